@@ -1,0 +1,1 @@
+"""Polynomials: the monomial order, packed and sparse forms, and Taylor expansion."""

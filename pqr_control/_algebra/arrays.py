@@ -1,0 +1,40 @@
+"""Array types and habits that every layer shares."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+# Packed coefficients by degree. The last axis runs over monomials; an absent degree is zero.
+Series = dict[int, Array]
+
+
+def read_only(array: Array) -> Array:
+    """A view that cannot be written through. Flags do not survive pickle, so take it on the way out."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def chunks(length: int, step: int) -> list[slice]:
+    step = max(step, 1)
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def unique_rows(table: Array) -> tuple[Array, Array]:
+    """The distinct rows of an integer table, sorted, and which of them each row is."""
+    if not table.size:
+        return table[:1], np.zeros(len(table), np.intp)
+    order = np.lexsort(table.T[::-1])
+    ordered = table[order]
+    is_new = np.concatenate([[True], (ordered[1:] != ordered[:-1]).any(axis=1)])
+    which = np.empty(len(table), np.intp)
+    which[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], which
+
+
+def column(vector: Array, like: Array) -> Array:
+    """A vector shaped to broadcast against a point (n,) or a batch (n, k)."""
+    return vector if like.ndim == 1 else vector[:, None]

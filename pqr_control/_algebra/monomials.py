@@ -1,0 +1,152 @@
+"""The colexicographic order of monomials, and its index tables.
+
+A monomial of degree d is its sorted variables i₁ ≤ … ≤ i_d. Those whose largest variable is j form
+*block j*: x_j times each monomial of degree d − 1 in the first j + 1 variables, which are a prefix of
+their own degree. Every table here is built block by block from the table one degree lower.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from math import comb
+
+import numpy as np
+from cachetools import LRUCache, cached
+from cachetools.keys import hashkey
+
+from .arrays import Array, read_only
+
+# Factorials of a higher degree leave too little of the floating-point range.
+MAX_DEGREE = 100
+CACHE_BYTES = 2**25
+
+_ENTRY_OVERHEAD = 512
+_tables: LRUCache = LRUCache(CACHE_BYTES, getsizeof=lambda table: table.nbytes + _ENTRY_OVERHEAD)
+_tables_lock = threading.Lock()
+
+
+def _table(build: Callable[[int, int], Array]) -> Callable[[int, int], Array]:
+    @cached(_tables, key=lambda n, d: hashkey(build.__name__, n, d), lock=_tables_lock)
+    def lookup(n: int, d: int) -> Array:
+        return read_only(build(n, d))
+
+    return lookup
+
+
+def count(n: int, d: int) -> int:
+    """The number of monomials of degree d in n variables."""
+    return comb(n + d - 1, d) if d else 1
+
+
+@_table
+def block_starts(n: int, d: int) -> Array:
+    """Where each block begins, and at [n] where the last one ends; d ≥ 1."""
+    return np.array([count(j, d) for j in range(n + 1)], np.intp)
+
+
+def blocks(n: int, d: int) -> Iterator[tuple[int, slice, int]]:
+    """Each block's variable, place and length."""
+    starts = block_starts(n, d).tolist()
+    for j in range(n):
+        yield j, slice(starts[j], starts[j + 1]), starts[j + 1] - starts[j]
+
+
+def rank(indices: Array, n: int) -> Array:
+    """The places of monomials, given as sorted variables along the first axis."""
+    total = np.zeros(indices.shape[1:], np.intp)
+    for position, index in enumerate(indices, start=1):
+        total += block_starts(n, position)[index]
+    return total
+
+
+@_table
+def variables(n: int, d: int) -> Array:
+    """[k, α]: the k-th smallest variable of monomial α."""
+    table = np.empty((d, count(n, d)), np.int32)
+    if d:
+        lower = variables(n, d - 1)
+        for j, block, length in blocks(n, d):
+            table[:-1, block] = lower[:, :length]
+            table[-1, block] = j
+    return table
+
+
+@_table
+def factorials(n: int, d: int) -> Array:
+    """α!, the product of the factorials of the powers: a coefficient times α! is a derivative."""
+    table = np.ones(count(n, d))
+    if d > 1:
+        lower, powers = factorials(n, d - 1), _largest_power(n, d - 1)
+        for (_, block, length), (_, shared, _) in zip(blocks(n, d), blocks(n, d - 1)):
+            table[block] = lower[:length]
+            table[block][shared] *= powers[shared] + 1
+    return table
+
+
+@_table
+def _largest_power(n: int, d: int) -> Array:
+    table = np.ones(count(n, d), np.int8)
+    if d > 1:
+        lower = _largest_power(n, d - 1)
+        for (_, block, _), (_, shared, _) in zip(blocks(n, d), blocks(n, d - 1)):
+            table[block][shared] += lower[shared]
+    return table
+
+
+def times_variable_blocks(n: int, d: int) -> Callable[[int], tuple[slice, Array]]:
+    """A function from j to block j of `times_variable` and its place; d ≥ 1."""
+    lower, starts, higher_starts = times_variable(n, d - 1), block_starts(n, d), block_starts(n, d + 1)
+
+    def block(j: int) -> tuple[slice, Array]:
+        start, stop = starts[j], starts[j + 1]
+        table = np.empty((n, stop - start), np.intp)
+        np.add(lower[:j, : stop - start], higher_starts[j], out=table[:j])
+        np.add(higher_starts[j:n, None], np.arange(start, stop), out=table[j:])
+        return slice(start, stop), table
+
+    return block
+
+
+@_table
+def times_variable(n: int, d: int) -> Array:
+    """[j, α]: the place of x_j times monomial α."""
+    if d == 0:
+        return np.arange(n)[:, None]
+    table = np.empty((n, count(n, d)), np.intp)
+    for place, block in map(times_variable_blocks(n, d), range(n)):
+        table[:, place] = block
+    return table
+
+
+@_table
+def without_variable(n: int, d: int) -> Array:
+    """[k, α]: the place of monomial α without its k-th variable."""
+    table = np.zeros((d, count(n, d)), np.intp)
+    if d > 1:
+        lower, lower_starts = without_variable(n, d - 1), block_starts(n, d - 1)
+        for j, block, length in blocks(n, d):
+            np.add(lower[:, :length], lower_starts[j], out=table[:-1, block])
+            table[-1, block] = np.arange(length)
+    return table
+
+
+def product_ranks(n: int, a: int, b: int) -> Callable[[slice], Array]:
+    """A function that gives some columns of [α, β]: the place of α (degree a) times β (degree b)."""
+    steps = [(times_variable(n, b + k), list(blocks(n, k + 1))) for k in range(a)]
+
+    def columns(span: slice) -> Array:
+        table = np.arange(span.start, span.stop)[None, :]
+        for times, row_blocks in steps:
+            lower, table = table, np.empty((row_blocks[-1][1].stop, table.shape[1]), np.intp)
+            for j, block, length in row_blocks:
+                times[j].take(lower[:length], out=table[block], mode="clip")
+        return table
+
+    return columns
+
+
+def kronecker_ranks(n: int, d: int) -> Array:
+    """The place of the monomial that each entry of x ⊗ … ⊗ x holds."""
+    ranks = np.zeros(1, np.intp)
+    for k in range(d):
+        ranks = times_variable(n, k).take(ranks, axis=1).ravel()
+    return ranks

@@ -1,0 +1,124 @@
+"""Polynomial maps kept as the monomials that are present."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from .arrays import Array, chunks, unique_rows
+
+# A matrix of at most this many entries multiplies faster dense, however empty it is.
+_SMALL_MATRIX = 4096
+_BATCH_ENTRIES = 2**20
+
+
+class Group(NamedTuple):
+    """Terms of one degree: term t adds coefficients[t]·Π w[indices[t]] to output rows[t]."""
+
+    rows: Array
+    indices: Array
+    coefficients: Array
+
+    def select(self, which: Array) -> "Group":
+        return Group(self.rows[which], self.indices[which], self.coefficients[which])
+
+
+class Terms:
+    """A polynomial map from `nvariables` numbers to `nrows`. Like terms are added, and zeros dropped."""
+
+    def __init__(self, groups: Iterable[Group], nrows: int, nvariables: int) -> None:
+        self.nrows, self.nvariables = nrows, nvariables
+        by_degree: dict[int, list[Group]] = {}
+        for group in groups:
+            by_degree.setdefault(group.indices.shape[1], []).append(group)
+        merged = {degree: _merge(by_degree[degree]) for degree in sorted(by_degree)}
+        self.groups = {degree: group for degree, group in merged.items() if len(group.rows)}
+
+    @classmethod
+    def from_list(
+        cls, terms: Iterable[tuple[int, float, Iterable[int]]], nrows: int, nvariables: int
+    ) -> "Terms":
+        by_degree: dict[int, list[tuple[int, list[int], float]]] = {}
+        for row, coefficient, variables in terms:
+            indices = list(variables)
+            by_degree.setdefault(len(indices), []).append((row, indices, coefficient))
+        return cls((Group(*map(np.array, zip(*listed))) for listed in by_degree.values()), nrows, nvariables)
+
+    def to_list(self) -> Iterator[tuple[int, float, list[int]]]:
+        for rows, indices, coefficients in self.groups.values():
+            yield from zip(rows.tolist(), coefficients.tolist(), indices.tolist())
+
+    def of_degree(self, lowest: int, highest: int) -> "Terms":
+        kept = (group for degree, group in self.groups.items() if lowest <= degree <= highest)
+        return Terms(kept, self.nrows, self.nvariables)
+
+    def involves(self, first_variable: int) -> bool:
+        """Whether a term of degree two or more holds this variable or a later one."""
+        return any((group.indices >= first_variable).any() for d, group in self.groups.items() if d > 1)
+
+    def linear_part(self) -> Array:
+        matrix = np.zeros((self.nrows, self.nvariables))
+        if 1 in self.groups:
+            rows, indices, coefficients = self.groups[1]
+            matrix[rows, indices[:, 0]] = coefficients
+        return matrix
+
+    def __call__(self, w: Array) -> Array:
+        """The value at a point (nvariables,) or a batch (nvariables, k)."""
+        if w.ndim == 2 and w.shape[1] > (step := max(_BATCH_ENTRIES // self._width, 1)):
+            return np.hstack([self(w[:, part]) for part in chunks(w.shape[1], step)])
+        total = np.zeros((self.nrows, *w.shape[1:]))
+        for matrix, factors in self._products:
+            total += matrix @ (w if factors is None else np.multiply.reduce(w.take(factors, axis=0)))
+        return total
+
+    def jacobian(self, w: Array) -> Array:
+        return self._derivative(w).reshape(self.nrows, self.nvariables, *w.shape[1:])
+
+    @cached_property
+    def _products(self) -> list[tuple[Any, Array | None]]:
+        """For each degree, a matrix and the factors of the monomials that it multiplies."""
+        products = []
+        for degree, (rows, indices, coefficients) in self.groups.items():
+            if degree == 1:
+                factors, columns, width = None, indices[:, 0], self.nvariables
+            else:
+                distinct, columns = unique_rows(indices)
+                factors, width = np.ascontiguousarray(distinct.T), len(distinct)
+            matrix = scipy.sparse.csr_array((coefficients, (rows, columns)), shape=(self.nrows, width))
+            is_dense = self.nrows * width <= max(_SMALL_MATRIX, 4 * len(rows))
+            products.append((matrix.toarray() if is_dense else matrix, factors))
+        return products
+
+    @cached_property
+    def _width(self) -> int:
+        return max([1, *(factors.size for _, factors in self._products if factors is not None)])
+
+    @cached_property
+    def _derivative(self) -> "Terms":
+        groups = (
+            Group(rows * self.nvariables + indices[:, k], np.delete(indices, k, axis=1), coefficients)
+            for degree, (rows, indices, coefficients) in self.groups.items()
+            for k in range(degree)
+        )
+        return Terms(groups, self.nrows * self.nvariables, self.nvariables)
+
+
+def kronecker_group(matrix: Any, dimensions: list[int], offsets: list[int]) -> Group:
+    """The terms of matrix·(w₁ ⊗ w₂ ⊗ …), where factor k is `dimensions[k]` variables from `offsets[k]`."""
+    entries = scipy.sparse.coo_array(matrix)
+    indices = np.stack(np.unravel_index(entries.col, dimensions), axis=1) + offsets
+    return Group(entries.row, indices, entries.data)
+
+
+def linear_group(matrix: Any, offset: int = 0) -> Group:
+    return kronecker_group(matrix, [matrix.shape[1]], [offset])
+
+
+def _merge(groups: list[Group]) -> Group:
+    rows, indices, coefficients = (np.concatenate(field) for field in zip(*groups))
+    keys, which = unique_rows(np.column_stack([rows, np.sort(indices, axis=1)]).astype(np.intp))
+    totals = np.bincount(which, weights=coefficients, minlength=len(keys))
+    return Group(keys[:, 0], keys[:, 1:], totals).select(totals != 0)

@@ -1,0 +1,97 @@
+"""Spread array work over as many cores as the user allows BLAS."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+
+# Under this many array entries, waking a thread costs more than it saves.
+_SMALLEST_SHARED_JOB = 150_000
+
+_helpers: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("helpers", default=None)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread. The setting is per process, so overlapping solves share it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._restore = ExitStack()
+        self._holders = 0
+        self._allowed = 1
+
+    def __enter__(self) -> int:
+        with self._lock:
+            if not self._holders:
+                self._allowed = min((library["num_threads"] for library in _blas().info()), default=1)
+                self._restore.enter_context(_blas().limit(limits=1))
+            self._holders += 1
+            return self._allowed
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._restore.close()
+
+
+serial_blas = _SerialBlas()
+
+
+@contextmanager
+def own_threads() -> Iterator[None]:
+    """Give BLAS's threads to `for_each`, which can share out gathers and scatters as well."""
+    with serial_blas as allowed, ThreadPoolExecutor(max(allowed - 1, 1)) as pool:
+        token = _helpers.set((pool, allowed - 1))
+        try:
+            yield
+        finally:
+            _helpers.reset(token)
+
+
+def for_each(task: Callable[[Item], None], items: Iterable[Item], entries: float) -> None:
+    """Run tasks that write to disjoint memory and touch about `entries` numbers in all."""
+    helpers = _helpers.get()
+    if helpers is None or entries < _SMALLEST_SHARED_JOB:
+        for item in items:
+            task(item)
+        return
+    queue, errors = deque(items), np.geterr()
+
+    def drain() -> None:
+        try:
+            with np.errstate(**errors):
+                while True:
+                    try:
+                        item = queue.popleft()
+                    except IndexError:
+                        return
+                    task(item)
+        finally:
+            queue.clear()  # After an error or Ctrl-C, the other threads stop at their next task.
+
+    pool, count = helpers
+    futures = [pool.submit(drain) for _ in range(min(count, len(queue) - 1))]
+    token = _helpers.set(None)
+    try:
+        drain()
+    finally:
+        _helpers.reset(token)
+        started = [future for future in futures if not future.cancel()]
+        wait(started)
+    for future in started:
+        future.result()
