@@ -1,0 +1,1 @@
+"""The numerics of a design. Arguments arrive checked."""

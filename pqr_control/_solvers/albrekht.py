@@ -1,0 +1,182 @@
+"""Al'brekht's recursion: the value function and the feedback, one degree at a time.
+
+It runs in coordinates z in which the linear closed loop T is in real Schur form. The dynamics are
+Az + Bu + g(z, u), and the cost is its quadratic part plus c(z, u). With λ the costate, degree d takes:
+
+1. r_d, the part of degree d of the Bellman equation, from v through d − 1 and k through d − 2.
+   The terms in k_{d−1} cancel, because k₁ is stationary, and the cross weight goes with them.
+2. v_d, from an N-way Lyapunov or Stein equation with T and r_d.
+3. k_{d−1}, which cancels the part of degree d − 1 of Bᵀλ + ∂(λ·g + c)/∂u.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from .._algebra import forms
+from .._algebra.arrays import Array, Series
+from .._algebra.monomials import count
+from .._algebra.projection import Inputs
+from .._runtime.progress import Tick, share
+from .timebase import ContinuousTime, DiscreteTime
+
+# Two stacks of forms, each with its degree, whose rows are multiplied and summed.
+Product = tuple[Array | None, int, Array | None, int]
+
+
+@dataclass(frozen=True)
+class SchurProblem:
+    """A problem whose linear part is solved."""
+
+    T: Array
+    B: Array
+    S: Array
+    K: Array
+    R: Array
+    curvature: Array  # R, plus BᵀSB in discrete time
+    dynamics: dict[Inputs, Series]
+    cost: dict[Inputs, Series]
+    discrete: bool
+
+
+def higher_terms(problem: SchurProblem, degree: int, tick: Tick) -> tuple[Series, Series]:
+    """The parts of the feedback from degree 2 to `degree`, and of the value function from 3 to one more."""
+    recursion = _Recursion(problem)
+    work = {d: d * count(len(problem.T), d) for d in range(3, degree + 2)}
+    for d in work:
+        recursion.advance(d, d == degree + 1, share(tick, work[d] / sum(work.values())))
+    law = {d: part for d, part in recursion.law.items() if d > 1}
+    return law, {d: part[None] for d, part in recursion.value.items() if d > 2}
+
+
+class _Recursion:
+    def __init__(self, problem: SchurProblem) -> None:
+        self.problem, self.n = problem, len(problem.T)
+        self.time = DiscreteTime(problem.T) if problem.discrete else ContinuousTime(problem.T)
+        self.gain = -0.5 * scipy.linalg.cho_solve(
+            scipy.linalg.cho_factor(problem.curvature), np.eye(len(problem.R))
+        )
+        self.law: Series = {1: -problem.K}
+        self.value: Series = {2: forms.from_matrix(problem.S)}
+        self.costate: Series = {1: self.time.costate(self.value[2], 2)}
+        self.drift: Series = {}  # g(z, k(z))
+        self.field: Series = {}  # the same plus B·k(z), above degree one; discrete time only
+        self._powers: dict[tuple[Inputs, int], Array | None] = {}
+
+    def advance(self, d: int, is_last: bool, tick: Tick) -> None:
+        problem, e = self.problem, d - 1
+        _add(self.drift, e, self._close_loop(problem.dynamics, e))
+        if problem.discrete:
+            _add(self.field, e, self.drift.get(e))
+        _add(self.costate, e, self.time.carried(self.value, self.field, e))
+
+        residual = _sum(
+            [self._dot(self._bellman_products(d), d, share(tick, 0.3)), self._close_loop(problem.cost, d)]
+        )
+        slopes = [self._input_slope(e), problem.B.T @ self.costate[e] if e in self.costate else None]
+        if residual is not None and residual.any():
+            self.value[d] = self.time.solve(residual[0], d, share(tick, 0.65))
+            del residual
+            if is_last:  # Only Bᵀλ is needed, and it is far smaller than λ.
+                slopes.append(self.time.costate(self.value[d], d, problem.B))
+            else:
+                costate = self.time.costate(self.value[d], d)
+                slopes.append(problem.B.T @ costate)
+                _add(self.costate, e, costate)
+
+        if (slope := _sum(slopes)) is not None and slope.any():
+            self.law[e] = self.gain @ slope
+            if problem.discrete and not is_last:
+                push = problem.B @ self.law[e]
+                _add(self.field, e, push)
+                _add(self.costate, e, 2 * problem.S @ push)
+        tick(0.05)
+
+    def _bellman_products(self, d: int) -> list[Product]:
+        """λ·F + kᵀRk, with B·k kept as two thin factors."""
+        problem = self.problem
+        products: list[Product] = []
+        for p in range(1, d):
+            costate, weight = self.costate.get(d - p), self.time.weight(p, d)
+            drift = problem.T if p == 1 else self.drift.get(p)
+            if costate is not None and drift is not None:
+                # Scale the smaller factor.
+                pair = (weight * costate, drift) if d - p < p else (costate, weight * drift)
+                products.append((pair[0], d - p, pair[1], p))
+            if p > 1 and p in self.law:
+                pushed = None if costate is None else weight * (problem.B.T @ costate)
+                charged = problem.R @ self.law[d - p] if d - p in self.law else None
+                products.append((_sum([pushed, charged]), d - p, self.law[p], p))
+        return products
+
+    def _dot(self, products: Iterable[Product], d: int, tick: Tick = lambda _: None) -> Array | None:
+        """The sum of the products, as a stack of one. Those of like degrees share one scatter."""
+        by_degree: dict[int, list[tuple[Array, Array]]] = {}
+        for left, a, right, b in products:
+            if left is not None and right is not None:
+                by_degree.setdefault(min(a, b), []).append((left, right) if a <= b else (right, left))
+        if not by_degree:
+            return None
+        total = np.zeros((1, count(self.n, d)))
+        for a, pairs in by_degree.items():
+            low, high = (np.vstack(side) if len(side) > 1 else side[0] for side in zip(*pairs))
+            forms.add_products(total, low[None], a, high, d - a, self.n, share(tick, 1 / len(by_degree)))
+        return total
+
+    def _power(self, inputs: Inputs, e: int) -> Array | None:
+        """Degree e of the product of these components of k."""
+        if len(inputs) == 1:
+            return self.law[e][inputs[0], None] if e in self.law else None
+        if not inputs:
+            return np.ones((1, 1)) if e == 0 else None
+        if (inputs, e) not in self._powers:
+            factors = (
+                (self._power(inputs[:1], a), a, self._power(inputs[1:], e - a), e - a) for a in range(1, e)
+            )
+            self._powers[inputs, e] = self._dot(factors, e)
+        return self._powers[inputs, e]
+
+    def _close_loop(self, terms: dict[Inputs, Series], e: int) -> Array | None:
+        """Degree e of the terms, with u = k(z)."""
+        total = None
+        for inputs, series in terms.items():
+            for a, part in series.items():
+                if inputs and a < e and (power := self._power(inputs, e - a)) is not None:
+                    total = np.zeros((len(part), count(self.n, e))) if total is None else total
+                    forms.add_products(total, part[:, None], a, power, e - a, self.n)
+        return _sum([total, terms.get((), {}).get(e)])
+
+    def _input_slope(self, e: int) -> Array | None:
+        """Degree e of ∂(λ·g + c)/∂u, with u = k(z)."""
+        problem = self.problem
+        patterns = sorted({*problem.dynamics, *problem.cost} - {()})
+        if not patterns:
+            return None
+        slope = np.zeros((len(problem.R), count(self.n, e)))
+        for inputs in patterns:
+            for a in range(e + 1) if len(inputs) > 1 else [e]:
+                if a + len(inputs) - 1 > e:
+                    break
+                dynamics = problem.dynamics.get(inputs, {}).items()
+                products = ((self.costate.get(a - p), a - p, part, p) for p, part in dynamics)
+                factor = _sum([self._dot(products, a), problem.cost.get(inputs, {}).get(a)])
+                for k, j in enumerate(inputs):
+                    power = self._power(inputs[:k] + inputs[k + 1 :], e - a)
+                    if factor is not None and power is not None:
+                        forms.add_products(slope[j : j + 1], factor[None], a, power, e - a, self.n)
+        return slope
+
+
+def _sum(parts: Iterable[Array | None]) -> Array | None:
+    total = None
+    for part in parts:
+        if part is not None:
+            total = part if total is None else total + part
+    return total
+
+
+def _add(series: Series, degree: int, part: Array | None) -> None:
+    if (total := _sum([series.get(degree), part])) is not None:
+        series[degree] = total

@@ -1,0 +1,119 @@
+"""Scales for the states, so that rounding errors do not depend on the user's units.
+
+A scale is a state's typical size: the computation runs on x / scale. Scales that touch the data are
+powers of two, which add no rounding of their own.
+"""
+
+import numpy as np
+import scipy.sparse
+
+from .._algebra.arrays import Array
+from .._algebra.terms import Group, Terms
+
+_MAX_SWEEPS = 100
+# Squared sizes within this factor of each other are left alone.
+_SLACK = 64
+
+
+def typical_rate(A: Array) -> float:
+    """A size for A that no change of the states' units alters."""
+    return float(np.sqrt(np.abs(A * A.T).max())) or 1.0
+
+
+def complete_scales(scale: Array, groups: list[Group], rate: float) -> Array:
+    """Fill the NaNs of `scale`, so that the scaled terms are as near `rate` as they can be.
+
+    The fit is by least squares in the logarithms, and so follows any change of units exactly.
+    """
+    unknown, logarithm = np.isnan(scale), np.nan_to_num(np.log(scale))
+    if not unknown.any():
+        return scale
+    normal, target = np.zeros((unknown.sum(),) * 2), np.zeros(unknown.sum())
+    for rows, indices, coefficients in groups:
+        states = np.column_stack([rows, indices])
+        signs = np.broadcast_to([-1.0] + [1.0] * indices.shape[1], states.shape)
+        terms = np.repeat(np.arange(len(rows)), states.shape[1])
+        powers = scipy.sparse.csc_array(
+            (signs.ravel(), (terms, states.ravel())), shape=(len(rows), len(scale))
+        )
+        free = powers[:, np.flatnonzero(unknown)]
+        normal += (free.T @ free).toarray()
+        target += free.T @ (np.log(rate / np.abs(coefficients)) - powers @ logarithm)
+    logarithm[unknown] = np.linalg.lstsq(normal, target, rcond=1e-12)[0]
+    return np.exp(logarithm)
+
+
+def riccati_scales(A: Array, B: Array, Q: Array) -> Array:
+    """Balance the Hamiltonian matrix of a problem with R = I."""
+    rate, weights, reach = typical_rate(A), np.diag(Q), (B * B).sum(axis=1)
+    rows, columns = np.nonzero(A)
+    driven = np.flatnonzero(reach)
+    couplings = [
+        Group(rows, columns[:, None], A[rows, columns]),
+        Group(driven, np.empty((len(driven), 0), int), np.sqrt(reach[driven] * rate)),
+    ]
+    scale = complete_scales(np.sqrt(rate / np.where(weights > 0, weights, np.nan)), couplings, rate)
+
+    B = B / scale[:, None]
+    A2, G2, Q2 = (A * scale / scale[:, None]) ** 2, (B @ B.T) ** 2, (Q * scale * scale[:, None]) ** 2
+    square = np.ones(len(A))
+    for _ in range(_MAX_SWEEPS):
+        effect, cause = square * (square @ Q2), (G2 @ (1 / square)) / square
+        uniform = (cause.sum() / effect.sum()) ** 0.25 if effect.any() and cause.any() else 1.0
+        effect = effect * uniform**2 + square * ((1 / square) @ A2)
+        cause = cause / uniform**2 + (A2 @ square) / square
+        ratio = np.divide(cause, effect, out=np.ones(len(A)), where=(cause > 0) & (effect > 0))
+        square *= uniform * ratio**0.2
+        if np.abs(np.log(ratio)).max() < 0.5:
+            break
+    return _power_of_two(scale * np.sqrt(square))
+
+
+def series_scales(
+    A: Array, S: Array, K: Array, inverse_mass: Array | None, dynamics: Terms, cost: Terms
+) -> Array:
+    """Scales for the higher terms, where a bad factor s costs s^d in accuracy.
+
+    Balancing the closed loop A alone would do harm: a state that the cost barely sees may still drive
+    the nonlinear terms. So start from the user's units, and enlarge only a state that is negligible in
+    S, in A and in those terms alike, or that others drive far out of its range.
+    """
+    n, highest = len(A), max([2, *dynamics.groups, *cost.groups])
+    coupling = (A / typical_rate(A)) ** 2
+    np.fill_diagonal(coupling, 0)
+    scale = np.ones(n)
+    for _ in range(_MAX_SWEEPS):
+        scaled = coupling * (scale / scale[:, None]) ** 2
+        sizes = np.concatenate([scale, np.linalg.norm(K * scale, axis=1)])
+        rows = 1 / scale if inverse_mass is None else np.linalg.norm(inverse_mass / scale[:, None], axis=0)
+        shares = [scaled.max(axis=0), _relative(np.abs(np.diag(S)) * scale**2)]
+        shares += [_shares(group, rows, sizes)[:n] for group in dynamics.groups.values()]
+        shares += [_shares(group, np.ones(1), sizes)[:n] for group in cost.groups.values()]
+        influence, drive = np.max(shares, axis=0), scaled.max(axis=1)
+        negligible = (influence > 0) & (influence < 1 / _SLACK)
+        growth = np.where(drive > _SLACK, drive**0.25, 1.0)
+        growth[negligible] = np.maximum(growth[negligible], influence[negligible] ** (-0.5 / highest))
+        if (growth == 1).all():
+            break
+        scale *= growth
+        scale /= np.exp(np.log(scale).mean())
+    return _power_of_two(scale)
+
+
+def _shares(group: Group, row_weights: Array, sizes: Array) -> Array:
+    """For each variable, the squared size of the largest term that holds it, against the largest of all."""
+    terms = _relative(
+        np.abs(group.coefficients) * row_weights[group.rows] * sizes[group.indices].prod(axis=1)
+    )
+    shares = np.zeros(len(sizes))
+    for variable in group.indices.T:
+        np.maximum.at(shares, variable, terms**2)
+    return shares
+
+
+def _relative(sizes: Array) -> Array:
+    return sizes / (sizes.max() or 1.0)
+
+
+def _power_of_two(scale: Array) -> Array:
+    return np.exp2(np.round(np.log2(scale)))
