@@ -57,14 +57,10 @@ class Evaluator:
             self._width = self._matrix.shape[1]
             return
         self._second = _MonomialList(n - self._half, highest)
-        self._blocks = [
-            self._block(series, n, a, max(lowest - a, 0), highest - a) for a in range(highest + 1)
-        ]
+        self._blocks = [self._block(series, n, a, max(lowest - a, 0), highest - a) for a in range(highest + 1)]
         self._width = max(self._second.starts[-1], *(len(block[0]) for block in self._blocks))
 
-    def _block(
-        self, series: Series, n: int, a: int, lowest: int, highest: int
-    ) -> tuple[Array, bool, slice, slice]:
+    def _block(self, series: Series, n: int, a: int, lowest: int, highest: int) -> tuple[Array, bool, slice, slice]:
         """The coefficients of degree a in the first half, as a matrix that contracts the longer side."""
         assert self._second is not None
         first, second = self._first.span(a, a), self._second.span(lowest, highest)
@@ -75,9 +71,7 @@ class Evaluator:
                 for position, variable in enumerate(monomials.variables(n - self._half, b), start=a + 1):
                     places += monomials.block_starts(n, position)[variable + self._half]
                 start = self._second.starts[b] - second.start
-                block[:, start : start + len(places)] = series[a + b][
-                    :, places[:, None] + np.arange(block.shape[2])
-                ]
+                block[:, start : start + len(places)] = series[a + b][:, places[:, None] + np.arange(block.shape[2])]
         if block.shape[2] >= block.shape[1]:
             return block.reshape(-1, block.shape[2]), True, first, second
         return np.ascontiguousarray(block.swapaxes(1, 2)).reshape(-1, block.shape[1]), False, first, second
@@ -90,9 +84,7 @@ class Evaluator:
         firsts, seconds = self._first(z[: self._half]), self._second(z[self._half :])
         total = np.zeros((self._rows, *z.shape[1:]))
         for matrix, first_is_longer, first, second in self._blocks:
-            long, short = (
-                (firsts[first], seconds[second]) if first_is_longer else (seconds[second], firsts[first])
-            )
+            long, short = (firsts[first], seconds[second]) if first_is_longer else (seconds[second], firsts[first])
             partial = matrix.dot(long).reshape(self._rows, *short.shape)
             total += partial.dot(short) if z.ndim == 1 else np.einsum("ijk,jk->ik", partial, short)
         return total

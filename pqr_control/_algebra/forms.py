@@ -57,9 +57,7 @@ def add_products(out: Array, left: Array, a: int, right: Array, b: int, n: int, 
         _add_led_products(out, right[None], b, left, a, n, 0, share(tick, b / (a + b)))
 
 
-def _add_led_products(
-    out: Array, lead: Array, a: int, other: Array, b: int, n: int, ties: int, tick: Tick
-) -> None:
+def _add_led_products(out: Array, lead: Array, a: int, other: Array, b: int, n: int, ties: int, tick: Tick) -> None:
     """Add the terms whose largest variable comes from `lead`; with ties = 1, `other` may hold it too.
 
     Such terms of block j of `lead` land in block j of `out`. So one table, a degree lower, places them

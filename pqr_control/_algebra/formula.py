@@ -21,9 +21,7 @@ def formula(terms: Iterable[Term], names: Sequence[str]) -> str:
         factors = [names[j] + (f"^{power}" if power > 1 else "") for j, power in Counter(variables).items()]
         size = f"{abs(coefficient):.5g}"
         signs = (" + ", " - ") if text else ("", "-")
-        text += signs[int(coefficient < 0)] + " ".join(
-            factors if size == "1" and factors else [size, *factors]
-        )
+        text += signs[int(coefficient < 0)] + " ".join(factors if size == "1" and factors else [size, *factors])
     return text or "0"
 
 

@@ -52,12 +52,7 @@ class Polynomial:
 
     @classmethod
     def _create(
-        cls,
-        direct: Series,
-        mapped: Series,
-        to_z: Array,
-        variables: Sequence[str],
-        outputs: Sequence[str] | str,
+        cls, direct: Series, mapped: Series, to_z: Array, variables: Sequence[str], outputs: Sequence[str] | str
     ) -> "Polynomial":
         """A single name for `outputs` makes it scalar."""
         self = cls.__new__(cls)
@@ -136,9 +131,7 @@ class Polynomial:
         return coefficients[0] if self._is_scalar else coefficients
 
     def __str__(self) -> str:
-        lines = (
-            f"{name} = {formula(self._terms(row), self._variables)}" for row, name in enumerate(self._outputs)
-        )
+        lines = (f"{name} = {formula(self._terms(row), self._variables)}" for row, name in enumerate(self._outputs))
         return equations(lines, len(self._outputs))
 
     def __repr__(self) -> str:
@@ -151,9 +144,7 @@ class Polynomial:
         return {name: value for name, value in vars(self).items() if not name.endswith("_evaluators")}
 
     def _between(self, lowest: int, highest: int) -> "Polynomial":
-        direct, mapped = (
-            {d: p for d, p in s.items() if lowest <= d <= highest} for s in (self._direct, self._mapped)
-        )
+        direct, mapped = ({d: p for d, p in s.items() if lowest <= d <= highest} for s in (self._direct, self._mapped))
         outputs = self._outputs[0] if self._is_scalar else self._outputs
         return self._create(direct, mapped, self._map, self._variables, outputs)
 
@@ -210,9 +201,7 @@ class Polynomial:
             if degree in self._mapped:
                 reach = np.linalg.norm(self._map, axis=0)[variables].prod(axis=0)
                 orderings = float(factorial(degree)) / monomials.factorials(leading, degree)
-                largest = np.abs(
-                    self._mapped[degree][row] * monomials.factorials(len(self._map), degree)
-                ).max()
+                largest = np.abs(self._mapped[degree][row] * monomials.factorials(len(self._map), degree)).max()
                 noise = _ROUNDING * largest / float(factorial(degree)) * reach * orderings
             for place in np.flatnonzero(np.abs(coefficients) > noise):
                 yield float(coefficients[place]), variables[:, place].tolist()
@@ -249,6 +238,4 @@ def require_kronecker_memory(rows: int, n: int, degree: int, max_memory: float |
     # The result, its table of places, and the packed coefficients with their own tables.
     needed = 8 * ((rows + 1) * n**degree + 3 * rows * count(n, degree) + 2 * n * count(n, max(degree - 1, 0)))
     what = f"kron({degree}), with {rows} × {n}^{degree} entries,"
-    require_memory(
-        needed, max_memory, what, "Evaluate the polynomial at points instead, ask for a lower degree"
-    )
+    require_memory(needed, max_memory, what, "Evaluate the polynomial at points instead, ask for a lower degree")

@@ -37,9 +37,7 @@ class Terms:
         self.groups = {degree: group for degree, group in merged.items() if len(group.rows)}
 
     @classmethod
-    def from_list(
-        cls, terms: Iterable[tuple[int, float, Iterable[int]]], nrows: int, nvariables: int
-    ) -> "Terms":
+    def from_list(cls, terms: Iterable[tuple[int, float, Iterable[int]]], nrows: int, nvariables: int) -> "Terms":
         by_degree: dict[int, list[tuple[int, list[int], float]]] = {}
         for row, coefficient, variables in terms:
             indices = list(variables)

@@ -49,8 +49,6 @@ def require_memory(needed: int, max_memory: float | None, what: str, ways_out: s
 def _readable(size: int) -> str:
     # Decimal, because the size of a hopeless problem overflows a float.
     unit, name = next(
-        pair
-        for pair in ((10**12, "TB"), (10**9, "GB"), (10**6, "MB"), (1, "bytes"))
-        if size >= pair[0] or pair[0] == 1
+        pair for pair in ((10**12, "TB"), (10**9, "GB"), (10**6, "MB"), (1, "bytes")) if size >= pair[0] or pair[0] == 1
     )
     return f"{Decimal(size) / unit:.3g} {name}"

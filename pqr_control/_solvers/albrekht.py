@@ -55,9 +55,7 @@ class _Recursion:
     def __init__(self, problem: SchurProblem) -> None:
         self.problem, self.n = problem, len(problem.T)
         self.time = DiscreteTime(problem.T) if problem.discrete else ContinuousTime(problem.T)
-        self.gain = -0.5 * scipy.linalg.cho_solve(
-            scipy.linalg.cho_factor(problem.curvature), np.eye(len(problem.R))
-        )
+        self.gain = -0.5 * scipy.linalg.cho_solve(scipy.linalg.cho_factor(problem.curvature), np.eye(len(problem.R)))
         self.law: Series = {1: -problem.K}
         self.value: Series = {2: forms.from_matrix(problem.S)}
         self.costate: Series = {1: self.time.costate(self.value[2], 2)}
@@ -72,9 +70,7 @@ class _Recursion:
             _add(self.field, e, self.drift.get(e))
         _add(self.costate, e, self.time.carried(self.value, self.field, e))
 
-        residual = _sum(
-            [self._dot(self._bellman_products(d), d, share(tick, 0.3)), self._close_loop(problem.cost, d)]
-        )
+        residual = _sum([self._dot(self._bellman_products(d), d, share(tick, 0.3)), self._close_loop(problem.cost, d)])
         slopes = [self._input_slope(e), problem.B.T @ self.costate[e] if e in self.costate else None]
         if residual is not None and residual.any():
             self.value[d] = self.time.solve(residual[0], d, share(tick, 0.65))
@@ -132,9 +128,7 @@ class _Recursion:
         if not inputs:
             return np.ones((1, 1)) if e == 0 else None
         if (inputs, e) not in self._powers:
-            factors = (
-                (self._power(inputs[:1], a), a, self._power(inputs[1:], e - a), e - a) for a in range(1, e)
-            )
+            factors = ((self._power(inputs[:1], a), a, self._power(inputs[1:], e - a), e - a) for a in range(1, e))
             self._powers[inputs, e] = self._dot(factors, e)
         return self._powers[inputs, e]
 

@@ -19,17 +19,13 @@ def peak_bytes(n: int, r: int, m: int, degree: int, dynamics: Terms, cost: Terms
     d = present[-1]
     top, unfolding = count(r, d), r * count(r, d - 1)
 
-    kept = 8 * n * n + sum(
-        (1 + m) * count(r, e) + r * count(r, e - 1) * (1 + 2 * discrete) for e in present[:-1]
-    )
+    kept = 8 * n * n + sum((1 + m) * count(r, e) + r * count(r, e - 1) * (1 + 2 * discrete) for e in present[:-1])
     projecting = 0
     for terms, rows in ((dynamics, r), (cost, 1)):
         for p, group in terms.groups.items():
             for pattern in unique_rows((group.indices - n).clip(-1))[0]:
                 kept += rows * count(r, int((pattern < 0).sum()))
-            stages = (
-                min(len(group.rows) * 2**p, terms.nrows * count(n, p - k)) * count(r, k) for k in range(p)
-            )
+            stages = (min(len(group.rows) * 2**p, terms.nrows * count(n, p - k)) * count(r, k) for k in range(p))
             projecting = max(projecting, 2 * max(stages))
     if dynamics.involves(n) or discrete:
         kept += 2 * unfolding

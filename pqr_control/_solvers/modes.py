@@ -19,10 +19,8 @@ def stability_margins(poles: Array, discrete: bool) -> Array:
 
 def is_stable(poles: Array, A: Array, discrete: bool) -> bool:
     """Whether the poles of A are stable by more than their rounding."""
-    size = np.linalg.norm(A, 1)
-    return bool(
-        stability_margins(poles, discrete).min() > 50 * _EPSILON * (max(size, 1) if discrete else size)
-    )
+    size = float(np.linalg.norm(A, 1))
+    return bool(stability_margins(poles, discrete).min() > 50 * _EPSILON * (max(size, 1) if discrete else size))
 
 
 def check_stabilizable(A: Array, B: Array, discrete: bool, labels: Sequence[str]) -> None:
@@ -36,9 +34,7 @@ def check_stabilizable(A: Array, B: Array, discrete: bool, labels: Sequence[str]
         )
 
 
-def check_visible(
-    A: Array, Q: Array, poles: Array, discrete: bool, labels: Sequence[str], size: Array
-) -> None:
+def check_visible(A: Array, Q: Array, poles: Array, discrete: bool, labels: Sequence[str], size: Array) -> None:
     """Refuse a marginal mode near one of `poles` that Q does not see; `size` is Q's scale by state."""
     size = np.where(size > 0, size, 1)
     strengths, directions = np.linalg.eigh(Q / size / size[:, None])

@@ -46,22 +46,11 @@ class Solution(NamedTuple):
 
 
 def check_memory(
-    n: int,
-    m: int,
-    dynamics: Terms,
-    cost: Terms,
-    discrete: bool,
-    degree: int,
-    r: int,
-    max_memory: float | None,
+    n: int, m: int, dynamics: Terms, cost: Terms, discrete: bool, degree: int, r: int, max_memory: float | None
 ) -> None:
-    needed = peak_bytes(
-        n, r, m, degree, dynamics.of_degree(2, degree), cost.of_degree(3, degree + 1), discrete
-    )
+    needed = peak_bytes(n, r, m, degree, dynamics.of_degree(2, degree), cost.of_degree(3, degree + 1), discrete)
     what = f"degree {degree} with {n} states" + (f", reduced to {r}," if r < n else "")
-    require_memory(
-        needed, max_memory, what, "Lower degree=, keep fewer states for the higher terms with reduce="
-    )
+    require_memory(needed, max_memory, what, "Lower degree=, keep fewer states for the higher terms with reduce=")
 
 
 def solve(problem: Problem, degree: int, reduce: int | Array | None, method: str) -> Solution:

@@ -49,9 +49,7 @@ def solve_riccati(
         # With u = R^(-½)·(w − cross·x), the problem in w has R = I and no cross weight.
         root = scipy.linalg.cholesky(R, lower=True)
         B_unit, cross = np.linalg.solve(root, B.T).T, np.linalg.solve(root, N.T)
-        K, S, E = _solve_standard(
-            A - B_unit @ cross, B_unit, Q - cross.T @ cross, Q, discrete, method, labels
-        )
+        K, S, E = _solve_standard(A - B_unit @ cross, B_unit, Q - cross.T @ cross, Q, discrete, method, labels)
         return LinearDesign(np.linalg.solve(root.T, K + cross), S, E)
 
 
@@ -114,9 +112,7 @@ def _solve_and_refine(A: Array, B: Array, Q: Array, discrete: bool, solver: str)
 def _first_solution(A: Array, B: Array, Q: Array, discrete: bool, solver: str) -> Array:
     (n, m), R = B.shape, np.eye(B.shape[1])
     if solver == "scipy":
-        return (scipy.linalg.solve_discrete_are if discrete else scipy.linalg.solve_continuous_are)(
-            A, B, Q, R
-        )
+        return (scipy.linalg.solve_discrete_are if discrete else scipy.linalg.solve_continuous_are)(A, B, Q, R)
     # slycot overwrites some of its arguments.
     A, B, Q = A.copy(), B.copy(), Q.copy()
     if discrete:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from .._algebra.arrays import Array
-from .._algebra.terms import Group, Terms
+from .._algebra.terms import Group, Terms, linear_group
 
 _MAX_SWEEPS = 100
 # Squared sizes within this factor of each other are left alone.
@@ -33,9 +33,7 @@ def complete_scales(scale: Array, groups: list[Group], rate: float) -> Array:
         states = np.column_stack([rows, indices])
         signs = np.broadcast_to([-1.0] + [1.0] * indices.shape[1], states.shape)
         terms = np.repeat(np.arange(len(rows)), states.shape[1])
-        powers = scipy.sparse.csc_array(
-            (signs.ravel(), (terms, states.ravel())), shape=(len(rows), len(scale))
-        )
+        powers = scipy.sparse.csc_array((signs.ravel(), (terms, states.ravel())), shape=(len(rows), len(scale)))
         free = powers[:, np.flatnonzero(unknown)]
         normal += (free.T @ free).toarray()
         target += free.T @ (np.log(rate / np.abs(coefficients)) - powers @ logarithm)
@@ -46,12 +44,8 @@ def complete_scales(scale: Array, groups: list[Group], rate: float) -> Array:
 def riccati_scales(A: Array, B: Array, Q: Array) -> Array:
     """Balance the Hamiltonian matrix of a problem with R = I."""
     rate, weights, reach = typical_rate(A), np.diag(Q), (B * B).sum(axis=1)
-    rows, columns = np.nonzero(A)
     driven = np.flatnonzero(reach)
-    couplings = [
-        Group(rows, columns[:, None], A[rows, columns]),
-        Group(driven, np.empty((len(driven), 0), int), np.sqrt(reach[driven] * rate)),
-    ]
+    couplings = [linear_group(A), Group(driven, np.empty((len(driven), 0), int), np.sqrt(reach[driven] * rate))]
     scale = complete_scales(np.sqrt(rate / np.where(weights > 0, weights, np.nan)), couplings, rate)
 
     B = B / scale[:, None]
@@ -69,9 +63,7 @@ def riccati_scales(A: Array, B: Array, Q: Array) -> Array:
     return _power_of_two(scale * np.sqrt(square))
 
 
-def series_scales(
-    A: Array, S: Array, K: Array, inverse_mass: Array | None, dynamics: Terms, cost: Terms
-) -> Array:
+def series_scales(A: Array, S: Array, K: Array, inverse_mass: Array | None, dynamics: Terms, cost: Terms) -> Array:
     """Scales for the higher terms, where a bad factor s costs s^d in accuracy.
 
     Balancing the closed loop A alone would do harm: a state that the cost barely sees may still drive
@@ -102,9 +94,7 @@ def series_scales(
 
 def _shares(group: Group, row_weights: Array, sizes: Array) -> Array:
     """For each variable, the squared size of the largest term that holds it, against the largest of all."""
-    terms = _relative(
-        np.abs(group.coefficients) * row_weights[group.rows] * sizes[group.indices].prod(axis=1)
-    )
+    terms = _relative(np.abs(group.coefficients) * row_weights[group.rows] * sizes[group.indices].prod(axis=1))
     shares = np.zeros(len(sizes))
     for variable in group.indices.T:
         np.maximum.at(shares, variable, terms**2)
@@ -117,3 +107,24 @@ def _relative(sizes: Array) -> Array:
 
 def _power_of_two(scale: Array) -> Array:
     return np.exp2(np.round(np.log2(scale)))
+
+
+def amplitudes(A: Array, B: Array, Q: Array, R: Array, S: Array, inverse_mass: Array | None, terms: Terms) -> Array:
+    """The size at which each state alone costs 1 to bring to rest. It follows any change of units exactly.
+
+    A state that S does not see takes the size at which its terms in the dynamics are typical.
+    """
+    inputs, weights = 1 / np.sqrt(np.diag(R)), np.diag(S)
+    balanced = weights * riccati_scales(A, B * inputs, Q) ** 2
+    is_seen = balanced > 1e-13 * max(balanced.max(), 0)
+    scale = np.concatenate([1 / np.sqrt(np.where(is_seen, weights, np.nan)), inputs])
+    if is_seen.all():
+        return scale[: len(A)]
+    groups = [linear_group(A), linear_group(B, len(A))]
+    for group in terms.of_degree(2, max(terms.groups, default=0)).groups.values():
+        if inverse_mass is not None:
+            rows, which = np.nonzero(inverse_mass[:, group.rows])
+            group = Group(rows, group.indices[which], group.coefficients[which] * inverse_mass[rows, group.rows[which]])
+        groups.append(group)
+    merged = Terms(groups, len(A), len(scale))
+    return complete_scales(scale, list(merged.groups.values()), typical_rate(A))[: len(A)]

@@ -63,9 +63,7 @@ class Sweep:
             origin = starts[levels.start]
             # Row q holds h until wavefront first + q is solved, and s after.
             panel = np.zeros((height, starts[levels.stop] - origin), self.tensor.dtype)
-            columns = {
-                level: panel[:, starts[level] - origin : starts[level + 1] - origin] for level in levels
-            }
+            columns = {level: panel[:, starts[level] - origin : starts[level + 1] - origin] for level in levels}
             for_each(partial(self._add_earlier_panels, first), columns.items(), panel.size)
             rows = first + self.height - np.array(levels) + np.arange(height)[:, None]
             parts = chunks(panel.shape[1], _CHUNK)

@@ -1,0 +1,177 @@
+"""The Taylor expansion of a callable: exact where jets pass through it, fitted where they do not."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array
+from .jet import Expansion, Jet
+from .sampling import Sampler
+from .terms import Terms
+
+# What a function raises when it is called outside its domain.
+DOMAIN_ERRORS = (ArithmeticError, ValueError)
+
+Function = Callable[[Array], Any]
+
+# Relative errors in a fitted coefficient: warn, refuse.
+_DOUBTFUL, _WRONG = 1e-6, 1e-3
+_CHECKS = 4
+
+
+class NotSmoothError(ValueError):
+    """The function has no Taylor expansion at the point."""
+
+
+def expand(
+    function: Function,
+    for_jets: Iterable[Function],
+    point: Array,
+    degree: int,
+    rows: Sequence[str],
+    names: Sequence[str],
+) -> Terms:
+    """The terms of degree one and up, in deviations from the point.
+
+    `for_jets` are versions of the function to try jets on. Only plain calls of `function` are trusted.
+    `rows` and `names` label the outputs and the variables in messages.
+    """
+
+    def step_from_point(step: Array) -> Array:
+        try:
+            values = function(point + step)
+        except (*DOMAIN_ERRORS, RuntimeError, AssertionError):
+            return np.full(len(rows), np.nan)
+        return np.full(len(rows), np.nan) if np.iscomplexobj(values) else np.array(values, float)
+
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        sampler = Sampler(step_from_point, point, degree)
+        for version in for_jets:
+            terms = _from_jets(version, sampler, rows, names)
+            if terms is not None and _disagreement(terms, None, sampler) is None:
+                return terms
+        _check_axes(sampler, rows, names)
+        terms, errors = sampler.expand()
+        row, error = _worst_error(terms, errors, sampler)
+        failure = (row, error) if error > _WRONG else _disagreement(terms, errors, sampler)
+    if failure is not None:
+        raise NotSmoothError(
+            f"the equation of {rows[failure[0]]} is not smooth enough at this point to expand to degree {degree}: "
+            f"plain calls differ from the best expansion by {min(failure[1], 1):.2g} of its size. "
+            "Smooth any kink or noise, lower the degree, or use from_sympy."
+        )
+    if error > _DOUBTFUL:
+        warnings.warn(
+            f"the equation of {rows[row]} had to be fitted to samples, and its coefficients may be off by "
+            f"{error:.0e}. Lower the degree, or use from_sympy for exact ones.",
+            stacklevel=4,
+        )
+    return terms
+
+
+def _from_jets(function: Function, sampler: Sampler, rows: Sequence[str], names: Sequence[str]) -> Terms | None:
+    n, rng = len(sampler.point), np.random.default_rng(0)
+    sides = [sign * side for side in rng.standard_normal((_CHECKS, n)) * sampler.radii for sign in (1, -1)]
+    first = None
+    for side in sides:
+        expansion = Expansion(sampler.degree, side.tolist())
+        variables = np.empty(n, object)
+        variables[:] = [Jet(expansion, value, {(j,): 1.0}) for j, value in enumerate(sampler.point.tolist())]
+        try:
+            jets = [variables[0] * 0.0 + output for output in np.ravel(function(variables))]
+            listed = [(row, jet.value, ()) for row, jet in enumerate(jets)]
+            listed += [(row, value, key) for row, jet in enumerate(jets) for key, value in jet.terms.items()]
+        except Exception:  # Code that was written for floats may fail in any way.
+            return None
+        if len(jets) != len(rows) or not np.isfinite([value for _, value, _ in listed]).all():
+            return None
+        if first is None:
+            first = listed
+        else:
+            _check_sides(first, listed, sampler.radii, rows, names)
+        if not expansion.met_tie:
+            break
+    return Terms.from_list(first or [], len(rows), n).of_degree(1, sampler.degree)
+
+
+def _check_sides(one: list[Any], other: list[Any], radii: Array, rows: Sequence[str], names: Sequence[str]) -> None:
+    sizes = np.zeros(len(rows))
+    for row, value, key in one:
+        sizes[row] = max(sizes[row], abs(value) * radii[list(key)].prod())
+    gaps = Terms.from_list([*one, *((row, -value, key) for row, value, key in other)], len(rows), len(names))
+    for row, gap, key in gaps.to_list():
+        if abs(gap) * radii[key].prod() > 1e-13 * sizes[row]:
+            what = f"its coefficient of {' '.join(names[j] for j in key)}" if key else "its value"
+            raise NotSmoothError(_kink(rows[row], what, gap))
+
+
+def _check_axes(sampler: Sampler, rows: Sequence[str], names: Sequence[str]) -> None:
+    """Name the kink that a fit along an axis could not resolve."""
+    for j, line in enumerate(sampler.axes):
+        step = np.zeros(len(names))
+        step[j] = 1e-6 * (abs(sampler.point[j]) or 1.0)
+        # Second differences grow with the step at a kink, and with its square where all is smooth.
+        near, far = (sampler.function(k * step) + sampler.function(-k * step) - 2 * sampler.centre for k in (1, 8))
+        for row in np.flatnonzero(~np.isfinite(far)).tolist():
+            raise NotSmoothError(
+                f"the equation of {rows[row]} is not defined on both sides of this point in {names[j]}, so it "
+                "has no Taylor expansion there. Choose an operating point inside its domain."
+            )
+        is_kink = (np.abs(far - 8 * near) < 0.01 * np.abs(far)) & (np.abs(near) > 100 * line.errors[0].clip(max=1e-12))
+        for row in np.flatnonzero(is_kink).tolist():
+            raise NotSmoothError(_kink(rows[row], f"its coefficient of {names[j]}", near[row] / step[j]))
+
+
+def _kink(row: str, what: str, gap: float) -> str:
+    return (
+        f"the equation of {row} has a kink at this point: {what} jumps by {abs(gap):.4g} from one side to the "
+        "other. Smooth it (tanh for sign, say), or choose an operating point away from it."
+    )
+
+
+def _worst_error(terms: Terms, errors: Terms, sampler: Sampler) -> tuple[int, float]:
+    """The row whose error is largest against its own terms, on the scale over which it is smooth or of 1."""
+    worst = np.zeros(terms.nrows)
+    for radii in (
+        sampler.radii,
+        np.maximum(sampler.radii, np.minimum(np.abs(sampler.point), 1) + (sampler.point == 0)),
+    ):
+        sizes, bounds = np.zeros((2, terms.nrows))
+        for largest, source in ((sizes, terms), (bounds, errors)):
+            for rows, indices, coefficients in source.groups.values():
+                np.maximum.at(largest, rows, np.abs(coefficients) * radii[indices].prod(axis=1))
+        # A row with no terms at all is judged against the others.
+        worst = np.maximum(worst, bounds / np.where(sizes > 0, sizes, sizes.max() or 1.0))
+    return int(worst.argmax()), float(worst.max())
+
+
+def _disagreement(terms: Terms, errors: Terms | None, sampler: Sampler) -> tuple[int, float] | None:
+    """A row in which plain calls along random lines contradict the terms, and by what fraction."""
+    degrees = range(1, sampler.degree + 1)
+    parts = [terms.of_degree(d, d) for d in degrees]
+    for direction in np.random.default_rng(1).uniform(-1, 1, (_CHECKS, len(sampler.point))) * sampler.radii:
+        line = sampler.line(direction, shrinks=12)
+        powers = line.length ** np.array(degrees)[:, None]
+        predicted = np.array([part(direction) for part in parts]) * powers
+        measured, allowed = line.coefficients[1:] * powers, 10 * line.errors[1:] * powers
+        if errors is not None:
+            allowed += 10 * np.array([errors.of_degree(d, d)(np.abs(direction)) for d in degrees]) * powers
+        size = np.maximum(np.abs(predicted), np.abs(measured)).max(axis=0)
+        gaps = np.abs(predicted - measured)
+        is_wrong = (gaps > allowed + 1e-9 * size).any(axis=0)
+        if not line.is_smooth.all():
+            is_wrong = np.where(line.is_smooth, is_wrong, ~_remainder_vanishes(terms, sampler, direction))
+        for row in np.flatnonzero(is_wrong):
+            return int(row), float(gaps[:, row].max() / size[row]) if size[row] else 1.0
+    return None
+
+
+def _remainder_vanishes(terms: Terms, sampler: Sampler, direction: Array) -> Array:
+    """Whether what the terms leave falls faster than their highest power, as it does for x|x| at degree 1."""
+    steps = direction[:, None] * [1e-1, -1e-1, 1e-2, -1e-2]
+    values = np.array([sampler.function(step) for step in steps.T]).T - sampler.centre[:, None]
+    far, near = np.abs(values - terms(steps)).reshape(-1, 2, 2).max(axis=2).T
+    return near <= far * 0.1 ** (sampler.degree + 0.4)

@@ -1,0 +1,1 @@
+"""Plants and controllers as python-control systems."""

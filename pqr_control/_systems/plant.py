@@ -1,0 +1,250 @@
+"""The polynomial plant."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import control
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._algebra import forms, monomials
+from .._algebra.arrays import Array, read_only
+from .._algebra.formula import equations, formula
+from .._algebra.polynomial import require_kronecker_memory
+from .._algebra.terms import Terms, linear_group
+from . import arguments
+from .base import ExactSystem
+from .mass import Mass
+
+DEVIATION_PREFIX = "delta_"
+
+
+class Origin(NamedTuple):
+    """The operating point that a model's origin stands for, and the true plant's labels for x and u."""
+
+    xeq: Array
+    ueq: Array
+    outputs: list[str]
+    inputs: list[str]
+
+    @property
+    def is_shifted(self) -> bool:
+        return bool(self.xeq.any() or self.ueq.any())
+
+
+class PolynomialSystem(ExactSystem):
+    """A plant ``mass·ẋ = Ax + Bu + N₂(x ⊗ x) + N₃(x ⊗ x ⊗ x) + …`` whose output is its state.
+
+    It is a ``control.NonlinearIOSystem`` that stores only the monomials present, and linearises exactly.
+    For terms that mix x and u, use `from_monomials`.
+
+    Parameters
+    ----------
+    A, B : array_like or sparse matrix
+        The linear part, n × n and n × m. A one-dimensional B is a single input.
+    nonlinear : dict or list, optional
+        ``{d: N_d}``, or ``[N2, N3, …]`` with None for gaps. Each N_d is n × n**d, dense or sparse,
+        symmetric or not.
+    mass : array_like or sparse matrix, optional
+        Any invertible n × n matrix.
+    dt : float, True or None, optional
+        The timebase. With a sampling time or True, the left-hand side is ``mass·x[k+1]``.
+    **names
+        ``name``, ``inputs``, ``outputs`` and ``states``, as in python-control. The outputs are named
+        after the states by default.
+
+    Examples
+    --------
+    >>> plant = PolynomialSystem([[0, 1], [1, 0]], [0, 1], {2: [[0, 0, 0, 0], [3, 0, 0, 0]]}, states=["p", "v"])
+    >>> plant.dynamics(0, [2, 0], [1])
+    array([ 0., 15.])
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        nonlinear: Mapping[int, Any] | Sequence[Any] | None = None,
+        *,
+        mass: Any = None,
+        dt: float | None = 0,
+        **names: Any,
+    ) -> None:
+        A = arguments.real_matrix(A, "A", None, None, "a square matrix")
+        n = A.shape[0]
+        if A.shape != (n, n):
+            raise control.ControlDimension(f"A has shape {A.shape}; expected a square matrix")
+        B = arguments.real_matrix(B, "B", n, None, "with a row for each state and a column for each input")
+        groups = [linear_group(A), linear_group(B, n), *arguments.kronecker_terms(nonlinear, n)]
+        self._set_up(Terms(groups, n, n + B.shape[1]), mass, dt, names)
+
+    @classmethod
+    def from_monomials(
+        cls, terms: Iterable[Any], nstates: int, ninputs: int, *, mass: Any = None, dt: float | None = 0, **names: Any
+    ) -> Self:
+        """Build a plant from any monomials in x and u.
+
+        Parameters
+        ----------
+        terms : iterable
+            Monomials ``(row, coefficient, state_indices, input_indices)``, linear ones included. Indices
+            count from 0 and repeat for powers: ``(1, -2.0, [0, 0], [1])`` adds −2·x₀²·u₁ to ẋ₁. Like
+            terms add up.
+        nstates, ninputs : int
+            The numbers of states and inputs.
+        mass, dt, **names
+            As for `PolynomialSystem`.
+
+        Returns
+        -------
+        PolynomialSystem
+            The plant.
+        """
+        n, m = arguments.positive_integer(nstates, "nstates"), arguments.positive_integer(ninputs, "ninputs")
+        return cls._from_terms(arguments.dynamics_terms(terms, n, m), mass, dt, names)
+
+    @classmethod
+    def _from_terms(
+        cls, terms: Terms, mass: Any, dt: Any, names: Mapping[str, Any], point: tuple[Array, Array] | None = None
+    ) -> Self:
+        """A model in deviations from `point`, for a true plant with these names."""
+        self = cls.__new__(cls)
+        self._set_up(terms, mass, dt, names)
+        if point is not None and (shifted := self._origin._replace(xeq=point[0], ueq=point[1])).is_shifted:
+            self._shift = shifted
+            labels = {"states": self.state_labels, "inputs": self.input_labels, "outputs": self.output_labels}
+            self.update_names(**{kind: [DEVIATION_PREFIX + s for s in given] for kind, given in labels.items()})
+        return self
+
+    def _set_up(self, terms: Terms, mass: Any, dt: Any, names: Mapping[str, Any]) -> None:
+        n, m = terms.nrows, terms.nvariables - terms.nrows
+        if mass is not None:
+            mass = Mass(arguments.real_matrix(mass, "mass", n, n, "the size of A"))
+        self._terms, self._mass = terms, mass
+        self._shift: Origin | None = None
+        if unknown := set(names) - {"name", "inputs", "outputs", "states", "input_prefix", "state_prefix"}:
+            raise control.ControlArgument(
+                f"unrecognized keywords {sorted(unknown)}; a system is named by name, inputs, outputs and states"
+            )
+        given = {"inputs": m, "states": n} | {kind: value for kind, value in names.items() if value is not None}
+        super().__init__(self._update, None, dt=arguments.timebase(dt), **given)
+        if "outputs" not in given:
+            self.set_outputs([label.replace(".", "_") for label in self.state_labels])
+        for kind, size in (("states", n), ("inputs", m), ("outputs", n)):
+            if getattr(self, f"n{kind}") != size or len(getattr(self, f"{kind[:-1]}_labels")) != size:
+                raise control.ControlDimension(f"{kind} must be {size} distinct names, not {given.get(kind)!r}")
+
+    @property
+    def A(self) -> Array:
+        """The n × n coefficients of x, with the mass matrix not divided out."""
+        return read_only(self._linear_part[:, : self.nstates])
+
+    @property
+    def B(self) -> Array:
+        """The n × m coefficients of u, with the mass matrix not divided out."""
+        return read_only(self._linear_part[:, self.nstates :])
+
+    @property
+    def mass(self) -> Array | None:
+        """The mass matrix, or None."""
+        return None if self._mass is None else read_only(self._mass.matrix.toarray())
+
+    @property
+    def xeq(self) -> Array:
+        """The true plant's state at this model's origin."""
+        return read_only(self._origin.xeq)
+
+    @property
+    def ueq(self) -> Array:
+        """The true plant's input at this model's origin."""
+        return read_only(self._origin.ueq)
+
+    def kron(self, degree: int, *, max_memory: float | None = None) -> Array:
+        """The symmetric coefficients N_d of x ⊗ … ⊗ x. Terms that hold an input are not among them.
+
+        Parameters
+        ----------
+        degree : int
+            The degree d; 1 gives A.
+        max_memory : float, optional
+            The bytes that it may use. The default is the memory available.
+
+        Returns
+        -------
+        ndarray
+            Of shape (n, n**d).
+
+        Raises
+        ------
+        MemoryError
+            If the result would not fit.
+        """
+        degree, n = arguments.as_degree(degree), self.nstates
+        require_kronecker_memory(n, n, degree, max_memory)
+        packed = np.zeros((n, monomials.count(n, degree)))
+        if group := self._terms.groups.get(degree):
+            rows, indices, coefficients = group.select(group.indices[:, -1] < n)
+            packed[rows, monomials.rank(indices.T, n)] = coefficients
+        return forms.to_kronecker(packed, n, degree)
+
+    def feedback(self, other: Any = 1, sign: float = -1, params: Any = None, **names: Any) -> Any:
+        """Close a loop as python-control does, with a warning if that flips the sign of a `pqr` design."""
+        if sign < 0 and getattr(other, "_outputs_u", False):
+            warnings.warn(
+                "this controller outputs u = −Kx + … itself, so negative feedback flips its sign; pass sign=1",
+                stacklevel=3,
+            )
+        loop = super().feedback(other, sign, params)
+        loop.update_names(**names)
+        return loop
+
+    def _snapshot(self) -> Self:
+        """A twin that shares the coefficients, and that renaming this system does not reach."""
+        twin = copy(self)
+        twin.updfcn = twin._update
+        return twin
+
+    @property
+    def _origin(self) -> Origin:
+        return self._shift or Origin(
+            np.zeros(self.nstates), np.zeros(self.ninputs), self.output_labels, self.input_labels
+        )
+
+    @cached_property
+    def _linear_part(self) -> Array:
+        return self._terms.linear_part()
+
+    def _rate(self, x: Array, u: Array) -> Array:
+        """ẋ, or the next x, at a point or a batch."""
+        force = self._terms(np.concatenate([x, u], dtype=float))
+        return force if self._mass is None else self._mass.solve(force)
+
+    def _jacobian(self, x: Array, u: Array) -> Array:
+        """The derivative of `_rate` in [x; u], at a point or a batch."""
+        slopes = self._terms.jacobian(np.concatenate([x, u], dtype=float))
+        return slopes if self._mass is None else self._mass.solve(slopes.reshape(len(x), -1)).reshape(slopes.shape)
+
+    def _update(self, t: float, x: ArrayLike, u: ArrayLike, params: Any) -> Array:
+        x, u = np.ravel(x), np.ravel(u)
+        if len(x) != self.nstates or len(u) != self.ninputs:
+            raise control.ControlDimension(
+                f"x and u have {len(x)} and {len(u)} entries; expected {self.nstates} and {self.ninputs}"
+            )
+        return self._rate(x, u)
+
+    def _derivatives(self, x: Array, u: Array, t: float, params: Any) -> tuple[Array, Array, Array, Array]:
+        n, slopes = self.nstates, self._jacobian(x, u)
+        return slopes[:, :n], slopes[:, n:], np.eye(n), np.zeros((n, self.ninputs))
+
+    def _describe(self) -> str:
+        names = self.state_labels + self.input_labels
+
+        def line(row: int) -> str:
+            terms = ((coefficient, variables) for i, coefficient, variables in self._terms.to_list() if i == row)
+            state = f"row {row} of mass·x" if self._mass else names[row]
+            return f"{state}{'[k+1]' if self.dt else chr(39)} = {formula(terms, names)}"
+
+        return equations(map(line, range(self.nstates)), self.nstates)
