@@ -1,0 +1,1 @@
+"""What a controller does in the loop, and where it can be trusted."""
