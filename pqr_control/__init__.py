@@ -1,0 +1,54 @@
+"""Polynomial optimal feedback for python-control: `pqr` does for nonlinear plants what ``lqr`` does for linear ones."""
+
+from . import models
+from ._algebra.polynomial import Polynomial
+from ._analysis.basin import Basin, basin
+from ._analysis.comparison import DegreeComparison, compare_degrees
+from ._analysis.level_set import LevelSet, level_set
+from ._analysis.residual import hjb_residual
+from ._analysis.response import ClosedLoopResponse, closed_loop_response
+from ._design import pqr
+from ._interop.c_source import to_c
+from ._interop.files import load, save
+from ._interop.fitted import from_opinf, from_sindy
+from ._interop.matlab import from_matlab
+from ._interop.symbolic import cost_from_sympy, from_sympy, to_sympy
+from ._systems.controller import Controller, GuardedController, PolynomialController
+from ._systems.expansion import from_nlsys
+from ._systems.plant import PolynomialSystem
+from ._systems.protection import guard, limit
+from ._systems.weights import power_cost
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Basin",
+    "ClosedLoopResponse",
+    "Controller",
+    "DegreeComparison",
+    "GuardedController",
+    "LevelSet",
+    "Polynomial",
+    "PolynomialController",
+    "PolynomialSystem",
+    "basin",
+    "closed_loop_response",
+    "compare_degrees",
+    "cost_from_sympy",
+    "from_matlab",
+    "from_nlsys",
+    "from_opinf",
+    "from_sindy",
+    "from_sympy",
+    "guard",
+    "hjb_residual",
+    "level_set",
+    "limit",
+    "load",
+    "models",
+    "power_cost",
+    "pqr",
+    "save",
+    "to_c",
+    "to_sympy",
+]

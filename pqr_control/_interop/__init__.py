@@ -1,0 +1,1 @@
+"""Models in from other libraries, and controllers out to files and C."""

@@ -1,0 +1,13 @@
+"""Libraries that only one adapter needs."""
+
+from importlib import import_module
+from types import ModuleType
+
+
+def require(library: str, extra: str) -> ModuleType:
+    try:
+        return import_module(library)
+    except ImportError as error:
+        raise ImportError(
+            f"this needs {library}, which the '{extra}' extra of pqr_control brings. Install it with: pip install {library}"
+        ) from error

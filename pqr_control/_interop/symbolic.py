@@ -1,0 +1,255 @@
+"""SymPy expressions in and out."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from control import ControlArgument, ControlDimension
+
+from .._algebra import taylor
+from .._algebra.arrays import Array
+from .._algebra.monomials import count
+from .._algebra.polynomial import Polynomial
+from .._algebra.standins import tolerant_copy
+from .._algebra.terms import Terms
+from .._systems import arguments
+from .._systems.expansion import check_equilibrium, operating_point
+from .._systems.plant import PolynomialSystem
+from .optional import require
+
+_MOST_TERMS = 200_000
+
+
+def from_sympy(
+    rhs: Any,
+    states: Iterable[Any],
+    inputs: Iterable[Any],
+    *,
+    degree: int | None = None,
+    params: Mapping[Any, Any] | None = None,
+    xeq: Any = 0,
+    ueq: Any = None,
+    mass: Any = None,
+    dt: float | None = 0,
+    name: str | None = None,
+) -> PolynomialSystem:
+    """Build a plant ``mass·ẋ = rhs`` from SymPy expressions.
+
+    Parameters
+    ----------
+    rhs : list of expressions, or Matrix
+        The right-hand side, with one entry for each state.
+    states, inputs : list of Symbol
+        The variables, in order. They name the signals, and may be functions of time.
+    degree : int, optional
+        The highest degree kept. It is needed where `rhs` is not polynomial.
+    params : dict, optional
+        Values for all other symbols, by symbol or by name.
+    xeq, ueq : array_like, optional
+        The equilibrium to expand about; the default is the origin.
+    mass : array_like or Matrix, optional
+        A constant mass matrix.
+    dt : float, True or None, optional
+        The timebase. In discrete time `rhs` is the next state.
+    name : str, optional
+        The system's name.
+
+    Returns
+    -------
+    PolynomialSystem
+        The model, in deviations from the equilibrium.
+
+    Examples
+    --------
+    >>> import sympy
+    >>> x, u, a = sympy.symbols("x u a")
+    >>> from_sympy([a * sympy.sin(x) + u], [x], [u], degree=3, params={a: 6}).kron(3)
+    array([[-1.]])
+    """
+    source = _Source(states, inputs, params, xeq, ueq)
+    n, rows = source.n, _listed(rhs, "rhs")
+    if len(rows) != n:
+        raise ControlDimension(f"rhs has {len(rows)} entries; expected {n}, one for each state")
+    rate, terms = source.expand(rows, "rhs", source.labels[:n], degree)
+    if mass is not None and hasattr(mass, "free_symbols"):
+        entries = [source.substitute(entry, "mass") for entry in mass]
+        if any(entry.free_symbols for entry in entries):
+            raise ValueError("mass must be constant; for one that varies, pass mass.LUsolve(rhs) as rhs")
+        mass = np.reshape([complex(entry) for entry in entries], mass.shape)
+    names = {"states": source.labels[:n], "inputs": source.labels[n:], "name": name}
+    model = PolynomialSystem._from_terms(terms, mass, dt, names, (source.point[:n], source.point[n:]))
+    if model.dt and mass is not None:
+        rate = rate + source.point[:n] - model.mass @ source.point[:n]
+    check_equilibrium(rate, terms, source.point, bool(model.dt), source.labels)
+    return model
+
+
+def cost_from_sympy(
+    cost: Any,
+    states: Iterable[Any],
+    inputs: Iterable[Any],
+    *,
+    degree: int | None = None,
+    params: Mapping[Any, Any] | None = None,
+    xeq: Any = 0,
+    ueq: Any = None,
+) -> dict[str, Any]:
+    """Turn a running cost into the arguments of `pqr`.
+
+    Parameters
+    ----------
+    cost : expression
+        The running cost. It must have a minimum of zero at the operating point.
+    states, inputs, params, xeq, ueq
+        As for `from_sympy`. List any integrators after the states.
+    degree : int, optional
+        The degree of the design, needed where `cost` is not polynomial. The cost is kept to one more.
+
+    Returns
+    -------
+    dict
+        ``Q``, ``R``, ``N`` and ``extra_cost``, for ``pqr(sys, **result)``.
+
+    Examples
+    --------
+    >>> import sympy
+    >>> x, u = sympy.symbols("x u")
+    >>> cost_from_sympy(x**2 + u**2 + 3 * x**4, [x], [u])["extra_cost"]
+    [(3.0, [0, 0, 0, 0], [])]
+    """
+    source = _Source(states, inputs, params, xeq, ueq)
+    n, size = source.n, len(source.labels)
+    if len(expressions := _listed(cost, "cost")) != 1:
+        raise ControlDimension(f"cost must be one expression, not {len(expressions)}")
+    value, terms = source.expand(expressions, "cost", ["the cost"], degree and arguments.as_degree(degree) + 1)
+    weight, extra = np.zeros((size, size)), []
+    for _, coefficient, variables in terms.to_list():
+        if len(variables) == 2:
+            weight[variables[0], variables[1]] += coefficient / 2
+            weight[variables[1], variables[0]] += coefficient / 2
+        elif len(variables) > 2:
+            extra.append((coefficient, [j for j in variables if j < n], [j - n for j in variables if j >= n]))
+    # The rounding of the operating point leaves this much of a slope and a value.
+    slack = np.abs(weight) @ (1e-8 * np.abs(source.point))
+    slopes = terms.linear_part()[0]
+    for j in np.flatnonzero(np.abs(slopes) > slack):
+        raise ValueError(
+            f"cost has the linear term {slopes[j]:.4g}·{source.labels[j]}; it must be least at the operating point"
+        )
+    if abs(value[0]) > 1e-6 * slack @ np.abs(source.point):
+        raise ValueError(f"cost is {value[0]:.4g} at the operating point; subtract that constant")
+    return {"Q": weight[:n, :n], "R": weight[n:, n:], "N": weight[:n, n:], "extra_cost": extra}
+
+
+def to_sympy(polynomial: Polynomial, states: Iterable[Any] | None = None) -> Any:
+    """Write a law or a value function as SymPy expressions.
+
+    Parameters
+    ----------
+    polynomial : Polynomial
+        Such as ``ctrl.law`` or ``ctrl.value``.
+    states : list of expressions, optional
+        What to write for each variable. The default is symbols with the signals' names.
+
+    Returns
+    -------
+    Matrix or expression
+        A column for a law, and a single expression for a value function.
+    """
+    sympy = require("sympy", "sympy")
+    if not isinstance(polynomial, Polynomial):
+        raise ControlArgument(f"polynomial must be ctrl.law or ctrl.value, not a {type(polynomial).__name__}")
+    names = polynomial._variables
+    symbols = [sympy.Symbol(name) for name in names] if states is None else _listed(states, "states")
+    if len(symbols) != len(names):
+        raise ControlDimension(f"states has {len(symbols)} entries; expected {len(names)}")
+    if (total := count(len(names) + 1, polynomial.degree)) > _MOST_TERMS:
+        raise ValueError(f"that is {total} terms, too many for SymPy; take a part of it, or use to_c")
+    rows = [
+        sympy.Add(
+            *(sympy.Mul(term[0], *(symbols[j] for j in term[1])) for term in polynomial._terms(row, total) if term)
+        )
+        for row in range(len(polynomial._outputs))
+    ]
+    return rows[0] if polynomial._is_scalar else sympy.Matrix(rows)
+
+
+class _Source:
+    """The variables, parameters and operating point that expressions are read against."""
+
+    def __init__(self, states: Any, inputs: Any, params: Mapping[Any, Any] | None, xeq: Any, ueq: Any) -> None:
+        self.sympy = sympy = require("sympy", "sympy")
+        states, inputs = _listed(states, "states"), _listed(inputs, "inputs")
+        given, self.n = [*states, *inputs], len(states)
+        kinds = sympy.Symbol, sympy.Indexed, sympy.core.function.AppliedUndef
+        if not states or not inputs or len(set(given)) < len(given) or not all(isinstance(s, kinds) for s in given):
+            raise ControlArgument(f"states and inputs must each list distinct SymPy symbols, not {states} and {inputs}")
+        self.labels = [str(s.func if isinstance(s, kinds[2]) else s) for s in given]
+        self.symbols = [sympy.Dummy(real=True) for _ in given]
+        self._renaming = dict(zip(given, self.symbols))
+        self._params = {str(key): value for key, value in (params or {}).items()}
+        if clashes := self._params.keys() & set(self.labels):
+            raise ValueError(f"params gives values for the variables {sorted(clashes)}")
+        self.point = np.concatenate(operating_point(xeq, ueq, self.n, len(inputs)))
+
+    def substitute(self, expression: Any, name: str) -> Any:
+        try:
+            expression = self.sympy.sympify(expression, strict=True)
+        except self.sympy.SympifyError:
+            expression = None
+        if not isinstance(expression, self.sympy.Expr):
+            raise ControlArgument(f"{name} must hold SymPy expressions, not strings or equations")
+        expression = expression.doit().xreplace(self._renaming)
+        for _ in range(len(self._params)):  # Parameters may be given in terms of each other.
+            if values := {s: self._params[str(s)] for s in expression.free_symbols if str(s) in self._params}:
+                expression = expression.subs(values)
+        unknown = expression.free_symbols - set(self.symbols) | expression.atoms(self.sympy.core.function.AppliedUndef)
+        if unknown:
+            raise ValueError(
+                f"{name} depends on {sorted(map(str, unknown))}; give their values in params, or list them as variables"
+            )
+        # x**2.0 is a square.
+        powers = (p for p in expression.atoms(self.sympy.Pow) if p.exp.is_Float and float(p.exp).is_integer())
+        return expression.replace(set(powers).__contains__, lambda p: p.base ** int(p.exp))
+
+    def expand(self, expressions: list[Any], name: str, rows: list[str], degree: int | None) -> tuple[Array, Terms]:
+        """The values at the operating point, and the terms in deviations from it."""
+        sympy, size = self.sympy, len(self.symbols)
+        expressions = [self.substitute(expression, name) for expression in expressions]
+        degree = None if degree is None else arguments.as_degree(degree)
+        is_polynomial = [bool(expression.is_polynomial(*self.symbols)) for expression in expressions]
+        if all(is_polynomial):
+            shift = {s: s + sympy.Rational(value) for s, value in zip(self.symbols, self.point.tolist()) if value}
+            listed = [
+                (row, *term) for row, e in enumerate(expressions) for term in self._monomials(e.xreplace(shift), name)
+            ]
+            terms = Terms.from_list(listed, len(rows), size)
+            return terms.of_degree(0, 0)(np.zeros(size)), terms.of_degree(1, degree or max(terms.groups, default=1))
+        if degree is None:
+            raise ValueError(
+                f"{name} is not polynomial for {rows[is_polynomial.index(False)]}; pass degree= to expand it"
+            )
+
+        def compiled(*modules: str) -> Callable[[Array], Any]:
+            return sympy.lambdify([self.symbols], expressions, list(modules), cse=True)
+
+        def for_jets() -> Iterator[Callable[[Array], Any]]:
+            with suppress(NotImplementedError):  # A function that the math module lacks.
+                yield tolerant_copy(compiled("math"))
+
+        function = compiled("scipy", "numpy")
+        with np.errstate(all="ignore"):
+            values = arguments.real_vector(function(self.point), f"{name} at the operating point", len(rows))
+        return values, taylor.expand(function, for_jets(), self.point, degree, rows, self.labels)
+
+    def _monomials(self, expression: Any, name: str) -> Iterator[tuple[float, list[int]]]:
+        present = [j for j, symbol in enumerate(self.symbols) if symbol in expression.free_symbols] or [0]
+        for powers, coefficient in self.sympy.Poly(expression, *(self.symbols[j] for j in present)).terms():
+            yield arguments.real_array(complex(coefficient), name).item(), np.repeat(present, powers).tolist()
+
+
+def _listed(items: Any, name: str) -> list[Any]:
+    if isinstance(items, set | frozenset | Mapping):
+        raise ControlArgument(f"{name} must be a list, so that its order is explicit")
+    return list(items) if np.iterable(items) and not isinstance(items, str) else [items]
