@@ -10,6 +10,7 @@ from control import ControlArgument, ControlDimension
 
 from ._algebra.arrays import Array
 from ._solvers import regulator
+from ._solvers.problem import Problem
 from ._solvers.riccati import METHODS
 from ._systems import arguments
 from ._systems.controller import PolynomialController
@@ -107,7 +108,7 @@ def pqr(
     Q, R, N = quadratic_weights(given["Q"], given["R"], given.get("N"), n, m, q)
     labels = model.output_labels + _integrator_labels(q, model.output_labels)
     A, B, inverse_mass = without_mass(model, dynamics)
-    problem = regulator.Problem(A, B, inverse_mass, dynamics, Q, R, N, cost, discrete, labels)
+    problem = Problem(A, B, inverse_mass, dynamics, Q, R, N, cost, discrete, labels)
     (K, S, E), law, value, to_z = regulator.solve(problem, degree, reduce, method or METHODS[0])
     feedback, cost_to_go = polynomials(K, S, law, value, to_z, labels, model)
     design = Design(

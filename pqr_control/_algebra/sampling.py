@@ -20,7 +20,9 @@ _EPSILON = np.finfo(float).eps
 _TAIL = 4
 # Coefficients this small against the function's variation are as good as rounding.
 _RESOLVED = 1e-13
-_SHRINKS, _GROWTHS = 24, 10
+_SHRINKS, _GROWTHS = 28, 10
+# A narrow feature can hide between the two middle nodes, so the fit is tested there too.
+_PROBES = np.array([0, 1e-5, -3e-4, 3e-3, -2e-2])
 
 
 class Line(NamedTuple):
@@ -42,10 +44,10 @@ class Sampler:
         self._nodes = chebyshev.chebpts1(size)
         self._fit = np.linalg.inv(chebyshev.chebvander(self._nodes, size - 1))
         powers = [np.pad(chebyshev.cheb2poly(row), (0, size))[: degree + 1] for row in np.eye(size)]
+        self._at_probes = chebyshev.chebvander(_PROBES, size - 1)
         self._to_taylor = np.transpose(powers)
 
-        self._noise = np.abs(self.centre)
-        self._measure_rounding()
+        self.rounding = self._measure_rounding()
         self.axes = [self._axis(j) for j in range(len(point))]
         self.radii = np.array([line.length for line in self.axes])
 
@@ -89,20 +91,22 @@ class Sampler:
             return line._replace(coefficients=line.coefficients * powers, errors=line.errors * powers)
         return self.line(np.bincount(indices, minlength=len(self.point)) / len(indices) * self.radii, shrinks=12)
 
-    def _measure_rounding(self) -> None:
+    def _measure_rounding(self) -> Array:
         """Estimate each output's rounding error, which near an equilibrium far exceeds eps times its value."""
         rng, scale = np.random.default_rng(0), np.where(self.point != 0, np.abs(self.point), 1.0)
+        rounding = _EPSILON * np.abs(self.centre)
         for _ in range(2):
             # Off to one side, where a kink at the point itself is not in the way.
             direction = 1e-7 * scale * rng.uniform(0.5, 1, len(scale))
             series = self._fit @ np.array([self.function((2 + s) * direction) for s in self._nodes])
             noise = np.nan_to_num(np.abs(series[len(series) // 2 :]).max(axis=0))
-            self._noise = np.maximum(self._noise, noise / _EPSILON)
+            rounding = np.maximum(rounding, noise)
+        return rounding
 
     def _axis(self, j: int) -> Line:
         direction = np.zeros(len(self.point))
         direction[j] = 1
-        line = self.line(direction, abs(self.point[j]) / 2 if abs(self.point[j]) > 1e-6 else 1.0)
+        line = self.line(direction, max(abs(self.point[j]) / 2, 1.0))
         for _ in range(_GROWTHS):
             # Curvature that is barely visible is measured better from farther away.
             powers = line.length ** np.arange(self.degree + 1)[:, None]
@@ -117,16 +121,15 @@ class Sampler:
         return line
 
     def _fit_line(self, direction: Array, length: float) -> Line | None:
-        samples = np.empty((len(self._nodes), len(self.centre)))
-        for row, node in zip(samples, self._nodes):
-            row[:] = self.function(node * length * direction)
+        samples = np.empty((len(self._nodes) + len(_PROBES), len(self.centre)))
+        for row, node in zip(samples, [*self._nodes, *_PROBES]):
+            row[:] = self.function(node * length * direction) - self.centre
             if not np.isfinite(row).all():
                 return None
-        series = self._fit @ (samples - self.centre)
+        series = self._fit @ samples[: len(self._nodes)]
         variation, tail = np.abs(series).max(axis=0), np.abs(series[-_TAIL:]).max(axis=0)
-        rounding = _EPSILON * (self._noise + variation)
-        # A narrow feature between the middle nodes shows only in the value at the point.
-        miss = np.abs(self._to_taylor[0] @ series)
+        rounding = self.rounding + _EPSILON * variation
+        miss = np.abs(self._at_probes @ series - samples[len(self._nodes) :]).max(axis=0)
         allowed = _RESOLVED * variation + 4 * rounding
         is_smooth = (tail <= allowed) & (miss <= 10 * allowed)
         # What is left past the last significant coefficient is noise, which derivatives would magnify.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array
+from .formula import formula
 from .jet import Expansion, Jet
 from .sampling import Sampler
 from .terms import Terms
@@ -19,6 +20,8 @@ Function = Callable[[Array], Any]
 # Relative errors in a fitted coefficient: warn, refuse.
 _DOUBTFUL, _WRONG = 1e-6, 1e-3
 _CHECKS = 4
+# Offsets and weights that measure a jump in the value, the slope and the curvature.
+_STENCILS = [([-1, 1], [-1, 1]), ([-1, 0, 1], [1, -2, 1]), ([-2, -1, 1, 2], [-0.5, 1, -1, 0.5])]
 
 
 class NotSmoothError(ValueError):
@@ -42,7 +45,7 @@ def expand(
     def step_from_point(step: Array) -> Array:
         try:
             values = function(point + step)
-        except (*DOMAIN_ERRORS, RuntimeError, AssertionError):
+        except Exception:  # Any failure away from the point marks the edge of the domain.
             return np.full(len(rows), np.nan)
         return np.full(len(rows), np.nan) if np.iscomplexobj(values) else np.array(values, float)
 
@@ -91,38 +94,40 @@ def _from_jets(function: Function, sampler: Sampler, rows: Sequence[str], names:
         if first is None:
             first = listed
         else:
-            _check_sides(first, listed, sampler.radii, rows, names)
+            _check_sides(first, listed, rows, names)
         if not expansion.met_tie:
             break
     return Terms.from_list(first or [], len(rows), n).of_degree(1, sampler.degree)
 
 
-def _check_sides(one: list[Any], other: list[Any], radii: Array, rows: Sequence[str], names: Sequence[str]) -> None:
+def _check_sides(one: list[Any], other: list[Any], rows: Sequence[str], names: Sequence[str]) -> None:
     sizes = np.zeros(len(rows))
-    for row, value, key in one:
-        sizes[row] = max(sizes[row], abs(value) * radii[list(key)].prod())
+    for row, value, _ in (*one, *other):
+        sizes[row] = max(sizes[row], abs(value))
     gaps = Terms.from_list([*one, *((row, -value, key) for row, value, key in other)], len(rows), len(names))
     for row, gap, key in gaps.to_list():
-        if abs(gap) * radii[key].prod() > 1e-13 * sizes[row]:
-            what = f"its coefficient of {' '.join(names[j] for j in key)}" if key else "its value"
+        if abs(gap) > 1e-15 * sizes[row]:
+            what = f"its coefficient of {formula([(1.0, key)], names)}" if key else "its value"
             raise NotSmoothError(_kink(rows[row], what, gap))
 
 
 def _check_axes(sampler: Sampler, rows: Sequence[str], names: Sequence[str]) -> None:
-    """Name the kink that a fit along an axis could not resolve."""
-    for j, line in enumerate(sampler.axes):
-        step = np.zeros(len(names))
-        step[j] = 1e-6 * (abs(sampler.point[j]) or 1.0)
-        # Second differences grow with the step at a kink, and with its square where all is smooth.
-        near, far = (sampler.function(k * step) + sampler.function(-k * step) - 2 * sampler.centre for k in (1, 8))
-        for row in np.flatnonzero(~np.isfinite(far)).tolist():
-            raise NotSmoothError(
-                f"the equation of {rows[row]} is not defined on both sides of this point in {names[j]}, so it "
-                "has no Taylor expansion there. Choose an operating point inside its domain."
-            )
-        is_kink = (np.abs(far - 8 * near) < 0.01 * np.abs(far)) & (np.abs(near) > 100 * line.errors[0].clip(max=1e-12))
-        for row in np.flatnonzero(is_kink).tolist():
-            raise NotSmoothError(_kink(rows[row], f"its coefficient of {names[j]}", near[row] / step[j]))
+    """Name a kink on an axis. Differences of order k + 1 shrink as the step to the k where derivative k jumps."""
+    for j, name in enumerate(names):
+        axis, length = np.eye(1, len(names), j)[0], abs(sampler.point[j]) or 1.0
+        for power, step in enumerate([1e-8 * length, 1e-6 * length, 1e-5 * length]):
+            offsets, weights = _STENCILS[power]
+            samples = np.array([[sampler.function(k * step * o * axis) for o in offsets] for k in (1, 8)])
+            near, far = np.array(weights) @ samples
+            for row in np.flatnonzero(~np.isfinite(far) & (power == 0)).tolist():
+                raise NotSmoothError(
+                    f"the equation of {rows[row]} is not defined on both sides of this point in {name}, so it "
+                    "has no Taylor expansion there. Choose an operating point inside its domain."
+                )
+            is_visible = np.abs(near) > 100 * sampler.rounding + 1e-13 * np.abs(samples[0]).max(axis=0)
+            for row in np.flatnonzero(is_visible & (np.abs(far - 8**power * near) < 0.01 * np.abs(far))).tolist():
+                what = f"its coefficient of {formula([(1.0, [j] * power)], names)}" if power else "its value"
+                raise NotSmoothError(_kink(rows[row], what, near[row] / step**power))
 
 
 def _kink(row: str, what: str, gap: float) -> str:

@@ -169,7 +169,8 @@ def compare_degrees(
         settling_fraction(settling),
     )
 
-    responses, runs = {}, {}
+    responses: dict[int, ClosedLoopResponse] = {}
+    runs: dict[int, tuple[Any, Any, Any]] = {}
     with progress_bar("compare_degrees") as tick:
         for degree, loop in loops.items():
             if starts.ndim == 1:

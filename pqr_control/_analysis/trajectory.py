@@ -3,6 +3,7 @@
 import threading
 import warnings
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +57,7 @@ def sample_instants(begin: float, end: float, period: float | None) -> Array:
 
 def _discrete_steps(loop: Loop, start: Array, times: Array) -> Iterator[_Step]:
     state, cost, instants = start, 0.0, sample_instants(times[0], times[-1], float(loop.dt))
-    for now, following in zip(instants, instants[1:]):
+    for now, following in pairwise(instants):
         u = loop.law(state)
         cost += float(loop.design.running_cost(state, u))
         state = loop.rate(now, state, u)
@@ -85,7 +86,7 @@ def _continuous_steps(loop: Loop, judge: Judge, start: Array, times: Array, rtol
         return out
 
     instants = sample_instants(times[0], times[-1], loop.sample_time)
-    for begin, end in zip(instants, instants[1:]):
+    for begin, end in pairwise(instants):
         if loop.sample_time:
             sampled = point[:-1]
             held = loop.law(sampled)
@@ -111,7 +112,8 @@ def _continuous_steps(loop: Loop, judge: Judge, start: Array, times: Array, rtol
 def _follow(loop: Loop, judge: Judge, start: Array, times: Array, steps: Iterator[_Step], budget: float) -> Trajectory:
     """Take steps until the end, a blow-up or a stall, and keep the states at `times`."""
     now, point, slack = times[0], np.append(start, 0.0), 1e-12 * (times[-1] - times[0])
-    visited, samples, held_inputs = ([(now, point, loop.law(start))], [start[:, None]], [loop.law(start)[:, None]])
+    visited: list[tuple[float, Array, Array | None]] = [(now, point, loop.law(start))]
+    samples, held_inputs = [start[:, None]], [loop.law(start)[:, None]]
     reached, steps_while_far, diverged = 1, 0, False
     for step in steps:
         if not np.isfinite(step.point).all():

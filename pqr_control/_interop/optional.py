@@ -9,5 +9,5 @@ def require(library: str, extra: str) -> ModuleType:
         return import_module(library)
     except ImportError as error:
         raise ImportError(
-            f"this needs {library}, which the '{extra}' extra of pqr_control brings. Install it with: pip install {library}"
+            f"this needs {library}, the '{extra}' extra of pqr_control. Install it with: pip install {library}"
         ) from error

@@ -3,8 +3,6 @@
 from functools import partial
 
 import numpy as np
-import scipy.linalg
-from scipy.sparse.csgraph import connected_components
 
 from .._algebra import forms, monomials
 from .._algebra.arrays import Array
@@ -15,31 +13,6 @@ from .sweep import Sweep
 _EPSILON = np.finfo(float).eps
 # Enough for a pole one rounding error inside the unit circle.
 _MAX_DOUBLINGS = 64
-
-
-def real_schur(A: Array) -> tuple[Array, Array]:
-    """T and an orthogonal U with A = U·T·Uᵀ, where U mixes only states that drive each other.
-
-    Rounding errors then never pass between parts of a plant whose relative units A says nothing about.
-    """
-    ngroups, group = connected_components(A != 0, connection="strong")
-    drives = np.zeros((ngroups, ngroups), bool)
-    rows, columns = np.nonzero(A)
-    drives[group[columns], group[rows]] = True
-    np.fill_diagonal(drives, False)
-    U, diagonal_blocks = np.zeros_like(A), []
-    waiting, done = np.ones(ngroups, bool), 0
-    while waiting.any():
-        for ready in np.flatnonzero(waiting & ~drives[:, waiting].any(axis=1)):
-            states = np.flatnonzero(group == ready)
-            place = slice(done, done + len(states))
-            block, U[states, place] = scipy.linalg.schur(A[np.ix_(states, states)])
-            diagonal_blocks.append((place, block))
-            waiting[ready], done = False, place.stop
-    T = np.triu(U.T @ A @ U)
-    for place, block in diagonal_blocks:
-        T[place, place] = block
-    return T, U
 
 
 class LyapunovSolver:

@@ -6,17 +6,16 @@ import scipy.linalg
 from .._algebra.arrays import Array
 from . import modes
 
-_EPSILON = np.finfo(float).eps
 
-
-def costliest_directions(S: Array, running_cost: Array, poles: Array, discrete: bool, r: int) -> Array:
+def costliest_directions(
+    S: Array, running_cost: Array, amplitudes: Array, poles: Array, discrete: bool, r: int
+) -> Array:
     """The r directions whose cost to go is largest, against what each state costs at an instant.
 
     These are the leading eigenvectors of S in units that make the running cost of every state equal,
     so they do not depend on the user's units. The second term stands in for states that cost nothing.
     """
-    weights = running_cost + np.abs(np.diag(S)) * modes.stability_margins(poles, discrete).min()
-    size = np.sqrt(np.maximum(weights, _EPSILON**2 * weights.max() or 1.0))
+    size = np.sqrt(np.abs(running_cost) + modes.stability_margins(poles, discrete).min() / amplitudes**2)
     leading = scipy.linalg.eigh(S / size / size[:, None], subset_by_index=[len(S) - r, len(S) - 1])[1]
     return leading / size[:, None]
 

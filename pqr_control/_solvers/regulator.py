@@ -1,7 +1,5 @@
 """A whole design, from checked arrays to packed coefficients."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,28 +10,11 @@ from .._algebra.terms import Terms
 from .._runtime.memory import require_memory
 from .._runtime.progress import progress_bar
 from .._runtime.threads import own_threads
-from . import reduction
 from .albrekht import SchurProblem, higher_terms
+from .coordinates import schur_coordinates
 from .footprint import peak_bytes
-from .nway import real_schur
+from .problem import Problem
 from .riccati import LinearDesign, solve_riccati
-from .scaling import series_scales
-
-
-@dataclass(frozen=True)
-class Problem:
-    """ẋ, or the next x, is Ax + Bu + inverse_mass·dynamics(x, u); `cost` is the part above quadratic."""
-
-    A: Array
-    B: Array
-    inverse_mass: Array | None
-    dynamics: Terms
-    Q: Array
-    R: Array
-    N: Array
-    cost: Terms
-    discrete: bool
-    labels: Sequence[str]
 
 
 class Solution(NamedTuple):
@@ -62,7 +43,7 @@ def solve(problem: Problem, degree: int, reduce: int | Array | None, method: str
             return Solution(linear, {}, {}, np.zeros((0, len(A))))
         tick(0)
         with own_threads(), np.errstate(over="ignore", invalid="ignore"):
-            T, to_x, to_z = _coordinates(problem, linear, dynamics, cost, reduce)
+            T, to_x, to_z = schur_coordinates(problem, linear, degree, reduce)
             mixing = to_z if problem.inverse_mass is None else to_z @ problem.inverse_mass
             in_z = SchurProblem(
                 T=T,
@@ -82,26 +63,3 @@ def solve(problem: Problem, degree: int, reduce: int | Array | None, method: str
             "states are nearer 1."
         )
     return Solution(linear, law, value, to_z)
-
-
-def _coordinates(
-    problem: Problem, linear: LinearDesign, dynamics: Terms, cost: Terms, reduce: int | Array | None
-) -> tuple[Array, Array, Array]:
-    """Scale, reduce and triangularise the closed loop: its Schur form, and the maps from z and to z."""
-    K, S, poles = linear
-    closed, discrete = problem.A - problem.B @ K, problem.discrete
-    scale = series_scales(closed - discrete * np.eye(len(S)), S, K, problem.inverse_mass, dynamics, cost)
-    closed, S = closed * scale / scale[:, None], S * scale * scale[:, None]
-    if reduce is None:
-        T, V = real_schur(closed)
-        W = V.T
-    else:
-        if isinstance(reduce, int):
-            running = np.diag(problem.Q) + (K * (problem.R @ K - 2 * problem.N.T)).sum(axis=0)
-            basis = reduction.costliest_directions(S, running * scale**2, poles, discrete, reduce)
-        else:
-            basis = reduce / scale[:, None]
-        V, W = reduction.projection(closed, S, basis, discrete)
-        T, U = real_schur(W @ closed @ V)
-        V, W = V @ U, U.T @ W
-    return T, V * scale[:, None], W / scale

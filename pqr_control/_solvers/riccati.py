@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 import slycot
+from slycot.exceptions import SlycotError
 
 from .._algebra.arrays import Array
 from .._runtime.threads import serial_blas
@@ -102,7 +103,7 @@ def _solve_and_refine(A: Array, B: Array, Q: Array, discrete: bool, solver: str)
                 S, error = _refine(A, B, Q, _first_solution(A, B, Q, discrete, solver), discrete)
             K = _gain(A, B, S, discrete)
             poles = np.linalg.eigvals(A - B @ K).astype(complex)
-        except (ArithmeticError, ValueError):  # slycot's and LAPACK's failures are of these kinds.
+        except (SlycotError, ArithmeticError, ValueError):
             return None
     if not modes.is_stable(poles, A - B @ K, discrete):
         return None
@@ -132,7 +133,8 @@ def _refine(A: Array, B: Array, Q: Array, S: Array, discrete: bool) -> tuple[Arr
     for _ in range(_MAX_NEWTON_STEPS):
         K = _gain(A, B, S, discrete)
         closed = A - B @ K
-        residual = Q + K.T @ K + (closed.T @ S @ closed - S if discrete else closed.T @ S + S @ closed)
+        # Of the equivalent forms of each residual, these cancel least.
+        residual = Q + (K.T @ K + closed.T @ S @ closed - S if discrete else A.T @ S + S @ A - K.T @ K)
         if not np.isfinite(residual).all():
             raise FloatingPointError
         workspace = 2 * len(A) ** 2 + 100 * len(A)

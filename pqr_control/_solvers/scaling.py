@@ -11,8 +11,6 @@ from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms, linear_group
 
 _MAX_SWEEPS = 100
-# Squared sizes within this factor of each other are left alone.
-_SLACK = 64
 
 
 def typical_rate(A: Array) -> float:
@@ -35,8 +33,10 @@ def complete_scales(scale: Array, groups: list[Group], rate: float) -> Array:
         terms = np.repeat(np.arange(len(rows)), states.shape[1])
         powers = scipy.sparse.csc_array((signs.ravel(), (terms, states.ravel())), shape=(len(rows), len(scale)))
         free = powers[:, np.flatnonzero(unknown)]
-        normal += (free.T @ free).toarray()
-        target += free.T @ (np.log(rate / np.abs(coefficients)) - powers @ logarithm)
+        # Linear terms fix ratios whatever the overall size, so the others only settle what they leave open.
+        weight = 1.0 if indices.shape[1] < 2 else 1e-4
+        normal += weight * (free.T @ free).toarray()
+        target += weight * free.T @ (np.log(rate / np.abs(coefficients)) - powers @ logarithm)
     logarithm[unknown] = np.linalg.lstsq(normal, target, rcond=1e-12)[0]
     return np.exp(logarithm)
 
@@ -60,52 +60,10 @@ def riccati_scales(A: Array, B: Array, Q: Array) -> Array:
         square *= uniform * ratio**0.2
         if np.abs(np.log(ratio)).max() < 0.5:
             break
-    return _power_of_two(scale * np.sqrt(square))
+    return power_of_two(scale * np.sqrt(square))
 
 
-def series_scales(A: Array, S: Array, K: Array, inverse_mass: Array | None, dynamics: Terms, cost: Terms) -> Array:
-    """Scales for the higher terms, where a bad factor s costs s^d in accuracy.
-
-    Balancing the closed loop A alone would do harm: a state that the cost barely sees may still drive
-    the nonlinear terms. So start from the user's units, and enlarge only a state that is negligible in
-    S, in A and in those terms alike, or that others drive far out of its range.
-    """
-    n, highest = len(A), max([2, *dynamics.groups, *cost.groups])
-    coupling = (A / typical_rate(A)) ** 2
-    np.fill_diagonal(coupling, 0)
-    scale = np.ones(n)
-    for _ in range(_MAX_SWEEPS):
-        scaled = coupling * (scale / scale[:, None]) ** 2
-        sizes = np.concatenate([scale, np.linalg.norm(K * scale, axis=1)])
-        rows = 1 / scale if inverse_mass is None else np.linalg.norm(inverse_mass / scale[:, None], axis=0)
-        shares = [scaled.max(axis=0), _relative(np.abs(np.diag(S)) * scale**2)]
-        shares += [_shares(group, rows, sizes)[:n] for group in dynamics.groups.values()]
-        shares += [_shares(group, np.ones(1), sizes)[:n] for group in cost.groups.values()]
-        influence, drive = np.max(shares, axis=0), scaled.max(axis=1)
-        negligible = (influence > 0) & (influence < 1 / _SLACK)
-        growth = np.where(drive > _SLACK, drive**0.25, 1.0)
-        growth[negligible] = np.maximum(growth[negligible], influence[negligible] ** (-0.5 / highest))
-        if (growth == 1).all():
-            break
-        scale *= growth
-        scale /= np.exp(np.log(scale).mean())
-    return _power_of_two(scale)
-
-
-def _shares(group: Group, row_weights: Array, sizes: Array) -> Array:
-    """For each variable, the squared size of the largest term that holds it, against the largest of all."""
-    terms = _relative(np.abs(group.coefficients) * row_weights[group.rows] * sizes[group.indices].prod(axis=1))
-    shares = np.zeros(len(sizes))
-    for variable in group.indices.T:
-        np.maximum.at(shares, variable, terms**2)
-    return shares
-
-
-def _relative(sizes: Array) -> Array:
-    return sizes / (sizes.max() or 1.0)
-
-
-def _power_of_two(scale: Array) -> Array:
+def power_of_two(scale: Array) -> Array:
     return np.exp2(np.round(np.log2(scale)))
 
 
