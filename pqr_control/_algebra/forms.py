@@ -77,7 +77,7 @@ def _add_led_products(out: Array, lead: Array, a: int, other: Array, b: int, n: 
             np.add.at(flat[out_starts[j] :], where.ravel(), (left.swapaxes(1, 2) @ right).ravel())
 
     for rows, columns, table in _product_tiles(n, a - 1, b, _PRODUCT_TILE // len(out)):
-        for_each(partial(add_block, rows, columns, table), range(n - 1, -1, -1), table.size * len(out))
+        for_each(partial(add_block, rows, columns, table), range(n - 1, -1, -1), table.size * len(out) * n // (a + b))
         tick(table.size / (count(n, a - 1) * count(n, b)))
 
 

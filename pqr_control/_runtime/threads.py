@@ -14,8 +14,8 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 
-# Under this many array entries, waking a thread costs more than it saves.
-_SMALLEST_SHARED_JOB = 150_000
+# In array entries. Below these, waking a thread, or passing the GIL to and fro, costs more than it saves.
+_SMALLEST_SHARED_JOB, _SMALLEST_SHARED_TASK = 150_000, 4_000
 
 _helpers: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("helpers", default=None)
 
@@ -65,12 +65,12 @@ def own_threads() -> Iterator[None]:
 
 def for_each(task: Callable[[Item], None], items: Iterable[Item], entries: float) -> None:
     """Run tasks that write to disjoint memory and touch about `entries` numbers in all."""
-    helpers = _helpers.get()
-    if helpers is None or entries < _SMALLEST_SHARED_JOB:
-        for item in items:
+    helpers, queue = _helpers.get(), deque(items)
+    if helpers is None or entries < max(_SMALLEST_SHARED_JOB, _SMALLEST_SHARED_TASK * len(queue)):
+        for item in queue:
             task(item)
         return
-    queue, errors = deque(items), np.geterr()
+    errors = np.geterr()
 
     def drain() -> None:
         try:

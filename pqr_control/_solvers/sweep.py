@@ -66,12 +66,12 @@ class Sweep:
             columns = {level: panel[:, starts[level] - origin : starts[level + 1] - origin] for level in levels}
             for_each(partial(self._add_earlier_panels, first), columns.items(), panel.size)
             rows = first + self.height - np.array(levels) + np.arange(height)[:, None]
+            column_levels = self.level[origin : origin + panel.shape[1]] - levels.start
             parts = chunks(panel.shape[1], _CHUNK)
             for q in range(height):
                 if q:
                     band = self.padded[rows[:q], rows[q]]
-                    edges = starts[levels.start : levels.stop + 1] - origin
-                    for_each(partial(_add_band, panel, band, edges), parts, 4 * panel.shape[1])
+                    for_each(partial(_add_band, panel, band, column_levels), parts, 4 * panel.shape[1])
                 for_each(partial(self._solve, first + q, panel[q], origin), parts, 4 * panel.shape[1])
             for_each(partial(self._keep, first), columns.items(), panel.size)
             tick(height / wavefronts)
@@ -108,9 +108,8 @@ class Sweep:
         self.unfolding[level][max(start, 0) : stop] = columns[max(-start, 0) :]
 
 
-def _add_band(panel: Array, band: Array, edges: Array, part: slice) -> None:
+def _add_band(panel: Array, band: Array, column_levels: Array, part: slice) -> None:
     """Add the earlier wavefronts of this panel to the next; `band` has a column of T for each level."""
-    within = np.minimum(np.maximum(edges, part.start), part.stop)
-    terms = band.repeat(within[1:] - within[:-1], axis=1)
+    terms = band.take(column_levels[part], axis=1, mode="clip")
     terms *= panel[: len(band), part]
     panel[len(band), part] += terms.sum(axis=0)
