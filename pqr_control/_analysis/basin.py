@@ -101,7 +101,7 @@ class Basin(Report):
                 axis.plot(*points[:, which], marker, color=colour, ms=size, mew=0, label=f"{label} ({which.sum()})")
             axis.set_ylabel(plain(self._labels[chosen[1]]))
         axis.set_xlabel(plain(self._labels[chosen[0]]))
-        return control_plot(axes, "Starts that converge (sampled, not proved)", legend_beside(axis))
+        return control_plot(axes, f"Basins of {self._name} and LQR (sampled, not proved)", legend_beside(axis))
 
     def _nearest(self, which: Array) -> float:
         return float(np.linalg.norm(self.starts[:, which] - self._centre[:, None], axis=0).min(initial=np.inf))

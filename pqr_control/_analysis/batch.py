@@ -46,7 +46,7 @@ def _run_job(
     """`together` takes the plant to be time-invariant over the run."""
     k, judge = starts.shape[1], Judge(loop, starts, begin, end, settling)
     points, diverged, left = np.vstack([starts, np.zeros(k)]), np.zeros(k, bool), np.arange(k)
-    with np.errstate(all="ignore"), serial_blas:
+    with np.errstate(all="ignore"), serial_blas():
         if loop.dt:
             left = _iterate(loop, judge, points, diverged, begin, end)
         elif together and k > _STRAGGLERS:

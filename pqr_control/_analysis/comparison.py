@@ -116,6 +116,8 @@ class DegreeComparison(Report):
                 value, cost, saving, peak = (median(value), median(cost[good]), median(saving), median(peak[good]))
                 counts = {kind: (outcome == kind).sum() for kind in (CONVERGED, UNSETTLED, DIVERGED)}
                 outcome = ", ".join(f"{total} {kind}" for kind, total in counts.items() if total)
+            elif outcome == DIVERGED:
+                peak = np.nan
             rows.append([str(degree), number(value), number(cost), number(saving, ".3%"), number(peak, ".4g"), outcome])
         if self.responses:
             return "Degrees compared from one start", rows, ""

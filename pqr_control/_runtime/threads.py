@@ -4,7 +4,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import TypeVar
@@ -17,6 +17,7 @@ Item = TypeVar("Item")
 # In array entries. Below these, waking a thread, or passing the GIL to and fro, costs more than it saves.
 _SMALLEST_SHARED_JOB, _SMALLEST_SHARED_TASK = 150_000, 4_000
 
+_blas_lock = threading.Lock()
 _helpers: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("helpers", default=None)
 
 
@@ -25,37 +26,28 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _SerialBlas:
-    """Holds BLAS to one thread. The setting is per process, so overlapping solves share it."""
+@contextmanager
+def serial_blas() -> Iterator[int]:
+    """Hold BLAS to one thread, and give the number that it had.
 
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._restore = ExitStack()
-        self._holders = 0
-        self._allowed = 1
-
-    def __enter__(self) -> int:
-        with self._lock:
-            if not self._holders:
-                self._allowed = min((library["num_threads"] for library in _blas().info()), default=1)
-                self._restore.enter_context(_blas().limit(limits=1))
-            self._holders += 1
-            return self._allowed
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._holders -= 1
-            if not self._holders:
-                self._restore.close()
-
-
-serial_blas = _SerialBlas()
+    The setting is per process, and threadpoolctl lets only the thread that changed it change it back. So
+    work that overlaps with the holder's leaves it alone, and stays on its own thread.
+    """
+    if not _blas_lock.acquire(blocking=False):
+        yield 1
+        return
+    try:
+        allowed = min((library["num_threads"] for library in _blas().info()), default=1)
+        with _blas().limit(limits=1):
+            yield allowed
+    finally:
+        _blas_lock.release()
 
 
 @contextmanager
 def own_threads() -> Iterator[None]:
     """Give BLAS's threads to `for_each`, which can share out gathers and scatters as well."""
-    with serial_blas as allowed, ThreadPoolExecutor(max(allowed - 1, 1)) as pool:
+    with serial_blas() as allowed, ThreadPoolExecutor(max(allowed - 1, 1)) as pool:
         token = _helpers.set((pool, allowed - 1))
         try:
             yield

@@ -46,7 +46,7 @@ def solve_riccati(
     A: Array, B: Array, Q: Array, R: Array, N: Array, discrete: bool, method: str, labels: Sequence[str]
 ) -> LinearDesign:
     """The gain, the stabilizing solution and the poles, or an error that says why there are none."""
-    with serial_blas if len(A) < _THREADED_FROM else nullcontext():
+    with serial_blas() if len(A) < _THREADED_FROM else nullcontext():
         # With u = R^(-½)·(w − cross·x), the problem in w has R = I and no cross weight.
         root = scipy.linalg.cholesky(R, lower=True)
         B_unit, cross = np.linalg.solve(root, B.T).T, np.linalg.solve(root, N.T)

@@ -1,5 +1,7 @@
 """The weights of the cost."""
 
+from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,20 +19,7 @@ def quadratic_weights(Q: Any, R: Any, N: Any, n: int, m: int, q: int) -> tuple[A
     """Checked Q, R and N, for n states of which q are integrators."""
     states = f"state, the {q} of integral_action included" if q else "state"
     Q, R = _symmetric(Q, "Q", n, states), _symmetric(R, "R", m, "input")
-    if N is None:
-        N = np.zeros((n, m))
-    elif len(shape := np.shape(N) if not isinstance(N, dict) else ()) == 2 and shape != (n, m) and _is_kronecker(shape):
-        raise ControlDimension(
-            f"N has shape {shape}, but N is the {n} × {m} cross weight, as in lqr. "
-            "Pass the coefficients of x ⊗ … ⊗ x as nonlinear={d: N_d}."
-        )
-    elif isinstance(N, dict):
-        raise ControlDimension("N is the cross weight, as in lqr. Pass the terms of the plant as nonlinear=.")
-    elif not shape and not arguments.real_array(N, "N").any():
-        N = np.zeros((n, m))
-    else:
-        N = arguments.dense_matrix(N, "N", n, m, "the cross weight (terms of the plant go in nonlinear=)")
-
+    N = _cross_weight(N, n, m)
     if (np.diag(R) <= 0).any() or _least_eigenvalue(R) <= 10 * m * np.finfo(float).eps:
         raise ValueError("R must be positive definite. Give every input, and every mix of inputs, a positive cost.")
     if _least_eigenvalue(Q) < -_ROUNDING * n:
@@ -71,8 +60,16 @@ def power_cost(
     return terms + [(weight, [], [j] * power) for j, weight in enumerate(input_weights.tolist()) if weight]
 
 
-def _is_kronecker(shape: tuple[int, ...]) -> bool:
-    return any(shape[0] ** d == shape[1] for d in range(2, 64))
+def _cross_weight(N: Any, n: int, m: int) -> Array:
+    if N is None or (isinstance(N, Real) and N == 0):
+        return np.zeros((n, m))
+    # The paper has this letter for the plant's higher terms.
+    meaning = "since N is the cross weight, as in lqr. Pass the coefficients of x ⊗ … ⊗ x as nonlinear={d: N_d}"
+    if isinstance(N, Mapping) or (
+        isinstance(N, list) and any(entry is None or getattr(entry, "ndim", 0) > 1 for entry in N)
+    ):
+        raise ControlDimension(f"N must be {n} × {m}, {meaning}")
+    return arguments.dense_matrix(N, "N", n, m, meaning)
 
 
 def _symmetric(value: Any, name: str, size: int, signal: str) -> Array:
