@@ -169,12 +169,13 @@ class _Source:
             lines += [
                 f"const double b = NAME_bilinear(out, {self._table('R', fade.R)}, out, {m});",
                 f"const double c = NAME_bilinear(x, {self._table('state_weight', fade.state_weight)}, x, {n});",
+                f"const double scale = b + {STATE_SHARE} * c + {TINY};",
                 "double ratio, rho = 0.0, boost = 0.0;",
             ]
         for degree in parts:
             lines += [self._for_inputs(f"higher[i] += part[i] = NAME_form(&next, z, {degree});")]
             if fade:
-                lines += [f"ratio = NAME_bilinear(part, NAME_R, part, {m}) / (b + {STATE_SHARE} * c + {TINY});"]
+                lines += [f"ratio = NAME_bilinear(part, NAME_R, part, {m}) / scale;"]
                 lines += [f"rho += {' * '.join(['ratio'] * fade.powers[degree])};"]
         if not fade:
             return [*lines, self._for_inputs("out[i] += higher[i];")]
@@ -200,7 +201,7 @@ class _Source:
             f"const double a = NAME_bilinear(x, {self._table('drift_weight', fade.drift_weight)}, drift, {self._n});",
             f"const double by_series = NAME_bilinear(higher, NAME_R, out, {self._m});",
             "const double by_model = a + NAME_root(a * a + b * c) - b;",
-            f"boost = (by_series < by_model ? by_series : by_model) / (b + c + {TINY});",
+            "boost = (by_series < by_model ? by_series : by_model) / scale;",
             f"boost = boost < 0.0 ? 0.0 : boost > {fade.max_boost!r} ? {fade.max_boost!r} : boost;",
         ]
 

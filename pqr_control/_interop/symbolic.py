@@ -32,7 +32,7 @@ def from_sympy(
     ueq: Any = None,
     mass: Any = None,
     dt: float | None = 0,
-    name: str | None = None,
+    **names: Any,
 ) -> PolynomialSystem:
     """Build a plant ``mass·ẋ = rhs`` from SymPy expressions.
 
@@ -52,8 +52,8 @@ def from_sympy(
         A constant mass matrix.
     dt : float, True or None, optional
         The timebase. In discrete time `rhs` is the next state.
-    name : str, optional
-        The system's name.
+    **names
+        ``name`` and ``outputs``.
 
     Returns
     -------
@@ -77,7 +77,7 @@ def from_sympy(
         if any(entry.free_symbols for entry in entries):
             raise ValueError("mass must be constant; for one that varies, pass mass.LUsolve(rhs) as rhs")
         mass = np.reshape([complex(entry) for entry in entries], mass.shape)
-    names = {"states": source.labels[:n], "inputs": source.labels[n:], "name": name}
+    names |= {"states": source.labels[:n], "inputs": source.labels[n:]}
     model = PolynomialSystem._from_terms(terms, mass, dt, names, (source.point[:n], source.point[n:]))
     if model.dt and mass is not None:
         rate = rate + source.point[:n] - model.mass @ source.point[:n]
@@ -101,10 +101,12 @@ def cost_from_sympy(
     ----------
     cost : expression
         The running cost. It must have a minimum of zero at the operating point.
-    states, inputs, params, xeq, ueq
-        As for `from_sympy`. List any integrators after the states.
+    states, inputs : list of Symbol
+        The variables, in order. List any integrators after the states.
     degree : int, optional
         The degree of the design, needed where `cost` is not polynomial. The cost is kept to one more.
+    params, xeq, ueq
+        As for `from_sympy`.
 
     Returns
     -------

@@ -41,8 +41,7 @@ def schur_coordinates(problem: Problem, linear: LinearDesign, degree: int, reduc
     )
     by_number = _driven_sizes(closed - shift, np.abs(poles - discrete).max(), by_cost)
     if isinstance(reduce, int):
-        running = np.diag(problem.Q) + (K * (problem.R @ K - 2 * problem.N.T)).sum(axis=0)
-        reduce = reduction.costliest_directions(S, running, by_cost, poles, discrete, reduce)
+        reduce = reduction.dominant_directions(problem, linear, by_cost, reduce) if reduce < n else None
     in_terms = np.zeros(problem.dynamics.nvariables, bool)
     for terms in (problem.dynamics.of_degree(2, degree), problem.cost):
         for group in terms.groups.values():

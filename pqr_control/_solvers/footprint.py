@@ -27,7 +27,7 @@ def peak_bytes(n: int, r: int, m: int, degree: int, dynamics: Terms, cost: Terms
                 kept += rows * count(r, int((pattern < 0).sum()))
             stages = (min(len(group.rows) * 2**p, terms.nrows * count(n, p - k)) * count(r, k) for k in range(p))
             # The coefficients of a stage, and the lists of indices that are sorted to find it.
-            projecting = max(projecting, 3 * max(stages) + (4 * p + 8) * p * len(group.rows))
+            projecting = max(projecting, 3 * max(stages) + (4 * p + 12) * p * len(group.rows))
     if dynamics.involves(n) or discrete:
         kept += 2 * unfolding
 

@@ -5,19 +5,28 @@ import scipy.linalg
 
 from .._algebra.arrays import Array
 from . import modes
+from .problem import Problem
+from .riccati import LinearDesign, solve_lyapunov
 
 
-def costliest_directions(
-    S: Array, running_cost: Array, amplitudes: Array, poles: Array, discrete: bool, r: int
-) -> Array:
-    """The r directions whose cost to go is largest, against what each state costs at an instant.
+def dominant_directions(problem: Problem, linear: LinearDesign, amplitudes: Array, r: int) -> Array:
+    """The r directions that the linear loop visits most and pays most for: a balanced truncation.
 
-    These are the leading eigenvectors of S in units that make the running cost of every state equal,
-    so they do not depend on the user's units. The second term stands in for states that cost nothing.
+    The loop is stirred by the inputs and, equally, by starts in which every state has the same running
+    cost. Neither depends on the user's units. The leading eigenvectors of S alone would leave out the
+    directions that the inputs act on, which are cheap, and through which every higher term of u comes.
     """
-    size = np.sqrt(np.abs(running_cost) + modes.stability_margins(poles, discrete).min() / amplitudes**2)
-    leading = scipy.linalg.eigh(S / size / size[:, None], subset_by_index=[len(S) - r, len(S) - 1])[1]
-    return leading / size[:, None]
+    (K, S, poles), n = linear, len(problem.A)
+    running = np.diag(problem.Q) + (K * (problem.R @ K - 2 * problem.N.T)).sum(axis=0)
+    # The second term stands in for states that cost nothing at an instant.
+    size = (np.abs(running) + modes.stability_margins(poles, problem.discrete).min() / amplitudes**2) ** -0.5
+    B, S = problem.B / size[:, None], S * size * size[:, None]
+    closed = (problem.A - problem.B @ K) * size / size[:, None]
+    sources = np.eye(n), B @ np.linalg.solve(problem.R, B.T)
+    stirring = np.sum([source / (abs((source * S).sum()) or 1) for source in sources], axis=0)
+    visits, axes = np.linalg.eigh(solve_lyapunov(closed.T, stirring, problem.discrete))
+    root = axes * np.sqrt(np.maximum(visits, 1e-16 * visits[-1]))
+    return size[:, None] * root @ scipy.linalg.eigh(root.T @ S @ root, subset_by_index=[n - r, n - 1])[1]
 
 
 def projection(A: Array, S: Array, basis: Array, discrete: bool) -> tuple[Array, Array]:

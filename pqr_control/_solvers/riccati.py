@@ -137,11 +137,7 @@ def _refine(A: Array, B: Array, Q: Array, S: Array, discrete: bool) -> tuple[Arr
         residual = Q + (K.T @ K + closed.T @ S @ closed - S if discrete else A.T @ S + S @ A - K.T @ K)
         if not np.isfinite(residual).all():
             raise FloatingPointError
-        workspace = 2 * len(A) ** 2 + 100 * len(A)
-        _, _, step, shrink, *_ = slycot.sb03md57(
-            closed, C=-(residual + residual.T) / 2, dico="D" if discrete else "C", ldwork=workspace
-        )
-        step = (step + step.T) / (2 * shrink)
+        step = solve_lyapunov(closed, residual, discrete)
         previous, error = error, float(np.linalg.norm(step) / (np.linalg.norm(S + step) + 1e-3 * floor))
         if error >= previous and error < _WRONG:
             break
@@ -149,3 +145,10 @@ def _refine(A: Array, B: Array, Q: Array, S: Array, discrete: bool) -> tuple[Arr
         if error < _CONVERGED:
             break
     return S, error if np.isfinite(error) else np.inf
+
+
+def solve_lyapunov(A: Array, C: Array, discrete: bool) -> Array:
+    """The symmetric X with AᵀX + XA + C = 0, or AᵀXA − X + C = 0."""
+    workspace = 2 * len(A) ** 2 + 100 * len(A)
+    _, _, X, shrink, *_ = slycot.sb03md57(A.copy(), C=-(C + C.T) / 2, dico="D" if discrete else "C", ldwork=workspace)
+    return (X + X.T) / (2 * shrink)

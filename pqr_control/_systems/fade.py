@@ -7,7 +7,7 @@ With u₁ = −Kx, the higher parts k_j and their sum Δ, b = u₁ᵀRu₁, and 
 Every quantity is a cost rate, so no units of x or u enter. Each p_j is the least power that leaves the
 Taylor terms alone. γ raises LQR's gain only as far as both the series and the model ask for:
 
-    γ = min(ΔᵀRu₁, a + √(a² + bc) − b) / (b + c),    a = xᵀS·f(x, 0),    within [0, max_gain − 1].
+    γ = min(ΔᵀRu₁, a + √(a² + bc) − b) / (b + c/10),    a = xᵀS·f(x, 0),    within [0, max_gain − 1].
 
 The second bound is the gain at which xᵀSx satisfies the Bellman equation at x.
 """
@@ -45,16 +45,16 @@ class Fade:
     def _evaluate(self, x: Array) -> Array:
         linear = -self.K @ x
         b, c = _dot(linear, self.R @ linear), _dot(x, self.state_weight @ x)
-        higher, rho = np.zeros_like(linear), 0.0 * b
+        higher, rho, scale = np.zeros_like(linear), 0.0 * b, b + STATE_SHARE * c + TINY
         for j, part in self.parts.items():
             k = part._evaluate(x)
             higher += k
-            rho += (_dot(k, self.R @ k) / (b + STATE_SHARE * c + TINY)) ** self.powers[j]
+            rho += (_dot(k, self.R @ k) / scale) ** self.powers[j]
         trust, boost = 1 / (1 + rho), 0.0 * b
         if self.max_boost:
             a = _dot(x, self.drift_weight @ self.drift(x))
             asked = np.minimum(_dot(higher, self.R @ linear), a + np.sqrt(a * a + b * c) - b)
-            boost = np.minimum(np.maximum(asked / (b + c + TINY), 0), self.max_boost)
+            boost = np.minimum(np.maximum(asked / scale, 0), self.max_boost)
         return linear + trust * higher + (1 - trust) * boost * linear
 
     def _jacobian(self, x: Array) -> Array:
@@ -80,9 +80,9 @@ class Fade:
             by_series = higher @ self.R @ linear, linear @ self.R @ dhigher + higher @ self.R @ dlinear
             by_model = a + root - b, da + (2 * a * da + b * dc + c * db) / (2 * root) - db
             asked, dasked = min(by_series, by_model, key=lambda bound: bound[0])
-            boost = min(max(asked / (b + c + TINY), 0), self.max_boost)
+            boost = min(max(asked / scale, 0), self.max_boost)
             if 0 < boost < self.max_boost:
-                dboost = (dasked - boost * (db + dc)) / (b + c + TINY)
+                dboost = (dasked - boost * dscale) / scale
         return (
             (1 + (1 - trust) * boost) * dlinear
             + trust * dhigher

@@ -37,10 +37,10 @@ def test_a_basis_that_holds_all_the_nonlinearity_is_exact(dt):
     assert_close(reduced(x)[:1], small.design(4)(x[:2]), 1e-9)
 
 
-def test_ten_coordinates_keep_the_saving():
-    problem = models.allen_cahn(64)
+@pytest.mark.parametrize("problem", [models.allen_cahn(64), models.burgers(64, published=True)])
+def test_ten_coordinates_keep_the_saving(problem):
     full, reduced = design(problem, 3), design(problem, 3, reduce=10)
-    savings = [compare_degrees(ctrl, 20, problem.x0, degrees=[3]).savings[0] for ctrl in (full, reduced)]
+    savings = [compare_degrees(ctrl, problem.horizon, problem.x0, degrees=[3]).savings[0] for ctrl in (full, reduced)]
     assert savings[1] >= 0.95 * savings[0] > 0.004
     assert np.array_equal(full.K, reduced.K)
 
