@@ -1,0 +1,54 @@
+"""Time one design as a user meets it: the first call, in a fresh process."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+from time import perf_counter
+
+import baseline
+import control
+import numpy as np
+from problems import PROBLEMS
+
+from pqr_control import pqr
+from pqr_control._algebra.terms import Terms
+from pqr_control._solvers.footprint import peak_bytes
+
+
+def measure(solver, problem, n, degree, reduce=None, repeat=3):
+    """The medians of the time in seconds, the rise of the peak memory in MB, and what else `_run` reports."""
+    command = [sys.executable, __file__, json.dumps([solver, problem, n, degree, reduce])]
+    runs = [json.loads(subprocess.check_output(command)) for _ in range(repeat)]
+    return {key: float(np.median([run[key] for run in runs])) for key in runs[0]}
+
+
+def _megabytes(field):
+    """From Linux's account of this process; NaN elsewhere."""
+    status = Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    return next((int(line.split()[1]) * 1024e-6 for line in lines if line.startswith(field)), np.nan)
+
+
+def _run(solver, name, n, degree, reduce):
+    problem = PROBLEMS[name](n)
+    system, Q, R = problem.system, problem.Q, problem.R
+    solve = {
+        "pqr": lambda: pqr(system, Q, R, degree=degree, reduce=reduce),
+        "baseline": lambda: baseline.design(system, Q, R, degree),
+        "lqr": lambda: control.lqr(system.A, system.B, Q, R),
+    }[solver]
+    before, start = _megabytes("VmRSS"), perf_counter()
+    result = solve()
+    report = {"seconds": perf_counter() - start, "megabytes": _megabytes("VmHWM") - before}
+    if solver == "baseline":
+        report["top"] = baseline.evaluate(result[degree + 1], problem.x0)
+    elif solver == "pqr":
+        terms, m = system._terms.of_degree(2, degree), system.ninputs
+        report["estimate"] = peak_bytes(n, reduce or n, m, degree, terms, Terms([], 1, n + m), bool(system.dt)) / 1e6
+        report["top"] = result.value.part(degree + 1)(problem.x0)
+    return report
+
+
+if __name__ == "__main__":
+    print(json.dumps(_run(*json.loads(sys.argv[1]))))

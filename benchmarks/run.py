@@ -1,0 +1,164 @@
+"""Measure the figures in the manual, and print them as Markdown tables.
+
+Usage: python benchmarks/run.py [SECTION ...]. With no section, all of them run.
+"""
+
+import sys
+import timeit
+from math import comb
+from pathlib import Path
+from time import perf_counter
+
+import matplotlib.pyplot as plt
+import numpy as np
+from first_call import measure
+from guard_trials import trials
+from threadpoolctl import threadpool_info
+
+from pqr_control import basin, compare_degrees, guard, models, pqr
+
+PLOT = Path(__file__).parents[1] / "docs" / "performance.png"
+
+
+def table(header, rows):
+    print(f"| {header} |", "|" + " --- |" * (header.count("|") + 1), sep="\n")
+    for row in rows:
+        print("|", " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row), "|", flush=True)
+    print()
+
+
+def design(problem, degree, **options):
+    return pqr(problem.system, problem.Q, problem.R, degree=degree, **options)
+
+
+def matrix_product_rate():
+    matrix = np.ones((2000, 2000))
+    return 2 * 2000**3 / min(timeit.repeat(lambda: matrix @ matrix, number=1, repeat=5))
+
+
+def flops(n, degree, m=3):
+    """Of the right-hand sides and the complex triangular solves, for a quadratic plant."""
+
+    def count(d):
+        return comb(n + d - 1, d)
+
+    return sum(
+        4 * n**2 * count(d - 1)
+        + 2 * n * count(2) * count(d - 2)
+        + sum(2 * m * count(a) * count(d - a) for a in range(2, d - 1))
+        for d in range(3, degree + 2)
+    )
+
+
+def scaling():
+    sizes = {2: (16, 32, 64, 128, 256), 3: (8, 16, 32, 64, 128), 5: (8, 12, 20, 32), 7: (6, 8, 12, 16, 20)}
+    rate, rows = matrix_product_rate(), []
+    print(f"Matrix products run at {rate / 1e9:.0f} GFlop/s.\n")
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
+    for colour, (degree, states) in enumerate(sizes.items()):
+        ours = {n: measure("pqr", "advection", n, degree) for n in states}
+        full = {n: measure("baseline", "advection", n, degree, repeat=1) for n in states if n ** (degree + 1) < 7e7}
+        for n, run in ours.items():
+            if n in full and not np.isclose(run["top"], full[n]["top"], rtol=1e-6, atol=0):
+                raise RuntimeError(f"the baseline disagrees at n = {n}, degree {degree}")
+            theirs = [full[n]["seconds"], round(full[n]["megabytes"])] if n in full else ["", ""]
+            share = f"{flops(n, degree) / run['seconds'] / rate:.1%}"
+            rows.append([degree, n, run["seconds"], round(run["megabytes"]), round(run["estimate"]), share, *theirs])
+        for axis, key in zip(axes, ("seconds", "megabytes")):
+            axis.loglog(list(ours), [run[key] for run in ours.values()], f"o-C{colour}", label=f"degree {degree}")
+            axis.loglog(list(full), [run[key] for run in full.values()], f"x:C{colour}")
+    axes[1].plot([], [], "x:k", label="full storage")
+    for axis, label in zip(axes, ("Time of the first call (s)", "Peak memory added (MB)")):
+        axis.set(xlabel="States", ylabel=label)
+        axis.set_xticks(2 ** np.arange(3, 9), 2 ** np.arange(3, 9))
+        axis.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+    figure.legend(*axes[1].get_legend_handles_labels(), loc="outside right upper")
+    figure.savefig(PLOT, dpi=90)
+    table("degree | states | s | MB | estimated MB | of the product rate | baseline s | baseline MB", rows)
+
+
+def problems():
+    cases = [("pqr", "burgers", 16, degree, None) for degree in (3, 4, 5)]
+    cases += [(solver, "burgers", 20, 5, None) for solver in ("pqr", "baseline")]
+    cases += [
+        ("pqr", name, *size, None) for name in ("dense", "dense_discrete") for size in ((12, 3), (20, 5), (40, 3))
+    ]
+    cases += [("pqr", "allen_cahn", 1000, 3, 12), ("lqr", "allen_cahn", 1000, 1, None)]
+    runs = ((case, measure(*case)) for case in cases)
+    rows = (
+        [*case[:4], case[4] or "", run["seconds"], round(run["megabytes"]), round(run.get("estimate", 0)) or ""]
+        for case, run in runs
+    )
+    table("solver | problem | states | degree | reduce | s | MB | estimated MB", rows)
+
+
+def reduction():
+    def savings(problem, degree):
+        laws = (design(problem, degree, reduce=r) for r in (None, 10))
+        full, reduced = (compare_degrees(law, problem.horizon, problem.x0, degrees=[degree]).savings[0] for law in laws)
+        return degree, f"{full:.4%}", f"{reduced:.4%}", f"{reduced / full:.1%}"
+
+    rows = [["Allen–Cahn", *savings(models.allen_cahn(64), 3)]]
+    rows += [["Burgers, published B", *savings(models.burgers(64, published=True), degree)] for degree in (2, 3)]
+    rows += [["Burgers, integrated B", *savings(models.burgers(64), 2)]]
+    table("plant, 64 states | degree | full saving | with r = 10 | kept", rows)
+
+
+def using():
+    def microseconds(function, *args):
+        return 1e6 * np.median(timeit.repeat(lambda: function(*args), number=200, repeat=25)) / 200
+
+    def seconds(function, *args, **options):
+        start = perf_counter()
+        function(*args, **options)
+        return perf_counter() - start
+
+    lorenz, burgers = design(models.lorenz(), 7), design(models.burgers(20, published=True), 5)
+    rows = [
+        ["Lorenz, degree 7, one point", f"{microseconds(lorenz, np.ones(3)):.0f} µs"],
+        ["the same, guarded", f"{microseconds(guard(lorenz), np.ones(3)):.0f} µs"],
+        ["Burgers, 20 states, degree 5, one point", f"{microseconds(burgers, np.ones(20)):.0f} µs"],
+        ["the same, for each of 10,000 points in a batch", f"{100 * seconds(burgers, np.ones((20, 10_000))):.0f} µs"],
+        ["basin of 1,000 Lorenz starts at degree 5, and LQR's", f"{seconds(basin, lorenz.truncate(5), 50, 100):.1f} s"],
+    ]
+    table("task | time", rows)
+
+
+def guarding():
+    def row(name, trial, degree):
+        ctrl, starts = trial.design(degree), trial.starts(400, seed=1)
+        plain, guarded = (basin(law, trial.horizon, x0=starts, settling=0.05) for law in (ctrl, guard(ctrl)))
+        lqr, won = guarded.lqr_converged, plain.converged & ~guarded.lqr_converged
+        both = guarded.converged & lqr
+        ratios = guarded.costs[both] / guarded.lqr_costs[both]
+        worst = np.array2string(starts[:, both][:, ratios.argmax()], precision=2, separator=", ", suppress_small=True)
+        kept = f"{guarded.converged[won].sum()} of {won.sum()}" if won.any() else ""
+        counts = lqr.sum(), plain.converged.sum(), guarded.converged.sum(), (lqr & ~both).sum()
+        return [
+            name,
+            f"{trial.radius:g}",
+            degree,
+            *counts,
+            kept,
+            f"{np.median(ratios):.3f}",
+            f"{ratios.max():.2f}",
+            " ".join(worst.split()),
+        ]
+
+    rows = (row(name, trial, degree) for name, trial in trials().items() for degree in (3, 5))
+    table(
+        "plant | radius | degree | LQR | plain | guarded | lost | wins kept | median cost | worst cost | worst start",
+        rows,
+    )
+
+
+SECTIONS = {section.__name__: section for section in (scaling, problems, reduction, using, guarding)}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(SECTIONS):
+        sys.exit(f"unknown sections {sorted(unknown)}; choose from {list(SECTIONS)}")
+    blas = threadpool_info()[0]
+    print(f"BLAS: {blas['internal_api']} {blas.get('architecture', '')}, {blas['num_threads']} threads\n")
+    for name in sys.argv[1:] or SECTIONS:
+        print(f"## {name}\n")
+        SECTIONS[name]()
