@@ -25,7 +25,7 @@ def largest_angle(law):
 for degree in range(1, 8):
     print(f"degree {degree} recovers from up to {largest_angle(ctrl.truncate(degree)):.1f}°")
 
-compare_degrees(ctrl, 15, [np.radians(30), 0, 0], degrees=[1, 3, 5, 7]).plot().figure.savefig("f8.png")
+compare_degrees(ctrl, 15, [np.radians(30), 0, 0], degrees=[1, 3, 5, 7]).plot(states=["alpha"]).figure.savefig("f8.png")
 region = level_set(ctrl, radius=[0.7, 0.7, 3])
 print(region)
 region.plot(states=["alpha", "q"]).figure.savefig("f8_level_set.png")

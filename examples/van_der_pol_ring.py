@@ -7,7 +7,9 @@ def compare(g, nodes, degree=5, y0=0.3, guarded=False):
     problem = models.van_der_pol_ring(g, [node - 1 for node in nodes], y0=y0)
     ctrl = pqr(problem.system, problem.Q, problem.R, degree=degree)
     # The plant is odd, so even degrees add nothing.
-    table = compare_degrees(guard(ctrl) if guarded else ctrl, problem.horizon, problem.x0, degrees=range(1, degree + 1, 2))
+    table = compare_degrees(
+        guard(ctrl) if guarded else ctrl, problem.horizon, problem.x0, degrees=range(1, degree + 1, 2)
+    )
     print(f"{g} oscillators from {y0}, forced at {nodes}{', guarded' * guarded}\n{table}\n")
     return table
 

@@ -1,0 +1,57 @@
+"""The manual's code and the examples run, each as one script in an empty folder."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# A line that each example must print.
+EXAMPLES = {
+    "allen_cahn": r"10  0\.494\d%\n +all  0\.494\d%",
+    "burgers": r"5 +0\.01849246 +0\.0187771 ",
+    "burgers_opinf": r"full model +0\.1356\d+\n.*\n +degree 2 on 13 fitted states +0\.133\d+",
+    "cart_pole": r"50 Hz:(\n.*){4}\n +5 .* 6\.\d+% .* converged",
+    "f8": r"degree 1 recovers from up to 2[56]\.\d°(\n.*){5}\ndegree 7 recovers from up to 40\.\d°",
+    "lorenz": r"7 +6909\.299 +6908\.313 ",
+    "van_der_pol_ring": r"3 +57\.34375 +inf .* diverged",
+}
+
+
+def run(script, folder):
+    environment = os.environ | {"MPLBACKEND": "Agg", "PYTHONUTF8": "1"}
+    done = subprocess.run(
+        [sys.executable, "-W", "error", script], cwd=folder, env=environment, capture_output=True, encoding="utf-8"
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_page(page, tmp_path):
+    """A block marked `text` is output, and must be what the page's code prints."""
+    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
+    printed = run("page.py", tmp_path)
+    for shown in blocks(page, "text"):
+        assert shown in printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)[^)]*\)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists()
+
+
+@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda example: example.name)
+def test_example(example, tmp_path):
+    printed = run(example, tmp_path)
+    assert re.search(EXAMPLES[example.stem], printed)
+    assert set(re.findall(r"\w+\.(?:png|pqr|c)\b", printed)) == set(os.listdir(tmp_path))
