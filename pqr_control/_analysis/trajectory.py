@@ -119,6 +119,9 @@ def _follow(loop: Loop, judge: Judge, start: Array, times: Array, steps: Iterato
         if not np.isfinite(step.point).all():
             diverged = True
             break
+        # Stop before the clock does: older versions of LSODA then print to the terminal.
+        if step.time - now < 1e-14 * abs(now) and judge.has_grown(point[:-1], 0) and step.time < times[-1] - slack:
+            break
         now, point = step.time, step.point
         visited.append((now, point, step.held))
         if reached < len(times) and times[reached] <= now + slack:

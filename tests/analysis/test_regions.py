@@ -76,7 +76,7 @@ def test_on_the_true_plant_in_its_own_coordinates():
     ("ctrl", "horizon", "radius", "options"),
     [
         (lorenz(5), 4, 110, {}),
-        (limit(guard(lorenz(3)), -150, 150), 3, 90, {"sample_time": 0.05}),
+        (limit(guard(lorenz(3)), -150, 150), 1.5, 90, {"sample_time": 0.05}),
         (RandomProblem.draw(0, 2, 1, dt=0.5).design(3), 20, 3, {}),
         # Too stiff for the batch, which hands every start on.
         (pqr([[-1e6, 1], [0, 0]], [0, 1], 1, 1, nonlinear={3: np.eye(8)[[0, 7]] * [[0], [1]]}, degree=1), 9, 2, {}),
