@@ -100,6 +100,7 @@ def reduction():
 
     rows = [["Allen–Cahn", *savings(models.allen_cahn(64), 3)]]
     rows += [["Burgers, published B", *savings(models.burgers(64, published=True), degree)] for degree in (2, 3)]
+    # With the integrated B, the full law of degree 3 diverges from this start.
     rows += [["Burgers, integrated B", *savings(models.burgers(64), 2)]]
     table("plant, 64 states | degree | full saving | with r = 10 | kept", rows)
 
@@ -119,7 +120,10 @@ def using():
         ["the same, guarded", f"{microseconds(guard(lorenz), np.ones(3)):.0f} µs"],
         ["Burgers, 20 states, degree 5, one point", f"{microseconds(burgers, np.ones(20)):.0f} µs"],
         ["the same, for each of 10,000 points in a batch", f"{100 * seconds(burgers, np.ones((20, 10_000))):.0f} µs"],
-        ["basin of 1,000 Lorenz starts at degree 5, and LQR's", f"{seconds(basin, lorenz.truncate(5), 50, 100):.1f} s"],
+        [
+            "basin of 1,000 Lorenz starts at degree 5, and LQR's",
+            f"{seconds(basin, lorenz.truncate(5), 50, radius=100):.1f} s",
+        ],
     ]
     table("task | time", rows)
 
@@ -131,7 +135,7 @@ def guarding():
         lqr, won = guarded.lqr_converged, plain.converged & ~guarded.lqr_converged
         both = guarded.converged & lqr
         ratios = guarded.costs[both] / guarded.lqr_costs[both]
-        worst = np.array2string(starts[:, both][:, ratios.argmax()], precision=2, separator=", ", suppress_small=True)
+        worst = ", ".join(f"{entry:.2f}" for entry in starts[:, both][:, ratios.argmax()])
         kept = f"{guarded.converged[won].sum()} of {won.sum()}" if won.any() else ""
         counts = lqr.sum(), plain.converged.sum(), guarded.converged.sum(), (lqr & ~both).sum()
         return [
@@ -142,7 +146,7 @@ def guarding():
             kept,
             f"{np.median(ratios):.3f}",
             f"{ratios.max():.2f}",
-            " ".join(worst.split()),
+            worst,
         ]
 
     rows = (row(name, trial, degree) for name, trial in trials().items() for degree in (3, 5))

@@ -90,8 +90,6 @@ def pqr(
     degree = arguments.as_degree(degree)
     if method not in (None, *METHODS):
         raise ControlArgument(f"method must be one of {METHODS}, not {method!r}")
-    if max_memory is not None and max_memory != np.inf:
-        arguments.positive_number(max_memory, "max_memory")
     given = _bind(args, named_args)
     model = _model(given, nonlinear, degree)
     integrators = np.zeros((0, model.nstates))
@@ -106,10 +104,10 @@ def pqr(
     regulator.check_memory(n, m, dynamics, cost, discrete, degree, r, max_memory)
 
     Q, R, N = quadratic_weights(given["Q"], given["R"], given.get("N"), n, m, q)
-    labels = model.output_labels + _integrator_labels(q, model.output_labels)
+    labels = model.output_labels + _integrator_labels(q, model.output_labels + model.state_labels + model.input_labels)
     A, B, inverse_mass = without_mass(model, dynamics)
     problem = Problem(A, B, inverse_mass, dynamics, Q, R, N, cost, discrete, labels)
-    (K, S, E), law, value, to_z = regulator.solve(problem, degree, reduce, method or METHODS[0])
+    (K, S, E), amplitudes, law, value, to_z = regulator.solve(problem, degree, reduce, method or METHODS[0])
     feedback, cost_to_go = polynomials(K, S, law, value, to_z, labels, model)
     design = Design(
         model=model._snapshot(),
@@ -122,6 +120,7 @@ def pqr(
         K=K,
         S=S,
         E=E,
+        amplitudes=amplitudes,
         law=feedback,
         value=cost_to_go,
     )

@@ -61,7 +61,7 @@ def compare(dt, features, folder):
 
 def find_basin(dt, features, folder):
     ctrl = build(dt, features)[2]
-    result = basin(ctrl, HORIZON, 0.02, samples=8)
+    result = basin(ctrl, HORIZON, radius=0.02, samples=8)
     assert result.converged.all()
     assert result.costs[0] == pytest.approx(closed_loop_response(ctrl, HORIZON, result.starts[:, 0]).cost, rel=1e-5)
 

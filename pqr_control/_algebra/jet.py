@@ -19,6 +19,7 @@ class Expansion:
 
     def __init__(self, degree: int, side: Sequence[float]) -> None:
         self.degree, self.side, self.met_tie = degree, side, False
+        self.branch_distances = [math.inf] * len(side)  # along each variable, to the nearest other branch
 
 
 class Jet:
@@ -111,6 +112,10 @@ class Jet:
 
     def _sign(self) -> float:
         if self.value:
+            distances = self.expansion.branch_distances
+            for key, slope in self.terms.items():
+                if len(key) == 1 and slope:
+                    distances[key[0]] = min(distances[key[0]], abs(self.value / slope))
             return math.copysign(1, self.value)
         self.expansion.met_tie = True
         along = [0.0] * (self.expansion.degree + 1)

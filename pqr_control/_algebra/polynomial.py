@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from math import factorial
 from numbers import Integral
 from typing import Any
 
@@ -191,18 +190,17 @@ class Polynomial:
             return self._direct[degree][:, : count(leading, degree)]
         return np.zeros((len(self._outputs), count(leading, degree)))
 
-    def _terms(self, row: int, most: float = _PRINTED_MONOMIALS) -> Iterator[Term]:
-        """The terms of one output in x, without those that are only the rounding of a change from z."""
+    def _terms(self, row: int) -> Iterator[Term]:
+        """The terms to print for one output, without those that are only the rounding of a change from z."""
         n = len(self._variables)
         for degree in sorted({*self._direct, *self._mapped}):
-            leading = max(j for j in range(1, n + 1) if count(j, degree) <= most)
+            leading = max(j for j in range(1, n + 1) if count(j, degree) <= _PRINTED_MONOMIALS)
             coefficients, variables = self._packed(degree, leading)[row], monomials.variables(leading, degree)
-            noise = 0.0
+            noise = np.zeros(1)
             if degree in self._mapped:
-                reach = np.linalg.norm(self._map, axis=0)[variables].prod(axis=0)
-                orderings = float(factorial(degree)) / monomials.factorials(leading, degree)
                 largest = np.abs(self._mapped[degree][row] * monomials.factorials(len(self._map), degree)).max()
-                noise = _ROUNDING * largest / float(factorial(degree)) * reach * orderings
+                reach = np.linalg.norm(self._map, axis=0)[variables].prod(axis=0)
+                noise = _ROUNDING * largest * reach / monomials.factorials(leading, degree)
             for place in np.flatnonzero(np.abs(coefficients) > noise):
                 yield float(coefficients[place]), variables[:, place].tolist()
             if leading < n:

@@ -64,6 +64,10 @@ class Sampler:
         shape = (self.degree + 1, len(self.centre))
         return best or Line(np.zeros(shape), np.full(shape, np.inf), np.zeros(shape[1], bool), length)
 
+    @property
+    def calls_to_expand(self) -> int:
+        return monomials.count(len(self.point) + 1, self.degree) * (len(self._nodes) + len(_PROBES))
+
     def expand(self) -> tuple[Terms, Terms]:
         """The terms of degree one and up, and the same terms with their errors as coefficients."""
         n = len(self.point)

@@ -6,18 +6,19 @@ but finds stand-ins for those in its globals and closure. The original is never 
 
 import math
 import sysconfig
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial, reduce
 from types import CellType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from .arrays import Array
 from .jet import Jet
 
-_LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_LIBRARY_FOLDERS = ("<frozen", *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")))
 
 
 def tolerant_copy(function: Any) -> Any:
@@ -31,13 +32,17 @@ class _Copier:
     def adapt(self, value: Any) -> Any:
         if id(value) in _STANDINS:
             return _STANDINS[id(value)]
-        if isinstance(value, ModuleType):
-            return _ModuleView(value, self)
+        if scipy.sparse.issparse(value):
+            return _SparseView(value)
+        if type(value) is dict:
+            return {key: _SparseView(entry) if scipy.sparse.issparse(entry) else entry for key, entry in value.items()}
+        if isinstance(value, ModuleType) or _is_users_object(value):
+            return _View(value, self)
         if isinstance(value, partial):
             return partial(self.adapt(value.func), *value.args, **value.keywords)
         if isinstance(value, MethodType):
-            return MethodType(self.adapt(value.__func__), value.__self__)
-        if isinstance(value, FunctionType) and not value.__code__.co_filename.startswith(_LIBRARY_FOLDERS):
+            return MethodType(self.adapt(value.__func__), self.adapt(value.__self__))
+        if _is_users_function(value):
             return self._copies.get(id(value)) or self._copy(value)
         return value
 
@@ -53,12 +58,47 @@ class _Copier:
         return copy
 
 
-class _ModuleView:
-    def __init__(self, module: ModuleType, copier: _Copier) -> None:
-        self._module, self._copier = module, copier
+class _View:
+    """A module or one of the user's objects, whose attributes are adapted as they are read."""
+
+    def __init__(self, original: Any, copier: _Copier) -> None:
+        self.__original, self.__copier = original, copier
 
     def __getattr__(self, name: str) -> Any:
-        return self._copier.adapt(getattr(self._module, name))
+        return self.__copier.adapt(getattr(self.__original, name))
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.__copier.adapt(self.__original.__call__)(*args, **kwargs)
+
+
+class _SparseView:
+    """A sparse matrix that can multiply a vector of objects."""
+
+    def __init__(self, matrix: Any) -> None:
+        self._matrix, self.shape = matrix, matrix.shape
+
+    def __matmul__(self, vector: Any) -> Array:
+        entries, product = self._matrix.tocoo(), np.zeros(self.shape[0], object)
+        np.add.at(product, entries.row, entries.data * np.asarray(vector)[entries.col])
+        return product
+
+    def __neg__(self) -> "_SparseView":
+        return _SparseView(-self._matrix)
+
+    def __rmul__(self, factor: float) -> "_SparseView":
+        return _SparseView(factor * self._matrix)
+
+    dot = __mul__ = __matmul__
+
+
+def _is_users_object(value: Any) -> bool:
+    methods = (member for member in vars(type(value)).values() if isinstance(member, FunctionType))
+    return not isinstance(value, Collection) and any(map(_is_users_function, methods)) and not isinstance(value, Jet)
+
+
+def _is_users_function(value: Any) -> bool:
+    is_function = isinstance(value, FunctionType)
+    return is_function and not value.__code__.co_filename.startswith(_LIBRARY_FOLDERS)
 
 
 def _names(code: Any) -> set[str]:

@@ -1,7 +1,8 @@
 """The Taylor expansion of a callable: exact where jets pass through it, fitted where they do not."""
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ Function = Callable[[Array], Any]
 # Relative errors in a fitted coefficient: warn, refuse.
 _DOUBTFUL, _WRONG = 1e-6, 1e-3
 _CHECKS = 4
+_NARROW = 1e-3
+_MANY_CALLS = 10**6
 # Offsets and weights that measure a jump in the value, the slope and the curvature.
 _STENCILS = [([-1, 1], [-1, 1]), ([-1, 0, 1], [1, -2, 1]), ([-2, -1, 1, 2], [-0.5, 1, -1, 0.5])]
 
@@ -49,33 +52,62 @@ def expand(
             return np.full(len(rows), np.nan)
         return np.full(len(rows), np.nan) if np.iscomplexobj(values) else np.array(values, float)
 
+    with _quietly():
+        sampler = Sampler(step_from_point, point, degree)
+        tries = (_from_jets(version, sampler, rows, names) for version in for_jets)
+        exact = next((found for found in tries if found and _disagreement(found[0], None, sampler) is None), None)
+    if exact is None:
+        return _from_samples(sampler, rows, names)
+    terms, distances = exact
+    for j in np.flatnonzero(distances <= _NARROW * np.where(point != 0, np.abs(point), 1))[:1].tolist():
+        warnings.warn(
+            f"the function takes another branch only {distances[j]:.2g} away in {names[j]}, "
+            "and the expansion holds only that far. If the branch guards a division by zero, write the smooth form.",
+            stacklevel=3,
+        )
+    return terms
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Samples stray outside the function's domain, which is no news."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        sampler = Sampler(step_from_point, point, degree)
-        for version in for_jets:
-            terms = _from_jets(version, sampler, rows, names)
-            if terms is not None and _disagreement(terms, None, sampler) is None:
-                return terms
+        yield
+
+
+def _from_samples(sampler: Sampler, rows: Sequence[str], names: Sequence[str]) -> Terms:
+    with _quietly():
         _check_axes(sampler, rows, names)
+    if (calls := sampler.calls_to_expand) > _MANY_CALLS:
+        warnings.warn(
+            f"the function works only on floats, so its expansion must be fitted to about {calls:,} calls. It would be "
+            "exact and quick without float(), astype() and compiled code.",
+            stacklevel=4,
+        )
+    with _quietly():
         terms, errors = sampler.expand()
         row, error = _worst_error(terms, errors, sampler)
         failure = (row, error) if error > _WRONG else _disagreement(terms, errors, sampler)
     if failure is not None:
         raise NotSmoothError(
-            f"the equation of {rows[failure[0]]} is not smooth enough at this point to expand to degree {degree}: "
-            f"plain calls differ from the best expansion by {min(failure[1], 1):.2g} of its size. "
-            "Smooth any kink or noise, lower the degree, or use from_sympy."
+            f"the equation of {rows[failure[0]]} is not smooth enough at this point to expand to degree "
+            f"{sampler.degree}: the best fit leaves {min(failure[1], 1):.2g} of its size unexplained. Smooth any kink, "
+            "tighten the tolerances of any solver inside it to near 1e-12, lower the degree, or use from_sympy."
         )
     if error > _DOUBTFUL:
         warnings.warn(
-            f"the equation of {rows[row]} had to be fitted to samples, and its coefficients may be off by "
-            f"{error:.0e}. Lower the degree, or use from_sympy for exact ones.",
+            f"the equation of {rows[row]} had to be fitted to samples, and its coefficients may be off by {error:.0e} "
+            "of the largest. Lower the degree, or use from_sympy for exact ones.",
             stacklevel=4,
         )
     return terms
 
 
-def _from_jets(function: Function, sampler: Sampler, rows: Sequence[str], names: Sequence[str]) -> Terms | None:
+def _from_jets(
+    function: Function, sampler: Sampler, rows: Sequence[str], names: Sequence[str]
+) -> tuple[Terms, Array] | None:
+    """The terms, and the distance along each variable to the nearest other branch."""
     n, rng = len(sampler.point), np.random.default_rng(0)
     sides = [sign * side for side in rng.standard_normal((_CHECKS, n)) * sampler.radii for sign in (1, -1)]
     first = None
@@ -97,7 +129,7 @@ def _from_jets(function: Function, sampler: Sampler, rows: Sequence[str], names:
             _check_sides(first, listed, rows, names)
         if not expansion.met_tie:
             break
-    return Terms.from_list(first or [], len(rows), n).of_degree(1, sampler.degree)
+    return Terms.from_list(first or [], len(rows), n).of_degree(1, sampler.degree), np.array(expansion.branch_distances)
 
 
 def _check_sides(one: list[Any], other: list[Any], rows: Sequence[str], names: Sequence[str]) -> None:

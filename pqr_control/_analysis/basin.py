@@ -122,8 +122,8 @@ class Basin(Report):
 def basin(
     ctrl: Controller,
     timepts: ArrayLike,
-    radius: ArrayLike | None = None,
     *,
+    radius: ArrayLike | None = None,
     samples: int | None = None,
     grid: int | None = None,
     states: Any = None,

@@ -16,7 +16,8 @@ from .._runtime.progress import Tick, ignore
 from .._runtime.threads import serial_blas
 from .._systems.loop import Loop
 from . import trajectory
-from .outcome import SETTLING, Judge, Results
+from .outcome import SETTLING, Judge, Results, warn_of_stalls
+from .steps import sample_instants
 
 _RTOL = 1e-7
 _STEPS = 3000
@@ -32,7 +33,9 @@ def run_all(
     jobs = chunks(starts.shape[1], _STARTS_PER_JOB if loop.is_polynomial else _TRUE_PLANT_STARTS_PER_JOB)
     arguments = [(loop, starts[:, job], begin, end, settling, loop.is_polynomial) for job in jobs]
     parts = run_jobs(_run_job, arguments, executor, tick)
-    return Results(*(np.concatenate(field, axis=-1) for field in zip(*parts)))
+    results = Results(*(np.concatenate(field, axis=-1) for field in zip(*parts)))
+    warn_of_stalls(results)
+    return results
 
 
 def next_samples(loop: Loop, states: Array) -> Results:
@@ -63,7 +66,7 @@ def _run_job(
 
 def _iterate(loop: Loop, judge: Judge, points: Array, diverged: Array, begin: float, end: float) -> Array:
     runs = np.arange(points.shape[1])
-    for now in trajectory.sample_instants(begin, end, float(loop.dt)):
+    for now in sample_instants(begin, end, float(loop.dt)):
         states = points[:-1, runs]
         inputs = loop.law(states)
         judge.record(np.full(len(runs), now), states, inputs, runs)
@@ -79,8 +82,8 @@ def _iterate(loop: Loop, judge: Judge, points: Array, diverged: Array, begin: fl
 
 def _integrate(loop: Loop, judge: Judge, points: Array, diverged: Array, begin: float, end: float) -> Array:
     """Advance `points` in place, and return the runs that are left unfinished."""
-    k, instants = points.shape[1], trajectory.sample_instants(begin, end, loop.sample_time)
-    atol = 0.01 * _RTOL * np.vstack([judge.sizes, judge.cost_sizes])
+    k, instants = points.shape[1], sample_instants(begin, end, loop.sample_time)
+    atol = _RTOL * judge.tolerances
     runs, now, period = np.arange(k), np.full(k, float(begin)), np.ones(k, int)
     steps = np.full(k, min(0.01 / np.abs(loop.design.E).max(), end - begin))
     sampled = points[:-1].copy()

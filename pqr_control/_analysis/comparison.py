@@ -175,12 +175,11 @@ def compare_degrees(
     runs: dict[int, tuple[Any, Any, Any]] = {}
     with progress_bar("compare_degrees") as tick:
         for degree, loop in loops.items():
+            ticks = share(tick, 1 / len(loops))
             if starts.ndim == 1:
-                run = responses[degree] = respond(loop, starts, times, settling)
+                run = responses[degree] = respond(loop, starts, times, settling, ticks)
                 runs[degree] = run.outcome, run.cost, run.peak_input
-                tick(1 / len(loops))
             else:
-                ticks = share(tick, 1 / len(loops))
                 runs[degree] = batch.run_all(loop, starts, times[0], times[-1], settling, executor, ticks)[:3]
     outcomes, costs, peaks = (np.array(field) for field in zip(*(runs[degree] for degree in chosen)))
     return DegreeComparison(

@@ -164,7 +164,7 @@ def level_set(
 
 def _follow_rays(loop: Loop, rays: Array, tick: Tick = ignore) -> Array:
     """For each ray: the highest v before its first failure, the fraction of the ray there, and the reason."""
-    count = rays.shape[1]
+    count, amplitudes = rays.shape[1], loop.design.amplitudes
     levels, good, bad, reasons = np.zeros(count), np.zeros(count), np.ones(count), np.zeros(count, int)
     ceilings = np.full(count, np.inf)  # safely above the level of each ray that has failed
 
@@ -173,7 +173,7 @@ def _follow_rays(loop: Loop, rays: Array, tick: Tick = ignore) -> Array:
         values = loop.design.value(points)
         failures = np.where(values > 0, 2 * ~(value_rate(loop, points)[0] < 0), 1)
         # This near an operating point, its own error would decide the sign of v̇.
-        failures[np.abs(points).max(axis=0) < 1e-4 * np.abs(loop.xeq).max()] = 0
+        failures[np.abs(points / amplitudes[:, None]).max(axis=0) < 1e3 * (loop.rest_error / amplitudes).max()] = 0
         passed, failed = which[failures == 0], which[failures > 0]
         levels[passed], good[passed] = (np.maximum(levels[passed], values[failures == 0]), fractions[failures == 0])
         reasons[failed], bad[failed] = failures[failures > 0], fractions[failures > 0]

@@ -1,6 +1,5 @@
 """The response of the closed loop from one start, with its cost."""
 
-import warnings
 from typing import Any
 
 import control
@@ -8,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
+from .._runtime.progress import Tick, progress_bar
 from .._systems import arguments
 from .._systems.controller import Controller, as_controller
 from .._systems.loop import Loop
 from . import trajectory
-from .outcome import SETTLING, UNSETTLED
+from .outcome import SETTLING, warn_of_stalls
 
 _RTOL = 1e-10
 _DEFAULT_POINTS = 1001
@@ -83,11 +83,12 @@ def closed_loop_response(
     start = loop.deviations(x0, "x0")
     if start.ndim == 2 and start.shape[1] != 1:
         raise control.ControlDimension("x0 must be one start; compare_degrees and basin take many")
-    return respond(loop, start.ravel(), time_points(loop, timepts), settling_fraction(settling))
+    with progress_bar("closed_loop_response") as tick:
+        return respond(loop, start.ravel(), time_points(loop, timepts), settling_fraction(settling), tick)
 
 
-def respond(loop: Loop, start: Array, times: Array, settling: float) -> ClosedLoopResponse:
-    run = trajectory.run(loop, start, times, settling, _RTOL)
+def respond(loop: Loop, start: Array, times: Array, settling: float, tick: Tick) -> ClosedLoopResponse:
+    run = trajectory.run(loop, start, times, settling, _RTOL, tick)
     states = run.states + loop.xeq[:, None]
     response = ClosedLoopResponse(
         run.times,
@@ -99,14 +100,13 @@ def respond(loop: Loop, start: Array, times: Array, settling: float) -> ClosedLo
         state_labels=loop.state_labels,
         input_labels=loop.input_labels,
         sysname=f"degree {loop.design.degree}",
-        title=f"Closed-loop response at degree {loop.design.degree}",
+        title=f"Closed-loop response at degree {loop.design.degree}, {run.results.outcomes[0]}",
         success=run.message is None,
         message=run.message,
     )
     response.cost, response.outcome = float(run.results.costs[0]), str(run.results.outcomes[0])
     response.peak_input = float(run.results.peak_inputs[0])
-    if run.message and response.outcome == UNSETTLED:
-        warnings.warn(f"{run.message}, so the cost stops there. Is the plant discontinuous?", stacklevel=3)
+    warn_of_stalls(run.results)
     return response
 
 

@@ -1,20 +1,23 @@
-"""One run of the closed loop, with its cost as a further state."""
+"""One run of the closed loop, followed to its end, a blow-up or a stall."""
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-from itertools import pairwise
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import LSODA
 
 from .._algebra.arrays import Array
+from .._runtime.progress import Tick, ignore
 from .._systems.loop import Loop
 from .outcome import Judge, Results
+from .steps import Step, continuous_steps, discrete_steps
 
-# Steps allowed: in all, for each radian of the fastest oscillation or each sample, and far from the start.
-_STEPS, _STEPS_PER_EVENT, _STEPS_WHILE_FAR = 30_000, 100, 3_000
+_BLEW_UP, _STALLED = "the state blew up or left the plant's domain", "the integrator stalled"
+# The pace is judged over a window of steps. It is hopeless if the run would take millions.
+_WINDOW, _HOPELESS_STEPS = 1000, 2e6
+# Hopeless windows in a row that end a run: while it grows, and otherwise, since a fast transient may pass.
+_PATIENCE_GROWING, _PATIENCE = 3, 40
 # LSODA keeps global state in older versions of SciPy, and reports failure through a warning.
 _lsoda_lock = threading.RLock()
 
@@ -29,136 +32,97 @@ class Trajectory(NamedTuple):
     message: str | None
 
 
-class _Step(NamedTuple):
-    time: float
-    point: Array  # the state, then the cost so far
-    held: Array | None
-    interpolant: Callable[[], Any] | None
-
-
-def run(loop: Loop, start: Array, times: Array, settling: float, rtol: float) -> Trajectory:
-    judge = Judge(loop, start[:, None], times[0], times[-1], settling)
-    with np.errstate(all="ignore"):
+def run(loop: Loop, start: Array, times: Array, settling: float, rtol: float, tick: Tick = ignore) -> Trajectory:
+    begin, end = times[0], times[-1]
+    with np.errstate(all="ignore"), _lsoda_lock, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "lsoda")
+        judge = Judge(loop, start[:, None], begin, end, settling)
+        log = _Log(loop, judge, start, times)
         if loop.dt:
-            return _follow(loop, judge, start, times, _discrete_steps(loop, start, times), np.inf)
-        events = np.abs(loop.design.E.imag).max() + (1 / loop.sample_time if loop.sample_time else 0)
-        budget = _STEPS + _STEPS_PER_EVENT * events * (times[-1] - times[0])
-        with _lsoda_lock, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "lsoda")
-            return _follow(loop, judge, start, times, _continuous_steps(loop, judge, start, times, rtol), budget)
+            trouble = _follow(discrete_steps(loop, start, begin, end), log, judge, 0, tick)
+        else:
+            steps = continuous_steps(loop, start, begin, end, rtol, rtol * judge.tolerances[:, 0])
+            trouble = _follow(steps, log, judge, _hopeless_step(loop, end - begin), tick)
+        log.close_window()
+        point = log.last.point
+        results = judge.results(point[:-1, None], point[-1:], np.array([trouble == _BLEW_UP]), trouble == _STALLED)
+        return Trajectory(*log.samples(), results, trouble and f"{trouble} at t = {log.last.time:.6g}")
 
 
-def sample_instants(begin: float, end: float, period: float | None) -> Array:
-    """The times at which u is sampled, and the final time."""
-    if period is None:
-        return np.array([begin, end])
-    return np.append(begin + period * np.arange(max(np.ceil((end - begin) / period - 1e-9), 1)), end)
+def _hopeless_step(loop: Loop, span: float) -> float:
+    """Far below what the time allowed, the design's oscillations and the hold each call for."""
+    poles = loop.design.E
+    events = max(np.abs(poles.imag).max(), 1 / (loop.sample_time or np.inf))
+    return min(min(span, 100 / np.abs(poles.real).min()) / _HOPELESS_STEPS, 1e-3 / events if events else np.inf)
 
 
-def _discrete_steps(loop: Loop, start: Array, times: Array) -> Iterator[_Step]:
-    state, cost, instants = start, 0.0, sample_instants(times[0], times[-1], float(loop.dt))
-    for now, following in pairwise(instants):
-        u = loop.law(state)
-        cost += float(loop.design.running_cost(state, u))
-        state = loop.rate(now, state, u)
-        yield _Step(following, np.append(state, cost), None, None)
-
-
-def _continuous_steps(loop: Loop, judge: Judge, start: Array, times: Array, rtol: float) -> Iterator[_Step]:
-    design, point = loop.design, np.append(start, 0.0)
-    atol = 0.01 * rtol * np.append(judge.sizes, judge.cost_sizes)
-    sampled = held = None
-
-    def rate(t: float, point: Array) -> Array:
-        state, out = point[:-1], np.empty(len(point))
-        u = loop.law(state) if held is None else held
-        out[:-1], out[-1] = loop.rate(t, state, u, sampled), design.running_cost(state, u)
-        return out
-
-    def jacobian(t: float, point: Array) -> Array:
-        state, out = point[:-1], np.zeros((len(point), len(point)))
-        u = loop.law(state) if held is None else held
-        in_state, in_u = loop.slopes(state, u, held is not None)
-        gradient = design.cost_gradient(state, u)
-        out[:-1, :-1], out[-1, :-1] = in_state, gradient[: len(state)]
-        if held is None:
-            out[:, :-1] += np.vstack([in_u, gradient[len(state) :]]) @ loop.law_jacobian(state)
-        return out
-
-    instants = sample_instants(times[0], times[-1], loop.sample_time)
-    for begin, end in pairwise(instants):
-        if loop.sample_time:
-            sampled = point[:-1]
-            held = loop.law(sampled)
-        solver = LSODA(
-            rate,
-            begin,
-            point,
-            end,
-            rtol=rtol,
-            atol=atol,
-            jac=jacobian if loop.is_polynomial else None,
-            # Near rest the steps grow without bound, and could pass over a disturbance in a true plant.
-            max_step=(times[-1] - times[0]) / (16 if loop.is_polynomial else 500),
-        )
-        while solver.status == "running":
-            solver.step()
-            if solver.status == "failed":
-                return
-            point = solver.y
-            yield _Step(solver.t, point, held, solver.dense_output)
-
-
-def _follow(loop: Loop, judge: Judge, start: Array, times: Array, steps: Iterator[_Step], budget: float) -> Trajectory:
-    """Take steps until the end, a blow-up or a stall, and keep the states at `times`."""
-    now, point, slack = times[0], np.append(start, 0.0), 1e-12 * (times[-1] - times[0])
-    visited: list[tuple[float, Array, Array | None]] = [(now, point, loop.law(start))]
-    samples, held_inputs = [start[:, None]], [loop.law(start)[:, None]]
-    reached, steps_while_far, diverged = 1, 0, False
-    for step in steps:
+def _follow(steps: Iterator[Step], log: "_Log", judge: Judge, hopeless_step: float, tick: Tick) -> str | None:
+    """Take the steps, and say what stopped them early."""
+    hopeless = growing = 0
+    for count, step in enumerate(steps, start=1):
         if not np.isfinite(step.point).all():
-            diverged = True
-            break
+            return _BLEW_UP
+        is_unresolved = step.time - log.last.time < 1e-14 * abs(step.time)
+        log.add(step)
         # Stop before the clock does: older versions of LSODA then print to the terminal.
-        if step.time - now < 1e-14 * abs(now) and judge.has_grown(point[:-1], 0) and step.time < times[-1] - slack:
-            break
-        now, point = step.time, step.point
-        visited.append((now, point, step.held))
-        if reached < len(times) and times[reached] <= now + slack:
-            due = times[reached : np.searchsorted(times, now + slack, side="right")]
-            samples.append(step.interpolant()(due)[:-1] if step.interpolant else point[:-1, None])
-            if step.held is not None:
-                held_inputs.append(np.tile(step.held[:, None], len(due)))
-            reached += len(due)
-        if judge.is_far(point[:-1], 0):
-            steps_while_far += not loop.dt
-            diverged = bool(judge.has_escaped(point[:-1], 0)) or steps_while_far > _STEPS_WHILE_FAR
-        if diverged or len(visited) > budget:
-            break
+        if judge.has_escaped(step.point[:-1], 0) or (is_unresolved and log.is_at_new_height and not log.is_complete):
+            return _BLEW_UP
+        if count % _WINDOW == 0:
+            elapsed, has_climbed = log.close_window()
+            tick(elapsed / judge.span)
+            hopeless = hopeless + 1 if elapsed < _WINDOW * hopeless_step else 0
+            growing = growing + 1 if has_climbed else 0
+            if min(hopeless, growing) >= _PATIENCE_GROWING:
+                return _BLEW_UP
+            if hopeless >= _PATIENCE:
+                return _STALLED
+    return None if log.is_complete else _BLEW_UP if log.is_at_new_height else _STALLED
 
-    stalled = not diverged and reached < len(times)
-    path = np.array([point[:-1] for _, point, _ in visited]).T
-    inputs = np.array([held for _, _, held in visited]).T if loop.sample_time else loop.law(path)
-    judge.record(np.array([time for time, _, _ in visited]), path, inputs, np.zeros(len(visited), int))
-    # A run that grows until the integrator cannot follow it is escaping.
-    if stalled and judge.has_grown(point[:-1], 0):
-        diverged, stalled = True, False
-    results = judge.results(point[:-1, None], point[-1:], np.array([diverged]), stalled)
 
-    kept, message = times[:reached], None
-    if diverged or stalled:
-        what = "the state blew up or left the plant's domain" if diverged else "the integrator stalled"
-        message = f"{what} at t = {now:.6g}"
-        if now > kept[-1] + slack:
-            kept, samples, held_inputs = (
-                np.append(kept, now),
-                [*samples, path[:, -1:]],
-                [*held_inputs, inputs[:, -1:]],
-            )
-    states = np.hstack(samples)
-    if not loop.sample_time:
-        return Trajectory(kept, states, loop.law(states), results, message)
-    # At a sampling instant, report the input that starts there.
-    periods = (kept - times[0]) / loop.sample_time
-    is_instant = np.abs(periods - np.round(periods)) < 1e-9
-    return Trajectory(kept, states, np.where(is_instant, loop.law(states), np.hstack(held_inputs)), results, message)
+class _Log:
+    """Keeps the states at the times asked for, and passes every step on to the judge, a window at a time."""
+
+    def __init__(self, loop: Loop, judge: Judge, start: Array, times: Array) -> None:
+        self._loop, self._judge, self._times, self._slack = loop, judge, times, 1e-12 * judge.span
+        self.last = Step(times[0], np.append(start, 0.0), loop.law(start), None)
+        self._window = [self.last]
+        self._reached, self._states, self._held = 1, [start[:, None]], [self.last.held]
+
+    @property
+    def is_complete(self) -> bool:
+        return self._reached == len(self._times)
+
+    @property
+    def is_at_new_height(self) -> bool:
+        return self._judge.is_new_height(self.last.point[:-1, None])
+
+    def add(self, step: Step) -> None:
+        self.last = step
+        self._window.append(step)
+        if not self.is_complete and self._times[self._reached] <= step.time + self._slack:
+            due = self._times[self._reached : np.searchsorted(self._times, step.time + self._slack, side="right")]
+            self._states.append(step.interpolant()(due)[:-1] if step.interpolant else step.point[:-1, None])
+            self._held += [step.held] * len(due)
+            self._reached += len(due)
+
+    def close_window(self) -> tuple[float, bool]:
+        """The time that the window took, and whether the run reached a new height in it."""
+        times, points, held, _ = zip(*self._window)
+        path, self._window = np.transpose(points)[:-1], [self.last]
+        has_climbed = self._judge.is_new_height(path)
+        inputs = np.transpose(held) if self._loop.sample_time else self._loop.law(path)
+        self._judge.record(np.array(times), path, inputs, np.zeros(len(times), int))
+        return times[-1] - times[0], has_climbed
+
+    def samples(self) -> tuple[Array, Array, Array]:
+        """The times, states and inputs, with the last step too if the run ended between two times."""
+        times, states, held, period = self._times[: self._reached], self._states, self._held, self._loop.sample_time
+        if self.last.time > times[-1] + self._slack:
+            times = np.append(times, self.last.time)
+            states, held = [*states, self.last.point[:-1, None]], [*held, self.last.held]
+        path = np.hstack(states)
+        inputs = self._loop.law(path)
+        if period:  # At a sampling instant, report the input that starts there.
+            periods = (times - times[0]) / period
+            inputs = np.where(np.abs(periods - np.round(periods)) < 1e-9, inputs, np.column_stack(held))  # type: ignore[arg-type]
+        return times, path, inputs

@@ -18,9 +18,17 @@ _RESERVED = frozenset(
     "alignas alignof asm auto bool break case char const constexpr continue default do double else enum extern "
     "false float for goto if inline int long main nullptr register restrict return short signed sizeof static "
     "static_assert struct switch thread_local true typedef typeof union unsigned void volatile while "
-    # Compilers know these functions, and reject another signature for them.
-    "abs acos asin atan atan2 ceil cos cosh exit exp fabs floor fmax fmin free gamma index log log10 malloc "
-    "pow printf round sin sinh sqrt tan tanh y0 y1 j0 j1".split()
+    "abort bcmp bcopy bzero calloc exit free index labs llabs malloc realloc rindex".split()
+)
+# Compilers know the standard library's functions, and reject another signature for them.
+_LIBRARY = re.compile(
+    r"c?(a?(cos|sin|tan)h?|abs|exp|log|pow|sqrt)[fl]?|c(arg|imag|onj|proj|real)[fl]?"
+    r"|(atan2|cbrt|ceil|copysign|erfc?|exp(2|10|m1)|fabs|fdim|finite|floor|fm(a|ax|in|od)|frexp|[lt]?gamma|hypot"
+    r"|ilogb|[jy][01n]|ldexp|l*r(int|ound)|log(10|1p|2|b)|modf|nan|nearbyint|next(after|toward)|rem(ainder|quo)"
+    r"|scalbl?n|signbit|sincos|trunc)[fl]?"
+    r"|isw?(alnum|alpha|blank|cntrl|digit|graph|inf|lower|nan|print|punct|space|upper|xdigit)|tow?(lower|upper)"
+    r"|mem(chr|cmp|cpy|move|set)|strn?(cat|chr|cmp|cpy|cspn|dup|ftime|len|pbrk|rchr|spn|str)"
+    r"|v?(f|s|sn)?(printf|scanf)|f?put(c|s|char)|fwrite"
 )
 
 _MULTIPLY = """\
@@ -101,7 +109,8 @@ def to_c(ctrl: Controller, name: str) -> str:
         ``void name_update(const double *x, double *z_update)`` gives ż, or in discrete time the next z.
     """
     as_controller(ctrl)
-    if not isinstance(name, str) or not re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name) or name in _RESERVED:
+    is_identifier = isinstance(name, str) and re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name)
+    if not is_identifier or name in _RESERVED or _LIBRARY.fullmatch(name):
         raise ValueError(f"name must be a C identifier that starts with a letter and is not reserved, not {name!r}")
     source = _Source(ctrl)
     return _comment(ctrl, name) + source.text().replace("NAME", name)

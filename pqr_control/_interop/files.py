@@ -75,7 +75,7 @@ def _store_system(system: PolynomialSystem, arrays: dict[str, Array]) -> dict[st
         mass = system._mass.matrix
         arrays.update({"mass/1/rows": mass.row, "mass/1/indices": mass.col[:, None], "mass/1/coefficients": mass.data})
     header = {**_names(system), "dt": system.dt, "true_labels": None}
-    if (origin := system._origin).is_shifted:
+    if origin := system._shift:
         arrays.update(xeq=origin.xeq, ueq=origin.ueq)
         header["true_labels"] = {"outputs": origin.outputs, "inputs": origin.inputs}
     return header
@@ -83,7 +83,7 @@ def _store_system(system: PolynomialSystem, arrays: dict[str, Array]) -> dict[st
 
 def _store_controller(ctrl: Controller, arrays: dict[str, Array]) -> dict[str, Any]:
     design, (max_gain, is_absolute, limits) = ctrl._design, ctrl._options
-    arrays.update({name: getattr(design, name) for name in ("integrators", "Q", "R", "N", "K", "S", "E")})
+    arrays.update({name: getattr(design, name) for name in ("integrators", "Q", "R", "N", "K", "S", "E", "amplitudes")})
     _store_terms(design.extra_cost, "extra_cost", arrays)
     arrays["map"] = design.law._map
     for name, polynomial in (("law", design.law), ("value", design.value)):
@@ -143,7 +143,14 @@ def _restore_controller(archive: Archive, model: PolynomialSystem) -> Controller
     header, m = archive.header["controller"], model.ninputs
     integrators = archive.array("integrators", "f", None, model.nstates)
     n, degree = sum(integrators.shape), arguments.as_degree(header["degree"])
-    shapes = {"Q": (n, n), "R": (m, m), "N": (n, m), "K": (m, n), "S": (n, n)}
+    shapes: dict[str, tuple[int, ...]] = {
+        "Q": (n, n),
+        "R": (m, m),
+        "N": (n, m),
+        "K": (m, n),
+        "S": (n, n),
+        "amplitudes": (n,),
+    }
     matrices = {name: archive.array(name, "f", *shape) for name, shape in shapes.items()}
     to_z = archive.array("map", "f", None, n)
 

@@ -118,7 +118,13 @@ def _feature_monomials(library: Any, size: int) -> Iterator[tuple[float, Array |
     """Each feature's factor and powers, read off its values: not every library says what they are."""
     probes = np.random.default_rng(0).uniform(0.5, 1.5, (8, size)) * np.resize([[1], [-1], [1]], (8, size))
     with np.errstate(all="ignore"):
-        values = np.asarray(library.transform(np.vstack([np.ones(size), 1 + np.eye(size), probes])), float)
+        try:
+            values = np.asarray(library.transform(np.vstack([np.ones(size), 1 + np.eye(size), probes])), float)
+        except (IndexError, ValueError) as error:
+            raise ValueError(
+                f"the model's {type(library).__name__} cannot be evaluated at points. "
+                "Pass its coefficients to PolynomialSystem.from_monomials."
+            ) from error
         exponents = np.nan_to_num(np.log2(values[1 : size + 1] / values[0]), posinf=0, neginf=0)
     for factor, powers, seen in zip(values[0], exponents.round().clip(0).astype(int).T, values[size + 1 :].T):
         is_monomial = np.allclose(seen, factor * (probes**powers).prod(axis=1), rtol=1e-10, atol=0)
@@ -149,7 +155,7 @@ def _timebase(is_discrete: bool, dt: Any) -> Any:
 
 def _plant(terms: Terms, constant: str, dt: Any, names: dict[str, Any]) -> PolynomialSystem:
     if constant not in _CONSTANT_POLICIES:
-        raise ValueError(f"constant must be one of {_CONSTANT_POLICIES}, not {constant!r}")
+        raise ControlArgument(f"constant must be one of {_CONSTANT_POLICIES}, not {constant!r}")
     n, point = terms.nrows, np.zeros(terms.nvariables)
     if constant == "shift" and 0 in terms.groups:
         size = np.abs(terms(point)).max()

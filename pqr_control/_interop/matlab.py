@@ -2,16 +2,18 @@
 
 import os
 import re
+import warnings
 from typing import Any
 
 import numpy as np
 import scipy.io
 
-from .._algebra.terms import Group, Terms, kronecker_group, linear_group
+from .._algebra.terms import Group, Terms, kronecker_group
 from .._systems import arguments
 from .._systems.plant import PolynomialSystem
 
 _LAYOUTS = "QQR's A, B and N (or Nxx, Nxu, Nuu), or PPR's f and g"
+_QQR_TERMS = {"N": (1, 0), "Nxx": (1, 0), "Nxu": (1, 1), "Nuu": (0, 2)}
 _SAVE_AGAIN = "Load it in MATLAB or Octave, and write it again with save('-v7', 'plant.mat', ...)."
 
 
@@ -42,42 +44,60 @@ def from_matlab(path: str | os.PathLike[str], *, dt: float | None = 0, **names: 
         The plant.
     """
     data = _variables(path)
-    is_ppr = {"f", "g"} <= data.keys()
-    if not is_ppr and not {"A", "B"} <= data.keys():
-        raise ValueError(f"{path} holds {sorted(data)}; expected {_LAYOUTS}")
-    if is_ppr and any(re.fullmatch(r"N(xx|xu|uu|\d+)", name) for name in data):
-        raise ValueError(f"{path} mixes two layouts; save either {_LAYOUTS}")
-    state_name, input_name = ("f", "g") if is_ppr else ("A", "B")
-    A, B = (_cells(data[name])[:1] for name in (state_name, input_name))
+    layout = _layout(data, path)
+    A, B = (_cells(data[name])[:1] for name in list(layout)[:2])
     if not A or not B or not min(A[0].shape + B[0].shape):
-        raise ValueError(f"{path} has no linear part: {state_name} and {input_name} must start with A and B")
+        raise ValueError(f"{path} has no linear part: {' and '.join(list(layout)[:2])} must start with A and B")
     n = A[0].shape[0]
-    m = arguments.real_matrix(B[0], input_name, n, None, "with a row for each state").shape[1]
+    m = arguments.real_matrix(B[0], list(layout)[1], n, None, "with a row for each state").shape[1]
 
-    def read(name: str, first_degree: int, inputs: int, plain_degree: int | None = None) -> list[Group]:
-        groups = []
-        for cell, matrix in enumerate(_cells(data.get(name, np.empty((0, 0))))):
-            if min(matrix.shape):
-                is_cell = _is_cell(data[name])
-                degree = first_degree + cell if is_cell or plain_degree is None else plain_degree
-                if name in ("N", "Nxx"):  # The width tells the degree, unless there is one state.
-                    degree = next((d for d in range(2, 64) if n > 1 and n**d == matrix.shape[1]), degree)
-                groups.append(_group(matrix, f"{name}{{{cell + 1}}}" if is_cell else name, n, m, degree, inputs))
-        return groups
+    terms: dict[tuple[int, int], Group] = {}
+    for name, (first_degree, inputs) in layout.items():
+        for place, matrix in enumerate(_cells(data[name])):
+            # A scalar zero stands for an absent term, as an empty entry does.
+            if not min(matrix.shape) or (matrix.shape == (1, 1) and not abs(matrix).sum()):
+                continue
+            label, degree = f"{name}{{{place + 1}}}" if _is_cell(data[name]) else name, first_degree + place
+            if name in ("N", "Nxx"):  # These may be plain arrays of any degree.
+                degree = _degree_of_width(matrix, n) or (degree if _is_cell(data[name]) else 2)
+            group = _group(matrix, label, n, m, degree, inputs)
+            # A file saved from a whole workspace may hold both N and the pieces that it was built from.
+            if not all(map(np.array_equal, terms.setdefault((degree, inputs), group), group)):
+                raise ValueError(f"{path} gives the terms of degree {degree} twice, the second time in {label}")
+    _warn_of_unread(data, layout, n, path)
+    return PolynomialSystem._from_terms(Terms(terms.values(), n, n + m), _mass(data), dt, names)
 
-    groups = read(state_name, 1, 0) + read(input_name, 0, 1)
+
+def _layout(data: dict[str, Any], path: Any) -> dict[str, tuple[int, int]]:
+    """The variables to read, A's and B's first, with the degree in x of the first cell and the degree in u."""
+    higher = {name: (int(name[1:]), 0) for name in data if re.fullmatch(r"N[2-9]", name)}
+    higher |= {name: shape for name, shape in _QQR_TERMS.items() if name in data}
+    is_qqr, is_ppr = {"A", "B"} <= data.keys(), {"f", "g"} <= data.keys()
+    if is_qqr and not (is_ppr and (_is_cell(data["f"]) or _is_cell(data["g"]))):
+        return {"A": (1, 0), "B": (0, 1), **higher}
     if not is_ppr:
-        nonlinear = [name for name in data if re.fullmatch(r"N(xx|\d+)?", name)]
-        # A file saved from a whole workspace may hold N and the pieces that it was built from.
-        whole = next((name for name in ("N", "Nxx") if name in data and _is_cell(data[name])), None)
-        found = [g for name in ([whole] if whole else nonlinear) for g in read(name, 1, 0, _named_degree(name))]
-        degrees = [group.indices.shape[1] for group in found if len(group.rows)]
-        if len(set(degrees)) < len(degrees) or 1 in degrees:
-            raise ValueError(
-                f"{path} gives a degree twice, in A and {sorted(nonlinear)}; leave N{{1}} empty, and save each once"
-            )
-        groups += found + read("Nxu", 1, 1) + read("Nuu", 0, 2)
-    return PolynomialSystem._from_terms(Terms(groups, n, n + m), _mass(data), dt, names)
+        raise ValueError(f"{path} holds {sorted(data)}; expected {_LAYOUTS}")
+    # With PPR's cells present, any of QQR's names must only repeat them.
+    return {"f": (1, 0), "g": (0, 1), **higher}
+
+
+def _warn_of_unread(data: dict[str, Any], layout: dict[str, Any], n: int, path: Any) -> None:
+    def could_be_terms(name: str) -> bool:
+        shape = data[name].shape
+        return (
+            len(shape) == 2
+            and shape[0] == n
+            and (bool(_degree_of_width(data[name], n)) or (name == "M" and shape[1] == n))
+        )
+
+    if unread := sorted(filter(could_be_terms, data.keys() - layout.keys())):
+        warnings.warn(
+            f"{path} also holds {unread}, not read. A mass matrix must be named E; see the layouts.", stacklevel=3
+        )
+
+
+def _degree_of_width(matrix: Any, n: int) -> int | None:
+    return next((d for d in range(2, 64) if n > 1 and n**d == matrix.shape[1]), None)
 
 
 def _variables(path: Any) -> dict[str, Any]:
@@ -108,13 +128,7 @@ def _cells(value: Any) -> list[Any]:
     return list(value.ravel(order="F")) if _is_cell(value) else [value]
 
 
-def _named_degree(name: str) -> int:
-    return int(name[1:]) if name[1:].isdigit() else 2
-
-
 def _group(matrix: Any, name: str, n: int, m: int, degree: int, inputs: int) -> Group:
-    if matrix.shape == (1, 1) and not arguments.real_array(matrix, name).any():
-        return linear_group(np.zeros((n, n)))  # A scalar zero stands for an absent term.
     factors = " ⊗ ".join(["x"] * degree + ["u"] * inputs)
     matrix = arguments.real_matrix(matrix, name, n, n**degree * m**inputs, f"the coefficients of {factors}")
     return kronecker_group(matrix, [n] * degree + [m] * inputs, [0] * degree + [n] * inputs)

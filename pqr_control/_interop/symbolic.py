@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from control import ControlArgument, ControlDimension
 
-from .._algebra import taylor
+from .._algebra import monomials, taylor
 from .._algebra.arrays import Array
-from .._algebra.monomials import count
 from .._algebra.polynomial import Polynomial
 from .._algebra.standins import tolerant_copy
 from .._algebra.terms import Terms
@@ -41,7 +40,7 @@ def from_sympy(
     rhs : list of expressions, or Matrix
         The right-hand side, with one entry for each state.
     states, inputs : list of Symbol
-        The variables, in order. They name the signals, and may be functions of time.
+        The variables, in order. They name the signals, and may be functions of time or their derivatives.
     degree : int, optional
         The highest degree kept. It is needed where `rhs` is not polynomial.
     params : dict, optional
@@ -157,7 +156,8 @@ def to_sympy(polynomial: Polynomial, states: Iterable[Any] | None = None) -> Any
     Returns
     -------
     Matrix or expression
-        A column for a law, and a single expression for a value function.
+        A column for a law, and a single expression for a value function. A coefficient that should be
+        zero may come out as a rounding error instead.
     """
     sympy = require("sympy", "sympy")
     if not isinstance(polynomial, Polynomial):
@@ -166,14 +166,14 @@ def to_sympy(polynomial: Polynomial, states: Iterable[Any] | None = None) -> Any
     symbols = [sympy.Symbol(name) for name in names] if states is None else _listed(states, "states")
     if len(symbols) != len(names):
         raise ControlDimension(f"states has {len(symbols)} entries; expected {len(names)}")
-    if (total := count(len(names) + 1, polynomial.degree)) > _MOST_TERMS:
+    if (total := monomials.count(len(names) + 1, polynomial.degree)) > _MOST_TERMS:
         raise ValueError(f"that is {total} terms, too many for SymPy; take a part of it, or use to_c")
-    rows = [
-        sympy.Add(
-            *(sympy.Mul(term[0], *(symbols[j] for j in term[1])) for term in polynomial._terms(row, total) if term)
-        )
-        for row in range(len(polynomial._outputs))
-    ]
+    terms: list[list[Any]] = [[] for _ in polynomial._outputs]
+    for degree in range(1, polynomial.degree + 1):
+        coefficients, variables = polynomial._packed(degree, len(names)), monomials.variables(len(names), degree)
+        for row, place in np.argwhere(coefficients).tolist():
+            terms[row].append(sympy.Mul(coefficients[row, place], *(symbols[j] for j in variables[:, place])))
+    rows = [sympy.Add(*row) for row in terms]
     return rows[0] if polynomial._is_scalar else sympy.Matrix(rows)
 
 
@@ -184,16 +184,21 @@ class _Source:
         self.sympy = sympy = require("sympy", "sympy")
         states, inputs = _listed(states, "states"), _listed(inputs, "inputs")
         given, self.n = [*states, *inputs], len(states)
-        kinds = sympy.Symbol, sympy.Indexed, sympy.core.function.AppliedUndef
+        kinds = sympy.Symbol, sympy.Indexed, sympy.core.function.AppliedUndef, sympy.Derivative
         if not states or not inputs or len(set(given)) < len(given) or not all(isinstance(s, kinds) for s in given):
             raise ControlArgument(f"states and inputs must each list distinct SymPy symbols, not {states} and {inputs}")
-        self.labels = [str(s.func if isinstance(s, kinds[2]) else s) for s in given]
+        self.labels = list(map(self._label, given))
         self.symbols = [sympy.Dummy(real=True) for _ in given]
         self._renaming = dict(zip(given, self.symbols))
         self._params = {str(key): value for key, value in (params or {}).items()}
         if clashes := self._params.keys() & set(self.labels):
             raise ValueError(f"params gives values for the variables {sorted(clashes)}")
         self.point = np.concatenate(operating_point(xeq, ueq, self.n, len(inputs)))
+
+    def _label(self, variable: Any) -> str:
+        if isinstance(variable, self.sympy.Derivative):
+            return f"{self._label(variable.expr)}_{'d' * int(variable.derivative_count)}ot"
+        return str(variable.func if isinstance(variable, self.sympy.Function) else variable)
 
     def substitute(self, expression: Any, name: str) -> Any:
         try:

@@ -2,6 +2,7 @@
 
 import sys
 from decimal import Decimal
+from numbers import Real
 from pathlib import Path
 
 import psutil
@@ -35,6 +36,8 @@ def available_bytes() -> int:
 
 
 def require_memory(needed: int, max_memory: float | None, what: str, ways_out: str) -> None:
+    if max_memory is not None and not (isinstance(max_memory, Real) and float(max_memory) > 0):
+        raise ValueError(f"max_memory must be a positive number of bytes, not {max_memory!r}")
     if max_memory is None and needed < _ALWAYS_FITS:
         return
     limit = available_bytes() if max_memory is None else max_memory

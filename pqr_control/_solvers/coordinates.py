@@ -33,12 +33,11 @@ class Coordinates(NamedTuple):
     to_z: Array
 
 
-def schur_coordinates(problem: Problem, linear: LinearDesign, degree: int, reduce: int | Array | None) -> Coordinates:
+def schur_coordinates(
+    problem: Problem, linear: LinearDesign, by_cost: Array, degree: int, reduce: int | Array | None
+) -> Coordinates:
     (K, S, poles), discrete, n = linear, problem.discrete, len(problem.A)
     closed, shift = problem.A - problem.B @ K, discrete * np.eye(n)
-    by_cost = scaling.amplitudes(
-        problem.A - shift, problem.B, problem.Q, problem.R, S, problem.inverse_mass, problem.dynamics
-    )
     by_number = _driven_sizes(closed - shift, np.abs(poles - discrete).max(), by_cost)
     if isinstance(reduce, int):
         reduce = reduction.dominant_directions(problem, linear, by_cost, reduce) if reduce < n else None

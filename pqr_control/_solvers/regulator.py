@@ -15,12 +15,14 @@ from .coordinates import schur_coordinates
 from .footprint import peak_bytes
 from .problem import Problem
 from .riccati import LinearDesign, solve_riccati
+from .scaling import amplitudes
 
 
 class Solution(NamedTuple):
     """The linear design, and the higher terms in z = to_z·x."""
 
     linear: LinearDesign
+    amplitudes: Array
     law: Series
     value: Series
     to_z: Array
@@ -39,11 +41,12 @@ def solve(problem: Problem, degree: int, reduce: int | Array | None, method: str
     dynamics, cost = problem.dynamics.of_degree(2, degree), problem.cost.of_degree(3, degree + 1)
     with progress_bar("pqr") as tick:
         linear = solve_riccati(A, B, problem.Q, problem.R, problem.N, discrete, method, problem.labels)
+        sizes = amplitudes(problem, linear.S)
         if not dynamics.groups and not cost.groups and not isinstance(reduce, np.ndarray):
-            return Solution(linear, {}, {}, np.zeros((0, len(A))))
+            return Solution(linear, sizes, {}, {}, np.zeros((0, len(A))))
         tick(0)
         with own_threads(), np.errstate(over="ignore", invalid="ignore"):
-            T, to_x, to_z = schur_coordinates(problem, linear, degree, reduce)
+            T, to_x, to_z = schur_coordinates(problem, linear, sizes, degree, reduce)
             mixing = to_z if problem.inverse_mass is None else to_z @ problem.inverse_mass
             in_z = SchurProblem(
                 T=T,
@@ -62,4 +65,4 @@ def solve(problem: Problem, degree: int, reduce: int | Array | None, method: str
             f"the terms of degree {min(overflowed)} overflow. Lower degree=, or use units in which the "
             "states are nearer 1."
         )
-    return Solution(linear, law, value, to_z)
+    return Solution(linear, sizes, law, value, to_z)

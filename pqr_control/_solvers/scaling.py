@@ -9,6 +9,7 @@ import scipy.sparse
 
 from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms, linear_group
+from .problem import Problem
 
 _MAX_SWEEPS = 100
 
@@ -67,12 +68,14 @@ def power_of_two(scale: Array) -> Array:
     return np.exp2(np.round(np.log2(scale)))
 
 
-def amplitudes(A: Array, B: Array, Q: Array, R: Array, S: Array, inverse_mass: Array | None, terms: Terms) -> Array:
+def amplitudes(problem: Problem, S: Array) -> Array:
     """The size at which each state alone costs 1 to bring to rest. It follows any change of units exactly.
 
     A state that S does not see takes the size at which its terms in the dynamics are typical.
     """
-    inputs, weights = 1 / np.sqrt(np.diag(R)), np.diag(S)
+    A, B, Q = problem.A - problem.discrete * np.eye(len(S)), problem.B, problem.Q
+    inverse_mass, terms = problem.inverse_mass, problem.dynamics
+    inputs, weights = 1 / np.sqrt(np.diag(problem.R)), np.diag(S)
     balanced = weights * riccati_scales(A, B * inputs, Q) ** 2
     is_seen = balanced > 1e-13 * max(balanced.max(), 0)
     scale = np.concatenate([1 / np.sqrt(np.where(is_seen, weights, np.nan)), inputs])

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array, column, read_only
+from .._algebra.formula import abridged
 from .._algebra.polynomial import Polynomial, as_points
 from . import arguments
 from .base import ExactSystem
@@ -122,7 +123,7 @@ class Controller(ExactSystem):
         degree = arguments.as_degree(degree)
         if degree > self.degree:
             raise ValueError(f"degree {degree} is above this design's {self.degree}; call pqr with degree={degree}")
-        return self._create(self._design.truncate(degree), self._options, **self._labels)
+        return self._create(self._design.truncate(degree), self._options, **self._names)
 
     def absolute(self) -> "Controller":
         """The controller ``u = ueq + k(x − xeq)``, under the true plant's labels.
@@ -130,13 +131,16 @@ class Controller(ExactSystem):
         Returns
         -------
         Controller
-            It works in the true plant's coordinates, where this one works in deviations.
+            It works in the true plant's coordinates, where this one works in deviations. Unless the
+            operating point is zero, it has no ``law``.
         """
         origin, options = self._design.model._origin, self._options
         if options.is_absolute or not origin.is_shifted:
             return self._with(options)
         limits = None if options.limits is None else options.limits + origin.ueq
-        return controller_for(self._design, Options(options.max_gain, True, limits), states=self.state_labels)
+        return controller_for(
+            self._design, Options(options.max_gain, True, limits), name=self._names["name"], states=self.state_labels
+        )
 
     def closed_loop(
         self, plant: Any = None, *, sample_time: float | None = None, params: Any = None, name: str | None = None
@@ -165,16 +169,18 @@ class Controller(ExactSystem):
     def _loop(self, plant: Any, sample_time: float | None, params: Any) -> Loop:
         origin, options = self._design.model._origin, self._options
         limits = options.limits - origin.ueq if options.limits is not None and options.is_absolute else options.limits
-        in_deviations = self._create(self._design, Options(options.max_gain, False, limits), **self._labels)
+        in_deviations = self._create(self._design, Options(options.max_gain, False, limits), **self._names)
         law = in_deviations if self._is_offset else self
         return Loop(self._design, law._evaluate, law._jacobian, self.state_labels, plant, sample_time, params)
 
     @property
-    def _labels(self) -> dict[str, list[str]]:
-        return {"inputs": self.input_labels, "outputs": self.output_labels, "states": self.state_labels}
+    def _names(self) -> dict[str, Any]:
+        """What a derived controller keeps: the labels, and a name that the user chose."""
+        name = None if self._generic_name_check() else self.name
+        return {"name": name, "inputs": self.input_labels, "outputs": self.output_labels, "states": self.state_labels}
 
     def _with(self, options: Options) -> "Controller":
-        return controller_for(self._design, options, **self._labels)
+        return controller_for(self._design, options, **self._names)
 
     def _unlimited(self, x: Array) -> Array:
         law = self._fade or self._design.law
@@ -214,7 +220,7 @@ class Controller(ExactSystem):
         if self._fade:
             notes.append("guarded")
         if (limits := self._options.limits) is not None:
-            notes.append(f"limited to {np.array2string(limits[0])} <= u <= {np.array2string(limits[1])}")
+            notes.append(f"limited to {limits[0]} <= [{abridged(self.output_labels)}] <= {limits[1]}")
         if self._design.model._origin.is_shifted:
             notes.append(f"about xeq = {np.array2string(self.xeq, threshold=10)} and ueq = {self.ueq}")
         return f"{', '.join(notes)}:\n{self._design.law}"

@@ -9,7 +9,6 @@ from .._algebra import forms
 from .._algebra.arrays import Array, Series
 from .._algebra.polynomial import Polynomial
 from .._algebra.terms import Group, Terms, linear_group
-from .._solvers import scaling
 from .plant import PolynomialSystem
 
 
@@ -27,6 +26,7 @@ class Design:
     K: Array
     S: Array
     E: Array
+    amplitudes: Array  # a size for each state that follows its units, so that norms need not depend on them
     law: Polynomial
     value: Polynomial
 
@@ -46,14 +46,6 @@ class Design:
         """The derivative of the running cost in [x; u]."""
         point = np.concatenate([x, u])
         return 2 * self._weight @ point + self.extra_cost.jacobian(point)[0]
-
-    @cached_property
-    def amplitudes(self) -> Array:
-        """A size for each state that follows its units, so that norms need not depend on them."""
-        terms = with_integrators(self.model, self.integrators)
-        A, B, inverse_mass = without_mass(self.model, terms)
-        rates = A - self.discrete * np.eye(len(A))
-        return scaling.amplitudes(rates, B, self.Q, self.R, self.S, inverse_mass, terms)
 
     @cached_property
     def _weight(self) -> Array:

@@ -36,7 +36,7 @@ def from_nlsys(
     degree : int
         The highest degree kept. A design of degree d needs an expansion of degree d.
     params : dict, optional
-        Parameter values that override the system's own.
+        Parameter values that override the system's own. Pass them again wherever you pass ``plant=sys``.
     **names
         ``name``, ``inputs``, ``outputs`` and ``states``. The default labels are those of `sys`.
 
@@ -86,6 +86,10 @@ def from_nlsys(
         if _depends_on_time(update, nearby):
             warnings.warn("sys depends on time; it is expanded at t = 0", stacklevel=2)
     check_equilibrium(rate, terms, point, bool(sys.dt), sys.state_labels)
+    if isinstance(sys, PolynomialSystem) and (origin := sys._shift):  # It is in deviations already.
+        model = PolynomialSystem._from_terms(terms, mass, sys.dt, labels | names)
+        model._shift = origin._replace(xeq=origin.xeq + xeq, ueq=origin.ueq + ueq)
+        return model
     return PolynomialSystem._from_terms(terms, mass, sys.dt, labels | names, (xeq, ueq))
 
 
@@ -98,12 +102,16 @@ def operating_point(xeq: Any, ueq: Any, n: int, m: int) -> tuple[Array, Array]:
     return arguments.real_vector(xeq, "xeq", n), arguments.real_vector(0 if ueq is None else ueq, "ueq", m)
 
 
+def rest_tolerance(slopes: Array, point: Array) -> Array:
+    """The drift that an error in the point's last digits explains, as a root finder leaves."""
+    return np.abs(slopes) @ (1e-6 * np.abs(point) + 1e-8)
+
+
 def check_equilibrium(rate: Array, terms: Terms, point: Array, discrete: bool, labels: Sequence[str]) -> None:
-    """Allow only the drift that an error in the point's last digits explains, as a root finder leaves."""
     n, slopes = len(rate), terms.linear_part()
     drift = rate - discrete * point[:n]
     slopes[:, :n] -= discrete * np.eye(n)
-    allowed = np.abs(slopes) @ (1e-6 * np.abs(point) + 1e-8) + 1e-14 * discrete * np.abs(point[:n])
+    allowed = rest_tolerance(slopes, point) + 1e-14 * discrete * np.abs(point[:n])
     for row in np.flatnonzero(np.abs(drift) > np.where(allowed > 0, allowed, 1e-12)).tolist():
         raise ValueError(
             f"the point is not an equilibrium: {labels[row]} changes by {drift[row]:.4g} per "
@@ -144,7 +152,7 @@ def _evaluate(sys: Any, x: Array, u: Array, params: dict[str, Any], adapt: Calla
         return _polynomial_on_jets(sys, np.concatenate([x, u]))
     params = sys.params | params
     if not isinstance(sys, control.InterconnectedSystem):
-        return np.ravel(adapt(sys.outfcn if output else sys.updfcn)(0, copy(x), copy(u), params))
+        return np.ravel(adapt(sys.outfcn if output else sys.updfcn)(0, copy(x), copy(u), adapt(params)))
 
     def each(inputs: Array, output: bool) -> Array:
         states = np.split(x, np.cumsum([part.nstates for part in sys.syslist]))

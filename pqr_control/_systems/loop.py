@@ -7,15 +7,17 @@ from typing import Any
 
 import control
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import DOP853, Radau
 
 from .._algebra.arrays import Array, column
 from .._algebra.taylor import DOMAIN_ERRORS
 from . import arguments
 from .base import ExactSystem
 from .design import Design
-from .expansion import from_nlsys
-from .plant import PolynomialSystem
+from .expansion import rest_tolerance
+from .plant import DEVIATION_PREFIX, PolynomialSystem
+
+_STEPS_PER_SAMPLE = 5000
 
 
 class Loop:
@@ -80,13 +82,20 @@ class Loop:
         integrated = self.design.integrators @ (state if sampled is None else sampled)[: self.n]
         return np.concatenate([rate, integrated + state[self.n :] if self.dt else integrated])
 
-    def slopes(self, state: Array, u: Array, is_held: bool = False) -> tuple[Array, Array]:
-        """The derivatives of `rate` in the state and in u, at a point, for a polynomial plant."""
-        n, size = self.n, len(state)
-        plant = self.plant._jacobian(state[:n] + self.xeq[:n], u + self.ueq)
+    def slopes(self, t: float, state: Array, u: Array, is_held: bool = False) -> tuple[Array, Array]:
+        """The derivatives of `rate` in the state and in u, at a point. They are exact for a polynomial plant."""
+        n, size, point = self.n, len(state), np.concatenate([(state + self.xeq)[: self.n], u + self.ueq])
+        if self.is_polynomial:
+            plant = self.plant._jacobian(point[:n], point[n:])
+        else:
+            # An integrator would size its steps by the deviations, and lose them in the rounding of xeq.
+            units = np.concatenate([self.design.amplitudes[:n], np.diag(self.design.R) ** -0.5])
+            steps = 1e-7 * (np.abs(point) + 1e-2 * np.minimum(units, 1))
+            rates = np.array([self._true_rate(t, w[:n], w[n:]) for w in (point, *(point + np.diag(steps)))])
+            plant = np.nan_to_num(rates[1:] - rates[0]).T / steps
         in_state, in_u = np.zeros((size, size)), np.zeros((size, len(u)))
         in_state[:n, :n], in_u[:n] = plant[:, :n], plant[:, n:]
-        in_state[n:, :n], in_state[n:, n:] = (self.design.integrators * (not is_held), bool(self.dt) * np.eye(self.q))
+        in_state[n:, :n], in_state[n:, n:] = self.design.integrators * (not is_held), bool(self.dt) * np.eye(self.q)
         return in_state, in_u
 
     def next_sample(self, t: float, state: Array, u: Array) -> Array:
@@ -94,36 +103,49 @@ class Loop:
         assert self.sample_time is not None
         if not np.isfinite(state).all() or not np.isfinite(u).all():
             return np.full(len(state), np.inf)
-        tolerance = 1e-12 * self.typical_sizes(state[:, None])[:, 0]
+        method = Radau if np.abs(self.design.E).max() * self.sample_time > 300 else DOP853
+        atol = 1e-12 * self.typical_sizes(state[:, None])[:, 0]
         with np.errstate(all="ignore"):
-            solution = solve_ivp(
-                lambda t, x: self.rate(t, x, u, state),
-                (t, t + self.sample_time),
-                state,
-                method="Radau" if self._is_stiff else "DOP853",
-                rtol=1e-10,
-                atol=tolerance,
+            solver = method(
+                lambda t, x: self.rate(t, x, u, state), t, state, t + self.sample_time, rtol=1e-10, atol=atol
             )
-        return solution.y[:, -1] if solution.success else np.full(len(state), np.inf)
+            for _ in range(_STEPS_PER_SAMPLE):
+                solver.step()
+                if solver.status != "running":
+                    return solver.y if solver.status == "finished" else np.full(len(state), np.inf)
+        raise RuntimeError(f"the integrator stalled at t = {solver.t:.6g}. Is the plant discontinuous?")
+
+    @cached_property
+    def rest_error(self) -> Array:
+        """How far the loop's true rest may be from the operating point, which a root finder only approximates."""
+        rest = np.zeros(len(self.xeq))
+        if not self._is_shifted:
+            return rest
+        in_state, in_u = self.slopes(0, rest, 0 * self.ueq)
+        closed = in_state - in_u @ self.design.K - bool(self.dt) * np.eye(len(rest))
+        drift = np.nan_to_num(self.rate(0, rest, 0 * self.ueq))
+        # A larger drift is a real offset, and not an error in the point.
+        drift[np.abs(drift) > rest_tolerance(np.hstack([closed, in_u]), np.concatenate([self.xeq, self.ueq]))] = 0
+        return np.abs(np.linalg.lstsq(closed, drift)[0]) + 1e-12 * np.abs(self.xeq)
 
     def typical_sizes(self, starts: Array) -> Array:
         """The size that each state has near each start, for absolute tolerances."""
         amplitudes = self.design.amplitudes[:, None]
-        sizes = np.minimum(np.abs(starts).max(axis=0), amplitudes * np.abs(starts / amplitudes).max(axis=0))
-        # At rest, only a disturbance can move the state, and nothing tells how far.
-        sizes = np.where(starts.any(axis=0), sizes, 1e-3 * np.minimum(amplitudes, 1))
-        # A true plant's rate is rounded relative to its own coordinates, not to the deviations.
-        return np.maximum(sizes, 1e-2 * np.abs(self.xeq)[:, None])
 
-    @cached_property
-    def _is_stiff(self) -> bool:
-        return bool(np.abs(self.design.E).max() * self.sample_time > 300)
+        def near(points: Array) -> Array:
+            return np.minimum(np.abs(points).max(axis=0), amplitudes * np.abs(points / amplitudes).max(axis=0))
+
+        # At rest, only a disturbance can move the state, and nothing tells how far.
+        sizes = np.where(starts.any(axis=0), near(starts), np.minimum(amplitudes, 1))
+        # A true plant's rate is rounded relative to its own coordinates, not to the deviations.
+        held = np.abs(self.ueq * np.sqrt(np.diag(self.design.R))).max() * amplitudes
+        return np.maximum(sizes, 1e-2 * np.maximum(near(self.xeq[:, None]), np.minimum(held, np.abs(self.ueq).max())))
 
     def _true_rate(self, t: float, x: Array, u: Array) -> Array:
         if np.isfinite(x.sum() + u.sum()):
             try:
                 # Copies, because update functions often clip their arguments in place.
-                return self.plant.dynamics(t, x.copy(), u.copy(), self.params)
+                return np.array(self.plant.dynamics(t, x.copy(), u.copy(), self.params))
             except DOMAIN_ERRORS as error:
                 if type(error) is ValueError and not str(error).startswith(("math domain", "expected a")):
                     raise
@@ -165,7 +187,7 @@ class LoopSystem(ExactSystem):
         loop, state = self._loop, x - self._loop.xeq
         if loop.sample_time or not loop.is_polynomial:
             return None
-        in_state, in_u = loop.slopes(state, loop.law(state) + u)
+        in_state, in_u = loop.slopes(t, state, loop.law(state) + u)
         return in_state + in_u @ loop.law_jacobian(state), in_u, np.eye(len(x)), np.zeros_like(in_u)
 
     def _describe(self) -> str:
@@ -182,6 +204,12 @@ def _checked_plant(plant: Any, model: PolynomialSystem) -> Any:
             f"plant has {plant.nstates} states and {plant.ninputs} inputs; "
             f"the design has {model.nstates} and {model.ninputs}"
         )
+    for kind in ("state", "input"):
+        theirs, ours = (
+            [s.removeprefix(DEVIATION_PREFIX) for s in getattr(system, f"{kind}_labels")] for system in (plant, model)
+        )
+        if theirs != ours and sorted(theirs) == sorted(ours):
+            raise ValueError(f"plant has its {kind}s in the order {theirs}; put them in the design's, {ours}")
     try:
         control.common_timebase(model.dt or 0, plant.dt)
     except ValueError:
@@ -189,6 +217,21 @@ def _checked_plant(plant: Any, model: PolynomialSystem) -> Any:
             f"timebase mismatch: plant has dt={plant.dt}, and the design has dt={model.dt or 0}. Design for the "
             "plant's timebase, or use sample_time= to run a continuous design at a sampling rate."
         ) from None
-    if plant.dt is None and isinstance(plant, control.StateSpace):
-        plant = control.ss(plant, dt=model.dt)
-    return from_nlsys(plant, 0, degree=1) if isinstance(plant, control.StateSpace) else plant
+    if not isinstance(plant, control.StateSpace):
+        return plant
+    linear = PolynomialSystem(
+        plant.A,
+        plant.B,
+        dt=plant.dt if plant.dt is not None else model.dt,
+        states=plant.state_labels,
+        inputs=plant.input_labels,
+        name=plant.name,
+    )
+    point = np.concatenate([model.xeq, model.ueq])
+    slopes = np.hstack([plant.A - bool(model.dt) * np.eye(model.nstates), plant.B])
+    if (np.abs(slopes @ point) > rest_tolerance(slopes, point)).any():
+        raise ValueError(
+            "plant is linear and not at rest at the design's operating point, so it seems to be in deviations. "
+            "For a linearisation, pass from_nlsys(sys, xeq, ueq, degree=1), which remembers its point."
+        )
+    return linear

@@ -182,7 +182,7 @@ class PolynomialSystem(ExactSystem):
         MemoryError
             If the result would not fit.
         """
-        degree, n = arguments.as_degree(degree), self.nstates
+        degree, n = arguments.as_degree(degree, 0), self.nstates
         require_kronecker_memory(n, n, degree, max_memory)
         packed = np.zeros((n, monomials.count(n, degree)))
         if group := self._terms.groups.get(degree):

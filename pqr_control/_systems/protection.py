@@ -37,7 +37,7 @@ def guard(ctrl: Controller, *, max_gain: float = 11.0) -> GuardedController:
     options = as_controller(ctrl)._options
     if arguments.positive_number(max_gain, "max_gain") < 1:
         raise ValueError(f"max_gain multiplies LQR's gain, and must be at least 1, not {max_gain}")
-    return GuardedController._create(ctrl._design, options._replace(max_gain=float(max_gain)), **ctrl._labels)
+    return GuardedController._create(ctrl._design, options._replace(max_gain=float(max_gain)), **ctrl._names)
 
 
 def limit(ctrl: Controller, lower: ArrayLike, upper: ArrayLike) -> Controller:

@@ -20,7 +20,8 @@ def burgers(n: int = 16, *, published: bool = False) -> Problem:
         The number of elements, three or more.
     published : bool, optional
         Use the B behind the table in Borggaard and Zietsman's paper. It sums two samples of each patch
-        per element where the text integrates, and so is about 2n times larger.
+        per element where the text integrates, and so is about 2n times larger. Without it, the start is
+        beyond the reach of the series: degree 3 diverges unless it is guarded.
 
     Returns
     -------

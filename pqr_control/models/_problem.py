@@ -25,7 +25,7 @@ class Problem:
     x0 : ndarray
         A start.
     horizon : float
-        A final time by which the loop has settled from that start.
+        A final time that is long enough for LQR to settle.
     """
 
     system: PolynomialSystem

@@ -36,7 +36,7 @@ def test_a_diverging_run_does_not_flatten_the_others():
 def test_plots_take_axes_and_show_names_as_text():
     plant = PolynomialSystem(-np.eye(3), [1, 1, 1], {2: np.ones((3, 9))}, states=["a", r"$\bad$", "c"])
     ctrl, (figure, axes) = pqr(plant, 1, 1), plt.subplots(5)
-    for result, axis in zip((basin(ctrl, 5, 1, samples=20), level_set(ctrl, 1, samples=20)), axes):
+    for result, axis in zip((basin(ctrl, 5, radius=1, samples=20), level_set(ctrl, 1, samples=20)), axes):
         assert result.plot(states=["c", 1], ax=axis).figure is figure
         assert axis.get_xlabel() == "c" and axis.has_data()
     compare_degrees(ctrl, 5, [0.1, 0, 0]).plot(states=[0, 1], ax=axes[2:])
@@ -46,7 +46,7 @@ def test_plots_take_axes_and_show_names_as_text():
 
 
 def test_plots_of_one_state():
-    for result in basin(scalar_cubic(9), 9, 2, grid=20), level_set(scalar_cubic(9), 2):
+    for result in basin(scalar_cubic(9), 9, radius=2, grid=20), level_set(scalar_cubic(9), 2):
         plot = result.plot()
         plot.figure.canvas.draw()
         assert plot.axes[0, 0].get_xlabel() == "x[0]" and len(plot.lines[0, 0]) >= 2

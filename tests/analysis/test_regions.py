@@ -32,7 +32,7 @@ def test_closed_form_basins(degree, edge):
     assert region.limited_by == ("the search radius" if edge == 3 else "v̇ < 0")
     # At degree 9, v is negative again at 2.9, outside the component that counts.
     assert region.contains([[0, -0.999 * edge, 1.001 * edge, 2.9]]).tolist() == [True, True, False, edge == 3]
-    starts = basin(ctrl, 30, 3, grid=200)
+    starts = basin(ctrl, 30, radius=3, grid=200)
     assert np.array_equal(starts.converged, np.abs(starts.starts[0]) <= edge)
     assert np.array_equal(starts.lqr_converged, np.abs(starts.starts[0]) < 1)
     assert starts.nearest_failure == (np.inf if edge == 3 else pytest.approx(edge, abs=0.031))
@@ -58,7 +58,7 @@ def test_a_level_set_in_many_dimensions():
 @pytest.mark.parametrize("options", [{}, {"sample_time": 0.05}])
 def test_everything_in_a_level_set_converges(options):
     ctrl = limit(pqr([[0, 1], [1, 0]], [0, 1], 1, 1, nonlinear={3: np.outer([0, 1], np.eye(8)[0])}), -6, 6)
-    region, starts = level_set(ctrl, 3, samples=100, **options), basin(ctrl, 8, 3, samples=250, **options)
+    region, starts = level_set(ctrl, 3, samples=100, **options), basin(ctrl, 8, radius=3, samples=250, **options)
     inside = region.contains(starts.starts)
     assert inside.sum() > 20 and starts.converged[inside].all() and not starts.converged.all()
 
@@ -68,7 +68,7 @@ def test_on_the_true_plant_in_its_own_coordinates():
     assert abs(hjb_residual(ctrl, [4.1, 9], plant=tanks())) < 1e-6
     region = level_set(ctrl, [3, 3], plant=tanks(), samples=30)
     assert region.contains([4.5, 9]) and not region.contains([0, 0])
-    starts = basin(ctrl, 200, 1, samples=5, plant=tanks())
+    starts = basin(ctrl, 200, radius=1, samples=5, plant=tanks())
     assert starts.converged.all() and np.abs(starts.starts - [[4], [9]]).max() < 1
 
 
@@ -83,7 +83,7 @@ def test_on_the_true_plant_in_its_own_coordinates():
     ],
 )
 def test_a_batch_agrees_with_single_runs(ctrl, horizon, radius, options):
-    starts = basin(ctrl, horizon, radius, samples=16, **options)
+    starts = basin(ctrl, horizon, radius=radius, samples=16, **options)
     singles = [closed_loop_response(ctrl, horizon, x0, **options) for x0 in starts.starts.T]
     assert starts.outcomes.tolist() == [run.outcome for run in singles]
     assert len(set(starts.outcomes)) > 1
@@ -91,14 +91,14 @@ def test_a_batch_agrees_with_single_runs(ctrl, horizon, radius, options):
 
 
 def test_seeds():
-    first, again, other = (basin(scalar_cubic(1), 10, 2, samples=9, seed=seed).starts for seed in (1, 1, 2))
+    first, again, other = (basin(scalar_cubic(1), 10, radius=2, samples=9, seed=seed).starts for seed in (1, 1, 2))
     assert np.array_equal(first, again) and not np.array_equal(first, other)
 
 
 def studies(executor):
     ctrl = guard(scalar_cubic(9))
     return (
-        basin(ctrl, 10, 9, samples=300, executor=executor).costs,
+        basin(ctrl, 10, radius=9, samples=300, executor=executor).costs,
         compare_degrees(ctrl, 10, [np.linspace(0.1, 2, 9)], degrees=[3], executor=executor).costs,
         level_set(lorenz(2), 60, samples=600, executor=executor).level,
     )
@@ -133,3 +133,10 @@ def test_a_dask_cluster_as_the_executor():
 def test_bad_arguments(options, error):
     with pytest.raises(error, match=r"radius|states"):
         basin(lorenz(1), 1, **options)
+
+
+def test_one_large_coordinate_does_not_hide_the_others():
+    plant = ct.nlsys(lambda t, x, u, params: [1e5 - x[0], x[1] ** 3 + u[0]], states=2, inputs=1)
+    ctrl = pqr(from_nlsys(plant, [1e5, 0], degree=3), 1, 1, degree=1)
+    assert level_set(ctrl, [5, 3], plant=plant, samples=20).level == pytest.approx(1, rel=1e-3)
+    assert closed_loop_response(ctrl, 0.1, [1e5, 0.04], plant=plant).outcome == "unsettled"

@@ -4,7 +4,7 @@ import pytest
 import scipy.linalg
 from helpers import assert_close, lorenz, scalar_cubic, tanks
 
-from pqr_control import PolynomialSystem, closed_loop_response, from_nlsys, limit, pqr
+from pqr_control import PolynomialSystem, basin, closed_loop_response, from_nlsys, limit, pqr
 
 
 @pytest.mark.parametrize("size", [1e-9, 1, 1e9])
@@ -57,6 +57,10 @@ def test_a_chattering_plant_does_not_hang():
     plant = ct.nlsys(lambda t, x, u, params: u - np.sign(x), states=1, inputs=1)
     with pytest.warns(UserWarning, match="stalled"):
         assert closed_loop_response(scalar_cubic(1), 10, 1, plant=plant).outcome == "unsettled"
+    with pytest.warns(UserWarning, match="stalled in 1 of 1"):
+        basin(scalar_cubic(1), 10, x0=[[1]], plant=plant)
+    with pytest.raises(RuntimeError, match="stalled"):
+        scalar_cubic(1).closed_loop(plant, sample_time=0.1).dynamics(0, [0.01], [0])
 
 
 def test_a_disturbance_in_the_true_plant():
@@ -110,3 +114,36 @@ def test_limits_shrink_the_basin():
 def test_bad_arguments(dt, changes, message):
     with pytest.raises(ValueError, match=message):
         closed_loop_response(pqr(PolynomialSystem(1, 1, dt=dt), 1, 1), **({"timepts": 1, "x0": 1} | changes))
+
+
+def test_many_steps_are_no_sign_of_trouble():
+    integrating = pqr(-1, 1, 1, 1, integral_action=1)
+    pushed = ct.nlsys(lambda t, x, u, params: u - x + 1000, states=1, inputs=1)
+    assert closed_loop_response(integrating, 30, 0, plant=pushed, sample_time=0.05).outcome == "converged"
+    oscillator = PolynomialSystem([[0, 1], [-1, 1]], [0, 1], {3: np.outer([0, -1], np.eye(8)[1])})
+    cycle = closed_loop_response(limit(pqr(oscillator, 1, 0.1), -0.01, 0.01), 500, [0.05, 0])
+    assert (cycle.outcome, cycle.time[-1]) == ("unsettled", 500)
+    shaken = ct.nlsys(lambda t, x, u, params: u - x + np.sin(314 * t), states=1, inputs=1)
+    assert closed_loop_response(pqr(-1, 1, 1, 1), 20, 1, plant=shaken).time[-1] == 20
+
+
+def test_a_long_rest_at_an_operating_point():
+    calls = []
+
+    def pendulum(t, x, u, params):
+        calls.append(t)
+        return [x[1], u[0] - 9.81 * np.sin(x[0]) - 0.1 * x[1]]
+
+    plant = ct.nlsys(pendulum, states=2, inputs=1)
+    ctrl = pqr(from_nlsys(plant, [2, 0], 9.81 * np.sin(2), degree=3), 1, 1)
+    assert closed_loop_response(ctrl, 1e5, [2.5, 0], plant=plant).outcome == "converged"
+    assert len(calls) < 20_000
+    assert closed_loop_response(ctrl, 10, [2 + 1e-15, 0], plant=plant).outcome == "converged"
+    with pytest.raises(ValueError, match="seems to be in deviations"):
+        closed_loop_response(ctrl, 1, [0, 0], plant=ct.linearize(plant, ctrl.xeq, ctrl.ueq))
+
+
+def test_states_in_another_order_are_refused():
+    ctrl = pqr(PolynomialSystem(np.eye(2, k=1), [0, 1], states=["p", "v"]), 1, 1)
+    with pytest.raises(ValueError, match="in the order"):
+        closed_loop_response(ctrl, 1, [0, 1], plant=PolynomialSystem(np.eye(2, k=-1), [1, 0], states=["v", "p"]))

@@ -40,7 +40,9 @@ def test_the_comment_says_whether_signals_are_deviations():
     assert "not deviations" in to_c(ctrl.absolute(), "law") and "x[1]: lower" in to_c(ctrl.absolute(), "law")
 
 
-@pytest.mark.parametrize("name", ["", "2fast", "a b", "f()", "double", "main", "law\n", "_Bool", "θ", None])
+@pytest.mark.parametrize(
+    "name", ["", "2fast", "a b", "f()", "double", "main", "erf", "sinf", "strlen", "law\n", "_Bool", "θ", None]
+)
 def test_bad_names(name):
     with pytest.raises(ValueError, match="C identifier"):
         to_c(lorenz(1), name)

@@ -20,8 +20,8 @@ def test_format_1_still_opens():
     assert type(ctrl) is GuardedController and (ctrl.name, ctrl.degree, ctrl.dt) == ("level control", 3, 0)
     assert (ctrl.input_labels, ctrl.output_labels, ctrl.state_labels) == (["upper", "lower"], ["flow"], ["z[0]"])
     assert (ctrl.xeq.tolist(), ctrl.ueq.tolist(), ctrl.limits.tolist()) == ([4, 9], [0.6], [[0], [np.inf]])
-    assert_close(ctrl([[3, 4.5, 9], [8, 9, 9], [0, -1, 0]]), [[2.1068503215042256, 0.2306024878903432, 0.0]], 1e-12)
-    assert closed_loop_response(ctrl, 200, [-1, -1]).cost == pytest.approx(216.7865289, rel=1e-7)
+    assert_close(ctrl([[3, 4.5, 9], [8, 9, 9], [0, -1, 0]]), [[2.1164274238953635, 0.23026904446995278, 0.0]], 1e-12)
+    assert closed_loop_response(ctrl, 200, [-1, -1]).cost == pytest.approx(217.5971064, rel=1e-7)
 
 
 def names(system):

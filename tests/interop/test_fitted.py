@@ -50,7 +50,7 @@ def test_a_constant_term_is_never_dropped_in_silence(fit, adapt):
     assert plant.xeq.any() and plant.state_labels[0].startswith("delta_")
     assert_close(plant.dynamics(0, POINT[0] - plant.xeq, POINT[1]), truth(*POINT, 0.01))
     assert_close(adapt(fit(0.01), constant="drop").dynamics(0, *POINT), truth(*POINT))
-    with pytest.raises(ValueError, match="constant must be"):
+    with pytest.raises(TypeError, match="constant must be"):
         adapt(fit(), constant="keep")
 
 
@@ -110,3 +110,12 @@ def test_a_missing_library_is_named(monkeypatch, library, adapt):
     monkeypatch.setitem(sys.modules, library, None)
     with pytest.raises(ImportError, match=f"pip install {library}"):
         adapt(None)
+
+
+@pytest.mark.filterwarnings("ignore:.*axes labeled")  # PySINDy warns of its own arrays.
+def test_weak_sindy_is_refused_clearly():
+    times = np.linspace(0, 4, 400)
+    library = pysindy.WeakPDELibrary(function_library=pysindy.PolynomialLibrary(1), spatiotemporal_grid=times, K=20)
+    model = pysindy.SINDy(feature_library=library).fit(np.sin(times)[:, None], t=times, u=np.cos(times)[:, None])
+    with pytest.raises(ValueError, match="cannot be evaluated at points"):
+        from_sindy(model)

@@ -38,6 +38,7 @@ def saved(folder, variables, **options):
         ({"A": A, "B": B, "N": row(EMPTY, EMPTY, N3).T, "E": csc_array(E)}, np.linalg.solve(E, LINEAR + CUBE)),
         ({"A": A, "B": B, "N2": N2, "N3": N3}, LINEAR + SQUARE + CUBE),
         ({"A": A, "B": B, "Nxx": N2, "Nxu": row(XU, XXU), "Nuu": UU}, LINEAR + SQUARE + MIXED + UU @ np.kron(u, u)),
+        ({"A": A, "B": B, "N": row(EMPTY, N2), "N2": N2, "N3": N3, "f": 2, "g": 9.81}, LINEAR + SQUARE + CUBE),
         ({"f": A, "g": B}, LINEAR),
         ({"f": row(A, 0.0, N3).T, "g": row(B, XU, csc_array(XXU))}, LINEAR + CUBE + MIXED),
         ({"plant": {"f": row(A, N2), "g": B, "E": E}}, np.linalg.solve(E, LINEAR + SQUARE)),
@@ -65,7 +66,8 @@ def test_files_written_by_octave(name, expected):
         ({"A": A, "B": B, "N": np.ones((3, 5))}, "N has shape"),
         ({"f": row(A, N3), "g": B}, r"f\{2\} has shape"),
         ({"f": row(EMPTY, N2), "g": B}, "no linear part"),
-        ({"A": A, "B": B, "N": row(A, N2)}, "degree twice"),
+        ({"A": A, "B": B, "N": row(E, N2)}, "degree 1 twice"),
+        ({"f": row(A, N2), "g": B, "N": 2 * N2}, "degree 2 twice"),
         ({"A": 1j * A, "B": B}, "complex"),
     ],
 )
@@ -81,3 +83,8 @@ def test_other_formats_say_how_to_save_again(tmp_path, start):
     (tmp_path / "plant.mat").write_bytes(start)
     with pytest.raises(ValueError, match="-v7"):
         from_matlab(tmp_path / "plant.mat")
+
+
+def test_variables_that_look_like_part_of_the_plant_warn(tmp_path):
+    with pytest.warns(UserWarning, match=r"also holds \['H', 'M'\], not read"):
+        from_matlab(saved(tmp_path, {"A": A, "B": B, "H": N2, "M": E, "Q": E}))

@@ -71,3 +71,15 @@ def test_back_to_sympy():
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_derivatives_as_states():
+    angle = sympy.Function("q")(sympy.Symbol("t"))
+    plant = from_sympy([angle.diff(), u - angle.diff() ** 3], [angle, angle.diff()], [u])
+    assert plant.state_labels == ["q", "q_dot"] and plant.dynamics(0, [5, 2], [1]).tolist() == [2, -7]
+
+
+def test_small_terms_are_kept():
+    ctrl = pqr(from_sympy([x**3 + u, a + 1e-14 * y**3], [x, y], [u, a]), 1, 1, extra_cost=[(1, [0, 1, 1, 1], [])])
+    law = to_sympy(ctrl.law, [x, y])
+    assert_close(np.array(law.subs({x: 0, y: 1e7}), float)[:, 0], ctrl([0, 1e7]), 1e-12)

@@ -124,6 +124,6 @@ def test_progress_shows_only_for_long_work_in_a_terminal(monkeypatch, is_termina
     screen.isatty = lambda: is_terminal
     monkeypatch.setattr(sys, "stderr", screen)
     monkeypatch.setattr(progress, "QUIET_SECONDS", delay)
-    basin(lorenz(3), 1, 1, samples=9)
+    basin(lorenz(3), 1, radius=1, samples=9)
     text = screen.getvalue()
     assert ("pqr:" in text and "basin:" in text) if is_shown else not text

@@ -145,3 +145,9 @@ def test_a_plant_away_from_the_origin(dt, integrators, tmp_path):
         closed_loop_response(ctrl, times, deviations, plant=model),
     ):
         assert_close(np.array(on_model.states) + np.c_[rest], expected, 1e-3)
+
+
+def test_a_chosen_name_is_kept():
+    ctrl = pqr(from_nlsys(tanks(), [4, 9], 0.6, degree=3), 1, 1, name="k")
+    assert limit(guard(ctrl.truncate(2)).absolute(), 0, 1).name == "k"
+    assert pqr(PolynomialSystem(1, 1, states="z[0]", outputs="y"), 1, 1, integral_action=1).state_labels == ["zi[0]"]

@@ -7,10 +7,11 @@ from math import copysign, cos, sin
 import control as ct
 import numpy as np
 import pytest
+import scipy.sparse
 import sympy
 from helpers import RandomProblem, assert_close, tanks
 
-from pqr_control import PolynomialSystem, from_nlsys
+from pqr_control import PolynomialSystem, from_nlsys, pqr
 
 EXACT, FITTED = 1e-13, 1e-6
 
@@ -225,3 +226,31 @@ def test_kinks_that_do_not_touch_the_expansion(wrap):
 def test_a_time_varying_plant_warns():
     with pytest.warns(UserWarning, match="depends on time"):
         from_nlsys(ct.nlsys(lambda t, x, u, params: np.cos(t) * x + u, states=1, inputs=1), 0, degree=2)
+
+
+class Rod:
+    def __init__(self, n):
+        self.diffusion = scipy.sparse.diags([1.0, -2, 1], [-1, 0, 1], shape=(n, n)).tocsr()
+
+    def reaction(self, x):
+        return np.array([math.sin(entry) for entry in x])
+
+    def __call__(self, t, x, u, params):
+        return 3 * self.diffusion @ x + self.reaction(x) + params["B"].dot(u)
+
+
+def test_sparse_matrices_and_methods_stay_exact():
+    rod, n = Rod(100), 100  # A fit would need millions of calls, and would warn.
+    plant = ct.nlsys(rod, states=n, inputs=1, params={"B": scipy.sparse.csr_array(np.eye(n, 1))})
+    x = np.linspace(-1, 1, n)
+    assert_close(from_nlsys(plant, 0, degree=3).dynamics(0, x, [0]), 3 * rod.diffusion @ x + x - x**3 / 6, EXACT)
+
+
+def test_a_narrow_branch_warns():
+    with pytest.warns(UserWarning, match="another branch only 0.001 away in p"):
+        from_nlsys(scalar(lambda p: (1 - np.cos(p)) / p if abs(p) > 1e-3 else 0), 0, degree=3)
+
+
+def test_expanding_again_keeps_the_operating_point():
+    again = from_nlsys(from_nlsys(tanks(), [4, 9], 0.6, degree=5), 0, degree=3)
+    assert pqr(again, 1, 1).absolute()([4, 9]) == 0.6 and again.input_labels == ["delta_flow"]
