@@ -7,6 +7,7 @@ from typing import Any
 
 import control
 import numpy as np
+from matplotlib.ticker import LogLocator
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
@@ -104,6 +105,8 @@ class DegreeComparison(Report):
         axes[0].set(xlabel="Degree, and the share of starts that converged", ylabel="Cost / LQR's cost", yscale="log")
         for set_formatter in (axes[0].yaxis.set_major_formatter, axes[0].yaxis.set_minor_formatter):
             set_formatter("{x:g}")
+        if axes[0].get_ylim()[1] > 8 * axes[0].get_ylim()[0]:
+            axes[0].yaxis.set_minor_locator(LogLocator(subs=(2, 5)))
         axes[0].axhline(1, color="0.6", linewidth=0.8, zorder=0)
         return control_plot(axes, "Cost from each start where both converged", None)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import control
 import numpy as np
+from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array, chunks
@@ -62,15 +63,17 @@ class LevelSet(Report):
         Returns
         -------
         bool or ndarray
-            True within the search radius, where v stays below the level all the way from the origin.
+            True within the search radius, where v is below the level and rises all the way from the origin.
         """
         points, value = self._loop.deviations(x, "x"), self._loop.design.value
         batch = points.reshape(len(points), -1)
         parts = np.array([np.zeros(batch.shape[1]), *(value.part(d)(batch) for d in range(1, value.degree + 1))])
         inside = np.linalg.norm(batch / self.radius[:, None], axis=0) <= 1
+        inside &= parts.sum(axis=0) < self.level
+        # Asking that v rise, and not only stay below the level, keeps out what lies behind a thin ridge.
+        slopes = polynomial.polyder(parts)
         for fraction in _STATIONS:
-            along = np.polynomial.polynomial.polyval(fraction, parts)
-            inside &= (along >= 0) & (along < self.level)
+            inside &= polynomial.polyval(fraction, slopes) >= 0
         return bool(inside[0]) if points.ndim == 1 else inside
 
     def plot(self, *, states: Any = None, ax: Any = None) -> control.ControlPlot:

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import control as ct
 import numpy as np
 import pytest
+import scipy.ndimage
 from helpers import RandomProblem, assert_close, lorenz, scalar_cubic, tanks
 
 from pqr_control import (
@@ -140,3 +141,10 @@ def test_one_large_coordinate_does_not_hide_the_others():
     ctrl = pqr(from_nlsys(plant, [1e5, 0], degree=3), 1, 1, degree=1)
     assert level_set(ctrl, [5, 3], plant=plant, samples=20).level == pytest.approx(1, rel=1e-3)
     assert closed_loop_response(ctrl, 0.1, [1e5, 0.04], plant=plant).outcome == "unsettled"
+
+
+def test_points_behind_a_ridge_of_v_are_outside():
+    ctrl = pqr([[0, 1], [1, -0.1]], [0, 1], 1, 1, nonlinear={3: np.outer([0, -1], np.eye(8)[0])})
+    region, axis = level_set(ctrl, 2.5), np.linspace(-2.5, 2.5, 201)
+    inside = region.contains(np.reshape(np.meshgrid(axis, axis), (2, -1)))
+    assert scipy.ndimage.label(inside.reshape(201, 201))[1] == 1
