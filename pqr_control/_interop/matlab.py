@@ -109,9 +109,10 @@ def _variables(path: Any) -> dict[str, Any]:
             raise ValueError(f"{path} is in Octave's own format, not a MAT-file. {_SAVE_AGAIN}")
         file.seek(0)
         try:
-            data = {name: value for name, value in scipy.io.loadmat(file).items() if not name.startswith("__")}
+            contents = scipy.io.loadmat(file, spmatrix=False)
         except Exception as error:  # SciPy's reader has no one error for a damaged file.
             raise ValueError(f"{path} is not a readable MAT-file ({error}). {_SAVE_AGAIN}") from error
+    data = {name: value for name, value in contents.items() if not name.startswith("__")}
     return (_fields(*data.values()) or data) if len(data) == 1 else data
 
 

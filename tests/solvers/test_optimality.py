@@ -133,7 +133,7 @@ def optimal_continuous_cost(problem, ctrl, x0, horizon=10):
     """Direct collocation: minimise over the states and inputs at Radau points, by Newton's method."""
     n, count = problem.n, 36
     radau = np.polynomial.legendre.Legendre.basis(count) - np.polynomial.legendre.Legendre.basis(count - 1)
-    nodes = np.concatenate([[-1], radau.roots()])
+    nodes = np.concatenate([[-1], radau.roots().real])
     legendre = np.polynomial.legendre
     derivative = (
         legendre.legval(nodes[1:], legendre.legder(np.linalg.inv(legendre.legvander(nodes, count)))).T * 2 / horizon
