@@ -14,7 +14,7 @@ from ._solvers.problem import Problem
 from ._solvers.riccati import METHODS
 from ._systems import arguments
 from ._systems.controller import PolynomialController
-from ._systems.design import Design, polynomials, with_integrators, without_mass
+from ._systems.design import Design, inverse_mass, polynomials, with_integrators, without_mass
 from ._systems.expansion import from_nlsys
 from ._systems.plant import PolynomialSystem
 from ._systems.weights import quadratic_weights
@@ -105,8 +105,8 @@ def pqr(
 
     Q, R, N = quadratic_weights(given["Q"], given["R"], given.get("N"), n, m, q)
     labels = model.output_labels + _integrator_labels(q, model.output_labels + model.state_labels + model.input_labels)
-    A, B, inverse_mass = without_mass(model, dynamics)
-    problem = Problem(A, B, inverse_mass, dynamics, Q, R, N, cost, discrete, labels)
+    A, B = without_mass(model, dynamics)
+    problem = Problem(A, B, inverse_mass(model, n), dynamics, Q, R, N, cost, discrete, labels)
     (K, S, E), amplitudes, law, value, to_z = regulator.solve(problem, degree, reduce, method or METHODS[0])
     feedback, cost_to_go = polynomials(K, S, law, value, to_z, labels, model)
     design = Design(

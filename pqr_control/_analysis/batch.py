@@ -51,7 +51,8 @@ def _run_job(
     points, diverged, left = np.vstack([starts, np.zeros(k)]), np.zeros(k, bool), np.arange(k)
     with np.errstate(all="ignore"), serial_blas():
         if loop.dt:
-            left = _iterate(loop, judge, points, diverged, begin, end)
+            _iterate(loop, judge, points, diverged, begin, end)
+            left = left[:0]
         elif together and k > _STRAGGLERS:
             left = _integrate(loop, judge, points, diverged, begin, end)
         results = judge.results(points[:-1], points[-1], diverged)
@@ -64,7 +65,8 @@ def _run_job(
     return results
 
 
-def _iterate(loop: Loop, judge: Judge, points: Array, diverged: Array, begin: float, end: float) -> Array:
+def _iterate(loop: Loop, judge: Judge, points: Array, diverged: Array, begin: float, end: float) -> None:
+    """Advance `points` in place, in discrete time. No run is left unfinished."""
     runs = np.arange(points.shape[1])
     for now in sample_instants(begin, end, float(loop.dt)):
         states = points[:-1, runs]
@@ -77,7 +79,6 @@ def _iterate(loop: Loop, judge: Judge, points: Array, diverged: Array, begin: fl
         diverged[runs] = judge.has_escaped(states, runs)
         if not len(runs := runs[~diverged[runs]]):
             break
-    return runs[:0]
 
 
 def _integrate(loop: Loop, judge: Judge, points: Array, diverged: Array, begin: float, end: float) -> Array:

@@ -77,7 +77,7 @@ def _layout(data: dict[str, Any], path: Any) -> dict[str, tuple[int, int]]:
         return {"A": (1, 0), "B": (0, 1), **higher}
     if not is_ppr:
         raise ValueError(f"{path} holds {sorted(data)}; expected {_LAYOUTS}")
-    # With PPR's cells present, any of QQR's names must only repeat them.
+    # QQR's higher terms are read beside PPR's: they add a degree, or must repeat it exactly.
     return {"f": (1, 0), "g": (0, 1), **higher}
 
 

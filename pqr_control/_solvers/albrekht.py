@@ -19,7 +19,7 @@ from .._algebra import forms
 from .._algebra.arrays import Array, Series
 from .._algebra.monomials import count
 from .._algebra.projection import Inputs
-from .._runtime.progress import Tick, share
+from .._runtime.progress import Tick, ignore, share
 from .timebase import ContinuousTime, DiscreteTime
 
 # Two stacks of forms, each with its degree, whose rows are multiplied and summed.
@@ -107,7 +107,7 @@ class _Recursion:
                 products.append((_sum([pushed, charged]), d - p, self.law[p], p))
         return products
 
-    def _dot(self, products: Iterable[Product], d: int, tick: Tick = lambda _: None) -> Array | None:
+    def _dot(self, products: Iterable[Product], d: int, tick: Tick = ignore) -> Array | None:
         """The sum of the products, as a stack of one. Those of like degrees share one scatter."""
         by_degree: dict[int, list[tuple[Array, Array]]] = {}
         for left, a, right, b in products:

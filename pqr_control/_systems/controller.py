@@ -167,10 +167,10 @@ class Controller(ExactSystem):
         return LoopSystem(self._loop(plant, sample_time, params), name)
 
     def _loop(self, plant: Any, sample_time: float | None, params: Any) -> Loop:
-        origin, options = self._design.model._origin, self._options
-        limits = options.limits - origin.ueq if options.limits is not None and options.is_absolute else options.limits
-        in_deviations = self._create(self._design, Options(options.max_gain, False, limits), **self._names)
-        law = in_deviations if self._is_offset else self
+        law = self
+        if self._is_offset:  # A loop works in deviations.
+            limits = None if self.limits is None else self.limits - self.ueq
+            law = self._create(self._design, Options(self._options.max_gain, False, limits), **self._names)
         return Loop(self._design, law._evaluate, law._jacobian, self.state_labels, plant, sample_time, params)
 
     @property

@@ -74,11 +74,18 @@ def with_integrators(model: PolynomialSystem, integrators: Array) -> Terms:
     return Terms([*groups, Group(rows + n, indices, coefficients)], n + q, n + q + model.ninputs)
 
 
-def without_mass(model: PolynomialSystem, terms: Terms) -> tuple[Array, Array, Array | None]:
-    """A and B of `with_integrators`, with the mass matrix divided out, and the matrix that divides it out."""
-    n, linear, inverse = terms.nrows, terms.linear_part(), None
+def without_mass(model: PolynomialSystem, terms: Terms) -> tuple[Array, Array]:
+    """A and B of `with_integrators`, with the mass matrix divided out."""
+    linear = terms.linear_part()
     if model._mass is not None:
-        inverse = np.eye(n)
-        inverse[: model.nstates, : model.nstates] = model._mass.inverse
         linear[: model.nstates] = model._mass.solve(linear[: model.nstates])
-    return linear[:, :n], linear[:, n:], inverse
+    return linear[:, : terms.nrows], linear[:, terms.nrows :]
+
+
+def inverse_mass(model: PolynomialSystem, size: int) -> Array | None:
+    """The matrix that divides the mass out of the rows of `with_integrators`, if there is one."""
+    if model._mass is None:
+        return None
+    inverse = np.eye(size)
+    inverse[: model.nstates, : model.nstates] = model._mass.inverse
+    return inverse

@@ -17,7 +17,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms
 from .._solvers.modes import stability_margins
-from .design import Design, with_integrators, without_mass
+from .design import Design, inverse_mass, with_integrators
 
 STATE_SHARE = 0.1
 TINY = 1e-300
@@ -38,9 +38,9 @@ class Fade:
         terms = with_integrators(design.model, design.integrators)
         has_gain_margin = not (design.discrete or design.N.any() or terms.involves(n))
         self.max_boost = (max_gain - 1) * has_gain_margin
-        inverse_mass = without_mass(design.model, terms)[2]
+        inverse = inverse_mass(design.model, n)
         self.drift = Terms((group.select(group.indices[:, -1] < n) for group in terms.groups.values()), n, n)
-        self.drift_weight = design.S if inverse_mass is None else design.S @ inverse_mass
+        self.drift_weight = design.S if inverse is None else design.S @ inverse
 
     def _evaluate(self, x: Array) -> Array:
         linear = -self.K @ x

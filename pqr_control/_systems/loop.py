@@ -14,7 +14,7 @@ from .._algebra.taylor import DOMAIN_ERRORS
 from . import arguments
 from .base import ExactSystem
 from .design import Design
-from .expansion import rest_tolerance
+from .expansion import from_nlsys, rest_tolerance
 from .plant import DEVIATION_PREFIX, PolynomialSystem
 
 _STEPS_PER_SAMPLE = 5000
@@ -217,16 +217,11 @@ def _checked_plant(plant: Any, model: PolynomialSystem) -> Any:
             f"timebase mismatch: plant has dt={plant.dt}, and the design has dt={model.dt or 0}. Design for the "
             "plant's timebase, or use sample_time= to run a continuous design at a sampling rate."
         ) from None
-    if not isinstance(plant, control.StateSpace):
-        return plant
-    linear = PolynomialSystem(
-        plant.A,
-        plant.B,
-        dt=plant.dt if plant.dt is not None else model.dt,
-        states=plant.state_labels,
-        inputs=plant.input_labels,
-        name=plant.name,
-    )
+    return _as_polynomial(plant, model) if isinstance(plant, control.StateSpace) else plant
+
+
+def _as_polynomial(plant: control.StateSpace, model: PolynomialSystem) -> PolynomialSystem:
+    """A linear plant, in the form that takes batches and has an exact Jacobian."""
     point = np.concatenate([model.xeq, model.ueq])
     slopes = np.hstack([plant.A - bool(model.dt) * np.eye(model.nstates), plant.B])
     if (np.abs(slopes @ point) > rest_tolerance(slopes, point)).any():
@@ -234,4 +229,4 @@ def _checked_plant(plant: Any, model: PolynomialSystem) -> Any:
             "plant is linear and not at rest at the design's operating point, so it seems to be in deviations. "
             "For a linearisation, pass from_nlsys(sys, xeq, ueq, degree=1), which remembers its point."
         )
-    return linear
+    return from_nlsys(plant, 0, degree=1, name=plant.name)
