@@ -7,17 +7,17 @@ from ._analysis.comparison import DegreeComparison, compare_degrees
 from ._analysis.level_set import LevelSet, level_set
 from ._analysis.residual import hjb_residual
 from ._analysis.response import ClosedLoopResponse, closed_loop_response
-from ._design import pqr
+from ._controllers.controller import Controller, GuardedController, PolynomialController
+from ._controllers.protection import guard, limit
 from ._interop.c_source import to_c
 from ._interop.files import load, save
 from ._interop.fitted import from_opinf, from_sindy
 from ._interop.matlab import from_matlab
 from ._interop.symbolic import cost_from_sympy, from_sympy, to_sympy
-from ._systems.controller import Controller, GuardedController, PolynomialController
-from ._systems.expansion import from_nlsys
-from ._systems.plant import PolynomialSystem
-from ._systems.protection import guard, limit
-from ._systems.weights import power_cost
+from ._problem.expansion import from_nlsys
+from ._problem.plant import PolynomialSystem
+from ._problem.weights import power_cost
+from ._synthesis.pqr import pqr
 
 __version__ = "0.1.0"
 

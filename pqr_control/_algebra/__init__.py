@@ -1,1 +1,1 @@
-"""Polynomials: the monomial order, packed and sparse forms, and Taylor expansion."""
+"""Polynomials: the monomial order, and their packed and sparse forms."""

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
+from .._controllers.controller import Controller, as_controller
+from .._problem import arguments
 from .._runtime.progress import progress_bar, share
-from .._systems import arguments
-from .._systems.controller import Controller, as_controller
-from .._systems.loop import Loop
-from . import batch
+from .._simulation import batch
+from .._simulation.loop import Loop
+from .._simulation.outcome import CONVERGED, DIVERGED, SETTLING, UNSETTLED
 from .axes import control_plot, legend_beside, plain, plane, stacked_axes, state_indices
 from .comparison import savings_over
-from .outcome import CONVERGED, DIVERGED, SETTLING, UNSETTLED
 from .region import describe_radii, grid_points, search_radii, unit_directions
 from .report import Report, median, number
 from .response import settling_fraction, time_points

@@ -11,12 +11,12 @@ from matplotlib.ticker import LogLocator
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
+from .._controllers.controller import Controller, as_controller
+from .._problem import arguments
 from .._runtime.progress import progress_bar, share
-from .._systems import arguments
-from .._systems.controller import Controller, as_controller
-from . import batch
+from .._simulation import batch
+from .._simulation.outcome import CONVERGED, DIVERGED, SETTLING, UNSETTLED
 from .axes import control_plot, legend_beside, plain, stacked_axes, state_indices
-from .outcome import CONVERGED, DIVERGED, SETTLING, UNSETTLED
 from .report import Report, median, number
 from .response import ClosedLoopResponse, respond, settling_fraction, time_points
 

@@ -7,7 +7,7 @@ import control
 import numpy as np
 
 from .._algebra.arrays import Array
-from .._systems.loop import Loop
+from .._simulation.loop import Loop
 from .axes import control_plot, legend_beside, plain, plane, stacked_axes
 from .region import grid_points
 from .residual import flow, value_rate

@@ -10,11 +10,11 @@ from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array, chunks
+from .._controllers.controller import Controller, as_controller
+from .._problem import arguments
 from .._runtime.jobs import run_jobs
 from .._runtime.progress import Tick, ignore, progress_bar, share
-from .._systems import arguments
-from .._systems.controller import Controller, as_controller
-from .._systems.loop import Loop
+from .._simulation.loop import Loop
 from .contours import plot_contours
 from .region import describe_radii, search_radii, unit_directions
 from .report import Report

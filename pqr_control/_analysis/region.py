@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._algebra.arrays import Array
-from .._systems import arguments
-from .._systems.loop import Loop
+from .._problem import arguments
+from .._simulation.loop import Loop
 
 
 def search_radii(radius: Any, loop: Loop, with_integrators: bool) -> Array:

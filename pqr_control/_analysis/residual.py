@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
-from .._systems.controller import Controller, as_controller
-from .._systems.loop import Loop
-from . import batch
+from .._controllers.controller import Controller, as_controller
+from .._simulation import batch
+from .._simulation.loop import Loop
 
 
 def hjb_residual(

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
+from .._controllers.controller import Controller, as_controller
+from .._problem import arguments
 from .._runtime.progress import Tick, progress_bar
-from .._systems import arguments
-from .._systems.controller import Controller, as_controller
-from .._systems.loop import Loop
-from . import trajectory
-from .outcome import SETTLING, warn_of_stalls
+from .._simulation import trajectory
+from .._simulation.loop import Loop
+from .._simulation.outcome import SETTLING, warn_of_stalls
 
 _RTOL = 1e-10
 _DEFAULT_POINTS = 1001

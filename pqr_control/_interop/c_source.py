@@ -11,8 +11,8 @@ from urllib.parse import quote
 import numpy as np
 
 from .._algebra.arrays import Array
-from .._systems.controller import Controller, as_controller
-from .._systems.fade import STATE_SHARE, TINY, Fade
+from .._controllers.controller import Controller, as_controller
+from .._laws.guarded import STATE_SHARE, TINY, Fade
 
 _RESERVED = frozenset(
     "alignas alignof asm auto bool break case char const constexpr continue default do double else enum extern "

@@ -10,10 +10,10 @@ from control import ControlArgument
 from .._algebra.arrays import Array, Series
 from .._algebra.monomials import count
 from .._algebra.terms import Group, Terms
-from .._systems import arguments
-from .._systems.controller import Controller, Options, controller_for
-from .._systems.design import Design, polynomials
-from .._systems.plant import Origin, PolynomialSystem
+from .._controllers.controller import Controller, Options, controller_for
+from .._problem import arguments
+from .._problem.design import Design, polynomials
+from .._problem.plant import Origin, PolynomialSystem
 from .archive import Archive, read_archive, write_archive
 
 

@@ -12,8 +12,8 @@ from control import ControlArgument
 from .._algebra import monomials
 from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms, kronecker_group, linear_group
-from .._systems import arguments
-from .._systems.plant import PolynomialSystem
+from .._problem import arguments
+from .._problem.plant import PolynomialSystem
 from .optional import require
 
 _CONSTANT_POLICIES = ("shift", "drop")

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.io
 
 from .._algebra.terms import Group, Terms, kronecker_group
-from .._systems import arguments
-from .._systems.plant import PolynomialSystem
+from .._problem import arguments
+from .._problem.plant import PolynomialSystem
 
 _LAYOUTS = "QQR's A, B and N (or Nxx, Nxu, Nuu), or PPR's f and g"
 _QQR_TERMS = {"N": (1, 0), "Nxx": (1, 0), "Nxu": (1, 1), "Nuu": (0, 2)}

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 from control import ControlArgument, ControlDimension
 
-from .._algebra import monomials, taylor
+from .._algebra import monomials
 from .._algebra.arrays import Array
 from .._algebra.polynomial import Polynomial
-from .._algebra.standins import tolerant_copy
 from .._algebra.terms import Terms
-from .._systems import arguments
-from .._systems.expansion import check_equilibrium, operating_point
-from .._systems.plant import PolynomialSystem
+from .._problem import arguments
+from .._problem.expansion import check_equilibrium, operating_point
+from .._problem.plant import PolynomialSystem
+from .._tracing import taylor
+from .._tracing.standins import tolerant_copy
 from .optional import require
 
 _MOST_TERMS = 200_000

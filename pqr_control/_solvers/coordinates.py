@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._algebra.arrays import Array
 from . import reduction, scaling
-from .problem import Problem
+from .problem import ProblemData
 from .riccati import LinearDesign
 
 # Scales within this factor are taken to agree.
@@ -34,7 +34,7 @@ class Coordinates(NamedTuple):
 
 
 def schur_coordinates(
-    problem: Problem, linear: LinearDesign, by_cost: Array, degree: int, reduce: int | Array | None
+    problem: ProblemData, linear: LinearDesign, by_cost: Array, degree: int, reduce: int | Array | None
 ) -> Coordinates:
     (K, S, poles), discrete, n = linear, problem.discrete, len(problem.A)
     closed, shift = problem.A - problem.B @ K, discrete * np.eye(n)

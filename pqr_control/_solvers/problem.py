@@ -8,7 +8,7 @@ from .._algebra.terms import Terms
 
 
 @dataclass(frozen=True)
-class Problem:
+class ProblemData:
     """ẋ, or the next x, is Ax + Bu + inverse_mass·dynamics(x, u); `cost` is the part above quadratic."""
 
     A: Array

@@ -5,11 +5,11 @@ import scipy.linalg
 
 from .._algebra.arrays import Array
 from . import modes
-from .problem import Problem
+from .problem import ProblemData
 from .riccati import LinearDesign, solve_lyapunov
 
 
-def dominant_directions(problem: Problem, linear: LinearDesign, amplitudes: Array, r: int) -> Array:
+def dominant_directions(problem: ProblemData, linear: LinearDesign, amplitudes: Array, r: int) -> Array:
     """The r directions that the linear loop visits most and pays most for: a balanced truncation.
 
     The loop is stirred by the inputs and, equally, by starts in which every state has the same running

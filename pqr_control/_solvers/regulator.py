@@ -13,7 +13,7 @@ from .._runtime.threads import own_threads
 from .albrekht import SchurProblem, higher_terms
 from .coordinates import schur_coordinates
 from .footprint import peak_bytes
-from .problem import Problem
+from .problem import ProblemData
 from .riccati import LinearDesign, solve_riccati
 from .scaling import amplitudes
 
@@ -36,7 +36,7 @@ def check_memory(
     require_memory(needed, max_memory, what, "Lower degree=, keep fewer states for the higher terms with reduce=")
 
 
-def solve(problem: Problem, degree: int, reduce: int | Array | None, method: str) -> Solution:
+def solve(problem: ProblemData, degree: int, reduce: int | Array | None, method: str) -> Solution:
     A, B, discrete = problem.A, problem.B, problem.discrete
     dynamics, cost = problem.dynamics.of_degree(2, degree), problem.cost.of_degree(3, degree + 1)
     with progress_bar("pqr") as tick:

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms, linear_group
-from .problem import Problem
+from .problem import ProblemData
 
 _MAX_SWEEPS = 100
 
@@ -68,7 +68,7 @@ def power_of_two(scale: Array) -> Array:
     return np.exp2(np.round(np.log2(scale)))
 
 
-def amplitudes(problem: Problem, S: Array) -> Array:
+def amplitudes(problem: ProblemData, S: Array) -> Array:
     """The size at which each state alone costs 1 to bring to rest. It follows any change of units exactly.
 
     A state that S does not see takes the size at which its terms in the dynamics are typical.

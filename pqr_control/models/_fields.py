@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from .._systems import arguments
+from .._problem import arguments
 from ._problem import Monomial, Problem, build_system
 
 _PATCHES = 3

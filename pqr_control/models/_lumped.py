@@ -5,7 +5,7 @@ from numbers import Integral
 
 import numpy as np
 
-from .._systems import arguments
+from .._problem import arguments
 from ._problem import Monomial, Problem, build_system
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._algebra.arrays import Array
-from .._systems.plant import PolynomialSystem
+from .._problem.plant import PolynomialSystem
 
 Monomial = tuple[int, float, list[int], list[int]]
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._runtime.progress import Tick, ignore
-from .._systems.loop import Loop
+from .loop import Loop
 from .outcome import Judge, Results
 from .steps import Step, continuous_steps, discrete_steps
 

@@ -8,16 +8,16 @@ import control
 import numpy as np
 from control import ControlArgument, ControlDimension
 
-from ._algebra.arrays import Array
-from ._solvers import regulator
-from ._solvers.problem import Problem
-from ._solvers.riccati import METHODS
-from ._systems import arguments
-from ._systems.controller import PolynomialController
-from ._systems.design import Design, inverse_mass, polynomials, with_integrators, without_mass
-from ._systems.expansion import from_nlsys
-from ._systems.plant import PolynomialSystem
-from ._systems.weights import quadratic_weights
+from .._algebra.arrays import Array
+from .._controllers.controller import PolynomialController
+from .._problem import arguments
+from .._problem.design import Design, inverse_mass, polynomials, with_integrators, without_mass
+from .._problem.expansion import from_nlsys
+from .._problem.plant import PolynomialSystem
+from .._problem.weights import quadratic_weights
+from .._solvers import regulator
+from .._solvers.problem import ProblemData
+from .._solvers.riccati import METHODS
 
 _USAGE = "call pqr(sys, Q, R[, N]) or pqr(A, B, Q, R[, N]), and give the degree as degree="
 
@@ -106,7 +106,7 @@ def pqr(
     Q, R, N = quadratic_weights(given["Q"], given["R"], given.get("N"), n, m, q)
     labels = model.output_labels + _integrator_labels(q, model.output_labels + model.state_labels + model.input_labels)
     A, B = without_mass(model, dynamics)
-    problem = Problem(A, B, inverse_mass(model, n), dynamics, Q, R, N, cost, discrete, labels)
+    problem = ProblemData(A, B, inverse_mass(model, n), dynamics, Q, R, N, cost, discrete, labels)
     (K, S, E), amplitudes, law, value, to_z = regulator.solve(problem, degree, reduce, method or METHODS[0])
     feedback, cost_to_go = polynomials(K, S, law, value, to_z, labels, model)
     design = Design(

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import arguments
+from .._problem import arguments
 from .controller import Controller, GuardedController, as_controller
 
 

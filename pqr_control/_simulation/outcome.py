@@ -7,7 +7,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._solvers.modes import stability_margins
-from .._systems.loop import Loop
+from .loop import Loop
 
 CONVERGED, UNSETTLED, DIVERGED = "converged", "unsettled", "diverged"
 SETTLING = 0.02

@@ -9,10 +9,10 @@ import control
 import numpy as np
 from control import ControlArgument
 
-from .._algebra import taylor
 from .._algebra.arrays import Array
-from .._algebra.standins import tolerant_copy
 from .._algebra.terms import Terms, linear_group
+from .._tracing import taylor
+from .._tracing.standins import tolerant_copy
 from . import arguments
 from .plant import PolynomialSystem
 

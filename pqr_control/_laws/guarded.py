@@ -16,8 +16,8 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms
+from .._problem.design import Design, inverse_mass, with_integrators
 from .._solvers.modes import stability_margins
-from .design import Design, inverse_mass, with_integrators
 
 STATE_SHARE = 0.1
 TINY = 1e-300

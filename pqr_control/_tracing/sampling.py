@@ -12,9 +12,9 @@ import scipy.sparse
 import scipy.sparse.linalg
 from numpy.polynomial import chebyshev
 
-from . import monomials
-from .arrays import Array
-from .terms import Group, Terms
+from .._algebra import monomials
+from .._algebra.arrays import Array
+from .._algebra.terms import Group, Terms
 
 _EPSILON = np.finfo(float).eps
 _TAIL = 4

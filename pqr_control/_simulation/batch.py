@@ -14,8 +14,8 @@ from .._algebra.arrays import Array, chunks
 from .._runtime.jobs import run_jobs
 from .._runtime.progress import Tick, ignore
 from .._runtime.threads import serial_blas
-from .._systems.loop import Loop
 from . import trajectory
+from .loop import Loop
 from .outcome import SETTLING, Judge, Results, warn_of_stalls
 from .steps import sample_instants
 

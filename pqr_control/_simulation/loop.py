@@ -10,12 +10,12 @@ import numpy as np
 from scipy.integrate import DOP853, Radau
 
 from .._algebra.arrays import Array, column
-from .._algebra.taylor import DOMAIN_ERRORS
-from . import arguments
-from .base import ExactSystem
-from .design import Design
-from .expansion import from_nlsys, rest_tolerance
-from .plant import DEVIATION_PREFIX, PolynomialSystem
+from .._problem import arguments
+from .._problem.base import ExactSystem
+from .._problem.design import Design
+from .._problem.expansion import from_nlsys, rest_tolerance
+from .._problem.plant import DEVIATION_PREFIX, PolynomialSystem
+from .._tracing.taylor import DOMAIN_ERRORS
 
 _STEPS_PER_SAMPLE = 5000
 

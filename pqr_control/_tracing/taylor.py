@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array
-from .formula import formula
+from .._algebra.arrays import Array
+from .._algebra.formula import formula
+from .._algebra.terms import Terms
 from .jet import Expansion, Jet
 from .sampling import Sampler
-from .terms import Terms
 
 # What a function raises when it is called outside its domain.
 DOMAIN_ERRORS = (ArithmeticError, ValueError)

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from .._algebra.arrays import Array, column, read_only
 from .._algebra.formula import abridged
 from .._algebra.polynomial import Polynomial, as_points
-from . import arguments
-from .base import ExactSystem
-from .design import Design
-from .fade import Fade
-from .loop import Loop, LoopSystem
+from .._laws.guarded import Fade
+from .._problem import arguments
+from .._problem.base import ExactSystem
+from .._problem.design import Design
+from .._simulation.loop import Loop, LoopSystem
 
 
 class Options(NamedTuple):

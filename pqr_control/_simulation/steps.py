@@ -8,7 +8,7 @@ import numpy as np
 from scipy.integrate import LSODA
 
 from .._algebra.arrays import Array
-from .._systems.loop import Loop
+from .loop import Loop
 
 
 class Step(NamedTuple):

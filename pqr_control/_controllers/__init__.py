@@ -1,0 +1,1 @@
+"""Controllers: a law and its own states, as a python-control system."""

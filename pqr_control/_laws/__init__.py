@@ -1,0 +1,1 @@
+"""Feedback laws: functions of the state, with a file for each kind."""

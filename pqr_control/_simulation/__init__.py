@@ -1,0 +1,1 @@
+"""The closed loop, its runs, and the verdict on each."""

@@ -1,1 +1,0 @@
-"""Plants and controllers as python-control systems."""
