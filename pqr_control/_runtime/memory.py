@@ -2,7 +2,7 @@
 
 import sys
 from decimal import Decimal
-from numbers import Real
+from numbers import Integral, Real
 from pathlib import Path
 
 import psutil
@@ -35,23 +35,35 @@ def available_bytes() -> int:
     return max(min(room), 0)
 
 
-def require_memory(needed: int, max_memory: float | None, what: str, ways_out: str) -> None:
-    if max_memory is not None and not (isinstance(max_memory, Real) and float(max_memory) > 0):
-        raise ValueError(f"max_memory must be a positive number of bytes, not {max_memory!r}")
-    if max_memory is None and needed < _ALWAYS_FITS:
+def require_room(needed_bytes: float, what: str, way_out: str) -> None:
+    """Refuse `what` if it needs more memory than is available. `way_out` is advice, with no full stop."""
+    if needed_bytes < _ALWAYS_FITS:
         return
-    limit = available_bytes() if max_memory is None else max_memory
-    if needed > limit:
-        source = "is available" if max_memory is None else "is allowed by max_memory"
-        raise TooLargeError(
-            f"{what} needs about {_readable(needed)} of memory, and {_readable(int(limit))} {source}. "
-            f"{ways_out}, or set max_memory= (in bytes) to override the limit."
-        )
+    available = available_bytes()
+    if needed_bytes > available:
+        raise TooLargeError(f"{_needs(what, needed_bytes)}, and {_readable(available)} is available. {way_out}.")
 
 
-def _readable(size: int) -> str:
+def require_memory(needed: int, max_memory: float | None, what: str, ways_out: str) -> None:
+    """As `require_room`, for a caller whose ``max_memory=`` argument can replace the limit."""
+    advice = f"{ways_out}, or set max_memory= (in bytes) to override the limit"
+    if max_memory is None:
+        require_room(needed, what, advice)
+        return
+    if not (isinstance(max_memory, Real) and float(max_memory) > 0):
+        raise ValueError(f"max_memory must be a positive number of bytes, not {max_memory!r}")
+    if needed > max_memory:
+        raise TooLargeError(f"{_needs(what, needed)}, and {_readable(max_memory)} is allowed by max_memory. {advice}.")
+
+
+def _needs(what: str, size: float) -> str:
+    return f"{what} needs about {_readable(size)} of memory"
+
+
+def _readable(size: float) -> str:
     # Decimal, because the size of a hopeless problem overflows a float.
-    unit, name = next(
-        pair for pair in ((10**12, "TB"), (10**9, "GB"), (10**6, "MB"), (1, "bytes")) if size >= pair[0] or pair[0] == 1
-    )
-    return f"{Decimal(size) / unit:.3g} {name}"
+    exact = Decimal(int(size) if isinstance(size, Integral) else float(size))
+    for unit, name in (10**12, "TB"), (10**9, "GB"), (10**6, "MB"):
+        if exact >= unit:
+            return f"{exact / unit:.3g} {name}"
+    return f"{exact:.0f} bytes"
