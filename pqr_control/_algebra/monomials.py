@@ -3,16 +3,18 @@
 A monomial of degree d is its sorted variables i₁ ≤ … ≤ i_d. Those whose largest variable is j form
 *block j*: x_j times each monomial of degree d − 1 in the first j + 1 variables, which are a prefix of
 their own degree. Every table here is built block by block from the table one degree lower.
+
+With three variables, degree 2 is x₀² | x₀x₁, x₁² | x₀x₂, x₁x₂, x₂², where bars part the blocks.
+Throughout, n is the number of variables, d is the degree, and α and β are places in this order.
 """
 
-import threading
 from collections.abc import Callable, Iterator
 from math import comb
 
 import numpy as np
 from cachetools import LRUCache, cached
-from cachetools.keys import hashkey
 
+from .._runtime.locks import ForkSafeLock
 from .arrays import Array, read_only
 
 # Factorials of a higher degree leave too little of the floating-point range.
@@ -21,11 +23,13 @@ CACHE_BYTES = 2**25
 
 _ENTRY_OVERHEAD = 512
 _tables: LRUCache = LRUCache(CACHE_BYTES, getsizeof=lambda table: table.nbytes + _ENTRY_OVERHEAD)
-_tables_lock = threading.Lock()
+_tables_lock = ForkSafeLock(delays_fork=True)
 
 
 def _table(build: Callable[[int, int], Array]) -> Callable[[int, int], Array]:
-    @cached(_tables, key=lambda n, d: hashkey(build.__name__, n, d), lock=_tables_lock)
+    """Keep a function's tables, read-only, in the cache that all threads share."""
+
+    @cached(_tables, key=lambda n, d: (build.__name__, n, d), lock=_tables_lock)
     def lookup(n: int, d: int) -> Array:
         return read_only(build(n, d))
 
@@ -62,11 +66,12 @@ def rank(indices: Array, n: int) -> Array:
 def variables(n: int, d: int) -> Array:
     """[k, α]: the k-th smallest variable of monomial α."""
     table = np.empty((d, count(n, d)), np.int32)
-    if d:
-        lower = variables(n, d - 1)
-        for j, block, length in blocks(n, d):
-            table[:-1, block] = lower[:, :length]
-            table[-1, block] = j
+    if d == 0:
+        return table
+    lower = variables(n, d - 1)
+    for j, block, length in blocks(n, d):
+        table[:-1, block] = lower[:, :length]
+        table[-1, block] = j
     return table
 
 
@@ -74,32 +79,39 @@ def variables(n: int, d: int) -> Array:
 def factorials(n: int, d: int) -> Array:
     """α!, the product of the factorials of the powers: a coefficient times α! is a derivative."""
     table = np.ones(count(n, d))
-    if d > 1:
-        lower, powers = factorials(n, d - 1), _largest_power(n, d - 1)
-        for (_, block, length), (_, shared, _) in zip(blocks(n, d), blocks(n, d - 1)):
-            table[block] = lower[:length]
-            table[block][shared] *= powers[shared] + 1
+    if d < 2:
+        return table
+    lower, powers = factorials(n, d - 1), _largest_power(n, d - 1)
+    for (_, block, length), (_, repeated, _) in zip(blocks(n, d), blocks(n, d - 1)):
+        table[block] = lower[:length]
+        # The monomials of the lower block j hold x_j already, so its power rises from p to p + 1.
+        table[block][repeated] *= powers[repeated] + 1
     return table
 
 
 @_table
 def _largest_power(n: int, d: int) -> Array:
+    """[α]: the power of the largest variable of monomial α."""
     table = np.ones(count(n, d), np.int8)
-    if d > 1:
-        lower = _largest_power(n, d - 1)
-        for (_, block, _), (_, shared, _) in zip(blocks(n, d), blocks(n, d - 1)):
-            table[block][shared] += lower[shared]
+    if d < 2:
+        return table
+    lower = _largest_power(n, d - 1)
+    for (_, block, _), (_, repeated, _) in zip(blocks(n, d), blocks(n, d - 1)):
+        table[block][repeated] += lower[repeated]
     return table
 
 
 def times_variable_blocks(n: int, d: int) -> Callable[[int], tuple[slice, Array]]:
-    """A function from j to block j of `times_variable` and its place; d ≥ 1."""
-    lower, starts, higher_starts = times_variable(n, d - 1), block_starts(n, d), block_starts(n, d + 1)
+    """A function from j to the place of block j and its columns of `times_variable`; d ≥ 1."""
+    lower = times_variable(n, d - 1)
+    starts, higher_starts = block_starts(n, d), block_starts(n, d + 1)
 
     def block(j: int) -> tuple[slice, Array]:
         start, stop = starts[j], starts[j + 1]
         table = np.empty((n, stop - start), np.intp)
+        # Times a smaller variable, x_j is still the largest: the product is in block j.
         np.add(lower[:j, : stop - start], higher_starts[j], out=table[:j])
+        # Times x_k with k ≥ j, the product is in block k, at the monomial's own place.
         np.add(higher_starts[j:n, None], np.arange(start, stop), out=table[j:])
         return slice(start, stop), table
 
@@ -121,23 +133,28 @@ def times_variable(n: int, d: int) -> Array:
 def without_variable(n: int, d: int) -> Array:
     """[k, α]: the place of monomial α without its k-th variable."""
     table = np.zeros((d, count(n, d)), np.intp)
-    if d > 1:
-        lower, lower_starts = without_variable(n, d - 1), block_starts(n, d - 1)
-        for j, block, length in blocks(n, d):
-            np.add(lower[:, :length], lower_starts[j], out=table[:-1, block])
-            table[-1, block] = np.arange(length)
+    if d < 2:
+        return table
+    lower, lower_starts = without_variable(n, d - 1), block_starts(n, d - 1)
+    for j, block, length in blocks(n, d):
+        # Without any but its last factor it stays in block j. Without the last, it is what x_j multiplied.
+        np.add(lower[:, :length], lower_starts[j], out=table[:-1, block])
+        table[-1, block] = np.arange(length)
     return table
 
 
 def product_ranks(n: int, a: int, b: int) -> Callable[[slice], Array]:
     """A function that gives some columns of [α, β]: the place of α (degree a) times β (degree b)."""
-    steps = [(times_variable(n, b + k), list(blocks(n, k + 1))) for k in range(a)]
+    # Step k raises the degree of α from k to k + 1.
+    steps = [(times_variable(n, b + k), list(blocks(n, k + 1)), count(n, k + 1)) for k in range(a)]
 
     def columns(span: slice) -> Array:
         table = np.arange(span.start, span.stop)[None, :]
-        for times, row_blocks in steps:
-            lower, table = table, np.empty((row_blocks[-1][1].stop, table.shape[1]), np.intp)
+        for times, row_blocks, height in steps:
+            lower = table
+            table = np.empty((height, lower.shape[1]), np.intp)
             for j, block, length in row_blocks:
+                # Nothing is out of range: "clip" only spares NumPy a buffer.
                 times[j].take(lower[:length], out=table[block], mode="clip")
         return table
 

@@ -1,15 +1,16 @@
 """Refuse work that cannot fit, before it starts."""
 
+import math
 import sys
 from decimal import Decimal
 from numbers import Integral, Real
-from pathlib import Path
 
 import psutil
 
+from .cgroups import cgroup_room
+
 # Anything smaller is not worth asking the system about.
 _ALWAYS_FITS = 2**24
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -17,22 +18,23 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def available_bytes() -> int:
-    """Free memory, within the limits of the container and of ``ulimit``."""
-    used = psutil.Process().memory_info()
-    room = [psutil.virtual_memory().available]
+    """Free memory, within the limits of the process's control groups and of ``ulimit``."""
+    room = psutil.virtual_memory().available
     if sys.platform == "linux":
-        import resource
+        room = min(room, cgroup_room(), _ulimit_room())
+    return int(max(room, 0))
 
-        for kind, taken in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data)):
-            cap = resource.getrlimit(kind)[0]
-            if cap != resource.RLIM_INFINITY:
-                room.append(cap - taken)
-        for path in _CGROUP_LIMITS:
-            try:
-                room.append(int(Path(path).read_text()) - used.rss)
-            except (OSError, ValueError):  # No such limit, or "max".
-                continue
-    return max(min(room), 0)
+
+def _ulimit_room() -> float:
+    import resource  # Windows lacks it.
+
+    used = psutil.Process().memory_info()
+    room = math.inf
+    for kind, taken in (resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data):
+        cap, _ = resource.getrlimit(kind)
+        if cap != resource.RLIM_INFINITY:
+            room = min(room, cap - taken)
+    return room
 
 
 def require_room(needed_bytes: float, what: str, way_out: str) -> None:

@@ -1,5 +1,6 @@
 """Warnings: giving ours at the user's line, and hiding a library's without hiding another thread's."""
 
+import os
 import re
 import sys
 import threading
@@ -10,7 +11,7 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
-_PACKAGE_FOLDER = str(Path(__file__).parents[1] / "_")[:-1]  # with its last separator
+_PACKAGE_FOLDER = str(Path(__file__).parents[1]) + os.sep
 
 
 def warn(message: str) -> None:
@@ -40,8 +41,8 @@ def silenced(message: str = "") -> Iterator[None]:
             warnings.filterwarnings("ignore", message)
             yield
         return
-    pattern = _ThreadPattern()
-    pattern.match = re.compile(message).match
+    pattern: Any = _ThreadPattern()
+    pattern.match = re.compile(message, re.IGNORECASE).match  # As `filterwarnings` matches.
     entry = ("ignore", pattern, Warning, None, 0)
     filters: Any = warnings.filters
     filters.insert(0, entry)

@@ -21,6 +21,7 @@ def share(tick: Tick, weight: float) -> Tick:
 
 @contextmanager
 def progress_bar(title: str) -> Iterator[Tick]:
+    """The tick of a whole job. Its bar appears after `QUIET_SECONDS`, and is erased at the end."""
     if not _watched():
         yield ignore
         return
@@ -37,5 +38,10 @@ def progress_bar(title: str) -> Iterator[Tick]:
 
 
 def _watched() -> bool:
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel") or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
+    is_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+    return is_terminal or _in_notebook()
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")

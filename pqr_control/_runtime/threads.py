@@ -1,29 +1,58 @@
 """Spread array work over as many cores as the user allows BLAS."""
 
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from .locks import ForkSafeLock, after_fork
+
 Item = TypeVar("Item")
 
 # In array entries. Below these, waking a thread, or passing the GIL to and fro, costs more than it saves.
-_SMALLEST_SHARED_JOB, _SMALLEST_SHARED_TASK = 150_000, 4_000
+_SMALLEST_SHARED_JOB = 150_000
+_SMALLEST_SHARED_TASK = 4_000
 
-_blas_lock = threading.Lock()
-_helpers: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("helpers", default=None)
+
+class _Workers(NamedTuple):
+    """The threads that `for_each` may use beside the caller's."""
+
+    pool: ThreadPoolExecutor
+    size: int
+
+
+_workers: ContextVar[_Workers | None] = ContextVar("workers", default=None)
+
+# While BLAS is held to one thread, threadpoolctl's record of how to undo that. The lock covers each change.
+_hold: Any = None
+_hold_lock = ForkSafeLock(delays_fork=True)
 
 
 @cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
+
+
+def _release_blas() -> None:
+    global _hold
+    if _hold is not None:
+        _hold.restore_original_limits()
+        _hold = None
+
+
+def _reset_in_child() -> None:
+    """A forked child has neither the thread that would release BLAS nor the threads of the pool."""
+    _release_blas()
+    _workers.set(None)
+
+
+after_fork(_reset_in_child)
 
 
 @contextmanager
@@ -33,57 +62,69 @@ def serial_blas() -> Iterator[int]:
     The setting is per process, and threadpoolctl lets only the thread that changed it change it back. So
     work that overlaps with the holder's leaves it alone, and stays on its own thread.
     """
-    if not _blas_lock.acquire(blocking=False):
-        yield 1
-        return
+    global _hold
+    own_hold, allowed = None, 1
     try:
-        allowed = min((library["num_threads"] for library in _blas().info()), default=1)
-        with _blas().limit(limits=1):
-            yield allowed
+        with _hold_lock:
+            if _hold is None:
+                allowed = min((library["num_threads"] for library in _blas().info()), default=1)
+                _hold = own_hold = _blas().limit(limits=1)
+        yield allowed
     finally:
-        _blas_lock.release()
+        with _hold_lock:
+            if _hold is own_hold:
+                _release_blas()
 
 
 @contextmanager
 def own_threads() -> Iterator[None]:
     """Give BLAS's threads to `for_each`, which can share out gathers and scatters as well."""
-    with serial_blas() as allowed, ThreadPoolExecutor(max(allowed - 1, 1)) as pool:
-        token = _helpers.set((pool, allowed - 1))
-        try:
+    with serial_blas() as allowed:
+        spare = allowed - 1  # The caller's thread works too.
+        with ThreadPoolExecutor(max(spare, 1)) as pool, _using(_Workers(pool, spare)):
             yield
-        finally:
-            _helpers.reset(token)
+
+
+@contextmanager
+def _using(workers: _Workers | None) -> Iterator[None]:
+    token = _workers.set(workers)
+    try:
+        yield
+    finally:
+        _workers.reset(token)
 
 
 def for_each(task: Callable[[Item], None], items: Iterable[Item], entries: float) -> None:
     """Run tasks that write to disjoint memory and touch about `entries` numbers in all."""
-    helpers, queue = _helpers.get(), deque(items)
-    if helpers is None or entries < max(_SMALLEST_SHARED_JOB, _SMALLEST_SHARED_TASK * len(queue)):
+    workers = _workers.get()
+    queue = deque(items)
+    if workers is None or entries < max(_SMALLEST_SHARED_JOB, _SMALLEST_SHARED_TASK * len(queue)):
         for item in queue:
             task(item)
         return
-    errors = np.geterr()
 
-    def drain() -> None:
-        try:
-            with np.errstate(**errors):
-                while True:
-                    try:
-                        item = queue.popleft()
-                    except IndexError:
-                        return
-                    task(item)
-        finally:
-            queue.clear()  # After an error or Ctrl-C, the other threads stop at their next task.
-
-    pool, count = helpers
-    futures = [pool.submit(drain) for _ in range(min(count, len(queue) - 1))]
-    token = _helpers.set(None)
+    error_state = np.geterr()  # Each thread has its own.
+    helpers = min(workers.size, len(queue) - 1)
+    futures = [workers.pool.submit(_drain, queue, task, error_state) for _ in range(helpers)]
     try:
-        drain()
+        with _using(None):  # The pool is busy, so a task's own `for_each` stays on its thread.
+            _drain(queue, task, error_state)
     finally:
-        _helpers.reset(token)
         started = [future for future in futures if not future.cancel()]
         wait(started)
     for future in started:
         future.result()
+
+
+def _drain(queue: deque[Item], task: Callable[[Item], None], error_state: Any) -> None:
+    """Take items from a queue that other threads share, until none is left."""
+    try:
+        with np.errstate(**error_state):
+            while True:
+                try:
+                    item = queue.popleft()
+                except IndexError:
+                    return
+                task(item)
+    finally:
+        queue.clear()  # After an error or Ctrl-C, the other threads stop at their next task.
