@@ -5,6 +5,7 @@ from types import ModuleType
 
 
 def require(library: str, extra: str) -> ModuleType:
+    """Import a library, or say which extra of this package brings it."""
     try:
         return import_module(library)
     except ImportError as error:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from helpers import RandomProblem, assert_close, lorenz, tanks
 
-from pqr_control import GuardedController, closed_loop_response, from_nlsys, limit, load, pqr, save
+from pqr_control import GuardedController, PolynomialSystem, closed_loop_response, from_nlsys, limit, load, pqr, save
 
 FORMAT_1 = Path(__file__).parents[1] / "data" / "format1.pqr"
 
@@ -72,6 +72,37 @@ def test_truncated_and_corrupted_files(tmp_path):
         except ValueError:
             refused += 1
     assert refused > len(whole) / 97 / 2
+
+
+def members(path):
+    with zipfile.ZipFile(path) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def test_no_flipped_bit_in_the_directory_hides_a_member(tmp_path):
+    path, copy = tmp_path / "ctrl.pqr", tmp_path / "copy.pqr"
+    save(limit(pqr(PolynomialSystem(1, 1, {2: 1}, mass=2), 1, 1, degree=3), -1, 2), path)
+    whole, expected = path.read_bytes(), members(path)
+    # Each entry of the directory is 46 bytes and a name. Its lengths are at 28 to 33.
+    names = [whole.rindex(name.encode()) for name in ("law/2.npy", "value/4.npy", "mass/1/rows.npy")]
+    places = [start + offset for start in names for offset in (*range(-18, -12), *range(9))]
+    for place in [*places, *range(len(whole) - 22, len(whole))]:
+        for bit in range(8):
+            path.write_bytes(whole[:place] + bytes([whole[place] ^ 1 << bit]) + whole[place + 1 :])
+            try:
+                loaded = load(path)
+            except ValueError:
+                continue
+            save(loaded, copy)
+            assert members(copy) == expected, (place, bit)
+
+
+def test_a_file_that_another_tool_gave_a_comment_still_opens(tmp_path):
+    path = tmp_path / "ctrl.pqr"
+    path.write_bytes(FORMAT_1.read_bytes())
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.comment = b"approved"
+    assert load(path).limits.tolist() == [[0], [np.inf]]
 
 
 def test_foreign_files(tmp_path):
