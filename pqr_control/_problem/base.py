@@ -7,6 +7,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._algebra.formula import abridged, preformatted
+from .._runtime.notices import warn
 from .arguments import real_array
 
 
@@ -18,6 +19,7 @@ class ExactSystem(control.NonlinearIOSystem):
         raise NotImplementedError
 
     def _describe(self) -> str:
+        """The equations, as text."""
         raise NotImplementedError
 
     def linearize(
@@ -32,8 +34,11 @@ class ExactSystem(control.NonlinearIOSystem):
     ) -> control.StateSpace:
         """The exact linearisation, with the arguments of ``control.NonlinearIOSystem.linearize``."""
         if isinstance(x0, control.OperatingPoint):
-            x0, u0 = x0.states, x0.inputs if u0 is None else u0
-        x, u = _point(x0, "x0", self.nstates), _point(u0, "u0", self.ninputs)
+            if u0 is None:
+                u0 = x0.inputs
+            x0 = x0.states
+        x = _point(x0, "x0", self.nstates)
+        u = _point(u0, "u0", self.ninputs)
         matrices = self._derivatives(x, u, t, params)
         if matrices is None:
             return super().linearize(x, u, t, params, eps, copy_names, **kwargs)
@@ -45,8 +50,12 @@ class ExactSystem(control.NonlinearIOSystem):
     def __str__(self) -> str:
         signals = {"Inputs": self.input_labels, "Outputs": self.output_labels, "States": self.state_labels}
         lines = [f"<{type(self).__name__}>: {self.name}"]
-        lines += [f"{kind} ({len(labels)}): {abridged(labels)}" for kind, labels in signals.items() if labels]
-        return "\n".join([*lines, *([f"dt = {self.dt}"] if self.dt else []), "", self._describe()])
+        for kind, labels in signals.items():
+            if labels:
+                lines.append(f"{kind} ({len(labels)}): {abridged(labels)}")
+        if self.dt:
+            lines.append(f"dt = {self.dt}")
+        return "\n".join([*lines, "", self._describe()])
 
     def _repr_html_(self) -> str:
         return preformatted(str(self))
@@ -56,12 +65,21 @@ class ExactSystem(control.NonlinearIOSystem):
 
 
 def _point(value: Any, name: str, length: int) -> Array:
-    """As in python-control, a number stands for every entry, and a list may hold pieces."""
+    """As in python-control: a number stands for every entry, a list may hold pieces, and a short one is padded."""
+    if value is None:
+        return np.zeros(length)
     if isinstance(value, list | tuple) and len(value):
         value = np.concatenate([np.ravel(piece) for piece in value])
-    point = real_array(0 if value is None else value, name)
-    if point.ndim == 0 or (length == 0 and not point.any()):
-        return np.full(length, point.sum())
-    if point.size != length:
-        raise control.ControlDimension(f"{name} has {point.size} entries; expected {length}")
-    return point.ravel()
+    given = real_array(value, name)
+    if given.ndim == 0:
+        return np.full(length, given)
+
+    point = given.ravel()
+    if length == 0 and not point.any():  # Zeros will do for a system with no such signals.
+        return np.zeros(0)
+    if len(point) > length:
+        raise control.ControlDimension(f"{name} has {len(point)} entries; expected {length}")
+    # A last zero says that the rest are meant to be zero too.
+    if 0 < len(point) < length and point[-1] != 0:
+        warn(f"{name} too short; padding with zeros")
+    return np.concatenate([point, np.zeros(length - len(point))])

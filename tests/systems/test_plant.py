@@ -34,6 +34,20 @@ def test_linearisation_is_exact():
     assert (linear.dt, linear.output_labels) == (0.1, ["x[0]", "x[1]", "x[2]"])
 
 
+def test_a_short_point_is_padded_as_python_control_pads_it():
+    plant = RandomProblem.draw(0, 3, 2, dt=0).system
+    generic = ct.nlsys(plant.updfcn, states=3, inputs=2)
+    with pytest.warns(UserWarning) as theirs:
+        expected = generic.linearize([0.5], [2], eps=1e-8)
+    with pytest.warns(UserWarning) as ours:
+        found = plant.linearize([0.5], [2])
+    assert [str(warning.message) for warning in ours] == [str(warning.message) for warning in theirs]
+    assert_close(np.hstack([found.A, found.B]), np.hstack([expected.A, expected.B]), 1e-5)
+    assert np.array_equal(plant.linearize([0.5, 0], [2, 0]).A, found.A)  # A last zero asks for no warning.
+    with pytest.raises(ct.ControlDimension, match="x0 has 4 entries"):
+        plant.linearize([1, 2, 3, 4])
+
+
 def test_a_large_sparse_plant_is_small():
     n = 2000
     terms = [(i, -1, [i] * 7, []) for i in range(n)] + [(0, 1, [], [0])]
