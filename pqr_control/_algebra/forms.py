@@ -2,6 +2,9 @@
 
 A form of degree d in n variables is its coefficients in the order of `monomials`. Functions take a
 stack of forms, with the monomials along the last axis.
+
+A coefficient times α! is a partial derivative, which is an entry of a symmetric tensor. In those terms,
+differentiating only picks entries, and a substitution is a matrix product along each index.
 """
 
 from collections.abc import Iterator
@@ -24,17 +27,21 @@ SUBSTITUTION_STAGE = 2**21
 
 def gradient(forms: Array, n: int, d: int, directions: Array | None = None) -> Array:
     """Derivatives along each variable, or each column of `directions`, as a new axis before the last."""
-    derivatives = forms * factorials(n, d)
+    tensor = forms * factorials(n, d)
     if d == 1:
-        return (derivatives if directions is None else derivatives @ directions)[..., None]
+        slopes = tensor if directions is None else tensor @ directions
+        return slopes[..., None]
     width = n if directions is None else directions.shape[1]
     out = np.empty((*forms.shape[:-1], width, count(n, d - 1)))
-    table_block, weights = monomials.times_variable_blocks(n, d - 1), factorials(n, d - 1)
+    table_block = monomials.times_variable_blocks(n, d - 1)
+    weights = factorials(n, d - 1)
 
     def fill(j: int) -> None:
         place, table = table_block(j)
-        block = derivatives.take(table, axis=-1)
-        np.divide(block if directions is None else directions.T @ block, weights[place], out=out[..., place])
+        block = tensor.take(table, axis=-1)
+        if directions is not None:
+            block = directions.T @ block
+        np.divide(block, weights[place], out=out[..., place])
 
     for_each(fill, range(n), d * forms.size)
     return out
@@ -42,8 +49,11 @@ def gradient(forms: Array, n: int, d: int, directions: Array | None = None) -> A
 
 def derivatives(form: Array, n: int, d: int, order: int) -> Array:
     """Every partial derivative of the given order of one form, a row for each monomial of that degree."""
-    table = monomials.product_ranks(n, order, d - order)(slice(0, count(n, d - order)))
-    return (form * factorials(n, d))[table] / factorials(n, d - order)
+    remaining = d - order
+    every_column = slice(0, count(n, remaining))
+    table = monomials.product_ranks(n, order, remaining)(every_column)
+    tensor = form * factorials(n, d)
+    return tensor[table] / factorials(n, remaining)
 
 
 def add_products(out: Array, left: Array, a: int, right: Array, b: int, n: int, tick: Tick = ignore) -> None:
@@ -53,39 +63,56 @@ def add_products(out: Array, left: Array, a: int, right: Array, b: int, n: int, 
     elif b == 0:
         out += right[:, 0] @ left
     else:
-        _add_led_products(out, left, a, right[None], b, n, 1, share(tick, a / (a + b)))
-        _add_led_products(out, right[None], b, left, a, n, 0, share(tick, b / (a + b)))
+        # Each term's largest variable comes from one factor or the other. A tie counts for the left.
+        _add_led_products(out, left, a, right[None], b, n, share(tick, a / (a + b)), with_ties=True)
+        _add_led_products(out, right[None], b, left, a, n, share(tick, b / (a + b)), with_ties=False)
 
 
-def _add_led_products(out: Array, lead: Array, a: int, other: Array, b: int, n: int, ties: int, tick: Tick) -> None:
-    """Add the terms whose largest variable comes from `lead`; with ties = 1, `other` may hold it too.
+def _add_led_products(
+    out: Array, lead: Array, a: int, other: Array, b: int, n: int, tick: Tick, *, with_ties: bool
+) -> None:
+    """Add the terms whose largest variable comes from `lead`; with ties, `other` may hold it too.
 
     Such terms of block j of `lead` land in block j of `out`. So one table, a degree lower, places them
     for every j, the scatter stays in the cache, and threads never meet.
     """
-    lead_starts, out_starts = block_starts(n, a).tolist(), block_starts(n, a + b).tolist()
-    other_ends = block_starts(n, b)[ties:].tolist()
-    offsets = np.arange(len(out))[:, None, None] * out.shape[1]
+    lead_starts = block_starts(n, a).tolist()
+    out_starts = block_starts(n, a + b).tolist()
+    other_starts = block_starts(n, b).tolist()
+    # Block j of `lead` meets the blocks of `other` before j, and with ties block j as well.
+    other_ends = other_starts[1:] if with_ties else other_starts
     flat = out.reshape(-1)
+    form_offsets = np.arange(len(out))[:, None, None] * out.shape[1]
 
     def add_block(rows: slice, columns: slice, table: Array, j: int) -> None:
         left = lead[..., lead_starts[j] : lead_starts[j + 1]][..., rows]
         right = other[..., : other_ends[j]][..., columns]
-        if left.size and right.size:
-            where = table[: left.shape[-1], : right.shape[-1]]
-            where = where if len(out) == 1 else where + offsets
-            np.add.at(flat[out_starts[j] :], where.ravel(), (left.swapaxes(1, 2) @ right).ravel())
+        if not left.size or not right.size:
+            return
+        places = table[: left.shape[-1], : right.shape[-1]]
+        if len(out) > 1:
+            places = places + form_offsets
+        products = left.swapaxes(1, 2) @ right
+        np.add.at(flat[out_starts[j] :], places.ravel(), products.ravel())
 
+    largest_first = range(n - 1, -1, -1)  # Threads then finish together.
+    whole_table = count(n, a - 1) * count(n, b)
     for rows, columns, table in _product_tiles(n, a - 1, b, _PRODUCT_TILE // len(out)):
-        for_each(partial(add_block, rows, columns, table), range(n - 1, -1, -1), table.size * len(out) * n // (a + b))
-        tick(table.size / (count(n, a - 1) * count(n, b)))
+        entries = table.size * len(out) * n // (a + b)
+        for_each(partial(add_block, rows, columns, table), largest_first, entries)
+        tick(table.size / whole_table)
 
 
 def _product_tiles(n: int, a: int, b: int, size: int) -> Iterator[tuple[slice, slice, Array]]:
+    """The table of `product_ranks` in tiles of about `size`, cut along its longer side: rows, columns and tile."""
     low, high = sorted((a, b))
-    whole, table = slice(0, count(n, low)), monomials.product_ranks(n, low, high)
-    for part in chunks(count(n, high), size // whole.stop):
-        yield (whole, part, table(part)) if a <= b else (part, whole, np.ascontiguousarray(table(part).T))
+    short_side = slice(0, count(n, low))
+    tile_of = monomials.product_ranks(n, low, high)
+    for part in chunks(count(n, high), size // short_side.stop):
+        if a <= b:
+            yield short_side, part, tile_of(part)
+        else:
+            yield part, short_side, np.ascontiguousarray(tile_of(part).T)
 
 
 def substitute(forms: Array, matrix: Array, d: int) -> Array:
@@ -103,19 +130,21 @@ def _substitute_derivatives(stack: Array, matrix: Array, d: int) -> Array:
     if d < 2 or stage * len(stack) <= SUBSTITUTION_STAGE:
         return _substitute_by_stages(stack, matrix, d)
     out = np.empty((len(stack), count(r, d)))
-    if len(stack) > 1:
+    if len(stack) > 1:  # Too many tensors at once: take a few at a time.
 
         def fill_rows(rows: slice) -> None:
             out[rows] = _substitute_derivatives(stack[rows], matrix, d)
 
         for_each(fill_rows, chunks(len(stack), SUBSTITUTION_STAGE // stage), stage * len(stack))
         return out
+
+    # One tensor is too large. Substitute in one index, which leaves a tensor of degree d − 1 for each y_j.
     along = np.empty((r, count(n, d - 1)))
     for place, table in map(monomials.times_variable_blocks(n, d - 1), range(n)):
         along[:, place] = matrix.T @ stack[0].take(table)
 
     def fill_block(block: tuple[int, slice, int]) -> None:
-        j, place, _ = block
+        j, place, _ = block  # Block j holds no variable beyond y_j.
         out[:, place] = _substitute_derivatives(along[j : j + 1], matrix[:, : j + 1], d - 1)
 
     for_each(fill_block, reversed(list(blocks(r, d))), stage)
@@ -127,15 +156,19 @@ def _substitute_by_stages(stack: Array, matrix: Array, d: int) -> Array:
     n, r = matrix.shape
     tensor = np.ascontiguousarray(stack.T)[:, None, :]
     for k in range(d):
-        table, starts = monomials.times_variable(n, d - k - 1), block_starts(r, k + 1)
+        # The table splits one old index off the others, for the matrix to act on.
+        table = monomials.times_variable(n, d - k - 1)
+        starts = block_starts(r, k + 1)
         following = np.empty((table.shape[1], count(r, k + 1), len(stack)))
+        new_blocks = blocks(r, k) if k else [(0, slice(0, 1), 1)]  # At first there is only the monomial 1.
         # A new index may follow only indices that are no larger, so block j needs columns j and up.
-        for j, block, length in blocks(r, k) if k else [(0, slice(0, 1), 1)]:
+        for j, block, length in new_blocks:
             targets = starts[j:r, None] + np.arange(block.start, block.stop)
-            for rows in chunks(table.shape[1], _GATHER_TILE // (n * length * len(stack))):
+            rows_per_tile = _GATHER_TILE // (n * length * len(stack))
+            for rows in chunks(table.shape[1], rows_per_tile):
                 gathered = tensor[table[:, rows], block]
-                moved = (matrix[:, j:].T @ gathered.reshape(n, -1)).reshape(r - j, *gathered.shape[1:])
-                following[rows, targets] = moved.swapaxes(0, 1)
+                moved = matrix[:, j:].T @ gathered.reshape(n, -1)
+                following[rows, targets] = moved.reshape(r - j, *gathered.shape[1:]).swapaxes(0, 1)
         tensor = following
     return np.ascontiguousarray(tensor[0].T)
 
@@ -147,4 +180,6 @@ def from_matrix(matrix: Array) -> Array:
 
 def to_kronecker(forms: Array, n: int, d: int) -> Array:
     """The symmetric coefficients of x ⊗ … ⊗ x."""
-    return (forms * (factorials(n, d) / float(factorial(d)))).take(monomials.kronecker_ranks(n, d), axis=-1)
+    # A monomial's coefficient is shared among the d!/α! orders of its factors.
+    shares = factorials(n, d) / float(factorial(d))
+    return (forms * shares).take(monomials.kronecker_ranks(n, d), axis=-1)

@@ -13,25 +13,43 @@ Term = tuple[float, Sequence[int]] | None
 
 
 def formula(terms: Iterable[Term], names: Sequence[str]) -> str:
+    """A sum such as ``-x + 2 x^2 y``, cut short after `MAX_TERMS`."""
     text = ""
     for number, term in enumerate(islice(terms, MAX_TERMS + 1)):
         if term is None or number == MAX_TERMS:
             return f"{text} + ..." if text else "..."
         coefficient, variables = term
-        factors = [names[j] + (f"^{power}" if power > 1 else "") for j, power in Counter(variables).items()]
-        size = f"{abs(coefficient):.5g}"
-        signs = (" + ", " - ") if text else ("", "-")
-        text += signs[int(coefficient < 0)] + " ".join(factors if size == "1" and factors else [size, *factors])
+        if text:
+            text += " - " if coefficient < 0 else " + "
+        elif coefficient < 0:
+            text = "-"
+        text += _product(abs(coefficient), variables, names)
     return text or "0"
 
 
+def _product(size: float, variables: Sequence[int], names: Sequence[str]) -> str:
+    factors = []
+    for variable, power in Counter(variables).items():
+        factors.append(f"{names[variable]}^{power}" if power > 1 else names[variable])
+    number = f"{size:.5g}"
+    if number != "1" or not factors:
+        factors.insert(0, number)
+    return " ".join(factors)
+
+
 def equations(lines: Iterable[str], total: int) -> str:
+    """The first few of `total` lines, and how many are left out."""
     shown = list(islice(lines, MAX_LINES))
-    return "\n".join(shown + [f"... and {total - len(shown)} more"] * (total > len(shown)))
+    if total > len(shown):
+        shown.append(f"... and {total - len(shown)} more")
+    return "\n".join(shown)
 
 
 def abridged(names: Sequence[str]) -> str:
-    return ", ".join(names if len(names) <= MAX_LINES else [*names[:3], "...", names[-1]])
+    """A list of names, without its middle if it is long."""
+    if len(names) > MAX_LINES:
+        names = [*names[:3], "...", names[-1]]
+    return ", ".join(names)
 
 
 def preformatted(text: str) -> str:

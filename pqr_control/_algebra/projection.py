@@ -1,5 +1,7 @@
 """Sparse terms in x as packed forms in z, where x = basis·z."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 
@@ -16,12 +18,14 @@ def project(terms: Terms, left: Array, basis: Array) -> dict[Inputs, Series]:
     n = len(basis)
     projected: dict[Inputs, Series] = {}
     for degree, group in terms.groups.items():
-        patterns, which = unique_rows(np.maximum(group.indices - n, -1))
+        # A term's pattern is its inputs, with −1 for each state. Indices are sorted, so the states come first.
+        patterns, pattern_of_term = unique_rows(np.maximum(group.indices - n, -1))
         for number, pattern in enumerate(patterns):
             inputs = tuple(pattern[pattern >= 0].tolist())
-            rows, indices, coefficients = group.select(which == number)
-            in_states = Group(rows, indices[:, : degree - len(inputs)], coefficients)
-            projected.setdefault(inputs, {})[degree - len(inputs)] = _project_group(in_states, left, basis)
+            state_degree = degree - len(inputs)
+            rows, indices, coefficients = group.select(pattern_of_term == number)
+            in_states = Group(rows, indices[:, :state_degree], coefficients)
+            projected.setdefault(inputs, {})[state_degree] = _project_group(in_states, left, basis)
     return projected
 
 
@@ -33,22 +37,39 @@ def _project_group(group: Group, left: Array, basis: Array) -> Array:
     r, degree = basis.shape[1], group.indices.shape[1]
     if degree == 0:
         return left[:, group.rows] @ group.coefficients[:, None]
-    keys, derivatives = np.column_stack([group.rows, group.indices]), group.coefficients[:, None]
+    remaining = np.column_stack([group.rows, group.indices])
+    derivatives = group.coefficients[:, None]
     for order in range(1, degree + 1):
-        positions = range(1, keys.shape[1])
-        removed, source = keys[:, 1:].T.ravel(), np.tile(np.arange(len(keys)), len(positions))
-        keys, target = unique_rows(np.vstack([np.delete(keys, k, axis=1) for k in positions]))
-        by_target = np.argsort(target, kind="stable")
-        removed, row_starts = removed[by_target], np.searchsorted(target[by_target], np.arange(len(keys) + 1))
-        step = scipy.sparse.csr_array(
-            (np.ones(len(removed)), source[by_target], row_starts), shape=(len(keys), len(derivatives))
-        )
-        mix = left[:, keys[:, 0]] if order == degree else None
-        following = np.empty((len(keys if mix is None else mix), count(r, order)))
+        remaining, step, removed = _remove_one_factor(remaining)
+        # In the end a term is just its row. Applying `left` block by block saves holding all the rows.
+        is_last = order == degree
+        mix = left[:, remaining[:, 0]] if is_last else None
+        height = len(left) if is_last else len(remaining)
+        following = np.empty((height, count(r, order)))
         for j, block, length in blocks(r, order):
-            step.data = basis[removed, j]
+            step.data = basis[removed, j]  # By the chain rule, ∂/∂z_j turns the factor x_i into basis[i, j].
             along = step @ derivatives[:, :length]
             following[:, block] = along if mix is None else mix @ along
         derivatives = following
     derivatives /= factorials(r, degree)
     return derivatives
+
+
+def _remove_one_factor(terms: Array) -> tuple[Array, Any, Array]:
+    """The product rule, for terms that are each a row number followed by variables.
+
+    It gives the distinct shorter terms; a sparse matrix from the terms to those, with an entry for
+    each factor removed; and the variable that each entry removed.
+    """
+    positions = range(1, terms.shape[1])
+    shorter, target = unique_rows(np.vstack([np.delete(terms, k, axis=1) for k in positions]))
+    source = np.tile(np.arange(len(terms)), len(positions))
+    removed = terms[:, 1:].T.ravel()
+
+    # Built directly in compressed rows, so that the entries are neither merged nor reordered.
+    by_target = np.argsort(target, kind="stable")
+    row_starts = np.searchsorted(target[by_target], np.arange(len(shorter) + 1))
+    step = scipy.sparse.csr_array(
+        (np.ones(len(removed)), source[by_target], row_starts), shape=(len(shorter), len(terms))
+    )
+    return shorter, step, removed[by_target]
