@@ -3,10 +3,14 @@
 import numpy as np
 import scipy.sparse
 
+from .._algebra.arrays import Array
 from .._problem import arguments
+from .._runtime.memory import require_room
 from ._problem import Monomial, Problem, build_system
 
 _PATCHES = 3
+# Building a problem holds about this many dense n × n matrices.
+_DENSE_COPIES = 6
 
 
 def burgers(n: int = 16, *, published: bool = False) -> Problem:
@@ -27,34 +31,59 @@ def burgers(n: int = 16, *, published: bool = False) -> Problem:
     -------
     Problem
         With the mass matrix as Q, R = 10·I, and the L² projection of the paper's start.
+
+    See Also
+    --------
+    allen_cahn : A field with a cubic term and no mass matrix.
+
+    References
+    ----------
+    J. Borggaard and L. Zietsman, *On Approximating Polynomial-Quadratic Regulator Problems*, arXiv:2009.11068.
+
+    Examples
+    --------
+    >>> from pqr_control import models, pqr
+    >>> problem = models.burgers(8)
+    >>> pqr(problem.system, problem.Q, problem.R, degree=2).K.shape
+    (3, 8)
     """
     n = _size(n)
-    h, same = 1 / n, np.eye(n)
-    neighbours = np.roll(same, 1, axis=0) + np.roll(same, -1, axis=0)
-    mass = h / 6 * (4 * same + neighbours)
-    A = 0.005 / h * (neighbours - 2 * same) + 0.3 * mass
-    convection: list[Monomial] = [
-        (i, -side / 6, [(i + side) % n, (i + other) % n], [])
-        for i in range(n)
-        for side in (-1, 1)
-        for other in (0, side)
-    ]
+    h = 1 / n
+    identity = np.eye(n)
+    neighbours = np.roll(identity, 1, axis=0) + np.roll(identity, -1, axis=0)
+    mass = h / 6 * (4 * identity + neighbours)
+    A = 0.005 / h * (neighbours - 2 * identity) + 0.3 * mass
 
+    # The Gauss points: as fractions along an element, and as places[element, point] in the interval.
     gauss, weights = np.polynomial.legendre.leggauss(5)
     along = (gauss + 1) / 2
     places = (np.arange(n)[:, None] + along) * h
-    # What each element gives to its left node and to its right node.
-    patches = np.eye(_PATCHES)[(_PATCHES * places).astype(int)]
-    if published:
-        left, right = patches[:, 0], patches[:, 1]
-    else:
-        left, right = (weights * h / 2 * shape @ patches for shape in (1 - along, along))
-    B = left + np.roll(right, 1, axis=0)
 
-    profile = 0.5 * np.sin(2 * np.pi * places) ** 2 * (places < 0.5) * weights * h / 2
-    x0 = np.linalg.solve(mass, profile @ (1 - along) + np.roll(profile @ along, 1))
-    system = build_system(A, B, convection, mass=scipy.sparse.csr_array(mass), name="burgers")
-    return Problem(system, mass, 10 * np.eye(_PATCHES), x0, 200.0)
+    # An element gives to its left node with the shape 1 − along, and to its right node with the shape along.
+    patches = _patch_indicators(places)
+    if published:
+        to_left, to_right = patches[:, 0], patches[:, 1]
+    else:
+        to_left = weights * h / 2 * (1 - along) @ patches
+        to_right = weights * h / 2 * along @ patches
+    B = to_left + np.roll(to_right, 1, axis=0)
+
+    profile = np.where(places < 0.5, 0.5 * np.sin(2 * np.pi * places) ** 2, 0)
+    weighted = profile * weights * h / 2
+    x0 = np.linalg.solve(mass, weighted @ (1 - along) + np.roll(weighted @ along, 1))
+    system = build_system(A, B, _convection(n), mass=scipy.sparse.csr_array(mass), name="burgers")
+    return Problem(system, Q=mass, R=10 * np.eye(_PATCHES), x0=x0, horizon=200.0)
+
+
+def _convection(n: int) -> list[Monomial]:
+    """−z·z_x against the shape of node i is (zᵢ₋₁² + zᵢ₋₁zᵢ − zᵢzᵢ₊₁ − zᵢ₊₁²)/6."""
+    terms: list[Monomial] = []
+    for i in range(n):
+        for side in -1, 1:
+            neighbour = (i + side) % n
+            terms.append((i, -side / 6, [neighbour, i], []))
+            terms.append((i, -side / 6, [neighbour, neighbour], []))
+    return terms
 
 
 def allen_cahn(n: int = 64) -> Problem:
@@ -69,16 +98,39 @@ def allen_cahn(n: int = 64) -> Problem:
     -------
     Problem
         With the mean squares of the state and of the inputs as its cost, from 0.3 + 0.2·cos(πx).
+
+    See Also
+    --------
+    burgers : A field with a quadratic term and a mass matrix.
+
+    Examples
+    --------
+    With no input, z = 1 is at rest.
+
+    >>> import numpy as np
+    >>> from pqr_control import models
+    >>> plant = models.allen_cahn(12).system
+    >>> np.allclose(plant.dynamics(0, np.ones(12), np.zeros(3)), 0)
+    True
     """
     n = _size(n)
-    centres, faces = (np.arange(n) + 0.5) / n, np.diff(np.eye(n), axis=0) * n
-    B = np.eye(_PATCHES)[(_PATCHES * centres).astype(int)]
-    cubic: list[Monomial] = [(i, -1, [i] * 3, []) for i in range(n)]
-    system = build_system(np.eye(n) - 0.02 * faces.T @ faces, B, cubic, name="allen_cahn")
-    return Problem(system, np.eye(n) / n, np.eye(_PATCHES) / _PATCHES, 0.3 + 0.2 * np.cos(np.pi * centres), 20.0)
+    centres = (np.arange(n) + 0.5) / n
+    slopes = np.diff(np.eye(n), axis=0) * n  # z_x at the faces between cells.
+    A = np.eye(n) - 0.02 * slopes.T @ slopes
+    cubic: list[Monomial] = [(i, -1, [i, i, i], []) for i in range(n)]
+    system = build_system(A, _patch_indicators(centres), cubic, name="allen_cahn")
+    x0 = 0.3 + 0.2 * np.cos(np.pi * centres)
+    return Problem(system, Q=np.eye(n) / n, R=np.eye(_PATCHES) / _PATCHES, x0=x0, horizon=20.0)
+
+
+def _patch_indicators(places: Array) -> Array:
+    """Along a new last axis, 1 for the input that acts at each place and 0 for the others."""
+    return np.eye(_PATCHES)[(_PATCHES * places).astype(int)]
 
 
 def _size(n: int) -> int:
-    if arguments.positive_integer(n, "n") < _PATCHES:
+    n = arguments.positive_integer(n, "n")
+    if n < _PATCHES:
         raise ValueError(f"n must be at least {_PATCHES}, not {n}")
-    return int(n)
+    require_room(_DENSE_COPIES * 8 * n**2, f"a model with n={n} states", "Lower n")
+    return n

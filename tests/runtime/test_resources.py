@@ -127,3 +127,17 @@ def test_progress_shows_only_for_long_work_in_a_terminal(monkeypatch, is_termina
     basin(lorenz(3), 1, radius=1, samples=9)
     text = screen.getvalue()
     assert ("pqr:" in text and "basin:" in text) if is_shown else not text
+
+
+@pytest.mark.parametrize("size", [10**9, np.int64(10**10), 10**200])
+@pytest.mark.parametrize(
+    ("build", "name"), [(models.burgers, "n"), (models.allen_cahn, "n"), (models.van_der_pol_ring, "g")]
+)
+def test_an_absurd_model_is_refused_by_its_argument(build, name, size):
+    with pytest.raises(MemoryError, match=rf"{name}={size} .* is available. Lower {name}\.$"):
+        build(size)
+
+
+def test_endless_nodes_are_refused():
+    with pytest.raises(ValueError, match="nodes must be"):
+        models.van_der_pol_ring(4, range(10**12))
