@@ -88,3 +88,107 @@ def test_other_formats_say_how_to_save_again(tmp_path, start):
 def test_variables_that_look_like_part_of_the_plant_warn(tmp_path):
     with pytest.warns(UserWarning, match=r"also holds \['H', 'M'\], not read"):
         from_matlab(saved(tmp_path, {"A": A, "B": B, "H": N2, "M": E, "Q": E}))
+
+
+QQR, PPR = {"A": A, "B": B, "N2": N2}, {"f": row(A, N2), "g": B}
+BYSTANDERS = {
+    "number": 16.0,
+    "integer": np.int8(-128),
+    "logical": True,
+    "complex": 2j,
+    "empty": EMPTY,
+    "text": "abc",
+    "texts": row("abc", "de"),
+    "no cells": np.empty((0, 0), object),
+    "nested cells": row(row(1.0, "a"), -2.0),
+    "struct": {"tolerance": 1e-6, "name": "run"},
+    "structs": np.zeros((3, 9), [("a", float)]),
+    "object": scipy.io.matlab.MatlabObject(np.ones((1, 1), [("number", float)]), "figure"),
+    "times": np.linspace(0, 1, 11),
+    "sparse": csc_array([[-4.0]]),
+}
+
+
+@pytest.mark.parametrize("plant", [QQR, PPR], ids=["QQR", "PPR"])
+@pytest.mark.parametrize("kind", BYSTANDERS)
+def test_bystanders_under_our_names_are_passed_over(tmp_path, plant, kind):
+    names = {"A", "B", "N", "N2", "N3", "Nxx", "Nxu", "Nux", "Nuu", "f", "g", "M", "E", "options"}
+    if kind in ("number", "logical"):
+        names.remove("E")  # It could scale the mass, and is reported.
+    workspace = dict.fromkeys(names, BYSTANDERS[kind]) | plant
+    assert_close(from_matlab(saved(tmp_path, workspace)).dynamics(0, x, u), LINEAR + SQUARE)
+
+
+@pytest.mark.parametrize(
+    ("variables", "expected"),
+    [
+        (QQR | {"E": [[-1.0], [-2], [-3]]}, LINEAR + SQUARE),
+        (QQR | {"E": E, "options": {"E": EMPTY}}, np.linalg.solve(E, LINEAR + SQUARE)),
+        (QQR | {"E": E, "M": csc_array(E), "H": N2}, np.linalg.solve(E, LINEAR + SQUARE)),
+        (QQR | {"N": row(EMPTY, csc_array(N2[:, [0, 3, 6, 1, 4, 7, 2, 5, 8]]))}, LINEAR + SQUARE),
+        (QQR | {"Nux": XU}, LINEAR + SQUARE + XU @ np.kron(u, x)),
+        (QQR | {"Nux": row(EMPTY, XXU)}, LINEAR + SQUARE + XXU @ np.kron(u, np.kron(x, x))),
+        (PPR | QQR, LINEAR + SQUARE),
+        ({"f": A, "g": B, "A": 0.2, "B": 3.0}, LINEAR),
+        ({"plant": PPR, "n": 3, "settings": {"tolerance": 1e-3}}, LINEAR + SQUARE),
+        ({"run": {"plant": QQR}, "f": 50.0, "g": 9.81}, LINEAR + SQUARE),
+    ],
+)
+def test_workspaces(tmp_path, variables, expected):
+    assert_close(from_matlab(saved(tmp_path, variables)).dynamics(0, x, u), expected)
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        ({"N": B + 1}, "'N'"),
+        ({"N": np.ones((3, 50))}, "'N'"),
+        ({"N": row(E, 2 * E)}, "'N'"),
+        ({"N3": N3.T}, "'N3'"),
+        ({"N3": N3.reshape(3, 3, 3, 3)}, "'N3'"),
+        ({"Nxxu": XXU}, "'Nxxu'"),
+        ({"bilinear": XU}, "'bilinear'"),
+        ({"terms": row(EMPTY, EMPTY, N3)}, "'terms'"),
+        ({"f": row(A, N2, N3)}, "'f'"),
+        ({"E": 2.0}, "'E'"),
+        ({"E": [[1.0], [2], [3]]}, "'E'"),
+        ({"E": np.eye(4)}, "'E'"),
+        ({"E": row(E)}, "'E'"),
+        ({"E": np.diag([1j, -1j, 2])}, "'E'"),
+        ({"opts": {"E": E}}, "'opts.E'"),
+        ({"Ts": 0.1}, "Ts, not read.*dt="),
+        ({"old": {"A": 2 * A, "B": B}}, "two plants|'old.A'"),
+    ],
+)
+def test_what_could_be_part_of_the_plant_is_reported(tmp_path, extra, message):
+    with pytest.warns(UserWarning, match=message):
+        plant = from_matlab(saved(tmp_path, QQR | extra))
+    assert_close(plant.dynamics(0, x, u), LINEAR + SQUARE)
+
+
+def test_a_matrix_of_eigenvalues_is_not_a_mass(tmp_path):
+    symmetric = A + A.T
+    with pytest.warns(UserWarning, match="'E'"):
+        plant = from_matlab(saved(tmp_path, {"A": symmetric, "B": B, "E": np.diag(np.linalg.eigvalsh(symmetric))}))
+    assert plant.mass is None
+
+
+def test_terms_that_may_not_belong_are_added_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="QQR's N beside PPR's"):
+        plant = from_matlab(saved(tmp_path, PPR | {"N": N3}))
+    assert_close(plant.dynamics(0, x, u), LINEAR + SQUARE + CUBE)
+    with pytest.warns(UserWarning, match="both u ⊗ x and x ⊗ u"):
+        plant = from_matlab(saved(tmp_path, {"A": A, "B": B, "Nxu": XU, "Nux": XU}))
+    assert_close(plant.dynamics(0, x, u), LINEAR + XU @ (np.kron(x, u) + np.kron(u, x)))
+
+
+def test_a_plant_in_each_of_two_structs_is_refused(tmp_path):
+    with pytest.raises(ValueError, match=r"structs \['full', 'reduced'\]"):
+        from_matlab(saved(tmp_path, {"full": QQR, "reduced": PPR}))
+
+
+@pytest.mark.parametrize("kind", [np.int8, np.uint8, np.int64, np.float32, bool])
+def test_numeric_classes(tmp_path, kind):
+    matrices = {"A": [[0, 1], [1, 0]], "B": [0, 1], "N": [[0, 0, 0, 0], [0, 1, 1, 0]], "E": [[1, 0], [1, 1]]}
+    plant = from_matlab(saved(tmp_path, {name: np.array(matrix, kind) for name, matrix in matrices.items()}))
+    assert_close(plant.dynamics(0, [200, 300], [5]), [300, 200 + 5 + 120_000 - 300])

@@ -1,0 +1,87 @@
+"""The variables of a MAT-file, and the kinds of value that SciPy gives for them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+Variables = dict[str, Any]
+
+_SAVE_AGAIN = "Load it in MATLAB or Octave, and write it again with save('-v7', 'plant.mat', ...)."
+
+
+def read_variables(path: Any) -> Variables:
+    """Every variable, and every field of a struct under a name such as ``options.E``."""
+    with open(path, "rb") as file:
+        start = file.read(128)
+        if start.startswith((b"MATLAB 7.3", b"\x89HDF")):
+            raise ValueError(f"{path} is a version 7.3 (HDF5) file, which is not read. {_SAVE_AGAIN}")
+        if start.startswith((b"#", b"Octave-")):
+            raise ValueError(f"{path} is in Octave's own format, not a MAT-file. {_SAVE_AGAIN}")
+        file.seek(0)
+        try:
+            contents = scipy.io.loadmat(file, spmatrix=False)
+        except Exception as error:  # SciPy's reader has no one error for a damaged file.
+            raise ValueError(f"{path} is not a readable MAT-file ({error}). {_SAVE_AGAIN}") from error
+    variables: Variables = {}
+    for name, value in contents.items():
+        if not name.startswith("__"):
+            variables.update(_with_fields(name, value))
+    return variables
+
+
+def _with_fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    has_fields = isinstance(value, np.ndarray) and value.dtype.names and value.size == 1
+    if has_fields and not is_opaque(value):
+        for field in value.dtype.names:
+            yield from _with_fields(f"{name}.{field}", value.flat[0][field])
+    else:
+        yield name, value
+
+
+def is_numeric(value: Any) -> bool:
+    """Whether it is an array of numbers, of any class: floating, integer or logical, dense or sparse."""
+    is_array = isinstance(value, np.ndarray) or scipy.sparse.issparse(value)
+    return is_array and value.dtype.kind in "biufc"
+
+
+def is_cell(value: Any) -> bool:
+    return type(value) is np.ndarray and value.dtype == object
+
+
+def is_opaque(value: Any) -> bool:
+    """Whether it is a function handle or an object that only MATLAB can look into."""
+    return isinstance(value, scipy.io.matlab.MatlabFunction | scipy.io.matlab.MatlabOpaque)
+
+
+def is_empty(value: Any) -> bool:
+    return 0 in np.shape(value)
+
+
+def is_scalar(value: Any) -> bool:
+    return is_numeric(value) and value.shape == (1, 1)
+
+
+def cells(value: Any) -> list[Any]:
+    """The entries of a cell array. Any other value is its own only entry."""
+    return list(value.ravel(order="F")) if is_cell(value) else [value]
+
+
+def matrices(value: Any) -> list[Any]:
+    """Those of its `cells` that hold numbers."""
+    return [entry for entry in cells(value) if is_numeric(entry) and not is_empty(entry)]
+
+
+def dense(matrix: Any) -> Any:
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+
+def are_equal(first: Any, second: Any) -> bool:
+    """Whether two numeric arrays hold the same numbers, however they are stored."""
+    if first.shape != second.shape:
+        return False
+    if scipy.sparse.issparse(first) or scipy.sparse.issparse(second):
+        return (scipy.sparse.csc_array(first) != scipy.sparse.csc_array(second)).nnz == 0
+    return np.array_equal(first, second)
