@@ -119,3 +119,110 @@ def test_weak_sindy_is_refused_clearly():
     model = pysindy.SINDy(feature_library=library).fit(np.sin(times)[:, None], t=times, u=np.cos(times)[:, None])
     with pytest.raises(ValueError, match="cannot be evaluated at points"):
         from_sindy(model)
+
+
+@pytest.mark.parametrize("attribute", ["feature_names", "feature_names_"])
+def test_sindy_names_under_either_attribute(attribute):
+    model = fit_sindy()
+    vars(model).pop("feature_names", None)
+    vars(model).pop("feature_names_", None)
+    setattr(model, attribute, np.array(["tank.h", "q", "r"]))
+    plant = from_sindy(model)
+    assert (plant.state_labels, plant.input_labels) == (["tank_h", "q", "r"], ["u[0]", "u[1]"])
+    assert_close(plant.dynamics(0, *POINT), truth(*POINT))
+
+
+@pytest.mark.parametrize(
+    ("names", "kind"),
+    [("aabde", "states"), ("ab", "states"), (["a.b", "a_b", "c"], "states"), ("abcd", "inputs"), ("abcda", "inputs")],
+)
+def test_sindy_names_that_cannot_be_labels(names, kind):
+    model = fit_sindy(feature_names=list(names))
+    with pytest.warns(UserWarning, match=f"pass {kind}="):
+        assert_close(from_sindy(model).dynamics(0, *POINT), truth(*POINT))
+    assert from_sindy(model, states=list("pqr"), inputs=list("vw")).input_labels == ["v", "w"]
+
+
+def sindy_with(*functions):
+    """A model whose features are x, u, and then these functions; those that hold x alone are active."""
+    library = pysindy.CustomLibrary([lambda x: x, *functions])
+    x, u = np.abs(X[:1].T), np.abs(U[:1].T)
+    model = pysindy.SINDy(feature_library=library).fit(x, t=1.0, x_dot=u - x, u=u, feature_names=["h"])
+    model.optimizer.coef_[0, :3] = -1, 1, 2
+    return model
+
+
+@pytest.mark.parametrize("size", [1e-12, 1e-5, 3, 1e7, 1e15])
+@pytest.mark.parametrize(
+    "feature",
+    [
+        lambda x, size: np.minimum(x, size) ** 2,
+        lambda x, size: np.maximum(x, -size) ** 2,
+        lambda x, size: np.where(np.abs(x) < size, 0 * x, x),
+        lambda x, size: np.where((size < x) & (x < 1.5 * size), 0 * x, x),
+        lambda x, size: np.tanh(x / size),
+    ],
+    ids=["ceiling", "floor", "dead zone", "notch", "soft"],
+)
+def test_features_that_are_monomials_only_in_places(feature, size):
+    with pytest.raises(ValueError, match=r"\(h\).* not a monomial"):
+        from_sindy(sindy_with(lambda x: feature(x, size)))
+
+
+def test_a_feature_that_differs_only_where_signs_differ():
+    with pytest.raises(ValueError, match="not a monomial"):
+        from_sindy(sindy_with(lambda x, u: np.abs(x * u)))
+
+
+def test_scaled_and_high_powers_beside_unused_features_that_are_undefined():
+    plant = from_sindy(sindy_with(lambda x: (x / 1e5) ** 21, lambda x: np.log(x), lambda x: np.exp(x)))
+    assert_close(plant.dynamics(0, [2e5], [3]), [2 * 2**21 - 2e5 + 3])
+
+
+def test_a_feature_that_cannot_be_probed_everywhere_warns():
+    def square(x):
+        if np.abs(x).max() > 100:
+            raise ValueError("outside the table")
+        return x**2
+
+    with pytest.warns(UserWarning, match="not certain"):
+        assert_close(from_sindy(sindy_with(square)).dynamics(0, [3], [1]), [16])
+
+
+@pytest.mark.parametrize("kind", [opinf.models.ContinuousModel, opinf.models.DiscreteModel])
+@pytest.mark.parametrize("seed", range(10))
+def test_the_equilibrium_does_not_depend_on_units(seed, kind):
+    """Two positions and their velocities, with an equilibrium that is planted."""
+    rng = np.random.default_rng(seed)
+    A = np.vstack([np.eye(2, 4, k=2), 0.3 * rng.standard_normal((2, 4)) - 2 * np.eye(2, 4)])
+    H = np.vstack([np.zeros((2, 16)), 0.2 * rng.standard_normal((2, 16))])
+    rest = np.array([0.2, -0.1, 0, 0])
+    constant = -A @ rest - H @ np.kron(rest, rest)
+    if kind is opinf.models.DiscreteModel:
+        A += np.eye(4)
+    units = 10 ** rng.uniform(-8, 8, 4)
+    operators = [
+        opinf.operators.ConstantOperator(units * constant),
+        opinf.operators.LinearOperator(units[:, None] * A / units),
+        opinf.operators.QuadraticOperator(units[:, None] * H / np.kron(units, units)),
+        opinf.operators.InputOperator(units[:, None]),
+    ]
+    with pytest.warns(UserWarning, match="constant term"):
+        assert_close(from_opinf(kind(operators)).xeq / units, rest)
+
+
+def test_a_small_equation_with_no_equilibrium_is_not_lost_beside_a_large_one():
+    operators = [
+        opinf.operators.ConstantOperator(np.array([1e7, 1e-6])),
+        opinf.operators.LinearOperator(np.diag([-1.0, 0])),
+        opinf.operators.InputOperator(np.ones((2, 1))),
+    ]
+    with pytest.raises(ValueError, match="no equilibrium"):
+        from_opinf(opinf.models.ContinuousModel(operators))
+
+
+def test_a_rom_that_only_scales_its_data_says_so():
+    scaling = opinf.pre.ShiftScaleTransformer(scaling="maxabs")
+    rom = opinf.ROM(opinf.models.DiscreteModel("AB"), transformer=scaling).fit([1e5 * X], inputs=[U])
+    with pytest.warns(UserWarning, match="encode"):
+        from_opinf(rom)

@@ -1,0 +1,99 @@
+"""Move a polynomial model's origin to its nearby equilibrium, whatever the units of its states."""
+
+from itertools import combinations
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+
+from .._algebra.arrays import Array
+from .._algebra.terms import Group, Terms, linear_group
+from .._problem.mass import equilibrate
+
+_STAGES = 8
+_NEWTON_STEPS = 60
+# An equation holds if its terms cancel to this fraction of their sizes.
+_CANCELLATION = 1e-13
+_ROUNDING = 1e-15
+
+
+def term_sizes(terms: Terms) -> Terms:
+    """The map that, at |w|, adds up the sizes of the terms: the scale of each row's rounding error."""
+    groups = [Group(rows, indices, np.abs(coefficients)) for rows, indices, coefficients in terms.groups.values()]
+    return Terms(groups, terms.nrows, terms.nvariables)
+
+
+def find_equilibrium(terms: Terms, is_discrete: bool) -> Array | None:
+    """A state that is at rest with u = 0, or None if none is found."""
+    drift = _Drift(terms, is_discrete)
+    with np.errstate(all="ignore"):
+        found = drift.follow_from_origin()
+        if found is None:  # The path folds back, or has no slope to start along. Search more widely.
+            guess = scipy.optimize.root(drift.terms, np.zeros(terms.nrows), jac=drift.terms.jacobian, tol=1e-14).x
+            found = drift.newton(guess)
+    return found
+
+
+class _Drift:
+    """The rate of x, or its change in a step, with u = 0.
+
+    Newton's steps do not depend on units, and each equation is judged by the sizes of its own terms.
+    """
+
+    def __init__(self, terms: Terms, is_discrete: bool) -> None:
+        n = terms.nrows
+        groups = []
+        for group in terms.groups.values():
+            inputs_held = np.count_nonzero(group.indices >= n, axis=1)
+            groups.append(group.select(inputs_held == 0))
+        if is_discrete:
+            groups.append(linear_group(-np.eye(n)))
+        self.terms = Terms(groups, n, n)
+        self._sizes = term_sizes(self.terms)
+        self._constant = self.terms(np.zeros(n))
+
+    def follow_from_origin(self) -> Array | None:
+        """Bring in the constant by stages, so as to stay with the equilibrium that grows out of the origin."""
+        x: Array | None = np.zeros(self.terms.nrows)
+        for left_out in np.linspace(1, 0, _STAGES + 1)[1:]:
+            if x is not None:
+                x = self.newton(x, left_out)
+        return x
+
+    def newton(self, x: Array, left_out: float = 0) -> Array | None:
+        """A zero of the drift, less this fraction of its constant."""
+        target = left_out * self._constant
+        for _ in range(_NEWTON_STEPS):
+            slopes = self.terms.jacobian(x)
+            if not np.isfinite(slopes).all():
+                return None
+            inverse = _inverse(slopes)
+            x = x - inverse @ (self.terms(x) - target)
+            # An equation such as ṗ = v holds only once v is exactly zero, and not rounding noise.
+            noise = _ROUNDING * np.abs(inverse) @ self._sizes(np.abs(x))
+            for candidate in x, np.where(np.abs(x) > noise, x, 0):
+                if self._is_zero(candidate, target):
+                    return candidate
+        return None
+
+    def _is_zero(self, x: Array, target: Array) -> bool:
+        allowed = _CANCELLATION * self._sizes(np.abs(x))
+        return bool(np.isfinite(allowed).all() and (np.abs(self.terms(x) - target) <= allowed).all())
+
+
+def _inverse(slopes: Array) -> Array:
+    """A pseudo-inverse, since a state such as a position may be free. Equilibrated, so that units hide no rank."""
+    row_scales, column_scales = equilibrate(scipy.sparse.coo_array(slopes))
+    scaled = slopes / row_scales[:, None] / column_scales
+    return np.linalg.pinv(scaled) / column_scales[:, None] / row_scales
+
+
+def shifted(terms: Terms, point: Array) -> Terms:
+    """The terms in deviations from a point: each factor is either the deviation or the point."""
+    groups = []
+    for degree, (rows, indices, coefficients) in terms.groups.items():
+        for new_degree in range(degree + 1):
+            for kept in map(list, combinations(range(degree), new_degree)):
+                fixed_factors = point[np.delete(indices, kept, axis=1)]
+                groups.append(Group(rows, indices[:, kept], coefficients * fixed_factors.prod(axis=1)))
+    return Terms(groups, terms.nrows, terms.nvariables)
