@@ -9,12 +9,14 @@ import scipy.sparse
 from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms, linear_group
 from .._problem.mass import equilibrate
+from .._runtime.notices import warn
 
 _STAGES = 8
 _NEWTON_STEPS = 60
 # An equation holds if its terms cancel to this fraction of their sizes.
 _CANCELLATION = 1e-13
 _ROUNDING = 1e-15
+_FIT_NOISE = 1e-14  # As a fraction of the largest constant.
 
 
 def term_sizes(terms: Terms) -> Terms:
@@ -28,10 +30,23 @@ def find_equilibrium(terms: Terms, is_discrete: bool) -> Array | None:
     drift = _Drift(terms, is_discrete)
     with np.errstate(all="ignore"):
         found = drift.follow_from_origin()
-        if found is None:  # The path folds back, or has no slope to start along. Search more widely.
-            guess = scipy.optimize.root(drift.terms, np.zeros(terms.nrows), jac=drift.terms.jacobian, tol=1e-14).x
-            found = drift.newton(guess)
-    return found
+        if found is not None:
+            return found
+        # The path folds back, or has no slope to start along. Search more widely.
+        guess = scipy.optimize.root(drift.terms, np.zeros(terms.nrows), jac=drift.terms.jacobian, tol=1e-14).x
+        found = drift.newton(guess)
+        if found is not None:
+            return found
+        leftover = np.abs(drift.terms(guess))
+
+    # A fit fills an equation such as ṗ = u with rounding noise, which need not cancel anywhere.
+    if leftover.max() <= _FIT_NOISE * np.abs(drift.constant).max():
+        warn(
+            f"no exact equilibrium was found: {leftover.max():.3g} is left in the equation of state "
+            f"{leftover.argmax()}, and is dropped as rounding noise. Check that it is negligible in that state's units."
+        )
+        return guess
+    return None
 
 
 class _Drift:
@@ -50,7 +65,7 @@ class _Drift:
             groups.append(linear_group(-np.eye(n)))
         self.terms = Terms(groups, n, n)
         self._sizes = term_sizes(self.terms)
-        self._constant = self.terms(np.zeros(n))
+        self.constant = self.terms(np.zeros(n))
 
     def follow_from_origin(self) -> Array | None:
         """Bring in the constant by stages, so as to stay with the equilibrium that grows out of the origin."""
@@ -62,7 +77,7 @@ class _Drift:
 
     def newton(self, x: Array, left_out: float = 0) -> Array | None:
         """A zero of the drift, less this fraction of its constant."""
-        target = left_out * self._constant
+        target = left_out * self.constant
         for _ in range(_NEWTON_STEPS):
             slopes = self.terms.jacobian(x)
             if not np.isfinite(slopes).all():

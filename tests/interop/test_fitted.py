@@ -221,6 +221,16 @@ def test_a_small_equation_with_no_equilibrium_is_not_lost_beside_a_large_one():
         from_opinf(opinf.models.ContinuousModel(operators))
 
 
+def test_an_equation_of_rounding_noise_is_dropped_with_a_warning():
+    operators = [
+        opinf.operators.ConstantOperator(np.array([3.0, 2e-16])),
+        opinf.operators.LinearOperator(np.diag([-1.0, 0])),
+        opinf.operators.InputOperator(np.ones((2, 1))),
+    ]
+    with pytest.warns(UserWarning, match="constant term"), pytest.warns(UserWarning, match="2e-16 is left .* state 1"):
+        assert from_opinf(opinf.models.ContinuousModel(operators)).xeq[0] == pytest.approx(3)
+
+
 def test_a_rom_that_only_scales_its_data_says_so():
     scaling = opinf.pre.ShiftScaleTransformer(scaling="maxabs")
     rom = opinf.ROM(opinf.models.DiscreteModel("AB"), transformer=scaling).fit([1e5 * X], inputs=[U])
