@@ -15,6 +15,7 @@ from .._problem import arguments
 from .._problem.expansion import check_equilibrium, operating_point
 from .._problem.plant import PolynomialSystem
 from .._tracing import taylor
+from .._tracing.kept_state import KeptState
 from .._tracing.standins import tolerant_copy
 from .optional import require
 
@@ -248,8 +249,8 @@ class _Source:
 
         function = compiled("scipy", "numpy")
         with np.errstate(all="ignore"):
-            values = arguments.real_vector(function(self.point), f"{name} at the operating point", len(rows))
-        return values, taylor.expand(function, for_jets(), self.point, degree, rows, self.labels)
+            arguments.real_vector(function(self.point), f"{name} at the operating point", len(rows))
+        return taylor.expand(function, for_jets(), self.point, degree, rows, self.labels, KeptState())
 
     def _monomials(self, expression: Any, name: str) -> Iterator[tuple[float, list[int]]]:
         present = [j for j, symbol in enumerate(self.symbols) if symbol in expression.free_symbols] or [0]

@@ -1,8 +1,6 @@
 """A polynomial model of any python-control system."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 from typing import Any
 
 import control
@@ -11,9 +9,10 @@ from control import ControlArgument
 
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms, linear_group
+from .._runtime import notices
 from .._tracing import taylor
-from .._tracing.standins import tolerant_copy
-from . import arguments
+from .._tracing.kept_state import KeptState
+from . import arguments, tracing
 from .plant import PolynomialSystem
 
 
@@ -66,31 +65,40 @@ def from_nlsys(
     xeq, ueq = operating_point(xeq, ueq, n, m)
     point, mass = np.concatenate([xeq, ueq]), None
     labels = {"states": sys.state_labels, "inputs": sys.input_labels}
-    if _outputs_state(sys, point, params):
-        labels["outputs"] = sys.output_labels
 
     if isinstance(sys, control.StateSpace):
         A, B = arguments.real_array(sys.A, "A"), arguments.real_array(sys.B, "B")
-        terms, rate = Terms([linear_group(A), linear_group(B, n)], n, n + m), A @ xeq + B @ ueq
+        rate, terms = A @ xeq + B @ ueq, Terms([linear_group(A), linear_group(B, n)], n, n + m)
     elif isinstance(sys, PolynomialSystem) and not point.any():
-        terms, rate, mass = sys._terms.of_degree(1, degree), np.zeros(n), sys._mass and sys._mass.matrix
+        rate, terms = np.zeros(n), sys._terms.of_degree(1, degree)
+        mass = sys._mass and sys._mass.matrix
     else:
-
-        def update(w: Array, t: float = 0) -> Array:
-            return sys.dynamics(t, w[:n].copy(), w[n:].copy(), params)
-
-        rate = arguments.real_vector(update(point), "the update function's value at the operating point", n)
-        versions = (_jet_version(sys, params, adapt) for adapt in (lambda function: function, tolerant_copy))
-        terms = taylor.expand(update, versions, point, degree, sys.state_labels, sys.state_labels + sys.input_labels)
-        nearby = point + 1e-3 * np.cos(np.arange(n + m)) * np.where(point != 0, point, 1)
-        if _depends_on_time(update, nearby):
-            warnings.warn("sys depends on time; it is expanded at t = 0", stacklevel=2)
+        rate, terms = _expand_update(sys, point, degree, params)
+    if _outputs_state(sys, point, params):
+        labels["outputs"] = sys.output_labels
     check_equilibrium(rate, terms, point, bool(sys.dt), sys.state_labels)
     if isinstance(sys, PolynomialSystem) and (origin := sys._shift):  # It is in deviations already.
         model = PolynomialSystem._from_terms(terms, mass, sys.dt, labels | names)
         model._shift = origin._replace(xeq=origin.xeq + xeq, ueq=origin.ueq + ueq)
         return model
     return PolynomialSystem._from_terms(terms, mass, sys.dt, labels | names, (xeq, ueq))
+
+
+def _expand_update(sys: Any, point: Array, degree: int, params: Mapping[str, Any] | None) -> tuple[Array, Terms]:
+    """The update function's value at the point, and its terms."""
+    n = sys.nstates
+
+    def update(w: Array, t: float = 0) -> Array:
+        return sys.dynamics(t, w[:n].copy(), w[n:].copy(), params)
+
+    # This call comes before the record, so that whatever the plant sets up on its first call is kept.
+    arguments.real_vector(update(point), "the update function's value at the operating point", n)
+    with tracing.kept_state(sys, params) as kept:
+        versions, variables = tracing.traceable_updates(sys, params), sys.state_labels + sys.input_labels
+        rate, terms = taylor.expand(update, versions, point, degree, sys.state_labels, variables, kept)
+        if _depends_on_time(update, point, kept):
+            notices.warn("sys depends on time; it is expanded at t = 0")
+    return rate, terms
 
 
 def operating_point(xeq: Any, ueq: Any, n: int, m: int) -> tuple[Array, Array]:
@@ -108,11 +116,16 @@ def rest_tolerance(slopes: Array, point: Array) -> Array:
 
 
 def check_equilibrium(rate: Array, terms: Terms, point: Array, discrete: bool, labels: Sequence[str]) -> None:
+    """Refuse a point at which the update function, whose value there is `rate`, does not rest."""
     n, slopes = len(rate), terms.linear_part()
-    drift = rate - discrete * point[:n]
-    slopes[:, :n] -= discrete * np.eye(n)
-    allowed = rest_tolerance(slopes, point) + 1e-14 * discrete * np.abs(point[:n])
-    for row in np.flatnonzero(np.abs(drift) > np.where(allowed > 0, allowed, 1e-12)).tolist():
+    drift, rounding = rate, np.zeros(n)
+    if discrete:
+        drift, rounding = rate - point[:n], 1e-14 * np.abs(point[:n])
+        slopes[:, :n] -= np.eye(n)
+    allowed = rest_tolerance(slopes, point) + rounding
+    is_drifting = np.abs(drift) > np.where(allowed > 0, allowed, 1e-12)
+    if is_drifting.any():
+        row = int(is_drifting.argmax())
         raise ValueError(
             f"the point is not an equilibrium: {labels[row]} changes by {drift[row]:.4g} per "
             f"{'step' if discrete else 'unit of time'} there. Find one with control.find_operating_point, "
@@ -120,10 +133,22 @@ def check_equilibrium(rate: Array, terms: Terms, point: Array, discrete: bool, l
         )
 
 
-def _depends_on_time(update: Callable[[Array, float], Array], point: Array) -> bool:
+def _depends_on_time(update: Callable[[Array, float], Array], point: Array, kept: KeptState) -> bool:
+    def rate(w: Array, t: float) -> Array:
+        with kept, taylor.quietly():
+            return np.array(update(w, t))
+
+    # Time may multiply a term that vanishes at the point itself, so step off it, but not out of the domain.
+    offset = np.cos(np.arange(len(point))) * np.where(point != 0, point, 1)
+    for nearby in (point + size * offset for size in (1e-3, 1e-7, 1e-11, 0)):
+        try:
+            now = rate(nearby, 0)
+        except Exception:
+            continue
+        if np.isfinite(now).all():
+            break
     try:
-        now = np.array(update(point, 0))
-        return not all(np.allclose(now, update(point, t), rtol=1e-9, atol=0, equal_nan=True) for t in (0.37, 61.3))
+        return not all(np.allclose(now, rate(nearby, t), rtol=1e-9, atol=0) for t in (0.37, 61.3))
     except taylor.DOMAIN_ERRORS:  # A table of times that ends early, say.
         return True
 
@@ -135,40 +160,8 @@ def _outputs_state(sys: Any, point: Array, params: Any) -> bool:
     if sys.noutputs != n or sys.outfcn is None:
         return sys.noutputs == n
     nearby = point + 1e-3 * np.random.default_rng(0).random((2, len(point)))
-    return all(np.array_equal(sys.output(0, w[:n].copy(), w[n:].copy(), params), w[:n]) for w in nearby)
-
-
-def _jet_version(sys: Any, params: Any, adapt: Callable[[Any], Any]) -> taylor.Function:
-    return lambda w: _evaluate(sys, w[: sys.nstates], w[sys.nstates :], dict(params or {}), adapt, False)
-
-
-def _evaluate(sys: Any, x: Array, u: Array, params: dict[str, Any], adapt: Callable[[Any], Any], output: bool) -> Array:
-    """A system's update or output on arrays of jets, which python-control's own code would refuse."""
-    if isinstance(sys, control.StateSpace):
-        return sys.C @ x + sys.D @ u if output else sys.A @ x + sys.B @ u
-    if output and sys.outfcn is None:
-        return x
-    if isinstance(sys, PolynomialSystem):
-        return _polynomial_on_jets(sys, np.concatenate([x, u]))
-    params = sys.params | params
-    if not isinstance(sys, control.InterconnectedSystem):
-        return np.ravel(adapt(sys.outfcn if output else sys.updfcn)(0, copy(x), copy(u), adapt(params)))
-
-    def each(inputs: Array, output: bool) -> Array:
-        states = np.split(x, np.cumsum([part.nstates for part in sys.syslist]))
-        signals = np.split(inputs, np.cumsum([part.ninputs for part in sys.syslist]))
-        parts = (part for part in zip(sys.syslist, states, signals) if output or part[0].nstates)
-        return np.concatenate([_evaluate(*part, params, adapt, output) for part in parts])
-
-    # With no algebraic loop, a signal has passed through every subsystem after this many rounds.
-    inputs = sys.input_map @ u
-    for _ in sys.syslist:
-        inputs = sys.connect_map @ each(inputs, True) + sys.input_map @ u
-    return sys.output_map @ np.concatenate([each(inputs, True), inputs]) if output else each(inputs, False)
-
-
-def _polynomial_on_jets(sys: PolynomialSystem, w: Array) -> Array:
-    force = np.zeros(sys.nstates, object)
-    for row, coefficient, variables in sys._terms.to_list():
-        force[row] += coefficient * np.prod(w[variables])
-    return force if sys._mass is None else sys._mass.inverse @ force
+    try:
+        with tracing.kept_state(sys, params), taylor.quietly():
+            return all(np.array_equal(sys.output(0, w[:n].copy(), w[n:].copy(), params), w[:n]) for w in nearby)
+    except taylor.DOMAIN_ERRORS:  # The state itself has no domain to leave.
+        return False

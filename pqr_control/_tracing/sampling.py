@@ -1,156 +1,201 @@
-"""Taylor coefficients from plain calls of a function, each with a bound on its error.
+"""Taylor coefficients in many variables from plain calls of a function, each with an estimate of its error."""
 
-Along a line through the point, a smooth function's Chebyshev coefficients fall to rounding once the
-line is short enough. The fit's derivatives at the middle are then the Taylor coefficients.
-"""
-
-from collections.abc import Callable
-from typing import NamedTuple
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
-from numpy.polynomial import chebyshev
 
 from .._algebra import monomials
 from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms
+from . import chebyshev
+from .line import Ladder, Line
+from .user_code import is_users_module
 
-_EPSILON = np.finfo(float).eps
-_TAIL = 4
-# Coefficients this small against the function's variation are as good as rounding.
-_RESOLVED = 1e-13
-_SHRINKS, _GROWTHS = 28, 10
-# A narrow feature can hide between the two middle nodes, so the fit is tested there too.
-_PROBES = np.array([0, 1e-5, -3e-4, 3e-3, -2e-2])
+# The range of lengths that is searched, in the units of any variable.
+_SHORTEST, _LONGEST = 2.0**-46, 2.0**34
+# A saturation has two breaks. With more, the function is taken for a table.
+_TABLE_BREAKS = 3
+# Lines of Python that one call may run, far from the point.
+_PATIENCE = 10**6
+_UNKNOWN = 1e100
 
 
-class Line(NamedTuple):
-    """Arrays over [degree, output], for the parameter s of point + s·direction."""
+class Estimate(NamedTuple):
+    """For each degree from one up, arrays over [monomial, output]."""
 
-    coefficients: Array
-    errors: Array
-    is_smooth: Array  # over outputs
-    length: float  # the range of s that was fitted
+    coefficients: list[Array]
+    errors: list[Array]
+
+    def merged(self, other: "Estimate") -> "Estimate":
+        """Each coefficient from the estimate that knows it better."""
+        are_better = list(map(np.less, other.errors, self.errors))
+        coefficients = list(map(np.where, are_better, other.coefficients, self.coefficients))
+        return Estimate(coefficients, list(map(np.minimum, other.errors, self.errors)))
+
+    def as_terms(self, n: int) -> tuple[Terms, Terms]:
+        """The terms, and the same terms with their errors as coefficients."""
+        return _as_terms(self.coefficients, n), _as_terms(self.errors, n)
 
 
 class Sampler:
-    """`function` takes a step from the point, and gives NaN outside its domain."""
+    """`function` takes a step from the point, and gives NaN outside its domain.
+
+    `radii` are the lengths over which it is smooth in each variable.
+    """
 
     def __init__(self, function: Callable[[Array], Array], point: Array, degree: int) -> None:
         self.function, self.point, self.degree = function, point, degree
         self.centre = function(np.zeros(len(point)))
-        size = 2 * degree + 14  # even, so that no node is the point itself
-        self._nodes = chebyshev.chebpts1(size)
-        self._fit = np.linalg.inv(chebyshev.chebvander(self._nodes, size - 1))
-        powers = [np.pad(chebyshev.cheb2poly(row), (0, size))[: degree + 1] for row in np.eye(size)]
-        self._at_probes = chebyshev.chebvander(_PROBES, size - 1)
-        self._to_taylor = np.transpose(powers)
+        self.kinks: dict[int, tuple[Array, Array]] = {}  # by output, the first direction that met one and its jumps
+        self.nudge = np.zeros(len(point))  # added to every step ahead, and taken from every step behind
+        self._noise = np.zeros(len(self.centre))
+        self._directions = np.eye(len(point))
+        self.measure_axes()
 
-        self.rounding = self._measure_rounding()
-        self.axes = [self._axis(j) for j in range(len(point))]
-        self.radii = np.array([line.length for line in self.axes])
+    def measure_axes(self) -> None:
+        self._first_lengths = power_of_two(np.maximum(np.abs(self.point) / 2, 1.0))
+        self.axes = list(map(self.line, self._directions, self._first_lengths))
+        self.radii = np.array([axis.lengths.min() for axis in self.axes])
+        self.near_radii, self.far_radii = self.radii.copy(), self.radii.copy()
+        self._noise = np.max([axis.noise for axis in self.axes], axis=0)
 
-    def line(self, direction: Array, length: float = 1.0, shrinks: int = _SHRINKS) -> Line:
-        """The longest smooth line, or else the one with the least error."""
-        best = None
-        for _ in range(shrinks):
-            line = self._fit_line(direction, length)
-            if line is not None and line.is_smooth.all():
-                return line
-            if line is not None and (best is None or line.is_smooth.sum() > best.is_smooth.sum()):
-                best = line
-            length /= 2.5
-        shape = (self.degree + 1, len(self.centre))
-        return best or Line(np.zeros(shape), np.full(shape, np.inf), np.zeros(shape[1], bool), length)
+    def survey(self) -> None:
+        """Search each axis for terms that show only much nearer to the point, or much farther from it."""
+        for j, axis in enumerate(self.axes):
+            ladder = self.ladder(self._directions[j])
+            self.near_radii[j] = ladder.look_closer(axis)
+            if self.radii[j] == self._first_lengths[j] and axis.is_found.all() and not axis.jumps.any():
+                was_noisy = axis.noise.any()
+                with self.far_out():
+                    self.far_radii[j], is_limit = ladder.look_farther(axis, max(_LONGEST, 16 * self.radii[j]))
+                if is_limit or was_noisy:
+                    self.radii[j] = self.far_radii[j]
+        self._noise = np.max([axis.noise for axis in self.axes], axis=0)
+
+    @contextmanager
+    def far_out(self) -> Iterator[None]:
+        """For calls far beyond any range that the function may have been written for."""
+        function, kinks = self.function, dict(self.kinks)
+        self.function = _impatient(function, len(self.centre))
+        try:
+            yield
+        finally:
+            self.function, self.kinks = function, kinks
+
+    def ladder(self, direction: Array) -> Ladder:
+        def curve(places: Array) -> Array:
+            steps = np.outer(places, direction) + np.outer(np.sign(places), self.nudge)
+            values = np.full((len(places), len(self.centre)), np.nan)
+            for k, step in enumerate(steps):
+                values[k] = self.function(step)
+            return values
+
+        moves = direction != 0
+        resolution = float((np.spacing(np.abs(self.point[moves])) / np.abs(direction[moves])).max())
+        shortest = max(resolution / chebyshev.GRID, _SHORTEST / np.abs(direction).max())
+        return Ladder(curve, len(self.centre), self.degree, min(shortest, 1.0), resolution, self._noise)
+
+    def line(self, direction: Array, length: float = 1.0) -> Line:
+        line = self.ladder(direction).measure(length)
+        for row in np.flatnonzero(line.jumps.any(axis=0)).tolist():
+            self.kinks.setdefault(row, (direction, line.jumps[:, row]))
+        return line
+
+    def tabulated_outputs(self, j: int, distance: float) -> Array:
+        """Which outputs are made of many pieces along an axis, whose first break is about this far away."""
+        return chebyshev.count_breaks(self.ladder(self._directions[j]).curve, distance) >= _TABLE_BREAKS
 
     @property
     def calls_to_expand(self) -> int:
-        return monomials.count(len(self.point) + 1, self.degree) * (len(self._nodes) + len(_PROBES))
+        return monomials.count(len(self.point) + 1, self.degree) * (chebyshev.node_count(self.degree) + 11)
 
-    def expand(self) -> tuple[Terms, Terms]:
-        """The terms of degree one and up, and the same terms with their errors as coefficients."""
-        n = len(self.point)
-        values: list[Group] = []
-        errors: list[Group] = []
+    def expand(self, radii: Array) -> Estimate:
+        """The terms, from lines that reach about as far as `radii`, which may be negative."""
+        n, estimate = len(self.point), Estimate([], [])
         for d in range(1, self.degree + 1):
             # A form is fixed by its values in the directions of its own exponents.
             variables = monomials.variables(n, d).T
-            lines = [self._lattice_line(indices) for indices in variables]
+            values, bounds = np.moveaxis([self._form_at(indices, radii) for indices in variables], 1, 0)
             solver = scipy.sparse.linalg.splu(_lattice_matrix(n, d))
-            found = solver.solve(np.array([line.coefficients[d] for line in lines]))
-            bounds = np.array([np.where(line.is_smooth, line.errors[d], np.inf) for line in lines])
-            signs = np.random.default_rng(0).choice([-1.0, 1.0], (4, len(lines), 1))
-            spread = np.max([np.abs(solver.solve(np.nan_to_num(bounds, posinf=1e100) * s)) for s in signs], axis=0)
-            units = self.radii[variables].prod(axis=1)[:, None]
-            for groups, table in ((values, np.where(np.abs(found) > spread, found, 0)), (errors, spread)):
-                places, rows = np.nonzero(table)
-                groups.append(Group(rows, variables[places], (table / units)[places, rows]))
-        return Terms(values, len(self.centre), n), Terms(errors, len(self.centre), n)
+            found = solver.solve(values)
+            # The errors of the lines, with a few draws of signs, show how the solve spreads them.
+            draws = np.random.default_rng(0).choice([-1.0, 1.0], (4, len(variables), 1))
+            spread = np.max([np.abs(solver.solve(np.minimum(bounds, _UNKNOWN) * signs)) for signs in draws], axis=0)
+            spread = np.maximum(spread, 1e-15 * np.abs(found))
+            units = radii[variables].prod(axis=1)[:, None]
+            coefficients, errors = found / units, spread / np.abs(units)
+            for place in np.flatnonzero(variables[:, 0] == variables[:, -1]):  # Free of the solve's rounding.
+                axis = self.axes[variables[place, 0]]
+                coefficients[place], errors[place] = axis.coefficients[d], np.minimum(axis.errors[d], _UNKNOWN)
+            is_significant = np.abs(coefficients) > 3 * errors
+            estimate.coefficients.append(np.where(is_significant, coefficients, 0.0))
+            estimate.errors.append(np.where(is_significant, errors, np.maximum(errors, np.abs(coefficients))))
+        return estimate
 
-    def _lattice_line(self, indices: Array) -> Line:
+    def _form_at(self, indices: Array, radii: Array) -> tuple[Array, Array]:
+        """The value and error of the terms of one degree, in the direction of these variables' mean."""
+        d = len(indices)
         if indices[0] == indices[-1]:
-            line = self.axes[indices[0]]
-            powers = line.length ** np.arange(self.degree + 1)[:, None]
-            return line._replace(coefficients=line.coefficients * powers, errors=line.errors * powers)
-        return self.line(np.bincount(indices, minlength=len(self.point)) / len(indices) * self.radii, shrinks=12)
+            line, stretch = self.axes[indices[0]], radii[indices[0]]
+        else:
+            counts = np.bincount(indices, minlength=len(radii))
+            divisor = power_of_two(counts.max())
+            line, stretch = self.line(counts / divisor * radii), divisor / d
+        return line.coefficients[d] * stretch**d, line.errors[d] * abs(stretch) ** d
 
-    def _measure_rounding(self) -> Array:
-        """Estimate each output's rounding error, which near an equilibrium far exceeds eps times its value."""
-        rng, scale = np.random.default_rng(0), np.where(self.point != 0, np.abs(self.point), 1.0)
-        rounding = _EPSILON * np.abs(self.centre)
-        for _ in range(2):
-            # Off to one side, where a kink at the point itself is not in the way.
-            direction = 1e-7 * scale * rng.uniform(0.5, 1, len(scale))
-            series = self._fit @ np.array([self.function((2 + s) * direction) for s in self._nodes])
-            noise = np.nan_to_num(np.abs(series[len(series) // 2 :]).max(axis=0))
-            rounding = np.maximum(rounding, noise)
-        return rounding
 
-    def _axis(self, j: int) -> Line:
-        direction = np.zeros(len(self.point))
-        direction[j] = 1
-        line = self.line(direction, max(abs(self.point[j]) / 2, 1.0))
-        for _ in range(_GROWTHS):
-            # Curvature that is barely visible is measured better from farther away.
-            powers = line.length ** np.arange(self.degree + 1)[:, None]
-            sizes, errors = np.abs(line.coefficients * powers)[1:], (line.errors * powers)[1:]
-            is_faint = (sizes > errors) & (sizes < 1e8 * errors)
-            if not is_faint.any() or not line.is_smooth.all():
-                break
-            longer = self._fit_line(direction, 2.5 * line.length)
-            if longer is None or not longer.is_smooth.all():
-                break
-            line = longer
-        return line
+def power_of_two(length: Any) -> Any:
+    """The least one that is not below `length`."""
+    return 2.0 ** np.ceil(np.log2(length))
 
-    def _fit_line(self, direction: Array, length: float) -> Line | None:
-        samples = np.empty((len(self._nodes) + len(_PROBES), len(self.centre)))
-        for row, node in zip(samples, [*self._nodes, *_PROBES]):
-            row[:] = self.function(node * length * direction) - self.centre
-            if not np.isfinite(row).all():
-                return None
-        series = self._fit @ samples[: len(self._nodes)]
-        variation, tail = np.abs(series).max(axis=0), np.abs(series[-_TAIL:]).max(axis=0)
-        rounding = self.rounding + _EPSILON * variation
-        miss = np.abs(self._at_probes @ series - samples[len(self._nodes) :]).max(axis=0)
-        allowed = _RESOLVED * variation + 4 * rounding
-        is_smooth = (tail <= allowed) & (miss <= 10 * allowed)
-        # What is left past the last significant coefficient is noise, which derivatives would magnify.
-        noise = np.maximum(tail, rounding)
-        is_kept = np.cumsum((np.abs(series) > 2 * noise)[::-1], axis=0)[::-1] > 0
-        counted = np.arange(len(series))[:, None] < np.maximum(is_kept.sum(axis=0), self.degree) + 2
-        powers = length ** np.arange(self.degree + 1)[:, None]
-        errors = np.abs(self._to_taylor) @ counted * 2 * noise
-        return Line(self._to_taylor @ (series * is_kept) / powers, errors / powers, is_smooth, length)
+
+def _impatient(function: Callable[[Array], Array], size: int) -> Callable[[Array], Array]:
+    """Once a call runs on and on, as a loop with an absolute tolerance can on huge numbers, give only NaN."""
+    lines_left = _PATIENCE
+
+    def count_line(frame: Any, event: str, argument: Any) -> Any:
+        nonlocal lines_left
+        if event == "call" and not is_users_module(frame.f_globals.get("__name__")):
+            return None
+        lines_left -= 1
+        if lines_left < 0:
+            raise TimeoutError  # The function takes any error for the edge of its domain.
+        return count_line
+
+    def watched(step: Array) -> Array:
+        nonlocal lines_left
+        if lines_left < 0:
+            return np.full(size, np.nan)
+        lines_left, tracer = _PATIENCE, sys.gettrace()
+        sys.settrace(count_line)
+        try:
+            return function(step)
+        finally:
+            sys.settrace(tracer)
+
+    return watched
+
+
+def _as_terms(tables: list[Array], n: int) -> Terms:
+    groups = []
+    for d, table in enumerate(tables, start=1):
+        places, rows = np.nonzero(table)
+        groups.append(Group(rows, monomials.variables(n, d).T[places], table[places, rows]))
+    return Terms(groups, tables[0].shape[1], n)
 
 
 def _lattice_matrix(n: int, d: int) -> scipy.sparse.csc_array:
     """[α, β]: monomial β at the point α/d. It is zero unless α holds every variable of β."""
     variables, choices = monomials.variables(n, d), monomials.variables(d, d)
+    size = variables.shape[1]
     shares = (variables[:, None] == variables[None]).sum(axis=0) / d
-    rows = np.broadcast_to(np.arange(variables.shape[1]), (choices.shape[1], variables.shape[1])).ravel()
+    rows = np.broadcast_to(np.arange(size), (choices.shape[1], size)).ravel()
     columns = monomials.rank(variables[choices], n).ravel()
-    first = np.unique(rows * variables.shape[1] + columns, return_index=True)[1]
+    first = np.unique(rows * size + columns, return_index=True)[1]
     entries = shares[choices].prod(axis=0).ravel()
     return scipy.sparse.csc_array((entries[first], (rows[first], columns[first])))

@@ -1,27 +1,35 @@
-"""A copy of a user's function that jets can pass through.
+"""A copy of a user's function that traced numbers can pass through.
 
 `math.sin`, `np.zeros(n)` and `np.linalg.solve` all insist on floats. The copy shares the function's code,
-but finds stand-ins for those in its globals and closure. The original is never touched.
+but finds stand-ins for those in its globals, closure and arguments. It also shares the function's containers
+and objects, so call it inside a `KeptState`.
 """
 
 import math
-import sysconfig
 from collections.abc import Callable, Collection
 from functools import partial, reduce
+from operator import methodcaller
 from types import CellType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import scipy.special
 
 from .._algebra.arrays import Array
-from .jet import Jet
+from .number import ELEMENTARY, Traced
+from .user_code import is_cached_function, is_users, names_in
 
-_LIBRARY_FOLDERS = ("<frozen", *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")))
+# Methods of `Traced` that stand in for the library functions of the same name.
+_METHODS = (
+    *("sqrt", "log2", "log10", "fabs", "radians", "degrees", "deg2rad", "rad2deg"),
+    *("arctan2", "hypot", "copysign", "logaddexp"),
+)
 
 
 def tolerant_copy(function: Any) -> Any:
+    """A version of a function, or of its `params`, that works on any `Traced` number."""
     return _Copier().adapt(function)
 
 
@@ -35,31 +43,43 @@ class _Copier:
         if scipy.sparse.issparse(value):
             return _SparseView(value)
         if type(value) is dict:
-            return {key: _SparseView(entry) if scipy.sparse.issparse(entry) else entry for key, entry in value.items()}
+            return {key: self._adapt_entry(entry) for key, entry in value.items()}
         if isinstance(value, ModuleType) or _is_users_object(value):
             return _View(value, self)
         if isinstance(value, partial):
             return partial(self.adapt(value.func), *value.args, **value.keywords)
         if isinstance(value, MethodType):
             return MethodType(self.adapt(value.__func__), self.adapt(value.__self__))
-        if _is_users_function(value):
+        if is_cached_function(value):
+            return self.adapt(value.__wrapped__)
+        if isinstance(value, FunctionType) and is_users(value):
             return self._copies.get(id(value)) or self._copy(value)
         return value
+
+    def _adapt_entry(self, entry: Any) -> Any:
+        """Containers are left alone, since they may hold themselves."""
+        return self.adapt(entry) if callable(entry) or scipy.sparse.issparse(entry) else entry
 
     def _copy(self, function: FunctionType) -> FunctionType:
         namespace = dict(function.__globals__)
         cells = tuple(CellType() for _ in function.__closure__ or ())
-        copy = FunctionType(function.__code__, namespace, function.__name__, function.__defaults__, cells)
-        copy.__kwdefaults__, self._copies[id(function)] = function.__kwdefaults__, copy
+        copy = FunctionType(function.__code__, namespace, function.__name__, None, cells)
+        self._copies[id(function)] = copy  # Before its parts, which may lead back to it.
+        vars(copy).update(vars(function))
+        copy.__defaults__ = tuple(map(self.adapt, function.__defaults__ or ()))
+        copy.__kwdefaults__ = self.adapt(function.__kwdefaults__)
         for cell, original in zip(cells, function.__closure__ or ()):
             cell.cell_contents = self.adapt(original.cell_contents)
-        for name in _names(function.__code__) & namespace.keys():
+        for name in names_in(function.__code__) & namespace.keys():
             namespace[name] = self.adapt(namespace[name])
         return copy
 
 
 class _View:
-    """A module or one of the user's objects, whose attributes are adapted as they are read."""
+    """A module or one of the user's objects, whose attributes are adapted as they are read.
+
+    What is assigned to it stays in the view.
+    """
 
     def __init__(self, original: Any, copier: _Copier) -> None:
         self.__original, self.__copier = original, copier
@@ -92,49 +112,57 @@ class _SparseView:
 
 
 def _is_users_object(value: Any) -> bool:
-    methods = (member for member in vars(type(value)).values() if isinstance(member, FunctionType))
-    return not isinstance(value, Collection) and any(map(_is_users_function, methods)) and not isinstance(value, Jet)
+    if isinstance(value, Collection | Traced):
+        return False
+    members = (member for base in type(value).__mro__ for member in vars(base).values())
+    return is_users(type(value)) and any(isinstance(member, FunctionType) for member in members)
 
 
-def _is_users_function(value: Any) -> bool:
-    is_function = isinstance(value, FunctionType)
-    return is_function and not value.__code__.co_filename.startswith(_LIBRARY_FOLDERS)
-
-
-def _names(code: Any) -> set[str]:
-    return set(code.co_names).union(*(_names(inner) for inner in code.co_consts if hasattr(inner, "co_names")))
-
-
-def _first_jet(*values: Any) -> Jet | None:
-    arrays = (np.asarray(value) for value in values)
-    return next((x for array in arrays if array.dtype == object for x in array.flat if isinstance(x, Jet)), None)
+def _first_traced(*values: Any) -> Traced | None:
+    for array in map(np.asarray, values):
+        if array.dtype == object:
+            for entry in array.flat:
+                if isinstance(entry, Traced):
+                    return entry
+    return None
 
 
 def _plain(value: Any) -> Any:
     """An array of objects that are all floats, as floats."""
-    return value.astype(float) if isinstance(value, np.ndarray) and value.dtype == object else value
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return value.astype(float)
+    return value
 
 
-def _unless_plain(original: Callable[..., Any], for_jets: Callable[..., Any]) -> Callable[..., Any]:
+def _unless_plain(original: Callable[..., Any], for_traced: Callable[..., Any]) -> Callable[..., Any]:
     def standin(*args: Any, **kwargs: Any) -> Any:
-        return original(*map(_plain, args), **kwargs) if _first_jet(*args) is None else for_jets(*args, **kwargs)
+        if _first_traced(*args) is None:
+            return original(*map(_plain, args), **kwargs)
+        return for_traced(*args, **kwargs)
 
     return standin
 
 
-def _elementwise(method: Callable[..., Jet]) -> Callable[..., Any]:
-    def apply(first: Any, *rest: Any) -> Any:
-        zero = _first_jet(first, *rest) * 0.0  # type: ignore[operator]
-        return np.frompyfunc(lambda x, *others: method(zero + x, *others), 1 + len(rest), 1)(first, *rest)
+def _elementwise(name: str) -> Callable[..., Any]:
+    """The function of this name, on arrays in which traced numbers and constants are mixed."""
 
-    return apply
+    def on_arrays(*arrays: Any) -> Any:
+        traced: Any = _first_traced(*arrays)
+
+        def on_entries(first: Any, *rest: Any) -> Any:
+            method = methodcaller("apply", name) if name in ELEMENTARY else methodcaller(name, *rest)
+            return method(traced.lift(first))
+
+        return np.frompyfunc(on_entries, len(arrays), 1)(*arrays)
+
+    return on_arrays
 
 
 def _roomy(original: Callable[..., Array]) -> Callable[..., Array]:
-    """A maker of arrays whose entries may later be set to jets."""
+    """A maker of arrays whose entries may later be set to traced numbers."""
 
     def make(*args: Any, **kwargs: Any) -> Array:
-        if _first_jet(*args[:1]) is not None:
+        if _first_traced(*args[:1]) is not None:
             args = tuple(arg for arg in args if arg is not float and arg is not np.float64)
             kwargs.pop("dtype", None)
         array = original(*args, **kwargs)
@@ -148,7 +176,8 @@ def _solve(matrix: Any, right: Any) -> Array:
     n, right = len(matrix), np.asarray(right, object)
     rows = np.column_stack([np.asarray(matrix, object), right])
     for k in range(n):
-        pivot = k + int(np.argmax([abs(entry.value if isinstance(entry, Jet) else entry) for entry in rows[k:, k]]))
+        sizes = [abs(entry.value if isinstance(entry, Traced) else entry) for entry in rows[k:, k]]
+        pivot = k + int(np.argmax(sizes))
         rows[[k, pivot]] = rows[[pivot, k]]
         rows[k, k:] = rows[k, k:] * (1 / rows[k, k])
         others = np.arange(n) != k
@@ -157,18 +186,17 @@ def _solve(matrix: Any, right: Any) -> Array:
 
 
 def _standins() -> dict[int, Callable[..., Any]]:
-    for_jets: dict[Any, Callable[..., Any]] = {math.pow: pow}
-    for name in dir(Jet):
-        if not name.startswith("_") and callable(method := getattr(Jet, name)):
-            for original in (getattr(np, name, None), getattr(math, name.replace("arc", "a"), None)):
-                if original is not None:
-                    for_jets[original] = _elementwise(method)
-    for_jets[math.hypot] = lambda *sides: reduce(_elementwise(Jet.hypot), sides)
-    for_jets[math.copysign] = lambda size, sign: abs(size) if sign >= 0 else -abs(size)
+    """Each stand-in, by the id of the function that it stands for."""
+    for_traced: dict[Any, Callable[..., Any]] = {math.pow: pow}
+    for name in (*ELEMENTARY, *_METHODS):
+        for library, its_name in ((np, name), (scipy.special, name), (math, name.replace("arc", "a"))):
+            if hasattr(library, its_name):
+                for_traced[getattr(library, its_name)] = _elementwise(name)
+    for_traced[math.hypot] = lambda *sides: reduce(_elementwise("hypot"), sides)
     for linalg in (np.linalg, scipy.linalg):
-        for_jets[linalg.solve] = _solve
-        for_jets[linalg.inv] = lambda matrix: _solve(matrix, np.eye(len(matrix)))
-    table = {id(original): _unless_plain(original, standin) for original, standin in for_jets.items()}
+        for_traced[linalg.solve] = _solve
+        for_traced[linalg.inv] = lambda matrix: _solve(matrix, np.eye(len(matrix)))
+    table = {id(original): _unless_plain(original, standin) for original, standin in for_traced.items()}
     makers = (np.zeros, np.ones, np.empty, np.full, np.eye, np.identity, np.array, np.asarray)
     return table | {id(maker): _roomy(maker) for maker in makers}
 

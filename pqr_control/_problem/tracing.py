@@ -1,0 +1,91 @@
+"""A python-control system on arrays of traced numbers, which python-control's own code would refuse."""
+
+from collections.abc import Callable, Mapping
+from copy import copy
+from typing import Any
+
+import control
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._tracing.kept_state import KeptState
+from .._tracing.standins import tolerant_copy
+from .plant import PolynomialSystem
+
+Adapter = Callable[[Any], Any]
+
+
+def kept_state(sys: Any, params: Mapping[str, Any] | None) -> KeptState:
+    """A record of what the system's functions keep between calls."""
+    return KeptState(sys, params)
+
+
+def traceable_updates(sys: Any, params: Mapping[str, Any] | None) -> list[Callable[..., Array]]:
+    """The update as a function of (x, u) stacked, and optionally t: first as it is written, and then with stand-ins.
+
+    They take any kind of `Traced` number. Call them inside the system's `kept_state`.
+    """
+
+    def version(adapt: Adapter) -> Callable[..., Array]:
+        def update(w: Array, t: Any = 0) -> Array:
+            return _Evaluator(t, adapt).update(sys, w[: sys.nstates], w[sys.nstates :], dict(params or {}))
+
+        return update
+
+    return [version(lambda function: function), version(tolerant_copy)]
+
+
+class _Evaluator:
+    """Evaluates systems at time `t`, passing the user's functions and their params through `adapt`."""
+
+    def __init__(self, t: Any, adapt: Adapter) -> None:
+        self.t, self.adapt = t, adapt
+
+    def update(self, sys: Any, x: Array, u: Array, params: dict[str, Any]) -> Array:
+        if isinstance(sys, control.StateSpace):
+            return sys.A @ x + sys.B @ u
+        if isinstance(sys, PolynomialSystem):
+            return _polynomial_update(sys, np.concatenate([x, u]))
+        params = sys.params | params
+        if not isinstance(sys, control.InterconnectedSystem):
+            return self._call(sys.updfcn, x, u, params)
+        parts = _parts(sys, x, self._inner_inputs(sys, x, u, params))
+        return np.concatenate([self.update(part, xk, uk, params) for part, xk, uk in parts if part.nstates])
+
+    def output(self, sys: Any, x: Array, u: Array, params: dict[str, Any]) -> Array:
+        if isinstance(sys, control.StateSpace):
+            return sys.C @ x + sys.D @ u
+        if sys.outfcn is None:
+            return x
+        params = sys.params | params
+        if not isinstance(sys, control.InterconnectedSystem):
+            return self._call(sys.outfcn, x, u, params)
+        inputs = self._inner_inputs(sys, x, u, params)
+        return sys.output_map @ np.concatenate([self._inner_outputs(sys, x, inputs, params), inputs])
+
+    def _call(self, function: Any, x: Array, u: Array, params: dict[str, Any]) -> Array:
+        return np.ravel(self.adapt(function)(self.t, copy(x), copy(u), self.adapt(params)))
+
+    def _inner_inputs(self, sys: Any, x: Array, u: Array, params: dict[str, Any]) -> Array:
+        # With no algebraic loop, a signal has passed through every subsystem after this many rounds.
+        inputs = sys.input_map @ u
+        for _ in sys.syslist:
+            inputs = sys.connect_map @ self._inner_outputs(sys, x, inputs, params) + sys.input_map @ u
+        return inputs
+
+    def _inner_outputs(self, sys: Any, x: Array, inputs: Array, params: dict[str, Any]) -> Array:
+        return np.concatenate([self.output(part, xk, uk, params) for part, xk, uk in _parts(sys, x, inputs)])
+
+
+def _parts(sys: Any, x: Array, inputs: Array) -> list[tuple[Any, Array, Array]]:
+    """Each subsystem, with its own states and inputs."""
+    states = np.split(x, np.cumsum([part.nstates for part in sys.syslist]))
+    signals = np.split(inputs, np.cumsum([part.ninputs for part in sys.syslist]))
+    return list(zip(sys.syslist, states, signals))
+
+
+def _polynomial_update(sys: PolynomialSystem, w: Array) -> Array:
+    force = np.zeros(sys.nstates, object)
+    for row, coefficient, variables in sys._terms.to_list():
+        force[row] += coefficient * np.prod(w[variables])
+    return force if sys._mass is None else sys._mass.inverse @ force

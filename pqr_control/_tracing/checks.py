@@ -1,0 +1,107 @@
+"""What both routes to an expansion share: their result, their messages, and the check against plain calls."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._algebra.arrays import Array
+from .._algebra.formula import formula
+from .._algebra.terms import Terms
+from .line import SIGNIFICANT, Line
+from .sampling import Sampler, power_of_two
+
+_CHECKS = 4
+# A branch this near, against the variable's size or 1, gets a warning.
+NARROW = 1e-3
+
+
+class NotSmoothError(ValueError):
+    """The function has no Taylor expansion at the point."""
+
+
+class Series(NamedTuple):
+    """An expansion, with what the user must be told about it."""
+
+    value: Array
+    terms: Terms  # of degree one and up
+    kinks: dict[int, str]  # by output
+    doubts: list[str]
+
+
+class Labels(NamedTuple):
+    """The names of the outputs and the variables, and the messages that use them."""
+
+    rows: Sequence[str]
+    variables: Sequence[str]
+
+    def kink(self, row: int, monomial: Sequence[int], jump: float) -> str:
+        what = f"its coefficient of {formula([(1.0, monomial)], self.variables)}" if monomial else "its value"
+        return (
+            f"the equation of {self.rows[row]} has a kink at this point: {what} jumps by {abs(jump):.4g} from one "
+            "side to the other"
+        )
+
+    def narrow_branch(self, j: int, distance: float) -> str:
+        return (
+            f"the function takes another branch only {distance:.2g} away in {self.variables[j]}, and the expansion "
+            "ignores one of the two. If the branch guards a division by zero, write the smooth form."
+        )
+
+
+def is_narrow(distance: float, coordinate: float) -> bool:
+    return distance <= NARROW * (abs(coordinate) or 1.0)
+
+
+def random_directions(radii: Array) -> Array:
+    """A few, with so few binary digits that steps along them are exact."""
+    odd_numbers = 2 * np.random.default_rng(1).integers(-8, 8, (_CHECKS, len(radii))) + 1
+    return odd_numbers / 16 * radii
+
+
+def along(terms: Terms, direction: Array, degree: int) -> Array:
+    """[degree − 1, output]: the terms' coefficients in s on the line s·direction."""
+    totals = np.zeros((degree, terms.nrows))
+    for d, (rows, indices, coefficients) in terms.groups.items():
+        np.add.at(totals[d - 1], rows, coefficients * direction[indices].prod(axis=1))
+    return totals
+
+
+def misfit(line: Line, predicted: Array, errors: Array | float = 0.0) -> Array:
+    """For each output, the share by which the line contradicts these coefficients, or 0 if it does not."""
+    powers = line.lengths ** np.arange(1.0, len(predicted) + 1)[:, None]
+    measured = line.coefficients[1:]
+    size = (np.maximum(np.abs(predicted), np.abs(measured)) * powers).max(axis=0)
+    gaps = np.abs(predicted - measured) * powers
+    is_wrong = (gaps > SIGNIFICANT * (line.errors[1:] + errors) * powers + 1e-9 * size).any(axis=0)
+    return np.where(is_wrong, gaps.max(axis=0) / size, 0.0)
+
+
+def misfit_across(sampler: Sampler, directions: Array, terms: Terms, errors: Terms | None = None) -> Array:
+    """The worst `misfit` of each output on these lines. It is 1 where a line is too rough to bear the terms out."""
+    worst = np.zeros(terms.nrows)
+    for direction in directions:
+        line = sampler.line(direction)
+        allowed = 0.0 if errors is None else along(errors, np.abs(direction), sampler.degree)
+        shares = misfit(line, along(terms, direction, sampler.degree), allowed)
+        if not line.is_found.all():
+            shares[~line.is_found & ~_remainder_vanishes(terms, sampler, direction)] = 1.0
+        worst = np.maximum(worst, shares)
+    return worst
+
+
+def _remainder_vanishes(terms: Terms, sampler: Sampler, direction: Array) -> Array:
+    """Whether what the terms leave falls faster than their highest power, as it does for |x|^1.5 at degree 1."""
+    steps = direction[:, None] * [1e-1, -1e-1, 1e-2, -1e-2]
+    values = np.array([sampler.function(step) for step in steps.T]).T - sampler.centre[:, None]
+    far, near = np.abs(values - terms(steps)).reshape(-1, 2, 2).max(axis=2).T
+    return near <= far * 0.1 ** (sampler.degree + 0.4)
+
+
+def balanced_signs(count: int, least: int = 1) -> Array:
+    """Rows of `count` signs. Taken with their negatives, they hold all patterns of any three columns equally often."""
+    size = max(int(power_of_two(count)), min(2 ** (count - 1), 16), least)
+    # In Sylvester's Hadamard matrix the columns 0, 1, 2, 4, … are independent, so they come first.
+    columns = sorted(range(size), key=int.bit_count)[:count]
+    return scipy.linalg.hadamard(size)[:, columns]
