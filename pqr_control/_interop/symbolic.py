@@ -61,6 +61,11 @@ def from_sympy(
     PolynomialSystem
         The model, in deviations from the equilibrium.
 
+    See Also
+    --------
+    cost_from_sympy : The cost, from an expression in the same variables.
+    from_nlsys : The same model, from a python-control system.
+
     Examples
     --------
     >>> import sympy
@@ -114,6 +119,10 @@ def cost_from_sympy(
     dict
         ``Q``, ``R``, ``N`` and ``extra_cost``, for ``pqr(sys, **result)``.
 
+    See Also
+    --------
+    from_sympy : The plant, from expressions in the same variables.
+
     Examples
     --------
     >>> import sympy
@@ -122,27 +131,42 @@ def cost_from_sympy(
     [(3.0, [0, 0, 0, 0], [])]
     """
     source = _Source(states, inputs, params, xeq, ueq)
-    n, size = source.n, len(source.labels)
-    if len(expressions := _listed(cost, "cost")) != 1:
+    n, expressions = source.n, _listed(cost, "cost")
+    if len(expressions) != 1:
         raise ControlDimension(f"cost must be one expression, not {len(expressions)}")
-    value, terms = source.expand(expressions, "cost", ["the cost"], degree and arguments.as_degree(degree) + 1)
-    weight, extra = np.zeros((size, size)), []
+    cost_degree = None if degree is None else arguments.as_degree(degree) + 1
+    value, terms = source.expand(expressions, "cost", ["the cost"], cost_degree)
+    weight, extra = _split_cost(terms, n)
+    _check_minimum(value[0], terms, weight, source)
+    return {"Q": weight[:n, :n], "R": weight[n:, n:], "N": weight[:n, n:], "extra_cost": extra}
+
+
+def _split_cost(terms: Terms, n: int) -> tuple[Array, list[Any]]:
+    """The symmetric weight of the quadratic terms, and the higher terms as `extra_cost` takes them."""
+    weight, extra = np.zeros((terms.nvariables, terms.nvariables)), []
     for _, coefficient, variables in terms.to_list():
         if len(variables) == 2:
             weight[variables[0], variables[1]] += coefficient / 2
             weight[variables[1], variables[0]] += coefficient / 2
         elif len(variables) > 2:
-            extra.append((coefficient, [j for j in variables if j < n], [j - n for j in variables if j >= n]))
+            state_indices = [j for j in variables if j < n]
+            input_indices = [j - n for j in variables if j >= n]
+            extra.append((coefficient, state_indices, input_indices))
+    return weight, extra
+
+
+def _check_minimum(value: float, terms: Terms, weight: Array, source: "_Source") -> None:
     # The rounding of the operating point leaves this much of a slope and a value.
     slack = np.abs(weight) @ (1e-8 * np.abs(source.point))
     slopes = terms.linear_part()[0]
-    for j in np.flatnonzero(np.abs(slopes) > slack):
+    is_sloped = np.abs(slopes) > slack
+    if is_sloped.any():
+        j = int(is_sloped.argmax())
         raise ValueError(
             f"cost has the linear term {slopes[j]:.4g}·{source.labels[j]}; it must be least at the operating point"
         )
-    if abs(value[0]) > 1e-6 * slack @ np.abs(source.point):
-        raise ValueError(f"cost is {value[0]:.4g} at the operating point; subtract that constant")
-    return {"Q": weight[:n, :n], "R": weight[n:, n:], "N": weight[:n, n:], "extra_cost": extra}
+    if abs(value) > 1e-6 * slack @ np.abs(source.point):
+        raise ValueError(f"cost is {value:.4g} at the operating point; subtract that constant")
 
 
 def to_sympy(polynomial: Polynomial, states: Iterable[Any] | None = None) -> Any:
@@ -160,6 +184,13 @@ def to_sympy(polynomial: Polynomial, states: Iterable[Any] | None = None) -> Any
     Matrix or expression
         A column for a law, and a single expression for a value function. A coefficient that should be
         zero may come out as a rounding error instead.
+
+    Examples
+    --------
+    >>> import sympy
+    >>> from pqr_control import pqr
+    >>> to_sympy(pqr(0, 1, 4, 1, degree=1).law, [sympy.Symbol("x")]).evalf(3)
+    Matrix([[-2.0*x]])
     """
     sympy = require("sympy", "sympy")
     if not isinstance(polynomial, Polynomial):
@@ -219,29 +250,38 @@ class _Source:
                 f"{name} depends on {sorted(map(str, unknown))}; give their values in params, or list them as variables"
             )
         # x**2.0 is a square.
-        powers = (p for p in expression.atoms(self.sympy.Pow) if p.exp.is_Float and float(p.exp).is_integer())
-        return expression.replace(set(powers).__contains__, lambda p: p.base ** int(p.exp))
+        return expression.replace(_is_whole_float_power, lambda power: power.base ** int(power.exp))
 
     def expand(self, expressions: list[Any], name: str, rows: list[str], degree: int | None) -> tuple[Array, Terms]:
         """The values at the operating point, and the terms in deviations from it."""
-        sympy, size = self.sympy, len(self.symbols)
         expressions = [self.substitute(expression, name) for expression in expressions]
-        degree = None if degree is None else arguments.as_degree(degree)
+        if degree is not None:
+            degree = arguments.as_degree(degree)
         is_polynomial = [bool(expression.is_polynomial(*self.symbols)) for expression in expressions]
         if all(is_polynomial):
-            shift = {s: s + sympy.Rational(value) for s, value in zip(self.symbols, self.point.tolist()) if value}
-            listed = [
-                (row, *term) for row, e in enumerate(expressions) for term in self._monomials(e.xreplace(shift), name)
-            ]
-            terms = Terms.from_list(listed, len(rows), size)
-            return terms.of_degree(0, 0)(np.zeros(size)), terms.of_degree(1, degree or max(terms.groups, default=1))
+            return self._shift_polynomials(expressions, name, degree)
         if degree is None:
-            raise ValueError(
-                f"{name} is not polynomial for {rows[is_polynomial.index(False)]}; pass degree= to expand it"
-            )
+            row = rows[is_polynomial.index(False)]
+            raise ValueError(f"{name} is not polynomial for {row}; pass degree= to expand it")
+        return self._expand_as_code(expressions, name, rows, degree)
+
+    def _shift_polynomials(self, expressions: list[Any], name: str, degree: int | None) -> tuple[Array, Terms]:
+        # Rational numbers keep the shift free of rounding.
+        coordinates = zip(self.symbols, self.point.tolist())
+        shift = {symbol: symbol + self.sympy.Rational(value) for symbol, value in coordinates if value}
+        listed = []
+        for row, expression in enumerate(expressions):
+            for coefficient, variables in self._monomials(expression.xreplace(shift), name):
+                listed.append((row, coefficient, variables))
+        terms = Terms.from_list(listed, len(expressions), len(self.symbols))
+        values = terms.of_degree(0, 0)(np.zeros(len(self.symbols)))
+        return values, terms.of_degree(1, degree or max(terms.groups, default=1))
+
+    def _expand_as_code(self, expressions: list[Any], name: str, rows: list[str], degree: int) -> tuple[Array, Terms]:
+        """Jets through compiled expressions are far quicker than SymPy's own derivatives."""
 
         def compiled(*modules: str) -> Callable[[Array], Any]:
-            return sympy.lambdify([self.symbols], expressions, list(modules), cse=True)
+            return self.sympy.lambdify([self.symbols], expressions, list(modules), cse=True)
 
         def for_jets() -> Iterator[Callable[[Array], Any]]:
             with suppress(NotImplementedError):  # A function that the math module lacks.
@@ -256,6 +296,10 @@ class _Source:
         present = [j for j, symbol in enumerate(self.symbols) if symbol in expression.free_symbols] or [0]
         for powers, coefficient in self.sympy.Poly(expression, *(self.symbols[j] for j in present)).terms():
             yield arguments.real_array(complex(coefficient), name).item(), np.repeat(present, powers).tolist()
+
+
+def _is_whole_float_power(expression: Any) -> bool:
+    return bool(expression.is_Pow and expression.exp.is_Float and float(expression.exp).is_integer())
 
 
 def _listed(items: Any, name: str) -> list[Any]:

@@ -48,6 +48,12 @@ class Fit(NamedTuple):
     def is_usable(self) -> Array:
         return self.is_resolved | self.is_noisy
 
+    @property
+    def curvature(self) -> Array:
+        """The size of the largest nonlinear term at the end of the line."""
+        powers = self.length ** np.arange(float(len(self.coefficients)))[:, None]
+        return np.abs(self.coefficients * powers)[2:].max(axis=0, initial=0.0)
+
 
 class _Rule(NamedTuple):
     nodes: Array
@@ -77,7 +83,9 @@ def _basis_at(places: Array, span: tuple[float, float], size: int) -> Array:
     return chebyshev.chebvander(2 * (places - start) / (stop - start) - 1, size - 1)
 
 
-def fit(curve: Curve, span: tuple[float, float], length: float, degree: int, resolution: float) -> Fit | None:
+def fit(
+    curve: Curve, span: tuple[float, float], length: float, degree: int, resolution: float, known_noise: Array | float
+) -> Fit | None:
     """The fit over span·length, or None if that leaves the domain. Steps below `resolution` are not exact."""
     rule = _rule(span, degree)
     samples = curve(rule.nodes * length)
@@ -98,8 +106,8 @@ def fit(curve: Curve, span: tuple[float, float], length: float, degree: int, res
     holds_inside = (misses <= allowed_miss).all(axis=0)
 
     is_noisy = is_rough & (tail <= _LOUDEST_NOISE * variation)
-    if is_noisy.any():
-        is_noisy &= tail <= 10 * _flank_noise(curve, span, length, degree)
+    if (is_noisy & (tail > 10 * known_noise)).any():
+        is_noisy &= tail <= 10 * np.maximum(known_noise, _flank_noise(curve, span, length, degree))
 
     # What is left past the last significant coefficient is noise, which derivatives would magnify.
     residual = np.maximum(tail, rounding)
@@ -121,19 +129,3 @@ def _flank_noise(curve: Curve, span: tuple[float, float], length: float, degree:
             samples = curve(rule.nodes * length)
             tails.append(np.abs(rule.to_series[-_TAIL:] @ (samples - samples[0])).max(axis=0))
     return np.nan_to_num(np.max(tails, axis=0))
-
-
-def count_breaks(curve: Curve, distance: float) -> Array:
-    """The most kinks or jumps that each output shows in windows of some multiples of `distance`."""
-    counts = []
-    for width in distance * 4.0 ** np.arange(1, 6):
-        samples = curve(np.linspace(-width, width, 129))
-        # High differences remove the smooth part, and leave a short burst at each break.
-        bursts = np.abs(np.diff(samples, 4, axis=0))
-        if np.isnan(bursts).all():
-            break
-        background = np.nanquantile(bursts, 0.25, axis=0) + 100 * _EPSILON * np.nanmax(np.abs(samples), axis=0)
-        is_burst = bursts > 1000 * background
-        starts = is_burst[2:] & ~is_burst[1:-1] & ~is_burst[:-2]
-        counts.append(starts.sum(axis=0))
-    return np.max(counts, axis=0) if counts else np.zeros(samples.shape[1], int)

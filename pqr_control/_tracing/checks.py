@@ -54,6 +54,13 @@ def is_narrow(distance: float, coordinate: float) -> bool:
     return distance <= NARROW * (abs(coordinate) or 1.0)
 
 
+def cuts_short(distance: float, sampler: Sampler, j: int) -> bool:
+    """Whether a branch this far along an axis leaves the expansion too small a range to be of use."""
+    # If plain calls are smooth well past the branch, its two sides are the same function.
+    is_a_break = sampler.radii[j] < 4 * distance
+    return is_a_break and is_narrow(distance, sampler.point[j]) and not sampler.axes[j].shows_its_scale
+
+
 def random_directions(radii: Array) -> Array:
     """A few, with so few binary digits that steps along them are exact."""
     odd_numbers = 2 * np.random.default_rng(1).integers(-8, 8, (_CHECKS, len(radii))) + 1

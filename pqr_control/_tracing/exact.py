@@ -28,20 +28,25 @@ def from_jets(function: Callable[[Array], Any], sampler: Sampler, labels: Labels
     sides = _trace_sides(function, sampler)
     if sides is None:
         return None
+    distances = np.min([side.expansion.branch_distances for side in sides], axis=0)
+    branching = np.flatnonzero(np.isfinite(distances)).tolist()
+    for j in branching:
+        # Jets see only one cell of a table, and only the first pass of a solver that starts at its answer.
+        sampler.survey(j)
+        if sampler.tabulated_outputs(j, distances[j]).any():
+            return None
+    if len(sides) > 1:
+        for j in sides[0].expansion.tied_variables:
+            sampler.survey(j)
     kinks = _find_kinks(sides, sampler, labels)
     terms = sides[0].terms.of_degree(1, sampler.degree)
     if kinks:
         is_confirmed = all(_holds_on_its_side(side, sampler) for side in sides[:4])
     else:
         is_confirmed = _holds_all_round(terms, sampler)
-    distances = np.min([side.expansion.branch_distances for side in sides], axis=0)
-    if not is_confirmed or _looks_up_a_table(distances, sampler):
+    if not is_confirmed:
         return None
-    doubts = []
-    for j, distance in enumerate(distances):
-        # If plain calls are smooth well past the branch, its two sides are the same function.
-        if checks.is_narrow(distance, sampler.point[j]) and sampler.radii[j] < 4 * distance:
-            doubts.append(labels.narrow_branch(j, distance))
+    doubts = [labels.narrow_branch(j, distances[j]) for j in branching if checks.cuts_short(distances[j], sampler, j)]
     return Series(sampler.centre, terms, kinks, doubts[:1])
 
 
@@ -75,7 +80,8 @@ def _trace_sides(function: Callable[[Array], Any], sampler: Sampler) -> list[_Si
         return None
     if not first.expansion.decisions:
         return [first]
-    tied, sides = sorted(first.expansion.tied_variables), {}
+    tied = sorted(first.expansion.tied_variables)
+    sides: dict[tuple[int, ...], Array] = {}
     for signs in checks.balanced_signs(len(tied), 16):
         direction = rng.choice([-1, 1], len(sampler.radii)) * rng.uniform(0.1, 1, len(sampler.radii)) * sampler.radii
         direction[tied] = np.abs(direction[tied]) * signs
@@ -105,7 +111,7 @@ def _find_kinks(sides: list[_Side], sampler: Sampler, labels: Labels) -> dict[in
             continue
         # A coefficient that should be zero is all rounding, so judge it against those of the same variables too.
         is_beside = [other_row == row and (not key or set(other) <= set(key)) for other_row, other in places]
-        is_seen = len(key) <= 1 and row in sampler.kinks
+        is_seen = len(set(key)) == 1 and sampler.axes[key[0]].jumps[len(key), row] != 0
         if is_seen or jumps[k] * units[k] > _ROUNDING * (sizes * units)[is_beside].max():
             kinks[row] = labels.kink(row, key, jumps[k])
     return kinks
@@ -119,15 +125,11 @@ def _holds_on_its_side(side: _Side, sampler: Sampler) -> bool:
 
 
 def _holds_all_round(terms: Terms, sampler: Sampler) -> bool:
-    for axis, direction in zip(sampler.axes, np.eye(len(sampler.axes))):
-        if checks.misfit(axis, checks.along(terms, direction, sampler.degree)).any():
-            return False
+    for j, direction in enumerate(np.eye(len(sampler.axes))):
+        predicted = checks.along(terms, direction, sampler.degree)
+        if checks.misfit(sampler.axes[j], predicted).any():
+            sampler.survey(j)  # The first fit may be the one that is wrong.
+            if checks.misfit(sampler.axes[j], predicted).any():
+                return False
     is_wrong = checks.misfit_across(sampler, checks.random_directions(sampler.radii), terms).any()
     return not is_wrong and not sampler.kinks
-
-
-def _looks_up_a_table(distances: Array, sampler: Sampler) -> bool:
-    """Jets would see only one cell of it."""
-    return any(
-        sampler.tabulated_outputs(j, distances[j]).any() for j in np.flatnonzero(np.isfinite(distances)).tolist()
-    )

@@ -21,7 +21,8 @@ def from_samples(sampler: Sampler, labels: Labels) -> Series:
     _check_domain(sampler, labels)
     if sampler.kinks:
         return Series(sampler.centre, Terms([], len(sampler.centre), len(sampler.point)), _kinks(sampler, labels), [])
-    sampler.survey()
+    for j in range(len(sampler.point)):
+        sampler.survey(j)
     terms, errors = _expand_at_all_scales(sampler).as_terms(len(sampler.point))
     misfits = checks.misfit_across(sampler, checks.random_directions(sampler.radii), terms, errors)
     if sampler.kinks:
@@ -35,7 +36,7 @@ def _check_domain(sampler: Sampler, labels: Labels) -> None:
         if axis.is_defined:
             continue
         step = 1e-9 * (abs(sampler.point[j]) or 1.0)
-        either_side = sampler.ladder(np.eye(len(sampler.point))[j]).curve(np.array([-step, step]))
+        either_side = sampler.ladder(np.eye(len(sampler.point))[j], stops_outside=False).curve(np.array([-step, step]))
         row = int(np.argmin(np.isfinite(either_side).all(axis=0)))
         raise NotSmoothError(
             f"the equation of {labels.rows[row]} is not defined on both sides of this point in {labels.variables[j]}, "
@@ -77,21 +78,18 @@ def _misses_terms_far_out(estimate: Estimate, sampler: Sampler) -> bool:
 
 def _judge(terms: Terms, errors: Terms, misfits: Array, sampler: Sampler, labels: Labels) -> list[str]:
     """Refuse a fit that is wrong, and give the doubts about one that is not."""
-    shares = _relative_errors(terms, errors, sampler.radii)
-    if shares.max() > _WRONG or misfits.max() > _DOUBTFUL:
-        unexplained = np.maximum(shares, misfits)
-        if unexplained.max() > _WRONG:
-            raise NotSmoothError(
-                f"the equation of {labels.rows[unexplained.argmax()]} is not smooth enough at this point to expand to "
-                f"degree {sampler.degree}: the best fit leaves {min(unexplained.max(), 1):.2g} of its size unexplained. "
-                + _ROUGH_CAUSES
-            )
-        shares = unexplained
+    shares = np.maximum(_relative_errors(terms, errors, sampler.radii), misfits)
+    row, share = labels.rows[int(shares.argmax())], shares.max()
+    if share > _WRONG:
+        raise NotSmoothError(
+            f"the equation of {row} is not smooth enough at this point to expand to degree {sampler.degree}: "
+            f"the best fit leaves {min(share, 1):.2g} of its size unexplained. {_ROUGH_CAUSES}"
+        )
     doubts = _doubts_about_breaks(sampler, labels)[:1]
-    if shares.max() > _DOUBTFUL:
+    if share > _DOUBTFUL:
         doubts.append(
-            f"the equation of {labels.rows[shares.argmax()]} had to be fitted to samples, and its coefficients may be "
-            f"off by {shares.max():.0e} of the largest. " + _ROUGH_CAUSES
+            f"the equation of {row} had to be fitted to samples, and its coefficients may be off by {share:.0e} "
+            f"of the largest. {_ROUGH_CAUSES}"
         )
     return doubts
 
@@ -99,17 +97,21 @@ def _judge(terms: Terms, errors: Terms, misfits: Array, sampler: Sampler, labels
 def _doubts_about_breaks(sampler: Sampler, labels: Labels) -> list[str]:
     doubts = []
     for j, axis in enumerate(sampler.axes):
-        if not axis.ends_abruptly.any():
+        has_piece = axis.pieces > 0
+        if not has_piece.any():
             continue
-        distance = max(axis.lengths[axis.ends_abruptly].min(), sampler.radii[j])
-        is_table = axis.ends_abruptly & sampler.tabulated_outputs(j, distance)
+        distance = axis.pieces[has_piece].min()
+        if axis.shows_its_scale and distance < sampler.radii[j] / 64:
+            continue  # The fit is of the curve that the pieces follow.
+        is_table = has_piece & sampler.tabulated_outputs(j, distance)
         if is_table.any():
+            row = labels.rows[int(is_table.argmax())]
             doubts.append(
-                f"the equation of {labels.rows[is_table.argmax()]} is made of pieces in {labels.variables[j]}, like a "
-                f"table. The expansion is that of one piece, which ends about {distance:.1g} away, and misses the "
-                "table's curvature. Fit a smooth formula to the table."
+                f"the equation of {row} is made of pieces in {labels.variables[j]}, like a table. The expansion is "
+                f"that of one piece, which ends about {distance:.1g} away. Fit a smooth formula to the table, or "
+                "tighten the tolerance of any solver inside the function."
             )
-        elif checks.is_narrow(distance, sampler.point[j]):
+        elif checks.cuts_short(distance, sampler, j):
             doubts.append(labels.narrow_branch(j, distance))
     return doubts
 

@@ -39,7 +39,7 @@ class KeptState:
         self._undos: list[Undo] = []
         self._written: set[Undo] = set()
         self._calls = 0
-        self._names: set[str] = set()
+        self.names: set[str] = set()  # of the globals and attributes that the user's functions mention
         self._modules: list[ModuleType] = []
         self._named_places: set[tuple[int, str]] = set()
         self._seen: dict[int, Any] = {}
@@ -47,7 +47,7 @@ class KeptState:
         while pending:
             self._walk(pending)
             # Of a module, only what the functions found so far can name.
-            pending = [value for module in self._modules for value in self._record_names(vars(module), self._names)]
+            pending = [value for module in self._modules for value in self._record_names(vars(module), self.names)]
 
     def __enter__(self) -> "KeptState":
         return self
@@ -111,7 +111,7 @@ class KeptState:
         if not is_users(function):
             return [getattr(function, "__wrapped__", None)]
         names = names_in(function.__code__)
-        self._names |= names
+        self.names |= names
         imported_inside = [sys.modules[name] for name in names if name in sys.modules]
         defaults = [function.__defaults__, function.__kwdefaults__]
         named_globals = self._record_names(function.__globals__, names)

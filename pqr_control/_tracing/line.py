@@ -16,6 +16,7 @@ from .chebyshev import AHEAD, BEHIND, WHOLE, Curve, Fit
 SIGNIFICANT = 10
 # A lone kink passes for noise on two rungs at most.
 _PERSISTENT = 3
+_PATIENT_RUNGS = 4
 
 
 @dataclass
@@ -27,13 +28,13 @@ class Line:
     jumps: Array  # from one side to the other
     lengths: Array  # over which each output was fitted
     noise: Array
-    ends_abruptly: Array  # at a kink just past its length
+    pieces: Array  # the length of a smooth piece round the point that ends in a break, or 0
     is_defined: bool = True  # on both sides of the point
 
     @classmethod
     def unknown(cls, degree: int, size: int, length: float) -> "Line":
         zeros = np.zeros((degree + 1, size))
-        return cls(zeros, zeros + np.inf, zeros.copy(), np.full(size, length), np.zeros(size), np.zeros(size, bool))
+        return cls(zeros, zeros + np.inf, zeros.copy(), np.full(size, length), np.zeros(size), np.zeros(size))
 
     @property
     def is_found(self) -> Array:
@@ -41,9 +42,16 @@ class Line:
 
     @property
     def is_curved(self) -> Array:
-        return (np.abs(self.coefficients) > SIGNIFICANT * self.errors)[2:].any(axis=0)
+        is_significant: Array = np.abs(self.coefficients) > SIGNIFICANT * self.errors
+        return np.any(is_significant[2:], axis=0)
 
-    def agrees_with(self, fit: Fit) -> Array:
+    @property
+    def shows_its_scale(self) -> bool:
+        """Whether an output bends visibly within its length, which is then natural to the variable, however short."""
+        sizes = np.abs(self.coefficients) * self.lengths ** np.arange(float(len(self.errors)))[:, None]
+        return bool((self.is_curved & (sizes[2:].max(axis=0, initial=0.0) > 0.01 * sizes[1])).any())
+
+    def agrees_with(self, fit: "Fit | Line") -> Array:
         return (np.abs(self.coefficients - fit.coefficients) <= SIGNIFICANT * (self.errors + fit.errors)).all(axis=0)
 
     def take(self, source: "Fit | Line", where: Array) -> None:
@@ -66,7 +74,7 @@ class Ladder:
     known_noise: Array | float = 0.0
 
     def fit(self, length: float, span: tuple[float, float] = WHOLE) -> Fit | None:
-        return chebyshev.fit(self.curve, span, length, self.degree, self.resolution)
+        return chebyshev.fit(self.curve, span, length, self.degree, self.resolution, self.known_noise)
 
     def measure(self, length: float) -> Line:
         """The line through the point, from `length` down."""
@@ -82,6 +90,9 @@ class Ladder:
     def _compare_sides(self, line: Line, may_kink: Array, length: float) -> None:
         ahead, behind = (self._measure_span(span, length)[0] for span in (AHEAD, BEHIND))
         jumps, errors = ahead.coefficients - behind.coefficients, ahead.errors + behind.errors
+        # A line that is curved and smooth at the point can rule out what the sides saw from farther away.
+        is_ruled_out = (line.is_curved & (np.abs(jumps) > 1e3 * line.errors)).any(axis=0)
+        may_kink = may_kink & ~(is_ruled_out & (line.lengths < np.minimum(ahead.lengths, behind.lengths) / 64))
         line.jumps = np.where(may_kink & (np.abs(jumps) > SIGNIFICANT * errors), jumps, 0.0)
         mean = Line.unknown(self.degree, self.size, length)
         mean.coefficients, mean.errors = (ahead.coefficients + behind.coefficients) / 2, errors / 2
@@ -90,7 +101,7 @@ class Ladder:
         line.take(mean, uses_mean)
         line.lengths[uses_mean] = np.minimum(ahead.lengths, behind.lengths)[uses_mean]
         line.noise[uses_mean] = np.maximum(ahead.noise, behind.noise)[uses_mean]
-        line.ends_abruptly[uses_mean] = (ahead.ends_abruptly | behind.ends_abruptly)[uses_mean]
+        line.pieces[uses_mean] = np.max([line.pieces, ahead.pieces, behind.pieces], axis=0)[uses_mean]
 
     def _measure_span(self, span: tuple[float, float], length: float) -> tuple[Line, Array]:
         """The line, and the outputs that may have a kink at the point."""
@@ -99,27 +110,27 @@ class Ladder:
         if not rungs:
             line.is_defined = False
             return line, may_kink
-        anchors = _choose_anchors(rungs)
+        anchors = _choose_anchors(rungs, span)
         is_noisy = np.array([rung.is_noisy for rung in rungs])
-        was_rough = np.zeros(self.size, bool)
+        was_rough, anchor_errors = np.zeros(self.size, bool), np.zeros(self.size)
         for k, rung in enumerate(rungs):
             is_anchor = anchors == k
             line.take(rung, is_anchor)
             line.lengths[is_anchor] = rung.length
+            anchor_errors[is_anchor] = rung.errors[-1, is_anchor]
             is_noise = is_anchor & rung.is_noisy & ((is_noisy[k:].sum(axis=0) >= _PERSISTENT) | self._is_quiet(rung))
             line.noise[is_noise] = rung.residual[is_noise]
             may_kink[is_anchor] = (was_rough | (rung.is_noisy & ~is_noise))[is_anchor]
-            if k > 0:
-                line.ends_abruptly |= is_anchor & rung.is_resolved & rungs[k - 1].is_rough
-            was_rough |= rung.is_rough
+            was_rough = (was_rough & ~(is_anchor & _ends_a_shape(rungs, k))) | rung.is_rough
 
             # Inside persistent noise, a rung that looks clean sees one cell of a table, or a solver that stops early.
             is_trusted = (rung.is_noisy & (rung.residual > line.noise / SIGNIFICANT)) | (line.noise == 0)
             helps = (anchors < k) & rung.is_usable & is_trusted & line.agrees_with(rung)
-            passed_kink = helps & rung.is_resolved & (SIGNIFICANT * rung.errors[-1] < line.errors[-1]) & was_rough
-            line.lengths[passed_kink] = rung.length
-            line.ends_abruptly |= passed_kink
             line.sharpen(rung, helps)
+
+            is_piece = was_rough & rung.is_resolved & rung.holds_inside & (line.pieces == 0) & (line.noise == 0)
+            line.pieces[is_piece] = rung.length
+            line.lengths[is_piece & helps & (SIGNIFICANT * rung.errors[-1] < anchor_errors)] = rung.length
         return line, may_kink
 
     def _is_quiet(self, rung: Fit) -> Array:
@@ -138,64 +149,79 @@ class Ladder:
             length /= 2
         return rungs
 
-    def look_closer(self, line: Line) -> float:
+    def look_closer(self, line: Line, length: float) -> float:
         """Sharpen low terms that high ones drown, and give the length at which they stop doing so."""
-        length = balanced = float(line.lengths.min())
+        balanced = length
+        is_open = line.is_found & (line.noise == 0) & ~line.jumps.any(axis=0)
         while (length := length / 64) >= self.shortest:
-            sizes = np.abs(line.coefficients[1:]) * (64 * length) ** np.arange(1.0, self.degree + 1)[:, None]
-            is_drowned = line.errors[1] * 64 * length > 1e-11 * sizes[0]
-            rung = self.fit(length) if (is_drowned & (line.errors[1] > 0)).any() else None
-            if rung is None:
+            is_open &= line.errors[1] > 1e-11 * np.abs(line.coefficients[1])
+            if not is_open.any():
                 break
-            helps = is_drowned & rung.is_resolved & (rung.variation > 0) & line.agrees_with(rung)
-            helps &= (4 * rung.errors[1] < line.errors[1]) & ~line.jumps.any(axis=0)
-            if not helps.any():
-                break
-            line.sharpen(rung, helps)
-            if (helps & (np.abs(line.coefficients[1]) > SIGNIFICANT * line.errors[1])).any():
-                balanced = length
+            closer = self.measure(length)
+            has_slope = np.abs(closer.coefficients[1]) > SIGNIFICANT * closer.errors[1]
+            is_open &= (4 * closer.errors[1] < line.errors[1]) & (has_slope | closer.is_curved)
+            # The high terms may have hidden a whole feature, and not just digits.
+            is_news = is_open & closer.is_curved & ~line.agrees_with(closer)
+            line.take(closer, is_news)
+            line.lengths[is_news] = closer.lengths[is_news]
+            line.sharpen(closer, is_open & line.agrees_with(closer))
+            line.pieces[is_open] = np.maximum(line.pieces, closer.pieces)[is_open]
+            if (is_open & has_slope).any():
+                balanced = closer.lengths[is_open].min()
         return balanced
 
-    def look_farther(self, line: Line, longest: float) -> tuple[float, bool]:
-        """Find curvature that is faint close by. Give the length reached, and whether the function set that limit."""
-        length = reached = float(line.lengths.min())
-        is_blocked = np.zeros(self.size, bool)
+    def look_farther(self, line: Line, length: float, longest: float) -> tuple[Line, float]:
+        """Find curvature that is faint close by. Give the line, and the length at which the function stopped it."""
+        failures, is_clean = 0, not line.noise.any() and not line.pieces.any()
         while length < longest:
-            length *= 4 if (line.is_curved.any() or line.noise.any() or is_blocked.any()) else 16
-            rung = self.fit(length)
+            step = 16 if is_clean and not line.is_curved.any() else 4
+            rung = self.fit(length * step)
             if rung is None:
-                return reached, True
-            is_usable = rung.is_usable & rung.holds_inside
-            # What looked straight may have been one cell of a table, or curvature lost to rounding.
-            was_blind = is_usable & ~line.is_curved & ~line.agrees_with(rung)
-            was_blind |= (
-                is_usable & is_blocked & (np.abs(rung.coefficients) > SIGNIFICANT * rung.errors)[2:].any(axis=0)
-            )
-            has_ended = ~is_usable & (line.is_curved | ~rung.is_rough)
-            line.ends_abruptly |= ~is_usable & rung.is_rough & (line.noise == 0)
-            if has_ended.any():
-                return reached, True
-            line.take(rung, was_blind)
-            line.noise[was_blind & rung.is_noisy] = rung.residual[was_blind & rung.is_noisy]
-            line.ends_abruptly &= ~was_blind
-            is_blocked = (is_blocked | ~is_usable) & ~was_blind
-            line.sharpen(rung, is_usable & ~is_blocked & line.agrees_with(rung))
-            if not is_blocked.any():
-                reached = length
-        return reached, bool(is_blocked.any())
+                break
+            length *= step
+            is_clean = is_clean and bool((rung.is_resolved & line.agrees_with(rung)).all())
+            if is_clean:
+                line.sharpen(rung, rung.is_resolved)
+                line.lengths[:] = length
+            # Rounding, or the cells of a table, look rough for a few rungs and then fade into noise.
+            failures = 0 if rung.is_usable.all() else failures + 1
+            if failures > _PATIENT_RUNGS or (~rung.is_usable & (line.is_curved | ~rung.is_rough)).any():
+                break
+        if is_clean:
+            return line, length
+        farther = self.measure(length)
+        farther.sharpen(line, farther.agrees_with(line) & (farther.noise == 0))
+        return farther, length
 
 
-def _choose_anchors(rungs: list[Fit]) -> Array:
+def _choose_anchors(rungs: list[Fit], span: tuple[float, float]) -> Array:
     """For each output, the rung to trust, or len(rungs) if there is none.
 
-    That is the longest usable one, unless a shorter one comes out of a smooth shape, such as a ripple or a narrow bump.
+    That is the longest usable one, unless a shorter one finds a shape that it missed, such as a ripple or a narrow
+    bump. What else it may miss near the point is a guard against division by zero, or a solver that stops at once.
     """
-    anchors = np.full(len(rungs[0].variation), len(rungs))
-    is_settled = np.zeros(len(anchors), bool)
+    size = len(rungs[0].variation)
+    anchors, is_settled = np.full(size, len(rungs)), np.zeros(size, bool)
+    anchor = Line.unknown(len(rungs[0].errors) - 1, size, rungs[0].length)
+    missed_something = np.zeros(size, bool)
     for k, rung in enumerate(rungs):
-        anchors[rung.is_usable & (anchors > k)] = k
-        if k > 0:
-            was_converging = ~rungs[k - 1].is_resolved & ~rungs[k - 1].is_rough
-            anchors[was_converging & rung.is_usable & rung.holds_inside & (rung.variation > 0) & ~is_settled] = k
+        is_sound = rung.is_usable & rung.holds_inside
+        is_first = (anchors > k) & (rung.is_usable if span == WHOLE else is_sound)
+        # The anchor's noise was no noise if it vanishes one rung later, or turns out to be this rung's curvature.
+        is_much_quieter = (anchors == k - 1) & rung.is_noisy & (rung.residual < anchor.noise / 32)
+        explains_noise = rung.is_noisy & (rung.residual < 1e-3 * anchor.noise) & (rung.curvature > anchor.noise / 32)
+        was_missed = missed_something & (rung.curvature > 1e4 * rung.residual)
+        finds_shape = _ends_a_shape(rungs, k) | was_missed | (explains_noise & ~anchor.agrees_with(rung))
+        is_anchor = is_first | (is_sound & ~is_settled & (finds_shape | is_much_quieter))
+        anchors[is_anchor] = k
+        anchor.take(rung, is_anchor)
+        anchor.noise[is_anchor] = rung.residual[is_anchor]
+        missed_something[is_anchor] = ~is_sound[is_anchor]
         is_settled |= rung.is_resolved & rung.holds_inside
     return anchors
+
+
+def _ends_a_shape(rungs: list[Fit], k: int) -> Array:
+    """Whether the rung before this one was converging, as it does on a smooth function and not on a break."""
+    before = rungs[max(k - 1, 0)]
+    return ~before.is_resolved & ~before.is_rough & (rungs[k].variation > 0)

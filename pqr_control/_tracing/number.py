@@ -150,10 +150,10 @@ class Traced(ABC):
         return (self * self + other * other).sqrt()
 
     def copysign(self, sign: Any) -> Self:
-        return abs(self) if sign >= 0 else -abs(self)
+        return self.fabs() if sign >= 0 else -self.fabs()
 
     def fabs(self) -> Self:
-        return abs(self)
+        return self.__abs__()
 
     def radians(self) -> Self:
         return self * (math.pi / 180)

@@ -1,5 +1,6 @@
 """Taylor coefficients in many variables from plain calls of a function, each with an estimate of its error."""
 
+import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,16 +13,14 @@ import scipy.sparse.linalg
 from .._algebra import monomials
 from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms
-from . import chebyshev
+from . import breaks, chebyshev
 from .line import Ladder, Line
 from .user_code import is_users_module
 
 # The range of lengths that is searched, in the units of any variable.
 _SHORTEST, _LONGEST = 2.0**-46, 2.0**34
-# A saturation has two breaks. With more, the function is taken for a table.
-_TABLE_BREAKS = 3
-# Lines of Python that one call may run, far from the point.
-_PATIENCE = 10**6
+# Lines of the user's code that any call may run, however few it runs at the point.
+_PATIENCE = 20_000
 _UNKNOWN = 1e100
 
 
@@ -59,40 +58,61 @@ class Sampler:
 
     def measure_axes(self) -> None:
         self._first_lengths = power_of_two(np.maximum(np.abs(self.point) / 2, 1.0))
-        self.axes = list(map(self.line, self._directions, self._first_lengths))
+        with self._impatiently():  # The first lengths are far out for a variable that is small.
+            self.axes = list(map(self.line, self._directions, self._first_lengths))
+        self._surveyed: set[int] = set()
         self.radii = np.array([axis.lengths.min() for axis in self.axes])
         self.near_radii, self.far_radii = self.radii.copy(), self.radii.copy()
         self._noise = np.max([axis.noise for axis in self.axes], axis=0)
 
-    def survey(self) -> None:
-        """Search each axis for terms that show only much nearer to the point, or much farther from it."""
-        for j, axis in enumerate(self.axes):
-            ladder = self.ladder(self._directions[j])
-            self.near_radii[j] = ladder.look_closer(axis)
-            if self.radii[j] == self._first_lengths[j] and axis.is_found.all() and not axis.jumps.any():
-                was_noisy = axis.noise.any()
-                with self.far_out():
-                    self.far_radii[j], is_limit = ladder.look_farther(axis, max(_LONGEST, 16 * self.radii[j]))
-                if is_limit or was_noisy:
-                    self.radii[j] = self.far_radii[j]
-        self._noise = np.max([axis.noise for axis in self.axes], axis=0)
+    def survey(self, j: int) -> None:
+        """Search an axis for terms that show only much nearer to the point, or much farther from it."""
+        if j in self._surveyed:
+            return
+        self._surveyed.add(j)
+        axis, direction = self.axes[j], self._directions[j]
+        is_smooth_throughout = self.radii[j] == self._first_lengths[j]
+        may_be_rounding = axis.noise.any() or (axis.pieces.any() and not axis.shows_its_scale)
+        if (is_smooth_throughout or may_be_rounding) and axis.is_found.all() and not axis.jumps.any():
+            start = self.radii[j] if axis.shows_its_scale else self._first_lengths[j]
+            longest = max(_LONGEST, 16 * self.radii[j])
+            with self.far_out():
+                axis, reached = self.ladder(direction).look_farther(axis, start, longest)
+            self._record_kinks(direction, axis)
+            self.axes[j], self.far_radii[j] = axis, axis.lengths.min()
+            # A polynomial has no scale of its own, and is best fitted at a moderate one.
+            if reached < longest or axis.noise.any():
+                self.radii[j] = self.far_radii[j]
+        self.near_radii[j] = self.ladder(direction).look_closer(axis, self.radii[j])
+        self.radii[j] = min(self.radii[j], axis.lengths.min())
+        self.far_radii[j] = min(self.far_radii[j], axis.lengths.min())
+        self._noise = np.max([line.noise for line in self.axes], axis=0)
 
     @contextmanager
     def far_out(self) -> Iterator[None]:
         """For calls far beyond any range that the function may have been written for."""
-        function, kinks = self.function, dict(self.kinks)
-        self.function = _impatient(function, len(self.centre))
+        kinks = dict(self.kinks)
+        with self._impatiently():
+            yield
+        self.kinks = kinks
+
+    @contextmanager
+    def _impatiently(self) -> Iterator[None]:
+        function = self.function
+        self.function = _impatient(function, np.zeros(len(self.point)))
         try:
             yield
         finally:
-            self.function, self.kinks = function, kinks
+            self.function = function
 
-    def ladder(self, direction: Array) -> Ladder:
+    def ladder(self, direction: Array, stops_outside: bool = True) -> Ladder:
         def curve(places: Array) -> Array:
             steps = np.outer(places, direction) + np.outer(np.sign(places), self.nudge)
             values = np.full((len(places), len(self.centre)), np.nan)
             for k, step in enumerate(steps):
                 values[k] = self.function(step)
+                if stops_outside and math.isnan(values[k, 0]):
+                    break
             return values
 
         moves = direction != 0
@@ -102,13 +122,18 @@ class Sampler:
 
     def line(self, direction: Array, length: float = 1.0) -> Line:
         line = self.ladder(direction).measure(length)
+        self._record_kinks(direction, line)
+        return line
+
+    def _record_kinks(self, direction: Array, line: Line) -> None:
         for row in np.flatnonzero(line.jumps.any(axis=0)).tolist():
             self.kinks.setdefault(row, (direction, line.jumps[:, row]))
-        return line
 
     def tabulated_outputs(self, j: int, distance: float) -> Array:
         """Which outputs are made of many pieces along an axis, whose first break is about this far away."""
-        return chebyshev.count_breaks(self.ladder(self._directions[j]).curve, distance) >= _TABLE_BREAKS
+        with self._impatiently():
+            curve = self.ladder(self._directions[j], stops_outside=False).curve
+            return breaks.is_tabulated(curve, distance)
 
     @property
     def calls_to_expand(self) -> int:
@@ -120,7 +145,7 @@ class Sampler:
         for d in range(1, self.degree + 1):
             # A form is fixed by its values in the directions of its own exponents.
             variables = monomials.variables(n, d).T
-            values, bounds = np.moveaxis([self._form_at(indices, radii) for indices in variables], 1, 0)
+            values, bounds = np.stack([self._form_at(indices, radii) for indices in variables], axis=1)
             solver = scipy.sparse.linalg.splu(_lattice_matrix(n, d))
             found = solver.solve(values)
             # The errors of the lines, with a few draws of signs, show how the solve spreads them.
@@ -154,30 +179,30 @@ def power_of_two(length: Any) -> Any:
     return 2.0 ** np.ceil(np.log2(length))
 
 
-def _impatient(function: Callable[[Array], Array], size: int) -> Callable[[Array], Array]:
-    """Once a call runs on and on, as a loop with an absolute tolerance can on huge numbers, give only NaN."""
-    lines_left = _PATIENCE
+def _impatient(function: Callable[[Array], Array], usual_step: Array) -> Callable[[Array], Array]:
+    """Make a call fail if it runs on and on, as a loop with an absolute tolerance can on huge numbers."""
+    lines_run, most_lines = 0, math.inf
 
     def count_line(frame: Any, event: str, argument: Any) -> Any:
-        nonlocal lines_left
+        nonlocal lines_run
         if event == "call" and not is_users_module(frame.f_globals.get("__name__")):
             return None
-        lines_left -= 1
-        if lines_left < 0:
+        lines_run += 1
+        if lines_run > most_lines:
             raise TimeoutError  # The function takes any error for the edge of its domain.
         return count_line
 
     def watched(step: Array) -> Array:
-        nonlocal lines_left
-        if lines_left < 0:
-            return np.full(size, np.nan)
-        lines_left, tracer = _PATIENCE, sys.gettrace()
+        nonlocal lines_run
+        lines_run, tracer = 0, sys.gettrace()
         sys.settrace(count_line)
         try:
             return function(step)
         finally:
             sys.settrace(tracer)
 
+    watched(usual_step)
+    most_lines = _PATIENCE + 100 * lines_run
     return watched
 
 

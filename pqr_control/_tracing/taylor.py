@@ -21,6 +21,8 @@ DOMAIN_ERRORS = (ArithmeticError, ValueError)
 Function = Callable[[Array], Any]
 
 _MANY_CALLS = 10**6
+# These cannot take jets, and their compiled code prints as much.
+_LOUD_SOLVERS = {"fsolve", "root", "leastsq", "odeint"}
 # A branch that guards a division this near the point, against the scale of the function, changes nothing that matters.
 _HARMLESS_GUARD = 1e-4
 
@@ -40,9 +42,9 @@ def expand(
     `rows` and `names` label the outputs and the variables in messages. `kept` is restored after every call.
     """
     labels = Labels(rows, names)
+    versions = [] if kept.names & _LOUD_SOLVERS else [partial(_traced_call, version, kept) for version in for_jets]
     with quietly():
         sampler = Sampler(partial(_plain_call, function, point, len(rows), kept), point, degree)
-        versions = [partial(_traced_call, version, kept) for version in for_jets]
         tries = (exact.from_jets(version, sampler, labels) for version in versions)
         series = next(filter(None, tries), None)
     if series is None:
@@ -90,12 +92,16 @@ def _fit(sampler: Sampler, versions: Sequence[Function], labels: Labels) -> Seri
         series = fitted.from_samples(sampler, labels)
         if series.kinks or series.doubts:
             return series
-        # The fit passes over a narrow branch that jets can see.
-        for version in versions:
-            for j, distance in enumerate(exact.branch_distances(version, sampler)):
-                is_harmless = (
-                    distance < _HARMLESS_GUARD * sampler.radii[j] or sampler.axes[j].noise.max() > distance / 1e4
-                )
-                if checks.is_narrow(distance, sampler.point[j]) and not is_harmless:
-                    return series._replace(doubts=[labels.narrow_branch(j, distance)])
-    return series
+        return series._replace(doubts=_doubts_about_guards(sampler, versions, labels)[:1])
+
+
+def _doubts_about_guards(sampler: Sampler, versions: Sequence[Function], labels: Labels) -> list[str]:
+    """The fit passes over a narrow branch at the point, but jets may see how wide it is."""
+    doubts = []
+    for version in versions:
+        for j, distance in enumerate(exact.branch_distances(version, sampler)):
+            is_solvers_tolerance = sampler.axes[j].noise.max() > 1e-4 * distance
+            is_wide_enough_to_matter = _HARMLESS_GUARD * sampler.radii[j] < distance < sampler.radii[j]
+            if is_wide_enough_to_matter and checks.is_narrow(distance, sampler.point[j]) and not is_solvers_tolerance:
+                doubts.append(labels.narrow_branch(j, distance))
+    return doubts
