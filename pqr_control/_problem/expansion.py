@@ -17,7 +17,14 @@ from .plant import PolynomialSystem
 
 
 def from_nlsys(
-    sys: Any, xeq: Any, ueq: Any = None, *, degree: int, params: Mapping[str, Any] | None = None, **names: Any
+    sys: Any,
+    xeq: Any,
+    ueq: Any = None,
+    *,
+    degree: int,
+    params: Mapping[str, Any] | None = None,
+    kinks: str = "refuse",
+    **names: Any,
 ) -> PolynomialSystem:
     """Expand a python-control system about an equilibrium: ``control.linearize``, continued.
 
@@ -36,6 +43,9 @@ def from_nlsys(
         The highest degree kept. A design of degree d needs an expansion of degree d.
     params : dict, optional
         Parameter values that override the system's own. Pass them again wherever you pass ``plant=sys``.
+    kinks : {"refuse", "average"}, optional
+        What to do if the system has a kink at the point, as drag v|v| and Coulomb friction have at rest.
+        "average" takes the mean of the expansions on its two sides, with a warning.
     **names
         ``name``, ``inputs``, ``outputs`` and ``states``. The default labels are those of `sys`.
 
@@ -47,7 +57,16 @@ def from_nlsys(
     Raises
     ------
     ValueError
-        If the point is not an equilibrium, or the system has a kink there.
+        If the point is not an equilibrium, or the system has a kink there that is not to be averaged.
+
+    See Also
+    --------
+    from_sympy : The same model, from expressions.
+
+    Notes
+    -----
+    The update function is called at many other points, where it may fail. What it keeps between calls,
+    such as a solver's last guess, is put back after each.
 
     Examples
     --------
@@ -57,6 +76,8 @@ def from_nlsys(
     array([[-0.16666667]])
     """
     degree = arguments.as_degree(degree)
+    if not isinstance(kinks, str) or kinks not in ("refuse", "average"):
+        raise ValueError(f'kinks must be "refuse" or "average", not {kinks!r}')
     if not isinstance(sys, control.NonlinearIOSystem):
         raise ControlArgument(f"sys must be a system in state-space form, not a {type(sys).__name__}; see control.ss")
     n, m = sys.nstates, sys.ninputs
@@ -73,7 +94,7 @@ def from_nlsys(
         rate, terms = np.zeros(n), sys._terms.of_degree(1, degree)
         mass = sys._mass and sys._mass.matrix
     else:
-        rate, terms = _expand_update(sys, point, degree, params)
+        rate, terms = _expand_update(sys, point, degree, params, kinks)
     if _outputs_state(sys, point, params):
         labels["outputs"] = sys.output_labels
     check_equilibrium(rate, terms, point, bool(sys.dt), sys.state_labels)
@@ -84,7 +105,9 @@ def from_nlsys(
     return PolynomialSystem._from_terms(terms, mass, sys.dt, labels | names, (xeq, ueq))
 
 
-def _expand_update(sys: Any, point: Array, degree: int, params: Mapping[str, Any] | None) -> tuple[Array, Terms]:
+def _expand_update(
+    sys: Any, point: Array, degree: int, params: Mapping[str, Any] | None, kinks: str
+) -> tuple[Array, Terms]:
     """The update function's value at the point, and its terms."""
     n = sys.nstates
 
@@ -95,7 +118,7 @@ def _expand_update(sys: Any, point: Array, degree: int, params: Mapping[str, Any
     arguments.real_vector(update(point), "the update function's value at the operating point", n)
     with tracing.kept_state(sys, params) as kept:
         versions, variables = tracing.traceable_updates(sys, params), sys.state_labels + sys.input_labels
-        rate, terms = taylor.expand(update, versions, point, degree, sys.state_labels, variables, kept)
+        rate, terms = taylor.expand(update, versions, point, degree, sys.state_labels, variables, kept, kinks)
         if _depends_on_time(update, point, kept):
             notices.warn("sys depends on time; it is expanded at t = 0")
     return rate, terms

@@ -1,5 +1,7 @@
 """What both routes to an expansion share: their result, their messages, and the check against plain calls."""
 
+import math
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -48,6 +50,16 @@ class Labels(NamedTuple):
             f"the function takes another branch only {distance:.2g} away in {self.variables[j]}, and the expansion "
             "ignores one of the two. If the branch guards a division by zero, write the smooth form."
         )
+
+
+def mean_of(all_terms: Sequence[Terms]) -> Terms:
+    """The mean, in which terms that cancel leave no rounding behind."""
+    values = defaultdict(list)
+    for terms in all_terms:
+        for row, coefficient, variables in terms.to_list():
+            values[row, tuple(variables)].append(coefficient)
+    means = [(row, math.fsum(found) / len(all_terms), variables) for (row, variables), found in values.items()]
+    return Terms.from_list(means, all_terms[0].nrows, all_terms[0].nvariables)
 
 
 def is_narrow(distance: float, coordinate: float) -> bool:

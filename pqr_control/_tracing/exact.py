@@ -24,7 +24,10 @@ class _Side(NamedTuple):
 
 
 def from_jets(function: Callable[[Array], Any], sampler: Sampler, labels: Labels) -> Series | None:
-    """The series, or None if jets cannot pass through the function or plain calls contradict them."""
+    """The series, or None if jets cannot pass through the function or plain calls contradict them.
+
+    At a kink it is the mean of the sides.
+    """
     sides = _trace_sides(function, sampler)
     if sides is None:
         return None
@@ -39,7 +42,9 @@ def from_jets(function: Callable[[Array], Any], sampler: Sampler, labels: Labels
         for j in sides[0].expansion.tied_variables:
             sampler.survey(j)
     kinks = _find_kinks(sides, sampler, labels)
-    terms = sides[0].terms.of_degree(1, sampler.degree)
+    mean = checks.mean_of([side.terms for side in sides]) if kinks else sides[0].terms
+    terms, value = mean.of_degree(1, sampler.degree), sampler.centre.copy()
+    value[list(kinks)] = mean.of_degree(0, 0)(np.zeros(len(sampler.point)))[list(kinks)]
     if kinks:
         is_confirmed = all(_holds_on_its_side(side, sampler) for side in sides[:4])
     else:
@@ -47,7 +52,7 @@ def from_jets(function: Callable[[Array], Any], sampler: Sampler, labels: Labels
     if not is_confirmed:
         return None
     doubts = [labels.narrow_branch(j, distances[j]) for j in branching if checks.cuts_short(distances[j], sampler, j)]
-    return Series(sampler.centre, terms, kinks, doubts[:1])
+    return Series(value, terms, kinks, doubts[:1])
 
 
 def branch_distances(function: Callable[[Array], Any], sampler: Sampler) -> Array:
@@ -119,7 +124,7 @@ def _find_kinks(sides: list[_Side], sampler: Sampler, labels: Labels) -> dict[in
 
 def _holds_on_its_side(side: _Side, sampler: Sampler) -> bool:
     direction = np.array(side.expansion.side)
-    line = sampler.ladder(direction).measure_ahead(1.0)
+    line = sampler.ladder(direction).sides()[0].measure(1.0)
     predicted = checks.along(side.terms.of_degree(1, sampler.degree), direction, sampler.degree)
     return not checks.misfit(line, predicted).any()
 

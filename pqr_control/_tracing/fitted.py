@@ -16,19 +16,47 @@ _ROUGH_CAUSES = (
 )
 
 
-def from_samples(sampler: Sampler, labels: Labels) -> Series:
-    """The series. If there are kinks, it holds no terms."""
+def from_samples(sampler: Sampler, labels: Labels, averages_kinks: bool) -> Series:
+    """The series. At a kink it is the mean of the sides if that is asked for, and otherwise holds no terms."""
     _check_domain(sampler, labels)
-    if sampler.kinks:
-        return Series(sampler.centre, Terms([], len(sampler.centre), len(sampler.point)), _kinks(sampler, labels), [])
-    for j in range(len(sampler.point)):
-        sampler.survey(j)
-    terms, errors = _expand_at_all_scales(sampler).as_terms(len(sampler.point))
-    misfits = checks.misfit_across(sampler, checks.random_directions(sampler.radii), terms, errors)
-    if sampler.kinks:
-        return Series(sampler.centre, terms, _kinks(sampler, labels), [])
-    doubts = _judge(terms, errors, misfits, sampler, labels)
-    return Series(sampler.centre, terms, {}, doubts)
+    n = len(sampler.point)
+    for j in range(n):
+        if not sampler.kinks or averages_kinks:
+            sampler.survey(j)
+    for direction in checks.random_directions(sampler.radii):
+        sampler.line(direction)  # A kink off the axes shows here, before the long work.
+    if not sampler.kinks:
+        terms, errors = _expand_at_all_scales(sampler, np.ones(n)).as_terms(n)
+        misfits = checks.misfit_across(sampler, checks.random_directions(sampler.radii), terms, errors)
+        if not sampler.kinks:
+            return Series(sampler.centre, terms, {}, _judge(terms, errors, misfits, sampler, labels))
+    if averages_kinks:
+        return _mean_of_sides(sampler, labels)
+    return Series(sampler.centre, Terms([], len(sampler.centre), n), _kinks(sampler, labels), [])
+
+
+def _mean_of_sides(sampler: Sampler, labels: Labels) -> Series:
+    """One orthant and its opposite are enough, unless kinks multiply each other, as in |x|·|y|."""
+    n, values, all_terms, doubts = len(sampler.point), [], [], []
+    # Uneven lengths keep the lines off kinks such as that of sign(x − y).
+    stretch = 1 - np.arange(n) / (7.3 * n)
+    for orthant in checks.balanced_signs(n):
+        values.append(sampler.average_sides(orthant))
+        for j in range(n):
+            sampler.survey(j)
+        terms, errors = _expand_at_all_scales(sampler, orthant * stretch).as_terms(n)
+        all_terms.append(terms)
+        directions = checks.random_directions(sampler.radii * stretch)
+        misfits = checks.misfit_across(sampler, np.abs(directions) * orthant, terms, errors)
+        doubts += _judge(terms, errors, misfits, sampler, labels)
+        if len(all_terms) == 1:
+            elsewhere = np.resize(directions, (8, n))
+            elsewhere *= np.random.default_rng(2).choice([-1, 1], elsewhere.shape)
+            if not checks.misfit_across(sampler, elsewhere, terms, errors).any():
+                break
+    kinks, value = _kinks(sampler, labels), sampler.centre.copy()
+    value[list(kinks)] = np.mean(values, axis=0)[list(kinks)]
+    return Series(value, checks.mean_of(all_terms), kinks, doubts[:1])
 
 
 def _check_domain(sampler: Sampler, labels: Labels) -> None:
@@ -59,14 +87,14 @@ def _kinks(sampler: Sampler, labels: Labels) -> dict[int, str]:
     return kinks
 
 
-def _expand_at_all_scales(sampler: Sampler) -> Estimate:
+def _expand_at_all_scales(sampler: Sampler, stretch: Array) -> Estimate:
     """Products of variables, like powers of one, may show only very near the point or very far from it."""
-    estimate = sampler.expand(sampler.radii)
+    estimate = sampler.expand(sampler.radii * stretch)
     if (sampler.near_radii < sampler.radii / 100).any():
-        estimate = estimate.merged(sampler.expand(sampler.near_radii))
+        estimate = estimate.merged(sampler.expand(sampler.near_radii * stretch))
     if (sampler.far_radii > sampler.radii).any() and _misses_terms_far_out(estimate, sampler):
         with sampler.far_out():
-            estimate = estimate.merged(sampler.expand(sampler.far_radii))
+            estimate = estimate.merged(sampler.expand(sampler.far_radii * stretch))
     return estimate
 
 

@@ -4,7 +4,7 @@ Fits are made over a ladder of lengths. Long ones miss the function's shape, and
 see only one cell of a table. Each output takes the rung that can be trusted, and sharpens it with those that agree.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,6 +35,19 @@ class Line:
     def unknown(cls, degree: int, size: int, length: float) -> "Line":
         zeros = np.zeros((degree + 1, size))
         return cls(zeros, zeros + np.inf, zeros.copy(), np.full(size, length), np.zeros(size), np.zeros(size))
+
+    @classmethod
+    def between(cls, ahead: "Line", behind: "Line") -> "Line":
+        """The mean of the limits from the two sides."""
+        jumps, errors = ahead.coefficients - behind.coefficients, ahead.errors + behind.errors
+        return cls(
+            coefficients=(ahead.coefficients + behind.coefficients) / 2,
+            errors=errors / 2,
+            jumps=np.where(np.abs(jumps) > SIGNIFICANT * errors, jumps, 0.0),
+            lengths=np.minimum(ahead.lengths, behind.lengths),
+            noise=np.maximum(ahead.noise, behind.noise),
+            pieces=np.maximum(ahead.pieces, behind.pieces),
+        )
 
     @property
     def is_found(self) -> Array:
@@ -72,45 +85,34 @@ class Ladder:
     shortest: float
     resolution: float  # the least step that is exact
     known_noise: Array | float = 0.0
+    span: tuple[float, float] = WHOLE
 
-    def fit(self, length: float, span: tuple[float, float] = WHOLE) -> Fit | None:
-        return chebyshev.fit(self.curve, span, length, self.degree, self.resolution, self.known_noise)
+    def sides(self) -> tuple["Ladder", "Ladder"]:
+        """Ladders that measure the limits from positive s and from negative s."""
+        return replace(self, span=AHEAD), replace(self, span=BEHIND)
+
+    def fit(self, length: float) -> Fit | None:
+        return chebyshev.fit(self.curve, self.span, length, self.degree, self.resolution, self.known_noise)
 
     def measure(self, length: float) -> Line:
-        """The line through the point, from `length` down."""
-        line, may_kink = self._measure_span(WHOLE, length)
-        if may_kink.any() and line.is_defined:
-            self._compare_sides(line, may_kink, length)
+        """The line, from rungs of `length` and shorter."""
+        line, may_kink = self._weigh_rungs(length)
+        if self.span == WHOLE and may_kink.any() and line.is_defined:
+            _look_for_kinks(line, self.measure_sides(length), may_kink)
         return line
 
-    def measure_ahead(self, length: float) -> Line:
-        """The limit from the side of positive s."""
-        return self._measure_span(AHEAD, length)[0]
+    def measure_sides(self, length: float) -> Line:
+        ahead, behind = self.sides()
+        return Line.between(ahead.measure(length), behind.measure(length))
 
-    def _compare_sides(self, line: Line, may_kink: Array, length: float) -> None:
-        ahead, behind = (self._measure_span(span, length)[0] for span in (AHEAD, BEHIND))
-        jumps, errors = ahead.coefficients - behind.coefficients, ahead.errors + behind.errors
-        # A line that is curved and smooth at the point can rule out what the sides saw from farther away.
-        is_ruled_out = (line.is_curved & (np.abs(jumps) > 1e3 * line.errors)).any(axis=0)
-        may_kink = may_kink & ~(is_ruled_out & (line.lengths < np.minimum(ahead.lengths, behind.lengths) / 64))
-        line.jumps = np.where(may_kink & (np.abs(jumps) > SIGNIFICANT * errors), jumps, 0.0)
-        mean = Line.unknown(self.degree, self.size, length)
-        mean.coefficients, mean.errors = (ahead.coefficients + behind.coefficients) / 2, errors / 2
-        is_better = (mean.errors[-1] < line.errors[-1]) & may_kink
-        uses_mean = is_better | line.jumps.any(axis=0)
-        line.take(mean, uses_mean)
-        line.lengths[uses_mean] = np.minimum(ahead.lengths, behind.lengths)[uses_mean]
-        line.noise[uses_mean] = np.maximum(ahead.noise, behind.noise)[uses_mean]
-        line.pieces[uses_mean] = np.max([line.pieces, ahead.pieces, behind.pieces], axis=0)[uses_mean]
-
-    def _measure_span(self, span: tuple[float, float], length: float) -> tuple[Line, Array]:
+    def _weigh_rungs(self, length: float) -> tuple[Line, Array]:
         """The line, and the outputs that may have a kink at the point."""
         line, may_kink = Line.unknown(self.degree, self.size, length), np.ones(self.size, bool)
-        rungs = self._descend(span, length)
+        rungs = self._descend(length)
         if not rungs:
             line.is_defined = False
             return line, may_kink
-        anchors = _choose_anchors(rungs, span)
+        anchors = _choose_anchors(rungs, self.span)
         is_noisy = np.array([rung.is_noisy for rung in rungs])
         was_rough, anchor_errors = np.zeros(self.size, bool), np.zeros(self.size)
         for k, rung in enumerate(rungs):
@@ -137,10 +139,10 @@ class Ladder:
         """Whether the residual is too small, or too familiar, to be a shape that a shorter rung would resolve."""
         return rung.residual <= np.maximum(1e-11 * rung.variation, 30 * self.known_noise)
 
-    def _descend(self, span: tuple[float, float], length: float) -> list[Fit]:
+    def _descend(self, length: float) -> list[Fit]:
         rungs, is_settled = [], np.zeros(self.size, bool)
         while length >= self.shortest and not is_settled.all():
-            rung = self.fit(length, span)
+            rung = self.fit(length)
             if rung is None:
                 length /= 4
                 continue
@@ -192,6 +194,19 @@ class Ladder:
         farther = self.measure(length)
         farther.sharpen(line, farther.agrees_with(line) & (farther.noise == 0))
         return farther, length
+
+
+def _look_for_kinks(line: Line, mean: Line, may_kink: Array) -> None:
+    """Give `line` the jumps between its two sides, and their mean where that is the better estimate."""
+    # A line that is curved and smooth at the point can rule out what the sides saw from much farther away.
+    is_sharper = (np.abs(mean.jumps) > 1e3 * line.errors).any(axis=0)
+    may_kink = may_kink & ~(line.is_curved & is_sharper & (line.lengths < mean.lengths / 64))
+    line.jumps = np.where(may_kink, mean.jumps, 0.0)
+    uses_mean = line.jumps.any(axis=0) | (may_kink & (mean.errors[-1] < line.errors[-1]))
+    line.take(mean, uses_mean)
+    line.lengths[uses_mean] = mean.lengths[uses_mean]
+    line.noise[uses_mean] = mean.noise[uses_mean]
+    line.pieces[uses_mean] = np.maximum(line.pieces, mean.pieces)[uses_mean]
 
 
 def _choose_anchors(rungs: list[Fit], span: tuple[float, float]) -> Array:

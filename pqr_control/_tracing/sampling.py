@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from .._algebra import monomials
 from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms
 from . import breaks, chebyshev
+from .chebyshev import AHEAD, BEHIND, WHOLE
 from .line import Ladder, Line
 from .user_code import is_users_module
 
@@ -51,12 +53,24 @@ class Sampler:
         self.function, self.point, self.degree = function, point, degree
         self.centre = function(np.zeros(len(point)))
         self.kinks: dict[int, tuple[Array, Array]] = {}  # by output, the first direction that met one and its jumps
-        self.nudge = np.zeros(len(point))  # added to every step ahead, and taken from every step behind
+        self.is_averaging = False
+        self._nudge = np.zeros(len(point))  # added to every step ahead, and taken from every step behind
         self._noise = np.zeros(len(self.centre))
         self._directions = np.eye(len(point))
-        self.measure_axes()
+        self._measure_axes()
 
-    def measure_axes(self) -> None:
+    def average_sides(self, orthant: Array) -> Array:
+        """From now on measure the mean of the two sides of each line. Give the mean value at the point.
+
+        A line that runs along a kink is nudged off it, into `orthant` ahead and into the opposite one behind.
+        """
+        least_steps = np.maximum(4 * np.spacing(np.abs(self.point)), 2.0**-100)
+        self._nudge = orthant * least_steps * np.random.default_rng(0).uniform(1, 3, len(orthant))
+        self.is_averaging = True
+        self._measure_axes()
+        return (self.function(self._nudge) + self.function(-self._nudge)) / 2
+
+    def _measure_axes(self) -> None:
         self._first_lengths = power_of_two(np.maximum(np.abs(self.point) / 2, 1.0))
         with self._impatiently():  # The first lengths are far out for a variable that is small.
             self.axes = list(map(self.line, self._directions, self._first_lengths))
@@ -70,23 +84,33 @@ class Sampler:
         if j in self._surveyed:
             return
         self._surveyed.add(j)
-        axis, direction = self.axes[j], self._directions[j]
-        is_smooth_throughout = self.radii[j] == self._first_lengths[j]
+        direction = self._directions[j]
+        if self.is_averaging:
+            with self._impatiently():
+                sides = [side.measure(self._first_lengths[j]) for side in self.ladder(direction).sides()]
+            (ahead, radii_ahead), (behind, radii_behind) = map(self._search, (j, j), sides, (AHEAD, BEHIND))
+            self.axes[j], radii = Line.between(ahead, behind), np.minimum(radii_ahead, radii_behind)
+        else:
+            self.axes[j], radii = self._search(j, self.axes[j], WHOLE)
+            self._record_kinks(direction, self.axes[j])
+        self.near_radii[j], self.radii[j], self.far_radii[j] = radii
+        self._noise = np.max([line.noise for line in self.axes], axis=0)
+
+    def _search(self, j: int, axis: Line, span: tuple[float, float]) -> tuple[Line, Array]:
+        """A better line for an axis, and its near, usual and far radii."""
+        direction, radius = self._directions[j], axis.lengths.min()
+        is_smooth_throughout = radius == self._first_lengths[j]
         may_be_rounding = axis.noise.any() or (axis.pieces.any() and not axis.shows_its_scale)
         if (is_smooth_throughout or may_be_rounding) and axis.is_found.all() and not axis.jumps.any():
-            start = self.radii[j] if axis.shows_its_scale else self._first_lengths[j]
-            longest = max(_LONGEST, 16 * self.radii[j])
+            start = radius if axis.shows_its_scale else self._first_lengths[j]
+            longest = max(_LONGEST, 16 * radius)
             with self.far_out():
-                axis, reached = self.ladder(direction).look_farther(axis, start, longest)
-            self._record_kinks(direction, axis)
-            self.axes[j], self.far_radii[j] = axis, axis.lengths.min()
+                axis, reached = replace(self.ladder(direction), span=span).look_farther(axis, start, longest)
             # A polynomial has no scale of its own, and is best fitted at a moderate one.
             if reached < longest or axis.noise.any():
-                self.radii[j] = self.far_radii[j]
-        self.near_radii[j] = self.ladder(direction).look_closer(axis, self.radii[j])
-        self.radii[j] = min(self.radii[j], axis.lengths.min())
-        self.far_radii[j] = min(self.far_radii[j], axis.lengths.min())
-        self._noise = np.max([line.noise for line in self.axes], axis=0)
+                radius = axis.lengths.min()
+        near_radius = replace(self.ladder(direction), span=span).look_closer(axis, radius)
+        return axis, np.minimum([near_radius, radius, np.inf], axis.lengths.min())
 
     @contextmanager
     def far_out(self) -> Iterator[None]:
@@ -106,8 +130,10 @@ class Sampler:
             self.function = function
 
     def ladder(self, direction: Array, stops_outside: bool = True) -> Ladder:
+        nudge = self._nudge if direction @ np.sign(self._nudge) >= 0 else -self._nudge
+
         def curve(places: Array) -> Array:
-            steps = np.outer(places, direction) + np.outer(np.sign(places), self.nudge)
+            steps = np.outer(places, direction) + np.outer(np.sign(places), nudge)
             values = np.full((len(places), len(self.centre)), np.nan)
             for k, step in enumerate(steps):
                 values[k] = self.function(step)
@@ -121,6 +147,8 @@ class Sampler:
         return Ladder(curve, len(self.centre), self.degree, min(shortest, 1.0), resolution, self._noise)
 
     def line(self, direction: Array, length: float = 1.0) -> Line:
+        if self.is_averaging:
+            return self.ladder(direction).measure_sides(length)
         line = self.ladder(direction).measure(length)
         self._record_kinks(direction, line)
         return line

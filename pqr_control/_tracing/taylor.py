@@ -35,11 +35,13 @@ def expand(
     rows: Sequence[str],
     names: Sequence[str],
     kept: KeptState,
+    kinks: str | None = None,
 ) -> tuple[Array, Terms]:
     """The value at the point, and the terms of degree one and up in deviations from it.
 
     `for_jets` are versions of the function to try jets on. Only plain calls of `function` are trusted.
     `rows` and `names` label the outputs and the variables in messages. `kept` is restored after every call.
+    `kinks` is the argument of `from_nlsys`, or None if the caller has none.
     """
     labels = Labels(rows, names)
     versions = [] if kept.names & _LOUD_SOLVERS else [partial(_traced_call, version, kept) for version in for_jets]
@@ -48,11 +50,13 @@ def expand(
         tries = (exact.from_jets(version, sampler, labels) for version in versions)
         series = next(filter(None, tries), None)
     if series is None:
-        series = _fit(sampler, versions, labels)
-    if series.kinks:
-        raise NotSmoothError(
-            f"{series.kinks[min(series.kinks)]}. Smooth it, or choose an operating point away from it."
-        )
+        series = _fit(sampler, versions, labels, kinks == "average")
+    found = [series.kinks[row] for row in sorted(series.kinks)]
+    if found and kinks != "average":
+        remedy = 'Pass kinks="average" to from_nlsys' if kinks else 'Use from_nlsys with kinks="average"'
+        raise NotSmoothError(f"{found[0]}. {remedy} for the mean of the two sides, or choose a point away from it.")
+    if found:
+        notices.warn(f"{'; '.join(found)}. The model is the mean of the two sides; check the design on the true plant.")
     for doubt in series.doubts:
         notices.warn(doubt)
     return series.value, series.terms
@@ -82,14 +86,14 @@ def _traced_call(function: Function, kept: KeptState, variables: Array) -> Array
         return np.array(function(variables))  # A copy, since the function may return a buffer that it keeps.
 
 
-def _fit(sampler: Sampler, versions: Sequence[Function], labels: Labels) -> Series:
-    if sampler.calls_to_expand > _MANY_CALLS and not sampler.kinks:
+def _fit(sampler: Sampler, versions: Sequence[Function], labels: Labels, averages_kinks: bool) -> Series:
+    if sampler.calls_to_expand > _MANY_CALLS and (averages_kinks or not sampler.kinks):
         notices.warn(
             f"the function works only on floats, so its expansion must be fitted to about {sampler.calls_to_expand:,} "
             "calls. It would be exact and quick without float(), astype() and compiled code."
         )
     with quietly():
-        series = fitted.from_samples(sampler, labels)
+        series = fitted.from_samples(sampler, labels, averages_kinks)
         if series.kinks or series.doubts:
             return series
         return series._replace(doubts=_doubts_about_guards(sampler, versions, labels)[:1])
