@@ -10,6 +10,10 @@ from .sampling import Estimate, Sampler
 
 # Relative errors in a fitted coefficient: warn, refuse.
 _DOUBTFUL, _WRONG = 1e-6, 1e-2
+SINGLE_PRECISION = (
+    "The function seems to compute in float32, which has too few digits. Use float64: for JAX, call "
+    'jax.config.update("jax_enable_x64", True) before making any array.'
+)
 _ROUGH_CAUSES = (
     "A table, or a solver with a loose tolerance, inside the function does this: fit a smooth formula to the table, "
     "tighten the tolerance, lower the degree, or use from_sympy."
@@ -111,15 +115,21 @@ def _judge(terms: Terms, errors: Terms, misfits: Array, sampler: Sampler, labels
     if share > _WRONG:
         raise NotSmoothError(
             f"the equation of {row} is not smooth enough at this point to expand to degree {sampler.degree}: "
-            f"the best fit leaves {min(share, 1):.2g} of its size unexplained. {_ROUGH_CAUSES}"
+            f"the best fit leaves {min(share, 1):.2g} of its size unexplained. {_rough_causes(sampler)}"
         )
     doubts = _doubts_about_breaks(sampler, labels)[:1]
+    if doubts and sampler.rounds_to_single():  # Its steps are the breaks.
+        doubts = [f"{doubts[0]} {SINGLE_PRECISION}"]
     if share > _DOUBTFUL:
         doubts.append(
             f"the equation of {row} had to be fitted to samples, and its coefficients may be off by {share:.0e} "
-            f"of the largest. {_ROUGH_CAUSES}"
+            f"of the largest. {_rough_causes(sampler)}"
         )
     return doubts
+
+
+def _rough_causes(sampler: Sampler) -> str:
+    return SINGLE_PRECISION if sampler.rounds_to_single() else _ROUGH_CAUSES
 
 
 def _doubts_about_breaks(sampler: Sampler, labels: Labels) -> list[str]:

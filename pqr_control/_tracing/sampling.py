@@ -163,6 +163,20 @@ class Sampler:
             curve = self.ladder(self._directions[j], stops_outside=False).curve
             return breaks.is_tabulated(curve, distance)
 
+    def rounds_to_single(self) -> bool:
+        """Whether some output ignores the last 29 bits of a variable, and not the first 24, as float32 does."""
+        for direction, radius, coordinate in zip(self._directions, self.radii, self.point):
+            curve = self.ladder(direction, stops_outside=False).curve
+            places = radius * np.array([0.37, -0.53, 0.71])
+            sizes = np.abs(coordinate + places)
+            values, hardly_moved, moved = (curve(places + share * sizes) for share in (0, 2.0**-34, 2.0**-14))
+            changes = np.abs(moved - values)
+            # In float64, a smooth output would show 2⁻²⁰ of its change, if that is above its rounding.
+            is_visible = changes > 2.0**-28 * np.abs(values)
+            if (is_visible & (hardly_moved == values)).all(axis=0).any():
+                return True
+        return False
+
     @property
     def calls_to_expand(self) -> int:
         return monomials.count(len(self.point) + 1, self.degree) * (chebyshev.node_count(self.degree) + 11)

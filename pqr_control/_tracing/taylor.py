@@ -54,7 +54,10 @@ def expand(
     found = [series.kinks[row] for row in sorted(series.kinks)]
     if found and kinks != "average":
         remedy = 'Pass kinks="average" to from_nlsys' if kinks else 'Use from_nlsys with kinks="average"'
-        raise NotSmoothError(f"{found[0]}. {remedy} for the mean of the two sides, or choose a point away from it.")
+        message = f"{found[0]}. {remedy} for the mean of the two sides, or choose a point away from it."
+        with quietly():
+            hint = f" {fitted.SINGLE_PRECISION}" if sampler.rounds_to_single() else ""
+        raise NotSmoothError(message + hint)
     if found:
         notices.warn(f"{'; '.join(found)}. The model is the mean of the two sides; check the design on the true plant.")
     for doubt in series.doubts:

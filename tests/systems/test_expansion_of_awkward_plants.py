@@ -162,3 +162,17 @@ def test_another_thread_keeps_its_warnings():
 
     with pytest.warns(UserWarning, match="from elsewhere"):
         series_of(force, degree=1)
+
+
+@pytest.mark.parametrize("degree", [3, 9])
+@pytest.mark.parametrize(("size", "rest"), [(1, 0), (20, 350), (1e-6, 0)])
+def test_single_precision_is_named(size, rest, degree):
+    with pytest.raises((UserWarning, ValueError), match=r"float32.*jax_enable_x64"):
+        series_of(lambda z: float(np.exp(np.float32(z))), size, rest, np.float32, degree)
+
+
+def test_a_table_is_not_taken_for_single_precision():
+    grid = np.linspace(-3, 3, 1501)
+    with pytest.warns(UserWarning) as caught:
+        series_of(lambda z: np.interp(z, grid, np.sin(grid)))
+    assert "float32" not in str(caught[0].message)
