@@ -8,7 +8,7 @@ from ._analysis.level_set import LevelSet, level_set
 from ._analysis.residual import hjb_residual
 from ._analysis.response import ClosedLoopResponse, closed_loop_response
 from ._controllers.controller import Controller, GuardedController, PolynomialController
-from ._controllers.protection import guard, limit
+from ._synthesis.protection import guard, limit
 from ._interop.c_source import to_c
 from ._interop.files import load, save
 from ._interop.fitted import from_opinf, from_sindy

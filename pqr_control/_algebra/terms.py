@@ -44,6 +44,14 @@ class Terms:
             by_degree.setdefault(len(indices), []).append((row, indices, coefficient))
         return cls((Group(*map(np.array, zip(*listed))) for listed in by_degree.values()), nrows, nvariables)
 
+    @classmethod
+    def from_matrix(cls, matrix: Any) -> "Terms":
+        return cls([linear_group(matrix)], *matrix.shape)
+
+    @property
+    def nterms(self) -> int:
+        return sum(len(group.rows) for group in self.groups.values())
+
     def to_list(self) -> Iterator[tuple[int, float, list[int]]]:
         for rows, indices, coefficients in self.groups.values():
             yield from zip(rows.tolist(), coefficients.tolist(), indices.tolist())
@@ -65,15 +73,18 @@ class Terms:
 
     def __call__(self, w: Array) -> Array:
         """The value at a point (nvariables,) or a batch (nvariables, k)."""
-        if w.ndim == 2 and w.shape[1] > (step := max(_BATCH_ENTRIES // self._width, 1)):
-            return np.hstack([self(w[:, part]) for part in chunks(w.shape[1], step)])
+        if w.ndim == 2:
+            columns_at_once = max(_BATCH_ENTRIES // self._width, 1)
+            if w.shape[1] > columns_at_once:
+                return np.hstack([self(w[:, part]) for part in chunks(w.shape[1], columns_at_once)])
         total = np.zeros((self.nrows, *w.shape[1:]))
         for matrix, factors in self._products:
-            total += matrix @ (w if factors is None else np.multiply.reduce(w.take(factors, axis=0)))
+            monomials = w if factors is None else np.multiply.reduce(w.take(factors, axis=0))
+            total += matrix @ monomials
         return total
 
     def jacobian(self, w: Array) -> Array:
-        return self._derivative(w).reshape(self.nrows, self.nvariables, *w.shape[1:])
+        return self.derivative(w).reshape(self.nrows, self.nvariables, *w.shape[1:])
 
     @cached_property
     def _products(self) -> list[tuple[Any, Array | None]]:
@@ -95,12 +106,12 @@ class Terms:
         return max([1, *(factors.size for _, factors in self._products if factors is not None)])
 
     @cached_property
-    def _derivative(self) -> "Terms":
-        groups = (
-            Group(rows * self.nvariables + indices[:, k], np.delete(indices, k, axis=1), coefficients)
-            for degree, (rows, indices, coefficients) in self.groups.items()
-            for k in range(degree)
-        )
+    def derivative(self) -> "Terms":
+        """The Jacobian, row by row."""
+        groups = []
+        for degree, (rows, indices, coefficients) in self.groups.items():
+            for k in range(degree):  # By the product rule, each factor of a term is left out in turn.
+                groups.append(Group(rows * self.nvariables + indices[:, k], np.delete(indices, k, axis=1), coefficients))
         return Terms(groups, self.nrows * self.nvariables, self.nvariables)
 
 

@@ -1,7 +1,6 @@
 """What all the plots share."""
 
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 import control
@@ -9,20 +8,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._problem.signals import signal_indices
 
 
 def state_indices(states: Any, labels: Sequence[str], default: int) -> list[int]:
     """States given by name or by index; the first few if none are."""
     if states is None:
         return list(range(min(default, len(labels))))
-    chosen = []
-    for state in [states] if isinstance(states, str | Integral) else states:
-        if state not in labels and not (isinstance(state, Integral) and 0 <= int(state) < len(labels)):
-            raise ValueError(f"states holds {state!r}; expected a state's name, or an index below {len(labels)}")
-        chosen.append(labels.index(state) if isinstance(state, str) else int(state))
-    if not chosen or len(set(chosen)) < len(chosen):
-        raise ValueError(f"states must list distinct states, not {states!r}")
-    return chosen
+    return signal_indices(states, labels, "states")
 
 
 def plane(states: Any, labels: Sequence[str]) -> list[int]:
@@ -56,5 +49,24 @@ def control_plot(axes: Array, title: str, legend: Any) -> control.ControlPlot:
     return control.ControlPlot(lines, axes[:, None], axes[0].figure, legend)
 
 
-def legend_beside(axis: Any) -> Any:
-    return axis.legend(loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small", borderaxespad=0)
+def legend_beside(axis: Any, *entries: Any, title: str | None = None) -> Any:
+    style = {"fontsize": "small", "title_fontsize": "small", "borderaxespad": 0}
+    return axis.legend(*entries, title=title, loc="upper left", bbox_to_anchor=(1.01, 1), **style)
+
+
+def mark_range(axis: Any, ends: Array | None, label: str, across: bool = True) -> None:
+    """Draw the finite ones of a signal's limits or bounds. One far outside the data stays out of view."""
+    if ends is None:
+        return
+    low, high = axis.get_ylim() if across else axis.get_xlim()
+    margin = 0.05 * (high - low)
+    for end in ends[np.isfinite(ends)]:
+        (axis.axhline if across else axis.axvline)(end, color="0.35", linestyle=":", linewidth=1.2, gid=label)
+        if low - 40 * margin < end < high + 40 * margin:
+            low, high = min(low, end - margin), max(high, end + margin)
+            style = {"fontsize": "x-small", "color": "0.35", "ha": "right", "va": "bottom"}
+            if across:
+                axis.annotate(label, (0.995, end), xycoords=axis.get_yaxis_transform(), **style)
+            else:
+                axis.annotate(label, (end, 0.01), xycoords=axis.get_xaxis_transform(), rotation=90, **style)
+    (axis.set_ylim if across else axis.set_xlim)(low, high)

@@ -1,7 +1,7 @@
 """The starts from which the loop converges, found by simulation."""
 
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import control
@@ -9,20 +9,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
-from .._controllers.controller import Controller, as_controller
+from .._controllers.controller import Controller, design_of, loop_of
 from .._problem import arguments
-from .._runtime.progress import progress_bar, share
-from .._simulation import batch
+from .._runtime.progress import progress_bar
+from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
-from .._simulation.outcome import CONVERGED, DIVERGED, SETTLING, UNSETTLED
-from .axes import control_plot, legend_beside, plain, plane, stacked_axes, state_indices
+from .._simulation.runs import run_many, typical_start
+from .._simulation.scenario import SETTLING, Scenario
+from .._simulation.timeline import time_points
+from .._simulation.verdict import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
+from .axes import control_plot, legend_beside, mark_range, plain, plane, stacked_axes, state_indices
 from .comparison import savings_over
-from .region import describe_radii, grid_points, search_radii, unit_directions
-from .report import Report, median, number
-from .response import settling_fraction, time_points
+from .region import MOST_SAMPLES, box_widths, describe_radii, grid_points, random_points, sample_count, search_radii
+from .report import Report, Table, median, number
 
 _DEFAULT_SAMPLES = 1000
-_LARGEST_GRID = 10**7
+_LQR = "LQR"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,23 +35,37 @@ class Basin(Report):
     ----------
     starts : ndarray
         A column for each start, in the coordinates of the plant simulated.
-    outcomes, lqr_outcomes : ndarray
-        How each run ended, under the controller and under LQR.
-    costs, lqr_costs : ndarray
-        What each run cost.
+    outcomes, baseline_outcomes : ndarray
+        How each run ended, under the controller and under the baseline, which is LQR by default.
+    costs, baseline_costs : ndarray
+        What each run cost, by the controller's cost.
     radius : ndarray or None
-        The search radius along each state, or None if the starts were given.
+        The search radius along each state, or None if a box or the starts were given.
+
+    See Also
+    --------
+    basin : The call that returns it.
+
+    Examples
+    --------
+    >>> from pqr_control import pqr
+    >>> result = basin(pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}), 10, x0=[[0.5, 2]])
+    >>> result.converged, result.baseline_converged
+    (array([ True,  True]), array([ True, False]))
     """
 
     starts: Array
     outcomes: Array
-    lqr_outcomes: Array
+    baseline_outcomes: Array
     costs: Array
-    lqr_costs: Array
+    baseline_costs: Array
     radius: Array | None
+    _region: str
     _centre: Array
+    _bounds: Array | None
     _labels: tuple[str, ...]
     _name: str
+    _baseline_name: str
 
     @property
     def converged(self) -> Array:
@@ -57,9 +73,24 @@ class Basin(Report):
         return self.outcomes == CONVERGED
 
     @property
+    def baseline_converged(self) -> Array:
+        """Whether the baseline converged from each start."""
+        return self.baseline_outcomes == CONVERGED
+
+    @property
     def lqr_converged(self) -> Array:
-        """Whether LQR converged from each start."""
-        return self.lqr_outcomes == CONVERGED
+        """The same as `baseline_converged`, where the baseline is LQR."""
+        return self._of_lqr("converged")
+
+    @property
+    def lqr_outcomes(self) -> Array:
+        """The same as `baseline_outcomes`, where the baseline is LQR."""
+        return self._of_lqr("outcomes")
+
+    @property
+    def lqr_costs(self) -> Array:
+        """The same as `baseline_costs`, where the baseline is LQR."""
+        return self._of_lqr("costs")
 
     @property
     def nearest_failure(self) -> float:
@@ -67,7 +98,7 @@ class Basin(Report):
         return self._nearest(~self.converged)
 
     def plot(self, *, states: Any = None, ax: Any = None) -> control.ControlPlot:
-        """Draw the starts, coloured by which of the controller and LQR converged.
+        """Draw the starts, coloured by which of the controller and the baseline converged, and any bounds.
 
         Parameters
         ----------
@@ -82,41 +113,72 @@ class Basin(Report):
         ControlPlot
             The lines, axes and figure.
         """
-        varying = np.flatnonzero(np.ptp(self.starts, axis=1))[:2].tolist() or None
-        chosen, axes = plane(varying if states is None else states, self._labels), stacked_axes(ax, 1)
-        axis, ours, theirs, points = axes[0], self.converged, self.lqr_converged, self.starts[chosen]
+        if states is None:
+            states = np.flatnonzero(np.ptp(self.starts, axis=1))[:2].tolist() or None
+        chosen, axes = plane(states, self._labels), stacked_axes(ax, 1)
+        axis = axes[0]
         if len(chosen) == 1:
-            axis.plot(points[0, ours], self.costs[ours], ".", color="C2", label=self._name)
-            axis.plot(points[0, theirs], self.lqr_costs[theirs], "o", color="C0", fillstyle="none", label="LQR")
-            axis.set(ylabel="Cost", xlim=axis.get_xlim() if not np.ptp(points) else (points.min(), points.max()))
+            self._plot_costs(axis, self.starts[chosen[0]])
         else:
-            kinds = [
-                ("neither", ~ours & ~theirs, "0.82", "."),
-                ("both", ours & theirs, "C0", "o"),
-                (f"only {self._name}", ours & ~theirs, "C2", "s"),
-                ("only LQR", ~ours & theirs, "C3", "X"),
-            ]
-            size = np.clip(150 / np.sqrt(len(ours)), 1.5, 7)
-            for label, which, colour, marker in kinds:
-                axis.plot(*points[:, which], marker, color=colour, ms=size, mew=0, label=f"{label} ({which.sum()})")
+            self._plot_outcomes(axis, self.starts[chosen])
             axis.set_ylabel(plain(self._labels[chosen[1]]))
         axis.set_xlabel(plain(self._labels[chosen[0]]))
-        return control_plot(axes, f"Basins of {self._name} and LQR (sampled, not proved)", legend_beside(axis))
+        if self._bounds is not None:
+            for state, is_vertical_axis in zip(chosen, (False, True)):
+                mark_range(axis, self._bounds[:, state], "bound", across=is_vertical_axis)
+        title = plain(f"Basins of {self._name} and {self._baseline_name} (sampled, not proved)")
+        return control_plot(axes, title, legend_beside(axis, title=f"median saving {self._median_saving}"))
+
+    def _plot_costs(self, axis: Any, points: Array) -> None:
+        ours, theirs = self.converged, self.baseline_converged
+        axis.plot(points[ours], self.costs[ours], ".", color="C2", label=self._name)
+        style = {"color": "C0", "fillstyle": "none", "label": plain(self._baseline_name)}
+        axis.plot(points[theirs], self.baseline_costs[theirs], "o", **style)
+        axis.set_ylabel("Cost")
+        if np.ptp(points):
+            axis.set_xlim(points.min(), points.max())
+
+    def _plot_outcomes(self, axis: Any, points: Array) -> None:
+        ours, theirs = self.converged, self.baseline_converged
+        kinds = [
+            ("neither", ~ours & ~theirs, "0.82", "."),
+            ("both", ours & theirs, "C0", "o"),
+            (f"only {self._name}", ours & ~theirs, "C2", "s"),
+            (f"only {plain(self._baseline_name)}", ~ours & theirs, "C3", "X"),
+        ]
+        size = np.clip(150 / np.sqrt(len(ours)), 1.5, 7)
+        for label, which, colour, marker in kinds:
+            axis.plot(*points[:, which], marker, color=colour, ms=size, mew=0, label=f"{label} ({which.sum()})")
+        if self._bounds is not None:
+            which = self.outcomes == VIOLATED
+            label = f"{self._name} violated ({which.sum()})"
+            axis.plot(*points[:, which], "o", color="C1", ms=1.4 * size, mew=0.7, fillstyle="none", label=label)
+
+    def _of_lqr(self, field: str) -> Array:
+        if self._baseline_name != _LQR:
+            raise AttributeError(f"LQR was not run, since baseline= was given; use baseline_{field}")
+        return getattr(self, f"baseline_{field}")
 
     def _nearest(self, which: Array) -> float:
         return float(np.linalg.norm(self.starts[:, which] - self._centre[:, None], axis=0).min(initial=np.inf))
 
-    def _table(self) -> tuple[str, list[list[str]], str]:
-        rows = [["", CONVERGED, UNSETTLED, DIVERGED, "nearest failure"]]
-        for name, outcomes in ((self._name, self.outcomes), ("LQR", self.lqr_outcomes)):
+    @property
+    def _median_saving(self) -> str:
+        return number(median(savings_over(self.costs, self.outcomes, self.baseline_costs, self.baseline_outcomes)), ".2%")
+
+    def _tables(self) -> list[Table]:
+        kinds = [CONVERGED, UNSETTLED, DIVERGED]
+        if self._bounds is not None:
+            kinds.append(VIOLATED)
+        rows = [["", *kinds, "nearest failure"]]
+        for name, outcomes in (self._name, self.outcomes), (self._baseline_name, self.baseline_outcomes):
             nearest = self._nearest(outcomes != CONVERGED)
-            counts = [str((outcomes == kind).sum()) for kind in rows[0][1:4]]
+            counts = [str((outcomes == kind).sum()) for kind in kinds]
             rows.append([name, *counts, f"{nearest:.4g}" if nearest < np.inf else "none found"])
-        where = "" if self.radius is None else f" within radius {describe_radii(self.radius)}"
-        won, lost = self.converged & ~self.lqr_converged, self.lqr_converged & ~self.converged
-        saving = median(savings_over(self.costs, self.outcomes, self.lqr_costs, self.lqr_outcomes))
-        note = f"Against LQR: {won.sum()} won, {lost.sum()} lost, median saving {number(saving, '.2%')}."
-        return f"Basin from {len(self.outcomes)} starts{where} (sampled, not proved)", rows, note
+        won = (self.converged & ~self.baseline_converged).sum()
+        lost = (self.baseline_converged & ~self.converged).sum()
+        note = f"Against {self._baseline_name}: {won} won, {lost} lost, median saving {self._median_saving}."
+        return [Table(f"Basin from {len(self.outcomes)} starts{self._region} (sampled, not proved)", rows, note)]
 
 
 def basin(
@@ -134,10 +196,16 @@ def basin(
     params: Any = None,
     settling: float = SETTLING,
     executor: Executor | None = None,
+    box: ArrayLike | None = None,
+    baseline: Any = None,
+    bounds: Any = None,
+    disturbance: Any = None,
+    delay: float = 0.0,
+    noise: ArrayLike | None = None,
 ) -> Basin:
-    """Simulate from many starts, under the controller and under LQR.
+    """Simulate from many starts, under the controller and under LQR or another baseline.
 
-    The result is sampled, not proved. LQR gets the controller's limits.
+    The result is sampled, not proved.
 
     Parameters
     ----------
@@ -146,64 +214,127 @@ def basin(
     timepts : float or array_like
         The final time, or a list of times that ends with it.
     radius : float or array_like, optional
-        How far from the operating point to search, in all of the plant's states or in each.
+        The starts are in an ellipsoid: this far from the operating point, in all of the plant's states or in each.
     samples : int, optional
-        The number of random starts, uniform in that ellipsoid. The default is 1000.
+        The number of random starts, uniform in the ellipsoid or the box. The default is 1000.
     grid : int, optional
-        Use a grid in that box instead, with this many points along each state.
+        Use a grid instead, with this many points along each state. It fills the box, or the box around the ellipsoid.
     states : list of str or int, optional
         The states that vary; the others start at the operating point. The default is all.
     x0 : array_like, optional
-        Your own starts (n, k), in place of `radius`.
+        Your own starts (n, k), in place of `radius` or `box`.
     seed : int or numpy.random.Generator, optional
-        The seed of the random starts.
+        The seed of the random starts, and of the noise.
     plant, sample_time, params, settling
         As for `closed_loop_response`.
     executor : concurrent.futures.Executor, optional
         Where to run the simulations. The results do not depend on it.
+    box : float or array_like, optional
+        The starts are in a box, with these half-widths about the operating point.
+    baseline : Controller, optional
+        What to compare with. The default is LQR with the limits of `ctrl`. Another controller keeps its own
+        limits, and is charged the cost of `ctrl`.
+    bounds, disturbance, delay, noise
+        As for `closed_loop_response`. Every run meets the same noise.
 
     Returns
     -------
     Basin
         The outcome and the cost from each start.
+
+    See Also
+    --------
+    level_set : A smaller region, found without simulating.
+    closed_loop_response : One of these runs in full.
+
+    Notes
+    -----
+    The starts are integrated as a batch, each with its own step size, at a relative tolerance of 1e-7.
+
+    Examples
+    --------
+    >>> from pqr_control import pqr
+    >>> print(basin(pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}), 20, box=2, grid=10))
+    Basin from 10 starts within the box ±2 (sampled, not proved)
+              converged  unsettled  diverged  nearest failure
+    degree 3         10          0         0       none found
+         LQR          4          0         6            1.111
+    Against LQR: 6 won, 0 lost, median saving 2.50%.
     """
-    loop, lqr = (law._loop(plant, sample_time, params) for law in (as_controller(ctrl), ctrl.truncate(1)))
-    times, settling = time_points(loop, timepts), settling_fraction(settling)
-    is_given = x0 is not None
-    if is_given == (radius is not None) or (is_given and (samples, grid, states) != (None,) * 3) or (samples and grid):
-        raise control.ControlArgument("give either x0, or a radius with at most one of samples and grid")
-    radii = None if is_given else search_radii(radius, loop, with_integrators=False)
-    starts = loop.deviations(x0, "x0") if radii is None else _choose_starts(loop, radii, samples, grid, states, seed)
-    starts = starts.reshape(len(starts), -1)
+    scenario = Scenario(plant, params, sample_time, settling, bounds, disturbance, delay, noise, seed).replayable()
+    loop = loop_of(ctrl, scenario)
+    rival, rival_name = _baseline_loop(baseline, ctrl, loop, scenario)
+    times = time_points(timepts, float(loop.dt))
+
+    regions_given = sum(region is not None for region in (radius, box, x0))
+    is_sampled_twice = samples is not None and grid is not None
+    if regions_given != 1 or is_sampled_twice or (x0 is not None and any(v is not None for v in (samples, grid, states))):
+        raise control.ControlArgument("give either x0, or a radius or a box with at most one of samples and grid")
+    radii, region = None, ""
+    if x0 is not None:
+        starts = loop.deviations(x0, "x0").reshape(loop.size, -1)
+    elif box is not None:
+        widths = box_widths(box, loop.n)
+        starts = _choose_starts(loop, widths, samples, grid, states, seed, in_box=True)
+        region = f" within the box ±{describe_radii(widths)}"
+    else:
+        radii = search_radii(radius, loop.n)
+        starts = _choose_starts(loop, radii, samples, grid, states, seed, in_box=False)
+        region = f" within radius {describe_radii(radii)}"
+
+    both_starts = [starts, rival.matching_starts(starts)]
+    experiments = [Experiment(each, times, scenario, typical_start(its)) for each, its in zip((loop, rival), both_starts)]
     with progress_bar("basin") as tick:
-        ours, theirs = (
-            batch.run_all(each, starts, times[0], times[-1], settling, executor, share(tick, 0.5))
-            for each in (loop, lqr)
-        )
+        ours, theirs = run_many(experiments, both_starts, executor, tick)
     return Basin(
         starts=starts + loop.xeq[:, None],
         outcomes=ours.outcomes,
-        lqr_outcomes=theirs.outcomes,
+        baseline_outcomes=theirs.outcomes,
         costs=ours.costs,
-        lqr_costs=theirs.costs,
+        baseline_costs=theirs.costs,
         radius=radii,
+        _region=region,
         _centre=loop.xeq,
+        _bounds=None if experiments[0].bounds is None else experiments[0].bounds + loop.xeq,
         _labels=tuple(loop.state_labels),
-        _name=f"{'guarded ' * (ctrl._fade is not None)}degree {ctrl.degree}",
+        _name=loop.design.title,
+        _baseline_name=rival_name,
     )
 
 
-def _choose_starts(loop: Loop, radii: Array, samples: int | None, grid: int | None, states: Any, seed: Any) -> Array:
-    varied = state_indices(states, loop.state_labels[: loop.n], loop.n)
-    radii = np.concatenate([radii, np.zeros(loop.q)])
-    if grid is not None:
-        if not 2 <= arguments.positive_integer(grid, "grid") ** len(varied) <= _LARGEST_GRID:
-            raise ValueError(
-                f"grid={grid} over {len(varied)} states must give from 2 to {_LARGEST_GRID} starts; "
-                "choose the states that vary with states=, or use samples="
-            )
-        return grid_points(radii, varied, grid)
-    count = _DEFAULT_SAMPLES if samples is None else arguments.positive_integer(samples, "samples")
-    rng, starts = np.random.default_rng(seed), np.zeros((len(radii), count))
-    starts[varied] = unit_directions(rng, len(varied), count) * rng.random(count) ** (1 / len(varied))
-    return starts * radii[:, None]
+def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenario) -> tuple[Loop, str]:
+    if baseline is None:
+        return Loop(loop.design.lqr(), scenario, ctrl.state_labels), _LQR
+    design = design_of(baseline, "baseline")
+    ours, theirs = loop.problem, design.problem
+    if (theirs.n, theirs.model.ninputs) != (ours.n, ours.model.ninputs) or theirs.m != ours.m:
+        raise control.ControlDimension(
+            f"baseline takes {theirs.n} states and sets {theirs.m} of {theirs.model.ninputs} inputs; "
+            f"ctrl takes {ours.n} and sets {ours.m} of {ours.model.ninputs}"
+        )
+    if not np.array_equal(theirs.controls, ours.controls):
+        raise ValueError("baseline must set the same inputs as ctrl, in the same order, to be charged the same cost")
+    points = [np.concatenate([problem.origin.xeq, problem.origin.ueq]) for problem in (ours, theirs)]
+    if not np.allclose(*points, rtol=1e-6, atol=1e-12):
+        raise ValueError(f"baseline has the operating point {points[1]}, and ctrl has {points[0]}; they must agree")
+    if bool(theirs.model.dt) != bool(ours.model.dt) or float(theirs.model.dt or 0) != float(ours.model.dt or 0):
+        raise ValueError(f"timebase mismatch: baseline is for a plant with dt={theirs.model.dt}, ctrl for {ours.model.dt}")
+    # Both run on one plant, and under one hold unless the baseline was designed for another.
+    scenario = replace(scenario, plant=loop.plant.system, sample_time=theirs.sample_time or loop.sample_time)
+    return Loop(design, scenario, baseline.state_labels, scored_by=ours), f"baseline ({design.title})"
+
+
+def _choose_starts(loop: Loop, widths: Array, samples: Any, grid: Any, states: Any, seed: Any, in_box: bool) -> Array:
+    varied = [state for state in state_indices(states, loop.state_labels[: loop.n], loop.n) if widths[state]]
+    if not varied:
+        raise ValueError("box has no width in any of states")
+    widths = np.concatenate([widths, np.zeros(loop.size - loop.n)])
+    if grid is None:
+        count = sample_count(_DEFAULT_SAMPLES if samples is None else samples, loop.size)
+        return random_points(arguments.random_generator(seed), widths, varied, count, in_box)
+    if not 2 <= arguments.positive_integer(grid, "grid") ** len(varied) <= MOST_SAMPLES:
+        raise ValueError(
+            f"grid={grid} over {len(varied)} states must give from 2 to {MOST_SAMPLES} starts; "
+            "choose the states that vary with states=, or use samples="
+        )
+    return grid_points(widths, varied, grid)

@@ -7,25 +7,27 @@ from typing import Any
 
 import control
 import numpy as np
-from matplotlib.ticker import LogLocator
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
-from .._controllers.controller import Controller, as_controller
+from .._controllers.controller import Controller, design_of, truncated
+from .._laws.series import SeriesLaw
 from .._problem import arguments
 from .._runtime.progress import progress_bar, share
-from .._simulation import batch
-from .._simulation.outcome import CONVERGED, DIVERGED, SETTLING, UNSETTLED
-from .axes import control_plot, legend_beside, plain, stacked_axes, state_indices
-from .report import Report, median, number
-from .response import ClosedLoopResponse, respond, settling_fraction, time_points
-
-_MOST_SIGNALS = 4
+from .._simulation.experiment import Experiment
+from .._simulation.loop import Loop
+from .._simulation.runs import Results, run_many, run_one, typical_start
+from .._simulation.scenario import SETTLING, Scenario
+from .._simulation.timeline import time_points
+from .._simulation.verdict import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
+from .comparison_plots import plot_responses, plot_savings
+from .report import Report, Table, median, number
+from .response import MOST_PEAKS, ClosedLoopResponse, more_states, response_of, signal_ranges, timing
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class DegreeComparison(Report):
-    """The result of `compare_degrees`. It prints as a table.
+    """The result of `compare_degrees`. It prints as tables.
 
     Each array but `degrees` has an entry for each degree, or from a batch of starts a row for each degree
     and a column for each start.
@@ -43,9 +45,21 @@ class DegreeComparison(Report):
     peak_inputs : ndarray
         The largest magnitude of any input.
     outcomes : ndarray
-        "converged", "unsettled" or "diverged".
+        "converged", "unsettled", "diverged" or "violated".
     responses : tuple of ClosedLoopResponse
         The run of each degree, from a single start; empty for a batch.
+    peak_states, settling_times, times_at_limit : ndarray
+        As in `ClosedLoopResponse`. The second axis of `peak_states` runs over the states.
+
+    See Also
+    --------
+    compare_degrees : The call that returns it.
+
+    Examples
+    --------
+    >>> from pqr_control import pqr
+    >>> compare_degrees(pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}), 10, [0.9]).savings.round(2)
+    array([0.  , 0.  , 0.26])
     """
 
     degrees: Array
@@ -55,6 +69,12 @@ class DegreeComparison(Report):
     peak_inputs: Array
     outcomes: Array
     responses: tuple[ClosedLoopResponse, ...]
+    peak_states: Array
+    settling_times: Array
+    times_at_limit: Array
+    _centre: Array
+    _labels: tuple[str, ...]
+    _ranges: dict[str, Array]
 
     def plot(self, *, states: Any = None, ax: Any = None) -> control.ControlPlot:
         """Draw the states and inputs of each degree, or from a batch of starts the savings.
@@ -71,61 +91,51 @@ class DegreeComparison(Report):
         ControlPlot
             The lines, axes and figure.
         """
-        return self._plot_responses(states, ax) if self.responses else self._plot_savings(ax)
-
-    def _plot_responses(self, states: Any, ax: Any) -> control.ControlPlot:
-        first = self.responses[0]
-        signals = [("x", i, first.state_labels[i]) for i in state_indices(states, first.state_labels, _MOST_SIGNALS)]
-        signals += [("u", j, label) for j, label in enumerate(first.input_labels[:_MOST_SIGNALS])]
-        axes = stacked_axes(ax, len(signals))
-        bounded = [run for run in self.responses if run.outcome != DIVERGED]
-        for axis, (kind, index, label) in zip(axes, signals):
-            for degree, run in zip(self.degrees, self.responses):
-                name = f"degree {degree}" + ("" if run.outcome == CONVERGED else f", {run.outcome}")
-                axis.plot(run.t, getattr(run, kind)[index], "--" if run.outcome == DIVERGED else "-", label=name)
-            if len(bounded) < len(self.responses):  # A blow-up must not flatten the other runs.
-                shown = [getattr(run, kind)[index] for run in bounded] or [
-                    getattr(run, kind)[index, : max(3 * len(run.t) // 4, 1)] for run in self.responses
-                ]
-                low, high = min(map(np.min, shown)), max(map(np.max, shown))
-                margin = 0.3 * (high - low) or abs(high) or 1
-                axis.set_ylim(low - margin, high + margin)
-            axis.set_ylabel(plain(label))
-        axes[-1].set_xlabel("Time")
-        axes[-1].set_xlim(first.t[0], max(map(_end_of_motion, self.responses)))
-        return control_plot(axes, "Closed-loop response by degree", legend_beside(axes[0]))
-
-    def _plot_savings(self, ax: Any) -> control.ControlPlot:
-        axes = stacked_axes(ax, 1)
-        spread = np.linspace(-0.3, 0.3, self.savings.shape[1])
-        for place, savings in enumerate(self.savings):
-            axes[0].plot(place + spread, 1 - savings, ".", markersize=4)
-        shares = (self.outcomes == CONVERGED).mean(axis=1)
-        axes[0].set_xticks(range(len(shares)), [f"{d}\n{part:.0%}" for d, part in zip(self.degrees, shares)])
-        axes[0].set(xlabel="Degree, and the share of starts that converged", ylabel="Cost / LQR's cost", yscale="log")
-        for set_formatter in (axes[0].yaxis.set_major_formatter, axes[0].yaxis.set_minor_formatter):
-            set_formatter("{x:g}")
-        if axes[0].get_ylim()[1] > 8 * axes[0].get_ylim()[0]:
-            axes[0].yaxis.set_minor_locator(LogLocator(subs=(2, 5)))
-        axes[0].axhline(1, color="0.6", linewidth=0.8, zorder=0)
-        return control_plot(axes, "Cost from each start where both converged", None)
-
-    def _table(self) -> tuple[str, list[list[str]], str]:
-        rows = [["degree", "value", "cost", "saving", "peak |u|", "outcome"]]
-        columns = self.degrees, self.values, self.costs, self.savings, self.peak_inputs, self.outcomes
-        for degree, value, cost, saving, peak, outcome in zip(*columns):
-            if not self.responses:
-                good = outcome == CONVERGED
-                value, cost, saving, peak = (median(value), median(cost[good]), median(saving), median(peak[good]))
-                counts = {kind: (outcome == kind).sum() for kind in (CONVERGED, UNSETTLED, DIVERGED)}
-                outcome = ", ".join(f"{total} {kind}" for kind, total in counts.items() if total)
-            elif outcome == DIVERGED:
-                peak = np.nan
-            rows.append([str(degree), number(value), number(cost), number(saving, ".3%"), number(peak, ".4g"), outcome])
         if self.responses:
-            return "Degrees compared from one start", rows, ""
-        note = "Medians: of the value over all starts, and of the rest over those that converged."
-        return f"Degrees compared from {self.costs.shape[1]} starts", rows, note
+            return plot_responses(self.degrees, self.responses, self._ranges, states, ax)
+        return plot_savings(self.degrees, self.savings, self.outcomes, ax)
+
+    def _tables(self) -> list[Table]:
+        costs = [["degree", "value", "cost", "saving", "peak |u|", "outcome"]]
+        transients = [["degree", "settling time", "time at a limit", *self._labels[:MOST_PEAKS]]]
+        for row, degree in enumerate(self.degrees):
+            costs.append([str(degree), *self._cost_cells(row)])
+            transients.append([str(degree), *self._transient_cells(row)])
+        more = more_states(len(self._labels))
+        if self.responses:
+            return [
+                Table("Degrees compared from one start", costs),
+                Table("Transients, with each state at its farthest from the operating point", transients, more),
+            ]
+        medians = "Medians: of the value over all starts, and of the rest over those that converged."
+        return [
+            Table(f"Degrees compared from {self.costs.shape[1]} starts", costs, medians),
+            Table("The worst transients, of the runs that did not blow up", transients, more),
+        ]
+
+    def _cost_cells(self, row: int) -> list[str]:
+        value, cost, saving = self.values[row], self.costs[row], self.savings[row]
+        peak, outcome = self.peak_inputs[row], self.outcomes[row]
+        if not self.responses:
+            converged = outcome == CONVERGED
+            value, cost, saving, peak = median(value), median(cost[converged]), median(saving), median(peak[converged])
+            counts = {kind: (outcome == kind).sum() for kind in (CONVERGED, UNSETTLED, DIVERGED, VIOLATED)}
+            outcome = ", ".join(f"{total} {kind}" for kind, total in counts.items() if total)
+        elif np.isinf(cost):
+            peak = np.nan
+        return [number(value), number(cost), number(saving, ".3%"), number(peak, ".4g"), outcome]
+
+    def _transient_cells(self, row: int) -> list[str]:
+        is_finite = np.isfinite(np.ravel(self.costs[row]))
+        shown = len(self._labels[:MOST_PEAKS])
+        if not is_finite.any():
+            return ["-"] * (2 + shown)
+        settled = np.ravel(self.settling_times[row])
+        slowest = settled[np.isfinite(settled)].max() if np.isfinite(settled).any() else np.inf
+        peaks = self.peak_states[row].reshape(len(self._labels), -1)[:shown, is_finite]
+        farthest = np.abs(peaks - self._centre[:shown, None]).argmax(axis=1)
+        cells = timing(slowest, np.ravel(self.times_at_limit[row])[is_finite].max())
+        return cells + [f"{peak:.5g}" for peak in peaks[np.arange(shown), farthest]]
 
 
 def compare_degrees(
@@ -139,6 +149,11 @@ def compare_degrees(
     params: Any = None,
     settling: float = SETTLING,
     executor: Executor | None = None,
+    bounds: Any = None,
+    disturbance: Any = None,
+    delay: float = 0.0,
+    noise: ArrayLike | None = None,
+    seed: Any = 0,
 ) -> DegreeComparison:
     """Simulate every degree of one design, and compare each with LQR.
 
@@ -156,53 +171,80 @@ def compare_degrees(
         As for `closed_loop_response`.
     executor : concurrent.futures.Executor, optional
         Where to run a batch.
+    bounds, disturbance, delay, noise, seed
+        As for `closed_loop_response`. Every run meets the same noise.
 
     Returns
     -------
     DegreeComparison
-        The predicted value, simulated cost, saving, peak input and outcome of each degree.
+        The predicted value, simulated cost, saving, peaks and outcome of each degree.
+
+    See Also
+    --------
+    basin : One degree against LQR, over a whole region.
+    Controller.truncate : Keep the degree that you choose.
+
+    Examples
+    --------
+    >>> from pqr_control import pqr
+    >>> ctrl = pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}, degree=3)
+    >>> compare_degrees(ctrl, 10, [2], degrees=[1, 3]).outcomes.tolist()
+    ['diverged', 'converged']
     """
-    as_controller(ctrl)
-    listed = range(1, ctrl.degree + 1) if degrees is None else np.ravel(np.array(degrees, object))
+    design = design_of(ctrl)
+    chosen = _chosen_degrees(degrees, design.degree)
+    # LQR comes first. It is also degree 1, unless the law is no series.
+    designs = [design.lqr()]
+    places: dict[int, int] = {}
+    for degree in sorted(set(chosen)):
+        lower = truncated(design, degree)
+        if degree > 1 or not isinstance(lower.core, SeriesLaw):
+            designs.append(lower)
+        places[degree] = len(designs) - 1
+
+    scenario = Scenario(plant, params, sample_time, settling, bounds, disturbance, delay, noise, seed).replayable()
+    loops = [Loop(each, scenario, ctrl.state_labels) for each in designs]
+    starts = loops[0].deviations(x0, "x0")
+    times = time_points(timepts, float(loops[0].dt))
+    experiments = [Experiment(loop, times, scenario, typical_start(starts)) for loop in loops]
+
+    responses = []
+    with progress_bar("compare_degrees") as tick:
+        if starts.ndim == 2:
+            results = run_many(experiments, [starts] * len(experiments), executor, tick)
+        else:
+            runs = [run_one(experiment, starts, share(tick, 1 / len(experiments))) for experiment in experiments]
+            results = [Results(*(field[..., 0] for field in run.results)) for run in runs]
+            responses = [response_of(runs[places[d]], experiments[places[d]], f"degree {d}") for d in chosen]
+
+    lqr = results[0]
+    compared = Results(*(np.array(field) for field in zip(*(results[places[degree]] for degree in chosen))))
+    return DegreeComparison(
+        degrees=np.array(chosen),
+        values=np.array([designs[places[degree]].value(starts)[0] for degree in chosen]),
+        costs=compared.costs,
+        savings=savings_over(compared.costs, compared.outcomes, lqr.costs, lqr.outcomes),
+        peak_inputs=compared.peak_inputs,
+        outcomes=compared.outcomes,
+        responses=tuple(responses),
+        peak_states=compared.peak_states,
+        settling_times=compared.settling_times,
+        times_at_limit=compared.times_at_limit,
+        _centre=loops[0].xeq,
+        _labels=tuple(loops[0].state_labels),
+        _ranges=signal_ranges(experiments[0]),
+    )
+
+
+def savings_over(costs: Array, outcomes: Array, baseline_costs: Array, baseline_outcomes: Array) -> Array:
+    """The fraction of the baseline's cost that is saved, or NaN unless both converged."""
+    comparable = (outcomes == CONVERGED) & (baseline_outcomes == CONVERGED) & (baseline_costs > 0)
+    return 1 - np.divide(costs, baseline_costs, out=np.full(costs.shape, np.nan), where=comparable)
+
+
+def _chosen_degrees(degrees: Any, highest: int) -> list[int]:
+    listed = range(1, highest + 1) if degrees is None else np.ravel(np.array(degrees, object))
     chosen = [arguments.as_degree(degree, name="each of degrees") for degree in listed]
     if not chosen:
         raise ValueError("degrees must list at least one degree")
-    loops = {degree: ctrl.truncate(degree)._loop(plant, sample_time, params) for degree in sorted({1, *chosen})}
-    starts, times, settling = (
-        loops[1].deviations(x0, "x0"),
-        time_points(loops[1], timepts),
-        settling_fraction(settling),
-    )
-
-    responses: dict[int, ClosedLoopResponse] = {}
-    runs: dict[int, tuple[Any, Any, Any]] = {}
-    with progress_bar("compare_degrees") as tick:
-        for degree, loop in loops.items():
-            ticks = share(tick, 1 / len(loops))
-            if starts.ndim == 1:
-                run = responses[degree] = respond(loop, starts, times, settling, ticks)
-                runs[degree] = run.outcome, run.cost, run.peak_input
-            else:
-                runs[degree] = batch.run_all(loop, starts, times[0], times[-1], settling, executor, ticks)[:3]
-    outcomes, costs, peaks = (np.array(field) for field in zip(*(runs[degree] for degree in chosen)))
-    return DegreeComparison(
-        degrees=np.array(chosen),
-        values=np.array([loops[degree].design.value(starts) for degree in chosen]),
-        costs=costs,
-        savings=savings_over(costs, outcomes, runs[1][1], runs[1][0]),
-        peak_inputs=peaks,
-        outcomes=outcomes,
-        responses=tuple(responses[degree] for degree in chosen if responses),
-    )
-
-
-def savings_over(costs: Array, outcomes: Array, lqr_costs: Any, lqr_outcomes: Any) -> Array:
-    comparable = (outcomes == CONVERGED) & (np.asarray(lqr_outcomes) == CONVERGED) & (np.asarray(lqr_costs) > 0)
-    return 1 - np.divide(costs, lqr_costs, out=np.full(costs.shape, np.nan), where=comparable)
-
-
-def _end_of_motion(run: ClosedLoopResponse) -> float:
-    """A little after the run has come to rest, so that a long horizon does not hide the transient."""
-    distance = np.abs(run.x - run.x[:, -1:])
-    moving = np.flatnonzero((distance > 0.005 * distance.max(axis=1, keepdims=True)).any(axis=0))
-    return float(run.t[min(int(1.3 * moving[-1]) + 2, len(run.t) - 1)] if len(moving) else run.t[-1])
+    return chosen

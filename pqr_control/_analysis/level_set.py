@@ -6,28 +6,28 @@ from typing import Any
 
 import control
 import numpy as np
-from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array, chunks
-from .._controllers.controller import Controller, as_controller
+from .._controllers.controller import Controller, loop_of
 from .._problem import arguments
 from .._runtime.jobs import run_jobs
-from .._runtime.progress import Tick, ignore, progress_bar, share
+from .._runtime.progress import Tick, progress_bar, share
+from .._simulation.experiment import as_bounds
 from .._simulation.loop import Loop
+from .._simulation.plants import warn_of_complaint
+from .._simulation.scenario import Scenario
 from .contours import plot_contours
-from .region import describe_radii, search_radii, unit_directions
-from .report import Report
-from .residual import value_rate
+from .level_search import LevelSearch
+from .rays import REASONS, Reach, along_rays, follow_rays, rises_all_the_way
+from .region import describe_radii, sample_count, search_radii, unit_directions
+from .report import Report, Table
+from .residual import Flow
 
-# Where each ray is sampled, as fractions of its length.
-_STATIONS = np.unique(
-    np.concatenate([np.geomspace(1e-6, 1e-3, 10), np.geomspace(1e-3, 0.2, 40), np.linspace(0.2, 1, 41)])
-)
-_BISECTIONS = 20
 _RAYS_PER_JOB = 500
-_REFINEMENTS, _ELITE, _OFFSPRING = 20, 8, 8
-_REASONS = ("the search radius", "v > 0", "v̇ < 0")
+# The search ends after this many rounds, or at the second in a row that lowers the level by less than this share.
+_MOST_ROUNDS, _SETTLED = 15, 1e-4
+_KNOWN_POINTS = 4
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,18 +39,28 @@ class LevelSet(Report):
     level : float
         Sampling found v > 0 and v̇ < 0 throughout the part of ``v < level`` that surrounds the origin.
     limited_by : str
-        What stops the level from being higher: "the search radius", "v > 0" or "v̇ < 0".
+        What stops the level from being higher: "the search radius", "v > 0", "v̇ < 0" or "the bounds".
     point : ndarray
         Where that limit was met, in the coordinates of the plant.
     radius : ndarray
         The search radius along each state.
+
+    See Also
+    --------
+    level_set : The call that returns it.
+
+    Examples
+    --------
+    >>> from pqr_control import pqr
+    >>> level_set(pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}, degree=1), 3).contains([[0.9, 1.1]])
+    array([ True, False])
     """
 
     level: float
     limited_by: str
     point: Array
     radius: Array
-    _loop: Loop
+    _flow: Flow
 
     def contains(self, x: ArrayLike) -> Any:
         """Whether points are in the set.
@@ -65,15 +75,14 @@ class LevelSet(Report):
         bool or ndarray
             True within the search radius, where v is below the level and rises all the way from the origin.
         """
-        points, value = self._loop.deviations(x, "x"), self._loop.design.value
+        loop = self._flow.loop
+        points = loop.deviations(x, "x")
         batch = points.reshape(len(points), -1)
-        parts = np.array([np.zeros(batch.shape[1]), *(value.part(d)(batch) for d in range(1, value.degree + 1))])
-        inside = np.linalg.norm(batch / self.radius[:, None], axis=0) <= 1
-        inside &= parts.sum(axis=0) < self.level
+        coefficients = along_rays(loop.design.value, batch)
+        inside = np.linalg.norm((batch / self.radius[:, None])[loop.judged], axis=0) <= 1
+        inside &= coefficients.sum(axis=0) < self.level
         # Asking that v rise, and not only stay below the level, keeps out what lies behind a thin ridge.
-        slopes = polynomial.polyder(parts)
-        for fraction in _STATIONS:
-            inside &= polynomial.polyval(fraction, slopes) >= 0
+        inside &= rises_all_the_way(coefficients)
         return bool(inside[0]) if points.ndim == 1 else inside
 
     def plot(self, *, states: Any = None, ax: Any = None) -> control.ControlPlot:
@@ -92,12 +101,12 @@ class LevelSet(Report):
         ControlPlot
             The lines, axes and figure.
         """
-        return plot_contours(self._loop, self.radius, self.contains, states, ax)
+        return plot_contours(self._flow, self.radius, self.contains, states, ax)
 
-    def _table(self) -> tuple[str, list[list[str]], str]:
+    def _tables(self) -> list[Table]:
         place = np.array2string(self.point, precision=4, threshold=8)
         rows = [["level", "limited by", "at"], [f"{self.level:.6g}", self.limited_by, place]]
-        return f"Level set of v within radius {describe_radii(self.radius)} (sampled, not proved)", rows, ""
+        return [Table(f"Level set of v within radius {describe_radii(self.radius)} (sampled, not proved)", rows)]
 
 
 def level_set(
@@ -110,12 +119,12 @@ def level_set(
     sample_time: float | None = None,
     params: Any = None,
     executor: Executor | None = None,
+    bounds: Any = None,
 ) -> LevelSet:
     """Find the largest level set of the value function on which v > 0 and v̇ < 0.
 
     The loop converges from everywhere in such a set. Only its component around the origin counts, since a
-    truncated v turns negative far out. Random rays are followed outwards, and the search then closes in on
-    the worst, so the result is sampled, not proved, and may be too large in many dimensions.
+    truncated v turns negative far out. The result is sampled, not proved.
 
     Parameters
     ----------
@@ -131,66 +140,81 @@ def level_set(
         As for `closed_loop_response`.
     executor : concurrent.futures.Executor, optional
         Where to follow the random rays. The result does not depend on it.
+    bounds : (lower, upper), optional
+        As for `closed_loop_response`. The set stays within them.
 
     Returns
     -------
     LevelSet
         The level, and what limits it.
+
+    See Also
+    --------
+    basin : The starts that converge, which are often far more.
+
+    Notes
+    -----
+    Random rays are followed outwards to their first failure. Local searches for the highest v̇ within the set
+    then lower the level, until they find no further failure. One that is very narrow can still be missed.
+
+    Examples
+    --------
+    >>> from pqr_control import pqr
+    >>> round(level_set(pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}, degree=1), 3).level, 4)
+    1.0
     """
-    loop = as_controller(ctrl)._loop(plant, sample_time, params)
-    radii = search_radii(radius, loop, with_integrators=True)
-    samples, rng, n = arguments.positive_integer(samples, "samples"), np.random.default_rng(seed), len(radii)
-    # Level sets are long where S is small, so half of the rays are spread evenly in S's own metric.
-    strengths, axes = np.linalg.eigh(loop.design.S * radii * radii[:, None])
-    stretch = axes / np.sqrt(np.maximum(strengths / (strengths[-1] or 1), 1e-12))
+    loop = loop_of(ctrl, Scenario(plant, params, sample_time))
+    radii, limits = search_radii(radius, loop.size), as_bounds(bounds, loop)
+    count, rng = sample_count(samples, loop.size + 20), arguments.random_generator(seed)
+    flow = Flow(loop, 0.1 * radii)
 
-    def spread(count: int) -> Array:
-        directions = unit_directions(rng, n, count)
-        directions[:, ::2] = stretch @ directions[:, ::2]
-        return directions / np.linalg.norm(directions, axis=0)
-
-    rays = np.hstack([axes, -axes, spread(samples if n > 1 else 0)])
+    rays = _first_rays(loop, radii, count, rng)
     with progress_bar("level_set") as tick:
-        jobs = [(loop, radii[:, None] * rays[:, job]) for job in chunks(rays.shape[1], _RAYS_PER_JOB)]
-        found = np.hstack(run_jobs(_follow_rays, jobs, executor, share(tick, 0.5)))
-        for step in np.geomspace(0.5, 0.005, _REFINEMENTS if n > 1 else 0):
-            elite = np.argsort(found[0])[:_ELITE]
-            rays, found = rays[:, elite], found[:, elite]
-            nearby = rays.repeat(_OFFSPRING, axis=1) + step * spread(len(elite) * _OFFSPRING)
-            nearby /= np.linalg.norm(nearby, axis=0)
-            rays, found = (np.hstack([rays, nearby]), np.hstack([found, _follow_rays(loop, radii[:, None] * nearby)]))
-            tick(0.5 / _REFINEMENTS)
-    worst = found[0].argmin()
-    level, fraction, reason = found[:, worst]
-    return LevelSet(float(level), _REASONS[int(reason)], loop.xeq + fraction * radii * rays[:, worst], radii, loop)
+        jobs = [(flow, rays[:, job], limits, None) for job in chunks(rays.shape[1], _RAYS_PER_JOB)]
+        reach = _lowest(run_jobs(follow_rays, jobs, executor, share(tick, 0.3)))
+        reach = _refine(reach, flow, radii, limits, count, rng, share(tick, 0.7))
+    if reach.complaint is not None:
+        warn_of_complaint(reach.complaint)
+    return LevelSet(float(reach.levels[0]), REASONS[reach.reasons[0]], loop.xeq + reach.points[:, 0], radii, flow)
 
 
-def _follow_rays(loop: Loop, rays: Array, tick: Tick = ignore) -> Array:
-    """For each ray: the highest v before its first failure, the fraction of the ray there, and the reason."""
-    count, amplitudes = rays.shape[1], loop.design.amplitudes
-    levels, good, bad, reasons = np.zeros(count), np.zeros(count), np.ones(count), np.zeros(count, int)
-    ceilings = np.full(count, np.inf)  # safely above the level of each ray that has failed
+def _first_rays(loop: Loop, radii: Array, count: int, rng: np.random.Generator) -> Array:
+    """The axes of S, and random rays. Each ends on the search radius."""
+    to_x = np.diag(radii)[:, loop.judged]
+    strengths, axes = np.linalg.eigh(loop.design.linear.curvature(to_x))
+    directions = unit_directions(rng, len(axes), count if len(axes) > 1 else 0)
+    # Level sets are long where S is small, so half of the rays are spread evenly in S's own metric.
+    stretch = axes / np.sqrt(np.maximum(strengths / (strengths[-1] or 1), 1e-12))
+    directions[:, ::2] = stretch @ directions[:, ::2]
+    directions /= np.linalg.norm(directions, axis=0)
+    return to_x @ np.hstack([axes, -axes, directions])
 
-    def probe(which: Array, fractions: Array) -> None:
-        points = rays[:, which] * fractions
-        values = loop.design.value(points)
-        failures = np.where(values > 0, 2 * ~(value_rate(loop, points)[0] < 0), 1)
-        # This near an operating point, its own error would decide the sign of v̇.
-        failures[np.abs(points / amplitudes[:, None]).max(axis=0) < 1e3 * (loop.rest_error / amplitudes).max()] = 0
-        passed, failed = which[failures == 0], which[failures > 0]
-        levels[passed], good[passed] = (np.maximum(levels[passed], values[failures == 0]), fractions[failures == 0])
-        reasons[failed], bad[failed] = failures[failures > 0], fractions[failures > 0]
-        ceilings[failed] = 1.5 * np.maximum(levels[failed], values[failures > 0])
 
-    marching = np.arange(count)
-    for fraction in _STATIONS:
-        probe(marching, np.full(len(marching), fraction))
-        tick(1 / len(_STATIONS))
-        # A ray that has climbed above the few lowest failures cannot matter.
-        ceiling = np.sort(ceilings)[min(_ELITE, count) - 1]
-        if not len(marching := marching[(reasons[marching] == 0) & (levels[marching] <= ceiling)]):
+def _refine(
+    reach: Reach, flow: Flow, radii: Array, bounds: Array | None, samples: int, rng: np.random.Generator, tick: Tick
+) -> Reach:
+    """Lower the level to that of each failure that a local search finds within it."""
+    size = len(flow.loop.judged)
+    # Each climber costs a gradient at every step, so there are fewer where that is dear.
+    budget = 4000 if flow.loop.plant.is_vectorized else 200
+    climbers = int(np.clip(min(samples // 8, budget // size), 8, 256))
+    quiet_rounds = 0
+    for _ in range(_MOST_ROUNDS):
+        level = reach.levels[0]
+        if quiet_rounds == 2 or level <= 0:
             break
-    if len(failed := np.flatnonzero(reasons)):
-        for _ in range(_BISECTIONS):
-            probe(failed, (good[failed] + bad[failed]) / 2)
-    return np.array([levels, good, reasons])
+        points = LevelSearch(flow, radii, bounds, level).worst_points(reach.points, climbers, rng)
+        fractions = np.linalg.norm(points / radii[:, None], axis=0)
+        points, fractions = points[:, fractions > 0], fractions[fractions > 0]
+        reach = _lowest([reach, follow_rays(flow, points / fractions, bounds, np.minimum(fractions, 1))])
+        quiet_rounds = quiet_rounds + 1 if reach.levels[0] > (1 - _SETTLED) * level else 0
+        tick(1 / _MOST_ROUNDS)
+    return reach
+
+
+def _lowest(reaches: list[Reach]) -> Reach:
+    """The few rays with the lowest levels, lowest first."""
+    levels, points, reasons, complaints = zip(*reaches)
+    kept = np.argsort(np.concatenate(levels), kind="stable")[:_KNOWN_POINTS]
+    complaint = next(filter(None, complaints), None)
+    return Reach(np.concatenate(levels)[kept], np.hstack(points)[:, kept], np.concatenate(reasons)[kept], complaint)

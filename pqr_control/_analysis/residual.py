@@ -6,9 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
-from .._controllers.controller import Controller, as_controller
-from .._simulation import batch
+from .._controllers.controller import Controller, loop_of
+from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
+from .._simulation.record import BLEW_UP, Record
+from .._simulation.rest import Rest
+from .._simulation.runs import make_runs, typical_start
+from .._simulation.scenario import Scenario
 
 
 def hjb_residual(
@@ -31,30 +35,59 @@ def hjb_residual(
     -------
     float or ndarray
         The residual at each point. Where it is small against the running cost, the series can be trusted.
+
+    See Also
+    --------
+    level_set : Where v̇ is negative.
+
+    Notes
+    -----
+    On the model, it falls as the distance from the operating point to the power ``degree + 2``.
+
+    Examples
+    --------
+    >>> from pqr_control import pqr
+    >>> hjb_residual(pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}, degree=3), [[0.1, 1]])
+    array([1.e-06, 1.e+00])
     """
-    loop = as_controller(ctrl)._loop(plant, sample_time, params)
+    loop = loop_of(ctrl, Scenario(plant, params, sample_time))
     points = loop.deviations(x, "x")
-    change, cost = value_rate(loop, points.reshape(len(points), -1))
-    return float((change + cost)[0]) if points.ndim == 1 else change + cost
+    change, cost = Flow(loop, typical_start(points)).value_rate(points.reshape(len(points), -1))
+    residuals = change + cost
+    return float(residuals[0]) if points.ndim == 1 else residuals
 
 
-def value_rate(loop: Loop, states: Array) -> tuple[Array, Array]:
-    """v̇ and the running cost at a batch of deviations."""
-    value, period = loop.design.value, loop.sample_time or 1.0
-    with np.errstate(all="ignore"):
-        if loop.sample_time or loop.dt:
-            following = batch.next_samples(loop, states)
-            change = np.where(np.isfinite(following.costs), value(following.finals) - value(states), np.inf)
-            return change / period, following.costs / period
-        inputs = loop.law(states)
-        return (value.jacobian(states) * loop.rate(0, states, inputs)).sum(axis=0), loop.design.running_cost(
-            states, inputs
-        )
+class Flow:
+    """The loop's motion at time zero, on batches of deviations that are about the size of `example`."""
 
+    def __init__(self, loop: Loop, example: Array) -> None:
+        self.loop = loop
+        # A continuous loop takes no step, and needs this only to find its rest point.
+        span = loop.period or 1e-9 / loop.design.linear.fastest_rate
+        self._one_step = Experiment(loop, np.array([0, span]), Scenario(), example, is_one_step=True)
+        self.rest = Rest(self._one_step)
 
-def flow(loop: Loop, states: Array) -> Array:
-    """The direction in which each state moves."""
-    if loop.sample_time or loop.dt:
-        return batch.next_samples(loop, states).finals - states
-    with np.errstate(all="ignore"):
-        return loop.rate(0, states, loop.law(states))
+    @np.errstate(all="ignore")
+    def value_rate(self, states: Array) -> tuple[Array, Array]:
+        """v̇ and the running cost."""
+        loop, value = self.loop, self.loop.design.value
+        if not loop.period:
+            inputs = loop.law(states)
+            return (value.jacobian(states)[0] * loop.rate(0, states, inputs)).sum(axis=0), loop.cost(states, inputs)
+        step = self._step(states)
+        has_blown_up = step.endings == BLEW_UP
+        change = np.where(has_blown_up, np.inf, value(step.finals)[0] - value(states)[0])
+        duration = loop.sample_time or 1.0
+        return change / duration, np.where(has_blown_up, np.inf, step.costs) / duration
+
+    @np.errstate(all="ignore")
+    def motion(self, states: Array) -> Array:
+        """The direction in which each state moves."""
+        if self.loop.period:
+            return self._step(states).finals - states
+        return self.loop.rate(0, states, self.loop.law(states))
+
+    def _step(self, states: Array) -> Record:
+        record = Record(self._one_step, self.rest, states)
+        make_runs(record)
+        return record

@@ -7,33 +7,87 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
-from .._controllers.controller import Controller, as_controller
-from .._problem import arguments
-from .._runtime.progress import Tick, progress_bar
-from .._simulation import trajectory
-from .._simulation.loop import Loop
-from .._simulation.outcome import SETTLING, warn_of_stalls
+from .._controllers.controller import Controller, loop_of
+from .._runtime.progress import progress_bar
+from .._simulation.experiment import Experiment
+from .._simulation.runs import Run, run_one
+from .._simulation.scenario import SETTLING, Scenario
+from .._simulation.timeline import time_points
+from .axes import mark_range
+from .report import Table, Tabulated, number
 
-_RTOL = 1e-10
-_DEFAULT_POINTS = 1001
+# The most states whose peaks a table lists.
+MOST_PEAKS = 12
 
 
-class ClosedLoopResponse(control.TimeResponseData):
-    """A ``TimeResponseData`` that also says what the run cost and how it ended.
+class ClosedLoopResponse(Tabulated, control.TimeResponseData):
+    """A ``TimeResponseData`` that also says what the run cost and how it ended. It prints as a table.
 
     Attributes
     ----------
     cost : float
-        The cost up to the last time; ``inf`` if the run diverged.
+        The cost up to the last time; ``inf`` if the run blew up.
     outcome : str
-        "converged", "unsettled" or "diverged".
+        "converged", "unsettled", "diverged" or "violated".
     peak_input : float
         The largest magnitude of any input.
+    peak_states : ndarray
+        For each state, the value that it took farthest from the operating point.
+    settling_time : float
+        How long it took to come within `settling` of rest for good; ``inf`` if it did not converge.
+    time_at_limit : float
+        For how long some input was at one of its limits.
+
+    See Also
+    --------
+    closed_loop_response : The call that returns it.
+
+    Examples
+    --------
+    >>> from pqr_control import limit, pqr
+    >>> response = closed_loop_response(limit(pqr([[0]], [[1]], 1, 1), -1, 1), 10, [3])
+    >>> round(response.time_at_limit, 2), round(response.settling_time, 2)
+    (2.0, 4.81)
     """
 
     cost: float
     outcome: str
     peak_input: float
+    peak_states: Array
+    settling_time: float
+    time_at_limit: float
+    _ranges: dict[str, Array]
+
+    def plot(self, *args: Any, **kwargs: Any) -> control.ControlPlot:
+        """Draw it as python-control does, with the limits and bounds marked and the cost in the title.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            As for ``control.time_response_plot``.
+
+        Returns
+        -------
+        ControlPlot
+            The lines, axes and figure.
+        """
+        drawn = super().plot(*args, **kwargs)
+        for axis in np.ravel(drawn.axes):
+            signal = axis.get_ylabel()
+            mark_range(axis, self._ranges.get(signal), "limit" if signal in self.input_labels else "bound")
+        return drawn
+
+    def _tables(self) -> list[Table]:
+        summary = [
+            ["outcome", "cost", "settling time", "time at a limit", "peak |u|"],
+            [self.outcome, number(self.cost), *timing(self.settling_time, self.time_at_limit), f"{self.peak_input:.4g}"],
+        ]
+        shown = slice(MOST_PEAKS)
+        peaks = [["", *self.state_labels[shown]], ["peak", *(f"{peak:.6g}" for peak in self.peak_states[shown])]]
+        return [
+            Table(f"Closed-loop response, {self.sysname}", summary, self.message or ""),
+            Table("Each state at its farthest from the operating point", peaks, more_states(len(self.peak_states))),
+        ]
 
 
 def closed_loop_response(
@@ -45,6 +99,11 @@ def closed_loop_response(
     sample_time: float | None = None,
     params: Any = None,
     settling: float = SETTLING,
+    bounds: Any = None,
+    disturbance: Any = None,
+    delay: float = 0.0,
+    noise: ArrayLike | None = None,
+    seed: Any = 0,
 ) -> ClosedLoopResponse:
     """Simulate the closed loop, and integrate its cost.
 
@@ -55,7 +114,8 @@ def closed_loop_response(
     ctrl : Controller
         The controller.
     timepts : float or array_like
-        The times to report, or just the final time. They do not affect the accuracy.
+        The times to report, or just the final time. They affect the accuracy only in this: a pulse in the
+        plant or the disturbance is sure to be felt if they resolve it.
     x0 : array_like
         The start, in the coordinates of the plant simulated. Integrators start at zero unless given.
     plant : NonlinearIOSystem, optional
@@ -65,12 +125,36 @@ def closed_loop_response(
     params : dict, optional
         Parameter values for `plant`.
     settling : float, optional
-        A run has converged once it is within this fraction of its start, and still closing in.
+        A run has converged once it is within this fraction of its start, and on its way to rest.
+    bounds : (lower, upper), optional
+        On the simulated states: for all of them or for each, with None or an infinity for no bound. A run
+        that leaves them goes on, and has the outcome "violated".
+    disturbance : float, array_like or callable, optional
+        Added to the plant's inputs: a constant, a function of t, or an array with a column for each of
+        `timepts`, which is joined by straight lines.
+    delay : float, optional
+        In a sampled or discrete loop, the time from a sample to its input. Until the first one arrives,
+        the input is at rest.
+    noise : float or array_like, optional
+        In a sampled or discrete loop, the standard deviation of the error in each measured state.
+    seed : int or numpy.random.Generator, optional
+        The seed of the noise.
 
     Returns
     -------
     ClosedLoopResponse
-        Its states and outputs are the loop's states, and its inputs are u. A run that diverges ends early.
+        Its states and outputs are the loop's states, and its inputs are u, without the disturbance. A run
+        that blows up ends early.
+
+    See Also
+    --------
+    compare_degrees : The same for each degree of a design.
+    basin : The outcome from many starts.
+
+    Notes
+    -----
+    The cost is integrated as a further state, by LSODA at a relative tolerance of 1e-10. In discrete time it
+    is the sum over the steps before the last time.
 
     Examples
     --------
@@ -79,53 +163,59 @@ def closed_loop_response(
     >>> closed_loop_response(ctrl, 10, [2]).outcome, closed_loop_response(ctrl.truncate(1), 10, [2]).outcome
     ('converged', 'diverged')
     """
-    loop = as_controller(ctrl)._loop(plant, sample_time, params)
+    scenario = Scenario(plant, params, sample_time, settling, bounds, disturbance, delay, noise, seed)
+    loop = loop_of(ctrl, scenario)
     start = loop.deviations(x0, "x0")
     if start.ndim == 2 and start.shape[1] != 1:
         raise control.ControlDimension("x0 must be one start; compare_degrees and basin take many")
+    experiment = Experiment(loop, time_points(timepts, float(loop.dt)), scenario, start.ravel())
     with progress_bar("closed_loop_response") as tick:
-        return respond(loop, start.ravel(), time_points(loop, timepts), settling_fraction(settling), tick)
+        return response_of(run_one(experiment, start.ravel(), tick), experiment, f"degree {loop.design.degree}")
 
 
-def respond(loop: Loop, start: Array, times: Array, settling: float, tick: Tick) -> ClosedLoopResponse:
-    run = trajectory.run(loop, start, times, settling, _RTOL, tick)
-    states = run.states + loop.xeq[:, None]
+def response_of(run: Run, experiment: Experiment, name: str) -> ClosedLoopResponse:
+    loop, results = experiment.loop, run.results
+    outcome, cost = str(results.outcomes[0]), float(results.costs[0])
     response = ClosedLoopResponse(
         run.times,
-        states,
-        states,
-        run.inputs + loop.ueq[:, None],
+        run.states,
+        run.states,
+        run.inputs,
         issiso=False,
         output_labels=loop.state_labels,
         state_labels=loop.state_labels,
         input_labels=loop.input_labels,
-        sysname=f"degree {loop.design.degree}",
-        title=f"Closed-loop response at degree {loop.design.degree}, {run.results.outcomes[0]}",
+        sysname=name,
+        title=f"Closed-loop response, {name}: {outcome}, cost {cost:.5g}",
         success=run.message is None,
         message=run.message,
     )
-    response.cost, response.outcome = float(run.results.costs[0]), str(run.results.outcomes[0])
-    response.peak_input = float(run.results.peak_inputs[0])
-    warn_of_stalls(run.results)
+    vars(response).update(
+        cost=cost,
+        outcome=outcome,
+        peak_input=float(results.peak_inputs[0]),
+        peak_states=results.peak_states[:, 0],
+        settling_time=float(results.settling_times[0]),
+        time_at_limit=float(results.times_at_limit[0]),
+        _ranges=signal_ranges(experiment),
+    )
     return response
 
 
-def time_points(loop: Loop, timepts: ArrayLike) -> Array:
-    times, dt = arguments.real_array(timepts, "timepts"), float(loop.dt)
-    if times.size == 1:
-        end = arguments.positive_number(times.item(), "timepts, as a final time,")
-        times = dt * np.arange(max(int(end / dt + 1e-9), 1) + 1) if dt else np.linspace(0, end, _DEFAULT_POINTS)
-    if times.ndim != 1 or len(times) < 2 or (np.diff(times) <= 0).any():
-        raise ValueError("timepts must be a final time, or a list of increasing times")
-    if dt:
-        steps = np.round((times - times[0]) / dt)
-        if np.abs((times - times[0]) / dt - steps).max() > 1e-6 or (np.diff(steps) < 1).any():
-            raise ValueError(f"timebase mismatch: timepts must be whole numbers of the sampling time {dt} apart")
-        times = times[0] + dt * steps
-    return times
+def signal_ranges(experiment: Experiment) -> dict[str, Array]:
+    """The bounds of each state and the limits of each input, by label, in the plant's coordinates."""
+    loop, ranges = experiment.loop, {}
+    if experiment.bounds is not None:
+        ranges.update(zip(loop.state_labels, (experiment.bounds + loop.xeq).T))
+    if loop.design.limits is not None:
+        ranges.update(zip(loop.input_labels, (loop.design.limits + loop.ueq).T))
+    return ranges
 
 
-def settling_fraction(settling: float) -> float:
-    if arguments.positive_number(settling, "settling") >= 1:
-        raise ValueError(f"settling must be a fraction of the start, between 0 and 1, not {settling}")
-    return float(settling)
+def timing(settling_time: float, time_at_limit: float) -> list[str]:
+    """The cells for these two figures."""
+    return [f"{settling_time:.4g}" if np.isfinite(settling_time) else "-", number(time_at_limit, ".4g")]
+
+
+def more_states(count: int) -> str:
+    return f"... and {count - MOST_PEAKS} more states, in peak_states." if count > MOST_PEAKS else ""

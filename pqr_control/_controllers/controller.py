@@ -1,82 +1,74 @@
-"""Controllers: a design, with or without a guard, limits and an operating point."""
+"""The python-control face of a design: its law and its own states."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from functools import cached_property
+from typing import Any, Self, cast
 
 import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._algebra.arrays import Array, column, read_only
-from .._algebra.formula import abridged
-from .._algebra.polynomial import Polynomial, as_points
-from .._laws.guarded import Fade
+from .._algebra.arrays import Array, read_only
+from .._algebra.polynomial import Polynomial, as_points, labelled
+from .._expression import graph
+from .._expression.function import Function
+from .._expression.graph import Expression
+from .._laws.design import Design
+from .._laws.guarded import GuardedLaw
+from .._laws.series import SeriesLaw
 from .._problem import arguments
 from .._problem.base import ExactSystem
-from .._problem.design import Design
-from .._simulation.loop import Loop, LoopSystem
+from .._problem.plant import GivesInput
+from .._simulation.loop import Loop
+from .._simulation.scenario import Scenario
+from .._simulation.system import LoopSystem
 
 
-class Options(NamedTuple):
-    """What stands between a design's law and the controller's output, in the order applied."""
-
-    max_gain: float | None = None  # of the guard, if there is one
-    is_absolute: bool = False
-    limits: Array | None = None  # 2 × m, on the output
-
-
-class Controller(ExactSystem):
+class Controller(ExactSystem, GivesInput):
     """State feedback as a ``control.NonlinearIOSystem``: the plant's state in, its input u out.
 
     Controllers come from `pqr`, `guard`, `limit` and `load`, and are not built directly. The output is u
     itself, so close the loop with ``sign=1``. With integral action, the integrators z are the
     controller's states.
+
+    See Also
+    --------
+    pqr : Design one.
+    closed_loop_response, basin : Check it.
+    save, to_c : Ship it.
+
+    Examples
+    --------
+    >>> from pqr_control import limit, pqr
+    >>> ctrl = limit(pqr([[0]], [[1]], 1, 1), -2, 2)
+    >>> ctrl([0.5]), ctrl.K, ctrl.limits.T
+    (array([-0.5]), array([[1.]]), array([[-2.,  2.]]))
     """
 
-    _outputs_u = True
     _design: Design
-    _options: Options
 
     def __init__(self) -> None:
         raise control.ControlArgument("a controller comes from pqr(), guard(), limit() or load()")
 
-    @classmethod
-    def _create(cls, design: Design, options: Options = Options(), **names: Any) -> Self:  # noqa: B008
-        self = cls.__new__(cls)
-        self._design, self._options = design, options
-        self._fade = None if options.max_gain is None else Fade(design, options.max_gain)
-        model, (q, n) = design.model, design.integrators.shape
-        origin = model._origin
-        self._is_offset = options.is_absolute and origin.is_shifted
-        self._xeq = np.concatenate([origin.xeq, np.zeros(q)])
-        labels = {
-            "inputs": origin.outputs if options.is_absolute else model.output_labels,
-            "outputs": origin.inputs if options.is_absolute else model.input_labels,
-            "states": list(design.law._variables[n:]),
-        }
-        dt = model.dt if q or design.discrete else None
-        control.NonlinearIOSystem.__init__(self, self._update, self._output, dt=dt, **(labels | names))
-        return self
-
     @property
     def K(self) -> Array:
         """The LQR gain of the linearised problem: u = −Kx + higher terms."""
-        return read_only(self._design.K)
+        return read_only(self._design.linear.K)
 
     @property
     def S(self) -> Array:
         """The Riccati solution: v = xᵀSx + higher terms."""
-        return read_only(self._design.S)
+        return read_only(self._design.linear.S)
 
     @property
     def E(self) -> Array:
         """The poles of the linearised loop, sorted."""
-        return read_only(self._design.E)
+        return read_only(self._design.linear.E)
 
     @property
     def value(self) -> Polynomial:
         """The series of the optimal cost to go, in deviations from `xeq`."""
-        return self._design.value
+        return self._value
 
     @property
     def degree(self) -> int:
@@ -86,21 +78,22 @@ class Controller(ExactSystem):
     @property
     def xeq(self) -> Array:
         """The true plant's state at the operating point."""
-        return self._design.model.xeq
+        return read_only(self._design.problem.origin.xeq)
 
     @property
     def ueq(self) -> Array:
         """The true plant's input at the operating point."""
-        return self._design.model.ueq
+        return read_only(self._design.problem.rest_input)
 
     @property
     def limits(self) -> Array | None:
         """The lower and upper limits of the output, as the rows of a 2 × m array, or None."""
-        return None if self._options.limits is None else read_only(self._options.limits)
+        limits = self._design.limits
+        return None if limits is None else read_only(limits)
 
     def __call__(self, x: ArrayLike, params: Any = None, squeeze: bool | None = None) -> Array:
         """Evaluate u at a point (n,) or a batch (n, k). With integrators, x is [x; z]."""
-        u = self._evaluate(as_points(x, len(self._xeq), control.ControlDimension))
+        u = self._design.law(as_points(x, self.ninputs + self.nstates, control.ControlDimension))
         return u.squeeze() if squeeze else u
 
     def __iter__(self) -> Iterator[Any]:
@@ -120,10 +113,7 @@ class Controller(ExactSystem):
         Controller
             Of the same kind, with the same guard and limits.
         """
-        degree = arguments.as_degree(degree)
-        if degree > self.degree:
-            raise ValueError(f"degree {degree} is above this design's {self.degree}; call pqr with degree={degree}")
-        return self._create(self._design.truncate(degree), self._options, **self._names)
+        return cast(Self, derived(self, truncated(self._design, degree)))
 
     def absolute(self) -> "Controller":
         """The controller ``u = ueq + k(x − xeq)``, under the true plant's labels.
@@ -134,13 +124,10 @@ class Controller(ExactSystem):
             It works in the true plant's coordinates, where this one works in deviations. Unless the
             operating point is zero, it has no ``law``.
         """
-        origin, options = self._design.model._origin, self._options
-        if options.is_absolute or not origin.is_shifted:
-            return self._with(options)
-        limits = None if options.limits is None else options.limits + origin.ueq
-        return controller_for(
-            self._design, Options(options.max_gain, True, limits), name=self._names["name"], states=self.state_labels
-        )
+        design = self._design.absolute()
+        if design is self._design:
+            return derived(self, design)
+        return controller_for(design, name=_chosen_name(self), states=self.state_labels)
 
     def closed_loop(
         self, plant: Any = None, *, sample_time: float | None = None, params: Any = None, name: str | None = None
@@ -162,96 +149,156 @@ class Controller(ExactSystem):
         -------
         NonlinearIOSystem
             Its states and outputs are the plant's states, then any integrators. Its inputs ``d`` are added
-            to u. Its method ``jacobian(t, x)`` suits the ``jac`` of a stiff integrator.
+            to the plant's. Its method ``jacobian(t, x)`` suits the ``jac`` of a stiff integrator.
         """
-        return LoopSystem(self._loop(plant, sample_time, params), name)
+        return LoopSystem(loop_of(self, Scenario(plant, params, sample_time)), name)
 
-    def _loop(self, plant: Any, sample_time: float | None, params: Any) -> Loop:
-        law = self
-        if self._is_offset:  # A loop works in deviations.
-            limits = None if self.limits is None else self.limits - self.ueq
-            law = self._create(self._design, Options(self._options.max_gain, False, limits), **self._names)
-        return Loop(self._design, law._evaluate, law._jacobian, self.state_labels, plant, sample_time, params)
+    @cached_property
+    def _value(self) -> Polynomial:
+        return labelled(self._design.value, self._design.variables, "v")
 
-    @property
-    def _names(self) -> dict[str, Any]:
-        """What a derived controller keeps: the labels, and a name that the user chose."""
-        name = None if self._generic_name_check() else self.name
-        return {"name": name, "inputs": self.input_labels, "outputs": self.output_labels, "states": self.state_labels}
+    @cached_property
+    def _state_update(self) -> Function:
+        return state_update(self._design)
 
-    def _with(self, options: Options) -> "Controller":
-        return controller_for(self._design, options, **self._names)
+    def _output(self, t: float, s: ArrayLike, x: ArrayLike, params: Any) -> Array:
+        return self(self._joined(x, s))
 
-    def _unlimited(self, x: Array) -> Array:
-        law = self._fade or self._design.law
-        if self._is_offset:
-            return law._evaluate(x - column(self._xeq, x)) + column(self._design.model.ueq, x)
-        return law._evaluate(x)
-
-    def _evaluate(self, x: Array) -> Array:
-        u, limits = self._unlimited(x), self._options.limits
-        return u if limits is None else np.minimum(np.maximum(u, column(limits[0], u)), column(limits[1], u))
-
-    def _jacobian(self, x: Array) -> Array:
-        law = self._fade or self._design.law
-        slopes = law._jacobian(x - column(self._xeq, x) if self._is_offset else x)
-        if (limits := self._options.limits) is not None:
-            u = self._unlimited(x)
-            slopes *= ((u > column(limits[0], u)) & (u < column(limits[1], u)))[:, None]
-        return slopes
-
-    def _output(self, t: float, z: ArrayLike, x: ArrayLike, params: Any) -> Array:
-        return self(np.concatenate([np.ravel(x), np.ravel(z)]) if self.nstates else np.ravel(x))
-
-    def _update(self, t: float, z: ArrayLike, x: ArrayLike, params: Any) -> Array:
+    def _update(self, t: float, s: ArrayLike, x: ArrayLike, params: Any) -> Array:
         if not self.nstates:
             return np.zeros(0)
-        rate = self._design.integrators @ (np.ravel(x) - self._is_offset * self.xeq)
-        return rate + np.ravel(z) if self._design.discrete else rate
+        return self._state_update(as_points(self._joined(x, s), self.ninputs + self.nstates, control.ControlDimension))
+
+    def _joined(self, x: ArrayLike, s: ArrayLike) -> Array:
+        return np.concatenate([np.ravel(x), np.ravel(s)]) if self.nstates else np.ravel(x)
 
     def _derivatives(self, x: Array, u: Array, t: float, params: Any) -> tuple[Array, Array, Array, Array]:
-        n, slopes = self.ninputs, self._jacobian(np.concatenate([u, x]))
-        return (self._design.discrete * np.eye(self.nstates), self._design.integrators, slopes[:, n:], slopes[:, :n])
+        # To python-control, the plant's state is this system's input u.
+        n, point = self.ninputs, np.concatenate([u, x])
+        of_update, of_output = self._state_update.jacobian(point), self._design.law.jacobian(point)
+        return of_update[:, n:], of_update[:, :n], of_output[:, n:], of_output[:, :n]
 
     def _describe(self) -> str:
-        notes = [f"Feedback of degree {self.degree}"]
-        if 0 < (r := len(self._design.law._map)) < len(self._xeq):
-            notes.append(f"with higher terms in {r} coordinates")
-        if self._fade:
-            notes.append("guarded")
-        if (limits := self._options.limits) is not None:
-            notes.append(f"limited to {limits[0]} <= [{abridged(self.output_labels)}] <= {limits[1]}")
-        if self._design.model._origin.is_shifted:
+        design = self._design
+        notes = [f"Feedback of degree {self.degree}", *design.law.notes(self.output_labels)]
+        if design.problem.origin.is_shifted:
             notes.append(f"about xeq = {np.array2string(self.xeq, threshold=10)} and ueq = {self.ueq}")
-        return f"{', '.join(notes)}:\n{self._design.law}"
+        if not isinstance(design.core, SeriesLaw):
+            return ", ".join(notes)
+        return f"{', '.join(notes)}:\n{_feedback_polynomial(design)}"
 
 
 class PolynomialController(Controller):
-    """The controller that `pqr` returns: its output is the polynomial `law`."""
+    """The controller that `pqr` returns: its output is the polynomial `law`.
+
+    See Also
+    --------
+    Controller : Its other members.
+
+    Examples
+    --------
+    >>> from pqr_control import pqr
+    >>> pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}).law
+    u[0] = -x[0] - x[0]^3
+    """
 
     @property
     def law(self) -> Polynomial:
         """The feedback u = k(x)."""
-        return self._design.law
+        return self._law
+
+    @cached_property
+    def _law(self) -> Polynomial:
+        return _feedback_polynomial(self._design)
 
 
 class GuardedController(Controller):
-    """The controller that `guard` returns."""
+    """The controller that `guard` returns.
+
+    See Also
+    --------
+    Controller : Its other members.
+
+    Examples
+    --------
+    >>> from pqr_control import guard, pqr
+    >>> guarded = guard(pqr([[0]], [[1]], 1, 1, nonlinear={3: [[-1]]}))
+    >>> guarded([10]).round(), guarded.unguarded([10])
+    (array([-10.]), array([990.]))
+    """
 
     @property
     def unguarded(self) -> Controller:
         """The same controller without its guard."""
-        return self._with(self._options._replace(max_gain=None))
+        return derived(self, self._design.without(GuardedLaw))
 
 
-def controller_for(design: Design, options: Options, **names: Any) -> Controller:
-    if options.max_gain is not None:
-        return GuardedController._create(design, options, **names)
-    is_plain = options.limits is None and not options.is_absolute
-    return (PolynomialController if is_plain else Controller)._create(design, options, **names)
+# A public class cannot have members for the package alone, so these functions are its way in and out.
 
 
-def as_controller(ctrl: Any) -> Controller:
-    if not isinstance(ctrl, Controller):
-        raise control.ControlArgument(f"ctrl must be a controller from pqr(), not a {type(ctrl).__name__}")
+def controller_for(design: Design, **names: Any) -> Controller:
+    """The controller of a design, under the plant's labels unless `names` gives others."""
+    kind = Controller
+    if design.layer(GuardedLaw) is not None:
+        kind = GuardedController
+    elif isinstance(design.law, SeriesLaw):
+        kind = PolynomialController
+    ctrl = kind.__new__(kind)
+    ctrl._design = design
+
+    problem = design.problem
+    labels = {"inputs": problem.model.output_labels, "outputs": problem.model.input_labels}
+    if design.is_absolute:
+        labels = {"inputs": problem.origin.outputs, "outputs": problem.origin.inputs}
+    labels["states"] = list(design.variables[problem.n :])
+    # A static, continuous law has no timebase of its own.
+    dt = problem.model.dt if problem.own_states.size or problem.is_discrete else None
+    control.NonlinearIOSystem.__init__(ctrl, ctrl._update, ctrl._output, dt=dt, **(labels | names))
     return ctrl
+
+
+def design_of(ctrl: Any, name: str = "ctrl") -> Design:
+    if not isinstance(ctrl, Controller):
+        raise control.ControlArgument(f"{name} must be a controller from pqr(), not a {type(ctrl).__name__}")
+    return ctrl._design
+
+
+def derived(ctrl: Controller, design: Design) -> Controller:
+    """The controller of another design, which keeps the labels of `ctrl` and a name that the user chose."""
+    labels = {"inputs": ctrl.input_labels, "outputs": ctrl.output_labels, "states": ctrl.state_labels}
+    return controller_for(design, name=_chosen_name(ctrl), **labels)
+
+
+def loop_of(ctrl: Controller, scenario: Scenario) -> Loop:
+    return Loop(design_of(ctrl), scenario, ctrl.state_labels)
+
+
+def truncated(design: Design, degree: Any) -> Design:
+    degree = arguments.as_degree(degree)
+    if degree > design.degree:
+        raise ValueError(f"degree {degree} is above this design's {design.degree}; call pqr with degree={degree}")
+    return design.truncate(degree)
+
+
+def state_update(design: Design) -> Function:
+    """From [x; s], in the controller's coordinates, to ṡ; or in discrete time to the next s."""
+    problem = design.problem
+
+    def formula(state: Expression) -> Expression:
+        x, s = state[: problem.n], state[problem.n :]
+        if design.is_absolute:
+            x = x - problem.origin.xeq
+        # One bad reading must not spoil the states for ever, so they wait for a good one.
+        rate = graph.where(graph.all_finite(x), problem.own_states.express_rate(x, s), 0)
+        return s + rate if problem.is_discrete else rate
+
+    return Function.of(formula, problem.size)
+
+
+def _chosen_name(ctrl: Controller) -> str | None:
+    return None if ctrl._generic_name_check() else ctrl.name
+
+
+def _feedback_polynomial(design: Design) -> Polynomial:
+    assert isinstance(design.core, SeriesLaw)
+    return labelled(design.core.series, design.variables, design.problem.model.input_labels)

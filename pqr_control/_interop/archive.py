@@ -16,8 +16,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._problem.savable import UnknownKindError
 
-FORMAT, VERSION = "pqr_control", 1
+FORMAT, VERSION = "pqr_control", 2
 _HEADER = "header.json"
 _DTYPES = {"f": "<f8", "i": "<i8", "c": "<c16"}
 
@@ -28,7 +29,7 @@ _END_RECORD = struct.Struct("<4s6xH10x")  # The signature, and the number of mem
 _LONGEST_COMMENT = 2**16 - 1
 
 
-def write_archive(path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, Array]) -> None:
+def write_archive(path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, Array], version: int) -> None:
     """Write beside the target and then rename, so that a failure leaves any earlier file whole."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
@@ -36,7 +37,7 @@ def write_archive(path: str | os.PathLike[str], header: dict[str, Any], arrays: 
     temporary = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with open(temporary, "xb") as file:
-            _write_members(file, header, arrays)
+            _write_members(file, {"format": FORMAT, "version": version, **header}, arrays)
             file.flush()
             os.fsync(file.fileno())
         with suppress(FileNotFoundError):
@@ -48,8 +49,7 @@ def write_archive(path: str | os.PathLike[str], header: dict[str, Any], arrays: 
 
 def _write_members(file: BinaryIO, header: dict[str, Any], arrays: dict[str, Array]) -> None:
     with zipfile.ZipFile(file, "w") as archive:
-        text = json.dumps({"format": FORMAT, "version": VERSION, **header}, indent=1)
-        archive.writestr(zipfile.ZipInfo(_HEADER), text)
+        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1))
         for name, array in arrays.items():
             stored = np.asarray(array, _DTYPES[array.dtype.kind])
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -77,12 +77,20 @@ class Archive:
 
     def array(self, name: str, kind: str, *shape: int | None, allow_infinite: bool = False) -> Array:
         """The array of this name, kind and shape; None admits any length."""
+        return self._read(name, [kind], shape, allow_infinite)
+
+    def any_array(self, name: str) -> Array:
+        """An array that the part which saved it will check."""
+        return self._read(name, list(_DTYPES), None, allow_infinite=True)
+
+    def _read(self, name: str, kinds: list[str], shape: tuple[int | None, ...] | None, allow_infinite: bool) -> Array:
         content = self._zip.read(f"{name}.npy")  # Whole, so that the checksum is tested before anything is parsed.
         stream = io.BytesIO(content)
         np.lib.format.read_magic(stream)
         declared, is_fortran, dtype = np.lib.format.read_array_header_1_0(stream)
-        if dtype != _DTYPES[kind] or not _has_shape(declared, shape):
-            raise ValueError(f"{name} declares {dtype} of shape {declared}; expected {_DTYPES[kind]} and {shape}")
+        dtypes = [_DTYPES[kind] for kind in kinds]
+        if dtype not in dtypes or (shape is not None and not _has_shape(declared, shape)):
+            raise ValueError(f"{name} declares {dtype} of shape {declared}; expected {' or '.join(dtypes)} and {shape}")
 
         data = memoryview(content)[stream.tell() :]
         if len(data) != math.prod(declared) * dtype.itemsize:
@@ -153,6 +161,11 @@ def read_archive(path: str | os.PathLike[str]) -> Iterator[Archive]:
         except _NewerFileError:
             raise ValueError(
                 f"{path} has format version {version}, newer than this release's {VERSION}; upgrade pqr_control"
+            ) from None
+        except UnknownKindError as error:
+            raise ValueError(
+                f"{path} holds a part of the kind {error}, which this release does not have; upgrade pqr_control, "
+                "or import the module that defines that kind"
             ) from None
         except MemoryError:
             raise

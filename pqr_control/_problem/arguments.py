@@ -82,6 +82,13 @@ def positive_integer(value: Any, name: str) -> int:
     return int(value)
 
 
+def random_generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"seed must be an integer from 0 up, or a NumPy Generator, not {_brief(seed)}") from None
+
+
 def as_degree(degree: Any, lowest: int = 1, name: str = "degree") -> int:
     try:
         return polynomial.as_degree(degree, lowest, name)

@@ -17,6 +17,7 @@ from .._algebra.polynomial import require_kronecker_memory
 from .._algebra.terms import Terms, linear_group
 from . import arguments
 from .base import ExactSystem
+from .dynamics import Dynamics
 from .mass import Mass
 
 DEVIATION_PREFIX = "delta_"
@@ -33,6 +34,10 @@ class Origin(NamedTuple):
     @property
     def is_shifted(self) -> bool:
         return bool(self.xeq.any() or self.ueq.any())
+
+
+class GivesInput:
+    """Marks a system whose output is the plant's input itself, and not what is to be subtracted from it."""
 
 
 class PolynomialSystem(ExactSystem):
@@ -55,6 +60,11 @@ class PolynomialSystem(ExactSystem):
     **names
         ``name``, ``inputs``, ``outputs`` and ``states``, as in python-control. The outputs are named
         after the states by default.
+
+    See Also
+    --------
+    from_nlsys, from_sympy : The same for a plant that is not polynomial, about an operating point.
+    pqr : Design a controller for it.
 
     Examples
     --------
@@ -102,28 +112,22 @@ class PolynomialSystem(ExactSystem):
         -------
         PolynomialSystem
             The plant.
+
+        Examples
+        --------
+        >>> PolynomialSystem.from_monomials([(0, -1, [0], []), (0, 2, [0], [0])], 1, 1).dynamics(0, [3], [5])
+        array([27.])
         """
         n, m = arguments.positive_integer(nstates, "nstates"), arguments.positive_integer(ninputs, "ninputs")
-        return cls._from_terms(arguments.dynamics_terms(terms, n, m), mass, dt, names)
-
-    @classmethod
-    def _from_terms(
-        cls, terms: Terms, mass: Any, dt: Any, names: Mapping[str, Any], point: tuple[Array, Array] | None = None
-    ) -> Self:
-        """A model in deviations from `point`, for a true plant with these names."""
-        self = cls.__new__(cls)
-        self._set_up(terms, mass, dt, names)
-        if point is not None and (shifted := self._origin._replace(xeq=point[0], ueq=point[1])).is_shifted:
-            self._shift = shifted
-            labels = {"states": self.state_labels, "inputs": self.input_labels, "outputs": self.output_labels}
-            self.update_names(**{kind: [DEVIATION_PREFIX + s for s in given] for kind, given in labels.items()})
-        return self
+        system = cls.__new__(cls)
+        system._set_up(arguments.dynamics_terms(terms, n, m), mass, dt, names)
+        return system
 
     def _set_up(self, terms: Terms, mass: Any, dt: Any, names: Mapping[str, Any]) -> None:
         n, m = terms.nrows, terms.nvariables - terms.nrows
         if mass is not None:
             mass = Mass(arguments.real_matrix(mass, "mass", n, n, "the size of A"))
-        self._terms, self._mass = terms, mass
+        self._dynamics = Dynamics(terms, mass)
         self._shift: Origin | None = None
         if unknown := set(names) - {"name", "inputs", "outputs", "states", "input_prefix", "state_prefix"}:
             raise control.ControlArgument(
@@ -131,10 +135,15 @@ class PolynomialSystem(ExactSystem):
             )
         given = {"inputs": m, "states": n} | {kind: value for kind, value in names.items() if value is not None}
         super().__init__(self._update, None, dt=arguments.timebase(dt), **given)
-        if "outputs" not in given:
+        if "outputs" not in given:  # python-control allows a dot in a state's name, but not in a signal's.
             self.set_outputs([label.replace(".", "_") for label in self.state_labels])
-        for kind, size in (("states", n), ("inputs", m), ("outputs", n)):
-            if getattr(self, f"n{kind}") != size or len(getattr(self, f"{kind[:-1]}_labels")) != size:
+        signals = [
+            ("states", n, self.nstates, self.state_labels),
+            ("inputs", m, self.ninputs, self.input_labels),
+            ("outputs", n, self.noutputs, self.output_labels),
+        ]
+        for kind, size, declared, labels in signals:
+            if not size == declared == len(labels):
                 raise control.ControlDimension(f"{kind} must be {size} distinct names, not {given.get(kind)!r}")
 
     @property
@@ -150,17 +159,18 @@ class PolynomialSystem(ExactSystem):
     @property
     def mass(self) -> Array | None:
         """The mass matrix, or None."""
-        return None if self._mass is None else read_only(self._mass.matrix.toarray())
+        mass = self._dynamics.mass
+        return None if mass is None else read_only(mass.matrix.toarray())
 
     @property
     def xeq(self) -> Array:
         """The true plant's state at this model's origin."""
-        return read_only(self._origin.xeq)
+        return read_only(origin_of(self).xeq)
 
     @property
     def ueq(self) -> Array:
         """The true plant's input at this model's origin."""
-        return read_only(self._origin.ueq)
+        return read_only(origin_of(self).ueq)
 
     def kron(self, degree: int, *, max_memory: float | None = None) -> Array:
         """The symmetric coefficients N_d of x ⊗ … ⊗ x. Terms that hold an input are not among them.
@@ -185,14 +195,14 @@ class PolynomialSystem(ExactSystem):
         degree, n = arguments.as_degree(degree, 0), self.nstates
         require_kronecker_memory(n, n, degree, max_memory)
         packed = np.zeros((n, monomials.count(n, degree)))
-        if group := self._terms.groups.get(degree):
+        if group := self._dynamics.terms.groups.get(degree):
             rows, indices, coefficients = group.select(group.indices[:, -1] < n)
             packed[rows, monomials.rank(indices.T, n)] = coefficients
         return forms.to_kronecker(packed, n, degree)
 
     def feedback(self, other: Any = 1, sign: float = -1, params: Any = None, **names: Any) -> Any:
         """Close a loop as python-control does, with a warning if that flips the sign of a `pqr` design."""
-        if sign < 0 and getattr(other, "_outputs_u", False):
+        if sign < 0 and isinstance(other, GivesInput):
             warnings.warn(
                 "this controller outputs u = −Kx + … itself, so negative feedback flips its sign; pass sign=1",
                 stacklevel=3,
@@ -201,31 +211,9 @@ class PolynomialSystem(ExactSystem):
         loop.update_names(**names)
         return loop
 
-    def _snapshot(self) -> Self:
-        """A twin that shares the coefficients, and that renaming this system does not reach."""
-        twin = copy(self)
-        twin.updfcn = twin._update
-        return twin
-
-    @property
-    def _origin(self) -> Origin:
-        return self._shift or Origin(
-            np.zeros(self.nstates), np.zeros(self.ninputs), self.output_labels, self.input_labels
-        )
-
     @cached_property
     def _linear_part(self) -> Array:
-        return self._terms.linear_part()
-
-    def _rate(self, x: Array, u: Array) -> Array:
-        """ẋ, or the next x, at a point or a batch."""
-        force = self._terms(np.concatenate([x, u], dtype=float))
-        return force if self._mass is None else self._mass.solve(force)
-
-    def _jacobian(self, x: Array, u: Array) -> Array:
-        """The derivative of `_rate` in [x; u], at a point or a batch."""
-        slopes = self._terms.jacobian(np.concatenate([x, u], dtype=float))
-        return slopes if self._mass is None else self._mass.solve(slopes.reshape(len(x), -1)).reshape(slopes.shape)
+        return self._dynamics.terms.linear_part()
 
     def _update(self, t: float, x: ArrayLike, u: ArrayLike, params: Any) -> Array:
         x, u = np.ravel(x), np.ravel(u)
@@ -233,18 +221,64 @@ class PolynomialSystem(ExactSystem):
             raise control.ControlDimension(
                 f"x and u have {len(x)} and {len(u)} entries; expected {self.nstates} and {self.ninputs}"
             )
-        return self._rate(x, u)
+        return self._dynamics.rate(x, u)
 
     def _derivatives(self, x: Array, u: Array, t: float, params: Any) -> tuple[Array, Array, Array, Array]:
-        n, slopes = self.nstates, self._jacobian(x, u)
+        n, slopes = self.nstates, self._dynamics.jacobian(x, u)
         return slopes[:, :n], slopes[:, n:], np.eye(n), np.zeros((n, self.ninputs))
 
     def _describe(self) -> str:
         names = self.state_labels + self.input_labels
 
         def line(row: int) -> str:
-            terms = ((coefficient, variables) for i, coefficient, variables in self._terms.to_list() if i == row)
-            state = f"row {row} of mass·x" if self._mass else names[row]
-            return f"{state}{'[k+1]' if self.dt else chr(39)} = {formula(terms, names)}"
+            in_row = (term[1:] for term in self._dynamics.terms.to_list() if term[0] == row)
+            state = names[row] if self._dynamics.mass is None else f"row {row} of mass·x"
+            change = "[k+1]" if self.dt else "'"
+            return f"{state}{change} = {formula(in_row, names)}"
 
         return equations(map(line, range(self.nstates)), self.nstates)
+
+
+# A public class cannot have members for the package alone, so these functions are its way in and out.
+
+
+def system_about(origin: Origin | None, terms: Terms, mass: Any, dt: Any, names: Mapping[str, Any]) -> PolynomialSystem:
+    """A system with exactly these names, whose origin may stand for an operating point."""
+    system = PolynomialSystem.__new__(PolynomialSystem)
+    system._set_up(terms, mass, dt, names)
+    system._shift = origin
+    return system
+
+
+def system_from_terms(
+    terms: Terms, mass: Any, dt: Any, names: Mapping[str, Any], point: tuple[Array, Array] | None = None
+) -> PolynomialSystem:
+    """A model in deviations from `point`, which is xeq and ueq, for a true plant with these names."""
+    system = system_about(None, terms, mass, dt, names)
+    if point is None or not (point[0].any() or point[1].any()):
+        return system
+    system._shift = Origin(*point, system.output_labels, system.input_labels)
+    system.update_names(
+        states=[DEVIATION_PREFIX + label for label in system.state_labels],
+        inputs=[DEVIATION_PREFIX + label for label in system.input_labels],
+        outputs=[DEVIATION_PREFIX + label for label in system.output_labels],
+    )
+    return system
+
+
+def dynamics_of(system: PolynomialSystem) -> Dynamics:
+    return system._dynamics
+
+
+def origin_of(system: PolynomialSystem) -> Origin:
+    """The operating point, which is zero under the system's own labels unless it is a model in deviations."""
+    if system._shift is not None:
+        return system._shift
+    return Origin(np.zeros(system.nstates), np.zeros(system.ninputs), system.output_labels, system.input_labels)
+
+
+def snapshot(system: PolynomialSystem) -> PolynomialSystem:
+    """A twin that shares the coefficients, and that renaming this system does not reach."""
+    twin = copy(system)
+    twin.updfcn = twin._update
+    return twin

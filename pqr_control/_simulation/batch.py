@@ -1,130 +1,224 @@
-"""Many runs of the closed loop at once.
+"""Many runs of a continuous loop at once, with the cost as a further state.
 
-SciPy's integrators give a batch one step size, so the hardest start would set the pace for all. Here
-every start has its own, in a Dormand–Prince pair, and a start that is still running when the rest are
-done, or that is too stiff for it, is handed to the integrator for single runs.
+SciPy's integrators give a batch one step size, so the hardest start would set the pace for all. Here every
+run has its own time and step. Runs move in windows of a few steps, between which those that have ended are
+dropped, and those that have turned stiff change method.
 """
 
-from concurrent.futures import Executor
-
 import numpy as np
-from scipy.integrate import RK45
 
-from .._algebra.arrays import Array, chunks
-from .._runtime.jobs import run_jobs
-from .._runtime.progress import Tick, ignore
-from .._runtime.threads import serial_blas
-from . import trajectory
-from .loop import Loop
-from .outcome import SETTLING, Judge, Results, warn_of_stalls
-from .steps import sample_instants
+from .._algebra.arrays import Array
+from .._runtime.progress import Tick
+from .hold import start_hold
+from .methods import Trial, between, explicit_step, implicit_step
+from .pace import Pace
+from .record import BLEW_UP, FINISHED, Record
 
-_RTOL = 1e-7
-_STEPS = 3000
-# With this few starts left, and after this many steps, single runs are quicker.
-_STRAGGLERS, _PATIENCE = 4, 300
-# The same split with and without an executor, so that the results are the same too.
-_STARTS_PER_JOB, _TRUE_PLANT_STARTS_PER_JOB = 250, 10
+RTOL = 1e-7
+_WINDOW = 16
+_WINDOWS_PER_PACE_CHECK = 10
+# Where a step is looked into when there are bounds, so that a peak between its ends is not missed.
+_WITHIN_STEP = np.linspace(0, 1, 9)[1:-1]
 
-
-def run_all(
-    loop: Loop, starts: Array, begin: float, end: float, settling: float, executor: Executor | None, tick: Tick
-) -> Results:
-    jobs = chunks(starts.shape[1], _STARTS_PER_JOB if loop.is_polynomial else _TRUE_PLANT_STARTS_PER_JOB)
-    arguments = [(loop, starts[:, job], begin, end, settling, loop.is_polynomial) for job in jobs]
-    parts = run_jobs(_run_job, arguments, executor, tick)
-    results = Results(*(np.concatenate(field, axis=-1) for field in zip(*parts)))
-    warn_of_stalls(results)
-    return results
+# An implicit step costs about as much as this many explicit ones.
+_IMPLICIT_COST = 6
+# Inverting a matrix for each run and substep stops paying at this many states.
+_LARGEST_IMPLICIT = 40
+# So few runs, with so many steps still to go, are quicker one at a time.
+_STRAGGLERS, _LONG_WAY = 3, 5000
 
 
-def next_samples(loop: Loop, states: Array) -> Results:
-    """One step of a discrete or sampled loop, from each state."""
-    return _run_job(loop, states, 0.0, loop.sample_time or float(loop.dt), SETTLING, together=True)
+def integrate(record: Record, tick: Tick) -> Array:
+    """Make the runs of the record. Returns those that are left for the integrator of single runs."""
+    return _Batch(record).run(tick)
 
 
-def _run_job(
-    loop: Loop, starts: Array, begin: float, end: float, settling: float, together: bool, tick: Tick = ignore
-) -> Results:
-    """`together` takes the plant to be time-invariant over the run."""
-    k, judge = starts.shape[1], Judge(loop, starts, begin, end, settling)
-    points, diverged, left = np.vstack([starts, np.zeros(k)]), np.zeros(k, bool), np.arange(k)
-    with np.errstate(all="ignore"), serial_blas():
-        if loop.dt:
-            _iterate(loop, judge, points, diverged, begin, end)
-            left = left[:0]
-        elif together and k > _STRAGGLERS:
-            left = _integrate(loop, judge, points, diverged, begin, end)
-        results = judge.results(points[:-1], points[-1], diverged)
-        tick(1 - len(left) / k)
-        for run in left:
-            single = trajectory.run(loop, starts[:, run], np.array([begin, end]), settling, 0.1 * _RTOL).results
-            for field, value in zip(results, single):
-                field[..., run] = value[..., 0]
-            tick(1 / k)
-    return results
+def state_tolerances(record: Record, runs: Array) -> Array:
+    """Absolute ones. A state that has stayed far below its typical size is still followed, as it may be stuck."""
+    sizes = record.sizes[:, runs]
+    followed = np.clip(record.peak_distances[:, runs], 1e-4 * sizes, sizes)
+    return np.maximum(0.01 * RTOL * followed, record.rest.rounding[:, None])
 
 
-def _iterate(loop: Loop, judge: Judge, points: Array, diverged: Array, begin: float, end: float) -> None:
-    """Advance `points` in place, in discrete time. No run is left unfinished."""
-    runs = np.arange(points.shape[1])
-    for now in sample_instants(begin, end, float(loop.dt)):
-        states = points[:-1, runs]
-        inputs = loop.law(states)
-        judge.record(np.full(len(runs), now), states, inputs, runs)
-        if now == end:
-            break
-        points[-1, runs] += loop.design.running_cost(states, inputs)
-        points[:-1, runs] = states = loop.rate(now, states, inputs)
-        diverged[runs] = judge.has_escaped(states, runs)
-        if not len(runs := runs[~diverged[runs]]):
-            break
+class _Batch:
+    """Arrays have a last axis over all of the record's runs."""
+
+    def __init__(self, record: Record) -> None:
+        self.record, self.experiment = record, record.experiment
+        loop, count = record.experiment.loop, len(record.costs)
+        self.pace = Pace(record)
+        self.hold = start_hold(self.experiment, record.starts) if loop.sample_time else None
+        self.points = np.vstack([record.starts, np.zeros(count)])
+        self.now = np.full(count, self.experiment.begin)
+        self.segment = np.zeros(count, int)
+        self.steps = np.full(count, 0.01 / loop.design.linear.fastest_rate)
+        self.is_running = np.ones(count, bool)
+        self.cost_tolerances = record.absolute_tolerances(RTOL, np.arange(count))[-1]
+        if self.hold is not None:
+            self.hold.pass_instants(self.segment, record.starts, np.arange(count))
+
+        self._is_left = np.zeros(count, bool)
+        self._is_stiff = np.zeros(count, bool)
+        self._explicit_step = np.zeros(count)  # the mean one, when the run turned stiff
+        self._next_review = np.zeros(count, int)  # the window from which a run's method may change
+        self._failed_switches = np.zeros(count, int)
+
+    def run(self, tick: Tick) -> Array:
+        window, reported = 0, 0.0
+        while self.is_running.any():
+            window += 1
+            explicit = np.flatnonzero(self.is_running & ~self._is_stiff)
+            implicit = np.flatnonzero(self.is_running & self._is_stiff)
+            if len(explicit):
+                self._review_explicit(window, explicit, *_Window(self, explicit).take_steps(implicit=False))
+            if len(implicit):
+                self._review_implicit(window, implicit, _Window(self, implicit).take_steps(implicit=True)[0])
+            if window % _WINDOWS_PER_PACE_CHECK == 0:
+                self._check_pace()
+            done = np.where(self.is_running, (self.now - self.experiment.begin) / self.experiment.span, ~self._is_left)
+            tick(done.mean() - reported)
+            reported = done.mean()
+        self.record.finals[:], self.record.costs[:] = self.points[:-1], self.points[-1]
+        return np.flatnonzero(self._is_left)
+
+    def _review_explicit(self, window: int, runs: Array, mean_steps: Array, is_held_back: Array) -> None:
+        """Switch the runs whose steps only stability keeps short, if far longer ones are allowed and needed."""
+        timeline = self.experiment.timeline
+        segments = np.minimum(self.segment[runs], len(timeline.longest_steps) - 1)
+        allowed = np.minimum(np.diff(timeline.instants)[segments], timeline.longest_steps[segments])
+        steps_to_go = (self.experiment.end - self.now[runs]) / mean_steps
+        is_worth_it = (allowed > 2 * _IMPLICIT_COST * mean_steps) & (steps_to_go > 60 * _IMPLICIT_COST)
+        which = is_held_back & is_worth_it & self.is_running[runs] & (self._next_review[runs] <= window)
+        if self.experiment.loop.size > _LARGEST_IMPLICIT:
+            self._leave(runs[which & (steps_to_go > _LONG_WAY)])
+            return
+        self._is_stiff[runs[which]] = True
+        self._explicit_step[runs[which]] = mean_steps[which]
+        self._next_review[runs[which]] = window + 2
+
+    def _review_implicit(self, window: int, runs: Array, mean_steps: Array) -> None:
+        """Switch back the runs that have gained nothing, as at a discontinuity, and wait longer each time."""
+        gained_little = mean_steps < 0.5 * _IMPLICIT_COST * self._explicit_step[runs]
+        back = runs[gained_little & (self._next_review[runs] <= window)]
+        self._is_stiff[back] = False
+        self._failed_switches[back] += 1
+        self._next_review[back] = window + 4 ** np.minimum(self._failed_switches[back], 5)
+
+    def _check_pace(self) -> None:
+        runs = np.flatnonzero(self.is_running)
+        endings = self.pace.check(self.now[runs], _WINDOWS_PER_PACE_CHECK * _WINDOW, runs)
+        self.record.endings[runs] = endings
+        self.is_running[runs] = endings == FINISHED
+        runs = np.flatnonzero(self.is_running)
+        if len(runs) <= _STRAGGLERS:
+            # LSODA must start afresh in each segment, so it gains only where those take many steps.
+            steps_to_go = (self.experiment.end - self.now[runs]) / self.steps[runs]
+            self._leave(runs[steps_to_go > _LONG_WAY + 20 * len(self.experiment.timeline.instants)])
+
+    def _leave(self, runs: Array) -> None:
+        self._is_left[runs] = True
+        self.is_running[runs] = False
 
 
-def _integrate(loop: Loop, judge: Judge, points: Array, diverged: Array, begin: float, end: float) -> Array:
-    """Advance `points` in place, and return the runs that are left unfinished."""
-    k, instants = points.shape[1], sample_instants(begin, end, loop.sample_time)
-    atol = _RTOL * judge.tolerances
-    runs, now, period = np.arange(k), np.full(k, float(begin)), np.ones(k, int)
-    steps = np.full(k, min(0.01 / np.abs(loop.design.E).max(), end - begin))
-    sampled = points[:-1].copy()
-    held = loop.law(sampled)
-    judge.record(now, sampled, held, runs)
+class _Window:
+    """A few steps of some runs, on copies of their columns. A run that ends on the way takes steps of zero."""
 
-    def rate(point: Array, runs: Array) -> tuple[Array, Array]:
-        states = point[:-1]
-        inputs, seen = (held[:, runs], sampled[:, runs]) if loop.sample_time else (loop.law(states), None)
-        return np.vstack([loop.rate(begin, states, inputs, seen), loop.design.running_cost(states, inputs)]), inputs
+    def __init__(self, batch: _Batch, runs: Array) -> None:
+        self._batch, self._runs = batch, runs
+        self._record, self._experiment, self._hold = batch.record, batch.experiment, batch.hold
+        self._loop, self._timeline = batch.experiment.loop, batch.experiment.timeline
+        self._point, self._now = batch.points[:, runs], batch.now[runs]
+        self._segment, self._proposed = batch.segment[runs], batch.steps[runs]
+        self._is_running = np.ones(len(runs), bool)
+        self._atol = np.vstack([state_tolerances(batch.record, runs), batch.cost_tolerances[runs]])
+        self._rest = np.append(batch.record.rest.state, 0)[:, None]
 
-    slopes = rate(points, runs)[0]
-    for taken in range(_STEPS + 3 * len(instants)):
-        if len(runs) <= _STRAGGLERS * (taken > _PATIENCE + 3 * len(instants)):
-            break
-        point, remaining = points[:, runs], instants[period[runs]] - now[runs]
-        step = np.minimum(np.minimum(steps[runs], remaining), (end - begin) / 16)
-        stages = np.empty((RK45.n_stages + 1, *point.shape))
-        stages[0], flat = slopes[:, runs], stages.reshape(len(stages), -1)
-        for stage, weights in enumerate([*RK45.A[1:], RK45.B], start=1):
-            trial = point + step * (weights[:stage] @ flat[:stage]).reshape(point.shape)
-            stages[stage], inputs = rate(trial, runs)
-        tolerance = atol[:, runs] + _RTOL * np.maximum(np.abs(point), np.abs(trial))
-        error = np.abs(step * (RK45.E @ flat).reshape(point.shape) / tolerance).max(axis=0)
-        accepted = error <= 1
-        steps[runs] = step * np.where(np.isnan(error), 0.2, np.clip(0.9 * error**-0.2, 0.2, 10))
+        self._measured: Array | None = None
+        self._read_hold()
+        self._slope = self._rate(self._now, self._point)
+        self._times, self._states, self._inputs = [self._now[None]], [self._point[:-1, None]], [self._u[:, None]]
 
-        moved, states = runs[accepted], trial[:-1, accepted]
-        points[:, moved], slopes[:, moved] = trial[:, accepted], stages[-1][:, accepted]
-        arrived = runs[accepted & (step >= remaining)]
-        now[moved] += step[accepted]
-        now[arrived] = instants[period[arrived]]
-        period[arrived] += 1
-        judge.record(now[moved], states, inputs[:, accepted], moved)
-        diverged[moved] = judge.has_escaped(states, moved)
-        done = diverged | (period == len(instants))
-        done[moved] |= judge.is_at_rest(states, moved)
-        runs = runs[~done[runs]]
-        if len(arrived := arrived[~done[arrived]]):
-            sampled[:, arrived] = points[:-1, arrived]
-            held[:, arrived] = loop.law(sampled[:, arrived])
-            slopes[:, arrived] = rate(points[:, arrived], arrived)[0]
-    return runs
+    def take_steps(self, implicit: bool) -> tuple[Array, Array]:
+        """Returns each run's mean step, and whether stability limited most of its steps."""
+        batch, runs, began = self._batch, self._runs, self._now
+        held_back = np.zeros(len(runs), int)
+        for _ in range(_WINDOW):
+            held_back += self._step(implicit)
+            if not self._is_running.any():
+                break
+        times, states, inputs = np.vstack(self._times), np.hstack(self._states), np.hstack(self._inputs)
+        self._record.add(times, states, inputs, runs)
+        batch.points[:, runs], batch.now[runs], batch.is_running[runs] = self._point, self._now, self._is_running
+        batch.segment[runs], batch.steps[runs] = self._segment, self._proposed
+        return (self._now - began) / _WINDOW, held_back > _WINDOW // 2
+
+    def _step(self, implicit: bool) -> Array | bool:
+        segment = np.minimum(self._segment, len(self._timeline.longest_steps) - 1)
+        until = self._timeline.instants[segment + 1]
+        step = np.minimum(self._proposed, self._timeline.longest_steps[segment])
+        arrives = step >= 0.99 * (until - self._now)  # Stretch a step rather than leave a sliver.
+        step = np.where(arrives, until - self._now, step) * self._is_running
+
+        scale = self._atol + RTOL * np.abs(self._point - self._rest)
+        is_held_back: Array | bool = False
+        if implicit:
+            nudge = np.maximum(1e4 * self._atol, 1e-7 * np.abs(self._point))
+            trial = implicit_step(self._rate, self._now, self._point, self._slope, step, scale, nudge)
+        else:
+            trial, stiffness = explicit_step(self._rate, self._now, self._point, self._slope, step, scale)
+            is_held_back = stiffness > 2
+        scale = np.maximum(scale, self._atol + RTOL * np.abs(trial.point - self._rest))
+        error = np.abs(trial.error / scale).max(axis=0)
+        error[~np.isfinite(trial.slope).all(axis=0)] = np.nan
+        is_accepted = (error <= 1) & self._is_running
+
+        factor = np.where(np.isnan(error), 0.2, np.clip(0.9 * error ** (-1 / trial.order), 0.2, 10))
+        # A step that was cut short at an instant says little about the next.
+        self._proposed = np.where(arrives & is_accepted, np.maximum(step * factor, self._proposed), step * factor)
+        self._move(trial, step, is_accepted, np.where(arrives, until, self._now + step))
+        self._end_lost_runs(np.isnan(error))
+        self._pass_instants(arrives & is_accepted & self._is_running)
+        return is_held_back
+
+    def _move(self, trial: Trial, step: Array, is_accepted: Array, reached: Array) -> None:
+        inputs = np.where(is_accepted, self._u, self._inputs[-1][:, -1])[:, None]
+        if self._experiment.bounds is not None:
+            within = between(self._point, self._slope, trial, step, _WITHIN_STEP)
+            self._times.append(self._now + np.where(is_accepted, step, 0) * _WITHIN_STEP[:, None])
+            self._states.append(np.where(is_accepted, within, self._point[:, None])[:-1])
+            self._inputs.append(np.repeat(inputs, len(_WITHIN_STEP), axis=1))
+        self._point = np.where(is_accepted, trial.point, self._point)
+        self._slope = np.where(is_accepted, trial.slope, self._slope)
+        self._now = np.where(is_accepted, reached, self._now)
+        self._times.append(self._now[None])
+        self._states.append(self._point[:-1, None])
+        self._inputs.append(inputs)
+
+    def _end_lost_runs(self, met_nan: Array) -> None:
+        """Those that have escaped, or that even the shortest step takes out of the plant's domain."""
+        is_cornered = met_nan & (self._proposed < 1e-6 * self._batch.pace.hopeless_step)
+        is_lost = (is_cornered | self._record.has_escaped(self._point[:-1], self._runs)) & self._is_running
+        self._record.endings[self._runs[is_lost]] = BLEW_UP
+        self._is_running = self._is_running & ~is_lost
+
+    def _pass_instants(self, has_arrived: Array) -> None:
+        self._segment = self._segment + has_arrived
+        self._is_running = self._is_running & (self._segment < len(self._timeline.longest_steps))
+        which = has_arrived & self._is_running
+        if self._hold is not None and which.any():
+            self._hold.pass_instants(self._segment[which], self._point[:-1, which], self._runs[which])
+            self._read_hold()
+            self._slope = self._rate(self._now, self._point)
+
+    def _read_hold(self) -> None:
+        if self._hold is not None:
+            self._u, self._measured = self._hold.u[:, self._runs], self._hold.measured[:, self._runs]
+
+    def _rate(self, t: Array, point: Array) -> Array:
+        """It leaves the input that it used in `_u`."""
+        states, rate = point[:-1], np.empty(point.shape)
+        if self._hold is None:
+            self._u = self._loop.law(states)
+        rate[:-1] = self._experiment.rate(t, states, self._u, self._measured)
+        rate[-1] = self._loop.cost(states, self._u)
+        return rate

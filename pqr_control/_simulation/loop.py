@@ -1,232 +1,210 @@
-"""A plant and a controller, fused."""
+"""The equations of a plant and a controller together."""
 
-from collections.abc import Callable
 from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import control
 import numpy as np
-from scipy.integrate import DOP853, Radau
 
 from .._algebra.arrays import Array, column
+from .._expression import graph
+from .._expression.function import Function
+from .._expression.graph import Expression
+from .._laws.design import Design
 from .._problem import arguments
-from .._problem.base import ExactSystem
-from .._problem.design import Design
-from .._problem.expansion import from_nlsys, rest_tolerance
-from .._problem.plant import DEVIATION_PREFIX, PolynomialSystem
-from .._tracing.taylor import DOMAIN_ERRORS
+from .._problem.problem import ControlProblem
+from .plants import SimulatedPlant, simulated_plant
+from .scenario import Scenario
 
-_STEPS_PER_SAMPLE = 5000
+
+class Slopes(NamedTuple):
+    """The derivatives of `Loop.rate`."""
+
+    in_state: Array
+    in_input: Array  # all of the plant's inputs
+    in_measured: Array  # the plant's states as the controller reads them
 
 
 class Loop:
-    """The closed loop's equations, on a point or a batch of [x; z], in deviations from the operating point."""
+    """The closed loop, in deviations from the operating point. Its methods take a point or a batch.
+
+    Its state is the plant's n states, then the controller's. When a run is charged the cost of another
+    problem, `scored_by`, any states that only that cost needs come last.
+    """
 
     def __init__(
-        self,
-        design: Design,
-        law: Callable[[Array], Array],
-        law_jacobian: Callable[[Array], Array],
-        integrator_labels: list[str],
-        plant: Any,
-        sample_time: float | None,
-        params: Any,
+        self, design: Design, scenario: Scenario, own_labels: list[str], scored_by: ControlProblem | None = None
     ) -> None:
-        self.design, self.law, self.law_jacobian, self.params = design, law, law_jacobian, params
-        self.plant = plant = _checked_plant(plant, design.model)
-        self.is_polynomial = isinstance(plant, PolynomialSystem)
-        if params and self.is_polynomial:
-            raise control.ControlArgument("params needs a plant= that has parameters; a polynomial model has none")
-        self.dt = control.common_timebase(design.model.dt, plant.dt) if design.discrete else 0
-        self.sample_time = None if sample_time is None else arguments.positive_number(sample_time, "sample_time")
-        if self.sample_time and design.discrete:
-            raise ValueError("sample_time is for a continuous design; a discrete one already runs at its plant's dt")
+        self.design = design.in_deviations()
+        self.problem = problem = design.problem
+        self.plant = simulated_plant(scenario.plant, scenario.params, problem.model)
+        self.dt = control.common_timebase(problem.model.dt, self.plant.system.dt) if problem.model.dt else 0
+        self.sample_time = _hold_time(scenario.sample_time, problem)
 
-        self.q, self.n = design.integrators.shape
-        self.state_labels, self.input_labels = plant.state_labels + integrator_labels, plant.input_labels
-        # A plant that is itself a model in deviations has its own origin.
-        plant_xeq, plant_ueq = (plant.xeq, plant.ueq) if self.is_polynomial else (0, 0)
-        self.xeq = np.concatenate([design.model.xeq - plant_xeq, np.zeros(self.q)])
-        self.ueq = design.model.ueq - plant_ueq
-        self._is_shifted = bool(self.xeq.any() or self.ueq.any())
+        self.n = problem.n
+        self._scored_by = scored_by or problem
+        self._extra = 0 if self._scored_by.own_states.is_same_as(problem.own_states) else self._scored_by.own_states.size
+        self.size = problem.size + self._extra
+        self.state_labels = self.plant.system.state_labels + own_labels
+        self.input_labels = [self.plant.system.input_labels[j] for j in problem.controls]
+        # The states that must come to rest: all that the design sees.
+        self.judged = np.concatenate([self._scored_by.kept, np.arange(self.n, problem.size)])
+        self.amplitudes = np.concatenate([design.linear.amplitudes, np.ones(self._extra)])
+
+        self.xeq = np.concatenate([self.plant.xeq, np.zeros(self.size - self.n)])
+        self.ueq = self.plant.ueq[problem.controls]
+        self._is_shifted = bool(self.plant.xeq.any() or self.plant.ueq.any())
+        self._sets_all_inputs = np.array_equal(problem.controls, np.arange(len(self.plant.ueq)))
+
+    @property
+    def period(self) -> float:
+        """The time from one reading of the state to the next, or 0 if it is read all the time."""
+        return self.sample_time or float(self.dt)
+
+    def with_plant(self, plant: SimulatedPlant) -> "Loop":
+        """The same loop on another form of the same plant."""
+        twin = copy(self)
+        twin.plant = plant
+        return twin
 
     def deviations(self, starts: Any, name: str) -> Array:
-        """A start (n,) or starts (n, k) in the plant's coordinates, as deviations with z filled in."""
+        """A start (n,) or starts (n, k) in the plant's coordinates, as deviations with the other states filled in."""
         points = arguments.real_array(starts, name)
         if points.ndim == 0:
             points = np.full(self.n, points)
-        if points.ndim > 2 or len(points) not in (self.n, self.n + self.q) or not points.size:
-            size = f"{self.n} or {self.n + self.q}" if self.q else self.n
+        if points.ndim > 2 or len(points) not in (self.n, self.size) or not points.size:
+            size = f"{self.n} or {self.size}" if self.size > self.n else self.n
             raise control.ControlDimension(
                 f"{name} has shape {points.shape}; expected {size} entries, with a column for each start"
             )
-        points = np.concatenate([points, np.zeros((self.n + self.q - len(points), *points.shape[1:]))])
+        points = np.concatenate([points, np.zeros((self.size - len(points), *points.shape[1:]))])
         return points - column(self.xeq, points)
 
-    def rate(self, t: float, state: Array, u: Array, sampled: Array | None = None) -> Array:
-        """The state's rate, or its next value. Under a hold, the integrators see the `sampled` state."""
+    def matching_starts(self, starts: Array) -> Array:
+        """Starts of the problem that is scored, as this loop's. States that only this controller has start at zero."""
+        if not self._extra and len(starts) == self.size:
+            return starts
+        matched = np.zeros((self.size, starts.shape[1]))
+        matched[self._costed] = starts
+        return matched
+
+    def law(self, state: Array) -> Array:
+        return self.design.law(state[: self.problem.size])
+
+    def law_jacobian(self, state: Array) -> Array:
+        slopes = self.design.law.jacobian(state[: self.problem.size])
+        return np.pad(slopes, [(0, 0), (0, self._extra)]) if self._extra else slopes
+
+    def cost(self, state: Array, u: Array) -> Array:
+        return self._scored_by.cost(state[self._costed], u)
+
+    def cost_slopes(self, state: Array, u: Array) -> tuple[Array, Array]:
+        """The derivatives of the running cost in the state and in u, at a point."""
+        gradient = self._scored_by.cost.gradient(state[self._costed], u)
+        in_state = np.zeros(self.size)
+        in_state[self._costed] = gradient[: -len(u)]
+        return in_state, gradient[-len(u) :]
+
+    def rate(self, t: Any, state: Array, u: Array, measured: Array | None = None, push: Array | None = None) -> Array:
+        """The state's rate, or its next value.
+
+        The controller's states see the plant's as `measured`, if that differs from the truth. `push` is added to
+        the plant's inputs.
+        """
         x = state[: self.n]
-        if self._is_shifted:
-            x, u = x + column(self.xeq[: self.n], x), u + column(self.ueq, u)
-        if self.is_polynomial:
-            rate = self.plant._rate(x, u)
-        elif x.ndim == 1:
-            rate = self._true_rate(t, x, u)
-        else:
-            rate = np.column_stack([self._true_rate(t, *point) for point in zip(x.T, u.T)])
+        rate = self.plant.rate(t, *self.in_plant_coordinates(x, u, push))
         if self.dt and self._is_shifted:
-            rate = rate - column(self.xeq[: self.n], x)
-        if not self.q:
+            rate = rate - column(self.plant.xeq, x)
+        if self.size == self.n:
             return rate
-        integrated = self.design.integrators @ (state if sampled is None else sampled)[: self.n]
-        return np.concatenate([rate, integrated + state[self.n :] if self.dt else integrated])
+        return np.concatenate([rate, self._own_rate(x if measured is None else measured, state[self.n :])])
 
-    def slopes(self, t: float, state: Array, u: Array, is_held: bool = False) -> tuple[Array, Array]:
-        """The derivatives of `rate` in the state and in u, at a point. They are exact for a polynomial plant."""
-        n, size, point = self.n, len(state), np.concatenate([(state + self.xeq)[: self.n], u + self.ueq])
-        if self.is_polynomial:
-            plant = self.plant._jacobian(point[:n], point[n:])
-        else:
-            # An integrator would size its steps by the deviations, and lose them in the rounding of xeq.
-            units = np.concatenate([self.design.amplitudes[:n], np.diag(self.design.R) ** -0.5])
-            steps = 1e-7 * (np.abs(point) + 1e-2 * np.minimum(units, 1))
-            rates = np.array([self._true_rate(t, w[:n], w[n:]) for w in (point, *(point + np.diag(steps)))])
-            plant = np.nan_to_num(rates[1:] - rates[0]).T / steps
-        in_state, in_u = np.zeros((size, size)), np.zeros((size, len(u)))
-        in_state[:n, :n], in_u[:n] = plant[:, :n], plant[:, n:]
-        in_state[n:, :n], in_state[n:, n:] = self.design.integrators * (not is_held), bool(self.dt) * np.eye(self.q)
-        return in_state, in_u
-
-    def next_sample(self, t: float, state: Array, u: Array) -> Array:
-        """The state one sampling period later, with u held; infinite if it blows up on the way."""
-        assert self.sample_time is not None
-        if not np.isfinite(state).all() or not np.isfinite(u).all():
-            return np.full(len(state), np.inf)
-        method = Radau if np.abs(self.design.E).max() * self.sample_time > 300 else DOP853
-        atol = 1e-12 * self.typical_sizes(state[:, None])[:, 0]
-        with np.errstate(all="ignore"):
-            solver = method(
-                lambda t, x: self.rate(t, x, u, state), t, state, t + self.sample_time, rtol=1e-10, atol=atol
-            )
-            for _ in range(_STEPS_PER_SAMPLE):
-                solver.step()
-                if solver.status != "running":
-                    return solver.y if solver.status == "finished" else np.full(len(state), np.inf)
-        raise RuntimeError(f"the integrator stalled at t = {solver.t:.6g}. Is the plant discontinuous?")
-
-    @cached_property
-    def rest_error(self) -> Array:
-        """How far the loop's true rest may be from the operating point, which a root finder only approximates."""
-        rest = np.zeros(len(self.xeq))
+    def in_plant_coordinates(self, x: Array, u: Array, push: Array | None) -> tuple[Array, Array]:
+        """The plant's state, and all of its inputs."""
+        inputs = u
+        if not self._sets_all_inputs:
+            inputs = np.zeros((len(self.plant.ueq), *u.shape[1:]))
+            inputs[self.problem.controls] = u
+        if push is not None:
+            inputs = inputs + push
         if not self._is_shifted:
-            return rest
-        in_state, in_u = self.slopes(0, rest, 0 * self.ueq)
-        closed = in_state - in_u @ self.design.K - bool(self.dt) * np.eye(len(rest))
-        drift = np.nan_to_num(self.rate(0, rest, 0 * self.ueq))
-        # A larger drift is a real offset, and not an error in the point.
-        drift[np.abs(drift) > rest_tolerance(np.hstack([closed, in_u]), np.concatenate([self.xeq, self.ueq]))] = 0
-        return np.abs(np.linalg.lstsq(closed, drift)[0]) + 1e-12 * np.abs(self.xeq)
+            return x, inputs
+        return x + column(self.plant.xeq, x), inputs + column(self.plant.ueq, inputs)
+
+    def slopes(self, t: float, state: Array, u: Array, sizes: Array, push: Array | None = None) -> Slopes:
+        """At a point. Where the plant's are not known exactly, they are differences well within the states' `sizes`."""
+        n, size = self.n, self.size
+        x, inputs = self.in_plant_coordinates(state[:n], u, push)
+        of_plant = self.plant.jacobian(t, x, inputs)
+        if of_plant is None:
+            of_plant = self._plant_differences(t, x, inputs, sizes)
+        slopes = Slopes(np.zeros((size, size)), np.zeros((size, len(inputs))), np.zeros((size, size)))
+        slopes.in_state[:n, :n] = of_plant[:, :n]
+        slopes.in_input[:n] = of_plant[:, n:]
+        if size > n:
+            slopes.in_measured[n:, :n] = self._own_rate.jacobian(state[:n], state[n:], of=0)
+            slopes.in_state[n:, n:] = self._own_rate.jacobian(state[:n], state[n:], of=1)
+        return slopes
+
+    def closed_slopes(self, slopes: Slopes, law_jacobian: Array) -> Array:
+        """The derivative of the rate in the state, with the loop closed and nothing held."""
+        return slopes.in_state + slopes.in_measured + slopes.in_input[:, self.problem.controls] @ law_jacobian
 
     def typical_sizes(self, starts: Array) -> Array:
-        """The size that each state has near each start, for absolute tolerances."""
-        amplitudes = self.design.amplitudes[:, None]
+        """The size that each state has near each start (size, k), for absolute tolerances.
 
-        def near(points: Array) -> Array:
-            return np.minimum(np.abs(points).max(axis=0), amplitudes * np.abs(points / amplitudes).max(axis=0))
-
+        It is the lesser of two guesses: that all states have like numbers, and that all have like costs.
+        """
+        amplitudes = self.amplitudes[:, None]
+        judged = np.abs(starts[self.judged])
+        by_number = judged.max(axis=0)
+        by_cost = amplitudes * (judged / amplitudes[self.judged]).max(axis=0)
         # At rest, only a disturbance can move the state, and nothing tells how far.
-        sizes = np.where(starts.any(axis=0), near(starts), np.minimum(amplitudes, 1))
-        # A true plant's rate is rounded relative to its own coordinates, not to the deviations.
-        held = np.abs(self.ueq * np.sqrt(np.diag(self.design.R))).max() * amplitudes
-        return np.maximum(sizes, 1e-2 * np.maximum(near(self.xeq[:, None]), np.minimum(held, np.abs(self.ueq).max())))
+        return np.where(by_number > 0, np.minimum(by_number, by_cost), np.minimum(amplitudes, 1))
 
-    def _true_rate(self, t: float, x: Array, u: Array) -> Array:
-        if np.isfinite(x.sum() + u.sum()):
-            try:
-                # Copies, because update functions often clip their arguments in place.
-                return np.array(self.plant.dynamics(t, x.copy(), u.copy(), self.params))
-            except DOMAIN_ERRORS as error:
-                if type(error) is ValueError and not str(error).startswith(("math domain", "expected a")):
-                    raise
-        return np.full(self.n, np.nan)
+    def _plant_differences(self, t: float, x: Array, inputs: Array, sizes: Array) -> Array:
+        input_sizes = np.ones(len(inputs))
+        commands = np.abs(self.design.linear.K) @ sizes[: self.problem.size]
+        input_sizes[self.problem.controls] = np.where(commands > 0, commands, 1)
+        point = np.concatenate([x, inputs])
+        # The second term keeps the step above the rounding of a large operating point.
+        steps = np.maximum(1e-5 * np.concatenate([sizes[: self.n], input_sizes]), 1e-10 * np.abs(point))
+        points = point[:, None] + np.hstack([np.diag(steps), -np.diag(steps)])
+        ahead, behind = np.split(self.plant.rate(t, points[: self.n], points[self.n :]), 2, axis=1)
+        return np.nan_to_num((ahead - behind) / (2 * steps), posinf=0, neginf=0)
 
+    @cached_property
+    def _costed(self) -> slice | Array:
+        """The states that the cost acts on."""
+        if not self._extra:
+            return slice(self._scored_by.size)
+        return np.concatenate([np.arange(self.n), np.arange(self.problem.size, self.size)])
 
-class LoopSystem(ExactSystem):
-    """A `Loop` in the plant's coordinates, with inputs that are added to u."""
+    @cached_property
+    def _own_rate(self) -> Function:
+        """The rate, or next value, of all states but the plant's: from the measurement and those states."""
 
-    def __init__(self, loop: Loop, name: str | None) -> None:
-        self._loop = loop
-        super().__init__(
-            self._update,
-            None,
-            inputs=[f"d[{j}]" for j in range(len(loop.ueq))],
-            states=loop.state_labels,
-            outputs=[label.replace(".", "_") for label in loop.state_labels],
-            dt=loop.sample_time or loop.dt,
-            name=name,
-        )
+        def formula(measured: Expression, others: Expression) -> Expression:
+            own = self.problem.own_states
+            rates = [own.express_rate(measured, others[: own.size])]
+            if self._extra:
+                rates.append(self._scored_by.own_states.express_rate(measured, others[own.size :]))
+            rate = graph.concatenate(rates)
+            return others + rate if self.dt else rate
 
-    def jacobian(self, t: float, x: Array) -> Array:
-        """The derivative of the update function in the state, with the inputs at zero."""
-        point, rest = np.asarray(x, float), np.zeros(self.ninputs)
-        exact = self._derivatives(point, rest, t, None)
-        return self.linearize(point, rest, t).A if exact is None else exact[0]
-
-    def _update(self, t: float, x: Array, d: Array, params: Any) -> Array:
-        loop = self._loop
-        if params and not loop.is_polynomial:
-            loop = copy(loop)
-            loop.params = (loop.params or {}) | params
-        state = x - loop.xeq
-        u = loop.law(state) + d
-        rate = loop.next_sample(t, state, u) if loop.sample_time else loop.rate(t, state, u)
-        return rate + loop.xeq if self.dt else rate
-
-    def _derivatives(self, x: Array, u: Array, t: float, params: Any) -> tuple[Array, Array, Array, Array] | None:
-        loop, state = self._loop, x - self._loop.xeq
-        if loop.sample_time or not loop.is_polynomial:
-            return None
-        in_state, in_u = loop.slopes(t, state, loop.law(state) + u)
-        return in_state + in_u @ loop.law_jacobian(state), in_u, np.eye(len(x)), np.zeros_like(in_u)
-
-    def _describe(self) -> str:
-        return f"{self._loop.plant.name} under feedback of degree {self._loop.design.degree}"
+        return Function.of(formula, self.n, self.size - self.n)
 
 
-def _checked_plant(plant: Any, model: PolynomialSystem) -> Any:
-    if plant is None:
-        return model
-    if not isinstance(plant, control.NonlinearIOSystem):
-        raise control.ControlArgument(f"plant must be a system in state-space form, not a {type(plant).__name__}")
-    if (plant.nstates, plant.ninputs) != (model.nstates, model.ninputs):
-        raise control.ControlDimension(
-            f"plant has {plant.nstates} states and {plant.ninputs} inputs; "
-            f"the design has {model.nstates} and {model.ninputs}"
-        )
-    for kind in ("state", "input"):
-        theirs, ours = (
-            [s.removeprefix(DEVIATION_PREFIX) for s in getattr(system, f"{kind}_labels")] for system in (plant, model)
-        )
-        if theirs != ours and sorted(theirs) == sorted(ours):
-            raise ValueError(f"plant has its {kind}s in the order {theirs}; put them in the design's, {ours}")
-    try:
-        control.common_timebase(model.dt or 0, plant.dt)
-    except ValueError:
+def _hold_time(sample_time: Any, problem: ControlProblem) -> float | None:
+    if sample_time is None:
+        return problem.sample_time
+    sample_time = arguments.positive_number(sample_time, "sample_time")
+    if problem.model.dt:
+        raise ValueError("sample_time is for a continuous design; a discrete one already runs at its plant's dt")
+    if problem.sample_time is not None and not np.isclose(sample_time, problem.sample_time, rtol=1e-9, atol=0):
         raise ValueError(
-            f"timebase mismatch: plant has dt={plant.dt}, and the design has dt={model.dt or 0}. Design for the "
-            "plant's timebase, or use sample_time= to run a continuous design at a sampling rate."
-        ) from None
-    return _as_polynomial(plant, model) if isinstance(plant, control.StateSpace) else plant
-
-
-def _as_polynomial(plant: control.StateSpace, model: PolynomialSystem) -> PolynomialSystem:
-    """A linear plant, in the form that takes batches and has an exact Jacobian."""
-    point = np.concatenate([model.xeq, model.ueq])
-    slopes = np.hstack([plant.A - bool(model.dt) * np.eye(model.nstates), plant.B])
-    if (np.abs(slopes @ point) > rest_tolerance(slopes, point)).any():
-        raise ValueError(
-            "plant is linear and not at rest at the design's operating point, so it seems to be in deviations. "
-            "For a linearisation, pass from_nlsys(sys, xeq, ueq, degree=1), which remembers its point."
+            f"sample_time is {sample_time}, but the controller was designed for {problem.sample_time}. "
+            "Leave it out, or design again."
         )
-    return from_nlsys(plant, 0, degree=1, name=plant.name)
+    return sample_time

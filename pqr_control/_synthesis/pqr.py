@@ -2,18 +2,22 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Number
-from typing import Any
+from typing import Any, cast
 
 import control
-import numpy as np
 from control import ControlArgument, ControlDimension
 
 from .._algebra.arrays import Array
-from .._controllers.controller import PolynomialController
+from .._controllers.controller import PolynomialController, controller_for
+from .._laws.design import Design
+from .._laws.series import SeriesLaw
 from .._problem import arguments
-from .._problem.design import Design, inverse_mass, polynomials, with_integrators, without_mass
+from .._problem.cost import Cost
 from .._problem.expansion import from_nlsys
-from .._problem.plant import PolynomialSystem
+from .._problem.integrators import Integrators
+from .._problem.linear import LinearSolution
+from .._problem.plant import PolynomialSystem, snapshot
+from .._problem.problem import ControlProblem
 from .._problem.weights import quadratic_weights
 from .._solvers import regulator
 from .._solvers.problem import ProblemData
@@ -37,8 +41,10 @@ def pqr(
     """Design the polynomial feedback that minimises ``∫ xᵀQx + uᵀRu + 2xᵀNu + extra_cost dt``.
 
     Call it as ``pqr(sys, Q, R[, N])`` or as ``pqr(A, B, Q, R[, N], nonlinear=…)``, like ``control.lqr``.
-    The result is the Taylor series of the optimal feedback at the origin. For a discrete-time plant the
-    cost is a sum.
+    For a discrete-time plant the cost is a sum.
+
+    The result is the Taylor series of the optimal feedback at the origin, by Al'brekht's method. **The law
+    is local:** far from the origin a higher degree can cost more than LQR, or diverge. Check it with `basin`.
 
     Parameters
     ----------
@@ -81,6 +87,22 @@ def pqr(
     MemoryError
         If the design would not fit. This is raised before any heavy work.
 
+    See Also
+    --------
+    from_nlsys : A polynomial model of any system, about an operating point.
+    compare_degrees, basin : Which degree to use, and how far out.
+    guard, limit : Fall back on LQR far out, and clip the output.
+
+    Notes
+    -----
+    The value function v and the feedback k satisfy the Hamilton–Jacobi–Bellman equation ``∇v·f + ℓ = 0``
+    degree by degree. The lowest degree is the Riccati equation, and each later one is a linear, N-way
+    Lyapunov equation in the closed loop ``A − BK`` [1]_. Work grows as C(n + degree, degree + 1).
+
+    References
+    ----------
+    .. [1] J. Borggaard and L. Zietsman, "On Approximating Polynomial-Quadratic Regulator Problems".
+
     Examples
     --------
     >>> ctrl, value, poles = pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}, degree=3)
@@ -91,40 +113,34 @@ def pqr(
     if method not in (None, *METHODS):
         raise ControlArgument(f"method must be one of {METHODS}, not {method!r}")
     given = _bind(args, named_args)
-    model = _model(given, nonlinear, degree)
-    integrators = np.zeros((0, model.nstates))
-    if integral_action is not None:
-        meaning = "with a row for each output to integrate and a column for each state"
-        integrators = arguments.dense_matrix(integral_action, "integral_action", None, model.nstates, meaning)
+    model = snapshot(_model(given, nonlinear, degree))
+    own_states = Integrators.from_argument(integral_action, model.nstates)
+    size, m, is_discrete = model.nstates + own_states.size, model.ninputs, bool(model.dt)
+    extra = arguments.cost_terms(extra_cost, size, m)
+    reduce = _reduction(reduce, size)
 
-    q, n, m = len(integrators), model.nstates + len(integrators), model.ninputs
-    dynamics, cost = with_integrators(model, integrators), arguments.cost_terms(extra_cost, n, m)
-    reduce, discrete = _reduction(reduce, n), bool(model.dt)
-    r = n if reduce is None else reduce if isinstance(reduce, int) else reduce.shape[1]
-    regulator.check_memory(n, m, dynamics, cost, discrete, degree, r, max_memory)
+    # Before the weights, since a scalar Q becomes a dense matrix that may itself not fit.
+    directions = _count_directions(reduce, size)
+    regulator.check_memory(size, m, own_states.added_to(model), extra, is_discrete, degree, directions, max_memory)
+    Q, R, N = quadratic_weights(given["Q"], given["R"], given.get("N"), size, m, own_states.size)
 
-    Q, R, N = quadratic_weights(given["Q"], given["R"], given.get("N"), n, m, q)
-    labels = model.output_labels + _integrator_labels(q, model.output_labels + model.state_labels + model.input_labels)
-    A, B = without_mass(model, dynamics)
-    problem = ProblemData(A, B, inverse_mass(model, n), dynamics, Q, R, N, cost, discrete, labels)
-    (K, S, E), amplitudes, law, value, to_z = regulator.solve(problem, degree, reduce, method or METHODS[0])
-    feedback, cost_to_go = polynomials(K, S, law, value, to_z, labels, model)
-    design = Design(
-        model=model._snapshot(),
-        integrators=integrators,
-        Q=Q,
-        R=R,
-        N=N,
-        extra_cost=cost,
-        degree=degree,
-        K=K,
-        S=S,
-        E=E,
-        amplitudes=amplitudes,
-        law=feedback,
-        value=cost_to_go,
+    problem = ControlProblem.of_whole_plant(model, own_states, Cost(Q, R, N, extra))
+    design = _solve(problem, degree, reduce, method or METHODS[0])
+    return cast(PolynomialController, controller_for(design, name=name))
+
+
+def _solve(problem: ControlProblem, degree: int, reduce: int | Array | None, method: str) -> Design:
+    model, cost = problem.model, problem.cost
+    taken = model.output_labels + model.state_labels + model.input_labels
+    labels = model.output_labels + problem.own_states.labels(taken)
+    A, B = problem.linear_part()
+    data = ProblemData(
+        A, B, problem.inverse_mass(), problem.terms, cost.Q, cost.R, cost.N, cost.extra, problem.is_discrete, labels
     )
-    return PolynomialController._create(design, name=name)
+    solution = regulator.solve(data, degree, reduce, method)
+    linear = LinearSolution(*solution.linear, solution.amplitudes, float(model.dt or 0))
+    law = SeriesLaw(linear.feedback_series(solution.law, solution.to_z))
+    return Design(problem, linear, law, linear.value_series(solution.value, solution.to_z), degree, tuple(labels))
 
 
 def _bind(args: tuple[Any, ...], named: dict[str, Any]) -> dict[str, Any]:
@@ -150,21 +166,20 @@ def _model(given: dict[str, Any], nonlinear: Any, degree: int) -> PolynomialSyst
     return plant if isinstance(plant, PolynomialSystem) else from_nlsys(plant, 0, degree=degree)
 
 
-def _reduction(reduce: Any, n: int) -> int | Array | None:
+def _reduction(reduce: Any, size: int) -> int | Array | None:
+    """A number of directions, a basis, or None for all."""
     if reduce is None:
         return None
     if isinstance(reduce, Number):
-        reduce = r = arguments.positive_integer(reduce, "reduce")
+        reduce = arguments.positive_integer(reduce, "reduce")
     else:
-        reduce = arguments.dense_matrix(reduce, "reduce", n, None, "with a direction of the state in each column")
-        r = reduce.shape[1]
-    if r > n:
-        raise ControlDimension(f"reduce asks for {r} directions, but there are only {n} states")
+        reduce = arguments.dense_matrix(reduce, "reduce", size, None, "with a direction of the state in each column")
+    if (directions := _count_directions(reduce, size)) > size:
+        raise ControlDimension(f"reduce asks for {directions} directions, but there are only {size} states")
     return reduce
 
 
-def _integrator_labels(q: int, taken: list[str]) -> list[str]:
-    prefix = "z"
-    while any(f"{prefix}[{i}]" in taken for i in range(q)):
-        prefix += "i"
-    return [f"{prefix}[{i}]" for i in range(q)]
+def _count_directions(reduce: int | Array | None, size: int) -> int:
+    if reduce is None:
+        return size
+    return reduce if isinstance(reduce, int) else reduce.shape[1]

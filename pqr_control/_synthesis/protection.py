@@ -1,10 +1,12 @@
 """Guards and limits on a controller."""
 
+from typing import cast
+
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._controllers.controller import Controller, GuardedController, derived, design_of
 from .._problem import arguments
-from .controller import Controller, GuardedController, as_controller
 
 
 def guard(ctrl: Controller, *, max_gain: float = 11.0) -> GuardedController:
@@ -27,6 +29,16 @@ def guard(ctrl: Controller, *, max_gain: float = 11.0) -> GuardedController:
     GuardedController
         It is used like `ctrl`, but has no ``law``.
 
+    See Also
+    --------
+    limit : Clip the output.
+    basin : Compare the guarded law with LQR.
+
+    Notes
+    -----
+    The law is ``u₁ + σΔ + (1 − σ)γu₁``, where u₁ is LQR, Δ is the higher terms, σ falls from 1 to 0 as they
+    come to cost more than u₁ does, and γ is the extra gain. The manual's page on the method has σ and γ.
+
     Examples
     --------
     >>> from pqr_control import closed_loop_response, pqr
@@ -34,10 +46,10 @@ def guard(ctrl: Controller, *, max_gain: float = 11.0) -> GuardedController:
     >>> [closed_loop_response(law, 10, [3]).outcome for law in (ctrl, guard(ctrl))]
     ['diverged', 'converged']
     """
-    options = as_controller(ctrl)._options
+    design = design_of(ctrl)
     if arguments.positive_number(max_gain, "max_gain") < 1:
         raise ValueError(f"max_gain multiplies LQR's gain, and must be at least 1, not {max_gain}")
-    return GuardedController._create(ctrl._design, options._replace(max_gain=float(max_gain)), **ctrl._names)
+    return cast(GuardedController, derived(ctrl, design.guarded(float(max_gain))))
 
 
 def limit(ctrl: Controller, lower: ArrayLike, upper: ArrayLike) -> Controller:
@@ -58,22 +70,29 @@ def limit(ctrl: Controller, lower: ArrayLike, upper: ArrayLike) -> Controller:
     Controller
         It is used like `ctrl`, but has no ``law``.
 
+    See Also
+    --------
+    guard : Fall back on LQR far from the operating point.
+
+    Notes
+    -----
+    The output is always finite and within the limits. If the state has a NaN or an infinity, or the law
+    overflows, every input takes its value at rest: 0, or ``ueq`` for an absolute controller. The C does the same.
+
     Examples
     --------
     >>> from pqr_control import pqr
-    >>> limit(pqr([[0]], [[1]], 1, 1), -2, 3)([[-5, 1, 5]])
-    array([[ 3., -1., -2.]])
+    >>> limit(pqr([[0]], [[1]], 1, 1), -2, 3)([[-5, 1, 5, float("nan")]])
+    array([[ 3., -1., -2.,  0.]])
     """
-    options, m = as_controller(ctrl)._options, ctrl.noutputs
-    bounds = {"lower": lower, "upper": upper}
-    limits = np.array([arguments.real_vector(value, name, m, allow_infinite=True) for name, value in bounds.items()])
-    at_rest = options.is_absolute * ctrl.ueq
-    if not ((limits[0] <= at_rest) & (at_rest <= limits[1]) & (limits[0] < limits[1])).all():
-        hint = (
-            "" if options.is_absolute or not ctrl.ueq.any() else "; for limits on the true input, use ctrl.absolute()"
-        )
-        raise ValueError(
-            f"lower must be below upper, and the output at rest, {at_rest}, must lie between them; "
-            f"got {limits[0]} and {limits[1]}{hint}"
-        )
-    return ctrl._with(options._replace(limits=limits))
+    design = design_of(ctrl)
+    lower = arguments.real_vector(lower, "lower", ctrl.noutputs, allow_infinite=True)
+    upper = arguments.real_vector(upper, "upper", ctrl.noutputs, allow_infinite=True)
+    at_rest = design.output_at_rest
+    if not ((lower <= at_rest) & (at_rest <= upper) & (lower < upper)).all():
+        message = f"lower must be below upper, and the output at rest, {at_rest}, must lie between them; "
+        message += f"got {lower} and {upper}"
+        if not design.is_absolute and ctrl.ueq.any():
+            message += "; for limits on the true input, use ctrl.absolute()"
+        raise ValueError(message)
+    return derived(ctrl, design.limited(np.array([lower, upper])))

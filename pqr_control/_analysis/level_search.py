@@ -1,0 +1,114 @@
+"""A local search for the worst points of a level set, which random rays miss when there are many states."""
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from .._algebra.arrays import Array
+from .._simulation.plants import collected_complaints
+from .rays import along_rays
+from .region import unit_directions
+from .residual import Flow
+
+_CLIMBS = 30
+_DIFFERENCE = 1e-4
+_CROSSING_GRID = np.geomspace(1e-3, 1, 60)
+_BISECTIONS = 30
+
+
+class LevelSearch:
+    """Climbers within the set {v ≤ level}. Most seek the highest v̇, and the others the edge of the region.
+
+    They move in coordinates y in which the set is about the unit ball. A climber outside the set stands for
+    the point where its ray leaves it, so that no step needs a constraint.
+    """
+
+    def __init__(self, flow: Flow, radii: Array, bounds: Array | None, level: float) -> None:
+        self._flow, self._radii, self._bounds, self._level = flow, radii, bounds, level
+        self._judged = flow.loop.judged
+        directions = np.diag(radii)[:, self._judged]
+        strengths, axes = np.linalg.eigh(flow.loop.design.linear.curvature(directions))
+        self._to_x = directions @ axes / np.sqrt(1 + np.maximum(strengths, 0) / level)
+
+    def worst_points(self, known: Array, count: int, rng: np.random.Generator) -> Array:
+        """Where climbers end that start at the `known` points, and at `count` random ones."""
+        from_known = np.linalg.lstsq(self._to_x, known)[0]
+        fresh = unit_directions(rng, len(self._judged), count)
+        # A failure is most often on the surface, but may be an island inside.
+        fresh *= np.where(np.arange(count) % 4 == 3, rng.uniform(0.3, 1, count), 3)
+        climbers = np.hstack([3 * from_known, 3 * from_known, fresh])
+        seeks_edge = np.zeros(climbers.shape[1], bool)
+        seeks_edge[: known.shape[1]] = True
+        seeks_edge[2 * known.shape[1] :: 4] = True
+        with collected_complaints(), np.errstate(all="ignore"):
+            return self._inside(self._climb(climbers, seeks_edge))
+
+    def _climb(self, climbers: Array, seeks_edge: Array) -> Array:
+        """Conjugate gradients, in which each climber adapts its own stride."""
+        heights = self._heights(climbers, seeks_edge)
+        strides = np.full(len(heights), 0.2)
+        direction, last_gradient = np.zeros(climbers.shape), np.ones(climbers.shape)
+        for _ in range(_CLIMBS):
+            gradient = self._gradients(climbers, heights, seeks_edge)
+            carried = ((gradient - last_gradient) * gradient).sum(axis=0) / (last_gradient**2).sum(axis=0)
+            direction = gradient + np.clip(np.nan_to_num(carried), 0, 10) * direction
+            unit = np.nan_to_num(direction / np.linalg.norm(direction, axis=0))
+
+            # A line search of three strides at once.
+            lengths = strides * np.array([[0.3], [1], [2.5]])
+            trials = climbers[:, None] + unit[:, None] * lengths * np.linalg.norm(climbers, axis=0)
+            tried = self._heights(trials.reshape(len(trials), -1), np.tile(seeks_edge, 3)).reshape(3, -1)
+            best = tried.argmax(axis=0), np.arange(len(heights))
+            has_risen = tried[best] > heights
+            climbers = np.where(has_risen, trials[:, best[0], best[1]], climbers)
+            heights = np.where(has_risen, tried[best], heights)
+            strides = np.minimum(np.where(has_risen, lengths[best], 0.1 * strides), 0.5)
+            direction, last_gradient = direction * has_risen, gradient
+            if (strides < 1e-4).all():
+                break
+        return climbers
+
+    def _gradients(self, climbers: Array, heights: Array, seeks_edge: Array) -> Array:
+        size, count = climbers.shape
+        steps = _DIFFERENCE * np.linalg.norm(climbers, axis=0)
+        moved = climbers[:, None] + np.eye(size)[:, :, None] * steps
+        nearby = self._heights(moved.reshape(size, -1), np.tile(seeks_edge, size)).reshape(size, count)
+        return np.nan_to_num((nearby - heights) / steps, posinf=0, neginf=0)
+
+    def _heights(self, climbers: Array, seeks_edge: Array) -> Array:
+        points = self._inside(climbers)
+        heights = np.empty(len(seeks_edge))
+        heights[seeks_edge] = self._nearness_to_edge(points[:, seeks_edge])
+        points = points[:, ~seeks_edge]
+        rates, costs = self._flow.value_rate(points)
+        # Against the cost, v̇ is about −1 in every direction near the origin, so only real trouble stands out.
+        linear = self._flow.loop.design.linear
+        margin = linear.slowest_decay if self._flow.loop.sample_time else linear.stability_margin
+        relative = rates / (np.abs(costs) + margin * linear.squared_norm(points))
+        heights[~seeks_edge] = np.where(np.isfinite(relative), relative, np.inf)  # Outside the plant's domain.
+        return heights
+
+    def _nearness_to_edge(self, points: Array) -> Array:
+        nearness = np.linalg.norm(points / self._radii[:, None], axis=0)
+        if self._bounds is not None:
+            lower, upper = self._bounds[:, :, None]
+            nearness = np.fmax(nearness, np.nanmax(points / np.where(points > 0, upper, lower), axis=0))
+        return nearness
+
+    def _inside(self, climbers: Array) -> Array:
+        """The points x, drawn back along their rays to where v first reaches the level or stops rising."""
+        points = self._to_x @ climbers
+        coefficients = along_rays(self._flow.loop.design.value, points)
+        slopes = polynomial.polyder(coefficients)
+
+        def has_left(fractions: Array) -> Array:
+            value, slope = (polynomial.polyval(fractions, each, tensor=False) for each in (coefficients, slopes))
+            return (value >= self._level) | (slope < 0)
+
+        is_out = has_left(_CROSSING_GRID[:, None])
+        first = is_out.argmax(axis=0)
+        low, high = np.append(0, _CROSSING_GRID)[first], _CROSSING_GRID[first]
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            is_beyond = has_left(middle)
+            low, high = np.where(is_beyond, low, middle), np.where(is_beyond, middle, high)
+        return points * np.where(is_out.any(axis=0), high, 1)

@@ -1,0 +1,240 @@
+"""The back end for C99: each step is a statement or a short loop.
+
+Coefficients go in constant tables, which a few fixed helpers read. Unrolled, tens of thousands of terms
+would take a compiler minutes. Every name at file level starts with NAME, which the caller replaces.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from .._algebra.arrays import Array, Series
+from .._algebra.series import MappedSeries, SeparateParts
+from .._algebra.terms import Terms
+from .c_helpers import HELPERS
+from .elementwise import ELEMENTWISE
+from .function import Function
+from .on_arrays import as_slice
+from .steps import Step
+
+
+class _Value(NamedTuple):
+    """Where a step's result is: in an array from some offset on, or in a scalar if the offset is None."""
+
+    name: str
+    offset: int | None
+    size: int
+
+    def entry(self, index: str = "i") -> str:
+        if self.offset is None:
+            return self.name
+        if self.size == 1:
+            return f"{self.name}[{self.offset}]"
+        return f"{self.name}[{self.offset} + {index}]" if self.offset else f"{self.name}[{index}]"
+
+
+class CFile:
+    """Functions, with the tables and helpers that they share."""
+
+    def __init__(self) -> None:
+        self.needs_math_header = False
+        self._tables: dict[tuple[str, bytes], tuple[str, str]] = {}
+        self._helpers: set[str] = set()
+        self._highest_degree = 2
+        self._functions: dict[str, list[str]] = {}
+
+    def add_function(self, name: str, function: Function, argument: str, result: str) -> None:
+        """Define ``void name(const double *argument, double *result)``. The two may be the same array."""
+        body = _Body(self)
+        values = [_Value(argument, 0, function.sizes[0])]
+        for step in function.steps[1:]:
+            values.append(body.add(step, [values[operand] for operand in step.operands]))
+        if not function.depends_on(0):
+            body.lines.append(f"(void){argument};")
+        body.copy(values[function.result], _Value(result, 0, function.size))
+        self._functions[f"void {name}(const double *{argument}, double *{result})"] = body.lines
+
+    def table(self, values: Array, kind: str = "double") -> str:
+        """The name of a constant array that holds these values."""
+        key = (kind, values.tobytes())
+        if key not in self._tables:
+            name = f"NAME_table{len(self._tables)}"
+            entries = list(map(_literal if kind == "double" else str, values.ravel().tolist())) or ["0"]
+            width = 4 if kind == "double" else 16
+            lines = (", ".join(entries[start : start + width]) + "," for start in range(0, len(entries), width))
+            self._tables[key] = name, f"static const {kind} {name}[{len(entries)}] = {{\n{_indented(lines)}}};\n"
+        return self._tables[key][0]
+
+    def helper(self, name: str, degree: int = 0) -> str:
+        """The full name of one of `HELPERS`, which is then included. It must serve forms of this degree."""
+        self._helpers.add(name)
+        self._highest_degree = max(self._highest_degree, degree)
+        return f"NAME_{name}"
+
+    def text(self) -> str:
+        sections = ["#include <math.h>\n"] if self.needs_math_header else []
+        sections.append("".join(f"{signature};\n" for signature in self._functions))
+        sections += [definition for _, definition in self._tables.values()]
+        for name, source in HELPERS.items():
+            if name in self._helpers:
+                sections.append(source.replace("HIGHEST_DEGREE", str(self._highest_degree)))
+        sections += [f"{signature}\n{{\n{_indented(lines)}}}\n" for signature, lines in self._functions.items()]
+        return "\n".join(sections)
+
+
+class _Body:
+    """The statements of one function."""
+
+    def __init__(self, file: CFile) -> None:
+        self.lines: list[str] = []
+        self._file = file
+        self._count = 0
+
+    def add(self, step: Step, operands: list[_Value]) -> _Value:
+        if step.operation in ELEMENTWISE:
+            return self._elementwise(step, operands)
+        match step.operation:
+            case "constant":
+                return self._constant(step.data)
+            case "take":
+                return self._take(operands[0], step.data)
+            case "concatenate":
+                return self._concatenate(operands)
+            case "sum":
+                return self._scalar(f"{self._file.helper('sum')}({self._pointer(operands[0])}, {operands[0].size})")
+            case "linear":
+                return self._linear(step.data, operands[0])
+            case "matmul":
+                return self._by_helper("multiply", step.size, *map(self._pointer, operands), *step.data)
+            case "solve":
+                work = self._array(operands[0].size).name
+                return self._by_helper("solve", step.size, *map(self._pointer, operands), *step.data, work)
+            case "interval":
+                grid = self._file.table(step.data)
+                return self._scalar(f"{self._file.helper('interval')}({grid}, {len(step.data)}, {operands[0].entry()})")
+            case "lookup":
+                table = self._file.table(step.data)
+                return self._by_helper("lookup", step.size, table, *step.data.shape, operands[0].entry())
+        return self._call(step.data, operands[0])
+
+    def copy(self, source: _Value, target: _Value) -> None:
+        self._for_each(target.size, f"{target.entry()} = {source.entry()};")
+
+    def _elementwise(self, step: Step, operands: list[_Value]) -> _Value:
+        operation = ELEMENTWISE[step.operation]
+        self._file.needs_math_header |= operation.needs_math_header
+        if step.operation == "sqrt":
+            self._file.helper("root")
+        source = operation.c.format(*(operand.entry() for operand in operands))
+        if step.size == 1:
+            return self._scalar(source)
+        result = self._array(step.size)
+        self._for_each(step.size, f"{result.entry()} = {source};")
+        return result
+
+    def _constant(self, values: Array) -> _Value:
+        if len(values) > 1:
+            return _Value(self._file.table(values), 0, len(values))
+        literal = _literal(values[0])
+        return _Value(f"({literal})" if literal.startswith("-") else literal, None, 1)
+
+    def _take(self, vector: _Value, indices: Array) -> _Value:
+        run = as_slice(indices)
+        if run is not None and vector.offset is not None:
+            return _Value(vector.name, vector.offset + run.start, len(indices))
+        result = self._array(len(indices))
+        source = vector.entry(f"{self._file.table(indices, 'long')}[i]") if vector.size > 1 else vector.entry()
+        self._for_each(len(indices), f"{result.entry()} = {source};")
+        return result
+
+    def _concatenate(self, pieces: list[_Value]) -> _Value:
+        result, start = self._array(sum(piece.size for piece in pieces)), 0
+        for piece in pieces:
+            self.copy(piece, _Value(result.name, start, piece.size))
+            start += piece.size
+        return result
+
+    def _linear(self, matrix: Array, vector: _Value) -> _Value:
+        if scipy.sparse.issparse(matrix):
+            return self._terms(Terms.from_matrix(matrix), vector)
+        rows, columns = matrix.shape
+        return self._by_helper("multiply", rows, self._file.table(matrix), self._pointer(vector), rows, columns, 1)
+
+    def _call(self, block: object, argument: _Value) -> _Value:
+        if isinstance(block, Terms):
+            return self._terms(block, argument)
+        if isinstance(block, SeparateParts):
+            result, start = self._array(block.nrows, zeroed=True), 0
+            for degree, part in block.parts.items():
+                self._add_forms({degree: part}, argument, _Value(result.name, start, len(part)))
+                start += len(part)
+            return result
+        if isinstance(block, MappedSeries):
+            result = self._array(block.nrows, zeroed=True)
+            self._add_forms(block.direct, argument, result)
+            if block.mapped:
+                self._add_forms(block.mapped, self._linear(block.to_z, argument), result)
+            return result
+        raise ValueError(f"{block} cannot be written in C")
+
+    def _add_forms(self, series: Series, argument: _Value, result: _Value) -> None:
+        for degree, part in series.items():
+            if degree == 1:
+                self._for_each(result.size, f"{result.entry()} += {self._linear(part, argument).entry()};")
+                continue
+            form, table = self._file.helper("form", degree), self._file.table(part)
+            value = f"{form}({table} + i * {part.shape[1]}L, {self._pointer(argument)}, {argument.size}, {degree})"
+            self.lines.append(f"for (long i = 0; i < {result.size}; ++i) {result.entry()} += {value};")
+
+    def _terms(self, terms: Terms, argument: _Value) -> _Value:
+        result = self._array(terms.nrows, zeroed=True)
+        if not terms.groups:
+            self.lines.append(f"(void){argument.name};")
+        for degree, (rows, indices, coefficients) in terms.groups.items():
+            tables = self._file.table(coefficients), self._file.table(np.column_stack([rows, indices]), "long")
+            self._run("add_terms", *tables, len(rows), degree, self._pointer(argument), result.name)
+        return result
+
+    def _by_helper(self, helper: str, size: int, *arguments: object) -> _Value:
+        result = self._array(size)
+        self._run(helper, *arguments, result.name)
+        return result
+
+    def _run(self, helper: str, *arguments: object) -> None:
+        self.lines.append(f"{self._file.helper(helper)}({', '.join(map(str, arguments))});")
+
+    def _pointer(self, value: _Value) -> str:
+        if value.offset is None:
+            array = self._array(1)
+            self.copy(value, array)
+            return array.name
+        return f"{value.name} + {value.offset}" if value.offset else value.name
+
+    def _scalar(self, source: str) -> _Value:
+        name = self._new_name()
+        self.lines.append(f"const double {name} = {source};")
+        return _Value(name, None, 1)
+
+    def _array(self, size: int, zeroed: bool = False) -> _Value:
+        name = self._new_name()
+        self.lines.append(f"double {name}[{size}] = {{0.0}};" if zeroed else f"double {name}[{size}];")
+        return _Value(name, 0, size)
+
+    def _new_name(self) -> str:
+        self._count += 1
+        return f"v{self._count}"
+
+    def _for_each(self, size: int, statement: str) -> None:
+        self.lines.append(statement if size == 1 else f"for (long i = 0; i < {size}; ++i) {statement}")
+
+
+def _literal(number: float) -> str:
+    if np.isfinite(number):
+        return repr(float(number))
+    return "(0.0 / 0.0)" if np.isnan(number) else f"({np.sign(number)} / 0.0)"
+
+
+def _indented(lines: Iterable[str]) -> str:
+    return "".join(f"    {line}\n" for line in lines)

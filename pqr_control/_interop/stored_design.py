@@ -1,0 +1,171 @@
+"""A design in a file. The versions of the format differ only in how they hold its law and its states.
+
+Version 1 has places for a series, its guard, shift and limits, and integrators. Version 2 holds parts of
+any kind, each tagged with that kind.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._algebra.arrays import Array, Series
+from .._algebra.monomials import count
+from .._laws.design import Design
+from .._laws.guarded import GuardedLaw
+from .._laws.law import Law
+from .._laws.series import SeriesLaw
+from .._problem import arguments
+from .._problem.cost import Cost
+from .._problem.linear import LinearSolution
+from .._problem.plant import PolynomialSystem
+from .._problem.problem import ControlProblem
+from .._problem.savable import Savable
+from .._problem.states import ControllerStates
+from .archive import Archive
+from .stored_system import restore_terms, store_terms, stored_degrees, stored_labels
+
+# The one kind of states that version 1 holds, in a member of the same name.
+_FIRST_STATES = "integrators"
+
+
+def store_design(design: Design, arrays: dict[str, Array]) -> tuple[dict[str, Any], int]:
+    """Add its arrays, and return its header and the lowest version that can hold it."""
+    problem, cost = design.problem, design.problem.cost
+    arrays.update(Q=cost.Q, R=cost.R, N=cost.N, **design.linear.to_data(), map=design.value.to_z)
+    store_terms(cost.extra, "extra_cost", arrays)
+    _store_series(design.value.mapped, "value", arrays)
+    header: dict[str, Any] = {"degree": design.degree, "variables": list(design.variables)}
+    if _fits_version_1(design):
+        return header | _store_version_1(design, arrays), 1
+    header["controls"], header["kept"] = problem.controls.tolist(), problem.kept.tolist()
+    header["sample_time"] = problem.sample_time
+    header["own_states"] = _store_part(problem.own_states, "own_states", arrays)
+    header["law"] = _store_part(design.law, "law", arrays)
+    return header, 2
+
+
+def restore_design(archive: Archive, model: PolynomialSystem) -> Design:
+    header, is_version_1 = archive.header["controller"], archive.header["version"] == 1
+    problem = _restore_problem(archive, model, is_version_1)
+    linear = _restore_linear(archive, problem)
+    degree = arguments.as_degree(header["degree"])
+    to_z = archive.array("map", "f", None, problem.size)
+    value = linear.value_series(_restore_series(archive, "value", range(3, degree + 2), 1, len(to_z)), to_z)
+    variables = tuple(stored_labels(header, "variables", problem.size))
+
+    if is_version_1:
+        higher = _restore_series(archive, "law", range(2, degree + 1), problem.m, len(to_z))
+        plain = Design(problem, linear, SeriesLaw(linear.feedback_series(higher, to_z)), value, degree, variables)
+        return _wrap_as_in_version_1(plain, archive)
+
+    def make_law(kind: str, data: dict[str, Any]) -> Law:
+        return Law.of_kind(kind).from_data(data, problem, linear)
+
+    law = _restore_part(archive, header["law"], "law", make_law)
+    if (law.nvariables, law.function.size) != (problem.size, problem.m):
+        raise ValueError("its law does not fit its plant")
+    return Design(problem, linear, law, value, degree, variables)
+
+
+def _fits_version_1(design: Design) -> bool:
+    problem, core = design.problem, design.core
+    has_series = type(core) is SeriesLaw and np.array_equal(core.series.to_z, design.value.to_z)
+    return has_series and problem.is_of_whole_plant and problem.own_states.kind == _FIRST_STATES
+
+
+def _store_version_1(design: Design, arrays: dict[str, Array]) -> dict[str, Any]:
+    assert isinstance(design.core, SeriesLaw)
+    arrays.update(design.problem.own_states.to_data())
+    _store_series(design.core.series.mapped, "law", arrays)
+    if design.limits is not None:
+        arrays["limits"] = design.limits
+    guard = design.layer(GuardedLaw)
+    return {"max_gain": None if guard is None else guard.max_gain, "absolute": design.is_absolute}
+
+
+def _wrap_as_in_version_1(design: Design, archive: Archive) -> Design:
+    header = archive.header["controller"]
+    if header["max_gain"] is not None:
+        design = design.guarded(arguments.positive_number(header["max_gain"], "max_gain"))
+    if header["absolute"]:
+        design = design.absolute()
+    if "limits" in archive.unread:
+        design = design.limited(archive.array("limits", "f", 2, design.problem.m, allow_infinite=True))
+    return design
+
+
+def _restore_problem(archive: Archive, model: PolynomialSystem, is_version_1: bool) -> ControlProblem:
+    header = archive.header["controller"]
+
+    def make_states(kind: str, data: dict[str, Any]) -> ControllerStates:
+        return ControllerStates.of_kind(kind).from_data(data, model)
+
+    if is_version_1:
+        own_states = make_states(_FIRST_STATES, {_FIRST_STATES: archive.array(_FIRST_STATES, "f", None, None)})
+        return ControlProblem.of_whole_plant(model, own_states, _restore_cost(archive, model, own_states, model.ninputs))
+
+    own_states = _restore_part(archive, header["own_states"], "own_states", make_states)
+    controls, kept = _indices(header, "controls", model.ninputs), _indices(header, "kept", model.nstates)
+    problem = ControlProblem(model, own_states, _restore_cost(archive, model, own_states, len(controls)), controls, kept, None)
+    if header["sample_time"] is None:
+        return problem
+    return replace(problem, sample_time=arguments.positive_number(header["sample_time"], "sample_time"))
+
+
+def _indices(header: dict[str, Any], key: str, limit: int) -> Array:
+    indices = header[key]
+    if not indices or len(set(indices)) < len(indices) or not all(type(i) is int and 0 <= i < limit for i in indices):
+        raise ValueError(f"{key} must list distinct indices below {limit}")
+    return np.array(indices)
+
+
+def _restore_cost(archive: Archive, model: PolynomialSystem, own_states: ControllerStates, m: int) -> Cost:
+    size = model.nstates + own_states.size
+    Q, R, N = archive.array("Q", "f", size, size), archive.array("R", "f", m, m), archive.array("N", "f", size, m)
+    return Cost(Q, R, N, restore_terms(archive, "extra_cost", 3, 1, size + m))
+
+
+def _restore_linear(archive: Archive, problem: ControlProblem) -> LinearSolution:
+    size = problem.size
+    return LinearSolution(
+        K=archive.array("K", "f", problem.m, size),
+        S=archive.array("S", "f", size, size),
+        E=archive.array("E", "c", len(problem.kept) + problem.own_states.size),
+        amplitudes=archive.array("amplitudes", "f", size),
+        period=float(problem.dt or 0),
+    )
+
+
+def _store_series(series: Series, name: str, arrays: dict[str, Array]) -> None:
+    for degree, part in series.items():
+        arrays[f"{name}/{degree}"] = part
+
+
+def _restore_series(archive: Archive, name: str, allowed: range, rows: int, nvariables: int) -> Series:
+    """Any other degree stays unread, which is an error."""
+    degrees = [d for d in stored_degrees(archive, name, allowed.start) if d in allowed and nvariables]
+    return {d: archive.array(f"{name}/{d}", "f", rows, count(nvariables, d)) for d in degrees}
+
+
+def _store_part(part: Savable, path: str, arrays: dict[str, Array]) -> dict[str, Any]:
+    stored: dict[str, Any] = {"kind": part.kind, "settings": {}, "arrays": [], "parts": {}}
+    for name, value in part.to_data().items():
+        if isinstance(value, Savable):
+            stored["parts"][name] = _store_part(value, f"{path}/{name}", arrays)
+        elif isinstance(value, np.ndarray):
+            arrays[f"{path}/{name}"] = value
+            stored["arrays"].append(name)
+        else:
+            stored["settings"][name] = value
+    return stored
+
+
+def _restore_part(archive: Archive, stored: dict[str, Any], path: str, make: Callable[[str, dict[str, Any]], Any]) -> Any:
+    data = dict(stored["settings"])
+    for name in stored["arrays"]:
+        data[name] = archive.any_array(f"{path}/{name}")
+    for name, inner in stored["parts"].items():
+        data[name] = _restore_part(archive, inner, f"{path}/{name}", make)
+    return make(stored["kind"], data)

@@ -1,0 +1,119 @@
+"""The result of a design, and the order in which wrappers go around its law.
+
+From the inside out: a core of any kind, the guard, the shift to the plant's coordinates, and limits. Each
+wrapper is optional, and takes its place whatever the order in which the user asks for them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._algebra.series import MappedSeries
+from .._problem.linear import LinearSolution
+from .._problem.problem import ControlProblem
+from .guarded import GuardedLaw
+from .law import Law, Wrapper
+from .limited import LimitedLaw
+from .series import SeriesLaw
+from .shifted import ShiftedLaw
+
+_ORDER = (GuardedLaw, ShiftedLaw, LimitedLaw)
+
+Layer = TypeVar("Layer", bound=Wrapper)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A problem, its linear solution, and a law; with the series of the optimal cost to go, through `degree` + 1."""
+
+    problem: ControlProblem
+    linear: LinearSolution
+    law: Law
+    value: MappedSeries
+    degree: int
+    variables: tuple[str, ...]  # the names of [x; s] in formulas
+
+    @property
+    def core(self) -> Law:
+        """The law with no guard, shift or limits."""
+        law = self.law
+        while isinstance(law, _ORDER):
+            law = law.inner
+        return law
+
+    def layer(self, kind: type[Layer]) -> Layer | None:
+        """The guard, the shift or the limits, if the law has them."""
+        law = self.law
+        while isinstance(law, _ORDER):
+            if isinstance(law, kind):
+                return law
+            law = law.inner
+        return None
+
+    @property
+    def is_absolute(self) -> bool:
+        return self.layer(ShiftedLaw) is not None
+
+    @property
+    def limits(self) -> Array | None:
+        limited = self.layer(LimitedLaw)
+        return None if limited is None else limited.limits
+
+    @property
+    def output_at_rest(self) -> Array:
+        return self.problem.rest_input if self.is_absolute else np.zeros(self.problem.m)
+
+    @property
+    def title(self) -> str:
+        """A short name for tables and plots. It leaves out the limits, which all that are compared share."""
+        return " ".join([*self.without(LimitedLaw).law.adjectives, f"degree {self.degree}"])
+
+    def truncate(self, degree: int) -> "Design":
+        return replace(self, law=self.law.truncate(degree), value=self.value.between(0, degree + 1), degree=degree)
+
+    def lqr(self) -> "Design":
+        """The linear law, in the same coordinates and with the same limits."""
+        core = SeriesLaw(self.linear.feedback_series({}, np.zeros((0, self.problem.size))))
+        return self.without(GuardedLaw).truncate(1).with_core(core)
+
+    def with_core(self, core: Law) -> "Design":
+        return self._changed_inside(_ORDER, lambda _: core)
+
+    def without(self, kind: type[Wrapper]) -> "Design":
+        outer = _ORDER[_ORDER.index(kind) + 1 :]
+        return self._changed_inside(outer, lambda law: law.inner if isinstance(law, kind) else law)
+
+    def guarded(self, max_gain: float) -> "Design":
+        def guard(law: Law) -> Law:
+            return GuardedLaw(law, self.problem, self.linear, self.degree, max_gain)
+
+        return self.without(GuardedLaw)._changed_inside((ShiftedLaw, LimitedLaw), guard)
+
+    def limited(self, limits: Array | None) -> "Design":
+        """With these limits on its output, in place of any that it has."""
+        free = self.without(LimitedLaw)
+        return free if limits is None else replace(free, law=LimitedLaw(free.law, limits, self.output_at_rest))
+
+    def absolute(self) -> "Design":
+        """In the true plant's coordinates. Limits move with the output."""
+        if self.is_absolute or not self.problem.origin.is_shifted:
+            return self
+        shifted = replace(self, law=ShiftedLaw.to_rest_of(self.problem, self.without(LimitedLaw).law))
+        return shifted.limited(None if self.limits is None else self.limits + self.problem.rest_input)
+
+    def in_deviations(self) -> "Design":
+        """The inverse of `absolute`."""
+        if not self.is_absolute:
+            return self
+        return self.without(ShiftedLaw).limited(None if self.limits is None else self.limits - self.problem.rest_input)
+
+    def _changed_inside(self, outer: tuple[type[Wrapper], ...], change: Callable[[Law], Law]) -> "Design":
+        """Change whatever is inside the wrappers of the `outer` kinds, and put those back around it."""
+
+        def rebuilt(law: Law) -> Law:
+            return law.around(rebuilt(law.inner)) if isinstance(law, outer) else change(law)
+
+        return replace(self, law=rebuilt(self.law))

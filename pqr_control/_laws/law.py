@@ -1,0 +1,89 @@
+"""What every kind of law has in common."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+from .._algebra.arrays import Array
+from .._expression.function import Function
+from .._expression.graph import Expression
+from .._problem.linear import LinearSolution
+from .._problem.problem import ControlProblem
+from .._problem.savable import Savable
+
+
+class Law(Savable):
+    """A function from the problem's state [x; s] to the input u, both in deviations from the operating point.
+
+    A new kind fills in four members: `nvariables`, `express`, `to_data` and `from_data`. Its values, its
+    Jacobian and its C all come from `express`, and guards, limits, simulation and files then work on it.
+    A law never changes once it is made, and is zero at the origin.
+    """
+
+    @property
+    @abstractmethod
+    def nvariables(self) -> int:
+        """The length of the state."""
+
+    @abstractmethod
+    def express(self, x: Expression) -> Expression:
+        """The formula for u."""
+
+    @classmethod
+    @abstractmethod
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
+        """The inverse of `to_data`. The problem and its linear solution are saved anyway, so a law need not be."""
+
+    def __call__(self, x: Array) -> Array:
+        """u at a point (n,) or a batch (n, k) of floats."""
+        return self.function(x)
+
+    def jacobian(self, x: Array) -> Array:
+        return self.function.jacobian(x)
+
+    @cached_property
+    def function(self) -> Function:
+        return Function.of(self.express, self.nvariables)
+
+    def truncate(self, degree: int) -> "Law":
+        """The law of a lower degree. One that is no series is the same at every degree."""
+        return self
+
+    def express_higher_parts(self, x: Expression) -> dict[int, Expression] | None:
+        """The homogeneous parts that the law adds to LQR, by degree, if it is made of such."""
+        return None
+
+    @property
+    def adjectives(self) -> list[str]:
+        """What sets it apart from a plain series, for titles: "guarded", say."""
+        return [self.kind]
+
+    def notes(self, outputs: list[str]) -> list[str]:
+        """The same at more length, for a controller's printout."""
+        return self.adjectives
+
+
+@dataclass(frozen=True, eq=False)
+class Wrapper(Law):
+    """A law that is built around any other."""
+
+    inner: Law
+
+    @property
+    def nvariables(self) -> int:
+        return self.inner.nvariables
+
+    def around(self, inner: Law) -> Self:
+        """The same wrapper on another law."""
+        return replace(self, inner=inner)
+
+    def truncate(self, degree: int) -> Law:
+        return self.around(self.inner.truncate(degree))
+
+    @property
+    def adjectives(self) -> list[str]:
+        return [*self.inner.adjectives, self.kind]
+
+    def notes(self, outputs: list[str]) -> list[str]:
+        return [*self.inner.notes(outputs), self.kind]

@@ -1,0 +1,45 @@
+"""The running cost."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._algebra.terms import Terms
+from .._expression import graph
+from .._expression.graph import Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Cost:
+    """xᵀQx + uᵀRu + 2xᵀNu + extra(x, u), in deviations, where x includes the controller's states."""
+
+    Q: Array
+    R: Array
+    N: Array
+    extra: Terms
+
+    def __call__(self, x: Array, u: Array) -> Array:
+        """At a point or a batch."""
+        point = np.concatenate([x, u])
+        cost = (point * (self._weight @ point)).sum(axis=0)
+        if self.extra.groups:
+            cost = cost + self.extra(point)[0]
+        return cost
+
+    def gradient(self, x: Array, u: Array) -> Array:
+        """The derivative in [x; u], at a point."""
+        point = np.concatenate([x, u])
+        return 2 * self._weight @ point + self.extra.jacobian(point)[0]
+
+    def express(self, x: Expression, u: Expression) -> Expression:
+        point = graph.concatenate([x, u])
+        cost = graph.dot(point, self._weight @ point)
+        if self.extra.groups:
+            cost = cost + graph.call(self.extra, point)
+        return cost
+
+    @cached_property
+    def _weight(self) -> Array:
+        return np.block([[self.Q, self.N], [self.N.T, self.R]])

@@ -1,0 +1,61 @@
+"""Integral action: the one kind of states that a controller can have."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._algebra.terms import Group, Terms, linear_group
+from .._expression.graph import Expression
+from . import arguments
+from .plant import PolynomialSystem, dynamics_of
+from .savable import checked_array
+from .states import ControllerStates
+
+
+@dataclass(frozen=True, eq=False)
+class Integrators(ControllerStates, kind="integrators"):
+    """ṡ = Cx, or s[k+1] = s[k] + Cx[k]. A C with no rows makes a static controller."""
+
+    C: Array
+    noun = "integrators"
+
+    @classmethod
+    def from_argument(cls, integral_action: Any, nstates: int) -> Self:
+        if integral_action is None:
+            return cls(np.zeros((0, nstates)))
+        meaning = "with a row for each output to integrate and a column for each state"
+        return cls(arguments.dense_matrix(integral_action, "integral_action", None, nstates, meaning))
+
+    @property
+    def size(self) -> int:
+        return len(self.C)
+
+    def express_rate(self, x: Expression, s: Expression) -> Expression:
+        return self.C @ x
+
+    def added_to(self, model: PolynomialSystem) -> Terms:
+        terms, (q, n) = dynamics_of(model).terms, self.C.shape
+        if not q:
+            return terms
+        groups = []
+        for group in terms.groups.values():  # The inputs move up, to make room.
+            groups.append(group._replace(indices=np.where(group.indices < n, group.indices, group.indices + q)))
+        carried_over = np.eye(q) if model.dt else np.zeros((q, q))
+        rows, indices, coefficients = linear_group(np.hstack([self.C, carried_over]))
+        groups.append(Group(rows + n, indices, coefficients))
+        return Terms(groups, n + q, n + q + model.ninputs)
+
+    def labels(self, taken: list[str]) -> list[str]:
+        prefix = "z"
+        while any(f"{prefix}[{i}]" in taken for i in range(self.size)):
+            prefix += "i"
+        return [f"{prefix}[{i}]" for i in range(self.size)]
+
+    def to_data(self) -> dict[str, Any]:
+        return {"integrators": self.C}
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any], model: PolynomialSystem) -> Self:
+        return cls(checked_array(data["integrators"], "integrators", None, model.nstates))

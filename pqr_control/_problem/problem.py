@@ -1,0 +1,98 @@
+"""What a controller is designed for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._algebra.terms import Terms
+from .cost import Cost
+from .plant import Origin, PolynomialSystem, dynamics_of, origin_of
+from .states import ControllerStates
+
+
+@dataclass(frozen=True, eq=False)
+class ControlProblem:
+    """A plant's model with its operating point, the states that the controller adds, and a cost.
+
+    The *state* of the problem is [x; s]: the plant's n states, then the controller's.
+    """
+
+    model: PolynomialSystem
+    own_states: ControllerStates
+    cost: Cost
+    controls: Array  # the plant's inputs that the controller sets; the others stay at their operating values
+    kept: Array  # the plant's states that the design sees; none of them depends on the others
+    sample_time: float | None  # how long u is held, if the design of a continuous plant allows for that
+
+    @classmethod
+    def of_whole_plant(cls, model: PolynomialSystem, own_states: ControllerStates, cost: Cost) -> "ControlProblem":
+        """With every input and state, in the model's own timebase."""
+        return cls(model, own_states, cost, np.arange(model.ninputs), np.arange(model.nstates), None)
+
+    @property
+    def n(self) -> int:
+        """The number of the plant's states."""
+        return self.model.nstates
+
+    @property
+    def size(self) -> int:
+        """The length of [x; s]."""
+        return self.n + self.own_states.size
+
+    @property
+    def m(self) -> int:
+        """The number of inputs that the controller sets."""
+        return len(self.controls)
+
+    @property
+    def dt(self) -> Any:
+        """The controller's timebase, as python-control states one."""
+        return self.sample_time or self.model.dt
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether the controller is, which it may be for a continuous plant."""
+        return bool(self.dt)
+
+    @property
+    def is_of_whole_plant(self) -> bool:
+        has_all_inputs = np.array_equal(self.controls, np.arange(self.model.ninputs))
+        return has_all_inputs and np.array_equal(self.kept, np.arange(self.n)) and self.sample_time is None
+
+    @property
+    def origin(self) -> Origin:
+        return origin_of(self.model)
+
+    @property
+    def rest_state(self) -> Array:
+        """[x; s] at the operating point, in the true plant's coordinates."""
+        return np.concatenate([self.origin.xeq, np.zeros(self.own_states.size)])
+
+    @property
+    def rest_input(self) -> Array:
+        """The controller's inputs to the plant at the operating point, in the true plant's coordinates."""
+        return self.origin.ueq[self.controls]
+
+    @cached_property
+    def terms(self) -> Terms:
+        """The right-hand side on [x; s; u], with the mass matrix not divided out."""
+        return self.own_states.added_to(self.model)
+
+    def linear_part(self) -> tuple[Array, Array]:
+        """A and B of [x; s], with the mass matrix divided out."""
+        linear, mass = self.terms.linear_part(), dynamics_of(self.model).mass
+        if mass is not None:
+            linear[: self.n] = mass.solve(linear[: self.n])
+        return linear[:, : self.size], linear[:, self.size :]
+
+    def inverse_mass(self) -> Array | None:
+        """The matrix that divides the mass out of `terms`, if there is one."""
+        mass = dynamics_of(self.model).mass
+        if mass is None:
+            return None
+        inverse = np.eye(self.size)
+        inverse[: self.n, : self.n] = mass.inverse
+        return inverse

@@ -1,0 +1,88 @@
+"""What is added to the plant's inputs over time."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import control
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._problem import arguments
+
+
+class Disturbance(ABC):
+    @abstractmethod
+    def __call__(self, t: Array) -> Array:
+        """A column for each of these times, or one that serves for all."""
+
+    @property
+    def corners(self) -> Array | None:
+        """The times at which its slope jumps, or None if only looking at it can tell where it changes."""
+        return np.zeros(0)
+
+
+class _Constant(Disturbance):
+    def __init__(self, values: Array) -> None:
+        self._values = values[:, None]
+
+    def __call__(self, t: Array) -> Array:
+        return self._values
+
+
+class _Table(Disturbance):
+    """Joined by straight lines, as python-control joins an input."""
+
+    def __init__(self, times: Array, values: Array) -> None:
+        self._times, self._values = times, values
+
+    def __call__(self, t: Array) -> Array:
+        return np.array([np.interp(t, self._times, row) for row in self._values])
+
+    @property
+    def corners(self) -> Array:
+        slopes = np.diff(self._values) / np.diff(self._times)
+        is_straight = np.isclose(slopes[:, 1:], slopes[:, :-1], rtol=1e-9, atol=0).all(axis=0)
+        return self._times[1:-1][~is_straight]
+
+
+class _OfTime(Disturbance):
+    """The user's function, called once for each distinct time."""
+
+    def __init__(self, function: Callable[[float], Any], ninputs: int) -> None:
+        self._function, self._ninputs = function, ninputs
+
+    def __call__(self, t: Array) -> Array:
+        distinct, which = np.unique(t, return_inverse=True)
+        return np.array([self._at(time) for time in distinct.tolist()]).T[:, which]
+
+    @property
+    def corners(self) -> None:
+        return None
+
+    def _at(self, t: float) -> Array:
+        return arguments.real_vector(self._function(t), f"disturbance({t:g}), added to the plant's inputs,", self._ninputs)
+
+
+def as_disturbance(given: Any, times: Array, ninputs: int) -> Disturbance | None:
+    if given is None:
+        return None
+    if callable(given):
+        _check_takes_time(given, float(times[0]))
+        return _OfTime(given, ninputs)
+    values = arguments.real_array(given, "disturbance")
+    if values.shape in ((), (ninputs,), (ninputs, 1)):
+        return _Constant(arguments.real_vector(values, "disturbance", ninputs))
+    if values.shape == (ninputs, len(times)) or (ninputs == 1 and values.shape == times.shape):
+        return _Table(times, values.reshape(ninputs, -1))
+    raise control.ControlDimension(
+        f"disturbance has shape {values.shape}; expected a number, one for each of the plant's {ninputs} inputs, "
+        f"an array of shape ({ninputs}, {len(times)}) with a column for each of timepts, or a function of t"
+    )
+
+
+def _check_takes_time(function: Callable[..., Any], t: float) -> None:
+    try:
+        function(t)
+    except TypeError as error:
+        raise control.ControlArgument(f"disturbance must be a function of t alone, but it raised: {error}") from error

@@ -1,0 +1,194 @@
+"""A loop, and all that happens to it over a span of time. Only the start is left open."""
+
+from copy import copy
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import control
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._problem import arguments
+from .._runtime.memory import require_room
+from .disturbance import as_disturbance
+from .loop import Loop
+from .scenario import Scenario
+from .timeline import NO_CHANGES, Changes, Timeline, build_timeline, check_sample_count, count_samples, find_changes
+
+# How many times are looked at for changes, besides those asked for; and how many where looking is cheap.
+_PROBES, _FINE_PROBES = 1001, 50_001
+
+
+class Experiment:
+    """`example` is a typical start, in deviations. It gives the scale on which the loop is probed.
+
+    With `is_one_step`, the runs are a single sample long, and get no verdict.
+    """
+
+    def __init__(self, loop: Loop, times: Array, scenario: Scenario, example: Array, is_one_step: bool = False) -> None:
+        self.loop, self.times = loop, times
+        self.begin, self.end = float(times[0]), float(times[-1])
+        if loop.sample_time:
+            check_sample_count(self.span, loop.sample_time)
+        self.settling = _settling_fraction(scenario.settling)
+        self.bounds = as_bounds(scenario.bounds, loop)
+        self.disturbance = as_disturbance(scenario.disturbance, times, len(loop.plant.ueq))
+        self.delay = _delay(scenario.delay, loop, self.span)
+        self.noise = _noise_levels(scenario.noise, loop)
+        self.errors = None if self.noise is None else self._draw_errors(self.noise, scenario.seed)
+        self.sizes = loop.typical_sizes(example[:, None])[:, 0]
+        # The last time at which the plant is asked for a rate, or as near to it as matters.
+        self.last_time = self.end - (float(loop.dt) or 1e-9 * self.span)
+        self.is_sequel = False
+        self.is_one_step = is_one_step
+
+    @property
+    def span(self) -> float:
+        return self.end - self.begin
+
+    def rate(self, t: Any, state: Array, u: Array, measured: Array | None = None) -> Array:
+        """As `Loop.rate`, with the disturbance."""
+        if self.is_sequel:
+            t = self.last_time
+        if self.disturbance is None:
+            return self.loop.rate(t, state, u, measured)
+        push = self.disturbance(np.atleast_1d(t))
+        return self.loop.rate(t, state, u, measured, push if state.ndim == 2 else push[:, 0])
+
+    def push(self, t: float) -> Array | None:
+        """The disturbance at one time."""
+        return None if self.disturbance is None else self.disturbance(np.array([self.clock(t)]))[:, 0]
+
+    def clock(self, t: float) -> float:
+        """The time that the plant sees."""
+        return self.last_time if self.is_sequel else t
+
+    def continued(self, duration: float) -> "Experiment":
+        """What follows the end, with the plant and the disturbance as they last were, and with no noise."""
+        sequel = copy(self)
+        period = self.loop.period
+        duration = period * max(np.ceil(duration / period), 8) if period else duration
+        sequel.begin, sequel.end, sequel.times = 0.0, duration, np.array([0, duration])
+        sequel.is_sequel = True
+        sequel.noise = sequel.errors = sequel.bounds = None
+        sequel.changes = NO_CHANGES
+        vars(sequel).pop("timeline", None)
+        return sequel
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        corners = None if self.disturbance is None or self.is_sequel else self.disturbance.corners
+        corners = np.zeros(0) if corners is None else corners
+        # Even a run at rest takes a few steps, so that the verdict finds some in each quarter of the time.
+        longest = self.span if self.is_one_step else self.span / 16
+        return build_timeline(self.begin, self.end, self.loop.sample_time, self.delay, self.changes, corners, longest)
+
+    @cached_property
+    def changes(self) -> Changes:
+        """Where the loop depends on time. Near rest an integrator's steps grow, and would pass over a pulse."""
+        plant = self.loop.plant
+        has_function = self.disturbance is not None and self.disturbance.corners is None
+        if self.is_one_step or not (plant.may_depend_on_time or has_function):
+            return NO_CHANGES
+        if self.loop.dt:  # No step can be missed, so this only tells whether anything drives the run.
+            probes = self.times[:-1][:_PROBES]
+        else:
+            count = _FINE_PROBES if plant.is_vectorized and not has_function else _PROBES
+            probes = np.union1d(self.times, np.linspace(self.begin, self.end, count))
+            probes[-1] = max(self.last_time, (probes[-2] + self.end) / 2)
+        if len(probes) < 2:
+            return NO_CHANGES
+        values = []
+        if self.disturbance is not None and has_function:
+            values.append(self.disturbance(probes))
+        if plant.may_depend_on_time:
+            states = np.repeat(self.probe_state[:, None], len(probes), axis=1)
+            inputs = np.repeat(self.loop.law(self.probe_state)[:, None], len(probes), axis=1)
+            values.append(self.loop.rate(probes, states, inputs))
+        return find_changes(probes, np.vstack(values), self.times)
+
+    @property
+    def probe_state(self) -> Array:
+        """A state near rest with no zero in it, so that it feels a change in any term."""
+        return 1e-2 * self.sizes * np.cos(1 + np.arange(self.loop.size))
+
+    def _draw_errors(self, levels: Array, seed: Any) -> Array:
+        """A column for each sample. Every start meets the same errors, so that runs differ only by their start."""
+        count = count_samples(self.span, self.loop.period) + 1
+        require_room(16 * count * len(levels), f"noise over {count} samples", "Shorten timepts")
+        # A stream of its own, since the same seed may also draw the starts.
+        stream = np.random.default_rng(arguments.random_generator(seed).integers(2**63))
+        return (stream.standard_normal((count, len(levels))) * levels).T
+
+
+def as_bounds(bounds: Any, loop: Loop) -> Array | None:
+    """The lower and upper bounds of the loop's states, in deviations."""
+    if bounds is None:
+        return None
+    if isinstance(bounds, np.ndarray):
+        bounds = bounds.tolist()
+    if not isinstance(bounds, tuple | list):
+        raise control.ControlArgument(f"bounds must be a pair (lower, upper), not a {type(bounds).__name__}")
+    if len(bounds) != 2:
+        raise control.ControlDimension(f"bounds must be a pair (lower, upper), but it has {len(bounds)} entries")
+    lower = _one_side(bounds[0], "the lower side of bounds", -np.inf, loop)
+    upper = _one_side(bounds[1], "the upper side of bounds", np.inf, loop)
+    is_wrong = (lower >= upper) | (lower > loop.xeq) | (upper < loop.xeq)
+    if is_wrong.any():
+        state = int(is_wrong.argmax())
+        message = (
+            f"bounds must have lower below upper, and the operating point between them; but {loop.state_labels[state]} "
+            f"rests at {loop.xeq[state]:g}, with the bounds {lower[state]:g} and {upper[state]:g}"
+        )
+        if loop.problem.origin.is_shifted and not loop.xeq.any():
+            message += ". Without plant=, the states that are simulated are deviations."
+        raise ValueError(message)
+    return np.array([lower, upper]) - loop.xeq
+
+
+def _one_side(given: Any, name: str, default: float, loop: Loop) -> Array:
+    side = np.full(loop.size, default)
+    if given is None:
+        return side
+    if isinstance(given, list | tuple):
+        given = [default if entry is None else entry for entry in given]
+    values = arguments.real_array(given, name, allow_infinite=True)
+    length = loop.problem.size if values.size == loop.problem.size and values.ndim else loop.n
+    side[:length] = arguments.real_vector(values, name, length, allow_infinite=True)
+    return side
+
+
+def _settling_fraction(settling: Any) -> float:
+    if arguments.positive_number(settling, "settling") >= 1:
+        raise ValueError(f"settling must be a fraction of the start, between 0 and 1, not {settling}")
+    return float(settling)
+
+
+def _delay(delay: Any, loop: Loop, span: float) -> float:
+    if delay is None or (isinstance(delay, Real) and delay == 0):
+        return 0.0
+    delay = arguments.positive_number(delay, "delay")
+    _require_samples(loop, "delay")
+    if delay >= span:
+        raise ValueError(f"delay={delay:g} is as long as timepts, so no command would reach the plant")
+    if loop.dt and abs(delay / loop.period - round(delay / loop.period)) > 1e-6:
+        raise ValueError(f"delay must be a whole number of the plant's steps, dt={loop.period:g}, not {delay:g}")
+    return delay
+
+
+def _noise_levels(noise: Any, loop: Loop) -> Array | None:
+    if noise is None:
+        return None
+    levels = arguments.real_vector(noise, "noise", loop.n)
+    if (levels < 0).any():
+        raise ValueError(f"noise is a standard deviation for each measured state, and cannot be negative: {levels}")
+    if not levels.any():
+        return None
+    _require_samples(loop, "noise")
+    return levels
+
+
+def _require_samples(loop: Loop, name: str) -> None:
+    if not loop.period:
+        raise ValueError(f"{name} acts on samples, and this loop is continuous; pass sample_time= too")

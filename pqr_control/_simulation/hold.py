@@ -1,0 +1,58 @@
+"""Between the controller and the plant in a sampled loop: noise, a delay, and the hold."""
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._runtime.memory import require_room
+from .experiment import Experiment
+from .timeline import NO_EVENT
+
+
+class Hold:
+    """For each run of a batch, the last `measured` state of the plant and the input `u` that it now feels.
+
+    Until the first command arrives, the input is at rest.
+    """
+
+    def __init__(self, experiment: Experiment, count: int) -> None:
+        self._experiment = experiment
+        loop = experiment.loop
+        self.measured = np.zeros((loop.n, count))
+        self.u = np.zeros((len(loop.ueq), count))
+        # The commands that are on their way, in a ring.
+        length = int(experiment.delay / loop.period) + 2
+        require_room(length * self.u.nbytes, f"a delay of {length - 2} samples", "Shorten delay=")
+        self._commands = np.zeros((length, *self.u.shape))
+
+    def take(self, numbers: Array, states: Array, runs: Array) -> None:
+        """Read these runs' states, as the samples with these numbers."""
+        loop, errors = self._experiment.loop, self._experiment.errors
+        if errors is not None:
+            states = states.copy()
+            states[: loop.n] += errors[:, numbers]
+        self.measured[:, runs] = states[: loop.n]
+        self._commands[numbers % len(self._commands), :, runs] = loop.law(states).T
+
+    def apply(self, numbers: Array, runs: Array) -> None:
+        """Let the commands of these samples reach the plant."""
+        self.u[:, runs] = self._commands[numbers % len(self._commands), :, runs].T
+
+    def fill(self, states: Array) -> None:
+        """Act as if the loop had long been at these states, one for each run."""
+        self.u[:] = self._commands[:] = self._experiment.loop.law(states)
+
+    def pass_instants(self, instants: Array, states: Array, runs: Array) -> None:
+        """Do whatever the timeline has for each run at its instant."""
+        timeline = self._experiment.timeline
+        taken, applied = timeline.sample_taken[instants], timeline.sample_applied[instants]
+        is_taking, is_applying = taken != NO_EVENT, applied != NO_EVENT
+        if is_taking.any():
+            self.take(taken[is_taking], states[:, is_taking], runs[is_taking])
+        self.apply(applied[is_applying], runs[is_applying])
+
+
+def start_hold(experiment: Experiment, starts: Array) -> Hold:
+    hold = Hold(experiment, starts.shape[1])
+    if experiment.is_sequel:  # The commands that were on their way are lost, and these are near them.
+        hold.fill(starts)
+    return hold

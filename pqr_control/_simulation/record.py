@@ -1,0 +1,136 @@
+"""What is kept of a batch of runs as they go, whichever method steps them."""
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .experiment import Experiment
+from .rest import Rest
+
+# How each run ended, before any verdict.
+FINISHED, BLEW_UP, STALLED = 0, 1, 2
+
+# Growth, against the start, at which a run has diverged.
+_ESCAPED = 1e6
+
+
+class Record:
+    """Arrays have a last axis over the runs. States are deviations from the operating point.
+
+    The *energy* of a state is its squared distance from rest, in the norm of the linear solution.
+    """
+
+    def __init__(self, experiment: Experiment, rest: Rest, starts: Array) -> None:
+        self.experiment, self.rest, self.starts = experiment, rest, starts
+        loop, count = experiment.loop, starts.shape[1]
+        self.sizes = loop.typical_sizes(starts + rest.state[:, None] * (starts == 0))
+        self.finals, self.costs = starts.copy(), np.zeros(count)
+        self.endings = np.full(count, FINISHED)
+
+        self.lowest, self.highest = starts.copy(), starts.copy()
+        self.envelopes = np.zeros((2, *starts.shape))  # the farthest from rest, in the third and the last quarter
+        self.first_energy = self.energy(starts - rest.state[:, None])
+        self.peak_energy = self.first_energy.copy()
+        self.peak_inputs = np.zeros(count)
+        self.times_at_limit = np.zeros(count)
+        self.settling_times = np.zeros(count)
+
+        is_at_rest = ~starts[loop.judged].any(axis=0)
+        self.typical_energy = np.where(is_at_rest, self.energy(self.sizes), self.energy(starts))
+        is_forced = rest.holds_load or len(experiment.changes.begins) > 0
+        is_forced = is_forced or experiment.disturbance is not None or experiment.noise is not None
+        self._is_driven = is_at_rest | is_forced
+        self._reach = _ESCAPED * self._scale_of_escape()
+
+    @property
+    def reference_energy(self) -> Array:
+        """What `settling` is a fraction of: the start, or the peak if something else drives the run."""
+        return np.where(self._is_driven, self.peak_energy, self.first_energy)
+
+    @property
+    def peak_distances(self) -> Array:
+        """The farthest that each state has been from rest."""
+        rest = self.rest.state[:, None]
+        return np.maximum(self.highest - rest, rest - self.lowest)
+
+    def energy(self, offsets: Array) -> Array:
+        """Of a batch of differences from rest. The controller's states rest wherever a load needs them."""
+        loop = self.experiment.loop
+        of_plant = offsets[: loop.n]
+        if len(loop.problem.kept) < loop.n:
+            of_plant = of_plant * np.isin(np.arange(loop.n), loop.problem.kept)[:, None]
+        return loop.design.linear.squared_norm(of_plant)
+
+    def has_escaped(self, states: Array, runs: Array) -> Array:
+        return ~(np.abs(states) < self._reach[:, runs]).all(axis=0)
+
+    def absolute_tolerances(self, rtol: float, runs: Array) -> Array:
+        """For the states and then the cost, by the start alone."""
+        sizes, loop = self.sizes[:, runs], self.experiment.loop
+        cost_size = np.abs(sizes / loop.amplitudes[:, None])[loop.judged].max(axis=0) ** 2
+        of_states = np.maximum(0.01 * rtol * sizes, self.rest.rounding[:, None])
+        cost_rounding = self.energy(np.broadcast_to(self.rest.rounding[:, None], sizes.shape))
+        # An error in a state changes the cost in proportion to the state.
+        return np.vstack([of_states, np.maximum(0.01 * rtol * cost_size, np.sqrt(cost_rounding * cost_size))])
+
+    def add(self, times: Array, states: Array, inputs: Array, runs: Array) -> None:
+        """Take in a stretch of some runs: times (T, k), states (size, T, k) and inputs (m, T, k).
+
+        It starts where the last one ended. Each input is the one that led up to its time.
+        """
+        self.lowest[:, runs] = np.fmin(self.lowest[:, runs], states.min(axis=1))
+        self.highest[:, runs] = np.fmax(self.highest[:, runs], states.max(axis=1))
+        offsets = states - self.rest.state[:, None, None]
+        energies = self.energy(offsets.reshape(len(offsets), -1)).reshape(times.shape)
+        self.peak_energy[runs] = np.fmax(self.peak_energy[runs], energies.max(axis=0))
+        self._add_envelopes(times, offsets, runs)
+        self._add_settling(times, energies, runs)
+        self._add_inputs(times, inputs, runs)
+
+    def forget(self, run: int) -> None:
+        """Before a run is made again from its start."""
+        self.lowest[:, run] = self.highest[:, run] = self.starts[:, run]
+        self.peak_energy[run] = self.first_energy[run]
+        for history in self.envelopes, self.peak_inputs, self.times_at_limit, self.settling_times:
+            history[..., run] = 0
+
+    def _add_envelopes(self, times: Array, offsets: Array, runs: Array) -> None:
+        quarters = np.minimum((times - self.experiment.begin) * (4 / self.experiment.span), 3).astype(int)
+        for envelope, quarter in zip(self.envelopes, (2, 3)):
+            is_within = quarters == quarter
+            if is_within.any():
+                farthest = np.where(is_within, np.abs(offsets), 0).max(axis=1)
+                envelope[:, runs] = np.maximum(envelope[:, runs], farthest)
+
+    def _add_settling(self, times: Array, energies: Array, runs: Array) -> None:
+        """The last time so far at which each run came within `settling` of rest."""
+        threshold = self.experiment.settling**2 * self.reference_energy[runs]
+        is_outside = energies > threshold
+        which = np.flatnonzero(is_outside.any(axis=0))
+        last = len(times) - 1 - is_outside[::-1, which].argmax(axis=0)
+        following = np.minimum(last + 1, len(times) - 1)
+        fraction = 1.0
+        if not self.experiment.loop.dt:  # Between two points, the energy falls exponentially.
+            before, after = energies[last, which], energies[following, which]
+            fraction = np.nan_to_num(np.log(before / threshold[which]) / np.log(before / after), posinf=0)
+        crossing = times[last, which] + fraction * (times[following, which] - times[last, which])
+        self.settling_times[runs[which]] = crossing - self.experiment.begin
+
+    def _add_inputs(self, times: Array, inputs: Array, runs: Array) -> None:
+        loop = self.experiment.loop
+        largest = np.abs(inputs + loop.ueq[:, None, None]).max(axis=(0, 1))
+        self.peak_inputs[runs] = np.maximum(self.peak_inputs[runs], largest)
+        if (limits := loop.design.limits) is not None:
+            lower, upper = limits[:, :, None, None]
+            is_at_limit = ((inputs <= lower) | (inputs >= upper)).any(axis=0)
+            self.times_at_limit[runs] += (np.diff(times, axis=0) * is_at_limit[1:]).sum(axis=0)
+
+    def _scale_of_escape(self) -> Array:
+        """For each state and run, the larger of all guesses at its size. One that is not judged may go anywhere."""
+        loop = self.experiment.loop
+        amplitudes = loop.amplitudes[:, None]
+        judged = np.maximum(np.abs(self.starts), np.abs(self.rest.state)[:, None])[loop.judged]
+        by_cost = amplitudes * (judged / amplitudes[loop.judged]).max(axis=0)
+        by_number = np.maximum(judged.max(axis=0), np.maximum(np.abs(loop.xeq)[:, None], 1))
+        scale = np.full(self.starts.shape, np.inf)
+        scale[loop.judged] = np.maximum(by_cost, by_number)[loop.judged]
+        return scale

@@ -1,0 +1,200 @@
+"""Where the loop should come to rest, and what its linearisation there says."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+from .._algebra.arrays import Array
+from .._laws.limited import LimitedLaw
+from .._problem.expansion import rest_tolerance
+from .._runtime.notices import silenced
+from .experiment import Experiment
+from .plants import collected_complaints
+from .sampled_map import SampledMap, sampled_map
+
+_EPSILON = np.finfo(float).eps
+_LOAD_STEPS = 8
+_NEWTON_STEPS = 8
+# Growth slower than this share of the design's slowest decay may be only the error of a difference.
+_MARGINAL = 1e-4
+
+
+class Rest:
+    """The loop's own rest point, under the plant and the disturbance as they are at the final time.
+
+    It is the operating point, unless that was only found to a few digits, or the controller's states move
+    to hold a load. Arrays are over all of the loop's states, and are zero for those that are not judged.
+    """
+
+    def __init__(self, experiment: Experiment) -> None:
+        self._experiment, self._loop = experiment, experiment.loop
+        self._judged = self._loop.judged
+        self.state = np.zeros(self._loop.size)
+        self.holds_load = False
+        # Probing may stray outside the plant's domain, which is no news.
+        with np.errstate(all="ignore"), collected_complaints():
+            self._linearise()
+            imbalance = self._imbalance(self.state[:, None])[:, 0]
+            if imbalance.any() and np.isfinite(imbalance).all():
+                self._move_to_balance(imbalance)
+            self.rounding = self._rounding()
+            self.is_time_varying = self._is_time_varying()
+
+    @cached_property
+    def poles(self) -> Array:
+        """Those of the linearised loop with its hold and delay, as continuous ones."""
+        loop, experiment = self._loop, self._experiment
+        is_as_designed = loop.plant.system is loop.problem.model and loop.sample_time == loop.problem.sample_time
+        has_design_gain = np.array_equal(self._law_slopes[:, : loop.problem.size], -loop.design.linear.K)
+        if is_as_designed and has_design_gain and not (experiment.delay or self.state.any()):
+            return loop.design.linear.continuous_poles
+        if self._sampled_map is None:
+            return np.linalg.eigvals(self._jacobian)
+        return self._sampled_map.continuous_poles()
+
+    @property
+    def is_unstable(self) -> bool:
+        """Whether it surely is. The poles of a plant that changes with time prove nothing."""
+        margin = _MARGINAL * self._loop.design.linear.slowest_decay + 1e-9 * np.abs(self.poles)
+        return not self.is_time_varying and bool((self.poles.real > margin).any())
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether it surely is."""
+        decay = -self.poles.real.max()
+        return not self.is_time_varying and decay > _MARGINAL * self._loop.design.linear.slowest_decay
+
+    @property
+    def slowest_decay(self) -> float:
+        return float(-self.poles.real.max()) if self.is_stable else self._loop.design.linear.slowest_decay
+
+    @property
+    def least_damping(self) -> float:
+        """Of a stable loop: its least damping ratio."""
+        return float((-self.poles.real / np.abs(self.poles)).min())
+
+    @cached_property
+    def noise_levels(self) -> Array:
+        """The standard deviation at which the noise keeps each state."""
+        levels, noise = np.zeros(self._loop.size), self._experiment.noise
+        if noise is not None and self._sampled_map is not None and self._sampled_map.is_stable():
+            on_states = np.concatenate([noise, np.zeros(self._loop.size - len(noise))])
+            levels[self._judged] = self._sampled_map.spread(on_states[self._judged])
+        return levels
+
+    def newton_steps(self, states: Array) -> tuple[Array, Array]:
+        """How far from rest Newton's method takes these states, in one step and in several.
+
+        One step reaches rest if the loop is linear there. No number of steps leaves another equilibrium.
+        """
+        states, distances = states.copy(), []
+        with np.errstate(all="ignore"), collected_complaints():
+            for _ in range(_NEWTON_STEPS):
+                states[self._judged] -= self._inverse @ self._imbalance(states)
+                distances.append(np.abs(states - self.state[:, None]))
+        return distances[0], distances[-1]
+
+    def _imbalance(self, states: Array) -> Array:
+        """The rate, or the change over a step, of the judged states, with nothing held."""
+        rate = self._experiment.rate(self._experiment.last_time, states, self._loop.law(states))
+        return (rate - states if self._loop.dt else rate)[self._judged]
+
+    def _linearise(self) -> None:
+        loop, experiment, t = self._loop, self._experiment, self._experiment.last_time
+        self._u = loop.law(self.state)
+        self._slopes = loop.slopes(t, self.state, self._u, experiment.sizes, experiment.push(t))
+        # An input that rests exactly on its limit can still move one way, so only one beyond it counts as stuck.
+        free = loop.design.without(LimitedLaw).law
+        own_state = self.state[: loop.problem.size]
+        self._law_slopes = np.zeros((len(self._u), loop.size))
+        self._law_slopes[:, : len(own_state)] = free.jacobian(own_state)
+        self._law_slopes[~np.isclose(free(own_state), self._u, rtol=1e-9, atol=0)] = 0
+
+        closed = loop.closed_slopes(self._slopes, self._law_slopes)[np.ix_(self._judged, self._judged)]
+        self._jacobian = np.nan_to_num(closed - np.eye(len(closed)) if loop.dt else closed, posinf=0, neginf=0)
+        self._inverse = _balanced_inverse(self._jacobian)
+
+    def _move_to_balance(self, imbalance: Array) -> None:
+        loop = self._loop
+        slopes = np.hstack([self._jacobian, self._slopes.in_input[self._judged]])
+        allowed = rest_tolerance(slopes, np.concatenate([loop.xeq[self._judged], loop.plant.ueq]))
+        # What a root finder leaves of a drift is an error in the operating point, and not a load.
+        is_inexact = loop.xeq.any() or loop.plant.ueq.any()
+        leftover = np.where((np.abs(imbalance) <= allowed) & is_inexact, imbalance, 0)
+        if self._experiment.disturbance is not None:
+            leftover = np.where(self._slopes.in_input[self._judged] @ self._push != 0, 0, leftover)
+        self.state[self._judged] = -self._inverse @ leftover
+        if np.array_equal(leftover, imbalance) or loop.problem.size == loop.n:
+            return  # Without states of its own, a controller leaves an offset, and that is not rest.
+        balanced = self._follow_load(imbalance)
+        if balanced is not None:
+            self.state[self._judged], self.holds_load = balanced, True
+            self._linearise()
+
+    @property
+    def _push(self) -> Array | None:
+        return self._experiment.push(self._experiment.last_time)
+
+    def _follow_load(self, load: Array) -> Array | None:
+        """The rest point as the load is brought in by steps, so that it is the one that belongs to the design."""
+        predicted = self._inverse @ load
+        scale = np.abs(predicted) + 1e-3 * self._loop.amplitudes[self._judged] * self._in_amplitudes(predicted)
+        if not scale.all():
+            return None
+
+        def newton_step(scaled: Array, withheld: float) -> Array:
+            state = np.zeros((self._loop.size, 1))
+            state[self._judged, 0] = scaled * scale
+            return self._inverse @ (self._imbalance(state)[:, 0] - withheld * load) / scale
+
+        scaled = np.zeros(len(load))
+        for withheld in np.linspace(1, 0, _LOAD_STEPS + 1)[1:]:
+            guess = scaled - newton_step(scaled, withheld)
+            scaled = scipy.optimize.root(newton_step, guess, args=(withheld,), tol=1e-13).x
+            if not np.abs(newton_step(scaled, withheld)).max() < 1e-6:
+                return None
+        return scaled * scale
+
+    def _in_amplitudes(self, judged: Array) -> float:
+        return float(np.abs(judged / self._loop.amplitudes[self._judged]).max())
+
+    def _rounding(self) -> Array:
+        """How well each state can be known. The plant rounds in its own coordinates, and not in the deviations."""
+        loop = self._loop
+        _, inputs = loop.in_plant_coordinates(self.state[: loop.n], self._u, None)
+        of_states = _EPSILON * (np.abs(loop.xeq) + np.abs(self.state))
+        of_rates = np.abs(self._slopes.in_state + self._slopes.in_measured) @ of_states
+        of_rates += np.abs(self._slopes.in_input) @ (_EPSILON * np.abs(inputs))
+        of_states[self._judged] += np.abs(self._inverse) @ of_rates[self._judged]
+        return np.nan_to_num(of_states, posinf=0)
+
+    def _is_time_varying(self) -> bool:
+        """Whether the loop is still changing in the last quarter of the time."""
+        experiment = self._experiment
+        if not self._loop.plant.may_depend_on_time and experiment.disturbance is None:
+            return False
+        earlier = experiment.span * np.array([0, 0.037, 0.11, 0.23])
+        if self._loop.dt:
+            earlier = self._loop.period * np.floor(earlier / self._loop.period)
+        states = np.repeat(experiment.probe_state[:, None], len(earlier), axis=1)
+        rates = experiment.rate(experiment.last_time - earlier, states, self._loop.law(states))
+        return not np.allclose(rates, rates[:, :1], rtol=1e-9, atol=0, equal_nan=True)
+
+    @cached_property
+    def _sampled_map(self) -> SampledMap | None:
+        if not self._loop.period:
+            return None
+        return sampled_map(self._loop, self._slopes, self._law_slopes, self._experiment.delay)
+
+
+def _balanced_inverse(matrix: Array) -> Array:
+    """The inverse, or for a singular matrix the least-squares one in units that balance it."""
+    with silenced():
+        balanced, (scale, _) = scipy.linalg.matrix_balance(matrix, permute=False, separate=True)
+    try:
+        inverse = np.linalg.inv(balanced)
+    except np.linalg.LinAlgError:
+        inverse = np.linalg.pinv(balanced)
+    return inverse * scale[:, None] / scale

@@ -1,0 +1,150 @@
+"""Runs from start to verdict: one in full, or many in summary."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import numpy as np
+
+from .._algebra.arrays import Array, chunks
+from .._runtime.jobs import run_jobs
+from .._runtime.notices import warn
+from .._runtime.progress import Tick, ignore, share
+from .._runtime.threads import serial_blas
+from . import batch, discrete, single
+from .experiment import Experiment
+from .path import Path
+from .plants import PolynomialPlant, collected_complaints, warn_of_complaint
+from .record import BLEW_UP, FINISHED, STALLED, Record
+from .rest import Rest
+from .verdict import outcomes_of
+
+_SINGLE_RTOL = 1e-10
+# The same split with and without an executor, so that the results are the same too.
+_STARTS_PER_JOB, _CALLED_STARTS_PER_JOB = 1000, 50
+_ENTRIES_PER_JOB = 2**14
+_MESSAGES = {BLEW_UP: "the state blew up or left the plant's domain", STALLED: "the integrator stalled"}
+
+
+class Results(NamedTuple):
+    """Arrays with a last axis over the runs."""
+
+    outcomes: Array
+    costs: Array
+    peak_inputs: Array
+    peak_states: Array  # the value of each state that is farthest from the operating point, in the plant's coordinates
+    settling_times: Array
+    times_at_limit: Array
+    endings: Array
+
+
+class Run(NamedTuple):
+    """States and inputs, in the plant's coordinates, at those of the times asked for that the run reached."""
+
+    times: Array
+    states: Array
+    inputs: Array
+    results: Results
+    message: str | None
+
+
+def run_one(experiment: Experiment, start: Array, tick: Tick) -> Run:
+    loop, path = experiment.loop, Path(experiment.times)
+    with np.errstate(all="ignore"), collected_complaints() as complaints:
+        record = Record(experiment, Rest(experiment), start[:, None])
+        if loop.dt:
+            discrete.iterate(record, tick, path)
+        else:
+            single.integrate(record, 0, _SINGLE_RTOL, tick, path)
+        complaint = _fatal(complaints, record)
+        results = _judge(record)
+        times, states, held = path.arrays()
+        inputs = loop.law(states) if held is None else held
+    _warn_of_trouble(results, complaint)
+    ending = int(record.endings[0])
+    message = None if ending == FINISHED else f"{_MESSAGES[ending]} at t = {times[-1]:.6g}"
+    return Run(times, states + loop.xeq[:, None], inputs + loop.ueq[:, None], results, message)
+
+
+def run_many(
+    experiments: Sequence[Experiment], starts: Sequence[Array], executor: Executor | None, tick: Tick
+) -> list[Results]:
+    """The results of each experiment from its own starts. All of them share the executor at once."""
+    jobs, owners = [], []
+    for number, (experiment, its_starts) in enumerate(zip(experiments, starts)):
+        with np.errstate(all="ignore"), collected_complaints():
+            rest = Rest(experiment)
+            _ = experiment.changes  # Found once, and not in every job.
+        for part in chunks(its_starts.shape[1], _starts_per_job(experiment)):
+            jobs.append((experiment, rest, its_starts[:, part]))
+            owners.append(number)
+    finished = run_jobs(_run_job, jobs, executor, tick)
+
+    joined = []
+    for number in range(len(experiments)):
+        parts, complaints = zip(*(each for each, owner in zip(finished, owners) if owner == number))
+        joined.append(Results(*(np.concatenate(field, axis=-1) for field in zip(*parts))))
+        _warn_of_trouble(joined[-1], next(filter(None, complaints), None))
+    return joined
+
+
+def make_runs(record: Record, tick: Tick = ignore) -> None:
+    """Fill in a record, by the method that suits it, and with no verdict."""
+    count = len(record.costs)
+    if record.experiment.loop.dt:
+        discrete.iterate(record, tick)
+        return
+    left = batch.integrate(record, tick) if count > 1 else np.arange(count)
+    for run in left:
+        single.integrate(record, run, 0.1 * batch.RTOL, share(tick, 1 / count))
+
+
+def _starts_per_job(experiment: Experiment) -> int:
+    if not experiment.loop.plant.is_vectorized:
+        return _CALLED_STARTS_PER_JOB
+    return int(np.clip(_ENTRIES_PER_JOB // experiment.loop.size, _CALLED_STARTS_PER_JOB, _STARTS_PER_JOB))
+
+
+def _run_job(experiment: Experiment, rest: Rest, starts: Array, tick: Tick = ignore) -> tuple[Results, str | None]:
+    # Our products are too small to gain from threads, but the user's plant must keep the ones that it has.
+    threads = serial_blas() if isinstance(experiment.loop.plant, PolynomialPlant) else nullcontext()
+    with np.errstate(all="ignore"), threads, collected_complaints() as complaints:
+        record = Record(experiment, rest, starts)
+        make_runs(record, tick)
+        complaint = _fatal(complaints, record)
+        return _judge(record), complaint
+
+
+def _judge(record: Record) -> Results:
+    outcomes, converged = outcomes_of(record, make_runs)
+    farthest = np.where(record.highest >= -record.lowest, record.highest, record.lowest)
+    return Results(
+        outcomes=outcomes,
+        costs=np.where(record.endings == BLEW_UP, np.inf, record.costs),
+        peak_inputs=record.peak_inputs,
+        peak_states=farthest + record.experiment.loop.xeq[:, None],
+        settling_times=np.where(converged, record.settling_times, np.inf),
+        times_at_limit=record.times_at_limit,
+        endings=record.endings,
+    )
+
+
+def _fatal(complaints: list[str], record: Record) -> str | None:
+    """The plant's last error, if some run came to grief."""
+    return complaints[-1] if complaints and (record.endings != FINISHED).any() else None
+
+
+def _warn_of_trouble(results: Results, complaint: str | None) -> None:
+    if complaint is not None:
+        warn_of_complaint(complaint)
+    if stalls := (results.endings == STALLED).sum():
+        warn(
+            f"the integrator stalled in {stalls} of {len(results.endings)} runs, which count as unsettled and whose "
+            "costs stop there. Is the plant discontinuous, or does it oscillate very fast?"
+        )
+
+
+def typical_start(starts: Array) -> Array:
+    """One with the median size of each state, for `Experiment`."""
+    return np.median(np.abs(starts.reshape(len(starts), -1)), axis=1)

@@ -1,0 +1,77 @@
+"""The linearised loop from one sample to the next, with its hold and its delay."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._algebra.arrays import Array
+from .._runtime.notices import silenced
+from .loop import Loop, Slopes
+
+# The most commands on their way that are followed one by one. Beyond, a longer sample stands for several.
+_LONGEST_QUEUE = 200
+
+
+class SampledMap(NamedTuple):
+    """next = transition·current + from_noise·errors, for the judged states and then the commands on their way."""
+
+    transition: Array
+    from_noise: Array
+    period: float
+
+    def continuous_poles(self) -> Array:
+        poles = np.linalg.eigvals(self.transition).astype(complex)
+        return np.log(np.where(np.abs(poles) > 1e-16, poles, 1e-16)) / self.period
+
+    def is_stable(self) -> bool:
+        return bool(self.continuous_poles().real.max() * self.period < -1e-12)
+
+    def spread(self, noise: Array) -> Array:
+        """The standard deviation of each judged state, in the long run, under errors of these standard deviations."""
+        with silenced():
+            balanced, (scale, _) = scipy.linalg.matrix_balance(self.transition, permute=False, separate=True)
+            stirring = self.from_noise * noise / scale[:, None]
+            covariance = scipy.linalg.solve_discrete_lyapunov(balanced, stirring @ stirring.T)
+        return (scale * np.sqrt(np.abs(np.diag(covariance))))[: len(noise)]
+
+
+def sampled_map(loop: Loop, slopes: Slopes, law_slopes: Array, delay: float) -> SampledMap:
+    judged, period = loop.judged, loop.period
+    free = slopes.in_state[np.ix_(judged, judged)]
+    by_measurement = slopes.in_measured[np.ix_(judged, judged)]
+    by_input = slopes.in_input[np.ix_(judged, loop.problem.controls)]
+    gain = law_slopes[:, judged]
+    size, m = by_input.shape
+    if not loop.dt:
+        period = max(period, delay / _LONGEST_QUEUE)
+
+    # Over a period the plant feels the command that is `whole` + 1 samples old, and then the next one.
+    whole = int(delay / period + 1e-9)
+    if loop.dt:
+        motion, over_period, over_newer = free, np.eye(size), np.eye(size)
+    else:
+        motion, over_period = _flow(free, period)
+        _, over_newer = _flow(free, (whole + 1) * period - delay)
+
+    # commands[age] gives that command from [state; queue; errors].
+    queue = (whole + 1) * m
+    total = size + queue
+    commands = [np.hstack([gain, np.zeros((m, queue)), gain])]
+    commands += np.split(np.eye(queue, total + size, k=size), whole + 1)
+    measuring = over_period @ by_measurement
+    following = np.hstack([motion + measuring, np.zeros((size, queue)), measuring])
+    following += over_newer @ by_input @ commands[whole] + (over_period - over_newer) @ by_input @ commands[whole + 1]
+    # A plant that is this unstable within one period is no less so for a smaller number.
+    joined = np.nan_to_num(np.vstack([following, *commands[:-1]]), nan=1e100, posinf=1e100, neginf=-1e100)
+    return SampledMap(joined[:, :total], joined[:, total:], period)
+
+
+def _flow(A: Array, duration: float) -> tuple[Array, Array]:
+    """exp(A·duration), and its integral over the duration."""
+    size = len(A)
+    with silenced(), np.errstate(all="ignore"):
+        balanced, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+        both = scipy.linalg.expm(np.block([[balanced * duration, np.eye(size)], [np.zeros((size, 2 * size))]]))
+    units = scale[:, None] / scale
+    return both[:size, :size] * units, both[:size, size:] * duration * units

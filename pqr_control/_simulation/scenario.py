@@ -1,0 +1,31 @@
+"""What the user asks of a simulation, apart from the controller and the starts."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._problem import arguments
+
+SETTLING = 0.02
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The arguments that the analyses share, as `closed_loop_response` describes them. Each is checked where used."""
+
+    plant: Any = None
+    params: Any = None
+    sample_time: Any = None
+    settling: Any = SETTLING
+    bounds: Any = None
+    disturbance: Any = None
+    delay: Any = 0.0
+    noise: Any = None
+    seed: Any = 0
+
+    def replayable(self) -> "Scenario":
+        """With a seed that gives the same noise each time it is used, as a generator or None does not."""
+        if self.noise is None or isinstance(self.seed, int | np.integer):
+            return self
+        return replace(self, seed=int(arguments.random_generator(self.seed).integers(2**63)))

@@ -1,0 +1,165 @@
+"""One run of a continuous loop, by LSODA, with its cost as a further state."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.integrate import LSODA
+
+from .._algebra.arrays import Array
+from .._runtime.locks import ForkSafeLock
+from .._runtime.notices import silenced
+from .._runtime.progress import Tick
+from .hold import start_hold
+from .pace import Pace
+from .path import Path
+from .record import BLEW_UP, FINISHED, STALLED, Record
+from .timeline import count_samples
+
+_WINDOW = 1000
+# Where a step is looked into, so that a peak between its ends is not missed.
+_WITHIN_STEP = np.linspace(0, 1, 7)[1:]
+# LSODA keeps global state in older versions of SciPy.
+_lsoda_lock = ForkSafeLock()
+
+
+def integrate(record: Record, run: int, rtol: float, tick: Tick, path: Path | None = None) -> None:
+    """Make one run of the record, from its start."""
+    record.forget(run)
+    with _lsoda_lock, silenced("lsoda"):  # It reports a failure through a warning, as well as its status.
+        _Run(record, run, rtol, path).follow(tick)
+
+
+class _Run:
+    def __init__(self, record: Record, run: int, rtol: float, path: Path | None) -> None:
+        self._record, self._runs, self._rtol, self._path = record, np.array([run]), rtol, path
+        self._experiment = experiment = record.experiment
+        self._loop = experiment.loop
+        self._pace = Pace(record)
+        self._hold = start_hold(experiment, record.starts[:, self._runs]) if self._loop.sample_time else None
+        self._time = experiment.begin
+        self._point = np.append(record.starts[:, run], 0.0)
+        # The times, states and held inputs that the record has not yet seen.
+        self._unseen: list[tuple[Array, Array, Array | None]] = []
+
+    def follow(self, tick: Tick) -> None:
+        ending = self._take_steps(tick)
+        self._flush()
+        record, run = self._record, self._runs[0]
+        record.finals[:, run], record.costs[run], record.endings[run] = self._point[:-1], self._point[-1], ending
+        if self._path is not None:
+            if ending == FINISHED:
+                self._take_final_sample()
+            self._path.end_at(self._time, self._point[:-1], self._held)
+
+    def _take_steps(self, tick: Tick) -> int:
+        """Go as far as the run can, and say how it ended."""
+        window_began = self._time
+        for count, solver in enumerate(self._steps(), start=1):
+            if not np.isfinite(solver.y).all():
+                return BLEW_UP
+            is_unresolved = solver.t - self._time < 1e-14 * abs(solver.t) and solver.status == "running"
+            self._keep(solver)
+            # Stop before the clock does: older versions of LSODA then print to the terminal.
+            if self._record.has_escaped(self._point[:-1, None], self._runs)[0] or (is_unresolved and self._is_lost()):
+                return BLEW_UP
+            if count % _WINDOW == 0:
+                self._flush()
+                tick((self._time - window_began) / self._experiment.span)
+                window_began = self._time
+                ending = self._pace.check(np.array([self._time]), _WINDOW, self._runs)[0]
+                if ending != FINISHED:
+                    return ending
+        if self._time >= self._experiment.end:
+            return FINISHED
+        return BLEW_UP if self._is_lost() else STALLED
+
+    def _steps(self) -> Iterator[LSODA]:
+        """The solver after each step. They stop short of the end if it fails."""
+        timeline, plant = self._experiment.timeline, self._loop.plant
+        atol = self._record.absolute_tolerances(self._rtol, self._runs)[:, 0]
+        longest_steps = timeline.longest_steps
+        if plant.may_depend_on_time and not self._experiment.is_one_step:  # That was looked for at only one state.
+            longest_steps = np.minimum(longest_steps, self._experiment.span / 500)
+        for segment, (until, longest) in enumerate(zip(timeline.instants[1:], longest_steps)):
+            if self._hold is not None:
+                self._hold.pass_instants(np.array([segment]), self._point[:-1, None], np.array([0]))
+            if segment == 0:
+                self._unseen.append((np.array([self._time]), self._point[:-1, None], self._held))
+            solver = LSODA(
+                self._rate, self._time, self._point, until, rtol=self._rtol, atol=atol, jac=self._slopes, max_step=longest
+            )
+            while solver.status == "running":
+                solver.step()
+                if solver.status == "failed":
+                    return
+                yield solver
+
+    @property
+    def _held(self) -> Array | None:
+        return None if self._hold is None else self._hold.u[:, 0].copy()
+
+    def _rate(self, t: float, point: Array) -> Array:
+        state, out = point[:-1], np.empty(len(point))
+        if self._hold is None:
+            u, measured = self._loop.law(state), None
+        else:
+            u, measured = self._hold.u[:, 0], self._hold.measured[:, 0]
+        out[:-1] = self._experiment.rate(t, state, u, measured)
+        out[-1] = self._loop.cost(state, u)
+        return out
+
+    def _slopes(self, t: float, point: Array) -> Array:
+        loop, experiment, state = self._loop, self._experiment, point[:-1]
+        u = loop.law(state) if self._hold is None else self._hold.u[:, 0]
+        sizes = self._record.sizes[:, self._runs[0]]
+        slopes = loop.slopes(experiment.clock(t), state, u, sizes, experiment.push(t))
+        cost_in_state, cost_in_u = loop.cost_slopes(state, u)
+        out = np.zeros((len(point), len(point)))
+        if self._hold is None:
+            law_slopes = loop.law_jacobian(state)
+            out[:-1, :-1] = loop.closed_slopes(slopes, law_slopes)
+            out[-1, :-1] = cost_in_state + cost_in_u @ law_slopes
+        else:
+            out[:-1, :-1] = slopes.in_state
+            out[-1, :-1] = cost_in_state
+        return out
+
+    def _keep(self, solver: LSODA) -> None:
+        interpolant, held = solver.dense_output(), self._held
+        times = self._time + (solver.t - self._time) * _WITHIN_STEP
+        self._unseen.append((times, interpolant(times)[:-1], held))
+        if self._path is not None:
+            start = self._point[:-1, None]
+            began = self._time
+            self._path.add_until(solver.t, lambda due: np.where(due <= began, start, interpolant(due)[:-1]), held)
+        self._time, self._point = solver.t, solver.y.copy()
+
+    def _flush(self) -> None:
+        """Show the record what it has not seen."""
+        times = np.concatenate([piece[0] for piece in self._unseen])
+        states = np.hstack([piece[1] for piece in self._unseen])
+        if self._hold is None:
+            inputs = self._loop.law(states)
+        else:
+            lengths = [len(piece[0]) for piece in self._unseen]
+            inputs = np.repeat(np.transpose([piece[2] for piece in self._unseen]), lengths, axis=1)
+        self._record.add(times[:, None], states[..., None], inputs[..., None], self._runs)
+        self._unseen = [(times[-1:], states[:, -1:], self._unseen[-1][2])]
+
+    def _is_lost(self) -> bool:
+        """Whether the run is farther out than ever before, and far from its start."""
+        record = self._record
+        energy = record.energy(self._point[:-1, None] - record.rest.state[:, None])
+        return bool(((energy >= record.peak_energy[self._runs]) & self._pace.is_far_out(energy, self._runs))[0])
+
+    def _take_final_sample(self) -> None:
+        """If a sample falls on the final time, the input to report there is the one that would start."""
+        if self._hold is None:
+            return
+        span, period, only = self._experiment.span, self._loop.period, np.array([0])
+        number = count_samples(span, period)
+        if abs(span / period - number) < 1e-9:
+            self._hold.take(np.array([number]), self._point[:-1, None], only)
+        arriving = (span - self._experiment.delay) / period
+        if abs(arriving - round(arriving)) < 1e-9:
+            self._hold.apply(np.array([round(arriving)]), only)

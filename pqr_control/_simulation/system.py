@@ -1,0 +1,86 @@
+"""The closed loop as one python-control system."""
+
+from typing import Any
+
+import numpy as np
+from scipy.integrate import DOP853, Radau
+
+from .._algebra.arrays import Array
+from .._problem.base import ExactSystem
+from .loop import Loop
+from .plants import CalledPlant
+
+_STEPS_PER_SAMPLE = 5000
+# The number of the fastest time constants in a sample, from which an implicit method is quicker.
+_STIFF = 300
+
+
+class LoopSystem(ExactSystem):
+    """A `Loop` in the plant's coordinates, with inputs that are added to the plant's."""
+
+    def __init__(self, loop: Loop, name: str | None) -> None:
+        self._loop = loop
+        super().__init__(
+            self._update,
+            None,
+            inputs=[f"d[{j}]" for j in range(len(loop.plant.ueq))],
+            states=loop.state_labels,
+            outputs=[label.replace(".", "_") for label in loop.state_labels],
+            dt=loop.sample_time or loop.dt,
+            name=name,
+        )
+
+    def jacobian(self, t: float, x: Array) -> Array:
+        """The derivative of the update function in the state, with the inputs at zero."""
+        point, rest = np.asarray(x, float), np.zeros(self.ninputs)
+        exact = self._derivatives(point, rest, t, None)
+        return self.linearize(point, rest, t).A if exact is None else exact[0]
+
+    def _update(self, t: float, x: Array, d: Array, params: Any) -> Array:
+        loop = self._loop_with(params)
+        state, push = np.ravel(x) - loop.xeq, np.ravel(d)
+        u = loop.law(state)
+        rate = _next_sample(loop, t, state, u, push) if loop.sample_time else loop.rate(t, state, u, push=push)
+        return rate + loop.xeq if self.dt else rate
+
+    def _derivatives(self, x: Array, u: Array, t: float, params: Any) -> tuple[Array, Array, Array, Array] | None:
+        loop = self._loop_with(params)
+        if loop.sample_time or not loop.plant.is_vectorized:
+            return None
+        state = x - loop.xeq
+        slopes = loop.slopes(t, state, loop.law(state), loop.amplitudes, push=u)
+        closed = loop.closed_slopes(slopes, loop.law_jacobian(state))
+        return closed, slopes.in_input, np.eye(len(x)), np.zeros_like(slopes.in_input)
+
+    def _describe(self) -> str:
+        return f"{self._loop.plant.system.name} under feedback of degree {self._loop.design.degree}"
+
+    def _loop_with(self, params: Any) -> Loop:
+        plant = self._loop.plant
+        if not params or not isinstance(plant, CalledPlant):
+            return self._loop
+        return self._loop.with_plant(CalledPlant(plant.system, plant.xeq, plant.ueq, {**(plant.params or {}), **params}))
+
+
+def _next_sample(loop: Loop, t: float, state: Array, u: Array, push: Array) -> Array:
+    """The state one sampling period later, with u held; infinite if it blows up on the way."""
+    assert loop.sample_time is not None
+    blown_up = np.full(len(state), np.inf)
+    if not np.isfinite(state).all() or not np.isfinite(u).all():
+        return blown_up
+
+    def rate(now: float, moving: Array) -> Array:
+        return loop.rate(now, moving, u, state[: loop.n], push)
+
+    # The plant's rate is rounded relative to its own coordinates, and not to the deviations.
+    held = np.abs(loop.ueq + u) * np.sqrt(np.diag(loop.problem.cost.R))
+    by_input = np.minimum(held.max() * loop.amplitudes, np.abs(loop.ueq + u).max())
+    atol = 1e-12 * loop.typical_sizes(state[:, None])[:, 0] + 1e-14 * (np.abs(loop.xeq) + by_input)
+    method = Radau if loop.design.linear.fastest_rate * loop.sample_time > _STIFF else DOP853
+    with np.errstate(all="ignore"):
+        solver = method(rate, t, state, t + loop.sample_time, rtol=1e-10, atol=atol)
+        for _ in range(_STEPS_PER_SAMPLE):
+            solver.step()
+            if solver.status != "running":
+                return solver.y if solver.status == "finished" else blown_up
+    raise RuntimeError(f"the integrator stalled at t = {solver.t:.6g}. Is the plant discontinuous?")
