@@ -1,11 +1,11 @@
 """The form in which a design holds its feedback and its value function."""
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._runtime.locks import cached_property
 from . import forms
 from .arrays import Array, Series
 from .evaluation import Evaluator, PartsEvaluator

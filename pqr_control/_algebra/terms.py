@@ -1,12 +1,12 @@
 """Polynomial maps kept as the monomials that are present."""
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
+from .._runtime.locks import cached_property
 from .arrays import Array, chunks, unique_rows
 
 # A matrix of at most this many entries multiplies faster dense, however empty it is.
@@ -111,7 +111,9 @@ class Terms:
         groups = []
         for degree, (rows, indices, coefficients) in self.groups.items():
             for k in range(degree):  # By the product rule, each factor of a term is left out in turn.
-                groups.append(Group(rows * self.nvariables + indices[:, k], np.delete(indices, k, axis=1), coefficients))
+                groups.append(
+                    Group(rows * self.nvariables + indices[:, k], np.delete(indices, k, axis=1), coefficients)
+                )
         return Terms(groups, self.nrows * self.nvariables, self.nvariables)
 
 

@@ -1,12 +1,12 @@
 """An expression with named arguments, ready to call."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._runtime.locks import cached_property
 from . import derivative, graph
 from .graph import Expression
 from .on_arrays import BatchProgram
