@@ -8,7 +8,6 @@ from ._analysis.level_set import LevelSet, level_set
 from ._analysis.residual import hjb_residual
 from ._analysis.response import ClosedLoopResponse, closed_loop_response
 from ._controllers.controller import Controller, GuardedController, PolynomialController
-from ._synthesis.protection import guard, limit
 from ._interop.c_source import to_c
 from ._interop.files import load, save
 from ._interop.fitted import from_opinf, from_sindy
@@ -18,6 +17,7 @@ from ._problem.expansion import from_nlsys
 from ._problem.plant import PolynomialSystem
 from ._problem.weights import power_cost
 from ._synthesis.pqr import pqr
+from ._synthesis.protection import guard, limit
 
 __version__ = "0.1.0"
 

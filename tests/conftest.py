@@ -1,4 +1,4 @@
-import matplotlib
+import matplotlib.pyplot
 import pytest
 from hypothesis import settings
 

@@ -164,7 +164,9 @@ class Basin(Report):
 
     @property
     def _median_saving(self) -> str:
-        return number(median(savings_over(self.costs, self.outcomes, self.baseline_costs, self.baseline_outcomes)), ".2%")
+        return number(
+            median(savings_over(self.costs, self.outcomes, self.baseline_costs, self.baseline_outcomes)), ".2%"
+        )
 
     def _tables(self) -> list[Table]:
         kinds = [CONVERGED, UNSETTLED, DIVERGED]
@@ -268,7 +270,11 @@ def basin(
 
     regions_given = sum(region is not None for region in (radius, box, x0))
     is_sampled_twice = samples is not None and grid is not None
-    if regions_given != 1 or is_sampled_twice or (x0 is not None and any(v is not None for v in (samples, grid, states))):
+    if (
+        regions_given != 1
+        or is_sampled_twice
+        or (x0 is not None and any(v is not None for v in (samples, grid, states)))
+    ):
         raise control.ControlArgument("give either x0, or a radius or a box with at most one of samples and grid")
     radii, region = None, ""
     if x0 is not None:
@@ -283,7 +289,9 @@ def basin(
         region = f" within radius {describe_radii(radii)}"
 
     both_starts = [starts, rival.matching_starts(starts)]
-    experiments = [Experiment(each, times, scenario, typical_start(its)) for each, its in zip((loop, rival), both_starts)]
+    experiments = [
+        Experiment(each, times, scenario, typical_start(its)) for each, its in zip((loop, rival), both_starts)
+    ]
     with progress_bar("basin") as tick:
         ours, theirs = run_many(experiments, both_starts, executor, tick)
     return Basin(
@@ -315,10 +323,12 @@ def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenar
     if not np.array_equal(theirs.controls, ours.controls):
         raise ValueError("baseline must set the same inputs as ctrl, in the same order, to be charged the same cost")
     points = [np.concatenate([problem.origin.xeq, problem.origin.ueq]) for problem in (ours, theirs)]
-    if not np.allclose(*points, rtol=1e-6, atol=1e-12):
+    if not np.allclose(points[0], points[1], rtol=1e-6, atol=1e-12):
         raise ValueError(f"baseline has the operating point {points[1]}, and ctrl has {points[0]}; they must agree")
     if bool(theirs.model.dt) != bool(ours.model.dt) or float(theirs.model.dt or 0) != float(ours.model.dt or 0):
-        raise ValueError(f"timebase mismatch: baseline is for a plant with dt={theirs.model.dt}, ctrl for {ours.model.dt}")
+        raise ValueError(
+            f"timebase mismatch: baseline is for a plant with dt={theirs.model.dt}, ctrl for {ours.model.dt}"
+        )
     # Both run on one plant, and under one hold unless the baseline was designed for another.
     scenario = replace(scenario, plant=loop.plant.system, sample_time=theirs.sample_time or loop.sample_time)
     return Loop(design, scenario, baseline.state_labels, scored_by=ours), f"baseline ({design.title})"

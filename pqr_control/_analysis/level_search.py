@@ -1,18 +1,23 @@
 """A local search for the worst points of a level set, which random rays miss when there are many states."""
 
 import numpy as np
+import scipy.optimize
 from numpy.polynomial import polynomial
 
 from .._algebra.arrays import Array
+from .._runtime.notices import silenced
 from .._simulation.plants import collected_complaints
-from .rays import along_rays
+from .rays import RayProfiles
 from .region import unit_directions
 from .residual import Flow
 
 _CLIMBS = 30
+_OUTSIDE_DOMAIN = 1e6  # the height of a point at which the plant has no rate
 _DIFFERENCE = 1e-4
-_CROSSING_GRID = np.geomspace(1e-3, 1, 60)
-_BISECTIONS = 30
+_CROSSING_GRID = np.geomspace(1e-3, 1, 40)
+_BISECTIONS = 10
+# Beyond this many states, the dense steps of a constrained descent cost more than they give.
+_LARGEST_DESCENT = 100
 
 
 class LevelSearch:
@@ -24,6 +29,7 @@ class LevelSearch:
 
     def __init__(self, flow: Flow, radii: Array, bounds: Array | None, level: float) -> None:
         self._flow, self._radii, self._bounds, self._level = flow, radii, bounds, level
+        self._profiles = RayProfiles(flow.loop.design.value)
         self._judged = flow.loop.judged
         directions = np.diag(radii)[:, self._judged]
         strengths, axes = np.linalg.eigh(flow.loop.design.linear.curvature(directions))
@@ -41,6 +47,36 @@ class LevelSearch:
         seeks_edge[2 * known.shape[1] :: 4] = True
         with collected_complaints(), np.errstate(all="ignore"):
             return self._inside(self._climb(climbers, seeks_edge))
+
+    def lowest_failure_near(self, point: Array, is_at_edge: bool) -> Array:
+        """Slide a point of failure down v, along the border of that failure. Rays alone close in on it slowly."""
+        if len(self._judged) > _LARGEST_DESCENT:
+            return point
+        value = self._flow.loop.design.value
+
+        def relative_value(y: Array) -> tuple[float, Array]:
+            x = self._to_x @ y
+            return value(x)[0] / self._level, value.jacobian(x)[0] @ self._to_x / self._level
+
+        def failure(ys: Array) -> Array:
+            """Positive just beyond the border, so that the answer is itself a failure."""
+            points = self._to_x @ ys
+            return (self._nearness_to_edge(points) - 1 if is_at_edge else self._relative_rates(points)) - 1e-6
+
+        def failure_slope(y: Array) -> Array:
+            steps = 0.1 * _DIFFERENCE * np.eye(len(y))
+            ahead, behind = np.split(failure(y[:, None] + np.hstack([steps, -steps])), 2)
+            return (ahead - behind) / (0.2 * _DIFFERENCE)
+
+        start = np.linalg.lstsq(self._to_x, point)[0]
+        border = {"type": "ineq", "fun": lambda y: failure(y[:, None]), "jac": failure_slope}
+        # Near the start, since a truncated v falls without end far out.
+        nearby = scipy.optimize.Bounds(start - 0.3 * np.linalg.norm(start), start + 0.3 * np.linalg.norm(start))
+        with collected_complaints(), np.errstate(all="ignore"), silenced("Values in x were outside bounds"):
+            found = scipy.optimize.minimize(
+                relative_value, start, jac=True, method="SLSQP", bounds=nearby, constraints=border, tol=1e-9
+            )
+        return self._to_x @ found.x if np.isfinite(found.x).all() else point
 
     def _climb(self, climbers: Array, seeks_edge: Array) -> Array:
         """Conjugate gradients, in which each climber adapts its own stride."""
@@ -78,14 +114,16 @@ class LevelSearch:
         points = self._inside(climbers)
         heights = np.empty(len(seeks_edge))
         heights[seeks_edge] = self._nearness_to_edge(points[:, seeks_edge])
-        points = points[:, ~seeks_edge]
-        rates, costs = self._flow.value_rate(points)
-        # Against the cost, v̇ is about −1 in every direction near the origin, so only real trouble stands out.
-        linear = self._flow.loop.design.linear
-        margin = linear.slowest_decay if self._flow.loop.sample_time else linear.stability_margin
-        relative = rates / (np.abs(costs) + margin * linear.squared_norm(points))
-        heights[~seeks_edge] = np.where(np.isfinite(relative), relative, np.inf)  # Outside the plant's domain.
+        heights[~seeks_edge] = self._relative_rates(points[:, ~seeks_edge])
         return heights
+
+    def _relative_rates(self, points: Array) -> Array:
+        """v̇ against the cost, which is about −1 in every direction near the origin, so that trouble stands out."""
+        loop = self._flow.loop
+        rates, costs = self._flow.value_rate(points)
+        margin = loop.design.linear.slowest_decay if loop.sample_time else loop.design.linear.stability_margin
+        relative = rates / (np.abs(costs) + margin * loop.design.linear.squared_norm(points))
+        return np.where(np.isfinite(relative), relative, _OUTSIDE_DOMAIN)
 
     def _nearness_to_edge(self, points: Array) -> Array:
         nearness = np.linalg.norm(points / self._radii[:, None], axis=0)
@@ -97,7 +135,7 @@ class LevelSearch:
     def _inside(self, climbers: Array) -> Array:
         """The points x, drawn back along their rays to where v first reaches the level or stops rising."""
         points = self._to_x @ climbers
-        coefficients = along_rays(self._flow.loop.design.value, points)
+        coefficients = self._profiles(points)
         slopes = polynomial.polyder(coefficients)
 
         def has_left(fractions: Array) -> Array:
@@ -111,4 +149,9 @@ class LevelSearch:
             middle = (low + high) / 2
             is_beyond = has_left(middle)
             low, high = np.where(is_beyond, low, middle), np.where(is_beyond, middle, high)
-        return points * np.where(is_out.any(axis=0), high, 1)
+        # A last step by the secant makes the crossing smooth enough to be differenced.
+        at_low, at_high = (polynomial.polyval(end, coefficients, tensor=False) for end in (low, high))
+        crossing = np.where(
+            at_high > self._level, low + (high - low) * (self._level - at_low) / (at_high - at_low), high
+        )
+        return points * np.where(is_out.any(axis=0), crossing, 1)

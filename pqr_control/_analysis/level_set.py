@@ -19,14 +19,14 @@ from .._simulation.plants import warn_of_complaint
 from .._simulation.scenario import Scenario
 from .contours import plot_contours
 from .level_search import LevelSearch
-from .rays import REASONS, Reach, along_rays, follow_rays, rises_all_the_way
+from .rays import REASONS, RayProfiles, Reach, follow_rays, rises_all_the_way
 from .region import describe_radii, sample_count, search_radii, unit_directions
 from .report import Report, Table
 from .residual import Flow
 
 _RAYS_PER_JOB = 500
-# The search ends after this many rounds, or at the second in a row that lowers the level by less than this share.
-_MOST_ROUNDS, _SETTLED = 15, 1e-4
+# The search ends after this many rounds, or at the first that lowers the level by less than this share.
+_MOST_ROUNDS, _SETTLED = 10, 1e-4
 _KNOWN_POINTS = 4
 
 
@@ -78,7 +78,7 @@ class LevelSet(Report):
         loop = self._flow.loop
         points = loop.deviations(x, "x")
         batch = points.reshape(len(points), -1)
-        coefficients = along_rays(loop.design.value, batch)
+        coefficients = RayProfiles(loop.design.value)(batch)
         inside = np.linalg.norm((batch / self.radius[:, None])[loop.judged], axis=0) <= 1
         inside &= coefficients.sum(axis=0) < self.level
         # Asking that v rise, and not only stay below the level, keeps out what lies behind a thin ridge.
@@ -198,17 +198,22 @@ def _refine(
     # Each climber costs a gradient at every step, so there are fewer where that is dear.
     budget = 4000 if flow.loop.plant.is_vectorized else 200
     climbers = int(np.clip(min(samples // 8, budget // size), 8, 256))
-    quiet_rounds = 0
-    for _ in range(_MOST_ROUNDS):
-        level = reach.levels[0]
-        if quiet_rounds == 2 or level <= 0:
-            break
-        points = LevelSearch(flow, radii, bounds, level).worst_points(reach.points, climbers, rng)
+
+    def lowered_by(points: Array) -> Reach:
         fractions = np.linalg.norm(points / radii[:, None], axis=0)
         points, fractions = points[:, fractions > 0], fractions[fractions > 0]
-        reach = _lowest([reach, follow_rays(flow, points / fractions, bounds, np.minimum(fractions, 1))])
-        quiet_rounds = quiet_rounds + 1 if reach.levels[0] > (1 - _SETTLED) * level else 0
+        return _lowest([reach, follow_rays(flow, points / fractions, bounds, np.minimum(fractions, 1))])
+
+    for _ in range(_MOST_ROUNDS):
+        level = reach.levels[0]
+        if level <= 0:
+            break
+        search = LevelSearch(flow, radii, bounds, level)
+        reach = lowered_by(search.worst_points(reach.points, climbers, rng))
+        reach = lowered_by(search.lowest_failure_near(reach.points[:, 0], reach.is_at_edge(0))[:, None])
         tick(1 / _MOST_ROUNDS)
+        if reach.levels[0] > (1 - _SETTLED) * level:
+            break
     return reach
 
 

@@ -32,6 +32,10 @@ class Reach(NamedTuple):
     reasons: Array
     complaint: str | None  # an error with which the plant rejected some point
 
+    def is_at_edge(self, ray: int) -> bool:
+        """Whether a ray was stopped by the search radius or the bounds."""
+        return self.reasons[ray] in (_NOTHING, _BOUNDS)
+
 
 def follow_rays(flow: Flow, rays: Array, bounds: Array | None, also_at: Array | None, tick: Tick = ignore) -> Reach:
     """`rays` are columns that end on the search radius. `also_at` has a further fraction to test on each."""
@@ -42,12 +46,17 @@ def follow_rays(flow: Flow, rays: Array, bounds: Array | None, also_at: Array | 
     return Reach(march.levels, rays * march.good, march.reasons, next(iter(complaints), None))
 
 
-def along_rays(value: MappedSeries, points: Array) -> Array:
-    """The coefficients of v(s·x) in s, lowest first, with a column for each point x."""
-    coefficients = np.zeros((max(value.degrees) + 1, points.shape[1]))
-    for degree in value.degrees:
-        coefficients[degree] = value.between(degree, degree)(points)[0]
-    return coefficients
+class RayProfiles:
+    """v along rays: the coefficients of v(s·x) in s, lowest first, with a column for each point x."""
+
+    def __init__(self, value: MappedSeries) -> None:
+        self._parts = {degree: value.between(degree, degree) for degree in value.degrees}
+
+    def __call__(self, points: Array) -> Array:
+        coefficients = np.zeros((max(self._parts) + 1, points.shape[1]))
+        for degree, part in self._parts.items():
+            coefficients[degree] = part(points)[0]
+        return coefficients
 
 
 def rises_all_the_way(coefficients: Array) -> Array:

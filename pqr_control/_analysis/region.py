@@ -9,7 +9,6 @@ from .._algebra.arrays import Array
 from .._problem import arguments
 from .._runtime.memory import require_room
 
-
 # More starts or rays than this would take days.
 MOST_SAMPLES = 10**7
 

@@ -80,7 +80,12 @@ class ClosedLoopResponse(Tabulated, control.TimeResponseData):
     def _tables(self) -> list[Table]:
         summary = [
             ["outcome", "cost", "settling time", "time at a limit", "peak |u|"],
-            [self.outcome, number(self.cost), *timing(self.settling_time, self.time_at_limit), f"{self.peak_input:.4g}"],
+            [
+                self.outcome,
+                number(self.cost),
+                *timing(self.settling_time, self.time_at_limit),
+                f"{self.peak_input:.4g}",
+            ],
         ]
         shown = slice(MOST_PEAKS)
         peaks = [["", *self.state_labels[shown]], ["peak", *(f"{peak:.6g}" for peak in self.peak_states[shown])]]
@@ -190,21 +195,17 @@ def response_of(run: Run, experiment: Experiment, name: str) -> ClosedLoopRespon
         success=run.message is None,
         message=run.message,
     )
-    vars(response).update(
-        cost=cost,
-        outcome=outcome,
-        peak_input=float(results.peak_inputs[0]),
-        peak_states=results.peak_states[:, 0],
-        settling_time=float(results.settling_times[0]),
-        time_at_limit=float(results.times_at_limit[0]),
-        _ranges=signal_ranges(experiment),
-    )
+    response.cost, response.outcome = cost, outcome
+    response.peak_input, response.peak_states = float(results.peak_inputs[0]), results.peak_states[:, 0]
+    response.settling_time, response.time_at_limit = float(results.settling_times[0]), float(results.times_at_limit[0])
+    response._ranges = signal_ranges(experiment)
     return response
 
 
 def signal_ranges(experiment: Experiment) -> dict[str, Array]:
     """The bounds of each state and the limits of each input, by label, in the plant's coordinates."""
-    loop, ranges = experiment.loop, {}
+    loop = experiment.loop
+    ranges: dict[str, Array] = {}
     if experiment.bounds is not None:
         ranges.update(zip(loop.state_labels, (experiment.bounds + loop.xeq).T))
     if loop.design.limits is not None:

@@ -1,7 +1,6 @@
 """The python-control face of a design: its law and its own states."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any, Self, cast
 
 import control
@@ -19,6 +18,7 @@ from .._laws.series import SeriesLaw
 from .._problem import arguments
 from .._problem.base import ExactSystem
 from .._problem.plant import GivesInput
+from .._runtime.locks import cached_property
 from .._simulation.loop import Loop
 from .._simulation.scenario import Scenario
 from .._simulation.system import LoopSystem

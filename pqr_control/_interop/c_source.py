@@ -83,7 +83,9 @@ def _comment(ctrl: Controller, name: str) -> str:
         noun = problem.own_states.noun
         lines.append(f"The last {ctrl.nstates} of x are {noun} that you keep; {name}_update gives {update}.")
     if design.limits is not None:
-        lines.append(f"If x is not finite, or the law overflows, u is its value at rest: {design.output_at_rest.tolist()}.")
+        lines.append(
+            f"If x is not finite, or the law overflows, u is its value at rest: {design.output_at_rest.tolist()}."
+        )
         lines.append("Do not compile with -ffast-math or -ffinite-math-only, which remove that test.")
     lines.append("")
     lines += [f"x[{i}]: {_inert(label)}" for i, label in enumerate(ctrl.input_labels + ctrl.state_labels)]

@@ -10,7 +10,7 @@ from .._algebra import monomials
 from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms, kronecker_group, linear_group
 from .._problem import arguments
-from .._problem.plant import PolynomialSystem
+from .._problem.plant import PolynomialSystem, system_from_terms
 from .._runtime.notices import warn
 from .equilibrium import find_equilibrium, shifted, term_sizes
 from .features import as_monomials
@@ -244,7 +244,7 @@ def _plant(terms: Terms, constant: str, dt: Any, names: dict[str, Any]) -> Polyn
         xeq = _announced_equilibrium(terms, is_discrete=bool(dt))
         terms = shifted(terms, np.concatenate([xeq, ueq]))
     without_constant = terms.of_degree(1, max(terms.groups, default=1))
-    return PolynomialSystem._from_terms(without_constant, None, dt, names, (xeq, ueq))
+    return system_from_terms(without_constant, None, dt, names, (xeq, ueq))
 
 
 def _announced_equilibrium(terms: Terms, is_discrete: bool) -> Array:

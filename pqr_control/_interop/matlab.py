@@ -13,7 +13,7 @@ import numpy as np
 
 from .._algebra.terms import Terms, kronecker_group
 from .._problem import arguments
-from .._problem.plant import PolynomialSystem
+from .._problem.plant import PolynomialSystem, system_from_terms
 from .._runtime.notices import warn
 from . import mat_file as mat
 
@@ -80,7 +80,7 @@ def from_matlab(path: str | os.PathLike[str], *, dt: float | None = 0, **names: 
     reader = _Reader(variables, _choose_layout(variables, path), path)
     terms = reader.read_terms()
     mass = reader.read_mass()
-    plant = PolynomialSystem._from_terms(terms, mass, dt, names)
+    plant = system_from_terms(terms, mass, dt, names)
     reader.warn_of_unread()
     if plant.dt == 0:
         reader.warn_of_sampling_time()

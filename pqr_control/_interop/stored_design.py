@@ -104,11 +104,15 @@ def _restore_problem(archive: Archive, model: PolynomialSystem, is_version_1: bo
 
     if is_version_1:
         own_states = make_states(_FIRST_STATES, {_FIRST_STATES: archive.array(_FIRST_STATES, "f", None, None)})
-        return ControlProblem.of_whole_plant(model, own_states, _restore_cost(archive, model, own_states, model.ninputs))
+        return ControlProblem.of_whole_plant(
+            model, own_states, _restore_cost(archive, model, own_states, model.ninputs)
+        )
 
     own_states = _restore_part(archive, header["own_states"], "own_states", make_states)
     controls, kept = _indices(header, "controls", model.ninputs), _indices(header, "kept", model.nstates)
-    problem = ControlProblem(model, own_states, _restore_cost(archive, model, own_states, len(controls)), controls, kept, None)
+    problem = ControlProblem(
+        model, own_states, _restore_cost(archive, model, own_states, len(controls)), controls, kept, None
+    )
     if header["sample_time"] is None:
         return problem
     return replace(problem, sample_time=arguments.positive_number(header["sample_time"], "sample_time"))
@@ -162,7 +166,9 @@ def _store_part(part: Savable, path: str, arrays: dict[str, Array]) -> dict[str,
     return stored
 
 
-def _restore_part(archive: Archive, stored: dict[str, Any], path: str, make: Callable[[str, dict[str, Any]], Any]) -> Any:
+def _restore_part(
+    archive: Archive, stored: dict[str, Any], path: str, make: Callable[[str, dict[str, Any]], Any]
+) -> Any:
     data = dict(stored["settings"])
     for name in stored["arrays"]:
         data[name] = archive.any_array(f"{path}/{name}")

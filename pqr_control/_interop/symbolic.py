@@ -9,11 +9,11 @@ from control import ControlArgument, ControlDimension
 
 from .._algebra import monomials
 from .._algebra.arrays import Array
-from .._algebra.polynomial import Polynomial
+from .._algebra.polynomial import Polynomial, unlabelled
 from .._algebra.terms import Terms
 from .._problem import arguments
 from .._problem.expansion import check_equilibrium, operating_point
-from .._problem.plant import PolynomialSystem
+from .._problem.plant import PolynomialSystem, system_from_terms
 from .._tracing import taylor
 from .._tracing.kept_state import KeptState
 from .._tracing.standins import tolerant_copy
@@ -84,7 +84,7 @@ def from_sympy(
             raise ValueError("mass must be constant; for one that varies, pass mass.LUsolve(rhs) as rhs")
         mass = np.reshape([complex(entry) for entry in entries], mass.shape)
     names |= {"states": source.labels[:n], "inputs": source.labels[n:]}
-    model = PolynomialSystem._from_terms(terms, mass, dt, names, (source.point[:n], source.point[n:]))
+    model = system_from_terms(terms, mass, dt, names, (source.point[:n], source.point[n:]))
     if model.dt and mass is not None:
         rate = rate + source.point[:n] - model.mass @ source.point[:n]
     check_equilibrium(rate, terms, source.point, bool(model.dt), source.labels)
@@ -195,19 +195,19 @@ def to_sympy(polynomial: Polynomial, states: Iterable[Any] | None = None) -> Any
     sympy = require("sympy", "sympy")
     if not isinstance(polynomial, Polynomial):
         raise ControlArgument(f"polynomial must be ctrl.law or ctrl.value, not a {type(polynomial).__name__}")
-    names = polynomial._variables
+    series, names, is_scalar = unlabelled(polynomial)
     symbols = [sympy.Symbol(name) for name in names] if states is None else _listed(states, "states")
     if len(symbols) != len(names):
         raise ControlDimension(f"states has {len(symbols)} entries; expected {len(names)}")
     if (total := monomials.count(len(names) + 1, polynomial.degree)) > _MOST_TERMS:
         raise ValueError(f"that is {total} terms, too many for SymPy; take a part of it, or use to_c")
-    terms: list[list[Any]] = [[] for _ in polynomial._outputs]
+    terms: list[list[Any]] = [[] for _ in range(series.nrows)]
     for degree in range(1, polynomial.degree + 1):
-        coefficients, variables = polynomial._packed(degree, len(names)), monomials.variables(len(names), degree)
+        coefficients, variables = series.packed(degree, len(names)), monomials.variables(len(names), degree)
         for row, place in np.argwhere(coefficients).tolist():
             terms[row].append(sympy.Mul(coefficients[row, place], *(symbols[j] for j in variables[:, place])))
     rows = [sympy.Add(*row) for row in terms]
-    return rows[0] if polynomial._is_scalar else sympy.Matrix(rows)
+    return rows[0] if is_scalar else sympy.Matrix(rows)
 
 
 class _Source:

@@ -14,7 +14,6 @@ this formula, so a change to it needs a new kind.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -26,6 +25,7 @@ from .._expression.graph import Expression, dot, where
 from .._problem import arguments
 from .._problem.linear import LinearSolution
 from .._problem.problem import ControlProblem
+from .._runtime.locks import cached_property
 from .law import Law, Wrapper
 
 _STATE_SHARE = 0.1

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 from .._algebra.arrays import Array
@@ -11,6 +10,7 @@ from .._expression.graph import Expression
 from .._problem.linear import LinearSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import Savable
+from .._runtime.locks import cached_property
 
 
 class Law(Savable):

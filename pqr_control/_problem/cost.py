@@ -1,7 +1,6 @@
 """The running cost."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from .._algebra.arrays import Array
 from .._algebra.terms import Terms
 from .._expression import graph
 from .._expression.graph import Expression
+from .._runtime.locks import cached_property
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from .._runtime import notices
 from .._tracing import taylor
 from .._tracing.kept_state import KeptState
 from . import arguments, tracing
-from .plant import PolynomialSystem
+from .plant import PolynomialSystem, dynamics_of, origin_of, system_about, system_from_terms
 
 
 def from_nlsys(
@@ -91,18 +91,18 @@ def from_nlsys(
         A, B = arguments.real_array(sys.A, "A"), arguments.real_array(sys.B, "B")
         rate, terms = A @ xeq + B @ ueq, Terms([linear_group(A), linear_group(B, n)], n, n + m)
     elif isinstance(sys, PolynomialSystem) and not point.any():
-        rate, terms = np.zeros(n), sys._terms.of_degree(1, degree)
-        mass = sys._mass and sys._mass.matrix
+        rate, terms = np.zeros(n), dynamics_of(sys).terms.of_degree(1, degree)
+        if (own_mass := dynamics_of(sys).mass) is not None:
+            mass = own_mass.matrix
     else:
         rate, terms = _expand_update(sys, point, degree, params, kinks)
     if _outputs_state(sys, point, params):
         labels["outputs"] = sys.output_labels
     check_equilibrium(rate, terms, point, bool(sys.dt), sys.state_labels)
-    if isinstance(sys, PolynomialSystem) and (origin := sys._shift):  # It is in deviations already.
-        model = PolynomialSystem._from_terms(terms, mass, sys.dt, labels | names)
-        model._shift = origin._replace(xeq=origin.xeq + xeq, ueq=origin.ueq + ueq)
-        return model
-    return PolynomialSystem._from_terms(terms, mass, sys.dt, labels | names, (xeq, ueq))
+    if isinstance(sys, PolynomialSystem) and (origin := origin_of(sys)).is_shifted:  # It is in deviations already.
+        moved = origin._replace(xeq=origin.xeq + xeq, ueq=origin.ueq + ueq)
+        return system_about(moved, terms, mass, sys.dt, labels | names)
+    return system_from_terms(terms, mass, sys.dt, labels | names, (xeq, ueq))
 
 
 def _expand_update(

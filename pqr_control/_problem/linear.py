@@ -1,7 +1,6 @@
 """The solution of a problem's linear-quadratic part."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from .._algebra import forms
 from .._algebra.arrays import Array, Series, column
 from .._algebra.series import MappedSeries
 from .._expression.graph import Expression
+from .._runtime.locks import cached_property
 from .._solvers.modes import stability_margins
 
 # The share of each state's own cost that the norm adds, so that it sees what S does not.

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import control
@@ -15,6 +14,7 @@ from .._algebra.arrays import Array, read_only
 from .._algebra.formula import equations, formula
 from .._algebra.polynomial import require_kronecker_memory
 from .._algebra.terms import Terms, linear_group
+from .._runtime.locks import cached_property
 from . import arguments
 from .base import ExactSystem
 from .dynamics import Dynamics
@@ -127,7 +127,7 @@ class PolynomialSystem(ExactSystem):
         n, m = terms.nrows, terms.nvariables - terms.nrows
         if mass is not None:
             mass = Mass(arguments.real_matrix(mass, "mass", n, n, "the size of A"))
-        self._dynamics = Dynamics(terms, mass)
+        self._terms, self._dynamics = terms, Dynamics(terms, mass)
         self._shift: Origin | None = None
         if unknown := set(names) - {"name", "inputs", "outputs", "states", "input_prefix", "state_prefix"}:
             raise control.ControlArgument(
@@ -195,7 +195,7 @@ class PolynomialSystem(ExactSystem):
         degree, n = arguments.as_degree(degree, 0), self.nstates
         require_kronecker_memory(n, n, degree, max_memory)
         packed = np.zeros((n, monomials.count(n, degree)))
-        if group := self._dynamics.terms.groups.get(degree):
+        if group := self._terms.groups.get(degree):
             rows, indices, coefficients = group.select(group.indices[:, -1] < n)
             packed[rows, monomials.rank(indices.T, n)] = coefficients
         return forms.to_kronecker(packed, n, degree)
@@ -213,7 +213,7 @@ class PolynomialSystem(ExactSystem):
 
     @cached_property
     def _linear_part(self) -> Array:
-        return self._dynamics.terms.linear_part()
+        return self._terms.linear_part()
 
     def _update(self, t: float, x: ArrayLike, u: ArrayLike, params: Any) -> Array:
         x, u = np.ravel(x), np.ravel(u)
@@ -231,7 +231,7 @@ class PolynomialSystem(ExactSystem):
         names = self.state_labels + self.input_labels
 
         def line(row: int) -> str:
-            in_row = (term[1:] for term in self._dynamics.terms.to_list() if term[0] == row)
+            in_row = (term[1:] for term in self._terms.to_list() if term[0] == row)
             state = names[row] if self._dynamics.mass is None else f"row {row} of mass·x"
             change = "[k+1]" if self.dt else "'"
             return f"{state}{change} = {formula(in_row, names)}"

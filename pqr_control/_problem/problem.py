@@ -1,13 +1,13 @@
 """What a controller is designed for."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms
+from .._runtime.locks import cached_property
 from .cost import Cost
 from .plant import Origin, PolynomialSystem, dynamics_of, origin_of
 from .states import ControllerStates

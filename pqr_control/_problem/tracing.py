@@ -10,7 +10,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._tracing.kept_state import KeptState
 from .._tracing.standins import tolerant_copy
-from .plant import PolynomialSystem
+from .plant import PolynomialSystem, dynamics_of
 
 Adapter = Callable[[Any], Any]
 
@@ -85,7 +85,7 @@ def _parts(sys: Any, x: Array, inputs: Array) -> list[tuple[Any, Array, Array]]:
 
 
 def _polynomial_update(sys: PolynomialSystem, w: Array) -> Array:
-    force = np.zeros(sys.nstates, object)
-    for row, coefficient, variables in sys._terms.to_list():
+    dynamics, force = dynamics_of(sys), np.zeros(sys.nstates, object)
+    for row, coefficient, variables in dynamics.terms.to_list():
         force[row] += coefficient * np.prod(w[variables])
-    return force if sys._mass is None else sys._mass.inverse @ force
+    return force if dynamics.mass is None else dynamics.mass.inverse @ force

@@ -12,7 +12,7 @@ from .._runtime.progress import Tick
 from .hold import start_hold
 from .methods import Trial, between, explicit_step, implicit_step
 from .pace import Pace
-from .record import BLEW_UP, FINISHED, Record
+from .record import BLEW_UP, FINISHED, ROUNDING_MARGIN, Record
 
 RTOL = 1e-7
 _WINDOW = 16
@@ -37,7 +37,7 @@ def state_tolerances(record: Record, runs: Array) -> Array:
     """Absolute ones. A state that has stayed far below its typical size is still followed, as it may be stuck."""
     sizes = record.sizes[:, runs]
     followed = np.clip(record.peak_distances[:, runs], 1e-4 * sizes, sizes)
-    return np.maximum(0.01 * RTOL * followed, record.rest.rounding[:, None])
+    return np.maximum(0.01 * RTOL * followed, ROUNDING_MARGIN * record.rest.rounding[:, None])
 
 
 class _Batch:

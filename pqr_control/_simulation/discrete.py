@@ -34,7 +34,8 @@ class _Stepper:
         """Take these steps, and return the runs that go on. A run that blows up stays at its last finite state."""
         record, loop = self._record, self._experiment.loop
         states, is_alive = record.finals[:, runs], np.ones(len(runs), bool)
-        times, history, inputs = [np.full(len(runs), self._time(numbers[0]))], [states], []
+        times, history = [np.full(len(runs), self._time(numbers[0]))], [states]
+        inputs: list[Array] = []
         for number in numbers:
             u = self._input(number, states, runs)
             if not inputs:

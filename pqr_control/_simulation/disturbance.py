@@ -61,7 +61,9 @@ class _OfTime(Disturbance):
         return None
 
     def _at(self, t: float) -> Array:
-        return arguments.real_vector(self._function(t), f"disturbance({t:g}), added to the plant's inputs,", self._ninputs)
+        return arguments.real_vector(
+            self._function(t), f"disturbance({t:g}), added to the plant's inputs,", self._ninputs
+        )
 
 
 def as_disturbance(given: Any, times: Array, ninputs: int) -> Disturbance | None:

@@ -1,7 +1,6 @@
 """A loop, and all that happens to it over a span of time. Only the start is left open."""
 
 from copy import copy
-from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._problem import arguments
+from .._runtime.locks import cached_property
 from .._runtime.memory import require_room
 from .disturbance import as_disturbance
 from .loop import Loop

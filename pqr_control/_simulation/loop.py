@@ -1,7 +1,6 @@
 """The equations of a plant and a controller together."""
 
 from copy import copy
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import control
@@ -14,6 +13,7 @@ from .._expression.graph import Expression
 from .._laws.design import Design
 from .._problem import arguments
 from .._problem.problem import ControlProblem
+from .._runtime.locks import cached_property
 from .plants import SimulatedPlant, simulated_plant
 from .scenario import Scenario
 
@@ -44,7 +44,9 @@ class Loop:
 
         self.n = problem.n
         self._scored_by = scored_by or problem
-        self._extra = 0 if self._scored_by.own_states.is_same_as(problem.own_states) else self._scored_by.own_states.size
+        self._extra = (
+            0 if self._scored_by.own_states.is_same_as(problem.own_states) else self._scored_by.own_states.size
+        )
         self.size = problem.size + self._extra
         self.state_labels = self.plant.system.state_labels + own_labels
         self.input_labels = [self.plant.system.input_labels[j] for j in problem.controls]
@@ -164,6 +166,9 @@ class Loop:
         return np.where(by_number > 0, np.minimum(by_number, by_cost), np.minimum(amplitudes, 1))
 
     def _plant_differences(self, t: float, x: Array, inputs: Array, sizes: Array) -> Array:
+        # A start that is within the rounding of the operating point says nothing of the plant's scale.
+        if self.xeq.any():
+            sizes = np.maximum(sizes, 1e-9 * self.typical_sizes(self.xeq[:, None])[:, 0])
         input_sizes = np.ones(len(inputs))
         commands = np.abs(self.design.linear.K) @ sizes[: self.problem.size]
         input_sizes[self.problem.controls] = np.where(commands > 0, commands, 1)

@@ -11,6 +11,8 @@ FINISHED, BLEW_UP, STALLED = 0, 1, 2
 
 # Growth, against the start, at which a run has diverged.
 _ESCAPED = 1e6
+# A tolerance nearer than this to the rounding of a state would have an integrator chase that rounding.
+ROUNDING_MARGIN = 30
 
 
 class Record:
@@ -61,16 +63,18 @@ class Record:
         return loop.design.linear.squared_norm(of_plant)
 
     def has_escaped(self, states: Array, runs: Array) -> Array:
-        return ~(np.abs(states) < self._reach[:, runs]).all(axis=0)
+        is_within: Array = np.logical_and.reduce(np.abs(states) < self._reach.take(runs, axis=1))
+        return ~is_within
 
     def absolute_tolerances(self, rtol: float, runs: Array) -> Array:
         """For the states and then the cost, by the start alone."""
         sizes, loop = self.sizes[:, runs], self.experiment.loop
         cost_size = np.abs(sizes / loop.amplitudes[:, None])[loop.judged].max(axis=0) ** 2
-        of_states = np.maximum(0.01 * rtol * sizes, self.rest.rounding[:, None])
-        cost_rounding = self.energy(np.broadcast_to(self.rest.rounding[:, None], sizes.shape))
-        # An error in a state changes the cost in proportion to the state.
-        return np.vstack([of_states, np.maximum(0.01 * rtol * cost_size, np.sqrt(cost_rounding * cost_size))])
+        blur = ROUNDING_MARGIN * self.rest.rounding[:, None]
+        # Rounding changes the cost of a state in proportion to that state.
+        cost_blur = (blur * (np.abs(self.starts[:, runs]) + blur) / loop.amplitudes[:, None] ** 2)[loop.judged]
+        of_cost = np.maximum(0.01 * rtol * cost_size, cost_blur.sum(axis=0))
+        return np.vstack([np.maximum(0.01 * rtol * sizes, blur), of_cost])
 
     def add(self, times: Array, states: Array, inputs: Array, runs: Array) -> None:
         """Take in a stretch of some runs: times (T, k), states (size, T, k) and inputs (m, T, k).

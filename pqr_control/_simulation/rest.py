@@ -1,7 +1,5 @@
 """Where the loop should come to rest, and what its linearisation there says."""
 
-from functools import cached_property
-
 import numpy as np
 import scipy.linalg
 import scipy.optimize
@@ -9,6 +7,7 @@ import scipy.optimize
 from .._algebra.arrays import Array
 from .._laws.limited import LimitedLaw
 from .._problem.expansion import rest_tolerance
+from .._runtime.locks import cached_property
 from .._runtime.notices import silenced
 from .experiment import Experiment
 from .plants import collected_complaints
@@ -167,7 +166,10 @@ class Rest:
         of_states = _EPSILON * (np.abs(loop.xeq) + np.abs(self.state))
         of_rates = np.abs(self._slopes.in_state + self._slopes.in_measured) @ of_states
         of_rates += np.abs(self._slopes.in_input) @ (_EPSILON * np.abs(inputs))
-        of_states[self._judged] += np.abs(self._inverse) @ of_rates[self._judged]
+        # An error in a rate acts both while it is steady, and as it comes and goes at the loop's own pace.
+        pace = np.median(np.abs(loop.design.linear.continuous_poles)) * (float(loop.dt) or 1)
+        passing = _balanced_inverse(self._jacobian - pace * np.eye(len(self._jacobian)))
+        of_states[self._judged] += (np.abs(self._inverse) + np.abs(passing)) @ of_rates[self._judged]
         return np.nan_to_num(of_states, posinf=0)
 
     def _is_time_varying(self) -> bool:

@@ -96,7 +96,7 @@ def make_runs(record: Record, tick: Tick = ignore) -> None:
         discrete.iterate(record, tick)
         return
     left = batch.integrate(record, tick) if count > 1 else np.arange(count)
-    for run in left:
+    for run in left.tolist():
         single.integrate(record, run, 0.1 * batch.RTOL, share(tick, 1 / count))
 
 

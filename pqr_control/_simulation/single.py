@@ -1,9 +1,11 @@
 """One run of a continuous loop, by LSODA, with its cost as a further state."""
 
 from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import LSODA
+from scipy.integrate import LSODA, DenseOutput
 
 from .._algebra.arrays import Array
 from .._runtime.locks import ForkSafeLock
@@ -17,7 +19,7 @@ from .timeline import count_samples
 
 _WINDOW = 1000
 # Where a step is looked into, so that a peak between its ends is not missed.
-_WITHIN_STEP = np.linspace(0, 1, 7)[1:]
+_WITHIN_STEP = np.linspace(0, 1, 17)[1:]
 # LSODA keeps global state in older versions of SciPy.
 _lsoda_lock = ForkSafeLock()
 
@@ -29,6 +31,17 @@ def integrate(record: Record, run: int, rtol: float, tick: Tick, path: Path | No
         _Run(record, run, rtol, path).follow(tick)
 
 
+class _Stretch(NamedTuple):
+    times: Array
+    states: Array
+    held: Array | None
+
+
+def _looked_into(step: DenseOutput, held: Array | None) -> _Stretch:
+    times = step.t_old + (step.t - step.t_old) * _WITHIN_STEP
+    return _Stretch(times, step(times)[:-1], held)
+
+
 class _Run:
     def __init__(self, record: Record, run: int, rtol: float, path: Path | None) -> None:
         self._record, self._runs, self._rtol, self._path = record, np.array([run]), rtol, path
@@ -38,8 +51,9 @@ class _Run:
         self._hold = start_hold(experiment, record.starts[:, self._runs]) if self._loop.sample_time else None
         self._time = experiment.begin
         self._point = np.append(record.starts[:, run], 0.0)
-        # The times, states and held inputs that the record has not yet seen.
-        self._unseen: list[tuple[Array, Array, Array | None]] = []
+        self._unseen: list[_Stretch] = []  # what the record has not yet seen
+        self._last_change = np.zeros(len(self._point))
+        self._last_interpolant: DenseOutput | None = None
 
     def follow(self, tick: Tick) -> None:
         ending = self._take_steps(tick)
@@ -84,9 +98,16 @@ class _Run:
             if self._hold is not None:
                 self._hold.pass_instants(np.array([segment]), self._point[:-1, None], np.array([0]))
             if segment == 0:
-                self._unseen.append((np.array([self._time]), self._point[:-1, None], self._held))
+                self._unseen.append(_Stretch(np.array([self._time]), self._point[:-1, None], self._held))
             solver = LSODA(
-                self._rate, self._time, self._point, until, rtol=self._rtol, atol=atol, jac=self._slopes, max_step=longest
+                self._rate,
+                self._time,
+                self._point,
+                until,
+                rtol=self._rtol,
+                atol=atol,
+                jac=self._slopes,
+                max_step=longest,
             )
             while solver.status == "running":
                 solver.step()
@@ -125,26 +146,33 @@ class _Run:
         return out
 
     def _keep(self, solver: LSODA) -> None:
-        interpolant, held = solver.dense_output(), self._held
-        times = self._time + (solver.t - self._time) * _WITHIN_STEP
-        self._unseen.append((times, interpolant(times)[:-1], held))
+        interpolant, held, point = solver.dense_output(), self._held, solver.y.copy()
+        change = point - self._point
+        # Where a state turns, its peak is within this step or the last.
+        has_turned = (change * self._last_change < 0).any() and solver.t - self._time > self._pace.hopeless_step
+        if has_turned and len(self._unseen) > 1:
+            self._unseen[-1] = _looked_into(self._last_interpolant, self._unseen[-1].held)
+        ending = _Stretch(np.array([solver.t]), point[:-1, None], held)
+        self._unseen.append(_looked_into(interpolant, held) if has_turned else ending)
         if self._path is not None:
-            start = self._point[:-1, None]
-            began = self._time
-            self._path.add_until(solver.t, lambda due: np.where(due <= began, start, interpolant(due)[:-1]), held)
-        self._time, self._point = solver.t, solver.y.copy()
+            self._path.add_until(solver.t, partial(self._states_at, interpolant), held)
+        self._time, self._point, self._last_change, self._last_interpolant = solver.t, point, change, interpolant
+
+    def _states_at(self, interpolant: DenseOutput, times: Array) -> Array:
+        """Within the step just taken. Its start is known exactly."""
+        return np.where(times <= self._time, self._point[:, None], interpolant(times))[:-1]
 
     def _flush(self) -> None:
         """Show the record what it has not seen."""
-        times = np.concatenate([piece[0] for piece in self._unseen])
-        states = np.hstack([piece[1] for piece in self._unseen])
+        times = np.concatenate([stretch.times for stretch in self._unseen])
+        states = np.hstack([stretch.states for stretch in self._unseen])
         if self._hold is None:
             inputs = self._loop.law(states)
         else:
-            lengths = [len(piece[0]) for piece in self._unseen]
-            inputs = np.repeat(np.transpose([piece[2] for piece in self._unseen]), lengths, axis=1)
+            lengths = [len(stretch.times) for stretch in self._unseen]
+            inputs = np.repeat(np.array([stretch.held for stretch in self._unseen]).T, lengths, axis=1)
         self._record.add(times[:, None], states[..., None], inputs[..., None], self._runs)
-        self._unseen = [(times[-1:], states[:, -1:], self._unseen[-1][2])]
+        self._unseen = [_Stretch(times[-1:], states[:, -1:], self._unseen[-1].held)]
 
     def _is_lost(self) -> bool:
         """Whether the run is farther out than ever before, and far from its start."""

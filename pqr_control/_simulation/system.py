@@ -59,7 +59,9 @@ class LoopSystem(ExactSystem):
         plant = self._loop.plant
         if not params or not isinstance(plant, CalledPlant):
             return self._loop
-        return self._loop.with_plant(CalledPlant(plant.system, plant.xeq, plant.ueq, {**(plant.params or {}), **params}))
+        return self._loop.with_plant(
+            CalledPlant(plant.system, plant.xeq, plant.ueq, {**(plant.params or {}), **params})
+        )
 
 
 def _next_sample(loop: Loop, t: float, state: Array, u: Array, push: Array) -> Array:

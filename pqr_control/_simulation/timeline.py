@@ -90,7 +90,13 @@ def find_changes(probes: Array, values: Array, times: Array) -> Changes:
 
 
 def build_timeline(
-    begin: float, end: float, sample_time: float | None, delay: float, changes: Changes, corners: Array, longest_step: float
+    begin: float,
+    end: float,
+    sample_time: float | None,
+    delay: float,
+    changes: Changes,
+    corners: Array,
+    longest_step: float,
 ) -> Timeline:
     taken = np.zeros(0)
     if sample_time:

@@ -27,6 +27,9 @@ def from_samples(sampler: Sampler, labels: Labels, averages_kinks: bool) -> Seri
     for j in range(n):
         if not sampler.kinks or averages_kinks:
             sampler.survey(j)
+    is_found = np.all([axis.is_found for axis in sampler.axes], axis=0)
+    if not is_found.all() and not sampler.kinks:
+        raise _too_rough(labels.rows[int(is_found.argmin())], 1.0, sampler)
     for direction in checks.random_directions(sampler.radii):
         sampler.line(direction)  # A kink off the axes shows here, before the long work.
     if not sampler.kinks:
@@ -113,10 +116,7 @@ def _judge(terms: Terms, errors: Terms, misfits: Array, sampler: Sampler, labels
     shares = np.maximum(_relative_errors(terms, errors, sampler.radii), misfits)
     row, share = labels.rows[int(shares.argmax())], shares.max()
     if share > _WRONG:
-        raise NotSmoothError(
-            f"the equation of {row} is not smooth enough at this point to expand to degree {sampler.degree}: "
-            f"the best fit leaves {min(share, 1):.2g} of its size unexplained. {_rough_causes(sampler)}"
-        )
+        raise _too_rough(row, share, sampler)
     doubts = _doubts_about_breaks(sampler, labels)[:1]
     if doubts and sampler.rounds_to_single():  # Its steps are the breaks.
         doubts = [f"{doubts[0]} {SINGLE_PRECISION}"]
@@ -126,6 +126,13 @@ def _judge(terms: Terms, errors: Terms, misfits: Array, sampler: Sampler, labels
             f"of the largest. {_rough_causes(sampler)}"
         )
     return doubts
+
+
+def _too_rough(row: str, share: float, sampler: Sampler) -> NotSmoothError:
+    return NotSmoothError(
+        f"the equation of {row} is not smooth enough at this point to expand to degree {sampler.degree}: "
+        f"the best fit leaves {min(share, 1):.2g} of its size unexplained. {_rough_causes(sampler)}"
+    )
 
 
 def _rough_causes(sampler: Sampler) -> str:
@@ -154,17 +161,31 @@ def _doubts_about_breaks(sampler: Sampler, labels: Labels) -> list[str]:
     return doubts
 
 
-def _relative_errors(terms: Terms, errors: Terms, radii: Array) -> Array:
-    """Each output's worst error, against its largest term in the same variables, where those are of size `radii`."""
-    largest = np.zeros((terms.nrows, terms.nvariables))
-    for rows, indices, coefficients in terms.groups.values():
-        sizes = np.abs(coefficients) * radii[indices].prod(axis=1)
-        np.maximum.at(largest, (rows[:, None], indices), sizes[:, None])
-    # A variable that an output hardly has is judged against its others, and an output with no terms against the rest.
-    of_output = largest.max(axis=1, keepdims=True)
-    of_output[of_output == 0] = largest.max() or 1.0
-    largest = np.where(largest > 0, np.maximum(largest, 1e-3 * of_output), of_output)
+def _relative_errors(terms: Terms, errors: Terms, sampler: Sampler) -> Array:
+    """Each output's worst error, against its largest term in the same variables."""
+    radii = sampler.radii
+    # Some radii are huge, and must not excuse the errors in the powers of other variables.
+    modest_radii = np.minimum(radii, np.abs(sampler.point) + 1)
+    negligible = 1e-6 * _largest_terms(terms, modest_radii, modest_radii).max(axis=1, keepdims=True)
+    for_products, for_powers = _largest_terms(terms, radii, radii), _largest_terms(terms, radii, modest_radii)
+    # A variable that an output lacks is judged against its others, and an output with no terms against the rest.
+    of_output = for_products.max(axis=1, keepdims=True)
+    of_output[of_output == 0] = for_products.max() or 1.0
+    for_products = np.where(for_products > 0, np.maximum(for_products, negligible), of_output)
+    for_powers = np.where(for_powers > 0, np.maximum(for_powers, negligible), of_output)
     worst = np.zeros(terms.nrows)
     for rows, indices, bounds in errors.groups.values():
-        np.maximum.at(worst, rows, bounds * radii[indices].prod(axis=1) / largest[rows[:, None], indices].max(axis=1))
+        is_power = indices[:, 0] == indices[:, -1]
+        sizes = np.where(is_power, for_powers[rows, indices[:, 0]], for_products[rows[:, None], indices].max(axis=1))
+        np.maximum.at(worst, rows, bounds * radii[indices].prod(axis=1) / sizes)
     return worst
+
+
+def _largest_terms(terms: Terms, own_radii: Array, other_radii: Array) -> Array:
+    """[output, variable]: the largest term that holds the variable, with it and the others at these sizes."""
+    largest = np.zeros((terms.nrows, terms.nvariables))
+    for rows, indices, coefficients in terms.groups.values():
+        for variable in indices.T:
+            factors = np.where(indices == variable[:, None], own_radii[indices], other_radii[indices])
+            np.maximum.at(largest, (rows, variable), np.abs(coefficients) * factors.prod(axis=1))
+    return largest

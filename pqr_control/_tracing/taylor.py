@@ -1,4 +1,8 @@
-"""The Taylor expansion of a callable: exact where jets pass through it, fitted where they do not."""
+"""The Taylor expansion of a callable: `exact` where jets pass through it, `fitted` where they do not.
+
+Both rest on plain calls. `chebyshev` makes one fit, `line` weighs fits of many lengths along one line,
+and `sampling` joins the lines into terms in many variables.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager

@@ -128,7 +128,7 @@ def declared(descr, *shape):
 @pytest.mark.parametrize(
     ("member", "content", "message"),
     [
-        ("header.json", header_with(None, version=2), "newer.*upgrade"),
+        ("header.json", header_with(None, version=3), "newer.*upgrade"),
         ("header.json", header_with("system", states=10**12), "list of names"),
         ("header.json", header_with("controller", degree=10**9), "degree must be"),
         ("map.npy", declared("<f8", 10**12, 3), "holds 0 bytes"),
