@@ -1,6 +1,7 @@
 """Telling a table from a saturation or a wrapped angle, by counting the breaks in a function of one variable."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._algebra.arrays import Array
 from .chebyshev import Curve
@@ -12,7 +13,7 @@ _TURNS = (2 * np.pi, 360.0)
 
 def is_tabulated(curve: Curve, distance: float) -> Array:
     """Which outputs are made of many pieces, given that the first break is about this far away."""
-    widths = distance * 4.0 ** np.arange(1, 6)
+    widths = distance * 4.0 ** np.arange(1, 7)
     counts = np.array([_count_breaks(curve, width) for width in widths])
     is_table = counts.max(axis=0) > _MOST_BREAKS
     for turn in _TURNS:
@@ -29,8 +30,10 @@ def _count_breaks(curve: Curve, width: float) -> Array:
     bursts = np.abs(np.diff(samples, 4, axis=0))
     rounding = 100 * np.finfo(float).eps * np.nanmax(np.abs(samples), axis=0)
     is_burst = bursts > 1000 * (np.nanquantile(bursts, 0.25, axis=0) + rounding)
-    starts = is_burst[2:] & ~is_burst[1:-1] & ~is_burst[:-2]
-    return starts.sum(axis=0)
+    # A break rings for four samples, and a narrow smooth feature for longer.
+    windows = sliding_window_view(is_burst, 9, axis=0)
+    is_alone = ~windows[..., :2].any(axis=-1) & ~windows[..., 7:].any(axis=-1)
+    return (windows[..., 2] & is_alone).sum(axis=0)
 
 
 def _repeats(curve: Curve, period: float, distance: float) -> Array:

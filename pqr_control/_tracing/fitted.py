@@ -1,5 +1,7 @@
 """The fitted route to an expansion, for functions that work only on floats."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from .._algebra.arrays import Array
@@ -23,6 +25,21 @@ _ROUGH_CAUSES = (
 def from_samples(sampler: Sampler, labels: Labels, averages_kinks: bool) -> Series:
     """The series. At a kink it is the mean of the sides if that is asked for, and otherwise holds no terms."""
     _check_domain(sampler, labels)
+    try:
+        return _fit(sampler, labels, averages_kinks)
+    except NotSmoothError:
+        # A table that is too coarse to show its curve still has an expansion in each cell.
+        if sampler.is_averaging or not any(axis.noise.any() for axis in sampler.axes) or sampler.rounds_to_single():
+            raise
+        sampler.keep_to_one_piece()
+        with suppress(NotSmoothError):
+            series = _fit(sampler, labels, averages_kinks)
+            if series.kinks or series.doubts:
+                return series
+        raise
+
+
+def _fit(sampler: Sampler, labels: Labels, averages_kinks: bool) -> Series:
     n = len(sampler.point)
     for j in range(n):
         if not sampler.kinks or averages_kinks:
@@ -113,13 +130,13 @@ def _misses_terms_far_out(estimate: Estimate, sampler: Sampler) -> bool:
 
 def _judge(terms: Terms, errors: Terms, misfits: Array, sampler: Sampler, labels: Labels) -> list[str]:
     """Refuse a fit that is wrong, and give the doubts about one that is not."""
-    shares = np.maximum(_relative_errors(terms, errors, sampler.radii), misfits)
+    shares = np.maximum(_relative_errors(terms, errors, sampler), misfits)
     row, share = labels.rows[int(shares.argmax())], shares.max()
     if share > _WRONG:
         raise _too_rough(row, share, sampler)
     doubts = _doubts_about_breaks(sampler, labels)[:1]
-    if doubts and sampler.rounds_to_single():  # Its steps are the breaks.
-        doubts = [f"{doubts[0]} {SINGLE_PRECISION}"]
+    if share <= _DOUBTFUL and sampler.rounds_to_single():
+        return [f"the expansion is fitted to samples of only 7 digits. {SINGLE_PRECISION}"]
     if share > _DOUBTFUL:
         doubts.append(
             f"the equation of {row} had to be fitted to samples, and its coefficients may be off by {share:.0e} "

@@ -16,7 +16,10 @@ from .chebyshev import AHEAD, BEHIND, WHOLE, Curve, Fit
 SIGNIFICANT = 10
 # A lone kink passes for noise on two rungs at most.
 _PERSISTENT = 3
+# The search outwards gives up after this many rough rungs in a row.
 _PATIENT_RUNGS = 4
+# Noise below this share of the variation is put down to cancellation.
+_ROUNDING = 1e-11
 
 
 @dataclass
@@ -86,13 +89,17 @@ class Ladder:
     resolution: float  # the least step that is exact
     known_noise: Array | float = 0.0
     span: tuple[float, float] = WHOLE
+    accepts_noise: bool = True
 
     def sides(self) -> tuple["Ladder", "Ladder"]:
         """Ladders that measure the limits from positive s and from negative s."""
         return replace(self, span=AHEAD), replace(self, span=BEHIND)
 
     def fit(self, length: float) -> Fit | None:
-        return chebyshev.fit(self.curve, self.span, length, self.degree, self.resolution, self.known_noise)
+        rung = chebyshev.fit(self.curve, self.span, length, self.degree, self.resolution, self.known_noise)
+        if rung is None or self.accepts_noise:
+            return rung
+        return rung._replace(is_noisy=rung.is_noisy & (rung.residual <= _ROUNDING * rung.variation))
 
     def measure(self, length: float) -> Line:
         """The line, from rungs of `length` and shorter."""
@@ -137,7 +144,7 @@ class Ladder:
 
     def _is_quiet(self, rung: Fit) -> Array:
         """Whether the residual is too small, or too familiar, to be a shape that a shorter rung would resolve."""
-        return rung.residual <= np.maximum(1e-11 * rung.variation, 30 * self.known_noise)
+        return rung.residual <= np.maximum(_ROUNDING * rung.variation, 30 * self.known_noise)
 
     def _descend(self, length: float) -> list[Fit]:
         rungs, is_settled = [], np.zeros(self.size, bool)
@@ -165,7 +172,7 @@ class Ladder:
             # The high terms may have hidden a whole feature, and not just digits.
             is_news = is_open & closer.is_curved & ~line.agrees_with(closer)
             line.take(closer, is_news)
-            line.lengths[is_news] = closer.lengths[is_news]
+            line.lengths[is_news] = line.pieces[is_news] = closer.lengths[is_news]
             line.sharpen(closer, is_open & line.agrees_with(closer))
             line.pieces[is_open] = np.maximum(line.pieces, closer.pieces)[is_open]
             if (is_open & has_slope).any():
@@ -202,7 +209,11 @@ def _look_for_kinks(line: Line, mean: Line, may_kink: Array) -> None:
     is_sharper = (np.abs(mean.jumps) > 1e3 * line.errors).any(axis=0)
     may_kink = may_kink & ~(line.is_curved & is_sharper & (line.lengths < mean.lengths / 64))
     line.jumps = np.where(may_kink, mean.jumps, 0.0)
-    uses_mean = line.jumps.any(axis=0) | (may_kink & (mean.errors[-1] < line.errors[-1]))
+    # If both sides run on past a piece, what ended it was a kink at the point, perhaps of too high a degree to matter.
+    runs_on = may_kink & mean.is_found & (mean.pieces == 0) & (mean.noise == 0) & (mean.lengths > 64 * line.pieces)
+    runs_on &= line.pieces > 0
+    line.pieces[runs_on] = 0
+    uses_mean = line.jumps.any(axis=0) | runs_on | (may_kink & (mean.errors[-1] < line.errors[-1]))
     line.take(mean, uses_mean)
     line.lengths[uses_mean] = mean.lengths[uses_mean]
     line.noise[uses_mean] = mean.noise[uses_mean]

@@ -53,7 +53,7 @@ class Sampler:
         self.function, self.point, self.degree = function, point, degree
         self.centre = function(np.zeros(len(point)))
         self.kinks: dict[int, tuple[Array, Array]] = {}  # by output, the first direction that met one and its jumps
-        self.is_averaging = False
+        self.is_averaging, self._accepts_noise = False, True
         self._nudge = np.zeros(len(point))  # added to every step ahead, and taken from every step behind
         self._noise = np.zeros(len(self.centre))
         self._directions = np.eye(len(point))
@@ -69,6 +69,11 @@ class Sampler:
         self.is_averaging = True
         self._measure_axes()
         return (self.function(self._nudge) + self.function(-self._nudge)) / 2
+
+    def keep_to_one_piece(self) -> None:
+        """From now on, take the cells of a table for the function's shape, and not for noise."""
+        self._accepts_noise = False
+        self._measure_axes()
 
     def _measure_axes(self) -> None:
         self._first_lengths = power_of_two(np.maximum(np.abs(self.point) / 2, 1.0))
@@ -144,7 +149,16 @@ class Sampler:
         moves = direction != 0
         resolution = float((np.spacing(np.abs(self.point[moves])) / np.abs(direction[moves])).max())
         shortest = max(resolution / chebyshev.GRID, _SHORTEST / np.abs(direction).max())
-        return Ladder(curve, len(self.centre), self.degree, min(shortest, 1.0), resolution, self._noise)
+        return Ladder(
+            curve,
+            len(self.centre),
+            self.degree,
+            min(shortest, 1.0),
+            resolution,
+            self._noise,
+            WHOLE,
+            self._accepts_noise,
+        )
 
     def line(self, direction: Array, length: float = 1.0) -> Line:
         if self.is_averaging:

@@ -176,3 +176,14 @@ def test_a_table_is_not_taken_for_single_precision():
     with pytest.warns(UserWarning) as caught:
         series_of(lambda z: np.interp(z, grid, np.sin(grid)))
     assert "float32" not in str(caught[0].message)
+
+
+def test_a_coarse_table_gives_the_slope_of_its_cell():
+    speeds = np.arange(0, 6001, 500)
+    with pytest.warns(UserWarning, match="made of pieces in p, like a table"):
+        found = series_of(lambda z: np.interp(2200 + z, speeds, np.sqrt(speeds)), rest=2200)
+    assert found == pytest.approx([(50 - math.sqrt(2000)) / 500, 0, 0], abs=1e-14)
+
+
+def test_a_kink_above_the_degree_gets_no_warning():
+    assert series_of(lambda z: -z - z * abs(z), degree=1) == pytest.approx([-1])
