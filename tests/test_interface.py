@@ -1,11 +1,19 @@
-"""The public names and signatures are promises: lines of interface.txt may be added, but never changed."""
+"""The public names and signatures are promises: lines of interface.txt may be added, but never changed.
+
+A function that gains an argument gains a line, and its earlier lines must still hold.
+"""
 
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import pqr_control
+
+PROMISED = (Path(__file__).parent / "interface.txt").read_text().splitlines()
 
 
 def signature(function):
@@ -38,23 +46,66 @@ def interface(module):
             yield path + signature(value), value
 
 
-def test_names_and_signatures():
-    promised = (Path(__file__).parent / "interface.txt").read_text().splitlines()
-    assert [line for line, _ in interface(pqr_control)] == promised
+def parameters_of(line):
+    """The parameters that a line of interface.txt lists."""
+    return inspect.signature(eval(f"lambda {line[line.index('(') + 1 : -1]}: None")).parameters
+
+
+def still_holds(promise, current):
+    """Whether every call that fits the promised line means the same under the current one."""
+    if "(" not in promise or "(" not in current:
+        return promise == current
+    old, new = parameters_of(promise), parameters_of(current)
+    added = [parameter for name, parameter in new.items() if name not in old]
+    is_optional = all(each.kind == each.KEYWORD_ONLY and each.default is not each.empty for each in added)
+    return is_optional and [parameter for name, parameter in new.items() if name in old] == list(old.values())
+
+
+@pytest.mark.parametrize(
+    ("current", "holds"),
+    [
+        ("f(a, *, b=1, c=2)", True),
+        ("f(a, *, b=2)", False),
+        ("f(a, *, b=1, c)", False),
+        ("f(c=0, a=0, *, b=1)", False),
+        ("f(a)", False),
+        ("f", False),
+    ],
+)
+def test_a_broken_promise_is_seen(current, holds):
+    assert still_holds("f(a, *, b=1)", current) == holds
+
+
+def test_every_promise_holds():
+    current = {line.partition("(")[0]: line for line, _ in interface(pqr_control)}
+    assert not [line for line in PROMISED if not still_holds(line, current.get(line.partition("(")[0], ""))]
+
+
+def test_everything_public_is_listed():
+    assert not [line for line, _ in interface(pqr_control) if line not in PROMISED]
     for module in pqr_control, pqr_control.models:
         assert {name for name in vars(module) if not name.startswith("_")} == set(module.__all__)
 
 
-def test_every_function_documents_its_arguments():
+def documented_parameters(function):
+    """The names that head the entries of its Parameters section."""
+    section = re.search(r"^Parameters\n-+\n(.*?)(?:\n\n\S[^\n]*\n-{3,}|\Z)", inspect.getdoc(function), re.S | re.M)
+    headings = re.findall(r"^\S[^:\n]*", section[1], re.M) if section else []
+    return {name.strip(" *") for heading in headings for name in heading.split(",")}
+
+
+def test_every_function_documents_exactly_its_arguments():
     for line, value in interface(pqr_control):
-        if (
-            inspect.isfunction(value)
-            and not value.__name__.startswith("_")
-            and value.__name__ not in ("linearize", "feedback")
-        ):
-            assert all(
-                name in value.__doc__ for name in inspect.signature(value).parameters if name not in ("self", "cls")
-            ), line
+        # Those two have python-control's arguments, and say so.
+        if inspect.isfunction(value) and not re.match("_|linearize|feedback", value.__name__):
+            assert documented_parameters(value) == set(inspect.signature(value).parameters) - {"self", "cls"}, line
+
+
+def test_every_function_and_class_has_an_example_and_leads_on():
+    for name in set(pqr_control.__all__) - {"models"}:
+        text = inspect.getdoc(getattr(pqr_control, name))
+        assert "\nSee Also\n---" in text and "\nExamples\n---" in text, name
+    assert "Al'brekht" in pqr_control.pqr.__doc__ and "is local" in pqr_control.pqr.__doc__
 
 
 def test_importing_is_quiet_and_light():
@@ -62,7 +113,7 @@ def test_importing_is_quiet_and_light():
 import sys, control, matplotlib.pyplot
 import pqr_control
 assert not matplotlib.pyplot.get_fignums()
-assert not {"sympy", "opinf", "pysindy", "tqdm"} & sys.modules.keys()
+assert not {"sympy", "opinf", "pysindy", "tqdm", "casadi"} & sys.modules.keys()
 """
     done = subprocess.run([sys.executable, "-W", "error", "-c", script], capture_output=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, b"", b"")
