@@ -11,22 +11,43 @@ from numpy.typing import ArrayLike
 from .._algebra.arrays import Array
 from . import arguments
 
-# Products such as CᵀWC are symmetric and semidefinite only to about this, relative to their diagonal.
-_ROUNDING = 1e-10
+# Products such as CᵀWC are symmetric and semidefinite only to about this, relative to their diagonal:
+# in double precision, and in single.
+_ROUNDING, _SINGLE_ROUNDING = 1e-10, 1e-6
+# Entries with fewer significant digits were typed, and are meant exactly. Those with more were not printed.
+_FEWEST_PRINTED_DIGITS, _MOST_PRINTED_DIGITS = 4, 12
 
 
-def quadratic_weights(Q: Any, R: Any, N: Any, n: int, m: int, q: int) -> tuple[Array, Array, Array]:
-    """Checked Q, R and N, for n states of which q are integrators."""
+def quadratic_weights(
+    Q: Any, R: Any, N: Any, n: int, m: int, q: int, *, discrete: bool = False
+) -> tuple[Array, Array, Array]:
+    """Checked Q, R and N, for n states of which q are integrators.
+
+    A weight that is asymmetric or indefinite only by its rounding is mended. In discrete time R may be
+    singular, and the Riccati solver checks R + BᵀSB instead.
+    """
     states = f"state, the {q} of integral_action included" if q else "state"
-    Q, R = _symmetric(Q, "Q", n, states), _symmetric(R, "R", m, "input")
+    given_Q, given_R = _square(Q, "Q", n, states), _square(R, "R", m, "input")
+    Q, R = _symmetric(given_Q, "Q"), _symmetric(given_R, "R")
     N = _cross_weight(N, n, m)
-    if (np.diag(R) <= 0).any() or _least_eigenvalue(R) <= 10 * m * np.finfo(float).eps:
+
+    if discrete:
+        R = _semidefinite(
+            R, [[given_R]], "R must be positive definite, or in discrete time semidefinite. Check its signs."
+        )
+    elif (np.diag(R) <= 0).any() or _least_eigenvalue(R) <= 10 * m * np.finfo(float).eps:
         raise ValueError("R must be positive definite. Give every input, and every mix of inputs, a positive cost.")
-    if _least_eigenvalue(Q) < -_ROUNDING * n:
-        raise ValueError("Q must be positive semidefinite, but it has a negative eigenvalue. Check its signs.")
-    if N.any() and _least_eigenvalue(np.block([[Q, N], [N.T, R]])) < -_ROUNDING * (n + m):
-        raise ValueError("[Q N; Nᵀ R] must be positive semidefinite, but it is indefinite. Make N smaller.")
-    return Q, R, N
+    Q = _semidefinite(
+        Q, [[given_Q]], "Q must be positive semidefinite, but it has a negative eigenvalue. Check its signs."
+    )
+    if not N.any():
+        return Q, R, N
+    whole = _semidefinite(
+        np.block([[Q, N], [N.T, R]]),
+        [[given_Q, N], [N.T, given_R]],
+        "[Q N; Nᵀ R] must be positive semidefinite, but it is indefinite. Make N smaller.",
+    )
+    return whole[:n, :n].copy(), whole[n:, n:].copy(), whole[:n, n:].copy()
 
 
 def power_cost(
@@ -45,6 +66,10 @@ def power_cost(
     -------
     list
         The monomials of ``Σ states[i]·x[i]**power + Σ inputs[j]·u[j]**power``. Join lists with ``+``.
+
+    See Also
+    --------
+    pqr : Takes the result as `extra_cost`.
 
     Examples
     --------
@@ -65,34 +90,94 @@ def _cross_weight(N: Any, n: int, m: int) -> Array:
         return np.zeros((n, m))
     # The paper has this letter for the plant's higher terms.
     meaning = "since N is the cross weight, as in lqr. Pass the coefficients of x ⊗ … ⊗ x as nonlinear={d: N_d}"
-    if isinstance(N, Mapping) or (
-        isinstance(N, list) and any(entry is None or getattr(entry, "ndim", 0) > 1 for entry in N)
-    ):
+    lists_matrices = isinstance(N, list) and any(entry is None or getattr(entry, "ndim", 0) > 1 for entry in N)
+    if isinstance(N, Mapping) or lists_matrices:
         raise ControlDimension(f"N must be {n} × {m}, {meaning}")
     return arguments.dense_matrix(N, "N", n, m, meaning)
 
 
-def _symmetric(value: Any, name: str, size: int, signal: str) -> Array:
+def _square(value: Any, name: str, size: int, signal: str) -> Array:
     weight = arguments.real_array(value, name)
     if weight.ndim == 0:
         return weight * np.eye(size)
     meaning = f"with a row and a column for each {signal} (np.diag makes one from a list), or a scalar"
-    weight = arguments.dense_matrix(weight, name, size, size, meaning)
-    if np.abs(_normalised(weight - weight.T, np.diag(weight))).max() > _ROUNDING:
+    return arguments.dense_matrix(weight, name, size, size, meaning)
+
+
+def _symmetric(weight: Array, name: str) -> Array:
+    size = _sizes(weight)
+    excess = np.abs(weight - weight.T) - _SINGLE_ROUNDING * size * size[:, None]
+    # Two entries that were nearly equal can be printed one last digit apart.
+    if (excess > 0).any() and (excess > 2 * _printing_error(weight)).any():
         raise ValueError(f"{name} must be symmetric. If that is what you mean, pass ({name} + {name}.T) / 2.")
     return (weight + weight.T) / 2
 
 
-def _normalised(matrix: Array, diagonal: Array) -> Array:
-    """In units that give a unit diagonal, so that a small weight is judged as strictly as a large one."""
+def _semidefinite(weight: Array, given_blocks: list[list[Array]], complaint: str) -> Array:
+    """The weight, less any negative eigenvalues that the rounding of its blocks, as given, can explain."""
+    n = len(weight)
+    if _least_eigenvalue(weight) >= -_ROUNDING * n:
+        return weight
+
+    # Rounding neither changes the sign of a diagonal entry, nor couples a signal that stands alone.
+    size = _sizes(weight)
+    if (np.diag(weight) < -_ROUNDING * n * size**2).any():
+        raise ValueError(complaint)
+    coupled = np.flatnonzero(np.count_nonzero(weight - np.diag(np.diag(weight)), axis=1))
+    block = np.ix_(coupled, coupled)
+    errors = np.block([[_printing_error(given) for given in row] for row in given_blocks])[block]
+
+    # A small diagonal entry may have been printed as zero.
+    size = np.sqrt(size[coupled] ** 2 + np.diag(errors))
+    units = size * size[:, None]
+    normalised = weight[block] / units
+    slack = (errors / units).sum(axis=1) + _SINGLE_ROUNDING * np.sqrt(len(coupled))
+    if np.linalg.eigvalsh(normalised + np.diag(slack))[0] < 0:
+        raise ValueError(complaint)
+
+    strengths, directions = np.linalg.eigh(normalised)
+    root = directions * np.sqrt(np.maximum(strengths, 0))
+    mended = weight.copy()
+    mended[block] = (root @ root.T) * units
+    return mended
+
+
+def _printing_error(matrix: Array) -> Array:
+    """Half a unit in the last place of each entry, if they look copied from a printout, and otherwise zero."""
+    errors, is_nonzero = np.zeros_like(matrix), matrix != 0
+    if not is_nonzero.any():
+        return errors
+    entries = np.abs(matrix[is_nonzero])
+    leading_place = 10.0 ** np.floor(np.log10(entries))
+    digits = np.full(len(entries), _MOST_PRINTED_DIGITS + 1)
+    for count in range(_MOST_PRINTED_DIGITS, 0, -1):
+        shifted = entries / leading_place * 10.0 ** (count - 1)
+        digits[np.abs(shifted - np.round(shifted)) < 1e-15 * shifted] = count
+    if not _FEWEST_PRINTED_DIGITS <= digits.max() <= _MOST_PRINTED_DIGITS:
+        return errors
+
+    # The format had either a fixed number of significant digits, or a fixed number of decimals.
+    errors[is_nonzero] = 0.5 * leading_place / 10.0 ** (digits.max() - 1)
+    last_decimal = (leading_place / 10.0 ** (digits - 1)).min()
+    if last_decimal < 1:
+        errors = np.maximum(errors, 0.5 * last_decimal)
+    return errors
+
+
+def _sizes(weight: Array) -> Array:
+    """The units that give a unit diagonal, in which a small weight is judged as strictly as a large one."""
+    diagonal = np.diag(weight)
     largest = np.abs(diagonal).max()
+    if not largest:
+        return np.full(len(weight), 1e-100)
     # An entry that cancelled to zero may come out just below it.
     cancelled = (diagonal <= 0) & (diagonal >= -1e-15 * largest)
-    size = np.sqrt(np.where(cancelled, 1e-4 * largest, np.abs(diagonal))) if largest else np.full(len(matrix), 1e-100)
-    return matrix / size / size[:, None]
+    return np.sqrt(np.where(cancelled, 1e-4 * largest, np.abs(diagonal)))
 
 
 def _least_eigenvalue(weight: Array) -> float:
-    normalised = _normalised(weight, np.diag(weight))
-    is_diagonal = np.count_nonzero(normalised) == np.count_nonzero(np.diag(normalised))
-    return float((np.diag(normalised) if is_diagonal else np.linalg.eigvalsh(normalised)).min())
+    size = _sizes(weight)
+    normalised = weight / size / size[:, None]
+    if np.count_nonzero(normalised) == np.count_nonzero(np.diag(normalised)):
+        return float(np.diag(normalised).min())
+    return float(np.linalg.eigvalsh(normalised)[0])

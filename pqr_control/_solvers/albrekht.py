@@ -1,6 +1,6 @@
 """Al'brekht's recursion: the value function and the feedback, one degree at a time.
 
-It runs in coordinates z in which the linear closed loop T is in real Schur form. The dynamics are
+It runs in coordinates z in which the linear closed loop is T. The dynamics are
 Az + Bu + g(z, u), and the cost is its quadratic part plus c(z, u). With λ the costate, degree d takes:
 
 1. r_d, the part of degree d of the Bellman equation, from v through d − 1 and k through d − 2.
@@ -20,6 +20,7 @@ from .._algebra.arrays import Array, Series
 from .._algebra.monomials import count
 from .._algebra.projection import Inputs
 from .._runtime.progress import Tick, ignore, share
+from .nway import Solver
 from .timebase import ContinuousTime, DiscreteTime
 
 # Two stacks of forms, each with its degree, whose rows are multiplied and summed.
@@ -27,7 +28,7 @@ Product = tuple[Array | None, int, Array | None, int]
 
 
 @dataclass(frozen=True)
-class SchurProblem:
+class LoopProblem:
     """A problem whose linear part is solved."""
 
     T: Array
@@ -41,19 +42,21 @@ class SchurProblem:
     discrete: bool
 
 
-def higher_terms(problem: SchurProblem, degree: int, tick: Tick) -> tuple[Series, Series]:
+def run_recursion(problem: LoopProblem, degree: int, solve: Solver, tick: Tick) -> tuple[Series, Series]:
     """The parts of the feedback from degree 2 to `degree`, and of the value function from 3 to one more."""
-    recursion = _Recursion(problem)
+    recursion = _Recursion(problem, solve)
     work = {d: d * count(len(problem.T), d) for d in range(3, degree + 2)}
     for d in work:
-        recursion.advance(d, d == degree + 1, share(tick, work[d] / sum(work.values())))
+        recursion.advance(d, is_last=d == degree + 1, tick=share(tick, work[d] / sum(work.values())))
     law = {d: part for d, part in recursion.law.items() if d > 1}
     return law, {d: part[None] for d, part in recursion.value.items() if d > 2}
 
 
 class _Recursion:
-    def __init__(self, problem: SchurProblem) -> None:
-        self.problem, self.n = problem, len(problem.T)
+    """The series found so far. An absent degree, or None, stands for a part that is zero."""
+
+    def __init__(self, problem: LoopProblem, solve: Solver) -> None:
+        self.problem, self.n, self.solve = problem, len(problem.T), solve
         self.time = DiscreteTime(problem.T) if problem.discrete else ContinuousTime(problem.T)
         self.gain = -0.5 * scipy.linalg.cho_solve(scipy.linalg.cho_factor(problem.curvature), np.eye(len(problem.R)))
         self.law: Series = {1: -problem.K}
@@ -64,31 +67,43 @@ class _Recursion:
         self._powers: dict[tuple[Inputs, int], Array | None] = {}
 
     def advance(self, d: int, is_last: bool, tick: Tick) -> None:
+        """Find v_d and k_{d−1}."""
         problem, e = self.problem, d - 1
-        _add(self.drift, e, self._close_loop(problem.dynamics, e))
-        if problem.discrete:
-            _add(self.field, e, self.drift.get(e))
-        _add(self.costate, e, self.time.carried(self.value, self.field, e))
-
+        self._extend_loop(e)
         residual = _sum([self._dot(self._bellman_products(d), d, share(tick, 0.3)), self._close_loop(problem.cost, d)])
-        slopes = [self._input_slope(e), problem.B.T @ self.costate[e] if e in self.costate else None]
-        if residual is not None and residual.any():
-            self.value[d] = self.time.solve(residual[0], d, share(tick, 0.65))
-            del residual
-            if is_last:  # Only Bᵀλ is needed, and it is far smaller than λ.
-                slopes.append(self.time.costate(self.value[d], d, problem.B))
-            else:
-                costate = self.time.costate(self.value[d], d)
-                slopes.append(problem.B.T @ costate)
-                _add(self.costate, e, costate)
 
-        if (slope := _sum(slopes)) is not None and slope.any():
+        # The slope of the Hamiltonian in u: first what is known without v_d, then what v_d adds.
+        slopes = [self._input_slope(e)]
+        if e in self.costate:
+            slopes.append(problem.B.T @ self.costate[e])
+        if residual is not None and residual.any():
+            self.value[d] = self.solve(residual[0], d, share(tick, 0.65))
+            del residual
+            slopes.append(self._extend_costate(d, is_last))
+
+        slope = _sum(slopes)
+        if slope is not None and slope.any():
             self.law[e] = self.gain @ slope
-            if problem.discrete and not is_last:
+            if problem.discrete and not is_last:  # The new part of k moves the point at which λ is taken.
                 push = problem.B @ self.law[e]
                 _add(self.field, e, push)
                 _add(self.costate, e, 2 * problem.S @ push)
         tick(0.05)
+
+    def _extend_loop(self, e: int) -> None:
+        """Add what the lower degrees give to degree e of the closed loop and of λ."""
+        _add(self.drift, e, self._close_loop(self.problem.dynamics, e))
+        if self.problem.discrete:
+            _add(self.field, e, self.drift.get(e))
+        _add(self.costate, e, self.time.carried(self.value, self.field, e))
+
+    def _extend_costate(self, d: int, is_last: bool) -> Array:
+        """Add v_d's share to λ, and return Bᵀ times that share."""
+        if is_last:  # λ itself is not needed again, and is far larger.
+            return self.time.costate(self.value[d], d, self.problem.B)
+        costate = self.time.costate(self.value[d], d)
+        _add(self.costate, d - 1, costate)
+        return self.problem.B.T @ costate
 
     def _bellman_products(self, d: int) -> list[Product]:
         """λ·F + kᵀRk, with B·k kept as two thin factors."""
@@ -98,9 +113,10 @@ class _Recursion:
             costate, weight = self.costate.get(d - p), self.time.weight(p, d)
             drift = problem.T if p == 1 else self.drift.get(p)
             if costate is not None and drift is not None:
-                # Scale the smaller factor.
-                pair = (weight * costate, drift) if d - p < p else (costate, weight * drift)
-                products.append((pair[0], d - p, pair[1], p))
+                if d - p < p:  # Scale the smaller factor.
+                    products.append((weight * costate, d - p, drift, p))
+                else:
+                    products.append((costate, d - p, weight * drift, p))
             if p > 1 and p in self.law:
                 pushed = None if costate is None else weight * (problem.B.T @ costate)
                 charged = problem.R @ self.law[d - p] if d - p in self.law else None
@@ -111,8 +127,10 @@ class _Recursion:
         """The sum of the products, as a stack of one. Those of like degrees share one scatter."""
         by_degree: dict[int, list[tuple[Array, Array]]] = {}
         for left, a, right, b in products:
-            if left is not None and right is not None:
-                by_degree.setdefault(min(a, b), []).append((left, right) if a <= b else (right, left))
+            if left is None or right is None:
+                continue
+            lower_first = (left, right) if a <= b else (right, left)
+            by_degree.setdefault(min(a, b), []).append(lower_first)
         if not by_degree:
             return None
         total = np.zeros((1, count(self.n, d)))
@@ -150,17 +168,21 @@ class _Recursion:
             return None
         slope = np.zeros((len(problem.R), count(self.n, e)))
         for inputs in patterns:
-            for a in range(e + 1) if len(inputs) > 1 else [e]:
-                if a + len(inputs) - 1 > e:
-                    break
-                dynamics = problem.dynamics.get(inputs, {}).items()
-                products = ((self.costate.get(a - p), a - p, part, p) for p, part in dynamics)
-                factor = _sum([self._dot(products, a), problem.cost.get(inputs, {}).get(a)])
+            # Of the degree e, a comes from what multiplies these inputs, and the rest from all of them but one.
+            others = len(inputs) - 1
+            for a in range(e - others + 1) if others else [e]:
+                factor = self._input_factor(inputs, a)
                 for k, j in enumerate(inputs):
                     power = self._power(inputs[:k] + inputs[k + 1 :], e - a)
                     if factor is not None and power is not None:
                         forms.add_products(slope[j : j + 1], factor[None], a, power, e - a, self.n)
         return slope
+
+    def _input_factor(self, inputs: Inputs, a: int) -> Array | None:
+        """Degree a of what multiplies these inputs in λ·g + c."""
+        dynamics = self.problem.dynamics.get(inputs, {})
+        products = [(self.costate.get(a - p), a - p, part, p) for p, part in dynamics.items()]
+        return _sum([self._dot(products, a), self.problem.cost.get(inputs, {}).get(a)])
 
 
 def _sum(parts: Iterable[Array | None]) -> Array | None:

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
+from scipy.sparse.csgraph import connected_components
 
 from .._algebra.arrays import Array
 
 _EPSILON = np.finfo(float).eps
 # A defective pole is computed this far from where it is, relative to the matrix.
 _BLUR = 1e-2
+_NEARLY_MARGINAL = 1e-7
 _MOST_CANDIDATES = 40
 
 
@@ -17,16 +19,46 @@ def stability_margins(poles: Array, discrete: bool) -> Array:
     return 1 - np.abs(poles) if discrete else -poles.real
 
 
+def balance(A: Array) -> tuple[Array, Array]:
+    """A for x / scale, with rows and columns of like size, and that scale."""
+    balanced, _, _, scale, _ = scipy.linalg.lapack.dgebal(A, scale=True, permute=False)
+    return balanced, scale
+
+
 def is_stable(poles: Array, A: Array, discrete: bool) -> bool:
     """Whether the poles of A are stable by more than their rounding."""
-    size = float(np.linalg.norm(A, 1))
+    size = float(np.linalg.norm(balance(A)[0], 1))
     return bool(stability_margins(poles, discrete).min() > 50 * _EPSILON * (max(size, 1) if discrete else size))
 
 
+def costly_states(A: Array, is_weighted: Array, discrete: bool) -> Array:
+    """Which states have a weight, must be stabilized, or drive such a state."""
+    costly = _with_drivers(A, is_weighted)
+    if costly.all():
+        return costly
+    group = connected_components(A != 0, connection="strong")[1]
+    for number in np.unique(group[~costly]):
+        states = group == number
+        block = balance(A[np.ix_(states, states)])[0]
+        # A marginal pole may be computed as a stable one, so the Riccati solver is left to judge those near.
+        if stability_margins(np.linalg.eigvals(block), discrete).min() <= _NEARLY_MARGINAL * np.linalg.norm(block, 1):
+            costly = costly | states
+    return _with_drivers(A, costly)
+
+
+def _with_drivers(A: Array, states: Array) -> Array:
+    found, newest = states.copy(), states
+    while newest.any() and not found.all():
+        newest = A[newest].any(axis=0) & ~found
+        found |= newest
+    return found
+
+
 def check_stabilizable(A: Array, B: Array, discrete: bool, labels: Sequence[str]) -> None:
+    """Refuse a mode that is not stable and that no input reaches."""
     lengths = np.linalg.norm(B, axis=0)
     unreached = scipy.linalg.null_space((B / np.where(lengths > 0, lengths, 1)).T)
-    if found := _hidden_mode(A.T, unreached, np.linalg.eigvals(A), discrete, marginal_only=False):
+    if found := _hidden_mode(A.T, unreached, discrete, marginal_only=False):
         raise ValueError(
             f"(A, B) is not stabilizable: no input reaches the mode {_describe(*found, labels)}. "
             "Add or move an actuator so that B acts on it. With integral_action, the inputs must be able "
@@ -34,43 +66,57 @@ def check_stabilizable(A: Array, B: Array, discrete: bool, labels: Sequence[str]
         )
 
 
-def check_visible(A: Array, Q: Array, poles: Array, discrete: bool, labels: Sequence[str], size: Array) -> None:
-    """Refuse a marginal mode near one of `poles` that Q does not see; `size` is Q's scale by state."""
+def check_visible(A: Array, Q: Array, discrete: bool, labels: Sequence[str], size: Array) -> None:
+    """Refuse a marginal mode that Q does not see; `size` is Q's scale by state."""
     size = np.where(size > 0, size, 1)
     strengths, directions = np.linalg.eigh(Q / size / size[:, None])
-    unseen = np.linalg.qr(directions[:, strengths < 10 * len(Q) * _EPSILON] / size[:, None])[0]
-    if found := _hidden_mode(A, unseen, poles, discrete, marginal_only=True):
+    is_unseen = strengths < 10 * len(Q) * _EPSILON
+    if not is_unseen.any():
+        return
+    unseen = np.linalg.qr(directions[:, is_unseen] / size[:, None])[0]
+    if found := _hidden_mode(A, unseen, discrete, marginal_only=True):
         raise ValueError(
             f"the cost does not see the marginal mode {_describe(*found, labels)}, so no optimal feedback "
             "stabilizes it. Give its states a positive weight in Q."
         )
 
 
-def _hidden_mode(
-    A: Array, subspace: Array, poles: Array, discrete: bool, marginal_only: bool
-) -> tuple[complex, Array] | None:
+def _hidden_mode(A: Array, subspace: Array, discrete: bool, marginal_only: bool) -> tuple[complex, Array] | None:
     """The Hautus test: a pole of A that is not stable, and whose eigenvector is within the subspace."""
     if not subspace.size:
         return None
-    size, image = np.linalg.norm(A, 1) or 1.0, A @ subspace
+    size = np.linalg.norm(A, 1) or 1.0
+    poles = np.linalg.eigvals(A)
     poles = poles[poles.imag >= 0]
     margins = stability_margins(poles, discrete)
-    margins = np.abs(margins) if marginal_only else margins
-    nearest = np.argsort(margins)[: max(min(_MOST_CANDIDATES, 10**7 // len(A) ** 3), 2)]
+    if marginal_only:
+        margins = np.abs(margins)
+    # Each candidate costs a few singular value decompositions.
+    affordable = max(min(_MOST_CANDIDATES, 10**7 // len(A) ** 3), 2)
+    nearest = np.argsort(margins)[:affordable]
     for pole in poles[nearest[margins[nearest] < _BLUR * size]]:
-        previous = np.inf
-        while True:  # Rayleigh quotients sharpen a blurred pole; each must halve the misfit.
-            if marginal_only or stability_margins(pole, discrete) > 0:
-                pole = np.exp(1j * np.angle(pole)) if discrete else 1j * pole.imag
-            shift = pole if pole.imag else pole.real
-            _, misfits, vectors = np.linalg.svd(image - shift * subspace, full_matrices=False)
-            vector = subspace @ vectors[-1].conj()
-            if misfits[-1] < 100 * _EPSILON * np.sqrt(len(A)) * size:
-                return complex(*(x * (abs(x) > 1e-12 * size) for x in (pole.real, pole.imag))), vector
-            if misfits[-1] > previous / 2:
-                break
-            previous, pole = misfits[-1], vector.conj() @ A @ vector
+        if found := _mode_near(pole, A, subspace, discrete, marginal_only):
+            return found
     return None
+
+
+def _mode_near(
+    pole: complex, A: Array, subspace: Array, discrete: bool, marginal_only: bool
+) -> tuple[complex, Array] | None:
+    """Sharpen a blurred pole by Rayleigh quotients, for as long as each halves the misfit."""
+    size, image, previous = np.linalg.norm(A, 1) or 1.0, A @ subspace, np.inf
+    while True:
+        if marginal_only or stability_margins(np.array(pole), discrete) > 0:
+            pole = np.exp(1j * np.angle(pole)) if discrete else 1j * pole.imag
+        shift = pole if pole.imag else pole.real
+        _, misfits, vectors = np.linalg.svd(image - shift * subspace, full_matrices=False)
+        vector = subspace @ vectors[-1].conj()
+        if misfits[-1] < 100 * _EPSILON * np.sqrt(len(A)) * size:
+            real, imaginary = (part if abs(part) > 1e-12 * size else 0.0 for part in (pole.real, pole.imag))
+            return complex(real, imaginary), vector
+        if misfits[-1] > previous / 2:
+            return None
+        previous, pole = misfits[-1], vector.conj() @ A @ vector
 
 
 def _describe(pole: complex, vector: Array, labels: Sequence[str]) -> str:

@@ -1,8 +1,11 @@
 """N-way Lyapunov and Stein equations for packed forms, with a matrix in real Schur form."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import scipy.linalg
+from scipy.sparse.csgraph import connected_components
 
 from .._algebra import forms, monomials
 from .._algebra.arrays import Array
@@ -15,8 +18,43 @@ _EPSILON = np.finfo(float).eps
 _MAX_DOUBLINGS = 64
 
 
+# From r and its degree to v, reporting its progress.
+Solver = Callable[[Array, int, Tick], Array]
+
+
+def schur_solver(T: Array, discrete: bool) -> Solver:
+    return partial(solve_stein, T) if discrete else LyapunovSolver(T)
+
+
+def real_schur(A: Array) -> tuple[Array, Array]:
+    """T and an orthogonal U with A = U·T·Uᵀ, where U mixes only states that drive each other.
+
+    Rounding errors then never pass between parts of a plant whose relative units A says nothing about.
+    """
+    ngroups, group = connected_components(A != 0, connection="strong")
+    drives = np.zeros((ngroups, ngroups), bool)
+    rows, columns = np.nonzero(A)
+    drives[group[columns], group[rows]] = True
+    np.fill_diagonal(drives, False)
+
+    # A group is placed once all the groups that it drives have been, which makes T block triangular.
+    U, diagonal_blocks = np.zeros_like(A), []
+    waiting, done = np.ones(ngroups, bool), 0
+    while waiting.any():
+        for ready in np.flatnonzero(waiting & ~drives[:, waiting].any(axis=1)):
+            states = np.flatnonzero(group == ready)
+            place = slice(done, done + len(states))
+            block, U[states, place] = scipy.linalg.schur(A[np.ix_(states, states)])
+            diagonal_blocks.append((place, block))
+            waiting[ready], done = False, place.stop
+    T = np.triu(U.T @ A @ U)
+    for place, block in diagonal_blocks:
+        T[place, place] = block
+    return T, U
+
+
 class LyapunovSolver:
-    """Solves ∇v(y)·Ty + r(y) = 0 for forms of any degree from two up.
+    """Solves ∇v(z)·Tz + r(z) = 0 for forms of any degree from two up.
 
     Complex numbers are needed only to make T's 2 × 2 blocks triangular. That takes a unitary change of
     each such pair of variables, so nothing is lost where poles are repeated or defective.
@@ -26,6 +64,7 @@ class LyapunovSolver:
         self.pairs = np.flatnonzero(np.diag(T, -1)).tolist()
         self.triangle, self.rotations = T, np.empty((0, 2, 2))
         if self.pairs:
+            # Each rotation has an eigenvector of its block as its first column.
             blocks = np.array([T[p : p + 2, p : p + 2] for p in self.pairs])
             first, second = np.linalg.eig(blocks)[1][:, :, 0].T
             self.rotations = np.array([[first, -second.conj()], [second, first.conj()]]).transpose(2, 0, 1)
@@ -36,6 +75,7 @@ class LyapunovSolver:
 
     def __call__(self, r: Array, d: int, tick: Tick = ignore) -> Array:
         weights = monomials.factorials(len(self.triangle), d)
+        # The sweep works on the symmetric tensor of the form, in the variables that make T triangular.
         tensor = np.multiply(r, weights, dtype=self.triangle.dtype)
         self._rotate(tensor, d, self.rotations, share(tick, 0.15))
         Sweep(self.triangle, tensor, d).run(share(tick, 0.7))
@@ -86,7 +126,7 @@ def _symmetric_powers(rotations: Array, d: int) -> list[Array]:
 
 
 def solve_stein(T: Array, r: Array, d: int, tick: Tick = ignore) -> Array:
-    """Solve v(Ty) − v(y) + r(y) = 0, as the sum of r(Tᵏy), doubling the number of terms at each step."""
+    """Solve v(Tz) − v(z) + r(z) = 0, as the sum of r(Tᵏz), doubling the number of terms at each step."""
     powers = [T]
     while np.linalg.norm(powers[-1], 2) > _EPSILON ** (1 / d):
         if len(powers) > _MAX_DOUBLINGS:

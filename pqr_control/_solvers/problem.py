@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms
+from .newton import LinearProblem
 
 
 @dataclass(frozen=True)
@@ -21,3 +22,7 @@ class ProblemData:
     cost: Terms
     discrete: bool
     labels: Sequence[str]
+
+    @property
+    def linear(self) -> LinearProblem:
+        return LinearProblem(self.A, self.B, self.Q, self.R, self.N, self.discrete)

@@ -5,8 +5,9 @@ import scipy.linalg
 
 from .._algebra.arrays import Array
 from . import modes
+from .newton import is_definite, solve_lyapunov
 from .problem import ProblemData
-from .riccati import LinearDesign, solve_lyapunov
+from .riccati import LinearDesign
 
 
 def dominant_directions(problem: ProblemData, linear: LinearDesign, amplitudes: Array, r: int) -> Array:
@@ -22,11 +23,18 @@ def dominant_directions(problem: ProblemData, linear: LinearDesign, amplitudes: 
     size = (np.abs(running) + modes.stability_margins(poles, problem.discrete).min() / amplitudes**2) ** -0.5
     B, S = problem.B / size[:, None], S * size * size[:, None]
     closed = (problem.A - problem.B @ K) * size / size[:, None]
-    sources = np.eye(n), B @ np.linalg.solve(problem.R, B.T)
-    stirring = np.sum([source / (abs((source * S).sum()) or 1) for source in sources], axis=0)
+    input_weight = problem.R if is_definite(problem.R) else problem.linear.curvature(linear.S)
+
+    # Each source of stirring is brought to a cost of 1.
+    stirring = np.zeros((n, n))
+    for source in (np.eye(n), B @ np.linalg.solve(input_weight, B.T)):
+        stirring += source / (abs((source * S).sum()) or 1)
+
+    # The leading eigenvectors of P·S, through a square root of the Gramian P.
     visits, axes = np.linalg.eigh(solve_lyapunov(closed.T, stirring, problem.discrete))
     root = axes * np.sqrt(np.maximum(visits, 1e-16 * visits[-1]))
-    return size[:, None] * root @ scipy.linalg.eigh(root.T @ S @ root, subset_by_index=[n - r, n - 1])[1]
+    leading = scipy.linalg.eigh(root.T @ S @ root, subset_by_index=[n - r, n - 1])[1]
+    return size[:, None] * root @ leading
 
 
 def projection(A: Array, S: Array, basis: Array, discrete: bool) -> tuple[Array, Array]:
@@ -44,7 +52,7 @@ def projection(A: Array, S: Array, basis: Array, discrete: bool) -> tuple[Array,
     # The shift decides directions that S does not see.
     weighted = V.T @ S + 1e-12 * (np.abs(S).max() or 1.0) * V.T
     W = np.linalg.solve(weighted @ V, weighted)
-    W = np.linalg.solve(W @ V, W)
+    W = np.linalg.solve(W @ V, W)  # Once more, so that W·V = I to rounding.
     reduced = W @ A @ V
     poles = np.linalg.eigvals(reduced)
     if not modes.is_stable(poles, A, discrete):

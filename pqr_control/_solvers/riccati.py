@@ -1,11 +1,9 @@
 """The Riccati equation, solved by slycot or SciPy and then checked.
 
-Both libraries can return a wrong answer without a word. So the problem is balanced first, the answer
-is refined by Newton's method, whose last step measures its error, and the poles are computed afresh.
+Both libraries can return a wrong answer without a word. So they only give a start, on a balanced problem.
+Newton's method refines it and measures its error, and the poles are computed afresh.
 """
 
-import threading
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from typing import NamedTuple
@@ -16,19 +14,35 @@ import slycot
 from slycot.exceptions import SlycotError
 
 from .._algebra.arrays import Array
+from .._runtime import notices
 from .._runtime.threads import serial_blas
-from . import modes
-from .scaling import riccati_scales, typical_rate
+from . import alignment, modes, newton
+from .newton import LinearProblem
+from .scaling import power_of_two, riccati_scales, typical_rate
 
 METHODS = ("slycot", "scipy")
 
-# Relative errors in S: stop refining, warn, refuse.
-_CONVERGED, _DOUBTFUL, _WRONG = 1e-9, 1e-6, 1e-2
-_MAX_NEWTON_STEPS = 30
+# Relative errors in S and K: try no other start, warn, refuse.
+GOOD, DOUBTFUL, WRONG = 1e-9, 1e-6, 1e-2
 # Three libraries each bring a BLAS whose idle threads spin; that outweighs the gain on small matrices.
 _THREADED_FROM = 400
-# Warning filters belong to the whole process.
-_filters_lock = threading.Lock()
+# A start for control that is too cheap makes it dearer by this many decades, in turn.
+_SURCHARGES = (6, 12, 18, 26)
+# With free control, Newton's method creeps to within this of a zero on the unit circle.
+_ON_THE_CIRCLE = 1e-8
+
+_ADVICE = (
+    "(A, B) is nearly not stabilizable, Q barely sees a marginal mode, or control is so cheap that the poles "
+    "span too many decades. Add an actuator, weight more states in Q, or raise R."
+)
+_FREE_INPUT = (
+    "R must be positive definite here, because R + BᵀSB is singular: some mix of the inputs costs nothing, "
+    "now or later, so no one feedback is optimal. Give it a positive cost in R."
+)
+_ZERO_ON_THE_CIRCLE = (
+    "R must be positive definite here: with free control, the optimal loop has a pole on the unit circle. "
+    "Give every input a positive cost in R, or weight more states in Q."
+)
 
 
 class LinearDesign(NamedTuple):
@@ -37,118 +51,151 @@ class LinearDesign(NamedTuple):
     E: Array
 
 
-class _Solution(NamedTuple):
+class Estimate(NamedTuple):
+    """A design, and its relative error."""
+
     design: LinearDesign
     error: float
 
 
-def solve_riccati(
-    A: Array, B: Array, Q: Array, R: Array, N: Array, discrete: bool, method: str, labels: Sequence[str]
-) -> LinearDesign:
+def solve_riccati(problem: LinearProblem, method: str, labels: Sequence[str]) -> Estimate:
     """The gain, the stabilizing solution and the poles, or an error that says why there are none."""
-    with serial_blas() if len(A) < _THREADED_FROM else nullcontext():
-        # With u = R^(-½)·(w − cross·x), the problem in w has R = I and no cross weight.
-        root = scipy.linalg.cholesky(R, lower=True)
-        B_unit, cross = np.linalg.solve(root, B.T).T, np.linalg.solve(root, N.T)
-        K, S, E = _solve_standard(A - B_unit @ cross, B_unit, Q - cross.T @ cross, Q, discrete, method, labels)
-        return LinearDesign(np.linalg.solve(root.T, K + cross), S, E)
+    n, m = problem.B.shape
+    with serial_blas() if n < _THREADED_FROM else nullcontext():
+        # States that never lead to a cost are left out, so that their entries are exactly zero.
+        costly = modes.costly_states(problem.A, problem.Q.any(axis=1) | problem.N.any(axis=1), problem.discrete)
+        if costly.all():
+            return _solve_checked(problem, method, labels)
+
+        K, S, error = np.zeros((m, n)), np.zeros((n, n)), 0.0
+        poles = np.linalg.eigvals(problem.A[np.ix_(~costly, ~costly)]).astype(complex)
+        if costly.any():
+            block = np.ix_(costly, costly)
+            part = problem._replace(A=problem.A[block], B=problem.B[costly], Q=problem.Q[block], N=problem.N[costly])
+            design, error = _solve_checked(part, method, [labels[i] for i in np.flatnonzero(costly)])
+            K[:, costly], S[block] = design.K, design.S
+            poles = np.concatenate([poles, design.E])
+        elif problem.discrete and not newton.is_definite(problem.R):
+            raise ValueError(_FREE_INPUT)
+        return Estimate(LinearDesign(K, S, np.sort_complex(poles)), error)
 
 
-def _solve_standard(
-    A: Array, B: Array, Q: Array, whole_Q: Array, discrete: bool, method: str, labels: Sequence[str]
-) -> LinearDesign:
+def _solve_checked(problem: LinearProblem, method: str, labels: Sequence[str]) -> Estimate:
+    has_free_input = problem.discrete and not newton.is_definite(problem.R)
+    start = problem._replace(R=problem.R + np.diag(_later_costs(problem))) if has_free_input else problem
+    if has_free_input and not newton.is_definite(start.R):
+        raise ValueError(_FREE_INPUT)
+
+    standard = _standard_form(start)
+    scale = riccati_scales(standard.A, standard.B, problem.Q, problem.discrete)
+    balanced = standard.scaled(scale, np.ones(len(problem.R)))
+    weight_sizes = np.sqrt(np.abs(np.diag(problem.Q))) * scale
+    # This comes first, since rounding can move a marginal mode to the stable side and so pass for a solution.
+    modes.check_visible(balanced.A, balanced.Q, problem.discrete, labels, weight_sizes)
+
     best = None
-    for attempt, (scale, solver) in enumerate(_attempts(A - discrete * np.eye(len(A)), B, whole_Q, method)):
-        balanced = A * scale / scale[:, None], B / scale[:, None], Q * scale * scale[:, None]
-        solution = _solve_and_refine(*balanced, discrete, solver)
-        is_good = solution is not None and solution.error < _DOUBTFUL
-        if attempt == 0 and not is_good:
-            modes.check_stabilizable(*balanced[:2], discrete, labels)
-        if attempt == 0:
-            poles = solution.design.E if solution and is_good else np.linalg.eigvals(balanced[0])
-            size = np.sqrt(np.abs(np.diag(whole_Q))) * scale
-            modes.check_visible(balanced[0], balanced[2], poles, discrete, labels, size)
-        if solution is not None and (best is None or solution.error < best.error):
-            K, S, E = solution.design
-            best = _Solution(LinearDesign(K / scale, S / scale / scale[:, None], E), solution.error)
-        if is_good:
+    for number, found in enumerate(_attempts(problem, start, standard, scale, method)):
+        if found is not None and (best is None or found.error < best.error):
+            best = found
+        if best is not None and best.error < GOOD:
             break
-    advice = (
-        "(A, B) is nearly not stabilizable, or Q barely sees a marginal mode. "
-        "Add an actuator, or weight more states in Q."
-    )
-    if best is None or best.error > _WRONG:
-        raise ValueError(f"the Riccati equation has no stabilizing solution in double precision: {advice}")
-    if best.error >= _DOUBTFUL:
-        warnings.warn(f"the Riccati solution is only good to about {best.error:.0e}: {advice}", stacklevel=5)
-    return best.design
+        if number == 0:  # Do not spend every attempt on a problem that has no solution.
+            modes.check_stabilizable(balanced.A, balanced.B, problem.discrete, labels)
+
+    if has_free_input and (best is None or modes.stability_margins(best.design.E, True).min() < _ON_THE_CIRCLE):
+        raise ValueError(_ZERO_ON_THE_CIRCLE)
+    if best is None or best.error > WRONG:
+        raise ValueError(f"the Riccati equation has no stabilizing solution in double precision: {_ADVICE}")
+    if best.error >= DOUBTFUL:
+        notices.warn(f"the Riccati solution is only good to about {best.error:.0e}: {_ADVICE}")
+    return best
 
 
-def _attempts(A: Array, B: Array, Q: Array, method: str) -> Iterator[tuple[Array, str]]:
-    balanced = riccati_scales(A, B, Q)
+def _later_costs(problem: LinearProblem) -> Array:
+    """For each input, the first cost that a unit pulse of it brings about. It stands in for a missing R."""
+    costs, response = np.diag(problem.R).copy(), problem.B
+    for _ in range(len(problem.A)):
+        step_costs = (response * (problem.Q @ response)).sum(axis=0)
+        uncancelled = np.diag(problem.Q) @ response**2
+        costs = np.where((costs <= 0) & (step_costs > 1e-12 * uncancelled), step_costs, costs)
+        if (costs > 0).all():
+            break
+        response = problem.A @ response
+    return costs
+
+
+def _standard_form(problem: LinearProblem) -> LinearProblem:
+    """The problem in w, where u = R^(-½)·(w − cross·x). It has the same S, R = I and no cross weight."""
+    root = np.linalg.cholesky(problem.R)
+    B, cross = np.linalg.solve(root, problem.B.T).T, np.linalg.solve(root, problem.N.T)
+    A, Q = problem.A - B @ cross, problem.Q - cross.T @ cross
+    return LinearProblem(A, B, Q, np.eye(len(root)), np.zeros_like(B), problem.discrete)
+
+
+def _attempts(
+    problem: LinearProblem, start: LinearProblem, standard: LinearProblem, balanced: Array, method: str
+) -> Iterator[Estimate | None]:
+    """Solutions by ever more trouble. `start` is the problem with a definite R, and `standard` its standard form."""
+    solvers = METHODS[METHODS.index(method) :]
+    for solver in solvers:
+        yield _solve_and_refine([problem], start, standard, balanced, solver)
+
     # Where control is very dear, S is set by the unstable modes and not by Q.
-    reach = np.linalg.norm(B / balanced[:, None]) / np.sqrt(typical_rate(A))
-    for scale in (balanced, balanced * np.exp2(np.round(np.log2(reach or 1))), np.ones(len(A))):
-        for solver in METHODS[METHODS.index(method) :]:
-            yield scale, solver
+    reach = np.linalg.norm(standard.B / balanced[:, None]) / np.sqrt(typical_rate(standard.A, start.discrete))
+    for scale in (balanced * power_of_two(reach or 1.0), np.ones(len(balanced))):
+        for solver in solvers:
+            yield _solve_and_refine([problem], start, standard, scale, solver)
+
+    # Where it is very cheap, the libraries lose the slow poles. So solve for dearer control, and lower its price.
+    for decades in _SURCHARGES:
+        path = [start._replace(R=start.R * 10.0**power) for power in range(decades, 0, -2)]
+        dearest = _standard_form(path[0])
+        scale = riccati_scales(dearest.A, dearest.B, start.Q, start.discrete)
+        yield _solve_and_refine([*path, problem], path[0], dearest, scale, method)
 
 
-def _solve_and_refine(A: Array, B: Array, Q: Array, discrete: bool, solver: str) -> _Solution | None:
-    with _filters_lock, warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+def _solve_and_refine(
+    path: list[LinearProblem], start: LinearProblem, standard: LinearProblem, states: Array, solver: str
+) -> Estimate | None:
+    """Solve `start` with a library, then each problem on the path from the solution before it.
+
+    The result is None if a step fails, or if the last leaves the loop unstable.
+    """
+    inputs = power_of_two(np.diag(start.R) ** -0.5)
+    with notices.silenced(), np.errstate(all="ignore"):
         try:
-            if not Q.any() and modes.is_stable(np.linalg.eigvals(A), A, discrete):
-                S, error = np.zeros_like(A), 0.0
-            else:
-                S, error = _refine(A, B, Q, _first_solution(A, B, Q, discrete, solver), discrete)
-            K = _gain(A, B, S, discrete)
-            poles = np.linalg.eigvals(A - B @ K).astype(complex)
+            S = _library_solution(standard.scaled(states, np.ones(len(inputs))), solver)
+            K = _gain(start.scaled(states, inputs), S)
+            for problem in path:
+                scaled = problem.scaled(states, inputs)
+                K, S, error = newton.refine(scaled, K, S)
+            closed = alignment.closed_loop_matrix(scaled.A, scaled.B, K)
+            poles = np.linalg.eigvals(closed).astype(complex)
+        except newton.FreeInputError:
+            raise ValueError(_FREE_INPUT) from None
         except (SlycotError, ArithmeticError, ValueError):
             return None
-    if not modes.is_stable(poles, A - B @ K, discrete):
+    if not modes.is_stable(poles, closed, start.discrete):
         return None
-    return _Solution(LinearDesign(K, S, np.sort_complex(poles)), error)
+    design = LinearDesign(K * inputs[:, None] / states, S / states / states[:, None], np.sort_complex(poles))
+    return Estimate(design, error)
 
 
-def _first_solution(A: Array, B: Array, Q: Array, discrete: bool, solver: str) -> Array:
-    (n, m), R = B.shape, np.eye(B.shape[1])
-    if solver == "scipy":
-        return (scipy.linalg.solve_discrete_are if discrete else scipy.linalg.solve_continuous_are)(A, B, Q, R)
+def _library_solution(standard: LinearProblem, solver: str) -> Array:
     # slycot overwrites some of its arguments.
-    A, B, Q = A.copy(), B.copy(), Q.copy()
-    if discrete:
+    A, B, Q, R = (matrix.copy() for matrix in (standard.A, standard.B, standard.Q, standard.R))
+    n, m = B.shape
+    if solver == "scipy":
+        solve = scipy.linalg.solve_discrete_are if standard.discrete else scipy.linalg.solve_continuous_are
+        return solve(A, B, (Q + Q.T) / 2, R)
+    if standard.discrete:
         return slycot.sg02ad("D", "B", "N", "U", "Z", "N", "S", "R", n, m, 0, A, np.eye(n), B, Q, R, 0 * B)[1]
     # The default workspace is too small for LAPACK's blocked algorithms.
     return slycot.sb02md(n, A, B @ B.T, Q, "C", ldwork=max(200 * n, 8192))[0]
 
 
-def _gain(A: Array, B: Array, S: Array, discrete: bool) -> Array:
-    return np.linalg.solve(np.eye(B.shape[1]) + B.T @ S @ B, B.T @ S @ A) if discrete else B.T @ S
-
-
-def _refine(A: Array, B: Array, Q: Array, S: Array, discrete: bool) -> tuple[Array, float]:
-    """Newton steps until they stop shrinking, and the relative size of the last."""
-    S, error = (S + S.T) / 2, np.inf
-    floor = np.linalg.norm(Q) / (np.linalg.norm(A) + np.linalg.norm(B) * np.sqrt(np.linalg.norm(Q)))
-    for _ in range(_MAX_NEWTON_STEPS):
-        K = _gain(A, B, S, discrete)
-        closed = A - B @ K
-        # Of the equivalent forms of each residual, these cancel least.
-        residual = Q + (K.T @ K + closed.T @ S @ closed - S if discrete else A.T @ S + S @ A - K.T @ K)
-        if not np.isfinite(residual).all():
-            raise FloatingPointError
-        step = solve_lyapunov(closed, residual, discrete)
-        previous, error = error, float(np.linalg.norm(step) / (np.linalg.norm(S + step) + 1e-3 * floor))
-        if error >= previous and error < _WRONG:
-            break
-        S = S + step
-        if error < _CONVERGED:
-            break
-    return S, error if np.isfinite(error) else np.inf
-
-
-def solve_lyapunov(A: Array, C: Array, discrete: bool) -> Array:
-    """The symmetric X with AᵀX + XA + C = 0, or AᵀXA − X + C = 0."""
-    workspace = 2 * len(A) ** 2 + 100 * len(A)
-    _, _, X, shrink, *_ = slycot.sb03md57(A.copy(), C=-(C + C.T) / 2, dico="D" if discrete else "C", ldwork=workspace)
-    return (X + X.T) / (2 * shrink)
+def _gain(problem: LinearProblem, S: Array) -> Array:
+    slope = problem.B.T @ S
+    if problem.discrete:
+        slope = slope @ problem.A
+    return np.linalg.solve(problem.curvature(S), slope + problem.N.T)

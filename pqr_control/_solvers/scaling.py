@@ -6,16 +6,25 @@ powers of two, which add no rounding of their own.
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms, linear_group
 from .problem import ProblemData
 
 _MAX_SWEEPS = 100
+# A diagonal entry of the balanced S below this share of the largest may be only rounding.
+_UNSEEN = 1e-13
 
 
-def typical_rate(A: Array) -> float:
-    """A size for A that no change of the states' units alters."""
+def change_matrix(A: Array, discrete: bool) -> Array:
+    """The matrix that gives the change of the state: its derivative, or its step."""
+    return A - np.eye(len(A)) if discrete else A
+
+
+def typical_rate(A: Array, discrete: bool = False) -> float:
+    """A size for the change of the state that no change of the states' units alters."""
+    A = change_matrix(A, discrete)
     return float(np.sqrt(np.abs(A * A.T).max())) or 1.0
 
 
@@ -27,36 +36,60 @@ def complete_scales(scale: Array, groups: list[Group], rate: float) -> Array:
     unknown, logarithm = np.isnan(scale), np.nan_to_num(np.log(scale))
     if not unknown.any():
         return scale
-    normal, target = np.zeros((unknown.sum(),) * 2), np.zeros(unknown.sum())
-    for rows, indices, coefficients in groups:
-        states = np.column_stack([rows, indices])
-        signs = np.broadcast_to([-1.0] + [1.0] * indices.shape[1], states.shape)
-        terms = np.repeat(np.arange(len(rows)), states.shape[1])
-        powers = scipy.sparse.csc_array((signs.ravel(), (terms, states.ravel())), shape=(len(rows), len(scale)))
-        free = powers[:, np.flatnonzero(unknown)]
-        # Linear terms fix ratios whatever the overall size, so the others only settle what they leave open.
-        weight = 1.0 if indices.shape[1] < 2 else 1e-4
-        normal += weight * (free.T @ free).toarray()
-        target += weight * free.T @ (np.log(rate / np.abs(coefficients)) - powers @ logarithm)
+    # Linear terms fix ratios whatever the overall size, so the others only settle what they leave open.
+    normal, target = _normal_equations(logarithm, unknown, groups, rate, nonlinear_weight=1e-4)
     logarithm[unknown] = np.linalg.lstsq(normal, target, rcond=1e-12)[0]
     return np.exp(logarithm)
 
 
-def riccati_scales(A: Array, B: Array, Q: Array) -> Array:
-    """Balance the Hamiltonian matrix of a problem with R = I."""
-    rate, weights, reach = typical_rate(A), np.diag(Q), (B * B).sum(axis=1)
-    driven = np.flatnonzero(reach)
-    couplings = [linear_group(A), Group(driven, np.empty((len(driven), 0), int), np.sqrt(reach[driven] * rate))]
-    scale = complete_scales(np.sqrt(rate / np.where(weights > 0, weights, np.nan)), couplings, rate)
+def balanced_sizes(scale: Array, groups: list[Group], rate: float) -> Array:
+    """Sizes at which all the terms are as near `rate` as they can be. `scale` settles what they leave open."""
+    normal, target = _normal_equations(np.log(scale), np.ones(len(scale), bool), groups, rate, nonlinear_weight=1.0)
+    return scale * np.exp(np.linalg.solve(normal + 1e-6 * np.eye(len(scale)), target))
 
+
+def _normal_equations(
+    logarithm: Array, is_free: Array, groups: list[Group], rate: float, nonlinear_weight: float
+) -> tuple[Array, Array]:
+    """Those of the least-squares change to the free logarithms that brings every scaled term to `rate`."""
+    normal, target = np.zeros((is_free.sum(),) * 2), np.zeros(is_free.sum())
+    for rows, indices, coefficients in groups:
+        # A term is multiplied by the scale of each of its variables, and divided by that of its row.
+        states = np.column_stack([rows, indices])
+        signs = np.broadcast_to([-1.0] + [1.0] * indices.shape[1], states.shape)
+        terms = np.repeat(np.arange(len(rows)), states.shape[1])
+        powers = scipy.sparse.csc_array((signs.ravel(), (terms, states.ravel())), shape=(len(rows), len(logarithm)))
+        free = powers[:, np.flatnonzero(is_free)]
+        weight = 1.0 if indices.shape[1] < 2 else nonlinear_weight
+        normal += weight * (free.T @ free).toarray()
+        target += weight * free.T @ (np.log(rate / np.abs(coefficients)) - powers @ logarithm)
+    return normal, target
+
+
+def riccati_scales(A: Array, B: Array, Q: Array, discrete: bool) -> Array:
+    """Balance the Hamiltonian matrix of a problem with R = I."""
+    # Start from scales that follow the units: by the weight of a state, or else by its couplings.
+    A = change_matrix(A, discrete)
+    rate, weights = typical_rate(A), np.diag(Q)
+    scale = np.sqrt(rate / np.where(weights > 0, weights, np.nan))
+    if np.isnan(scale).any():
+        reach = (B * B).sum(axis=1)
+        driven = np.flatnonzero(reach)
+        pushes = Group(driven, np.empty((len(driven), 0), int), np.sqrt(reach[driven] * rate))
+        scale = complete_scales(scale, [linear_group(A), pushes], rate)
+
+    # Then even out each state's effect, on the cost and the other states, with what causes it to move.
     B = B / scale[:, None]
-    A2, G2, Q2 = (A * scale / scale[:, None]) ** 2, (B @ B.T) ** 2, (Q * scale * scale[:, None]) ** 2
-    square = np.ones(len(A))
+    A_squares = (A * scale / scale[:, None]) ** 2
+    G_squares = (B @ B.T) ** 2
+    Q_squares = (Q * scale * scale[:, None]) ** 2
+    square = np.ones(len(A))  # of the correction to each scale
     for _ in range(_MAX_SWEEPS):
-        effect, cause = square * (square @ Q2), (G2 @ (1 / square)) / square
+        effect, cause = square * (square @ Q_squares), (G_squares @ (1 / square)) / square
+        # A factor on all the states moves only Q against G, and its best value is known outright.
         uniform = (cause.sum() / effect.sum()) ** 0.25 if effect.any() and cause.any() else 1.0
-        effect = effect * uniform**2 + square * ((1 / square) @ A2)
-        cause = cause / uniform**2 + (A2 @ square) / square
+        effect = effect * uniform**2 + square * ((1 / square) @ A_squares)
+        cause = cause / uniform**2 + (A_squares @ square) / square
         ratio = np.divide(cause, effect, out=np.ones(len(A)), where=(cause > 0) & (effect > 0))
         square *= uniform * ratio**0.2
         if np.abs(np.log(ratio)).max() < 0.5:
@@ -64,7 +97,7 @@ def riccati_scales(A: Array, B: Array, Q: Array) -> Array:
     return power_of_two(scale * np.sqrt(square))
 
 
-def power_of_two(scale: Array) -> Array:
+def power_of_two(scale: ArrayLike) -> Array:
     return np.exp2(np.round(np.log2(scale)))
 
 
@@ -73,19 +106,32 @@ def amplitudes(problem: ProblemData, S: Array) -> Array:
 
     A state that S does not see takes the size at which its terms in the dynamics are typical.
     """
-    A, B, Q = problem.A - problem.discrete * np.eye(len(S)), problem.B, problem.Q
-    inverse_mass, terms = problem.inverse_mass, problem.dynamics
-    inputs, weights = 1 / np.sqrt(np.diag(problem.R)), np.diag(S)
-    balanced = weights * riccati_scales(A, B * inputs, Q) ** 2
-    is_seen = balanced > 1e-13 * max(balanced.max(), 0)
-    scale = np.concatenate([1 / np.sqrt(np.where(is_seen, weights, np.nan)), inputs])
+    n, inputs, costs = len(S), input_sizes(problem, S), np.diag(S)
+    balanced = costs * riccati_scales(problem.A, problem.B * inputs, problem.Q, problem.discrete) ** 2
+    is_seen = balanced > _UNSEEN * max(balanced.max(), 0)
+    sizes = 1 / np.sqrt(np.where(is_seen, costs, np.nan))
     if is_seen.all():
-        return scale[: len(A)]
-    groups = [linear_group(A), linear_group(B, len(A))]
-    for group in terms.of_degree(2, max(terms.groups, default=0)).groups.values():
+        return sizes
+    rate = typical_rate(problem.A, problem.discrete)
+    return complete_scales(np.concatenate([sizes, inputs]), plant_groups(problem), rate)[:n]
+
+
+def input_sizes(problem: ProblemData, S: Array) -> Array:
+    """The size at which each input costs 1: at once, or through the state if it is free."""
+    costs = np.diag(problem.R)
+    return 1 / np.sqrt(np.where(costs > 0, costs, np.diag(problem.linear.curvature(S))))
+
+
+def plant_groups(problem: ProblemData) -> list[Group]:
+    """The terms of the change of the state, with the mass matrix divided out."""
+    (n, m), inverse_mass, terms = problem.B.shape, problem.inverse_mass, problem.dynamics
+    groups = [linear_group(change_matrix(problem.A, problem.discrete)), linear_group(problem.B, n)]
+    for degree, group in terms.groups.items():
+        if degree < 2:
+            continue
         if inverse_mass is not None:
             rows, which = np.nonzero(inverse_mass[:, group.rows])
-            group = Group(rows, group.indices[which], group.coefficients[which] * inverse_mass[rows, group.rows[which]])
+            coefficients = group.coefficients[which] * inverse_mass[rows, group.rows[which]]
+            group = Group(rows, group.indices[which], coefficients)
         groups.append(group)
-    merged = Terms(groups, len(A), len(scale))
-    return complete_scales(scale, list(merged.groups.values()), typical_rate(A))[: len(A)]
+    return list(Terms(groups, n, n + m).groups.values())

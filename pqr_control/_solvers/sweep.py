@@ -1,8 +1,8 @@
 """The triangular solve of N-way Bartels–Stewart, on packed storage.
 
-With s the symmetric tensor of v, the equation ∇v·Ty = r reads, for each monomial α,
+With s the symmetric tensor of v, the equation ∇v·Tz = r reads, for each monomial α,
 
-    (Σ_k T[α_k, α_k])·s[α] + Σ_k h[α_k, α without α_k] = r[α],    h[i, β] = Σ_{j<i} T[j, i]·s[β·y_j].
+    (Σ_k T[α_k, α_k])·s[α] + Σ_k h[α_k, α without α_k] = r[α],    h[i, β] = Σ_{j<i} T[j, i]·s[β·z_j].
 
 Call the sum of a monomial's variables its level. An entry needs only entries of lower levels, so each
 level is solved at once, as a wavefront. Wavefront ℓ needs one h for each β, that of i = ℓ − level(β).
@@ -47,12 +47,12 @@ class Sweep:
         self.place[self.rank] = np.arange(len(level))
         self.level_starts = np.concatenate([[0], np.cumsum(np.bincount(level))])
         self.level = level[self.rank].astype(np.intp)
-        # From this wavefront on, y_i is the largest variable of β·y_i: β then stands for that monomial.
+        # From this wavefront on, z_i is the largest variable of β·z_i: β then stands for that monomial.
         self.leads_from = (level + variables[-1])[self.rank]
         self.pole_sums = sum(self.poles[row] for row in variables)[self.rank]  # type: ignore[index]
         self.without = monomials.without_variable(n, d - 1).take(self.rank, axis=1)
         self.starts, self.lower_starts = monomials.block_starts(n, d), monomials.block_starts(n, d - 1)
-        self.unfolding: dict[int, Array] = {}  # [j, β] = s[β·y_j], for the levels of β still in use
+        self.unfolding: dict[int, Array] = {}  # [j, β] = s[β·z_j], for the levels of β still in use
 
     def run(self, tick: Tick) -> None:
         n, starts = self.n, self.level_starts

@@ -8,8 +8,6 @@ import numpy as np
 
 from .._algebra import forms, monomials
 from .._algebra.arrays import Array, Series
-from .._runtime.progress import Tick
-from .nway import LyapunovSolver, solve_stein
 
 
 class ContinuousTime:
@@ -17,10 +15,6 @@ class ContinuousTime:
 
     def __init__(self, T: Array) -> None:
         self.T = T
-        self._solver = LyapunovSolver(T)
-
-    def solve(self, r: Array, d: int, tick: Tick) -> Array:
-        return self._solver(r, d, tick)
 
     def weight(self, p: int, d: int) -> float:
         """The factor on λ_{d−p}·F_p in the equation of degree d."""
@@ -41,9 +35,6 @@ class DiscreteTime:
     def __init__(self, T: Array) -> None:
         self.T = T
         self._composed: dict[tuple[int, int], Array | None] = {}
-
-    def solve(self, r: Array, d: int, tick: Tick) -> Array:
-        return solve_stein(self.T, r, d, tick)
 
     def weight(self, p: int, d: int) -> float:
         # By Euler's identity, d times the part of degree d of v(F) is that of ∇v(F)·Σ p·F_p.
@@ -67,6 +58,7 @@ class DiscreteTime:
         return total
 
     def _derivatives(self, value: Series, field: Series, order: int, e: int) -> Array | None:
+        """Degree e of the partial derivatives of v of this order, at F."""
         if (order, e) not in self._composed:
             total = self._horner(value, field, order, e)
             if order + e in value:

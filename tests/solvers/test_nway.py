@@ -8,8 +8,7 @@ from helpers import assert_close
 from pqr_control._algebra import forms, monomials
 from pqr_control._runtime import threads
 from pqr_control._solvers import sweep
-from pqr_control._solvers.coordinates import real_schur
-from pqr_control._solvers.nway import LyapunovSolver, solve_stein
+from pqr_control._solvers.nway import LyapunovSolver, real_schur, solve_stein
 
 SPIN = np.array([[-0.5, 0.6], [-0.3, -0.5]])
 MATRICES = {

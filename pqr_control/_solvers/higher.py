@@ -1,0 +1,160 @@
+"""The higher terms of a design, by the quickest route that proves accurate.
+
+A large problem is solved in Schur coordinates, and kept if its residuals are small. A small one, or one
+that fails that test, is solved entry by entry, which does not depend on the units. Where doubt remains,
+the error is measured by a second solve with other rounding, and other coordinates are tried.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._algebra.monomials import count
+from .._algebra.projection import project
+from .._runtime import notices
+from .._runtime.progress import Tick, ignore
+from . import coordinates, entrywise, reduction, sizing
+from .accuracy import HigherTerms, Probes
+from .albrekht import LoopProblem, run_recursion
+from .alignment import Loop
+from .coordinates import Frame
+from .nway import Solver, schur_solver
+from .problem import ProblemData
+from .riccati import DOUBTFUL, GOOD, WRONG, Estimate, LinearDesign
+
+_EPSILON = np.finfo(float).eps
+# Below this noise in its N-way solves, a solution is not measured.
+_QUIET = 1e-13
+# A gap between two solutions is one sample of the error, which may be this much larger.
+_SAFETY = 10
+
+
+def higher_terms(
+    problem: ProblemData, linear: Estimate, amplitudes: Array, degree: int, reduce: int | Array | None, tick: Tick
+) -> HigherTerms:
+    """`problem` must hold just the terms of its dynamics from degree 2, and of its cost from 3, that are needed."""
+    if isinstance(reduce, int):
+        is_reduced = reduce < len(problem.A)
+        reduce = reduction.dominant_directions(problem, linear.design, amplitudes, reduce) if is_reduced else None
+    search = _Search(problem, linear, amplitudes, degree, tick)
+    terms, error = search.in_full() if reduce is None else search.in_span(reduce)
+
+    advice = (
+        "the problem is ill-conditioned. Lower degree=, add an actuator, "
+        "or make the weights less extreme, writing one that does not matter as 0."
+    )
+    if error > WRONG:
+        raise ValueError(f"the higher terms cannot be computed in double precision: {advice}")
+    if error >= DOUBTFUL:
+        notices.warn(f"the higher terms are only good to about {error:.0e}: {advice}")
+    return terms
+
+
+class _Search:
+    """Each route returns the terms and their relative error, which is 0 where it is too small to need measuring."""
+
+    def __init__(self, problem: ProblemData, linear: Estimate, amplitudes: Array, degree: int, tick: Tick) -> None:
+        self.problem, self.design, self.linear_error = problem, linear.design, linear.error
+        self.amplitudes, self.degree, self.tick = amplitudes, degree, tick
+
+    def in_full(self) -> tuple[HigherTerms, float]:
+        problem, design = self.problem, self.design
+        is_large = count(len(problem.A), self.degree + 1) > entrywise.DENSE_MONOMIALS
+        guesses = self._guesses if is_large else sizing.quick_guesses(problem, design, self.amplitudes)
+        scale = coordinates.best_scale(problem, design, guesses, self.degree)
+
+        if is_large:
+            loop = coordinates.schur(scale)(problem, design)
+            terms = self._recurse(problem, design, loop, schur_solver(loop.T, problem.discrete))
+            if max(self.linear_error, *(probes.residual(terms) for probes in self._probes(2))) < GOOD:
+                return terms, 0.0
+            del terms
+
+        frames = coordinates.entrywise_frames(scale, self.amplitudes)
+        return _most_accurate(self._measured(frame, may_trust=not number) for number, frame in enumerate(frames))
+
+    def in_span(self, basis: Array) -> tuple[HigherTerms, float]:
+        """The terms of a reduced problem, which does not satisfy the plant's own conditions: so it has no residuals."""
+        ranked = coordinates.ranked_scales(self.problem, self.design, self._guesses, self.degree, basis)
+        return _most_accurate(self._reduced(coordinates.schur(scale, basis), lost) for lost, scale in ranked)
+
+    def _reduced(self, frame: Frame, digits_lost: float) -> tuple[HigherTerms, float]:
+        def solve(problem: ProblemData, design: LinearDesign) -> HigherTerms:
+            loop = frame(problem, design)
+            return self._recurse(problem, design, loop, schur_solver(loop.T, problem.discrete))
+
+        terms = solve(self.problem, self.design)
+        if digits_lost < coordinates.HARMLESS_DIGITS and self.linear_error < GOOD:
+            return terms, 0.0
+        return terms, self._error(terms, solve(*self._twin))
+
+    def _measured(self, frame: Frame, may_trust: bool) -> tuple[HigherTerms, float]:
+        terms, noise = self._entrywise(frame, self.problem, self.design)
+        if may_trust and max(noise, self.linear_error) < _QUIET:
+            return terms, 0.0
+        return terms, self._error(terms, self._entrywise(frame, *self._twin)[0])
+
+    def _entrywise(self, frame: Frame, problem: ProblemData, design: LinearDesign) -> tuple[HigherTerms, float]:
+        loop = frame(problem, design)
+        solver = entrywise.EntrywiseSolver(loop.T, problem.discrete)
+        return self._recurse(problem, design, loop, solver), solver.noise
+
+    def _recurse(self, problem: ProblemData, design: LinearDesign, loop: Loop, solver: Solver) -> HigherTerms:
+        mixing = loop.to_z if problem.inverse_mass is None else loop.to_z @ problem.inverse_mass
+        in_z = LoopProblem(
+            T=loop.T,
+            B=loop.B,
+            S=loop.to_x.T @ design.S @ loop.to_x,
+            K=design.K @ loop.to_x,
+            R=problem.R,
+            curvature=problem.linear.curvature(design.S),
+            dynamics=project(problem.dynamics, mixing, loop.to_x),
+            cost=project(problem.cost, np.ones((1, 1)), loop.to_x),
+            discrete=problem.discrete,
+        )
+        law, value = run_recursion(in_z, self.degree, solver, self.tick)
+        self.tick = ignore  # The first solve has filled the bar.
+
+        overflowed = [d for d, part in (*law.items(), *value.items()) if not np.isfinite(part).all()]
+        if overflowed:
+            raise ValueError(
+                f"the terms of degree {min(overflowed)} overflow. Lower degree=, or use units in which the "
+                "states are nearer 1."
+            )
+        return HigherTerms(law, value, loop.to_z)
+
+    def _error(self, terms: HigherTerms, twin: HigherTerms) -> float:
+        return _SAFETY * max(probes.gap(terms, twin) for probes in self._probes(8))
+
+    def _probes(self, points: int) -> list[Probes]:
+        return [Probes(self.problem, self.design, self.degree, sizes, points) for sizes in self._guesses]
+
+    @cached_property
+    def _guesses(self) -> list[Array]:
+        return sizing.all_guesses(self.problem, self.design, self.amplitudes)
+
+    @cached_property
+    def _twin(self) -> tuple[ProblemData, LinearDesign]:
+        """The same problem and linear design, moved by as much as they are uncertain."""
+        rng = np.random.default_rng(0)
+
+        def moved(matrix: Array, error: float) -> Array:
+            return matrix * (1 + error * rng.uniform(-1, 1, matrix.shape))
+
+        rounding = 2 * _EPSILON
+        error = max(rounding, self.linear_error / _SAFETY)
+        problem = replace(self.problem, A=moved(self.problem.A, rounding), B=moved(self.problem.B, rounding))
+        upper = np.triu(moved(self.design.S, error))
+        return problem, self.design._replace(K=moved(self.design.K, error), S=upper + np.triu(upper, 1).T)
+
+
+def _most_accurate(attempts: Iterator[tuple[HigherTerms, float]]) -> tuple[HigherTerms, float]:
+    """The first that is good, or else the best."""
+    best = next(attempts)
+    while best[1] >= GOOD and (attempt := next(attempts, None)) is not None:
+        if attempt[1] < best[1]:
+            best = attempt
+    return best

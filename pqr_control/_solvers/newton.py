@@ -1,0 +1,155 @@
+"""Newton's method for the Riccati equation: it refines a solution, and its last step measures the error.
+
+In an ill-conditioned problem, the rounding of the residual hides the error or passes for it. So the
+residual is taken in extra precision, and from the data as given.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import slycot
+
+from .._algebra.arrays import Array
+from . import alignment
+from .modes import balance
+from .precise import Precise
+
+# Relative errors: stop refining, and too large for a step that grows to be mere rounding.
+_CONVERGED, _FAR = 1e-11, 1e-2
+_MAX_STEPS = 50
+# An entry of S or K is judged against itself down to this share of the largest.
+_NEGLIGIBLE = 1e-8
+_SINGULAR = 1e-14
+
+
+class LinearProblem(NamedTuple):
+    A: Array
+    B: Array
+    Q: Array
+    R: Array
+    N: Array
+    discrete: bool
+
+    def scaled(self, states: Array, inputs: Array) -> "LinearProblem":
+        """The same problem in x / states and u / inputs."""
+        rows = states[:, None]
+        return LinearProblem(
+            self.A * states / rows,
+            self.B * inputs / rows,
+            self.Q * states * rows,
+            self.R * inputs * inputs[:, None],
+            self.N * inputs * rows,
+            self.discrete,
+        )
+
+    def curvature(self, S: Array) -> Array:
+        """Half the second derivative in u of the cost to go."""
+        if self.discrete:
+            return self.R + self.B.T @ S @ self.B
+        return self.R
+
+
+class Refined(NamedTuple):
+    K: Array
+    S: Array
+    error: float
+
+
+class FreeInputError(Exception):
+    """R + BᵀSB is singular."""
+
+
+def refine(problem: LinearProblem, K: Array, S: Array) -> Refined:
+    """Take Newton steps from a stabilizing gain and its cost, until they are negligible or stop shrinking."""
+    precise_S, error = Precise.of((S + S.T) / 2), np.inf
+    for _ in range(_MAX_STEPS):
+        residual, slope = _residuals(problem, K, precise_S)
+        if not np.isfinite(residual).all():
+            raise FloatingPointError
+        S_step = _step(problem, K, residual)
+        precise_S += Precise.of(S_step)
+        S = precise_S.rounded()
+
+        # The slope is updated, and not formed anew from a rounded S: BᵀS can be far smaller than B and S.
+        pushed = problem.B.T @ S_step
+        slope += pushed @ (problem.A - problem.B @ K) if problem.discrete else pushed
+        K_step = np.linalg.solve(_checked_curvature(problem, S), slope)
+        K = K + K_step
+
+        previous, error = error, _relative_size(problem, K, S, K_step, S_step)
+        if error < _CONVERGED:  # The step was taken, so that what remains is far smaller than it.
+            return Refined(K, S, 1e-3 * error)
+        if previous <= error < _FAR:
+            break
+    return Refined(K, S, error if np.isfinite(error) else np.inf)
+
+
+def _step(problem: LinearProblem, K: Array, residual: Array) -> Array:
+    """The change of S that cancels the residual."""
+    if not alignment.is_high_gain(problem.A, problem.B, K):
+        return solve_lyapunov(problem.A - problem.B @ K, residual, problem.discrete)
+    T, _, to_x, to_z = alignment.aligned_loop(problem.A, problem.B, K)
+    step = to_z.T @ solve_lyapunov(T, to_x.T @ residual @ to_x, problem.discrete) @ to_z
+    return (step + step.T) / 2
+
+
+def _residuals(problem: LinearProblem, K: Array, S: Precise) -> tuple[Array, Array]:
+    """The Bellman equation under u = −Kx, and half its slope in u. Both vanish at the solution."""
+    A, B, Q, R, N, discrete = problem
+    n = len(A)
+    signals = Precise.of(np.vstack([np.eye(n), -K]))  # [x; u], as a map of x
+    weight = np.vstack([np.hstack([Q, N]), np.hstack([N.T, R])])
+    plant = np.hstack([A, B])
+    products = Precise.of(np.vstack([weight, plant])) @ signals
+    cost_slope, closed = products[:-n], products[-n:]
+
+    if discrete:
+        slope = cost_slope + Precise.of(plant.T) @ (S @ closed)
+        residual = signals.T @ slope + -S
+    else:
+        slope = cost_slope + Precise.of(plant.T) @ S
+        residual = signals.T @ slope + S @ closed
+    return residual.rounded(), slope[n:].rounded()
+
+
+def _checked_curvature(problem: LinearProblem, S: Array) -> Array:
+    curvature = problem.curvature(S)
+    if problem.discrete and not is_definite(problem.R):
+        uncancelled = np.diag(problem.R + np.abs(problem.B.T) @ np.abs(S) @ np.abs(problem.B))
+        if not is_definite(curvature, uncancelled):
+            raise FreeInputError
+    return curvature
+
+
+def is_definite(matrix: Array, diagonal: Array | None = None) -> bool:
+    """Whether a matrix is positive definite by more than the rounding of its own diagonal, or of this one."""
+    diagonal = np.diag(matrix) if diagonal is None else diagonal
+    if (diagonal <= 0).any():
+        return False
+    size = np.sqrt(diagonal)
+    return bool(np.linalg.eigvalsh(matrix / size / size[:, None])[0] > _SINGULAR)
+
+
+def _relative_size(problem: LinearProblem, K: Array, S: Array, K_step: Array, S_step: Array) -> float:
+    """The size of a step, in units in which each state costs the same."""
+    A, B, Q = np.linalg.norm(problem.A), np.linalg.norm(problem.B), np.linalg.norm(problem.Q)
+    # S can vanish, where the cross weight lets the input cancel the whole cost.
+    expected = Q / (A + B * np.sqrt(Q) + problem.discrete) if Q else 0.0
+    costs = np.abs(np.diag(S))
+    size = np.sqrt(costs + _NEGLIGIBLE * max(costs.max(), expected))
+    S_error = np.abs(S_step / size / size[:, None]).max()
+
+    # A row of K can vanish too, and is then judged against the terms that cancel in it.
+    uncancelled = np.abs(problem.B.T) @ size / np.diag(problem.curvature(S))
+    gains = np.abs(K / size).max(axis=1) + _NEGLIGIBLE * uncancelled
+    K_error = np.abs(K_step / size).max(axis=1) / np.where(gains > 0, gains, 1)
+    return float(max(S_error, K_error.max()))
+
+
+def solve_lyapunov(A: Array, C: Array, discrete: bool) -> Array:
+    """The symmetric X with AᵀX + XA + C = 0, or AᵀXA − X + C = 0."""
+    A, scale = balance(A)
+    units = scale * scale[:, None]
+    workspace = 2 * len(A) ** 2 + 100 * len(A)
+    _, _, X, shrink, *_ = slycot.sb03md57(A, C=-units * (C + C.T) / 2, dico="D" if discrete else "C", ldwork=workspace)
+    return (X + X.T) / (2 * shrink * units)

@@ -1,0 +1,55 @@
+"""Matrix sums and products with some seven digits more than double precision, on any machine.
+
+A product is split so that BLAS computes its leading part with no rounding at all (Ozaki's scheme).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._algebra.arrays import Array
+
+
+@dataclass(frozen=True)
+class Precise:
+    """The matrix high + low, where `low` holds what a rounded sum would lose."""
+
+    high: Array
+    low: Array
+
+    @classmethod
+    def of(cls, matrix: Array) -> "Precise":
+        return cls(matrix, np.zeros(matrix.shape))
+
+    @property
+    def T(self) -> "Precise":
+        return Precise(self.high.T, self.low.T)
+
+    def rounded(self) -> Array:
+        return self.high + self.low
+
+    def __getitem__(self, rows: slice) -> "Precise":
+        return Precise(self.high[rows], self.low[rows])
+
+    def __neg__(self) -> "Precise":
+        return Precise(-self.high, -self.low)
+
+    def __add__(self, other: "Precise") -> "Precise":
+        # Knuth's two-sum recovers the rounding error of an addition exactly.
+        total = self.high + other.high
+        from_other = total - self.high
+        lost = (self.high - (total - from_other)) + (other.high - from_other)
+        return Precise(total, lost + self.low + other.low)
+
+    def __matmul__(self, other: "Precise") -> "Precise":
+        left, right = _leading_bits(self.high), _leading_bits(other.high.T).T
+        left_rest, right_rest = (self.high - left) + self.low, (other.high - right) + other.low
+        return Precise(left @ right, left @ right_rest + left_rest @ other.rounded())
+
+
+def _leading_bits(matrix: Array) -> Array:
+    """Round each row to so few bits that its dot product with another such row is exact."""
+    dropped_bits = (55 + matrix.shape[1].bit_length()) // 2
+    exponents = np.frexp(np.abs(matrix).max(axis=1, keepdims=True))[1]
+    shift = np.ldexp(1.0, exponents + dropped_bits)
+    return (matrix + shift) - shift
