@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from .._algebra.arrays import Array
+from . import modes
 
 _DOMINANT = 1e3
 
@@ -40,6 +41,20 @@ def aligned_loop(A: Array, B: Array, K: Array) -> Loop:
     return Loop(to_z @ A @ to_x - aligned_B @ (K @ to_x), aligned_B, to_x, to_z)
 
 
-def closed_loop_matrix(A: Array, B: Array, K: Array) -> Array:
-    """A matrix that is similar to A − BK, and shows its poles as well as can be."""
-    return aligned_loop(A, B, K).T if is_high_gain(A, B, K) else A - B @ K
+def stable_poles(A: Array, B: Array, K: Array, discrete: bool) -> Array | None:
+    """The poles of A − BK, or None unless they are stable by more than their rounding."""
+    high_gain = is_high_gain(A, B, K)
+    T = aligned_loop(A, B, K).T if high_gain else A - B @ K
+    poles = np.linalg.eigvals(T).astype(complex)
+    if discrete or not high_gain:
+        return poles if modes.is_stable(poles, T, discrete) else None
+
+    # The slow poles drown in the rounding of the fast ones, but they are the large eigenvalues of the inverse.
+    inverse = np.linalg.inv(T)
+    reciprocals = np.linalg.eigvals(inverse).astype(complex)
+    middle = np.sqrt(np.abs(poles).max() / np.abs(reciprocals).max())
+    fast = poles[np.abs(poles) >= middle / 2]
+    slow = reciprocals[np.argsort(-np.abs(reciprocals))[: len(T) - len(fast)]]
+    if not modes.is_stable(fast, T, discrete) or (len(slow) and not modes.is_stable(slow, inverse, discrete)):
+        return None
+    return np.concatenate([fast, 1 / slow])

@@ -50,7 +50,8 @@ class EntrywiseSolver:
             v[~is_reached] = 0
         else:
             self.noise = np.inf
-        self.noise = max(self.noise, equation.response(rounding / 32) / (np.abs(v).max() or 1))
+        noise = equation.response(rounding * (_EPSILON / _ROUNDING)) / (np.abs(v).max() or 1)
+        self.noise = max(self.noise, noise) if np.isfinite(noise) else np.inf
         tick(1.0)
         return v
 

@@ -30,6 +30,8 @@ _EPSILON = np.finfo(float).eps
 _QUIET = 1e-13
 # A gap between two solutions is one sample of the error, which may be this much larger.
 _SAFETY = 10
+# Where another attempt is costly, this error ends the search.
+_GOOD_IF_LARGE = 1e-7
 
 
 def higher_terms(
@@ -42,6 +44,11 @@ def higher_terms(
     search = _Search(problem, linear, amplitudes, degree, tick)
     terms, error = search.in_full() if reduce is None else search.in_span(reduce)
 
+    if overflowed := _overflowed_degrees(terms):
+        raise ValueError(
+            f"the terms of degree {min(overflowed)} overflow. Lower degree=, or use units in which the "
+            "states are nearer 1."
+        )
     advice = (
         "the problem is ill-conditioned. Lower degree=, add an actuator, "
         "or make the weights less extreme, writing one that does not matter as 0."
@@ -62,40 +69,51 @@ class _Search:
 
     def in_full(self) -> tuple[HigherTerms, float]:
         problem, design = self.problem, self.design
-        is_large = count(len(problem.A), self.degree + 1) > entrywise.DENSE_MONOMIALS
-        guesses = self._guesses if is_large else sizing.quick_guesses(problem, design, self.amplitudes)
-        scale = coordinates.best_scale(problem, design, guesses, self.degree)
+        monomials = count(len(problem.A), self.degree + 1)
+        if monomials <= entrywise.DENSE_MONOMIALS:
+            guesses = sizing.quick_guesses(problem, design, self.amplitudes)
+            return self._entry_by_entry(coordinates.best_scale(problem, design, guesses, self.degree), GOOD)
 
-        if is_large:
-            loop = coordinates.schur(scale)(problem, design)
-            terms = self._recurse(problem, design, loop, schur_solver(loop.T, problem.discrete))
-            if max(self.linear_error, *(probes.residual(terms) for probes in self._probes(2))) < GOOD:
-                return terms, 0.0
-            del terms
-
-        frames = coordinates.entrywise_frames(scale, self.amplitudes)
-        return _most_accurate(self._measured(frame, may_trust=not number) for number, frame in enumerate(frames))
+        scale = coordinates.best_scale(problem, design, self._guesses, self.degree)
+        terms = self._in_schur_form(coordinates.schur(scale), problem, design)
+        error = max(self.linear_error, *(probes.residual(terms) for probes in self._probes(2)))
+        if error < GOOD or _overflowed_degrees(terms):
+            return terms, error
+        # In a stiff plant the residuals overstate the error, and a second solve is cheaper than refinement.
+        if error < DOUBTFUL:
+            error = self._error(terms, self._in_schur_form(coordinates.schur(scale), *self._twin))
+            if error < _GOOD_IF_LARGE:
+                return terms, error
+        del terms
+        return self._entry_by_entry(scale, _GOOD_IF_LARGE)
 
     def in_span(self, basis: Array) -> tuple[HigherTerms, float]:
-        """The terms of a reduced problem, which does not satisfy the plant's own conditions: so it has no residuals."""
+        """The terms of a reduced problem. They do not solve the plant's own equations, so residuals say nothing."""
         ranked = coordinates.ranked_scales(self.problem, self.design, self._guesses, self.degree, basis)
-        return _most_accurate(self._reduced(coordinates.schur(scale, basis), lost) for lost, scale in ranked)
+        attempts = (self._reduced(coordinates.schur(scale, basis), lost) for lost, scale in ranked)
+        return _most_accurate(attempts, _GOOD_IF_LARGE)
 
     def _reduced(self, frame: Frame, digits_lost: float) -> tuple[HigherTerms, float]:
-        def solve(problem: ProblemData, design: LinearDesign) -> HigherTerms:
-            loop = frame(problem, design)
-            return self._recurse(problem, design, loop, schur_solver(loop.T, problem.discrete))
-
-        terms = solve(self.problem, self.design)
+        terms = self._in_schur_form(frame, self.problem, self.design)
         if digits_lost < coordinates.HARMLESS_DIGITS and self.linear_error < GOOD:
             return terms, 0.0
-        return terms, self._error(terms, solve(*self._twin))
+        return terms, self._error(terms, self._in_schur_form(frame, *self._twin))
+
+    def _entry_by_entry(self, scale: Array, good_enough: float) -> tuple[HigherTerms, float]:
+        frames = coordinates.entrywise_frames(scale, self.amplitudes)
+        attempts = (self._measured(frame, may_trust=number == 0) for number, frame in enumerate(frames))
+        return _most_accurate(attempts, good_enough)
 
     def _measured(self, frame: Frame, may_trust: bool) -> tuple[HigherTerms, float]:
+        """Only the first frame leaves the states unmixed, so only there does little noise mean a small error."""
         terms, noise = self._entrywise(frame, self.problem, self.design)
-        if may_trust and max(noise, self.linear_error) < _QUIET:
+        if may_trust and noise < _QUIET and self.linear_error < _QUIET:
             return terms, 0.0
         return terms, self._error(terms, self._entrywise(frame, *self._twin)[0])
+
+    def _in_schur_form(self, frame: Frame, problem: ProblemData, design: LinearDesign) -> HigherTerms:
+        loop = frame(problem, design)
+        return self._recurse(problem, design, loop, schur_solver(loop.T, problem.discrete))
 
     def _entrywise(self, frame: Frame, problem: ProblemData, design: LinearDesign) -> tuple[HigherTerms, float]:
         loop = frame(problem, design)
@@ -117,13 +135,6 @@ class _Search:
         )
         law, value = run_recursion(in_z, self.degree, solver, self.tick)
         self.tick = ignore  # The first solve has filled the bar.
-
-        overflowed = [d for d, part in (*law.items(), *value.items()) if not np.isfinite(part).all()]
-        if overflowed:
-            raise ValueError(
-                f"the terms of degree {min(overflowed)} overflow. Lower degree=, or use units in which the "
-                "states are nearer 1."
-            )
         return HigherTerms(law, value, loop.to_z)
 
     def _error(self, terms: HigherTerms, twin: HigherTerms) -> float:
@@ -151,10 +162,14 @@ class _Search:
         return problem, self.design._replace(K=moved(self.design.K, error), S=upper + np.triu(upper, 1).T)
 
 
-def _most_accurate(attempts: Iterator[tuple[HigherTerms, float]]) -> tuple[HigherTerms, float]:
-    """The first that is good, or else the best."""
-    best = next(attempts)
-    while best[1] >= GOOD and (attempt := next(attempts, None)) is not None:
-        if attempt[1] < best[1]:
-            best = attempt
-    return best
+def _overflowed_degrees(terms: HigherTerms) -> list[int]:
+    return [d for d, part in (*terms.law.items(), *terms.value.items()) if not np.isfinite(part).all()]
+
+
+def _most_accurate(attempts: Iterator[tuple[HigherTerms, float]], good_enough: float) -> tuple[HigherTerms, float]:
+    """The first that is good enough, or else the best."""
+    best, least_error = next(attempts)
+    while least_error >= good_enough and (attempt := next(attempts, None)) is not None:
+        if attempt[1] < least_error:
+            best, least_error = attempt
+    return best, least_error

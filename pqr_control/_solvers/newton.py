@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import slycot
 
+from .._algebra import forms, monomials
 from .._algebra.arrays import Array
-from . import alignment
+from . import alignment, entrywise
 from .modes import balance
 from .precise import Precise
 
@@ -77,8 +78,8 @@ def refine(problem: LinearProblem, K: Array, S: Array) -> Refined:
         K = K + K_step
 
         previous, error = error, _relative_size(problem, K, S, K_step, S_step)
-        if error < _CONVERGED:  # The step was taken, so that what remains is far smaller than it.
-            return Refined(K, S, 1e-3 * error)
+        if error < _CONVERGED:  # The step was taken, so what remains is about the next one.
+            return Refined(K, S, error * max(error / previous, 1e-3))
         if previous <= error < _FAR:
             break
     return Refined(K, S, error if np.isfinite(error) else np.inf)
@@ -89,8 +90,17 @@ def _step(problem: LinearProblem, K: Array, residual: Array) -> Array:
     if not alignment.is_high_gain(problem.A, problem.B, K):
         return solve_lyapunov(problem.A - problem.B @ K, residual, problem.discrete)
     T, _, to_x, to_z = alignment.aligned_loop(problem.A, problem.B, K)
-    step = to_z.T @ solve_lyapunov(T, to_x.T @ residual @ to_x, problem.discrete) @ to_z
+    step = to_z.T @ _solve_graded(T, to_x.T @ residual @ to_x, problem.discrete) @ to_z
     return (step + step.T) / 2
+
+
+def _solve_graded(T: Array, C: Array, discrete: bool) -> Array:
+    """`solve_lyapunov` for poles that span many decades. A Schur solver takes the slow ones for zero."""
+    n = len(T)
+    if monomials.count(n, 2) > entrywise.DENSE_MONOMIALS:
+        return solve_lyapunov(T, C, discrete)
+    form = entrywise.EntrywiseSolver(T, discrete)(forms.from_matrix((C + C.T) / 2), 2)
+    return forms.gradient(form, n, 2) / 2
 
 
 def _residuals(problem: LinearProblem, K: Array, S: Precise) -> tuple[Array, Array]:

@@ -42,7 +42,7 @@ def solve(problem: ProblemData, degree: int, reduce: int | Array | None, method:
     has_higher_terms = bool(needed.dynamics.groups or needed.cost.groups)
     with progress_bar("pqr") as tick:
         linear = solve_riccati(problem.linear, method, problem.labels)
-        sizes = amplitudes(problem, linear.design.S)
+        sizes = amplitudes(problem, linear.design.S, linear.scale)
         # A basis is checked even where there is nothing to reduce.
         if not has_higher_terms and not isinstance(reduce, np.ndarray):
             return Solution(linear.design, sizes, {}, {}, np.zeros((0, len(problem.A))))

@@ -28,8 +28,8 @@ GOOD, DOUBTFUL, WRONG = 1e-9, 1e-6, 1e-2
 _THREADED_FROM = 400
 # A start for control that is too cheap makes it dearer by this many decades, in turn.
 _SURCHARGES = (6, 12, 18, 26)
-# With free control, Newton's method creeps to within this of a zero on the unit circle.
-_ON_THE_CIRCLE = 1e-8
+# With free control, Newton's method creeps towards a zero on the unit circle: the margin is then near the error.
+_CLEAR_OF_THE_CIRCLE = 1e3
 
 _ADVICE = (
     "(A, B) is nearly not stabilizable, Q barely sees a marginal mode, or control is so cheap that the poles "
@@ -52,10 +52,11 @@ class LinearDesign(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """A design, and its relative error."""
+    """A design, its relative error, and scales for the states that balance the problem."""
 
     design: LinearDesign
     error: float
+    scale: Array
 
 
 def solve_riccati(problem: LinearProblem, method: str, labels: Sequence[str]) -> Estimate:
@@ -67,17 +68,17 @@ def solve_riccati(problem: LinearProblem, method: str, labels: Sequence[str]) ->
         if costly.all():
             return _solve_checked(problem, method, labels)
 
-        K, S, error = np.zeros((m, n)), np.zeros((n, n)), 0.0
+        K, S, error, scale = np.zeros((m, n)), np.zeros((n, n)), 0.0, np.ones(n)
         poles = np.linalg.eigvals(problem.A[np.ix_(~costly, ~costly)]).astype(complex)
         if costly.any():
             block = np.ix_(costly, costly)
             part = problem._replace(A=problem.A[block], B=problem.B[costly], Q=problem.Q[block], N=problem.N[costly])
-            design, error = _solve_checked(part, method, [labels[i] for i in np.flatnonzero(costly)])
+            design, error, scale[costly] = _solve_checked(part, method, [labels[i] for i in np.flatnonzero(costly)])
             K[:, costly], S[block] = design.K, design.S
             poles = np.concatenate([poles, design.E])
         elif problem.discrete and not newton.is_definite(problem.R):
             raise ValueError(_FREE_INPUT)
-        return Estimate(LinearDesign(K, S, np.sort_complex(poles)), error)
+        return Estimate(LinearDesign(K, S, np.sort_complex(poles)), error, scale)
 
 
 def _solve_checked(problem: LinearProblem, method: str, labels: Sequence[str]) -> Estimate:
@@ -102,13 +103,15 @@ def _solve_checked(problem: LinearProblem, method: str, labels: Sequence[str]) -
         if number == 0:  # Do not spend every attempt on a problem that has no solution.
             modes.check_stabilizable(balanced.A, balanced.B, problem.discrete, labels)
 
-    if has_free_input and (best is None or modes.stability_margins(best.design.E, True).min() < _ON_THE_CIRCLE):
-        raise ValueError(_ZERO_ON_THE_CIRCLE)
+    if has_free_input:
+        margin = 0.0 if best is None else modes.stability_margins(best.design.E, discrete=True).min()
+        if best is None or margin < _CLEAR_OF_THE_CIRCLE * best.error:
+            raise ValueError(_ZERO_ON_THE_CIRCLE)
     if best is None or best.error > WRONG:
         raise ValueError(f"the Riccati equation has no stabilizing solution in double precision: {_ADVICE}")
     if best.error >= DOUBTFUL:
         notices.warn(f"the Riccati solution is only good to about {best.error:.0e}: {_ADVICE}")
-    return best
+    return best._replace(scale=scale)
 
 
 def _later_costs(problem: LinearProblem) -> Array:
@@ -169,16 +172,15 @@ def _solve_and_refine(
             for problem in path:
                 scaled = problem.scaled(states, inputs)
                 K, S, error = newton.refine(scaled, K, S)
-            closed = alignment.closed_loop_matrix(scaled.A, scaled.B, K)
-            poles = np.linalg.eigvals(closed).astype(complex)
+            poles = alignment.stable_poles(scaled.A, scaled.B, K, start.discrete)
         except newton.FreeInputError:
             raise ValueError(_FREE_INPUT) from None
         except (SlycotError, ArithmeticError, ValueError):
             return None
-    if not modes.is_stable(poles, closed, start.discrete):
+    if poles is None:
         return None
     design = LinearDesign(K * inputs[:, None] / states, S / states / states[:, None], np.sort_complex(poles))
-    return Estimate(design, error)
+    return Estimate(design, error, states)
 
 
 def _library_solution(standard: LinearProblem, solver: str) -> Array:

@@ -101,19 +101,21 @@ def power_of_two(scale: ArrayLike) -> Array:
     return np.exp2(np.round(np.log2(scale)))
 
 
-def amplitudes(problem: ProblemData, S: Array) -> Array:
+def amplitudes(problem: ProblemData, S: Array, balancing: Array) -> Array:
     """The size at which each state alone costs 1 to bring to rest. It follows any change of units exactly.
 
     A state that S does not see takes the size at which its terms in the dynamics are typical.
+    `balancing` is from `riccati_scales`.
     """
-    n, inputs, costs = len(S), input_sizes(problem, S), np.diag(S)
-    balanced = costs * riccati_scales(problem.A, problem.B * inputs, problem.Q, problem.discrete) ** 2
+    costs = np.diag(S)
+    balanced = costs * balancing**2
     is_seen = balanced > _UNSEEN * max(balanced.max(), 0)
     sizes = 1 / np.sqrt(np.where(is_seen, costs, np.nan))
     if is_seen.all():
         return sizes
     rate = typical_rate(problem.A, problem.discrete)
-    return complete_scales(np.concatenate([sizes, inputs]), plant_groups(problem), rate)[:n]
+    known = np.concatenate([sizes, input_sizes(problem, S)])
+    return complete_scales(known, plant_groups(problem), rate)[: len(S)]
 
 
 def input_sizes(problem: ProblemData, S: Array) -> Array:
