@@ -9,6 +9,7 @@ leaves them all but unmixed.
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,9 +30,18 @@ HARMLESS_DIGITS = 3
 _FLATTEST = 1e-14
 
 
-def schur(scale: Array, basis: Array | None = None) -> Frame:
-    """Coordinates in which the loop is in real Schur form. With a basis, they cover only its span."""
-    return partial(_scaled, partial(_schur_loop, None if basis is None else basis / scale[:, None]), scale)
+class Span(NamedTuple):
+    """The directions that a reduction keeps, and the sizes of the states by cost."""
+
+    basis: Array
+    by_cost: Array
+
+
+def schur(scale: Array, span: Span | None = None) -> Frame:
+    """Coordinates in which the loop is in real Schur form: of all the states, or of a span of them."""
+    if span is None:
+        return partial(_scaled, _schur_loop, scale)
+    return partial(_reduced_loop, span, scale)
 
 
 def entrywise_frames(scale: Array, by_cost: Array) -> Iterator[Frame]:
@@ -70,12 +80,20 @@ def _whitened_loop(problem: ProblemData, linear: LinearDesign) -> Loop:
     return Loop(to_z @ problem.A @ to_x - B @ (linear.K @ to_x), B, to_x, to_z)
 
 
-def _schur_loop(basis: Array | None, problem: ProblemData, linear: LinearDesign) -> Loop:
-    closed = problem.A - problem.B @ linear.K
-    if basis is None:
-        T, to_x = real_schur(closed)
-        return Loop(T, to_x.T @ problem.B, to_x, to_x.T)
-    V, W = reduction.projection(closed, linear.S, basis, problem.discrete)
+def _schur_loop(problem: ProblemData, linear: LinearDesign) -> Loop:
+    T, to_x = real_schur(problem.A - problem.B @ linear.K)
+    return Loop(T, to_x.T @ problem.B, to_x, to_x.T)
+
+
+def _reduced_loop(span: Span, scale: Array, problem: ProblemData, linear: LinearDesign) -> Loop:
+    """The projection does not depend on `scale`, which only chooses the axes within the span."""
+    closed, sizes = problem.A - problem.B @ linear.K, span.by_cost
+    rows = sizes[:, None]
+    V, W = reduction.projection(closed * sizes / rows, linear.S * sizes * rows, span.basis / rows, problem.discrete)
+    V, W = V * rows, W / sizes
+
+    _, stretches, axes = np.linalg.svd(V / scale[:, None], full_matrices=False)
+    V, W = V @ axes.T / stretches, stretches[:, None] * (axes @ W)
     T, U = real_schur(W @ closed @ V)
     to_z = U.T @ W
     return Loop(T, to_z @ problem.B, V @ U, to_z)
@@ -87,7 +105,7 @@ def best_scale(problem: ProblemData, linear: LinearDesign, guesses: list[Array],
 
 
 def ranked_scales(
-    problem: ProblemData, linear: LinearDesign, guesses: list[Array], degree: int, basis: Array | None
+    problem: ProblemData, linear: LinearDesign, guesses: list[Array], degree: int, span: Span | None
 ) -> Iterator[tuple[float, Array]]:
     """Scales, best first, each with the digits that Schur coordinates on it could lose at any of the guesses."""
     if len(guesses) == 1:
@@ -97,7 +115,7 @@ def ranked_scales(
     in_terms = _states_in_terms(problem)
     harmful = []
     for scale in map(_centred, _candidates(closed, guesses)):
-        loop = schur(scale, basis)(problem, linear)
+        loop = schur(scale, span)(problem, linear)
         spread = max(_spread(loop, sizes, guesses[0], in_terms) for sizes in guesses)
         misfit = max(_misfit(loop, closed, sizes) for sizes in guesses)
         # A spread enters once for each index of v, and again through the rows of the dynamics.

@@ -89,8 +89,9 @@ class _Search:
 
     def in_span(self, basis: Array) -> tuple[HigherTerms, float]:
         """The terms of a reduced problem. They do not solve the plant's own equations, so residuals say nothing."""
-        ranked = coordinates.ranked_scales(self.problem, self.design, self._guesses, self.degree, basis)
-        attempts = (self._reduced(coordinates.schur(scale, basis), lost) for lost, scale in ranked)
+        span = coordinates.Span(basis, self.amplitudes)
+        ranked = coordinates.ranked_scales(self.problem, self.design, self._guesses, self.degree, span)
+        attempts = (self._reduced(coordinates.schur(scale, span), lost) for lost, scale in ranked)
         return _most_accurate(attempts, _GOOD_IF_LARGE)
 
     def _reduced(self, frame: Frame, digits_lost: float) -> tuple[HigherTerms, float]:

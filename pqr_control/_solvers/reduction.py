@@ -9,6 +9,9 @@ from .newton import is_definite, solve_lyapunov
 from .problem import ProblemData
 from .riccati import LinearDesign
 
+# A direction that costs less than this share of the dearest is taken to be free.
+_UNSEEN = 1e-12
+
 
 def dominant_directions(problem: ProblemData, linear: LinearDesign, amplitudes: Array, r: int) -> Array:
     """The r directions that the linear loop visits most and pays most for: a balanced truncation.
@@ -33,14 +36,26 @@ def dominant_directions(problem: ProblemData, linear: LinearDesign, amplitudes: 
     # The leading eigenvectors of P·S, through a square root of the Gramian P.
     visits, axes = np.linalg.eigh(solve_lyapunov(closed.T, stirring, problem.discrete))
     root = axes * np.sqrt(np.maximum(visits, 1e-16 * visits[-1]))
-    leading = scipy.linalg.eigh(root.T @ S @ root, subset_by_index=[n - r, n - 1])[1]
+    costs, leading = scipy.linalg.eigh(root.T @ S @ root, subset_by_index=[n - r, n - 1])
+    if costs[0] <= _UNSEEN * costs[-1]:
+        leading = _with_most_visited(root.T @ S @ root, root * (size / amplitudes)[:, None], r)
     return size[:, None] * root @ leading
+
+
+def _with_most_visited(cost: Array, to_states: Array, r: int) -> Array:
+    """The directions that cost anything, made up to r by the free ones that move the states most."""
+    costs, axes = np.linalg.eigh(cost)
+    is_seen = costs > _UNSEEN * costs[-1]
+    free = axes[:, ~is_seen]
+    most_visited = np.linalg.svd(to_states @ free, full_matrices=False)[2].T
+    return np.hstack([axes[:, is_seen][:, ::-1], free @ most_visited])[:, :r]
 
 
 def projection(A: Array, S: Array, basis: Array, discrete: bool) -> tuple[Array, Array]:
     """An orthonormal V with the basis's span, and the W that projects onto it orthogonally in S.
 
     VᵀSV is then a Lyapunov function of the reduced loop W·A·V, so that loop is stable if Q is definite.
+    The states must be scaled by their cost, so that what S does not see is not a matter of units.
     """
     lengths = np.linalg.norm(basis, axis=0)
     V, strengths, _ = np.linalg.svd(basis / np.where(lengths > 0, lengths, 1), full_matrices=False)
@@ -49,10 +64,14 @@ def projection(A: Array, S: Array, basis: Array, discrete: bool) -> tuple[Array,
             f"reduce is rank-deficient: its {len(strengths)} columns span only {rank} directions. "
             "Drop the dependent columns, or pass a number of states."
         )
-    # The shift decides directions that S does not see.
-    weighted = V.T @ S + 1e-12 * (np.abs(S).max() or 1.0) * V.T
-    W = np.linalg.solve(weighted @ V, weighted)
-    W = np.linalg.solve(W @ V, W)  # Once more, so that W·V = I to rounding.
+    # Along a direction that S does not see, the projection is the plain orthogonal one.
+    costs, axes = np.linalg.eigh(V.T @ S @ V)
+    V = V @ axes
+    is_seen = costs > _UNSEEN * np.abs(S).max()
+    W = V.T.copy()
+    W[is_seen] = W[is_seen] @ S / costs[is_seen, None]
+    W = np.linalg.solve(W @ V, W)  # so that W·V = I to rounding
+
     reduced = W @ A @ V
     poles = np.linalg.eigvals(reduced)
     if not modes.is_stable(poles, A, discrete):
