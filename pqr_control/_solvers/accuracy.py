@@ -112,9 +112,8 @@ class Probes:
 
 
 def _absolute(terms: Terms) -> Terms:
-    absolute = Terms([], terms.nrows, terms.nvariables)
-    absolute.groups = {d: group._replace(coefficients=np.abs(group.coefficients)) for d, group in terms.groups.items()}
-    return absolute
+    groups = [group._replace(coefficients=np.abs(group.coefficients)) for group in terms.groups.values()]
+    return Terms(groups, terms.nrows, terms.nvariables)
 
 
 def _ratio(errors: Array, parts: Array, least: float) -> float:

@@ -13,7 +13,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from .._algebra import forms
 from .._algebra.arrays import Array, Series
@@ -58,7 +57,7 @@ class _Recursion:
     def __init__(self, problem: LoopProblem, solve: Solver) -> None:
         self.problem, self.n, self.solve = problem, len(problem.T), solve
         self.time = DiscreteTime(problem.T) if problem.discrete else ContinuousTime(problem.T)
-        self.gain = -0.5 * scipy.linalg.cho_solve(scipy.linalg.cho_factor(problem.curvature), np.eye(len(problem.R)))
+        self.gain = -0.5 * _inverse(problem.curvature)
         self.law: Series = {1: -problem.K}
         self.value: Series = {2: forms.from_matrix(problem.S)}
         self.costate: Series = {1: self.time.costate(self.value[2], 2)}
@@ -183,6 +182,13 @@ class _Recursion:
         dynamics = self.problem.dynamics.get(inputs, {})
         products = [(self.costate.get(a - p), a - p, part, p) for p, part in dynamics.items()]
         return _sum([self._dot(products, a), self.problem.cost.get(inputs, {}).get(a)])
+
+
+def _inverse(symmetric: Array) -> Array:
+    """With a unit diagonal first, so that the pivots do not depend on the units."""
+    size = np.sqrt(np.abs(np.diag(symmetric)))
+    units = size * size[:, None]
+    return np.linalg.inv(symmetric / units) / units
 
 
 def _sum(parts: Iterable[Array | None]) -> Array | None:

@@ -23,7 +23,7 @@ from .alignment import Loop
 from .coordinates import Frame
 from .nway import Solver, schur_solver
 from .problem import ProblemData
-from .riccati import DOUBTFUL, GOOD, WRONG, Estimate, LinearDesign
+from .riccati import DOUBTFUL, GOOD, METHODS, WRONG, Estimate, LinearDesign, solve_riccati
 
 _EPSILON = np.finfo(float).eps
 # Below this noise in its N-way solves, a solution is not measured.
@@ -53,7 +53,7 @@ def higher_terms(
         "the problem is ill-conditioned. Lower degree=, add an actuator, "
         "or make the weights less extreme, writing one that does not matter as 0."
     )
-    if error > WRONG:
+    if error > _SAFETY * WRONG:
         raise ValueError(f"the higher terms cannot be computed in double precision: {advice}")
     if error >= DOUBTFUL:
         notices.warn(f"the higher terms are only good to about {error:.0e}: {advice}")
@@ -150,17 +150,12 @@ class _Search:
 
     @cached_property
     def _twin(self) -> tuple[ProblemData, LinearDesign]:
-        """The same problem and linear design, moved by as much as they are uncertain."""
+        """The problem with A and B moved in their last bits, and its linear design: all its rounding differs."""
         rng = np.random.default_rng(0)
-
-        def moved(matrix: Array, error: float) -> Array:
-            return matrix * (1 + error * rng.uniform(-1, 1, matrix.shape))
-
-        rounding = 2 * _EPSILON
-        error = max(rounding, self.linear_error / _SAFETY)
-        problem = replace(self.problem, A=moved(self.problem.A, rounding), B=moved(self.problem.B, rounding))
-        upper = np.triu(moved(self.design.S, error))
-        return problem, self.design._replace(K=moved(self.design.K, error), S=upper + np.triu(upper, 1).T)
+        A, B = (M * (1 + 2 * _EPSILON * rng.uniform(-1, 1, M.shape)) for M in (self.problem.A, self.problem.B))
+        problem = replace(self.problem, A=A, B=B)
+        with notices.silenced():
+            return problem, solve_riccati(problem.linear, METHODS[0], problem.labels).design
 
 
 def _overflowed_degrees(terms: HigherTerms) -> list[int]:

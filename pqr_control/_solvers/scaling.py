@@ -13,8 +13,8 @@ from .._algebra.terms import Group, Terms, linear_group
 from .problem import ProblemData
 
 _MAX_SWEEPS = 100
-# A diagonal entry of the balanced S below this share of the largest may be only rounding.
-_UNSEEN = 1e-13
+# A state is unseen if its entry of the balanced S is this small: against the usual 1, or against the largest.
+_UNSEEN, _ROUNDING = 1e-13, 1e-20
 
 
 def change_matrix(A: Array, discrete: bool) -> Array:
@@ -109,7 +109,8 @@ def amplitudes(problem: ProblemData, S: Array, balancing: Array) -> Array:
     """
     costs = np.diag(S)
     balanced = costs * balancing**2
-    is_seen = balanced > _UNSEEN * max(balanced.max(), 0)
+    largest = max(balanced.max(), 0)
+    is_seen = balanced > max(_UNSEEN * min(largest, 1), _ROUNDING * largest)
     sizes = 1 / np.sqrt(np.where(is_seen, costs, np.nan))
     if is_seen.all():
         return sizes
