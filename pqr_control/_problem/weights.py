@@ -32,21 +32,16 @@ def quadratic_weights(
     N = _cross_weight(N, n, m)
 
     if discrete:
-        R = _semidefinite(
-            R, [[given_R]], "R must be positive definite, or in discrete time semidefinite. Check its signs."
-        )
+        complaint = "R must be positive definite, or in discrete time semidefinite. Check its signs."
+        R = _semidefinite(R, [[given_R]], complaint)
     elif (np.diag(R) <= 0).any() or _least_eigenvalue(R) <= 10 * m * np.finfo(float).eps:
         raise ValueError("R must be positive definite. Give every input, and every mix of inputs, a positive cost.")
-    Q = _semidefinite(
-        Q, [[given_Q]], "Q must be positive semidefinite, but it has a negative eigenvalue. Check its signs."
-    )
+    complaint = "Q must be positive semidefinite, but it has a negative eigenvalue. Check its signs."
+    Q = _semidefinite(Q, [[given_Q]], complaint)
     if not N.any():
         return Q, R, N
-    whole = _semidefinite(
-        np.block([[Q, N], [N.T, R]]),
-        [[given_Q, N], [N.T, given_R]],
-        "[Q N; Nᵀ R] must be positive semidefinite, but it is indefinite. Make N smaller.",
-    )
+    complaint = "[Q N; Nᵀ R] must be positive semidefinite, but it is indefinite. Make N smaller."
+    whole = _semidefinite(np.block([[Q, N], [N.T, R]]), [[given_Q, N], [N.T, given_R]], complaint)
     return whole[:n, :n].copy(), whole[n:, n:].copy(), whole[:n, n:].copy()
 
 

@@ -93,11 +93,22 @@ class _DenseEquation(_Equation):
         size = monomials.count(len(T), d)
         if discrete:
             identity = np.eye(size)
-            self._matrix = forms.substitute(identity, T, d).T - identity
-            self._magnitudes = forms.substitute(identity, np.abs(T), d).T + identity
+            self._matrix = self._substitution(T) - identity
+            self._magnitudes = self._substitution(np.abs(T)) + identity
         else:
             self._matrix, self._magnitudes = self._derivative_along(T), self._derivative_along(np.abs(T))
         self._factors, self._pivots, _ = scipy.linalg.lapack.dgetrf(self._matrix)
+
+    def _substitution(self, T: Array) -> Array:
+        """Column α is the monomial α of Tz: that without its last variable i, times row i of Tz."""
+        n, matrix = len(T), np.ones((1, 1))
+        for degree in range(1, self.d + 1):
+            shorter = matrix[:, monomials.without_variable(n, degree)[-1]]
+            last_rows = T[monomials.variables(n, degree)[-1]]
+            matrix = np.zeros((len(last_rows), len(last_rows)))
+            for j, targets in enumerate(monomials.times_variable(n, degree - 1)):
+                matrix[targets] += shorter * last_rows[:, j]
+        return matrix
 
     def _derivative_along(self, T: Array) -> Array:
         """Each variable i of a monomial is replaced in turn by each variable j, with the factor T[i, j]."""

@@ -4,40 +4,61 @@ from .._algebra import forms, monomials
 from .._algebra.arrays import unique_rows
 from .._algebra.monomials import count
 from .._algebra.terms import Terms
+from .entrywise import DENSE_MONOMIALS
 
 # Temporaries of bounded size, and the buffers that BLAS and the threads touch.
 _FIXED_BYTES = 12 * 2**20
-_RICCATI_MATRICES = 32
+_RICCATI_MATRICES = 36
+_DENSE_MATRICES = 7
 
 
 def peak_bytes(n: int, r: int, m: int, degree: int, dynamics: Terms, cost: Terms, discrete: bool) -> int:
-    """An estimate from above, for n states of which r have higher terms."""
-    riccati = _RICCATI_MATRICES * (1 + discrete) * n * n
+    """An estimate from above, for n states of which r have higher terms. Sizes are in numbers until the end."""
+    riccati = _RICCATI_MATRICES * n * n
+    if discrete:
+        riccati *= 2
     present = _value_degrees(degree, dynamics, cost)
     if not present:
         return _FIXED_BYTES + 8 * riccati
     d = present[-1]
     top, unfolding = count(r, d), r * count(r, d - 1)
 
-    kept = 8 * n * n + sum((1 + m) * count(r, e) + r * count(r, e - 1) * (1 + 2 * discrete) for e in present[:-1])
-    projecting = 0
-    for terms, rows in ((dynamics, r), (cost, 1)):
-        for p, group in terms.groups.items():
-            for pattern in unique_rows((group.indices - n).clip(-1))[0]:
-                kept += rows * count(r, int((pattern < 0).sum()))
-            stages = (min(len(group.rows) * 2**p, terms.nrows * count(n, p - k)) * count(r, k) for k in range(p))
-            # The coefficients of a stage, and the lists of indices that are sorted to find it.
-            projecting = max(projecting, 3 * max(stages) + (4 * p + 12) * p * len(group.rows))
+    # The lower degrees of v, k and λ stay, and in discrete time those of the closed loop as well.
+    vectors = 3 if discrete else 1
+    kept = 8 * n * n + sum((1 + m) * count(r, e) + vectors * r * count(r, e - 1) for e in present[:-1])
     if dynamics.involves(n) or discrete:
         kept += 2 * unfolding
+    kept += _projected(dynamics, r, n, r) + _projected(cost, 1, n, r)
+    kept += min(monomials.CACHE_BYTES // 8, unfolding) + r * count(r, d - 2)  # index tables
 
     if discrete:
         solving = 6 * top + 5 * unfolding + 5 * min(forms.SUBSTITUTION_STAGE, count(2 * r, d))
     else:
         # The complex unfolding, the right-hand side, the tensor and its weights, and the sweep's tables.
         solving = 2 * unfolding + 4 * top + (3 * d + 8) * count(r, d - 1)
-    tables = min(monomials.CACHE_BYTES // 8, unfolding) + r * count(r, d - 2)
-    return _FIXED_BYTES + 8 * max(riccati, kept + tables + max(projecting, solving + 2 * m * count(r, d - 1)))
+    if top <= DENSE_MONOMIALS:
+        solving += _DENSE_MATRICES * top * top
+    solving += 2 * m * count(r, d - 1)
+    projecting = max(_projecting(dynamics, n, r), _projecting(cost, n, r))
+    return _FIXED_BYTES + 8 * max(riccati, kept + max(projecting, solving))
+
+
+def _projected(terms: Terms, rows: int, n: int, r: int) -> int:
+    """The terms in z: a packed form for each row and each product of inputs."""
+    total = 0
+    for group in terms.groups.values():
+        for pattern in unique_rows((group.indices - n).clip(-1))[0]:
+            total += rows * count(r, int((pattern < 0).sum()))
+    return total
+
+
+def _projecting(terms: Terms, n: int, r: int) -> int:
+    """The coefficients of the largest stage on the way to z, and the lists of indices sorted to find it."""
+    most = 0
+    for p, group in terms.groups.items():
+        stage = max(min(len(group.rows) * 2**p, terms.nrows * count(n, p - k)) * count(r, k) for k in range(p))
+        most = max(most, 3 * stage + (4 * p + 12) * p * len(group.rows))
+    return most
 
 
 def _value_degrees(degree: int, dynamics: Terms, cost: Terms) -> list[int]:

@@ -76,7 +76,8 @@ class _Search:
 
         scale = coordinates.best_scale(problem, design, self._guesses, self.degree)
         terms = self._in_schur_form(coordinates.schur(scale), problem, design)
-        error = max(self.linear_error, *(probes.residual(terms) for probes in self._probes(2)))
+        residual = max(probes.residual(terms) for probes in self._probes(2))
+        error = max(self.linear_error, residual) * self._amplification()
         if error < GOOD or _overflowed_degrees(terms):
             return terms, error
         # In a stiff plant the residuals overstate the error, and a second solve is cheaper than refinement.
@@ -137,6 +138,13 @@ class _Search:
         law, value = run_recursion(in_z, self.degree, solver, self.tick)
         self.tick = ignore  # The first solve has filled the bar.
         return HigherTerms(law, value, loop.to_z)
+
+    def _amplification(self) -> float:
+        """How far a loop that is not normal may magnify a residual, beyond what its poles tell."""
+        problem, design, sizes = self.problem, self.design, self.amplitudes
+        closed = (problem.A - problem.B @ design.K) * sizes / sizes[:, None]
+        fastest = 1.0 if problem.discrete else np.abs(design.E).max()
+        return float(max(np.abs(closed).max() / fastest, 1) ** 2)
 
     def _error(self, terms: HigherTerms, twin: HigherTerms) -> float:
         return _SAFETY * max(probes.gap(terms, twin) for probes in self._probes(8))

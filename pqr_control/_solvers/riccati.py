@@ -26,6 +26,8 @@ METHODS = ("slycot", "scipy")
 GOOD, DOUBTFUL, WRONG = 1e-9, 1e-6, 1e-2
 # Three libraries each bring a BLAS whose idle threads spin; that outweighs the gain on small matrices.
 _THREADED_FROM = 400
+# The attempts to make before looking for an unreached mode, below this many states.
+_PATIENCE, _COSTLY_FROM = 6, 50
 # A start for control that is too cheap makes it dearer by this many decades, in turn.
 _SURCHARGES = (6, 12, 18, 26)
 # With free control, Newton's method creeps towards a zero on the unit circle: the margin is then near the error.
@@ -94,13 +96,14 @@ def _solve_checked(problem: LinearProblem, method: str, labels: Sequence[str]) -
     # This comes first, since rounding can move a marginal mode to the stable side and so pass for a solution.
     modes.check_visible(balanced.A, balanced.Q, problem.discrete, labels, weight_sizes)
 
-    best = None
-    for number, found in enumerate(_attempts(problem, start, standard, scale, method)):
+    # A weakly reached mode can pass for an unreached one, so where attempts are cheap, several come first.
+    best, patience = None, _PATIENCE if len(problem.A) < _COSTLY_FROM else 1
+    for number, found in enumerate(_attempts(problem, start, standard, scale, method), start=1):
         if found is not None and (best is None or found.error < best.error):
             best = found
         if best is not None and best.error < GOOD:
             break
-        if number == 0:  # Do not spend every attempt on a problem that has no solution.
+        if number == patience:
             modes.check_stabilizable(balanced.A, balanced.B, problem.discrete, labels)
 
     if has_free_input:

@@ -68,10 +68,9 @@ def test_rounding_in_the_gain_is_not_taken_for_a_coupling():
         assert_close(pqr(plant, np.diag([factor, 0]), factor, degree=5).law.kron(5), reference, 1e-8)
 
 
-def test_scales_that_cannot_be_reconciled_warn():
-    """Equal poles mix the states under any scaling that suits the tiny weight."""
+def test_a_tiny_weight_among_equal_poles():
+    """Schur vectors would mix the states under any scaling that suits the tiny weight."""
     A = [[-0.42, 0, 0, 0.4], [-0.87, -0.42, 0, 0], [0, 0, -0.42, 0.21], [0, 0, 0.48, -1.13]]
     plant = PolynomialSystem(A, [0, 0, -1.21, 0], {2: np.ones((4, 16))}, dt=1)
-    with pytest.warns(UserWarning, match=r"x\[1\] costs far less"):
-        tiny = pqr(plant, np.diag([1, 1e-12, 1, 1]), 1, degree=5)
-    assert_close(tiny.law.kron(5), pqr(plant, np.diag([1, 0, 1, 1]), 1, degree=5).law.kron(5), 1e-8)
+    tiny, none = (pqr(plant, np.diag([1, weight, 1, 1]), 1, degree=5) for weight in (1e-12, 0))
+    assert_close(tiny.law.kron(5), none.law.kron(5), 1e-8)
