@@ -27,7 +27,7 @@ def of_terms(terms: Terms, signal: Array, highest: int) -> Array:
     for degree, group in terms.groups.items():
         needed = signal[: highest + 1 - degree]
         for part in chunks(len(group.rows), _TERMS_AT_ONCE):
-            rows, indices, coefficients = group.select(part)
+            rows, indices, coefficients = (field[part] for field in group)
             product = needed[:, indices[:, 0]] * coefficients[:, None]
             for variables in indices.T[1:]:
                 product = multiply(product, needed[:, variables])

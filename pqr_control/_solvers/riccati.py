@@ -6,6 +6,7 @@ Newton's method refines it and measures its error, and the poles are computed af
 
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -66,7 +67,8 @@ def solve_riccati(problem: LinearProblem, method: str, labels: Sequence[str]) ->
     n, m = problem.B.shape
     with serial_blas() if n < _THREADED_FROM else nullcontext():
         # States that never lead to a cost are left out, so that their entries are exactly zero.
-        costly = modes.costly_states(problem.A, problem.Q.any(axis=1) | problem.N.any(axis=1), problem.discrete)
+        is_weighted = np.count_nonzero(np.hstack([problem.Q, problem.N]), axis=1) > 0
+        costly = modes.costly_states(problem.A, is_weighted, problem.discrete)
         if costly.all():
             return _solve_checked(problem, method, labels)
 
@@ -75,7 +77,7 @@ def solve_riccati(problem: LinearProblem, method: str, labels: Sequence[str]) ->
         if costly.any():
             block = np.ix_(costly, costly)
             part = problem._replace(A=problem.A[block], B=problem.B[costly], Q=problem.Q[block], N=problem.N[costly])
-            design, error, scale[costly] = _solve_checked(part, method, [labels[i] for i in np.flatnonzero(costly)])
+            design, error, scale[costly] = _solve_checked(part, method, list(compress(labels, costly)))
             K[:, costly], S[block] = design.K, design.S
             poles = np.concatenate([poles, design.E])
         elif problem.discrete and not newton.is_definite(problem.R):
