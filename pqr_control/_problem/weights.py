@@ -122,11 +122,12 @@ def _semidefinite(weight: Array, given_blocks: list[list[Array]], complaint: str
     block = np.ix_(coupled, coupled)
     errors = np.block([[_printing_error(given) for given in row] for row in given_blocks])[block]
 
-    # A small diagonal entry may have been printed as zero.
-    size = np.sqrt(size[coupled] ** 2 + np.diag(errors))
-    units = size * size[:, None]
+    # In units in which every diagonal entry is equally uncertain, the nearest semidefinite matrix is the likeliest.
+    single = _SINGLE_ROUNDING * size[coupled] ** 2
+    uncertainty = np.diag(errors) + single
+    units = np.outer(np.sqrt(uncertainty), np.sqrt(uncertainty))
     normalised = weight[block] / units
-    slack = (errors / units).sum(axis=1) + _SINGLE_ROUNDING * np.sqrt(len(coupled))
+    slack = (errors / units).sum(axis=1) + np.sqrt(len(coupled)) * single / uncertainty
     if np.linalg.eigvalsh(normalised + np.diag(slack))[0] < 0:
         raise ValueError(complaint)
 
