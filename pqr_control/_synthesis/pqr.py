@@ -122,9 +122,7 @@ def pqr(
     # Before the weights, since a scalar Q becomes a dense matrix that may itself not fit.
     directions = _count_directions(reduce, size)
     regulator.check_memory(size, m, own_states.added_to(model), extra, is_discrete, degree, directions, max_memory)
-    Q, R, N = quadratic_weights(
-        given["Q"], given["R"], given.get("N"), size, m, own_states.size, discrete=bool(model.dt)
-    )
+    Q, R, N = quadratic_weights(given["Q"], given["R"], given.get("N"), size, m, own_states.size, discrete=is_discrete)
 
     problem = ControlProblem.of_whole_plant(model, own_states, Cost(Q, R, N, extra))
     design = _solve(problem, degree, reduce, method or METHODS[0])
