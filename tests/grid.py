@@ -200,8 +200,10 @@ def find_basin(case, folder):
 
 def find_level_set(case, folder):
     ctrl, deviations = case.controller(), case.points(0.002) - case.rest[:, None]
-    running_costs = (deviations**2).sum(axis=0)
-    assert (np.abs(hjb_residual(ctrl, deviations, **case.options)) < 0.5 * running_costs).all()
+    start, period = deviations[:, 0], HOLD if "held" in case else case.problem.dt or 1e-4
+    step = closed_loop_response(ctrl, [0, period], start, **case.options)
+    expected = (ctrl.value(np.array(step.states[:, -1])) - ctrl.value(start) + step.cost) / period
+    assert hjb_residual(ctrl, deviations, **case.options)[0] == pytest.approx(expected, abs=1e-4 * start @ start)
     region = level_set(ctrl, 0.01, samples=16, **case.options)
     assert region.limited_by == "the search radius"
     assert region.level == pytest.approx(1e-4 * np.linalg.eigvalsh(ctrl.S)[0], rel=0.05)

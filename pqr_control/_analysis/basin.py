@@ -261,7 +261,7 @@ def basin(
               converged  unsettled  diverged  nearest failure
     degree 3         10          0         0       none found
          LQR          4          0         6            1.111
-    Against LQR: 6 won, 0 lost, median saving 2.50%.
+    Against LQR: 6 won, 0 lost, median saving 2.57%.
     """
     scenario = Scenario(plant, params, sample_time, settling, bounds, disturbance, delay, noise, seed).replayable()
     loop = loop_of(ctrl, scenario)

@@ -185,6 +185,11 @@ def to_sympy(polynomial: Polynomial, states: Iterable[Any] | None = None) -> Any
         A column for a law, and a single expression for a value function. A coefficient that should be
         zero may come out as a rounding error instead.
 
+    See Also
+    --------
+    from_sympy : A plant from SymPy expressions.
+    to_c : A controller as C source.
+
     Examples
     --------
     >>> import sympy

@@ -64,6 +64,11 @@ def power_cost(
 
     See Also
     --------
+    pqr : Takes them as ``extra_cost=``.
+    cost_from_sympy : Any other cost.
+
+    See Also
+    --------
     pqr : Takes the result as `extra_cost`.
 
     Examples

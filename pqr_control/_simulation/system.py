@@ -75,9 +75,12 @@ def _next_sample(loop: Loop, t: float, state: Array, u: Array, push: Array) -> A
         return loop.rate(now, moving, u, state[: loop.n], push)
 
     # The plant's rate is rounded relative to its own coordinates, and not to the deviations.
-    held = np.abs(loop.ueq + u) * np.sqrt(np.diag(loop.problem.cost.R))
-    by_input = np.minimum(held.max() * loop.amplitudes, np.abs(loop.ueq + u).max())
-    atol = 1e-12 * loop.typical_sizes(state[:, None])[:, 0] + 1e-14 * (np.abs(loop.xeq) + by_input)
+    rounding = 1e-14 * np.abs(loop.xeq)
+    if loop.ueq.any():
+        commands = np.abs(loop.design.linear.K) @ loop.amplitudes
+        in_amplitudes = np.max(np.abs(loop.ueq) / np.where(commands > 0, commands, np.inf))
+        rounding += 1e-14 * np.minimum(in_amplitudes * loop.amplitudes, np.abs(loop.ueq).max())
+    atol = 1e-12 * loop.typical_sizes(state[:, None])[:, 0] + rounding
     method = Radau if loop.design.linear.fastest_rate * loop.sample_time > _STIFF else DOP853
     with np.errstate(all="ignore"):
         solver = method(rate, t, state, t + loop.sample_time, rtol=1e-10, atol=atol)
