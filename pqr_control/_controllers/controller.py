@@ -62,7 +62,7 @@ class Controller(ExactSystem, GivesInput):
 
     @property
     def E(self) -> Array:
-        """The poles of the linearised loop, sorted."""
+        """The poles of the linearised loop, sorted. States that the design leaves out have none."""
         return read_only(self._design.linear.E)
 
     @property
@@ -82,7 +82,7 @@ class Controller(ExactSystem, GivesInput):
 
     @property
     def ueq(self) -> Array:
-        """The true plant's input at the operating point."""
+        """The true plant's input at the operating point, for the inputs that the controller sets."""
         return read_only(self._design.problem.rest_input)
 
     @property
@@ -139,7 +139,8 @@ class Controller(ExactSystem, GivesInput):
         plant : NonlinearIOSystem, optional
             The true plant, in its own coordinates. The default is the polynomial model, in deviations.
         sample_time : float, optional
-            Hold u for this long between samples. The loop is then a discrete-time system.
+            Hold u for this long between samples. The loop is then a discrete-time system. The default
+            is the design's own, if it has one.
         params : dict, optional
             Parameter values for the plant.
         name : str, optional
@@ -247,12 +248,16 @@ def controller_for(design: Design, **names: Any) -> Controller:
     ctrl._design = design
 
     problem = design.problem
-    labels = {"inputs": problem.model.output_labels, "outputs": problem.model.input_labels}
+    measured, driven = problem.model.output_labels, problem.model.input_labels
     if design.is_absolute:
-        labels = {"inputs": problem.origin.outputs, "outputs": problem.origin.inputs}
-    labels["states"] = list(design.variables[problem.n :])
+        measured, driven = problem.origin.outputs, problem.origin.inputs
+    labels = {
+        "inputs": measured,
+        "outputs": [driven[j] for j in problem.controls],
+        "states": list(design.variables[problem.n :]),
+    }
     # A static, continuous law has no timebase of its own.
-    dt = problem.model.dt if problem.own_states.size or problem.is_discrete else None
+    dt = problem.dt if problem.own_states.size or problem.is_discrete else None
     control.NonlinearIOSystem.__init__(ctrl, ctrl._update, ctrl._output, dt=dt, **(labels | names))
     return ctrl
 
@@ -290,6 +295,8 @@ def state_update(design: Design) -> Function:
             x = x - problem.origin.xeq
         # One bad reading must not spoil the states for ever, so they wait for a good one.
         rate = graph.where(graph.all_finite(x), problem.own_states.express_rate(x, s), 0)
+        if problem.sample_time is not None:
+            return s + problem.sample_time * rate
         return s + rate if problem.is_discrete else rate
 
     return Function.of(formula, problem.size)
@@ -301,4 +308,5 @@ def _chosen_name(ctrl: Controller) -> str | None:
 
 def _feedback_polynomial(design: Design) -> Polynomial:
     assert isinstance(design.core, SeriesLaw)
-    return labelled(design.core.series, design.variables, design.problem.model.input_labels)
+    inputs = design.problem.model.input_labels
+    return labelled(design.core.series, design.variables, [inputs[j] for j in design.problem.controls])

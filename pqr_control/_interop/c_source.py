@@ -76,8 +76,12 @@ def _comment(ctrl: Controller, name: str) -> str:
         lines += [f"  xeq = {ctrl.xeq.tolist()}", f"  ueq = {ctrl.ueq.tolist()}"]
     else:
         lines.append("x and u are the plant's own signals, not deviations.")
+    if problem.m < problem.model.ninputs:
+        lines.append("Keep the plant's other inputs at their operating values.")
     if problem.is_discrete:
         lines.append("Call it once a sample." if ctrl.dt is True else f"Call it once a sample, every {ctrl.dt}.")
+    if problem.sample_time is not None:
+        lines.append("Hold u until the next call.")
     if ctrl.nstates:
         update = "their next values" if problem.is_discrete else "their time derivatives"
         noun = problem.own_states.noun

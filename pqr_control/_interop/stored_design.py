@@ -115,6 +115,8 @@ def _restore_problem(archive: Archive, model: PolynomialSystem, is_version_1: bo
     )
     if header["sample_time"] is None:
         return problem
+    if model.dt:
+        raise ValueError("it has a sample_time, but its plant is discrete")
     return replace(problem, sample_time=arguments.positive_number(header["sample_time"], "sample_time"))
 
 

@@ -67,7 +67,7 @@ class GuardedLaw(Wrapper, kind="guarded"):
             return u
 
         asked_by_law = dot(higher, R @ lqr)
-        growth = dot(self.linear.times_S(x), self._express_drift(x))
+        growth = dot(self._seen_part(self.linear.times_S(x)), self._express_drift(self._seen_part(x)))
         asked_by_model = growth + graph.sqrt(growth * growth + input_cost * state_cost) - input_cost
         asked = graph.minimum(asked_by_law, asked_by_model) / typical_cost
         boost = where(asked > 0, graph.minimum(asked, self.max_gain - 1), 0)  # and none for NaN
@@ -92,8 +92,9 @@ class GuardedLaw(Wrapper, kind="guarded"):
     def _may_boost(self) -> bool:
         """LQR tolerates any higher gain only in continuous time, with no cross weight and a constant B."""
         problem = self.problem
-        has_margin = not (problem.is_discrete or problem.cost.N.any() or problem.terms.involves(problem.size))
-        return has_margin and self.max_gain > 1
+        if problem.is_discrete or problem.cost.N.any() or self.max_gain <= 1:
+            return False
+        return not problem.equations.terms.involves(len(problem.seen))
 
     @cached_property
     def _input_weight(self) -> Array:
@@ -102,17 +103,30 @@ class GuardedLaw(Wrapper, kind="guarded"):
         sizes = np.sqrt(np.diag(R))
         if sizes.all() and np.linalg.eigvalsh(R / sizes / sizes[:, None])[0] > len(R) * np.finfo(float).eps:
             return R
-        return R + self.linear.curvature(self.problem.linear_part()[1])
+        B = np.zeros((self.problem.size, len(R)))
+        B[self.problem.seen] = self.problem.equations.linear_part()[1]
+        return R + self.linear.curvature(B)
 
     @cached_property
     def _state_weight(self) -> Array:
-        """Q, and a diagonal that sees the states that Q does not."""
-        return self.problem.cost.Q + np.diag(self.linear.stability_margin / self.linear.amplitudes**2)
+        """Q, and a diagonal that sees the kept states that Q does not."""
+        problem, linear = self.problem, self.linear
+        # Under a hold, Q is still a cost for each unit of time, and not for each step.
+        decay = linear.slowest_decay if problem.sample_time else linear.stability_margin
+        diagonal = np.zeros(problem.size)
+        diagonal[problem.seen] = decay / linear.amplitudes[problem.seen] ** 2
+        return problem.cost.Q + np.diag(diagonal)
 
-    def _express_drift(self, x: Expression) -> Expression:
-        """f(x, 0)."""
-        terms, size = self.problem.terms, self.problem.size
-        without_inputs = [group.select(group.indices[:, -1] < size) for group in terms.groups.values()]
-        force = graph.call(Terms(without_inputs, size, size), x)
-        inverse_mass = self.problem.inverse_mass()
+    def _seen_part(self, vector: Expression) -> Expression:
+        if self.problem.sees_all_states_in_order:
+            return vector
+        return graph.concatenate([vector[place : place + 1] for place in self.problem.seen.tolist()])
+
+    def _express_drift(self, seen: Expression) -> Expression:
+        """f(x, 0), of the states that the design sees."""
+        equations = self.problem.equations
+        size = equations.terms.nrows
+        without_inputs = [group.select(group.indices[:, -1] < size) for group in equations.terms.groups.values()]
+        force = graph.call(Terms(without_inputs, size, size), seen)
+        inverse_mass = equations.inverse_mass()
         return force if inverse_mass is None else inverse_mass @ force

@@ -9,6 +9,7 @@ from .._algebra.terms import Terms
 from .._expression import graph
 from .._expression.graph import Expression
 from .._runtime.locks import cached_property
+from .equations import in_variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,20 @@ class Cost:
         if self.extra.groups:
             cost = cost + graph.call(self.extra, point)
         return cost
+
+    def in_states(self, states: Array) -> "Cost":
+        """The cost of these states alone, in the order given."""
+        variables = np.concatenate([states, len(self.Q) + np.arange(len(self.R))])
+        return Cost(self.Q[np.ix_(states, states)], self.R, self.N[states], in_variables(self.extra, variables))
+
+    def among_states(self, places: Array, size: int) -> "Cost":
+        """The inverse of `in_states`: the same cost, where its states have these places among `size`."""
+        m = len(self.R)
+        Q, N = np.zeros((size, size)), np.zeros((size, m))
+        Q[np.ix_(places, places)], N[places] = self.Q, self.N
+        variables = np.concatenate([places, size + np.arange(m)])
+        groups = [group._replace(indices=variables[group.indices]) for group in self.extra.groups.values()]
+        return Cost(Q, self.R, N, Terms(groups, 1, size + m))
 
     @cached_property
     def _weight(self) -> Array:

@@ -16,17 +16,30 @@ from .states import ControllerStates
 
 @dataclass(frozen=True, eq=False)
 class Integrators(ControllerStates, kind="integrators"):
-    """ṡ = Cx, or s[k+1] = s[k] + Cx[k]. A C with no rows makes a static controller."""
+    """ṡ = Cx, or s[k+1] = s[k] + Cx[k]. A C with no rows makes a static controller.
+
+    Under a hold of length h, ṡ is held too: s[k+1] = s[k] + h·Cx[k].
+    """
 
     C: Array
     noun = "integrators"
 
     @classmethod
-    def from_argument(cls, integral_action: Any, nstates: int) -> Self:
+    def from_argument(cls, integral_action: Any, labels: list[str], kept: Array) -> Self:
+        """Its columns are for the `kept` states, in their order. If some are left out, they may be for all."""
+        n = len(labels)
         if integral_action is None:
-            return cls(np.zeros((0, nstates)))
+            return cls(np.zeros((0, n)))
         meaning = "with a row for each output to integrate and a column for each state"
-        return cls(arguments.dense_matrix(integral_action, "integral_action", None, nstates, meaning))
+        if len(kept) < n:
+            meaning += f" in state_indices, or for each of all {n}"
+            given = arguments.real_array(integral_action, "integral_action")
+            if given.shape[-1:] == (n,):
+                return cls(_checked_for_all_states(given, labels, kept, meaning))
+        of_kept = arguments.dense_matrix(integral_action, "integral_action", None, len(kept), meaning)
+        C = np.zeros((len(of_kept), n))
+        C[:, kept] = of_kept
+        return cls(C)
 
     @property
     def size(self) -> int:
@@ -59,3 +72,11 @@ class Integrators(ControllerStates, kind="integrators"):
     @classmethod
     def from_data(cls, data: dict[str, Any], model: PolynomialSystem) -> Self:
         return cls(checked_array(data["integrators"], "integrators", None, model.nstates))
+
+
+def _checked_for_all_states(given: Array, labels: list[str], kept: Array, meaning: str) -> Array:
+    C = arguments.dense_matrix(given, "integral_action", None, len(labels), meaning)
+    dropped = np.setdiff1d(np.flatnonzero(C.any(axis=0)), kept)
+    if len(dropped):
+        raise ValueError(f"integral_action integrates {labels[dropped[0]]}, which state_indices leaves out")
+    return C

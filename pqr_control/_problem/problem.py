@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._algebra.arrays import Array
-from .._algebra.terms import Terms
 from .._runtime.locks import cached_property
 from .cost import Cost
-from .plant import Origin, PolynomialSystem, dynamics_of, origin_of
+from .equations import Equations, seen_equations
+from .plant import Origin, PolynomialSystem, origin_of
 from .states import ControllerStates
 
 
@@ -17,7 +17,8 @@ from .states import ControllerStates
 class ControlProblem:
     """A plant's model with its operating point, the states that the controller adds, and a cost.
 
-    The *state* of the problem is [x; s]: the plant's n states, then the controller's.
+    The *state* of the problem is [x; s]: the plant's n states, then the controller's. The cost acts on all of
+    it, and has no weight on a state that is not kept.
     """
 
     model: PolynomialSystem
@@ -60,7 +61,16 @@ class ControlProblem:
     @property
     def is_of_whole_plant(self) -> bool:
         has_all_inputs = np.array_equal(self.controls, np.arange(self.model.ninputs))
-        return has_all_inputs and np.array_equal(self.kept, np.arange(self.n)) and self.sample_time is None
+        return has_all_inputs and self.sees_all_states_in_order and self.sample_time is None
+
+    @property
+    def seen(self) -> Array:
+        """The places in [x; s] of the states that the design sees, in its order."""
+        return np.concatenate([self.kept, np.arange(self.n, self.size)])
+
+    @property
+    def sees_all_states_in_order(self) -> bool:
+        return np.array_equal(self.kept, np.arange(self.n))
 
     @property
     def origin(self) -> Origin:
@@ -77,22 +87,6 @@ class ControlProblem:
         return self.origin.ueq[self.controls]
 
     @cached_property
-    def terms(self) -> Terms:
-        """The right-hand side on [x; s; u], with the mass matrix not divided out."""
-        return self.own_states.added_to(self.model)
-
-    def linear_part(self) -> tuple[Array, Array]:
-        """A and B of [x; s], with the mass matrix divided out."""
-        linear, mass = self.terms.linear_part(), dynamics_of(self.model).mass
-        if mass is not None:
-            linear[: self.n] = mass.solve(linear[: self.n])
-        return linear[:, : self.size], linear[:, self.size :]
-
-    def inverse_mass(self) -> Array | None:
-        """The matrix that divides the mass out of `terms`, if there is one."""
-        mass = dynamics_of(self.model).mass
-        if mass is None:
-            return None
-        inverse = np.eye(self.size)
-        inverse[: self.n, : self.n] = mass.inverse
-        return inverse
+    def equations(self) -> Equations:
+        """Those of the `seen` states under the `controls`, in the model's own timebase."""
+        return seen_equations(self.model, self.own_states, self.kept, self.controls)

@@ -5,23 +5,23 @@ from numbers import Number
 from typing import Any, cast
 
 import control
+import numpy as np
 from control import ControlArgument, ControlDimension
 
 from .._algebra.arrays import Array
 from .._controllers.controller import PolynomialController, controller_for
-from .._laws.design import Design
-from .._laws.series import SeriesLaw
 from .._problem import arguments
 from .._problem.cost import Cost
+from .._problem.equations import seen_equations
 from .._problem.expansion import from_nlsys
 from .._problem.integrators import Integrators
-from .._problem.linear import LinearSolution
 from .._problem.plant import PolynomialSystem, snapshot
 from .._problem.problem import ControlProblem
 from .._problem.weights import quadratic_weights
-from .._solvers import regulator
-from .._solvers.problem import ProblemData
+from .._solvers import held, regulator
 from .._solvers.riccati import METHODS
+from .selection import check_independence, chosen_signals
+from .solving import count_directions, solve
 
 _USAGE = "call pqr(sys, Q, R[, N]) or pqr(A, B, Q, R[, N]), and give the degree as degree="
 
@@ -32,6 +32,9 @@ def pqr(
     nonlinear: Mapping[int, Any] | Sequence[Any] | None = None,
     extra_cost: Iterable[Any] | None = None,
     integral_action: Any = None,
+    control_indices: Any = None,
+    state_indices: Any = None,
+    sample_time: float | None = None,
     reduce: Any = None,
     method: str | None = None,
     max_memory: float | None = None,
@@ -63,6 +66,16 @@ def pqr(
     integral_action : array_like, optional
         A q × n matrix C. The controller then has states z that integrate (or sum) Cx. The weights,
         `extra_cost` and `reduce` act on [x; z].
+    control_indices : list, slice or int, optional
+        The inputs to design with, by index or label. R, N, `extra_cost` and the controller's outputs are for
+        these, in this order. The others stay at their operating values. As in python-control, a bare
+        integer k means the first k, or if negative the last −k.
+    state_indices : list, slice or int, optional
+        The states to keep, named in the same way. They must not depend on the others. Q, N, `extra_cost`,
+        `integral_action` and `reduce` are for these, in this order. The controller still takes the whole state.
+    sample_time : float, optional
+        For a continuous plant: design the law that is optimal for the same cost when u is held for this long.
+        It is the controller's ``dt``, and analyses run it on the continuous plant.
     reduce : int or array_like, optional
         Compute the terms above the linear one in this many coordinates, or in the span of the columns
         of this n × r matrix. The linear gain stays at full order.
@@ -83,7 +96,8 @@ def pqr(
     Raises
     ------
     ValueError
-        If a weight is indefinite, the plant is not stabilizable, or the cost misses a marginal mode.
+        If a weight is indefinite, the plant is not stabilizable, or the cost misses a marginal mode. Also
+        if a state that is kept depends on one that is not.
     MemoryError
         If the design would not fit. This is raised before any heavy work.
 
@@ -114,33 +128,55 @@ def pqr(
         raise ControlArgument(f"method must be one of {METHODS}, not {method!r}")
     given = _bind(args, named_args)
     model = snapshot(_model(given, nonlinear, degree))
-    own_states = Integrators.from_argument(integral_action, model.nstates)
-    size, m, is_discrete = model.nstates + own_states.size, model.ninputs, bool(model.dt)
+    controls = chosen_signals(control_indices, model.input_labels, "control_indices")
+    kept = chosen_signals(state_indices, model.state_labels, "state_indices")
+    sample_time = _sample_time(sample_time, model)
+    own_states = Integrators.from_argument(integral_action, model.state_labels, kept)
+
+    # The remaining arguments are for the states kept, the integrators and the controls.
+    m, q = len(controls), own_states.size
+    size, is_discrete = len(kept) + q, bool(model.dt)
     extra = arguments.cost_terms(extra_cost, size, m)
     reduce = _reduction(reduce, size)
 
     # Before the weights, since a scalar Q becomes a dense matrix that may itself not fit.
-    directions = _count_directions(reduce, size)
-    regulator.check_memory(size, m, own_states.added_to(model), extra, is_discrete, degree, directions, max_memory)
-    Q, R, N = quadratic_weights(given["Q"], given["R"], given.get("N"), size, m, own_states.size, discrete=is_discrete)
+    terms = seen_equations(model, own_states, kept, controls).terms
+    if sample_time is not None:
+        held.check_memory(size, m, q, terms, extra, degree, max_memory)
+    regulator.check_memory(size, m, terms, extra, is_discrete, degree, count_directions(reduce, size), max_memory)
+    try:
+        Q, R, N = quadratic_weights(given["Q"], given["R"], given.get("N"), size, m, q, discrete=is_discrete)
+    except ControlDimension as error:
+        raise ControlDimension(f"{error}{_selection_hint(model, kept, controls)}") from None
 
-    problem = ControlProblem.of_whole_plant(model, own_states, Cost(Q, R, N, extra))
-    design = _solve(problem, degree, reduce, method or METHODS[0])
+    cost = Cost(Q, R, N, extra)
+    if state_indices is not None:
+        places = np.concatenate([kept, model.nstates + np.arange(q)])
+        cost = cost.among_states(places, model.nstates + q)
+    problem = ControlProblem(model, own_states, cost, controls, kept, sample_time)
+    check_independence(problem)
+    design = solve(problem, degree, reduce, method or METHODS[0], max_memory)
     return cast(PolynomialController, controller_for(design, name=name))
 
 
-def _solve(problem: ControlProblem, degree: int, reduce: int | Array | None, method: str) -> Design:
-    model, cost = problem.model, problem.cost
-    taken = model.output_labels + model.state_labels + model.input_labels
-    labels = model.output_labels + problem.own_states.labels(taken)
-    A, B = problem.linear_part()
-    data = ProblemData(
-        A, B, problem.inverse_mass(), problem.terms, cost.Q, cost.R, cost.N, cost.extra, problem.is_discrete, labels
-    )
-    solution = regulator.solve(data, degree, reduce, method)
-    linear = LinearSolution(*solution.linear, solution.amplitudes, float(model.dt or 0))
-    law = SeriesLaw(linear.feedback_series(solution.law, solution.to_z))
-    return Design(problem, linear, law, linear.value_series(solution.value, solution.to_z), degree, tuple(labels))
+def _sample_time(sample_time: Any, model: PolynomialSystem) -> float | None:
+    if sample_time is None:
+        return None
+    if model.dt:
+        raise ValueError(
+            f"sample_time is for a continuous plant, but this one is discrete, with dt={model.dt}. "
+            "Leave it out, or pass the continuous plant."
+        )
+    return arguments.positive_number(sample_time, "sample_time")
+
+
+def _selection_hint(model: PolynomialSystem, kept: Array, controls: Array) -> str:
+    hint = ""
+    if len(kept) < model.nstates:
+        hint += f". Only the {len(kept)} of state_indices count as the plant's states"
+    if len(controls) < model.ninputs:
+        hint += f". Only the {len(controls)} of control_indices count as inputs"
+    return hint
 
 
 def _bind(args: tuple[Any, ...], named: dict[str, Any]) -> dict[str, Any]:
@@ -174,12 +210,6 @@ def _reduction(reduce: Any, size: int) -> int | Array | None:
         reduce = arguments.positive_integer(reduce, "reduce")
     else:
         reduce = arguments.dense_matrix(reduce, "reduce", size, None, "with a direction of the state in each column")
-    if (directions := _count_directions(reduce, size)) > size:
+    if (directions := count_directions(reduce, size)) > size:
         raise ControlDimension(f"reduce asks for {directions} directions, but there are only {size} states")
     return reduce
-
-
-def _count_directions(reduce: int | Array | None, size: int) -> int:
-    if reduce is None:
-        return size
-    return reduce if isinstance(reduce, int) else reduce.shape[1]
