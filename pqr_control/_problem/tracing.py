@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from copy import copy
+from functools import partial
 from typing import Any
 
 import control
@@ -10,9 +11,18 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._tracing.kept_state import KeptState
 from .._tracing.standins import tolerant_copy
+from .._tracing.symbolic.branches import TooLargeError, Trace, UntraceableError, trace
+from .._tracing.symbolic.copier import SymbolCopier
 from .plant import PolynomialSystem, dynamics_of
 
 Adapter = Callable[[Any], Any]
+
+# Stand-ins come first, because they do not branch. Code that they upset may still work as it is written.
+_ADAPTERS: list[Callable[[], Adapter]] = [
+    lambda: SymbolCopier().adapt,
+    lambda: SymbolCopier(copies_arrays=True).adapt,
+    lambda: lambda function: function,
+]
 
 
 def kept_state(sys: Any, params: Mapping[str, Any] | None) -> KeptState:
@@ -33,6 +43,57 @@ def traceable_updates(sys: Any, params: Mapping[str, Any] | None) -> list[Callab
         return update
 
     return [version(lambda function: function), version(tolerant_copy)]
+
+
+def trace_system(
+    sys: Any, params: Mapping[str, Any] | None, point: Array, t: float = 0.0, explores: bool = True
+) -> Trace:
+    """The update as a `Function` of (t, x, u), of the sizes (1, n, m), in the system's own coordinates.
+
+    `point` is (x, u) stacked, where the update works at the time `t`. Without `explores`, only the branches taken
+    there are traced. Raises `UntraceableError`. A function that is random or keeps state is traced as it was on one
+    call, so compare the trace with plain calls before trusting it.
+    """
+
+    def update(adapt: Adapter, time: Array, x: Array, u: Array) -> Array:
+        return _Evaluator(time[0], adapt).update(sys, x, u, dict(params or {}))
+
+    arguments = [np.array([t]), point[: sys.nstates], point[sys.nstates :]]
+    return _best_trace(update, kept_state(sys, params), arguments, sys.nstates, explores)
+
+
+def trace_signal(function: Callable[[float], Any], t: float, size: int) -> Trace:
+    """A function of time as a `Function`, as in `trace_system`. A scalar result serves for all `size` outputs."""
+
+    def signal(adapt: Adapter, time: Array) -> Array:
+        return np.broadcast_to(np.ravel(adapt(function)(time[0])), size)
+
+    return _best_trace(signal, KeptState(function), [np.array([t])], size, explores=True)
+
+
+def _best_trace(
+    function: Callable[..., Array], kept: KeptState, point: list[Array], size: int, explores: bool
+) -> Trace:
+    """The trace of ``function(adapt, *arguments)``, by the first way of adapting the user's code that works."""
+
+    def call(make_adapter: Callable[[], Adapter], *arguments: Array) -> Array:
+        with kept:  # Each call starts from the same state, and from new copies.
+            return np.array(function(make_adapter(), *arguments), object)
+
+    traces, errors = [], []
+    for make_adapter in _ADAPTERS:
+        try:
+            traces.append(trace(partial(call, make_adapter), point, size, explores))
+        except UntraceableError as error:
+            errors.append(error)
+            if isinstance(error, TooLargeError):
+                break
+        else:
+            if traces[-1].is_complete or not explores:
+                return traces[-1]
+    if not traces:
+        raise errors[0]
+    return traces[0]
 
 
 class _Evaluator:

@@ -5,6 +5,7 @@ but finds stand-ins for those in its globals, closure and arguments. It also sha
 and objects, so call it inside a `KeptState`.
 """
 
+import builtins
 import math
 from collections.abc import Callable, Collection
 from functools import partial, reduce
@@ -30,21 +31,27 @@ _METHODS = (
 
 def tolerant_copy(function: Any) -> Any:
     """A version of a function, or of its `params`, that works on any `Traced` number."""
-    return _Copier().adapt(function)
+    return Copier().adapt(function)
 
 
-class _Copier:
+class Copier:
+    """Makes the copies. A subclass may bring stand-ins of its own, for one kind of number."""
+
     def __init__(self) -> None:
+        self.builtins = vars(builtins)  # as the copies see them
         self._copies: dict[int, FunctionType] = {}
 
+    def standin_for(self, value: Any) -> Any:
+        """What replaces a library's function or object, or None."""
+        return _SparseView(value) if scipy.sparse.issparse(value) else _STANDINS.get(id(value))
+
     def adapt(self, value: Any) -> Any:
-        if id(value) in _STANDINS:
-            return _STANDINS[id(value)]
-        if scipy.sparse.issparse(value):
-            return _SparseView(value)
+        standin = self.standin_for(value)
+        if standin is not None:
+            return standin
         if type(value) is dict:
             return {key: self._adapt_entry(entry) for key, entry in value.items()}
-        if isinstance(value, ModuleType) or _is_users_object(value):
+        if isinstance(value, ModuleType) or is_users_object(value):
             return _View(value, self)
         if isinstance(value, partial):
             return partial(self.adapt(value.func), *value.args, **value.keywords)
@@ -61,7 +68,7 @@ class _Copier:
         return self.adapt(entry) if callable(entry) or scipy.sparse.issparse(entry) else entry
 
     def _copy(self, function: FunctionType) -> FunctionType:
-        namespace = dict(function.__globals__)
+        namespace = function.__globals__ | {"__builtins__": self.builtins}
         cells = tuple(CellType() for _ in function.__closure__ or ())
         copy = FunctionType(function.__code__, namespace, function.__name__, None, cells)
         self._copies[id(function)] = copy  # Before its parts, which may lead back to it.
@@ -81,7 +88,7 @@ class _View:
     What is assigned to it stays in the view.
     """
 
-    def __init__(self, original: Any, copier: _Copier) -> None:
+    def __init__(self, original: Any, copier: Copier) -> None:
         self.__original, self.__copier = original, copier
 
     def __getattr__(self, name: str) -> Any:
@@ -111,7 +118,7 @@ class _SparseView:
     dot = __mul__ = __matmul__
 
 
-def _is_users_object(value: Any) -> bool:
+def is_users_object(value: Any) -> bool:
     if isinstance(value, Collection | Traced):
         return False
     members = (member for base in type(value).__mro__ for member in vars(base).values())

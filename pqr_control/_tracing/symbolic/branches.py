@@ -1,0 +1,151 @@
+"""Every way through a function's branches, merged into one expression."""
+
+import dis
+import traceback
+from collections import deque
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._algebra.arrays import Array
+from ..._expression import graph
+from ..._expression.function import Function
+from ..._expression.graph import Expression
+from ..._runtime.notices import silenced
+from ..user_code import is_users_module
+from .recording import Decision, OutOfBudget, Recording
+from .symbol import Symbol, gather, scatter
+
+_MOST_PATHS = 512
+# A `while` loop is followed for this many more turns than it took when it was first met.
+_EXTRA_TURNS = 2
+
+
+class UntraceableError(ValueError):
+    """A function cannot be stated as an expression. The text says why."""
+
+
+class TooLargeError(UntraceableError):
+    """It has too many branches, or takes too long."""
+
+
+class Trace(Function):
+    """A user's function. It gives NaN on a branch that raises, and on one that was not explored.
+
+    `is_complete` says that there is none of the second kind.
+    """
+
+    def __init__(self, variables: Sequence[Expression], result: Expression, is_complete: bool) -> None:
+        super().__init__(variables, result)
+        self.is_complete = is_complete
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"is_complete": self.is_complete}
+
+
+class _Path(NamedTuple):
+    decisions: list[Decision]
+    outputs: list[Any] | None  # None if the call raised
+
+
+def trace(function: Callable[..., Any], point: Sequence[Array], size: int, explores: bool = True) -> Trace:
+    """The trace of a function of vectors that has `size` outputs. `point` holds arguments at which it works.
+
+    Without `explores`, it holds only the branches that are taken at the point.
+    """
+    explorer = _Explorer(function, point, size)
+    try:
+        with np.errstate(all="ignore"), silenced():
+            result = explorer.merged(explorer.paths(explores))
+    except OutOfBudget as error:
+        raise TooLargeError(str(error)) from None
+    return Trace(explorer.variables, result, explorer.is_complete)
+
+
+class _Explorer:
+    def __init__(self, function: Callable[..., Any], point: Sequence[Array], size: int) -> None:
+        self._function, self._size = function, size
+        self._recording = Recording()
+        self.variables = [self._recording.variable(np.array(values, float)) for values in point]
+        self.is_complete = True
+
+    def paths(self, explores: bool) -> list[_Path]:
+        paths: list[_Path] = []
+        pending: deque[list[bool]] = deque([[]])
+        usual_visits: dict[Hashable, int] = {}
+        while pending:
+            forced = pending.popleft()
+            paths.append(self._follow(forced))
+            decisions = paths[-1].decisions
+            usual_visits = {decision.place: decision.visit for decision in decisions} | usual_visits
+            outcomes = [decision.outcome for decision in decisions]
+            for number, decision in enumerate(decisions[len(forced) :], start=len(forced)):
+                if explores and decision.visit <= usual_visits[decision.place] + _EXTRA_TURNS:
+                    pending.append([*outcomes[:number], not decision.outcome])
+                else:
+                    self.is_complete = False
+            if len(paths) + len(pending) > _MOST_PATHS:
+                raise OutOfBudget(f"there are more than {_MOST_PATHS} ways through its branches")
+        return paths
+
+    def merged(self, paths: list[_Path]) -> Expression:
+        outputs, is_defined = self._merge(paths, 0)
+        assert outputs is not None
+        values = gather([Symbol(self._recording, output) for output in outputs])
+        return graph.where(is_defined, values, np.nan)
+
+    def _follow(self, forced: list[bool]) -> _Path:
+        recording = self._recording
+        recording.start_call(forced)
+        try:
+            result = self._function(*(scatter(recording, variable) for variable in self.variables))
+            outputs = [recording.unique(gather(entry)) for entry in np.asarray(result, object).flat]
+            if [output.size for output in outputs] != self._size * [1]:
+                raise ValueError(f"it gives {len(outputs)} values, and not {self._size}")
+        except Exception as error:  # Code that was written for floats may fail in any way.
+            if not forced:
+                raise UntraceableError(_describe(error)) from None
+            self.is_complete &= _is_raised_on_purpose(error)
+            return _Path(recording.decisions, None)
+        return _Path(recording.decisions, outputs)
+
+    def _merge(self, paths: list[_Path], depth: int) -> tuple[list[Expression] | None, Expression]:
+        """The outputs of paths that share their first decisions, and where those are defined."""
+        if not paths:
+            return None, self._recording.unique(graph.constant(0))
+        conditions = {id(path.decisions[depth].condition) if path.decisions[depth:] else None for path in paths}
+        if len(conditions) > 1:
+            raise UntraceableError("it branches differently from one call to the next, as a random function does")
+        if conditions == {None}:
+            return paths[0].outputs, self._recording.unique(graph.constant(paths[0].outputs is not None))
+
+        def choose(if_true: Expression, if_false: Expression) -> Expression:
+            return self._recording.unique(graph.where(paths[0].decisions[depth].condition, if_true, if_false))
+
+        if_true, defined_if_true = self._merge([path for path in paths if path.decisions[depth].outcome], depth + 1)
+        others = [path for path in paths if not path.decisions[depth].outcome]
+        if_false, defined_if_false = self._merge(others, depth + 1)
+        is_defined = choose(defined_if_true, defined_if_false)
+        if if_true is None or if_false is None:
+            return if_true or if_false, is_defined
+        return list(map(choose, if_true, if_false)), is_defined
+
+
+def _is_raised_on_purpose(error: Exception) -> bool:
+    """Whether it comes from the user's own `raise` or `assert`, and so would come with floats too."""
+    last: Any = error.__traceback__
+    while last.tb_next is not None:
+        last = last.tb_next
+    is_a_raise = dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
+    return is_a_raise and error.__context__ is None and is_users_module(last.tb_frame.f_globals.get("__name__"))
+
+
+def _describe(error: Exception) -> str:
+    """The error, and the last line of the user's code that led to it."""
+    place = "it"
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        if is_users_module(frame.f_globals.get("__name__")):
+            place = f"line {line}, in {frame.f_code.co_name}(),"
+    summary = str(error).partition("\n")[0].rstrip(".")
+    return f"{place} does not work on traced numbers ({type(error).__name__}: {summary})"

@@ -1,0 +1,148 @@
+"""What the calls of one trace share: the expressions made so far, and the branches of the present call."""
+
+import itertools
+import sys
+import time
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ..._algebra.arrays import Array
+from ..._expression import graph
+from ..._expression.graph import Expression
+from ..._expression.on_arrays import kernel
+from ..._expression.steps import Step
+
+_MOST_SECONDS = 3.0
+_MOST_DECISIONS = 200
+# The signs of (left − right) for which each comparison holds.
+_SIGNS = {"less": {-1}, "less_equal": {-1, 0}, "equal": {0}}
+
+
+class OutOfBudget(BaseException):
+    """The trace is too large. It is no `Exception`, so that the user's own handlers let it pass."""
+
+
+class Decision(NamedTuple):
+    """A branch that could have gone either way."""
+
+    condition: Expression
+    outcome: bool
+    place: Hashable  # in the user's code
+    visit: int  # how often this call has decided at that place, this time included
+
+
+class _Fact(NamedTuple):
+    """That some quantity, less `threshold`, has one of these signs."""
+
+    threshold: float
+    signs: set[int]
+
+    def allows(self, value: float) -> bool:
+        return int(value > self.threshold) - int(value < self.threshold) in self.signs
+
+
+class Recording:
+    """Equal expressions are one object here, so that what two calls have in common is known to be the same."""
+
+    def __init__(self) -> None:
+        self.decisions: list[Decision] = []
+        self._by_content: dict[Hashable, Expression] = {}
+        self._values: dict[int, Array] = {}  # at the point that is traced
+        self._deadline = time.thread_time() + _MOST_SECONDS
+        self.start_call([])
+
+    def variable(self, values: Array) -> Expression:
+        variable = graph.variable(len(values))
+        self._by_content[id(variable)] = variable
+        self._values[id(variable)] = values
+        return variable
+
+    def unique(self, expression: Expression) -> Expression:
+        """The one object that stands for this expression."""
+        if id(expression) in self._values:
+            return expression
+        operands = [self.unique(operand) for operand in expression.operands]
+        name, size, data = expression.operation, expression.size, expression.data
+        key = (name, tuple(map(id, operands)), _content(data))
+        if key not in self._by_content:
+            self.check_time()
+            made = self._by_content[key] = Expression(name, operands, size, data)
+            if name == "constant":
+                self._values[id(made)] = data
+            else:
+                self._values[id(made)] = kernel(Step(name, (), size, data))(*map(self.value, operands))
+        return self._by_content[key]
+
+    def value(self, expression: Expression) -> Array:
+        return self._values[id(expression)]
+
+    def check_time(self) -> None:
+        if time.thread_time() > self._deadline:
+            raise OutOfBudget(f"tracing it takes more than {_MOST_SECONDS:g} s")
+
+    def start_call(self, forced: Sequence[bool]) -> None:
+        """The first decisions will fall as `forced`, and the rest as they do at the point that is traced."""
+        self.decisions = []
+        self._forced = forced
+        self._visits: Counter[Hashable] = Counter()
+        self._facts: dict[Hashable, list[_Fact]] = {}
+
+    def decide(self, condition: Expression) -> bool:
+        """Whether the present call takes `condition` to be other than zero."""
+        self.check_time()
+        subject, claim = _as_claim(condition)
+        facts = self._facts.setdefault(subject, [])
+        possible = _possible_outcomes(claim, facts)
+        if len(possible) == 1:
+            return possible.pop()
+        count = len(self.decisions)
+        if count >= _MOST_DECISIONS:
+            raise OutOfBudget(f"one call of it branches more than {_MOST_DECISIONS} times")
+        outcome = self._forced[count] if count < len(self._forced) else bool(self.value(condition)[0])
+        facts.append(claim if outcome else _Fact(claim.threshold, {-1, 0, 1} - claim.signs))
+        place = _call_stack()
+        self._visits[place] += 1
+        self.decisions.append(Decision(condition, outcome, place, self._visits[place]))
+        return outcome
+
+
+def _as_claim(condition: Expression) -> tuple[Hashable, _Fact]:
+    """The quantity that a condition is about, and what it says of that."""
+    if condition.operation not in _SIGNS:
+        return id(condition), _Fact(0.0, {-1, 1})
+    left, right = condition.operands
+    signs = _SIGNS[condition.operation]
+    if graph.is_constant(left) or (not graph.is_constant(right) and id(left) > id(right)):
+        left, right, signs = right, left, {-sign for sign in signs}
+    if graph.is_constant(right):
+        return id(left), _Fact(float(right.data[0]), signs)
+    return (id(left), id(right)), _Fact(0.0, signs)
+
+
+def _possible_outcomes(claim: _Fact, facts: list[_Fact]) -> set[bool]:
+    """After ``x < 1`` has held, ``x < 2`` is no new branch. A value at and between the thresholds tells."""
+    thresholds = sorted({-np.inf, np.inf, claim.threshold, *(fact.threshold for fact in facts)})
+    between = [low / 2 + high / 2 for low, high in itertools.pairwise(thresholds)]
+    values = [value for value in thresholds + between if all(fact.allows(value) for fact in facts)]
+    return {claim.allows(value) for value in values}
+
+
+def _call_stack() -> Hashable:
+    frame: Any = sys._getframe()
+    places = []
+    while frame is not None:
+        places.append((id(frame.f_code), frame.f_lineno))
+        frame = frame.f_back
+    return tuple(places)
+
+
+def _content(data: Any) -> Hashable:
+    if isinstance(data, np.ndarray):
+        return data.shape, data.tobytes()
+    if scipy.sparse.issparse(data):
+        return data.shape, data.data.tobytes(), data.indices.tobytes(), data.indptr.tobytes()
+    return data if data is None or isinstance(data, tuple) else id(data)

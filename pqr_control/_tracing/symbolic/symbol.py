@@ -1,0 +1,309 @@
+"""Numbers and arrays that record what is done to them.
+
+A comparison gives another symbol, so ``20 * (t > 5)`` and ``np.where`` need no branch. Only ``bool()`` branches.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..._algebra.arrays import Array
+from ..._expression import graph
+from ..._expression.graph import Expression
+from ..number import Traced, is_constant
+from .formulas import FORMULAS, TESTS
+from .recording import Recording
+
+# What stands in for those of NumPy's functions that would branch, or insist on floats. `functions` fills it.
+ARRAY_FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+
+# From this size on, an array takes one step of the graph, and not one for each entry.
+_SHORTEST_VECTOR = 4
+_BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "bitwise_xor": "logical_xor"}
+_BITWISE["invert"] = "logical_not"
+
+
+def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
+    def method(*operands: Any) -> Any:
+        if not all(isinstance(each, Symbol | np.ndarray | list | tuple) or is_constant(each) for each in operands):
+            return NotImplemented
+        return elementwise(name, *(operands[::-1] if reflected else operands))
+
+    return method
+
+
+def _operators(name: str) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    return _operator(name), _operator(name, reflected=True)
+
+
+def _through_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **options: Any) -> Any:
+    if method == "at":
+        return ufunc.at(np.asarray(inputs[0]), *plain(inputs[1:]))
+    if recording_in(inputs) is None:
+        result = getattr(ufunc, method)(*plain(inputs), **options)
+        result = result if np.ndim(result) == 0 else roomy(result)
+    else:
+        result = _on_symbols(ufunc, method, inputs, options)
+    if out is None:
+        return result
+    out[0][...] = result
+    return out[0]
+
+
+def _on_symbols(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    for ignored in ("dtype", "casting"):
+        options.pop(ignored, None)
+    if options.pop("where", True) is not True:
+        raise TypeError(f"{ufunc.__name__} with where= has no formula")
+    if ufunc is np.matmul:
+        return product(*inputs)
+    if method == "__call__":
+        return elementwise(ufunc.__name__, *inputs)
+    if ufunc is np.add and method == "reduce" and np.ndim(inputs[0]) == 1 and len(inputs[0]) >= _SHORTEST_VECTOR:
+        if not options.get("keepdims") and "initial" not in options:
+            return compute(graph.total, inputs[0])[0]
+    on_entries = np.frompyfunc(partial(elementwise, ufunc.__name__), ufunc.nin, 1, identity=None)
+    return roomy(getattr(on_entries, method)(*(np.asarray(each, object) for each in inputs), **options))
+
+
+def _through_function(_: Any, function: Any, types: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    if function in ARRAY_FUNCTIONS and recording_in([args, options]) is not None:
+        return ARRAY_FUNCTIONS[function](*args, **options)
+    # The rest only move entries about, or do arithmetic on them.
+    return roomy(np.ndarray.__array_function__(np.empty(0), function, (np.ndarray,), args, options))
+
+
+class Symbol(Traced):
+    """A scalar expression. With `is_truth`, it stands for a bool."""
+
+    __slots__ = ("expression", "is_truth", "recording")
+    shape, ndim, size = (), 0, 1
+
+    def __init__(self, recording: Recording, expression: Expression, is_truth: bool = False) -> None:
+        self.recording, self.expression, self.is_truth = recording, recording.unique(expression), is_truth
+
+    def constant(self, value: float) -> "Symbol":
+        return Symbol(self.recording, graph.constant(value))
+
+    def apply(self, name: str) -> Any:
+        return elementwise(name, self)
+
+    def compare(self, other: Any, signs: tuple[int, ...]) -> bool:
+        return bool(sum({-1: self < other, 0: self == other, 1: self > other}[sign] for sign in signs))
+
+    def __bool__(self) -> bool:
+        return self.recording.decide(self.expression)
+
+    def __round__(self, digits: int | None = None) -> Any:
+        scale = 10.0 ** (digits or 0)
+        return elementwise("rint", self * scale) / scale
+
+    def __divmod__(self, other: Any) -> tuple[Any, Any]:
+        return self // other, self % other
+
+    def __format__(self, specification: str) -> str:
+        return "<a traced number>"  # An error's message often quotes the state.
+
+    def item(self) -> "Symbol":
+        return self
+
+    def astype(self, kind: Any) -> Any:
+        return as_array(self).astype(kind)[()]
+
+    def clip(self, *limits: Any, **named: Any) -> Any:
+        return as_array(self).clip(*limits, **named)
+
+    __array_ufunc__, __array_function__ = _through_ufunc, _through_function
+    __add__, __radd__ = _operators("add")
+    __sub__, __rsub__ = _operators("subtract")
+    __mul__, __rmul__ = _operators("multiply")
+    __truediv__, __rtruediv__ = _operators("divide")
+    __floordiv__, __rfloordiv__ = _operators("floor_divide")
+    __mod__, __rmod__ = _operators("remainder")
+    __pow__, __rpow__ = _operators("power")
+    __and__, __rand__ = _operators("bitwise_and")
+    __or__, __ror__ = _operators("bitwise_or")
+    __xor__, __rxor__ = _operators("bitwise_xor")
+    __lt__, __gt__ = _operators("less")
+    __le__, __ge__ = _operators("less_equal")
+    __eq__, __ne__ = _operator("equal"), _operator("not_equal")
+    __neg__, __abs__, __invert__ = _operator("negative"), _operator("absolute"), _operator("invert")
+    __floor__, __ceil__, __trunc__ = _operator("floor"), _operator("ceil"), _operator("trunc")
+    arctan2, logaddexp = _operator("arctan2"), _operator("logaddexp")
+    copy = squeeze = item
+    real = property(item)
+
+
+class SymbolArray(np.ndarray):
+    """An array of objects, in which symbols and floats are mixed."""
+
+    __array_ufunc__, __array_function__ = _through_ufunc, _through_function
+
+    def __getitem__(self, index: Any) -> Any:
+        return super().__getitem__(_decided(index))
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        if _is_mask(index) and np.ndim(value) == 0 and index.shape == self.shape:
+            index, value = ..., elementwise("where", index, value, self)
+        index = _decided(index)
+        if isinstance(value, np.ndarray) and not isinstance(super().__getitem__(index), np.ndarray):
+            value = value.item()  # An array of objects would hold the array itself.
+        super().__setitem__(index, value)
+
+    def astype(self, dtype: Any, *args: Any, **options: Any) -> Any:
+        if recording_in(self) is None:
+            return roomy(plain(self).astype(dtype, *args, **options))
+        if np.dtype(dtype).kind == "b":
+            return self != 0
+        if np.dtype(dtype).kind == "i":
+            return elementwise("trunc", self)
+        if np.dtype(dtype) not in (np.float64, object):
+            raise TypeError(f"it computes in {np.dtype(dtype)}")
+        return self.copy()
+
+    def dot(self, other: Any) -> Any:  # type: ignore[override]
+        return np.dot(self, other)
+
+
+def recording_in(value: Any) -> Recording | None:
+    """That of the first symbol in a number, an array or a nest of lists. None if there is no symbol."""
+    if isinstance(value, Symbol):
+        return value.recording
+    entries: Iterable[Any] = ()
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        entries = value.flat
+    elif isinstance(value, list | tuple):
+        entries = value
+    elif isinstance(value, dict):
+        entries = value.values()
+    return next(filter(None, map(recording_in, entries)), None)
+
+
+def as_array(value: Any) -> Any:
+    return np.asarray(value, object).view(SymbolArray)
+
+
+def roomy(value: Any) -> Any:
+    """An array of floats or objects as one that can hold symbols. Anything else is passed through."""
+    if type(value) is np.ndarray and value.dtype in (np.float64, object):
+        return as_array(value)
+    return value
+
+
+def plain(value: Any) -> Any:
+    """With floats in place of each `SymbolArray` that holds no symbol."""
+    if type(value) in (list, tuple):
+        return type(value)(map(plain, value))
+    if isinstance(value, SymbolArray) and recording_in(value) is None:
+        entries = np.asarray(value)
+        is_mask = entries.size > 0 and all(isinstance(entry, bool | np.bool_) for entry in entries.flat)
+        return entries.astype(bool if is_mask else float)
+    return value
+
+
+def gather(value: Any) -> Expression:
+    """The entries of a number or an array, as one vector. Neighbours that came from one vector are taken together."""
+    pieces = []
+    entries = map(_expression_of, np.asarray(value, object).flat)
+    for _, group in itertools.groupby(entries, key=_source):
+        run = list(group)
+        if run[0].operation == "take":
+            pieces.append(graph.take(run[0].operands[0], np.concatenate([entry.data for entry in run])))
+        else:
+            pieces.append(graph.concatenate(run))
+    return graph.concatenate(pieces)
+
+
+def scatter(recording: Recording, vector: Expression, is_truth: bool = False) -> Any:
+    """A vector as an array with a symbol for each entry."""
+    vector = recording.unique(vector)
+    entries = np.empty(vector.size, object)
+    for place in range(vector.size):
+        entries[place] = _number(recording, graph.take(vector, np.array([place])), is_truth)
+    return entries.view(SymbolArray)
+
+
+def compute(formula: Callable[..., Expression], *arrays: Any, is_truth: bool = False) -> Any:
+    """A formula of the entries of arrays, among which there is a symbol. The result is flat."""
+    recording = recording_in(arrays)
+    assert recording is not None
+    return scatter(recording, formula(*map(gather, arrays)), is_truth)
+
+
+def elementwise(name: str, *operands: Any) -> Any:
+    """One of `FORMULAS`, with NumPy's broadcasting."""
+    if name in _BITWISE and all(map(_is_truth, operands)):
+        name = _BITWISE[name]
+    if name not in FORMULAS:
+        raise TypeError(f"{name} has no formula")
+    recording = recording_in(operands)
+    if not any(isinstance(operand, np.ndarray | list | tuple) for operand in operands):
+        return _number(recording, FORMULAS[name](*map(_expression_of, operands)), name in TESTS)
+    arrays = [np.asarray(operand, object) for operand in operands]
+    together = np.broadcast(*arrays)
+    if together.size < _SHORTEST_VECTOR or recording is None:
+        return roomy(np.frompyfunc(partial(elementwise, name), len(arrays), 1)(*arrays))
+    arrays = [array if array.size == 1 else np.broadcast_to(array, together.shape) for array in arrays]
+    result = compute(FORMULAS[name], *arrays, is_truth=name in TESTS)
+    return result.reshape(together.shape)
+
+
+def product(left: Any, right: Any) -> Any:
+    """``left @ right``, where `left` may be sparse."""
+    right = plain(as_array(right))
+    if not scipy.sparse.issparse(left):
+        left = plain(as_array(left))
+    if left.ndim == 1 and right.ndim == 2 and right.dtype != object:
+        left, right = right.T, left
+    if left.ndim == 2 and right.ndim == 1 and left.dtype != object and right.dtype == object:
+        if left.shape[1] != len(right):
+            raise ValueError(f"a matrix of shape {left.shape} cannot multiply a vector of size {len(right)}")
+        # A matrix that only routes signals is written out, so that each output shows what it depends on.
+        if ((left != 0).sum(axis=1) > 2).any():
+            return compute(partial(graph.linear, left.astype(float)), right)
+        entries, sums = scipy.sparse.coo_array(left), np.zeros(left.shape[0], object)
+        np.add.at(sums, entries.row, entries.data.astype(object) * np.asarray(right)[entries.col])
+        return roomy(sums)
+    if scipy.sparse.issparse(left):
+        left = left.toarray()
+    return roomy(np.asarray(left, object) @ np.asarray(right, object))
+
+
+def _expression_of(entry: Any) -> Expression:
+    if isinstance(entry, Symbol):
+        return entry.expression
+    if isinstance(entry, np.ndarray) and entry.size == 1:
+        return _expression_of(entry.item())
+    if not is_constant(entry):
+        raise TypeError(f"{entry!r} is not a real number")
+    return graph.constant(float(entry.real))
+
+
+def _source(entry: Expression) -> int | None:
+    if graph.is_constant(entry):
+        return None
+    return id(entry.operands[0]) if entry.operation == "take" else -id(entry)
+
+
+def _number(recording: Recording | None, expression: Expression, is_truth: bool) -> Any:
+    if recording is None or graph.is_constant(expression):
+        return expression.data[0] != 0 if is_truth else expression.data[0]
+    return Symbol(recording, expression, is_truth)
+
+
+def _is_truth(value: Any) -> bool:
+    entries = np.asarray(value, object).flat
+    return all(entry.is_truth if isinstance(entry, Symbol) else isinstance(entry, bool | np.bool_) for entry in entries)
+
+
+def _is_mask(index: Any) -> bool:
+    return isinstance(index, np.ndarray) and index.dtype == object and _is_truth(index)
+
+
+def _decided(index: Any) -> Any:
+    """A mask of symbols as one of bools, which is a branch for each entry."""
+    return np.asarray(index).astype(bool) if _is_mask(index) else index
