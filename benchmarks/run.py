@@ -14,6 +14,7 @@ import numpy as np
 from first_call import measure
 from guard_trials import trials
 from threadpoolctl import threadpool_info
+from true_plants import HEADER, measure_tasks
 
 from pqr_control import basin, compare_degrees, guard, models, pqr
 
@@ -156,7 +157,11 @@ def guarding():
     )
 
 
-SECTIONS = {section.__name__: section for section in (scaling, problems, reduction, using, guarding)}
+def true_plants():
+    table(HEADER, measure_tasks())
+
+
+SECTIONS = {section.__name__: section for section in (scaling, problems, reduction, using, guarding, true_plants)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):

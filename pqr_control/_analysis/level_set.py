@@ -17,6 +17,7 @@ from .._simulation.experiment import as_bounds
 from .._simulation.loop import Loop
 from .._simulation.plants import warn_of_complaint
 from .._simulation.scenario import Scenario
+from .._simulation.speedup import with_traced_plant
 from .contours import plot_contours
 from .level_search import LevelSearch
 from .rays import REASONS, RayProfiles, Reach, follow_rays, rises_all_the_way
@@ -166,9 +167,10 @@ def level_set(
     loop = loop_of(ctrl, Scenario(plant, params, sample_time))
     radii, limits = search_radii(radius, loop.size), as_bounds(bounds, loop)
     count, rng = sample_count(samples, loop.size + 20), arguments.random_generator(seed)
+    rays = _first_rays(loop, radii, count, rng)
+    [loop] = with_traced_plant([loop], [rays], np.array([0, loop.sample_time or 0.0]))
     flow = Flow(loop, 0.1 * radii)
 
-    rays = _first_rays(loop, radii, count, rng)
     with progress_bar("level_set") as tick:
         jobs = [(flow, rays[:, job], limits, None) for job in chunks(rays.shape[1], _RAYS_PER_JOB)]
         reach = _lowest(run_jobs(follow_rays, jobs, executor, share(tick, 0.3)))

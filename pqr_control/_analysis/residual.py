@@ -13,6 +13,7 @@ from .._simulation.record import BLEW_UP, Record
 from .._simulation.rest import Rest
 from .._simulation.runs import make_runs, typical_start
 from .._simulation.scenario import Scenario
+from .._simulation.speedup import with_traced_plant
 
 
 def hjb_residual(
@@ -52,6 +53,8 @@ def hjb_residual(
     """
     loop = loop_of(ctrl, Scenario(plant, params, sample_time))
     points = loop.deviations(x, "x")
+    if points.ndim == 2 and points.shape[1] > 1:
+        [loop] = with_traced_plant([loop], [points], np.array([0, loop.sample_time or 0.0]))
     change, cost = Flow(loop, typical_start(points)).value_rate(points.reshape(len(points), -1))
     residuals = change + cost
     return float(residuals[0]) if points.ndim == 1 else residuals

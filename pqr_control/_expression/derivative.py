@@ -38,6 +38,8 @@ _SLOPES: dict[str, Callable[[Expression, Expression], Expression]] = {
     "arctanh": lambda x, y: 1 / (1 - x * x),
     "erf": lambda x, y: 2 / math.sqrt(math.pi) * apply("exp", -x * x),
 }
+# Those with an infinite slope at a finite value.
+_STEEP = frozenset(["sqrt", "cbrt", "arcsin", "arccos", "arccosh"])
 _PIECEWISE_CONSTANT = frozenset(["less", "less_equal", "equal", "is_finite", "floor", "interval", "lookup"])
 
 
@@ -68,16 +70,17 @@ def _chain_rule(expression: Expression, changes: Sequence[Change]) -> Change:
     # For the rules that have nothing to gain from knowing which changes are zero.
     filled = [_or_zeros(change, operand.size) for change, operand in zip(changes, operands)]
     if name in _SLOPES:
-        return _SLOPES[name](operands[0], expression) * filled[0]
+        slope = _SLOPES[name](operands[0], expression)
+        return _times_steep(slope, filled[0]) if name in _STEEP else slope * filled[0]
     match name:
         case "add" | "subtract":
             return apply(name, *filled)
         case "where":
             return where(operands[0], filled[1], filled[2])
         case "minimum":
-            return where(operands[0] < operands[1], *filled)
+            return _of_the_lesser(*operands, *filled)
         case "maximum":
-            return where(operands[0] > operands[1], *filled)
+            return _of_the_lesser(*reversed(operands), *filled)
         case "take":
             return graph.take(filled[0], expression.data)
         case "concatenate":
@@ -106,9 +109,9 @@ def _effect(result: Expression, place: int, change: Expression) -> Expression:
         case "divide", 1:
             return -result * change / second
         case "power", 0:
-            return second * apply("power", first, second - 1) * change
+            return _times_steep(where(second, second * apply("power", first, second - 1), 0), change)
         case "power", 1:
-            return result * apply("log", first) * change
+            return _times_steep(where(result, result * apply("log", first), 0), change)
         case "arctan2", 0:
             return second * change / (first * first + second * second)
         case "arctan2", 1:
@@ -122,6 +125,16 @@ def _effect(result: Expression, place: int, change: Expression) -> Expression:
         case "solve", 1:
             return graph.solve(first, change)
     raise NotImplementedError(f"{result.operation} has no derivative")
+
+
+def _of_the_lesser(first: Expression, second: Expression, if_first: Expression, if_second: Expression) -> Expression:
+    """At a tie it is the mean of the sides, as for `abs`."""
+    return where(first < second, if_first, where(second < first, if_second, (if_first + if_second) / 2))
+
+
+def _times_steep(slope: Expression, change: Expression) -> Expression:
+    """No change stays none, even where the slope is infinite. Drag, ‖v‖·v, then has a derivative at rest."""
+    return where(change, slope * change, 0)
 
 
 def _or_zeros(change: Change, size: int) -> Expression:

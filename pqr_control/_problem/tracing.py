@@ -15,6 +15,8 @@ from .._tracing.symbolic.branches import TooLargeError, Trace, UntraceableError,
 from .._tracing.symbolic.copier import SymbolCopier
 from .plant import PolynomialSystem, dynamics_of
 
+__all__ = ["Trace", "UntraceableError", "kept_state", "trace_signal", "trace_system", "traceable_updates"]
+
 Adapter = Callable[[Any], Any]
 
 # Stand-ins come first, because they do not branch. Code that they upset may still work as it is written.

@@ -9,6 +9,11 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._problem import arguments
+from .._problem.tracing import Trace, UntraceableError, trace_signal
+from .._tracing.kept_state import KeptState
+from .traced import is_within_rounding
+
+_CHECKED_TIMES = 200
 
 
 class Disturbance(ABC):
@@ -20,6 +25,10 @@ class Disturbance(ABC):
     def corners(self) -> Array | None:
         """The times at which its slope jumps, or None if only looking at it can tell where it changes."""
         return np.zeros(0)
+
+    def for_batches(self, times: Array) -> "Disturbance":
+        """The same over the span of `times`, in a form that is quick for many times at once."""
+        return self
 
 
 class _Constant(Disturbance):
@@ -60,10 +69,38 @@ class _OfTime(Disturbance):
     def corners(self) -> None:
         return None
 
+    def for_batches(self, times: Array) -> Disturbance:
+        try:
+            trace = trace_signal(self._function, float(times[0]), self._ninputs)
+        except UntraceableError:
+            return self
+        probes = np.random.default_rng(0).choice(times, _CHECKED_TIMES)
+        with KeptState(self._function):
+            for t, traced in zip(probes.tolist(), trace(probes[None]).T):
+                if not is_within_rounding(trace, (np.array([t]),), traced, self._at(t), np.zeros(1)):
+                    return self
+        return _Traced(self._function, self._ninputs, trace)
+
     def _at(self, t: float) -> Array:
         return arguments.real_vector(
             self._function(t), f"disturbance({t:g}), added to the plant's inputs,", self._ninputs
         )
+
+
+class _Traced(_OfTime):
+    """The function's trace, and a plain call where that is not finite."""
+
+    def __init__(self, function: Callable[[float], Any], ninputs: int, trace: Trace) -> None:
+        super().__init__(function, ninputs)
+        self._trace = trace
+
+    def __call__(self, t: Array) -> Array:
+        times = np.asarray(t, float)
+        values = self._trace(times[None])
+        gaps = ~np.isfinite(values).all(axis=0)
+        if gaps.any():
+            values[:, gaps] = super().__call__(times[gaps])
+        return values
 
 
 def as_disturbance(given: Any, times: Array, ninputs: int) -> Disturbance | None:

@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
+from copy import copy
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from .._algebra.arrays import Array, chunks
+from .._problem.tracing import UntraceableError
 from .._runtime.jobs import run_jobs
 from .._runtime.notices import warn
 from .._runtime.progress import Tick, ignore, share
@@ -15,9 +18,11 @@ from .._runtime.threads import serial_blas
 from . import batch, discrete, single
 from .experiment import Experiment
 from .path import Path
-from .plants import PolynomialPlant, collected_complaints, warn_of_complaint
+from .plants import collected_complaints, warn_of_complaint
 from .record import BLEW_UP, FINISHED, STALLED, Record
 from .rest import Rest
+from .speedup import CHECKED_POINTS, warn_of_plain_calls, with_traced_plant
+from .traced import LoggedPlant, Points, TracedPlant
 from .verdict import outcomes_of
 
 _SINGLE_RTOL = 1e-10
@@ -37,6 +42,14 @@ class Results(NamedTuple):
     settling_times: Array
     times_at_limit: Array
     endings: Array
+
+
+class _Summary(NamedTuple):
+    """What one job hands back."""
+
+    results: Results
+    complaint: str | None
+    visited: Points | None  # some of the points at which a trace stood in for the plant
 
 
 class Run(NamedTuple):
@@ -70,22 +83,27 @@ def run_one(experiment: Experiment, start: Array, tick: Tick) -> Run:
 def run_many(
     experiments: Sequence[Experiment], starts: Sequence[Array], executor: Executor | None, tick: Tick
 ) -> list[Results]:
-    """The results of each experiment from its own starts. All of them share the executor at once."""
-    jobs, owners = [], []
-    for number, (experiment, its_starts) in enumerate(zip(experiments, starts)):
-        with np.errstate(all="ignore"), collected_complaints():
-            rest = Rest(experiment)
-            _ = experiment.changes  # Found once, and not in every job.
-        for part in chunks(its_starts.shape[1], _starts_per_job(experiment)):
-            jobs.append((experiment, rest, its_starts[:, part]))
-            owners.append(number)
-    finished = run_jobs(_run_job, jobs, executor, tick)
+    """The results of each experiment from its own starts. All of them share the executor at once.
+
+    They must have the same plant, times and disturbance, which are traced once for all.
+    """
+    quick = _for_batches(experiments, starts)
+    summaries = _run_in_jobs(quick, starts, executor, tick)
+    plant = quick[0].loop.plant
+    if isinstance(plant, TracedPlant):
+        visited = [summary.visited for jobs in summaries for summary in jobs if summary.visited is not None]
+        try:
+            # The runs are right even where the trace had gaps, since plain calls filled those.
+            plant.check(Points.joined(visited), most_gaps=1)
+        except UntraceableError as error:
+            warn_of_plain_calls(str(error))
+            summaries = _run_in_jobs(experiments, starts, executor, ignore)
 
     joined = []
-    for number in range(len(experiments)):
-        parts, complaints = zip(*(each for each, owner in zip(finished, owners) if owner == number))
-        joined.append(Results(*(np.concatenate(field, axis=-1) for field in zip(*parts))))
-        _warn_of_trouble(joined[-1], next(filter(None, complaints), None))
+    for jobs in summaries:
+        fields = zip(*(summary.results for summary in jobs))
+        joined.append(Results(*(np.concatenate(field, axis=-1) for field in fields)))
+        _warn_of_trouble(joined[-1], next(filter(None, (summary.complaint for summary in jobs)), None))
     return joined
 
 
@@ -106,14 +124,48 @@ def _starts_per_job(experiment: Experiment) -> int:
     return int(np.clip(_ENTRIES_PER_JOB // experiment.loop.size, _CALLED_STARTS_PER_JOB, _STARTS_PER_JOB))
 
 
-def _run_job(experiment: Experiment, rest: Rest, starts: Array, tick: Tick = ignore) -> tuple[Results, str | None]:
+def _for_batches(experiments: Sequence[Experiment], starts: Sequence[Array]) -> list[Experiment]:
+    """The experiments on traces of the user's functions, as far as those can be trusted."""
+    first = experiments[0]
+    if starts[0].shape[1] == 1:
+        return list(experiments)
+    loops = with_traced_plant([experiment.loop for experiment in experiments], starts, first.times)
+    disturbance = first.disturbance and first.disturbance.for_batches(first.times)
+    twins = [copy(experiment) for experiment in experiments]
+    for twin, loop in zip(twins, loops):
+        twin.loop, twin.disturbance = loop, disturbance
+    return twins
+
+
+def _run_in_jobs(
+    experiments: Sequence[Experiment], starts: Sequence[Array], executor: Executor | None, tick: Tick
+) -> list[list[_Summary]]:
+    """For each experiment, the summaries of its jobs."""
+    jobs, counts = [], []
+    for experiment, its_starts in zip(experiments, starts):
+        with np.errstate(all="ignore"), collected_complaints():
+            rest = Rest(experiment)
+            _ = experiment.changes  # Found once, and not in every job.
+        parts = list(chunks(its_starts.shape[1], _starts_per_job(experiment)))
+        jobs += [(experiment, rest, its_starts[:, part]) for part in parts]
+        counts.append(len(parts))
+    finished = iter(run_jobs(_run_job, jobs, executor, tick))
+    return [list(islice(finished, count)) for count in counts]
+
+
+def _run_job(experiment: Experiment, rest: Rest, starts: Array, tick: Tick = ignore) -> _Summary:
+    plant, logged = experiment.loop.plant, None
+    if isinstance(plant, TracedPlant):
+        logged, experiment = LoggedPlant(plant), copy(experiment)
+        experiment.loop = experiment.loop.with_plant(logged)
     # Our products are too small to gain from threads, but the user's plant must keep the ones that it has.
-    threads = serial_blas() if isinstance(experiment.loop.plant, PolynomialPlant) else nullcontext()
+    threads = serial_blas() if plant.is_vectorized else nullcontext()
     with np.errstate(all="ignore"), threads, collected_complaints() as complaints:
         record = Record(experiment, rest, starts)
         make_runs(record, tick)
         complaint = _fatal(complaints, record)
-        return _judge(record), complaint
+        results = _judge(record)
+    return _Summary(results, complaint, logged.visited(CHECKED_POINTS) if logged else None)
 
 
 def _judge(record: Record) -> Results:

@@ -9,6 +9,7 @@ from .._algebra.arrays import Array
 from .._problem.base import ExactSystem
 from .loop import Loop
 from .plants import CalledPlant
+from .traced import traced_near
 
 _STEPS_PER_SAMPLE = 5000
 # The number of the fastest time constants in a sample, from which an implicit method is quicker.
@@ -45,10 +46,19 @@ class LoopSystem(ExactSystem):
 
     def _derivatives(self, x: Array, u: Array, t: float, params: Any) -> tuple[Array, Array, Array, Array] | None:
         loop = self._loop_with(params)
-        if loop.sample_time or not loop.plant.is_vectorized:
+        if loop.sample_time:
             return None
         state = x - loop.xeq
-        slopes = loop.slopes(t, state, loop.law(state), loop.amplitudes, push=u)
+        command = loop.law(state)
+        if isinstance(loop.plant, CalledPlant):
+            # It is traced anew each time, since its parameters and globals may have changed.
+            point = loop.in_plant_coordinates(state[: loop.n], command, u)
+            sizes = np.concatenate([np.minimum(loop.amplitudes[: loop.n], 1), np.ones(len(u))])
+            traced = traced_near(loop.plant, t, *point, sizes)
+            if traced is None or traced.jacobian(t, *point) is None:
+                return None
+            loop = loop.with_plant(traced)
+        slopes = loop.slopes(t, state, command, loop.amplitudes, push=u)
         closed = loop.closed_slopes(slopes, loop.law_jacobian(state))
         return closed, slopes.in_input, np.eye(len(x)), np.zeros_like(slopes.in_input)
 

@@ -12,6 +12,7 @@ from ..._algebra.arrays import Array
 from ..._expression import graph
 from ..._expression.function import Function
 from ..._expression.graph import Expression
+from ..._runtime.locks import cached_property
 from ..._runtime.notices import silenced
 from ..user_code import is_users_module
 from .recording import Decision, OutOfBudget, Recording
@@ -39,6 +40,28 @@ class Trace(Function):
     def __init__(self, variables: Sequence[Expression], result: Expression, is_complete: bool) -> None:
         super().__init__(variables, result)
         self.is_complete = is_complete
+
+    def is_on_a_switch(self, *point: Array) -> bool:
+        """Whether a comparison ties at this point, or a `floor` jumps. Those of time alone do not count."""
+        return bool((self._margins(*point) == 0).any())
+
+    @cached_property
+    def _margins(self) -> Function:
+        """How far each switch is from switching. Time is the first argument."""
+        variables = [graph.variable(size) for size in self.sizes]
+        moving = {id(variable) for variable in variables[1:]}
+        margins = [graph.constant(1)]
+        for expression in graph.in_order(self.express(*variables)):
+            operands = expression.operands
+            if moving.isdisjoint(map(id, operands)):
+                continue
+            if expression.operation == "floor":
+                margins.append(operands[0] - expression)
+            elif expression.operation not in ("less", "less_equal", "equal"):
+                moving.add(id(expression))
+            elif operands[0] is not operands[1]:
+                margins.append(operands[0] - operands[1])
+        return Function(variables, graph.concatenate(margins))
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"is_complete": self.is_complete}

@@ -68,8 +68,7 @@ def _sinc(x: Expression) -> Expression:
 
 
 def _expit(x: Expression) -> Expression:
-    decay = apply("exp", where(x < 0, x, -x))  # It cannot overflow, and neither can its derivative.
-    return where(x < 0, decay, 1) / (1 + decay)
+    return apply("exp", -_logaddexp(constant(0), -x))  # It cannot overflow, and neither can its derivative.
 
 
 def _logaddexp(a: Expression, b: Expression) -> Expression:
