@@ -9,7 +9,7 @@ from .._algebra.arrays import Array
 from .._runtime.locks import cached_property
 from . import derivative, graph
 from .graph import Expression
-from .on_arrays import BatchProgram
+from .on_arrays import batch_program
 from .on_floats import point_program
 from .steps import flatten, rebuild
 
@@ -43,7 +43,10 @@ class Function:
             except (ArithmeticError, ValueError):  # Floats raise where arrays give inf or NaN.
                 return self(*(argument[:, None] for argument in arguments))[:, 0]
         values = self._on_batch(*arguments)
-        width = next((argument.shape[1] for argument in arguments if argument.shape[1] != 1), 1)
+        width = 1
+        for argument in arguments:
+            if argument.shape[1] != 1:
+                width = argument.shape[1]
         if values.shape[1] != width or self.steps[self.result].operation in ("variable", "constant", "take"):
             return np.array(np.broadcast_to(values, (self.size, width)))  # Never a view of what is not ours.
         return values
@@ -75,8 +78,8 @@ class Function:
         return point_program(self.steps, self.result)
 
     @cached_property
-    def _on_batch(self) -> BatchProgram:
-        return BatchProgram(self.steps, self.result)
+    def _on_batch(self) -> Callable[..., Array]:
+        return batch_program(self.steps, self.result)
 
     @cached_property
     def _derivatives(self) -> dict[int, "Function"]:

@@ -7,6 +7,7 @@ points, of shape (size,), for the back end that leaves its larger steps to them.
 from collections.abc import Callable, Sequence
 from functools import partial
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
@@ -17,30 +18,28 @@ from .steps import Step
 Kernel = Callable[..., Array]
 
 
-class BatchProgram:
-    def __init__(self, steps: Sequence[Step], result: int) -> None:
-        self._result = result
-        self._constants: list[Array | None] = [None] * len(steps)
-        last_use = {operand: number for number, step in enumerate(steps) for operand in step.operands}
-        self._calls: list[tuple[int, Kernel, tuple[int, ...], list[int]]] = []
-        for number, step in enumerate(steps):
-            if step.operation == "constant":
-                self._constants[number] = step.data[:, None]
-            elif step.operation != "variable":
-                spent = [operand for operand in step.operands if last_use[operand] == number]
-                self._calls.append((number, kernel(step), step.operands, spent))
-
-    @np.errstate(all="ignore")
-    def __call__(self, *arguments: Array) -> Array:
-        values = self._constants.copy()
-        values[: len(arguments)] = arguments
-        for number, compute, operands, spent in self._calls:
-            values[number] = compute(*[values[operand] for operand in operands])
-            for operand in spent:  # Freed memory is used again while it is still in the cache.
-                values[operand] = None
-        result = values[self._result]
-        assert result is not None
-        return result
+def batch_program(steps: Sequence[Step], result: int) -> Kernel:
+    """A function of arrays (size, k). It is written out as source, since a loop over the steps doubles their cost."""
+    namespace: dict[str, Any] = {}
+    last_use = {operand: number for number, step in enumerate(steps) for operand in step.operands}
+    arguments, lines = [], []
+    for number, step in enumerate(steps):
+        if step.operation == "variable":
+            arguments.append(f"v{number}")
+        elif step.operation == "constant":
+            namespace[f"v{number}"] = step.data[:, None]
+            namespace[f"scalar{number}"] = step.data[:1].reshape(()) if step.size == 1 else step.data[:, None]
+        else:
+            namespace[f"kernel{number}"] = kernel(step)
+            varying = {operand for operand in step.operands if steps[operand].operation != "constant"}
+            # NumPy is quicker with a true scalar than with an array that it must broadcast.
+            prefix = "scalar" if step.operation in ELEMENTWISE else "v"
+            operands = [f"v{operand}" if operand in varying else f"{prefix}{operand}" for operand in step.operands]
+            lines.append(f"v{number} = kernel{number}({', '.join(operands)})")
+            # Freed memory is used again while it is still in the cache.
+            lines += [f"del v{operand}" for operand in sorted(varying) if last_use[operand] == number]
+    exec("\n    ".join([f"def evaluate({', '.join(arguments)}):", *lines, f"return v{result}"]), namespace)
+    return np.errstate(all="ignore")(namespace["evaluate"])
 
 
 def kernel(step: Step) -> Kernel:
@@ -75,7 +74,10 @@ def as_slice(indices: Array) -> slice | None:
 
 
 def _concatenate(size: int, *pieces: Array) -> Array:
-    batch = next((piece.shape[1:] for piece in pieces if piece.shape[1:] != (1,)), (1,))
+    shapes = {piece.shape[1:] for piece in pieces}
+    if len(shapes) == 1:
+        return np.concatenate(pieces)
+    [batch] = shapes - {(1,)}
     joined, start = np.empty((size, *batch)), 0
     for piece in pieces:
         joined[start : start + len(piece)] = piece
@@ -109,4 +111,5 @@ def _interval(inner_points: Array, point: Array) -> Array:
 
 
 def _lookup(columns: Array, index: Array) -> Array:
-    return columns.take(index[0].astype(np.intp), axis=1, mode="clip")
+    rows = np.fmin(np.fmax(index[0], 0), columns.shape[1] - 1)  # A NaN gives the first row, as in C.
+    return columns.take(rows.astype(np.intp), axis=1)

@@ -127,10 +127,13 @@ class _Window:
         self._batch, self._runs = batch, runs
         self._record, self._experiment, self._hold = batch.record, batch.experiment, batch.hold
         self._loop, self._timeline = batch.experiment.loop, batch.experiment.timeline
-        self._point, self._now = batch.points[:, runs], batch.now[runs]
+        # Indexing would lay the columns out one by one, which makes all arithmetic on a state's row slow.
+        self._point, self._now = batch.points.take(runs, axis=1), batch.now[runs]
         self._segment, self._proposed = batch.segment[runs], batch.steps[runs]
         self._is_running = np.ones(len(runs), bool)
-        self._atol = np.vstack([state_tolerances(batch.record, runs), batch.cost_tolerances[runs]])
+        self._atol = np.ascontiguousarray(
+            np.vstack([state_tolerances(batch.record, runs), batch.cost_tolerances[runs]])
+        )
         self._rest = np.append(batch.record.rest.state, 0)[:, None]
 
         self._measured: Array | None = None
@@ -206,13 +209,16 @@ class _Window:
         self._is_running = self._is_running & (self._segment < len(self._timeline.longest_steps))
         which = has_arrived & self._is_running
         if self._hold is not None and which.any():
-            self._hold.pass_instants(self._segment[which], self._point[:-1, which], self._runs[which])
+            self._hold.pass_instants(self._segment[which], self._point[:-1].compress(which, axis=1), self._runs[which])
             self._read_hold()
             self._slope = self._rate(self._now, self._point)
 
     def _read_hold(self) -> None:
         if self._hold is not None:
-            self._u, self._measured = self._hold.u[:, self._runs], self._hold.measured[:, self._runs]
+            self._u, self._measured = (
+                self._hold.u.take(self._runs, axis=1),
+                self._hold.measured.take(self._runs, axis=1),
+            )
 
     def _rate(self, t: Array, point: Array) -> Array:
         """It leaves the input that it used in `_u`."""

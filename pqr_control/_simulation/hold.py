@@ -47,7 +47,7 @@ class Hold:
         taken, applied = timeline.sample_taken[instants], timeline.sample_applied[instants]
         is_taking, is_applying = taken != NO_EVENT, applied != NO_EVENT
         if is_taking.any():
-            self.take(taken[is_taking], states[:, is_taking], runs[is_taking])
+            self.take(taken[is_taking], states.compress(is_taking, axis=1), runs[is_taking])
         self.apply(applied[is_applying], runs[is_applying])
 
 
