@@ -8,7 +8,7 @@ dropped, and those that have turned stiff change method.
 import numpy as np
 
 from .._algebra.arrays import Array
-from .._runtime.progress import Tick
+from .._runtime.progress import Tick, ignore
 from .hold import start_hold
 from .methods import Trial, between, explicit_step, implicit_step
 from .pace import Pace
@@ -19,6 +19,11 @@ _WINDOW = 16
 _WINDOWS_PER_PACE_CHECK = 10
 # Where a step is looked into when there are bounds, so that a peak between its ends is not missed.
 _WITHIN_STEP = np.linspace(0, 1, 9)[1:-1]
+# The tolerances are this much wider for a run that seems to be blowing up. If it does not, it is made again.
+_ROUGH = 1e4
+# A step's error is taken to be this much larger where an input meets or leaves a limit. The estimate assumes a
+# smooth rate, and falls far short at a corner.
+_AT_A_CORNER = 300
 
 # An implicit step costs about as much as this many explicit ones.
 _IMPLICIT_COST = 6
@@ -30,7 +35,14 @@ _STRAGGLERS, _LONG_WAY = 3, 5000
 
 def integrate(record: Record, tick: Tick) -> Array:
     """Make the runs of the record. Returns those that are left for the integrator of single runs."""
-    return _Batch(record).run(tick)
+    batch = _Batch(record, np.arange(len(record.costs)), may_be_rough=True)
+    left = batch.run(tick)
+    survivors = np.setdiff1d(np.flatnonzero(batch.is_rough & (record.endings == FINISHED)), left)
+    if len(survivors):
+        for run in survivors.tolist():
+            record.forget(run)
+        left = np.union1d(left, _Batch(record, survivors, may_be_rough=False).run(ignore))
+    return left
 
 
 def state_tolerances(record: Record, runs: Array) -> Array:
@@ -41,9 +53,10 @@ def state_tolerances(record: Record, runs: Array) -> Array:
 
 
 class _Batch:
-    """Arrays have a last axis over all of the record's runs."""
+    """Arrays have a last axis over all of the record's runs, of which only `runs` are made."""
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: Record, runs: Array, may_be_rough: bool) -> None:
+        self._runs, self._may_be_rough = runs, may_be_rough
         self.record, self.experiment = record, record.experiment
         loop, count = record.experiment.loop, len(record.costs)
         self.pace = Pace(record)
@@ -52,7 +65,8 @@ class _Batch:
         self.now = np.full(count, self.experiment.begin)
         self.segment = np.zeros(count, int)
         self.steps = np.full(count, 0.01 / loop.design.linear.fastest_rate)
-        self.is_running = np.ones(count, bool)
+        self.is_running = np.isin(np.arange(count), runs)
+        self.is_rough = np.zeros(count, bool)
         self.cost_tolerances = record.absolute_tolerances(RTOL, np.arange(count))[-1]
         if self.hold is not None:
             self.hold.pass_instants(self.segment, record.starts, np.arange(count))
@@ -73,12 +87,15 @@ class _Batch:
                 self._review_explicit(window, explicit, *_Window(self, explicit).take_steps(implicit=False))
             if len(implicit):
                 self._review_implicit(window, implicit, _Window(self, implicit).take_steps(implicit=True)[0])
+            if self._may_be_rough:
+                self._review_roughness()
             if window % _WINDOWS_PER_PACE_CHECK == 0:
                 self._check_pace()
             done = np.where(self.is_running, (self.now - self.experiment.begin) / self.experiment.span, ~self._is_left)
             tick(done.mean() - reported)
             reported = done.mean()
-        self.record.finals[:], self.record.costs[:] = self.points[:-1], self.points[-1]
+        runs = self._runs
+        self.record.finals[:, runs], self.record.costs[runs] = self.points[:-1, runs], self.points[-1, runs]
         return np.flatnonzero(self._is_left)
 
     def _review_explicit(self, window: int, runs: Array, mean_steps: Array, is_held_back: Array) -> None:
@@ -103,6 +120,11 @@ class _Batch:
         self._is_stiff[back] = False
         self._failed_switches[back] += 1
         self._next_review[back] = window + 4 ** np.minimum(self._failed_switches[back], 5)
+
+    def _review_roughness(self) -> None:
+        """Following a blow-up closely takes more steps than a whole run that converges, and tells no more."""
+        runs = np.flatnonzero(self.is_running & (self.steps < 10 * self.pace.hopeless_step))
+        self.is_rough[runs] |= self.pace.is_far_out(self.record.peak_energy[runs], runs)
 
     def _check_pace(self) -> None:
         runs = np.flatnonzero(self.is_running)
@@ -134,6 +156,8 @@ class _Window:
         self._atol = np.ascontiguousarray(
             np.vstack([state_tolerances(batch.record, runs), batch.cost_tolerances[runs]])
         )
+        self._slack = np.where(batch.is_rough[runs], _ROUGH, 1.0)
+        self._limits = self._loop.design.limits if self._hold is None else None
         self._rest = np.append(batch.record.rest.state, 0)[:, None]
 
         self._measured: Array | None = None
@@ -171,7 +195,9 @@ class _Window:
             trial, stiffness = explicit_step(self._rate, self._now, self._point, self._slope, step, scale)
             is_held_back = stiffness > 2
         scale = np.maximum(scale, self._atol + RTOL * np.abs(trial.point - self._rest))
-        error = np.abs(trial.error / scale).max(axis=0)
+        error = np.abs(trial.error / scale).max(axis=0) / self._slack
+        if self._limits is not None:
+            error[self._has_turned_a_corner(self._limits)] *= _AT_A_CORNER
         error[~np.isfinite(trial.slope).all(axis=0)] = np.nan
         is_accepted = (error <= 1) & self._is_running
 
@@ -182,6 +208,12 @@ class _Window:
         self._end_lost_runs(np.isnan(error))
         self._pass_instants(arrives & is_accepted & self._is_running)
         return is_held_back
+
+    def _has_turned_a_corner(self, limits: Array) -> Array:
+        """Whether an input has met or left a limit in the step just tried."""
+        lower, upper = limits[:, :, None]
+        before, after = self._inputs[-1][:, -1], self._u
+        return (((before <= lower) != (after <= lower)) | ((before >= upper) != (after >= upper))).any(axis=0)
 
     def _move(self, trial: Trial, step: Array, is_accepted: Array, reached: Array) -> None:
         inputs = np.where(is_accepted, self._u, self._inputs[-1][:, -1])[:, None]

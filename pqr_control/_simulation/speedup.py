@@ -33,7 +33,9 @@ def with_traced_plant(loops: Sequence[Loop], states: Sequence[Array], times: Arr
             reason = str(error)
         else:
             return [loop.with_plant(traced) for loop in loops]
-        plant.rate(begin, plant.xeq, plant.ueq)  # If the plant is simply broken, its own error says more.
+        # If the plant is simply broken, its own error says more than a warning would.
+        first = states[0][:, :CHECKED_POINTS]
+        loops[0].rate(begin, first, loops[0].law(first))
     warn_of_plain_calls(reason)
     return list(loops)
 
