@@ -21,6 +21,7 @@ _WINDOWS_PER_PACE_CHECK = 10
 _WITHIN_STEP = np.linspace(0, 1, 9)[1:-1]
 # The tolerances are this much wider for a run that seems to be blowing up. If it does not, it is made again.
 _ROUGH = 1e4
+_CLOCK_RESOLUTION = 1e-14
 # A step's error is taken to be this much larger where an input meets or leaves a limit. The estimate assumes a
 # smooth rate, and falls far short at a corner.
 _AT_A_CORNER = 300
@@ -74,7 +75,7 @@ class _Batch:
         self._is_left = np.zeros(count, bool)
         self._is_stiff = np.zeros(count, bool)
         self._explicit_step = np.zeros(count)  # the mean one, when the run turned stiff
-        self._next_review = np.zeros(count, int)  # the window from which a run's method may change
+        self._next_review = np.zeros(count, int)  # the window from which a stiff run may switch back
         self._failed_switches = np.zeros(count, int)
 
     def run(self, tick: Tick) -> Array:
@@ -87,8 +88,7 @@ class _Batch:
                 self._review_explicit(window, explicit, *_Window(self, explicit).take_steps(implicit=False))
             if len(implicit):
                 self._review_implicit(window, implicit, _Window(self, implicit).take_steps(implicit=True)[0])
-            if self._may_be_rough:
-                self._review_roughness()
+            self._review_blow_ups()
             if window % _WINDOWS_PER_PACE_CHECK == 0:
                 self._check_pace()
             done = np.where(self.is_running, (self.now - self.experiment.begin) / self.experiment.span, ~self._is_left)
@@ -105,7 +105,9 @@ class _Batch:
         allowed = np.minimum(np.diff(timeline.instants)[segments], timeline.longest_steps[segments])
         steps_to_go = (self.experiment.end - self.now[runs]) / mean_steps
         is_worth_it = (allowed > 2 * _IMPLICIT_COST * mean_steps) & (steps_to_go > 60 * _IMPLICIT_COST)
-        which = is_held_back & is_worth_it & self.is_running[runs] & (self._next_review[runs] <= window)
+        # A window costs much the same for one run as for many, so those that have failed try again together.
+        is_due = window % 4 ** np.minimum(self._failed_switches[runs], 5) == 0
+        which = is_held_back & is_worth_it & self.is_running[runs] & is_due
         if self.experiment.loop.size > _LARGEST_IMPLICIT:
             self._leave(runs[which & (steps_to_go > _LONG_WAY)])
             return
@@ -119,12 +121,18 @@ class _Batch:
         back = runs[gained_little & (self._next_review[runs] <= window)]
         self._is_stiff[back] = False
         self._failed_switches[back] += 1
-        self._next_review[back] = window + 4 ** np.minimum(self._failed_switches[back], 5)
 
-    def _review_roughness(self) -> None:
+    def _review_blow_ups(self) -> None:
         """Following a blow-up closely takes more steps than a whole run that converges, and tells no more."""
         runs = np.flatnonzero(self.is_running & (self.steps < 10 * self.pace.hopeless_step))
-        self.is_rough[runs] |= self.pace.is_far_out(self.record.peak_energy[runs], runs)
+        if not len(runs):
+            return
+        energies = self.record.energy(self.points[:-1, runs] - self.record.rest.state[:, None])
+        runs = runs[self.pace.is_far_out(energies, runs)]
+        self.is_rough[runs] = self._may_be_rough
+        # Steps that the clock can no longer tell apart mean an escape in finite time.
+        lost = runs[self.steps[runs] < _CLOCK_RESOLUTION * np.abs(self.now[runs] - self.experiment.begin)]
+        self.record.endings[lost], self.is_running[lost] = BLEW_UP, False
 
     def _check_pace(self) -> None:
         runs = np.flatnonzero(self.is_running)

@@ -79,7 +79,7 @@ class TracedPlant(CalledPlant):
         """Raise `UntraceableError` unless plain calls agree with the trace at these points."""
         rates = self.trace(*points)
         is_covered = np.isfinite(rates).all(axis=0)
-        if not self.trace.is_complete and (~is_covered).sum() > most_gaps * len(is_covered):
+        if not self.trace.is_complete and (~is_covered).sum() > most_gaps * is_covered.size:
             raise UntraceableError("it often takes branches that could not be followed, as an inner solver does")
         sizes = np.median(np.abs(np.vstack(points)), axis=1) if is_covered.any() else np.zeros(0)
         # State that the plant keeps must act from call to call, to be noticed, and is put back only at the end.

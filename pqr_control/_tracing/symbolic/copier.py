@@ -58,9 +58,9 @@ class SymbolCopier(Copier):
         if type(value) is dict:
             entries = {key: self.adapt(entry) for key, entry in value.items()}
             return value if all(entries[key] is value[key] for key in value) else entries
-        if type(value) in (list, tuple) and len(value) <= _LARGEST_WORKSPACE:
-            if any(callable(entry) or is_users_object(entry) for entry in value):
-                return type(value)(map(self.adapt, value))
+        is_short_list = type(value) in (list, tuple) and len(value) <= _LARGEST_WORKSPACE
+        if is_short_list and any(callable(entry) or is_users_object(entry) for entry in value):
+            return type(value)(map(self.adapt, value))
         return super().adapt(value)
 
     def _import(self, *args: Any, **options: Any) -> Any:
@@ -165,7 +165,7 @@ def _is_double(value: Any) -> bool:
 
 def _list_as_array(value: Any) -> Any:
     """NumPy hands a call to an array among its arguments, but does not look into lists."""
-    if isinstance(value, list | tuple) and recording_in(value) is not None:
-        if len({np.shape(entry) for entry in value}) == 1:
-            return as_array(value)
-    return value
+    if not isinstance(value, list | tuple) or recording_in(value) is None:
+        return value
+    is_rectangular = len({np.shape(entry) for entry in value}) == 1
+    return as_array(value) if is_rectangular else value

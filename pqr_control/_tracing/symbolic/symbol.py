@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..._algebra.arrays import Array
 from ..._expression import graph
 from ..._expression.graph import Expression
 from ..number import Traced, is_constant
@@ -63,14 +62,14 @@ def _on_symbols(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: 
         return product(*inputs)
     if method == "__call__":
         return elementwise(ufunc.__name__, *inputs)
-    if ufunc is np.add and method == "reduce" and np.ndim(inputs[0]) == 1 and len(inputs[0]) >= _SHORTEST_VECTOR:
-        if not options.get("keepdims") and "initial" not in options:
-            return compute(graph.total, inputs[0])[0]
+    is_plain_sum = ufunc is np.add and method == "reduce" and not options.get("keepdims") and "initial" not in options
+    if is_plain_sum and np.ndim(inputs[0]) == 1 and len(inputs[0]) >= _SHORTEST_VECTOR:
+        return compute(graph.total, inputs[0])[0]
     on_entries = np.frompyfunc(partial(elementwise, ufunc.__name__), ufunc.nin, 1, identity=None)
     return roomy(getattr(on_entries, method)(*(np.asarray(each, object) for each in inputs), **options))
 
 
-def _through_function(_: Any, function: Any, types: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+def _through_function(_: Any, function: Any, types: Any, args: Any, options: Any) -> Any:
     if function in ARRAY_FUNCTIONS and recording_in([args, options]) is not None:
         return ARRAY_FUNCTIONS[function](*args, **options)
     # The rest only move entries about, or do arithmetic on them.
