@@ -8,9 +8,10 @@ dropped, and those that have turned stiff change method.
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._runtime.locks import cached_property
 from .._runtime.progress import Tick, ignore
 from .hold import start_hold
-from .methods import Trial, between, explicit_step, implicit_step
+from .methods import Jacobians, OwnJacobians, SharedJacobian, Trial, between, explicit_step, implicit_step
 from .pace import Pace
 from .record import BLEW_UP, FINISHED, ROUNDING_MARGIN, Record
 
@@ -98,6 +99,14 @@ class _Batch:
         self.record.finals[:, runs], self.record.costs[runs] = self.points[:-1, runs], self.points[-1, runs]
         return np.flatnonzero(self._is_left)
 
+    @cached_property
+    def jacobian_at_rest(self) -> SharedJacobian:
+        experiment, loop, state = self.experiment, self.experiment.loop, self.record.rest.state
+        t = experiment.last_time
+        slopes = loop.slopes(t, state, loop.law(state), experiment.sizes, experiment.push(t))
+        matrix = slopes.in_state if self.hold else loop.closed_slopes(slopes, loop.law_jacobian(state))
+        return SharedJacobian(np.pad(matrix, (0, 1)))  # with the cost as the last state
+
     def _review_explicit(self, window: int, runs: Array, mean_steps: Array, is_held_back: Array) -> None:
         """Switch the runs whose steps only stability keeps short, if far longer ones are allowed and needed."""
         timeline = self.experiment.timeline
@@ -109,8 +118,10 @@ class _Batch:
         is_due = window % 4 ** np.minimum(self._failed_switches[runs], 5) == 0
         which = is_held_back & is_worth_it & self.is_running[runs] & is_due
         if self.experiment.loop.size > _LARGEST_IMPLICIT:
-            self._leave(runs[which & (steps_to_go > _LONG_WAY)])
-            return
+            # Where the Jacobian at rest has been of no help, a run needs its own.
+            is_leaving = which & (self._failed_switches[runs] > 1) & (steps_to_go > _LONG_WAY)
+            self._leave(runs[is_leaving])
+            which &= ~is_leaving
         self._is_stiff[runs[which]] = True
         self._explicit_step[runs[which]] = mean_steps[which]
         self._next_review[runs[which]] = window + 2
@@ -197,8 +208,7 @@ class _Window:
         scale = self._atol + RTOL * np.abs(self._point - self._rest)
         is_held_back: Array | bool = False
         if implicit:
-            nudge = np.maximum(1e4 * self._atol, 1e-7 * np.abs(self._point))
-            trial = implicit_step(self._rate, self._now, self._point, self._slope, step, scale, nudge)
+            trial = implicit_step(self._rate, self._now, self._point, self._slope, step, self._jacobians(scale))
         else:
             trial, stiffness = explicit_step(self._rate, self._now, self._point, self._slope, step, scale)
             is_held_back = stiffness > 2
@@ -216,6 +226,12 @@ class _Window:
         self._end_lost_runs(np.isnan(error))
         self._pass_instants(arrives & is_accepted & self._is_running)
         return is_held_back
+
+    def _jacobians(self, scale: Array) -> Jacobians:
+        if self._loop.size > _LARGEST_IMPLICIT:
+            return self._batch.jacobian_at_rest
+        nudge = np.maximum(1e4 * self._atol, 1e-7 * np.abs(self._point))
+        return OwnJacobians(self._rate, self._now, self._point, self._slope, scale, nudge)
 
     def _has_turned_a_corner(self, limits: Array) -> Array:
         """Whether an input has met or left a limit in the step just tried."""

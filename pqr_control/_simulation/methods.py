@@ -1,7 +1,7 @@
 """One step of a batch of runs, each with its own step size: an explicit method, and one for stiff runs."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.integrate import RK45
@@ -39,29 +39,58 @@ def explicit_step(rate: Rate, t: Array, point: Array, slope: Array, step: Array,
     return Trial(trial, stages[-1], error, 5), step * rise / run
 
 
-def implicit_step(rate: Rate, t: Array, point: Array, slope: Array, step: Array, scale: Array, nudge: Array) -> Trial:
-    """The linearly implicit Euler method, extrapolated.
+class Jacobians(Protocol):
+    """Estimates of each run's Jacobian J. The implicit method keeps its order however rough they are."""
 
-    Its order does not depend on the Jacobian being exact, so differences over `nudge` will do. The linear
-    algebra is in units of `scale`.
+    def solver(self, step: Array) -> Callable[[Array], Array]:
+        """What multiplies each run's column by (I − step·J)⁻¹."""
+
+
+class OwnJacobians:
+    """One for each run, by differences over `nudge`. The linear algebra is in units of `scale`."""
+
+    def __init__(self, rate: Rate, t: Array, point: Array, slope: Array, scale: Array, nudge: Array) -> None:
+        size, count = point.shape
+        matrices = np.zeros((count, size, size))
+        for j in range(size - 1):  # Nothing depends on the last entry, the cost.
+            moved = point.copy()
+            moved[j] += nudge[j]
+            matrices[:, :, j] = ((rate(t, moved) - slope) / scale * (scale[j] / nudge[j])).T
+        self._matrices, self._scale = np.nan_to_num(matrices, posinf=0, neginf=0), scale
+
+    def solver(self, step: Array) -> Callable[[Array], Array]:
+        inverses = _inverses(np.eye(len(self._scale)) - step[:, None, None] * self._matrices)
+        return lambda columns: self._scale * np.einsum("kij,jk->ik", inverses, columns / self._scale)
+
+
+class SharedJacobian:
+    """One for all runs. In its eigenvectors, each run has its own step with no matrix to invert.
+
+    It suits a large plant whose stiffness is in its linear part, as that of a diffusion is.
     """
-    size = len(point)
-    jacobians = np.zeros((point.shape[1], size, size))
-    for j in range(size - 1):  # Nothing depends on the last entry, the cost.
-        moved = point.copy()
-        moved[j] += nudge[j]
-        jacobians[:, :, j] = ((rate(t, moved) - slope) / scale * (scale[j] / nudge[j])).T
-    jacobians = np.nan_to_num(jacobians, posinf=0, neginf=0)
 
+    def __init__(self, matrix: Array) -> None:
+        self._poles, self._vectors = np.linalg.eig(np.nan_to_num(matrix, posinf=0, neginf=0))
+        self._to_modes = np.linalg.pinv(self._vectors)
+
+    def solver(self, step: Array) -> Callable[[Array], Array]:
+        # As the identity and a correction, so that poor eigenvectors only make the Jacobian rougher.
+        scaled_poles = self._poles[:, None] * step
+        gains = scaled_poles / (1 - scaled_poles)
+        return lambda columns: columns + (self._vectors @ (gains * (self._to_modes @ columns))).real
+
+
+def implicit_step(rate: Rate, t: Array, point: Array, slope: Array, step: Array, jacobians: Jacobians) -> Trial:
+    """The linearly implicit Euler method, extrapolated."""
     # Neville's table, of the change over the step. Each row extrapolates one order further than the last.
     row: list[Array] = []
     for level, count in enumerate(_SUBSTEPS):
         substep = step / count
-        inverse = _inverses(np.eye(size) - substep[:, None, None] * jacobians)
+        solve = jacobians.solver(substep)
         change = np.zeros(point.shape)
         for done in range(count):
             current = rate(t + done * substep, point + change) if done else slope
-            change += substep * scale * np.einsum("kij,jk->ik", inverse, current / scale)
+            change += substep * solve(current)
         earlier, row = row, [change]
         for order, coarser in enumerate(earlier):
             row.append(row[-1] + (row[-1] - coarser) / (count / _SUBSTEPS[level - 1 - order] - 1))

@@ -194,6 +194,16 @@ def test_a_run_that_only_seems_to_blow_up_keeps_its_accuracy():
     np.testing.assert_allclose(found.costs, [cost_by_scipy(CTRL, plant, 0.1 * x, 20) for x in STARTS.T[:4]], rtol=1e-6)
 
 
+def test_a_large_stiff_plant():
+    def rod(t, x, u, params):
+        return 2000 * np.diff(x, 2, prepend=0, append=0) + np.sin(x) + u[0]
+
+    plant, starts = ct.nlsys(rod, states=45, inputs=1), np.random.default_rng(0).uniform(0, 2, (45, 4))
+    ctrl = pqr(plant.linearize(0, 0), np.eye(45), 1, degree=1)
+    singles = [closed_loop_response(ctrl, 2, x, plant=plant).cost for x in starts.T]
+    np.testing.assert_allclose(basin(ctrl, 2, x0=starts, plant=plant).costs, singles, rtol=1e-5)
+
+
 def test_corners_at_limits_cost_no_accuracy():
     ctrl, plant = limit(CTRL, -2.5, 2.5), with_force(lambda t, x: 0)
     found = basin(ctrl, 5, x0=STARTS, plant=plant)
