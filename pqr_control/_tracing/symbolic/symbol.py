@@ -69,11 +69,11 @@ def _on_symbols(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: 
     return roomy(getattr(on_entries, method)(*(np.asarray(each, object) for each in inputs), **options))
 
 
-def _through_function(_: Any, function: Any, types: Any, args: Any, options: Any) -> Any:
-    if function in ARRAY_FUNCTIONS and recording_in([args, options]) is not None:
-        return ARRAY_FUNCTIONS[function](*args, **options)
+def _through_function(self: Any, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+    if func in ARRAY_FUNCTIONS and recording_in([args, kwargs]) is not None:
+        return ARRAY_FUNCTIONS[func](*args, **kwargs)
     # The rest only move entries about, or do arithmetic on them.
-    return roomy(np.ndarray.__array_function__(np.empty(0), function, (np.ndarray,), args, options))
+    return roomy(np.ndarray.__array_function__(np.empty(0), func, (np.ndarray,), args, kwargs))
 
 
 class Symbol(Traced):
