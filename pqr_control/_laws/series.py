@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
+
 from .._algebra.arrays import Array, Series
 from .._algebra.monomials import count
 from .._algebra.series import MappedSeries, SeparateParts
@@ -49,8 +51,10 @@ class SeriesLaw(Law, kind="series"):
         return []
 
     def notes(self, outputs: list[str]) -> list[str]:
-        r = len(self.series.to_z)
-        return [f"with higher terms in {r} coordinates"] if 0 < r < self.nvariables else []
+        to_z = self.series.to_z
+        # A state that the design leaves out has a column of zeros, and is no sign of a reduction.
+        seen = np.count_nonzero(to_z.any(axis=0) | self.series.direct[1].any(axis=0))
+        return [f"with higher terms in {len(to_z)} coordinates"] if 0 < len(to_z) < seen else []
 
     def to_data(self) -> dict[str, Any]:
         return higher_parts_as_data(self.series)

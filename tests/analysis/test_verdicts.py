@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from pqr_control import PolynomialSystem, basin, closed_loop_response, from_nlsys, level_set, limit, models, pqr
 
 # Whether a plant can be traced is not the point here.
-pytestmark = pytest.mark.filterwarnings("ignore:.*plain calls")
+pytestmark = pytest.mark.filterwarnings("ignore:plant could not be traced")
 
 
 def outcomes(ctrl, end, starts, **options):
