@@ -4,12 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._runtime.locks import cached_property
 from . import monomials
 from .arrays import Array, Series, chunks
 from .monomials import count
 
-# With fewer monomials than this, listing them all beats the extra calls of two halves.
+# At a point, with fewer monomials than this, listing them all beats the extra calls of two halves.
 _FEW_MONOMIALS = 1500
+# A call of NumPy costs about as much as listing this many values of monomials.
+_ENTRIES_PER_CALL = 2000
+# From this many columns, NumPy multiplies rows by a row faster than it gathers them.
+_LONG_ROWS = 400
+# A batch is taken in chunks whose tables have this many entries, so that they stay in the cache.
 _BATCH_ENTRIES = 2**17
 
 
@@ -30,6 +36,7 @@ class _MonomialList:
                 place_in_block = np.arange(count(n, d)) - block_starts[largest[-1]]
                 self._parents.append((self.span(d, d), self.starts[d - 1] + place_in_block))
         self._largest = np.concatenate(largest)
+        self._n, self._degree = n, degree
 
     def __len__(self) -> int:
         return self.starts[-1]
@@ -39,12 +46,47 @@ class _MonomialList:
         return slice(self.starts[lowest], self.starts[highest + 1])
 
     def __call__(self, z: Array) -> Array:
+        if z.ndim == 2 and self._degree > 1 and z.shape[1] >= _LONG_ROWS:
+            return self._block_by_block(z)
         values = z.take(self._largest, axis=0)
         values[0] = 1.0
         for span, parents in self._parents:
             part = values[span]
             part *= values.take(parents, axis=0)
         return values
+
+    def _block_by_block(self, z: Array) -> Array:
+        """It takes more calls than gathering does, but writes each value only once."""
+        values = np.empty((len(self), z.shape[1]), z.dtype)
+        values[0] = 1.0
+        values[self.span(1, 1)] = z
+        for variable, parents, block in self._blocks:
+            np.multiply(values[parents], z[variable], out=values[block])
+        return values
+
+    @cached_property
+    def _blocks(self) -> list[tuple[int, slice, slice]]:
+        """From degree 2 on: each block's variable, where its parents are, and where it is."""
+        blocks = []
+        for d in range(2, self._degree + 1):
+            lower, start = self.starts[d - 1], self.starts[d]
+            for variable, place, length in monomials.blocks(self._n, d):
+                blocks.append((variable, slice(lower, lower + length), slice(start + place.start, start + place.stop)))
+        return blocks
+
+
+class _WholeSeries:
+    """A series as one matrix, times the list of all its monomials."""
+
+    def __init__(self, series: Series, n: int) -> None:
+        self._monomials = _MonomialList(n, max(series))
+        self.width = len(self._monomials)
+        self._matrix = np.zeros((_count_rows(series), self.width))
+        for degree, part in series.items():
+            self._matrix[:, self._monomials.span(degree, degree)] = part
+
+    def __call__(self, z: Array) -> Array:
+        return self._matrix.dot(self._monomials(z))
 
 
 class _Block(NamedTuple):
@@ -56,32 +98,21 @@ class _Block(NamedTuple):
     second: slice
 
 
-class Evaluator:
-    """Evaluates a non-empty series at a point (n,) or a batch (n, k).
+class _HalvedSeries:
+    """A series as a bilinear form in the monomials of the two halves of its variables.
 
-    A large series is a bilinear form in the monomials of the two halves of its variables. Those are far
-    fewer than its own, and matrix products do the rest.
+    Those are far fewer than its own, and matrix products do the rest.
     """
 
     def __init__(self, series: Series, n: int) -> None:
         lowest, highest = min(series), max(series)
-        self._rows = len(series[lowest])
-        self._half = n if _is_small(n, highest) else n // 2
-        self._first = _MonomialList(self._half, highest)
-        if self._half == n:
-            self._second = None
-            self._matrix = np.zeros((self._rows, len(self._first)))
-            for degree, part in series.items():
-                self._matrix[:, self._first.span(degree, degree)] = part
-            self._width = len(self._first)
-            return
-        self._second = _MonomialList(n - self._half, highest)
+        self._rows, self._half = _count_rows(series), n // 2
+        self._first, self._second = _MonomialList(self._half, highest), _MonomialList(n - self._half, highest)
         self._blocks = [self._block(series, n, a, max(lowest - a, 0), highest - a) for a in range(highest + 1)]
-        self._width = max(len(self._second), *(len(block.matrix) for block in self._blocks))
+        self.width = max(len(self._first) + len(self._second), *(len(block.matrix) for block in self._blocks))
 
     def _block(self, series: Series, n: int, a: int, lowest: int, highest: int) -> _Block:
         """The terms of degree a in the first half, and of degrees `lowest` to `highest` in the second."""
-        assert self._second is not None
         first, second = self._first.span(a, a), self._second.span(lowest, highest)
         first_length, second_length = first.stop - first.start, second.stop - second.start
         block = np.zeros((self._rows, second_length, first_length))
@@ -99,12 +130,6 @@ class Evaluator:
         return _Block(np.ascontiguousarray(block.swapaxes(1, 2)).reshape(-1, second_length), False, first, second)
 
     def __call__(self, z: Array) -> Array:
-        if z.ndim == 2:
-            columns_at_once = max(_BATCH_ENTRIES // self._width, 8)
-            if z.shape[1] > columns_at_once:
-                return np.hstack([self(z[:, part]) for part in chunks(z.shape[1], columns_at_once)])
-        if self._second is None:
-            return self._matrix.dot(self._first(z))
         firsts, seconds = self._first(z[: self._half]), self._second(z[self._half :])
         total = np.zeros((self._rows, *z.shape[1:]))
         for matrix, first_is_longer, first, second in self._blocks:
@@ -112,6 +137,35 @@ class Evaluator:
             partial = matrix.dot(long).reshape(self._rows, *short.shape)
             total += partial.dot(short) if z.ndim == 1 else np.einsum("ijk,jk->ik", partial, short)
         return total
+
+
+class Evaluator:
+    """Evaluates a non-empty series at a point (n,) or a batch (n, k), in whichever form is quicker for that k."""
+
+    def __init__(self, series: Series, n: int) -> None:
+        self._series, self._n = series, n
+        self._halved_from = _columns_worth_halving(n, max(series), _count_rows(series))
+        self._at_point = self._form_for(1)
+
+    def __call__(self, z: Array) -> Array:
+        if z.ndim == 1:
+            return self._at_point(z)
+        form = self._form_for(z.shape[1])
+        columns_at_once = max(_BATCH_ENTRIES // form.width, 8)
+        if z.shape[1] <= columns_at_once:
+            return form(z)
+        return np.hstack([form(z[:, part]) for part in chunks(z.shape[1], columns_at_once)])
+
+    def _form_for(self, columns: int) -> _WholeSeries | _HalvedSeries:
+        return self._halved if columns >= self._halved_from else self._whole
+
+    @cached_property
+    def _whole(self) -> _WholeSeries:
+        return _WholeSeries(self._series, self._n)
+
+    @cached_property
+    def _halved(self) -> _HalvedSeries:
+        return _HalvedSeries(self._series, self._n)
 
 
 class PartsEvaluator:
@@ -138,3 +192,23 @@ class PartsEvaluator:
 
 def _is_small(n: int, highest: int) -> bool:
     return highest < 2 or n < 2 or count(n + 1, highest) < _FEW_MONOMIALS
+
+
+def _columns_worth_halving(n: int, highest: int, rows: int) -> float:
+    """The width of a batch from which two halves spare more work than their further calls cost."""
+    if not _is_small(n, highest):
+        return 0
+    if highest < 2 or n < 2:
+        return np.inf
+    first, second = n // 2, n - n // 2
+    listed = count(first + 1, highest) + count(second + 1, highest)
+    partial_sums = rows * sum(min(count(first, a), count(second + 1, highest - a)) for a in range(highest + 1))
+    spared = count(n + 1, highest) - listed - partial_sums
+    if spared <= 0:
+        return np.inf
+    further_calls = 8 * (highest + 1)
+    return further_calls * _ENTRIES_PER_CALL / spared
+
+
+def _count_rows(series: Series) -> int:
+    return len(series[min(series)])
