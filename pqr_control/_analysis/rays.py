@@ -1,5 +1,6 @@
 """Following rays out from the operating point, until v stops being a Lyapunov function."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ STATIONS = np.unique(
     np.concatenate([np.geomspace(1e-6, 1e-3, 10), np.geomspace(1e-3, 0.2, 40), np.linspace(0.2, 1, 41)])
 )
 _BISECTIONS = 20
+# A batch of fewer points than this costs little more than one. Few rays are therefore probed at several places at once.
+_CHEAP_BATCH, _MOST_PLACES = 500, 15
 # A ray that has climbed well above this many of the lowest failures cannot matter.
 _LOWEST = 8
 
@@ -82,30 +85,59 @@ class _March:
         stations = np.repeat(STATIONS[:, None], count, axis=1)
         if also_at is not None:
             stations = np.sort(np.vstack([stations, also_at]), axis=0)
-        marching = np.arange(count)
-        for fractions in stations:
-            self._probe(marching, fractions[marching])
-            tick(1 / len(stations))
+        marching, ahead = np.arange(count), stations
+        while len(marching) and len(ahead):
+            fractions = ahead[: self._places_at_once(len(marching)), marching]
+            passed = self._probe_ahead(marching, fractions)
+            ahead = ahead[passed:]
+            tick(passed / len(stations))
             ceiling = np.sort(self._ceilings)[min(_LOWEST, count) - 1]
             marching = marching[(self.reasons[marching] == _NOTHING) & (self.levels[marching] <= ceiling)]
-            if not len(marching):
-                break
 
     def bisect(self) -> None:
+        """Close in on each failure, by halves or by smaller parts."""
         failed = np.flatnonzero(self.reasons != _NOTHING)
-        for _ in range(_BISECTIONS if len(failed) else 0):
-            self._probe(failed, (self.good[failed] + self.bad[failed]) / 2)
+        if not len(failed):
+            return
+        parts = self._places_at_once(len(failed)) + 1
+        shares = np.arange(1, parts)[:, None] / parts
+        for _ in range(math.ceil(_BISECTIONS / math.log2(parts))):
+            fractions = self.good[failed] + shares * (self.bad[failed] - self.good[failed])
+            self._note(failed, fractions, *self._probe(failed, fractions))
 
-    def _probe(self, which: Array, fractions: Array) -> None:
-        points = self._rays[:, which] * fractions
+    def _places_at_once(self, rays: int) -> int:
+        if not self._flow.loop.plant.is_vectorized:
+            return 1
+        return int(np.clip(_CHEAP_BATCH // rays, 1, _MOST_PLACES))
+
+    def _probe_ahead(self, which: Array, fractions: Array) -> int:
+        """Go on by these rows of fractions, or by the first alone. Returns how many were taken."""
+        if len(fractions) > 1:
+            with collected_complaints() as complaints:
+                findings = self._probe(which, fractions)
+            # The plant may have rejected only points beyond a ray's first failure, which the user need not hear of.
+            if not complaints:
+                self._note(which, fractions, *findings)
+                return len(fractions)
+        self._note(which, fractions[:1], *self._probe(which, fractions[:1]))
+        return 1
+
+    def _probe(self, which: Array, fractions: Array) -> tuple[Array, Array]:
+        """v and the reason for any failure, at `fractions` that have a row for each place and a column for each ray."""
+        points = (self._rays[:, None, which] * fractions).reshape(len(self._rays), -1)
         values = self._flow.loop.design.value(points)[0]
-        reasons = self._reasons_at(points, values)
-        passes, fails = reasons == _NOTHING, reasons != _NOTHING
-        passed, failed = which[passes], which[fails]
-        self.levels[passed] = np.maximum(self.levels[passed], values[passes])
-        self.good[passed] = fractions[passes]
-        self.reasons[failed], self.bad[failed] = reasons[fails], fractions[fails]
-        self._ceilings[failed] = 1.5 * np.maximum(self.levels[failed], values[fails])
+        return values.reshape(fractions.shape), self._reasons_at(points, values).reshape(fractions.shape)
+
+    def _note(self, which: Array, fractions: Array, values: Array, reasons: Array) -> None:
+        """Take in what a probe found, as far as each ray's first failure."""
+        is_good = np.logical_and.accumulate(reasons == _NOTHING)
+        self.levels[which] = np.maximum(self.levels[which], np.where(is_good, values, 0).max(axis=0))
+        self.good[which] = np.maximum(self.good[which], np.where(is_good, fractions, 0).max(axis=0))
+
+        columns = np.flatnonzero(~is_good[-1])
+        failed, first_failure = which[columns], (is_good[:, columns].sum(axis=0), columns)
+        self.reasons[failed], self.bad[failed] = reasons[first_failure], fractions[first_failure]
+        self._ceilings[failed] = 1.5 * np.maximum(self.levels[failed], values[first_failure])
 
     def _reasons_at(self, points: Array, values: Array) -> Array:
         rates, _ = self._flow.value_rate(points)
