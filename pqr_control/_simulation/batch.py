@@ -13,15 +13,18 @@ from .._runtime.progress import Tick, ignore
 from .hold import start_hold
 from .methods import Jacobians, OwnJacobians, SharedJacobian, Trial, between, explicit_step, implicit_step
 from .pace import Pace
-from .record import BLEW_UP, FINISHED, ROUNDING_MARGIN, Record
+from .rate import LoopRate
+from .record import BLEW_UP, FINISHED, ROUNDING_MARGIN, STALLED, Record
+from .sliding import SlidingWatch
 
 RTOL = 1e-7
 _WINDOW = 16
-_WINDOWS_PER_PACE_CHECK = 10
+_WINDOWS_PER_PACE_CHECK, _WINDOWS_PER_SLIDING_CHECK = 10, 3
 # Where a step is looked into when there are bounds, so that a peak between its ends is not missed.
 _WITHIN_STEP = np.linspace(0, 1, 9)[1:-1]
-# The tolerances are this much wider for a run that seems to be blowing up. If it does not, it is made again.
-_ROUGH = 1e4
+# The tolerances are this much wider for a run that seems to be blowing up, and for one that is far out with many steps
+# to go. If it does not fail after all, it is made again.
+_ROUGH, _ROUGH_FAR_OUT, _MANY_STEPS = 1e4, 1e3, 1000
 _CLOCK_RESOLUTION = 1e-14
 # A step's error is taken to be this much larger where an input meets or leaves a limit. The estimate assumes a
 # smooth rate, and falls far short at a corner.
@@ -39,7 +42,11 @@ def integrate(record: Record, tick: Tick) -> Array:
     """Make the runs of the record. Returns those that are left for the integrator of single runs."""
     batch = _Batch(record, np.arange(len(record.costs)), may_be_rough=True)
     left = batch.run(tick)
-    survivors = np.setdiff1d(np.flatnonzero(batch.is_rough & (record.endings == FINISHED)), left)
+    final_energies = record.energy(record.finals - record.rest.state[:, None])
+    ends_far_out = batch.pace.is_far_out(final_energies, np.arange(len(record.costs))) & ~record.is_driven
+    # A single step gets no verdict, so none is known to have failed.
+    has_failed = (record.endings != FINISHED) | (ends_far_out & (not record.experiment.is_one_step))
+    survivors = np.setdiff1d(np.flatnonzero(batch.is_rough & ~has_failed), left)
     if len(survivors):
         for run in survivors.tolist():
             record.forget(run)
@@ -61,14 +68,14 @@ class _Batch:
         self._runs, self._may_be_rough = runs, may_be_rough
         self.record, self.experiment = record, record.experiment
         loop, count = record.experiment.loop, len(record.costs)
-        self.pace = Pace(record)
+        self.pace, self._sliding = Pace(record), SlidingWatch(record)
         self.hold = start_hold(self.experiment, record.starts) if loop.sample_time else None
         self.points = np.vstack([record.starts, np.zeros(count)])
         self.now = np.full(count, self.experiment.begin)
         self.segment = np.zeros(count, int)
         self.steps = np.full(count, 0.01 / loop.design.linear.fastest_rate)
         self.is_running = np.isin(np.arange(count), runs)
-        self.is_rough = np.zeros(count, bool)
+        self.slack = np.ones(count)  # how much wider each run's tolerances are
         self.cost_tolerances = record.absolute_tolerances(RTOL, np.arange(count))[-1]
         if self.hold is not None:
             self.hold.pass_instants(self.segment, record.starts, np.arange(count))
@@ -89,7 +96,9 @@ class _Batch:
                 self._review_explicit(window, explicit, *_Window(self, explicit).take_steps(implicit=False))
             if len(implicit):
                 self._review_implicit(window, implicit, _Window(self, implicit).take_steps(implicit=True)[0])
-            self._review_blow_ups()
+            self._review_far_runs()
+            if window % _WINDOWS_PER_SLIDING_CHECK == 0:
+                self._end_sliding_runs()
             if window % _WINDOWS_PER_PACE_CHECK == 0:
                 self._check_pace()
             done = np.where(self.is_running, (self.now - self.experiment.begin) / self.experiment.span, ~self._is_left)
@@ -98,6 +107,10 @@ class _Batch:
         runs = self._runs
         self.record.finals[:, runs], self.record.costs[runs] = self.points[:-1, runs], self.points[-1, runs]
         return np.flatnonzero(self._is_left)
+
+    @property
+    def is_rough(self) -> Array:
+        return self.slack > 1
 
     @cached_property
     def jacobian_at_rest(self) -> SharedJacobian:
@@ -133,17 +146,27 @@ class _Batch:
         self._is_stiff[back] = False
         self._failed_switches[back] += 1
 
-    def _review_blow_ups(self) -> None:
-        """Following a blow-up closely takes more steps than a whole run that converges, and tells no more."""
-        runs = np.flatnonzero(self.is_running & (self.steps < 10 * self.pace.hopeless_step))
+    def _review_far_runs(self) -> None:
+        """Following a blow-up or a tumble closely takes more steps than a run that converges, and tells no more."""
+        is_sudden = self.steps < 10 * self.pace.hopeless_step
+        is_long = (self.experiment.end - self.now > _MANY_STEPS * self.steps) & ~self.record.is_driven
+        runs = np.flatnonzero(self.is_running & (is_sudden | is_long))
         if not len(runs):
             return
         energies = self.record.energy(self.points[:-1, runs] - self.record.rest.state[:, None])
         runs = runs[self.pace.is_far_out(energies, runs)]
-        self.is_rough[runs] = self._may_be_rough
+        if self._may_be_rough:
+            self.slack[runs] = np.maximum(self.slack[runs], np.where(is_sudden[runs], _ROUGH, _ROUGH_FAR_OUT))
         # Steps that the clock can no longer tell apart mean an escape in finite time.
         lost = runs[self.steps[runs] < _CLOCK_RESOLUTION * np.abs(self.now[runs] - self.experiment.begin)]
         self.record.endings[lost], self.is_running[lost] = BLEW_UP, False
+
+    def _end_sliding_runs(self) -> None:
+        runs = np.flatnonzero(self.is_running)
+        rate, points = LoopRate(self.experiment, self.hold, runs), self.points.take(runs, axis=1)
+        steps = _WINDOWS_PER_SLIDING_CHECK * _WINDOW
+        stalled = runs[self._sliding.has_stalled(rate, self.now[runs], points, steps, runs)]
+        self.record.endings[stalled], self.is_running[stalled] = STALLED, False
 
     def _check_pace(self) -> None:
         runs = np.flatnonzero(self.is_running)
@@ -154,7 +177,8 @@ class _Batch:
         if len(runs) <= _STRAGGLERS:
             # LSODA must start afresh in each segment, so it gains only where those take many steps.
             steps_to_go = (self.experiment.end - self.now[runs]) / self.steps[runs]
-            self._leave(runs[steps_to_go > _LONG_WAY + 20 * len(self.experiment.timeline.instants)])
+            has_far_to_go = steps_to_go > _LONG_WAY + 20 * len(self.experiment.timeline.instants)
+            self._leave(runs[has_far_to_go & ~self.is_rough[runs] & ~self._sliding.is_suspect(runs)])
 
     def _leave(self, runs: Array) -> None:
         self._is_left[runs] = True
@@ -175,14 +199,13 @@ class _Window:
         self._atol = np.ascontiguousarray(
             np.vstack([state_tolerances(batch.record, runs), batch.cost_tolerances[runs]])
         )
-        self._slack = np.where(batch.is_rough[runs], _ROUGH, 1.0)
+        self._slack = batch.slack[runs]
         self._limits = self._loop.design.limits if self._hold is None else None
         self._rest = np.append(batch.record.rest.state, 0)[:, None]
 
-        self._measured: Array | None = None
-        self._read_hold()
+        self._rate = LoopRate(batch.experiment, batch.hold, runs)
         self._slope = self._rate(self._now, self._point)
-        self._times, self._states, self._inputs = [self._now[None]], [self._point[:-1, None]], [self._u[:, None]]
+        self._times, self._states, self._inputs = [self._now[None]], [self._point[:-1, None]], [self._rate.u[:, None]]
 
     def take_steps(self, implicit: bool) -> tuple[Array, Array]:
         """Returns each run's mean step, and whether stability limited most of its steps."""
@@ -215,7 +238,7 @@ class _Window:
         scale = np.maximum(scale, self._atol + RTOL * np.abs(trial.point - self._rest))
         error = np.abs(trial.error / scale).max(axis=0) / self._slack
         if self._limits is not None:
-            error[self._has_turned_a_corner(self._limits)] *= _AT_A_CORNER
+            error[self._has_turned_a_corner(self._limits) & (self._slack == 1)] *= _AT_A_CORNER
         error[~np.isfinite(trial.slope).all(axis=0)] = np.nan
         is_accepted = (error <= 1) & self._is_running
 
@@ -236,11 +259,11 @@ class _Window:
     def _has_turned_a_corner(self, limits: Array) -> Array:
         """Whether an input has met or left a limit in the step just tried."""
         lower, upper = limits[:, :, None]
-        before, after = self._inputs[-1][:, -1], self._u
+        before, after = self._inputs[-1][:, -1], self._rate.u
         return (((before <= lower) != (after <= lower)) | ((before >= upper) != (after >= upper))).any(axis=0)
 
     def _move(self, trial: Trial, step: Array, is_accepted: Array, reached: Array) -> None:
-        inputs = np.where(is_accepted, self._u, self._inputs[-1][:, -1])[:, None]
+        inputs = np.where(is_accepted, self._rate.u, self._inputs[-1][:, -1])[:, None]
         if self._experiment.bounds is not None:
             within = between(self._point, self._slope, trial, step, _WITHIN_STEP)
             self._times.append(self._now + np.where(is_accepted, step, 0) * _WITHIN_STEP[:, None])
@@ -266,21 +289,5 @@ class _Window:
         which = has_arrived & self._is_running
         if self._hold is not None and which.any():
             self._hold.pass_instants(self._segment[which], self._point[:-1].compress(which, axis=1), self._runs[which])
-            self._read_hold()
+            self._rate.read_hold()
             self._slope = self._rate(self._now, self._point)
-
-    def _read_hold(self) -> None:
-        if self._hold is not None:
-            self._u, self._measured = (
-                self._hold.u.take(self._runs, axis=1),
-                self._hold.measured.take(self._runs, axis=1),
-            )
-
-    def _rate(self, t: Array, point: Array) -> Array:
-        """It leaves the input that it used in `_u`."""
-        states, rate = point[:-1], np.empty(point.shape)
-        if self._hold is None:
-            self._u = self._loop.law(states)
-        rate[:-1] = self._experiment.rate(t, states, self._u, self._measured)
-        rate[-1] = self._loop.cost(states, self._u)
-        return rate

@@ -19,10 +19,10 @@ class Hold:
         loop = experiment.loop
         self.measured = np.zeros((loop.n, count))
         self.u = np.zeros((len(loop.ueq), count))
-        # The commands that are on their way, in a ring.
-        length = int(experiment.delay / loop.period) + 2
+        # The commands that are on their way, in a ring: a row for each run at each place in it.
+        self._length = length = int(experiment.delay / loop.period) + 2
         require_room(length * self.u.nbytes, f"a delay of {length - 2} samples", "Shorten delay=")
-        self._commands = np.zeros((length, *self.u.shape))
+        self._commands = np.zeros((length * count, len(self.u)))
 
     def take(self, numbers: Array, states: Array, runs: Array) -> None:
         """Read these runs' states, as the samples with these numbers."""
@@ -30,16 +30,17 @@ class Hold:
         if errors is not None:
             states = states.copy()
             states[: loop.n] += errors[:, numbers]
-        self.measured[:, runs] = states[: loop.n]
-        self._commands[numbers % len(self._commands), :, runs] = loop.law(states).T
+        self.measured[:, self._columns(runs)] = states[: loop.n]
+        self._commands[self._slots(numbers, runs)] = loop.law(states).T
 
     def apply(self, numbers: Array, runs: Array) -> None:
         """Let the commands of these samples reach the plant."""
-        self.u[:, runs] = self._commands[numbers % len(self._commands), :, runs].T
+        self.u[:, self._columns(runs)] = self._commands.take(self._slots(numbers, runs), axis=0).T
 
     def fill(self, states: Array) -> None:
         """Act as if the loop had long been at these states, one for each run."""
-        self.u[:] = self._commands[:] = self._experiment.loop.law(states)
+        self.u[:] = self._experiment.loop.law(states)
+        self._commands[:] = np.tile(self.u.T, (self._length, 1))
 
     def pass_instants(self, instants: Array, states: Array, runs: Array) -> None:
         """Do whatever the timeline has for each run at its instant."""
@@ -49,6 +50,13 @@ class Hold:
         if is_taking.any():
             self.take(taken[is_taking], states.compress(is_taking, axis=1), runs[is_taking])
         self.apply(applied[is_applying], runs[is_applying])
+
+    def _slots(self, numbers: Array, runs: Array) -> Array:
+        return numbers % self._length * self.u.shape[1] + runs
+
+    def _columns(self, runs: Array) -> Array | slice:
+        """Runs come in rising order, so all of them are a slice, which is far quicker to assign to."""
+        return slice(None) if len(runs) == self.u.shape[1] else runs
 
 
 def start_hold(experiment: Experiment, starts: Array) -> Hold:

@@ -13,6 +13,8 @@ Rate = Callable[[Array, Array], Array]
 
 # The numbers of substeps whose results are extrapolated, which give the implicit method its order.
 _SUBSTEPS = (1, 2, 3, 4, 5, 6)
+# For each stage of the explicit method after the first: the weights of those before it, and when in the step it is.
+_STAGES = [(weights[:stage], when) for stage, (weights, when) in enumerate(zip([*RK45.A, RK45.B], [*RK45.C, 1.0]))][1:]
 
 
 class Trial(NamedTuple):
@@ -28,11 +30,13 @@ def explicit_step(rate: Rate, t: Array, point: Array, slope: Array, step: Array,
     stages[0] = slope
     flat = stages.reshape(len(stages), -1)
     trial = previous = point
-    for stage, (weights, when) in enumerate(zip([*RK45.A[1:], RK45.B], [*RK45.C[1:], 1.0]), start=1):
+    for stage, (weights, when) in enumerate(_STAGES, start=1):
         previous = trial
-        trial = point + step * (weights[:stage] @ flat[:stage]).reshape(point.shape)
+        trial = weights.dot(flat[:stage]).reshape(point.shape)
+        trial *= step
+        trial += point
         stages[stage] = rate(t + when * step, trial)
-    error = step * (RK45.E @ flat).reshape(point.shape)
+    error = step * RK45.E.dot(flat).reshape(point.shape)
     # The last two stages are at the same time, so their difference quotient sees the Jacobian.
     rise = np.abs((stages[-1] - stages[-2]) / scale)[:-1].max(axis=0)
     run = np.abs((trial - previous) / scale)[:-1].max(axis=0)

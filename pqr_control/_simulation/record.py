@@ -40,13 +40,13 @@ class Record:
         self.typical_energy = np.where(is_at_rest, self.energy(self.sizes), self.energy(starts))
         is_forced = rest.holds_load or len(experiment.changes.begins) > 0
         is_forced = is_forced or experiment.disturbance is not None or experiment.noise is not None
-        self._is_driven = is_at_rest | is_forced
+        self.is_driven = is_at_rest | is_forced
         self._reach = _ESCAPED * self._scale_of_escape()
 
     @property
     def reference_energy(self) -> Array:
         """What `settling` is a fraction of: the start, or the peak if something else drives the run."""
-        return np.where(self._is_driven, self.peak_energy, self.first_energy)
+        return np.where(self.is_driven, self.peak_energy, self.first_energy)
 
     @property
     def peak_distances(self) -> Array:

@@ -1,11 +1,15 @@
-"""One run of a continuous loop, by LSODA, with its cost as a further state."""
+"""One run of a continuous loop, with its cost as a further state.
+
+LSODA does most of the work. It starts afresh at the lowest order whenever the input jumps, so the short periods of a
+hold go to a Runge–Kutta method, which has nothing to lose there.
+"""
 
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import LSODA, DenseOutput
+from scipy.integrate import DOP853, LSODA, RK45, DenseOutput, OdeSolver
 
 from .._algebra.arrays import Array
 from .._runtime.locks import ForkSafeLock
@@ -14,10 +18,16 @@ from .._runtime.progress import Tick
 from .hold import start_hold
 from .pace import Pace
 from .path import Path
+from .rate import LoopRate
 from .record import BLEW_UP, FINISHED, STALLED, Record
+from .sliding import SlidingWatch
 from .timeline import count_samples
 
-_WINDOW = 1000
+_WINDOW, _SLIDING_WINDOW = 1000, 200
+# A period that takes more explicit steps than this is long, stiff or not smooth, and LSODA does the rest of it.
+_MOST_EXPLICIT_STEPS = 6
+# Over this share of the fastest time constant, a step or two of order 5 take fewer calls than one of order 8.
+_SHORT_PERIOD = 0.1
 # Where a step is looked into, so that a peak between its ends is not missed.
 _WITHIN_STEP = np.linspace(0, 1, 17)[1:]
 # LSODA keeps global state in older versions of SciPy.
@@ -47,13 +57,16 @@ class _Run:
         self._record, self._runs, self._rtol, self._path = record, np.array([run]), rtol, path
         self._experiment = experiment = record.experiment
         self._loop = experiment.loop
-        self._pace = Pace(record)
+        self._pace, self._sliding = Pace(record), SlidingWatch(record)
         self._hold = start_hold(experiment, record.starts[:, self._runs]) if self._loop.sample_time else None
         self._time = experiment.begin
         self._point = np.append(record.starts[:, run], 0.0)
         self._unseen: list[_Stretch] = []  # what the record has not yet seen
         self._last_change = np.zeros(len(self._point))
         self._last_interpolant: DenseOutput | None = None
+        self._atol = record.absolute_tolerances(rtol, self._runs)[:, 0]
+        self._explicit_step = 0.1 / self._loop.design.linear.fastest_rate  # the one to try first
+        self._explicit_failures = 0  # in a row
 
     def follow(self, tick: Tick) -> None:
         ending = self._take_steps(tick)
@@ -76,6 +89,8 @@ class _Run:
             # Stop before the clock does: older versions of LSODA then print to the terminal.
             if self._record.has_escaped(self._point[:-1, None], self._runs)[0] or (is_unresolved and self._is_lost()):
                 return BLEW_UP
+            if count % _SLIDING_WINDOW == 0 and self._is_caught():
+                return STALLED
             if count % _WINDOW == 0:
                 self._flush()
                 tick((self._time - window_began) / self._experiment.span)
@@ -87,10 +102,13 @@ class _Run:
             return FINISHED
         return BLEW_UP if self._is_lost() else STALLED
 
-    def _steps(self) -> Iterator[LSODA]:
+    def _is_caught(self) -> bool:
+        rate, now = LoopRate(self._experiment, self._hold, np.array([0])), np.array([self._time])
+        return bool(self._sliding.has_stalled(rate, now, self._point[:, None], _SLIDING_WINDOW, self._runs)[0])
+
+    def _steps(self) -> Iterator[OdeSolver]:
         """The solver after each step. They stop short of the end if it fails."""
         timeline, plant = self._experiment.timeline, self._loop.plant
-        atol = self._record.absolute_tolerances(self._rtol, self._runs)[:, 0]
         longest_steps = timeline.longest_steps
         if plant.may_depend_on_time and not self._experiment.is_one_step:  # That was looked for at only one state.
             longest_steps = np.minimum(longest_steps, self._experiment.span / 500)
@@ -99,21 +117,39 @@ class _Run:
                 self._hold.pass_instants(np.array([segment]), self._point[:-1, None], np.array([0]))
             if segment == 0:
                 self._unseen.append(_Stretch(np.array([self._time]), self._point[:-1, None], self._held))
-            solver = LSODA(
-                self._rate,
-                self._time,
-                self._point,
-                until,
-                rtol=self._rtol,
-                atol=atol,
-                jac=self._slopes,
-                max_step=longest,
-            )
-            while solver.status == "running":
-                solver.step()
-                if solver.status == "failed":
-                    return
-                yield solver
+            # After each failure, the explicit method waits twice as long for its next turn.
+            if self._hold is not None and segment % 2 ** min(self._explicit_failures, 8) == 0:
+                yield from self._explicit_steps(until, longest)
+            if self._time < until:
+                yield from self._lsoda_steps(until, longest)
+            if self._time < until:
+                return
+
+    def _explicit_steps(self, until: float, longest: float) -> Iterator[OdeSolver]:
+        first = min(self._explicit_step, until - self._time)
+        tolerances = {"rtol": self._rtol, "atol": self._atol}
+        is_short = (until - self._time) * self._loop.design.linear.fastest_rate < _SHORT_PERIOD
+        method = RK45 if is_short else DOP853
+        solver = method(self._rate, self._time, self._point, until, max_step=longest, first_step=first, **tolerances)
+        self._explicit_failures += 1
+        for _ in range(_MOST_EXPLICIT_STEPS):
+            solver.step()
+            if solver.status == "failed":
+                return
+            first = max(first, solver.step_size)
+            yield solver
+            if solver.status == "finished":
+                self._explicit_step, self._explicit_failures = 2 * first, 0
+                return
+
+    def _lsoda_steps(self, until: float, longest: float) -> Iterator[OdeSolver]:
+        tolerances = {"rtol": self._rtol, "atol": self._atol}
+        solver = LSODA(self._rate, self._time, self._point, until, jac=self._slopes, max_step=longest, **tolerances)
+        while solver.status == "running":
+            solver.step()
+            if solver.status == "failed":
+                return
+            yield solver
 
     @property
     def _held(self) -> Array | None:
@@ -145,7 +181,7 @@ class _Run:
             out[-1, :-1] = cost_in_state
         return out
 
-    def _keep(self, solver: LSODA) -> None:
+    def _keep(self, solver: OdeSolver) -> None:
         interpolant, held, point = solver.dense_output(), self._held, solver.y.copy()
         change = point - self._point
         # Where a state turns, its peak is within this step or the last.
@@ -153,7 +189,9 @@ class _Run:
         if has_turned and len(self._unseen) > 1:
             self._unseen[-1] = _looked_into(self._last_interpolant, self._unseen[-1].held)
         ending = _Stretch(np.array([solver.t]), point[:-1, None], held)
-        self._unseen.append(_looked_into(interpolant, held) if has_turned else ending)
+        # An explicit step may span a whole period, in which a state can go out and come back.
+        may_hide_peak = has_turned or not isinstance(solver, LSODA)
+        self._unseen.append(_looked_into(interpolant, held) if may_hide_peak else ending)
         if self._path is not None:
             self._path.add_until(solver.t, partial(self._states_at, interpolant), held)
         self._time, self._point, self._last_change, self._last_interpolant = solver.t, point, change, interpolant

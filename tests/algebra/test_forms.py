@@ -63,12 +63,15 @@ def test_gradient_against_a_complex_step(n, d, seed):
     assert_close(evaluate(forms.gradient(form, n, d), x, d - 1), slopes)
 
 
-@pytest.mark.parametrize(("n", "present"), [(1, [1, 4]), (3, [2, 3, 7]), (11, [0, 3, 5]), (2, [60]), (70, [2])])
+@pytest.mark.parametrize(
+    ("n", "present"), [(1, [1, 4]), (3, [2, 3, 7]), (8, [2, 5]), (11, [0, 3, 5]), (2, [60]), (70, [2]), (4, [0])]
+)
 def test_evaluation_in_one_block_and_in_halves(n, present):
     rng = np.random.default_rng(0)
     series, x = {d: draw(rng, n, d, 2) for d in present}, rng.uniform(-1, 1, (n, 700))
     expected = sum(evaluate(form, x, d) for d, form in series.items())
     assert_close(Evaluator(series, n)(x), expected)
+    assert_close(Evaluator(series, n)(x[:, :3]), expected[:, :3])
     assert_close(Evaluator(series, n)(x[:, 0]), expected[:, 0])
 
 
