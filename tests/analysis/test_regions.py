@@ -1,5 +1,6 @@
 """Residuals, level sets and basins. For x' = x³ + u, all of them are known in closed form."""
 
+import math
 from concurrent.futures import ThreadPoolExecutor
 
 import control as ct
@@ -148,3 +149,9 @@ def test_points_behind_a_ridge_of_v_are_outside():
     region, axis = level_set(ctrl, 2.5), np.linspace(-2.5, 2.5, 201)
     inside = region.contains(np.reshape(np.meshgrid(axis, axis), (2, -1)))
     assert scipy.ndimage.label(inside.reshape(201, 201))[1] == 1
+
+
+def test_a_level_set_does_not_warn_of_the_plant_beyond_its_first_failure():
+    """For x' = x³ + u under LQR, v̇ vanishes at 1. The plant has no rate from 1.3 on."""
+    plant = ct.nlsys(lambda t, x, u, params: x**3 + u + 1e-9 * x * math.sqrt(1.69 - x[0] ** 2), states=1, inputs=1)
+    assert level_set(scalar_cubic(1), 2, plant=plant).level == pytest.approx(1, rel=1e-5)
