@@ -18,6 +18,10 @@ _LOAD_STEPS = 8
 _NEWTON_STEPS = 8
 # Growth slower than this share of the design's slowest decay may be only the error of a difference.
 _MARGINAL = 1e-4
+# Fractions of a stretch of time, a golden ratio apart, so that no round frequency has the same phase at all of them.
+_PROBE_FRACTIONS = np.arange(32) * (np.sqrt(5) - 1) / 2 % 1
+# A loop that has stood unchanged for this many of its time constants, and of its samples, has stopped changing.
+_QUIET_TIME_CONSTANTS, _QUIET_SAMPLES = 3, 8
 
 
 class Rest:
@@ -39,7 +43,8 @@ class Rest:
             if imbalance.any() and np.isfinite(imbalance).all():
                 self._move_to_balance(imbalance)
             self.rounding = self._rounding()
-            self.is_time_varying = self._is_time_varying()
+            self._has_changed_lately = self._changes_in_last(experiment.span / 4)
+            self.is_time_varying = self._has_changed_lately and self._changes_in_last(self._quiet_time)
 
     @cached_property
     def poles(self) -> Array:
@@ -57,7 +62,7 @@ class Rest:
     def is_unstable(self) -> bool:
         """Whether it surely is. The poles of a plant that changes with time prove nothing."""
         margin = _MARGINAL * self._loop.design.linear.slowest_decay + 1e-9 * np.abs(self.poles)
-        return not self.is_time_varying and bool((self.poles.real > margin).any())
+        return not self._has_changed_lately and bool((self.poles.real > margin).any())
 
     @property
     def is_stable(self) -> bool:
@@ -172,12 +177,18 @@ class Rest:
         of_states[self._judged] += (np.abs(self._inverse) + np.abs(passing)) @ of_rates[self._judged]
         return np.nan_to_num(of_states, posinf=0)
 
-    def _is_time_varying(self) -> bool:
-        """Whether the loop is still changing in the last quarter of the time."""
+    @property
+    def _quiet_time(self) -> float:
+        """How long the loop must have stood unchanged, for its last form to be taken as the one that stays."""
+        by_poles = _QUIET_TIME_CONSTANTS / self._loop.design.linear.slowest_decay
+        return min(max(by_poles, _QUIET_SAMPLES * self._loop.period), self._experiment.span / 4)
+
+    def _changes_in_last(self, duration: float) -> bool:
+        """Whether the plant or the disturbance changes within this long of the final time."""
         experiment = self._experiment
         if not self._loop.plant.may_depend_on_time and experiment.disturbance is None:
             return False
-        earlier = experiment.span * np.array([0, 0.037, 0.11, 0.23])
+        earlier = duration * _PROBE_FRACTIONS
         if self._loop.dt:
             earlier = self._loop.period * np.floor(earlier / self._loop.period)
         states = np.repeat(experiment.probe_state[:, None], len(earlier), axis=1)

@@ -214,3 +214,27 @@ def test_a_level_set_with_one_narrow_weak_direction(n):
     plant = ct.nlsys(lambda t, x, u, params: u + a * (a @ x) ** 3, states=n, inputs=n)
     region = level_set(pqr(from_nlsys(plant, 0, degree=3), 1, 1, degree=1), 4)
     assert region.level == pytest.approx(1, rel=1e-4) and abs(region.point @ a) == pytest.approx(1, rel=1e-3)
+
+
+def test_a_vibration_with_whole_cycles_in_every_round_time():
+    """The mean of the stiffness is that of the design, though it is unstable if frozen at the final time."""
+    ctrl = pqr(0, 1, 1, 1, degree=1)
+    plant = ct.nlsys(lambda t, x, u, params: u + 2 * np.cos(10 * np.pi * t) * x, states=1, inputs=1)
+    assert closed_loop_response(ctrl, 200, [1], plant=plant).outcome == "converged"
+
+
+def test_a_periodic_discrete_plant_that_ends_on_an_unstable_step():
+    ctrl = pqr(PolynomialSystem(0.9, 0.1, dt=1), 1, 1, degree=1)
+    plant = ct.nlsys(lambda t, x, u, params: (1.2 if t % 10 in (2, 9) else 0.7) * x + 0.1 * u, states=1, inputs=1, dt=1)
+    assert outcomes(ctrl, 1000, [[1], [-2]], plant=plant) == ["converged"] * 2
+
+
+@pytest.mark.parametrize("begin", [28.8, 30.5, 31.5, 33])
+def test_a_late_pulse_that_has_died_away(begin):
+    ctrl = pqr(0, 1, 1, 1, degree=1)
+    assert outcomes(ctrl, 40, [[0], [1]], disturbance=lambda t: 1.0 * (begin < t < begin + 0.5)) == ["converged"] * 2
+
+
+def test_a_late_step_that_leaves_an_offset():
+    ctrl = pqr(0, 1, 1, 1, degree=1)
+    assert outcomes(ctrl, 40, [[1], [2]], disturbance=lambda t: 0.005 * (t > 33)) == ["unsettled"] * 2
