@@ -5,6 +5,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from control import ControlArgument
 
 from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms
@@ -26,6 +27,8 @@ def chosen_signals(given: Any, labels: Sequence[str], name: str) -> Array:
     everything = np.arange(len(labels))
     if given is None:
         return everything
+    if isinstance(given, set | frozenset) and len(given) > 1:
+        raise ControlArgument(f"{name} gives the order of the weights, and a set has no order; pass a list")
     if isinstance(given, np.ndarray):
         given = given.tolist()
     if isinstance(given, Integral) and not isinstance(given, bool):

@@ -194,3 +194,11 @@ def test_level_set_ignores_a_dropped_state(sample_time):
     ctrl = pqr(PolynomialSystem.from_monomials(terms, 2, 1), 1, 1, degree=1, state_indices=[1], sample_time=sample_time)
     # Under u = −Kx, with or without a hold, the region ends at the equilibrium x² = K.
     assert pc.level_set(ctrl, 1.5, samples=20).level == pytest.approx(ctrl.S[1, 1] * ctrl.K[0, 1], rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["control_indices", "state_indices"])
+def test_a_set_is_refused_since_its_order_changes_from_run_to_run(name):
+    plant = PolynomialSystem(-np.eye(2), np.eye(2), states=["a", "b"], inputs=["a_in", "b_in"])
+    labels = plant.input_labels if name == "control_indices" else plant.state_labels
+    with pytest.raises(ct.ControlArgument, match=f"{name} gives the order"):
+        pqr(plant, np.diag([1, 100]), np.diag([1, 100]), **{name: set(labels)})
