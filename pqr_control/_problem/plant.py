@@ -1,7 +1,7 @@
 """The polynomial plant."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from typing import Any, NamedTuple, Self
 
@@ -201,12 +201,10 @@ class PolynomialSystem(ExactSystem):
         return forms.to_kronecker(packed, n, degree)
 
     def feedback(self, other: Any = 1, sign: float = -1, params: Any = None, **names: Any) -> Any:
-        """Close a loop as python-control does, with a warning if that flips the sign of a `pqr` design."""
-        if sign < 0 and isinstance(other, GivesInput):
-            warnings.warn(
-                "this controller outputs u = −Kx + … itself, so negative feedback flips its sign; pass sign=1",
-                stacklevel=3,
-            )
+        """Close a loop as python-control does, with a warning if that flips or crosses a `pqr` design's outputs."""
+        if isinstance(other, GivesInput) and isinstance(other, ExactSystem):
+            for fault in _wiring_faults(other.output_labels, self.input_labels, sign):
+                warnings.warn(fault, stacklevel=3)  # The user's line is above control.feedback.
         loop = super().feedback(other, sign, params)
         loop.update_names(**names)
         return loop
@@ -282,3 +280,13 @@ def snapshot(system: PolynomialSystem) -> PolynomialSystem:
     twin = copy(system)
     twin.updfcn = twin._update
     return twin
+
+
+def _wiring_faults(commands: list[str], inputs: list[str], sign: float) -> Iterator[str]:
+    if sign < 0:
+        yield "this controller outputs u = −Kx + … itself, so negative feedback flips its sign; pass sign=1"
+    if commands != inputs and sorted(commands) == sorted(inputs):
+        yield (
+            f"feedback joins signals by position, but this controller outputs {commands} and the plant takes {inputs}. "
+            "List control_indices in the plant's order, or use ctrl.closed_loop or control.interconnect."
+        )

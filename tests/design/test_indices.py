@@ -202,3 +202,11 @@ def test_a_set_is_refused_since_its_order_changes_from_run_to_run(name):
     labels = plant.input_labels if name == "control_indices" else plant.state_labels
     with pytest.raises(ct.ControlArgument, match=f"{name} gives the order"):
         pqr(plant, np.diag([1, 100]), np.diag([1, 100]), **{name: set(labels)})
+
+
+def test_feedback_warns_that_it_would_cross_reordered_inputs():
+    plant = PolynomialSystem(np.eye(2), np.eye(2))
+    with pytest.warns(UserWarning, match="joins signals by position") as caught:
+        crossed = ct.feedback(plant, pqr(plant, 1, 1, control_indices=[1, 0]), sign=1)
+    assert caught[0].filename == __file__
+    assert crossed.linearize(0, 0).poles().real.max() > 0
