@@ -106,6 +106,11 @@ class _Traced(_OfTime):
 def as_disturbance(given: Any, times: Array, ninputs: int) -> Disturbance | None:
     if given is None:
         return None
+    # A system can be called too, but that gives its frequency response or its static output.
+    if isinstance(given, control.InputOutputSystem):
+        raise control.ControlArgument(
+            f"disturbance must be a signal, not a {type(given).__name__}; simulate it over timepts and pass its outputs"
+        )
     if callable(given):
         _check_takes_time(given, float(times[0]))
         return _OfTime(given, ninputs)

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+import control as ct
 import numpy as np
 import pytest
 from helpers import assert_close, scalar_cubic, tanks
@@ -199,6 +200,7 @@ def test_plots_mark_the_limits_the_bounds_and_the_cost():
         ({"disturbance": lambda t: [1, 2]}, r"disturbance\(.*has shape"),
         ({"disturbance": lambda t, x: 1}, "disturbance must be a function of t alone"),
         ({"disturbance": lambda t: np.nan}, r"disturbance\(.*NaN"),
+        ({"disturbance": ct.tf(1, [1, 1])}, "disturbance must be a signal, not a TransferFunction"),
         ({"delay": 0.1}, "delay acts on samples"),
         ({"delay": -1, "sample_time": 0.1}, "delay must be positive"),
         ({"delay": 1e9, "sample_time": 0.1}, "delay=1e.09 is as long as timepts"),
