@@ -142,7 +142,8 @@ def level_set(
     executor : concurrent.futures.Executor, optional
         Where to follow the random rays. The result does not depend on it.
     bounds : (lower, upper), optional
-        As for `closed_loop_response`. The set stays within them.
+        As for `closed_loop_response`. The set stays within them. They cannot be on a state that the
+        design leaves out.
 
     Returns
     -------
@@ -166,6 +167,8 @@ def level_set(
     """
     loop = loop_of(ctrl, Scenario(plant, params, sample_time))
     radii, limits = search_radii(radius, loop.size), as_bounds(bounds, loop)
+    if limits is not None:
+        _check_bounded_states(limits, loop)
     count, rng = sample_count(samples, loop.size + 20), arguments.random_generator(seed)
     rays = _first_rays(loop, radii, count, rng)
     [loop] = with_traced_plant([loop], [rays], np.array([0, loop.sample_time or 0.0]))
@@ -178,6 +181,17 @@ def level_set(
     if reach.complaint is not None:
         warn_of_complaint(reach.complaint)
     return LevelSet(float(reach.levels[0]), REASONS[reach.reasons[0]], loop.xeq + reach.points[:, 0], radii, flow)
+
+
+def _check_bounded_states(bounds: Array, loop: Loop) -> None:
+    """v does not see a state that is left out, so no level of v keeps it within bounds."""
+    bounded = np.flatnonzero(np.isfinite(bounds).any(axis=0))
+    left_out = np.setdiff1d(bounded, loop.judged)
+    if len(left_out):
+        raise ValueError(
+            f"bounds has a bound on {loop.state_labels[left_out[0]]}, which state_indices leaves out, so no level "
+            "set can keep it. Give None for that state, or check the bound with basin."
+        )
 
 
 def _first_rays(loop: Loop, radii: Array, count: int, rng: np.random.Generator) -> Array:

@@ -218,3 +218,11 @@ def test_bad_arguments(options, message):
 def test_a_delay_between_the_steps_of_a_discrete_plant():
     with pytest.raises(ValueError, match="delay must be a whole number"):
         closed_loop_response(STEPPED, 5, 1, delay=0.2)
+
+
+def test_a_level_set_cannot_keep_a_bound_on_a_state_that_is_left_out():
+    cruise = pqr([[0, 1], [0, 0]], [0, 1], 1, 1, state_indices=[1])  # It comes to rest at x[0] + x[1].
+    assert closed_loop_response(cruise, 10, [0, 2], bounds=(None, [1, None])).outcome == "violated"
+    with pytest.raises(ValueError, match=r"bound on x\[0\], which state_indices leaves out"):
+        level_set(cruise, 3, bounds=(None, [1, None]))
+    assert level_set(cruise, 3, bounds=(None, [None, 2])).level == pytest.approx(4, rel=1e-4)
