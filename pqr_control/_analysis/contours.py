@@ -7,7 +7,7 @@ import control
 import numpy as np
 
 from .._algebra.arrays import Array
-from .axes import control_plot, legend_beside, plain, plane, stacked_axes
+from .axes import control_plot, legend_beside, mark_range, plain, plane, stacked_axes
 from .region import grid_points
 from .residual import Flow
 
@@ -16,7 +16,7 @@ _REGION = "v > 0 and dv/dt < 0\n(sampled)"
 
 
 def plot_contours(
-    flow: Flow, radii: Array, contains: Callable[[Array], Array], states: Any, ax: Any
+    flow: Flow, radii: Array, bounds: Array | None, contains: Callable[[Array], Array], states: Any, ax: Any
 ) -> control.ControlPlot:
     loop = flow.loop
     chosen, axes = plane(states, loop.state_labels), stacked_axes(ax, 1)
@@ -30,6 +30,9 @@ def plot_contours(
         _draw_plane(axis, in_plant[chosen], values, inside)
         axis.set_ylabel(plain(loop.state_labels[chosen[1]]))
     axis.set_xlabel(plain(loop.state_labels[chosen[0]]))
+    if bounds is not None:
+        for state, is_vertical_axis in zip(chosen, (False, True)):
+            mark_range(axis, bounds[:, state] + loop.xeq[state], "bound", across=is_vertical_axis)
     return control_plot(axes, f"Value function at degree {loop.design.degree}", legend_beside(axis))
 
 

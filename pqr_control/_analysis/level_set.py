@@ -62,6 +62,7 @@ class LevelSet(Report):
     point: Array
     radius: Array
     _flow: Flow
+    _bounds: Array | None  # in deviations
 
     def contains(self, x: ArrayLike) -> Any:
         """Whether points are in the set.
@@ -87,7 +88,7 @@ class LevelSet(Report):
         return bool(inside[0]) if points.ndim == 1 else inside
 
     def plot(self, *, states: Any = None, ax: Any = None) -> control.ControlPlot:
-        """Draw the value function's contours, the closed loop's flow and the set, in a plane through the origin.
+        """Draw the value function's contours, the flow, the set and any bounds, in a plane through the origin.
 
         Parameters
         ----------
@@ -102,7 +103,7 @@ class LevelSet(Report):
         ControlPlot
             The lines, axes and figure.
         """
-        return plot_contours(self._flow, self.radius, self.contains, states, ax)
+        return plot_contours(self._flow, self.radius, self._bounds, self.contains, states, ax)
 
     def _tables(self) -> list[Table]:
         place = np.array2string(self.point, precision=4, threshold=8)
@@ -180,7 +181,8 @@ def level_set(
         reach = _refine(reach, flow, radii, limits, count, rng, share(tick, 0.7))
     if reach.complaint is not None:
         warn_of_complaint(reach.complaint)
-    return LevelSet(float(reach.levels[0]), REASONS[reach.reasons[0]], loop.xeq + reach.points[:, 0], radii, flow)
+    point = loop.xeq + reach.points[:, 0]
+    return LevelSet(float(reach.levels[0]), REASONS[reach.reasons[0]], point, radii, flow, limits)
 
 
 def _check_bounded_states(bounds: Array, loop: Loop) -> None:

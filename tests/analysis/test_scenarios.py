@@ -180,6 +180,7 @@ def test_plots_mark_the_limits_the_bounds_and_the_cost():
         texts = [text.get_text() for text in plot.figure.findobj(lambda artist: hasattr(artist, "get_text"))]
         assert any(f"{response.cost:.5g}" in text for text in texts)
     assert marks(basin(ctrl, 10, box=1, samples=9, **options).plot(states=[1, 0]).axes[0, 0], "bound") == [-0.2, 0.4]
+    assert marks(level_set(ctrl, 1, samples=9, **options).plot(states=[1, 0]).axes[0, 0], "bound") == [-0.2, 0.4]
 
 
 @pytest.mark.parametrize(
