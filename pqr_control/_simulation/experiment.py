@@ -11,6 +11,7 @@ from .._algebra.arrays import Array
 from .._problem import arguments
 from .._runtime.locks import cached_property
 from .._runtime.memory import require_room
+from .._runtime.notices import warn
 from .disturbance import as_disturbance
 from .loop import Loop
 from .scenario import Scenario
@@ -144,7 +145,20 @@ def as_bounds(bounds: Any, loop: Loop) -> Array | None:
         if loop.problem.origin.is_shifted and not loop.xeq.any():
             message += ". Without plant=, the states that are simulated are deviations."
         raise ValueError(message)
+    if _may_be_pairs_by_state(bounds, lower, upper, loop):
+        first, second = loop.state_labels[:2]
+        warn(
+            f"bounds is read as (lower, upper), which puts {first} in [{lower[0]:g}, {upper[0]:g}] and {second} in "
+            f"[{lower[1]:g}, {upper[1]:g}]. If you gave a pair for each state, pass tuple(zip(*bounds)); "
+            "if not, pass a tuple in place of the list."
+        )
     return np.array([lower, upper]) - loop.xeq
+
+
+def _may_be_pairs_by_state(bounds: Any, lower: Array, upper: Array, loop: Loop) -> bool:
+    """Whether it is a list of (min, max) tuples, as SciPy's optimisers take. With two states, both readings can fit."""
+    is_list_of_pairs = isinstance(bounds, list) and all(isinstance(side, tuple) and len(side) == 2 for side in bounds)
+    return is_list_of_pairs and bool(loop.xeq[0] <= lower[1] and upper[0] <= loop.xeq[1] and lower[1] != upper[0])
 
 
 def _one_side(given: Any, name: str, default: float, loop: Loop) -> Array:

@@ -227,3 +227,11 @@ def test_a_level_set_cannot_keep_a_bound_on_a_state_that_is_left_out():
     with pytest.raises(ValueError, match=r"bound on x\[0\], which state_indices leaves out"):
         level_set(cruise, 3, bounds=(None, [1, None]))
     assert level_set(cruise, 3, bounds=(None, [None, 2])).level == pytest.approx(4, rel=1e-4)
+
+
+def test_a_pair_for_each_of_two_states_is_not_misread_in_silence():
+    plant = ct.nlsys(lambda t, x, u, params: [0.5 - x[0], 350 - x[1] + u[0]], states=["c", "T"], inputs=1)
+    ctrl, by_state = pqr(from_nlsys(plant, [0.5, 350], degree=1), 1, 1, degree=1), [(0, 1), (300, 400)]
+    with pytest.warns(UserWarning, match=r"puts c in \[0, 300\] and T in \[1, 400\]"):
+        closed_loop_response(ctrl, 10, [0.5, 290], plant=plant, bounds=by_state)
+    assert closed_loop_response(ctrl, 10, [0.5, 290], plant=plant, bounds=tuple(zip(*by_state))).outcome == "violated"
