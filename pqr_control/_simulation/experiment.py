@@ -77,6 +77,11 @@ class Experiment:
         vars(sequel).pop("timeline", None)
         return sequel
 
+    def without_noise(self) -> "Experiment":
+        quiet = copy(self)
+        quiet.noise = quiet.errors = None
+        return quiet
+
     @cached_property
     def timeline(self) -> Timeline:
         corners = None if self.disturbance is None or self.is_sequel else self.disturbance.corners

@@ -12,6 +12,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .batch import state_tolerances
 from .record import BLEW_UP, FINISHED, Record
+from .rest import Rest
 
 CONVERGED, UNSETTLED, DIVERGED, VIOLATED = "converged", "unsettled", "diverged", "violated"
 
@@ -60,6 +61,8 @@ def _ends_near_rest(record: Record, floors: Array) -> Array:
 def _confirm(record: Record, runs: Array, floors: Array, make_runs: Callable[[Record], None]) -> Array:
     """Which of these runs, all near rest, are on their way there."""
     rest, experiment = record.rest, record.experiment
+    if rest.is_time_varying and experiment.noise is not None:
+        return _converges_without_noise(record, runs, make_runs)
     is_confirmed, is_refuted = _read_approach(record, runs, floors)
     if rest.is_time_varying:  # What follows the final time is not known.
         return is_confirmed
@@ -81,6 +84,15 @@ def _confirm(record: Record, runs: Array, floors: Array, make_runs: Callable[[Re
     return is_confirmed
 
 
+def _converges_without_noise(record: Record, runs: Array, make_runs: Callable[[Record], None]) -> Array:
+    """Noise can hide that a run is stuck. Where what follows the final time is not known, the same span stands in."""
+    quiet = record.experiment.without_noise()
+    again = Record(quiet, Rest(quiet), record.finals[:, runs])
+    make_runs(again)
+    _, converged = outcomes_of(again, make_runs)
+    return converged
+
+
 def _read_approach(record: Record, runs: Array, floors: Array) -> tuple[Array, Array]:
     """Whether each run is surely on its way to rest, and whether it is surely stuck."""
     rest, experiment = record.rest, record.experiment
@@ -92,8 +104,6 @@ def _read_approach(record: Record, runs: Array, floors: Array) -> tuple[Array, A
 
     # Half of the decay that the slowest mode gives over a quarter of the time, or a tenth.
     shrinkage = max(0.9, np.exp(-rest.slowest_decay * experiment.span / 8))
-    if rest.is_time_varying:
-        floors = floors + _NOISE_BAND * rest.noise_levels[judged, None]
     is_closing_in = ((later <= shrinkage * earlier) | (later <= floors)).all(axis=0)
     if not rest.is_stable or has_arrived.all():
         return has_arrived | is_closing_in, np.zeros(len(runs), bool)

@@ -235,3 +235,14 @@ def test_a_pair_for_each_of_two_states_is_not_misread_in_silence():
     with pytest.warns(UserWarning, match=r"puts c in \[0, 300\] and T in \[1, 400\]"):
         closed_loop_response(ctrl, 10, [0.5, 290], plant=plant, bounds=by_state)
     assert closed_loop_response(ctrl, 10, [0.5, 290], plant=plant, bounds=tuple(zip(*by_state))).outcome == "violated"
+
+
+def test_noise_does_not_excuse_a_fall_while_a_disturbance_still_changes():
+    """The torque is too weak to lift the pendulum, and the noise is so large that its band reaches the bottom."""
+    pendulum = ct.nlsys(lambda t, x, u, params: [x[1], np.sin(x[0]) - 0.3 * x[1] + u[0]], states=2, inputs=1)
+    ctrl = limit(pqr(pendulum, 1, 1, degree=1), -0.3, 0.3)
+    options = {"plant": pendulum, "sample_time": 0.2, "disturbance": lambda t: 0.1 * np.exp(-t / 2)}
+    fallen = closed_loop_response(ctrl, 20, [2, 0], noise=3, **options)
+    assert fallen.outcome == "unsettled" and abs(fallen.states[0, -1] - np.pi) < 0.5
+    assert basin(ctrl, 20, x0=[[2, -2], [0, 0]], noise=3, **options).outcomes.tolist() == ["unsettled"] * 2
+    assert basin(ctrl, 20, x0=[[2, 0.1], [0, 0]], noise=0.01, **options).outcomes.tolist() == ["unsettled", "converged"]
