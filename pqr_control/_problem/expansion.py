@@ -170,8 +170,9 @@ def _depends_on_time(update: Callable[[Array, float], Array], point: Array, kept
             continue
         if np.isfinite(now).all():
             break
+    later_times = np.exp(-1), 61.3  # No round frequency has whole cycles in the first.
     try:
-        return not all(np.allclose(now, rate(nearby, t), rtol=1e-9, atol=0) for t in (0.37, 61.3))
+        return not all(np.allclose(now, rate(nearby, t), rtol=1e-9, atol=0) for t in later_times)
     except taylor.DOMAIN_ERRORS:  # A table of times that ends early, say.
         return True
 

@@ -254,3 +254,10 @@ def test_a_narrow_branch_warns():
 def test_expanding_again_keeps_the_operating_point():
     again = from_nlsys(from_nlsys(tanks(), [4, 9], 0.6, degree=5), 0, degree=3)
     assert pqr(again, 1, 1).absolute()([4, 9]) == 0.6 and again.input_labels == ["delta_flow"]
+
+
+@pytest.mark.parametrize("hertz", [50, 100, 400, 1000])
+def test_a_dependence_on_time_at_a_round_frequency_warns(hertz):
+    plant = ct.nlsys(lambda t, x, u, params: u + np.cos(2 * np.pi * hertz * t) * x, states=1, inputs=1)
+    with pytest.warns(UserWarning, match="depends on time"):
+        from_nlsys(plant, 0, degree=1)
