@@ -1,7 +1,7 @@
 """The largest level set of the value function on which it is a Lyapunov function, found by sampling."""
 
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import control
@@ -15,9 +15,10 @@ from .._runtime.jobs import run_jobs
 from .._runtime.progress import Tick, progress_bar, share
 from .._simulation.experiment import as_bounds
 from .._simulation.loop import Loop
-from .._simulation.plants import warn_of_complaint
+from .._simulation.plants import collected_complaints, warn_of_complaint
 from .._simulation.scenario import Scenario
 from .._simulation.speedup import with_traced_plant
+from .between_samples import lowest_overshoot
 from .contours import plot_contours
 from .level_search import LevelSearch
 from .rays import REASONS, RayProfiles, Reach, follow_rays, rises_all_the_way
@@ -143,8 +144,8 @@ def level_set(
     executor : concurrent.futures.Executor, optional
         Where to follow the random rays. The result does not depend on it.
     bounds : (lower, upper), optional
-        As for `closed_loop_response`. The set stays within them. They cannot be on a state that the
-        design leaves out.
+        As for `closed_loop_response`. Runs from the set stay within them, between samples too. They cannot
+        be on a state that the design leaves out.
 
     Returns
     -------
@@ -182,7 +183,22 @@ def level_set(
     if reach.complaint is not None:
         warn_of_complaint(reach.complaint)
     point = loop.xeq + reach.points[:, 0]
-    return LevelSet(float(reach.levels[0]), REASONS[reach.reasons[0]], point, radii, flow, limits)
+    found = LevelSet(float(reach.levels[0]), REASONS[reach.reasons[0]], point, radii, flow, limits)
+    if limits is None or not loop.sample_time or found.level <= 0:
+        return found
+    return _within_bounds_between_samples(found, flow, rays, limits, rng)
+
+
+def _within_bounds_between_samples(
+    found: LevelSet, flow: Flow, rays: Array, bounds: Array, rng: np.random.Generator
+) -> LevelSet:
+    loop = flow.loop
+    with collected_complaints():
+        worst = lowest_overshoot(flow, rays, bounds, lambda points: found.contains(points + loop.xeq[:, None]), rng)
+    if worst is None:
+        return found
+    level = float(loop.design.value(worst[:, None])[0, 0])
+    return replace(found, level=level, limited_by="the bounds", point=loop.xeq + worst)
 
 
 def _check_bounded_states(bounds: Array, loop: Loop) -> None:

@@ -1,5 +1,6 @@
 """How the value function changes along the closed loop."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,8 @@ def hjb_residual(
 
     Notes
     -----
-    On the model, it falls as the distance from the operating point to the power ``degree + 2``.
+    On the model, it falls as the distance from the operating point to the power ``degree + 2``. Under a hold
+    it stops at the error of the integrator, which is about 1e-7 of v.
 
     Examples
     --------
@@ -89,6 +91,16 @@ class Flow:
         if self.loop.period:
             return self._step(states).finals - states
         return self.loop.rate(0, states, self.loop.law(states))
+
+    @np.errstate(all="ignore")
+    def stays_within(self, states: Array, bounds: Array) -> Array:
+        """Whether the run from each state keeps within the bounds all through one period."""
+        bounded = copy(self._one_step)
+        bounded.bounds = bounds
+        step = Record(bounded, self.rest, states)
+        make_runs(step)
+        lower, upper = bounds[:, :, None]
+        return ((step.lowest >= lower) & (step.highest <= upper)).all(axis=0)
 
     def _step(self, states: Array) -> Record:
         record = Record(self._one_step, self.rest, states)

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import control as ct
 import numpy as np
 import pytest
+import scipy.linalg
 from helpers import assert_close, scalar_cubic, tanks
 
 from pqr_control import (
@@ -246,3 +247,15 @@ def test_noise_does_not_excuse_a_fall_while_a_disturbance_still_changes():
     assert fallen.outcome == "unsettled" and abs(fallen.states[0, -1] - np.pi) < 0.5
     assert basin(ctrl, 20, x0=[[2, -2], [0, 0]], noise=3, **options).outcomes.tolist() == ["unsettled"] * 2
     assert basin(ctrl, 20, x0=[[2, 0.1], [0, 0]], noise=0.01, **options).outcomes.tolist() == ["unsettled", "converged"]
+
+
+def test_a_level_set_keeps_its_bounds_between_samples():
+    A, B, h, bound = np.array([[0, 1], [-100, 0]]), np.array([[0], [1]]), 0.25, 5
+    ctrl = pqr(A, B, np.diag([100, 1]), 1e-3, sample_time=h, degree=1)
+    # The speed at time t is c(t)·x, whose largest value on xᵀSx = 1 is the root of c S⁻¹ cᵀ.
+    held = np.block([[A, B], [np.zeros((1, 3))]])
+    rows = [scipy.linalg.expm(held * t)[1] @ np.vstack([np.eye(2), -ctrl.K]) for t in np.linspace(0, h, 500)]
+    levels = [bound**2 / (row @ np.linalg.solve(ctrl.S, row)) for row in rows]
+    assert min(levels) < 0.95 * levels[0]
+    region = level_set(ctrl, 30, bounds=(-bound, bound), samples=100)
+    assert region.limited_by == "the bounds" and region.level == pytest.approx(min(levels), rel=2e-3)
