@@ -19,13 +19,13 @@ PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 
 # The extra that each task needs, and its commands.
 TASKS = {
-    "lorenz": ("", ["python examples/lorenz.py"]),
+    "lorenz": ("[refine]", ["python examples/lorenz.py"]),
     "test": ("[test]", ["pytest -n 2"]),
     "check": (
         "[dev]",
         ["ruff check .", "ruff format --check .", "mypy", "lint-imports", "sphinx-build -q -W docs build/html"],
     ),
-    "bench": ("", ["python benchmarks/run.py"]),
+    "bench": ("[refine]", ["python benchmarks/run.py"]),
 }
 
 

@@ -5,19 +5,23 @@ from ._algebra.polynomial import Polynomial
 from ._analysis.basin import Basin, basin
 from ._analysis.comparison import DegreeComparison, compare_degrees
 from ._analysis.level_set import LevelSet, level_set
+from ._analysis.optimal import optimal_response
 from ._analysis.residual import hjb_residual
 from ._analysis.response import ClosedLoopResponse, closed_loop_response
-from ._controllers.controller import Controller, GuardedController, PolynomialController
+from ._controllers.controller import Controller, GuardedController, PolynomialController, RefinedController
+from ._display.refinement import RefinementReport
 from ._interop.c_source import to_c
 from ._interop.files import load, save
 from ._interop.fitted import from_opinf, from_sindy
 from ._interop.matlab import from_matlab
+from ._interop.mpc import terminal_cost, to_casadi
 from ._interop.symbolic import cost_from_sympy, from_sympy, to_sympy
 from ._problem.expansion import from_nlsys
 from ._problem.plant import PolynomialSystem
 from ._problem.weights import power_cost
 from ._synthesis.pqr import pqr
 from ._synthesis.protection import guard, limit
+from ._synthesis.refine import refine
 
 __version__ = "0.1.0"
 
@@ -31,6 +35,8 @@ __all__ = [
     "Polynomial",
     "PolynomialController",
     "PolynomialSystem",
+    "RefinedController",
+    "RefinementReport",
     "basin",
     "closed_loop_response",
     "compare_degrees",
@@ -46,9 +52,13 @@ __all__ = [
     "limit",
     "load",
     "models",
+    "optimal_response",
     "power_cost",
     "pqr",
+    "refine",
     "save",
+    "terminal_cost",
     "to_c",
+    "to_casadi",
     "to_sympy",
 ]

@@ -49,7 +49,7 @@ def test_grid(case, use, tmp_path):
 def test_it_is_that_law_and_is_named_so():
     ctrl, x = with_tanh(lorenz(1)), np.array([[0.3, 5], [-2, 0], [1, 9]])
     assert_close(ctrl(x), -ctrl.K @ np.tanh(x))
-    assert not hasattr(ctrl, "law") and "tanh" in str(ctrl) and "#include <math.h>" in to_c(ctrl, "law")
+    assert not hasattr(ctrl, "law") and "tanh" in str(ctrl) and "tanh feedback" in to_c(ctrl, "law")
     assert "guarded tanh" not in str(ctrl) and "tanh guarded degree 1" in str(basin(guard(ctrl), 1, x0=x))
 
 

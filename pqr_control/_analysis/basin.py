@@ -10,18 +10,20 @@ from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
 from .._controllers.controller import Controller, design_of, loop_of
+from .._display.axes import control_plot, legend_beside, mark_range, plain, plane, stacked_axes, state_indices
+from .._display.report import Report, Table, median, number
+from .._optimal.paths import require_casadi
 from .._problem import arguments
-from .._runtime.progress import progress_bar
+from .._runtime.progress import progress_bar, share
 from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
 from .._simulation.runs import run_many, typical_start
 from .._simulation.scenario import SETTLING, Scenario
 from .._simulation.timeline import time_points
 from .._simulation.verdict import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
-from .axes import control_plot, legend_beside, mark_range, plain, plane, stacked_axes, state_indices
 from .comparison import savings_over
+from .optimal import optimal_results
 from .region import MOST_SAMPLES, box_widths, describe_radii, grid_points, random_points, sample_count, search_radii
-from .report import Report, Table, median, number
 
 _DEFAULT_SAMPLES = 1000
 _LQR = "LQR"
@@ -233,9 +235,10 @@ def basin(
         Where to run the simulations. The results do not depend on it.
     box : float or array_like, optional
         The starts are in a box, with these half-widths about the operating point.
-    baseline : Controller, optional
+    baseline : Controller or "optimal", optional
         What to compare with. The default is LQR with the limits of `ctrl`. Another controller keeps its own
-        limits, and is charged the cost of `ctrl`.
+        limits, and is charged the cost of `ctrl`. "optimal" is the best path that `optimal_response` finds from
+        each start, which knows nothing of `sample_time`, `delay` or `noise`.
     bounds, disturbance, delay, noise
         As for `closed_loop_response`. Every run meets the same noise.
 
@@ -288,12 +291,15 @@ def basin(
         starts = _choose_starts(loop, radii, samples, grid, states, seed, in_box=False)
         region = f" within radius {describe_radii(radii)}"
 
-    both_starts = [starts, rival.matching_starts(starts)]
-    experiments = [
-        Experiment(each, times, scenario, typical_start(its)) for each, its in zip((loop, rival), both_starts)
-    ]
+    experiment = Experiment(loop, times, scenario, typical_start(starts))
     with progress_bar("basin") as tick:
-        ours, theirs = run_many(experiments, both_starts, executor, tick)
+        if rival is None:
+            [ours] = run_many([experiment], [starts], executor, share(tick, 0.05))
+            theirs = optimal_results(experiment, starts, executor, share(tick, 0.95))
+        else:
+            its_starts = rival.matching_starts(starts)
+            experiments = [experiment, Experiment(rival, times, scenario, typical_start(its_starts))]
+            ours, theirs = run_many(experiments, [starts, its_starts], executor, tick)
     return Basin(
         starts=starts + loop.xeq[:, None],
         outcomes=ours.outcomes,
@@ -303,16 +309,26 @@ def basin(
         radius=radii,
         _region=region,
         _centre=loop.xeq,
-        _bounds=None if experiments[0].bounds is None else experiments[0].bounds + loop.xeq,
+        _bounds=None if experiment.bounds is None else experiment.bounds + loop.xeq,
         _labels=tuple(loop.state_labels),
         _name=loop.design.title,
         _baseline_name=rival_name,
     )
 
 
-def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenario) -> tuple[Loop, str]:
+def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenario) -> tuple[Loop | None, str]:
+    """The baseline's loop and name. The best paths are open-loop, and have none."""
     if baseline is None:
         return Loop(loop.design.lqr(), scenario, ctrl.state_labels), _LQR
+    if isinstance(baseline, str):
+        if baseline != "optimal":
+            raise ValueError(f'baseline must be a controller or "optimal", not {baseline!r}')
+        if scenario.disturbance is not None:
+            raise ValueError(
+                'baseline="optimal" cannot take a disturbance, which an open-loop path would know beforehand'
+            )
+        require_casadi()
+        return None, "the best path found"
     design = design_of(baseline, "baseline")
     ours, theirs = loop.problem, design.problem
     if (theirs.n, theirs.model.ninputs) != (ours.n, ours.model.ninputs) or theirs.m != ours.m:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
 from .._controllers.controller import Controller, design_of, truncated
+from .._display.report import Report, Table, median, number
 from .._laws.series import SeriesLaw
 from .._problem import arguments
 from .._runtime.progress import progress_bar, share
@@ -20,8 +21,8 @@ from .._simulation.runs import Results, run_many, run_one, typical_start
 from .._simulation.scenario import SETTLING, Scenario
 from .._simulation.timeline import time_points
 from .._simulation.verdict import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
+from .best import Contest, Entry
 from .comparison_plots import plot_responses, plot_savings
-from .report import Report, Table, median, number
 from .response import MOST_PEAKS, ClosedLoopResponse, more_states, response_of, signal_ranges, timing
 
 
@@ -72,9 +73,18 @@ class DegreeComparison(Report):
     peak_states: Array
     settling_times: Array
     times_at_limit: Array
+    _contest: Contest
     _centre: Array
     _labels: tuple[str, ...]
     _ranges: dict[str, Array]
+
+    @property
+    def best(self) -> Controller:
+        """The controller that did best: of each degree, plain or guarded, by starts converged and then by cost.
+
+        The first use simulates each degree again: with a guard if it had none, and without if it had one.
+        """
+        return self._contest.winner()
 
     def plot(self, *, states: Any = None, ax: Any = None) -> control.ControlPlot:
         """Draw the states and inputs of each degree, or from a batch of starts the savings.
@@ -182,7 +192,7 @@ def compare_degrees(
     See Also
     --------
     basin : One degree against LQR, over a whole region.
-    Controller.truncate : Keep the degree that you choose.
+    DegreeComparison.best : The degree that did best, with or without a guard.
 
     Examples
     --------
@@ -219,6 +229,10 @@ def compare_degrees(
 
     lqr = results[0]
     compared = Results(*(np.array(field) for field in zip(*(results[places[degree]] for degree in chosen))))
+    entries = [
+        Entry(truncated(design, degree), np.ravel(outcomes), np.ravel(costs))
+        for degree, outcomes, costs in zip(chosen, compared.outcomes, compared.costs)
+    ]
     return DegreeComparison(
         degrees=np.array(chosen),
         values=np.array([designs[places[degree]].value(starts)[0] for degree in chosen]),
@@ -230,6 +244,7 @@ def compare_degrees(
         peak_states=compared.peak_states,
         settling_times=compared.settling_times,
         times_at_limit=compared.times_at_limit,
+        _contest=Contest(ctrl, entries, experiments[0], starts.reshape(len(starts), -1)),
         _centre=loops[0].xeq,
         _labels=tuple(loops[0].state_labels),
         _ranges=signal_ranges(experiments[0]),

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.ticker import LogLocator
 
 from .._algebra.arrays import Array
+from .._display.axes import control_plot, legend_beside, mark_range, plain, stacked_axes, state_indices
 from .._simulation.verdict import CONVERGED
-from .axes import control_plot, legend_beside, mark_range, plain, stacked_axes, state_indices
 from .response import ClosedLoopResponse
 
 _MOST_SIGNALS = 4

@@ -7,7 +7,7 @@ import control
 import numpy as np
 
 from .._algebra.arrays import Array
-from .axes import control_plot, legend_beside, mark_range, plain, plane, stacked_axes
+from .._display.axes import control_plot, legend_beside, mark_range, plain, plane, stacked_axes
 from .region import grid_points
 from .residual import Flow
 

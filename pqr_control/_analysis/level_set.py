@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array, chunks
 from .._controllers.controller import Controller, loop_of
+from .._display.report import Report, Table
 from .._problem import arguments
 from .._runtime.jobs import run_jobs
 from .._runtime.progress import Tick, progress_bar, share
@@ -23,7 +24,6 @@ from .contours import plot_contours
 from .level_search import LevelSearch
 from .rays import REASONS, RayProfiles, Reach, follow_rays, rises_all_the_way
 from .region import describe_radii, sample_count, search_radii, unit_directions
-from .report import Report, Table
 from .residual import Flow
 
 _RAYS_PER_JOB = 500

@@ -8,13 +8,14 @@ from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
 from .._controllers.controller import Controller, loop_of
+from .._display.axes import mark_range
+from .._display.report import Table, Tabulated, number
 from .._runtime.progress import progress_bar
 from .._simulation.experiment import Experiment
+from .._simulation.loop import Loop
 from .._simulation.runs import Run, run_one
 from .._simulation.scenario import SETTLING, Scenario
 from .._simulation.timeline import time_points
-from .axes import mark_range
-from .report import Table, Tabulated, number
 
 # The most states whose peaks a table lists.
 MOST_PEAKS = 12
@@ -170,12 +171,17 @@ def closed_loop_response(
     """
     scenario = Scenario(plant, params, sample_time, settling, bounds, disturbance, delay, noise, seed)
     loop = loop_of(ctrl, scenario)
+    start = one_start(loop, x0)
+    experiment = Experiment(loop, time_points(timepts, float(loop.dt)), scenario, start)
+    with progress_bar("closed_loop_response") as tick:
+        return response_of(run_one(experiment, start, tick), experiment, f"degree {loop.design.degree}")
+
+
+def one_start(loop: Loop, x0: ArrayLike) -> Array:
     start = loop.deviations(x0, "x0")
     if start.ndim == 2 and start.shape[1] != 1:
         raise control.ControlDimension("x0 must be one start; compare_degrees and basin take many")
-    experiment = Experiment(loop, time_points(timepts, float(loop.dt)), scenario, start.ravel())
-    with progress_bar("closed_loop_response") as tick:
-        return response_of(run_one(experiment, start.ravel(), tick), experiment, f"degree {loop.design.degree}")
+    return start.ravel()
 
 
 def response_of(run: Run, experiment: Experiment, name: str) -> ClosedLoopResponse:

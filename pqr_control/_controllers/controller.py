@@ -9,11 +9,13 @@ from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array, read_only
 from .._algebra.polynomial import Polynomial, as_points, labelled
+from .._display.refinement import RefinementReport, report_from
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
 from .._laws.design import Design
 from .._laws.guarded import GuardedLaw
+from .._laws.refined import RefinedLaw
 from .._laws.series import SeriesLaw
 from .._problem import arguments
 from .._problem.base import ExactSystem
@@ -27,7 +29,7 @@ from .._simulation.system import LoopSystem
 class Controller(ExactSystem, GivesInput):
     """State feedback as a ``control.NonlinearIOSystem``: the plant's state in, its input u out.
 
-    Controllers come from `pqr`, `guard`, `limit` and `load`, and are not built directly. The output is u
+    Controllers come from `pqr`, `guard`, `limit`, `refine` and `load`, and are not built directly. The output is u
     itself, so close the loop with ``sign=1``. With integral action, the integrators z are the
     controller's states.
 
@@ -111,7 +113,7 @@ class Controller(ExactSystem, GivesInput):
         Returns
         -------
         Controller
-            Of the same kind, with the same guard and limits.
+            Of the same kind, with the same guard and limits. Below its own degree, a refined one is a guarded series.
         """
         return cast(Self, derived(self, truncated(self._design, degree)))
 
@@ -234,6 +236,28 @@ class GuardedController(Controller):
         return derived(self, self._design.without(GuardedLaw))
 
 
+class RefinedController(Controller):
+    """The controller that `refine` returns.
+
+    See Also
+    --------
+    Controller : Its other members.
+
+    Examples
+    --------
+    >>> from pqr_control import pqr, refine
+    >>> refine(pqr([[0]], [[1]], 1, 1), 10, box=2).report.starts.shape
+    (1, 100)
+    """
+
+    @property
+    def report(self) -> RefinementReport:
+        """How far it is from the optimum, on starts that it was not fitted to."""
+        design = self._design
+        assert isinstance(design.core, RefinedLaw)
+        return report_from(design.core.findings, design.degree, design.in_deviations().limits)
+
+
 # A public class cannot have members for the package alone, so these functions are its way in and out.
 
 
@@ -242,6 +266,8 @@ def controller_for(design: Design, **names: Any) -> Controller:
     kind = Controller
     if design.layer(GuardedLaw) is not None:
         kind = GuardedController
+    elif isinstance(design.core, RefinedLaw):
+        kind = RefinedController
     elif isinstance(design.law, SeriesLaw):
         kind = PolynomialController
     ctrl = kind.__new__(kind)

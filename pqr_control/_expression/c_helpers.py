@@ -66,6 +66,22 @@ static double NAME_root(double square)
     return scale * root;
 }
 """,
+    "tanh": """\
+/* Lambert's continued fraction at x/16, and then the formula for twice the argument, four times over.
+   The value is carried as a fraction, so that it takes only one division. */
+static double NAME_tanh(double x)
+{
+    const double y = (x > 20.0 ? 20.0 : x < -20.0 ? -20.0 : x) / 16.0, s = y * y;
+    double above = y * (34459425.0 + s * (4729725.0 + s * (135135.0 + s * (990.0 + s))));
+    double below = 34459425.0 + s * (16216200.0 + s * (945945.0 + s * (13860.0 + s * 45.0)));
+    for (int doubling = 0; doubling < 4; ++doubling) {
+        const double product = above * below;
+        below = below * below + above * above;
+        above = 2.0 * product;
+    }
+    return above / below;
+}
+""",
     "solve": """\
 /* Gauss-Jordan elimination with pivoting, on a copy of the matrix in `work`. */
 static void NAME_solve(const double *matrix, const double *right, long order, long columns, double *work, double *out)

@@ -146,11 +146,11 @@ def _spread(change: Expression, size: int) -> Expression:
 
 
 def _jacobian_block(block: Block) -> Block:
-    return block.derivative if isinstance(block, Terms) else _JacobianOf(block)
+    return block.derivative if isinstance(block, Terms) else JacobianOf(block)
 
 
 @dataclass(frozen=True)
-class _JacobianOf:
+class JacobianOf:
     """A block's Jacobian, row by row, as a block of its own."""
 
     block: Block

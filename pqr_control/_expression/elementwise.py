@@ -66,8 +66,11 @@ ELEMENTWISE: dict[str, Elementwise] = {
     "arctan2": _library(np.arctan2, "atan2", "{0}, {1}"),
     "erf": _library(scipy.special.erf, "erf"),
 }
-for _name in "sin cos tan sinh cosh tanh exp expm1 log log1p cbrt arcsin arccos arctan arcsinh arccosh arctanh".split():
+for _name in "sin cos tan sinh cosh exp expm1 log log1p cbrt arcsin arccos arctan arcsinh arccosh arctanh".split():
     ELEMENTWISE[_name] = _library(getattr(np, _name), _name.replace("arc", "a"))
+
+# A refined law needs this one, and its C must need no library.
+ELEMENTWISE["tanh"] = Elementwise(np.tanh, "math.tanh({0})", "NAME_tanh({0})")
 
 # What the Python sources above may refer to.
 PYTHON_NAMES: dict[str, Any] = {"math": math, "inf": math.inf, "nan": math.nan}

@@ -4,6 +4,7 @@ Coefficients go in constant tables, which a few fixed helpers read. Unrolled, te
 would take a compiler minutes. Every name at file level starts with NAME, which the caller replaces.
 """
 
+import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -125,8 +126,8 @@ class _Body:
     def _elementwise(self, step: Step, operands: list[_Value]) -> _Value:
         operation = ELEMENTWISE[step.operation]
         self._file.needs_math_header |= operation.needs_math_header
-        if step.operation == "sqrt":
-            self._file.helper("root")
+        for helper in re.findall(r"NAME_(\w+)", operation.c):
+            self._file.helper(helper)
         source = operation.c.format(*(operand.entry() for operand in operands))
         if step.size == 1:
             return self._scalar(source)

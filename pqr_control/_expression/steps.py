@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import graph
+from .derivative import JacobianOf
 from .elementwise import ELEMENTWISE
 from .graph import Expression
 
@@ -70,4 +71,6 @@ def _identity(data: Any) -> Hashable:
     """Equal for data that are the same. Vectors are compared by content, and larger things by who they are."""
     if isinstance(data, np.ndarray) and data.ndim == 1:
         return data.tobytes()
+    if isinstance(data, JacobianOf):
+        return "jacobian", _identity(data.block)
     return data if data is None or isinstance(data, tuple) else id(data)

@@ -12,9 +12,9 @@ from .._algebra.terms import Group, Terms, kronecker_group, linear_group
 from .._problem import arguments
 from .._problem.plant import PolynomialSystem, system_from_terms
 from .._runtime.notices import warn
+from .._runtime.optional import require
 from .equilibrium import find_equilibrium, shifted, term_sizes
 from .features import as_monomials
-from .optional import require
 
 _CONSTANT_POLICIES = ("shift", "drop")
 _OPINF_DEGREES = {"Constant": 0, "Linear": 1, "Quadratic": 2, "Cubic": 3, "Quartic": 4}

@@ -14,10 +14,10 @@ from .._algebra.terms import Terms
 from .._problem import arguments
 from .._problem.expansion import check_equilibrium, operating_point
 from .._problem.plant import PolynomialSystem, system_from_terms
+from .._runtime.optional import require
 from .._tracing import taylor
 from .._tracing.kept_state import KeptState
 from .._tracing.standins import tolerant_copy
-from .optional import require
 
 _MOST_TERMS = 200_000
 

@@ -28,6 +28,7 @@ from .._problem.problem import ControlProblem
 from .._runtime.locks import cached_property
 from .law import Law, Wrapper
 
+USUAL_MAX_GAIN = 11.0
 _STATE_SHARE = 0.1
 _TINY = 1e-300  # keeps 0/0 away from the origin
 # From this ρ on nothing is left of the higher parts, which may well have overflowed.
@@ -68,7 +69,7 @@ class GuardedLaw(Wrapper, kind="guarded"):
 
         asked_by_law = dot(higher, R @ lqr)
         growth = dot(self._seen_part(self.linear.times_S(x)), self._express_drift(self._seen_part(x)))
-        asked_by_model = growth + graph.sqrt(growth * growth + input_cost * state_cost) - input_cost
+        asked_by_model = growth + graph.sqrt(growth * growth + input_cost * state_cost + _TINY) - input_cost
         asked = graph.minimum(asked_by_law, asked_by_model) / typical_cost
         boost = where(asked > 0, graph.minimum(asked, self.max_gain - 1), 0)  # and none for NaN
         return u + (1 - trust) * boost * lqr

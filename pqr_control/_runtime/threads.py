@@ -28,6 +28,7 @@ class _Workers(NamedTuple):
 
 
 _workers: ContextVar[_Workers | None] = ContextVar("workers", default=None)
+_held_from: ContextVar[int | None] = ContextVar("held_from", default=None)
 
 # While BLAS is held to one thread, threadpoolctl's record of how to undo that. The lock covers each change.
 _hold: Any = None
@@ -55,6 +56,11 @@ def _reset_in_child() -> None:
 after_fork(_reset_in_child)
 
 
+def allowed_threads() -> int:
+    """As many as the user allows BLAS, even while this thread holds it to one."""
+    return _held_from.get() or min((library["num_threads"] for library in _blas().info()), default=1)
+
+
 @contextmanager
 def serial_blas() -> Iterator[int]:
     """Hold BLAS to one thread, and give the number that it had.
@@ -69,7 +75,11 @@ def serial_blas() -> Iterator[int]:
             if _hold is None:
                 allowed = min((library["num_threads"] for library in _blas().info()), default=1)
                 _hold = own_hold = _blas().limit(limits=1)
-        yield allowed
+        token = _held_from.set(_held_from.get() or allowed)
+        try:
+            yield allowed
+        finally:
+            _held_from.reset(token)
     finally:
         with _hold_lock:
             if _hold is own_hold:

@@ -8,6 +8,7 @@ import control
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._laws.design import Design
 from .._problem import arguments
 from .._runtime.locks import cached_property
 from .._runtime.memory import require_room
@@ -64,6 +65,12 @@ class Experiment:
     def clock(self, t: float) -> float:
         """The time that the plant sees."""
         return self.last_time if self.is_sequel else t
+
+    def with_design(self, design: Design) -> "Experiment":
+        """The same under another law for the same problem."""
+        twin = copy(self)
+        twin.loop = self.loop.with_design(design)
+        return twin
 
     def continued(self, duration: float) -> "Experiment":
         """What follows the end, with the plant and the disturbance as they last were, and with no noise."""

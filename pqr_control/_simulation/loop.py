@@ -70,6 +70,12 @@ class Loop:
         twin.plant = plant
         return twin
 
+    def with_design(self, design: Design) -> "Loop":
+        """The same loop under another law for the same problem."""
+        twin = copy(self)
+        twin.design = design.in_deviations()
+        return twin
+
     def deviations(self, starts: Any, name: str) -> Array:
         """A start (n,) or starts (n, k) in the plant's coordinates, as deviations with the other states filled in."""
         points = arguments.real_array(starts, name)
@@ -122,6 +128,19 @@ class Loop:
             return rate
         return np.concatenate([rate, self._own_rate(x if measured is None else measured, state[self.n :])])
 
+    def express_rate(
+        self, t: Expression, state: Expression, u: Expression, measured: Expression | None = None
+    ) -> Expression:
+        """As `rate`, with no disturbance."""
+        x, plant = state[: self.n], self.plant
+        inputs = u if self._sets_all_inputs else np.eye(len(plant.ueq))[:, self.problem.controls] @ u
+        rate = plant.express(t, x + plant.xeq, inputs + plant.ueq)
+        if self.dt:
+            rate = rate - plant.xeq
+        if self.size == self.n:
+            return rate
+        return graph.concatenate([rate, self._own_rate.express(x if measured is None else measured, state[self.n :])])
+
     def in_plant_coordinates(self, x: Array, u: Array, push: Array | None) -> tuple[Array, Array]:
         """The plant's state, and all of its inputs."""
         inputs = u
@@ -152,6 +171,13 @@ class Loop:
     def closed_slopes(self, slopes: Slopes, law_jacobian: Array) -> Array:
         """The derivative of the rate in the state, with the loop closed and nothing held."""
         return slopes.in_state + slopes.in_measured + slopes.in_input[:, self.problem.controls] @ law_jacobian
+
+    def squared_norm(self, states: Array) -> Array:
+        """Of a batch. Only the plant's judged states count: the controller's rest wherever a load needs them."""
+        of_plant, kept = states[: self.n], self._scored_by.kept
+        if len(kept) < self.n:
+            of_plant = of_plant * np.isin(np.arange(self.n), kept)[:, None]
+        return self.design.linear.squared_norm(of_plant)
 
     def typical_sizes(self, starts: Array) -> Array:
         """The size that each state has near each start (size, k), for absolute tolerances.

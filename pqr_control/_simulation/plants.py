@@ -4,12 +4,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
 
 import control
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._expression import graph
+from .._expression.graph import Expression
 from .._problem.expansion import from_nlsys, rest_tolerance
 from .._problem.plant import DEVIATION_PREFIX, PolynomialSystem, dynamics_of
 from .._runtime.notices import warn
@@ -37,6 +40,10 @@ class SimulatedPlant(ABC):
     def jacobian(self, t: float, x: Array, u: Array) -> Array | None:
         """The exact derivative of `rate` in [x; u] at a point, if it is known."""
 
+    @abstractmethod
+    def express(self, t: Expression, x: Expression, u: Expression) -> Expression:
+        """`rate` as a formula."""
+
 
 class PolynomialPlant(SimulatedPlant):
     is_vectorized = True
@@ -53,6 +60,9 @@ class PolynomialPlant(SimulatedPlant):
     def jacobian(self, t: float, x: Array, u: Array) -> Array:
         return self._dynamics.jacobian(x, u)
 
+    def express(self, t: Expression, x: Expression, u: Expression) -> Expression:
+        return self._dynamics.express(x, u)
+
 
 class CalledPlant(SimulatedPlant):
     """The user's update function, called one point at a time."""
@@ -62,7 +72,7 @@ class CalledPlant(SimulatedPlant):
 
     def __init__(self, system: Any, xeq: Array, ueq: Array, params: Mapping[str, Any] | None) -> None:
         super().__init__(system, xeq, ueq)
-        self.params = params
+        self.params = None if params is None else dict(params)  # A result may outlive the user's next change to it.
 
     def rate(self, t: Any, x: Array, u: Array) -> Array:
         if x.ndim == 1:
@@ -74,6 +84,9 @@ class CalledPlant(SimulatedPlant):
 
     def jacobian(self, t: float, x: Array, u: Array) -> Array | None:
         return None
+
+    def express(self, t: Expression, x: Expression, u: Expression) -> Expression:
+        return graph.call(_PlainCalls(self), graph.concatenate([t, x, u]))
 
     def _rate_at(self, t: float, x: Array, u: Array) -> Array:
         if np.isfinite(x.sum() + u.sum()):
@@ -97,6 +110,33 @@ class CalledPlant(SimulatedPlant):
         if rate.dtype.kind == "c":  # as from a root of a negative number
             return np.where(rate.imag == 0, rate.real, np.nan)
         return rate.astype(float, copy=False)
+
+
+@dataclass(frozen=True)
+class _PlainCalls:
+    """A plant as a block of [t; x; u] within a formula. Its derivatives are forward differences."""
+
+    plant: CalledPlant
+
+    @property
+    def nrows(self) -> int:
+        return len(self.plant.xeq)
+
+    @property
+    def nvariables(self) -> int:
+        return 1 + len(self.plant.xeq) + len(self.plant.ueq)
+
+    def __call__(self, point: Array) -> Array:
+        return self.plant.rate(point[0], point[1 : 1 + self.nrows], point[1 + self.nrows :])
+
+    def jacobian(self, point: Array) -> Array:
+        slopes, here = np.zeros((self.nrows, *point.shape)), self(point)
+        for j in range(1, self.nvariables):
+            moved = point.copy()
+            step = 1e-7 * (np.abs(point[j]).max() or 1.0)
+            moved[j] += step
+            slopes[:, j] = (self(moved) - here) / step
+        return slopes
 
 
 @contextmanager

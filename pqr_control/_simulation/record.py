@@ -55,12 +55,8 @@ class Record:
         return np.maximum(self.highest - rest, rest - self.lowest)
 
     def energy(self, offsets: Array) -> Array:
-        """Of a batch of differences from rest. The controller's states rest wherever a load needs them."""
-        loop = self.experiment.loop
-        of_plant = offsets[: loop.n]
-        if len(loop.problem.kept) < loop.n:
-            of_plant = of_plant * np.isin(np.arange(loop.n), loop.problem.kept)[:, None]
-        return loop.design.linear.squared_norm(of_plant)
+        """Of a batch of differences from rest."""
+        return self.experiment.loop.squared_norm(offsets)
 
     def has_escaped(self, states: Array, runs: Array) -> Array:
         is_within: Array = np.logical_and.reduce(np.abs(states) < self._reach.take(runs, axis=1))

@@ -81,13 +81,18 @@ def run_one(experiment: Experiment, start: Array, tick: Tick) -> Run:
 
 
 def run_many(
-    experiments: Sequence[Experiment], starts: Sequence[Array], executor: Executor | None, tick: Tick
+    experiments: Sequence[Experiment],
+    starts: Sequence[Array],
+    executor: Executor | None,
+    tick: Tick,
+    is_traced: bool = False,
 ) -> list[Results]:
     """The results of each experiment from its own starts. All of them share the executor at once.
 
-    They must have the same plant, times and disturbance, which are traced once for all.
+    They must have the same plant, times and disturbance, which are traced once for all. `is_traced` says
+    that the caller has tried that already.
     """
-    quick = _for_batches(experiments, starts)
+    quick = experiments if is_traced else _for_batches(experiments, starts)
     summaries = _run_in_jobs(quick, starts, executor, tick)
     plant = quick[0].loop.plant
     if isinstance(plant, TracedPlant):
@@ -97,7 +102,10 @@ def run_many(
             plant.check(Points.joined(visited), most_gaps=1)
         except UntraceableError as error:
             warn_of_plain_calls(str(error))
-            summaries = _run_in_jobs(experiments, starts, executor, ignore)
+            plain = [copy(experiment) for experiment in experiments]
+            for experiment in plain:
+                experiment.loop = experiment.loop.with_plant(plant.untraced())
+            summaries = _run_in_jobs(plain, starts, executor, ignore)
 
     joined = []
     for jobs in summaries:
@@ -169,7 +177,10 @@ def _run_job(experiment: Experiment, rest: Rest, starts: Array, tick: Tick = ign
 
 
 def _judge(record: Record) -> Results:
-    outcomes, converged = outcomes_of(record, make_runs)
+    return results_of(record, *outcomes_of(record, make_runs))
+
+
+def results_of(record: Record, outcomes: Array, converged: Array) -> Results:
     farthest = np.where(record.highest >= -record.lowest, record.highest, record.lowest)
     return Results(
         outcomes=outcomes,

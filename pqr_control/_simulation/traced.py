@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._expression.graph import Expression
 from .._problem.tracing import Trace, UntraceableError, kept_state, trace_system
 from .plants import CalledPlant
 
@@ -73,6 +74,12 @@ class TracedPlant(CalledPlant):
             return None
         slopes = np.hstack([self.trace.jacobian(*point, of=1), self.trace.jacobian(*point, of=2)])
         return slopes if np.isfinite(slopes).all() else None
+
+    def untraced(self) -> CalledPlant:
+        return CalledPlant(self.system, self.xeq, self.ueq, self.params)
+
+    def express(self, t: Expression, x: Expression, u: Expression) -> Expression:
+        return self.trace.express(t, x, u)
 
     @np.errstate(all="ignore")
     def check(self, points: Points, most_gaps: float = _MOST_GAPS) -> None:

@@ -6,10 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._controllers.controller import Controller, GuardedController, derived, design_of
+from .._laws.guarded import USUAL_MAX_GAIN
+from .._laws.refined import RefinedLaw
 from .._problem import arguments
 
 
-def guard(ctrl: Controller, *, max_gain: float = 11.0) -> GuardedController:
+def guard(ctrl: Controller, *, max_gain: float = USUAL_MAX_GAIN) -> GuardedController:
     """Fade the higher terms where the series stops being trustworthy, leaving LQR.
 
     The guarded law is continuous, has the same Taylor terms through the design's degree, and does not
@@ -47,6 +49,8 @@ def guard(ctrl: Controller, *, max_gain: float = 11.0) -> GuardedController:
     ['diverged', 'converged']
     """
     design = design_of(ctrl)
+    if isinstance(design.core, RefinedLaw):
+        raise ValueError("guard would undo a refined controller's correction, and it falls back on a guard by itself")
     if arguments.positive_number(max_gain, "max_gain") < 1:
         raise ValueError(f"max_gain multiplies LQR's gain, and must be at least 1, not {max_gain}")
     return cast(GuardedController, derived(ctrl, design.guarded(float(max_gain))))

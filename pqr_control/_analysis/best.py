@@ -1,0 +1,80 @@
+"""The choice of a degree and of the guard, by simulation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._controllers.controller import Controller, derived
+from .._laws.design import Design
+from .._laws.guarded import USUAL_MAX_GAIN, GuardedLaw
+from .._laws.series import SeriesLaw
+from .._runtime.progress import progress_bar
+from .._simulation.experiment import Experiment
+from .._simulation.runs import run_many
+from .._simulation.verdict import CONVERGED
+
+# Costs nearer than this are the same to the integrator, and the simpler law wins.
+_TIE = 1e-6
+
+
+class Entry(NamedTuple):
+    """One law, and how it fared from each start."""
+
+    design: Design
+    outcomes: Array
+    costs: Array
+
+
+@dataclass
+class Contest:
+    """The laws that were compared, and what it takes to run the others. `experiment` is any one of theirs."""
+
+    ctrl: Controller
+    entries: Sequence[Entry]
+    experiment: Experiment | None
+    starts: Array
+    _winner: Design | None = None
+
+    def winner(self) -> Controller:
+        if self._winner is None:
+            self._winner = _best_of([*self.entries, *self._counterparts()]).design
+            self.experiment = None  # It holds the user's plant.
+        return derived(self.ctrl, self._winner)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The plant may not pickle, so the contest is settled first."""
+        self.winner()
+        return vars(self)
+
+    def _counterparts(self) -> list[Entry]:
+        """Each series with a guard if it had none, and without if it had one."""
+        assert self.experiment is not None
+        designs = []
+        for design, _, _ in self.entries:
+            if isinstance(design.core, SeriesLaw) and design.core.series.mapped:
+                is_guarded = design.layer(GuardedLaw) is not None
+                designs.append(design.without(GuardedLaw) if is_guarded else design.guarded(USUAL_MAX_GAIN))
+        if not designs:
+            return []
+        experiments = [self.experiment.with_design(design) for design in designs]
+        with progress_bar("best") as tick:
+            results = run_many(experiments, [self.starts] * len(designs), None, tick)
+        return [Entry(design, each.outcomes, each.costs) for design, each in zip(designs, results)]
+
+
+def _best_of(entries: list[Entry]) -> Entry:
+    """By the starts converged, and then by the cost from those where all that tie converged."""
+    entries = sorted(entries, key=lambda entry: (entry.design.degree, entry.design.layer(GuardedLaw) is not None))
+    converged = np.array([entry.outcomes == CONVERGED for entry in entries])
+    if not converged.any():
+        raise ValueError("no degree converged from any start, so none is best; allow more time, or start nearer")
+    counts = converged.sum(axis=1)
+    tied = np.flatnonzero(counts == counts.max())
+    costs = np.array([entries[place].costs for place in tied])[:, converged[tied].all(axis=0)]
+    costs = costs[:, (costs > 0).all(axis=0)]
+    # Each start counts alike, however dear it is.
+    excess = (costs / costs.min(axis=0)).sum(axis=1) / max(costs.shape[1], 1)
+    return entries[tied[np.argmax(excess <= excess.min() + _TIE)]]

@@ -1,0 +1,147 @@
+"""The best open-loop run that can be found, to hold a law against."""
+
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._algebra.arrays import Array
+from .._controllers.controller import Controller, loop_of
+from .._optimal.mesh import OptimalPath, snapped_to_limits
+from .._optimal.paths import Found, require_casadi
+from .._optimal.search import search, steady_design, traced_task
+from .._runtime.notices import warn
+from .._runtime.progress import Tick, progress_bar
+from .._simulation.experiment import Experiment
+from .._simulation.record import BLEW_UP, Record
+from .._simulation.rest import Rest
+from .._simulation.runs import Results, Run, results_of
+from .._simulation.scenario import Scenario
+from .._simulation.timeline import time_points
+from .._simulation.verdict import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
+from .response import ClosedLoopResponse, one_start, response_of
+
+# The detours that are tried, and the relative error of the cost: from one start, and from each of many.
+_THOROUGH, _BRISK = (9, 2e-5), (4, 3e-4)
+_DOUBTFUL_COST = 2e-3
+_POINTS_PER_INTERVAL = 8
+
+
+def optimal_response(
+    ctrl: Controller, timepts: ArrayLike, x0: ArrayLike, *, bounds: Any = None, plant: Any = None, params: Any = None
+) -> ClosedLoopResponse:
+    """Find the best open-loop run from one start, for the controller's cost and within its limits.
+
+    It needs CasADi, the extra ``refine``.
+
+    Parameters
+    ----------
+    ctrl : Controller
+        It gives the cost, the limits and the first guesses.
+    timepts : float or array_like
+        The times to report, or just the final time. What follows that is charged xᵀSx, so allow time to settle.
+    x0 : array_like
+        The start, in the coordinates of the plant.
+    bounds, plant, params
+        As for `closed_loop_response`. The path keeps within the bounds.
+
+    Returns
+    -------
+    ClosedLoopResponse
+        The path, with its cost up to the last time. If no path is found, it holds only the start, with
+        the cost ``inf`` and the outcome "diverged", or "violated" for a start outside the bounds.
+
+    See Also
+    --------
+    refine : A feedback law that comes near such paths.
+    basin : With ``baseline="optimal"``, the same from many starts.
+
+    Notes
+    -----
+    The problem is solved by Radau collocation and IPOPT, on a mesh that is refined until the cost settles to
+    about 2e-5. IPOPT finds only the best path near its guess. The guesses are the controller's own run, and runs
+    that first wait or go the other way, so **a better path may exist**.
+
+    Examples
+    --------
+    >>> from pqr_control import closed_loop_response, pqr
+    >>> lqr = pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}, degree=1)
+    >>> round(optimal_response(lqr, 10, [0.9]).cost, 3), round(closed_loop_response(lqr, 10, [0.9]).cost, 3)
+    (1.219, 1.661)
+    """
+    require_casadi()
+    scenario = Scenario(plant, params, bounds=bounds)
+    loop = loop_of(ctrl, scenario)
+    start = one_start(loop, x0)
+    experiment = Experiment(loop, time_points(timepts, float(loop.dt)), scenario, start)
+    with progress_bar("optimal_response") as tick:
+        [found] = _find(experiment, start[:, None], _THOROUGH, None, tick)
+
+    results = _results(experiment, start[:, None], [found])
+    times, states, inputs = experiment.times[:1], start[:, None], loop.law(start)[:, None]
+    message = "no path was found" if results.outcomes[0] == DIVERGED else "the start is outside the bounds"
+    if found.path is not None:
+        times, message = experiment.times, ""
+        states, inputs = _within_limits(experiment, found.path, times)
+    run = Run(times, states + loop.xeq[:, None], inputs + loop.ueq[:, None], results, message or None)
+    return response_of(run, experiment, "the best path found")
+
+
+def optimal_results(experiment: Experiment, starts: Array, executor: Executor | None, tick: Tick) -> Results:
+    """What the best path found from each start comes to. It knows nothing of a hold, a delay or noise."""
+    return _results(experiment, starts, _find(experiment, starts, _BRISK, executor, tick))
+
+
+def _find(
+    experiment: Experiment, starts: Array, effort: tuple[int, float], executor: Executor | None, tick: Tick
+) -> list[Found]:
+    design = experiment.loop.design
+    task = traced_task(experiment.loop, experiment.times, experiment.bounds, starts)
+    steady = steady_design(design)
+    laws = [steady.law] if steady is design else [steady.law, design.law]
+    found = search(task, laws, starts, *effort, executor, tick)
+    worst = max(each.uncertainty for each in found)
+    if worst > _DOUBTFUL_COST:
+        warn(
+            f"the cost of a best path still changed by {worst:.1%} on the finest mesh, and may be off by more. "
+            "Shorten timepts, or smooth any jump in the plant."
+        )
+    return found
+
+
+def _results(experiment: Experiment, starts: Array, found: list[Found]) -> Results:
+    with np.errstate(all="ignore"):
+        record = Record(experiment, Rest(experiment), starts)
+        for run, each in enumerate(found):
+            if each.path is None:
+                record.endings[run] = BLEW_UP
+            else:
+                _record_path(record, run, each.path)
+    left = record.energy(record.finals - record.rest.state[:, None])
+    converged = (record.endings != BLEW_UP) & (left <= experiment.settling**2 * record.reference_energy)
+    is_outside: Any = np.zeros(len(found), bool)
+    if experiment.bounds is not None:
+        is_outside = ((starts < experiment.bounds[0, :, None]) | (starts > experiment.bounds[1, :, None])).any(axis=0)
+    kinds = [is_outside, record.endings == BLEW_UP, converged]
+    return results_of(record, np.select(kinds, [VIOLATED, DIVERGED, CONVERGED], UNSETTLED), converged)
+
+
+def _record_path(record: Record, run: int, path: OptimalPath) -> None:
+    times = path.mesh
+    if not path.is_in_steps:
+        times = np.interp(np.arange(0, len(times) - 0.99, 1 / _POINTS_PER_INTERVAL), np.arange(len(times)), times)
+    states, inputs = _within_limits(record.experiment, path, times)
+    if path.is_in_steps:  # The record wants the input that led up to each time.
+        inputs = np.column_stack([inputs[:, 0], inputs[:, :-1]])
+    record.add(times[:, None], states[..., None], inputs[..., None], np.array([run]))
+    record.finals[:, run], record.costs[run] = path.states[:, -1], path.running_cost
+
+
+def _within_limits(experiment: Experiment, path: OptimalPath, times: Array) -> tuple[Array, Array]:
+    """The path at these times. Between its points it may overshoot a limit or a bound by the mesh's error."""
+    states, inputs = path.at(times)
+    if experiment.bounds is not None:
+        states = np.clip(states, *experiment.bounds[:, :, None])
+    limits = experiment.loop.design.limits
+    return states, inputs if limits is None else snapped_to_limits(inputs, limits)

@@ -1,0 +1,1 @@
+"""Tables and plots, for results of every kind."""

@@ -1,0 +1,140 @@
+"""How far a refined law is from the optimum."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import control
+import numpy as np
+
+from .._algebra.arrays import Array
+from .axes import control_plot, legend_beside, stacked_axes
+from .report import Report, Table, number
+
+# The rows of the costs that are kept.
+LAWS = ("refined", "series", "LQR")
+_CAVEAT = "This is sampled, not proved, and the best path found may not be the true optimum."
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RefinementReport(Report):
+    """A refined law against the best open-loop paths, from starts that the fit never saw. It prints as a table.
+
+    It is sampled, not proved, and the best path found may not be the true optimum.
+
+    Attributes
+    ----------
+    starts : ndarray
+        A column for each start that can be saved, in the coordinates of the plant simulated.
+    best_costs : ndarray
+        The least cost that was found from each of them.
+    starts_without_path : ndarray
+        A column for each start from which no path to rest was found.
+
+    See Also
+    --------
+    refine : The call that makes it.
+    basin : Check more starts, with ``baseline="optimal"`` if you like.
+
+    Examples
+    --------
+    >>> from pqr_control import pqr, refine
+    >>> report = refine(pqr([[0]], [[1]], 1, 1), 10, box=2).report
+    >>> bool(report.converged.all()), report.mean_excess < 1e-3
+    (True, True)
+    """
+
+    starts: Array
+    best_costs: Array
+    starts_without_path: Array
+    _costs: Array  # a row for each of LAWS, infinite where it did not converge
+    _degree: int
+    _remark: str
+
+    @property
+    def converged(self) -> Array:
+        """Whether the refined law converged, within any bounds, from each start that can be saved."""
+        return np.isfinite(self._costs[0])
+
+    @property
+    def excess(self) -> Array:
+        """The share by which it cost more than the best found from each start; ``inf`` where it did not converge."""
+        return self._excess[0]
+
+    @property
+    def mean_excess(self) -> float:
+        """The mean of `excess` where it converged: 0.01 is 1%."""
+        return _summary(self.excess)[0]
+
+    def plot(self, *, ax: Any = None) -> control.ControlPlot:
+        """Draw each law's cost above the best path, with the starts in order of that gap.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        ControlPlot
+            The lines, axes and figure.
+        """
+        axes = stacked_axes(ax, 1)
+        axis, count = axes[0], len(self.best_costs)
+        shares = 100 * np.arange(1, count + 1) / count
+        for name, excess, colour in zip(self._names, self._excess, ("C2", "C1", "C0")):
+            lost = np.isinf(excess).sum()
+            label = f"{name}, {lost} lost" if lost else name
+            axis.plot(shares[: count - lost], 100 * np.sort(excess)[: count - lost], ".-", color=colour, label=label)
+        axis.set_yscale("symlog", linthresh=0.1)
+        axis.yaxis.set_major_formatter("{x:g}%")
+        axis.set(xlabel="Share of the starts that can be saved (%)", ylabel="Cost above the best path found")
+        axis.set(xlim=(0, 101), ylim=(0, max(axis.get_ylim()[1], 1)))
+        axis.grid(alpha=0.3)
+        return control_plot(axes, "The gap to the optimum (sampled, not proved)", legend_beside(axis))
+
+    @property
+    def _names(self) -> list[str]:
+        return [LAWS[0], f"{LAWS[1]} of degree {self._degree}", LAWS[2]]
+
+    @property
+    def _excess(self) -> Array:
+        ratios = np.divide(self._costs, self.best_costs, out=np.ones(self._costs.shape), where=self.best_costs > 0)
+        return ratios - 1
+
+    def _tables(self) -> list[Table]:
+        count, without_path = len(self.best_costs), self.starts_without_path.shape[1]
+        rows = [["", "converged", "mean excess", "its standard error", "worst excess"]]
+        for name, excess in zip(self._names, self._excess):
+            cells = [number(figure, ".2%") for figure in _summary(excess)]
+            rows.append([name, f"{np.isfinite(excess).sum()} of {count}", *cells])
+        notes = [self._remark, _CAVEAT]
+        if without_path:
+            notes.insert(0, f"No path to rest was found from {without_path} more: see starts_without_path.")
+        title = f"Cost above the best path found, from {count} starts that the fit never saw"
+        return [Table(title, rows, "\n".join(filter(None, notes)))]
+
+
+def report_from(findings: dict[str, Array], degree: int, limits: Array | None) -> RefinementReport:
+    """From what a refined law keeps, for a controller that now has these limits, in deviations."""
+    remarks = []
+    if findings["is_unchanged"].item():
+        remarks.append("The fit did no better than the law that it was given, so that law was kept.")
+    now = np.array([[-np.inf], [np.inf]]) if limits is None else limits
+    if not np.allclose(now, findings["limits"], rtol=1e-9, atol=0):
+        remarks.append("THESE FIGURES ARE OUT OF DATE: the limits have changed since. Refine again.")
+    return RefinementReport(
+        findings["starts"],
+        findings["best_costs"],
+        findings["starts_without_path"],
+        findings["costs"],
+        degree,
+        " ".join(remarks),
+    )
+
+
+def _summary(excess: Array) -> tuple[float, float, float]:
+    """The mean, its standard error, and the worst, of those that are finite."""
+    finite = excess[np.isfinite(excess)]
+    if not len(finite):
+        return np.nan, np.nan, np.nan
+    return float(finite.mean()), float(finite.std() / np.sqrt(len(finite))), float(finite.max())

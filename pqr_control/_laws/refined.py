@@ -1,0 +1,111 @@
+"""Another law, with a correction that was fitted over a region.
+
+    u = inner(x) + gate(x)·network(x, inner(x) + Kx)
+
+The network has two layers of tanh, and a linear path from its inputs. Its second input is what the inner law adds to
+LQR, so that it can scale that up or take it back. The gate rises from zero at the origin so slowly that the Taylor
+terms stay, and falls to zero again beyond where the fit's paths went, so that the inner law is left far out.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._expression import graph
+from .._expression.graph import Expression
+from .._problem import arguments
+from .._problem.linear import LinearSolution
+from .._problem.problem import ControlProblem
+from .._problem.savable import checked_array
+from .law import Law, Wrapper
+
+_FADE_POWER = 16
+# Beyond this the gate is shut, and what it multiplies may well have overflowed.
+_SHUT = 1e-100
+
+
+class Gate(NamedTuple):
+    """r/(1 + r) × 1/(1 + Σ (outer_i·x_i)¹⁶), where r = |inner·x|^(2·power).
+
+    The two are reciprocals of sizes, and zero for a state that does not count.
+    """
+
+    inner: Array
+    outer: Array
+    power: int
+
+    def express(self, x: Expression) -> Expression:
+        near, far = self.inner * x, self.outer * x
+        rise = graph.dot(near, near) ** self.power
+        return rise / (1 + rise) / (1 + graph.total(far**_FADE_POWER))
+
+
+class Weights(NamedTuple):
+    """Each matrix has its biases as a last column."""
+
+    first: Array
+    second: Array
+    last: Array  # on the second layer and then on the network's inputs
+
+    def express(self, features: Expression) -> Expression:
+        hidden = graph.apply("tanh", _affine(self.first, features))
+        hidden = graph.apply("tanh", _affine(self.second, hidden))
+        width = hidden.size
+        return self.last[:, :width] @ hidden + _affine(self.last[:, width:], features)
+
+
+@dataclass(frozen=True, eq=False)
+class RefinedLaw(Wrapper, kind="refined"):
+    """With no `correction` it is the inner law. `findings` are the arrays behind its report."""
+
+    K: Array
+    degree: int
+    correction: tuple[Gate, Weights] | None
+    findings: dict[str, Array] = field(default_factory=dict)
+
+    def express(self, x: Expression) -> Expression:
+        base = self.inner.express(x)
+        if self.correction is None:
+            return base
+        gate, weights = self.correction
+        opening = gate.express(x)
+        corrected = opening * weights.express(express_features(x, base, self.K))
+        return base + graph.where(opening > _SHUT, corrected, 0)
+
+    def truncate(self, degree: int) -> Law:
+        """The correction belongs to its own degree, so below that only the inner law is left."""
+        return self if degree == self.degree else self.inner.truncate(degree)
+
+    @property
+    def adjectives(self) -> list[str]:
+        return [self.kind]
+
+    def notes(self, outputs: list[str]) -> list[str]:
+        return ["refined over a region"]
+
+    def to_data(self) -> dict[str, Any]:
+        data: dict[str, Any] = {"inner": self.inner, "degree": self.degree}
+        if self.correction is not None:
+            gate, weights = self.correction
+            data |= {"gate_inner": gate.inner, "gate_outer": gate.outer, "gate_power": gate.power, **weights._asdict()}
+        return data | {f"report_{name}": values for name, values in self.findings.items()}
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
+        correction = None
+        if "first" in data:
+            inner, outer = (checked_array(data[name], name, problem.size) for name in ("gate_inner", "gate_outer"))
+            gate = Gate(inner, outer, arguments.as_degree(data["gate_power"], name="gate_power"))
+            correction = gate, Weights(*(checked_array(data[name], name, None, None) for name in Weights._fields))
+        findings = {name.removeprefix("report_"): value for name, value in data.items() if name.startswith("report_")}
+        return cls(data["inner"], linear.K, arguments.as_degree(data["degree"]), correction, findings)
+
+
+def express_features(x: Expression, base: Expression, K: Array) -> Expression:
+    return graph.concatenate([x, base + K @ x])
+
+
+def _affine(matrix: Array, vector: Expression) -> Expression:
+    return np.ascontiguousarray(matrix[:, :-1]) @ vector + matrix[:, -1]

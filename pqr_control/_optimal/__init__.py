@@ -1,0 +1,1 @@
+"""Optimal paths on the true plant, and a law that is fitted to them."""

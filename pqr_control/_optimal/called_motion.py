@@ -1,0 +1,104 @@
+"""A plant that cannot be traced, for CasADi: a callback whose derivatives are differences."""
+
+from typing import Any
+
+import casadi
+import numpy as np
+
+from .._algebra.arrays import Array
+from .task import Task
+
+# Steps of the differences, as shares of a variable's typical size.
+_FIRST_STEP, _SECOND_STEP = 1e-6, 1e-4
+
+
+class CalledMotion:
+    """Stands for `Task.motion` at all the points of a mesh, with a column for each.
+
+    CasADi prints an error that a callback raises, and goes on. So it is kept in `error`, to be raised afterwards.
+    """
+
+    def __init__(self, task: Task, count: int) -> None:
+        self.task, self.count = task, count
+        self.sizes = np.ones(task.size + task.m)
+        self.error: BaseException | None = None
+        self._derivatives = [_Derivative(self, order) for order in range(3)]
+
+    def __call__(self, times: Any, states: Any, inputs: Any) -> Any:
+        rows = casadi.vertcat(states, inputs)
+        return casadi.reshape(self._derivatives[0](casadi.vec(times), casadi.vec(rows)), -1, self.count)
+
+    def derivative(self, order: int) -> "_Derivative":
+        return self._derivatives[order]
+
+    def evaluate(self, order: int, times: Array, points: Array) -> Array:
+        """The motion's derivative of this order: the point is the first axis, and the output the last."""
+        if self.error is None:
+            try:
+                return (self._values, self._slopes, self._curvatures)[order](times, points).T
+            except BaseException as error:
+                self.error = error
+        return np.full((self.count, *[len(points)] * order, self.task.size + 1), np.nan)
+
+    def _values(self, times: Array, points: Array) -> Array:
+        return self.task.motion(times[None], points[: self.task.size], points[self.task.size :])
+
+    def _slopes(self, times: Array, points: Array) -> Array:
+        steps = np.diag(_FIRST_STEP * self.sizes)[..., None]
+        rises = [self._values(times, points + step) - self._values(times, points - step) for step in steps]
+        return np.stack(rises, axis=1) / (2 * _FIRST_STEP * self.sizes[:, None])
+
+    def _curvatures(self, times: Array, points: Array) -> Array:
+        lengths = _SECOND_STEP * self.sizes
+        steps, here = np.diag(lengths)[..., None], self._values(times, points)
+        rises = [self._values(times, points + step) - here for step in steps]
+        curvatures = np.empty((len(here), len(steps), len(steps), self.count))
+        for i, j in zip(*np.triu_indices(len(steps))):
+            bend = self._values(times, points + steps[i] + steps[j]) - here - rises[i] - rises[j]
+            curvatures[:, i, j] = curvatures[:, j, i] = bend / (lengths[i] * lengths[j])
+        return curvatures
+
+
+class _Derivative(casadi.Callback):
+    """From the times and the points, each stacked, to one order of derivative, stacked."""
+
+    def __init__(self, motion: CalledMotion, order: int) -> None:
+        super().__init__()
+        self._motion, self._order = motion, order
+        self._width = motion.task.size + motion.task.m
+        self._height = (motion.task.size + 1) * self._width**order
+        self.construct(f"motion{order}", {})
+
+    def get_n_in(self) -> int:
+        return 2
+
+    def get_sparsity_in(self, index: int) -> Any:
+        return casadi.Sparsity.dense(self._motion.count * (self._width if index else 1))
+
+    def get_sparsity_out(self, index: int) -> Any:
+        return casadi.Sparsity.dense(self._motion.count * self._height)
+
+    def eval(self, arguments: Any) -> list[Array]:
+        times, points = arguments[0].full().ravel(), arguments[1].full().reshape(-1, self._width).T
+        return [self._motion.evaluate(self._order, times, points).ravel()]
+
+    def has_jac_sparsity(self, output: int, argument: int) -> bool:
+        return True
+
+    def get_jac_sparsity(self, output: int, argument: int, symmetric: bool) -> Any:
+        """Each point depends on itself alone. The times are never varied."""
+        count = self._motion.count
+        if argument == 0:
+            return casadi.Sparsity(count * self._height, count)
+        return casadi.diagcat(*[casadi.Sparsity.dense(self._height, self._width)] * count)
+
+    def has_jacobian(self) -> bool:
+        return self._order < 2
+
+    def get_jacobian(self, name: str, in_names: Any, out_names: Any, options: Any) -> Any:
+        times, points = casadi.MX.sym("times", self.size1_in(0)), casadi.MX.sym("points", self.size1_in(1))
+        unused = casadi.MX.sym("values", casadi.Sparsity(self.size1_out(0), 1))
+        # CasADi stores a sparse matrix column by column, which is the order of the next derivative.
+        blocks = casadi.MX(self.get_jac_sparsity(0, 1, False), self._motion.derivative(self._order + 1)(times, points))
+        in_times = casadi.MX(self.get_jac_sparsity(0, 0, False))
+        return casadi.Function(name, [times, points, unused], [in_times, blocks], in_names, out_names, options)

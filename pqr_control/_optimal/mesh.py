@@ -1,0 +1,118 @@
+"""Radau collocation: where a path's points are, and where it needs more of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from .._algebra.arrays import Array
+from .task import Task
+
+# The three Radau points of an interval, as fractions of it, and their weights in an integral.
+POINTS = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
+WEIGHTS = np.array([(16 - 6**0.5) / 36, (16 + 6**0.5) / 36, 1 / 9])
+# A state is the cubic through the start of the interval and those points. An input is the parabola through them.
+_STATE_BASIS = np.linalg.inv(polynomial.polyvander(np.append(0, POINTS), 3))
+_INPUT_BASIS = np.linalg.inv(polynomial.polyvander(POINTS, 2))
+# Radau's rule the other way round, whose points lie between those.
+_BETWEEN, _BETWEEN_WEIGHTS = 1 - POINTS, WEIGHTS
+_SPREAD = 0.3
+
+
+def slope_weights(fractions: Array) -> Array:
+    """[fraction, node]: the slope of the state there, over a unit interval, from its four values."""
+    return polynomial.polyvander(fractions, 2) @ polynomial.polyder(_STATE_BASIS)
+
+
+class OptimalPath(NamedTuple):
+    """A path on a mesh: its start, and its states and inputs at the points of each interval, in order.
+
+    In a task with steps, an interval is a step. Its one point has the input over it and the state after it.
+    """
+
+    mesh: Array
+    start: Array
+    states: Array
+    inputs: Array
+    running_cost: float
+    cost: float  # with the cost to go from its end
+
+    @property
+    def is_in_steps(self) -> bool:
+        return self.states.shape[1] == len(self.mesh) - 1
+
+    def at(self, times: Array) -> tuple[Array, Array]:
+        """The states and inputs at these times."""
+        slack = 1e-9 * np.diff(self.mesh).min()
+        interval = np.clip(np.searchsorted(self.mesh, times + slack, side="right") - 1, 0, len(self.mesh) - 2)
+        fraction = (times - self.mesh[interval]) / np.diff(self.mesh)[interval]
+        if self.is_in_steps:
+            edges = np.column_stack([self.start, self.states])
+            return edges[:, interval] * (1 - fraction) + edges[:, interval + 1] * fraction, self.inputs[:, interval]
+        states = np.einsum("itj,tj->it", self._nodes[:, interval], polynomial.polyvander(fraction, 3) @ _STATE_BASIS)
+        at_points = self.inputs.reshape(len(self.inputs), -1, 3)[:, interval]
+        return states, np.einsum("itj,tj->it", at_points, polynomial.polyvander(fraction, 2) @ _INPUT_BASIS)
+
+    def samples(self) -> tuple[Array, Array, Array]:
+        """Each state at which an input was chosen, that input, and the time or the steps that it stands for."""
+        if self.is_in_steps:
+            return np.column_stack([self.start, self.states[:, :-1]]), self.inputs, np.ones(self.inputs.shape[1])
+        return self.states, self.inputs, np.outer(np.diff(self.mesh), WEIGHTS).ravel()
+
+    def defects(self, task: Task, sizes: Array) -> Array:
+        """For each interval, how far the path strays from the plant between its points, in units of `sizes`.
+
+        Or how much of the whole cost its points miss, if that is more: a long interval can hide a quick move.
+        """
+        lengths = np.diff(self.mesh)
+        times = (self.mesh[:-1, None] + lengths[:, None] * _BETWEEN).ravel()
+        states, inputs = self.at(times)
+        motion = task.motion(times[None], states, np.clip(inputs, *task.limits[:, :, None]))
+        motion = motion.reshape(len(motion), len(lengths), -1) * lengths[:, None]
+        strays = np.abs(self._nodes @ slope_weights(_BETWEEN).T - motion[:-1]) / sizes[:, None, None]
+        counted = task.motion(point_times(task, self.mesh)[None], self.states, self.inputs)[-1].reshape(-1, 3) @ WEIGHTS
+        missed = np.abs(motion[-1] @ _BETWEEN_WEIGHTS - counted * lengths) / (abs(self.cost) or 1)
+        return np.nan_to_num(np.maximum(strays.max(axis=(0, 2)), missed), nan=1, posinf=1)
+
+    @property
+    def _nodes(self) -> Array:
+        """(size, intervals, 4)."""
+        at_points = self.states.reshape(len(self.start), -1, 3)
+        at_starts = np.column_stack([self.start, at_points[:, :-1, -1]])
+        return np.concatenate([at_starts[..., None], at_points], axis=2)
+
+
+def snapped_to_limits(inputs: Array, limits: Array) -> Array:
+    """An interior-point method stops just short of a limit, and a parabola between its points may pass it."""
+    lower, upper = limits[:, :, None]
+    slack = 1e-4 * np.minimum(upper - lower, np.abs(inputs).max(axis=1, keepdims=True))
+    return np.select([inputs > upper - slack, inputs < lower + slack], [upper, lower], inputs)
+
+
+def point_times(task: Task, mesh: Array) -> Array:
+    if task.period:
+        return mesh[1:]
+    return (mesh[:-1, None] + np.diff(mesh)[:, None] * POINTS).ravel()
+
+
+def first_mesh(task: Task, intervals: int) -> Array:
+    """Fine at first, where most happens, and wider and wider from there."""
+    if task.period:
+        return task.begin + task.period * np.arange(task.step_count + 1)
+    span, linear = task.end - task.begin, task.loop.design.linear
+    # Up to about this time the intervals are even, and beyond it they grow in proportion to the time.
+    knee = min(span / 20, 2 / np.median(np.abs(linear.continuous_poles)))
+    mesh = task.begin + knee * np.expm1(np.linspace(0, np.log1p(span / knee), intervals + 1))
+    mesh[-1] = task.end
+    return mesh
+
+
+def better_mesh(task: Task, mesh: Array, defects: Array, intervals: int) -> Array:
+    """One with about the same defect in each interval. A defect goes as the fourth power of the length."""
+    shares = np.append(0, np.cumsum(defects**0.25))
+    # Some intervals are spread as on the first mesh, so that no stretch is left bare if the path should change.
+    spread = first_mesh(task, intervals)
+    times = np.union1d(mesh, spread)
+    wanted = np.interp(times, mesh, shares / (shares[-1] or 1))
+    wanted += _SPREAD * np.interp(times, spread, np.linspace(0, 1, len(spread)))
+    return np.interp(np.linspace(0, wanted[-1], intervals + 1), wanted, times)

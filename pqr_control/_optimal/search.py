@@ -1,0 +1,71 @@
+"""From a loop and some starts to their best paths, on the plant's trace where that can be trusted."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._laws.design import Design
+from .._laws.guarded import GuardedLaw
+from .._laws.law import Law
+from .._laws.refined import RefinedLaw
+from .._problem.tracing import UntraceableError
+from .._runtime.progress import Tick, ignore
+from .._simulation.loop import Loop
+from .._simulation.plants import collected_complaints
+from .._simulation.speedup import CHECKED_POINTS, warn_of_plain_calls, with_traced_plant
+from .._simulation.traced import Points, TracedPlant
+from .guesses import with_guesses
+from .mesh import OptimalPath, point_times
+from .paths import Found, best_paths
+from .task import Task
+
+
+def traced_task(loop: Loop, times: Array, bounds: Array | None, starts: Array) -> Task:
+    """The loop's task, on the trace of its plant if that holds from these starts."""
+    [quick] = with_traced_plant([loop], [starts], times)
+    return Task.of(quick, times, bounds)
+
+
+def steady_design(design: Design) -> Design:
+    """The design, with a guard unless it is safe far out already."""
+    if isinstance(design.core, RefinedLaw) or design.layer(GuardedLaw) is not None:
+        return design
+    return design.guarded(max_gain=1)
+
+
+def search(
+    task: Task,
+    laws: Sequence[Law],
+    starts: Array,
+    detours: int,
+    tolerance: float,
+    executor: Executor | None,
+    tick: Tick,
+) -> list[Found]:
+    """The guesses are the runs of all the laws, and detours from those of the first."""
+    with np.errstate(all="ignore"), collected_complaints():
+        problems = with_guesses(task, laws[0], starts, detours)
+        for law in laws[1:]:
+            for problem, other in zip(problems, with_guesses(task, law, starts, 0)):
+                if other.nearness == 1:
+                    problem.guesses.extend(other.guesses)
+    found = best_paths(task, problems, tolerance, executor, tick)
+    plant = task.loop.plant
+    if not isinstance(plant, TracedPlant):
+        return found
+    try:  # An optimal path may go where no law does, and so where the trace has not been checked.
+        if paths := [each.path for each in found if each.path is not None]:
+            plant.check(Points.joined([_points_of(task, path) for path in paths]).sample(CHECKED_POINTS))
+    except UntraceableError as error:
+        warn_of_plain_calls(str(error))
+        plain = Task.of(task.loop.with_plant(plant.untraced()), np.array([task.begin, task.end]), task.bounds)
+        return best_paths(plain, problems, tolerance, executor, ignore)
+    return found
+
+
+def _points_of(task: Task, path: OptimalPath) -> Points:
+    states, inputs, _ = path.samples()
+    times = path.mesh[:-1] if task.period else point_times(task, path.mesh)
+    return Points(times[None], *task.loop.in_plant_coordinates(states[: task.loop.n], inputs, None))

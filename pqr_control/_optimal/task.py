@@ -1,0 +1,151 @@
+"""The open-loop problem: a plant, a cost, limits and bounds, over a span of time."""
+
+import secrets
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.linalg
+
+from .._algebra.arrays import Array
+from .._expression import derivative, graph
+from .._expression.function import Function
+from .._expression.graph import Expression
+from .._runtime.locks import cached_property
+from .._simulation.loop import Loop
+
+# A held step is integrated in substeps of at most this share of the plant's fastest time constant.
+_SUBSTEP = 0.4
+_FEWEST_SUBSTEPS, _MOST_SUBSTEPS = 2, 50
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """It is in deviations from the operating point, and its state is the design's: the plant's, then the controller's.
+
+    `motion` is a function of (t, state, u). It gives the state's rate and then the running cost; or, if the
+    task is in steps of `period`, the state's change over one step and then that step's cost.
+    """
+
+    loop: Loop
+    motion: Function
+    period: float
+    begin: float
+    end: float
+    limits: Array  # 2 × m, perhaps infinite
+    bounds: Array  # 2 × size, perhaps infinite
+    # Workers tell by this which solvers they have already built.
+    identity: str = field(default_factory=lambda: secrets.token_hex(16))
+
+    @classmethod
+    def of(cls, loop: Loop, times: Array, bounds: Array | None) -> "Task":
+        """A loop's problem. It is in steps if the design is, and otherwise knows nothing of a hold."""
+        size, m = loop.size, len(loop.ueq)
+        unbounded = np.array([[-np.inf], [np.inf]])
+        limits = np.repeat(unbounded, m, axis=1) if loop.design.limits is None else loop.design.limits
+        bounds = np.repeat(unbounded, size, axis=1) if bounds is None else bounds
+        period = loop.problem.sample_time or float(loop.dt)
+        formula = _HeldStep(loop, float(times[0])) if loop.problem.sample_time else _Instant(loop)
+        return cls(loop, Function.of(formula, 1, size, m), period, float(times[0]), float(times[-1]), limits, bounds)
+
+    @property
+    def size(self) -> int:
+        return self.loop.size
+
+    @property
+    def m(self) -> int:
+        return len(self.loop.ueq)
+
+    @property
+    def step_count(self) -> int:
+        return max(round((self.end - self.begin) / self.period), 1)
+
+    @cached_property
+    def cost_to_go(self) -> Function:
+        """xᵀSx, which stands for the cost of all that follows the end."""
+        return Function.of(lambda state: graph.dot(state, self.loop.design.linear.times_S(state)), self.size)
+
+    @cached_property
+    def motion_slopes(self) -> Function:
+        """The Jacobian of `motion` in [state; u], row by row."""
+
+        def formula(t: Expression, point: Expression) -> Expression:
+            return derivative.jacobian(self.motion.express(t, point[: self.size], point[self.size :]), point)
+
+        return Function.of(formula, 1, self.size + self.m)
+
+    @cached_property
+    def input_curvature(self) -> Array:
+        """For each input, the cost of a unit error near rest: over a unit of time, or in one step."""
+        weights = np.diag(self.loop.problem.cost.R) * (self.loop.problem.sample_time or 1)
+        if not self.period:
+            return weights
+        return weights + np.diag(self.loop.design.linear.curvature(self._linear_part[1]))
+
+    def linear_paths(self, starts: Array, times: Array) -> Array:
+        """What LQR would do on the linearised plant, with no limits: (size, times, starts)."""
+        A, B = self._linear_part
+        amplitudes = self.loop.amplitudes
+        closed = (A - B @ self.loop.design.linear.K) * amplitudes / amplitudes[:, None]
+        states = [starts / amplitudes[:, None]]
+        for duration in np.diff(times):
+            if self.period:
+                flow = np.linalg.matrix_power(np.eye(self.size) + closed, round(duration / self.period))
+            else:
+                flow = scipy.linalg.expm(closed * duration)
+            states.append(flow @ states[-1])
+        return np.stack(states, axis=1) * amplitudes[:, None, None]
+
+    @cached_property
+    def _linear_part(self) -> tuple[Array, Array]:
+        slopes = self.motion_slopes(np.array([self.begin]), np.zeros(self.size + self.m)).reshape(self.size + 1, -1)
+        slopes = np.nan_to_num(slopes[:-1], posinf=0, neginf=0)
+        return slopes[:, : self.size], slopes[:, self.size :]
+
+
+@dataclass(frozen=True)
+class _Instant:
+    """The motion of a loop with no hold, in either timebase."""
+
+    loop: Loop
+
+    def __call__(self, t: Expression, state: Expression, u: Expression) -> Expression:
+        rate = self.loop.express_rate(t, state, u)
+        return graph.concatenate([rate - state if self.loop.dt else rate, self.loop.problem.cost.express(state, u)])
+
+
+@dataclass(frozen=True)
+class _HeldStep:
+    """One period of a continuous plant with its input held, by the classical Runge–Kutta method."""
+
+    loop: Loop
+    begin: float
+
+    def __call__(self, t: Expression, state: Expression, u: Expression) -> Expression:
+        loop, count = self.loop, self._substeps()
+        step = loop.period / count
+
+        def rate(elapsed: float, change: Expression) -> Expression:
+            moved = state + change[:-1]
+            rates = loop.express_rate(t + elapsed, moved, u, measured=state[: loop.n])
+            return graph.concatenate([rates, loop.problem.cost.express(moved, u)])
+
+        change = graph.constant(np.zeros(loop.size + 1))
+        for elapsed in step * np.arange(count):
+            first = rate(elapsed, change)
+            second = rate(elapsed + step / 2, change + step / 2 * first)
+            third = rate(elapsed + step / 2, change + step / 2 * second)
+            fourth = rate(elapsed + step, change + step * third)
+            change = change + step / 6 * (first + 2 * (second + third) + fourth)
+        return change
+
+    def _substeps(self) -> int:
+        loop = self.loop
+        slopes = loop.slopes(self.begin, np.zeros(loop.size), np.zeros(len(loop.ueq)), np.minimum(loop.amplitudes, 1))
+        fastest = np.abs(np.linalg.eigvals(slopes.in_state)).max()
+        count = max(int(np.ceil(fastest * loop.period / _SUBSTEP)), _FEWEST_SUBSTEPS)
+        if count > _MOST_SUBSTEPS:
+            raise ValueError(
+                f"the plant has a mode {fastest * loop.period:.3g} times as fast as sample_time, which is too stiff "
+                "for optimal paths under a hold. Use a design with no sample_time, or leave that mode out of the plant."
+            )
+        return count

@@ -1,0 +1,264 @@
+"""The search for a refined law.
+
+The correction first imitates optimal paths. That finds the right families of paths, but its errors add up along a
+run. So it is then tuned on the cost of its own runs, with the paths kept as an anchor. Between rounds of tuning an
+audit looks for starts from which it does badly, and their optimal paths join the others.
+"""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._expression import derivative
+from .._expression.function import Function
+from .._laws.guarded import GuardedLaw
+from .._laws.law import Law
+from .._laws.refined import RefinedLaw
+from .._runtime.progress import Tick, ignore, share
+from .fitting import Correction
+from .guesses import with_guesses
+from .mesh import OptimalPath
+from .paths import best_paths, ends_near_rest
+from .penalty import BOUND_MARGIN, BoundPenalty
+from .region import Region
+from .rollouts import Rollouts
+from .task import Task
+from .wishes import Wishes, wishes_of_path, wishes_of_runs
+
+# Shares of the cost. The series is left alone if it is within the first of the optimum. The search stops when an
+# audit is within the second, or when a round saves less than the third.
+_ALREADY_GOOD, _GOOD_ENOUGH, _WORTH_A_ROUND = 0.002, 0.004, 0.002
+# A run that costs this much more than the best path is in another family, or has nearly been lost.
+_BADLY = 0.05
+# The weight of a path from which the law did badly, and from which it was lost.
+_IF_BAD, _IF_LOST = 3.0, 10.0
+_PATH_TOLERANCE = 0.01
+_MOST_POINTS = 20_000
+_TUNINGS_PER_ROUND = 3
+
+
+class Effort(NamedTuple):
+    """How many of each thing."""
+
+    first_paths: int
+    further_paths: int
+    audited_paths: int  # of each kind: random, lost and most promising
+    runs: int
+    watched_runs: int
+    rounds: int
+    test_starts: int
+
+
+FULL_EFFORT = Effort(48, 120, 16, 500, 300, 4, 100)
+# For a plant that must be called one point at a time.
+LIGHT_EFFORT = Effort(12, 28, 4, 80, 50, 2, 24)
+
+
+class _Caution(NamedTuple):
+    most_promised: float  # by any one of the law's own runs
+    anchor: float  # the weight of the paths against those runs
+
+
+# Near the edge of a basin the runs' gradients mislead. So each step that fails moves on to trust the paths more.
+_CAUTIONS = (_Caution(0.3, 0.2), _Caution(0.02, 1.0), _Caution(0.001, 5.0))
+
+
+class _Audit(NamedTuple):
+    excess: float  # the mean share by which a start costs more than its best path
+    lost: int  # starts that can be saved, and were not
+
+
+class Training:
+    """`inner` is the law to correct, with no limits. Every random choice comes from `rng`."""
+
+    def __init__(
+        self,
+        task: Task,
+        inner: Law,
+        region: Region,
+        effort: Effort,
+        rng: np.random.Generator,
+        executor: Executor | None,
+    ) -> None:
+        self._true_task, self._region = task, region
+        self._task = replace(task, bounds=(1 - BOUND_MARGIN) * task.bounds)
+        self._effort, self._rng, self._executor = effort, rng, executor
+        self._plain = RefinedLaw(inner, task.loop.design.linear.K, task.loop.design.degree, None)
+        self._sizes = self._state_sizes()
+        self._penalty: BoundPenalty | None = None
+        self._paths: list[Wishes] = []
+        self._hard_starts = np.zeros((task.size, 0))
+        self._damping, self._caution = 1e-4, 0
+        self.detours = 3  # until it is known how many this plant needs
+
+    def run(self, tick: Tick) -> RefinedLaw:
+        audit = self._first_audit(share(tick, 0.1))
+        if audit.excess < _ALREADY_GOOD and not audit.lost:
+            return self._plain
+        further, _ = self._solve(self._limited(self._plain), self._draw(self._effort.further_paths), share(tick, 0.15))
+        self._add_paths(further, 1)
+
+        width = 32 if self._task.size < 8 else 40
+        self._correction = Correction(self._task, self._plain, self._sizes, Wishes.joined(self._paths), width)
+        self._weights = self._correction.network.first_weights(self._rng)
+        self._imitate(share(tick, 0.1))
+        self._improve(share(tick, 0.65))
+        return self._correction.law(self._weights)
+
+    def _first_audit(self, tick: Tick) -> _Audit:
+        """Of the law with no correction. It also finds out whether detours are worth their time on this plant."""
+        law, starts = self._limited(self._plain), self._draw(self._effort.first_paths)
+        paths, gains = self._solve(law, starts, tick)
+        costs = [path.cost for path in paths if path is not None]
+        if not costs:
+            raise ValueError(
+                f"no path to rest was found from any of {len(paths)} starts in the region. Allow more time with "
+                "timepts, make the region smaller, or widen the limits and bounds."
+            )
+        share_helped = np.mean(gains > 0.01)
+        self.detours = 0 if share_helped < 0.05 else 2 if share_helped < 0.3 else 4
+        self._add_paths(paths, 1)
+        if np.isfinite(self._task.bounds).any():
+            self._penalty = BoundPenalty(self._task, self._sizes, float(np.median(costs)))
+
+        excess = _excess(_costs_of(self._roll_out(law, starts)), paths)
+        audit = _Audit(_mean_of_finite(excess), int(np.isinf(excess).sum()))
+        if audit.excess < _ALREADY_GOOD and not audit.lost:  # Look harder before believing that.
+            return self._audit(self._plain)
+        return audit
+
+    def _imitate(self, tick: Tick) -> None:
+        """Less and less damping lets the fit first find its rough shape."""
+        misfit, dampings = self._correction.misfit(self._anchor(_MOST_POINTS)), np.geomspace(1e-3, 1e-5, 6)
+        for damping in dampings:
+            self._weights = misfit.descend(self._weights, damping, 30, self._rng)
+            tick(1 / len(dampings))
+
+    def _improve(self, tick: Tick) -> None:
+        """Rounds of tuning, with an audit between each and the next."""
+        rounds, random_starts = self._effort.rounds, self._draw(self._effort.watched_runs)
+        lost_before = np.inf
+        for number in range(1, rounds + 1):
+            # Each step is judged on the same starts, so that chance does not enter the comparison.
+            watched = np.hstack([random_starts, self._hard_starts])
+            first_costs = costs = self._costs_from(self._weights, watched)
+            for _ in range(_TUNINGS_PER_ROUND):
+                costs = self._tune(watched, costs)
+                tick(1 / (rounds * _TUNINGS_PER_ROUND))
+            if number == rounds:
+                return
+            audit = self._audit(self._correction.law(self._weights))
+            is_cheap = audit.excess < _GOOD_ENOUGH or (number > 1 and _gain(first_costs, costs) < _WORTH_A_ROUND)
+            # The last few starts at the edge of a basin can take for ever, so they are chased only while that works.
+            if is_cheap and (not audit.lost or audit.lost >= lost_before):
+                return
+            lost_before = audit.lost
+
+    def _tune(self, watched: Array, costs: Array) -> Array:
+        """One step of policy iteration, kept only if it lowers the costs from the watched starts. Returns those."""
+        correction, caution = self._correction, _CAUTIONS[self._caution]
+        law = self._limited(correction.law(self._weights))
+        runs = self._roll_out(law, np.hstack([self._draw(self._effort.runs), self._hard_starts]))
+        own, _ = wishes_of_runs(self._task, runs, runs.visits(_slopes_of(law)), caution.most_promised)
+        own = own.thinned(_MOST_POINTS, correction.importance(own), self._rng)
+        misfit = correction.misfit(Wishes.joined([own, self._anchor(_MOST_POINTS // 2).scaled(caution.anchor)]))
+        change = misfit.descend(self._weights, self._damping, 20, self._rng) - self._weights
+
+        for length, stiffening in (1, 0.5), (0.4, 2):
+            new_costs = self._costs_from(self._weights + length * change, watched)
+            if _gain(costs, new_costs) > 0:
+                self._weights = self._weights + length * change
+                self._damping = float(np.clip(self._damping * stiffening, 1e-6, 1e-3))
+                return new_costs
+        self._caution = min(self._caution + 1, len(_CAUTIONS) - 1)
+        return costs
+
+    def _audit(self, refined: Law) -> _Audit:
+        """Solve from random starts, from those that the law loses, and from those where it promises most to gain."""
+        law, starts, count = self._limited(refined), self._draw(self._effort.runs), self._effort.audited_paths
+        runs = self._roll_out(law, starts)
+        _, promised = wishes_of_runs(self._task, runs, runs.visits(_slopes_of(law)), np.inf)
+        others = np.arange(count, starts.shape[1])
+        promising = others[np.argsort(-promised[others])[:count]]
+        lost = others[runs.is_lost[others]]
+        if len(lost) > count:  # Those just outside the law's basin are the likeliest to be within the plant's.
+            nearness = np.array([start.nearness for start in with_guesses(self._task, law, starts[:, lost], 0)])
+            lost = lost[np.argsort(-nearness, kind="stable")[:count]]
+        chosen = np.concatenate([np.arange(count), np.union1d(promising, lost)])
+
+        paths, _ = self._solve(law, starts[:, chosen], ignore)
+        excess = _excess(_costs_of(runs)[chosen], paths)
+        is_lost, is_hard = np.isinf(excess), excess > _BADLY
+        self._add_paths(paths, np.select([is_lost, is_hard], [_IF_LOST, _IF_BAD], 1))
+        self._hard_starts = np.hstack([self._hard_starts, starts[:, chosen[is_hard]]])
+        # The starts that were picked out are the worst of many, and count only as their share of those.
+        of_picked = _mean_of_finite(excess[count:]) * (len(chosen) - count) / len(others)
+        return _Audit(_mean_of_finite(excess[:count]) + of_picked, int(is_lost.sum()))
+
+    def _solve(self, law: Law, starts: Array, tick: Tick) -> tuple[list[OptimalPath | None], Array]:
+        """The best path to rest from each start, if there is one; and of each path, the share that detours saved."""
+        problems = with_guesses(self._task, law, starts, self.detours)
+        found = best_paths(self._task, problems, _PATH_TOLERANCE, self._executor, tick)
+        paths = [each.path if each.path and ends_near_rest(self._task, each.path) else None for each in found]
+        return paths, np.array([each.gain_of_detours for each, path in zip(found, paths) if path is not None])
+
+    def _add_paths(self, paths: Sequence[OptimalPath | None], emphasis: Array | float) -> None:
+        for path, factor in zip(paths, np.broadcast_to(emphasis, len(paths))):
+            if path is not None and path.cost > 0:
+                self._paths.append(wishes_of_path(self._task, path).scaled(factor))
+
+    def _anchor(self, count: int) -> Wishes:
+        """What the paths ask for, at about this many points."""
+        wishes = Wishes.joined(self._paths).scaled(1 / len(self._paths))
+        return wishes.thinned(count, self._correction.importance(wishes), self._rng)
+
+    def _state_sizes(self) -> Array:
+        """The region's widths; for a state that always starts at rest, how far the linear loop takes it."""
+        task, widths = self._task, self._region.widths
+        times = np.linspace(task.begin, task.end, 41)
+        if task.period:
+            times = task.begin + task.period * np.unique(np.round((times - task.begin) / task.period))
+        peaks = np.abs(task.linear_paths(self._draw(20), times)).max(axis=(1, 2))
+        by_cost = task.loop.amplitudes * (widths / task.loop.amplitudes)[task.loop.judged].max()
+        return np.where(widths > 0, np.maximum(widths, 0.1 * peaks), np.maximum(peaks, 1e-3 * by_cost))
+
+    def _draw(self, count: int) -> Array:
+        """Starts for the fit. One beyond the bounds is drawn back to just within them."""
+        lower, upper = 0.999 * self._task.bounds[:, :, None]
+        return np.clip(self._region.draw_for_fit(count, self._rng), lower, upper)
+
+    def _limited(self, law: Law) -> Law:
+        return self._task.loop.design.without(GuardedLaw).with_core(law).law
+
+    def _roll_out(self, law: Law, starts: Array) -> Rollouts:
+        return Rollouts(self._true_task, lambda times, states, runs: law(states), starts, self._sizes, self._penalty)
+
+    def _costs_from(self, weights: Array, starts: Array) -> Array:
+        return _costs_of(self._roll_out(self._limited(self._correction.law(weights)), starts))
+
+
+def _costs_of(runs: Rollouts) -> Array:
+    return np.where(runs.is_lost, np.inf, runs.costs)
+
+
+def _gain(before: Array, after: Array) -> float:
+    """The mean share of the cost that is saved. A start that is won or lost counts as all of its cost."""
+    return float(np.nan_to_num(np.clip(np.log(before / after), -1, 1)).mean())
+
+
+def _slopes_of(law: Law) -> Function:
+    return Function.of(lambda x: derivative.jacobian(law.express(x), x), law.nvariables)
+
+
+def _excess(costs: Array, paths: Sequence[OptimalPath | None]) -> Array:
+    """The share by which each run costs more than its path: infinite if it is lost, and NaN if there is no path."""
+    return costs / np.array([np.nan if path is None else path.cost for path in paths]) - 1
+
+
+def _mean_of_finite(excess: Array) -> float:
+    finite = excess[np.isfinite(excess)]
+    return float(np.maximum(finite, 0).mean()) if len(finite) else 0.0

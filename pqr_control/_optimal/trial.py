@@ -1,0 +1,92 @@
+"""The test of a refined law, on starts that its fit never saw."""
+
+from concurrent.futures import Executor
+from dataclasses import replace
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._laws.design import Design
+from .._laws.guarded import GuardedLaw
+from .._laws.law import Law
+from .._laws.limited import LimitedLaw
+from .._laws.refined import RefinedLaw
+from .._runtime.progress import Tick, share
+from .._simulation.experiment import Experiment
+from .._simulation.runs import run_many, typical_start
+from .._simulation.scenario import Scenario
+from .._simulation.verdict import CONVERGED
+from .paths import ends_near_rest
+from .search import search, steady_design
+from .task import Task
+
+_TOLERANCE = 1e-3
+# A path need only come near rest in the time given, so the laws get longer to settle.
+_LONGER = 2
+
+
+def tested(
+    task: Task, fitted: RefinedLaw, starts: Array, bounds: object, detours: int, executor: Executor | None, tick: Tick
+) -> RefinedLaw:
+    """The fitted law with its findings; or the law that was given, if that did better. `bounds` is the user's."""
+    given = task.loop.design
+    refined = given.without(GuardedLaw).with_core(fitted)
+    series = given.without(GuardedLaw).with_core(series_within(given))
+    is_plain_series = given.without(LimitedLaw).law is series.core
+    designs = [refined, series, given.lqr()] if is_plain_series else [refined, series, given.lqr(), given]
+    costs = _costs(task, designs, starts, bounds, executor, share(tick, 0.3))
+    given_costs = costs[1 if is_plain_series else 3]
+
+    found = search(
+        task, [steady_design(given).law, refined.law], starts, detours, _TOLERANCE, executor, share(tick, 0.7)
+    )
+    of_paths = [each.path.cost if each.path and ends_near_rest(task, each.path) else np.inf for each in found]
+    best_costs = np.minimum(of_paths, costs.min(axis=0))  # A law's own run is a path too.
+    can_be_saved = np.isfinite(best_costs)
+
+    is_worse = _is_worse(costs[0], given_costs, best_costs)
+    if is_worse:
+        fitted, costs[0] = _as_refined(given), given_costs
+    in_plant = starts + task.loop.xeq[:, None]
+    findings = {
+        "starts": in_plant[:, can_be_saved],
+        "starts_without_path": in_plant[:, ~can_be_saved],
+        "best_costs": best_costs[can_be_saved],
+        "costs": costs[:3, can_be_saved],
+        "limits": task.limits,
+        "is_unchanged": np.array([float(is_worse)]),
+    }
+    return replace(fitted, findings=findings)
+
+
+def series_within(design: Design) -> Law:
+    """The law at the heart of a design, with no correction and no guard."""
+    law = design.core
+    while isinstance(law, RefinedLaw | GuardedLaw):
+        law = law.inner
+    return law
+
+
+def _costs(
+    task: Task, designs: list[Design], starts: Array, bounds: object, executor: Executor | None, tick: Tick
+) -> Array:
+    """A row for each design, which is infinite where it did not converge."""
+    times = np.array([task.begin, task.begin + _LONGER * (task.end - task.begin)])
+    scenario, example = Scenario(bounds=bounds), typical_start(starts)
+    experiments = [Experiment(task.loop.with_design(design), times, scenario, example) for design in designs]
+    results = run_many(experiments, [starts] * len(designs), executor, tick, is_traced=True)
+    return np.array([np.where(each.outcomes == CONVERGED, each.costs, np.inf) for each in results])
+
+
+def _is_worse(costs: Array, given_costs: Array, best_costs: Array) -> bool:
+    """By the starts converged, and then by the mean excess where both did."""
+    lost, given_lost = np.isinf(costs).sum(), np.isinf(given_costs).sum()
+    if lost != given_lost:
+        return bool(lost > given_lost)
+    both = np.isfinite(costs + given_costs) & (best_costs > 0)
+    return bool(((costs[both] - given_costs[both]) / best_costs[both]).sum() > 0)
+
+
+def _as_refined(design: Design) -> RefinedLaw:
+    law = design.without(LimitedLaw).law
+    return law if isinstance(law, RefinedLaw) else RefinedLaw(law, design.linear.K, design.degree, None)

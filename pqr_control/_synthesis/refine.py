@@ -1,0 +1,157 @@
+"""`refine`: check the arguments, fit a correction over the region, and test it."""
+
+from concurrent.futures import Executor
+from contextlib import nullcontext
+from typing import Any, cast
+
+import control
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._algebra.arrays import Array
+from .._analysis.region import box_widths, search_radii
+from .._controllers.controller import Controller, RefinedController, derived, design_of, loop_of
+from .._laws.guarded import GuardedLaw
+from .._optimal.paths import require_casadi
+from .._optimal.region import Box, Cloud, Ellipsoid, Region
+from .._optimal.search import traced_task
+from .._optimal.training import FULL_EFFORT, LIGHT_EFFORT, Training
+from .._optimal.trial import series_within, tested
+from .._problem import arguments
+from .._runtime.progress import progress_bar, share
+from .._runtime.threads import own_threads
+from .._simulation.experiment import as_bounds
+from .._simulation.loop import Loop
+from .._simulation.plants import collected_complaints
+from .._simulation.scenario import Scenario
+from .._simulation.timeline import time_points
+
+# Beyond these a refinement takes hours, and gains little on the series.
+_MOST_STATES, _MOST_STEPS = 40, 5000
+_TRIES_FOR_STARTS = 50
+
+
+def refine(
+    ctrl: Controller,
+    timepts: ArrayLike,
+    *,
+    box: ArrayLike | None = None,
+    radius: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
+    bounds: Any = None,
+    plant: Any = None,
+    params: Any = None,
+    seed: Any = 0,
+    executor: Executor | None = None,
+) -> RefinedController:
+    """Bring a controller near the optimum for all starts in a region, on the true plant and within its limits.
+
+    It needs CasADi, the extra ``refine``; the result needs only NumPy. It takes from seconds to a minute or two.
+
+    Parameters
+    ----------
+    ctrl : Controller
+        It gives the cost, the limits and the series. Apply `limit` first, so that the fit knows of the limits.
+    timepts : float or array_like
+        A final time that is long enough for a good run to settle, or a list of times that ends with it.
+    box : float or array_like, optional
+        The region of starts, as half-widths about the operating point.
+    radius : float or array_like, optional
+        Or the region as an ellipsoid.
+    x0 : array_like, optional
+        Or your own starts (n, k). The region is then their neighbourhoods, to 5% of their extent in each state.
+    bounds, plant, params
+        As for `closed_loop_response`. The fit aims to keep within the bounds, and a run that leaves them is lost.
+    seed : int or numpy.random.Generator, optional
+        The seed of the starts and of the fit.
+    executor : concurrent.futures.Executor, optional
+        Where to solve for the paths. The default is as many threads as BLAS is allowed. The result does not
+        depend on it.
+
+    Returns
+    -------
+    RefinedController
+        In the coordinates of `ctrl`, with its limits and its Taylor terms. Read its ``report``.
+
+    Raises
+    ------
+    ValueError
+        If no start in the region can be brought to rest, or the plant has more than 40 states.
+
+    See Also
+    --------
+    optimal_response : The best path from one start.
+    DegreeComparison.best : The best of the series, with no CasADi and for any number of states.
+
+    Notes
+    -----
+    A small network is added to the guarded series. It is fitted to optimal paths, and then tuned on the cost of its
+    own runs; further paths are solved where it does worst. Far outside the region only the guarded series is left.
+    If it does worse on the test starts than `ctrl`, the result is the law of `ctrl`. Nothing here is proved.
+
+    Examples
+    --------
+    >>> from pqr_control import closed_loop_response, pqr
+    >>> lqr = pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}, degree=1)
+    >>> refined = refine(lqr, 10, box=2)
+    >>> [closed_loop_response(law, 10, [2]).outcome for law in (lqr, refined)], refined.report.mean_excess < 0.01
+    (['diverged', 'converged'], True)
+    """
+    design = design_of(ctrl)
+    if design.problem.size > _MOST_STATES:
+        raise ValueError(
+            f"refine is for at most {_MOST_STATES} states, and ctrl has {design.problem.size}. Take "
+            "compare_degrees(…).best, which picks the degree and the guard, or refine on a reduced model."
+        )
+    require_casadi()
+    loop = loop_of(ctrl, Scenario(plant, params))
+    times = time_points(timepts, float(loop.dt))
+    if loop.period and times[-1] - times[0] > _MOST_STEPS * loop.period:
+        raise ValueError(
+            f"timepts spans more than {_MOST_STEPS} steps of {loop.period:g}, which is too many for refine. Shorten "
+            "it; or, since so fast a loop passes for continuous, refine a continuous design."
+        )
+    region, limits = _region(loop, box, radius, x0), as_bounds(bounds, loop)
+    # The test has a stream of its own, so that its starts are the same whatever the fit does.
+    for_fit, for_test = np.random.default_rng(arguments.random_generator(seed).integers(2**63)).spawn(2)
+    test_starts = _starts_within(region, limits, FULL_EFFORT.test_starts, for_test)
+
+    task = traced_task(loop, times, limits, region.draw_for_fit(200, for_fit))
+    is_traced = task.loop.plant.is_vectorized
+    effort = FULL_EFFORT if is_traced else LIGHT_EFFORT
+    inner = GuardedLaw(series_within(design), design.problem, design.linear, design.degree, max_gain=1.0)
+    with progress_bar("refine") as tick:
+        # With threads of our own, the rounding does not depend on their number. The user's plant keeps BLAS's.
+        with own_threads() if is_traced else nullcontext(), np.errstate(all="ignore"), collected_complaints():
+            training = Training(task, inner, region, effort, for_fit, executor)
+            fitted = training.run(share(tick, 0.85))
+        starts, detours = test_starts[:, : effort.test_starts], max(training.detours, 1)
+        law = tested(task, fitted, starts, bounds, detours, executor, share(tick, 0.15))
+    return cast(RefinedController, derived(ctrl, design.without(GuardedLaw).with_core(law)))
+
+
+def _region(loop: Loop, box: Any, radius: Any, x0: Any) -> Region:
+    if sum(given is not None for given in (box, radius, x0)) != 1:
+        raise control.ControlArgument("give the region of starts as exactly one of box, radius and x0")
+    own_states = np.zeros(loop.size - loop.n)
+    region: Region
+    if box is not None:
+        region = Box(np.append(box_widths(box, loop.n), own_states))
+    elif radius is not None:
+        region = Ellipsoid(np.append(search_radii(radius, loop.n), own_states))
+    else:
+        region = Cloud(loop.deviations(x0, "x0").reshape(loop.size, -1))
+    if not region.widths[loop.judged].any():
+        raise ValueError("the region must reach away from the operating point, in some state that the design sees")
+    return region
+
+
+def _starts_within(region: Region, bounds: Array | None, count: int, rng: np.random.Generator) -> Array:
+    """A start outside the bounds is lost before it begins, and would say nothing."""
+    if bounds is None:
+        return region.draw(count, rng)
+    starts = region.draw(_TRIES_FOR_STARTS * count, rng)
+    starts = starts[:, ((starts >= bounds[0, :, None]) & (starts <= bounds[1, :, None])).all(axis=0)]
+    if starts.shape[1] < count:
+        raise ValueError("nearly all of the region is outside bounds; make the region smaller, or the bounds wider")
+    return starts[:, :count]
