@@ -121,6 +121,22 @@ class Experiment:
             values.append(self.loop.rate(probes, states, inputs))
         return find_changes(probes, np.vstack(values), self.times)
 
+    def forcing(self) -> Array:
+        """The rate at the operating point, or the change over a step: a column for each time that is probed."""
+        probes = [np.array([self.begin, self.last_time])]
+        corners = np.zeros(0) if self.disturbance is None else self.disturbance.corners
+        if corners is not None:
+            probes.append(corners)
+        if self.loop.dt:
+            if corners is None or len(self.changes.begins):
+                probes.append(self.times)
+        elif len(self.changes.begins):
+            probes += [self.times, np.linspace(self.begin, self.end, _PROBES), self.changes.begins, self.changes.ends]
+        times = np.unique(np.minimum(np.concatenate(probes), self.last_time))
+        states = np.zeros((self.loop.size, len(times)))
+        inputs = np.repeat(self.loop.law(states[:, :1]), len(times), axis=1)
+        return np.nan_to_num(self.rate(times, states, inputs), posinf=0, neginf=0)
+
     @property
     def probe_state(self) -> Array:
         """A state near rest with no zero in it, so that it feels a change in any term."""

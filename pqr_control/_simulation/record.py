@@ -9,7 +9,7 @@ from .rest import Rest
 # How each run ended, before any verdict.
 FINISHED, BLEW_UP, STALLED = 0, 1, 2
 
-# Growth, against the start, at which a run has diverged.
+# Growth, against the start or what drives the run, at which a run has diverged.
 _ESCAPED = 1e6
 # A tolerance nearer than this to the rounding of a state would have an integrator chase that rounding.
 ROUNDING_MARGIN = 30
@@ -24,7 +24,11 @@ class Record:
     def __init__(self, experiment: Experiment, rest: Rest, starts: Array) -> None:
         self.experiment, self.rest, self.starts = experiment, rest, starts
         loop, count = experiment.loop, starts.shape[1]
-        self.sizes = loop.typical_sizes(starts + rest.state[:, None] * (starts == 0))
+        is_at_rest = ~starts[loop.judged].any(axis=0)
+        # A start at rest has no size of its own, and takes that of what drives it.
+        driven_sizes = np.max([np.abs(rest.state), rest.forced_sizes, rest.noise_levels], axis=0)[:, None]
+        own_sizes = np.where(starts == 0, rest.state[:, None], starts)
+        self.sizes = loop.typical_sizes(np.where(is_at_rest, driven_sizes, own_sizes))
         self.finals, self.costs = starts.copy(), np.zeros(count)
         self.endings = np.full(count, FINISHED)
 
@@ -36,12 +40,11 @@ class Record:
         self.times_at_limit = np.zeros(count)
         self.settling_times = np.zeros(count)
 
-        is_at_rest = ~starts[loop.judged].any(axis=0)
         self.typical_energy = np.where(is_at_rest, self.energy(self.sizes), self.energy(starts))
         is_forced = rest.holds_load or len(experiment.changes.begins) > 0
         is_forced = is_forced or experiment.disturbance is not None or experiment.noise is not None
         self.is_driven = is_at_rest | is_forced
-        self._reach = _ESCAPED * self._scale_of_escape()
+        self._reach = _ESCAPED * self._scale_of_escape(driven_sizes)
 
     @property
     def reference_energy(self) -> Array:
@@ -63,14 +66,15 @@ class Record:
         return ~is_within
 
     def absolute_tolerances(self, rtol: float, runs: Array) -> Array:
-        """For the states and then the cost, by the start alone."""
+        """For the states and then the cost, by the start or what drives the run."""
         sizes, loop = self.sizes[:, runs], self.experiment.loop
         cost_size = np.abs(sizes / loop.amplitudes[:, None])[loop.judged].max(axis=0) ** 2
         blur = ROUNDING_MARGIN * self.rest.rounding[:, None]
         # Rounding changes the cost of a state in proportion to that state.
         cost_blur = (blur * (np.abs(self.starts[:, runs]) + blur) / loop.amplitudes[:, None] ** 2)[loop.judged]
         of_cost = np.maximum(0.01 * rtol * cost_size, cost_blur.sum(axis=0))
-        return np.vstack([np.maximum(0.01 * rtol * sizes, blur), of_cost])
+        clock_blur = ROUNDING_MARGIN * self.rest.clock_rounding[:, None]
+        return np.vstack([np.maximum(0.01 * rtol * sizes, blur + clock_blur), of_cost])
 
     def add(self, times: Array, states: Array, inputs: Array, runs: Array) -> None:
         """Take in a stretch of some runs: times (T, k), states (size, T, k) and inputs (m, T, k).
@@ -124,13 +128,14 @@ class Record:
             is_at_limit = ((inputs <= lower) | (inputs >= upper)).any(axis=0)
             self.times_at_limit[runs] += (np.diff(times, axis=0) * is_at_limit[1:]).sum(axis=0)
 
-    def _scale_of_escape(self) -> Array:
+    def _scale_of_escape(self, driven_sizes: Array) -> Array:
         """For each state and run, the larger of all guesses at its size. One that is not judged may go anywhere."""
         loop = self.experiment.loop
         amplitudes = loop.amplitudes[:, None]
-        judged = np.maximum(np.abs(self.starts), np.abs(self.rest.state)[:, None])[loop.judged]
-        by_cost = amplitudes * (judged / amplitudes[loop.judged]).max(axis=0)
+        judged = np.maximum(np.abs(self.starts), driven_sizes)[loop.judged]
+        by_cost = amplitudes * np.maximum((judged / amplitudes[loop.judged]).max(axis=0), 1)
         by_number = np.maximum(judged.max(axis=0), np.maximum(np.abs(loop.xeq)[:, None], 1))
+        by_motion = self.rest.transient_sizes(self.starts)
         scale = np.full(self.starts.shape, np.inf)
-        scale[loop.judged] = np.maximum(by_cost, by_number)[loop.judged]
+        scale[loop.judged] = np.max([by_cost, by_number, by_motion], axis=0)[loop.judged]
         return scale

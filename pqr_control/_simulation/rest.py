@@ -43,6 +43,9 @@ class Rest:
             if imbalance.any() and np.isfinite(imbalance).all():
                 self._move_to_balance(imbalance)
             self.rounding = self._rounding()
+            forcing = experiment.forcing()
+            self.forced_sizes = self._response(forcing).max(axis=1)  # how far a load or a disturbance moves each state
+            self.clock_rounding = self._clock_rounding(forcing)
             self._has_changed_lately = self._changes_in_last(experiment.span / 4)
             self.is_time_varying = self._has_changed_lately and self._changes_in_last(self._quiet_time)
 
@@ -88,6 +91,10 @@ class Rest:
             levels[self._judged] = self._sampled_map.spread(on_states[self._judged])
         return levels
 
+    def transient_sizes(self, starts: Array) -> Array:
+        """About how far the linearised loop takes each state, from each of these starts."""
+        return self._response(self._slow_pace * starts)
+
     def newton_steps(self, states: Array) -> tuple[Array, Array]:
         """How far from rest Newton's method takes these states, in one step and in several.
 
@@ -99,6 +106,24 @@ class Rest:
                 states[self._judged] -= self._inverse @ self._imbalance(states)
                 distances.append(np.abs(states - self.state[:, None]))
         return distances[0], distances[-1]
+
+    def _response(self, rates: Array) -> Array:
+        """About how far each state moves if these are added to the rates for as long as the slowest mode lasts."""
+        sizes = np.zeros(rates.shape)
+        sizes[self._judged] = np.abs(self._resolvent @ rates[self._judged])
+        return np.nan_to_num(sizes, posinf=0)
+
+    @cached_property
+    def _resolvent(self) -> Array:
+        # Off both axes, where neither a resonance nor a real unstable pole can make it large.
+        frequency = self._slow_pace * np.exp(1j)
+        return _balanced_inverse(frequency * np.eye(len(self._jacobian)) - self._jacobian)
+
+    @property
+    def _slow_pace(self) -> float:
+        """The design's slowest decay, unless the time is too short to see it. In discrete time, that over a step."""
+        pace = max(self._loop.design.linear.slowest_decay, 1 / self._experiment.span)
+        return min(pace * self._loop.period, 1) if self._loop.dt else pace
 
     def _imbalance(self, states: Array) -> Array:
         """The rate, or the change over a step, of the judged states, with nothing held."""
@@ -176,6 +201,13 @@ class Rest:
         passing = _balanced_inverse(self._jacobian - pace * np.eye(len(self._jacobian)))
         of_states[self._judged] += (np.abs(self._inverse) + np.abs(passing)) @ of_rates[self._judged]
         return np.nan_to_num(of_states, posinf=0)
+
+    def _clock_rounding(self, forcing: Array) -> Array:
+        """How well each state can be known after a jump in the forcing, which no step places better than the clock."""
+        if self._loop.dt:
+            return np.zeros(self._loop.size)
+        latest = max(abs(self._experiment.begin), abs(self._experiment.end))
+        return _EPSILON * latest * np.ptp(forcing, axis=1)
 
     @property
     def _quiet_time(self) -> float:
