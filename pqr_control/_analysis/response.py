@@ -35,7 +35,8 @@ class ClosedLoopResponse(Tabulated, control.TimeResponseData):
     peak_states : ndarray
         For each state, the value that it took farthest from the operating point.
     settling_time : float
-        How long it took to come within `settling` of rest for good; ``inf`` if it did not converge.
+        How long it took to come within `settling` of rest for good, beyond what any noise accounts for;
+        ``inf`` if it did not converge.
     time_at_limit : float
         For how long some input was at one of its limits.
 

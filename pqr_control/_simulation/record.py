@@ -13,6 +13,8 @@ FINISHED, BLEW_UP, STALLED = 0, 1, 2
 _ESCAPED = 1e6
 # A tolerance nearer than this to the rounding of a state would have an integrator chase that rounding.
 ROUNDING_MARGIN = 30
+# Noise keeps a state within this many of its standard deviations.
+_NOISE_DEVIATIONS = 5
 
 
 class Record:
@@ -57,6 +59,11 @@ class Record:
         rest = self.rest.state[:, None]
         return np.maximum(self.highest - rest, rest - self.lowest)
 
+    @property
+    def noise_band(self) -> Array:
+        """A column of how far from rest the noise alone may take each state."""
+        return _NOISE_DEVIATIONS * self.rest.noise_levels[:, None]
+
     def energy(self, offsets: Array) -> Array:
         """Of a batch of differences from rest."""
         return self.experiment.loop.squared_norm(offsets)
@@ -87,6 +94,10 @@ class Record:
         energies = self.energy(offsets.reshape(len(offsets), -1)).reshape(times.shape)
         self.peak_energy[runs] = np.fmax(self.peak_energy[runs], energies.max(axis=0))
         self._add_envelopes(times, offsets, runs)
+        if self.experiment.noise is not None:  # A run has settled once it is as near as the noise allows.
+            band = self.noise_band[..., None]
+            excess = offsets - np.clip(offsets, -band, band)
+            energies = self.energy(excess.reshape(len(excess), -1)).reshape(times.shape)
         self._add_settling(times, energies, runs)
         self._add_inputs(times, inputs, runs)
 

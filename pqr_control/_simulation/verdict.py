@@ -20,8 +20,6 @@ CONVERGED, UNSETTLED, DIVERGED, VIOLATED = "converged", "unsettled", "diverged",
 _AT_REST = 1e-6
 # How far above the integrator's tolerance a state at rest may hover.
 _HOVER = 100
-# Noise keeps a state within this many of its standard deviations.
-_NOISE_BAND = 5
 # A doubtful run is followed for up to this many more spans, each of at most this many time constants.
 _SEQUELS, _SEQUEL_TIME_CONSTANTS = 3, 8
 
@@ -51,7 +49,7 @@ def _has_left_bounds(record: Record) -> Array:
 def _ends_near_rest(record: Record, floors: Array) -> Array:
     settling, kept = record.experiment.settling, record.experiment.loop.problem.kept
     offsets = record.finals - record.rest.state[:, None]
-    excused = floors + _NOISE_BAND * record.rest.noise_levels[:, None]
+    excused = floors + record.noise_band
     excess = offsets - np.clip(offsets, -excused, excused)
     is_near = record.energy(excess) <= settling**2 * record.reference_energy
     # The cost may barely see a state, which must settle all the same.

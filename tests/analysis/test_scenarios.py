@@ -140,6 +140,20 @@ def test_noise_has_its_variance_and_its_seed():
     assert 0 != only_speed.inputs[0, 0] != both.inputs[0, 0]
 
 
+def test_the_settling_time_allows_for_noise():
+    at_rest = closed_loop_response(MASS, 10, [0, 0], noise=0.01, sample_time=0.1)
+    assert (at_rest.outcome, at_rest.settling_time) == ("converged", 0)
+    # With x[k+1] = x − g(x + e), the band is five times σ·√(g/(2 − g)), and 2% of the start comes on top.
+    gain = STEPPED.K.item()
+    stepped = closed_loop_response(STEPPED, 50, 4, noise=0.1)
+    is_outside = np.abs(stepped.states[0]) > 0.5 * np.sqrt(gain / (2 - gain)) + 0.08
+    assert 0 < stepped.settling_time == stepped.time[is_outside][-1] + 0.5 < 3
+    options = {"noise": 0.1, "sample_time": 0.1}
+    single = closed_loop_response(MASS, 20, [0, 1], **options).settling_time
+    batch = compare_degrees(MASS, 20, [[0, 0], [1, 1]], **options).settling_times
+    assert 0 < single < 3 and np.abs(batch - single).max() < 0.1
+
+
 def test_noise_does_not_excuse_a_run_that_is_stuck():
     bistable = PolynomialSystem(
         [[0, 0], [0, -2]], [1, 0], {2: np.outer([0, 3], np.eye(4)[3]), 3: -np.diag([0, 1]) @ np.eye(8)[[0, 7]]}
