@@ -17,6 +17,7 @@ from .._problem import arguments
 from .._runtime.progress import progress_bar, share
 from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
+from .._simulation.plants import check_signal_order
 from .._simulation.runs import run_many, typical_start
 from .._simulation.scenario import SETTLING, Scenario
 from .._simulation.timeline import time_points
@@ -298,8 +299,10 @@ def basin(
             theirs = optimal_results(experiment, starts, executor, share(tick, 0.95))
         else:
             its_starts = rival.matching_starts(starts)
-            experiments = [experiment, Experiment(rival, times, scenario, typical_start(its_starts))]
-            ours, theirs = run_many(experiments, [starts, its_starts], executor, tick)
+            its_experiment = Experiment(rival, times, replace(scenario, bounds=None), typical_start(its_starts))
+            if experiment.bounds is not None:
+                its_experiment.bounds = rival.matching_bounds(experiment.bounds + loop.xeq) - rival.xeq
+            ours, theirs = run_many([experiment, its_experiment], [starts, its_starts], executor, tick)
     return Basin(
         starts=starts + loop.xeq[:, None],
         outcomes=ours.outcomes,
@@ -336,6 +339,8 @@ def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenar
             f"baseline takes {theirs.n} states and sets {theirs.m} of {theirs.model.ninputs} inputs; "
             f"ctrl takes {ours.n} and sets {ours.m} of {ours.model.ninputs}"
         )
+    check_signal_order(theirs.model, "baseline", ours.model)
+    check_signal_order(theirs.model, "baseline", loop.plant.system)
     if not np.array_equal(theirs.controls, ours.controls):
         raise ValueError("baseline must set the same inputs as ctrl, in the same order, to be charged the same cost")
     points = [np.concatenate([problem.origin.xeq, problem.origin.ueq]) for problem in (ours, theirs)]

@@ -97,6 +97,12 @@ class Loop:
         matched[self._costed] = starts
         return matched
 
+    def matching_bounds(self, bounds: Array) -> Array:
+        """Bounds of the problem that is scored, as this loop's. States that only this controller has are free."""
+        matched = np.repeat([[-np.inf], [np.inf]], self.size, axis=1)
+        matched[:, self._costed] = bounds
+        return matched
+
     def law(self, state: Array) -> Array:
         return self.design.law(state[: self.problem.size])
 

@@ -191,15 +191,20 @@ def _check_signals(plant: Any, model: PolynomialSystem) -> None:
             f"plant has {plant.nstates} states and {plant.ninputs} inputs; "
             f"the design has {model.nstates} and {model.ninputs}"
         )
-    _check_order("states", plant.state_labels, model.state_labels)
-    _check_order("inputs", plant.input_labels, model.input_labels)
+    check_signal_order(plant, "plant", model)
 
 
-def _check_order(kind: str, in_plant: list[str], in_model: list[str]) -> None:
-    theirs = [label.removeprefix(DEVIATION_PREFIX) for label in in_plant]
+def check_signal_order(system: Any, name: str, model: Any) -> None:
+    """Refuse a system that has the model's states or inputs in another order. `name` is the argument it came from."""
+    _check_order(name, "states", system.state_labels, model.state_labels)
+    _check_order(name, "inputs", system.input_labels, model.input_labels)
+
+
+def _check_order(name: str, kind: str, in_system: list[str], in_model: list[str]) -> None:
+    theirs = [label.removeprefix(DEVIATION_PREFIX) for label in in_system]
     ours = [label.removeprefix(DEVIATION_PREFIX) for label in in_model]
     if theirs != ours and sorted(theirs) == sorted(ours):
-        raise ValueError(f"plant has its {kind} in the order {theirs}; put them in the design's, {ours}")
+        raise ValueError(f"{name} has its {kind} in the order {theirs}; put them in the design's, {ours}")
 
 
 def _check_timebase(plant: Any, model: PolynomialSystem) -> None:

@@ -97,6 +97,26 @@ def test_a_baseline_with_other_states():
     assert loaded.baseline_converged.all() and not loaded.converged.any()
 
 
+def test_a_bound_on_an_integrator_holds_for_any_baseline():
+    """Under u = −x, the integral of x rises to x₀."""
+    integrating, bounds = pqr(0, 1, 1, 1, integral_action=1), ([-5, -5], [5, 1])
+    result = basin(integrating, 20, x0=[[0.9, 1.1, -1.1]], baseline=INTEGRATOR, bounds=bounds)
+    assert result.baseline_outcomes.tolist() == ["converged", "violated", "converged"]
+    # The bound is on the integral of x, and not on this baseline's own state, which is 100 times that.
+    scaled = pqr(0, 1, np.diag([1, 1e-4]), 1, integral_action=100)
+    result = basin(integrating, 20, x0=[[1, 4]], baseline=scaled, bounds=bounds)
+    assert result.baseline_outcomes.tolist() == result.outcomes.tolist() == ["converged", "violated"]
+
+
+@pytest.mark.parametrize("kind", ["states", "inputs"])
+def test_a_baseline_with_its_signals_in_another_order(kind):
+    def design(labels):
+        return pqr(ct.ss(-np.eye(2), np.eye(2), np.eye(2), 0, **{kind: labels}), 1, 1, degree=1)
+
+    with pytest.raises(ValueError, match=rf"^baseline has its {kind} in the order \['b', 'a'\]"):
+        basin(design(["a", "b"]), 1, box=1, baseline=design(["b", "a"]))
+
+
 def test_three_forms_of_a_disturbance():
     """x' = −x + t from rest gives t − 1 + exp(−t)."""
     times = np.linspace(0, 3, 7)
