@@ -60,13 +60,24 @@ def mark_range(axis: Any, ends: Array | None, label: str, across: bool = True) -
         return
     low, high = axis.get_ylim() if across else axis.get_xlim()
     margin = 0.05 * (high - low)
+    in_view = []
     for end in ends[np.isfinite(ends)]:
         (axis.axhline if across else axis.axvline)(end, color="0.35", linestyle=":", linewidth=1.2, gid=label)
         if low - 40 * margin < end < high + 40 * margin:
             low, high = min(low, end - margin), max(high, end + margin)
-            style = {"fontsize": "x-small", "color": "0.35", "ha": "right", "va": "bottom"}
-            if across:
-                axis.annotate(label, (0.995, end), xycoords=axis.get_yaxis_transform(), **style)
-            else:
-                axis.annotate(label, (end, 0.01), xycoords=axis.get_xaxis_transform(), rotation=90, **style)
+            in_view.append(end)
     (axis.set_ylim if across else axis.set_xlim)(low, high)
+    for end in in_view:
+        _label_line(axis, end, label, across, is_past_middle=end > (low + high) / 2)
+
+
+def _label_line(axis: Any, position: float, label: str, across: bool, is_past_middle: bool) -> None:
+    """Write on the side of the line that faces the middle of the axes, where there is room."""
+    gap = -2 if is_past_middle else 2  # in points
+    style = {"fontsize": "x-small", "color": "0.35", "textcoords": "offset points"}
+    if across:
+        style |= {"ha": "right", "va": "top" if is_past_middle else "bottom"}
+        axis.annotate(label, (0.995, position), (0, gap), xycoords=axis.get_yaxis_transform(), **style)
+    else:
+        style |= {"ha": "right" if is_past_middle else "left", "va": "center"}
+        axis.annotate(label, (position, 0.5), (gap, 0), xycoords=axis.get_xaxis_transform(), rotation=90, **style)

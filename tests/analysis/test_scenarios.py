@@ -204,6 +204,18 @@ def test_everything_at_once_in_every_analysis(dt):
     assert np.array_equal(table.costs, [result.costs, result.baseline_costs])
 
 
+def test_the_labels_of_limits_and_bounds_are_inside_the_axes():
+    ctrl, bounds = limit(MASS, -1.5, 0.5), ([-0.2, -1], [0.4, 1.1])
+    response = closed_loop_response(ctrl, 10, [0, 1], bounds=bounds)
+    for result, count in (response, 6), (basin(ctrl, 10, box=[0.1, 1], grid=2, bounds=bounds), 4):
+        plot = result.plot()
+        plot.figure.draw_without_rendering()
+        labels = [text for axis in plot.axes.flat for text in axis.texts]
+        assert len(labels) == count
+        for label in labels:
+            assert label.axes.bbox.count_contains(label.get_window_extent().corners()) == 4
+
+
 def test_plots_mark_the_limits_the_bounds_and_the_cost():
     def marks(axis, kind):
         return sorted(line.get_ydata()[0] for line in axis.lines if line.get_gid() == kind)
