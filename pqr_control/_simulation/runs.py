@@ -204,7 +204,8 @@ def _warn_of_trouble(results: Results, complaint: str | None) -> None:
     if stalls := (results.endings == STALLED).sum():
         warn(
             f"the integrator stalled in {stalls} of {len(results.endings)} runs, which count as unsettled and whose "
-            "costs stop there. Is the plant discontinuous, or does it oscillate very fast?"
+            "costs stop there. Is the plant discontinuous, or does it oscillate very fast? If it has friction written "
+            "with np.sign(v), simulate it with np.tanh(v / eps), where eps is far below the usual size of v."
         )
 
 

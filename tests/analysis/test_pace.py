@@ -43,6 +43,23 @@ def test_friction_that_sticks_ends_a_run_where_it_sticks(unit, sample_time):
         assert set(basin(ctrl, 30, box=2 / unit, samples=6, **options).outcomes) == {"unsettled"}
 
 
+def test_a_motor_that_stalls_at_once_runs_as_the_warning_advises():
+    def motor(direction):
+        def update(x, u):
+            _, speed, current = x
+            torque = 0.05 * current - 1e-4 * speed - 0.01 * direction(speed)
+            return [speed, torque / 1e-4, (u[0] - current - 0.05 * speed) / 1e-3]
+
+        return counted(update, states=3)[0]
+
+    ctrl = pqr(motor(lambda speed: 0), np.diag([100, 0.01, 0.01]), 1, degree=1)
+    with pytest.warns(UserWarning, match=r"stalled.*np\.sign\(v\).*np\.tanh\(v / eps\)"):
+        closed_loop_response(ctrl, 2, [1, 0, 0], plant=motor(np.sign))
+    smooth = closed_loop_response(ctrl, 2, [1, 0, 0], plant=motor(lambda speed: np.tanh(speed / 1e-4)))
+    # It sticks where the current is below the 0.2 A that overcomes the friction.
+    assert smooth.success and abs(smooth.states[0, -1]) < 0.2 * (1 + ctrl.K[0, 2]) / ctrl.K[0, 0]
+
+
 def test_friction_that_is_overcome_is_no_stall():
     """A fast swing loses 2·friction/ω² of its amplitude in each half cycle."""
     omega, friction = 50, 2.5
