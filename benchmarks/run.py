@@ -11,6 +11,7 @@ from time import perf_counter
 
 import matplotlib.pyplot as plt
 import numpy as np
+import refinement
 from first_call import measure
 from guard_trials import trials
 from threadpoolctl import threadpool_info
@@ -161,7 +162,14 @@ def true_plants():
     table(HEADER, measure_tasks())
 
 
-SECTIONS = {section.__name__: section for section in (scaling, problems, reduction, using, guarding, true_plants)}
+def refining():
+    table(refinement.HEADER, refinement.measure_refinements())
+    table(refinement.GROWTH_HEADER, refinement.measure_growth())
+
+
+SECTIONS = {
+    section.__name__: section for section in (scaling, problems, reduction, using, guarding, true_plants, refining)
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):

@@ -18,6 +18,7 @@ EXAMPLES = {
     "cart_pole": r"50 Hz:(\n.*){4}\n +5 .* 6\.\d+% .* converged",
     "f8": r"degree 1 recovers from up to 2[56]\.\d°(\n.*){5}\ndegree 7 recovers from up to 40\.\d°",
     "lorenz": r"7 +6909\.299 +6908\.313 ",
+    "mpc": r"cost +\d{5}\.\d\n.* 589\.\d\n.* 586\.[2-6]\n.* 586\.1\n",
     "van_der_pol_ring": r"3 +57\.34375 +inf .* diverged",
 }
 

@@ -54,8 +54,8 @@ def pqr(
     *args
         ``sys, Q, R[, N]`` or ``A, B, Q, R[, N]``. `sys` is a `PolynomialSystem`, a ``StateSpace``, or any
         ``NonlinearIOSystem`` at rest at the origin, which is expanded by `from_nlsys`. Q and R are
-        symmetric, or scalars that multiply the identity. R is positive definite, and ``[Q N; Nᵀ R]``
-        semidefinite.
+        symmetric, or scalars that multiply the identity. ``[Q N; Nᵀ R]`` is positive semidefinite. R is
+        definite, though in discrete time it is enough that R + BᵀSB is.
     degree : int, optional
         The degree of the feedback. The value function has one more, and degree 1 is LQR.
     nonlinear : dict or list, optional
