@@ -94,6 +94,11 @@ KEEPERS = [in_params, in_global, in_default, in_closure(), in_cache]
 KEEPERS += [getattr(Solver(), name) for name in vars(Solver) if name.startswith("in_")]
 
 
+def traced_values_alive():
+    gc.collect()
+    return {id(alive): alive for alive in gc.get_objects() if Traced in type(alive).__mro__}
+
+
 @pytest.mark.parametrize("friction", [0, 1])
 @pytest.mark.parametrize("solve", KEEPERS, ids=lambda solve: solve.__name__)
 def test_a_plant_that_keeps_a_guess_is_left_working(solve, friction):
@@ -102,12 +107,12 @@ def test_a_plant_that_keeps_a_guess_is_left_working(solve, friction):
 
     plant, cubic = ct.nlsys(update, states=1, inputs=1, params={"memory": [0.0]}), None
     plant.dynamics(0, [0.0], [0.0])
+    left_by_other_tests = traced_values_alive()
     with suppress(ValueError):
         cubic = from_nlsys(plant, 0, degree=3).kron(3).item()
     assert cubic == (None if friction else pytest.approx(1 / 96))
     assert plant.dynamics(0, [1 + math.sinh(1)], [0]) == pytest.approx([-1 - friction * (1 + math.sinh(1))])
-    gc.collect()
-    assert not any(Traced in type(alive).__mro__ for alive in gc.get_objects())
+    assert traced_values_alive().keys() <= left_by_other_tests.keys()
 
 
 def test_an_installed_helper_is_as_exact_as_a_script():
