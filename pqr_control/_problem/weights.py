@@ -67,10 +67,6 @@ def power_cost(
     pqr : Takes them as ``extra_cost=``.
     cost_from_sympy : Any other cost.
 
-    See Also
-    --------
-    pqr : Takes the result as `extra_cost`.
-
     Examples
     --------
     >>> power_cost(4, states=[1, 0], inputs=[0.5])
