@@ -12,6 +12,8 @@ from .arrays import Array, chunks, unique_rows
 # A matrix of at most this many entries multiplies faster dense, however empty it is.
 _SMALL_MATRIX = 4096
 _BATCH_ENTRIES = 2**20
+# From this many terms, it is quicker to sort one key for each than all of their indices.
+_MANY_TERMS = 5000
 
 
 class Group(NamedTuple):
@@ -57,8 +59,9 @@ class Terms:
             yield from zip(rows.tolist(), coefficients.tolist(), indices.tolist())
 
     def of_degree(self, lowest: int, highest: int) -> "Terms":
-        kept = (group for degree, group in self.groups.items() if lowest <= degree <= highest)
-        return Terms(kept, self.nrows, self.nvariables)
+        kept = Terms([], self.nrows, self.nvariables)
+        kept.groups = {degree: group for degree, group in self.groups.items() if lowest <= degree <= highest}
+        return kept
 
     def involves(self, first_variable: int) -> bool:
         """Whether a term of degree two or more holds this variable or a later one."""
@@ -70,6 +73,22 @@ class Terms:
             rows, indices, coefficients = self.groups[1]
             matrix[rows, indices[:, 0]] = coefficients
         return matrix
+
+    def sparse_linear_part(self) -> scipy.sparse.csr_array:
+        shape = self.nrows, self.nvariables
+        if 1 not in self.groups:
+            return scipy.sparse.csr_array(shape)
+        rows, indices, coefficients = self.groups[1]
+        return scipy.sparse.csr_array((coefficients, (rows, indices[:, 0])), shape=shape)
+
+    def sparse_jacobian(self, w: Array) -> scipy.sparse.csr_array:
+        """The derivative at a point."""
+        slopes = self.sparse_linear_part()
+        for degree, (rows, indices, coefficients) in self.of_degree(2, max(self.groups, default=0)).groups.items():
+            for k in range(degree):  # By the product rule, each factor of a term is left out in turn.
+                entries = coefficients * w[np.delete(indices, k, axis=1)].prod(axis=1)
+                slopes = slopes + scipy.sparse.csr_array((entries, (rows, indices[:, k])), shape=slopes.shape)
+        return slopes
 
     def __call__(self, w: Array) -> Array:
         """The value at a point (nvariables,) or a batch (nvariables, k)."""
@@ -94,7 +113,7 @@ class Terms:
             if degree == 1:
                 factors, columns, width = None, indices[:, 0], self.nvariables
             else:
-                distinct, columns = unique_rows(indices)
+                distinct, columns = _distinct(indices)
                 factors, width = np.ascontiguousarray(distinct.T), len(distinct)
             matrix = scipy.sparse.csr_array((coefficients, (rows, columns)), shape=(self.nrows, width))
             is_dense = self.nrows * width <= max(_SMALL_MATRIX, 4 * len(rows))
@@ -130,6 +149,21 @@ def linear_group(matrix: Any, offset: int = 0) -> Group:
 
 def _merge(groups: list[Group]) -> Group:
     rows, indices, coefficients = (np.concatenate(field) for field in zip(*groups))
-    keys, which = unique_rows(np.column_stack([rows, np.sort(indices, axis=1)]).astype(np.intp))
+    keys, which = _distinct(np.column_stack([rows, np.sort(indices, axis=1)]).astype(np.intp, copy=False))
     totals = np.bincount(which, weights=coefficients, minlength=len(keys))
     return Group(keys[:, 0], keys[:, 1:], totals).select(totals != 0)
+
+
+def _distinct(table: Array) -> tuple[Array, Array]:
+    """`unique_rows` of a table of indices."""
+    if len(table) < _MANY_TERMS:
+        return unique_rows(table)
+    # Each row becomes one number with a digit for each column. Where that would overflow, its rank stands in.
+    keys = np.zeros(len(table), np.int64)
+    for column in table.T:
+        base = int(column.max()) + 1
+        if (int(keys.max()) + 1) * base >= 2**63:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * base + column
+    _, firsts, which = np.unique(keys, return_index=True, return_inverse=True)
+    return table[firsts], which

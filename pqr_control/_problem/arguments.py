@@ -117,10 +117,45 @@ def kronecker_terms(nonlinear: Any, n: int) -> list[Group]:
     groups = []
     for key, matrix in nonlinear.items():
         d = as_degree(key, 2, "a degree in nonlinear (linear terms go in A, and a constant is not allowed)")
-        if matrix is not None:
+        if _is_bulk(matrix, n):
+            groups.append(_bulk_group(matrix, n, d))
+        elif matrix is not None:
             matrix = real_matrix(matrix, f"nonlinear[{d}]", n, n**d, f"the n × n^{d} coefficients of x ⊗ … ⊗ x")
             groups.append(kronecker_group(matrix, [n] * d, [0] * d))
     return groups
+
+
+def _is_bulk(value: Any, n: int) -> bool:
+    """Whether it is (rows, indices, coefficients), and not a matrix of three rows."""
+    if not isinstance(value, list | tuple) or len(value) != 3:
+        return False
+    return not _is_flat(value[1]) or (isinstance(value, tuple) and (n != 3 or np.size(value[1]) == 0))
+
+
+def _bulk_group(arrays: Sequence[Any], n: int, d: int) -> Group:
+    name = f"nonlinear[{d}]"
+    rows = _state_numbers(arrays[0], f"the rows of {name}", n)
+    indices = _state_numbers(arrays[1], f"the indices of {name}", n)
+    coefficients = real_array(arrays[2], f"the array of coefficients of {name}")
+    if not indices.size and not rows.size:
+        indices = indices.reshape(0, d)
+    if rows.ndim != 1 or indices.shape != (len(rows), d) or coefficients.shape != rows.shape:
+        raise ControlDimension(
+            f"{name} has arrays of the shapes {rows.shape}, {indices.shape} and {coefficients.shape}; expected "
+            f"(rows, indices, coefficients) of the shapes (t,), (t, {d}) and (t,), for t terms"
+        )
+    return Group(rows, indices, coefficients)
+
+
+def _state_numbers(value: Any, name: str, n: int) -> Array:
+    is_integer_array = isinstance(value, np.ndarray) and value.dtype.kind in "iu"
+    numbers = value if is_integer_array else real_array(value, name)
+    if not is_integer_array and (numbers != np.round(numbers)).any():
+        raise ControlArgument(f"{name} must be integers; the order is (rows, indices, coefficients)")
+    if numbers.size and not 0 <= numbers.min() <= numbers.max() < n:
+        wrong = numbers.min() if numbers.min() < 0 else numbers.max()
+        raise ControlDimension(f"{name} hold {int(wrong)}, which is out of range; states run from 0 to {n - 1}")
+    return numbers.astype(np.intp, copy=False)
 
 
 def dynamics_terms(terms: Any, n: int, m: int) -> Terms:

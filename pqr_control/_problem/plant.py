@@ -52,7 +52,8 @@ class PolynomialSystem(ExactSystem):
         The linear part, n × n and n × m. A one-dimensional B is a single input.
     nonlinear : dict or list, optional
         ``{d: N_d}``, or ``[N2, N3, …]`` with None for gaps. Each N_d is n × n**d, dense or sparse,
-        symmetric or not.
+        symmetric or not. Or it is terms in bulk, ``(rows, indices, coefficients)`` of the shapes (t,), (t, d)
+        and (t,): term k adds ``coefficients[k] * prod(x[indices[k]])`` to row ``rows[k]``. Like terms add up.
     mass : array_like or sparse matrix, optional
         Any invertible n × n matrix.
     dt : float, True or None, optional
@@ -229,7 +230,8 @@ class PolynomialSystem(ExactSystem):
         names = self.state_labels + self.input_labels
 
         def line(row: int) -> str:
-            in_row = (term[1:] for term in self._terms.to_list() if term[0] == row)
+            groups = [group.select(group.rows == row) for group in self._terms.groups.values()]
+            in_row = (term[1:] for term in Terms(groups, self.nstates, len(names)).to_list())
             state = names[row] if self._dynamics.mass is None else f"row {row} of mass·x"
             change = "[k+1]" if self.dt else "'"
             return f"{state}{change} = {formula(in_row, names)}"
