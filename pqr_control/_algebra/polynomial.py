@@ -12,7 +12,7 @@ from . import forms, monomials
 from .arrays import Array
 from .formula import Term, equations, formula, preformatted
 from .monomials import count
-from .series import MappedSeries
+from .series import LowRankValue, MappedSeries
 
 # A formula is worked out in as many leading variables as give this many monomials.
 _PRINTED_MONOMIALS = 2000
@@ -166,7 +166,9 @@ def labelled(series: MappedSeries, variables: Sequence[str], outputs: Sequence[s
 
 
 def unlabelled(polynomial: Polynomial) -> tuple[MappedSeries, tuple[str, ...], bool]:
-    """The series, the names of its variables, and whether it is scalar."""
+    """The series, the names of its variables, and whether it is scalar. It is for exports."""
+    if isinstance(polynomial._series, LowRankValue):
+        raise ValueError("the value function of a design by the sparse route has too many terms to export; call it")
     return polynomial._series, polynomial._variables, polynomial._is_scalar
 
 

@@ -84,6 +84,32 @@ class MappedSeries:
 
 
 @dataclass(frozen=True, eq=False)
+class LowRankValue(MappedSeries):
+    """A scalar series whose quadratic part is |root·x|², since its coefficients in x would be too many."""
+
+    root: Array
+
+    @property
+    def degrees(self) -> list[int]:
+        return [2, *super().degrees] if len(self.root) else super().degrees
+
+    def __call__(self, x: Array) -> Array:
+        return super().__call__(x) + ((self.root @ x) ** 2).sum(axis=0)
+
+    def jacobian(self, x: Array) -> Array:
+        return super().jacobian(x) + 2 * self.root.T @ (self.root @ x)
+
+    def between(self, lowest: int, highest: int) -> MappedSeries:
+        kept = super().between(lowest, highest)
+        return kept if lowest <= 2 <= highest else MappedSeries(kept.direct, kept.mapped, kept.to_z, kept.nrows)
+
+    def packed(self, degree: int, leading: int) -> Array:
+        if degree != 2:
+            return super().packed(degree, leading)
+        return forms.from_matrix(self.root[:, :leading].T @ self.root[:, :leading])[None]
+
+
+@dataclass(frozen=True, eq=False)
 class SeparateParts:
     """Packed forms in z that are not added up: the rows of each degree follow those of the degree before."""
 

@@ -58,13 +58,14 @@ class Controller(ExactSystem, GivesInput):
         return read_only(self._design.linear.K)
 
     @property
-    def S(self) -> Array:
-        """The Riccati solution: v = xᵀSx + higher terms."""
-        return read_only(self._design.linear.S)
+    def S(self) -> Any:
+        """The Riccati solution: v = xᵀSx + higher terms. On the sparse route, a ``LinearOperator`` of low rank."""
+        S = self._design.linear.S
+        return read_only(S) if isinstance(S, np.ndarray) else S
 
     @property
     def E(self) -> Array:
-        """The poles of the linearised loop, sorted. States that the design leaves out have none."""
+        """The poles of the linearised loop, sorted: none for states left out, and on the sparse route the slowest."""
         return read_only(self._design.linear.E)
 
     @property

@@ -24,6 +24,8 @@ from .._expression import graph
 from .._expression.graph import Expression, dot, where
 from .._problem import arguments
 from .._problem.linear import LinearSolution
+from .._problem.low_rank import LowRankSolution
+from .._problem.plant import dynamics_of
 from .._problem.problem import ControlProblem
 from .._runtime.locks import cached_property
 from .law import Law, Wrapper
@@ -54,7 +56,7 @@ class GuardedLaw(Wrapper, kind="guarded"):
 
         R = self._input_weight
         input_cost = dot(lqr, R @ lqr)
-        state_cost = dot(x, self._state_weight @ x)
+        state_cost = self._express_state_cost(x)
         typical_cost = input_cost + _STATE_SHARE * state_cost + _TINY
 
         higher, distrust = graph.constant(0), graph.constant(0)
@@ -95,6 +97,9 @@ class GuardedLaw(Wrapper, kind="guarded"):
         problem = self.problem
         if problem.is_discrete or problem.cost.N.any() or self.max_gain <= 1:
             return False
+        # The bound on the gain needs the rates and S in full, and these designs have neither.
+        if self._has_constraints or isinstance(self.linear, LowRankSolution):
+            return False
         return not problem.equations.terms.involves(len(problem.seen))
 
     @cached_property
@@ -107,6 +112,19 @@ class GuardedLaw(Wrapper, kind="guarded"):
         B = np.zeros((self.problem.size, len(R)))
         B[self.problem.seen] = self.problem.equations.linear_part()[1]
         return R + self.linear.curvature(B)
+
+    @property
+    def _has_constraints(self) -> bool:
+        return dynamics_of(self.problem.model).has_constraints
+
+    def _express_state_cost(self, x: Expression) -> Expression:
+        linear = self.linear
+        if not self._has_constraints and not isinstance(linear, LowRankSolution):
+            return dot(x, self._state_weight @ x)
+        # The least rate at which LQR spends the cost to go. Unlike Q, S sees no algebraic state, which may follow u.
+        decay = linear.slowest_decay if self.problem.sample_time else linear.stability_margin
+        spent = 2 * decay * abs(dot(x, linear.times_S(x)))
+        return spent if self._has_constraints else spent + dot(x, graph.linear(self.problem.cost.Q, x))
 
     @cached_property
     def _state_weight(self) -> Array:

@@ -1,8 +1,10 @@
 """The running cost."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms
@@ -16,7 +18,7 @@ from .equations import in_variables
 class Cost:
     """xᵀQx + uᵀRu + 2xᵀNu + extra(x, u), in deviations, where x includes the controller's states."""
 
-    Q: Array
+    Q: Any  # sparse on the sparse route
     R: Array
     N: Array
     extra: Terms
@@ -56,5 +58,8 @@ class Cost:
         return Cost(Q, self.R, N, Terms(groups, 1, size + m))
 
     @cached_property
-    def _weight(self) -> Array:
+    def _weight(self) -> Any:
+        if scipy.sparse.issparse(self.Q):
+            N, R = scipy.sparse.csr_array(self.N), scipy.sparse.csr_array(self.R)
+            return scipy.sparse.block_array([[self.Q, N], [N.T, R]], format="csr")
         return np.block([[self.Q, self.N], [self.N.T, self.R]])

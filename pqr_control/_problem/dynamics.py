@@ -1,13 +1,19 @@
 """The equations of a polynomial plant, apart from its names and timebase."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms
 from .._expression import graph
 from .._expression.graph import Expression
+from .._runtime.locks import cached_property
+from .._solvers.factor import Factor
+from .._solvers.pencil import Pencil
+from .invariants import Invariants
 from .mass import Mass
 
 
@@ -17,6 +23,32 @@ class Dynamics:
 
     terms: Terms
     mass: Mass | None
+    invariants: Invariants | None = None
+
+    @property
+    def is_descriptor(self) -> bool:
+        """Whether the mass matrix is singular. There is then no `rate`."""
+        return self.mass is not None and self.mass.factor is None
+
+    @property
+    def has_constraints(self) -> bool:
+        return self.invariants is not None or self.is_descriptor
+
+    @property
+    def free_constants(self) -> list[Array]:
+        """The states of each pressure that is known only up to a constant."""
+        return self.pencil.free_constants if self.is_descriptor else []
+
+    @cached_property
+    def pencil(self) -> Pencil:
+        n = self.terms.nrows
+        A = self.terms.sparse_linear_part()[:, :n]
+        if self.mass is None:
+            return Pencil(scipy.sparse.eye_array(n), A, Factor(scipy.sparse.eye_array(n)))
+        return Pencil(self.mass.matrix, A, self.mass.factor)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"terms": self.terms, "mass": self.mass, "invariants": self.invariants}  # Factors cannot be pickled.
 
     def rate(self, x: Array, u: Array) -> Array:
         """ẋ, or the next x."""

@@ -48,6 +48,8 @@ def seen_equations(model: PolynomialSystem, own_states: ControllerStates, kept: 
     terms = in_variables(whole.terms, variables)
     if whole.mass is None:
         return Equations(in_rows(terms, states), None)
+    if np.array_equal(kept, np.arange(n)):
+        return Equations(terms, whole.mass)
     kept_rows = whole.mass.matrix.tocsr()[kept]
     block = kept_rows[:, kept]
     if block.count_nonzero() == kept_rows.count_nonzero():

@@ -13,6 +13,7 @@ from .._runtime import notices
 from .._tracing import taylor
 from .._tracing.kept_state import KeptState
 from . import arguments, tracing
+from .invariants import check_conserved, expand_invariants
 from .plant import PolynomialSystem, dynamics_of, origin_of, system_about, system_from_terms
 
 
@@ -24,6 +25,7 @@ def from_nlsys(
     degree: int,
     params: Mapping[str, Any] | None = None,
     kinks: str = "refuse",
+    invariants: Callable[[Array], Any] | None = None,
     **names: Any,
 ) -> PolynomialSystem:
     """Expand a python-control system about an equilibrium: ``control.linearize``, continued.
@@ -46,6 +48,10 @@ def from_nlsys(
     kinks : {"refuse", "average"}, optional
         What to do if the system has a kink at the point, as drag v|v| and Coulomb friction have at rest.
         "average" takes the mean of the expansions on its two sides, with a warning.
+    invariants : callable, optional
+        A function c(x), with one value or several, that the system keeps at its value at `xeq`, as it does the
+        norm of a unit quaternion. A design then leaves alone the directions in which the state cannot move.
+        Its Q and its controller are still for the whole state.
     **names
         ``name``, ``inputs``, ``outputs`` and ``states``. The default labels are those of `sys`.
 
@@ -57,7 +63,8 @@ def from_nlsys(
     Raises
     ------
     ValueError
-        If the point is not an equilibrium, or the system has a kink there that is not to be averaged.
+        If the point is not an equilibrium, or the system has a kink there that is not to be averaged. Also if
+        it does not conserve the invariants.
 
     See Also
     --------
@@ -84,25 +91,29 @@ def from_nlsys(
     if not n or not m:
         raise ControlArgument(f"sys has {n} states and {m} inputs; it needs both, declared with states= and inputs=")
     xeq, ueq = operating_point(xeq, ueq, n, m)
-    point, mass = np.concatenate([xeq, ueq]), None
+    point, mass, surface = np.concatenate([xeq, ueq]), None, None
     labels = {"states": sys.state_labels, "inputs": sys.input_labels}
 
     if isinstance(sys, control.StateSpace):
         A, B = arguments.real_array(sys.A, "A"), arguments.real_array(sys.B, "B")
         rate, terms = A @ xeq + B @ ueq, Terms([linear_group(A), linear_group(B, n)], n, n + m)
-    elif isinstance(sys, PolynomialSystem) and not point.any():
+    elif isinstance(sys, PolynomialSystem) and not point.any() and invariants is None:
         rate, terms = np.zeros(n), dynamics_of(sys).terms.of_degree(1, degree)
         if (own_mass := dynamics_of(sys).mass) is not None:
             mass = own_mass.matrix
+        surface = dynamics_of(sys).invariants
     else:
         rate, terms = _expand_update(sys, point, degree, params, kinks)
     if _outputs_state(sys, point, params):
         labels["outputs"] = sys.output_labels
     check_equilibrium(rate, terms, point, bool(sys.dt), sys.state_labels)
+    if invariants is not None:
+        surface = expand_invariants(invariants, xeq, degree, sys.state_labels)
+        check_conserved(surface, terms, degree, bool(sys.dt))
     if isinstance(sys, PolynomialSystem) and (origin := origin_of(sys)).is_shifted:  # It is in deviations already.
         moved = origin._replace(xeq=origin.xeq + xeq, ueq=origin.ueq + ueq)
-        return system_about(moved, terms, mass, sys.dt, labels | names)
-    return system_from_terms(terms, mass, sys.dt, labels | names, (xeq, ueq))
+        return system_about(moved, terms, mass, sys.dt, labels | names, surface)
+    return system_from_terms(terms, mass, sys.dt, labels | names, (xeq, ueq), surface)
 
 
 def _expand_update(

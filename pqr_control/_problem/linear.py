@@ -52,8 +52,11 @@ class LinearSolution:
     def squared_norm(self, x: Array) -> Array:
         """A definite measure of the leading states, at a point or a batch: about their cost to go."""
         n = len(x)
-        weighted = self.S[:n, :n] @ x + _NORM_FLOOR * x / column(self.amplitudes[:n] ** 2, x)
+        weighted = self.times_leading_S(x) + _NORM_FLOOR * x / column(self.amplitudes[:n] ** 2, x)
         return np.abs((x * weighted).sum(axis=0))
+
+    def times_leading_S(self, x: Array) -> Array:
+        return self.S[: len(x), : len(x)] @ x
 
     def times_S(self, x: Expression) -> Expression:
         return self.S @ x

@@ -15,12 +15,16 @@ from .._algebra.formula import equations, formula
 from .._algebra.polynomial import require_kronecker_memory
 from .._algebra.terms import Terms, linear_group
 from .._runtime.locks import cached_property
+from .._runtime.memory import require_room
 from . import arguments
 from .base import ExactSystem
 from .dynamics import Dynamics
+from .invariants import Invariants
 from .mass import Mass
 
 DEVIATION_PREFIX = "delta_"
+# A plant with more states than this hands out no dense square matrix, and is designed for by the sparse route.
+MOST_DENSE_STATES = 3000
 
 
 class Origin(NamedTuple):
@@ -55,7 +59,8 @@ class PolynomialSystem(ExactSystem):
         symmetric or not. Or it is terms in bulk, ``(rows, indices, coefficients)`` of the shapes (t,), (t, d)
         and (t,): term k adds ``coefficients[k] * prod(x[indices[k]])`` to row ``rows[k]``. Like terms add up.
     mass : array_like or sparse matrix, optional
-        Any invertible n × n matrix.
+        An n × n matrix. In continuous time it may be singular, if the index is 1, or 2 of the Stokes kind.
+        The plant is then simulated by `closed_loop_response`, and not by python-control.
     dt : float, True or None, optional
         The timebase. With a sampling time or True, the left-hand side is ``mass·x[k+1]``.
     **names
@@ -124,11 +129,20 @@ class PolynomialSystem(ExactSystem):
         system._set_up(arguments.dynamics_terms(terms, n, m), mass, dt, names)
         return system
 
-    def _set_up(self, terms: Terms, mass: Any, dt: Any, names: Mapping[str, Any]) -> None:
+    def _set_up(
+        self, terms: Terms, mass: Any, dt: Any, names: Mapping[str, Any], invariants: Invariants | None = None
+    ) -> None:
         n, m = terms.nrows, terms.nvariables - terms.nrows
         if mass is not None:
             mass = Mass(arguments.real_matrix(mass, "mass", n, n, "the size of A"))
-        self._terms, self._dynamics = terms, Dynamics(terms, mass)
+        self._terms, self._dynamics = terms, Dynamics(terms, mass, invariants)
+        if self._dynamics.is_descriptor:
+            if arguments.timebase(dt):
+                raise ValueError(
+                    "mass is singular, which cannot be combined with discrete time. Eliminate the algebraic "
+                    "equations first, or give the continuous plant and design with sample_time=."
+                )
+            self._dynamics.pencil.check_stokes(terms)
         self._shift: Origin | None = None
         if unknown := set(names) - {"name", "inputs", "outputs", "states", "input_prefix", "state_prefix"}:
             raise control.ControlArgument(
@@ -148,19 +162,25 @@ class PolynomialSystem(ExactSystem):
                 raise control.ControlDimension(f"{kind} must be {size} distinct names, not {given.get(kind)!r}")
 
     @property
-    def A(self) -> Array:
-        """The n × n coefficients of x, with the mass matrix not divided out."""
+    def A(self) -> Any:
+        """The n × n coefficients of x, with the mass matrix not divided out. Above 3,000 states it is sparse."""
+        if self.nstates > MOST_DENSE_STATES:
+            return self._terms.sparse_linear_part()[:, : self.nstates]
         return read_only(self._linear_part[:, : self.nstates])
 
     @property
     def B(self) -> Array:
         """The n × m coefficients of u, with the mass matrix not divided out."""
+        if self.nstates > MOST_DENSE_STATES:
+            return read_only(self._terms.sparse_linear_part()[:, self.nstates :].toarray())
         return read_only(self._linear_part[:, self.nstates :])
 
     @property
-    def mass(self) -> Array | None:
-        """The mass matrix, or None."""
+    def mass(self) -> Any:
+        """The mass matrix, or None. Above 3,000 states it is sparse."""
         mass = self._dynamics.mass
+        if mass is not None and self.nstates > MOST_DENSE_STATES:
+            return mass.matrix.tocsr(copy=True)
         return None if mass is None else read_only(mass.matrix.toarray())
 
     @property
@@ -223,6 +243,7 @@ class PolynomialSystem(ExactSystem):
         return self._dynamics.rate(x, u)
 
     def _derivatives(self, x: Array, u: Array, t: float, params: Any) -> tuple[Array, Array, Array, Array]:
+        require_room(48 * self.nstates**2, f"a dense linearisation with {self.nstates} states", "Use A, B and mass")
         n, slopes = self.nstates, self._dynamics.jacobian(x, u)
         return slopes[:, :n], slopes[:, n:], np.eye(n), np.zeros((n, self.ninputs))
 
@@ -242,19 +263,31 @@ class PolynomialSystem(ExactSystem):
 # A public class cannot have members for the package alone, so these functions are its way in and out.
 
 
-def system_about(origin: Origin | None, terms: Terms, mass: Any, dt: Any, names: Mapping[str, Any]) -> PolynomialSystem:
+def system_about(
+    origin: Origin | None,
+    terms: Terms,
+    mass: Any,
+    dt: Any,
+    names: Mapping[str, Any],
+    invariants: Invariants | None = None,
+) -> PolynomialSystem:
     """A system with exactly these names, whose origin may stand for an operating point."""
     system = PolynomialSystem.__new__(PolynomialSystem)
-    system._set_up(terms, mass, dt, names)
+    system._set_up(terms, mass, dt, names, invariants)
     system._shift = origin
     return system
 
 
 def system_from_terms(
-    terms: Terms, mass: Any, dt: Any, names: Mapping[str, Any], point: tuple[Array, Array] | None = None
+    terms: Terms,
+    mass: Any,
+    dt: Any,
+    names: Mapping[str, Any],
+    point: tuple[Array, Array] | None = None,
+    invariants: Invariants | None = None,
 ) -> PolynomialSystem:
     """A model in deviations from `point`, which is xeq and ueq, for a true plant with these names."""
-    system = system_about(None, terms, mass, dt, names)
+    system = system_about(None, terms, mass, dt, names, invariants)
     if point is None or not (point[0].any() or point[1].any()):
         return system
     system._shift = Origin(*point, system.output_labels, system.input_labels)

@@ -5,6 +5,8 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
 from control import ControlDimension
 from numpy.typing import ArrayLike
 
@@ -16,6 +18,9 @@ from . import arguments
 _ROUNDING, _SINGLE_ROUNDING = 1e-10, 1e-6
 # Entries with fewer significant digits were typed, and are meant exactly. Those with more were not printed.
 _FEWEST_PRINTED_DIGITS, _MOST_PRINTED_DIGITS = 4, 12
+
+_INDEFINITE_Q = "Q must be positive semidefinite, but it has a negative eigenvalue. Check its signs."
+_INDEFINITE_WHOLE = "[Q N; Nᵀ R] must be positive semidefinite, but it is indefinite. Make N smaller."
 
 
 def quadratic_weights(
@@ -34,15 +39,56 @@ def quadratic_weights(
     if discrete:
         complaint = "R must be positive definite, or in discrete time semidefinite. Check its signs."
         R = _semidefinite(R, [[given_R]], complaint)
-    elif (np.diag(R) <= 0).any() or _least_eigenvalue(R) <= 10 * m * np.finfo(float).eps:
-        raise ValueError("R must be positive definite. Give every input, and every mix of inputs, a positive cost.")
-    complaint = "Q must be positive semidefinite, but it has a negative eigenvalue. Check its signs."
-    Q = _semidefinite(Q, [[given_Q]], complaint)
+    else:
+        _check_definite(R)
+    Q = _semidefinite(Q, [[given_Q]], _INDEFINITE_Q)
     if not N.any():
         return Q, R, N
-    complaint = "[Q N; Nᵀ R] must be positive semidefinite, but it is indefinite. Make N smaller."
-    whole = _semidefinite(np.block([[Q, N], [N.T, R]]), [[given_Q, N], [N.T, given_R]], complaint)
+    whole = _semidefinite(np.block([[Q, N], [N.T, R]]), [[given_Q, N], [N.T, given_R]], _INDEFINITE_WHOLE)
     return whole[:n, :n].copy(), whole[n:, n:].copy(), whole[:n, n:].copy()
+
+
+def sparse_weights(Q: Any, R: Any, N: Any, n: int, m: int) -> tuple[Any, Array, Array]:
+    """As `quadratic_weights` in continuous time, with a Q that stays sparse and is not mended."""
+    R, N = _symmetric(_square(R, "R", m, "input"), "R"), _cross_weight(N, n, m)
+    _check_definite(R)
+    if not scipy.sparse.issparse(Q) and np.ndim(Q) == 0:
+        Q = float(arguments.real_array(Q, "Q")) * scipy.sparse.eye_array(n)
+    meaning = "with a row and a column for each state, integrators included, or a scalar"
+    Q = scipy.sparse.csr_array(arguments.real_matrix(Q, "Q", n, n, meaning))
+    size, skew = np.sqrt(np.abs(Q.diagonal())), (Q - Q.T).tocoo()
+    if (np.abs(skew.data) > _SINGLE_ROUNDING * size[skew.row] * size[skew.col]).any():
+        raise ValueError("Q must be symmetric. If that is what you mean, pass (Q + Q.T) / 2.")
+    Q = scipy.sparse.csr_array((Q + Q.T) / 2)
+    _check_sparse_semidefinite(Q, _INDEFINITE_Q)
+    if N.any():
+        sparse = scipy.sparse.csr_array
+        whole = scipy.sparse.block_array([[Q, sparse(N)], [sparse(N.T), sparse(R)]], format="csr")
+        _check_sparse_semidefinite(whole, _INDEFINITE_WHOLE)
+    return Q, R, N
+
+
+def _check_definite(R: Array) -> None:
+    if (np.diag(R) <= 0).any() or _least_eigenvalue(R) <= 10 * len(R) * np.finfo(float).eps:
+        raise ValueError("R must be positive definite. Give every input, and every mix of inputs, a positive cost.")
+
+
+def _check_sparse_semidefinite(weight: Any, complaint: str) -> None:
+    """By Sylvester's law, the pivots of a symmetric elimination have the signs of the eigenvalues."""
+    used = np.flatnonzero(abs(weight).sum(axis=1))
+    if not len(used):
+        return
+    diagonal = weight.diagonal()[used]
+    if (diagonal <= 0).any():
+        raise ValueError(complaint)
+    units = scipy.sparse.diags_array(diagonal**-0.5)
+    padded = units @ weight[used][:, used] @ units + _SINGLE_ROUNDING * scipy.sparse.eye_array(len(used))
+    try:
+        lu = scipy.sparse.linalg.splu(padded.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:  # A pivot of zero.
+        raise ValueError(complaint) from None
+    if (lu.perm_r != lu.perm_c).any() or (lu.U.diagonal() <= 0).any():
+        raise ValueError(complaint)
 
 
 def power_cost(

@@ -15,13 +15,15 @@ from .._problem.cost import Cost
 from .._problem.equations import seen_equations
 from .._problem.expansion import from_nlsys
 from .._problem.integrators import Integrators
-from .._problem.plant import PolynomialSystem, snapshot
+from .._problem.plant import PolynomialSystem, dynamics_of, snapshot
 from .._problem.problem import ControlProblem
-from .._problem.weights import quadratic_weights
+from .._problem.weights import quadratic_weights, sparse_weights
 from .._solvers import held, regulator
 from .._solvers.riccati import METHODS
+from .explicit import count_directions
+from .routes import SPARSE, takes_sparse_route
 from .selection import check_independence, chosen_signals
-from .solving import count_directions, solve
+from .solving import solve
 
 _USAGE = "call pqr(sys, Q, R[, N]) or pqr(A, B, Q, R[, N]), and give the degree as degree="
 
@@ -78,9 +80,11 @@ def pqr(
         It is the controller's ``dt``, and analyses run it on the continuous plant.
     reduce : int or array_like, optional
         Compute the terms above the linear one in this many coordinates, or in the span of the columns
-        of this n × r matrix. The linear gain stays at full order.
-    method : {"slycot", "scipy"}, optional
-        The Riccati solver. The default is slycot, with SciPy behind it if its answer fails the checks.
+        of this n × r matrix. The linear gain stays at full order. A sparse plant of more than 1,000 states then
+        takes the sparse route, on which no n × n array is formed and Q may be sparse.
+    method : {"slycot", "scipy", "sparse"}, optional
+        The Riccati solver. The default is slycot, with SciPy behind it if its answer fails the checks; or the
+        sparse route for a large, sparse plant.
     max_memory : float, optional
         The bytes that the design may use. The default is the memory available.
     name : str, optional
@@ -124,8 +128,8 @@ def pqr(
     u[0] = -x[0] - x[0]^3; v = x[0]^2 + 0.5 x[0]^4
     """
     degree = arguments.as_degree(degree)
-    if method not in (None, *METHODS):
-        raise ControlArgument(f"method must be one of {METHODS}, not {method!r}")
+    if method not in (None, *METHODS, SPARSE):
+        raise ControlArgument(f"method must be one of {(*METHODS, SPARSE)}, not {method!r}")
     given = _bind(args, named_args)
     model = snapshot(_model(given, nonlinear, degree))
     controls = chosen_signals(control_indices, model.input_labels, "control_indices")
@@ -139,13 +143,25 @@ def pqr(
     extra = arguments.cost_terms(extra_cost, size, m)
     reduce = _reduction(reduce, size)
 
-    # Before the weights, since a scalar Q becomes a dense matrix that may itself not fit.
-    terms = seen_equations(model, own_states, kept, controls).terms
-    if sample_time is not None:
-        held.check_memory(size, m, q, terms, extra, degree, max_memory)
-    regulator.check_memory(size, m, terms, extra, is_discrete, degree, count_directions(reduce, size), max_memory)
+    has_constraints = dynamics_of(model).has_constraints
+    if has_constraints and state_indices is not None:
+        raise ValueError("state_indices cannot be combined with a singular mass matrix or with invariants")
+    dense_only = {"state_indices": state_indices, "sample_time": sample_time}
+    if takes_sparse_route(model, method, given["Q"], extra, degree, reduce is not None, dense_only):
+        method = SPARSE
+    else:  # Before the weights, since a scalar Q becomes a dense matrix that may itself not fit.
+        terms = seen_equations(model, own_states, kept, controls).terms
+        # With constraints, only their elimination tells how large the higher terms are.
+        known_degree = 1 if has_constraints else degree
+        if sample_time is not None:
+            held.check_memory(size, m, q, terms, extra, known_degree, max_memory)
+        r = count_directions(reduce, size)
+        regulator.check_memory(size, m, terms, extra, is_discrete, known_degree, r, max_memory)
     try:
-        Q, R, N = quadratic_weights(given["Q"], given["R"], given.get("N"), size, m, q, discrete=is_discrete)
+        if method == SPARSE:
+            Q, R, N = sparse_weights(given["Q"], given["R"], given.get("N"), size, m)
+        else:
+            Q, R, N = quadratic_weights(given["Q"], given["R"], given.get("N"), size, m, q, discrete=is_discrete)
     except ControlDimension as error:
         raise ControlDimension(f"{error}{_selection_hint(model, kept, controls)}") from None
 

@@ -9,24 +9,41 @@ from .._problem.equations import in_variables
 from .._problem.linear import LinearSolution
 from .._problem.plant import dynamics_of
 from .._problem.problem import ControlProblem
-from .._solvers import regulator
-from .._solvers.held import held_problem
+from .._solvers.accuracy import HigherTerms
 from .._solvers.problem import ProblemData
 from .._solvers.scaling import complete_scales
+from .explicit import solve_explicit
+from .implicit import solve_constrained, solve_sparse
+from .routes import SPARSE
 from .sharpness import warn_of_sharp_damping
 
 
 def solve(
     problem: ControlProblem, degree: int, reduce: int | Array | None, method: str, max_memory: float | None
 ) -> Design:
-    model, seen = problem.model, problem.seen
+    model = problem.model
     taken = model.output_labels + model.state_labels + model.input_labels
     labels = model.output_labels + problem.own_states.labels(taken)
-    data = _seen_data(problem, labels)
-    if problem.sample_time is None:
-        solution = regulator.solve(data, degree, reduce, method)
+    if method == SPARSE:
+        linear, higher = solve_sparse(problem, degree, reduce, max_memory)
+    elif dynamics_of(model).has_constraints:
+        linear, higher = solve_constrained(problem, labels, degree, reduce, method, max_memory)
     else:
-        solution = _solve_held(problem, data, degree, reduce, method, max_memory)
+        linear, higher = _solve_ordinary(problem, labels, degree, reduce, method, max_memory)
+    law = SeriesLaw(linear.feedback_series(higher.law, higher.to_z))
+    return Design(problem, linear, law, linear.value_series(higher.value, higher.to_z), degree, tuple(labels))
+
+
+def _solve_ordinary(
+    problem: ControlProblem,
+    labels: list[str],
+    degree: int,
+    reduce: int | Array | None,
+    method: str,
+    max_memory: float | None,
+) -> tuple[LinearSolution, HigherTerms]:
+    model, seen, data = problem.model, problem.seen, _seen_data(problem, labels)
+    solution = solve_explicit(problem, data, degree, reduce, method, max_memory)
 
     K, S, E = solution.linear
     to_z, amplitudes = solution.to_z, solution.amplitudes
@@ -39,8 +56,7 @@ def solve(
     linear = LinearSolution(K, S, E, amplitudes, float(problem.dt or 0))
     if degree >= 3:
         warn_of_sharp_damping(data, solution.linear.K, linear.slowest_decay, float(model.dt or 0))
-    law = SeriesLaw(linear.feedback_series(solution.law, to_z))
-    return Design(problem, linear, law, linear.value_series(solution.value, to_z), degree, tuple(labels))
+    return linear, HigherTerms(solution.law, solution.value, to_z)
 
 
 def _seen_data(problem: ControlProblem, labels: list[str]) -> ProblemData:
@@ -59,32 +75,6 @@ def _seen_data(problem: ControlProblem, labels: list[str]) -> ProblemData:
         discrete=bool(problem.model.dt),
         labels=[labels[state] for state in seen],
     )
-
-
-def _solve_held(
-    problem: ControlProblem,
-    data: ProblemData,
-    degree: int,
-    reduce: int | Array | None,
-    method: str,
-    max_memory: float | None,
-) -> regulator.Solution:
-    assert problem.sample_time is not None
-    held = held_problem(data, problem.sample_time, degree, problem.own_states.size)
-    n, m = held.B.shape
-    # Only now is it known which terms the recursion will have.
-    regulator.check_memory(n, m, held.dynamics, held.cost, True, degree, count_directions(reduce, n), max_memory)
-    try:
-        return regulator.solve(held, degree, reduce, method)
-    except ValueError as error:  # The poles that it speaks of are those of the step.
-        raise ValueError(f"for the plant sampled with sample_time={problem.sample_time}, {error}") from None
-
-
-def count_directions(reduce: int | Array | None, size: int) -> int:
-    """How many coordinates the higher terms have."""
-    if reduce is None:
-        return size
-    return reduce if isinstance(reduce, int) else reduce.shape[1]
 
 
 def _with_all_columns(matrix: Array, problem: ControlProblem) -> Array:

@@ -1,0 +1,99 @@
+"""Sparse terms with a series put in for their variables, and the ways back from packed forms."""
+
+import numpy as np
+import scipy.sparse
+
+from .._runtime.progress import Tick, ignore
+from . import monomials
+from .arrays import Array, Series, chunks, unique_rows
+from .monomials import count
+from .projection import Inputs
+from .terms import Group, Terms
+
+# Terms are taken in chunks whose packed forms have at most this many entries.
+_CHUNK_ENTRIES = 2**23
+
+
+def compose(terms: Terms, inner: Series, degree: int, left: Array | None = None, tick: Tick = ignore) -> Array:
+    """One degree of left·terms(inner(z)). `inner` has a row for each variable, a linear part and no constant."""
+    width = count(inner[1].shape[1], degree)
+    total = np.zeros((terms.nrows if left is None else len(left), width))
+    is_curved = np.zeros(terms.nvariables, bool)
+    for d, part in inner.items():
+        if d > 1:
+            is_curved |= part.any(axis=1)
+    for p, group in terms.of_degree(1, degree).groups.items():
+        if p < degree:  # Only a higher part of `inner` can raise a term's degree.
+            group = group.select(is_curved[group.indices].any(axis=1))
+        for part in chunks(len(group.rows), max(_CHUNK_ENTRIES // width, 16)):
+            rows, forms = _by_horner(Group(*(field[part] for field in group)), inner, degree)
+            tick((part.stop - part.start) / terms.nterms)
+            if forms is None:
+                continue
+            if left is None:
+                total[rows] += forms
+            else:
+                total += left[:, rows] @ forms
+    return total
+
+
+def _by_horner(group: Group, inner: Series, degree: int) -> tuple[Array, Array | None]:
+    """The rows that these sorted terms are in, and their forms.
+
+    The last factor goes in first. Terms that agree in their row and their other factors are then added up,
+    so that each later, dearer product is taken once for all of them.
+    """
+    r, remaining = inner[1].shape[1], np.column_stack([group.rows, group.indices])
+    partial: Series = {0: group.coefficients[:, None]}
+    for factors_left in range(group.indices.shape[1] - 1, -1, -1):
+        variables, remaining = remaining[:, -1], remaining[:, :-1]
+        is_first = np.concatenate([[True], (remaining[1:] != remaining[:-1]).any(axis=1)])
+        bounds = np.append(np.flatnonzero(is_first), len(remaining))
+        remaining = remaining[is_first]
+        following: Series = {}
+        for a, forms in partial.items():
+            for b, part in inner.items():
+                if a + b + factors_left > degree or (not factors_left and a + b < degree):
+                    continue
+                if a == 0:
+                    shape = len(remaining), len(part)
+                    following[b] = scipy.sparse.csr_array((forms[:, 0], variables, bounds), shape=shape) @ part
+                    continue
+                if a + b not in following:
+                    following[a + b] = np.zeros((count(r, a + b), len(remaining))).T
+                places = monomials.product_ranks(r, a, b)(slice(0, part.shape[1]))
+                _add_products(following[a + b], forms, part[variables], places, bounds)
+        partial = {a: np.ascontiguousarray(forms) for a, forms in following.items()}
+    return remaining[:, 0], partial.get(degree)
+
+
+def _add_products(out: Array, forms: Array, factors: Array, places: Array, bounds: Array) -> None:
+    """Multiply each form by its factor, and add up the products between each two bounds."""
+    summing = scipy.sparse.csr_array((np.ones(len(forms)), np.arange(len(forms)), bounds), shape=(len(out), len(forms)))
+    for monomial, coefficients in enumerate(factors.T):
+        if coefficients.any():
+            summing.data[:] = coefficients
+            out.T[places[:, monomial]] += (summing @ forms).T
+
+
+def as_terms(series: Series, nrows: int, nvariables: int) -> Terms:
+    """The forms may be in the leading variables alone."""
+    groups = []
+    for d, part in series.items():
+        rows, places = np.nonzero(part)
+        groups.append(Group(rows, monomials.variables(nvariables, d).T[places], part[rows, places]))
+    return Terms(groups, nrows, nvariables)
+
+
+def by_inputs(series: Series, r: int, m: int) -> dict[Inputs, Series]:
+    """Forms in [z; u], or in z alone, as the series in z that multiplies each monomial in u."""
+    split: dict[Inputs, Series] = {}
+    for d, part in series.items():
+        variables = monomials.variables(r + m, d)[:, : part.shape[1]].astype(np.intp)
+        patterns, pattern_of_monomial = unique_rows(np.maximum(variables.T - r, -1))
+        for number, pattern in enumerate(patterns):
+            inputs, chosen = tuple(pattern[pattern >= 0].tolist()), pattern_of_monomial == number
+            # Monomials are ordered by their last variables, so those with like inputs are in the order of z's own.
+            if part[:, chosen].any():
+                split.setdefault(inputs, {})[d - len(inputs)] = part[:, chosen]
+    return split

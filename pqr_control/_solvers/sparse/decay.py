@@ -1,0 +1,145 @@
+"""Follow momenta until they have decayed, by the steps of the ADI iteration.
+
+With 𝒜 for the loop, a step with the shift p multiplies by (𝒜 + p̄)/(𝒜 − p). That shrinks every stable mode,
+and most those near −p̄. It shrinks no other. So noise that has decayed shows that the loop is stable, wherever
+its poles are and however multiple; and what does not decay becomes the mode that is at fault.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._algebra.arrays import Array
+from .shifted import NoDecayError, ShiftedLoop
+
+_MOST_STEPS, _MOST_FACTORISATIONS = 2000, 400
+# How many of the latest columns tell which modes are left.
+_WINDOW = 24
+# New factors cost some tens of solves. They must be this many times as effective as the old, which must be this poor.
+_WORTH_FACTORING, _POOR_DECAY = 3, 0.25
+# A step with a complex shift, which stands for its conjugate too, costs about this many with a real one.
+_COMPLEX_COST = 2.0
+# A shift exactly opposite a pole of the loop may well be on a pole of the plant.
+_OFFSET = 1.05
+
+
+class Step(NamedTuple):
+    shift: complex
+    states: Array  # the solution of the step's last solve
+
+
+class Modes(NamedTuple):
+    """Ritz pairs, with the residual of each as a rate."""
+
+    poles: Array
+    residuals: Array
+    sketches: Array  # the vectors, of unit length
+    mixes: Array  # the same as combinations of the columns that they came from
+
+
+class NotStableError(Exception):
+    def __init__(self, pole: complex, momentum: Array) -> None:
+        self.pole, self.momentum = pole, momentum
+
+
+def rounding_rate(loop: ShiftedLoop) -> float:
+    """A pole that is nearer than this to the imaginary axis cannot be told from one on it."""
+    return 200 * np.finfo(float).eps * loop.fast_rate
+
+
+class Decay:
+    """Iterate over it for the steps. It raises `NotStableError` with a mode that will not decay."""
+
+    def __init__(self, loop: ShiftedLoop, start: Array, target: float, adjoint: bool = False) -> None:
+        self._loop, self._momenta, self._target, self._adjoint = loop, start, target, adjoint
+        self._window: deque[Array] = deque(maxlen=_WINDOW)
+        # For every real column so far: the sketch of its momentum, and of the loop times that.
+        self._sketches: list[Array] = []
+        self._images: list[Array] = []
+
+    def __iter__(self) -> Iterator[Step]:
+        for _ in range(_MOST_STEPS):
+            size = self._loop.norm(self._momenta, self._adjoint)
+            if size <= self._target:
+                return
+            if not size < 1e100 or self._loop.factorisations > _MOST_FACTORISATIONS:
+                break
+            yield self._step(self._next_shift())
+        raise NoDecayError
+
+    def modes(self, columns: int) -> Modes:
+        """Those that so many of the latest columns show."""
+        sketches, images = np.array(self._sketches[-columns:]).T, np.array(self._images[-columns:]).T
+        lengths = np.linalg.norm(sketches, axis=0)
+        lengths[lengths == 0] = 1
+        basis, strengths, axes = np.linalg.svd(sketches / lengths, full_matrices=False)
+        is_kept = strengths > 1e-9 * strengths[0]
+        basis, to_basis = basis[:, is_kept], axes[is_kept].T / strengths[is_kept] / lengths[:, None]
+        images = images @ to_basis
+        poles, vectors = np.linalg.eig(basis.T @ images)
+        residuals = np.linalg.norm(images @ vectors - basis @ vectors * poles, axis=0)
+        return Modes(poles.astype(complex), residuals, basis @ vectors, to_basis @ vectors)
+
+    def _step(self, shift: complex) -> Step:
+        loop, adjoint = self._loop, self._adjoint
+        states = loop.solve(shift, self._momenta, adjoint)
+        moved = loop.momentum(states, adjoint)
+        sketch = loop.sketch(moved, adjoint)
+        image = shift * sketch - loop.sketch(self._momenta, adjoint)
+        for part in (np.real, np.imag) if shift.imag else (np.real,):
+            self._window.extend(part(moved).T)
+            self._sketches.extend(part(sketch).T)
+            self._images.extend(part(image).T)
+        if not shift.imag:
+            self._momenta = self._momenta - 2 * shift * moved
+            return Step(shift, states)
+        # The step with the conjugate shift follows from this one, and leaves the momenta real.
+        ratio = shift.real / shift.imag
+        self._momenta = self._momenta - 4 * shift.real * (moved.real + ratio * moved.imag)
+        return Step(shift, states.conj() + 2 * ratio * states.imag)
+
+    def _next_shift(self) -> complex:
+        """The one that does most to the modes that are left, for what it costs."""
+        loop, known = self._loop, self._loop.shifts
+        if len(self._sketches) < 2:
+            return min(known, key=abs) if known else float(loop.fast_rate)
+        modes = self.modes(_WINDOW)
+        self._check_stability(modes)
+        shares = np.linalg.lstsq(modes.sketches, loop.sketch(self._momenta, self._adjoint), rcond=1e-8)[0]
+        weights = (np.abs(shares) ** 2).sum(axis=1)
+
+        # A pole that seems unstable is mirrored. If it is real, the shift that suits its mirror brings it out.
+        damping = np.maximum(np.abs(modes.poles.real), 100 * rounding_rate(loop))
+        damping = np.maximum(damping, np.minimum(modes.residuals, np.abs(modes.poles)) / 4)
+        poles = -damping + 1j * modes.poles.imag
+        fresh = [_shift_for(pole) for pole in poles]
+        old, new = _decay_rates(known, poles, weights), _decay_rates(fresh, poles, weights)
+        if old.max() < _POOR_DECAY and new.max() > _WORTH_FACTORING * old.max():
+            return fresh[new.argmax()]
+        return known[old.argmax()]
+
+    def _check_stability(self, modes: Modes) -> None:
+        rounding = rounding_rate(self._loop)
+        is_resolved = modes.residuals <= 1e-10 * np.abs(modes.poles) + rounding
+        is_at_fault = is_resolved & (modes.poles.real > -rounding)
+        if is_at_fault.any():
+            worst = np.where(is_at_fault, modes.poles.real, -np.inf).argmax()
+            raise NotStableError(complex(modes.poles[worst]), np.array(self._window).T @ modes.mixes[:, worst])
+
+
+def _shift_for(pole: complex) -> complex:
+    if abs(pole.imag) < -0.5 * pole.real:
+        return float(_OFFSET * abs(pole))
+    return complex(-_OFFSET * pole.real, abs(pole.imag))
+
+
+def _decay_rates(shifts: list[complex], poles: Array, weights: Array) -> Array:
+    """For each shift, the logarithm of the factor by which it shrinks these modes, over its cost."""
+    p = np.array(shifts, complex)[:, None]
+    is_complex = p.imag != 0
+    factors = np.abs((poles + p.conj()) / (poles - p))
+    factors = factors * np.where(is_complex, np.abs((poles + p) / (poles - p.conj())), 1)
+    left = (factors**2 @ weights + 1e-300) / (weights.sum() + 1e-300)
+    return -0.5 * np.log(left) / np.where(is_complex[:, 0], _COMPLEX_COST, 1)

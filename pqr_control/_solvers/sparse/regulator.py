@@ -1,0 +1,179 @@
+"""A whole design by the sparse route.
+
+The gain comes from the Newton–Kleinman iteration, K ← R⁻¹(BᵀS + Nᵀ), which needs S only along B. Far from the
+solution that is slow, so there the Riccati equation of a balanced truncation of the loop takes its place.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._algebra.arrays import Array
+from ..._runtime import notices
+from ..._runtime.progress import Tick, share
+from .. import modes
+from ..accuracy import HigherTerms
+from ..elimination import Coordinates, ImplicitProblem, reduced_terms
+from ..riccati import METHODS, solve_riccati
+from .cost_to_go import Directions, Paths, follow, joined
+from .decay import Decay, NotStableError
+from .shifted import NoDecayError, ShiftedLoop
+from .stabilise import stabilise
+
+_MOST_ITERATIONS = 60
+# Newton's method squares the error, so a step this small leaves about 1e-9. From the second, it is slow to converge.
+_CONVERGED, _FAR = 3e-5, 1e-2
+# How far the paths are followed: at first, and then.
+_ROUGH, _FINE = 1e-4, 1e-7
+# Directions that cost less than this share of the dearest are lost in the error of the paths.
+_RESOLVED = 1e-12
+_RANK, _NOISY_STARTS, _MOST_POLES = 60, 2, 20
+
+
+class SparseSolution(NamedTuple):
+    K: Array
+    root: Array  # rootᵀ·root is S in the directions that the loop visits most, and below it in the others
+    poles: Array
+    amplitudes: Array
+    higher: HigherTerms
+
+
+def solve(problem: ImplicitProblem, degree: int, reduce: int | Array, tick: Tick) -> SparseSolution:
+    pencil = problem.pencil
+    count = reduce if isinstance(reduce, int) else reduce.shape[1]
+    most = max(_RANK, count + _RANK // 3)
+    loop = ShiftedLoop(pencil, problem.B)
+    stabilise(loop, problem, tick)
+    by_inputs, by_noise = _optimal_paths(loop, problem, most, tick)
+    given = None
+    if not isinstance(reduce, int):
+        given = _normalised(follow(loop, problem, pencil.projected(reduce), _FINE, 0, tick).starts)
+    K, scales, poles = loop.K, 1 / loop.column_scales, _slow_poles(by_noise.last_decay)
+    # As on the dense route, each source of stirring is brought to a cost of 1.
+    sources = [_scaled(paths.visited, paths.starts.costs.sum()) for paths in (by_inputs, by_noise)]
+    del loop, by_noise  # and with them the factors
+    dominant = joined(sources).dearest(most, _RESOLVED)
+
+    exact = [by_inputs.starts, dominant] + ([] if given is None else [given])
+    root = _frame(problem, joined([_normalised(each) for each in exact]).dearest(2 * most + count, 1e-9)).to_z
+    amplitudes = scales / (np.linalg.norm(root * scales) / np.sqrt(len(scales)) or 1.0)
+
+    frame = _frame(problem, dominant.dearest(count, 0) if given is None else _independent(given))
+    higher = HigherTerms({}, {}, np.zeros((0, pencil.size)))
+    if len(frame.to_z) and (problem.dynamics.groups or problem.cost.groups):
+        frame = _stable_frame(problem, frame, K, may_shrink=given is None)
+        identity = np.eye(len(frame.to_z))
+        higher = reduced_terms(problem, frame, K, identity, problem.input_weight, degree, share(tick, 0.3))
+    return SparseSolution(K, root, poles, amplitudes, higher)
+
+
+def _optimal_paths(loop: ShiftedLoop, problem: ImplicitProblem, most: int, tick: Tick) -> tuple[Paths, Paths]:
+    """Bring the loop's gain to the optimum. The paths are those after pulses of the inputs, and from noise."""
+    pencil = problem.pencil
+    # The inputs are scaled so that each costs 1.
+    to_inputs = np.linalg.inv(np.linalg.cholesky(problem.input_weight)).T
+    starts = pencil.rates(problem.input_forces) @ to_inputs
+    cross = pencil.through_multipliers(problem.cross_weight) @ to_inputs
+    tolerance, may_leap, fallback = _ROUGH, True, None
+    for _ in range(_MOST_ITERATIONS):
+        try:
+            paths = follow(loop, problem, starts, tolerance, most, tick)
+            newton = to_inputs @ _ignoring_jumps(problem, paths.starts.slopes + cross).T
+            change = _relative_change(loop, newton, to_inputs)
+            if change <= _CONVERGED and tolerance == _FINE:
+                loop.set_gain(newton)
+                # This is also the check that the whole loop is stable.
+                noise = pencil.rates(loop.noise(_NOISY_STARTS, adjoint=False))
+                return paths, follow(loop, problem, noise, _FINE, most, tick)
+        except (NotStableError, NoDecayError) as error:
+            if fallback is not None:
+                loop.set_gain(fallback)
+                may_leap, fallback = False, None
+            elif isinstance(error, NotStableError):
+                stabilise(loop, problem, tick)
+            else:
+                raise
+            continue
+        leap = _truncated_gain(problem, paths.visited, tolerance) if may_leap and change > _FAR else None
+        loop.set_gain(newton if leap is None else leap)
+        tolerance, fallback = _FINE, None if leap is None else newton
+    raise ValueError(
+        "the Riccati equation has no stabilizing solution that the sparse route can find: (A, B) is nearly not "
+        "stabilizable, Q barely sees a marginal mode, or control is very cheap. Add an actuator, weight more states "
+        "in Q, or raise R."
+    )
+
+
+def _relative_change(loop: ShiftedLoop, K: Array, to_inputs: Array) -> float:
+    new, old = (np.linalg.solve(to_inputs, gain).T for gain in (K, loop.K))
+    return loop.norm(new - old, adjoint=True) / (max(loop.norm(new, True), loop.norm(old, True)) or 1.0)
+
+
+def _truncated_gain(problem: ImplicitProblem, visited: Directions, tolerance: float) -> Array | None:
+    """The optimal gain of the loop's balanced truncation, if it has one."""
+    frame = _frame(problem, visited.dearest(_RANK, max(tolerance**2, _RESOLVED)))
+    if not len(frame.to_z):
+        return None
+    try:
+        with notices.silenced():
+            small = solve_riccati(problem.linear_in(frame), METHODS[0], ["z"] * len(frame.to_z))
+    except ValueError:
+        return None
+    return small.design.K @ frame.to_z
+
+
+def _ignoring_jumps(problem: ImplicitProblem, readings: Array) -> Array:
+    """The same readings of a state that meets the constraints, which see nothing of its algebraic part."""
+    pencil = problem.pencil
+    return pencil.mass.T @ pencil.on_forces(readings) if pencil.has_constraints else readings
+
+
+def _scaled(directions: Directions, costs: Array) -> Directions:
+    """Directions that had these costs now cost 1."""
+    sizes = np.sqrt(np.where(costs > 0, costs, np.inf))
+    return Directions(directions.states / sizes, directions.slopes / sizes)
+
+
+def _normalised(directions: Directions) -> Directions:
+    return _scaled(directions, directions.costs)
+
+
+def _frame(problem: ImplicitProblem, orthogonal: Directions) -> Coordinates:
+    """The projection on these directions that is orthogonal in S, with coordinates in which S is the identity."""
+    states, slopes = _normalised(orthogonal)
+    if not states.size:
+        return Coordinates(states, slopes.T)
+    to_x, to_z = problem.pencil.projected(states), _ignoring_jumps(problem, slopes).T
+    return Coordinates(np.linalg.solve((to_z @ to_x).T, to_x.T).T, to_z)
+
+
+def _independent(given: Directions) -> Directions:
+    count = given.states.shape[1]
+    found = given.dearest(count, _RESOLVED)
+    if found.states.shape[1] < count:
+        raise ValueError(
+            f"reduce is rank-deficient: its {count} columns span only {found.states.shape[1]} directions that meet "
+            "the constraints and have a cost. Drop the others, or pass a number of states."
+        )
+    return found
+
+
+def _stable_frame(problem: ImplicitProblem, frame: Coordinates, K: Array, may_shrink: bool) -> Coordinates:
+    """S is a Lyapunov function of the reduced loop, but only a weak one unless Q is definite."""
+    linear = problem.linear_in(frame)
+    closed = linear.A - linear.B @ (K @ frame.to_x)
+    for r in range(len(closed), 0 if may_shrink else len(closed) - 1, -1):
+        if modes.is_stable(np.linalg.eigvals(closed[:r, :r]), closed[:r, :r], discrete=False):
+            return Coordinates(frame.to_x[:, :r], frame.to_z[:r])
+    raise ValueError(
+        "reduce gives an unstable reduced loop. Keep more states, choose another basis, or make Q positive definite."
+    )
+
+
+def _slow_poles(decay: Decay) -> Array:
+    """The rightmost of the poles that the decay of noise has resolved."""
+    found = decay.modes(300)
+    errors = found.residuals / np.abs(found.poles)
+    errors[found.poles.real >= 0] = np.inf
+    poles = np.sort_complex(found.poles[errors <= max(1e-6, errors.min())])
+    return poles[poles.real >= poles.real[-_MOST_POLES:][0]]

@@ -1,0 +1,109 @@
+"""Solves with shift·mass − (A − BK), for a few shifts whose factors are kept. A − BK is never formed."""
+
+import numpy as np
+import scipy.sparse
+
+from ..._algebra.arrays import Array
+from ..._runtime.memory import available_bytes
+from ..factor import Factor, SingularError, equilibrate
+from ..pencil import Pencil, typical_row_rate
+
+# Factors are kept up to this many bytes, or a quarter of the memory available; but never fewer than a few.
+_KEPT_BYTES, _FEWEST_KEPT, _MOST_KEPT = 8e8, 4, 40
+_SKETCH_ROWS = 1500
+
+
+class ShiftedLoop:
+    """The closed loop, or with `adjoint` its transpose. It acts on *momenta*: mass·x, or massᵀ·λ."""
+
+    def __init__(self, pencil: Pencil, B: Array) -> None:
+        self.pencil, self.B = pencil, B
+        self.K = np.zeros(B.shape[::-1])
+        self.factorisations = 0
+        self._factors: dict[complex, Factor] = {}  # the one used last comes last
+        self._responses: dict[tuple[complex, bool], tuple[Array, Array]] = {}
+        self._room = min(_KEPT_BYTES, available_bytes() / 4)
+        self._rng = np.random.default_rng(0)
+
+        sizes = abs(pencil.A) + typical_row_rate(pencil.mass, pencil.A) * abs(pencil.mass)
+        self.row_scales, self.column_scales = equilibrate(scipy.sparse.coo_array(sizes))
+        # Each entry is added to a random one of a few, with a random sign. That keeps lengths and angles well enough.
+        n, rows = pencil.size, min(pencil.size, _SKETCH_ROWS)
+        places = self._rng.permutation(n) % rows, np.arange(n)
+        self._sketch = scipy.sparse.csr_array((self._rng.choice([-1.0, 1.0], n), places), shape=(rows, n))
+
+        noise = self.noise(1, adjoint=False)
+        change = pencil.mass @ pencil.rates(pencil.A @ pencil.rates(noise))
+        self.fast_rate = self.norm(change, False) / self.norm(noise, False) or 1.0
+
+    @property
+    def shifts(self) -> list[complex]:
+        """Those that need no new factors."""
+        return list(self._factors)
+
+    def set_gain(self, K: Array) -> None:
+        self.K = K
+        self._responses.clear()
+
+    def momentum(self, x: Array, adjoint: bool) -> Array:
+        return (self.pencil.mass.T if adjoint else self.pencil.mass) @ x
+
+    def noise(self, columns: int, adjoint: bool) -> Array:
+        """Momenta that meet the constraints. Each mode's share in them, as `norm` measures it, is standard normal."""
+        white = self._rng.standard_normal((self.pencil.size, columns)) * self._scales(adjoint)
+        return self.momentum(self.pencil.on_forces(white) if adjoint else self.pencil.rates(white), adjoint)
+
+    def norm(self, momenta: Array, adjoint: bool) -> float:
+        return float(np.linalg.norm(momenta / self._scales(adjoint)))
+
+    def sketch(self, momenta: Array, adjoint: bool) -> Array:
+        """Short columns with about the same inner products."""
+        return self._sketch @ (momenta / self._scales(adjoint))
+
+    def solve(self, shift: complex, force: Array, adjoint: bool) -> Array:
+        """By Woodbury's identity. A real shift must be a float."""
+        factor = self.factor(shift)
+        free = factor.solve(force, adjoint)
+        if not self.K.any():
+            return free
+        into, out_of = (self.K.T, self.B.T) if adjoint else (self.B, self.K)
+        if (shift, adjoint) not in self._responses:
+            response = factor.solve(into, adjoint)
+            self._responses[shift, adjoint] = response, np.eye(len(self.K)) + out_of @ response
+        response, return_difference = self._responses[shift, adjoint]
+        return free - response @ np.linalg.solve(return_difference, out_of @ free)
+
+    def factor(self, shift: complex) -> Factor:
+        """Of the open loop."""
+        factor = self._factors.pop(shift, None)
+        if factor is None:
+            self._make_room()
+            self.factorisations += 1
+            try:
+                factor = Factor(shift * self.pencil.mass - self.pencil.A)
+            except SingularError:
+                raise NoDecayError from None
+        self._factors[shift] = factor
+        return factor
+
+    def _make_room(self) -> None:
+        while len(self._factors) >= _FEWEST_KEPT:
+            if len(self._factors) < _MOST_KEPT and sum(each.nbytes for each in self._factors.values()) < self._room:
+                return
+            oldest = next(iter(self._factors))
+            del self._factors[oldest]
+            for adjoint in (False, True):
+                self._responses.pop((oldest, adjoint), None)
+
+    def _scales(self, adjoint: bool) -> Array:
+        return (self.column_scales if adjoint else self.row_scales)[:, None]
+
+
+class NoDecayError(ValueError):
+    """The sparse route has given up."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "the sparse route did not converge: the plant has too many poles with next to no damping, or its rates "
+            'span too many decades. Add damping, reduce the model first, or pass method="slycot" for the dense route.'
+        )

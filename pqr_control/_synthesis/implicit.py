@@ -1,0 +1,167 @@
+"""The designs in which the mass matrix is not divided out: those with constraints, and the sparse route."""
+
+import numpy as np
+import scipy.sparse
+
+from .._algebra.arrays import Array
+from .._algebra.terms import linear_group
+from .._problem.linear import LinearSolution
+from .._problem.low_rank import LowRankMatrix, LowRankSolution
+from .._problem.plant import dynamics_of
+from .._problem.problem import ControlProblem
+from .._runtime.memory import require_memory
+from .._runtime.progress import progress_bar
+from .._runtime.threads import own_threads
+from .._solvers import held, reduction, regulator
+from .._solvers.accuracy import HigherTerms
+from .._solvers.elimination import Coordinates, ImplicitProblem, free_states, reduced_terms
+from .._solvers.pencil import Pencil
+from .._solvers.problem import ProblemData
+from .._solvers.scaling import complete_scales, input_sizes, typical_rate
+from .._solvers.sparse import regulator as sparse_regulator
+from .explicit import count_directions, solve_explicit
+
+# Vectors of the state's length that the sparse route holds at once, apart from its factors.
+_VECTORS = 700
+
+
+def solve_sparse(
+    problem: ControlProblem, degree: int, reduce: int | Array | None, max_memory: float | None
+) -> tuple[LinearSolution, HigherTerms]:
+    """Without `reduce`, the design must have no higher terms."""
+    reduce = 1 if reduce is None else reduce
+    n, r = problem.size, count_directions(reduce, problem.size)
+    what = f"the sparse route with {n} states"
+    require_memory(8 * n * (_VECTORS + 6 * r), max_memory, what, "Use a coarser model")
+    implicit = _implicit_form(problem, degree)
+    _check_reduced_memory(implicit, r, degree, max_memory)
+    with progress_bar("pqr") as tick, np.errstate(all="ignore"):
+        found = sparse_regulator.solve(implicit, degree, reduce, tick)
+    return LowRankSolution(found.K, LowRankMatrix(found.root), found.poles, found.amplitudes, 0.0), found.higher
+
+
+def solve_constrained(
+    problem: ControlProblem,
+    labels: list[str],
+    degree: int,
+    reduce: int | Array | None,
+    method: str,
+    max_memory: float | None,
+) -> tuple[LinearSolution, HigherTerms]:
+    """Eliminate the constraints, solve what is left, and state the result in the whole state."""
+    implicit = _implicit_form(problem, degree)
+    if implicit.pencil.order == 0:
+        raise ValueError("mass is singular and the constraints fix every state, so there is nothing to control")
+    chosen, free = free_states(implicit.pencil)
+    labels = [labels[state] for state in chosen]
+    if isinstance(reduce, np.ndarray):
+        reduce = free.to_z @ reduce
+    r = count_directions(reduce, len(chosen))
+    if isinstance(reduce, np.ndarray) and r > len(chosen):
+        raise ValueError(f"reduce has {r} directions, but the constraints leave only {len(chosen)} states free")
+    if r >= len(chosen):
+        reduce, r = None, len(chosen)
+
+    # With a reduction, it is far cheaper to eliminate in its few coordinates. But the step of a hold needs them all.
+    explicit_degree = degree if reduce is None or problem.sample_time else 1
+    implicit.check_memory(len(chosen), explicit_degree, True, max_memory)
+    data = implicit.explicit_in(free, explicit_degree, labels)
+    _check_hold(problem, data)
+    if problem.sample_time is not None:
+        held.check_memory(*data.B.shape, problem.own_states.size, data.dynamics, data.cost, degree, max_memory)
+    if explicit_degree == degree:
+        regulator.check_memory(*data.B.shape, data.dynamics, data.cost, data.discrete, degree, r, max_memory)
+        solution = solve_explicit(problem, data, degree, reduce, method, max_memory)
+        higher = HigherTerms(solution.law, solution.value, solution.to_z @ free.to_z)
+    else:
+        assert reduce is not None
+        _check_reduced_memory(implicit, r, degree, max_memory)
+        solution = regulator.solve(data, 1, None, method)
+        higher = _terms_in_span(implicit, free, data, solution, reduce, degree)
+
+    K, S, E = solution.linear
+    S = free.to_z.T @ S @ free.to_z
+    amplitudes = _all_amplitudes(implicit, free, data, solution)
+    return LinearSolution(K @ free.to_z, (S + S.T) / 2, E, amplitudes, float(problem.dt or 0)), higher
+
+
+def _implicit_form(problem: ControlProblem, degree: int) -> ImplicitProblem:
+    """The equations on [x; s] under the controls, with any invariants as constraints."""
+    dynamics, size, cost = dynamics_of(problem.model), problem.size, problem.cost
+    terms = problem.equations.terms
+    if dynamics.invariants is not None:
+        mass, terms = dynamics.invariants.as_constraints(terms)
+    linear = terms.sparse_linear_part()
+    if dynamics.invariants is not None:
+        pencil = Pencil(mass, linear[:, :size])
+    elif size == problem.n:
+        pencil = dynamics.pencil
+    else:
+        mass = scipy.sparse.block_diag([dynamics.pencil.mass, scipy.sparse.eye_array(size - problem.n)])
+        pencil = Pencil(mass, linear[:, :size])
+    implicit = ImplicitProblem(
+        pencil=pencil,
+        B=linear[:, size:].toarray(),
+        dynamics=terms.of_degree(2, degree),
+        Q=cost.Q,
+        R=cost.R,
+        N=cost.N,
+        cost=cost.extra.of_degree(3, degree + 1),
+        discrete=bool(problem.model.dt),
+    )
+    is_used = implicit.is_weighted[: problem.n] | (abs(linear[problem.n :, : problem.n]).sum(axis=0) > 0)
+    if any(is_used[states].any() for states in dynamics.free_constants):
+        raise ValueError(
+            "the cost or integral_action involves a pressure that is known only up to a constant, as mass and A form "
+            "a singular pencil. Give it no weight, or pin it: replace one continuity equation by p = 0 at that node."
+        )
+    return implicit
+
+
+def _check_reduced_memory(implicit: ImplicitProblem, r: int, degree: int, max_memory: float | None) -> None:
+    implicit.check_memory(r, degree, False, max_memory)
+    m = len(implicit.R)
+    regulator.check_memory(r, m, *implicit.sample_terms(r, degree), implicit.discrete, degree, r, max_memory)
+
+
+def _check_hold(problem: ControlProblem, data: ProblemData) -> None:
+    """The step of a hold takes the integrators' rates to be linear in the free states."""
+    first = len(data.A) - problem.own_states.size
+    is_curved = any((group.rows >= first).any() for group in data.dynamics.groups.values())
+    if problem.sample_time is not None and (is_curved or data.B[first:].any()):
+        raise ValueError(
+            "sample_time cannot be combined with integral_action on a state that a constraint fixes. "
+            "Integrate the other states, or design in continuous time."
+        )
+
+
+def _terms_in_span(
+    implicit: ImplicitProblem,
+    free: Coordinates,
+    data: ProblemData,
+    solution: regulator.Solution,
+    reduce: int | Array,
+    degree: int,
+) -> HigherTerms:
+    (K, S, _), sizes = solution.linear, solution.amplitudes
+    basis = reduction.dominant_directions(data, solution.linear, sizes, reduce) if isinstance(reduce, int) else reduce
+    closed, rows = data.A - data.B @ K, sizes[:, None]
+    V, W = reduction.projection(closed * sizes / rows, S * sizes * rows, basis / rows, data.discrete)
+    V, W = V * rows, W / sizes
+    frame = Coordinates(free.to_x @ V, W @ free.to_z)
+    with progress_bar("pqr") as tick, own_threads(), np.errstate(all="ignore"):
+        return reduced_terms(implicit, frame, K @ free.to_z, V.T @ S @ V, data.linear.curvature(S), degree, tick)
+
+
+def _all_amplitudes(
+    implicit: ImplicitProblem, free: Coordinates, data: ProblemData, solution: regulator.Solution
+) -> Array:
+    """The free states' own, and for each other state the size to which those and the inputs drive it."""
+    pencil, inputs = implicit.pencil, input_sizes(data, solution.linear.S)
+    driven = np.hstack([pencil.completed(free.to_x) * solution.amplitudes, implicit.feedthrough * inputs])
+    sizes = np.linalg.norm(driven, axis=1)
+    # Some move only at a higher order, as the scalar part of a quaternion does.
+    scaled = sizes / pencil.state_scales
+    known = np.concatenate([np.where(scaled > 1e-12 * np.median(scaled), sizes, np.nan), inputs])
+    groups = [linear_group(pencil.A), *implicit.dynamics.groups.values()]
+    return complete_scales(known, groups, typical_rate(data.A, data.discrete))[: len(sizes)]

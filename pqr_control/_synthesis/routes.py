@@ -1,0 +1,59 @@
+"""Whether a design takes the dense route or the sparse one."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._algebra.terms import Terms
+from .._problem.plant import MOST_DENSE_STATES, PolynomialSystem, dynamics_of
+
+SPARSE = "sparse"
+# Above this many states a reduced design is sparse, if its matrices have no more than this share of entries.
+_SPARSE_ABOVE, _MOST_FILL = 1000, 0.05
+
+
+def takes_sparse_route(
+    model: PolynomialSystem,
+    method: str | None,
+    Q: Any,
+    extra: Terms,
+    degree: int,
+    is_reduced: bool,
+    options: dict[str, Any],
+) -> bool:
+    """`options` are the arguments that only the dense route takes, by name."""
+    if method != SPARSE and (method is not None or not _is_large_and_sparse(model, Q)):
+        return False
+    dynamics = dynamics_of(model)
+    is_linear = not (dynamics.terms.of_degree(2, degree).groups or extra.of_degree(3, degree + 1).groups)
+    obstacles = [f"{name}=" for name, value in options.items() if value is not None]
+    if model.dt:
+        obstacles.append("a discrete-time plant")
+    if dynamics.invariants is not None:
+        obstacles.append("invariants")
+
+    if method is None and model.nstates <= MOST_DENSE_STATES:
+        return is_reduced and not obstacles
+    if obstacles:
+        raise ValueError(
+            f"the sparse route, which this plant of {model.nstates} states takes, cannot be combined with "
+            f"{obstacles[0]}. Design without that, in continuous time, and pass sample_time= to the analyses; or ask "
+            'for the dense route with method="slycot", whose work grows as the cube of the states.'
+        )
+    if method is not None and not is_reduced and not is_linear:
+        raise ValueError(
+            "the sparse route computes the higher terms in a few coordinates; give their number as reduce="
+        )
+    # Otherwise the dense route's check of its memory says what to do.
+    return is_reduced or is_linear
+
+
+def _is_large_and_sparse(model: PolynomialSystem, Q: Any) -> bool:
+    n, dynamics = model.nstates, dynamics_of(model)
+    if n <= _SPARSE_ABOVE:
+        return False
+    entries = [dynamics.terms.sparse_linear_part().nnz, 0 if dynamics.mass is None else dynamics.mass.matrix.nnz]
+    if n <= MOST_DENSE_STATES:  # Beyond that, a full Q is no reason to wait for the dense route.
+        entries.append(Q.nnz if scipy.sparse.issparse(Q) else np.count_nonzero(Q) if isinstance(Q, np.ndarray) else 0)
+    return max(entries) <= _MOST_FILL * n * n
