@@ -137,9 +137,9 @@ class Misfit(NamedTuple):
         pulls *= np.sqrt(strengths[drawn] / chances[drawn])[:, None]
         return self.network.gram(weights, self.features[drawn], pulls.astype(np.float32))
 
-    def descend(self, weights: Array, damping: float, iterations: int, rng: np.random.Generator) -> Array:
-        """Lower loss + damping·|change|² by L-BFGS, in coordinates in which its curvature is about the identity."""
-        curvature = self.curvature(weights, rng)
+    def descend(self, weights: Array, damping: float, iterations: int, curvature: Array) -> Array:
+        """Lower loss + damping·|change|² by L-BFGS, in coordinates in which this `curvature` is the identity."""
+        curvature = curvature.copy()
         diagonal = np.diag_indices(len(weights))
         # Single precision resolves no less than this.
         curvature[diagonal] += max(damping, 3e-6 * float(np.trace(curvature)) / 10)

@@ -1,6 +1,5 @@
 """The best path that can be found from each start, on a mesh that is refined until its cost settles."""
 
-import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
@@ -30,7 +29,9 @@ _STARTS_PER_JOB = 4
 # Paths whose costs on the first mesh differ by less than the first are one; by more than the second, no rivals.
 _SAME_FAMILY, _RIVAL = 3e-3, 0.05
 
-_built = threading.local()
+# The programs that no thread is using, by task and number of intervals.
+_idle: LRUCache[tuple[str, int], list["Program"]] = LRUCache(len(_INTERVALS))
+_idle_lock = ForkSafeLock()
 _building = ForkSafeLock()  # Not every build of CasADi can make symbols in two threads at once.
 
 
@@ -103,7 +104,8 @@ def _from_guess(task: Task, start: Start, guess: Guess) -> OptimalPath | None:
     states, inputs = guess.at(point_times(task, mesh))
     if task.period:
         inputs = guess.at(mesh[:-1])[1]
-    return _program(task, len(mesh) - 1).solve(start.state, mesh, states, inputs, start.scales)
+    with _program(task, len(mesh) - 1) as program:
+        return program.solve(start.state, mesh, states, inputs, start.scales)
 
 
 def _refined(task: Task, start: Start, coarse: OptimalPath, tolerance: float) -> tuple[OptimalPath | None, float]:
@@ -117,7 +119,8 @@ def _refined(task: Task, start: Start, coarse: OptimalPath, tolerance: float) ->
     scales = start.scales._replace(cost=max(coarse.cost, 1e-3 * start.scales.cost))
     for intervals in _INTERVALS[1:]:
         mesh = better_mesh(task, path.mesh, path.defects(task, start.scales.states), intervals)
-        finer = _program(task, intervals).solve(start.state, mesh, *path.at(point_times(task, mesh)), scales)
+        with _program(task, intervals) as program:
+            finer = program.solve(start.state, mesh, *path.at(point_times(task, mesh)), scales)
         if finer is None:
             failures += 1
         else:
@@ -128,18 +131,20 @@ def _refined(task: Task, start: Start, coarse: OptimalPath, tolerance: float) ->
     return (None, 0.0) if path is coarse else (path, change)
 
 
-def _program(task: Task, intervals: int) -> "Program":
-    """Each thread keeps its own, since a solver cannot be shared, and is slower to build than to run."""
+@contextmanager
+def _program(task: Task, intervals: int) -> Iterator["Program"]:
+    """One on loan, since a solver cannot serve two threads at once, and is slower to build than to run."""
     require_casadi()
     from .transcription import Program
 
-    if not hasattr(_built, "programs"):
-        _built.programs = LRUCache(len(_INTERVALS))
-    key = (task.identity, intervals)
-    if key not in _built.programs:
+    with _idle_lock:
+        spare = _idle.setdefault((task.identity, intervals), [])
+        program = spare.pop() if spare else None
+    if program is None:
         with _building:
-            _built.programs[key] = Program(task, intervals)
-    return _built.programs[key]
+            program = Program(task, intervals)
+    yield program
+    spare.append(program)
 
 
 def ends_near_rest(task: Task, path: OptimalPath) -> bool:

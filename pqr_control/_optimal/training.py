@@ -29,9 +29,11 @@ from .rollouts import Rollouts
 from .task import Task
 from .wishes import Wishes, wishes_of_path, wishes_of_runs
 
-# Shares of the cost. The series is left alone if it is within the first of the optimum. The search stops when an
-# audit is within the second, or when a round saves less than the third.
-_ALREADY_GOOD, _GOOD_ENOUGH, _WORTH_A_ROUND = 0.002, 0.004, 0.002
+# Shares of the cost. The series is left alone if it is within the first of the optimum, and the search stops when a
+# round saves less than the second.
+_ALREADY_GOOD, _WORTH_A_ROUND = 0.002, 0.002
+# It also stops when the audit after each round is within this. Later rounds gain less, so they need more reason.
+_GOOD_ENOUGH = (0.005, 0.006, 0.008)
 # A run that costs this much more than the best path is in another family, or has nearly been lost.
 _BADLY = 0.05
 # The weight of a path from which the law did badly, and from which it was lost.
@@ -53,7 +55,7 @@ class Effort(NamedTuple):
     test_starts: int
 
 
-FULL_EFFORT = Effort(48, 120, 16, 500, 300, 4, 100)
+FULL_EFFORT = Effort(32, 128, 16, 400, 200, 4, 100)
 # For a plant that must be called one point at a time.
 LIGHT_EFFORT = Effort(12, 28, 4, 80, 50, 2, 24)
 
@@ -93,6 +95,7 @@ class Training:
         self._paths: list[Wishes] = []
         self._hard_starts = np.zeros((task.size, 0))
         self._damping, self._caution = 1e-4, 0
+        self._curvature: Array | None = None
         self.detours = 3  # until it is known how many this plant needs
 
     def run(self, tick: Tick) -> RefinedLaw:
@@ -135,7 +138,7 @@ class Training:
         """Less and less damping lets the fit first find its rough shape."""
         misfit, dampings = self._correction.misfit(self._anchor(_MOST_POINTS)), np.geomspace(1e-3, 1e-5, 6)
         for damping in dampings:
-            self._weights = misfit.descend(self._weights, damping, 30, self._rng)
+            self._weights = misfit.descend(self._weights, damping, 30, misfit.curvature(self._weights, self._rng))
             tick(1 / len(dampings))
 
     def _improve(self, tick: Tick) -> None:
@@ -146,13 +149,14 @@ class Training:
             # Each step is judged on the same starts, so that chance does not enter the comparison.
             watched = np.hstack([random_starts, self._hard_starts])
             first_costs = costs = self._costs_from(self._weights, watched)
+            self._curvature = None
             for _ in range(_TUNINGS_PER_ROUND):
                 costs = self._tune(watched, costs)
                 tick(1 / (rounds * _TUNINGS_PER_ROUND))
             if number == rounds:
                 return
             audit = self._audit(self._correction.law(self._weights))
-            is_cheap = audit.excess < _GOOD_ENOUGH or (number > 1 and _gain(first_costs, costs) < _WORTH_A_ROUND)
+            is_cheap = audit.excess < _GOOD_ENOUGH[number - 1] or (number > 1 and _gain(first_costs, costs) < _WORTH_A_ROUND)
             # The last few starts at the edge of a basin can take for ever, so they are chased only while that works.
             if is_cheap and (not audit.lost or audit.lost >= lost_before):
                 return
@@ -166,7 +170,9 @@ class Training:
         own, _ = wishes_of_runs(self._task, runs, runs.visits(_slopes_of(law)), caution.most_promised)
         own = own.thinned(_MOST_POINTS, correction.importance(own), self._rng)
         misfit = correction.misfit(Wishes.joined([own, self._anchor(_MOST_POINTS // 2).scaled(caution.anchor)]))
-        change = misfit.descend(self._weights, self._damping, 20, self._rng) - self._weights
+        if self._curvature is None:  # It is dear, and changes little within a round.
+            self._curvature = misfit.curvature(self._weights, self._rng)
+        change = misfit.descend(self._weights, self._damping, 20, self._curvature) - self._weights
 
         for length, stiffening in (1, 0.5), (0.4, 2):
             new_costs = self._costs_from(self._weights + length * change, watched)
@@ -174,7 +180,7 @@ class Training:
                 self._weights = self._weights + length * change
                 self._damping = float(np.clip(self._damping * stiffening, 1e-6, 1e-3))
                 return new_costs
-        self._caution = min(self._caution + 1, len(_CAUTIONS) - 1)
+        self._caution, self._curvature = min(self._caution + 1, len(_CAUTIONS) - 1), None
         return costs
 
     def _audit(self, refined: Law) -> _Audit:

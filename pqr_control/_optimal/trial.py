@@ -20,7 +20,8 @@ from .paths import ends_near_rest
 from .search import search, steady_design
 from .task import Task
 
-_TOLERANCE = 1e-3
+# The change of a path's cost from one mesh to the next. The error of the finer one is several times less.
+_TOLERANCE = 3e-3
 # A path need only come near rest in the time given, so the laws get longer to settle.
 _LONGER = 2
 

@@ -125,8 +125,8 @@ def refine(
         with own_threads() if is_traced else nullcontext(), np.errstate(all="ignore"), collected_complaints():
             training = Training(task, inner, region, effort, for_fit, executor)
             fitted = training.run(share(tick, 0.85))
-        starts, detours = test_starts[:, : effort.test_starts], max(training.detours, 1)
-        law = tested(task, fitted, starts, bounds, detours, executor, share(tick, 0.15))
+        starts = test_starts[:, : effort.test_starts]
+        law = tested(task, fitted, starts, bounds, training.detours, executor, share(tick, 0.15))
     return cast(RefinedController, derived(ctrl, design.without(GuardedLaw).with_core(law)))
 
 
