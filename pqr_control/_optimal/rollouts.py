@@ -3,7 +3,7 @@
 They guide a search, and give no verdict. A run stops once it is nearly at rest, and is charged xᵀSx for the rest.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,8 @@ _MOST_STEPS = 400
 # A run is at rest when this share of its cost is left, and each state is within this share of its size.
 _COST_LEFT, _NEAR = 1e-3, 0.1
 _ESCAPED = 100
-
+# Jacobians take many small operations, so they are worked out for several steps at once.
+_SLOPES_AT_ONCE = 1500
 
 # Bogacki and Shampine's pair: each stage is this far into the step, along the rate of the stage before.
 _ADVANCES = (1 / 2, 3 / 4)
@@ -97,10 +98,7 @@ class Rollouts:
         costates = self._task.cost_to_go.jacobian(finals)[0]
         found = []
         with np.errstate(all="ignore"):
-            for step in reversed(self._steps):
-                times = step.times if self._task.period else step.times + step.lengths / 2
-                inputs = self._policy(times, step.middles, step.runs)
-                slopes = self._slopes(times, step.middles, inputs, law_slopes) * step.lengths
+            for step, inputs, slopes in self._steps_backward(law_slopes):
 
                 def pulled_back(costate: Array, slopes: Array = slopes) -> Array:
                     return np.einsum("ijk,ik->jk", slopes[:-1], costate) + slopes[-1]
@@ -113,6 +111,20 @@ class Rollouts:
                 costates[:, step.runs] = ahead + in_state
                 found.append(Visits(step.runs, step.middles, inputs, step.lengths, in_input))
         return Visits(*(np.concatenate(field, axis=-1) for field in zip(*found)))
+
+    def _steps_backward(self, law_slopes: Callable[[Array], Array]) -> Iterator[tuple[_Step, Array, Array]]:
+        """Each step, with the input in its middle and the slopes there times its length."""
+        waiting = list(self._steps)
+        while waiting:
+            steps = [waiting.pop()]
+            while waiting and sum(len(step.runs) for step in steps) < _SLOPES_AT_ONCE:
+                steps.append(waiting.pop())
+            joined = _Step(*(np.concatenate(field, axis=-1) for field in zip(*steps)))
+            times = joined.times if self._task.period else joined.times + joined.lengths / 2
+            inputs = self._policy(times, joined.middles, joined.runs)
+            slopes = self._slopes(times, joined.middles, inputs, law_slopes) * joined.lengths
+            ends = np.cumsum([len(step.runs) for step in steps[:-1]], dtype=int)
+            yield from zip(steps, np.split(inputs, ends, axis=-1), np.split(slopes, ends, axis=-1))
 
     def _slopes(self, times: Array, states: Array, inputs: Array, law_slopes: Callable[[Array], Array]) -> Array:
         """The derivative of the motion in the state, with the loop closed, and then in u."""

@@ -33,7 +33,7 @@ from .wishes import Wishes, wishes_of_path, wishes_of_runs
 # round saves less than the second.
 _ALREADY_GOOD, _WORTH_A_ROUND = 0.002, 0.002
 # It also stops when the audit after each round is within this. Later rounds gain less, so they need more reason.
-_GOOD_ENOUGH = (0.005, 0.006, 0.008)
+_GOOD_ENOUGH = (0.004, 0.005, 0.007)
 # A run that costs this much more than the best path is in another family, or has nearly been lost.
 _BADLY = 0.05
 # The weight of a path from which the law did badly, and from which it was lost.
@@ -55,7 +55,7 @@ class Effort(NamedTuple):
     test_starts: int
 
 
-FULL_EFFORT = Effort(32, 128, 16, 400, 200, 4, 100)
+FULL_EFFORT = Effort(32, 136, 16, 500, 300, 4, 100)
 # For a plant that must be called one point at a time.
 LIGHT_EFFORT = Effort(12, 28, 4, 80, 50, 2, 24)
 
