@@ -12,6 +12,7 @@ from time import perf_counter
 import matplotlib.pyplot as plt
 import numpy as np
 import refinement
+import sensors
 from first_call import measure
 from guard_trials import trials
 from threadpoolctl import threadpool_info
@@ -167,8 +168,14 @@ def refining():
     table(refinement.GROWTH_HEADER, refinement.measure_growth())
 
 
+def observing():
+    table(sensors.HEADER, sensors.measure_observers())
+    table(sensors.CODE_HEADER, sensors.measure_code())
+
+
 SECTIONS = {
-    section.__name__: section for section in (scaling, problems, reduction, using, guarding, true_plants, refining)
+    section.__name__: section
+    for section in (scaling, problems, reduction, using, guarding, true_plants, refining, observing)
 }
 
 if __name__ == "__main__":

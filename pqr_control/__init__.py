@@ -8,7 +8,13 @@ from ._analysis.level_set import LevelSet, level_set
 from ._analysis.optimal import optimal_response
 from ._analysis.residual import hjb_residual
 from ._analysis.response import ClosedLoopResponse, closed_loop_response
-from ._controllers.controller import Controller, GuardedController, PolynomialController, RefinedController
+from ._controllers.controller import (
+    Controller,
+    GuardedController,
+    PolynomialController,
+    RefinedController,
+    TrackingController,
+)
 from ._display.refinement import RefinementReport
 from ._interop.c_source import to_c
 from ._interop.files import load, save
@@ -19,9 +25,11 @@ from ._interop.symbolic import cost_from_sympy, from_sympy, to_sympy
 from ._problem.expansion import from_nlsys
 from ._problem.plant import PolynomialSystem
 from ._problem.weights import power_cost
+from ._synthesis.output_feedback import output_feedback
 from ._synthesis.pqr import pqr
 from ._synthesis.protection import guard, limit
 from ._synthesis.refine import refine
+from ._synthesis.track import track
 
 __version__ = "0.1.0"
 
@@ -37,6 +45,7 @@ __all__ = [
     "PolynomialSystem",
     "RefinedController",
     "RefinementReport",
+    "TrackingController",
     "basin",
     "closed_loop_response",
     "compare_degrees",
@@ -53,6 +62,7 @@ __all__ = [
     "load",
     "models",
     "optimal_response",
+    "output_feedback",
     "power_cost",
     "pqr",
     "refine",
@@ -61,4 +71,5 @@ __all__ = [
     "to_c",
     "to_casadi",
     "to_sympy",
+    "track",
 ]

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -16,6 +17,7 @@ EXAMPLES = {
     "burgers": r"5 +0\.01849246 +0\.0187771 ",
     "burgers_opinf": r"full model +0\.1356\d+\n.*\n +degree 2 on 13 fitted states +0\.133\d+",
     "cart_pole": r"50 Hz:(\n.*){4}\n +5 .* 6\.\d+% .* converged",
+    "cart_pole_in_c": r"angle is within 0\.00\d rad",
     "f8": r"degree 1 recovers from up to 2[56]\.\d°(\n.*){5}\ndegree 7 recovers from up to 40\.\d°",
     "lorenz": r"7 +6909\.299 +6908\.313 ",
     "mpc": r"cost +\d{5}\.\d\n.* 589\.\d\n.* 586\.[2-6]\n.* 586\.1\n",
@@ -53,6 +55,8 @@ def test_links(page):
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda example: example.name)
 def test_example(example, tmp_path):
+    if example.stem.endswith("_in_c") and not shutil.which("cc"):
+        pytest.skip("needs a C compiler")
     printed = run(example, tmp_path)
     assert re.search(EXAMPLES[example.stem], printed)
     assert set(re.findall(r"\w+\.(?:png|pqr|c)\b", printed)) == set(os.listdir(tmp_path))

@@ -23,11 +23,12 @@ from .._simulation.scenario import SETTLING, Scenario
 from .._simulation.timeline import time_points
 from .._simulation.verdict import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
 from .comparison import savings_over
-from .optimal import optimal_results
+from .optimal import open_loop_design, optimal_results
 from .region import MOST_SAMPLES, box_widths, describe_radii, grid_points, random_points, sample_count, search_radii
 
 _DEFAULT_SAMPLES = 1000
-_LQR = "LQR"
+_OPTIMAL = "the best path found"
+_LQR, _LQG = "LQR", "LQG"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,7 +40,7 @@ class Basin(Report):
     starts : ndarray
         A column for each start, in the coordinates of the plant simulated.
     outcomes, baseline_outcomes : ndarray
-        How each run ended, under the controller and under the baseline, which is LQR by default.
+        How each run ended, under the controller and under the baseline, which is LQR or LQG by default.
     costs, baseline_costs : ndarray
         What each run cost, by the controller's cost.
     radius : ndarray or None
@@ -158,7 +159,7 @@ class Basin(Report):
             axis.plot(*points[:, which], "o", color="C1", ms=1.4 * size, mew=0.7, fillstyle="none", label=label)
 
     def _of_lqr(self, field: str) -> Array:
-        if self._baseline_name != _LQR:
+        if self._baseline_name not in (_LQR, _LQG):
             raise AttributeError(f"LQR was not run, since baseline= was given; use baseline_{field}")
         return getattr(self, f"baseline_{field}")
 
@@ -237,7 +238,8 @@ def basin(
     box : float or array_like, optional
         The starts are in a box, with these half-widths about the operating point.
     baseline : Controller or "optimal", optional
-        What to compare with. The default is LQR with the limits of `ctrl`. Another controller keeps its own
+        What to compare with. The default is LQR with the limits of `ctrl`, or if `ctrl` has an observer, LQG with
+        its covariances. Another controller keeps its own
         limits, and is charged the cost of `ctrl`. "optimal" is the best path that `optimal_response` finds from
         each start, which knows nothing of `sample_time`, `delay` or `noise`.
     bounds, disturbance, delay, noise
@@ -293,15 +295,16 @@ def basin(
         region = f" within radius {describe_radii(radii)}"
 
     experiment = Experiment(loop, times, scenario, typical_start(starts))
+    its_starts = rival.matching_starts(starts, loop)
+    is_optimal = rival_name == _OPTIMAL
+    its_experiment = Experiment(rival, times, _for_baseline(scenario, is_optimal), typical_start(its_starts))
+    if experiment.bounds is not None:
+        its_experiment.bounds = rival.matching_bounds(experiment.bounds + loop.xeq) - rival.xeq
     with progress_bar("basin") as tick:
-        if rival is None:
+        if is_optimal:
             [ours] = run_many([experiment], [starts], executor, share(tick, 0.05))
-            theirs = optimal_results(experiment, starts, executor, share(tick, 0.95))
+            theirs = optimal_results(its_experiment, its_starts, executor, share(tick, 0.95))
         else:
-            its_starts = rival.matching_starts(starts)
-            its_experiment = Experiment(rival, times, replace(scenario, bounds=None), typical_start(its_starts))
-            if experiment.bounds is not None:
-                its_experiment.bounds = rival.matching_bounds(experiment.bounds + loop.xeq) - rival.xeq
             ours, theirs = run_many([experiment, its_experiment], [starts, its_starts], executor, tick)
     return Basin(
         starts=starts + loop.xeq[:, None],
@@ -319,10 +322,15 @@ def basin(
     )
 
 
-def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenario) -> tuple[Loop | None, str]:
-    """The baseline's loop and name. The best paths are open-loop, and have none."""
+def _for_baseline(scenario: Scenario, is_optimal: bool) -> Scenario:
+    """Bounds are left out, since the baseline may have other states."""
+    return replace(scenario, bounds=None, noise=None) if is_optimal else replace(scenario, bounds=None)
+
+
+def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenario) -> tuple[Loop, str]:
+    """The baseline's loop and name. That of the best paths gives them their cost, limits and guesses."""
     if baseline is None:
-        return Loop(loop.design.lqr(), scenario, ctrl.state_labels), _LQR
+        return Loop(loop.design.lqr(), scenario, ctrl.state_labels), _LQG if loop.design.observer else _LQR
     if isinstance(baseline, str):
         if baseline != "optimal":
             raise ValueError(f'baseline must be a controller or "optimal", not {baseline!r}')
@@ -331,7 +339,7 @@ def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenar
                 'baseline="optimal" cannot take a disturbance, which an open-loop path would know beforehand'
             )
         require_casadi()
-        return None, "the best path found"
+        return Loop(open_loop_design(loop.design), scenario, ctrl.state_labels), _OPTIMAL
     design = design_of(baseline, "baseline")
     ours, theirs = loop.problem, design.problem
     if (theirs.n, theirs.model.ninputs) != (ours.n, ours.model.ninputs) or theirs.m != ours.m:
@@ -352,7 +360,10 @@ def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenar
         )
     # Both run on one plant, and under one hold unless the baseline was designed for another.
     scenario = replace(scenario, plant=loop.plant.system, sample_time=theirs.sample_time or loop.sample_time)
-    return Loop(design, scenario, baseline.state_labels, scored_by=ours), f"baseline ({design.title})"
+    rival = Loop(design, scenario, baseline.state_labels, scored_by=ours)
+    if np.size(scenario.noise) > 1 and rival.feedback.nmeasured != loop.feedback.nmeasured:
+        raise ValueError("noise has a level for each signal that ctrl measures, and baseline measures others")
+    return rival, f"baseline ({design.title})"
 
 
 def _choose_starts(loop: Loop, widths: Array, samples: Any, grid: Any, states: Any, seed: Any, in_box: bool) -> Array:

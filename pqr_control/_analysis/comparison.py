@@ -42,7 +42,7 @@ class DegreeComparison(Report):
     costs : ndarray
         The simulated cost.
     savings : ndarray
-        The fraction of LQR's cost that is saved; NaN unless both runs converged.
+        The fraction of LQR's cost that is saved, or behind an observer of LQG's; NaN unless both runs converged.
     peak_inputs : ndarray
         The largest magnitude of any input.
     outcomes : ndarray
@@ -142,7 +142,7 @@ class DegreeComparison(Report):
             return ["-"] * (2 + shown)
         settled = np.ravel(self.settling_times[row])
         slowest = settled[np.isfinite(settled)].max() if np.isfinite(settled).any() else np.inf
-        peaks = self.peak_states[row].reshape(len(self._labels), -1)[:shown, is_finite]
+        peaks = self.peak_states[row].reshape(len(self._centre), -1)[:shown, is_finite]
         farthest = np.abs(peaks - self._centre[:shown, None]).argmax(axis=1)
         cells = timing(slowest, np.ravel(self.times_at_limit[row])[is_finite].max())
         return cells + [f"{peak:.5g}" for peak in peaks[np.arange(shown), farthest]]
@@ -203,27 +203,31 @@ def compare_degrees(
     """
     design = design_of(ctrl)
     chosen = _chosen_degrees(degrees, design.degree)
-    # LQR comes first. It is also degree 1, unless the law is no series.
+    # LQR comes first. It is also degree 1, unless the law is no series, or a nonlinear observer sets it apart from LQG.
     designs = [design.lqr()]
     places: dict[int, int] = {}
     for degree in sorted(set(chosen)):
         lower = truncated(design, degree)
-        if degree > 1 or not isinstance(lower.core, SeriesLaw):
+        if degree > 1 or not isinstance(lower.core, SeriesLaw) or design.observer is not None:
             designs.append(lower)
         places[degree] = len(designs) - 1
 
     scenario = Scenario(plant, params, sample_time, settling, bounds, disturbance, delay, noise, seed).replayable()
     loops = [Loop(each, scenario, ctrl.state_labels) for each in designs]
-    starts = loops[0].deviations(x0, "x0")
-    times = time_points(timepts, float(loops[0].dt))
-    experiments = [Experiment(loop, times, scenario, typical_start(starts)) for loop in loops]
+    ours = loops[-1]  # LQG may have fewer states.
+    starts = ours.deviations(x0, "x0")
+    batch = starts.reshape(len(starts), -1)
+    starts_of_each = [loops[0].matching_starts(batch, ours), *[batch] * (len(loops) - 1)]
+    times = time_points(timepts, float(ours.dt))
+    experiments = [Experiment(loop, times, scenario, typical_start(its)) for loop, its in zip(loops, starts_of_each)]
 
     responses = []
     with progress_bar("compare_degrees") as tick:
         if starts.ndim == 2:
-            results = run_many(experiments, [starts] * len(experiments), executor, tick)
+            results = run_many(experiments, starts_of_each, executor, tick)
         else:
-            runs = [run_one(experiment, starts, share(tick, 1 / len(experiments))) for experiment in experiments]
+            each_tick = share(tick, 1 / len(experiments))
+            runs = [run_one(experiment, its[:, 0], each_tick) for experiment, its in zip(experiments, starts_of_each)]
             results = [Results(*(field[..., 0] for field in run.results)) for run in runs]
             responses = [response_of(runs[places[d]], experiments[places[d]], f"degree {d}") for d in chosen]
 
@@ -235,7 +239,7 @@ def compare_degrees(
     ]
     return DegreeComparison(
         degrees=np.array(chosen),
-        values=np.array([designs[places[degree]].value(starts)[0] for degree in chosen]),
+        values=np.array([designs[places[degree]].value(starts[: design.problem.size])[0] for degree in chosen]),
         costs=compared.costs,
         savings=savings_over(compared.costs, compared.outcomes, lqr.costs, lqr.outcomes),
         peak_inputs=compared.peak_inputs,
@@ -244,10 +248,10 @@ def compare_degrees(
         peak_states=compared.peak_states,
         settling_times=compared.settling_times,
         times_at_limit=compared.times_at_limit,
-        _contest=Contest(ctrl, entries, experiments[0], starts.reshape(len(starts), -1)),
-        _centre=loops[0].xeq,
-        _labels=tuple(loops[0].state_labels),
-        _ranges=signal_ranges(experiments[0]),
+        _contest=Contest(ctrl, entries, experiments[-1], batch),
+        _centre=ours.xeq,
+        _labels=tuple(ours.state_labels[: design.problem.size]),
+        _ranges=signal_ranges(experiments[-1]),
     )
 
 

@@ -19,7 +19,7 @@ def plot_responses(
     degrees: Array, responses: Sequence[ClosedLoopResponse], ranges: dict[str, Array], states: Any, ax: Any
 ) -> control.ControlPlot:
     first = responses[0]
-    chosen = state_indices(states, first.state_labels, _MOST_SIGNALS)
+    chosen = state_indices(states, first.state_labels, min(_MOST_SIGNALS, first.noutputs))
     signals = [(first.state_labels[i], "bound", [run.x[i] for run in responses]) for i in chosen]
     for j, label in enumerate(first.input_labels[:_MOST_SIGNALS]):
         signals.append((label, "limit", [run.u[j] for run in responses]))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array, chunks
-from .._controllers.controller import Controller, loop_of
+from .._controllers.controller import Controller, design_of, loop_of
 from .._display.report import Report, Table
 from .._problem import arguments
 from .._runtime.jobs import run_jobs
@@ -167,6 +167,7 @@ def level_set(
     >>> round(level_set(pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}, degree=1), 3).level, 4)
     1.0
     """
+    design_of(ctrl).require_state_feedback("level_set")
     loop = loop_of(ctrl, Scenario(plant, params, sample_time))
     radii, limits = search_radii(radius, loop.size), as_bounds(bounds, loop)
     if limits is not None:

@@ -1,19 +1,22 @@
 """The best open-loop run that can be found, to hold a law against."""
 
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
-from .._controllers.controller import Controller, loop_of
+from .._controllers.controller import Controller, design_of
+from .._laws.design import Design
 from .._optimal.mesh import OptimalPath, snapped_to_limits
 from .._optimal.paths import Found, require_casadi
 from .._optimal.search import search, steady_design, traced_task
 from .._runtime.notices import warn
 from .._runtime.progress import Tick, progress_bar
 from .._simulation.experiment import Experiment
+from .._simulation.loop import Loop
 from .._simulation.record import BLEW_UP, Record
 from .._simulation.rest import Rest
 from .._simulation.runs import Results, Run, results_of
@@ -72,7 +75,7 @@ def optimal_response(
     """
     require_casadi()
     scenario = Scenario(plant, params, bounds=bounds)
-    loop = loop_of(ctrl, scenario)
+    loop = Loop(open_loop_design(design_of(ctrl)), scenario, ctrl.state_labels)
     start = one_start(loop, x0)
     experiment = Experiment(loop, time_points(timepts, float(loop.dt)), scenario, start)
     with progress_bar("optimal_response") as tick:
@@ -86,6 +89,15 @@ def optimal_response(
         states, inputs = _within_limits(experiment, found.path, times)
     run = Run(times, states + loop.xeq[:, None], inputs + loop.ueq[:, None], results, message or None)
     return response_of(run, experiment, "the best path found")
+
+
+def open_loop_design(design: Design) -> Design:
+    """What a best path is held to. It knows the whole state, and so has no use for an observer."""
+    if design.antiwindup:
+        raise ValueError(
+            "a best path cannot be found with antiwindup, which changes what the integrators cost; limit without it"
+        )
+    return replace(design, observer=None)
 
 
 def optimal_results(experiment: Experiment, starts: Array, executor: Executor | None, tick: Tick) -> Results:

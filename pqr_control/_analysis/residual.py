@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
-from .._controllers.controller import Controller, loop_of
+from .._controllers.controller import Controller, design_of, loop_of
 from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
 from .._simulation.record import BLEW_UP, Record
@@ -53,6 +53,7 @@ def hjb_residual(
     >>> hjb_residual(pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}, degree=3), [[0.1, 1]])
     array([1.e-06, 1.e+00])
     """
+    design_of(ctrl).require_state_feedback("hjb_residual")
     loop = loop_of(ctrl, Scenario(plant, params, sample_time))
     points = loop.deviations(x, "x")
     if points.ndim == 2 and points.shape[1] > 1:

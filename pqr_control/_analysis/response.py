@@ -39,6 +39,8 @@ class ClosedLoopResponse(Tabulated, control.TimeResponseData):
         ``inf`` if it did not converge.
     time_at_limit : float
         For how long some input was at one of its limits.
+    estimates : ndarray or None
+        An observer's estimate of the plant's state at each time, in the same coordinates as that state.
 
     See Also
     --------
@@ -58,10 +60,13 @@ class ClosedLoopResponse(Tabulated, control.TimeResponseData):
     peak_states: Array
     settling_time: float
     time_at_limit: float
+    estimates: Array | None
     _ranges: dict[str, Array]
 
     def plot(self, *args: Any, **kwargs: Any) -> control.ControlPlot:
         """Draw it as python-control does, with the limits and bounds marked and the cost in the title.
+
+        An observer's estimate is dashed, beside its state.
 
         Parameters
         ----------
@@ -74,8 +79,11 @@ class ClosedLoopResponse(Tabulated, control.TimeResponseData):
             The lines, axes and figure.
         """
         drawn = super().plot(*args, **kwargs)
+        estimates = {} if self.estimates is None else dict(zip(self.state_labels, self.estimates))
         for axis in np.ravel(drawn.axes):
             signal = axis.get_ylabel()
+            if signal in estimates and signal not in self.input_labels:
+                _draw_estimate(axis, self.t, estimates[signal], has_legend=signal == self.state_labels[0])
             mark_range(axis, self._ranges.get(signal), "limit" if signal in self.input_labels else "bound")
         return drawn
 
@@ -89,11 +97,11 @@ class ClosedLoopResponse(Tabulated, control.TimeResponseData):
                 f"{self.peak_input:.4g}",
             ],
         ]
-        shown = slice(MOST_PEAKS)
+        shown = slice(min(MOST_PEAKS, self.noutputs))
         peaks = [["", *self.state_labels[shown]], ["peak", *(f"{peak:.6g}" for peak in self.peak_states[shown])]]
         return [
             Table(f"Closed-loop response, {self.sysname}", summary, self.message or ""),
-            Table("Each state at its farthest from the operating point", peaks, more_states(len(self.peak_states))),
+            Table("Each state at its farthest from the operating point", peaks, more_states(self.noutputs)),
         ]
 
 
@@ -124,7 +132,8 @@ def closed_loop_response(
         The times to report, or just the final time. They affect the accuracy only in this: a pulse in the
         plant or the disturbance is sure to be felt if they resolve it.
     x0 : array_like
-        The start, in the coordinates of the plant simulated. Integrators start at zero unless given.
+        The start, in the coordinates of the plant simulated. The controller's states start at zero unless given,
+        so an observer's estimate starts at the operating point.
     plant : NonlinearIOSystem, optional
         The true plant. The default is the polynomial model, in deviations from the operating point.
     sample_time : float, optional
@@ -143,15 +152,15 @@ def closed_loop_response(
         In a sampled or discrete loop, the time from a sample to its input. Until the first one arrives,
         the input is at rest.
     noise : float or array_like, optional
-        In a sampled or discrete loop, the standard deviation of the error in each measured state.
+        In a sampled or discrete loop, the standard deviation of the error in each measured signal.
     seed : int or numpy.random.Generator, optional
         The seed of the noise.
 
     Returns
     -------
     ClosedLoopResponse
-        Its states and outputs are the loop's states, and its inputs are u, without the disturbance. A run
-        that blows up ends early.
+        Its states are the loop's, its outputs are the same without an observer's, and its inputs are u, without the
+        disturbance. A run that blows up ends early.
 
     See Also
     --------
@@ -190,11 +199,11 @@ def response_of(run: Run, experiment: Experiment, name: str) -> ClosedLoopRespon
     outcome, cost = str(results.outcomes[0]), float(results.costs[0])
     response = ClosedLoopResponse(
         run.times,
-        run.states,
+        run.states[: loop.problem.size],
         run.states,
         run.inputs,
         issiso=False,
-        output_labels=loop.state_labels,
+        output_labels=loop.state_labels[: loop.problem.size],
         state_labels=loop.state_labels,
         input_labels=loop.input_labels,
         sysname=name,
@@ -205,6 +214,7 @@ def response_of(run: Run, experiment: Experiment, name: str) -> ClosedLoopRespon
     response.cost, response.outcome = cost, outcome
     response.peak_input, response.peak_states = float(results.peak_inputs[0]), results.peak_states[:, 0]
     response.settling_time, response.time_at_limit = float(results.settling_times[0]), float(results.times_at_limit[0])
+    response.estimates = loop.estimated_states(run.states)
     response._ranges = signal_ranges(experiment)
     return response
 
@@ -218,6 +228,12 @@ def signal_ranges(experiment: Experiment) -> dict[str, Array]:
     if loop.design.limits is not None:
         ranges.update(zip(loop.input_labels, (loop.design.limits + loop.ueq).T))
     return ranges
+
+
+def _draw_estimate(axis: Any, times: Array, estimate: Array, has_legend: bool) -> None:
+    [line] = axis.plot(times, estimate, "--", color="C1", linewidth=1.2, label="estimate")
+    if has_legend:
+        axis.legend(handles=[line], fontsize="small")
 
 
 def timing(settling_time: float, time_at_limit: float) -> list[str]:

@@ -10,28 +10,28 @@ from numpy.typing import ArrayLike
 from .._algebra.arrays import Array, read_only
 from .._algebra.polynomial import Polynomial, as_points, labelled
 from .._display.refinement import RefinementReport, report_from
-from .._expression import graph
-from .._expression.function import Function
-from .._expression.graph import Expression
 from .._laws.design import Design
 from .._laws.guarded import GuardedLaw
+from .._laws.one_set_point import design_at
 from .._laws.refined import RefinedLaw
 from .._laws.series import SeriesLaw
 from .._problem import arguments
 from .._problem.base import ExactSystem
 from .._problem.plant import GivesInput
 from .._runtime.locks import cached_property
+from .._runtime.notices import warn
 from .._simulation.loop import Loop
 from .._simulation.scenario import Scenario
 from .._simulation.system import LoopSystem
+from .formulas import Formulas
 
 
 class Controller(ExactSystem, GivesInput):
-    """State feedback as a ``control.NonlinearIOSystem``: the plant's state in, its input u out.
+    """Feedback as a ``control.NonlinearIOSystem``: the plant's state in, its input u out.
 
-    Controllers come from `pqr`, `guard`, `limit`, `refine` and `load`, and are not built directly. The output is u
-    itself, so close the loop with ``sign=1``. With integral action, the integrators z are the
-    controller's states.
+    Controllers come from `pqr`, `guard`, `limit`, `refine`, `output_feedback`, `track` and `load`, and are not built
+    directly. The output is u itself, so close the loop with ``sign=1``. The controller's states are any integrators z,
+    and then an observer's. Behind an observer it takes the measurements in place of the state.
 
     See Also
     --------
@@ -94,8 +94,8 @@ class Controller(ExactSystem, GivesInput):
         return None if limits is None else read_only(limits)
 
     def __call__(self, x: ArrayLike, params: Any = None, squeeze: bool | None = None) -> Array:
-        """Evaluate u at a point (n,) or a batch (n, k). With integrators, x is [x; z]."""
-        u = self._design.law(as_points(x, self.ninputs + self.nstates, control.ControlDimension))
+        """Evaluate u at a point (n,) or a batch (n, k). x holds the controller's inputs, and then its states."""
+        u = self._formulas.command_at(self._as_points(x))
         return u.squeeze() if squeeze else u
 
     def __iter__(self) -> Iterator[Any]:
@@ -129,7 +129,7 @@ class Controller(ExactSystem, GivesInput):
         design = self._design.absolute()
         if design is self._design:
             return derived(self, design)
-        return controller_for(design, name=_chosen_name(self), states=self.state_labels)
+        return controller_for(design, name=chosen_name(self), states=self.state_labels)
 
     def closed_loop(
         self, plant: Any = None, *, sample_time: float | None = None, params: Any = None, name: str | None = None
@@ -161,8 +161,11 @@ class Controller(ExactSystem, GivesInput):
         return labelled(self._design.value, self._design.variables, "v")
 
     @cached_property
-    def _state_update(self) -> Function:
-        return state_update(self._design)
+    def _formulas(self) -> Formulas:
+        return Formulas(self._design)
+
+    def _as_points(self, x: ArrayLike) -> Array:
+        return as_points(x, self.ninputs + self.nstates, control.ControlDimension)
 
     def _output(self, t: float, s: ArrayLike, x: ArrayLike, params: Any) -> Array:
         return self(self._joined(x, s))
@@ -170,23 +173,25 @@ class Controller(ExactSystem, GivesInput):
     def _update(self, t: float, s: ArrayLike, x: ArrayLike, params: Any) -> Array:
         if not self.nstates:
             return np.zeros(0)
-        return self._state_update(as_points(self._joined(x, s), self.ninputs + self.nstates, control.ControlDimension))
+        return self._formulas.update_at(self._as_points(self._joined(x, s)))
 
     def _joined(self, x: ArrayLike, s: ArrayLike) -> Array:
         return np.concatenate([np.ravel(x), np.ravel(s)]) if self.nstates else np.ravel(x)
 
     def _derivatives(self, x: Array, u: Array, t: float, params: Any) -> tuple[Array, Array, Array, Array]:
         # To python-control, the plant's state is this system's input u.
-        n, point = self.ninputs, np.concatenate([u, x])
-        of_update, of_output = self._state_update.jacobian(point), self._design.law.jacobian(point)
+        n, point = self.ninputs, self._as_points(np.concatenate([u, x]))
+        command = self._design.law if self._design.is_state_feedback else self._formulas.command
+        of_update, of_output = self._formulas.update.jacobian(point), command.jacobian(point)
         return of_update[:, n:], of_update[:, :n], of_output[:, n:], of_output[:, :n]
 
     def _describe(self) -> str:
         design = self._design
         notes = [f"Feedback of degree {self.degree}", *design.law.notes(self.output_labels)]
+        notes += notes_around_law(design)
         if design.problem.origin.is_shifted:
             notes.append(f"about xeq = {np.array2string(self.xeq, threshold=10)} and ueq = {self.ueq}")
-        if not isinstance(design.core, SeriesLaw):
+        if not isinstance(design.core, SeriesLaw) or design.tracking is not None:
             return ", ".join(notes)
         return f"{', '.join(notes)}:\n{_feedback_polynomial(design)}"
 
@@ -258,18 +263,79 @@ class RefinedController(Controller):
         return report_from(design.core.findings, design.degree, design.in_deviations().limits)
 
 
+class TrackingController(Controller):
+    """The controller that `track` returns. Its inputs are what is measured, and then the set-point r.
+
+    `K`, `S`, `E`, `value`, `xeq` and `ueq` are those of the design's own operating point.
+
+    See Also
+    --------
+    Controller : Its other members.
+
+    Examples
+    --------
+    >>> from pqr_control import closed_loop_response, pqr, track
+    >>> tracker = track(pqr([[-1]], [[1]], 1, 1), [0])
+    >>> tracker.at(2).ueq, closed_loop_response(tracker.at(2), 10, [-2]).outcome
+    (array([2.]), 'converged')
+    """
+
+    def at(self, r: ArrayLike) -> Controller:
+        """An ordinary controller for one set-point, with the same feedback and limits.
+
+        Parameters
+        ----------
+        r : array_like
+            The set-point. With an exosystem, it must be one that stands still.
+
+        Returns
+        -------
+        Controller
+            Its operating point is the rest point of r, and its model is the plant expanded there. Analyses charge it
+            the cost about that point.
+
+        Raises
+        ------
+        ValueError
+            If r has no rest point, or needs an input beyond the limits, or the loop would be unstable there.
+        """
+        design, formulas = self._design, self._formulas
+        assert design.tracking is not None
+        r = arguments.real_vector(r, "r", design.tracking.nreferences)
+        if not design.tracking.stands_still(r):
+            raise ValueError(f"r = {r} moves under the exosystem, and at() is for a set-point that stands still")
+        if complaint := formulas.complaint(r):
+            raise ValueError(complaint)
+        set_point, rest_point = np.split(formulas.aim(r)[1:], [len(r)])
+        labels = {"inputs": self.input_labels[: -len(r)], "outputs": self.output_labels, "states": self.state_labels}
+        return controller_for(design_at(design, set_point, rest_point), name=chosen_name(self), **labels)
+
+    def _as_points(self, x: ArrayLike) -> Array:
+        points = super()._as_points(x)
+        if complaint := self._formulas.complaint(points[self._formulas.nmeasured : self.ninputs]):
+            raise ValueError(complaint)
+        return points
+
+    def _output(self, t: float, s: ArrayLike, x: ArrayLike, params: Any) -> Array:
+        point = super()._as_points(self._joined(x, s))
+        r = point[self._formulas.nmeasured : self.ninputs]
+        if r.any():
+            return self(point)
+        # python-control works out a loop's signals in passes, which start from zeros. So this r may not be meant.
+        if point[: self.ninputs].any() and (complaint := self._formulas.complaint(r)):
+            warn(f"{complaint.rstrip('.')}. The controller aims at its operating point instead. Is r connected?")
+        return self._formulas.command_at(point)
+
+
 # A public class cannot have members for the package alone, so these functions are its way in and out.
 
 
 def controller_for(design: Design, **names: Any) -> Controller:
-    """The controller of a design, under the plant's labels unless `names` gives others."""
-    kind = Controller
-    if design.layer(GuardedLaw) is not None:
-        kind = GuardedController
-    elif isinstance(design.core, RefinedLaw):
-        kind = RefinedController
-    elif isinstance(design.law, SeriesLaw):
-        kind = PolynomialController
+    """The controller of a design, under the plant's labels unless `names` gives others.
+
+    One with an observer or a set-point has signals of its own, so `names` must label those.
+    """
+    kind = _class_for(design)
     ctrl = kind.__new__(kind)
     ctrl._design = design
 
@@ -281,10 +347,10 @@ def controller_for(design: Design, **names: Any) -> Controller:
         "inputs": measured,
         "outputs": [driven[j] for j in problem.controls],
         "states": list(design.variables[problem.n :]),
-    }
+    } | names
     # A static, continuous law has no timebase of its own.
-    dt = problem.dt if problem.own_states.size or problem.is_discrete else None
-    control.NonlinearIOSystem.__init__(ctrl, ctrl._update, ctrl._output, dt=dt, **(labels | names))
+    dt = problem.dt if labels["states"] or problem.is_discrete else None
+    control.NonlinearIOSystem.__init__(ctrl, ctrl._update, ctrl._output, dt=dt, **labels)
     return ctrl
 
 
@@ -294,10 +360,14 @@ def design_of(ctrl: Any, name: str = "ctrl") -> Design:
     return ctrl._design
 
 
+def formulas_of(ctrl: Controller) -> Formulas:
+    return ctrl._formulas
+
+
 def derived(ctrl: Controller, design: Design) -> Controller:
     """The controller of another design, which keeps the labels of `ctrl` and a name that the user chose."""
     labels = {"inputs": ctrl.input_labels, "outputs": ctrl.output_labels, "states": ctrl.state_labels}
-    return controller_for(design, name=_chosen_name(ctrl), **labels)
+    return controller_for(design, name=chosen_name(ctrl), **labels)
 
 
 def loop_of(ctrl: Controller, scenario: Scenario) -> Loop:
@@ -311,25 +381,30 @@ def truncated(design: Design, degree: Any) -> Design:
     return design.truncate(degree)
 
 
-def state_update(design: Design) -> Function:
-    """From [x; s], in the controller's coordinates, to ṡ; or in discrete time to the next s."""
-    problem = design.problem
-
-    def formula(state: Expression) -> Expression:
-        x, s = state[: problem.n], state[problem.n :]
-        if design.is_absolute:
-            x = x - problem.origin.xeq
-        # One bad reading must not spoil the states for ever, so they wait for a good one.
-        rate = graph.where(graph.all_finite(x), problem.own_states.express_rate(x, s), 0)
-        if problem.sample_time is not None:
-            return s + problem.sample_time * rate
-        return s + rate if problem.is_discrete else rate
-
-    return Function.of(formula, problem.size)
-
-
-def _chosen_name(ctrl: Controller) -> str | None:
+def chosen_name(ctrl: Controller) -> str | None:
+    """Its name, unless python-control made that up."""
     return None if ctrl._generic_name_check() else ctrl.name
+
+
+def notes_around_law(design: Design) -> list[str]:
+    notes = ["with anti-windup"] if design.antiwindup else []
+    if design.observer is not None:
+        notes.append(f"behind {design.observer.description}")
+    if design.tracking is not None:
+        notes.append("following a moving set-point" if design.tracking.moves else "following set-points")
+    return notes
+
+
+def _class_for(design: Design) -> type[Controller]:
+    if design.tracking is not None:
+        return TrackingController
+    if design.layer(GuardedLaw) is not None:
+        return GuardedController
+    if not design.is_state_feedback:  # Neither a polynomial nor a report would describe it.
+        return Controller
+    if isinstance(design.core, RefinedLaw):
+        return RefinedController
+    return PolynomialController if isinstance(design.law, SeriesLaw) else Controller
 
 
 def _feedback_polynomial(design: Design) -> Polynomial:

@@ -74,6 +74,8 @@ static double NAME_tanh(double x)
     const double y = (x > 20.0 ? 20.0 : x < -20.0 ? -20.0 : x) / 16.0, s = y * y;
     double above = y * (34459425.0 + s * (4729725.0 + s * (135135.0 + s * (990.0 + s))));
     double below = 34459425.0 + s * (16216200.0 + s * (945945.0 + s * (13860.0 + s * 45.0)));
+    above /= 33554432.0; /* A power of two, which keeps the squares below within a float's range. */
+    below /= 33554432.0;
     for (int doubling = 0; doubling < 4; ++doubling) {
         const double product = above * below;
         below = below * below + above * above;

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._algebra.arrays import Array
-from .._algebra.terms import Terms
 from . import graph
 from .graph import Block, Expression, apply, constant, where
 
@@ -40,18 +39,18 @@ _SLOPES: dict[str, Callable[[Expression, Expression], Expression]] = {
 }
 # Those with an infinite slope at a finite value.
 _STEEP = frozenset(["sqrt", "cbrt", "arcsin", "arccos", "arccosh"])
-_PIECEWISE_CONSTANT = frozenset(["less", "less_equal", "equal", "is_finite", "floor", "interval", "lookup"])
+_UNCHANGING = frozenset(["less", "less_equal", "equal", "is_finite", "floor", "interval", "lookup", "frozen"])
 
 
 def directional(result: Expression, variable: Expression, direction: Expression) -> Expression:
     """The derivative of `result` as `variable` moves along `direction`."""
     changes: dict[int, Change] = {}
-    for expression in graph.in_order(result):
-        of_operands = [changes[id(operand)] for operand in expression.operands]
+    for expression in graph.in_order(result, opaque=_UNCHANGING):
+        of_operands = [changes.get(id(operand)) for operand in expression.operands]
         change: Change = None
         if expression is variable:
             change = direction
-        elif any(each is not None for each in of_operands) and expression.operation not in _PIECEWISE_CONSTANT:
+        elif any(each is not None for each in of_operands) and expression.operation not in _UNCHANGING:
             change = _chain_rule(expression, of_operands)
         if change is not None and graph.is_constant(change, 0):
             change = None
@@ -146,7 +145,8 @@ def _spread(change: Expression, size: int) -> Expression:
 
 
 def _jacobian_block(block: Block) -> Block:
-    return block.derivative if isinstance(block, Terms) else JacobianOf(block)
+    """Terms and routines have a `derivative` of their own kind, which can be saved and differentiated again."""
+    return getattr(block, "derivative", None) or JacobianOf(block)
 
 
 @dataclass(frozen=True)

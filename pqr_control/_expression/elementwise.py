@@ -18,6 +18,10 @@ class Elementwise(NamedTuple):
     c: str
     needs_math_header: bool = False
 
+    @property
+    def noperands(self) -> int:
+        return sum(f"{{{place}}}" in self.python for place in range(3))
+
 
 def _truth(test: Callable[..., Array]) -> Callable[..., Array]:
     """Truth values are the floats 1 and 0, so that they can enter arithmetic."""

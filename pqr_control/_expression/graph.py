@@ -4,7 +4,7 @@ An expression stands for a vector of a fixed size. A scalar is a vector of size 
 an elementwise operation. A matrix is a vector that holds it row by row.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -156,6 +156,13 @@ def sqrt(square: Any) -> Expression:
     return apply("sqrt", square)
 
 
+def frozen(value: Expression) -> Expression:
+    """The same value with a derivative of zero. Nothing that it is made of is differentiated for its sake."""
+    if value.operation in ("constant", "frozen"):
+        return value
+    return Expression("frozen", [value], value.size)
+
+
 def total(vector: Expression) -> Expression:
     """The sum of the entries."""
     return vector if vector.size == 1 else Expression("sum", [vector], 1)
@@ -249,8 +256,11 @@ def call(block: Block, argument: Expression) -> Expression:
     return Expression("call", [argument], block.nrows, block)
 
 
-def in_order(result: Expression) -> list[Expression]:
-    """Everything that `result` is made of, each after its operands. It does not recurse, as graphs run deep."""
+def in_order(result: Expression, opaque: Container[str] = ()) -> list[Expression]:
+    """Everything that `result` is made of, each after its operands. It does not recurse, as graphs run deep.
+
+    It does not look beneath the operations that are `opaque`.
+    """
     ordered: list[Expression] = []
     seen: set[int] = set()
     stack = [(result, False)]
@@ -261,7 +271,8 @@ def in_order(result: Expression) -> list[Expression]:
         elif id(expression) not in seen:
             seen.add(id(expression))
             stack.append((expression, True))
-            stack.extend((operand, False) for operand in reversed(expression.operands))
+            if expression.operation not in opaque:
+                stack.extend((operand, False) for operand in reversed(expression.operands))
     return ordered
 
 

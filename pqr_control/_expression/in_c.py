@@ -5,7 +5,8 @@ would take a compiler minutes. Every name at file level starts with NAME, which 
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,16 @@ from .._algebra.arrays import Array, Series
 from .._algebra.series import MappedSeries, SeparateParts
 from .._algebra.terms import Terms
 from .c_helpers import HELPERS
+from .derivative import JacobianOf
 from .elementwise import ELEMENTWISE
 from .function import Function
 from .on_arrays import as_slice
+from .polynomials import express_jacobian
+from .routine import Routine
 from .steps import Step
+from .stepwise import within_single_range
+
+_REAL_LITERAL = re.compile(r"(?<![\w.])\d+(\.\d*(e[+-]?\d+)?|e[+-]?\d+)")
 
 
 class _Value(NamedTuple):
@@ -37,32 +44,69 @@ class _Value(NamedTuple):
 
 
 class CFile:
-    """Functions, with the tables and helpers that they share."""
+    """Functions, with the tables and helpers that they share. They are written for doubles, and turned last."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_single: bool = False) -> None:
+        self.is_single = is_single
+        self._integers: dict[str, int] = {}
         self.needs_math_header = False
         self._tables: dict[tuple[str, bytes], tuple[str, str]] = {}
         self._helpers: set[str] = set()
         self._highest_degree = 2
         self._functions: dict[str, list[str]] = {}
+        self._routines: dict[tuple[str, ...], str] = {}  # names by statements, with callers after what they call
+        self._routine_names: dict[Function, str] = {}
 
-    def add_function(self, name: str, function: Function, argument: str, result: str) -> None:
-        """Define ``void name(const double *argument, double *result)``. The two may be the same array."""
-        body = _Body(self)
-        values = [_Value(argument, 0, function.sizes[0])]
-        for step in function.steps[1:]:
-            values.append(body.add(step, [values[operand] for operand in step.operands]))
-        if not function.depends_on(0):
-            body.lines.append(f"(void){argument};")
-        body.copy(values[function.result], _Value(result, 0, function.size))
-        self._functions[f"void {name}(const double *{argument}, double *{result})"] = body.lines
+    def add_function(
+        self, name: str, function: Function, arguments: str | Sequence[str], results: str | Mapping[str, int]
+    ) -> None:
+        """Define ``void name(const double *argument, …, double *result, …)``.
+
+        `arguments` names each of the function's. `results` is one name, or the names and sizes of the pieces that
+        the result is cut into. A piece with the name of an argument is written back to it. So
+        ``add_function("NAME_step", step, ["state", "y"], {"state": 4, "u": 1})`` defines
+        ``void NAME_step(double *state, const double *y, double *u)``. Nothing is written until all is read.
+        """
+        arguments = [arguments] if isinstance(arguments, str) else list(arguments)
+        results = {results: function.size} if isinstance(results, str) else dict(results)
+        if len(arguments) != len(function.sizes) or sum(results.values()) != function.size:
+            raise ValueError(f"{name} has {len(function.sizes)} arguments, and {function.size} entries in its result")
+        parameters = [f"{'' if each in results else 'const '}double *{each}" for each in arguments]
+        parameters += [f"double *{each}" for each in results if each not in arguments]
+        self._functions[f"void {name}({', '.join(parameters)})"] = _Body(self).define(function, arguments, results)
+
+    def add_integer_function(self, name: str, function: Function, argument: str) -> None:
+        """Define ``int name(const double *argument)``, for a function whose one result is a whole number."""
+        lines = _Body(self).define(function, [argument], {"result": 1})
+        self._functions[f"int {name}(const double *{argument})"] = [
+            "double result[1];",
+            *lines,
+            "return (int)result[0];",
+        ]
+
+    def add_integer(self, name: str, value: int) -> None:
+        self._integers[name] = value
+
+    def literal(self, number: float) -> str:
+        if not np.isfinite(number):
+            return "(0.0 / 0.0)" if np.isnan(number) else f"({np.sign(number)} / 0.0)"
+        if self.is_single:
+            return str(np.float32(within_single_range(np.array(number))))
+        return repr(float(number))
+
+    def routine(self, function: Function) -> str:
+        """The name of a static function, of (in, out), that computes this one. The two may be the same array."""
+        if function not in self._routine_names:
+            lines = tuple(_Body(self).define(function, ["in"], {"out": function.size}))
+            self._routine_names[function] = self._routines.setdefault(lines, f"NAME_routine{len(self._routines)}")
+        return self._routine_names[function]
 
     def table(self, values: Array, kind: str = "double") -> str:
         """The name of a constant array that holds these values."""
         key = (kind, values.tobytes())
         if key not in self._tables:
             name = f"NAME_table{len(self._tables)}"
-            entries = list(map(_literal if kind == "double" else str, values.ravel().tolist())) or ["0"]
+            entries = list(map(self.literal if kind == "double" else str, values.ravel().tolist())) or ["0"]
             width = 4 if kind == "double" else 16
             lines = (", ".join(entries[start : start + width]) + "," for start in range(0, len(entries), width))
             self._tables[key] = name, f"static const {kind} {name}[{len(entries)}] = {{\n{_indented(lines)}}};\n"
@@ -77,12 +121,17 @@ class CFile:
     def text(self) -> str:
         sections = ["#include <math.h>\n"] if self.needs_math_header else []
         sections.append("".join(f"{signature};\n" for signature in self._functions))
+        for name, value in self._integers.items():
+            sections.append(f"extern const int {name};\nconst int {name} = {value};\n")
         sections += [definition for _, definition in self._tables.values()]
         for name, source in HELPERS.items():
             if name in self._helpers:
                 sections.append(source.replace("HIGHEST_DEGREE", str(self._highest_degree)))
+        for statements, name in self._routines.items():
+            sections.append(f"static void {name}(const double *in, double *out)\n{{\n{_indented(statements)}}}\n")
         sections += [f"{signature}\n{{\n{_indented(lines)}}}\n" for signature, lines in self._functions.items()]
-        return "\n".join(sections)
+        source = "\n".join(sections)
+        return _in_floats(source) if self.is_single else source
 
 
 class _Body:
@@ -93,7 +142,30 @@ class _Body:
         self._file = file
         self._count = 0
 
-    def add(self, step: Step, operands: list[_Value]) -> _Value:
+    def define(self, function: Function, arguments: list[str], results: dict[str, int]) -> list[str]:
+        whole = self._inline(function, [_Value(name, 0, size) for name, size in zip(arguments, function.sizes)])
+        if whole.name in arguments and len(results) > 1:  # Writing one piece must not change the next.
+            whole = self._concatenate([whole])
+        start = 0
+        for name, size in results.items():
+            if size:
+                offset = None if whole.offset is None else whole.offset + start
+                self._copy(_Value(whole.name, offset, size), _Value(name, 0, size))
+            else:
+                self.lines.append(f"(void){name};")
+            start += size
+        return self.lines
+
+    def _inline(self, function: Function, arguments: list[_Value]) -> _Value:
+        values = list(arguments)
+        for step in function.steps[len(arguments) :]:
+            values.append(self._add(step, [values[operand] for operand in step.operands]))
+        for place, argument in enumerate(arguments):
+            if not function.depends_on(place):
+                self.lines.append(f"(void){argument.name};")
+        return values[function.result]
+
+    def _add(self, step: Step, operands: list[_Value]) -> _Value:
         if step.operation in ELEMENTWISE:
             return self._elementwise(step, operands)
         match step.operation:
@@ -105,6 +177,8 @@ class _Body:
                 return self._concatenate(operands)
             case "sum":
                 return self._scalar(f"{self._file.helper('sum')}({self._pointer(operands[0])}, {operands[0].size})")
+            case "frozen":
+                return operands[0]
             case "linear":
                 return self._linear(step.data, operands[0])
             case "matmul":
@@ -120,7 +194,7 @@ class _Body:
                 return self._by_helper("lookup", step.size, table, *step.data.shape, operands[0].entry())
         return self._call(step.data, operands[0])
 
-    def copy(self, source: _Value, target: _Value) -> None:
+    def _copy(self, source: _Value, target: _Value) -> None:
         self._for_each(target.size, f"{target.entry()} = {source.entry()};")
 
     def _elementwise(self, step: Step, operands: list[_Value]) -> _Value:
@@ -129,6 +203,8 @@ class _Body:
         for helper in re.findall(r"NAME_(\w+)", operation.c):
             self._file.helper(helper)
         source = operation.c.format(*(operand.entry() for operand in operands))
+        if operation.needs_math_header and self._file.is_single:
+            source = source.replace("(", "f(", 1)  # sinf for sin
         if step.size == 1:
             return self._scalar(source)
         result = self._array(step.size)
@@ -136,9 +212,9 @@ class _Body:
         return result
 
     def _constant(self, values: Array) -> _Value:
-        if len(values) > 1:
+        if len(values) != 1:
             return _Value(self._file.table(values), 0, len(values))
-        literal = _literal(values[0])
+        literal = self._file.literal(values[0])
         return _Value(f"({literal})" if literal.startswith("-") else literal, None, 1)
 
     def _take(self, vector: _Value, indices: Array) -> _Value:
@@ -153,7 +229,7 @@ class _Body:
     def _concatenate(self, pieces: list[_Value]) -> _Value:
         result, start = self._array(sum(piece.size for piece in pieces)), 0
         for piece in pieces:
-            self.copy(piece, _Value(result.name, start, piece.size))
+            self._copy(piece, _Value(result.name, start, piece.size))
             start += piece.size
         return result
 
@@ -166,6 +242,10 @@ class _Body:
     def _call(self, block: object, argument: _Value) -> _Value:
         if isinstance(block, Terms):
             return self._terms(block, argument)
+        if isinstance(block, Routine):
+            return self._routine(block, argument)
+        if isinstance(block, JacobianOf) and isinstance(block.block, SeparateParts | MappedSeries):
+            return self._inline(Function.of(partial(express_jacobian, block.block), argument.size), [argument])
         if isinstance(block, SeparateParts):
             result, start = self._array(block.nrows, zeroed=True), 0
             for degree, part in block.parts.items():
@@ -179,6 +259,17 @@ class _Body:
                 self._add_forms(block.mapped, self._linear(block.to_z, argument), result)
             return result
         raise ValueError(f"{block} cannot be written in C")
+
+    def _routine(self, routine: Routine, argument: _Value) -> _Value:
+        name = self._file.routine(routine.function)
+        if not routine.is_loop:
+            result = self._array(routine.nrows)
+            self.lines.append(f"{name}({self._pointer(argument)}, {result.name});")
+            return result
+        work = self._concatenate([argument]).name  # Each pass overwrites the start of its own argument.
+        goes_on = f"i < {routine.repeats}" + (f" && {work}[0] == 0" if routine.stops_early else "")
+        self.lines.append(f"for (long i = 0; {goes_on}; ++i) {name}({work}, {work});")
+        return _Value(work, 0, routine.nrows)
 
     def _add_forms(self, series: Series, argument: _Value, result: _Value) -> None:
         for degree, part in series.items():
@@ -209,7 +300,7 @@ class _Body:
     def _pointer(self, value: _Value) -> str:
         if value.offset is None:
             array = self._array(1)
-            self.copy(value, array)
+            self._copy(value, array)
             return array.name
         return f"{value.name} + {value.offset}" if value.offset else value.name
 
@@ -231,10 +322,8 @@ class _Body:
         self.lines.append(statement if size == 1 else f"for (long i = 0; i < {size}; ++i) {statement}")
 
 
-def _literal(number: float) -> str:
-    if np.isfinite(number):
-        return repr(float(number))
-    return "(0.0 / 0.0)" if np.isnan(number) else f"({np.sign(number)} / 0.0)"
+def _in_floats(source: str) -> str:
+    return _REAL_LITERAL.sub(r"\g<0>f", re.sub(r"\bdouble\b", "float", source))
 
 
 def _indented(lines: Iterable[str]) -> str:

@@ -57,6 +57,8 @@ def _apply(step: Step, operands: list[Any]) -> Any:
             return casadi.vertcat(*operands)
         case "sum":
             return casadi.sum1(operands[0])
+        case "frozen":  # CasADi does differentiate it.
+            return operands[0]
         case "linear":
             return _times(step.data, operands[0])
         case "matmul":

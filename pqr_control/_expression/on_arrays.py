@@ -10,6 +10,7 @@ from operator import itemgetter
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from .._algebra.arrays import Array
 from .elementwise import ELEMENTWISE
@@ -53,6 +54,8 @@ def kernel(step: Step) -> Kernel:
             return partial(_concatenate, step.size)
         case "sum":
             return partial(np.add.reduce, axis=0, keepdims=True)
+        case "frozen":
+            return np.positive
         case "linear":
             return step.data.dot
         case "matmul":
@@ -94,6 +97,9 @@ def _matmul(rows: int, inner: int, columns: int, left: Array, right: Array) -> A
 
 
 def _solve(order: int, columns: int, matrix: Array, right: Array) -> Array:
+    if matrix.ndim == 1:  # NumPy's checks would take longer than a small solve.
+        _, _, solution, zero_pivot = dgesv(matrix.reshape(order, order), right.reshape(order, columns))
+        return np.full(order * columns, np.nan) if zero_pivot else solution.ravel()
     # LAPACK wants the batch first.
     matrices = matrix.T.reshape(*matrix.shape[1:], order, order)
     rights = right.T.reshape(*right.shape[1:], order, columns)

@@ -79,9 +79,14 @@ class _Writer:
 
     def _written_out(self, step: Step) -> list[str] | None:
         """The source of each entry, or None if NumPy would be quicker."""
-        widest = max(step.size, *(self._steps[operand].size for operand in step.operands))
-        if widest > _FEW_PRODUCTS:
+        sizes = [step.size, *(self._steps[operand].size for operand in step.operands)]
+        if max(sizes) > _FEW_PRODUCTS or min(sizes) == 0:
             return None
+        if step.operation == "frozen":
+            return self.floats(step.operands[0])
+        if step.operation == "matmul" and step.size * step.data[1] <= _FEW_PRODUCTS:
+            left, right = map(self.floats, step.operands)
+            return self._matmul(left, right, *step.data)
         if step.operation == "take" and step.size <= _SHORT_VECTOR:
             entries = self.floats(step.operands[0])
             return [entries[index] for index in step.data]
@@ -104,6 +109,13 @@ class _Writer:
             entries = self.floats(operand)
             operands.append(entries if len(entries) == step.size else entries * step.size)
         return [ELEMENTWISE[step.operation].python.format(*entries) for entries in zip(*operands)]
+
+    @staticmethod
+    def _matmul(left: list[str], right: list[str], rows: int, inner: int, columns: int) -> list[str]:
+        def entry(i: int, j: int) -> str:
+            return " + ".join(f"{left[i * inner + k]} * {right[k * columns + j]}" for k in range(inner))
+
+        return [entry(i, j) for i in range(rows) for j in range(columns)]
 
     @staticmethod
     def _terms(terms: Terms, variables: list[str]) -> list[str]:

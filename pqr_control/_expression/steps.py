@@ -52,6 +52,8 @@ def rebuild(step: Step, operands: Sequence[Expression]) -> Expression:
             return graph.concatenate(operands)
         case "sum":
             return graph.total(*operands)
+        case "frozen":
+            return graph.frozen(*operands)
         case "linear":
             return graph.linear(step.data, *operands)
         case "matmul":

@@ -1,10 +1,19 @@
 """A controller as C99 source."""
 
 import re
-from urllib.parse import quote
+from collections.abc import Sequence
 
-from .._controllers.controller import Controller, design_of, state_update
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._controllers.controller import Controller, design_of
+from .._controllers.formulas import Formulas
+from .._expression.function import Function
 from .._expression.in_c import CFile
+from .._laws.design import Design
+from .._problem import arguments
+from .c_comment import heading
+from .single_precision import SinglePrecision
 
 _RESERVED = frozenset(
     "alignas alignof asm auto bool break case char const constexpr continue default do double else enum extern "
@@ -24,8 +33,8 @@ _LIBRARY = re.compile(
 )
 
 
-def to_c(ctrl: Controller, name: str) -> str:
-    """Write a controller as C99 that needs no library and allocates nothing.
+def to_c(ctrl: Controller, name: str, *, sample_time: float | None = None, precision: str = "double") -> str:
+    """Write a controller as C99 that allocates nothing, and needs no library unless a plant that it runs does.
 
     Parameters
     ----------
@@ -33,12 +42,21 @@ def to_c(ctrl: Controller, name: str) -> str:
         Any controller. Use ``ctrl.absolute()`` for code in the true plant's coordinates.
     name : str
         The function's name, a C identifier.
+    sample_time : float, optional
+        Write a step function that is called at this interval. A continuous observer needs it.
+    precision : {"double", "single"}, optional
+        "single" has ``float`` in place of every ``double``. Inner values are scaled to stay within its range, and a
+        warning says if its seven digits are too few.
 
     Returns
     -------
     str
         The source of ``void name(const double *x, double *u)``. With integrators, x is [x; z], and
         ``void name_update(const double *x, double *z_update)`` gives ż, or in discrete time the next z.
+
+        With `sample_time` or an observer, it is ``void name_step(double *state, const double *y, double *u)``, where y
+        is the controller's inputs and the ``name_nstates`` entries of the state start as zeros. A controller from
+        `track` also has ``int name_status(const double *r)``, which is 0 for a set-point that it follows.
 
     See Also
     --------
@@ -59,46 +77,62 @@ def to_c(ctrl: Controller, name: str) -> str:
     is_identifier = isinstance(name, str) and re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name)
     if not is_identifier or name in _RESERVED or _LIBRARY.fullmatch(name):
         raise ValueError(f"name must be a C identifier that starts with a letter and is not reserved, not {name!r}")
-    file = CFile()
-    file.add_function("NAME", design.law.function, "x", "u")
-    if ctrl.nstates:
-        file.add_function("NAME_update", state_update(design), "x", "z_update")
-    return _comment(ctrl, name) + "\n" + file.text().replace("NAME", name)
+    if not isinstance(precision, str) or precision not in ("double", "single"):
+        raise ValueError(f'precision must be "double" or "single", not {precision!r}')
+    design.require_traced("to_c")
+    sample_time = _checked_sample_time(sample_time, design)
+    has_step = sample_time is not None or design.observer is not None
+    has_law = not (has_step and ctrl.nstates)
+
+    formulas = Formulas(design, None if design.problem.is_discrete else sample_time)
+    writer = _Writer(ctrl, formulas, SinglePrecision(design, formulas) if precision == "single" else None)
+    if has_law:
+        writer.add_law()
+    if has_step:
+        writer.add_step()
+    if design.tracking is not None:
+        writer.add_status()
+    return heading(ctrl, name, has_law, has_step, sample_time) + "\n" + writer.file.text().replace("NAME", name)
 
 
-def _comment(ctrl: Controller, name: str) -> str:
-    design = design_of(ctrl)
-    problem = design.problem
-    kind = _inert(" ".join([*design.law.adjectives, f"feedback of degree {ctrl.degree}"]))
-    lines = [f"{name}: {kind}, written by pqr_control.", ""]
-    if problem.origin.is_shifted and not design.is_absolute:
-        lines.append("x and u are deviations from the operating point:")
-        lines += [f"  xeq = {ctrl.xeq.tolist()}", f"  ueq = {ctrl.ueq.tolist()}"]
-    else:
-        lines.append("x and u are the plant's own signals, not deviations.")
-    if problem.m < problem.model.ninputs:
-        lines.append("Keep the plant's other inputs at their operating values.")
-    if problem.is_discrete:
-        lines.append("Call it once a sample." if ctrl.dt is True else f"Call it once a sample, every {ctrl.dt}.")
-    if problem.sample_time is not None:
-        lines.append("Hold u until the next call.")
-    if ctrl.nstates:
-        update = "their next values" if problem.is_discrete else "their time derivatives"
-        noun = problem.own_states.noun
-        lines.append(f"The last {ctrl.nstates} of x are {noun} that you keep; {name}_update gives {update}.")
-    if design.limits is not None:
-        lines.append(
-            f"If x is not finite, or the law overflows, u is its value at rest: {design.output_at_rest.tolist()}."
-        )
-        lines.append("Do not compile with -ffast-math or -ffinite-math-only, which remove that test.")
-    lines.append("")
-    lines += [f"x[{i}]: {_inert(label)}" for i, label in enumerate(ctrl.input_labels + ctrl.state_labels)]
-    lines += [f"u[{j}]: {_inert(label)}" for j, label in enumerate(ctrl.output_labels)]
-    return "/*\n" + "".join(f" * {line}".rstrip() + "\n" for line in lines) + " */\n"
+def _checked_sample_time(sample_time: float | None, design: Design) -> float | None:
+    dt = design.problem.dt
+    if sample_time is None:
+        if design.observer is not None and not dt:
+            raise ValueError("ctrl has a continuous observer, so to_c needs the sample_time at which its C will run")
+        return None
+    sample_time = arguments.positive_number(sample_time, "sample_time")
+    if dt and dt is not True and not np.isclose(sample_time, dt, rtol=1e-9, atol=0):
+        raise ValueError(f"sample_time is {sample_time}, but ctrl was designed to run every {dt}")
+    return sample_time
 
 
-def _inert(label: str) -> str:
-    """Percent-encode whatever could end a comment, open one, splice a line or form a trigraph."""
-    return "".join(
-        c if c.isalnum() or c in " _[](){}<>+-=,:;'^" else quote(c, safe="", errors="replace") for c in label
-    )
+class _Writer:
+    """Adds a controller's functions to a file."""
+
+    def __init__(self, ctrl: Controller, formulas: Formulas, single: SinglePrecision | None) -> None:
+        self.file = CFile(is_single=single is not None)
+        self._ctrl, self._formulas, self._single = ctrl, formulas, single
+        # Only single precision looks at samples.
+        self._inputs = single.inputs if single else np.zeros((formulas.ninputs, 0))
+        self._states = single.states if single else np.zeros((formulas.nstates, 0))
+
+    def add_law(self) -> None:
+        ctrl, formulas, points = self._ctrl, self._formulas, np.vstack([self._inputs, self._states])
+        self.file.add_function("NAME", self._fitted(formulas.command, [points], ctrl.output_labels), "x", "u")
+        if ctrl.nstates:
+            update = self._fitted(formulas.update, [points], ctrl.state_labels)
+            self.file.add_function("NAME_update", update, "x", "z_update")
+
+    def add_step(self) -> None:
+        ctrl = self._ctrl
+        step = self._fitted(self._formulas.step, [self._states, self._inputs], ctrl.state_labels + ctrl.output_labels)
+        self.file.add_integer("NAME_nstates", ctrl.nstates)
+        self.file.add_function("NAME_step", step, ["state", "y"], {"state": ctrl.nstates, "u": ctrl.noutputs})
+
+    def add_status(self) -> None:
+        status = self._fitted(self._formulas.status, [self._inputs[self._formulas.nmeasured :]], None)
+        self.file.add_integer_function("NAME_status", status, "r")
+
+    def _fitted(self, function: Function, samples: Sequence[Array], results: Sequence[str] | None) -> Function:
+        return function if self._single is None else self._single.fitted(function, samples, results)

@@ -7,6 +7,7 @@ from control import ControlArgument
 
 from .._algebra.arrays import Array
 from .._controllers.controller import Controller, controller_for, design_of
+from .._controllers.formulas import Formulas
 from .._problem.plant import PolynomialSystem
 from .archive import read_archive, write_archive
 from .stored_design import restore_design, store_design
@@ -19,7 +20,8 @@ def save(obj: PolynomialSystem | Controller, path: str | os.PathLike[str]) -> No
     Parameters
     ----------
     obj : PolynomialSystem or Controller
-        What to save, with its names, timebase and operating point. A controller includes its model.
+        What to save, with its names, timebase and operating point. A controller includes its model, and
+        any plant that it runs, which must have been traced.
     path : str or path
         The file, by convention ``*.pqr``. It is replaced atomically.
 
@@ -48,6 +50,7 @@ def save(obj: PolynomialSystem | Controller, path: str | os.PathLike[str]) -> No
     if not isinstance(obj, Controller):
         raise ControlArgument(f"obj must be a PolynomialSystem or a controller, not a {type(obj).__name__}")
     design = design_of(obj)
+    design.require_traced("save")
     system = store_system(design.problem.model, arrays)
     controller, version = store_design(design, arrays)
     write_archive(path, {"system": system, "controller": names_of(obj) | controller}, arrays, version)
@@ -90,11 +93,11 @@ def load(path: str | os.PathLike[str]) -> Any:
         if "controller" not in archive.header:
             return system
         design, header = restore_design(archive, system), archive.header["controller"]
-        problem = design.problem
+        formulas = Formulas(design)
         return controller_for(
             design,
             name=header["name"],
-            inputs=stored_labels(header, "inputs", problem.n),
-            outputs=stored_labels(header, "outputs", problem.m),
-            states=stored_labels(header, "states", problem.own_states.size),
+            inputs=stored_labels(header, "inputs", formulas.ninputs),
+            outputs=stored_labels(header, "outputs", design.problem.m),
+            states=stored_labels(header, "states", formulas.nstates),
         )

@@ -1,5 +1,6 @@
 """For model predictive control: a terminal cost, and our functions in CasADi."""
 
+from dataclasses import replace
 from typing import Any
 
 import control
@@ -62,6 +63,7 @@ def terminal_cost(ctrl: Controller) -> Any:
     True
     """
     design = design_of(ctrl)
+    replace(design, observer=None).require_state_feedback("terminal_cost")
 
     def formula(x: Expression) -> Expression:
         return express_terminal_cost(design, x - design.problem.rest_state if design.is_absolute else x)
@@ -108,6 +110,7 @@ def to_casadi(obj: Any) -> Any:
         raise control.ControlArgument(
             f"obj must be a controller, a Polynomial or a terminal cost, not a {type(obj).__name__}"
         )
+    design_of(obj).require_state_feedback("to_casadi")
     if obj.nstates:
         noun = design_of(obj).problem.own_states.noun
         raise ValueError(f"to_casadi takes a static controller, and this one has {noun} (from integral_action)")

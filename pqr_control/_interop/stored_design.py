@@ -12,17 +12,20 @@ import numpy as np
 
 from .._algebra.arrays import Array, Series
 from .._algebra.monomials import count
+from .._estimation.observer import Observer
 from .._laws.design import Design
 from .._laws.guarded import GuardedLaw
 from .._laws.law import Law
 from .._laws.series import SeriesLaw
 from .._problem import arguments
 from .._problem.cost import Cost
+from .._problem.formula import Formula
 from .._problem.linear import LinearSolution
 from .._problem.plant import PolynomialSystem
 from .._problem.problem import ControlProblem
-from .._problem.savable import Savable
+from .._problem.savable import Savable, UnknownKindError
 from .._problem.states import ControllerStates
+from .._tracking.tracking import Tracking
 from .archive import Archive
 from .stored_system import restore_terms, store_terms, stored_degrees, stored_labels
 
@@ -43,6 +46,9 @@ def store_design(design: Design, arrays: dict[str, Array]) -> tuple[dict[str, An
     header["sample_time"] = problem.sample_time
     header["own_states"] = _store_part(problem.own_states, "own_states", arrays)
     header["law"] = _store_part(design.law, "law", arrays)
+    header["antiwindup"] = design.antiwindup
+    for name, part in ("observer", design.observer), ("tracking", design.tracking):
+        header[name] = None if part is None else _store_part(part, name, arrays)
     return header, 2
 
 
@@ -66,13 +72,41 @@ def restore_design(archive: Archive, model: PolynomialSystem) -> Design:
     law = _restore_part(archive, header["law"], "law", make_law)
     if (law.nvariables, law.function.size) != (problem.size, problem.m):
         raise ValueError("its law does not fit its plant")
-    return Design(problem, linear, law, value, degree, variables)
+    return _with_parts_around_law(Design(problem, linear, law, value, degree, variables), archive)
+
+
+def _with_parts_around_law(design: Design, archive: Archive) -> Design:
+    header = archive.header["controller"]
+    makers: dict[str, Callable[[dict[str, Any]], Any]] = {
+        Formula.kind: Formula.from_data,
+        Observer.kind: lambda data: Observer.from_data(data, design.problem),
+        Tracking.kind: lambda data: Tracking.from_data(data, design.problem, design.degree),
+    }
+
+    def make(kind: str, data: dict[str, Any]) -> Any:
+        if kind not in makers:
+            raise UnknownKindError(kind)
+        return makers[kind](data)
+
+    def restored(name: str) -> Any:
+        if header[name] is None:
+            return None
+        if header[name]["kind"] != name:
+            raise UnknownKindError(header[name]["kind"])
+        return _restore_part(archive, header[name], name, make)
+
+    if not isinstance(header["antiwindup"], bool):
+        raise ValueError("antiwindup must be true or false")
+    return replace(
+        design, antiwindup=header["antiwindup"], observer=restored("observer"), tracking=restored("tracking")
+    )
 
 
 def _fits_version_1(design: Design) -> bool:
     problem, core = design.problem, design.core
     has_series = type(core) is SeriesLaw and np.array_equal(core.series.to_z, design.value.to_z)
-    return has_series and problem.is_of_whole_plant and problem.own_states.kind == _FIRST_STATES
+    has_only_law = design.is_state_feedback and not design.antiwindup
+    return has_series and has_only_law and problem.is_of_whole_plant and problem.own_states.kind == _FIRST_STATES
 
 
 def _store_version_1(design: Design, arrays: dict[str, Array]) -> dict[str, Any]:

@@ -12,8 +12,11 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._algebra.series import MappedSeries
+from .._estimation.observer import Observer
+from .._problem.formula import Formula
 from .._problem.linear import LinearSolution
 from .._problem.problem import ControlProblem
+from .._tracking.tracking import Tracking
 from .guarded import GuardedLaw
 from .law import Law, Wrapper
 from .limited import LimitedLaw
@@ -35,6 +38,35 @@ class Design:
     value: MappedSeries
     degree: int
     variables: tuple[str, ...]  # the names of [x; s] in formulas
+    # What `Feedback` puts around the law.
+    antiwindup: bool = False
+    observer: Observer | None = None
+    tracking: Tracking | None = None
+
+    @property
+    def is_state_feedback(self) -> bool:
+        """Whether the law is all that lies between the controller's inputs and its output."""
+        return self.observer is None and self.tracking is None
+
+    @property
+    def formulas(self) -> list[Formula]:
+        """The user's functions that it carries."""
+        of_observer = [self.observer.plant, self.observer.sensors] if self.observer else []
+        return of_observer + ([self.tracking.plant, self.tracking.outputs] if self.tracking else [])
+
+    def require_state_feedback(self, caller: str) -> None:
+        if self.tracking is not None:
+            raise ValueError(f"{caller} takes one set-point at a time, and ctrl is from track(); pass ctrl.at(r)")
+        if self.observer is not None:
+            raise ValueError(
+                f"{caller} is for feedback of the whole state, and ctrl is from output_feedback(). Pass the controller "
+                "that went into that."
+            )
+
+    def require_traced(self, caller: str) -> None:
+        for formula in self.formulas:
+            if formula.obstacle is not None:
+                raise ValueError(f"{caller} must write out the plant that ctrl carries, but {formula.obstacle}")
 
     @property
     def core(self) -> Law:
@@ -72,12 +104,16 @@ class Design:
         return " ".join([*self.without(LimitedLaw).law.adjectives, f"degree {self.degree}"])
 
     def truncate(self, degree: int) -> "Design":
-        return replace(self, law=self.law.truncate(degree), value=self.value.between(0, degree + 1), degree=degree)
+        law, value = self.law.truncate(degree), self.value.between(0, degree + 1)
+        return replace(
+            self, law=law, value=value, degree=degree, tracking=self.tracking and self.tracking.truncate(degree)
+        )
 
     def lqr(self) -> "Design":
-        """The linear law, in the same coordinates and with the same limits."""
+        """The linear law, in the same coordinates and with the same limits. Behind an observer, it is LQG."""
         core = SeriesLaw(self.linear.feedback_series({}, np.zeros((0, self.problem.size))))
-        return self.without(GuardedLaw).truncate(1).with_core(core)
+        linear = self.without(GuardedLaw).truncate(1).with_core(core)
+        return replace(linear, observer=self.observer and self.observer.as_in_lqg())
 
     def with_core(self, core: Law) -> "Design":
         return self._changed_inside(_ORDER, lambda _: core)

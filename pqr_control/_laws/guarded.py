@@ -51,7 +51,10 @@ class GuardedLaw(Wrapper, kind="guarded"):
             parts = {2: self.inner.express(x) - lqr}
         if not parts:
             return self.inner.express(x)
+        return self.express_guarded(x, lqr, parts)
 
+    def express_guarded(self, x: Expression, lqr: Expression, parts: dict[int, Expression]) -> Expression:
+        """The guard on any linear law and higher parts, by their degree."""
         R = self._input_weight
         input_cost = dot(lqr, R @ lqr)
         state_cost = dot(x, self._state_weight @ x)
@@ -85,6 +88,11 @@ class GuardedLaw(Wrapper, kind="guarded"):
         degree, max_gain = arguments.as_degree(data["degree"]), arguments.positive_number(data["max_gain"], "max_gain")
         return cls(data["inner"], problem, linear, degree, max_gain)
 
+    @staticmethod
+    def decay(problem: ControlProblem, linear: LinearSolution) -> float:
+        """That of the slowest mode, over the time for which Q is the cost. Under a hold, that is still one unit."""
+        return linear.slowest_decay if problem.sample_time else linear.stability_margin
+
     def _power(self, degree: int, lowest: int) -> int:
         """The fade changes u by ρΔ, whose order is p·(2·degree − 2) + lowest. That must be above the design's."""
         return max(self.degree - lowest, 0) // (2 * degree - 2) + 1
@@ -112,10 +120,8 @@ class GuardedLaw(Wrapper, kind="guarded"):
     def _state_weight(self) -> Array:
         """Q, and a diagonal that sees the kept states that Q does not."""
         problem, linear = self.problem, self.linear
-        # Under a hold, Q is still a cost for each unit of time, and not for each step.
-        decay = linear.slowest_decay if problem.sample_time else linear.stability_margin
         diagonal = np.zeros(problem.size)
-        diagonal[problem.seen] = decay / linear.amplitudes[problem.seen] ** 2
+        diagonal[problem.seen] = self.decay(problem, linear) / linear.amplitudes[problem.seen] ** 2
         return problem.cost.Q + np.diag(diagonal)
 
     def _seen_part(self, vector: Expression) -> Expression:

@@ -55,6 +55,11 @@ class Law(Savable):
         return None
 
     @property
+    def reach(self) -> Array | None:
+        """How far along each state it was made to be used, if it knows."""
+        return None
+
+    @property
     def adjectives(self) -> list[str]:
         """What sets it apart from a plain series, for titles: "guarded", say."""
         return [self.kind]

@@ -23,7 +23,10 @@ class LimitedLaw(Wrapper, kind="limited"):
     at_rest: Array
 
     def express(self, x: Expression) -> Expression:
-        command = self.inner.express(x)
+        return self.express_clipped(self.inner.express(x), x)
+
+    def express_clipped(self, command: Expression, x: Expression) -> Expression:
+        """The limits on any command, which was worked out from x."""
         # C has no portable infinity, and a finite command cannot tell the difference.
         largest = np.finfo(float).max
         lower, upper = np.clip(self.limits, -largest, largest)

@@ -79,6 +79,13 @@ class RefinedLaw(Wrapper, kind="refined"):
         return self if degree == self.degree else self.inner.truncate(degree)
 
     @property
+    def reach(self) -> Array | None:
+        if self.correction is None:
+            return None
+        outer = self.correction[0].outer
+        return np.divide(1, outer, out=np.full(len(outer), np.inf), where=outer > 0)
+
+    @property
     def adjectives(self) -> list[str]:
         return [self.kind]
 

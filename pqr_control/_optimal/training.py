@@ -156,7 +156,9 @@ class Training:
             if number == rounds:
                 return
             audit = self._audit(self._correction.law(self._weights))
-            is_cheap = audit.excess < _GOOD_ENOUGH[number - 1] or (number > 1 and _gain(first_costs, costs) < _WORTH_A_ROUND)
+            is_cheap = audit.excess < _GOOD_ENOUGH[number - 1] or (
+                number > 1 and _gain(first_costs, costs) < _WORTH_A_ROUND
+            )
             # The last few starts at the edge of a basin can take for ever, so they are chased only while that works.
             if is_cheap and (not audit.lost or audit.lost >= lost_before):
                 return

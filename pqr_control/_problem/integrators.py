@@ -1,4 +1,4 @@
-"""Integral action: the one kind of states that a controller can have."""
+"""Integral action: the one kind of states that a design can add to its plant."""
 
 from dataclasses import dataclass
 from typing import Any, Self

@@ -275,6 +275,13 @@ def origin_of(system: PolynomialSystem) -> Origin:
     return Origin(np.zeros(system.nstates), np.zeros(system.ninputs), system.output_labels, system.input_labels)
 
 
+def true_state_labels(system: PolynomialSystem) -> list[str]:
+    """Those of the plant that it is a model of."""
+    if not origin_of(system).is_shifted:
+        return list(system.state_labels)
+    return [label.removeprefix(DEVIATION_PREFIX) for label in system.state_labels]
+
+
 def snapshot(system: PolynomialSystem) -> PolynomialSystem:
     """A twin that shares the coefficients, and that renaming this system does not reach."""
     twin = copy(system)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._runtime.locks import cached_property
+from .._solvers.problem import ProblemData
 from .cost import Cost
 from .equations import Equations, seen_equations
 from .plant import Origin, PolynomialSystem, origin_of
@@ -85,6 +86,29 @@ class ControlProblem:
     def rest_input(self) -> Array:
         """The controller's inputs to the plant at the operating point, in the true plant's coordinates."""
         return self.origin.ueq[self.controls]
+
+    @property
+    def rest_point(self) -> Array:
+        """The plant's state at the operating point, and then `rest_input`."""
+        return np.concatenate([self.origin.xeq, self.rest_input])
+
+    def seen_data(self, labels: list[str]) -> ProblemData:
+        """The problem in the `seen` states, for the solvers. `labels` name all of [x; s]."""
+        equations = self.equations
+        cost = self.cost if self.sees_all_states_in_order else self.cost.in_states(self.seen)
+        A, B = equations.linear_part()
+        return ProblemData(
+            A=A,
+            B=B,
+            inverse_mass=equations.inverse_mass(),
+            dynamics=equations.terms,
+            Q=cost.Q,
+            R=cost.R,
+            N=cost.N,
+            cost=cost.extra,
+            discrete=bool(self.model.dt),
+            labels=[labels[state] for state in self.seen],
+        )
 
     @cached_property
     def equations(self) -> Equations:

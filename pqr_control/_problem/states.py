@@ -1,4 +1,4 @@
-"""The states that a controller keeps for itself."""
+"""The states that a controller keeps for itself, and that its design sees. An observer's are not among them."""
 
 from abc import abstractmethod
 from typing import Any, Self

@@ -15,7 +15,15 @@ from .._tracing.symbolic.branches import TooLargeError, Trace, UntraceableError,
 from .._tracing.symbolic.copier import SymbolCopier
 from .plant import PolynomialSystem, dynamics_of
 
-__all__ = ["Trace", "UntraceableError", "kept_state", "trace_signal", "trace_system", "traceable_updates"]
+__all__ = [
+    "Trace",
+    "UntraceableError",
+    "kept_state",
+    "trace_function",
+    "trace_signal",
+    "trace_system",
+    "traceable_updates",
+]
 
 Adapter = Callable[[Any], Any]
 
@@ -71,6 +79,15 @@ def trace_signal(function: Callable[[float], Any], t: float, size: int) -> Trace
         return np.broadcast_to(np.ravel(adapt(function)(time[0])), size)
 
     return _best_trace(signal, KeptState(function), [np.array([t])], size, explores=True)
+
+
+def trace_function(function: Callable[[Array], Any], x: Array, size: int) -> Trace:
+    """A function of one vector as a `Function`, as in `trace_system`. It must work at `x`."""
+
+    def values(adapt: Adapter, vector: Array) -> Array:
+        return np.ravel(adapt(function)(copy(vector)))
+
+    return _best_trace(values, KeptState(function), [x], size, explores=True)
 
 
 def _best_trace(

@@ -1,4 +1,4 @@
-"""The weights of the cost."""
+"""The weights of the cost, and the covariances of noise, which are checked alike."""
 
 from collections.abc import Mapping
 from numbers import Real
@@ -43,6 +43,18 @@ def quadratic_weights(
     complaint = "[Q N; Nᵀ R] must be positive semidefinite, but it is indefinite. Make N smaller."
     whole = _semidefinite(np.block([[Q, N], [N.T, R]]), [[given_Q, N], [N.T, given_R]], complaint)
     return whole[:n, :n].copy(), whole[n:, n:].copy(), whole[:n, n:].copy()
+
+
+def noise_covariances(QN: Any, RN: Any, n: int, p: int, kept: Array) -> tuple[Array, Array]:
+    """Checked QN and RN. QN is for all n states or for those `kept`, and comes back for those in rising order."""
+    is_of_kept = len(kept) < n and arguments.real_array(QN, "QN").shape[:1] == (len(kept),)
+    given = _square(QN, "QN", len(kept) if is_of_kept else n, "state")
+    QN = _semidefinite(_symmetric(given, "QN"), [[given]], "QN must be positive semidefinite. Check its signs.")
+    RN = _symmetric(_square(RN, "RN", p, "output"), "RN")
+    if (np.diag(RN) <= 0).any() or _least_eigenvalue(RN) <= 10 * p * np.finfo(float).eps:
+        raise ValueError("RN must be positive definite. Give every sensor some noise of its own.")
+    order = np.argsort(kept) if is_of_kept else np.sort(kept)
+    return QN[np.ix_(order, order)], RN
 
 
 def power_cost(

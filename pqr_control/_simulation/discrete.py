@@ -43,7 +43,7 @@ class _Stepper:
             # At the final time the input is still worked out, to be reported, but no step follows.
             following, is_moving = states, is_alive & (number < self.total)
             if is_moving.any():
-                following = self._experiment.rate(self._time(number), states, u, self._hold.measured[:, runs])
+                following = self._experiment.rate(self._time(number), states, u, self._hold.own_rate[:, runs])
                 record.costs[runs] += np.where(is_moving, loop.cost(states, u), 0)
                 is_alive &= ~record.has_escaped(following, runs)
                 is_moving &= np.isfinite(following).all(axis=0)

@@ -49,14 +49,14 @@ class Experiment:
     def span(self) -> float:
         return self.end - self.begin
 
-    def rate(self, t: Any, state: Array, u: Array, measured: Array | None = None) -> Array:
+    def rate(self, t: Any, state: Array, u: Array, own_rate: Array | None = None) -> Array:
         """As `Loop.rate`, with the disturbance."""
         if self.is_sequel:
             t = self.last_time
         if self.disturbance is None:
-            return self.loop.rate(t, state, u, measured)
+            return self.loop.rate(t, state, u, own_rate)
         push = self.disturbance(np.atleast_1d(t))
-        return self.loop.rate(t, state, u, measured, push if state.ndim == 2 else push[:, 0])
+        return self.loop.rate(t, state, u, own_rate, push if state.ndim == 2 else push[:, 0])
 
     def push(self, t: float) -> Array | None:
         """The disturbance at one time."""
@@ -222,9 +222,9 @@ def _delay(delay: Any, loop: Loop, span: float) -> float:
 def _noise_levels(noise: Any, loop: Loop) -> Array | None:
     if noise is None:
         return None
-    levels = arguments.real_vector(noise, "noise", loop.n)
+    levels = arguments.real_vector(noise, "noise", loop.feedback.nmeasured)
     if (levels < 0).any():
-        raise ValueError(f"noise is a standard deviation for each measured state, and cannot be negative: {levels}")
+        raise ValueError(f"noise is a standard deviation for each measured signal, and cannot be negative: {levels}")
     if not levels.any():
         return None
     _require_samples(loop, "noise")

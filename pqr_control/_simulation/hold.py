@@ -9,7 +9,7 @@ from .timeline import NO_EVENT
 
 
 class Hold:
-    """For each run of a batch, the last `measured` state of the plant and the input `u` that it now feels.
+    """For each run of a batch, the input `u` that the plant now feels, and the `own_rate` of the other states.
 
     Until the first command arrives, the input is at rest.
     """
@@ -17,7 +17,7 @@ class Hold:
     def __init__(self, experiment: Experiment, count: int) -> None:
         self._experiment = experiment
         loop = experiment.loop
-        self.measured = np.zeros((loop.n, count))
+        self.own_rate = np.zeros((loop.size - loop.n, count))
         self.u = np.zeros((len(loop.ueq), count))
         # The commands that are on their way, in a ring: a row for each run at each place in it.
         self._length = length = int(experiment.delay / loop.period) + 2
@@ -27,11 +27,9 @@ class Hold:
     def take(self, numbers: Array, states: Array, runs: Array) -> None:
         """Read these runs' states, as the samples with these numbers."""
         loop, errors = self._experiment.loop, self._experiment.errors
-        if errors is not None:
-            states = states.copy()
-            states[: loop.n] += errors[:, numbers]
-        self.measured[:, self._columns(runs)] = states[: loop.n]
-        self._commands[self._slots(numbers, runs)] = loop.law(states).T
+        commands, own_rate = loop.sample(states, None if errors is None else errors[:, numbers])
+        self.own_rate[:, self._columns(runs)] = own_rate
+        self._commands[self._slots(numbers, runs)] = commands.T
 
     def apply(self, numbers: Array, runs: Array) -> None:
         """Let the commands of these samples reach the plant."""

@@ -11,6 +11,7 @@ from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
 from .._laws.design import Design
+from .._laws.feedback import Feedback
 from .._problem import arguments
 from .._problem.problem import ControlProblem
 from .._runtime.locks import cached_property
@@ -21,21 +22,27 @@ from .scenario import Scenario
 class Slopes(NamedTuple):
     """The derivatives of `Loop.rate`."""
 
-    in_state: Array
-    in_input: Array  # all of the plant's inputs
-    in_measured: Array  # the plant's states as the controller reads them
+    in_state: Array  # of the plant's rows
+    in_input: Array  # the same, in all of the plant's inputs
+    in_measured: Array  # of the other rows, in the state as it is at a sample
+    in_command: Array  # the same, in the controller's own output, which has no delay
 
 
 class Loop:
     """The closed loop, in deviations from the operating point. Its methods take a point or a batch.
 
-    Its state is the plant's n states, then the controller's. When a run is charged the cost of another
-    problem, `scored_by`, any states that only that cost needs come last.
+    Its state is the plant's n states, then the controller's: first those that its design sees. When a run is charged
+    the cost of another problem, `scored_by`, any states that only that cost needs come last.
     """
 
     def __init__(
         self, design: Design, scenario: Scenario, own_labels: list[str], scored_by: ControlProblem | None = None
     ) -> None:
+        if design.tracking is not None:
+            raise ValueError(
+                "a controller from track() is analysed at one set-point at a time: pass ctrl.at(r). For a set-point "
+                "that moves, wire it to the plant with control.interconnect."
+            )
         self.design = design.in_deviations()
         self.problem = problem = design.problem
         self.plant = simulated_plant(scenario.plant, scenario.params, problem.model)
@@ -47,12 +54,21 @@ class Loop:
         self._extra = (
             0 if self._scored_by.own_states.is_same_as(problem.own_states) else self._scored_by.own_states.size
         )
-        self.size = problem.size + self._extra
-        self.state_labels = self.plant.system.state_labels + own_labels
+        self.feedback = Feedback(self.design, self.sample_time)
+        self._own = slice(self.n, self.n + self.feedback.size)
+        self.size = self._own.stop + self._extra
+        self.state_labels = self.plant.system.state_labels + own_labels[: self.feedback.size]
         self.input_labels = [self.plant.system.input_labels[j] for j in problem.controls]
-        # The states that must come to rest: all that the design sees.
-        self.judged = np.concatenate([self._scored_by.kept, np.arange(self.n, problem.size)])
-        self.amplitudes = np.concatenate([design.linear.amplitudes, np.ones(self._extra)])
+
+        estimated = np.zeros(0, int) if design.observer is None else design.observer.estimated
+        self.estimates = problem.size + np.arange(len(estimated))  # the places of an observer's estimate
+        self._pure_numbers = slice(problem.size + len(estimated), self._own.stop)  # and of its covariance
+        # The states that must come to rest: all that the design sees, and an observer's. `sized` ones have units.
+        self.judged = np.concatenate([self._scored_by.kept, np.arange(self.n, self._own.stop)])
+        self.sized = self.judged[self.judged < self._pure_numbers.start]
+        self.amplitudes = np.ones(self.size)
+        self.amplitudes[: problem.size] = design.linear.amplitudes
+        self.amplitudes[self.estimates] = design.linear.amplitudes[estimated]
 
         self.xeq = np.concatenate([self.plant.xeq, np.zeros(self.size - self.n)])
         self.ueq = self.plant.ueq[problem.controls]
@@ -64,6 +80,14 @@ class Loop:
         """The time from one reading of the state to the next, or 0 if it is read all the time."""
         return self.sample_time or float(self.dt)
 
+    @property
+    def magnitudes(self) -> Array:
+        """For each state, the size of the numbers from which it is the difference. They set its rounding."""
+        magnitudes = np.abs(self.xeq)
+        if self.feedback.filter is not None:
+            magnitudes[self.problem.size : self._own.stop] = self.feedback.filter.magnitudes
+        return magnitudes
+
     def with_plant(self, plant: SimulatedPlant) -> "Loop":
         """The same loop on another form of the same plant."""
         twin = copy(self)
@@ -71,44 +95,77 @@ class Loop:
         return twin
 
     def with_design(self, design: Design) -> "Loop":
-        """The same loop under another law for the same problem."""
+        """The same loop under another law for the same problem, behind the same observer."""
         twin = copy(self)
         twin.design = design.in_deviations()
+        twin.feedback = self.feedback.with_design(twin.design)
+        for name in "_command", "_own_rate":
+            vars(twin).pop(name, None)
         return twin
 
     def deviations(self, starts: Any, name: str) -> Array:
         """A start (n,) or starts (n, k) in the plant's coordinates, as deviations with the other states filled in."""
+        # As in python-control, [x0, 0] is x0 with the other states at zero.
+        if isinstance(starts, list) and len(starts) == 2 and np.ndim(starts[0]) == 1 and np.array_equal(starts[1], 0):
+            starts = starts[0]
         points = arguments.real_array(starts, name)
         if points.ndim == 0:
             points = np.full(self.n, points)
-        if points.ndim > 2 or len(points) not in (self.n, self.size) or not points.size:
-            size = f"{self.n} or {self.size}" if self.size > self.n else self.n
+        lengths = sorted({self.n, self.problem.size, self._pure_numbers.start, self.size})
+        if points.ndim > 2 or len(points) not in lengths or not points.size:
+            size = " or ".join(map(str, lengths))
             raise control.ControlDimension(
                 f"{name} has shape {points.shape}; expected {size} entries, with a column for each start"
             )
         points = np.concatenate([points, np.zeros((self.size - len(points), *points.shape[1:]))])
         return points - column(self.xeq, points)
 
-    def matching_starts(self, starts: Array) -> Array:
-        """Starts of the problem that is scored, as this loop's. States that only this controller has start at zero."""
-        if not self._extra and len(starts) == self.size:
-            return starts
+    def matching_starts(self, starts: Array, of: "Loop") -> Array:
+        """Starts of the loop that is scored, as this loop's. States that only this controller has start at zero."""
         matched = np.zeros((self.size, starts.shape[1]))
-        matched[self._costed] = starts
+        matched[self._costed] = starts[: self._scored_by.size]
+        if len(self.estimates) == len(of.estimates):
+            matched[self.estimates] = starts[of.estimates]
         return matched
 
     def matching_bounds(self, bounds: Array) -> Array:
         """Bounds of the problem that is scored, as this loop's. States that only this controller has are free."""
         matched = np.repeat([[-np.inf], [np.inf]], self.size, axis=1)
-        matched[:, self._costed] = bounds
+        matched[:, self._costed] = bounds[:, : self._scored_by.size]
         return matched
 
     def law(self, state: Array) -> Array:
-        return self.design.law(state[: self.problem.size])
+        if self.design.observer is None:
+            return self.design.law(state[: self.problem.size])
+        return self._command(state, self._no_errors(state))
 
     def law_jacobian(self, state: Array) -> Array:
+        if self.design.observer is not None:
+            return self._command.jacobian(state, self._no_errors(state))
         slopes = self.design.law.jacobian(state[: self.problem.size])
         return np.pad(slopes, [(0, 0), (0, self._extra)]) if self._extra else slopes
+
+    def sample(self, state: Array, errors: Array | None = None) -> tuple[Array, Array]:
+        """What a sample decides: the command, and the `own_rate` until the next. `errors` are in what is measured."""
+        if errors is None:
+            u, errors = self.law(state), self._no_errors(state)
+        else:
+            u = self._command(state, errors)
+        return u, self._own_rate(state, u, errors) if self.size > self.n else state[self.n :]
+
+    def noise_slopes(self, state: Array, u: Array) -> tuple[Array, Array]:
+        """The derivatives in the errors of a sample: of the command, and of the whole rate with that command fixed."""
+        errors = self._no_errors(state)
+        of_own = self._own_rate.jacobian(state, u, errors, of=2) if self.size > self.n else np.zeros((0, len(errors)))
+        return self._command.jacobian(state, errors, of=1), np.pad(of_own, [(self.n, 0), (0, 0)])
+
+    def estimated_states(self, states: Array) -> Array | None:
+        """An observer's x̂ along a run, in the plant's coordinates, with NaN for a state that it does not estimate."""
+        if self.design.observer is None:
+            return None
+        estimates = np.full(states[: self.n].shape, np.nan)
+        estimates[self.design.observer.estimated] = states[self.estimates]
+        return estimates + self.xeq[: self.n, None]
 
     def cost(self, state: Array, u: Array) -> Array:
         return self._scored_by.cost(state[self._costed], u)
@@ -120,11 +177,11 @@ class Loop:
         in_state[self._costed] = gradient[: -len(u)]
         return in_state, gradient[-len(u) :]
 
-    def rate(self, t: Any, state: Array, u: Array, measured: Array | None = None, push: Array | None = None) -> Array:
+    def rate(self, t: Any, state: Array, u: Array, own_rate: Array | None = None, push: Array | None = None) -> Array:
         """The state's rate, or its next value.
 
-        The controller's states see the plant's as `measured`, if that differs from the truth. `push` is added to
-        the plant's inputs.
+        `own_rate` is that of all states but the plant's, if a sample has decided it. `push` is added to the plant's
+        inputs.
         """
         x = state[: self.n]
         rate = self.plant.rate(t, *self.in_plant_coordinates(x, u, push))
@@ -132,12 +189,14 @@ class Loop:
             rate = rate - column(self.plant.xeq, x)
         if self.size == self.n:
             return rate
-        return np.concatenate([rate, self._own_rate(x if measured is None else measured, state[self.n :])])
+        if own_rate is None:
+            own_rate = self._own_rate(state, u, self._no_errors(state))
+        return np.concatenate([rate, own_rate])
 
     def express_rate(
         self, t: Expression, state: Expression, u: Expression, measured: Expression | None = None
     ) -> Expression:
-        """As `rate`, with no disturbance."""
+        """As `rate`, for the states that the design sees. The controller's own see the plant's as `measured`."""
         x, plant = state[: self.n], self.plant
         inputs = u if self._sets_all_inputs else np.eye(len(plant.ueq))[:, self.problem.controls] @ u
         rate = plant.express(t, x + plant.xeq, inputs + plant.ueq)
@@ -145,7 +204,9 @@ class Loop:
             rate = rate - plant.xeq
         if self.size == self.n:
             return rate
-        return graph.concatenate([rate, self._own_rate.express(x if measured is None else measured, state[self.n :])])
+        own = state[self.n :]
+        own_rate = self.problem.own_states.express_rate(x if measured is None else measured, own)
+        return graph.concatenate([rate, own + own_rate if self.dt else own_rate])
 
     def in_plant_coordinates(self, x: Array, u: Array, push: Array | None) -> tuple[Array, Array]:
         """The plant's state, and all of its inputs."""
@@ -166,17 +227,18 @@ class Loop:
         of_plant = self.plant.jacobian(t, x, inputs)
         if of_plant is None:
             of_plant = self._plant_differences(t, x, inputs, sizes)
-        slopes = Slopes(np.zeros((size, size)), np.zeros((size, len(inputs))), np.zeros((size, size)))
+        slopes = Slopes(*(np.zeros((size, columns)) for columns in (size, len(inputs), size, len(u))))
         slopes.in_state[:n, :n] = of_plant[:, :n]
         slopes.in_input[:n] = of_plant[:, n:]
         if size > n:
-            slopes.in_measured[n:, :n] = self._own_rate.jacobian(state[:n], state[n:], of=0)
-            slopes.in_state[n:, n:] = self._own_rate.jacobian(state[:n], state[n:], of=1)
+            slopes.in_measured[n:] = self._own_rate.jacobian(state, u, self._no_errors(state), of=0)
+            slopes.in_command[n:] = self._own_rate.jacobian(state, u, self._no_errors(state), of=1)
         return slopes
 
     def closed_slopes(self, slopes: Slopes, law_jacobian: Array) -> Array:
         """The derivative of the rate in the state, with the loop closed and nothing held."""
-        return slopes.in_state + slopes.in_measured + slopes.in_input[:, self.problem.controls] @ law_jacobian
+        in_u = slopes.in_input[:, self.problem.controls] + slopes.in_command
+        return slopes.in_state + slopes.in_measured + in_u @ law_jacobian
 
     def squared_norm(self, states: Array) -> Array:
         """Of a batch. Only the plant's judged states count: the controller's rest wherever a load needs them."""
@@ -191,11 +253,16 @@ class Loop:
         It is the lesser of two guesses: that all states have like numbers, and that all have like costs.
         """
         amplitudes = self.amplitudes[:, None]
-        judged = np.abs(starts[self.judged])
-        by_number = judged.max(axis=0)
-        by_cost = amplitudes * (judged / amplitudes[self.judged]).max(axis=0)
+        sized = np.abs(starts[self.sized])
+        by_number = sized.max(axis=0)
+        by_cost = amplitudes * (sized / amplitudes[self.sized]).max(axis=0)
         # At rest, only a disturbance can move the state, and nothing tells how far.
-        return np.where(by_number > 0, np.minimum(by_number, by_cost), np.minimum(amplitudes, 1))
+        sizes = np.where(by_number > 0, np.minimum(by_number, by_cost), np.minimum(amplitudes, 1))
+        sizes[self._pure_numbers] = 1
+        return sizes
+
+    def _no_errors(self, state: Array) -> Array:
+        return np.zeros((self.feedback.nmeasured, 1) if state.ndim == 2 else self.feedback.nmeasured)
 
     def _plant_differences(self, t: float, x: Array, inputs: Array, sizes: Array) -> Array:
         # A start that is within the rounding of the operating point says nothing of the plant's scale.
@@ -216,21 +283,32 @@ class Loop:
         """The states that the cost acts on."""
         if not self._extra:
             return slice(self._scored_by.size)
-        return np.concatenate([np.arange(self.n), np.arange(self.problem.size, self.size)])
+        return np.concatenate([np.arange(self.n), np.arange(self._own.stop, self.size)])
+
+    @cached_property
+    def _command(self) -> Function:
+        """From the state, and the errors in what is measured."""
+
+        def formula(state: Expression, errors: Expression) -> Expression:
+            measured = self.feedback.express_sensed(state[: self.n]) + errors
+            return self.feedback.express_command(measured, state[self._own])
+
+        return Function.of(formula, self.size, self.feedback.nmeasured)
 
     @cached_property
     def _own_rate(self) -> Function:
-        """The rate, or next value, of all states but the plant's: from the measurement and those states."""
+        """The rate, or next value, of all states but the plant's: from the state, the command and the errors."""
 
-        def formula(measured: Expression, others: Expression) -> Expression:
-            own = self.problem.own_states
-            rates = [own.express_rate(measured, others[: own.size])]
-            if self._extra:
-                rates.append(self._scored_by.own_states.express_rate(measured, others[own.size :]))
-            rate = graph.concatenate(rates)
-            return others + rate if self.dt else rate
+        def formula(state: Expression, u: Expression, errors: Expression) -> Expression:
+            x, own, extra = state[: self.n], state[self._own], state[self._own.stop :]
+            express = self.feedback.express_mean_rate if self.sample_time else self.feedback.express_update
+            rate = express(self.feedback.express_sensed(x) + errors, own, u)
+            if not self._extra:
+                return rate
+            extra_rate = self._scored_by.own_states.express_rate(x, extra)
+            return graph.concatenate([rate, extra + extra_rate if self.dt else extra_rate])
 
-        return Function.of(formula, self.n, self.size - self.n)
+        return Function.of(formula, self.size, len(self.ueq), self.feedback.nmeasured)
 
 
 def _hold_time(sample_time: Any, problem: ControlProblem) -> float | None:

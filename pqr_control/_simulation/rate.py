@@ -14,14 +14,14 @@ class LoopRate:
 
     def __init__(self, experiment: Experiment, hold: Hold | None, runs: Array) -> None:
         self._experiment, self._loop, self._hold, self._runs = experiment, experiment.loop, hold, runs
-        self._measured: Array | None = None
+        self._own_rate: Array | None = None
         self.read_hold()
 
     def read_hold(self) -> None:
         """Take up what the hold now has."""
         if self._hold is not None:
             self.u = self._hold.u.take(self._runs, axis=1)
-            self._measured = self._hold.measured.take(self._runs, axis=1)
+            self._own_rate = self._hold.own_rate.take(self._runs, axis=1)
 
     def __call__(self, t: Array, points: Array) -> Array:
         if points.shape[1] == 1:
@@ -29,7 +29,7 @@ class LoopRate:
         states, rate = points[:-1], np.empty(points.shape)
         if self._hold is None:
             self.u = self._loop.law(states)
-        rate[:-1] = self._experiment.rate(t, states, self.u, self._measured)
+        rate[:-1] = self._experiment.rate(t, states, self.u, self._own_rate)
         rate[-1] = self._loop.cost(states, self.u)
         return rate
 
@@ -38,6 +38,6 @@ class LoopRate:
         if self._hold is None:
             self.u = self._loop.law(state)[:, None]
         u, rate = self.u[:, 0], np.empty(len(state) + 1)
-        rate[:-1] = self._experiment.rate(t, state, u, None if self._measured is None else self._measured[:, 0])
+        rate[:-1] = self._experiment.rate(t, state, u, None if self._own_rate is None else self._own_rate[:, 0])
         rate[-1] = self._loop.cost(state, u)
         return rate

@@ -26,7 +26,7 @@ class Record:
     def __init__(self, experiment: Experiment, rest: Rest, starts: Array) -> None:
         self.experiment, self.rest, self.starts = experiment, rest, starts
         loop, count = experiment.loop, starts.shape[1]
-        is_at_rest = ~starts[loop.judged].any(axis=0)
+        is_at_rest = ~starts[loop.sized].any(axis=0)
         # A start at rest has no size of its own, and takes that of what drives it.
         driven_sizes = np.max([np.abs(rest.state), rest.forced_sizes, rest.noise_levels], axis=0)[:, None]
         own_sizes = np.where(starts == 0, rest.state[:, None], starts)
@@ -42,10 +42,12 @@ class Record:
         self.times_at_limit = np.zeros(count)
         self.settling_times = np.zeros(count)
 
-        self.typical_energy = np.where(is_at_rest, self.energy(self.sizes), self.energy(starts))
+        # A wrong estimate, say, can move a plant that starts at rest.
+        is_plant_at_rest = ~starts[: loop.n].any(axis=0) | is_at_rest
+        self.typical_energy = np.where(is_plant_at_rest, self.energy(self.sizes), self.energy(starts))
         is_forced = rest.holds_load or len(experiment.changes.begins) > 0
         is_forced = is_forced or experiment.disturbance is not None or experiment.noise is not None
-        self.is_driven = is_at_rest | is_forced
+        self.is_driven = is_plant_at_rest | is_forced
         self._reach = _ESCAPED * self._scale_of_escape(driven_sizes)
 
     @property
@@ -75,10 +77,10 @@ class Record:
     def absolute_tolerances(self, rtol: float, runs: Array) -> Array:
         """For the states and then the cost, by the start or what drives the run."""
         sizes, loop = self.sizes[:, runs], self.experiment.loop
-        cost_size = np.abs(sizes / loop.amplitudes[:, None])[loop.judged].max(axis=0) ** 2
+        cost_size = np.abs(sizes / loop.amplitudes[:, None])[loop.sized].max(axis=0) ** 2
         blur = ROUNDING_MARGIN * self.rest.rounding[:, None]
         # Rounding changes the cost of a state in proportion to that state.
-        cost_blur = (blur * (np.abs(self.starts[:, runs]) + blur) / loop.amplitudes[:, None] ** 2)[loop.judged]
+        cost_blur = (blur * (np.abs(self.starts[:, runs]) + blur) / loop.amplitudes[:, None] ** 2)[loop.sized]
         of_cost = np.maximum(0.01 * rtol * cost_size, cost_blur.sum(axis=0))
         clock_blur = ROUNDING_MARGIN * self.rest.clock_rounding[:, None]
         return np.vstack([np.maximum(0.01 * rtol * sizes, blur + clock_blur), of_cost])

@@ -1,5 +1,7 @@
 """Where the loop should come to rest, and what its linearisation there says."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.linalg
 import scipy.optimize
@@ -32,6 +34,10 @@ class Rest:
     """
 
     def __init__(self, experiment: Experiment) -> None:
+        if (
+            experiment.loop.design.antiwindup
+        ):  # It lets a loop stand still at a limit, with an offset. That is not rest.
+            experiment = experiment.with_design(replace(experiment.loop.design, antiwindup=False))
         self._experiment, self._loop = experiment, experiment.loop
         self._judged = self._loop.judged
         self.state = np.zeros(self._loop.size)
@@ -55,6 +61,7 @@ class Rest:
         loop, experiment = self._loop, self._experiment
         is_as_designed = loop.plant.system is loop.problem.model and loop.sample_time == loop.problem.sample_time
         has_design_gain = np.array_equal(self._law_slopes[:, : loop.problem.size], -loop.design.linear.K)
+        has_design_gain = has_design_gain and loop.design.observer is None
         if is_as_designed and has_design_gain and not (experiment.delay or self.state.any()):
             return loop.design.linear.continuous_poles
         if self._sampled_map is None:
@@ -87,8 +94,7 @@ class Rest:
         """The standard deviation at which the noise keeps each state."""
         levels, noise = np.zeros(self._loop.size), self._experiment.noise
         if noise is not None and self._sampled_map is not None and self._sampled_map.is_stable():
-            on_states = np.concatenate([noise, np.zeros(self._loop.size - len(noise))])
-            levels[self._judged] = self._sampled_map.spread(on_states[self._judged])
+            levels[self._judged] = self._sampled_map.spread(noise)[: len(self._judged)]
         return levels
 
     def transient_sizes(self, starts: Array) -> Array:
@@ -135,11 +141,9 @@ class Rest:
         self._u = loop.law(self.state)
         self._slopes = loop.slopes(t, self.state, self._u, experiment.sizes, experiment.push(t))
         # An input that rests exactly on its limit can still move one way, so only one beyond it counts as stuck.
-        free = loop.design.without(LimitedLaw).law
-        own_state = self.state[: loop.problem.size]
-        self._law_slopes = np.zeros((len(self._u), loop.size))
-        self._law_slopes[:, : len(own_state)] = free.jacobian(own_state)
-        self._law_slopes[~np.isclose(free(own_state), self._u, rtol=1e-9, atol=0)] = 0
+        self._free = loop.with_design(loop.design.without(LimitedLaw))
+        self._is_stuck = ~np.isclose(self._free.law(self.state), self._u, rtol=1e-9, atol=0)
+        self._law_slopes = np.where(self._is_stuck[:, None], 0, self._free.law_jacobian(self.state))
 
         closed = loop.closed_slopes(self._slopes, self._law_slopes)[np.ix_(self._judged, self._judged)]
         self._jacobian = np.nan_to_num(closed - np.eye(len(closed)) if loop.dt else closed, posinf=0, neginf=0)
@@ -148,15 +152,16 @@ class Rest:
     def _move_to_balance(self, imbalance: Array) -> None:
         loop = self._loop
         slopes = np.hstack([self._jacobian, self._slopes.in_input[self._judged]])
-        allowed = rest_tolerance(slopes, np.concatenate([loop.xeq[self._judged], loop.plant.ueq]))
+        allowed = rest_tolerance(slopes, np.concatenate([loop.magnitudes[self._judged], loop.plant.ueq]))
         # What a root finder leaves of a drift is an error in the operating point, and not a load.
-        is_inexact = loop.xeq.any() or loop.plant.ueq.any()
+        is_shifted = loop.problem.origin.is_shifted if loop.design.observer else loop.xeq.any() or loop.plant.ueq.any()
+        is_inexact = is_shifted | (loop.magnitudes[self._judged] > 0)
         leftover = np.where((np.abs(imbalance) <= allowed) & is_inexact, imbalance, 0)
         if self._experiment.disturbance is not None:
             leftover = np.where(self._slopes.in_input[self._judged] @ self._push != 0, 0, leftover)
         self.state[self._judged] = -self._inverse @ leftover
         if np.array_equal(leftover, imbalance) or loop.problem.size == loop.n:
-            return  # Without states of its own, a controller leaves an offset, and that is not rest.
+            return  # Without integrators, a controller leaves an offset, and that is not rest.
         balanced = self._follow_load(imbalance)
         if balanced is not None:
             self.state[self._judged], self.holds_load = balanced, True
@@ -169,7 +174,9 @@ class Rest:
     def _follow_load(self, load: Array) -> Array | None:
         """The rest point as the load is brought in by steps, so that it is the one that belongs to the design."""
         predicted = self._inverse @ load
-        scale = np.abs(predicted) + 1e-3 * self._loop.amplitudes[self._judged] * self._in_amplitudes(predicted)
+        amplitudes, is_sized = self._loop.amplitudes[self._judged], np.isin(self._judged, self._loop.sized)
+        in_amplitudes = np.abs(predicted / amplitudes)[is_sized].max()
+        scale = np.abs(predicted) + 1e-3 * np.where(is_sized, amplitudes * in_amplitudes, 1)
         if not scale.all():
             return None
 
@@ -186,16 +193,14 @@ class Rest:
                 return None
         return scaled * scale
 
-    def _in_amplitudes(self, judged: Array) -> float:
-        return float(np.abs(judged / self._loop.amplitudes[self._judged]).max())
-
     def _rounding(self) -> Array:
         """How well each state can be known. The plant rounds in its own coordinates, and not in the deviations."""
         loop = self._loop
         _, inputs = loop.in_plant_coordinates(self.state[: loop.n], self._u, None)
-        of_states = _EPSILON * (np.abs(loop.xeq) + np.abs(self.state))
+        of_states = _EPSILON * (loop.magnitudes + np.abs(self.state))
         of_rates = np.abs(self._slopes.in_state + self._slopes.in_measured) @ of_states
         of_rates += np.abs(self._slopes.in_input) @ (_EPSILON * np.abs(inputs))
+        of_rates += np.abs(self._slopes.in_command) @ (_EPSILON * np.abs(self._u + loop.problem.rest_input))
         # An error in a rate acts both while it is steady, and as it comes and goes at the loop's own pace.
         pace = np.median(np.abs(loop.design.linear.continuous_poles)) * (float(loop.dt) or 1)
         passing = _balanced_inverse(self._jacobian - pace * np.eye(len(self._jacobian)))
@@ -231,7 +236,12 @@ class Rest:
     def _sampled_map(self) -> SampledMap | None:
         if not self._loop.period:
             return None
-        return sampled_map(self._loop, self._slopes, self._law_slopes, self._experiment.delay)
+        law_in_errors, rate_in_errors = np.zeros((len(self._u), 0)), np.zeros((self._loop.size, 0))
+        if self._experiment.noise is not None:
+            law_in_errors, rate_in_errors = self._free.noise_slopes(self.state, self._u)
+            law_in_errors[self._is_stuck] = 0
+        in_errors = law_in_errors, rate_in_errors
+        return sampled_map(self._loop, self._slopes, self._law_slopes, in_errors, self._experiment.delay)
 
 
 def _balanced_inverse(matrix: Array) -> Array:

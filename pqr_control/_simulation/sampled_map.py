@@ -28,15 +28,19 @@ class SampledMap(NamedTuple):
         return bool(self.continuous_poles().real.max() * self.period < -1e-12)
 
     def spread(self, noise: Array) -> Array:
-        """The standard deviation of each judged state, in the long run, under errors of these standard deviations."""
+        """The standard deviation of each of its states, in the long run, under errors of these standard deviations."""
         with silenced():
             balanced, (scale, _) = scipy.linalg.matrix_balance(self.transition, permute=False, separate=True)
             stirring = self.from_noise * noise / scale[:, None]
             covariance = scipy.linalg.solve_discrete_lyapunov(balanced, stirring @ stirring.T)
-        return (scale * np.sqrt(np.abs(np.diag(covariance))))[: len(noise)]
+        return scale * np.sqrt(np.abs(np.diag(covariance)))
 
 
-def sampled_map(loop: Loop, slopes: Slopes, law_slopes: Array, delay: float) -> SampledMap:
+def sampled_map(
+    loop: Loop, slopes: Slopes, law_slopes: Array, in_errors: tuple[Array, Array], delay: float
+) -> SampledMap:
+    """`in_errors` is as from `Loop.noise_slopes`."""
+    law_in_errors, rate_in_errors = in_errors
     judged, period = loop.judged, loop.period
     free = slopes.in_state[np.ix_(judged, judged)]
     by_measurement = slopes.in_measured[np.ix_(judged, judged)]
@@ -57,10 +61,11 @@ def sampled_map(loop: Loop, slopes: Slopes, law_slopes: Array, delay: float) -> 
     # commands[age] gives that command from [state; queue; errors].
     queue = (whole + 1) * m
     total = size + queue
-    commands = [np.hstack([gain, np.zeros((m, queue)), gain])]
-    commands += np.split(np.eye(queue, total + size, k=size), whole + 1)
-    measuring = over_period @ by_measurement
-    following = np.hstack([motion + measuring, np.zeros((size, queue)), measuring])
+    commands = [np.hstack([gain, np.zeros((m, queue)), law_in_errors])]
+    commands += np.split(np.eye(queue, commands[0].shape[1], k=size), whole + 1)
+    own_rate = np.hstack([by_measurement, np.zeros((size, queue)), rate_in_errors[judged]])
+    following = over_period @ (own_rate + slopes.in_command[judged] @ commands[0])
+    following[:, :size] += motion
     following += over_newer @ by_input @ commands[whole] + (over_period - over_newer) @ by_input @ commands[whole + 1]
     # A plant that is this unstable within one period is no less so for a smaller number.
     joined = np.nan_to_num(np.vstack([following, *commands[:-1]]), nan=1e100, posinf=1e100, neginf=-1e100)

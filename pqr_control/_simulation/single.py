@@ -158,10 +158,10 @@ class _Run:
     def _rate(self, t: float, point: Array) -> Array:
         state, out = point[:-1], np.empty(len(point))
         if self._hold is None:
-            u, measured = self._loop.law(state), None
+            u, own_rate = self._loop.law(state), None
         else:
-            u, measured = self._hold.u[:, 0], self._hold.measured[:, 0]
-        out[:-1] = self._experiment.rate(t, state, u, measured)
+            u, own_rate = self._hold.u[:, 0], self._hold.own_rate[:, 0]
+        out[:-1] = self._experiment.rate(t, state, u, own_rate)
         out[-1] = self._loop.cost(state, u)
         return out
 

@@ -40,8 +40,9 @@ class LoopSystem(ExactSystem):
     def _update(self, t: float, x: Array, d: Array, params: Any) -> Array:
         loop = self._loop_with(params)
         state, push = np.ravel(x) - loop.xeq, np.ravel(d)
-        u = loop.law(state)
-        rate = _next_sample(loop, t, state, u, push) if loop.sample_time else loop.rate(t, state, u, push=push)
+        rate = (
+            _next_sample(loop, t, state, push) if loop.sample_time else loop.rate(t, state, loop.law(state), push=push)
+        )
         return rate + loop.xeq if self.dt else rate
 
     def _derivatives(self, x: Array, u: Array, t: float, params: Any) -> tuple[Array, Array, Array, Array] | None:
@@ -74,20 +75,21 @@ class LoopSystem(ExactSystem):
         )
 
 
-def _next_sample(loop: Loop, t: float, state: Array, u: Array, push: Array) -> Array:
+def _next_sample(loop: Loop, t: float, state: Array, push: Array) -> Array:
     """The state one sampling period later, with u held; infinite if it blows up on the way."""
     assert loop.sample_time is not None
     blown_up = np.full(len(state), np.inf)
+    u, own_rate = loop.sample(state)
     if not np.isfinite(state).all() or not np.isfinite(u).all():
         return blown_up
 
     def rate(now: float, moving: Array) -> Array:
-        return loop.rate(now, moving, u, state[: loop.n], push)
+        return loop.rate(now, moving, u, own_rate, push)
 
     # The plant's rate is rounded relative to its own coordinates, and not to the deviations.
     rounding = 1e-14 * np.abs(loop.xeq)
     if loop.ueq.any():
-        commands = np.abs(loop.design.linear.K) @ loop.amplitudes
+        commands = np.abs(loop.design.linear.K) @ loop.design.linear.amplitudes
         in_amplitudes = np.max(np.abs(loop.ueq) / np.where(commands > 0, commands, np.inf))
         rounding += 1e-14 * np.minimum(in_amplitudes * loop.amplitudes, np.abs(loop.ueq).max())
     atol = 1e-12 * loop.typical_sizes(state[:, None])[:, 0] + rounding

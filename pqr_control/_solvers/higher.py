@@ -163,7 +163,7 @@ class _Search:
         A, B = (M * (1 + 2 * _EPSILON * rng.uniform(-1, 1, M.shape)) for M in (self.problem.A, self.problem.B))
         problem = replace(self.problem, A=A, B=B)
         with notices.silenced():
-            return problem, solve_riccati(problem.linear, METHODS[0], problem.labels).design
+            return problem, solve_riccati(problem.linear, METHODS[0], problem.labels, problem.exogenous).design
 
 
 def _overflowed_degrees(terms: HigherTerms) -> list[int]:

@@ -15,6 +15,22 @@ _NEARLY_MARGINAL = 1e-7
 _MOST_CANDIDATES = 40
 
 
+class HiddenModeError(ValueError):
+    """`mode` describes the mode, for a caller to whom the matrices mean something else."""
+
+    def __init__(self, message: str, mode: str = "") -> None:
+        super().__init__(message)
+        self.mode = mode
+
+
+class UnreachedModeError(HiddenModeError):
+    """No input reaches a mode that is not stable."""
+
+
+class UnweightedModeError(HiddenModeError):
+    """The cost does not see a marginal mode."""
+
+
 def stability_margins(poles: Array, discrete: bool) -> Array:
     return 1 - np.abs(poles) if discrete else -poles.real
 
@@ -59,10 +75,12 @@ def check_stabilizable(A: Array, B: Array, discrete: bool, labels: Sequence[str]
     lengths = np.linalg.norm(B, axis=0)
     unreached = scipy.linalg.null_space((B / np.where(lengths > 0, lengths, 1)).T)
     if found := _hidden_mode(A.T, unreached, discrete, marginal_only=False):
-        raise ValueError(
-            f"(A, B) is not stabilizable: no input reaches the mode {_describe(*found, labels)}. "
+        mode = _describe(*found, labels)
+        raise UnreachedModeError(
+            f"(A, B) is not stabilizable: no input reaches the mode {mode}. "
             "Add or move an actuator so that B acts on it. With integral_action, the inputs must be able "
-            "to set each integrated output on its own."
+            "to set each integrated output on its own.",
+            mode,
         )
 
 
@@ -75,9 +93,11 @@ def check_visible(A: Array, Q: Array, discrete: bool, labels: Sequence[str], siz
         return
     unseen = np.linalg.qr(directions[:, is_unseen] / size[:, None])[0]
     if found := _hidden_mode(A, unseen, discrete, marginal_only=True):
-        raise ValueError(
-            f"the cost does not see the marginal mode {_describe(*found, labels)}, so no optimal feedback "
-            "stabilizes it. Give its states a positive weight in Q."
+        mode = _describe(*found, labels)
+        raise UnweightedModeError(
+            f"the cost does not see the marginal mode {mode}, so no optimal feedback "
+            "stabilizes it. Give its states a positive weight in Q.",
+            mode,
         )
 
 

@@ -22,6 +22,7 @@ class ProblemData:
     cost: Terms
     discrete: bool
     labels: Sequence[str]
+    exogenous: int = 0  # the last states are signals from outside, which to first order move nothing and cost nothing
 
     @property
     def linear(self) -> LinearProblem:

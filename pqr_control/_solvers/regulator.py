@@ -41,7 +41,7 @@ def solve(problem: ProblemData, degree: int, reduce: int | Array | None, method:
     )
     has_higher_terms = bool(needed.dynamics.groups or needed.cost.groups)
     with progress_bar("pqr") as tick:
-        linear = solve_riccati(problem.linear, method, problem.labels)
+        linear = solve_riccati(problem.linear, method, problem.labels, problem.exogenous)
         sizes = amplitudes(problem, linear.design.S, linear.scale)
         # A basis is checked even where there is nothing to reduce.
         if not has_higher_terms and not isinstance(reduce, np.ndarray):

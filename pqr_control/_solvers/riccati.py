@@ -62,9 +62,18 @@ class Estimate(NamedTuple):
     scale: Array
 
 
-def solve_riccati(problem: LinearProblem, method: str, labels: Sequence[str]) -> Estimate:
-    """The gain, the stabilizing solution and the poles, or an error that says why there are none."""
+def solve_riccati(problem: LinearProblem, method: str, labels: Sequence[str], exogenous: int = 0) -> Estimate:
+    """The gain, the stabilizing solution and the poles, or an error that says why there are none.
+
+    The last `exogenous` states stand apart from the problem. They need not be stable, and have no poles in the result.
+    """
     n, m = problem.B.shape
+    if exogenous:
+        own, room = slice(n - exogenous), (0, exogenous)
+        part = problem._replace(A=problem.A[own, own], B=problem.B[own], Q=problem.Q[own, own], N=problem.N[own])
+        (K, S, E), error, scale = solve_riccati(part, method, labels[own])
+        design = LinearDesign(np.pad(K, [(0, 0), room]), np.pad(S, room), E)
+        return Estimate(design, error, np.pad(scale, room, constant_values=1))
     with serial_blas() if n < _THREADED_FROM else nullcontext():
         # States that never lead to a cost are left out, so that their entries are exactly zero.
         is_weighted = np.count_nonzero(np.hstack([problem.Q, problem.N]), axis=1) > 0

@@ -1,8 +1,10 @@
 """Guards and limits on a controller."""
 
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
+from control import ControlArgument
 from numpy.typing import ArrayLike
 
 from .._controllers.controller import Controller, GuardedController, derived, design_of
@@ -56,10 +58,10 @@ def guard(ctrl: Controller, *, max_gain: float = USUAL_MAX_GAIN) -> GuardedContr
     return cast(GuardedController, derived(ctrl, design.guarded(float(max_gain))))
 
 
-def limit(ctrl: Controller, lower: ArrayLike, upper: ArrayLike) -> Controller:
+def limit(ctrl: Controller, lower: ArrayLike, upper: ArrayLike, *, antiwindup: bool = False) -> Controller:
     """Clip the controller's output, as an actuator does.
 
-    The design does not know of the limits, and integrators have no anti-windup.
+    The design does not know of the limits; `refine` does.
 
     Parameters
     ----------
@@ -67,7 +69,10 @@ def limit(ctrl: Controller, lower: ArrayLike, upper: ArrayLike) -> Controller:
         The controller. Limits that it already has are replaced.
     lower, upper : float or array_like
         The limits, for all inputs or for each; they may be infinite. They are in the coordinates of the
-        controller's output: deviations from ``ueq``, unless it came from ``absolute()``.
+        controller's output: deviations from ``ueq``, unless it came from ``absolute()``, `output_feedback` or `track`.
+    antiwindup : bool, optional
+        Stop the integrators from pushing an input further while it is at a limit. Their push fades out over the last
+        2% of the way there. It changes nothing in a controller with no integrators.
 
     Returns
     -------
@@ -99,4 +104,7 @@ def limit(ctrl: Controller, lower: ArrayLike, upper: ArrayLike) -> Controller:
         if not design.is_absolute and ctrl.ueq.any():
             message += "; for limits on the true input, use ctrl.absolute()"
         raise ValueError(message)
-    return derived(ctrl, design.limited(np.array([lower, upper])))
+    if not isinstance(antiwindup, bool | np.bool_):
+        raise ControlArgument(f"antiwindup must be True or False, not {antiwindup!r}")
+    limited = design.limited(np.array([lower, upper]))
+    return derived(ctrl, replace(limited, antiwindup=bool(antiwindup and design.problem.own_states.size)))

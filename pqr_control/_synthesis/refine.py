@@ -98,6 +98,9 @@ def refine(
     (['diverged', 'converged'], True)
     """
     design = design_of(ctrl)
+    design.require_state_feedback("refine")
+    if design.antiwindup:
+        raise ValueError("refine knows nothing of antiwindup; refine without it, and then call limit again with it")
     if design.problem.size > _MOST_STATES:
         raise ValueError(
             f"refine is for at most {_MOST_STATES} states, and ctrl has {design.problem.size}. Take "

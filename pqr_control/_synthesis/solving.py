@@ -22,7 +22,7 @@ def solve(
     model, seen = problem.model, problem.seen
     taken = model.output_labels + model.state_labels + model.input_labels
     labels = model.output_labels + problem.own_states.labels(taken)
-    data = _seen_data(problem, labels)
+    data = problem.seen_data(labels)
     if problem.sample_time is None:
         solution = regulator.solve(data, degree, reduce, method)
     else:
@@ -41,24 +41,6 @@ def solve(
         warn_of_sharp_damping(data, solution.linear.K, linear.slowest_decay, float(model.dt or 0))
     law = SeriesLaw(linear.feedback_series(solution.law, to_z))
     return Design(problem, linear, law, linear.value_series(solution.value, to_z), degree, tuple(labels))
-
-
-def _seen_data(problem: ControlProblem, labels: list[str]) -> ProblemData:
-    equations, seen = problem.equations, problem.seen
-    cost = problem.cost if problem.sees_all_states_in_order else problem.cost.in_states(seen)
-    A, B = equations.linear_part()
-    return ProblemData(
-        A=A,
-        B=B,
-        inverse_mass=equations.inverse_mass(),
-        dynamics=equations.terms,
-        Q=cost.Q,
-        R=cost.R,
-        N=cost.N,
-        cost=cost.extra,
-        discrete=bool(problem.model.dt),
-        labels=[labels[state] for state in seen],
-    )
 
 
 def _solve_held(

@@ -178,7 +178,7 @@ def _roomy(original: Callable[..., Array]) -> Callable[..., Array]:
     return make
 
 
-def _solve(matrix: Any, right: Any) -> Array:
+def solve_traced(matrix: Any, right: Any) -> Array:
     """Gauss–Jordan elimination, pivoting on the values at the point."""
     n, right = len(matrix), np.asarray(right, object)
     rows = np.column_stack([np.asarray(matrix, object), right])
@@ -201,8 +201,8 @@ def _standins() -> dict[int, Callable[..., Any]]:
                 for_traced[getattr(library, its_name)] = _elementwise(name)
     for_traced[math.hypot] = lambda *sides: reduce(_elementwise("hypot"), sides)
     for linalg in (np.linalg, scipy.linalg):
-        for_traced[linalg.solve] = _solve
-        for_traced[linalg.inv] = lambda matrix: _solve(matrix, np.eye(len(matrix)))
+        for_traced[linalg.solve] = solve_traced
+        for_traced[linalg.inv] = lambda matrix: solve_traced(matrix, np.eye(len(matrix)))
     table = {id(original): _unless_plain(original, standin) for original, standin in for_traced.items()}
     makers = (np.zeros, np.ones, np.empty, np.full, np.eye, np.identity, np.array, np.asarray)
     return table | {id(maker): _roomy(maker) for maker in makers}

@@ -1,0 +1,1 @@
+"""Observers: the plant's state, estimated from a few measurements."""

@@ -1,0 +1,225 @@
+"""An observer's equations: in continuous time, on a discrete plant, and on samples of a continuous one.
+
+Its states are x̂ − xeq, and then for the extended Kalman filter the upper triangle of P − P∞, with each entry divided
+by the standard deviations at rest. Within, states and measurements are in units near their standard deviations, so
+that single precision holds them whatever the plant's units.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._expression import graph
+from .._expression.graph import Expression
+from .._expression.matrix import Matrix
+from .._runtime.locks import cached_property
+from .._solvers.scaling import power_of_two
+from .observer import KALMAN, Observer
+from .prediction import Predictor, count_substeps, transition
+from .steady import SteadyFilter, noise_over, steady_filter
+
+
+class Linearised(NamedTuple):
+    """The filter's problem at one point. With samples, A is the transition from one to the next."""
+
+    A: Array
+    H: Array
+    QN: Array
+    RN: Array
+
+
+class Filter(ABC):
+    """Arguments are deviations from rest. `labels` and `amplitudes` are of all the plant's states."""
+
+    is_stepped: bool
+
+    def __init__(self, observer: Observer, labels: Sequence[str], amplitudes: Array) -> None:
+        self._observer, self._count = observer, len(observer.estimated)
+        self._plant, self._sensors = observer.models()
+        self._is_kalman = observer.gain == KALMAN
+        self._placed = np.eye(observer.n)[:, observer.estimated]
+        self._y_at_rest = observer.y_at_rest
+
+        tuned, names = self._linearised(observer.tuned_at), [labels[state] for state in observer.estimated]
+        self._at_rest = self._linearised(observer.rest)._replace(QN=tuned.QN)
+        self._steady: SteadyFilter = steady_filter(
+            *(self._at_rest if self._is_kalman else tuned), self.is_stepped, names
+        )
+        self._deviations = _filled(np.sqrt(np.abs(np.diag(self._steady.covariance))), amplitudes[observer.estimated])
+        self._sizes, self._y_sizes = power_of_two(self._deviations), power_of_two(np.sqrt(np.diag(tuned.RN)))
+
+        sizes, y_sizes = self._sizes[:, None], self._y_sizes[:, None]
+        self._QN, self._RN = tuned.QN / sizes / sizes.T, tuned.RN / y_sizes / y_sizes.T
+        self._P_at_rest = self._steady.covariance / sizes / sizes.T
+        self._gain = self._steady.gain / sizes * y_sizes.T
+        self._H = tuned.H
+        weights = amplitudes[observer.estimated][:, None]  # so that the units of the states do not matter
+        self._unmeasure = self._placed @ (weights * np.linalg.pinv(tuned.H * weights.T / y_sizes, 1e-9) / y_sizes.T)
+
+    @property
+    def state_sizes(self) -> Array:
+        """Typical of its own states."""
+        return np.concatenate([self._deviations, np.ones(self._observer.size - self._count)])
+
+    @property
+    def magnitudes(self) -> Array:
+        """For each of its states, the size of the numbers from which it is the difference. They set its rounding."""
+        observer = self._observer
+        of_states = np.abs(observer.rest[: observer.n]) + np.abs(self._unmeasure) @ np.abs(self._y_at_rest)
+        return np.concatenate([of_states[observer.estimated], np.ones(observer.size - self._count)])
+
+    @property
+    def poles(self) -> Array:
+        """Those of the error near rest."""
+        A, H, gain = self._at_rest.A, self._at_rest.H, self._steady.gain
+        error = A - A @ gain @ H if self.is_stepped else A - gain @ H
+        return np.sort_complex(np.linalg.eigvals(error * self._sizes / self._sizes[:, None]))
+
+    def express_estimate(self, y: Expression, states: Expression) -> Expression:
+        """x̂, with zeros for the states that are not estimated."""
+        return self._among_all(states[: self._count])
+
+    @abstractmethod
+    def express_update(self, y: Expression, states: Expression, u: Expression) -> Expression:
+        """The rate of its states, or their next values."""
+
+    def express_as_measured(self, estimate: Expression, y: Expression) -> Expression:
+        """An estimate, moved to agree with the measurement to first order. Both are from any one rest point."""
+        surprise = y - self._H @ estimate[self._observer.estimated]
+        return estimate + self._unmeasure @ graph.where(graph.apply("is_finite", y), surprise, 0)
+
+    def _linearised(self, point: Array) -> Linearised:
+        estimated = self._observer.estimated
+        A = self._plant.slopes(point)[np.ix_(estimated, estimated)]
+        H = self._sensors.slopes(point[: self._observer.n])[:, estimated]
+        if not np.isfinite(A).all() or not np.isfinite(H).all():
+            raise ValueError("the plant and outputs must have finite slopes at the operating point")
+        return Linearised(A, H, self._observer.QN, self._observer.RN)
+
+    def _among_all(self, estimate: Expression) -> Expression:
+        return estimate if self._count == self._observer.n else self._placed @ estimate
+
+    def _unpacked(self, states: Expression) -> tuple[Expression, Matrix | None]:
+        """The estimate and the covariance, in the filter's own units."""
+        estimate = states[: self._count] / self._sizes
+        if not self._is_kalman:
+            return estimate, None
+        return estimate, Matrix.symmetric(states[self._count :] * self._covariance_units, self._count) + self._P_at_rest
+
+    def _packed(self, estimate: Expression, covariance: Matrix | None) -> Expression:
+        """The inverse of `_unpacked`, for a covariance that is already a difference."""
+        if covariance is None:
+            return estimate * self._sizes
+        return graph.concatenate([estimate * self._sizes, covariance.triangle / self._covariance_units])
+
+    @cached_property
+    def _covariance_units(self) -> Array:
+        ratios = self._deviations / self._sizes
+        return np.outer(ratios, ratios)[np.triu_indices(self._count)]
+
+    def _true_state(self, estimate: Expression) -> Expression:
+        return self._among_all(estimate * self._sizes) + self._observer.rest[: self._observer.n]
+
+    def _motion(self, estimate: Expression, u: Expression) -> tuple[Expression, Matrix]:
+        """The plant's update in the filter's units, and its derivative in the estimate."""
+        observer, estimated = self._observer, self._observer.estimated
+        point = graph.concatenate([self._true_state(estimate), u + observer.rest[observer.n :]])
+        rate = self._plant.express(point)[estimated] - self._update_at_rest
+        slopes = self._plant.express_slopes(point, estimated)[estimated].or_zeros()
+        return rate / self._sizes, slopes * (self._sizes / self._sizes[:, None])
+
+    @property
+    def _update_at_rest(self) -> Array | float:
+        return 0.0
+
+    def _compared(self, y: Expression, estimate: Expression) -> tuple[Expression, Matrix]:
+        """The innovation, and the sensors' slopes. Both are zero for a sensor whose reading is not finite."""
+        x, is_read = self._true_state(estimate), graph.apply("is_finite", y)
+        innovation = (y - (self._sensors.express(x) - self._y_at_rest)) / self._y_sizes
+        slopes = self._sensors.express_slopes(x, self._observer.estimated).or_zeros()
+        return graph.where(is_read, innovation, 0), (slopes * (self._sizes / self._y_sizes[:, None])).in_rows(is_read)
+
+
+class ContinuousFilter(Filter):
+    """x̂' = f(x̂, u) + L(y − h(x̂)), where L = PHᵀRN⁻¹ and P' = AP + PAᵀ + QN − LHP, or L is constant."""
+
+    is_stepped = False
+
+    def express_update(self, y: Expression, states: Expression, u: Expression) -> Expression:
+        estimate, P = self._unpacked(states)
+        rate, A = self._motion(estimate, u)
+        innovation, H = self._compared(y, estimate)
+        if P is None:
+            return self._packed(rate + self._gain @ innovation, None)
+        seen, spread = H @ P, A @ P
+        gain = seen.T @ np.linalg.inv(self._RN)
+        return self._packed(rate + gain.times(innovation), spread + spread.T + self._QN - gain @ seen)
+
+
+class DiscreteFilter(Filter):
+    """Correct by y, then predict. The law takes the estimate from before y, as in LQG built from ``dlqe``."""
+
+    is_stepped = True
+
+    def express_update(self, y: Expression, states: Expression, u: Expression) -> Expression:
+        estimate, P = self._corrected(y, states)
+        following, A = self._predicted(estimate, u)
+        if P is not None:
+            assert A is not None
+            P = A @ P @ A.T + (self._QN - self._P_at_rest)
+        updated = self._packed(following, P)
+        # An estimate that has overflowed, or left the plant's domain, starts afresh and is not lost for ever.
+        return graph.where(graph.all_finite(updated), updated, 0)
+
+    def _corrected(self, y: Expression, states: Expression) -> tuple[Expression, Matrix | None]:
+        estimate, P = self._unpacked(states)
+        innovation, H = self._compared(y, estimate)
+        if P is None:
+            return estimate + self._gain @ innovation, None
+        seen = H @ P
+        gain = (seen @ H.T + self._RN).solve(seen).T
+        # Joseph's form keeps the covariance positive under rounding.
+        left = np.eye(self._count) - gain @ H
+        return estimate + gain.times(innovation), left @ P @ left.T + gain @ self._RN @ gain.T
+
+    def _predicted(self, estimate: Expression, u: Expression) -> tuple[Expression, Matrix | None]:
+        return self._motion(estimate, u)
+
+    @property
+    def _update_at_rest(self) -> Array | float:
+        return self._observer.rest[self._observer.estimated]
+
+
+class SampledFilter(DiscreteFilter):
+    """QN and RN are intensities, as in continuous time. The law takes the estimate once y has corrected it."""
+
+    def __init__(self, observer: Observer, labels: Sequence[str], amplitudes: Array, period: float) -> None:
+        estimated, m = observer.estimated, len(observer.rest) - observer.n
+        slopes = observer.plant.slopes(observer.tuned_at)[np.ix_(estimated, estimated)]
+        self._period, self._substeps = period, count_substeps(slopes, period)
+        super().__init__(observer, labels, amplitudes)
+        self._predictor = Predictor(self._motion, self._count, m, period, self._substeps, self._is_kalman)
+
+    def express_estimate(self, y: Expression, states: Expression) -> Expression:
+        return self._among_all(self._corrected(y, states)[0] * self._sizes)
+
+    def _linearised(self, point: Array) -> Linearised:
+        A, H, QN, RN = super()._linearised(point)
+        period = self._period
+        return Linearised(transition(A, period, self._substeps), H, noise_over(period, A, QN), RN / period)
+
+    def _predicted(self, estimate: Expression, u: Expression) -> tuple[Expression, Matrix | None]:
+        return self._predictor.express(estimate, u)
+
+    @property
+    def _update_at_rest(self) -> Array | float:
+        return 0.0
+
+
+def _filled(deviations: Array, amplitudes: Array) -> Array:
+    """A state that no noise reaches has no deviation of its own, and gets one that costs as much as the others'."""
+    in_amplitudes = (deviations / amplitudes).max() or 1.0
+    return np.where(deviations > 1e-9 * in_amplitudes * amplitudes, deviations, in_amplitudes * amplitudes)

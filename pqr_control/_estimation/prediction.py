@@ -1,0 +1,103 @@
+"""A continuous plant over one sample, in a fixed number of operations, as a microcontroller needs.
+
+The method is Rodas3 (Sandu and others, 1997): linearly implicit, of order 3, and L-stable. So a plant that is stiff,
+or that turns stiff away from rest, needs no more steps than its slow modes do.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+import scipy.linalg
+
+from .._algebra.arrays import Array
+from .._expression import graph
+from .._expression.function import Function
+from .._expression.graph import Expression
+from .._expression.matrix import Matrix
+from .._expression.routine import Routine
+from .._solvers.modes import balance
+
+# From a state and an input, to the rate and to its derivative in the state.
+Motion = Callable[[Expression, Expression], tuple[Expression, Matrix]]
+Square = TypeVar("Square", Matrix, Array)
+
+# The error allowed in the linearised step, in units that balance it.
+_TOLERANCE = 1e-5
+_MOST_SUBSTEPS = 1024
+
+
+class Predictor:
+    """For `order` states and m inputs. `gives_slopes` asks for the derivative of the step too."""
+
+    def __init__(self, motion: Motion, order: int, m: int, period: float, substeps: int, gives_slopes: bool) -> None:
+        self._motion, self._order, self._gives_slopes = motion, order, gives_slopes
+        self._step = period / substeps
+        self._rate = Routine(Function.of(self._express_rate, self._order + m))
+        carried = self._order + self._order**2 if gives_slopes else self._order
+        self._substeps = Routine(Function.of(self._express_substep, carried + m), substeps)
+
+    def express(self, state: Expression, u: Expression) -> tuple[Expression, Matrix | None]:
+        """The state a period later; and, if asked for, its derivative in the state now."""
+        order = self._order
+        if not self._gives_slopes:
+            return graph.call(self._substeps, graph.concatenate([state, u])), None
+        reached = graph.call(self._substeps, graph.concatenate([state, np.eye(order), u]))
+        return reached[:order], Matrix(reached[order:], order, order)
+
+    def _express_rate(self, point: Expression) -> Expression:
+        return self._motion(point[: self._order], point[self._order :])[0]
+
+    def _express_substep(self, argument: Expression) -> Expression:
+        order, step = self._order, self._step
+        carried = order + order**2 if self._gives_slopes else order
+        state, u = argument[:order], argument[carried:]
+        rate, slopes = self._motion(state, u)
+        inverse = (np.eye(order) - slopes * (step / 2)).solve(np.eye(order))
+
+        def rate_at(moved: Expression) -> Expression:
+            return graph.call(self._rate, graph.concatenate([moved, u]))
+
+        def stage(rate: Expression, earlier: Expression | float = 0.0) -> Expression:
+            return inverse.times(step * rate + earlier) / 2
+
+        first = stage(rate)
+        second = stage(rate, 4 * first)
+        third = stage(rate_at(state + 2 * first), first - second)
+        fourth = stage(rate_at(state + 2 * first + third), first - second - 8 / 3 * third)
+        reached = state + 2 * first + third + fourth
+        if not self._gives_slopes:
+            return reached
+        so_far = Matrix(argument[order:carried], order, order)
+        return graph.concatenate([reached, (_growth(inverse, np.eye(order)) @ so_far).entries])
+
+
+def _growth(inverse: Square, identity: Array) -> Square:
+    """What a step does to a linear plant, from W = (I − step·A/2)⁻¹: it is W⁴/3 − 2W³ + 4W² − 4W/3."""
+    growth = inverse * (1 / 3) - 2 * identity
+    growth = growth @ inverse + 4 * identity
+    growth = growth @ inverse - 4 / 3 * identity
+    return growth @ inverse
+
+
+def transition(A: Array, period: float, substeps: int) -> Array:
+    """The method's own exp(A·period)."""
+    balanced, scale = balance(A)
+    identity = np.eye(len(A))
+    growth = _growth(np.linalg.pinv(identity - period / substeps / 2 * balanced), identity)
+    return np.linalg.matrix_power(growth, substeps) * scale[:, None] / scale
+
+
+@np.errstate(all="ignore")
+def count_substeps(A: Array, period: float) -> int:
+    """As few as will do for the plant linearised."""
+    balanced = balance(A)[0]
+    exact, substeps = scipy.linalg.expm(balanced * period), 1
+    while substeps <= _MOST_SUBSTEPS:
+        if np.abs(transition(balanced, period, substeps) - exact).max() <= _TOLERANCE * max(np.abs(exact).max(), 1):
+            return substeps
+        substeps = max(substeps + 1, round(1.25 * substeps))
+    raise ValueError(
+        f"the plant oscillates or grows too fast for an observer to follow it over sample_time={period:g}. "
+        "Shorten that, or leave the fast mode out of the plant."
+    )

@@ -1,0 +1,69 @@
+"""The comment at the top of a controller's C, which says how to call it."""
+
+from collections.abc import Iterator, Sequence
+from urllib.parse import quote
+
+from .._controllers.controller import Controller, design_of, notes_around_law
+
+
+def heading(ctrl: Controller, name: str, has_law: bool, has_step: bool, sample_time: float | None) -> str:
+    design = design_of(ctrl)
+    law = " ".join([*design.law.adjectives, f"feedback of degree {ctrl.degree}"])
+    kind = _inert(", ".join([law, *notes_around_law(design)]))
+    inputs = "x" if has_law else "y"
+    lines = [f"{name}: {kind}, written by pqr_control.", "", *_usage(ctrl, name, inputs, has_step, sample_time), ""]
+    if has_law:
+        lines += _listed("x", ctrl.input_labels + ctrl.state_labels)
+    else:
+        lines += _listed("y", ctrl.input_labels)
+    lines += _listed("u", ctrl.output_labels)
+    if has_step:
+        lines += _listed("state", ctrl.state_labels)
+    return "/*\n" + "".join(f" * {line}".rstrip() + "\n" for line in lines) + " */\n"
+
+
+def _usage(ctrl: Controller, name: str, inputs: str, has_step: bool, sample_time: float | None) -> Iterator[str]:
+    design = design_of(ctrl)
+    problem = design.problem
+    if problem.origin.is_shifted and not design.is_absolute:
+        yield f"{inputs} and u are deviations from the operating point:"
+        yield from (f"  xeq = {ctrl.xeq.tolist()}", f"  ueq = {ctrl.ueq.tolist()}")
+    else:
+        yield f"{inputs} and u are the plant's own signals, not deviations."
+    if problem.m < problem.model.ninputs:
+        yield "Keep the plant's other inputs at their operating values."
+
+    period, called = sample_time or problem.dt, f"{name}_step" if has_step else "it"
+    if period:
+        yield f"Call {called} once a sample." if period is True else f"Call {called} once a sample, every {period}."
+    if period and not problem.model.dt:
+        yield "Hold u until the next call."
+    if has_step and ctrl.nstates:
+        yield f"Keep state, which has {name}_nstates = {ctrl.nstates} entries, between calls. It starts as zeros."
+    elif ctrl.nstates:
+        update = "their next values" if problem.is_discrete else "their time derivatives"
+        noun = problem.own_states.noun
+        yield f"The last {ctrl.nstates} of x are {noun} that you keep; {name}_update gives {update}."
+    if design.observer is not None:
+        yield f"The estimates in state are deviations from xeq = {ctrl.xeq.tolist()}."
+        yield "A reading that is not finite is passed over, and the observer goes on without it."
+    if design.tracking is not None:
+        yield f"{name}_status(r) is 0 for a set-point that is followed; 1 if it has no rest point; 2 if that is beyond"
+        yield "the limits; 3 if the loop would be unstable there. Unless it is 0, u brings the plant to the design's"
+        yield f"own operating point, where r = {design.tracking.r0.tolist()}."
+    if design.limits is not None:
+        fault = "the law overflows" if design.observer else f"{inputs} is not finite, or the law overflows"
+        yield f"If {fault}, u is its value at rest: {design.output_at_rest.tolist()}."
+    if design.limits is not None or not design.is_state_feedback:
+        yield "Do not compile with -ffast-math or -ffinite-math-only, which remove the tests for NaN."
+
+
+def _listed(array: str, labels: Sequence[str]) -> list[str]:
+    return [f"{array}[{i}]: {_inert(label)}" for i, label in enumerate(labels)]
+
+
+def _inert(label: str) -> str:
+    """Percent-encode whatever could end a comment, open one, splice a line or form a trigraph."""
+    return "".join(
+        c if c.isalnum() or c in " _[](){}<>+-=,:;'^" else quote(c, safe="", errors="replace") for c in label
+    )

@@ -1,0 +1,106 @@
+"""A controller's functions made fit for single precision, at the sizes that its signals are likely to have."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._controllers.formulas import Formulas
+from .._expression.function import Function
+from .._expression.rescaling import rescaled
+from .._expression.stepwise import in_single_precision
+from .._laws.design import Design
+from .._runtime.notices import warn
+from .._solvers.scaling import balanced_sizes, input_sizes, plant_groups, typical_rate
+
+_SAMPLES = 48
+# The law is taken to be used out to where it differs from LQR by this share, or asks this many times the limits.
+_NONLINEAR, _BEYOND_LIMITS = 0.5, 30
+_FACTORS = 4.0 ** np.arange(-60, 61)
+# An estimate's range, against its standard deviation.
+_MOST_DEVIATIONS = 1e3
+_WORST_ERROR = 0.01
+
+
+class SinglePrecision:
+    """It has sample `inputs` and `states`, with a column for each."""
+
+    def __init__(self, design: Design, formulas: Formulas) -> None:
+        problem, rng = design.problem, np.random.default_rng(0)
+        sizes, observer = _likely_sizes(design), formulas.feedback.filter
+        if observer is not None and design.observer is not None:
+            estimated = design.observer.estimated
+            deviations = observer.state_sizes[: len(estimated)]
+            sizes[estimated] = np.clip(sizes[estimated], deviations, _MOST_DEVIATIONS * deviations)
+
+        def drawn(sizes: Array, smallest: float = 0.1) -> Array:
+            spans = np.geomspace(smallest, 1, _SAMPLES)
+            return sizes[:, None] * rng.uniform(-1, 1, (len(sizes), _SAMPLES)) * spans
+
+        x, self.states = drawn(sizes[: problem.n]), drawn(sizes[problem.n :])
+        self.inputs = x + problem.origin.xeq[:, None] if design.is_absolute else x
+        if design.observer is not None:
+            estimated = design.observer.estimated
+            estimates = x[estimated] + drawn(sizes[estimated] / 10)
+            covariances = drawn(np.full(design.observer.size - len(estimated), 1e-3))
+            self.inputs = design.observer.sensors(self.inputs)
+            self.states = np.vstack([self.states, estimates, covariances])
+        if design.tracking is not None:  # Some are small enough to be accepted.
+            in_amplitudes = np.exp(np.log(sizes / design.linear.amplitudes)[problem.seen].mean())
+            set_points = drawn(in_amplitudes * design.tracking.sizes[problem.size :], smallest=1e-3)
+            self.inputs = np.vstack([self.inputs, design.tracking.r0[:, None] + set_points])
+
+    def fitted(self, function: Function, samples: Sequence[Array], results: Sequence[str] | None) -> Function:
+        """The function, rescaled. If its `results` are named, it warns where floats do not give them well."""
+        function_in_units = rescaled(function, samples)
+        if results is not None:
+            _warn_of_errors(function(*samples), in_single_precision(function_in_units, samples), results)
+        return function_in_units
+
+
+@np.errstate(all="ignore")
+def _likely_sizes(design: Design) -> Array:
+    """For each of [x; s]. Any factor on the cost changes the amplitudes, so they alone say nothing of this."""
+    if design.core.reach is not None:
+        return np.where(np.isfinite(design.core.reach), design.core.reach, design.linear.amplitudes)
+    problem, linear, sizes = design.problem, design.linear, design.linear.amplitudes.copy()
+    data = problem.seen_data([""] * problem.size)
+    is_nonlinear = max(data.dynamics.groups) > 1
+    if is_nonlinear:
+        known = np.append(
+            sizes[problem.seen], input_sizes(data, linear.curvature(np.eye(problem.size)[:, problem.seen]))
+        )
+        balanced = balanced_sizes(known, plant_groups(data), typical_rate(data.A, data.discrete))
+        sizes[problem.seen] = balanced[: len(problem.seen)]
+
+    directions = sizes[:, None] * np.random.default_rng(0).uniform(-1, 1, (len(sizes), 8))
+    factors = _FACTORS[_FACTORS <= 1] if is_nonlinear else _FACTORS
+    return sizes * next((factor for factor in factors if _is_far_out(design, factor * directions)), 1.0)
+
+
+def _is_far_out(design: Design, points: Array) -> bool:
+    lqr = -design.linear.K @ points
+    commands = np.abs(lqr).max(axis=1)
+    if (np.abs(design.core(points) - lqr).max(axis=1) > _NONLINEAR * commands)[commands > 0].any():
+        return True
+    limits = design.limits
+    return limits is not None and bool((commands > _BEYOND_LIMITS * (limits[1] - limits[0])).all())
+
+
+@np.errstate(all="ignore")
+def _warn_of_errors(exact: Array, rounded: Array, results: Sequence[str]) -> None:
+    is_usable = np.isfinite(exact).all(axis=0)
+    if not is_usable.any():
+        return
+    exact, rounded = exact[:, is_usable], rounded[:, is_usable]
+    spreads = np.ptp(exact, axis=1)
+    # A sample or two may fall on the other side of a branch, which is no fault.
+    errors = np.quantile(np.nan_to_num(np.abs(rounded - exact), nan=np.inf), 0.9, axis=1, method="lower")
+    shares = np.where(spreads > 0, errors / spreads, 0)
+    if shares.max() > _WORST_ERROR:
+        worst = int(shares.argmax())
+        amount = f"is off by {shares[worst]:.0%} of its range" if shares[worst] < 1 else "is lost"
+        warn(
+            f"in single precision, {results[worst]} {amount}. A float has 7 digits and lies within 1e±38, so write "
+            'the plant in deviations from its operating point or in other units, or use precision="double".'
+        )

@@ -1,0 +1,124 @@
+"""A whole controller as formulas: its law, and the observer, set-point and anti-windup around that.
+
+Its own states are first those that the design sees, and then an observer's. What is measured is a deviation from rest.
+The command is in the design's coordinates.
+"""
+
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+
+from .._estimation.filters import ContinuousFilter, DiscreteFilter, Filter, SampledFilter
+from .._expression import graph
+from .._expression.graph import Expression
+from .._problem.plant import true_state_labels
+from .._tracking.tracking import Aim
+from .antiwindup import express_unwound
+from .design import Design
+from .guarded import GuardedLaw
+from .limited import LimitedLaw
+
+
+class Feedback:
+    """With a `sample_time`, a continuous design's states move in steps of that length.
+
+    Each formula takes the `aim` of a design that tracks.
+    """
+
+    def __init__(self, design: Design, sample_time: float | None = None) -> None:
+        self._design, self._problem = design, design.problem
+        self._sample_time = sample_time or design.problem.sample_time
+        self._seen = self._problem.own_states.size
+        self.filter = self._make_filter()
+
+    @property
+    def size(self) -> int:
+        """The number of its own states."""
+        return self._seen + (self._design.observer.size if self._design.observer else 0)
+
+    @property
+    def nmeasured(self) -> int:
+        return self._design.observer.sensors.size if self._design.observer else self._problem.n
+
+    def with_design(self, design: Design) -> "Feedback":
+        """The same for another law behind the same observer, whose filter need not be worked out again."""
+        twin = copy(self)
+        twin._design = design
+        return twin
+
+    def express_sensed(self, x: Expression) -> Expression:
+        """What is measured when the plant's deviation is x."""
+        observer = self._design.observer
+        if observer is None:
+            return x
+        return observer.sensors.express(x + self._problem.origin.xeq) - observer.y_at_rest
+
+    def express_command(self, measured: Expression, own: Expression, aim: Aim | None = None) -> Expression:
+        design = self._design
+        state = graph.concatenate([self._express_error(measured, own, aim), own[: self._seen]])
+        if aim is None:
+            command = design.in_deviations().without(LimitedLaw).law.express(state)
+        else:
+            command = aim.input + self._express_tracking_law(state, aim)
+        command = command + design.output_at_rest
+        limited = design.layer(LimitedLaw)
+        return command if limited is None else limited.express_clipped(command, state)
+
+    def express_update(
+        self, measured: Expression, own: Expression, u: Expression, aim: Aim | None = None
+    ) -> Expression:
+        """The rate of its states; or if they move in steps, their next values."""
+        seen, update = own[: self._seen], self._express_seen_rate(measured, own, u, aim)
+        if self._sample_time or self._problem.is_discrete:
+            update = seen + (self._sample_time or 1.0) * update
+        if self.filter is None:
+            return update
+        of_filter = self.filter.express_update(measured, own[self._seen :], u - self._design.output_at_rest)
+        return graph.concatenate([update, of_filter])
+
+    def express_mean_rate(self, measured: Expression, own: Expression, u: Expression) -> Expression:
+        """The steady rate that takes its states to their next values in one sample."""
+        assert self._sample_time is not None
+        change = (self.express_update(measured, own, u) - own)[self._seen :]
+        return graph.concatenate([self._express_seen_rate(measured, own, u, None), change / self._sample_time])
+
+    def _make_filter(self) -> Filter | None:
+        design, observer = self._design, self._design.observer
+        if observer is None:
+            return None
+        arguments = observer, true_state_labels(self._problem.model), design.linear.amplitudes[: observer.n]
+        if self._sample_time is not None:
+            return SampledFilter(*arguments, self._sample_time)
+        return DiscreteFilter(*arguments) if self._problem.is_discrete else ContinuousFilter(*arguments)
+
+    def _express_error(self, measured: Expression, own: Expression, aim: Aim | None) -> Expression:
+        """How far the plant's state, or its estimate, is from where it should be."""
+        x = measured if self.filter is None else self.filter.express_estimate(measured, own[self._seen :])
+        return x if aim is None else x - aim.state
+
+    def _express_tracking_law(self, state: Expression, aim: Aim) -> Expression:
+        tracking, guard = self._design.tracking, self._design.layer(GuardedLaw)
+        assert tracking is not None
+        if guard is None or self._design.degree == 1:
+            return tracking.express_law(state, aim)
+        parts = tracking.express_parts(state, aim)
+        # The gain that the guard adds is worked out for the operating point, and holds nowhere else.
+        return replace(guard, max_gain=1.0).express_guarded(state, parts.pop(1), parts)
+
+    def _express_seen_rate(self, measured: Expression, own: Expression, u: Expression, aim: Aim | None) -> Expression:
+        """The rate of the states that the design sees; on a discrete plant, their change over a step."""
+        design, problem = self._design, self._problem
+        if not self._seen:
+            return graph.constant([])
+        error = self._express_error(measured, own, aim)
+        if self.filter is not None:  # An estimate is biased under a load, and a measurement is not.
+            from_aim = measured if aim is None else measured - self.express_sensed(aim.state)
+            error = self.filter.express_as_measured(error, from_aim)
+        rate = problem.own_states.express_rate(error, own[: self._seen])
+        limits = design.in_deviations().limits
+        if design.antiwindup and limits is not None:
+            weights = 1 / (np.abs(design.linear.K) @ design.linear.amplitudes + np.finfo(float).tiny)
+            rate = express_unwound(rate, u - design.output_at_rest, limits, -design.linear.K[:, problem.n :], weights)
+        # One bad reading must not spoil the states for ever, so they wait for a good one.
+        return graph.where(graph.all_finite(error), rate, 0)

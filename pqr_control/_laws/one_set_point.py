@@ -1,0 +1,96 @@
+"""A design that follows set-points, as an ordinary design about the rest point of one of them."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+
+from .._algebra.arrays import Array
+from .._algebra.terms import Terms
+from .._problem.linear import LinearSolution
+from .._problem.plant import PolynomialSystem, dynamics_of, system_from_terms, true_state_labels
+from .._problem.problem import ControlProblem
+from .._solvers.held import held_problem
+from .._tracing.jet import Expansion, Jet
+from .._tracing.on_jets import terms_on_jets
+from .._tracking.tracking import Tracking
+from .design import Design
+from .guarded import GuardedLaw
+from .series import SeriesLaw
+
+
+def design_at(design: Design, set_point: Array, deviation: Array) -> Design:
+    """`set_point` is r − r₀, and `deviation` that of its rest point [x; u]. The feedback is the tracker's."""
+    tracking = design.tracking
+    assert tracking is not None
+    problem = replace(design.problem, model=_model_about(design, tracking, deviation))
+    sizes = tracking.sizes[: problem.size]
+    law, value = tracking.at(tracking.law, set_point), tracking.at(tracking.value, set_point)
+    linear = _linear_solution(problem, -law.pop(1) / sizes, design.linear)
+
+    to_z = np.diag(1 / sizes)
+    higher_value = {degree: part for degree, part in value.items() if degree > 2}
+    moved = replace(
+        design,
+        problem=problem,
+        linear=linear,
+        law=SeriesLaw(linear.feedback_series(law, to_z)),
+        value=linear.value_series(higher_value, to_z),
+        variables=(*problem.model.output_labels, *design.variables[problem.n :]),
+        observer=design.observer and replace(design.observer, rest=problem.rest_point),
+        tracking=None,
+    )
+    if design.layer(GuardedLaw) is not None:
+        moved = moved.guarded(max_gain=1.0)
+    return moved.absolute().limited(design.limits)
+
+
+def _model_about(design: Design, tracking: Tracking, deviation: Array) -> PolynomialSystem:
+    problem, model, n = design.problem, design.problem.model, design.problem.n
+    origin, states = problem.origin, true_state_labels(model)
+    degree = max(design.degree, *dynamics_of(model).terms.groups)
+    names = states + [origin.inputs[j] for j in problem.controls]
+    _, terms = tracking.plant.expand(problem.rest_point + deviation, degree, states, names)
+
+    variables = np.append(np.arange(n), n + problem.controls)
+    whole = np.zeros(n + model.ninputs)
+    whole[variables] = deviation
+    groups = [group._replace(indices=variables[group.indices]) for group in terms.groups.values()]
+    if problem.m < model.ninputs:
+        groups += _terms_of_other_inputs(model, whole, variables, degree).groups.values()
+    labels = {"states": states, "inputs": origin.inputs, "outputs": origin.outputs}
+    point = origin.xeq + whole[:n], origin.ueq + whole[n:]
+    return system_from_terms(Terms(groups, n, len(whole)), None, model.dt, labels, point)
+
+
+def _terms_of_other_inputs(model: PolynomialSystem, deviation: Array, known: Array, degree: int) -> Terms:
+    """The tracker's copy of the plant lacks the inputs that it does not set, so their terms come from the model."""
+    dynamics, expansion = dynamics_of(model), Expansion(degree, [1.0] * len(deviation))
+    jets = [Jet(expansion, float(value), {(j,): 1.0}) for j, value in enumerate(deviation)]
+    rates = terms_on_jets(dynamics.terms, jets)
+    if dynamics.mass is not None:
+        rates = dynamics.mass.inverse @ rates
+    listed = [(row, c, key) for row, jet in enumerate(rates) if isinstance(jet, Jet) for key, c in jet.terms.items()]
+    others = (term for term in listed if not set(term[2]) <= set(known.tolist()))
+    return Terms.from_list(others, model.nstates, len(deviation))
+
+
+def _linear_solution(problem: ControlProblem, K: Array, at_origin: LinearSolution) -> LinearSolution:
+    """The poles under this gain, and its cost. The gain is a series in the set-point, and so only near LQR's."""
+    seen, sizes = problem.seen, at_origin.amplitudes[problem.seen]
+    data = problem.seen_data([""] * problem.size)
+    if problem.sample_time is not None:
+        data = held_problem(data, problem.sample_time, 1, problem.own_states.size)
+    balanced, gain = data.linear.scaled(sizes, np.ones(problem.m)), K[:, seen] * sizes
+    closed, cross = balanced.A - balanced.B @ gain, balanced.N @ gain
+    weight = balanced.Q + gain.T @ balanced.R @ gain - cross - cross.T
+    if data.discrete:
+        cost = scipy.linalg.solve_discrete_lyapunov(closed.T, weight)
+    else:
+        cost = scipy.linalg.solve_continuous_lyapunov(closed.T, -weight)
+    S = np.zeros((problem.size, problem.size))
+    S[np.ix_(seen, seen)] = (cost + cost.T) / 2 / sizes / sizes[:, None]
+    linear = replace(at_origin, K=K, S=S, E=np.sort_complex(np.linalg.eigvals(closed)))
+    # The guard weighs each state by decay / amplitude², which must stay what it is in the tracker.
+    slowing = GuardedLaw.decay(problem, linear) / GuardedLaw.decay(problem, at_origin)
+    return replace(linear, amplitudes=at_origin.amplitudes * np.sqrt(slowing))

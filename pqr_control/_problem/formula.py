@@ -1,0 +1,113 @@
+"""The true plant, or what is measured of it, as a formula that a controller carries within itself."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._algebra.terms import Terms
+from .._expression import derivative, graph
+from .._expression.function import Function
+from .._expression.graph import Expression
+from .._expression.matrix import Matrix
+from .._expression.stored import function_from_data, function_to_data
+from .._tracing import taylor
+from .._tracing.kept_state import KeptState
+from .._tracing.on_jets import on_jets
+from .savable import Savable
+
+# The relative steps of central differences: of a function, and of such a difference in turn.
+_STEP, _SECOND_STEP = 1e-6, 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Differenced:
+    """A block that calls Python code on each point, and whose Jacobian is central differences."""
+
+    function: Callable[[Array], Array]
+    nrows: int
+    sizes: Array  # typical of its variables
+    step: float = _STEP
+
+    @property
+    def nvariables(self) -> int:
+        return len(self.sizes)
+
+    def __call__(self, point: Array) -> Array:
+        if point.ndim == 1:
+            return self.function(point)
+        return np.column_stack([self.function(column) for column in point.T])
+
+    def jacobian(self, point: Array) -> Array:
+        if point.ndim == 2:
+            return np.stack([self.jacobian(column) for column in point.T], axis=-1)
+        steps = self.step * (self.sizes + np.abs(point))
+        return (self(point[:, None] + np.diag(steps)) - self(point[:, None] - np.diag(steps))) / (2 * steps)
+
+    def flat_jacobian(self, point: Array) -> Array:
+        return self.jacobian(point).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class Formula(Savable, kind="formula"):
+    """A function of one vector, in the true plant's own coordinates.
+
+    If the user's code could not be traced, the function calls it, and `obstacle` says what stood in the way.
+    """
+
+    function: Function
+    obstacle: str | None = None
+
+    @classmethod
+    def of_calls(cls, calls: Callable[[Array], Array], nrows: int, sizes: Array, obstacle: str) -> Self:
+        block = Differenced(calls, nrows, sizes)
+        return cls(Function.of(partial(graph.call, block), len(sizes)), obstacle)
+
+    @property
+    def size(self) -> int:
+        """That of the result."""
+        return self.function.size
+
+    def __call__(self, point: Array) -> Array:
+        return self.function(point)
+
+    def slopes(self, point: Array) -> Array:
+        return self.function.jacobian(point)
+
+    def express(self, point: Expression) -> Expression:
+        return self.function.express(point)
+
+    def express_slopes(self, point: Expression, columns: Array) -> Matrix:
+        """The derivative in these entries of the point."""
+        if self.obstacle is not None:
+            block = self.function.steps[self.function.result].data
+            slopes = Differenced(block.flat_jacobian, self.size * point.size, block.sizes, _SECOND_STEP)
+            return Matrix(graph.call(slopes, point), self.size, point.size)[:, columns]
+
+        def formula(variable: Expression) -> Expression:
+            result, units = self.express(variable), np.eye(point.size)[columns]
+            return graph.concatenate(derivative.directional(result, variable, graph.constant(unit)) for unit in units)
+
+        return Matrix(Function.of(formula, point.size).express(point), len(columns), self.size).T
+
+    def expand(self, point: Array, degree: int, rows: Sequence[str], names: Sequence[str]) -> tuple[Array, Terms]:
+        """The value at the point, and the terms in deviations from it. A kink there is averaged, with a warning."""
+        versions = [] if self.obstacle else [partial(on_jets, self.function)]
+        return taylor.expand(self.function, versions, point, degree, rows, names, KeptState(), "average")
+
+    def to_data(self) -> dict[str, Any]:
+        return function_to_data(self.function)
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> Self:
+        return cls(function_from_data(data))
+
+
+def checked_formula(value: Any, name: str, nvariables: int, size: int | None = None) -> Formula:
+    """Saved data that must be a formula of this shape."""
+    if not isinstance(value, Formula) or value.function.sizes != [nvariables] or size not in (None, value.size):
+        raise ValueError(f"the formula of its {name} does not fit its design")
+    return value

@@ -1,0 +1,135 @@
+"""`output_feedback`: check the arguments, and put an observer in front of the law."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._algebra.arrays import Array
+from .._controllers.controller import Controller, chosen_name, controller_for, design_of, formulas_of
+from .._estimation.observer import CONSTANT, KALMAN, Observer
+from .._problem.expansion import rest_tolerance
+from .._problem.formula import Formula
+from .._problem.problem import ControlProblem
+from .._problem.weights import noise_covariances
+from .._runtime.notices import warn
+from . import embedded
+
+# The covariance has a state for each pair of the plant's, and the plant's Jacobian is written out in full.
+_MOST_STATES = {KALMAN: 40, CONSTANT: 500}
+
+
+def output_feedback(
+    ctrl: Controller,
+    outputs: Any,
+    QN: ArrayLike,
+    RN: ArrayLike,
+    *,
+    gain: str = KALMAN,
+    plant: Any = None,
+    params: Any = None,
+) -> Controller:
+    """Put a controller behind an observer, so that it needs only a few sensors.
+
+    The observer runs the nonlinear plant, on the input as it is after the controller's limits. Nothing proves that the
+    two work together far from the operating point: check that with `basin`, which compares them with LQG.
+
+    Parameters
+    ----------
+    ctrl : Controller
+        Any controller. An observer that it already has is replaced.
+    outputs : list, array_like or callable
+        What is measured: a list of states, by index or label; a two-dimensional matrix C; or a function h(x).
+        x is in the true plant's coordinates.
+    QN : array_like
+        The covariance of the noise on the states, n × n or a scalar. In continuous time it is an intensity, as in
+        ``control.lqe`` with G = I, and it stays one when the loop is sampled.
+    RN : array_like
+        The same for the noise on the measurements. A sensor that is read every h with an error of σ has RN = σ²h.
+    gain : {"kalman", "constant"}, optional
+        The extended Kalman filter, or the gain that ``control.lqe`` gives at the operating point.
+    plant : NonlinearIOSystem, optional
+        The plant that the observer runs. The default is the polynomial model.
+    params : dict, optional
+        Parameter values for `plant`. The controller keeps them.
+
+    Returns
+    -------
+    Controller
+        From the measurements to u, in the true plant's coordinates and under its labels. Its states are any
+        integrators, then x̂ − xeq, then the Kalman filter's covariance; all are zero at rest.
+
+    Raises
+    ------
+    ValueError
+        If the sensors cannot see a mode that is not stable. The message names it.
+
+    See Also
+    --------
+    track : Follow set-points.
+    to_c : With ``sample_time=``, the observer and the law as one step in C.
+
+    Notes
+    -----
+    In continuous time ``x̂' = f(x̂, u) + L(y − h(x̂))``. On a discrete plant the law takes the estimate from before the
+    latest measurement, as in LQG built from ``control.dlqe``. On samples of a continuous plant it takes the estimate
+    after it. A reading that is not finite is passed over. Integrators use the measurement where there is one.
+
+    Examples
+    --------
+    >>> from pqr_control import closed_loop_response, pqr
+    >>> ctrl = pqr([[0, 1], [1, 0]], [[0], [1]], 1, 1)
+    >>> compensator = output_feedback(ctrl, [0], 1, 0.01, gain="constant")
+    >>> compensator.input_labels, compensator.state_labels
+    (['x[0]'], ['x_hat[0]', 'x_hat[1]'])
+    >>> closed_loop_response(compensator, 20, [1, 0]).outcome
+    'converged'
+    """
+    design_of(ctrl)
+    ctrl = ctrl.absolute()
+    design, problem = design_of(ctrl), design_of(ctrl).problem
+    if not isinstance(gain, str) or gain not in _MOST_STATES:
+        raise ValueError(f'gain must be "{KALMAN}" or "{CONSTANT}", not {gain!r}')
+    if problem.n > _MOST_STATES[gain]:
+        advice = 'Pass gain="constant"' if problem.n <= _MOST_STATES[CONSTANT] else "Design on a reduced model"
+        raise ValueError(f'gain="{gain}" is for at most {_MOST_STATES[gain]} states, not {problem.n}. {advice}.')
+
+    dynamics = embedded.plant_formula(design, plant, params)
+    sensors, measured_states = embedded.outputs_formula(outputs, design, plant)
+    state_labels = embedded.state_labels(problem, plant)
+    embedded.check_sees_only_kept_states(sensors, design, state_labels)
+    process_noise, sensor_noise = noise_covariances(QN, RN, problem.n, sensors.size, problem.kept)
+    _warn_unless_at_rest(dynamics, problem, state_labels)
+
+    labels = [f"y[{i}]" for i in range(sensors.size)]
+    if measured_states is not None:
+        names = state_labels if embedded.is_in_true_coordinates(plant) else problem.origin.outputs
+        labels = [names[state] for state in measured_states]
+    labels = embedded.wired_labels(sensors, labels, design, plant, params)
+
+    rest, estimated = problem.rest_point, np.sort(problem.kept)
+    observer = Observer(dynamics, sensors, process_noise, sensor_noise, estimated, gain, rest, rest)
+    references = ctrl.input_labels[formulas_of(ctrl).nmeasured :]
+    compensator = controller_for(
+        replace(design, observer=observer),
+        name=chosen_name(ctrl),
+        inputs=labels + references,
+        outputs=embedded.command_labels(ctrl, plant),
+        states=ctrl.state_labels[: problem.own_states.size] + observer.labels(state_labels),
+    )
+    formulas_of(compensator)  # This solves for the filter, and so refuses sensors that will not do.
+    return compensator
+
+
+def _warn_unless_at_rest(dynamics: Formula, problem: ControlProblem, labels: list[str]) -> None:
+    point, n = problem.rest_point, problem.n
+    drift: Array = dynamics(point) - (point[:n] if problem.model.dt else 0)
+    allowed = rest_tolerance(np.nan_to_num(dynamics.slopes(point)), point)
+    is_drifting = (np.abs(drift) > allowed) & np.isin(np.arange(n), problem.kept)
+    if is_drifting.any():
+        state = int(is_drifting.argmax())
+        warn(
+            f"plant is not at rest at the design's operating point: {labels[state]} changes by {drift[state]:.4g} "
+            "there. Pass the params that the design was made with."
+        )

@@ -1,0 +1,138 @@
+"""`track`: check the arguments, and solve for one law in the state and the set-point."""
+
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._controllers.controller import (
+    Controller,
+    TrackingController,
+    chosen_name,
+    controller_for,
+    design_of,
+    formulas_of,
+)
+from .._expression.function import Function
+from .._laws.design import Design
+from .._laws.series import SeriesLaw
+from .._problem import arguments
+from .._problem.formula import Formula
+from .._tracking.solving import solve_tracking
+from . import embedded
+
+# The rest point comes from the plant's Jacobian, which is written out in full.
+_MOST_STATES = 500
+
+
+def track(
+    ctrl: Controller, outputs: Any, *, exosystem: ArrayLike | None = None, plant: Any = None, params: Any = None
+) -> TrackingController:
+    """Make a controller follow set-points, with no new design for each.
+
+    For each set-point r, the rest point is solved on the true plant, so that there is no offset. The feedback about it
+    is one series in the error and in r together, which is optimal for the same cost about that rest point.
+
+    Parameters
+    ----------
+    ctrl : Controller
+        A series, which may have a guard, limits, integrators and an observer. The limits stay where they are.
+    outputs : list, array_like or callable
+        What is to follow r: a list of states, by index or label; a two-dimensional matrix C; or a function h(x).
+        There may be as many as the controller has outputs. With fewer, the cheapest rest point is taken.
+    exosystem : array_like, optional
+        A square matrix S. Then r moves as ṙ = Sr, or on a discrete plant as r[k+1] = S·r[k], and the outputs follow
+        its first entries. You supply the whole of r.
+    plant : NonlinearIOSystem, optional
+        The plant on which rest points are solved. The default is the polynomial model, which leaves an offset.
+    params : dict, optional
+        Parameter values for `plant`. The controller keeps them.
+
+    Returns
+    -------
+    TrackingController
+        From [x; r] to u, in the true plant's coordinates and under its labels. A set-point with no rest point, or one
+        that needs an input beyond the limits, or at which the loop is unstable, raises ValueError when it is used.
+
+    See Also
+    --------
+    TrackingController.at : An ordinary controller for one set-point, to analyse.
+    output_feedback : Work from a few sensors.
+
+    Notes
+    -----
+    With x = π(r) + e and u = κ(r) + v, Al'brekht's recursion runs on [e; r]. If r moves, π and κ solve the regulator
+    equations of Francis, Byrnes and Isidori as series, so the error falls as the amplitude to the power ``degree + 1``.
+
+    Examples
+    --------
+    >>> from pqr_control import pqr
+    >>> tracker = track(pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}), [0])
+    >>> tracker.input_labels, tracker([0.5, 0.5])
+    (['x[0]', 'r[0]'], array([-0.125]))
+    """
+    design_of(ctrl)
+    ctrl = ctrl.absolute()
+    design, problem = design_of(ctrl), design_of(ctrl).problem
+    _check_law(design)
+    dynamics = embedded.plant_formula(design, plant, params)
+    tracked, _ = embedded.outputs_formula(outputs, design, plant)
+    state_labels = embedded.state_labels(problem, plant)
+    embedded.check_sees_only_kept_states(tracked, design, state_labels)
+    if tracked.size > problem.m:
+        raise ValueError(
+            f"outputs has {tracked.size} signals, and {problem.m} inputs cannot hold each at a set-point of its own. "
+            "Track fewer."
+        )
+    S = _exosystem(exosystem, tracked.size, design)
+    tracking = solve_tracking(problem, design.linear, design.degree, dynamics, tracked, S)
+
+    measured = ctrl.input_labels[: formulas_of(ctrl).nmeasured]
+    if design.observer is None:
+        if embedded.is_in_true_coordinates(plant):
+            measured = state_labels
+        measured = embedded.wired_labels(Formula(Function.of(lambda x: x, problem.n)), measured, design, plant, params)
+    tracker = controller_for(
+        replace(design, tracking=tracking),
+        name=chosen_name(ctrl),
+        inputs=measured + _reference_labels(tracking.nreferences, measured),
+        outputs=embedded.command_labels(ctrl, plant),
+        states=ctrl.state_labels,
+    )
+    return cast(TrackingController, tracker)
+
+
+def _check_law(design: Design) -> None:
+    core, problem = design.core, design.problem
+    if not isinstance(core, SeriesLaw):
+        raise ValueError(
+            f"track needs a series, and this law is {core.kind}, which holds only about its own operating point. "
+            "Track with the controller that pqr gave."
+        )
+    if 0 < len(core.series.to_z) < len(problem.seen):
+        raise ValueError("track needs the higher terms in all of the states, and ctrl was designed with reduce=")
+    if problem.n > _MOST_STATES:
+        raise ValueError(f"track is for at most {_MOST_STATES} states, not {problem.n}. Design on a reduced model.")
+
+
+def _exosystem(exosystem: ArrayLike | None, noutputs: int, design: Design) -> Any:
+    if exosystem is None:
+        return None
+    if design.problem.sample_time is not None:
+        raise ValueError(
+            "exosystem cannot be combined with a design for sample_time=, since no held input follows r exactly. "
+            "Design without sample_time, and give it to to_c."
+        )
+    order = len(np.atleast_1d(arguments.real_array(exosystem, "exosystem")))
+    S = arguments.dense_matrix(exosystem, "exosystem", order, order, "the square matrix S in r' = Sr")
+    if order < noutputs:
+        raise ValueError(f"exosystem has {order} states, and needs at least one for each of the {noutputs} outputs")
+    return S
+
+
+def _reference_labels(count: int, taken: list[str]) -> list[str]:
+    prefix = "r"
+    while any(f"{prefix}[{i}]" in taken for i in range(count)):
+        prefix = "ref" if prefix == "r" else prefix + "_"
+    return [f"{prefix}[{i}]" for i in range(count)]

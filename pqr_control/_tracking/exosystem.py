@@ -1,0 +1,68 @@
+"""How a set-point moves: r' = Sr, or in discrete time r[k+1] = S·r[k]."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._algebra.arrays import Array
+from .._solvers.modes import balance, stability_margins
+from .._solvers.scaling import power_of_two
+
+# Rounding moves the poles of a polynomial in time this far, against the size of S.
+_BLUR = 1e-4
+_ZERO = 1e-9
+
+
+class Exosystem(NamedTuple):
+    S: Array  # for r divided by its sizes
+    sizes: Array
+    r0: Array  # the set-point that stands still at the operating point
+    steady_part: Array
+
+
+def exosystem_about(S: Array, y0: Array, y_sizes: Array, discrete: bool, pace: float) -> Exosystem:
+    """For outputs that rest at y0. `pace` is a slow rate of the loop, or in discrete time its change over a step."""
+    p, q = len(y0), len(S)
+    change = S - np.eye(q) if discrete else S
+    sizes = _sizes(change, y_sizes, pace)
+    change = change * sizes / sizes[:, None]
+    scaled, norm = change + np.eye(q) * discrete, np.abs(change).max()
+    poles = np.linalg.eigvals(scaled)
+    if stability_margins(poles, discrete).min() < -_BLUR * norm:
+        raise ValueError(
+            f"exosystem has a pole at {poles[stability_margins(poles, discrete).argmin()]:.6g}, so r would grow "
+            "exponentially, and no series can follow it. "
+            + ("In discrete time it takes r to the next r." if discrete else "It is S in r' = Sr.")
+        )
+
+    still = scipy.linalg.null_space(change, _ZERO)
+    r0 = still @ np.linalg.lstsq(still[:p], y0 / sizes[:p], rcond=_ZERO)[0]
+    if np.abs(r0[:p] - y0 / sizes[:p]).max() > 1e-6 * np.abs(y0 / sizes[:p]).max() + _ZERO:
+        raise ValueError(
+            f"outputs rest at {y0}, and no constant r of this exosystem has that value. Give r a further entry that "
+            "stands still, as its mean: for a sinusoid, r = [y, y', mean] and S = [[0, 1, 0], [-ω², 0, ω²], [0, 0, 0]]."
+        )
+    r0 = np.concatenate([y0, (r0 * sizes)[p:]])
+    steady_part = still @ still.T @ _onto_polynomials(change, norm)
+    return Exosystem(scaled, sizes, r0, steady_part * sizes[:, None] / sizes)
+
+
+def _sizes(change: Array, y_sizes: Array, pace: float) -> Array:
+    """The other entries of r start out as rates of the first, and are then balanced against them."""
+    p = len(y_sizes)
+    sizes = np.append(y_sizes, np.full(len(change) - p, y_sizes[0] * pace))
+    if len(change) > p:
+        scale = balance(change * sizes / sizes[:, None])[1]
+        sizes = sizes * scale / scale[0]
+    return power_of_two(sizes)
+
+
+def _onto_polynomials(change: Array, norm: float) -> Array:
+    """The projection on the modes that are constants, ramps and so on, along those that oscillate or decay."""
+    triangle, basis, count = scipy.linalg.schur(change, output="complex", sort=lambda pole: abs(pole) <= _BLUR * norm)
+    projection = np.diag(np.arange(len(change)) < count).astype(complex)
+    if 0 < count < len(change):
+        first, second = triangle[:count, :count], triangle[count:, count:]
+        projection[:count, count:] = scipy.linalg.solve_sylvester(first, -second, triangle[:count, count:])
+    return (basis @ projection @ basis.conj().T).real

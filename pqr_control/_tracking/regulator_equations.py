@@ -1,0 +1,130 @@
+"""Where the plant is, and what input it gets, while its outputs follow r: the equations of Francis, Byrnes and Isidori.
+
+With ρ' = Sρ they are π'(ρ)Sρ = f(π, κ) and h(π) = the first entries of ρ; in discrete time, π(Sρ) = f(π, κ). They are
+solved degree by degree. Each degree is linear in its own unknowns, with the plant's system matrix at each frequency
+that the monomials of that degree hold. A set-point that stands still has only the frequency 0.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from .._algebra import forms, monomials
+from .._algebra.arrays import Array, Series
+from .._algebra.monomials import count
+from .._algebra.terms import Terms
+from .._tracing.jet import Expansion, Jet
+from .._tracing.on_jets import terms_on_jets
+
+# Singular values below this share of the largest are zeros of the plant.
+_SINGULAR = 1e-10
+_UNSOLVED = 1e-6
+
+
+@dataclass(frozen=True)
+class RegulatorEquations:
+    """All is in deviations. `plant` is on [x; u] with the mass divided out, and `outputs` is on x.
+
+    `S` is for ρ divided by `r_sizes`, and `sizes` are typical of [x; u]. Where there are inputs to spare, the solution
+    is the one that costs least by `weight`, a definite matrix on [x; u].
+    """
+
+    plant: Terms
+    outputs: Terms
+    S: Array
+    r_sizes: Array
+    sizes: Array
+    weight: Array
+    discrete: bool
+
+    def solve(self, degree: int) -> Series:
+        """[π; κ], in ρ divided by its sizes."""
+        n, p, q = self.plant.nrows, self.outputs.nrows, len(self.S)
+        motion: Series = {}
+        for d in range(1, degree + 1):
+            if d == 1:
+                known = np.vstack([np.zeros((n, q)), -np.eye(p, q) * self.r_sizes])
+            else:
+                so_far = as_jets(motion, q, Expansion(d, [1.0] * q))
+                both = [*terms_on_jets(self.plant, so_far), *terms_on_jets(self.outputs, so_far[:n])]
+                known = _packed(both, q, d)
+            motion[d] = self._solve_degree(-known, d)
+        return motion
+
+    def closure(self) -> Array:
+        """Rows on [x; u] that pick the cheapest of the rest points with the same outputs."""
+        matrix, _ = self._system_matrix(float(self.discrete))
+        spare = np.linalg.svd(matrix)[2][len(matrix) :]
+        return spare @ self._root.T / self.sizes
+
+    def check_steady(self) -> None:
+        """Refuse outputs that cannot each be held at a value of their own."""
+        strengths = np.linalg.svd(self._system_matrix(float(self.discrete))[0], compute_uv=False)
+        if strengths[-1] <= _SINGULAR * strengths[0]:
+            raise ValueError(self._complaint(float(self.discrete), 1))
+
+    def _solve_degree(self, right: Array, degree: int) -> Array:
+        """In the Schur basis of the monomials' own motion, the columns come one after another."""
+        n = self.plant.nrows
+        triangle, basis = scipy.linalg.schur(self._monomial_motion(degree), output="complex")
+        right, solution = right @ basis, np.zeros((len(self.sizes), len(basis)), complex)
+        for column, frequency in enumerate(np.diag(triangle)):
+            right[:n, column] += solution[:n, :column] @ triangle[:column, column]
+            matrix, row_sizes = self._system_matrix(frequency)
+            wanted = right[:, column] / row_sizes
+            found = np.linalg.lstsq(matrix, wanted, rcond=_SINGULAR)[0]
+            if np.abs(matrix @ found - wanted).max() > _UNSOLVED * np.abs(right / row_sizes[:, None]).max():
+                raise ValueError(self._complaint(frequency, degree))
+            solution[:, column] = self.sizes * np.linalg.solve(self._root.T, found)
+        return (solution @ basis.conj().T).real
+
+    def _monomial_motion(self, degree: int) -> Array:
+        """Row α holds the rate of monomial α, or its next value."""
+        q = len(self.S)
+        each = np.eye(count(q, degree))
+        if self.discrete:
+            return forms.substitute(each, self.S, degree)
+        rates = np.zeros(each.shape)
+        forms.add_products(rates, forms.gradient(each, q, degree), degree - 1, self.S, 1, q)
+        return rates
+
+    def _system_matrix(self, frequency: complex) -> tuple[Array, Array]:
+        """[A − λI, B; C, 0], on unknowns whose length is their cost and with rows of size 1; and the rows' sizes."""
+        n, total = self.plant.nrows, len(self.sizes)
+        of_outputs = np.pad(self.outputs.linear_part(), [(0, 0), (0, total - n)])
+        matrix = np.vstack([self.plant.linear_part() - frequency * np.eye(n, total), of_outputs]) * self.sizes
+        largest = np.abs(matrix).max(axis=1)
+        row_sizes = np.where(largest > 0, largest, 1)
+        return np.linalg.solve(self._root, (matrix / row_sizes[:, None]).T).T, row_sizes
+
+    @property
+    def _root(self) -> Array:
+        weight = self.weight * self.sizes * self.sizes[:, None]
+        return np.linalg.cholesky(weight / np.abs(weight).max())
+
+    def _complaint(self, frequency: complex, degree: int) -> str:
+        if abs(frequency - self.discrete) <= 1e-9 * np.abs(self.S).max() and degree == 1:
+            return (
+                "outputs cannot each be held at a set-point of their own: at rest, the inputs do not move them "
+                "independently. Track a position in place of its speed, or fewer outputs."
+            )
+        place = f"{frequency.real:.6g} ± {abs(frequency.imag):.6g}j"
+        harmonic = f", which is a harmonic of degree {degree}. Lower the degree" if degree > 1 else ". Change it"
+        return f"outputs cannot follow exosystem: the plant has a zero at {place}{harmonic}, or track other outputs."
+
+
+def as_jets(series: Series, nvariables: int, expansion: Expansion, first: int = 0) -> list[Jet]:
+    """Each row of a series, with its variables numbered from `first`."""
+    rows: list[dict[tuple[int, ...], float]] = [{} for _ in series[1]]
+    for degree, part in series.items():
+        keys = [tuple(key) for key in (monomials.variables(nvariables, degree).T + first).tolist()]
+        for row, coefficients in zip(rows, part.tolist()):
+            row.update((key, coefficient) for key, coefficient in zip(keys, coefficients) if coefficient)
+    return [Jet(expansion, 0.0, row) for row in rows]
+
+
+def _packed(jets: list[Any], nvariables: int, degree: int) -> Array:
+    keys = [tuple(key) for key in monomials.variables(nvariables, degree).T.tolist()]
+    return np.array([[jet.terms.get(key, 0.0) if isinstance(jet, Jet) else 0.0 for key in keys] for jet in jets])

@@ -1,0 +1,151 @@
+"""The rest point for a set-point, on the true plant: one formula, which Python and C both run.
+
+Newton's method follows the rest point from the operating point to the set-point, in strides that it halves where a
+step fails to contract. So it keeps to the design's own branch, and needs nothing from an earlier sample.
+"""
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._expression import graph
+from .._expression.function import Function
+from .._expression.graph import Expression, where
+from .._expression.matrix import Matrix
+from .._expression.routine import Routine
+from .._problem.linear import LinearSolution
+from .._problem.problem import ControlProblem
+from .._solvers.scaling import power_of_two
+from .stability import express_is_stable
+from .tracking import Aim, Tracking
+
+# What can become of a set-point.
+ACCEPTED, NO_REST_POINT, BEYOND_LIMITS, UNSTABLE = 0, 1, 2, 3
+
+_MOST_ITERATIONS = 100
+# Steps this small against the distance from the operating point end a stride: the last one, and any other.
+_ARRIVED, _NEAR = 1e-4, 1e-2
+# A step that fails to contract may be only the rounding of single precision, if it is this small against the point.
+_ROUNDING = 1e-6
+_SHORTEST_STRIDE = 1e-4
+_NO_STEP_YET = 1e18
+
+
+class SetPointSolver:
+    """`limits` are deviations. The unknowns are those of the kept states and the inputs, divided by their sizes."""
+
+    def __init__(
+        self, tracking: Tracking, problem: ControlProblem, linear: LinearSolution, limits: Array | None
+    ) -> None:
+        self._tracking, self._problem, self._limits = tracking, problem, limits
+        self._unknowns = np.concatenate([problem.kept, problem.n + np.arange(problem.m)])
+        self._count = count = len(self._unknowns)
+        self._amplitudes = linear.amplitudes
+        self._pace = float(np.sqrt(linear.slowest_decay * linear.fastest_rate))
+        sizes = power_of_two(point_sizes(problem, linear))
+        self._placed = np.diag(sizes)[:, self._unknowns]
+        self._sizes = sizes[self._unknowns]
+
+        # Each equation gets the size of its largest slope, for the sake of pivoting.
+        slopes = Function.of(lambda unknowns: self._express_slopes(unknowns).entries, count)(np.zeros(count))
+        largest = np.abs(slopes).reshape(count, count).max(axis=1)
+        self._row_sizes = power_of_two(np.where(largest > 0, largest, 1))
+        self._newton_step = Routine(Function.of(self._express_newton_step, count + tracking.outputs.size))
+        iteration = Function.of(self._express_iteration, 4 + 2 * count + tracking.outputs.size)
+        self._search = Routine(iteration, _MOST_ITERATIONS, stops_early=True)
+
+    def express(self, r: Expression) -> tuple[Expression, Aim]:
+        """What becomes of a set-point, and where to aim. For one that is not accepted, that is the operating point."""
+        tracking, n = self._tracking, self._problem.n
+        set_point = r - tracking.r0
+        steady = tracking.steady_part @ set_point
+        status, point = graph.constant(ACCEPTED), graph.constant(np.zeros(len(self._placed)))
+        if tracking.steady_part.any():
+            is_found, point = self._express_rest_point(steady[: tracking.outputs.size])
+            status = where(is_found, self._express_verdict(point, steady), NO_REST_POINT)
+        if tracking.moves:  # The series has the motion, and the true plant has the last word on what stands still.
+            point = point + tracking.express_motion(set_point) - tracking.express_motion(steady)
+        status = where(graph.all_finite(r), status, NO_REST_POINT)
+        point = where(status, 0, point)
+        return status, Aim(where(status, 0, set_point), point[:n], point[n:])
+
+    def express_rest_input(self, r: Expression) -> Expression:
+        """The deviation of the input that would hold a set-point, whatever the limits."""
+        steady = self._tracking.steady_part @ (r - self._tracking.r0)
+        return self._express_rest_point(steady[: self._tracking.outputs.size])[1][self._problem.n :]
+
+    def _express_verdict(self, point: Expression, set_point: Expression) -> Expression:
+        problem, tracking = self._problem, self._tracking
+        slopes = tracking.plant.express_slopes(point + problem.rest_point, self._unknowns)[problem.kept]
+        gain = tracking.express_gain(set_point)[:, problem.seen]
+        is_stable = express_is_stable(problem, slopes, gain, self._amplitudes[problem.seen], self._pace)
+        status = where(graph.frozen(is_stable), ACCEPTED, UNSTABLE)
+        if self._limits is None:
+            return status
+        lower, upper = np.clip(self._limits, -np.finfo(float).max, np.finfo(float).max)
+        u = point[problem.n :]
+        return where(graph.total((u < lower) + (u > upper)), BEYOND_LIMITS, status)
+
+    def _express_rest_point(self, wanted: Expression) -> tuple[Expression, Expression]:
+        """Whether there is one at which the outputs have these deviations, and its deviation [x; u]."""
+        start = np.concatenate([[0, 0, 1, _NO_STEP_YET], np.zeros(2 * self._count)])
+        ended = graph.frozen(graph.call(self._search, graph.concatenate([start, wanted])))
+        # One more step squares the error. It also gives the exact derivative in r, which the search need not have.
+        near = ended[4 : 4 + self._count]
+        point = self._placed @ (near - graph.call(self._newton_step, graph.concatenate([near, wanted])))
+        return (ended[1] >= 1) * graph.all_finite(point), point
+
+    def _express_iteration(self, argument: Expression) -> Expression:
+        """`reached` is the share of the way that is behind, and `anchor` the rest point there."""
+        count = self._count
+        reached, stride, last_length, rest = argument[1], argument[2], argument[3], argument[4:]
+        anchor, trial, wanted = rest[:count], rest[count : 2 * count], rest[2 * count :]
+        goal = graph.minimum(reached + stride, 1)
+        step = graph.call(self._newton_step, graph.concatenate([trial, goal * wanted]))
+        moved, length = trial - step, _length(step)
+
+        contracts = length <= last_length / 2  # and false for NaN
+        rounding = _ROUNDING * _length(self._problem.rest_point[self._unknowns] / self._sizes + anchor)
+        arrives = where(contracts, length <= where(goal < 1, _NEAR, _ARRIVED) * _length(moved), length <= rounding)
+        fails = (1 - contracts) * (1 - arrives)
+        stride = where(arrives, 2 * stride, where(fails, (goal - reached) / 2, stride))
+        reached = where(arrives, goal, reached)
+        is_done = (reached >= 1) + (stride < _SHORTEST_STRIDE)
+        last_length = where(arrives + fails, _NO_STEP_YET, length)
+        return graph.concatenate(
+            [is_done, reached, stride, last_length, where(arrives, moved, anchor), where(fails, anchor, moved)]
+        )
+
+    def _express_newton_step(self, argument: Expression) -> Expression:
+        tracking, problem, n = self._tracking, self._problem, self._problem.n
+        unknowns, wanted = argument[: self._count], argument[self._count :]
+        deviation = self._placed @ unknowns
+        point = deviation + problem.rest_point
+        drift = tracking.plant.express(point)
+        if problem.model.dt:
+            drift = drift - point[:n]
+        miss = tracking.outputs.express(point[:n]) - tracking.r0[: wanted.size] - wanted
+        residual = graph.concatenate([drift[problem.kept], miss, tracking.closure @ deviation])
+        slopes = self._express_slopes(unknowns) * (1 / self._row_sizes[:, None])
+        return graph.solve(slopes.entries, residual / self._row_sizes)
+
+    def _express_slopes(self, unknowns: Expression) -> Matrix:
+        tracking, problem, kept = self._tracking, self._problem, self._problem.kept
+        point = self._placed @ unknowns + problem.rest_point
+        of_drift = tracking.plant.express_slopes(point, self._unknowns)[kept]
+        if problem.model.dt:
+            of_drift = of_drift - np.eye(len(kept), self._count)
+        of_outputs = tracking.outputs.express_slopes(point[: problem.n], kept)
+        of_miss = Matrix.stacked(of_outputs.T, np.zeros((problem.m, of_outputs.rows))).T
+        return Matrix.stacked(of_drift, of_miss, tracking.closure[:, self._unknowns]) * self._sizes
+
+
+def point_sizes(problem: ControlProblem, linear: LinearSolution) -> Array:
+    """Sizes for [x; u] that follow their units, and that all cost about the same."""
+    commands = np.abs(linear.K) @ linear.amplitudes
+    weights = np.diag(problem.cost.R) / linear.slowest_decay
+    by_cost = 1 / np.sqrt(np.where(weights > 0, weights, 1))  # for an input that the law leaves alone
+    return np.concatenate([linear.amplitudes[: problem.n], np.where(commands > 0, commands, by_cost)])
+
+
+def _length(vector: Expression) -> Expression:
+    return graph.total(abs(vector))

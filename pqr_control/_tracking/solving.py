@@ -1,0 +1,115 @@
+"""From a design and its outputs to all that it takes to follow set-points."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._algebra import forms, monomials
+from .._algebra.arrays import Array, Series
+from .._algebra.monomials import count
+from .._algebra.terms import Terms, linear_group
+from .._problem.equations import in_rows, in_variables, mixed
+from .._problem.formula import Formula
+from .._problem.linear import LinearSolution
+from .._problem.problem import ControlProblem
+from .._solvers import held, regulator
+from .._solvers.problem import ProblemData
+from .._solvers.riccati import METHODS
+from .._solvers.scaling import power_of_two
+from .exosystem import Exosystem, exosystem_about
+from .joint import DAMPING, joint_problem
+from .regulator_equations import RegulatorEquations
+from .set_point import point_sizes
+from .tracking import Tracking
+
+# The share of its own cost that each signal gets in the choice among rest points, so that none is free.
+_LEAST_WEIGHT = 1e-6
+
+
+def solve_tracking(
+    problem: ControlProblem, linear: LinearSolution, degree: int, plant: Formula, outputs: Formula, S: Array | None
+) -> Tracking:
+    """`S` is the exosystem, or None for set-points that stand still."""
+    n, m, kept = problem.n, problem.m, problem.kept
+    data = problem.seen_data([f"x[{i}]" for i in range(problem.size)])
+    rows = [f"outputs[{i}]" for i in range(outputs.size)]
+    y0, output_terms = outputs.expand(problem.origin.xeq, degree, rows, problem.origin.outputs)
+    output_terms = in_variables(output_terms, kept)
+
+    still = np.eye(len(y0)) * data.discrete
+    y_sizes = np.abs(output_terms.linear_part()) @ linear.amplitudes[kept]
+    pace = linear.slowest_decay * (linear.period if data.discrete else 1)
+    exosystem = exosystem_about(still if S is None else S, y0, np.where(y_sizes > 0, y_sizes, 1), data.discrete, pace)
+    equations = _regulator_equations(problem, linear, data, output_terms, exosystem)
+    if exosystem.steady_part.any():
+        equations.check_steady()
+    motion = equations.solve(degree)
+    solution = _solve_jointly(problem, data, motion, exosystem.S, DAMPING * pace, degree)
+
+    # The results are kept in all of the plant's states, each divided by its size.
+    state_sizes, q = power_of_two(linear.amplitudes), len(exosystem.r0)
+    scaling = np.diag(np.append(state_sizes, np.ones(q)))
+    to_z = solution.to_z @ scaling[np.append(problem.seen, problem.size + np.arange(q))]
+    law = {1: -np.pad(linear.K * state_sizes, [(0, 0), (0, q)])}
+    law |= _restated(solution.law, range(2, degree + 1), m, to_z, problem.size, least_states=1)
+    value = {2: forms.from_matrix(np.pad(linear.curvature(np.diag(state_sizes)), (0, q)))[None]}
+    value |= _restated(solution.value, range(3, degree + 2), 1, to_z, problem.size, least_states=2)
+
+    placed = np.eye(n + m)[:, np.append(kept, n + np.arange(m))]
+    moves = not np.array_equal(exosystem.S, np.eye(q) * data.discrete)
+    return Tracking(
+        plant=plant,
+        outputs=outputs,
+        r0=exosystem.r0,
+        steady_part=exosystem.steady_part if moves else np.eye(q),
+        closure=equations.closure() @ placed.T,
+        sizes=np.append(state_sizes, exosystem.sizes),
+        law=law,
+        value=value,
+        motion={d: placed @ part for d, part in motion.items()} if moves else {},
+    )
+
+
+def _regulator_equations(
+    problem: ControlProblem, linear: LinearSolution, data: ProblemData, outputs: Terms, exosystem: Exosystem
+) -> RegulatorEquations:
+    """They are for the plant alone, without the controller's own states."""
+    (size, m), kept = data.B.shape, len(problem.kept)
+    variables = np.append(np.arange(kept), size + np.arange(m))
+    higher = data.dynamics.of_degree(2, max(data.dynamics.groups, default=2))
+    if data.inverse_mass is not None:
+        higher = mixed(higher, data.inverse_mass)
+    groups = [linear_group(data.A), linear_group(data.B, size), *higher.groups.values()]
+    plant = in_variables(in_rows(Terms(groups, size, size + m), np.arange(kept)), variables)
+
+    sizes = point_sizes(problem, linear)[np.append(problem.kept, problem.n + np.arange(m))]
+    weight = np.block([[data.Q, data.N], [data.N.T, data.R]])[np.ix_(variables, variables)]
+    floor = _LEAST_WEIGHT * (np.diag(weight) * sizes**2).max() / sizes**2
+    return RegulatorEquations(
+        plant, outputs, exosystem.S, exosystem.sizes, sizes, weight + np.diag(floor), data.discrete
+    )
+
+
+def _solve_jointly(
+    problem: ControlProblem, data: ProblemData, motion: Series, S: Array, damping: float, degree: int
+) -> regulator.Solution:
+    (size, m), q = data.B.shape, len(S)
+    regulator.check_memory(size + q, m, data.dynamics, data.cost, data.discrete, degree, size + q, None)
+    joint = joint_problem(data, motion, S, damping, degree, len(problem.kept))
+    if problem.sample_time is not None:
+        nheld = problem.own_states.size + q
+        held.check_memory(size + q, m, nheld, joint.dynamics, joint.cost, degree, None)
+        joint = held.held_problem(joint, problem.sample_time, degree, nheld)
+    regulator.check_memory(size + q, m, joint.dynamics, joint.cost, joint.discrete, degree, size + q, None)
+    return regulator.solve(replace(joint, exogenous=q), degree, None, METHODS[0])
+
+
+def _restated(series: Series, degrees: range, rows: int, to_z: Array, nstates: int, least_states: int) -> Series:
+    """Parts in z, as parts in the columns of `to_z`. A term with too few states among its factors is only rounding."""
+    nvariables, restated = to_z.shape[1], {}
+    for degree in degrees:
+        restated[degree] = np.zeros((rows, count(nvariables, degree)))
+        if degree in series:
+            is_real = (monomials.variables(nvariables, degree) < nstates).sum(axis=0) >= least_states
+            restated[degree] = forms.substitute(series[degree], to_z, degree) * is_real
+    return restated

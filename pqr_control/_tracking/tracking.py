@@ -1,0 +1,166 @@
+"""What a controller that follows set-points is made from.
+
+With x = π(r) + e and u = κ(r) + v, the law gives v from e and r together. Its variables are [e; s; ρ], where s are the
+controller's own states and ρ = r − r₀ is the set-point's distance from that of the operating point.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from .._algebra import monomials
+from .._algebra.arrays import Array, Series
+from .._algebra.monomials import count
+from .._algebra.series import MappedSeries
+from .._expression import graph
+from .._expression.graph import Expression
+from .._expression.matrix import Matrix
+from .._problem.formula import Formula, checked_formula
+from .._problem.problem import ControlProblem
+from .._problem.savable import Savable, checked_array
+from .._runtime.locks import cached_property
+
+
+class Aim(NamedTuple):
+    """A set-point, and the state and input that go with it. All are deviations from the operating point."""
+
+    set_point: Expression
+    state: Expression
+    input: Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Tracking(Savable, kind="tracking"):
+    """The series are packed forms in the variables divided by their `sizes`, with a part of every degree."""
+
+    plant: Formula  # from [x; u] to ẋ, or to the next x
+    outputs: Formula  # from x to what is tracked
+    r0: Array
+    steady_part: Array  # it takes ρ to the part of it that stands still; the identity unless r moves
+    closure: Array  # rows on [x; u]: of the rest points that give r, the one wanted is orthogonal to them
+    sizes: Array
+    law: Series
+    value: Series
+    motion: Series  # [π; κ] in ρ alone, if r moves
+
+    @property
+    def nreferences(self) -> int:
+        return len(self.r0)
+
+    @property
+    def nstates(self) -> int:
+        """The length of [e; s]."""
+        return len(self.sizes) - self.nreferences
+
+    @property
+    def moves(self) -> bool:
+        return bool(self.motion)
+
+    def stands_still(self, r: Array) -> bool:
+        set_point, sizes = r - self.r0, self.sizes[self.nstates :]
+        moving = (set_point - self.steady_part @ set_point) / sizes
+        return bool(np.abs(moving).max() <= 1e-9 * np.abs(set_point / sizes).max())
+
+    def truncate(self, degree: int) -> Self:
+        def through(highest: int, series: Series) -> Series:
+            return {d: part for d, part in series.items() if d <= highest}
+
+        law, value = through(degree, self.law), through(degree + 1, self.value)
+        return replace(self, law=law, value=value, motion=through(degree, self.motion))
+
+    def express_law(self, state: Expression, aim: Aim) -> Expression:
+        return graph.call(self._law, graph.concatenate([state, aim.set_point]))
+
+    def express_parts(self, state: Expression, aim: Aim) -> dict[int, Expression]:
+        """The law, split by its degree in the state alone."""
+        stacked, m = graph.call(self._parts, graph.concatenate([state, aim.set_point])), self._law.nrows
+        return {degree: stacked[(degree - 1) * m : degree * m] for degree in self.law}
+
+    def express_gain(self, set_point: Expression) -> Matrix:
+        """The law's slope in the state, where that is zero."""
+        size = self.nstates
+        gain = graph.constant(self.law[1][:, :size] / self.sizes[:size])
+        if len(self.law) > 1:
+            gain = gain + graph.call(self._gain_change, set_point)
+        return Matrix(gain, self._law.nrows, size)
+
+    def express_motion(self, set_point: Expression) -> Expression:
+        return graph.call(self._motion, set_point)
+
+    def at(self, series: Series, set_point: Array) -> Series:
+        """The law or the value at one ρ: packed forms in [e; s], divided by their sizes. It has no constant."""
+        size, rows = self.nstates, len(series[max(series)])
+        factors = np.concatenate([np.ones(size), set_point / self.sizes[size:]])
+        fixed = {degree: np.zeros((rows, count(size, degree))) for degree in range(1, max(series) + 1)}
+        for degree, part in series.items():
+            variables = monomials.variables(len(self.sizes), degree)
+            terms = part * factors[variables].prod(axis=0)
+            for left in range(1, degree + 1):
+                which = self._state_degrees(degree) == left
+                # The variables of a monomial are sorted, so those of the state come first.
+                np.add.at(fixed[left].T, monomials.rank(variables[:left, which], size), terms[:, which].T)
+        return fixed
+
+    def to_data(self) -> dict[str, Any]:
+        data: dict[str, Any] = {"plant": self.plant, "outputs": self.outputs, "r0": self.r0, "sizes": self.sizes}
+        data |= {"steady_part": self.steady_part, "closure": self.closure}
+        for name, series in ("law", self.law), ("value", self.value), ("motion", self.motion):
+            data |= {f"{name}_{degree}": part for degree, part in series.items()}
+        return data
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, degree: int) -> Self:
+        n, m, r0 = problem.n, problem.m, checked_array(data["r0"], "r0", None)
+        outputs, total = checked_formula(data["outputs"], "outputs", n), problem.size + len(r0)
+
+        def series(name: str, degrees: range, rows: int, nvariables: int) -> Series:
+            return {d: checked_array(data[f"{name}_{d}"], name, rows, count(nvariables, d)) for d in degrees}
+
+        return cls(
+            plant=checked_formula(data["plant"], "plant", n + m, n),
+            outputs=outputs,
+            r0=r0,
+            steady_part=checked_array(data["steady_part"], "steady_part", len(r0), len(r0)),
+            closure=checked_array(data["closure"], "closure", m - outputs.size, n + m),
+            sizes=checked_array(data["sizes"], "sizes", total),
+            law=series("law", range(1, degree + 1), m, total),
+            value=series("value", range(2, degree + 2), 1, total),
+            motion=series("motion", range(1, degree + 1), n + m, len(r0)) if "motion_1" in data else {},
+        )
+
+    def _state_degrees(self, degree: int) -> Array:
+        """For each monomial of a degree, how many of its factors are states."""
+        return (monomials.variables(len(self.sizes), degree) < self.nstates).sum(axis=0)
+
+    @cached_property
+    def _law(self) -> MappedSeries:
+        return in_units(self.law, self.sizes)
+
+    @cached_property
+    def _parts(self) -> MappedSeries:
+        wanted = np.arange(1, max(self.law) + 1)[:, None, None]
+        split = {d: np.vstack(list(part * (self._state_degrees(d) == wanted))) for d, part in self.law.items()}
+        return in_units(split, self.sizes)
+
+    @cached_property
+    def _gain_change(self) -> MappedSeries:
+        """The terms that hold the state once are a series in ρ for each entry of the gain."""
+        size, q, series = self.nstates, self.nreferences, {}
+        for degree in range(2, max(self.law) + 1):
+            which = self._state_degrees(degree) == 1
+            state, *others = monomials.variables(len(self.sizes), degree)[:, which]
+            part = np.zeros((self._law.nrows, size, count(q, degree - 1)))
+            part[:, state, monomials.rank(np.array(others) - size, q)] = self.law[degree][:, which] / self.sizes[state]
+            series[degree - 1] = part.reshape(-1, part.shape[2])
+        return in_units(series, self.sizes[size:])
+
+    @cached_property
+    def _motion(self) -> MappedSeries:
+        return in_units(self.motion, self.sizes[self.nstates :])
+
+
+def in_units(series: Series, sizes: Array) -> MappedSeries:
+    """Packed forms in variables that are divided by their sizes, as a map of the variables themselves."""
+    higher = {degree: part for degree, part in series.items() if degree > 1}
+    return MappedSeries({1: series[1] / sizes}, higher, np.diag(1 / sizes), len(series[1]))
