@@ -10,7 +10,6 @@ from .._problem.linear import LinearSolution
 from .._problem.plant import dynamics_of
 from .._problem.problem import ControlProblem
 from .._solvers.accuracy import HigherTerms
-from .._solvers.problem import ProblemData
 from .._solvers.scaling import complete_scales
 from .explicit import solve_explicit
 from .implicit import solve_constrained, solve_sparse
@@ -42,7 +41,7 @@ def _solve_ordinary(
     method: str,
     max_memory: float | None,
 ) -> tuple[LinearSolution, HigherTerms]:
-    model, seen, data = problem.model, problem.seen, _seen_data(problem, labels)
+    model, seen, data = problem.model, problem.seen, problem.seen_data(labels)
     solution = solve_explicit(problem, data, degree, reduce, method, max_memory)
 
     K, S, E = solution.linear
@@ -57,24 +56,6 @@ def _solve_ordinary(
     if degree >= 3:
         warn_of_sharp_damping(data, solution.linear.K, linear.slowest_decay, float(model.dt or 0))
     return linear, HigherTerms(solution.law, solution.value, to_z)
-
-
-def _seen_data(problem: ControlProblem, labels: list[str]) -> ProblemData:
-    equations, seen = problem.equations, problem.seen
-    cost = problem.cost if problem.sees_all_states_in_order else problem.cost.in_states(seen)
-    A, B = equations.linear_part()
-    return ProblemData(
-        A=A,
-        B=B,
-        inverse_mass=equations.inverse_mass(),
-        dynamics=equations.terms,
-        Q=cost.Q,
-        R=cost.R,
-        N=cost.N,
-        cost=cost.extra,
-        discrete=bool(problem.model.dt),
-        labels=[labels[state] for state in seen],
-    )
 
 
 def _with_all_columns(matrix: Array, problem: ControlProblem) -> Array:
