@@ -24,10 +24,10 @@ def compose(terms: Terms, inner: Series, degree: int, left: Array | None = None,
             is_curved |= part.any(axis=1)
     for p, group in terms.of_degree(1, degree).groups.items():
         if p < degree:  # Only a higher part of `inner` can raise a term's degree.
-            group = group.select(is_curved[group.indices].any(axis=1))
-        for part in chunks(len(group.rows), max(_CHUNK_ENTRIES // width, 16)):
-            rows, forms = _by_horner(Group(*(field[part] for field in group)), inner, degree)
-            tick((part.stop - part.start) / terms.nterms)
+            group = group.select(np.count_nonzero(is_curved[group.indices], axis=1) > 0)
+        for chunk in chunks(len(group.rows), max(_CHUNK_ENTRIES // width, 16)):
+            rows, forms = _by_horner(Group(*(field[chunk] for field in group)), inner, degree)
+            tick((chunk.stop - chunk.start) / terms.nterms)
             if forms is None:
                 continue
             if left is None:

@@ -67,6 +67,14 @@ class Terms:
         """Whether a term of degree two or more holds this variable or a later one."""
         return any((group.indices >= first_variable).any() for d, group in self.groups.items() if d > 1)
 
+    @property
+    def variables_used(self) -> Array:
+        """For each variable, whether some term holds it."""
+        is_used = np.zeros(self.nvariables, bool)
+        for group in self.groups.values():
+            is_used[group.indices] = True
+        return is_used
+
     def linear_part(self) -> Array:
         matrix = np.zeros((self.nrows, self.nvariables))
         if 1 in self.groups:

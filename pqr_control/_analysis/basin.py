@@ -287,11 +287,11 @@ def basin(
         starts = loop.deviations(x0, "x0").reshape(loop.size, -1)
     elif box is not None:
         widths = box_widths(box, loop.n)
-        starts = _choose_starts(loop, widths, samples, grid, states, seed, in_box=True)
+        starts = loop.consistent(_choose_starts(loop, widths, samples, grid, states, seed, in_box=True))
         region = f" within the box ±{describe_radii(widths)}"
     else:
         radii = search_radii(radius, loop.n)
-        starts = _choose_starts(loop, radii, samples, grid, states, seed, in_box=False)
+        starts = loop.consistent(_choose_starts(loop, radii, samples, grid, states, seed, in_box=False))
         region = f" within radius {describe_radii(radii)}"
 
     experiment = Experiment(loop, times, scenario, typical_start(starts))

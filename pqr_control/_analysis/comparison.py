@@ -218,7 +218,7 @@ def compare_degrees(
     starts = ours.deviations(x0, "x0")
     batch = starts.reshape(len(starts), -1)
     starts_of_each = [loops[0].matching_starts(batch, ours), *[batch] * (len(loops) - 1)]
-    times = time_points(timepts, float(ours.dt))
+    times = time_points(timepts, float(ours.dt), ours.is_large)
     experiments = [Experiment(loop, times, scenario, typical_start(its)) for loop, its in zip(loops, starts_of_each)]
 
     responses = []

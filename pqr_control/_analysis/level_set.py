@@ -168,6 +168,7 @@ def level_set(
     1.0
     """
     design_of(ctrl).require_state_feedback("level_set")
+    design_of(ctrl).require_ordinary("level_set")
     loop = loop_of(ctrl, Scenario(plant, params, sample_time))
     radii, limits = search_radii(radius, loop.size), as_bounds(bounds, loop)
     if limits is not None:

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from .._algebra.arrays import Array
 from .._controllers.controller import Controller, design_of, loop_of
 from .._simulation.experiment import Experiment
+from .._simulation.large_rest import rest_of
 from .._simulation.loop import Loop
 from .._simulation.record import BLEW_UP, Record
-from .._simulation.rest import Rest
 from .._simulation.runs import make_runs, typical_start
 from .._simulation.scenario import Scenario
 from .._simulation.speedup import with_traced_plant
@@ -71,7 +71,7 @@ class Flow:
         # A continuous loop takes no step, and needs this only to find its rest point.
         span = loop.period or 1e-9 / loop.design.linear.fastest_rate
         self._one_step = Experiment(loop, np.array([0, span]), Scenario(), example, is_one_step=True)
-        self.rest = Rest(self._one_step)
+        self.rest = rest_of(self._one_step)
 
     @np.errstate(all="ignore")
     def value_rate(self, states: Array) -> tuple[Array, Array]:

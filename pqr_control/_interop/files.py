@@ -11,7 +11,7 @@ from .._controllers.formulas import Formulas
 from .._problem.plant import PolynomialSystem
 from .archive import read_archive, write_archive
 from .stored_design import restore_design, store_design
-from .stored_system import names_of, restore_system, store_system, stored_labels
+from .stored_system import names_of, restore_system, store_system, stored_labels, version_for
 
 
 def save(obj: PolynomialSystem | Controller, path: str | os.PathLike[str]) -> None:
@@ -45,7 +45,7 @@ def save(obj: PolynomialSystem | Controller, path: str | os.PathLike[str]) -> No
     """
     arrays: dict[str, Array] = {}
     if isinstance(obj, PolynomialSystem):
-        write_archive(path, {"system": store_system(obj, arrays)}, arrays, version=1)
+        write_archive(path, {"system": store_system(obj, arrays)}, arrays, version_for(obj))
         return
     if not isinstance(obj, Controller):
         raise ControlArgument(f"obj must be a PolynomialSystem or a controller, not a {type(obj).__name__}")

@@ -64,6 +64,7 @@ def terminal_cost(ctrl: Controller) -> Any:
     """
     design = design_of(ctrl)
     replace(design, observer=None).require_state_feedback("terminal_cost")
+    design.require_ordinary("terminal_cost")
 
     def formula(x: Expression) -> Expression:
         return express_terminal_cost(design, x - design.problem.rest_state if design.is_absolute else x)

@@ -10,6 +10,7 @@ from .._expression.function import Function
 from .._expression.rescaling import rescaled
 from .._expression.stepwise import in_single_precision
 from .._laws.design import Design
+from .._problem.plant import dynamics_of
 from .._runtime.notices import warn
 from .._solvers.scaling import balanced_sizes, input_sizes, plant_groups, typical_rate
 
@@ -64,17 +65,17 @@ def _likely_sizes(design: Design) -> Array:
     if design.core.reach is not None:
         return np.where(np.isfinite(design.core.reach), design.core.reach, design.linear.amplitudes)
     problem, linear, sizes = design.problem, design.linear, design.linear.amplitudes.copy()
-    data = problem.seen_data([""] * problem.size)
-    is_nonlinear = max(data.dynamics.groups) > 1
-    if is_nonlinear:
-        known = np.append(
-            sizes[problem.seen], input_sizes(data, linear.curvature(np.eye(problem.size)[:, problem.seen]))
-        )
+    dynamics = dynamics_of(problem.model)
+    is_balanced = max(dynamics.terms.groups) > 1 and not (dynamics.has_constraints or linear.is_low_rank)
+    if is_balanced:
+        data = problem.seen_data([""] * problem.size)
+        of_inputs = input_sizes(data, linear.curvature(np.eye(problem.size)[:, problem.seen]))
+        known = np.append(sizes[problem.seen], of_inputs)
         balanced = balanced_sizes(known, plant_groups(data), typical_rate(data.A, data.discrete))
         sizes[problem.seen] = balanced[: len(problem.seen)]
 
     directions = sizes[:, None] * np.random.default_rng(0).uniform(-1, 1, (len(sizes), 8))
-    factors = _FACTORS[_FACTORS <= 1] if is_nonlinear else _FACTORS
+    factors = _FACTORS[_FACTORS <= 1] if is_balanced else _FACTORS
     return sizes * next((factor for factor in factors if _is_far_out(design, factor * directions)), 1.0)
 
 

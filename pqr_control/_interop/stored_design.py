@@ -12,6 +12,7 @@ import numpy as np
 
 from .._algebra.arrays import Array, Series
 from .._algebra.monomials import count
+from .._algebra.terms import Terms
 from .._estimation.observer import Observer
 from .._laws.design import Design
 from .._laws.guarded import GuardedLaw
@@ -21,22 +22,29 @@ from .._problem import arguments
 from .._problem.cost import Cost
 from .._problem.formula import Formula
 from .._problem.linear import LinearSolution
-from .._problem.plant import PolynomialSystem
+from .._problem.low_rank import LowRankMatrix, LowRankSolution
+from .._problem.plant import PolynomialSystem, dynamics_of
 from .._problem.problem import ControlProblem
 from .._problem.savable import Savable, UnknownKindError
 from .._problem.states import ControllerStates
 from .._tracking.tracking import Tracking
 from .archive import Archive
-from .stored_system import restore_terms, store_terms, stored_degrees, stored_labels
+from .stored_system import restore_terms, store_terms, stored_degrees, stored_labels, version_for
 
 # The one kind of states that version 1 holds, in a member of the same name.
 _FIRST_STATES = "integrators"
+# The member that marks a design by the sparse route.
+_LOW_RANK = "S_root"
 
 
 def store_design(design: Design, arrays: dict[str, Array]) -> tuple[dict[str, Any], int]:
     """Add its arrays, and return its header and the lowest version that can hold it."""
     problem, cost = design.problem, design.problem.cost
-    arrays.update(Q=cost.Q, R=cost.R, N=cost.N, **design.linear.to_data(), map=design.value.to_z)
+    if design.linear.is_low_rank:
+        store_terms(Terms.from_matrix(cost.Q), "Q", arrays)
+    else:
+        arrays["Q"] = cost.Q
+    arrays.update(R=cost.R, N=cost.N, **design.linear.to_data(), map=design.value.to_z)
     store_terms(cost.extra, "extra_cost", arrays)
     _store_series(design.value.mapped, "value", arrays)
     header: dict[str, Any] = {"degree": design.degree, "variables": list(design.variables)}
@@ -106,7 +114,8 @@ def _fits_version_1(design: Design) -> bool:
     problem, core = design.problem, design.core
     has_series = type(core) is SeriesLaw and np.array_equal(core.series.to_z, design.value.to_z)
     has_only_law = design.is_state_feedback and not design.antiwindup
-    return has_series and has_only_law and problem.is_of_whole_plant and problem.own_states.kind == _FIRST_STATES
+    is_ordinary = problem.is_of_whole_plant and version_for(problem.model) == 1 and not design.linear.is_low_rank
+    return has_series and has_only_law and is_ordinary and problem.own_states.kind == _FIRST_STATES
 
 
 def _store_version_1(design: Design, arrays: dict[str, Array]) -> dict[str, Any]:
@@ -163,19 +172,22 @@ def _indices(header: dict[str, Any], key: str, limit: int) -> Array:
 
 def _restore_cost(archive: Archive, model: PolynomialSystem, own_states: ControllerStates, m: int) -> Cost:
     size = model.nstates + own_states.size
-    Q, R, N = archive.array("Q", "f", size, size), archive.array("R", "f", m, m), archive.array("N", "f", size, m)
+    if _LOW_RANK in archive.unread:
+        Q = restore_terms(archive, "Q", 1, size, size).sparse_linear_part()
+    else:
+        Q = archive.array("Q", "f", size, size)
+    R, N = archive.array("R", "f", m, m), archive.array("N", "f", size, m)
     return Cost(Q, R, N, restore_terms(archive, "extra_cost", 3, 1, size + m))
 
 
 def _restore_linear(archive: Archive, problem: ControlProblem) -> LinearSolution:
-    size = problem.size
-    return LinearSolution(
-        K=archive.array("K", "f", problem.m, size),
-        S=archive.array("S", "f", size, size),
-        E=archive.array("E", "c", len(problem.kept) + problem.own_states.size),
-        amplitudes=archive.array("amplitudes", "f", size),
-        period=float(problem.dt or 0),
-    )
+    size, period = problem.size, float(problem.dt or 0)
+    K, amplitudes = archive.array("K", "f", problem.m, size), archive.array("amplitudes", "f", size)
+    if _LOW_RANK in archive.unread:
+        S = LowRankMatrix(archive.array(_LOW_RANK, "f", None, size))
+        return LowRankSolution(K, S, archive.array("E", "c", None), amplitudes, period)
+    count = None if dynamics_of(problem.model).has_constraints else len(problem.seen)
+    return LinearSolution(K, archive.array("S", "f", size, size), archive.array("E", "c", count), amplitudes, period)
 
 
 def _store_series(series: Series, name: str, arrays: dict[str, Array]) -> None:

@@ -1,4 +1,4 @@
-"""A plant in a file. Every version of the format stores it in this way."""
+"""A plant in a file. Version 2 of the format adds a singular mass matrix and invariants."""
 
 import re
 from typing import Any
@@ -8,6 +8,7 @@ import scipy.sparse
 from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms
 from .._problem import arguments
+from .._problem.invariants import Invariants
 from .._problem.plant import Origin, PolynomialSystem, dynamics_of, origin_of, system_about
 from .archive import Archive
 
@@ -20,10 +21,18 @@ def store_system(system: PolynomialSystem, arrays: dict[str, Array]) -> dict[str
         mass = dynamics.mass.matrix
         arrays.update({"mass/1/rows": mass.row, "mass/1/indices": mass.col[:, None], "mass/1/coefficients": mass.data})
     header = {**names_of(system), "dt": system.dt, "true_labels": None}
+    if dynamics.invariants is not None:
+        store_terms(dynamics.invariants.terms, "invariants", arrays)
+        header["invariants"] = {"count": dynamics.invariants.terms.nrows, "is_exact": dynamics.invariants.is_exact}
     if origin.is_shifted:
         arrays.update(xeq=origin.xeq, ueq=origin.ueq)
         header["true_labels"] = {"outputs": origin.outputs, "inputs": origin.inputs}
     return header
+
+
+def version_for(system: PolynomialSystem) -> int:
+    """The lowest version of the format that can hold it."""
+    return 2 if dynamics_of(system).has_constraints else 1
 
 
 def restore_system(archive: Archive) -> PolynomialSystem:
@@ -38,7 +47,11 @@ def restore_system(archive: Archive) -> PolynomialSystem:
         point = archive.array("xeq", "f", n), archive.array("ueq", "f", m)
         origin = Origin(*point, stored_labels(labels, "outputs", n), stored_labels(labels, "inputs", m))
     terms = restore_terms(archive, "dynamics", 1, n, n + m)
-    return system_about(origin, terms, mass, header["dt"], names | {"name": header["name"]})
+    invariants = None
+    if (stored := header.get("invariants")) is not None:
+        count = arguments.positive_integer(stored["count"], "the count of invariants")
+        invariants = Invariants(restore_terms(archive, "invariants", 1, min(count, n), n), bool(stored["is_exact"]))
+    return system_about(origin, terms, mass, header["dt"], names | {"name": header["name"]}, invariants)
 
 
 def names_of(system: Any) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from .._algebra.series import MappedSeries
 from .._estimation.observer import Observer
 from .._problem.formula import Formula
 from .._problem.linear import LinearSolution
+from .._problem.plant import dynamics_of
 from .._problem.problem import ControlProblem
 from .._tracking.tracking import Tracking
 from .guarded import GuardedLaw
@@ -62,6 +63,15 @@ class Design:
                 f"{caller} is for feedback of the whole state, and ctrl is from output_feedback(). Pass the controller "
                 "that went into that."
             )
+
+    def require_ordinary(self, caller: str) -> None:
+        """For a caller that works with dense matrices, on a plant that is free to move in every direction."""
+        dynamics = dynamics_of(self.problem.model)
+        if dynamics.has_constraints:
+            cause = "a singular mass matrix" if dynamics.is_descriptor else "invariants"
+            raise ValueError(f"{caller} cannot be combined with {cause}. Write the plant in its free states alone.")
+        if self.linear.is_low_rank:
+            raise ValueError(f"{caller} cannot be combined with a design by the sparse route, which has no dense S")
 
     def require_traced(self, caller: str) -> None:
         for formula in self.formulas:

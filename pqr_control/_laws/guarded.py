@@ -24,7 +24,6 @@ from .._expression import graph
 from .._expression.graph import Expression, dot, where
 from .._problem import arguments
 from .._problem.linear import LinearSolution
-from .._problem.low_rank import LowRankSolution
 from .._problem.plant import dynamics_of
 from .._problem.problem import ControlProblem
 from .._runtime.locks import cached_property
@@ -106,7 +105,7 @@ class GuardedLaw(Wrapper, kind="guarded"):
         if problem.is_discrete or problem.cost.N.any() or self.max_gain <= 1:
             return False
         # The bound on the gain needs the rates and S in full, and these designs have neither.
-        if self._has_constraints or isinstance(self.linear, LowRankSolution):
+        if self._has_constraints or self.linear.is_low_rank:
             return False
         return not problem.equations.terms.involves(len(problem.seen))
 
@@ -127,11 +126,10 @@ class GuardedLaw(Wrapper, kind="guarded"):
 
     def _express_state_cost(self, x: Expression) -> Expression:
         linear = self.linear
-        if not self._has_constraints and not isinstance(linear, LowRankSolution):
+        if not self._has_constraints and not linear.is_low_rank:
             return dot(x, self._state_weight @ x)
         # The least rate at which LQR spends the cost to go. Unlike Q, S sees no algebraic state, which may follow u.
-        decay = linear.slowest_decay if self.problem.sample_time else linear.stability_margin
-        spent = 2 * decay * abs(dot(x, linear.times_S(x)))
+        spent = 2 * self.decay(self.problem, linear) * abs(dot(x, linear.times_S(x)))
         return spent if self._has_constraints else spent + dot(x, graph.linear(self.problem.cost.Q, x))
 
     @cached_property

@@ -13,6 +13,7 @@ from .._expression.graph import Expression
 from .._runtime.locks import cached_property
 from .._solvers.factor import Factor
 from .._solvers.pencil import Pencil
+from .descriptor import Descriptor
 from .invariants import Invariants
 from .mass import Mass
 
@@ -46,6 +47,10 @@ class Dynamics:
         if self.mass is None:
             return Pencil(scipy.sparse.eye_array(n), A, Factor(scipy.sparse.eye_array(n)))
         return Pencil(self.mass.matrix, A, self.mass.factor)
+
+    @cached_property
+    def descriptor(self) -> Descriptor:
+        return Descriptor(self.terms, self.pencil)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"terms": self.terms, "mass": self.mass, "invariants": self.invariants}  # Factors cannot be pickled.

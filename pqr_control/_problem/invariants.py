@@ -60,12 +60,9 @@ class Invariants:
         groups += [group._replace(rows=self.dependent[group.rows]) for group in self.terms.groups.values()]
         return scipy.sparse.diags_array(is_free.astype(float)), Terms(groups, terms.nrows, terms.nvariables)
 
-    def pull(self, x: Array) -> Array:
-        """A change of the dependent states that would bring x near the operating point back to the surface."""
-        return self._to_dependent @ self.terms(x)
-
     @property
     def pull_slopes(self) -> Array:
+        """From a small x to the change of the dependent states that brings it back to the surface."""
         return self._to_dependent @ self.normals
 
     def nearest(self, x: Array) -> Array:

@@ -1,6 +1,7 @@
 """The solution of a problem's linear-quadratic part."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -21,6 +22,8 @@ class LinearSolution:
 
     Only this class knows how S is stored. Others ask it for what they need of S.
     """
+
+    is_low_rank: ClassVar[bool] = False  # as on the sparse route
 
     K: Array
     S: Array

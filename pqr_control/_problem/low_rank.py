@@ -29,6 +29,8 @@ class LowRankMatrix(LinearOperator):
 class LowRankSolution(LinearSolution):
     """K is exact. S is so only in the directions that the loop visits most, and E holds only slow poles."""
 
+    is_low_rank = True
+
     S: Any  # a LowRankMatrix
 
     def times_leading_S(self, x: Array) -> Array:

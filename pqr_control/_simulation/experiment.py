@@ -20,6 +20,8 @@ from .timeline import NO_CHANGES, Changes, Timeline, build_timeline, check_sampl
 
 # How many times are looked at for changes, besides those asked for; and how many where looking is cheap.
 _PROBES, _FINE_PROBES = 1001, 50_001
+# The most at which the rates of a large loop are worked out, to see how hard it is driven.
+_PROBES_IF_LARGE = 40
 
 
 class Experiment:
@@ -51,18 +53,23 @@ class Experiment:
 
     def rate(self, t: Any, state: Array, u: Array, own_rate: Array | None = None) -> Array:
         """As `Loop.rate`, with the disturbance."""
-        if self.is_sequel:
-            t = self.last_time
-        if self.disturbance is None:
-            return self.loop.rate(t, state, u, own_rate)
-        push = self.disturbance(np.atleast_1d(t))
-        return self.loop.rate(t, state, u, own_rate, push if state.ndim == 2 else push[:, 0])
+        return self.loop.rate(self.clock(t), state, u, own_rate, self._pushes(t, state))
+
+    def cost(self, t: Any, state: Array, u: Array) -> Array:
+        """As `Loop.cost`. A disturbance can move an algebraic state at once."""
+        return self.loop.cost(state, u, self._pushes(t, state) if self.loop.costs_algebraic_states else None)
+
+    def completed(self, t: Any, states: Array, u: Array) -> Array:
+        """As `Loop.completed`, with the disturbance."""
+        if self.loop.constraints is None:
+            return states
+        return self.loop.completed(states, u, self._pushes(t, states))
 
     def push(self, t: float) -> Array | None:
         """The disturbance at one time."""
         return None if self.disturbance is None else self.disturbance(np.array([self.clock(t)]))[:, 0]
 
-    def clock(self, t: float) -> float:
+    def clock(self, t: Any) -> Any:
         """The time that the plant sees."""
         return self.last_time if self.is_sequel else t
 
@@ -133,6 +140,8 @@ class Experiment:
         elif len(self.changes.begins):
             probes += [self.times, np.linspace(self.begin, self.end, _PROBES), self.changes.begins, self.changes.ends]
         times = np.unique(np.minimum(np.concatenate(probes), self.last_time))
+        if self.loop.is_large:
+            times = times[:: len(times) // _PROBES_IF_LARGE + 1]
         states = np.zeros((self.loop.size, len(times)))
         inputs = np.repeat(self.loop.law(states[:, :1]), len(times), axis=1)
         return np.nan_to_num(self.rate(times, states, inputs), posinf=0, neginf=0)
@@ -141,6 +150,12 @@ class Experiment:
     def probe_state(self) -> Array:
         """A state near rest with no zero in it, so that it feels a change in any term."""
         return 1e-2 * self.sizes * np.cos(1 + np.arange(self.loop.size))
+
+    def _pushes(self, t: Any, state: Array) -> Array | None:
+        if self.disturbance is None:
+            return None
+        push = self.disturbance(np.atleast_1d(self.clock(t)))
+        return push if state.ndim == 2 else push[:, 0]
 
     def _draw_errors(self, levels: Array, seed: Any) -> Array:
         """A column for each sample. Every start meets the same errors, so that runs differ only by their start."""
@@ -228,6 +243,8 @@ def _noise_levels(noise: Any, loop: Loop) -> Array | None:
     if not levels.any():
         return None
     _require_samples(loop, "noise")
+    if loop.is_large:
+        raise ValueError("noise cannot be simulated on the sparse route, since its verdict needs a dense covariance")
     return levels
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import control
 import numpy as np
+import scipy.linalg
 
 from .._algebra.arrays import Array, column
 from .._expression import graph
@@ -13,10 +14,16 @@ from .._expression.graph import Expression
 from .._laws.design import Design
 from .._laws.feedback import Feedback
 from .._problem import arguments
+from .._problem.plant import dynamics_of
 from .._problem.problem import ControlProblem
 from .._runtime.locks import cached_property
-from .plants import SimulatedPlant, simulated_plant
+from .._runtime.notices import warn
+from .constraints import Constraints, OfDescriptor, OfInvariants
+from .plants import DescriptorPlant, SimulatedPlant, simulated_plant
 from .scenario import Scenario
+
+# A loop from the sparse route is simulated on sparse factors, unless dense matrices of its size are cheap.
+_LARGE_ABOVE = 400
 
 
 class Slopes(NamedTuple):
@@ -50,6 +57,8 @@ class Loop:
         self.sample_time = _hold_time(scenario.sample_time, problem)
 
         self.n = problem.n
+        self.is_large = design.linear.is_low_rank and self.n > _LARGE_ABOVE
+        self.constraints = _constraints_of(self.plant, problem)
         self._scored_by = scored_by or problem
         self._extra = (
             0 if self._scored_by.own_states.is_same_as(problem.own_states) else self._scored_by.own_states.size
@@ -65,6 +74,8 @@ class Loop:
         self._pure_numbers = slice(problem.size + len(estimated), self._own.stop)  # and of its covariance
         # The states that must come to rest: all that the design sees, and an observer's. `sized` ones have units.
         self.judged = np.concatenate([self._scored_by.kept, np.arange(self.n, self._own.stop)])
+        if self.constraints is not None and not self.is_large:  # The others follow from these.
+            self.judged = np.concatenate([self.constraints.tangent[0], self.judged[self.n :]])
         self.sized = self.judged[self.judged < self._pure_numbers.start]
         self.amplitudes = np.ones(self.size)
         self.amplitudes[: problem.size] = design.linear.amplitudes
@@ -74,6 +85,7 @@ class Loop:
         self.ueq = self.plant.ueq[problem.controls]
         self._is_shifted = bool(self.plant.xeq.any() or self.plant.ueq.any())
         self._sets_all_inputs = np.array_equal(problem.controls, np.arange(len(self.plant.ueq)))
+        self._check_what_it_combines()
 
     @property
     def period(self) -> float:
@@ -118,7 +130,34 @@ class Loop:
                 f"{name} has shape {points.shape}; expected {size} entries, with a column for each start"
             )
         points = np.concatenate([points, np.zeros((self.size - len(points), *points.shape[1:]))])
-        return points - column(self.xeq, points)
+        return self.consistent(points - column(self.xeq, points), name)
+
+    def consistent(self, states: Array, name: str | None = None) -> Array:
+        """Starts that meet the plant's constraints. If the user gave them as the argument `name`, a move is news."""
+        if self.constraints is None:
+            return states
+        given = states[: self.n].reshape(self.n, -1)
+        moved = self.constraints.consistent(given)
+        if name is not None and (state := self.constraints.largest_move(given, moved)) is not None:
+            warn(
+                f"{name} does not meet the plant's constraints, and has been moved onto them. "
+                f"{self.state_labels[state]} moved most, by {np.abs(moved - given)[state].max():.3g}."
+            )
+        return np.concatenate([moved.reshape(states[: self.n].shape), states[self.n :]])
+
+    def completed(self, states: Array, u: Array, push: Array | None = None) -> Array:
+        """With the states filled in that a descriptor system's algebraic equations fix."""
+        if not isinstance(self.plant, DescriptorPlant):
+            return states
+        x = self.plant.completed(*self.in_plant_coordinates(states[: self.n], u, push))
+        return np.concatenate([x - column(self.plant.xeq, x), states[self.n :]])
+
+    def along_constraints(self) -> Array | None:
+        """The matrix that takes a small change of the judged states to that of all, if constraints make one needed."""
+        if self.constraints is None or self.is_large:
+            return None
+        free, to_plant = self.constraints.tangent
+        return scipy.linalg.block_diag(to_plant @ np.eye(self.n)[free], np.eye(self.size - self.n))
 
     def matching_starts(self, starts: Array, of: "Loop") -> Array:
         """Starts of the loop that is scored, as this loop's. States that only this controller has start at zero."""
@@ -167,7 +206,9 @@ class Loop:
         estimates[self.design.observer.estimated] = states[self.estimates]
         return estimates + self.xeq[: self.n, None]
 
-    def cost(self, state: Array, u: Array) -> Array:
+    def cost(self, state: Array, u: Array, push: Array | None = None) -> Array:
+        if self.costs_algebraic_states:
+            state = self.completed(state, u, push)
         return self._scored_by.cost(state[self._costed], u)
 
     def cost_slopes(self, state: Array, u: Array) -> tuple[Array, Array]:
@@ -190,7 +231,7 @@ class Loop:
         if self.size == self.n:
             return rate
         if own_rate is None:
-            own_rate = self._own_rate(state, u, self._no_errors(state))
+            own_rate = self._own_rate(self.completed(state, u, push), u, self._no_errors(state))
         return np.concatenate([rate, own_rate])
 
     def express_rate(
@@ -233,6 +274,12 @@ class Loop:
         if size > n:
             slopes.in_measured[n:] = self._own_rate.jacobian(state, u, self._no_errors(state), of=0)
             slopes.in_command[n:] = self._own_rate.jacobian(state, u, self._no_errors(state), of=1)
+        if size > n and isinstance(self.plant, DescriptorPlant):  # An algebraic state can follow the input at once.
+            of_inputs = dynamics_of(self.plant.system).pencil.feedthrough(self.plant.system.B)
+            slopes.in_command[n:] += slopes.in_measured[n:, :n] @ of_inputs[:, self.problem.controls]
+            slopes.in_measured[n:, :n] = (
+                dynamics_of(self.plant.system).pencil.through_multipliers(slopes.in_measured[n:, :n].T).T
+            )
         return slopes
 
     def closed_slopes(self, slopes: Slopes, law_jacobian: Array) -> Array:
@@ -279,6 +326,29 @@ class Loop:
         return np.nan_to_num((ahead - behind) / (2 * steps), posinf=0, neginf=0)
 
     @cached_property
+    def costs_algebraic_states(self) -> bool:
+        cost = self._scored_by.cost
+        return self._involves_algebraic_states((cost.Q.diagonal() != 0) | cost.extra.variables_used[: len(cost.N)])
+
+    def _involves_algebraic_states(self, is_used: Array) -> bool:
+        if not isinstance(self.plant, DescriptorPlant):
+            return False
+        return bool((is_used[: self.n] & dynamics_of(self.plant.system).pencil.may_jump).any())
+
+    def _check_what_it_combines(self) -> None:
+        if self.is_large and self._extra:
+            raise ValueError("on the sparse route, baseline must have the same integral_action as ctrl")
+        if isinstance(self.plant, DescriptorPlant) and self.size > self.n:
+            if self.is_large:
+                rates = self.problem.equations.terms.sparse_linear_part()[self.n :]
+            else:
+                rates = self._own_rate.jacobian(np.zeros(self.size), 0 * self.ueq, np.zeros(self.n))
+            if (self.sample_time or self.is_large) and self._involves_algebraic_states(abs(rates).sum(axis=0) > 0):
+                raise ValueError(
+                    "integral_action on an algebraic state cannot be simulated with sample_time, or on the sparse route"
+                )
+
+    @cached_property
     def _costed(self) -> slice | Array:
         """The states that the cost acts on."""
         if not self._extra:
@@ -309,6 +379,13 @@ class Loop:
             return graph.concatenate([rate, extra + extra_rate if self.dt else extra_rate])
 
         return Function.of(formula, self.size, len(self.ueq), self.feedback.nmeasured)
+
+
+def _constraints_of(plant: SimulatedPlant, problem: ControlProblem) -> Constraints | None:
+    if isinstance(plant, DescriptorPlant):
+        return OfDescriptor(dynamics_of(plant.system))
+    invariants = dynamics_of(problem.model).invariants
+    return None if invariants is None else OfInvariants(invariants, problem.origin.xeq)
 
 
 def _hold_time(sample_time: Any, problem: ControlProblem) -> float | None:

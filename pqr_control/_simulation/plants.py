@@ -44,6 +44,10 @@ class SimulatedPlant(ABC):
     def express(self, t: Expression, x: Expression, u: Expression) -> Expression:
         """`rate` as a formula."""
 
+    def completed(self, x: Array, u: Array) -> Array:
+        """The whole state, from the one that a run carries."""
+        return x
+
 
 class PolynomialPlant(SimulatedPlant):
     is_vectorized = True
@@ -57,11 +61,24 @@ class PolynomialPlant(SimulatedPlant):
     def rate(self, t: Any, x: Array, u: Array) -> Array:
         return self._dynamics.rate(x, u)
 
-    def jacobian(self, t: float, x: Array, u: Array) -> Array:
+    def jacobian(self, t: float, x: Array, u: Array) -> Array | None:
         return self._dynamics.jacobian(x, u)
 
     def express(self, t: Expression, x: Expression, u: Expression) -> Expression:
         return self._dynamics.express(x, u)
+
+
+class DescriptorPlant(PolynomialPlant):
+    """One whose mass matrix is singular. A run carries its bare state."""
+
+    def rate(self, t: Any, x: Array, u: Array) -> Array:
+        return self._dynamics.descriptor.rate(x, u)
+
+    def jacobian(self, t: float, x: Array, u: Array) -> None:
+        return None
+
+    def completed(self, x: Array, u: Array) -> Array:
+        return self._dynamics.descriptor.completed(x, u)
 
 
 class CalledPlant(SimulatedPlant):
@@ -177,10 +194,14 @@ def simulated_plant(plant: Any, params: Any, model: PolynomialSystem) -> Simulat
     if isinstance(plant, control.StateSpace):
         plant = _as_polynomial(plant, model)
     if not isinstance(plant, PolynomialSystem):
+        if dynamics_of(model).is_descriptor:
+            raise ValueError("the design's mass is singular, so plant must be a PolynomialSystem with such a mass too")
         return CalledPlant(plant, np.array(model.xeq), np.array(model.ueq), params)
     if params:
         raise control.ControlArgument("params needs a plant= that has parameters; a polynomial model has none")
-    return PolynomialPlant(plant, model)
+    if dynamics_of(plant).is_descriptor != dynamics_of(model).is_descriptor:
+        raise ValueError("mass must be singular in both plant and the design's model, or in neither")
+    return (DescriptorPlant if dynamics_of(plant).is_descriptor else PolynomialPlant)(plant, model)
 
 
 def _check_signals(plant: Any, model: PolynomialSystem) -> None:

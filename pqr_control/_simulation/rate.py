@@ -30,7 +30,7 @@ class LoopRate:
         if self._hold is None:
             self.u = self._loop.law(states)
         rate[:-1] = self._experiment.rate(t, states, self.u, self._own_rate)
-        rate[-1] = self._loop.cost(states, self.u)
+        rate[-1] = self._experiment.cost(t, states, self.u)
         return rate
 
     def _of_lone_run(self, t: float, state: Array) -> Array:
@@ -39,5 +39,5 @@ class LoopRate:
             self.u = self._loop.law(state)[:, None]
         u, rate = self.u[:, 0], np.empty(len(state) + 1)
         rate[:-1] = self._experiment.rate(t, state, u, None if self._own_rate is None else self._own_rate[:, 0])
-        rate[-1] = self._loop.cost(state, u)
+        rate[-1] = self._experiment.cost(t, state, u)
         return rate

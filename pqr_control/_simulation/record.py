@@ -34,7 +34,11 @@ class Record:
         self.finals, self.costs = starts.copy(), np.zeros(count)
         self.endings = np.full(count, FINISHED)
 
-        self.lowest, self.highest = starts.copy(), starts.copy()
+        first_inputs = (
+            np.zeros((len(loop.ueq), count)) if experiment.delay or not loop.constraints else loop.law(starts)
+        )
+        self._whole_starts = experiment.completed(experiment.begin, starts, first_inputs)
+        self.lowest, self.highest = self._whole_starts.copy(), self._whole_starts.copy()
         self.envelopes = np.zeros((2, *starts.shape))  # the farthest from rest, in the third and the last quarter
         self.first_energy = self.energy(starts - rest.state[:, None])
         self.peak_energy = self.first_energy.copy()
@@ -90,8 +94,12 @@ class Record:
 
         It starts where the last one ended. Each input is the one that led up to its time.
         """
-        self.lowest[:, runs] = np.fmin(self.lowest[:, runs], states.min(axis=1))
-        self.highest[:, runs] = np.fmax(self.highest[:, runs], states.max(axis=1))
+        whole = states
+        if self.experiment.loop.constraints is not None:
+            flat_states, flat_inputs = states.reshape(len(states), -1), inputs.reshape(len(inputs), -1)
+            whole = self.experiment.completed(times.ravel(), flat_states, flat_inputs).reshape(states.shape)
+        self.lowest[:, runs] = np.fmin(self.lowest[:, runs], np.fmin.reduce(whole, axis=1))
+        self.highest[:, runs] = np.fmax(self.highest[:, runs], np.fmax.reduce(whole, axis=1))
         offsets = states - self.rest.state[:, None, None]
         energies = self.energy(offsets.reshape(len(offsets), -1)).reshape(times.shape)
         self.peak_energy[runs] = np.fmax(self.peak_energy[runs], energies.max(axis=0))
@@ -105,7 +113,7 @@ class Record:
 
     def forget(self, run: int) -> None:
         """Before a run is made again from its start."""
-        self.lowest[:, run] = self.highest[:, run] = self.starts[:, run]
+        self.lowest[:, run] = self.highest[:, run] = self._whole_starts[:, run]
         self.peak_energy[run] = self.first_energy[run]
         for history in self.envelopes, self.peak_inputs, self.times_at_limit, self.settling_times:
             history[..., run] = 0

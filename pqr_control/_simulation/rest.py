@@ -39,7 +39,7 @@ class Rest:
         ):  # It lets a loop stand still at a limit, with an offset. That is not rest.
             experiment = experiment.with_design(replace(experiment.loop.design, antiwindup=False))
         self._experiment, self._loop = experiment, experiment.loop
-        self._judged = self._loop.judged
+        self._judged, self._lift = self._loop.judged, self._loop.along_constraints()
         self.state = np.zeros(self._loop.size)
         self.holds_load = False
         # Probing may stray outside the plant's domain, which is no news.
@@ -133,6 +133,8 @@ class Rest:
 
     def _imbalance(self, states: Array) -> Array:
         """The rate, or the change over a step, of the judged states, with nothing held."""
+        if self._lift is not None:
+            states = self._lift @ states
         rate = self._experiment.rate(self._experiment.last_time, states, self._loop.law(states))
         return (rate - states if self._loop.dt else rate)[self._judged]
 
@@ -144,6 +146,10 @@ class Rest:
         self._free = loop.with_design(loop.design.without(LimitedLaw))
         self._is_stuck = ~np.isclose(self._free.law(self.state), self._u, rtol=1e-9, atol=0)
         self._law_slopes = np.where(self._is_stuck[:, None], 0, self._free.law_jacobian(self.state))
+        if self._lift is not None:
+            in_state, in_measured = self._slopes.in_state @ self._lift, self._slopes.in_measured @ self._lift
+            self._slopes = self._slopes._replace(in_state=in_state, in_measured=in_measured)
+            self._law_slopes = self._law_slopes @ self._lift
 
         closed = loop.closed_slopes(self._slopes, self._law_slopes)[np.ix_(self._judged, self._judged)]
         self._jacobian = np.nan_to_num(closed - np.eye(len(closed)) if loop.dt else closed, posinf=0, neginf=0)
@@ -165,6 +171,8 @@ class Rest:
         balanced = self._follow_load(imbalance)
         if balanced is not None:
             self.state[self._judged], self.holds_load = balanced, True
+            if self._lift is not None:
+                self.state = loop.consistent(self._lift @ self.state)
             self._linearise()
 
     @property

@@ -17,6 +17,7 @@ from .._runtime.progress import Tick, ignore, share
 from .._runtime.threads import serial_blas
 from . import batch, discrete, single
 from .experiment import Experiment
+from .large_rest import rest_of
 from .path import Path
 from .plants import collected_complaints, warn_of_complaint
 from .record import BLEW_UP, FINISHED, STALLED, Record
@@ -65,7 +66,7 @@ class Run(NamedTuple):
 def run_one(experiment: Experiment, start: Array, tick: Tick) -> Run:
     loop, path = experiment.loop, Path(experiment.times)
     with np.errstate(all="ignore"), collected_complaints() as complaints:
-        record = Record(experiment, Rest(experiment), start[:, None])
+        record = Record(experiment, rest_of(experiment), start[:, None])
         if loop.dt:
             discrete.iterate(record, tick, path)
         else:
@@ -74,6 +75,7 @@ def run_one(experiment: Experiment, start: Array, tick: Tick) -> Run:
         results = _judge(record)
         times, states, held = path.arrays()
         inputs = loop.law(states) if held is None else held
+        states = experiment.completed(times, states, inputs)
     _warn_of_trouble(results, complaint)
     ending = int(record.endings[0])
     message = None if ending == FINISHED else f"{_MESSAGES[ending]} at t = {times[-1]:.6g}"
@@ -121,12 +123,14 @@ def make_runs(record: Record, tick: Tick = ignore) -> None:
     if record.experiment.loop.dt:
         discrete.iterate(record, tick)
         return
-    left = batch.integrate(record, tick) if count > 1 else np.arange(count)
+    left = batch.integrate(record, tick) if count > 1 and not record.experiment.loop.is_large else np.arange(count)
     for run in left.tolist():
         single.integrate(record, run, 0.1 * batch.RTOL, share(tick, 1 / count))
 
 
 def _starts_per_job(experiment: Experiment) -> int:
+    if experiment.loop.is_large:
+        return 1
     if not experiment.loop.plant.is_vectorized:
         return _CALLED_STARTS_PER_JOB
     return int(np.clip(_ENTRIES_PER_JOB // experiment.loop.size, _CALLED_STARTS_PER_JOB, _STARTS_PER_JOB))
@@ -152,7 +156,7 @@ def _run_in_jobs(
     jobs, counts = [], []
     for experiment, its_starts in zip(experiments, starts):
         with np.errstate(all="ignore"), collected_complaints():
-            rest = Rest(experiment)
+            rest = rest_of(experiment)
             _ = experiment.changes  # Found once, and not in every job.
         parts = list(chunks(its_starts.shape[1], _starts_per_job(experiment)))
         jobs += [(experiment, rest, its_starts[:, part]) for part in parts]

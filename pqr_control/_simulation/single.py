@@ -1,7 +1,7 @@
 """One run of a continuous loop, with its cost as a further state.
 
 LSODA does most of the work. It starts afresh at the lowest order whenever the input jumps, so the short periods of a
-hold go to a Runge–Kutta method, which has nothing to lose there.
+hold go to a Runge–Kutta method, which has nothing to lose there. A large loop has a method of its own.
 """
 
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ import numpy as np
 from scipy.integrate import DOP853, LSODA, RK45, DenseOutput, OdeSolver
 
 from .._algebra.arrays import Array
-from .._runtime.locks import ForkSafeLock
+from .._runtime.locks import ForkSafeLock, cached_property
 from .._runtime.notices import silenced
 from .._runtime.progress import Tick
 from .hold import start_hold
@@ -21,6 +21,8 @@ from .path import Path
 from .rate import LoopRate
 from .record import BLEW_UP, FINISHED, STALLED, Record
 from .sliding import SlidingWatch
+from .sparse_slopes import SparseSlopes
+from .sparse_steps import Accuracy, SparseSteps
 from .timeline import count_samples
 
 _WINDOW, _SLIDING_WINDOW = 1000, 200
@@ -30,6 +32,8 @@ _MOST_EXPLICIT_STEPS = 6
 _SHORT_PERIOD = 0.1
 # Where a step is looked into, so that a peak between its ends is not missed.
 _WITHIN_STEP = np.linspace(0, 1, 17)[1:]
+# A large loop is followed less closely, and shown to the record in stretches of at most this many numbers.
+_RTOL_IF_LARGE, _UNSEEN_ENTRIES = 1e-6, 2**21
 # LSODA keeps global state in older versions of SciPy.
 _lsoda_lock = ForkSafeLock()
 
@@ -47,6 +51,15 @@ class _Stretch(NamedTuple):
     held: Array | None
 
 
+def _steps_of(solver: OdeSolver) -> Iterator[OdeSolver]:
+    """The solver after each step, until it ends or fails."""
+    while solver.status == "running":
+        solver.step()
+        if solver.status == "failed":
+            return
+        yield solver
+
+
 def _looked_into(step: DenseOutput, held: Array | None) -> _Stretch:
     times = step.t_old + (step.t - step.t_old) * _WITHIN_STEP
     return _Stretch(times, step(times)[:-1], held)
@@ -54,6 +67,8 @@ def _looked_into(step: DenseOutput, held: Array | None) -> _Stretch:
 
 class _Run:
     def __init__(self, record: Record, run: int, rtol: float, path: Path | None) -> None:
+        if record.experiment.loop.is_large:
+            rtol = _RTOL_IF_LARGE
         self._record, self._runs, self._rtol, self._path = record, np.array([run]), rtol, path
         self._experiment = experiment = record.experiment
         self._loop = experiment.loop
@@ -91,10 +106,11 @@ class _Run:
                 return BLEW_UP
             if count % _SLIDING_WINDOW == 0 and self._is_caught():
                 return STALLED
-            if count % _WINDOW == 0:
+            if count % _WINDOW == 0 or len(self._unseen) * len(self._point) > _UNSEEN_ENTRIES:
                 self._flush()
                 tick((self._time - window_began) / self._experiment.span)
                 window_began = self._time
+            if count % _WINDOW == 0:
                 ending = self._pace.check(np.array([self._time]), _WINDOW, self._runs)[0]
                 if ending != FINISHED:
                     return ending
@@ -118,9 +134,11 @@ class _Run:
             if segment == 0:
                 self._unseen.append(_Stretch(np.array([self._time]), self._point[:-1, None], self._held))
             # After each failure, the explicit method waits twice as long for its next turn.
-            if self._hold is not None and segment % 2 ** min(self._explicit_failures, 8) == 0:
+            if self._loop.is_large:
+                yield from self._sparse_steps(until, longest)
+            elif self._hold is not None and segment % 2 ** min(self._explicit_failures, 8) == 0:
                 yield from self._explicit_steps(until, longest)
-            if self._time < until:
+            if self._time < until and not self._loop.is_large:
                 yield from self._lsoda_steps(until, longest)
             if self._time < until:
                 return
@@ -145,11 +163,22 @@ class _Run:
     def _lsoda_steps(self, until: float, longest: float) -> Iterator[OdeSolver]:
         tolerances = {"rtol": self._rtol, "atol": self._atol}
         solver = LSODA(self._rate, self._time, self._point, until, jac=self._slopes, max_step=longest, **tolerances)
-        while solver.status == "running":
-            solver.step()
-            if solver.status == "failed":
-                return
-            yield solver
+        return _steps_of(solver)
+
+    def _sparse_steps(self, until: float, longest: float) -> Iterator[OdeSolver]:
+        loop = self._loop
+
+        def inputs(state: Array) -> tuple[Array, Array]:
+            if self._hold is None:
+                return loop.law(state), loop.law_jacobian(state)
+            return self._hold.u[:, 0], np.zeros((len(loop.ueq), loop.size))
+
+        accuracy = Accuracy(self._rtol, self._atol, longest, unit=self._experiment.span / 1000)
+        return _steps_of(SparseSteps(self._rate, self._time, self._point, until, self._sparse_slopes, inputs, accuracy))
+
+    @cached_property
+    def _sparse_slopes(self) -> SparseSlopes:
+        return SparseSlopes(self._loop)
 
     @property
     def _held(self) -> Array | None:
@@ -162,7 +191,7 @@ class _Run:
         else:
             u, own_rate = self._hold.u[:, 0], self._hold.own_rate[:, 0]
         out[:-1] = self._experiment.rate(t, state, u, own_rate)
-        out[-1] = self._loop.cost(state, u)
+        out[-1] = self._experiment.cost(t, state, u)
         return out
 
     def _slopes(self, t: float, point: Array) -> Array:
@@ -186,11 +215,13 @@ class _Run:
         change = point - self._point
         # Where a state turns, its peak is within this step or the last.
         has_turned = (change * self._last_change < 0).any() and solver.t - self._time > self._pace.hopeless_step
-        if has_turned and len(self._unseen) > 1:
+        # Among many states some always do, and looking would cost more than the step.
+        looks = not self._loop.is_large
+        if looks and has_turned and len(self._unseen) > 1:
             self._unseen[-1] = _looked_into(self._last_interpolant, self._unseen[-1].held)
         ending = _Stretch(np.array([solver.t]), point[:-1, None], held)
         # An explicit step may span a whole period, in which a state can go out and come back.
-        may_hide_peak = has_turned or not isinstance(solver, LSODA)
+        may_hide_peak = looks and (has_turned or not isinstance(solver, LSODA))
         self._unseen.append(_looked_into(interpolant, held) if may_hide_peak else ending)
         if self._path is not None:
             self._path.add_until(solver.t, partial(self._states_at, interpolant), held)

@@ -7,8 +7,9 @@ from scipy.integrate import DOP853, Radau
 
 from .._algebra.arrays import Array
 from .._problem.base import ExactSystem
+from .._runtime.memory import require_room
 from .loop import Loop
-from .plants import CalledPlant
+from .plants import CalledPlant, DescriptorPlant
 from .traced import traced_near
 
 _STEPS_PER_SAMPLE = 5000
@@ -20,6 +21,10 @@ class LoopSystem(ExactSystem):
     """A `Loop` in the plant's coordinates, with inputs that are added to the plant's."""
 
     def __init__(self, loop: Loop, name: str | None) -> None:
+        if isinstance(loop.plant, DescriptorPlant):
+            raise ValueError("closed_loop cannot be combined with a singular mass matrix; use closed_loop_response")
+        if loop.is_large and loop.sample_time:
+            raise ValueError("closed_loop cannot take a sample_time on the sparse route; use closed_loop_response")
         self._loop = loop
         super().__init__(
             self._update,
@@ -49,6 +54,7 @@ class LoopSystem(ExactSystem):
         loop = self._loop_with(params)
         if loop.sample_time:
             return None
+        require_room(64 * loop.size**2, f"a dense Jacobian of {loop.size} states", "Use closed_loop_response")
         state = x - loop.xeq
         command = loop.law(state)
         if isinstance(loop.plant, CalledPlant):

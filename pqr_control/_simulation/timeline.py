@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .._algebra.arrays import Array
 from .._problem import arguments
 
-_DEFAULT_POINTS = 1001
+_DEFAULT_POINTS, _POINTS_IF_LARGE = 1001, 101
 # Beyond these a single run would take hours.
 _MOST_SAMPLES, _MOST_DISCRETE_STEPS = 10**7, 10**8
 NO_EVENT = -1
@@ -34,13 +34,13 @@ class Changes(NamedTuple):
 NO_CHANGES = Changes(np.zeros(0), np.zeros(0), np.zeros(0))
 
 
-def time_points(timepts: ArrayLike, dt: float) -> Array:
-    """The times to report, checked. `dt` is 0 in continuous time."""
+def time_points(timepts: ArrayLike, dt: float, is_large: bool = False) -> Array:
+    """The times to report, checked. `dt` is 0 in continuous time. A large loop gets fewer by default."""
     times = arguments.real_array(timepts, "timepts")
     if times.size == 1:
         end = arguments.positive_number(times.item(), "timepts, as a final time,")
         if not dt:
-            return np.linspace(0, end, _DEFAULT_POINTS)
+            return np.linspace(0, end, _POINTS_IF_LARGE if is_large else _DEFAULT_POINTS)
         _check_step_count(end, dt)
         return dt * np.arange(max(int(end / dt + 1e-9), 1) + 1)
     if times.ndim != 1 or len(times) < 2 or (np.diff(times) <= 0).any():

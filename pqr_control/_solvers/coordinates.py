@@ -112,7 +112,7 @@ def ranked_scales(
         yield 0.0, _centred(guesses[0])
         return
     closed = problem.A - problem.B @ linear.K
-    in_terms = _states_in_terms(problem)
+    in_terms = (problem.dynamics.variables_used | problem.cost.variables_used)[: len(problem.A)]
     harmful = []
     for scale in map(_centred, _candidates(closed, guesses)):
         loop = schur(scale, span)(problem, linear)
@@ -130,13 +130,6 @@ def ranked_scales(
 def _centred(scale: Array) -> Array:
     """The nearest powers of two, about a geometric mean of 1."""
     return power_of_two(scale / np.exp(np.log(scale).mean()))
-
-
-def _states_in_terms(problem: ProblemData) -> Array:
-    in_terms = np.zeros(problem.dynamics.nvariables, bool)
-    for group in (*problem.dynamics.groups.values(), *problem.cost.groups.values()):
-        in_terms[group.indices] = True
-    return in_terms[: len(problem.A)]
 
 
 def _candidates(closed: Array, guesses: list[Array]) -> Iterator[Array]:

@@ -101,7 +101,7 @@ class ImplicitProblem:
             dynamics = {d: left @ force for d, force in forces.items()}
             cost_terms = Terms([self._quadratic_cost(), *self.cost.groups.values()], 1, n + m)
         else:
-            is_used = _is_in(self.dynamics) | _is_in(self.cost)
+            is_used = self.dynamics.variables_used | self.cost.variables_used
             state = {1: basis if basis[is_used, r:].any() else np.ascontiguousarray(basis[:, :r])}
             dynamics = {d: compose(self.dynamics, state, d, left, tick) for d in self.dynamics.groups if d <= degree}
             cost_terms = self.cost
@@ -136,7 +136,7 @@ class ImplicitProblem:
     @cached_property
     def is_weighted(self) -> Array:
         """For each state, whether it is in the cost."""
-        return (self.Q.diagonal() != 0) | _is_in(self.cost)[: len(self.B)]
+        return (self.Q.diagonal() != 0) | self.cost.variables_used[: len(self.B)]
 
     @property
     def _weighs_multipliers(self) -> bool:
@@ -203,10 +203,3 @@ def reduced_terms(
     if not all(np.isfinite(part).all() for part in (*law.values(), *value.values())):
         raise ValueError("the higher terms overflow. Lower degree=, or keep fewer coordinates with reduce=.")
     return HigherTerms(law, value, rotated.to_z)
-
-
-def _is_in(terms: Terms) -> Array:
-    is_in = np.zeros(terms.nvariables, bool)
-    for group in terms.groups.values():
-        is_in[group.indices] = True
-    return is_in

@@ -20,6 +20,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._algebra.arrays import Array, column
 from .._algebra.terms import Group, Terms
+from .._runtime.locks import cached_property
 from .factor import Factor, SingularError, equilibrate
 
 # Up to this size, null spaces are computed. Beyond it they must show as rows and columns of zeros.
@@ -68,7 +69,7 @@ class Pencil:
     def has_constraints(self) -> bool:
         return not self._is_differential.all()
 
-    @property
+    @cached_property
     def order(self) -> int:
         """The number of states that are left once the constraints are eliminated."""
         return int(self._is_differential.sum()) - round(self._multipliers.diagonal().sum())
@@ -83,10 +84,24 @@ class Pencil:
         """For each row, whether it is part of an algebraic equation."""
         return abs(self._algebraic).sum(axis=0) > 0
 
-    @property
+    @cached_property
     def has_multiplier(self) -> Array:
         """For each state, whether a multiplier moves it."""
         return abs(self._multipliers).sum(axis=1) > 0
+
+    @cached_property
+    def may_jump(self) -> Array:
+        """For each state, whether it can jump with the input."""
+        if self._has_only_multipliers:
+            return self.has_multiplier
+        forces = np.random.default_rng(0).standard_normal(self.size) * self._factor.row_scales
+        jump = np.abs(self.correction(forces)) / self.state_scales
+        return self.has_multiplier | (jump > _ROUNDING * jump.max())
+
+    @cached_property
+    def _has_only_multipliers(self) -> bool:
+        """Each of those has a constraint, which takes away one more state."""
+        return self.order + 2 * round(self._multipliers.diagonal().sum()) == self.size
 
     @property
     def state_scales(self) -> Array:
@@ -110,6 +125,10 @@ class Pencil:
     def projected(self, x: Array) -> Array:
         """The state that x jumps to, with no input and without its multipliers."""
         return self.rates(self.mass @ x) if self.has_constraints else x
+
+    def bare(self, x: Array) -> Array:
+        """As `projected`, for an x that meets the constraints under some input. That often takes no solve."""
+        return x - self._multipliers @ x if self._has_only_multipliers else self.projected(x)
 
     def completed(self, x: Array, force: Any = 0) -> Array:
         """A state that meets the constraints, with its multipliers filled in."""
@@ -159,7 +178,7 @@ class Pencil:
             if abs(weights[in_constraints.rows] @ values) > noise[in_constraints.rows] @ np.abs(values):
                 fault = "an input" if degree == 1 else "a nonlinear term"
                 raise ValueError(_NOT_STOKES.format(f"{fault} enters a constraint on the differential states"))
-            touched = group.select(has_multiplier[group.indices].any(axis=1))
+            touched = group.select(np.count_nonzero(has_multiplier[group.indices], axis=1) > 0)
             after = _values(touched, moved)
             change = np.bincount(touched.rows, after - _values(touched, point))
             if (np.abs(change) > _ROUNDING * np.bincount(touched.rows, np.abs(after))).any():

@@ -67,10 +67,11 @@ def solve_constrained(
     implicit.check_memory(len(chosen), explicit_degree, True, max_memory)
     data = implicit.explicit_in(free, explicit_degree, labels)
     _check_hold(problem, data)
+    n, m = data.B.shape
     if problem.sample_time is not None:
-        held.check_memory(*data.B.shape, problem.own_states.size, data.dynamics, data.cost, degree, max_memory)
+        held.check_memory(n, m, problem.own_states.size, data.dynamics, data.cost, degree, max_memory)
     if explicit_degree == degree:
-        regulator.check_memory(*data.B.shape, data.dynamics, data.cost, data.discrete, degree, r, max_memory)
+        regulator.check_memory(n, m, data.dynamics, data.cost, data.discrete, degree, r, max_memory)
         solution = solve_explicit(problem, data, degree, reduce, method, max_memory)
         higher = HigherTerms(solution.law, solution.value, solution.to_z @ free.to_z)
     else:

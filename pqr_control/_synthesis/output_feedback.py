@@ -86,7 +86,7 @@ def output_feedback(
     >>> closed_loop_response(compensator, 20, [1, 0]).outcome
     'converged'
     """
-    design_of(ctrl)
+    design_of(ctrl).require_ordinary("output_feedback")
     ctrl = ctrl.absolute()
     design, problem = design_of(ctrl), design_of(ctrl).problem
     if not isinstance(gain, str) or gain not in _MOST_STATES:

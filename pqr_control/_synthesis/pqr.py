@@ -80,7 +80,7 @@ def pqr(
         It is the controller's ``dt``, and analyses run it on the continuous plant.
     reduce : int or array_like, optional
         Compute the terms above the linear one in this many coordinates, or in the span of the columns
-        of this n × r matrix. The linear gain stays at full order. A sparse plant of more than 1,000 states then
+        of this n × r matrix. The linear gain stays at full order. A sparse plant of more than 2,000 states then
         takes the sparse route, on which no n × n array is formed and Q may be sparse.
     method : {"slycot", "scipy", "sparse"}, optional
         The Riccati solver. The default is slycot, with SciPy behind it if its answer fails the checks; or the

@@ -99,6 +99,7 @@ def refine(
     """
     design = design_of(ctrl)
     design.require_state_feedback("refine")
+    design.require_ordinary("refine")
     if design.antiwindup:
         raise ValueError("refine knows nothing of antiwindup; refine without it, and then call limit again with it")
     if design.problem.size > _MOST_STATES:

@@ -10,7 +10,9 @@ from .._problem.plant import MOST_DENSE_STATES, PolynomialSystem, dynamics_of
 
 SPARSE = "sparse"
 # Above this many states a reduced design is sparse, if its matrices have no more than this share of entries.
-_SPARSE_ABOVE, _MOST_FILL = 1000, 0.05
+_SPARSE_ABOVE, _MOST_FILL = 2000, 0.05
+# With constraints, the dense route eliminates them first, and is dear sooner.
+_CONSTRAINED_SPARSE_ABOVE = 1000
 
 
 def takes_sparse_route(
@@ -51,7 +53,7 @@ def takes_sparse_route(
 
 def _is_large_and_sparse(model: PolynomialSystem, Q: Any) -> bool:
     n, dynamics = model.nstates, dynamics_of(model)
-    if n <= _SPARSE_ABOVE:
+    if n <= (_CONSTRAINED_SPARSE_ABOVE if dynamics.is_descriptor else _SPARSE_ABOVE):
         return False
     entries = [dynamics.terms.sparse_linear_part().nnz, 0 if dynamics.mass is None else dynamics.mass.matrix.nnz]
     if n <= MOST_DENSE_STATES:  # Beyond that, a full Q is no reason to wait for the dense route.

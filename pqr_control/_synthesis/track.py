@@ -72,7 +72,7 @@ def track(
     >>> tracker.input_labels, tracker([0.5, 0.5])
     (['x[0]', 'r[0]'], array([-0.125]))
     """
-    design_of(ctrl)
+    design_of(ctrl).require_ordinary("track")
     ctrl = ctrl.absolute()
     design, problem = design_of(ctrl), design_of(ctrl).problem
     _check_law(design)

@@ -1,0 +1,116 @@
+"""The motion of a plant whose mass matrix is singular.
+
+A simulation carries a *bare* state, which meets the linear constraints with no input, and has no multipliers. It moves
+by an ordinary differential equation. The whole state follows from it and the input, whenever that is needed.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from .._algebra.arrays import Array, column
+from .._algebra.terms import Terms
+from .._runtime.locks import cached_property
+from .._solvers.factor import SingularError
+from .._solvers.pencil import Pencil
+
+_SOLVED = 1e-13
+# Steps with the slopes at rest, which are cheap, and then with each point's own.
+_CHORD_STEPS, _NEWTON_STEPS = 4, 60
+# Up to this many algebraic states, and this many in all, a batch's slopes are dense matrices.
+_FEW_UNKNOWNS, _FEW_STATES = 30, 1000
+
+
+class Descriptor:
+    """Arguments are a point or a batch. Results are NaN where the algebraic equations have no solution."""
+
+    def __init__(self, terms: Terms, pencil: Pencil) -> None:
+        self._terms, self._pencil = terms, pencil
+        is_constraint = pencil.is_constraint
+        groups = [group.select(is_constraint[group.rows]) for group in terms.groups.values()]
+        self._constraints = Terms(groups, terms.nrows, terms.nvariables)
+        self._is_curved = max(self._constraints.groups, default=1) > 1
+        self._has_inputs = bool(self._constraints.sparse_linear_part()[:, terms.nrows :].nnz)
+
+    def rate(self, x: Array, u: Array) -> Array:
+        """Of the bare state."""
+        return self._pencil.rates(self._terms(np.concatenate([self.on_constraints(x, u), u])))
+
+    def completed(self, x: Array, u: Array) -> Array:
+        """The whole state."""
+        x = self.on_constraints(x, u)
+        if not self._pencil.has_multiplier.any():
+            return x
+        return x + self._pencil.multipliers(self._terms(np.concatenate([x, u])))
+
+    @np.errstate(all="ignore")
+    def on_constraints(self, x: Array, u: Array) -> Array:
+        """The whole state but for its multipliers."""
+        if not self._is_curved:
+            return x + self._jump(x, u) if self._has_inputs else x
+        points, inputs = x.reshape(len(x), -1), u.reshape(len(u), -1)
+        jumps = self._jump(points, inputs)
+        for _ in range(_CHORD_STEPS):
+            following = self._jump(points + jumps, inputs)
+            is_better = self._length(following) < 0.5 * self._length(jumps)
+            points, jumps = np.where(is_better, points + jumps, points), np.where(is_better, following, jumps)
+        is_open = ~self._is_solved(points, jumps)
+        if is_open.any():
+            points[:, is_open] = self._by_newton(points[:, is_open], inputs[:, is_open])
+        return points.reshape(x.shape)
+
+    def _by_newton(self, x: Array, u: Array) -> Array:
+        """A step that does not lower the residual is halved."""
+        jumps, shares = self._jump(x, u), np.ones(x.shape[1])
+        for _ in range(_NEWTON_STEPS):
+            is_open = ~self._is_solved(x, jumps) & (shares > 1e-6)
+            if not is_open.any():
+                break
+            tried = x + shares * self._newton_steps(x, u, jumps)
+            following = self._jump(tried, u)
+            is_better = is_open & (self._length(following) < self._length(jumps))
+            x, jumps = np.where(is_better, tried, x), np.where(is_better, following, jumps)
+            shares = np.where(is_better, np.minimum(2 * shares, 1), shares / 4)
+        # Rounding can keep a residual from the last digits, but not from these.
+        return np.where(self._length(jumps) <= 1e4 * _SOLVED * self._length(x), x, np.nan)
+
+    def _newton_steps(self, x: Array, u: Array, jumps: Array) -> Array:
+        if self._directions is None:
+            return np.column_stack([self._sparse_newton_step(*columns) for columns in zip(x.T, u.T)])
+        directions, readings = self._directions
+        nudges = 1e-7 * (self._length(x) + self._length(jumps)) + 1e-300
+        changes = [readings @ (jumps - self._jump(x + nudges * each[:, None], u)) / nudges for each in directions.T]
+        slopes = np.nan_to_num(np.transpose(changes, (2, 1, 0)))
+        # At rest the slopes are the identity. Past a change of sign the solution is on another branch.
+        is_regular = np.linalg.det(slopes) > 0
+        slopes[~is_regular] = np.eye(len(readings))
+        steps = directions @ np.linalg.solve(slopes, (readings @ jumps).T[..., None])[..., 0].T
+        return np.where(is_regular, steps, np.nan)
+
+    def _sparse_newton_step(self, x: Array, u: Array) -> Array:
+        point = np.concatenate([x, u])
+        try:
+            local = self._pencil.at_slopes(self._constraints.sparse_jacobian(point)[:, : len(x)] + self._pencil.pins)
+        except SingularError:
+            return np.full(len(x), np.nan)
+        return local.correction(self._constraints(point))
+
+    @cached_property
+    def _directions(self) -> tuple[Array, Array] | None:
+        """A basis of the jumps, and the rows that read a jump's coordinates in it; if there are few."""
+        pencil, scales = self._pencil, self._pencil.state_scales[:, None]
+        if pencil.size > _FEW_STATES or pencil.is_constraint.sum() > _FEW_UNKNOWNS:
+            return None
+        jumps = pencil.correction(np.eye(pencil.size)[:, pencil.is_constraint]) / scales
+        lengths = np.linalg.norm(jumps, axis=0)
+        basis = scipy.linalg.orth(jumps[:, lengths > 0] / lengths[lengths > 0], 1e-9)
+        return basis * scales, (basis / scales).T
+
+    def _jump(self, x: Array, u: Array) -> Array:
+        """The one that would meet the constraints if they were linear."""
+        return self._pencil.correction(self._constraints(np.concatenate([x, u])))
+
+    def _length(self, x: Array) -> Array:
+        return np.abs(x / column(self._pencil.state_scales, x)).max(axis=0)
+
+    def _is_solved(self, x: Array, jumps: Array) -> Array:
+        return self._length(jumps) <= _SOLVED * self._length(x)

@@ -1,0 +1,74 @@
+"""What a loop must know of a plant that cannot move in every direction: a descriptor system, or one with invariants."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._problem.dynamics import Dynamics
+from .._problem.invariants import Invariants
+from .._runtime.locks import cached_property
+from .._solvers.elimination import free_states
+
+# A start that moves by less than this share of itself was consistent, as far as its digits went.
+_UNMOVED = 1e-6
+
+
+class Constraints(ABC):
+    """States are batches of the plant's deviations."""
+
+    @abstractmethod
+    def consistent(self, x: Array) -> Array:
+        """The states to carry in a run that starts from these."""
+
+    @abstractmethod
+    def largest_move(self, given: Array, consistent: Array) -> int | None:
+        """The state that moved most to become consistent, unless only algebraic ones did."""
+
+    @property
+    @abstractmethod
+    def tangent(self) -> tuple[Array, Array]:
+        """Some states that are free, and a dense matrix that takes a small change of those to the change of all."""
+
+
+class OfDescriptor(Constraints):
+    def __init__(self, dynamics: Dynamics) -> None:
+        self._dynamics = dynamics
+
+    def consistent(self, x: Array) -> Array:
+        return self._dynamics.pencil.projected(x)
+
+    def largest_move(self, given: Array, consistent: Array) -> int | None:
+        """What the mass matrix does not see is algebraic, whether or not it lies along the states."""
+        pencil = self._dynamics.pencil
+        change, sizes = np.abs(pencil.mass @ (consistent - given)), abs(pencil.mass) @ np.abs(given)
+        row_sizes = (abs(pencil.mass) @ pencil.state_scales)[:, None] + np.finfo(float).tiny
+        if ((change / row_sizes).max(axis=0) <= _UNMOVED * (sizes / row_sizes).max(axis=0)).all():
+            return None
+        moves = np.abs(consistent - given).max(axis=1) / pencil.state_scales
+        return int((moves * pencil.is_differentiated).argmax())
+
+    @cached_property
+    def tangent(self) -> tuple[Array, Array]:
+        free, coordinates = free_states(self._dynamics.pencil)
+        return free, coordinates.to_x
+
+
+class OfInvariants(Constraints):
+    def __init__(self, invariants: Invariants, xeq: Array) -> None:
+        self._invariants, self._xeq = invariants, xeq
+
+    def consistent(self, x: Array) -> Array:
+        return np.column_stack([self._invariants.nearest(point) for point in x.T])
+
+    def largest_move(self, given: Array, consistent: Array) -> int | None:
+        moves = np.abs(consistent - given).max(axis=1)
+        is_tied = self._invariants.normals.any(axis=0) | (moves > 0)
+        size = np.abs(given + self._xeq[:, None])[is_tied].max()
+        return int(moves.argmax()) if moves.max() > _UNMOVED * size else None
+
+    @cached_property
+    def tangent(self) -> tuple[Array, Array]:
+        n = len(self._xeq)
+        free = np.setdiff1d(np.arange(n), self._invariants.dependent)
+        return free, (np.eye(n) + self._invariants.pull_slopes)[:, free]
