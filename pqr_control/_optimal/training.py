@@ -3,6 +3,10 @@
 The correction first imitates optimal paths. That finds the right families of paths, but its errors add up along a
 run. So it is then tuned on the cost of its own runs, with the paths kept as an anchor. Between rounds of tuning an
 audit looks for starts from which it does badly, and their optimal paths join the others.
+
+With many states, the paths leave most directions unexplored, and a law that imitates them can be unstable across
+them. Then the fit is *steadied*: it starts again with LQR's gain asked for beside the paths, and learns from runs that
+have not settled too.
 """
 
 from collections.abc import Sequence
@@ -27,7 +31,7 @@ from .penalty import BOUND_MARGIN, BoundPenalty
 from .region import Region
 from .rollouts import Rollouts
 from .task import Task
-from .wishes import Wishes, wishes_of_path, wishes_of_runs
+from .wishes import Wishes, wishes_beside, wishes_of_path, wishes_of_runs
 
 # Shares of the cost. The series is left alone if it is within the first of the optimum, and the search stops when a
 # round saves less than the second.
@@ -41,6 +45,8 @@ _IF_BAD, _IF_LOST = 3.0, 10.0
 _PATH_TOLERANCE = 0.01
 _MOST_POINTS = 20_000
 _TUNINGS_PER_ROUND = 3
+# The weight of the points beside the paths in a steadied fit, at first. It halves with each round.
+_STEADYING = 0.3
 
 
 class Effort(NamedTuple):
@@ -96,6 +102,7 @@ class Training:
         self._hard_starts = np.zeros((task.size, 0))
         self._damping, self._caution = 1e-4, 0
         self._curvature: Array | None = None
+        self._steadying = 0.0
         self.detours = 3  # until it is known how many this plant needs
 
     def run(self, tick: Tick) -> RefinedLaw:
@@ -107,8 +114,12 @@ class Training:
 
         width = 32 if self._task.size < 8 else 40
         self._correction = Correction(self._task, self._plain, self._sizes, Wishes.joined(self._paths), width)
-        self._weights = self._correction.network.first_weights(self._rng)
-        self._imitate(share(tick, 0.1))
+        first_weights = self._correction.network.first_weights(self._rng)
+        self._imitate(first_weights, share(tick, 0.1))
+        starts_of_paths = np.column_stack([path.states[:, 0] for path in self._paths])
+        if np.isinf(self._costs_from(self._weights, starts_of_paths)).mean() > 0.5:
+            self._steadying = _STEADYING
+            self._imitate(first_weights, ignore)
         self._improve(share(tick, 0.65))
         return self._correction.law(self._weights)
 
@@ -134,12 +145,13 @@ class Training:
             return self._audit(self._plain)
         return audit
 
-    def _imitate(self, tick: Tick) -> None:
+    def _imitate(self, weights: Array, tick: Tick) -> None:
         """Less and less damping lets the fit first find its rough shape."""
         misfit, dampings = self._correction.misfit(self._anchor(_MOST_POINTS)), np.geomspace(1e-3, 1e-5, 6)
         for damping in dampings:
-            self._weights = misfit.descend(self._weights, damping, 30, misfit.curvature(self._weights, self._rng))
+            weights = misfit.descend(weights, damping, 30, misfit.curvature(weights, self._rng))
             tick(1 / len(dampings))
+        self._weights = weights
 
     def _improve(self, tick: Tick) -> None:
         """Rounds of tuning, with an audit between each and the next."""
@@ -156,20 +168,23 @@ class Training:
             if number == rounds:
                 return
             audit = self._audit(self._correction.law(self._weights))
-            is_cheap = audit.excess < _GOOD_ENOUGH[number - 1] or (
-                number > 1 and _gain(first_costs, costs) < _WORTH_A_ROUND
-            )
+            has_stalled = number > 1 and _gain(first_costs, costs) < _WORTH_A_ROUND
+            is_cheap = audit.excess < _GOOD_ENOUGH[number - 1] or has_stalled
             # The last few starts at the edge of a basin can take for ever, so they are chased only while that works.
-            if is_cheap and (not audit.lost or audit.lost >= lost_before):
+            if is_cheap and (not audit.lost or (audit.lost >= lost_before and not self._steadying)):
                 return
-            lost_before = audit.lost
+            lost_before, self._steadying = audit.lost, self._steadying / 2
 
     def _tune(self, watched: Array, costs: Array) -> Array:
         """One step of policy iteration, kept only if it lowers the costs from the watched starts. Returns those."""
         correction, caution = self._correction, _CAUTIONS[self._caution]
         law = self._limited(correction.law(self._weights))
         runs = self._roll_out(law, np.hstack([self._draw(self._effort.runs), self._hard_starts]))
-        own, _ = wishes_of_runs(self._task, runs, runs.visits(_slopes_of(law)), caution.most_promised)
+        visits = runs.visits(_slopes_of(law))
+        if self._steadying:  # Runs that are far from good promise much, and they are all there is to learn from.
+            own, _ = wishes_of_runs(self._task, runs, visits, 4 * _CAUTIONS[0].most_promised, takes_unsettled=True)
+        else:
+            own, _ = wishes_of_runs(self._task, runs, visits, caution.most_promised)
         own = own.thinned(_MOST_POINTS, correction.importance(own), self._rng)
         misfit = correction.misfit(Wishes.joined([own, self._anchor(_MOST_POINTS // 2).scaled(caution.anchor)]))
         if self._curvature is None:  # It is dear, and changes little within a round.
@@ -222,7 +237,12 @@ class Training:
     def _anchor(self, count: int) -> Wishes:
         """What the paths ask for, at about this many points."""
         wishes = Wishes.joined(self._paths).scaled(1 / len(self._paths))
-        return wishes.thinned(count, self._correction.importance(wishes), self._rng)
+        if not self._steadying:
+            return wishes.thinned(count, self._correction.importance(wishes), self._rng)
+        wishes = wishes.thinned(count // 2, self._correction.importance(wishes), self._rng)
+        return Wishes.joined(
+            [wishes, wishes_beside(self._task, wishes, self._sizes, self._rng).scaled(self._steadying)]
+        )
 
     def _state_sizes(self) -> Array:
         """The region's widths; for a state that always starts at rest, how far the linear loop takes it."""
@@ -246,7 +266,8 @@ class Training:
         return Rollouts(self._true_task, lambda times, states, runs: law(states), starts, self._sizes, self._penalty)
 
     def _costs_from(self, weights: Array, starts: Array) -> Array:
-        return _costs_of(self._roll_out(self._limited(self._correction.law(weights)), starts))
+        runs = self._roll_out(self._limited(self._correction.law(weights)), starts)
+        return runs.costs if self._steadying else _costs_of(runs)
 
 
 def _costs_of(runs: Rollouts) -> Array:

@@ -11,6 +11,8 @@ from .rollouts import Rollouts, Visits
 from .task import Task
 
 _FAR_TOO_MUCH = 5
+# How far beside a path the fit is steadied, against the path's distance from rest.
+_BESIDE = 0.3
 
 
 class Wishes(NamedTuple):
@@ -45,7 +47,17 @@ def wishes_of_path(task: Task, path: OptimalPath) -> Wishes:
     return Wishes(states, snapped_to_limits(inputs, task.limits), durations / path.cost)
 
 
-def wishes_of_runs(task: Task, runs: Rollouts, visits: Visits, most_promised: float) -> tuple[Wishes, Array]:
+def wishes_beside(task: Task, wishes: Wishes, sizes: Array, rng: np.random.Generator) -> Wishes:
+    """At random states beside these, what LQR's gain would add to their inputs."""
+    distances = np.sqrt(((wishes.states / sizes[:, None])[task.loop.judged] ** 2).mean(axis=0))
+    offsets = _BESIDE * distances * sizes[:, None] * rng.standard_normal(wishes.states.shape)
+    inputs = np.clip(wishes.inputs - task.loop.design.linear.K @ offsets, *task.limits[:, :, None])
+    return Wishes(wishes.states + offsets, inputs, wishes.weights)
+
+
+def wishes_of_runs(
+    task: Task, runs: Rollouts, visits: Visits, most_promised: float, takes_unsettled: bool = False
+) -> tuple[Wishes, Array]:
     """The inputs that the runs' own costates call for, as in policy iteration, averaged over the runs.
 
     Also the share of its cost that each run promises to save by them. The gradient of a run near the edge of a basin
@@ -59,7 +71,7 @@ def wishes_of_runs(task: Task, runs: Rollouts, visits: Visits, most_promised: fl
         wanted = visits.inputs + changes
         out_of_reach = wanted - np.clip(wanted, *task.limits[:, :, None])
         promised = np.bincount(visits.runs, weights * (curvature @ (changes**2 - out_of_reach**2)), len(runs.costs))
-    is_useful = runs.has_arrived & np.isfinite(promised) & (runs.costs > 0)
+    is_useful = (~runs.has_escaped if takes_unsettled else runs.has_arrived) & np.isfinite(promised) & (runs.costs > 0)
     promised = np.where(is_useful, promised, 0)
     is_useful &= promised < _FAR_TOO_MUCH * most_promised
     caution = np.maximum(promised / most_promised, 1)[visits.runs] ** -0.5
