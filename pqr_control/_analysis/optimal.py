@@ -131,7 +131,8 @@ def _results(experiment: Experiment, starts: Array, found: list[Found]) -> Resul
             else:
                 _record_path(record, run, each.path)
     left = record.energy(record.finals - record.rest.state[:, None])
-    converged = (record.endings != BLEW_UP) & (left <= experiment.settling**2 * record.reference_energy)
+    is_near = (left <= experiment.settling**2 * record.reference_energy) | ~starts.any(axis=0)
+    converged = (record.endings != BLEW_UP) & is_near
     is_outside: Any = np.zeros(len(found), bool)
     if experiment.bounds is not None:
         is_outside = ((starts < experiment.bounds[0, :, None]) | (starts > experiment.bounds[1, :, None])).any(axis=0)

@@ -24,6 +24,7 @@ from .._simulation.loop import Loop
 from .._simulation.scenario import Scenario
 from .._simulation.system import LoopSystem
 from .formulas import Formulas
+from .tracking_loop import TrackingLoopSystem
 
 
 class Controller(ExactSystem, GivesInput):
@@ -151,10 +152,15 @@ class Controller(ExactSystem, GivesInput):
         Returns
         -------
         NonlinearIOSystem
-            Its states and outputs are the plant's states, then any integrators. Its inputs ``d`` are added
-            to the plant's. Its method ``jacobian(t, x)`` suits the ``jac`` of a stiff integrator.
+            Its states and outputs are the plant's states, then the controller's. Its inputs ``d`` are added
+            to the plant's; a tracker's set-point comes before them. Its method ``jacobian(t, x)`` suits the ``jac``
+            of a stiff integrator.
         """
-        return LoopSystem(loop_of(self, Scenario(plant, params, sample_time)), name)
+        scenario = Scenario(plant, params, sample_time)
+        if self._design.tracking is None:
+            return LoopSystem(loop_of(self, scenario), name)
+        references = self.input_labels[self._formulas.nmeasured :]
+        return TrackingLoopSystem(self._design, scenario, self.state_labels, references, name)
 
     @cached_property
     def _value(self) -> Polynomial:
@@ -292,7 +298,8 @@ class TrackingController(Controller):
         -------
         Controller
             Its operating point is the rest point of r, and its model is the plant expanded there. Analyses charge it
-            the cost about that point.
+            the cost about that point. An observer's estimate starts there too, where the tracker's starts at the
+            design's operating point; so behind an observer, simulate a change of set-point with `closed_loop`.
 
         Raises
         ------
@@ -313,6 +320,8 @@ class TrackingController(Controller):
     def _as_points(self, x: ArrayLike) -> Array:
         points = super()._as_points(x)
         if complaint := self._formulas.complaint(points[self._formulas.nmeasured : self.ninputs]):
+            if not np.isfinite(points[: self.ninputs]).any():  # An interconnection spreads one NaN to every signal.
+                complaint = "no input of the tracker is finite: the plant's state has blown up or left its domain"
             raise ValueError(complaint)
         return points
 

@@ -98,7 +98,10 @@ class Formulas:
         if statuses[first] == BEYOND_LIMITS:
             needed = Function.of(self._solver.express_rest_input, len(r))(r) + self._design.output_at_rest
             lower, upper = np.asarray(self._design.limits)
-            return f"the set-point r = {r} needs u = {needed} at rest, which is beyond the limits {lower} and {upper}"
+            complaint = f"the set-point r = {r} needs u = {needed} at rest, beyond the limits {lower} and {upper}"
+            if self._design.tracking is not None and len(self._design.tracking.closure):
+                complaint += ". That is its cheapest rest point; to choose another, track a further output"
+            return complaint
         return (
             f"the loop would be unstable at the set-point r = {r}, which is too far from the operating point for the "
             "series. Change the degree, or design nearer to it."

@@ -15,6 +15,7 @@ from .._algebra.arrays import Array
 from .._expression import graph
 from .._expression.graph import Expression
 from .._expression.matrix import Matrix
+from .._problem.formula import Formula
 from .._runtime.locks import cached_property
 from .._solvers.scaling import power_of_two
 from .observer import KALMAN, Observer
@@ -127,9 +128,9 @@ class Filter(ABC):
         """The plant's update in the filter's units, and its derivative in the estimate."""
         observer, estimated = self._observer, self._observer.estimated
         point = graph.concatenate([self._true_state(estimate), u + observer.rest[observer.n :]])
-        rate = self._plant.express(point)[estimated] - self._update_at_rest
-        slopes = self._plant.express_slopes(point, estimated)[estimated].or_zeros()
-        return rate / self._sizes, slopes * (self._sizes / self._sizes[:, None])
+        rate, slopes = _continued(self._plant, point, observer.rest, estimated)
+        rate = rate[estimated] - self._update_at_rest
+        return rate / self._sizes, slopes[estimated] * (self._sizes / self._sizes[:, None])
 
     @property
     def _update_at_rest(self) -> Array | float:
@@ -138,8 +139,8 @@ class Filter(ABC):
     def _compared(self, y: Expression, estimate: Expression) -> tuple[Expression, Matrix]:
         """The innovation, and the sensors' slopes. Both are zero for a sensor whose reading is not finite."""
         x, is_read = self._true_state(estimate), graph.apply("is_finite", y)
-        innovation = (y - (self._sensors.express(x) - self._y_at_rest)) / self._y_sizes
-        slopes = self._sensors.express_slopes(x, self._observer.estimated).or_zeros()
+        expected, slopes = _continued(self._sensors, x, self._observer.rest[: x.size], self._observer.estimated)
+        innovation = (y - (expected - self._y_at_rest)) / self._y_sizes
         return graph.where(is_read, innovation, 0), (slopes * (self._sizes / self._y_sizes[:, None])).in_rows(is_read)
 
 
@@ -171,7 +172,7 @@ class DiscreteFilter(Filter):
             assert A is not None
             P = A @ P @ A.T + (self._QN - self._P_at_rest)
         updated = self._packed(following, P)
-        # An estimate that has overflowed, or left the plant's domain, starts afresh and is not lost for ever.
+        # An estimate that has overflowed starts afresh and is not lost for ever.
         return graph.where(graph.all_finite(updated), updated, 0)
 
     def _corrected(self, y: Expression, states: Expression) -> tuple[Expression, Matrix | None]:
@@ -217,6 +218,15 @@ class SampledFilter(DiscreteFilter):
     @property
     def _update_at_rest(self) -> Array | float:
         return 0.0
+
+
+def _continued(formula: Formula, point: Expression, rest: Array, columns: Array) -> tuple[Expression, Matrix]:
+    """A formula and its slopes. An estimate can leave its domain, and there its linearisation at rest stands in."""
+    value, slopes = formula.express(point), formula.express_slopes(point, columns)
+    at_rest = np.nan_to_num(formula.slopes(rest), posinf=0, neginf=0)
+    is_known = graph.apply("is_finite", value)
+    value = graph.where(is_known, value, at_rest @ (point - rest) + formula(rest))
+    return value, slopes.or_zeros().in_rows(is_known) + Matrix.of(at_rest[:, columns]).in_rows(1 - is_known)
 
 
 def _filled(deviations: Array, amplitudes: Array) -> Array:

@@ -41,7 +41,7 @@ class Loop:
         if design.tracking is not None:
             raise ValueError(
                 "a controller from track() is analysed at one set-point at a time: pass ctrl.at(r). For a set-point "
-                "that moves, wire it to the plant with control.interconnect."
+                "that moves, simulate ctrl.closed_loop(plant), whose first inputs are r."
             )
         self.design = design.in_deviations()
         self.problem = problem = design.problem

@@ -17,6 +17,7 @@ from .._runtime.progress import Tick, ignore, share
 from .._runtime.threads import serial_blas
 from . import batch, discrete, single
 from .experiment import Experiment
+from .loop import Loop
 from .path import Path
 from .plants import collected_complaints, warn_of_complaint
 from .record import BLEW_UP, FINISHED, STALLED, Record
@@ -74,7 +75,7 @@ def run_one(experiment: Experiment, start: Array, tick: Tick) -> Run:
         results = _judge(record)
         times, states, held = path.arrays()
         inputs = loop.law(states) if held is None else held
-    _warn_of_trouble(results, complaint)
+    _warn_of_trouble(results, complaint, loop)
     ending = int(record.endings[0])
     message = None if ending == FINISHED else f"{_MESSAGES[ending]} at t = {times[-1]:.6g}"
     return Run(times, states + loop.xeq[:, None], inputs + loop.ueq[:, None], results, message)
@@ -108,10 +109,11 @@ def run_many(
             summaries = _run_in_jobs(plain, starts, executor, ignore)
 
     joined = []
-    for jobs in summaries:
+    for jobs, experiment in zip(summaries, experiments):
         fields = zip(*(summary.results for summary in jobs))
         joined.append(Results(*(np.concatenate(field, axis=-1) for field in fields)))
-        _warn_of_trouble(joined[-1], next(filter(None, (summary.complaint for summary in jobs)), None))
+        complaint = next(filter(None, (summary.complaint for summary in jobs)), None)
+        _warn_of_trouble(joined[-1], complaint, experiment.loop)
     return joined
 
 
@@ -198,14 +200,19 @@ def _fatal(complaints: list[str], record: Record) -> str | None:
     return complaints[-1] if complaints and (record.endings != FINISHED).any() else None
 
 
-def _warn_of_trouble(results: Results, complaint: str | None) -> None:
+def _warn_of_trouble(results: Results, complaint: str | None, loop: Loop) -> None:
     if complaint is not None:
         warn_of_complaint(complaint)
     if stalls := (results.endings == STALLED).sum():
+        causes = (
+            "Is the plant discontinuous, or does it oscillate very fast? If it has friction written with np.sign(v), "
+            "simulate it with np.tanh(v / eps), where eps is far below the usual size of v."
+        )
+        if loop.design.observer is not None and not loop.period:
+            causes = f"The observer's estimate may be caught at a kink or a root's edge; try sample_time=. {causes}"
         warn(
             f"the integrator stalled in {stalls} of {len(results.endings)} runs, which count as unsettled and whose "
-            "costs stop there. Is the plant discontinuous, or does it oscillate very fast? If it has friction written "
-            "with np.sign(v), simulate it with np.tanh(v / eps), where eps is far below the usual size of v."
+            f"costs stop there. {causes}"
         )
 
 

@@ -1,5 +1,6 @@
 """The closed loop as one python-control system."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,12 @@ _STIFF = 300
 class LoopSystem(ExactSystem):
     """A `Loop` in the plant's coordinates, with inputs that are added to the plant's."""
 
-    def __init__(self, loop: Loop, name: str | None) -> None:
+    def __init__(self, loop: Loop, name: str | None, references: Sequence[str] = ()) -> None:
         self._loop = loop
         super().__init__(
             self._update,
             None,
-            inputs=[f"d[{j}]" for j in range(len(loop.plant.ueq))],
+            inputs=[*references, *(f"d[{j}]" for j in range(len(loop.plant.ueq)))],
             states=loop.state_labels,
             outputs=[label.replace(".", "_") for label in loop.state_labels],
             dt=loop.sample_time or loop.dt,
@@ -37,13 +38,18 @@ class LoopSystem(ExactSystem):
         exact = self._derivatives(point, rest, t, None)
         return self.linearize(point, rest, t).A if exact is None else exact[0]
 
-    def _update(self, t: float, x: Array, d: Array, params: Any) -> Array:
-        loop = self._loop_with(params)
-        state, push = np.ravel(x) - loop.xeq, np.ravel(d)
-        rate = (
-            _next_sample(loop, t, state, push) if loop.sample_time else loop.rate(t, state, loop.law(state), push=push)
-        )
+    def _update(self, t: float, x: Array, inputs: Array, params: Any) -> Array:
+        loop, state = self._loop_with(params), np.ravel(x) - self._loop.xeq
+        r, push = np.split(np.ravel(inputs).astype(float), [-len(loop.plant.ueq)])
+        u, own_rate = self._decide(state, r)
+        if loop.sample_time:
+            return _next_sample(loop, t, state, u, own_rate, push) + loop.xeq
+        rate = loop.rate(t, state, u, own_rate, push)
         return rate + loop.xeq if self.dt else rate
+
+    def _decide(self, state: Array, r: Array) -> tuple[Array, Array]:
+        """The command and the rate of the controller's states, as in `Loop.sample`."""
+        return self._loop.sample(state)
 
     def _derivatives(self, x: Array, u: Array, t: float, params: Any) -> tuple[Array, Array, Array, Array] | None:
         loop = self._loop_with(params)
@@ -75,11 +81,10 @@ class LoopSystem(ExactSystem):
         )
 
 
-def _next_sample(loop: Loop, t: float, state: Array, push: Array) -> Array:
+def _next_sample(loop: Loop, t: float, state: Array, u: Array, own_rate: Array, push: Array) -> Array:
     """The state one sampling period later, with u held; infinite if it blows up on the way."""
     assert loop.sample_time is not None
     blown_up = np.full(len(state), np.inf)
-    u, own_rate = loop.sample(state)
     if not np.isfinite(state).all() or not np.isfinite(u).all():
         return blown_up
 

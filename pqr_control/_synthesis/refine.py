@@ -18,6 +18,7 @@ from .._optimal.search import traced_task
 from .._optimal.training import FULL_EFFORT, LIGHT_EFFORT, Training
 from .._optimal.trial import series_within, tested
 from .._problem import arguments
+from .._runtime.notices import warn
 from .._runtime.progress import progress_bar, share
 from .._runtime.threads import own_threads
 from .._simulation.experiment import as_bounds
@@ -28,6 +29,7 @@ from .._simulation.timeline import time_points
 
 # Beyond these a refinement takes hours, and gains little on the series.
 _MOST_STATES, _MOST_STEPS = 40, 5000
+_MANY_STEPS = 500
 _TRIES_FOR_STARTS = 50
 
 
@@ -46,7 +48,8 @@ def refine(
 ) -> RefinedController:
     """Bring a controller near the optimum for all starts in a region, on the true plant and within its limits.
 
-    It needs CasADi, the extra ``refine``; the result needs only NumPy. It takes from seconds to a minute or two.
+    It needs CasADi, the extra ``refine``; the result needs only NumPy. It takes from seconds to a minute or two;
+    longer beyond a dozen states, or for a discrete or sampled design with hundreds of steps in `timepts`.
 
     Parameters
     ----------
@@ -113,6 +116,11 @@ def refine(
         raise ValueError(
             f"timepts spans more than {_MOST_STEPS} steps of {loop.period:g}, which is too many for refine. Shorten "
             "it; or, since so fast a loop passes for continuous, refine a continuous design."
+        )
+    if loop.period and times[-1] - times[0] > _MANY_STEPS * loop.period:
+        warn(
+            f"timepts spans over {_MANY_STEPS} steps, and each is an unknown of every path, so refine may take many "
+            "minutes. Shorten it; or, if the loop passes for continuous, refine a continuous design."
         )
     region, limits = _region(loop, box, radius, x0), as_bounds(bounds, loop)
     # The test has a stream of its own, so that its starts are the same whatever the fit does.

@@ -6,6 +6,7 @@ import control as ct
 import numpy as np
 import pytest
 import scipy.integrate
+from compiled import Compiled
 from helpers import RandomProblem, assert_close
 from plants import MICROPLATE, REACTOR, microplate_design, microplate_voltage, pendulum, reactor_at_rest, reactor_design
 
@@ -21,6 +22,7 @@ from pqr_control import (
     refine,
     save,
     terminal_cost,
+    to_c,
     track,
 )
 
@@ -178,6 +180,30 @@ def test_with_an_observer_and_integrators_a_wrong_model_leaves_no_offset(observe
     assert wired.outputs[-1] == pytest.approx(0.5, abs=1e-5)
     alone = closed_loop_response(ctrl.at(0.5), 80, [0, 0], plant=believed, params={"gravity": 2.3})
     assert alone.outcome == "converged" and alone.states[0, -1] == pytest.approx(0.5, abs=1e-5)
+
+
+@pytest.mark.parametrize(("dt", "sample_time"), [(0, None), (0, 0.05), (0.05, None)])
+def test_the_closed_loop_takes_a_set_point_that_moves(dt, sample_time, tmp_path):
+    plant = pendulum(dt)
+    ctrl = output_feedback(pqr(plant, 1, 1, integral_action=[[1, 0]]), [0], 1, 0.01, plant=plant)
+    tracker, times = track(ctrl, [0], plant=plant), 0.05 * np.arange(30)
+    r, loop = 0.4 * np.sin(times), tracker.closed_loop(plant, sample_time=sample_time)
+    actual = ct.input_output_response(loop, times, [r, 0 * r], [[0.1, 0], 0], **TIGHT).states[:2]
+    assert loop.input_labels == ["r[0]", "d[0]"]
+    if sample_time is None:
+        wired = ct.interconnect([plant, tracker], inplist=["r[0]"], outlist=plant.output_labels)
+        expected = ct.input_output_response(wired, times, r, [[0.1, 0], 0], **TIGHT).states[:2]
+    else:
+        compiled, state, path = Compiled(to_c(tracker, "law", sample_time=0.05), tmp_path), np.zeros(6), [[0.1, 0]]
+        for wanted in r[:-1]:
+            state, _, u = compiled.call("law_step", state, [path[-1][0], wanted], [0])
+            path.append(
+                scipy.integrate.solve_ivp(plant.dynamics, (0, 0.05), path[-1], args=(u,), rtol=1e-11, atol=1e-13).y[
+                    :, -1
+                ]
+            )
+        expected = np.transpose(path)
+    assert_close(np.array(actual), np.array(expected), 1e-7)
 
 
 def test_set_points_that_cannot_be_followed():
