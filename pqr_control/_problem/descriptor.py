@@ -4,6 +4,8 @@ A simulation carries a *bare* state, which meets the linear constraints with no 
 by an ordinary differential equation. The whole state follows from it and the input, whenever that is needed.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg
 
@@ -15,7 +17,9 @@ from .._solvers.pencil import Pencil
 
 _SOLVED = 1e-13
 # Steps with the slopes at rest, which are cheap, and then with each point's own.
-_CHORD_STEPS, _NEWTON_STEPS = 4, 60
+_CHORD_STEPS, _NEWTON_STEPS = 2, 60
+# Up to this size, a product with a dense matrix is quicker than a sparse solve.
+_SMALL = 200
 # Up to this many algebraic states, and this many in all, a batch's slopes are dense matrices.
 _FEW_UNKNOWNS, _FEW_STATES = 30, 1000
 
@@ -29,18 +33,22 @@ class Descriptor:
         groups = [group.select(is_constraint[group.rows]) for group in terms.groups.values()]
         self._constraints = Terms(groups, terms.nrows, terms.nvariables)
         self._is_curved = max(self._constraints.groups, default=1) > 1
+        self._scales = pencil.state_scales
+        self._rates, self._multipliers, self._correction = (
+            _as_matrix_if_small(each, pencil.size) for each in (pencil.rates, pencil.multipliers, pencil.correction)
+        )
         self._has_inputs = bool(self._constraints.sparse_linear_part()[:, terms.nrows :].nnz)
 
     def rate(self, x: Array, u: Array) -> Array:
         """Of the bare state."""
-        return self._pencil.rates(self._terms(np.concatenate([self.on_constraints(x, u), u])))
+        return self._rates(self._terms(np.concatenate([self.on_constraints(x, u), u])))
 
     def completed(self, x: Array, u: Array) -> Array:
         """The whole state."""
         x = self.on_constraints(x, u)
         if not self._pencil.has_multiplier.any():
             return x
-        return x + self._pencil.multipliers(self._terms(np.concatenate([x, u])))
+        return x + self._multipliers(self._terms(np.concatenate([x, u])))
 
     @np.errstate(all="ignore")
     def on_constraints(self, x: Array, u: Array) -> Array:
@@ -107,10 +115,14 @@ class Descriptor:
 
     def _jump(self, x: Array, u: Array) -> Array:
         """The one that would meet the constraints if they were linear."""
-        return self._pencil.correction(self._constraints(np.concatenate([x, u])))
+        return self._correction(self._constraints(np.concatenate([x, u])))
 
     def _length(self, x: Array) -> Array:
-        return np.abs(x / column(self._pencil.state_scales, x)).max(axis=0)
+        return np.abs(x / column(self._scales, x)).max(axis=0)
 
     def _is_solved(self, x: Array, jumps: Array) -> Array:
         return self._length(jumps) <= _SOLVED * self._length(x)
+
+
+def _as_matrix_if_small(linear_map: Callable[[Array], Array], size: int) -> Callable[[Array], Array]:
+    return linear_map(np.eye(size)).dot if size <= _SMALL else linear_map

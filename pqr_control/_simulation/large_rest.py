@@ -12,7 +12,7 @@ from .rest import Rest
 from .sparse_slopes import SparseSlopes
 
 # The share of its size to which a state is followed, less the margins that integrators add to a rounding error.
-_RESOLUTION = 1e-9
+_RESOLUTION = 3e-8
 # A shift that stands for zero, against the slowest decay. The open loop may well have a pole at zero itself.
 _NEARLY_ZERO = 1e-5
 _LOAD_STEPS = 40
@@ -55,7 +55,7 @@ class LargeRest(Rest):
     @cached_property
     def _inverse(self) -> Any:
         def solve(rates: Array) -> Array:
-            return -self._sparse.solve(_NEARLY_ZERO * self._loop.design.linear.slowest_decay, rates)
+            return -self._sparse.solve(_NEARLY_ZERO * self._loop.design.linear.slowest_decay, self._sparse.mass @ rates)
 
         return LinearOperator((self._loop.size,) * 2, matvec=solve, matmat=solve, dtype=float)
 
@@ -65,7 +65,7 @@ class LargeRest(Rest):
     def _response(self, rates: Array) -> Array:
         if not rates.any():
             return np.zeros(rates.shape)
-        return np.abs(self._sparse.solve(np.sqrt(2) * self._slow_pace, rates))
+        return np.abs(self._sparse.solve(np.sqrt(2) * self._slow_pace, self._sparse.mass @ rates))
 
     def _rounding(self) -> Array:
         return _RESOLUTION * self._experiment.sizes

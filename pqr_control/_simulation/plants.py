@@ -81,6 +81,18 @@ class DescriptorPlant(PolynomialPlant):
         return self._dynamics.descriptor.completed(x, u)
 
 
+class Forces(PolynomialPlant):
+    """A polynomial plant whose `rate` is mass·ẋ, for an integrator that has the mass matrix in its own factors."""
+
+    def __init__(self, plant: PolynomialPlant) -> None:
+        vars(self).update(vars(plant))
+
+    def rate(self, t: Any, x: Array, u: Array) -> Array:
+        if self._dynamics.is_descriptor:
+            x = self._dynamics.descriptor.on_constraints(x, u)
+        return self._dynamics.terms(np.concatenate([x, u]))
+
+
 class CalledPlant(SimulatedPlant):
     """The user's update function, called one point at a time."""
 

@@ -12,17 +12,16 @@ import numpy as np
 from scipy.integrate import DOP853, LSODA, RK45, DenseOutput, OdeSolver
 
 from .._algebra.arrays import Array
-from .._runtime.locks import ForkSafeLock, cached_property
+from .._runtime.locks import ForkSafeLock
 from .._runtime.notices import silenced
 from .._runtime.progress import Tick
 from .hold import start_hold
+from .large_run import LargeRun
 from .pace import Pace
 from .path import Path
 from .rate import LoopRate
 from .record import BLEW_UP, FINISHED, STALLED, Record
 from .sliding import SlidingWatch
-from .sparse_slopes import SparseSlopes
-from .sparse_steps import Accuracy, SparseSteps
 from .timeline import count_samples
 
 _WINDOW, _SLIDING_WINDOW = 1000, 200
@@ -32,8 +31,8 @@ _MOST_EXPLICIT_STEPS = 6
 _SHORT_PERIOD = 0.1
 # Where a step is looked into, so that a peak between its ends is not missed.
 _WITHIN_STEP = np.linspace(0, 1, 17)[1:]
-# A large loop is followed less closely, and shown to the record in stretches of at most this many numbers.
-_RTOL_IF_LARGE, _UNSEEN_ENTRIES = 1e-6, 2**21
+# A run is shown to the record in stretches of at most this many numbers.
+_UNSEEN_ENTRIES = 2**21
 # LSODA keeps global state in older versions of SciPy.
 _lsoda_lock = ForkSafeLock()
 
@@ -67,8 +66,6 @@ def _looked_into(step: DenseOutput, held: Array | None) -> _Stretch:
 
 class _Run:
     def __init__(self, record: Record, run: int, rtol: float, path: Path | None) -> None:
-        if record.experiment.loop.is_large:
-            rtol = _RTOL_IF_LARGE
         self._record, self._runs, self._rtol, self._path = record, np.array([run]), rtol, path
         self._experiment = experiment = record.experiment
         self._loop = experiment.loop
@@ -82,6 +79,7 @@ class _Run:
         self._atol = record.absolute_tolerances(rtol, self._runs)[:, 0]
         self._explicit_step = 0.1 / self._loop.design.linear.fastest_rate  # the one to try first
         self._explicit_failures = 0  # in a row
+        self._large = LargeRun(record, run) if self._loop.is_large else None
 
     def follow(self, tick: Tick) -> None:
         ending = self._take_steps(tick)
@@ -134,11 +132,11 @@ class _Run:
             if segment == 0:
                 self._unseen.append(_Stretch(np.array([self._time]), self._point[:-1, None], self._held))
             # After each failure, the explicit method waits twice as long for its next turn.
-            if self._loop.is_large:
-                yield from self._sparse_steps(until, longest)
+            if self._large is not None:
+                yield from _steps_of(self._large.solver(self._time, self._point, until, longest, self._hold))
             elif self._hold is not None and segment % 2 ** min(self._explicit_failures, 8) == 0:
                 yield from self._explicit_steps(until, longest)
-            if self._time < until and not self._loop.is_large:
+            if self._time < until and self._large is None:
                 yield from self._lsoda_steps(until, longest)
             if self._time < until:
                 return
@@ -164,21 +162,6 @@ class _Run:
         tolerances = {"rtol": self._rtol, "atol": self._atol}
         solver = LSODA(self._rate, self._time, self._point, until, jac=self._slopes, max_step=longest, **tolerances)
         return _steps_of(solver)
-
-    def _sparse_steps(self, until: float, longest: float) -> Iterator[OdeSolver]:
-        loop = self._loop
-
-        def inputs(state: Array) -> tuple[Array, Array]:
-            if self._hold is None:
-                return loop.law(state), loop.law_jacobian(state)
-            return self._hold.u[:, 0], np.zeros((len(loop.ueq), loop.size))
-
-        accuracy = Accuracy(self._rtol, self._atol, longest, unit=self._experiment.span / 1000)
-        return _steps_of(SparseSteps(self._rate, self._time, self._point, until, self._sparse_slopes, inputs, accuracy))
-
-    @cached_property
-    def _sparse_slopes(self) -> SparseSlopes:
-        return SparseSlopes(self._loop)
 
     @property
     def _held(self) -> Array | None:
@@ -216,7 +199,7 @@ class _Run:
         # Where a state turns, its peak is within this step or the last.
         has_turned = (change * self._last_change < 0).any() and solver.t - self._time > self._pace.hopeless_step
         # Among many states some always do, and looking would cost more than the step.
-        looks = not self._loop.is_large
+        looks = self._large is None
         if looks and has_turned and len(self._unseen) > 1:
             self._unseen[-1] = _looked_into(self._last_interpolant, self._unseen[-1].held)
         ending = _Stretch(np.array([solver.t]), point[:-1, None], held)

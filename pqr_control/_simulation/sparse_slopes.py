@@ -21,7 +21,7 @@ class SparseSlopes:
         system = loop.plant.system if isinstance(loop.plant.system, PolynomialSystem) else loop.problem.model
         self._loop, self._pencil = loop, dynamics_of(system).pencil
         self._terms = loop.problem.own_states.added_to(system)
-        self._mass = scipy.sparse.block_diag([self._pencil.mass, scipy.sparse.eye_array(loop.size - loop.n)], "csr")
+        self.mass = scipy.sparse.block_diag([self._pencil.mass, scipy.sparse.eye_array(loop.size - loop.n)], "csr")
         self._take(self._terms.sparse_linear_part())
         self.gain = np.zeros((len(loop.ueq), loop.size))
 
@@ -33,12 +33,12 @@ class SparseSlopes:
             x, inputs = x - loop.plant.xeq, inputs - loop.plant.ueq
         self._take(self._terms.sparse_jacobian(np.concatenate([x, state[loop.n :], inputs])))
 
-    def solve(self, shift: float, rates: Array) -> Array:
-        """(shift·I − J)⁻¹·rates, by Woodbury's identity. The factors of the last few shifts are kept."""
+    def solve(self, shift: float, forces: Array) -> Array:
+        """(shift·I − J)⁻¹·rates, where forces = mass·rates, by Woodbury's identity. The last few factors are kept."""
         factor, response = self._factors.pop(shift) if shift in self._factors else self._factored(shift)
         self._factors[shift] = factor, response
         n = self._loop.n
-        states = factor.solve(self._mass @ rates)
+        states = factor.solve(forces)
         if self.gain.any():
             states -= response @ np.linalg.solve(self.gain @ response - np.eye(len(self.gain)), self.gain @ states)
         if self._pencil.has_constraints:
@@ -55,5 +55,5 @@ class SparseSlopes:
     def _factored(self, shift: float) -> tuple[Factor, Array]:
         if len(self._factors) >= _KEPT_FACTORS:
             del self._factors[next(iter(self._factors))]
-        factor = Factor(shift * self._mass - self._A)
+        factor = Factor(shift * self.mass - self._A)
         return factor, factor.solve(self._B)

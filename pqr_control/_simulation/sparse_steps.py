@@ -17,7 +17,7 @@ from .sparse_slopes import SparseSlopes
 _HIGHEST_ORDER = 5
 # The formula of order k is Σ ∇ʲy / j = h·rate, for j from 1 to k. These are its coefficients of y itself.
 _LEADING = np.cumsum([0, *(1 / np.arange(1, _HIGHEST_ORDER + 1))])
-_RUNG_RATIO = 3.0
+_RUNG_RATIO = 4.0
 _NEWTON_STEPS, _NEWTON_TOLERANCE = 4, 0.3
 _SAFETY = 0.85
 # After this many steps in which Newton's method failed, the slopes are taken afresh.
@@ -32,7 +32,8 @@ class Accuracy(NamedTuple):
 
 
 class SparseSteps(OdeSolver):
-    """The last entry of the point is the cost. `inputs` gives u at a state, and the slopes of the law there.
+    """The last entry of the point is the cost. `force` is the rate with its states' part times the mass matrix. `inputs` gives
+    u at a state, and the slopes of the law there.
 
     The errors of the states are taken together, as a root mean square.
     """
@@ -42,6 +43,7 @@ class SparseSteps(OdeSolver):
     def __init__(
         self,
         rate: Callable[[float, Array], Array],
+        force: Callable[[float, Array], Array],
         t: float,
         point: Array,
         until: float,
@@ -50,7 +52,7 @@ class SparseSteps(OdeSolver):
         accuracy: Accuracy,
     ) -> None:
         super().__init__(rate, t, point, until, vectorized=False)
-        self._slopes, self._inputs = slopes, inputs
+        self._force, self._slopes, self._inputs = force, slopes, inputs
         self._rtol, self._atol, longest, self._unit = accuracy
         self._longest = min(longest, until - t)
         self._order, self._steps_alike, self._failures, self._contraction = 1, 0, 0, 0.5
@@ -98,7 +100,7 @@ class SparseSteps(OdeSolver):
 
     def _corrector(self) -> Array | None:
         """The new point less the predicted one, or None if Newton's method does not find it."""
-        order, scale = self._order, self._step / _LEADING[self._order]
+        order, scale = self._order, self._unit * _RUNG_RATIO**self._rung
         predicted = self._used.sum(axis=0)
         history = _LEADING[1 : order + 1] @ self._used[1:] / _LEADING[order]
         self._slopes.gain = np.nan_to_num(self._inputs(predicted[:-1])[1], posinf=0, neginf=0)
@@ -106,11 +108,12 @@ class SparseSteps(OdeSolver):
         time = min(self.t + self._step, np.nextafter(self.t_bound, -np.inf))
         correction, last_size = np.zeros(len(predicted)), None
         for _ in range(_NEWTON_STEPS):
-            change = scale * self.fun(time, predicted + correction) - history - correction
-            if not np.isfinite(change).all():
+            force, known = self._force(time, predicted + correction), history + correction
+            if not np.isfinite(force).all():
                 return None
             try:
-                change[:-1] = self._slopes.solve(1 / (self._unit * _RUNG_RATIO**self._rung), change[:-1] / scale)
+                imbalance = force[:-1] - self._slopes.mass @ known[:-1] / scale
+                change = np.append(self._slopes.solve(1 / scale, imbalance), scale * force[-1] - known[-1])
             except (SingularError, np.linalg.LinAlgError):
                 return None
             correction += change

@@ -8,7 +8,7 @@ import scipy.sparse.linalg
 
 from .._algebra.arrays import Array, column
 
-_EQUILIBRATION_SWEEPS = 20
+_EQUILIBRATION_SWEEPS, _EVEN_ENOUGH = 20, 0.05
 _LARGEST_CONDITION = 0.01 / np.finfo(float).eps
 # Up to this size fill does not matter, and partial pivoting is the safest.
 _SMALL = 200
@@ -29,10 +29,12 @@ def equilibrate(matrix: Any) -> tuple[Array, Array]:
     row_scales, column_scales = np.ones(n), np.ones(n)
     for _ in range(_EQUILIBRATION_SWEEPS):
         sizes = magnitudes / row_scales[matrix.row] / column_scales[matrix.col]
-        for scales, index in (row_scales, matrix.row), (column_scales, matrix.col):
-            totals = np.bincount(index, sizes, n)
-            # Rows and columns each take half of the correction.
-            scales *= np.sqrt(np.where(totals > 0, totals, 1))
+        totals = np.array([np.bincount(index, sizes, n) for index in (matrix.row, matrix.col)])
+        totals[totals == 0] = 1
+        # Rows and columns each take half of the correction.
+        row_scales, column_scales = np.sqrt(totals) * [row_scales, column_scales]
+        if np.abs(totals - 1).max() < _EVEN_ENOUGH:
+            break
     return np.exp2(np.round(np.log2(row_scales))), np.exp2(np.round(np.log2(column_scales)))
 
 

@@ -1,0 +1,60 @@
+"""What the integrator of a large loop needs to know of one run."""
+
+from copy import copy
+from functools import partial
+
+import numpy as np
+from scipy.integrate import OdeSolver
+
+from .._algebra.arrays import Array
+from .._laws.guarded import GuardedLaw
+from .experiment import Experiment
+from .hold import Hold
+from .plants import Forces, PolynomialPlant
+from .record import Record
+from .sparse_slopes import SparseSlopes
+from .sparse_steps import Accuracy, SparseSteps
+
+# The relative error of a step; and the absolute one, against the size of the start and its cost.
+_RTOL, _ATOL = 2e-5, 1e-5
+
+
+class LargeRun:
+    """Its solvers, one for each segment of the timeline, share their factors."""
+
+    def __init__(self, record: Record, run: int) -> None:
+        self._experiment, self._loop = record.experiment, record.experiment.loop
+        self._slopes = SparseSlopes(self._loop)
+        self._atol = _ATOL * np.append(record.sizes[:, run], 0.1 * record.typical_energy[run])
+        self._in_forces = None
+        if isinstance(self._loop.plant, PolynomialPlant):  # That spares a solve with the mass matrix at every step.
+            self._in_forces = copy(self._experiment)
+            self._in_forces.loop = self._loop.with_plant(Forces(self._loop.plant))
+
+    def solver(self, t: float, point: Array, until: float, longest: float, hold: Hold | None) -> OdeSolver:
+        accuracy = Accuracy(_RTOL, self._atol, longest, unit=self._experiment.span / 1000)
+        rate, force = partial(self._rate, self._experiment, hold), partial(self._force, hold)
+        return SparseSteps(rate, force, t, point, until, self._slopes, partial(self._inputs, hold), accuracy)
+
+    def _rate(self, experiment: Experiment, hold: Hold | None, t: float, point: Array) -> Array:
+        state = point[:-1]
+        u, own_rate = (self._loop.law(state), None) if hold is None else (hold.u[:, 0], hold.own_rate[:, 0])
+        return np.append(experiment.rate(t, state, u, own_rate), self._experiment.cost(t, state, u))
+
+    def _force(self, hold: Hold | None, t: float, point: Array) -> Array:
+        if self._in_forces is not None:
+            return self._rate(self._in_forces, hold, t, point)
+        rate = self._rate(self._experiment, hold, t, point)
+        return np.append(self._slopes.mass @ rate[:-1], rate[-1])
+
+    def _inputs(self, hold: Hold | None, state: Array) -> tuple[Array, Array]:
+        """u, and its slopes in the state."""
+        design = self._loop.design
+        if hold is not None:
+            return hold.u[:, 0], np.zeros(design.linear.K.shape)
+        u = self._loop.law(state)
+        # The slopes of a guard would take a pass for each state. Those of LQR are near enough for Newton's method.
+        gain = -design.linear.K if design.layer(GuardedLaw) else design.core.jacobian(state)
+        if design.limits is not None:
+            gain = gain * ((design.limits[0] < u) & (u < design.limits[1]))[:, None]
+        return u, gain

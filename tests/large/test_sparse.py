@@ -1,0 +1,224 @@
+"""The sparse route, against the dense one, on plants small enough for both."""
+
+import pickle
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import control as ct
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+from helpers import assert_close
+
+from pqr_control import (
+    PolynomialSystem,
+    basin,
+    closed_loop_response,
+    compare_degrees,
+    guard,
+    level_set,
+    limit,
+    load,
+    pqr,
+    save,
+    to_c,
+)
+
+
+def rod(n, drift=0.0, growth=3.0, heaters=(0.2, 0.55), **options):
+    """w_t = 0.1·w_xx − drift·w_x + growth·w − w³ + w²/2 on a ring, with a mass matrix; its weight; and a start."""
+    x, ahead = np.arange(n) / n, sp.csr_array((np.ones(n), (range(n), np.roll(range(n), -1))))
+    mass = (4 * sp.eye_array(n) + ahead + ahead.T) / (6 * n)
+    A = 0.1 * n * (ahead + ahead.T - 2 * sp.eye_array(n)) - drift * (ahead - ahead.T) / 2 + growth * mass
+    B = mass @ np.exp(8 * np.cos(2 * np.pi * (x[:, None] - heaters)) - 8)
+    nodes = np.arange(n)
+    higher = {d: (nodes, np.repeat(nodes[:, None], d, axis=1), np.full(n, c / n)) for d, c in [(2, 0.5), (3, -1)]}
+    return PolynomialSystem(A, B, higher, mass=mass, **options), mass, 0.4 + 0.3 * np.sin(2 * np.pi * x)
+
+
+def dense_gain(plant, Q, R=0.01, N=None):
+    A, B = (np.linalg.solve(plant.mass, matrix) for matrix in (plant.A, plant.B))
+    return ct.lqr(A, B, Q.toarray(), R * np.eye(plant.ninputs), *([] if N is None else [N]))[0]
+
+
+@pytest.mark.parametrize("drift", [0, 2])
+@pytest.mark.parametrize("weight", ["full", "one node", "none"])
+def test_the_gain_is_that_of_the_full_order(weight, drift):
+    plant, mass, _ = rod(120, drift, growth=5)  # Three poles are unstable.
+    Q = {"full": mass, "one node": sp.csr_array(([1.0], ([7], [7])), shape=mass.shape), "none": 0 * mass}[weight]
+    assert_close(pqr(plant, Q, 0.01, reduce=4, method="sparse").K, dense_gain(plant, Q), 1e-6)
+
+
+def test_a_cross_weight_integrators_and_some_inputs():
+    plant, mass, _ = rod(80, heaters=(0.2, 0.5, 0.7))
+    Q, N = sp.block_diag([mass, [[2.0]]]), np.pad(0.02 * plant.B[:, :2], [(0, 1), (0, 0)])
+    options = {"integral_action": np.eye(80)[[5]], "control_indices": [2, 0], "reduce": 6}
+    sparse, dense = (pqr(plant, Q, 0.01, N, method=method, **options) for method in ("sparse", "slycot"))
+    assert_close(sparse.K, dense.K, 1e-6)
+    assert_close(sparse.E[-3:], dense.E[-3:], 1e-5)
+
+
+def test_the_higher_terms_in_a_given_basis_are_the_dense_routes():
+    plant, mass, start = rod(100)
+    waves = 2 * np.pi * np.outer(np.arange(100) / 100, [1, 2])
+    basis = np.column_stack([np.ones(100), np.cos(waves), np.sin(waves)])
+    sparse, dense = (pqr(plant, mass, 0.01, reduce=basis, method=method) for method in ("sparse", "slycot"))
+    assert_close(sparse.law.part(3)(start), dense.law.part(3)(start), 1e-5)
+    assert sparse.value(start) == pytest.approx(dense.value(start), rel=1e-5)
+    assert start @ (sparse.S @ start) == pytest.approx(start @ dense.S @ start, rel=1e-5)
+
+
+def test_modes_that_rule_a_design_out():
+    with pytest.raises(ValueError, match="not stabilizable: no input reaches the mode at 1.05"):
+        plant, mass, _ = rod(100, growth=5, heaters=(0.2,))  # One heater cannot reach both of a double pole's modes.
+        pqr(plant, mass, 1, reduce=4, method="sparse")
+    with pytest.raises(ValueError, match="does not see the marginal mode at 0"):
+        plant, mass, _ = rod(100, growth=0)
+        pqr(plant, 0 * mass, 1, reduce=4, method="sparse")
+
+
+@cache
+def large(**options):
+    """Just large enough to be simulated on sparse factors; and the same law, on dense matrices."""
+    plant, mass, start = rod(410, drift=0.5)
+    Q = sp.block_diag([mass, [[1.0]]]) if options else mass
+    sums = {"integral_action": np.full((1, 410), 1 / 410)} if options else {}
+    return pqr(plant, Q, 0.01, reduce=6, method="sparse", **sums), start
+
+
+def reference(ctrl, start, times, push=lambda t: 0, hold=None):
+    """By SciPy, on the equations as written out."""
+    plant, mass, _ = rod(410, drift=0.5)
+    inverse = np.linalg.inv(mass.toarray())
+    A, B = inverse @ plant.A, inverse @ plant.B
+
+    def rate(t, point, held):
+        x = point[:-1]
+        u = ctrl(x) if held is None else held
+        return np.append(A @ x + B @ (u + push(t)) + inverse @ (x**2 / 2 - x**3) / 410, x @ mass @ x + 0.01 * u @ u)
+
+    point, slopes = np.append(start, 0), scipy.linalg.block_diag(A - (0 if hold else B @ ctrl.K), 0)
+    for begin, end in zip(times[:-1], times[1:]):
+        held = ctrl(point[:-1]) if hold else None
+        point = scipy.integrate.solve_ivp(
+            rate, (begin, end), point, "BDF", args=(held,), jac=slopes, rtol=1e-8, atol=1e-10
+        ).y[:, -1]
+    return point[:-1], point[-1]
+
+
+@pytest.mark.parametrize("case", ["plain", "limited", "held", "pulse"])
+def test_a_simulation_on_sparse_factors(case):
+    ctrl, start = large()
+    ctrl, times = limit(guard(ctrl), -5, 5) if case == "limited" else ctrl, np.linspace(0, 0.4, 5)
+    options = {"held": {"sample_time": 0.1}, "pulse": {"disturbance": lambda t: 9.0 * (0.2 < t < 0.3)}}.get(case, {})
+    run = closed_loop_response(ctrl, times, start, **options)
+    state, cost = reference(ctrl, start, times, options.get("disturbance", lambda t: 0), options.get("sample_time"))
+    assert_close(np.array(run.states[:, -1]), state, 1e-4)
+    assert run.cost == pytest.approx(cost, rel=2e-5) and (run.time_at_limit > 0) == (case == "limited")
+
+
+def test_verdicts_on_sparse_factors():
+    ctrl, start = large()
+    table = compare_degrees(ctrl, 6, start, degrees=[1, 3])
+    assert (table.outcomes == "converged").all() and table.savings[1] > 0
+    assert table.values[1] == pytest.approx(table.costs[1], rel=0.02)
+    assert closed_loop_response(ctrl, 0.2, start).outcome == "unsettled"
+    assert closed_loop_response(limit(ctrl, -0.1, 0.1), 12, start).outcome == "unsettled"  # at another equilibrium
+    assert closed_loop_response(ctrl, 6, start, bounds=(None, 0.65)).outcome == "violated"
+    assert closed_loop_response(ctrl, 12, start, disturbance=0.5).outcome == "unsettled"
+    assert closed_loop_response(large(integrating=True)[0], 25, start, disturbance=0.5).outcome == "converged"
+    with ThreadPoolExecutor(2) as pool:
+        result = basin(ctrl, 6, x0=np.column_stack([start, -start / 2]), executor=pool)
+    assert result.converged.all() and result.costs[0] == pytest.approx(table.costs[1], rel=1e-5)
+
+
+def chain(cells):
+    """Two flows side by side, whose speeds a pressure keeps equal in each cell; and the one flow that they make."""
+    plant, mass, start = rod(cells)
+    A, eye, nodes = sp.csr_array(plant.A), sp.eye_array(cells), np.arange(cells)
+    whole = sp.block_array([[A, None, eye], [None, A, -eye], [eye, -eye, None]])
+    cubic = {3: (nodes, np.repeat(nodes[:, None], 3, axis=1), np.full(cells, -1 / cells))}
+    inertia = sp.block_diag([mass, mass, 0 * eye])
+    both = PolynomialSystem(whole, np.pad(plant.B, [(0, 2 * cells), (0, 0)]), cubic, mass=inertia)
+    return both, inertia, PolynomialSystem(2 * A, plant.B, cubic, mass=2 * mass), 2 * mass, start
+
+
+def test_index_two_on_sparse_factors():
+    both, inertia, one, weight, start = chain(140)
+    waves = np.cos(2 * np.pi * np.outer(np.arange(140) / 140, range(3)))
+    ours = pqr(both, inertia, 0.01, reduce=np.vstack([waves, waves, 0 * waves]), method="sparse")
+    theirs = pqr(one, weight, 0.01, reduce=waves)
+    whole_start = np.concatenate([start, start, 0 * start])
+    assert_close(ours(whole_start), theirs(start), 1e-6)
+    run, expected = (
+        closed_loop_response(ours, [0, 0.3, 8], whole_start),
+        closed_loop_response(theirs, [0, 0.3, 8], start),
+    )
+    assert run.outcome == "converged" and run.cost == pytest.approx(expected.cost, rel=2e-5)
+    x, u = np.array(expected.states[:, 1]), np.array(expected.inputs[:, 1])
+    assert_close(np.array(run.states[280:, 1]), (x**3 / 140 - one.B @ u) / 2, 1e-4)
+
+
+def test_index_one_on_sparse_factors():
+    plant, mass, start = rod(210)
+    eye, nodes = sp.eye_array(210), np.arange(210)
+    # Each node feels a heat y, with y + y³ = w + the first input.
+    whole = sp.block_array([[sp.csr_array(plant.A), -mass], [eye, -eye]])
+    B = np.vstack([plant.B, np.outer(np.ones(210), [0.1, 0])])
+    cubic = {3: (nodes + 210, np.repeat(nodes[:, None], 3, axis=1) + 210, -np.ones(210))}
+    descriptor = PolynomialSystem(whole, B, cubic, mass=sp.block_diag([mass, 0 * eye]))
+    Q, x0 = sp.block_diag([mass, 0 * eye]), np.append(start, 0 * start)
+    sparse, dense = (pqr(descriptor, Q, 0.01, degree=1, method=method) for method in ("sparse", "slycot"))
+    assert_close(sparse.K, dense.K, 1e-6)
+    run = closed_loop_response(sparse, np.linspace(0, 0.3, 301), x0)
+    w, y, u = np.array(run.states[:210]), np.array(run.states[210:]), np.array(run.inputs)
+    assert_close(y + y**3, w + 0.1 * u[0], 1e-9)
+    assert_close(
+        mass @ (w[:, 101] - w[:, 99]) / 0.002, plant.A @ w[:, 100] - mass @ y[:, 100] + plant.B @ u[:, 100], 1e-3
+    )
+
+
+def test_no_dense_square_matrix_exists_at_any_point(tmp_path):
+    n = 6000
+    tracemalloc.start()
+    try:
+        plant, mass, start = rod(n)
+        ctrl = limit(guard(pqr(plant, mass, 0.01, reduce=5)), -50, 50)
+        save(ctrl, tmp_path / "c.pqr")
+        twins = load(tmp_path / "c.pqr"), pickle.loads(pickle.dumps(ctrl))
+        table = compare_degrees(twins[0], 6, start, degrees=[3])
+        printed = [str(each) for each in (plant, ctrl, ctrl.value, table, table.responses[0])]
+        source = to_c(ctrl, "law")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 0.4 * 8 * n**2 and max(map(len, printed)) < 5000 and "law(" in source
+    assert table.outcomes[0] == "converged" and all(np.array_equal(twin(start), ctrl(start)) for twin in twins)
+    assert twins[0].value(start) == ctrl.value(start)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: pqr(rod(4000, dt=0.1)[0], 1, 1, reduce=3), "cannot be combined with a discrete-time plant"),
+        (lambda: pqr(rod(4000)[0], 1, 1, reduce=3, sample_time=0.1), "cannot be combined with sample_time="),
+        (lambda: pqr(rod(50)[0], 1, 1, method="sparse"), "give their number as reduce="),
+        (
+            lambda: pqr(
+                rod(50)[0],
+                sp.diags_array([1.0, 2, 1], offsets=[-1, 0, 1], shape=(50, 50)) - sp.eye_array(50),
+                1,
+                reduce=3,
+                method="sparse",
+            ),
+            "semidefinite",
+        ),
+        (lambda: level_set(large()[0], 1), "sparse route"),
+        (lambda: closed_loop_response(large()[0], 1, 0.1, sample_time=0.1, noise=0.1), "noise cannot be simulated"),
+    ],
+)
+def test_refusals(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
