@@ -65,7 +65,7 @@ for share in 0, 0.3, 0.6, 1, 1, 1, 1, 1:  # Newton's method, with the inertia br
 def convection():
     """−∫ v·(u·∇)u in bulk: for component i, test function a, and function b that carries function c along j."""
     scalar = velocity.with_element(skfem.ElementTriP2())
-    values, slopes = np.array([f[0].value for f in scalar.basis]), np.array([f[0].grad for f in scalar.basis])
+    values, slopes = np.array([f[0] for f in scalar.basis]), np.array([f[0].grad for f in scalar.basis])
     local = -np.einsum("aeq,beq,cjeq,eq->abcje", values, values, slopes, scalar.dx, optimize=True)
     place = np.full(velocity.N, -1)
     place[free] = np.arange(len(free))

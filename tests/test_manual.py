@@ -22,13 +22,18 @@ EXAMPLES = {
     "lorenz": r"7 +6909\.299 +6908\.313 ",
     "mpc": r"cost +\d{5}\.\d\n.* 589\.\d\n.* 586\.[2-6]\n.* 586\.1\n",
     "van_der_pol_ring": r"3 +57\.34375 +inf .* diverged",
+    "wake": r"1 .* converged\n +3 .* converged",
 }
 
 
-def run(script, folder):
+def run(script, folder, *arguments):
     environment = os.environ | {"MPLBACKEND": "Agg", "PYTHONUTF8": "1"}
     done = subprocess.run(
-        [sys.executable, "-W", "error", script], cwd=folder, env=environment, capture_output=True, encoding="utf-8"
+        [sys.executable, "-W", "error", script, *arguments],
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        encoding="utf-8",
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -57,6 +62,6 @@ def test_links(page):
 def test_example(example, tmp_path):
     if example.stem.endswith("_in_c") and not shutil.which("cc"):
         pytest.skip("needs a C compiler")
-    printed = run(example, tmp_path)
+    printed = run(example, tmp_path, *["--coarse"] * (example.stem == "wake"))
     assert re.search(EXAMPLES[example.stem], printed)
     assert set(re.findall(r"\w+\.(?:png|pqr|c)\b", printed)) == set(os.listdir(tmp_path))

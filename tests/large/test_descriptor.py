@@ -89,13 +89,13 @@ def test_any_order_mix_and_units_of_the_equations(seed):
 @pytest.mark.parametrize("scenario", [{}, {"sample_time": 0.1, "delay": 0.03}, {"sample_time": 0.05, "noise": 1e-4}])
 def test_index_one_runs_as_the_eliminated_plant_does(scenario):
     ours, theirs = (limit(ctrl.truncate(1), -6, 6) for ctrl in pair())
-    starts = np.array([[0.3, -0.9, 0.2, 2], [0.1, -0.5, -1.5, 0], [7, 7, 7, 7]])
+    starts = np.array([[0.3, -0.9, 0.2], [0.1, -0.5, -1.5], [7, 7, 7]])
     found, expected = (
         basin(ours, 25, x0=starts, **scenario),
         basin(theirs, 25, x0=starts[:2], plant=BY_HAND, **scenario),
     )
-    assert found.outcomes[:3].tolist() == expected.outcomes[:3].tolist() == ["converged"] * 3 and not found.converged[3]
-    np.testing.assert_allclose(found.costs[:3], expected.costs[:3], rtol=1e-3 if "noise" in scenario else 1e-6)
+    assert found.converged.all() and expected.converged.all()
+    np.testing.assert_allclose(found.costs, expected.costs, rtol=1e-3 if "noise" in scenario else 1e-6)
 
 
 def test_bounds_and_integrators_see_the_algebraic_state():
