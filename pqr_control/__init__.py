@@ -1,6 +1,7 @@
 """Polynomial optimal feedback for python-control: `pqr` does for nonlinear plants what ``lqr`` does for linear ones."""
 
 from . import models
+from ._algebra.kernels import kernels
 from ._algebra.polynomial import Polynomial
 from ._analysis.basin import Basin, basin
 from ._analysis.comparison import DegreeComparison, compare_degrees
@@ -57,6 +58,7 @@ __all__ = [
     "from_sympy",
     "guard",
     "hjb_residual",
+    "kernels",
     "level_set",
     "limit",
     "load",

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._runtime.progress import Tick, ignore, share
 from .._runtime.threads import for_each
-from . import monomials
+from . import kernels, monomials
 from .arrays import Array, chunks
 from .monomials import block_starts, blocks, count, factorials
 
@@ -27,6 +27,12 @@ SUBSTITUTION_STAGE = 2**21
 
 def gradient(forms: Array, n: int, d: int, directions: Array | None = None) -> Array:
     """Derivatives along each variable, or each column of `directions`, as a new axis before the last."""
+    if directions is not None and forms.ndim == 1 and kernels.can_take(d, forms, directions):
+        along = np.zeros((directions.shape[1], count(n, d - 1)))
+        for_each(
+            lambda j: kernels.add_derivative(along[j], forms, directions[:, j], d), range(len(along)), d * forms.size
+        )
+        return along
     tensor = forms * factorials(n, d)
     if d == 1:
         slopes = tensor if directions is None else tensor @ directions
@@ -89,10 +95,13 @@ def _add_led_products(
         right = other[..., : other_ends[j]][..., columns]
         if not left.size or not right.size:
             return
+        products = left.swapaxes(1, 2) @ right
+        if kernels.can_take(a + b, out, products):
+            kernels.scatter(out, out_starts[j], table, products)
+            return
         places = table[: left.shape[-1], : right.shape[-1]]
         if len(out) > 1:
             places = places + form_offsets
-        products = left.swapaxes(1, 2) @ right
         np.add.at(flat[out_starts[j] :], places.ravel(), products.ravel())
 
     largest_first = range(n - 1, -1, -1)  # Threads then finish together.

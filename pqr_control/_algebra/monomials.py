@@ -47,6 +47,12 @@ def block_starts(n: int, d: int) -> Array:
     return np.array([count(j, d) for j in range(n + 1)], np.intp)
 
 
+@_table
+def counts(n: int, d: int) -> Array:
+    """[variables, degree]: `count`, up to these."""
+    return np.array([[count(j, e) for e in range(d + 1)] for j in range(n + 1)], np.intp)
+
+
 def blocks(n: int, d: int) -> Iterator[tuple[int, slice, int]]:
     """Each block's variable, place and length."""
     starts = block_starts(n, d).tolist()

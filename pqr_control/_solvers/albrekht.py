@@ -76,6 +76,8 @@ class _Recursion:
         if e in self.costate:
             slopes.append(problem.B.T @ self.costate[e])
         if residual is not None and residual.any():
+            # The solver may overwrite it, and with no products it is the cost's own array.
+            residual = residual.copy() if residual is problem.cost.get((), {}).get(d) else residual
             self.value[d] = self.solve(residual[0], d, share(tick, 0.65))
             del residual
             slopes.append(self._extend_costate(d, is_last))

@@ -28,6 +28,7 @@ Frame = Callable[[ProblemData, LinearDesign], Loop]
 HARMLESS_DIGITS = 3
 # Whitening leaves alone the directions that cost less than this share of their states' own costs.
 _FLATTEST = 1e-14
+_MOST_MAGNIFIED = 1000
 
 
 class Span(NamedTuple):
@@ -42,6 +43,23 @@ def schur(scale: Array, span: Span | None = None) -> Frame:
     if span is None:
         return partial(_scaled, _schur_loop, scale)
     return partial(_reduced_loop, span, scale)
+
+
+def decoupled(loop: Loop, degree: int) -> Loop:
+    """A loop in Schur form, made block diagonal if that costs next to no accuracy. The N-way solves are then divisions."""
+    poles, vectors = np.linalg.eig(loop.T)
+    pairs = np.flatnonzero(poles.imag > 0)  # Each is followed by its conjugate.
+    modal, T = vectors.real.copy(), np.diag(poles.real)
+    modal[:, pairs], modal[:, pairs + 1] = np.sqrt(2) * vectors.real[:, pairs], np.sqrt(2) * vectors.imag[:, pairs]
+    T[pairs, pairs + 1], T[pairs + 1, pairs] = poles.imag[pairs], -poles.imag[pairs]
+    # Each index of the value function can magnify an error by the condition number.
+    strengths = np.linalg.svd(modal, compute_uv=False)
+    if not strengths[0] <= _MOST_MAGNIFIED ** (1 / (degree + 1)) * strengths[-1]:
+        return loop
+    inverse = np.linalg.inv(modal)
+    if np.abs(inverse @ loop.T @ modal - T).max() > 100 * np.finfo(float).eps * np.abs(T).max():
+        return loop
+    return Loop(T, inverse @ loop.B, loop.to_x @ modal, inverse @ loop.to_z)
 
 
 def entrywise_frames(scale: Array, by_cost: Array) -> Iterator[Frame]:

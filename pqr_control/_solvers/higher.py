@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._algebra import kernels
 from .._algebra.arrays import Array
 from .._algebra.monomials import count
 from .._algebra.projection import project
@@ -75,7 +76,7 @@ class _Search:
             return self._entry_by_entry(coordinates.best_scale(problem, design, guesses, self.degree), GOOD)
 
         scale = coordinates.best_scale(problem, design, self._guesses, self.degree)
-        terms = self._in_schur_form(coordinates.schur(scale), problem, design)
+        terms = self._in_schur_form(coordinates.schur(scale), problem, design, may_decouple=True)
         residual = max(probes.residual(terms) for probes in self._probes(2))
         error = max(self.linear_error, residual) * self._amplification()
         if error < GOOD or _overflowed_degrees(terms):
@@ -113,8 +114,12 @@ class _Search:
             return terms, 0.0
         return terms, self._error(terms, self._entrywise(frame, *self._twin)[0])
 
-    def _in_schur_form(self, frame: Frame, problem: ProblemData, design: LinearDesign) -> HigherTerms:
+    def _in_schur_form(
+        self, frame: Frame, problem: ProblemData, design: LinearDesign, may_decouple: bool = False
+    ) -> HigherTerms:
         loop = frame(problem, design)
+        if may_decouple and kernels.can_take(self.degree + 1):  # NumPy's sweep would gain nothing from it.
+            loop = coordinates.decoupled(loop, self.degree)
         return self._recurse(problem, design, loop, schur_solver(loop.T, problem.discrete))
 
     def _entrywise(self, frame: Frame, problem: ProblemData, design: LinearDesign) -> tuple[HigherTerms, float]:

@@ -7,10 +7,11 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
-from .._algebra import forms, monomials
+from .._algebra import forms, kernels, monomials
 from .._algebra.arrays import Array
 from .._runtime.progress import Tick, ignore, share
 from .._runtime.threads import for_each
+from .compiled_nway import solve_compiled
 from .sweep import Sweep
 
 _EPSILON = np.finfo(float).eps
@@ -23,7 +24,13 @@ Solver = Callable[[Array, int, Tick], Array]
 
 
 def schur_solver(T: Array, discrete: bool) -> Solver:
-    return partial(solve_stein, T) if discrete else LyapunovSolver(T)
+    """It may overwrite r."""
+    in_numpy: Solver = partial(solve_stein, T) if discrete else LyapunovSolver(T)
+
+    def solve(r: Array, d: int, tick: Tick) -> Array:
+        return solve_compiled(T, discrete, r, d, tick) if kernels.can_take(d, T, r) else in_numpy(r, d, tick)
+
+    return solve
 
 
 def real_schur(A: Array) -> tuple[Array, Array]:

@@ -1,0 +1,113 @@
+/* Derivatives of packed forms, and the scatter of their products. */
+
+typedef Py_ssize_t Index;
+
+/* As kernels.HIGHEST_DEGREE. */
+#define HIGHEST_DEGREE 20
+
+/* Where the loader can choose, each hot loop is compiled twice: for any x86-64, and for one with AVX2 and FMA. */
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 12
+#define HOT __attribute__((target_clones("arch=x86-64-v3", "default")))
+#else
+#define HOT
+#endif
+
+typedef struct {
+    double re, im;
+} Complex;
+
+static inline Complex plus(Complex a, Complex b) { return (Complex){a.re + b.re, a.im + b.im}; }
+static inline Complex minus(Complex a, Complex b) { return (Complex){a.re - b.re, a.im - b.im}; }
+static inline Complex scaled(double a, Complex b) { return (Complex){a * b.re, a * b.im}; }
+static inline Complex times(Complex a, Complex b) { return (Complex){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re}; }
+
+static inline Complex over(Complex a, Complex b)
+{
+    return scaled(1 / (b.re * b.re + b.im * b.im), times(a, (Complex){b.re, -b.im}));
+}
+
+/* The number of monomials of each degree, in each number of variables. */
+typedef struct {
+    const Index *table;
+    Index width;
+} Counts;
+
+static inline Index count(Counts counts, Index n, Index d) { return counts.table[n * counts.width + d]; }
+
+static inline void add_multiple(double *__restrict out, const double *__restrict v, double factor, Index length)
+{
+    for (Index i = 0; i < length; ++i) out[i] += factor * v[i];
+}
+
+/* out += the derivative along t of v, which has degree d ≥ 1 in n variables. */
+HOT static void add_real_derivative(double *__restrict out, const double *__restrict v, const double *t, Index n, Index d, Counts counts)
+{
+    if (d == 1) {
+        for (Index j = 0; j < n; ++j) out[0] += t[j] * v[j];
+        return;
+    }
+    if (d == 2) {
+        for (Index j = 0; j < n; v += ++j) {
+            double sum = 2 * t[j] * v[j];
+#pragma omp simd reduction(+ : sum)
+            for (Index i = 0; i < j; ++i) {
+                sum += t[i] * v[i];
+                out[i] += t[j] * v[i];
+            }
+            out[j] += sum;
+        }
+        return;
+    }
+    for (Index j = 0; j < n; ++j) {
+        /* Segment k gives segment k − 1 of the result through z_j, and segment k through the earlier variables. */
+        double *target = out;
+        for (Index k = 1; k <= d; ++k) {
+            const Index length = count(counts, j, d - k);
+            add_multiple(target, v, k * t[j], length);
+            target += length;
+            if (k < d && j > 0) add_real_derivative(target, v, t, j, d - k, counts);
+            v += length;
+        }
+    }
+}
+
+/* The same for complex coefficients. Each entry of t comes twice, once for each half of a number. */
+HOT static void add_complex_derivative(Complex *__restrict out, const Complex *__restrict v, const Complex *t, Index n, Index d, Counts counts)
+{
+    if (d <= 2) {
+        for (Index j = d == 1 ? n : 0, last = d == 1 ? n : n - 1; j <= last; v += ++j) {
+            /* Two sums, so that a vector holds two numbers. */
+            double sums[4] = {0, 0, 0, 0};
+            const double *from = &v->re, *along = &t->re;
+            Index i = 0;
+            for (; i + 4 <= 2 * j; i += 4)
+                for (int lane = 0; lane < 4; ++lane) sums[lane] += along[i + lane] * from[i + lane];
+            Complex sum = {sums[0] + sums[2], sums[1] + sums[3]};
+            if (j % 2) sum = plus(sum, scaled(t[j - 1].re, v[j - 1]));
+            if (d == 1) {
+                out[0] = plus(out[0], sum);
+                return;
+            }
+            add_multiple(&out->re, from, t[j].re, 2 * j);
+            out[j] = plus(out[j], plus(sum, scaled(2 * t[j].re, v[j])));
+        }
+        return;
+    }
+    for (Index j = 0; j < n; ++j) {
+        Complex *target = out;
+        for (Index k = 1; k <= d; ++k) {
+            const Index length = count(counts, j, d - k);
+            add_multiple(&target->re, &v->re, k * t[j].re, 2 * length);
+            target += length;
+            if (k < d && j > 0) add_complex_derivative(target, v, t, j, d - k, counts);
+            v += length;
+        }
+    }
+}
+
+/* out[places[i, j]] += values[i, j]. A row of `places` is `width` long. */
+static void scatter(double *out, const Index *places, const double *values, Index rows, Index columns, Index width)
+{
+    for (Index i = 0; i < rows; ++i, places += width, values += columns)
+        for (Index j = 0; j < columns; ++j) out[places[j]] += values[j];
+}
