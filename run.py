@@ -1,13 +1,14 @@
 """Set up .venv beside this file, and run one task in it. Only Python is needed.
 
 python run.py lorenz          design for the Lorenz equations, and print the table
-python run.py test [ARGS]     run the tests, the examples and the manual's code
+python run.py test [ARGS]     run the quick tests; with "-m slow", the examples and the manual's code
 python run.py check           lint, check types and imports, and build the manual
 python run.py bench [SECTION] measure the figures in the manual
 """
 
 import hashlib
 import os
+import shlex
 import subprocess
 import sys
 import venv
@@ -20,7 +21,7 @@ PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 # The extra that each task needs, and its commands.
 TASKS = {
     "lorenz": ("[refine]", ["python examples/lorenz.py"]),
-    "test": ("[test]", ["pytest -n 2"]),
+    "test": ("[test]", ['pytest -n 2 -m "not slow"']),
     "check": (
         "[dev]",
         ["ruff check .", "ruff format --check .", "mypy", "lint-imports", "sphinx-build -q -W docs build/html"],
@@ -35,7 +36,8 @@ def call(program: str, *arguments: str) -> None:
 
 
 def set_up(extra: str) -> None:
-    wanted = extra.encode() + str(ROOT).encode() + (ROOT / "pyproject.toml").read_bytes()
+    sources = [ROOT / "pyproject.toml", *sorted(ROOT.glob("pqr_control/_algebra/c/*"))]  # The install compiles these.
+    wanted = extra.encode() + str(ROOT).encode() + b"".join(source.read_bytes() for source in sources)
     stamp = ENVIRONMENT / f"installed-{hashlib.sha256(wanted).hexdigest()[:16]}"
     if not stamp.exists():
         print(f"Installing into {ENVIRONMENT}", file=sys.stderr)
@@ -52,4 +54,4 @@ if __name__ == "__main__":
     extra, commands = TASKS[sys.argv[1]]
     set_up(extra)
     for command in commands:
-        call(*command.split(), *sys.argv[2:])
+        call(*shlex.split(command), *sys.argv[2:])

@@ -1,4 +1,4 @@
-"""The main job, on a package that was installed with no extras."""
+"""The main job, on a package that was installed with no extras. Its argument is the kernels to expect."""
 
 import importlib.util
 import sys
@@ -11,7 +11,8 @@ import pqr_control
 
 package = Path(pqr_control.__file__).parent
 assert package.is_relative_to(sys.prefix) and (package / "py.typed").exists()
-assert not any(map(importlib.util.find_spec, ["sympy", "opinf", "pysindy"]))
+assert not any(map(importlib.util.find_spec, ["sympy", "opinf", "pysindy", "casadi"]))
+assert pqr_control.kernels() == sys.argv[1]
 
 problem = pqr_control.models.lorenz()
 ctrl = pqr_control.pqr(problem.system, problem.Q, problem.R, degree=5)

@@ -7,8 +7,11 @@ import numpy as np
 import scipy.linalg
 
 
-def design(system, Q, R, degree):
-    """The value function's Kronecker coefficients, by degree, for a plant with quadratic terms."""
+def design(system, Q, R, degree, solve=None):
+    """The value function's Kronecker coefficients, by degree, for a plant with quadratic terms.
+
+    `solve(T, right)` solves the triangular equation in place. The default is Bartels–Stewart.
+    """
     n = system.nstates
     inverse_mass = np.eye(n) if system.mass is None else np.linalg.inv(system.mass)
     A, B, N2 = (inverse_mass @ matrix for matrix in (system.A, system.B, system.kron(2)))
@@ -22,7 +25,7 @@ def design(system, Q, R, degree):
         for a in range(2, d - 1):
             right += (law[a].T @ (R @ law[d - a])).ravel()
         right = _each_index(right, U, d).reshape((n,) * d)
-        _solve_triangular(T, right, 0)
+        (solve or _solve_triangular)(T, right)
         value[d] = _each_index(right, U.conj().T, d).real
         tensor = value[d].reshape((n,) * d)
         gradient = sum(np.moveaxis(tensor, axis, 0) for axis in range(d)).reshape(n, -1)
@@ -42,7 +45,7 @@ def _each_index(tensor, matrix, d):
     return tensor.ravel()
 
 
-def _solve_triangular(T, right, shift):
+def _solve_triangular(T, right, shift=0):
     if right.ndim == 2:
         (sylvester,) = scipy.linalg.get_lapack_funcs(["trsyl"], [T])
         solution, scale, _ = sylvester((T + shift * np.eye(len(T))).conj(), T, right, trana="C")

@@ -1,12 +1,14 @@
 """Time one design as a user meets it: the first call, in a fresh process."""
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
 from time import perf_counter
 
 import baseline
+import blocked
 import control
 import numpy as np
 from problems import PROBLEMS
@@ -16,10 +18,12 @@ from pqr_control._algebra.terms import Terms
 from pqr_control._solvers.footprint import peak_bytes
 
 
-def measure(solver, problem, n, degree, reduce=None, repeat=3):
+def measure(solver, problem, n, degree, reduce=None, repeat=3, threads=None, kernels=None):
     """The medians of the time in seconds, the rise of the peak memory in MB, and what else `_run` reports."""
     command = [sys.executable, __file__, json.dumps([solver, problem, n, degree, reduce])]
-    runs = [json.loads(subprocess.check_output(command)) for _ in range(repeat)]
+    settings = {"OPENBLAS_NUM_THREADS": threads, "PQR_CONTROL_KERNELS": kernels}
+    environment = os.environ | {name: str(value) for name, value in settings.items() if value}
+    runs = [json.loads(subprocess.check_output(command, env=environment)) for _ in range(repeat)]
     return {key: float(np.median([run[key] for run in runs])) for key in runs[0]}
 
 
@@ -36,12 +40,13 @@ def _run(solver, name, n, degree, reduce):
     solve = {
         "pqr": lambda: pqr(system, Q, R, degree=degree, reduce=reduce),
         "baseline": lambda: baseline.design(system, Q, R, degree),
+        "blocked": lambda: baseline.design(system, Q, R, degree, blocked.solve),
         "lqr": lambda: control.lqr(system.A, system.B, Q, R),
     }[solver]
     before, start = _megabytes("VmRSS"), perf_counter()
     result = solve()
     report = {"seconds": perf_counter() - start, "megabytes": _megabytes("VmHWM") - before}
-    if solver == "baseline":
+    if solver in ("baseline", "blocked"):
         report["top"] = baseline.evaluate(result[degree + 1], problem.x0)
     elif solver == "pqr":
         terms, m = system._terms.of_degree(2, degree), system.ninputs

@@ -5,11 +5,11 @@ Usage: python benchmarks/run.py [SECTION ...]. With no section, all of them run.
 
 import sys
 import timeit
-from math import comb
 from pathlib import Path
 from time import perf_counter
 
 import matplotlib.pyplot as plt
+import meshes
 import numpy as np
 import refinement
 import sensors
@@ -21,6 +21,7 @@ from true_plants import HEADER, measure_tasks
 from pqr_control import basin, compare_degrees, guard, models, pqr
 
 PLOT = Path(__file__).parents[1] / "docs" / "performance.png"
+BASELINES = "baseline", "blocked"
 
 
 def table(header, rows):
@@ -34,39 +35,21 @@ def design(problem, degree, **options):
     return pqr(problem.system, problem.Q, problem.R, degree=degree, **options)
 
 
-def matrix_product_rate():
-    matrix = np.ones((2000, 2000))
-    return 2 * 2000**3 / min(timeit.repeat(lambda: matrix @ matrix, number=1, repeat=5))
-
-
-def flops(n, degree, m=3):
-    """Of the right-hand sides and the complex triangular solves, for a quadratic plant."""
-
-    def count(d):
-        return comb(n + d - 1, d)
-
-    return sum(
-        4 * n**2 * count(d - 1)
-        + 2 * n * count(2) * count(d - 2)
-        + sum(2 * m * count(a) * count(d - a) for a in range(2, d - 1))
-        for d in range(3, degree + 2)
-    )
-
-
 def scaling():
-    sizes = {2: (16, 32, 64, 128, 256), 3: (8, 16, 32, 64, 128), 5: (8, 12, 20, 32), 7: (6, 8, 12, 16, 20)}
-    rate, rows = matrix_product_rate(), []
-    print(f"Matrix products run at {rate / 1e9:.0f} GFlop/s.\n")
+    sizes = {2: (32, 64, 128, 256), 3: (16, 32, 64, 128), 5: (8, 12, 20, 32), 7: (6, 8, 16, 20)}
+    rows = []
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
     for colour, (degree, states) in enumerate(sizes.items()):
         ours = {n: measure("pqr", "advection", n, degree) for n in states}
-        full = {n: measure("baseline", "advection", n, degree, repeat=1) for n in states if n ** (degree + 1) < 7e7}
+        small = [n for n in states if n ** (degree + 1) < 2e7]
+        full, halved = ({n: measure(solver, "advection", n, degree, repeat=1) for n in small} for solver in BASELINES)
         for n, run in ours.items():
-            if n in full and not np.isclose(run["top"], full[n]["top"], rtol=1e-6, atol=0):
-                raise RuntimeError(f"the baseline disagrees at n = {n}, degree {degree}")
-            theirs = [full[n]["seconds"], round(full[n]["megabytes"])] if n in full else ["", ""]
-            share = f"{flops(n, degree) / run['seconds'] / rate:.1%}"
-            rows.append([degree, n, run["seconds"], round(run["megabytes"]), round(run["estimate"]), share, *theirs])
+            others = [runs[n] for runs in (full, halved) if n in runs]
+            if not all(np.isclose(run["top"], other["top"], rtol=1e-6, atol=0) for other in others):
+                raise RuntimeError(f"a baseline disagrees at n = {n}, degree {degree}")
+            theirs = [*(other["seconds"] for other in others), round(full[n]["megabytes"])] if others else [""] * 3
+            in_numpy = measure("pqr", "advection", n, degree, repeat=1, kernels="numpy")["seconds"]
+            rows.append([degree, n, run["seconds"], round(run["megabytes"]), round(run["estimate"]), in_numpy, *theirs])
         for axis, key in zip(axes, ("seconds", "megabytes")):
             axis.loglog(list(ours), [run[key] for run in ours.values()], f"o-C{colour}", label=f"degree {degree}")
             axis.loglog(list(full), [run[key] for run in full.values()], f"x:C{colour}")
@@ -77,17 +60,15 @@ def scaling():
         axis.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
     figure.legend(*axes[1].get_legend_handles_labels(), loc="outside right upper")
     figure.savefig(PLOT, dpi=90)
-    table("degree | states | s | MB | estimated MB | of the product rate | baseline s | baseline MB", rows)
+    table("degree | states | s | MB | estimated MB | NumPy s | Bartels–Stewart s | blocked s | their MB", rows)
 
 
 def problems():
     cases = [("pqr", "burgers", 16, degree, None) for degree in (3, 4, 5)]
-    cases += [(solver, "burgers", 20, 5, None) for solver in ("pqr", "baseline")]
-    cases += [
-        ("pqr", name, *size, None) for name in ("dense", "dense_discrete") for size in ((12, 3), (20, 5), (40, 3))
-    ]
+    cases += [(solver, "burgers", 20, 5, None) for solver in ("pqr", "blocked")]
+    cases += [("pqr", name, *size, None) for name in ("dense", "dense_discrete") for size in ((20, 5), (40, 3))]
     cases += [("pqr", "allen_cahn", 1000, 3, 12), ("lqr", "allen_cahn", 1000, 1, None)]
-    runs = ((case, measure(*case)) for case in cases)
+    runs = ((case, measure(*case, repeat=1 if case[0] == "blocked" or case[2] > 100 else 3)) for case in cases)
     rows = (
         [*case[:4], case[4] or "", run["seconds"], round(run["megabytes"]), round(run.get("estimate", 0)) or ""]
         for case, run in runs
@@ -109,8 +90,8 @@ def reduction():
 
 
 def using():
-    def microseconds(function, *args):
-        return 1e6 * np.median(timeit.repeat(lambda: function(*args), number=200, repeat=25)) / 200
+    def microseconds(function, *args, number=200):
+        return 1e6 * np.median(timeit.repeat(lambda: function(*args), number=number, repeat=25)) / number
 
     def seconds(function, *args, **options):
         start = perf_counter()
@@ -118,7 +99,12 @@ def using():
         return perf_counter() - start
 
     lorenz, burgers = design(models.lorenz(), 7), design(models.burgers(20, published=True), 5)
+    problem = models.lorenz()
     rows = [
+        *(
+            [f"Lorenz, a warm design of degree {d}", f"{microseconds(design, problem, d, number=4) / 1e3:.1f} ms"]
+            for d in (1, 7)
+        ),
         ["Lorenz, degree 7, one point", f"{microseconds(lorenz, np.ones(3)):.0f} µs"],
         ["the same, guarded", f"{microseconds(guard(lorenz), np.ones(3)):.0f} µs"],
         ["Burgers, 20 states, degree 5, one point", f"{microseconds(burgers, np.ones(20)):.0f} µs"],
@@ -168,6 +154,23 @@ def refining():
     table(refinement.GROWTH_HEADER, refinement.measure_growth())
 
 
+def sparse():
+    table(meshes.HEADER, meshes.measure_meshes())
+
+
+def cores():
+    """With one thread and with two."""
+
+    def seconds(threads, *case):
+        return measure("pqr", *case, threads=threads)["seconds"]
+
+    rows = []
+    for case in ("advection", 128, 3), ("advection", 20, 7), ("advection", 32, 5):
+        one, two = seconds(1, *case), seconds(2, *case)
+        rows.append([case[2], case[1], one, two, one / two])
+    table("degree | states | one thread, s | two, s | ratio", rows)
+
+
 def observing():
     table(sensors.HEADER, sensors.measure_observers())
     table(sensors.CODE_HEADER, sensors.measure_code())
@@ -175,7 +178,7 @@ def observing():
 
 SECTIONS = {
     section.__name__: section
-    for section in (scaling, problems, reduction, using, guarding, true_plants, refining, observing)
+    for section in (scaling, problems, cores, reduction, sparse, using, guarding, true_plants, refining, observing)
 }
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The wake behind a cylinder at Reynolds number 90, kept from shedding vortices by two forces beside it.
 
-It needs scikit-fem, and about two minutes. With --coarse it takes a mesh that is too rough to trust, and far less time.
+It needs scikit-fem, and about a minute. With --coarse it takes a mesh that is too rough to trust, and far less time.
 """
 
 import sys
@@ -86,24 +86,24 @@ pressures = divergence.shape[0]
 inertia = sp.block_diag([mass[free][:, free], sp.csr_array((pressures, pressures))])
 B = np.pad(np.transpose([push(0.6)[free], push(-0.6)[free]]), [(0, pressures), (0, 0)])
 wake = PolynomialSystem(linearised(steady)[0], B, {2: convection()}, mass=inertia)
-ctrl = pqr(wake, inertia, 1, degree=3, reduce=COORDINATES)  # The cost is the kinetic energy of the disturbance.
+ctrl = pqr(wake, inertia, 30, degree=3, reduce=COORDINATES)  # The cost is the kinetic energy of the disturbance.
 print(f"{len(free)} velocities and {pressures} pressures")
 
-# Left alone, a kick grows into a street of vortices. The start is on the way there, at a quarter of its amplitude.
+# Left alone, a kick grows into a street of vortices. The start is on the way there, at a fifth of its amplitude.
 idle = limit(ctrl.truncate(1), -1e-12, 1e-12)
 kick = spsolve(
     sp.block_array([[mass[free][:, free], divergence[:, free].T], [divergence[:, free], None]]).tocsc(), B.sum(axis=1)
 )
 shedding = np.array(closed_loop_response(idle, np.linspace(0, 70, 281), 0.02 * kick).states)
 amplitude = np.sqrt((shedding * (inertia @ shedding)).sum(axis=0))
-start = shedding[:, np.argmax(amplitude > 0.25 * amplitude[-1])]
-table = compare_degrees(ctrl, 60, start, degrees=[1, 3])
+start = shedding[:, np.argmax(amplitude > 0.2 * amplitude[-1])]
+table = compare_degrees(ctrl, 60, start, degrees=[1, 2, 3])
 print(str(table).split("Transients")[0].strip())
 
 figure, axes = plt.subplots(2, sharex=True, figsize=(8, 6.6), layout="constrained")
 fine = velocity.with_element(skfem.ElementTriP2())
 for axis, title, state in zip(
-    axes, ["Without control", "Under degree 3"], [shedding[:, -1], table.responses[1].states[:, -1]]
+    axes, ["Without control", "Under degree 3"], [shedding[:, -1], table.responses[2].states[:, -1]]
 ):
     flow = steady.copy()
     flow[free] += state[: len(free)]

@@ -22,7 +22,7 @@ EXAMPLES = {
     "lorenz": r"7 +6909\.299 +6908\.313 ",
     "mpc": r"cost +\d{5}\.\d\n.* 589\.\d\n.* 586\.[2-6]\n.* 586\.1\n",
     "van_der_pol_ring": r"3 +57\.34375 +inf .* diverged",
-    "wake": r"1 .* converged\n +3 .* converged",
+    "wake": r"1 .* converged\n.*\n +3 .* converged",
 }
 
 

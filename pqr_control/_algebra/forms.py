@@ -7,7 +7,7 @@ A coefficient times α! is a partial derivative, which is an entry of a symmetri
 differentiating only picks entries, and a substitution is a matrix product along each index.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from math import factorial
 
@@ -19,8 +19,9 @@ from . import kernels, monomials
 from .arrays import Array, chunks
 from .monomials import block_starts, blocks, count, factorials
 
-# Sizes of temporaries, in entries: the first two stay in the cache, the last bounds memory.
+# Sizes of temporaries, in entries: the first three stay in the cache, the last bounds memory.
 _PRODUCT_TILE = 2**18
+_SMALL_PRODUCT = 2**15
 _GATHER_TILE = 2**17
 SUBSTITUTION_STAGE = 2**21
 
@@ -68,6 +69,21 @@ def add_products(out: Array, left: Array, a: int, right: Array, b: int, n: int, 
         out += left[..., 0] @ right
     elif b == 0:
         out += right[:, 0] @ left
+    elif len(out) * left.shape[-1] * right.shape[-1] <= _SMALL_PRODUCT:
+        _scatter(out, 0, monomials.all_product_ranks(n, a, b), left.swapaxes(1, 2) @ right, a + b)
+    elif a == b and len(out) == 1:
+        # Swapping the factors makes the two kinds of term below alike, so one scatter serves for both.
+        _add_led_products(
+            out,
+            np.hstack([left, right[None]]),
+            a,
+            np.hstack([right[None], left]),
+            b,
+            n,
+            tick,
+            with_ties=True,
+            halves_ties=True,
+        )
     else:
         # Each term's largest variable comes from one factor or the other. A tie counts for the left.
         _add_led_products(out, left, a, right[None], b, n, share(tick, a / (a + b)), with_ties=True)
@@ -75,7 +91,16 @@ def add_products(out: Array, left: Array, a: int, right: Array, b: int, n: int, 
 
 
 def _add_led_products(
-    out: Array, lead: Array, a: int, other: Array, b: int, n: int, tick: Tick, *, with_ties: bool
+    out: Array,
+    lead: Array,
+    a: int,
+    other: Array,
+    b: int,
+    n: int,
+    tick: Tick,
+    *,
+    with_ties: bool,
+    halves_ties: bool = False,
 ) -> None:
     """Add the terms whose largest variable comes from `lead`; with ties, `other` may hold it too.
 
@@ -87,29 +112,40 @@ def _add_led_products(
     other_starts = block_starts(n, b).tolist()
     # Block j of `lead` meets the blocks of `other` before j, and with ties block j as well.
     other_ends = other_starts[1:] if with_ties else other_starts
-    flat = out.reshape(-1)
-    form_offsets = np.arange(len(out))[:, None, None] * out.shape[1]
 
     def add_block(rows: slice, columns: slice, table: Array, j: int) -> None:
         left = lead[..., lead_starts[j] : lead_starts[j + 1]][..., rows]
         right = other[..., : other_ends[j]][..., columns]
         if not left.size or not right.size:
             return
-        products = left.swapaxes(1, 2) @ right
-        if kernels.can_take(a + b, out, products):
-            kernels.scatter(out, out_starts[j], table, products)
-            return
-        places = table[: left.shape[-1], : right.shape[-1]]
-        if len(out) > 1:
-            places = places + form_offsets
-        np.add.at(flat[out_starts[j] :], places.ravel(), products.ravel())
+        if halves_ties:
+            is_tie = np.arange(columns.start, columns.start + right.shape[-1]) >= other_starts[j]
+            right = right * np.where(is_tie, 0.5, 1)
+        _scatter(out, out_starts[j], table, left.swapaxes(1, 2) @ right, a + b)
 
     largest_first = range(n - 1, -1, -1)  # Threads then finish together.
     whole_table = count(n, a - 1) * count(n, b)
-    for rows, columns, table in _product_tiles(n, a - 1, b, _PRODUCT_TILE // len(out)):
-        entries = table.size * len(out) * n // (a + b)
-        for_each(partial(add_block, rows, columns, table), largest_first, entries)
-        tick(table.size / whole_table)
+    tiles = _product_tiles(n, a - 1, b, _PRODUCT_TILE // len(out))
+    upcoming = [next(tiles, None)]
+    while (tile := upcoming.pop()) is not None:
+        # One thread makes the next tile while the others use this one.
+        tasks: list[Callable[[], None]] = [
+            lambda: upcoming.append(next(tiles, None)),
+            *(partial(add_block, *tile, j) for j in largest_first),
+        ]
+        for_each(lambda task: task(), tasks, tile[2].size * len(out) * n // (a + b))
+        tick(tile[2].size / whole_table)
+
+
+def _scatter(out: Array, offset: int, table: Array, products: Array, degree: int) -> None:
+    """Add each form's products at the places in a corner of the table, counted from an offset."""
+    if kernels.can_take(degree, out, products):
+        kernels.scatter(out, offset, table, products)
+        return
+    places = table[: products.shape[1], : products.shape[2]]
+    if len(out) > 1:
+        places = places + np.arange(len(out))[:, None, None] * out.shape[1]
+    np.add.at(out.reshape(-1)[offset:], places.ravel(), products.ravel())
 
 
 def _product_tiles(n: int, a: int, b: int, size: int) -> Iterator[tuple[slice, slice, Array]]:
@@ -136,15 +172,16 @@ def _substitute_derivatives(stack: Array, matrix: Array, d: int) -> Array:
     """Substitute in symmetric tensors, depth first until the stages are small enough to hold whole."""
     n, r = matrix.shape
     stage = max(count(r, k) * count(n, d - k) for k in range(d + 1))
-    if d < 2 or stage * len(stack) <= SUBSTITUTION_STAGE:
+    room = SUBSTITUTION_STAGE if len(stack) == 1 else max(_GATHER_TILE, min(stage, SUBSTITUTION_STAGE))
+    if d < 2 or stage * len(stack) <= room:
         return _substitute_by_stages(stack, matrix, d)
     out = np.empty((len(stack), count(r, d)))
-    if len(stack) > 1:  # Too many tensors at once: take a few at a time.
+    if len(stack) > 1:  # Take a few tensors at a time, which stay in the cache and can go to any thread.
 
         def fill_rows(rows: slice) -> None:
             out[rows] = _substitute_derivatives(stack[rows], matrix, d)
 
-        for_each(fill_rows, chunks(len(stack), SUBSTITUTION_STAGE // stage), stage * len(stack))
+        for_each(fill_rows, chunks(len(stack), room // stage), stage * len(stack))
         return out
 
     # One tensor is too large. Substitute in one index, which leaves a tensor of degree d − 1 for each y_j.
@@ -184,7 +221,8 @@ def _substitute_by_stages(stack: Array, matrix: Array, d: int) -> Array:
 
 def from_matrix(matrix: Array) -> Array:
     """The form xᵀ·matrix·x of a symmetric matrix."""
-    return 2 * matrix[np.tril_indices(len(matrix))] / factorials(len(matrix), 2)
+    columns, rows = monomials.variables(len(matrix), 2)
+    return 2 * matrix[rows, columns] / factorials(len(matrix), 2)
 
 
 def to_kronecker(forms: Array, n: int, d: int) -> Array:

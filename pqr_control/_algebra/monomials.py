@@ -15,6 +15,7 @@ import numpy as np
 from cachetools import LRUCache, cached
 
 from .._runtime.locks import ForkSafeLock
+from .._runtime.threads import for_each
 from .arrays import Array, read_only
 
 # Factorials of a higher degree leave too little of the floating-point range.
@@ -26,12 +27,12 @@ _tables: LRUCache = LRUCache(CACHE_BYTES, getsizeof=lambda table: table.nbytes +
 _tables_lock = ForkSafeLock(delays_fork=True)
 
 
-def _table(build: Callable[[int, int], Array]) -> Callable[[int, int], Array]:
+def _table(build: Callable[..., Array]) -> Callable[..., Array]:
     """Keep a function's tables, read-only, in the cache that all threads share."""
 
-    @cached(_tables, key=lambda n, d: (build.__name__, n, d), lock=_tables_lock)
-    def lookup(n: int, d: int) -> Array:
-        return read_only(build(n, d))
+    @cached(_tables, key=lambda *sizes: (build.__name__, *sizes), lock=_tables_lock)
+    def lookup(*sizes: int) -> Array:
+        return read_only(build(*sizes))
 
     return lookup
 
@@ -130,8 +131,13 @@ def times_variable(n: int, d: int) -> Array:
     if d == 0:
         return np.arange(n)[:, None]
     table = np.empty((n, count(n, d)), np.intp)
-    for place, block in map(times_variable_blocks(n, d), range(n)):
+    block_of = times_variable_blocks(n, d)
+
+    def fill(j: int) -> None:
+        place, block = block_of(j)
         table[:, place] = block
+
+    for_each(fill, range(n), table.size)
     return table
 
 
@@ -165,6 +171,12 @@ def product_ranks(n: int, a: int, b: int) -> Callable[[slice], Array]:
         return table
 
     return columns
+
+
+@_table
+def all_product_ranks(n: int, a: int, b: int) -> Array:
+    """The whole of `product_ranks`, for a small problem."""
+    return product_ranks(n, a, b)(slice(0, count(n, b)))
 
 
 def kronecker_ranks(n: int, d: int) -> Array:

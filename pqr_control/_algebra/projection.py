@@ -1,10 +1,13 @@
 """Sparse terms in x as packed forms in z, where x = basis·z."""
 
+from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from .._runtime.threads import for_each
 from .arrays import Array, Series, unique_rows
 from .monomials import blocks, count, factorials
 from .terms import Group, Terms
@@ -46,13 +49,22 @@ def _project_group(group: Group, left: Array, basis: Array) -> Array:
         mix = left[:, remaining[:, 0]] if is_last else None
         height = len(left) if is_last else len(remaining)
         following = np.empty((height, count(r, order)))
-        for j, block, length in blocks(r, order):
-            step.data = basis[removed, j]  # By the chain rule, ∂/∂z_j turns the factor x_i into basis[i, j].
-            along = step @ derivatives[:, :length]
-            following[:, block] = along if mix is None else mix @ along
+        fill = partial(_fill_block, following, derivatives, step, removed, basis, mix)
+        for_each(fill, reversed(list(blocks(r, order))), following.size)
         derivatives = following
     derivatives /= factorials(r, degree)
     return derivatives
+
+
+def _fill_block(
+    out: Array, lower: Array, step: Any, removed: Array, basis: Array, mix: Array | None, block: tuple[int, slice, int]
+) -> None:
+    j, place, length = block
+    # By the chain rule, ∂/∂z_j turns each factor that `step` removes into its entry of the basis.
+    weighted = copy(step)
+    weighted.data = basis[removed, j]
+    along = weighted @ lower[:, :length]
+    out[:, place] = along if mix is None else mix @ along
 
 
 def _remove_one_factor(terms: Array) -> tuple[Array, Any, Array]:

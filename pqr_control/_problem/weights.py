@@ -33,6 +33,8 @@ def quadratic_weights(
     """
     states = f"state, the {q} of integral_action included" if q else "state"
     given_Q, given_R = _square(Q, "Q", n, states), _square(R, "R", m, "input")
+    if N is None and _is_positive_diagonal(given_Q) and _is_positive_diagonal(given_R):  # The usual case needs no more.
+        return given_Q, given_R, np.zeros((n, m))
     Q, R = _symmetric(given_Q, "Q"), _symmetric(given_R, "R")
     N = _cross_weight(N, n, m)
 
@@ -66,6 +68,10 @@ def sparse_weights(Q: Any, R: Any, N: Any, n: int, m: int) -> tuple[Any, Array, 
         whole = scipy.sparse.block_array([[Q, sparse(N)], [sparse(N.T), sparse(R)]], format="csr")
         _check_sparse_semidefinite(whole, _INDEFINITE_WHOLE)
     return Q, R, N
+
+
+def _is_positive_diagonal(weight: Array) -> bool:
+    return np.count_nonzero(weight) == len(weight) and bool(weight.diagonal().min() > 0)
 
 
 def _check_definite(R: Array) -> None:

@@ -14,7 +14,7 @@ _MOST_MAGNIFIED = 4
 
 def solve_compiled(T: Array, discrete: bool, r: Array, d: int, tick: Tick) -> Array:
     """The v with ∇v·Tz + r = 0, or v(Tz) − v + r = 0. It takes the place of r."""
-    loop, n = _describe(T, d, discrete), len(T)
+    loop = _describe(T, d, discrete)
     v, starts = np.ascontiguousarray(r), np.flatnonzero(loop.widths).tolist()
     if not loop.is_coupled:  # The blocks are independent, and with the largest first the threads finish together.
         for_each(lambda j: loop.solve_block(v, j), starts[::-1], 8 * len(v))
@@ -30,7 +30,7 @@ def _describe(T: Array, d: int, discrete: bool) -> kernels.SchurLoop:
     pairs = np.flatnonzero(np.diag(T, -1))
     widths, pair_numbers = np.ones(len(T), np.intp), np.zeros(len(T), np.intp)
     widths[pairs], widths[pairs + 1], pair_numbers[pairs] = 2, 0, np.arange(len(pairs))
-    within = pairs[:, None] + [0, 1]
+    within = np.column_stack([pairs, pairs + 1])
     blocks = T[within[:, :, None], within[:, None, :]]
     above = np.triu(T, 1)
     above[pairs, pairs + 1] += T[pairs + 1, pairs]  # A normal block has opposite entries there, and equal ones between.

@@ -46,7 +46,7 @@ def schur(scale: Array, span: Span | None = None) -> Frame:
 
 
 def decoupled(loop: Loop, degree: int) -> Loop:
-    """A loop in Schur form, made block diagonal if that costs next to no accuracy. The N-way solves are then divisions."""
+    """A loop in Schur form, made block diagonal if that costs next to no accuracy. N-way solves then only divide."""
     poles, vectors = np.linalg.eig(loop.T)
     pairs = np.flatnonzero(poles.imag > 0)  # Each is followed by its conjugate.
     modal, T = vectors.real.copy(), np.diag(poles.real)

@@ -1,6 +1,6 @@
 """The memory that a design will need, known before any of it is computed."""
 
-from .._algebra import forms, monomials
+from .._algebra import forms, kernels, monomials
 from .._algebra.arrays import unique_rows
 from .._algebra.monomials import count
 from .._algebra.terms import Terms
@@ -31,7 +31,10 @@ def peak_bytes(n: int, r: int, m: int, degree: int, dynamics: Terms, cost: Terms
     kept += _projected(dynamics, r, n, r) + _projected(cost, 1, n, r)
     kept += min(monomials.CACHE_BYTES // 8, unfolding) + r * count(r, d - 2)  # index tables
 
-    if discrete:
+    if kernels.can_take(d):
+        # The form, a copy where a cost joins it, and the complex blocks of two threads or the monomials of the checks.
+        solving = 2 * top + (40 if discrete else 30) * count(r, d - 1)
+    elif discrete:
         solving = 6 * top + 5 * unfolding + 5 * min(forms.SUBSTITUTION_STAGE, count(2 * r, d))
     else:
         # The complex unfolding, the right-hand side, the tensor and its weights, and the sweep's tables.

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._algebra import forms, kernels, monomials
@@ -38,7 +39,9 @@ def real_schur(A: Array) -> tuple[Array, Array]:
 
     Rounding errors then never pass between parts of a plant whose relative units A says nothing about.
     """
-    ngroups, group = connected_components(A != 0, connection="strong")
+    if A.all():
+        return scipy.linalg.schur(A)
+    ngroups, group = connected_components(scipy.sparse.csr_array(A), connection="strong")
     drives = np.zeros((ngroups, ngroups), bool)
     rows, columns = np.nonzero(A)
     drives[group[columns], group[rows]] = True

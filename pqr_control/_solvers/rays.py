@@ -9,6 +9,7 @@ import numpy as np
 from .._algebra import monomials
 from .._algebra.arrays import Array, Series, chunks
 from .._algebra.terms import Terms
+from .._runtime.threads import for_each
 
 _TERMS_AT_ONCE = 2**12
 
@@ -44,20 +45,33 @@ def of_forms(series: Series, rows: int, signal: Array, highest: int) -> Array:
     for d in range(2, max(series, default=0) + 1):
         lower = np.ascontiguousarray(lower[: highest + 1 - d])
         if d in series:
-            # Block j is variable j times a prefix of the lower monomials. Complex numbers go as pairs of reals.
-            pairs = lower.view(float)
-            by_block = [series[d][:, block] @ pairs[:, :length] for _, block, length in monomials.blocks(n, d)]
-            factors = np.stack(by_block, axis=2).view(signal.dtype)
-            total[d : d + len(lower)] += multiply(factors, signal[:, None]).sum(axis=2)
+            total[d : d + len(lower)] += multiply(_by_block(series[d], lower, n, d), signal[:, None]).sum(axis=2)
         if d < max(series):
             lower = _raise_degree(lower[: highest - d], signal, d)
     return total
+
+
+def _by_block(part: Array, lower: Array, n: int, d: int) -> Array:
+    """[order, row, j, ray]: what multiplies variable j in block j, which is a prefix of the lower monomials."""
+    pairs = lower.view(float)  # Complex numbers go as pairs of reals.
+    factors = np.empty((len(lower), len(part), n, pairs.shape[2]))
+
+    def fill(block: tuple[int, slice, int]) -> None:
+        j, place, length = block
+        factors[:, :, j] = part[:, place] @ pairs[:, :length]
+
+    for_each(fill, monomials.blocks(n, d), part.size)
+    return factors.view(lower.dtype)
 
 
 def _raise_degree(lower: Array, signal: Array, d: int) -> Array:
     """The monomials of degree d, from those of degree d − 1."""
     n, rays = signal.shape[1:]
     raised = np.empty((len(lower), monomials.count(n, d), rays), signal.dtype)
-    for j, block, length in monomials.blocks(n, d):
-        raised[:, block] = multiply(lower[:, :length], signal[:, j, None])
+
+    def fill(block: tuple[int, slice, int]) -> None:
+        j, place, length = block
+        raised[:, place] = multiply(lower[:, :length], signal[:, j, None])
+
+    for_each(fill, monomials.blocks(n, d), raised.size)
     return raised

@@ -27,6 +27,8 @@ METHODS = ("slycot", "scipy")
 GOOD, DOUBTFUL, WRONG = 1e-9, 1e-6, 1e-2
 # Three libraries each bring a BLAS whose idle threads spin; that outweighs the gain on small matrices.
 _THREADED_FROM = 400
+# Below this BLAS keeps to one thread by itself, and telling it so would take longer than the solve.
+_NEVER_THREADED = 12
 # The attempts to make before looking for an unreached mode, below this many states.
 _PATIENCE, _COSTLY_FROM = 6, 50
 # A start for control that is too cheap makes it dearer by this many decades, in turn.
@@ -74,7 +76,7 @@ def solve_riccati(problem: LinearProblem, method: str, labels: Sequence[str], ex
         (K, S, E), error, scale = solve_riccati(part, method, labels[own])
         design = LinearDesign(np.pad(K, [(0, 0), room]), np.pad(S, room), E)
         return Estimate(design, error, np.pad(scale, room, constant_values=1))
-    with serial_blas() if n < _THREADED_FROM else nullcontext():
+    with serial_blas() if _NEVER_THREADED <= n < _THREADED_FROM else nullcontext():
         # States that never lead to a cost are left out, so that their entries are exactly zero.
         is_weighted = np.count_nonzero(np.hstack([problem.Q, problem.N]), axis=1) > 0
         costly = modes.costly_states(problem.A, is_weighted, problem.discrete)

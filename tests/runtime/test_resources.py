@@ -14,7 +14,7 @@ from helpers import RandomProblem, design, lorenz
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pqr_control import basin, models, pqr
-from pqr_control._algebra import monomials
+from pqr_control._algebra import kernels, monomials
 from pqr_control._runtime import progress, threads
 from pqr_control._solvers import regulator, sweep
 
@@ -103,7 +103,8 @@ def test_designs_from_several_threads(always_share):
 
 
 def test_ctrl_c_stops_the_solve_and_its_threads(monkeypatch, always_share):
-    calls, solve = [], sweep.Sweep._solve
+    owner, name = (kernels.SchurLoop, "solve_block") if kernels.kernels() == "compiled" else (sweep.Sweep, "_solve")
+    calls, solve = [], getattr(owner, name)
 
     def interrupted(*args):
         calls.append(None)
@@ -111,7 +112,7 @@ def test_ctrl_c_stops_the_solve_and_its_threads(monkeypatch, always_share):
             signal.raise_signal(signal.SIGINT)
         solve(*args)
 
-    monkeypatch.setattr(sweep.Sweep, "_solve", interrupted)
+    monkeypatch.setattr(owner, name, interrupted)
     before = threading.active_count(), threadpool_info()
     with pytest.raises(KeyboardInterrupt):
         design(models.burgers(16), 5)

@@ -8,7 +8,7 @@ from helpers import assert_close
 from pqr_control._algebra import forms, monomials
 from pqr_control._runtime import threads
 from pqr_control._solvers import sweep
-from pqr_control._solvers.nway import LyapunovSolver, real_schur, solve_stein
+from pqr_control._solvers.nway import LyapunovSolver, real_schur, schur_solver, solve_stein
 
 SPIN = np.array([[-0.5, 0.6], [-0.3, -0.5]])
 MATRICES = {
@@ -57,6 +57,14 @@ def test_lyapunov(name, d):
 def test_stein(name, d):
     T, v, r = planted(name, d, discrete=True)
     assert_close(solve_stein(T, r, d), v, 1e-10)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("d", [2, 3, 5])
+@pytest.mark.parametrize("name", MATRICES)
+def test_the_solver_in_use(name, d, discrete):
+    T, v, r = planted(name, d, discrete)
+    assert_close(schur_solver(T, discrete)(r, d, lambda share: None), v, 1e-11)
 
 
 def test_sharing_between_threads(monkeypatch):
