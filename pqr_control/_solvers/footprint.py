@@ -33,7 +33,7 @@ def peak_bytes(n: int, r: int, m: int, degree: int, dynamics: Terms, cost: Terms
 
     if kernels.can_take(d):
         # The form, a copy where a cost joins it, and the complex blocks of two threads or the monomials of the checks.
-        solving = 2 * top + (40 if discrete else 30) * count(r, d - 1)
+        solving = 2 * top + (32 if discrete else 20) * count(r, d - 1)
     elif discrete:
         solving = 6 * top + 5 * unfolding + 5 * min(forms.SUBSTITUTION_STAGE, count(2 * r, d))
     else:
