@@ -12,6 +12,7 @@ import matplotlib.pyplot as plt
 import meshes
 import numpy as np
 import refinement
+import rivals
 import sensors
 from first_call import measure
 from guard_trials import trials
@@ -171,15 +172,18 @@ def cores():
     table("degree | states | one thread, s | two, s | ratio", rows)
 
 
+def comparing():
+    table(rivals.HEADER, rivals.measure_rivals())
+
+
 def observing():
     table(sensors.HEADER, sensors.measure_observers())
     table(sensors.CODE_HEADER, sensors.measure_code())
 
 
-SECTIONS = {
-    section.__name__: section
-    for section in (scaling, problems, cores, reduction, sparse, using, guarding, true_plants, refining, observing)
-}
+OF_THE_SOLVER = scaling, problems, cores, reduction, sparse
+OF_CONTROLLERS = using, guarding, true_plants, refining, comparing, observing
+SECTIONS = {section.__name__: section for section in OF_THE_SOLVER + OF_CONTROLLERS}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):

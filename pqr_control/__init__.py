@@ -30,6 +30,7 @@ from ._synthesis.output_feedback import output_feedback
 from ._synthesis.pqr import pqr
 from ._synthesis.protection import guard, limit
 from ._synthesis.refine import refine
+from ._synthesis.sdre import sdre
 from ._synthesis.track import track
 
 __version__ = "0.1.0"
@@ -69,6 +70,7 @@ __all__ = [
     "pqr",
     "refine",
     "save",
+    "sdre",
     "terminal_cost",
     "to_c",
     "to_casadi",

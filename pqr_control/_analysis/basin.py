@@ -28,7 +28,7 @@ from .region import MOST_SAMPLES, box_widths, describe_radii, grid_points, rando
 
 _DEFAULT_SAMPLES = 1000
 _OPTIMAL = "the best path found"
-_LQR, _LQG = "LQR", "LQG"
+_LQR, _LQG, _LINEAR_GAME = "LQR", "LQG", "linear H∞"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -159,7 +159,7 @@ class Basin(Report):
             axis.plot(*points[:, which], "o", color="C1", ms=1.4 * size, mew=0.7, fillstyle="none", label=label)
 
     def _of_lqr(self, field: str) -> Array:
-        if self._baseline_name not in (_LQR, _LQG):
+        if self._baseline_name not in (_LQR, _LQG, _LINEAR_GAME):
             raise AttributeError(f"LQR was not run, since baseline= was given; use baseline_{field}")
         return getattr(self, f"baseline_{field}")
 
@@ -330,7 +330,8 @@ def _for_baseline(scenario: Scenario, is_optimal: bool) -> Scenario:
 def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenario) -> tuple[Loop, str]:
     """The baseline's loop and name. That of the best paths gives them their cost, limits and guesses."""
     if baseline is None:
-        return Loop(loop.design.lqr(), scenario, ctrl.state_labels), _LQG if loop.design.observer else _LQR
+        name = _LINEAR_GAME if loop.problem.gamma else _LQG if loop.design.observer else _LQR
+        return Loop(loop.design.lqr(), scenario, ctrl.state_labels), name
     if isinstance(baseline, str):
         if baseline != "optimal":
             raise ValueError(f'baseline must be a controller or "optimal", not {baseline!r}')

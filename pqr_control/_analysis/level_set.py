@@ -13,10 +13,11 @@ from .._controllers.controller import Controller, design_of, loop_of
 from .._display.report import Report, Table
 from .._problem import arguments
 from .._runtime.jobs import run_jobs
+from .._runtime.notices import warn
 from .._runtime.progress import Tick, progress_bar, share
 from .._simulation.experiment import as_bounds
 from .._simulation.loop import Loop
-from .._simulation.plants import collected_complaints, warn_of_complaint
+from .._simulation.plants import collected_complaints, outside_its_domain
 from .._simulation.scenario import Scenario
 from .._simulation.speedup import with_traced_plant
 from .between_samples import lowest_overshoot
@@ -183,7 +184,7 @@ def level_set(
         reach = _lowest(run_jobs(follow_rays, jobs, executor, share(tick, 0.3)))
         reach = _refine(reach, flow, radii, limits, count, rng, share(tick, 0.7))
     if reach.complaint is not None:
-        warn_of_complaint(reach.complaint)
+        warn(outside_its_domain(reach.complaint))
     point = loop.xeq + reach.points[:, 0]
     found = LevelSet(float(reach.levels[0]), REASONS[reach.reasons[0]], point, radii, flow, limits)
     if limits is None or not loop.sample_time or found.level <= 0:

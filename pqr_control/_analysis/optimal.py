@@ -94,6 +94,7 @@ def optimal_response(
 def open_loop_design(design: Design) -> Design:
     """What a best path is held to. It knows the whole state, and so has no use for an observer."""
     design.require_ordinary("a best path")
+    design.require_plain_cost("a best path")
     if design.antiwindup:
         raise ValueError(
             "a best path cannot be found with antiwindup, which changes what the integrators cost; limit without it"

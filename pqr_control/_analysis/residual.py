@@ -22,7 +22,8 @@ def hjb_residual(
 ) -> Any:
     """The residual ``v̇ + running cost`` of the Hamilton–Jacobi–Bellman equation, which is zero for the optimum.
 
-    In discrete time, v̇ is the change over one step. Under a hold, the residual is its mean over one period.
+    In discrete time, v̇ is the change over one step. Under a hold, the residual is its mean over one period. It
+    allows for any discount, and with ``gamma`` it is that of Isaacs' equation, under the worst disturbance.
 
     Parameters
     ----------
@@ -58,9 +59,30 @@ def hjb_residual(
     points = loop.deviations(x, "x")
     if points.ndim == 2 and points.shape[1] > 1:
         [loop] = with_traced_plant([loop], [points], np.array([0, loop.sample_time or 0.0]))
-    change, cost = Flow(loop, typical_start(points)).value_rate(points.reshape(len(points), -1))
+    batch, problem = points.reshape(len(points), -1), loop.problem
+    change, cost = (
+        _against_the_worst(loop, batch) if problem.gamma else Flow(loop, typical_start(points)).value_rate(batch)
+    )
     residuals = change + cost
+    if problem.discount:
+        duration, value = loop.sample_time or 1.0, loop.design.value(batch)[0]
+        lost = -np.expm1(-problem.discount * loop.period) / duration if loop.period else problem.discount
+        residuals = residuals - lost * (value + duration * change if loop.period else value)
     return float(residuals[0]) if points.ndim == 1 else residuals
+
+
+def _against_the_worst(loop: Loop, states: Array) -> tuple[Array, Array]:
+    """As `Flow.value_rate`, in the game of a design with gamma."""
+    design, problem = loop.design, loop.problem
+    if loop.sample_time:
+        raise ValueError("hjb_residual cannot take a sample_time for a design with gamma")
+    assert design.worst is not None and problem.gamma is not None
+    u, push = loop.law(states), np.zeros((problem.model.ninputs, states.shape[1]))
+    push[problem.other_inputs] = design.worst(states)
+    rate, cost = loop.rate(0, states, u, push=push), loop.cost(states, u) - problem.gamma**2 * (push**2).sum(axis=0)
+    if loop.dt:
+        return design.value(rate)[0] - design.value(states)[0], cost
+    return (design.value.jacobian(states)[0] * rate).sum(axis=0), cost
 
 
 class Flow:

@@ -183,8 +183,9 @@ def closed_loop_response(
     loop = loop_of(ctrl, scenario)
     start = one_start(loop, x0)
     experiment = Experiment(loop, time_points(timepts, float(loop.dt), loop.is_large), scenario, start)
+    name = f"degree {loop.design.degree}" if loop.design.core.has_degree else loop.design.title
     with progress_bar("closed_loop_response") as tick:
-        return response_of(run_one(experiment, start, tick), experiment, f"degree {loop.design.degree}")
+        return response_of(run_one(experiment, start, tick), experiment, name)
 
 
 def one_start(loop: Loop, x0: ArrayLike) -> Array:

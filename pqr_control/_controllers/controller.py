@@ -75,6 +75,15 @@ class Controller(ExactSystem, GivesInput):
         return self._value
 
     @property
+    def worst_disturbance(self) -> Polynomial | None:
+        """For a design with ``gamma``: the other inputs w(x) that hurt most, in deviations. Otherwise None."""
+        design = self._design
+        if design.worst is None:
+            return None
+        inputs = design.problem.model.input_labels
+        return labelled(design.worst, design.variables, [inputs[j] for j in design.problem.other_inputs])
+
+    @property
     def degree(self) -> int:
         """The degree of the design."""
         return self._design.degree
@@ -97,7 +106,10 @@ class Controller(ExactSystem, GivesInput):
 
     def __call__(self, x: ArrayLike, params: Any = None, squeeze: bool | None = None) -> Array:
         """Evaluate u at a point (n,) or a batch (n, k). x holds the controller's inputs, and then its states."""
-        u = self._formulas.command_at(self._as_points(x))
+        points = self._as_points(x)
+        u = self._formulas.command_at(points)
+        if self._may_fail:
+            self._report_failure(points, u)
         return u.squeeze() if squeeze else u
 
     def __iter__(self) -> Iterator[Any]:
@@ -171,6 +183,23 @@ class Controller(ExactSystem, GivesInput):
     def _formulas(self) -> Formulas:
         return Formulas(self._design)
 
+    @cached_property
+    def _may_fail(self) -> bool:
+        return self._design.core.may_fail and self._design.is_state_feedback
+
+    def _report_failure(self, points: Array, u: Array) -> None:
+        """Limits turn a failure into the command at rest, which is no reason to keep quiet."""
+        design, at_rest = self._design, self._design.output_at_rest[:, None]
+        columns, inputs = points.reshape(len(points), -1), u.reshape(len(u), -1)
+        suspects = columns[:, ~np.isfinite(inputs).all(axis=0) | (inputs == at_rest).all(axis=0)]
+        if not suspects.size:
+            return
+        failure = design.failure(suspects - design.problem.rest_state[:, None] if design.is_absolute else suspects)
+        if failure is not None and design.limits is None:
+            raise ValueError(failure)
+        if failure is not None:
+            warn(f"{failure}. The input is at rest instead.")
+
     def _as_points(self, x: ArrayLike) -> Array:
         return as_points(x, self.ninputs + self.nstates, control.ControlDimension)
 
@@ -194,7 +223,10 @@ class Controller(ExactSystem, GivesInput):
 
     def _describe(self) -> str:
         design = self._design
-        notes = [f"Feedback of degree {self.degree}", *design.law.notes(self.output_labels)]
+        notes = [
+            f"Feedback of degree {self.degree}" if design.core.has_degree else "Feedback",
+            *design.law.notes(self.output_labels),
+        ]
         notes += notes_around_law(design)
         if design.problem.origin.is_shifted:
             notes.append(f"about xeq = {np.array2string(self.xeq, threshold=10)} and ueq = {self.ueq}")
@@ -397,7 +429,13 @@ def chosen_name(ctrl: Controller) -> str | None:
 
 
 def notes_around_law(design: Design) -> list[str]:
-    notes = ["with anti-windup"] if design.antiwindup else []
+    notes = []
+    if design.problem.gamma is not None:
+        notes.append(f"for gamma = {design.problem.gamma:g}")
+    if design.problem.discount:
+        notes.append(f"for discount = {design.problem.discount:g}")
+    if design.antiwindup:
+        notes.append("with anti-windup")
     if design.observer is not None:
         notes.append(f"behind {design.observer.description}")
     if design.tracking is not None:

@@ -8,7 +8,9 @@ from .._controllers.controller import Controller, design_of, notes_around_law
 
 def heading(ctrl: Controller, name: str, has_law: bool, has_step: bool, sample_time: float | None) -> str:
     design = design_of(ctrl)
-    law = " ".join([*design.law.adjectives, f"feedback of degree {ctrl.degree}"])
+    law = " ".join(
+        [*design.law.adjectives, f"feedback of degree {ctrl.degree}" if design.core.has_degree else "feedback"]
+    )
     kind = _inert(", ".join([law, *notes_around_law(design)]))
     inputs = "x" if has_law else "y"
     lines = [f"{name}: {kind}, written by pqr_control.", "", *_usage(ctrl, name, inputs, has_step, sample_time), ""]

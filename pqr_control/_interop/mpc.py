@@ -112,6 +112,8 @@ def to_casadi(obj: Any) -> Any:
             f"obj must be a controller, a Polynomial or a terminal cost, not a {type(obj).__name__}"
         )
     design_of(obj).require_state_feedback("to_casadi")
+    if design_of(obj).core.may_fail:
+        raise ValueError(f"to_casadi cannot write {design_of(obj).core.kind}, which solves an equation at each call")
     if obj.nstates:
         noun = design_of(obj).problem.own_states.noun
         raise ValueError(f"to_casadi takes a static controller, and this one has {noun} (from integral_action)")

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._algebra.arrays import Array, Series
 from .._algebra.monomials import count
+from .._algebra.series import MappedSeries
 from .._algebra.terms import Terms
 from .._estimation.observer import Observer
 from .._laws.design import Design
@@ -51,7 +52,9 @@ def store_design(design: Design, arrays: dict[str, Array]) -> tuple[dict[str, An
     if _fits_version_1(design):
         return header | _store_version_1(design, arrays), 1
     header["controls"], header["kept"] = problem.controls.tolist(), problem.kept.tolist()
-    header["sample_time"] = problem.sample_time
+    header |= {"sample_time": problem.sample_time, "gamma": problem.gamma, "discount": problem.discount}
+    if design.worst is not None:
+        _store_series(design.worst.direct | design.worst.mapped, "worst", arrays)
     header["own_states"] = _store_part(problem.own_states, "own_states", arrays)
     header["law"] = _store_part(design.law, "law", arrays)
     header["antiwindup"] = design.antiwindup
@@ -74,13 +77,17 @@ def restore_design(archive: Archive, model: PolynomialSystem) -> Design:
         plain = Design(problem, linear, SeriesLaw(linear.feedback_series(higher, to_z)), value, degree, variables)
         return _wrap_as_in_version_1(plain, archive)
 
-    def make_law(kind: str, data: dict[str, Any]) -> Law:
-        return Law.of_kind(kind).from_data(data, problem, linear)
+    def make_law(kind: str, data: dict[str, Any]) -> Law | Formula:
+        return Formula.from_data(data) if kind == Formula.kind else Law.of_kind(kind).from_data(data, problem, linear)
 
     law = _restore_part(archive, header["law"], "law", make_law)
     if (law.nvariables, law.function.size) != (problem.size, problem.m):
         raise ValueError("its law does not fit its plant")
-    return _with_parts_around_law(Design(problem, linear, law, value, degree, variables), archive)
+    worst, others = None, len(problem.other_inputs)
+    if problem.gamma is not None:
+        higher = _restore_series(archive, "worst", range(2, degree + 1), others, len(to_z))
+        worst = MappedSeries({1: archive.array("worst/1", "f", others, problem.size)}, higher, to_z, others)
+    return _with_parts_around_law(Design(problem, linear, law, value, degree, variables, worst=worst), archive)
 
 
 def _with_parts_around_law(design: Design, archive: Archive) -> Design:
@@ -156,6 +163,10 @@ def _restore_problem(archive: Archive, model: PolynomialSystem, is_version_1: bo
     problem = ControlProblem(
         model, own_states, _restore_cost(archive, model, own_states, len(controls)), controls, kept, None
     )
+    if header["gamma"] is not None:
+        problem = replace(problem, gamma=arguments.positive_number(header["gamma"], "gamma"))
+    if header["discount"]:
+        problem = replace(problem, discount=arguments.positive_number(header["discount"], "discount"))
     if header["sample_time"] is None:
         return problem
     if model.dt:
@@ -197,7 +208,7 @@ def _store_series(series: Series, name: str, arrays: dict[str, Array]) -> None:
 
 def _restore_series(archive: Archive, name: str, allowed: range, rows: int, nvariables: int) -> Series:
     """Any other degree stays unread, which is an error."""
-    degrees = [d for d in stored_degrees(archive, name, allowed.start) if d in allowed and nvariables]
+    degrees = [d for d in stored_degrees(archive, name, 1) if d in allowed and nvariables]
     return {d: archive.array(f"{name}/{d}", "f", rows, count(nvariables, d)) for d in degrees}
 
 

@@ -43,6 +43,7 @@ class Design:
     antiwindup: bool = False
     observer: Observer | None = None
     tracking: Tracking | None = None
+    worst: MappedSeries | None = None  # the best reply of the other inputs, in a design with gamma
 
     @property
     def is_state_feedback(self) -> bool:
@@ -53,7 +54,9 @@ class Design:
     def formulas(self) -> list[Formula]:
         """The user's functions that it carries."""
         of_observer = [self.observer.plant, self.observer.sensors] if self.observer else []
-        return of_observer + ([self.tracking.plant, self.tracking.outputs] if self.tracking else [])
+        return (
+            self.core.formulas + of_observer + ([self.tracking.plant, self.tracking.outputs] if self.tracking else [])
+        )
 
     def require_state_feedback(self, caller: str) -> None:
         if self.tracking is not None:
@@ -72,6 +75,10 @@ class Design:
             raise ValueError(f"{caller} cannot be combined with {cause}. Write the plant in its free states alone.")
         if self.linear.is_low_rank:
             raise ValueError(f"{caller} cannot be combined with a design by the sparse route, which has no dense S")
+
+    def require_plain_cost(self, caller: str) -> None:
+        if self.problem.gamma is not None or self.problem.discount:
+            raise ValueError(f"{caller} cannot be combined with {'discount' if self.problem.discount else 'gamma'}")
 
     def require_traced(self, caller: str) -> None:
         for formula in self.formulas:
@@ -111,13 +118,20 @@ class Design:
     @property
     def title(self) -> str:
         """A short name for tables and plots. It leaves out the limits, which all that are compared share."""
-        return " ".join([*self.without(LimitedLaw).law.adjectives, f"degree {self.degree}"])
+        return " ".join(self.without(LimitedLaw).law.adjectives + [f"degree {self.degree}"] * self.core.has_degree)
+
+    def failure(self, states: Array) -> str | None:
+        """Why the law has no value at the first such of these columns, which are in deviations."""
+        core = self.core
+        if not core.may_fail:
+            return None
+        has_failed = np.isfinite(states).all(axis=0) & ~np.isfinite(core(states)).all(axis=0)
+        return next(filter(None, map(core.failure, states.T[has_failed])), None)
 
     def truncate(self, degree: int) -> "Design":
         law, value = self.law.truncate(degree), self.value.between(0, degree + 1)
-        return replace(
-            self, law=law, value=value, degree=degree, tracking=self.tracking and self.tracking.truncate(degree)
-        )
+        tracking, worst = self.tracking and self.tracking.truncate(degree), self.worst and self.worst.between(0, degree)
+        return replace(self, law=law, value=value, degree=degree, tracking=tracking, worst=worst)
 
     def lqr(self) -> "Design":
         """The linear law, in the same coordinates and with the same limits. Behind an observer, it is LQG."""

@@ -104,6 +104,8 @@ class GuardedLaw(Wrapper, kind="guarded"):
         problem = self.problem
         if problem.is_discrete or problem.cost.N.any() or self.max_gain <= 1:
             return False
+        if problem.gamma is not None or problem.discount:
+            return False
         # The bound on the gain needs the rates and S in full, and these designs have neither.
         if self._has_constraints or self.linear.is_low_rank:
             return False

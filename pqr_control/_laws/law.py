@@ -2,11 +2,12 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from .._algebra.arrays import Array
 from .._expression.function import Function
 from .._expression.graph import Expression
+from .._problem.formula import Formula
 from .._problem.linear import LinearSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import Savable
@@ -20,6 +21,9 @@ class Law(Savable):
     Jacobian and its C all come from `express`, and guards, limits, simulation and files then work on it.
     A law never changes once it is made, and is zero at the origin.
     """
+
+    has_degree: ClassVar[bool] = True  # whether the design's degree says anything of it
+    may_fail: ClassVar[bool] = False  # whether there can be states at which `failure` has something to say
 
     @property
     @abstractmethod
@@ -53,6 +57,15 @@ class Law(Savable):
     def express_higher_parts(self, x: Expression) -> dict[int, Expression] | None:
         """The homogeneous parts that the law adds to LQR, by degree, if it is made of such."""
         return None
+
+    def failure(self, x: Array) -> str | None:
+        """Why it has no value at this point, if that is more than an overflow."""
+        return None
+
+    @property
+    def formulas(self) -> list[Formula]:
+        """The user's functions that it carries."""
+        return []
 
     @property
     def reach(self) -> Array | None:

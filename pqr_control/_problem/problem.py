@@ -1,11 +1,13 @@
 """What a controller is designed for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from .._algebra.arrays import Array
+from .._algebra.terms import Terms
 from .._runtime.locks import cached_property
 from .._solvers.problem import ProblemData
 from .cost import Cost
@@ -28,6 +30,8 @@ class ControlProblem:
     controls: Array  # the plant's inputs that the controller sets; the others stay at their operating values
     kept: Array  # the plant's states that the design sees; none of them depends on the others
     sample_time: float | None  # how long u is held, if the design of a continuous plant allows for that
+    gamma: float | None = None  # the other inputs w act against us, and the cost gains −γ²wᵀw
+    discount: float = 0.0  # the cost at the time t is weighted by exp(−discount·t)
 
     @classmethod
     def of_whole_plant(cls, model: PolynomialSystem, own_states: ControllerStates, cost: Cost) -> "ControlProblem":
@@ -62,7 +66,21 @@ class ControlProblem:
     @property
     def is_of_whole_plant(self) -> bool:
         has_all_inputs = np.array_equal(self.controls, np.arange(self.model.ninputs))
-        return has_all_inputs and self.sees_all_states_in_order and self.sample_time is None
+        return has_all_inputs and self.sees_all_states_in_order and self.sample_time is None and not self.discount
+
+    @property
+    def other_inputs(self) -> Array:
+        """The plant's inputs that the controller does not set."""
+        return np.setdiff1d(np.arange(self.model.ninputs), self.controls)
+
+    def as_game(self) -> "ControlProblem":
+        """With the other inputs after the controls, and with their negative weight."""
+        assert self.gamma is not None
+        cost, count = self.cost, len(self.other_inputs)
+        R = scipy.linalg.block_diag(cost.R, -(self.gamma**2) * np.eye(count))
+        extra = Terms(cost.extra.groups.values(), 1, cost.extra.nvariables + count)
+        whole = Cost(cost.Q, R, np.pad(cost.N, [(0, 0), (0, count)]), extra)
+        return replace(self, controls=np.append(self.controls, self.other_inputs), cost=whole, gamma=None)
 
     @property
     def seen(self) -> Array:
@@ -108,6 +126,7 @@ class ControlProblem:
             cost=cost.extra,
             discrete=bool(self.model.dt),
             labels=[labels[state] for state in self.seen],
+            discount=self.discount * float(self.model.dt or 1),
         )
 
     @cached_property

@@ -32,7 +32,7 @@ class _Stepper:
 
     def advance(self, runs: Array, numbers: range) -> Array:
         """Take these steps, and return the runs that go on. A run that blows up stays at its last finite state."""
-        record, loop = self._record, self._experiment.loop
+        record = self._record
         states, is_alive = record.finals[:, runs], np.ones(len(runs), bool)
         times, history = [np.full(len(runs), self._time(numbers[0]))], [states]
         inputs: list[Array] = []
@@ -44,7 +44,7 @@ class _Stepper:
             following, is_moving = states, is_alive & (number < self.total)
             if is_moving.any():
                 following = self._experiment.rate(self._time(number), states, u, self._hold.own_rate[:, runs])
-                record.costs[runs] += np.where(is_moving, loop.cost(states, u), 0)
+                record.costs[runs] += np.where(is_moving, self._experiment.cost(self._time(number), states, u), 0)
                 is_alive &= ~record.has_escaped(following, runs)
                 is_moving &= np.isfinite(following).all(axis=0)
             if self._path is not None:

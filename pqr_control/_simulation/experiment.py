@@ -56,8 +56,13 @@ class Experiment:
         return self.loop.rate(self.clock(t), state, u, own_rate, self._pushes(t, state))
 
     def cost(self, t: Any, state: Array, u: Array) -> Array:
-        """As `Loop.cost`. A disturbance can move an algebraic state at once."""
-        return self.loop.cost(state, u, self._pushes(t, state) if self.loop.costs_algebraic_states else None)
+        """As `Loop.cost`, with any discount. A disturbance counts against gamma, and can move an algebraic state."""
+        loop, scored = self.loop, self.loop.scored_by
+        push = self._pushes(t, state) if loop.costs_algebraic_states or scored.gamma is not None else None
+        cost = loop.cost(state, u, push)
+        if scored.gamma is not None and push is not None:
+            cost = cost - scored.gamma**2 * (push[scored.other_inputs] ** 2).sum(axis=0)
+        return cost * np.exp(-scored.discount * (t - self.begin)) if scored.discount else cost
 
     def completed(self, t: Any, states: Array, u: Array) -> Array:
         """As `Loop.completed`, with the disturbance."""

@@ -59,10 +59,8 @@ class Loop:
         self.n = problem.n
         self.is_large = design.linear.is_low_rank and self.n > _LARGE_ABOVE
         self.constraints = _constraints_of(self.plant, problem)
-        self._scored_by = scored_by or problem
-        self._extra = (
-            0 if self._scored_by.own_states.is_same_as(problem.own_states) else self._scored_by.own_states.size
-        )
+        self.scored_by = scored_by or problem
+        self._extra = 0 if self.scored_by.own_states.is_same_as(problem.own_states) else self.scored_by.own_states.size
         self.feedback = Feedback(self.design, self.sample_time)
         self._own = slice(self.n, self.n + self.feedback.size)
         self.size = self._own.stop + self._extra
@@ -73,7 +71,7 @@ class Loop:
         self.estimates = problem.size + np.arange(len(estimated))  # the places of an observer's estimate
         self._pure_numbers = slice(problem.size + len(estimated), self._own.stop)  # and of its covariance
         # The states that must come to rest: all that the design sees, and an observer's. `sized` ones have units.
-        self.judged = np.concatenate([self._scored_by.kept, np.arange(self.n, self._own.stop)])
+        self.judged = np.concatenate([self.scored_by.kept, np.arange(self.n, self._own.stop)])
         if self.constraints is not None and not self.is_large:  # The others follow from these.
             self.judged = np.concatenate([self.constraints.tangent[0], self.judged[self.n :]])
         self.sized = self.judged[self.judged < self._pure_numbers.start]
@@ -162,7 +160,7 @@ class Loop:
     def matching_starts(self, starts: Array, of: "Loop") -> Array:
         """Starts of the loop that is scored, as this loop's. States that only this controller has start at zero."""
         matched = np.zeros((self.size, starts.shape[1]))
-        matched[self._costed] = starts[: self._scored_by.size]
+        matched[self._costed] = starts[: self.scored_by.size]
         if len(self.estimates) == len(of.estimates):
             matched[self.estimates] = starts[of.estimates]
         return matched
@@ -170,7 +168,7 @@ class Loop:
     def matching_bounds(self, bounds: Array) -> Array:
         """Bounds of the problem that is scored, as this loop's. States that only this controller has are free."""
         matched = np.repeat([[-np.inf], [np.inf]], self.size, axis=1)
-        matched[:, self._costed] = bounds[:, : self._scored_by.size]
+        matched[:, self._costed] = bounds[:, : self.scored_by.size]
         return matched
 
     def law(self, state: Array) -> Array:
@@ -209,11 +207,11 @@ class Loop:
     def cost(self, state: Array, u: Array, push: Array | None = None) -> Array:
         if self.costs_algebraic_states:
             state = self.completed(state, u, push)
-        return self._scored_by.cost(state[self._costed], u)
+        return self.scored_by.cost(state[self._costed], u)
 
     def cost_slopes(self, state: Array, u: Array) -> tuple[Array, Array]:
         """The derivatives of the running cost in the state and in u, at a point."""
-        gradient = self._scored_by.cost.gradient(state[self._costed], u)
+        gradient = self.scored_by.cost.gradient(state[self._costed], u)
         in_state = np.zeros(self.size)
         in_state[self._costed] = gradient[: -len(u)]
         return in_state, gradient[-len(u) :]
@@ -289,7 +287,7 @@ class Loop:
 
     def squared_norm(self, states: Array) -> Array:
         """Of a batch. Only the plant's judged states count: the controller's rest wherever a load needs them."""
-        of_plant, kept = states[: self.n], self._scored_by.kept
+        of_plant, kept = states[: self.n], self.scored_by.kept
         if len(kept) < self.n:
             of_plant = of_plant * np.isin(np.arange(self.n), kept)[:, None]
         return self.design.linear.squared_norm(of_plant)
@@ -327,7 +325,7 @@ class Loop:
 
     @cached_property
     def costs_algebraic_states(self) -> bool:
-        cost = self._scored_by.cost
+        cost = self.scored_by.cost
         return self._involves_algebraic_states((cost.Q.diagonal() != 0) | cost.extra.variables_used[: len(cost.N)])
 
     def _involves_algebraic_states(self, is_used: Array) -> bool:
@@ -352,7 +350,7 @@ class Loop:
     def _costed(self) -> slice | Array:
         """The states that the cost acts on."""
         if not self._extra:
-            return slice(self._scored_by.size)
+            return slice(self.scored_by.size)
         return np.concatenate([np.arange(self.n), np.arange(self._own.stop, self.size)])
 
     @cached_property
@@ -375,7 +373,7 @@ class Loop:
             rate = express(self.feedback.express_sensed(x) + errors, own, u)
             if not self._extra:
                 return rate
-            extra_rate = self._scored_by.own_states.express_rate(x, extra)
+            extra_rate = self.scored_by.own_states.express_rate(x, extra)
             return graph.concatenate([rate, extra + extra_rate if self.dt else extra_rate])
 
         return Function.of(formula, self.size, len(self.ueq), self.feedback.nmeasured)

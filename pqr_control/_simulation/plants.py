@@ -182,14 +182,14 @@ def collected_complaints() -> Iterator[list[str]]:
         _complaints.reset(token)
 
 
-def warn_of_complaint(complaint: str) -> None:
-    warn(f"plant raised an error at some states, which are taken to be outside its domain. {complaint}")
+def outside_its_domain(complaint: str) -> str:
+    return f"plant raised an error at some states, which are taken to be outside its domain. {complaint}"
 
 
 def _complain(complaint: str) -> None:
     complaints = _complaints.get()
     if complaints is None:
-        warn_of_complaint(complaint)
+        warn(outside_its_domain(complaint))
     else:
         complaints[:] = [complaint]
 

@@ -20,7 +20,7 @@ from .experiment import Experiment
 from .large_rest import rest_of
 from .loop import Loop
 from .path import Path
-from .plants import collected_complaints, warn_of_complaint
+from .plants import collected_complaints, outside_its_domain
 from .record import BLEW_UP, FINISHED, STALLED, Record
 from .rest import Rest
 from .speedup import CHECKED_POINTS, warn_of_plain_calls, with_traced_plant
@@ -200,13 +200,18 @@ def results_of(record: Record, outcomes: Array, converged: Array) -> Results:
 
 
 def _fatal(complaints: list[str], record: Record) -> str | None:
-    """The plant's last error, if some run came to grief."""
-    return complaints[-1] if complaints and (record.endings != FINISHED).any() else None
+    """A warning: of a state at which the law failed, or of the plant's last error if some run came to grief."""
+    loop = record.experiment.loop
+    if loop.design.core.may_fail and loop.design.is_state_feedback:
+        ends = np.hstack([record.starts, record.finals[:, record.endings != FINISHED]])
+        if failure := loop.design.failure(ends[: loop.problem.size]):
+            return failure
+    return outside_its_domain(complaints[-1]) if complaints and (record.endings != FINISHED).any() else None
 
 
 def _warn_of_trouble(results: Results, complaint: str | None, loop: Loop) -> None:
     if complaint is not None:
-        warn_of_complaint(complaint)
+        warn(complaint)
     if stalls := (results.endings == STALLED).sum():
         causes = (
             "Is the plant discontinuous, or does it oscillate very fast? If it has friction written with np.sign(v), "

@@ -34,7 +34,7 @@ class Probes:
     def __init__(self, problem: ProblemData, linear: LinearDesign, degree: int, sizes: Array, count: int) -> None:
         self.problem, self.linear, self.top = problem, linear, degree + 1
         self.curvature = problem.linear.curvature(linear.S)
-        self.inputs = np.diag(self.curvature)[:, None] ** -0.5
+        self.inputs = np.abs(np.diag(self.curvature))[:, None] ** -0.5
         self.weight = np.block([[problem.Q, problem.N], [problem.N.T, problem.R]])
 
         x = sizes[:, None] * np.random.default_rng(0).standard_normal((len(sizes), count))
@@ -97,12 +97,12 @@ class Probes:
         cost[2:] += rays.multiply(point, self.weight @ point).sum(axis=1)
 
         if problem.discrete:
-            hamiltonian = self._value(terms, rate) + cost
+            hamiltonian = problem.step_weight * self._value(terms, rate) + cost
             return hamiltonian.real - value[:, 0], hamiltonian.imag / _STEP
         x = point[:, :n].real
         moved = np.concatenate([x + 1j * _STEP * rate.real, x + 1j * rate.imag], axis=2)
         along_rate, along_change = np.split(self._value(terms, moved).imag / _STEP, 2, axis=1)
-        return along_rate + cost.real, along_change + cost.imag / _STEP
+        return along_rate + cost.real - problem.discount * value[:, 0], along_change + cost.imag / _STEP
 
     def _value(self, terms: HigherTerms, state: Array) -> Array:
         """The whole value function of a series of states, by degree."""

@@ -39,6 +39,7 @@ class LoopProblem:
     dynamics: dict[Inputs, Series]
     cost: dict[Inputs, Series]
     discrete: bool
+    step_weight: float = 1.0  # in discrete time, the discount over a step
 
 
 def run_recursion(problem: LoopProblem, degree: int, solve: Solver, tick: Tick) -> tuple[Series, Series]:
@@ -56,7 +57,7 @@ class _Recursion:
 
     def __init__(self, problem: LoopProblem, solve: Solver) -> None:
         self.problem, self.n, self.solve = problem, len(problem.T), solve
-        self.time = DiscreteTime(problem.T) if problem.discrete else ContinuousTime(problem.T)
+        self.time = DiscreteTime(problem.T, problem.step_weight) if problem.discrete else ContinuousTime(problem.T)
         self.gain = -0.5 * _inverse(problem.curvature)
         self.law: Series = {1: -problem.K}
         self.value: Series = {2: forms.from_matrix(problem.S)}
@@ -88,7 +89,7 @@ class _Recursion:
             if problem.discrete and not is_last:  # The new part of k moves the point at which λ is taken.
                 push = problem.B @ self.law[e]
                 _add(self.field, e, push)
-                _add(self.costate, e, 2 * problem.S @ push)
+                _add(self.costate, e, 2 * problem.step_weight * problem.S @ push)
         tick(0.05)
 
     def _extend_loop(self, e: int) -> None:

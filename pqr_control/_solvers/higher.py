@@ -5,9 +5,10 @@ that fails that test, is solved entry by entry, which does not depend on the uni
 the error is measured by a second solve with other rounding, and other coordinates are tried.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -22,9 +23,12 @@ from .accuracy import HigherTerms, Probes
 from .albrekht import LoopProblem, run_recursion
 from .alignment import Loop
 from .coordinates import Frame
+from .linear_part import solve_linear_part
 from .nway import Solver, schur_solver
 from .problem import ProblemData
-from .riccati import DOUBTFUL, GOOD, METHODS, WRONG, Estimate, LinearDesign, solve_riccati
+from .riccati import DOUBTFUL, GOOD, METHODS, WRONG, Estimate, LinearDesign
+
+AnySolver = TypeVar("AnySolver", bound=Solver)
 
 _EPSILON = np.finfo(float).eps
 # Below this noise in its N-way solves, a solution is not measured.
@@ -120,14 +124,24 @@ class _Search:
         loop = frame(problem, design)
         if may_decouple and kernels.can_take(self.degree + 1):  # NumPy's sweep would gain nothing from it.
             loop = coordinates.decoupled(loop, self.degree)
-        return self._recurse(problem, design, loop, schur_solver(loop.T, problem.discrete))
+        return self._recurse(problem, design, loop, schur_solver)[0]
 
     def _entrywise(self, frame: Frame, problem: ProblemData, design: LinearDesign) -> tuple[HigherTerms, float]:
         loop = frame(problem, design)
-        solver = entrywise.EntrywiseSolver(loop.T, problem.discrete)
-        return self._recurse(problem, design, loop, solver), solver.noise
+        terms, solvers = self._recurse(problem, design, loop, entrywise.EntrywiseSolver)
+        return terms, max((solver.noise for solver in solvers), default=0.0)
 
-    def _recurse(self, problem: ProblemData, design: LinearDesign, loop: Loop, solver: Solver) -> HigherTerms:
+    def _recurse(
+        self, problem: ProblemData, design: LinearDesign, loop: Loop, make_solver: Callable[[Array, bool], AnySolver]
+    ) -> tuple[HigherTerms, list[AnySolver]]:
+        """It also gives the solvers that it used: one, or with a discount one for each degree."""
+        solvers: list[AnySolver] = []
+
+        def solver(r: Array, d: int, tick: Tick) -> Array:
+            if problem.discount or not solvers:
+                solvers.append(make_solver(problem.discounted_loop(loop.T, d), problem.discrete))
+            return solvers[-1](r, d, tick)
+
         mixing = loop.to_z if problem.inverse_mass is None else loop.to_z @ problem.inverse_mass
         in_z = LoopProblem(
             T=loop.T,
@@ -139,10 +153,11 @@ class _Search:
             dynamics=project(problem.dynamics, mixing, loop.to_x),
             cost=project(problem.cost, np.ones((1, 1)), loop.to_x),
             discrete=problem.discrete,
+            step_weight=problem.step_weight,
         )
         law, value = run_recursion(in_z, self.degree, solver, self.tick)
         self.tick = ignore  # The first solve has filled the bar.
-        return HigherTerms(law, value, loop.to_z)
+        return HigherTerms(law, value, loop.to_z), solvers
 
     def _amplification(self) -> float:
         """How far a loop that is not normal may magnify a residual, beyond what its poles tell."""
@@ -168,7 +183,7 @@ class _Search:
         A, B = (M * (1 + 2 * _EPSILON * rng.uniform(-1, 1, M.shape)) for M in (self.problem.A, self.problem.B))
         problem = replace(self.problem, A=A, B=B)
         with notices.silenced():
-            return problem, solve_riccati(problem.linear, METHODS[0], problem.labels, problem.exogenous).design
+            return problem, solve_linear_part(problem, METHODS[0]).design
 
 
 def _overflowed_degrees(terms: HigherTerms) -> list[int]:

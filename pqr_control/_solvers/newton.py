@@ -49,6 +49,12 @@ class LinearProblem(NamedTuple):
             return self.R + self.B.T @ S @ self.B
         return self.R
 
+    def gain(self, S: Array) -> Array:
+        slope = self.B.T @ S
+        if self.discrete:
+            slope = slope @ self.A
+        return np.linalg.solve(self.curvature(S), slope + self.N.T)
+
 
 class Refined(NamedTuple):
     K: Array
@@ -124,7 +130,8 @@ def _residuals(problem: LinearProblem, K: Array, S: Precise) -> tuple[Array, Arr
 
 def _checked_curvature(problem: LinearProblem, S: Array) -> Array:
     curvature = problem.curvature(S)
-    if problem.discrete and not is_definite(problem.R):
+    is_game = (np.diag(problem.R) < 0).any()
+    if problem.discrete and not is_game and not is_definite(problem.R):
         uncancelled = np.diag(problem.R + np.abs(problem.B.T) @ np.abs(S) @ np.abs(problem.B))
         if not is_definite(curvature, uncancelled):
             raise FreeInputError
@@ -150,7 +157,7 @@ def _relative_size(problem: LinearProblem, K: Array, S: Array, K_step: Array, S_
     S_error = np.abs(S_step / size / size[:, None]).max()
 
     # A row of K can vanish too, and is then judged against the terms that cancel in it.
-    uncancelled = np.abs(problem.B.T) @ size / np.diag(problem.curvature(S))
+    uncancelled = np.abs(problem.B.T) @ size / np.abs(np.diag(problem.curvature(S)))
     gains = np.abs(K / size).max(axis=1) + _NEGLIGIBLE * uncancelled
     K_error = np.abs(K_step / size).max(axis=1) / np.where(gains > 0, gains, 1)
     return float(max(S_error, K_error.max()))

@@ -12,8 +12,9 @@ from .._runtime.progress import progress_bar
 from .._runtime.threads import own_threads
 from .footprint import peak_bytes
 from .higher import higher_terms
+from .linear_part import solve_linear_part
 from .problem import ProblemData
-from .riccati import LinearDesign, solve_riccati
+from .riccati import LinearDesign
 from .scaling import amplitudes
 
 
@@ -41,7 +42,7 @@ def solve(problem: ProblemData, degree: int, reduce: int | Array | None, method:
     )
     has_higher_terms = bool(needed.dynamics.groups or needed.cost.groups)
     with progress_bar("pqr") as tick:
-        linear = solve_riccati(problem.linear, method, problem.labels, problem.exogenous)
+        linear = solve_linear_part(problem, method)
         sizes = amplitudes(problem, linear.design.S, linear.scale)
         # A basis is checked even where there is nothing to reduce.
         if not has_higher_terms and not isinstance(reduce, np.ndarray):

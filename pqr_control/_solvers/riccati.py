@@ -184,7 +184,7 @@ def _solve_and_refine(
     with notices.silenced(), np.errstate(all="ignore"):
         try:
             S = _library_solution(standard.scaled(states, np.ones(len(inputs))), solver)
-            K = _gain(start.scaled(states, inputs), S)
+            K = start.scaled(states, inputs).gain(S)
             for problem in path:
                 scaled = problem.scaled(states, inputs)
                 K, S, error = newton.refine(scaled, K, S)
@@ -210,10 +210,3 @@ def _library_solution(standard: LinearProblem, solver: str) -> Array:
         return slycot.sg02ad("D", "B", "N", "U", "Z", "N", "S", "R", n, m, 0, A, np.eye(n), B, Q, R, 0 * B)[1]
     # The default workspace is too small for LAPACK's blocked algorithms.
     return slycot.sb02md(n, A, B @ B.T, Q, "C", ldwork=max(200 * n, 8192))[0]
-
-
-def _gain(problem: LinearProblem, S: Array) -> Array:
-    slope = problem.B.T @ S
-    if problem.discrete:
-        slope = slope @ problem.A
-    return np.linalg.solve(problem.curvature(S), slope + problem.N.T)

@@ -121,7 +121,7 @@ def amplitudes(problem: ProblemData, S: Array, balancing: Array) -> Array:
 
 def input_sizes(problem: ProblemData, S: Array) -> Array:
     """The size at which each input costs 1: at once, or through the state if it is free."""
-    costs = np.diag(problem.R)
+    costs = np.abs(np.diag(problem.R))
     return 1 / np.sqrt(np.where(costs > 0, costs, np.diag(problem.linear.curvature(S))))
 
 

@@ -30,10 +30,10 @@ class ContinuousTime:
 
 
 class DiscreteTime:
-    """v(F) − v + ℓ = 0."""
+    """β·v(F) − v + ℓ = 0, where β is the discount over a step. λ includes it."""
 
-    def __init__(self, T: Array) -> None:
-        self.T = T
+    def __init__(self, T: Array, step_weight: float) -> None:
+        self.T, self._step_weight = T, step_weight
         self._composed: dict[tuple[int, int], Array | None] = {}
 
     def weight(self, p: int, d: int) -> float:
@@ -41,10 +41,11 @@ class DiscreteTime:
         return p / d
 
     def costate(self, v: Array, d: int, directions: Array | None = None) -> Array:
-        return forms.substitute(forms.gradient(v, len(self.T), d, directions), self.T, d - 1)
+        return self._step_weight * forms.substitute(forms.gradient(v, len(self.T), d, directions), self.T, d - 1)
 
     def carried(self, value: Series, field: Series, e: int) -> Array | None:
-        return self._horner(value, field, 1, e)
+        total = self._horner(value, field, 1, e)
+        return None if total is None else self._step_weight * total
 
     def _horner(self, value: Series, field: Series, order: int, e: int) -> Array | None:
         """Degree e of one step of Horner's rule for ∇v(Tz + N), as a Taylor series in N = F − Tz."""

@@ -37,6 +37,8 @@ def pqr(
     control_indices: Any = None,
     state_indices: Any = None,
     sample_time: float | None = None,
+    gamma: float | None = None,
+    discount: float | None = None,
     reduce: Any = None,
     method: str | None = None,
     max_memory: float | None = None,
@@ -78,6 +80,13 @@ def pqr(
     sample_time : float, optional
         For a continuous plant: design the law that is optimal for the same cost when u is held for this long.
         It is the controller's ``dt``, and analyses run it on the continuous plant.
+    gamma : float, optional
+        For H∞ state feedback. The inputs w that `control_indices` leaves out act against us, and the cost gains
+        ``−gamma²·wᵀw``. The controller's ``worst_disturbance`` is their best reply. A gamma that is too small is
+        refused, with the least that the linearised problem allows.
+    discount : float, optional
+        A rate ρ: the cost at the time t is weighted by exp(−ρt), in the design and in the analyses. In discrete time
+        t = k·dt, so a factor β for each step is ρ = −ln(β)/dt. An optimum that is not stable is refused.
     reduce : int or array_like, optional
         Compute the terms above the linear one in this many coordinates, or in the span of the columns
         of this n × r matrix. The linear gain stays at full order. A sparse plant of more than 2,000 states then
@@ -146,17 +155,21 @@ def pqr(
     has_constraints = dynamics_of(model).has_constraints
     if has_constraints and state_indices is not None:
         raise ValueError("state_indices cannot be combined with a singular mass matrix or with invariants")
-    dense_only = {"state_indices": state_indices, "sample_time": sample_time}
+    gamma, discount = _gamma(gamma, model, controls), _discount(discount)
+    objectives = {"gamma": gamma, "discount": discount or None}
+    _check_objectives(objectives, sample_time, has_constraints)
+    dense_only = {"state_indices": state_indices, "sample_time": sample_time} | objectives
     if takes_sparse_route(model, method, given["Q"], extra, degree, reduce is not None, dense_only):
         method = SPARSE
     else:  # Before the weights, since a scalar Q becomes a dense matrix that may itself not fit.
-        terms = seen_equations(model, own_states, kept, controls).terms
+        players = controls if gamma is None else np.arange(model.ninputs)
+        terms = seen_equations(model, own_states, kept, players).terms
         # With constraints, only their elimination tells how large the higher terms are.
         known_degree = 1 if has_constraints else degree
         if sample_time is not None:
             held.check_memory(size, m, q, terms, extra, known_degree, max_memory)
         r = count_directions(reduce, size)
-        regulator.check_memory(size, m, terms, extra, is_discrete, known_degree, r, max_memory)
+        regulator.check_memory(size, len(players), terms, extra, is_discrete, known_degree, r, max_memory)
     try:
         if method == SPARSE:
             Q, R, N = sparse_weights(given["Q"], given["R"], given.get("N"), size, m)
@@ -169,8 +182,8 @@ def pqr(
     if state_indices is not None:
         places = np.concatenate([kept, model.nstates + np.arange(q)])
         cost = cost.among_states(places, model.nstates + q)
-    problem = ControlProblem(model, own_states, cost, controls, kept, sample_time)
-    check_independence(problem)
+    problem = ControlProblem(model, own_states, cost, controls, kept, sample_time, gamma, discount)
+    check_independence(problem if gamma is None else problem.as_game())
     design = solve(problem, degree, reduce, method or METHODS[0], max_memory)
     return cast(PolynomialController, controller_for(design, name=name))
 
@@ -184,6 +197,33 @@ def _sample_time(sample_time: Any, model: PolynomialSystem) -> float | None:
             "Leave it out, or pass the continuous plant."
         )
     return arguments.positive_number(sample_time, "sample_time")
+
+
+def _gamma(gamma: Any, model: PolynomialSystem, controls: Array) -> float | None:
+    if gamma is None:
+        return None
+    if len(controls) == model.ninputs:
+        raise ValueError(
+            "gamma needs a disturbance: name the controls with control_indices, and the other inputs are it"
+        )
+    return arguments.positive_number(gamma, "gamma")
+
+
+def _discount(discount: Any) -> float:
+    if discount is None or (isinstance(discount, Number) and discount == 0):
+        return 0.0
+    return arguments.positive_number(discount, "discount")
+
+
+def _check_objectives(objectives: dict[str, Any], sample_time: float | None, has_constraints: bool) -> None:
+    for name, value in objectives.items():
+        if value is not None and sample_time is not None:
+            raise ValueError(
+                f"{name} cannot be combined with sample_time. Design in continuous time and pass sample_time to the "
+                "analyses, or give a discrete plant."
+            )
+        if value is not None and has_constraints:
+            raise ValueError(f"{name} cannot be combined with a singular mass matrix or with invariants")
 
 
 def _selection_hint(model: PolynomialSystem, kept: Array, controls: Array) -> str:

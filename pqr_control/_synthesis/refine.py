@@ -103,6 +103,9 @@ def refine(
     design = design_of(ctrl)
     design.require_state_feedback("refine")
     design.require_ordinary("refine")
+    design.require_plain_cost("refine")
+    if design.core.may_fail:
+        raise ValueError(f"refine cannot start from {design.core.kind}; pass the controller that pqr gives")
     if design.antiwindup:
         raise ValueError("refine knows nothing of antiwindup; refine without it, and then call limit again with it")
     if design.problem.size > _MOST_STATES:

@@ -114,7 +114,7 @@ def _division_errors(problem: ControlProblem, forces: Group, rates: Group) -> Ar
 def _sizes_by_cost(problem: ControlProblem, terms: Terms) -> Array:
     """The size at which each signal costs 1, or for one with no weight, the size to which the others drive it."""
     n = problem.n
-    weights = np.concatenate([np.diag(problem.cost.Q)[:n], np.diag(problem.cost.R)])
+    weights = np.concatenate([np.diag(problem.cost.Q)[:n], np.abs(np.diag(problem.cost.R))])
     known = 1 / np.sqrt(np.where(weights > 0, weights, np.nan))
     return complete_scales(known, list(terms.groups.values()), typical_rate(terms.linear_part()[:, :n]))
 

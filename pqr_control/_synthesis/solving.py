@@ -1,8 +1,11 @@
 """From a problem to its design: solve it in the states that it sees, and state the result in all of them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._algebra.series import MappedSeries
 from .._laws.design import Design
 from .._laws.series import SeriesLaw
 from .._problem.equations import in_variables
@@ -10,6 +13,7 @@ from .._problem.linear import LinearSolution
 from .._problem.plant import dynamics_of
 from .._problem.problem import ControlProblem
 from .._solvers.accuracy import HigherTerms
+from .._solvers.modes import stability_margins
 from .._solvers.scaling import complete_scales
 from .explicit import solve_explicit
 from .implicit import solve_constrained, solve_sparse
@@ -23,6 +27,8 @@ def solve(
     model = problem.model
     taken = model.output_labels + model.state_labels + model.input_labels
     labels = model.output_labels + problem.own_states.labels(taken)
+    if problem.gamma is not None:
+        return _solve_game(problem, labels, degree, reduce, method, max_memory)
     if method == SPARSE:
         linear, higher = solve_sparse(problem, degree, reduce, max_memory)
     elif dynamics_of(model).has_constraints:
@@ -33,6 +39,29 @@ def solve(
     return Design(problem, linear, law, linear.value_series(higher.value, higher.to_z), degree, tuple(labels))
 
 
+def _solve_game(
+    problem: ControlProblem,
+    labels: list[str],
+    degree: int,
+    reduce: int | Array | None,
+    method: str,
+    max_memory: float | None,
+) -> Design:
+    """Solve for both players, and then part the law from the worst disturbance."""
+    m, count = problem.m, len(problem.other_inputs)
+    both, (law, value, to_z) = _solve_ordinary(problem.as_game(), labels, degree, reduce, method, max_memory, count)
+    A, B = problem.equations.linear_part()
+    poles = np.sort_complex(np.linalg.eigvals(A - B @ both.K[:m, problem.seen]))
+    if stability_margins(poles, problem.is_discrete).min() <= 0:  # Only a discount allows that.
+        raise ValueError("the discounted optimum leaves the undisturbed loop unstable. Lower discount, or raise Q.")
+    linear = replace(both, K=both.K[:m], E=poles)
+    ours = linear.feedback_series({d: part[:m] for d, part in law.items()}, to_z)
+    worst = MappedSeries({1: -both.K[m:]}, {d: part[m:] for d, part in law.items()}, to_z, count)
+    return Design(
+        problem, linear, SeriesLaw(ours), linear.value_series(value, to_z), degree, tuple(labels), worst=worst
+    )
+
+
 def _solve_ordinary(
     problem: ControlProblem,
     labels: list[str],
@@ -40,8 +69,9 @@ def _solve_ordinary(
     reduce: int | Array | None,
     method: str,
     max_memory: float | None,
+    adversaries: int = 0,
 ) -> tuple[LinearSolution, HigherTerms]:
-    model, seen, data = problem.model, problem.seen, problem.seen_data(labels)
+    model, seen, data = problem.model, problem.seen, replace(problem.seen_data(labels), adversaries=adversaries)
     solution = solve_explicit(problem, data, degree, reduce, method, max_memory)
 
     K, S, E = solution.linear
@@ -53,7 +83,7 @@ def _solve_ordinary(
         amplitudes[seen] = solution.amplitudes
         amplitudes[: problem.n] = _with_dropped_amplitudes(amplitudes[: problem.n], problem)
     linear = LinearSolution(K, S, E, amplitudes, float(problem.dt or 0))
-    if degree >= 3:
+    if degree >= 3 and not adversaries:
         warn_of_sharp_damping(data, solution.linear.K, linear.slowest_decay, float(model.dt or 0))
     return linear, HigherTerms(solution.law, solution.value, to_z)
 

@@ -76,6 +76,7 @@ def track(
     ctrl = ctrl.absolute()
     design, problem = design_of(ctrl), design_of(ctrl).problem
     _check_law(design)
+    design.require_plain_cost("track")
     dynamics = embedded.plant_formula(design, plant, params)
     tracked, _ = embedded.outputs_formula(outputs, design, plant)
     state_labels = embedded.state_labels(problem, plant)
@@ -107,8 +108,7 @@ def _check_law(design: Design) -> None:
     core, problem = design.core, design.problem
     if not isinstance(core, SeriesLaw):
         raise ValueError(
-            f"track needs a series, and this law is {core.kind}, which holds only about its own operating point. "
-            "Track with the controller that pqr gave."
+            f"track needs a series, and this law is {core.kind}, and not one. Track with the controller that pqr gave."
         )
     if 0 < len(core.series.to_z) < len(problem.seen):
         raise ValueError("track needs the higher terms in all of the states, and ctrl was designed with reduce=")

@@ -1,0 +1,67 @@
+"""`sdre`: the usual rival to the series, as a controller to compare with."""
+
+from typing import Any
+
+import numpy as np
+from control import ControlArgument, NonlinearIOSystem, StateSpace
+from numpy.typing import ArrayLike
+
+from .._controllers.controller import Controller, controller_for, design_of
+from .._laws.sdre import SdreLaw
+from .._problem.expansion import from_nlsys
+from .._problem.plant import PolynomialSystem, dynamics_of
+from .._solvers.newton import is_definite
+from .embedded import plant_formula
+from .pqr import pqr
+
+# Each evaluation solves a dense Riccati equation, whose formula is written out.
+_MOST_STATES = 40
+_NODES_IF_NOT_POLYNOMIAL = 12
+_DEGREE_OF_MODEL = 3
+
+
+def sdre(sys: Any, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None) -> Controller:
+    """The state-dependent Riccati law: at each x, LQR for the plant frozen as ``A(x)·x + B(x)·u``.
+
+    A(x) is the mean of the Jacobian along the ray from 0 to x, and B(x) is the slope in u at x and u = 0. It is not
+    optimal except with one state, and nothing makes it stable far out. It is here to compare with, as a ``baseline``.
+
+    Parameters
+    ----------
+    sys : NonlinearIOSystem
+        A `PolynomialSystem`, or any system at rest at the origin, in either timebase. The law runs the system itself.
+    Q, R, N : array_like
+        The weights, as for `pqr`. R must be positive definite.
+
+    Returns
+    -------
+    Controller
+        Its `K`, `S`, `E` and `value` are LQR's. At a state where the frozen pair cannot be stabilised, a call raises
+        ValueError with that state; with limits it warns, and gives the input at rest.
+
+    See Also
+    --------
+    basin : With ``baseline=``, the two from the same starts.
+    pqr : The series of the optimal law.
+
+    Examples
+    --------
+    >>> sdre(PolynomialSystem(0, 1, {3: 1}), 1, 1)([1]).round(4)  # −x³ − x·√(1 + x⁴)
+    array([-2.4142])
+    """
+    if not isinstance(sys, NonlinearIOSystem):
+        raise ControlArgument(f"sys must be a system in state-space form, not a {type(sys).__name__}")
+    if sys.nstates > _MOST_STATES:
+        raise ValueError(f"sdre is for at most {_MOST_STATES} states, not {sys.nstates}")
+    model = sys if isinstance(sys, PolynomialSystem) else from_nlsys(sys, 0, degree=_DEGREE_OF_MODEL)
+    design = design_of(pqr(model, Q, R, N, degree=1))
+    design.require_ordinary("sdre")
+    if not is_definite(np.asarray(design.problem.cost.R)):
+        raise ValueError("R must be positive definite for sdre, in discrete time too")
+
+    if isinstance(sys, PolynomialSystem | StateSpace):  # So many nodes are exact.
+        plant, nodes = None, (max(dynamics_of(model).terms.groups) + 1) // 2
+    else:
+        plant, nodes = sys, _NODES_IF_NOT_POLYNOMIAL
+    law = SdreLaw(plant_formula(design, plant, None), nodes, design.problem, design.linear)
+    return controller_for(design.with_core(law))
