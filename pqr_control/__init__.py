@@ -3,6 +3,7 @@
 from . import models
 from ._algebra.polynomial import Polynomial
 from ._analysis.basin import Basin, basin
+from ._analysis.certificate import Certificate, certify
 from ._analysis.comparison import DegreeComparison, compare_degrees
 from ._analysis.level_set import LevelSet, level_set
 from ._analysis.optimal import optimal_response
@@ -27,6 +28,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Basin",
+    "Certificate",
     "ClosedLoopResponse",
     "Controller",
     "DegreeComparison",
@@ -38,6 +40,7 @@ __all__ = [
     "RefinedController",
     "RefinementReport",
     "basin",
+    "certify",
     "closed_loop_response",
     "compare_degrees",
     "cost_from_sympy",

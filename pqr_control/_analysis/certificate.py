@@ -1,0 +1,194 @@
+"""A region of attraction that is proved."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import control
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._algebra.arrays import Array
+from .._controllers.controller import Controller, design_of, loop_of
+from .._display.report import Report, Table
+from .._problem import arguments
+from .._problem.plant import PolynomialSystem
+from .._proofs import reasons, scope
+from .._proofs.proof import prove
+from .._proofs.rays import is_in_set
+from .._runtime.progress import progress_bar
+from .._simulation.loop import Loop
+from .._simulation.scenario import Scenario
+from .certificate_plot import plot_certificate
+
+_OF_THE_MODEL = (
+    "This is about the polynomial model alone. If that is a truncation, as from from_nlsys or from_sympy,\n"
+    "it proves nothing about the true plant: pass that as plant=."
+)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Certificate(Report):
+    """The result of `certify`: a proved region of attraction. It prints as a table.
+
+    Attributes
+    ----------
+    level : float
+        In the part of ``ctrl.value ≤ level`` around the operating point, v > 0 and v̇ < 0 are proved, apart from the
+        point itself and any `floor`. In discrete time v falls at each step, and no step leaves that part. A level of
+        0 means that nothing was proved.
+    floor : float
+        Zero, unless the plant is not exactly at rest at the operating point, as is usual after rounding. Then v̇ < 0
+        is proved where v is above this, and runs stay below it once they are there.
+    counterexample : ndarray or None
+        A point, in the coordinates of the plant, at which v is proved not to fall. No level from its value of v up can
+        hold. It is None if none was found.
+    limited_by : str
+        What stops the level from being higher, such as "v̇ < 0" or "the timeout". The manual lists them.
+
+    See Also
+    --------
+    certify : The call that returns it.
+
+    Examples
+    --------
+    >>> from pqr_control import pqr
+    >>> certify(pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}, degree=1)).contains([[0.9, 1.1]])
+    array([ True, False])
+    """
+
+    level: float
+    floor: float
+    counterexample: Array | None
+    limited_by: str
+    _loop: Loop
+    _is_of_model: bool
+
+    def contains(self, x: ArrayLike) -> Any:
+        """Whether points are in the proved set.
+
+        Parameters
+        ----------
+        x : array_like
+            A point (n,) or a batch (n, k), in the coordinates of the plant. Integrators may follow the plant's
+            states, and are zero otherwise.
+
+        Returns
+        -------
+        bool or ndarray
+            True where v stays within the level all the way from the operating point.
+        """
+        points = self._loop.deviations(x, "x")
+        inside = is_in_set(self._loop.design.value, self.level, points.reshape(len(points), -1))
+        return bool(inside[0]) if points.ndim == 1 else inside
+
+    def plot(
+        self, *, states: Any = None, box: ArrayLike | None = None, timepts: ArrayLike | None = None, ax: Any = None
+    ) -> control.ControlPlot:
+        """Draw the proved set inside the sampled basin, in a plane through the operating point.
+
+        Parameters
+        ----------
+        states : list of str or int, optional
+            The two states that span the plane; the default is the first two that the design sees. Against a single
+            state, v is drawn.
+        box : float or array_like, optional
+            The half-width to show along each of `states`. The default is four times that of the proved set.
+        timepts : float or array_like, optional
+            The final time of the runs that sample the basin. The default is 20 times the slowest time constant.
+        ax : Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        ControlPlot
+            The lines, axes and figure.
+        """
+        title = f"Region of attraction of {self._loop.design.title}, on {self._subject}"
+        return plot_certificate(self._loop, self.level, self.counterexample, title, states, box, timepts, ax)
+
+    @property
+    def _subject(self) -> str:
+        return "the polynomial model" if self._is_of_model else "the plant given"
+
+    def _tables(self) -> list[Table]:
+        cells = {"level": f"{self.level:.5g}", "limited by": self.limited_by}
+        if self.counterexample is not None:
+            deviation = self.counterexample - self._loop.xeq
+            cells["fails at level"] = f"{self._loop.design.value(deviation)[0]:.5g}"
+            cells["counterexample"] = np.array2string(self.counterexample, precision=4, threshold=8)
+        notes = []
+        if self.limited_by in reasons.ADVICE:
+            notes.append(reasons.ADVICE[self.limited_by])
+        if self.floor:
+            notes.append(f"The plant may not rest exactly at the operating point: runs end within v ≤ {self.floor:.5g}.")
+        if self._is_of_model:
+            notes.append(_OF_THE_MODEL)
+        verdict = "proved" if self.level else "nothing proved"
+        title = f"Region of attraction on {self._subject} ({verdict})"
+        return [Table(title, [list(cells), list(cells.values())], "\n".join(notes))]
+
+
+def certify(ctrl: Controller, *, plant: Any = None, params: Any = None, timeout: float = 60.0) -> Certificate:
+    """Prove that v > 0 and v̇ < 0 in the largest level set of the value function that can be proved.
+
+    Every run that starts in the part of that set around the operating point stays in it, and converges.
+
+    Parameters
+    ----------
+    ctrl : Controller
+        A series from `pqr`, which may have limits and integrators. Its value series is v.
+    plant : NonlinearIOSystem, optional
+        The true plant, written with arithmetic, elementary functions and branches. Without it, the proof is about
+        the polynomial model alone.
+    params : dict, optional
+        Parameters for `plant`.
+    timeout : float, optional
+        After about this many seconds, return the level proved so far. It may be ``inf``.
+
+    Returns
+    -------
+    Certificate
+        The level, and a counterexample that bounds the best level from above.
+
+    Raises
+    ------
+    ValueError
+        For a law or a plant about which nothing can be proved, such as a guarded law or a plant that reads a table.
+
+    See Also
+    --------
+    level_set : The same set by sampling, for any law and any size.
+    basin : The starts that converge, which are often far more.
+
+    Notes
+    -----
+    The proof is by branch and bound on Taylor models [1]_, with every rounding error bounded. It ends within 0.5% of a
+    level that fails. Its time grows exponentially with the number of states, and six is about the most.
+
+    It is about the equations in real arithmetic, with their constants as they are stored.
+
+    References
+    ----------
+    .. [1] K. Makino and M. Berz, "Taylor models and other validated functional inclusion methods", International
+       Journal of Pure and Applied Mathematics 4, 2003.
+
+    Examples
+    --------
+    Under u = −x, the plant ẋ = x³ + u converges from x² < 1.
+
+    >>> from pqr_control import pqr
+    >>> proof = certify(pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}, degree=1))
+    >>> 0.99 < proof.level < 1, abs(proof.counterexample).round(4)
+    (True, array([1.]))
+    """
+    seconds = np.inf if isinstance(timeout, float) and timeout == np.inf else arguments.positive_number(timeout, "timeout")
+    deadline = time.monotonic() + seconds
+    design = design_of(ctrl)
+    scope.check_design(design)
+    loop = loop_of(ctrl, Scenario(plant, params))
+    loop = loop.with_plant(scope.provable_plant(loop.plant))
+    with progress_bar("certify") as tick:
+        proof = prove(design, loop, deadline, tick)
+    is_of_model = plant is None or isinstance(plant, PolynomialSystem)
+    return Certificate(proof.level, proof.floor, proof.counterexample, proof.limited_by, loop, is_of_model)

@@ -1,0 +1,51 @@
+"""The boxes that cover the space outside the core."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._algebra.arrays import Array
+
+# No side may get this much longer than another, since a guess at which side matters can be wrong.
+_MOST_ELONGATION = 32
+
+
+class Cells(NamedTuple):
+    """Boxes, a column each. They come from halving powers of two, so their faces are exact and they leave no gaps."""
+
+    centres: Array
+    half_widths: Array
+    levels: Array  # Below its level, a box is proved to hold no failure.
+    blame: Array  # a guess at how much each side adds to the slack of the bounds
+
+    @classmethod
+    def shells(cls, n: int, inner: float, outer: float, level: float) -> "Cells":
+        """What lies between two cubes, as shells that double in size. Each has a slab for each face."""
+        earlier, same = np.triu(np.ones((n, n)), 1), np.eye(n)
+        centres, half_widths = 1.5 * np.hstack([same, -same]), np.tile(2 - earlier - 1.5 * same, 2)
+        radii = np.ldexp(inner, np.arange(np.frexp(outer / inner)[1] - 1))
+        centres, half_widths = np.kron(radii, centres), np.kron(radii, half_widths)
+        return cls(centres, half_widths, np.full(centres.shape[1], level), half_widths)
+
+    @classmethod
+    def joined(cls, parts: "list[Cells]") -> "Cells":
+        return cls(*(np.concatenate(field, axis=-1) for field in zip(*parts)))
+
+    @property
+    def number(self) -> int:
+        return len(self.levels)
+
+    @property
+    def relative_sizes(self) -> Array:
+        return self.half_widths.max(axis=0) / np.abs(self.centres).max(axis=0)
+
+    def select(self, which: Array | slice) -> "Cells":
+        return Cells(*(np.ascontiguousarray(field[..., which]) for field in self))
+
+    def halved(self) -> "Cells":
+        may_be_cut = self.half_widths * _MOST_ELONGATION > self.half_widths.max(axis=0)
+        is_cut = np.arange(len(self.centres))[:, None] == np.where(may_be_cut, self.blame, -1).argmax(axis=0)
+        half_widths = np.where(is_cut, self.half_widths / 2, self.half_widths)
+        blame = np.where(is_cut, self.blame / 4, self.blame)
+        shifts = half_widths * is_cut
+        return Cells.joined([Cells(self.centres + sign * shifts, half_widths, self.levels, blame) for sign in (-1, 1)])

@@ -1,0 +1,175 @@
+"""Elementary functions of intervals, and their Taylor coefficients.
+
+No maths library promises a bound on its error, so none is called. Each function is a series on a reduced argument,
+whose terms fall so fast that the first one left out is far below rounding.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+
+from .._algebra.arrays import Array
+from .intervals import EPS, TINY, Interval, outwards
+
+# The doubles nearest to these numbers.
+_LOG_2, _HALF_PI = 0.6931471805599453, 1.5707963267948966
+HALF_PI = outwards(_HALF_PI, _HALF_PI)
+
+# Horner's rule on k terms errs by at most (k + 1)·EPS times the sum of their sizes. Here k ≤ 20, and that sum is at
+# most 2.1 times the result. The rest of this allows for the few roundings in reducing the argument.
+_SERIES_ERROR = 64 * EPS
+_EXP = [1 / math.factorial(k) for k in range(20)]
+_SIN = [(-1) ** k / math.factorial(2 * k + 1) for k in range(12)]
+_COS = [(-1) ** k / math.factorial(2 * k) for k in range(12)]
+_ARCTANH = [1 / (2 * k + 1) for k in range(16)]
+# erf is within 3e-17 of 1 from here on. Up to here, its series needs this many terms.
+_ERF_REACH, _ERF_TERMS = 6.0, 130
+
+# From an interval x and an order k to enclosures of φ(x), φ′(x), …, φ⁽ᵏ⁾(x)/k!. They are NaN outside φ's domain.
+Expansion = Callable[[Interval, int], list[Interval]]
+
+
+def exp(x: Interval, order: int) -> list[Interval]:
+    value = _rising(_exp_at, x)
+    return _over_factorials([value] * (order + 1))
+
+
+def sin(x: Interval, order: int) -> list[Interval]:
+    return _wave(x, order, 0)
+
+
+def cos(x: Interval, order: int) -> list[Interval]:
+    return _wave(x, order, 1)
+
+
+def reciprocal(x: Interval, order: int) -> list[Interval]:
+    terms = [x.reciprocal()]
+    for _ in range(order):
+        terms.append(-terms[-1] * terms[0])
+    return terms
+
+
+def log(x: Interval, order: int) -> list[Interval]:
+    slopes = reciprocal(x, order)
+    return _integrated(_rising(_log_at, x), slopes[:order])
+
+
+def sqrt(x: Interval, order: int) -> list[Interval]:
+    terms, inverse = [outwards(np.sqrt(x.low), np.sqrt(x.high)).ramp()], x.reciprocal()
+    for k in range(order):
+        terms.append(terms[-1] * inverse * (0.5 - k) / (k + 1))
+    return terms
+
+
+def arctan(x: Interval, order: int) -> list[Interval]:
+    # The series of the slope, times 1 + (x + h)², is 1.
+    slope = (1 + x.square()).reciprocal()
+    slopes = [Interval(0), slope]
+    for _ in range(order - 1):
+        slopes.append(-(2 * x * slopes[-1] + slopes[-2]) * slope)
+    return _integrated(_rising(_arctan_at, x), slopes[1 : order + 1])
+
+
+def tanh(x: Interval, order: int) -> list[Interval]:
+    # The slope is 1 − tanh².
+    terms = [_rising(_tanh_at, x)]
+    for k in range(order):
+        square = sum(terms[j] * terms[k - j] for j in range(k + 1))
+        terms.append(-square / (k + 1) if k else 1 - terms[0].square())
+    return terms
+
+
+def erf(x: Interval, order: int) -> list[Interval]:
+    # The slope g solves g′ = −2xg.
+    slopes = [Interval(0), _erf_slope(x)]
+    for k in range(1, order):
+        slopes.append(-2 * (x * slopes[-1] + slopes[-2]) / k)
+    return _integrated(_rising(_erf_at, x), slopes[1 : order + 1])
+
+
+def _over_factorials(derivatives: list[Interval]) -> list[Interval]:
+    return [each / math.factorial(k) if k > 1 else each for k, each in enumerate(derivatives)]
+
+
+def _integrated(value: Interval, slopes: list[Interval]) -> list[Interval]:
+    return [value, *(slope / (k + 1) for k, slope in enumerate(slopes))]
+
+
+def _rising(at_points: Callable[[Array], Interval], x: Interval) -> Interval:
+    ends = at_points(np.stack(np.broadcast_arrays(x.low, x.high)))
+    return Interval(ends.low[0], ends.high[1]).only_if(x.is_finite & ~np.isnan(ends.low).any(axis=0))
+
+
+def _exp_at(x: Array) -> Interval:
+    inside = np.clip(x, -500, 700)
+    doublings = np.rint(inside / _LOG_2)
+    value = np.ldexp(polyval(inside - doublings * _LOG_2, _EXP), np.nan_to_num(doublings).astype(np.intc))
+    # The reduced argument is off by up to EPS·|x|.
+    found = Interval.around(value, value * (_SERIES_ERROR + 4 * EPS * np.abs(inside)))
+    return Interval(np.where(x < inside, 0, found.low), np.where(x > inside, np.inf, found.high))
+
+
+def _log_at(x: Array) -> Interval:
+    fraction, doublings = np.frexp(x)
+    is_small = fraction < 0.7
+    fraction, doublings = np.where(is_small, 2 * fraction, fraction), doublings - is_small
+    # log f = 2·artanh((f − 1)/(f + 1)), and that ratio is within ±0.18.
+    ratio = (fraction - 1) / (fraction + 1)
+    near, far = 2 * ratio * polyval(ratio * ratio, _ARCTANH), doublings * _LOG_2
+    return Interval.around(near + far, _SERIES_ERROR * (np.abs(near) + np.abs(far))).only_if(x > 0)
+
+
+def _arctan_at(x: Array) -> Interval:
+    tangent = np.clip(x, -1e100, 1e100)
+    for _ in range(3):  # Each step halves the angle, and does not magnify a relative error.
+        tangent = tangent / (1 + np.sqrt(1 + tangent * tangent))
+    value = 8 * tangent * polyval(-tangent * tangent, _ARCTANH)
+    return Interval.around(value, _SERIES_ERROR * np.abs(value) + TINY * (x != 0))
+
+
+def _tanh_at(x: Array) -> Interval:
+    # Beyond ±100 it moves by far less than the width of this interval.
+    value = 1 - 2 * (_exp_at(2 * np.clip(x, -100, 100)) + 1).reciprocal()
+    return value.where(x != 0, Interval(0))
+
+
+def _erf_slope(x: Interval) -> Interval:
+    return _rising(_exp_at, -x.square()) * sqrt(2 * HALF_PI.reciprocal(), 0)[0]
+
+
+def _erf_at(x: Array) -> Interval:
+    # erf x = erf′(x)·Σ x·(2x²)ᵏ/(2k + 1)!!, whose terms all have one sign.
+    inside = np.clip(x, -_ERF_REACH, _ERF_REACH)
+    growth, series = 2 * inside * inside, np.ones(x.shape)
+    for k in range(_ERF_TERMS, 0, -1):
+        series = 1 + series * growth / (2 * k + 1)
+    return _erf_slope(Interval(inside)) * inside * Interval.around(series, 4 * _ERF_TERMS * EPS * series)
+
+
+def _wave(x: Interval, order: int, quarter_turns: int) -> list[Interval]:
+    """The expansion of the sine, this many quarter turns ahead."""
+    sine, cosine = _sine_and_cosine(x)
+    cycle = [sine, cosine, -sine, -cosine]
+    return _over_factorials([cycle[(quarter_turns + k) % 4] for k in range(order + 1)])
+
+
+def _sine_and_cosine(x: Interval) -> tuple[Interval, Interval]:
+    middle, radius = x.middle, x.radius
+    turns = np.rint(middle / _HALF_PI)
+    angle = middle - turns * _HALF_PI
+    sine, cosine = angle * polyval(angle * angle, _SIN), polyval(angle * angle, _COS)
+    is_odd, sign = turns % 2 == 1, np.where(turns % 4 >= 2, -1, 1)
+    values = sign * np.where(is_odd, cosine, sine), sign * np.where(is_odd, -sine, cosine)
+
+    # The reduced angle is off by up to EPS·|x|, and no slope is above 1.
+    blur = radius + 4 * EPS * np.abs(middle)
+    is_reduced = np.abs(middle) < 1e12
+    enclosures = []
+    for value, slope in values, values[::-1]:
+        steepest = np.minimum(np.abs(slope) * (1 + _SERIES_ERROR) + blur, 1)
+        error = (_SERIES_ERROR * np.abs(value) + steepest * blur) * (1 + 8 * EPS) + TINY * (blur + np.abs(middle) > 0)
+        found = Interval.around(value, error).where(is_reduced, Interval(-1, 1))
+        enclosures.append(Interval(np.maximum(found.low, -1), np.minimum(found.high, 1)).only_if(x.is_finite))
+    return enclosures[0], enclosures[1]

@@ -1,0 +1,82 @@
+"""Points at which the proof cannot go through, found in floating point. They say when to stop, and prove nothing."""
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from .._algebra.arrays import Array
+from .._expression import graph
+from .._expression.function import Function
+from .._simulation.loop import Loop
+from . import basis
+from .equations import Equations
+from .reasons import DOMAIN, RATE, RIDGE
+
+_RAYS = 100
+_FRACTIONS = np.arange(1, 33) / 32
+_ZOOMS = 4
+
+
+class Failures:
+    """`ceiling` is the lowest level that is known to hold a failure. Points are columns of y."""
+
+    def __init__(self, loop: Loop, equations: Equations) -> None:
+        self._value, self._to_x, self._is_discrete = loop.design.value, equations.to_x, bool(loop.dt)
+        self._polynomial = equations.value
+        self._rate = Function.of(
+            lambda state: loop.express_rate(graph.constant(0), state, loop.design.law.express(state)), loop.size
+        )
+        self.ceiling, self.reason = np.inf, ""
+        self.suspects: list[Array] = []  # where v seems not to fall
+
+    def profiles(self, points: Array) -> Array:
+        """The coefficients of v(s·y) in s, with a column for each point."""
+        n, degree = self._polynomial.n, self._polynomial.degree
+        return (basis.by_degree(n, degree) * self._polynomial.coefficients.middle) @ basis.values(points, degree)
+
+    def survey(self, near: float, far: float) -> None:
+        """Look along some random rays, between two distances."""
+        rays = np.random.default_rng(0).standard_normal((self._polynomial.n, _RAYS))
+        rays /= np.abs(rays).max(axis=0)
+        self.look_at((rays[:, :, None] * np.geomspace(near, far, 73)).reshape(len(rays), -1))
+
+    def look_at(self, points: Array) -> None:
+        """Lower the ceiling to the lowest failure among these points, or on the way to it."""
+        profiles = self.profiles(points)
+        peaks = polynomial.polyval(_FRACTIONS, profiles).max(axis=1)
+        candidates = np.flatnonzero(peaks < self.ceiling)
+        failing = candidates[self._fails(points[:, candidates])]
+        if not len(failing):
+            return
+        end = points[:, failing[peaks[failing].argmin()]]
+        self.suspects.append(end)
+        good, bad = 0.0, 1.0
+        for _ in range(_ZOOMS):
+            fractions = np.append(good, good + (bad - good) * _FRACTIONS)
+            first = int(np.append(self._fails(end[:, None] * fractions[1:-1]), True).argmax())
+            good, bad = fractions[first : first + 2]
+            self.suspects.append(bad * end)
+        point = bad * end[:, None]
+        self.note(float(self.profiles(point).sum()), self._reason_at(point))
+
+    def note(self, level: float, reason: str) -> None:
+        if level < self.ceiling:
+            self.ceiling, self.reason = level, reason
+
+    def _fails(self, points: Array) -> Array:
+        if not points.size:
+            return np.zeros(0, bool)
+        rises = polynomial.polyder(self.profiles(points)).sum(axis=0)
+        return ~((self._changes(points) < 0) & (rises > 0))
+
+    def _reason_at(self, point: Array) -> str:
+        [change] = self._changes(point)
+        if np.isnan(change):
+            return DOMAIN
+        return RATE if change >= 0 else RIDGE
+
+    def _changes(self, points: Array) -> Array:
+        states = self._to_x @ points
+        rates = self._rate(states)
+        if self._is_discrete:
+            return self._value(rates)[0] - self._value(states)[0]
+        return (self._value.jacobian(states)[0] * rates).sum(axis=0)

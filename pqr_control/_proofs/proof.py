@@ -1,0 +1,119 @@
+"""The steps of a proof, from a closed loop to the level that holds."""
+
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import NamedTuple
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._laws.design import Design
+from .._problem.expansion import rest_tolerance
+from .._runtime.progress import Tick
+from .._simulation.loop import Loop
+from .._simulation.traced import Points, TracedPlant
+from . import core, scope
+from .equations import Equations
+from .failures import Failures
+from .intervals import Interval
+from .plants import enclosed_plant
+from .polynomials import Boxes, Cubes
+from .rays import highest_on_the_way
+from .reasons import AT_REST, NOT_AT_REST
+from .search import Search
+
+# A floor that is more than this share of the level is no matter of rounding.
+_HIGHEST_FLOOR = 1e-4
+_CHECKED_POINTS = 200
+
+
+class Proof(NamedTuple):
+    level: float
+    floor: float
+    limited_by: str
+    counterexample: Array | None  # in the plant's coordinates
+    boxes: int
+
+
+@np.errstate(all="ignore")
+def prove(design: Design, loop: Loop, deadline: float, tick: Tick) -> Proof:
+    """`design` has passed `scope.check_design`, and `loop` is its loop on a `scope.provable_plant`."""
+    equations = Equations(design, enclosed_plant(loop.plant, design.problem))
+    _check_rest(equations, loop)
+    inner = core.largest_core(equations)
+    if inner is None:
+        direction = core.worst_direction(equations)
+        suspects = [sign * distance * direction for distance in np.geomspace(1e-6, 1, 13) for sign in (1, -1)]
+        return Proof(0.0, 0.0, AT_REST, _counterexample(equations, loop, suspects, 0.0), 0)
+
+    _check_trace(equations, loop, inner.level)  # Before the long part, in case the plant is random.
+    failures = Failures(loop, equations)
+    search = Search(equations, inner, failures)
+    limited_by = search.run(deadline, tick)
+    # The level stays clear of the failure, and is what it prints as.
+    level = _rounded(min(search.level, failures.ceiling) * (1 - 1e-4), ROUND_FLOOR)
+    floor = _rounded(inner.floor * (1 + 1e-4), ROUND_CEILING)
+    if not floor < _HIGHEST_FLOOR * level:
+        level, floor, limited_by = 0.0, 0.0, NOT_AT_REST
+    _check_trace(equations, loop, level)
+    return Proof(level, floor, limited_by, _counterexample(equations, loop, failures.suspects, level), search.boxes)
+
+
+def _rounded(number: float, rounding: str) -> float:
+    return float(Context(prec=5, rounding=rounding).create_decimal(number))
+
+
+def _check_rest(equations: Equations, loop: Loop) -> None:
+    """Refuse a plant that has no slopes at the operating point, or does not rest there."""
+    seen, cubes = loop.problem.seen, Cubes(core.RADII)
+    motion = core.stacked(equations.motion(cubes), equations.n).of_cube(0)
+    is_known = motion.rest.is_finite & motion.slopes.is_finite.all(axis=1)
+    if not is_known.all():
+        row = int(is_known.argmin())
+        label = loop.state_labels[seen[row]]
+        with_all_at_rest = core.stacked(equations.motion(cubes, left_out=Interval(0)), equations.n).of_cube(0)
+        if with_all_at_rest.rest.is_finite[row] and with_all_at_rest.slopes.is_finite[row].all():
+            raise scope.refusal(f"a plant in which {label} depends on a state that state_indices leaves out")
+        raise scope.refusal(f"a plant whose equation for {label} has no bounded slope at the operating point")
+
+    # The same test as that of `from_nlsys`, which lets a root finder's error pass.
+    n, origin = loop.n, loop.problem.origin
+    slopes = np.abs(motion.slopes.middle) @ equations.in_y(Interval(np.eye(loop.size))).magnitude
+    in_inputs = loop.plant.jacobian(0, loop.plant.xeq, loop.plant.ueq)
+    allowed = rest_tolerance(slopes, loop.problem.rest_state) + 1e-14 * np.abs(loop.xeq[seen]) * bool(loop.dt)
+    if in_inputs is not None:
+        allowed[: len(loop.problem.kept)] += rest_tolerance(in_inputs[loop.problem.kept, n:], origin.ueq)
+    is_drifting = motion.rest.magnitude > allowed
+    if is_drifting.any():
+        row = int(is_drifting.argmax())
+        raise scope.refusal(
+            f"a plant that does not rest at the design's operating point, or jumps there: "
+            f"{loop.state_labels[seen[row]]} changes by up to {motion.rest.magnitude[row]:.4g}"
+        )
+
+
+def _check_trace(equations: Equations, loop: Loop, level: float) -> None:
+    """Compare a trace with plain calls, at random points of the set."""
+    if not isinstance(loop.plant, TracedPlant):
+        return
+    rng = np.random.default_rng(0)
+    directions = rng.standard_normal((equations.n, 4 * _CHECKED_POINTS))
+    distances = np.sqrt(level) * rng.uniform(0, 1.5, directions.shape[1])
+    states = equations.to_x @ (directions * distances / np.linalg.norm(directions, axis=0))
+    states = states[:, highest_on_the_way(loop.design.value, states) <= level][:, :_CHECKED_POINTS]
+    x, u = loop.in_plant_coordinates(states[: loop.n], loop.law(states), None)
+    scope.check_trace(loop.plant, Points(np.zeros((1, x.shape[1])), x, u))
+
+
+def _counterexample(equations: Equations, loop: Loop, suspects: list[Array], level: float) -> Array | None:
+    """The lowest suspect that is in sight, and at which v is proved not to fall."""
+    if not suspects:
+        return None
+    points = equations.to_x @ np.transpose(suspects) + loop.xeq[:, None]
+    in_y = equations.in_y(Interval(points) - loop.xeq[:, None])
+    changes = equations.change(Boxes(in_y.middle, in_y.radius, equations.degree, 1))
+    deviations = points - loop.xeq[:, None]
+    values = loop.design.value(deviations)[0]
+    # Where v peaks, the failure is just past the peak.
+    is_in_sight = highest_on_the_way(loop.design.value, deviations) <= values * (1 + 1e-6)
+    values[~((changes.bounds.low >= 0) & is_in_sight & (values > level))] = np.inf
+    return points[:, values.argmin()] if np.isfinite(values).any() else None

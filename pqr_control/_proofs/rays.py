@@ -1,0 +1,33 @@
+"""v on the way from the origin to a point, in floating point."""
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from .._algebra.arrays import Array
+from .._algebra.series import MappedSeries
+
+
+@np.errstate(all="ignore")
+def highest_on_the_way(value: MappedSeries, points: Array) -> Array:
+    """The greatest v(s·x) for s in [0, 1], for each column x. It is infinite where v overflows.
+
+    It looks at every stationary point, so that no ridge is too thin for it.
+    """
+    degree, count = max(value.degrees), points.shape[1]
+    profiles = np.zeros((degree + 1, count))
+    for d in value.degrees:
+        profiles[d] = value.between(d, d)(points)[0]
+    fractions = np.ones((1, count))
+    if degree > 2:
+        # In 1/s, the slope over s is a polynomial that leads with xᵀSx, which is positive.
+        slopes = polynomial.polyder(profiles)[1:]
+        companions = np.tile(np.eye(degree - 2, k=-1), (count, 1, 1))
+        companions[:, 0] = np.nan_to_num(-slopes[1:] / slopes[0], posinf=0, neginf=0).T
+        fractions = np.vstack([fractions, 1 / np.maximum(np.linalg.eigvals(companions).real.T, 1)])
+    highest = polynomial.polyval(fractions, profiles, tensor=False).max(axis=0)
+    return np.where(np.isfinite(profiles).all(axis=0), highest, np.inf)
+
+
+def is_in_set(value: MappedSeries, level: float, points: Array) -> Array:
+    """Whether each column is in the set that is proved at this level. At the level 0, none is."""
+    return (highest_on_the_way(value, points) <= level) & (level > 0)

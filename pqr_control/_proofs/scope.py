@@ -1,0 +1,108 @@
+"""What can be proved. Anything that is not listed here is refused by name, whenever it was added to the package."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .._algebra.series import MappedSeries
+from .._laws.design import Design
+from .._laws.limited import LimitedLaw
+from .._laws.series import SeriesLaw
+from .._laws.shifted import ShiftedLaw
+from .._problem.integrators import Integrators
+from .._problem.tracing import UntraceableError, trace_system
+from .._simulation.plants import CalledPlant, PolynomialPlant, SimulatedPlant
+from .._simulation.traced import Points, TracedPlant
+from . import basis
+from .formulas import unsupported_operations
+
+_DESIGN_FIELDS = {"problem", "linear", "law", "value", "degree", "variables"}
+_PROBLEM_FIELDS = {"model", "own_states", "cost", "controls", "kept"}
+# What to call the fields that are known to be beyond a proof. Any other goes by its own name.
+_FEATURES = {
+    "sample_time": "sample_time=, whose step is an integral and not a formula",
+    "observer": "an observer (output_feedback)",
+    "tracking": "set-point tracking (track)",
+    "antiwindup": "anti-windup",
+}
+_OTHER_LAWS = {
+    "guarded": ". Pass ctrl.unguarded, and use that controller",
+    "refined": ". Pass the series that it was refined from, and use that controller",
+}
+_OPERATIONS = {"interval": "a table", "lookup": "a table", "call": "a function that is no formula"}
+
+MOST_STATES, MOST_DEGREE = 24, 15
+# The entries of the matrix that moves v to the centre of a box.
+_MOST_SHIFT_ENTRIES = 250_000
+
+
+def refusal(what: str) -> ValueError:
+    return ValueError(f"certify cannot prove anything about {what}. For a sampled region, use level_set or basin.")
+
+
+def check_design(design: Design) -> None:
+    _check_fields(design, _DESIGN_FIELDS)
+    _check_fields(design.problem, _PROBLEM_FIELDS)
+    if type(design.problem.own_states) is not Integrators:
+        raise refusal(f"a controller whose states are {design.problem.own_states.noun}")
+
+    law: Any = design.law
+    for wrapper in LimitedLaw, ShiftedLaw:
+        if type(law) is wrapper:
+            law = law.inner
+    if type(law) is not SeriesLaw:
+        raise refusal(f"a {law.kind} law{_OTHER_LAWS.get(law.kind, '')}")
+    _check_size(design)
+    for series in law.series, design.value:
+        if type(series) is not MappedSeries or not all(map(_is_dense, [series.to_z, *series.direct.values()])):
+            raise refusal("a sparse design")
+
+
+def provable_plant(plant: SimulatedPlant) -> SimulatedPlant:
+    """A polynomial plant as it is, or the user's function as a trace, which is yet to be checked."""
+    if type(plant) is PolynomialPlant:
+        return plant
+    if type(plant) is not CalledPlant:
+        raise refusal(f"a plant of the kind {type(plant).__name__}")
+    # If the plant is simply broken, its own error says more than ours would.
+    plant.rate(0, plant.xeq, plant.ueq)
+    try:
+        trace = trace_system(plant.system, plant.params, np.concatenate([plant.xeq, plant.ueq]))
+    except UntraceableError as error:
+        raise refusal(f"a plant that cannot be traced: {error}") from None
+    if trace.depends_on(0):
+        raise refusal("a plant that depends on time")
+    if operations := unsupported_operations(trace):
+        raise refusal(f"a plant that uses {' and '.join(sorted({_OPERATIONS.get(name, name) for name in operations}))}")
+    return TracedPlant(plant, trace)
+
+
+def check_trace(plant: TracedPlant, points: Points) -> None:
+    try:
+        plant.check(points, most_gaps=1)
+    except UntraceableError as error:
+        raise refusal(f"a plant that cannot be traced: {error}") from None
+
+
+def _check_fields(record: Any, known: set[str]) -> None:
+    """Every field that is not known must be unused."""
+    for field in dataclasses.fields(record):
+        value = getattr(record, field.name)
+        is_unused = value is None or (isinstance(value, int | float) and not value)
+        if field.name not in known and not is_unused:
+            raise refusal(f"a design with {_FEATURES.get(field.name, field.name)}")
+
+
+def _check_size(design: Design) -> None:
+    states = len(design.problem.seen)
+    if (
+        design.problem.size > MOST_STATES
+        or design.degree > MOST_DEGREE
+        or basis.length(2 * states, design.degree + 1) > _MOST_SHIFT_ENTRIES
+    ):
+        raise refusal(f"a design as large as {design.problem.size} states at degree {design.degree}")
+
+
+def _is_dense(array: Any) -> bool:
+    return isinstance(array, np.ndarray)

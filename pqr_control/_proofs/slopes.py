@@ -1,0 +1,68 @@
+"""Functions on a batch of cubes around the origin, in a form whose doubt shrinks to nothing there."""
+
+from typing import Any
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .elementary import Expansion
+from .intervals import Interval
+
+
+class Slopes:
+    """At each y in the cube |yⱼ| ≤ radius, the function is r + s·y for some r in `rest` and some s in `slopes`.
+
+    `rest` has an entry for each cube, and `slopes` a row for each variable too.
+    """
+
+    __slots__ = ("_bounds", "radii", "rest", "slopes")
+    __array_ufunc__ = None
+
+    def __init__(self, radii: Array, rest: Interval, slopes: Interval) -> None:
+        self.radii, self.rest, self.slopes = radii, rest, slopes
+        self._bounds: Interval | None = None
+
+    @property
+    def bounds(self) -> Interval:
+        """They hold `rest` too, and so the whole way from it to the function's value."""
+        if self._bounds is None:
+            steepest = Interval(self.slopes.magnitude).total()
+            self._bounds = self.rest + steepest * Interval(-self.radii, self.radii)
+        return self._bounds
+
+    def constant(self, value: Interval) -> "Slopes":
+        return Slopes(self.radii, value + np.zeros(len(self.radii)), Interval(np.zeros(self.slopes.low.shape)))
+
+    def __neg__(self) -> "Slopes":
+        return Slopes(self.radii, -self.rest, -self.slopes)
+
+    def __add__(self, other: Any) -> "Slopes":
+        if isinstance(other, Interval):
+            return Slopes(self.radii, self.rest + other, self.slopes)
+        return Slopes(self.radii, self.rest + other.rest, self.slopes + other.slopes)
+
+    def __sub__(self, other: Any) -> "Slopes":
+        return self + -other
+
+    def __mul__(self, other: Any) -> "Slopes":
+        if isinstance(other, Interval):
+            return Slopes(self.radii, self.rest * other, self.slopes * other)
+        return Slopes(self.radii, self.rest * other.rest, self.slopes * other.bounds + self.rest * other.slopes)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def through(self, function: Expansion) -> "Slopes":
+        """A smooth function of this one, by the mean value theorem."""
+        value, derivative = function(self.bounds, 1)
+        return Slopes(self.radii, function(self.rest, 0)[0], self.slopes * derivative.only_if(value.is_finite))
+
+    def ramp(self) -> "Slopes":
+        """max(x, 0), whose slope is between 0 and 1."""
+        return Slopes(self.radii, self.rest.ramp(), self.slopes * Interval(0, 1))
+
+    def where(self, is_chosen: Array, other: "Slopes") -> "Slopes":
+        return Slopes(self.radii, self.rest.where(is_chosen, other.rest), self.slopes.where(is_chosen, other.slopes))
+
+    def hull(self, other: "Slopes") -> "Slopes":
+        return Slopes(self.radii, self.rest.hull(other.rest), self.slopes.hull(other.slopes))
