@@ -24,6 +24,7 @@ from .._expression import graph
 from .._expression.graph import Expression, dot, where
 from .._problem import arguments
 from .._problem.linear import LinearSolution
+from .._problem.plant import dynamics_of
 from .._problem.problem import ControlProblem
 from .._runtime.locks import cached_property
 from .law import Law, Wrapper
@@ -51,10 +52,13 @@ class GuardedLaw(Wrapper, kind="guarded"):
             parts = {2: self.inner.express(x) - lqr}
         if not parts:
             return self.inner.express(x)
+        return self.express_guarded(x, lqr, parts)
 
+    def express_guarded(self, x: Expression, lqr: Expression, parts: dict[int, Expression]) -> Expression:
+        """The guard on any linear law and higher parts, by their degree."""
         R = self._input_weight
         input_cost = dot(lqr, R @ lqr)
-        state_cost = dot(x, self._state_weight @ x)
+        state_cost = self._express_state_cost(x)
         typical_cost = input_cost + _STATE_SHARE * state_cost + _TINY
 
         higher, distrust = graph.constant(0), graph.constant(0)
@@ -85,6 +89,11 @@ class GuardedLaw(Wrapper, kind="guarded"):
         degree, max_gain = arguments.as_degree(data["degree"]), arguments.positive_number(data["max_gain"], "max_gain")
         return cls(data["inner"], problem, linear, degree, max_gain)
 
+    @staticmethod
+    def decay(problem: ControlProblem, linear: LinearSolution) -> float:
+        """That of the slowest mode, over the time for which Q is the cost. Under a hold, that is still one unit."""
+        return linear.slowest_decay if problem.sample_time else linear.stability_margin
+
     def _power(self, degree: int, lowest: int) -> int:
         """The fade changes u by ρΔ, whose order is p·(2·degree − 2) + lowest. That must be above the design's."""
         return max(self.degree - lowest, 0) // (2 * degree - 2) + 1
@@ -94,6 +103,9 @@ class GuardedLaw(Wrapper, kind="guarded"):
         """LQR tolerates any higher gain only in continuous time, with no cross weight and a constant B."""
         problem = self.problem
         if problem.is_discrete or problem.cost.N.any() or self.max_gain <= 1:
+            return False
+        # The bound on the gain needs the rates and S in full, and these designs have neither.
+        if self._has_constraints or self.linear.is_low_rank:
             return False
         return not problem.equations.terms.involves(len(problem.seen))
 
@@ -108,14 +120,24 @@ class GuardedLaw(Wrapper, kind="guarded"):
         B[self.problem.seen] = self.problem.equations.linear_part()[1]
         return R + self.linear.curvature(B)
 
+    @property
+    def _has_constraints(self) -> bool:
+        return dynamics_of(self.problem.model).has_constraints
+
+    def _express_state_cost(self, x: Expression) -> Expression:
+        linear = self.linear
+        if not self._has_constraints and not linear.is_low_rank:
+            return dot(x, self._state_weight @ x)
+        # The least rate at which LQR spends the cost to go. Unlike Q, S sees no algebraic state, which may follow u.
+        spent = 2 * self.decay(self.problem, linear) * abs(dot(x, linear.times_S(x)))
+        return spent if self._has_constraints else spent + dot(x, graph.linear(self.problem.cost.Q, x))
+
     @cached_property
     def _state_weight(self) -> Array:
         """Q, and a diagonal that sees the kept states that Q does not."""
         problem, linear = self.problem, self.linear
-        # Under a hold, Q is still a cost for each unit of time, and not for each step.
-        decay = linear.slowest_decay if problem.sample_time else linear.stability_margin
         diagonal = np.zeros(problem.size)
-        diagonal[problem.seen] = decay / linear.amplitudes[problem.seen] ** 2
+        diagonal[problem.seen] = self.decay(problem, linear) / linear.amplitudes[problem.seen] ** 2
         return problem.cost.Q + np.diag(diagonal)
 
     def _seen_part(self, vector: Expression) -> Expression:

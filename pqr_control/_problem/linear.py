@@ -1,6 +1,7 @@
 """The solution of a problem's linear-quadratic part."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -21,6 +22,8 @@ class LinearSolution:
 
     Only this class knows how S is stored. Others ask it for what they need of S.
     """
+
+    is_low_rank: ClassVar[bool] = False  # as on the sparse route
 
     K: Array
     S: Array
@@ -52,8 +55,11 @@ class LinearSolution:
     def squared_norm(self, x: Array) -> Array:
         """A definite measure of the leading states, at a point or a batch: about their cost to go."""
         n = len(x)
-        weighted = self.S[:n, :n] @ x + _NORM_FLOOR * x / column(self.amplitudes[:n] ** 2, x)
+        weighted = self.times_leading_S(x) + _NORM_FLOOR * x / column(self.amplitudes[:n] ** 2, x)
         return np.abs((x * weighted).sum(axis=0))
+
+    def times_leading_S(self, x: Array) -> Array:
+        return self.S[: len(x), : len(x)] @ x
 
     def times_S(self, x: Expression) -> Expression:
         return self.S @ x

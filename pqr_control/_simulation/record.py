@@ -26,7 +26,7 @@ class Record:
     def __init__(self, experiment: Experiment, rest: Rest, starts: Array) -> None:
         self.experiment, self.rest, self.starts = experiment, rest, starts
         loop, count = experiment.loop, starts.shape[1]
-        is_at_rest = ~starts[loop.judged].any(axis=0)
+        is_at_rest = ~starts[loop.sized].any(axis=0)
         # A start at rest has no size of its own, and takes that of what drives it.
         driven_sizes = np.max([np.abs(rest.state), rest.forced_sizes, rest.noise_levels], axis=0)[:, None]
         own_sizes = np.where(starts == 0, rest.state[:, None], starts)
@@ -34,7 +34,11 @@ class Record:
         self.finals, self.costs = starts.copy(), np.zeros(count)
         self.endings = np.full(count, FINISHED)
 
-        self.lowest, self.highest = starts.copy(), starts.copy()
+        first_inputs = (
+            np.zeros((len(loop.ueq), count)) if experiment.delay or not loop.constraints else loop.law(starts)
+        )
+        self._whole_starts = experiment.completed(experiment.begin, starts, first_inputs)
+        self.lowest, self.highest = self._whole_starts.copy(), self._whole_starts.copy()
         self.envelopes = np.zeros((2, *starts.shape))  # the farthest from rest, in the third and the last quarter
         self.first_energy = self.energy(starts - rest.state[:, None])
         self.peak_energy = self.first_energy.copy()
@@ -42,10 +46,12 @@ class Record:
         self.times_at_limit = np.zeros(count)
         self.settling_times = np.zeros(count)
 
-        self.typical_energy = np.where(is_at_rest, self.energy(self.sizes), self.energy(starts))
+        # A wrong estimate, say, can move a plant that starts at rest.
+        is_plant_at_rest = ~starts[: loop.n].any(axis=0) | is_at_rest
+        self.typical_energy = np.where(is_plant_at_rest, self.energy(self.sizes), self.energy(starts))
         is_forced = rest.holds_load or len(experiment.changes.begins) > 0
         is_forced = is_forced or experiment.disturbance is not None or experiment.noise is not None
-        self.is_driven = is_at_rest | is_forced
+        self.is_driven = is_plant_at_rest | is_forced
         self._reach = _ESCAPED * self._scale_of_escape(driven_sizes)
 
     @property
@@ -75,10 +81,10 @@ class Record:
     def absolute_tolerances(self, rtol: float, runs: Array) -> Array:
         """For the states and then the cost, by the start or what drives the run."""
         sizes, loop = self.sizes[:, runs], self.experiment.loop
-        cost_size = np.abs(sizes / loop.amplitudes[:, None])[loop.judged].max(axis=0) ** 2
+        cost_size = np.abs(sizes / loop.amplitudes[:, None])[loop.sized].max(axis=0) ** 2
         blur = ROUNDING_MARGIN * self.rest.rounding[:, None]
         # Rounding changes the cost of a state in proportion to that state.
-        cost_blur = (blur * (np.abs(self.starts[:, runs]) + blur) / loop.amplitudes[:, None] ** 2)[loop.judged]
+        cost_blur = (blur * (np.abs(self.starts[:, runs]) + blur) / loop.amplitudes[:, None] ** 2)[loop.sized]
         of_cost = np.maximum(0.01 * rtol * cost_size, cost_blur.sum(axis=0))
         clock_blur = ROUNDING_MARGIN * self.rest.clock_rounding[:, None]
         return np.vstack([np.maximum(0.01 * rtol * sizes, blur + clock_blur), of_cost])
@@ -88,8 +94,12 @@ class Record:
 
         It starts where the last one ended. Each input is the one that led up to its time.
         """
-        self.lowest[:, runs] = np.fmin(self.lowest[:, runs], states.min(axis=1))
-        self.highest[:, runs] = np.fmax(self.highest[:, runs], states.max(axis=1))
+        whole = states
+        if self.experiment.loop.constraints is not None:
+            flat_states, flat_inputs = states.reshape(len(states), -1), inputs.reshape(len(inputs), -1)
+            whole = self.experiment.completed(times.ravel(), flat_states, flat_inputs).reshape(states.shape)
+        self.lowest[:, runs] = np.fmin(self.lowest[:, runs], np.fmin.reduce(whole, axis=1))
+        self.highest[:, runs] = np.fmax(self.highest[:, runs], np.fmax.reduce(whole, axis=1))
         offsets = states - self.rest.state[:, None, None]
         energies = self.energy(offsets.reshape(len(offsets), -1)).reshape(times.shape)
         self.peak_energy[runs] = np.fmax(self.peak_energy[runs], energies.max(axis=0))
@@ -103,7 +113,7 @@ class Record:
 
     def forget(self, run: int) -> None:
         """Before a run is made again from its start."""
-        self.lowest[:, run] = self.highest[:, run] = self.starts[:, run]
+        self.lowest[:, run] = self.highest[:, run] = self._whole_starts[:, run]
         self.peak_energy[run] = self.first_energy[run]
         for history in self.envelopes, self.peak_inputs, self.times_at_limit, self.settling_times:
             history[..., run] = 0

@@ -1,5 +1,6 @@
 """The closed loop as one python-control system."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,9 @@ from scipy.integrate import DOP853, Radau
 
 from .._algebra.arrays import Array
 from .._problem.base import ExactSystem
+from .._runtime.memory import require_room
 from .loop import Loop
-from .plants import CalledPlant
+from .plants import CalledPlant, DescriptorPlant
 from .traced import traced_near
 
 _STEPS_PER_SAMPLE = 5000
@@ -19,12 +21,16 @@ _STIFF = 300
 class LoopSystem(ExactSystem):
     """A `Loop` in the plant's coordinates, with inputs that are added to the plant's."""
 
-    def __init__(self, loop: Loop, name: str | None) -> None:
+    def __init__(self, loop: Loop, name: str | None, references: Sequence[str] = ()) -> None:
+        if isinstance(loop.plant, DescriptorPlant):
+            raise ValueError("closed_loop cannot be combined with a singular mass matrix; use closed_loop_response")
+        if loop.is_large and loop.sample_time:
+            raise ValueError("closed_loop cannot take a sample_time on the sparse route; use closed_loop_response")
         self._loop = loop
         super().__init__(
             self._update,
             None,
-            inputs=[f"d[{j}]" for j in range(len(loop.plant.ueq))],
+            inputs=[*references, *(f"d[{j}]" for j in range(len(loop.plant.ueq)))],
             states=loop.state_labels,
             outputs=[label.replace(".", "_") for label in loop.state_labels],
             dt=loop.sample_time or loop.dt,
@@ -37,17 +43,24 @@ class LoopSystem(ExactSystem):
         exact = self._derivatives(point, rest, t, None)
         return self.linearize(point, rest, t).A if exact is None else exact[0]
 
-    def _update(self, t: float, x: Array, d: Array, params: Any) -> Array:
-        loop = self._loop_with(params)
-        state, push = np.ravel(x) - loop.xeq, np.ravel(d)
-        u = loop.law(state)
-        rate = _next_sample(loop, t, state, u, push) if loop.sample_time else loop.rate(t, state, u, push=push)
+    def _update(self, t: float, x: Array, inputs: Array, params: Any) -> Array:
+        loop, state = self._loop_with(params), np.ravel(x) - self._loop.xeq
+        r, push = np.split(np.ravel(inputs).astype(float), [-len(loop.plant.ueq)])
+        u, own_rate = self._decide(state, r)
+        if loop.sample_time:
+            return _next_sample(loop, t, state, u, own_rate, push) + loop.xeq
+        rate = loop.rate(t, state, u, own_rate, push)
         return rate + loop.xeq if self.dt else rate
+
+    def _decide(self, state: Array, r: Array) -> tuple[Array, Array]:
+        """The command and the rate of the controller's states, as in `Loop.sample`."""
+        return self._loop.sample(state)
 
     def _derivatives(self, x: Array, u: Array, t: float, params: Any) -> tuple[Array, Array, Array, Array] | None:
         loop = self._loop_with(params)
         if loop.sample_time:
             return None
+        require_room(64 * loop.size**2, f"a dense Jacobian of {loop.size} states", "Use closed_loop_response")
         state = x - loop.xeq
         command = loop.law(state)
         if isinstance(loop.plant, CalledPlant):
@@ -74,7 +87,7 @@ class LoopSystem(ExactSystem):
         )
 
 
-def _next_sample(loop: Loop, t: float, state: Array, u: Array, push: Array) -> Array:
+def _next_sample(loop: Loop, t: float, state: Array, u: Array, own_rate: Array, push: Array) -> Array:
     """The state one sampling period later, with u held; infinite if it blows up on the way."""
     assert loop.sample_time is not None
     blown_up = np.full(len(state), np.inf)
@@ -82,12 +95,12 @@ def _next_sample(loop: Loop, t: float, state: Array, u: Array, push: Array) -> A
         return blown_up
 
     def rate(now: float, moving: Array) -> Array:
-        return loop.rate(now, moving, u, state[: loop.n], push)
+        return loop.rate(now, moving, u, own_rate, push)
 
     # The plant's rate is rounded relative to its own coordinates, and not to the deviations.
     rounding = 1e-14 * np.abs(loop.xeq)
     if loop.ueq.any():
-        commands = np.abs(loop.design.linear.K) @ loop.amplitudes
+        commands = np.abs(loop.design.linear.K) @ loop.design.linear.amplitudes
         in_amplitudes = np.max(np.abs(loop.ueq) / np.where(commands > 0, commands, np.inf))
         rounding += 1e-14 * np.minimum(in_amplitudes * loop.amplitudes, np.abs(loop.ueq).max())
     atol = 1e-12 * loop.typical_sizes(state[:, None])[:, 0] + rounding
