@@ -19,13 +19,12 @@ class Cells(NamedTuple):
     blame: Array  # a guess at how much each side adds to the slack of the bounds
 
     @classmethod
-    def shells(cls, n: int, inner: float, outer: float, level: float) -> "Cells":
-        """What lies between two cubes, as shells that double in size. Each has a slab for each face."""
+    def shell(cls, n: int, radius: float, level: float) -> "Cells":
+        """What lies between a cube and the one twice its size, as a slab for each face."""
         earlier, same = np.triu(np.ones((n, n)), 1), np.eye(n)
-        centres, half_widths = 1.5 * np.hstack([same, -same]), np.tile(2 - earlier - 1.5 * same, 2)
-        radii = np.ldexp(inner, np.arange(np.frexp(outer / inner)[1] - 1))
-        centres, half_widths = np.kron(radii, centres), np.kron(radii, half_widths)
-        return cls(centres, half_widths, np.full(centres.shape[1], level), half_widths)
+        centres = 1.5 * radius * np.hstack([same, -same])
+        half_widths = radius * np.tile(2 - earlier - 1.5 * same, 2)
+        return cls(centres, half_widths, np.full(2 * n, level), half_widths)
 
     @classmethod
     def joined(cls, parts: "list[Cells]") -> "Cells":

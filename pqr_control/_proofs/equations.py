@@ -1,6 +1,5 @@
 """The closed loop and its value function, in coordinates y in which v is about |y|²."""
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -122,9 +121,6 @@ def _coordinates(design: Design) -> Array:
         raise refusal("a design whose S is singular, so that v is not positive. Give every state a weight") from None
     to_x = np.zeros((problem.size, len(order)))
     to_x[order] = scipy.linalg.solve_triangular(factor, np.eye(len(order)))
-    if os.environ.get("ROT"):
-        K = design.linear.K
-        to_x = to_x @ np.linalg.eigh(to_x.T @ (problem.cost.Q + K.T @ problem.cost.R @ K) @ to_x)[1]
     return to_x
 
 

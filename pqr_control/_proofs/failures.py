@@ -41,6 +41,8 @@ class Failures:
 
     def look_at(self, points: Array) -> None:
         """Lower the ceiling to the lowest failure among these points, or on the way to it."""
+        if not points.size:
+            return
         profiles = self.profiles(points)
         peaks = polynomial.polyval(_FRACTIONS, profiles).max(axis=1)
         candidates = np.flatnonzero(peaks < self.ceiling)

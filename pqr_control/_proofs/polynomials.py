@@ -59,6 +59,7 @@ class IntervalPolynomial:
 def substituted(series: MappedSeries, to_x: Array) -> list[IntervalPolynomial]:
     """Each row of a series, in the y of x = to_x·y."""
     n, degree = to_x.shape[1], max(series.degrees)
+    assert series.direct.keys().isdisjoint(series.mapped)
     middles, radii = np.zeros((2, series.nrows, basis.length(n, degree)))
     for parts, matrix in (series.direct, np.eye(len(to_x))), (series.mapped, series.to_z):
         for d, part in parts.items():

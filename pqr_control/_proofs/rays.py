@@ -6,6 +6,8 @@ from numpy.polynomial import polynomial
 from .._algebra.arrays import Array
 from .._algebra.series import MappedSeries
 
+_STEPS, _ZOOMS = 40, 2
+
 
 @np.errstate(all="ignore")
 def highest_on_the_way(value: MappedSeries, points: Array) -> Array:
@@ -26,6 +28,21 @@ def highest_on_the_way(value: MappedSeries, points: Array) -> Array:
         fractions = np.vstack([fractions, 1 / np.maximum(np.linalg.eigvals(companions).real.T, 1)])
     highest = polynomial.polyval(fractions, profiles, tensor=False).max(axis=0)
     return np.where(np.isfinite(profiles).all(axis=0), highest, np.inf)
+
+
+def crests(profiles: Array, nearest: Array, ample: float) -> tuple[Array, Array]:
+    """A guess at the first s in [nearest, 1] where each column's polynomial peaks or is `ample`, and its value."""
+    columns, steps = np.arange(len(nearest)), np.linspace(1, 0, _STEPS)[:, None]
+    low, high = np.log(nearest), np.zeros(len(nearest))
+    for _ in range(_ZOOMS):
+        logarithms = high + (low - high) * steps
+        fractions = np.exp(logarithms)
+        heights = polynomial.polyval(fractions, profiles, tensor=False)
+        is_last = ~(np.diff(heights, axis=0, append=-np.inf) > 0)
+        first = (is_last | (heights > ample)).argmax(axis=0)
+        low = logarithms[np.maximum(first - 1, 0), columns]
+        high = logarithms[np.minimum(first + 1, _STEPS - 1), columns]
+    return np.minimum(fractions[first, columns], 1), heights[first, columns]
 
 
 def is_in_set(value: MappedSeries, level: float, points: Array) -> Array:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra.series import MappedSeries
 from .._laws.design import Design
 from .._laws.limited import LimitedLaw
 from .._laws.series import SeriesLaw
@@ -22,9 +21,7 @@ _PROBLEM_FIELDS = {"model", "own_states", "cost", "controls", "kept"}
 # What to call the fields that are known to be beyond a proof. Any other goes by its own name.
 _FEATURES = {
     "sample_time": "sample_time=, whose step is an integral and not a formula",
-    "observer": "an observer (output_feedback)",
-    "tracking": "set-point tracking (track)",
-    "antiwindup": "anti-windup",
+    "antiwindup": "antiwindup=True",
 }
 _OTHER_LAWS = {
     "guarded": ". Pass ctrl.unguarded, and use that controller",
@@ -42,6 +39,8 @@ def refusal(what: str) -> ValueError:
 
 
 def check_design(design: Design) -> None:
+    design.require_state_feedback("certify")
+    design.require_ordinary("certify")
     _check_fields(design, _DESIGN_FIELDS)
     _check_fields(design.problem, _PROBLEM_FIELDS)
     if type(design.problem.own_states) is not Integrators:
@@ -54,9 +53,6 @@ def check_design(design: Design) -> None:
     if type(law) is not SeriesLaw:
         raise refusal(f"a {law.kind} law{_OTHER_LAWS.get(law.kind, '')}")
     _check_size(design)
-    for series in law.series, design.value:
-        if type(series) is not MappedSeries or not all(map(_is_dense, [series.to_z, *series.direct.values()])):
-            raise refusal("a sparse design")
 
 
 def provable_plant(plant: SimulatedPlant) -> SimulatedPlant:
@@ -102,7 +98,3 @@ def _check_size(design: Design) -> None:
         or basis.length(2 * states, design.degree + 1) > _MOST_SHIFT_ENTRIES
     ):
         raise refusal(f"a design as large as {design.problem.size} states at degree {design.degree}")
-
-
-def _is_dense(array: Any) -> bool:
-    return isinstance(array, np.ndarray)

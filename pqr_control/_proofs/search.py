@@ -6,14 +6,13 @@ part of {v ≤ c} around the origin, it is compact, and v > 0 in it. A continuou
 holds the origin and on which v ≤ c, and so cannot jump to another part.
 
 Each box gets the level below which it has no point in sight that fails. The boxes with the lowest levels are halved
-first, so that the least of them, which is what has been proved, rises all the time.
+first, so that the least of them, which is what has been proved, rises all the time. In the outermost shell every point
+in sight counts as a failure, and more shells are added for as long as that is what limits the level.
 """
 
-import os
 import time
 
 import numpy as np
-from numpy.polynomial import polynomial
 
 from .._algebra.arrays import Array, chunks
 from .._runtime.progress import Tick
@@ -25,27 +24,29 @@ from .failures import Failures
 from .intervals import EPS
 from .polynomials import Boxes
 from .quadratics import Quadratic, lowest_where_failing
+from .rays import crests
 from .reasons import MEMORY, RADIUS, TIMEOUT, UNBOUNDED
 from .taylor_models import TaylorModel
 
 # The search ends at this share of a level that fails.
 _GOAL = 0.995
-# The outermost shell is this many times the size of the core.
+# The outermost shell is at most this many times the size of the core.
 _FARTHEST = 2.0**24
 # Boxes are not halved below these shares of their distance. The first is for those on which the plant has no bound.
 _SMALLEST_UNBOUNDED, _SMALLEST = 2.0**-11, 2.0**-26
 _MOST_CELL_ENTRIES = 2 * 10**7
 _BATCH_ENTRIES = 2**16
-_FRACTIONS = np.geomspace(1 / 64, 1, 25)
+# The bound on v that hides a box is taken no higher up than this many times the ceiling.
+_AMPLE = 2
 
 
 class Search:
     def __init__(self, equations: Equations, core: Core, failures: Failures) -> None:
         self._equations, self._core, self._failures = equations, core, failures
-        self._order = int(os.environ.get("ORD", _order_for(equations.n)))
+        self._order = _order_for(equations.n)
         self._batch = int(np.clip(_BATCH_ENTRIES // basis.length(equations.n, self._order), 64, 2048))
-        self._outermost = core.radius * _FARTHEST
-        self._open = Cells.shells(equations.n, core.radius, self._outermost, core.level)
+        self._outermost, self._farthest = 2 * core.radius, _FARTHEST * core.radius
+        self._open = Cells.shell(equations.n, core.radius, core.level)
         self._closed_level = np.inf
         self.boxes = 0
 
@@ -56,13 +57,13 @@ class Search:
 
     def run(self, deadline: float, tick: Tick) -> str:
         """Returns what limits the level."""
-        self._failures.survey(self._core.radius, self._outermost / 2)
-        progress, is_first_round = 0.0, True
+        self._failures.survey(self._core.radius, self._farthest / 2)
+        progress = 0.0
         while self._open.number:
             if self._open.centres.size > _MOST_CELL_ENTRIES:
                 return MEMORY
-            cells = self._take_lowest() if not is_first_round else self._take(np.ones(self._open.number, bool))
-            is_first_round = False
+            self._add_shells()
+            cells = self._take_lowest()
             parts = [self._open]
             for batch in chunks(cells.number, self._batch):
                 if time.monotonic() > deadline:
@@ -80,6 +81,30 @@ class Search:
     @property
     def _goal(self) -> float:
         return _GOAL * self._failures.ceiling
+
+    def _add_shells(self) -> None:
+        """Move the outermost shell outwards, until it seems to be out of sight."""
+        centres = self._open.centres[:, self._is_outermost(self._open)]
+        while centres.size:
+            # These points are a little inside the shell, so that it does not end up grazing the set.
+            inside = 0.45 * self._outermost * centres / np.abs(centres).max(axis=0)
+            heights = self._crests(inside)[1]
+            if not (heights < self._goal).any():
+                return
+            self._failures.look_at(inside)
+            if self._outermost >= self._farthest:
+                self._failures.note(heights.min(), RADIUS)
+                return
+            # Below the level proved so far, nothing beyond the old shell is in sight.
+            shell = Cells.shell(self._equations.n, self._outermost, self.level)
+            self._open, self._outermost = Cells.joined([self._open, shell]), 2 * self._outermost
+
+    def _is_outermost(self, cells: Cells) -> Array:
+        return np.abs(cells.centres).max(axis=0) > self._outermost / 2
+
+    def _crests(self, points: Array) -> tuple[Array, Array]:
+        nearest = self._core.radius / (2 * np.abs(points).max(axis=0))
+        return crests(self._failures.profiles(points), nearest, _AMPLE * self._failures.ceiling)
 
     def _take(self, is_taken: Array) -> Cells:
         taken, self._open = self._open.select(is_taken), self._open.select(~is_taken)
@@ -104,19 +129,33 @@ class Search:
     def _bounded(self, cells: Cells) -> Cells:
         """The same boxes, with their levels raised. v alone is cheap, and settles many of them."""
         self.boxes += cells.number
-        value = self._equations.value
-        below_value = Quadratic.below(self._boxes(cells.centres, cells.half_widths).enclose(value))
-        levels = np.maximum(cells.levels, np.maximum(below_value.lowest().bound, self._lowest_on_the_way(cells)))
-        cells = cells._replace(levels=levels, blame=cells.half_widths.copy())
+        fractions, heights = self._crests(cells.centres)
+        is_shrunk = fractions < 1
+        value = self._value_on_the_way(cells, fractions)
+        below_value = Quadratic.below(value)
+        cells = cells._replace(levels=np.maximum(cells.levels, below_value.lowest().bound), blame=_blame(value, cells))
 
-        is_outermost = np.abs(cells.centres).max(axis=0) > self._outermost / 2
-        if is_outermost.any():
-            peaks = polynomial.polyval(_FRACTIONS, self._failures.profiles(cells.centres[:, is_outermost])).max(axis=1)
-            self._failures.note(peaks[peaks > 0].min(initial=np.inf), RADIUS)
-        inner = np.flatnonzero((levels < self._goal) & ~is_outermost)
+        # Nearer in, v is lower but far easier to bound. That gives a search that is cut short something to show.
+        weak = np.flatnonzero(is_shrunk & (cells.levels < self._goal / 16))
+        if len(weak):
+            nearer = Quadratic.below(self._value_on_the_way(cells.select(weak), fractions[weak] / 3))
+            cells.levels[weak] = np.maximum(cells.levels[weak], nearer.lowest().bound)
+
+        # Just behind a ridge that is too low to hide a box, there is a failure.
+        just_behind = cells.centres * np.minimum(1.03 * fractions, 1)
+        self._failures.look_at(just_behind[:, is_shrunk & (heights < self._goal)])
+
+        inner = np.flatnonzero((cells.levels < self._goal) & ~is_shrunk & ~self._is_outermost(cells))
         if len(inner):
             cells.levels[inner], cells.blame[:, inner] = self._tested(cells.select(inner), below_value.select(inner))
         return cells
+
+    def _value_on_the_way(self, cells: Cells, fractions: Array) -> TaylorModel:
+        """v on each box shrunk towards the origin. Below the least of it, no point of the box is in sight."""
+        centres, half_widths = fractions * cells.centres, fractions * cells.half_widths
+        # A box that is not shrunk must stay the very same, since `_tested` joins its v to other models on it.
+        rounding = np.where(fractions < 1, 2 * EPS * (np.abs(centres) + half_widths), 0)
+        return self._boxes(centres, half_widths + rounding).enclose(self._equations.value)
 
     def _tested(self, cells: Cells, below_value: Quadratic) -> tuple[Array, Array]:
         """The level of each box by the two conditions of the proof, and the blame of its sides."""
@@ -142,18 +181,6 @@ class Search:
             self._failures.look_at(points.reshape(len(points), -1))
         return levels
 
-    def _lowest_on_the_way(self, cells: Cells) -> Array:
-        """A bound on v over each box shrunk towards the origin: a ridge there hides the box, where v may be low."""
-        heights = np.nan_to_num(polynomial.polyval(_FRACTIONS, self._failures.profiles(cells.centres)), nan=-np.inf)
-        has_passed = np.logical_or.accumulate(np.diff(heights, append=-np.inf) < 0, axis=1)
-        fractions = _FRACTIONS[(has_passed | (heights > 4 * self._failures.ceiling)).argmax(axis=1)]
-        levels, behind = np.full(cells.number, -np.inf), np.flatnonzero(fractions < 1)
-        if len(behind):
-            centres, half_widths = (fractions[behind] * field[:, behind] for field in cells[:2])
-            boxes = self._boxes(centres, half_widths + 2 * EPS * (np.abs(centres) + half_widths))
-            levels[behind] = Quadratic.below(boxes.enclose(self._equations.value)).lowest().bound
-        return levels
-
     def _boxes(self, centres: Array, half_widths: Array) -> Boxes:
         return Boxes(centres, half_widths, self._equations.degree, self._order)
 
@@ -169,6 +196,6 @@ def _blame(margin: TaylorModel, cells: Cells) -> Array:
     """The terms above the second degree are what a quadratic misses. The error is put down to the longest sides."""
     powers = basis.exponents(margin.n, margin.degree)
     degrees = powers.sum(axis=1)
-    shares = powers.T * np.where(degrees > 2, 1.0, float(os.environ.get("QB", 0.02)) * (degrees == 2))
-    blame = shares @ np.abs(margin.coefficients) + float(os.environ.get("EB", 1))*margin.error * cells.half_widths / cells.half_widths.max(axis=0)
+    shares = powers.T * np.where(degrees > 2, 1.0, 0.02 * (degrees == 2))
+    blame = shares @ np.abs(margin.coefficients) + margin.error * cells.half_widths / cells.half_widths.max(axis=0)
     return np.where(np.isfinite(blame).all(axis=0), blame, cells.half_widths)
