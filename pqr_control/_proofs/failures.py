@@ -9,11 +9,13 @@ from .._expression.function import Function
 from .._simulation.loop import Loop
 from . import basis
 from .equations import Equations
+from .rays import highest_on_the_way
 from .reasons import DOMAIN, RATE, RIDGE
 
 _RAYS = 100
 _FRACTIONS = np.arange(1, 33) / 32
-_ZOOMS = 4
+# The way to a failure is searched until the place is known to this share of its distance.
+_PRECISION, _MOST_ZOOMS = 1e-6, 12
 
 
 class Failures:
@@ -45,20 +47,23 @@ class Failures:
             return
         profiles = self.profiles(points)
         peaks = polynomial.polyval(_FRACTIONS, profiles).max(axis=1)
-        candidates = np.flatnonzero(peaks < self.ceiling)
+        candidates = np.flatnonzero((peaks > 0) & (peaks < self.ceiling))
         failing = candidates[self._fails(points[:, candidates])]
         if not len(failing):
             return
         end = points[:, failing[peaks[failing].argmin()]]
         self.suspects.append(end)
         good, bad = 0.0, 1.0
-        for _ in range(_ZOOMS):
+        for _ in range(_MOST_ZOOMS):
             fractions = np.append(good, good + (bad - good) * _FRACTIONS)
             first = int(np.append(self._fails(end[:, None] * fractions[1:-1]), True).argmax())
             good, bad = fractions[first : first + 2]
             self.suspects.append(bad * end)
+            if bad - good < _PRECISION * bad:
+                break
         point = bad * end[:, None]
-        self.note(float(self.profiles(point).sum()), self._reason_at(point))
+        [level] = highest_on_the_way(self._value, self._to_x @ point)
+        self.note(float(level), self._reason_at(point))
 
     def note(self, level: float, reason: str) -> None:
         if level < self.ceiling:

@@ -1,0 +1,80 @@
+"""What cannot be proved is refused by name."""
+
+import control as ct
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.special
+from helpers import scalar_cubic
+from plants import pendulum
+
+from pqr_control import PolynomialSystem, certify, from_nlsys, guard, limit, output_feedback, pqr, track
+
+
+def upright(**options):
+    return pqr(pendulum(), 1, 1, degree=3, **options)
+
+
+def on_a_circle():
+    plant = ct.nlsys(lambda t, x, u, params: [-x[1] * u[0], x[0] * u[0]], states=2, inputs=1)
+    return pqr(from_nlsys(plant, [1, 0], 0, degree=2, invariants=lambda x: x @ x), 1, 1, degree=1)
+
+
+def sparse():
+    n = 3001
+    return pqr(PolynomialSystem(-scipy.sparse.eye_array(n), np.eye(n, 1)), scipy.sparse.coo_array(([1.0], ([0], [0])), (n, n)), 1, degree=1)
+
+
+LAWS = {
+    "a guarded law": lambda: limit(guard(upright()), -1, 1),
+    "sample_time": lambda: upright(sample_time=0.1),
+    "antiwindup": lambda: limit(upright(integral_action=[[1, 0]]), -1, 1, antiwindup=True),
+    "output_feedback": lambda: output_feedback(upright(), ["angle"], 1, 1),
+    "one set-point at a time": lambda: track(upright(), ["angle"]),
+    "singular mass": lambda: pqr(PolynomialSystem([[0, 1], [1, -1]], [1, 0], mass=np.diag([1, 0])), 1, 1, degree=1),
+    "invariants": on_a_circle,
+    "sparse route": sparse,
+    "as large as 30 states": lambda: pqr(-np.eye(30), np.ones(30), 1, 1, degree=1),
+    "S is singular": lambda: pqr(-np.eye(2), [1, 0], np.diag([1, 0]), 1, degree=1),
+}
+
+
+@pytest.mark.parametrize("cause", LAWS)
+def test_designs(cause):
+    ctrl = LAWS[cause]()
+    with pytest.raises(ValueError, match=f"certify.*{cause}"):
+        certify(ctrl)
+
+
+NOISE = np.random.default_rng(0)
+PLANTS = {
+    "depends on time": lambda t, x: np.sin(t) * x**3,
+    "uses a table": lambda t, x: np.interp(x, [-1, 0, 1, 2], [-0.1, 0, 0.3, 0.4]),
+    "cannot be traced": lambda t, x: scipy.special.j1(x) * x,
+    "may be random": lambda t, x: NOISE.uniform() * x**3,
+    "no bounded slope": lambda t, x: -np.cbrt(x),
+    "does not rest": lambda t, x: x**3 + 0.01,
+    "jumps there": lambda t, x: -0.1 * np.sign(x),
+}
+
+
+@pytest.mark.parametrize("cause", PLANTS)
+def test_plants(cause):
+    plant = ct.nlsys(lambda t, x, u, params: PLANTS[cause](t, x) + u, states=1, inputs=1)
+    with pytest.raises(ValueError, match=f"certify.*{cause}"):
+        certify(scalar_cubic(1), plant=plant)
+
+
+@pytest.mark.parametrize("timeout", [0, -1, np.nan, "long", None])
+def test_timeouts(timeout):
+    with pytest.raises((ValueError, TypeError), match="timeout"):
+        certify(scalar_cubic(1), timeout=timeout)
+
+
+def test_other_arguments():
+    with pytest.raises(ct.ControlArgument, match="controller from pqr"):
+        certify(pendulum())
+    with pytest.raises(ct.ControlDimension, match="2 states"):
+        certify(scalar_cubic(1), plant=pendulum())
+    with pytest.raises(ct.ControlDimension, match="x has shape"):
+        certify(scalar_cubic(1)).contains([1, 2, 3])
