@@ -11,6 +11,7 @@ from time import perf_counter
 
 import matplotlib.pyplot as plt
 import numpy as np
+import proofs
 import refinement
 import sensors
 from first_call import measure
@@ -173,9 +174,13 @@ def observing():
     table(sensors.CODE_HEADER, sensors.measure_code())
 
 
+def proving():
+    table(proofs.HEADER, proofs.measure_proofs())
+
+
 SECTIONS = {
     section.__name__: section
-    for section in (scaling, problems, reduction, using, guarding, true_plants, refining, observing)
+    for section in (scaling, problems, reduction, using, guarding, true_plants, refining, observing, proving)
 }
 
 if __name__ == "__main__":

@@ -121,7 +121,9 @@ class Certificate(Report):
         if self.limited_by in reasons.ADVICE:
             notes.append(reasons.ADVICE[self.limited_by])
         if self.floor:
-            notes.append(f"The plant may not rest exactly at the operating point: runs end within v ≤ {self.floor:.5g}.")
+            notes.append(
+                f"The plant may not rest exactly at the operating point: runs end within v ≤ {self.floor:.5g}."
+            )
         if self._is_of_model:
             notes.append(_OF_THE_MODEL)
         verdict = "proved" if self.level else "nothing proved"
@@ -144,7 +146,8 @@ def certify(ctrl: Controller, *, plant: Any = None, params: Any = None, timeout:
     params : dict, optional
         Parameters for `plant`.
     timeout : float, optional
-        After about this many seconds, return the level proved so far. It may be ``inf``.
+        After about this many seconds, return the level proved so far. It may be ``inf``. The work before the search
+        is not cut short, and takes some seconds for the largest designs.
 
     Returns
     -------
@@ -163,15 +166,10 @@ def certify(ctrl: Controller, *, plant: Any = None, params: Any = None, timeout:
 
     Notes
     -----
-    The proof is by branch and bound on Taylor models [1]_, with every rounding error bounded. It ends within 0.5% of a
+    The proof is by branch and bound on Taylor models, with every rounding error bounded. It ends within 0.5% of a
     level that fails. Its time grows exponentially with the number of states, and six is about the most.
 
     It is about the equations in real arithmetic, with their constants as they are stored.
-
-    References
-    ----------
-    .. [1] K. Makino and M. Berz, "Taylor models and other validated functional inclusion methods", International
-       Journal of Pure and Applied Mathematics 4, 2003.
 
     Examples
     --------
@@ -182,8 +180,8 @@ def certify(ctrl: Controller, *, plant: Any = None, params: Any = None, timeout:
     >>> 0.99 < proof.level < 1, abs(proof.counterexample).round(4)
     (True, array([1.]))
     """
-    seconds = np.inf if isinstance(timeout, float) and timeout == np.inf else arguments.positive_number(timeout, "timeout")
-    deadline = time.monotonic() + seconds
+    is_unlimited = isinstance(timeout, float) and timeout == np.inf
+    deadline = np.inf if is_unlimited else time.monotonic() + arguments.positive_number(timeout, "timeout")
     design = design_of(ctrl)
     scope.check_design(design)
     loop = loop_of(ctrl, Scenario(plant, params))

@@ -46,6 +46,7 @@ def plot_certificate(
         _draw_set_on_line(axis, loop, level, chosen, widths)
         axis.set_ylabel("v")
     axis.set_xlabel(plain(loop.state_labels[chosen[0]]))
+    axis.ticklabel_format(scilimits=(-2, 4))
     if counterexample is not None:
         _draw_counterexample(axis, loop, chosen, counterexample)
     return control_plot(axes, title, legend_beside(axis))

@@ -154,6 +154,7 @@ def level_set(
 
     See Also
     --------
+    certify : The same set by proof, for a few states.
     basin : The starts that converge, which are often far more.
 
     Notes

@@ -76,7 +76,7 @@ def tanh(x: Interval, order: int) -> list[Interval]:
     # The slope is 1 − tanh².
     terms = [_rising(_tanh_at, x)]
     for k in range(order):
-        square = sum(terms[j] * terms[k - j] for j in range(k + 1))
+        square = sum((terms[j] * terms[k - j] for j in range(k + 1)), Interval(0))
         terms.append(-square / (k + 1) if k else 1 - terms[0].square())
     return terms
 

@@ -107,10 +107,6 @@ class Interval:
         product = self * self
         return Interval(np.maximum(product.low, 0), product.high)
 
-    def total(self) -> "Interval":
-        """The sum along the first axis."""
-        return sum((self[row] for row in range(len(self.low))), Interval(0))
-
     def where(self, is_chosen: Any, other: "Interval") -> "Interval":
         """This one where it is chosen, and the other elsewhere."""
         return Interval(np.where(is_chosen, self.low, other.low), np.where(is_chosen, self.high, other.high))

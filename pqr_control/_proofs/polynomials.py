@@ -77,10 +77,11 @@ def _monomials_of_forms(forms: Array, degree: int, underflow: float) -> Array:
     table = np.ones((1, 1))
     for d in range(1, degree + 1):
         last_factor, others = monomials.variables(count, d)[-1], monomials.without_variable(count, d)[-1]
-        lower, table = table[others], np.full((len(others), monomials.count(n, d)), underflow)
+        # It is built as [β, α], where the entries that change together lie together.
+        lower, table = table.take(others, axis=1), np.full((monomials.count(n, d), len(others)), underflow)
         for j, raised in enumerate(monomials.times_variable(n, d - 1)):
-            table[:, raised] += lower * forms[last_factor, j, None]
-    return table
+            table[raised] += lower * forms[last_factor, j]
+    return table.T
 
 
 class Boxes:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .elementary import Expansion
-from .intervals import Interval
+from .intervals import Interval, padded
 
 
 class Slopes:
@@ -26,8 +26,9 @@ class Slopes:
     def bounds(self) -> Interval:
         """They hold `rest` too, and so the whole way from it to the function's value."""
         if self._bounds is None:
-            steepest = Interval(self.slopes.magnitude).total()
-            self._bounds = self.rest + steepest * Interval(-self.radii, self.radii)
+            steepest = self.slopes.magnitude.sum(axis=0)
+            reach = np.where(steepest == 0, 0, padded(steepest * self.radii))
+            self._bounds = self.rest + Interval(-reach, reach)
         return self._bounds
 
     def constant(self, value: Interval) -> "Slopes":

@@ -129,7 +129,10 @@ def test_every_operation_around_the_origin(name):
                 assert holds((found + np.zeros(len(radii)))[cube], truth)
             else:
                 ends = np.array([found.slopes.low[:, cube] * y, found.slopes.high[:, cube] * y])
-                low, high = found.rest.low[cube] + ends.min(axis=0).sum(), found.rest.high[cube] + ends.max(axis=0).sum()
+                low, high = (
+                    found.rest.low[cube] + ends.min(axis=0).sum(),
+                    found.rest.high[cube] + ends.max(axis=0).sum(),
+                )
                 assert low <= truth <= high
 
 
@@ -143,7 +146,9 @@ def test_lower_bounds_on_random_polynomials():
     monomials = (places[:, None] ** powers).prod(axis=2)
     values, margins = monomials @ value, monomials @ margin
 
-    below_value, below_margin = (Quadratic.below(TaylorModel(n, 4, 4, each, np.zeros(count))) for each in (value, margin))
+    below_value, below_margin = (
+        Quadratic.below(TaylorModel(n, 4, 4, each, np.zeros(count))) for each in (value, margin)
+    )
     overall, where_failing = below_value.lowest().bound, lowest_where_failing(below_value, below_margin).bound
     assert (overall <= values.min(axis=0)).all() and np.median(values.min(axis=0) - overall) < 0.5
     assert (where_failing <= np.where(margins <= 0, values, np.inf).min(axis=0)).all()

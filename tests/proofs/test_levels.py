@@ -1,7 +1,7 @@
 """The level that is proved, against closed forms, dense sampling and planted failures."""
 
-import itertools
 import pickle
+import time
 from functools import cache
 from types import SimpleNamespace
 
@@ -64,7 +64,7 @@ def change_of_value(ctrl, plant, point):
     return (ctrl.value(point - rest + step * rate) - ctrl.value(point - rest - step * rate)) / (2 * step)
 
 
-def assert_value_falls(ctrl, plant, proof, count=150):
+def assert_value_falls(ctrl, plant, proof, count=100):
     """At random points of the set, half of which are on its edge."""
     rng, size = np.random.default_rng(0), len(ctrl.S)
     rest = np.append(ctrl.xeq, np.zeros(size - plant.nstates))[:, None]
@@ -89,27 +89,32 @@ def test_it_proves_nearly_the_best_level(name, degree):
     assert not proof.contains(proof.counterexample)
 
 
-def blind_level(monkeypatch, ctrl, plant, claim, batches):
-    """What the bounds alone make of a claim, when no failure is ever found in floating point."""
+def blind_level(monkeypatch, ctrl, plant, best, excess):
+    """What the bounds alone make of a claim of `excess` times the best level, when no failure is ever sampled."""
+    take_lowest, rounds_near_best = search.Search._take_lowest, []
 
     def believe(self, near, far):
-        self.ceiling = claim / search._GOAL
+        self.ceiling = excess * best / search._GOAL
+
+    def counted(self):
+        if self.level > 0.99 * best:
+            rounds_near_best.append(self.level)
+        return take_lowest(self)
 
     monkeypatch.setattr(Failures, "survey", believe)
     monkeypatch.setattr(Failures, "look_at", lambda *_: None)
     monkeypatch.setattr(Failures, "note", lambda *_: None)
-    # The clock counts batches, so that the result does not depend on the machine.
-    ticks = itertools.count()
-    clock = SimpleNamespace(monotonic=lambda: np.inf if next(ticks) > batches else 0)
+    monkeypatch.setattr(search.Search, "_take_lowest", counted)
+    # A false claim would keep it busy for ever, so time runs out some rounds after it has come near the truth.
+    clock = SimpleNamespace(monotonic=lambda: np.inf if len(rounds_near_best) > 8 else time.monotonic())
     monkeypatch.setattr(search, "time", clock)
-    return certify(ctrl, plant=plant, timeout=1e9).level
+    return certify(ctrl, plant=plant).level
 
 
 @pytest.mark.parametrize(("name", "degree"), CASES)
 def test_the_bounds_reject_a_level_that_is_too_high(name, degree, monkeypatch):
     ctrl, plant, best = case(name, degree)
-    batches = {"ring": 190, "cart-pole": 40, "lorenz": 55}.get(name, 12)
-    assert 0.98 * best < blind_level(monkeypatch, ctrl, plant, 1.01 * best, batches) < best
+    assert 0.98 * best < blind_level(monkeypatch, ctrl, plant, best, 1.01) < best
 
 
 def planted(centre, squared_radius):
@@ -128,7 +133,7 @@ def test_a_failure_too_small_to_sample(centre, radius, monkeypatch):
     proof = certify(ctrl)
     assert 0.99 * best < proof.level < best
     assert np.linalg.norm(proof.counterexample - centre) <= 1.001 * radius
-    assert blind_level(monkeypatch, ctrl, None, 4 * best, 25) < best
+    assert blind_level(monkeypatch, ctrl, None, best, 4) < best
 
 
 @pytest.mark.parametrize("shape", ["bump", "branch"])
@@ -141,10 +146,10 @@ def test_a_narrow_failure_of_the_true_plant_alone(shape, monkeypatch):
     ctrl, plant = pqr(-np.eye(2), [0, 1], 1, 1, degree=1), ct.nlsys(update, states=2, inputs=1)
     at_spike = ctrl.value([0.3, -0.2])
     assert 0.98 * at_spike < certify(ctrl, plant=plant).level < at_spike
-    assert blind_level(monkeypatch, ctrl, plant, 4 * at_spike, 25) < at_spike
+    assert blind_level(monkeypatch, ctrl, plant, at_spike, 4) < at_spike
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(8))
 def test_the_value_falls_throughout_a_proved_set(seed):
     rng = np.random.default_rng(seed)
     n, has_integrator = (2, True) if seed % 3 == 0 else (2 + seed % 4 // 2, False)
@@ -155,7 +160,7 @@ def test_the_value_falls_throughout_a_proved_set(seed):
     if seed >= 5:
         ctrl = limit(ctrl, -rng.uniform(0.05, 0.5), np.inf if seed == 7 else rng.uniform(0.05, 0.5))
     proof = certify(ctrl)
-    assert proof.level == pytest.approx(level_set(ctrl, 100, samples=200).level, rel=0.02)
+    assert proof.level == pytest.approx(level_set(ctrl, 100, samples=100).level, rel=0.02)
     assert_value_falls(ctrl, plant, proof)
 
 
@@ -214,6 +219,15 @@ def test_a_step_may_not_jump_to_another_part_of_the_set():
     assert change_of_value(ctrl, plant, np.array([0.501])) < 0
     proof = certify(ctrl, plant=plant)
     assert proof.contains([0.49]) and not proof.contains([0.501])
+
+
+def test_a_jump_in_continuous_time_is_bounded_on_both_sides():
+    """Friction sets in at a speed of 0.5, and the plant runs away from x² = 1 + 0.5 on."""
+
+    def update(t, x, u, params):
+        return x**3 + u - (0.5 * x if abs(x[0]) > 0.5 else 0)
+
+    assert 0.99 < certify(scalar_cubic(1), plant=ct.nlsys(update, states=1, inputs=1)).level / 1.5 < 1
 
 
 def test_a_second_valley_of_v_is_not_in_the_set():

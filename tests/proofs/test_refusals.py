@@ -22,7 +22,12 @@ def on_a_circle():
 
 def sparse():
     n = 3001
-    return pqr(PolynomialSystem(-scipy.sparse.eye_array(n), np.eye(n, 1)), scipy.sparse.coo_array(([1.0], ([0], [0])), (n, n)), 1, degree=1)
+    return pqr(
+        PolynomialSystem(-scipy.sparse.eye_array(n), np.eye(n, 1)),
+        scipy.sparse.coo_array(([1.0], ([0], [0])), (n, n)),
+        1,
+        degree=1,
+    )
 
 
 LAWS = {
