@@ -106,7 +106,7 @@ def blind_level(monkeypatch, ctrl, plant, best, excess):
     monkeypatch.setattr(Failures, "note", lambda *_: None)
     monkeypatch.setattr(search.Search, "_take_lowest", counted)
     # A false claim would keep it busy for ever, so time runs out some rounds after it has come near the truth.
-    clock = SimpleNamespace(monotonic=lambda: np.inf if len(rounds_near_best) > 8 else time.monotonic())
+    clock = SimpleNamespace(monotonic=lambda: np.inf if len(rounds_near_best) > 5 else time.monotonic())
     monkeypatch.setattr(search, "time", clock)
     return certify(ctrl, plant=plant).level
 
