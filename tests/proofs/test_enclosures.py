@@ -144,11 +144,10 @@ def test_lower_bounds_on_random_polynomials():
     margin[0] *= 0.1
     places = np.clip(rng.uniform(-1.5, 1.5, (3000, n)), -1, 1)
     monomials = (places[:, None] ** powers).prod(axis=2)
-    values, margins = monomials @ value, monomials @ margin
+    errors = rng.uniform(0, 0.1, count)
+    values, margins = monomials @ value - errors, monomials @ margin - errors
 
-    below_value, below_margin = (
-        Quadratic.below(TaylorModel(n, 4, 4, each, np.zeros(count))) for each in (value, margin)
-    )
+    below_value, below_margin = (Quadratic.below(TaylorModel(n, 4, 4, each, errors)) for each in (value, margin))
     overall, where_failing = below_value.lowest().bound, lowest_where_failing(below_value, below_margin).bound
     assert (overall <= values.min(axis=0)).all() and np.median(values.min(axis=0) - overall) < 0.5
     assert (where_failing <= np.where(margins <= 0, values, np.inf).min(axis=0)).all()

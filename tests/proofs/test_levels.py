@@ -2,6 +2,7 @@
 
 import pickle
 import time
+from contextlib import nullcontext
 from functools import cache
 from types import SimpleNamespace
 
@@ -12,6 +13,7 @@ from helpers import RandomProblem, design, scalar_cubic, tanks
 from plants import MICROPLATE, REACTOR, microplate_design, pendulum, reactor_design
 
 from pqr_control import PolynomialSystem, certify, from_nlsys, level_set, limit, models, pqr, track
+from pqr_control._analysis import certificate
 from pqr_control._proofs import search
 from pqr_control._proofs.failures import Failures
 
@@ -115,6 +117,20 @@ def blind_level(monkeypatch, ctrl, plant, best, excess):
 def test_the_bounds_reject_a_level_that_is_too_high(name, degree, monkeypatch):
     ctrl, plant, best = case(name, degree)
     assert 0.98 * best < blind_level(monkeypatch, ctrl, plant, best, 1.01) < best
+
+
+def test_the_bounds_stop_where_v_no_longer_rises_along_rays(monkeypatch):
+    """Here v̇ < 0 holds well beyond that, but `contains` and the proof both rest on it."""
+    problem = RandomProblem.draw(7, 2, 1, 1)
+    ctrl = pqr(PolynomialSystem.from_monomials(problem.terms, 2, 1, mass=problem.mass, dt=1), 1, 1, degree=3)
+    angles = np.linspace(0, 2 * np.pi, 500)
+    points = np.array([np.cos(angles), np.sin(angles)])[:, :, None] * np.linspace(0, 3, 600)
+    values = ctrl.value(points.reshape(2, -1)).reshape(500, 600)
+    is_falling = np.diff(values) < 0
+    lowest_ridge = values[np.arange(500), is_falling.argmax(axis=1)][is_falling.any(axis=1)].min()
+    proof = certify(ctrl)
+    assert proof.limited_by == "v rising along rays" and ctrl.value(proof.counterexample) > 1.3 * lowest_ridge
+    assert 0.99 * lowest_ridge < blind_level(monkeypatch, ctrl, None, lowest_ridge, 1.2) < 1.001 * lowest_ridge
 
 
 def planted(centre, squared_radius):
@@ -261,6 +277,13 @@ def test_a_timeout_keeps_what_is_proved():
     ctrl, _, best = case("ring", 1)
     proof = certify(ctrl, timeout=1e-9)
     assert 0 < proof.level < best / 2 and proof.limited_by == "the timeout" and "longer timeout" in str(proof)
+
+
+def test_progress_rises_to_the_whole(monkeypatch):
+    ticks = []
+    monkeypatch.setattr(certificate, "progress_bar", lambda title: nullcontext(ticks.append))
+    certify(case("f8", 1)[0])
+    assert min(ticks) >= 0 and sum(ticks) == pytest.approx(1) and np.count_nonzero(ticks) > 1
 
 
 def test_it_pickles():
