@@ -108,7 +108,7 @@ def blind_level(monkeypatch, ctrl, plant, best, excess):
     monkeypatch.setattr(Failures, "note", lambda *_: None)
     monkeypatch.setattr(search.Search, "_take_lowest", counted)
     # A false claim would keep it busy for ever, so time runs out some rounds after it has come near the truth.
-    clock = SimpleNamespace(monotonic=lambda: np.inf if len(rounds_near_best) > 5 else time.monotonic())
+    clock = SimpleNamespace(monotonic=lambda: np.inf if len(rounds_near_best) > 4 else time.monotonic())
     monkeypatch.setattr(search, "time", clock)
     return certify(ctrl, plant=plant).level
 
@@ -131,6 +131,16 @@ def test_the_bounds_stop_where_v_no_longer_rises_along_rays(monkeypatch):
     proof = certify(ctrl)
     assert proof.limited_by == "v rising along rays" and ctrl.value(proof.counterexample) > 1.3 * lowest_ridge
     assert 0.99 * lowest_ridge < blind_level(monkeypatch, ctrl, None, lowest_ridge, 1.2) < 1.001 * lowest_ridge
+
+    # Nor may it depend on the guess at where the ridge is.
+    crests = search.crests
+
+    def careless(*arguments):
+        fractions, heights = crests(*arguments)
+        return np.where(heights < 1.25 * lowest_ridge, 1, fractions), heights
+
+    monkeypatch.setattr(search, "crests", careless)
+    assert blind_level(monkeypatch, ctrl, None, 0.8 * lowest_ridge, 1.5) < 1.001 * lowest_ridge
 
 
 def planted(centre, squared_radius):
