@@ -32,8 +32,8 @@ class Accuracy(NamedTuple):
 
 
 class SparseSteps(OdeSolver):
-    """The last entry of the point is the cost. `force` is the rate with its states' part times the mass matrix. `inputs` gives
-    u at a state, and the slopes of the law there.
+    """The last entry of the point is the cost. `force` is the rate with its states' part times the mass matrix.
+    `inputs` gives u at a state, and the slopes of the law there.
 
     The errors of the states are taken together, as a root mean square.
     """

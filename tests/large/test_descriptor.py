@@ -277,5 +277,5 @@ def test_files_c_and_what_is_refused(make, tmp_path):
         lambda: track(ctrl, [1]),
         lambda: terminal_cost(ctrl),
     ):
-        with pytest.raises(ValueError, match="cannot be combined with (a singular mass|invariants)"):
+        with pytest.raises(ValueError, match=r"cannot be combined with (a singular mass|invariants)"):
             use()

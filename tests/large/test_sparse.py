@@ -4,6 +4,7 @@ import pickle
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import pairwise
 
 import control as ct
 import numpy as np
@@ -71,7 +72,7 @@ def test_the_higher_terms_in_a_given_basis_are_the_dense_routes():
 
 
 def test_modes_that_rule_a_design_out():
-    with pytest.raises(ValueError, match="not stabilizable: no input reaches the mode at 1.05"):
+    with pytest.raises(ValueError, match=r"not stabilizable: no input reaches the mode at 1\.05"):
         plant, mass, _ = rod(100, growth=5, heaters=(0.2,))  # One heater cannot reach both of a double pole's modes.
         pqr(plant, mass, 1, reduce=4, method="sparse")
     with pytest.raises(ValueError, match="does not see the marginal mode at 0"):
@@ -100,7 +101,7 @@ def reference(ctrl, start, times, push=lambda t: 0, hold=None):
         return np.append(A @ x + B @ (u + push(t)) + inverse @ (x**2 / 2 - x**3) / 410, x @ mass @ x + 0.01 * u @ u)
 
     point, slopes = np.append(start, 0), scipy.linalg.block_diag(A - (0 if hold else B @ ctrl.K), 0)
-    for begin, end in zip(times[:-1], times[1:]):
+    for begin, end in pairwise(times):
         held = ctrl(point[:-1]) if hold else None
         point = scipy.integrate.solve_ivp(
             rate, (begin, end), point, "BDF", args=(held,), jac=slopes, rtol=1e-8, atol=1e-10
