@@ -91,7 +91,7 @@ def test_it_proves_nearly_the_best_level(name, degree):
     assert not proof.contains(proof.counterexample)
 
 
-def blind_level(monkeypatch, ctrl, plant, best, excess):
+def blind_level(monkeypatch, ctrl, plant, best, excess, timeout=60):
     """What the bounds alone make of a claim of `excess` times the best level, when no failure is ever sampled."""
     take_lowest, rounds_near_best = search.Search._take_lowest, []
 
@@ -110,7 +110,7 @@ def blind_level(monkeypatch, ctrl, plant, best, excess):
     # A false claim would keep it busy for ever, so time runs out some rounds after it has come near the truth.
     clock = SimpleNamespace(monotonic=lambda: np.inf if len(rounds_near_best) > 4 else time.monotonic())
     monkeypatch.setattr(search, "time", clock)
-    return certify(ctrl, plant=plant).level
+    return certify(ctrl, plant=plant, timeout=timeout).level
 
 
 @pytest.mark.parametrize(("name", "degree"), CASES)
@@ -140,7 +140,7 @@ def test_the_bounds_stop_where_v_no_longer_rises_along_rays(monkeypatch):
         return np.where(heights < 1.25 * lowest_ridge, 1, fractions), heights
 
     monkeypatch.setattr(search, "crests", careless)
-    assert blind_level(monkeypatch, ctrl, None, 0.8 * lowest_ridge, 1.5) < 1.001 * lowest_ridge
+    assert blind_level(monkeypatch, ctrl, None, lowest_ridge, 1.2, timeout=0.4) < 1.001 * lowest_ridge
 
 
 def planted(centre, squared_radius):
