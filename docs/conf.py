@@ -14,6 +14,6 @@ numpydoc_validation_checks = {"GL06", "GL07", "PR01", "PR02", "PR03"}
 numpydoc_validation_exclude = {
     r"\.feedback$",
     r"\.__\w+__$",
-    r"\.(Basin|DegreeComparison|LevelSet|Problem|ClosedLoopResponse)$",
+    r"\.(Basin|Certificate|DegreeComparison|LevelSet|Problem|RefinementReport|ClosedLoopResponse)$",
 }
 html_theme_options = {"page_width": "1200px"}

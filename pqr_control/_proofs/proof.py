@@ -31,7 +31,6 @@ class Proof(NamedTuple):
     floor: float
     limited_by: str
     counterexample: Array | None  # in the plant's coordinates
-    boxes: int
 
 
 @np.errstate(all="ignore")
@@ -43,7 +42,7 @@ def prove(design: Design, loop: Loop, deadline: float, tick: Tick) -> Proof:
     if inner is None:
         direction = core.worst_direction(equations)
         suspects = [sign * distance * direction for distance in np.geomspace(1e-6, 1, 13) for sign in (1, -1)]
-        return Proof(0.0, 0.0, AT_REST, _counterexample(equations, loop, suspects, 0.0), 0)
+        return Proof(0.0, 0.0, AT_REST, _counterexample(equations, loop, suspects, 0.0))
 
     _check_trace(equations, loop, inner.level)  # Before the long part, in case the plant is random.
     failures = Failures(loop, equations)
@@ -55,7 +54,7 @@ def prove(design: Design, loop: Loop, deadline: float, tick: Tick) -> Proof:
     if not floor < _HIGHEST_FLOOR * level:
         level, floor, limited_by = 0.0, 0.0, NOT_AT_REST
     _check_trace(equations, loop, level)
-    return Proof(level, floor, limited_by, _counterexample(equations, loop, failures.suspects, level), search.boxes)
+    return Proof(level, floor, limited_by, _counterexample(equations, loop, failures.suspects, level))
 
 
 def _rounded(number: float, rounding: str) -> float:

@@ -13,8 +13,8 @@ NOT_AT_REST = "the operating point's error"
 ADVICE = {
     TIMEOUT: "A longer timeout may prove more.",
     AT_REST: (
-        "The quadratic part of v̇ is not shown to be negative definite. Give every state a weight in Q. A discount,\n"
-        "a kink or a limit at the operating point, or a plant whose slopes are not the model's, can also cause this."
+        "The quadratic part of v̇ is not shown to be negative definite. Give every state a weight in Q. A kink or\n"
+        "a limit at the operating point, or a plant whose slopes are not the model's, can also cause this."
     ),
     NOT_AT_REST: "The plant drifts too much at the operating point. Find that point to more digits.",
 }

@@ -48,7 +48,6 @@ class Search:
         self._outermost, self._farthest = 2 * core.radius, _FARTHEST * core.radius
         self._open = Cells.shell(equations.n, core.radius, core.level)
         self._closed_level = np.inf
-        self.boxes = 0
 
     @property
     def level(self) -> float:
@@ -128,7 +127,6 @@ class Search:
 
     def _bounded(self, cells: Cells) -> Cells:
         """The same boxes, with their levels raised. v alone is cheap, and settles many of them."""
-        self.boxes += cells.number
         fractions, heights = self._crests(cells.centres)
         is_shrunk = fractions < 1
         value = self._value_on_the_way(cells, fractions)

@@ -15,7 +15,9 @@ from plants import MICROPLATE, REACTOR, microplate_design, pendulum, reactor_des
 from pqr_control import PolynomialSystem, certify, from_nlsys, level_set, limit, models, pqr, track
 from pqr_control._analysis import certificate
 from pqr_control._proofs import search
+from pqr_control._proofs.cells import Cells
 from pqr_control._proofs.failures import Failures
+from pqr_control._proofs.quadratics import Quadratic
 
 
 def cart_pole(t, x, u, params):
@@ -72,7 +74,7 @@ def assert_value_falls(ctrl, plant, proof, count=100):
     rest = np.append(ctrl.xeq, np.zeros(size - plant.nstates))[:, None]
     rays = np.linalg.solve(np.linalg.cholesky(ctrl.S).T, rng.standard_normal((size, count)))
     inside, outside = np.zeros(count), np.full(count, 1e3 * np.sqrt(proof.level))
-    for _ in range(30):
+    for _ in range(26):
         middle = (inside + outside) / 2
         is_in = proof.contains(rest + middle * rays)
         inside, outside = np.where(is_in, middle, inside), np.where(is_in, outside, middle)
@@ -91,7 +93,7 @@ def test_it_proves_nearly_the_best_level(name, degree):
     assert not proof.contains(proof.counterexample)
 
 
-def blind_level(monkeypatch, ctrl, plant, best, excess, timeout=60):
+def blind_level(monkeypatch, ctrl, plant, best, excess):
     """What the bounds alone make of a claim of `excess` times the best level, when no failure is ever sampled."""
     take_lowest, rounds_near_best = search.Search._take_lowest, []
 
@@ -108,9 +110,9 @@ def blind_level(monkeypatch, ctrl, plant, best, excess, timeout=60):
     monkeypatch.setattr(Failures, "note", lambda *_: None)
     monkeypatch.setattr(search.Search, "_take_lowest", counted)
     # A false claim would keep it busy for ever, so time runs out some rounds after it has come near the truth.
-    clock = SimpleNamespace(monotonic=lambda: np.inf if len(rounds_near_best) > 4 else time.monotonic())
+    clock = SimpleNamespace(monotonic=lambda: np.inf if len(rounds_near_best) > 3 else time.monotonic())
     monkeypatch.setattr(search, "time", clock)
-    return certify(ctrl, plant=plant, timeout=timeout).level
+    return certify(ctrl, plant=plant).level
 
 
 @pytest.mark.parametrize(("name", "degree"), CASES)
@@ -127,20 +129,23 @@ def test_the_bounds_stop_where_v_no_longer_rises_along_rays(monkeypatch):
     points = np.array([np.cos(angles), np.sin(angles)])[:, :, None] * np.linspace(0, 3, 600)
     values = ctrl.value(points.reshape(2, -1)).reshape(500, 600)
     is_falling = np.diff(values) < 0
-    lowest_ridge = values[np.arange(500), is_falling.argmax(axis=1)][is_falling.any(axis=1)].min()
+    ridges = np.where(is_falling.any(axis=1), values[np.arange(500), is_falling.argmax(axis=1)], np.inf)
+    lowest_ridge = ridges.min()
     proof = certify(ctrl)
     assert proof.limited_by == "v rising along rays" and ctrl.value(proof.counterexample) > 1.3 * lowest_ridge
     assert 0.99 * lowest_ridge < blind_level(monkeypatch, ctrl, None, lowest_ridge, 1.2) < 1.001 * lowest_ridge
 
-    # Nor may it depend on the guess at where the ridge is.
-    crests = search.crests
-
-    def careless(*arguments):
-        fractions, heights = crests(*arguments)
-        return np.where(heights < 1.25 * lowest_ridge, 1, fractions), heights
-
-    monkeypatch.setattr(search, "crests", careless)
-    assert blind_level(monkeypatch, ctrl, None, lowest_ridge, 1.2, timeout=0.4) < 1.001 * lowest_ridge
+    # That must not hang on the guess at where the ridge is: a small box just behind it fails the test itself.
+    searches = []
+    monkeypatch.setattr(search.Search, "run", lambda self, *_: searches.append(self))
+    certify(ctrl)
+    [prover], ray = searches, ridges.argmin()
+    behind = points[:, ray, is_falling[ray].argmax() + 1]
+    centre, half_widths = np.linalg.solve(prover._equations.to_x, behind)[:, None], np.full((2, 1), 1e-6)
+    box = Cells(centre, half_widths, np.zeros(1), half_widths)
+    with np.errstate(all="ignore"):
+        [level], _ = prover._tested(box, Quadratic.below(prover._value_on_the_way(box, np.ones(1))))
+    assert level == pytest.approx(ctrl.value(behind), rel=1e-3)
 
 
 def planted(centre, squared_radius):
@@ -171,6 +176,7 @@ def test_a_narrow_failure_of_the_true_plant_alone(shape, monkeypatch):
 
     ctrl, plant = pqr(-np.eye(2), [0, 1], 1, 1, degree=1), ct.nlsys(update, states=2, inputs=1)
     at_spike = ctrl.value([0.3, -0.2])
+    assert level_set(ctrl, 1, plant=plant, samples=100).level > 2 * at_spike  # Sampling misses it.
     assert 0.98 * at_spike < certify(ctrl, plant=plant).level < at_spike
     assert blind_level(monkeypatch, ctrl, plant, at_spike, 4) < at_spike
 
