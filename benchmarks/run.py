@@ -11,6 +11,7 @@ from time import perf_counter
 import matplotlib.pyplot as plt
 import meshes
 import numpy as np
+import proofs
 import refinement
 import rivals
 import sensors
@@ -181,8 +182,12 @@ def observing():
     table(sensors.CODE_HEADER, sensors.measure_code())
 
 
+def proving():
+    table(proofs.HEADER, proofs.measure_proofs())
+
+
 OF_THE_SOLVER = scaling, problems, cores, reduction, sparse
-OF_CONTROLLERS = using, guarding, true_plants, refining, comparing, observing
+OF_CONTROLLERS = using, guarding, true_plants, refining, comparing, observing, proving
 SECTIONS = {section.__name__: section for section in OF_THE_SOLVER + OF_CONTROLLERS}
 
 if __name__ == "__main__":

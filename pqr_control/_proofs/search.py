@@ -1,0 +1,199 @@
+"""Branch and bound, for the lowest level at which the proof fails.
+
+A point is *in sight* at the level c if v ≤ c all the way to it from the origin. Suppose that every such point is short
+of the outermost shell, and that v both rises along its ray and falls along the loop. Then those points are the whole
+part of {v ≤ c} around the origin, it is compact, and v > 0 in it. A continuous step maps it to a connected set that
+holds the origin and on which v ≤ c, and so cannot jump to another part.
+
+Each box gets the level below which it has no point in sight that fails. The boxes with the lowest levels are halved
+first, so that the least of them, which is what has been proved, rises all the time. In the outermost shell every point
+in sight counts as a failure, and more shells are added for as long as that is what limits the level.
+"""
+
+import time
+
+import numpy as np
+
+from .._algebra.arrays import Array, chunks
+from .._runtime.progress import Tick
+from . import basis
+from .cells import Cells
+from .core import Core
+from .equations import Equations
+from .failures import Failures
+from .intervals import EPS
+from .polynomials import Boxes
+from .quadratics import Quadratic, lowest_where_failing
+from .rays import crests
+from .reasons import MEMORY, RADIUS, TIMEOUT, UNBOUNDED
+from .taylor_models import TaylorModel
+
+# The search ends at this share of a level that fails.
+_GOAL = 0.995
+# The outermost shell is at most this many times the size of the core.
+_FARTHEST = 2.0**24
+# Boxes are not halved below these shares of their distance. The first is for those on which the plant has no bound.
+_SMALLEST_UNBOUNDED, _SMALLEST = 2.0**-11, 2.0**-26
+_MOST_CELL_ENTRIES = 2 * 10**7
+_BATCH_ENTRIES = 2**16
+# The bound on v that hides a box is taken no higher up than this many times the ceiling.
+_AMPLE = 2
+
+
+class Search:
+    def __init__(self, equations: Equations, core: Core, failures: Failures) -> None:
+        self._equations, self._core, self._failures = equations, core, failures
+        self._order = _order_for(equations.n)
+        self._batch = int(np.clip(_BATCH_ENTRIES // basis.length(equations.n, self._order), 64, 2048))
+        self._outermost, self._farthest = 2 * core.radius, _FARTHEST * core.radius
+        self._open = Cells.shell(equations.n, core.radius, core.level)
+        self._closed_level = np.inf
+
+    @property
+    def level(self) -> float:
+        """Every level below this one is proved."""
+        return float(self._open.levels.min(initial=self._closed_level))
+
+    def run(self, deadline: float, tick: Tick) -> str:
+        """Returns what limits the level."""
+        self._failures.survey(self._core.radius, self._farthest / 2)
+        progress = 0.0
+        while self._open.number:
+            if self._open.centres.size > _MOST_CELL_ENTRIES:
+                return MEMORY
+            self._add_shells()
+            cells = self._take_lowest()
+            parts = [self._open]
+            for batch in chunks(cells.number, self._batch):
+                if time.monotonic() > deadline:
+                    self._open = Cells.joined([*parts, cells.select(slice(batch.start, None))])
+                    return TIMEOUT
+                parts.append(self._bounded(cells.select(batch)))
+                tick(0)
+            self._open = Cells.joined(parts)
+            self._close_finished()
+            reached = max(progress, min(self.level / self._goal, 1))
+            tick(reached - progress)
+            progress = reached
+        return self._failures.reason
+
+    @property
+    def _goal(self) -> float:
+        return _GOAL * self._failures.ceiling
+
+    def _add_shells(self) -> None:
+        """Move the outermost shell outwards, until it seems to be out of sight."""
+        centres = self._open.centres[:, self._is_outermost(self._open)]
+        while centres.size:
+            # These points are a little inside the shell, so that it does not end up grazing the set.
+            inside = 0.45 * self._outermost * centres / np.abs(centres).max(axis=0)
+            heights = self._crests(inside)[1]
+            if not (heights < self._goal).any():
+                return
+            self._failures.look_at(inside)
+            if self._outermost >= self._farthest:
+                self._failures.note(heights.min(), RADIUS)
+                return
+            # Below the level proved so far, nothing beyond the old shell is in sight.
+            shell = Cells.shell(self._equations.n, self._outermost, self.level)
+            self._open, self._outermost = Cells.joined([self._open, shell]), 2 * self._outermost
+
+    def _is_outermost(self, cells: Cells) -> Array:
+        return np.abs(cells.centres).max(axis=0) > self._outermost / 2
+
+    def _crests(self, points: Array) -> tuple[Array, Array]:
+        nearest = self._core.radius / (2 * np.abs(points).max(axis=0))
+        return crests(self._failures.profiles(points), nearest, _AMPLE * self._failures.ceiling)
+
+    def _take(self, is_taken: Array) -> Cells:
+        taken, self._open = self._open.select(is_taken), self._open.select(~is_taken)
+        return taken
+
+    def _take_lowest(self) -> Cells:
+        """Halves of the lowest boxes. A few boxes are halved again, as a small batch costs as much as a larger one."""
+        count = min(max(self._batch // 2, self._open.number // 8), self._open.number)
+        is_taken = np.zeros(self._open.number, bool)
+        is_taken[np.argpartition(self._open.levels, count - 1)[:count]] = True
+        cells = self._take(is_taken).halved()
+        while cells.number < self._batch // 8:
+            cells = cells.halved()
+        return cells
+
+    def _close_finished(self) -> None:
+        is_stuck = self._open.relative_sizes < _SMALLEST
+        self._failures.note(self._open.levels[is_stuck].min(initial=np.inf), UNBOUNDED)
+        is_finished = is_stuck | (self._open.levels >= self._goal)
+        self._closed_level = self._take(is_finished).levels.min(initial=self._closed_level)
+
+    def _bounded(self, cells: Cells) -> Cells:
+        """The same boxes, with their levels raised. v alone is cheap, and settles many of them."""
+        fractions, heights = self._crests(cells.centres)
+        is_shrunk = fractions < 1
+        value = self._value_on_the_way(cells, fractions)
+        below_value = Quadratic.below(value)
+        cells = cells._replace(levels=np.maximum(cells.levels, below_value.lowest().bound), blame=_blame(value, cells))
+
+        # Nearer in, v is lower but far easier to bound. That gives a search that is cut short something to show.
+        weak = np.flatnonzero(is_shrunk & (cells.levels < self._goal / 16))
+        if len(weak):
+            nearer = Quadratic.below(self._value_on_the_way(cells.select(weak), fractions[weak] / 3))
+            cells.levels[weak] = np.maximum(cells.levels[weak], nearer.lowest().bound)
+
+        # Just behind a ridge that is too low to hide a box, there is a failure.
+        just_behind = cells.centres * np.minimum(1.03 * fractions, 1)
+        self._failures.look_at(just_behind[:, is_shrunk & (heights < self._goal)])
+
+        inner = np.flatnonzero((cells.levels < self._goal) & ~is_shrunk & ~self._is_outermost(cells))
+        if len(inner):
+            cells.levels[inner], cells.blame[:, inner] = self._tested(cells.select(inner), below_value.select(inner))
+        return cells
+
+    def _value_on_the_way(self, cells: Cells, fractions: Array) -> TaylorModel:
+        """v on each box shrunk towards the origin. Below the least of it, no point of the box is in sight."""
+        centres, half_widths = fractions * cells.centres, fractions * cells.half_widths
+        # A box that is not shrunk must stay the very same, since `_tested` joins its v to other models on it.
+        rounding = np.where(fractions < 1, 2 * EPS * (np.abs(centres) + half_widths), 0)
+        return self._boxes(centres, half_widths + rounding).enclose(self._equations.value)
+
+    def _tested(self, cells: Cells, below_value: Quadratic) -> tuple[Array, Array]:
+        """The level of each box by the two conditions of the proof, and the blame of its sides."""
+        boxes = self._boxes(cells.centres, cells.half_widths)
+        fall, rise = -self._equations.change(boxes), boxes.enclose(self._equations.rise)
+        by_fall, by_rise = (self._lowest_failure(cells, below_value, margin) for margin in (fall, rise))
+        levels = np.maximum(cells.levels, np.minimum(by_fall, by_rise))
+
+        is_hopeless = ~np.isfinite(fall.error) & (cells.relative_sizes < _SMALLEST_UNBOUNDED)
+        self._failures.note(levels[is_hopeless].min(initial=np.inf), UNBOUNDED)
+        return levels, np.where(by_fall <= by_rise, _blame(fall, cells), _blame(rise, cells))
+
+    def _lowest_failure(self, cells: Cells, below_value: Quadratic, margin: TaylorModel) -> Array:
+        """A bound on v where `margin` may not be positive. The likeliest points are looked at for a failure."""
+        below_margin = Quadratic.below(margin)
+        least = below_margin.lowest()
+        levels, doubtful = np.full(cells.number, np.inf), np.flatnonzero(~(least.bound > 0))
+        if len(doubtful):
+            found = lowest_where_failing(below_value.select(doubtful), below_margin.select(doubtful))
+            levels[doubtful] = found.bound
+            places = np.stack([found.place, least.place[:, doubtful]], axis=1)
+            points = cells.centres[:, None, doubtful] + cells.half_widths[:, None, doubtful] * places
+            self._failures.look_at(points.reshape(len(points), -1))
+        return levels
+
+    def _boxes(self, centres: Array, half_widths: Array) -> Boxes:
+        return Boxes(centres, half_widths, self._equations.degree, self._order)
+
+
+def _order_for(n: int) -> int:
+    """A higher order needs fewer boxes, and costs more for each."""
+    if n <= 4:
+        return 4
+    return 3 if n <= 8 else 2
+
+
+def _blame(margin: TaylorModel, cells: Cells) -> Array:
+    """The terms above the second degree are what a quadratic misses. The error is put down to the longest sides."""
+    powers = basis.exponents(margin.n, margin.degree)
+    degrees = powers.sum(axis=1)
+    shares = powers.T * np.where(degrees > 2, 1.0, 0.02 * (degrees == 2))
+    blame = shares @ np.abs(margin.coefficients) + margin.error * cells.half_widths / cells.half_widths.max(axis=0)
+    return np.where(np.isfinite(blame).all(axis=0), blame, cells.half_widths)
