@@ -34,7 +34,7 @@ from ._synthesis.refine import refine
 from ._synthesis.sdre import sdre
 from ._synthesis.track import track
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Basin",

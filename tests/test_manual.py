@@ -21,6 +21,9 @@ EXAMPLES = {
     "f8": r"degree 1 recovers from up to 2[56]\.\d°(\n.*){5}\ndegree 7 recovers from up to 40\.\d°",
     "lorenz": r"7 +6909\.299 +6908\.313 ",
     "mpc": r"cost +\d{5}\.\d\n.* 589\.\d\n.* 586\.[2-6]\n.* 586\.1\n",
+    "quadrotor": r"3 .* 1\d\.\d+% +4 +converged",
+    "reactor": r"peaks at 370\.\d K, and ends at 355\.0 K",
+    "satellite": r"1 .* converged\n +3 .* converged",
     "van_der_pol_ring": r"3 +57\.34375 +inf .* diverged",
     "wake": r"1 .* converged\n.*\n +3 .* converged",
 }
@@ -39,10 +42,16 @@ def run(script, folder, *arguments):
     return done.stdout
 
 
+def sections(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_page(page, tmp_path):
     """A block marked `text` is output, and must be what the page's code prints."""
@@ -54,10 +63,13 @@ def test_page(page, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
-    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)[^)]*\)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists()
+    for path, section in re.findall(r"\]\((?!https?:)([\w./-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        assert not section or section in sections(target)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda example: example.name)
 def test_example(example, tmp_path):
     if example.stem.endswith("_in_c") and not shutil.which("cc"):

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
 from .._controllers.controller import Controller, loop_of
-from .._display.axes import mark_range
+from .._display.axes import mark_range, spare_earlier_analysis
 from .._display.report import Table, Tabulated, number
 from .._runtime.progress import progress_bar
 from .._simulation.experiment import Experiment
@@ -78,6 +78,8 @@ class ClosedLoopResponse(Tabulated, control.TimeResponseData):
         ControlPlot
             The lines, axes and figure.
         """
+        if kwargs.get("ax") is None:
+            spare_earlier_analysis()
         drawn = super().plot(*args, **kwargs)
         estimates = {} if self.estimates is None else dict(zip(self.state_labels, self.estimates))
         for axis in np.ravel(drawn.axes):

@@ -10,6 +10,9 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._problem.signals import signal_indices
 
+# The mark on each figure that an analysis opens for itself.
+_OF_AN_ANALYSIS = "pqr_control.analysis"
+
 
 def state_indices(states: Any, labels: Sequence[str], default: int) -> list[int]:
     """States given by name or by index; the first few if none are."""
@@ -29,11 +32,19 @@ def plane(states: Any, labels: Sequence[str]) -> list[int]:
 def stacked_axes(ax: Any, count: int) -> Array:
     if ax is None:
         size = (7, 5) if count == 1 else (7, 1 + 1.4 * count)
-        return plt.subplots(count, 1, sharex=True, squeeze=False, figsize=size, layout="constrained")[1][:, 0]
+        figure, axes = plt.subplots(count, 1, sharex=True, squeeze=False, figsize=size, layout="constrained")
+        figure.set_gid(_OF_AN_ANALYSIS)
+        return axes[:, 0]
     axes = np.ravel(np.array(ax, object))
     if len(axes) != count:
         raise control.ControlDimension(f"ax has {len(axes)} axes; this plot needs {count}")
     return axes
+
+
+def spare_earlier_analysis() -> None:
+    """python-control draws over the current figure if it has the right number of axes, whatever they show."""
+    if plt.get_fignums() and plt.gcf().get_gid() == _OF_AN_ANALYSIS:
+        plt.figure()
 
 
 def plain(label: str) -> str:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import assert_close, lorenz, scalar_cubic
 
-from pqr_control import PolynomialSystem, basin, compare_degrees, level_set, pqr
+from pqr_control import PolynomialSystem, basin, closed_loop_response, compare_degrees, level_set, pqr
 
 
 def test_one_start():
@@ -43,6 +43,14 @@ def test_plots_take_axes_and_show_names_as_text():
     figure.canvas.draw()
     with pytest.raises(ct.ControlDimension, match="needs 4"):
         compare_degrees(ctrl, 5, [0.1, 0, 0]).plot(ax=axes[0])
+
+
+def test_a_response_is_drawn_over_another_response_but_not_over_a_comparison():
+    ctrl = scalar_cubic(3)
+    compared, response = compare_degrees(ctrl, 5, [0.1]).plot(), closed_loop_response(ctrl, 5, [0.1])
+    drawn = response.plot()
+    assert drawn.axes.size == compared.axes.size and drawn.figure is not compared.figure
+    assert response.plot().figure is drawn.figure
 
 
 def test_plots_of_one_state():

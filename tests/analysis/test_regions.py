@@ -111,6 +111,7 @@ def test_threads_as_the_executor():
         assert all(map(np.array_equal, studies(executor), studies(None)))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_as_the_executor():
     from dask.distributed import Client, LocalCluster
 

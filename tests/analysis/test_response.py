@@ -116,6 +116,7 @@ def test_bad_arguments(dt, changes, message):
         closed_loop_response(pqr(PolynomialSystem(1, 1, dt=dt), 1, 1), **({"timepts": 1, "x0": 1} | changes))
 
 
+@pytest.mark.slow
 def test_many_steps_are_no_sign_of_trouble():
     integrating = pqr(-1, 1, 1, 1, integral_action=1)
     pushed = ct.nlsys(lambda t, x, u, params: u - x + 1000, states=1, inputs=1)

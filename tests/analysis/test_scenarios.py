@@ -284,6 +284,7 @@ def test_a_pair_for_each_of_two_states_is_not_misread_in_silence():
     assert closed_loop_response(ctrl, 10, [0.5, 290], plant=plant, bounds=tuple(zip(*by_state))).outcome == "violated"
 
 
+@pytest.mark.slow
 def test_noise_does_not_excuse_a_fall_while_a_disturbance_still_changes():
     """The torque is too weak to lift the pendulum, and the noise is so large that its band reaches the bottom."""
     pendulum = ct.nlsys(lambda t, x, u, params: [x[1], np.sin(x[0]) - 0.3 * x[1] + u[0]], states=2, inputs=1)

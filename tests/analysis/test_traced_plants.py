@@ -76,6 +76,7 @@ def test_discrete_time():
 
 
 @pytest.mark.parametrize("kind", ["threads", "processes", "dask"])
+@pytest.mark.slow
 def test_executors(kind):
     times = np.linspace(0, 2, 11)
     options = {"x0": STARTS, "plant": plant_of(arm), "sample_time": 0.1, "disturbance": math.sin}

@@ -71,6 +71,7 @@ def test_a_winding_integrator_is_not_at_rest():
 
 @pytest.mark.parametrize("options", [{}, {"sample_time": 0.1}])
 @pytest.mark.parametrize("degree", [1, 3])
+@pytest.mark.slow
 def test_a_load_that_moves_the_other_states(degree, options):
     """A spring in series with a mass under its weight: the mass is brought back, and the spring stays stretched."""
 
@@ -104,6 +105,7 @@ def boiler_and_mirror(damping):
     return ct.nlsys(update, states=3, inputs=2)
 
 
+@pytest.mark.slow
 def test_a_large_operating_point_blinds_nothing():
     ctrl = pqr(from_nlsys(boiler_and_mirror(0.5), [2e8, 0, 0], degree=1), 1, 1, degree=1)
     S = scipy.linalg.solve_continuous_are([[0, 1], [-25, -0.5]], [[0], [1]], np.eye(2), 1)

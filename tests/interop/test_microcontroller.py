@@ -144,6 +144,7 @@ def test_a_plant_whose_own_constants_are_beyond_a_float(tmp_path):
     assert_close(paths[1][0] - radius, paths[0][0] - radius, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_refined_law_in_single_precision(tmp_path):
     refined = refine(limit(pqr(0, 1e-12, 1e24, 1, nonlinear={3: 1e24}, degree=1), -20, 20), 10, box=2e-12)
     points = np.append(np.linspace(-3e-12, 3e-12, 40), [1e-9, -1, 1e10, np.nan])[None]

@@ -87,6 +87,7 @@ def test_any_order_mix_and_units_of_the_equations(seed):
 
 
 @pytest.mark.parametrize("scenario", [{}, {"sample_time": 0.1, "delay": 0.03}, {"sample_time": 0.05, "noise": 1e-4}])
+@pytest.mark.slow
 def test_index_one_runs_as_the_eliminated_plant_does(scenario):
     ours, theirs = (limit(ctrl.truncate(1), -6, 6) for ctrl in pair())
     starts = np.array([[0.3, -0.9, 0.2], [0.1, -0.5, -1.5], [7, 7, 7]])

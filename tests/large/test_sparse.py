@@ -162,6 +162,7 @@ def test_index_two_on_sparse_factors():
     assert_close(np.array(run.states[280:, 1]), (x**3 / 140 - one.B @ u) / 2, 1e-4)
 
 
+@pytest.mark.slow
 def test_index_one_on_sparse_factors():
     plant, mass, start = rod(210)
     eye, nodes = sp.eye_array(210), np.arange(210)
@@ -181,6 +182,7 @@ def test_index_one_on_sparse_factors():
     )
 
 
+@pytest.mark.slow
 def test_no_dense_square_matrix_exists_at_any_point(tmp_path):
     n = 6000
     tracemalloc.start()

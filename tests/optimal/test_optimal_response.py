@@ -116,6 +116,7 @@ def opaque(plant):
 
 
 @pytest.mark.parametrize("dt", [0, 4])
+@pytest.mark.slow
 def test_the_true_plant_whether_or_not_it_can_be_traced(dt):
     ctrl = limit(pqr(from_nlsys(tanks(dt), [4, 9], 0.6, degree=1), 1, 10, degree=1).absolute(), 0.2, 1)
     traced = optimal_response(ctrl, 300, [1, 14], plant=tanks(dt))

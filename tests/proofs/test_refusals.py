@@ -8,7 +8,7 @@ import scipy.special
 from helpers import scalar_cubic
 from plants import pendulum
 
-from pqr_control import PolynomialSystem, certify, from_nlsys, guard, limit, output_feedback, pqr, track
+from pqr_control import PolynomialSystem, certify, from_nlsys, guard, limit, output_feedback, pqr, sdre, track
 
 
 def upright(**options):
@@ -33,6 +33,9 @@ def sparse():
 LAWS = {
     "a guarded law": lambda: limit(guard(upright()), -1, 1),
     "sample_time": lambda: upright(sample_time=0.1),
+    "discount": lambda: upright(discount=0.1),
+    "gamma": lambda: pqr(0, [[1, 0.5]], 1, 1, nonlinear={3: 1}, control_indices=[0], gamma=2),
+    "sdre law": lambda: sdre(pendulum(), 1, 1),
     "antiwindup": lambda: limit(upright(integral_action=[[1, 0]]), -1, 1, antiwindup=True),
     "output_feedback": lambda: output_feedback(upright(), ["angle"], 1, 1),
     "one set-point at a time": lambda: track(upright(), ["angle"]),

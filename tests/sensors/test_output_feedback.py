@@ -172,6 +172,7 @@ def test_integrators_use_the_measurement_and_so_leave_no_offset(sample_time):
     )
 
 
+@pytest.mark.slow
 def test_the_baseline_is_lqg_with_the_same_covariances():
     plant, ctrl, QN = pendulum(), limit(swing_design(), -3, 3), np.diag([0.1, 2])
     (A, H), B = by_hand([0, 0]), np.array([[0], [1]])
@@ -195,6 +196,7 @@ def test_the_baseline_is_lqg_with_the_same_covariances():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_other_baselines_and_scenarios():
     plant, ctrl = pendulum(), limit(swing_design(), -3, 3)
     compensator, starts = output_feedback(ctrl, [0], 1, 0.01, plant=plant), [[0.5, 0.1], [0, 0]]
@@ -245,6 +247,7 @@ def test_an_estimate_may_leave_the_plants_domain(gain, sample_time):
     assert response.outcome == "converged" and response.estimates[0].min() < 0 < response.outputs.min()
 
 
+@pytest.mark.slow
 def test_a_continuous_kalman_filter_that_is_caught_at_the_edge_of_a_root_says_so():
     ctrl = limit(pqr(from_nlsys(tanks(), [4, 9], 0.6, degree=3), 1, 1, degree=1).absolute(), 0, 1)
     compensator = output_feedback(ctrl, ["lower"], np.diag([1, 1e-4]), 1e-4, plant=tanks())
@@ -252,6 +255,7 @@ def test_a_continuous_kalman_filter_that_is_caught_at_the_edge_of_a_root_says_so
         assert closed_loop_response(compensator, 200, [4, 7], plant=tanks()).outcome == "unsettled"
 
 
+@pytest.mark.slow
 def test_a_refined_law_goes_behind_an_observer_and_is_saved(tmp_path):
     plant = pendulum()
     refined = refine(limit(swing_design().truncate(1), -3, 3), 8, box=[0.8, 0.5], plant=plant)

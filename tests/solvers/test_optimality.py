@@ -106,6 +106,7 @@ def test_against_assembled_kronecker_systems(seed, n):
 
 
 @given(seeds, timebases)
+@pytest.mark.slow
 def test_a_mass_matrix_is_the_same_as_multiplying_through(seed, dt):
     problem = RandomProblem.draw(seed, 3, 2, dt)
     inverse, with_mass = np.linalg.inv(problem.mass), problem.design(3)
@@ -162,6 +163,7 @@ def optimal_continuous_cost(problem, ctrl, x0, horizon=10):
 
 
 @pytest.mark.parametrize(("dt", "optimal_cost"), [(0, optimal_continuous_cost), (1, optimal_discrete_cost)])
+@pytest.mark.slow
 def test_against_direct_trajectory_optimisation(dt, optimal_cost):
     """The value series misses the optimum by O(s^(d+2)), and the feedback's cost by O(s^(2d+2))."""
     problem = RandomProblem.draw(4, 2, 1, dt)
