@@ -14,8 +14,6 @@ import numpy as np
 from problems import PROBLEMS
 
 from pqr_control import pqr
-from pqr_control._algebra.terms import Terms
-from pqr_control._solvers.footprint import peak_bytes
 
 
 def measure(solver, problem, n, degree, reduce=None, repeat=3, threads=None, kernels=None):
@@ -49,8 +47,6 @@ def _run(solver, name, n, degree, reduce):
     if solver in ("baseline", "blocked"):
         report["top"] = baseline.evaluate(result[degree + 1], problem.x0)
     elif solver == "pqr":
-        terms, m = system._terms.of_degree(2, degree), system.ninputs
-        report["estimate"] = peak_bytes(n, reduce or n, m, degree, terms, Terms([], 1, n + m), bool(system.dt)) / 1e6
         report["top"] = result.value.part(degree + 1)(problem.x0)
     return report
 

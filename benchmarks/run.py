@@ -51,7 +51,7 @@ def scaling():
                 raise RuntimeError(f"a baseline disagrees at n = {n}, degree {degree}")
             theirs = [*(other["seconds"] for other in others), round(full[n]["megabytes"])] if others else [""] * 3
             in_numpy = measure("pqr", "advection", n, degree, repeat=1, kernels="numpy")["seconds"]
-            rows.append([degree, n, run["seconds"], round(run["megabytes"]), round(run["estimate"]), in_numpy, *theirs])
+            rows.append([degree, n, run["seconds"], round(run["megabytes"]), in_numpy, *theirs])
         for axis, key in zip(axes, ("seconds", "megabytes")):
             axis.loglog(list(ours), [run[key] for run in ours.values()], f"o-C{colour}", label=f"degree {degree}")
             axis.loglog(list(full), [run[key] for run in full.values()], f"x:C{colour}")
@@ -62,7 +62,7 @@ def scaling():
         axis.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
     figure.legend(*axes[1].get_legend_handles_labels(), loc="outside right upper")
     figure.savefig(PLOT, dpi=90)
-    table("degree | states | s | MB | estimated MB | NumPy s | Bartels–Stewart s | blocked s | their MB", rows)
+    table("degree | states | s | MB | NumPy s | Bartels–Stewart s | blocked s | their MB", rows)
 
 
 def problems():
@@ -71,11 +71,8 @@ def problems():
     cases += [("pqr", name, *size, None) for name in ("dense", "dense_discrete") for size in ((20, 5), (40, 3))]
     cases += [("pqr", "allen_cahn", 1000, 3, 12), ("lqr", "allen_cahn", 1000, 1, None)]
     runs = ((case, measure(*case, repeat=1 if case[0] == "blocked" or case[2] > 100 else 3)) for case in cases)
-    rows = (
-        [*case[:4], case[4] or "", run["seconds"], round(run["megabytes"]), round(run.get("estimate", 0)) or ""]
-        for case, run in runs
-    )
-    table("solver | problem | states | degree | reduce | s | MB | estimated MB", rows)
+    rows = ([*case[:4], case[4] or "", run["seconds"], round(run["megabytes"])] for case, run in runs)
+    table("solver | problem | states | degree | reduce | s | MB", rows)
 
 
 def reduction():

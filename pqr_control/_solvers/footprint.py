@@ -8,7 +8,7 @@ from .entrywise import DENSE_MONOMIALS
 
 # Temporaries of bounded size, and the buffers that BLAS and the threads touch.
 _FIXED_BYTES = 12 * 2**20
-_RICCATI_MATRICES = 36
+_RICCATI_MATRICES = 42
 _DENSE_MATRICES = 7
 
 

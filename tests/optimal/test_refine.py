@@ -34,6 +34,8 @@ from pqr_control import (
 from pqr_control._optimal import training
 from pqr_control._synthesis import refine as refine_module
 
+pytestmark = pytest.mark.slow
+
 # A pendulum of 2 g on 3 cm, held at 30° from upright by a motor of 0.9 mN·m, with its speed in degrees a second.
 DEGREES, INERTIA, WEIGHT = 180 / np.pi, 1.8e-6, 5.9e-4
 REST, HOLDING = np.array([np.pi / 6, 0]), -WEIGHT / 2
