@@ -1,7 +1,11 @@
+import os
+
 import matplotlib.pyplot
 import pytest
 from hypothesis import settings
 
+# Parallel workers inherit this. With BLAS's own threads besides, they would spin on each other's cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
