@@ -16,11 +16,11 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from pqr_control import basin, models, pqr
 from pqr_control._algebra import kernels, monomials
 from pqr_control._runtime import progress, threads
-from pqr_control._solvers import regulator, sweep
+from pqr_control._solvers import linear_part, sweep
 
 
 def test_a_hopeless_problem_is_refused_before_any_work(monkeypatch):
-    monkeypatch.setattr(regulator, "solve_riccati", None)
+    monkeypatch.setattr(linear_part, "solve_riccati", None)
     with pytest.raises(MemoryError, match=r"degree 9 with 300 states needs about .* TB.*degree=.*reduce=.*max_memory="):
         design(models.allen_cahn(300), 9)
 
