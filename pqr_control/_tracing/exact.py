@@ -10,10 +10,13 @@ from .._algebra.terms import Terms
 from . import checks
 from .checks import Labels, Series
 from .jet import Expansion, Jet
+from .line import SIGNIFICANT, Line
 from .sampling import Sampler
 
 # A jump below this share of the terms beside it is rounding.
 _ROUNDING = 1e-11
+# Each line that is tried is this many times shorter than the last.
+_SHORTER = 16
 
 
 class _Side(NamedTuple):
@@ -49,6 +52,8 @@ def from_jets(function: Callable[[Array], Any], sampler: Sampler, labels: Labels
         is_confirmed = all(_holds_on_its_side(side, sampler) for side in sides[:4])
     else:
         is_confirmed = _holds_all_round(terms, sampler)
+    if not is_confirmed and _is_one_piece(sides, distances, sampler):
+        is_confirmed = _holds_nearer(terms, sampler)
     if not is_confirmed:
         return None
     doubts = [labels.narrow_branch(j, distances[j]) for j in branching if checks.cuts_short(distances[j], sampler, j)]
@@ -138,3 +143,39 @@ def _holds_all_round(terms: Terms, sampler: Sampler) -> bool:
                 return False
     is_wrong = checks.misfit_across(sampler, checks.random_directions(sampler.radii), terms).any()
     return not is_wrong and not sampler.kinks
+
+
+def _is_one_piece(sides: list[_Side], distances: Array, sampler: Sampler) -> bool:
+    """Whether jets met no branch within the lengths that were fitted."""
+    expansion = sides[0].expansion
+    if expansion.decisions or expansion.has_branch_out_of_sight:
+        return False
+    return bool((distances >= sampler.radii).all())
+
+
+def _holds_nearer(terms: Terms, sampler: Sampler) -> bool:
+    """Whether shorter lines side with the jets wherever long ones do not.
+
+    In small units, a long line can take a smooth ripple, such as cogging, for noise on the curve around it.
+    """
+    directions = np.vstack([np.diag(sampler.radii), checks.random_directions(sampler.radii)])
+    return all(_is_settled_nearer(terms, sampler, direction) for direction in directions)
+
+
+def _is_settled_nearer(terms: Terms, sampler: Sampler, direction: Array) -> bool:
+    ladder, predicted = sampler.ladder(direction), checks.along(terms, direction, sampler.degree)
+    far, length = ladder.measure(1.0), 1.0
+    gaps = np.abs(predicted - far.coefficients[1:])
+    is_disputed = np.where(far.is_found, gaps > SIGNIFICANT * far.errors[1:], gaps > 0)
+    is_settled = _agrees(far, predicted)
+    while not is_settled.all() and (length := length / _SHORTER) >= ladder.shortest:
+        near = ladder.measure(length)
+        # A line so short that it agrees with anything settles nothing.
+        doubts = np.abs(near.coefficients[1:] - predicted) + near.errors[1:]
+        is_sharp = (~is_disputed | (SIGNIFICANT * doubts < gaps)).all(axis=0)
+        is_settled |= is_sharp & _agrees(near, predicted)
+    return bool(is_settled.all())
+
+
+def _agrees(line: Line, predicted: Array) -> Array:
+    return line.is_found & ~line.jumps.any(axis=0) & (checks.misfit(line, predicted) == 0)

@@ -23,14 +23,16 @@ class Expansion:
         self.decisions: list[int] = []  # how each tie fell
         self.tied_variables: set[int] = set()
         self.branch_distances = [math.inf] * len(side)  # along each variable, to the nearest other branch
+        self.has_branch_out_of_sight = False  # one whose distance no slope tells, as that of x² < ε
 
     def sign(self, jet: "Jet") -> int:
         """The sign of a jet on which the function branches."""
         if jet.value == 0:
             return self._break_tie(jet)
-        for key, slope in jet.terms.items():
-            if len(key) == 1 and slope:
-                self.branch_distances[key[0]] = min(self.branch_distances[key[0]], abs(jet.value / slope))
+        slopes = {key[0]: slope for key, slope in jet.terms.items() if len(key) == 1 and slope}
+        for j, slope in slopes.items():
+            self.branch_distances[j] = min(self.branch_distances[j], abs(jet.value / slope))
+        self.has_branch_out_of_sight |= not slopes
         return 1 if jet.value > 0 else -1
 
     def _break_tie(self, jet: "Jet") -> int:

@@ -46,6 +46,20 @@ def test_any_units(shape, size, rest, convert):
     assert series_of(force, size, rest, convert) == pytest.approx(expected, abs=1e-6)
 
 
+RIPPLES = {
+    "on a hardening spring": (lambda z: np.sin(z) + z**3, [1, 0, 5 / 6]),
+    "on a steeper one": (lambda z: np.sin(z) + z**5, [1, 0, -1 / 6]),
+    "cogging": (lambda z: z + 1e-3 * np.sin(1e3 * z) + z**3, [2, 0, 1 - 1e6 / 6]),
+}
+
+
+@pytest.mark.parametrize("size", [3e-8, 3e-7, 3e-5, 3e-4])
+@pytest.mark.parametrize("shape", RIPPLES)
+def test_a_smooth_ripple_is_not_taken_for_noise(shape, size):
+    force, expected = RIPPLES[shape]
+    assert series_of(force, size, convert=as_given) == pytest.approx(expected, rel=1e-9, abs=1e-9)
+
+
 @pytest.mark.parametrize(("a", "b"), [(1e9, 1e9), (1e-9, 1e9), (1e-9, 1e-9), (1, 1e-8), (1e8, 1)])
 def test_products_of_a_state_and_an_input_in_any_units(a, b):
     def update(t, x, u, params):
