@@ -243,6 +243,76 @@ def test_refusals_say_why(update, reason):
         traced(system(update, 20))
 
 
+def scheduled(t, x, u):
+    try:
+        return {1: 8.0}[round(x[0])]
+    except Exception:
+        return 0.0
+
+
+def indexed(t, x, u):
+    try:
+        return VALUES[int(abs(x[0]))]
+    except IndexError:
+        return 0.0
+
+
+@pytest.mark.parametrize("formula", [scheduled, indexed])
+def test_an_error_that_the_plant_swallows_still_stops_the_trace(formula):
+    with pytest.raises(UntraceableError, match=f"in {formula.__name__}.*does not work on traced numbers"):
+        traced(first_rate(formula))
+
+
+def test_an_error_that_floats_cause_too_may_be_handled():
+    def either_way(t, x, u):
+        try:
+            return len(u[0]) * x[0]
+        except TypeError:
+            return u[0] * x[0]
+
+    assert assert_matches(first_rate(either_way)).is_complete
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda t, x, u: (x[0] > 1) + (x[0] < -1),
+        lambda t, x, u: np.sum(x[:2] > 0) + (x > 0).sum() + sum(x > 1) + np.cumsum(x > 0)[2],
+        lambda t, x, u: 1.0 * (x[0] > 0) + (x[1] > 0),
+    ],
+)
+def test_truths_that_are_counted_or_exclude_each_other(formula):
+    assert assert_matches(first_rate(formula)).is_complete
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda t, x, u: (x[0] > 1) + (x[1] > 1),
+        lambda t, x, u: (x[0] > 1) * (x[2] > 1) + (x[1] > 1),
+        lambda t, x, u: ((x > 1) + (x > 1.5))[0],
+    ],
+)
+def test_the_sum_of_two_truths_is_left_to_plain_calls(formula):
+    trace = traced(first_rate(formula))
+    assert not trace.is_complete and np.isnan(trace(np.zeros(1), np.full(4, 2.0), np.zeros(1))).all()
+
+
+def test_logistic_functions_keep_their_digits_in_the_tails():
+    def update(t, x, u, params):
+        return [
+            scipy.special.expit(x[0]),
+            np.logaddexp(x[1], 0),
+            np.logaddexp(0, x[2]),
+            np.logaddexp(x[3], 2 * x[3] + 1),
+        ]
+
+    plant, x = system(update), np.tile([-700, -45, -29, -3, 0, 3, 29, 45, 800.0], (4, 1))
+    trace, t = traced(plant), np.zeros((1, 9))
+    np.testing.assert_allclose(trace(t, x, t), update(0, x, 0, {}), rtol=1e-13)
+    assert np.isfinite(trace.jacobian(t, x, t, of=1)).all()
+
+
 def test_nothing_is_left_in_the_users_objects():
     log, last = [], {"x": 1.0}
 

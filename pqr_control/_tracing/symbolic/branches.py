@@ -1,9 +1,9 @@
 """Every way through a function's branches, merged into one expression."""
 
-import dis
 import traceback
 from collections import deque
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..._runtime.locks import cached_property
 from ..._runtime.notices import silenced
 from ..user_code import is_users_module
 from .recording import Decision, OutOfBudget, Recording
+from .swallowed import errors_in_users_code, is_raised_on_purpose
 from .symbol import Symbol, gather, scatter
 
 _MOST_PATHS = 512
@@ -88,7 +89,7 @@ def trace(function: Callable[..., Any], point: Sequence[Array], size: int, explo
 
 class _Explorer:
     def __init__(self, function: Callable[..., Any], point: Sequence[Array], size: int) -> None:
-        self._function, self._size = function, size
+        self._function, self._point, self._size = function, point, size
         self._recording = Recording()
         self.variables = [self._recording.variable(np.array(values, float)) for values in point]
         self.is_complete = True
@@ -122,16 +123,27 @@ class _Explorer:
         recording = self._recording
         recording.start_call(forced)
         try:
-            result = self._function(*(scatter(recording, variable) for variable in self.variables))
+            with errors_in_users_code() as caught:
+                result = self._function(*(scatter(recording, variable) for variable in self.variables))
+            for place, swallowed in caught.items():
+                if place not in self._caught_on_floats:
+                    raise swallowed
             outputs = [recording.unique(gather(entry)) for entry in np.asarray(result, object).flat]
             if [output.size for output in outputs] != self._size * [1]:
                 raise ValueError(f"it gives {len(outputs)} values, and not {self._size}")
         except Exception as error:  # Code that was written for floats may fail in any way.
             if not forced:
                 raise UntraceableError(_describe(error)) from None
-            self.is_complete &= _is_raised_on_purpose(error)
+            self.is_complete &= is_raised_on_purpose(error, error.__traceback__)
             return _Path(recording.decisions, None)
         return _Path(recording.decisions, outputs)
+
+    @cached_property
+    def _caught_on_floats(self) -> set[Hashable]:
+        """The errors that the function handles in any case, as when it asks for the length of a scalar."""
+        with errors_in_users_code() as caught, suppress(Exception):
+            self._function(*(np.array(values, float) for values in self._point))
+        return set(caught)
 
     def _merge(self, paths: list[_Path], depth: int) -> tuple[list[Expression] | None, Expression]:
         """The outputs of paths that share their first decisions, and where those are defined."""
@@ -153,15 +165,6 @@ class _Explorer:
         if if_true is None or if_false is None:
             return if_true or if_false, is_defined
         return list(map(choose, if_true, if_false)), is_defined
-
-
-def _is_raised_on_purpose(error: Exception) -> bool:
-    """Whether it comes from the user's own `raise` or `assert`, and so would come with floats too."""
-    last: Any = error.__traceback__
-    while last.tb_next is not None:
-        last = last.tb_next
-    is_a_raise = dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
-    return is_a_raise and error.__context__ is None and is_users_module(last.tb_frame.f_globals.get("__name__"))
 
 
 def _describe(error: Exception) -> str:

@@ -10,6 +10,10 @@ from ..._expression.graph import Expression, apply, constant, is_constant, maxim
 
 Formula = Callable[..., Expression]
 
+# Arguments often rest at zero, so no formula below has a switch or a kink there that its function lacks.
+# Those that guard an exponential against overflow do so from here on.
+_LARGEST_EXPONENT = 30.0
+
 
 def _multiply(a: Expression, b: Expression) -> Expression:
     # Matrices are full of zeros, whose products would swell the graph and hide what depends on what.
@@ -31,14 +35,14 @@ def _floor(x: Expression) -> Expression:
 
 
 def _truncate(x: Expression) -> Expression:
-    return where(x < 0, -_floor(-x), _floor(x))
+    return where(x <= -1, -_floor(-x), _floor(maximum(x, 0.5)))
 
 
 def _round(x: Expression) -> Expression:
     """Halves go to the even neighbour."""
-    below = _floor(x)
-    is_odd = below - 2 * _floor(below / 2)
-    return below + where(_equal(x - below, 0.5), is_odd, x - below > 0.5)
+    nearest = _floor(x + 0.5)
+    is_odd = nearest - 2 * _floor(nearest / 2)
+    return nearest - where(_equal(nearest - x, 0.5), is_odd, 0)
 
 
 def _equal(a: Expression, b: Expression | float) -> Expression:
@@ -68,11 +72,15 @@ def _sinc(x: Expression) -> Expression:
 
 
 def _expit(x: Expression) -> Expression:
-    return apply("exp", -_logaddexp(constant(0), -x))  # It cannot overflow, and neither can its derivative.
+    shift = minimum(x + _LARGEST_EXPONENT, 0)  # Any shift gives the same value.
+    return apply("exp", shift) / (apply("exp", shift) + apply("exp", shift - x))
 
 
 def _logaddexp(a: Expression, b: Expression) -> Expression:
-    return maximum(a, b) + apply("log1p", apply("exp", -abs(a - b)))
+    if is_constant(b):  # The result keeps its digits where b is far below a, as in the tail of a softplus.
+        a, b = b, a
+    shift = maximum(a, b - _LARGEST_EXPONENT)
+    return shift + apply("log1p", apply("expm1", a - shift) + apply("exp", b - shift))
 
 
 # Those whose result is true or false.

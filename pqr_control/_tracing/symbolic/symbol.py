@@ -24,6 +24,8 @@ ARRAY_FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 _SHORTEST_VECTOR = 4
 _BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "bitwise_xor": "logical_xor"}
 _BITWISE["invert"] = "logical_not"
+# Of NumPy's bools, these give a bool.
+_KEEP_TRUTH = {"add", "multiply", "maximum", "minimum", "absolute"}
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
@@ -62,6 +64,8 @@ def _on_symbols(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: 
         return product(*inputs)
     if method == "__call__":
         return elementwise(ufunc.__name__, *inputs)
+    if ufunc is np.add and method != "outer" and _is_truth(inputs[0]):  # These count bools, where + does not.
+        inputs = (elementwise("positive", inputs[0]), *inputs[1:])
     is_plain_sum = ufunc is np.add and method == "reduce" and not options.get("keepdims") and "initial" not in options
     if is_plain_sum and np.ndim(inputs[0]) == 1 and len(inputs[0]) >= _SHORTEST_VECTOR:
         return compute(graph.total, inputs[0])[0]
@@ -239,15 +243,18 @@ def elementwise(name: str, *operands: Any) -> Any:
         name = _BITWISE[name]
     if name not in FORMULAS:
         raise TypeError(f"{name} has no formula")
+    is_truth = name in TESTS or (name in _KEEP_TRUTH and all(map(_is_truth, operands)))
+    if name == "add" and is_truth and any(left and right for left, right in np.broadcast(*map(_objects, operands))):
+        raise TypeError("True + True is True in NumPy and 2 in Python; write | for the one, or multiply by 1.0")
     recording = recording_in(operands)
     if not any(isinstance(operand, np.ndarray | list | tuple) for operand in operands):
-        return _number(recording, FORMULAS[name](*map(_expression_of, operands)), name in TESTS)
-    arrays = [np.asarray(operand, object) for operand in operands]
+        return _number(recording, FORMULAS[name](*map(_expression_of, operands)), is_truth)
+    arrays = list(map(_objects, operands))
     together = np.broadcast(*arrays)
     if together.size < _SHORTEST_VECTOR or recording is None:
         return roomy(np.frompyfunc(partial(elementwise, name), len(arrays), 1)(*arrays))
     arrays = [array if array.size == 1 else np.broadcast_to(array, together.shape) for array in arrays]
-    result = compute(FORMULAS[name], *arrays, is_truth=name in TESTS)
+    result = compute(FORMULAS[name], *arrays, is_truth=is_truth)
     return result.reshape(together.shape)
 
 
@@ -270,6 +277,10 @@ def product(left: Any, right: Any) -> Any:
     if scipy.sparse.issparse(left):
         left = left.toarray()
     return roomy(np.asarray(left, object) @ np.asarray(right, object))
+
+
+def _objects(value: Any) -> Any:
+    return np.asarray(value, object)
 
 
 def _expression_of(entry: Any) -> Expression:
