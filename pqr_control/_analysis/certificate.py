@@ -70,8 +70,8 @@ class Certificate(Report):
         Parameters
         ----------
         x : array_like
-            A point (n,) or a batch (n, k), in the coordinates of the plant. Integrators may follow the plant's
-            states, and are zero otherwise.
+            A point (n,) or a batch (n, k), in the coordinates of ``plant``, or without one in deviations. Integrators
+            may follow the plant's states, and are zero otherwise.
 
         Returns
         -------
@@ -126,6 +126,8 @@ class Certificate(Report):
             )
         if self._is_of_model:
             notes.append(_OF_THE_MODEL)
+        if self._is_of_model and self._loop.problem.origin.xeq.any():
+            notes.append("Its points are deviations from xeq, as the model's states are.")
         verdict = "proved" if self.level else "nothing proved"
         title = f"Region of attraction on {self._subject} ({verdict})"
         return [Table(title, [list(cells), list(cells.values())], "\n".join(notes))]

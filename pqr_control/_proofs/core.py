@@ -33,7 +33,10 @@ def largest_core(equations: Equations) -> Core | None:
     cubes, n = Cubes(RADII), equations.n
     motions, weights = (stacked(factors, n) for factors in equations.factors(cubes))
     _, gradient = _gradient(equations, cubes)
-    for cube in np.flatnonzero(motions.slopes.is_finite.all(axis=(0, 1)))[::-1]:
+    # A jump inside a cube would pass for a drift at rest, and raise the floor.
+    drifts = motions.rest.magnitude
+    has_no_jump = (drifts <= 2 * drifts[:, :1] + 1e-200).all(axis=0)
+    for cube in np.flatnonzero(motions.slopes.is_finite.all(axis=(0, 1)) & has_no_jump)[::-1]:
         core = _core(float(RADII[cube]), motions.of_cube(cube), weights.of_cube(cube), gradient[..., cube])
         if core is not None:
             return core

@@ -57,7 +57,8 @@ def log(x: Interval, order: int) -> list[Interval]:
 
 
 def sqrt(x: Interval, order: int) -> list[Interval]:
-    terms, inverse = [outwards(np.sqrt(x.low), np.sqrt(x.high)).ramp()], x.reciprocal()
+    root = outwards(np.sqrt(x.low), np.sqrt(x.high)).ramp().only_if(x.low >= 0)
+    terms, inverse = [root], x.reciprocal()
     for k in range(order):
         terms.append(terms[-1] * inverse * (0.5 - k) / (k + 1))
     return terms

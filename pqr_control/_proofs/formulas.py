@@ -13,7 +13,7 @@ from .._expression.steps import Step
 from . import elementary, enclosures
 from .elementary import HALF_PI
 from .enclosures import ONE, Enclosure, choose, difference, reciprocal, through
-from .intervals import Interval
+from .intervals import TINY, Interval
 
 _HALF = Interval(0.5)
 _exp, _log, _sqrt, _sin, _cos, _arctan = (
@@ -100,6 +100,7 @@ _ELEMENTWISE: dict[str, Callable[..., Enclosure]] = {
     "arctanh": lambda x: (_log(ONE + x) - _log(ONE - x)) * _HALF,
     "erf": partial(through, elementary.erf),
 }
+_KEEP_SIGN = {"add", "multiply", "sum", "take", "concatenate"}
 _ON_VECTORS = {"variable", "constant", "take", "concatenate", "sum", "linear", "matmul", "solve"}
 
 
@@ -110,9 +111,13 @@ def unsupported_operations(function: Function) -> set[str]:
 def enclose(function: Function, arguments: Sequence[list[Enclosure]], may_jump: bool) -> list[Enclosure]:
     """The function's outputs. Unless it `may_jump`, they are unknown on a box in which a branch may change."""
     last_use = {operand: number for number, step in enumerate(function.steps) for operand in step.operands}
-    values = dict(enumerate(arguments))
+    values, never_negative = dict(enumerate(arguments)), _never_negative(function)
     for number, step in enumerate(function.steps[len(arguments) :], start=len(arguments)):
         result = _outputs(step, [values[operand] for operand in step.operands])
+        if step.operation in ("sqrt", "power") and step.operands[0] in never_negative:
+            bases = _spread(values[step.operands[0]], step.size)
+            exponents = _spread(values[step.operands[1]] if step.operation == "power" else [_HALF], step.size)
+            result = list(map(_down_to_zero, result, bases, exponents))
         if step.operation in _SWITCHES and not may_jump:
             result = [entry.only_if(entry.low == entry.high) for entry in result]
         if step.operation == "where" and not may_jump:  # Its condition may be any number, and not only a switch.
@@ -123,6 +128,31 @@ def enclose(function: Function, arguments: Sequence[list[Enclosure]], may_jump: 
             if last_use[operand] == number:
                 del values[operand]
     return values[function.result]
+
+
+def _never_negative(function: Function) -> set[int]:
+    """The steps that cannot be negative, as a sum of squares cannot. An enclosure is too loose to show that."""
+    found: set[int] = set()
+    for number, step in enumerate(function.steps):
+        is_square = step.operation == "multiply" and step.operands[0] == step.operands[1]
+        is_passed_on = step.operation in _KEEP_SIGN and found.issuperset(step.operands)
+        is_plain = step.operation == "constant" and (step.data >= 0).all()
+        if is_square or is_passed_on or is_plain or step.operation in ("abs", "sqrt"):
+            found.add(number)
+    return found
+
+
+def _down_to_zero(power: Enclosure, base: Enclosure, exponent: Enclosure) -> Enclosure:
+    """A power of what is never negative. Where the base may be zero it has no series, but it still has bounds."""
+    is_smooth = power.bounds.is_finite & (base.bounds.low > 0)
+    if is_smooth.all() or not isinstance(exponent, Interval) or not np.all(exponent.low > 0):
+        return power
+    # Taking out a factor of the base keeps the slope of |x|^2.5 at zero.
+    has_factor = bool(np.all(exponent.low > 1))
+    left = exponent - ONE if has_factor else exponent
+    highest = _exp(left * _log(Interval(np.maximum(base.bounds.high, TINY))))
+    rough = Interval(0, highest.high).only_if(base.bounds.is_finite)
+    return choose(is_smooth, power, base * rough if has_factor else rough)
 
 
 def _zero_if_decided(condition: Interval) -> Interval:

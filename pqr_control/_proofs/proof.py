@@ -17,13 +17,13 @@ from .failures import Failures
 from .intervals import Interval
 from .plants import enclosed_plant
 from .polynomials import Boxes, Cubes
-from .rays import highest_on_the_way
+from .rays import distances_to_edge, highest_on_the_way
 from .reasons import AT_REST, NOT_AT_REST
 from .search import Search
 
 # A floor that is more than this share of the level is no matter of rounding.
 _HIGHEST_FLOOR = 1e-4
-_CHECKED_POINTS = 200
+_CHECKED_POINTS, _POINTS_IN_A_BATCH = 400, 20
 
 
 class Proof(NamedTuple):
@@ -72,7 +72,9 @@ def _check_rest(equations: Equations, loop: Loop) -> None:
         with_all_at_rest = core.stacked(equations.motion(cubes, left_out=Interval(0)), equations.n).of_cube(0)
         if with_all_at_rest.rest.is_finite[row] and with_all_at_rest.slopes.is_finite[row].all():
             raise scope.refusal(f"a plant in which {label} depends on a state that state_indices leaves out")
-        raise scope.refusal(f"a plant whose equation for {label} has no bounded slope at the operating point")
+        raise scope.refusal(
+            f"a plant whose equation for {label} has a slope that could not be bounded at the operating point"
+        )
 
     # The same test as that of `from_nlsys`, which lets a root finder's error pass.
     n, origin = loop.n, loop.problem.origin
@@ -92,15 +94,21 @@ def _check_rest(equations: Equations, loop: Loop) -> None:
 
 def _check_trace(equations: Equations, loop: Loop, level: float) -> None:
     """Compare a trace with plain calls, at random points of the set."""
-    if not isinstance(loop.plant, TracedPlant):
+    if not isinstance(loop.plant, TracedPlant) or level == 0:
         return
     rng = np.random.default_rng(0)
-    directions = rng.standard_normal((equations.n, 4 * _CHECKED_POINTS))
-    distances = np.sqrt(level) * rng.uniform(0, 1.5, directions.shape[1])
-    states = equations.to_x @ (directions * distances / np.linalg.norm(directions, axis=0))
-    states = states[:, highest_on_the_way(loop.design.value, states) <= level][:, :_CHECKED_POINTS]
-    x, u = loop.in_plant_coordinates(states[: loop.n], loop.law(states), None)
-    scope.check_trace(loop.plant, Points(np.zeros((1, x.shape[1])), x, u))
+    directions = rng.standard_normal((equations.n, _CHECKED_POINTS))
+    rays = equations.to_x @ (directions / np.linalg.norm(directions, axis=0))
+    edges = distances_to_edge(loop.design.value, level, rays)
+    distances = edges * rng.uniform(0, 1, _CHECKED_POINTS)
+    # The set may be vast beside the plant's own scale, so half of the points are spread over its decades.
+    nearest = 1e-6 * np.minimum(edges, 1)
+    distances[::2] = (nearest * (edges / nearest) ** rng.uniform(0, 1, _CHECKED_POINTS))[::2]
+    states = (rays * distances)[:, np.argsort(distances)]
+    # A batch's typical size sets what passes for rounding, so each has points of about one size.
+    for batch in np.array_split(states, _CHECKED_POINTS // _POINTS_IN_A_BATCH, axis=1):
+        x, u = loop.in_plant_coordinates(batch[: loop.n], loop.law(batch), None)
+        scope.check_trace(loop.plant, Points(np.zeros((1, x.shape[1])), x, u))
 
 
 def _counterexample(equations: Equations, loop: Loop, suspects: list[Array], level: float) -> Array | None:

@@ -7,6 +7,7 @@ from .._algebra.arrays import Array
 from .._algebra.series import MappedSeries
 
 _STEPS, _ZOOMS = 40, 2
+_BISECTIONS = 16
 
 
 @np.errstate(all="ignore")
@@ -28,6 +29,16 @@ def highest_on_the_way(value: MappedSeries, points: Array) -> Array:
         fractions = np.vstack([fractions, 1 / np.maximum(np.linalg.eigvals(companions).real.T, 1)])
     highest = polynomial.polyval(fractions, profiles, tensor=False).max(axis=0)
     return np.where(np.isfinite(profiles).all(axis=0), highest, np.inf)
+
+
+def distances_to_edge(value: MappedSeries, level: float, rays: Array) -> Array:
+    """For each column, a multiple of it that is just inside the set. They are scaled so that xᵀSx is 1."""
+    inside, outside = np.full((2, rays.shape[1]), np.log2(level) / 2 + np.array([[-150.0], [10.0]]))
+    for _ in range(_BISECTIONS):
+        middle = (inside + outside) / 2
+        is_inside = highest_on_the_way(value, rays * np.exp2(middle)) <= level
+        inside, outside = np.where(is_inside, middle, inside), np.where(is_inside, outside, middle)
+    return np.exp2(inside)
 
 
 def crests(profiles: Array, nearest: Array, ample: float) -> tuple[Array, Array]:

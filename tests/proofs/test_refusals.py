@@ -60,7 +60,7 @@ PLANTS = {
     "uses a table": lambda t, x: np.interp(x, [-1, 0, 1, 2], [-0.1, 0, 0.3, 0.4]),
     "cannot be traced": lambda t, x: scipy.special.j1(x) * x,
     "may be random": lambda t, x: NOISE.uniform() * x**3,
-    "no bounded slope": lambda t, x: -np.cbrt(x),
+    "slope that could not be bounded": lambda t, x: -np.cbrt(x),
     "does not rest": lambda t, x: x**3 + 0.01,
     "jumps there": lambda t, x: -0.1 * np.sign(x),
 }

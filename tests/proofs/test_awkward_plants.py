@@ -1,0 +1,83 @@
+"""Plants whose traces, switches or roots could spoil a proof."""
+
+import math
+
+import control as ct
+import numpy as np
+import pytest
+import scipy.special
+
+from pqr_control import certify, level_set, pqr
+from pqr_control._proofs import scope
+
+
+def scalar(force, dt=0):
+    """x' = x + force(x) + u, or its Euler step."""
+
+    def update(t, x, u, params):
+        rate = x[0] + force(x[0]) + u[0]
+        return [x[0] + dt * rate if dt else rate]
+
+    return ct.nlsys(update, states=1, inputs=1, dt=dt)
+
+
+def lqr(dt=0):
+    return pqr(scalar(lambda x: 0, dt), 1, 1, degree=1)
+
+
+FORCES = {
+    "a jump away from rest": lambda x: x**3 - (0.05 if x > 0.2 else 0),
+    "expit": lambda x: x**3 + scipy.special.expit(x) - 0.5,
+    "softplus": lambda x: x**3 + np.logaddexp(x, 0) - math.log(2),
+    "a wrapped angle": lambda x: math.remainder(x, 2 * math.pi) ** 3,
+    "fmod": lambda x: np.fmod(x, 5) ** 3,
+    "a fractional power": lambda x: abs(x) ** 2.5,
+    "a root": lambda x: x * abs(x) ** 0.5,
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "dt"), [(name, dt) for name in FORCES for dt in (0, 0.1) if not (dt and "jump" in name)]
+)
+def test_it_proves_what_sampling_finds(name, dt):
+    plant = scalar(FORCES[name], dt)
+    proof, sampled = certify(lqr(dt), plant=plant), level_set(lqr(dt), 3, plant=plant)
+    assert 0.99 * sampled.level < proof.level < sampled.level and proof.floor < 1e-20
+
+
+def test_drag_on_the_speed_in_a_plane():
+    """Under u = −kx, the speed of x' = x·|x| + u falls where |x| < k, and k is 1."""
+    plant = ct.nlsys(lambda t, x, u, params: x * np.linalg.norm(x) + u, states=2, inputs=2)
+    assert 0.99 < certify(pqr(np.zeros((2, 2)), np.eye(2), 1, 1, degree=1), plant=plant).level < 1
+
+
+def test_a_root_of_a_root_keeps_its_domain():
+    plant = scalar(lambda x: 0.01 * x * np.sqrt(np.sqrt(1 - x)))
+    proof = certify(lqr(), plant=plant)
+    assert proof.contains([0.98]) and not proof.contains([1.001])
+
+
+def test_a_sum_of_truths_proves_nothing_false():
+    def update(t, x, u, params):
+        is_high = (x[0] > 0.95) + (x[1] > 0.95)  # This is 1 in the corner, and not 2.
+        return -x + u + 0.7 * x * (x[0] * x[1]) * (x[0] + x[1]) - 0.2 * is_high * x
+
+    ctrl, corner = pqr(-np.eye(2), np.eye(2), 1, 1, degree=1), np.array([1.05, 1.05])
+    proof = certify(ctrl, plant=ct.nlsys(update, states=2, inputs=2))
+    assert corner @ update(0, corner, ctrl(corner), {}) > 0
+    assert proof.contains([0.9, 0.9]) and not proof.contains(corner)
+
+
+@pytest.mark.parametrize("extra_cost", [None, [(1, [0] * 4, [])]])
+def test_the_trace_is_checked_near_the_point_in_a_vast_set(extra_cost, monkeypatch):
+    def in_a_band(x):
+        return 9 * x * (type(x) is np.float64 and 1 < abs(x) < 10)
+
+    ctrl = pqr(1, 1, 1, 1, degree=3, extra_cost=extra_cost)
+    with pytest.raises(ValueError, match="trace differs from a plain call"):
+        certify(ctrl, plant=scalar(in_a_band))
+
+    checked = []
+    monkeypatch.setattr(scope, "check_trace", lambda plant, points: checked.append(points.x))
+    proof = certify(ctrl, plant=scalar(lambda x: 0))
+    assert proof.contains(checked[-1]).all() and ctrl.value(checked[-1]).max() > 0.9 * proof.level
