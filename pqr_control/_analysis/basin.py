@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
 from .._controllers.controller import Controller, design_of, loop_of
-from .._display.axes import control_plot, legend_beside, mark_range, plain, plane, stacked_axes, state_indices
+from .._display.axes import control_plot, legend_beside, mark_range, plain, plane, stacked_axes
 from .._display.report import Report, Table, median, number
 from .._optimal.paths import require_casadi
-from .._problem import arguments
 from .._runtime.progress import progress_bar, share
 from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
@@ -24,9 +23,8 @@ from .._simulation.timeline import time_points
 from .._simulation.verdict import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
 from .comparison import savings_over
 from .optimal import open_loop_design, optimal_results
-from .region import MOST_SAMPLES, box_widths, describe_radii, grid_points, random_points, sample_count, search_radii
+from .starts import starts_from
 
-_DEFAULT_SAMPLES = 1000
 _OPTIMAL = "the best path found"
 _LQR, _LQG, _LINEAR_GAME = "LQR", "LQG", "linear H∞"
 
@@ -65,6 +63,7 @@ class Basin(Report):
     baseline_costs: Array
     radius: Array | None
     _region: str
+    _reach: Array | None  # how far out each start is, where the region's edge is 1; None if its widths are all alike
     _centre: Array
     _bounds: Array | None
     _labels: tuple[str, ...]
@@ -184,6 +183,12 @@ class Basin(Report):
         won = (self.converged & ~self.baseline_converged).sum()
         lost = (self.baseline_converged & ~self.converged).sum()
         note = f"Against {self._baseline_name}: {won} won, {lost} lost, median saving {self._median_saving}."
+        if self._reach is not None and not self.converged.all():  # A distance then shows only the largest state.
+            innermost = np.where(self.converged, np.inf, self._reach).argmin()
+            place = np.array2string(self.starts[:, innermost], precision=4, threshold=8)
+            note += (
+                f"\nThe innermost failure of {self._name} is {self._reach[innermost]:.0%} of the way out, at {place}."
+            )
         return [Table(f"Basin from {len(self.outcomes)} starts{self._region} (sampled, not proved)", rows, note)]
 
 
@@ -239,9 +244,9 @@ def basin(
         The starts are in a box, with these half-widths about the operating point.
     baseline : Controller or "optimal", optional
         What to compare with. The default is LQR with the limits of `ctrl`, or if `ctrl` has an observer, LQG with
-        its covariances. Another controller keeps its own
-        limits, and is charged the cost of `ctrl`. "optimal" is the best path that `optimal_response` finds from
-        each start, which knows nothing of `sample_time`, `delay` or `noise`.
+        its covariances. Another controller keeps its own limits, and is charged the cost of `ctrl`. "optimal" is the
+        best path that `optimal_response` finds from each start, which knows nothing of `sample_time`, `delay` or
+        `noise`.
     bounds, disturbance, delay, noise
         As for `closed_loop_response`. Every run meets the same noise.
 
@@ -274,26 +279,8 @@ def basin(
     rival, rival_name = _baseline_loop(baseline, ctrl, loop, scenario)
     times = time_points(timepts, float(loop.dt))
 
-    regions_given = sum(region is not None for region in (radius, box, x0))
-    is_sampled_twice = samples is not None and grid is not None
-    if (
-        regions_given != 1
-        or is_sampled_twice
-        or (x0 is not None and any(v is not None for v in (samples, grid, states)))
-    ):
-        raise control.ControlArgument("give either x0, or a radius or a box with at most one of samples and grid")
-    radii, region = None, ""
-    if x0 is not None:
-        starts = loop.deviations(x0, "x0").reshape(loop.size, -1)
-    elif box is not None:
-        widths = box_widths(box, loop.n)
-        starts = loop.consistent(_choose_starts(loop, widths, samples, grid, states, seed, in_box=True))
-        region = f" within the box ±{describe_radii(widths)}"
-    else:
-        radii = search_radii(radius, loop.n)
-        starts = loop.consistent(_choose_starts(loop, radii, samples, grid, states, seed, in_box=False))
-        region = f" within radius {describe_radii(radii)}"
-
+    region = starts_from(loop, radius, box, x0, samples, grid, states, seed)
+    starts = region.points
     experiment = Experiment(loop, times, scenario, typical_start(starts))
     its_starts = rival.matching_starts(starts, loop)
     is_optimal = rival_name == _OPTIMAL
@@ -312,8 +299,9 @@ def basin(
         baseline_outcomes=theirs.outcomes,
         costs=ours.costs,
         baseline_costs=theirs.costs,
-        radius=radii,
-        _region=region,
+        radius=region.radii,
+        _region=region.description,
+        _reach=region.reach,
         _centre=loop.xeq,
         _bounds=None if experiment.bounds is None else experiment.bounds + loop.xeq,
         _labels=tuple(loop.state_labels),
@@ -340,7 +328,7 @@ def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenar
                 'baseline="optimal" cannot take a disturbance, which an open-loop path would know beforehand'
             )
         require_casadi()
-        return Loop(open_loop_design(loop.design), scenario, ctrl.state_labels), _OPTIMAL
+        return Loop(open_loop_design(loop.design, 'baseline="optimal"'), scenario, ctrl.state_labels), _OPTIMAL
     design = design_of(baseline, "baseline")
     ours, theirs = loop.problem, design.problem
     if (theirs.n, theirs.model.ninputs) != (ours.n, ours.model.ninputs) or theirs.m != ours.m:
@@ -365,19 +353,3 @@ def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenar
     if np.size(scenario.noise) > 1 and rival.feedback.nmeasured != loop.feedback.nmeasured:
         raise ValueError("noise has a level for each signal that ctrl measures, and baseline measures others")
     return rival, f"baseline ({design.title})"
-
-
-def _choose_starts(loop: Loop, widths: Array, samples: Any, grid: Any, states: Any, seed: Any, in_box: bool) -> Array:
-    varied = [state for state in state_indices(states, loop.state_labels[: loop.n], loop.n) if widths[state]]
-    if not varied:
-        raise ValueError("box has no width in any of states")
-    widths = np.concatenate([widths, np.zeros(loop.size - loop.n)])
-    if grid is None:
-        count = sample_count(_DEFAULT_SAMPLES if samples is None else samples, loop.size)
-        return random_points(arguments.random_generator(seed), widths, varied, count, in_box)
-    if not 2 <= arguments.positive_integer(grid, "grid") ** len(varied) <= MOST_SAMPLES:
-        raise ValueError(
-            f"grid={grid} over {len(varied)} states must give from 2 to {MOST_SAMPLES} starts; "
-            "choose the states that vary with states=, or use samples="
-        )
-    return grid_points(widths, varied, grid)

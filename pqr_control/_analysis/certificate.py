@@ -93,7 +93,7 @@ class Certificate(Report):
             The two states that span the plane; the default is the first two that the design sees. Against a single
             state, v is drawn.
         box : float or array_like, optional
-            The half-width to show along each of `states`. The default is four times that of the proved set.
+            The half-widths to show, as for `basin`, or for `states` alone. The default is four times the proved set.
         timepts : float or array_like, optional
             The final time of the runs that sample the basin. The default is 20 times the slowest time constant.
         ax : Axes, optional

@@ -56,7 +56,9 @@ def _window(loop: Loop, level: float, chosen: list[int], box: Any) -> Array:
     """The half-width of the picture along every state."""
     widths = np.zeros(loop.size)
     if box is not None:
-        widths[chosen] = box_widths(box, len(chosen))
+        # As everywhere, a box is for the plant's states. One for just those drawn is understood too.
+        is_for_plant = np.size(box) == loop.n and max(chosen) < loop.n
+        widths[chosen] = box_widths(box, loop.n)[chosen] if is_for_plant else box_widths(box, len(chosen))
         if not widths[chosen].all():
             raise ValueError(f"box must have a width along each state that is drawn, not {box!r}")
     elif level > 0 and np.isin(chosen, loop.judged).all():

@@ -73,6 +73,7 @@ class DegreeComparison(Report):
     peak_states: Array
     settling_times: Array
     times_at_limit: Array
+    _headings: tuple[str, ...]  # each degree, or the name of a law that has none
     _contest: Contest
     _centre: Array
     _labels: tuple[str, ...]
@@ -102,15 +103,15 @@ class DegreeComparison(Report):
             The lines, axes and figure.
         """
         if self.responses:
-            return plot_responses(self.degrees, self.responses, self._ranges, states, ax)
-        return plot_savings(self.degrees, self.savings, self.outcomes, ax)
+            return plot_responses(self.responses, self._ranges, states, ax)
+        return plot_savings(self._headings, self.savings, self.outcomes, ax)
 
     def _tables(self) -> list[Table]:
         costs = [["degree", "value", "cost", "saving", "peak |u|", "outcome"]]
         transients = [["degree", "settling time", "time at a limit", *self._labels[:MOST_PEAKS]]]
-        for row, degree in enumerate(self.degrees):
-            costs.append([str(degree), *self._cost_cells(row)])
-            transients.append([str(degree), *self._transient_cells(row)])
+        for row, heading in enumerate(self._headings):
+            costs.append([heading, *self._cost_cells(row)])
+            transients.append([heading, *self._transient_cells(row)])
         more = more_states(len(self._labels))
         if self.responses:
             return [
@@ -229,7 +230,7 @@ def compare_degrees(
             each_tick = share(tick, 1 / len(experiments))
             runs = [run_one(experiment, its[:, 0], each_tick) for experiment, its in zip(experiments, starts_of_each)]
             results = [Results(*(field[..., 0] for field in run.results)) for run in runs]
-            responses = [response_of(runs[places[d]], experiments[places[d]], f"degree {d}") for d in chosen]
+            responses = [response_of(runs[places[d]], experiments[places[d]]) for d in chosen]
 
     lqr = results[0]
     compared = Results(*(np.array(field) for field in zip(*(results[places[degree]] for degree in chosen))))
@@ -248,6 +249,7 @@ def compare_degrees(
         peak_states=compared.peak_states,
         settling_times=compared.settling_times,
         times_at_limit=compared.times_at_limit,
+        _headings=tuple(str(degree) if design.core.has_degree else design.title for degree in chosen),
         _contest=Contest(ctrl, entries, experiments[-1], batch),
         _centre=ours.xeq,
         _labels=tuple(ours.state_labels[: design.problem.size]),

@@ -16,7 +16,7 @@ _MOST_SIGNALS = 4
 
 
 def plot_responses(
-    degrees: Array, responses: Sequence[ClosedLoopResponse], ranges: dict[str, Array], states: Any, ax: Any
+    responses: Sequence[ClosedLoopResponse], ranges: dict[str, Array], states: Any, ax: Any
 ) -> control.ControlPlot:
     first = responses[0]
     chosen = state_indices(states, first.state_labels, min(_MOST_SIGNALS, first.noutputs))
@@ -27,8 +27,8 @@ def plot_responses(
     axes = stacked_axes(ax, len(signals))
     has_blown_up = [np.isinf(run.cost) for run in responses]
     for axis, (label, kind_of_range, curves) in zip(axes, signals):
-        for degree, run, curve, is_lost in zip(degrees, responses, curves, has_blown_up):
-            name = f"degree {degree}" if run.outcome == CONVERGED else f"degree {degree}, {run.outcome}"
+        for run, curve, is_lost in zip(responses, curves, has_blown_up):
+            name = run.sysname if run.outcome == CONVERGED else f"{run.sysname}, {run.outcome}"
             axis.plot(run.t, curve, "--" if is_lost else "-", label=name)
         if any(has_blown_up):
             _ignore_blow_ups(axis, curves, has_blown_up)
@@ -42,7 +42,7 @@ def plot_responses(
     return control_plot(axes, "Closed-loop response by degree", legend_beside(axes[0]))
 
 
-def plot_savings(degrees: Array, savings: Array, outcomes: Array, ax: Any) -> control.ControlPlot:
+def plot_savings(degrees: Sequence[str], savings: Array, outcomes: Array, ax: Any) -> control.ControlPlot:
     axes = stacked_axes(ax, 1)
     axis = axes[0]
     spread = np.linspace(-0.3, 0.3, savings.shape[1])

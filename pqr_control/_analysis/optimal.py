@@ -75,7 +75,7 @@ def optimal_response(
     """
     require_casadi()
     scenario = Scenario(plant, params, bounds=bounds)
-    loop = Loop(open_loop_design(design_of(ctrl)), scenario, ctrl.state_labels)
+    loop = Loop(open_loop_design(design_of(ctrl), "optimal_response"), scenario, ctrl.state_labels)
     start = one_start(loop, x0)
     experiment = Experiment(loop, time_points(timepts, float(loop.dt)), scenario, start)
     with progress_bar("optimal_response") as tick:
@@ -91,13 +91,13 @@ def optimal_response(
     return response_of(run, experiment, "the best path found")
 
 
-def open_loop_design(design: Design) -> Design:
+def open_loop_design(design: Design, caller: str) -> Design:
     """What a best path is held to. It knows the whole state, and so has no use for an observer."""
-    design.require_ordinary("a best path")
-    design.require_plain_cost("a best path")
+    design.require_ordinary(caller)
+    design.require_plain_cost(caller)
     if design.antiwindup:
         raise ValueError(
-            "a best path cannot be found with antiwindup, which changes what the integrators cost; limit without it"
+            f"{caller} cannot be combined with antiwindup, which changes what the integrators cost; limit without it"
         )
     return replace(design, observer=None)
 

@@ -185,9 +185,8 @@ def closed_loop_response(
     loop = loop_of(ctrl, scenario)
     start = one_start(loop, x0)
     experiment = Experiment(loop, time_points(timepts, float(loop.dt), loop.is_large), scenario, start)
-    name = f"degree {loop.design.degree}" if loop.design.core.has_degree else loop.design.title
     with progress_bar("closed_loop_response") as tick:
-        return response_of(run_one(experiment, start, tick), experiment, name)
+        return response_of(run_one(experiment, start, tick), experiment)
 
 
 def one_start(loop: Loop, x0: ArrayLike) -> Array:
@@ -197,8 +196,11 @@ def one_start(loop: Loop, x0: ArrayLike) -> Array:
     return start.ravel()
 
 
-def response_of(run: Run, experiment: Experiment, name: str) -> ClosedLoopResponse:
+def response_of(run: Run, experiment: Experiment, name: str | None = None) -> ClosedLoopResponse:
+    """The default name is that of the law."""
     loop, results = experiment.loop, run.results
+    if name is None:
+        name = f"degree {loop.design.degree}" if loop.design.core.has_degree else loop.design.title
     outcome, cost = str(results.outcomes[0]), float(results.costs[0])
     response = ClosedLoopResponse(
         run.times,

@@ -1,7 +1,7 @@
 """The python-control face of a design: its law and its own states."""
 
 from collections.abc import Iterator
-from typing import Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import control
 import numpy as np
@@ -26,13 +26,21 @@ from .._simulation.system import LoopSystem
 from .formulas import Formulas
 from .tracking_loop import TrackingLoopSystem
 
+# The members that only some controllers have, and where to find each.
+_ELSEWHERE = {
+    "law": "only the controller that pqr returns is a polynomial. Take it from that one, or call this one for u",
+    "unguarded": "it is on the controller that guard returns, unless that is a tracker",
+    "report": "it is on the controller that refine returns, and says nothing of an observer. Check one with basin",
+    "at": "it is on the controller that track returns",
+}
+
 
 class Controller(ExactSystem, GivesInput):
     """Feedback as a ``control.NonlinearIOSystem``: the plant's state in, its input u out.
 
-    Controllers come from `pqr`, `guard`, `limit`, `refine`, `output_feedback`, `track` and `load`, and are not built
-    directly. The output is u itself, so close the loop with ``sign=1``. The controller's states are any integrators z,
-    and then an observer's. Behind an observer it takes the measurements in place of the state.
+    Controllers come from `pqr`, `sdre`, `guard`, `limit`, `refine`, `output_feedback`, `track` and `load`, and are not
+    built directly. The output is u itself, so close the loop with ``sign=1``. The controller's states are any
+    integrators z, and then an observer's. Behind an observer it takes the measurements in place of the state.
 
     See Also
     --------
@@ -51,7 +59,9 @@ class Controller(ExactSystem, GivesInput):
     _design: Design
 
     def __init__(self) -> None:
-        raise control.ControlArgument("a controller comes from pqr(), guard(), limit() or load()")
+        raise control.ControlArgument(
+            "a controller comes from pqr(), or from a function that takes one, such as limit()"
+        )
 
     @property
     def K(self) -> Array:
@@ -115,6 +125,13 @@ class Controller(ExactSystem, GivesInput):
     def __iter__(self) -> Iterator[Any]:
         """Unpack as ``ctrl, value, poles``, in the manner of ``K, S, E = lqr(…)``."""
         return iter((self, self.value, self.E))
+
+    if not TYPE_CHECKING:  # A type checker would take any name for a member.
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _ELSEWHERE and not hasattr(type(self), name):
+                raise AttributeError(f"this controller has no {name}: {_ELSEWHERE[name]}")
+            return super().__getattribute__(name)
 
     def truncate(self, degree: int) -> Self:
         """The controller of a lower degree, with nothing solved again.

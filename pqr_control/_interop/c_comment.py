@@ -56,6 +56,9 @@ def _usage(ctrl: Controller, name: str, inputs: str, has_step: bool, sample_time
     if design.limits is not None:
         fault = "the law overflows" if design.observer else f"{inputs} is not finite, or the law overflows"
         yield f"If {fault}, u is its value at rest: {design.output_at_rest.tolist()}."
+    if design.core.may_fail:
+        result = "NaN, so test for that" if design.limits is None else "at rest too"
+        yield f"Where the law has no gain, u is {result}."
     if design.limits is not None or not design.is_state_feedback:
         yield "Do not compile with -ffast-math or -ffinite-math-only, which remove the tests for NaN."
 

@@ -13,7 +13,7 @@ from .._expression.in_c import CFile
 from .._laws.design import Design
 from .._problem import arguments
 from .c_comment import heading
-from .single_precision import SinglePrecision
+from .single_precision import SinglePrecision, with_float_limits
 
 _RESERVED = frozenset(
     "alignas alignof asm auto bool break case char const constexpr continue default do double else enum extern "
@@ -84,6 +84,8 @@ def to_c(ctrl: Controller, name: str, *, sample_time: float | None = None, preci
     has_step = sample_time is not None or design.observer is not None
     has_law = not (has_step and ctrl.nstates)
 
+    if precision == "single":
+        design = with_float_limits(design)
     formulas = Formulas(design, None if design.problem.is_discrete else sample_time)
     writer = _Writer(ctrl, formulas, SinglePrecision(design, formulas) if precision == "single" else None)
     if has_law:

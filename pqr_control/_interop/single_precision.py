@@ -1,6 +1,7 @@
 """A controller's functions made fit for single precision, at the sizes that its signals are likely to have."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from .._expression.function import Function
 from .._expression.rescaling import rescaled
 from .._expression.stepwise import in_single_precision
 from .._laws.design import Design
+from .._laws.limited import LimitedLaw
 from .._problem.plant import dynamics_of
 from .._runtime.notices import warn
 from .._solvers.scaling import balanced_sizes, input_sizes, plant_groups, typical_rate
@@ -57,6 +59,18 @@ class SinglePrecision:
         if results is not None:
             _warn_of_errors(function(*samples), in_single_precision(function_in_units, samples), results)
         return function_in_units
+
+
+@np.errstate(over="ignore")
+def with_float_limits(design: Design) -> Design:
+    """With each limit rounded inwards, since the nearest float may be beyond what the actuator accepts."""
+    limited = design.layer(LimitedLaw)
+    if limited is None:
+        return design
+    nearest, inwards = limited.limits.astype(np.float32), np.array([[np.inf], [-np.inf]], np.float32)
+    is_outside = np.array([nearest[0] < limited.limits[0], nearest[1] > limited.limits[1]])
+    limits = np.where(is_outside, np.nextafter(nearest, inwards), nearest).astype(float)
+    return replace(design, law=replace(limited, limits=limits, at_rest=np.clip(limited.at_rest, *limits)))
 
 
 @np.errstate(all="ignore")

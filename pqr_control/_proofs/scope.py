@@ -22,9 +22,6 @@ _PROBLEM_FIELDS = {"model", "own_states", "cost", "controls", "kept"}
 _FEATURES = {
     "sample_time": "sample_time=, whose step is an integral and not a formula",
     "antiwindup": "antiwindup=True",
-    "gamma": "gamma=, whose value function is that of a game",
-    "worst": "gamma=, whose value function is that of a game",
-    "discount": "discount=, whose value function need not fall",
 }
 _OTHER_LAWS = {
     "guarded": ". Pass ctrl.unguarded, and use that controller",
@@ -44,6 +41,7 @@ def refusal(what: str) -> ValueError:
 def check_design(design: Design) -> None:
     design.require_state_feedback("certify")
     design.require_ordinary("certify")
+    design.require_plain_cost("certify")  # With gamma or discount, v need not fall.
     _check_fields(design, _DESIGN_FIELDS)
     _check_fields(design.problem, _PROBLEM_FIELDS)
     if type(design.problem.own_states) is not Integrators:
@@ -54,7 +52,7 @@ def check_design(design: Design) -> None:
         if type(law) is wrapper:
             law = law.inner
     if type(law) is not SeriesLaw:
-        raise refusal(f"a {law.kind} law{_OTHER_LAWS.get(law.kind, '')}")
+        raise refusal(f"the {law.kind} law{_OTHER_LAWS.get(law.kind, '')}")
     _check_size(design)
 
 

@@ -41,6 +41,14 @@ def test_closed_form_basins(degree, edge):
     assert "sampled, not proved" in str(region) and "sampled, not proved" in starts._repr_html_()
 
 
+def test_the_innermost_failure_does_not_depend_on_units():
+    """Under LQR, each copy of x' = x³ + u is lost from 1 on. The second is in millimetres."""
+    terms = [(0, 1, [0] * 3, []), (0, 1, [], [0]), (1, 1e-6, [1] * 3, []), (1, 1e3, [], [1])]
+    ctrl = pqr(PolynomialSystem.from_monomials(terms, 2, 2), np.diag([1, 1e-6]), 1, degree=1)
+    assert "innermost failure of degree 1 is 40% of the way out" in str(basin(ctrl, 20, box=[1.2, 3e3], grid=11))
+    assert "innermost" not in str(basin(ctrl, 20, box=2, grid=3)) + str(basin(ctrl, 20, box=[0.5, 500], grid=3))
+
+
 def test_residuals():
     assert hjb_residual(scalar_cubic(1), 0.5) == pytest.approx(2 * 0.5**4)
     assert_close(hjb_residual(scalar_cubic(3), [[0.5, 2]]), np.array([0.5, 2]) ** 6)

@@ -78,6 +78,14 @@ def test_it_says_where_the_pair_cannot_be_stabilised():
         assert basin(ctrl, 10, x0=[[0.5, 2]]).converged.tolist() == [True, False]
 
 
+def test_it_goes_by_its_name_and_not_by_a_degree():
+    ctrl = sdre(PolynomialSystem(0, 1, {3: 1}), 1, 1)
+    table = compare_degrees(ctrl, 10, [0.9])
+    assert "\n  SDRE  " in str(table) and table.savings[0] > 0.2
+    assert table.plot().axes.flat[0].lines[0].get_label() == "SDRE"
+    assert "has no gain, u is NaN" in to_c(ctrl, "law") and "u is at rest too" in to_c(limit(ctrl, -1, 1), "law")
+
+
 def test_as_a_baseline_and_with_the_other_features(tmp_path):
     model = from_nlsys(tanks(), [4, 9], 0.6, degree=4)
     ctrl = limit(guard(sdre(model, 1, 10)).absolute(), 0, 2)

@@ -183,3 +183,14 @@ def test_it_compiles_for_a_cortex_m4_with_no_double_arithmetic(tmp_path):
 def test_refusals(name, options, message):
     with pytest.raises(ValueError, match=message):
         to_c(LOOPS[name]()[0], "law", **options)
+
+
+@pytest.mark.parametrize("rest", [0.1, 0.2])
+def test_floats_never_pass_a_limit(rest, tmp_path):
+    """The nearest floats to 0.2 and ±0.3 lie outside. The input at rest may be a limit itself."""
+    model = from_nlsys(ct.nlsys(lambda t, x, u, params: u - rest, states=1, inputs=1), 0, rest, degree=1)
+    for lower, upper in (-0.3, 0.2), (-0.7, 0.7), (0.1, 0.3):
+        name = f"within{round(10 * upper)}"
+        source = to_c(limit(pqr(model, 1, 1).absolute(), lower, upper), name, precision="single")
+        u = Compiled(source, tmp_path, name).run(name, np.array([[9, -9, np.nan]]), 1)[0]
+        assert ((lower <= u) & (u <= upper)).all() and u == pytest.approx([lower, upper, rest], rel=2e-7)

@@ -81,3 +81,10 @@ def test_the_trace_is_checked_near_the_point_in_a_vast_set(extra_cost, monkeypat
     monkeypatch.setattr(scope, "check_trace", lambda plant, points: checked.append(points.x))
     proof = certify(ctrl, plant=scalar(lambda x: 0))
     assert proof.contains(checked[-1]).all() and ctrl.value(checked[-1]).max() > 0.9 * proof.level
+
+
+def test_the_box_of_a_plot_is_for_the_plants_states():
+    proof = certify(pqr(-np.eye(3), np.eye(3), 1, 1, degree=1))
+    for box in [1, 2, 30], [30, 1]:
+        axis = proof.plot(states=[2, 0], box=box, timepts=1).axes.flat[0]
+        assert (axis.get_xlim()[1], axis.get_ylim()[1]) == pytest.approx((33, 1.1))  # with their margins

@@ -31,7 +31,7 @@ def sparse():
 
 
 LAWS = {
-    "a guarded law": lambda: limit(guard(upright()), -1, 1),
+    "guarded law": lambda: limit(guard(upright()), -1, 1),
     "sample_time": lambda: upright(sample_time=0.1),
     "discount": lambda: upright(discount=0.1),
     "gamma": lambda: pqr(0, [[1, 0.5]], 1, 1, nonlinear={3: 1}, control_indices=[0], gamma=2),

@@ -101,6 +101,17 @@ def test_limits_apply_after_the_guard():
     assert ct.linearize(limit(scalar_cubic(3), -1, 1), [], 2).D == 0
 
 
+@pytest.mark.parametrize(
+    ("member", "source"), [("law", "pqr"), ("unguarded", "guard"), ("report", "refine"), ("at", "track")]
+)
+def test_a_member_of_another_kind_says_where_it_is(member, source):
+    ctrl = limit(scalar_cubic(3), -1, 1)
+    with pytest.raises(AttributeError, match=f"has no {member}: .*that {source} returns"):
+        getattr(ctrl, member)
+    with pytest.raises(AttributeError, match="'Controller' object has no attribute 'gain'"):
+        _ = ctrl.gain
+
+
 def test_limits_are_in_the_coordinates_of_the_output():
     ctrl = pqr(from_nlsys(tanks(), [4, 9], 0.6, degree=3), 1, 1)
     for limited in limit(ctrl.absolute(), 0, 1), limit(ctrl, -0.6, 0.4):

@@ -1,0 +1,61 @@
+"""The starts of a basin, from the arguments that describe them."""
+
+from typing import Any, NamedTuple
+
+import control
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._display.axes import state_indices
+from .._problem import arguments
+from .._simulation.loop import Loop
+from .region import MOST_SAMPLES, box_widths, describe_radii, grid_points, random_points, sample_count, search_radii
+
+_DEFAULT_SAMPLES = 1000
+
+
+class Starts(NamedTuple):
+    points: Array  # a column of deviations for each
+    description: str = ""
+    radii: Array | None = None
+    reach: Array | None = None  # how far out each is, with 1 at the edge; None unless the widths differ
+
+
+def starts_from(loop: Loop, radius: Any, box: Any, x0: Any, samples: Any, grid: Any, states: Any, seed: Any) -> Starts:
+    """The arguments are those of `basin`."""
+    has_one_region = sum(region is not None for region in (radius, box, x0)) == 1
+    is_sampled_twice = samples is not None and grid is not None
+    is_sampled_in_vain = x0 is not None and any(option is not None for option in (samples, grid, states))
+    if not has_one_region or is_sampled_twice or is_sampled_in_vain:
+        raise control.ControlArgument("give either x0, or a radius or a box with at most one of samples and grid")
+    if x0 is not None:
+        return Starts(loop.deviations(x0, "x0").reshape(loop.size, -1))
+
+    in_box = box is not None
+    widths = box_widths(box, loop.n) if in_box else search_radii(radius, loop.n)
+    varied = [state for state in state_indices(states, loop.state_labels[: loop.n], loop.n) if widths[state]]
+    if not varied:
+        raise ValueError("box has no width in any of states")
+    all_widths = np.concatenate([widths, np.zeros(loop.size - loop.n)])
+    if grid is None:
+        count = sample_count(_DEFAULT_SAMPLES if samples is None else samples, loop.size)
+        drawn = random_points(arguments.random_generator(seed), all_widths, varied, count, in_box)
+    else:
+        drawn = grid_points(all_widths, varied, _checked_grid(grid, len(varied)))
+    points, reach = loop.consistent(drawn), None
+
+    if np.ptp(widths[varied]):
+        reach = np.linalg.norm(points[varied] / widths[varied, None], np.inf if in_box else 2, axis=0)
+    if in_box:
+        return Starts(points, f" within the box ±{describe_radii(widths)}", None, reach)
+    return Starts(points, f" within radius {describe_radii(widths)}", widths, reach)
+
+
+def _checked_grid(grid: Any, nstates: int) -> int:
+    count = arguments.positive_integer(grid, "grid")
+    if not 2 <= count**nstates <= MOST_SAMPLES:
+        raise ValueError(
+            f"grid={grid} over {nstates} states must give from 2 to {MOST_SAMPLES} starts; "
+            "choose the states that vary with states=, or use samples="
+        )
+    return count
