@@ -85,7 +85,8 @@ class Descriptor:
         if self._directions is None:
             return np.column_stack([self._sparse_newton_step(*columns) for columns in zip(x.T, u.T)])
         directions, readings = self._directions
-        nudges = 1e-7 * (self._length(x) + self._length(jumps)) + 1e-300
+        # Far from a solution the jumps may be vast beside the state, and are no measure of a small step.
+        nudges = 1e-7 * np.where(self._length(x) > 0, self._length(x), self._length(jumps)) + 1e-300
         changes = [readings @ (jumps - self._jump(x + nudges * each[:, None], u)) / nudges for each in directions.T]
         slopes = np.nan_to_num(np.transpose(changes, (2, 1, 0)))
         # At rest the slopes are the identity. Past a change of sign the solution is on another branch.

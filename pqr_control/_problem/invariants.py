@@ -20,7 +20,7 @@ from .._tracing.kept_state import KeptState
 from .._tracing.standins import tolerant_copy
 from . import arguments
 
-_INDEPENDENT = 1e-8
+_INDEPENDENT, _ROUNDING = 1e-8, 1e-9
 # A drift is excused below this share of the terms that cancel in it. Fitted coefficients are far from exact.
 _CONSERVED = 1e-4
 _ON_THE_SURFACE, _NEWTON_STEPS = 1e-12, 50
@@ -40,10 +40,30 @@ class Invariants:
         return self.terms.linear_part()
 
     @cached_property
+    def sizes(self) -> Array:
+        """For each state, how far it moves before the surface bends, or 1 where that is not known.
+
+        These follow the states' units, where the gradients alone would favour a state in small ones.
+        """
+        bends = self._bends
+        with np.errstate(all="ignore"):
+            # How much each invariant can change along its best state, before that state's slope is gone.
+            spans = np.where(bends > 0, self.normals**2 / (4 * bends), 0).max(axis=1, keepdims=True)
+            has_scale = (spans > 0) & ~self._is_linear.any(axis=1, keepdims=True)
+            sizes = np.where(has_scale, np.sqrt(spans / bends), np.inf).min(axis=0)
+        return np.where(np.isfinite(sizes), sizes, 1.0)
+
+    @cached_property
     def dependent(self) -> Array:
-        """For each invariant, a state that it fixes once the others are known."""
-        lengths = np.linalg.norm(self.normals, axis=1, keepdims=True)
-        triangle, order = scipy.linalg.qr(self.normals / np.where(lengths > 0, lengths, 1), mode="r", pivoting=True)
+        """For each invariant, a state that it fixes once the others are known, over as wide a range as may be."""
+        normals = self.normals * self.sizes
+        # A state that enters linearly never folds, so those that do are made to weigh less than it.
+        linear = np.where(self._is_linear, np.abs(normals), 0).max(axis=1, keepdims=True)
+        is_rival = (linear > 0) & (self._bends > 0)
+        excess = np.divide(2 * np.abs(normals), linear, out=np.ones(normals.shape), where=is_rival)
+        normals = normals / np.maximum(excess.max(axis=0), 1)
+        lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+        triangle, order = scipy.linalg.qr(normals / np.where(lengths > 0, lengths, 1), mode="r", pivoting=True)
         count, n = self.normals.shape
         if count >= n or abs(triangle[count - 1, count - 1]) < _INDEPENDENT:
             raise ValueError(
@@ -69,14 +89,14 @@ class Invariants:
         """A point of the surface near x, by the Gauss–Newton method; or x, if the surface is not known that far out."""
         if not self.is_exact and self.function is None:
             return x
-        point = x
+        point, least = x, 1e-2 * self.sizes
         for _ in range(_NEWTON_STEPS):
             values, slopes = self._values_and_slopes(point)
             if not np.isfinite(slopes).all():
                 break
-            if (np.abs(values) <= _ON_THE_SURFACE * (np.abs(slopes) @ np.maximum(np.abs(point), 1e-2))).all():
+            if (np.abs(values) <= _ON_THE_SURFACE * (np.abs(slopes) @ np.maximum(np.abs(point), least))).all():
                 return point
-            point = point - np.linalg.lstsq(slopes, values)[0]
+            point = point - self.sizes * np.linalg.lstsq(slopes * self.sizes, values)[0]
         raise ValueError("no state near the start keeps the invariants at their values; start on their surface")
 
     def __getstate__(self) -> dict[str, Any]:
@@ -85,9 +105,24 @@ class Invariants:
     def _values_and_slopes(self, x: Array) -> tuple[Array, Array]:
         if self.is_exact or self.function is None:
             return self.terms(x), self.terms.jacobian(x)
-        steps = 1e-6 * np.maximum(np.abs(x), 1e-2)
+        steps = 1e-6 * np.maximum(np.abs(x), 1e-2 * self.sizes)
         differences = [self.function(x + step) - self.function(x - step) for step in np.diag(steps)]
         return self.function(x), np.transpose(differences) / (2 * steps)
+
+    @cached_property
+    def _bends(self) -> Array:
+        """[invariant, state]: the size of the coefficient of that state's square."""
+        bends = np.zeros(self.normals.shape)
+        if 2 in self.terms.groups:
+            squares = self.terms.groups[2].select(np.ptp(self.terms.groups[2].indices, axis=1) == 0)
+            bends[squares.rows, squares.indices[:, 0]] = np.abs(squares.coefficients)
+        return bends
+
+    @property
+    def _is_linear(self) -> Array:
+        """[invariant, state]: whether that state has a slope, and no square."""
+        slopes = np.abs(self.normals)
+        return (slopes > _ROUNDING * slopes.max(axis=1, keepdims=True)) & (self._bends == 0)
 
     @cached_property
     def _to_dependent(self) -> Array:
@@ -132,14 +167,16 @@ def check_conserved(invariants: Invariants, terms: Terms, degree: int, discrete:
     n, (mass, constrained) = terms.nrows, invariants.as_constraints(terms)
     pencil = Pencil(mass, constrained.sparse_linear_part()[:, :n])
     direction = np.random.default_rng(0).uniform(0.5, 1, (terms.nvariables, 1))
-    direction[:n] = pencil.projected(direction[:n])
+    direction[:n] = pencil.projected(direction[:n] * invariants.sizes[:, None])
     curve, _ = curved_state(pencil, constrained.of_degree(2, degree), direction, degree, with_multipliers=False)
 
     drifts = _drifts(invariants.terms, terms, curve, degree, discrete)
     magnitudes = {d: np.abs(part) for d, part in curve.items()}
     sizes = _drifts(_absolute(invariants.terms), _absolute(terms), magnitudes, degree, discrete)
     # Where all of a degree's terms are zero, what is left of them is rounding.
-    rounding = 1e-6 * np.abs(invariants.normals).max(axis=1) * np.abs(terms.linear_part()).max()
+    scales = np.append(invariants.sizes, np.ones(terms.nvariables - n))
+    rates = (np.abs(terms.linear_part()) * scales / scales[:n, None])[invariants.terms.variables_used]
+    rounding = 1e-6 * np.abs(invariants.normals * invariants.sizes).max(axis=1) * rates.max()
     is_drifting = np.abs(drifts) > _CONSERVED * (np.maximum.accumulate(sizes, axis=1) + rounding[:, None])
     if is_drifting.any():
         row, place = np.argwhere(is_drifting)[0]

@@ -62,9 +62,10 @@ class OfInvariants(Constraints):
         return np.column_stack([self._invariants.nearest(point) for point in x.T])
 
     def largest_move(self, given: Array, consistent: Array) -> int | None:
-        moves = np.abs(consistent - given).max(axis=1)
+        sizes = self._invariants.sizes
+        moves = np.abs(consistent - given).max(axis=1) / sizes
         is_tied = self._invariants.normals.any(axis=0) | (moves > 0)
-        size = np.abs(given + self._xeq[:, None])[is_tied].max()
+        size = (np.abs(given + self._xeq[:, None]) / sizes[:, None])[is_tied].max()
         return int(moves.argmax()) if moves.max() > _UNMOVED * size else None
 
     @cached_property

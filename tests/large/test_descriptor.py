@@ -280,3 +280,35 @@ def test_files_c_and_what_is_refused(make, tmp_path):
     ):
         with pytest.raises(ValueError, match=r"cannot be combined with (a singular mass|invariants)"):
             use()
+
+
+@pytest.mark.parametrize(("power", "start"), [(3, 1e4), (7, 20)])
+def test_a_steep_constraint_is_solved_far_out(power, start):
+    """x' = u − y with 0 = x − y − yᵖ, which has one y for every x."""
+    plant = PolynomialSystem([[0, -1], [1, -1]], [1, 0], {power: ([1], [[1] * power], [-1])}, mass=np.diag([1, 0]))
+    run = closed_loop_response(pqr(plant, 1, 1, degree=1), 40, [start, 0])
+    assert run.outcome == "converged" and run.states[1, 0] + run.states[1, 0] ** power == pytest.approx(start)
+
+
+def pendulum_on_a_circle(units, angle, leak=0.0):
+    """In (cos, sin, spin), held at this angle from upright."""
+    units = np.array(units, float)
+
+    def update(t, x, u, params):
+        cos, sin, spin = x / units
+        return units * np.array([-sin * spin + leak * sin**3, cos * spin, sin + u[0]])
+
+    plant, xeq = ct.nlsys(update, states=3, inputs=1), units * [np.cos(angle), np.sin(angle), 0]
+    return from_nlsys(plant, xeq, -np.sin(angle), degree=3, invariants=lambda x: np.sum((x / units)[:2] ** 2))
+
+
+@pytest.mark.parametrize("units", [[100, 1, 1], [1e-5, 1e5, 1], [1e5, 1e-5, 1e3]])
+def test_invariants_do_not_depend_on_units(units):
+    units, start = np.array(units), np.array([np.cos(-0.15) - np.cos(0.05), np.sin(-0.15) - np.sin(0.05), 0.1])
+    expected = pqr(pendulum_on_a_circle([1, 1, 1], 0.05), 1, 1)(start)
+    ctrl = pqr(pendulum_on_a_circle(units, 0.05), np.diag(units**-2.0), 1)
+    assert_close(ctrl(units * start), expected, 1e-8)
+    with pytest.warns(UserWarning, match="has been moved"):
+        closed_loop_response(ctrl, 1, units * (start + np.array([0.01, 0, 0])))
+    with pytest.raises(ValueError, match="not conserved"):
+        pendulum_on_a_circle(units, 0, leak=0.5)
