@@ -6,9 +6,10 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._algebra.arrays import Array
+from .._problem.plant import PolynomialSystem
 from .._runtime.locks import cached_property
 from .experiment import Experiment
-from .rest import Rest
+from .rest import MARGINAL, Rest
 from .sparse_slopes import SparseSlopes
 
 # The share of its size to which a state is followed, less the margins that integrators add to a rounding error.
@@ -23,11 +24,18 @@ def rest_of(experiment: Experiment) -> Rest:
 
 
 class LargeRest(Rest):
-    """Its poles are known only if it is the loop that was designed. Any other is judged by its runs alone."""
+    """Its poles are known only if it is the loop that was designed.
 
-    @property
+    On another polynomial plant, a mode that grows is still found. Any other loop is judged by its runs alone.
+    """
+
+    @cached_property
     def is_unstable(self) -> bool:
-        return False
+        loop, system = self._loop, self._loop.plant.system
+        has_slopes = isinstance(system, PolynomialSystem) and not (loop.sample_time or self.state.any())
+        if system is loop.problem.model or not has_slopes:
+            return False
+        return self._sparse.growth_rate() > MARGINAL * loop.design.linear.slowest_decay
 
     @property
     def is_stable(self) -> bool:

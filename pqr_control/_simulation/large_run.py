@@ -26,13 +26,14 @@ class LargeRun:
         self._experiment, self._loop = record.experiment, record.experiment.loop
         self._slopes = SparseSlopes(self._loop)
         self._atol = _ATOL * np.append(record.sizes[:, run], 0.1 * record.typical_energy[run])
+        self._weights = self._loop.problem.cost.Q.diagonal()
         self._in_forces = None
         if isinstance(self._loop.plant, PolynomialPlant):  # That spares a solve with the mass matrix at every step.
             self._in_forces = copy(self._experiment)
             self._in_forces.loop = self._loop.with_plant(Forces(self._loop.plant))
 
     def solver(self, t: float, point: Array, until: float, longest: float, hold: Hold | None) -> OdeSolver:
-        accuracy = Accuracy(_RTOL, self._atol, longest, unit=self._experiment.span / 1000)
+        accuracy = Accuracy(_RTOL, self._atol, self._weights, longest, unit=self._experiment.span / 1000)
         rate, force = partial(self._rate, self._experiment, hold), partial(self._force, hold)
         return SparseSteps(rate, force, t, point, until, self._slopes, partial(self._inputs, hold), accuracy)
 

@@ -19,7 +19,7 @@ _EPSILON = np.finfo(float).eps
 _LOAD_STEPS = 8
 _NEWTON_STEPS = 8
 # Growth slower than this share of the design's slowest decay may be only the error of a difference.
-_MARGINAL = 1e-4
+MARGINAL = 1e-4
 # Fractions of a stretch of time, a golden ratio apart, so that no round frequency has the same phase at all of them.
 _PROBE_FRACTIONS = np.arange(32) * (np.sqrt(5) - 1) / 2 % 1
 # A loop that has stood unchanged for this many of its time constants, and of its samples, has stopped changing.
@@ -34,9 +34,8 @@ class Rest:
     """
 
     def __init__(self, experiment: Experiment) -> None:
-        if (
-            experiment.loop.design.antiwindup
-        ):  # It lets a loop stand still at a limit, with an offset. That is not rest.
+        # Anti-windup lets a loop stand still at a limit, with an offset. That is not rest.
+        if experiment.loop.design.antiwindup:
             experiment = experiment.with_design(replace(experiment.loop.design, antiwindup=False))
         self._experiment, self._loop = experiment, experiment.loop
         self._judged, self._lift = self._loop.judged, self._loop.along_constraints()
@@ -71,14 +70,14 @@ class Rest:
     @property
     def is_unstable(self) -> bool:
         """Whether it surely is. The poles of a plant that changes with time prove nothing."""
-        margin = _MARGINAL * self._loop.design.linear.slowest_decay + 1e-9 * np.abs(self.poles)
+        margin = MARGINAL * self._loop.design.linear.slowest_decay + 1e-9 * np.abs(self.poles)
         return not self._has_changed_lately and bool((self.poles.real > margin).any())
 
     @property
     def is_stable(self) -> bool:
         """Whether it surely is."""
         decay = -self.poles.real.max()
-        return not self.is_time_varying and decay > _MARGINAL * self._loop.design.linear.slowest_decay
+        return not self.is_time_varying and decay > MARGINAL * self._loop.design.linear.slowest_decay
 
     @property
     def slowest_decay(self) -> float:

@@ -6,9 +6,14 @@ import scipy.sparse
 from .._algebra.arrays import Array
 from .._problem.plant import PolynomialSystem, dynamics_of
 from .._solvers.factor import Factor
+from .._solvers.pencil import Pencil
+from .._solvers.sparse.decay import Decay, NotStableError
+from .._solvers.sparse.shifted import NoDecayError, ShiftedLoop
 from .loop import Loop
 
 _KEPT_FACTORS = 3
+# About the chance that a mode which grows goes unseen.
+_DECAYED = 1e-3
 
 
 class SparseSlopes:
@@ -44,6 +49,19 @@ class SparseSlopes:
         if self._pencil.has_constraints:
             states[:n] = self._pencil.bare(states[:n])
         return states
+
+    def growth_rate(self) -> float:
+        """That of a mode of J that does not decay, or 0 if none is found. It takes several factorisations."""
+        loop = ShiftedLoop(self._pencil if self._loop.size == self._loop.n else Pencil(self.mass, self._A), self._B)
+        loop.set_gain(-self.gain)
+        try:
+            for _step in Decay(loop, loop.noise(1, adjoint=False), _DECAYED):
+                pass
+        except NotStableError as mode:
+            return mode.pole.real
+        except NoDecayError:
+            return 0.0
+        return 0.0
 
     def _take(self, slopes: scipy.sparse.csr_array) -> None:
         size = self._loop.size

@@ -27,6 +27,7 @@ _PATIENCE = 6
 class Accuracy(NamedTuple):
     rtol: float
     atol: Array
+    weights: Array  # of each state in the cost
     longest: float  # step
     unit: float  # one rung of the ladder, which solvers that share their factors have in common
 
@@ -35,7 +36,8 @@ class SparseSteps(OdeSolver):
     """The last entry of the point is the cost.
 
     `force` is the rate with its states' part times the mass matrix. `inputs` gives u at a state, and its slopes there.
-    The errors of the states are taken together, as a root mean square.
+    The errors of the states are taken together, as a root mean square. So that a few dear states are not lost among
+    many, that is also taken with the cost's weights.
     """
 
     t: float
@@ -53,7 +55,7 @@ class SparseSteps(OdeSolver):
     ) -> None:
         super().__init__(rate, t, point, until, vectorized=False)
         self._force, self._slopes, self._inputs = force, slopes, inputs
-        self._rtol, self._atol, longest, self._unit = accuracy
+        self._rtol, self._atol, self._weights, longest, self._unit = accuracy
         self._longest = min(longest, until - t)
         self._order, self._steps_alike, self._failures, self._contraction = 1, 0, 0, 0.5
 
@@ -170,8 +172,10 @@ class SparseSteps(OdeSolver):
         return int(np.floor(np.log(step / _LEADING[order] / self._unit) / np.log(_RUNG_RATIO) + 1e-9))
 
     def _norm(self, errors: Array, point: Array) -> float:
-        shares = errors / (self._atol + self._rtol * np.abs(point))
-        return float(max(np.sqrt(np.mean(shares[:-1] ** 2)), abs(shares[-1])))
+        allowed = self._atol + self._rtol * np.abs(point)
+        shares = errors / allowed
+        by_cost = (self._weights @ errors[:-1] ** 2) / (self._weights @ allowed[:-1] ** 2 or 1.0)
+        return float(max(np.sqrt(np.mean(shares[:-1] ** 2)), np.sqrt(by_cost), abs(shares[-1])))
 
 
 class _Interpolant(DenseOutput):

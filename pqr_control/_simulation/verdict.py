@@ -29,7 +29,7 @@ def outcomes_of(record: Record, make_runs: Callable[[Record], None]) -> tuple[Ar
     runs = np.arange(len(record.costs))
     floors = np.maximum(_AT_REST * record.peak_distances, _HOVER * state_tolerances(record, runs))
     converged = (record.endings == FINISHED) & _ends_near_rest(record, floors)
-    if record.rest.is_unstable:
+    if converged.any() and record.rest.is_unstable:
         converged[:] = False
     if converged.any():
         converged[converged] = _confirm(record, np.flatnonzero(converged), floors[:, converged], make_runs)

@@ -71,6 +71,91 @@ def test_the_higher_terms_in_a_given_basis_are_the_dense_routes():
     assert start @ (sparse.S @ start) == pytest.approx(start @ dense.S @ start, rel=1e-5)
 
 
+def diffusion(n, insulated=False):
+    """Of a rod, with a heater on its first half."""
+    A = sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(n, n)).toarray()
+    A[[0, -1], [0, -1]] += insulated
+    return 0.05 * n**2 * A, 1.0 * (np.arange(n) < n // 2)
+
+
+def beside_a_rod(block, n=60, weight=1.0):
+    """A, B and Q. The heater drives the last of the further states too."""
+    A, heater = diffusion(n)
+    weights = np.append(np.full(n, 1 / n), np.full(len(block), weight))
+    return scipy.linalg.block_diag(A, block), np.append(heater, np.eye(len(block))[-1])[:, None], np.diag(weights)
+
+
+def sparse_design(A, B, Q, R=1, N=None):
+    return pqr(PolynomialSystem(sp.csr_array(A), B), sp.csr_array(Q), R, N, degree=1, method="sparse")
+
+
+def assert_is_lqr(A, B, Q, R=1, N=None):
+    ctrl, (K, _, E) = sparse_design(A, B, Q, R, N), ct.lqr(A, B, Q, R, *([] if N is None else [N]))
+    assert_close(ctrl.K, K, 1e-7)
+    assert ctrl.E.real.max() == pytest.approx(E.real.max(), rel=1e-3)
+
+
+def test_a_cross_weight_on_one_node():
+    A, heater = diffusion(100)
+    N = np.eye(100)[:, [33]]
+    assert_is_lqr(A + np.eye(100), heater[:, None], np.eye(100) / 100 + N @ N.T, 2, N)
+
+
+@pytest.mark.parametrize("masses", [3, 10, 30])
+def test_a_structure_that_is_free_to_drift(masses):
+    springs = diffusion(masses, insulated=True)[0] / (0.05 * masses**2)
+    A = np.block([[0 * springs, np.eye(masses)], [springs, springs / 2]])
+    assert_is_lqr(A, np.eye(2 * masses)[:, [masses]], np.eye(2 * masses))
+
+
+@pytest.mark.parametrize("n", [30, 40, 60, 80])
+def test_an_insulated_rod_with_an_integrator(n):
+    A, heater = diffusion(n, insulated=True)
+    A = np.block([[A, np.zeros((n, 1))], [np.full((1, n), 1 / n), 0]])
+    assert_is_lqr(A, np.append(heater, 0)[:, None], np.diag(np.append(np.full(n, 1 / n), 1)))
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_a_chain_of_integrators(order):
+    assert_is_lqr(np.eye(order, k=1), np.eye(order)[:, -1:], np.eye(order))
+
+
+@pytest.mark.parametrize("block", [[[0.0]], [[0, 2.0], [-2, 0]], [[0, 1.0], [0, 0]]])
+@pytest.mark.parametrize("cross", [0, 0.01])
+def test_a_marginal_mode_with_no_weight(block, cross):
+    A, B, Q = beside_a_rod(block, weight=0)
+    with pytest.raises(ValueError, match="does not see the marginal mode"):
+        sparse_design(A, B, Q, 1, cross * np.eye(len(A))[:, [3]])
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1, 1e4])
+def test_a_slow_state_beside_many_in_any_units(unit):
+    """It ends at 82% of its start."""
+    A, B, Q = beside_a_rod([[-0.01]], 410, unit**-2)
+    B[-1] = 0
+    ctrl, start = sparse_design(A, B, Q), np.append(0.5 * np.sin(np.linspace(0, np.pi, 410)), unit)
+    assert ctrl.E[-1] == pytest.approx(-0.01, rel=1e-4)
+    assert closed_loop_response(ctrl, 20, start).outcome == "unsettled"
+
+
+def test_the_cost_of_one_lightly_damped_mode_among_many():
+    A, B, Q = beside_a_rod([[-0.02, 10], [-10, -0.02]], 410)
+    B[-1] = 0
+    start = np.append(np.sin(np.linspace(0, np.pi, 410)), [1, 0])
+    ctrl = sparse_design(A, B, Q)
+    of_the_rod = closed_loop_response(ctrl, 10, start * (np.arange(412) < 410)).cost
+    assert closed_loop_response(ctrl, 10, start).cost - of_the_rod == pytest.approx(-np.expm1(-0.4) / 0.04, rel=1e-3)
+
+
+@pytest.mark.parametrize(("rate", "outcome"), [(0.05, "unsettled"), (-0.5, "converged")])
+def test_a_mode_of_the_true_plant_that_the_start_barely_stirs(rate, outcome):
+    A, B, Q = beside_a_rod([[-1.0]], 410)
+    B[-1] = 0
+    ctrl, start = sparse_design(A, B, Q), np.append(0.5 * np.sin(np.linspace(0, np.pi, 410)), 1e-9)
+    A[-1, -1] = rate
+    assert closed_loop_response(ctrl, 20, start, plant=PolynomialSystem(sp.csr_array(A), B)).outcome == outcome
+
+
 def test_modes_that_rule_a_design_out():
     with pytest.raises(ValueError, match=r"not stabilizable: no input reaches the mode at 1\.05"):
         plant, mass, _ = rod(100, growth=5, heaters=(0.2,))  # One heater cannot reach both of a double pole's modes.

@@ -50,9 +50,15 @@ def rounding_rate(loop: ShiftedLoop) -> float:
 
 
 class Decay:
-    """Iterate over it for the steps. It raises `NotStableError` with a mode that will not decay."""
+    """Iterate over it for the steps. It raises `NotStableError` with a mode that will not decay.
 
-    def __init__(self, loop: ShiftedLoop, start: Array, target: float, adjoint: bool = False) -> None:
+    With `is_strict`, so does a stable mode that is far slower than the loop's least shift.
+    """
+
+    def __init__(
+        self, loop: ShiftedLoop, start: Array, target: float, adjoint: bool = False, is_strict: bool = False
+    ) -> None:
+        self._too_slow = loop.least_shift / 10 if is_strict else 0.0
         self._loop, self._momenta, self._target, self._adjoint = loop, start, target, adjoint
         self._window: deque[Array] = deque(maxlen=_WINDOW)
         # For every real column so far: the sketch of its momentum, and of the loop times that.
@@ -76,6 +82,8 @@ class Decay:
         lengths[lengths == 0] = 1
         basis, strengths, axes = np.linalg.svd(sketches / lengths, full_matrices=False)
         is_kept = strengths > 1e-9 * strengths[0]
+        if not is_kept.any():  # The solves have lost every digit.
+            raise NoDecayError
         basis, to_basis = basis[:, is_kept], axes[is_kept].T / strengths[is_kept] / lengths[:, None]
         images = images @ to_basis
         poles, vectors = np.linalg.eig(basis.T @ images)
@@ -114,7 +122,7 @@ class Decay:
         damping = np.maximum(np.abs(modes.poles.real), 100 * rounding_rate(loop))
         damping = np.maximum(damping, np.minimum(modes.residuals, np.abs(modes.poles)) / 4)
         poles = -damping + 1j * modes.poles.imag
-        fresh = [_shift_for(pole) for pole in poles]
+        fresh = [_shift_for(pole) if abs(pole) >= loop.least_shift else loop.least_shift for pole in poles]
         old, new = _decay_rates(known, poles, weights), _decay_rates(fresh, poles, weights)
         if old.max() < _POOR_DECAY and new.max() > _WORTH_FACTORING * old.max():
             return fresh[new.argmax()]
@@ -123,7 +131,7 @@ class Decay:
     def _check_stability(self, modes: Modes) -> None:
         rounding = rounding_rate(self._loop)
         is_resolved = modes.residuals <= 1e-10 * np.abs(modes.poles) + rounding
-        is_at_fault = is_resolved & (modes.poles.real > -rounding)
+        is_at_fault = is_resolved & ((modes.poles.real > -rounding) | (np.abs(modes.poles) < self._too_slow))
         if is_at_fault.any():
             worst = np.where(is_at_fault, modes.poles.real, -np.inf).argmax()
             raise NotStableError(complex(modes.poles[worst]), np.array(self._window).T @ modes.mixes[:, worst])

@@ -27,6 +27,10 @@ _CONVERGED, _FAR = 3e-5, 1e-2
 _ROUGH, _FINE = 1e-4, 1e-7
 # Directions that cost less than this share of the dearest are lost in the error of the paths.
 _RESOLVED = 1e-12
+# How far a state's amplitude may be from the size at which that state is known to cost 1.
+_AMPLITUDE_LEEWAY = 8
+# The residual of a pole, against its size.
+_RESOLVED_POLE, _ROUGH_POLE = 1e-5, 1e-2
 _RANK, _NOISY_STARTS, _MOST_POLES = 60, 2, 20
 
 
@@ -56,7 +60,7 @@ def solve(problem: ImplicitProblem, degree: int, reduce: int | Array, tick: Tick
 
     exact = [by_inputs.starts, dominant] + ([] if given is None else [given])
     root = _frame(problem, joined([_normalised(each) for each in exact]).dearest(2 * most + count, 1e-9)).to_z
-    amplitudes = scales / (np.linalg.norm(root * scales) / np.sqrt(len(scales)) or 1.0)
+    amplitudes = _amplitudes(problem, root, scales, -poles.real.max())
 
     frame = _frame(problem, dominant.dearest(count, 0) if given is None else _independent(given))
     higher = HigherTerms({}, {}, np.zeros((0, pencil.size)))
@@ -104,6 +108,25 @@ def _optimal_paths(loop: ShiftedLoop, problem: ImplicitProblem, most: int, tick:
     )
 
 
+def _amplitudes(problem: ImplicitProblem, root: Array, scales: Array, slowest_decay: float) -> Array:
+    """About the size at which each state costs 1.
+
+    The scales of the equations say little of a state that is barely coupled to the rest, so the cost corrects them.
+    """
+    pencil, weights = problem.pencil, problem.Q.diagonal()
+    inertia = abs(pencil.mass).sum(axis=0)
+    rates = np.where(inertia > 0, np.abs(pencil.A.diagonal()) / inertia, np.inf) + slowest_decay
+    # S's diagonal is at least that of its low rank, and about what a state costs before it has died away by itself.
+    costs = np.maximum((root**2).sum(axis=0), weights / (2 * rates))
+    by_cost = 1 / np.sqrt(costs)
+    is_known = (weights > 0) & (costs > 0)
+    if not is_known.any():
+        return scales / (np.linalg.norm(root * scales) / np.sqrt(len(scales)) or 1.0)
+    by_equations = scales * np.median(by_cost[is_known] / scales[is_known])
+    least = np.where(is_known, by_cost / _AMPLITUDE_LEEWAY, 0)
+    return np.clip(by_equations, least, _AMPLITUDE_LEEWAY * by_cost)
+
+
 def _relative_change(loop: ShiftedLoop, K: Array, to_inputs: Array) -> float:
     new, old = (np.linalg.solve(to_inputs, gain).T for gain in (K, loop.K))
     return loop.norm(new - old, adjoint=True) / (max(loop.norm(new, True), loop.norm(old, True)) or 1.0)
@@ -119,7 +142,10 @@ def _truncated_gain(problem: ImplicitProblem, visited: Directions, tolerance: fl
             small = solve_riccati(problem.linear_in(frame), METHODS[0], ["z"] * len(frame.to_z))
     except ValueError:
         return None
-    return small.design.K @ frame.to_z
+    # The part of the gain that comes from the cross weight is known in full, and the truncation would cut it.
+    cross = _ignoring_jumps(problem, problem.pencil.through_multipliers(problem.cross_weight)).T
+    cut_off = cross - cross @ frame.to_x @ frame.to_z
+    return small.design.K @ frame.to_z + np.linalg.solve(problem.input_weight, cut_off)
 
 
 def _ignoring_jumps(problem: ImplicitProblem, readings: Array) -> Array:
@@ -175,5 +201,8 @@ def _slow_poles(decay: Decay) -> Array:
     found = decay.modes(300)
     errors = found.residuals / np.abs(found.poles)
     errors[found.poles.real >= 0] = np.inf
-    poles = np.sort_complex(found.poles[errors <= max(1e-6, errors.min())])
+    is_resolved = errors <= max(_RESOLVED_POLE, errors.min())
+    # Rounding weighs most on the slowest poles, and a rough one of those is better than none.
+    is_slower = (found.poles.real > found.poles.real[is_resolved].max()) & (errors <= _ROUGH_POLE)
+    poles = np.sort_complex(found.poles[is_resolved | is_slower])
     return poles[poles.real >= poles.real[-_MOST_POLES:][0]]

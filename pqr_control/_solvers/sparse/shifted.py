@@ -20,6 +20,7 @@ class ShiftedLoop:
         self.pencil, self.B = pencil, B
         self.K = np.zeros(B.shape[::-1])
         self.factorisations = 0
+        self.least_shift = 0.0  # Nearer to a multiple pole at zero, Woodbury's identity would lose every digit.
         self._factors: dict[complex, Factor] = {}  # the one used last comes last
         self._responses: dict[tuple[complex, bool], tuple[Array, Array]] = {}
         self._room = min(_KEPT_BYTES, available_bytes() / 4)
@@ -39,7 +40,7 @@ class ShiftedLoop:
     @property
     def shifts(self) -> list[complex]:
         """Those that need no new factors."""
-        return list(self._factors)
+        return [shift for shift in self._factors if abs(shift) >= self.least_shift]
 
     def set_gain(self, K: Array) -> None:
         self.K = K
@@ -71,7 +72,10 @@ class ShiftedLoop:
             response = factor.solve(into, adjoint)
             self._responses[shift, adjoint] = response, np.eye(len(self.K)) + out_of @ response
         response, return_difference = self._responses[shift, adjoint]
-        return free - response @ np.linalg.solve(return_difference, out_of @ free)
+        try:
+            return free - response @ np.linalg.solve(return_difference, out_of @ free)
+        except np.linalg.LinAlgError:
+            raise NoDecayError from None
 
     def factor(self, shift: complex) -> Factor:
         """Of the open loop."""

@@ -14,21 +14,34 @@ from .shifted import ShiftedLoop
 _DECAYED = 1e-2
 _MOST_MOVES = 100
 _UNREACHED, _UNSEEN = 1e-8, 1e-14
+# Rounding splits a multiple pole at zero by up to this share of the fastest rate.
+_SPLIT_BY_ROUNDING = 2e-6
+# A pole within this share of the bandwidth is taken for one at zero, and is moved this many times as far.
+_NEAR_ZERO, _CLEAR_OF_ZERO = 1e-3, 100
 
 
 def stabilise(loop: ShiftedLoop, problem: ImplicitProblem, tick: Tick) -> None:
     """Add to the loop's gain until it is stable. Each addition moves one pole or pair, and leaves the others."""
     input_rates = problem.pencil.rates(problem.input_forces)
+    is_strict = True
     for _ in range(_MOST_MOVES):
         try:
-            for _step in Decay(loop, loop.noise(1, adjoint=True), _DECAYED, adjoint=True):
+            for _step in Decay(loop, loop.noise(1, adjoint=True), _DECAYED, adjoint=True, is_strict=is_strict):
                 tick(0.002)
             return
         except NotStableError as mode:
             pole, reading = mode.pole, mode.momentum
-        _check_reach(loop, input_rates, pole, reading)
+        if not _is_reached(loop, input_rates, reading):
+            if pole.real > -rounding_rate(loop):
+                raise _unreached(loop, pole, reading)
+            is_strict, loop.least_shift = False, 0.0  # It is stable, however slow, and must stay as it is.
+            continue
+        if abs(pole) < _SPLIT_BY_ROUNDING * loop.fast_rate and not loop.least_shift:
+            loop.least_shift = _NEAR_ZERO * _bandwidth(loop, problem)
         margin = _least_margin(loop, pole)
-        if pole.real < margin:
+        if abs(pole) < loop.least_shift:
+            pole, margin = complex(pole.real), max(margin, _CLEAR_OF_ZERO * loop.least_shift)
+        if _is_on_axis(loop, pole):
             _check_visible(loop, problem, pole)
         loop.set_gain(loop.K + _mirroring_gain(pole, reading, input_rates, problem.input_weight, margin))
     raise ValueError(
@@ -42,21 +55,45 @@ def _least_margin(loop: ShiftedLoop, pole: complex) -> float:
     return max(1e-3 * abs(pole), 1e5 * rounding_rate(loop))
 
 
-def _check_reach(loop: ShiftedLoop, input_rates: Array, pole: complex, reading: Array) -> None:
+def _is_on_axis(loop: ShiftedLoop, pole: complex) -> bool:
+    """To within rounding, which moves one half of a double pole far to the right."""
+    rounding = rounding_rate(loop)
+    return -100 * rounding <= pole.real <= max(1e4 * rounding, _NEAR_ZERO * loop.least_shift)
+
+
+def _bandwidth(loop: ShiftedLoop, problem: ImplicitProblem) -> float:
+    """About the rate below which an input moves the states by more than it costs, or 0 if there is none.
+
+    The optimal loop moves its poles about that far. Left much nearer to zero, a double pole would make the cost to go
+    so large that Newton's method could not recover.
+    """
+    pencil, to_inputs = problem.pencil, np.linalg.inv(np.linalg.cholesky(problem.input_weight)).T
+    forces = pencil.mass @ pencil.rates(problem.input_forces) @ to_inputs
+    rate = float(loop.fast_rate)
+    while rate > 1e5 * rounding_rate(loop):
+        states = loop.factor(rate).solve(forces)
+        if np.sum(states * (problem.Q @ states)) >= 1:
+            return rate
+        rate /= 30
+    return 0.0
+
+
+def _is_reached(loop: ShiftedLoop, input_rates: Array, reading: Array) -> bool:
     lengths = np.linalg.norm(input_rates * loop.column_scales[:, None], axis=0) * loop.norm(reading[:, None], True)
-    if not (np.abs(reading @ input_rates) > _UNREACHED * lengths).any():
-        raise ValueError(
-            f"(A, B) is not stabilizable: no input reaches the mode at {_as_text(loop, pole)}, which is largest in "
-            f"state {np.abs(reading / loop.column_scales).argmax()}. Add an actuator or move one. A pole that is "
-            "repeated needs an input for each of its modes."
-        )
+    return bool((np.abs(reading @ input_rates) > _UNREACHED * lengths).any())
+
+
+def _unreached(loop: ShiftedLoop, pole: complex, reading: Array) -> ValueError:
+    return ValueError(
+        f"(A, B) is not stabilizable: no input reaches the mode at {_as_text(loop, pole)}, which is largest in "
+        f"state {np.abs(reading / loop.column_scales).argmax()}. Add an actuator or move one. A pole that is "
+        "repeated needs an input for each of its modes. If units differ by more than 1e6, rescale the states."
+    )
 
 
 def _check_visible(loop: ShiftedLoop, problem: ImplicitProblem, pole: complex) -> None:
     """The optimal gain would leave a mode on the axis that the cost does not see."""
     rounding = rounding_rate(loop)
-    if abs(pole.real) > 100 * rounding or problem.cross_weight.any():
-        return
     # Inverse iteration on the open loop, from several starts in case the pole is multiple.
     near = 1e3 * rounding + (1j * pole.imag if abs(pole.imag) > 1e3 * rounding else 0)
     momenta = loop.noise(4, adjoint=False)
