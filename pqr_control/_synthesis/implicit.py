@@ -1,5 +1,7 @@
 """The designs in which the mass matrix is not divided out: those with constraints, and the sparse route."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse
 
@@ -19,17 +21,17 @@ from .._solvers.pencil import Pencil
 from .._solvers.problem import ProblemData
 from .._solvers.scaling import complete_scales, input_sizes, typical_rate
 from .._solvers.sparse import regulator as sparse_regulator
-from .explicit import count_directions, solve_explicit
+from .explicit import solve_explicit
+from .request import Request, count_directions
 
 # Vectors of the state's length that the sparse route holds at once, apart from its factors.
 _VECTORS = 700
 
 
-def solve_sparse(
-    problem: ControlProblem, degree: int, reduce: int | Array | None, max_memory: float | None
-) -> tuple[LinearSolution, HigherTerms]:
+def solve_sparse(problem: ControlProblem, request: Request) -> tuple[LinearSolution, HigherTerms]:
     """Without `reduce`, the design must have no higher terms."""
-    reduce = 1 if reduce is None else reduce
+    degree, max_memory = request.degree, request.max_memory
+    reduce = 1 if request.reduce is None else request.reduce
     n, r = problem.size, count_directions(reduce, problem.size)
     what = f"the sparse route with {n} states"
     require_memory(8 * n * (_VECTORS + 6 * r), max_memory, what, "Use a coarser model")
@@ -41,49 +43,53 @@ def solve_sparse(
 
 
 def solve_constrained(
-    problem: ControlProblem,
-    labels: list[str],
-    degree: int,
-    reduce: int | Array | None,
-    method: str,
-    max_memory: float | None,
+    problem: ControlProblem, labels: list[str], request: Request
 ) -> tuple[LinearSolution, HigherTerms]:
     """Eliminate the constraints, solve what is left, and state the result in the whole state."""
-    implicit = _implicit_form(problem, degree)
+    implicit = _implicit_form(problem, request.degree)
     if implicit.pencil.order == 0:
         raise ValueError("mass is singular and the constraints fix every state, so there is nothing to control")
     chosen, free = free_states(implicit.pencil)
-    labels = [labels[state] for state in chosen]
-    if isinstance(reduce, np.ndarray):
-        reduce = free.to_z @ reduce
-    r = count_directions(reduce, len(chosen))
-    if isinstance(reduce, np.ndarray) and r > len(chosen):
-        raise ValueError(f"reduce has {r} directions, but the constraints leave only {len(chosen)} states free")
-    if r >= len(chosen):
-        reduce, r = None, len(chosen)
+    request = _in_free_states(request, free)
 
     # With a reduction, it is far cheaper to eliminate in its few coordinates. But the step of a hold needs them all.
-    explicit_degree = degree if reduce is None or problem.sample_time else 1
-    implicit.check_memory(len(chosen), explicit_degree, True, max_memory)
-    data = implicit.explicit_in(free, explicit_degree, labels)
-    _check_hold(problem, data)
-    n, m = data.B.shape
-    if problem.sample_time is not None:
-        held.check_memory(n, m, problem.own_states.size, data.dynamics, data.cost, degree, max_memory)
-    if explicit_degree == degree:
-        regulator.check_memory(n, m, data.dynamics, data.cost, data.discrete, degree, r, max_memory)
-        solution = solve_explicit(problem, data, degree, reduce, method, max_memory)
+    explicit_degree = request.degree if request.reduce is None or problem.sample_time else 1
+    implicit.check_memory(len(chosen), explicit_degree, True, request.max_memory)
+    data = implicit.explicit_in(free, explicit_degree, [labels[state] for state in chosen])
+    if explicit_degree == request.degree:
+        solution = _solve_eliminated(problem, data, request)
         higher = HigherTerms(solution.law, solution.value, solution.to_z @ free.to_z)
     else:
-        assert reduce is not None
-        _check_reduced_memory(implicit, r, degree, max_memory)
-        solution = regulator.solve(data, 1, None, method)
-        higher = _terms_in_span(implicit, free, data, solution, reduce, degree)
+        assert request.reduce is not None
+        _check_reduced_memory(implicit, request.directions(len(chosen)), request.degree, request.max_memory)
+        solution = regulator.solve(data, 1, None, request.method)
+        higher = _terms_in_span(implicit, free, data, solution, request.reduce, request.degree)
 
     K, S, E = solution.linear
     S = free.to_z.T @ S @ free.to_z
     amplitudes = _all_amplitudes(implicit, free, data, solution)
     return LinearSolution(K @ free.to_z, (S + S.T) / 2, E, amplitudes, float(problem.dt or 0)), higher
+
+
+def _in_free_states(request: Request, free: Coordinates) -> Request:
+    """The same, with a basis in those states. A reduction that would keep them all is none."""
+    reduce, nfree = request.reduce, len(free.to_z)
+    r = request.directions(nfree)
+    if isinstance(reduce, np.ndarray):
+        if r > nfree:
+            raise ValueError(f"reduce has {r} directions, but the constraints leave only {nfree} states free")
+        reduce = free.to_z @ reduce
+    return replace(request, reduce=reduce if r < nfree else None)
+
+
+def _solve_eliminated(problem: ControlProblem, data: ProblemData, request: Request) -> regulator.Solution:
+    """Only now is it known how large the higher terms are."""
+    (n, m), degree, max_memory = data.B.shape, request.degree, request.max_memory
+    if problem.sample_time is not None:
+        _check_hold(problem, data)
+        held.check_memory(n, m, problem.own_states.size, data.dynamics, data.cost, degree, max_memory)
+    regulator.check_memory(n, m, data.dynamics, data.cost, data.discrete, degree, request.directions(n), max_memory)
+    return solve_explicit(problem, data, request)
 
 
 def _implicit_form(problem: ControlProblem, degree: int) -> ImplicitProblem:
@@ -129,7 +135,7 @@ def _check_hold(problem: ControlProblem, data: ProblemData) -> None:
     """The step of a hold takes the integrators' rates to be linear in the free states."""
     first = len(data.A) - problem.own_states.size
     is_curved = any((group.rows >= first).any() for group in data.dynamics.groups.values())
-    if problem.sample_time is not None and (is_curved or data.B[first:].any()):
+    if is_curved or data.B[first:].any():
         raise ValueError(
             "sample_time cannot be combined with integral_action on a state that a constraint fixes. "
             "Integrate the other states, or design in continuous time."

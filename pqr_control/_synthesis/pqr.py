@@ -20,7 +20,7 @@ from .._problem.problem import ControlProblem
 from .._problem.weights import quadratic_weights, sparse_weights
 from .._solvers import held, regulator
 from .._solvers.riccati import METHODS
-from .explicit import count_directions
+from .request import Request, count_directions
 from .routes import SPARSE, takes_sparse_route
 from .selection import check_independence, chosen_signals
 from .solving import solve
@@ -184,7 +184,7 @@ def pqr(
         cost = cost.among_states(places, model.nstates + q)
     problem = ControlProblem(model, own_states, cost, controls, kept, sample_time, gamma, discount)
     check_independence(problem if gamma is None else problem.as_game())
-    design = solve(problem, degree, reduce, method or METHODS[0], max_memory)
+    design = solve(problem, Request(degree, reduce, method or METHODS[0], max_memory))
     return cast(PolynomialController, controller_for(design, name=name))
 
 

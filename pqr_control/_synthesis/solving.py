@@ -17,39 +17,32 @@ from .._solvers.modes import stability_margins
 from .._solvers.scaling import complete_scales
 from .explicit import solve_explicit
 from .implicit import solve_constrained, solve_sparse
+from .request import Request
 from .routes import SPARSE
 from .sharpness import warn_of_sharp_damping
 
 
-def solve(
-    problem: ControlProblem, degree: int, reduce: int | Array | None, method: str, max_memory: float | None
-) -> Design:
+def solve(problem: ControlProblem, request: Request) -> Design:
     model = problem.model
     taken = model.output_labels + model.state_labels + model.input_labels
     labels = model.output_labels + problem.own_states.labels(taken)
     if problem.gamma is not None:
-        return _solve_game(problem, labels, degree, reduce, method, max_memory)
-    if method == SPARSE:
-        linear, higher = solve_sparse(problem, degree, reduce, max_memory)
+        return _solve_game(problem, labels, request)
+    if request.method == SPARSE:
+        linear, higher = solve_sparse(problem, request)
     elif dynamics_of(model).has_constraints:
-        linear, higher = solve_constrained(problem, labels, degree, reduce, method, max_memory)
+        linear, higher = solve_constrained(problem, labels, request)
     else:
-        linear, higher = _solve_ordinary(problem, labels, degree, reduce, method, max_memory)
+        linear, higher = _solve_ordinary(problem, labels, request)
     law = SeriesLaw(linear.feedback_series(higher.law, higher.to_z))
-    return Design(problem, linear, law, linear.value_series(higher.value, higher.to_z), degree, tuple(labels))
+    value = linear.value_series(higher.value, higher.to_z)
+    return Design(problem, linear, law, value, request.degree, tuple(labels))
 
 
-def _solve_game(
-    problem: ControlProblem,
-    labels: list[str],
-    degree: int,
-    reduce: int | Array | None,
-    method: str,
-    max_memory: float | None,
-) -> Design:
+def _solve_game(problem: ControlProblem, labels: list[str], request: Request) -> Design:
     """Solve for both players, and then part the law from the worst disturbance."""
     m, count = problem.m, len(problem.other_inputs)
-    both, (law, value, to_z) = _solve_ordinary(problem.as_game(), labels, degree, reduce, method, max_memory, count)
+    both, (law, value, to_z) = _solve_ordinary(problem.as_game(), labels, request, count)
     A, B = problem.equations.linear_part()
     poles = np.sort_complex(np.linalg.eigvals(A - B @ both.K[:m, problem.seen]))
     if stability_margins(poles, problem.is_discrete).min() <= 0:  # Only a discount allows that.
@@ -58,21 +51,15 @@ def _solve_game(
     ours = linear.feedback_series({d: part[:m] for d, part in law.items()}, to_z)
     worst = MappedSeries({1: -both.K[m:]}, {d: part[m:] for d, part in law.items()}, to_z, count)
     return Design(
-        problem, linear, SeriesLaw(ours), linear.value_series(value, to_z), degree, tuple(labels), worst=worst
+        problem, linear, SeriesLaw(ours), linear.value_series(value, to_z), request.degree, tuple(labels), worst=worst
     )
 
 
 def _solve_ordinary(
-    problem: ControlProblem,
-    labels: list[str],
-    degree: int,
-    reduce: int | Array | None,
-    method: str,
-    max_memory: float | None,
-    adversaries: int = 0,
+    problem: ControlProblem, labels: list[str], request: Request, adversaries: int = 0
 ) -> tuple[LinearSolution, HigherTerms]:
     model, seen, data = problem.model, problem.seen, replace(problem.seen_data(labels), adversaries=adversaries)
-    solution = solve_explicit(problem, data, degree, reduce, method, max_memory)
+    solution = solve_explicit(problem, data, request)
 
     K, S, E = solution.linear
     to_z, amplitudes = solution.to_z, solution.amplitudes
@@ -83,7 +70,7 @@ def _solve_ordinary(
         amplitudes[seen] = solution.amplitudes
         amplitudes[: problem.n] = _with_dropped_amplitudes(amplitudes[: problem.n], problem)
     linear = LinearSolution(K, S, E, amplitudes, float(problem.dt or 0))
-    if degree >= 3 and not adversaries:
+    if request.degree >= 3 and not adversaries:
         warn_of_sharp_damping(data, solution.linear.K, linear.slowest_decay, float(model.dt or 0))
     return linear, HigherTerms(solution.law, solution.value, to_z)
 
