@@ -1,4 +1,7 @@
-"""A satellite that slews through 100°, written with a unit quaternion, whose norm no torque can change."""
+"""A satellite that slews through 100°, written with a unit quaternion, whose norm no torque can change.
+
+LQR on a quaternion is all but optimal, and the comparison says so: degree 3 saves under 1%.
+"""
 
 import control as ct
 import numpy as np

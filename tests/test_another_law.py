@@ -40,6 +40,7 @@ def with_tanh(ctrl):
     return derived(ctrl, design_of(ctrl).with_core(TanhLaw(np.array(ctrl.K))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("use", USES)
 @pytest.mark.parametrize("case", [Case(features, with_tanh) for features in covering_cases()], ids=str)
 def test_grid(case, use, tmp_path):

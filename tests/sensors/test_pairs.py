@@ -20,6 +20,7 @@ def reloaded(ctrl, folder):
     return load(folder / "ctrl.pqr")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_behind_an_observer(case, tmp_path):
     ctrl = reloaded(unwound(output_feedback(case.controller(), [0, 1], 1, 0.1)), tmp_path)

@@ -14,6 +14,7 @@ spec.loader.exec_module(guard_trials)
 TRIALS = guard_trials.trials()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [3, 5])
 @pytest.mark.parametrize("name", TRIALS)
 def test_as_dependable_as_lqr(name, degree):

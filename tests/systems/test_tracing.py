@@ -99,6 +99,7 @@ def traced_values_alive():
     return {id(alive): alive for alive in gc.get_objects() if Traced in type(alive).__mro__}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("friction", [0, 1])
 @pytest.mark.parametrize("solve", KEEPERS, ids=lambda solve: solve.__name__)
 def test_a_plant_that_keeps_a_guess_is_left_working(solve, friction):
