@@ -1,5 +1,6 @@
 import os
 import signal
+from importlib.util import find_spec
 
 import matplotlib.pyplot
 import pytest
@@ -12,6 +13,14 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """The newest Python goes without opinf, which a doctest, an example and a page use."""
+    if find_spec("opinf") is None:
+        for item in items:
+            if "opinf" in item.name or item.name == "test_page[models.md]":
+                item.add_marker(pytest.mark.skip(reason="needs opinf"))
 
 
 @pytest.fixture(autouse=True)

@@ -3,12 +3,13 @@
 import sys
 
 import numpy as np
-import opinf
 import pysindy
 import pytest
 from helpers import assert_close
 
 from pqr_control import from_opinf, from_sindy, from_sympy, pqr
+
+opinf = pytest.importorskip("opinf")
 
 X, U = np.split(np.random.default_rng(0).uniform(-1, 1, (5, 400)), [3])
 POINT = np.array([0.3, -0.5, 0.7]), np.array([0.2, 0.9])
