@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._estimation.observer import CONSTANT
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
@@ -15,6 +16,7 @@ from .._laws.design import Design
 from .._laws.feedback import Feedback
 from .._runtime.locks import cached_property
 from .._tracking.set_point import BEYOND_LIMITS, NO_REST_POINT, SetPointSolver
+from .._tracking.stability import LoopTest
 from .._tracking.tracking import Aim
 
 # From what is measured, the controller's states, and its aim.
@@ -25,7 +27,7 @@ class Formulas:
     """With a `sample_time`, a continuous design's states move in steps of that length."""
 
     def __init__(self, design: Design, sample_time: float | None = None) -> None:
-        self._design = design
+        self._design, self._sample_time = design, sample_time or design.problem.sample_time
         self.feedback = Feedback(design, sample_time)
         self.nmeasured, self.nstates = self.feedback.nmeasured, self.feedback.size
         self.ninputs = self.nmeasured + (design.tracking.nreferences if design.tracking else 0)
@@ -102,16 +104,24 @@ class Formulas:
             if self._design.tracking is not None and len(self._design.tracking.closure):
                 complaint += ". That is its cheapest rest point; to choose another, track a further output"
             return complaint
-        return (
-            f"the loop would be unstable at the set-point r = {r}, which is too far from the operating point for the "
-            "series. Change the degree, or design nearer to it."
-        )
+        remedies = ["change the degree", "design nearer to it"]
+        if self._sample_time != self._design.problem.sample_time:
+            remedies.append("sample faster, or design with sample_time=")
+        if self._has_constant_gain:
+            remedies.append('give the observer gain="kalman"')
+        return f"the loop would be unstable at the set-point r = {r}. You can {'; or '.join(remedies)}."
+
+    @property
+    def _has_constant_gain(self) -> bool:
+        return self._design.observer is not None and self._design.observer.gain == CONSTANT
 
     @cached_property
     def _solver(self) -> SetPointSolver:
         design = self._design
         assert design.tracking is not None
-        return SetPointSolver(design.tracking, design.problem, design.linear, design.in_deviations().limits)
+        observer = self.feedback.filter if self._has_constant_gain else None
+        test = LoopTest(self._sample_time, None if observer is None else observer.express_error_parts)
+        return SetPointSolver(design.tracking, design.problem, design.linear, design.in_deviations().limits, test)
 
     @cached_property
     def _aim(self) -> Function:

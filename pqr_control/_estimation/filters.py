@@ -92,6 +92,13 @@ class Filter(ABC):
         surprise = y - self._H @ estimate[self._observer.estimated]
         return estimate + self._unmeasure @ graph.where(graph.apply("is_finite", y), surprise, 0)
 
+    def express_error_parts(self, deviation: Expression) -> tuple[Matrix, Matrix]:
+        """The plant's slopes at a deviation [x; u], and the constant gain times the sensors', in the filter's units."""
+        estimate = deviation[self._observer.estimated] / self._sizes
+        _, A = self._motion(estimate, deviation[self._observer.n :])
+        _, H = self._compared(graph.constant(0 * self._y_at_rest), estimate)
+        return A, self._gain @ H
+
     def _linearised(self, point: Array) -> Linearised:
         estimated = self._observer.estimated
         A = self._plant.slopes(point)[np.ix_(estimated, estimated)]

@@ -63,7 +63,8 @@ def track(
     Notes
     -----
     With x = π(r) + e and u = κ(r) + v, Al'brekht's recursion runs on [e; r]. If r moves, π and κ solve the regulator
-    equations of Francis, Byrnes and Isidori as series, so the error falls as the amplitude to the power ``degree + 1``.
+    equations of Francis, Byrnes and Isidori as series, so the error falls as r's distance from the operating point
+    to the power ``degree + 1``.
 
     Examples
     --------
@@ -108,7 +109,7 @@ def _check_law(design: Design) -> None:
     core, problem = design.core, design.problem
     if not isinstance(core, SeriesLaw):
         raise ValueError(
-            f"track needs a series, and this law is {core.kind}, and not one. Track with the controller that pqr gave."
+            f"track needs a series, which the {core.kind} law is not. Track with the controller that pqr gave."
         )
     if 0 < len(core.series.to_z) < len(problem.seen):
         raise ValueError("track needs the higher terms in all of the states, and ctrl was designed with reduce=")

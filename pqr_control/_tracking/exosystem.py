@@ -6,12 +6,14 @@ import numpy as np
 import scipy.linalg
 
 from .._algebra.arrays import Array
-from .._solvers.modes import balance, stability_margins
+from .._solvers.modes import stability_margins
 from .._solvers.scaling import power_of_two
 
 # Rounding moves the poles of a polynomial in time this far, against the size of S.
 _BLUR = 1e-4
 _ZERO = 1e-9
+# Poles this slow against the loop are those of a polynomial in time.
+_STANDING = 1e-6
 
 
 class Exosystem(NamedTuple):
@@ -49,13 +51,18 @@ def exosystem_about(S: Array, y0: Array, y_sizes: Array, discrete: bool, pace: f
 
 
 def _sizes(change: Array, y_sizes: Array, pace: float) -> Array:
-    """The other entries of r start out as rates of the first, and are then balanced against them."""
-    p = len(y_sizes)
-    sizes = np.append(y_sizes, np.full(len(change) - p, y_sizes[0] * pace))
-    if len(change) > p:
-        scale = balance(change * sizes / sizes[:, None])[1]
-        sizes = sizes * scale / scale[0]
-    return power_of_two(sizes)
+    """Each further entry of r gets the size at which it matters to an entry that has one, in one typical time."""
+    fastest = np.abs(np.linalg.eigvals(change)).max()
+    rate = fastest if fastest > _STANDING * pace else pace
+    sizes = np.append(y_sizes, np.full(len(change) - len(y_sizes), np.nan))
+    for _ in range(len(change)):
+        for driven, driver in np.argwhere(change):
+            strength = abs(change[driven, driver]) / rate
+            if np.isnan(sizes[driver]):
+                sizes[driver] = sizes[driven] / strength
+            elif np.isnan(sizes[driven]):
+                sizes[driven] = sizes[driver] * strength
+    return power_of_two(np.nan_to_num(sizes, nan=y_sizes[0] * pace))
 
 
 def _onto_polynomials(change: Array, norm: float) -> Array:

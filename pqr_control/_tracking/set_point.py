@@ -1,7 +1,8 @@
 """The rest point for a set-point, on the true plant: one formula, which Python and C both run.
 
 Newton's method follows the rest point from the operating point to the set-point, in strides that it halves where a
-step fails to contract. So it keeps to the design's own branch, and needs nothing from an earlier sample.
+step fails to contract, or where the way back does not lead to the last rest point. So it keeps to the design's own
+branch, and needs nothing from an earlier sample.
 """
 
 import numpy as np
@@ -15,28 +16,30 @@ from .._expression.routine import Routine
 from .._problem.linear import LinearSolution
 from .._problem.problem import ControlProblem
 from .._solvers.scaling import power_of_two
-from .stability import express_is_stable
+from .stability import LoopTest, express_error_dies_out, express_is_stable
 from .tracking import Aim, Tracking
 
 # What can become of a set-point.
 ACCEPTED, NO_REST_POINT, BEYOND_LIMITS, UNSTABLE = 0, 1, 2, 3
 
-_MOST_ITERATIONS = 100
+_MOST_ITERATIONS = 200
 # Steps this small against the distance from the operating point end a stride: the last one, and any other.
 _ARRIVED, _NEAR = 1e-4, 1e-2
 # A step that fails to contract may be only the rounding of single precision, if it is this small against the point.
 _ROUNDING = 1e-6
 _SHORTEST_STRIDE = 1e-4
 _NO_STEP_YET = 1e18
+# The tangent at the end of a stride must point back at its start, to within this share of its length.
+_BENT = 0.25
 
 
 class SetPointSolver:
     """`limits` are deviations. The unknowns are those of the kept states and the inputs, divided by their sizes."""
 
     def __init__(
-        self, tracking: Tracking, problem: ControlProblem, linear: LinearSolution, limits: Array | None
+        self, tracking: Tracking, problem: ControlProblem, linear: LinearSolution, limits: Array | None, test: LoopTest
     ) -> None:
-        self._tracking, self._problem, self._limits = tracking, problem, limits
+        self._tracking, self._problem, self._limits, self._test = tracking, problem, limits, test
         self._unknowns = np.concatenate([problem.kept, problem.n + np.arange(problem.m)])
         self._count = count = len(self._unknowns)
         self._amplitudes = linear.amplitudes
@@ -77,7 +80,10 @@ class SetPointSolver:
         problem, tracking = self._problem, self._tracking
         slopes = tracking.plant.express_slopes(point + problem.rest_point, self._unknowns)[problem.kept]
         gain = tracking.express_gain(set_point)[:, problem.seen]
-        is_stable = express_is_stable(problem, slopes, gain, self._amplitudes[problem.seen], self._pace)
+        sample_time, observer = self._test
+        is_stable = express_is_stable(problem, slopes, gain, self._amplitudes[problem.seen], self._pace, sample_time)
+        if observer is not None:
+            is_stable = is_stable * express_error_dies_out(problem, *observer(point), self._pace, sample_time)
         status = where(graph.frozen(is_stable), ACCEPTED, UNSTABLE)
         if self._limits is None:
             return status
@@ -106,7 +112,11 @@ class SetPointSolver:
         contracts = length <= last_length / 2  # and false for NaN
         rounding = _ROUNDING * _length(self._problem.rest_point[self._unknowns] / self._sizes + anchor)
         arrives = where(contracts, length <= where(goal < 1, _NEAR, _ARRIVED) * _length(moved), length <= rounding)
-        fails = (1 - contracts) * (1 - arrives)
+        # Near a fold, a step can fly off and then settle on another branch.
+        back = moved - graph.call(self._newton_step, graph.concatenate([moved, reached * wanted]))
+        is_joined = _length(back - anchor) <= _BENT * _length(moved - anchor) + _ARRIVED * _length(moved) + rounding
+        fails = where(arrives, 1 - is_joined, 1 - contracts)
+        arrives = arrives * is_joined
         stride = where(arrives, 2 * stride, where(fails, (goal - reached) / 2, stride))
         reached = where(arrives, goal, reached)
         is_done = (reached >= 1) + (stride < _SHORTEST_STRIDE)

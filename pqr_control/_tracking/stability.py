@@ -3,6 +3,9 @@
 The loop is mapped to one in discrete time, whose matrix is then squared until it is surely small or clearly growing.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from .._algebra.arrays import Array
@@ -20,14 +23,38 @@ _SMALL, _HUGE = 0.5, 1e12
 _DOUBLINGS = 6
 
 
-def express_is_stable(problem: ControlProblem, slopes: Matrix, gain: Matrix, sizes: Array, pace: float) -> Expression:
+class LoopTest(NamedTuple):
+    """What, apart from the design, decides whether the loop is stable at a rest point."""
+
+    sample_time: float | None
+    # From the deviation [x; u] to A and LH of an observer whose gain does not adapt.
+    observer: Callable[[Expression], tuple[Matrix, Matrix]] | None
+
+
+def express_is_stable(
+    problem: ControlProblem, slopes: Matrix, gain: Matrix, sizes: Array, pace: float, sample_time: float | None
+) -> Expression:
     """`slopes` is [A B] of the kept states, and u = gain·[x; s]. `pace` is a rate that is typical of the loop."""
     order, kept = gain.columns, slopes.rows
     own_rows = problem.equations.terms.linear_part()[kept:, :order]
-    if problem.sample_time is not None:
-        slopes, own_rows = _held(slopes, problem.sample_time), np.eye(order)[kept:] + problem.sample_time * own_rows
+    if sample_time is not None:
+        slopes, own_rows = _held(slopes, sample_time), np.eye(order)[kept:] + sample_time * own_rows
     closed = Matrix.stacked(slopes @ Matrix.stacked(np.eye(kept, order), gain), own_rows) * (sizes / sizes[:, None])
-    step = closed if problem.is_discrete else _cayley(closed * (1 / pace))
+    return _dies_out(closed if problem.is_discrete or sample_time else _cayley(closed * (1 / pace)))
+
+
+def express_error_dies_out(
+    problem: ControlProblem, A: Matrix, correction: Matrix, pace: float, sample_time: float | None
+) -> Expression:
+    """The same for an observer's error, where `correction` is its gain times the sensors' slopes."""
+    if sample_time is None and not problem.is_discrete:
+        return _dies_out(_cayley((A - correction) * (1 / pace)))
+    step = A if sample_time is None else _held(A, sample_time)
+    return _dies_out(step - step @ correction)
+
+
+def _dies_out(step: Matrix) -> Expression:
+    order = step.rows
 
     def square(carried: Expression) -> Expression:
         power = Matrix(carried[1:], order, order)
@@ -47,7 +74,8 @@ def _cayley(matrix: Matrix) -> Matrix:
 
 def _held(slopes: Matrix, period: float) -> Matrix:
     """[A B] from one sample to the next."""
-    joint = Matrix.stacked(slopes, np.zeros((slopes.columns - slopes.rows, slopes.columns)))
+    ninputs = slopes.columns - slopes.rows
+    joint = Matrix.stacked(slopes, np.zeros((ninputs, slopes.columns))) if ninputs else slopes
     # (I − Z + Z²/2)⁻¹ is near exp(Z), and lets a stiff mode die out, as the plant does.
     short, identity = joint * (period / 2**_DOUBLINGS), np.eye(slopes.columns)
     flow = ((identity - short) + short @ short * 0.5).solve(identity)

@@ -1,0 +1,89 @@
+"""Which set-points a tracker accepts: on the design's own branch, and with the whole loop stable."""
+
+import control as ct
+import numpy as np
+import pytest
+import scipy.linalg
+from compiled import Compiled
+from helpers import assert_close
+
+from pqr_control import output_feedback, pqr, to_c, track
+
+
+def accepts(tracker, r):
+    try:
+        tracker.at(r)
+    except ValueError:
+        return False
+    return True
+
+
+def statuses_in_c(tracker, set_points, folder, **options):
+    status = Compiled(to_c(tracker, "law", **options), folder).library.law_status
+    return [status(np.array([r], float).ctypes) for r in set_points]
+
+
+# For each: the plant, what is tracked, and the set-point at which the design's branch ends.
+BRANCHES = {
+    "an S-curve": (lambda x, u: [x[1] - x[0] ** 3 + 3 * x[0] ** 2 - 2.5 * x[0], u - x[1]], [1], 0.636),
+    "an input that fades": (lambda x, u: [x[1], u * np.cos(x[0]) - np.sin(x[0]) - x[1]], [0], np.pi / 2),
+    "a wavy output": (lambda x, u: [x[1], u - x[0] - x[1]], lambda x: np.sin(x[0]) + 0.3 * x[0], 1.517),
+}
+
+
+@pytest.mark.parametrize("name", BRANCHES)
+def test_it_never_jumps_to_another_branch(name):
+    rates, outputs, end = BRANCHES[name]
+    plant = ct.nlsys(lambda t, x, u, params: rates(x, u[0]), states=2, inputs=1)
+    tracker = track(pqr(plant, 1, 1, degree=1), outputs, plant=plant)
+    assert accepts(tracker, 0.5 * end) and accepts(tracker, 0.7 * end)
+    for r in np.linspace(1.02, 5.5, 60) * end:
+        with pytest.raises(ValueError, match="no rest point"):
+            tracker([0, 0, r])
+
+
+def hanging(dt=0):
+    def update(t, x, u, params):
+        rates = np.array([x[1], u[0] - 4 * np.sin(x[0]) - 0.1 * x[1]])
+        return x + dt * rates if dt else rates
+
+    return ct.nlsys(update, states=2, inputs=1, dt=dt)
+
+
+@pytest.mark.parametrize(("dt", "sample_time"), [(0, None), (0, 0.02), (0.02, None)])
+def test_an_observer_of_constant_gain_must_be_stable_there_too(dt, sample_time, tmp_path):
+    """Past the horizontal, the error of the observer that was tuned for hanging down has a pole at +0.8."""
+    plant = hanging(dt)
+    ctrl = pqr(plant, np.diag([100, 1]), 1, degree=5, sample_time=sample_time)
+    noise = (dt, 1 / dt) if dt else (1, 1)
+    constant, kalman = (
+        track(output_feedback(ctrl, [0], *noise, gain=gain, plant=plant), [0], plant=plant)
+        for gain in ("constant", "kalman")
+    )
+    assert accepts(constant, 1) and accepts(kalman, 2)
+    with pytest.raises(ValueError, match=r'unstable at the set-point.*gain="kalman"'):
+        constant.at(2)
+    assert statuses_in_c(constant, [1, 2], tmp_path, sample_time=0.02) == [0, 3]
+
+
+def test_the_status_in_c_is_for_the_rate_at_which_it_runs(tmp_path):
+    """Under u = −(x − r), x' = (1 + x)·u is stable when held for h just if (1 + r)·h < 2."""
+    plant = ct.nlsys(lambda t, x, u, params: (1 + x) * u, states=1, inputs=1)
+    tracker = track(pqr(plant, 1, 1, degree=1), [0], plant=plant)
+    assert accepts(tracker, 3.1) and statuses_in_c(tracker, [0, 2.9, 3.1], tmp_path, sample_time=0.5) == [0, 0, 3]
+    with pytest.raises(ValueError, match=r"unstable at the set-point.*sample faster"):
+        tracker.closed_loop(plant, sample_time=0.5).dynamics(0, [0], [3.1, 0])
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e-3, 1e5])
+@pytest.mark.parametrize("frequency", [0, 0.01, 2])
+def test_references_for_outputs_in_different_units(unit, frequency):
+    """On the path of a linear plant with B = I, the input is ṙ − Ar."""
+    A, units = np.array([[-1, 0.5], [1, -2]]), np.array([unit, 1 / unit])
+    ctrl = pqr(A * units[:, None] / units, np.diag(units), np.diag(units**-2), 1)
+    # r is the two outputs, their rates, and the mean of the second.
+    S = scipy.linalg.block_diag(np.eye(4, k=2), 0)
+    S[3, [1, 4]] = -(frequency**2), frequency**2
+    y, rates = np.array([1, 1.05]), np.array([0.3, 0.2])
+    point = np.concatenate([y * units, y * units, rates * units, units[1:]])
+    assert_close(track(ctrl, [0, 1], exosystem=S)(point), rates - A @ y, 1e-8)
