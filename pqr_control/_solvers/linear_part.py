@@ -1,10 +1,12 @@
 """The linear-quadratic part of any problem: plain, discounted, or a game against a disturbance."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 
+from .._algebra.arrays import Array
 from .._runtime import notices
 from . import modes, newton
 from .newton import LinearProblem
@@ -18,37 +20,66 @@ _MOST_DOUBLINGS = 200
 
 def solve_linear_part(problem: ProblemData, method: str) -> Estimate:
     """Its poles are those of the loop itself, with any disturbance at its worst."""
-    try:
-        if problem.adversaries:
-            found = _solve_game(problem, method)
-        else:
-            found = solve_riccati(problem.linear, method, problem.labels, problem.exogenous)
-    except ValueError as error:
-        if not problem.discount:
-            raise
-        raise ValueError(f"with the poles moved by half of discount, {error}") from None
+    if problem.adversaries:
+        return _solve_game(problem, method)
     if not problem.discount:
-        return found
-    poles = found.design.E * np.exp(problem.discount / 2) if problem.discrete else found.design.E + problem.discount / 2
-    margins = modes.stability_margins(poles, problem.discrete)
-    if margins.min() <= 1e-9 * problem.discount:
+        return solve_riccati(problem.linear, method, problem.labels, problem.exogenous)
+
+    # A discount hides the modes that no input reaches or no weight sees, and those would never come to rest.
+    _refuse_hidden_modes(replace(problem, discount=0.0), method)
+    try:
+        found = solve_riccati(problem.linear, method, problem.labels)
+    except ValueError as error:
+        raise ValueError(f"with the poles moved by half of discount, {error}") from None
+    poles = _true_poles(problem, found.design)
+    if not _are_stable(poles, problem):
+        worst = poles[modes.stability_margins(poles, problem.discrete).argmin()]
         raise ValueError(
-            f"the discounted optimum leaves the loop unstable, with a pole at {poles[margins.argmin()]:.6g}: it is "
-            "cheaper to let that mode grow than to pay now. Lower discount, or raise Q."
+            f"the discounted optimum leaves the loop unstable, with a pole at {worst:.6g}: it is cheaper to let that "
+            "mode grow than to pay now. Lower discount, or raise Q."
         )
     return found._replace(design=found.design._replace(E=poles))
+
+
+def _refuse_hidden_modes(problem: ProblemData, method: str) -> None:
+    try:
+        with notices.silenced():
+            solve_riccati(problem.linear, method, problem.labels)
+    except modes.HiddenModeError:
+        raise
+    except ValueError:
+        return  # Any other trouble is that of a problem which is not the one to be solved.
+
+
+def _true_poles(problem: ProblemData, design: LinearDesign) -> Array:
+    """With no discount in them. The design's own are the more accurate, unless the discount dwarfs them."""
+    if problem.discrete and problem.discount <= 1:
+        return design.E * np.exp(problem.discount / 2)
+    poles = np.sort_complex(np.linalg.eigvals(problem.A - problem.B @ design.K))
+    if problem.discrete or problem.discount > np.abs(poles).max():
+        return poles
+    return design.E + problem.discount / 2
+
+
+def _are_stable(poles: Array, problem: ProblemData) -> bool:
+    least = 1e-9 * min(problem.discount, 1.0 if problem.discrete else np.abs(poles).max())
+    return bool(modes.stability_margins(poles, problem.discrete).min() > least)
 
 
 def _solve_game(problem: ProblemData, method: str) -> Estimate:
     """The design with no disturbance comes first. It refuses what no γ could mend, and gives the scales."""
     whole, m = problem.linear, len(problem.R) - problem.adversaries
-    undisturbed = whole._replace(B=whole.B[:, :m], R=whole.R[:m, :m], N=whole.N[:, :m])
-    plain = solve_riccati(undisturbed, method, problem.labels)
+    undisturbed = replace(problem, B=problem.B[:, :m], R=problem.R[:m, :m], N=problem.N[:, :m], adversaries=0)
+    plain = solve_linear_part(undisturbed, method)
     gamma = float(np.sqrt(-whole.R[-1, -1]))
 
     def solution(gamma: float) -> Estimate | None:
         R = scipy.linalg.block_diag(undisturbed.R, -(gamma**2) * np.eye(problem.adversaries))
-        return _saddle_point(whole._replace(R=R), m, plain)
+        found = _saddle_point(whole._replace(R=R), m, plain)
+        if found is None or not problem.discount:
+            return found
+        poles = _true_poles(problem, found.design)
+        return found._replace(design=found.design._replace(E=poles)) if _are_stable(poles, problem) else None
 
     found = solution(gamma)
     if found is None:
@@ -61,6 +92,9 @@ def _solve_game(problem: ProblemData, method: str) -> Estimate:
 
 def _saddle_point(problem: LinearProblem, m: int, plain: Estimate) -> Estimate | None:
     """The stabilizing solution, if the disturbance cannot win. The first m inputs are the controls."""
+    if not plain.design.S.any() and not problem.N.any():  # Nothing costs, so neither player has a reason to move.
+        poles = np.sort_complex(np.linalg.eigvals(problem.A))
+        return Estimate(LinearDesign(np.zeros(problem.B.T.shape), plain.design.S, poles), 0.0, plain.scale)
     states = plain.scale
     inputs = power_of_two(np.abs(np.diag(problem.curvature(plain.design.S) if problem.discrete else problem.R)) ** -0.5)
     A, B, Q, R, N, discrete = scaled = problem.scaled(states, inputs)

@@ -26,6 +26,7 @@ from .selection import check_independence, chosen_signals
 from .solving import solve
 
 _USAGE = "call pqr(sys, Q, R[, N]) or pqr(A, B, Q, R[, N]), and give the degree as degree="
+_SMALLEST_GAMMA = 1e-150
 
 
 def pqr(
@@ -206,7 +207,10 @@ def _gamma(gamma: Any, model: PolynomialSystem, controls: Array) -> float | None
         raise ValueError(
             "gamma needs a disturbance: name the controls with control_indices, and the other inputs are it"
         )
-    return arguments.positive_number(gamma, "gamma")
+    gamma = arguments.positive_number(gamma, "gamma")
+    if not _SMALLEST_GAMMA < gamma < 1 / _SMALLEST_GAMMA:
+        raise ValueError(f"gamma={gamma:g} has no square in double precision. Scale the disturbance or the cost.")
+    return gamma
 
 
 def _discount(discount: Any) -> float:

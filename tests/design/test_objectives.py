@@ -236,3 +236,40 @@ def test_with_the_other_features(objective, options, tmp_path):
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         pqr(DUFFING, 1, 1, **options)
+
+
+@pytest.mark.parametrize("discount", [1e-3, 0.3, 1])
+def test_a_discount_that_underflows_hides_no_unstable_pole(discount):
+    with pytest.raises(ValueError, match="unstable, with a pole at 2"):
+        pqr(PolynomialSystem(2, 1, dt=36_000), 1, 1, discount=discount)
+    assert pytest.approx([0.5]) == pqr(PolynomialSystem(0.5, 1, dt=36_000), 1, 1, discount=discount).E
+
+
+def test_a_vast_discount_leaves_a_stable_plant_alone():
+    assert pytest.approx([-1]) == pqr(-1, 1, 1, 1, discount=1e10).E
+
+
+@pytest.mark.parametrize("discount", [1e-8, 1e-6, 1])
+def test_a_discount_hides_no_marginal_mode(discount):
+    turn = np.array([[0.6, 0.8], [-0.8, 0.6]])
+    A = turn @ np.diag([0, -1]) @ turn.T
+    with pytest.raises(ValueError, match="not stabilizable"):
+        pqr(A, turn @ [0, 1], 1, 1, discount=discount)
+    with pytest.raises(ValueError, match="does not see the marginal mode"):
+        pqr(A, turn @ [1, 1], turn @ np.diag([0, 1]) @ turn.T, 1, discount=discount)
+
+
+def test_the_least_gamma_under_a_discount_is_accepted():
+    """For x' = −x + u + w with ρ = 1, the worst loop has its pole at 0 where γ² = 1/3."""
+    plant, options = PolynomialSystem(-1, [[1, 1]], {3: 1}), {"control_indices": [0], "discount": 1}
+    with pytest.raises(ValueError, match=r"only for gamma above 0\.577"):
+        pqr(plant, 1, 1, gamma=0.57, **options)
+    assert pqr(plant, 1, 1, gamma=0.578, **options).E.real.max() < 0
+
+
+def test_a_game_with_only_higher_terms_in_its_cost():
+    """With no quadratic weight, the cost to go of x' = −x under the cost x⁴ starts as x⁴/4."""
+    ctrl = pqr(PolynomialSystem(-1, [[1, 1]]), 0, 1, control_indices=[0], gamma=10, extra_cost=[(1, [0] * 4, [])])
+    assert ctrl.value([0.5]) == pytest.approx(0.5**4 / 4)
+    with pytest.raises(ValueError, match="no square in double precision"):
+        pqr(PolynomialSystem(-1, [[1, 1]]), 1, 1, control_indices=[0], gamma=1e200)
