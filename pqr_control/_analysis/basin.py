@@ -65,6 +65,7 @@ class Basin(Report):
     _region: str
     _reach: Array | None  # how far out each start is, where the region's edge is 1; None if its widths are all alike
     _centre: Array
+    _nstates: int  # the plant's
     _bounds: Array | None
     _labels: tuple[str, ...]
     _name: str
@@ -144,7 +145,7 @@ class Basin(Report):
     def _plot_outcomes(self, axis: Any, points: Array) -> None:
         ours, theirs = self.converged, self.baseline_converged
         kinds = [
-            ("neither", ~ours & ~theirs, "0.82", "."),
+            ("neither", ~ours & ~theirs, "0.35", "v"),
             ("both", ours & theirs, "C0", "o"),
             (f"only {self._name}", ours & ~theirs, "C2", "s"),
             (f"only {plain(self._baseline_name)}", ~ours & theirs, "C3", "X"),
@@ -185,7 +186,7 @@ class Basin(Report):
         note = f"Against {self._baseline_name}: {won} won, {lost} lost, median saving {self._median_saving}."
         if self._reach is not None and not self.converged.all():  # A distance then shows only the largest state.
             innermost = np.where(self.converged, np.inf, self._reach).argmin()
-            place = np.array2string(self.starts[:, innermost], precision=4, threshold=8)
+            place = np.array2string(self.starts[: self._nstates, innermost], precision=4, threshold=12)
             note += (
                 f"\nThe innermost failure of {self._name} is {self._reach[innermost]:.0%} of the way out, at {place}."
             )
@@ -303,6 +304,7 @@ def basin(
         _region=region.description,
         _reach=region.reach,
         _centre=loop.xeq,
+        _nstates=loop.n,
         _bounds=None if experiment.bounds is None else experiment.bounds + loop.xeq,
         _labels=tuple(loop.state_labels),
         _name=loop.design.title,

@@ -3,6 +3,7 @@
 from typing import Any
 
 import control
+import matplotlib.pyplot as plt
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,6 +11,7 @@ from .._algebra.arrays import Array
 from .._controllers.controller import Controller, loop_of
 from .._display.axes import mark_range, spare_earlier_analysis
 from .._display.report import Table, Tabulated, number
+from .._laws.series import SeriesLaw
 from .._runtime.progress import progress_bar
 from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
@@ -19,6 +21,8 @@ from .._simulation.timeline import time_points
 
 # The most states whose peaks a table lists.
 MOST_PEAKS = 12
+# In a figure of Matplotlib's default size.
+_ROWS_THAT_FIT = 4
 
 
 class ClosedLoopResponse(Tabulated, control.TimeResponseData):
@@ -80,7 +84,11 @@ class ClosedLoopResponse(Tabulated, control.TimeResponseData):
         """
         if kwargs.get("ax") is None:
             spare_earlier_analysis()
+        earlier = plt.get_fignums()
         drawn = super().plot(*args, **kwargs)
+        if plt.get_fignums() != earlier and len(drawn.axes) > _ROWS_THAT_FIT:  # The figure is ours.
+            drawn.figure.set_figheight(min(1 + 1.2 * len(drawn.axes), 16))
+            drawn.figure.tight_layout()
         estimates = {} if self.estimates is None else dict(zip(self.state_labels, self.estimates))
         for axis in np.ravel(drawn.axes):
             signal = axis.get_ylabel()
@@ -200,7 +208,7 @@ def response_of(run: Run, experiment: Experiment, name: str | None = None) -> Cl
     """The default name is that of the law."""
     loop, results = experiment.loop, run.results
     if name is None:
-        name = f"degree {loop.design.degree}" if loop.design.core.has_degree else loop.design.title
+        name = f"degree {loop.design.degree}" if isinstance(loop.design.core, SeriesLaw) else loop.design.title
     outcome, cost = str(results.outcomes[0]), float(results.costs[0])
     response = ClosedLoopResponse(
         run.times,

@@ -13,6 +13,7 @@ from .._expression.in_c import CFile
 from .._laws.design import Design
 from .._problem import arguments
 from .c_comment import heading
+from .hold_check import warn_if_unstable_when_held
 from .single_precision import SinglePrecision, with_float_limits
 
 _RESERVED = frozenset(
@@ -43,7 +44,8 @@ def to_c(ctrl: Controller, name: str, *, sample_time: float | None = None, preci
     name : str
         The function's name, a C identifier.
     sample_time : float, optional
-        Write a step function that is called at this interval. A continuous observer needs it.
+        Write a step function that is called at this interval. A continuous observer needs it. There is a warning if
+        the loop is unstable at this rate.
     precision : {"double", "single"}, optional
         "single" has ``float`` in place of every ``double``. Inner values are scaled to stay within its range, and a
         warning says if its seven digits are too few.
@@ -81,6 +83,8 @@ def to_c(ctrl: Controller, name: str, *, sample_time: float | None = None, preci
         raise ValueError(f'precision must be "double" or "single", not {precision!r}')
     design.require_traced("to_c")
     sample_time = _checked_sample_time(sample_time, design)
+    if sample_time is not None:
+        warn_if_unstable_when_held(design, sample_time)
     has_step = sample_time is not None or design.observer is not None
     has_law = not (has_step and ctrl.nstates)
 

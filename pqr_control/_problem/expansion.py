@@ -103,6 +103,7 @@ def from_nlsys(
             mass = own_mass.matrix
         surface = dynamics_of(sys).invariants
     else:
+        arguments.warn_of_mistyped_params(params, sys.params)
         rate, terms = _expand_update(sys, point, degree, params, kinks)
     if _outputs_state(sys, point, params):
         labels["outputs"] = sys.output_labels

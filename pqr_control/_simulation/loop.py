@@ -50,7 +50,7 @@ class Loop:
                 "a controller from track() is analysed at one set-point at a time: pass ctrl.at(r). For a set-point "
                 "that moves, simulate ctrl.closed_loop(plant), whose first inputs are r."
             )
-        self.design = design.in_deviations()
+        self.design, self._is_absolute = design.in_deviations(), design.is_absolute
         self.problem = problem = design.problem
         self.plant = simulated_plant(scenario.plant, scenario.params, problem.model)
         self.dt = control.common_timebase(problem.model.dt, self.plant.system.dt) if problem.model.dt else 0
@@ -127,6 +127,8 @@ class Loop:
             raise control.ControlDimension(
                 f"{name} has shape {points.shape}; expected {size} entries, with a column for each start"
             )
+        if name == "x0":
+            self._warn_if_meant_for_true_plant(points[: self.n].reshape(self.n, -1))
         points = np.concatenate([points, np.zeros((self.size - len(points), *points.shape[1:]))])
         return self.consistent(points - column(self.xeq, points), name)
 
@@ -332,6 +334,15 @@ class Loop:
         if not isinstance(self.plant, DescriptorPlant):
             return False
         return bool((is_used[: self.n] & dynamics_of(self.plant.system).pencil.may_jump).any())
+
+    def _warn_if_meant_for_true_plant(self, starts: Array) -> None:
+        """An absolute controller invites starts in the true coordinates, but the model's states are deviations."""
+        if not self._is_absolute or self.plant.xeq.any():
+            return
+        xeq, amplitudes = self.problem.origin.xeq[:, None], self.amplitudes[: self.n, None]
+        from_xeq, from_zero = (np.linalg.norm(each / amplitudes, axis=0) for each in (starts - xeq, starts))
+        if (from_xeq < from_zero / 3).all():
+            warn("x0 is near xeq, but is taken as a deviation from it, since the model is simulated. Pass plant= too.")
 
     def _check_what_it_combines(self) -> None:
         if self.is_large and self._extra:

@@ -13,6 +13,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._expression import graph
 from .._expression.graph import Expression
+from .._problem import arguments
 from .._problem.expansion import from_nlsys, rest_tolerance
 from .._problem.plant import DEVIATION_PREFIX, PolynomialSystem, dynamics_of
 from .._runtime.notices import warn
@@ -208,6 +209,7 @@ def simulated_plant(plant: Any, params: Any, model: PolynomialSystem) -> Simulat
     if not isinstance(plant, PolynomialSystem):
         if dynamics_of(model).is_descriptor:
             raise ValueError("the design's mass is singular, so plant must be a PolynomialSystem with such a mass too")
+        arguments.warn_of_mistyped_params(params, plant.params)
         return CalledPlant(plant, np.array(model.xeq), np.array(model.ueq), params)
     if params:
         raise control.ControlArgument("params needs a plant= that has parameters; a polynomial model has none")

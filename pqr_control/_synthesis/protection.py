@@ -11,6 +11,7 @@ from .._controllers.controller import Controller, GuardedController, derived, de
 from .._laws.guarded import USUAL_MAX_GAIN
 from .._laws.refined import RefinedLaw
 from .._problem import arguments
+from .._runtime.notices import warn
 
 
 def guard(ctrl: Controller, *, max_gain: float = USUAL_MAX_GAIN) -> GuardedController:
@@ -104,6 +105,12 @@ def limit(ctrl: Controller, lower: ArrayLike, upper: ArrayLike, *, antiwindup: b
         if not design.is_absolute and ctrl.ueq.any():
             message += "; for limits on the true input, use ctrl.absolute()"
         raise ValueError(message)
+    is_at_rest, true_rest = (lower == 0) | (upper == 0), ctrl.ueq
+    if not design.is_absolute and (is_at_rest & (lower < true_rest) & (true_rest < upper)).any():
+        warn(
+            f"these limits are on the deviation from ueq = {true_rest}, and so let it move only one way. For limits "
+            "on the true input, use ctrl.absolute()."
+        )
     if not isinstance(antiwindup, bool | np.bool_):
         raise ControlArgument(f"antiwindup must be True or False, not {antiwindup!r}")
     limited = design.limited(np.array([lower, upper]))

@@ -4,6 +4,7 @@ import ctypes
 import re
 import shutil
 import subprocess
+from contextlib import nullcontext
 
 import control as ct
 import numpy as np
@@ -194,3 +195,15 @@ def test_floats_never_pass_a_limit(rest, tmp_path):
         source = to_c(limit(pqr(model, 1, 1).absolute(), lower, upper), name, precision="single")
         u = Compiled(source, tmp_path, name).run(name, np.array([[9, -9, np.nan]]), 1)[0]
         assert ((lower <= u) & (u <= upper)).all() and u == pytest.approx([lower, upper, rest], rel=2e-7)
+
+
+@pytest.mark.parametrize("integral_action", [None, [[1, 0]]])
+def test_it_warns_of_a_hold_that_makes_the_loop_unstable(integral_action):
+    ctrl = pqr(pendulum(), 1, 1, integral_action=integral_action)
+    verdicts = set()
+    for period in np.geomspace(0.1, 3, 12):
+        is_stable = np.abs(ctrl.closed_loop(sample_time=period).linearize(0, 0).poles()).max() < 1
+        with nullcontext() if is_stable else pytest.warns(UserWarning, match="unstable at its operating point"):
+            to_c(ctrl, "law", sample_time=period)
+        verdicts.add(is_stable)
+    assert verdicts == {True, False}
