@@ -79,6 +79,10 @@ def _held(slopes: Matrix, period: float) -> Matrix:
     # (I − Z + Z²/2)⁻¹ is near exp(Z), and lets a stiff mode die out, as the plant does.
     short, identity = joint * (period / 2**_DOUBLINGS), np.eye(slopes.columns)
     flow = ((identity - short) + short @ short * 0.5).solve(identity)
-    for _ in range(_DOUBLINGS):
-        flow = flow @ flow
-    return flow[: slopes.rows]
+    order = slopes.columns
+
+    def doubled(entries: Expression) -> Expression:
+        return (Matrix(entries, order, order) @ Matrix(entries, order, order)).entries
+
+    doublings = Routine(Function.of(doubled, order**2), _DOUBLINGS)  # As a loop, it takes less of C's stack.
+    return Matrix(graph.call(doublings, flow.entries), order, order)[: slopes.rows]
