@@ -27,10 +27,12 @@ _MOST_ITERATIONS = 200
 _ARRIVED, _NEAR = 1e-4, 1e-2
 # A step that fails to contract may be only the rounding of single precision, if it is this small against the point.
 _ROUNDING = 1e-6
-_SHORTEST_STRIDE = 1e-4
+_SHORTEST_STRIDE = 1e-8
 _NO_STEP_YET = 1e18
 # The tangent at the end of a stride must point back at its start, to within this share of its length.
 _BENT = 0.25
+# No stride is short enough to straighten a kink, so a miss or a stride this small against the way behind is let pass.
+_KINK = 1e-2
 
 
 class SetPointSolver:
@@ -111,10 +113,14 @@ class SetPointSolver:
 
         contracts = length <= last_length / 2  # and false for NaN
         rounding = _ROUNDING * _length(self._problem.rest_point[self._unknowns] / self._sizes + anchor)
-        arrives = where(contracts, length <= where(goal < 1, _NEAR, _ARRIVED) * _length(moved), length <= rounding)
+        is_at_end = where(contracts, length <= _ARRIVED * _length(moved), length <= rounding)
+        # A stride's first step is blind to a kink on the way. The second makes up for it, and need not be shorter.
+        is_at_halt = (last_length < _NO_STEP_YET) * (length <= _NEAR * _length(moved) + rounding)
+        arrives = where(goal < 1, is_at_halt, is_at_end)
         # Near a fold, a step can fly off and then settle on another branch.
         back = moved - graph.call(self._newton_step, graph.concatenate([moved, reached * wanted]))
-        is_joined = _length(back - anchor) <= _BENT * _length(moved - anchor) + _ARRIVED * _length(moved) + rounding
+        travel, leeway = _length(moved - anchor), _KINK * _length(moved) + rounding
+        is_joined = graph.maximum(_length(back - anchor) <= _BENT * travel + leeway, travel <= leeway)
         fails = where(arrives, 1 - is_joined, 1 - contracts)
         arrives = arrives * is_joined
         stride = where(arrives, 2 * stride, where(fails, (goal - reached) / 2, stride))

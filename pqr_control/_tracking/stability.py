@@ -1,6 +1,7 @@
 """Whether a linear loop is stable, as a formula: with no eigenvalues, so that C can tell too.
 
 The loop is mapped to one in discrete time, whose matrix is then squared until it is surely small or clearly growing.
+Each such matrix is held as its `change`, the matrix less I: in single precision, a slow mode would round away beside I.
 """
 
 from collections.abc import Callable
@@ -38,9 +39,11 @@ def express_is_stable(
     order, kept = gain.columns, slopes.rows
     own_rows = problem.equations.terms.linear_part()[kept:, :order]
     if sample_time is not None:
-        slopes, own_rows = _held(slopes, sample_time), np.eye(order)[kept:] + sample_time * own_rows
+        slopes, own_rows = _change_when_held(slopes, sample_time), sample_time * own_rows
     closed = Matrix.stacked(slopes @ Matrix.stacked(np.eye(kept, order), gain), own_rows) * (sizes / sizes[:, None])
-    return _dies_out(closed if problem.is_discrete or sample_time else _cayley(closed * (1 / pace)))
+    if sample_time is not None:
+        return _dies_out(closed)
+    return _dies_out(closed - np.eye(order) if problem.is_discrete else _cayley_change(closed * (1 / pace)))
 
 
 def express_error_dies_out(
@@ -48,41 +51,46 @@ def express_error_dies_out(
 ) -> Expression:
     """The same for an observer's error, where `correction` is its gain times the sensors' slopes."""
     if sample_time is None and not problem.is_discrete:
-        return _dies_out(_cayley((A - correction) * (1 / pace)))
-    step = A if sample_time is None else _held(A, sample_time)
-    return _dies_out(step - step @ correction)
+        return _dies_out(_cayley_change((A - correction) * (1 / pace)))
+    change = A - np.eye(A.rows) if sample_time is None else _change_when_held(A, sample_time)
+    return _dies_out(change - correction - change @ correction)
 
 
-def _dies_out(step: Matrix) -> Expression:
-    order = step.rows
+def _dies_out(change: Matrix) -> Expression:
+    """Whether the powers of I + `change` tend to zero."""
+    order = change.rows
+
+    def size_of_step(entries: Expression) -> Expression:
+        return graph.total(abs(entries + np.eye(order).ravel()))
 
     def square(carried: Expression) -> Expression:
-        power = Matrix(carried[1:], order, order)
-        squared = (power @ power).entries
-        size = graph.total(abs(squared))
-        return graph.concatenate([1 - (size >= _SMALL) * (size <= _HUGE), squared])
+        entries = _over_two_steps(carried[1:], order)
+        size = size_of_step(entries)
+        return graph.concatenate([1 - (size >= _SMALL) * (size <= _HUGE), entries])
 
     squarings = Routine(Function.of(square, 1 + order**2), _MOST_SQUARINGS, stops_early=True)
-    return graph.total(abs(graph.call(squarings, graph.concatenate([0, step.entries]))[1:])) < _SMALL
+    return size_of_step(graph.call(squarings, graph.concatenate([0, change.entries]))[1:]) < _SMALL
 
 
-def _cayley(matrix: Matrix) -> Matrix:
-    """It takes the left half-plane into the unit circle."""
-    identity = np.eye(matrix.rows)
-    return (identity - matrix).solve(matrix + identity)
+def _over_two_steps(entries: Expression, order: int) -> Expression:
+    """(I + D)² − I, from the entries of D."""
+    change = Matrix(entries, order, order)
+    return (change @ change).entries + 2 * entries
 
 
-def _held(slopes: Matrix, period: float) -> Matrix:
-    """[A B] from one sample to the next."""
-    ninputs = slopes.columns - slopes.rows
-    joint = Matrix.stacked(slopes, np.zeros((ninputs, slopes.columns))) if ninputs else slopes
+def _cayley_change(matrix: Matrix) -> Matrix:
+    """(I − M)⁻¹(I + M) takes the left half-plane into the unit circle. This is that, less I."""
+    return (np.eye(matrix.rows) - matrix).solve(matrix * 2)
+
+
+def _change_when_held(slopes: Matrix, period: float) -> Matrix:
+    """[A − I, B] from one sample to the next."""
+    order, ninputs = slopes.columns, slopes.columns - slopes.rows
+    joint = Matrix.stacked(slopes, np.zeros((ninputs, order))) if ninputs else slopes
     # (I − Z + Z²/2)⁻¹ is near exp(Z), and lets a stiff mode die out, as the plant does.
-    short, identity = joint * (period / 2**_DOUBLINGS), np.eye(slopes.columns)
-    flow = ((identity - short) + short @ short * 0.5).solve(identity)
-    order = slopes.columns
-
-    def doubled(entries: Expression) -> Expression:
-        return (Matrix(entries, order, order) @ Matrix(entries, order, order)).entries
-
-    doublings = Routine(Function.of(doubled, order**2), _DOUBLINGS)  # As a loop, it takes less of C's stack.
-    return Matrix(graph.call(doublings, flow.entries), order, order)[: slopes.rows]
+    short = joint * (period / 2**_DOUBLINGS)
+    beside_identity = short - short @ short * 0.5
+    change = (np.eye(order) - beside_identity).solve(beside_identity)
+    # As a loop, it takes less of C's stack.
+    doublings = Routine(Function.of(lambda entries: _over_two_steps(entries, order), order**2), _DOUBLINGS)
+    return Matrix(graph.call(doublings, change.entries), order, order)[: slopes.rows]

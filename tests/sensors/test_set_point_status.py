@@ -42,6 +42,44 @@ def test_it_never_jumps_to_another_branch(name):
             tracker([0, 0, r])
 
 
+# The force that holds each position.
+KINKS = {
+    "a bump stop": lambda x: x + 19 * max(x - 1, 0),
+    "a hard stop": lambda x: x + 1000 * max(x - 1, 0),
+    "a spring that yields": lambda x: x - 0.95 * max(x - 1, 0),
+    "friction": lambda x: 0.1 * x + np.tanh(x / 1e-3),
+    "a table": lambda x: np.interp(x, [-1, 1, 2, 3, 4, 50], [-1, 1, 5, 6, 6.2, 200]),
+}
+
+
+@pytest.mark.parametrize("name", KINKS)
+def test_it_follows_the_branch_round_a_kink(name):
+    force = KINKS[name]
+    plant = ct.nlsys(lambda t, x, u, params: u - force(x[0]), states=1, inputs=1)
+    tracker = track(pqr(plant.linearize(0, 0, eps=1e-9), 1, 1, degree=1), [0], plant=plant)
+    for r in np.geomspace(0.01, 30, 60):
+        assert_close(tracker([r, r]), [force(r)], 1e-9)
+
+
+@pytest.mark.parametrize(("cooling", "sample_time"), [(60, 1e-4), (600, 1e-3), (1e4, 1e-3)])
+@pytest.mark.parametrize("is_observed", [False, True])
+def test_a_slow_mode_is_stable_in_single_precision(cooling, sample_time, is_observed, tmp_path):
+    """A motor's winding cools by less than a float's last place in one sample."""
+
+    def motor(t, x, u, params):
+        speed, current, heat = x
+        voltage = u[0] - (1 + 0.004 * heat) * current - 0.05 * speed
+        return [(0.05 * current - 1e-4 * speed) / 1e-4, voltage / 1e-3, (5 * current**2 - heat) / cooling]
+
+    plant = ct.nlsys(motor, states=3, inputs=1)
+    ctrl = pqr(plant, np.diag([1e-2, 1, 0]), 1, degree=3)
+    if is_observed:
+        ctrl = output_feedback(ctrl, [0, 1], 1, 1e-2, gain="constant", plant=plant)
+    code = to_c(track(ctrl, [0], plant=plant), "law", sample_time=sample_time, precision="single")
+    status = Compiled(code, tmp_path).library.law_status
+    assert [status(np.array([r], np.float32).ctypes) for r in (0, 10, 100)] == [0, 0, 0]
+
+
 def hanging(dt=0):
     def update(t, x, u, params):
         rates = np.array([x[1], u[0] - 4 * np.sin(x[0]) - 0.1 * x[1]])
