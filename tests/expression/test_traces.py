@@ -270,7 +270,18 @@ def test_an_error_that_floats_cause_too_may_be_handled():
         except TypeError:
             return u[0] * x[0]
 
+    def first_entry(t, x, u):
+        try:
+            return u[0][0]
+        except (TypeError, IndexError):
+            return u[0]
+
     assert assert_matches(first_rate(either_way)).is_complete
+    assert assert_matches(first_rate(first_entry)).is_complete
+
+
+def test_masks_that_exclude_each_other_need_no_branches():
+    assert assert_matches(system(lambda t, x, u, params: x * ((x > 1) + (x < -1)), 20)).is_complete
 
 
 @pytest.mark.parametrize(

@@ -109,6 +109,21 @@ class Recording:
         self.decisions.append(Decision(condition, outcome, place, self._visits[place]))
         return outcome
 
+    def exclude_each_other(self, first: Expression, second: Expression) -> bool:
+        """Whether two conditions plainly never hold together, as with ``x > 1`` and ``x < -1``. It is no branch."""
+        subject, claim = _as_claim(self.unique(_on_its_own(first)))
+        other_subject, other_claim = _as_claim(self.unique(_on_its_own(second)))
+        return subject == other_subject and True not in _possible_outcomes(claim, [other_claim])
+
+
+def _on_its_own(condition: Expression) -> Expression:
+    """One entry of a comparison of vectors, as a comparison of their entries. Anything else is passed through."""
+    if condition.operation != "take" or condition.operands[0].operation not in _SIGNS:
+        return condition
+    comparison = condition.operands[0]
+    sides = [side if side.size == 1 else graph.take(side, condition.data) for side in comparison.operands]
+    return graph.apply(comparison.operation, *sides)
+
 
 def _as_claim(condition: Expression) -> tuple[Hashable, _Fact]:
     """The quantity that a condition is about, and what it says of that."""

@@ -25,9 +25,9 @@ def errors_in_users_code() -> Iterator[dict[Hashable, Exception]]:
 
     def on_event(frame: Any, event: str, argument: Any) -> Any:
         if event == "exception":
-            kind, error, trail = argument
+            _, error, trail = argument
             if isinstance(error, _FROM_SYMBOLS) and not is_raised_on_purpose(error, trail):
-                errors[frame.f_code, frame.f_lineno, kind] = error.with_traceback(trail)
+                errors[frame.f_code, frame.f_lineno, _kind_with_floats(error)] = error.with_traceback(trail)
         return on_event
 
     earlier = sys.gettrace()
@@ -36,6 +36,11 @@ def errors_in_users_code() -> Iterator[dict[Hashable, Exception]]:
         yield errors
     finally:
         sys.settrace(earlier)
+
+
+def _kind_with_floats(error: Exception) -> str:
+    """To index a scalar fails in any case, but NumPy's floats call it an `IndexError`."""
+    return "IndexError" if str(error).endswith("object is not subscriptable") else type(error).__name__
 
 
 def is_raised_on_purpose(error: BaseException, trail: Any) -> bool:

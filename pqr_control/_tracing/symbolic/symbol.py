@@ -244,7 +244,7 @@ def elementwise(name: str, *operands: Any) -> Any:
     if name not in FORMULAS:
         raise TypeError(f"{name} has no formula")
     is_truth = name in TESTS or (name in _KEEP_TRUTH and all(map(_is_truth, operands)))
-    if name == "add" and is_truth and any(left and right for left, right in np.broadcast(*map(_objects, operands))):
+    if name == "add" and is_truth and any(_both_hold(*pair) for pair in np.broadcast(*map(_objects, operands))):
         raise TypeError("True + True is True in NumPy and 2 in Python; write | for the one, or multiply by 1.0")
     recording = recording_in(operands)
     if not any(isinstance(operand, np.ndarray | list | tuple) for operand in operands):
@@ -308,6 +308,14 @@ def _number(recording: Recording | None, expression: Expression, is_truth: bool)
 def _is_truth(value: Any) -> bool:
     entries = np.asarray(value, object).flat
     return all(entry.is_truth if isinstance(entry, Symbol) else isinstance(entry, bool | np.bool_) for entry in entries)
+
+
+def _both_hold(left: Any, right: Any) -> bool:
+    """It branches, unless the two truths plainly exclude each other."""
+    are_symbols = isinstance(left, Symbol) and isinstance(right, Symbol)
+    if are_symbols and left.recording.exclude_each_other(left.expression, right.expression):
+        return False
+    return bool(left and right)
 
 
 def _is_mask(index: Any) -> bool:
