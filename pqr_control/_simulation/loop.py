@@ -342,7 +342,10 @@ class Loop:
         xeq, amplitudes = self.problem.origin.xeq[:, None], self.amplitudes[: self.n, None]
         from_xeq, from_zero = (np.linalg.norm(each / amplitudes, axis=0) for each in (starts - xeq, starts))
         if (from_xeq < from_zero / 3).all():
-            warn("x0 is near xeq, but is taken as a deviation from it, since the model is simulated. Pass plant= too.")
+            warn(
+                "x0 is near xeq, but is taken as a deviation from it, since a model in deviations is simulated. "
+                "Pass the true plant as plant=, or subtract xeq."
+            )
 
     def _check_what_it_combines(self) -> None:
         if self.is_large and self._extra:
