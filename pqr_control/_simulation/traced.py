@@ -1,12 +1,13 @@
 """The user's plant through its trace, which takes batches and has an exact Jacobian."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._expression.function import Function
 from .._expression.graph import Expression
+from .._expression.rounding import rounding_allowance
 from .._problem.tracing import Trace, UntraceableError, kept_state, trace_system
 from .plants import CalledPlant
 
@@ -129,9 +130,7 @@ class LoggedPlant(TracedPlant):
         return Points.joined(self._log).sample(count)
 
 
-def is_within_rounding(
-    function: Callable[..., Array], point: tuple[Array, ...], traced: Array, plain: Array, sizes: Array
-) -> bool:
+def is_within_rounding(function: Function, point: tuple[Array, ...], traced: Array, plain: Array, sizes: Array) -> bool:
     """Whether two values of a function agree. `sizes` are typical of its arguments, stacked."""
     excess = np.abs(traced - plain) - _TOLERANCE * np.abs(traced)
     if (excess <= 0).all():
@@ -141,7 +140,9 @@ def is_within_rounding(
     nudges = np.diag(_TOLERANCE * (np.abs(stacked) + sizes))
     nudged = np.split(stacked[:, None] + np.hstack([nudges, -nudges]), np.cumsum([len(rows) for rows in point[:-1]]))
     changes = np.nan_to_num(np.abs(function(*nudged) - traced[:, None]), nan=0)
-    return bool((excess <= changes.sum(axis=1)).all())
+    excess -= changes.sum(axis=1)
+    # Near rest, what cancels may be constants, which no argument moves.
+    return bool((excess <= 0).all() or (excess <= rounding_allowance(function, point)).all())
 
 
 def traced_near(plant: CalledPlant, t: float, x: Array, u: Array, sizes: Array) -> TracedPlant | None:

@@ -45,6 +45,23 @@ def test_it_proves_what_sampling_finds(name, dt):
     assert 0.99 * sampled.level < proof.level < sampled.level and proof.floor < 1e-20
 
 
+# The trace of each rounds otherwise than a plain call does. For the gas, that depends on the processor.
+SPRINGS = {
+    "a gas": lambda x: 10 * (1 - 0.3**1.4 * (0.3 + x) ** -1.4),
+    "a slanted spring": lambda x: 10 * (np.hypot(3 + x, 4) - 5),
+    "a logarithm": lambda x: 20 * (np.log2(0.3 + x) - np.log2(0.3)),
+}
+
+
+@pytest.mark.parametrize("name", SPRINGS)
+@pytest.mark.parametrize("weight", [1, 1e12])
+def test_constants_that_cancel_at_rest(name, weight):
+    plant = ct.nlsys(lambda t, x, u, params: [x[1], u[0] - SPRINGS[name](x[0]) - x[1]], states=2, inputs=1)
+    ctrl = pqr(plant, weight, weight, degree=3)
+    proof, sampled = certify(ctrl, plant=plant), level_set(ctrl, 20, plant=plant)
+    assert 0.9 * sampled.level < proof.level < sampled.level
+
+
 def test_drag_on_the_speed_in_a_plane():
     """Under u = −kx, the speed of x' = x·|x| + u falls where |x| < k, and k is 1."""
     plant = ct.nlsys(lambda t, x, u, params: x * np.linalg.norm(x) + u, states=2, inputs=2)
