@@ -108,17 +108,21 @@ class Feedback:
 
     def _express_seen_rate(self, measured: Expression, own: Expression, u: Expression, aim: Aim | None) -> Expression:
         """The rate of the states that the design sees; on a discrete plant, their change over a step."""
-        design, problem = self._design, self._problem
         if not self._seen:
             return graph.constant([])
         error = self._express_error(measured, own, aim)
         if self.filter is not None:  # An estimate is biased under a load, and a measurement is not.
             from_aim = measured if aim is None else measured - self.express_sensed(aim.state)
             error = self.filter.express_as_measured(error, from_aim)
-        rate = problem.own_states.express_rate(error, own[: self._seen])
-        limits = design.in_deviations().limits
-        if design.antiwindup and limits is not None:
-            weights = 1 / (np.abs(design.linear.K) @ design.linear.amplitudes + np.finfo(float).tiny)
-            rate = express_unwound(rate, u - design.output_at_rest, limits, -design.linear.K[:, problem.n :], weights)
+        rate = self.express_integrator_rate(error, own[: self._seen], u)
         # One bad reading must not spoil the states for ever, so they wait for a good one.
         return graph.where(graph.all_finite(error), rate, 0)
+
+    def express_integrator_rate(self, error: Expression, integrators: Expression, u: Expression) -> Expression:
+        """The integrators' rate for this error in the plant's state, less what anti-windup takes off under u."""
+        design, problem = self._design, self._problem
+        rate, limits = problem.own_states.express_rate(error, integrators), design.in_deviations().limits
+        if not design.antiwindup or limits is None:
+            return rate
+        weights = 1 / (np.abs(design.linear.K) @ design.linear.amplitudes + np.finfo(float).tiny)
+        return express_unwound(rate, u - design.output_at_rest, limits, -design.linear.K[:, problem.n :], weights)

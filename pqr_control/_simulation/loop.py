@@ -246,7 +246,7 @@ class Loop:
         if self.size == self.n:
             return rate
         own = state[self.n :]
-        own_rate = self.problem.own_states.express_rate(x if measured is None else measured, own)
+        own_rate = self.feedback.express_integrator_rate(x if measured is None else measured, own, u)
         return graph.concatenate([rate, own + own_rate if self.dt else own_rate])
 
     def in_plant_coordinates(self, x: Array, u: Array, push: Array | None) -> tuple[Array, Array]:
