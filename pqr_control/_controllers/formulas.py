@@ -26,9 +26,9 @@ _Formula = Callable[[Expression, Expression, Aim | None], Expression]
 class Formulas:
     """With a `sample_time`, a continuous design's states move in steps of that length."""
 
-    def __init__(self, design: Design, sample_time: float | None = None) -> None:
-        self._design, self._sample_time = design, sample_time or design.problem.sample_time
-        self.feedback = Feedback(design, sample_time)
+    def __init__(self, design: Design, sample_time: float | None = None, delay: float = 0.0) -> None:
+        self.feedback = Feedback(design, sample_time, delay)
+        self._design, self._sample_time = self.feedback.design, sample_time or design.problem.sample_time
         self.nmeasured, self.nstates = self.feedback.nmeasured, self.feedback.size
         self.ninputs = self.nmeasured + (design.tracking.nreferences if design.tracking else 0)
         self._last_aim: tuple[bytes, Array] = b"", np.zeros(0)

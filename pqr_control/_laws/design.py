@@ -152,6 +152,19 @@ class Design:
 
         return self.without(GuardedLaw)._changed_inside((ShiftedLaw, LimitedLaw), guard)
 
+    def under_hold(
+        self, sample_time: float | None, delay: float = 0.0, correction: Callable[[], Array | None] = lambda: None
+    ) -> "Design":
+        """The design as it runs behind a zero-order hold, which bounds the gain that its guard may add.
+
+        `correction` gives its observer's gain times the sensors' Jacobian. It is called only if that is needed.
+        """
+        guard = self.layer(GuardedLaw)
+        if guard is None or sample_time is None:
+            return self
+        held = guard.under_hold(sample_time, delay, correction)
+        return self if held is guard else self._changed_inside((ShiftedLaw, LimitedLaw), lambda _: held)
+
     def limited(self, limits: Array | None) -> "Design":
         """With these limits on its output, in place of any that it has."""
         free = self.without(LimitedLaw)

@@ -9,8 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._algebra.arrays import Array
 from .._estimation.filters import ContinuousFilter, DiscreteFilter, Filter, SampledFilter
 from .._expression import graph
+from .._expression.function import Function
 from .._expression.graph import Expression
 from .._problem.plant import true_state_labels
 from .._tracking.tracking import Aim
@@ -23,14 +25,20 @@ from .limited import LimitedLaw
 class Feedback:
     """With a `sample_time`, a continuous design's states move in steps of that length.
 
+    Its `design` is the one given, as it runs under that hold and with that `delay`.
     Each formula takes the `aim` of a design that tracks.
     """
 
-    def __init__(self, design: Design, sample_time: float | None = None) -> None:
+    def __init__(self, design: Design, sample_time: float | None = None, delay: float = 0.0) -> None:
         self._design, self._problem = design, design.problem
         self._sample_time = sample_time or design.problem.sample_time
         self._seen = self._problem.own_states.size
-        self.filter = self._make_filter()
+        self.filter, self._delay = self._make_filter(), delay
+        self._design = design.under_hold(self._sample_time, delay, self._observer_correction)
+
+    @property
+    def design(self) -> Design:
+        return self._design
 
     @property
     def size(self) -> int:
@@ -44,7 +52,7 @@ class Feedback:
     def with_design(self, design: Design) -> "Feedback":
         """The same for another law behind the same observer, whose filter need not be worked out again."""
         twin = copy(self)
-        twin._design = design
+        twin._design = design.under_hold(self._sample_time, self._delay, self._observer_correction)
         return twin
 
     def express_sensed(self, x: Expression) -> Expression:
@@ -91,6 +99,13 @@ class Feedback:
         if self._sample_time is not None:
             return SampledFilter(*arguments, self._sample_time)
         return DiscreteFilter(*arguments) if self._problem.is_discrete else ContinuousFilter(*arguments)
+
+    def _observer_correction(self) -> Array | None:
+        """The Jacobian, at the equilibrium, of the estimate that the law takes in the plant's state at that sample."""
+        if self.filter is None:
+            return None
+        n, own = self._problem.n, graph.constant(np.zeros(self.size))
+        return Function.of(lambda x: self._express_error(self.express_sensed(x), own, None), n).jacobian(np.zeros(n))
 
     def _express_error(self, measured: Expression, own: Expression, aim: Aim | None) -> Expression:
         """How far the plant's state, or its estimate, is from where it should be."""

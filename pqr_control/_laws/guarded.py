@@ -13,6 +13,7 @@ The second bound is the gain at which xᵀSx satisfies the Bellman equation at x
 this formula, so a change to it needs a new kind.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -27,6 +28,7 @@ from .._problem.linear import LinearSolution
 from .._problem.plant import dynamics_of
 from .._problem.problem import ControlProblem
 from .._runtime.locks import cached_property
+from .gain_margin import tolerated_gain
 from .law import Law, Wrapper
 
 USUAL_MAX_GAIN = 11.0
@@ -44,6 +46,7 @@ class GuardedLaw(Wrapper, kind="guarded"):
     linear: LinearSolution
     degree: int
     max_gain: float
+    hold: tuple[float, float] | None = None  # the sample time and the delay that max_gain already allows for
 
     def express(self, x: Expression) -> Expression:
         lqr = -self.linear.K @ x
@@ -77,6 +80,13 @@ class GuardedLaw(Wrapper, kind="guarded"):
         asked = graph.minimum(asked_by_law, asked_by_model) / typical_cost
         boost = where(asked > 0, graph.minimum(asked, self.max_gain - 1), 0)  # and none for NaN
         return u + (1 - trust) * boost * lqr
+
+    def under_hold(self, sample_time: float, delay: float, correction: Callable[[], Array | None]) -> Self:
+        """The guard with no more gain than the sampled loop tolerates."""
+        if self.hold == (sample_time, delay) or not self._may_boost:
+            return self
+        max_gain = tolerated_gain(self.problem, self.linear, self.max_gain, sample_time, delay, correction())
+        return replace(self, max_gain=max_gain, hold=(sample_time, delay))
 
     def truncate(self, degree: int) -> Law:
         return replace(self, inner=self.inner.truncate(degree), degree=degree)

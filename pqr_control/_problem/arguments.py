@@ -67,6 +67,11 @@ def real_vector(value: Any, name: str, length: int, *, allow_infinite: bool = Fa
     return vector.ravel()
 
 
+def delay(value: Any) -> float:
+    """A delay as a float. None is no delay."""
+    return 0.0 if value is None or (isinstance(value, Real) and value == 0) else positive_number(value, "delay")
+
+
 def positive_number(value: Any, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise ControlArgument(f"{name} must be a positive number, not {_brief(value)}")

@@ -61,7 +61,8 @@ class Loop:
         self.constraints = _constraints_of(self.plant, problem)
         self.scored_by = scored_by or problem
         self._extra = 0 if self.scored_by.own_states.is_same_as(problem.own_states) else self.scored_by.own_states.size
-        self.feedback = Feedback(self.design, self.sample_time)
+        self.feedback = Feedback(self.design, self.sample_time, arguments.delay(scenario.delay))
+        self.design = self.feedback.design
         self._own = slice(self.n, self.n + self.feedback.size)
         self.size = self._own.stop + self._extra
         self.state_labels = self.plant.system.state_labels + own_labels[: self.feedback.size]
@@ -107,8 +108,8 @@ class Loop:
     def with_design(self, design: Design) -> "Loop":
         """The same loop under another law for the same problem, behind the same observer."""
         twin = copy(self)
-        twin.design = design.in_deviations()
-        twin.feedback = self.feedback.with_design(twin.design)
+        twin.feedback = self.feedback.with_design(design.in_deviations())
+        twin.design = twin.feedback.design
         for name in "_command", "_own_rate":
             vars(twin).pop(name, None)
         return twin

@@ -1,12 +1,13 @@
 """Guards and limits on a controller."""
 
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from control import ControlArgument
 from numpy.typing import ArrayLike
 
+from .._algebra.arrays import Array
 from .._controllers.controller import Controller, GuardedController, derived, design_of
 from .._laws.guarded import USUAL_MAX_GAIN
 from .._laws.refined import RefinedLaw
@@ -26,8 +27,8 @@ def guard(ctrl: Controller, *, max_gain: float = USUAL_MAX_GAIN) -> GuardedContr
         The controller. Its limits, if any, apply after the guard.
     max_gain : float, optional
         Far out, LQR's gain may be raised by up to this factor. That relies on LQR's gain margin, so it is
-        never done in discrete time, with a cross weight, or where B is not constant. Pass 1 if the
-        controller will be sampled slowly.
+        never done in discrete time, with a cross weight, or where B is not constant. Wherever a ``sample_time``
+        is given, the factor is lowered until the sampled loop keeps a gain margin of 6 dB.
 
     Returns
     -------
@@ -59,7 +60,7 @@ def guard(ctrl: Controller, *, max_gain: float = USUAL_MAX_GAIN) -> GuardedContr
     return cast(GuardedController, derived(ctrl, design.guarded(float(max_gain))))
 
 
-def limit(ctrl: Controller, lower: ArrayLike, upper: ArrayLike, *, antiwindup: bool = False) -> Controller:
+def limit(ctrl: Controller, lower: ArrayLike | None, upper: ArrayLike | None, *, antiwindup: bool = True) -> Controller:
     """Clip the controller's output, as an actuator does.
 
     The design does not know of the limits; `refine` does.
@@ -68,12 +69,13 @@ def limit(ctrl: Controller, lower: ArrayLike, upper: ArrayLike, *, antiwindup: b
     ----------
     ctrl : Controller
         The controller. Limits that it already has are replaced.
-    lower, upper : float or array_like
-        The limits, for all inputs or for each; they may be infinite. They are in the coordinates of the
-        controller's output: deviations from ``ueq``, unless it came from ``absolute()``, `output_feedback` or `track`.
+    lower, upper : float, array_like or None
+        The limits, for all inputs or for each. None is no limit, also as an entry of a list. They are in the
+        coordinates of the controller's output: deviations from ``ueq``, unless it came from ``absolute()``,
+        `output_feedback` or `track`.
     antiwindup : bool, optional
         Stop the integrators from pushing an input further while it is at a limit. Their push fades out over the last
-        2% of the way there. It changes nothing in a controller with no integrators.
+        2% of the way there. It is on by default, and changes nothing in a controller with no integrators.
 
     Returns
     -------
@@ -96,8 +98,7 @@ def limit(ctrl: Controller, lower: ArrayLike, upper: ArrayLike, *, antiwindup: b
     array([[ 3., -1., -2.,  0.]])
     """
     design = design_of(ctrl)
-    lower = arguments.real_vector(lower, "lower", ctrl.noutputs, allow_infinite=True)
-    upper = arguments.real_vector(upper, "upper", ctrl.noutputs, allow_infinite=True)
+    lower, upper = _one_side(lower, "lower", -np.inf, ctrl.noutputs), _one_side(upper, "upper", np.inf, ctrl.noutputs)
     at_rest = design.output_at_rest
     if not ((lower <= at_rest) & (at_rest <= upper) & (lower < upper)).all():
         message = f"lower must be below upper, and the output at rest, {at_rest}, must lie between them; "
@@ -115,3 +116,12 @@ def limit(ctrl: Controller, lower: ArrayLike, upper: ArrayLike, *, antiwindup: b
         raise ControlArgument(f"antiwindup must be True or False, not {antiwindup!r}")
     limited = design.limited(np.array([lower, upper]))
     return derived(ctrl, replace(limited, antiwindup=bool(antiwindup and design.problem.own_states.size)))
+
+
+def _one_side(given: Any, name: str, unlimited: float, m: int) -> Array:
+    """The m limits of one side, with `unlimited` in place of None."""
+    if isinstance(given, np.ndarray) and given.dtype == object:
+        given = given.tolist()
+    if isinstance(given, list | tuple):
+        given = [unlimited if entry is None else entry for entry in given]
+    return arguments.real_vector(unlimited if given is None else given, name, m, allow_infinite=True)

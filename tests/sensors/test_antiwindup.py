@@ -47,7 +47,7 @@ def test_files_and_c_have_it(dt, tmp_path):
     expected = np.transpose([ctrl.dynamics(0, point[1:], point[:1]) for point in points.T])
     save(ctrl, tmp_path / "c.pqr")
     assert_close(run_in_c(load(tmp_path / "c.pqr"), points, tmp_path)[1], expected, 1e-13)
-    assert "anti-windup" in str(ctrl) and "anti-windup" not in str(limit(ctrl, -1, 1))
+    assert "anti-windup" in str(ctrl) and "anti-windup" not in str(limit(ctrl, -1, 1, antiwindup=False))
 
 
 def test_refusals():
@@ -59,3 +59,8 @@ def test_refusals():
     ):
         with pytest.raises((ValueError, TypeError), match="antiwindup"):
             use()
+
+
+def test_it_is_on_by_default():
+    assert limit(lag(), -0.5, 0.5).dynamics(0, [0], [10]) == 0
+    assert limit(lag(), -0.5, 0.5, antiwindup=False).dynamics(0, [0], [10]) == 10

@@ -129,3 +129,9 @@ def test_bad_arguments():
         guard(scalar_cubic(1), max_gain=0.5)
     with pytest.raises(ct.ControlArgument, match="controller from pqr"):
         guard(np.eye(2))
+
+
+def test_none_is_no_limit():
+    ctrl = pqr(np.zeros((2, 2)), np.eye(2), 1, 1)
+    assert limit(ctrl, None, [2, None]).limits.tolist() == [[-np.inf, -np.inf], [2, np.inf]]
+    assert_close(limit(ctrl, np.array([None, -1]), None)([[5, -5], [5, -5]]), [[-5, 5], [-1, 5]])
