@@ -95,10 +95,6 @@ def open_loop_design(design: Design, caller: str) -> Design:
     """What a best path is held to. It knows the whole state, and so has no use for an observer."""
     design.require_ordinary(caller)
     design.require_plain_cost(caller)
-    if design.antiwindup:
-        raise ValueError(
-            f"{caller} cannot be combined with antiwindup, which changes what the integrators cost; limit without it"
-        )
     return replace(design, observer=None)
 
 

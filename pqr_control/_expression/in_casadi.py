@@ -1,6 +1,12 @@
-"""The back end for CasADi. Import it only once CasADi is known to be installed."""
+"""The back end for CasADi. Import it only once CasADi is known to be installed.
 
-from collections.abc import Sequence
+CasADi's own rules differ from NumPy's in two ways, and both are undone here. It drops a NaN, in `fmin`, in `fmax` and
+wherever it simplifies, as in 0·x or x == x. And its gradients multiply the slope of a branch that was not taken by
+zero, which gives NaN if that slope is not finite.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import casadi
@@ -15,39 +21,124 @@ from .elementwise import ELEMENTWISE
 from .function import Function
 from .steps import Step
 
+_COMPARISONS = ("less", "less_equal", "equal", "is_finite", "interval")
+# Operations that can make a NaN of numbers; and those that are zero at zero, with an infinite slope or curvature.
+_PARTIAL = ("divide", "sqrt", "power", "log", "log1p", "arcsin", "arccos", "arccosh", "arctanh")
+_STEEP_AT_ZERO = ("sqrt", "cbrt", "power")
+
+
+def _is_number(x: Any) -> Any:
+    return casadi.fabs(x) <= casadi.inf
+
+
+def _is_finite(x: Any) -> Any:
+    return casadi.fabs(x) < casadi.inf
+
+
+def _nan_unless(condition: Any) -> Any:
+    """Zero where the condition holds, and NaN elsewhere."""
+    return casadi.if_else(condition, 0, np.nan)
+
+
+def _multiply(a: Any, b: Any) -> Any:
+    """Zero times what is not finite is NaN, which `graph.all_finite` relies on."""
+    if a.is_zero() or b.is_zero():
+        return _nan_unless(_is_finite(a + b))
+    return casadi.times(a, b)
+
+
+def _passing_nan(extreme: Any) -> Any:
+    return lambda a, b: extreme(a, b) + _nan_unless(_is_number(a) * _is_number(b))
+
+
+def _false_on_nan(comparison: Any) -> Any:
+    return lambda a, b: comparison(a, b) * _is_number(a) * _is_number(b)
+
+
 # Those operations that CasADi does not have under the same name, or with "arc" written as "a".
 _RENAMED: dict[str, Any] = {
     "add": casadi.plus,
     "subtract": casadi.minus,
-    "multiply": casadi.times,
+    "multiply": _multiply,
     "divide": casadi.rdivide,
     "negative": lambda x: -x,
     "abs": casadi.fabs,
-    "minimum": casadi.fmin,
-    "maximum": casadi.fmax,
+    "minimum": _passing_nan(casadi.fmin),
+    "maximum": _passing_nan(casadi.fmax),
     "less": casadi.lt,
-    "less_equal": casadi.le,
-    "equal": casadi.eq,
-    "is_finite": lambda x: casadi.fabs(x) < casadi.inf,
+    "less_equal": _false_on_nan(casadi.le),
+    "equal": _false_on_nan(casadi.eq),
+    "is_finite": _is_finite,
     "cbrt": lambda x: casadi.sign(x) * casadi.fabs(x) ** (1 / 3),
     "where": lambda condition, if_true, if_false: casadi.if_else(condition, if_true, if_false),
 }
 
 
-def casadi_function(name: str, function: Function, argument_names: Sequence[str], result_name: str) -> Any:
-    """The same function in scalar symbols, which CasADi differentiates fastest."""
-    values = [casadi.SX.sym(label, size) for label, size in zip(argument_names, function.sizes)]
-    arguments = list(values)
-    for step in function.steps[len(values) :]:
+def casadi_function(
+    name: str, function: Function, argument_names: Sequence[str], result_name: str, *, is_sparse: bool = False
+) -> Any:
+    """The same function in scalar symbols, which CasADi differentiates fastest.
+
+    With `is_sparse`, a zero in a matrix stops a NaN, and so leaves a zero in the pattern of the Jacobian.
+    """
+    arguments = [casadi.SX.sym(label, size) for label, size in zip(argument_names, function.sizes)]
+    values = list(arguments)
+    for step in function.steps[len(arguments) :]:
         values.append(_apply(step, [values[operand] for operand in step.operands]))
-    result = casadi.densify(values[function.result])
-    return casadi.Function(name, arguments, [result], list(argument_names), [result_name])
+        if not is_sparse and _is_dense_product(step):
+            values[-1] = values[-1] + _nan_unless(casadi.logic_all(_is_number(values[step.operands[0]])))
+    result = values[function.result]
+    if any(step.operation == "where" for step in function.steps):
+        finite = _without_nan(function, values)
+        if finite is not result:
+            result = finite + _nan_unless(_is_number(result))
+    return casadi.Function(name, arguments, [casadi.densify(result)], list(argument_names), [result_name])
+
+
+def _is_dense_product(step: Step) -> bool:
+    return step.operation in ("linear", "call") and isinstance(step.data, np.ndarray | MappedSeries | SeparateParts)
+
+
+def _without_nan(function: Function, values: list[Any]) -> Any:
+    """The result once more, with zero for each NaN as it arises, so that none can reach a derivative.
+
+    Every choice is still made on the true `values`. So it is the true result, wherever that is a number.
+    """
+    finite = values[: len(function.sizes)]
+    for step, value in zip(function.steps[len(finite) :], values[len(finite) :]):
+        operands = [finite[operand] for operand in step.operands]
+        if step.operation in _PARTIAL:
+            finite.append(_only_where(_is_number(value), partial(_apply, step), operands))
+        elif step.operation == "constant" and np.isnan(step.data).any():
+            finite.append(casadi.SX(np.where(np.isnan(step.data), 0, step.data)))
+        elif step.operation in _COMPARISONS or all(finite[each] is values[each] for each in step.operands):
+            finite.append(value)
+        else:
+            finite.append(_apply(step, operands))
+    return finite[function.result]
+
+
+def _only_where(condition: Any, operation: Callable[[list[Any]], Any], operands: list[Any]) -> Any:
+    """The operation where the condition holds. Elsewhere it is zero, and so are its derivatives in either mode."""
+    spread = [casadi.repmat(each, condition.numel() // each.numel()) for each in operands]
+    masked = [each if each.is_constant() else casadi.if_else(condition, each, 0) for each in spread]
+    return casadi.if_else(condition, operation(masked), 0)
+
+
+def _elementwise(name: str, operands: list[Any]) -> Any:
+    operation = _RENAMED.get(name) or getattr(casadi, name.replace("arc", "a"))
+    if name not in _STEEP_AT_ZERO:
+        return operation(*operands)
+    # With a slope of zero at that one point, drag, ‖v‖·v, and contact, max(x, 0)^1.5, get their true derivatives.
+    is_steep = casadi.eq(operands[0], 0)
+    if name == "power":
+        is_steep = is_steep * (operands[1] > 0) * casadi.ne(operands[1], casadi.floor(operands[1]))
+    return _only_where(1 - is_steep, lambda masked: operation(*masked), operands)
 
 
 def _apply(step: Step, operands: list[Any]) -> Any:
     if step.operation in ELEMENTWISE:
-        operation = _RENAMED.get(step.operation) or getattr(casadi, step.operation.replace("arc", "a"))
-        return operation(*(casadi.repmat(each, step.size // each.numel()) for each in operands))
+        return _elementwise(step.operation, [casadi.repmat(each, step.size // each.numel()) for each in operands])
     match step.operation:
         case "constant":
             return casadi.SX(step.data)
@@ -67,12 +158,20 @@ def _apply(step: Step, operands: list[Any]) -> Any:
         case "solve":
             order, _ = step.data
             return _flat(casadi.solve(_matrix(operands[0], order), _matrix(operands[1], order)))
-        case "interval":
-            return casadi.sum1(casadi.vertcat(0, casadi.le(casadi.SX(step.data[1:-1]), operands[0])))
-        case "lookup":  # Scalar symbols cannot index, so every row is multiplied by whether it is the one.
-            row = casadi.fmin(casadi.fmax(casadi.floor(operands[0]), 0), len(step.data) - 1)
-            return _times(step.data.T, casadi.eq(casadi.SX(np.arange(len(step.data))), row))
+        case "interval":  # A NaN sorts last, as in NumPy.
+            return casadi.sum1(casadi.vertcat(0, 1 - casadi.lt(operands[0], casadi.SX(step.data[1:-1]))))
+        case "lookup":
+            return _row(step.data, casadi.floor(operands[0]))
     return _call(step.data, operands[0])
+
+
+def _row(table: Array, index: Any) -> Any:
+    """Scalar symbols cannot index, so every row is multiplied by whether it is the one."""
+    is_chosen = casadi.eq(casadi.SX(np.arange(len(table))), casadi.fmin(casadi.fmax(index, 0), len(table) - 1))
+    row = _times(np.where(np.isfinite(table), table, 0).T, is_chosen)
+    for place, column in np.argwhere(~np.isfinite(table)).tolist():  # Zero times these would spoil the other rows.
+        row[column] += casadi.if_else(is_chosen[place], table[place, column], 0)
+    return row
 
 
 def _call(block: object, x: Any) -> Any:

@@ -6,6 +6,7 @@ import casadi
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._expression.function import Function
 from .._expression.in_casadi import casadi_function
 from . import mesh as radau
 from .called_motion import CalledMotion
@@ -19,6 +20,7 @@ _OPTIONS: dict[str, Any] = {
     "calc_lam_p": False,
     "ipopt.print_level": 0,
     "ipopt.sb": "yes",
+    "ipopt.option_file_name": "",  # Otherwise it obeys any ipopt.opt in the working folder.
     "ipopt.tol": 1e-6,
     "ipopt.acceptable_tol": 1e-4,
     "ipopt.acceptable_constr_viol_tol": 1e-5,
@@ -40,6 +42,10 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+def _in_casadi(function: Function) -> Any:
+    return casadi_function("f", function, [f"a{i}" for i in range(len(function.sizes))], "value", is_sparse=True)
+
+
 class Program:
     """It serves any start, and any mesh of this many intervals."""
 
@@ -51,7 +57,7 @@ class Program:
         self._weight = max(count / 30, 1) ** 1.5
         is_traced = task.loop.plant.is_vectorized
         self._called = None if is_traced else CalledMotion(task, count)
-        self._motion = self._called or casadi_function("motion", task.motion, ["t", "x", "u"], "rate").map(count)
+        self._motion = self._called or _in_casadi(task.motion).map(count)
 
         unknowns = casadi.MX.sym("unknowns", size + m, count)
         start, mesh = casadi.MX.sym("start", size), casadi.MX.sym("mesh", intervals + 1)
@@ -60,7 +66,7 @@ class Program:
         inputs = unknowns[size:, :] * casadi.repmat(input_sizes, 1, count)
         balance = self._steps if task.period else self._collocation
         defects, running_cost = balance(start, states, inputs, mesh)
-        cost_to_go = casadi_function("cost_to_go", task.cost_to_go, ["x"], "v")(states[:, -1])
+        cost_to_go = _in_casadi(task.cost_to_go)(states[:, -1])
 
         program = {
             "x": casadi.vec(unknowns),

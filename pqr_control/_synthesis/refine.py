@@ -106,8 +106,6 @@ def refine(
     design.require_plain_cost("refine")
     if design.core.may_fail:
         raise ValueError(f"refine cannot start from {design.core.kind}; pass the controller that pqr gives")
-    if design.antiwindup:
-        raise ValueError("refine knows nothing of antiwindup; refine without it, and then call limit again with it")
     if design.problem.size > _MOST_STATES:
         raise ValueError(
             f"refine is for at most {_MOST_STATES} states, and ctrl has {design.problem.size}. Take "
