@@ -7,29 +7,55 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-Variables = dict[str, Any]
+from .._runtime import notices
+from .._runtime.optional import require
 
-_SAVE_AGAIN = "Load it in MATLAB or Octave, and write it again with save('-v7', 'plant.mat', ...)."
+Variables = dict[str, Any]
 
 
 def read_variables(path: Any) -> Variables:
     """Every variable, and every field of a struct under a name such as ``options.E``."""
     with open(path, "rb") as file:
-        start = file.read(128)
-        if start.startswith((b"MATLAB 7.3", b"\x89HDF")):
-            raise ValueError(f"{path} is a version 7.3 (HDF5) file, which is not read. {_SAVE_AGAIN}")
-        if start.startswith((b"#", b"Octave-")):
-            raise ValueError(f"{path} is in Octave's own format, not a MAT-file. {_SAVE_AGAIN}")
-        file.seek(0)
         try:
-            contents = scipy.io.loadmat(file, spmatrix=False)
-        except Exception as error:  # SciPy's reader has no one error for a damaged file.
-            raise ValueError(f"{path} is not a readable MAT-file ({error}). {_SAVE_AGAIN}") from error
+            is_hdf5 = scipy.io.matlab.matfile_version(file)[0] == 2
+            contents = _load_version_7_3(path) if is_hdf5 else scipy.io.loadmat(file, spmatrix=False)
+        except (ImportError, MemoryError):
+            raise
+        except Exception as error:  # Neither reader has one error for a damaged file.
+            raise ValueError(
+                f"{path} is not a readable MAT-file ({error}), and Octave's own formats are not read. Load it in "
+                "MATLAB or Octave, and write it again with save('-v7', 'plant.mat', ...)."
+            ) from error
     variables: Variables = {}
     for name, value in contents.items():
         if not name.startswith("__"):
             variables.update(_with_fields(name, value))
     return variables
+
+
+def _load_version_7_3(path: Any) -> Variables:
+    """The variables as SciPy would give them for version 7. SciPy does not read this version, and mat-io does."""
+    matio = require("matio", "matlab", "mat-io")
+    with notices.silenced():  # It warns of objects that it cannot decode, and those are never part of a plant.
+        contents = matio.load_from_mat(path, raw_data=True, spmatrix=False)
+    contents.pop("__globals__", None)
+    return {name: _as_in_scipy(value, matio.utils.matclass) for name, value in contents.items()}
+
+
+def _as_in_scipy(value: Any, classes: Any) -> Any:
+    """The same value in SciPy's types, where `classes` is the module of mat-io's own."""
+    if scipy.sparse.issparse(value):
+        value.check_format()  # An index beyond the matrix would crash the interpreter later.
+        return value
+    if isinstance(value, classes.MatlabCanonicalEmpty | classes.EmptyMatStruct):
+        return np.empty((0, 0))
+    if type(value) not in (np.ndarray, classes.MatlabObject):  # A function handle, a string, a table or the like.
+        return scipy.io.matlab.MatlabOpaque(np.zeros(1, object))
+    if value.dtype.hasobject:
+        for entries in [value[field] for field in value.dtype.names] if value.dtype.names else [value]:
+            for place in np.ndindex(entries.shape):
+                entries[place] = _as_in_scipy(entries[place], classes)
+    return value
 
 
 def _with_fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:

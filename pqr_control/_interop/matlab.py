@@ -29,7 +29,7 @@ _MASS_NAME = re.compile(r"E|M|[Mm]ass(_?[Mm]atrix)?")
 
 
 def from_matlab(path: str | os.PathLike[str], *, dt: float | None = 0, **names: Any) -> PolynomialSystem:
-    """Read a plant from a MAT-file of version 7 or earlier.
+    """Read a plant from a MAT-file.
 
     The file's variables, or the fields of a struct in it, follow one of two layouts. Each may be a plain
     array or a row or column of cells, dense or sparse, of any numeric class, with empty entries.
@@ -44,7 +44,7 @@ def from_matlab(path: str | os.PathLike[str], *, dt: float | None = 0, **names: 
     Parameters
     ----------
     path : str or path
-        The file. It may be a whole workspace.
+        The file. It may be a whole workspace. Version 7.3 needs the extra ``matlab``.
     dt : float, True or None, optional
         The timebase.
     **names
@@ -229,23 +229,36 @@ class _Reader:
         return is_news
 
     def _refuse_misshapen_terms(self) -> None:
-        """If the plant would be linear without it, a wide matrix under a term's name is a mistake."""
-        if any(len(factors) > 1 for factors in self._terms):
-            return
-        for name, factors in _QQR_TERMS.items():
-            value = self._unread.get(self._layout.scope + name)
-            if any(matrix.shape[0] == self._n < matrix.shape[1] for matrix in mat.matrices(value)):
-                self._read_variable(name, factors)  # This says which shape was expected.
+        """Refuse a variable that has a term's name and is plainly meant as one, so that the plant does not lack it."""
+        n, is_linear = self._n, all(len(factors) == 1 for factors in self._terms)
+        for name, first_factors in _QQR_TERMS.items():
+            if self._layout.scope + name not in self._unread:
+                continue
+            for label, entry, factors in self._entries(name, first_factors):
+                if not mat.is_numeric(entry):
+                    continue
+                size, width = math.prod(entry.shape), self._width(factors)
+                is_wide = is_linear and entry.shape[0] == n < entry.shape[1]
+                # Transposed, or with an axis for each factor. A row or a column is more likely something else.
+                has_all_entries = size == n * width or (
+                    name in _OF_ANY_DEGREE and (self._degree_of_width(size) or 0) > 2
+                )
+                is_rearranged = len(factors) > 1 and has_all_entries and n in entry.shape and size > max(entry.shape)
+                if is_wide or is_rearranged:
+                    arguments.real_matrix(entry, label, n, width, f"the coefficients of {_product(factors)}")
 
     def read_mass(self) -> Any:
         for name in self._layout.scope + "options.E", self._layout.scope + "E":
             value: Any = self._unread.get(name)
             if not mat.is_numeric(value) or value.shape != (self._n, self._n) or _is_complex(value):
                 continue
-            if _is_eigenvalue_matrix(value, self._A):
-                if not _is_diagonal(self._A):
+            if name == self._layout.scope + "E" and _is_eigenvalue_matrix(value, self._A):
+                if not _is_diagonal(self._A) or (value.diagonal().real <= 0).any():
                     continue
-                warn(f"{name} in {self._path} is read as the mass matrix, though it may be the eigenvalues of A")
+                raise ValueError(
+                    f"{name} in {self._path} could be the mass matrix or the eigenvalues of A. Save a mass matrix as "
+                    "options.E, or clear the eigenvalues."
+                )
             self._matrices_read.append(self._unread.pop(name))
             return value
         return None

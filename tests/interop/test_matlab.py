@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +28,52 @@ def saved(folder, variables, **options):
     return folder / "plant.mat"
 
 
-@pytest.mark.parametrize("compress", [False, True])
+def saved_as_7_3(folder, variables):
+    """The HDF5 layout that MATLAB uses, written without the library that reads it."""
+    pytest.importorskip("matio")
+    h5py = pytest.importorskip("h5py")
+
+    def write(group, name, value):
+        if isinstance(value, dict) or callable(value):
+            node, kind = group.create_group(name), "function_handle" if callable(value) else "struct"
+            for field, entry in ({"matlabroot": "/"} if callable(value) else value).items():
+                write(node, field, entry)
+            if callable(value):
+                node.attrs["MATLAB_object_decode"] = np.int32(1)
+        elif isinstance(value, csc_array):
+            node, kind = group.create_group(name), "double"
+            node.attrs["MATLAB_sparse"], node["jc"] = np.uint64(value.shape[0]), value.indptr.astype(np.uint64)
+            if value.nnz:
+                node["data"], node["ir"] = value.data, value.indices.astype(np.uint64)
+        elif isinstance(value, str):
+            node, kind = group.create_dataset(name, data=np.array([[ord(c)] for c in value], np.uint16)), "char"
+            node.attrs["MATLAB_int_decode"] = np.int32(2)
+        elif value is None or not np.size(value):  # None is a cell that was never assigned.
+            node = group.create_dataset(name, data=np.zeros(2, np.uint64))
+            node.attrs["MATLAB_empty"], kind = np.uint8(1), "canonical empty" if value is None else "double"
+        elif np.asarray(value).dtype == object:
+            cells = file.require_group("#refs#").create_group(str(len(file["#refs#"])))
+            links = [write(cells, str(place), entry).ref for place, entry in enumerate(value.T.flat)]
+            links = np.array(links, h5py.ref_dtype).reshape(value.T.shape)
+            node, kind = group.create_dataset(name, data=links), "cell"
+        else:
+            node, kind = group.create_dataset(name, data=np.atleast_2d(value).T.astype(float)), "double"
+        node.attrs["MATLAB_class"] = np.bytes_(kind)
+        return node
+
+    with h5py.File(folder / "plant.mat", "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            write(file, name, value)
+    with open(folder / "plant.mat", "r+b") as header:
+        header.write(VERSION_7_3)
+    return folder / "plant.mat"
+
+
+VERSION_7_3 = b"MATLAB 7.3 MAT-file".ljust(116) + bytes(8) + b"\0\2IM"
+WRITERS = {"6": saved, "7": lambda *given: saved(*given, do_compression=True), "7.3": saved_as_7_3}
+
+
+@pytest.mark.parametrize("version", WRITERS)
 @pytest.mark.parametrize(
     ("variables", "expected"),
     [
@@ -44,8 +90,40 @@ def saved(folder, variables, **options):
         ({"plant": {"f": row(A, N2), "g": B, "E": E}}, np.linalg.solve(E, LINEAR + SQUARE)),
     ],
 )
-def test_layouts(tmp_path, variables, expected, compress):
-    assert_close(from_matlab(saved(tmp_path, variables, do_compression=compress)).dynamics(0, x, u), expected)
+def test_layouts(tmp_path, variables, expected, version):
+    assert_close(from_matlab(WRITERS[version](tmp_path, variables)).dynamics(0, x, u), expected)
+
+
+@pytest.mark.parametrize("version", WRITERS)
+def test_rows_and_columns_are_told_apart(tmp_path, version):
+    one_input = from_matlab(WRITERS[version](tmp_path, {"f": row(A), "g": row(B[:, :1])}))
+    assert_close(one_input.B, B[:, :1])
+    one_state = from_matlab(WRITERS[version](tmp_path, {"A": 2, "B": [[3, 4]], "N": row(EMPTY, EMPTY, 5)}))
+    assert one_state.dynamics(0, [2], [1, 10]).tolist() == [4 + 43 + 40]
+
+
+def test_a_workspace_of_version_7_3(tmp_path):
+    others = {"title": "run", "rhs": abs, "Nuu": csc_array((3, 4)), "options": {"E": EMPTY, "notes": row("a", None)}}
+    workspace = {"A": A, "B": B, "N": row(None, None, csc_array(N3))} | others
+    assert_close(from_matlab(saved_as_7_3(tmp_path, workspace)).dynamics(0, x, u), LINEAR + CUBE)
+    with pytest.warns(UserWarning, match=r"also holds \['E'\]"):
+        from_matlab(saved_as_7_3(tmp_path, workspace | {"E": abs}))
+
+
+def test_a_damaged_file_of_version_7_3(tmp_path):
+    beyond = csc_array(([1.0], [7], [0, 1, 1, 1]), shape=(3, 3))
+    path = saved_as_7_3(tmp_path, {"A": beyond, "B": B})
+    for contents in path.read_bytes(), path.read_bytes()[:900]:
+        path.write_bytes(contents)
+        with pytest.raises(ValueError, match="not a readable MAT-file"):
+            from_matlab(path)
+
+
+def test_version_7_3_names_its_extra(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matio", None)
+    (tmp_path / "plant.mat").write_bytes(VERSION_7_3)
+    with pytest.raises(ImportError, match=r"'matlab' extra.*pip install mat-io"):
+        from_matlab(tmp_path / "plant.mat")
 
 
 def test_one_state(tmp_path):
@@ -68,6 +146,11 @@ def test_files_written_by_octave(name, expected):
         ({"f": row(EMPTY, N2), "g": B}, "no linear part"),
         ({"A": A, "B": B, "N": row(E, N2)}, "degree 1 twice"),
         ({"f": row(A, N2), "g": B, "N": 2 * N2}, "degree 2 twice"),
+        ({"A": A, "B": B, "N2": N2, "N3": N3.T}, "N3 has shape"),
+        ({"A": A, "B": B, "N": N3.T}, "N has shape"),
+        ({"A": A, "B": B, "N2": N2, "N3": N3.reshape(3, 3, 3, 3)}, "N3 has shape"),
+        ({"A": A, "B": B, "N2": N2, "Nxu": row(XU.T)}, r"Nxu\{1\} has shape"),
+        ({"A": np.diag([3, 2, 1]), "B": B, "E": np.diag([1, 2, 3])}, "options.E"),
         ({"A": 1j * A, "B": B}, "complex"),
     ],
 )
@@ -144,8 +227,6 @@ def test_workspaces(tmp_path, variables, expected):
         ({"N": B + 1}, "'N'"),
         ({"N": np.ones((3, 50))}, "'N'"),
         ({"N": row(E, 2 * E)}, "'N'"),
-        ({"N3": N3.T}, "'N3'"),
-        ({"N3": N3.reshape(3, 3, 3, 3)}, "'N3'"),
         ({"Nxxu": XXU}, "'Nxxu'"),
         ({"bilinear": XU}, "'bilinear'"),
         ({"terms": row(EMPTY, EMPTY, N3)}, "'terms'"),
@@ -166,8 +247,8 @@ def test_what_could_be_part_of_the_plant_is_reported(tmp_path, extra, message):
     assert_close(plant.dynamics(0, x, u), LINEAR + SQUARE)
 
 
-def test_a_matrix_of_eigenvalues_is_not_a_mass(tmp_path):
-    symmetric = A + A.T
+@pytest.mark.parametrize("symmetric", [A + A.T, np.diag([-1.0, -2, -3])])
+def test_a_matrix_of_eigenvalues_is_not_a_mass(tmp_path, symmetric):
     with pytest.warns(UserWarning, match="'E'"):
         plant = from_matlab(saved(tmp_path, {"A": symmetric, "B": B, "E": np.diag(np.linalg.eigvalsh(symmetric))}))
     assert plant.mass is None
