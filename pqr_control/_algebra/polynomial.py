@@ -1,13 +1,13 @@
 """The polynomial that a design returns."""
 
 from collections.abc import Iterator, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._runtime.memory import require_memory
+from .._runtime.scalars import plain_number
 from . import forms, monomials
 from .arrays import Array
 from .formula import Term, equations, formula, preformatted
@@ -176,9 +176,7 @@ def as_points(x: ArrayLike, n: int, error: type[ValueError] = ValueError) -> Arr
     """A point (n,) or a batch (n, k), in floats."""
     points = np.asarray(x)
     if points.dtype != np.float64:
-        if points.dtype.kind not in "biuf":
-            raise TypeError(f"x must hold real numbers, not {points.dtype}")
-        points = points.astype(float)
+        points = _in_floats(points)
     if points.ndim == 0 and n == 1:
         return points[None]
     if points.ndim not in (1, 2) or len(points) != n:
@@ -189,9 +187,19 @@ def as_points(x: ArrayLike, n: int, error: type[ValueError] = ValueError) -> Arr
     return points
 
 
+def _in_floats(points: Array) -> Array:
+    if points.dtype.kind == "O":  # Fractions, say.
+        points = np.array([plain_number(entry) for entry in points.flat]).reshape(points.shape)
+    if points.dtype.kind == "c" and not points.imag.any():
+        points = points.real
+    if points.dtype.kind not in "biuf":
+        raise TypeError(f"x must hold real numbers, not {points.dtype}")
+    return points.astype(float)
+
+
 def as_degree(degree: Any, lowest: int, name: str = "degree") -> int:
     message = f"{name} must be an integer from {lowest} to {monomials.MAX_DEGREE}, not {degree!r}"
-    if isinstance(degree, bool) or not isinstance(degree, Integral):
+    if type(plain_number(degree)) is not int:
         raise TypeError(message)
     if not lowest <= int(degree) <= monomials.MAX_DEGREE:
         raise ValueError(message)

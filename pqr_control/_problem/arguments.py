@@ -1,7 +1,7 @@
 """Turn what users pass into plain arrays and terms, or say what is wrong with it."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Number, Real
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from .._algebra.arrays import Array
 from .._algebra.monomials import MAX_DEGREE
 from .._algebra.terms import Group, Terms, kronecker_group
 from .._runtime.notices import warn
+from .._runtime.scalars import plain_number
 
 
 def real_array(value: Any, name: str, *, allow_infinite: bool = False) -> Array:
@@ -21,10 +22,14 @@ def real_array(value: Any, name: str, *, allow_infinite: bool = False) -> Array:
         array = np.array(value.toarray() if scipy.sparse.issparse(value) else value)
     except ValueError:
         raise ControlDimension(f"{name} has rows of different lengths; pass a rectangular array") from None
+    if array.dtype.kind == "O":  # Fractions, say, or a mix of types.
+        entries = [plain_number(entry) for entry in array.flat]
+        if all(isinstance(entry, Number) for entry in entries):
+            array = np.array(entries, complex).reshape(array.shape)
     if array.dtype.kind == "c":
         if array.imag.any():
             raise ControlArgument(f"{name} has complex entries; expected real ones. Use a real form of the model.")
-        array = array.real
+        array = array.real.copy()
     try:
         if array.dtype.kind not in "biufO" or (array.dtype.kind == "O" and any(x is None for x in array.flat)):
             raise TypeError
@@ -73,6 +78,7 @@ def delay(value: Any) -> float:
 
 
 def positive_number(value: Any, name: str) -> float:
+    value = plain_number(value)
     if isinstance(value, bool) or not isinstance(value, Real):
         raise ControlArgument(f"{name} must be a positive number, not {_brief(value)}")
     if not 0 < float(value) < np.inf:
@@ -103,7 +109,8 @@ def as_degree(degree: Any, lowest: int = 1, name: str = "degree") -> int:
 
 
 def timebase(dt: Any) -> Any:
-    if dt is None or isinstance(dt, bool | np.bool_):
+    dt = plain_number(dt)
+    if dt is None or isinstance(dt, bool):
         return None if dt is None else (True if dt else 0)
     if not isinstance(dt, Real) or not 0 <= float(dt) < np.inf:
         raise ValueError(f"dt must be 0 for continuous time, or True or a positive sampling time, not {dt!r}")
@@ -210,6 +217,7 @@ def _fields(term: Any, length: int, name: str, shape: str) -> Sequence[Any]:
 
 def _monomial(fields: Sequence[Any], n: int, m: int, term: Any, name: str) -> tuple[float, list[int]]:
     coefficient, states, inputs = fields
+    coefficient = plain_number(coefficient)
     if not isinstance(coefficient, Real):
         raise ControlArgument(f"the coefficient of the term {term!r} in {name} must be a real number")
     if not abs(float(coefficient)) < np.inf:
@@ -236,13 +244,13 @@ def _check_indices(indices: Any, size: int, kind: str, term: Any, name: str) -> 
 
 
 def _is_integer(value: Any) -> bool:
-    return type(value) is int or (isinstance(value, Integral) and not isinstance(value, bool))
+    return type(value) is int or type(plain_number(value)) is int
 
 
 def _is_flat(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return all(isinstance(entry, Real) for entry in value)
-    return isinstance(value, Real) or getattr(value, "ndim", 2) < 2
+        return all(isinstance(plain_number(entry), Number) for entry in value)
+    return isinstance(plain_number(value), Number) or getattr(value, "ndim", 2) < 2
 
 
 def _brief(value: Any) -> str:

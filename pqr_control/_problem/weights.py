@@ -11,6 +11,7 @@ from control import ControlDimension
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
+from .._runtime.scalars import plain_number
 from . import arguments
 
 # Products such as CᵀWC are symmetric and semidefinite only to about this, relative to their diagonal:
@@ -146,6 +147,7 @@ def power_cost(
 
 
 def _cross_weight(N: Any, n: int, m: int) -> Array:
+    N = plain_number(N)
     if N is None or (isinstance(N, Real) and N == 0):
         return np.zeros((n, m))
     # The paper has this letter for the plant's higher terms.

@@ -3,11 +3,12 @@
 import math
 import sys
 from decimal import Decimal
-from numbers import Integral, Real
+from numbers import Integral
 
 import psutil
 
 from .cgroups import cgroup_room
+from .scalars import plain_number
 
 # Anything smaller is not worth asking the system about.
 _ALWAYS_FITS = 2**24
@@ -52,10 +53,11 @@ def require_memory(needed: int, max_memory: float | None, what: str, ways_out: s
     if max_memory is None:
         require_room(needed, what, advice)
         return
-    if not (isinstance(max_memory, Real) and float(max_memory) > 0):
+    limit = plain_number(max_memory)
+    if not (isinstance(limit, int | float) and limit > 0):
         raise ValueError(f"max_memory must be a positive number of bytes, not {max_memory!r}")
-    if needed > max_memory:
-        raise TooLargeError(f"{_needs(what, needed)}, and {_readable(max_memory)} is allowed by max_memory. {advice}.")
+    if needed > limit:
+        raise TooLargeError(f"{_needs(what, needed)}, and {_readable(limit)} is allowed by max_memory. {advice}.")
 
 
 def _needs(what: str, size: float) -> str:
