@@ -39,15 +39,23 @@ class Contest:
     _winner: Design | None = None
 
     def winner(self) -> Controller:
+        self._settle()
         if self._winner is None:
-            self._winner = _best_of([*self.entries, *self._counterparts()]).design
-            self.experiment = None  # It holds the user's plant.
+            raise ValueError("no degree converged from any start, so none is best; allow more time, or start nearer")
         return derived(self.ctrl, self._winner)
 
     def __getstate__(self) -> dict[str, Any]:
-        """The plant may not pickle, so the contest is settled first."""
-        self.winner()
+        """The plant or the disturbance may not pickle, so the contest is settled first."""
+        self._settle()
         return vars(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Contest":
+        return self  # Its result never changes, and a copy should not cost a simulation.
+
+    def _settle(self) -> None:
+        if self.experiment is not None:
+            self._winner = _best_of([*self.entries, *self._counterparts()])
+            self.experiment = None
 
     def _counterparts(self) -> list[Entry]:
         """Each series with a guard if it had none, and without if it had one."""
@@ -65,16 +73,16 @@ class Contest:
         return [Entry(design, each.outcomes, each.costs) for design, each in zip(designs, results)]
 
 
-def _best_of(entries: list[Entry]) -> Entry:
-    """By the starts converged, and then by the cost from those where all that tie converged."""
+def _best_of(entries: list[Entry]) -> Design | None:
+    """The law with the most starts converged, and then the least cost from those. None if no run converged."""
     entries = sorted(entries, key=lambda entry: (entry.design.degree, entry.design.layer(GuardedLaw) is not None))
     converged = np.array([entry.outcomes == CONVERGED for entry in entries])
     if not converged.any():
-        raise ValueError("no degree converged from any start, so none is best; allow more time, or start nearer")
+        return None
     counts = converged.sum(axis=1)
     tied = np.flatnonzero(counts == counts.max())
     costs = np.array([entries[place].costs for place in tied])[:, converged[tied].all(axis=0)]
     costs = costs[:, (costs > 0).all(axis=0)]
     # Each start counts alike, however dear it is.
     excess = (costs / costs.min(axis=0)).sum(axis=1) / max(costs.shape[1], 1)
-    return entries[tied[np.argmax(excess <= excess.min() + _TIE)]]
+    return entries[tied[np.argmax(excess <= excess.min() + _TIE)]].design

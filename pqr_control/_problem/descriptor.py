@@ -22,6 +22,8 @@ _CHORD_STEPS, _NEWTON_STEPS = 2, 60
 _SMALL = 200
 # Up to this many algebraic states, and this many in all, a batch's slopes are dense matrices.
 _FEW_UNKNOWNS, _FEW_STATES = 30, 1000
+# A point lies on another branch if it is this much nearer to some solution than to the one that a run would take.
+_NEARER = 1e-3
 
 
 class Descriptor:
@@ -65,6 +67,24 @@ class Descriptor:
         if is_open.any():
             points[:, is_open] = self._by_newton(points[:, is_open], inputs[:, is_open])
         return points.reshape(x.shape)
+
+    @np.errstate(all="ignore")
+    def is_on_another_branch(self, x: Array, u: Array) -> Array:
+        """For each column, whether it solves the algebraic equations, but not on the branch through the origin."""
+        found = np.zeros(x.shape[1], bool)
+        if not self._is_curved:
+            return found
+        is_solved_for = ~self._pencil.has_multiplier[:, None]
+        bare = self._pencil.projected(x)
+        taken = self.on_constraints(bare, u)
+        distances = self._length((x - np.where(np.isfinite(taken), taken, bare)) * is_solved_for)
+        # Values that meet the linearised equations are what a run carries, and say nothing of a branch.
+        is_placeholder = self._length((x - bare) * is_solved_for) <= 1e-9 * self._length(x)
+        for point in np.flatnonzero((distances > 1e-6 * self._length(x)) & ~is_placeholder):
+            to_nearest = self._sparse_newton_step(x[:, point], u[:, point])
+            is_solved = self._length(self._jump(x[:, point], u[:, point])) <= 1e-6 * distances[point]  # as at a fold
+            found[point] = is_solved or self._length(to_nearest) <= _NEARER * distances[point]
+        return found
 
     def _by_newton(self, x: Array, u: Array) -> Array:
         """A step that does not lower the residual is halved."""

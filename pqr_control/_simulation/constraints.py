@@ -25,6 +25,9 @@ class Constraints(ABC):
     def largest_move(self, given: Array, consistent: Array) -> int | None:
         """The state that moved most to become consistent, unless only algebraic ones did."""
 
+    def check_branch(self, x: Array, u: Array, name: str) -> None:  # noqa: B027
+        """Refuse the argument `name` if a state in it meets the constraints, but on a branch that no run follows."""
+
     @property
     @abstractmethod
     def tangent(self) -> tuple[Array, Array]:
@@ -47,6 +50,15 @@ class OfDescriptor(Constraints):
             return None
         moves = np.abs(consistent - given).max(axis=1) / pencil.state_scales
         return int((moves * pencil.is_differentiated).argmax())
+
+    def check_branch(self, x: Array, u: Array, name: str) -> None:
+        # The user may have solved for the algebraic states with the controller's input, or with none.
+        if any(self._dynamics.descriptor.is_on_another_branch(x, inputs).any() for inputs in (u, 0 * u)):
+            raise ValueError(
+                f"{name} solves the algebraic equations on another branch than the operating point's, and only that "
+                "one can be followed. Set the algebraic states to zero to start on it, or expand the plant about an "
+                "equilibrium on the other branch."
+            )
 
     @cached_property
     def tangent(self) -> tuple[Array, Array]:

@@ -138,6 +138,9 @@ class Loop:
         if self.constraints is None:
             return states
         given = states[: self.n].reshape(self.n, -1)
+        if name is not None:
+            commands = self.law(states).reshape(len(self.ueq), -1)
+            self.constraints.check_branch(*self.in_plant_coordinates(given, commands, None), name)
         moved = self.constraints.consistent(given)
         if name is not None and (state := self.constraints.largest_move(given, moved)) is not None:
             warn(

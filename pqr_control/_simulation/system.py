@@ -88,14 +88,24 @@ class LoopSystem(ExactSystem):
 
 
 def _next_sample(loop: Loop, t: float, state: Array, u: Array, own_rate: Array, push: Array) -> Array:
-    """The state one sampling period later, with u held; infinite if it blows up on the way."""
+    """The state one sampling period later, with u held; infinite if it blows up or leaves the plant's domain."""
     assert loop.sample_time is not None
     blown_up = np.full(len(state), np.inf)
     if not np.isfinite(state).all() or not np.isfinite(u).all():
         return blown_up
 
+    has_met_edge = False  # of the plant's domain, in the latest steps
+
     def rate(now: float, moving: Array) -> Array:
-        return loop.rate(now, moving, u, own_rate, push)
+        nonlocal has_met_edge
+        value = loop.rate(now, moving, u, own_rate, push)
+        has_met_edge = has_met_edge or not np.isfinite(value).all()
+        return value
+
+    # From a rate that is NaN, SciPy would choose a first step of NaN, and retry it for ever.
+    with np.errstate(all="ignore"):
+        if not np.isfinite(rate(t, state)).all():
+            return blown_up
 
     # The plant's rate is rounded relative to its own coordinates, and not to the deviations.
     rounding = 1e-14 * np.abs(loop.xeq)
@@ -107,8 +117,17 @@ def _next_sample(loop: Loop, t: float, state: Array, u: Array, own_rate: Array, 
     method = Radau if loop.design.linear.fastest_rate * loop.sample_time > _STIFF else DOP853
     with np.errstate(all="ignore"):
         solver = method(rate, t, state, t + loop.sample_time, rtol=1e-10, atol=atol)
-        for _ in range(_STEPS_PER_SAMPLE):
-            solver.step()
+        for step in range(_STEPS_PER_SAMPLE):
+            has_met_edge = has_met_edge and step % 100 > 0
+            try:
+                solver.step()
+            except ValueError:
+                # Radau cannot factor a Jacobian taken across the edge of the domain. Other errors are the plant's.
+                if method is DOP853 or np.isfinite(solver.J).all():
+                    raise
+                return blown_up
             if solver.status != "running":
                 return solver.y if solver.status == "finished" else blown_up
+    if has_met_edge:  # Steps that are shorter than the state's rounding never cross it.
+        return blown_up
     raise RuntimeError(f"the integrator stalled at t = {solver.t:.6g}. Is the plant discontinuous?")

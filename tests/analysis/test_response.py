@@ -148,3 +148,18 @@ def test_states_in_another_order_are_refused():
     ctrl = pqr(PolynomialSystem(np.eye(2, k=1), [0, 1], states=["p", "v"]), 1, 1)
     with pytest.raises(ValueError, match="in the order"):
         closed_loop_response(ctrl, 1, [0, 1], plant=PolynomialSystem(np.eye(2, k=-1), [1, 0], states=["v", "p"]))
+
+
+@pytest.mark.parametrize("lag", [1, 1e-5])
+@pytest.mark.parametrize("start", [[9, 1], [1, -1], [1, 1e-12]])
+def test_a_sample_that_leaves_the_plants_domain_is_not_finite(lag, start):
+    """A pump cannot run backwards, and neither can the flow that follows it."""
+
+    def update(t, x, u, params):
+        return [np.sqrt(x[1]) - x[0], (np.log(u[0]) + 1 - x[1]) / lag]
+
+    plant = ct.nlsys(update, states=2, inputs=1)
+    ctrl = pqr(from_nlsys(plant, [1, 1], 1, degree=1), np.diag([100, 0]), 1, degree=1)
+    command = 1 + ctrl(np.subtract(start, 1))[0]
+    push = 0 if command < 0 else 1e-9 - command
+    assert not np.isfinite(ctrl.closed_loop(plant, sample_time=0.1).dynamics(0, start, [push])).any()

@@ -117,6 +117,21 @@ def test_a_run_that_loses_its_algebraic_solution_has_diverged():
     assert basin(ctrl, 20, x0=[[0.05, 0.2], [0, 0]]).outcomes.tolist() == ["converged", "diverged"]
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_a_start_on_another_branch_is_refused(unit):
+    """0 = x − y + y² has the roots (1 ± √(1 − 4x))/2, of which the lower passes through the origin."""
+    square = {2: ([1], [[1, 1]], [unit**-2])}
+    fold = PolynomialSystem([[-1, 0], [1, -1 / unit]], [1, 0], square, mass=np.diag([1, 0]))
+    ctrl = pqr(fold, np.diag([1, 0]), 1)
+    for y in 0, 0.2, 0.5, 3:  # The lower root, and mere guesses.
+        assert closed_loop_response(ctrl, 1, [0.16, y * unit]).states[1, 0] == pytest.approx(0.2 * unit)
+    for start in [0.16, 0.8 * unit], [0.1, 0.8873 * unit], [0, unit]:
+        with pytest.raises(ValueError, match="x0 solves the algebraic equations on another branch"):
+            closed_loop_response(ctrl, 1, start)
+    with pytest.raises(ValueError, match="another branch"):
+        basin(ctrl, 1, x0=[[0.16, 0.16], [0.2 * unit, 0.8 * unit]])
+
+
 def stokes(seed, is_pinned=True):
     """Six velocities and their pressures; and the plant on a basis of the velocities that are free of divergence."""
     rng = np.random.default_rng(seed)
