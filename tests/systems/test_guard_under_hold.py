@@ -14,9 +14,12 @@ def repelled(unit=1.0, speed=1.0):
     return guard(pqr(plant, 16 / unit**2, 1))
 
 
-def first_command(ctrl, x0, sample_time, delay=0.0):
-    times = [0, 4 * (sample_time + delay)]
-    run = closed_loop_response(ctrl, np.linspace(*times, 9), [x0], sample_time=sample_time, delay=delay)
+INTEGRATOR = ct.nlsys(lambda t, x, u, params: u, states=1, inputs=1)
+
+
+def first_command(ctrl, x0, sample_time, delay):
+    times = np.linspace(0, 4 * sample_time, 9)
+    run = closed_loop_response(ctrl, times, [x0], plant=INTEGRATOR, sample_time=sample_time, delay=delay)
     return run.inputs.ravel()[np.flatnonzero(run.inputs)[0]]
 
 
@@ -36,8 +39,7 @@ def test_analyses_simulate_the_c(tmp_path, delay):
     in_c = Compiled(to_c(ctrl, "law", sample_time=0.03), tmp_path).run("law", np.array([[20.0]]), 1).item()
     assert in_c != pytest.approx(ctrl([20]).item(), 0.01)
     if not delay:
-        plant = ct.nlsys(lambda t, x, u, params: u, states=1, inputs=1)
-        assert ctrl.closed_loop(plant, sample_time=0.03).dynamics(0, [20], [0]) == pytest.approx(20 + 0.03 * in_c)
+        assert ctrl.closed_loop(INTEGRATOR, sample_time=0.03).dynamics(0, [20], [0]) == pytest.approx(20 + 0.03 * in_c)
     assert first_command(ctrl, 20, 0.03, delay) == pytest.approx(in_c, 1e-12)
 
 
