@@ -8,11 +8,12 @@ import scipy.linalg
 from .._algebra import monomials
 from .._algebra.arrays import Array
 from .._algebra.series import MappedSeries
+from .._expression.function import Function
 from .._laws.design import Design
+from .._laws.feedback import Feedback
 from .._laws.series import SeriesLaw
-from .._problem.integrators import Integrators
 from .._problem.plant import dynamics_of
-from . import enclosures, exact
+from . import enclosures, exact, formulas
 from .enclosures import ZERO, Enclosure
 from .intervals import UNKNOWN, Interval
 from .plants import EnclosedPlant
@@ -35,9 +36,13 @@ class Equations:
     """
 
     def __init__(self, design: Design, plant: EnclosedPlant) -> None:
-        problem, core, integrators = design.problem, design.core, design.problem.own_states
-        assert isinstance(core, SeriesLaw) and isinstance(integrators, Integrators)
-        self._problem, self._plant, self._integrated = problem, plant, Interval(integrators.C)
+        problem, core = design.problem, design.core
+        assert isinstance(core, SeriesLaw)
+        self._problem, self._plant = problem, plant
+        # The formula that the controller runs, with its anti-windup.
+        sizes = problem.n, problem.own_states.size, problem.m
+        self._integrator_rate = Function.of(Feedback(design).express_integrator_rate, *sizes)
+        self._output_at_rest = Interval(design.output_at_rest)
         self.n = len(problem.seen)
         # [x; s] = to_x·y exactly, whatever rounding went into to_x. States that are left out have rows of zeros.
         self.to_x = _coordinates(design)
@@ -82,14 +87,20 @@ class Equations:
     def motion(self, region: Boxes | Cubes, left_out: Interval = UNKNOWN) -> list[Enclosure]:
         """The rate or the step of each state that the design sees. The others deviate by `left_out`."""
         problem, plant = self._problem, self._plant
-        deviations = [region.enclose(self._states[j]) if j in self._states else left_out for j in range(problem.n)]
+        states = [region.enclose(self._states[j]) if j in self._states else left_out for j in range(problem.size)]
+        deviations, integrators = states[: problem.n], states[problem.n :]
         x = [deviation + plant.xeq[j] for j, deviation in enumerate(deviations)]
         commands = dict(zip(problem.controls.tolist(), self._limited_commands(region)))
         u = [commands.get(j, ZERO) + plant.ueq[j] for j in range(problem.model.ninputs)]
         rates = plant.rates(x, u)
         if problem.is_discrete:
             rates = [following - x[state] for following, state in zip(rates, problem.kept)]
-        return rates + enclosures.times_matrix(self._integrated, deviations)
+        if not integrators:
+            return rates
+        outputs = [command + self._output_at_rest[j] for j, command in enumerate(commands.values())]
+        # Anti-windup switches, but its enclosure holds every rate between the two sides. So the set of steps that
+        # is proved to lower v has no gap, which is all that the proof in discrete time needs of continuity.
+        return rates + formulas.enclose(self._integrator_rate, [deviations, integrators, outputs], may_jump=True)
 
     def _limited_commands(self, region: Boxes | Cubes) -> list[Enclosure]:
         commands = list(map(region.enclose, self._commands))

@@ -16,13 +16,10 @@ from .._simulation.traced import Points, TracedPlant
 from . import basis
 from .formulas import unsupported_operations
 
-_DESIGN_FIELDS = {"problem", "linear", "law", "value", "degree", "variables"}
+_DESIGN_FIELDS = {"problem", "linear", "law", "value", "degree", "variables", "antiwindup"}
 _PROBLEM_FIELDS = {"model", "own_states", "cost", "controls", "kept"}
 # What to call the fields that are known to be beyond a proof. Any other goes by its own name.
-_FEATURES = {
-    "sample_time": "sample_time=, whose step is an integral and not a formula",
-    "antiwindup": "antiwindup=True",
-}
+_FEATURES = {"sample_time": "sample_time=, whose step is an integral and not a formula"}
 _OTHER_LAWS = {
     "guarded": ". Pass ctrl.unguarded, and use that controller",
     "refined": ". Pass the series that it was refined from, and use that controller",

@@ -36,7 +36,6 @@ LAWS = {
     "discount": lambda: upright(discount=0.1),
     "gamma": lambda: pqr(0, [[1, 0.5]], 1, 1, nonlinear={3: 1}, control_indices=[0], gamma=2),
     "sdre law": lambda: sdre(pendulum(), 1, 1),
-    "antiwindup": lambda: limit(upright(integral_action=[[1, 0]]), -1, 1, antiwindup=True),
     "output_feedback": lambda: output_feedback(upright(), ["angle"], 1, 1),
     "one set-point at a time": lambda: track(upright(), ["angle"]),
     "singular mass": lambda: pqr(PolynomialSystem([[0, 1], [1, -1]], [1, 0], mass=np.diag([1, 0])), 1, 1, degree=1),

@@ -1,0 +1,31 @@
+"""A proof about a limited design with integrators is about the integrators as they run."""
+
+import control as ct
+import numpy as np
+import pytest
+
+from pqr_control import certify, limit, pqr
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_the_level_is_where_v_stops_falling_with_antiwindup(dt):
+    def update(t, x, u, params):
+        return x + dt * (x + u) if dt else x + u
+
+    plant = ct.nlsys(update, states=1, inputs=1, dt=dt)
+    design = pqr(plant, 1, 1, degree=1, integral_action=[[dt or 1]])
+    ctrl = limit(design, -1, 1, antiwindup=True)
+
+    def change_of_v(state):
+        x, s = state[:1], state[1:]
+        moved = np.append(update(0, x, ctrl.output(0, s, x), {}), ctrl.dynamics(0, s, x))
+        return moved @ ctrl.S @ moved - state @ ctrl.S @ state if dt else 2 * state @ ctrl.S @ moved
+
+    def worst_on(level):
+        angles = np.linspace(0, np.pi, 400)
+        rays = np.linalg.solve(np.linalg.cholesky(ctrl.S).T, [np.cos(angles), np.sin(angles)])
+        return max(map(change_of_v, np.sqrt(level) * rays.T))
+
+    level = certify(ctrl, plant=plant).level
+    assert worst_on(level) < 0 < worst_on(1.02 * level)
+    assert level != pytest.approx(certify(limit(design, -1, 1, antiwindup=False), plant=plant).level, rel=0.03)
