@@ -18,9 +18,11 @@ from .._expression.matrix import Matrix
 from .._problem.formula import Formula
 from .._runtime.locks import cached_property
 from .._solvers.scaling import power_of_two
+from .inversion import SensorInversion
 from .observer import KALMAN, Observer
 from .prediction import Predictor, count_substeps, transition
-from .steady import SteadyFilter, noise_over, steady_filter
+from .readings import express_imputed, express_read_covariance, is_correlated
+from .steady import SteadyFilter, discretized, steady_filter
 
 
 class Linearised(NamedTuple):
@@ -57,8 +59,7 @@ class Filter(ABC):
         self._P_at_rest = self._steady.covariance / sizes / sizes.T
         self._gain = self._steady.gain / sizes * y_sizes.T
         self._H = tuned.H
-        weights = amplitudes[observer.estimated][:, None]  # so that the units of the states do not matter
-        self._unmeasure = self._placed @ (weights * np.linalg.pinv(tuned.H * weights.T / y_sizes, 1e-9) / y_sizes.T)
+        self.inversion = SensorInversion(self._sensors, observer, tuned.H, amplitudes)
 
     @property
     def state_sizes(self) -> Array:
@@ -69,7 +70,7 @@ class Filter(ABC):
     def magnitudes(self) -> Array:
         """For each of its states, the size of the numbers from which it is the difference. They set its rounding."""
         observer = self._observer
-        of_states = np.abs(observer.rest[: observer.n]) + np.abs(self._unmeasure) @ np.abs(self._y_at_rest)
+        of_states = np.abs(observer.rest[: observer.n]) + np.abs(self.inversion.right_inverse) @ np.abs(self._y_at_rest)
         return np.concatenate([of_states[observer.estimated], np.ones(observer.size - self._count)])
 
     @property
@@ -87,11 +88,6 @@ class Filter(ABC):
     def express_update(self, y: Expression, states: Expression, u: Expression) -> Expression:
         """The rate of its states, or their next values."""
 
-    def express_as_measured(self, estimate: Expression, y: Expression) -> Expression:
-        """An estimate, moved to agree with the measurement to first order. Both are from any one rest point."""
-        surprise = y - self._H @ estimate[self._observer.estimated]
-        return estimate + self._unmeasure @ graph.where(graph.apply("is_finite", y), surprise, 0)
-
     def express_error_parts(self, deviation: Expression) -> tuple[Matrix, Matrix]:
         """The plant's slopes at a deviation [x; u], and the constant gain times the sensors', in the filter's units."""
         estimate = deviation[self._observer.estimated] / self._sizes
@@ -103,9 +99,7 @@ class Filter(ABC):
         estimated = self._observer.estimated
         A = self._plant.slopes(point)[np.ix_(estimated, estimated)]
         H = self._sensors.slopes(point[: self._observer.n])[:, estimated]
-        if not np.isfinite(A).all() or not np.isfinite(H).all():
-            raise ValueError("the plant and outputs must have finite slopes at the operating point")
-        return Linearised(A, H, self._observer.QN, self._observer.RN)
+        return Linearised(_checked_finite(A), _checked_finite(H), self._observer.QN, self._observer.RN)
 
     def _among_all(self, estimate: Expression) -> Expression:
         return estimate if self._count == self._observer.n else self._placed @ estimate
@@ -161,9 +155,12 @@ class ContinuousFilter(Filter):
         rate, A = self._motion(estimate, u)
         innovation, H = self._compared(y, estimate)
         if P is None:
-            return self._packed(rate + self._gain @ innovation, None)
+            return self._packed(rate + self._gain @ express_imputed(innovation, y, self._RN), None)
         seen, spread = H @ P, A @ P
-        gain = seen.T @ np.linalg.inv(self._RN)
+        if is_correlated(self._RN):
+            gain = express_read_covariance(self._RN, y).solve(seen).T
+        else:
+            gain = seen.T @ np.linalg.inv(self._RN)
         return self._packed(rate + gain.times(innovation), spread + spread.T + self._QN - gain @ seen)
 
 
@@ -186,12 +183,18 @@ class DiscreteFilter(Filter):
         estimate, P = self._unpacked(states)
         innovation, H = self._compared(y, estimate)
         if P is None:
-            return estimate + self._gain @ innovation, None
+            return estimate + self._gain @ express_imputed(innovation, y, self._innovation_covariance), None
         seen = H @ P
-        gain = (seen @ H.T + self._RN).solve(seen).T
+        gain = (seen @ H.T + express_read_covariance(self._RN, y)).solve(seen).T
         # Joseph's form keeps the covariance positive under rounding.
         left = np.eye(self._count) - gain @ H
         return estimate + gain.times(innovation), left @ P @ left.T + gain @ self._RN @ gain.T
+
+    @property
+    def _innovation_covariance(self) -> Array:
+        """HP∞Hᵀ + RN, in the filter's units."""
+        H = self._H * self._sizes / self._y_sizes[:, None]
+        return H @ self._P_at_rest @ H.T + self._RN
 
     def _predicted(self, estimate: Expression, u: Expression) -> tuple[Expression, Matrix | None]:
         return self._motion(estimate, u)
@@ -204,11 +207,22 @@ class DiscreteFilter(Filter):
 class SampledFilter(DiscreteFilter):
     """QN and RN are intensities, as in continuous time. The law takes the estimate once y has corrected it."""
 
-    def __init__(self, observer: Observer, labels: Sequence[str], amplitudes: Array, period: float) -> None:
-        estimated, m = observer.estimated, len(observer.rest) - observer.n
-        slopes = observer.plant.slopes(observer.tuned_at)[np.ix_(estimated, estimated)]
-        self._period, self._substeps = period, count_substeps(slopes, period)
+    def __init__(
+        self, observer: Observer, labels: Sequence[str], amplitudes: Array, period: float, input_sizes: Array
+    ) -> None:
+        estimated, m = observer.estimated, len(input_sizes)
+        self._period, self._scales = period, amplitudes[estimated]
+        jacobian = observer.plant.slopes(observer.tuned_at)[estimated]
+        A, B = _checked_finite(jacobian[:, estimated]), np.nan_to_num(jacobian[:, observer.n :], posinf=0, neginf=0)
+
+        # The law needs an accurate prediction on the design's scales, for the held input as well as for the state.
+        held = np.block([[A, B], [np.zeros((m, len(A) + m))]])
+        self._substeps = count_substeps(held, period, np.append(self._scales, input_sizes))
         super().__init__(observer, labels, amplitudes)
+        # The gain needs one on the scales of the estimation error, which are known only now.
+        if (substeps := count_substeps(A, period, self._deviations)) > self._substeps:
+            self._substeps = substeps
+            super().__init__(observer, labels, amplitudes)
         self._predictor = Predictor(self._motion, self._count, m, period, self._substeps, self._is_kalman)
 
     def express_estimate(self, y: Expression, states: Expression) -> Expression:
@@ -216,8 +230,8 @@ class SampledFilter(DiscreteFilter):
 
     def _linearised(self, point: Array) -> Linearised:
         A, H, QN, RN = super()._linearised(point)
-        period = self._period
-        return Linearised(transition(A, period, self._substeps), H, noise_over(period, A, QN), RN / period)
+        step = transition(A, self._period, self._substeps, self._scales)
+        return Linearised(step, H, discretized(A, QN, self._period)[1], RN / self._period)
 
     def _predicted(self, estimate: Expression, u: Expression) -> tuple[Expression, Matrix | None]:
         return self._predictor.express(estimate, u)
@@ -225,6 +239,12 @@ class SampledFilter(DiscreteFilter):
     @property
     def _update_at_rest(self) -> Array | float:
         return 0.0
+
+
+def _checked_finite(jacobian: Array) -> Array:
+    if not np.isfinite(jacobian).all():
+        raise ValueError("the plant and outputs must have finite slopes at the operating point")
+    return jacobian
 
 
 def _continued(formula: Formula, point: Expression, rest: Array, columns: Array) -> tuple[Expression, Matrix]:

@@ -5,10 +5,10 @@ or that turns stiff away from rest, needs no more steps than its slow modes do.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TypeVar
 
 import numpy as np
-import scipy.linalg
 
 from .._algebra.arrays import Array
 from .._expression import graph
@@ -16,13 +16,13 @@ from .._expression.function import Function
 from .._expression.graph import Expression
 from .._expression.matrix import Matrix
 from .._expression.routine import Routine
-from .._solvers.modes import balance
+from .steady import discretized
 
 # From a state and an input, to the rate and to its derivative in the state.
 Motion = Callable[[Expression, Expression], tuple[Expression, Matrix]]
 Square = TypeVar("Square", Matrix, Array)
 
-# The error allowed in the linearised step, in units that balance it.
+# The error allowed in the linearised step, with each state in units of its own scale.
 _TOLERANCE = 1e-5
 _MOST_SUBSTEPS = 1024
 
@@ -80,22 +80,26 @@ def _growth(inverse: Square, identity: Array) -> Square:
     return growth @ inverse
 
 
-def transition(A: Array, period: float, substeps: int) -> Array:
-    """The method's own exp(A·period)."""
-    balanced, scale = balance(A)
-    identity = np.eye(len(A))
-    growth = _growth(np.linalg.pinv(identity - period / substeps / 2 * balanced), identity)
-    return np.linalg.matrix_power(growth, substeps) * scale[:, None] / scale
+def transition(A: Array, period: float, substeps: int, scales: Array) -> Array:
+    """The method's own exp(A·period). `scales` are typical of the states."""
+    identity, ratios = np.eye(len(A)), scales / scales[:, None]
+    growth = _growth(np.linalg.inv(identity - period / substeps / 2 * A * ratios), identity)
+    return np.linalg.matrix_power(growth, substeps) / ratios
 
 
 @np.errstate(all="ignore")
-def count_substeps(A: Array, period: float) -> int:
-    """As few as will do for the plant linearised."""
-    balanced = balance(A)[0]
-    exact, substeps = scipy.linalg.expm(balanced * period), 1
+def count_substeps(A: Array, period: float, scales: Array) -> int:
+    """The fewest substeps that give exp(A·period) to the tolerance, with the states divided by their `scales`.
+
+    Balancing A would not give such scales: in a chain of integrators with slight friction, it scales the chain away.
+    """
+    scaled, ones = A * scales / scales[:, None], np.ones(len(A))
+    exact, substeps = discretized(scaled, 0 * scaled, period)[0], 1
     while substeps <= _MOST_SUBSTEPS:
-        if np.abs(transition(balanced, period, substeps) - exact).max() <= _TOLERANCE * max(np.abs(exact).max(), 1):
-            return substeps
+        with suppress(np.linalg.LinAlgError):  # An unstable pole at 2/step makes the implicit step singular.
+            error = np.abs(transition(scaled, period, substeps, ones) - exact).max()
+            if error <= _TOLERANCE * max(np.abs(exact).max(), 1) < np.inf:
+                return substeps
         substeps = max(substeps + 1, round(1.25 * substeps))
     raise ValueError(
         f"the plant oscillates or grows too fast for an observer to follow it over sample_time={period:g}. "

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from .._algebra.arrays import Array
 from .._solvers import modes
 from .._solvers.newton import LinearProblem
 from .._solvers.riccati import METHODS, solve_riccati
+
+# Over a step with ‖A‖·step ≤ 1/4, this many terms of a Taylor series reach the rounding.
+_TAYLOR_TERMS = 16
 
 
 class SteadyFilter(NamedTuple):
@@ -21,7 +23,7 @@ class SteadyFilter(NamedTuple):
 
 
 def steady_filter(A: Array, H: Array, QN: Array, RN: Array, discrete: bool, labels: Sequence[str]) -> SteadyFilter:
-    """It is the regulator of the transposed plant, so the same checked solver serves."""
+    """The filter is the regulator of the transposed plant, so the same checked solver serves."""
     try:
         transposed_gain, P, poles = solve_riccati(
             LinearProblem(A.T, H.T, QN, RN, np.zeros(H.T.shape), discrete), METHODS[0], labels
@@ -45,18 +47,22 @@ def steady_filter(A: Array, H: Array, QN: Array, RN: Array, discrete: bool, labe
     return SteadyFilter(P, gain, poles)
 
 
-def noise_over(period: float, A: Array, QN: Array) -> Array:
-    """The covariance that noise of the intensity QN builds up."""
-    balanced, scale = modes.balance(A)
-    units, order = np.outer(scale, scale), len(A)
-    # Van Loan's formula overflows on a stiff plant, so it takes a short step, which is then doubled.
-    doublings = max(int(np.ceil(np.log2(np.linalg.norm(balanced, 1) * period + 1))), 0)
-    step, strength = period / 2**doublings, np.abs(QN / units).max() or 1.0
-    joint = np.block([[-balanced * step, QN / units / strength], [np.zeros((order, order)), balanced.T * step]])
-    flow = scipy.linalg.expm(joint)
-    transition = flow[order:, order:].T
-    noise = transition @ flow[:order, order:] * strength * step
+def discretized(A: Array, QN: Array, period: float) -> tuple[Array, Array]:
+    """exp(A·period), and the covariance ∫exp(At)·QN·exp(Aᵀt)dt that noise of the intensity QN builds up.
+
+    Taylor series give both over a short step, which is then doubled. That takes only sums and products, so its rounding
+    does not depend on the units of the states. Van Loan's formula loses the small entries, and overflows if A is stiff.
+    """
+    doublings = 2 + int(np.ceil(np.log2(np.linalg.norm(modes.balance(A)[0], 1) * period + 1)))
+    step, identity = period / 2**doublings, np.eye(len(A))
+    # The transition matrix is held less I, beside which a slow mode would round away.
+    change = change_term = A * step
+    noise = noise_term = QN * step
+    for k in range(2, _TAYLOR_TERMS + 1):
+        change_term, spread = A @ change_term * (step / k), A @ noise_term * (step / k)
+        noise_term = spread + spread.T
+        change, noise = change + change_term, noise + noise_term
     for _ in range(doublings):
-        noise = noise + transition @ noise @ transition.T
-        transition = transition @ transition
-    return (noise + noise.T) / 2 * units
+        noise = noise + (identity + change) @ noise @ (identity + change).T
+        change = 2 * change + change @ change
+    return identity + change, (noise + noise.T) / 2

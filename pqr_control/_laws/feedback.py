@@ -15,6 +15,7 @@ from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
 from .._problem.plant import true_state_labels
+from .._tracking.set_point import point_sizes
 from .._tracking.tracking import Aim
 from .antiwindup import express_unwound
 from .design import Design
@@ -97,7 +98,8 @@ class Feedback:
             return None
         arguments = observer, true_state_labels(self._problem.model), design.linear.amplitudes[: observer.n]
         if self._sample_time is not None:
-            return SampledFilter(*arguments, self._sample_time)
+            input_sizes = point_sizes(self._problem, design.linear)[observer.n :]
+            return SampledFilter(*arguments, self._sample_time, input_sizes)
         return DiscreteFilter(*arguments) if self._problem.is_discrete else ContinuousFilter(*arguments)
 
     def _observer_correction(self) -> Array | None:
@@ -128,7 +130,7 @@ class Feedback:
         error = self._express_error(measured, own, aim)
         if self.filter is not None:  # An estimate is biased under a load, and a measurement is not.
             from_aim = measured if aim is None else measured - self.express_sensed(aim.state)
-            error = self.filter.express_as_measured(error, from_aim)
+            error = self.filter.inversion.express_first_order(error, from_aim)
         rate = self.express_integrator_rate(error, own[: self._seen], u)
         # One bad reading must not spoil the states for ever, so they wait for a good one.
         return graph.where(graph.all_finite(error), rate, 0)

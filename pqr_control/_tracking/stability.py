@@ -20,8 +20,8 @@ from .._problem.problem import ControlProblem
 _MOST_SQUARINGS = 40
 # Sums of magnitudes. Below the first, every power tends to zero. The second leaves room for a transient.
 _SMALL, _HUGE = 0.5, 1e12
-# A hold is followed in this many doublings of a short step.
-_DOUBLINGS = 6
+# A hold is followed in this many doublings of a short step. A mode that turns 30 rad in a sample is off by 3e-4 rad.
+_DOUBLINGS = 12
 
 
 class LoopTest(NamedTuple):
