@@ -139,8 +139,8 @@ def closed_loop_response(
     ctrl : Controller
         The controller.
     timepts : float or array_like
-        The times to report, or just the final time. They affect the accuracy only in this: a pulse in the
-        plant or the disturbance is sure to be felt if they resolve it.
+        The times to report, or just the final time. They affect the accuracy only if the plant or the disturbance
+        cannot be traced in t: a pulse shorter than 1/20,000 of the span is then felt only if they resolve it.
     x0 : array_like
         The start, in the coordinates of the plant simulated. The controller's states start at zero unless given,
         so an observer's estimate starts at the operating point.

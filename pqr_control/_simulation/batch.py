@@ -204,7 +204,7 @@ class _Window:
         self._rest = np.append(batch.record.rest.state, 0)[:, None]
 
         self._rate = LoopRate(batch.experiment, batch.hold, runs)
-        self._slope = self._rate(self._now, self._point)
+        self._enter_segments()
         self._times, self._states, self._inputs = [self._now[None]], [self._point[:-1, None]], [self._rate.u[:, None]]
 
     def take_steps(self, implicit: bool) -> tuple[Array, Array]:
@@ -290,4 +290,10 @@ class _Window:
         if self._hold is not None and which.any():
             self._hold.pass_instants(self._segment[which], self._point[:-1].compress(which, axis=1), self._runs[which])
             self._rate.read_hold()
-            self._slope = self._rate(self._now, self._point)
+        if which.any() and (self._hold is not None or self._timeline.margin):
+            self._enter_segments()
+
+    def _enter_segments(self) -> None:
+        """The rate may have jumped at the instant just passed."""
+        self._rate.interior = self._timeline.interior(np.minimum(self._segment, len(self._timeline.longest_steps) - 1))
+        self._slope = self._rate(self._now, self._point)

@@ -11,20 +11,22 @@ from .._algebra.arrays import Array
 from .._problem import arguments
 from .._problem.tracing import Trace, UntraceableError, trace_signal
 from .._tracing.kept_state import KeptState
+from .pulses import Stops, stops_of_signal
 from .traced import is_within_rounding
 
 _CHECKED_TIMES = 200
 
 
 class Disturbance(ABC):
+    is_function = False
+
     @abstractmethod
     def __call__(self, t: Array) -> Array:
         """A column for each of these times, or one that serves for all."""
 
-    @property
-    def corners(self) -> Array | None:
-        """The times at which its slope jumps, or None if only looking at it can tell where it changes."""
-        return np.zeros(0)
+    def stops(self, begin: float, end: float) -> Stops:
+        """The times at which it jumps, has a corner, or begins a narrow pulse."""
+        return Stops(np.zeros(0), True)
 
     def for_batches(self, times: Array) -> "Disturbance":
         """The same over the span of `times`, in a form that is quick for many times at once."""
@@ -48,15 +50,16 @@ class _Table(Disturbance):
     def __call__(self, t: Array) -> Array:
         return np.array([np.interp(t, self._times, row) for row in self._values])
 
-    @property
-    def corners(self) -> Array:
+    def stops(self, begin: float, end: float) -> Stops:
         slopes = np.diff(self._values) / np.diff(self._times)
         is_straight = np.isclose(slopes[:, 1:], slopes[:, :-1], rtol=1e-9, atol=0).all(axis=0)
-        return self._times[1:-1][~is_straight]
+        return Stops(self._times[1:-1][~is_straight], True)
 
 
 class _OfTime(Disturbance):
     """The user's function, called once for each distinct time."""
+
+    is_function = True
 
     def __init__(self, function: Callable[[float], Any], ninputs: int) -> None:
         self._function, self._ninputs = function, ninputs
@@ -65,9 +68,8 @@ class _OfTime(Disturbance):
         distinct, which = np.unique(t, return_inverse=True)
         return np.array([self._at(time) for time in distinct.tolist()]).T[:, which]
 
-    @property
-    def corners(self) -> None:
-        return None
+    def stops(self, begin: float, end: float) -> Stops:
+        return stops_of_signal(self._function, self._ninputs, begin, end)
 
     def for_batches(self, times: Array) -> Disturbance:
         try:

@@ -1,5 +1,6 @@
 """A loop, and all that happens to it over a span of time. Only the start is left open."""
 
+import zlib
 from copy import copy
 from numbers import Real
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import control
 import numpy as np
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, chunks
 from .._laws.design import Design
 from .._problem import arguments
 from .._runtime.locks import cached_property
@@ -15,13 +16,15 @@ from .._runtime.memory import require_room
 from .._runtime.notices import warn
 from .disturbance import as_disturbance
 from .loop import Loop
+from .pulses import Stops, stops_of_plant
 from .scenario import Scenario
 from .timeline import NO_CHANGES, Changes, Timeline, build_timeline, check_sample_count, count_samples, find_changes
 
-# How many times are looked at for changes, besides those asked for; and how many where looking is cheap.
-_PROBES, _FINE_PROBES = 1001, 50_001
+# How many times are looked at for changes, besides those asked for; and how many if no formula shows its pulses.
+_PROBES, _BLIND_PROBES = 1001, 20_001
 # The most at which the rates of a large loop are worked out, to see how hard it is driven.
 _PROBES_IF_LARGE = 40
+_PULSES_LOOKED_INTO, _INTO_PULSE = 20, np.geomspace(1e-10, 1e-3, 24)
 
 
 class Experiment:
@@ -92,7 +95,7 @@ class Experiment:
         sequel.begin, sequel.end, sequel.times = 0.0, duration, np.array([0, duration])
         sequel.is_sequel = True
         sequel.noise = sequel.errors = sequel.bounds = None
-        sequel.changes = NO_CHANGES
+        sequel.changes, sequel._known_stops = NO_CHANGES, Stops(np.zeros(0), True)
         vars(sequel).pop("timeline", None)
         return sequel
 
@@ -103,23 +106,49 @@ class Experiment:
 
     @cached_property
     def timeline(self) -> Timeline:
-        corners = None if self.disturbance is None or self.is_sequel else self.disturbance.corners
-        corners = np.zeros(0) if corners is None else corners
         # Even a run at rest takes a few steps, so that the verdict finds some in each quarter of the time.
         longest = self.span if self.is_one_step else self.span / 16
-        return build_timeline(self.begin, self.end, self.loop.sample_time, self.delay, self.changes, corners, longest)
+        return build_timeline(
+            self.begin, self.end, self.loop.sample_time, self.delay, self.changes, self.stops, longest
+        )
+
+    @property
+    def stops(self) -> Array:
+        """The times at which the plant or the disturbance jumps, has a corner, or begins a narrow pulse."""
+        known = self._known_stops
+        return known.times if known.is_complete else np.union1d(known.times, self.changes.onsets)
+
+    @property
+    def depends_on_time(self) -> bool:
+        """Whether the plant or the disturbance was seen to change within the span."""
+        return len(self.changes.begins) > 0 or len(self.stops) > 0
+
+    def stops_between(self, begin: float, end: float) -> Stops:
+        """The stops that the formulas of the plant and the disturbance show, over any stretch of time."""
+        loop, parts = self.loop, [Stops(np.zeros(0), True)]
+        if self.disturbance is not None:
+            parts.append(self.disturbance.stops(begin, end))
+        if loop.plant.may_depend_on_time and not (self.is_one_step or loop.dt):
+            states = np.outer(self.probe_state, [0, 1, 100])
+            x, u = loop.in_plant_coordinates(states[: loop.n], loop.law(states), None)
+            parts.append(stops_of_plant(loop.plant, x, u, begin, end))
+        return Stops(np.unique(np.concatenate([part.times for part in parts])), all(part.is_complete for part in parts))
+
+    @cached_property
+    def _known_stops(self) -> Stops:
+        return self.stops_between(self.begin, self.end)
 
     @cached_property
     def changes(self) -> Changes:
         """Where the loop depends on time. Near rest an integrator's steps grow, and would pass over a pulse."""
         plant = self.loop.plant
-        has_function = self.disturbance is not None and self.disturbance.corners is None
+        has_function = self.disturbance is not None and self.disturbance.is_function
         if self.is_one_step or not (plant.may_depend_on_time or has_function):
             return NO_CHANGES
         if self.loop.dt:  # No step can be missed, so this only tells whether anything drives the run.
             probes = self.times[:-1][:_PROBES]
         else:
-            count = _FINE_PROBES if plant.is_vectorized and not has_function else _PROBES
+            count = _PROBES if self._known_stops.is_complete else _BLIND_PROBES
             probes = np.union1d(self.times, np.linspace(self.begin, self.end, count))
             probes[-1] = max(self.last_time, (probes[-2] + self.end) / 2)
         if len(probes) < 2:
@@ -128,33 +157,42 @@ class Experiment:
         if self.disturbance is not None and has_function:
             values.append(self.disturbance(probes))
         if plant.may_depend_on_time:
-            states = np.repeat(self.probe_state[:, None], len(probes), axis=1)
-            inputs = np.repeat(self.loop.law(self.probe_state)[:, None], len(probes), axis=1)
-            values.append(self.loop.rate(probes, states, inputs))
+            values.append(self._fingerprints(probes, self.probe_state))
+            if not self._known_stops.is_complete:  # A pulse may act only as far out as the starts are.
+                values.append(self._fingerprints(probes, 100 * self.probe_state))
         return find_changes(probes, np.vstack(values), self.times)
 
-    def forcing(self) -> Array:
-        """The rate at the operating point, or the change over a step: a column for each time that is probed."""
+    def forcing(self) -> tuple[Array, Array]:
+        """Some times, and a column for each: the rate at the operating point, or the change over a step."""
         probes = [np.array([self.begin, self.last_time])]
-        corners = np.zeros(0) if self.disturbance is None else self.disturbance.corners
-        if corners is not None:
-            probes.append(corners)
         if self.loop.dt:
-            if corners is None or len(self.changes.begins):
+            if self.depends_on_time or (self.disturbance is not None and self.disturbance.is_function):
                 probes.append(self.times)
-        elif len(self.changes.begins):
+        elif self.depends_on_time:
             probes += [self.times, np.linspace(self.begin, self.end, _PROBES), self.changes.begins, self.changes.ends]
-        times = np.unique(np.minimum(np.concatenate(probes), self.last_time))
+            # Both sides of each jump, and ever farther into each smooth pulse.
+            probes += [self.stops + offset for offset in self.timeline.margin * np.array([-1, 1])]
+            probes.append(np.add.outer(self.stops[:_PULSES_LOOKED_INTO], self.span * _INTO_PULSE).ravel())
+        times = np.unique(np.clip(np.concatenate(probes), self.begin, self.last_time))
         if self.loop.is_large:
             times = times[:: len(times) // _PROBES_IF_LARGE + 1]
         states = np.zeros((self.loop.size, len(times)))
         inputs = np.repeat(self.loop.law(states[:, :1]), len(times), axis=1)
-        return np.nan_to_num(self.rate(times, states, inputs), posinf=0, neginf=0)
+        return times, np.nan_to_num(self.rate(times, states, inputs), posinf=0, neginf=0)
 
     @property
     def probe_state(self) -> Array:
         """A state near rest with no zero in it, so that it feels a change in any term."""
         return 1e-2 * self.sizes * np.cos(1 + np.arange(self.loop.size))
+
+    def _fingerprints(self, times: Array, state: Array) -> Array:
+        """A row that changes whenever the rate at this state does. The rates themselves could fill the memory."""
+        u, parts = self.loop.law(state), []
+        for part in chunks(len(times), _PROBES):
+            count = len(times[part])
+            rates = self.loop.rate(times[part], np.tile(state[:, None], count), np.tile(u[:, None], count))
+            parts += [zlib.crc32(column.tobytes()) for column in rates.T]
+        return np.array([parts])
 
     def _pushes(self, t: Any, state: Array) -> Array | None:
         if self.disturbance is None:

@@ -1,5 +1,6 @@
 """What the integrator of a large loop needs to know of one run."""
 
+from collections.abc import Callable
 from copy import copy
 from functools import partial
 
@@ -32,9 +33,18 @@ class LargeRun:
             self._in_forces = copy(self._experiment)
             self._in_forces.loop = self._loop.with_plant(Forces(self._loop.plant))
 
-    def solver(self, t: float, point: Array, until: float, longest: float, hold: Hold | None) -> OdeSolver:
+    def solver(
+        self, t: float, point: Array, until: float, longest: float, hold: Hold | None, clock: Callable[[float], float]
+    ) -> OdeSolver:
+        """One for a segment. `clock` gives the time at which to evaluate the loop."""
+
+        def rate(now: float, moving: Array) -> Array:
+            return self._rate(self._experiment, hold, clock(now), moving)
+
+        def force(now: float, moving: Array) -> Array:
+            return self._force(hold, clock(now), moving)
+
         accuracy = Accuracy(_RTOL, self._atol, self._weights, longest, unit=self._experiment.span / 1000)
-        rate, force = partial(self._rate, self._experiment, hold), partial(self._force, hold)
         return SparseSteps(rate, force, t, point, until, self._slopes, partial(self._inputs, hold), accuracy)
 
     def _rate(self, experiment: Experiment, hold: Hold | None, t: float, point: Array) -> Array:

@@ -15,6 +15,7 @@ class LoopRate:
     def __init__(self, experiment: Experiment, hold: Hold | None, runs: Array) -> None:
         self._experiment, self._loop, self._hold, self._runs = experiment, experiment.loop, hold, runs
         self._own_rate: Array | None = None
+        self.interior: tuple[Array, Array] | None = None  # of each run's segment of the timeline
         self.read_hold()
 
     def read_hold(self) -> None:
@@ -24,6 +25,8 @@ class LoopRate:
             self._own_rate = self._hold.own_rate.take(self._runs, axis=1)
 
     def __call__(self, t: Array, points: Array) -> Array:
+        if self.interior is not None:
+            t = np.minimum(np.maximum(t, self.interior[0]), self.interior[1])
         if points.shape[1] == 1:
             return self._of_lone_run(float(t[0]), points[:-1, 0])[:, None]
         states, rate = points[:-1], np.empty(points.shape)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.integrate
 import scipy.linalg
 import scipy.optimize
 
@@ -48,8 +49,9 @@ class Rest:
             if imbalance.any() and np.isfinite(imbalance).all():
                 self._move_to_balance(imbalance)
             self.rounding = self._rounding()
-            forcing = experiment.forcing()
-            self.forced_sizes = self._response(forcing).max(axis=1)  # how far a load or a disturbance moves each state
+            times, forcing = experiment.forcing()
+            # How far a load or a disturbance moves each state.
+            self.forced_sizes = self._response(forcing * self._duty(times, forcing)).max(axis=1)
             self.clock_rounding = self._clock_rounding(forcing)
             self._has_changed_lately = self._changes_in_last(experiment.span / 4)
             self.is_time_varying = self._has_changed_lately and self._changes_in_last(self._quiet_time)
@@ -117,6 +119,15 @@ class Rest:
         sizes = np.zeros(rates.shape)
         sizes[self._judged] = np.abs(self._resolvent @ rates[self._judged])
         return np.nan_to_num(sizes, posinf=0)
+
+    def _duty(self, times: Array, forcing: Array) -> Array:
+        """For each row, the share of its peak that the forcing keeps up for as long as the slowest mode lasts."""
+        if self._loop.dt or self._loop.is_large or len(times) <= 2:
+            return np.ones((len(forcing), 1))
+        impulses = scipy.integrate.cumulative_trapezoid(np.abs(forcing), times, initial=0)
+        earlier = np.array([np.interp(times - 1 / self._slow_pace, times, row) for row in impulses])
+        means = (impulses - earlier).max(axis=1) * self._slow_pace
+        return np.nan_to_num(means / np.abs(forcing).max(axis=1))[:, None]
 
     @cached_property
     def _resolvent(self) -> Array:

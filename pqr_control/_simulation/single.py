@@ -72,6 +72,7 @@ class _Run:
         self._pace, self._sliding = Pace(record), SlidingWatch(record)
         self._hold = start_hold(experiment, record.starts[:, self._runs]) if self._loop.sample_time else None
         self._time = experiment.begin
+        self._interior: tuple[Array, Array] | None = None  # of the present segment of the timeline
         self._point = np.append(record.starts[:, run], 0.0)
         self._unseen: list[_Stretch] = []  # what the record has not yet seen
         self._last_change = np.zeros(len(self._point))
@@ -127,13 +128,16 @@ class _Run:
         if plant.may_depend_on_time and not self._experiment.is_one_step:  # That was looked for at only one state.
             longest_steps = np.minimum(longest_steps, self._experiment.span / 500)
         for segment, (until, longest) in enumerate(zip(timeline.instants[1:], longest_steps)):
+            self._interior = timeline.interior(segment)
             if self._hold is not None:
                 self._hold.pass_instants(np.array([segment]), self._point[:-1, None], np.array([0]))
             if segment == 0:
                 self._unseen.append(_Stretch(np.array([self._time]), self._point[:-1, None], self._held))
             # After each failure, the explicit method waits twice as long for its next turn.
             if self._large is not None:
-                yield from _steps_of(self._large.solver(self._time, self._point, until, longest, self._hold))
+                yield from _steps_of(
+                    self._large.solver(self._time, self._point, until, longest, self._hold, self._clock)
+                )
             elif self._hold is not None and segment % 2 ** min(self._explicit_failures, 8) == 0:
                 yield from self._explicit_steps(until, longest)
             if self._time < until and self._large is None:
@@ -167,8 +171,12 @@ class _Run:
     def _held(self) -> Array | None:
         return None if self._hold is None else self._hold.u[:, 0].copy()
 
+    def _clock(self, t: float) -> float:
+        """The time at which to evaluate the loop, which is never beyond a jump at either end of the segment."""
+        return t if self._interior is None else float(min(max(t, self._interior[0]), self._interior[1]))
+
     def _rate(self, t: float, point: Array) -> Array:
-        state, out = point[:-1], np.empty(len(point))
+        t, state, out = self._clock(t), point[:-1], np.empty(len(point))
         if self._hold is None:
             u, own_rate = self._loop.law(state), None
         else:
@@ -178,7 +186,7 @@ class _Run:
         return out
 
     def _slopes(self, t: float, point: Array) -> Array:
-        loop, experiment, state = self._loop, self._experiment, point[:-1]
+        loop, experiment, t, state = self._loop, self._experiment, self._clock(t), point[:-1]
         u = loop.law(state) if self._hold is None else self._hold.u[:, 0]
         sizes = self._record.sizes[:, self._runs[0]]
         slopes = loop.slopes(experiment.clock(t), state, u, sizes, experiment.push(t))

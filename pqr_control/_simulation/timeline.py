@@ -1,6 +1,6 @@
 """The instants at which an integrator must stop: samples, late commands, and changes in the plant."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +21,15 @@ class Timeline(NamedTuple):
     sample_taken: Array  # at each instant, the number of the sample that is taken there, or NO_EVENT
     sample_applied: Array  # the number of the sample whose command reaches the plant there, or NO_EVENT
     longest_steps: Array  # for each segment
+    margin: float  # within which of an instant the loop may jump, or 0 if it never does
+
+    def interior(self, segments: Any) -> tuple[Array, Array] | None:
+        """The earliest and latest times at which to evaluate the loop, so as to stay on one side of each jump."""
+        if not self.margin:
+            return None
+        first, last = self.instants[segments], self.instants[segments + 1]
+        margin = np.minimum(self.margin, (last - first) / 2)
+        return first + margin, last - margin
 
 
 class Changes(NamedTuple):
@@ -29,9 +38,10 @@ class Changes(NamedTuple):
     begins: Array
     ends: Array
     longest_steps: Array
+    onsets: Array  # for each stretch, the first time at which the loop was seen to differ
 
 
-NO_CHANGES = Changes(np.zeros(0), np.zeros(0), np.zeros(0))
+NO_CHANGES = Changes(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0))
 
 
 def time_points(timepts: ArrayLike, dt: float, is_large: bool = False) -> Array:
@@ -86,7 +96,8 @@ def find_changes(probes: Array, values: Array, times: Array) -> Changes:
     firsts = np.flatnonzero(np.concatenate([[True], kind[1:] != kind[:-1]]))
     lasts = np.append(firsts[1:], len(kind))
     wanted = is_changing[firsts]
-    return Changes(probes[firsts[wanted]], probes[lasts[wanted]], np.minimum.reduceat(spacing, firsts)[wanted])
+    longest_steps = np.minimum.reduceat(spacing, firsts)[wanted]
+    return Changes(probes[firsts[wanted]], probes[lasts[wanted]], longest_steps, probes[firsts[wanted] + 1])
 
 
 def build_timeline(
@@ -95,7 +106,7 @@ def build_timeline(
     sample_time: float | None,
     delay: float,
     changes: Changes,
-    corners: Array,
+    stops: Array,
     longest_step: float,
 ) -> Timeline:
     taken = np.zeros(0)
@@ -105,7 +116,7 @@ def build_timeline(
     applied = taken[taken + delay < end - slack] + delay
 
     # Instants that differ only by rounding are one.
-    inner = np.sort(np.concatenate([[begin], taken, applied, changes.begins, changes.ends, corners]))
+    inner = np.sort(np.concatenate([[begin], taken, applied, changes.begins, changes.ends, stops]))
     inner = inner[(inner >= begin) & (inner < end - max(slack, 2e-9 * (end - begin)))]
     instants = np.append(inner[np.diff(inner, prepend=-np.inf) > slack], end)
 
@@ -118,4 +129,5 @@ def build_timeline(
     middles = (instants[:-1] + instants[1:]) / 2
     for first, last, step in zip(*np.searchsorted(middles, [changes.begins, changes.ends]), changes.longest_steps):
         longest[first:last] = np.minimum(longest[first:last], step)
-    return Timeline(instants, numbered(taken), numbered(applied), longest)
+    margin = max(2 * slack, 2e-14 * (end - begin), 4 * np.spacing(max(abs(begin), abs(end)))) if len(stops) else 0.0
+    return Timeline(instants, numbered(taken), numbered(applied), longest, margin)
