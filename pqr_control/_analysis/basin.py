@@ -13,12 +13,12 @@ from .._controllers.controller import Controller, design_of, loop_of
 from .._display.axes import control_plot, legend_beside, mark_range, plain, plane, stacked_axes
 from .._display.report import Report, Table, median, number
 from .._optimal.paths import require_casadi
+from .._problem.plant_choice import about_point_of, check_signal_order
 from .._runtime.progress import progress_bar, share
 from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
-from .._simulation.plants import check_signal_order
 from .._simulation.runs import run_many, typical_start
-from .._simulation.scenario import SETTLING, Scenario
+from .._simulation.scenario import SETTLING, UNBOUNDED, Scenario
 from .._simulation.timeline import time_points
 from .._simulation.verdict import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
 from .comparison import savings_over
@@ -36,7 +36,7 @@ class Basin(Report):
     Attributes
     ----------
     starts : ndarray
-        A column for each start, in the coordinates of the plant simulated.
+        A column for each start, in the coordinates of the controller, or of any ``plant=``.
     outcomes, baseline_outcomes : ndarray
         How each run ended, under the controller and under the baseline, which is LQR or LQG by default.
     costs, baseline_costs : ndarray
@@ -70,6 +70,7 @@ class Basin(Report):
     _labels: tuple[str, ...]
     _name: str
     _baseline_name: str
+    _plant: str
 
     @property
     def converged(self) -> Array:
@@ -234,7 +235,8 @@ def basin(
     states : list of str or int, optional
         The states that vary; the others start at the operating point. The default is all.
     x0 : array_like, optional
-        Your own starts (n, k), in place of `radius` or `box`.
+        Your own starts (n, k), in place of `radius` or `box`. With none of the three, a controller from `refine` is
+        checked over the region that it was refined for.
     seed : int or numpy.random.Generator, optional
         The seed of the random starts, and of the noise.
     plant, sample_time, params, settling
@@ -274,10 +276,11 @@ def basin(
     degree 3         10          0         0       none found
          LQR          4          0         6            1.111
     Against LQR: 6 won, 0 lost, median saving 2.57%.
+    Plant: the polynomial model.
     """
     scenario = Scenario(plant, params, sample_time, settling, bounds, disturbance, delay, noise, seed).replayable()
     loop = loop_of(ctrl, scenario)
-    rival, rival_name = _baseline_loop(baseline, ctrl, loop, scenario)
+    rival, rival_name = _baseline_loop(baseline, ctrl, loop, replace(scenario, plant=loop.plant))
     times = time_points(timepts, float(loop.dt))
 
     region = starts_from(loop, radius, box, x0, samples, grid, states, seed)
@@ -287,7 +290,7 @@ def basin(
     is_optimal = rival_name == _OPTIMAL
     its_experiment = Experiment(rival, times, _for_baseline(scenario, is_optimal), typical_start(its_starts))
     if experiment.bounds is not None:
-        its_experiment.bounds = rival.matching_bounds(experiment.bounds + loop.xeq) - rival.xeq
+        its_experiment.bounds = rival.matching_bounds(experiment.bounds)
     with progress_bar("basin") as tick:
         if is_optimal:
             [ours] = run_many([experiment], [starts], executor, share(tick, 0.05))
@@ -309,12 +312,13 @@ def basin(
         _labels=tuple(loop.state_labels),
         _name=loop.design.title,
         _baseline_name=rival_name,
+        _plant=loop.plant.title,
     )
 
 
 def _for_baseline(scenario: Scenario, is_optimal: bool) -> Scenario:
     """Bounds are left out, since the baseline may have other states."""
-    return replace(scenario, bounds=None, noise=None) if is_optimal else replace(scenario, bounds=None)
+    return replace(scenario, bounds=UNBOUNDED, noise=None if is_optimal else scenario.noise)
 
 
 def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenario) -> tuple[Loop, str]:
@@ -350,7 +354,8 @@ def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenar
             f"timebase mismatch: baseline is for a plant with dt={theirs.model.dt}, ctrl for {ours.model.dt}"
         )
     # Both run on one plant, and under one hold unless the baseline was designed for another.
-    scenario = replace(scenario, plant=loop.plant.system, sample_time=theirs.sample_time or loop.sample_time)
+    plant = about_point_of(theirs.model, loop.plant)
+    scenario = replace(scenario, plant=plant, sample_time=theirs.sample_time or loop.sample_time)
     rival = Loop(design, scenario, baseline.state_labels, scored_by=ours)
     if np.size(scenario.noise) > 1 and rival.feedback.nmeasured != loop.feedback.nmeasured:
         raise ValueError("noise has a level for each signal that ctrl measures, and baseline measures others")

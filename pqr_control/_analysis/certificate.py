@@ -1,5 +1,6 @@
 """A region of attraction that is proved."""
 
+import textwrap
 import time
 from dataclasses import dataclass
 from typing import Any
@@ -10,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
 from .._controllers.controller import Controller, design_of, loop_of
+from .._display.axes import plain
 from .._display.report import Report, Table
 from .._problem import arguments
-from .._problem.plant import PolynomialSystem
 from .._proofs import reasons, scope
 from .._proofs.proof import prove
 from .._proofs.rays import is_in_set
@@ -20,11 +21,6 @@ from .._runtime.progress import progress_bar
 from .._simulation.loop import Loop
 from .._simulation.scenario import Scenario
 from .certificate_plot import plot_certificate
-
-_OF_THE_MODEL = (
-    "This is about the polynomial model alone. If that is a truncation, as from from_nlsys or from_sympy,\n"
-    "it proves nothing about the true plant: pass that as plant=."
-)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -41,8 +37,8 @@ class Certificate(Report):
         Zero, unless the plant is not exactly at rest at the operating point, as is usual after rounding. Then v̇ < 0
         is proved where v is above this, and runs stay below it once they are there.
     counterexample : ndarray or None
-        A point, in the coordinates of the plant, at which v is proved not to fall. No level from its value of v up can
-        hold. It is None if none was found.
+        A point, in the same coordinates as `contains`, at which v is proved not to fall. No level from its value of
+        v up can hold. It is None if none was found.
     limited_by : str
         What stops the level from being higher, such as "v̇ < 0" or "the timeout". The manual lists them.
 
@@ -62,7 +58,7 @@ class Certificate(Report):
     counterexample: Array | None
     limited_by: str
     _loop: Loop
-    _is_of_model: bool
+    _plant: str
 
     def contains(self, x: ArrayLike) -> Any:
         """Whether points are in the proved set.
@@ -70,7 +66,7 @@ class Certificate(Report):
         Parameters
         ----------
         x : array_like
-            A point (n,) or a batch (n, k), in the coordinates of ``plant``, or without one in deviations. Integrators
+            A point (n,) or a batch (n, k), in the coordinates of the controller, or of any ``plant=``. Integrators
             may follow the plant's states, and are zero otherwise.
 
         Returns
@@ -104,12 +100,8 @@ class Certificate(Report):
         ControlPlot
             The lines, axes and figure.
         """
-        title = f"Region of attraction of {self._loop.design.title}, on {self._subject}"
+        title = f"Region of attraction of {self._loop.design.title}, on {plain(textwrap.shorten(self._plant, 60))}"
         return plot_certificate(self._loop, self.level, self.counterexample, title, states, box, timepts, ax)
-
-    @property
-    def _subject(self) -> str:
-        return "the polynomial model" if self._is_of_model else "the plant given"
 
     def _tables(self) -> list[Table]:
         cells = {"level": f"{self.level:.5g}", "limited by": self.limited_by}
@@ -124,12 +116,8 @@ class Certificate(Report):
             notes.append(
                 f"The plant may not rest exactly at the operating point: runs end within v ≤ {self.floor:.5g}."
             )
-        if self._is_of_model:
-            notes.append(_OF_THE_MODEL)
-        if self._is_of_model and self._loop.problem.origin.xeq.any():
-            notes.append("Its points are deviations from xeq, as the model's states are.")
         verdict = "proved" if self.level else "nothing proved"
-        title = f"Region of attraction on {self._subject} ({verdict})"
+        title = f"Region of attraction ({verdict})"
         return [Table(title, [list(cells), list(cells.values())], "\n".join(notes))]
 
 
@@ -143,10 +131,9 @@ def certify(ctrl: Controller, *, plant: Any = None, params: Any = None, timeout:
     ctrl : Controller
         A series from `pqr`, which may have limits and integrators. Its value series is v.
     plant : NonlinearIOSystem, optional
-        The true plant, written with arithmetic, elementary functions and branches. Without it, the proof is about
-        the polynomial model alone.
+        The plant, written with arithmetic, elementary functions and branches. The default is ``ctrl.plant``.
     params : dict, optional
-        Parameters for `plant`.
+        Parameter values that override the design's.
     timeout : float, optional
         After about this many seconds, return the level proved so far. It may be ``inf``. The work before the search
         is not cut short, and takes some seconds for the largest designs.
@@ -190,5 +177,4 @@ def certify(ctrl: Controller, *, plant: Any = None, params: Any = None, timeout:
     loop = loop.with_plant(scope.provable_plant(loop.plant))
     with progress_bar("certify") as tick:
         proof = prove(design, loop, deadline, tick)
-    is_of_model = plant is None or isinstance(plant, PolynomialSystem)
-    return Certificate(proof.level, proof.floor, proof.counterexample, proof.limited_by, loop, is_of_model)
+    return Certificate(proof.level, proof.floor, proof.counterexample, proof.limited_by, loop, loop.plant.title)

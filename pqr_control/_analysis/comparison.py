@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import control
@@ -14,6 +14,7 @@ from .._controllers.controller import Controller, design_of, truncated
 from .._display.report import Report, Table, median, number
 from .._laws.series import SeriesLaw
 from .._problem import arguments
+from .._problem.plant_choice import chosen_plant
 from .._runtime.progress import progress_bar, share
 from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
@@ -78,6 +79,7 @@ class DegreeComparison(Report):
     _centre: Array
     _labels: tuple[str, ...]
     _ranges: dict[str, Array]
+    _plant: str
 
     @property
     def best(self) -> Controller:
@@ -214,6 +216,7 @@ def compare_degrees(
         places[degree] = len(designs) - 1
 
     scenario = Scenario(plant, params, sample_time, settling, bounds, disturbance, delay, noise, seed).replayable()
+    scenario = replace(scenario, plant=chosen_plant(plant, params, design.problem, design.is_absolute))
     loops = [Loop(each, scenario, ctrl.state_labels) for each in designs]
     ours = loops[-1]  # LQG may have fewer states.
     starts = ours.deviations(x0, "x0")
@@ -254,6 +257,7 @@ def compare_degrees(
         _centre=ours.xeq,
         _labels=tuple(ours.state_labels[: design.problem.size]),
         _ranges=signal_ranges(experiments[-1]),
+        _plant=ours.plant.title,
     )
 
 

@@ -6,7 +6,7 @@ from numpy.polynomial import polynomial
 
 from .._algebra.arrays import Array
 from .._runtime.notices import silenced
-from .._simulation.plants import collected_complaints
+from .._tracing.user_function import collected_complaints
 from .rays import RayProfiles
 from .region import unit_directions
 from .residual import Flow

@@ -17,9 +17,9 @@ from .._runtime.notices import warn
 from .._runtime.progress import Tick, progress_bar, share
 from .._simulation.experiment import as_bounds
 from .._simulation.loop import Loop
-from .._simulation.plants import collected_complaints, outside_its_domain
 from .._simulation.scenario import Scenario
 from .._simulation.speedup import with_traced_plant
+from .._tracing.user_function import collected_complaints, outside_its_domain
 from .between_samples import lowest_overshoot
 from .contours import plot_contours
 from .level_search import LevelSearch
@@ -107,6 +107,10 @@ class LevelSet(Report):
         """
         return plot_contours(self._flow, self.radius, self._bounds, self.contains, states, ax)
 
+    @property
+    def _plant(self) -> str:  # type: ignore[override]
+        return self._flow.loop.plant.title
+
     def _tables(self) -> list[Table]:
         place = np.array2string(self.point, precision=4, threshold=8)
         rows = [["level", "limited by", "at"], [f"{self.level:.6g}", self.limited_by, place]]
@@ -115,7 +119,7 @@ class LevelSet(Report):
 
 def level_set(
     ctrl: Controller,
-    radius: ArrayLike,
+    radius: ArrayLike | None = None,
     *,
     samples: int = 1000,
     seed: Any = 0,
@@ -134,8 +138,9 @@ def level_set(
     ----------
     ctrl : Controller
         The controller, whose value series is v.
-    radius : float or array_like
-        The ellipsoid that the set must stay in: one radius, or one for each state and integrator.
+    radius : float or array_like, optional
+        The ellipsoid that the set must stay in: one radius, or one for each state and integrator. For a controller
+        from `refine`, the default is the extent of its region.
     samples : int, optional
         The number of random rays.
     seed : int or numpy.random.Generator, optional
@@ -172,7 +177,10 @@ def level_set(
     design_of(ctrl).require_state_feedback("level_set")
     design_of(ctrl).require_ordinary("level_set")
     loop = loop_of(ctrl, Scenario(plant, params, sample_time))
-    radii, limits = search_radii(radius, loop.size), as_bounds(bounds, loop)
+    radii, limits = (
+        search_radii(_default_radius(loop) if radius is None else radius, loop.size),
+        as_bounds(bounds, loop),
+    )
     if limits is not None:
         _check_bounded_states(limits, loop)
     count, rng = sample_count(samples, loop.size + 20), arguments.random_generator(seed)
@@ -191,6 +199,15 @@ def level_set(
     if limits is None or not loop.sample_time or found.level <= 0:
         return found
     return _within_bounds_between_samples(found, flow, rays, limits, rng)
+
+
+def _default_radius(loop: Loop) -> Array:
+    region = loop.problem.region
+    if region is None or not region.widths.all():
+        raise control.ControlArgument(
+            "level_set needs a radius, unless ctrl was refined over a region in all its states"
+        )
+    return region.widths
 
 
 def _within_bounds_between_samples(

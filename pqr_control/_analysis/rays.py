@@ -9,7 +9,7 @@ from numpy.polynomial import polynomial
 from .._algebra.arrays import Array
 from .._algebra.series import MappedSeries
 from .._runtime.progress import Tick, ignore
-from .._simulation.plants import collected_complaints
+from .._tracing.user_function import collected_complaints
 from .residual import Flow
 
 # Where each ray is sampled, as fractions of its length.

@@ -142,19 +142,20 @@ def closed_loop_response(
         The times to report, or just the final time. They affect the accuracy only if the plant or the disturbance
         cannot be traced in t: a pulse shorter than 1/20,000 of the span is then felt only if they resolve it.
     x0 : array_like
-        The start, in the coordinates of the plant simulated. The controller's states start at zero unless given,
-        so an observer's estimate starts at the operating point.
+        The start. It and the results are in the controller's coordinates: the plant's own if that is absolute or has
+        an observer, and otherwise deviations from the operating point. With `plant` they are that plant's. The
+        controller's states start at zero unless given, so an observer's estimate starts at the operating point.
     plant : NonlinearIOSystem, optional
-        The true plant. The default is the polynomial model, in deviations from the operating point.
+        The plant to simulate. The default is ``ctrl.plant``, the one that the controller was designed for.
     sample_time : float, optional
         Hold u for this long between samples.
     params : dict, optional
-        Parameter values for `plant`.
+        Parameter values. They change only the names given; the design's own plant keeps the design's other values.
     settling : float, optional
         A run has converged once it is within this fraction of its start, and on its way to rest.
     bounds : (lower, upper), optional
         On the simulated states: for all of them or for each, with None or an infinity for no bound. A run
-        that leaves them goes on, and has the outcome "violated".
+        that leaves them goes on, and has the outcome "violated". The default is those that ``ctrl`` was refined for.
     disturbance : float, array_like or callable, optional
         Added to the plant's inputs: a constant, a function of t, or an array with a column for each of
         `timepts`, which is joined by straight lines.
@@ -228,7 +229,7 @@ def response_of(run: Run, experiment: Experiment, name: str | None = None) -> Cl
     response.peak_input, response.peak_states = float(results.peak_inputs[0]), results.peak_states[:, 0]
     response.settling_time, response.time_at_limit = float(results.settling_times[0]), float(results.times_at_limit[0])
     response.estimates = loop.estimated_states(run.states)
-    response._ranges = signal_ranges(experiment)
+    response._ranges, response._plant = signal_ranges(experiment), loop.plant.title
     return response
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._display.axes import state_indices
 from .._problem import arguments
+from .._problem.region import Box, Cloud
 from .._simulation.loop import Loop
 from .region import MOST_SAMPLES, box_widths, describe_radii, grid_points, random_points, sample_count, search_radii
 
@@ -23,7 +24,12 @@ class Starts(NamedTuple):
 
 def starts_from(loop: Loop, radius: Any, box: Any, x0: Any, samples: Any, grid: Any, states: Any, seed: Any) -> Starts:
     """The arguments are those of `basin`."""
-    has_one_region = sum(region is not None for region in (radius, box, x0)) == 1
+    region = loop.problem.region
+    if region is not None and radius is None and box is None and x0 is None:
+        if isinstance(region, Cloud):
+            return _from_cloud(loop, region, samples, seed, grid is None and states is None)
+        box, radius = (region.widths[: loop.n], None) if isinstance(region, Box) else (None, region.widths[: loop.n])
+    has_one_region = sum(given is not None for given in (radius, box, x0)) == 1
     is_sampled_twice = samples is not None and grid is not None
     is_sampled_in_vain = x0 is not None and any(option is not None for option in (samples, grid, states))
     if not has_one_region or is_sampled_twice or is_sampled_in_vain:
@@ -49,6 +55,14 @@ def starts_from(loop: Loop, radius: Any, box: Any, x0: Any, samples: Any, grid: 
     if in_box:
         return Starts(points, f" within the box ±{describe_radii(widths)}", None, reach)
     return Starts(points, f" within radius {describe_radii(widths)}", widths, reach)
+
+
+def _from_cloud(loop: Loop, cloud: Cloud, samples: Any, seed: Any, is_valid: bool) -> Starts:
+    if not is_valid:
+        raise control.ControlArgument("grid and states need a box or a radius, and ctrl was refined about given starts")
+    count = sample_count(_DEFAULT_SAMPLES if samples is None else samples, loop.size)
+    drawn = cloud.draw(count, arguments.random_generator(seed))
+    return Starts(np.pad(drawn, [(0, loop.size - len(drawn)), (0, 0)]), " about those that it was refined for")
 
 
 def _checked_grid(grid: Any, nstates: int) -> int:

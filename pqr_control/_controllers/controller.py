@@ -109,6 +109,14 @@ class Controller(ExactSystem, GivesInput):
         return read_only(self._design.problem.rest_input)
 
     @property
+    def plant(self) -> Any:
+        """The system that it was designed for, with the design's ``params``. Every analysis runs on it by default.
+
+        After `load` or unpickling it is that plant's trace, or None if the plant could not be traced.
+        """
+        return self._design.problem.model.plant
+
+    @property
     def limits(self) -> Array | None:
         """The lower and upper limits of the output, as the rows of a 2 × m array, or None."""
         limits = self._design.limits
@@ -170,12 +178,12 @@ class Controller(ExactSystem, GivesInput):
         Parameters
         ----------
         plant : NonlinearIOSystem, optional
-            The true plant, in its own coordinates. The default is the polynomial model, in deviations.
+            The plant, in its own coordinates. The default is `plant`, in the controller's coordinates.
         sample_time : float, optional
             Hold u for this long between samples. The loop is then a discrete-time system. The default
             is the design's own, if it has one.
         params : dict, optional
-            Parameter values for the plant.
+            Parameter values that override the design's.
         name : str, optional
             The loop's system name.
 
@@ -316,7 +324,7 @@ class RefinedController(Controller):
         """How far it is from the optimum, on starts that it was not fitted to."""
         design = self._design
         assert isinstance(design.core, RefinedLaw)
-        return report_from(design.core.findings, design.degree, design.in_deviations().limits)
+        return report_from(design.core.findings, design.degree, design.in_deviations().limits, design.core.tested_on)
 
 
 class TrackingController(Controller):
@@ -347,7 +355,7 @@ class TrackingController(Controller):
         Returns
         -------
         Controller
-            Its operating point is the rest point of r, and its model is the plant expanded there. Analyses charge it
+            Its operating point is the rest point of r, and analyses charge it
             the cost about that point. An observer's estimate starts there too, where the tracker's starts at the
             design's operating point; so behind an observer, simulate a change of set-point with `closed_loop`.
 

@@ -24,7 +24,7 @@ class RefinementReport(Report):
     Attributes
     ----------
     starts : ndarray
-        A column for each start that can be saved, in the coordinates of the plant simulated.
+        A column for each start that can be saved, in the coordinates of the controller, or of any ``plant=``.
     best_costs : ndarray
         The least cost that was found from each of them.
     starts_without_path : ndarray
@@ -49,6 +49,7 @@ class RefinementReport(Report):
     _costs: Array  # a row for each of LAWS, infinite where it did not converge
     _degree: int
     _remark: str
+    _plant: str
 
     @property
     def converged(self) -> Array:
@@ -114,7 +115,7 @@ class RefinementReport(Report):
         return [Table(title, rows, "\n".join(filter(None, notes)))]
 
 
-def report_from(findings: dict[str, Array], degree: int, limits: Array | None) -> RefinementReport:
+def report_from(findings: dict[str, Array], degree: int, limits: Array | None, plant: str) -> RefinementReport:
     """From what a refined law keeps, for a controller that now has these limits, in deviations."""
     remarks = []
     if findings["is_unchanged"].item():
@@ -129,6 +130,7 @@ def report_from(findings: dict[str, Array], degree: int, limits: Array | None) -
         findings["costs"],
         degree,
         " ".join(remarks),
+        plant,
     )
 
 

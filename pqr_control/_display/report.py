@@ -25,16 +25,18 @@ class Table(NamedTuple):
 
 
 class Tabulated:
-    """Something whose printout is tables."""
+    """Something whose printout is tables, and then the name of the plant that they are about."""
+
+    _plant: str
 
     def _tables(self) -> list[Table]:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return "\n\n".join(table.text() for table in self._tables())
+        return "\n\n".join(table.text() for table in self._tables()) + f"\nPlant: {self._plant}."
 
     def _repr_html_(self) -> str:
-        return "".join(table.html() for table in self._tables())
+        return "".join(table.html() for table in self._tables()) + f"<p>Plant: {escape(self._plant)}.</p>"
 
 
 class Report(Tabulated):

@@ -18,7 +18,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._problem.savable import UnknownKindError
 
-FORMAT, VERSION = "pqr_control", 2
+FORMAT, VERSION = "pqr_control", 3
 _HEADER = "header.json"
 _DTYPES = {"f": "<f8", "i": "<i8", "c": "<c16"}
 
@@ -29,7 +29,7 @@ _END_RECORD = struct.Struct("<4s6xH10x")  # The signature, and the number of mem
 _LONGEST_COMMENT = 2**16 - 1
 
 
-def write_archive(path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, Array], version: int) -> None:
+def write_archive(path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, Array]) -> None:
     """Write beside the target and then rename, so that a failure leaves any earlier file whole."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
@@ -37,7 +37,7 @@ def write_archive(path: str | os.PathLike[str], header: dict[str, Any], arrays: 
     temporary = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with open(temporary, "xb") as file:
-            _write_members(file, {"format": FORMAT, "version": version, **header}, arrays)
+            _write_members(file, {"format": FORMAT, "version": VERSION, **header}, arrays)
             file.flush()
             os.fsync(file.fileno())
         with suppress(FileNotFoundError):
@@ -100,6 +100,15 @@ class Archive:
             raise ValueError(f"{name} holds numbers that are not finite")
         self.unread.discard(name)
         return array.copy("K")
+
+
+def stored_labels(header: dict[str, Any], key: str, length: int | None = None) -> list[str]:
+    labels = header[key]
+    if not isinstance(labels, list) or not all(isinstance(label, str) for label in labels):
+        raise ValueError(f"{key} must be a list of names")
+    if length not in (None, len(labels)):
+        raise ValueError(f"{key} has {len(labels)} names; expected {length}")
+    return labels
 
 
 def _has_shape(declared: tuple[int, ...], expected: tuple[int | None, ...]) -> bool:

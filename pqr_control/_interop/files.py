@@ -8,10 +8,10 @@ from control import ControlArgument
 from .._algebra.arrays import Array
 from .._controllers.controller import Controller, controller_for, design_of
 from .._controllers.formulas import Formulas
-from .._problem.plant import PolynomialSystem
-from .archive import read_archive, write_archive
+from .._problem.plant import PolynomialSystem, names_of
+from .archive import read_archive, stored_labels, write_archive
 from .stored_design import restore_design, store_design
-from .stored_system import names_of, restore_system, store_system, stored_labels, version_for
+from .stored_system import restore_system, store_system
 
 
 def save(obj: PolynomialSystem | Controller, path: str | os.PathLike[str]) -> None:
@@ -32,7 +32,8 @@ def save(obj: PolynomialSystem | Controller, path: str | os.PathLike[str]) -> No
 
     Notes
     -----
-    The file has the lowest version of the format that can hold it, so that earlier releases can often open it too.
+    The file holds the trace of the plant that the model was expanded from, with its parameter values fixed. If that
+    plant cannot be traced, the file says so, and the analyses of what is loaded ask for ``plant=``.
 
     Examples
     --------
@@ -45,15 +46,14 @@ def save(obj: PolynomialSystem | Controller, path: str | os.PathLike[str]) -> No
     """
     arrays: dict[str, Array] = {}
     if isinstance(obj, PolynomialSystem):
-        write_archive(path, {"system": store_system(obj, arrays)}, arrays, version_for(obj))
+        write_archive(path, {"system": store_system(obj, arrays)}, arrays)
         return
     if not isinstance(obj, Controller):
         raise ControlArgument(f"obj must be a PolynomialSystem or a controller, not a {type(obj).__name__}")
     design = design_of(obj)
     design.require_traced("save")
     system = store_system(design.problem.model, arrays)
-    controller, version = store_design(design, arrays)
-    write_archive(path, {"system": system, "controller": names_of(obj) | controller}, arrays, version)
+    write_archive(path, {"system": system, "controller": names_of(obj) | store_design(design, arrays)}, arrays)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -1,11 +1,11 @@
-"""A design in a file. The versions of the format differ only in how they hold its law and its states.
+"""A design in a file, whose law and states are parts that are each tagged with their kind.
 
-Version 1 has places for a series, its guard, shift and limits, and integrators. Version 2 holds parts of
-any kind, each tagged with that kind.
+Version 1 of the format had fixed places instead: for a series, its guard, shift and limits, and integrators.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,6 @@ from .._algebra.series import MappedSeries
 from .._algebra.terms import Terms
 from .._estimation.observer import Observer
 from .._laws.design import Design
-from .._laws.guarded import GuardedLaw
 from .._laws.law import Law
 from .._laws.series import SeriesLaw
 from .._problem import arguments
@@ -24,13 +23,15 @@ from .._problem.cost import Cost
 from .._problem.formula import Formula
 from .._problem.linear import LinearSolution
 from .._problem.low_rank import LowRankMatrix, LowRankSolution
-from .._problem.plant import PolynomialSystem, dynamics_of
+from .._problem.plant import PolynomialSystem, dynamics_of, with_source
 from .._problem.problem import ControlProblem
+from .._problem.region import Region
 from .._problem.savable import Savable, UnknownKindError
 from .._problem.states import ControllerStates
 from .._tracking.tracking import Tracking
-from .archive import Archive
-from .stored_system import restore_terms, store_terms, stored_degrees, stored_labels, version_for
+from .archive import Archive, stored_labels
+from .stored_source import source_from_formula
+from .stored_system import restore_terms, store_terms, stored_degrees
 
 # The one kind of states that version 1 holds, in a member of the same name.
 _FIRST_STATES = "integrators"
@@ -38,8 +39,8 @@ _FIRST_STATES = "integrators"
 _LOW_RANK = "S_root"
 
 
-def store_design(design: Design, arrays: dict[str, Array]) -> tuple[dict[str, Any], int]:
-    """Add its arrays, and return its header and the lowest version that can hold it."""
+def store_design(design: Design, arrays: dict[str, Array]) -> dict[str, Any]:
+    """Add its arrays, and return its header."""
     problem, cost = design.problem, design.problem.cost
     if design.linear.is_low_rank:
         store_terms(Terms.from_matrix(cost.Q), "Q", arrays)
@@ -49,8 +50,6 @@ def store_design(design: Design, arrays: dict[str, Array]) -> tuple[dict[str, An
     store_terms(cost.extra, "extra_cost", arrays)
     _store_series(design.value.mapped, "value", arrays)
     header: dict[str, Any] = {"degree": design.degree, "variables": list(design.variables)}
-    if _fits_version_1(design):
-        return header | _store_version_1(design, arrays), 1
     header["controls"], header["kept"] = problem.controls.tolist(), problem.kept.tolist()
     header |= {"sample_time": problem.sample_time, "gamma": problem.gamma, "discount": problem.discount}
     if design.worst is not None:
@@ -60,7 +59,10 @@ def store_design(design: Design, arrays: dict[str, Array]) -> tuple[dict[str, An
     header["antiwindup"] = design.antiwindup
     for name, part in ("observer", design.observer), ("tracking", design.tracking):
         header[name] = None if part is None else _store_part(part, name, arrays)
-    return header, 2
+    header["region"] = None if problem.region is None else _store_part(problem.region, "region", arrays)
+    if problem.bounds is not None:
+        arrays["bounds"] = problem.bounds
+    return header
 
 
 def restore_design(archive: Archive, model: PolynomialSystem) -> Design:
@@ -87,7 +89,18 @@ def restore_design(archive: Archive, model: PolynomialSystem) -> Design:
     if problem.gamma is not None:
         higher = _restore_series(archive, "worst", range(2, degree + 1), others, len(to_z))
         worst = MappedSeries({1: archive.array("worst/1", "f", others, problem.size)}, higher, to_z, others)
-    return _with_parts_around_law(Design(problem, linear, law, value, degree, variables, worst=worst), archive)
+    design = _with_parts_around_law(Design(problem, linear, law, value, degree, variables, worst=worst), archive)
+    return design if archive.header["version"] > 2 else _with_plant_of_version_2(design)
+
+
+def _with_plant_of_version_2(design: Design) -> Design:
+    """That format records a plant only where a part of the controller runs one."""
+    plants = [part.plant for part in (design.tracking, design.observer) if part] + design.core.formulas
+    if not plants:
+        return design
+    problem = design.problem
+    model = with_source(problem.model, source_from_formula(plants[0], problem.model, problem.controls))
+    return replace(design, problem=replace(problem, model=model))
 
 
 def _with_parts_around_law(design: Design, archive: Archive) -> Design:
@@ -115,24 +128,6 @@ def _with_parts_around_law(design: Design, archive: Archive) -> Design:
     return replace(
         design, antiwindup=header["antiwindup"], observer=restored("observer"), tracking=restored("tracking")
     )
-
-
-def _fits_version_1(design: Design) -> bool:
-    problem, core = design.problem, design.core
-    has_series = type(core) is SeriesLaw and np.array_equal(core.series.to_z, design.value.to_z)
-    has_only_law = design.is_state_feedback and not design.antiwindup
-    is_ordinary = problem.is_of_whole_plant and version_for(problem.model) == 1 and not design.linear.is_low_rank
-    return has_series and has_only_law and is_ordinary and problem.own_states.kind == _FIRST_STATES
-
-
-def _store_version_1(design: Design, arrays: dict[str, Array]) -> dict[str, Any]:
-    assert isinstance(design.core, SeriesLaw)
-    arrays.update(design.problem.own_states.to_data())
-    _store_series(design.core.series.mapped, "law", arrays)
-    if design.limits is not None:
-        arrays["limits"] = design.limits
-    guard = design.layer(GuardedLaw)
-    return {"max_gain": None if guard is None else guard.max_gain, "absolute": design.is_absolute}
 
 
 def _wrap_as_in_version_1(design: Design, archive: Archive) -> Design:
@@ -167,11 +162,20 @@ def _restore_problem(archive: Archive, model: PolynomialSystem, is_version_1: bo
         problem = replace(problem, gamma=arguments.positive_number(header["gamma"], "gamma"))
     if header["discount"]:
         problem = replace(problem, discount=arguments.positive_number(header["discount"], "discount"))
+    if header.get("region") is not None:
+        region = _restore_part(archive, header["region"], "region", partial(_make_region, problem.size))
+        problem = replace(problem, region=region)
+    if "bounds" in archive.unread:
+        problem = replace(problem, bounds=archive.array("bounds", "f", 2, problem.size, allow_infinite=True))
     if header["sample_time"] is None:
         return problem
     if model.dt:
         raise ValueError("it has a sample_time, but its plant is discrete")
     return replace(problem, sample_time=arguments.positive_number(header["sample_time"], "sample_time"))
+
+
+def _make_region(size: int, kind: str, data: dict[str, Any]) -> Region:
+    return Region.of_kind(kind).from_data(data, size)
 
 
 def _indices(header: dict[str, Any], key: str, limit: int) -> Array:

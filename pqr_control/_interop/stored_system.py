@@ -1,6 +1,7 @@
-"""A plant in a file. Version 2 of the format adds a singular mass matrix and invariants."""
+"""A polynomial model in a file, with the plant behind it."""
 
 import re
+from functools import partial
 from typing import Any
 
 import scipy.sparse
@@ -9,63 +10,69 @@ from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms
 from .._problem import arguments
 from .._problem.invariants import Invariants
-from .._problem.plant import Origin, PolynomialSystem, dynamics_of, origin_of, system_about
-from .archive import Archive
+from .._problem.plant import (
+    Origin,
+    PolynomialSystem,
+    dynamics_of,
+    names_of,
+    origin_of,
+    source_of,
+    system_about,
+    with_source,
+)
+from .._problem.source import UNRECORDED
+from .archive import Archive, stored_labels
+from .stored_source import restore_source, store_source
 
 
 def store_system(system: PolynomialSystem, arrays: dict[str, Array]) -> dict[str, Any]:
     """Add its arrays, and return its header."""
+    store_polynomial = partial(_store_polynomial, arrays)
+    return store_polynomial(system, "") | {"source": store_source(source_of(system), arrays, store_polynomial)}
+
+
+def restore_system(archive: Archive) -> PolynomialSystem:
+    header, restore_polynomial = archive.header["system"], partial(_restore_polynomial, archive)
+    model = restore_polynomial(header, "")
+    if archive.header["version"] < 3:
+        return with_source(model, UNRECORDED)
+    return with_source(model, restore_source(archive, header["source"], model, restore_polynomial))
+
+
+def _store_polynomial(arrays: dict[str, Array], system: PolynomialSystem, path: str) -> dict[str, Any]:
     dynamics, origin = dynamics_of(system), origin_of(system)
-    store_terms(dynamics.terms, "dynamics", arrays)
+    store_terms(dynamics.terms, path + "dynamics", arrays)
     if dynamics.mass is not None:
         mass = dynamics.mass.matrix
-        arrays.update({"mass/1/rows": mass.row, "mass/1/indices": mass.col[:, None], "mass/1/coefficients": mass.data})
+        entries = {"rows": mass.row, "indices": mass.col[:, None], "coefficients": mass.data}
+        arrays.update({f"{path}mass/1/{field}": values for field, values in entries.items()})
     header = {**names_of(system), "dt": system.dt, "true_labels": None}
     if dynamics.invariants is not None:
-        store_terms(dynamics.invariants.terms, "invariants", arrays)
+        store_terms(dynamics.invariants.terms, path + "invariants", arrays)
         header["invariants"] = {"count": dynamics.invariants.terms.nrows, "is_exact": dynamics.invariants.is_exact}
     if origin.is_shifted:
-        arrays.update(xeq=origin.xeq, ueq=origin.ueq)
+        arrays.update({path + "xeq": origin.xeq, path + "ueq": origin.ueq})
         header["true_labels"] = {"outputs": origin.outputs, "inputs": origin.inputs}
     return header
 
 
-def version_for(system: PolynomialSystem) -> int:
-    """The lowest version of the format that can hold it."""
-    return 2 if dynamics_of(system).has_constraints else 1
-
-
-def restore_system(archive: Archive) -> PolynomialSystem:
-    header = archive.header["system"]
+def _restore_polynomial(archive: Archive, header: dict[str, Any], path: str) -> PolynomialSystem:
     names: dict[str, Any] = {key: stored_labels(header, key) for key in ("inputs", "outputs", "states")}
     n, m = len(names["states"]), len(names["inputs"])
     mass = None
-    if entries := restore_terms(archive, "mass", 1, n, n).groups.get(1):
+    if entries := restore_terms(archive, path + "mass", 1, n, n).groups.get(1):
         mass = scipy.sparse.coo_array((entries.coefficients, (entries.rows, entries.indices[:, 0])), shape=(n, n))
     origin = None
     if (labels := header["true_labels"]) is not None:
-        point = archive.array("xeq", "f", n), archive.array("ueq", "f", m)
+        point = archive.array(path + "xeq", "f", n), archive.array(path + "ueq", "f", m)
         origin = Origin(*point, stored_labels(labels, "outputs", n), stored_labels(labels, "inputs", m))
-    terms = restore_terms(archive, "dynamics", 1, n, n + m)
+    terms = restore_terms(archive, path + "dynamics", 1, n, n + m)
     invariants = None
     if (stored := header.get("invariants")) is not None:
         count = arguments.positive_integer(stored["count"], "the count of invariants")
-        invariants = Invariants(restore_terms(archive, "invariants", 1, min(count, n), n), bool(stored["is_exact"]))
+        surface = restore_terms(archive, path + "invariants", 1, min(count, n), n)
+        invariants = Invariants(surface, bool(stored["is_exact"]))
     return system_about(origin, terms, mass, header["dt"], names | {"name": header["name"]}, invariants)
-
-
-def names_of(system: Any) -> dict[str, Any]:
-    signals = {"inputs": system.input_labels, "outputs": system.output_labels, "states": system.state_labels}
-    return {"name": system.name, **signals}
-
-
-def stored_labels(header: dict[str, Any], key: str, length: int | None = None) -> list[str]:
-    labels = header[key]
-    if not isinstance(labels, list) or not all(isinstance(label, str) for label in labels):
-        raise ValueError(f"{key} must be a list of names")
-    if length not in (None, len(labels)):
-        raise ValueError(f"{key} has {len(labels)} names; expected {length}")
-    return labels
 
 
 def stored_degrees(archive: Archive, prefix: str, lowest: int) -> list[int]:

@@ -2,8 +2,11 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
+import control
 import numpy as np
 from control import ControlArgument, ControlDimension
 
@@ -12,8 +15,19 @@ from .._algebra.arrays import Array
 from .._algebra.polynomial import Polynomial, unlabelled
 from .._algebra.terms import Terms
 from .._problem import arguments
-from .._problem.expansion import check_equilibrium, operating_point
-from .._problem.plant import PolynomialSystem, system_from_terms
+from .._problem.equilibrium import check_equilibrium, operating_point
+from .._problem.plant import (
+    PolynomialSystem,
+    dynamics_of,
+    names_of,
+    origin_of,
+    system_about,
+    system_from_terms,
+    true_state_labels,
+    with_source,
+)
+from .._problem.plant_choice import plant_of
+from .._problem.source import Source
 from .._runtime.optional import require
 from .._tracing import taylor
 from .._tracing.kept_state import KeptState
@@ -59,7 +73,8 @@ def from_sympy(
     Returns
     -------
     PolynomialSystem
-        The model, in deviations from the equilibrium.
+        The model, in deviations from the equilibrium. Its ``plant`` is the whole of `rhs` as an ``nlsys``, whose
+        ``params`` are those of `params` that are numbers.
 
     See Also
     --------
@@ -78,6 +93,7 @@ def from_sympy(
     if len(rows) != n:
         raise ControlDimension(f"rhs has {len(rows)} entries; expected {n}, one for each state")
     rate, terms = source.expand(rows, "rhs", source.labels[:n], degree)
+    given_mass = mass
     if mass is not None and hasattr(mass, "free_symbols"):
         entries = [source.substitute(entry, "mass") for entry in mass]
         if any(entry.free_symbols for entry in entries):
@@ -87,8 +103,31 @@ def from_sympy(
     model = system_from_terms(terms, mass, dt, names, (source.point[:n], source.point[n:]))
     if model.dt and mass is not None:
         rate = rate + source.point[:n] - model.mass @ source.point[:n]
-    check_equilibrium(rate, terms, source.point, bool(model.dt), source.labels)
-    return model
+    drift = check_equilibrium(rate, terms, source.point, bool(model.dt), source.labels)
+    return with_source(model, _plant_behind(model, source, rows, given_mass, degree, drift))
+
+
+def _plant_behind(
+    model: PolynomialSystem, source: "_Source", rows: list[Any], mass: Any, degree: int | None, drift: Array | None
+) -> Source | None:
+    """What the model remembers of the expressions: nothing, if it is those expressions."""
+    expressions = [source.substitute(row, "rhs") for row in rows]
+    whole = None
+    if all(expression.is_polynomial(*source.symbols) for expression in expressions):
+        _, whole = source.expand(rows, "rhs", source.labels, None)
+        degree = None if degree is None or max(whole.groups, default=1) <= degree else degree
+    origin, name = origin_of(model), "the equations given to from_sympy"
+    if degree is None and drift is None and (not origin.is_shifted or dynamics_of(model).is_descriptor):
+        return None
+    if not dynamics_of(model).is_descriptor:
+        labels = {"states": true_state_labels(model), "inputs": origin.inputs, "outputs": origin.outputs}
+        system = source.as_nlsys(rows, mass, dt=model.dt, **labels)
+    elif whole is not None:
+        system = system_about(origin, whole, model.mass, model.dt, names_of(model))
+    else:  # Only a polynomial can be simulated with algebraic equations.
+        return Source(None, name, degree, drift=drift)
+    name = name if model._generic_name_check() else model.name
+    return Source.of(replace(plant_of(system, model.xeq, model.ueq), name=name), degree, drift=drift)
 
 
 def cost_from_sympy(
@@ -256,6 +295,31 @@ class _Source:
             )
         # x**2.0 is a square.
         return expression.replace(_is_whole_float_power, lambda power: power.base ** int(power.exp))
+
+    def as_nlsys(self, rows: list[Any], mass: Any, **keywords: Any) -> control.NonlinearIOSystem:
+        """mass⁻¹·rows as a python-control system. The parameters that are numbers stay parameters."""
+        given = {name: self.sympy.sympify(value) for name, value in self._params.items()}
+        numbers = {name: float(value) for name, value in given.items() if value.is_number and value.is_real}
+        parameters = [self.sympy.Dummy(real=True) for _ in numbers]
+        symbolic = copy(self)
+        symbolic._params, symbolic.symbols = self._params | dict(zip(numbers, parameters)), self.symbols + parameters
+
+        def compiled(expressions: Any, name: str) -> Any:
+            entries = [symbolic.substitute(expression, name) for expression in expressions]
+            return self.sympy.lambdify([self.symbols, parameters], entries, ["scipy", "numpy"], cse=True)
+
+        n, forces = self.n, compiled(rows, "rhs")
+        if mass is not None:
+            mass = compiled(mass if hasattr(mass, "free_symbols") else arguments.real_array(mass, "mass").flat, "mass")
+
+        def update(t: float, x: Array, u: Array, params: Any) -> Any:
+            point, values = [*x, *u], [params[name] for name in numbers]
+            force = np.array(forces(point, values))
+            if mass is None:
+                return force
+            return np.linalg.inv(np.array(mass(point, values), float).reshape(n, n)) @ force
+
+        return control.nlsys(update, None, params=numbers, **keywords)
 
     def expand(self, expressions: list[Any], name: str, rows: list[str], degree: int | None) -> tuple[Array, Terms]:
         """The values at the operating point, and the terms in deviations from it."""

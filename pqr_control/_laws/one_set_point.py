@@ -8,8 +8,10 @@ import scipy.linalg
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms
 from .._problem.linear import LinearSolution
-from .._problem.plant import PolynomialSystem, dynamics_of, system_from_terms, true_state_labels
+from .._problem.plant import PolynomialSystem, dynamics_of, source_of, system_from_terms, true_state_labels, with_source
+from .._problem.plant_choice import own_plant
 from .._problem.problem import ControlProblem
+from .._problem.source import Source
 from .._solvers.held import held_problem
 from .._tracing.jet import Expansion, Jet
 from .._tracing.on_jets import terms_on_jets
@@ -23,7 +25,10 @@ def design_at(design: Design, set_point: Array, deviation: Array) -> Design:
     """`set_point` is r − r₀, and `deviation` that of its rest point [x; u]. The feedback is the tracker's."""
     tracking = design.tracking
     assert tracking is not None
-    problem = replace(design.problem, model=_model_about(design, tracking, deviation))
+    bounds = design.problem.bounds
+    if bounds is not None:  # They stay where they are in the plant's coordinates.
+        bounds = bounds - np.pad(deviation[: design.problem.n], (0, design.problem.own_states.size))
+    problem = replace(design.problem, model=_model_about(design, tracking, deviation), bounds=bounds)
     sizes = tracking.sizes[: problem.size]
     law, value = tracking.at(tracking.law, set_point), tracking.at(tracking.value, set_point)
     linear = _linear_solution(problem, -law.pop(1) / sizes, design.linear)
@@ -60,7 +65,8 @@ def _model_about(design: Design, tracking: Tracking, deviation: Array) -> Polyno
         groups += _terms_of_other_inputs(model, whole, variables, degree).groups.values()
     labels = {"states": states, "inputs": origin.inputs, "outputs": origin.outputs}
     point = origin.xeq + whole[:n], origin.ueq + whole[n:]
-    return system_from_terms(Terms(groups, n, len(whole)), None, model.dt, labels, point)
+    moved = system_from_terms(Terms(groups, n, len(whole)), None, model.dt, labels, point)
+    return with_source(moved, source_of(model) or Source.of(own_plant(model), None))
 
 
 def _terms_of_other_inputs(model: PolynomialSystem, deviation: Array, known: Array, degree: int) -> Terms:

@@ -64,6 +64,7 @@ class RefinedLaw(Wrapper, kind="refined"):
     degree: int
     correction: tuple[Gate, Weights] | None
     findings: dict[str, Array] = field(default_factory=dict)
+    tested_on: str = "not recorded in the file"  # the plant that the findings are about
 
     def express(self, x: Expression) -> Expression:
         base = self.inner.express(x)
@@ -93,7 +94,7 @@ class RefinedLaw(Wrapper, kind="refined"):
         return ["refined over a region"]
 
     def to_data(self) -> dict[str, Any]:
-        data: dict[str, Any] = {"inner": self.inner, "degree": self.degree}
+        data: dict[str, Any] = {"inner": self.inner, "degree": self.degree, "tested_on": self.tested_on}
         if self.correction is not None:
             gate, weights = self.correction
             data |= {"gate_inner": gate.inner, "gate_outer": gate.outer, "gate_power": gate.power, **weights._asdict()}
@@ -107,7 +108,14 @@ class RefinedLaw(Wrapper, kind="refined"):
             gate = Gate(inner, outer, arguments.as_degree(data["gate_power"], name="gate_power"))
             correction = gate, Weights(*(checked_array(data[name], name, None, None) for name in Weights._fields))
         findings = {name.removeprefix("report_"): value for name, value in data.items() if name.startswith("report_")}
-        return cls(data["inner"], linear.K, arguments.as_degree(data["degree"]), correction, findings)
+        return cls(
+            data["inner"],
+            linear.K,
+            arguments.as_degree(data["degree"]),
+            correction,
+            findings,
+            str(data.get("tested_on", cls.tested_on)),
+        )
 
 
 def express_features(x: Expression, base: Expression, K: Array) -> Expression:

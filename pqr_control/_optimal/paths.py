@@ -14,7 +14,7 @@ from .._runtime.locks import ForkSafeLock
 from .._runtime.optional import require
 from .._runtime.progress import Tick, ignore
 from .._runtime.threads import allowed_threads
-from .._simulation.plants import collected_complaints
+from .._tracing.user_function import collected_complaints
 from .guesses import Guess, Start
 from .mesh import OptimalPath, better_mesh, first_mesh, point_times
 from .task import Task

@@ -10,12 +10,11 @@ from .._laws.design import Design
 from .._laws.guarded import GuardedLaw
 from .._laws.law import Law
 from .._laws.refined import RefinedLaw
-from .._problem.tracing import UntraceableError
+from .._problem.true_plant import Plant
 from .._runtime.progress import Tick, ignore
 from .._simulation.loop import Loop
-from .._simulation.plants import collected_complaints
-from .._simulation.speedup import CHECKED_POINTS, warn_of_plain_calls, with_traced_plant
-from .._simulation.traced import Points, TracedPlant
+from .._simulation.speedup import CHECKED_POINTS, verified, with_traced_plant
+from .._tracing.user_function import Points, collected_complaints, join_points, sample_points
 from .guesses import with_guesses
 from .mesh import OptimalPath, point_times
 from .paths import Found, best_paths
@@ -52,20 +51,18 @@ def search(
                 if other.nearness == 1:
                     problem.guesses.extend(other.guesses)
     found = best_paths(task, problems, tolerance, executor, tick)
-    plant = task.loop.plant
-    if not isinstance(plant, TracedPlant):
-        return found
-    try:  # An optimal path may go where no law does, and so where the trace has not been checked.
-        if paths := [each.path for each in found if each.path is not None]:
-            plant.check(Points.joined([_points_of(task, path) for path in paths]).sample(CHECKED_POINTS))
-    except UntraceableError as error:
-        warn_of_plain_calls(str(error))
-        plain = Task.of(task.loop.with_plant(plant.untraced()), np.array([task.begin, task.end]), task.bounds)
+
+    def on_plain_calls(plant: Plant) -> list[Found]:
+        plain = Task.of(task.loop.with_plant(plant), np.array([task.begin, task.end]), task.bounds)
         return best_paths(plain, problems, tolerance, executor, ignore)
-    return found
+
+    # An optimal path may go where no law does, and so where the trace has not been checked.
+    visited = [_points_of(task, each.path) for each in found if each.path is not None]
+    checked = [sample_points(join_points(visited), CHECKED_POINTS)] if visited else []
+    return verified(found, task.loop.plant, checked, on_plain_calls)
 
 
 def _points_of(task: Task, path: OptimalPath) -> Points:
     states, inputs, _ = path.samples()
     times = path.mesh[:-1] if task.period else point_times(task, path.mesh)
-    return Points(times[None], *task.loop.in_plant_coordinates(states[: task.loop.n], inputs, None))
+    return times[None], *task.loop.in_plant_coordinates(states[: task.loop.n], inputs, None)

@@ -22,13 +22,13 @@ from .._expression.function import Function
 from .._laws.guarded import GuardedLaw
 from .._laws.law import Law
 from .._laws.refined import RefinedLaw
+from .._problem.region import Region
 from .._runtime.progress import Tick, ignore, share
 from .fitting import Correction
 from .guesses import with_guesses
 from .mesh import OptimalPath
 from .paths import best_paths, ends_near_rest
 from .penalty import BOUND_MARGIN, BoundPenalty
-from .region import Region
 from .rollouts import Rollouts
 from .task import Task
 from .wishes import Wishes, wishes_beside, wishes_of_path, wishes_of_runs

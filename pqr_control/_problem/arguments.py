@@ -12,7 +12,6 @@ from .._algebra import polynomial
 from .._algebra.arrays import Array
 from .._algebra.monomials import MAX_DEGREE
 from .._algebra.terms import Group, Terms, kronecker_group
-from .._runtime.notices import warn
 from .._runtime.scalars import plain_number
 
 
@@ -256,17 +255,3 @@ def _is_flat(value: Any) -> bool:
 def _brief(value: Any) -> str:
     text = repr(value)
     return text if len(text) < 60 else f"a {type(value).__name__}"
-
-
-def warn_of_mistyped_params(params: Any, declared: Mapping[Any, Any]) -> None:
-    """A system may read a parameter that it does not declare, so only a near miss is news."""
-    if not isinstance(params, Mapping):
-        return
-    unset = {_plain_name(name): name for name in declared if name not in params}
-    for name in params:
-        if name not in declared and _plain_name(name) in unset:
-            warn(f"params has {name!r}, which the plant does not declare. Did you mean {unset[_plain_name(name)]!r}?")
-
-
-def _plain_name(name: Any) -> str:
-    return str(name).lower().replace("_", "")

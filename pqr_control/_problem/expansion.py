@@ -1,6 +1,7 @@
 """A polynomial model of any python-control system."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import control
@@ -13,8 +14,22 @@ from .._runtime import notices
 from .._tracing import taylor
 from .._tracing.kept_state import KeptState
 from . import arguments, tracing
+from .equilibrium import check_equilibrium, operating_point
 from .invariants import check_conserved, expand_invariants
-from .plant import PolynomialSystem, dynamics_of, origin_of, system_about, system_from_terms
+from .parameters import as_params, with_checked_params
+from .plant import (
+    PolynomialSystem,
+    dynamics_of,
+    names_of,
+    origin_of,
+    source_of,
+    system_about,
+    system_from_terms,
+    with_source,
+)
+from .plant_choice import own_plant, plant_of
+from .source import Source
+from .true_plant import Plant
 
 
 def from_nlsys(
@@ -42,9 +57,9 @@ def from_nlsys(
     ueq : array_like, optional
         The input at the equilibrium. The default is the operating point's, or zero.
     degree : int
-        The highest degree kept. A design of degree d needs an expansion of degree d.
+        The highest degree kept. A design of a higher degree expands `sys` further.
     params : dict, optional
-        Parameter values that override the system's own. Pass them again wherever you pass ``plant=sys``.
+        Parameter values that override the system's own. The model and its designs remember them.
     kinks : {"refuse", "average"}, optional
         What to do if the system has a kink at the point, as drag v|v| and Coulomb friction have at rest.
         "average" takes the mean of the expansions on its two sides, with a warning.
@@ -59,12 +74,14 @@ def from_nlsys(
     -------
     PolynomialSystem
         The model, in deviations from the equilibrium. Unless that is zero, its labels start with ``delta_``.
+        Its ``plant`` is `sys`, on which every design for the model is analysed.
 
     Raises
     ------
     ValueError
         If the point is not an equilibrium, or the system has a kink there that is not to be averaged. Also if
-        it does not conserve the invariants.
+        it does not conserve the invariants. A state that nothing depends on, such as a car's distance, may keep
+        moving; a design must then leave it out with ``state_indices``.
 
     See Also
     --------
@@ -93,6 +110,7 @@ def from_nlsys(
     xeq, ueq = operating_point(xeq, ueq, n, m)
     point, mass, surface = np.concatenate([xeq, ueq]), None, None
     labels = {"states": sys.state_labels, "inputs": sys.input_labels}
+    plant = _plant_about(sys, xeq, ueq, params)
 
     if isinstance(sys, control.StateSpace):
         A, B = arguments.real_array(sys.A, "A"), arguments.real_array(sys.B, "B")
@@ -103,18 +121,80 @@ def from_nlsys(
             mass = own_mass.matrix
         surface = dynamics_of(sys).invariants
     else:
-        arguments.warn_of_mistyped_params(params, sys.params)
         rate, terms = _expand_update(sys, point, degree, params, kinks)
     if _outputs_state(sys, point, params):
         labels["outputs"] = sys.output_labels
-    check_equilibrium(rate, terms, point, bool(sys.dt), sys.state_labels)
+    drift = check_equilibrium(rate, terms, point, bool(sys.dt), sys.state_labels)
     if invariants is not None:
         surface = expand_invariants(invariants, xeq, degree, sys.state_labels)
         check_conserved(surface, terms, degree, bool(sys.dt))
     if isinstance(sys, PolynomialSystem) and (origin := origin_of(sys)).is_shifted:  # It is in deviations already.
         moved = origin._replace(xeq=origin.xeq + xeq, ueq=origin.ueq + ueq)
-        return system_about(moved, terms, mass, sys.dt, labels | names, surface)
-    return system_from_terms(terms, mass, sys.dt, labels | names, (xeq, ueq), surface)
+        model = system_about(moved, terms, mass, sys.dt, labels | names, surface)
+    else:
+        model = system_from_terms(terms, mass, sys.dt, labels | names, (xeq, ueq), surface)
+    return with_source(model, _source(plant, degree, drift, kinks, invariants))
+
+
+def model_for_design(system: Any, degree: int, params: Any) -> PolynomialSystem:
+    """A model with the terms that a design of this degree needs, under these parameter values."""
+    if not isinstance(system, PolynomialSystem):
+        return from_nlsys(system, 0, degree=degree, params=params)
+    source, params = source_of(system), as_params(params)
+    if not params and (source is None or source.degree is None or degree <= source.degree):
+        return system
+    if source is None or not source.is_recorded:
+        raise ControlArgument("params needs a plant that has parameters; a polynomial model has none")
+    surface = dynamics_of(system).invariants
+    has_lost_invariants = surface is not None and not surface.is_exact and source.invariants is None
+    if source.plant is None or has_lost_invariants:
+        raise ValueError(
+            f"the model is {source.name} truncated at degree {source.degree}, and holds no formula to expand again. "
+            f"Expand that plant to degree {degree}{', with these params' if params else ''}."
+        )
+    plant = with_checked_params(own_plant(system), params)
+    options: dict[str, Any] = {"params": plant.params, "kinks": source.kinks, "invariants": source.invariants}
+    expanded = from_nlsys(plant.system, plant.xeq, plant.ueq, degree=max(degree, source.degree or 1), **options)
+    return _under_names_of(system, expanded, source, params)
+
+
+def _under_names_of(
+    model: PolynomialSystem, expanded: PolynomialSystem, earlier: Source, params: Any
+) -> PolynomialSystem:
+    """A new expansion of a model's plant, with the model's labels and operating point."""
+    dynamics, source = dynamics_of(expanded), source_of(expanded)
+    assert source is not None
+    chosen = {**earlier.params, **params}  # The system's own values were passed too, but the user did not choose them.
+    defaults = {name: value for name, value in source.defaults.items() if name in chosen}
+    mass, surface = dynamics.mass and dynamics.mass.matrix, dynamics.invariants or dynamics_of(model).invariants
+    origin = origin_of(model)
+    renamed = system_about(
+        origin if origin.is_shifted else None, dynamics.terms, mass, model.dt, names_of(model), surface
+    )
+    return with_source(renamed, replace(source, params=chosen, defaults={**defaults, **earlier.defaults}))
+
+
+def _plant_about(sys: Any, xeq: Array, ueq: Array, params: Any) -> Plant:
+    if isinstance(sys, PolynomialSystem):  # Its coordinates may be deviations already.
+        return plant_of(sys, sys.xeq + xeq, sys.ueq + ueq)
+    plant = plant_of(sys, xeq, ueq)
+    return plant if isinstance(sys, control.StateSpace) else with_checked_params(plant, as_params(params))
+
+
+def _source(plant: Plant, degree: int, drift: Array | None, kinks: str, invariants: Any) -> Source | None:
+    cut = _degree_of_cut(plant, degree)
+    earlier = source_of(plant.system) if isinstance(plant.system, PolynomialSystem) else None
+    if earlier is None or not earlier.is_recorded or plant.xeq.any() or plant.ueq.any():
+        return Source.of(plant, cut, drift=drift, kinks=kinks, invariants=invariants)
+    # A model of a model, about the same point, still stands for the first plant.
+    cuts = [each for each in (earlier.degree, cut) if each is not None]
+    return replace(earlier, degree=min(cuts, default=None))
+
+
+def _degree_of_cut(plant: Plant, degree: int) -> int | None:
+    """`degree`, or None if the plant is a polynomial of no higher one."""
+    is_whole = plant.polynomial is not None and max(plant.polynomial.terms.groups, default=1) <= degree
+    return None if is_whole else degree
 
 
 def _expand_update(
@@ -134,38 +214,6 @@ def _expand_update(
         if _depends_on_time(update, point, kept):
             notices.warn("sys depends on time; it is expanded at t = 0")
     return rate, terms
-
-
-def operating_point(xeq: Any, ueq: Any, n: int, m: int) -> tuple[Array, Array]:
-    is_pair = isinstance(xeq, tuple) and len(xeq) == 2 and ueq is None and np.ndim(xeq[0]) > 0
-    if isinstance(xeq, control.OperatingPoint) or is_pair:
-        xeq, ueq = xeq[0], xeq[1] if ueq is None else ueq
-    if xeq is None:
-        raise ControlArgument("xeq is None, as find_operating_point returns when it fails; give it a better guess")
-    return arguments.real_vector(xeq, "xeq", n), arguments.real_vector(0 if ueq is None else ueq, "ueq", m)
-
-
-def rest_tolerance(slopes: Array, point: Array) -> Array:
-    """The drift that an error in the point's last digits explains, as a root finder leaves."""
-    return np.abs(slopes) @ (1e-6 * np.abs(point) + 1e-8)
-
-
-def check_equilibrium(rate: Array, terms: Terms, point: Array, discrete: bool, labels: Sequence[str]) -> None:
-    """Refuse a point at which the update function, whose value there is `rate`, does not rest."""
-    n, slopes = len(rate), terms.linear_part()
-    drift, rounding = rate, np.zeros(n)
-    if discrete:
-        drift, rounding = rate - point[:n], 1e-14 * np.abs(point[:n])
-        slopes[:, :n] -= np.eye(n)
-    allowed = rest_tolerance(slopes, point) + rounding
-    is_drifting = np.abs(drift) > np.where(allowed > 0, allowed, 1e-12)
-    if is_drifting.any():
-        row = int(is_drifting.argmax())
-        raise ValueError(
-            f"the point is not an equilibrium: {labels[row]} changes by {drift[row]:.4g} per "
-            f"{'step' if discrete else 'unit of time'} there. Find one with control.find_operating_point, "
-            "and expand about it with from_nlsys(sys, xeq, ueq, degree=…)."
-        )
 
 
 def _depends_on_time(update: Callable[[Array, float], Array], point: Array, kept: KeptState) -> bool:

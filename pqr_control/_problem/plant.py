@@ -21,6 +21,7 @@ from .base import ExactSystem
 from .dynamics import Dynamics
 from .invariants import Invariants
 from .mass import Mass
+from .source import Source
 
 DEVIATION_PREFIX = "delta_"
 # A plant with more states than this hands out no dense square matrix, and is designed for by the sparse route.
@@ -144,6 +145,8 @@ class PolynomialSystem(ExactSystem):
                 )
             self._dynamics.pencil.check_stokes(terms)
         self._shift: Origin | None = None
+        self._source: Source | None = None
+        self._original: PolynomialSystem | None = None  # the user's object, if this is a snapshot of it
         if unknown := set(names) - {"name", "inputs", "outputs", "states", "input_prefix", "state_prefix"}:
             raise control.ControlArgument(
                 f"unrecognized keywords {sorted(unknown)}; a system is named by name, inputs, outputs and states"
@@ -192,6 +195,18 @@ class PolynomialSystem(ExactSystem):
     def ueq(self) -> Array:
         """The true plant's input at this model's origin."""
         return read_only(origin_of(self).ueq)
+
+    @property
+    def plant(self) -> Any:
+        """The system that this model was expanded from, in its own coordinates and with the ``params`` that were used.
+
+        For a polynomial in the first place it is the model itself. After `load` or unpickling it is the plant's
+        trace, or None if the plant could not be traced.
+        """
+        source = self._source
+        if source is None or not source.is_recorded:
+            return self._original or self
+        return None if source.plant is None else source.plant.as_nlsys()
 
     def kron(self, degree: int, *, max_memory: float | None = None) -> Array:
         """The symmetric coefficients N_d of x ⊗ … ⊗ x. Terms that hold an input are not among them.
@@ -303,11 +318,29 @@ def dynamics_of(system: PolynomialSystem) -> Dynamics:
     return system._dynamics
 
 
+def source_of(system: PolynomialSystem) -> Source | None:
+    """What it remembers of the plant behind it, or None if it is a polynomial in the first place."""
+    return system._source
+
+
+def with_source(system: PolynomialSystem, source: Source | None) -> PolynomialSystem:
+    """A copy that stands for this plant."""
+    twin = snapshot(system)
+    twin._source, twin._original = source, system._original
+    return twin
+
+
 def origin_of(system: PolynomialSystem) -> Origin:
     """The operating point, which is zero under the system's own labels unless it is a model in deviations."""
     if system._shift is not None:
         return system._shift
     return Origin(np.zeros(system.nstates), np.zeros(system.ninputs), system.output_labels, system.input_labels)
+
+
+def names_of(system: Any) -> dict[str, Any]:
+    """The name and the labels of any system, as keywords for another."""
+    signals = {"inputs": system.input_labels, "outputs": system.output_labels, "states": system.state_labels}
+    return {"name": system.name, **signals}
 
 
 def true_state_labels(system: PolynomialSystem) -> list[str]:
@@ -320,7 +353,7 @@ def true_state_labels(system: PolynomialSystem) -> list[str]:
 def snapshot(system: PolynomialSystem) -> PolynomialSystem:
     """A twin that shares the coefficients, and that renaming this system does not reach."""
     twin = copy(system)
-    twin.updfcn = twin._update
+    twin.updfcn, twin._original = twin._update, system._original or system
     return twin
 
 

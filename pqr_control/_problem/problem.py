@@ -13,6 +13,7 @@ from .._solvers.problem import ProblemData
 from .cost import Cost
 from .equations import Equations, seen_equations
 from .plant import Origin, PolynomialSystem, origin_of
+from .region import Region
 from .states import ControllerStates
 
 
@@ -32,6 +33,9 @@ class ControlProblem:
     sample_time: float | None  # how long u is held, if the design of a continuous plant allows for that
     gamma: float | None = None  # the other inputs w act against us, and the cost gains −γ²wᵀw
     discount: float = 0.0  # the cost at the time t is weighted by exp(−discount·t)
+    # The starts and the bounds on [x; s] that a law was refined for, in deviations. They are the analyses' defaults.
+    region: Region | None = None
+    bounds: Array | None = None
 
     @classmethod
     def of_whole_plant(cls, model: PolynomialSystem, own_states: ControllerStates, cost: Cost) -> "ControlProblem":
@@ -62,11 +66,6 @@ class ControlProblem:
     def is_discrete(self) -> bool:
         """Whether the controller is, which it may be for a continuous plant."""
         return bool(self.dt)
-
-    @property
-    def is_of_whole_plant(self) -> bool:
-        has_all_inputs = np.array_equal(self.controls, np.arange(self.model.ninputs))
-        return has_all_inputs and self.sees_all_states_in_order and self.sample_time is None and not self.discount
 
     @property
     def other_inputs(self) -> Array:

@@ -13,6 +13,8 @@ from .._tracing.kept_state import KeptState
 from .._tracing.standins import tolerant_copy
 from .._tracing.symbolic.branches import TooLargeError, Trace, UntraceableError, trace
 from .._tracing.symbolic.copier import SymbolCopier
+from .._tracing.symbolic.symbol import compute
+from .formula_system import FormulaSystem
 from .plant import PolynomialSystem, dynamics_of
 
 __all__ = [
@@ -126,6 +128,8 @@ class _Evaluator:
             return sys.A @ x + sys.B @ u
         if isinstance(sys, PolynomialSystem):
             return _polynomial_update(sys, np.concatenate([x, u]))
+        if isinstance(sys, FormulaSystem) and x.dtype == object:
+            return compute(sys.function.express, [self.t], x, u)
         params = sys.params | params
         if not isinstance(sys, control.InterconnectedSystem):
             return self._call(sys.updfcn, x, u, params)

@@ -10,8 +10,7 @@ from .._algebra.arrays import Array
 from .._problem.plant import PolynomialSystem, dynamics_of
 from .._problem.problem import ControlProblem
 from .._problem.tracing import Trace
-from .._simulation.plants import SimulatedPlant
-from .._simulation.traced import TracedPlant
+from .._problem.true_plant import Plant
 from . import enclosures, exact, formulas
 from .enclosures import ZERO, Enclosure
 from .intervals import Interval
@@ -28,8 +27,8 @@ class EnclosedPlant(Protocol):
         """ẋ, or the next x, for the states that the design keeps."""
 
 
-def enclosed_plant(plant: SimulatedPlant, problem: ControlProblem) -> EnclosedPlant:
-    if isinstance(plant, TracedPlant):
+def enclosed_plant(plant: Plant, problem: ControlProblem) -> EnclosedPlant:
+    if plant.trace is not None:
         return _Formula(plant.trace, problem)
     return _Polynomial(plant.system, problem)
 

@@ -7,10 +7,9 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._laws.design import Design
-from .._problem.expansion import rest_tolerance
+from .._problem.equilibrium import rest_tolerance
 from .._runtime.progress import Tick
 from .._simulation.loop import Loop
-from .._simulation.traced import Points, TracedPlant
 from . import core, scope
 from .equations import Equations
 from .failures import Failures
@@ -80,7 +79,7 @@ def _check_rest(equations: Equations, loop: Loop) -> None:
     n, origin = loop.n, loop.problem.origin
     slopes = np.abs(motion.slopes.middle) @ equations.in_y(Interval(np.eye(loop.size))).magnitude
     in_inputs = loop.plant.jacobian(0, loop.plant.xeq, loop.plant.ueq)
-    allowed = rest_tolerance(slopes, loop.problem.rest_state) + 1e-14 * np.abs(loop.xeq[seen]) * bool(loop.dt)
+    allowed = rest_tolerance(slopes, loop.problem.rest_state) + 1e-14 * loop.magnitudes[seen] * bool(loop.dt)
     if in_inputs is not None:
         allowed[: len(loop.problem.kept)] += rest_tolerance(in_inputs[loop.problem.kept, n:], origin.ueq)
     is_drifting = motion.rest.magnitude > allowed
@@ -94,7 +93,7 @@ def _check_rest(equations: Equations, loop: Loop) -> None:
 
 def _check_trace(equations: Equations, loop: Loop, level: float) -> None:
     """Compare a trace with plain calls, at random points of the set."""
-    if not isinstance(loop.plant, TracedPlant) or level == 0:
+    if loop.plant.trace is None or level == 0:
         return
     rng = np.random.default_rng(0)
     directions = rng.standard_normal((equations.n, _CHECKED_POINTS))
@@ -108,7 +107,7 @@ def _check_trace(equations: Equations, loop: Loop, level: float) -> None:
     # A batch's typical size sets what passes for rounding, so each has points of about one size.
     for batch in np.array_split(states, _CHECKED_POINTS // _POINTS_IN_A_BATCH, axis=1):
         x, u = loop.in_plant_coordinates(batch[: loop.n], loop.law(batch), None)
-        scope.check_trace(loop.plant, Points(np.zeros((1, x.shape[1])), x, u))
+        scope.check_trace(loop.plant, (np.zeros((1, x.shape[1])), x, u))
 
 
 def _counterexample(equations: Equations, loop: Loop, suspects: list[Array], level: float) -> Array | None:

@@ -10,14 +10,13 @@ from .._laws.limited import LimitedLaw
 from .._laws.series import SeriesLaw
 from .._laws.shifted import ShiftedLaw
 from .._problem.integrators import Integrators
-from .._problem.tracing import UntraceableError, trace_system
-from .._simulation.plants import CalledPlant, PolynomialPlant, SimulatedPlant
-from .._simulation.traced import Points, TracedPlant
+from .._problem.true_plant import Plant
+from .._tracing.user_function import Points, UntraceableError
 from . import basis
 from .formulas import unsupported_operations
 
 _DESIGN_FIELDS = {"problem", "linear", "law", "value", "degree", "variables", "antiwindup"}
-_PROBLEM_FIELDS = {"model", "own_states", "cost", "controls", "kept"}
+_PROBLEM_FIELDS = {"model", "own_states", "cost", "controls", "kept", "region", "bounds"}
 # What to call the fields that are known to be beyond a proof. Any other goes by its own name.
 _FEATURES = {"sample_time": "sample_time=, whose step is an integral and not a formula"}
 _OTHER_LAWS = {
@@ -53,28 +52,26 @@ def check_design(design: Design) -> None:
     _check_size(design)
 
 
-def provable_plant(plant: SimulatedPlant) -> SimulatedPlant:
-    """A polynomial plant as it is, or the user's function as a trace, which is yet to be checked."""
-    if type(plant) is PolynomialPlant:
-        return plant
-    if type(plant) is not CalledPlant:
-        raise refusal(f"a plant of the kind {type(plant).__name__}")
+def provable_plant(plant: Plant) -> Plant:
+    """A polynomial plant as it is, or the user's function as a trace, which is yet to be checked over the set."""
     # If the plant is simply broken, its own error says more than ours would.
     plant.rate(0, plant.xeq, plant.ueq)
     try:
-        trace = trace_system(plant.system, plant.params, np.concatenate([plant.xeq, plant.ueq]))
+        plant = plant.traced((np.zeros((1, 1)), plant.xeq[:, None], plant.ueq[:, None]), most_gaps=1)
     except UntraceableError as error:
         raise refusal(f"a plant that cannot be traced: {error}") from None
-    if trace.depends_on(0):
+    if plant.trace is None:
+        return plant
+    if plant.trace.depends_on(0):
         raise refusal("a plant that depends on time")
-    if operations := unsupported_operations(trace):
+    if operations := unsupported_operations(plant.trace):
         raise refusal(f"a plant that uses {' and '.join(sorted({_OPERATIONS.get(name, name) for name in operations}))}")
-    return TracedPlant(plant, trace)
+    return plant
 
 
-def check_trace(plant: TracedPlant, points: Points) -> None:
+def check_trace(plant: Plant, points: Points) -> None:
     try:
-        plant.check(points, most_gaps=1)
+        plant.verify(points, most_gaps=1)
     except UntraceableError as error:
         raise refusal(f"a plant that cannot be traced: {error}") from None
 

@@ -11,8 +11,8 @@ from .._algebra.arrays import Array
 from .._problem import arguments
 from .._problem.tracing import Trace, UntraceableError, trace_signal
 from .._tracing.kept_state import KeptState
+from .._tracing.user_function import is_within_rounding
 from .pulses import Stops, stops_of_signal
-from .traced import is_within_rounding
 
 _CHECKED_TIMES = 200
 

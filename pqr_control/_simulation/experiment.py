@@ -17,7 +17,7 @@ from .._runtime.notices import warn
 from .disturbance import as_disturbance
 from .loop import Loop
 from .pulses import Stops, stops_of_plant
-from .scenario import Scenario
+from .scenario import UNBOUNDED, Scenario
 from .timeline import NO_CHANGES, Changes, Timeline, build_timeline, check_sample_count, count_samples, find_changes
 
 # How many times are looked at for changes, besides those asked for; and how many if no formula shows its pulses.
@@ -211,8 +211,10 @@ class Experiment:
 
 def as_bounds(bounds: Any, loop: Loop) -> Array | None:
     """The lower and upper bounds of the loop's states, in deviations."""
-    if bounds is None:
+    if bounds is UNBOUNDED:
         return None
+    if bounds is None:
+        return None if loop.problem.bounds is None else loop.matching_bounds(loop.problem.bounds)
     if isinstance(bounds, np.ndarray):
         bounds = bounds.tolist()
     if not isinstance(bounds, tuple | list):
@@ -229,7 +231,7 @@ def as_bounds(bounds: Any, loop: Loop) -> Array | None:
             f"rests at {loop.xeq[state]:g}, with the bounds {lower[state]:g} and {upper[state]:g}"
         )
         if loop.problem.origin.is_shifted and not loop.xeq.any():
-            message += ". Without plant=, the states that are simulated are deviations."
+            message += ". The states are deviations here; for the plant's own coordinates use ctrl.absolute()."
         raise ValueError(message)
     if _may_be_pairs_by_state(bounds, lower, upper, loop):
         first, second = loop.state_labels[:2]

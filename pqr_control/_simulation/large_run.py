@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +12,6 @@ from .._algebra.arrays import Array
 from .._laws.guarded import GuardedLaw
 from .experiment import Experiment
 from .hold import Hold
-from .plants import Forces, PolynomialPlant
 from .record import Record
 from .sparse_slopes import SparseSlopes
 from .sparse_steps import Accuracy, SparseSteps
@@ -29,9 +29,9 @@ class LargeRun:
         self._atol = _ATOL * np.append(record.sizes[:, run], 0.1 * record.typical_energy[run])
         self._weights = self._loop.problem.cost.Q.diagonal()
         self._in_forces = None
-        if isinstance(self._loop.plant, PolynomialPlant):  # That spares a solve with the mass matrix at every step.
+        if self._loop.plant.polynomial is not None:  # That spares a solve with the mass matrix at every step.
             self._in_forces = copy(self._experiment)
-            self._in_forces.loop = self._loop.with_plant(Forces(self._loop.plant))
+            self._in_forces.loop = self._loop.with_plant(replace(self._loop.plant, keeps_mass=True))
 
     def solver(
         self, t: float, point: Array, until: float, longest: float, hold: Hold | None, clock: Callable[[float], float]

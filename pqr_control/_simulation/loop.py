@@ -15,11 +15,13 @@ from .._laws.design import Design
 from .._laws.feedback import Feedback
 from .._problem import arguments
 from .._problem.plant import dynamics_of
+from .._problem.plant_choice import chosen_plant
 from .._problem.problem import ControlProblem
+from .._problem.true_plant import Plant
 from .._runtime.locks import cached_property
 from .._runtime.notices import warn
+from .._tracking.set_point import point_sizes
 from .constraints import Constraints, OfDescriptor, OfInvariants
-from .plants import DescriptorPlant, SimulatedPlant, simulated_plant
 from .scenario import Scenario
 
 # A loop from the sparse route is simulated on sparse factors, unless dense matrices of its size are cheap.
@@ -52,7 +54,7 @@ class Loop:
             )
         self.design, self._is_absolute = design.in_deviations(), design.is_absolute
         self.problem = problem = design.problem
-        self.plant = simulated_plant(scenario.plant, scenario.params, problem.model)
+        self.plant = chosen_plant(scenario.plant, scenario.params, problem, design.is_absolute)
         self.dt = control.common_timebase(problem.model.dt, self.plant.system.dt) if problem.model.dt else 0
         self.sample_time = _hold_time(scenario.sample_time, problem)
 
@@ -65,8 +67,8 @@ class Loop:
         self.design = self.feedback.design
         self._own = slice(self.n, self.n + self.feedback.size)
         self.size = self._own.stop + self._extra
-        self.state_labels = self.plant.system.state_labels + own_labels[: self.feedback.size]
-        self.input_labels = [self.plant.system.input_labels[j] for j in problem.controls]
+        self.state_labels = self.plant.shown.states + own_labels[: self.feedback.size]
+        self.input_labels = [self.plant.shown.inputs[j] for j in problem.controls]
 
         estimated = np.zeros(0, int) if design.observer is None else design.observer.estimated
         self.estimates = problem.size + np.arange(len(estimated))  # the places of an observer's estimate
@@ -80,9 +82,10 @@ class Loop:
         self.amplitudes[: problem.size] = design.linear.amplitudes
         self.amplitudes[self.estimates] = design.linear.amplitudes[estimated]
 
-        self.xeq = np.concatenate([self.plant.xeq, np.zeros(self.size - self.n)])
-        self.ueq = self.plant.ueq[problem.controls]
-        self._is_shifted = bool(self.plant.xeq.any() or self.plant.ueq.any())
+        # The operating point as the user sees it. The plant itself may work in other coordinates.
+        self.xeq = np.concatenate([self.plant.shown.xeq, np.zeros(self.size - self.n)])
+        self.ueq = self.plant.shown.ueq[problem.controls]
+        self._is_shifted = self.plant.is_shifted
         self._sets_all_inputs = np.array_equal(problem.controls, np.arange(len(self.plant.ueq)))
         self._check_what_it_combines()
 
@@ -94,12 +97,12 @@ class Loop:
     @property
     def magnitudes(self) -> Array:
         """For each state, the size of the numbers from which it is the difference. They set its rounding."""
-        magnitudes = np.abs(self.xeq)
+        magnitudes = np.pad(np.abs(self.plant.xeq), (0, self.size - self.n))
         if self.feedback.filter is not None:
             magnitudes[self.problem.size : self._own.stop] = self.feedback.filter.magnitudes
         return magnitudes
 
-    def with_plant(self, plant: SimulatedPlant) -> "Loop":
+    def with_plant(self, plant: Plant) -> "Loop":
         """The same loop on another form of the same plant."""
         twin = copy(self)
         twin.plant = plant
@@ -115,7 +118,7 @@ class Loop:
         return twin
 
     def deviations(self, starts: Any, name: str) -> Array:
-        """A start (n,) or starts (n, k) in the plant's coordinates, as deviations with the other states filled in."""
+        """A start (n,) or starts (n, k) in the user's coordinates, as deviations with the other states filled in."""
         # As in python-control, [x0, 0] is x0 with the other states at zero.
         if isinstance(starts, list) and len(starts) == 2 and np.ndim(starts[0]) == 1 and np.array_equal(starts[1], 0):
             starts = starts[0]
@@ -151,7 +154,7 @@ class Loop:
 
     def completed(self, states: Array, u: Array, push: Array | None = None) -> Array:
         """With the states filled in that a descriptor system's algebraic equations fix."""
-        if not isinstance(self.plant, DescriptorPlant):
+        if not self.plant.is_descriptor:
             return states
         x = self.plant.completed(*self.in_plant_coordinates(states[: self.n], u, push))
         return np.concatenate([x - column(self.plant.xeq, x), states[self.n :]])
@@ -244,7 +247,7 @@ class Loop:
         """As `rate`, for the states that the design sees. The controller's own see the plant's as `measured`."""
         x, plant = state[: self.n], self.plant
         inputs = u if self._sets_all_inputs else np.eye(len(plant.ueq))[:, self.problem.controls] @ u
-        rate = plant.express(t, x + plant.xeq, inputs + plant.ueq)
+        rate = plant.express(t, x + plant.xeq, inputs + plant.ueq, self._plant_scales)
         if self.dt:
             rate = rate - plant.xeq
         if self.size == self.n:
@@ -278,7 +281,7 @@ class Loop:
         if size > n:
             slopes.in_measured[n:] = self._own_rate.jacobian(state, u, self._no_errors(state), of=0)
             slopes.in_command[n:] = self._own_rate.jacobian(state, u, self._no_errors(state), of=1)
-        if size > n and isinstance(self.plant, DescriptorPlant):  # An algebraic state can follow the input at once.
+        if size > n and self.plant.is_descriptor:  # An algebraic state can follow the input at once.
             of_inputs = dynamics_of(self.plant.system).pencil.feedthrough(self.plant.system.B)
             slopes.in_command[n:] += slopes.in_measured[n:, :n] @ of_inputs[:, self.problem.controls]
             slopes.in_measured[n:, :n] = (
@@ -317,8 +320,9 @@ class Loop:
 
     def _plant_differences(self, t: float, x: Array, inputs: Array, sizes: Array) -> Array:
         # A start that is within the rounding of the operating point says nothing of the plant's scale.
-        if self.xeq.any():
-            sizes = np.maximum(sizes, 1e-9 * self.typical_sizes(self.xeq[:, None])[:, 0])
+        if self.plant.xeq.any():
+            operating_point = np.pad(self.plant.xeq, (0, self.size - self.n))
+            sizes = np.maximum(sizes, 1e-9 * self.typical_sizes(operating_point[:, None])[:, 0])
         input_sizes = np.ones(len(inputs))
         commands = np.abs(self.design.linear.K) @ sizes[: self.problem.size]
         input_sizes[self.problem.controls] = np.where(commands > 0, commands, 1)
@@ -329,32 +333,41 @@ class Loop:
         ahead, behind = np.split(self.plant.rate(t, points[: self.n], points[self.n :]), 2, axis=1)
         return np.nan_to_num((ahead - behind) / (2 * steps), posinf=0, neginf=0)
 
+    @property
+    def _plant_scales(self) -> Array:
+        """Typical sizes of the plant's states and of all its inputs."""
+        scales = np.ones(self.n + len(self.plant.ueq))
+        scales[np.append(np.arange(self.n), self.n + self.problem.controls)] = point_sizes(
+            self.problem, self.design.linear
+        )
+        return scales
+
     @cached_property
     def costs_algebraic_states(self) -> bool:
         cost = self.scored_by.cost
         return self._involves_algebraic_states((cost.Q.diagonal() != 0) | cost.extra.variables_used[: len(cost.N)])
 
     def _involves_algebraic_states(self, is_used: Array) -> bool:
-        if not isinstance(self.plant, DescriptorPlant):
+        if not self.plant.is_descriptor:
             return False
         return bool((is_used[: self.n] & dynamics_of(self.plant.system).pencil.may_jump).any())
 
     def _warn_if_meant_for_true_plant(self, starts: Array) -> None:
-        """An absolute controller invites starts in the true coordinates, but the model's states are deviations."""
-        if not self._is_absolute or self.plant.xeq.any():
+        """An absolute controller invites starts in the true coordinates, but a model's states are deviations."""
+        if not self._is_absolute or self.xeq.any():
             return
         xeq, amplitudes = self.problem.origin.xeq[:, None], self.amplitudes[: self.n, None]
         from_xeq, from_zero = (np.linalg.norm(each / amplitudes, axis=0) for each in (starts - xeq, starts))
         if (from_xeq < from_zero / 3).all():
             warn(
-                "x0 is near xeq, but is taken as a deviation from it, since a model in deviations is simulated. "
-                "Pass the true plant as plant=, or subtract xeq."
+                "x0 is near xeq, but is taken as a deviation from it, since plant is a model in deviations. "
+                "Leave plant out, or subtract xeq."
             )
 
     def _check_what_it_combines(self) -> None:
         if self.is_large and self._extra:
             raise ValueError("on the sparse route, baseline must have the same integral_action as ctrl")
-        if isinstance(self.plant, DescriptorPlant) and self.size > self.n:
+        if self.plant.is_descriptor and self.size > self.n:
             if self.is_large:
                 rates = self.problem.equations.terms.sparse_linear_part()[self.n :]
             else:
@@ -397,8 +410,8 @@ class Loop:
         return Function.of(formula, self.size, len(self.ueq), self.feedback.nmeasured)
 
 
-def _constraints_of(plant: SimulatedPlant, problem: ControlProblem) -> Constraints | None:
-    if isinstance(plant, DescriptorPlant):
+def _constraints_of(plant: Plant, problem: ControlProblem) -> Constraints | None:
+    if plant.is_descriptor:
         return OfDescriptor(dynamics_of(plant.system))
     invariants = dynamics_of(problem.model).invariants
     return None if invariants is None else OfInvariants(invariants, problem.origin.xeq)

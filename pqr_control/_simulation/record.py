@@ -155,7 +155,7 @@ class Record:
         amplitudes = loop.amplitudes[:, None]
         judged = np.maximum(np.abs(self.starts), driven_sizes)[loop.judged]
         by_cost = amplitudes * np.maximum((judged / amplitudes[loop.judged]).max(axis=0), 1)
-        by_number = np.maximum(judged.max(axis=0), np.maximum(np.abs(loop.xeq)[:, None], 1))
+        by_number = np.maximum(judged.max(axis=0), np.maximum(loop.magnitudes[:, None], 1))
         by_motion = self.rest.transient_sizes(self.starts)
         scale = np.full(self.starts.shape, np.inf)
         scale[loop.judged] = np.max([by_cost, by_number, by_motion], axis=0)[loop.judged]

@@ -9,11 +9,11 @@ import scipy.optimize
 
 from .._algebra.arrays import Array
 from .._laws.limited import LimitedLaw
-from .._problem.expansion import rest_tolerance
+from .._problem.equilibrium import rest_tolerance
 from .._runtime.locks import cached_property
 from .._runtime.notices import silenced
+from .._tracing.user_function import collected_complaints
 from .experiment import Experiment
-from .plants import collected_complaints
 from .sampled_map import SampledMap, sampled_map
 
 _EPSILON = np.finfo(float).eps
@@ -170,7 +170,7 @@ class Rest:
         slopes = np.hstack([self._jacobian, self._slopes.in_input[self._judged]])
         allowed = rest_tolerance(slopes, np.concatenate([loop.magnitudes[self._judged], loop.plant.ueq]))
         # What a root finder leaves of a drift is an error in the operating point, and not a load.
-        is_shifted = loop.problem.origin.is_shifted if loop.design.observer else loop.xeq.any() or loop.plant.ueq.any()
+        is_shifted = loop.problem.origin.is_shifted if loop.design.observer else loop.plant.is_shifted
         is_inexact = is_shifted | (loop.magnitudes[self._judged] > 0)
         leftover = np.where((np.abs(imbalance) <= allowed) & is_inexact, imbalance, 0)
         if self._experiment.disturbance is not None:

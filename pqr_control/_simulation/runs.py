@@ -10,21 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from .._algebra.arrays import Array, chunks
-from .._problem.tracing import UntraceableError
+from .._problem.true_plant import Plant
 from .._runtime.jobs import run_jobs
 from .._runtime.notices import warn
 from .._runtime.progress import Tick, ignore, share
 from .._runtime.threads import serial_blas
+from .._tracing.user_function import CallLog, Points, collected_complaints, outside_its_domain
 from . import batch, discrete, single
 from .experiment import Experiment
 from .large_rest import rest_of
 from .loop import Loop
 from .path import Path
-from .plants import collected_complaints, outside_its_domain
 from .record import BLEW_UP, FINISHED, STALLED, Record
 from .rest import Rest
-from .speedup import CHECKED_POINTS, warn_of_plain_calls, with_traced_plant
-from .traced import LoggedPlant, Points, TracedPlant
+from .speedup import CHECKED_POINTS, verified, with_traced_plant
 from .verdict import outcomes_of
 
 _SINGLE_RTOL = 1e-10
@@ -97,18 +96,15 @@ def run_many(
     """
     quick = experiments if is_traced else _for_batches(experiments, starts)
     summaries = _run_in_jobs(quick, starts, executor, tick)
-    plant = quick[0].loop.plant
-    if isinstance(plant, TracedPlant):
-        visited = [summary.visited for jobs in summaries for summary in jobs if summary.visited is not None]
-        try:
-            # The runs are right even where the trace had gaps, since plain calls filled those.
-            plant.check(Points.joined(visited), most_gaps=1)
-        except UntraceableError as error:
-            warn_of_plain_calls(str(error))
-            plain = [copy(experiment) for experiment in experiments]
-            for experiment in plain:
-                experiment.loop = experiment.loop.with_plant(plant.untraced())
-            summaries = _run_in_jobs(plain, starts, executor, ignore)
+    visited = [summary.visited for jobs in summaries for summary in jobs if summary.visited is not None]
+
+    def on_plain_calls(plant: Plant) -> list[list[_Summary]]:
+        plain = [copy(experiment) for experiment in experiments]
+        for experiment in plain:
+            experiment.loop = experiment.loop.with_plant(plant)
+        return _run_in_jobs(plain, starts, executor, ignore)
+
+    summaries = verified(summaries, quick[0].loop.plant, visited, on_plain_calls)
 
     joined = []
     for jobs, experiment in zip(summaries, experiments):
@@ -168,10 +164,10 @@ def _run_in_jobs(
 
 
 def _run_job(experiment: Experiment, rest: Rest, starts: Array, tick: Tick = ignore) -> _Summary:
-    plant, logged = experiment.loop.plant, None
-    if isinstance(plant, TracedPlant):
-        logged, experiment = LoggedPlant(plant), copy(experiment)
-        experiment.loop = experiment.loop.with_plant(logged)
+    plant, log = experiment.loop.plant, None
+    if plant.trace is not None:
+        log, experiment = CallLog(), copy(experiment)
+        experiment.loop = experiment.loop.with_plant(plant.logging_to(log))
     # Our products are too small to gain from threads, but the user's plant must keep the ones that it has.
     threads = serial_blas() if plant.is_vectorized else nullcontext()
     with np.errstate(all="ignore"), threads, collected_complaints() as complaints:
@@ -179,7 +175,7 @@ def _run_job(experiment: Experiment, rest: Rest, starts: Array, tick: Tick = ign
         make_runs(record, tick)
         complaint = _fatal(complaints, record)
         results = _judge(record)
-    return _Summary(results, complaint, logged.visited(CHECKED_POINTS) if logged else None)
+    return _Summary(results, complaint, log.sample(CHECKED_POINTS) if log else None)
 
 
 def _judge(record: Record) -> Results:

@@ -8,6 +8,8 @@ import numpy as np
 from .._problem import arguments
 
 SETTLING = 0.02
+# As `bounds`: none at all. None stands for those that the controller was refined for, if it was.
+UNBOUNDED = "unbounded"
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,7 @@ class Scenario:
     params: Any = None
     sample_time: Any = None
     settling: Any = SETTLING
-    bounds: Any = None
+    bounds: Any = UNBOUNDED
     disturbance: Any = None
     delay: Any = 0.0
     noise: Any = None

@@ -1,18 +1,20 @@
 """Whether an analysis may use the plant's trace in place of plain calls."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from .._algebra.arrays import Array
-from .._problem.tracing import UntraceableError, trace_system
+from .._problem.true_plant import Plant
 from .._runtime.notices import warn
+from .._tracing.user_function import Points, UntraceableError, collected_complaints, join_points, sample_points
 from .loop import Loop
-from .plants import CalledPlant, collected_complaints
-from .traced import Points, TracedPlant
 
 # How many plain calls check a trace, for each law or job.
 CHECKED_POINTS = 100
+
+Result = TypeVar("Result")
 
 
 def with_traced_plant(loops: Sequence[Loop], states: Sequence[Array], times: Array) -> list[Loop]:
@@ -20,15 +22,13 @@ def with_traced_plant(loops: Sequence[Loop], states: Sequence[Array], times: Arr
 
     Otherwise they come back as they are, with a warning.
     """
-    plant = loops[0].plant
-    if not isinstance(plant, CalledPlant) or plant.is_vectorized:
+    if loops[0].plant.is_vectorized:
         return list(loops)
     begin = float(times[0])
     with np.errstate(all="ignore"), collected_complaints():
+        points = join_points([_points_across(loop, its, times) for loop, its in zip(loops, states)])
         try:
-            trace = trace_system(plant.system, plant.params, np.concatenate([plant.xeq, plant.ueq]), begin)
-            traced = TracedPlant(plant, trace)
-            traced.check(Points.joined([_points_across(loop, its, times) for loop, its in zip(loops, states)]))
+            traced = loops[0].plant.traced(points, begin)
         except UntraceableError as error:
             reason = str(error)
         else:
@@ -36,21 +36,33 @@ def with_traced_plant(loops: Sequence[Loop], states: Sequence[Array], times: Arr
         # If the plant is simply broken, its own error says more than a warning would.
         first = states[0][:, :CHECKED_POINTS]
         loops[0].rate(begin, first, loops[0].law(first))
-    warn_of_plain_calls(reason)
+    _warn_of_plain_calls(reason)
     return list(loops)
 
 
-def warn_of_plain_calls(reason: str) -> None:
+def verified(result: Result, plant: Plant, visited: Sequence[Points], redo: Callable[[Plant], Result]) -> Result:
+    """A result from the plant's trace, if plain calls confirm it where it was used; otherwise `redo` with none."""
+    if plant.trace is None or not visited:
+        return result
+    try:
+        plant.verify(join_points(visited), most_gaps=1)  # Gaps do no harm, since plain calls filled them.
+    except UntraceableError as error:
+        _warn_of_plain_calls(str(error))
+        return redo(plant.untraced())
+    return result
+
+
+def _warn_of_plain_calls(reason: str) -> None:
     warn(f"plant could not be traced, so it is called one point at a time, which is much slower: {reason}")
 
 
 def _points_across(loop: Loop, states: Array, times: Array) -> Points:
-    """At these states and on the way from them to rest, with the law's inputs, at random times."""
+    """At these states and on the way from them to the equilibrium, with the law's inputs, at random times."""
     rng = np.random.default_rng(0)
     chosen = states[:, rng.integers(states.shape[1], size=CHECKED_POINTS)]
     states = np.hstack([states[:, : 10 * CHECKED_POINTS], chosen * rng.uniform(size=CHECKED_POINTS)])
     count = states.shape[1]
     t = rng.choice(times, count) if loop.dt else rng.uniform(times[0], times[-1], count)
-    points = Points(t[None], *loop.in_plant_coordinates(states[: loop.n], loop.law(states), None))
-    is_given = np.arange(count) < count - CHECKED_POINTS
-    return Points.joined([points.columns(which).sample(CHECKED_POINTS // 2) for which in (is_given, ~is_given)])
+    points = t[None], *loop.in_plant_coordinates(states[: loop.n], loop.law(states), None)
+    given, on_the_way = zip(*(np.hsplit(rows, [count - CHECKED_POINTS]) for rows in points))
+    return join_points([sample_points(each, CHECKED_POINTS // 2) for each in (given, on_the_way)])

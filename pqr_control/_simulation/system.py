@@ -10,8 +10,6 @@ from .._algebra.arrays import Array
 from .._problem.base import ExactSystem
 from .._runtime.memory import require_room
 from .loop import Loop
-from .plants import CalledPlant, DescriptorPlant
-from .traced import traced_near
 
 _STEPS_PER_SAMPLE = 5000
 # The number of the fastest time constants in a sample, from which an implicit method is quicker.
@@ -19,10 +17,10 @@ _STIFF = 300
 
 
 class LoopSystem(ExactSystem):
-    """A `Loop` in the plant's coordinates, with inputs that are added to the plant's."""
+    """A `Loop` in the user's coordinates, with inputs that are added to the plant's."""
 
     def __init__(self, loop: Loop, name: str | None, references: Sequence[str] = ()) -> None:
-        if isinstance(loop.plant, DescriptorPlant):
+        if loop.plant.is_descriptor:
             raise ValueError("closed_loop cannot be combined with a singular mass matrix; use closed_loop_response")
         if loop.is_large and loop.sample_time:
             raise ValueError("closed_loop cannot take a sample_time on the sparse route; use closed_loop_response")
@@ -63,12 +61,12 @@ class LoopSystem(ExactSystem):
         require_room(64 * loop.size**2, f"a dense Jacobian of {loop.size} states", "Use closed_loop_response")
         state = x - loop.xeq
         command = loop.law(state)
-        if isinstance(loop.plant, CalledPlant):
+        if loop.plant.polynomial is None:
             # It is traced anew each time, since its parameters and globals may have changed.
             point = loop.in_plant_coordinates(state[: loop.n], command, u)
             sizes = np.concatenate([np.minimum(loop.amplitudes[: loop.n], 1), np.ones(len(u))])
-            traced = traced_near(loop.plant, t, *point, sizes)
-            if traced is None or traced.jacobian(t, *point) is None:
+            traced = loop.plant.traced_near(t, *point, sizes)
+            if traced.jacobian(t, *point) is None:
                 return None
             loop = loop.with_plant(traced)
         slopes = loop.slopes(t, state, command, loop.amplitudes, push=u)
@@ -76,15 +74,10 @@ class LoopSystem(ExactSystem):
         return closed, slopes.in_input, np.eye(len(x)), np.zeros_like(slopes.in_input)
 
     def _describe(self) -> str:
-        return f"{self._loop.plant.system.name} under feedback of degree {self._loop.design.degree}"
+        return f"{self._loop.plant.title}, under feedback of degree {self._loop.design.degree}"
 
     def _loop_with(self, params: Any) -> Loop:
-        plant = self._loop.plant
-        if not params or not isinstance(plant, CalledPlant):
-            return self._loop
-        return self._loop.with_plant(
-            CalledPlant(plant.system, plant.xeq, plant.ueq, {**(plant.params or {}), **params})
-        )
+        return self._loop.with_plant(self._loop.plant.with_params(params)) if params else self._loop
 
 
 def _next_sample(loop: Loop, t: float, state: Array, u: Array, own_rate: Array, push: Array) -> Array:
@@ -108,11 +101,12 @@ def _next_sample(loop: Loop, t: float, state: Array, u: Array, own_rate: Array, 
             return blown_up
 
     # The plant's rate is rounded relative to its own coordinates, and not to the deviations.
-    rounding = 1e-14 * np.abs(loop.xeq)
-    if loop.ueq.any():
+    rounding = 1e-14 * np.pad(np.abs(loop.plant.xeq), (0, loop.size - loop.n))
+    ueq = loop.plant.ueq[loop.problem.controls]
+    if ueq.any():
         commands = np.abs(loop.design.linear.K) @ loop.design.linear.amplitudes
-        in_amplitudes = np.max(np.abs(loop.ueq) / np.where(commands > 0, commands, np.inf))
-        rounding += 1e-14 * np.minimum(in_amplitudes * loop.amplitudes, np.abs(loop.ueq).max())
+        in_amplitudes = np.max(np.abs(ueq) / np.where(commands > 0, commands, np.inf))
+        rounding += 1e-14 * np.minimum(in_amplitudes * loop.amplitudes, np.abs(ueq).max())
     atol = 1e-12 * loop.typical_sizes(state[:, None])[:, 0] + rounding
     method = Radau if loop.design.linear.fastest_rate * loop.sample_time > _STIFF else DOP853
     with np.errstate(all="ignore"):

@@ -1,9 +1,9 @@
 """The user's plant and outputs, as formulas that a controller can carry within itself."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import control
 import numpy as np
@@ -17,60 +17,62 @@ from .._expression.graph import Expression
 from .._laws.design import Design
 from .._problem import arguments
 from .._problem.formula import Formula
-from .._problem.plant import DEVIATION_PREFIX, PolynomialSystem, origin_of, true_state_labels
+from .._problem.formula_system import FormulaSystem
+from .._problem.plant import DEVIATION_PREFIX, PolynomialSystem, origin_of, source_of, true_state_labels
+from .._problem.plant_choice import chosen_plant, for_plant
 from .._problem.problem import ControlProblem
 from .._problem.signals import signal_indices
-from .._problem.tracing import UntraceableError, kept_state, trace_function, trace_system
+from .._problem.tracing import kept_state
+from .._problem.true_plant import Plant
+from .._problem.user_code import OutputFunction
 from .._runtime.notices import silenced, warn
-from .._simulation.plants import CalledPlant, SimulatedPlant, collected_complaints, simulated_plant
-from .._simulation.traced import Points, TracedPlant, is_within_rounding
+from .._tracing.user_function import UntraceableError, UserFunction, collected_complaints, points_around
 from .._tracking.set_point import point_sizes
 
-# Where the controller will be used is not known, so a trace is checked at all these multiples of the sizes.
-_CHECKED_SPANS = np.repeat(np.geomspace(1e-3, 1e2, 6), 16)
-_UNEXPLORED = "it has branches that could not be followed, as an inner solver does"
+
+class CarriedPlant(NamedTuple):
+    design: Design
+    formula: Formula
+    system: Any  # the nlsys to whose signals the controller is wired, with its params; None if there is only the model
 
 
-@dataclass(frozen=True)
-class TruePlant:
-    """A plant as a function of [x; u] in the true coordinates, where u is what the controller sets."""
+def carried_plant(design: Design, given: Any, params: Any) -> CarriedPlant:
+    """What the arguments `plant` and `params` of an observer or a tracker come to."""
+    source, part = source_of(design.problem.model), design.observer or design.tracking
+    own = None if source is None else source.plant
+    # A trace from a file has no outputs of its own, so the model's labels serve.
+    own_system = None if own is None or isinstance(own.system, FormulaSystem) else own.as_nlsys()
+    if part is not None and given is None and not params:  # An observer and a tracker run the same plant.
+        return CarriedPlant(design, part.plant, own_system)
 
-    simulated: SimulatedPlant
-    problem: ControlProblem
+    plant = chosen_plant(given, params, design.problem, is_absolute=True)
+    formula = plant_formula(design, plant)
+    if own is None and given is not None:  # The design knew only a polynomial, and has now been told of its plant.
+        design = replace(design, problem=for_plant(design.problem, plant))
+    return CarriedPlant(design, formula, plant.as_nlsys() if given is not None or own_system else None)
 
-    def __call__(self, point: Array) -> Array:
-        n = self.problem.n
-        with collected_complaints(), np.errstate(all="ignore"):  # An estimate may stray outside the plant's domain.
-            return self.simulated.rate(0.0, point[:n], self.all_inputs(point[n:]))
 
-    def express(self, point: Expression) -> Expression:
-        problem, plant = self.problem, self.simulated
+def plant_formula(design: Design, plant: Plant) -> Formula:
+    """From [x; u] to ẋ, or to the next x. Code that cannot be traced is called as it is, with a warning.
+
+    The formula is in the true coordinates, and its u is what the controller sets.
+    """
+    problem, n = design.problem, design.problem.n
+    scales, all_scales = point_sizes(problem, design.linear), np.zeros(n + len(plant.ueq))
+    all_scales[np.append(np.arange(n), n + problem.controls)] = scales
+    try:
+        plant = plant.traced_everywhere(all_scales)
+    except UntraceableError as error:
+        return _by_plain_calls("plant", partial(_plain_rate, plant, problem), n, scales, error)
+    if plant.may_depend_on_time:
+        warn("plant depends on time; the controller runs it as it is at t = 0")
+
+    def rate(point: Expression) -> Expression:
         offset = plant.xeq - problem.origin.xeq  # A model works in deviations.
-        rate = plant.express(graph.constant(0), point[: problem.n] + offset, self.all_inputs(point[problem.n :]))
-        return rate - offset if problem.model.dt else rate
+        value = plant.express(graph.constant(0), point[:n] + offset, _all_inputs(plant, problem, point[n:]), all_scales)
+        return value - offset if problem.model.dt else value
 
-    def all_inputs(self, u: Any) -> Any:
-        """From a point, a formula, or the columns of a batch."""
-        problem, at_rest = self.problem, self.simulated.ueq
-        placed = np.eye(len(at_rest))[:, problem.controls]
-        offset = at_rest - placed @ problem.rest_input
-        if not np.array_equal(problem.controls, np.arange(len(at_rest))):
-            u = placed @ u
-        return u + (offset[:, None] if isinstance(u, np.ndarray) and u.ndim == 2 else offset)
-
-
-def plant_formula(design: Design, plant: Any, params: Any) -> Formula:
-    """From [x; u] to ẋ, or to the next x. Code that cannot be traced is called as it is, with a warning."""
-    problem = design.problem
-    true_plant = TruePlant(simulated_plant(plant, params, problem.model), problem)
-    sizes = point_sizes(problem, design.linear)
-    if isinstance(true_plant.simulated, CalledPlant):
-        true_plant(problem.rest_point)  # If the plant is simply broken, its own error says most.
-        try:
-            true_plant = TruePlant(_traced(true_plant.simulated, true_plant, sizes), problem)
-        except UntraceableError as error:
-            return _by_plain_calls("plant", true_plant, problem.n, sizes, error)
-    return Formula(Function.of(true_plant.express, len(sizes)))
+    return Formula(Function.of(rate, len(scales)))
 
 
 def outputs_formula(outputs: Any, design: Design, plant: Any) -> tuple[Formula, list[int] | None]:
@@ -130,7 +132,7 @@ def wired_labels(signals: Formula, defaults: list[str], design: Design, plant: A
 def check_sees_only_kept_states(outputs: Formula, design: Design, labels: list[str]) -> None:
     problem = design.problem
     dropped = np.setdiff1d(np.arange(problem.n), problem.kept)
-    points = _points_around(problem.origin.xeq, design.linear.amplitudes[: problem.n])
+    [points] = points_around((problem.origin.xeq,), (design.linear.amplitudes[: problem.n],))
     at_points = outputs(points)
     for state in dropped:
         moved = points.copy()
@@ -142,31 +144,22 @@ def check_sees_only_kept_states(outputs: Formula, design: Design, labels: list[s
             )
 
 
-def _traced(plant: CalledPlant, true_plant: TruePlant, sizes: Array) -> TracedPlant:
-    trace = trace_system(plant.system, plant.params, np.concatenate([plant.xeq, plant.ueq]))
-    if not trace.is_complete:
-        raise UntraceableError(_UNEXPLORED)
-    traced, n = TracedPlant(plant, trace), len(plant.xeq)
-    points = _points_around(true_plant.problem.rest_point, sizes)
-    traced.check(Points(np.zeros((1, points.shape[1])), points[:n], true_plant.all_inputs(points[n:])))
-    if trace.depends_on(0):
-        warn("plant depends on time; the controller runs it as it is at t = 0")
-    return traced
+def _plain_rate(plant: Plant, problem: ControlProblem, point: Array) -> Array:
+    with collected_complaints(), np.errstate(all="ignore"):  # An estimate may stray outside the plant's domain.
+        return plant.rate(0.0, point[: problem.n], _all_inputs(plant, problem, point[problem.n :]))
 
 
-@dataclass(frozen=True)
-class _PlainOutputs:
-    """The user's h(x), which is NaN outside its domain."""
+def _all_inputs(plant: Plant, problem: ControlProblem, u: Any) -> Any:
+    """The plant's inputs in its own coordinates, from those that the controller sets: as a point or a formula."""
+    placed = np.eye(len(plant.ueq))[:, problem.controls]
+    if not np.array_equal(problem.controls, np.arange(len(plant.ueq))):
+        u = placed @ u
+    return u + (plant.ueq - placed @ problem.rest_input)
 
-    function: Callable[[Array], Any]
-    size: int
 
-    def __call__(self, x: Array) -> Array:
-        try:
-            with np.errstate(all="ignore"):
-                return np.array(self.function(x.copy()), float).reshape(self.size)
-        except (ArithmeticError, ValueError):
-            return np.full(self.size, np.nan)
+def _plain_outputs(outputs: UserFunction, x: Array) -> Array:
+    with collected_complaints(), np.errstate(all="ignore"):
+        return outputs(x)
 
 
 def _function_formula(function: Callable[[Array], Any], xeq: Array, sizes: Array) -> Formula:
@@ -177,17 +170,11 @@ def _function_formula(function: Callable[[Array], Any], xeq: Array, sizes: Array
     size = arguments.real_array(at_rest, "the value of outputs at the operating point").size
     if not size:
         raise ValueError("outputs must give at least one value")
-    plain = _PlainOutputs(function, size)
+    outputs = UserFunction(OutputFunction(function, size), size, (xeq,))
     try:
-        trace = trace_function(function, xeq, size)
-        if not trace.is_complete:
-            raise UntraceableError(_UNEXPLORED)
-        for x in _points_around(xeq, sizes).T:
-            traced = trace(x)
-            if np.isfinite(traced).all() and not is_within_rounding(trace, (x,), traced, plain(x), sizes):
-                raise UntraceableError("its trace differs from a plain call. It may be random, or keep state")
+        trace = outputs.formula((sizes,))
     except UntraceableError as error:
-        return _by_plain_calls("outputs", plain, size, sizes, error)
+        return _by_plain_calls("outputs", partial(_plain_outputs, outputs), size, sizes, error)
     return Formula(Function.of(trace.express, len(xeq)))
 
 
@@ -197,11 +184,6 @@ def _by_plain_calls(name: str, calls: Callable[[Array], Array], size: int, sizes
         f"saved or written in C: {error}"
     )
     return Formula.of_calls(calls, size, sizes, f"{name} could not be traced: {error}")
-
-
-def _points_around(centre: Array, sizes: Array) -> Array:
-    offsets = np.random.default_rng(0).standard_normal((len(centre), len(_CHECKED_SPANS)))
-    return centre[:, None] + sizes[:, None] * offsets * _CHECKED_SPANS
 
 
 def _is_matrix(outputs: Any) -> bool:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .._algebra.arrays import Array
 from .._controllers.controller import Controller, chosen_name, controller_for, design_of, formulas_of
 from .._estimation.observer import CONSTANT, KALMAN, Observer
-from .._problem.expansion import rest_tolerance
+from .._problem.equilibrium import rest_tolerance
 from .._problem.formula import Formula
 from .._problem.problem import ControlProblem
 from .._problem.weights import noise_covariances
@@ -50,9 +50,9 @@ def output_feedback(
     gain : {"kalman", "constant"}, optional
         The extended Kalman filter, or the gain that ``control.lqe`` gives at the operating point.
     plant : NonlinearIOSystem, optional
-        The plant that the observer runs. The default is the polynomial model.
+        The plant that the observer runs. The default is the one that a tracker already runs, or else ``ctrl.plant``.
     params : dict, optional
-        Parameter values for `plant`. The controller keeps them.
+        Parameter values that the observer takes in place of the design's.
 
     Returns
     -------
@@ -95,7 +95,7 @@ def output_feedback(
         advice = 'Pass gain="constant"' if problem.n <= _MOST_STATES[CONSTANT] else "Design on a reduced model"
         raise ValueError(f'gain="{gain}" is for at most {_MOST_STATES[gain]} states, not {problem.n}. {advice}.')
 
-    dynamics = embedded.plant_formula(design, plant, params)
+    design, dynamics, plant = embedded.carried_plant(design, plant, params)
     sensors, measured_states = embedded.outputs_formula(outputs, design, plant)
     state_labels = embedded.state_labels(problem, plant)
     embedded.check_sees_only_kept_states(sensors, design, state_labels)

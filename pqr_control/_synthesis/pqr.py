@@ -13,7 +13,7 @@ from .._controllers.controller import PolynomialController, controller_for
 from .._problem import arguments
 from .._problem.cost import Cost
 from .._problem.equations import seen_equations
-from .._problem.expansion import from_nlsys
+from .._problem.expansion import model_for_design
 from .._problem.integrators import Integrators
 from .._problem.plant import PolynomialSystem, dynamics_of, snapshot
 from .._problem.problem import ControlProblem
@@ -22,7 +22,7 @@ from .._solvers import held, regulator
 from .._solvers.riccati import METHODS
 from .request import Request, count_directions
 from .routes import SPARSE, takes_sparse_route
-from .selection import check_independence, chosen_signals
+from .selection import check_independence, check_kept_states_rest, chosen_signals
 from .solving import solve
 
 _USAGE = "call pqr(sys, Q, R[, N]) or pqr(A, B, Q, R[, N]), and give the degree as degree="
@@ -44,6 +44,7 @@ def pqr(
     method: str | None = None,
     max_memory: float | None = None,
     name: str | None = None,
+    params: Mapping[str, Any] | None = None,
     **named_args: Any,
 ) -> PolynomialController:
     """Design the polynomial feedback that minimises ``∫ xᵀQx + uᵀRu + 2xᵀNu + extra_cost dt``.
@@ -58,7 +59,8 @@ def pqr(
     ----------
     *args
         ``sys, Q, R[, N]`` or ``A, B, Q, R[, N]``. `sys` is a `PolynomialSystem`, a ``StateSpace``, or any
-        ``NonlinearIOSystem`` at rest at the origin, which is expanded by `from_nlsys`. Q and R are
+        ``NonlinearIOSystem`` at rest at the origin, which is expanded by `from_nlsys`. A model that was cut
+        below `degree` is expanded further. Q and R are
         symmetric, or scalars that multiply the identity. ``[Q N; Nᵀ R]`` is positive semidefinite. R is
         definite, though in discrete time it is enough that R + BᵀSB is.
     degree : int, optional
@@ -78,6 +80,7 @@ def pqr(
     state_indices : list, slice or int, optional
         The states to keep, named in the same way. They must not depend on the others. Q, N, `extra_cost`,
         `integral_action` and `reduce` are for these, in this order. The controller still takes the whole state.
+        A state that is left out may keep moving, as a car's distance does.
     sample_time : float, optional
         For a continuous plant: design the law that is optimal for the same cost when u is held for this long.
         It is the controller's ``dt``, and analyses run it on the continuous plant.
@@ -99,6 +102,8 @@ def pqr(
         The bytes that the design may use. The default is the memory available.
     name : str, optional
         The controller's system name.
+    params : dict, optional
+        Parameter values that override the plant's own, or those of its expansion. The controller remembers them.
     **named_args
         Any of ``sys``, ``A``, ``B``, ``Q``, ``R`` and ``N``, by name.
 
@@ -141,9 +146,10 @@ def pqr(
     if method not in (None, *METHODS, SPARSE):
         raise ControlArgument(f"method must be one of {(*METHODS, SPARSE)}, not {method!r}")
     given = _bind(args, named_args)
-    model = snapshot(_model(given, nonlinear, degree))
+    model = snapshot(_model(given, nonlinear, degree, params))
     controls = chosen_signals(control_indices, model.input_labels, "control_indices")
     kept = chosen_signals(state_indices, model.state_labels, "state_indices")
+    check_kept_states_rest(model, kept)
     sample_time = _sample_time(sample_time, model)
     own_states = Integrators.from_argument(integral_action, model.state_labels, kept)
 
@@ -253,13 +259,11 @@ def _bind(args: tuple[Any, ...], named: dict[str, Any]) -> dict[str, Any]:
     return given
 
 
-def _model(given: dict[str, Any], nonlinear: Any, degree: int) -> PolynomialSystem:
-    if "sys" not in given:
-        return PolynomialSystem(given["A"], given["B"], nonlinear)
-    if nonlinear is not None:
+def _model(given: dict[str, Any], nonlinear: Any, degree: int, params: Any) -> PolynomialSystem:
+    if "sys" in given and nonlinear is not None:
         raise ControlArgument("nonlinear= goes with A and B; a system carries its own terms")
-    plant = given["sys"]
-    return plant if isinstance(plant, PolynomialSystem) else from_nlsys(plant, 0, degree=degree)
+    system = given["sys"] if "sys" in given else PolynomialSystem(given["A"], given["B"], nonlinear)
+    return model_for_design(system, degree, params)
 
 
 def _reduction(reduce: Any, size: int) -> int | Array | None:

@@ -2,6 +2,7 @@
 
 from concurrent.futures import Executor
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any, cast
 
 import control
@@ -13,19 +14,20 @@ from .._analysis.region import box_widths, search_radii
 from .._controllers.controller import Controller, RefinedController, derived, design_of, loop_of
 from .._laws.guarded import GuardedLaw
 from .._optimal.paths import require_casadi
-from .._optimal.region import Box, Cloud, Ellipsoid, Region
 from .._optimal.search import traced_task
 from .._optimal.training import FULL_EFFORT, LIGHT_EFFORT, Training
 from .._optimal.trial import series_within, tested
 from .._problem import arguments
+from .._problem.plant_choice import for_plant
+from .._problem.region import Box, Cloud, Ellipsoid, Region
 from .._runtime.notices import warn
 from .._runtime.progress import progress_bar, share
 from .._runtime.threads import own_threads
 from .._simulation.experiment import as_bounds
 from .._simulation.loop import Loop
-from .._simulation.plants import collected_complaints
 from .._simulation.scenario import Scenario
 from .._simulation.timeline import time_points
+from .._tracing.user_function import collected_complaints
 
 # Beyond these a refinement takes hours, and gains little on the series.
 _MOST_STATES, _MOST_STEPS = 40, 5000
@@ -74,7 +76,8 @@ def refine(
     Returns
     -------
     RefinedController
-        In the coordinates of `ctrl`, with its limits and its Taylor terms. Read its ``report``.
+        In the coordinates of `ctrl`, with its limits and its Taylor terms. Read its ``report``. It remembers the
+        plant, the region and the bounds, which are then the defaults of the analyses.
 
     Raises
     ------
@@ -140,10 +143,15 @@ def refine(
             fitted = training.run(share(tick, 0.85))
         starts = test_starts[:, : effort.test_starts]
         law = tested(task, fitted, starts, bounds, training.detours, executor, share(tick, 0.15))
-    return cast(RefinedController, derived(ctrl, design.without(GuardedLaw).with_core(law)))
+    problem = design.problem if plant is None and not params else for_plant(design.problem, loop.plant)
+    refined = replace(design, problem=replace(problem, region=region, bounds=limits))
+    law = replace(law, tested_on=loop.plant.title)
+    return cast(RefinedController, derived(ctrl, refined.without(GuardedLaw).with_core(law)))
 
 
 def _region(loop: Loop, box: Any, radius: Any, x0: Any) -> Region:
+    if loop.problem.region is not None and box is None and radius is None and x0 is None:
+        return loop.problem.region
     if sum(given is not None for given in (box, radius, x0)) != 1:
         raise control.ControlArgument("give the region of starts as exactly one of box, radius and x0")
     own_states = np.zeros(loop.size - loop.n)

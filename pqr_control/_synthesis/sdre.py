@@ -3,13 +3,12 @@
 from typing import Any
 
 import numpy as np
-from control import ControlArgument, NonlinearIOSystem, StateSpace
+from control import ControlArgument, NonlinearIOSystem
 from numpy.typing import ArrayLike
 
 from .._controllers.controller import Controller, controller_for, design_of
 from .._laws.sdre import SdreLaw
-from .._problem.expansion import from_nlsys
-from .._problem.plant import PolynomialSystem, dynamics_of
+from .._problem.plant_choice import own_plant
 from .._solvers.newton import is_definite
 from .embedded import plant_formula
 from .pqr import pqr
@@ -17,10 +16,9 @@ from .pqr import pqr
 # Each evaluation solves a dense Riccati equation, whose formula is written out.
 _MOST_STATES = 40
 _NODES_IF_NOT_POLYNOMIAL = 12
-_DEGREE_OF_MODEL = 3
 
 
-def sdre(sys: Any, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None) -> Controller:
+def sdre(sys: Any, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None, *, params: Any = None) -> Controller:
     """The state-dependent Riccati law: at each x, LQR for the plant frozen as ``A(x)·x + B(x)·u``.
 
     A(x) is the mean of the Jacobian along the ray from 0 to x, and B(x) is the slope in u at x and u = 0. It is not
@@ -29,9 +27,12 @@ def sdre(sys: Any, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None) -> Co
     Parameters
     ----------
     sys : NonlinearIOSystem
-        A `PolynomialSystem`, or any system at rest at the origin, in either timebase. The law runs the system itself.
+        A `PolynomialSystem`, or any system at rest at the origin, in either timebase. The law runs the system itself,
+        or for an expansion the plant that was expanded.
     Q, R, N : array_like
         The weights, as for `pqr`. R must be positive definite.
+    params : dict, optional
+        Parameter values that override the system's own. The controller remembers them.
 
     Returns
     -------
@@ -46,6 +47,7 @@ def sdre(sys: Any, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None) -> Co
 
     Examples
     --------
+    >>> from pqr_control import PolynomialSystem
     >>> sdre(PolynomialSystem(0, 1, {3: 1}), 1, 1)([1]).round(4)  # −x³ − x·√(1 + x⁴)
     array([-2.4142])
     """
@@ -53,15 +55,13 @@ def sdre(sys: Any, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None) -> Co
         raise ControlArgument(f"sys must be a system in state-space form, not a {type(sys).__name__}")
     if sys.nstates > _MOST_STATES:
         raise ValueError(f"sdre is for at most {_MOST_STATES} states, not {sys.nstates}")
-    model = sys if isinstance(sys, PolynomialSystem) else from_nlsys(sys, 0, degree=_DEGREE_OF_MODEL)
-    design = design_of(pqr(model, Q, R, N, degree=1))
+    design = design_of(pqr(sys, Q, R, N, degree=1, params=params))
     design.require_ordinary("sdre")
     if not is_definite(np.asarray(design.problem.cost.R)):
         raise ValueError("R must be positive definite for sdre, in discrete time too")
 
-    if isinstance(sys, PolynomialSystem | StateSpace):  # So many nodes are exact.
-        plant, nodes = None, (max(dynamics_of(model).terms.groups) + 1) // 2
-    else:
-        plant, nodes = sys, _NODES_IF_NOT_POLYNOMIAL
-    law = SdreLaw(plant_formula(design, plant, None), nodes, design.problem, design.linear)
+    plant = own_plant(design.problem.model)
+    # For a polynomial, so many nodes are exact.
+    nodes = _NODES_IF_NOT_POLYNOMIAL if plant.polynomial is None else (max(plant.polynomial.terms.groups) + 1) // 2
+    law = SdreLaw(plant_formula(design, plant), nodes, design.problem, design.linear)
     return controller_for(design.with_core(law))

@@ -10,7 +10,8 @@ from control import ControlArgument
 from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms
 from .._problem.equations import by_monomial, in_variables, mixed
-from .._problem.plant import DEVIATION_PREFIX, dynamics_of
+from .._problem.equilibrium import describe_drift
+from .._problem.plant import DEVIATION_PREFIX, PolynomialSystem, dynamics_of, source_of, true_state_labels
 from .._problem.problem import ControlProblem
 from .._problem.signals import signal_indices
 from .._solvers.scaling import complete_scales, typical_rate
@@ -55,6 +56,18 @@ def _as_labelled(item: Any, labels: Sequence[str]) -> Any:
         if spelling in labels:
             return spelling
     return item
+
+
+def check_kept_states_rest(model: PolynomialSystem, kept: Array) -> None:
+    """Refuse a design that keeps a state which moves at the operating point."""
+    source = source_of(model)
+    if source is None or source.drift is None or not source.drift[kept].any():
+        return
+    drift = np.where(np.isin(np.arange(model.nstates), kept), source.drift, 0)
+    raise ValueError(
+        f"{describe_drift(drift, bool(model.dt), true_state_labels(model))}. Find one with "
+        "control.find_operating_point; or, if that state is meant to keep moving, leave it out with state_indices."
+    )
 
 
 def check_independence(problem: ControlProblem) -> None:

@@ -45,9 +45,10 @@ def track(
         A square matrix S. Then r moves as ṙ = Sr, or on a discrete plant as r[k+1] = S·r[k], and the outputs follow
         its first entries. You supply the whole of r.
     plant : NonlinearIOSystem, optional
-        The plant on which rest points are solved. The default is the polynomial model, which leaves an offset.
+        The plant on which rest points are solved. The default is the one that an observer already runs, or else
+        ``ctrl.plant``.
     params : dict, optional
-        Parameter values for `plant`. The controller keeps them.
+        Parameter values that the tracker takes in place of the design's.
 
     Returns
     -------
@@ -78,7 +79,7 @@ def track(
     design, problem = design_of(ctrl), design_of(ctrl).problem
     _check_law(design)
     design.require_plain_cost("track")
-    dynamics = embedded.plant_formula(design, plant, params)
+    design, dynamics, plant = embedded.carried_plant(design, plant, params)
     tracked, _ = embedded.outputs_formula(outputs, design, plant)
     state_labels = embedded.state_labels(problem, plant)
     embedded.check_sees_only_kept_states(tracked, design, state_labels)

@@ -1,11 +1,13 @@
 """The starts that a law is refined for."""
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from abc import abstractmethod
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 import numpy as np
 
 from .._algebra.arrays import Array
+from .savable import Savable, checked_array
 
 # The fit sees a little more than the region, so that its edge is no worse than its middle.
 _MARGIN = 1.08
@@ -14,8 +16,18 @@ _DRAWN_IN = 0.2
 _JITTER = 0.05
 
 
-class Region(ABC):
-    """It is in deviations, over all of the design's states."""
+@dataclass(frozen=True, eq=False)
+class Region(Savable):
+    """A set of starts, in deviations, over all of the design's states. Each kind is given by one array."""
+
+    def to_data(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any], size: int) -> Self:
+        [name] = (field.name for field in fields(cls))
+        shape = (size, None) if cls is Cloud else (size,)
+        return cls(**{name: checked_array(data[name], name, *shape)})
 
     @property
     @abstractmethod
@@ -34,8 +46,8 @@ class Region(ABC):
         return np.full(count, _MARGIN)
 
 
-@dataclass(frozen=True)
-class Box(Region):
+@dataclass(frozen=True, eq=False)
+class Box(Region, kind="box"):
     half_widths: Array
 
     @property
@@ -46,8 +58,8 @@ class Box(Region):
         return self.half_widths[:, None] * rng.uniform(-1, 1, (len(self.half_widths), count))
 
 
-@dataclass(frozen=True)
-class Ellipsoid(Region):
+@dataclass(frozen=True, eq=False)
+class Ellipsoid(Region, kind="ellipsoid"):
     radii: Array
 
     @property
@@ -61,8 +73,8 @@ class Ellipsoid(Region):
         return self.radii[:, None] * directions * lengths / np.linalg.norm(directions, axis=0)
 
 
-@dataclass(frozen=True)
-class Cloud(Region):
+@dataclass(frozen=True, eq=False)
+class Cloud(Region, kind="cloud"):
     """The neighbourhoods of the user's own starts."""
 
     starts: Array

@@ -1,0 +1,103 @@
+"""The argument `params`. A name that the plant never reads is a slip, and the results would be for another plant."""
+
+import difflib
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import control
+import numpy as np
+
+from .._runtime.notices import silenced, warn
+from .._tracing.user_function import UntraceableError, UserFunction, collected_complaints
+from .formula_system import FormulaSystem
+from .true_plant import Plant
+
+
+class _WatchedName(str):
+    """A key of `params` that notices when it is looked up, in any copy of that dictionary."""
+
+    was_read = False
+
+    def __eq__(self, other: object) -> bool:
+        is_equal = str(self) == other
+        self.was_read |= is_equal
+        return is_equal
+
+    __hash__ = str.__hash__
+
+
+def as_params(params: Any) -> dict[str, Any]:
+    """A copy, since a result may outlive the user's next change to it."""
+    if params is not None and not isinstance(params, Mapping):
+        raise control.ControlArgument(f"params must be a dict, not a {type(params).__name__}")
+    return dict(params or {})
+
+
+def with_checked_params(plant: Plant, params: Mapping[str, Any]) -> Plant:
+    """The plant with these values. A system may read names that it does not declare, so those are watched."""
+    if not params:
+        return plant
+    if plant.polynomial is not None:
+        raise control.ControlArgument("params needs a plant= that has parameters; a polynomial model has none")
+    if isinstance(plant.system, FormulaSystem):
+        raise ValueError(
+            "params cannot change the trace of a plant from a file or a pickle, whose parameters are fixed. "
+            "Pass the plant itself."
+        )
+    changed = plant.with_params(params)
+    declared = _declared_names(plant.system) | set(plant.params)
+    keys = [_WatchedName(name) if isinstance(name, str) and name not in declared else name for name in params]
+    watched = [key for key in keys if isinstance(key, _WatchedName)]
+    # One dictionary often serves several systems. If it sets all that this one declares, no name was meant for another.
+    if not watched or (declared and declared <= set(params)):
+        return changed
+
+    is_fully_explored = _run_every_branch(plant.with_params(dict(zip(keys, params.values()))), watched)
+    unread = [str(name) for name in watched if not name.was_read]
+    if unread and not _has_effect(changed, unread):
+        message = f"params has {unread[0]!r}, which the plant does not declare"
+        hint = _nearest_name(unread[0], declared - set(params))
+        if is_fully_explored:
+            raise ValueError(f"{message} or read. {hint}")
+        warn(f"{message}, or read at the operating point. {hint}")
+    return changed
+
+
+def _declared_names(system: Any) -> set[str]:
+    return set(system.params).union(*map(_declared_names, getattr(system, "syslist", [])))
+
+
+def _run_every_branch(plant: Plant, names: list[_WatchedName]) -> bool:
+    """Call the plant until all the names have been read. Returns False if some branch may have been left out."""
+    assert isinstance(plant.update, UserFunction)
+    update = plant.update
+    with update.code.snapshot(), silenced(), np.errstate(all="ignore"):
+        update.code(*update.nominal)
+        with suppress(Exception):  # An analysis has no need of the outputs, so their faults are no matter here.
+            plant.system.output(0, plant.xeq.copy(), plant.ueq.copy(), plant.params)
+    if all(name.was_read for name in names):
+        return True
+    try:
+        return update.code.trace(update.nominal, True).is_complete
+    except UntraceableError:
+        return False
+
+
+def _has_effect(plant: Plant, names: list[str]) -> bool:
+    """Whether the rate near the operating point changes with these names, as in code that loops over all values."""
+    assert isinstance(plant.update, UserFunction)
+    without = plant.without_params(names)
+    x, u = (point + 1e-3 * np.where(point != 0, point, 1) for point in (plant.xeq, plant.ueq))
+    rates = []
+    for each in plant, without:
+        with plant.update.code.snapshot(), collected_complaints(), silenced(), np.errstate(all="ignore"):
+            rates.append(each.rate(0, x, u))
+    return not np.array_equal(rates[0], rates[1], equal_nan=True)
+
+
+def _nearest_name(name: str, declared: set[str]) -> str:
+    spellings = {str(each).lower(): each for each in declared}
+    if matches := difflib.get_close_matches(name.lower(), spellings, 1):
+        return f"Did you mean {spellings[matches[0]]!r}?"
+    return f"It declares {sorted(map(str, declared))}." if declared else "Leave it out."

@@ -1,0 +1,236 @@
+"""The plant that is simulated, optimised, proved or carried by a controller."""
+
+import pickle
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._algebra.formula import abridged
+from .._expression import graph
+from .._expression.function import Function
+from .._expression.graph import Expression
+from .._runtime.locks import cached_property
+from .._runtime.notices import silenced
+from .._tracing.user_function import (
+    MOST_GAPS,
+    CallLog,
+    Points,
+    Trace,
+    UntraceableError,
+    UserFunction,
+    collected_complaints,
+)
+from .dynamics import Dynamics
+from .formula import Differenced
+from .formula_system import FormulaSystem
+
+
+class UserCoordinates(NamedTuple):
+    """The operating point and the labels, in the coordinates in which the user gives starts and reads results."""
+
+    xeq: Array
+    ueq: Array
+    states: list[str]
+    inputs: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """ẋ = f(t, x, u), or the same for the next x, with its parameter values bound.
+
+    Its methods work in the system's own coordinates, in which the operating point is `xeq` and `ueq`. They take a
+    point, or a batch with a column for each point.
+    """
+
+    system: Any  # a python-control system
+    update: Dynamics | UserFunction
+    xeq: Array
+    ueq: Array
+    shown: UserCoordinates
+    name: str
+    params: Mapping[str, Any] = field(default_factory=dict)  # those that override the system's own
+    # Whether `rate` gives mass·ẋ, for an integrator that has the mass matrix in its own factors.
+    keeps_mass: bool = False
+    state_space: Any = None  # the user's StateSpace, if `system` is that in the form of a polynomial
+
+    @property
+    def title(self) -> str:
+        """Its name, with the parameter values that are not the system's own."""
+        values = [f"{name} = {_brief(value)}" for name, value in self._changed_params.items()]
+        return f"{self.name} with {abridged(values)}" if values else self.name
+
+    @property
+    def polynomial(self) -> Dynamics | None:
+        return self.update if isinstance(self.update, Dynamics) else None
+
+    @property
+    def is_descriptor(self) -> bool:
+        """Whether its mass matrix is singular. A run then carries only the differential part of the state."""
+        return self.polynomial is not None and self.polynomial.is_descriptor
+
+    @property
+    def is_shifted(self) -> bool:
+        """Whether the operating point is away from the origin of its own coordinates."""
+        return bool(self.xeq.any() or self.ueq.any())
+
+    @property
+    def trace(self) -> Trace | None:
+        """The formula that stands in for plain calls of the user's function, if it has been traced."""
+        return self.update.trace if isinstance(self.update, UserFunction) else None
+
+    @property
+    def is_vectorized(self) -> bool:
+        """Whether it is a formula, on which a batch costs about as much as one point."""
+        return self.polynomial is not None or self.trace is not None
+
+    @cached_property
+    def may_depend_on_time(self) -> bool:
+        if self.trace is None:
+            return self.polynomial is None
+        return self.trace.depends_on(0) or not self.trace.is_complete
+
+    def rate(self, t: Any, x: Array, u: Array) -> Array:
+        """ẋ, or the next x, which is NaN outside the plant's domain. A batch may have a t for each point."""
+        update = self.update
+        if isinstance(update, UserFunction):
+            return update(np.array([t], float) if x.ndim == 1 else np.asarray(t, float).reshape(1, -1), x, u)
+        if self.keeps_mass:
+            x = update.descriptor.on_constraints(x, u) if update.is_descriptor else x
+            return update.terms(np.concatenate([x, u]))
+        return update.descriptor.rate(x, u) if update.is_descriptor else update.rate(x, u)
+
+    def jacobian(self, t: float, x: Array, u: Array) -> Array | None:
+        """The exact derivative of `rate` in [x; u] at a point, or None where only differences can tell."""
+        if self.polynomial is not None:
+            return None if self.is_descriptor else self.polynomial.jacobian(x, u)
+        trace, point = self.trace, (np.array([t], float), x, u)
+        # On a switch, the derivative of one branch may say nothing of the plant, as with friction at zero speed.
+        if trace is None or trace.is_on_a_switch(*point) or not np.isfinite(trace(*point)).all():
+            return None
+        jacobian = np.hstack([trace.jacobian(*point, of=1), trace.jacobian(*point, of=2)])
+        return jacobian if np.isfinite(jacobian).all() else None
+
+    def express(self, t: Expression, x: Expression, u: Expression, scales: Array) -> Expression:
+        """`rate` within a formula. With no trace it is a callback, whose differences stay well within `scales`."""
+        if self.polynomial is not None:
+            return self.polynomial.express(x, u)
+        if self.trace is not None:
+            return self.trace.express(t, x, u)
+        callback = Differenced(self._rate_at_stacked, len(self.xeq), np.append(1, np.minimum(scales, 1)))
+        return graph.call(callback, graph.concatenate([t, x, u]))
+
+    def completed(self, x: Array, u: Array) -> Array:
+        """The whole state, from the part that a run carries."""
+        return self.polynomial.descriptor.completed(x, u) if self.polynomial and self.is_descriptor else x
+
+    def traced(self, points: Points, t: float = 0.0, most_gaps: float = MOST_GAPS) -> "Plant":
+        """The plant as a formula, which plain calls at `points` (t, x, u) confirm. Raises `UntraceableError`."""
+        if not isinstance(self.update, UserFunction) or self.trace is not None:
+            return self
+        from_then = replace(self.update, nominal=(np.array([t]), self.xeq, self.ueq))
+        return replace(self, update=from_then.traced(points, most_gaps=most_gaps))
+
+    def traced_everywhere(self, scales: Array) -> "Plant":
+        """The plant as a formula with no gaps, checked far around `scales` of [x; u]. Raises `UntraceableError`."""
+        if not isinstance(self.update, UserFunction):
+            return self
+        with collected_complaints():
+            trace = self.update.formula((np.zeros(1), scales[: len(self.xeq)], scales[len(self.xeq) :]))
+        return replace(self, update=replace(self.update, trace=trace))
+
+    def traced_near(self, t: float, x: Array, u: Array, scales: Array) -> "Plant":
+        """The plant as a formula on the branches that it takes at one point, or as it is if that fails nearby."""
+        if not isinstance(self.update, UserFunction):
+            return self
+        centre = np.concatenate([x, u])
+        steps = 1e-6 * (np.abs(centre) + scales)[:, None] * np.random.default_rng(0).uniform(-1, 1, (len(centre), 2))
+        around = centre[:, None] + np.hstack([steps, -steps])
+        points = np.full((1, 4), float(t)), around[: len(x)], around[len(x) :]
+        at_point = replace(self.update, nominal=(np.array([t], float), x, u))
+        try:
+            trace = at_point.traced(points, most_gaps=0, explores=False).trace
+        except UntraceableError:
+            return self
+        return replace(self, update=replace(self.update, trace=trace))
+
+    def verify(self, points: Points, most_gaps: float = MOST_GAPS) -> None:
+        """Raise `UntraceableError` unless plain calls agree with any trace at these points (t, x, u)."""
+        if isinstance(self.update, UserFunction) and self.trace is not None:
+            self.update.verify(points, most_gaps)
+
+    def untraced(self) -> "Plant":
+        return replace(self, update=replace(self.update, trace=None)) if isinstance(self.update, UserFunction) else self
+
+    def logging_to(self, log: CallLog) -> "Plant":
+        """The same plant, which notes in `log` where its trace is used, so that it can be verified there afterwards."""
+        assert isinstance(self.update, UserFunction)
+        return replace(self, update=replace(self.update, log=log))
+
+    def with_params(self, params: Mapping[str, Any]) -> "Plant":
+        """The same plant with other values for these names. A polynomial has no parameters, and stays as it is."""
+        if not params or not isinstance(self.update, UserFunction):
+            return self
+        return self._on_system(self.system, {**self.params, **params})
+
+    def without_params(self, names: list[str]) -> "Plant":
+        return self._on_system(self.system, {name: value for name, value in self.params.items() if name not in names})
+
+    def as_nlsys(self) -> Any:
+        """The python-control system, with the parameter values as its defaults."""
+        if not self._changed_params:
+            return self.state_space or self.system
+        bound = copy(self.system)
+        bound.params = self.system.params | self._changed_params
+        return bound
+
+    @cached_property
+    def portable(self) -> "Plant | None":
+        """The same plant with none of the user's code in it, for a file or a pickle. None if it cannot be traced."""
+        if self.polynomial is not None or isinstance(self.system, FormulaSystem):
+            return self
+        try:
+            with silenced():
+                trace = self.traced_everywhere(np.maximum(np.abs(np.append(self.xeq, self.ueq)), 1)).trace
+        except UntraceableError:
+            return None
+        assert trace is not None
+        function = Function.of(trace.express, *trace.sizes)
+        system = FormulaSystem.like(self.system, function)
+        return replace(self._on_system(system, {}, self.trace and trace), name=self.title)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Plant":
+        return self  # It never changes, and the user's system must stay the one that it is.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A lambda does not pickle, so its trace goes to other processes in its place."""
+        try:
+            if self.polynomial is None:
+                pickle.dumps(self.update)
+            plant = self
+        except (pickle.PicklingError, AttributeError, TypeError):
+            plant = self.portable or self
+        fields = plant.system, plant.update, plant.xeq, plant.ueq, plant.shown, plant.name, plant.params
+        return Plant, (*fields, plant.keeps_mass)
+
+    @property
+    def _changed_params(self) -> dict[str, Any]:
+        own = self.system.params
+        return {name: value for name, value in self.params.items() if name not in own or own[name] is not value}
+
+    def _on_system(self, system: Any, params: Mapping[str, Any], trace: Trace | None = None) -> "Plant":
+        assert isinstance(self.update, UserFunction)
+        code: Any = self.update.code
+        update = replace(self.update, code=replace(code, system=system, params=params), trace=trace)
+        return replace(self, system=system, update=update, params=params)
+
+    def _rate_at_stacked(self, point: Array) -> Array:
+        return self.rate(point[0], point[1 : 1 + len(self.xeq)], point[1 + len(self.xeq) :])
+
+
+def _brief(value: Any) -> str:
+    text = f"{value:g}" if isinstance(value, float) else " ".join(str(value).split())
+    return text if len(text) <= 30 else f"a {type(value).__name__}"
