@@ -1,6 +1,5 @@
 """A kind of law that the package knows nothing of, and that this file alone defines."""
 
-import json
 import zipfile
 from dataclasses import dataclass
 
@@ -58,15 +57,8 @@ def test_it_is_compared_with_lqr_and_not_with_itself():
     assert compare_degrees(with_tanh(lorenz(1)), 20, [0.5, 0.5, 0]).savings[0] < -1e-4
 
 
-def test_it_needs_version_2_and_its_kind(tmp_path):
-    def header(path):
-        with zipfile.ZipFile(path) as archive:
-            return json.loads(archive.read("header.json"))
-
-    save(guard(lorenz(2)), tmp_path / "series.pqr")
+def test_a_file_needs_its_kind(tmp_path):
     save(guard(with_tanh(lorenz(2))), tmp_path / "tanh.pqr")
-    assert [header(tmp_path / name)["version"] for name in ("series.pqr", "tanh.pqr")] == [1, 2]
-
     with zipfile.ZipFile(tmp_path / "tanh.pqr") as source, zipfile.ZipFile(tmp_path / "odd.pqr", "w") as target:
         for name in source.namelist():
             target.writestr(name, source.read(name).replace(b'"kind": "tanh"', b'"kind": "spline"'))

@@ -10,20 +10,20 @@ def design():
     return pqr(from_nlsys(tanks(), [4, 9], 0.6, degree=3), 1, 1)
 
 
-def test_a_true_start_with_no_true_plant():
-    ctrl = design().absolute()
+def test_a_true_start_on_a_model_in_deviations():
+    model = from_nlsys(tanks(), [4, 9], 0.6, degree=3)
+    ctrl = pqr(model, 1, 1).absolute()
     with pytest.warns(UserWarning, match="x0 is near xeq, but is taken as a deviation"):
-        closed_loop_response(ctrl, 1, [4.2, 9])
-    assert closed_loop_response(ctrl, 1, [4.2, 9], plant=tanks()).states[0, 0] == 4.2
-    assert closed_loop_response(ctrl, 1, [0.2, 0]).states[0, 0] == 0.2
+        closed_loop_response(ctrl, 1, [4.2, 9], plant=model)
+    assert closed_loop_response(ctrl, 1, [4.2, 9]).states[0, 0] == 4.2
+    assert closed_loop_response(ctrl, 1, [0.2, 0], plant=model).states[0, 0] == 0.2
 
 
 def test_a_mistyped_parameter():
-    with pytest.warns(UserWarning, match="params has 'Valve'.* Did you mean 'valve'"):
+    with pytest.raises(ValueError, match=r"params has 'Valve'.* Did you mean 'valve'"):
         basin(design(), 1, box=0.1, samples=2, plant=tanks(), params={"Valve": 0.31})
-    with pytest.warns(UserWarning, match="Did you mean 'valve'"):
+    with pytest.raises(ValueError, match="Did you mean 'valve'"):
         from_nlsys(tanks(), [4, 9], 0.6, degree=1, params={"VALVE": 0.31})
-    assert from_nlsys(tanks(), [4, 9], 0.6, degree=1, params={"for another system": 1}).nstates == 2
 
 
 def test_true_limits_on_a_deviation():

@@ -21,7 +21,7 @@ def test_format_1_still_opens():
     assert (ctrl.input_labels, ctrl.output_labels, ctrl.state_labels) == (["upper", "lower"], ["flow"], ["z[0]"])
     assert (ctrl.xeq.tolist(), ctrl.ueq.tolist(), ctrl.limits.tolist()) == ([4, 9], [0.6], [[0], [np.inf]])
     assert_close(ctrl([[3, 4.5, 9], [8, 9, 9], [0, -1, 0]]), [[2.1164274238953635, 0.23026904446995278, 0.0]], 1e-12)
-    assert closed_loop_response(ctrl, 200, [-1, -1]).cost == pytest.approx(217.5971064, rel=1e-7)
+    assert closed_loop_response(ctrl, 200, [3, 8]).cost == pytest.approx(217.5971064, rel=1e-7)
 
 
 def names(system):
@@ -84,7 +84,7 @@ def test_no_flipped_bit_in_the_directory_hides_a_member(tmp_path):
     save(limit(pqr(PolynomialSystem(1, 1, {2: 1}, mass=2), 1, 1, degree=3), -1, 2), path)
     whole, expected = path.read_bytes(), members(path)
     # Each entry of the directory is 46 bytes and a name. Its lengths are at 28 to 33.
-    names = [whole.rindex(name.encode()) for name in ("law/2.npy", "value/4.npy", "mass/1/rows.npy")]
+    names = [whole.rindex(name.encode()) for name in ("law/inner/2.npy", "value/4.npy", "mass/1/rows.npy")]
     places = [start + offset for start in names for offset in (*range(-18, -12), *range(9))]
     for place in [*places, *range(len(whole) - 22, len(whole))]:
         for bit in range(8):
@@ -128,7 +128,7 @@ def declared(descr, *shape):
 @pytest.mark.parametrize(
     ("member", "content", "message"),
     [
-        ("header.json", header_with(None, version=3), "newer.*upgrade"),
+        ("header.json", header_with(None, version=4), "newer.*upgrade"),
         ("header.json", header_with("system", states=10**12), "list of names"),
         ("header.json", header_with("controller", degree=10**9), "degree must be"),
         ("map.npy", declared("<f8", 10**12, 3), "holds 0 bytes"),

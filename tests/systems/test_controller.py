@@ -139,12 +139,9 @@ def test_a_plant_away_from_the_origin(dt, integrators, tmp_path):
     assert_close(simulate(ct.create_statefbk_iosystem(plant, ctrl)[1], times, x0, [*xeq, *ueq]), expected, 1e-7)
     assert_close(run_in_c(ctrl.absolute(), expected, tmp_path)[0], np.array(response.inputs), 1e-12)
 
-    deviations = np.subtract(x0, rest)
-    for on_model in (
-        closed_loop_response(ctrl.absolute(), times, deviations),
-        closed_loop_response(ctrl, times, deviations, plant=model),
-    ):
-        assert_close(np.array(on_model.states) + np.c_[rest], expected, 1e-3)
+    assert_close(np.array(closed_loop_response(ctrl.absolute(), times, x0).states), expected, 1e-9)
+    on_model = closed_loop_response(ctrl, times, np.subtract(x0, rest), plant=model)
+    assert_close(np.array(on_model.states) + np.c_[rest], expected, 1e-3)
 
 
 def test_a_chosen_name_is_kept():
