@@ -8,15 +8,25 @@ from scipy.sparse.linalg import LinearOperator
 from .._algebra.arrays import Array
 from .._problem.plant import PolynomialSystem
 from .._runtime.locks import cached_property
+from .._solvers.sparse.decay import Decay, NotStableError
+from .._solvers.sparse.shifted import NoDecayError, ShiftedLoop
+from .._tracing.user_function import collected_complaints
 from .experiment import Experiment
-from .rest import MARGINAL, Rest
-from .sparse_slopes import SparseSlopes
+from .large_growth import SparseLoop
+from .rest import Rest
+from .sparse_slopes import SparseSlopes, differences_by_column
+from .variation import TIME_CONSTANTS, Variation, Window
 
 # The share of its size to which a state is followed, less the margins that integrators add to a rounding error.
 _RESOLUTION = 3e-8
 # A shift that stands for zero, against the slowest decay. The open loop may well have a pole at zero itself.
 _NEARLY_ZERO = 1e-5
 _LOAD_STEPS = 40
+# Noise that has shrunk to this size has no mode in it that grows, but for about this chance.
+_DECAYED = 1e-4
+# Noise that has grown to this size is no transient.
+_GROWN = 1e20
+_MOST_STEPS = 4000
 
 
 def rest_of(experiment: Experiment) -> Rest:
@@ -24,18 +34,20 @@ def rest_of(experiment: Experiment) -> Rest:
 
 
 class LargeRest(Rest):
-    """Its poles are known only if it is the loop that was designed.
-
-    On another polynomial plant, a mode that grows is still found. Any other loop is judged by its runs alone.
-    """
+    """Its poles are known only if it is the loop that was designed. In any other, a mode that grows is searched for."""
 
     @cached_property
     def is_unstable(self) -> bool:
-        loop, system = self._loop, self._loop.plant.system
-        has_slopes = isinstance(system, PolynomialSystem) and not (loop.sample_time or self.state.any())
-        if system is loop.problem.model or not has_slopes:
+        loop, push = self._loop, self._push
+        is_loaded = self.state.any() or (push is not None and push.any())
+        if loop.plant.system is loop.problem.model and not (loop.sample_time or is_loaded):
             return False
-        return self._sparse.growth_rate() > MARGINAL * loop.design.linear.slowest_decay
+        with np.errstate(all="ignore"), collected_complaints():
+            open_loop, gain = self._open_loop(), self._law_jacobian()
+            if (window := self._window(_MOST_STEPS)) is not None:
+                return self._grows(window, self._variation, open_loop, gain)
+            verdict = self._by_continuous_poles(open_loop, gain)
+            return self._grows(self._steady_window, None, open_loop, gain) if verdict is None else verdict
 
     @property
     def is_stable(self) -> bool:
@@ -67,8 +79,71 @@ class LargeRest(Rest):
 
         return LinearOperator((self._loop.size,) * 2, matvec=solve, matmat=solve, dtype=float)
 
+    def _open_loop(self) -> ShiftedLoop:
+        """The plant and the integrators, linearised at the equilibrium."""
+        loop, push = self._loop, self._push
+        slopes = SparseSlopes(loop)
+        x, inputs = loop.in_plant_coordinates(self.state[: loop.n], self._u, push)
+        if x.any() or inputs.any():
+            slopes.move_to(loop.completed(self.state, self._u, push), self._u, push)
+        if not isinstance(loop.plant.system, PolynomialSystem):
+            slopes.match_plant(self._variation, self._experiment.last_time)
+        return slopes.open_loop()
+
+    def _law_jacobian(self) -> Array:
+        loop, state = self._loop, self.state[:, None]
+        if not state.any():
+            return -loop.design.linear.K
+
+        def change_of_command(changes: Array) -> Array:
+            return (loop.law(state + changes) - loop.law(state - changes)) / 2
+
+        return differences_by_column(change_of_command, self._variation.steps[: loop.size]).toarray()
+
+    def _by_continuous_poles(self, open_loop: ShiftedLoop, gain: Array) -> bool | None:
+        """Whether the loop is unstable, or None if the poles that it has with no hold do not settle that."""
+        open_loop.set_gain(-gain)
+        lag = self._loop.period + self._experiment.delay
+        try:
+            for _step in Decay(open_loop, open_loop.noise(1, adjoint=False), _DECAYED):
+                pass
+        except NoDecayError:
+            return None
+        except NotStableError as mode:
+            # A lag moves a pole by about its square times the lag, and no hold reaches one that is far faster.
+            speed = abs(mode.pole)
+            is_clear_of_hold = mode.pole.real > 10 * speed**2 * lag or speed * self._loop.period > 30
+            # A marginal mode ends the search, and may hide one that grows.
+            return True if mode.pole.real > self._marginal_rate and is_clear_of_hold else None
+        return None if lag else False
+
+    @property
+    def _steady_window(self) -> Window:
+        loop, experiment = self._loop, self._experiment
+        step = loop.period or 0.25 / loop.design.linear.slowest_decay
+        # The steps are capped, so that the check takes no longer than a few runs.
+        most = max(_MOST_STEPS, 4 * experiment.span / step)
+        duration = max(TIME_CONSTANTS / loop.design.linear.slowest_decay, 30 * (step + experiment.delay))
+        return Window(0, step * np.ceil(min(duration / step, most)), step, np.zeros(0))
+
+    def _grows(self, window: Window, variation: Variation | None, open_loop: ShiftedLoop, gain: Array) -> bool:
+        """Whether noise, in which every mode has a share, grows in the linearised loop."""
+        decay = self._loop.design.linear.slowest_decay
+        log_limits = np.log(_DECAYED), np.log(_GROWN)
+        if variation is not None:  # Its force is explicit, and every length of step needs its own factors.
+            window = window._replace(longest_step=min(window.longest_step, 0.25 / decay), stops=np.zeros(0))
+            log_limits = 3 * log_limits[0], log_limits[1]
+        linearised = SparseLoop(self._experiment, window, variation, open_loop, gain)
+        growth = linearised.follow(linearised.noise, linearised.scales, log_limits)
+        if not log_limits[0] < growth.log_norms[-1] < log_limits[1]:
+            return not growth.log_norms[-1] < 0
+        # In a window that was cut short, slight growth may be the transient of a slow mode.
+        duration = window.end - window.begin
+        return growth.rate > (self._marginal_rate if duration * decay > TIME_CONSTANTS / 2 else 2 / duration)
+
     def _linearise(self) -> None:
         """Nothing is factored until it is needed."""
+        self._u = self._loop.law(self.state)
 
     def _response(self, rates: Array) -> Array:
         if not rates.any():
@@ -87,4 +162,5 @@ class LargeRest(Rest):
             state -= step
             if np.abs(step).max() <= _RESOLUTION * np.abs(state).max():
                 self.state, self.holds_load = state[:, 0], True
+                self._linearise()
                 return

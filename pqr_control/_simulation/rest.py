@@ -14,15 +14,17 @@ from .._runtime.locks import cached_property
 from .._runtime.notices import silenced
 from .._tracing.user_function import collected_complaints
 from .experiment import Experiment
+from .growth import DenseLoop
 from .sampled_map import SampledMap, sampled_map
+from .variation import TIME_CONSTANTS, Variation, Window, probe_times
 
 _EPSILON = np.finfo(float).eps
 _LOAD_STEPS = 8
 _NEWTON_STEPS = 8
 # Growth slower than this share of the design's slowest decay may be only the error of a difference.
-MARGINAL = 1e-4
-# Fractions of a stretch of time, a golden ratio apart, so that no round frequency has the same phase at all of them.
-_PROBE_FRACTIONS = np.arange(32) * (np.sqrt(5) - 1) / 2 % 1
+_MARGINAL = 1e-4
+# The steps over which a changing Jacobian is followed: the fewest and the most, and the most entries of all of them.
+_STEP_LIMITS, _MOST_WORK = (600, 8000), 1e7
 # A loop that has stood unchanged for this many of its time constants, and of its samples, has stopped changing.
 _QUIET_TIME_CONSTANTS, _QUIET_SAMPLES = 3, 8
 
@@ -69,17 +71,37 @@ class Rest:
             return np.linalg.eigvals(self._jacobian)
         return self._sampled_map.continuous_poles()
 
-    @property
+    @cached_property
     def is_unstable(self) -> bool:
-        """Whether it surely is. The poles of a plant that changes with time prove nothing."""
-        margin = MARGINAL * self._loop.design.linear.slowest_decay + 1e-9 * np.abs(self.poles)
-        return not self._has_changed_lately and bool((self.poles.real > margin).any())
+        """Whether a small deviation surely grows: by the poles, or over time if the Jacobian keeps changing."""
+        loop, size = self._loop, len(self._judged)
+        calls_per_step = 0 if loop.plant.is_vectorized else 2 * (size + len(self._u))
+        most_steps = int(np.clip(_MOST_WORK / max(100 * calls_per_step, size**2), *_STEP_LIMITS))
+        with np.errstate(all="ignore"), collected_complaints(), silenced():
+            window = self._window(most_steps)
+            if window is None:
+                return bool((self.poles.real > self._marginal_rate + 1e-9 * np.abs(self.poles)).any())
+            scales = loop.amplitudes[self._judged]
+            linearised = DenseLoop(self._experiment, window, self._variation, self._slopes, self._law_slopes)
+            growth = linearised.follow(np.diag(scales), scales)
+        if not np.isfinite(growth.log_norms[-1]):
+            return True
+        # Over a short window the norm can grow in a transient, which leaves the eigenvalues of the transition below 1.
+        is_long = (window.end - window.begin) * loop.design.linear.slowest_decay > TIME_CONSTANTS / 2
+        radius = np.abs(np.linalg.eigvals(growth.last / scales[:, None])).max()
+        return growth.rate > self._marginal_rate and bool(is_long or radius > np.exp(-growth.log_norms[-1]))
+
+    @property
+    def has_constant_jacobian(self) -> bool:
+        """Whether at most the forcing changes near the final time."""
+        with np.errstate(all="ignore"), collected_complaints():
+            return not self._has_changed_lately or self._variation.is_constant
 
     @property
     def is_stable(self) -> bool:
         """Whether it surely is."""
         decay = -self.poles.real.max()
-        return not self.is_time_varying and decay > MARGINAL * self._loop.design.linear.slowest_decay
+        return not self.is_time_varying and decay > self._marginal_rate
 
     @property
     def slowest_decay(self) -> float:
@@ -113,6 +135,20 @@ class Rest:
                 states[self._judged] -= self._inverse @ self._imbalance(states)
                 distances.append(np.abs(states - self.state[:, None]))
         return distances[0], distances[-1]
+
+    @property
+    def _marginal_rate(self) -> float:
+        return _MARGINAL * self._loop.design.linear.slowest_decay
+
+    @cached_property
+    def _variation(self) -> Variation:
+        return Variation(self._experiment, self.state, self._u, np.maximum(self._experiment.sizes, self.forced_sizes))
+
+    def _window(self, most_steps: int) -> Window | None:
+        """The time over which to follow the linearised loop, or None if its poles at the final time decide."""
+        if self._experiment.is_one_step or self.has_constant_jacobian:
+            return None
+        return self._variation.window(most_steps)
 
     def _response(self, rates: Array) -> Array:
         """About how far each state moves if these are added to the rates for as long as the slowest mode lasts."""
@@ -243,11 +279,9 @@ class Rest:
         experiment = self._experiment
         if not self._loop.plant.may_depend_on_time and experiment.disturbance is None:
             return False
-        earlier = duration * _PROBE_FRACTIONS
-        if self._loop.dt:
-            earlier = self._loop.period * np.floor(earlier / self._loop.period)
-        states = np.repeat(experiment.probe_state[:, None], len(earlier), axis=1)
-        rates = experiment.rate(experiment.last_time - earlier, states, self._loop.law(states))
+        times = probe_times(experiment, experiment.last_time - duration, experiment.last_time, experiment.stops)
+        states = np.repeat(experiment.probe_state[:, None], len(times), axis=1)
+        rates = experiment.rate(times, states, self._loop.law(states))
         return not np.allclose(rates, rates[:, :1], rtol=1e-9, atol=0, equal_nan=True)
 
     @cached_property

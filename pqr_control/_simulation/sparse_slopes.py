@@ -1,25 +1,26 @@
 """The linearisation of a large loop, which is known only by solves with sparse factors."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, chunks
 from .._problem.plant import PolynomialSystem, dynamics_of
 from .._solvers.factor import Factor
 from .._solvers.pencil import Pencil
-from .._solvers.sparse.decay import Decay, NotStableError
-from .._solvers.sparse.shifted import NoDecayError, ShiftedLoop
+from .._solvers.sparse.shifted import ShiftedLoop
 from .loop import Loop
+from .variation import Variation
 
 _KEPT_FACTORS = 3
-# About the chance that a mode which grows goes unseen.
-_DECAYED = 1e-3
+_BLOCK_ENTRIES = 2**20
 
 
 class SparseSlopes:
     """J, the slopes of `Loop.rate`, is that of the open loop and then `gain`. It starts as that at rest, with no gain.
 
-    The slopes of a plant that is not polynomial are taken from the model.
+    The slopes of a plant that is not polynomial are the model's, until `match_plant` corrects them.
     """
 
     def __init__(self, loop: Loop) -> None:
@@ -28,12 +29,13 @@ class SparseSlopes:
         self._terms = loop.problem.own_states.added_to(system)
         self.mass = scipy.sparse.block_diag([self._pencil.mass, scipy.sparse.eye_array(loop.size - loop.n)], "csr")
         self._take(self._terms.sparse_linear_part())
+        self._is_at_origin = True
         self.gain = np.zeros((len(loop.ueq), loop.size))
 
-    def move_to(self, state: Array, u: Array) -> None:
+    def move_to(self, state: Array, u: Array, push: Array | None = None) -> None:
         """Take the slopes at this point, which is dear."""
-        loop = self._loop
-        x, inputs = loop.in_plant_coordinates(state[: loop.n], u, None)
+        loop, self._is_at_origin = self._loop, False
+        x, inputs = loop.in_plant_coordinates(state[: loop.n], u, push)
         if not isinstance(loop.plant.system, PolynomialSystem):
             x, inputs = x - loop.plant.xeq, inputs - loop.plant.ueq
         self._take(self._terms.sparse_jacobian(np.concatenate([x, state[loop.n :], inputs])))
@@ -50,18 +52,28 @@ class SparseSlopes:
             states[:n] = self._pencil.bare(states[:n])
         return states
 
-    def growth_rate(self) -> float:
-        """That of a mode of J that does not decay, or 0 if none is found. It takes several factorisations."""
-        loop = ShiftedLoop(self._pencil if self._loop.size == self._loop.n else Pencil(self.mass, self._A), self._B)
-        loop.set_gain(-self.gain)
-        try:
-            for _step in Decay(loop, loop.noise(1, adjoint=False), _DECAYED):
-                pass
-        except NotStableError as mode:
-            return mode.pole.real
-        except NoDecayError:
-            return 0.0
-        return 0.0
+    def match_plant(self, variation: Variation, t: float) -> None:
+        """Correct the model's Jacobian to that of a plant that is not polynomial, by central differences."""
+        loop, steps = self._loop, variation.steps
+        model = scipy.sparse.hstack([self._A, self._B], "csc")
+        # What the rounding of the plant's rate, and the error of a difference, can account for in each row.
+        noise = abs(model) @ (1e-10 * steps + 1e-15 * np.append(loop.magnitudes, np.abs(loop.ueq)))
+
+        def excess(changes: Array) -> Array:
+            forces = self.mass @ variation.response(np.full(changes.shape[1], t), changes) - model @ changes
+            forces[loop.n :] = 0
+            return np.where(np.abs(forces) > noise[:, None], forces, 0)
+
+        if not excess(steps[:, None] * np.random.default_rng(0).uniform(0.5, 1, (len(steps), 2))).any():
+            return
+        columns = differences_by_column(excess, steps)
+        self._A, self._B = self._A + columns[:, : loop.size], self._B + columns[:, loop.size :].toarray()
+        self._factors, self._is_at_origin = {}, False
+
+    def open_loop(self) -> ShiftedLoop:
+        """J with no gain, in the form that the sparse solvers take."""
+        is_plants = self._is_at_origin and self._loop.size == self._loop.n
+        return ShiftedLoop(self._pencil if is_plants else Pencil(self.mass, self._A), self._B)
 
     def _take(self, slopes: scipy.sparse.csr_array) -> None:
         size = self._loop.size
@@ -75,3 +87,11 @@ class SparseSlopes:
             del self._factors[next(iter(self._factors))]
         factor = Factor(shift * self.mass - self._A)
         return factor, factor.solve(self._B)
+
+
+def differences_by_column(change_of: Callable[[Array], Array], steps: Array) -> scipy.sparse.csr_array:
+    """A Jacobian, from a function that gives its product with small changes. No dense square matrix is formed."""
+    changes, blocks = scipy.sparse.diags_array(steps, format="csc"), []
+    for part in chunks(len(steps), _BLOCK_ENTRIES // len(steps)):
+        blocks.append(scipy.sparse.csc_array(change_of(changes[:, part].toarray()) / steps[part]))
+    return scipy.sparse.hstack(blocks, "csr")

@@ -63,7 +63,7 @@ def _confirm(record: Record, runs: Array, floors: Array, make_runs: Callable[[Re
         return _converges_without_noise(record, runs, make_runs)
     is_confirmed, is_refuted = _read_approach(record, runs, floors)
     if rest.is_time_varying:  # What follows the final time is not known.
-        return is_confirmed
+        return is_confirmed & _has_no_equilibrium_in_the_way(record, runs, floors)
     if experiment.noise is not None:  # It has kept the run from closing in, which shows nothing.
         is_refuted[:] = False
 
@@ -80,6 +80,16 @@ def _confirm(record: Record, runs: Array, floors: Array, make_runs: Callable[[Re
         is_refuted[doubtful] = refuted | (further.endings != FINISHED)
         finals[:, doubtful] = further.finals
     return is_confirmed
+
+
+def _has_no_equilibrium_in_the_way(record: Record, runs: Array, floors: Array) -> Array:
+    """Whether Newton's method takes each run to the same point as it takes the equilibrium, under the last forcing."""
+    rest, judged = record.rest, record.experiment.loop.judged
+    if not rest.has_constant_jacobian:
+        return np.ones(len(runs), bool)
+    _, distances = rest.newton_steps(np.column_stack([rest.state, record.finals[:, runs]]))
+    gaps = np.abs(distances[:, 1:] - distances[:, :1])
+    return ~(gaps > 0.1 * record.envelopes[1][:, runs] + floors)[judged].any(axis=0)
 
 
 def _converges_without_noise(record: Record, runs: Array, make_runs: Callable[[Record], None]) -> Array:
