@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from copy import copy
-from functools import partial
 from typing import Any
 
 import control
@@ -11,9 +10,10 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._tracing.kept_state import KeptState
 from .._tracing.standins import tolerant_copy
-from .._tracing.symbolic.branches import TooLargeError, Trace, UntraceableError, trace
-from .._tracing.symbolic.copier import SymbolCopier
-from .._tracing.symbolic.symbol import compute
+from .._tracing.symbolic.branches import Trace
+from .._tracing.symbolic.calls import Adapter, trace
+from .._tracing.symbolic.recording import UntraceableError
+from .._tracing.symbolic.symbol import as_python, compute
 from .formula_system import FormulaSystem
 from .plant import PolynomialSystem, dynamics_of
 
@@ -27,14 +27,8 @@ __all__ = [
     "traceable_updates",
 ]
 
-Adapter = Callable[[Any], Any]
-
-# Stand-ins come first, because they do not branch. Code that they upset may still work as it is written.
-_ADAPTERS: list[Callable[[], Adapter]] = [
-    lambda: SymbolCopier().adapt,
-    lambda: SymbolCopier(copies_arrays=True).adapt,
-    lambda: lambda function: function,
-]
+# By the ids of a system and of the params that it is given.
+_MergedParams = dict[tuple[int, int], dict[str, Any]]
 
 
 def kept_state(sys: Any, params: Mapping[str, Any] | None) -> KeptState:
@@ -62,25 +56,27 @@ def trace_system(
 ) -> Trace:
     """The update as a `Function` of (t, x, u), of the sizes (1, n, m), in the system's own coordinates.
 
-    `point` is (x, u) stacked, where the update works at the time `t`. Without `explores`, only the branches taken
-    there are traced. Raises `UntraceableError`. A function that is random or keeps state is traced as it was on one
-    call, so compare the trace with plain calls before trusting it.
+    `point` is (x, u) stacked, where the update works at the time `t`. Raises `UntraceableError` if the update has
+    no formula, is random, looks at the types of its numbers, or keeps a state that can change its values. Without
+    `explores`, only the branches taken at the point are traced, and any state is taken as it is now.
     """
+    given = dict(params or {})
+    merged = _merged_params(sys, given)
 
     def update(adapt: Adapter, time: Array, x: Array, u: Array) -> Array:
-        return _Evaluator(time[0], adapt).update(sys, x, u, dict(params or {}))
+        return _Evaluator(as_python(time[0]), adapt, merged).update(sys, x, u, given)
 
     arguments = [np.array([t]), point[: sys.nstates], point[sys.nstates :]]
-    return _best_trace(update, kept_state(sys, params), arguments, sys.nstates, explores)
+    return trace(update, (sys, tuple(merged.values())), arguments, sys.nstates, explores, has_time=True)
 
 
 def trace_signal(function: Callable[[float], Any], t: float, size: int) -> Trace:
     """A function of time as a `Function`, as in `trace_system`. A scalar result serves for all `size` outputs."""
 
     def signal(adapt: Adapter, time: Array) -> Array:
-        return np.broadcast_to(np.ravel(adapt(function)(time[0])), size)
+        return np.broadcast_to(np.ravel(adapt(function)(as_python(time[0]))), size)
 
-    return _best_trace(signal, KeptState(function), [np.array([t])], size, explores=True)
+    return trace(signal, function, [np.array([t])], size, explores=True, has_time=True)
 
 
 def trace_function(function: Callable[[Array], Any], x: Array, size: int) -> Trace:
@@ -89,39 +85,23 @@ def trace_function(function: Callable[[Array], Any], x: Array, size: int) -> Tra
     def values(adapt: Adapter, vector: Array) -> Array:
         return np.ravel(adapt(function)(copy(vector)))
 
-    return _best_trace(values, KeptState(function), [x], size, explores=True)
+    return trace(values, function, [x], size, explores=True, has_time=False)
 
 
-def _best_trace(
-    function: Callable[..., Array], kept: KeptState, point: list[Array], size: int, explores: bool
-) -> Trace:
-    """The trace of ``function(adapt, *arguments)``, by the first way of adapting the user's code that works."""
-
-    def call(make_adapter: Callable[[], Adapter], *arguments: Array) -> Array:
-        with kept:  # Each call starts from the same state, and from new copies.
-            return np.array(function(make_adapter(), *arguments), object)
-
-    traces, errors = [], []
-    for make_adapter in _ADAPTERS:
-        try:
-            traces.append(trace(partial(call, make_adapter), point, size, explores))
-        except UntraceableError as error:
-            errors.append(error)
-            if isinstance(error, TooLargeError):
-                break
-        else:
-            if traces[-1].is_complete or not explores:
-                return traces[-1]
-    if not traces:
-        raise errors[0]
-    return traces[0]
+def _merged_params(sys: Any, given: dict[str, Any]) -> _MergedParams:
+    """The params that each subsystem gets. As in python-control's simulations, they last from one call to the next."""
+    own = sys.params | given
+    merged = {(id(sys), id(given)): own}
+    for part in getattr(sys, "syslist", ()):
+        merged |= _merged_params(part, own)
+    return merged
 
 
 class _Evaluator:
     """Evaluates systems at time `t`, passing the user's functions and their params through `adapt`."""
 
-    def __init__(self, t: Any, adapt: Adapter) -> None:
-        self.t, self.adapt = t, adapt
+    def __init__(self, t: Any, adapt: Adapter, merged: _MergedParams | None = None) -> None:
+        self.t, self.adapt, self._merged = t, adapt, merged or {}
 
     def update(self, sys: Any, x: Array, u: Array, params: dict[str, Any]) -> Array:
         if isinstance(sys, control.StateSpace):
@@ -130,7 +110,7 @@ class _Evaluator:
             return _polynomial_update(sys, np.concatenate([x, u]))
         if isinstance(sys, FormulaSystem) and x.dtype == object:
             return compute(sys.function.express, [self.t], x, u)
-        params = sys.params | params
+        params = self._params_of(sys, params)
         if not isinstance(sys, control.InterconnectedSystem):
             return self._call(sys.updfcn, x, u, params)
         parts = _parts(sys, x, self._inner_inputs(sys, x, u, params))
@@ -141,11 +121,14 @@ class _Evaluator:
             return sys.C @ x + sys.D @ u
         if sys.outfcn is None:
             return x
-        params = sys.params | params
+        params = self._params_of(sys, params)
         if not isinstance(sys, control.InterconnectedSystem):
             return self._call(sys.outfcn, x, u, params)
         inputs = self._inner_inputs(sys, x, u, params)
         return sys.output_map @ np.concatenate([self._inner_outputs(sys, x, inputs, params), inputs])
+
+    def _params_of(self, sys: Any, given: dict[str, Any]) -> dict[str, Any]:
+        return self._merged.get((id(sys), id(given)), sys.params | given)
 
     def _call(self, function: Any, x: Array, u: Array, params: dict[str, Any]) -> Array:
         return np.ravel(self.adapt(function)(self.t, copy(x), copy(u), self.adapt(params)))

@@ -17,7 +17,7 @@ _INDEXED_STORES = {"STORE_SUBSCR", "STORE_SLICE", "DELETE_SUBSCR"}
 # Methods that change their object, and functions or keywords that change an argument.
 _MUTATORS = {
     *("append", "appendleft", "extend", "extendleft", "insert", "pop", "popleft", "popitem", "remove", "clear"),
-    *("update", "setdefault", "add", "discard", "sort", "reverse", "rotate", "fill", "put"),
+    *("update", "setdefault", "add", "discard", "sort", "reverse", "rotate", "fill", "put", "set"),
 }
 _WRITERS = {"out", "copyto", "fill_diagonal", "place", "putmask", "setattr", "__setattr__", "heappush", "heappop"}
 # A statement with one of these makes a new object, and so gives no second name to an old one.
@@ -75,12 +75,15 @@ def written_names(codes: Iterable[CodeType]) -> set[str]:
     written: set[str] = set()
     sources: dict[str, set[str]] = defaultdict(set)  # the other names of what each name stands for
     mentions: dict[str, set[str]] = defaultdict(set)  # the names in the statements that call each function
+    passed_on: set[str] = set()  # the names in the statements that may call a function under another name
     # A constructor assigns every attribute, but of a new object.
     codes = [code for code in codes if code.co_name not in ("__init__", "__post_init__")]
     for code in codes:
         for statement in statements(code):
             names, last = loaded_names(statement), statement[-1]
             written |= _written_by(code, statement)
+            if any(_is_called_variable(each, statement) for each in statement):
+                passed_on |= names
             for name in names:
                 mentions[name] |= names
             if names.isdisjoint(_MAKERS) and not any(map(_makes_an_object, statement)):
@@ -90,7 +93,7 @@ def written_names(codes: Iterable[CodeType]) -> set[str]:
                     sources[code.co_name] |= names
     for code in codes:
         for argument in code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]:
-            sources[argument] |= mentions[code.co_name]
+            sources[argument] |= mentions[code.co_name] | passed_on
     pending = list(written)
     while pending:
         aliases = sources[pending.pop()] - written - {"self"}
@@ -139,6 +142,15 @@ def _lies_within(inner: dis.Instruction, outer: dis.Instruction) -> bool:
     if ours is None or theirs is None or None in (*ours, *theirs):
         return True
     return theirs[::2] <= ours[::2] and ours[1::2] <= theirs[1::2]
+
+
+def _is_called_variable(load: dis.Instruction, statement: Statement) -> bool:
+    """Whether this loads a local or enclosed variable, at the start of a call that is not of a method."""
+    if not load.opname.startswith(("LOAD_FAST", "LOAD_DEREF")):
+        return False
+    place = statement.index(load)
+    beside = statement[max(place - 1, 0) : place + 2]
+    return any(each.opname == "PUSH_NULL" for each in beside)
 
 
 def _makes_an_object(instruction: dis.Instruction) -> bool:

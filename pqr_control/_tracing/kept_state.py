@@ -45,6 +45,9 @@ class KeptState:
     def __init__(self, *roots: Any) -> None:
         self.names: set[str] = set()  # of the globals and attributes that the user's functions mention
         self.reached: dict[int, Any] = {}
+        self.large_arrays: list[Any] = []  # which are not recorded
+        self._caches: set[int] = set()
+        self._of_libraries: set[int] = set()  # dicts whose keys the user's code never names
         self._records: list[Slots | Contents] = []
         self._written: set[Slots | Contents] = set()
         self._calls = 0
@@ -81,10 +84,17 @@ class KeptState:
         """A name that the user knows the place by."""
         return min(self._names_of(change), default="data")
 
+    def name_of(self, value: Any) -> str:
+        return min(self._labels[id(value)], default="data")
+
+    def is_cache(self, value: Any) -> bool:
+        """Whether this is the table inside an `lru_cache`, which nothing else may fill."""
+        return id(value) in self._caches
+
     def is_own(self, change: Change) -> bool:
         """Whether the function made this change, and not another thread."""
         other_frames = [frame for thread, frame in sys._current_frames().items() if thread != threading.get_ident()]
-        if not other_frames:
+        if not other_frames or self.is_cache(change.owner):
             return True
         if change.slot is not None and _holds_traced_number(change.after):
             return True
@@ -114,7 +124,8 @@ class KeptState:
         return bytecode.written_names(self._codes)
 
     def _names_of(self, change: Change) -> set[str]:
-        if change.slot is not None and isinstance(change.slot.key, str) and not isinstance(change.owner, CellType):
+        is_unnamed = isinstance(change.owner, CellType) or id(change.owner) in self._of_libraries
+        if change.slot is not None and isinstance(change.slot.key, str) and not is_unnamed:
             return {change.slot.key}
         return self._labels[id(change.owner)]
 
@@ -131,7 +142,8 @@ class KeptState:
     def _reach_slots(self, owner: Any, entries: Iterable[tuple[Any, Any]]) -> None:
         for key, value in entries:
             if not isinstance(value, _ATOMS):
-                is_named = isinstance(key, str) and not isinstance(owner, CellType)
+                is_unnamed = isinstance(owner, CellType) or id(owner) in self._of_libraries
+                is_named = isinstance(key, str) and not is_unnamed
                 self._reach([value], [key] if is_named else self._labels[id(owner)], Slot(owner, key))
 
     def _walk(self) -> None:
@@ -177,6 +189,8 @@ class KeptState:
         elif isinstance(value, np.ndarray):
             if value.flags.writeable and (value.dtype == object or value.size <= _LARGEST_BUFFER):
                 self._records.append(Contents(value))
+            elif value.flags.writeable:
+                self.large_arrays.append(value)
             self._reach(value.flat if value.dtype == object else (), labels)
         elif isinstance(value, FunctionType):
             self._record_function(value)
@@ -189,6 +203,7 @@ class KeptState:
             self._reach(gc.get_referents(value), labels)
         elif is_cached_function(value):
             self._reach(gc.get_referents(value), labels)  # Its results, which may be workspaces.
+            self._caches.update(id(part) for part in gc.get_referents(value) if isinstance(part, dict))
         elif isinstance(value, np.vectorize):
             self._reach([value.pyfunc])
         elif hasattr(type(value), "dynamics") and hasattr(type(value), "output"):  # A system inside the plant.
@@ -227,6 +242,7 @@ class KeptState:
             if is_users(type(owner)) or isinstance(owner, SimpleNamespace | argparse.Namespace):
                 self._add_namespace(vars(owner))
             else:  # The library's own code names them.
+                self._of_libraries.add(id(vars(owner)))
                 self._reach([vars(owner)], self._labels[id(owner)])
         for base in filter(is_users, type(owner).__mro__):
             slots = [name for name, member in vars(base).items() if isinstance(member, MemberDescriptorType)]

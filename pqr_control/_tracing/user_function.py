@@ -12,7 +12,8 @@ from .._algebra.arrays import Array
 from .._expression.function import Function
 from .._expression.rounding import rounding_allowance
 from .._runtime.notices import warn
-from .symbolic.branches import Trace, UntraceableError
+from .symbolic.branches import Trace
+from .symbolic.recording import UntraceableError
 
 # The arguments of a function, each with a column for every point.
 Points = tuple[Array, ...]

@@ -1,4 +1,7 @@
 """A user's function as an expression, found by calling it on symbols.
 
-`branches` is the way in. It makes one call for each way through the function's branches, and merges them.
+`calls` is the way in. `branches` makes one call for each way through the function's branches, and merges them.
+A symbol notes all arithmetic and every comparison. The rest of what a function can do is accounted for by `domain`
+(operations that raise), `memory` (what it keeps between calls), `chance` (random numbers and clocks) and `watcher`
+(errors that it swallows, and tests of type or identity).
 """

@@ -13,29 +13,21 @@ from ..._expression import graph
 from ..._expression.function import Function
 from ..._expression.graph import Expression
 from ..._runtime.locks import cached_property
-from ..._runtime.notices import silenced
 from ..user_code import is_users_module
-from .recording import Decision, OutOfBudget, Recording
-from .swallowed import errors_in_users_code, is_raised_on_purpose
-from .symbol import Symbol, gather, scatter
+from . import domain
+from .recording import Decision, OutOfBudget, Recording, UntraceableError
+from .symbol import MAKES_TEXT, Symbol, gather, scatter
+from .watcher import Watcher, is_raised_on_purpose, place_of
 
 _MOST_PATHS = 512
 # A `while` loop is followed for this many more turns than it took when it was first met.
 _EXTRA_TURNS = 2
 
 
-class UntraceableError(ValueError):
-    """A function cannot be stated as an expression. The text says why."""
-
-
-class TooLargeError(UntraceableError):
-    """It has too many branches, or takes too long."""
-
-
 class Trace(Function):
-    """A user's function. It gives NaN on a branch that raises, and on one that was not explored.
+    """A user's function. It gives NaN where the function raises, and where the tracer could not follow it.
 
-    `is_complete` says that there is none of the second kind.
+    `is_complete` says that there is no place of the second kind, such as an unexplored branch or an ``except``.
     """
 
     def __init__(self, variables: Sequence[Expression], result: Expression, is_complete: bool) -> None:
@@ -71,30 +63,35 @@ class Trace(Function):
 class _Path(NamedTuple):
     decisions: list[Decision]
     outputs: list[Any] | None  # None if the call raised
+    is_defined: Expression
 
 
-def trace(function: Callable[..., Any], point: Sequence[Array], size: int, explores: bool = True) -> Trace:
-    """The trace of a function of vectors that has `size` outputs. `point` holds arguments at which it works.
+class Explorer:
+    """Calls a function of the recording's variables, which has `size` outputs, once for each way through it.
 
-    Without `explores`, it holds only the branches that are taken at the point.
+    `on_floats` is the same function as it is written. `after_call` is told when each call on symbols has ended.
     """
-    explorer = _Explorer(function, point, size)
-    try:
-        with np.errstate(all="ignore"), silenced():
-            result = explorer.merged(explorer.paths(explores))
-    except OutOfBudget as error:
-        raise TooLargeError(str(error)) from None
-    return Trace(explorer.variables, result, explorer.is_complete)
 
-
-class _Explorer:
-    def __init__(self, function: Callable[..., Any], point: Sequence[Array], size: int) -> None:
-        self._function, self._point, self._size = function, point, size
-        self._recording = Recording()
-        self.variables = [self._recording.variable(np.array(values, float)) for values in point]
+    def __init__(
+        self,
+        recording: Recording,
+        on_symbols: Callable[..., Any],
+        on_floats: Callable[..., Any],
+        after_call: Callable[[], None],
+        size: int,
+    ) -> None:
+        self._recording, self._size = recording, size
+        self._on_symbols, self._on_floats, self._after_call = on_symbols, on_floats, after_call
         self.is_complete = True
 
-    def paths(self, explores: bool) -> list[_Path]:
+    def expression(self, explores: bool) -> Expression:
+        """The outputs, which are NaN where they are not known. Without `explores`, only one call is made."""
+        outputs, is_defined = self._merge(self._paths(explores), 0)
+        assert outputs is not None
+        values = gather([Symbol(self._recording, output) for output in outputs])
+        return self._recording.unique(graph.where(is_defined, values, np.nan))
+
+    def _paths(self, explores: bool) -> list[_Path]:
         paths: list[_Path] = []
         pending: deque[list[bool]] = deque([[]])
         usual_visits: dict[Hashable, int] = {}
@@ -113,37 +110,51 @@ class _Explorer:
                 raise OutOfBudget(f"there are more than {_MOST_PATHS} ways through its branches")
         return paths
 
-    def merged(self, paths: list[_Path]) -> Expression:
-        outputs, is_defined = self._merge(paths, 0)
-        assert outputs is not None
-        values = gather([Symbol(self._recording, output) for output in outputs])
-        return graph.where(is_defined, values, np.nan)
-
     def _follow(self, forced: list[bool]) -> _Path:
         recording = self._recording
         recording.start_call(forced)
+        arguments = [scatter(recording, variable) for variable in recording.variables]
         try:
-            with errors_in_users_code() as caught:
-                result = self._function(*(scatter(recording, variable) for variable in self.variables))
-            for place, swallowed in caught.items():
-                if place not in self._caught_on_floats:
-                    raise swallowed
-            outputs = [recording.unique(gather(entry)) for entry in np.asarray(result, object).flat]
-            if [output.size for output in outputs] != self._size * [1]:
-                raise ValueError(f"it gives {len(outputs)} values, and not {self._size}")
+            outputs = self._outputs(arguments)
+            conditions = domain.conditions(recording.requirements, outputs)
+            for expression in outputs + conditions:
+                recording.check_is_known(expression)
+            if recording.doubts:
+                raise TypeError(recording.doubts[0])
         except Exception as error:  # Code that was written for floats may fail in any way.
             if not forced:
-                raise UntraceableError(_describe(error)) from None
-            self.is_complete &= is_raised_on_purpose(error, error.__traceback__)
-            return _Path(recording.decisions, None)
-        return _Path(recording.decisions, outputs)
+                raise UntraceableError(recording.doubts[0] if recording.doubts else _describe(error)) from None
+            has_doubts = not all(doubt.endswith(MAKES_TEXT) for doubt in recording.doubts)  # Text is for the message.
+            self.is_complete &= is_raised_on_purpose(error, error.__traceback__) and not has_doubts
+            path = _Path(recording.decisions, None, recording.unique(graph.constant(0)))
+        else:
+            # Beyond the domain of an operation in a `try`, the function has values that were not traced.
+            self.is_complete &= all(each.visibility != domain.NEVER for each in recording.requirements)
+            is_defined = graph.constant(1)
+            for condition in conditions:
+                is_defined = recording.unique(is_defined * condition)
+            path = _Path(recording.decisions, outputs, recording.unique(is_defined))
+        self._after_call()
+        return path
+
+    def _outputs(self, arguments: list[Any]) -> list[Expression]:
+        recording = self._recording
+        with Watcher(recording) as watcher:
+            result = self._on_symbols(*arguments)
+        for place, swallowed in watcher.errors.items():
+            if place not in self._caught_on_floats:
+                raise swallowed
+        outputs = [recording.unique(gather(entry)) for entry in np.asarray(result, object).flat]
+        if [output.size for output in outputs] != self._size * [1]:
+            raise ValueError(f"it gives {len(outputs)} values, and not {self._size}")
+        return outputs
 
     @cached_property
     def _caught_on_floats(self) -> set[Hashable]:
         """The errors that the function handles in any case, as when it asks for the length of a scalar."""
-        with errors_in_users_code() as caught, suppress(Exception):
-            self._function(*(np.array(values, float) for values in self._point))
-        return set(caught)
+        with Watcher() as watcher, suppress(Exception):
+            self._on_floats(*(np.array(values, float) for values in self._recording.point))
+        return set(watcher.errors)
 
     def _merge(self, paths: list[_Path], depth: int) -> tuple[list[Expression] | None, Expression]:
         """The outputs of paths that share their first decisions, and where those are defined."""
@@ -153,7 +164,7 @@ class _Explorer:
         if len(conditions) > 1:
             raise UntraceableError("it branches differently from one call to the next, as a random function does")
         if conditions == {None}:
-            return paths[0].outputs, self._recording.unique(graph.constant(paths[0].outputs is not None))
+            return paths[0].outputs, paths[0].is_defined
 
         def choose(if_true: Expression, if_false: Expression) -> Expression:
             return self._recording.unique(graph.where(paths[0].decisions[depth].condition, if_true, if_false))
@@ -172,6 +183,6 @@ def _describe(error: Exception) -> str:
     place = "it"
     for frame, line in traceback.walk_tb(error.__traceback__):
         if is_users_module(frame.f_globals.get("__name__")):
-            place = f"line {line}, in {frame.f_code.co_name}(),"
+            place = place_of(frame.f_code, line)
     summary = str(error).partition("\n")[0].rstrip(".")
     return f"{place} does not work on traced numbers ({type(error).__name__}: {summary})"

@@ -1,171 +1,134 @@
-"""A copy of a user's function that symbols can pass through. See `standins` for the idea."""
+"""A copy of a user's function that symbols can pass through.
+
+`math.sin`, `np.zeros(n)` and `np.linalg.solve` all insist on floats. The copy shares the function's code,
+but finds stand-ins for those in its globals, closure and arguments. It also shares most of the function's containers
+and objects, so call it inside a `KeptState`.
+"""
 
 import builtins
-from collections.abc import Callable
-from types import BuiltinFunctionType, FunctionType
+import enum
+from collections.abc import Callable, Collection
+from functools import partial
+from types import CellType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from ..standins import Copier, is_users_object
-from . import tables
-from .functions import OTHER_FUNCTIONS, REPLACED
-from .symbol import as_array, plain, product, recording_in, roomy
+from ..places import MISSING, Change, Contents, Slot, Slots
+from ..user_code import is_cached_function, is_users, names_in
+from . import chance, libraries
+from .recording import Recording
+from .symbol import plain, recording_in, roomy
+from .views import View, original_of
 
-_REPLACED = {id(original): standin for original, standin in REPLACED.items()}
-_OTHER_FUNCTIONS = {id(original): standin for original, standin in OTHER_FUNCTIONS.items()}
-# Their arrays are often filled in afterwards.
-_MAKERS = {
-    id(getattr(np, name))
-    for name in "array asarray asanyarray ascontiguousarray copy diag empty eye full identity ones zeros".split()
-    + "empty_like full_like ones_like zeros_like concatenate hstack vstack block".split()
-}
+_BUILTINS = {name: libraries.standin_for(value) or value for name, value in vars(builtins).items() if name != "_"}
 # A larger array or list is taken for data, which the function only reads.
 _LARGEST_WORKSPACE = 10_000
 
 
-class SymbolCopier(Copier):
-    """With `copies_arrays`, the arrays that the function keeps are replaced too, in case it writes to them."""
+class Copier:
+    """Makes the copies for one call.
 
-    def __init__(self, copies_arrays: bool = False) -> None:
-        super().__init__()
-        self._copies_arrays = copies_arrays
-        self._adapted: dict[int, tuple[Any, Any]] = {}
-        replaced = {name: _REPLACED[id(value)] for name, value in vars(builtins).items() if id(value) in _REPLACED}
-        self.builtins = vars(builtins) | replaced | {"__import__": self._import}
+    With `copies_arrays`, the arrays that the function keeps are replaced too, in case it writes symbols to them.
+    """
+
+    def __init__(self, recording: Recording, copies_arrays: bool = False) -> None:
+        self._recording, self._copies_arrays = recording, copies_arrays
+        self._builtins = _BUILTINS | {"__import__": self._import}
+        self._adapted: dict[int, tuple[Any, Any]] = {}  # each original, with its copy
+        # Functions that share a module or a closure must share its copy, to see what each other writes.
+        self._namespaces: dict[int, tuple[dict[str, Any], set[str]]] = {}
+        self._cells: dict[int, CellType] = {}
+        self._records: list[tuple[Any, Slots | Contents]] = []  # of copies, each with its original
 
     def adapt(self, value: Any) -> Any:
+        """A version of a function, or of its `params`, that works on symbols."""
+        if type(value).__module__.startswith(__package__):
+            return value
         if id(value) not in self._adapted:
             self._adapted[id(value)] = value, value  # for a container that holds itself
             self._adapted[id(value)] = value, self._adapt_anew(value)
         return self._adapted[id(value)][1]
 
-    def standin_for(self, value: Any) -> Any:
-        if id(value) in _REPLACED:
-            return _REPLACED[id(value)]
-        if isinstance(value, tables.KINDS):
-            return tables.TableView(value)
-        if scipy.sparse.issparse(value):
-            return _SparseView(value)
-        if id(value) in _OTHER_FUNCTIONS or _is_numerical_function(value):
-            return _LibraryFunction(value)
-        if self._copies_arrays and isinstance(value, np.ndarray) and value.size <= _LARGEST_WORKSPACE:
-            return roomy(value)
-        return None
+    def changes(self) -> list[Change]:
+        """What the call wrote to copies, as it would have written it to the originals."""
+        found = []
+        for original, record in self._records:
+            for change in record.changes():
+                slot = None if change.slot is None else Slot(original, change.slot.key)
+                found.append(Change(original, slot, change.before if slot is None else slot.read(), change.after))
+        return found
 
     def _adapt_anew(self, value: Any) -> Any:
+        standin = chance.standin_for(value, self._recording) or libraries.standin_for(value)
+        if standin is not None:
+            return standin
+        if isinstance(value, np.ndarray | dict | list | tuple):
+            return self._adapt_container(value)
+        if isinstance(value, ModuleType) or _is_users_object(value):
+            return View(value, self.adapt)
+        if isinstance(value, partial):
+            return partial(self.adapt(value.func), *value.args, **value.keywords)
+        if isinstance(value, MethodType):
+            return MethodType(self.adapt(value.__func__), self.adapt(value.__self__))
+        if is_cached_function(value):
+            return partial(self._call_cached, value)
+        if isinstance(value, FunctionType) and is_users(value):
+            return self._copy_function(value)
+        return value
+
+    def _adapt_container(self, value: Any) -> Any:
+        copy = value
         if type(value) is dict:
-            entries = {key: self.adapt(entry) for key, entry in value.items()}
-            return value if all(entries[key] is value[key] for key in value) else entries
-        is_short_list = type(value) in (list, tuple) and len(value) <= _LARGEST_WORKSPACE
-        if is_short_list and any(callable(entry) or is_users_object(entry) for entry in value):
-            return type(value)(map(self.adapt, value))
-        return super().adapt(value)
+            entries = {key: self.adapt(entry) for key, entry in list(value.items())}
+            copy = value if all(entries[key] is value.get(key) for key in entries) else entries
+        elif isinstance(value, np.ndarray):
+            copy = roomy(value) if self._copies_arrays and value.size <= _LARGEST_WORKSPACE else value
+        elif type(value) in (list, tuple) and len(value) <= _LARGEST_WORKSPACE:
+            holds_code = any(callable(entry) or _is_users_object(entry) for entry in value)
+            copy = type(value)(map(self.adapt, value)) if holds_code else value
+        if copy is not value and not isinstance(copy, tuple):
+            self._records.append((value, Slots(copy) if isinstance(copy, dict) else Contents(copy)))
+        return copy
+
+    def _copy_function(self, function: FunctionType) -> FunctionType:
+        globals_, closure = function.__globals__, function.__closure__ or ()
+        if id(globals_) not in self._namespaces:
+            self._namespaces[id(globals_)] = globals_ | {"__builtins__": self._builtins}, set()
+        namespace, adapted_names = self._namespaces[id(globals_)]
+        new_names = list(names_in(function.__code__) - adapted_names)
+        new_cells = [cell for cell in closure if id(cell) not in self._cells]
+        adapted_names.update(new_names)
+        self._cells.update((id(cell), CellType()) for cell in new_cells)
+
+        cells = tuple(self._cells[id(cell)] for cell in closure)
+        copy = FunctionType(function.__code__, namespace, function.__name__, None, cells)
+        self._adapted[id(function)] = function, copy  # Before its parts, which may lead back to it.
+        copy.__dict__ = vars(function)
+        copy.__defaults__ = tuple(map(self.adapt, function.__defaults__ or ()))
+        copy.__kwdefaults__ = self.adapt(function.__kwdefaults__)
+        for cell in new_cells:
+            content = Slot(cell, "cell_contents").read()
+            if content is not MISSING:
+                self._cells[id(cell)].cell_contents = self.adapt(content)
+            self._records.append((cell, Slots(self._cells[id(cell)], ["cell_contents"])))
+        for name in namespace.keys() & new_names:
+            namespace[name] = self.adapt(namespace[name])
+        self._records.append((globals_, Slots(namespace, new_names)))
+        return copy
+
+    def _call_cached(self, cached: Callable[..., Any], *args: Any, **options: Any) -> Any:
+        """A symbol cannot be a key. Any other call goes to the cache, whose result may be the function's state."""
+        if recording_in([args, options]) is not None:
+            return self.adapt(cached.__wrapped__)(*args, **options)  # type: ignore[attr-defined]
+        return self.adapt(cached(*map(original_of, plain(args)), **options))
 
     def _import(self, *args: Any, **options: Any) -> Any:
         return self.adapt(__import__(*args, **options))
 
 
-class _LibraryFunction:
-    """It gets floats where there is no symbol, and arrays in place of lists of symbols."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._function, name)  # such as np.add.reduce
-
-    def __call__(self, *args: Any, **options: Any) -> Any:
-        function = self._function
-        if recording_in([args, options]) is None and "out" not in options:
-            result = function(*plain(args), **{name: plain(value) for name, value in options.items()})
-            if isinstance(result, tables.KINDS):
-                return tables.TableView(result)
-            return roomy(result) if id(function) in _MAKERS else result
-        if id(function) in _OTHER_FUNCTIONS:
-            return _OTHER_FUNCTIONS[id(function)](*args, **options)
-        if id(function) in _MAKERS:
-            args = tuple(object if _is_double(arg) else arg for arg in args)
-            if _is_double(options.get("dtype")):
-                options["dtype"] = object
-            return roomy(function(*args, **options))
-        return roomy(function(*map(_list_as_array, args), **options))
-
-
-class _SparseView:
-    """A sparse matrix that can multiply symbols."""
-
-    __array_ufunc__ = None
-
-    def __init__(self, matrix: Any) -> None:
-        self._matrix = matrix
-
-    def __getattr__(self, name: str) -> Any:
-        return _viewed(getattr(self._matrix, name))
-
-    def __matmul__(self, other: Any) -> Any:
-        if recording_in(other) is None:
-            return _viewed(self._matrix @ _unviewed(other))
-        return product(self._matrix, other)
-
-    def __rmatmul__(self, other: Any) -> Any:
-        return (self.T @ as_array(other).T).T
-
-    def __mul__(self, other: Any) -> Any:
-        if recording_in(other) is None:
-            return _viewed(self._matrix * _unviewed(other))
-        if scipy.sparse.isspmatrix(self._matrix) and np.ndim(other) > 0:
-            return self @ other
-        return self._matrix.toarray() * other
-
-    def __rmul__(self, other: Any) -> Any:
-        return self * other if np.ndim(other) == 0 else NotImplemented
-
-    def __truediv__(self, divisor: Any) -> Any:
-        return self * (1 / divisor)
-
-    def __add__(self, other: Any) -> Any:
-        return _viewed(self._matrix + _unviewed(other))
-
-    def __sub__(self, other: Any) -> Any:
-        return self + -other
-
-    def __neg__(self) -> Any:
-        return self * -1.0
-
-    def unviewed(self) -> Any:
-        return self._matrix
-
-    dot = __matmul__
-
-
-def _viewed(value: Any) -> Any:
-    return _SparseView(value) if scipy.sparse.issparse(value) else value
-
-
-def _unviewed(value: Any) -> Any:
-    return value.unviewed() if isinstance(value, _SparseView) else plain(value)
-
-
-def _is_numerical_function(value: Any) -> bool:
-    """Whether it is a function of NumPy or SciPy, or makes a table."""
-    if isinstance(value, type):
-        return issubclass(value, tables.KINDS)
-    if isinstance(value, FunctionType | BuiltinFunctionType | type(np.where)):
-        return str(value.__module__).partition(".")[0] in ("numpy", "scipy")
-    return isinstance(value, np.ufunc)
-
-
-def _is_double(value: Any) -> bool:
-    if isinstance(value, str):
-        return value in ("float", "float64", "d")
-    return isinstance(value, type | np.dtype) and np.dtype(value) == np.float64
-
-
-def _list_as_array(value: Any) -> Any:
-    """NumPy hands a call to an array among its arguments, but does not look into lists."""
-    if not isinstance(value, list | tuple) or recording_in(value) is None:
-        return value
-    is_rectangular = len({np.shape(entry) for entry in value}) == 1
-    return as_array(value) if is_rectangular else value
+def _is_users_object(value: Any) -> bool:
+    """Whether it has methods that the user wrote. A member of an enumeration must keep its identity."""
+    if not is_users(type(value)) or isinstance(value, Collection | enum.Enum):
+        return False
+    return any(isinstance(member, FunctionType) for base in type(value).__mro__ for member in vars(base).values())

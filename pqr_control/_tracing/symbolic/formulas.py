@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 
 from ..._expression.elementwise import ELEMENTWISE
-from ..._expression.graph import Expression, apply, constant, is_constant, maximum, minimum, sqrt, where
+from ..._expression.graph import Expression, apply, is_constant, maximum, minimum, sqrt, where
 
 Formula = Callable[..., Expression]
 
@@ -15,11 +15,9 @@ Formula = Callable[..., Expression]
 _LARGEST_EXPONENT = 30.0
 
 
-def _multiply(a: Expression, b: Expression) -> Expression:
-    # Matrices are full of zeros, whose products would swell the graph and hide what depends on what.
-    if is_constant(a, 0) or is_constant(b, 0):
-        return constant(max(a.size, b.size) * [0.0])
-    return a * b
+def zero_unless_failed(x: Expression) -> Expression:
+    """Zero times x, which is NaN unless x is finite. Its derivative is zero even where that of x is infinite."""
+    return where(apply("is_finite", x), 0, math.nan)
 
 
 def _power(base: Expression, exponent: Expression) -> Expression:
@@ -104,7 +102,6 @@ TESTS: dict[str, Formula] = {
 FORMULAS: dict[str, Formula] = {
     **{name: partial(apply, name) for name in ELEMENTWISE},
     **TESTS,
-    "multiply": _multiply,
     "power": _power,
     "float_power": _power,
     "square": lambda x: x * x,

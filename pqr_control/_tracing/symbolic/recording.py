@@ -3,6 +3,7 @@
 import itertools
 import sys
 import time
+import weakref
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -15,11 +16,19 @@ from ..._expression import graph
 from ..._expression.graph import Expression
 from ..._expression.on_arrays import kernel
 from ..._expression.steps import Step
+from ..._runtime.deadline import check_deadline
+from . import domain
 
 _MOST_SECONDS = 3.0
 _MOST_DECISIONS = 200
 # The signs of (left − right) for which each comparison holds.
 _SIGNS = {"less": {-1}, "less_equal": {-1, 0}, "equal": {0}}
+# Operations that are not finite for some finite operands, other than by overflow.
+_PARTIAL = {"sqrt", "log", "log1p", "divide", "power", "arcsin", "arccos", "arccosh", "arctanh", "solve"}
+
+
+class UntraceableError(ValueError):
+    """A function cannot be stated as an expression. The text says why."""
 
 
 class OutOfBudget(BaseException):
@@ -48,14 +57,65 @@ class _Fact(NamedTuple):
 class Recording:
     """Equal expressions are one object here, so that what two calls have in common is known to be the same."""
 
-    def __init__(self) -> None:
+    def __init__(self, point: Sequence[Array], has_time: bool) -> None:
+        """There is a variable for each vector of the `point` that is traced. With `has_time`, the first is the time."""
         self.decisions: list[Decision] = []
+        self.point, self.has_time = point, has_time
+        self.watcher: Any = None  # while the user's code runs
+        self.flags_made = 0
+        self.replaced_iterators: set[int] = set()
         self._by_content: dict[Hashable, Expression] = {}
         self._values: dict[int, Array] = {}  # at the point that is traced
-        self._deadline = time.thread_time() + _MOST_SECONDS
+        self._unknowns: dict[int, str] = {}  # for each expression that depends on an unknown, where that came from
+        self._may_fail: set[int] = set()
+        self.variables = [self._variable(np.array(values, float)) for values in point]
+        self._moves = set(map(id, self.variables[has_time:]))  # all that depends on more than the time
+        self.restart_clock()
         self.start_call([])
 
-    def variable(self, values: Array) -> Expression:
+    @property
+    def place(self) -> str:
+        """The line of the user's code that is running."""
+        return "it" if self.watcher is None else self.watcher.place
+
+    @property
+    def has_live_flags(self) -> bool:
+        """Whether the user's code still holds the result of a comparison."""
+        return bool(self._flags)
+
+    def unknown(self, reason: str) -> Expression:
+        """A number that a trace must not depend on. `reason` says what the running line did to get it."""
+        variable = self._variable(np.ones(1))
+        self._unknowns[id(variable)] = f"{self.place} {reason}"
+        return variable
+
+    def doubt(self, reason: str) -> None:
+        """Note that the present call may have gone otherwise on floats."""
+        self.doubts.append(reason)
+
+    def check_is_known(self, expression: Expression) -> None:
+        if id(expression) in self._unknowns:
+            self.doubt(self._unknowns[id(expression)])
+
+    def note_flag(self, flag: Any) -> None:
+        self.flags_made += 1
+        self._flags[self.flags_made] = flag
+
+    def may_fail(self, expression: Expression) -> bool:
+        """Whether it holds an operation with a limited domain, so that zero times it need not be zero."""
+        return id(self.unique(expression)) in self._may_fail
+
+    def require(self, value: Expression, condition: Expression | None = None, overflows: bool = False) -> None:
+        """Note that floats raise here unless the `condition` holds, which by default is that `value` is finite."""
+        visibility = domain.AS_INFINITY if overflows else domain.AS_NAN
+        if self.watcher is not None and self.watcher.may_catch():
+            visibility = domain.NEVER
+        elif overflows and id(value) not in self._moves:
+            return  # Otherwise a plant would depend on time through 0·exp(−t).
+        condition = self.unique(graph.apply("is_finite", value) if condition is None else condition)
+        self.requirements.append(domain.Requirement(value, condition, visibility))
+
+    def _variable(self, values: Array) -> Expression:
         variable = graph.variable(len(values))
         self._by_content[id(variable)] = variable
         self._values[id(variable)] = values
@@ -75,18 +135,41 @@ class Recording:
                 self._values[id(made)] = data
             else:
                 self._values[id(made)] = kernel(Step(name, (), size, data))(*map(self.value, operands))
+            self._inherit(made)
         return self._by_content[key]
+
+    def _inherit(self, made: Expression) -> None:
+        """Note what a new expression depends on."""
+        operands = list(map(id, made.operands))
+        if not self._moves.isdisjoint(operands):
+            self._moves.add(id(made))
+        for operand in self._unknowns.keys() & operands:
+            self._unknowns[id(made)] = self._unknowns[operand]
+        if made.operation == "constant":
+            is_partial = bool(np.isnan(made.data).any())
+        else:
+            is_scaling = made.operation == "divide" and graph.is_constant(made.operands[1])
+            is_partial = made.operation in _PARTIAL and not is_scaling
+        if is_partial or not self._may_fail.isdisjoint(operands):
+            self._may_fail.add(id(made))
 
     def value(self, expression: Expression) -> Array:
         return self._values[id(expression)]
 
+    def restart_clock(self) -> None:
+        self._deadline = time.thread_time() + _MOST_SECONDS
+
     def check_time(self) -> None:
+        check_deadline()
         if time.thread_time() > self._deadline:
             raise OutOfBudget(f"tracing it takes more than {_MOST_SECONDS:g} s")
 
     def start_call(self, forced: Sequence[bool]) -> None:
         """The first decisions will fall as `forced`, and the rest as they do at the point that is traced."""
         self.decisions = []
+        self.doubts: list[str] = []
+        self.requirements: list[domain.Requirement] = []
+        self._flags: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
         self._forced = forced
         self._visits: Counter[Hashable] = Counter()
         self._facts: dict[Hashable, list[_Fact]] = {}
@@ -94,6 +177,9 @@ class Recording:
     def decide(self, condition: Expression) -> bool:
         """Whether the present call takes `condition` to be other than zero."""
         self.check_time()
+        if id(condition) in self._unknowns:
+            self.check_is_known(condition)
+            raise TypeError(self.doubts[-1])
         subject, claim = _as_claim(condition)
         facts = self._facts.setdefault(subject, [])
         possible = _possible_outcomes(claim, facts)

@@ -4,6 +4,7 @@ A comparison gives another symbol, so ``20 * (t > 5)`` and ``np.where`` need no 
 """
 
 import itertools
+import sys
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -14,7 +15,8 @@ import scipy.sparse
 from ..._expression import graph
 from ..._expression.graph import Expression
 from ..number import Traced, is_constant
-from .formulas import FORMULAS, TESTS
+from ..user_code import is_users_module
+from .formulas import FORMULAS, TESTS, zero_unless_failed
 from .recording import Recording
 
 # What stands in for those of NumPy's functions that would branch, or insist on floats. `functions` fills it.
@@ -26,15 +28,56 @@ _BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "bitwise_x
 _BITWISE["invert"] = "logical_not"
 # Of NumPy's bools, these give a bool.
 _KEEP_TRUTH = {"add", "multiply", "maximum", "minimum", "absolute"}
+_PYTHONS = (float, int, bool)
+_DIVISIONS = {"divide", "floor_divide", "remainder"}
+# What a number has, and code may so ask for with `hasattr`.
+_OF_NUMBERS = {name for kind in (float, np.float64) for name in dir(kind) if not name.startswith("_")}
+
+LOOKS_AT_TYPE = "looks at the type of a number, so its trace differs from a plain call. Remove the test"
+MAKES_TEXT = "turns a number into text, so its trace differs from a plain call. Use the text only in a message"
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
     def method(*operands: Any) -> Any:
         if not all(isinstance(each, Symbol | np.ndarray | list | tuple) or is_constant(each) for each in operands):
             return NotImplemented
-        return elementwise(name, *(operands[::-1] if reflected else operands))
+        operands = operands[::-1] if reflected else operands
+        if not all(each.is_python if isinstance(each, Symbol) else type(each) in _PYTHONS for each in operands):
+            return elementwise(name, *operands)
+        if name == "invert":
+            raise TypeError("~ of one of Python's own bools is -1 or -2; write `not`")
+        result = as_python(elementwise(name, *operands))
+        _require_as_python(name, operands, result)
+        return result
 
     return method
+
+
+def _require_as_python(name: str, operands: tuple[Any, ...], result: Any) -> None:
+    """Python's floats raise where NumPy's give inf or NaN."""
+    if not isinstance(result, Symbol):
+        return
+    recording, last = result.recording, operands[-1]
+    if name in _DIVISIONS and isinstance(last, Symbol):
+        recording.require(result.expression)
+    elif name == "power":
+        is_a_product = not isinstance(last, Symbol) and last >= 0 and float(last).is_integer()
+        if not is_a_product or (recording.watcher is not None and recording.watcher.may_catch()):
+            recording.require(result.expression)
+
+
+def _require_as_numpy(name: str, result: Any) -> None:
+    """NumPy raises too, if the function asks it to with `np.errstate` or a filter on warnings."""
+    recording = recording_in(result)
+    if recording is None or recording.watcher is None or name in TESTS:
+        return
+    modes = np.geterr()
+    if "raise" in modes.values() or recording.watcher.may_catch_warnings():
+        for entry in _objects(result).flat:
+            if isinstance(entry, Symbol):
+                recording.require(entry.expression)
+                if name == "exp" and modes["under"] == "raise":
+                    recording.require(entry.expression, entry.expression >= np.finfo(float).tiny)
 
 
 def _operators(name: str) -> tuple[Callable[..., Any], Callable[..., Any]]:
@@ -56,10 +99,12 @@ def _through_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, out: Any 
 
 
 def _on_symbols(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    for ignored in ("dtype", "casting"):
-        options.pop(ignored, None)
+    options.pop("casting", None)
+    _check_dtype(ufunc, method, inputs, options.pop("dtype", None))
     if options.pop("where", True) is not True:
         raise TypeError(f"{ufunc.__name__} with where= has no formula")
+    if method == "__call__" and options.keys() - {"order", "subok"}:
+        raise TypeError(f"{ufunc.__name__} has no formula with the options {list(options)}")
     if ufunc is np.matmul:
         return product(*inputs)
     if method == "__call__":
@@ -73,6 +118,16 @@ def _on_symbols(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: 
     return roomy(getattr(on_entries, method)(*(np.asarray(each, object) for each in inputs), **options))
 
 
+def _check_dtype(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], dtype: Any) -> None:
+    """Refuse a `dtype` that would round the result."""
+    if dtype is None or np.dtype(dtype) in (np.float64, object):
+        return
+    is_a_test = np.dtype(dtype).kind == "b" and ufunc.__name__ in TESTS
+    is_a_count = np.dtype(dtype).kind == "i" and ufunc is np.add and method != "__call__" and _is_truth(inputs[0])
+    if not (is_a_test or is_a_count):
+        raise TypeError(f"it computes in {np.dtype(dtype)}")
+
+
 def _through_function(self: Any, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
     if func in ARRAY_FUNCTIONS and recording_in([args, kwargs]) is not None:
         return ARRAY_FUNCTIONS[func](*args, **kwargs)
@@ -81,13 +136,19 @@ def _through_function(self: Any, func: Any, types: Any, args: Any, kwargs: Any) 
 
 
 class Symbol(Traced):
-    """A scalar expression. With `is_truth`, it stands for a bool."""
+    """A scalar expression. With `is_truth`, it stands for a bool.
 
-    __slots__ = ("expression", "is_truth", "recording")
+    With `is_python`, a plain call may have one of Python's own numbers in its place, and not one of NumPy's.
+    """
+
+    __slots__ = ("__weakref__", "expression", "is_python", "is_truth", "recording")
     shape, ndim, size = (), 0, 1
 
     def __init__(self, recording: Recording, expression: Expression, is_truth: bool = False) -> None:
         self.recording, self.expression, self.is_truth = recording, recording.unique(expression), is_truth
+        self.is_python = False
+        if is_truth:
+            recording.note_flag(self)
 
     def constant(self, value: float) -> "Symbol":
         return Symbol(self.recording, graph.constant(value))
@@ -103,15 +164,26 @@ class Symbol(Traced):
 
     def __round__(self, digits: int | None = None) -> Any:
         scale = 10.0 ** (digits or 0)
-        return elementwise("rint", self * scale) / scale
+        return as_python(elementwise("rint", self * scale) / scale)
 
     def __divmod__(self, other: Any) -> tuple[Any, Any]:
         return self // other, self % other
 
-    def __format__(self, specification: str) -> str:
+    def __format__(self, specification: str = "") -> str:
+        watcher = self.recording.watcher
+        if watcher is not None and not watcher.is_reporting():
+            self.recording.doubt(f"{watcher.place} {MAKES_TEXT}")
         return "<a traced number>"  # An error's message often quotes the state.
 
+    def __getattr__(self, name: str) -> Any:
+        if name in _OF_NUMBERS and is_users_module(sys._getframe(1).f_globals.get("__name__")):
+            self.recording.doubt(f"{self.recording.place} uses the attribute {name} of a number, which has no formula")
+        raise AttributeError(f"a traced number has no attribute {name!r}")
+
     def item(self) -> "Symbol":
+        return as_python(self)
+
+    def copy(self) -> "Symbol":
         return self
 
     def astype(self, kind: Any) -> Any:
@@ -137,8 +209,7 @@ class Symbol(Traced):
     __neg__, __abs__, __invert__ = _operator("negative"), _operator("absolute"), _operator("invert")
     __floor__, __ceil__, __trunc__ = _operator("floor"), _operator("ceil"), _operator("trunc")
     arctan2, logaddexp = _operator("arctan2"), _operator("logaddexp")
-    copy = squeeze = item
-    real = property(item)
+    __repr__, squeeze, real = __format__, copy, property(copy)
 
 
 class SymbolArray(np.ndarray):
@@ -170,6 +241,37 @@ class SymbolArray(np.ndarray):
 
     def dot(self, other: Any) -> Any:  # type: ignore[override]
         return np.dot(self, other)
+
+    def item(self, *index: Any) -> Any:
+        return as_python(super().item(*index))
+
+    def tolist(self) -> Any:
+        return np.asarray(np.frompyfunc(as_python, 1, 1)(np.asarray(self)), object).tolist()
+
+
+def as_python(value: Any) -> Any:
+    """The same number, where a plain call would have a Python float or bool."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if not isinstance(value, Symbol) or value.is_python:
+        return value
+    marked = Symbol(value.recording, value.expression, value.is_truth)
+    marked.is_python = True
+    return marked
+
+
+def require_finite(result: Any) -> Any:
+    """The same result, of an operation that raises on floats wherever this is not finite."""
+    for entry in _objects(result).flat:
+        if isinstance(entry, Symbol):
+            entry.recording.require(entry.expression)
+    return result
+
+
+def unknown_like(recording: Recording, sample: Any, reason: str) -> Any:
+    """A number or an array, in the shape of `sample`, on which a trace must not depend."""
+    unknown = Symbol(recording, recording.unknown(reason))
+    return as_array(np.full(sample.shape, np.array(unknown, object))) if isinstance(sample, np.ndarray) else unknown
 
 
 def recording_in(value: Any) -> Recording | None:
@@ -246,16 +348,32 @@ def elementwise(name: str, *operands: Any) -> Any:
     is_truth = name in TESTS or (name in _KEEP_TRUTH and all(map(_is_truth, operands)))
     if name == "add" and is_truth and any(_both_hold(*pair) for pair in np.broadcast(*map(_objects, operands))):
         raise TypeError("True + True is True in NumPy and 2 in Python; write | for the one, or multiply by 1.0")
+    result = _broadcast(name, operands, is_truth)
+    _require_as_numpy(name, result)
+    return result
+
+
+def _broadcast(name: str, operands: tuple[Any, ...], is_truth: bool) -> Any:
     recording = recording_in(operands)
+    formula = partial(_multiply, recording) if name == "multiply" and recording is not None else FORMULAS[name]
     if not any(isinstance(operand, np.ndarray | list | tuple) for operand in operands):
-        return _number(recording, FORMULAS[name](*map(_expression_of, operands)), is_truth)
+        return _number(recording, formula(*map(_expression_of, operands)), is_truth)
     arrays = list(map(_objects, operands))
     together = np.broadcast(*arrays)
     if together.size < _SHORTEST_VECTOR or recording is None:
         return roomy(np.frompyfunc(partial(elementwise, name), len(arrays), 1)(*arrays))
     arrays = [array if array.size == 1 else np.broadcast_to(array, together.shape) for array in arrays]
-    result = compute(FORMULAS[name], *arrays, is_truth=is_truth)
+    result = compute(formula, *arrays, is_truth=is_truth)
     return result.reshape(together.shape)
+
+
+def _multiply(recording: Recording, a: Expression, b: Expression) -> Expression:
+    # Matrices are full of zeros, whose products would swell the graph and hide what depends on what.
+    for zero, other in (a, b), (b, a):
+        if graph.is_constant(zero, 0):
+            zeros = graph.constant(np.zeros(max(a.size, b.size)))
+            return zeros + zero_unless_failed(other) if recording.may_fail(other) else zeros
+    return a * b
 
 
 def product(left: Any, right: Any) -> Any:
@@ -268,15 +386,26 @@ def product(left: Any, right: Any) -> Any:
     if left.ndim == 2 and right.ndim == 1 and left.dtype != object and right.dtype == object:
         if left.shape[1] != len(right):
             raise ValueError(f"a matrix of shape {left.shape} cannot multiply a vector of size {len(right)}")
-        # A matrix that only routes signals is written out, so that each output shows what it depends on.
-        if ((left != 0).sum(axis=1) > 2).any():
-            return compute(partial(graph.linear, left.astype(float)), right)
-        entries, sums = scipy.sparse.coo_array(left), np.zeros(left.shape[0], object)
-        np.add.at(sums, entries.row, entries.data.astype(object) * np.asarray(right)[entries.col])
-        return roomy(sums)
+        result = _matrix_times(left, right)
+        if scipy.sparse.issparse(left):
+            return result
+        # The zeros of a dense matrix are multiplied too, so an entry that fails spoils their rows.
+        is_skipped = (left == 0) & [isinstance(v, Symbol) and v.recording.may_fail(v.expression) for v in right]
+        for row in np.flatnonzero(is_skipped.any(axis=1)):
+            result[row] += compute(lambda v: zero_unless_failed(graph.total(v)), right[is_skipped[row]])[0]
+        return result
     if scipy.sparse.issparse(left):
         left = left.toarray()
     return roomy(np.asarray(left, object) @ np.asarray(right, object))
+
+
+def _matrix_times(matrix: Any, vector: Any) -> Any:
+    # A matrix that only routes signals is written out, so that each output shows what it depends on.
+    if ((matrix != 0).sum(axis=1) > 2).any():
+        return compute(partial(graph.linear, matrix.astype(float)), vector)
+    entries, sums = scipy.sparse.coo_array(matrix), np.zeros(matrix.shape[0], object)
+    np.add.at(sums, entries.row, entries.data.astype(object) * np.asarray(vector)[entries.col])
+    return roomy(sums)
 
 
 def _objects(value: Any) -> Any:

@@ -13,7 +13,7 @@ from ..._algebra.arrays import Array
 from ..._expression import graph
 from ..._expression.function import Function
 from ..._expression.graph import Expression, where
-from .symbol import as_array, compute, plain, recording_in, roomy
+from .symbol import as_array, compute, plain, recording_in, require_finite, roomy
 
 Curve = Callable[[Expression], Expression]
 
@@ -42,6 +42,12 @@ class TableView:
         table = self._table
         if recording_in(points) is None:
             return table(plain(points), *args, **options)
+        values = self._on_symbols(points, *args, **options)
+        raises_outside = getattr(table, "bounds_error", False) or getattr(table, "ext", None) == 2
+        return require_finite(values) if raises_outside else values
+
+    def _on_symbols(self, points: Any, *args: Any, **options: Any) -> Any:
+        table = self._table
         if isinstance(table, interpolate.RegularGridInterpolator):
             return _on_grid(table, points, *args, **options)
         if isinstance(table, interpolate.interp1d):
