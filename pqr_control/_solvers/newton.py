@@ -17,7 +17,7 @@ from .precise import Precise
 
 # Relative errors: stop refining, and too large for a step that grows to be mere rounding.
 _CONVERGED, _FAR = 1e-11, 1e-2
-_MAX_STEPS = 50
+_MAX_STEPS, _SAMPLED_STEPS = 50, 5
 # An entry of S or K is judged against itself down to this share of the largest.
 _NEGLIGIBLE = 1e-8
 _SINGULAR = 1e-14
@@ -66,11 +66,17 @@ class FreeInputError(Exception):
     """R + BᵀSB is singular."""
 
 
-def refine(problem: LinearProblem, K: Array, S: Array) -> Refined:
-    """Take Newton steps from a stabilizing gain and its cost, until they are negligible or stop shrinking."""
-    precise_S, error = Precise.of((S + S.T) / 2), np.inf
+def refine(problem: LinearProblem, K: Array, S: Array, remainder: LinearProblem | None = None) -> Refined:
+    """Take Newton steps from a stabilizing gain and its cost, until they are negligible or stop shrinking.
+
+    `remainder` holds what rounding has taken from each matrix of the problem.
+    """
+    data, precise_S, steps = _stacked(problem), Precise.of((S + S.T) / 2), [np.inf]
+    precise_data = Precise.of(data) if remainder is None else Precise(data, _stacked(remainder))
     for _ in range(_MAX_STEPS):
-        residual, slope = _residuals(problem, K, precise_S)
+        # A start that needs more steps is a sign of ill-conditioning, which also magnifies the residual's rounding.
+        splits = 2 if steps[-1] < 10 * _FAR else 1
+        residual, slope = _residuals(precise_data, K, precise_S, problem.discrete, splits)
         if not np.isfinite(residual).all():
             raise FloatingPointError
         S_step = _step(problem, K, residual)
@@ -83,11 +89,14 @@ def refine(problem: LinearProblem, K: Array, S: Array) -> Refined:
         K_step = np.linalg.solve(_checked_curvature(problem, S), slope)
         K = K + K_step
 
-        previous, error = error, _relative_size(problem, K, S, K_step, S_step)
+        previous, error = steps[-1], _relative_size(problem, K, S, K_step, S_step)
+        steps.append(error)
         if error < _CONVERGED:  # The step was taken, so what remains is about the next one.
             return Refined(K, S, error * max(error / previous, 1e-3))
         if previous <= error < _FAR:
-            break
+            return Refined(K, S, error)
+    # Steps that never settle are mostly rounding, and any one of them may be small by chance.
+    error = float(np.max(steps[-_SAMPLED_STEPS:]))
     return Refined(K, S, error if np.isfinite(error) else np.inf)
 
 
@@ -109,22 +118,25 @@ def _solve_graded(T: Array, C: Array, discrete: bool) -> Array:
     return forms.gradient(form, n, 2) / 2
 
 
-def _residuals(problem: LinearProblem, K: Array, S: Precise) -> tuple[Array, Array]:
+def _stacked(problem: LinearProblem) -> Array:
+    """[Q N; Nᵀ R; A B], which maps [x; u] to half the slope of the cost, and then to the motion."""
+    A, B, Q, R, N, _ = problem
+    return np.vstack([np.hstack([Q, N]), np.hstack([N.T, R]), np.hstack([A, B])])
+
+
+def _residuals(data: Precise, K: Array, S: Precise, discrete: bool, splits: int) -> tuple[Array, Array]:
     """The Bellman equation under u = −Kx, and half its slope in u. Both vanish at the solution."""
-    A, B, Q, R, N, discrete = problem
-    n = len(A)
+    n = K.shape[1]
     signals = Precise.of(np.vstack([np.eye(n), -K]))  # [x; u], as a map of x
-    weight = np.vstack([np.hstack([Q, N]), np.hstack([N.T, R])])
-    plant = np.hstack([A, B])
-    products = Precise.of(np.vstack([weight, plant])) @ signals
+    plant, products = data[-n:], data.times(signals, splits)
     cost_slope, closed = products[:-n], products[-n:]
 
     if discrete:
-        slope = cost_slope + Precise.of(plant.T) @ (S @ closed)
-        residual = signals.T @ slope + -S
+        slope = cost_slope + plant.T.times(S.times(closed, splits), splits)
+        residual = signals.T.times(slope, splits) + -S
     else:
-        slope = cost_slope + Precise.of(plant.T) @ S
-        residual = signals.T @ slope + S @ closed
+        slope = cost_slope + plant.T.times(S, splits)
+        residual = signals.T.times(slope, splits) + S.times(closed, splits)
     return residual.rounded(), slope[n:].rounded()
 
 

@@ -1,4 +1,4 @@
-"""Matrix sums and products with some seven digits more than double precision, on any machine.
+"""Matrix sums and products with some seven or fourteen digits more than double precision, on any machine.
 
 A product is split so that BLAS computes its leading part with no rounding at all (Ozaki's scheme).
 """
@@ -42,9 +42,17 @@ class Precise:
         return Precise(total, lost + self.low + other.low)
 
     def __matmul__(self, other: "Precise") -> "Precise":
+        return self.times(other, splits=2)
+
+    def times(self, other: "Precise", splits: int) -> "Precise":
+        """The matrix product. Each split gains about seven digits, and more than doubles the work."""
         left, right = _leading_bits(self.high), _leading_bits(other.high.T).T
-        left_rest, right_rest = (self.high - left) + self.low, (other.high - right) + other.low
-        return Precise(left @ right, left @ right_rest + left_rest @ other.rounded())
+        left_rest, right_rest = Precise(self.high - left, self.low), Precise(other.high - right, other.low)
+        if splits == 1:
+            return Precise(left @ right, left @ right_rest.rounded() + left_rest.rounded() @ other.rounded())
+        rest = Precise.of(left).times(right_rest, splits - 1) + left_rest.times(other, splits - 1)
+        total = Precise.of(left @ right) + rest
+        return Precise.of(total.high) + Precise.of(total.low)  # After a cancellation, `low` may be the larger.
 
 
 def _leading_bits(matrix: Array) -> Array:

@@ -17,7 +17,7 @@ from slycot.exceptions import SlycotError
 from .._algebra.arrays import Array
 from .._runtime import notices
 from .._runtime.threads import serial_blas
-from . import alignment, modes, newton
+from . import alignment, cost_coordinates, modes, newton
 from .newton import LinearProblem
 from .scaling import power_of_two, riccati_scales, typical_rate
 
@@ -118,6 +118,9 @@ def _solve_checked(problem: LinearProblem, method: str, labels: Sequence[str]) -
             break
         if number == patience:
             modes.check_stabilizable(balanced.A, balanced.B, problem.discrete, labels)
+    # This comes after that check, since it can solve for a mode that only the rounding of the data lets B reach.
+    if best is None or best.error >= GOOD:
+        best = _in_cost_coordinates(problem, start, scale, best)
 
     if has_free_input:
         margin = 0.0 if best is None else modes.stability_margins(best.design.E, discrete=True).min()
@@ -197,6 +200,29 @@ def _solve_and_refine(
         return None
     design = LinearDesign(K * inputs[:, None] / states, S / states / states[:, None], np.sort_complex(poles))
     return Estimate(design, error, states)
+
+
+def _in_cost_coordinates(
+    problem: LinearProblem, start: LinearProblem, scale: Array, best: Estimate | None
+) -> Estimate | None:
+    """A better solution than `best`, refined from that or from a library's; or else `best` itself."""
+    for solver in (None, *METHODS):
+        with notices.silenced(), np.errstate(all="ignore"):
+            try:
+                if solver is not None:
+                    balanced = _standard_form(start).scaled(scale, np.ones(len(start.R)))
+                    S = _library_solution(balanced, solver) / scale / scale[:, None]
+                    K = start.gain(S)
+                elif best is not None:
+                    K, S, _ = best.design
+                else:
+                    continue
+                (K, S, error), poles = cost_coordinates.refine(problem, K, S, scale)
+            except (newton.FreeInputError, SlycotError, ArithmeticError, ValueError):
+                continue
+        if poles is not None and (best is None or error < best.error):
+            return Estimate(LinearDesign(K, S, np.sort_complex(poles)), error, scale)
+    return best
 
 
 def _library_solution(standard: LinearProblem, solver: str) -> Array:

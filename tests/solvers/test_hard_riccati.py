@@ -60,6 +60,19 @@ def test_against_80_digits(case):
         assert np.abs(ctrl.E - pole).min() < 1e-6 * (1 if dt else abs(pole))
 
 
+@pytest.mark.parametrize("dt", [0, 1])
+@pytest.mark.parametrize(("count", "gap"), [(2, 6e-7), (2, 3e-5), (3, 2e-3), (4, 0.04)])
+def test_unstable_poles_that_nearly_coincide(count, gap, dt):
+    """One input can barely tell them apart, so S spans up to 14 decades in directions that mix the states."""
+    units = np.geomspace(1e-6, 1e6, count)
+    A, B, Q = np.diag(1.5 + gap * np.arange(count)), units[:, None], np.diag(units**-2)
+    ctrl = pqr(PolynomialSystem(A, B, dt=dt), Q, 1, degree=1)
+    with mpmath.workdps(80):
+        K, S = exact_riccati(A, B, scipy.linalg.block_diag(Q, 1), dt, ctrl.K)
+    np.testing.assert_allclose(ctrl.K, np.array(K.tolist(), float), rtol=1e-8)
+    np.testing.assert_allclose(ctrl.S, np.array(S.tolist(), float), rtol=1e-8)
+
+
 def test_states_that_lead_to_no_cost_get_exact_zeros():
     ctrl = pqr([[1, 0, 0], [1e9, -1, 2], [3, -2, -1]], [1, 1e-7, 1], np.diag([3, 0, 0]), 1, degree=1)
     assert ctrl.K[0, 0] == pytest.approx(3) and not ctrl.K[:, 1:].any() and not ctrl.S[1:].any()
@@ -99,7 +112,7 @@ def test_precise_products():
     left, right = np.random.default_rng(0).standard_normal((2, 30, 30))
     product, fractions = Precise.of(left) @ Precise.of(right), np.vectorize(Fraction)
     error = fractions(product.high) + fractions(product.low) - fractions(left) @ fractions(right)
-    assert np.abs(error).max() < 1e-20
+    assert np.abs(error).max() < 1e-27
 
 
 def test_another_threads_warning_is_not_swallowed(monkeypatch):

@@ -6,6 +6,7 @@ import slycot
 from helpers import RandomProblem, assert_close, lorenz
 
 from pqr_control import PolynomialSystem, models, pqr
+from pqr_control._solvers import newton
 
 
 def linear(A, B, Q, R, dt=0, **options):
@@ -94,10 +95,11 @@ def test_a_chain_of_integrators_gets_butterworth_poles():
     assert_close(np.sort(np.angle(-poles)), np.pi * (np.arange(n) - (n - 1) / 2) / n)
 
 
-def test_a_doubtful_solution_warns():
-    rng = np.random.default_rng(1)
-    with pytest.warns(UserWarning, match="only good to"):
-        linear(rng.standard_normal((28, 28)), rng.standard_normal(28), 1, 1)
+def test_a_doubtful_solution_warns(monkeypatch):
+    refine = newton.refine
+    monkeypatch.setattr(newton, "refine", lambda *given: refine(*given)._replace(error=1e-4))
+    with pytest.warns(UserWarning, match="only good to about 1e-04"):
+        linear(1, 1, 1, 1)
 
 
 @pytest.mark.parametrize(
