@@ -15,12 +15,16 @@ from .._display.axes import plain
 from .._display.report import Report, Table
 from .._problem import arguments
 from .._proofs import reasons, scope
-from .._proofs.proof import prove
+from .._proofs.proof import Proof, prove
 from .._proofs.rays import is_in_set
+from .._runtime.deadline import OutOfTime, time_limit
 from .._runtime.progress import progress_bar
 from .._simulation.loop import Loop
 from .._simulation.scenario import Scenario
 from .certificate_plot import plot_certificate
+
+# However short the timeout, the set-up gets this many seconds of the processor. A small proof then has a level to show.
+_LEAST_WORK = 1.0
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -135,8 +139,8 @@ def certify(ctrl: Controller, *, plant: Any = None, params: Any = None, timeout:
     params : dict, optional
         Parameter values that override the design's.
     timeout : float, optional
-        After about this many seconds, return the level proved so far. It may be ``inf``. The work before the search
-        is not cut short, and takes some seconds for the largest designs.
+        After about this many seconds, return the level proved so far. It may be ``inf``. Tracing the plant and
+        the rest of the set-up count too, but get at least one second.
 
     Returns
     -------
@@ -174,7 +178,10 @@ def certify(ctrl: Controller, *, plant: Any = None, params: Any = None, timeout:
     design = design_of(ctrl)
     scope.check_design(design)
     loop = loop_of(ctrl, Scenario(plant, params))
-    loop = loop.with_plant(scope.provable_plant(loop.plant))
-    with progress_bar("certify") as tick:
-        proof = prove(design, loop, deadline, tick)
+    try:
+        with time_limit(deadline, _LEAST_WORK), progress_bar("certify") as tick:
+            loop = loop.with_plant(scope.provable_plant(loop.plant))
+            proof = prove(design, loop, deadline, tick)
+    except OutOfTime:
+        proof = Proof(0.0, 0.0, reasons.TIMEOUT, None)
     return Certificate(proof.level, proof.floor, proof.counterexample, proof.limited_by, loop, loop.plant.title)

@@ -26,7 +26,7 @@ _SLOPES: dict[str, Callable[[Expression, Expression], Expression]] = {
     "cosh": lambda x, y: apply("sinh", x),
     "tanh": lambda x, y: 1 - y * y,
     "exp": lambda x, y: y,
-    "expm1": lambda x, y: y + 1,
+    "expm1": lambda x, y: apply("exp", x),
     "log": lambda x, y: 1 / x,
     "log1p": lambda x, y: 1 / (1 + x),
     "arcsin": lambda x, y: 1 / graph.sqrt(1 - x * x),
@@ -36,6 +36,7 @@ _SLOPES: dict[str, Callable[[Expression, Expression], Expression]] = {
     "arccosh": lambda x, y: 1 / graph.sqrt(x * x - 1),
     "arctanh": lambda x, y: 1 / (1 - x * x),
     "erf": lambda x, y: 2 / math.sqrt(math.pi) * apply("exp", -x * x),
+    "erfc": lambda x, y: -2 / math.sqrt(math.pi) * apply("exp", -x * x),
 }
 # Those with an infinite slope at a finite value.
 _STEEP = frozenset(["sqrt", "cbrt", "arcsin", "arccos", "arccosh"])

@@ -69,6 +69,7 @@ ELEMENTWISE: dict[str, Elementwise] = {
     "power": _library(np.power, "pow", "{0}, {1}"),
     "arctan2": _library(np.arctan2, "atan2", "{0}, {1}"),
     "erf": _library(scipy.special.erf, "erf"),
+    "erfc": _library(scipy.special.erfc, "erfc"),
 }
 for _name in "sin cos tan sinh cosh exp expm1 log log1p cbrt arcsin arccos arctan arcsinh arccosh arctanh".split():
     ELEMENTWISE[_name] = _library(getattr(np, _name), _name.replace("arc", "a"))

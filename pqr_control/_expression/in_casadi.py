@@ -55,8 +55,17 @@ def _false_on_nan(comparison: Any) -> Any:
     return lambda a, b: comparison(a, b) * _is_number(a) * _is_number(b)
 
 
+def _erfc(x: Any) -> Any:
+    """In the tail, where 1 − erf has no digits left, it is a continued fraction."""
+    fraction = far = casadi.fmax(x, 2)
+    for k in range(60, 0, -1):
+        fraction = far + k / 2 / fraction
+    return casadi.if_else(x > 2, casadi.exp(-far * far) / (np.sqrt(np.pi) * fraction), 1 - casadi.erf(x))
+
+
 # Those operations that CasADi does not have under the same name, or with "arc" written as "a".
 _RENAMED: dict[str, Any] = {
+    "erfc": _erfc,
     "add": casadi.plus,
     "subtract": casadi.minus,
     "multiply": _multiply,

@@ -26,6 +26,8 @@ _COS = [(-1) ** k / math.factorial(2 * k) for k in range(12)]
 _ARCTANH = [1 / (2 * k + 1) for k in range(16)]
 # erf is within 3e-17 of 1 from here on. Up to here, its series needs this many terms.
 _ERF_REACH, _ERF_TERMS = 6.0, 130
+# From here on erfc is a continued fraction, of which this many levels give all the digits.
+_ERFC_TAIL, _ERFC_LEVELS = 2.0, 60
 
 # From an interval x and an order k to enclosures of φ(x), φ′(x), …, φ⁽ᵏ⁾(x)/k!. They are NaN outside φ's domain.
 Expansion = Callable[[Interval, int], list[Interval]]
@@ -90,6 +92,11 @@ def erf(x: Interval, order: int) -> list[Interval]:
     return _integrated(_rising(_erf_at, x), slopes[1 : order + 1])
 
 
+def erfc(x: Interval, order: int) -> list[Interval]:
+    value = _rising(lambda points: _erfc_at(-points), -x)
+    return [value, *(-term for term in erf(x, order)[1:])]
+
+
 def _over_factorials(derivatives: list[Interval]) -> list[Interval]:
     return [each / math.factorial(k) if k > 1 else each for k, each in enumerate(derivatives)]
 
@@ -147,6 +154,18 @@ def _erf_at(x: Array) -> Interval:
     for k in range(_ERF_TERMS, 0, -1):
         series = 1 + series * growth / (2 * k + 1)
     return _erf_slope(Interval(inside)) * inside * Interval.around(series, 4 * _ERF_TERMS * EPS * series)
+
+
+def _erfc_at(x: Array) -> Interval:
+    # erfc x = erf′(x)/2 / (x + ½/(x + 1/(x + …))). The part below the last level is between x and ∞, and each level
+    # is monotonic in the next, so those two ends bound it. No step subtracts, so rounding errors only add up.
+    far = np.clip(x, _ERFC_TAIL, 1e100)
+    ends = np.stack([far, np.full(far.shape, np.inf)])
+    for k in range(_ERFC_LEVELS, 0, -1):
+        ends = far + k / 2 / ends
+    fraction = Interval(ends.min(axis=0), ends.max(axis=0)) * Interval.around(1.0, 2 * _ERFC_LEVELS * EPS)
+    tail = _erf_slope(Interval(far)) / (2 * fraction)
+    return tail.ramp().where(x >= _ERFC_TAIL, 1 - _erf_at(x))
 
 
 def _wave(x: Interval, order: int, quarter_turns: int) -> list[Interval]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._runtime.deadline import check_deadline
 from . import elementary
 from .elementary import Expansion
 from .intervals import UNKNOWN, Interval
@@ -23,6 +24,7 @@ ZERO, ONE = Interval(0), Interval(1)
 
 
 def through(function: Expansion, x: Enclosure) -> Enclosure:
+    check_deadline()
     return function(x, 0)[0] if isinstance(x, Interval) else x.through(function)
 
 
@@ -36,6 +38,7 @@ def total(terms: Sequence[Enclosure]) -> Enclosure:
 
 def weighted_sum(weights: Interval, terms: Sequence[Enclosure]) -> Enclosure:
     """A term whose weight is exactly zero is left out, and may be unknown."""
+    check_deadline()
     used = np.flatnonzero(weights.magnitude != 0).tolist()
     models = [j for j in used if isinstance(terms[j], TaylorModel)]
     parts = [terms[j] * weights[j] for j in used if not isinstance(terms[j], TaylorModel)]
@@ -93,6 +96,7 @@ def solve(matrix: list[list[Enclosure]], right: list[list[Enclosure]]) -> list[l
     """matrix⁻¹·right, by elimination. It is unknown where a pivot may be zero, so any choice of pivots is sound."""
     rows = [list(ours) + list(theirs) for ours, theirs in zip(matrix, right)]
     for k in range(len(rows)):
+        check_deadline()
         # Each row has lost its first k entries by now.
         best = max(range(k, len(rows)), key=lambda row: _fitness_as_pivot(rows[row][0]))
         rows[k], rows[best] = rows[best], rows[k]

@@ -10,6 +10,7 @@ import scipy.sparse
 from .._algebra.arrays import Array
 from .._expression.function import Function
 from .._expression.steps import Step
+from .._runtime.deadline import check_deadline
 from . import elementary, enclosures
 from .elementary import HALF_PI
 from .enclosures import ONE, Enclosure, choose, difference, reciprocal, through
@@ -99,6 +100,7 @@ _ELEMENTWISE: dict[str, Callable[..., Enclosure]] = {
     "arccosh": lambda x: _log(x + _sqrt(x * x - ONE)),
     "arctanh": lambda x: (_log(ONE + x) - _log(ONE - x)) * _HALF,
     "erf": partial(through, elementary.erf),
+    "erfc": partial(through, elementary.erfc),
 }
 _KEEP_SIGN = {"add", "multiply", "sum", "take", "concatenate"}
 _ON_VECTORS = {"variable", "constant", "take", "concatenate", "sum", "linear", "matmul", "solve"}
@@ -113,6 +115,7 @@ def enclose(function: Function, arguments: Sequence[list[Enclosure]], may_jump: 
     last_use = {operand: number for number, step in enumerate(function.steps) for operand in step.operands}
     values, never_negative = dict(enumerate(arguments)), _never_negative(function)
     for number, step in enumerate(function.steps[len(arguments) :], start=len(arguments)):
+        check_deadline()
         result = _outputs(step, [values[operand] for operand in step.operands])
         if step.operation in ("sqrt", "power") and step.operands[0] in never_negative:
             bases = _spread(values[step.operands[0]], step.size)

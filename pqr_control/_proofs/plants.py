@@ -11,6 +11,7 @@ from .._problem.plant import PolynomialSystem, dynamics_of
 from .._problem.problem import ControlProblem
 from .._problem.tracing import Trace
 from .._problem.true_plant import Plant
+from .._runtime.deadline import check_deadline
 from . import enclosures, exact, formulas
 from .enclosures import ZERO, Enclosure
 from .intervals import Interval
@@ -63,6 +64,7 @@ class _Polynomial:
 
         @cache
         def product(factors: tuple[int, ...]) -> Enclosure:
+            check_deadline()
             last = variables[factors[-1]]
             return product(factors[:-1]) * last if len(factors) > 1 else last
 

@@ -9,6 +9,7 @@ import scipy.sparse
 from .._algebra import monomials
 from .._algebra.arrays import Array
 from .._algebra.series import MappedSeries
+from .._runtime.deadline import check_deadline
 from .._runtime.locks import cached_property
 from . import basis
 from .intervals import EPS, TINY, Interval, padded
@@ -29,6 +30,7 @@ class IntervalPolynomial:
         return cls(len(weights), 1, Interval(np.append(0, weights)))
 
     def derivative_along(self, direction: Interval) -> "IntervalPolynomial":
+        check_deadline()
         powers = basis.exponents(self.n, self.degree - 1)
         result = Interval(np.zeros(len(powers)))
         for j in np.flatnonzero(direction.magnitude):
@@ -80,6 +82,7 @@ def _monomials_of_forms(forms: Array, degree: int, underflow: float) -> Array:
         # It is built as [β, α], where the entries that change together lie together.
         lower, table = table.take(others, axis=1), np.full((monomials.count(n, d), len(others)), underflow)
         for j, raised in enumerate(monomials.times_variable(n, d - 1)):
+            check_deadline()
             table[raised] += lower * forms[last_factor, j]
     return table.T
 
@@ -94,6 +97,7 @@ class Boxes:
         self._reaches = basis.powers_of((np.abs(centres) + half_widths).max(axis=0), degree) + TINY
 
     def enclose(self, polynomial: IntervalPolynomial) -> TaylorModel:
+        check_deadline()
         n, count = polynomial.n, polynomial.shift.shape[0]
         local = polynomial.shift @ self._at_centres[:count]
         local *= self._scales[:count]
@@ -109,6 +113,7 @@ class Cubes(NamedTuple):
     radii: Array
 
     def enclose(self, polynomial: IntervalPolynomial) -> Slopes:
+        check_deadline()
         n, degree, coefficients = polynomial.n, polynomial.degree, polynomial.coefficients
         zeros = np.zeros(len(self.radii))
         if degree == 0:

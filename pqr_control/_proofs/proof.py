@@ -1,5 +1,7 @@
 """The steps of a proof, from a closed loop to the level that holds."""
 
+import time
+from contextlib import suppress
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import NamedTuple
 
@@ -8,6 +10,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._laws.design import Design
 from .._problem.equilibrium import rest_tolerance
+from .._runtime.deadline import OutOfTime, check_deadline, time_limit
 from .._runtime.progress import Tick
 from .._simulation.loop import Loop
 from . import core, scope
@@ -17,12 +20,14 @@ from .intervals import Interval
 from .plants import enclosed_plant
 from .polynomials import Boxes, Cubes
 from .rays import distances_to_edge, highest_on_the_way
-from .reasons import AT_REST, NOT_AT_REST
+from .reasons import AT_REST, NOT_AT_REST, TIMEOUT
 from .search import Search
 
 # A floor that is more than this share of the level is no matter of rounding.
 _HIGHEST_FLOOR = 1e-4
 _CHECKED_POINTS, _POINTS_IN_A_BATCH = 400, 20
+# Plain calls may be slow. A check of the trace gets this share of the time left, or this many seconds of the processor.
+_SHARE_FOR_A_CHECK, _LEAST_FOR_A_CHECK = 0.1, 0.2
 
 
 class Proof(NamedTuple):
@@ -34,7 +39,10 @@ class Proof(NamedTuple):
 
 @np.errstate(all="ignore")
 def prove(design: Design, loop: Loop, deadline: float, tick: Tick) -> Proof:
-    """`design` has passed `scope.check_design`, and `loop` is its loop on a `scope.provable_plant`."""
+    """`design` has passed `scope.check_design`, and `loop` is its loop on a `scope.provable_plant`.
+
+    Raises `OutOfTime` if the time limit passes before anything is proved.
+    """
     equations = Equations(design, enclosed_plant(loop.plant, design.problem))
     _check_rest(equations, loop)
     inner = core.largest_core(equations)
@@ -43,16 +51,19 @@ def prove(design: Design, loop: Loop, deadline: float, tick: Tick) -> Proof:
         suspects = [sign * distance * direction for distance in np.geomspace(1e-6, 1, 13) for sign in (1, -1)]
         return Proof(0.0, 0.0, AT_REST, _counterexample(equations, loop, suspects, 0.0))
 
-    _check_trace(equations, loop, inner.level)  # Before the long part, in case the plant is random.
+    begin = time.monotonic()
+    # Before the long part, in case the trace is wrong.
+    _check_trace(equations, loop, inner.level, begin + _SHARE_FOR_A_CHECK * (deadline - begin))
+    time_for_last_check = time.monotonic() - begin
     failures = Failures(loop, equations)
     search = Search(equations, inner, failures)
-    limited_by = search.run(deadline, tick)
+    limited_by = search.run(deadline - time_for_last_check, tick)
     # The level stays clear of the failure, and is what it prints as.
     level = _rounded(min(search.level, failures.ceiling) * (1 - 1e-4), ROUND_FLOOR)
     floor = _rounded(inner.floor * (1 + 1e-4), ROUND_CEILING)
     if not floor < _HIGHEST_FLOOR * level:
-        level, floor, limited_by = 0.0, 0.0, NOT_AT_REST
-    _check_trace(equations, loop, level)
+        level, floor, limited_by = 0.0, 0.0, TIMEOUT if limited_by == TIMEOUT else NOT_AT_REST
+    _check_trace(equations, loop, level, deadline)
     return Proof(level, floor, limited_by, _counterexample(equations, loop, failures.suspects, level))
 
 
@@ -91,7 +102,7 @@ def _check_rest(equations: Equations, loop: Loop) -> None:
         )
 
 
-def _check_trace(equations: Equations, loop: Loop, level: float) -> None:
+def _check_trace(equations: Equations, loop: Loop, level: float, deadline: float) -> None:
     """Compare a trace with plain calls, at random points of the set."""
     if loop.plant.trace is None or level == 0:
         return
@@ -105,9 +116,13 @@ def _check_trace(equations: Equations, loop: Loop, level: float) -> None:
     distances[::2] = (nearest * (edges / nearest) ** rng.uniform(0, 1, _CHECKED_POINTS))[::2]
     states = (rays * distances)[:, np.argsort(distances)]
     # A batch's typical size sets what passes for rounding, so each has points of about one size.
-    for batch in np.array_split(states, _CHECKED_POINTS // _POINTS_IN_A_BATCH, axis=1):
-        x, u = loop.in_plant_coordinates(batch[: loop.n], loop.law(batch), None)
-        scope.check_trace(loop.plant, (np.zeros((1, x.shape[1])), x, u))
+    batches = np.array_split(states, _CHECKED_POINTS // _POINTS_IN_A_BATCH, axis=1)
+    # The proof rests on the tracer's own accounts. This is a second opinion, so the time limit may cut it short.
+    with suppress(OutOfTime), time_limit(deadline, _LEAST_FOR_A_CHECK):
+        for batch in (batches[number] for number in rng.permutation(len(batches))):
+            check_deadline()
+            x, u = loop.in_plant_coordinates(batch[: loop.n], loop.law(batch), None)
+            scope.check_trace(loop.plant, (np.zeros((1, x.shape[1])), x, u))
 
 
 def _counterexample(equations: Equations, loop: Loop, suspects: list[Array], level: float) -> Array | None:
@@ -116,7 +131,10 @@ def _counterexample(equations: Equations, loop: Loop, suspects: list[Array], lev
         return None
     points = equations.to_x @ np.transpose(suspects) + loop.xeq[:, None]
     in_y = equations.in_y(Interval(points) - loop.xeq[:, None])
-    changes = equations.change(Boxes(in_y.middle, in_y.radius, equations.degree, 1))
+    try:
+        changes = equations.change(Boxes(in_y.middle, in_y.radius, equations.degree, 1))
+    except OutOfTime:
+        return None
     deviations = points - loop.xeq[:, None]
     values = loop.design.value(deviations)[0]
     # Where v peaks, the failure is just past the peak.

@@ -10,11 +10,10 @@ first, so that the least of them, which is what has been proved, rises all the t
 in sight counts as a failure, and more shells are added for as long as that is what limits the level.
 """
 
-import time
-
 import numpy as np
 
 from .._algebra.arrays import Array, chunks
+from .._runtime.deadline import OutOfTime, check_deadline, time_limit
 from .._runtime.progress import Tick
 from . import basis
 from .cells import Cells
@@ -65,10 +64,13 @@ class Search:
             cells = self._take_lowest()
             parts = [self._open]
             for batch in chunks(cells.number, self._batch):
-                if time.monotonic() > deadline:
+                try:
+                    with time_limit(deadline):
+                        check_deadline()
+                        parts.append(self._bounded(cells.select(batch)))
+                except OutOfTime:
                     self._open = Cells.joined([*parts, cells.select(slice(batch.start, None))])
                     return TIMEOUT
-                parts.append(self._bounded(cells.select(batch)))
                 tick(0)
             self._open = Cells.joined(parts)
             self._close_finished()

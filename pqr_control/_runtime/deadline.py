@@ -14,7 +14,7 @@ class OutOfTime(BaseException):
 
 
 @contextmanager
-def time_limit(deadline: float, least_work: float) -> Iterator[None]:
+def time_limit(deadline: float, least_work: float = 0.0) -> Iterator[None]:
     """`deadline` is on `time.monotonic`. The thread gets `least_work` seconds of the processor in any case."""
     token = _LIMIT.set((deadline, time.thread_time() + least_work))
     try:
@@ -25,5 +25,5 @@ def time_limit(deadline: float, least_work: float) -> Iterator[None]:
 
 def check_deadline() -> None:
     limit = _LIMIT.get()
-    if limit is not None and time.monotonic() > limit[0] and time.thread_time() > limit[1]:
+    if limit is not None and time.monotonic() > limit[0] and time.thread_time() >= limit[1]:
         raise OutOfTime

@@ -29,7 +29,7 @@ TERMS = Terms.from_list([(0, 2.0, [0, 1]), (1, -1.0, [1, 1, 2]), (1, 3.0, [0])],
 
 BINARY = {"add", "subtract", "multiply", "divide", "minimum", "maximum", "power", "arctan2"}
 BINARY |= {"less", "less_equal", "equal"}
-UNLIKE_NUMPY = {"is_finite": np.isfinite, "erf": scipy.special.erf}
+UNLIKE_NUMPY = {"is_finite": np.isfinite, "erf": scipy.special.erf, "erfc": scipy.special.erfc}
 
 
 def elementwise_case(name, width):

@@ -324,6 +324,12 @@ def test_logistic_functions_keep_their_digits_in_the_tails():
     assert np.isfinite(trace.jacobian(t, x, t, of=1)).all()
 
 
+def test_erfc_keeps_its_digits_in_the_tail():
+    x, t = np.array([[-3, 0, 3, 6, 12, 25.0]]), np.zeros((1, 6))
+    trace = traced(system(lambda t, x, u, params: [math.erfc(x[0])], 1))
+    np.testing.assert_allclose(trace(t, x, t), scipy.special.erfc(x), rtol=1e-13)
+
+
 def test_nothing_is_left_in_the_users_objects():
     log, last = [], {"x": 1.0}
 

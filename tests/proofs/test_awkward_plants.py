@@ -8,7 +8,9 @@ import pytest
 import scipy.special
 
 from pqr_control import certify, level_set, pqr
+from pqr_control._analysis import certificate
 from pqr_control._proofs import scope
+from pqr_control._runtime import deadline
 
 
 def scalar(force, dt=0):
@@ -97,7 +99,8 @@ def test_the_trace_is_checked_near_the_point_in_a_vast_set(extra_cost, monkeypat
     checked = []
     monkeypatch.setattr(scope, "check_trace", lambda plant, points: checked.append(points.x))
     proof = certify(ctrl, plant=scalar(lambda x: 0))
-    assert proof.contains(checked[-1]).all() and ctrl.value(checked[-1]).max() > 0.9 * proof.level
+    last = np.hstack(checked[len(checked) // 2 :])
+    assert proof.contains(last).all() and ctrl.value(last).max() > 0.9 * proof.level
 
 
 def test_the_box_of_a_plot_is_for_the_plants_states():
@@ -105,3 +108,38 @@ def test_the_box_of_a_plot_is_for_the_plants_states():
     for box in [1, 2, 30], [30, 1]:
         axis = proof.plot(states=[2, 0], box=box, timepts=1).axes.flat[0]
         assert (axis.get_xlim()[1], axis.get_ylim()[1]) == pytest.approx((33, 1.1))  # with their margins
+
+
+def test_a_fuse_is_refused_however_narrow_its_band():
+    is_blown = False
+
+    def force(x):
+        nonlocal is_blown
+        is_blown = is_blown or bool(0.5 < x < 0.500001)
+        return x**3 + 9 * x * is_blown
+
+    with pytest.raises(ValueError, match="changes 'is_blown'"):
+        certify(lqr(), plant=scalar(force))
+
+
+def handled(x):
+    try:
+        math.log(0.7 - x)
+    except ValueError:
+        return 9 * x
+    return 0
+
+
+@pytest.mark.parametrize("force", [lambda x: 0.0 * math.sqrt(0.7 - x), lambda x: 0 * np.arcsin(x / 0.7), handled])
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_the_set_stays_in_the_domain_of_a_term_that_has_no_effect(force, dt):
+    proof = certify(lqr(dt), plant=scalar(force, dt))
+    assert proof.contains([0.69]) and not proof.contains([0.7001])
+
+
+def test_the_timeout_covers_the_tracing(monkeypatch):
+    calls = iter(range(10**6))
+    monkeypatch.setattr(certificate, "_LEAST_WORK", 0)
+    monkeypatch.setattr(deadline.time, "monotonic", lambda: next(calls))  # A second passes at each look at the clock.
+    proof = certify(lqr(), plant=scalar(lambda x: sum(math.sin(k * x) - k * x for k in range(300))), timeout=100)
+    assert (proof.level, proof.limited_by) == (0, "the timeout") and next(calls) < 200

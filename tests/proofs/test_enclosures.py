@@ -42,7 +42,7 @@ def test_the_inverse_of_an_ill_conditioned_matrix():
     assert holds(exact.inverse(hilbert), np.array((mpmath.matrix(hilbert.tolist()) ** -1).tolist()))
 
 
-@pytest.mark.parametrize("name", ["exp", "log", "sqrt", "sin", "cos", "arctan", "tanh", "erf"])
+@pytest.mark.parametrize("name", ["exp", "log", "sqrt", "sin", "cos", "arctan", "tanh", "erf", "erfc"])
 def test_elementary_functions_to_the_last_digit(name):
     rng = np.random.default_rng(0)
     points = np.concatenate([rng.uniform(-8, 8, 300), rng.uniform(-600, 600, 100), 10 ** rng.uniform(-30, 2, 100)])
@@ -53,6 +53,11 @@ def test_elementary_functions_to_the_last_digit(name):
     truth = np.frompyfunc(getattr(mpmath, name.replace("arc", "a")), 1, 1)(precise(points))
     assert holds(found, truth)
     assert (found.radius < 1e-11 * (1 + found.magnitude)).all()
+
+
+def test_erfc_keeps_its_digits_in_the_tail():
+    [found] = elementary.erfc(Interval(np.linspace(1, 20, 77)), 0)
+    assert (found.radius < 1e-9 * found.low).all()
 
 
 TRUTHS = {

@@ -131,7 +131,6 @@ FORMULAS: dict[str, Formula] = {
     "deg2rad": lambda x: x * (math.pi / 180),
     "degrees": lambda x: x * (180 / math.pi),
     "rad2deg": lambda x: x * (180 / math.pi),
-    "erfc": lambda x: 1 - apply("erf", x),
     "expit": _expit,
     "sinc": _sinc,
 }
