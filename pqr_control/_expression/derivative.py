@@ -35,6 +35,7 @@ _SLOPES: dict[str, Callable[[Expression, Expression], Expression]] = {
     "arcsinh": lambda x, y: 1 / graph.sqrt(x * x + 1),
     "arccosh": lambda x, y: 1 / graph.sqrt(x * x - 1),
     "arctanh": lambda x, y: 1 / (1 - x * x),
+    "sinc": lambda x, y: _sinc_slope(x, y),
     "erf": lambda x, y: 2 / math.sqrt(math.pi) * apply("exp", -x * x),
     "erfc": lambda x, y: -2 / math.sqrt(math.pi) * apply("exp", -x * x),
 }
@@ -125,6 +126,14 @@ def _effect(result: Expression, place: int, change: Expression) -> Expression:
         case "solve", 1:
             return graph.solve(first, change)
     raise NotImplementedError(f"{result.operation} has no derivative")
+
+
+def _sinc_slope(x: Expression, y: Expression) -> Expression:
+    """(cos πx − sinc x)/x, or its series near zero, where that difference cancels."""
+    angle, series = math.pi * x, constant(0)
+    for k in range(7, 0, -1):
+        series = series * angle * angle + (-1) ** k * 2 * k / math.factorial(2 * k + 1)
+    return where(abs(angle) < 0.5, math.pi * angle * series, (apply("cos", angle) - y) / x)
 
 
 def _of_the_lesser(first: Expression, second: Expression, if_first: Expression, if_second: Expression) -> Expression:

@@ -77,5 +77,13 @@ for _name in "sin cos tan sinh cosh exp expm1 log log1p cbrt arcsin arccos arcta
 # A refined law needs this one, and its C must need no library.
 ELEMENTWISE["tanh"] = Elementwise(np.tanh, "math.tanh({0})", "NAME_tanh({0})")
 
+_ANGLE = f"{math.pi!r} * {{0}}"
+ELEMENTWISE["sinc"] = Elementwise(
+    np.sinc,
+    f"math.sin({_ANGLE}) / ({_ANGLE}) if {{0}} else 1.0",
+    f"{{0}} != 0 ? sin({_ANGLE}) / ({_ANGLE}) : 1.0",
+    needs_math_header=True,
+)
+
 # What the Python sources above may refer to.
 PYTHON_NAMES: dict[str, Any] = {"math": math, "inf": math.inf, "nan": math.nan}

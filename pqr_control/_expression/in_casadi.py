@@ -63,9 +63,19 @@ def _erfc(x: Any) -> Any:
     return casadi.if_else(x > 2, casadi.exp(-far * far) / (np.sqrt(np.pi) * fraction), 1 - casadi.erf(x))
 
 
+def _sinc(x: Any) -> Any:
+    """Near zero it is a series, since the derivatives of the quotient cancel there."""
+    angle, series = np.pi * x, 1
+    for k in range(8, 0, -1):
+        series = 1 - series * angle * angle / (2 * k * (2 * k + 1))
+    is_small = casadi.fabs(angle) < 0.5
+    return casadi.if_else(is_small, series, casadi.sin(angle) / casadi.if_else(is_small, 1, angle))
+
+
 # Those operations that CasADi does not have under the same name, or with "arc" written as "a".
 _RENAMED: dict[str, Any] = {
     "erfc": _erfc,
+    "sinc": _sinc,
     "add": casadi.plus,
     "subtract": casadi.minus,
     "multiply": _multiply,

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 
 from .._algebra.arrays import Array
-from .intervals import EPS, TINY, Interval, outwards
+from .intervals import EPS, TINY, Interval, outwards, padded
 
 # The doubles nearest to these numbers.
 _LOG_2, _HALF_PI = 0.6931471805599453, 1.5707963267948966
@@ -28,6 +28,8 @@ _ARCTANH = [1 / (2 * k + 1) for k in range(16)]
 _ERF_REACH, _ERF_TERMS = 6.0, 130
 # From here on erfc is a continued fraction, of which this many levels give all the digits.
 _ERFC_TAIL, _ERFC_LEVELS = 2.0, 60
+# Up to this angle, the series of sin(z)/z and of its derivatives need this many terms.
+_SINC_REACH, _SINC_TERMS = 2.0, 26
 
 # From an interval x and an order k to enclosures of φ(x), φ′(x), …, φ⁽ᵏ⁾(x)/k!. They are NaN outside φ's domain.
 Expansion = Callable[[Interval, int], list[Interval]]
@@ -95,6 +97,30 @@ def erf(x: Interval, order: int) -> list[Interval]:
 def erfc(x: Interval, order: int) -> list[Interval]:
     value = _rising(lambda points: _erfc_at(-points), -x)
     return [value, *(-term for term in erf(x, order)[1:])]
+
+
+def sinc(x: Interval, order: int) -> list[Interval]:
+    """sin(z)/z, where z = πx. That is the mean of cos(sz) over s in [0, 1], so no derivative in z is above 1."""
+    pi = 2 * HALF_PI
+    z = pi * x
+    terms, quotient, scale = [], Interval(0), Interval(1)
+    for k, sine in enumerate(sin(z, order)):
+        quotient = (sine - quotient) / z  # The series, times z + h, is that of the sine.
+        derivative = _sinc_derivative(z, k).where(z.magnitude <= _SINC_REACH, Interval(-1, 1))
+        is_far = (z.magnitude > _SINC_REACH) & quotient.is_finite
+        terms.append((quotient.where(is_far, derivative / math.factorial(k)) * scale).only_if(x.is_finite))
+        scale = scale * pi
+    return terms
+
+
+def _sinc_derivative(z: Interval, k: int) -> Interval:
+    """The kth derivative of sin(z)/z: its series about zero, and Lagrange's remainder."""
+    square, series = z.square(), Interval(0)
+    for power in reversed(range(k % 2, _SINC_TERMS, 2)):
+        size = 1 / (math.factorial(power) * (k + power + 1))
+        series = series * square + outwards(size, size) * (-1) ** ((k + power) // 2)
+    remainder = padded(z.magnitude**_SINC_TERMS / float(math.factorial(_SINC_TERMS)))
+    return (series * z if k % 2 else series) + Interval(-remainder, remainder)
 
 
 def _over_factorials(derivatives: list[Interval]) -> list[Interval]:

@@ -101,6 +101,7 @@ _ELEMENTWISE: dict[str, Callable[..., Enclosure]] = {
     "arctanh": lambda x: (_log(ONE + x) - _log(ONE - x)) * _HALF,
     "erf": partial(through, elementary.erf),
     "erfc": partial(through, elementary.erfc),
+    "sinc": partial(through, elementary.sinc),
 }
 _KEEP_SIGN = {"add", "multiply", "sum", "take", "concatenate"}
 _ON_VECTORS = {"variable", "constant", "take", "concatenate", "sum", "linear", "matmul", "solve"}

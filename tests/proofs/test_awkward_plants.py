@@ -32,6 +32,8 @@ FORCES = {
     "expit": lambda x: x**3 + scipy.special.expit(x) - 0.5,
     "softplus": lambda x: x**3 + np.logaddexp(x, 0) - math.log(2),
     "a wrapped angle": lambda x: math.remainder(x, 2 * math.pi) ** 3,
+    "sinc": lambda x: x**3 + x * (np.sinc(x) - 1) / 10,
+    "erfc": lambda x: x**3 * math.erfc(x + 6) / math.erfc(6),
     "fmod": lambda x: np.fmod(x, 5) ** 3,
     "a fractional power": lambda x: abs(x) ** 2.5,
     "a root": lambda x: x * abs(x) ** 0.5,

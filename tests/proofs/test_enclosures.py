@@ -60,6 +60,12 @@ def test_erfc_keeps_its_digits_in_the_tail():
     assert (found.radius < 1e-9 * found.low).all()
 
 
+@pytest.mark.parametrize("x", [0, 1e-9, -0.3, 0.63, 0.64, 1, -7.2])
+def test_the_series_of_sinc(x):
+    for found, truth in zip(elementary.sinc(Interval(x), 5), mpmath.taylor(mpmath.sincpi, x, 5), strict=True):
+        assert holds(found, truth) and found.radius < 1e-11
+
+
 TRUTHS = {
     "add": operator.add,
     "subtract": operator.sub,
@@ -74,6 +80,7 @@ TRUTHS = {
     "equal": lambda a, b: int(a == b),
     "is_finite": lambda a: 1,
     "where": lambda condition, a, b: a if condition else b,
+    "sinc": mpmath.sincpi,
     "cbrt": lambda a: mpmath.sign(a) * mpmath.cbrt(abs(a)),
 }
 

@@ -63,12 +63,6 @@ def _truth(x: Expression) -> Expression:
     return x if x.operation in ("less", "less_equal", "equal", "is_finite") else 1 - _equal(x, 0)
 
 
-def _sinc(x: Expression) -> Expression:
-    angle = math.pi * x
-    # Near zero, the quotient's derivative would cancel.
-    return where(abs(angle) < 1e-3, 1 - angle**2 / 6 + angle**4 / 120, apply("sin", angle) / angle)
-
-
 def _expit(x: Expression) -> Expression:
     shift = minimum(x + _LARGEST_EXPONENT, 0)  # Any shift gives the same value.
     return apply("exp", shift) / (apply("exp", shift) + apply("exp", shift - x))
@@ -132,5 +126,4 @@ FORMULAS: dict[str, Formula] = {
     "degrees": lambda x: x * (180 / math.pi),
     "rad2deg": lambda x: x * (180 / math.pi),
     "expit": _expit,
-    "sinc": _sinc,
 }
