@@ -99,7 +99,7 @@ def test_the_trace_is_checked_near_the_point_in_a_vast_set(extra_cost, monkeypat
         certify(ctrl, plant=scalar(in_a_band))
 
     checked = []
-    monkeypatch.setattr(scope, "check_trace", lambda plant, points: checked.append(points.x))
+    monkeypatch.setattr(scope, "check_trace", lambda plant, points: checked.append(points[1]))
     proof = certify(ctrl, plant=scalar(lambda x: 0))
     last = np.hstack(checked[len(checked) // 2 :])
     assert proof.contains(last).all() and ctrl.value(last).max() > 0.9 * proof.level
