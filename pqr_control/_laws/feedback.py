@@ -5,7 +5,6 @@ The command is in the design's coordinates.
 """
 
 from copy import copy
-from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from .._estimation.filters import ContinuousFilter, DiscreteFilter, Filter, Samp
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
+from .._problem.integrators import OutputIntegrators
 from .._problem.plant import true_state_labels
 from .._tracking.set_point import point_sizes
 from .._tracking.tracking import Aim
@@ -21,6 +21,7 @@ from .antiwindup import express_unwound
 from .design import Design
 from .guarded import GuardedLaw
 from .limited import LimitedLaw
+from .set_point_guard import express_guarded_tracking
 
 
 class Feedback:
@@ -119,27 +120,49 @@ class Feedback:
         assert tracking is not None
         if guard is None or self._design.degree == 1:
             return tracking.express_law(state, aim)
-        parts = tracking.express_parts(state, aim)
-        # The gain that the guard adds is worked out for the operating point, and holds nowhere else.
-        return replace(guard, max_gain=1.0).express_guarded(state, parts.pop(1), parts)
+        return express_guarded_tracking(guard, tracking, state, aim, self._observer_correction)
 
     def _express_seen_rate(self, measured: Expression, own: Expression, u: Expression, aim: Aim | None) -> Expression:
         """The rate of the states that the design sees; on a discrete plant, their change over a step."""
         if not self._seen:
             return graph.constant([])
+        tracking, problem = self._design.tracking, self._problem
+        integrators = problem.own_states if tracking is None else tracking.integrators(problem)
         error = self._express_error(measured, own, aim)
         if self.filter is not None:  # An estimate is biased under a load, and a measurement is not.
             from_aim = measured if aim is None else measured - self.express_sensed(aim.state)
             error = self.filter.inversion.express_first_order(error, from_aim)
-        rate = self.express_integrator_rate(error, own[: self._seen], u)
+        if isinstance(integrators, OutputIntegrators):
+            x = self._express_error(measured, own, None)
+            miss = integrators.express_outputs(x if self.filter is None else self.filter.inversion.express(x, measured))
+            rate = integrators.express_from_errors(error, miss if aim is None else miss - aim.set_point[: miss.size])
+        else:
+            rate = integrators.express_rate(error, own[: self._seen])
         # One bad reading must not spoil the states for ever, so they wait for a good one.
-        return graph.where(graph.all_finite(error), rate, 0)
+        is_valid = graph.all_finite(error) * graph.all_finite(rate)
+        return graph.where(is_valid, self._express_unwound(rate, u, aim), 0)
 
     def express_integrator_rate(self, error: Expression, integrators: Expression, u: Expression) -> Expression:
         """The integrators' rate for this error in the plant's state, less what anti-windup takes off under u."""
-        design, problem = self._design, self._problem
-        rate, limits = problem.own_states.express_rate(error, integrators), design.in_deviations().limits
+        return self._express_unwound(self._problem.own_states.express_rate(error, integrators), u, None)
+
+    def _express_unwound(self, rate: Expression, u: Expression, aim: Aim | None) -> Expression:
+        design, limits = self._design, self._design.in_deviations().limits
         if not design.antiwindup or limits is None:
             return rate
+        u = u - design.output_at_rest
+        if aim is not None:
+            u = _as_from_operating_point(u, aim.input, limits)
         weights = 1 / (np.abs(design.linear.K) @ design.linear.amplitudes + np.finfo(float).tiny)
-        return express_unwound(rate, u - design.output_at_rest, limits, -design.linear.K[:, problem.n :], weights)
+        return express_unwound(rate, u, limits, -design.linear.K[:, self._problem.n :], weights)
+
+
+def _as_from_operating_point(u: Expression, equilibrium: Expression, limits: Array) -> Expression:
+    """The input that is the same share of the way to a limit from the operating point as u is from `equilibrium`.
+
+    Anti-windup fades in over the last part of that way, which for a tracker starts at the set-point's own input.
+    """
+    lower, upper = np.where(np.isfinite(limits), limits, 0)
+    limit = graph.where(u > equilibrium, upper, lower)
+    is_between = (u - equilibrium) * (limit - u) > 0
+    return graph.where(is_between * limit, (u - equilibrium) / (limit - equilibrium) * limit, u)

@@ -57,8 +57,18 @@ class GuardedLaw(Wrapper, kind="guarded"):
             return self.inner.express(x)
         return self.express_guarded(x, lqr, parts)
 
-    def express_guarded(self, x: Expression, lqr: Expression, parts: dict[int, Expression]) -> Expression:
-        """The guard on any linear law and higher parts, by their degree."""
+    def express_guarded(
+        self,
+        x: Expression,
+        lqr: Expression,
+        parts: dict[int, Expression],
+        growth: Expression | None = None,
+        max_gain: Expression | None = None,
+    ) -> Expression:
+        """The guard on any linear law and higher parts, by their degree.
+
+        About another equilibrium, `growth` is the a there, and `max_gain` is the bound there.
+        """
         R = self._input_weight
         input_cost = dot(lqr, R @ lqr)
         state_cost = self._express_state_cost(x)
@@ -75,10 +85,12 @@ class GuardedLaw(Wrapper, kind="guarded"):
             return u
 
         asked_by_law = dot(higher, R @ lqr)
-        growth = dot(self._seen_part(self.linear.times_S(x)), self._express_drift(self._seen_part(x)))
+        if growth is None:
+            growth = dot(self._seen_part(self.linear.times_S(x)), self.express_drift(x))
         asked_by_model = growth + graph.sqrt(growth * growth + input_cost * state_cost + _TINY) - input_cost
         asked = graph.minimum(asked_by_law, asked_by_model) / typical_cost
-        boost = where(asked > 0, graph.minimum(asked, self.max_gain - 1), 0)  # and none for NaN
+        most = (self.max_gain if max_gain is None else max_gain) - 1
+        boost = where(asked > 0, graph.minimum(asked, most), 0)  # and none for NaN
         return u + (1 - trust) * boost * lqr
 
     def under_hold(self, sample_time: float, delay: float, correction: Callable[[], Array | None]) -> Self:
@@ -157,11 +169,11 @@ class GuardedLaw(Wrapper, kind="guarded"):
             return vector
         return graph.concatenate([vector[place : place + 1] for place in self.problem.seen.tolist()])
 
-    def _express_drift(self, seen: Expression) -> Expression:
+    def express_drift(self, x: Expression) -> Expression:
         """f(x, 0), of the states that the design sees."""
         equations = self.problem.equations
         size = equations.terms.nrows
         without_inputs = [group.select(group.indices[:, -1] < size) for group in equations.terms.groups.values()]
-        force = graph.call(Terms(without_inputs, size, size), seen)
+        force = graph.call(Terms(without_inputs, size, size), self._seen_part(x))
         inverse_mass = equations.inverse_mass()
         return force if inverse_mass is None else inverse_mass @ force

@@ -7,18 +7,24 @@ import scipy.linalg
 
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms
+from .._expression import graph
+from .._expression.affine import is_affine
+from .._problem.integrators import OutputIntegrators
 from .._problem.linear import LinearSolution
 from .._problem.plant import PolynomialSystem, dynamics_of, source_of, system_from_terms, true_state_labels, with_source
 from .._problem.plant_choice import own_plant
 from .._problem.problem import ControlProblem
 from .._problem.source import Source
+from .._problem.states import ControllerStates
 from .._solvers.held import held_problem
 from .._tracing.jet import Expansion, Jet
 from .._tracing.on_jets import terms_on_jets
-from .._tracking.tracking import Tracking
+from .._tracking.tracking import Aim, Tracking
 from .design import Design
 from .guarded import GuardedLaw
+from .law import Law
 from .series import SeriesLaw
+from .set_point_guard import guard_at
 
 
 def design_at(design: Design, set_point: Array, deviation: Array) -> Design:
@@ -28,26 +34,40 @@ def design_at(design: Design, set_point: Array, deviation: Array) -> Design:
     bounds = design.problem.bounds
     if bounds is not None:  # They stay where they are in the plant's coordinates.
         bounds = bounds - np.pad(deviation[: design.problem.n], (0, design.problem.own_states.size))
-    problem = replace(design.problem, model=_model_about(design, tracking, deviation), bounds=bounds)
+    model = _model_about(design, tracking, deviation)
+    integrators = _integrators_at(design, tracking, set_point, deviation)
+    problem = replace(design.problem, model=model, own_states=integrators, bounds=bounds)
     sizes = tracking.sizes[: problem.size]
     law, value = tracking.at(tracking.law, set_point), tracking.at(tracking.value, set_point)
     linear = _linear_solution(problem, -law.pop(1) / sizes, design.linear)
 
     to_z = np.diag(1 / sizes)
     higher_value = {degree: part for degree, part in value.items() if degree > 2}
+    feedback: Law = SeriesLaw(linear.feedback_series(law, to_z))
+    if (guard := design.layer(GuardedLaw)) is not None:
+        aim = Aim(*map(graph.constant, [set_point, deviation[: problem.n], deviation[problem.n :]]))
+        feedback = guard_at(guard, tracking, aim, feedback, problem, linear)
     moved = replace(
         design,
         problem=problem,
         linear=linear,
-        law=SeriesLaw(linear.feedback_series(law, to_z)),
+        law=feedback,
         value=linear.value_series(higher_value, to_z),
         variables=(*problem.model.output_labels, *design.variables[problem.n :]),
         observer=design.observer and replace(design.observer, rest=problem.rest_point),
         tracking=None,
     )
-    if design.layer(GuardedLaw) is not None:
-        moved = moved.guarded(max_gain=1.0)
     return moved.absolute().limited(design.limits)
+
+
+def _integrators_at(design: Design, tracking: Tracking, set_point: Array, deviation: Array) -> ControllerStates:
+    integrators = tracking.integrators(design.problem)
+    if not isinstance(integrators, OutputIntegrators):
+        return integrators
+    xeq, r = integrators.xeq + deviation[: design.problem.n], integrators.r + set_point[: len(integrators.r)]
+    moved = replace(integrators, xeq=xeq, r=r)
+    formulas = [tracking.outputs] if design.observer is None else [tracking.outputs, design.observer.sensors]
+    return moved.linearised() if all(is_affine(formula.function) for formula in formulas) else moved
 
 
 def _model_about(design: Design, tracking: Tracking, deviation: Array) -> PolynomialSystem:

@@ -1,4 +1,4 @@
-"""Integral action: the one kind of states that a design can add to its plant."""
+"""Integral action: the states that a design can add to its plant."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -8,7 +8,10 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms, linear_group
 from .._expression.graph import Expression
+from .._runtime.locks import cached_property
 from . import arguments
+from .equations import mixed
+from .formula import Formula, checked_formula
 from .plant import PolynomialSystem, dynamics_of
 from .savable import checked_array
 from .states import ControllerStates
@@ -72,6 +75,66 @@ class Integrators(ControllerStates, kind="integrators"):
     @classmethod
     def from_data(cls, data: dict[str, Any], model: PolynomialSystem) -> Self:
         return cls(checked_array(data["integrators"], "integrators", None, model.nstates))
+
+
+@dataclass(frozen=True, eq=False)
+class OutputIntegrators(ControllerStates, kind="output_integrators"):
+    """ṡ = Cx + T·(h(xeq + x) − r): a tracker's integrators, at the set-point r whose equilibrium is xeq."""
+
+    C: Array
+    T: Array
+    outputs: Formula
+    xeq: Array
+    r: Array
+    degree: int  # through which h is expanded, for the model
+    noun = "integrators of a tracked function"
+
+    @property
+    def size(self) -> int:
+        return len(self.C)
+
+    def express_rate(self, x: Expression, s: Expression) -> Expression:
+        return self.express_from_errors(x, self.express_outputs(x))
+
+    def express_outputs(self, x: Expression) -> Expression:
+        """h − r, at a deviation from xeq."""
+        return self.outputs.express(x + self.xeq) - self.r
+
+    def express_from_errors(self, state_error: Expression, output_error: Expression) -> Expression:
+        return self.C @ state_error + self.T @ output_error
+
+    def linearised(self) -> Integrators:
+        return Integrators(self.C + self._output_terms.linear_part())
+
+    def added_to(self, model: PolynomialSystem) -> Terms:
+        linear, higher = self.linearised().added_to(model), self._output_terms.of_degree(2, self.degree)
+        groups = [group._replace(rows=group.rows + model.nstates) for group in higher.groups.values()]
+        return Terms([*linear.groups.values(), *groups], linear.nrows, linear.nvariables)
+
+    def labels(self, taken: list[str]) -> list[str]:
+        return Integrators(self.C).labels(taken)
+
+    def is_same_as(self, other: ControllerStates) -> bool:
+        if not isinstance(other, OutputIntegrators):
+            return False
+        pairs = (self.C, other.C), (self.T, other.T), (self.xeq, other.xeq), (self.r, other.r)
+        return all(np.array_equal(*pair) for pair in pairs)
+
+    def to_data(self) -> dict[str, Any]:
+        return self.outputs.to_data() | {"C": self.C, "T": self.T, "xeq": self.xeq, "r": self.r, "degree": self.degree}
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any], model: PolynomialSystem) -> Self:
+        n = model.nstates
+        C, outputs = checked_array(data["C"], "C", None, n), checked_formula(Formula.from_data(data), "outputs", n)
+        T, r = checked_array(data["T"], "T", len(C), outputs.size), checked_array(data["r"], "r", outputs.size)
+        return cls(C, T, outputs, checked_array(data["xeq"], "xeq", n), r, arguments.as_degree(data["degree"]))
+
+    @cached_property
+    def _output_terms(self) -> Terms:
+        """The Taylor series of T·h about xeq."""
+        rows, states = [f"outputs[{i}]" for i in range(len(self.r))], [f"x[{i}]" for i in range(len(self.xeq))]
+        return mixed(self.outputs.expand(self.xeq, self.degree, rows, states)[1], self.T)
 
 
 def _checked_for_all_states(given: Array, labels: list[str], kept: Array, meaning: str) -> Array:

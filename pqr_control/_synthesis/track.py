@@ -19,6 +19,7 @@ from .._laws.design import Design
 from .._laws.series import SeriesLaw
 from .._problem import arguments
 from .._problem.formula import Formula
+from .._runtime.notices import warn
 from .._tracking.solving import solve_tracking
 from . import embedded
 
@@ -90,6 +91,12 @@ def track(
         )
     S = _exosystem(exosystem, tracked.size, design)
     tracking = solve_tracking(problem, design.linear, design.degree, dynamics, tracked, S)
+    if problem.own_states.size and tracking.integrands is None:
+        gradient = tracked.slopes(problem.origin.xeq).tolist()
+        warn(
+            "no integrator of ctrl acts on outputs, so an error in the plant will leave an offset in them. To remove "
+            f"that, design with their Jacobian at the operating point: integral_action={gradient}"
+        )
 
     measured = ctrl.input_labels[: formulas_of(ctrl).nmeasured]
     if design.observer is None:

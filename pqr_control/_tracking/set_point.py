@@ -13,6 +13,7 @@ from .._expression.function import Function
 from .._expression.graph import Expression, where
 from .._expression.matrix import Matrix
 from .._expression.routine import Routine
+from .._problem.integrators import OutputIntegrators
 from .._problem.linear import LinearSolution
 from .._problem.problem import ControlProblem
 from .._solvers.scaling import power_of_two
@@ -83,7 +84,8 @@ class SetPointSolver:
         slopes = tracking.plant.express_slopes(point + problem.rest_point, self._unknowns)[problem.kept]
         gain = tracking.express_gain(set_point)[:, problem.seen]
         sample_time, observer = self._test
-        is_stable = express_is_stable(problem, slopes, gain, self._amplitudes[problem.seen], self._pace, sample_time)
+        own_rows, sizes = self._express_integrator_rows(point), self._amplitudes[problem.seen]
+        is_stable = express_is_stable(problem, slopes, own_rows, gain, sizes, self._pace, sample_time)
         if observer is not None:
             is_stable = is_stable * express_error_dies_out(problem, *observer(point), self._pace, sample_time)
         status = where(graph.frozen(is_stable), ACCEPTED, UNSTABLE)
@@ -92,6 +94,16 @@ class SetPointSolver:
         lower, upper = np.clip(self._limits, -np.finfo(float).max, np.finfo(float).max)
         u = point[problem.n :]
         return where(graph.total((u < lower) + (u > upper)), BEYOND_LIMITS, status)
+
+    def _express_integrator_rows(self, point: Expression) -> Matrix:
+        """The Jacobian of the integrators' update in the states that the design sees, at an equilibrium."""
+        problem, integrators = self._problem, self._tracking.integrators(self._problem)
+        kept, count = problem.kept, len(problem.kept)
+        rows = problem.equations.terms.linear_part()[count:, : len(problem.seen)]
+        if not isinstance(integrators, OutputIntegrators):
+            return Matrix.of(rows)
+        H = integrators.outputs.express_slopes(point[: problem.n] + problem.origin.xeq, kept)
+        return Matrix.stacked((integrators.T @ H + integrators.C[:, kept]).T, rows[:, count:].T).T
 
     def _express_rest_point(self, wanted: Expression) -> tuple[Expression, Expression]:
         """Whether there is one at which the outputs have these deviations, and its deviation [x; u]."""

@@ -10,6 +10,7 @@ from .._algebra.monomials import count
 from .._algebra.terms import Terms, linear_group
 from .._problem.equations import in_rows, in_variables, mixed
 from .._problem.formula import Formula
+from .._problem.integrators import Integrators, OutputIntegrators
 from .._problem.linear import LinearSolution
 from .._problem.problem import ControlProblem
 from .._solvers import held, regulator
@@ -17,6 +18,7 @@ from .._solvers.problem import ProblemData
 from .._solvers.riccati import METHODS
 from .._solvers.scaling import power_of_two
 from .exosystem import Exosystem, exosystem_about
+from .integral_action import split_integrands
 from .joint import DAMPING, joint_problem
 from .regulator_equations import RegulatorEquations
 from .set_point import point_sizes
@@ -34,6 +36,7 @@ def solve_tracking(
     data = problem.seen_data([f"x[{i}]" for i in range(problem.size)])
     rows = [f"outputs[{i}]" for i in range(outputs.size)]
     y0, output_terms = outputs.expand(problem.origin.xeq, degree, rows, problem.origin.outputs)
+    integrands = _integrands(problem, linear, output_terms.linear_part())
     output_terms = in_variables(output_terms, kept)
 
     still = np.eye(len(y0)) * data.discrete
@@ -44,6 +47,8 @@ def solve_tracking(
     if exosystem.steady_part.any():
         equations.check_steady()
     motion = equations.solve(degree)
+    if integrands is not None:
+        data = _with_integrated_outputs(data, mixed(output_terms, integrands[:, n:]), degree)
     solution = _solve_jointly(problem, data, motion, exosystem.S, DAMPING * pace, degree)
 
     # The results are kept in all of the plant's states, each divided by its size.
@@ -67,7 +72,26 @@ def solve_tracking(
         law=law,
         value=value,
         motion={d: placed @ part for d, part in motion.items()} if moves else {},
+        integrands=integrands,
     )
+
+
+def _integrands(problem: ControlProblem, linear: LinearSolution, H: Array) -> Array | None:
+    """[C₀ T] in ṡ = C₀·e + T·(h(x) − r), or None if no integrator acts on the outputs, whose Jacobian is H."""
+    integrators = problem.own_states
+    if isinstance(integrators, OutputIntegrators):
+        raise ValueError("ctrl is from at(r), and integrates the function that it tracks. Track with the one from pqr.")
+    if not isinstance(integrators, Integrators) or not integrators.size:
+        return None
+    others, T = split_integrands(integrators.C, H, linear.amplitudes[: problem.n])
+    return np.hstack([others, T]) if T.any() else None
+
+
+def _with_integrated_outputs(data: ProblemData, integrated: Terms, degree: int) -> ProblemData:
+    """The problem with the higher terms of T·h in the rows of its integrators, which are the last."""
+    terms, first = data.dynamics, len(data.A) - integrated.nrows
+    higher = [group._replace(rows=group.rows + first) for group in integrated.of_degree(2, degree).groups.values()]
+    return replace(data, dynamics=Terms([*terms.groups.values(), *higher], terms.nrows, terms.nvariables))
 
 
 def _regulator_equations(

@@ -33,13 +33,21 @@ class LoopTest(NamedTuple):
 
 
 def express_is_stable(
-    problem: ControlProblem, slopes: Matrix, gain: Matrix, sizes: Array, pace: float, sample_time: float | None
+    problem: ControlProblem,
+    slopes: Matrix,
+    own_rows: Matrix,
+    gain: Matrix,
+    sizes: Array,
+    pace: float,
+    sample_time: float | None,
 ) -> Expression:
-    """`slopes` is [A B] of the kept states, and u = gain·[x; s]. `pace` is a rate that is typical of the loop."""
+    """`slopes` is [A B] of the kept states, `own_rows` is the A of the integrators s, and u = gain·[x; s].
+
+    `pace` is a rate that is typical of the loop.
+    """
     order, kept = gain.columns, slopes.rows
-    own_rows = problem.equations.terms.linear_part()[kept:, :order]
     if sample_time is not None:
-        slopes, own_rows = _change_when_held(slopes, sample_time), sample_time * own_rows
+        slopes, own_rows = _change_when_held(slopes, sample_time), own_rows * sample_time
     closed = Matrix.stacked(slopes @ Matrix.stacked(np.eye(kept, order), gain), own_rows) * (sizes / sizes[:, None])
     if sample_time is not None:
         return _dies_out(closed)

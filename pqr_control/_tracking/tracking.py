@@ -17,8 +17,10 @@ from .._expression import graph
 from .._expression.graph import Expression
 from .._expression.matrix import Matrix
 from .._problem.formula import Formula, checked_formula
+from .._problem.integrators import OutputIntegrators
 from .._problem.problem import ControlProblem
 from .._problem.savable import Savable, checked_array
+from .._problem.states import ControllerStates
 from .._runtime.locks import cached_property
 
 
@@ -43,6 +45,7 @@ class Tracking(Savable, kind="tracking"):
     law: Series
     value: Series
     motion: Series  # [π; κ] in ρ alone, if r moves
+    integrands: Array | None  # [C₀ T] in ṡ = C₀·e + T·(h(x) − r), if any integrator acts on the outputs
 
     @property
     def nreferences(self) -> int:
@@ -69,6 +72,13 @@ class Tracking(Savable, kind="tracking"):
         law, value = through(degree, self.law), through(degree + 1, self.value)
         return replace(self, law=law, value=value, motion=through(degree, self.motion))
 
+    def integrators(self, problem: ControlProblem) -> ControllerStates:
+        """The tracker's integrators, at the set-point of the operating point."""
+        if self.integrands is None:
+            return problem.own_states
+        C, T = np.hsplit(self.integrands, [problem.n])
+        return OutputIntegrators(C, T, self.outputs, problem.origin.xeq, self.r0[: self.outputs.size], max(self.law))
+
     def express_law(self, state: Expression, aim: Aim) -> Expression:
         return graph.call(self._law, graph.concatenate([state, aim.set_point]))
 
@@ -84,6 +94,16 @@ class Tracking(Savable, kind="tracking"):
         if len(self.law) > 1:
             gain = gain + graph.call(self._gain_change, set_point)
         return Matrix(gain, self._law.nrows, size)
+
+    def express_cost_matrix(self, set_point: Expression) -> Matrix:
+        """S(r): half the Hessian of the cost to go in the state, where that is zero."""
+        size, series = self.nstates, self._cost_matrix
+        S = graph.constant(series[0])
+        if len(series) > 1:
+            change = in_units({degree: part for degree, part in series.items() if degree}, self.sizes[size:])
+            # A formula that calls a series cannot be saved, and that of one set-point must be.
+            S = S + (change(set_point.data) if graph.is_constant(set_point) else graph.call(change, set_point))
+        return Matrix(S, size, size)
 
     def express_motion(self, set_point: Expression) -> Expression:
         return graph.call(self._motion, set_point)
@@ -105,6 +125,8 @@ class Tracking(Savable, kind="tracking"):
     def to_data(self) -> dict[str, Any]:
         data: dict[str, Any] = {"plant": self.plant, "outputs": self.outputs, "r0": self.r0, "sizes": self.sizes}
         data |= {"steady_part": self.steady_part, "closure": self.closure}
+        if self.integrands is not None:
+            data["integrands"] = self.integrands
         for name, series in ("law", self.law), ("value", self.value), ("motion", self.motion):
             data |= {f"{name}_{degree}": part for degree, part in series.items()}
         return data
@@ -117,6 +139,9 @@ class Tracking(Savable, kind="tracking"):
         def series(name: str, degrees: range, rows: int, nvariables: int) -> Series:
             return {d: checked_array(data[f"{name}_{d}"], name, rows, count(nvariables, d)) for d in degrees}
 
+        integrands = data.get("integrands")
+        if integrands is not None:
+            integrands = checked_array(integrands, "integrands", problem.own_states.size, n + outputs.size)
         return cls(
             plant=checked_formula(data["plant"], "plant", n + m, n),
             outputs=outputs,
@@ -127,6 +152,7 @@ class Tracking(Savable, kind="tracking"):
             law=series("law", range(1, degree + 1), m, total),
             value=series("value", range(2, degree + 2), 1, total),
             motion=series("motion", range(1, degree + 1), n + m, len(r0)) if "motion_1" in data else {},
+            integrands=integrands,
         )
 
     def _state_degrees(self, degree: int) -> Array:
@@ -154,6 +180,19 @@ class Tracking(Savable, kind="tracking"):
             part[:, state, monomials.rank(np.array(others) - size, q)] = self.law[degree][:, which] / self.sizes[state]
             series[degree - 1] = part.reshape(-1, part.shape[2])
         return in_units(series, self.sizes[size:])
+
+    @cached_property
+    def _cost_matrix(self) -> Series:
+        """The terms of the value that hold the state twice are a series in ρ for each entry of S."""
+        size, q, series = self.nstates, self.nreferences, {}
+        for degree, terms in self.value.items():
+            which = self._state_degrees(degree) == 2
+            row, column, *others = monomials.variables(len(self.sizes), degree)[:, which]
+            half = np.zeros((size, size, count(q, degree - 2)))
+            places = monomials.rank(np.array(others) - size, q) if others else 0
+            half[row, column, places] = terms[0, which] / self.sizes[row] / self.sizes[column] / 2
+            series[degree - 2] = (half + half.transpose(1, 0, 2)).reshape(size * size, -1)
+        return series
 
     @cached_property
     def _motion(self) -> MappedSeries:
