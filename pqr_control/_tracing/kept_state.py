@@ -26,7 +26,16 @@ from .user_code import is_cached_function, is_users, is_users_module, names_in
 
 _ATOMS = (float, int, str, bytes, complex, type(None), np.generic)
 # Classes of the standard library whose attributes are the user's data.
-_HOLDERS = (SimpleNamespace, argparse.Namespace, UserDict, UserList, ChainMap, queue.Queue, threading.Event)
+_HOLDERS = (
+    SimpleNamespace,
+    argparse.Namespace,
+    UserDict,
+    UserList,
+    ChainMap,
+    queue.Queue,
+    threading.Event,
+    threading.local,
+)
 # Code that uses one of these can reach an attribute without naming it.
 _REFLECTION = {"getattr", "vars", "__dict__", "attrgetter", "methodcaller", "__getattr__", "__getattribute__"}
 # A larger array of floats is taken for data. It cannot hold a traced number in any case.
@@ -234,7 +243,9 @@ class KeptState:
         self._reach([vars(function), *(sys.modules[name] for name in names if name in sys.modules)])
         for name, cell in zip(code.co_freevars, function.__closure__ or ()):
             self._reach([cell], [name])
-        self._reach([function.__defaults__, function.__kwdefaults__], code.co_varnames[: code.co_argcount])
+        self._reach([function.__kwdefaults__])
+        for name, default in zip(reversed(code.co_varnames[: code.co_argcount]), reversed(function.__defaults__ or ())):
+            self._reach([default], [name])
 
     def _record_attributes(self, owner: Any) -> None:
         self._reach([type(owner)])

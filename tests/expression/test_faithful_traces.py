@@ -304,6 +304,10 @@ class Recorder:
             self.gain = np.ones(2)
         return self.gain[0] * params.setdefault("scale", 1.0) * math.sin(x)
 
+    def converts_its_data(self, x, _):
+        self.matrix = np.array(self.matrix)
+        return self.matrix[0, 0] * math.sin(x)
+
     def has_a_workspace(self, x, _):
         self.matrix[0, 1] = math.sin(x)
         return (self.matrix @ [0, 1])[0] * self.matrix[1, 1]
@@ -424,6 +428,12 @@ def test_an_except_that_chooses_a_branch_is_left_to_plain_calls(operation, error
     trace = traced(plant)
     assert plant.dynamics(0, [3.0], [0])[0] == -3
     assert not trace.is_complete and at(trace, 1) == 1 and np.isnan(at(trace, 3))
+
+
+def test_an_error_that_floats_cause_only_at_some_values_is_not_taken_for_granted():
+    gains = np.array([2.0])
+    with pytest.raises(UntraceableError, match="IndexError"):
+        traced(system(handled(lambda x: gains[int(1e7 * abs(x - INSIDE))], IndexError)))
 
 
 @pytest.mark.parametrize("options", [{"assume_a": "pos"}, {"assume_a": "sym", "lower": True}, {"transposed": True}])

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from .recording import Recording
-from .symbol import plain, unknown_like
+from .symbol import Symbol, as_array, plain
 
 RANDOM = "draws a random number, so its trace differs from a plain call. It may be random only through noise="
 _CLOCK = "reads a clock, so its trace differs from a plain call. Use its argument t"
@@ -64,6 +64,12 @@ def reason_against(value: Any, has_standins: bool) -> str | None:
         return _CLOCK
     is_a_draw = callable(value) and isinstance(getattr(value, "__self__", None), GENERATORS)
     return RANDOM if is_a_draw or any(value is maker for maker in _MAKERS) else None
+
+
+def unknown_like(recording: Recording, sample: Any, reason: str) -> Any:
+    """A number or an array, in the shape of `sample`, on which a trace must not depend."""
+    unknown = Symbol(recording, recording.unknown(reason))
+    return as_array(np.full(sample.shape, np.array(unknown, object))) if isinstance(sample, np.ndarray) else unknown
 
 
 def is_iterator(value: Any) -> bool:

@@ -14,6 +14,7 @@ import scipy.linalg
 from ..._expression import graph
 from . import tables
 from .formulas import FORMULAS
+from .products import product
 from .symbol import (
     ARRAY_FUNCTIONS,
     LOOKS_AT_TYPE,
@@ -24,7 +25,6 @@ from .symbol import (
     elementwise,
     gather,
     plain,
-    product,
     recording_in,
     require_finite,
 )
@@ -227,6 +227,7 @@ ARRAY_FUNCTIONS.update(
         np.isclose: _isclose,
         np.allclose: lambda *args, **options: np.all(_isclose(*args, **options)),
         np.dot: _dot,
+        np.matmul: product,
         np.interp: tables.interp,
         np.sinc: partial(elementwise, "sinc"),
         np.round: _round,

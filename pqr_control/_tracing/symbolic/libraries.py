@@ -9,7 +9,8 @@ import scipy.sparse
 
 from . import tables
 from .functions import OTHER_FUNCTIONS, REPLACED
-from .symbol import SymbolArray, as_array, plain, product, recording_in, roomy
+from .products import product
+from .symbol import SymbolArray, as_array, plain, recording_in, roomy
 
 _REPLACED = {id(original): standin for original, standin in REPLACED.items()}
 _OTHER_FUNCTIONS = {id(original): standin for original, standin in OTHER_FUNCTIONS.items()}

@@ -24,7 +24,7 @@ from ..kept_state import KeptState
 from ..places import MISSING, SEQUENCES, Change, Contents, Slot
 from . import chance
 from .recording import Recording, UntraceableError
-from .symbol import Symbol, as_array, unknown_like
+from .symbol import Symbol, as_array, plain
 
 _MOST_STATES = 16
 _MUTABLE = (dict, CellType, np.ndarray, *SEQUENCES)
@@ -104,6 +104,8 @@ class Memory:
                 raise StatefulError(name, is_restored=False)
             if self._kept.is_cache(change.owner):
                 raise StatefulError(name)
+            if _are_equal_numbers(change.before, change.after):
+                continue
             if change.slot is not None:
                 if change.slot.identity not in self._slots:
                     self._note_value(change.slot, name, change.before)
@@ -165,7 +167,7 @@ class Memory:
 
     def _unknown_for(self, value: Any) -> Any:
         if isinstance(value, Symbol | int | float | np.number | np.ndarray):
-            return unknown_like(self._recording, value, _READS_OLD_VALUE)
+            return chance.unknown_like(self._recording, value, _READS_OLD_VALUE)
         return (_Log if isinstance(value, SEQUENCES) else _Unreadable)(self._recording)
 
     def _note_entries(self, array: Any, is_written: Any) -> None:
@@ -177,7 +179,7 @@ class Memory:
         self._written_entries[id(array)] = is_written if known is None else is_written | known
 
     def _with_unknown_entries(self, array: Any) -> Any:
-        unknown = unknown_like(self._recording, 0.0, _READS_OLD_VALUE)
+        unknown = chance.unknown_like(self._recording, 0.0, _READS_OLD_VALUE)
         entries = as_array(np.array(array, object))
         np.asarray(entries)[self._written_entries[id(array)]] = np.array(unknown, object)
         self._copies.append((array, Contents(entries)))
@@ -218,6 +220,13 @@ class _Log(_Unreadable):
         return self
 
     add = appendleft = clear = extend = append
+
+
+def _are_equal_numbers(before: Any, after: Any) -> bool:
+    """Whether a slot only got a new copy of what it held."""
+    pair = plain((before, after))
+    are_numbers = all(isinstance(each, float | np.ndarray) and np.asarray(each).dtype == float for each in pair)
+    return are_numbers and np.array_equal(*pair)
 
 
 def _differs(before: Any, after: Any) -> Any:

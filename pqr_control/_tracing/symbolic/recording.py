@@ -19,7 +19,7 @@ from ..._expression.steps import Step
 from ..._runtime.deadline import check_deadline
 from . import domain
 
-_MOST_SECONDS = 3.0
+_MOST_SECONDS = 5.0
 _MOST_DECISIONS = 200
 # The signs of (left − right) for which each comparison holds.
 _SIGNS = {"less": {-1}, "less_equal": {-1, 0}, "equal": {0}}

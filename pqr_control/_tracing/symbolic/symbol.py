@@ -10,7 +10,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from ..._expression import graph
 from ..._expression.graph import Expression
@@ -106,7 +105,7 @@ def _on_symbols(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: 
     if method == "__call__" and options.keys() - {"order", "subok"}:
         raise TypeError(f"{ufunc.__name__} has no formula with the options {list(options)}")
     if ufunc is np.matmul:
-        return product(*inputs)
+        return ARRAY_FUNCTIONS[np.matmul](*inputs)
     if method == "__call__":
         return elementwise(ufunc.__name__, *inputs)
     if ufunc is np.add and method != "outer" and _is_truth(inputs[0]):  # These count bools, where + does not.
@@ -268,12 +267,6 @@ def require_finite(result: Any) -> Any:
     return result
 
 
-def unknown_like(recording: Recording, sample: Any, reason: str) -> Any:
-    """A number or an array, in the shape of `sample`, on which a trace must not depend."""
-    unknown = Symbol(recording, recording.unknown(reason))
-    return as_array(np.full(sample.shape, np.array(unknown, object))) if isinstance(sample, np.ndarray) else unknown
-
-
 def recording_in(value: Any) -> Recording | None:
     """That of the first symbol in a number, an array or a nest of lists. None if there is no symbol."""
     if isinstance(value, Symbol):
@@ -374,38 +367,6 @@ def _multiply(recording: Recording, a: Expression, b: Expression) -> Expression:
             zeros = graph.constant(np.zeros(max(a.size, b.size)))
             return zeros + zero_unless_failed(other) if recording.may_fail(other) else zeros
     return a * b
-
-
-def product(left: Any, right: Any) -> Any:
-    """``left @ right``, where `left` may be sparse."""
-    right = plain(as_array(right))
-    if not scipy.sparse.issparse(left):
-        left = plain(as_array(left))
-    if left.ndim == 1 and right.ndim == 2 and right.dtype != object:
-        left, right = right.T, left
-    if left.ndim == 2 and right.ndim == 1 and left.dtype != object and right.dtype == object:
-        if left.shape[1] != len(right):
-            raise ValueError(f"a matrix of shape {left.shape} cannot multiply a vector of size {len(right)}")
-        result = _matrix_times(left, right)
-        if scipy.sparse.issparse(left):
-            return result
-        # The zeros of a dense matrix are multiplied too, so an entry that fails spoils their rows.
-        is_skipped = (left == 0) & [isinstance(v, Symbol) and v.recording.may_fail(v.expression) for v in right]
-        for row in np.flatnonzero(is_skipped.any(axis=1)):
-            result[row] += compute(lambda v: zero_unless_failed(graph.total(v)), right[is_skipped[row]])[0]
-        return result
-    if scipy.sparse.issparse(left):
-        left = left.toarray()
-    return roomy(np.asarray(left, object) @ np.asarray(right, object))
-
-
-def _matrix_times(matrix: Any, vector: Any) -> Any:
-    # A matrix that only routes signals is written out, so that each output shows what it depends on.
-    if ((matrix != 0).sum(axis=1) > 2).any():
-        return compute(partial(graph.linear, matrix.astype(float)), vector)
-    entries, sums = scipy.sparse.coo_array(matrix), np.zeros(matrix.shape[0], object)
-    np.add.at(sums, entries.row, entries.data.astype(object) * np.asarray(vector)[entries.col])
-    return roomy(sums)
 
 
 def _objects(value: Any) -> Any:

@@ -16,8 +16,8 @@ from ..user_code import is_users_module
 from . import inspections
 from .recording import Recording
 
-# What Python and NumPy raise when they want a float or an index, and get a symbol.
-_FROM_SYMBOLS = (TypeError, ValueError, IndexError, AttributeError)
+# What Python and NumPy raise when they want one of NumPy's floats or an index, and get something of ours.
+_FROM_SYMBOLS = (TypeError, ValueError, IndexError, AttributeError, ArithmeticError, RuntimeError)
 # A statement with one of these names only reports a number, and does not compute with its text.
 _REPORTS = {"print", "warn", "debug", "info", "warning", "error", "exception", "critical", "write"}
 
@@ -126,5 +126,7 @@ def _guarded_spans(code: CodeType) -> list[range]:
 
 
 def _kind_with_floats(error: Exception) -> str:
-    """To index a scalar fails in any case, but NumPy's floats call it an `IndexError`."""
-    return "IndexError" if str(error).endswith("object is not subscriptable") else type(error).__name__
+    """A name that is the same for floats and symbols only if the error comes whatever their value."""
+    if str(error).endswith(("object is not subscriptable", "invalid index to scalar variable.")):
+        return "indexing a scalar"
+    return type(error).__name__ if isinstance(error, TypeError | AttributeError) else repr(error)
