@@ -18,7 +18,7 @@ from .enclosures import ZERO, Enclosure
 from .intervals import UNKNOWN, Interval
 from .plants import EnclosedPlant
 from .polynomials import Boxes, Cubes, IntervalPolynomial, substituted
-from .scope import refusal
+from .scope import check_operations, refusal
 
 
 class _Term(NamedTuple):
@@ -42,6 +42,7 @@ class Equations:
         # The formula that the controller runs, with its anti-windup.
         sizes = problem.n, problem.own_states.size, problem.m
         self._integrator_rate = Function.of(Feedback(design).express_integrator_rate, *sizes)
+        check_operations(self._integrator_rate, "a tracked output")
         self._output_at_rest = Interval(design.output_at_rest)
         self.n = len(problem.seen)
         # [x; s] = to_x·y exactly, whatever rounding went into to_x. States that are left out have rows of zeros.

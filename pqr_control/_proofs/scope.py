@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from .._expression.function import Function
 from .._laws.design import Design
 from .._laws.limited import LimitedLaw
 from .._laws.series import SeriesLaw
 from .._laws.shifted import ShiftedLaw
-from .._problem.integrators import Integrators
+from .._problem.integrators import Integrators, OutputIntegrators
 from .._problem.true_plant import Plant
 from .._tracing.user_function import Points, UntraceableError
 from . import basis
@@ -40,7 +41,7 @@ def check_design(design: Design) -> None:
     design.require_plain_cost("certify")  # With gamma or discount, v need not fall.
     _check_fields(design, _DESIGN_FIELDS)
     _check_fields(design.problem, _PROBLEM_FIELDS)
-    if type(design.problem.own_states) is not Integrators:
+    if type(design.problem.own_states) not in (Integrators, OutputIntegrators):
         raise refusal(f"a controller whose states are {design.problem.own_states.noun}")
 
     law: Any = design.law
@@ -64,9 +65,14 @@ def provable_plant(plant: Plant) -> Plant:
         return plant
     if plant.trace.depends_on(0):
         raise refusal("a plant that depends on time")
-    if operations := unsupported_operations(plant.trace):
-        raise refusal(f"a plant that uses {' and '.join(sorted({_OPERATIONS.get(name, name) for name in operations}))}")
+    check_operations(plant.trace, "a plant")
     return plant
+
+
+def check_operations(function: Function, owner: str) -> None:
+    """Refuse a formula with an operation that has no enclosure."""
+    if operations := unsupported_operations(function):
+        raise refusal(f"{owner} that uses {' and '.join(sorted({_OPERATIONS.get(name, name) for name in operations}))}")
 
 
 def check_trace(plant: Plant, points: Points) -> None:

@@ -13,7 +13,16 @@ from collections import ChainMap, UserDict, UserList, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
-from types import CellType, CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType, SimpleNamespace
+from types import (
+    BuiltinMethodType,
+    CellType,
+    CodeType,
+    FunctionType,
+    MemberDescriptorType,
+    MethodType,
+    ModuleType,
+    SimpleNamespace,
+)
 from typing import Any
 
 import numpy as np
@@ -218,7 +227,7 @@ class KeptState:
         elif hasattr(type(value), "dynamics") and hasattr(type(value), "output"):  # A system inside the plant.
             for name in "updfcn", "outfcn", "params", "syslist":
                 self._reach([vars(value).get(name)], [name])
-        elif isinstance(value, type(len) | type([].__len__)):  # Such as `log.append`, under a name of its own.
+        elif isinstance(value, BuiltinMethodType):  # Such as `log.append`, under a name of its own.
             self._reach([value.__self__], labels)
 
     def _record_slots(self, owner: Any, keys: list[Any] | None) -> None:

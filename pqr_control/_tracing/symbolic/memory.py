@@ -56,7 +56,8 @@ class _Values:
 
     @property
     def makers(self) -> list[Callable[[], Any]]:
-        return [partial(lambda flag: flag, flag) for flag in self.flags] + [self.unknown] * (self.unknown is not None)
+        known: list[Callable[[], Any]] = [partial(lambda flag: flag, flag) for flag in self.flags]
+        return known if self.unknown is None else [*known, self.unknown]
 
 
 class Memory:
@@ -152,7 +153,7 @@ class Memory:
     def _note_value(self, slot: Slot, name: str, value: Any) -> None:
         values = self._slots.setdefault(slot.identity, _Values(slot, name))
         if isinstance(value, Symbol) and value.is_truth:
-            found = [False, True]
+            found: list[Any] = [False, True]
         elif value is MISSING or isinstance(value, bool | np.bool_ | str | enum.Enum | None):
             found = [value]
         else:

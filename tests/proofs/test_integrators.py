@@ -1,10 +1,10 @@
-"""A proof about a limited design with integrators is about the integrators as they run."""
+"""A proof about a design with integrators is about the integrators as they run."""
 
 import control as ct
 import numpy as np
 import pytest
 
-from pqr_control import certify, limit, pqr
+from pqr_control import certify, limit, pqr, track
 
 
 @pytest.mark.parametrize("dt", [0, 0.1])
@@ -29,3 +29,19 @@ def test_the_level_is_where_v_stops_falling_with_antiwindup(dt):
     level = certify(ctrl, plant=plant).level
     assert worst_on(level) < 0 < worst_on(1.02 * level)
     assert level != pytest.approx(certify(limit(design, -1, 1, antiwindup=False), plant=plant).level, rel=0.03)
+
+
+def test_a_tracker_is_proved_with_the_function_that_it_integrates():
+    plant = ct.nlsys(lambda t, x, u, params: u - x, states=1, inputs=1)
+    ctrl = track(pqr(plant, 1, 1, degree=1, integral_action=[[1]]), np.sin).at(0.5)
+    proof = certify(ctrl)
+
+    def rate_of_v(state):
+        x, s = state[:1] + ctrl.xeq, state[1:]
+        return 2 * state @ ctrl.S @ np.append(ctrl.output(0, s, x) - x, ctrl.dynamics(0, s, x))
+
+    angles = np.linspace(0, 2 * np.pi, 400)
+    rays = np.linalg.solve(np.linalg.cholesky(ctrl.S).T, [np.cos(angles), np.sin(angles)]).T
+    assert (
+        max(map(rate_of_v, np.sqrt(proof.level) * rays)) < 0 < max(map(rate_of_v, np.sqrt(1.03 * proof.level) * rays))
+    )
