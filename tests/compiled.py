@@ -19,6 +19,10 @@ class Compiled:
         self.library = ctypes.CDLL(str(library))
         self.dtype = np.float32 if "float *" in source else np.float64
 
+    def zero_state(self, name="law"):
+        """The state with which the step function starts."""
+        return np.zeros(ctypes.c_int.in_dll(self.library, f"{name}_nstates").value)
+
     def call(self, name, *arguments):
         """The arguments as the call leaves them."""
         arrays = [np.array(argument, self.dtype) for argument in arguments]

@@ -309,7 +309,7 @@ def export(case, folder, precision="double", tolerance=1e-8):
     compiled = Compiled(pc.to_c(ctrl, "law", sample_time=STEP, precision=precision), folder)
     analysed = ctrl.at(case.set_point) if len(case.set_point) else ctrl
     run = pc.closed_loop_response(analysed, STEP * np.arange(4), case.start, **case.hold)
-    nmeasured, state = ctrl.ninputs - len(case.set_point), np.zeros(ctrl.nstates)
+    nmeasured, state = ctrl.ninputs - len(case.set_point), compiled.zero_state()
     for x, expected in zip(np.array(run.states).T[:3], np.array(run.inputs).T):
         reading = rest[: ctrl.ninputs].copy()
         reading[:nmeasured] += x[:nmeasured]

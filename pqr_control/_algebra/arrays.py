@@ -38,3 +38,9 @@ def unique_rows(table: Array) -> tuple[Array, Array]:
 def column(vector: Array, like: Array) -> Array:
     """A vector shaped to broadcast against a point (n,) or a batch (n, k)."""
     return vector if like.ndim == 1 else vector[:, None]
+
+
+def as_text(values: Array) -> str:
+    """An array for a message, as NumPy prints it by default, whatever print options are in force."""
+    digits: dict[str, Any] = {"precision": 8, "floatmode": "maxprec", "suppress_small": False, "sign": "-"}
+    return np.array2string(values, 120, threshold=12, edgeitems=3, formatter={}, legacy=False, **digits)

@@ -89,9 +89,10 @@ class CFile:
 
     def literal(self, number: float) -> str:
         if not np.isfinite(number):
-            return "(0.0 / 0.0)" if np.isnan(number) else f"({np.sign(number)} / 0.0)"
+            return "(0.0 / 0.0)" if np.isnan(number) else "(1.0 / 0.0)" if number > 0 else "(-1.0 / 0.0)"
         if self.is_single:
-            return str(np.float32(within_single_range(np.array(number))))
+            # The fewest digits that name the float. Unlike str(), this does not follow NumPy's print options.
+            number = float(np.format_float_scientific(np.float32(within_single_range(np.array(number))), unique=True))
         return repr(float(number))
 
     def routine(self, function: Function) -> str:

@@ -4,28 +4,34 @@ from collections.abc import Iterator, Sequence
 from urllib.parse import quote
 
 from .._controllers.controller import Controller, design_of, notes_around_law
+from .._laws.guarded import GuardedLaw
 
 
-def heading(ctrl: Controller, name: str, has_law: bool, has_step: bool, sample_time: float | None) -> str:
+def heading(
+    ctrl: Controller, name: str, has_law: bool, has_step: bool, sample_time: float | None, nremainders: int
+) -> str:
     design = design_of(ctrl)
     law = " ".join(
         [*design.law.adjectives, f"feedback of degree {ctrl.degree}" if design.core.has_degree else "feedback"]
     )
     kind = _inert(", ".join([law, *notes_around_law(design)]))
     inputs = "x" if has_law else "y"
-    lines = [f"{name}: {kind}, written by pqr_control.", "", *_usage(ctrl, name, inputs, has_step, sample_time), ""]
+    states = ctrl.state_labels + [f"what rounding left out of {label}" for label in ctrl.state_labels[:nremainders]]
+    usage = _usage(ctrl, name, inputs, len(states) if has_step else None, sample_time)
+    lines = [f"{name}: {kind}, written by pqr_control.", "", *usage, ""]
     if has_law:
         lines += _listed("x", ctrl.input_labels + ctrl.state_labels)
     else:
         lines += _listed("y", ctrl.input_labels)
     lines += _listed("u", ctrl.output_labels)
     if has_step:
-        lines += _listed("state", ctrl.state_labels)
+        lines += _listed("state", states)
     return "/*\n" + "".join(f" * {line}".rstrip() + "\n" for line in lines) + " */\n"
 
 
-def _usage(ctrl: Controller, name: str, inputs: str, has_step: bool, sample_time: float | None) -> Iterator[str]:
-    design = design_of(ctrl)
+def _usage(ctrl: Controller, name: str, inputs: str, nstates: int | None, sample_time: float | None) -> Iterator[str]:
+    """The lines that say how to call it. `nstates` is None if there is no step function."""
+    design, has_step = design_of(ctrl), nstates is not None
     problem = design.problem
     if problem.origin.is_shifted and not design.is_absolute:
         yield f"{inputs} and u are deviations from the operating point:"
@@ -37,11 +43,15 @@ def _usage(ctrl: Controller, name: str, inputs: str, has_step: bool, sample_time
 
     period, called = sample_time or problem.dt, f"{name}_step" if has_step else "it"
     if period:
-        yield f"Call {called} once a sample." if period is True else f"Call {called} once a sample, every {period}."
+        every = "" if period is True else f", every {float(period)}"
+        yield f"Call {called} once a sample{every}."
+    elif (guard := design.layer(GuardedLaw)) is not None and guard._may_boost:
+        yield f"Far out, the guard raises the gain up to {guard.max_gain:g} times, which needs fast sampling."
+        yield "Export with sample_time= for a gain that suits the rate at which it is called."
     if period and not problem.model.dt:
         yield "Hold u until the next call."
     if has_step and ctrl.nstates:
-        yield f"Keep state, which has {name}_nstates = {ctrl.nstates} entries, between calls. It starts as zeros."
+        yield f"Keep state, which has {name}_nstates = {nstates} entries, between calls. It starts as zeros."
     elif ctrl.nstates:
         update = "their next values" if problem.is_discrete else "their time derivatives"
         noun = problem.own_states.noun
@@ -53,14 +63,11 @@ def _usage(ctrl: Controller, name: str, inputs: str, has_step: bool, sample_time
         yield f"{name}_status(r) is 0 for a set-point that is followed; 1 if it has no rest point; 2 if that is beyond"
         yield "the limits; 3 if the loop would be unstable there. Unless it is 0, u brings the plant to the design's"
         yield f"own operating point, where r = {design.tracking.r0.tolist()}."
-    if design.limits is not None:
-        fault = "the law overflows" if design.observer else f"{inputs} is not finite, or the law overflows"
-        yield f"If {fault}, u is its value at rest: {design.output_at_rest.tolist()}."
+    fault = "the law overflows" if design.observer else f"{inputs} is not finite, or the law overflows"
+    yield f"If {fault}, u is its value at rest: {design.output_at_rest.tolist()}."
     if design.core.may_fail:
-        result = "NaN, so test for that" if design.limits is None else "at rest too"
-        yield f"Where the law has no gain, u is {result}."
-    if design.limits is not None or not design.is_state_feedback:
-        yield "Do not compile with -ffast-math or -ffinite-math-only, which remove the tests for NaN."
+        yield "Where the law has no gain, u is at rest too."
+    yield "Do not compile with -ffast-math or -ffinite-math-only, which remove the tests for NaN."
 
 
 def _listed(array: str, labels: Sequence[str]) -> list[str]:

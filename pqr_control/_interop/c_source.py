@@ -1,20 +1,24 @@
 """A controller as C99 source."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .._algebra.arrays import Array
 from .._controllers.controller import Controller, design_of
 from .._controllers.formulas import Formulas
+from .._expression import graph
+from .._expression.compensated import compensated
 from .._expression.function import Function
+from .._expression.graph import Expression
 from .._expression.in_c import CFile
 from .._laws.design import Design
+from .._laws.limited import LimitedLaw
 from .._problem import arguments
 from .c_comment import heading
-from .hold_check import warn_if_unstable_when_held
-from .single_precision import SinglePrecision, with_float_limits
+from .hold_check import require_stable_when_held
+from .single_precision import SinglePrecision, for_floats
 
 _RESERVED = frozenset(
     "alignas alignof asm auto bool break case char const constexpr continue default do double else enum extern "
@@ -34,7 +38,9 @@ _LIBRARY = re.compile(
 )
 
 
-def to_c(ctrl: Controller, name: str, *, sample_time: float | None = None, precision: str = "double") -> str:
+def to_c(
+    ctrl: Controller, name: str, *, sample_time: float | None = None, delay: float = 0.0, precision: str = "double"
+) -> str:
     """Write a controller as C99 that allocates nothing, and needs no library unless a plant that it runs does.
 
     Parameters
@@ -44,11 +50,13 @@ def to_c(ctrl: Controller, name: str, *, sample_time: float | None = None, preci
     name : str
         The function's name, a C identifier.
     sample_time : float, optional
-        Write a step function that is called at this interval. A continuous observer needs it. There is a warning if
-        the loop is unstable at this rate.
+        Write a step function that is called at this interval. A continuous observer needs it.
+    delay : float, optional
+        The time from a reading to its command's effect, as in the analyses. The C adds no delay of its own. The loop
+        must be stable with this one, and a guard adds no more gain than it leaves room for.
     precision : {"double", "single"}, optional
-        "single" has ``float`` in place of every ``double``. Inner values are scaled to stay within its range, and a
-        warning says if its seven digits are too few.
+        "single" has ``float`` in place of every ``double``. Inner values are scaled to stay within its range. The step
+        sums integrators and slow estimates with compensation, each of which takes a further entry of the state.
 
     Returns
     -------
@@ -60,13 +68,19 @@ def to_c(ctrl: Controller, name: str, *, sample_time: float | None = None, preci
         is the controller's inputs and the ``name_nstates`` entries of the state start as zeros. A controller from
         `track` also has ``int name_status(const double *r)``, which is 0 for a set-point that it follows.
 
+    Raises
+    ------
+    ValueError
+        If the sampled loop is unstable at its operating point, or if single precision has too few digits.
+
     See Also
     --------
-    limit : Keep the command finite and within the actuator's range.
+    limit : Keep the command within the actuator's range.
     save : Keep the controller for Python.
 
     Notes
     -----
+    The C never writes a NaN or an infinity. Where the law has no finite value, u is its value at the operating point.
     Do not compile it with ``-ffast-math`` or ``-ffinite-math-only``, which remove its tests for NaN.
 
     Examples
@@ -83,14 +97,17 @@ def to_c(ctrl: Controller, name: str, *, sample_time: float | None = None, preci
         raise ValueError(f'precision must be "double" or "single", not {precision!r}')
     design.require_traced("to_c")
     sample_time = _checked_sample_time(sample_time, design)
-    if sample_time is not None:
-        warn_if_unstable_when_held(design, sample_time)
+    delay = arguments.delay(delay)
+    require_stable_when_held(design, ctrl.state_labels, sample_time, delay)
     has_step = sample_time is not None or design.observer is not None
     has_law = not (has_step and ctrl.nstates)
 
+    if design.observer is not None and design.limits is None:
+        # Infinite limits make the command finite before the observer is told of it.
+        design = design.limited(np.repeat([[-np.inf], [np.inf]], ctrl.noutputs, axis=1))
     if precision == "single":
-        design = with_float_limits(design)
-    formulas = Formulas(design, None if design.problem.is_discrete else sample_time)
+        design = for_floats(design)
+    formulas = Formulas(design, None if design.problem.is_discrete else sample_time, delay)
     writer = _Writer(ctrl, formulas, SinglePrecision(design, formulas) if precision == "single" else None)
     if has_law:
         writer.add_law()
@@ -98,7 +115,8 @@ def to_c(ctrl: Controller, name: str, *, sample_time: float | None = None, preci
         writer.add_step()
     if design.tracking is not None:
         writer.add_status()
-    return heading(ctrl, name, has_law, has_step, sample_time) + "\n" + writer.file.text().replace("NAME", name)
+    comment = heading(ctrl, name, has_law, has_step, sample_time, writer.nremainders)
+    return comment + "\n" + writer.file.text().replace("NAME", name)
 
 
 def _checked_sample_time(sample_time: float | None, design: Design) -> float | None:
@@ -122,19 +140,40 @@ class _Writer:
         # Only single precision looks at samples.
         self._inputs = single.inputs if single else np.zeros((formulas.ninputs, 0))
         self._states = single.states if single else np.zeros((formulas.nstates, 0))
+        self.nremainders = 0  # the further entries of the step's state, for compensated sums
 
     def add_law(self) -> None:
         ctrl, formulas, points = self._ctrl, self._formulas, np.vstack([self._inputs, self._states])
-        self.file.add_function("NAME", self._fitted(formulas.command, [points], ctrl.output_labels), "x", "u")
-        if ctrl.nstates:
-            update = self._fitted(formulas.update, [points], ctrl.state_labels)
-            self.file.add_function("NAME_update", update, "x", "z_update")
+        command = self._fitted(formulas.command, [points], ctrl.output_labels)
+        self.file.add_function("NAME", _followed_by(command, lambda u, x: self._finite_command(u)), "x", "u")
+        if not ctrl.nstates:
+            return
+        is_discrete = design_of(ctrl).problem.is_discrete
+        if self._single is not None and is_discrete:
+            self._single.require_plain_sums_suffice()
+
+        def finite(update: Expression, x: Expression) -> Expression:
+            return _finite_or(update, _finite_or(x[ctrl.ninputs :], 0) if is_discrete else 0)
+
+        update = self._fitted(formulas.update, [points], ctrl.state_labels)
+        self.file.add_function("NAME_update", _followed_by(update, finite), "x", "z_update")
 
     def add_step(self) -> None:
         ctrl = self._ctrl
         step = self._fitted(self._formulas.step, [self._states, self._inputs], ctrl.state_labels + ctrl.output_labels)
-        self.file.add_integer("NAME_nstates", ctrl.nstates)
-        self.file.add_function("NAME_step", step, ["state", "y"], {"state": ctrl.nstates, "u": ctrl.noutputs})
+        self.nremainders = 0 if self._single is None else self._single.count_compensated()
+        if self.nremainders:
+            step = compensated(step, self.nremainders)
+        size = ctrl.nstates + self.nremainders
+
+        def finite(result: Expression, state: Expression, y: Expression) -> Expression:
+            # A state that would overflow keeps its value. One that was spoilt from outside starts afresh.
+            following = _finite_or(result[:size], _finite_or(state, 0)) if size else state
+            return graph.concatenate([following, self._finite_command(result[size:])])
+
+        self.file.add_integer("NAME_nstates", size)
+        results = {"state": size, "u": ctrl.noutputs}
+        self.file.add_function("NAME_step", _followed_by(step, finite), ["state", "y"], results)
 
     def add_status(self) -> None:
         status = self._fitted(self._formulas.status, [self._inputs[self._formulas.nmeasured :]], None)
@@ -142,3 +181,18 @@ class _Writer:
 
     def _fitted(self, function: Function, samples: Sequence[Array], results: Sequence[str] | None) -> Function:
         return function if self._single is None else self._single.fitted(function, samples, results)
+
+    def _finite_command(self, u: Expression) -> Expression:
+        """u, or the command at the operating point. This comes last, since undoing a float's scaling can overflow."""
+        design = self._formulas.feedback.design
+        limited = design.layer(LimitedLaw)
+        return graph.where(graph.all_finite(u), u, design.output_at_rest if limited is None else limited.at_rest)
+
+
+def _followed_by(function: Function, change: Callable[..., Expression]) -> Function:
+    """The function whose result is change(result, *arguments)."""
+    return Function.of(lambda *given: change(function.express(*given), *given), *function.sizes)
+
+
+def _finite_or(values: Expression, fallback: Expression | float) -> Expression:
+    return graph.where(graph.apply("is_finite", values), values, fallback)

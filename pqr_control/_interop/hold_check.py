@@ -1,29 +1,33 @@
-"""Whether a continuous design survives the sampling that its C is written for."""
+"""Whether a design survives the sampling that its C is written for."""
+
+import math
+from dataclasses import replace
 
 import numpy as np
-import scipy.linalg
 
 from .._laws.design import Design
-from .._problem.plant import dynamics_of
-from .._runtime.notices import warn
+from .._simulation.experiment import Experiment
+from .._simulation.large_rest import rest_of
+from .._simulation.loop import Loop
+from .._simulation.scenario import Scenario
 
 
-@np.errstate(all="ignore")
-def warn_if_unstable_when_held(design: Design, sample_time: float) -> None:
-    """At the operating point, on the model. An observer's error has poles of its own, which are stable."""
-    problem = design.problem
-    if problem.is_discrete or design.linear.is_low_rank or dynamics_of(problem.model).has_constraints:
+def require_stable_when_held(design: Design, labels: list[str], sample_time: float | None, delay: float) -> None:
+    """Refuse a loop that is unstable at its operating point. `labels` name the controller's states.
+
+    The linearisation is the one by which the analyses judge a run.
+    """
+    problem, hold = design.problem, None if design.problem.is_discrete else sample_time
+    if hold is None and not delay:
         return
-    data, sizes = problem.seen_data([""] * problem.size), design.linear.amplitudes[problem.seen]
-    A, B, K = data.A * sizes / sizes[:, None], data.B / sizes[:, None], design.linear.K[:, problem.seen] * sizes
-
-    # The input and the integrators' rates are both fixed at the sample.
-    is_plant = (np.arange(len(A)) < len(problem.kept))[:, None]
-    moving, held = A * is_plant, A * ~is_plant - B @ K
-    flow = scipy.linalg.expm(np.block([[moving, held], [np.zeros((len(A), 2 * len(A)))]]) * sample_time)
-    step = flow[: len(A), : len(A)] + flow[: len(A), len(A) :]
-    if not np.isfinite(step).all() or np.abs(np.linalg.eigvals(step)).max() > 1 + 1e-12:
-        warn(
-            f"held for sample_time={sample_time:g}, this controller makes the loop unstable at its operating point. "
-            "Sample faster, or design for the hold with pqr(…, sample_time=)."
-        )
+    # An observer's error has stable poles of its own, unless a delay that it does not know of couples it to the rest.
+    design = replace(design, tracking=None, observer=design.observer if delay else None)
+    scenario = Scenario(problem.model, sample_time=hold, delay=delay)
+    loop = Loop(design, scenario, labels)
+    if not loop.period:
+        raise ValueError("delay acts on samples, and ctrl is continuous; pass sample_time= too")
+    times = loop.period * np.arange(math.ceil(delay / loop.period) + 2)
+    if rest_of(Experiment(loop, times, scenario, loop.amplitudes, is_one_step=True)).is_unstable:
+        timing = f"sampled every {loop.period:g}" + (f" with a delay of {delay:g}" if delay else "")
+        remedy = "Shorten the delay, or raise R" if delay else "Sample faster, or design with pqr(…, sample_time=)"
+        raise ValueError(f"{timing}, this controller makes the loop unstable at its operating point. {remedy}.")

@@ -7,13 +7,13 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._controllers.formulas import Formulas
+from .._estimation.observer import KALMAN
 from .._expression.function import Function
 from .._expression.rescaling import rescaled
 from .._expression.stepwise import in_single_precision
 from .._laws.design import Design
 from .._laws.limited import LimitedLaw
 from .._problem.plant import dynamics_of
-from .._runtime.notices import warn
 from .._solvers.scaling import balanced_sizes, input_sizes, plant_groups, typical_rate
 
 _SAMPLES = 48
@@ -23,13 +23,18 @@ _FACTORS = 4.0 ** np.arange(-60, 61)
 # An estimate's range, against its standard deviation.
 _MOST_DEVIATIONS = 1e3
 _WORST_ERROR = 0.01
+# A state that closes the share d of its error in a step stops moving once that error is this over d, of its own size.
+_ROUNDING = 2.0**-24
+# The largest such error that a plain sum may leave.
+_WORST_STALL = 1e-4
 
 
 class SinglePrecision:
-    """It has sample `inputs` and `states`, with a column for each."""
+    """Sample `inputs` and `states`, with a column for each, and the checks that floats have digits enough."""
 
     def __init__(self, design: Design, formulas: Formulas) -> None:
         problem, rng = design.problem, np.random.default_rng(0)
+        self._design, self._filter = design, formulas.feedback.filter
         sizes, observer = _likely_sizes(design), formulas.feedback.filter
         if observer is not None and design.observer is not None:
             estimated = design.observer.estimated
@@ -54,16 +59,45 @@ class SinglePrecision:
             self.inputs = np.vstack([self.inputs, design.tracking.r0[:, None] + set_points])
 
     def fitted(self, function: Function, samples: Sequence[Array], results: Sequence[str] | None) -> Function:
-        """The function, rescaled. If its `results` are named, it warns where floats do not give them well."""
+        """The function, rescaled. If its `results` are named, it is refused unless floats give them well."""
         function_in_units = rescaled(function, samples)
         if results is not None:
-            _warn_of_errors(function(*samples), in_single_precision(function_in_units, samples), results)
+            _require_accuracy(function(*samples), in_single_precision(function_in_units, samples), results)
         return function_in_units
+
+    def count_compensated(self) -> int:
+        """How many of the step's first states need compensated sums: the integrators, and then any slow estimate."""
+        problem, observer = self._design.problem, self._design.observer
+        if observer is None or self._filter is None:
+            return problem.own_states.size
+        decay = 1 - np.abs(self._filter.poles).max()
+        # A covariance and a discrete plant's next state come from products, which no compensation reaches.
+        if (observer.gain == KALMAN or problem.model.dt) and decay * _WORST_ERROR < _ROUNDING:
+            remedy = "" if problem.model.dt else ' give the observer gain="constant",'
+            raise ValueError(
+                f"single precision cannot follow the observer's slowest mode, which decays by {decay:.1e} in a sample. "
+                f'Sample more slowly,{remedy} or use precision="double".'
+            )
+        return problem.own_states.size + (len(observer.estimated) if decay * _WORST_STALL < _ROUNDING else 0)
+
+    def require_plain_sums_suffice(self) -> None:
+        """For the integrators of a discrete design, where the caller keeps them and there is no room for remainders."""
+        decay = self._design.linear.stability_margin
+        if decay * _WORST_STALL < _ROUNDING:
+            raise ValueError(
+                f"in single precision, the integrators would stop short and leave an offset, since the slowest mode "
+                f"decays by only {decay:.1e} in a sample. Pass sample_time= for a step function, which sums them with "
+                'compensation, or use precision="double".'
+            )
 
 
 @np.errstate(over="ignore")
-def with_float_limits(design: Design) -> Design:
-    """With each limit rounded inwards, since the nearest float may be beyond what the actuator accepts."""
+def for_floats(design: Design) -> Design:
+    """The design with tolerances that floats can meet, and with each limit rounded inwards.
+
+    The nearest float to a limit may be beyond what the actuator accepts.
+    """
+    design = design.with_core(design.core.for_single_precision())
     limited = design.layer(LimitedLaw)
     if limited is None:
         return design
@@ -103,7 +137,7 @@ def _is_far_out(design: Design, points: Array) -> bool:
 
 
 @np.errstate(all="ignore")
-def _warn_of_errors(exact: Array, rounded: Array, results: Sequence[str]) -> None:
+def _require_accuracy(exact: Array, rounded: Array, results: Sequence[str]) -> None:
     is_usable = np.isfinite(exact).all(axis=0)
     if not is_usable.any():
         return
@@ -115,7 +149,7 @@ def _warn_of_errors(exact: Array, rounded: Array, results: Sequence[str]) -> Non
     if shares.max() > _WORST_ERROR:
         worst = int(shares.argmax())
         amount = f"is off by {shares[worst]:.0%} of its range" if shares[worst] < 1 else "is lost"
-        warn(
+        raise ValueError(
             f"in single precision, {results[worst]} {amount}. A float has 7 digits and lies within 1e±38, so write "
             'the plant in deviations from its operating point or in other units, or use precision="double".'
         )

@@ -139,8 +139,8 @@ class Feedback:
         else:
             rate = integrators.express_rate(error, own[: self._seen])
         # One bad reading must not spoil the states for ever, so they wait for a good one.
-        is_valid = graph.all_finite(error) * graph.all_finite(rate)
-        return graph.where(is_valid, self._express_unwound(rate, u, aim), 0)
+        rate = self._express_unwound(rate, u, aim)
+        return graph.where(graph.all_finite(error) * graph.all_finite(rate), rate, 0)
 
     def express_integrator_rate(self, error: Expression, integrators: Expression, u: Expression) -> Expression:
         """The integrators' rate for this error in the plant's state, less what anti-windup takes off under u."""

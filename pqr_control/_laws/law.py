@@ -54,6 +54,10 @@ class Law(Savable):
         """The law of a lower degree. One that is no series is the same at every degree."""
         return self
 
+    def for_single_precision(self) -> "Law":
+        """The same law, with any tolerances of its own set for floats."""
+        return self
+
     def express_higher_parts(self, x: Expression) -> dict[int, Expression] | None:
         """The homogeneous parts that the law adds to LQR, by degree, if it is made of such."""
         return None

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, as_text
 from .._algebra.formula import abridged
 from .._expression import graph
 from .._expression.graph import Expression
@@ -36,7 +36,7 @@ class LimitedLaw(Wrapper, kind="limited"):
         return graph.where(is_valid, clipped, self.at_rest)
 
     def notes(self, outputs: list[str]) -> list[str]:
-        lower, upper = self.limits
+        lower, upper = map(as_text, self.limits)
         return [*self.inner.notes(outputs), f"limited to {lower} <= [{abridged(outputs)}] <= {upper}"]
 
     def to_data(self) -> dict[str, Any]:

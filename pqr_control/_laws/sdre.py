@@ -1,20 +1,20 @@
 """The state-dependent Riccati law: at each x, LQR for the plant frozen there as A(x)·x + B(x)·u.
 
-The Riccati equation is solved by doubling (Chu, Fan and Lin), which takes only products and linear solves. So it is a
-formula like any other law's, and runs on batches and in C.
+Both the quadrature for A(x) and the Riccati solver are formulas like any other law's, and run on batches and in C.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, as_text
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
 from .._expression.matrix import Matrix
 from .._expression.routine import Routine
+from .._expression.switches import rounding_sizes
 from .._problem import arguments
 from .._problem.formula import Differenced, Formula, checked_formula
 from .._problem.linear import LinearSolution
@@ -23,11 +23,10 @@ from .._problem.problem import ControlProblem
 from .._runtime.locks import cached_property
 from .._solvers import modes
 from .._solvers.scaling import power_of_two
+from .doubling import optimal_gain
 from .law import Law
+from .mean_jacobian import BY_DIFFERENCES, IN_DOUBLES, IN_FLOATS, MOST_PANELS, NODES, MeanJacobian, express_gauss_rule
 
-_MOST_DOUBLINGS = 60
-# The doubled loop has died out below the first, and never will above the second. The error of S is about its square.
-_DIED_OUT, _GROWN = 1e-9, 1e30
 # Doubling needs a cost on every unstable mode. This much of its own cost to go is added for each state.
 _LEAST_WEIGHT = 1e-13
 
@@ -44,12 +43,16 @@ class _Solver(Routine):
 
 @dataclass(frozen=True, eq=False)
 class SdreLaw(Law, kind="sdre"):
-    """A(x) is the mean Jacobian from rest to x, by Gauss's rule on `nodes` points. u is NaN where it fails."""
+    """A(x) is the mean Jacobian from the equilibrium to x. u is NaN where it fails.
+
+    With fewer `nodes` than `NODES`, the plant is a polynomial for which Gauss's rule on so many is exact.
+    """
 
     plant: Formula
     nodes: int
     problem: ControlProblem
     linear: LinearSolution
+    is_single: bool = False  # whether its tolerances are for single precision
 
     has_degree, may_fail = False, True
 
@@ -68,17 +71,30 @@ class SdreLaw(Law, kind="sdre"):
     def express(self, x: Expression) -> Expression:
         return Matrix(graph.call(self._gain, x / self._sizes), self.problem.m, x.size).times(-x / self._sizes)
 
+    def for_single_precision(self) -> Self:
+        return replace(self, is_single=True)
+
     def failure(self, x: Array) -> str | None:
         n, labels = self.problem.n, true_state_labels(self.problem.model)
         pair = self._frozen_pair(x / self._sizes).reshape(n, -1)
-        if not np.isfinite(pair).all() or np.isfinite(self._gain(x / self._sizes)).all():
+        place = f"sdre has no gain at x = {as_text(x + self.problem.origin.xeq)}"
+        if not np.isfinite(pair).all():
+            return None if self._is_polynomial else f"{place}: {self._why_no_mean}"
+        if np.isfinite(self._gain(x / self._sizes)).all():
             return None
-        place = f"sdre has no gain at x = {np.array2string(x + self.problem.origin.xeq, threshold=12)}"
         try:
             modes.check_stabilizable(pair[:, :n], pair[:, n:], self.problem.is_discrete, labels)
         except modes.UnreachedModeError as error:
             return f"{place}: the frozen pair cannot be stabilised there, as no input reaches the mode {error.mode}"
-        return f"{place}: the frozen pair cannot be stabilised there in double precision"
+        return f"{place}: the frozen pair cannot be stabilised there in double precision. Stay nearer"
+
+    @property
+    def _why_no_mean(self) -> str:
+        hidden_jump = "jumps in code that is not traced, " if self.plant.obstacle else ""
+        return (
+            f"the plant has no mean Jacobian from the equilibrium to there. On the way it is not finite, {hidden_jump}"
+            f"or has more detail than {MOST_PANELS} panels of quadrature resolve. Stay nearer, or smooth the plant"
+        )
 
     def to_data(self) -> dict[str, Any]:
         return {"plant": self.plant, "nodes": self.nodes}
@@ -98,19 +114,38 @@ class SdreLaw(Law, kind="sdre"):
         """From the scaled state to [A B] in the same units."""
         n, m, sizes = self.problem.n, self.problem.m, self._sizes
 
-        def slopes(z: Expression) -> Expression:
-            point = graph.concatenate([z * sizes, np.zeros(m)]) + self.problem.rest_point
-            return (
-                self.plant.express_slopes(point, np.arange(n + m)) * (np.append(sizes, np.ones(m)) / sizes[:, None])
-            ).entries
+        def point(z: Expression) -> Expression:
+            return graph.concatenate([z * sizes, np.zeros(m)]) + self.problem.rest_point
+
+        def in_states(z: Expression) -> Expression:
+            return (self.plant.express_slopes(point(z), np.arange(n)) * (sizes / sizes[:, None])).entries
+
+        def mean(z: Expression) -> Expression:
+            jacobian = Routine(Function.of(in_states, n))
+            if self._is_polynomial:
+                return express_gauss_rule(jacobian, z, self.nodes)
+            f = Function.of(lambda z: self.plant.express(point(z)) / sizes, n)
+            accuracy = BY_DIFFERENCES if self.plant.obstacle else IN_FLOATS if self.is_single else IN_DOUBLES
+            return MeanJacobian(f, jacobian, self._rounding / sizes, self.linear.stability_margin, accuracy).express(z)
 
         def pair(z: Expression) -> Expression:
-            at = Routine(Function.of(slopes, n))
-            places, weights = np.polynomial.legendre.leggauss(self.nodes)
-            mean = sum(weight / 2 * graph.call(at, (1 + place) / 2 * z) for place, weight in zip(places, weights))
-            return graph.where(np.tile(np.arange(n + m) < n, n), mean, graph.call(at, z))
+            B = self.plant.express_slopes(point(z), n + np.arange(m)) * (1 / sizes[:, None])
+            return Matrix.stacked(Matrix(mean(z), n, n).T, B.T).T.entries
 
         return Function.of(pair, n)
+
+    @property
+    def _is_polynomial(self) -> bool:
+        return self.nodes < NODES
+
+    @property
+    def _rounding(self) -> Array:
+        """The rounding of the plant near its equilibrium, in epsilons."""
+        rounding = rounding_sizes(self.plant.function, self.problem.rest_point)
+        if self.plant.obstacle is None:
+            return rounding
+        # Terms that cancel cannot be seen in code that is only called, so they are taken to be of a typical size.
+        return rounding + 1e6 * np.abs(self.plant.slopes(self.problem.rest_point)[:, : self.problem.n]) @ self._sizes
 
     @cached_property
     def _gain(self) -> Routine:
@@ -121,42 +156,7 @@ class SdreLaw(Law, kind="sdre"):
         pair = Matrix(self._frozen_pair.express(z), n, n + self.problem.m)
         A, B, R, N = pair[:, :n], pair[:, n:], cost.R, cost.N * sizes
         # With u = w − cross·z, the problem has no cross weight.
-        cross, pace = np.linalg.solve(R, N.T), self.linear.stability_margin
-        Q = cost.Q * sizes * sizes.T - N @ cross + _LEAST_WEIGHT * pace * np.eye(n)
-        triple = A - B @ cross, B @ np.linalg.inv(R) @ B.T, Matrix.of(Q)
-        if not self.problem.is_discrete:
-            triple = _as_discrete(*triple, np.sqrt(pace * self.linear.fastest_rate))
-        S = _stabilizing_solution(*triple)
-        if self.problem.is_discrete:
-            return (B.T @ S @ B + R).solve(B.T @ S @ A + N.T).entries
-        return (np.linalg.inv(R) @ B.T @ S + cross).entries
-
-
-def _as_discrete(A: Matrix, G: Matrix, Q: Matrix, pace: float) -> tuple[Matrix, Matrix, Matrix]:
-    """Cayley's transform keeps the solution. Its parameter lies beyond every pole of A, which it must not meet."""
-    n, identity = A.rows, np.eye(A.rows)
-    rate = pace + graph.sqrt(graph.dot(A.entries, A.entries))
-    A, G, Q = (Matrix(matrix.entries / rate, n, n) for matrix in (A, G, Q))
-    resolvent = (A - identity).solve(identity)
-    inverse = ((A - identity).T + Q @ resolvent @ G).solve(identity)
-    return inverse.T * 2 + identity, resolvent @ G @ inverse * 2, inverse @ Q @ resolvent * 2
-
-
-def _stabilizing_solution(A: Matrix, G: Matrix, Q: Matrix) -> Matrix:
-    """Of S = Q + AᵀS(I + GS)⁻¹A. Each pass doubles the horizon."""
-    n, entries = A.rows, A.entries.size
-
-    def unpacked(carried: Expression) -> list[Matrix]:
-        return [Matrix(carried[1 + k * entries : 1 + (k + 1) * entries], n, n) for k in range(3)]
-
-    def doubled(carried: Expression) -> Expression:
-        A, G, S = unpacked(carried)
-        inverse = (G @ S + np.eye(n)).solve(np.eye(n))
-        closed = inverse @ A
-        following = A @ closed, G + A @ inverse @ G @ A.T, S + A.T @ S @ closed
-        size = graph.total(abs(following[0].entries))
-        return graph.concatenate([1 - (size > _DIED_OUT) * (size < _GROWN), *(each.entries for each in following)])
-
-    loop = Routine(Function.of(doubled, 1 + 3 * entries), _MOST_DOUBLINGS, stops_early=True)
-    left, _, S = unpacked(graph.call(loop, graph.concatenate([0, A.entries, G.entries, Q.entries])))
-    return Matrix(graph.where(graph.total(abs(left.entries)) <= _DIED_OUT, S.entries, np.nan), n, n)
+        cross, decay = np.linalg.solve(R, N.T), self.linear.stability_margin
+        Q = cost.Q * sizes * sizes.T - N @ cross + _LEAST_WEIGHT * decay * np.eye(n)
+        pace = None if self.problem.is_discrete else np.sqrt(decay * self.linear.fastest_rate)
+        return (optimal_gain(A - B @ cross, B, Q, R, pace, self.is_single) + cross).entries

@@ -7,7 +7,7 @@ import numpy as np
 from control import ControlArgument
 from numpy.typing import ArrayLike
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, as_text
 from .._controllers.controller import Controller, GuardedController, derived, design_of
 from .._laws.guarded import USUAL_MAX_GAIN
 from .._laws.refined import RefinedLaw
@@ -101,16 +101,16 @@ def limit(ctrl: Controller, lower: ArrayLike | None, upper: ArrayLike | None, *,
     lower, upper = _one_side(lower, "lower", -np.inf, ctrl.noutputs), _one_side(upper, "upper", np.inf, ctrl.noutputs)
     at_rest = design.output_at_rest
     if not ((lower <= at_rest) & (at_rest <= upper) & (lower < upper)).all():
-        message = f"lower must be below upper, and the output at rest, {at_rest}, must lie between them; "
-        message += f"got {lower} and {upper}"
+        message = f"lower must be below upper, and the output at rest, {as_text(at_rest)}, must lie between them; "
+        message += f"got {as_text(lower)} and {as_text(upper)}"
         if not design.is_absolute and ctrl.ueq.any():
             message += "; for limits on the true input, use ctrl.absolute()"
         raise ValueError(message)
     is_at_rest, true_rest = (lower == 0) | (upper == 0), ctrl.ueq
     if not design.is_absolute and (is_at_rest & (lower < true_rest) & (true_rest < upper)).any():
         warn(
-            f"these limits are on the deviation from ueq = {true_rest}, and so let it move only one way. For limits "
-            "on the true input, use ctrl.absolute()."
+            f"these limits are on the deviation from ueq = {as_text(true_rest)}, and so let it move only one way. "
+            "For limits on the true input, use ctrl.absolute()."
         )
     if not isinstance(antiwindup, bool | np.bool_):
         raise ControlArgument(f"antiwindup must be True or False, not {antiwindup!r}")

@@ -7,6 +7,7 @@ from control import ControlArgument, NonlinearIOSystem
 from numpy.typing import ArrayLike
 
 from .._controllers.controller import Controller, controller_for, design_of
+from .._laws.mean_jacobian import NODES
 from .._laws.sdre import SdreLaw
 from .._problem.plant_choice import own_plant
 from .._solvers.newton import is_definite
@@ -15,7 +16,6 @@ from .pqr import pqr
 
 # Each evaluation solves a dense Riccati equation, whose formula is written out.
 _MOST_STATES = 40
-_NODES_IF_NOT_POLYNOMIAL = 12
 
 
 def sdre(sys: Any, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None, *, params: Any = None) -> Controller:
@@ -37,8 +37,8 @@ def sdre(sys: Any, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None, *, pa
     Returns
     -------
     Controller
-        Its `K`, `S`, `E` and `value` are LQR's. At a state where the frozen pair cannot be stabilised, a call raises
-        ValueError with that state; with limits it warns, and gives the input at rest.
+        Its `K`, `S`, `E` and `value` are LQR's. At a state where A(x) or the gain cannot be found, a call raises
+        ValueError with that state and the cause; with limits it warns, and gives the input at rest.
 
     See Also
     --------
@@ -62,6 +62,6 @@ def sdre(sys: Any, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None, *, pa
 
     plant = own_plant(design.problem.model)
     # For a polynomial, so many nodes are exact.
-    nodes = _NODES_IF_NOT_POLYNOMIAL if plant.polynomial is None else (max(plant.polynomial.terms.groups) + 1) // 2
+    nodes = NODES if plant.polynomial is None else (max(plant.polynomial.terms.groups) + 1) // 2
     law = SdreLaw(plant_formula(design, plant), nodes, design.problem, design.linear)
     return controller_for(design.with_core(law))

@@ -154,11 +154,11 @@ def test_a_refined_law_in_single_precision(tmp_path):
     assert_close(Compiled(source, tmp_path).run("law", points, 1), refined(points), 1e-4)
 
 
-def test_too_few_digits_are_warned_of():
+def test_too_few_digits_are_refused():
     plant = ct.nlsys(lambda t, x, u, params: [np.sin(x[0] - 1e8) + u[0]], states=1, inputs="thrust")
     ctrl = pqr(from_nlsys(plant, 1e8, degree=3), 1, 1)
     to_c(ctrl, "law", precision="single")
-    with pytest.warns(UserWarning, match="in single precision, thrust is"):
+    with pytest.raises(ValueError, match="in single precision, thrust is"):
         to_c(ctrl.absolute(), "law", precision="single")
 
 
@@ -198,12 +198,12 @@ def test_floats_never_pass_a_limit(rest, tmp_path):
 
 
 @pytest.mark.parametrize("integral_action", [None, [[1, 0]]])
-def test_it_warns_of_a_hold_that_makes_the_loop_unstable(integral_action):
+def test_it_refuses_a_hold_that_makes_the_loop_unstable(integral_action):
     ctrl = pqr(pendulum(), 1, 1, integral_action=integral_action)
     verdicts = set()
     for period in np.geomspace(0.1, 3, 12):
         is_stable = np.abs(ctrl.closed_loop(sample_time=period).linearize(0, 0).poles()).max() < 1
-        with nullcontext() if is_stable else pytest.warns(UserWarning, match="unstable at its operating point"):
+        with nullcontext() if is_stable else pytest.raises(ValueError, match="unstable at its operating point"):
             to_c(ctrl, "law", sample_time=period)
         verdicts.add(is_stable)
     assert verdicts == {True, False}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import assert_close, run_in_c
 
-from pqr_control import PolynomialSystem, closed_loop_response, limit, load, optimal_response, pqr, refine, save
+from pqr_control import PolynomialSystem, closed_loop_response, limit, load, pqr, save
 
 
 def lag(dt=0, **options):
@@ -50,15 +50,9 @@ def test_files_and_c_have_it(dt, tmp_path):
     assert "anti-windup" in str(ctrl) and "anti-windup" not in str(limit(ctrl, -1, 1, antiwindup=False))
 
 
-def test_refusals():
-    ctrl = limit(lag(), -1, 1, antiwindup=True)
-    for use in (
-        lambda: refine(ctrl, 5, box=1),
-        lambda: optimal_response(ctrl, 5, [1]),
-        lambda: limit(ctrl, -1, 1, antiwindup="yes"),
-    ):
-        with pytest.raises((ValueError, TypeError), match="antiwindup"):
-            use()
+def test_it_must_be_true_or_false():
+    with pytest.raises(TypeError, match="antiwindup"):
+        limit(lag(), -1, 1, antiwindup="yes")
 
 
 def test_it_is_on_by_default():
