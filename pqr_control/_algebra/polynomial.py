@@ -136,6 +136,8 @@ class Polynomial:
         n = len(self._variables)
         for degree in self._series.degrees:
             leading = max(j for j in range(1, n + 1) if count(j, degree) <= _PRINTED_MONOMIALS)
+            if degree == 2 and isinstance(self._series, LowRankValue):  # Each variable takes a sparse solve.
+                leading = min(leading, 2)
             coefficients = self._series.packed(degree, leading)[row]
             variables = monomials.variables(leading, degree)
             for place in np.flatnonzero(np.abs(coefficients) > self._rounding(row, degree, leading)):

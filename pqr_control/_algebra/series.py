@@ -85,19 +85,19 @@ class MappedSeries:
 
 @dataclass(frozen=True, eq=False)
 class LowRankValue(MappedSeries):
-    """A scalar series whose quadratic part is |root·x|², since its coefficients in x would be too many."""
+    """A scalar series whose quadratic part is xᵀSx for an operator S, since its coefficients would be too many."""
 
-    root: Array
+    S: Any
 
     @property
     def degrees(self) -> list[int]:
-        return [2, *super().degrees] if len(self.root) else super().degrees
+        return [2, *super().degrees]
 
     def __call__(self, x: Array) -> Array:
-        return super().__call__(x) + ((self.root @ x) ** 2).sum(axis=0)
+        return super().__call__(x) + (x * (self.S @ x)).sum(axis=0)
 
     def jacobian(self, x: Array) -> Array:
-        return super().jacobian(x) + 2 * self.root.T @ (self.root @ x)
+        return super().jacobian(x) + 2 * (self.S @ x)
 
     def between(self, lowest: int, highest: int) -> MappedSeries:
         kept = super().between(lowest, highest)
@@ -106,7 +106,8 @@ class LowRankValue(MappedSeries):
     def packed(self, degree: int, leading: int) -> Array:
         if degree != 2:
             return super().packed(degree, leading)
-        return forms.from_matrix(self.root[:, :leading].T @ self.root[:, :leading])[None]
+        block = (self.S @ np.eye(self.nvariables, leading))[:leading]
+        return forms.from_matrix((block + block.T) / 2)[None]
 
 
 @dataclass(frozen=True, eq=False)

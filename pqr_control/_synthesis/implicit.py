@@ -3,13 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse
 
 from .._algebra.arrays import Array
 from .._algebra.terms import linear_group
+from .._problem.implicit import implicit_form
 from .._problem.linear import LinearSolution
-from .._problem.low_rank import LowRankMatrix, LowRankSolution
-from .._problem.plant import dynamics_of
+from .._problem.low_rank import CostToGo, LowRankSolution
 from .._problem.problem import ControlProblem
 from .._runtime.memory import require_memory
 from .._runtime.progress import progress_bar
@@ -17,7 +16,6 @@ from .._runtime.threads import own_threads
 from .._solvers import held, reduction, regulator
 from .._solvers.accuracy import HigherTerms
 from .._solvers.elimination import Coordinates, ImplicitProblem, free_states, reduced_terms
-from .._solvers.pencil import Pencil
 from .._solvers.problem import ProblemData
 from .._solvers.scaling import complete_scales, input_sizes, typical_rate
 from .._solvers.sparse import regulator as sparse_regulator
@@ -35,18 +33,19 @@ def solve_sparse(problem: ControlProblem, request: Request) -> tuple[LinearSolut
     n, r = problem.size, count_directions(reduce, problem.size)
     what = f"the sparse route with {n} states"
     require_memory(8 * n * (_VECTORS + 6 * r), max_memory, what, "Use a coarser model")
-    implicit = _implicit_form(problem, degree)
+    implicit = implicit_form(problem, degree)
     _check_reduced_memory(implicit, r, degree, max_memory)
     with progress_bar("pqr") as tick, np.errstate(all="ignore"):
         found = sparse_regulator.solve(implicit, degree, reduce, tick)
-    return LowRankSolution(found.K, LowRankMatrix(found.root), found.poles, found.amplitudes, 0.0), found.higher
+    S = CostToGo(found.root, problem, found.K, found.poles)
+    return LowRankSolution(found.K, S, found.poles, found.amplitudes, 0.0), found.higher
 
 
 def solve_constrained(
     problem: ControlProblem, labels: list[str], request: Request
 ) -> tuple[LinearSolution, HigherTerms]:
     """Eliminate the constraints, solve what is left, and state the result in the whole state."""
-    implicit = _implicit_form(problem, request.degree)
+    implicit = implicit_form(problem, request.degree)
     if implicit.pencil.order == 0:
         raise ValueError("mass is singular and the constraints fix every state, so there is nothing to control")
     chosen, free = free_states(implicit.pencil)
@@ -90,39 +89,6 @@ def _solve_eliminated(problem: ControlProblem, data: ProblemData, request: Reque
         held.check_memory(n, m, problem.own_states.size, data.dynamics, data.cost, degree, max_memory)
     regulator.check_memory(n, m, data.dynamics, data.cost, data.discrete, degree, request.directions(n), max_memory)
     return solve_explicit(problem, data, request)
-
-
-def _implicit_form(problem: ControlProblem, degree: int) -> ImplicitProblem:
-    """The equations on [x; s] under the controls, with any invariants as constraints."""
-    dynamics, size, cost = dynamics_of(problem.model), problem.size, problem.cost
-    terms = problem.equations.terms
-    if dynamics.invariants is not None:
-        mass, terms = dynamics.invariants.as_constraints(terms)
-    linear = terms.sparse_linear_part()
-    if dynamics.invariants is not None:
-        pencil = Pencil(mass, linear[:, :size])
-    elif size == problem.n:
-        pencil = dynamics.pencil
-    else:
-        mass = scipy.sparse.block_diag([dynamics.pencil.mass, scipy.sparse.eye_array(size - problem.n)])
-        pencil = Pencil(mass, linear[:, :size])
-    implicit = ImplicitProblem(
-        pencil=pencil,
-        B=linear[:, size:].toarray(),
-        dynamics=terms.of_degree(2, degree),
-        Q=cost.Q,
-        R=cost.R,
-        N=cost.N,
-        cost=cost.extra.of_degree(3, degree + 1),
-        discrete=bool(problem.model.dt),
-    )
-    is_used = implicit.is_weighted[: problem.n] | (abs(linear[problem.n :, : problem.n]).sum(axis=0) > 0)
-    if any(is_used[states].any() for states in dynamics.free_constants):
-        raise ValueError(
-            "the cost or integral_action involves a pressure that is known only up to a constant, as mass and A form "
-            "a singular pencil. Give it no weight, or pin it: replace one continuity equation by p = 0 at that node."
-        )
-    return implicit
 
 
 def _check_reduced_memory(implicit: ImplicitProblem, r: int, degree: int, max_memory: float | None) -> None:

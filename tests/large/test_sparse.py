@@ -95,6 +95,59 @@ def assert_is_lqr(A, B, Q, R=1, N=None):
     assert ctrl.E.real.max() == pytest.approx(E.real.max(), rel=1e-3)
 
 
+@pytest.mark.parametrize("R", [1e-7, 1e-13])
+def test_cheap_control(R):
+    """The gain on the slow modes is then a small part of a path's size, and most of its cost."""
+    A, _ = diffusion(60, insulated=True)
+    B, Q = 60 * np.eye(60)[:, [20]], np.eye(60) / 60
+    K = sparse_design(A, B, Q, R).K
+    assert K.sum() == pytest.approx(R**-0.5, rel=1e-7)  # The Riccati equation, along the uniform temperature.
+    assert_close(K, pqr(A, B, Q, R, degree=1).K, 1e-7)
+
+
+@pytest.mark.parametrize("unit", [1e-10, 1e10])
+@pytest.mark.parametrize(("block", "weight"), [([[0.4]], 1), ([[0.4]], 0), ([[0.0]], 1), ([[0.1, 2], [-2, 0.1]], 1)])
+def test_states_that_share_only_the_input_may_be_in_any_units(block, weight, unit):
+    A, B, Q = beside_a_rod(block, 30, weight)
+    units = np.append(np.ones(30), np.full(len(block), unit))
+    ctrl = sparse_design(A, B * units[:, None], Q / units**2)
+    assert_close(ctrl.K * units, ct.lqr(A, B, Q, 1)[0], 1e-7)
+
+
+def with_algebraic_states():
+    """Every third node stores no heat, and the heater acts on some of those."""
+    A, heater = diffusion(30)
+    return PolynomialSystem(A + np.eye(30), heater, mass=np.diag(1.0 * (np.arange(30) % 3 > 0))), np.eye(30), 0.1
+
+
+def free_to_drift():
+    springs = diffusion(10, insulated=True)[0] / 5
+    return PolynomialSystem(np.block([[0 * springs, np.eye(10)], [springs, springs / 2]]), np.eye(20)[10]), 1, 1
+
+
+COSTS_TO_GO = {
+    "more states than the rank": lambda: ((rod(150, drift=1)[0], 1 / 150, 0.01), {}),
+    "integrator and cross weight": lambda: (
+        (rod(40)[0], 1, 1, np.full((41, 2), 0.05)),
+        {"integral_action": np.eye(40)[[5]]},
+    ),
+    "algebraic states": lambda: (with_algebraic_states(), {}),
+    "double pole at zero": lambda: (free_to_drift(), {}),
+}
+
+
+@pytest.mark.parametrize("case", COSTS_TO_GO)
+def test_the_value_is_the_cost_to_go_from_any_start(case):
+    given, options = COSTS_TO_GO[case]()
+    ctrl, S = pqr(*given, degree=1, method="sparse", **options), pqr(*given, degree=1, **options).S
+    starts = np.random.default_rng(0).standard_normal((len(S), 3)) * [1e-6, 1, 1e6]
+    starts[:, 1] = (-1.0) ** np.arange(len(S))  # No input stirs this one.
+    np.testing.assert_allclose(ctrl.value(starts), (starts * (S @ starts)).sum(axis=0), rtol=1e-7)
+    assert_close(ctrl.S @ starts[:, 0], S @ starts[:, 0], 1e-7)
+    assert_close(pickle.loads(pickle.dumps(ctrl)).value.jacobian(starts[:, 2]), 2 * S @ starts[:, 2], 1e-7)
+    assert ctrl.value(0 * starts[:, 0]) == 0
+
+
 def test_a_cross_weight_on_one_node():
     A, heater = diffusion(100)
     N = np.eye(100)[:, [33]]

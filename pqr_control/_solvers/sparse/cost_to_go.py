@@ -71,7 +71,7 @@ def follow(
             steps.append(step._replace(states=step.states * sizes))
             tick(0.001)
         for slopes[:, part], found in _backwards(loop, problem, steps):
-            visited.append(found)
+            visited += [found] if most else []
             if sum(each.states.shape[1] for each in visited) > most + _COLUMNS_AT_ONCE:
                 visited = [joined(visited).dearest(most, 1e-15)]
             tick(0.001)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._algebra.arrays import Array
+from ..._algebra.arrays import Array, chunks
 from ..._runtime import notices
-from ..._runtime.progress import Tick, share
+from ..._runtime.progress import Tick, ignore, share
 from .. import modes
 from ..accuracy import HigherTerms
 from ..elimination import Coordinates, ImplicitProblem, reduced_terms
@@ -23,8 +23,12 @@ from .stabilise import stabilise
 _MOST_ITERATIONS = 60
 # Newton's method squares the error, so a step this small leaves about 1e-9. From the second, it is slow to converge.
 _CONVERGED, _FAR = 3e-5, 1e-2
-# How far the paths are followed: at first, and then.
-_ROUGH, _FINE = 1e-4, 1e-7
+# How far the paths are followed: at first, then, at most, and for a cost to go.
+_ROUGH, _FINE, _FINEST, _FOR_VALUES = 1e-4, 1e-7, 1e-17, 1e-10
+# Each later pass follows them this much further, and does so even far from the solution after this many passes.
+_FURTHER, _PATIENCE = 100, 4
+# An input's gain is judged against itself down to this share of the largest.
+_NEGLIGIBLE = 1e-4
 # Directions that cost less than this share of the dearest are lost in the error of the paths.
 _RESOLVED = 1e-12
 # How far a state's amplitude may be from the size at which that state is known to cost 1.
@@ -46,7 +50,7 @@ def solve(problem: ImplicitProblem, degree: int, reduce: int | Array, tick: Tick
     pencil = problem.pencil
     count = reduce if isinstance(reduce, int) else reduce.shape[1]
     most = max(_RANK, count + _RANK // 3)
-    loop = ShiftedLoop(pencil, problem.B)
+    loop = ShiftedLoop(pencil, problem.B, problem)
     stabilise(loop, problem, tick)
     by_inputs, by_noise = _optimal_paths(loop, problem, most, tick)
     given = None
@@ -71,6 +75,19 @@ def solve(problem: ImplicitProblem, degree: int, reduce: int | Array, tick: Tick
     return SparseSolution(K, root, poles, amplitudes, higher)
 
 
+def times_S(problem: ImplicitProblem, K: Array, poles: Array, states: Array) -> Array:
+    """S times these columns, from the paths that start at them under the optimal gain K, which has these poles."""
+    loop = ShiftedLoop(problem.pencil, problem.B, problem)
+    loop.set_gain(K)
+    loop.least_shift = np.abs(poles).min() / 100  # The plant may have a multiple pole at zero, but the loop has none.
+    slopes = np.zeros(states.shape)
+    for part in chunks(states.shape[1], 2):
+        loop.factorisations = 0  # Each path is allowed its own number of them.
+        paths = follow(loop, problem, problem.pencil.projected(states[:, part]), _FOR_VALUES, 0, ignore)
+        slopes[:, part] = _ignoring_jumps(problem, paths.starts.slopes)
+    return slopes
+
+
 def _optimal_paths(loop: ShiftedLoop, problem: ImplicitProblem, most: int, tick: Tick) -> tuple[Paths, Paths]:
     """Bring the loop's gain to the optimum. The paths are those after pulses of the inputs, and from noise."""
     pencil = problem.pencil
@@ -78,13 +95,13 @@ def _optimal_paths(loop: ShiftedLoop, problem: ImplicitProblem, most: int, tick:
     to_inputs = np.linalg.inv(np.linalg.cholesky(problem.input_weight)).T
     starts = pencil.rates(problem.input_forces) @ to_inputs
     cross = pencil.through_multipliers(problem.cross_weight) @ to_inputs
-    tolerance, may_leap, fallback = _ROUGH, True, None
-    for _ in range(_MOST_ITERATIONS):
+    tolerance, is_finer, may_leap, fallback = _ROUGH, False, True, None
+    for passes in range(1, _MOST_ITERATIONS + 1):
         try:
             paths = follow(loop, problem, starts, tolerance, most, tick)
             newton = to_inputs @ _ignoring_jumps(problem, paths.starts.slopes + cross).T
             change = _relative_change(loop, newton, to_inputs)
-            if change <= _CONVERGED and tolerance == _FINE:
+            if change <= _CONVERGED and is_finer:
                 loop.set_gain(newton)
                 # This is also the check that the whole loop is stable.
                 noise = pencil.rates(loop.noise(_NOISY_STARTS, adjoint=False))
@@ -100,7 +117,12 @@ def _optimal_paths(loop: ShiftedLoop, problem: ImplicitProblem, most: int, tick:
             continue
         leap = _truncated_gain(problem, paths.visited, tolerance) if may_leap and change > _FAR else None
         loop.set_gain(newton if leap is None else leap)
-        tolerance, fallback = _FINE, None if leap is None else newton
+        fallback = None if leap is None else newton
+        # What is left of a path may be small and yet dear, as a slow mode is under cheap control. By following the
+        # paths further each time, the next change of the gain measures that error too.
+        is_finer = tolerance == _ROUGH or change <= _FAR or passes >= _PATIENCE
+        if is_finer:
+            tolerance = min(max(tolerance / _FURTHER, _FINEST), _FINE)
     raise ValueError(
         "the Riccati equation has no stabilizing solution that the sparse route can find: (A, B) is nearly not "
         "stabilizable, Q barely sees a marginal mode, or control is very cheap. Add an actuator, weight more states "
@@ -128,8 +150,10 @@ def _amplitudes(problem: ImplicitProblem, root: Array, scales: Array, slowest_de
 
 
 def _relative_change(loop: ShiftedLoop, K: Array, to_inputs: Array) -> float:
-    new, old = (np.linalg.solve(to_inputs, gain).T for gain in (K, loop.K))
-    return loop.norm(new - old, adjoint=True) / (max(loop.norm(new, True), loop.norm(old, True)) or 1.0)
+    """The largest relative change in any input's gain."""
+    new, old = (np.linalg.solve(to_inputs, gain) / loop.column_scales for gain in (K, loop.K))
+    sizes = np.maximum(np.linalg.norm(new, axis=1), np.linalg.norm(old, axis=1))
+    return float((np.linalg.norm(new - old, axis=1) / (sizes + _NEGLIGIBLE * (sizes.max() or 1.0))).max())
 
 
 def _truncated_gain(problem: ImplicitProblem, visited: Directions, tolerance: float) -> Array | None:

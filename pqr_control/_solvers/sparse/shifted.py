@@ -5,8 +5,10 @@ import scipy.sparse
 
 from ..._algebra.arrays import Array
 from ..._runtime.memory import available_bytes
+from ..elimination import ImplicitProblem
 from ..factor import Factor, SingularError, equilibrate
 from ..pencil import Pencil, typical_row_rate
+from .balancing import balance_parts
 
 # Factors are kept up to this many bytes, or a quarter of the memory available; but never fewer than a few.
 _KEPT_BYTES, _FEWEST_KEPT, _MOST_KEPT = 8e8, 4, 40
@@ -14,9 +16,12 @@ _SKETCH_ROWS = 1500
 
 
 class ShiftedLoop:
-    """The closed loop, or with `adjoint` its transpose. It acts on *momenta*: mass·x, or massᵀ·λ."""
+    """The closed loop, or with `adjoint` its transpose. It acts on *momenta*: mass·x, or massᵀ·λ.
 
-    def __init__(self, pencil: Pencil, B: Array) -> None:
+    With the `problem`, its inputs and its cost set the scales of states that the equations barely couple.
+    """
+
+    def __init__(self, pencil: Pencil, B: Array, problem: ImplicitProblem | None = None) -> None:
         self.pencil, self.B = pencil, B
         self.K = np.zeros(B.shape[::-1])
         self.factorisations = 0
@@ -26,8 +31,12 @@ class ShiftedLoop:
         self._room = min(_KEPT_BYTES, available_bytes() / 4)
         self._rng = np.random.default_rng(0)
 
-        sizes = abs(pencil.A) + typical_row_rate(pencil.mass, pencil.A) * abs(pencil.mass)
-        self.row_scales, self.column_scales = equilibrate(scipy.sparse.coo_array(sizes))
+        sizes = scipy.sparse.coo_array(abs(pencil.A) + typical_row_rate(pencil.mass, pencil.A) * abs(pencil.mass))
+        scales = equilibrate(sizes)
+        if problem is not None:
+            forces = np.linalg.norm(B / np.sqrt(problem.input_weight.diagonal()), axis=1)
+            scales = balance_parts(sizes, *scales, forces, np.sqrt(problem.Q.diagonal()))
+        self.row_scales, self.column_scales = scales
         # Each entry is added to a random one of a few, with a random sign. That keeps lengths and angles well enough.
         n, rows = pencil.size, min(pencil.size, _SKETCH_ROWS)
         places = self._rng.permutation(n) % rows, np.arange(n)

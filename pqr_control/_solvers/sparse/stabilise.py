@@ -87,7 +87,7 @@ def _unreached(loop: ShiftedLoop, pole: complex, reading: Array) -> ValueError:
     return ValueError(
         f"(A, B) is not stabilizable: no input reaches the mode at {_as_text(loop, pole)}, which is largest in "
         f"state {np.abs(reading / loop.column_scales).argmax()}. Add an actuator or move one. A pole that is "
-        "repeated needs an input for each of its modes. If units differ by more than 1e6, rescale the states."
+        "repeated needs an input for each of its modes."
     )
 
 
