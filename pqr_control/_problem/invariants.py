@@ -1,6 +1,6 @@
 """Functions of the state that a plant keeps constant, such as the norm of a quaternion."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ from control import ControlArgument
 
 from .._algebra.arrays import Array
 from .._algebra.composition import compose
-from .._algebra.terms import Terms
+from .._algebra.terms import Terms, linear_group
 from .._runtime.locks import cached_property
 from .._solvers.elimination import curved_state
 from .._solvers.pencil import Pencil
@@ -22,7 +22,8 @@ from . import arguments
 
 _INDEPENDENT, _ROUNDING = 1e-8, 1e-9
 # A drift is excused below this share of the terms that cancel in it. Fitted coefficients are far from exact.
-_CONSERVED = 1e-4
+_CONSERVED, _FIT_ERROR = 1e-4, 1e-7
+_MIXED_DIRECTIONS = 16
 _ON_THE_SURFACE, _NEWTON_STEPS = 1e-12, 50
 
 
@@ -45,13 +46,12 @@ class Invariants:
 
         These follow the states' units, where the gradients alone would favour a state in small ones.
         """
-        bends = self._bends
-        with np.errstate(all="ignore"):
-            # How much each invariant can change along its best state, before that state's slope is gone.
-            spans = np.where(bends > 0, self.normals**2 / (4 * bends), 0).max(axis=1, keepdims=True)
-            has_scale = (spans > 0) & ~self._is_linear.any(axis=1, keepdims=True)
-            sizes = np.where(has_scale, np.sqrt(spans / bends), np.inf).min(axis=0)
-        return np.where(np.isfinite(sizes), sizes, 1.0)
+        return np.where(self._known_sizes > 0, self._known_sizes, 1.0)
+
+    @cached_property
+    def typical_slopes(self) -> Array:
+        """The sizes of the gradients, as rows, where the surface has begun to bend."""
+        return np.abs(self.normals) + 2 * self._bends * self._known_sizes
 
     @cached_property
     def dependent(self) -> Array:
@@ -110,6 +110,17 @@ class Invariants:
         return self.function(x), np.transpose(differences) / (2 * steps)
 
     @cached_property
+    def _known_sizes(self) -> Array:
+        """`sizes`, with 0 for those that are not known."""
+        bends = self._bends
+        with np.errstate(all="ignore"):
+            # How much each invariant can change along its best state, before that state's slope is gone.
+            spans = np.where(bends > 0, self.normals**2 / (4 * bends), 0).max(axis=1, keepdims=True)
+            has_scale = (spans > 0) & ~self._is_linear.any(axis=1, keepdims=True)
+            sizes = np.where(has_scale, np.sqrt(spans / bends), np.inf).min(axis=0)
+        return np.where(np.isfinite(sizes), sizes, 0.0)
+
+    @cached_property
     def _bends(self) -> Array:
         """[invariant, state]: the size of the coefficient of that state's square."""
         bends = np.zeros(self.normals.shape)
@@ -163,27 +174,60 @@ def _agree(terms: Terms, function: Callable[[Array], Array], sizes: Array) -> bo
 
 
 def check_conserved(invariants: Invariants, terms: Terms, degree: int, discrete: bool) -> None:
-    """Refuse invariants that the plant changes. They are followed as series, along a curve in their surface."""
-    n, (mass, constrained) = terms.nrows, invariants.as_constraints(terms)
-    pencil = Pencil(mass, constrained.sparse_linear_part()[:, :n])
-    direction = np.random.default_rng(0).uniform(0.5, 1, (terms.nvariables, 1))
-    direction[:n] = pencil.projected(direction[:n] * invariants.sizes[:, None])
-    curve, _ = curved_state(pencil, constrained.of_degree(2, degree), direction, degree, with_multipliers=False)
+    """Refuse invariants that the plant changes. They are followed as series, along curves in their surface.
 
-    drifts = _drifts(invariants.terms, terms, curve, degree, discrete)
-    magnitudes = {d: np.abs(part) for d, part in curve.items()}
-    sizes = _drifts(_absolute(invariants.terms), _absolute(terms), magnitudes, degree, discrete)
-    # Where all of a degree's terms are zero, what is left of them is rounding.
-    scales = np.append(invariants.sizes, np.ones(terms.nvariables - n))
-    rates = (np.abs(terms.linear_part()) * scales / scales[:n, None])[invariants.terms.variables_used]
-    rounding = 1e-6 * np.abs(invariants.normals * invariants.sizes).max(axis=1) * rates.max()
-    is_drifting = np.abs(drifts) > _CONSERVED * (np.maximum.accumulate(sizes, axis=1) + rounding[:, None])
-    if is_drifting.any():
-        row, place = np.argwhere(is_drifting)[0]
-        raise ValueError(
-            f"entry {row} of invariants is not conserved: the plant changes it, in its terms of degree {place + 1}. "
-            "An invariant must keep its value at xeq, whatever the inputs are."
-        )
+    A drift is compared with the terms that cancel in it. Along any one curve, a variable in large units could hide
+    the leak of another, so each is also moved alone, and with others at random scales.
+    """
+    n, (mass, constrained) = terms.nrows, invariants.as_constraints(terms)
+    pencil, higher = Pencil(mass, constrained.sparse_linear_part()[:, :n]), constrained.of_degree(2, degree)
+    # The step of an integration method keeps a curved invariant only roughly, in its terms above the linear ones.
+    is_rough = discrete & (_absolute(invariants.terms.of_degree(2, degree))(np.ones(n)) > 0)
+    # In a short step, the state itself would dwarf any leak, so a leak is compared with the step's change.
+    change = Terms([*terms.groups.values(), linear_group(-scipy.sparse.eye_array(n))], n, terms.nvariables)
+    sizes_of = _absolute(invariants.terms), _absolute(change if discrete else terms)
+
+    for number, direction in enumerate(_directions(invariants, terms.nvariables)):
+        direction[:n] = pencil.projected(direction[:n])
+        curve, _ = curved_state(pencil, higher, direction, degree, with_multipliers=False)
+        magnitudes = {d: np.abs(part) for d, part in curve.items()}
+        sizes = _drifts(*sizes_of, magnitudes, degree, discrete=False)
+        # Where all of a degree's terms are zero, what is left of them is rounding, or the error of a fit.
+        motion = np.hstack([compose(sizes_of[1], magnitudes, d) for d in range(1, degree + 1)])
+        allowed = _CONSERVED * sizes + _FIT_ERROR * _envelope(sizes + invariants.typical_slopes @ motion)
+        if discrete:
+            whole = _drifts(sizes_of[0], _absolute(terms), magnitudes, degree, discrete)
+            allowed += _ROUNDING * _envelope(whole)
+            allowed[is_rough, 1:] += np.inf if number else _CONSERVED * np.maximum.accumulate(whole, 1)[is_rough, 1:]
+        is_drifting = np.abs(_drifts(invariants.terms, terms, curve, degree, discrete)) > allowed
+        if is_drifting.any():
+            row, place = np.argwhere(is_drifting)[0]
+            raise ValueError(
+                f"entry {row} of invariants is not conserved: the plant changes it, in its terms of degree "
+                f"{place + 1}. An invariant must keep its value at xeq, whatever the inputs are."
+            )
+
+
+def _directions(invariants: Invariants, nvariables: int) -> Iterator[Array]:
+    """Columns [x; u] in which all variables move, then each alone, and then some at scales that differ widely."""
+    rng, sizes = np.random.default_rng(0), np.ones((nvariables, 1))
+    sizes[: len(invariants.sizes), 0] = invariants.sizes
+    yield rng.uniform(0.5, 1, sizes.shape) * sizes
+    for variable in np.setdiff1d(np.arange(nvariables), invariants.dependent):
+        yield (np.arange(nvariables) == variable)[:, None] * sizes
+    for _ in range(_MIXED_DIRECTIONS):
+        yield rng.choice([-1, 0, 1], sizes.shape) * 10 ** rng.uniform(-6, 6, sizes.shape) * sizes
+
+
+def _envelope(sizes: Array) -> Array:
+    """For each row, the least geometric sequence that starts at its first positive entry and bounds the others."""
+    envelope = np.zeros(sizes.shape)
+    for row in np.flatnonzero(sizes.any(axis=1)):
+        first = np.flatnonzero(sizes[row])[0]
+        ratios, steps = sizes[row, first:] / sizes[row, first], np.arange(sizes.shape[1] - first)
+        growth = (ratios[1:] ** (1 / steps[1:])).max(initial=0)
+        envelope[row, first:] = sizes[row, first] * growth**steps
+    return envelope
 
 
 def _drifts(invariants: Terms, terms: Terms, curve: dict[int, Array], degree: int, discrete: bool) -> Array:
