@@ -16,6 +16,7 @@ from .._algebra.series import MappedSeries
 from .._algebra.terms import Terms
 from .._estimation.observer import Observer
 from .._laws.design import Design
+from .._laws.guarded import GuardedLaw
 from .._laws.law import Law
 from .._laws.series import SeriesLaw
 from .._problem import arguments
@@ -98,6 +99,8 @@ def _with_plant_of_version_2(design: Design) -> Design:
     plants = [part.plant for part in (design.tracking, design.observer) if part] + design.core.formulas
     if not plants:
         return design
+    if design.tracking is not None and design.layer(GuardedLaw) is not None:
+        design = design.guarded(max_gain=1.0)  # In that format a tracker's guard never raises the gain.
     problem = design.problem
     model = with_source(problem.model, source_from_formula(plants[0], problem.model, problem.controls))
     return replace(design, problem=replace(problem, model=model))

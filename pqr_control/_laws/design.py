@@ -54,9 +54,8 @@ class Design:
     def formulas(self) -> list[Formula]:
         """The user's functions that it carries."""
         of_observer = [self.observer.plant, self.observer.sensors] if self.observer else []
-        return (
-            self.core.formulas + of_observer + ([self.tracking.plant, self.tracking.outputs] if self.tracking else [])
-        )
+        of_tracker = [self.tracking.plant, self.tracking.outputs] if self.tracking else []
+        return self.core.formulas + of_observer + of_tracker + self.problem.own_states.formulas
 
     def require_state_feedback(self, caller: str) -> None:
         if self.tracking is not None:

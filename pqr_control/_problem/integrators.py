@@ -114,6 +114,10 @@ class OutputIntegrators(ControllerStates, kind="output_integrators"):
     def labels(self, taken: list[str]) -> list[str]:
         return Integrators(self.C).labels(taken)
 
+    @property
+    def formulas(self) -> list[Formula]:
+        return [self.outputs]
+
     def is_same_as(self, other: ControllerStates) -> bool:
         if not isinstance(other, OutputIntegrators):
             return False

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._algebra.terms import Terms
 from .._expression.graph import Expression
+from .formula import Formula
 from .plant import PolynomialSystem
 from .savable import Savable
 
@@ -37,6 +38,11 @@ class ControllerStates(Savable):
     @abstractmethod
     def labels(self, taken: list[str]) -> list[str]:
         """Default names that differ from those `taken`."""
+
+    @property
+    def formulas(self) -> list[Formula]:
+        """The user's functions that their rate calls."""
+        return []
 
     def is_same_as(self, other: "ControllerStates") -> bool:
         if type(other) is not type(self):

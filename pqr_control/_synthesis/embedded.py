@@ -22,12 +22,11 @@ from .._problem.plant import DEVIATION_PREFIX, PolynomialSystem, origin_of, sour
 from .._problem.plant_choice import chosen_plant, for_plant
 from .._problem.problem import ControlProblem
 from .._problem.signals import signal_indices
-from .._problem.tracing import kept_state
 from .._problem.true_plant import Plant
 from .._problem.user_code import OutputFunction
-from .._runtime.notices import silenced, warn
+from .._runtime.notices import warn
 from .._tracing.user_function import UntraceableError, UserFunction, collected_complaints, points_around
-from .._tracking.set_point import point_sizes
+from .._tracking.set_point import drift_at_operating_point, point_sizes
 
 
 class CarriedPlant(NamedTuple):
@@ -108,25 +107,14 @@ def command_labels(ctrl: Controller, plant: Any) -> list[str]:
     return [plant.input_labels[j] for j in design_of(ctrl).problem.controls]
 
 
-def wired_labels(signals: Formula, defaults: list[str], design: Design, plant: Any, params: Any) -> list[str]:
-    """Each signal takes the label of the plant's output that equals it, if there is one."""
-    if not is_in_true_coordinates(plant):
-        return defaults
-    problem = design.problem
-    # Small enough to stay in any domain, and large enough to tell x from sin(x).
-    sizes = np.minimum(design.linear.amplitudes[: problem.n], np.abs(problem.origin.xeq) + 1)
-    points = problem.origin.xeq + 1e-2 * sizes * np.random.default_rng(0).uniform(-1, 1, (3, problem.n))
-    try:
-        with kept_state(plant, params), silenced(), np.errstate(all="ignore"):
-            theirs = np.array([np.ravel(plant.output(0, x.copy(), problem.origin.ueq.copy(), params)) for x in points])
-    except (ArithmeticError, ValueError):
-        return defaults
-    labels: list[str] = []
-    for ours in signals(points.T):
-        is_equal = np.isclose(theirs, ours[:, None], rtol=1e-12, atol=1e-9 * np.ptp(ours)).all(axis=0)
-        free = [label for label, equal in zip(plant.output_labels, is_equal) if equal and label not in labels]
-        labels.append(free[0] if free else defaults[len(labels)])
-    return labels if len(set(labels)) == len(labels) else defaults
+def warn_unless_at_rest(dynamics: Formula, problem: ControlProblem, labels: list[str], consequence: str) -> None:
+    """Warn if the carried plant drifts at the design's operating point, with what follows from that."""
+    if (drift := drift_at_operating_point(dynamics, problem)).any():
+        state = int(np.flatnonzero(drift)[0])
+        warn(
+            f"plant is not at rest at the design's operating point: {labels[state]} changes by {drift[state]:.4g} "
+            f"there. {consequence} Pass the plant and params of the design, or design for these."
+        )
 
 
 def check_sees_only_kept_states(outputs: Formula, design: Design, labels: list[str]) -> None:

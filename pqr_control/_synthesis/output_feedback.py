@@ -6,15 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._algebra.arrays import Array
 from .._controllers.controller import Controller, chosen_name, controller_for, design_of, formulas_of
 from .._estimation.observer import CONSTANT, KALMAN, Observer
-from .._problem.equilibrium import rest_tolerance
-from .._problem.formula import Formula
-from .._problem.problem import ControlProblem
 from .._problem.weights import noise_covariances
-from .._runtime.notices import warn
-from . import embedded
+from . import embedded, wiring
 
 # The covariance has a state for each pair of the plant's, and the plant's Jacobian is written out in full.
 _MOST_STATES = {KALMAN: 40, CONSTANT: 500}
@@ -100,17 +95,22 @@ def output_feedback(
     state_labels = embedded.state_labels(problem, plant)
     embedded.check_sees_only_kept_states(sensors, design, state_labels)
     process_noise, sensor_noise = noise_covariances(QN, RN, problem.n, sensors.size, problem.kept)
-    _warn_unless_at_rest(dynamics, problem, state_labels)
+    if design.tracking is None:  # A tracker finds the equilibrium of its own plant.
+        consequence = "The observer runs it, but the law aims at that point, which leaves an offset."
+        embedded.warn_unless_at_rest(dynamics, problem, state_labels, consequence)
 
     labels = [f"y[{i}]" for i in range(sensors.size)]
     if measured_states is not None:
         names = state_labels if embedded.is_in_true_coordinates(plant) else problem.origin.outputs
         labels = [names[state] for state in measured_states]
-    labels = embedded.wired_labels(sensors, labels, design, plant, params)
+    if embedded.is_in_true_coordinates(plant):
+        labels = wiring.wired_labels(sensors, labels, design, plant)
 
     rest, estimated = problem.rest_point, np.sort(problem.kept)
     observer = Observer(dynamics, sensors, process_noise, sensor_noise, estimated, gain, rest, rest)
     references = ctrl.input_labels[formulas_of(ctrl).nmeasured :]
+    if set(references) & set(labels):
+        references = wiring.reference_labels(len(references), labels)
     compensator = controller_for(
         replace(design, observer=observer),
         name=chosen_name(ctrl),
@@ -120,16 +120,3 @@ def output_feedback(
     )
     formulas_of(compensator)  # This solves for the filter, and so refuses sensors that will not do.
     return compensator
-
-
-def _warn_unless_at_rest(dynamics: Formula, problem: ControlProblem, labels: list[str]) -> None:
-    point, n = problem.rest_point, problem.n
-    drift: Array = dynamics(point) - (point[:n] if problem.model.dt else 0)
-    allowed = rest_tolerance(np.nan_to_num(dynamics.slopes(point)), point)
-    is_drifting = (np.abs(drift) > allowed) & np.isin(np.arange(n), problem.kept)
-    if is_drifting.any():
-        state = int(is_drifting.argmax())
-        warn(
-            f"plant is not at rest at the design's operating point: {labels[state]} changes by {drift[state]:.4g} "
-            "there. Pass the params that the design was made with."
-        )

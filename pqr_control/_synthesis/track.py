@@ -21,7 +21,7 @@ from .._problem import arguments
 from .._problem.formula import Formula
 from .._runtime.notices import warn
 from .._tracking.solving import solve_tracking
-from . import embedded
+from . import embedded, wiring
 
 # The rest point comes from the plant's Jacobian, which is written out in full.
 _MOST_STATES = 500
@@ -91,6 +91,8 @@ def track(
         )
     S = _exosystem(exosystem, tracked.size, design)
     tracking = solve_tracking(problem, design.linear, design.degree, dynamics, tracked, S)
+    consequence = "Equilibria are solved on it, but the feedback was designed for another plant."
+    embedded.warn_unless_at_rest(dynamics, problem, state_labels, consequence)
     if problem.own_states.size and tracking.integrands is None:
         gradient = tracked.slopes(problem.origin.xeq).tolist()
         warn(
@@ -99,14 +101,15 @@ def track(
         )
 
     measured = ctrl.input_labels[: formulas_of(ctrl).nmeasured]
-    if design.observer is None:
-        if embedded.is_in_true_coordinates(plant):
-            measured = state_labels
-        measured = embedded.wired_labels(Formula(Function.of(lambda x: x, problem.n)), measured, design, plant, params)
+    plant_outputs: list[str] = []
+    if embedded.is_in_true_coordinates(plant):
+        plant_outputs = plant.output_labels
+        if design.observer is None:
+            measured = wiring.wired_labels(Formula(Function.of(lambda x: x, problem.n)), state_labels, design, plant)
     tracker = controller_for(
         replace(design, tracking=tracking),
         name=chosen_name(ctrl),
-        inputs=measured + _reference_labels(tracking.nreferences, measured),
+        inputs=measured + wiring.reference_labels(tracking.nreferences, measured + plant_outputs),
         outputs=embedded.command_labels(ctrl, plant),
         states=ctrl.state_labels,
     )
@@ -138,10 +141,3 @@ def _exosystem(exosystem: ArrayLike | None, noutputs: int, design: Design) -> An
     if order < noutputs:
         raise ValueError(f"exosystem has {order} states, and needs at least one for each of the {noutputs} outputs")
     return S
-
-
-def _reference_labels(count: int, taken: list[str]) -> list[str]:
-    prefix = "r"
-    while any(f"{prefix}[{i}]" in taken for i in range(count)):
-        prefix = "ref" if prefix == "r" else prefix + "_"
-    return [f"{prefix}[{i}]" for i in range(count)]

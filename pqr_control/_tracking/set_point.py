@@ -13,6 +13,8 @@ from .._expression.function import Function
 from .._expression.graph import Expression, where
 from .._expression.matrix import Matrix
 from .._expression.routine import Routine
+from .._problem.equilibrium import rest_tolerance
+from .._problem.formula import Formula
 from .._problem.integrators import OutputIntegrators
 from .._problem.linear import LinearSolution
 from .._problem.problem import ControlProblem
@@ -50,12 +52,13 @@ class SetPointSolver:
         sizes = power_of_two(point_sizes(problem, linear))
         self._placed = np.diag(sizes)[:, self._unknowns]
         self._sizes = sizes[self._unknowns]
+        self._drift = _drift(tracking.plant, problem)
 
         # Each equation gets the size of its largest slope, for the sake of pivoting.
         slopes = Function.of(lambda unknowns: self._express_slopes(unknowns).entries, count)(np.zeros(count))
         largest = np.abs(slopes).reshape(count, count).max(axis=1)
         self._row_sizes = power_of_two(np.where(largest > 0, largest, 1))
-        self._newton_step = Routine(Function.of(self._express_newton_step, count + tracking.outputs.size))
+        self._newton_step = Routine(Function.of(self._express_newton_step, count + 1 + tracking.outputs.size))
         iteration = Function.of(self._express_iteration, 4 + 2 * count + tracking.outputs.size)
         self._search = Routine(iteration, _MOST_ITERATIONS, stops_early=True)
 
@@ -111,7 +114,7 @@ class SetPointSolver:
         ended = graph.frozen(graph.call(self._search, graph.concatenate([start, wanted])))
         # One more step squares the error. It also gives the exact derivative in r, which the search need not have.
         near = ended[4 : 4 + self._count]
-        point = self._placed @ (near - graph.call(self._newton_step, graph.concatenate([near, wanted])))
+        point = self._placed @ (near - graph.call(self._newton_step, graph.concatenate([near, 1, wanted])))
         return (ended[1] >= 1) * graph.all_finite(point), point
 
     def _express_iteration(self, argument: Expression) -> Expression:
@@ -120,7 +123,7 @@ class SetPointSolver:
         reached, stride, last_length, rest = argument[1], argument[2], argument[3], argument[4:]
         anchor, trial, wanted = rest[:count], rest[count : 2 * count], rest[2 * count :]
         goal = graph.minimum(reached + stride, 1)
-        step = graph.call(self._newton_step, graph.concatenate([trial, goal * wanted]))
+        step = graph.call(self._newton_step, graph.concatenate([trial, goal, wanted]))
         moved, length = trial - step, _length(step)
 
         contracts = length <= last_length / 2  # and false for NaN
@@ -130,7 +133,7 @@ class SetPointSolver:
         is_at_halt = (last_length < _NO_STEP_YET) * (length <= _NEAR * _length(moved) + rounding)
         arrives = where(goal < 1, is_at_halt, is_at_end)
         # Near a fold, a step can fly off and then settle on another branch.
-        back = moved - graph.call(self._newton_step, graph.concatenate([moved, reached * wanted]))
+        back = moved - graph.call(self._newton_step, graph.concatenate([moved, reached, wanted]))
         travel, leeway = _length(moved - anchor), _KINK * _length(moved) + rounding
         is_joined = graph.maximum(_length(back - anchor) <= _BENT * travel + leeway, travel <= leeway)
         fails = where(arrives, 1 - is_joined, 1 - contracts)
@@ -144,13 +147,17 @@ class SetPointSolver:
         )
 
     def _express_newton_step(self, argument: Expression) -> Expression:
+        """On [unknowns; share of the way; outputs at its end]. The drift at the operating point fades on the way."""
         tracking, problem, n = self._tracking, self._problem, self._problem.n
-        unknowns, wanted = argument[: self._count], argument[self._count :]
+        unknowns, share = argument[: self._count], argument[self._count]
+        wanted = share * argument[self._count + 1 :]
         deviation = self._placed @ unknowns
         point = deviation + problem.rest_point
         drift = tracking.plant.express(point)
         if problem.model.dt:
             drift = drift - point[:n]
+        if self._drift.any():
+            drift = drift - (1 - share) * self._drift
         miss = tracking.outputs.express(point[:n]) - tracking.r0[: wanted.size] - wanted
         residual = graph.concatenate([drift[problem.kept], miss, tracking.closure @ deviation])
         slopes = self._express_slopes(unknowns) * (1 / self._row_sizes[:, None])
@@ -167,12 +174,26 @@ class SetPointSolver:
         return Matrix.stacked(of_drift, of_miss, tracking.closure[:, self._unknowns]) * self._sizes
 
 
+def drift_at_operating_point(plant: Formula, problem: ControlProblem) -> Array:
+    """The rate, or the change over a step, of each state that the design sees and that is not at rest. Otherwise 0."""
+    point, n = problem.rest_point, problem.n
+    drift, jacobian, rounding = _drift(plant, problem), np.nan_to_num(plant.slopes(point)), 0.0
+    if problem.model.dt:
+        jacobian, rounding = jacobian - np.eye(*jacobian.shape), 1e-14 * np.abs(point[:n])
+    is_drifting = np.abs(drift) > rest_tolerance(jacobian, point) + rounding
+    return np.where(is_drifting & np.isin(np.arange(n), problem.kept), drift, 0)
+
+
 def point_sizes(problem: ControlProblem, linear: LinearSolution) -> Array:
     """Sizes for [x; u] that follow their units, and that all cost about the same."""
     commands = np.abs(linear.K) @ linear.amplitudes
     weights = np.diag(problem.cost.R) / linear.slowest_decay
     by_cost = 1 / np.sqrt(np.where(weights > 0, weights, 1))  # for an input that the law leaves alone
     return np.concatenate([linear.amplitudes[: problem.n], np.where(commands > 0, commands, by_cost)])
+
+
+def _drift(plant: Formula, problem: ControlProblem) -> Array:
+    return plant(problem.rest_point) - (problem.origin.xeq if problem.model.dt else 0)
 
 
 def _length(vector: Expression) -> Expression:

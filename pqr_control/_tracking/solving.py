@@ -21,7 +21,7 @@ from .exosystem import Exosystem, exosystem_about
 from .integral_action import split_integrands
 from .joint import DAMPING, joint_problem
 from .regulator_equations import RegulatorEquations
-from .set_point import point_sizes
+from .set_point import drift_at_operating_point, point_sizes
 from .tracking import Tracking
 
 # The share of its own cost that each signal gets in the choice among rest points, so that none is free.
@@ -46,6 +46,11 @@ def solve_tracking(
     equations = _regulator_equations(problem, linear, data, output_terms, exosystem)
     if exosystem.steady_part.any():
         equations.check_steady()
+    elif drift_at_operating_point(plant, problem).any():
+        raise ValueError(
+            "plant is not at rest at the design's operating point, and this exosystem has no constant part for which "
+            "to solve its equilibrium. Pass the plant and params of the design, or give r a mean that stands still."
+        )
     motion = equations.solve(degree)
     if integrands is not None:
         data = _with_integrated_outputs(data, mixed(output_terms, integrands[:, n:]), degree)

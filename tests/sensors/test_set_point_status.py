@@ -125,3 +125,25 @@ def test_references_for_outputs_in_different_units(unit, frequency):
     y, rates = np.array([1, 1.05]), np.array([0.3, 0.2])
     point = np.concatenate([y * units, y * units, rates * units, units[1:]])
     assert_close(track(ctrl, [0, 1], exosystem=S)(point), rates - A @ y, 1e-8)
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_equilibria_are_solved_on_a_plant_that_drifts_at_the_operating_point(dt):
+    def update(t, x, u, params):
+        rates = np.array([x[1], u[0] - np.sin(x[0]) - x[1] - params["load"]])
+        return x + dt * rates if dt else rates
+
+    plant = ct.nlsys(update, states=2, inputs=1, dt=dt, params={"load": 0.0})
+    ctrl = pqr(plant, 1, 1)
+    with pytest.warns(UserWarning, match="not at rest"):
+        tracker = track(ctrl, [0], params={"load": 0.4})
+    for r in 0, 1e-3, -0.5:
+        assert_close(tracker([r, 0, r]), [np.sin(r) + 0.4], 1e-9)
+    S = np.array([[0, 1], [-1, 0]])
+    with pytest.raises(ValueError, match="not at rest.*no constant part"):
+        track(ctrl, [0], exosystem=scipy.linalg.expm(S * dt) if dt else S, params={"load": 0.4})
+
+
+def test_an_operating_point_that_a_root_finder_left_slightly_off_is_a_set_point():
+    plant = ct.nlsys(lambda t, x, u, params: u - np.sin(x) + 1e-9, states=1, inputs=1)
+    assert_close(track(pqr(plant, 1, 1), [0]).at(0).ueq, [-1e-9], 1e-6)

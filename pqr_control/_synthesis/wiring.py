@@ -1,0 +1,91 @@
+"""Labels for a controller's inputs. python-control joins signals by label, so a wrong one closes a wrong loop."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._laws.design import Design
+from .._problem.formula import Formula
+from .._problem.tracing import kept_state
+from .._runtime.notices import silenced, warn
+from .._tracking.set_point import point_sizes
+
+# An output is probed for feedthrough at these times, and with the inputs moved by these multiples of their sizes.
+_PROBES = np.geomspace(1e-6, 1e6, 61)
+# An output within this share of a signal's range is that signal, as a slightly different sensor would give it.
+_NEAR = 0.1
+
+
+def wired_labels(signals: Formula, defaults: list[str], design: Design, plant: Any) -> list[str]:
+    """For each function of the state, the label of the plant's output that equals it, or else its default.
+
+    No label is that of an output which is another signal, or which also depends on the time or the controller's output.
+    """
+    problem = design.problem
+    # Small enough to stay in any domain, and large enough to tell x from sin(x).
+    sizes = np.minimum(design.linear.amplitudes[: problem.n], np.abs(problem.origin.xeq) + 1)
+    points = problem.origin.xeq + 1e-2 * sizes * np.random.default_rng(0).uniform(-1, 1, (3, problem.n))
+    with kept_state(plant, None), silenced(), np.errstate(all="ignore"):
+        theirs = np.array([_output(plant, 0, x, problem.origin.ueq) for x in points])
+        has_feedthrough = _has_feedthrough(plant, design, points)
+    outputs = np.array(plant.output_labels, object)
+
+    labels: list[str] = []
+    for ours, default in zip(signals(points.T), defaults):
+        is_equal = np.isclose(theirs, ours[:, None], rtol=1e-12, atol=1e-9 * np.ptp(ours)).all(axis=0)
+        if free := [label for label in outputs[is_equal & ~has_feedthrough] if label not in labels]:
+            labels.append(default if default in free else free[0])
+            continue
+        # An output that is named after a state is that state's sensor, even if it is a coarse one.
+        is_near = (np.abs(theirs - ours[:, None]) <= _NEAR * np.ptp(ours)).all(axis=0)
+        may_share = (is_near | (default in plant.state_labels)) & ~has_feedthrough
+        labels.append(_unused_label(default, [*outputs[~may_share], *labels]))
+        is_its_sensor = is_equal | ((outputs == default) & (default in plant.state_labels))
+        if mistaken := list(outputs[has_feedthrough & is_its_sensor]):
+            warn(
+                f"the plant's output {mistaken[0]} also depends on the input or on time, and the controller takes a "
+                f"function of the state alone. So its input is labelled {labels[-1]}, and is not wired to that output. "
+                "Subtract the other part from the reading, as y − Du, and connect that."
+            )
+    return labels
+
+
+def _unused_label(label: str, taken: list[str]) -> str:
+    while label in taken:
+        label = f"measured_{label}"
+    return label
+
+
+def reference_labels(count: int, taken: list[str]) -> list[str]:
+    prefix = "r"
+    while any(f"{prefix}[{i}]" in taken for i in range(count)):
+        prefix = "ref" if prefix == "r" else prefix + "_"
+    return [f"{prefix}[{i}]" for i in range(count)]
+
+
+def _has_feedthrough(plant: Any, design: Design, points: Array) -> Array:
+    """For each output, whether it changes with the time or with an input that the controller sets.
+
+    The plant's other inputs do not count, since a sensor's noise is often one of them.
+    """
+    problem, rng = design.problem, np.random.default_rng(0)
+    ueq, controls, others = problem.origin.ueq, problem.controls, problem.other_inputs
+    sizes = point_sizes(problem, design.linear)[problem.n :]
+    changes = np.zeros(plant.noutputs, bool)
+    for number, probe in enumerate(_PROBES):
+        x, u = points[number % len(points)], ueq.copy()
+        u[others] += (number % 2) * rng.standard_normal(len(others))
+        moved = u.copy()
+        moved[controls] += probe * sizes * rng.standard_normal(len(controls))
+        at_rest = _output(plant, 0, x, u)
+        for value in _output(plant, probe, x, u), _output(plant, 0, x, moved), _output(plant, probe, x, moved):
+            changes |= np.abs(value - at_rest) > 1e-12 * np.abs(at_rest)  # and false outside its domain
+    return changes
+
+
+def _output(plant: Any, t: float, x: Array, u: Array) -> Array:
+    with suppress(Exception):  # A probe may be far outside the plant's domain, or beyond the end of a recorded signal.
+        return np.array(plant.output(t, x.copy(), u.copy()), float).reshape(plant.noutputs)
+    return np.full(plant.noutputs, np.nan)
