@@ -38,6 +38,7 @@ class Filter(ABC):
     """Arguments are deviations from rest. `labels` and `amplitudes` are of all the plant's states."""
 
     is_stepped: bool
+    _edge = 0.0  # see `_continued`
 
     def __init__(self, observer: Observer, labels: Sequence[str], amplitudes: Array) -> None:
         self._observer, self._count = observer, len(observer.estimated)
@@ -129,7 +130,7 @@ class Filter(ABC):
         """The plant's update in the filter's units, and its derivative in the estimate."""
         observer, estimated = self._observer, self._observer.estimated
         point = graph.concatenate([self._true_state(estimate), u + observer.rest[observer.n :]])
-        rate, slopes = _continued(self._plant, point, observer.rest, estimated)
+        rate, slopes = _continued(self._plant, point, observer.rest, estimated, self._edge)
         rate = rate[estimated] - self._update_at_rest
         return rate / self._sizes, slopes[estimated] * (self._sizes / self._sizes[:, None])
 
@@ -140,7 +141,9 @@ class Filter(ABC):
     def _compared(self, y: Expression, estimate: Expression) -> tuple[Expression, Matrix]:
         """The innovation, and the sensors' slopes. Both are zero for a sensor whose reading is not finite."""
         x, is_read = self._true_state(estimate), graph.apply("is_finite", y)
-        expected, slopes = _continued(self._sensors, x, self._observer.rest[: x.size], self._observer.estimated)
+        expected, slopes = _continued(
+            self._sensors, x, self._observer.rest[: x.size], self._observer.estimated, self._edge
+        )
         innovation = (y - (expected - self._y_at_rest)) / self._y_sizes
         return graph.where(is_read, innovation, 0), (slopes * (self._sizes / self._y_sizes[:, None])).in_rows(is_read)
 
@@ -149,6 +152,7 @@ class ContinuousFilter(Filter):
     """x̂' = f(x̂, u) + L(y − h(x̂)), where L = PHᵀRN⁻¹ and P' = AP + PAᵀ + QN − LHP, or L is constant."""
 
     is_stepped = False
+    _edge = 1e-3
 
     def express_update(self, y: Expression, states: Expression, u: Expression) -> Expression:
         estimate, P = self._unpacked(states)
@@ -247,12 +251,21 @@ def _checked_finite(jacobian: Array) -> Array:
     return jacobian
 
 
-def _continued(formula: Formula, point: Expression, rest: Array, columns: Array) -> tuple[Expression, Matrix]:
-    """A formula and its slopes. An estimate can leave its domain, and there its linearisation at rest stands in."""
+def _continued(
+    formula: Formula, point: Expression, rest: Array, columns: Array, edge: float
+) -> tuple[Expression, Matrix]:
+    """A formula and its Jacobian. An estimate can leave its domain, and there its linearisation at rest stands in.
+
+    For the Jacobian it does so in the last share `edge` of the way out, too. That of a root grows without bound there,
+    and would trap a continuous covariance.
+    """
     value, slopes = formula.express(point), formula.express_slopes(point, columns)
     at_rest = np.nan_to_num(formula.slopes(rest), posinf=0, neginf=0)
     is_known = graph.apply("is_finite", value)
     value = graph.where(is_known, value, at_rest @ (point - rest) + formula(rest))
+    if edge:
+        further = point + edge * np.isin(np.arange(point.size), columns) * (point - rest)
+        is_known = is_known * graph.apply("is_finite", formula.express(further))
     return value, slopes.or_zeros().in_rows(is_known) + Matrix.of(at_rest[:, columns]).in_rows(1 - is_known)
 
 

@@ -75,10 +75,36 @@ class RegulatorEquations:
             matrix, row_sizes = self._system_matrix(frequency)
             wanted = right[:, column] / row_sizes
             found = np.linalg.lstsq(matrix, wanted, rcond=_SINGULAR)[0]
-            if np.abs(matrix @ found - wanted).max() > _UNSOLVED * np.abs(right / row_sizes[:, None]).max():
-                raise ValueError(self._complaint(frequency, degree))
-            solution[:, column] = self.sizes * np.linalg.solve(self._root.T, found)
+            if np.abs(matrix @ found - wanted).max() <= _UNSOLVED * np.abs(right / row_sizes[:, None]).max():
+                solution[:, column] = self.sizes * np.linalg.solve(self._root.T, found)
+            else:
+                solution[:, column] = self._solve_beyond_bandwidth(frequency, right[:, column], degree)
         return (solution @ basis.conj().T).real
+
+    def _solve_beyond_bandwidth(self, frequency: complex, right: Array, degree: int) -> Array:
+        """One column of the solution, with each state in units of its response at this frequency.
+
+        Far above the plant's bandwidth the outputs barely respond, which in the usual units looks like a zero.
+        """
+        n, whole = self.plant.nrows, self._unscaled_matrix(frequency)
+        A, B = np.hsplit(self.plant.linear_part(), [n])
+        try:
+            resolvent = np.linalg.inv(frequency * np.eye(n) - A)
+        except np.linalg.LinAlgError:
+            raise ValueError(self._complaint(frequency, degree)) from None
+        # Magnitudes are added, so that a state which a true zero holds still does not get a tiny unit.
+        forces = (np.abs(A) + abs(frequency) * np.eye(n)) @ np.abs(resolvent @ B) + np.abs(B)
+        responses = np.abs(resolvent) @ forces @ self.sizes[n:]
+        sizes = np.append(np.where(responses > 0, responses, self.sizes[:n]), self.sizes[n:])
+
+        row_sizes = np.abs(whole * sizes).max(axis=1, initial=np.finfo(float).tiny)
+        matrix = whole * sizes / row_sizes[:, None]
+        spare = scipy.linalg.null_space(matrix, _SINGULAR)
+        if spare.shape[1] > len(sizes) - len(matrix):
+            raise ValueError(self._complaint(frequency, degree))
+        found = np.linalg.lstsq(matrix, right / row_sizes, rcond=_SINGULAR)[0]
+        to_cost = self._root.T * (sizes / self.sizes)
+        return sizes * (found - spare @ np.linalg.pinv(to_cost @ spare) @ to_cost @ found)
 
     def _monomial_motion(self, degree: int) -> Array:
         """Row α holds the rate of monomial α, or its next value."""
@@ -92,12 +118,15 @@ class RegulatorEquations:
 
     def _system_matrix(self, frequency: complex) -> tuple[Array, Array]:
         """[A − λI, B; C, 0], on unknowns whose length is their cost and with rows of size 1; and the rows' sizes."""
-        n, total = self.plant.nrows, len(self.sizes)
-        of_outputs = np.pad(self.outputs.linear_part(), [(0, 0), (0, total - n)])
-        matrix = np.vstack([self.plant.linear_part() - frequency * np.eye(n, total), of_outputs]) * self.sizes
+        matrix = self._unscaled_matrix(frequency) * self.sizes
         largest = np.abs(matrix).max(axis=1)
         row_sizes = np.where(largest > 0, largest, 1)
         return np.linalg.solve(self._root, (matrix / row_sizes[:, None]).T).T, row_sizes
+
+    def _unscaled_matrix(self, frequency: complex) -> Array:
+        n, total = self.plant.nrows, len(self.sizes)
+        of_outputs = np.pad(self.outputs.linear_part(), [(0, 0), (0, total - n)])
+        return np.vstack([self.plant.linear_part() - frequency * np.eye(n, total), of_outputs])
 
     @property
     def _root(self) -> Array:

@@ -237,7 +237,7 @@ def test_a_reading_that_is_not_finite_is_passed_over():
     assert_close(compensator.dynamics(0, estimate, [np.nan, np.inf]), compensator.dynamics(0, estimate, estimate))
 
 
-@pytest.mark.parametrize(("gain", "sample_time"), [("constant", None), ("constant", 0.2), ("kalman", 0.2)])
+@pytest.mark.parametrize(("gain", "sample_time"), [(gain, h) for gain in GAINS for h in (None, 0.2)])
 def test_an_estimate_may_leave_the_plants_domain(gain, sample_time):
     ctrl = limit(pqr(from_nlsys(tanks(), [4, 9], 0.6, degree=3), 1, 1, degree=1).absolute(), 0, 1)
     compensator = output_feedback(ctrl, ["lower"], np.diag([1, 1e-4]), 1e-4, gain=gain, plant=tanks())
@@ -245,14 +245,6 @@ def test_an_estimate_may_leave_the_plants_domain(gain, sample_time):
         compensator, np.append(np.arange(0, 2, 0.1), 200), [4, 7], plant=tanks(), sample_time=sample_time
     )
     assert response.outcome == "converged" and response.estimates[0].min() < 0 < response.outputs.min()
-
-
-@pytest.mark.slow
-def test_a_continuous_kalman_filter_that_is_caught_at_the_edge_of_a_root_says_so():
-    ctrl = limit(pqr(from_nlsys(tanks(), [4, 9], 0.6, degree=3), 1, 1, degree=1).absolute(), 0, 1)
-    compensator = output_feedback(ctrl, ["lower"], np.diag([1, 1e-4]), 1e-4, plant=tanks())
-    with pytest.warns(UserWarning, match="observer's estimate may be caught"):
-        assert closed_loop_response(compensator, 200, [4, 7], plant=tanks()).outcome == "unsettled"
 
 
 @pytest.mark.slow

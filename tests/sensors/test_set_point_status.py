@@ -140,10 +140,29 @@ def test_equilibria_are_solved_on_a_plant_that_drifts_at_the_operating_point(dt)
     for r in 0, 1e-3, -0.5:
         assert_close(tracker([r, 0, r]), [np.sin(r) + 0.4], 1e-9)
     S = np.array([[0, 1], [-1, 0]])
-    with pytest.raises(ValueError, match="not at rest.*no constant part"):
+    with pytest.raises(ValueError, match=r"not at rest.*no constant part"):
         track(ctrl, [0], exosystem=scipy.linalg.expm(S * dt) if dt else S, params={"load": 0.4})
 
 
 def test_an_operating_point_that_a_root_finder_left_slightly_off_is_a_set_point():
     plant = ct.nlsys(lambda t, x, u, params: u - np.sin(x) + 1e-9, states=1, inputs=1)
     assert_close(track(pqr(plant, 1, 1), [0]).at(0).ueq, [-1e-9], 1e-6)
+
+
+@pytest.mark.parametrize("frequency", [1e3, 1e6, 1e8])
+@pytest.mark.parametrize("inputs", [[1], [1, 2]])
+def test_a_reference_far_above_the_bandwidth_is_no_zero(frequency, inputs):
+    """Three lags in series need (1 + d/dt)³ of their output, which two actuators share by their strengths."""
+    ctrl = pqr(np.eye(3, k=1) - np.eye(3), np.outer([0, 0, 1], inputs), 1, 1)
+    tracker = track(ctrl, [0], exosystem=[[0, frequency], [-frequency, 0]])
+    *x, u = ((1 + 1j * frequency) ** np.arange(4) * np.exp(0.7j)).imag
+    assert_close(tracker([*x, np.sin(0.7), np.cos(0.7)]), u * np.array(inputs) / np.dot(inputs, inputs), 1e-6)
+
+
+@pytest.mark.parametrize("frequency", [2, 1e6])
+def test_a_vibration_absorber_is_a_true_zero(frequency):
+    k = frequency**2
+    A = [[0, 1, 0, 0], [-1 - 0.1 * k, -1, 0.1 * k, 0], [0, 0, 0, 1], [k, 0, -k, 0]]
+    ctrl = pqr(A, np.eye(4)[:, [1]], np.diag([1, 1, k, 1]), 1, degree=1)
+    with pytest.raises(ValueError, match="the plant has a zero at"):
+        track(ctrl, [0], exosystem=[[0, frequency], [-frequency, 0]])
