@@ -69,7 +69,7 @@ def output_feedback(
     -----
     In continuous time ``x̂' = f(x̂, u) + L(y − h(x̂))``. On a discrete plant the law takes the estimate from before the
     latest measurement, as in LQG built from ``control.dlqe``. On samples of a continuous plant it takes the estimate
-    after it. A reading that is not finite is passed over. Integrators use the measurement where there is one.
+    after it. A reading that is not finite is left out. Integrators use the measurement where there is one.
 
     Examples
     --------

@@ -39,6 +39,7 @@ def track(
     ----------
     ctrl : Controller
         A series, which may have a guard, limits, integrators and an observer. The limits stay where they are.
+        An integrator whose row of ``integral_action`` is the Jacobian of `outputs` integrates their error itself.
     outputs : list, array_like or callable
         What is to follow r: a list of states, by index or label; a two-dimensional matrix C; or a function h(x).
         There may be as many as the controller has outputs. With fewer, the cheapest rest point is taken.

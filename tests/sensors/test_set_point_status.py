@@ -156,7 +156,9 @@ def test_a_reference_far_above_the_bandwidth_is_no_zero(frequency, inputs):
     ctrl = pqr(np.eye(3, k=1) - np.eye(3), np.outer([0, 0, 1], inputs), 1, 1)
     tracker = track(ctrl, [0], exosystem=[[0, frequency], [-frequency, 0]])
     *x, u = ((1 + 1j * frequency) ** np.arange(4) * np.exp(0.7j)).imag
-    assert_close(tracker([*x, np.sin(0.7), np.cos(0.7)]), u * np.array(inputs) / np.dot(inputs, inputs), 1e-6)
+    commands = tracker([*x, np.sin(0.7), np.cos(0.7)])
+    assert commands @ inputs == pytest.approx(u, rel=1e-9)
+    assert_close(commands / commands[0], np.array(inputs), 1e-5)  # The choice adds 1e-6 to every weight.
 
 
 @pytest.mark.parametrize("frequency", [2, 1e6])

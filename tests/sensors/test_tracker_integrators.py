@@ -134,3 +134,12 @@ def test_anti_windup_fades_as_at_one_set_point():
     z = scipy.optimize.brentq(lambda z: fixed([*x, z])[0] - near_limit, -1, 0.5, xtol=1e-14)
     for rate in tracker.dynamics(0, [z], [*x, 0.8]), fixed.dynamics(0, [z], x):
         assert rate == pytest.approx((power(x) - 0.8) / 2)
+
+
+def test_one_set_point_runs_as_the_tracker_from_the_same_estimate():
+    plant, times = drive(0.1), 0.1 * np.arange(30)
+    tracker = track(output_feedback(guard(design(plant)), power, 0.1, 0.1, gain="constant"), power)
+    fixed = tracker.at(0.8)
+    expected = ct.input_output_response(tracker.closed_loop(plant), times, [0.8, 0], [0.4, 1.1, 0, 0, 0])
+    response = closed_loop_response(fixed, times, [0.4, 1.1, 0, *(tracker.xeq - fixed.xeq)])
+    assert_close(np.array(response.states)[:3], np.array(expected.states)[:3], 1e-9)
