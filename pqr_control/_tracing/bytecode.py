@@ -1,13 +1,17 @@
 """What the statements of a function name and assign to. It reads bytecode, since a notebook's source may be gone."""
 
 import dis
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from types import CodeType
+from typing import Any
 
 Statement = list[dis.Instruction]
 
+_PADDING = ("EXTENDED_ARG", "NOP", "NOT_TAKEN")
+_COMMON_CONSTANTS = {repr(value): value for value in (None, True, False, "", -1)}
 _ENDS = ("STORE_", "DELETE_", "POP_TOP", "POP_JUMP", "RETURN_", "RAISE_", "YIELD_")
 _VARIABLES = ("LOAD_FAST", "LOAD_DEREF", "LOAD_GLOBAL", "LOAD_NAME")
 _ATTRIBUTES = ("LOAD_ATTR", "LOAD_METHOD")
@@ -28,9 +32,8 @@ _MAKERS = {"array", "copy", "deepcopy", "list", "dict", "float", "len", "zeros_l
 def statements(code: CodeType) -> list[Statement]:
     """The instructions in runs, each of which ends where a value is stored, tested or dropped."""
     runs: list[Statement] = [[]]
-    for instruction in dis.get_instructions(code):
-        if instruction.opname not in ("EXTENDED_ARG", "NOP"):
-            runs[-1].append(instruction)
+    for instruction in _plain_instructions(code):
+        runs[-1].append(instruction)
         if instruction.opname.startswith(_ENDS):
             runs.append([])
     return [run for run in runs if run]
@@ -88,7 +91,7 @@ def written_names(codes: Iterable[CodeType]) -> set[str]:
                 mentions[name] |= names
             if names.isdisjoint(_MAKERS) and not any(map(_makes_an_object, statement)):
                 if last.opname.startswith(("STORE_FAST", "STORE_DEREF")):
-                    sources[_strings(last.argval)[0]] |= names
+                    sources[last.argval] |= names
                 elif last.opname == "RETURN_VALUE":
                     sources[code.co_name] |= names
     for code in codes:
@@ -100,6 +103,20 @@ def written_names(codes: Iterable[CodeType]) -> set[str]:
         written |= aliases
         pending += aliases
     return written
+
+
+def _plain_instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    """The instructions, without the short cuts that later versions of Python take."""
+    listed: list[Any] = [each for each in dis.get_instructions(code) if each.opname not in _PADDING]
+    for each, following in zip(listed, [*listed[1:], None]):
+        if each.opname == "LOAD_COMMON_CONSTANT" and each.argrepr in _COMMON_CONSTANTS:
+            yield each._replace(opname="LOAD_CONST", argval=_COMMON_CONSTANTS[each.argrepr])
+        elif each.opname.count("_FAST") == 2:  # Two in one, such as STORE_FAST_LOAD_FAST.
+            first, second = re.findall("LOAD_FAST|STORE_FAST", each.opname)
+            yield each._replace(opname=first, argval=each.argval[0])
+            yield each._replace(opname=second, argval=each.argval[1], positions=following.positions, label=None)
+        else:
+            yield each
 
 
 def _written_by(code: CodeType, statement: Statement) -> set[str]:

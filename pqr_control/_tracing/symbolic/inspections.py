@@ -71,13 +71,12 @@ def by_line(code: CodeType) -> dict[int, list[Inspection]]:
         paths = {
             span: path
             for span, path in _paths(statement)
-            if (_line(path.instructions[0]), path.instructions[0].argval) not in assigned
+            if bytecode.is_constant(root := path.instructions[0]) or (_line(root), root.argval) not in assigned
         }
         for place, inspection in _inspections(statement, paths):
             found[_line(statement[place])].append(inspection)
         if statement[-1].opname.startswith("STORE_"):
-            names = statement[-1].argval
-            assigned.update((_line(statement[-1]), name) for name in (names if isinstance(names, tuple) else [names]))
+            assigned.add((_line(statement[-1]), statement[-1].argval))
     return dict(found)
 
 
@@ -152,7 +151,7 @@ def _paths(statement: Statement) -> Iterator[tuple[range, _Path]]:
     start = 0
     while start < len(statement):
         root, stop = statement[start], start + 1
-        if (bytecode.is_variable(root) and isinstance(root.argval, str)) or bytecode.is_constant(root):
+        if bytecode.is_variable(root) or bytecode.is_constant(root):
             while rest := statement[stop:]:
                 if bytecode.is_attribute(rest[0]):
                     stop += 1
