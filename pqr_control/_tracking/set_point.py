@@ -177,7 +177,7 @@ class SetPointSolver:
 def drift_at_operating_point(plant: Formula, problem: ControlProblem) -> Array:
     """The rate, or the change over a step, of each state that the design sees and that is not at rest. Otherwise 0."""
     point, n = problem.rest_point, problem.n
-    drift, jacobian, rounding = _drift(plant, problem), np.nan_to_num(plant.slopes(point)), 0.0
+    drift, jacobian, rounding = _drift(plant, problem), np.nan_to_num(plant.slopes(point)), np.zeros(n)
     if problem.model.dt:
         jacobian, rounding = jacobian - np.eye(*jacobian.shape), 1e-14 * np.abs(point[:n])
     is_drifting = np.abs(drift) > rest_tolerance(jacobian, point) + rounding
