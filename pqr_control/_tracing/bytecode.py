@@ -73,14 +73,15 @@ def loaded_names(instructions: Iterable[dis.Instruction]) -> set[str]:
     }
 
 
-def written_names(codes: Iterable[CodeType]) -> set[str]:
+@lru_cache(maxsize=32)
+def written_names(codes: frozenset[CodeType]) -> set[str]:
     """The variables, attributes and keys that this code may assign, or whose contents it may change in place."""
     written: set[str] = set()
     sources: dict[str, set[str]] = defaultdict(set)  # the other names of what each name stands for
     mentions: dict[str, set[str]] = defaultdict(set)  # the names in the statements that call each function
     passed_on: set[str] = set()  # the names in the statements that may call a function under another name
     # A constructor assigns every attribute, but of a new object.
-    codes = [code for code in codes if code.co_name not in ("__init__", "__post_init__")]
+    codes = frozenset(code for code in codes if code.co_name not in ("__init__", "__post_init__"))
     for code in codes:
         for statement in statements(code):
             names, last = loaded_names(statement), statement[-1]

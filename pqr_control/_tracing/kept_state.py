@@ -31,7 +31,7 @@ import scipy.sparse
 from .._runtime.locks import cached_property
 from . import bytecode
 from .places import MISSING, SEQUENCES, Change, Contents, Slot, Slots
-from .user_code import is_cached_function, is_users, is_users_module, names_in
+from .user_code import is_cached_function, is_tracers, is_users, is_users_module, names_in
 
 _ATOMS = (float, int, str, bytes, complex, type(None), np.generic)
 # Classes of the standard library whose attributes are the user's data.
@@ -120,7 +120,7 @@ class KeptState:
         names = self._names_of(change)
         if names.isdisjoint(self._written_names):
             return _holds_traced_number(change.after)
-        running = [code for code in _users_code_on(other_frames) if code not in self._codes]
+        running = frozenset(_users_code_on(other_frames)) - self._codes
         return names.isdisjoint(bytecode.written_names(running))
 
     def _restore(self, records: Iterable[Slots | Contents]) -> list[Change]:
@@ -139,7 +139,7 @@ class KeptState:
 
     @cached_property
     def _written_names(self) -> set[str]:
-        return bytecode.written_names(self._codes)
+        return bytecode.written_names(frozenset(self._codes))
 
     def _names_of(self, change: Change) -> set[str]:
         is_unnamed = isinstance(change.owner, CellType) or id(change.owner) in self._of_libraries
@@ -284,7 +284,7 @@ def _users_code_on(frames: list[Any]) -> Iterator[CodeType]:
 
 def _holds_traced_number(value: Any, depth: int = 3) -> bool:
     """Whether it is, or holds, an object of this package's tracer."""
-    if type(value).__module__.startswith(__package__):
+    if is_tracers(value):
         return True
     if isinstance(value, dict):
         value = list(value.values())

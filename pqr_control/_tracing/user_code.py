@@ -41,3 +41,8 @@ def names_in(code: CodeType) -> set[str]:
 def is_cached_function(value: Any) -> bool:
     """Whether this is a function under `functools.lru_cache` or its like."""
     return callable(value) and hasattr(type(value), "cache_clear") and hasattr(value, "__wrapped__")
+
+
+def is_tracers(value: Any) -> bool:
+    """Whether this is a traced number, or another object that the tracer puts in the place of the user's."""
+    return str(type(value).__module__).startswith(__package__)

@@ -280,6 +280,18 @@ def test_a_latch_is_refused_and_left_unset(name, threads):
     assert plant.dynamics(0, [1.0], [0])[0] > 0
 
 
+def test_the_state_that_matters_is_named():
+    state = {"calls": 0, "guess": 0.0}
+
+    def rate(x, _):
+        state["calls"] += 1
+        state["guess"] = (state["guess"] + x) / 2
+        return state["guess"]
+
+    with pytest.raises(UntraceableError, match="'guess'"):
+        traced(system(rate))
+
+
 class Recorder:
     def __init__(self):
         self.calls, self.log, self.last, self.is_high, self.gain = 0, [], None, False, None

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..places import MISSING, Change, Contents, Slot, Slots
-from ..user_code import is_cached_function, is_users, names_in
+from ..user_code import is_cached_function, is_tracers, is_users, names_in
 from . import chance, libraries
 from .recording import Recording
 from .symbol import plain, recording_in, roomy
@@ -43,7 +43,7 @@ class Copier:
 
     def adapt(self, value: Any) -> Any:
         """A version of a function, or of its `params`, that works on symbols."""
-        if type(value).__module__.startswith(__package__):
+        if is_tracers(value):
             return value
         if id(value) not in self._adapted:
             self._adapted[id(value)] = value, value  # for a container that holds itself

@@ -18,6 +18,7 @@ import numpy as np
 
 from .. import bytecode
 from ..bytecode import Statement
+from ..user_code import is_tracers
 from . import chance
 from .symbol import LOOKS_AT_TYPE, Symbol, SymbolArray
 from .views import View, original_of
@@ -105,7 +106,7 @@ def _inspections(statement: Statement, paths: dict[range, _Path]) -> Iterator[tu
 
 def _identity(left: _Path, right: _Path, frame: Any) -> Finding | None:
     operands = [path.value(frame) for path in (left, right)]
-    known = [value for value in operands if value is not _UNKNOWN and not _is_ours(value)]
+    known = [value for value in operands if value is not _UNKNOWN and not is_tracers(value)]
     # A number is never None, or an object of the user's, and nor is a symbol.
     if len(known) == 2 or not all(map(_could_be_replaced, known)) or all(type(each) is View for each in operands):
         return None
@@ -122,7 +123,7 @@ def _class_pattern(pattern: _Path, frame: Any) -> Finding | None:
 
 def _type_test(function: _Path, argument: _Path, named: list[_Path], frame: Any) -> Finding | None:
     called, value = function.value(frame), argument.value(frame)
-    if not callable(called) or (value is not _UNKNOWN and not _is_ours(value)):
+    if not callable(called) or (value is not _UNKNOWN and not is_tracers(value)):
         return None
     if called is isinstance:  # A copy of the function has a stand-in for it, which answers for a symbol.
         kinds = [path.value(frame) for path in named]
@@ -207,11 +208,6 @@ def _is_a_copy(frame: Any) -> bool:
     return frame.f_builtins is not vars(builtins)
 
 
-def _is_ours(value: Any) -> bool:
-    """Whether the tracer put it in the place of what a plain call would have there."""
-    return type(value).__module__.startswith(__package__)
-
-
 def _could_be_replaced(value: Any) -> bool:
     return isinstance(value, (*_NUMBER_TYPES, np.ndarray)) or _is_number_type(value) or value is np.ndarray
 
@@ -219,4 +215,4 @@ def _could_be_replaced(value: Any) -> bool:
 def _is_number_type(kind: Any) -> bool:
     if isinstance(kind, tuple):
         return any(map(_is_number_type, kind))
-    return isinstance(kind, type) and not _is_ours(kind) and issubclass(kind, _NUMBER_TYPES)
+    return isinstance(kind, type) and not is_tracers(kind) and issubclass(kind, _NUMBER_TYPES)

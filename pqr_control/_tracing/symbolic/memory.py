@@ -28,7 +28,6 @@ from .symbol import Symbol, as_array, plain
 
 _MOST_STATES = 16
 _MUTABLE = (dict, CellType, np.ndarray, *SEQUENCES)
-_READS_OLD_VALUE = "reads what an earlier call left behind"
 
 # For each slot, what makes the value that it holds at the start of a call.
 State = list[tuple[Slot, Callable[[], Any]]]
@@ -37,10 +36,10 @@ State = list[tuple[Slot, Callable[[], Any]]]
 class StatefulError(UntraceableError):
     """A function's values may depend on its earlier calls. `is_restored` says that tracing left it as it was."""
 
-    def __init__(self, name: str, is_restored: bool = True) -> None:
+    def __init__(self, name: str, is_restored: bool = True, writer: str = "it") -> None:
         self.is_restored = is_restored
         super().__init__(
-            f"it changes {name!r} and keeps it between calls, so its trace differs from a plain call. "
+            f"{writer} changes {name!r} and keeps it between calls, so its trace differs from a plain call. "
             "Make that a state of the plant"
         )
 
@@ -77,7 +76,8 @@ class Memory:
     @property
     def name(self) -> str:
         """The name of the place that is the likeliest to matter."""
-        return max(self._slots.values(), key=lambda values: len(values.flags)).name
+        doubt = self._recording.latest_doubt
+        return max(self._slots.values(), key=lambda each: (doubt.endswith(_reads(each.name)), len(each.flags))).name
 
     def check_iterators(self, has_standins: bool) -> None:
         """Refuse a function whose iterators cannot be replaced, before a call advances them."""
@@ -102,7 +102,7 @@ class Memory:
         for change in changes:
             name = self._kept.label_of(change)
             if not self._kept.is_own(change):
-                raise StatefulError(name, is_restored=False)
+                raise StatefulError(name, is_restored=False, writer="it, or another thread,")
             if self._kept.is_cache(change.owner):
                 raise StatefulError(name)
             if _are_equal_numbers(change.before, change.after):
@@ -114,7 +114,7 @@ class Memory:
             elif isinstance(change.owner, np.ndarray):
                 self._note_entries(change.owner, _differs(change.before, change.after))
             else:
-                self._replace(change.owner, partial(_Log, self._recording))
+                self._replace(change.owner, partial(_Log, self._recording, name))
 
     def states(self) -> Iterator[State]:
         """Every state that calls can leave, including those found by the calls that are made meanwhile."""
@@ -147,7 +147,7 @@ class Memory:
             return False
         its_own = KeptState(*gc.get_referents(iterator))
         shared = [value for key, value in its_own.reached.items() if key in self._kept.reached]
-        assigned = bytecode.written_names([iterator.gi_code])
+        assigned = bytecode.written_names(frozenset([iterator.gi_code]))
         return any(isinstance(value, _MUTABLE) for value in shared) or not assigned.isdisjoint(self._kept.names)
 
     def _note_value(self, slot: Slot, name: str, value: Any) -> None:
@@ -159,17 +159,17 @@ class Memory:
         else:
             found = []
             if values.unknown is None:
-                values.unknown = partial(self._unknown_for, value)
+                values.unknown = partial(self._unknown_for, value, name)
                 self._version += 1
         for flag in found:
             if not any(type(flag) is type(known) and flag == known for known in values.flags):
                 values.flags.append(flag)
                 self._version += 1
 
-    def _unknown_for(self, value: Any) -> Any:
+    def _unknown_for(self, value: Any, name: str) -> Any:
         if isinstance(value, Symbol | int | float | np.number | np.ndarray):
-            return chance.unknown_like(self._recording, value, _READS_OLD_VALUE)
-        return (_Log if isinstance(value, SEQUENCES) else _Unreadable)(self._recording)
+            return chance.unknown_like(self._recording, value, _reads(name))
+        return (_Log if isinstance(value, SEQUENCES) else _Unreadable)(self._recording, name)
 
     def _note_entries(self, array: Any, is_written: Any) -> None:
         known = self._written_entries.get(id(array))
@@ -180,7 +180,7 @@ class Memory:
         self._written_entries[id(array)] = is_written if known is None else is_written | known
 
     def _with_unknown_entries(self, array: Any) -> Any:
-        unknown = chance.unknown_like(self._recording, 0.0, _READS_OLD_VALUE)
+        unknown = chance.unknown_like(self._recording, 0.0, _reads(self._kept.name_of(array)))
         entries = as_array(np.array(array, object))
         np.asarray(entries)[self._written_entries[id(array)]] = np.array(unknown, object)
         self._copies.append((array, Contents(entries)))
@@ -201,12 +201,12 @@ class Memory:
 class _Unreadable:
     """What an earlier call left, which this call may overwrite but not use."""
 
-    def __init__(self, recording: Recording) -> None:
-        self._recording = recording
+    def __init__(self, recording: Recording, name: str) -> None:
+        self._recording, self._reason = recording, _reads(name)
 
     def _refuse(self, *_: Any) -> Any:
-        self._recording.doubt(_READS_OLD_VALUE)  # in case the function swallows the error
-        raise TypeError(_READS_OLD_VALUE)
+        self._recording.doubt(self._reason)  # in case the function swallows the error
+        raise TypeError(self._reason)
 
     __getattr__ = __bool__ = __eq__ = __hash__ = __repr__ = __len__ = __iter__ = __getitem__ = _refuse
 
@@ -221,6 +221,10 @@ class _Log(_Unreadable):
         return self
 
     add = appendleft = clear = extend = append
+
+
+def _reads(name: str) -> str:
+    return f"reads what an earlier call left in {name!r}"
 
 
 def _are_equal_numbers(before: Any, after: Any) -> bool:

@@ -62,7 +62,7 @@ class Recording:
         self.decisions: list[Decision] = []
         self.point, self.has_time = point, has_time
         self.watcher: Any = None  # while the user's code runs
-        self.flags_made = 0
+        self.flags_made, self.latest_doubt = 0, ""
         self.replaced_iterators: set[int] = set()
         self._by_content: dict[Hashable, Expression] = {}
         self._values: dict[int, Array] = {}  # at the point that is traced
@@ -92,6 +92,7 @@ class Recording:
     def doubt(self, reason: str) -> None:
         """Note that the present call may have gone otherwise on floats."""
         self.doubts.append(reason)
+        self.latest_doubt = reason
 
     def check_is_known(self, expression: Expression) -> None:
         if id(expression) in self._unknowns:
