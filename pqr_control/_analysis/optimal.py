@@ -2,7 +2,7 @@
 
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,16 +10,19 @@ from numpy.typing import ArrayLike
 from .._algebra.arrays import Array
 from .._controllers.controller import Controller, design_of
 from .._laws.design import Design
+from .._laws.guarded import USUAL_MAX_GAIN, GuardedLaw
+from .._laws.series import SeriesLaw
+from .._optimal.fallback import Best, against_runs, may_compete
 from .._optimal.mesh import OptimalPath, snapped_to_limits
-from .._optimal.paths import Found, require_casadi
+from .._optimal.paths import DOUBTFUL_COST, Found, require_casadi
 from .._optimal.search import search, steady_design, traced_task
-from .._runtime.notices import warn
-from .._runtime.progress import Tick, progress_bar
+from .._runtime.notices import silenced, warn
+from .._runtime.progress import Tick, ignore, progress_bar, share
 from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
 from .._simulation.record import BLEW_UP, Record
 from .._simulation.rest import Rest
-from .._simulation.runs import Results, Run, results_of
+from .._simulation.runs import Results, Run, results_of, run_many, run_one
 from .._simulation.scenario import Scenario
 from .._simulation.timeline import time_points
 from .._simulation.verdict import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
@@ -27,8 +30,18 @@ from .response import ClosedLoopResponse, one_start, response_of
 
 # The detours that are tried, and the relative error of the cost: from one start, and from each of many.
 _THOROUGH, _BRISK = (9, 2e-5), (4, 3e-4)
-_DOUBTFUL_COST = 2e-3
 _POINTS_PER_INTERVAL = 8
+_OPTIMUM = "the best path found"
+_NO_PATH = "no path was found, by the solver or by a law, which does not prove that there is none"
+
+
+class _Search(NamedTuple):
+    """What is best from each start, and the laws whose runs it was held against."""
+
+    best: list[Best]
+    names: list[str]
+    experiments: list[Experiment]
+    results: list[Results]
 
 
 def optimal_response(
@@ -52,8 +65,13 @@ def optimal_response(
     Returns
     -------
     ClosedLoopResponse
-        The path, with its cost up to the last time. If no path is found, it holds only the start, with
-        the cost ``inf`` and the outcome "diverged", or "violated" for a start outside the bounds.
+        The path, with its cost up to the last time. It is never worse than the run of `ctrl`, of its guarded form
+        or of LQR. ``success`` says whether it is a local optimum, and if it is not, ``message`` says what it is:
+
+        - the best of those runs, with a warning, if the solver failed to match it;
+        - only the start, with the cost ``inf`` and the outcome "diverged", if the solver and all of those laws
+          failed, which does not prove that there is no path;
+        - only the start, with the outcome "violated", if that is outside the bounds.
 
     See Also
     --------
@@ -63,8 +81,9 @@ def optimal_response(
     Notes
     -----
     The problem is solved by Radau collocation and IPOPT, on a mesh that is refined until the cost settles to
-    about 2e-5. IPOPT finds only the best path near its guess. The guesses are the controller's own run, and runs
-    that first wait or go the other way, so **a better path may exist**.
+    about 2e-5, or 1e-3 if the path runs along a kink of the plant. IPOPT finds only the best path near its guess.
+    The guesses are the controller's own run, runs that first wait or go the other way, and the best paths over
+    shorter times, so **a better path may exist**. One that reaches the equilibrium is preferred to one that does not.
 
     Examples
     --------
@@ -79,16 +98,28 @@ def optimal_response(
     start = one_start(loop, x0)
     experiment = Experiment(loop, time_points(timepts, float(loop.dt)), scenario, start)
     with progress_bar("optimal_response") as tick:
-        [found] = _find(experiment, start[:, None], _THOROUGH, None, tick)
+        searched = _find(experiment, start[:, None], _THOROUGH, None, tick)
+    [best] = searched.best
 
-    results = _results(experiment, start[:, None], [found])
-    times, states, inputs = experiment.times[:1], start[:, None], loop.law(start)[:, None]
-    message = "no path was found" if results.outcomes[0] == DIVERGED else "the start is outside the bounds"
-    if found.path is not None:
-        times, message = experiment.times, ""
-        states, inputs = _within_limits(experiment, found.path, times)
+    if best.law is not None:
+        with silenced():
+            run = run_one(searched.experiments[best.law], start, ignore)
+        if best.is_solved:
+            return response_of(run, experiment, _OPTIMUM)
+        name = f"the run of {searched.names[best.law]}"
+        message = f"the solver found no optimum, so this is only {name}, and a better path may well exist"
+        return response_of(run._replace(message=message), experiment, f"{name} (no optimum found)")
+
+    results = _results(experiment, start[:, None], [best.found])
+    if best.found.path is None:
+        message = _NO_PATH if results.outcomes[0] == DIVERGED else "the start is outside the bounds, so no path exists"
+        times, states, inputs = experiment.times[:1], start[:, None], loop.law(start)[:, None]
+    else:
+        message = "" if best.is_solved else "the cost did not settle as the mesh was refined, so this is no optimum"
+        times = experiment.times
+        states, inputs = _within_limits(experiment, best.found.path, times)
     run = Run(times, states + loop.xeq[:, None], inputs + loop.ueq[:, None], results, message or None)
-    return response_of(run, experiment, "the best path found")
+    return response_of(run, experiment, _OPTIMUM if best.is_solved else "no optimum found")
 
 
 def open_loop_design(design: Design, caller: str) -> Design:
@@ -100,24 +131,60 @@ def open_loop_design(design: Design, caller: str) -> Design:
 
 def optimal_results(experiment: Experiment, starts: Array, executor: Executor | None, tick: Tick) -> Results:
     """What the best path found from each start comes to. It knows nothing of a hold, a delay or noise."""
-    return _results(experiment, starts, _find(experiment, starts, _BRISK, executor, tick))
+    searched = _find(experiment, starts, _BRISK, executor, tick)
+    results = _results(experiment, starts, [each.found for each in searched.best])
+    laws = np.array([-1 if each.law is None else each.law for each in searched.best])
+    for law, of_law in enumerate(searched.results):
+        results = Results(*(np.where(laws == law, theirs, ours) for ours, theirs in zip(results, of_law)))
+    return results
 
 
 def _find(
     experiment: Experiment, starts: Array, effort: tuple[int, float], executor: Executor | None, tick: Tick
-) -> list[Found]:
-    design = experiment.loop.design
+) -> _Search:
+    design, (detours, tolerance) = experiment.loop.design, effort
     task = traced_task(experiment.loop, experiment.times, experiment.bounds, starts)
     steady = steady_design(design)
     laws = [steady.law] if steady is design else [steady.law, design.law]
-    found = search(task, laws, starts, *effort, executor, tick)
-    worst = max(each.uncertainty for each in found)
-    if worst > _DOUBTFUL_COST:
+    found = search(task, laws, starts, detours, tolerance, executor, share(tick, 0.9), is_thorough=True)
+
+    rivals = {name: each for name, each in _rivals(design).items() if may_compete(task, each.law, starts, found)}
+    experiments = [experiment.with_design(rival) for rival in rivals.values()]
+    if starts.shape[1] > 1:  # As in the analyses, a batch uses the trace, and a single run makes plain calls.
+        for each in experiments:
+            each.loop = each.loop.with_plant(task.loop.plant)
+    results = []
+    if rivals:
+        with silenced():  # The troubles of laws that the user did not ask about would only confuse.
+            results = run_many(experiments, [starts] * len(rivals), executor, share(tick, 0.1), is_traced=True)
+    best = against_runs(task, starts, found, experiments, results, tolerance, executor)
+    _warn_of_doubts(best)
+    return _Search(best, list(rivals), experiments, results)
+
+
+def _rivals(design: Design) -> dict[str, Design]:
+    """The laws whose runs a best path must match, by name."""
+    rivals = {"the controller": design}
+    if design.degree > 1 or not isinstance(design.core, SeriesLaw):
+        rivals["LQR"] = design.lqr()
+    if design.degree > 1 and isinstance(design.core, SeriesLaw) and design.layer(GuardedLaw) is None:
+        rivals["the guarded controller"] = design.guarded(USUAL_MAX_GAIN)
+    return rivals
+
+
+def _warn_of_doubts(best: list[Best]) -> None:
+    if unsolved := sum(each.law is not None and not each.is_solved for each in best):
+        warn(
+            f"the solver found no optimum from {unsolved} of {len(best)} starts. The best run of the controller, its "
+            "guarded form or LQR stands in there, and may cost far more than the optimum. Smooth any jump in the "
+            "plant, or shorten timepts."
+        )
+    worst = max((each.found.uncertainty for each in best if each.law is None), default=0)
+    if worst > DOUBTFUL_COST:
         warn(
             f"the cost of a best path still changed by {worst:.1%} on the finest mesh, and may be off by more. "
             "Shorten timepts, or smooth any jump in the plant."
         )
-    return found
 
 
 def _results(experiment: Experiment, starts: Array, found: list[Found]) -> Results:

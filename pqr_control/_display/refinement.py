@@ -27,8 +27,12 @@ class RefinementReport(Report):
         A column for each start that can be saved, in the coordinates of the controller, or of any ``plant=``.
     best_costs : ndarray
         The least cost that was found from each of them.
+    solved : ndarray of bool
+        Whether that is the cost of a locally optimal path. Where it is not, the solver failed, and the cost is only
+        that of the best run at hand, so no excess is given.
     starts_without_path : ndarray
-        A column for each start from which no path to rest was found.
+        A column for each start from which neither the solver nor a law reached the equilibrium. That does not prove
+        that nothing can.
 
     See Also
     --------
@@ -45,6 +49,7 @@ class RefinementReport(Report):
 
     starts: Array
     best_costs: Array
+    solved: Array
     starts_without_path: Array
     _costs: Array  # a row for each of LAWS, infinite where it did not converge
     _degree: int
@@ -58,12 +63,15 @@ class RefinementReport(Report):
 
     @property
     def excess(self) -> Array:
-        """The share by which it cost more than the best found from each start; ``inf`` where it did not converge."""
+        """The share by which it cost more than the best found from each start.
+
+        It is ``inf`` where the law did not converge, and otherwise NaN where the start was not `solved`.
+        """
         return self._excess[0]
 
     @property
     def mean_excess(self) -> float:
-        """The mean of `excess` where it converged: 0.01 is 1%."""
+        """The mean of `excess` where that is finite: 0.01 is 1%. NaN if no start was solved."""
         return _summary(self.excess)[0]
 
     def plot(self, *, ax: Any = None) -> control.ControlPlot:
@@ -85,7 +93,8 @@ class RefinementReport(Report):
         for name, excess, colour in zip(self._names, self._excess, ("C2", "C1", "C0")):
             lost = np.isinf(excess).sum()
             label = f"{name}, {lost} lost" if lost else name
-            axis.plot(shares[: count - lost], 100 * np.sort(excess)[: count - lost], ".-", color=colour, label=label)
+            known = np.sort(excess[np.isfinite(excess)])
+            axis.plot(shares[: len(known)], 100 * known, ".-", color=colour, label=label)
         axis.set_yscale("symlog", linthresh=0.1)
         axis.yaxis.set_major_formatter("{x:g}%")
         axis.set(xlabel="Share of the starts that can be saved (%)", ylabel="Cost above the best path found")
@@ -100,17 +109,21 @@ class RefinementReport(Report):
     @property
     def _excess(self) -> Array:
         ratios = np.divide(self._costs, self.best_costs, out=np.ones(self._costs.shape), where=self.best_costs > 0)
-        return ratios - 1
+        return np.where(np.isinf(self._costs), np.inf, np.where(self.solved, ratios - 1, np.nan))
 
     def _tables(self) -> list[Table]:
         count, without_path = len(self.best_costs), self.starts_without_path.shape[1]
         rows = [["", "converged", "mean excess", "its standard error", "worst excess"]]
         for name, excess in zip(self._names, self._excess):
             cells = [number(figure, ".2%") for figure in _summary(excess)]
-            rows.append([name, f"{np.isfinite(excess).sum()} of {count}", *cells])
+            rows.append([name, f"{count - np.isinf(excess).sum()} of {count}", *cells])
         notes = [self._remark, _CAVEAT]
         if without_path:
-            notes.insert(0, f"No path to rest was found from {without_path} more: see starts_without_path.")
+            remark = "which does not prove that there is none: see starts_without_path."
+            notes.insert(0, f"No path to rest was found from {without_path} more, {remark}")
+        if unsolved := count - self.solved.sum():
+            remark = "The excess leaves them out, and may be larger there: see solved."
+            notes.insert(0, f"THE SOLVER FOUND NO OPTIMUM from {unsolved} of these starts. {remark}")
         title = f"Cost above the best path found, from {count} starts that the fit never saw"
         return [Table(title, rows, "\n".join(filter(None, notes)))]
 
@@ -123,9 +136,12 @@ def report_from(findings: dict[str, Array], degree: int, limits: Array | None, p
     now = np.array([[-np.inf], [np.inf]]) if limits is None else limits
     if not np.allclose(now, findings["limits"], rtol=1e-9, atol=0):
         remarks.append("THESE FIGURES ARE OUT OF DATE: the limits have changed since. Refine again.")
+    # A file that does not say which starts were solved shows a failure as a best cost that is some law's own.
+    solved = findings.get("is_solved", (findings["costs"] != findings["best_costs"]).all(axis=0))
     return RefinementReport(
         findings["starts"],
         findings["best_costs"],
+        solved.astype(bool),
         findings["starts_without_path"],
         findings["costs"],
         degree,

@@ -126,7 +126,7 @@ def _without_nan(function: Function, values: list[Any]) -> Any:
     finite = values[: len(function.sizes)]
     for step, value in zip(function.steps[len(finite) :], values[len(finite) :]):
         operands = [finite[operand] for operand in step.operands]
-        if step.operation in _PARTIAL:
+        if step.operation in _PARTIAL and not (step.operation == "divide" and _is_nonzero_constant(operands[1])):
             finite.append(_only_where(_is_number(value), partial(_apply, step), operands))
         elif step.operation == "constant" and np.isnan(step.data).any():
             finite.append(casadi.SX(np.where(np.isnan(step.data), 0, step.data)))
@@ -135,6 +135,10 @@ def _without_nan(function: Function, values: list[Any]) -> Any:
         else:
             finite.append(_apply(step, operands))
     return finite[function.result]
+
+
+def _is_nonzero_constant(x: Any) -> bool:
+    return bool(x.is_constant() and casadi.DM(x).full().all())
 
 
 def _only_where(condition: Any, operation: Callable[[list[Any]], Any], operands: list[Any]) -> Any:

@@ -1,7 +1,7 @@
 """Where IPOPT starts. It finds only the best path near its guess, so the guesses decide what it can find."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,14 @@ from .mesh import first_mesh
 from .rollouts import Rollouts
 from .task import Task
 
-# A detour lasts between these shares of the time.
-_SHORTEST_DETOUR, _LONGEST_DETOUR = 0.01, 0.2
+# A detour lasts between these shares of the time, or of this many of the slowest time constants if that is less.
+_SHORTEST_DETOUR, _LONGEST_DETOUR, _TIME_TO_SETTLE = 0.01, 0.2, 40
+# The angle through which the state may turn within an interval, and the share of its peak below which it is at rest.
+_TURN_PER_INTERVAL, _NEGLIGIBLE = 0.8, 0.03
+# A relay switches over this share of a state's size. Its run is a guess if it comes within this share of the start.
+_RELAY_BAND, _WORTH_CATCHING, _PUMPING_GUESSES = 0.02, 0.5, 3
+# Its shares of the limit. Each reaches the top of a swing at another phase.
+_RELAY_LEVELS = (1, 0.92, 0.84, 0.76, 0.68)
 _NEARER = (0.97, 0.92, 0.85, 0.75, 0.6, 0.4)
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -30,6 +36,7 @@ class Guess(NamedTuple):
     times: Array
     states: Array
     inputs: Array
+    intervals: int = 0  # the fewest on which a mesh can follow it, if that is known
 
     def at(self, times: Array) -> tuple[Array, Array]:
         def resampled(rows: Array) -> Array:
@@ -45,6 +52,7 @@ class Start(NamedTuple):
     guesses: list[Guess]
     scales: Scales
     nearness: float  # the fraction of it from which the law was seen to arrive
+    tries_horizons: Literal["never", "if needed", "always"] = "never"  # shorter ones, for further guesses
 
 
 def with_guesses(task: Task, law: Callable[[Array], Array], starts: Array, detours: int) -> list[Start]:
@@ -56,9 +64,7 @@ def with_guesses(task: Task, law: Callable[[Array], Array], starts: Array, detou
     """
     count = starts.shape[1]
     times = first_mesh(task, 40)
-    linear = task.linear_paths(starts, times)
-    linear_inputs = np.einsum("ij,jtk->itk", -task.loop.design.linear.K, linear)
-    linear_inputs = np.clip(linear_inputs, *task.limits[:, :, None, None])
+    linear, linear_inputs = _linear_runs(task, starts, times)
     state_sizes, input_sizes = _sizes(task, linear, linear_inputs)
 
     kinds = np.repeat(np.arange(1 + detours), count)
@@ -79,6 +85,64 @@ def with_guesses(task: Task, law: Callable[[Array], Array], starts: Array, detou
         scales = Scales(state_sizes[:, start], input_sizes[:, start], cost)
         problems.append(Start(starts[:, start], guesses, scales, nearness))
     return problems
+
+
+def linear_guess(task: Task, start: Array) -> Guess:
+    """The linear loop's path, which reaches the equilibrium even if the plant could not follow it."""
+    times = first_mesh(task, 40)
+    return Guess(times, *(rows[..., 0] for rows in _linear_runs(task, start[:, None], times)))
+
+
+def pumping_guesses(task: Task, start: Start) -> list[Guess]:
+    """The relay feedbacks, u = ±u_max·sign(x_i), that come nearest to the equilibrium, each up to that point.
+
+    One on a speed feeds an oscillation, which is how a pendulum is swung up with too little torque to lift it.
+    """
+    judged, sizes = task.loop.judged, start.scales.states
+    states, inputs, signs, levels = (
+        each.ravel() for each in np.meshgrid(judged, range(task.m), [1, -1], _RELAY_LEVELS)
+    )
+    lower, upper = np.where(np.isfinite(task.limits), task.limits, [-start.scales.inputs, start.scales.inputs])[
+        :, :, None
+    ]
+
+    def relay(times: Array, x: Array, runs: Array) -> Array:
+        signal = signs[runs] * x[states[runs], np.arange(len(runs))] / sizes[states[runs]]
+        # The offset starts the swing from a standstill.
+        drive = levels[runs] * np.tanh(signal / _RELAY_BAND + 0.5) * (np.arange(task.m)[:, None] == inputs[runs])
+        return np.where(drive > 0, drive * upper, -drive * lower)
+
+    runs = Rollouts(task, relay, np.repeat(start.state[:, None], len(signs), axis=1), sizes)
+    approaches = []
+    for times, x, u in runs.paths():
+        distances = np.nan_to_num(task.loop.squared_norm(x), nan=np.inf)
+        end = int(distances.argmin()) + 1
+        if distances[end - 1] < _WORTH_CATCHING**2 * distances[0]:
+            approaches.append((distances[end - 1], guess_from_run(task, times[:end], x[:, :end], u[:, :end])))
+    return [guess for _, guess in sorted(approaches, key=lambda each: each[0])[:_PUMPING_GUESSES]]
+
+
+def typical_sizes(task: Task, starts: Array) -> Array:
+    """How large each state gets from each start, by the linear loop."""
+    return _sizes(task, *_linear_runs(task, starts, first_mesh(task, 40)))[0]
+
+
+def guess_from_run(task: Task, times: Array, states: Array, inputs: Array) -> Guess:
+    """A run that is known at many times, thinned to points that are evenly spread along its turns."""
+    if task.period:
+        return Guess(times, states, inputs)
+    scaled = states / (np.abs(states).max(axis=1, keepdims=True) + np.finfo(float).tiny)
+    turns = np.linalg.norm(np.diff(scaled), axis=0) / (np.linalg.norm(scaled[:, 1:], axis=0) + _NEGLIGIBLE)
+    intervals = np.append(0, np.cumsum(turns)) / _TURN_PER_INTERVAL
+    kept = np.unique(np.floor(10 * intervals), return_index=True)[1]
+    return Guess(times[kept], states[:, kept], inputs[:, kept], int(intervals[-1]))
+
+
+def _linear_runs(task: Task, starts: Array, times: Array) -> tuple[Array, Array]:
+    """LQR's states on the linearised plant, and its inputs clipped to the limits, as (rows, times, starts)."""
+    states = task.linear_paths(starts, times)
+    inputs = np.einsum("ij,jtk->itk", -task.loop.design.linear.K, states)
+    return states, np.clip(inputs, *task.limits[:, :, None, None])
 
 
 def _runs_from_nearer(
@@ -113,7 +177,8 @@ def _detouring(task: Task, law: Callable[[Array], Array], kinds: Array) -> Calla
     """Kind 0 is the law. Each other kind has its own length of detour: at rest, or for every third one reversed."""
     # These fill the range evenly, however many there are. The first is near its middle.
     places = (0.55 + (kinds - 1) * _GOLDEN) % 1
-    durations = (task.end - task.begin) * _SHORTEST_DETOUR * (_LONGEST_DETOUR / _SHORTEST_DETOUR) ** places
+    span = min(task.end - task.begin, _TIME_TO_SETTLE / task.loop.design.linear.slowest_decay)
+    durations = span * _SHORTEST_DETOUR * (_LONGEST_DETOUR / _SHORTEST_DETOUR) ** places
     is_reversed = kinds % 3 == 0
     ends = task.begin + np.where(kinds == 0, 0, np.where(is_reversed, 0.3 * durations, durations))
     factors = np.where(is_reversed, -0.5, 0.0)

@@ -17,6 +17,8 @@ _INPUT_BASIS = np.linalg.inv(polynomial.polyvander(POINTS, 2))
 # Radau's rule the other way round, whose points lie between those.
 _BETWEEN, _BETWEEN_WEIGHTS = 1 - POINTS, WEIGHTS
 _SPREAD = 0.3
+# An input jumps within an interval if its parabola's leading coefficient is this share of its peak.
+_JUMP = 0.2
 
 
 def slope_weights(fractions: Array) -> Array:
@@ -36,14 +38,20 @@ class OptimalPath(NamedTuple):
     inputs: Array
     running_cost: float
     cost: float  # with the cost to go from its end
+    may_jump: bool = False  # whether its input may, as it does at the kinks of a plant
 
     @property
     def is_in_steps(self) -> bool:
         return self.states.shape[1] == len(self.mesh) - 1
 
     def at(self, times: Array) -> tuple[Array, Array]:
-        """The states and inputs at these times."""
+        """The states and inputs at these times. After the last of its own, all is at the equilibrium."""
         slack = 1e-9 * np.diff(self.mesh).min()
+        states, inputs = self._interpolated(np.minimum(times, self.mesh[-1]), slack)
+        is_within = times <= self.mesh[-1] + 1e-9 * (self.mesh[-1] - self.mesh[-2])
+        return states * is_within, inputs * is_within
+
+    def _interpolated(self, times: Array, slack: float) -> tuple[Array, Array]:
         interval = np.clip(np.searchsorted(self.mesh, times + slack, side="right") - 1, 0, len(self.mesh) - 2)
         fraction = (times - self.mesh[interval]) / np.diff(self.mesh)[interval]
         if self.is_in_steps:
@@ -51,7 +59,14 @@ class OptimalPath(NamedTuple):
             return edges[:, interval] * (1 - fraction) + edges[:, interval + 1] * fraction, self.inputs[:, interval]
         states = np.einsum("itj,tj->it", self._nodes[:, interval], polynomial.polyvander(fraction, 3) @ _STATE_BASIS)
         at_points = self.inputs.reshape(len(self.inputs), -1, 3)[:, interval]
-        return states, np.einsum("itj,tj->it", at_points, polynomial.polyvander(fraction, 2) @ _INPUT_BASIS)
+        inputs = np.einsum("itj,tj->it", at_points, polynomial.polyvander(fraction, 2) @ _INPUT_BASIS)
+        if (
+            self.may_jump
+        ):  # A parabola through a jump overshoots. So there each input is held for its share of the time.
+            has_jump = np.abs(at_points @ _INPUT_BASIS[2]) > _JUMP * np.abs(self.inputs).max(axis=1, keepdims=True)
+            held = at_points[:, np.arange(len(times)), np.searchsorted(np.cumsum(WEIGHTS[:2]), fraction)]
+            inputs = np.where(has_jump, held, inputs)
+        return states, inputs
 
     def samples(self) -> tuple[Array, Array, Array]:
         """Each state at which an input was chosen, that input, and the time or the steps that it stands for."""
@@ -82,6 +97,15 @@ class OptimalPath(NamedTuple):
         return np.concatenate([at_starts[..., None], at_points], axis=2)
 
 
+class Solution(NamedTuple):
+    """The result of one run of IPOPT."""
+
+    path: OptimalPath
+    penalty: float  # the part of its cost that is charged for leaving the cells of a piecewise program
+    # The derivative of the cost in `Task.motion` at each point. Their product is that point's Hamiltonian.
+    sensitivities: Array
+
+
 def snapped_to_limits(inputs: Array, limits: Array) -> Array:
     """An interior-point method stops just short of a limit, and a parabola between its points may pass it."""
     lower, upper = limits[:, :, None]
@@ -93,6 +117,13 @@ def point_times(task: Task, mesh: Array) -> Array:
     if task.period:
         return mesh[1:]
     return (mesh[:-1, None] + np.diff(mesh)[:, None] * POINTS).ravel()
+
+
+def decision_points(task: Task, mesh: Array, start: Array, states: Array) -> tuple[Array, Array]:
+    """The times and the states at which a path's inputs are chosen."""
+    if task.period:
+        return mesh[:-1], np.column_stack([start, states[:, :-1]])
+    return point_times(task, mesh), states
 
 
 def first_mesh(task: Task, intervals: int) -> Array:

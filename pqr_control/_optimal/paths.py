@@ -3,42 +3,61 @@
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from cachetools import LRUCache
 
 from .._algebra.arrays import Array, chunks
 from .._runtime.jobs import run_jobs
-from .._runtime.locks import ForkSafeLock
 from .._runtime.optional import require
 from .._runtime.progress import Tick, ignore
 from .._runtime.threads import allowed_threads
 from .._tracing.user_function import collected_complaints
-from .guesses import Guess, Start
+from .guesses import Guess, Start, linear_guess, pumping_guesses
 from .mesh import OptimalPath, better_mesh, first_mesh, point_times
+from .solver import Solver
 from .task import Task
 
-if TYPE_CHECKING:
-    from .transcription import Program
-
-# The numbers of intervals that are tried. Each needs a program of its own, so there are few.
-_INTERVALS = (20, 30, 48, 80, 140, 250, 450)
+# The numbers of intervals that are tried. Each needs a program of its own, so there are few. A path is refined beyond
+# the usual most only if its guess needed half of that.
+_INTERVALS, _USUAL_MOST = (20, 30, 48, 80, 140, 250, 450, 800, 1400), 450
 _NEAR_REST = 0.1
 _STARTS_PER_JOB = 4
 # Paths whose costs on the first mesh differ by less than the first are one; by more than the second, no rivals.
 _SAME_FAMILY, _RIVAL = 3e-3, 0.05
-
-# The programs that no thread is using, by task and number of intervals.
-_idle: LRUCache[tuple[str, int], list["Program"]] = LRUCache(len(_INTERVALS))
-_idle_lock = ForkSafeLock()
-_building = ForkSafeLock()  # Not every build of CasADi can make symbols in two threads at once.
+# A cost that still changes by the first share on the finest mesh is doubtful; by the second, it is no solution.
+DOUBTFUL_COST, _UNSOLVED_COST = 2e-3, 0.01
+# A cost that leaps by this share on so many meshes in a row comes from a mesh that damps out an oscillation. So many
+# paths of that kind end the search.
+_LEAP, _MOST_LEAPS, _MOST_FAILURES = 0.1, 4, 2
+# Where the input jumps, the cost converges only in proportion to the mesh's size. So the tolerance grows with that.
+_TOLERANCE_PER_INTERVAL = 1e-5
+# Each solve at a kink is dear, and tries jumps of the input itself, so fewer guesses are tried.
+_GUESSES_AT_KINKS = 2
+# The shorter horizons: the first in time constants of the linear loop, the ratio of each to the last, and how many.
+_FIRST_HORIZON, _HORIZON_RATIO, _HORIZONS = 4, 1.5, 12
+_ESCAPED = 100
+# In this many of the slowest time constants a path settles, which leaves at most this share of its cost.
+_TIME_TO_SETTLE, _COST_LEFT = 20, 1e-8
 
 
 class Found(NamedTuple):
     path: OptimalPath | None
     uncertainty: float  # the relative change of its cost at the last refinement of the mesh
     gain_of_detours: float  # the share of the cost that the guesses after the first saved
+
+    @property
+    def is_solved(self) -> bool:
+        return self.path is not None and self.uncertainty <= _UNSOLVED_COST
+
+    def rank(self, task: Task) -> tuple[bool, bool, float]:
+        """Less is better: a path to the equilibrium, then one whose cost has settled, then the cheaper."""
+        if self.path is None:
+            return True, True, np.inf
+        return not ends_near_rest(task, self.path), not self.is_solved, self.path.cost
+
+
+_NOTHING = Found(None, 0.0, 0.0)
 
 
 def require_casadi() -> None:
@@ -54,6 +73,16 @@ def best_paths(
         return [found for of_job in run_jobs(_solve_all, jobs, pool, tick) for found in of_job]
 
 
+def ends_near_rest(task: Task, path: OptimalPath) -> bool:
+    return is_near_rest(task, path.start, path.states[:, -1])
+
+
+def is_near_rest(task: Task, start: Array, state: Array) -> bool:
+    """Whether a state is most of the way from the start to the equilibrium, in the norm that outcomes use."""
+    norms: Array = task.loop.squared_norm(np.column_stack([start, state]))
+    return bool(norms[1] <= _NEAR_REST**2 * norms[0])
+
+
 @contextmanager
 def _own_pool(task: Task, jobs: int) -> Iterator[Executor | None]:
     """CasADi lets go of the GIL while it solves. The user's own function may not be safe in threads."""
@@ -66,6 +95,7 @@ def _own_pool(task: Task, jobs: int) -> Iterator[Executor | None]:
 
 
 def _solve_all(task: Task, starts: Sequence[Start], tolerance: float, tick: Tick = ignore) -> list[Found]:
+    require_casadi()
     results = []
     with np.errstate(all="ignore"), collected_complaints():
         for start in starts:
@@ -75,79 +105,132 @@ def _solve_all(task: Task, starts: Sequence[Start], tolerance: float, tick: Tick
 
 
 def _best_path(task: Task, start: Start, tolerance: float) -> Found:
-    if ((start.state < task.bounds[0]) | (start.state > task.bounds[1])).any():
-        return Found(None, 0.0, 0.0)
-    tried = [_from_guess(task, start, guess) for guess in start.guesses]
-    candidates = sorted((path for path in tried if path is not None), key=lambda path: path.cost)
-
-    best, uncertainty, last_cost = None, 0.0, -np.inf
-    for candidate in candidates:
-        if best is not None and candidate.cost > (1 + _RIVAL) * best.cost:
-            break
-        if candidate.cost <= (1 + _SAME_FAMILY) * last_cost:
-            continue
-        last_cost = candidate.cost
-        path, change = _refined(task, start, candidate, tolerance)
-        if path is not None and (best is None or path.cost < best.cost):
-            best, uncertainty = path, change
-    gain = 0.0
-    if candidates and candidates[0].cost > 0:
-        gain = 1.0 if tried[0] is None else 1 - candidates[0].cost / tried[0].cost
-    return Found(best, uncertainty, gain)
+    """Over a long time, a path that is at the equilibrium by an earlier time simply stays there."""
+    arrival = max((guess.times[-1] - task.begin for guess in start.guesses if guess.times[-1] < task.end), default=0)
+    enough = 2 * arrival + _TIME_TO_SETTLE * max(1 / task.loop.design.linear.slowest_decay, task.period)
+    if 2 * enough < task.end - task.begin and not task.motion.depends_on(0):
+        # Few horizons, since each number of steps needs a program of its own.
+        span = task.time_constant * 1.5 ** np.ceil(np.log(enough / task.time_constant) / np.log(1.5))
+        found = _PathSearch(task.until(task.begin + span), start, tolerance).best()
+        if found.path is not None and found.is_solved and found.path.running_cost >= (1 - _COST_LEFT) * found.path.cost:
+            return found
+    return _PathSearch(task, start, tolerance).best()
 
 
-def _from_guess(task: Task, start: Start, guess: Guess) -> OptimalPath | None:
-    mesh = first_mesh(task, _INTERVALS[0])
-    if not task.period:  # The steps that the guess took show where much happens.
-        marks = np.union1d(guess.times, first_mesh(task, max(len(guess.times) // 3, 6)))
-        mesh = np.interp(np.linspace(0, 1, len(mesh)), np.linspace(0, 1, len(marks)), marks)
-    states, inputs = guess.at(point_times(task, mesh))
-    if task.period:
-        inputs = guess.at(mesh[:-1])[1]
-    with _program(task, len(mesh) - 1) as program:
-        return program.solve(start.state, mesh, states, inputs, start.scales)
+class _PathSearch:
+    """From one start."""
 
+    def __init__(self, task: Task, start: Start, tolerance: float) -> None:
+        self._task, self._start, self._tolerance = task, start, tolerance
+        self._solver = Solver(task, start.state, tolerance)
 
-def _refined(task: Task, start: Start, coarse: OptimalPath, tolerance: float) -> tuple[OptimalPath | None, float]:
-    """The path on finer meshes, and the last relative change of its cost.
+    def best(self) -> Found:
+        task, start = self._task, self._start
+        if ((start.state < task.bounds[0]) | (start.state > task.bounds[1])).any():
+            return _NOTHING
+        tried: list[OptimalPath | None] = []
+        for guess in start.guesses:
+            has_one = any(path is not None and ends_near_rest(task, path) for path in tried)
+            if has_one and self._solver.has_met_kink and len(tried) >= _GUESSES_AT_KINKS:
+                break
+            tried.append(self._from_guess(task, guess, _INTERVALS[0]))
+        candidates = [path for path in tried if path is not None]
+        best = self._best_refined(candidates, _NOTHING)
+        is_lacking = best.rank(task)[:2] != (False, False)
+        if start.tries_horizons == "always" or (start.tries_horizons == "if needed" and is_lacking):
+            best = self._best_refined(self._over_shorter_horizons() + self._by_pumping(), best)
 
-    A coarse mesh can be cheated: a path that the next two cannot follow is no path at all.
-    """
-    if task.period:
-        return coarse, 0.0
-    path, change, failures = coarse, np.inf, 0
-    scales = start.scales._replace(cost=max(coarse.cost, 1e-3 * start.scales.cost))
-    for intervals in _INTERVALS[1:]:
-        mesh = better_mesh(task, path.mesh, path.defects(task, start.scales.states), intervals)
-        with _program(task, intervals) as program:
-            finer = program.solve(start.state, mesh, *path.at(point_times(task, mesh)), scales)
-        if finer is None:
-            failures += 1
-        else:
-            change = abs(finer.cost - path.cost) / (abs(finer.cost) + 1e-3 * start.scales.cost)
-            path, failures = finer, 0
-        if change <= tolerance or failures == 2:
-            break
-    return (None, 0.0) if path is coarse else (path, change)
+        gain, least = 0.0, min((path.cost for path in candidates), default=0)
+        if least > 0:
+            gain = 1.0 if tried[0] is None else 1 - least / tried[0].cost
+        return best._replace(gain_of_detours=gain)
 
+    def _best_refined(self, candidates: list[OptimalPath], best: Found) -> Found:
+        """The best of `best` and these paths, of which one from each family that has a chance is refined."""
+        task, last_cost, failures = self._task, -np.inf, 0
+        for rank, number in sorted((Found(path, 0, 0).rank(task), number) for number, path in enumerate(candidates)):
+            cost = candidates[number].cost
+            if (*rank[:2], cost / (1 + _RIVAL)) > best.rank(task) or failures == _MOST_FAILURES:
+                break
+            if abs(cost - last_cost) > _SAME_FAMILY * cost:
+                refined = self._refined(candidates[number])
+                best = min(best, refined, key=lambda found: found.rank(task))
+                last_cost, failures = cost, failures + (refined.path is not None and not refined.is_solved)
+        return best
 
-@contextmanager
-def _program(task: Task, intervals: int) -> Iterator["Program"]:
-    """One on loan, since a solver cannot serve two threads at once, and is slower to build than to run."""
-    require_casadi()
-    from .transcription import Program
+    def _from_guess(self, task: Task, guess: Guess, intervals: int) -> OptimalPath | None:
+        intervals = next((each for each in _INTERVALS[:-1] if each >= max(intervals, guess.intervals)), _INTERVALS[-2])
+        mesh = first_mesh(task, intervals)
+        if not task.period:  # The steps that the guess took show where much happens.
+            marks = np.union1d(guess.times[guess.times < task.end], first_mesh(task, max(len(guess.times) // 3, 6)))
+            mesh = np.interp(np.linspace(0, 1, len(mesh)), np.linspace(0, 1, len(marks)), marks)
+        states, inputs = guess.at(point_times(task, mesh))
+        if task.period:
+            inputs = guess.at(mesh[:-1])[1]
+        return self._solver.solve(mesh, states, inputs, self._start.scales, is_near=False)
 
-    with _idle_lock:
-        spare = _idle.setdefault((task.identity, intervals), [])
-        program = spare.pop() if spare else None
-    if program is None:
-        with _building:
-            program = Program(task, intervals)
-    yield program
-    spare.append(program)
+    def _over_shorter_horizons(self) -> list[OptimalPath]:
+        """Paths that reach the equilibrium before the final time, for a start from which no guess is good.
 
+        A coarse mesh over a long time cannot resolve a manoeuvre such as a swing-up, and IPOPT gives up on it. The
+        horizons do not depend on the final time, so a path that is found in less time is also found in more.
+        """
+        task, start = self._task, self._start
+        paths: list[OptimalPath] = []
+        last, setbacks = None, 0
+        for number in range(_HORIZONS):
+            span = _FIRST_HORIZON * _HORIZON_RATIO**number * task.time_constant
+            shorter = task.until(min(task.begin + span, task.end))
+            intervals = _INTERVALS[min(1 + number // 3, 3)]
+            times = np.linspace(shorter.begin, shorter.end, 3 * intervals)
+            guesses = [linear_guess(shorter, start.state)] + ([] if last is None else [Guess(times, *last.at(times))])
+            tried = [Found(self._from_guess(shorter, guess, intervals), 0, 0) for guess in guesses]
+            last = min(tried, key=lambda found: found.rank(task)).path
+            if last is None or not is_near_rest(task, _ESCAPED / _NEAR_REST * start.state, last.states[:, -1]):
+                last, setbacks = None, setbacks + 1
+            elif ends_near_rest(task, last):
+                setbacks = setbacks + 1 if paths and last.cost > (1 - _SAME_FAMILY) * paths[-1].cost else 0
+                paths.append(last)
+            if setbacks == 2 or shorter.end == task.end:
+                break
+        return paths
 
-def ends_near_rest(task: Task, path: OptimalPath) -> bool:
-    """Whether it comes most of the way to rest, in the norm that verdicts use. If not, the start cannot be saved."""
-    norms: Array = task.loop.squared_norm(np.column_stack([path.start, path.states[:, -1]]))
-    return bool(norms[1] <= _NEAR_REST**2 * norms[0])
+    def _by_pumping(self) -> list[OptimalPath]:
+        """Paths that swing to and fro until they can be caught, as they must with a weak actuator."""
+        task, paths = self._task, []
+        for guess in pumping_guesses(task, self._start):
+            shorter = task.until(min(guess.times[-1] + _FIRST_HORIZON * task.time_constant, task.end))
+            path = self._from_guess(shorter, guess, _INTERVALS[2])
+            if path is not None and ends_near_rest(task, path):
+                paths.append(path)
+        return paths
+
+    def _refined(self, coarse: OptimalPath) -> Found:
+        """The path over the whole time, on finer meshes.
+
+        A coarse mesh can be cheated: a path that the next two cannot follow is no path at all.
+        """
+        task, least_scale = self._task, 1e-3 * self._start.scales.cost
+        scales = self._start.scales._replace(cost=max(coarse.cost, least_scale))
+        if task.period:
+            mesh, path = first_mesh(task, 0), coarse
+            if len(mesh) == len(coarse.mesh) and task.switches is None:
+                return Found(coarse, 0.0, 0.0)
+            guess = coarse.at(mesh[1:])[0], coarse.at(mesh[:-1])[1]
+            whole = coarse if len(mesh) == len(coarse.mesh) else None
+            return Found(self._solver.solve(mesh, *guess, scales, is_near=True) or whole, 0.0, 0.0)
+
+        path, change, failures, leaps = coarse, np.inf, 0, 0
+        most = _USUAL_MOST if 2 * len(coarse.mesh) < _USUAL_MOST else _INTERVALS[-1]
+        for intervals in (each for each in _INTERVALS if len(coarse.mesh) <= each <= most):
+            mesh = better_mesh(task, path.mesh, path.defects(task, scales.states), intervals)
+            finer = self._solver.solve(mesh, *path.at(point_times(task, mesh)), scales, is_near=True)
+            if finer is None:
+                failures += 1
+            else:
+                change = abs(finer.cost - path.cost) / (abs(finer.cost) + least_scale)
+                path, failures, leaps = finer, 0, leaps + 1 if change > _LEAP else 0
+            at_kinks = min(_TOLERANCE_PER_INTERVAL * intervals, DOUBTFUL_COST) if self._solver.has_met_kink else 0
+            if change <= max(self._tolerance, at_kinks) or failures == 2 or leaps == _MOST_LEAPS:
+                break
+        return _NOTHING if path is coarse else Found(path, change, 0.0)

@@ -77,6 +77,11 @@ class Rollouts:
     def is_lost(self) -> Array:
         return ~self.has_arrived | self.has_left_bounds
 
+    @property
+    def running_costs(self) -> Array:
+        """What each run has cost by the time that it stopped."""
+        return self._points[-1]
+
     def paths(self) -> list[tuple[Array, Array, Array]]:
         """The times, states and inputs of each run, at the start of each step and at its end."""
         count = len(self.costs)
@@ -140,9 +145,10 @@ class Rollouts:
         task, runs = self._task, np.arange(len(self._times))
         rates, inputs = self._rate(self._times, self._points, runs)
         lengths = np.full(len(runs), 1.0 if task.period else 0.1 / task.loop.design.linear.fastest_rate)
+        shortest = 1e-9 * min(task.end - task.begin, 1e3 * task.time_constant)
         for _ in range(task.step_count if task.period else _MOST_STEPS):
             rates, inputs, lengths = self._step(runs, rates, inputs, lengths)
-            goes_on = self._review(runs) & (lengths > 1e-9 * (task.end - task.begin))
+            goes_on = self._review(runs) & (lengths > shortest)
             runs, rates, inputs, lengths = runs[goes_on], rates[:, goes_on], inputs[:, goes_on], lengths[goes_on]
             if not len(runs):
                 break

@@ -15,8 +15,8 @@ from .._runtime.progress import Tick, ignore
 from .._simulation.loop import Loop
 from .._simulation.speedup import CHECKED_POINTS, verified, with_traced_plant
 from .._tracing.user_function import Points, collected_complaints, join_points, sample_points
-from .guesses import with_guesses
-from .mesh import OptimalPath, point_times
+from .guesses import Start, with_guesses
+from .mesh import OptimalPath, decision_points
 from .paths import Found, best_paths
 from .task import Task
 
@@ -42,14 +42,29 @@ def search(
     tolerance: float,
     executor: Executor | None,
     tick: Tick,
+    is_thorough: bool = False,
 ) -> list[Found]:
-    """The guesses are the runs of all the laws, and detours from those of the first."""
+    """The guesses are the runs of all the laws, and detours from those of the first.
+
+    Shorter horizons are tried where those lead to no path; or if it `is_thorough`, wherever the first law is lost.
+    """
     with np.errstate(all="ignore"), collected_complaints():
         problems = with_guesses(task, laws[0], starts, detours)
         for law in laws[1:]:
             for problem, other in zip(problems, with_guesses(task, law, starts, 0)):
                 if other.nearness == 1:
                     problem.guesses.extend(other.guesses)
+    problems = [
+        problem._replace(tries_horizons="always" if is_thorough and problem.nearness < 1 else "if needed")
+        for problem in problems
+    ]
+    return checked_paths(task, problems, tolerance, executor, tick)
+
+
+def checked_paths(
+    task: Task, problems: Sequence[Start], tolerance: float, executor: Executor | None, tick: Tick
+) -> list[Found]:
+    """The best paths, solved again with plain calls of the plant if its trace turns out to be wrong along them."""
     found = best_paths(task, problems, tolerance, executor, tick)
 
     def on_plain_calls(plant: Plant) -> list[Found]:
@@ -63,6 +78,5 @@ def search(
 
 
 def _points_of(task: Task, path: OptimalPath) -> Points:
-    states, inputs, _ = path.samples()
-    times = path.mesh[:-1] if task.period else point_times(task, path.mesh)
-    return times[None], *task.loop.in_plant_coordinates(states[: task.loop.n], inputs, None)
+    times, states = decision_points(task, path.mesh, path.start, path.states)
+    return times[None], *task.loop.in_plant_coordinates(states[: task.loop.n], path.inputs, None)

@@ -1,7 +1,7 @@
 """The open-loop problem: a plant, a cost, limits and bounds, over a span of time."""
 
 import secrets
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.linalg
@@ -12,6 +12,7 @@ from .._expression.function import Function
 from .._expression.graph import Expression
 from .._runtime.locks import cached_property
 from .._simulation.loop import Loop
+from .switches import Switches
 
 # A held step is integrated in substeps of at most this share of the plant's fastest time constant.
 _SUBSTEP = 0.4
@@ -33,7 +34,7 @@ class Task:
     end: float
     limits: Array  # 2 × m, perhaps infinite
     bounds: Array  # 2 × size, perhaps infinite
-    # Workers tell by this which solvers they have already built.
+    # Workers tell by this which solvers they have already built. Those do not depend on the times or the bounds.
     identity: str = field(default_factory=lambda: secrets.token_hex(16))
 
     @classmethod
@@ -59,10 +60,26 @@ class Task:
     def step_count(self) -> int:
         return max(round((self.end - self.begin) / self.period), 1)
 
+    @property
+    def time_constant(self) -> float:
+        """A typical one of the linear loop."""
+        return max(1 / float(np.median(np.abs(self.loop.design.linear.continuous_poles))), self.period)
+
+    def until(self, end: float) -> "Task":
+        """The same with another final time, which in a task with steps is rounded to one."""
+        if self.period and end != self.end:
+            end = self.begin + self.period * max(round((end - self.begin) / self.period), 1)
+        return self if end == self.end else replace(self, end=end)
+
     @cached_property
     def cost_to_go(self) -> Function:
         """xᵀSx, which stands for the cost of all that follows the end."""
         return Function.of(lambda state: graph.dot(state, self.loop.design.linear.times_S(state)), self.size)
+
+    @cached_property
+    def switches(self) -> Switches | None:
+        """The kinks and jumps of `motion`. None if it has none, or if the plant has no formula to show them."""
+        return Switches.of(self.motion) if self.loop.plant.is_vectorized else None
 
     @cached_property
     def motion_slopes(self) -> Function:

@@ -103,11 +103,12 @@ class Training:
         self._damping, self._caution = 1e-4, 0
         self._curvature: Array | None = None
         self._steadying = 0.0
+        self._needs_horizons = False  # whether paths are found only by way of shorter ones
         self.detours = 3  # until it is known how many this plant needs
 
     def run(self, tick: Tick) -> RefinedLaw:
         audit = self._first_audit(share(tick, 0.1))
-        if audit.excess < _ALREADY_GOOD and not audit.lost:
+        if audit is None or (audit.excess < _ALREADY_GOOD and not audit.lost):
             return self._plain
         further, _ = self._solve(self._limited(self._plain), self._draw(self._effort.further_paths), share(tick, 0.15))
         self._add_paths(further, 1)
@@ -123,15 +124,23 @@ class Training:
         self._improve(share(tick, 0.65))
         return self._correction.law(self._weights)
 
-    def _first_audit(self, tick: Tick) -> _Audit:
-        """Of the law with no correction. It also finds out whether detours are worth their time on this plant."""
+    def _first_audit(self, tick: Tick) -> _Audit | None:
+        """Of the law with no correction; None if the solver fails from every start, although the law saves some.
+
+        It also finds out whether detours are worth their time on this plant.
+        """
         law, starts = self._limited(self._plain), self._draw(self._effort.first_paths)
         paths, gains = self._solve(law, starts, tick)
+        if not any(paths):
+            self._needs_horizons = True
+            paths, gains = self._solve(law, starts, ignore)
         costs = [path.cost for path in paths if path is not None]
+        if not costs and not self._roll_out(law, starts).is_lost.all():
+            return None
         if not costs:
             raise ValueError(
-                f"no path to rest was found from any of {len(paths)} starts in the region. Allow more time with "
-                "timepts, make the region smaller, or widen the limits and bounds."
+                f"no path to rest was found from any of {len(paths)} starts in the region, by the solver or by the "
+                "law. Allow more time with timepts, make the region smaller, or widen the limits and bounds."
             )
         share_helped = np.mean(gains > 0.01)
         self.detours = 0 if share_helped < 0.05 else 2 if share_helped < 0.3 else 4
@@ -225,6 +234,8 @@ class Training:
     def _solve(self, law: Law, starts: Array, tick: Tick) -> tuple[list[OptimalPath | None], Array]:
         """The best path to rest from each start, if there is one; and of each path, the share that detours saved."""
         problems = with_guesses(self._task, law, starts, self.detours)
+        if self._needs_horizons:
+            problems = [problem._replace(tries_horizons="if needed") for problem in problems]
         found = best_paths(self._task, problems, _PATH_TOLERANCE, self._executor, tick)
         paths = [each.path if each.path and ends_near_rest(self._task, each.path) else None for each in found]
         return paths, np.array([each.gain_of_detours for each, path in zip(found, paths) if path is not None])

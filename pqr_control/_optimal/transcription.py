@@ -11,7 +11,7 @@ from .._expression.in_casadi import casadi_function
 from . import mesh as radau
 from .called_motion import CalledMotion
 from .guesses import Scales
-from .mesh import OptimalPath
+from .mesh import OptimalPath, Solution
 from .task import Task
 
 _OPTIONS: dict[str, Any] = {
@@ -40,6 +40,8 @@ _OPTIONS: dict[str, Any] = {
     "ipopt.mumps_mem_percent": 50,
     "ipopt.fast_step_computation": "yes",
 }
+# Newton's method is soon done on a plant with kinks, unless it is caught on one.
+_ITERATIONS_AT_KINKS = 30
 
 
 def _in_casadi(function: Function) -> Any:
@@ -47,45 +49,95 @@ def _in_casadi(function: Function) -> Any:
 
 
 class Program:
-    """It serves any start, and any mesh of this many intervals."""
+    """It serves any start, any bounds, and any mesh of this many intervals.
 
-    def __init__(self, task: Task, intervals: int) -> None:
-        self._task = task
+    If it `is_piecewise`, each point keeps to the formulas of the cells that it is assigned. Each switch then has one
+    more unknown at each point, which is bounded by the cell, and its distance from the switch's argument is penalised.
+    """
+
+    def __init__(self, task: Task, intervals: int, is_piecewise: bool) -> None:
+        self._switches = task.switches if is_piecewise else None
         size, m = task.size, task.m
         count = intervals if task.period else 3 * intervals
         # The barrier adds the same error for each point, so the cost must weigh more where there are more.
         self._weight = max(count / 30, 1) ** 1.5
         is_traced = task.loop.plant.is_vectorized
         self._called = None if is_traced else CalledMotion(task, count)
-        self._motion = self._called or _in_casadi(task.motion).map(count)
+        nswitches = self._switches.count if self._switches else 0
 
-        unknowns = casadi.MX.sym("unknowns", size + m, count)
+        unknowns = casadi.MX.sym("unknowns", size + m + nswitches, count)
         start, mesh = casadi.MX.sym("start", size), casadi.MX.sym("mesh", intervals + 1)
         state_sizes, input_sizes, cost_size = casadi.MX.sym("xs", size), casadi.MX.sym("us", m), casadi.MX.sym("cost")
+        parameters = [start, mesh, state_sizes, input_sizes, cost_size]
         states = unknowns[:size, :] * casadi.repmat(state_sizes, 1, count)
-        inputs = unknowns[size:, :] * casadi.repmat(input_sizes, 1, count)
-        balance = self._steps if task.period else self._collocation
-        defects, running_cost = balance(start, states, inputs, mesh)
+        inputs = unknowns[size : size + m, :] * casadi.repmat(input_sizes, 1, count)
+
+        # The motion is wanted at the start of each step, or at each collocation point.
+        if task.period:
+            points = mesh[:-1].T, casadi.horzcat(start, states[:, :-1]), inputs
+        else:
+            times = casadi.repmat(mesh[:-1].T, 3, 1) + casadi.DM(radau.POINTS) @ casadi.diff(mesh).T
+            points = casadi.vec(times).T, states, inputs
+        penalty = 0
+        if self._switches is None:
+            motion = (self._called or _in_casadi(task.motion).map(count))(*points)
+        else:
+            cells, sizes = casadi.MX.sym("cells", nswitches, count), casadi.MX.sym("sizes", nswitches)
+            stiffness = casadi.MX.sym("stiffness")
+            parameters += [casadi.vec(cells), sizes, stiffness]
+            piece = _in_casadi(self._switches.piece).map(count)(*points, cells)
+            motion, arguments = piece[: size + 1, :], piece[size + 1 :, :] / casadi.repmat(sizes, 1, count)
+            penalty = stiffness / count * casadi.sumsqr(arguments - unknowns[size + m :, :])
+        if task.period:
+            defects, running_cost = states - points[1] - motion[:-1, :], casadi.sum2(motion[-1, :])
+        else:
+            defects, running_cost = _collocation(start, states, motion, mesh)
         cost_to_go = _in_casadi(task.cost_to_go)(states[:, -1])
 
         program = {
             "x": casadi.vec(unknowns),
-            "p": casadi.vertcat(start, mesh, state_sizes, input_sizes, cost_size),
-            "f": (running_cost + cost_to_go) / cost_size * self._weight,
+            "p": casadi.vertcat(*parameters),
+            "f": ((running_cost + cost_to_go) / cost_size + penalty) * self._weight,
             "g": casadi.vec(defects / casadi.repmat(state_sizes, 1, count)),
         }
-        self._solver = casadi.nlpsol("path", "ipopt", program, _OPTIONS | {"expand": is_traced})
+        if is_piecewise:
+            self._penalty = casadi.Function("penalty", [program["x"], program["p"]], [penalty])
+        options = _OPTIONS | {"expand": is_traced}
+        if task.switches and not is_piecewise:
+            options["ipopt.max_iter"] = _ITERATIONS_AT_KINKS
+        self._solver = casadi.nlpsol("path", "ipopt", program, options)
 
-    def solve(self, start: Array, mesh: Array, states: Array, inputs: Array, scales: Scales) -> OptimalPath | None:
-        """From a guess at the points of the mesh. None if IPOPT finds no path."""
-        task, count = self._task, states.shape[1]
+    def solve(
+        self,
+        task: Task,
+        start: Array,
+        mesh: Array,
+        states: Array,
+        inputs: Array,
+        scales: Scales,
+        stiffness: float = 0.0,
+    ) -> Solution | None:
+        """The locally optimal path near a guess at the points of the mesh, or None if IPOPT finds none.
+
+        A piecewise program assigns the guess's cells. `stiffness` weighs the penalty.
+        """
+        count = states.shape[1]
         units = np.concatenate([scales.states, scales.inputs])
-        lower, upper = np.tile(np.hstack([task.bounds, task.limits]) / units, count)
-        guess = (np.vstack([states, inputs]).T / units).ravel()
-        parameters = np.concatenate([start, mesh, units, [scales.cost]])
+        lower, upper = np.repeat((np.hstack([task.bounds, task.limits]) / units)[..., None], count, axis=2)
+        guess = np.clip(np.vstack([states, inputs]) / units[:, None], lower, upper)
+        parameters = [start, mesh, units, [scales.cost]]
+        if self._switches is not None:
+            clipped = np.clip(inputs, *task.limits[:, :, None])
+            assigned = self._switches.assign(*radau.decision_points(task, mesh, start, states), clipped)
+            guess = np.vstack([guess, assigned.arguments])
+            lower, upper = np.vstack([lower, assigned.lower]), np.vstack([upper, assigned.upper])
+            parameters += [assigned.cells.T.ravel(), assigned.sizes.ravel(), [stiffness]]
+
         if self._called is not None:
             self._called.sizes, self._called.error = units, None
-        found = self._solver(x0=np.clip(guess, lower, upper), p=parameters, lbx=lower, ubx=upper, lbg=0, ubg=0)
+        found = self._solver(
+            x0=guess.T.ravel(), p=np.concatenate(parameters), lbx=lower.T.ravel(), ubx=upper.T.ravel(), lbg=0, ubg=0
+        )
         if self._called is not None and self._called.error is not None:
             raise self._called.error
         outcome = self._solver.stats()
@@ -93,25 +145,29 @@ class Program:
             raise KeyboardInterrupt
         if not outcome["success"]:
             return None
-        states, inputs = np.split((found["x"].full().reshape(count, -1) * units).T, [task.size])
+        states, inputs = np.split((found["x"].full().reshape(count, -1)[:, : len(units)] * units).T, [task.size])
         cost = float(found["f"]) * scales.cost / self._weight
-        return OptimalPath(mesh, start, states, inputs, cost - task.cost_to_go(states[:, -1].copy())[0], cost)
+        running_cost = cost - task.cost_to_go(states[:, -1].copy())[0]
+        path = OptimalPath(mesh, start, states, inputs, running_cost, cost, task.switches is not None)
+        penalty = float(self._penalty(found["x"], np.concatenate(parameters))) if self._switches else 0.0
 
-    def _steps(self, start: Any, states: Any, inputs: Any, mesh: Any) -> tuple[Any, Any]:
-        before = casadi.horzcat(start, states[:, :-1])
-        motion = self._motion(mesh[:-1].T, before, inputs)
-        return states - before - motion[:-1, :], casadi.sum2(motion[-1, :])
+        # The multipliers of the defects are the costates, but for the scaling and the quadrature's weights.
+        costates = -found["lam_g"].full().reshape(count, -1).T / scales.states[:, None] * scales.cost / self._weight
+        sensitivities = np.vstack([costates, np.ones(count)])
+        if not task.period:
+            sensitivities[-1] = np.tile(radau.WEIGHTS, len(mesh) - 1)
+            sensitivities *= np.repeat(np.diff(mesh), 3)
+        return Solution(path, penalty * scales.cost, sensitivities)
 
-    def _collocation(self, start: Any, states: Any, inputs: Any, mesh: Any) -> tuple[Any, Any]:
-        intervals = mesh.numel() - 1
-        lengths = casadi.diff(mesh).T
-        per_point = casadi.vec(casadi.repmat(lengths, 3, 1)).T
-        times = casadi.vec(casadi.repmat(mesh[:-1].T, 3, 1) + casadi.DM(radau.POINTS) @ lengths).T
-        motion = self._motion(times, states, inputs)
 
-        # The slope at each point, from the interval's first state and its three points.
-        slopes = casadi.DM(3 * intervals + 1, 3 * intervals)
-        for first in range(0, 3 * intervals, 3):
-            slopes[first : first + 4, first : first + 3] = radau.slope_weights(radau.POINTS).T
-        defects = casadi.horzcat(start, states) @ slopes - motion[:-1, :] * casadi.repmat(per_point, start.numel(), 1)
-        return defects, casadi.sum2(motion[-1, :] * per_point * np.tile(radau.WEIGHTS, intervals)[None])
+def _collocation(start: Any, states: Any, motion: Any, mesh: Any) -> tuple[Any, Any]:
+    """The defects at the collocation points, and the integral of the running cost."""
+    intervals = mesh.numel() - 1
+    per_point = casadi.vec(casadi.repmat(casadi.diff(mesh).T, 3, 1)).T
+    # The slope at each point, from the interval's first state and its three points.
+    slopes = casadi.DM(3 * intervals + 1, 3 * intervals)
+    of_interval = casadi.DM(radau.slope_weights(radau.POINTS).T)
+    for first in range(0, 3 * intervals, 3):
+        slopes[first : first + 4, first : first + 3] = of_interval
+    defects = casadi.horzcat(start, states) @ slopes - motion[:-1, :] * casadi.repmat(per_point, start.numel(), 1)
+    return defects, casadi.sum2(motion[-1, :] * per_point * np.tile(radau.WEIGHTS, intervals)[None])

@@ -16,6 +16,7 @@ from .._simulation.experiment import Experiment
 from .._simulation.runs import run_many, typical_start
 from .._simulation.scenario import Scenario
 from .._simulation.verdict import CONVERGED
+from .fallback import against_runs
 from .paths import ends_near_rest
 from .search import search, steady_design
 from .task import Task
@@ -35,13 +36,18 @@ def tested(
     series = given.without(GuardedLaw).with_core(series_within(given))
     is_plain_series = given.without(LimitedLaw).law is series.core
     designs = [refined, series, given.lqr()] if is_plain_series else [refined, series, given.lqr(), given]
-    costs = _costs(task, designs, starts, bounds, executor, share(tick, 0.3))
+    experiments = _experiments(task, designs, starts, bounds)
+    results = run_many(experiments, [starts] * len(designs), executor, share(tick, 0.3), is_traced=True)
+    costs = np.array([np.where(each.outcomes == CONVERGED, each.costs, np.inf) for each in results])
     given_costs = costs[1 if is_plain_series else 3]
 
     found = search(
         task, [steady_design(given).law, refined.law], starts, detours, _TOLERANCE, executor, share(tick, 0.7)
     )
-    of_paths = [each.path.cost if each.path and ends_near_rest(task, each.path) else np.inf for each in found]
+    best = against_runs(task, starts, found, experiments, results, _TOLERANCE, executor)
+    paths = [each.found.path if each.is_solved or each.law is None else None for each in best]
+    of_paths = np.array([path.cost if path and ends_near_rest(task, path) else np.inf for path in paths])
+    is_solved = np.array([each.is_solved for each in best]) & np.isfinite(of_paths)
     best_costs = np.minimum(of_paths, costs.min(axis=0))  # A law's own run is a path too.
     can_be_saved = np.isfinite(best_costs)
 
@@ -53,6 +59,7 @@ def tested(
         "starts": in_plant[:, can_be_saved],
         "starts_without_path": in_plant[:, ~can_be_saved],
         "best_costs": best_costs[can_be_saved],
+        "is_solved": is_solved[can_be_saved].astype(float),
         "costs": costs[:3, can_be_saved],
         "limits": task.limits,
         "is_unchanged": np.array([float(is_worse)]),
@@ -68,15 +75,10 @@ def series_within(design: Design) -> Law:
     return law
 
 
-def _costs(
-    task: Task, designs: list[Design], starts: Array, bounds: object, executor: Executor | None, tick: Tick
-) -> Array:
-    """A row for each design, which is infinite where it did not converge."""
+def _experiments(task: Task, designs: list[Design], starts: Array, bounds: object) -> list[Experiment]:
     times = np.array([task.begin, task.begin + _LONGER * (task.end - task.begin)])
     scenario, example = Scenario(bounds=bounds), typical_start(starts)
-    experiments = [Experiment(task.loop.with_design(design), times, scenario, example) for design in designs]
-    results = run_many(experiments, [starts] * len(designs), executor, tick, is_traced=True)
-    return np.array([np.where(each.outcomes == CONVERGED, each.costs, np.inf) for each in results])
+    return [Experiment(task.loop.with_design(design), times, scenario, example) for design in designs]
 
 
 def _is_worse(costs: Array, given_costs: Array, best_costs: Array) -> bool:

@@ -1,0 +1,111 @@
+"""Best paths against the runs of the laws at hand.
+
+A law's run is a path too. So where it beats what the solver found, or the solver found nothing, that is no optimum.
+The solver then starts again from the run, and if that does not help, the run stands in and is marked as such.
+"""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._laws.law import Law
+from .._runtime.notices import silenced
+from .._runtime.progress import ignore
+from .._simulation.experiment import Experiment
+from .._simulation.record import FINISHED
+from .._simulation.runs import Results, run_one
+from .._simulation.scenario import Scenario
+from .._simulation.verdict import CONVERGED, UNSETTLED
+from .._tracing.user_function import collected_complaints
+from .guesses import Guess, guess_from_run, typical_sizes, with_guesses
+from .mesh import first_mesh
+from .paths import DOUBTFUL_COST, Found, is_near_rest
+from .rollouts import Rollouts
+from .search import checked_paths
+from .task import Task
+
+_POINTS_OF_RUN = 4000
+_CLEARLY_MORE = 1.05
+
+
+class Best(NamedTuple):
+    """The best that is known from one start."""
+
+    found: Found  # the solver's
+    law: int | None  # the number of the law whose run is better than that, if there is one
+    is_solved: bool  # whether the solver found a local optimum, which no run beats by more than its error
+
+
+def may_compete(task: Task, law: Law, starts: Array, found: Sequence[Found]) -> bool:
+    """Whether the law's runs are worth making. A rough run can show that one costs more than the path."""
+    costs = np.array([each.path.cost if each.path and not any(each.rank(task)[:2]) else np.inf for each in found])
+    with np.errstate(all="ignore"), collected_complaints():
+        sizes = typical_sizes(task, starts)
+        runs = Rollouts(task, lambda times, states, runs: law(states), starts, sizes)
+    return not (runs.running_costs > _CLEARLY_MORE * costs).all()
+
+
+def against_runs(
+    task: Task,
+    starts: Array,
+    found: Sequence[Found],
+    experiments: Sequence[Experiment],
+    results: Sequence[Results],
+    tolerance: float,
+    executor: Executor | None,
+) -> list[Best]:
+    """`results` are those of the `experiments` from these starts. They may last longer than the task."""
+    task, found = task.until(experiments[0].end if experiments else task.end), list(found)
+    slack = 1 + max(tolerance, DOUBTFUL_COST)
+    laws = [_best_law(results, start) for start in range(len(found))]
+    converged = [law is not None and results[law].outcomes[start] == CONVERGED for start, law in enumerate(laws)]
+
+    def is_beaten(start: int, arrives: bool, cost: float) -> bool:
+        return found[start].rank(task) > (not arrives, False, slack * cost)
+
+    # A run that seems to win is made again in full. What follows its end is charged too, as it is to a path.
+    runs: dict[int, tuple[Guess, bool, float]] = {}
+    for start, law in enumerate(laws):
+        if law is not None and is_beaten(start, converged[start], results[law].costs[start]):
+            guess, final = _run_in_full(task, experiments[law], starts[:, start])
+            arrives = is_near_rest(task, starts[:, start], final)
+            runs[start] = guess, arrives, results[law].costs[start] + task.cost_to_go(final)[0]
+
+    if again := [start for start, (_, arrives, cost) in runs.items() if is_beaten(start, arrives, cost)]:
+        with np.errstate(all="ignore"), collected_complaints():
+            problems = with_guesses(task, task.loop.design.lqr().law, starts[:, again], 0)
+        for problem, start in zip(problems, again):
+            problem.guesses[:] = [runs[start][0]]
+        for start, other in zip(again, checked_paths(task, problems, tolerance, executor, ignore)):
+            found[start] = min(found[start], other, key=lambda each: each.rank(task))
+
+    best = []
+    for start, (each, law) in enumerate(zip(found, laws)):
+        has_lost = start in runs and is_beaten(start, *runs[start][1:])
+        # Where the law is all but optimal, its run may be the cheaper by the mesh's error.
+        is_cheaper = law is not None and each.path is not None and results[law].costs[start] < each.path.running_cost
+        takes_run = has_lost or (is_cheaper and converged[start])
+        best.append(Best(each, law if takes_run else None, each.is_solved and not has_lost))
+    return best
+
+
+def _best_law(results: Sequence[Results], start: int) -> int | None:
+    """The cheapest that converged; or else the cheapest that ran to the end within the bounds."""
+    ranks = [
+        (each.outcomes[start] != CONVERGED, each.costs[start], law)
+        for law, each in enumerate(results)
+        if each.outcomes[start] in (CONVERGED, UNSETTLED) and each.endings[start] == FINISHED
+    ]
+    return min(ranks)[2] if ranks else None
+
+
+def _run_in_full(task: Task, experiment: Experiment, start: Array) -> tuple[Guess, Array]:
+    """The law's run as a guess, and its last state."""
+    loop = experiment.loop
+    with silenced():  # Any trouble with this run has been met before.
+        run = run_one(Experiment(loop, first_mesh(task, _POINTS_OF_RUN), Scenario(), start), start, ignore)
+    states = run.states - loop.xeq[:, None]
+    return guess_from_run(task, run.times, states, run.inputs - loop.ueq[:, None]), states[:, -1].copy()
