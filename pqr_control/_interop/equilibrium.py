@@ -40,13 +40,23 @@ def find_equilibrium(terms: Terms, is_discrete: bool) -> Array | None:
         leftover = np.abs(drift.terms(guess))
 
     # A fit fills an equation such as ṗ = u with rounding noise, which need not cancel anywhere.
-    if leftover.max() <= _FIT_NOISE * np.abs(drift.constant).max():
+    if _is_fit_noise(leftover, np.abs(drift.constant), np.abs(terms.linear_part()[:, terms.nrows :])):
         warn(
             f"no exact equilibrium was found: {leftover.max():.3g} is left in the equation of state "
             f"{leftover.argmax()}, and is dropped as rounding noise. Check that it is negligible in that state's units."
         )
         return guess
     return None
+
+
+def _is_fit_noise(leftover: Array, constants: Array, B: Array) -> bool:
+    """Whether what is left of each equation is rounding beside the largest constant, with B the inputs' gains.
+
+    Both are also compared as the input that would cancel them, so that a true drift in small units does not pass.
+    """
+    largest_inputs = np.divide(constants[:, None], B, out=np.zeros(B.shape), where=B > 0).max(axis=0)
+    scales = np.minimum(np.maximum(B @ largest_inputs, constants), constants.max())
+    return bool((leftover <= _FIT_NOISE * scales).all())
 
 
 class _Drift:

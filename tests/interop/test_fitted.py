@@ -212,11 +212,12 @@ def test_the_equilibrium_does_not_depend_on_units(seed, kind):
         assert_close(from_opinf(kind(operators)).xeq / units, rest)
 
 
-def test_a_small_equation_with_no_equilibrium_is_not_lost_beside_a_large_one():
+@pytest.mark.parametrize("unit", [1, 1e-6])
+def test_a_small_equation_with_no_equilibrium_is_not_lost_beside_a_large_one(unit):
     operators = [
-        opinf.operators.ConstantOperator(np.array([1e7, 1e-6])),
+        opinf.operators.ConstantOperator(np.array([1e7, 1e-6 * unit])),
         opinf.operators.LinearOperator(np.diag([-1.0, 0])),
-        opinf.operators.InputOperator(np.ones((2, 1))),
+        opinf.operators.InputOperator(np.array([[1], [unit]])),
     ]
     with pytest.raises(ValueError, match="no equilibrium"):
         from_opinf(opinf.models.ContinuousModel(operators))
