@@ -58,12 +58,15 @@ def projection(A: Array, S: Array, basis: Array, discrete: bool) -> tuple[Array,
     The states must be scaled by their cost, so that what S does not see is not a matter of units.
     """
     lengths = np.linalg.norm(basis, axis=0)
-    V, strengths, _ = np.linalg.svd(basis / np.where(lengths > 0, lengths, 1), full_matrices=False)
+    basis = basis / np.where(lengths > 0, lengths, 1)
+    _, strengths, mixes = np.linalg.svd(basis, full_matrices=False)
     if (rank := int((strengths > 1e-10 * strengths[0]).sum())) < len(strengths):
         raise ValueError(
             f"reduce is rank-deficient: its {len(strengths)} columns span only {rank} directions. "
             "Drop the dependent columns, or pass a number of states."
         )
+    # A state with a tiny weight has a tiny row here. Mixing the columns keeps its digits, as the SVD's own would not.
+    V = basis @ (mixes.T / strengths)
     # Along a direction that S does not see, the projection is the plain orthogonal one.
     costs, axes = np.linalg.eigh(V.T @ S @ V)
     V = V @ axes

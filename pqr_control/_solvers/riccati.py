@@ -175,6 +175,10 @@ def _attempts(
         scale = riccati_scales(dearest.A, dearest.B, start.Q, start.discrete)
         yield _solve_and_refine([*path, problem], path[0], dearest, scale, method)
 
+    # A tiny weight misleads the balancing, and mixed units mislead the user's own scales. The plant alone is left.
+    scale = riccati_scales(standard.A, standard.B, 0 * start.Q, start.discrete)
+    yield _solve_and_refine([problem], start, standard, scale, method)
+
 
 def _solve_and_refine(
     path: list[LinearProblem], start: LinearProblem, standard: LinearProblem, states: Array, solver: str

@@ -18,6 +18,22 @@ def test_all_directions_give_the_full_design(dt, integrators):
             assert_close(reduced.law.kron(d), full.law.kron(d), 1e-9)
 
 
+@pytest.mark.parametrize("unit", [1e-5, 1.0, 1e5])
+def test_a_tiny_weight_acts_as_none_on_a_basis(unit):
+    """The first state leads to no other cost, but its square drives the second."""
+    A, B = np.array([[-2, 0, 0], [0, 0.5, 1], [0, 0, -1]]), np.array([0, 0, 1.0])
+    basis, x = np.array([[1, 0.2], [-0.4, 1], [0.7, 0.6]]), np.array([0.3, -0.2, 0.5])
+
+    def cubic_part(weight, unit):
+        units = np.array([unit, 1, 1])
+        plant = PolynomialSystem(A * units[:, None] / units, B, {2: ([1], [[0, 0]], [unit**-2])})
+        ctrl = pqr(plant, np.diag([weight / unit**2, 1, 1]), 1, reduce=basis * units[:, None])
+        return ctrl.law.part(3)(units * x)
+
+    for weight in 1e-16, 1e-20, 1e-23:
+        assert_close(cubic_part(weight, unit)[0] / cubic_part(0, 1.0)[0], 1, 1e-9)
+
+
 def test_all_directions_with_a_singular_S():
     plant = PolynomialSystem([[1, 0], [0, -1]], [1, 0], {2: [[0, 0, 0, 1], [0, 0, 0, 0]]})
     for reduce in 2, [[1, 1], [1, -2]]:
