@@ -136,8 +136,10 @@ def report_from(findings: dict[str, Array], degree: int, limits: Array | None, p
     now = np.array([[-np.inf], [np.inf]]) if limits is None else limits
     if not np.allclose(now, findings["limits"], rtol=1e-9, atol=0):
         remarks.append("THESE FIGURES ARE OUT OF DATE: the limits have changed since. Refine again.")
+    solved = findings.get("is_solved", np.ones(len(findings["best_costs"])))
     # A file that does not say which starts were solved shows a failure as a best cost that is some law's own.
-    solved = findings.get("is_solved", (findings["costs"] != findings["best_costs"]).all(axis=0))
+    if "is_solved" not in findings and (findings["costs"][1:] == findings["best_costs"]).any(axis=0).mean() > 0.5:
+        remarks.append("Most of the best costs are those of the series or LQR, and may be no optima. Refine again.")
     return RefinementReport(
         findings["starts"],
         findings["best_costs"],

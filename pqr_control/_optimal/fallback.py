@@ -77,8 +77,9 @@ def against_runs(
     if again := [start for start, (_, arrives, cost) in runs.items() if is_beaten(start, arrives, cost)]:
         with np.errstate(all="ignore"), collected_complaints():
             problems = with_guesses(task, task.loop.design.lqr().law, starts[:, again], 0)
-        for problem, start in zip(problems, again):
-            problem.guesses[:] = [runs[start][0]]
+        problems = [
+            problem._replace(guesses=[runs[start][0]], must_arrive=False) for problem, start in zip(problems, again)
+        ]
         for start, other in zip(again, checked_paths(task, problems, tolerance, executor, ignore)):
             found[start] = min(found[start], other, key=lambda each: each.rank(task))
 

@@ -53,6 +53,7 @@ class Start(NamedTuple):
     scales: Scales
     nearness: float  # the fraction of it from which the law was seen to arrive
     tries_horizons: Literal["never", "if needed", "always"] = "never"  # shorter ones, for further guesses
+    must_arrive: bool = True  # whether only a path to the equilibrium is of use
 
 
 def with_guesses(task: Task, law: Callable[[Array], Array], starts: Array, detours: int) -> list[Start]:

@@ -17,6 +17,7 @@ _INPUT_BASIS = np.linalg.inv(polynomial.polyvander(POINTS, 2))
 # Radau's rule the other way round, whose points lie between those.
 _BETWEEN, _BETWEEN_WEIGHTS = 1 - POINTS, WEIGHTS
 _SPREAD = 0.3
+_BEFORE_STOP = 1e-9
 # An input jumps within an interval if its parabola's leading coefficient is this share of its peak.
 _JUMP = 0.2
 
@@ -146,4 +147,15 @@ def better_mesh(task: Task, mesh: Array, defects: Array, intervals: int) -> Arra
     times = np.union1d(mesh, spread)
     wanted = np.interp(times, mesh, shares / (shares[-1] or 1))
     wanted += _SPREAD * np.interp(times, spread, np.linspace(0, 1, len(spread)))
-    return np.interp(np.linspace(0, wanted[-1], intervals + 1), wanted, times)
+    return through_stops(task, np.interp(np.linspace(0, wanted[-1], intervals + 1), wanted, times))
+
+
+def through_stops(task: Task, mesh: Array) -> Array:
+    """The mesh with an edge moved to each of the task's stops, so that no pulse can pass between its points."""
+    mesh, is_free = mesh.copy(), np.arange(len(mesh)) % (len(mesh) - 1) > 0
+    # An interval's last point is on its edge, and must see the plant as it is before a jump.
+    stops = task.stops - _BEFORE_STOP * np.diff(np.append(task.begin, task.stops))
+    for stop in stops[(stops > mesh[0]) & (stops < mesh[-1])][: len(mesh) // 2]:
+        nearest = np.where(is_free, np.abs(mesh - stop), np.inf).argmin()
+        mesh[nearest], is_free[nearest] = stop, False
+    return np.sort(mesh)

@@ -14,7 +14,7 @@ from .._runtime.progress import Tick, ignore
 from .._runtime.threads import allowed_threads
 from .._tracing.user_function import collected_complaints
 from .guesses import Guess, Start, linear_guess, pumping_guesses
-from .mesh import OptimalPath, better_mesh, first_mesh, point_times
+from .mesh import OptimalPath, better_mesh, first_mesh, point_times, through_stops
 from .solver import Solver
 from .task import Task
 
@@ -36,7 +36,8 @@ _TOLERANCE_PER_INTERVAL = 1e-5
 _GUESSES_AT_KINKS = 2
 # The shorter horizons: the first in time constants of the linear loop, the ratio of each to the last, and how many.
 _FIRST_HORIZON, _HORIZON_RATIO, _HORIZONS = 4, 1.5, 12
-_ESCAPED = 100
+# A path that ends this many times as far out as it began has escaped.
+_ESCAPED = 10
 # In this many of the slowest time constants a path settles, which leaves at most this share of its cost.
 _TIME_TO_SETTLE, _COST_LEFT = 20, 1e-8
 
@@ -152,18 +153,24 @@ class _PathSearch:
             cost = candidates[number].cost
             if (*rank[:2], cost / (1 + _RIVAL)) > best.rank(task) or failures == _MOST_FAILURES:
                 break
+            if self._start.must_arrive and self._has_escaped(candidates[number]):
+                continue
             if abs(cost - last_cost) > _SAME_FAMILY * cost:
                 refined = self._refined(candidates[number])
                 best = min(best, refined, key=lambda found: found.rank(task))
                 last_cost, failures = cost, failures + (refined.path is not None and not refined.is_solved)
         return best
 
+    def _has_escaped(self, path: OptimalPath) -> bool:
+        norms = self._task.loop.squared_norm(np.column_stack([path.start, path.states[:, -1]]))
+        return bool(norms[1] > _ESCAPED**2 * norms[0])
+
     def _from_guess(self, task: Task, guess: Guess, intervals: int) -> OptimalPath | None:
         intervals = next((each for each in _INTERVALS[:-1] if each >= max(intervals, guess.intervals)), _INTERVALS[-2])
         mesh = first_mesh(task, intervals)
         if not task.period:  # The steps that the guess took show where much happens.
             marks = np.union1d(guess.times[guess.times < task.end], first_mesh(task, max(len(guess.times) // 3, 6)))
-            mesh = np.interp(np.linspace(0, 1, len(mesh)), np.linspace(0, 1, len(marks)), marks)
+            mesh = through_stops(task, np.interp(np.linspace(0, 1, len(mesh)), np.linspace(0, 1, len(marks)), marks))
         states, inputs = guess.at(point_times(task, mesh))
         if task.period:
             inputs = guess.at(mesh[:-1])[1]
@@ -186,7 +193,7 @@ class _PathSearch:
             guesses = [linear_guess(shorter, start.state)] + ([] if last is None else [Guess(times, *last.at(times))])
             tried = [Found(self._from_guess(shorter, guess, intervals), 0, 0) for guess in guesses]
             last = min(tried, key=lambda found: found.rank(task)).path
-            if last is None or not is_near_rest(task, _ESCAPED / _NEAR_REST * start.state, last.states[:, -1]):
+            if last is None or self._has_escaped(last):
                 last, setbacks = None, setbacks + 1
             elif ends_near_rest(task, last):
                 setbacks = setbacks + 1 if paths and last.cost > (1 - _SAME_FAMILY) * paths[-1].cost else 0
@@ -214,7 +221,7 @@ class _PathSearch:
         scales = self._start.scales._replace(cost=max(coarse.cost, least_scale))
         if task.period:
             mesh, path = first_mesh(task, 0), coarse
-            if len(mesh) == len(coarse.mesh) and task.switches is None:
+            if len(mesh) == len(coarse.mesh) and task.pieces is None:
                 return Found(coarse, 0.0, 0.0)
             guess = coarse.at(mesh[1:])[0], coarse.at(mesh[:-1])[1]
             whole = coarse if len(mesh) == len(coarse.mesh) else None

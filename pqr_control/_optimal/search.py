@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,10 @@ from .._laws.law import Law
 from .._laws.refined import RefinedLaw
 from .._problem.true_plant import Plant
 from .._runtime.progress import Tick, ignore
+from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
+from .._simulation.runs import typical_start
+from .._simulation.scenario import Scenario
 from .._simulation.speedup import CHECKED_POINTS, verified, with_traced_plant
 from .._tracing.user_function import Points, collected_complaints, join_points, sample_points
 from .guesses import Start, with_guesses
@@ -24,7 +28,13 @@ from .task import Task
 def traced_task(loop: Loop, times: Array, bounds: Array | None, starts: Array) -> Task:
     """The loop's task, on the trace of its plant if that holds from these starts."""
     [quick] = with_traced_plant([loop], [starts], times)
-    return Task.of(quick, times, bounds)
+    task = Task.of(quick, times, bounds)
+    if task.period or not quick.plant.may_depend_on_time:
+        return task
+    with np.errstate(all="ignore"), collected_complaints():
+        experiment = Experiment(quick, times, Scenario(), typical_start(starts))
+        stops = np.concatenate([experiment.stops, experiment.changes.ends])
+    return replace(task, stops=np.unique(stops))
 
 
 def steady_design(design: Design) -> Design:
@@ -47,6 +57,7 @@ def search(
     """The guesses are the runs of all the laws, and detours from those of the first.
 
     Shorter horizons are tried where those lead to no path; or if it `is_thorough`, wherever the first law is lost.
+    A thorough search also gives the best path where none reaches the equilibrium.
     """
     with np.errstate(all="ignore"), collected_complaints():
         problems = with_guesses(task, laws[0], starts, detours)
@@ -55,7 +66,10 @@ def search(
                 if other.nearness == 1:
                     problem.guesses.extend(other.guesses)
     problems = [
-        problem._replace(tries_horizons="always" if is_thorough and problem.nearness < 1 else "if needed")
+        problem._replace(
+            tries_horizons="always" if is_thorough and problem.nearness < 1 else "if needed",
+            must_arrive=not is_thorough,
+        )
         for problem in problems
     ]
     return checked_paths(task, problems, tolerance, executor, tick)
@@ -69,7 +83,7 @@ def checked_paths(
 
     def on_plain_calls(plant: Plant) -> list[Found]:
         plain = Task.of(task.loop.with_plant(plant), np.array([task.begin, task.end]), task.bounds)
-        return best_paths(plain, problems, tolerance, executor, ignore)
+        return best_paths(replace(plain, stops=task.stops), problems, tolerance, executor, ignore)
 
     # An optimal path may go where no law does, and so where the trace has not been checked.
     visited = [_points_of(task, each.path) for each in found if each.path is not None]

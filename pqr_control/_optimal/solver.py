@@ -49,7 +49,7 @@ class Solver:
         if not self.has_met_kink:
             with _program(self._task, len(mesh) - 1, False) as program:
                 solution = program.solve(self._task, self._start, mesh, states, inputs, scales)
-            if self._task.switches is None:
+            if self._task.pieces is None:
                 return None if solution is None else solution.path
         if solution is None:
             self.has_met_kink = True

@@ -12,7 +12,7 @@ from .._expression.function import Function
 from .._expression.graph import Expression
 from .._runtime.locks import cached_property
 from .._simulation.loop import Loop
-from .switches import Switches
+from .pieces import Pieces
 
 # A held step is integrated in substeps of at most this share of the plant's fastest time constant.
 _SUBSTEP = 0.4
@@ -34,6 +34,7 @@ class Task:
     end: float
     limits: Array  # 2 × m, perhaps infinite
     bounds: Array  # 2 × size, perhaps infinite
+    stops: Array = field(default_factory=lambda: np.zeros(0))  # times at which the plant jumps or has a pulse
     # Workers tell by this which solvers they have already built. Those do not depend on the times or the bounds.
     identity: str = field(default_factory=lambda: secrets.token_hex(16))
 
@@ -77,9 +78,9 @@ class Task:
         return Function.of(lambda state: graph.dot(state, self.loop.design.linear.times_S(state)), self.size)
 
     @cached_property
-    def switches(self) -> Switches | None:
-        """The kinks and jumps of `motion`. None if it has none, or if the plant has no formula to show them."""
-        return Switches.of(self.motion) if self.loop.plant.is_vectorized else None
+    def pieces(self) -> Pieces | None:
+        """The smooth pieces of `motion`. None if it has no kink, or if the plant has no formula to show one."""
+        return Pieces.of(self.motion) if self.loop.plant.is_vectorized else None
 
     @cached_property
     def motion_slopes(self) -> Function:

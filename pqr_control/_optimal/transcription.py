@@ -56,14 +56,14 @@ class Program:
     """
 
     def __init__(self, task: Task, intervals: int, is_piecewise: bool) -> None:
-        self._switches = task.switches if is_piecewise else None
+        self._pieces = task.pieces if is_piecewise else None
         size, m = task.size, task.m
         count = intervals if task.period else 3 * intervals
         # The barrier adds the same error for each point, so the cost must weigh more where there are more.
         self._weight = max(count / 30, 1) ** 1.5
         is_traced = task.loop.plant.is_vectorized
         self._called = None if is_traced else CalledMotion(task, count)
-        nswitches = self._switches.count if self._switches else 0
+        nswitches = self._pieces.count if self._pieces else 0
 
         unknowns = casadi.MX.sym("unknowns", size + m + nswitches, count)
         start, mesh = casadi.MX.sym("start", size), casadi.MX.sym("mesh", intervals + 1)
@@ -79,13 +79,13 @@ class Program:
             times = casadi.repmat(mesh[:-1].T, 3, 1) + casadi.DM(radau.POINTS) @ casadi.diff(mesh).T
             points = casadi.vec(times).T, states, inputs
         penalty = 0
-        if self._switches is None:
+        if self._pieces is None:
             motion = (self._called or _in_casadi(task.motion).map(count))(*points)
         else:
             cells, sizes = casadi.MX.sym("cells", nswitches, count), casadi.MX.sym("sizes", nswitches)
             stiffness = casadi.MX.sym("stiffness")
             parameters += [casadi.vec(cells), sizes, stiffness]
-            piece = _in_casadi(self._switches.piece).map(count)(*points, cells)
+            piece = _in_casadi(self._pieces.motion).map(count)(*points, cells)
             motion, arguments = piece[: size + 1, :], piece[size + 1 :, :] / casadi.repmat(sizes, 1, count)
             penalty = stiffness / count * casadi.sumsqr(arguments - unknowns[size + m :, :])
         if task.period:
@@ -103,7 +103,7 @@ class Program:
         if is_piecewise:
             self._penalty = casadi.Function("penalty", [program["x"], program["p"]], [penalty])
         options = _OPTIONS | {"expand": is_traced}
-        if task.switches and not is_piecewise:
+        if task.pieces and not is_piecewise:
             options["ipopt.max_iter"] = _ITERATIONS_AT_KINKS
         self._solver = casadi.nlpsol("path", "ipopt", program, options)
 
@@ -126,9 +126,9 @@ class Program:
         lower, upper = np.repeat((np.hstack([task.bounds, task.limits]) / units)[..., None], count, axis=2)
         guess = np.clip(np.vstack([states, inputs]) / units[:, None], lower, upper)
         parameters = [start, mesh, units, [scales.cost]]
-        if self._switches is not None:
+        if self._pieces is not None:
             clipped = np.clip(inputs, *task.limits[:, :, None])
-            assigned = self._switches.assign(*radau.decision_points(task, mesh, start, states), clipped)
+            assigned = self._pieces.assign(*radau.decision_points(task, mesh, start, states), clipped)
             guess = np.vstack([guess, assigned.arguments])
             lower, upper = np.vstack([lower, assigned.lower]), np.vstack([upper, assigned.upper])
             parameters += [assigned.cells.T.ravel(), assigned.sizes.ravel(), [stiffness]]
@@ -148,8 +148,8 @@ class Program:
         states, inputs = np.split((found["x"].full().reshape(count, -1)[:, : len(units)] * units).T, [task.size])
         cost = float(found["f"]) * scales.cost / self._weight
         running_cost = cost - task.cost_to_go(states[:, -1].copy())[0]
-        path = OptimalPath(mesh, start, states, inputs, running_cost, cost, task.switches is not None)
-        penalty = float(self._penalty(found["x"], np.concatenate(parameters))) if self._switches else 0.0
+        path = OptimalPath(mesh, start, states, inputs, running_cost, cost, task.pieces is not None)
+        penalty = float(self._penalty(found["x"], np.concatenate(parameters))) if self._pieces else 0.0
 
         # The multipliers of the defects are the costates, but for the scaling and the quadrature's weights.
         costates = -found["lam_g"].full().reshape(count, -1).T / scales.states[:, None] * scales.cost / self._weight

@@ -112,6 +112,14 @@ def test_a_very_long_time(dt):
     assert abs(best.states[0, -1]) < 1e-9
 
 
+@pytest.mark.slow
+def test_a_short_pulse_in_the_plant_is_on_the_path():
+    """A kick of 1 at t = 10, which is known beforehand, is best split evenly: from −1/2 to 1/2, at 1/4 each."""
+    plant = ct.nlsys(lambda t, x, u, params: u + (1000 if 10 <= t < 10.001 else 0), states=1, inputs=1)
+    best = optimal_response(INTEGRATOR, 25, 1, plant=plant)
+    assert best.success and best.cost == pytest.approx(1.5, rel=1e-3)
+
+
 def test_an_options_file_for_ipopt_is_ignored(tmp_path, monkeypatch):
     (tmp_path / "ipopt.opt").write_text("max_iter 0\n")
     monkeypatch.chdir(tmp_path)

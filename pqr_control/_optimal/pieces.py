@@ -33,19 +33,19 @@ class Assignment(NamedTuple):
     sizes: Array  # a single column
 
 
-class Switches:
-    """Those of `motion`, a function of (t, state, u). `places` gives the rows of each step that is a switch."""
+class Pieces:
+    """The smooth pieces of `motion`, a function of (t, state, u). `places` gives each switch's step its rows."""
 
     def __init__(self, motion: Function, places: dict[int, slice]) -> None:
         self._motion, self._places = motion, places
         self.count = max(place.stop for place in places.values())
         # From (t, state, u, cells) to the motion by the formulas of those cells, and then the switches' arguments.
-        self.piece = Function.of(self._express_piece, *motion.sizes, self.count)
+        self.motion = Function.of(self._express_piece, *motion.sizes, self.count)
         self._arguments = Function.of(lambda *point: self._express(list(point), None)[1], *motion.sizes)
 
     @classmethod
-    def of(cls, motion: Function) -> "Switches | None":
-        """None if there are none. A switch on time alone is no obstacle to Newton's method, and does not count."""
+    def of(cls, motion: Function) -> "Pieces | None":
+        """None if it is smooth. A switch on time alone is no obstacle to Newton's method, and does not count."""
         places, count, moving = {}, 0, {1, 2}
         for number, step in enumerate(motion.steps):
             if not moving.isdisjoint(step.operands):
