@@ -54,7 +54,7 @@ def prove(design: Design, loop: Loop, deadline: float, tick: Tick) -> Proof:
     begin = time.monotonic()
     # Before the long part, in case the trace is wrong.
     _check_trace(equations, loop, inner.level, begin + _SHARE_FOR_A_CHECK * (deadline - begin))
-    time_for_last_check = time.monotonic() - begin
+    time_for_last_check = 1.5 * (time.monotonic() - begin)
     failures = Failures(loop, equations)
     search = Search(equations, inner, failures)
     limited_by = search.run(deadline - time_for_last_check, tick)
@@ -106,6 +106,16 @@ def _check_trace(equations: Equations, loop: Loop, level: float, deadline: float
     """Compare a trace with plain calls, at random points of the set."""
     if loop.plant.trace is None or level == 0:
         return
+    # The proof rests on the tracer's own accounts. This is a second opinion, so the time limit may cut it short.
+    with suppress(OutOfTime), time_limit(deadline, _LEAST_FOR_A_CHECK):
+        for batch in _batches_in_set(equations, loop, level):
+            check_deadline()
+            x, u = loop.in_plant_coordinates(batch[: loop.n], loop.law(batch), None)
+            scope.check_trace(loop.plant, (np.zeros((1, x.shape[1])), x, u))
+
+
+def _batches_in_set(equations: Equations, loop: Loop, level: float) -> list[Array]:
+    """Random states of the set at all its scales, a column each. The batches come in a random order."""
     rng = np.random.default_rng(0)
     directions = rng.standard_normal((equations.n, _CHECKED_POINTS))
     rays = equations.to_x @ (directions / np.linalg.norm(directions, axis=0))
@@ -117,12 +127,7 @@ def _check_trace(equations: Equations, loop: Loop, level: float, deadline: float
     states = (rays * distances)[:, np.argsort(distances)]
     # A batch's typical size sets what passes for rounding, so each has points of about one size.
     batches = np.array_split(states, _CHECKED_POINTS // _POINTS_IN_A_BATCH, axis=1)
-    # The proof rests on the tracer's own accounts. This is a second opinion, so the time limit may cut it short.
-    with suppress(OutOfTime), time_limit(deadline, _LEAST_FOR_A_CHECK):
-        for batch in (batches[number] for number in rng.permutation(len(batches))):
-            check_deadline()
-            x, u = loop.in_plant_coordinates(batch[: loop.n], loop.law(batch), None)
-            scope.check_trace(loop.plant, (np.zeros((1, x.shape[1])), x, u))
+    return [batches[number] for number in rng.permutation(len(batches))]
 
 
 def _counterexample(equations: Equations, loop: Loop, suspects: list[Array], level: float) -> Array | None:

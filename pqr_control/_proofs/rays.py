@@ -5,6 +5,7 @@ from numpy.polynomial import polynomial
 
 from .._algebra.arrays import Array
 from .._algebra.series import MappedSeries
+from .._runtime.deadline import check_deadline
 
 _STEPS, _ZOOMS = 40, 2
 _BISECTIONS = 16
@@ -35,6 +36,7 @@ def distances_to_edge(value: MappedSeries, level: float, rays: Array) -> Array:
     """For each column, a multiple of it that is just inside the set. They are scaled so that xᵀSx is 1."""
     inside, outside = np.full((2, rays.shape[1]), np.log2(level) / 2 + np.array([[-150.0], [10.0]]))
     for _ in range(_BISECTIONS):
+        check_deadline()
         middle = (inside + outside) / 2
         is_inside = highest_on_the_way(value, rays * np.exp2(middle)) <= level
         inside, outside = np.where(is_inside, middle, inside), np.where(is_inside, outside, middle)
