@@ -40,7 +40,7 @@ _FADED_OUT = 1e200
 
 @dataclass(frozen=True, eq=False)
 class GuardedLaw(Wrapper, kind="guarded"):
-    """It keeps the Taylor terms of `inner` through `degree`."""
+    """The guard around `inner`, whose Taylor terms it keeps through `degree`."""
 
     problem: ControlProblem
     linear: LinearSolution
@@ -113,7 +113,7 @@ class GuardedLaw(Wrapper, kind="guarded"):
 
     @staticmethod
     def decay(problem: ControlProblem, linear: LinearSolution) -> float:
-        """That of the slowest mode, over the time for which Q is the cost. Under a hold, that is still one unit."""
+        """The decay rate of the slowest pole: per step for a discrete plant, and otherwise per unit of time."""
         return linear.slowest_decay if problem.sample_time else linear.stability_margin
 
     def _power(self, degree: int, lowest: int) -> int:

@@ -1,4 +1,4 @@
-"""What every kind of law has in common."""
+"""The interface that every kind of law has."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -78,7 +78,7 @@ class Law(Savable):
 
     @property
     def adjectives(self) -> list[str]:
-        """What sets it apart from a plain series, for titles: "guarded", say."""
+        """Words that set it apart from a plain series, for titles: "guarded", say."""
         return [self.kind]
 
     def notes(self, outputs: list[str]) -> list[str]:
