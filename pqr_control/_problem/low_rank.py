@@ -40,9 +40,9 @@ class CostToGo(LowRankMatrix):
         super().__init__(root)
         self._problem, self._K, self._poles = problem, K, poles
         # A value and its gradient, or the values of several degrees, ask for the same product.
-        self._latest = np.zeros((len(K.T), 0)), np.zeros((len(K.T), 0))
+        self._latest: tuple[Array, Array] = np.zeros((len(K.T), 0)), np.zeros((len(K.T), 0))
 
-    def _matmat(self, x: Array) -> Array:
+    def _matmat(self, x: Any) -> Array:
         x = np.asarray(x.toarray() if scipy.sparse.issparse(x) else x)
         if np.iscomplexobj(x):
             return self._matmat(x.real) + 1j * self._matmat(x.imag)
