@@ -1,9 +1,9 @@
 """SymPy expressions in and out."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import control
@@ -14,6 +14,7 @@ from .._algebra import monomials
 from .._algebra.arrays import Array
 from .._algebra.polynomial import Polynomial, unlabelled
 from .._algebra.terms import Terms
+from .._expansion import taylor
 from .._problem import arguments
 from .._problem.equilibrium import check_equilibrium, operating_point
 from .._problem.plant import (
@@ -28,10 +29,9 @@ from .._problem.plant import (
 )
 from .._problem.plant_choice import plant_of
 from .._problem.source import Source
+from .._problem.tracing import trace_function
 from .._runtime.optional import require
-from .._tracing import taylor
 from .._tracing.kept_state import KeptState
-from .._tracing.standins import tolerant_copy
 
 _MOST_TERMS = 200_000
 
@@ -47,6 +47,7 @@ def from_sympy(
     ueq: Any = None,
     mass: Any = None,
     dt: float | None = 0,
+    kinks: str = "refuse",
     **names: Any,
 ) -> PolynomialSystem:
     """Build a plant ``mass·ẋ = rhs`` from SymPy expressions.
@@ -67,6 +68,8 @@ def from_sympy(
         A constant mass matrix.
     dt : float, True or None, optional
         The timebase. In discrete time `rhs` is the next state.
+    kinks : {"refuse", "average"}, optional
+        What to do if `rhs` has no Jacobian at the point, as for `from_nlsys`.
     **names
         ``name`` and ``outputs``.
 
@@ -92,7 +95,7 @@ def from_sympy(
     n, rows = source.n, _listed(rhs, "rhs")
     if len(rows) != n:
         raise ControlDimension(f"rhs has {len(rows)} entries; expected {n}, one for each state")
-    rate, terms = source.expand(rows, "rhs", source.labels[:n], degree)
+    rate, terms = source.expand(rows, "rhs", source.labels[:n], degree, taylor.kink_rule(kinks))
     given_mass = mass
     if mass is not None and hasattr(mass, "free_symbols"):
         entries = [source.substitute(entry, "mass") for entry in mass]
@@ -104,17 +107,23 @@ def from_sympy(
     if model.dt and mass is not None:
         rate = rate + source.point[:n] - model.mass @ source.point[:n]
     drift = check_equilibrium(rate, terms, source.point, bool(model.dt), source.labels)
-    return with_source(model, _plant_behind(model, source, rows, given_mass, degree, drift))
+    return with_source(model, _plant_behind(model, source, rows, given_mass, degree, drift, kinks))
 
 
 def _plant_behind(
-    model: PolynomialSystem, source: "_Source", rows: list[Any], mass: Any, degree: int | None, drift: Array | None
+    model: PolynomialSystem,
+    source: "_Source",
+    rows: list[Any],
+    mass: Any,
+    degree: int | None,
+    drift: Array | None,
+    kinks: str,
 ) -> Source | None:
     """What the model remembers of the expressions: nothing, if it is those expressions."""
     expressions = [source.substitute(row, "rhs") for row in rows]
     whole = None
     if all(expression.is_polynomial(*source.symbols) for expression in expressions):
-        _, whole = source.expand(rows, "rhs", source.labels, None)
+        _, whole = source.expand(rows, "rhs", source.labels, None, taylor.AVERAGE)
         degree = None if degree is None or max(whole.groups, default=1) <= degree else degree
     origin, name = origin_of(model), "the equations given to from_sympy"
     if degree is None and drift is None and (not origin.is_shifted or dynamics_of(model).is_descriptor):
@@ -127,7 +136,7 @@ def _plant_behind(
     else:  # Only a polynomial can be simulated with algebraic equations.
         return Source(None, name, degree, drift=drift)
     name = name if model._generic_name_check() else model.name
-    return Source.of(replace(plant_of(system, model.xeq, model.ueq), name=name), degree, drift=drift)
+    return Source.of(replace(plant_of(system, model.xeq, model.ueq), name=name), degree, drift=drift, kinks=kinks)
 
 
 def cost_from_sympy(
@@ -174,7 +183,8 @@ def cost_from_sympy(
     if len(expressions) != 1:
         raise ControlDimension(f"cost must be one expression, not {len(expressions)}")
     cost_degree = None if degree is None else arguments.as_degree(degree) + 1
-    value, terms = source.expand(expressions, "cost", ["the cost"], cost_degree)
+    rule = taylor.KinkRule(2, "A cost needs a second derivative at the operating point, which gives Q and R.")
+    value, terms = source.expand(expressions, "cost", ["the cost"], cost_degree, rule)
     weight, extra = _split_cost(terms, n)
     _check_minimum(value[0], terms, weight, source)
     return {"Q": weight[:n, :n], "R": weight[n:, n:], "N": weight[:n, n:], "extra_cost": extra}
@@ -284,7 +294,16 @@ class _Source:
             expression = None
         if not isinstance(expression, self.sympy.Expr):
             raise ControlArgument(f"{name} must hold SymPy expressions, not strings or equations")
-        expression = expression.doit().xreplace(self._renaming)
+        expression = expression.doit()
+        # Once its function is renamed to a symbol, such a derivative would be taken for zero.
+        rates = expression.atoms(self.sympy.Derivative) - self._renaming.keys()
+        if unlisted := sorted(self._label(rate) for rate in rates if rate.expr in self._renaming):
+            raise ValueError(
+                f"{name} holds the derivatives {unlisted}, which are not among the states or inputs. Solve the "
+                "equations for the derivatives of the states. For the derivative of an input, list that input as a "
+                "state and its derivative as the input."
+            )
+        expression = expression.xreplace(self._renaming)
         for _ in range(len(self._params)):  # Parameters may be given in terms of each other.
             if values := {s: self._params[str(s)] for s in expression.free_symbols if str(s) in self._params}:
                 expression = expression.subs(values)
@@ -321,7 +340,9 @@ class _Source:
 
         return control.nlsys(update, None, params=numbers, **keywords)
 
-    def expand(self, expressions: list[Any], name: str, rows: list[str], degree: int | None) -> tuple[Array, Terms]:
+    def expand(
+        self, expressions: list[Any], name: str, rows: list[str], degree: int | None, rule: taylor.KinkRule
+    ) -> tuple[Array, Terms]:
         """The values at the operating point, and the terms in deviations from it."""
         expressions = [self.substitute(expression, name) for expression in expressions]
         if degree is not None:
@@ -332,7 +353,7 @@ class _Source:
         if degree is None:
             row = rows[is_polynomial.index(False)]
             raise ValueError(f"{name} is not polynomial for {row}; pass degree= to expand it")
-        return self._expand_as_code(expressions, name, rows, degree)
+        return self._expand_as_code(expressions, name, rows, degree, rule)
 
     def _shift_polynomials(self, expressions: list[Any], name: str, degree: int | None) -> tuple[Array, Terms]:
         # Rational numbers keep the shift free of rounding.
@@ -346,20 +367,15 @@ class _Source:
         values = terms.of_degree(0, 0)(np.zeros(len(self.symbols)))
         return values, terms.of_degree(1, degree or max(terms.groups, default=1))
 
-    def _expand_as_code(self, expressions: list[Any], name: str, rows: list[str], degree: int) -> tuple[Array, Terms]:
-        """Jets through compiled expressions are far quicker than SymPy's own derivatives."""
-
-        def compiled(*modules: str) -> Callable[[Array], Any]:
-            return self.sympy.lambdify([self.symbols], expressions, list(modules), cse=True)
-
-        def for_jets() -> Iterator[Callable[[Array], Any]]:
-            with suppress(NotImplementedError):  # A function that the math module lacks.
-                yield tolerant_copy(compiled("math"))
-
-        function = compiled("scipy", "numpy")
+    def _expand_as_code(
+        self, expressions: list[Any], name: str, rows: list[str], degree: int, rule: taylor.KinkRule
+    ) -> tuple[Array, Terms]:
+        """Jets on the trace of compiled expressions are far quicker than SymPy's own derivatives."""
+        function = self.sympy.lambdify([self.symbols], expressions, ["scipy", "numpy"], cse=True)
         with np.errstate(all="ignore"):
             arguments.real_vector(function(self.point), f"{name} at the operating point", len(rows))
-        return taylor.expand(function, for_jets(), self.point, degree, rows, self.labels, KeptState())
+        trace = partial(trace_function, function, size=len(rows))
+        return taylor.expand(function, trace, self.point, degree, rows, self.labels, KeptState(), rule)
 
     def _monomials(self, expression: Any, name: str) -> Iterator[tuple[float, list[int]]]:
         present = [j for j, symbol in enumerate(self.symbols) if symbol in expression.free_symbols] or [0]

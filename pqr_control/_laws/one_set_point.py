@@ -7,6 +7,8 @@ import scipy.linalg
 
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms
+from .._expansion.jet import Jet
+from .._expansion.on_jets import terms_on_jets
 from .._expression import graph
 from .._expression.affine import is_affine
 from .._problem.integrators import OutputIntegrators
@@ -17,8 +19,6 @@ from .._problem.problem import ControlProblem
 from .._problem.source import Source
 from .._problem.states import ControllerStates
 from .._solvers.held import held_problem
-from .._tracing.jet import Expansion, Jet
-from .._tracing.on_jets import terms_on_jets
 from .._tracking.tracking import Aim, Tracking
 from .design import Design
 from .guarded import GuardedLaw
@@ -91,8 +91,8 @@ def _model_about(design: Design, tracking: Tracking, deviation: Array) -> Polyno
 
 def _terms_of_other_inputs(model: PolynomialSystem, deviation: Array, known: Array, degree: int) -> Terms:
     """The tracker's copy of the plant lacks the inputs that it does not set, so their terms come from the model."""
-    dynamics, expansion = dynamics_of(model), Expansion(degree, [1.0] * len(deviation))
-    jets = [Jet(expansion, float(value), {(j,): 1.0}) for j, value in enumerate(deviation)]
+    dynamics = dynamics_of(model)
+    jets = [Jet.variable(degree, j, float(value)) for j, value in enumerate(deviation)]
     rates = terms_on_jets(dynamics.terms, jets)
     if dynamics.mass is not None:
         rates = dynamics.mass.inverse @ rates

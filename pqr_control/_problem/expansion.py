@@ -1,6 +1,6 @@
 """A polynomial model of any python-control system."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +10,14 @@ from control import ControlArgument
 
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms, linear_group
+from .._expansion import taylor
+from .._expression import graph
+from .._expression.function import Function
 from .._runtime import notices
-from .._tracing import taylor
 from .._tracing.kept_state import KeptState
 from . import arguments, tracing
 from .equilibrium import check_equilibrium, operating_point
-from .invariants import check_conserved, expand_invariants
+from .invariants import Invariants, check_conserved
 from .parameters import as_params, with_checked_params
 from .plant import (
     PolynomialSystem,
@@ -45,8 +47,8 @@ def from_nlsys(
 ) -> PolynomialSystem:
     """Expand a python-control system about an equilibrium: ``control.linearize``, continued.
 
-    The coefficients are exact where truncated Taylor series can pass through the update function, and
-    are fitted to samples where they cannot. Either way they are checked against plain calls.
+    The coefficients are exact where the update function can be traced as a formula, and are fitted to
+    samples where it cannot. Either way the result is checked against plain calls.
 
     Parameters
     ----------
@@ -61,8 +63,9 @@ def from_nlsys(
     params : dict, optional
         Parameter values that override the system's own. The model and its designs remember them.
     kinks : {"refuse", "average"}, optional
-        What to do if the system has a kink at the point, as drag v|v| and Coulomb friction have at rest.
-        "average" takes the mean of the expansions on its two sides, with a warning.
+        What to do if the system has no Jacobian at the point, as with Coulomb friction at rest. "average" takes
+        the mean of the expansions on the two sides, with a warning. A kink that leaves the Jacobian alone, as
+        that of drag v|v| does, is always averaged.
     invariants : callable, optional
         A function c(x), with one value or several, that the system keeps at its value at `xeq`, as it does the
         norm of a unit quaternion. A design then leaves alone the directions in which the state cannot move.
@@ -100,8 +103,7 @@ def from_nlsys(
     array([[-0.16666667]])
     """
     degree = arguments.as_degree(degree)
-    if not isinstance(kinks, str) or kinks not in ("refuse", "average"):
-        raise ValueError(f'kinks must be "refuse" or "average", not {kinks!r}')
+    rule = taylor.kink_rule(kinks)
     if not isinstance(sys, control.NonlinearIOSystem):
         raise ControlArgument(f"sys must be a system in state-space form, not a {type(sys).__name__}; see control.ss")
     n, m = sys.nstates, sys.ninputs
@@ -121,7 +123,7 @@ def from_nlsys(
             mass = own_mass.matrix
         surface = dynamics_of(sys).invariants
     else:
-        rate, terms = _expand_update(sys, point, degree, params, kinks)
+        rate, terms = _expand_update(sys, point, degree, params, rule)
     if _outputs_state(sys, point, params):
         labels["outputs"] = sys.output_labels
     drift = check_equilibrium(rate, terms, point, bool(sys.dt), sys.state_labels)
@@ -198,7 +200,7 @@ def _degree_of_cut(plant: Plant, degree: int) -> int | None:
 
 
 def _expand_update(
-    sys: Any, point: Array, degree: int, params: Mapping[str, Any] | None, kinks: str
+    sys: Any, point: Array, degree: int, params: Mapping[str, Any] | None, rule: taylor.KinkRule
 ) -> tuple[Array, Terms]:
     """The update function's value at the point, and its terms."""
     n = sys.nstates
@@ -206,12 +208,19 @@ def _expand_update(
     def update(w: Array, t: float = 0) -> Array:
         return sys.dynamics(t, w[:n].copy(), w[n:].copy(), params)
 
+    traces: list[tracing.Trace] = []
+
+    def trace(w: Array) -> Function:
+        traces.append(tracing.trace_system(sys, params, w, explores=False))
+        return Function.of(lambda z: traces[-1].express(graph.constant(0), z[:n], z[n:]), len(w))
+
     # This call comes before the record, so that whatever the plant sets up on its first call is kept.
     arguments.real_vector(update(point), "the update function's value at the operating point", n)
     with tracing.kept_state(sys, params) as kept:
-        versions, variables = tracing.traceable_updates(sys, params), sys.state_labels + sys.input_labels
-        rate, terms = taylor.expand(update, versions, point, degree, sys.state_labels, variables, kept, kinks)
-        if _depends_on_time(update, point, kept):
+        variables = sys.state_labels + sys.input_labels
+        rate, terms = taylor.expand(update, trace, point, degree, sys.state_labels, variables, kept, rule)
+        # A trace shows a pulse or a late step, which samples at a few times would miss.
+        if any(each.depends_on(0) for each in traces) or _depends_on_time(update, point, kept):
             notices.warn("sys depends on time; it is expanded at t = 0")
     return rate, terms
 
@@ -235,6 +244,40 @@ def _depends_on_time(update: Callable[[Array, float], Array], point: Array, kept
         return not all(np.allclose(now, rate(nearby, t), rtol=1e-9, atol=0) for t in later_times)
     except taylor.DOMAIN_ERRORS:  # A table of times that ends early, say.
         return True
+
+
+def expand_invariants(given: Any, xeq: Array, degree: int, labels: Sequence[str]) -> Invariants:
+    """The argument `invariants` of `from_nlsys`."""
+    if not callable(given):
+        raise ControlArgument(f"invariants must be a function c(x) of the state, not a {type(given).__name__}")
+    at_rest = arguments.real_array(given(xeq.copy()), "invariants(xeq)").ravel()
+    if not len(at_rest):
+        raise ValueError("invariants(xeq) has no entries; return a number, or a list of them")
+
+    def values(x: Array) -> Array:
+        return np.ravel(given(x.copy()))
+
+    def trace(x: Array) -> tracing.Trace:
+        return tracing.trace_function(given, x, len(at_rest))
+
+    def offset(x: Array) -> Array:
+        return np.ravel(given(xeq + x)) - at_rest
+
+    rows = [f"invariant {i}" for i in range(len(at_rest))]
+    with KeptState(given) as kept:
+        # The mean of two surfaces is not kept by the plant, so no kink is averaged.
+        _, terms = taylor.expand(values, trace, xeq, max(degree, 2), rows, labels, kept, taylor.KinkRule(np.inf))
+    return Invariants(terms, _agree(terms, offset, np.maximum(np.abs(xeq), 1)), offset)
+
+
+def _agree(terms: Terms, function: Callable[[Array], Array], sizes: Array) -> bool:
+    """Whether the series is the function itself, even far out."""
+    points = np.random.default_rng(0).standard_normal((4, len(sizes))) * sizes
+    try:
+        with taylor.quietly():
+            return all(np.allclose(terms(x), function(x), rtol=1e-11, atol=0) for x in points)
+    except taylor.DOMAIN_ERRORS:
+        return False
 
 
 def _outputs_state(sys: Any, point: Array, params: Any) -> bool:

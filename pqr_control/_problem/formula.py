@@ -9,14 +9,12 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms
+from .._expansion import taylor
 from .._expression import derivative, graph
 from .._expression.function import Function
 from .._expression.graph import Expression
 from .._expression.matrix import Matrix
 from .._expression.stored import function_from_data, function_to_data
-from .._tracing import taylor
-from .._tracing.kept_state import KeptState
-from .._tracing.on_jets import on_jets
 from .savable import Savable
 
 # The relative steps of central differences: of a function, and of such a difference in turn.
@@ -95,8 +93,7 @@ class Formula(Savable, kind="formula"):
 
     def expand(self, point: Array, degree: int, rows: Sequence[str], names: Sequence[str]) -> tuple[Array, Terms]:
         """The value at the point, and the terms in deviations from it. A kink there is averaged, with a warning."""
-        versions = [] if self.obstacle else [partial(on_jets, self.function)]
-        return taylor.expand(self.function, versions, point, degree, rows, names, KeptState(), "average")
+        return taylor.expand_graph(self.function, point, degree, rows, names)
 
     def to_data(self) -> dict[str, Any]:
         return function_to_data(self.function)

@@ -1,13 +1,12 @@
 """Functions of the state that a plant keeps constant, such as the norm of a quaternion."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from control import ControlArgument
 
 from .._algebra.arrays import Array
 from .._algebra.composition import compose
@@ -15,10 +14,6 @@ from .._algebra.terms import Terms, linear_group
 from .._runtime.locks import cached_property
 from .._solvers.elimination import curved_state
 from .._solvers.pencil import Pencil
-from .._tracing import taylor
-from .._tracing.kept_state import KeptState
-from .._tracing.standins import tolerant_copy
-from . import arguments
 
 _INDEPENDENT, _ROUNDING = 1e-8, 1e-9
 # A drift is excused below this share of the terms that cancel in it. Fitted coefficients are far from exact.
@@ -140,37 +135,6 @@ class Invariants:
         change = np.zeros(self.normals.shape[::-1])
         change[self.dependent] = -np.linalg.inv(self.normals[:, self.dependent])
         return change
-
-
-def expand_invariants(given: Any, xeq: Array, degree: int, labels: Sequence[str]) -> Invariants:
-    """The argument `invariants` of `from_nlsys`."""
-    if not callable(given):
-        raise ControlArgument(f"invariants must be a function c(x) of the state, not a {type(given).__name__}")
-    at_rest = arguments.real_array(given(xeq.copy()), "invariants(xeq)").ravel()
-    if not len(at_rest):
-        raise ValueError("invariants(xeq) has no entries; return a number, or a list of them")
-
-    def listed(function: Callable[[Array], Any]) -> Callable[[Array], Array]:
-        return lambda x: np.ravel(function(x.copy()))
-
-    def offset(x: Array) -> Array:
-        return np.ravel(given(xeq + x)) - at_rest
-
-    rows = [f"invariant {i}" for i in range(len(at_rest))]
-    with KeptState(given) as kept:
-        versions = map(listed, [given, tolerant_copy(given)])
-        _, terms = taylor.expand(listed(given), versions, xeq, max(degree, 2), rows, labels, kept)
-    return Invariants(terms, _agree(terms, offset, np.maximum(np.abs(xeq), 1)), offset)
-
-
-def _agree(terms: Terms, function: Callable[[Array], Array], sizes: Array) -> bool:
-    """Whether the series is the function itself, even far out."""
-    points = np.random.default_rng(0).standard_normal((4, len(sizes))) * sizes
-    try:
-        with taylor.quietly():
-            return all(np.allclose(terms(x), function(x), rtol=1e-11, atol=0) for x in points)
-    except taylor.DOMAIN_ERRORS:
-        return False
 
 
 def check_conserved(invariants: Invariants, terms: Terms, degree: int, discrete: bool) -> None:

@@ -9,7 +9,6 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._tracing.kept_state import KeptState
-from .._tracing.standins import tolerant_copy
 from .._tracing.symbolic.branches import Trace
 from .._tracing.symbolic.calls import Adapter, trace
 from .._tracing.symbolic.recording import UntraceableError
@@ -24,7 +23,6 @@ __all__ = [
     "trace_function",
     "trace_signal",
     "trace_system",
-    "traceable_updates",
 ]
 
 # By the ids of a system and of the params that it is given.
@@ -34,21 +32,6 @@ _MergedParams = dict[tuple[int, int], dict[str, Any]]
 def kept_state(sys: Any, params: Mapping[str, Any] | None) -> KeptState:
     """A record of what the system's functions keep between calls."""
     return KeptState(sys, params)
-
-
-def traceable_updates(sys: Any, params: Mapping[str, Any] | None) -> list[Callable[..., Array]]:
-    """The update as a function of (x, u) stacked, and optionally t: first as it is written, and then with stand-ins.
-
-    They take any kind of `Traced` number. Call them inside the system's `kept_state`.
-    """
-
-    def version(adapt: Adapter) -> Callable[..., Array]:
-        def update(w: Array, t: Any = 0) -> Array:
-            return _Evaluator(t, adapt).update(sys, w[: sys.nstates], w[sys.nstates :], dict(params or {}))
-
-        return update
-
-    return [version(lambda function: function), version(tolerant_copy)]
 
 
 def trace_system(

@@ -1,1 +1,1 @@
-"""A user's function, as a Taylor series."""
+"""A user's function, as an expression graph."""

@@ -9,10 +9,10 @@ import numpy as np
 
 from .._algebra.arrays import Array, Series
 from .._algebra.terms import Terms
+from .._expansion.jet import Jet
+from .._expansion.on_jets import terms_on_jets
 from .._problem.cost import Cost
 from .._solvers.problem import ProblemData
-from .._tracing.jet import Expansion, Jet
-from .._tracing.on_jets import terms_on_jets
 from .regulator_equations import as_jets
 
 # Against the slowest decay of the loop. The law changes by about as much.
@@ -22,9 +22,8 @@ DAMPING = 1e-10
 def joint_problem(data: ProblemData, motion: Series, S: Array, damping: float, degree: int, kept: int) -> ProblemData:
     """`data`, whose first `kept` states are the plant's, about [π; κ] = motion(ρ). Its state is [e; s; ρ]."""
     (size, m), q = data.B.shape, len(S)
-    expansion = Expansion(degree, [1.0] * (size + q + m))
-    errors = [Jet(expansion, 0.0, {(j,): 1.0}) for j in [*range(size), *range(size + q, size + q + m)]]
-    aims = as_jets(motion, q, expansion, first=size)
+    errors = [Jet.variable(degree, j) for j in [*range(size), *range(size + q, size + q + m)]]
+    aims = as_jets(motion, q, degree, first=size)
     # The controller's own states act on the error, so only the plant's states and the inputs move with ρ.
     point = [error + aim for error, aim in zip(errors, [*aims[:kept], *[0.0] * (size - kept), *aims[kept:]])]
     higher = terms_on_jets(data.dynamics.of_degree(2, degree), point)

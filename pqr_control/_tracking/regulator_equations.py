@@ -15,8 +15,8 @@ from .._algebra import forms, monomials
 from .._algebra.arrays import Array, Series
 from .._algebra.monomials import count
 from .._algebra.terms import Terms
-from .._tracing.jet import Expansion, Jet
-from .._tracing.on_jets import terms_on_jets
+from .._expansion.jet import Jet
+from .._expansion.on_jets import terms_on_jets
 
 # Singular values below this share of the largest are zeros of the plant.
 _SINGULAR = 1e-10
@@ -47,7 +47,7 @@ class RegulatorEquations:
             if d == 1:
                 known = np.vstack([np.zeros((n, q)), -np.eye(p, q) * self.r_sizes])
             else:
-                so_far = as_jets(motion, q, Expansion(d, [1.0] * q))
+                so_far = as_jets(motion, q, d)
                 both = [*terms_on_jets(self.plant, so_far), *terms_on_jets(self.outputs, so_far[:n])]
                 known = _packed(both, q, d)
             motion[d] = self._solve_degree(-known, d)
@@ -144,14 +144,14 @@ class RegulatorEquations:
         return f"outputs cannot follow exosystem: the plant has a zero at {place}{harmonic}, or track other outputs."
 
 
-def as_jets(series: Series, nvariables: int, expansion: Expansion, first: int = 0) -> list[Jet]:
-    """Each row of a series, with its variables numbered from `first`."""
+def as_jets(series: Series, nvariables: int, degree: int, first: int = 0) -> list[Jet]:
+    """Each row of a series as a jet of this degree, with its variables numbered from `first`."""
     rows: list[dict[tuple[int, ...], float]] = [{} for _ in series[1]]
-    for degree, part in series.items():
-        keys = [tuple(key) for key in (monomials.variables(nvariables, degree).T + first).tolist()]
+    for d, part in series.items():
+        keys = [tuple(key) for key in (monomials.variables(nvariables, d).T + first).tolist()]
         for row, coefficients in zip(rows, part.tolist()):
             row.update((key, coefficient) for key, coefficient in zip(keys, coefficients) if coefficient)
-    return [Jet(expansion, 0.0, row) for row in rows]
+    return [Jet(degree, 0.0, row) for row in rows]
 
 
 def _packed(jets: list[Any], nvariables: int, degree: int) -> Array:

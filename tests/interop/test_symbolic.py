@@ -51,13 +51,34 @@ def test_back_to_sympy():
     assert float(value.subs(zip(sympy.symbols("x[0] x[1] x[2]"), point))) == pytest.approx(ctrl.value(point))
 
 
+time = sympy.Symbol("t")
+travel, push = sympy.Function("travel")(time), sympy.Function("push")(time)
+
+
+def test_kinks_are_treated_as_in_from_nlsys():
+    with pytest.warns(UserWarning, match="has a kink"):
+        drag = from_sympy([sympy.sin(x) - x * abs(x) + u], [x], [u], degree=3)
+    assert [drag.kron(d).item() for d in (1, 2, 3)] == pytest.approx([1, 0, -1 / 6], abs=1e-15)
+    with pytest.warns(UserWarning, match="has a kink"):
+        friction = from_sympy([sympy.Max(x, 0) - sympy.sign(x) + u], [x], [u], degree=1, kinks="average")
+    assert friction.A.item() == 0.5
+
+
+def test_a_branch_far_from_the_point_leaves_the_expansion_exact():
+    force = sympy.Piecewise((sympy.sinc(x) - 1, abs(x) < 2), (-50 * x, True))
+    assert from_sympy([force + u], [x], [u], degree=8).kron(8).item() == pytest.approx(1 / 362880, rel=1e-13)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda: from_sympy([a * x + u], [x], [u]), r"depends on \['a'\]"),
         (lambda: from_sympy([sympy.sin(x) + u], [x], [u]), "pass degree="),
         (lambda: from_sympy([x + u + 1], [x], [u]), "x changes by 1 "),
-        (lambda: from_sympy([abs(x) + u], [x], [u], degree=2), "kink"),
+        (lambda: from_sympy([abs(x) + u], [x], [u], degree=2), 'kink.*kinks="average"'),
+        (lambda: cost_from_sympy(x * abs(x) + 2 * x**2 + u**2, [x], [u], degree=2), "kink.*second derivative"),
+        (lambda: from_sympy([push.diff(time) - travel], [travel], [push]), "derivatives .'push_dot'"),
+        (lambda: from_sympy([push - travel.diff(time)], [travel], [push]), "derivatives .'travel_dot'"),
         (lambda: from_sympy([1 / x + u], [x], [u], degree=2), "infinite"),
         (lambda: from_sympy([sympy.I * x + u], [x], [u]), "complex"),
         (lambda: from_sympy([x, y], {x, y}, [u]), "order"),

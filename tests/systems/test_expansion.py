@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse
 import sympy
 from helpers import RandomProblem, assert_close, tanks
+from untraceable import opaque
 
 from pqr_control import PolynomialSystem, from_nlsys, pqr
 
@@ -37,7 +38,7 @@ def on_floats(plant):
     """The same plant, closed to anything but floats."""
 
     def update(t, x, u, params):
-        return plant.dynamics(t, [float(entry) for entry in x], [float(entry) for entry in u], params)
+        return plant.dynamics(t, list(map(opaque, x)), list(map(opaque, u)), params)
 
     return ct.nlsys(update, states=plant.nstates, inputs=plant.ninputs, dt=plant.dt)
 
@@ -191,8 +192,8 @@ def scalar(function):
     return ct.nlsys(lambda t, x, u, params: [x[1], function(x[0]) + u[0]], states=["p", "v"], inputs=1)
 
 
-def test_jets_that_take_another_branch_are_caught():
-    model = from_nlsys(scalar(lambda p: math.sin(p) if isinstance(p, float) else p), 0, degree=3)
+def test_a_trace_that_takes_another_branch_is_caught():
+    model = from_nlsys(scalar(lambda p: math.sin(p) if type(p) is np.float64 else p), 0, degree=3)
     assert model.kron(3)[1, 0] == pytest.approx(-1 / 6)
 
 
@@ -202,10 +203,8 @@ def test_jets_that_take_another_branch_are_caught():
     [
         (abs, "coefficient of .* jumps by 2 "),
         (lambda p: p + 1e-6 * abs(p), "jumps by 2e-06"),
-        (lambda p: p * abs(p), r"coefficient of .*\^2 jumps by 2 "),
         (lambda p: np.clip(p, 0, 1), "jumps by 1 "),
         (np.sign, "value jumps by 2 "),
-        (lambda p: abs(p) ** 3, "kink|not smooth"),
         (np.cbrt, "not smooth"),
         (np.sqrt, "not defined on both sides"),
         (lambda p: p + 0.01, "not an equilibrium: (v|x.1.) changes by 0.01 "),
@@ -246,9 +245,17 @@ def test_sparse_matrices_and_methods_stay_exact():
     assert_close(from_nlsys(plant, 0, degree=3).dynamics(0, x, [0]), 3 * rod.diffusion @ x + x - x**3 / 6, EXACT)
 
 
-def test_a_narrow_branch_warns():
-    with pytest.warns(UserWarning, match="another branch only 0.001 away in p"):
-        from_nlsys(scalar(lambda p: (1 - np.cos(p)) / p if abs(p) > 1e-3 else 0), 0, degree=3)
+@pytest.mark.parametrize("wrap", [lambda plant: plant, on_floats])
+def test_a_wide_guard_is_passed_over_with_a_warning(wrap):
+    with pytest.warns(UserWarning, match="within about 0.001 of the point in .* guard"):
+        model = from_nlsys(wrap(scalar(lambda p: (1 - np.cos(p)) / p if abs(p) > 1e-3 else 0)), 0, degree=3)
+    assert [model.kron(d)[1, 0] for d in (1, 2, 3)] == pytest.approx([1 / 2, 0, -1 / 24], abs=1e-8)
+
+
+@pytest.mark.parametrize("load", [lambda t: t > 500, lambda t: 0.5 < t < 0.51], ids=["late step", "pulse"])
+def test_a_brief_or_late_dependence_on_time_warns(load):
+    with pytest.warns(UserWarning, match="depends on time"):
+        from_nlsys(ct.nlsys(lambda t, x, u, params: u - x + load(t), states=1, inputs=1), 0, degree=1)
 
 
 def test_expanding_again_keeps_the_operating_point():

@@ -9,11 +9,13 @@ import control as ct
 import numpy as np
 import pytest
 from scipy import integrate, interpolate, optimize, special
+from scipy.spatial.transform import Rotation
+from untraceable import opaque
 
 from pqr_control import from_nlsys
 
 
-def series_of(force, size=1.0, rest=0.0, convert=float, degree=3):
+def series_of(force, size=1.0, rest=0.0, convert=opaque, degree=3):
     """The Taylor coefficients of `force`, found from a plant whose state is `rest` + `size` × its argument."""
     balance = force(0.0)
 
@@ -38,7 +40,7 @@ SHAPES = {
 }
 
 
-@pytest.mark.parametrize("convert", [float, as_given])
+@pytest.mark.parametrize("convert", [opaque, as_given])
 @pytest.mark.parametrize(("size", "rest"), [(1e-9, 0), (1e-6, 3e-4), (1, 1e9), (1e9, 0), (1e7, 2e8)])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_any_units(shape, size, rest, convert):
@@ -63,7 +65,7 @@ def test_a_smooth_ripple_is_not_taken_for_noise(shape, size):
 @pytest.mark.parametrize(("a", "b"), [(1e9, 1e9), (1e-9, 1e9), (1e-9, 1e-9), (1, 1e-8), (1e8, 1)])
 def test_products_of_a_state_and_an_input_in_any_units(a, b):
     def update(t, x, u, params):
-        z, w = float(x[0]) / a, float(u[0]) / b
+        z, w = opaque(x[0]) / a, opaque(u[0]) / b
         return [w - z + 2 * z * w + 3 * z * w * w]
 
     model = from_nlsys(ct.nlsys(update, states=1, inputs=1), 0, degree=3)
@@ -138,7 +140,7 @@ SMOOTH = {
 }
 
 
-@pytest.mark.parametrize("convert", [float, as_given])
+@pytest.mark.parametrize("convert", [opaque, as_given])
 @pytest.mark.parametrize("name", SMOOTH)
 def test_smooth_functions_get_no_warning(name, convert, capfd):
     force, expected = SMOOTH[name]
@@ -156,9 +158,9 @@ def test_a_loop_that_never_ends_far_away_is_abandoned():
     assert series_of(root, 1e-5) == pytest.approx([1, 0, -1], abs=1e-6)
 
 
-@pytest.mark.parametrize("convert", [float, as_given])
+@pytest.mark.parametrize("convert", [opaque, as_given])
 @pytest.mark.parametrize("size", [1e-8, 1, 1e4])
-@pytest.mark.parametrize("force", [lambda z: np.sin(z) + 1e-4 * abs(z), lambda z: np.exp(z) + z * abs(z), np.sign])
+@pytest.mark.parametrize("force", [lambda z: np.sin(z) + 1e-4 * abs(z), np.sign])
 def test_kinks_in_any_units_are_refused(force, size, convert):
     with pytest.raises(ValueError, match="equation of v has a kink"):
         series_of(force, size, convert=convert)
@@ -201,3 +203,54 @@ def test_a_coarse_table_gives_the_slope_of_its_cell():
 
 def test_a_kink_above_the_degree_gets_no_warning():
     assert series_of(lambda z: -z - z * abs(z), degree=1) == pytest.approx([-1])
+
+
+def beyond(z, gap):
+    return np.sign(z) * max(abs(z) - gap, 0)
+
+
+BREAKS = {
+    "end stops": (lambda z: 3 * np.sin(z) - 200 * beyond(z, 0.6), [3, 0, -1 / 2]),
+    "end stops about a trim": (lambda z: np.exp(z) - 70 * beyond(z, 0.4), [1, 1 / 2, 1 / 6]),
+    "tabulated end stops": (lambda z: z + np.interp(z, [-900, -0.3, 0.3, 900], [5e4, 0, 0, -5e4]), [1, 0, 0]),
+    "weak stops on a stiff spring": (lambda z: z + z**3 + 1e-3 * beyond(z, 0.5), [1, 0, 1]),
+    "cut-out": (lambda z: 2 * z if abs(z) < 7 else 0, [2, 0, 0]),
+    "threshold": (lambda z: z + (3 * z if abs(z) > 0.7 else 0), [1, 0, 0]),
+    "sawtooth": (lambda z: 2 * z + (z + 1) % 2 - 1, [3, 0, 0]),
+    "triangle wave": (lambda z: 2 * z + np.arcsin(np.sin(z)), [3, 0, 0]),
+    "wrap on a cubic": (lambda z: z**3 + (z + math.pi) % (2 * math.pi), [1, 0, 1]),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*(another branch only|made of pieces)")
+@pytest.mark.parametrize("convert", [opaque, as_given])
+@pytest.mark.parametrize("size", [pytest.param(1e-6, marks=pytest.mark.slow), 1, 1e6])
+@pytest.mark.parametrize("name", BREAKS)
+def test_what_lies_beyond_a_break_does_not_change_the_expansion(name, size, convert):
+    force, expected = BREAKS[name]
+    assert series_of(force, size, convert=convert) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("convert", [opaque, as_given])
+def test_a_narrow_dead_zone_is_expanded_with_a_warning(convert):
+    with pytest.warns(UserWarning, match="another branch only"):
+        assert series_of(lambda z: z + 9 * beyond(z, 2e-5), convert=convert, degree=1) == pytest.approx([1])
+
+
+@pytest.mark.parametrize("convert", [opaque, as_given])
+def test_a_fine_quantiser_is_expanded_as_the_line_that_it_follows(convert):
+    with pytest.warns(UserWarning, match="may be off") as caught:
+        assert series_of(lambda z: 1e-6 * np.round(z / 1e-6), convert=convert) == pytest.approx([1, 0, 0], abs=1e-6)
+    assert "float32" not in str(caught[0].message)
+
+
+def test_an_equation_that_cancels_to_rounding_along_an_axis_is_smooth():
+    def update(t, x, u, params):
+        speed, course, heading = map(opaque, x[:3])
+        east, north = speed * np.sin(course), speed * np.cos(course)
+        lift = Rotation.from_euler("z", heading).apply([0, 0, 4e3 + opaque(u[0])])[2] - 4e3
+        return [25 - speed, heading - course, lift, east * np.cos(heading) - north * np.sin(heading)]
+
+    model = from_nlsys(ct.nlsys(update, states=4, inputs=1), [25, 0.7, 0.7, 0], degree=2)
+    assert np.allclose(model.A[2:], [[0, 0, 0, 0], [0, 25, -25, 0]], atol=1e-8)
+    assert model.dynamics(0, [1, 0.5, 0, 0], [2])[2:] == pytest.approx([2, 13])

@@ -16,6 +16,7 @@ from pqr_control import from_nlsys
 from pqr_control._tracing.number import Traced
 
 last_guess = 0.0
+NINTH_OF_SINE = math.pi**8 / math.factorial(9)  # in sin(πz)/π
 
 
 def refine(guess, z):
@@ -129,7 +130,9 @@ def test_an_installed_helper_is_as_exact_as_a_script():
     [
         (lambda z: scipy.special.erfc(z) - 1, -2 / math.sqrt(math.pi) / 216),
         (lambda z: scipy.special.expit(z) - 0.5, 31 / 1451520),
-        (lambda z: z * np.sinc(z), math.pi**8 / math.factorial(9)),
+        (lambda z: z * np.sinc(z), NINTH_OF_SINE),
+        (lambda z: np.cbrt(z - 1) + 1, scipy.special.binom(1 / 3, 9)),
+        (lambda z: (z + 1e-3) * np.sinc(z + 1e-3) - 1e-3 * np.sinc(1e-3), NINTH_OF_SINE * math.cos(math.pi * 1e-3)),
         (lambda z: z * np.logaddexp(0, z), -17 / 645120),
     ],
 )

@@ -89,17 +89,23 @@ class Ladder:
     resolution: float  # the least step that is exact
     known_noise: Array | float = 0.0
     span: tuple[float, float] = WHOLE
-    accepts_noise: bool = True
+    loudest_noise: Array | float | None = None  # with a limit, a fit must also hold right through the point
+    floor: Array | float = 0.0  # the rounding that terms in other variables may leave in each output
 
     def sides(self) -> tuple["Ladder", "Ladder"]:
         """Ladders that measure the limits from positive s and from negative s."""
         return replace(self, span=AHEAD), replace(self, span=BEHIND)
 
     def fit(self, length: float) -> Fit | None:
-        rung = chebyshev.fit(self.curve, self.span, length, self.degree, self.resolution, self.known_noise)
-        if rung is None or self.accepts_noise:
+        rung = chebyshev.fit(self.curve, self.span, length, self.degree, self.resolution, self.known_noise, self.floor)
+        if rung is None or self.loudest_noise is None:
             return rung
-        return rung._replace(is_noisy=rung.is_noisy & (rung.residual <= _ROUNDING * rung.variation))
+        is_allowed = rung.residual <= np.maximum(_ROUNDING * rung.variation, self.loudest_noise)
+        return rung._replace(
+            is_resolved=rung.is_resolved & rung.holds_inside,
+            is_rough=rung.is_rough | (rung.is_resolved & ~rung.holds_inside),
+            is_noisy=rung.is_noisy & rung.holds_inside & is_allowed,
+        )
 
     def measure(self, length: float) -> Line:
         """The line, from rungs of `length` and shorter."""
@@ -120,6 +126,8 @@ class Ladder:
             line.is_defined = False
             return line, may_kink
         anchors = _choose_anchors(rungs, self.span)
+        hidden_powers = _hidden_powers(rungs, anchors)
+        anchors[hidden_powers < self.degree + 0.45] = len(rungs)
         is_noisy = np.array([rung.is_noisy for rung in rungs])
         was_rough, anchor_errors = np.zeros(self.size, bool), np.zeros(self.size)
         for k, rung in enumerate(rungs):
@@ -127,10 +135,11 @@ class Ladder:
             line.take(rung, is_anchor)
             line.lengths[is_anchor] = rung.length
             anchor_errors[is_anchor] = rung.errors[-1, is_anchor]
-            is_noise = is_anchor & rung.is_noisy & ((is_noisy[k:].sum(axis=0) >= _PERSISTENT) | self._is_quiet(rung))
+            is_noise = is_anchor & rung.is_noisy & ((is_noisy[k:].sum(axis=0) >= _PERSISTENT) | self.is_quiet(rung))
             line.noise[is_noise] = rung.residual[is_noise]
             may_kink[is_anchor] = (was_rough | (rung.is_noisy & ~is_noise))[is_anchor]
-            was_rough = (was_rough & ~(is_anchor & _ends_a_shape(rungs, k))) | rung.is_rough
+            is_broken = rung.is_rough & (rung.variation > self.floor)
+            was_rough = (was_rough & ~(is_anchor & _ends_a_shape(rungs, k))) | is_broken
 
             # Inside persistent noise, a rung that looks clean sees one cell of a table, or a solver that stops early.
             is_trusted = (rung.is_noisy & (rung.residual > line.noise / SIGNIFICANT)) | (line.noise == 0)
@@ -140,11 +149,12 @@ class Ladder:
             is_piece = was_rough & rung.is_resolved & rung.holds_inside & (line.pieces == 0) & (line.noise == 0)
             line.pieces[is_piece] = rung.length
             line.lengths[is_piece & helps & (SIGNIFICANT * rung.errors[-1] < anchor_errors)] = rung.length
+        line.pieces[np.isfinite(hidden_powers)] = 0
         return line, may_kink
 
-    def _is_quiet(self, rung: Fit) -> Array:
+    def is_quiet(self, rung: Fit) -> Array:
         """Whether the residual is too small, or too familiar, to be a shape that a shorter rung would resolve."""
-        return rung.residual <= np.maximum(_ROUNDING * rung.variation, 30 * self.known_noise)
+        return rung.residual <= np.maximum(_ROUNDING * rung.variation, 30 * self.known_noise + self.floor)
 
     def _descend(self, length: float) -> list[Fit]:
         rungs, is_settled = [], np.zeros(self.size, bool)
@@ -154,7 +164,7 @@ class Ladder:
                 length /= 4
                 continue
             rungs.append(rung)
-            is_settled |= rung.holds_inside & (rung.is_resolved | (rung.is_noisy & self._is_quiet(rung)))
+            is_settled |= rung.holds_inside & (rung.is_resolved | (rung.is_noisy & self.is_quiet(rung)))
             length /= 2
         return rungs
 
@@ -183,7 +193,7 @@ class Ladder:
         """Find curvature that is faint close by. Give the line, and the length at which the function stopped it."""
         failures, is_clean = 0, not line.noise.any() and not line.pieces.any()
         while length < longest:
-            step = 16 if is_clean and not line.is_curved.any() else 4
+            step = min(16 if is_clean and not line.is_curved.any() else 4, longest / length)
             rung = self.fit(length * step)
             if rung is None:
                 break
@@ -213,7 +223,8 @@ def _look_for_kinks(line: Line, mean: Line, may_kink: Array) -> None:
     runs_on = may_kink & mean.is_found & (mean.pieces == 0) & (mean.noise == 0) & (mean.lengths > 64 * line.pieces)
     runs_on &= line.pieces > 0
     line.pieces[runs_on] = 0
-    uses_mean = line.jumps.any(axis=0) | runs_on | (may_kink & (mean.errors[-1] < line.errors[-1]))
+    is_better = may_kink & (mean.errors[-1] < line.errors[-1]) & line.agrees_with(mean)
+    uses_mean = line.jumps.any(axis=0) | runs_on | is_better
     line.take(mean, uses_mean)
     line.lengths[uses_mean] = mean.lengths[uses_mean]
     line.noise[uses_mean] = mean.noise[uses_mean]
@@ -247,7 +258,22 @@ def _choose_anchors(rungs: list[Fit], span: tuple[float, float]) -> Array:
     return anchors
 
 
+def _hidden_powers(rungs: list[Fit], anchors: Array) -> Array:
+    """For each output, the power of a term such as |s|^1.5 that has sunk below rounding at the anchor, or inf.
+
+    The residuals of such a term fall as a steady power of the length, where those of a break drop at once.
+    """
+    outputs = np.arange(len(anchors))
+    above = np.clip(anchors - np.arange(6, 0, -1)[:, None], 0, len(rungs) - 1)
+    residuals = np.array([rung.residual for rung in rungs])
+    powers = -np.diff(np.log2(residuals[above, outputs]), axis=0)
+    is_steady = (anchors >= 6) & (np.ptp(powers, axis=0) < 0.3) & (powers.min(axis=0) > 1.05)
+    is_gradual = residuals[above[-1], outputs] < 100 * residuals[np.minimum(anchors, len(rungs) - 1), outputs]
+    return np.where(is_steady & is_gradual, powers.mean(axis=0), np.inf)
+
+
 def _ends_a_shape(rungs: list[Fit], k: int) -> Array:
     """Whether the rung before this one was converging, as it does on a smooth function and not on a break."""
     before = rungs[max(k - 1, 0)]
-    return ~before.is_resolved & ~before.is_rough & (rungs[k].variation > 0)
+    was_converging = ~before.is_resolved & ~before.is_rough & (before.residual < 1e-2 * before.variation)
+    return was_converging & (rungs[k].variation > 0)

@@ -84,9 +84,18 @@ def _basis_at(places: Array, span: tuple[float, float], size: int) -> Array:
 
 
 def fit(
-    curve: Curve, span: tuple[float, float], length: float, degree: int, resolution: float, known_noise: Array | float
+    curve: Curve,
+    span: tuple[float, float],
+    length: float,
+    degree: int,
+    resolution: float,
+    known_noise: Array | float,
+    floor: Array | float,
 ) -> Fit | None:
-    """The fit over span·length, or None if that leaves the domain. Steps below `resolution` are not exact."""
+    """The fit over span·length, or None if that leaves the domain. Steps below `resolution` are not exact.
+
+    Roughness below `floor` may be rounding even where the output does nothing else.
+    """
     rule = _rule(span, degree)
     samples = curve(rule.nodes * length)
     if not np.isfinite(samples).all():
@@ -105,9 +114,9 @@ def fit(
     allowed_miss = 30 * np.maximum(tail, rounding) + 10 * _RESOLVED * variation
     holds_inside = (misses <= allowed_miss).all(axis=0)
 
-    is_noisy = is_rough & (tail <= _LOUDEST_NOISE * variation)
+    is_noisy = is_rough & (tail <= np.maximum(_LOUDEST_NOISE * variation, floor))
     if (is_noisy & (tail > 10 * known_noise)).any():
-        is_noisy &= tail <= 10 * np.maximum(known_noise, _flank_noise(curve, span, length, degree))
+        is_noisy &= tail <= 10 * np.maximum(known_noise, flank_noise(curve, span, length, degree))
 
     # What is left past the last significant coefficient is noise, which derivatives would magnify.
     residual = np.maximum(tail, rounding)
@@ -120,7 +129,7 @@ def fit(
     return Fit(length, coefficients, errors, variation, residual, is_resolved, is_rough, is_noisy, holds_inside)
 
 
-def _flank_noise(curve: Curve, span: tuple[float, float], length: float, degree: int) -> Array:
+def flank_noise(curve: Curve, span: tuple[float, float], length: float, degree: int) -> Array:
     """The roughness away from the point, where a kink at the point itself is not in the way."""
     tails = []
     for flank in _FLANKS:

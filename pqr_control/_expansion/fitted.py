@@ -7,7 +7,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms
 from . import checks
-from .checks import Labels, NotSmoothError, Series
+from .checks import Kink, Labels, NotSmoothError, Series
 from .sampling import Estimate, Sampler
 
 # Relative errors in a fitted coefficient: warn, refuse.
@@ -18,43 +18,97 @@ SINGLE_PRECISION = (
 )
 _ROUGH_CAUSES = (
     "A table, or a solver with a loose tolerance, inside the function does this: fit a smooth formula to the table, "
-    "tighten the tolerance, lower the degree, or use from_sympy."
+    "or tighten the tolerance."
 )
 
 
-def from_samples(sampler: Sampler, labels: Labels, averages_kinks: bool) -> Series:
-    """The series. At a kink it is the mean of the sides if that is asked for, and otherwise holds no terms."""
+class _TooRoughError(NotSmoothError):
+    """No fit of this degree explains these outputs."""
+
+    def __init__(self, message: str, rows: Array) -> None:
+        super().__init__(message)
+        self.rows = rows
+
+
+def from_samples(sampler: Sampler, labels: Labels, refused_degree: float) -> Series:
+    """The series, which at a kink is the mean of the sides. It has no terms if a kink's degree is refused.
+
+    An output that is too rough for the sampler's degree is expanded as far as it can be.
+    """
     _check_domain(sampler, labels)
     try:
-        return _fit(sampler, labels, averages_kinks)
-    except NotSmoothError:
-        # A table that is too coarse to show its curve still has an expansion in each cell.
-        if sampler.is_averaging or not any(axis.noise.any() for axis in sampler.axes) or sampler.rounds_to_single():
+        return along_curves(sampler, labels, refused_degree)
+    except _TooRoughError as error:
+        if sampler.rounds_to_single():
             raise
-        sampler.keep_to_one_piece()
+        # A table that is too coarse to show its curve still has an expansion in each cell.
+        if not sampler.is_averaging and any(axis.noise.any() for axis in sampler.axes):
+            sampler.keep_to_one_piece()
+            with suppress(NotSmoothError):
+                series = along_curves(sampler, labels, refused_degree)
+                if series.kinks or series.doubts:
+                    return series
         with suppress(NotSmoothError):
-            series = _fit(sampler, labels, averages_kinks)
-            if series.kinks or series.doubts:
-                return series
+            return _with_lower_degree(error.rows, sampler, labels, refused_degree)
         raise
 
 
-def _fit(sampler: Sampler, labels: Labels, averages_kinks: bool) -> Series:
+def _with_lower_degree(is_rough: Array, sampler: Sampler, labels: Labels, refused_degree: float) -> Series:
+    """The series in which the rough outputs stop at the highest degree that can be fitted."""
+    rough, smooth = np.flatnonzero(is_rough), np.flatnonzero(~is_rough)
+
+    def fit_rough(degree: int) -> Series:
+        return along_curves(sampler.of_rows(rough, degree), labels.of_rows(rough), refused_degree)
+
+    degree, part = 1, None
+    with suppress(NotSmoothError):
+        part = fit_rough(1) if sampler.degree > 1 else None
+        while degree + 1 < sampler.degree:
+            degree, part = degree + 1, fit_rough(degree + 1)
+    part = part or _linear_beside_roots(sampler.of_rows(rough, 1))
+    for k, row in enumerate(rough):
+        if degree < sampler.degree and (k not in part.kinks or part.kinks[k].degree > refused_degree):
+            part.kinks[k] = labels.too_rough(row, degree + 1)
+    series = Series(sampler.centre, Terms([], len(is_rough), len(sampler.point)), {}, []).with_rows(rough, part)
+    if len(smooth):
+        part = from_samples(sampler.of_rows(smooth, sampler.degree), labels.of_rows(smooth), refused_degree)
+        series = series.with_rows(smooth, part)
+    return series
+
+
+def _linear_beside_roots(sampler: Sampler) -> Series:
+    """The Jacobian of outputs that have powers such as |x|^1.5, which no polynomial fits."""
+    n = len(sampler.point)
+    jacobian = np.column_stack([sampler.slope_beside_roots(unit) for unit in np.eye(n)])
+    for direction in checks.random_directions(np.ones(n))[:2]:
+        misses = np.abs(sampler.slope_beside_roots(direction) - jacobian @ direction)
+        if not (misses <= 1e-4 * np.abs(jacobian) @ np.abs(direction)).all():
+            raise NotSmoothError("it has no Jacobian")
+    return Series(sampler.centre, Terms.from_matrix(jacobian), {}, [])
+
+
+def along_curves(sampler: Sampler, labels: Labels, refused_degree: float) -> Series:
+    """`from_samples`, which raises `NotSmoothError` in place of falling back on one cell or a lower degree."""
+
+    def is_refused() -> bool:
+        return any(kink.degree <= refused_degree for kink in _kinks(sampler, labels).values())
+
     n = len(sampler.point)
     for j in range(n):
-        if not sampler.kinks or averages_kinks:
+        if not is_refused():
             sampler.survey(j)
     is_found = np.all([axis.is_found for axis in sampler.axes], axis=0)
     if not is_found.all() and not sampler.kinks:
-        raise _too_rough(labels.rows[int(is_found.argmin())], 1.0, sampler)
-    for direction in checks.random_directions(sampler.radii):
-        sampler.line(direction)  # A kink off the axes shows here, before the long work.
+        raise _too_rough(1.0 * ~is_found, sampler, labels)
+    if not is_refused():
+        for direction in checks.random_directions(sampler.radii):
+            sampler.line(direction)  # A kink off the axes shows here, before the long work.
     if not sampler.kinks:
         terms, errors = _expand_at_all_scales(sampler, np.ones(n)).as_terms(n)
         misfits = checks.misfit_across(sampler, checks.random_directions(sampler.radii), terms, errors)
         if not sampler.kinks:
             return Series(sampler.centre, terms, {}, _judge(terms, errors, misfits, sampler, labels))
-    if averages_kinks:
+    if not is_refused():
         return _mean_of_sides(sampler, labels)
     return Series(sampler.centre, Terms([], len(sampler.centre), n), _kinks(sampler, labels), [])
 
@@ -79,7 +133,15 @@ def _mean_of_sides(sampler: Sampler, labels: Labels) -> Series:
             if not checks.misfit_across(sampler, elsewhere, terms, errors).any():
                 break
     kinks, value = _kinks(sampler, labels), sampler.centre.copy()
-    value[list(kinks)] = np.mean(values, axis=0)[list(kinks)]
+    # Some kinks, such as that of |x|·sign(y), show on no line, but only from one orthant to another.
+    jacobians = np.array([terms.linear_part() for terms in all_terms]) * sampler.radii
+    for row in np.flatnonzero(
+        np.ptp(jacobians, axis=0).max(axis=1) > 1e-4 * np.abs(jacobians).max(axis=(0, 2))
+    ).tolist():
+        if row not in kinks or kinks[row].degree > 1:
+            kinks[row] = labels.kink_across(row, 1, [])
+    jumping = [row for row, kink in kinks.items() if kink.degree == 0]
+    value[jumping] = np.mean(values, axis=0)[jumping]
     return Series(value, checks.mean_of(all_terms), kinks, doubts[:1])
 
 
@@ -96,18 +158,14 @@ def _check_domain(sampler: Sampler, labels: Labels) -> None:
         )
 
 
-def _kinks(sampler: Sampler, labels: Labels) -> dict[int, str]:
+def _kinks(sampler: Sampler, labels: Labels) -> dict[int, Kink]:
     kinks = {}
     for row, (direction, jumps) in sorted(sampler.kinks.items()):
         moved, order = np.flatnonzero(direction).tolist(), int(np.flatnonzero(jumps)[0])
         if len(moved) == 1 or order == 0:
             kinks[row] = labels.kink(row, moved * order, jumps[order] / direction[moved[0]] ** order)
         else:
-            names = ", ".join(labels.variables[j] for j in moved)
-            kinks[row] = (
-                f"the equation of {labels.rows[row]} has a kink at this point: its terms of degree {order} in {names} "
-                "differ from one side to the other"
-            )
+            kinks[row] = labels.kink_across(row, order, moved)
     return kinks
 
 
@@ -118,7 +176,11 @@ def _expand_at_all_scales(sampler: Sampler, stretch: Array) -> Estimate:
         estimate = estimate.merged(sampler.expand(sampler.near_radii * stretch))
     if (sampler.far_radii > sampler.radii).any() and _misses_terms_far_out(estimate, sampler):
         with sampler.far_out():
-            estimate = estimate.merged(sampler.expand(sampler.far_radii * stretch))
+            far = sampler.expand(sampler.far_radii * stretch)
+        # Far out a product may have been cut off, so those terms must hold near the point as well.
+        directions = np.abs(checks.random_directions(sampler.radii)[:2]) * stretch
+        is_wrong = checks.misfit_across(sampler, directions, *estimate.merged(far).as_terms(len(stretch))) > 0
+        estimate = estimate.merged(far.without(is_wrong))
     return estimate
 
 
@@ -133,7 +195,7 @@ def _judge(terms: Terms, errors: Terms, misfits: Array, sampler: Sampler, labels
     shares = np.maximum(_relative_errors(terms, errors, sampler), misfits)
     row, share = labels.rows[int(shares.argmax())], shares.max()
     if share > _WRONG:
-        raise _too_rough(row, share, sampler)
+        raise _too_rough(shares, sampler, labels)
     doubts = _doubts_about_breaks(sampler, labels)[:1]
     if share <= _DOUBTFUL and sampler.rounds_to_single():
         return [f"the expansion is fitted to samples of only 7 digits. {SINGLE_PRECISION}"]
@@ -145,10 +207,12 @@ def _judge(terms: Terms, errors: Terms, misfits: Array, sampler: Sampler, labels
     return doubts
 
 
-def _too_rough(row: str, share: float, sampler: Sampler) -> NotSmoothError:
-    return NotSmoothError(
-        f"the equation of {row} is not smooth enough at this point to expand to degree {sampler.degree}: "
-        f"the best fit leaves {min(share, 1):.2g} of its size unexplained. {_rough_causes(sampler)}"
+def _too_rough(shares: Array, sampler: Sampler, labels: Labels) -> NotSmoothError:
+    return _TooRoughError(
+        f"the equation of {labels.rows[int(shares.argmax())]} is not smooth enough at this point to expand to degree "
+        f"{sampler.degree}: the best fit leaves {min(shares.max(), 1):.2g} of its size unexplained. "
+        f"{_rough_causes(sampler)}",
+        shares > _WRONG,
     )
 
 
@@ -157,7 +221,7 @@ def _rough_causes(sampler: Sampler) -> str:
 
 
 def _doubts_about_breaks(sampler: Sampler, labels: Labels) -> list[str]:
-    doubts = []
+    doubts = [labels.guard(j, width) for j, width in sampler.guards.items()]
     for j, axis in enumerate(sampler.axes):
         has_piece = axis.pieces > 0
         if not has_piece.any():
@@ -165,16 +229,7 @@ def _doubts_about_breaks(sampler: Sampler, labels: Labels) -> list[str]:
         distance = axis.pieces[has_piece].min()
         if axis.shows_its_scale and distance < sampler.radii[j] / 64:
             continue  # The fit is of the curve that the pieces follow.
-        is_table = has_piece & sampler.tabulated_outputs(j, distance)
-        if is_table.any():
-            row = labels.rows[int(is_table.argmax())]
-            doubts.append(
-                f"the equation of {row} is made of pieces in {labels.variables[j]}, like a table. The expansion is "
-                f"that of one piece, which ends about {distance:.1g} away. Fit a smooth formula to the table, or "
-                "tighten the tolerance of any solver inside the function."
-            )
-        elif checks.cuts_short(distance, sampler, j):
-            doubts.append(labels.narrow_branch(j, distance))
+        doubts += checks.doubts_about_piece(sampler, j, distance, labels)
     return doubts
 
 

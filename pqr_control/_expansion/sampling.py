@@ -2,28 +2,33 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+from cachetools import LRUCache
 
 from .._algebra import monomials
 from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms
-from . import breaks, chebyshev
-from .chebyshev import AHEAD, BEHIND, WHOLE
-from .line import Ladder, Line
-from .user_code import is_users_module
+from .._tracing.user_code import is_users_module
+from . import breaks, chebyshev, pieces
+from .chebyshev import WHOLE
+from .line import SIGNIFICANT, Ladder, Line
 
 # The range of lengths that is searched, in the units of any variable.
 _SHORTEST, _LONGEST = 2.0**-46, 2.0**34
 # Lines of the user's code that any call may run, however few it runs at the point.
 _PATIENCE = 20_000
 _UNKNOWN = 1e100
+_KEPT_FITS = 1024
+# Where no piece is smooth to rounding, one about this wide is taken to be lost in a solver's tolerance.
+_SOLVERS_STEP = 2.0**-28
+# Terms that cancel may leave this share of an output's linear terms behind.
+_CANCELLATION = 1e-11
 
 
 class Estimate(NamedTuple):
@@ -31,6 +36,10 @@ class Estimate(NamedTuple):
 
     coefficients: list[Array]
     errors: list[Array]
+
+    def without(self, outputs: Array) -> "Estimate":
+        """This estimate, with infinite errors for these outputs."""
+        return self._replace(errors=[np.where(outputs, np.inf, errors) for errors in self.errors])
 
     def merged(self, other: "Estimate") -> "Estimate":
         """Each coefficient from the estimate that knows it better."""
@@ -52,12 +61,20 @@ class Sampler:
     def __init__(self, function: Callable[[Array], Array], point: Array, degree: int) -> None:
         self.function, self.point, self.degree = function, point, degree
         self.centre = function(np.zeros(len(point)))
-        self.kinks: dict[int, tuple[Array, Array]] = {}  # by output, the first direction that met one and its jumps
-        self.is_averaging, self._accepts_noise = False, True
+        self.kinks: dict[int, tuple[Array, Array]] = {}  # by output, the lowest kink's direction and jumps
+        self.is_averaging = False
+        self._loudest_noise: float | None = None
         self._nudge = np.zeros(len(point))  # added to every step ahead, and taken from every step behind
         self._noise = np.zeros(len(self.centre))
+        self._floor = np.zeros(len(self.centre))
+        self._recent_samples: LRUCache[Hashable, Array] = LRUCache(_KEPT_FITS)
         self._directions = np.eye(len(point))
         self._measure_axes()
+
+    def of_rows(self, rows: Array, degree: int) -> "Sampler":
+        """A new sampler for some of the outputs."""
+        function = self.function
+        return Sampler(lambda step: function(step)[rows], self.point, degree)
 
     def average_sides(self, orthant: Array) -> Array:
         """From now on measure the mean of the two sides of each line. Give the mean value at the point.
@@ -72,14 +89,22 @@ class Sampler:
 
     def keep_to_one_piece(self) -> None:
         """From now on, take the cells of a table for the function's shape, and not for noise."""
-        self._accepts_noise = False
+        self._loudest_noise = 0.0
         self._measure_axes()
 
     def _measure_axes(self) -> None:
         self._first_lengths = power_of_two(np.maximum(np.abs(self.point) / 2, 1.0))
-        with self._impatiently():  # The first lengths are far out for a variable that is small.
+        with self.far_out():  # The first lengths are far out for a variable that is small.
             self.axes = list(map(self.line, self._directions, self._first_lengths))
+            # An output that does not depend on a variable may still show the rounding of its other terms along it.
+            slopes = np.abs([axis.coefficients[1] * axis.is_found for axis in self.axes])
+            reaches = np.abs(self.point) + [min(axis.lengths.min(), 1.0) for axis in self.axes]
+            self._floor = _CANCELLATION * (reaches @ slopes)
+            for j, axis in enumerate(self.axes):
+                if not axis.is_found.all() or axis.pieces.any() or axis.jumps.any():
+                    self.axes[j] = self.line(self._directions[j], self._first_lengths[j])
         self._surveyed: set[int] = set()
+        self.guards: dict[int, float] = {}  # by variable, the width of a branch at the point that the fit passes over
         self.radii = np.array([axis.lengths.min() for axis in self.axes])
         self.near_radii, self.far_radii = self.radii.copy(), self.radii.copy()
         self._noise = np.max([axis.noise for axis in self.axes], axis=0)
@@ -91,31 +116,56 @@ class Sampler:
         self._surveyed.add(j)
         direction = self._directions[j]
         if self.is_averaging:
-            with self._impatiently():
-                sides = [side.measure(self._first_lengths[j]) for side in self.ladder(direction).sides()]
-            (ahead, radii_ahead), (behind, radii_behind) = map(self._search, (j, j), sides, (AHEAD, BEHIND))
+            (ahead, radii_ahead), (behind, radii_behind) = (
+                self._search(j, side) for side in self.ladder(direction).sides()
+            )
             self.axes[j], radii = Line.between(ahead, behind), np.minimum(radii_ahead, radii_behind)
         else:
-            self.axes[j], radii = self._search(j, self.axes[j], WHOLE)
+            self.axes[j], radii = self._search(j, self.ladder(direction), self.axes[j])
             self._record_kinks(direction, self.axes[j])
         self.near_radii[j], self.radii[j], self.far_radii[j] = radii
         self._noise = np.max([line.noise for line in self.axes], axis=0)
 
-    def _search(self, j: int, axis: Line, span: tuple[float, float]) -> tuple[Line, Array]:
-        """A better line for an axis, and its near, usual and far radii."""
-        direction, radius = self._directions[j], axis.lengths.min()
-        is_smooth_throughout = radius == self._first_lengths[j]
-        may_be_rounding = axis.noise.any() or (axis.pieces.any() and not axis.shows_its_scale)
-        if (is_smooth_throughout or may_be_rounding) and axis.is_found.all() and not axis.jumps.any():
-            start = radius if axis.shows_its_scale else self._first_lengths[j]
-            longest = max(_LONGEST, 16 * radius)
-            with self.far_out():
-                axis, reached = replace(self.ladder(direction), span=span).look_farther(axis, start, longest)
-            # A polynomial has no scale of its own, and is best fitted at a moderate one.
-            if reached < longest or axis.noise.any():
-                radius = axis.lengths.min()
-        near_radius = replace(self.ladder(direction), span=span).look_closer(axis, radius)
-        return axis, np.minimum([near_radius, radius, np.inf], axis.lengths.min())
+    def judge_pieces(self, j: int, widths: Array, outputs: Array) -> pieces.Verdict:
+        """Whether these outputs should follow the line that was fitted on an axis, or pieces of these widths."""
+        with self.far_out():
+            return pieces.judge(self.ladder(self._directions[j]), self.axes[j], widths, outputs, self.point[j])
+
+    def _search(self, j: int, ladder: Ladder, first: Line | None = None) -> tuple[Line, Array]:
+        """The best line for an axis, and its near, usual and far radii. `first` is the line at the first length."""
+        start = self._first_lengths[j]
+        with self.far_out():
+            search = _search_within(ladder, first or ladder.measure(start), start, max(_LONGEST, 16 * start))
+            piece = pieces.smooth_piece(ladder, start)
+            search = self._keep_to_piece(j, ladder, search, piece)
+            # Where the smooth piece is only a step of rounding or of a solver, the branch at the point lies around it.
+            piece.lengths[~piece.is_found] = _SOLVERS_STEP * start
+            is_passed_over = (search.axis.lengths >= 64 * piece.lengths) & (piece.lengths < start)
+            if is_passed_over.any():
+                search = self._keep_to_piece(
+                    j, ladder, search, pieces.piece_around(ladder, start, piece, is_passed_over)
+                )
+        return search.axis, search.radii
+
+    def _keep_to_piece(self, j: int, ladder: Ladder, search: "_Search", piece: Line) -> "_Search":
+        """Search again within a shorter reach, for as long as the line wrongly loses this piece round the point."""
+        start, was_lost = self._first_lengths[j], np.zeros(len(self.centre), bool)
+        if pieces.contradicts(piece, search.axis).any() or search.axis.noise.any():
+            pieces.widen(piece, ladder, start, search.reach)
+        while True:
+            is_lost = pieces.contradicts(piece, search.axis) & (search.reach > piece.lengths)
+            verdict = pieces.judge(ladder, search.axis, piece.lengths, is_lost, self.point[j])
+            is_lost &= ~verdict.follows_curve
+            if not is_lost.any():
+                break
+            was_lost |= is_lost
+            reach = np.maximum(np.minimum(search.axis.lengths, search.reach) / 8, piece.lengths)[is_lost].min()
+            search = _search_within(ladder, ladder.measure(min(start, reach)), min(start, reach), reach)
+        if verdict.is_wide_guard.any():
+            self.guards[j] = piece.lengths[verdict.is_wide_guard].max()
+        ends_in_a_break = was_lost & (search.axis.pieces == 0) & search.axis.is_found
+        search.axis.pieces[ends_in_a_break] = search.axis.lengths[ends_in_a_break]
+        return search
 
     @contextmanager
     def far_out(self) -> Iterator[None]:
@@ -138,6 +188,13 @@ class Sampler:
         nudge = self._nudge if direction @ np.sign(self._nudge) >= 0 else -self._nudge
 
         def curve(places: Array) -> Array:
+            # The search of an axis comes back to the same lengths many times.
+            key = direction.tobytes(), nudge.tobytes(), places.tobytes(), stops_outside
+            if key not in self._recent_samples:
+                self._recent_samples[key] = sample(places)
+            return self._recent_samples[key]
+
+        def sample(places: Array) -> Array:
             steps = np.outer(places, direction) + np.outer(np.sign(places), nudge)
             values = np.full((len(places), len(self.centre)), np.nan)
             for k, step in enumerate(steps):
@@ -157,7 +214,8 @@ class Sampler:
             resolution,
             self._noise,
             WHOLE,
-            self._accepts_noise,
+            self._loudest_noise,
+            self._floor,
         )
 
     def line(self, direction: Array, length: float = 1.0) -> Line:
@@ -169,7 +227,30 @@ class Sampler:
 
     def _record_kinks(self, direction: Array, line: Line) -> None:
         for row in np.flatnonzero(line.jumps.any(axis=0)).tolist():
-            self.kinks.setdefault(row, (direction, line.jumps[:, row]))
+            jumps = line.jumps[:, row]
+            if row not in self.kinks or np.flatnonzero(jumps)[0] < np.flatnonzero(self.kinks[row][1])[0]:
+                self.kinks[row] = direction, jumps
+
+    def slope_beside_roots(self, direction: Array) -> Array:
+        """Each output's derivative along a line on which it has powers such as |s|^1.5, or NaN if it has none.
+
+        With s = ±t⁴ such a power is smooth, or nearly so, and the derivative is the coefficient of t⁴.
+        """
+        along = self.ladder(direction)
+
+        def curve(places: Array) -> Array:
+            return along.curve(np.sign(places) * places**4)
+
+        ladder = Ladder(curve, along.size, 4, along.shortest**0.25, along.resolution**0.25, loudest_noise=0.0)
+        with self._impatiently():
+            ahead, behind = (side.measure(1.0) for side in ladder.sides())
+        slope, is_differentiable = (ahead.coefficients[4] - behind.coefficients[4]) / 2, True
+        for side, sign in ((ahead, 1), (behind, -1)):
+            expected = np.outer([1, 0, 0, 0, 0], self.centre) + np.outer([0, 0, 0, 0, sign], slope)
+            errors = ahead.errors + behind.errors
+            is_differentiable &= side.is_found & (np.abs(side.coefficients - expected) <= 100 * errors).all(axis=0)
+        slope[np.abs(slope) <= SIGNIFICANT * errors[4]] = 0
+        return np.where(is_differentiable, slope, np.nan)
 
     def tabulated_outputs(self, j: int, distance: float) -> Array:
         """Which outputs are made of many pieces along an axis, whose first break is about this far away."""
@@ -178,22 +259,32 @@ class Sampler:
             return breaks.is_tabulated(curve, distance)
 
     def rounds_to_single(self) -> bool:
-        """Whether some output ignores the last 29 bits of a variable, and not the first 24, as float32 does."""
-        for direction, radius, coordinate in zip(self._directions, self.radii, self.point):
-            curve = self.ladder(direction, stops_outside=False).curve
-            places = radius * np.array([0.37, -0.53, 0.71])
-            sizes = np.abs(coordinate + places)
-            values, hardly_moved, moved = (curve(places + share * sizes) for share in (0, 2.0**-34, 2.0**-14))
-            changes = np.abs(moved - values)
-            # In float64, a smooth output would show 2⁻²⁰ of its change, if that is above its rounding.
-            is_visible = changes > 2.0**-28 * np.abs(values)
-            if (is_visible & (hardly_moved == values)).all(axis=0).any():
+        """Whether the function rounds a variable, or an output, to float32."""
+        with self._impatiently():
+            return any(self._gives_singles(j) or self._takes_singles(j) for j in range(len(self.point)))
+
+    def _gives_singles(self, j: int) -> bool:
+        """Whether an output that varies along an axis has only float32 values, and uses most of their digits."""
+        values = self.ladder(self._directions[j], stops_outside=False).curve(self.radii[j] * np.sin(np.arange(1, 9)))
+        digits = np.frexp(values)[0]
+        uses_digits = (digits * 2**16 % 1 != 0).sum(axis=0) > len(values) / 2
+        return bool(((digits * 2**24 % 1 == 0).all(axis=0) & uses_digits & (np.ptp(values, axis=0) > 0)).any())
+
+    def _takes_singles(self, j: int) -> bool:
+        """Whether the function steps just halfway between two float32 numbers, as no table or solver does."""
+
+        def at(coordinate: float) -> Array:
+            return self.function((float(coordinate) - self.point[j]) * self._directions[j])
+
+        low, high = (float(np.float32(self.point[j] + share * self.radii[j])) for share in (0.37, 0.71))
+        for row in np.flatnonzero(np.abs(at(high) - at(low)) > 0)[:8]:
+            below, above = low, high
+            while below < (middle := float(np.float32((below + above) / 2))) < above:
+                below, above = (middle, above) if at(middle)[row] == at(below)[row] else (below, middle)
+            nearly_half = 0.4999 * (above - below)
+            if at(below + nearly_half)[row] == at(below)[row] and at(above - nearly_half)[row] == at(above)[row]:
                 return True
         return False
-
-    @property
-    def calls_to_expand(self) -> int:
-        return monomials.count(len(self.point) + 1, self.degree) * (chebyshev.node_count(self.degree) + 11)
 
     def expand(self, radii: Array) -> Estimate:
         """The terms, from lines that reach about as far as `radii`, which may be negative."""
@@ -228,6 +319,29 @@ class Sampler:
             divisor = power_of_two(counts.max())
             line, stretch = self.line(counts / divisor * radii), divisor / d
         return line.coefficients[d] * stretch**d, line.errors[d] * abs(stretch) ** d
+
+
+class _Search(NamedTuple):
+    axis: Line
+    radii: Array  # near, usual and far
+    reach: float
+
+
+def _search_within(ladder: Ladder, axis: Line, length: float, reach: float) -> _Search:
+    """Improve a line that was measured from this length down, with fits that are no longer than `reach`."""
+    radius = axis.lengths.min()
+    may_be_rounding = axis.noise.any() or (axis.pieces.any() and not axis.shows_its_scale)
+    if (radius == length or may_be_rounding) and axis.is_found.all() and not axis.jumps.any():
+        axis, reached = ladder.look_farther(axis, radius if axis.shows_its_scale else length, reach)
+        # A polynomial has no scale of its own, and is best fitted at a moderate one.
+        if reached < max(reach, _LONGEST) or axis.noise.any():
+            radius = axis.lengths.min()
+    near_radius = ladder.look_closer(axis, radius)
+    return _Search(axis, np.minimum([near_radius, radius, np.inf], axis.lengths.min()), reach)
+
+
+def calls_to_fit(nvariables: int, degree: int) -> int:
+    return monomials.count(nvariables + 1, degree) * (chebyshev.node_count(degree) + 11)
 
 
 def power_of_two(length: Any) -> Any:

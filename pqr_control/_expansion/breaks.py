@@ -6,14 +6,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from .._algebra.arrays import Array
 from .chebyshev import Curve
 
-# A saturation has two breaks, and a saturated sine has four in each turn.
-_MOST_BREAKS, _MOST_BREAKS_IN_A_TURN = 2, 4
+# End stops and a kink at the point make three breaks, and a saturated sine has four in each turn.
+_MOST_BREAKS, _MOST_BREAKS_IN_A_TURN = 3, 4
 _TURNS = (2 * np.pi, 360.0)
 
 
 def is_tabulated(curve: Curve, distance: float) -> Array:
     """Which outputs are made of many pieces, given that the first break is about this far away."""
-    widths = distance * 4.0 ** np.arange(1, 7)
+    widths = distance * 4.0 ** np.arange(1, 5)
     counts = np.array([_count_breaks(curve, width) for width in widths])
     is_table = counts.max(axis=0) > _MOST_BREAKS
     for turn in _TURNS:

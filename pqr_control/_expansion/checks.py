@@ -1,4 +1,4 @@
-"""What both routes to an expansion share: their result, their messages, and the check against plain calls."""
+"""The result of an expansion, its messages, and the check of its terms against fitted lines."""
 
 import math
 from collections import defaultdict
@@ -16,11 +16,19 @@ from .sampling import Sampler, power_of_two
 
 _CHECKS = 4
 # A branch this near, against the variable's size or 1, gets a warning.
-NARROW = 1e-3
+_NARROW = 1e-3
 
 
 class NotSmoothError(ValueError):
     """The function has no Taylor expansion at the point."""
+
+
+class Kink(NamedTuple):
+    """An output has no Taylor terms from `degree` on. That is 0 for a jump, 1 for |x|, 2 for x|x|, 1.5 for |x|^1.5."""
+
+    degree: float
+    description: str
+    outcome: str = "The model is the mean of the two sides"
 
 
 class Series(NamedTuple):
@@ -28,8 +36,18 @@ class Series(NamedTuple):
 
     value: Array
     terms: Terms  # of degree one and up
-    kinks: dict[int, str]  # by output
+    kinks: dict[int, Kink]  # by output
     doubts: list[str]
+
+    def with_rows(self, rows: Array, part: "Series") -> "Series":
+        """This series, in which the outputs numbered `rows` are replaced by those of `part`."""
+        value, (nrows, n) = self.value.copy(), (self.terms.nrows, self.terms.nvariables)
+        value[rows] = part.value
+        groups = [group.select(~np.isin(group.rows, rows)) for group in self.terms.groups.values()]
+        groups += [group._replace(rows=rows[group.rows]) for group in part.terms.groups.values()]
+        kinks = {row: kink for row, kink in self.kinks.items() if row not in rows}
+        kinks |= {int(rows[row]): kink for row, kink in part.kinks.items()}
+        return Series(value, Terms(groups, nrows, n), kinks, self.doubts + part.doubts)
 
 
 class Labels(NamedTuple):
@@ -38,17 +56,57 @@ class Labels(NamedTuple):
     rows: Sequence[str]
     variables: Sequence[str]
 
-    def kink(self, row: int, monomial: Sequence[int], jump: float) -> str:
+    def of_rows(self, rows: Array) -> "Labels":
+        return self._replace(rows=[self.rows[row] for row in rows])
+
+    def kink(self, row: int, monomial: Sequence[int], jump: float) -> Kink:
         what = f"its coefficient of {formula([(1.0, monomial)], self.variables)}" if monomial else "its value"
-        return (
+        return Kink(
+            len(monomial),
             f"the equation of {self.rows[row]} has a kink at this point: {what} jumps by {abs(jump):.4g} from one "
-            "side to the other"
+            "side to the other",
+        )
+
+    def kink_across(self, row: int, degree: int, variables: Sequence[int]) -> Kink:
+        """A kink on a line along which several variables move. They may be unknown."""
+        names = f" in {', '.join(self.variables[j] for j in variables)}" if variables else ""
+        return Kink(
+            degree,
+            f"the equation of {self.rows[row]} has a kink at this point: its terms of degree {degree}{names} "
+            "differ from one side to the other",
+        )
+
+    def root(self, row: int, power: float) -> Kink:
+        return Kink(
+            power,
+            f"the equation of {self.rows[row]} is not smooth at this point: it has a term of degree {power:.4g}",
+            "The model leaves out fractional powers of what is zero there",
+        )
+
+    def too_rough(self, row: int, degree: int) -> Kink:
+        return Kink(
+            degree,
+            f"the equation of {self.rows[row]} is not smooth enough at this point to fit terms of degree {degree}",
+            f"The model has no terms above degree {degree - 1} there",
         )
 
     def narrow_branch(self, j: int, distance: float) -> str:
         return (
-            f"the function takes another branch only {distance:.2g} away in {self.variables[j]}, and the expansion "
-            "ignores one of the two. If the branch guards a division by zero, write the smooth form."
+            f"the function takes another branch only {distance:.2g} away in {self.variables[j]}. The expansion is "
+            "that of the branch at the point, and holds no farther."
+        )
+
+    def guard(self, j: int, width: float) -> str:
+        return (
+            f"the function takes another branch within about {width:.1g} of the point in {self.variables[j]}. That is "
+            "taken to guard a division by zero, and the expansion is that of the smooth curve around it."
+        )
+
+    def pieces(self, row: int, j: int, distance: float) -> str:
+        return (
+            f"the equation of {self.rows[row]} is made of pieces in {self.variables[j]}, like a table. The expansion "
+            f"is that of one piece, which ends about {distance:.1g} away. Fit a smooth formula to the table, or "
+            "tighten the tolerance of any solver inside the function."
         )
 
 
@@ -62,15 +120,16 @@ def mean_of(all_terms: Sequence[Terms]) -> Terms:
     return Terms.from_list(means, all_terms[0].nrows, all_terms[0].nvariables)
 
 
-def is_narrow(distance: float, coordinate: float) -> bool:
-    return distance <= NARROW * (abs(coordinate) or 1.0)
-
-
-def cuts_short(distance: float, sampler: Sampler, j: int) -> bool:
-    """Whether a branch this far along an axis leaves the expansion too small a range to be of use."""
+def doubts_about_piece(sampler: Sampler, j: int, distance: float, labels: Labels) -> list[str]:
+    """A warning, if the piece that ends this far along an axis is one of many, or too short to be of use."""
+    axis = sampler.axes[j]
+    is_table = ((axis.pieces > 0) | (axis.noise > 0)) & sampler.tabulated_outputs(j, distance)
+    if is_table.any():
+        return [labels.pieces(int(is_table.argmax()), j, distance)]
     # If plain calls are smooth well past the branch, its two sides are the same function.
     is_a_break = sampler.radii[j] < 4 * distance
-    return is_a_break and is_narrow(distance, sampler.point[j]) and not sampler.axes[j].shows_its_scale
+    is_narrow = distance <= _NARROW * (abs(sampler.point[j]) or 1.0)
+    return [labels.narrow_branch(j, distance)] if is_a_break and is_narrow and not axis.shows_its_scale else []
 
 
 def random_directions(radii: Array) -> Array:
