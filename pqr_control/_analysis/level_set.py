@@ -1,5 +1,6 @@
 """The largest level set of the value function on which it is a Lyapunov function, found by sampling."""
 
+import pickle
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,7 +24,7 @@ from .._tracing.user_function import collected_complaints, outside_its_domain
 from .between_samples import lowest_overshoot
 from .contours import plot_contours
 from .level_search import LevelSearch
-from .rays import REASONS, RayProfiles, Reach, follow_rays, rises_all_the_way
+from .rays import REASONS, ConfinedFlow, RayProfiles, Reach, follow_rays, rises_all_the_way
 from .region import describe_radii, sample_count, search_radii, unit_directions
 from .residual import Flow
 
@@ -31,6 +32,8 @@ _RAYS_PER_JOB = 500
 # The search ends after this many rounds, or at the first that lowers the level by less than this share.
 _MOST_ROUNDS, _SETTLED = 10, 1e-4
 _KNOWN_POINTS = 4
+# When a plant that has no formula is compared with itself at time zero, in the design's slowest time constants.
+_PROBED_TIMES = np.geomspace(1e-2, 1e3, 100)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -105,11 +108,31 @@ class LevelSet(Report):
         ControlPlot
             The lines, axes and figure.
         """
+        if self._flow.loop.plant.update is None:
+            raise ValueError("the flow cannot be drawn, since the plant could be neither pickled nor traced")
         return plot_contours(self._flow, self.radius, self._bounds, self.contains, states, ax)
 
     @property
     def _plant(self) -> str:  # type: ignore[override]
         return self._flow.loop.plant.title
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A plant that can be neither pickled nor traced is left behind. Only `plot` needs it."""
+        loop = self._flow.loop
+        try:
+            pickle.dumps(loop.plant)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            flow = object.__new__(ConfinedFlow)
+            no_code: dict[str, Any] = {"system": loop.problem.model, "update": None, "params": {}}
+            flow.loop = loop.with_plant(replace(loop.plant, name=loop.plant.title, **no_code))
+            return vars(self) | {"_flow": flow}
+        return vars(self)
+
+    def __copy__(self) -> "LevelSet":
+        return self  # It never changes, and a copy keeps its plant.
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "LevelSet":
+        return self
 
     def _tables(self) -> list[Table]:
         place = np.array2string(self.point, precision=4, threshold=8)
@@ -131,8 +154,9 @@ def level_set(
 ) -> LevelSet:
     """Find the largest level set of the value function on which v > 0 and v̇ < 0.
 
-    The loop converges from everywhere in such a set. Only its component around the origin counts, since a
-    truncated v turns negative far out. The result is sampled, not proved.
+    The loop converges from everywhere in such a set; in a sampled or discrete one, no step may leave it. Only
+    its component around the origin counts, since a truncated v turns negative far out. The result
+    is sampled, not proved.
 
     Parameters
     ----------
@@ -186,7 +210,10 @@ def level_set(
     count, rng = sample_count(samples, loop.size + 20), arguments.random_generator(seed)
     rays = _first_rays(loop, radii, count, rng)
     [loop] = with_traced_plant([loop], [rays], np.array([0, loop.sample_time or 0.0]))
-    flow = Flow(loop, 0.1 * radii)
+    _check_time_invariance(loop, rays)
+    flow = ConfinedFlow(loop, 0.1 * radii)
+    if flow.rest.is_unstable and not flow.rest.holds_load:  # v then rises in some cone, which rays could miss.
+        return LevelSet(0.0, "v̇ < 0", loop.xeq, radii, flow, limits)
 
     with progress_bar("level_set") as tick:
         jobs = [(flow, rays[:, job], limits, None) for job in chunks(rays.shape[1], _RAYS_PER_JOB)]
@@ -220,6 +247,25 @@ def _within_bounds_between_samples(
         return found
     level = float(loop.design.value(worst[:, None])[0, 0])
     return replace(found, level=level, limited_by="the bounds", point=loop.xeq + worst)
+
+
+def _check_time_invariance(loop: Loop, rays: Array) -> None:
+    """v̇ is taken at time zero, which says nothing of other times."""
+    plant = loop.plant
+    if not plant.may_depend_on_time:
+        return
+    if plant.trace is None or not plant.trace.depends_on(0):
+        states = rays[:, np.arange(len(_PROBED_TIMES)) % rays.shape[1]] * 0.1
+        times, u = _PROBED_TIMES / loop.design.linear.slowest_decay, loop.law(states)
+        times = np.ceil(times / loop.period) * loop.period if loop.dt else times
+        with np.errstate(all="ignore"), collected_complaints():
+            # An inner solver that starts from its last answer does not repeat its last digits.
+            if np.allclose(loop.rate(times, states, u), loop.rate(0, states, u), rtol=1e-6, atol=0, equal_nan=True):
+                return
+    raise ValueError(
+        "level_set cannot take a plant that depends on time, since v̇ < 0 at one time says nothing of the others. "
+        "Pass the plant as it is at a fixed time as plant=, or use basin."
+    )
 
 
 def _check_bounded_states(bounds: Array, loop: Loop) -> None:

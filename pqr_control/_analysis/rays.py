@@ -9,6 +9,7 @@ from numpy.polynomial import polynomial
 from .._algebra.arrays import Array
 from .._algebra.series import MappedSeries
 from .._runtime.progress import Tick, ignore
+from .._simulation.record import BLEW_UP, Record
 from .._tracing.user_function import collected_complaints
 from .residual import Flow
 
@@ -68,6 +69,21 @@ def rises_all_the_way(coefficients: Array) -> Array:
     for fraction in STATIONS:
         rises &= polynomial.polyval(fraction, slopes) >= 0
     return rises
+
+
+class ConfinedFlow(Flow):
+    """The motion of a loop in which a step out of the set around the origin is a failure, though v may fall.
+
+    A truncated v falls again far out, so a long step can land lower than it began, beyond a ridge.
+    """
+
+    def _step(self, states: Array) -> Record:
+        step, profiles = super()._step(states), RayProfiles(self.loop.design.value)
+        before = profiles(states).sum(axis=0)
+        on_the_way = polynomial.polyval(STATIONS[:, None], profiles(step.finals), tensor=False)
+        has_left = (on_the_way.max(axis=0) > before) | (on_the_way.min(axis=0) < 0)
+        step.endings[has_left & (on_the_way[-1] < before)] = BLEW_UP
+        return step
 
 
 class _March:

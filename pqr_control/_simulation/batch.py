@@ -16,6 +16,7 @@ from .pace import Pace
 from .rate import LoopRate
 from .record import BLEW_UP, FINISHED, ROUNDING_MARGIN, STALLED, Record
 from .sliding import SlidingWatch
+from .stalls import boundary_layers, is_at_pole
 
 RTOL = 1e-7
 _WINDOW = 16
@@ -29,6 +30,8 @@ _CLOCK_RESOLUTION = 1e-14
 # A step's error is taken to be this much larger where an input meets or leaves a limit. The estimate assumes a
 # smooth rate, and falls far short at a corner.
 _AT_A_CORNER = 300
+# The width of the boundary layer in which a run slides, against the size of the state. Jacobians must resolve it.
+_LAYER = 1e-5
 
 # An implicit step costs about as much as this many explicit ones.
 _IMPLICIT_COST = 6
@@ -51,7 +54,20 @@ def integrate(record: Record, tick: Tick) -> Array:
         for run in survivors.tolist():
             record.forget(run)
         left = np.union1d(left, _Batch(record, survivors, may_be_rough=False).run(ignore))
-    return left
+    return np.union1d(left, _slide(record, np.flatnonzero(record.endings == STALLED)))
+
+
+def _slide(record: Record, runs: Array) -> Array:
+    """Make stalled runs again, through boundary layers. Returns those that are left for the other integrator."""
+    if not len(runs):
+        return runs
+    with boundary_layers(record, runs, _LAYER) as has_layers:
+        if not has_layers:
+            return runs[:0]
+        for run in runs.tolist():
+            record.forget(run)
+        left = _Batch(record, runs, may_be_rough=False, is_sliding=True).run(ignore)
+    return np.union1d(left, runs[record.endings[runs] == STALLED])
 
 
 def state_tolerances(record: Record, runs: Array) -> Array:
@@ -64,7 +80,8 @@ def state_tolerances(record: Record, runs: Array) -> Array:
 class _Batch:
     """Arrays have a last axis over all of the record's runs, of which only `runs` are made."""
 
-    def __init__(self, record: Record, runs: Array, may_be_rough: bool) -> None:
+    def __init__(self, record: Record, runs: Array, may_be_rough: bool, is_sliding: bool = False) -> None:
+        self.nudge = 10 if is_sliding else 1e4  # the step of a Jacobian's differences, in absolute tolerances
         self._runs, self._may_be_rough = runs, may_be_rough
         self.record, self.experiment = record, record.experiment
         loop, count = record.experiment.loop, len(record.costs)
@@ -104,6 +121,7 @@ class _Batch:
             done = np.where(self.is_running, (self.now - self.experiment.begin) / self.experiment.span, ~self._is_left)
             tick(done.mean() - reported)
             reported = done.mean()
+        self._end_runs_at_poles(self._runs[self.record.endings[self._runs] == STALLED])
         runs = self._runs
         self.record.finals[:, runs], self.record.costs[runs] = self.points[:-1, runs], self.points[-1, runs]
         return np.flatnonzero(self._is_left)
@@ -168,7 +186,14 @@ class _Batch:
         stalled = runs[self._sliding.has_stalled(rate, self.now[runs], points, steps, runs)]
         self.record.endings[stalled], self.is_running[stalled] = STALLED, False
 
+    def _end_runs_at_poles(self, runs: Array) -> None:
+        if len(runs):
+            rate, points = LoopRate(self.experiment, self.hold, runs), self.points.take(runs, axis=1)
+            lost = runs[is_at_pole(rate, self.now[runs], points, self.record.extents[:, runs])]
+            self.record.endings[lost], self.is_running[lost] = BLEW_UP, False
+
     def _check_pace(self) -> None:
+        self._end_runs_at_poles(np.flatnonzero(self.is_running & (self.steps < 1e-3 * self.pace.hopeless_step)))
         runs = np.flatnonzero(self.is_running)
         endings = self.pace.check(self.now[runs], _WINDOWS_PER_PACE_CHECK * _WINDOW, runs)
         self.record.endings[runs] = endings
@@ -253,7 +278,7 @@ class _Window:
     def _jacobians(self, scale: Array) -> Jacobians:
         if self._loop.size > _LARGEST_IMPLICIT:
             return self._batch.jacobian_at_rest
-        nudge = np.maximum(1e4 * self._atol, 1e-7 * np.abs(self._point))
+        nudge = np.maximum(self._batch.nudge * self._atol, 1e-7 * np.abs(self._point))
         return OwnJacobians(self._rate, self._now, self._point, self._slope, scale, nudge)
 
     def _has_turned_a_corner(self, limits: Array) -> Array:

@@ -13,6 +13,10 @@ class Path:
     def __init__(self, times: Array) -> None:
         self._asked = times
         self._slack = 1e-12 * (times[-1] - times[0])
+        self.clear()
+
+    def clear(self) -> None:
+        """Before the run is made again."""
         self._reached = 0
         self._times: list[Array] = []
         self._states: list[Array] = []

@@ -7,7 +7,6 @@ guide that search, and are not rounded outwards as those of a proof are.
 
 import itertools
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,9 @@ from .._expression.elementwise import ELEMENTWISE
 from .._expression.function import Function
 from .._expression.on_arrays import kernel
 from .._expression.steps import Step
-from .._problem.tracing import UntraceableError, trace_signal, trace_system
+from .._problem.tracing import Trace, UntraceableError, trace_signal
+from .._problem.true_plant import Plant
+from .._tracing.user_function import UserFunction
 
 _FIRST_CELLS, _PARTS = 64, 4
 # A term that needs more cells than this at once is a sustained oscillation, which no integrator overlooks.
@@ -58,17 +59,22 @@ def stops_of_signal(function: Callable[[Any], Any], size: int, begin: float, end
     return Stops(find_stops(trace, (), begin, end), trace.is_complete)
 
 
-def stops_of_plant(plant: Any, x: Array, u: Array, begin: float, end: float) -> Stops:
-    """The stops for the user's plant. The columns of x and u are some typical points, the equilibrium first.
+def trace_of(plant: Plant, t: float) -> Trace | None:
+    """The formula of the user's plant, if it has one. It need not be verified, since a stop too many does no harm."""
+    if plant.trace is not None or not isinstance(plant.update, UserFunction):
+        return plant.trace
+    try:
+        return plant.update.code.trace((np.array([t], float), plant.xeq, plant.ueq), True)
+    except UntraceableError:
+        return None
 
-    The trace need not be verified: a stop too many does no harm.
-    """
-    trace, times = getattr(plant, "trace", None), []
-    with suppress(UntraceableError):
-        trace = trace or trace_system(plant.system, plant.params, np.append(plant.xeq, plant.ueq), begin)
-        times.append(find_stops(trace, (x[:, 0], u[:, 0]), begin, end))
-        if trace.is_complete:
-            return Stops(times[0], True)
+
+def stops_of_plant(plant: Plant, x: Array, u: Array, begin: float, end: float) -> Stops:
+    """The stops for the user's plant. The columns of x and u are some typical points, the equilibrium first."""
+    trace = trace_of(plant, begin)
+    times = [] if trace is None else [find_stops(trace, (x[:, 0], u[:, 0]), begin, end)]
+    if trace is not None and trace.is_complete:
+        return Stops(times[0], True)
 
     # Code that cannot be traced in the state, such as an inner solver, can often still be traced in t.
     def at_point(column: int) -> Callable[[Any], Any]:
@@ -213,8 +219,8 @@ def _switching_times(formula: _InTime, mesh: Array, values: dict[int, Array], re
     if not len(cells):
         return np.zeros(0)
     times = mesh[cells + 1]
-    # Midway to the next switch, compare the signals with what they would be had this one not flipped.
-    later = (times + np.append(times[1:], mesh[-1])) / 2
+    # Compare the signals with what they would be had the switch not flipped: off-centre, as a doublet is zero midway.
+    later = times + 0.382 * np.diff(times, append=mesh[-1])
     actual = formula.values(later, formula.signals)
     unflipped = formula.values(later, formula.signals, {each: values[each][:, cells] for each in formula.switches})
     matters = np.zeros(len(cells), bool)

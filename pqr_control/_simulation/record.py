@@ -66,6 +66,11 @@ class Record:
         return np.maximum(self.highest - rest, rest - self.lowest)
 
     @property
+    def extents(self) -> Array:
+        """The size of each state in each run: its typical size, or the farthest that it has been."""
+        return np.maximum(self.sizes, self.peak_distances)
+
+    @property
     def noise_band(self) -> Array:
         """A column of how far from rest the noise alone may take each state."""
         return _NOISE_DEVIATIONS * self.rest.noise_levels[:, None]
@@ -114,7 +119,7 @@ class Record:
     def forget(self, run: int) -> None:
         """Before a run is made again from its start."""
         self.lowest[:, run] = self.highest[:, run] = self._whole_starts[:, run]
-        self.peak_energy[run] = self.first_energy[run]
+        self.peak_energy[run], self.endings[run] = self.first_energy[run], FINISHED
         for history in self.envelopes, self.peak_inputs, self.times_at_limit, self.settling_times:
             history[..., run] = 0
 

@@ -210,9 +210,8 @@ def _warn_of_trouble(results: Results, complaint: str | None, loop: Loop) -> Non
         warn(complaint)
     if stalls := (results.endings == STALLED).sum():
         causes = (
-            "Is the plant discontinuous, or does it oscillate very fast? If it has friction written with np.sign(v), "
-            "simulate it with np.tanh(v / eps), where eps is far below the usual size of v. If it divides by a "
-            "state, the run may have fallen into that pole, and is lost: see where closed_loop_response ends."
+            "Does the plant oscillate very fast, or jump? A run can slide along a jump only if that is a comparison "
+            "or np.sign(v), in a plant that can be traced. Otherwise write np.tanh(v / eps), with eps far below v."
         )
         if loop.design.observer is not None and not loop.period:
             causes = f"The observer's estimate may be caught at a kink or a root's edge; try sample_time=. {causes}"

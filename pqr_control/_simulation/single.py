@@ -9,12 +9,12 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import DOP853, LSODA, RK45, DenseOutput, OdeSolver
+from scipy.integrate import DOP853, LSODA, RK45, DenseOutput, OdeSolver, Radau
 
 from .._algebra.arrays import Array
 from .._runtime.locks import ForkSafeLock
 from .._runtime.notices import silenced
-from .._runtime.progress import Tick
+from .._runtime.progress import Tick, ignore
 from .hold import start_hold
 from .large_run import LargeRun
 from .pace import Pace
@@ -22,6 +22,7 @@ from .path import Path
 from .rate import LoopRate
 from .record import BLEW_UP, FINISHED, STALLED, Record
 from .sliding import SlidingWatch
+from .stalls import boundary_layers, is_at_pole
 from .timeline import count_samples
 
 _WINDOW, _SLIDING_WINDOW = 1000, 200
@@ -33,6 +34,8 @@ _SHORT_PERIOD = 0.1
 _WITHIN_STEP = np.linspace(0, 1, 17)[1:]
 # A run is shown to the record in stretches of at most this many numbers.
 _UNSEEN_ENTRIES = 2**21
+# The width of the boundary layer in which a run slides, against the size of the state; and that run's tolerance.
+_LAYER, _SLIDING_RTOL = 1e-6, 1e-8
 # LSODA keeps global state in older versions of SciPy.
 _lsoda_lock = ForkSafeLock()
 
@@ -42,6 +45,14 @@ def integrate(record: Record, run: int, rtol: float, tick: Tick, path: Path | No
     record.forget(run)
     with _lsoda_lock, silenced("lsoda"):  # It reports a failure through a warning, as well as its status.
         _Run(record, run, rtol, path).follow(tick)
+        if record.endings[run] != STALLED:
+            return
+        with boundary_layers(record, np.array([run]), _LAYER) as has_layers:
+            if has_layers:
+                record.forget(run)
+                if path is not None:
+                    path.clear()
+                _Run(record, run, max(rtol, _SLIDING_RTOL), path, is_sliding=True).follow(ignore)
 
 
 class _Stretch(NamedTuple):
@@ -65,7 +76,8 @@ def _looked_into(step: DenseOutput, held: Array | None) -> _Stretch:
 
 
 class _Run:
-    def __init__(self, record: Record, run: int, rtol: float, path: Path | None) -> None:
+    def __init__(self, record: Record, run: int, rtol: float, path: Path | None, is_sliding: bool = False) -> None:
+        self._is_sliding = is_sliding
         self._record, self._runs, self._rtol, self._path = record, np.array([run]), rtol, path
         self._experiment = experiment = record.experiment
         self._loop = experiment.loop
@@ -85,6 +97,8 @@ class _Run:
     def follow(self, tick: Tick) -> None:
         ending = self._take_steps(tick)
         self._flush()
+        if ending == STALLED and self._is_at_pole():
+            ending = BLEW_UP
         record, run = self._record, self._runs[0]
         record.finals[:, run], record.costs[run], record.endings[run] = self._point[:-1], self._point[-1], ending
         if self._path is not None:
@@ -94,7 +108,7 @@ class _Run:
 
     def _take_steps(self, tick: Tick) -> int:
         """Go as far as the run can, and say how it ended."""
-        window_began = self._time
+        window_began = looked_at = self._time
         for count, solver in enumerate(self._steps(), start=1):
             if not np.isfinite(solver.y).all():
                 return BLEW_UP
@@ -103,8 +117,10 @@ class _Run:
             # Stop before the clock does: older versions of LSODA then print to the terminal.
             if self._record.has_escaped(self._point[:-1, None], self._runs)[0] or (is_unresolved and self._is_lost()):
                 return BLEW_UP
-            if count % _SLIDING_WINDOW == 0 and self._is_caught():
-                return STALLED
+            if count % _SLIDING_WINDOW == 0:
+                if self._is_caught() or (self._time - looked_at < self._pace.hopeless_step and self._is_at_pole()):
+                    return STALLED
+                looked_at = self._time
             if count % _WINDOW == 0 or len(self._unseen) * len(self._point) > _UNSEEN_ENTRIES:
                 self._flush()
                 tick((self._time - window_began) / self._experiment.span)
@@ -120,6 +136,10 @@ class _Run:
     def _is_caught(self) -> bool:
         rate, now = LoopRate(self._experiment, self._hold, np.array([0])), np.array([self._time])
         return bool(self._sliding.has_stalled(rate, now, self._point[:, None], _SLIDING_WINDOW, self._runs)[0])
+
+    def _is_at_pole(self) -> bool:
+        rate, now = LoopRate(self._experiment, self._hold, np.array([0])), np.array([self._time])
+        return bool(is_at_pole(rate, now, self._point[:, None], self._record.extents[:, self._runs])[0])
 
     def _steps(self) -> Iterator[OdeSolver]:
         """The solver after each step. They stop short of the end if it fails."""
@@ -138,9 +158,11 @@ class _Run:
                 yield from _steps_of(
                     self._large.solver(self._time, self._point, until, longest, self._hold, self._clock)
                 )
+            elif self._is_sliding:
+                yield from self._radau_steps(until, longest)
             elif self._hold is not None and segment % 2 ** min(self._explicit_failures, 8) == 0:
                 yield from self._explicit_steps(until, longest)
-            if self._time < until and self._large is None:
+            if self._time < until and self._large is None and not self._is_sliding:
                 yield from self._lsoda_steps(until, longest)
             if self._time < until:
                 return
@@ -166,6 +188,21 @@ class _Run:
         tolerances = {"rtol": self._rtol, "atol": self._atol}
         solver = LSODA(self._rate, self._time, self._point, until, jac=self._slopes, max_step=longest, **tolerances)
         return _steps_of(solver)
+
+    def _radau_steps(self, until: float, longest: float) -> Iterator[OdeSolver]:
+        """Started within a boundary layer, LSODA would not notice that it is stiff."""
+
+        def jacobian(t: float, point: Array) -> Array:
+            return np.nan_to_num(self._slopes(t, point), posinf=0, neginf=0)
+
+        first = min(max(10 * self._last_step, 1e-6 * longest), until - self._time)
+        options = {"rtol": self._rtol, "atol": self._atol, "max_step": longest, "first_step": first}
+        return _steps_of(Radau(self._rate, self._time, self._point, until, jac=jacobian, **options))
+
+    @property
+    def _last_step(self) -> float:
+        last = self._last_interpolant
+        return 0.0 if last is None else last.t - last.t_old
 
     @property
     def _held(self) -> Array | None:

@@ -43,7 +43,7 @@ class SlidingWatch:
         self._seen_at[runs] = now
         is_slow = (record.experiment.end - now > _LONG_WAY * mean_steps) & (mean_steps < 0.5 * self._timeline_step)
         if is_slow.any():
-            sizes = np.maximum(record.sizes[:, runs], record.peak_distances[:, runs])
+            sizes = record.extents[:, runs]
             self._sightings[runs] += _is_sliding(rate, now, points, np.where(is_slow, mean_steps, 0), sizes)
         # A look can miss the jump, so only a better pace clears a run.
         self._sightings[runs[~is_slow]] = 0

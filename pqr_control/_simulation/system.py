@@ -1,6 +1,7 @@
 """The closed loop as one python-control system."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,11 @@ from scipy.integrate import DOP853, Radau
 
 from .._algebra.arrays import Array
 from .._problem.base import ExactSystem
+from .._problem.tracing import Trace
+from .._runtime.locks import cached_property
 from .._runtime.memory import require_room
 from .loop import Loop
+from .pulses import find_stops, trace_of
 
 _STEPS_PER_SAMPLE = 5000
 # The number of the fastest time constants in a sample, from which an implicit method is quicker.
@@ -46,9 +50,23 @@ class LoopSystem(ExactSystem):
         r, push = np.split(np.ravel(inputs).astype(float), [-len(loop.plant.ueq)])
         u, own_rate = self._decide(state, r)
         if loop.sample_time:
-            return _next_sample(loop, t, state, u, own_rate, push) + loop.xeq
+            edges = np.concatenate([[t], self._stops(loop, t, u, push), [t + loop.sample_time]])
+            for begin, end in pairwise(np.unique(edges)):
+                state = _held_motion(loop, begin, end, state, u, own_rate, push)
+            return state + loop.xeq
         rate = loop.rate(t, state, u, own_rate, push)
         return rate + loop.xeq if self.dt else rate
+
+    def _stops(self, loop: Loop, t: float, u: Array, push: Array) -> Array:
+        """The times within the coming sample at which the plant jumps, or begins a narrow pulse."""
+        if self._trace is None or not self._trace.depends_on(0):
+            return np.zeros(0)
+        trace = self._trace if loop is self._loop else trace_of(loop.plant, t) or self._trace
+        return find_stops(trace, loop.in_plant_coordinates(np.zeros(loop.n), u, push), t, t + loop.period)
+
+    @cached_property
+    def _trace(self) -> Trace | None:
+        return trace_of(self._loop.plant, 0.0)
 
     def _decide(self, state: Array, r: Array) -> tuple[Array, Array]:
         """The command and the rate of the controller's states, as in `Loop.sample`."""
@@ -80,18 +98,19 @@ class LoopSystem(ExactSystem):
         return self._loop.with_plant(self._loop.plant.with_params(params)) if params else self._loop
 
 
-def _next_sample(loop: Loop, t: float, state: Array, u: Array, own_rate: Array, push: Array) -> Array:
-    """The state one sampling period later, with u held; infinite if it blows up or leaves the plant's domain."""
+def _held_motion(loop: Loop, t: float, end: float, state: Array, u: Array, own_rate: Array, push: Array) -> Array:
+    """The state at the time `end`, with u held; infinite if it blows up or leaves the plant's domain."""
     assert loop.sample_time is not None
     blown_up = np.full(len(state), np.inf)
     if not np.isfinite(state).all() or not np.isfinite(u).all():
         return blown_up
 
+    margin = min(1e-13 * loop.sample_time + 4 * np.spacing(abs(end)), (end - t) / 2)  # to keep clear of a jump
     has_met_edge = False  # of the plant's domain, in the latest steps
 
     def rate(now: float, moving: Array) -> Array:
         nonlocal has_met_edge
-        value = loop.rate(now, moving, u, own_rate, push)
+        value = loop.rate(min(max(now, t + margin), end - margin), moving, u, own_rate, push)
         has_met_edge = has_met_edge or not np.isfinite(value).all()
         return value
 
@@ -110,9 +129,14 @@ def _next_sample(loop: Loop, t: float, state: Array, u: Array, own_rate: Array, 
     atol = 1e-12 * loop.typical_sizes(state[:, None])[:, 0] + rounding
     method = Radau if loop.design.linear.fastest_rate * loop.sample_time > _STIFF else DOP853
     with np.errstate(all="ignore"):
-        solver = method(rate, t, state, t + loop.sample_time, rtol=1e-10, atol=atol)
+        solver = method(rate, t, state, end, rtol=1e-10, atol=atol)
+        looked_at = t
         for step in range(_STEPS_PER_SAMPLE):
-            has_met_edge = has_met_edge and step % 100 > 0
+            if step % 100 == 0:
+                # Steps that are shorter than the state's rounding never cross the edge, and never leave it.
+                if has_met_edge and solver.t - looked_at < 1e-9 * loop.sample_time:
+                    return blown_up
+                has_met_edge, looked_at = False, solver.t
             try:
                 solver.step()
             except ValueError:
@@ -122,6 +146,6 @@ def _next_sample(loop: Loop, t: float, state: Array, u: Array, own_rate: Array, 
                 return blown_up
             if solver.status != "running":
                 return solver.y if solver.status == "finished" else blown_up
-    if has_met_edge:  # Steps that are shorter than the state's rounding never cross it.
+    if has_met_edge:
         return blown_up
     raise RuntimeError(f"the integrator stalled at t = {solver.t:.6g}. Is the plant discontinuous?")

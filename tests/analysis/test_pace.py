@@ -6,7 +6,7 @@ import pytest
 import scipy.linalg
 from scipy.integrate import solve_ivp
 
-from pqr_control import basin, closed_loop_response, limit, pqr
+from pqr_control import basin, closed_loop_response, from_nlsys, limit, pqr
 
 
 def counted(update, states=2):
@@ -29,21 +29,32 @@ def weakly_held(growth):
     return limit(pqr([[0, 1], [-1, growth]], [0, 1], 1, 1), -0.1, 0.1)
 
 
-@pytest.mark.parametrize("unit", [1e-5, 1, 1e4])
-@pytest.mark.parametrize("sample_time", [None, 0.1])
-def test_friction_that_sticks_ends_a_run_where_it_sticks(unit, sample_time):
-    plant, calls = counted(lambda x, u: [x[1], (u[0] - 0.5 * np.sign(x[1])) / unit])
+@pytest.mark.parametrize(("unit", "sample_time"), [(1e-5, None), pytest.param(1e4, 0.1, marks=pytest.mark.slow)])
+def test_friction_that_sticks_is_charged_to_the_end(unit, sample_time):
+    plant, _ = counted(lambda x, u: [x[1], (u[0] - 0.5 * np.sign(x[1])) / unit])
     ctrl, options = slide(unit), {"plant": plant, "sample_time": sample_time}
-    with pytest.warns(UserWarning, match="stalled"):
-        response = closed_loop_response(ctrl, 30, [2 / unit, 0], **options)
+    response = closed_loop_response(ctrl, [0, 10, 12], [2 / unit, 0], **options)
     position, speed = unit * response.states[:, -1]
-    assert response.outcome == "unsettled" and len(calls) < 15_000
+    assert response.outcome == "unsettled"
     assert abs(position) <= 0.5 + 1e-6 and abs(speed) < 1e-6  # Friction balances the gain of 1 within 0.5.
-    with pytest.warns(UserWarning, match="stalled in 6 of 6"):
-        assert set(basin(ctrl, 30, box=2 / unit, samples=6, **options).outcomes) == {"unsettled"}
+    found = basin(ctrl, 30, x0=[[2 / unit, -2 / unit], [0, 0]], **options)
+    assert set(found.outcomes) == {"unsettled"}
+    assert found.costs == pytest.approx(response.cost + 18 * 2 * position**2, rel=2e-3)
 
 
-def test_a_motor_that_stalls_at_once_runs_as_the_warning_advises():
+@pytest.mark.parametrize("sign", [np.sign, lambda v: 1.0 if v > 0 else -1.0, lambda v: 1.0 * (v > 0) - 1.0 * (v < 0)])
+@pytest.mark.slow
+def test_friction_that_breaks_free(sign):
+    """Under a force of t/10, a mass sticks until t = 5, and then has the speed (t − 5)²/20."""
+    plant = ct.nlsys(lambda t, x, u, params: [x[1], t / 10 - 0.5 * sign(x[1])], states=2, inputs=1)
+    response = closed_loop_response(slide(), [0, 8], [0, 0], plant=plant)
+    assert response.states[:, -1] == pytest.approx([27 / 60, 9 / 20], rel=1e-4)
+    if sign is np.sign:
+        costs = basin(slide(), [0, 8], x0=np.zeros((2, 2)), plant=plant).costs
+        assert costs == pytest.approx(response.cost, rel=2e-3)
+
+
+def test_a_stiff_motor_that_sticks_at_once():
     def motor(direction):
         def update(x, u):
             _, speed, current = x
@@ -53,11 +64,33 @@ def test_a_motor_that_stalls_at_once_runs_as_the_warning_advises():
         return counted(update, states=3)[0]
 
     ctrl = pqr(motor(lambda speed: 0), np.diag([100, 0.01, 0.01]), 1, degree=1)
-    with pytest.warns(UserWarning, match=r"stalled.*np\.sign\(v\).*np\.tanh\(v / eps\)"):
-        closed_loop_response(ctrl, 2, [1, 0, 0], plant=motor(np.sign))
+    sharp = closed_loop_response(ctrl, 2, [1, 0, 0], plant=motor(np.sign))
     smooth = closed_loop_response(ctrl, 2, [1, 0, 0], plant=motor(lambda speed: np.tanh(speed / 1e-4)))
+    # The smooth motor creeps at 1e-4 rad/s, which saves it some 2e-4 of the cost.
+    assert sharp.success and 0 < sharp.cost / smooth.cost - 1 < 3e-4
     # It sticks where the current is below the 0.2 A that overcomes the friction.
-    assert smooth.success and abs(smooth.states[0, -1]) < 0.2 * (1 + ctrl.K[0, 2]) / ctrl.K[0, 0]
+    assert abs(sharp.states[0, -1]) < 0.2 * (1 + ctrl.K[0, 2]) / ctrl.K[0, 0]
+
+
+def test_friction_with_no_formula_ends_a_run_where_it_sticks():
+    plant, _ = counted(lambda x, u: [x[1], u[0] - 0.5 * np.sign(float(str(x[1])))])
+    with pytest.warns(UserWarning, match=r"stalled.*np\.tanh\(v / eps\)"):
+        response = closed_loop_response(slide(), 30, [2, 0], plant=plant)
+    assert response.outcome == "unsettled" and response.time[-1] < 30
+
+
+@pytest.mark.parametrize("unit", [1e-5, 1, 1e5])
+@pytest.mark.parametrize("sample_time", [None, 0.1])
+def test_a_voltage_that_collapses_has_diverged(unit, sample_time):
+    """A bus that feeds a constant power recovers from 0.9 of its voltage, and collapses from 0.5."""
+    bus = ct.nlsys(lambda t, x, u, params: [unit * (u[0] - unit / x[0])], states=1, inputs=1)
+    ctrl = limit(pqr(from_nlsys(bus, unit, 1, degree=1), unit**-2, 1, degree=1), -0.5, 0.5)
+    options = {"plant": bus, "sample_time": sample_time}
+    response = closed_loop_response(ctrl, 10, 0.5 * unit, **options)
+    # v' = 1.5 − 1/v reaches zero from 0.5 at this time.
+    assert response.time[-1] == pytest.approx(np.log(4) / 2.25 - 1 / 3, rel=1e-4)
+    assert (response.outcome, response.cost) == ("diverged", np.inf)
+    assert basin(ctrl, 10, x0=[[0.9 * unit, 0.5 * unit]], **options).outcomes.tolist() == ["converged", "diverged"]
 
 
 def test_friction_that_is_overcome_is_no_stall():

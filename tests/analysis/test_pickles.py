@@ -3,6 +3,7 @@
 import copy
 import pickle
 
+import control as ct
 import numpy as np
 import pytest
 
@@ -34,3 +35,13 @@ def test_a_result_survives(analysis):
                 _ = twin.best
         if analysis == "batch":
             assert twin.best.degree == result.best.degree == 3
+
+
+@pytest.mark.filterwarnings("ignore:plant could not be traced")
+@pytest.mark.parametrize("read", [lambda x: x, lambda x: float(str(x))])
+def test_results_on_a_plant_that_cannot_be_pickled(read):
+    plant = ct.nlsys(lambda t, x, u, params: [u[0] + read(x[0]) ** 3], states=1, inputs=1)
+    region = level_set(CUBIC, 0.5, samples=5, plant=plant)
+    for result in region, compare_degrees(CUBIC, [0, 9], 0.5, degrees=[1], plant=plant):
+        assert str(pickle.loads(pickle.dumps(result))) == str(copy.deepcopy(result)) == str(result)
+    assert pickle.loads(pickle.dumps(region)).contains([[0.4, 0.6]]).tolist() == [True, False]

@@ -93,3 +93,21 @@ def test_a_pulse_in_a_plant_that_has_no_formula(pulse):
 
     run = closed_loop_response(pqr(0, 1, 1, 1, degree=1), 30, 0, plant=ct.nlsys(update, states=1, inputs=1))
     assert run.cost == pytest.approx(1, rel=1e-3)
+
+
+def test_a_doublet():
+    """A falling ramp has no area, and is zero at its middle, by when it has taken x to 2."""
+
+    def doublet(t):
+        return 4 * (20.5 - t) * 2**20 if abs(t - 20.5) < 2**-10 else 0
+
+    assert closed_loop_response(pqr(0, 1, 1, 1), 40, 0, disturbance=doublet).peak_states[0] == pytest.approx(
+        2, rel=2e-3
+    )
+
+
+def test_a_pulse_within_one_sample_of_the_closed_loop():
+    plant = ct.nlsys(lambda t, x, u, p: u + 1e6 * (0 < t - p["at"] < 1e-6), states=1, inputs=1, params={"at": 3.37})
+    loop = pqr(0, 1, 1, 1, degree=1).closed_loop(plant, sample_time=0.5)
+    assert [loop.dynamics(t, [2], [0])[0] for t in (2.5, 3)] == pytest.approx([1, 2])
+    assert loop.dynamics(2.5, [2], [0], {"at": 2.61})[0] == pytest.approx(2)

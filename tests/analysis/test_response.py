@@ -55,10 +55,10 @@ def test_leaving_the_plants_domain_is_divergence():
 
 def test_a_chattering_plant_does_not_hang():
     plant = ct.nlsys(lambda t, x, u, params: u - np.sign(x), states=1, inputs=1)
-    with pytest.warns(UserWarning, match="stalled"):
-        assert closed_loop_response(scalar_cubic(1), 10, 1, plant=plant).outcome == "unsettled"
-    with pytest.warns(UserWarning, match="stalled in 1 of 1"):
-        basin(scalar_cubic(1), 10, x0=[[1]], plant=plant)
+    # x = 2·exp(−t) − 1 reaches zero, and stays there.
+    response = closed_loop_response(scalar_cubic(1), 10, 1, plant=plant)
+    assert (response.outcome, response.cost) == ("converged", pytest.approx(2 * np.log(2) - 1))
+    assert basin(scalar_cubic(1), 10, x0=[[1, -2]], plant=plant).converged.all()
     with pytest.raises(RuntimeError, match="stalled"):
         scalar_cubic(1).closed_loop(plant, sample_time=0.1).dynamics(0, [0.01], [0])
 

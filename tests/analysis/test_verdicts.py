@@ -240,3 +240,18 @@ def test_a_late_pulse_that_has_died_away(begin):
 def test_a_late_step_that_leaves_an_offset():
     ctrl = pqr(0, 1, 1, 1, degree=1)
     assert outcomes(ctrl, 40, [[1], [2]], disturbance=lambda t: 0.005 * (t > 33)) == ["unsettled"] * 2
+
+
+def test_a_level_set_that_no_step_leaves():
+    """The truncated v is negative at 3, where the plant throws a state from beyond 0.2."""
+    ctrl = pqr(PolynomialSystem(0.9, 1, {3: -1}, dt=1), 1, 1, degree=3)
+    assert ctrl.value([3]) < 0
+    plant = ct.nlsys(lambda t, x, u, params: [3 if x[0] > 0.2 else 0.9 * x[0] + u[0]], states=1, inputs=1, dt=1)
+    assert level_set(ctrl, 0.4, plant=plant).level == pytest.approx(ctrl.value([0.2]), rel=1e-4)
+
+
+@pytest.mark.parametrize("read", [lambda x: x, lambda x: float(str(x))])
+def test_a_level_set_refuses_a_plant_that_changes(read):
+    plant = ct.nlsys(lambda t, x, u, params: [u[0] + 2 * (t > 5) * read(x[0])], states=1, inputs=1)
+    with pytest.raises(ValueError, match="level_set cannot take a plant that depends on time"):
+        level_set(pqr(0, 1, 1, 1), 1, plant=plant)

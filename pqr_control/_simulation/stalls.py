@@ -1,0 +1,126 @@
+"""What becomes of a run that stalls: it has fallen into a pole of the plant, or it slides along a switch.
+
+Sliding is the limit of the motion in a thin boundary layer, within which the two sides of the switch are blended.
+A stiff integrator follows that at its usual pace, so friction that sticks can also break free again.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._expression import graph
+from .._expression.function import Function
+from .._expression.graph import Expression
+from .._expression.steps import rebuild
+from .._problem.true_plant import Plant
+from .._tracing.user_function import Trace, UntraceableError, UserFunction, points_around
+from .methods import Rate
+from .record import Record
+
+# At a pole, the rate is this many times what it is a short way off: this share of the state's size.
+_PEAK, _SHORT_WAY = 30, 1e-2
+_COMPARISONS = ("less", "less_equal")
+# These make "and", "or", "not" and arrays of truth values.
+_LOGIC = ("multiply", "subtract", "minimum", "maximum", "take", "concatenate")
+
+
+def is_at_pole(rate: Rate, t: Array, points: Array, sizes: Array) -> Array:
+    """For each run, whether its rate is far above that both ahead and behind. `points` end with a row for the cost."""
+
+    def speed(rates: Array) -> Array:
+        return np.abs(rates[:-1] / sizes).max(axis=0)
+
+    here = rate(t, points)
+    way = _SHORT_WAY * here / speed(here)
+    around = np.fmax(speed(rate(t, points - way)), speed(rate(t, points + way)))
+    return np.isinf(speed(here)) | (speed(here) > _PEAK * around)
+
+
+@contextmanager
+def boundary_layers(record: Record, runs: Array, width: float) -> Iterator[bool]:
+    """Within it, the record's plant has a layer about each switch, of this width against the states of these runs.
+
+    Gives False, and changes nothing, if the plant has no formula with such a switch.
+    """
+    original = record.experiment
+    plant = _with_layers(record, runs, width)
+    if plant is not None:
+        record.experiment = copy(original)
+        record.experiment.loop = original.loop.with_plant(plant)
+    try:
+        yield plant is not None
+    finally:
+        record.experiment = original
+
+
+def _with_layers(record: Record, runs: Array, width: float) -> Plant | None:
+    experiment, loop = record.experiment, record.experiment.loop
+    if not isinstance(loop.plant.update, UserFunction):
+        return None
+    state, sizes = record.finals[:, runs[0]], np.median(record.extents[:, runs], axis=1)
+    t = float(experiment.clock(experiment.begin))
+    point = np.array([t]), *loop.in_plant_coordinates(state[: loop.n], loop.law(state), None)
+
+    def scales_of(state_sizes: Array) -> tuple[Array, ...]:
+        input_sizes = np.zeros(len(loop.plant.ueq))
+        input_sizes[loop.problem.controls] = np.abs(loop.design.linear.K) @ state_sizes[: loop.problem.size]
+        return np.zeros(1), state_sizes[: loop.n], input_sizes
+
+    nearby = points_around(point, scales_of(1e-5 * sizes))
+    try:
+        plant = loop.plant.traced(nearby, t)
+    except UntraceableError:
+        return None
+    assert isinstance(plant.update, UserFunction) and plant.trace is not None
+    # A state that sticks from the start has shown no size of its own, so it takes one from the jump in its rate.
+    jumps = np.ptp(np.nan_to_num(plant.trace(*nearby), posinf=0, neginf=0), axis=1)
+    sizes[: loop.n] = np.maximum(sizes[: loop.n], jumps / loop.design.linear.fastest_rate)
+    blended = _blended(plant.trace, point, scales_of(sizes), width)
+    # Plain calls differ from the formula within the layers, so these points are kept out of the log that checks it.
+    return None if blended is None else replace(plant, update=replace(plant.update, trace=blended, log=None))
+
+
+def _blended(trace: Trace, point: tuple[Array, ...], scales: tuple[Array, ...], width: float) -> Trace | None:
+    """The trace of (t, x, u) with each comparison of x or u as a steep ramp, or None if it has no such comparison."""
+    variables = [graph.variable(size) for size in trace.sizes]
+    sharp, soft = list(variables), list(variables)
+    comparisons = {(step.operation, step.operands) for step in trace.steps if step.operation in _COMPARISONS}
+    moving, truths, has_layer = {1, 2}, set(), False
+    for number, step in enumerate(trace.steps[len(variables) :], start=len(variables)):
+        sharp.append(rebuild(step, [sharp[each] for each in step.operands]))
+        operands = [soft[each] for each in step.operands]
+        soft.append(rebuild(step, operands))
+        if not moving.isdisjoint(step.operands):
+            moving.add(number)
+        if step.operation in _COMPARISONS:
+            truths.add(number)
+            if number in moving:
+                margin = Function(variables, sharp[step.operands[1]] - sharp[step.operands[0]])
+                thickness = width * _spread(margin, point, scales)
+                # A pair such as v > 0 and v < 0 has a third case at the tie, whose value is kept.
+                is_paired = (step.operation, step.operands[::-1]) in comparisons
+                at_tie = float(step.operation == "less_equal") if is_paired else 0.5
+                ramp = graph.minimum(graph.maximum(at_tie + (operands[1] - operands[0]) / thickness, 0), 1)
+                soft[-1], has_layer = graph.where(thickness > 0, ramp, soft[-1]), has_layer or (thickness > 0).any()
+        elif step.operation == "where" and step.operands[0] in truths:
+            soft[-1] = _blend(*operands)
+        elif step.operation in _LOGIC and all(
+            each in truths or graph.is_constant(soft[each], 1) for each in step.operands
+        ):
+            truths.add(number)
+    return Trace(variables, soft[trace.result], trace.is_complete) if has_layer else None
+
+
+def _spread(function: Function, point: tuple[Array, ...], scales: tuple[Array, ...]) -> Array:
+    """How much the function changes as x and u change by their scales, to first order."""
+    return np.nan_to_num(sum(np.abs(function.jacobian(*point, of=of)) @ scales[of] for of in (1, 2)), posinf=0)
+
+
+def _blend(share: Expression, if_true: Expression, if_false: Expression) -> Expression:
+    # Outside the layer, the other branch may be NaN.
+    within = if_false + share * (if_true - if_false)
+    return graph.where(share >= 1, if_true, graph.where(share <= 0, if_false, within))
