@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from grid import USES, Case, covering_cases
+from features import Case
 from helpers import assert_close, lorenz
+from uses import USES
 
 from pqr_control import basin, compare_degrees, guard, load, save, to_c
 from pqr_control._controllers.controller import derived, design_of
@@ -40,10 +41,12 @@ def with_tanh(ctrl):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("use", USES)
-@pytest.mark.parametrize("case", [Case(features, with_tanh) for features in covering_cases()], ids=str)
-def test_grid(case, use, tmp_path):
-    use(case, tmp_path)
+@pytest.mark.parametrize("use", ["basin", "compare_degrees", "level_set", "closed_loop", "linearize", "save", "to_c"])
+@pytest.mark.parametrize(
+    "features", [("mass", "integral_action", "limit", "absolute", "guard"), ("dt", "two inputs", "N", "guard")], ids=str
+)
+def test_it_combines(features, use, tmp_path):
+    USES[use](Case(features, with_tanh), tmp_path)
 
 
 def test_it_is_that_law_and_is_named_so():

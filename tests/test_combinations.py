@@ -1,0 +1,126 @@
+"""Every pair of features works, or is refused by name and listed in the manual.
+
+A covering array stands for all the pairs: a few dozen controllers that between them have every two features, in every
+order that matters, and that put every feature through every use.
+"""
+
+import random
+from functools import cache
+from itertools import combinations, permutations, product
+from pathlib import Path
+
+import pytest
+from features import NEEDS, OPTIONS, WRAPPERS, Case
+from uses import USES
+
+# The manual's words, where they are not simply the name as code.
+PHRASES = {
+    "a discrete plant": "dt",
+    "a singular mass matrix": "singular mass",
+    "the sparse route": "sparse",
+    "`pqr(sample_time=)`": "sample_time",
+    "`sample_time=`": "sample_time=",
+}
+# How errors speak of a feature, where that is not by its name.
+IN_ERRORS = {"dt": "discrete", "singular mass": "singular mass|mass is singular"}
+# What else a feature or a use calls on.
+INCLUDES = NEEDS | {"exosystem": ["track"]} | {use: ["basin"] for use in USES if use[-1] == "=" and use != "precision="}
+MOST_WRAPPERS, DRAWS = 4, 40
+
+
+def listed_refusals():
+    """Each as (what is refused, the obstacle)."""
+    manual = (Path(__file__).parents[1] / "docs" / "trust.md").read_text(encoding="utf-8")
+    table = manual.partition("| refused | with | why, or what to do |\n")[2].partition("\n\n")[0]
+    refusals = set()
+    for row in table.splitlines()[1:]:
+        cells = [[PHRASES.get(each, each.strip("`=")) for each in cell.split(", ")] for cell in row[2:].split(" | ")]
+        refusals |= set(product(*cells[:2]))
+    return refusals
+
+
+REFUSALS = listed_refusals()
+
+
+@cache
+def obstacles(first, second):
+    """What the manual says is in the way of `second`, for a controller that has `first`."""
+    had = [first, *INCLUDES.get(first, [])]
+    asked = [second, *INCLUDES.get(second, [])] + ["track"] * (second == "at")
+    options = [each for each in asked if each in OPTIONS]  # These come first, whenever they are asked for.
+    orders = {*product(asked, had), *product(had, options)}
+    return {obstacle for _, obstacle in orders & REFUSALS}
+
+
+def is_allowed(features):
+    return not any(obstacles(*pair) for pair in combinations(features, 2))
+
+
+def in_order(features):
+    """The options as they are listed, and then the wrappers as they came."""
+    return (*(each for each in OPTIONS if each in features), *(each for each in features if each in WRAPPERS))
+
+
+def grown(pair, rng):
+    """A random controller that has this pair of features, and many others."""
+    features = pair
+    for feature in rng.sample(OPTIONS + WRAPPERS, len(OPTIONS + WRAPPERS)):
+        place = rng.randrange(len(features) + 1)
+        larger = in_order((*features[:place], feature, *features[place:]))
+        is_small = sum(each in WRAPPERS for each in larger) <= MOST_WRAPPERS
+        # Refining takes seconds, so it comes in only where a pair asks for it.
+        if feature not in (*features, "refine") and rng.random() < 0.7 and is_small and is_allowed(larger):
+            features = larger
+    return features
+
+
+def covering_array():
+    """Trials (features, use), chosen greedily."""
+    rng, controllers = random.Random(0), []
+    pairs = [*combinations(OPTIONS, 2), *product(OPTIONS, WRAPPERS), *permutations(WRAPPERS, 2)]
+    wanted = dict.fromkeys(pair for pair in pairs if is_allowed(pair))
+    while wanted:
+        drawn = [grown(next(iter(wanted)), rng) for _ in range(DRAWS)]
+        controllers.append(max(drawn, key=lambda features: sum(pair in wanted for pair in combinations(features, 2))))
+        for pair in combinations(controllers[-1], 2):
+            wanted.pop(pair, None)
+
+    # Each controller is saved and then run, which tries its pairs. The other uses go where they cover most.
+    trials = [(features, "save") for features in controllers]
+    for use in USES:
+        left = [feature for feature in OPTIONS + WRAPPERS if not obstacles(feature, use)] * (use != "save")
+        while left:
+            usable = [each for each in controllers if left[0] in each and is_allowed((*each, use))] or [(left[0],)]
+            best = max(usable, key=lambda features: sum(each in features for each in left) - 9 * ("refine" in features))
+            trials.append((best, use))
+            left = [feature for feature in left if feature not in best]
+    return sorted(trials)
+
+
+def as_parameter(features, use):
+    # One worker gets all the uses of a controller, so that it is designed only once.
+    marks = [pytest.mark.xdist_group(str(Case(features)))]
+    is_quick = "refine" not in features and use in ("closed_loop_response", "closed_loop", "to_c", "linearize")
+    return pytest.param(features, use, id=f"{Case(features)}: {use}", marks=marks + [pytest.mark.slow] * (not is_quick))
+
+
+@pytest.mark.parametrize(("features", "use"), [as_parameter(*trial) for trial in covering_array()])
+def test_it_works(features, use, tmp_path):
+    USES[use](Case(features), tmp_path)
+
+
+def test_the_manual_lists_only_features_that_are_tried():
+    assert len(REFUSALS) > 50
+    assert {name for pair in REFUSALS for name in pair} <= {*OPTIONS, *WRAPPERS, *USES}
+
+
+@pytest.mark.parametrize(
+    ("refused", "obstacle"),
+    [pytest.param(*pair, marks=[pytest.mark.slow] * (pair[1] == "refine")) for pair in sorted(REFUSALS)],
+)
+def test_it_is_refused(refused, obstacle, tmp_path):
+    with pytest.raises((ValueError, TypeError), match=IN_ERRORS.get(obstacle, obstacle)):
+        if refused in USES:
+            USES[refused](Case((obstacle,)), tmp_path)
+        else:
+            _ = Case((obstacle, refused)).ctrl

@@ -1,0 +1,232 @@
+"""Every use to which a controller can be put, each checked against the simulation in `features`."""
+
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import control as ct
+import numpy as np
+import pytest
+from compiled import Compiled
+from features import HORIZON, STEP
+from helpers import assert_close
+from numpy.testing import assert_allclose
+
+import pqr_control as pc
+
+# A law that differs from LQR changes the cost by over ten times this.
+COST = 2e-5
+
+
+def is_the_series(case):
+    """Whether the loop near the operating point is the one whose cost `value` gives, to its full order."""
+    others = "reduce", "sdre", "gamma", "output_feedback"
+    return case.with_law is None and not any(feature in case for feature in others)
+
+
+def value_at(case, scale):
+    return case.ctrl.value(case.with_integrators(case.deviation(scale)))
+
+
+def respond(case, folder):
+    run = pc.closed_loop_response(case.ctrl, HORIZON, case.start())
+    assert run.outcome == "converged" and "<table>" in run._repr_html_()
+    assert run.cost == pytest.approx(case.cost, rel=COST)
+    if is_the_series(case):  # The higher terms of the value explain all but a little of what xᵀSx leaves.
+        x = case.with_integrators(case.deviation(0.2))
+        cost = pc.closed_loop_response(case.ctrl, 2 * HORIZON, case.start(0.2)).cost
+        assert abs(cost - value_at(case, 0.2)) < 0.02 * abs(cost - x @ case.ctrl.S @ x)
+
+
+def find_basin(case, folder):
+    result = pc.basin(case.ctrl, HORIZON, x0=np.c_[case.start(), case.start(-0.5)])
+    assert result.converged.all() and result.baseline_converged.all() and "<table>" in result._repr_html_()
+    assert result.costs[0] == pytest.approx(case.cost, rel=COST)
+    assert (result.costs != pytest.approx(result.baseline_costs, rel=10 * COST)) and (result.costs > 0).all()
+    assert pc.basin(case.ctrl, HORIZON, box=0.05, samples=2).converged.all()
+
+
+def compare(case, folder):
+    table = pc.compare_degrees(case.ctrl, HORIZON, case.start())
+    assert (table.outcomes == "converged").all() and "<table>" in table._repr_html_()
+    assert table.costs[-1] == pytest.approx(case.cost, rel=COST)
+    assert table.costs[0] == pytest.approx(case.simulated(case.ctrl.truncate(1))[0], rel=COST)
+    assert case.simulated(table.best)[0] <= table.costs.min() * (1 + COST)
+
+
+def on_a_given_plant(case, folder):
+    start = case.deviation() + case.xeq * (case.plant is not case.model)
+    assert pc.closed_loop_response(case.ctrl, HORIZON, start, plant=case.plant).cost == pytest.approx(
+        case.cost, rel=COST
+    )
+
+
+def in_c(case, folder, **options):
+    """The cost with the exported step function in the loop."""
+    compiled = Compiled(pc.to_c(case.ctrl, "law", sample_time=STEP, **options), folder)
+
+    def step(state, readings):
+        state, _, u = compiled.call("law_step", state, readings, np.zeros(len(case.controls)))
+        return state, u
+
+    return case.simulated_in_steps(step, compiled.zero_state(), options.get("delay", 0))[0]
+
+
+def sampled_cost(case, **options):
+    """A tracker's set-point is the design's own operating point."""
+    ctrl = case.ctrl.at(case.set_point) if len(case.set_point) else case.ctrl
+    return pc.closed_loop_response(ctrl, HORIZON, case.start(), **case.hold, **options).cost
+
+
+def hold(case, folder):
+    run = pc.closed_loop_response(case.ctrl, HORIZON, case.start(), sample_time=STEP)
+    assert run.outcome == "converged" and run.cost == pytest.approx(in_c(case, folder), rel=COST)
+
+
+def export(case, folder):
+    assert in_c(case, folder) == pytest.approx(sampled_cost(case), rel=COST)
+
+
+def export_in_floats(case, folder):
+    assert in_c(case, folder, precision="single") == pytest.approx(sampled_cost(case), rel=2e-4)
+
+
+def delay(case, folder):
+    late = case.dt or 0.03
+    assert sampled_cost(case, delay=late) == pytest.approx(in_c(case, folder, delay=late), rel=COST)
+
+
+def noise(case, folder):
+    noisy = pc.closed_loop_response(case.ctrl, HORIZON, case.start(), noise=1e-5, **case.hold)
+    assert noisy.outcome == "converged" and 1e-9 < abs(noisy.cost / sampled_cost(case) - 1) < 1e-3
+
+
+def disturb(case, folder):
+    load = 0.01 * (np.array(case.inputs) == "force")
+    run = pc.closed_loop_response(case.ctrl, HORIZON, case.start(), disturbance=load)
+    cost, end = case.simulated(case.ctrl, load=0.01)
+    assert run.cost == pytest.approx(cost, rel=COST)
+    assert_allclose(np.array(run.states)[: len(end), -1] - case.origin[0], end, rtol=1e-5, atol=1e-7)
+
+
+def bound(case, folder):
+    for width, outcome in (9, "converged"), (0.24, "violated"):
+        bounds = case.origin[0] - width, case.origin[0] + width
+        assert pc.basin(case.ctrl, HORIZON, x0=case.start(), bounds=bounds).outcomes[0] == outcome
+
+
+def be_a_baseline(case, folder):
+    result = pc.basin(case.ctrl.truncate(1), HORIZON, x0=case.start(), baseline=case.ctrl)
+    assert result.baseline_costs[0] == pytest.approx(case.cost, rel=COST)
+
+
+def use_an_executor(case, folder):
+    with ThreadPoolExecutor(2) as executor:
+        result = pc.basin(case.ctrl, HORIZON, x0=np.c_[case.start(), case.start(0.5)], executor=executor)
+    assert result.costs[0] == pytest.approx(case.cost, rel=COST)
+
+
+def find_best_path(case, folder):
+    """Near the operating point no limit is met, and the optimum is the value series."""
+    best = pc.optimal_response(case.ctrl, 16, case.start(0.2))
+    assert best.outcome == "converged"
+    assert best.cost == pytest.approx(value_at(case, 0.2), rel=0.05 if "sdre" in case or "reduce" in case else 5e-4)
+
+
+def find_level_set(case, folder):
+    region = pc.level_set(case.ctrl, 0.01, samples=16)
+    assert region.limited_by == "the search radius" and "<table>" in region._repr_html_()
+    assert region.contains(case.start(0.002)) and not region.contains(case.start())
+
+
+def find_residual(case, folder):
+    """It falls as the fifth power of the distance for the series, and as the third for LQR."""
+    far, near = (pc.hjb_residual(case.ctrl, case.start(scale)) for scale in (0.16, 0.04))
+    is_exact = is_the_series(case) or ("gamma" in case and "reduce" not in case)
+    assert abs(near) < abs(far) / 4 ** (4.5 if is_exact else 2.5) + 1e-7 * value_at(case, 0.04) * (
+        "sample_time" in case
+    )
+
+
+def prove(case, folder):
+    proof = pc.certify(case.ctrl, timeout=1.5)
+    assert proof.contains(case.start(1e-3)) and "<table>" in proof._repr_html_()
+    assert proof.level <= pc.level_set(case.ctrl, 50, samples=16).level
+
+
+def cost_at_the_end(case, folder):
+    at_the_end = pc.terminal_cost(case.ctrl)
+    assert at_the_end(case.with_integrators(case.start(0.2)), 0) == pytest.approx(value_at(case, 0.2), rel=1e-4)
+
+
+def close_the_loop(case, folder):
+    """As one system, and as two that python-control joins by name."""
+    ctrl, n, times = case.ctrl, len(case.states), STEP * np.arange(6)
+    options = {"solve_ivp_kwargs": {"rtol": 1e-10, "atol": 1e-12}}
+    loop, start = ctrl.closed_loop(), np.append(case.start(), np.zeros(ctrl.nstates))
+    inputs = np.outer(np.append(case.set_point, np.zeros(len(case.inputs))), np.ones(len(times)))
+    states = np.array(ct.input_output_response(loop, times, inputs, start, **options).states)[:n]
+    analysed = ctrl.at(case.set_point) if len(case.set_point) else ctrl
+    assert_allclose(states, np.array(pc.closed_loop_response(analysed, times, case.start()).states)[:n], atol=1e-7)
+    if "sample_time" in case:  # python-control cannot join two timebases.
+        return
+    others = case.inputs[: -len(case.controls)] + ctrl.input_labels[case.nmeasured :]
+    joined = ct.interconnect([case.plant, ctrl.absolute()], inplist=["force", *others], outlist=case.states)
+    inputs = np.outer([0, *case.ueq[: -len(case.controls)], *case.set_point], np.ones(len(times)))
+    start[:n] = case.xeq + case.deviation()
+    by_name = np.array(ct.input_output_response(joined, times, inputs, start, **options).states)[:n]
+    assert_allclose(by_name - case.xeq[:, None], states - case.origin[0][:, None], atol=1e-7)
+
+
+def linearise(case, folder):
+    ctrl, point = case.ctrl, case.points(0.05)[:, 0]
+    steps = 1e-6 * np.eye(len(point))
+    differences = (ctrl(point[:, None] + steps) - ctrl(point[:, None] - steps)) / 2e-6
+    linear = ct.linearize(ctrl, point[ctrl.ninputs :], point[: ctrl.ninputs])
+    assert_allclose(np.hstack([linear.D, linear.C]), differences, rtol=1e-5, atol=1e-6)
+
+
+def truncate(case, folder):
+    """The law of degree 1 differs from the whole by the square of the distance."""
+    errors = [np.abs(case.ctrl.truncate(1)(x) - case.ctrl(x)).max() for x in (case.points(1e-2), case.points(1e-3))]
+    assert errors[1] <= errors[0] / 70 and (errors[0] > 1e-7 or "sdre" in case or case.with_law)
+
+
+def save_and_pickle(case, folder):
+    ctrl, x = case.ctrl, case.points()
+    pc.save(ctrl, folder / "ctrl.pqr")
+    for twin in pc.load(folder / "ctrl.pqr"), pickle.loads(pickle.dumps(ctrl)):
+        assert type(twin) is type(ctrl) and str(twin) == str(ctrl) and np.array_equal(twin(x), ctrl(x))
+        analysed = twin.at(case.set_point) if len(case.set_point) else twin
+        assert pc.closed_loop_response(analysed, HORIZON, case.start()).cost == pytest.approx(case.cost, rel=COST)
+
+
+def export_to_casadi(case, folder):
+    function, x = pc.to_casadi(case.ctrl), case.points()
+    assert_close(np.array(function(x)), case.ctrl(x))
+
+
+USES = {
+    "closed_loop_response": respond,
+    "basin": find_basin,
+    "compare_degrees": compare,
+    "plant=": on_a_given_plant,
+    "sample_time=": hold,
+    "delay=": delay,
+    "noise=": noise,
+    "disturbance=": disturb,
+    "bounds=": bound,
+    "baseline=": be_a_baseline,
+    "executor=": use_an_executor,
+    "optimal_response": find_best_path,
+    "level_set": find_level_set,
+    "hjb_residual": find_residual,
+    "certify": prove,
+    "terminal_cost": cost_at_the_end,
+    "closed_loop": close_the_loop,
+    "linearize": linearise,
+    "truncate": truncate,
+    "save": save_and_pickle,
+    "to_c": export,
+    "precision=": export_in_floats,
+    "to_casadi": export_to_casadi,
+}
