@@ -77,7 +77,7 @@ class Case:
         """In deviations. The row of the tension is its algebraic equation."""
         position, speed, lag = x[:3]
         inputs, tension = dict(zip(self.inputs, u)), dict(zip(self.states, x)).get("tension", position**2)
-        force = inputs["force"] * (1 + 0.3 * lag * ("input terms" in self)) + inputs.get("gust", 0)
+        force = inputs["force"] * (1 + 0.3 * lag if "input terms" in self else 1) + inputs.get("gust", 0)
         rates = {
             "position": speed,
             "speed": 0.5 * position - 0.5 * speed + 0.4 * tension - position**3 + force,

@@ -61,15 +61,14 @@ def in_order(features):
     return (*(each for each in OPTIONS if each in features), *(each for each in features if each in WRAPPERS))
 
 
-def grown(pair, rng):
-    """A random controller that has this pair of features, and many others."""
-    features = pair
+def grown(features, rng, uses=()):
+    """A random controller that has these features and many others, and that can be put to these uses."""
     for feature in rng.sample(OPTIONS + WRAPPERS, len(OPTIONS + WRAPPERS)):
         place = rng.randrange(len(features) + 1)
         larger = in_order((*features[:place], feature, *features[place:]))
         is_small = sum(each in WRAPPERS for each in larger) <= MOST_WRAPPERS
         # Refining takes seconds, so it comes in only where a pair asks for it.
-        if feature not in (*features, "refine") and rng.random() < 0.7 and is_small and is_allowed(larger):
+        if feature not in (*features, "refine") and rng.random() < 0.7 and is_small and is_allowed((*larger, *uses)):
             features = larger
     return features
 
@@ -90,7 +89,8 @@ def covering_array():
     for use in USES:
         left = [feature for feature in OPTIONS + WRAPPERS if not obstacles(feature, use)] * (use != "save")
         while left:
-            usable = [each for each in controllers if left[0] in each and is_allowed((*each, use))] or [(left[0],)]
+            usable = [each for each in controllers if left[0] in each and is_allowed((*each, use))]
+            usable = usable or [grown((left[0],), rng, [use]) for _ in range(DRAWS)]
             best = max(usable, key=lambda features: sum(each in features for each in left) - 9 * ("refine" in features))
             trials.append((best, use))
             left = [feature for feature in left if feature not in best]
