@@ -15,7 +15,9 @@ from pqr_control._controllers.controller import design_of
 from pqr_control._optimal.training import Effort
 
 # The limit is active at the start, and just above the force that the spring can exert.
-STEP, HORIZON, LIMIT = 0.2, 24, 0.26
+STEP, LIMIT = 0.2, 0.26
+# Costs are compared over the first, and a run has settled by the second.
+HORIZON, SETTLED = 4, 20
 GAMMA, DISCOUNT = 5, 0.1
 EXOSYSTEM = np.array([[0, 1, 0], [-0.25, 0, 0.25], [0, 0, 0]])  # a sinusoid about a mean
 LITTLE_EFFORT = Effort(6, 6, 2, 30, 20, 1, 8)

@@ -41,7 +41,7 @@ def design_at(design: Design, set_point: Array, deviation: Array) -> Design:
     law, value = tracking.at(tracking.law, set_point), tracking.at(tracking.value, set_point)
     linear = _linear_solution(problem, -law.pop(1) / sizes, design.linear)
 
-    to_z = np.diag(1 / sizes)
+    to_z = np.diag(np.isin(np.arange(problem.size), problem.seen) / sizes)  # No term holds a state that is left out.
     higher_value = {degree: part for degree, part in value.items() if degree > 2}
     feedback: Law = SeriesLaw(linear.feedback_series(law, to_z))
     if (guard := design.layer(GuardedLaw)) is not None:

@@ -63,7 +63,8 @@ class Tracking(Savable, kind="tracking"):
     def stands_still(self, r: Array) -> bool:
         set_point, sizes = r - self.r0, self.sizes[self.nstates :]
         moving = (set_point - self.steady_part @ set_point) / sizes
-        return bool(np.abs(moving).max() <= 1e-9 * np.abs(set_point / sizes).max())
+        rounding = 1e-13 * np.abs(self.r0 / sizes).max()  # r₀ is itself computed.
+        return bool(np.abs(moving).max() <= 1e-9 * np.abs(set_point / sizes).max() + rounding)
 
     def truncate(self, degree: int) -> Self:
         def through(highest: int, series: Series) -> Series:
