@@ -35,7 +35,7 @@ _WITHIN_STEP = np.linspace(0, 1, 17)[1:]
 # A run is shown to the record in stretches of at most this many numbers.
 _UNSEEN_ENTRIES = 2**21
 # The width of the boundary layer in which a run slides, against the size of the state; and that run's tolerance.
-_LAYER, _SLIDING_RTOL = 1e-6, 1e-8
+_LAYER, _SLIDING_RTOL = 1e-7, 1e-8
 # LSODA keeps global state in older versions of SciPy.
 _lsoda_lock = ForkSafeLock()
 

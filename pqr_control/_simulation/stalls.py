@@ -28,6 +28,13 @@ _COMPARISONS = ("less", "less_equal")
 _LOGIC = ("multiply", "subtract", "minimum", "maximum", "take", "concatenate")
 
 
+class _BlendedTrace(Trace):
+    """A trace whose switches are ramps. Its exact Jacobian is used everywhere, as differences would step over them."""
+
+    def is_on_a_switch(self, *point: Array) -> bool:
+        return False
+
+
 def is_at_pole(rate: Rate, t: Array, points: Array, sizes: Array) -> Array:
     """For each run, whether its rate is far above that both ahead and behind. `points` end with a row for the cost."""
 
@@ -112,7 +119,7 @@ def _blended(trace: Trace, point: tuple[Array, ...], scales: tuple[Array, ...], 
             each in truths or graph.is_constant(soft[each], 1) for each in step.operands
         ):
             truths.add(number)
-    return Trace(variables, soft[trace.result], trace.is_complete) if has_layer else None
+    return _BlendedTrace(variables, soft[trace.result], trace.is_complete) if has_layer else None
 
 
 def _spread(function: Function, point: tuple[Array, ...], scales: tuple[Array, ...]) -> Array:

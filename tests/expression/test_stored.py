@@ -49,7 +49,7 @@ def test_several_arguments_of_which_one_is_empty():
 def test_through_a_file(formula, tmp_path):
     function = Function.of(formula, SIZE)
     arrays = function_to_data(function)
-    write_archive(tmp_path / "f.pqr", {"operations": arrays.pop("operations")}, arrays, 2)
+    write_archive(tmp_path / "f.pqr", {"operations": arrays.pop("operations")}, arrays)
     with read_archive(tmp_path / "f.pqr") as archive:
         loaded = function_from_data({name: archive.any_array(name) for name in arrays} | archive.header)
     np.testing.assert_array_equal(loaded(ORDINARY), function(ORDINARY))

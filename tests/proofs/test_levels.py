@@ -1,10 +1,8 @@
 """The level that is proved, against closed forms, dense sampling and planted failures."""
 
 import pickle
-import time
 from contextlib import nullcontext
 from functools import cache
-from types import SimpleNamespace
 
 import control as ct
 import numpy as np
@@ -18,6 +16,7 @@ from pqr_control._proofs import search
 from pqr_control._proofs.cells import Cells
 from pqr_control._proofs.failures import Failures
 from pqr_control._proofs.quadratics import Quadratic
+from pqr_control._runtime.deadline import OutOfTime
 
 
 def cart_pole(t, x, u, params):
@@ -105,13 +104,16 @@ def blind_level(monkeypatch, ctrl, plant, best, excess):
             rounds_near_best.append(self.level)
         return take_lowest(self)
 
+    def check_deadline():
+        # A false claim would keep it busy for ever, so time runs out some rounds after it has come near the truth.
+        if len(rounds_near_best) > 3:
+            raise OutOfTime
+
     monkeypatch.setattr(Failures, "survey", believe)
     monkeypatch.setattr(Failures, "look_at", lambda *_: None)
     monkeypatch.setattr(Failures, "note", lambda *_: None)
     monkeypatch.setattr(search.Search, "_take_lowest", counted)
-    # A false claim would keep it busy for ever, so time runs out some rounds after it has come near the truth.
-    clock = SimpleNamespace(monotonic=lambda: np.inf if len(rounds_near_best) > 3 else time.monotonic())
-    monkeypatch.setattr(search, "time", clock)
+    monkeypatch.setattr(search, "check_deadline", check_deadline)
     return certify(ctrl, plant=plant).level
 
 
@@ -216,11 +218,12 @@ def test_true_plants_about_an_operating_point(name):
 
 def test_the_true_plant_is_not_its_model():
     plant = ct.nlsys(lambda t, x, u, params: params["k"] * x**5 + u, states=1, inputs=1, params={"k": 1})
-    ctrl = pqr(from_nlsys(plant, 0, degree=3), 1, 1, degree=1)
-    of_model = certify(ctrl)
+    model = from_nlsys(plant, 0, degree=3)
+    ctrl = pqr(model, 1, 1, degree=1)
+    of_model = certify(ctrl, plant=model)
     assert of_model.limited_by == "the search radius" and of_model.counterexample is None
-    assert "proves nothing about the true plant" in str(of_model)
-    assert 0.99 < certify(ctrl, plant=plant).level < 1 < of_model.level
+    assert "truncated at degree 3, and not that plant itself" in str(of_model)
+    assert 0.99 < certify(ctrl).level == certify(ctrl, plant=plant).level < 1 < of_model.level
     assert 0.99 / 4 < certify(ctrl, plant=plant, params={"k": 16}).level < 1 / 4
 
 
