@@ -144,7 +144,7 @@ class Rollouts:
     def _run(self) -> None:
         task, runs = self._task, np.arange(len(self._times))
         rates, inputs = self._rate(self._times, self._points, runs)
-        lengths = np.full(len(runs), 1.0 if task.period else 0.1 / task.loop.design.linear.fastest_rate)
+        lengths = np.full(len(runs), 1.0 if task.period else 0.1 / task.loop.linear.fastest_rate)
         shortest = 1e-9 * min(task.end - task.begin, 1e3 * task.time_constant)
         for _ in range(task.step_count if task.period else _MOST_STEPS):
             rates, inputs, lengths = self._step(runs, rates, inputs, lengths)

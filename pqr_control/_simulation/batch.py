@@ -90,7 +90,7 @@ class _Batch:
         self.points = np.vstack([record.starts, np.zeros(count)])
         self.now = np.full(count, self.experiment.begin)
         self.segment = np.zeros(count, int)
-        self.steps = np.full(count, 0.01 / loop.design.linear.fastest_rate)
+        self.steps = np.full(count, 0.01 / loop.linear.fastest_rate)
         self.is_running = np.isin(np.arange(count), runs)
         self.slack = np.ones(count)  # how much wider each run's tolerances are
         self.cost_tolerances = record.absolute_tolerances(RTOL, np.arange(count))[-1]
@@ -225,7 +225,7 @@ class _Window:
             np.vstack([state_tolerances(batch.record, runs), batch.cost_tolerances[runs]])
         )
         self._slack = batch.slack[runs]
-        self._limits = self._loop.design.limits if self._hold is None else None
+        self._limits = self._loop.limits if self._hold is None else None
         self._rest = np.append(batch.record.rest.state, 0)[:, None]
 
         self._rate = LoopRate(batch.experiment, batch.hold, runs)

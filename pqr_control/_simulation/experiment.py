@@ -83,8 +83,13 @@ class Experiment:
 
     def with_design(self, design: Design) -> "Experiment":
         """The same under another law for the same problem."""
+        return self.with_loop(self.loop.with_design(design))
+
+    def with_loop(self, loop: Loop) -> "Experiment":
+        if loop is self.loop:
+            return self
         twin = copy(self)
-        twin.loop = self.loop.with_design(design)
+        twin.loop = loop
         return twin
 
     def continued(self, duration: float) -> "Experiment":
@@ -282,7 +287,7 @@ def _delay(delay: Any, loop: Loop, span: float) -> float:
 def _noise_levels(noise: Any, loop: Loop) -> Array | None:
     if noise is None:
         return None
-    levels = arguments.real_vector(noise, "noise", loop.feedback.nmeasured)
+    levels = arguments.real_vector(noise, "noise", loop.nmeasured)
     if (levels < 0).any():
         raise ValueError(f"noise is a standard deviation for each measured signal, and cannot be negative: {levels}")
     if not levels.any():

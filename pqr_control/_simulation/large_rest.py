@@ -57,7 +57,7 @@ class LargeRest(Rest):
 
     @cached_property
     def poles(self) -> Array:
-        return self._loop.design.linear.continuous_poles
+        return self._loop.linear.continuous_poles
 
     def transient_sizes(self, starts: Array) -> Array:
         return np.abs(starts)
@@ -69,13 +69,13 @@ class LargeRest(Rest):
     @cached_property
     def _sparse(self) -> SparseSlopes:
         slopes = SparseSlopes(self._loop)
-        slopes.gain = -self._loop.design.linear.K
+        slopes.gain = -self._loop.linear.K
         return slopes
 
     @cached_property
     def _inverse(self) -> Any:
         def solve(rates: Array) -> Array:
-            return -self._sparse.solve(_NEARLY_ZERO * self._loop.design.linear.slowest_decay, self._sparse.mass @ rates)
+            return -self._sparse.solve(_NEARLY_ZERO * self._loop.linear.slowest_decay, self._sparse.mass @ rates)
 
         return LinearOperator((self._loop.size,) * 2, matvec=solve, matmat=solve, dtype=float)
 
@@ -93,7 +93,7 @@ class LargeRest(Rest):
     def _law_jacobian(self) -> Array:
         loop, state = self._loop, self.state[:, None]
         if not state.any():
-            return -loop.design.linear.K
+            return -loop.linear.K
 
         def change_of_command(changes: Array) -> Array:
             return (loop.law(state + changes) - loop.law(state - changes)) / 2
@@ -120,15 +120,15 @@ class LargeRest(Rest):
     @property
     def _steady_window(self) -> Window:
         loop, experiment = self._loop, self._experiment
-        step = loop.period or 0.25 / loop.design.linear.slowest_decay
+        step = loop.period or 0.25 / loop.linear.slowest_decay
         # The steps are capped, so that the check takes no longer than a few runs.
         most = max(_MOST_STEPS, 4 * experiment.span / step)
-        duration = max(TIME_CONSTANTS / loop.design.linear.slowest_decay, 30 * (step + experiment.delay))
+        duration = max(TIME_CONSTANTS / loop.linear.slowest_decay, 30 * (step + experiment.delay))
         return Window(0, step * np.ceil(min(duration / step, most)), step, np.zeros(0))
 
     def _grows(self, window: Window, variation: Variation | None, open_loop: ShiftedLoop, gain: Array) -> bool:
         """Whether noise, in which every mode has a share, grows in the linearised loop."""
-        decay = self._loop.design.linear.slowest_decay
+        decay = self._loop.linear.slowest_decay
         log_limits = np.log(_DECAYED), np.log(_GROWN)
         if variation is not None:  # Its force is explicit, and every length of step needs its own factors.
             window = window._replace(longest_step=min(window.longest_step, 0.25 / decay), stops=np.zeros(0))

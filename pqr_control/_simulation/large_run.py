@@ -9,7 +9,6 @@ import numpy as np
 from scipy.integrate import OdeSolver
 
 from .._algebra.arrays import Array
-from .._laws.guarded import GuardedLaw
 from .experiment import Experiment
 from .hold import Hold
 from .record import Record
@@ -60,12 +59,6 @@ class LargeRun:
 
     def _inputs(self, hold: Hold | None, state: Array) -> tuple[Array, Array]:
         """u, and its slopes in the state."""
-        design = self._loop.design
         if hold is not None:
-            return hold.u[:, 0], np.zeros(design.linear.K.shape)
-        u = self._loop.law(state)
-        # The slopes of a guard would take a pass for each state. Those of LQR are near enough for Newton's method.
-        gain = -design.linear.K if design.layer(GuardedLaw) else design.core.jacobian(state)
-        if design.limits is not None:
-            gain = gain * ((design.limits[0] < u) & (u < design.limits[1]))[:, None]
-        return u, gain
+            return hold.u[:, 0], np.zeros(self._loop.linear.K.shape)
+        return self._loop.law(state), self._loop.rough_law_jacobian(state)

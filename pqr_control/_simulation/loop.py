@@ -1,6 +1,7 @@
 """The equations of a plant and a controller together."""
 
 from copy import copy
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import control
@@ -13,7 +14,10 @@ from .._expression.function import Function
 from .._expression.graph import Expression
 from .._laws.design import Design
 from .._laws.feedback import Feedback
+from .._laws.guarded import GuardedLaw
+from .._laws.limited import LimitedLaw
 from .._problem import arguments
+from .._problem.linear import LinearSolution
 from .._problem.plant import dynamics_of
 from .._problem.plant_choice import chosen_plant
 from .._problem.problem import ControlProblem
@@ -101,6 +105,46 @@ class Loop:
         if self.feedback.filter is not None:
             magnitudes[self.problem.size : self._own.stop] = self.feedback.filter.magnitudes
         return magnitudes
+
+    @property
+    def linear(self) -> LinearSolution:
+        """The design's LQR solution, which sets the loop's time scales."""
+        return self.design.linear
+
+    @property
+    def limits(self) -> Array | None:
+        """The lower and upper limits of the command, if it has any."""
+        return self.design.limits
+
+    @property
+    def nmeasured(self) -> int:
+        """The number of signals that the controller measures."""
+        return self.feedback.nmeasured
+
+    @property
+    def has_observer(self) -> bool:
+        return self.design.observer is not None
+
+    def without_limits(self) -> "Loop":
+        return self.with_design(self.design.without(LimitedLaw))
+
+    def without_antiwindup(self) -> "Loop":
+        return self.with_design(replace(self.design, antiwindup=False)) if self.design.antiwindup else self
+
+    def law_failure(self, states: Array) -> str | None:
+        """A message, if the law has no value at one of these states."""
+        if not (self.design.core.may_fail and self.design.is_state_feedback):
+            return None
+        return self.design.failure(states[: self.problem.size])
+
+    def rough_law_jacobian(self, state: Array) -> Array:
+        """A Jacobian of the law that is cheap for many states, and near enough for Newton's method."""
+        # That of a guard would take a pass for each state, so LQR's stands in for it.
+        gain = -self.linear.K if self.design.layer(GuardedLaw) else self.design.core.jacobian(state)
+        if self.limits is None:
+            return gain
+        u = self.law(state)
+        return gain * ((self.limits[0] < u) & (u < self.limits[1]))[:, None]
 
     def with_plant(self, plant: Plant) -> "Loop":
         """The same loop on another form of the same plant."""

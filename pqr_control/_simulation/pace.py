@@ -27,7 +27,7 @@ class Pace:
         self._best_steps = np.zeros(count)  # the longest mean step of any window
 
         # Far below what the time allowed, the design's oscillations and the timeline each call for.
-        linear, timeline = experiment.loop.design.linear, experiment.timeline
+        linear, timeline = experiment.loop.linear, experiment.timeline
         self.hopeless_step = min(experiment.span, 100 / linear.slowest_decay) / _HOPELESS_STEPS
         event_rate = max(np.abs(linear.continuous_poles.imag).max(), len(timeline.instants) / experiment.span)
         self.hopeless_step = min(self.hopeless_step, 1e-3 / event_rate, 0.1 * timeline.longest_steps.min())

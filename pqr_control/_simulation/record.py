@@ -149,7 +149,7 @@ class Record:
         loop = self.experiment.loop
         largest = np.abs(inputs + loop.ueq[:, None, None]).max(axis=(0, 1))
         self.peak_inputs[runs] = np.maximum(self.peak_inputs[runs], largest)
-        if (limits := loop.design.limits) is not None:
+        if (limits := loop.limits) is not None:
             lower, upper = limits[:, :, None, None]
             is_at_limit = ((inputs <= lower) | (inputs >= upper)).any(axis=0)
             self.times_at_limit[runs] += (np.diff(times, axis=0) * is_at_limit[1:]).sum(axis=0)

@@ -1,14 +1,11 @@
 """Where the loop should come to rest, and what its linearisation there says."""
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.integrate
 import scipy.linalg
 import scipy.optimize
 
 from .._algebra.arrays import Array
-from .._laws.limited import LimitedLaw
 from .._problem.equilibrium import rest_tolerance
 from .._runtime.locks import cached_property
 from .._runtime.notices import silenced
@@ -38,8 +35,7 @@ class Rest:
 
     def __init__(self, experiment: Experiment) -> None:
         # Anti-windup lets a loop stand still at a limit, with an offset. That is not rest.
-        if experiment.loop.design.antiwindup:
-            experiment = experiment.with_design(replace(experiment.loop.design, antiwindup=False))
+        experiment = experiment.with_loop(experiment.loop.without_antiwindup())
         self._experiment, self._loop = experiment, experiment.loop
         self._judged, self._lift = self._loop.judged, self._loop.along_constraints()
         self.state = np.zeros(self._loop.size)
@@ -63,10 +59,10 @@ class Rest:
         """Those of the linearised loop with its hold and delay, as continuous ones."""
         loop, experiment = self._loop, self._experiment
         is_as_designed = loop.plant.system is loop.problem.model and loop.sample_time == loop.problem.sample_time
-        has_design_gain = np.array_equal(self._law_slopes[:, : loop.problem.size], -loop.design.linear.K)
-        has_design_gain = has_design_gain and loop.design.observer is None
+        has_design_gain = np.array_equal(self._law_slopes[:, : loop.problem.size], -loop.linear.K)
+        has_design_gain = has_design_gain and not loop.has_observer
         if is_as_designed and has_design_gain and not (experiment.delay or self.state.any()):
-            return loop.design.linear.continuous_poles
+            return loop.linear.continuous_poles
         if self._sampled_map is None:
             return np.linalg.eigvals(self._jacobian)
         return self._sampled_map.continuous_poles()
@@ -87,7 +83,7 @@ class Rest:
         if not np.isfinite(growth.log_norms[-1]):
             return True
         # Over a short window the norm can grow in a transient, which leaves the eigenvalues of the transition below 1.
-        is_long = (window.end - window.begin) * loop.design.linear.slowest_decay > TIME_CONSTANTS / 2
+        is_long = (window.end - window.begin) * loop.linear.slowest_decay > TIME_CONSTANTS / 2
         radius = np.abs(np.linalg.eigvals(growth.last / scales[:, None])).max()
         return growth.rate > self._marginal_rate and bool(is_long or radius > np.exp(-growth.log_norms[-1]))
 
@@ -105,7 +101,7 @@ class Rest:
 
     @property
     def slowest_decay(self) -> float:
-        return float(-self.poles.real.max()) if self.is_stable else self._loop.design.linear.slowest_decay
+        return float(-self.poles.real.max()) if self.is_stable else self._loop.linear.slowest_decay
 
     @property
     def least_damping(self) -> float:
@@ -138,7 +134,7 @@ class Rest:
 
     @property
     def _marginal_rate(self) -> float:
-        return _MARGINAL * self._loop.design.linear.slowest_decay
+        return _MARGINAL * self._loop.linear.slowest_decay
 
     @cached_property
     def _variation(self) -> Variation:
@@ -174,7 +170,7 @@ class Rest:
     @property
     def _slow_pace(self) -> float:
         """The design's slowest decay, unless the time is too short to see it. In discrete time, that over a step."""
-        pace = max(self._loop.design.linear.slowest_decay, 1 / self._experiment.span)
+        pace = max(self._loop.linear.slowest_decay, 1 / self._experiment.span)
         return min(pace * self._loop.period, 1) if self._loop.dt else pace
 
     def _imbalance(self, states: Array) -> Array:
@@ -189,7 +185,7 @@ class Rest:
         self._u = loop.law(self.state)
         self._slopes = loop.slopes(t, self.state, self._u, experiment.sizes, experiment.push(t))
         # An input that rests exactly on its limit can still move one way, so only one beyond it counts as stuck.
-        self._free = loop.with_design(loop.design.without(LimitedLaw))
+        self._free = loop.without_limits()
         self._is_stuck = ~np.isclose(self._free.law(self.state), self._u, rtol=1e-9, atol=0)
         self._law_slopes = np.where(self._is_stuck[:, None], 0, self._free.law_jacobian(self.state))
         if self._lift is not None:
@@ -206,7 +202,7 @@ class Rest:
         slopes = np.hstack([self._jacobian, self._slopes.in_input[self._judged]])
         allowed = rest_tolerance(slopes, np.concatenate([loop.magnitudes[self._judged], loop.plant.ueq]))
         # What a root finder leaves of a drift is an error in the operating point, and not a load.
-        is_shifted = loop.problem.origin.is_shifted if loop.design.observer else loop.plant.is_shifted
+        is_shifted = loop.problem.origin.is_shifted if loop.has_observer else loop.plant.is_shifted
         is_inexact = is_shifted | (loop.magnitudes[self._judged] > 0)
         leftover = np.where((np.abs(imbalance) <= allowed) & is_inexact, imbalance, 0)
         if self._experiment.disturbance is not None:
@@ -256,7 +252,7 @@ class Rest:
         of_rates += np.abs(self._slopes.in_input) @ (_EPSILON * np.abs(inputs))
         of_rates += np.abs(self._slopes.in_command) @ (_EPSILON * np.abs(self._u + loop.problem.rest_input))
         # An error in a rate acts both while it is steady, and as it comes and goes at the loop's own pace.
-        pace = np.median(np.abs(loop.design.linear.continuous_poles)) * (float(loop.dt) or 1)
+        pace = np.median(np.abs(loop.linear.continuous_poles)) * (float(loop.dt) or 1)
         passing = _balanced_inverse(self._jacobian - pace * np.eye(len(self._jacobian)))
         of_states[self._judged] += (np.abs(self._inverse) + np.abs(passing)) @ of_rates[self._judged]
         return np.nan_to_num(of_states, posinf=0)
@@ -271,7 +267,7 @@ class Rest:
     @property
     def _quiet_time(self) -> float:
         """How long the loop must have stood unchanged, for its last form to be taken as the one that stays."""
-        by_poles = _QUIET_TIME_CONSTANTS / self._loop.design.linear.slowest_decay
+        by_poles = _QUIET_TIME_CONSTANTS / self._loop.linear.slowest_decay
         return min(max(by_poles, _QUIET_SAMPLES * self._loop.period), self._experiment.span / 4)
 
     def _changes_in_last(self, duration: float) -> bool:

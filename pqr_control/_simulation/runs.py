@@ -197,11 +197,9 @@ def results_of(record: Record, outcomes: Array, converged: Array) -> Results:
 
 def _fatal(complaints: list[str], record: Record) -> str | None:
     """A warning: of a state at which the law failed, or of the plant's last error if some run came to grief."""
-    loop = record.experiment.loop
-    if loop.design.core.may_fail and loop.design.is_state_feedback:
-        ends = np.hstack([record.starts, record.finals[:, record.endings != FINISHED]])
-        if failure := loop.design.failure(ends[: loop.problem.size]):
-            return failure
+    ends = np.hstack([record.starts, record.finals[:, record.endings != FINISHED]])
+    if failure := record.experiment.loop.law_failure(ends):
+        return failure
     return outside_its_domain(complaints[-1]) if complaints and (record.endings != FINISHED).any() else None
 
 
@@ -213,7 +211,7 @@ def _warn_of_trouble(results: Results, complaint: str | None, loop: Loop) -> Non
             "Does the plant oscillate very fast, or jump? A run can slide along a jump only if that is a comparison "
             "or np.sign(v), in a plant that can be traced. Otherwise write np.tanh(v / eps), with eps far below v."
         )
-        if loop.design.observer is not None and not loop.period:
+        if loop.has_observer and not loop.period:
             causes = f"The observer's estimate may be caught at a kink or a root's edge; try sample_time=. {causes}"
         warn(
             f"the integrator stalled in {stalls} of {len(results.endings)} runs, which count as unsettled and whose "

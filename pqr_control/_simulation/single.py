@@ -90,7 +90,7 @@ class _Run:
         self._last_change = np.zeros(len(self._point))
         self._last_interpolant: DenseOutput | None = None
         self._atol = record.absolute_tolerances(rtol, self._runs)[:, 0]
-        self._explicit_step = 0.1 / self._loop.design.linear.fastest_rate  # the one to try first
+        self._explicit_step = 0.1 / self._loop.linear.fastest_rate  # the one to try first
         self._explicit_failures = 0  # in a row
         self._large = LargeRun(record, run) if self._loop.is_large else None
 
@@ -170,7 +170,7 @@ class _Run:
     def _explicit_steps(self, until: float, longest: float) -> Iterator[OdeSolver]:
         first = min(self._explicit_step, until - self._time)
         tolerances = {"rtol": self._rtol, "atol": self._atol}
-        is_short = (until - self._time) * self._loop.design.linear.fastest_rate < _SHORT_PERIOD
+        is_short = (until - self._time) * self._loop.linear.fastest_rate < _SHORT_PERIOD
         method = RK45 if is_short else DOP853
         solver = method(self._rate, self._time, self._point, until, max_step=longest, first_step=first, **tolerances)
         self._explicit_failures += 1

@@ -74,7 +74,7 @@ def _with_layers(record: Record, runs: Array, width: float) -> Plant | None:
 
     def scales_of(state_sizes: Array) -> tuple[Array, ...]:
         input_sizes = np.zeros(len(loop.plant.ueq))
-        input_sizes[loop.problem.controls] = np.abs(loop.design.linear.K) @ state_sizes[: loop.problem.size]
+        input_sizes[loop.problem.controls] = np.abs(loop.linear.K) @ state_sizes[: loop.problem.size]
         return np.zeros(1), state_sizes[: loop.n], input_sizes
 
     nearby = points_around(point, scales_of(1e-5 * sizes))
@@ -85,7 +85,7 @@ def _with_layers(record: Record, runs: Array, width: float) -> Plant | None:
     assert isinstance(plant.update, UserFunction) and plant.trace is not None
     # A state that sticks from the start has shown no size of its own, so it takes one from the jump in its rate.
     jumps = np.ptp(np.nan_to_num(plant.trace(*nearby), posinf=0, neginf=0), axis=1)
-    sizes[: loop.n] = np.maximum(sizes[: loop.n], jumps / loop.design.linear.fastest_rate)
+    sizes[: loop.n] = np.maximum(sizes[: loop.n], jumps / loop.linear.fastest_rate)
     blended = _blended(plant.trace, point, scales_of(sizes), width)
     # Plain calls differ from the formula within the layers, so these points are kept out of the log that checks it.
     return None if blended is None else replace(plant, update=replace(plant.update, trace=blended, log=None))

@@ -43,7 +43,7 @@ class Variation:
 
     def __init__(self, experiment: Experiment, state: Array, u: Array, sizes: Array) -> None:
         self._experiment, self._loop, self._state, self._u = experiment, experiment.loop, state, u
-        commands = np.abs(self._loop.design.linear.K) @ sizes[: self._loop.problem.size]
+        commands = np.abs(self._loop.linear.K) @ sizes[: self._loop.problem.size]
         point = np.append(self._loop.magnitudes + np.abs(state), np.abs(self._loop.ueq + u))
         # The second term keeps a step above the rounding of a large operating point.
         self.steps = np.maximum(_DIFFERENCE * np.append(sizes, np.where(commands > 0, commands, 1)), 1e-8 * point)
@@ -76,7 +76,7 @@ class Variation:
         experiment, period = self._experiment, self._loop.period
         if self.is_constant:
             return None
-        length = max(_SPANS * experiment.span, TIME_CONSTANTS / self._loop.design.linear.slowest_decay)
+        length = max(_SPANS * experiment.span, TIME_CONSTANTS / self._loop.linear.slowest_decay)
         begin = experiment.begin + (period * np.ceil(experiment.span / period - 1e-9) if period else experiment.span)
         if self._goes_on_alike(begin, begin + length):
             try:
