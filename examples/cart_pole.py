@@ -27,8 +27,8 @@ ctrl = pqr(plant, np.diag([1, 10, 1, 1]), 0.5, degree=5)
 shipped = limit(guard(ctrl), -60, 60)
 
 start = [0, 1.0, 0, 0]
-print("The plain series:", compare_degrees(ctrl, 12, start, degrees=[1, 3, 5], plant=plant), sep="\n")
-table = compare_degrees(shipped, 12, start, degrees=[1, 3, 5], plant=plant, sample_time=0.02)
+print("The plain series:", compare_degrees(ctrl, 12, start, degrees=[1, 3, 5]), sep="\n")
+table = compare_degrees(shipped, 12, start, degrees=[1, 3, 5], sample_time=0.02)
 print("\nGuarded, limited to 60 N and sampled at 50 Hz:", table, sep="\n")
 table.plot().figure.savefig("cart_pole.png")
 

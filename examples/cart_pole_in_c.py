@@ -26,7 +26,7 @@ def cart_pole(t, x, u, params):
 plant = ct.nlsys(cart_pole, states=["position", "angle", "speed", "spin"], inputs="force")
 ctrl = limit(guard(pqr(plant, np.diag([1, 4, 0.2, 0.2]), 0.05, degree=5)), -20, 20)
 QN, RN = np.diag([1e-2, 1e-2, 0.1, 0.1]), np.diag(NOISE**2 * PERIOD)
-compensator = output_feedback(ctrl, ["position", "angle"], QN, RN, plant=plant)
+compensator = output_feedback(ctrl, ["position", "angle"], QN, RN)
 Path("balance.c").write_text(to_c(compensator, "balance", sample_time=PERIOD, precision="single"))
 
 with tempfile.TemporaryDirectory() as folder:

@@ -37,4 +37,4 @@ def cost_of_mpc(at_the_end):
 print(f"MPC with no terminal cost  {cost_of_mpc(None):8.1f}")
 print(f"MPC with LQR's xᵀSx        {cost_of_mpc(terminal_cost(ctrl.truncate(1))):8.1f}")
 print(f"MPC with the value series  {cost_of_mpc(terminal_cost(ctrl)):8.1f}")
-print(f"The best path found        {optimal_response(ctrl, STEPS * PERIOD, START, plant=plant).cost:8.1f}")
+print(f"The best path found        {optimal_response(ctrl, STEPS * PERIOD, START).cost:8.1f}")

@@ -23,13 +23,13 @@ ctrl = pqr(from_nlsys(plant, rest, degree=5), np.diag([100, 0.04]), 0.01, degree
 ctrl = limit(ctrl.absolute(), *COOLANT)
 
 # A run that passes the bound on its way counts as violated, even if it then settles.
-print(basin(ctrl, 8, box=[0.3, 15], samples=100, plant=plant, bounds=([0, 0], [1, HOTTEST])))
+print(basin(ctrl, 8, box=[0.3, 15], samples=100, bounds=([0, 0], [1, HOTTEST])))
 
-tracker = track(ctrl, ["temperature"], plant=plant)
-tracker = output_feedback(tracker, ["temperature"], np.diag([0.1, 400]), 4, plant=plant)
+tracker = track(ctrl, ["temperature"])
+tracker = output_feedback(tracker, ["temperature"], np.diag([0.1, 400]), 4)
 minutes = np.linspace(0, 15, 751)
 wanted = np.select([minutes < 1, minutes < 6, minutes < 11], [350, 360, 370], 355)
-loop = tracker.closed_loop(plant, sample_time=0.02)
+loop = tracker.closed_loop(sample_time=0.02)
 start = np.pad(rest.states, (0, tracker.nstates))  # The observer's states follow the plant's, and start as zeros.
 run = ct.input_output_response(loop, minutes, [wanted, 0 * minutes], start)
 concentration, temperature = run.states[:2]

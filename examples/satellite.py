@@ -24,7 +24,7 @@ shipped = limit(guard(ctrl).absolute(), -MOST_TORQUE, MOST_TORQUE)
 
 half_angle, axis = np.radians(50), np.array([2, -1, 2]) / 3
 start = [np.cos(half_angle), *np.sin(half_angle) * axis, 0.05, 0.08, -0.06]
-table = compare_degrees(shipped, 150, start, degrees=[1, 3], plant=plant)
+table = compare_degrees(shipped, 150, start, degrees=[1, 3])
 print(table)
 table.plot().figure.savefig("satellite.png")
 print("Wrote satellite.png")

@@ -47,7 +47,7 @@ class LevelSet(Report):
     limited_by : str
         What stops the level from being higher: "the search radius", "v > 0", "v̇ < 0" or "the bounds".
     point : ndarray
-        Where that limit was met, in the coordinates of the plant.
+        Where that limit was met, in the coordinates of the controller, or of any ``plant=``.
     radius : ndarray
         The search radius along each state.
 
@@ -75,7 +75,7 @@ class LevelSet(Report):
         Parameters
         ----------
         x : array_like
-            A point (n,) or a batch (n, k), in the coordinates of the plant.
+            A point (n,) or a batch (n, k), in the coordinates of the controller, or of any ``plant=``.
 
         Returns
         -------

@@ -58,7 +58,7 @@ def optimal_response(
     timepts : float or array_like
         The times to report, or just the final time. What follows that is charged xᵀSx, so allow time to settle.
     x0 : array_like
-        The start, in the coordinates of the plant.
+        The start, in the coordinates of the controller, or of any ``plant=``.
     bounds, plant, params
         As for `closed_loop_response`. The path keeps within the bounds.
 

@@ -30,7 +30,7 @@ def hjb_residual(
     ctrl : Controller
         The controller, whose value series is v.
     x : array_like
-        A point (n,) or a batch (n, k), in the coordinates of the plant.
+        A point (n,) or a batch (n, k), in the coordinates of the controller, or of any ``plant=``.
     plant, sample_time, params
         As for `closed_loop_response`.
 
@@ -45,8 +45,8 @@ def hjb_residual(
 
     Notes
     -----
-    On the model, it falls as the distance from the operating point to the power ``degree + 2``. Under a hold
-    it stops at the error of the integrator, which is about 1e-7 of v.
+    On the design's own plant, it falls as the distance from the operating point to the power ``degree + 2``. Under a
+    hold it stops at the error of the integrator, which is about 1e-7 of v. The plant is taken as it is at t = 0.
 
     Examples
     --------

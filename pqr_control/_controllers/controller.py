@@ -70,7 +70,7 @@ class Controller(ExactSystem, GivesInput):
 
     @property
     def S(self) -> Any:
-        """The Riccati solution: v = xᵀSx + higher terms. On the sparse route, a ``LinearOperator`` of low rank."""
+        """The Riccati solution: v = xᵀSx + higher terms. On the sparse route, a ``LinearOperator``."""
         S = self._design.linear.S
         return read_only(S) if isinstance(S, np.ndarray) else S
 

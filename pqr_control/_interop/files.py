@@ -20,8 +20,8 @@ def save(obj: PolynomialSystem | Controller, path: str | os.PathLike[str]) -> No
     Parameters
     ----------
     obj : PolynomialSystem or Controller
-        What to save, with its names, timebase and operating point. A controller includes its model, and
-        any plant that it runs, which must have been traced.
+        What to save, with its names, timebase and operating point. A controller includes its model and its plant.
+        An observer, a tracker or an SDRE law needs a plant that can be traced.
     path : str or path
         The file, by convention ``*.pqr``. It is replaced atomically.
 
