@@ -2,14 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial, reduce
 from itertools import pairwise
 from typing import Any, Generic, TypeVar
 
 import scipy.sparse
 
-from .._algebra.arrays import Array
+from .._algebra import monomials
+from .._algebra.arrays import Array, Series
+from .._algebra.series import MappedSeries, SeparateParts
 from .._algebra.terms import Terms
 from .elementwise import ELEMENTWISE
 from .function import Function
@@ -65,25 +67,40 @@ class Arithmetic(ABC, Generic[Number]):
         """The value of each row. Monomials that begin alike share that part of their product."""
         products: dict[tuple[int, ...], Number] = {(): self.constant(1.0)}
         products.update(((j,), variable) for j, variable in enumerate(variables))
-
-        def product(factors: tuple[int, ...]) -> Number:
-            if factors not in products:
-                products[factors] = self.apply("multiply", product(factors[:-1]), variables[factors[-1]])
-            return products[factors]
-
         weights: list[list[float]] = [[] for _ in range(terms.nrows)]
-        monomials: list[list[Number]] = [[] for _ in range(terms.nrows)]
-        for row, coefficient, factors in terms.to_list():
+        summands: list[list[Number]] = [[] for _ in range(terms.nrows)]
+        for row, coefficient, indices in terms.to_list():
+            factors = tuple(indices)
+            for length in range(2, len(factors) + 1):
+                if factors[:length] not in products:
+                    shorter, last = products[factors[: length - 1]], variables[factors[length - 1]]
+                    products[factors[:length]] = self.apply("multiply", shorter, last)
             weights[row].append(coefficient)
-            monomials[row].append(product(tuple(factors)))
-        return list(map(self.combination, weights, monomials))
+            summands[row].append(products[factors])
+        return list(map(self.combination, weights, summands))
+
+    def forms(self, series: Series, variables: Sequence[Number]) -> list[list[Number]]:
+        """The value of each packed form, from the lowest degree up."""
+        values, powers = [], list(variables)
+        for degree in range(1, max(series, default=0) + 1):
+            if degree > 1:  # A monomial is its last variable times a monomial of the degree below.
+                blocks = monomials.blocks(len(variables), degree)
+                powers = [self.apply("multiply", each, variables[j]) for j, _, size in blocks for each in powers[:size]]
+            if degree in series:
+                values.append(self.linear(series[degree], powers))
+        return values
+
+    def matmul(self, left: list[list[Number]], right: list[list[Number]]) -> list[list[Number]]:
+        multiply, columns = partial(self.apply, "multiply"), list(zip(*right))
+        return [[self.total(list(map(multiply, row, column))) for column in columns] for row in left]
 
     def solve(self, matrix: list[list[Number]], right: list[list[Number]]) -> list[list[Number]]:
         """matrix⁻¹·right, by Gauss–Jordan elimination."""
-        order, rows = len(matrix), [[*left, *rest] for left, rest in zip(matrix, right)]
+        order, rows = len(matrix), [[*left, *others] for left, others in zip(matrix, right)]
         for k in range(order):
             self.move_pivot_up(rows, k)
-            rows[k][k + 1 :] = pivot_row = [self.apply("divide", entry, rows[k][k]) for entry in rows[k][k + 1 :]]
+            inverse = self.apply("divide", self.constant(1.0), rows[k][k])
+            rows[k][k + 1 :] = pivot_row = [self.apply("multiply", entry, inverse) for entry in rows[k][k + 1 :]]
             for row in rows[:k] + rows[k + 1 :]:
                 multiples = [self.apply("multiply", row[k], entry) for entry in pivot_row]
                 row[k + 1 :] = map(partial(self.apply, "subtract"), row[k + 1 :], multiples)
@@ -94,7 +111,8 @@ class Arithmetic(ABC, Generic[Number]):
         for other in range(k + 1, len(rows)):
             is_larger = self.apply("less", self.apply("abs", rows[k][k]), self.apply("abs", rows[other][k]))
             choose = partial(self.apply, "where", is_larger)
-            rows[k], rows[other] = list(map(choose, rows[other], rows[k])), list(map(choose, rows[k], rows[other]))
+            upper, lower = rows[k][k:], rows[other][k:]  # The columns before k are finished.
+            rows[k][k:], rows[other][k:] = map(choose, lower, upper), map(choose, upper, lower)
 
     def interval(self, grid: Array, point: Number) -> Number:
         """The number of the interval that holds the point, as in `graph.interval`."""
@@ -112,10 +130,20 @@ class Arithmetic(ABC, Generic[Number]):
         """The value of a `graph.Block`."""
         if isinstance(block, Terms):
             return self.polynomial(block, argument)
+        if isinstance(block, SeparateParts):
+            values = dict(zip(sorted(block.parts), self.forms(block.parts, argument)))
+            return [entry for degree in block.parts for entry in values[degree]]
+        if type(block) is MappedSeries:  # A subclass has further terms.
+            parts = self.forms(block.direct, argument)
+            if block.mapped:
+                parts += self.forms(block.mapped, self.linear(block.to_z, argument))
+            return [self.total([part[row] for part in parts]) for row in range(block.nrows)]
         if not isinstance(block, Routine):
             raise UnsupportedOperationError(f"a {type(block).__name__} takes only floats")
-        if not block.is_loop:
-            return evaluate(block.function, self, argument)
+        return self.loop(block, argument) if block.is_loop else evaluate(block.function, self, argument)
+
+    def loop(self, block: Routine, argument: list[Number]) -> list[Number]:
+        """The carried values after the last pass."""
         carried, fixed = argument[: block.nrows], argument[block.nrows :]
         for _ in range(block.repeats):
             has_stopped = self.truth(carried[0]) if block.stops_early else False
@@ -153,6 +181,17 @@ def evaluate(function: Function, arithmetic: Arithmetic[Number], *arguments: Seq
     return values[function.result]
 
 
+def all_steps(function: Function) -> Iterator[Step]:
+    """The steps of a function and of the routines that it calls. Each routine is visited once."""
+    waiting, seen = [function], set()
+    while waiting:
+        for step in waiting.pop().steps:
+            yield step
+            if isinstance(step.data, Routine) and step.data not in seen:
+                seen.add(step.data)
+                waiting.append(step.data.function)
+
+
 def _needed(step: Step, values: dict[int, list[Number]], arithmetic: Arithmetic[Number]) -> Sequence[int]:
     """The operands that a step reads, as far as is known yet."""
     if step.operation != "where":
@@ -185,9 +224,8 @@ def _evaluate_step(step: Step, operands: list[list[Number]], arithmetic: Arithme
             return arithmetic.linear(step.data, operands[0])
         case "matmul":
             _, inner, width = step.data
-            rows, columns = _rows(operands[0], inner), list(zip(*_rows(operands[1], width)))
-            multiply = partial(arithmetic.apply, "multiply")
-            return [arithmetic.total(list(map(multiply, row, column))) for row in rows for column in columns]
+            product = arithmetic.matmul(_rows(operands[0], inner), _rows(operands[1], width))
+            return [entry for row in product for entry in row]
         case "solve":
             order, width = step.data
             solution = arithmetic.solve(_rows(operands[0], order), _rows(operands[1], width))

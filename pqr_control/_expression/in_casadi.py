@@ -7,7 +7,7 @@ zero, which gives NaN if that slope is not finite.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
@@ -17,11 +17,15 @@ from .._algebra import monomials
 from .._algebra.arrays import Array, Series
 from .._algebra.series import MappedSeries, SeparateParts
 from .._algebra.terms import Terms
-from .elementwise import ELEMENTWISE
+from .derivative import JacobianOf
+from .evaluation import Arithmetic, UnsupportedOperationError, all_steps, evaluate
 from .function import Function
-from .steps import Step
+from .polynomials import express_jacobian
+from .routine import Routine
 
-_COMPARISONS = ("less", "less_equal", "equal", "is_finite", "interval")
+# A loop of fixed length is written out up to this many instructions, since CasADi runs plain symbols fastest.
+_MOST_UNROLLED = 50_000
+_COMPARISONS = ("less", "less_equal", "equal", "is_finite")
 # Operations that can make a NaN of numbers; and those that are zero at zero, with an infinite slope or curvature.
 _PARTIAL = ("divide", "sqrt", "power", "log", "log1p", "arcsin", "arccos", "arccosh", "arctanh")
 _STEEP_AT_ZERO = ("sqrt", "cbrt", "power")
@@ -38,6 +42,10 @@ def _is_finite(x: Any) -> Any:
 def _nan_unless(condition: Any) -> Any:
     """Zero where the condition holds, and NaN elsewhere."""
     return casadi.if_else(condition, 0, np.nan)
+
+
+def _zero_for_nan(x: Any) -> Any:
+    return casadi.if_else(_is_number(x), x, 0)
 
 
 def _multiply(a: Any, b: Any) -> Any:
@@ -72,6 +80,15 @@ def _sinc(x: Any) -> Any:
     return casadi.if_else(is_small, series, casadi.sin(angle) / casadi.if_else(is_small, 1, angle))
 
 
+def _stop_gradient(x: Any) -> Any:
+    """x with a derivative of zero, for which scalar symbols have no operation.
+
+    It is `floor` of a multiple that is whole already, and so is exact for every |x| above 1e-270.
+    """
+    scale = 2.0**960
+    return casadi.if_else(casadi.fabs(x) < 2.0**52, casadi.floor(x * scale) / scale, casadi.floor(x))
+
+
 # Those operations that CasADi does not have under the same name, or with "arc" written as "a".
 _RENAMED: dict[str, Any] = {
     "erfc": _erfc,
@@ -99,52 +116,173 @@ def casadi_function(
     """The same function in scalar symbols, which CasADi differentiates fastest.
 
     With `is_sparse`, a zero in a matrix stops a NaN, and so leaves a zero in the pattern of the Jacobian.
+    Raises `ValueError` if the function calls Python code.
     """
-    arguments = [casadi.SX.sym(label, size) for label, size in zip(argument_names, function.sizes)]
-    values = list(arguments)
-    for step in function.steps[len(arguments) :]:
-        values.append(_apply(step, [values[operand] for operand in step.operands]))
-        if not is_sparse and _is_dense_product(step):
-            values[-1] = values[-1] + _nan_unless(casadi.logic_all(_is_number(values[step.operands[0]])))
-    result = values[function.result]
-    if any(step.operation == "where" for step in function.steps):
-        finite = _without_nan(function, values)
-        if finite is not result:
-            result = finite + _nan_unless(_is_number(result))
-    return casadi.Function(name, arguments, [casadi.densify(result)], list(argument_names), [result_name])
+    has_branches = any(step.operation == "where" for step in all_steps(function))
+    try:
+        arguments, result = _CasadiArithmetic(is_sparse, has_branches).symbols(function, argument_names)
+    except UnsupportedOperationError as error:
+        raise ValueError(f"the formula cannot be given to CasADi, since {error}") from None
+    return casadi.Function(name, arguments, [result], list(argument_names), [result_name])
 
 
-def _is_dense_product(step: Step) -> bool:
-    return step.operation in ("linear", "call") and isinstance(step.data, np.ndarray | MappedSeries | SeparateParts)
+class _Scalar(NamedTuple):
+    """A symbol, and its `masked` form, which has zero for each NaN as it arises so that none can reach a derivative.
 
-
-def _without_nan(function: Function, values: list[Any]) -> Any:
-    """The result once more, with zero for each NaN as it arises, so that none can reach a derivative.
-
-    Every choice is still made on the true `values`. So it is the true result, wherever that is a number.
+    Every choice is made on the true `value`. So the two are equal wherever the value is a number.
     """
-    finite = values[: len(function.sizes)]
-    for step, value in zip(function.steps[len(finite) :], values[len(finite) :]):
-        operands = [finite[operand] for operand in step.operands]
-        if step.operation in _PARTIAL and not (step.operation == "divide" and _is_nonzero_constant(operands[1])):
-            finite.append(_only_where(_is_number(value), partial(_apply, step), operands))
-        elif step.operation == "constant" and np.isnan(step.data).any():
-            finite.append(casadi.SX(np.where(np.isnan(step.data), 0, step.data)))
-        elif step.operation in _COMPARISONS or all(finite[each] is values[each] for each in step.operands):
-            finite.append(value)
-        else:
-            finite.append(_apply(step, operands))
-    return finite[function.result]
+
+    value: Any
+    masked: Any
+
+    @classmethod
+    def plain(cls, value: Any) -> "_Scalar":
+        return cls(value, value)
+
+    def joined(self) -> Any:
+        """The true value, with the derivatives of the masked one."""
+        return self.value if self.masked is self.value else self.masked + _nan_unless(_is_number(self.value))
+
+
+class _CasadiArithmetic(Arithmetic[_Scalar]):
+    """Only a function that `has_branches` can drop a NaN, so no other needs masks."""
+
+    def __init__(self, is_sparse: bool, has_branches: bool) -> None:
+        self._is_sparse, self._has_branches = is_sparse, has_branches
+        self._loops: dict[Routine, Any] = {}
+
+    def symbols(self, function: Function, names: Sequence[str]) -> tuple[list[Any], Any]:
+        """A column of new symbols for each argument, and the column that the function makes of them."""
+        arguments = [casadi.SX.sym(name, size) for name, size in zip(names, function.sizes)]
+        result = evaluate(function, self, *(list(map(_Scalar.plain, each.elements())) for each in arguments))
+        return arguments, _column([entry.joined() for entry in result])
+
+    def constant(self, value: float) -> _Scalar:
+        symbol = casadi.SX(value)
+        return _Scalar(symbol, casadi.SX(0) if self._has_branches and np.isnan(value) else symbol)
+
+    def apply(self, name: str, *operands: _Scalar) -> _Scalar:
+        value = _elementwise(name, [operand.value for operand in operands])
+        masked = [operand.masked for operand in operands]
+        if self._has_branches and name in _PARTIAL and not (name == "divide" and _is_nonzero_constant(masked[1])):
+            return _Scalar(value, _only_where(_is_number(value), partial(_elementwise, name), masked))
+        if name in _COMPARISONS or _are_plain(operands):
+            return _Scalar.plain(value)
+        if name == "where":
+            masked[0] = operands[0].value
+        return _Scalar(value, _elementwise(name, masked))
+
+    def frozen(self, number: _Scalar) -> _Scalar:
+        value = _stop_gradient(number.value)
+        return _Scalar.plain(value) if _are_plain([number]) else _Scalar(value, _zero_for_nan(value))
+
+    # CasADi does the rest a whole vector at a time, which is far quicker than a call for each scalar.
+
+    def linear(self, matrix: Any, vector: Sequence[_Scalar]) -> list[_Scalar]:
+        product = _on_columns(partial(_times, matrix), vector)
+        return self._with_nan_of(vector, product) if isinstance(matrix, np.ndarray) else product
+
+    def polynomial(self, terms: Terms, variables: Sequence[_Scalar]) -> list[_Scalar]:
+        return _on_columns(partial(_polynomial, terms), variables)
+
+    def forms(self, series: Series, variables: Sequence[_Scalar]) -> list[list[_Scalar]]:
+        stacked = iter(self._with_nan_of(variables, _on_columns(partial(_forms, series), variables)))
+        return [[next(stacked) for _ in series[degree]] for degree in sorted(series)]
+
+    def matmul(self, left: list[list[_Scalar]], right: list[list[_Scalar]]) -> list[list[_Scalar]]:
+        return _on_matrices(casadi.mtimes, left, right)
+
+    def solve(self, matrix: list[list[_Scalar]], right: list[list[_Scalar]]) -> list[list[_Scalar]]:
+        # CasADi's own solve keeps the pattern of zeros. It does not pivot, and so loses more digits.
+        return _on_matrices(casadi.solve, matrix, right) if self._is_sparse else super().solve(matrix, right)
+
+    def interval(self, grid: Array, point: _Scalar) -> _Scalar:
+        is_beyond = 1 - casadi.lt(point.value, casadi.SX(grid[1:-1]))  # A NaN sorts last, as in NumPy.
+        return _Scalar.plain(casadi.sum1(casadi.vertcat(0, is_beyond)))
+
+    def lookup(self, table: Array, index: _Scalar) -> list[_Scalar]:
+        return _on_columns(partial(_row, table), [index])
+
+    def call(self, block: Any, argument: list[_Scalar]) -> list[_Scalar]:
+        series: Any = block.block if isinstance(block, JacobianOf) else None
+        if type(series) in (MappedSeries, SeparateParts):
+            return evaluate(Function.of(partial(express_jacobian, series), len(argument)), self, argument)
+        return super().call(block, argument)
+
+    def loop(self, block: Routine, argument: list[_Scalar]) -> list[_Scalar]:
+        if block not in self._loops:
+            [carried_and_fixed], following = self.symbols(block.function, ["z"])
+            self._loops[block] = _loop(block, casadi.Function("one_pass", [carried_and_fixed], [following]))
+        loop, start = self._loops[block], _column([entry.joined() for entry in argument])
+        values = differentiable = loop(start)
+        if block.stops_early:
+            # A search is often frozen, and then only this second call is left. CasADi would otherwise still
+            # differentiate the loop in reverse mode, and let out a NaN from any trial that failed.
+            values = loop(_stop_gradient(start))
+        elif not self._has_branches:
+            return list(map(_Scalar.plain, values.elements()))
+        return list(map(_Scalar, values.elements(), _zero_for_nan(differentiable).elements()))
+
+    def _with_nan_of(self, vector: Sequence[_Scalar], product: list[_Scalar]) -> list[_Scalar]:
+        """A dense product, which as in NumPy is NaN throughout if any entry of the vector is."""
+        if self._is_sparse:
+            return product
+        nan = _nan_unless(casadi.logic_all(_is_number(_column([entry.value for entry in vector]))))
+        values = [entry.value + nan for entry in product]
+        if _are_plain(product):
+            return list(map(_Scalar.plain, values))
+        return [_Scalar(value, entry.masked) for value, entry in zip(values, product)]
+
+
+def _loop(routine: Routine, one_pass: Any) -> Any:
+    """The loop as a CasADi function. One that is long or stops early stays a single node among the symbols."""
+    argument = casadi.MX.sym("z", routine.nvariables)
+    fixed = argument[routine.nrows :, 0]
+    step = casadi.Function("step", [argument], [casadi.vertcat(one_pass(argument), fixed)])
+    if routine.stops_early:  # A switch runs only the function that it chooses.
+        switch = casadi.Function.if_else("switch", casadi.Function("idle", [argument], [argument]), step)
+        step = casadi.Function("step_or_idle", [argument], [switch(argument[0] != 0, argument)])
+    last = step.fold(routine.repeats)(argument)[: routine.nrows]
+    is_one_node = routine.stops_early or routine.repeats * one_pass.n_instructions() > _MOST_UNROLLED
+    return casadi.Function("loop", [argument], [last], {"never_inline": bool(is_one_node)})
+
+
+def _are_plain(numbers: Sequence[_Scalar]) -> bool:
+    return all(number.masked is number.value for number in numbers)
+
+
+def _column(symbols: list[Any]) -> Any:
+    return casadi.densify(casadi.vertcat(casadi.SX(0, 1), *symbols))
+
+
+def _on_columns(operation: Callable[[Any], Any], vector: Sequence[_Scalar]) -> list[_Scalar]:
+    """An operation from one CasADi column to another, on both the values and the masked values."""
+    values = operation(_column([entry.value for entry in vector])).elements()
+    if _are_plain(vector):
+        return list(map(_Scalar.plain, values))
+    return list(map(_Scalar, values, operation(_column([entry.masked for entry in vector])).elements()))
+
+
+def _on_matrices(
+    operation: Callable[[Any, Any], Any], left: list[list[_Scalar]], right: list[list[_Scalar]]
+) -> list[list[_Scalar]]:
+    """The product or the quotient of two matrices. Ours are stored by rows, and CasADi's by columns."""
+    split, width = len(left) * len(left[0]), len(right[0])
+
+    def on_entries(both: Any) -> Any:
+        return operation(casadi.reshape(both[:split], -1, len(left)).T, casadi.reshape(both[split:], width, -1).T).T
+
+    entries = _on_columns(on_entries, [entry for row in left + right for entry in row])
+    return [entries[start : start + width] for start in range(0, len(entries), width)]
 
 
 def _is_nonzero_constant(x: Any) -> bool:
-    return bool(x.is_constant() and casadi.DM(x).full().all())
+    return bool(x.is_constant() and not x.is_zero())
 
 
 def _only_where(condition: Any, operation: Callable[[list[Any]], Any], operands: list[Any]) -> Any:
     """The operation where the condition holds. Elsewhere it is zero, and so are its derivatives in either mode."""
-    spread = [casadi.repmat(each, condition.numel() // each.numel()) for each in operands]
-    masked = [each if each.is_constant() else casadi.if_else(condition, each, 0) for each in spread]
+    masked = [each if each.is_constant() else casadi.if_else(condition, each, 0) for each in operands]
     return casadi.if_else(condition, operation(masked), 0)
 
 
@@ -159,82 +297,36 @@ def _elementwise(name: str, operands: list[Any]) -> Any:
     return _only_where(1 - is_steep, lambda masked: operation(*masked), operands)
 
 
-def _apply(step: Step, operands: list[Any]) -> Any:
-    if step.operation in ELEMENTWISE:
-        return _elementwise(step.operation, [casadi.repmat(each, step.size // each.numel()) for each in operands])
-    match step.operation:
-        case "constant":
-            return casadi.SX(step.data)
-        case "take":
-            return operands[0][step.data.tolist(), 0]
-        case "concatenate":
-            return casadi.vertcat(*operands)
-        case "sum":
-            return casadi.sum1(operands[0])
-        case "frozen":  # CasADi does differentiate it.
-            return operands[0]
-        case "linear":
-            return _times(step.data, operands[0])
-        case "matmul":
-            rows, inner, _ = step.data
-            return _flat(_matrix(operands[0], rows) @ _matrix(operands[1], inner))
-        case "solve":
-            order, _ = step.data
-            return _flat(casadi.solve(_matrix(operands[0], order), _matrix(operands[1], order)))
-        case "interval":  # A NaN sorts last, as in NumPy.
-            return casadi.sum1(casadi.vertcat(0, 1 - casadi.lt(operands[0], casadi.SX(step.data[1:-1]))))
-        case "lookup":
-            return _row(step.data, casadi.floor(operands[0]))
-    return _call(step.data, operands[0])
-
-
 def _row(table: Array, index: Any) -> Any:
     """Scalar symbols cannot index, so every row is multiplied by whether it is the one."""
-    is_chosen = casadi.eq(casadi.SX(np.arange(len(table))), casadi.fmin(casadi.fmax(index, 0), len(table) - 1))
+    number = casadi.fmin(casadi.fmax(casadi.floor(index), 0), len(table) - 1)
+    is_chosen = casadi.eq(casadi.SX(np.arange(len(table))), number)
     row = _times(np.where(np.isfinite(table), table, 0).T, is_chosen)
     for place, column in np.argwhere(~np.isfinite(table)).tolist():  # Zero times these would spoil the other rows.
         row[column] += casadi.if_else(is_chosen[place], table[place, column], 0)
     return row
 
 
-def _call(block: object, x: Any) -> Any:
-    if isinstance(block, Terms):
-        rows = casadi.SX.zeros(block.nrows)
-        for group in block.groups.values():
-            products = casadi.SX(group.coefficients)
-            for factors in group.indices.T:
-                products = products * x[factors.tolist(), 0]
-            terms = np.arange(len(group.rows))
-            rows += _times(
-                scipy.sparse.coo_array((np.ones(len(terms)), (group.rows, terms)), (block.nrows, len(terms))), products
-            )
-        return rows
-    if isinstance(block, SeparateParts):
-        return casadi.vertcat(*_parts(block.parts, x))
-    if isinstance(block, MappedSeries):
-        in_z = _parts(block.mapped, _times(block.to_z, x)) if block.mapped else []
-        return sum([*_parts(block.direct, x), *in_z], casadi.SX.zeros(block.nrows))
-    raise ValueError(f"{block} cannot be given to CasADi")
+def _polynomial(terms: Terms, x: Any) -> Any:
+    rows = casadi.SX.zeros(terms.nrows)
+    for group in terms.groups.values():
+        products, count = casadi.SX(group.coefficients), len(group.rows)
+        for factors in group.indices.T:
+            products = products * x[factors.tolist(), 0]
+        adding = scipy.sparse.coo_array((np.ones(count), (group.rows, np.arange(count))), (terms.nrows, count))
+        rows += _times(adding, products)
+    return rows
 
 
-def _parts(series: Series, x: Any) -> list[Any]:
-    """The value of each part. A monomial is its largest variable times one of the degree below."""
-    values, n, listed = [], x.numel(), casadi.SX.ones(1)
+def _forms(series: Series, x: Any) -> Any:
+    """The values of `Arithmetic.forms`, in one column."""
+    values, powers = [], casadi.SX.ones(1)
     for degree in range(1, max(series, default=0) + 1):
-        listed = casadi.vertcat(*(listed[:length] * x[j] for j, _, length in monomials.blocks(n, degree)))
+        powers = casadi.vertcat(*(powers[:size] * x[j] for j, _, size in monomials.blocks(x.numel(), degree)))
         if degree in series:
-            values.append(_times(series[degree], listed))
-    return values
+            values.append(_times(series[degree], powers))
+    return _column(values)
 
 
-def _times(matrix: Array, vector: Any) -> Any:
+def _times(matrix: Any, vector: Any) -> Any:
     return casadi.densify(casadi.DM(scipy.sparse.csc_matrix(matrix)) @ vector)
-
-
-def _matrix(vector: Any, rows: int) -> Any:
-    """Ours are stored by rows, and CasADi's by columns."""
-    return casadi.reshape(vector, -1, rows).T
-
-
-def _flat(matrix: Any) -> Any:
-    return casadi.vec(matrix.T)

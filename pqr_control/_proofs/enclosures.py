@@ -92,28 +92,6 @@ def where(condition: Enclosure, if_true: Enclosure, if_false: Enclosure) -> Encl
     return choose(is_true, first, choose(is_false, second, either))
 
 
-def solve(matrix: list[list[Enclosure]], right: list[list[Enclosure]]) -> list[list[Enclosure]]:
-    """matrix⁻¹·right, by elimination. It is unknown where a pivot may be zero, so any choice of pivots is sound."""
-    rows = [list(ours) + list(theirs) for ours, theirs in zip(matrix, right)]
-    for k in range(len(rows)):
-        check_deadline()
-        # Each row has lost its first k entries by now.
-        best = max(range(k, len(rows)), key=lambda row: _fitness_as_pivot(rows[row][0]))
-        rows[k], rows[best] = rows[best], rows[k]
-        inverse = reciprocal(rows[k][0])
-        pivot_row = [entry * inverse for entry in rows[k][1:]]
-        for j, (factor, *rest) in enumerate(rows):
-            rows[j] = pivot_row if j == k else [entry - factor * other for entry, other in zip(rest, pivot_row)]
-    return rows
-
-
-def _fitness_as_pivot(entry: Enclosure) -> tuple[float, float]:
-    """On how many boxes it is clear of zero, and then by how much."""
-    bounds = entry.bounds
-    clearance = np.nan_to_num(np.maximum(bounds.low, -bounds.high))
-    return float(np.mean(clearance > 0)), float(np.median(clearance))
-
-
 def _of_one_kind(a: Enclosure, b: Enclosure) -> tuple[Enclosure, Enclosure]:
     if isinstance(a, Interval) == isinstance(b, Interval):
         return a, b

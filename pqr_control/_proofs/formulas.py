@@ -1,15 +1,18 @@
-"""A traced function, evaluated on enclosures."""
+"""The graph's operations on enclosures."""
 
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from .._algebra.arrays import Array
+from .._algebra.series import MappedSeries, SeparateParts
+from .._algebra.terms import Terms
+from .._expression.evaluation import Arithmetic, all_steps, evaluate
 from .._expression.function import Function
-from .._expression.steps import Step
+from .._expression.routine import Routine
 from .._runtime.deadline import check_deadline
 from . import elementary, enclosures
 from .elementary import HALF_PI
@@ -103,47 +106,85 @@ _ELEMENTWISE: dict[str, Callable[..., Enclosure]] = {
     "erfc": partial(through, elementary.erfc),
     "sinc": partial(through, elementary.sinc),
 }
-_KEEP_SIGN = {"add", "multiply", "sum", "take", "concatenate"}
-_ON_VECTORS = {"variable", "constant", "take", "concatenate", "sum", "linear", "matmul", "solve"}
+
+# From a block and the enclosures of its argument to those of its value, or to None if it has no better way.
+BlockEnclosure = Callable[[Any, list[Enclosure]], list[Enclosure] | None]
 
 
-def unsupported_operations(function: Function) -> set[str]:
-    return {step.operation for step in function.steps} - _ELEMENTWISE.keys() - _ON_VECTORS
+def why_not_enclosable(function: Function) -> str | None:
+    """The parts of a formula that have no enclosure, in words that follow "uses", or None if it has none."""
+    obstacles = set()
+    for step in all_steps(function):
+        if step.operation in ("interval", "lookup"):
+            obstacles.add("a table")
+        elif isinstance(step.data, Routine):
+            if step.data.is_loop:
+                obstacles.add("an iteration")
+        elif step.operation == "call" and type(step.data) not in (Terms, MappedSeries, SeparateParts):
+            obstacles.add("a function that is no formula")
+    return " and ".join(sorted(obstacles)) or None
 
 
-def enclose(function: Function, arguments: Sequence[list[Enclosure]], may_jump: bool) -> list[Enclosure]:
-    """The function's outputs. Unless it `may_jump`, they are unknown on a box in which a branch may change."""
-    last_use = {operand: number for number, step in enumerate(function.steps) for operand in step.operands}
-    values, never_negative = dict(enumerate(arguments)), _never_negative(function)
-    for number, step in enumerate(function.steps[len(arguments) :], start=len(arguments)):
+def enclose(
+    function: Function,
+    arguments: Sequence[list[Enclosure]],
+    may_jump: bool,
+    enclose_block: BlockEnclosure | None = None,
+) -> list[Enclosure]:
+    """The function's outputs. Unless it `may_jump`, they are unknown on a box in which a branch may change.
+
+    `enclose_block` is asked first about each block that is called, since a polynomial in the box's own variables has a
+    far tighter enclosure than its products give. An entry of `arguments` that is only passed on reaches it as the same
+    object.
+    """
+    numbers = [list(map(_Signed, argument)) for argument in arguments]
+    outputs = evaluate(function, _EnclosureArithmetic(may_jump, enclose_block), *numbers)
+    return [output.enclosure for output in outputs]
+
+
+class _Signed(NamedTuple):
+    """An enclosure is too loose to show that a sum of squares is never negative, so that is noted beside it."""
+
+    enclosure: Enclosure
+    is_never_negative: bool = False
+
+
+class _EnclosureArithmetic(Arithmetic[_Signed]):
+    def __init__(self, may_jump: bool, enclose_block: BlockEnclosure | None) -> None:
+        self._may_jump, self._enclose_block = may_jump, enclose_block
+
+    def constant(self, value: float) -> _Signed:
+        return _Signed(Interval(value), value >= 0)
+
+    def apply(self, name: str, *operands: _Signed) -> _Signed:
         check_deadline()
-        result = _outputs(step, [values[operand] for operand in step.operands])
-        if step.operation in ("sqrt", "power") and step.operands[0] in never_negative:
-            bases = _spread(values[step.operands[0]], step.size)
-            exponents = _spread(values[step.operands[1]] if step.operation == "power" else [_HALF], step.size)
-            result = list(map(_down_to_zero, result, bases, exponents))
-        if step.operation in _SWITCHES and not may_jump:
-            result = [entry.only_if(entry.low == entry.high) for entry in result]
-        if step.operation == "where" and not may_jump:  # Its condition may be any number, and not only a switch.
-            conditions = _spread(values[step.operands[0]], step.size)
-            result = [entry + _zero_if_decided(condition.bounds) for entry, condition in zip(result, conditions)]
-        values[number] = result
-        for operand in set(step.operands) - {function.result}:
-            if last_use[operand] == number:
-                del values[operand]
-    return values[function.result]
+        first, last = operands[0], operands[-1]
+        result = _ELEMENTWISE[name](*(operand.enclosure for operand in operands))
+        if name in ("sqrt", "power") and first.is_never_negative:
+            result = _down_to_zero(result, first.enclosure, last.enclosure if name == "power" else _HALF)
+        if name in _SWITCHES and not self._may_jump:
+            result = result.only_if(result.low == result.high)
+        if name == "where" and not self._may_jump:  # Its condition may be any number, and not only a switch.
+            result = result + _zero_if_decided(first.enclosure.bounds)
 
+        is_square = name == "multiply" and first is last
+        keeps_sign = name in ("add", "multiply") and first.is_never_negative and last.is_never_negative
+        return _Signed(result, is_square or keeps_sign or name in ("abs", "sqrt"))
 
-def _never_negative(function: Function) -> set[int]:
-    """The steps that cannot be negative, as a sum of squares cannot. An enclosure is too loose to show that."""
-    found: set[int] = set()
-    for number, step in enumerate(function.steps):
-        is_square = step.operation == "multiply" and step.operands[0] == step.operands[1]
-        is_passed_on = step.operation in _KEEP_SIGN and found.issuperset(step.operands)
-        is_plain = step.operation == "constant" and (step.data >= 0).all()
-        if is_square or is_passed_on or is_plain or step.operation in ("abs", "sqrt"):
-            found.add(number)
-    return found
+    def combination(self, weights: Sequence[float], numbers: Sequence[_Signed]) -> _Signed:
+        return _Signed(enclosures.weighted_sum(Interval(weights), [number.enclosure for number in numbers]))
+
+    def move_pivot_up(self, rows: list[list[_Signed]], k: int) -> None:
+        # The result is unknown on a box where the pivot may be zero, so any choice of pivots is sound.
+        best = max(range(k, len(rows)), key=lambda row: _fitness_as_pivot(rows[row][k].enclosure))
+        rows[k], rows[best] = rows[best], rows[k]
+
+    def call(self, block: Any, argument: list[_Signed]) -> list[_Signed]:
+        if self._enclose_block is not None:
+            values = self._enclose_block(block, [entry.enclosure for entry in argument])
+            if values is not None:
+                return list(map(_Signed, values))
+        return super().call(block, argument)
 
 
 def _down_to_zero(power: Enclosure, base: Enclosure, exponent: Enclosure) -> Enclosure:
@@ -163,35 +204,8 @@ def _zero_if_decided(condition: Interval) -> Interval:
     return enclosures.ZERO.only_if((condition.low > 0) | (condition.high < 0) | (condition.magnitude == 0))
 
 
-def _outputs(step: Step, operands: list[list[Enclosure]]) -> list[Enclosure]:
-    if step.operation in _ELEMENTWISE:
-        return list(map(_ELEMENTWISE[step.operation], *(_spread(operand, step.size) for operand in operands)))
-    match step.operation:
-        case "constant":
-            return [Interval(number) for number in step.data]
-        case "take":
-            return [operands[0][index] for index in step.data]
-        case "concatenate":
-            return [entry for operand in operands for entry in operand]
-        case "sum":
-            return [enclosures.total(operands[0])]
-        case "linear":
-            matrix = step.data.toarray() if scipy.sparse.issparse(step.data) else step.data
-            return enclosures.times_matrix(Interval(matrix), operands[0])
-        case "matmul":
-            _, inner, width = step.data
-            rows, columns = _rows(operands[0], inner), list(zip(*_rows(operands[1], width)))
-            return [enclosures.total(list(map(operator.mul, row, column))) for row in rows for column in columns]
-        case "solve":
-            order, width = step.data
-            solution = enclosures.solve(_rows(operands[0], order), _rows(operands[1], width))
-            return [entry for row in solution for entry in row]
-    raise ValueError(f"{step.operation!r} has no enclosure")
-
-
-def _spread(vector: list[Enclosure], size: int) -> list[Enclosure]:
-    return vector * size if len(vector) == 1 else vector
-
-
-def _rows(matrix: list[Enclosure], width: int) -> list[list[Enclosure]]:
-    return [matrix[start : start + width] for start in range(0, len(matrix), width)]
+def _fitness_as_pivot(entry: Enclosure) -> tuple[float, float]:
+    """The share of boxes on which the entry is clear of zero, and then its median clearance."""
+    bounds = entry.bounds
+    clearance = np.nan_to_num(np.maximum(bounds.low, -bounds.high))
+    return float(np.mean(clearance > 0)), float(np.median(clearance))

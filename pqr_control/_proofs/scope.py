@@ -14,7 +14,7 @@ from .._problem.integrators import Integrators, OutputIntegrators
 from .._problem.true_plant import Plant
 from .._tracing.user_function import Points, UntraceableError
 from . import basis
-from .formulas import unsupported_operations
+from .formulas import why_not_enclosable
 
 _DESIGN_FIELDS = {"problem", "linear", "law", "value", "degree", "variables", "antiwindup"}
 _PROBLEM_FIELDS = {"model", "own_states", "cost", "controls", "kept", "region", "bounds"}
@@ -24,7 +24,6 @@ _OTHER_LAWS = {
     "guarded": ". Pass ctrl.unguarded, and use that controller",
     "refined": ". Pass the series that it was refined from, and use that controller",
 }
-_OPERATIONS = {"interval": "a table", "lookup": "a table", "call": "a function that is no formula"}
 
 MOST_STATES, MOST_DEGREE = 24, 15
 # The entries of the matrix that moves v to the centre of a box.
@@ -71,8 +70,8 @@ def provable_plant(plant: Plant) -> Plant:
 
 def check_operations(function: Function, owner: str) -> None:
     """Refuse a formula with an operation that has no enclosure."""
-    if operations := unsupported_operations(function):
-        raise refusal(f"{owner} that uses {' and '.join(sorted({_OPERATIONS.get(name, name) for name in operations}))}")
+    if obstacle := why_not_enclosable(function):
+        raise refusal(f"{owner} that uses {obstacle}")
 
 
 def check_trace(plant: Plant, points: Points) -> None:

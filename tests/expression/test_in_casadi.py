@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 
 from pqr_control import guard, limit, pqr, to_casadi
-from pqr_control._expression import graph
+from pqr_control._algebra.series import SeparateParts
+from pqr_control._expression import derivative, graph
 from pqr_control._expression.elementwise import ELEMENTWISE
 from pqr_control._expression.function import Function
+from pqr_control._expression.routine import Routine
+from pqr_control._problem.formula import Differenced
 
 casadi = pytest.importorskip("casadi")
 
@@ -55,6 +58,43 @@ def test_derivatives_beside_a_branch_that_has_none(formula, point, gradient, hes
     found = casadi.Function("derivatives", [x], casadi.hessian(converted(Function.of(formula, 2))(x), x))(point)
     np.testing.assert_allclose(found[0].full(), hessian, atol=1e-12)
     np.testing.assert_allclose(found[1].full().ravel(), gradient, atol=1e-12)
+
+
+def test_the_jacobian_of_a_series():
+    square = SeparateParts({2: np.array([[1.0, 3, -2]])}, 2)  # x² + 3xy − 2y²
+    function = Function.of(lambda x: derivative.jacobian(graph.call(square, x), x), 2)
+    assert converted(function)([2, 5]).full().ravel().tolist() == [19, -14]
+
+
+def test_a_loop_that_stops_early_is_not_written_out():
+    """Newton's method for √a, on [is done, root, a]. A last step outside the loop gives the derivative."""
+
+    def one_pass(z):
+        return graph.concatenate([abs(z[1] * z[1] - z[2]) < 1e-9, (z[1] + z[2] / z[1]) / 2])
+
+    def root(a):
+        near = graph.frozen(graph.call(newton, graph.concatenate([0, 1, a]))[1])
+        return graph.where(a > 0, (near + a / near) / 2, 3 * a)
+
+    newton = Routine(Function.of(one_pass, 3), 1000, stops_early=True)
+    function, a = converted(Function.of(root, 1)), casadi.SX.sym("a")
+    assert function.n_instructions() < 100
+    derivatives = [casadi.jtimes(function(a), a, 1), casadi.gradient(function(a), a)]
+    found = casadi.Function("all", [a], [casadi.vertcat(function(a), *derivatives)])
+    np.testing.assert_allclose(found(4).full().ravel(), [2, 0.25, 0.25])
+    # Here the loop divides by zero, in a branch that is not taken.
+    np.testing.assert_allclose(found(-1).full().ravel(), [-3, 3, 3])
+
+
+def test_an_ill_conditioned_solve_keeps_its_digits():
+    hilbert = 1 / (np.arange(7) + np.arange(1, 8)[:, None])
+    function = converted(Function.of(lambda x: graph.solve(x, graph.constant(hilbert.sum(axis=1))), 49))
+    np.testing.assert_allclose(function(hilbert.ravel()).full(), 1, rtol=1e-6)
+
+
+def test_python_code_is_refused():
+    with pytest.raises(ValueError, match="cannot be given to CasADi"):
+        converted(Function.of(lambda x: graph.call(Differenced(np.sin, 1, np.ones(1)), x), 1))
 
 
 @pytest.mark.parametrize("wrap", [lambda c: c, lambda c: limit(c, -1, 4), lambda c: limit(guard(c), -1, 4)])
