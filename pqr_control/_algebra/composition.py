@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from .._runtime.progress import Tick, ignore
+from .._runtime import progress
 from . import monomials
 from .arrays import Array, Series, chunks, unique_rows
 from .monomials import count
@@ -14,7 +14,7 @@ from .terms import Group, Terms
 _CHUNK_ENTRIES = 2**23
 
 
-def compose(terms: Terms, inner: Series, degree: int, left: Array | None = None, tick: Tick = ignore) -> Array:
+def compose(terms: Terms, inner: Series, degree: int, left: Array | None = None) -> Array:
     """One degree of left·terms(inner(z)). `inner` has a row for each variable, a linear part and no constant."""
     width = count(inner[1].shape[1], degree)
     total = np.zeros((terms.nrows if left is None else len(left), width))
@@ -27,7 +27,7 @@ def compose(terms: Terms, inner: Series, degree: int, left: Array | None = None,
             group = group.select(np.count_nonzero(is_curved[group.indices], axis=1) > 0)
         for chunk in chunks(len(group.rows), max(_CHUNK_ENTRIES // width, 16)):
             rows, forms = _by_horner(Group(*(field[chunk] for field in group)), inner, degree)
-            tick((chunk.stop - chunk.start) / terms.nterms)
+            progress.advance((chunk.stop - chunk.start) / terms.nterms)
             if forms is None:
                 continue
             if left is None:

@@ -13,7 +13,7 @@ from math import factorial
 
 import numpy as np
 
-from .._runtime.progress import Tick, ignore, share
+from .._runtime import progress
 from .._runtime.threads import for_each
 from . import kernels, monomials
 from .arrays import Array, chunks
@@ -63,7 +63,7 @@ def derivatives(form: Array, n: int, d: int, order: int) -> Array:
     return tensor[table] / factorials(n, remaining)
 
 
-def add_products(out: Array, left: Array, a: int, right: Array, b: int, n: int, tick: Tick = ignore) -> None:
+def add_products(out: Array, left: Array, a: int, right: Array, b: int, n: int) -> None:
     """out[i] += Σ_j left[i, j]·right[j], where `left` has degree a and `right` degree b."""
     if a == 0:
         out += left[..., 0] @ right
@@ -80,14 +80,15 @@ def add_products(out: Array, left: Array, a: int, right: Array, b: int, n: int, 
             np.hstack([right[None], left]),
             b,
             n,
-            tick,
             with_ties=True,
             halves_ties=True,
         )
     else:
         # Each term's largest variable comes from one factor or the other. A tie counts for the left.
-        _add_led_products(out, left, a, right[None], b, n, share(tick, a / (a + b)), with_ties=True)
-        _add_led_products(out, right[None], b, left, a, n, share(tick, b / (a + b)), with_ties=False)
+        with progress.stage(a / (a + b)):
+            _add_led_products(out, left, a, right[None], b, n, with_ties=True)
+        with progress.stage(b / (a + b)):
+            _add_led_products(out, right[None], b, left, a, n, with_ties=False)
 
 
 def _add_led_products(
@@ -97,7 +98,6 @@ def _add_led_products(
     other: Array,
     b: int,
     n: int,
-    tick: Tick,
     *,
     with_ties: bool,
     halves_ties: bool = False,
@@ -134,7 +134,7 @@ def _add_led_products(
             *(partial(add_block, *tile, j) for j in largest_first),
         ]
         for_each(lambda task: task(), tasks, tile[2].size * len(out) * n // (a + b))
-        tick(tile[2].size / whole_table)
+        progress.advance(tile[2].size / whole_table)
 
 
 def _scatter(out: Array, offset: int, table: Array, products: Array, degree: int) -> None:

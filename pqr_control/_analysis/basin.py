@@ -14,7 +14,7 @@ from .._display.axes import control_plot, legend_beside, mark_range, plain, plan
 from .._display.report import Report, Table, median, number
 from .._optimal.paths import require_casadi
 from .._problem.plant_choice import about_point_of, check_signal_order
-from .._runtime.progress import progress_bar, share
+from .._runtime import progress
 from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
 from .._simulation.runs import run_many, typical_start
@@ -291,12 +291,14 @@ def basin(
     its_experiment = Experiment(rival, times, _for_baseline(scenario, is_optimal), typical_start(its_starts))
     if experiment.bounds is not None:
         its_experiment.bounds = rival.matching_bounds(experiment.bounds)
-    with progress_bar("basin") as tick:
+    with progress.bar("basin"):
         if is_optimal:
-            [ours] = run_many([experiment], [starts], executor, share(tick, 0.05))
-            theirs = optimal_results(its_experiment, its_starts, executor, share(tick, 0.95))
+            with progress.stage(0.05):
+                [ours] = run_many([experiment], [starts], executor)
+            with progress.stage(0.95):
+                theirs = optimal_results(its_experiment, its_starts, executor)
         else:
-            ours, theirs = run_many([experiment, its_experiment], [starts, its_starts], executor, tick)
+            ours, theirs = run_many([experiment, its_experiment], [starts, its_starts], executor)
     return Basin(
         starts=starts + loop.xeq[:, None],
         outcomes=ours.outcomes,

@@ -11,7 +11,7 @@ from .._controllers.controller import Controller, derived
 from .._laws.design import Design
 from .._laws.guarded import USUAL_MAX_GAIN, GuardedLaw
 from .._laws.series import SeriesLaw
-from .._runtime.progress import progress_bar
+from .._runtime import progress
 from .._simulation.experiment import Experiment
 from .._simulation.runs import run_many
 from .._simulation.verdict import CONVERGED
@@ -68,8 +68,8 @@ class Contest:
         if not designs:
             return []
         experiments = [self.experiment.with_design(design) for design in designs]
-        with progress_bar("best") as tick:
-            results = run_many(experiments, [self.starts] * len(designs), None, tick)
+        with progress.bar("best"):
+            results = run_many(experiments, [self.starts] * len(designs), None)
         return [Entry(design, each.outcomes, each.costs) for design, each in zip(designs, results)]
 
 

@@ -17,8 +17,8 @@ from .._problem import arguments
 from .._proofs import reasons, scope
 from .._proofs.proof import Proof, prove
 from .._proofs.rays import is_in_set
+from .._runtime import progress
 from .._runtime.deadline import OutOfTime, time_limit
-from .._runtime.progress import progress_bar
 from .._simulation.loop import Loop
 from .._simulation.scenario import Scenario
 from .certificate_plot import plot_certificate
@@ -179,9 +179,9 @@ def certify(ctrl: Controller, *, plant: Any = None, params: Any = None, timeout:
     scope.check_design(design)
     loop = loop_of(ctrl, Scenario(plant, params))
     try:
-        with time_limit(deadline, _LEAST_WORK), progress_bar("certify") as tick:
+        with time_limit(deadline, _LEAST_WORK), progress.bar("certify"):
             loop = loop.with_plant(scope.provable_plant(loop.plant))
-            proof = prove(design, loop, deadline, tick)
+            proof = prove(design, loop, deadline)
     except OutOfTime:
         proof = Proof(0.0, 0.0, reasons.TIMEOUT, None)
     return Certificate(proof.level, proof.floor, proof.counterexample, proof.limited_by, loop, loop.plant.title)

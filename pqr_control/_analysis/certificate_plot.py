@@ -8,7 +8,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._display.axes import control_plot, legend_beside, plain, plane, stacked_axes
 from .._proofs.rays import is_in_set
-from .._runtime.progress import progress_bar
+from .._runtime import progress
 from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
 from .._simulation.runs import run_many, typical_start
@@ -92,8 +92,8 @@ def _default_horizon(loop: Loop) -> float:
 
 def _outcomes(loop: Loop, times: Array, starts: Array) -> Array:
     experiment = Experiment(loop, times, Scenario(), typical_start(starts))
-    with progress_bar("basin") as tick:
-        [results] = run_many([experiment], [starts], None, tick, is_traced=True)
+    with progress.bar("basin"):
+        [results] = run_many([experiment], [starts], None, is_traced=True)
     return results.outcomes
 
 

@@ -15,7 +15,8 @@ from .._display.report import Report, Table, median, number
 from .._laws.series import SeriesLaw
 from .._problem import arguments
 from .._problem.plant_choice import chosen_plant
-from .._runtime.progress import progress_bar, share
+from .._runtime import progress
+from .._runtime.jobs import run_jobs
 from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
 from .._simulation.runs import Results, run_many, run_one, typical_start
@@ -226,12 +227,11 @@ def compare_degrees(
     experiments = [Experiment(loop, times, scenario, typical_start(its)) for loop, its in zip(loops, starts_of_each)]
 
     responses = []
-    with progress_bar("compare_degrees") as tick:
+    with progress.bar("compare_degrees"):
         if starts.ndim == 2:
-            results = run_many(experiments, starts_of_each, executor, tick)
+            results = run_many(experiments, starts_of_each, executor)
         else:
-            each_tick = share(tick, 1 / len(experiments))
-            runs = [run_one(experiment, its[:, 0], each_tick) for experiment, its in zip(experiments, starts_of_each)]
+            runs = run_jobs(run_one, [(each, its[:, 0]) for each, its in zip(experiments, starts_of_each)], None)
             results = [Results(*(field[..., 0] for field in run.results)) for run in runs]
             responses = [response_of(runs[places[d]], experiments[places[d]]) for d in chosen]
 

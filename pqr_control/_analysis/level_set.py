@@ -13,9 +13,9 @@ from .._algebra.arrays import Array, chunks
 from .._controllers.controller import Controller, design_of, loop_of
 from .._display.report import Report, Table
 from .._problem import arguments
+from .._runtime import progress
 from .._runtime.jobs import run_jobs
 from .._runtime.notices import warn
-from .._runtime.progress import Tick, progress_bar, share
 from .._simulation.experiment import as_bounds
 from .._simulation.loop import Loop
 from .._simulation.scenario import Scenario
@@ -215,10 +215,12 @@ def level_set(
     if flow.rest.is_unstable and not flow.rest.holds_load:  # v then rises in some cone, which rays could miss.
         return LevelSet(0.0, "v̇ < 0", loop.xeq, radii, flow, limits)
 
-    with progress_bar("level_set") as tick:
+    with progress.bar("level_set"):
         jobs = [(flow, rays[:, job], limits, None) for job in chunks(rays.shape[1], _RAYS_PER_JOB)]
-        reach = _lowest(run_jobs(follow_rays, jobs, executor, share(tick, 0.3)))
-        reach = _refine(reach, flow, radii, limits, count, rng, share(tick, 0.7))
+        with progress.stage(0.3):
+            reach = _lowest(run_jobs(follow_rays, jobs, executor))
+        with progress.stage(0.7):
+            reach = _refine(reach, flow, radii, limits, count, rng)
     if reach.complaint is not None:
         warn(outside_its_domain(reach.complaint))
     point = loop.xeq + reach.points[:, 0]
@@ -292,7 +294,7 @@ def _first_rays(loop: Loop, radii: Array, count: int, rng: np.random.Generator) 
 
 
 def _refine(
-    reach: Reach, flow: Flow, radii: Array, bounds: Array | None, samples: int, rng: np.random.Generator, tick: Tick
+    reach: Reach, flow: Flow, radii: Array, bounds: Array | None, samples: int, rng: np.random.Generator
 ) -> Reach:
     """Lower the level to that of each failure that a local search finds within it."""
     size = len(flow.loop.judged)
@@ -303,7 +305,8 @@ def _refine(
     def lowered_by(points: Array) -> Reach:
         fractions = np.linalg.norm(points / radii[:, None], axis=0)
         points, fractions = points[:, fractions > 0], fractions[fractions > 0]
-        return _lowest([reach, follow_rays(flow, points / fractions, bounds, np.minimum(fractions, 1))])
+        with progress.muted():
+            return _lowest([reach, follow_rays(flow, points / fractions, bounds, np.minimum(fractions, 1))])
 
     for _ in range(_MOST_ROUNDS):
         level = reach.levels[0]
@@ -312,7 +315,7 @@ def _refine(
         search = LevelSearch(flow, radii, bounds, level)
         reach = lowered_by(search.worst_points(reach.points, climbers, rng))
         reach = lowered_by(search.lowest_failure_near(reach.points[:, 0], reach.is_at_edge(0))[:, None])
-        tick(1 / _MOST_ROUNDS)
+        progress.advance(1 / _MOST_ROUNDS)
         if reach.levels[0] > (1 - _SETTLED) * level:
             break
     return reach

@@ -16,8 +16,8 @@ from .._optimal.fallback import Best, against_runs, may_compete
 from .._optimal.mesh import OptimalPath, snapped_to_limits
 from .._optimal.paths import DOUBTFUL_COST, Found, require_casadi
 from .._optimal.search import search, steady_design, traced_task
+from .._runtime import progress
 from .._runtime.notices import silenced, warn
-from .._runtime.progress import Tick, ignore, progress_bar, share
 from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
 from .._simulation.record import BLEW_UP, Record
@@ -97,13 +97,13 @@ def optimal_response(
     loop = Loop(open_loop_design(design_of(ctrl), "optimal_response"), scenario, ctrl.state_labels)
     start = one_start(loop, x0)
     experiment = Experiment(loop, time_points(timepts, float(loop.dt)), scenario, start)
-    with progress_bar("optimal_response") as tick:
-        searched = _find(experiment, start[:, None], _THOROUGH, None, tick)
+    with progress.bar("optimal_response"):
+        searched = _find(experiment, start[:, None], _THOROUGH, None)
     [best] = searched.best
 
     if best.law is not None:
         with silenced():
-            run = run_one(searched.experiments[best.law], start, ignore)
+            run = run_one(searched.experiments[best.law], start)
         if best.is_solved:
             return response_of(run, experiment, _OPTIMUM)
         name = f"the run of {searched.names[best.law]}"
@@ -129,9 +129,9 @@ def open_loop_design(design: Design, caller: str) -> Design:
     return replace(design, observer=None)
 
 
-def optimal_results(experiment: Experiment, starts: Array, executor: Executor | None, tick: Tick) -> Results:
+def optimal_results(experiment: Experiment, starts: Array, executor: Executor | None) -> Results:
     """What the best path found from each start comes to. It knows nothing of a hold, a delay or noise."""
-    searched = _find(experiment, starts, _BRISK, executor, tick)
+    searched = _find(experiment, starts, _BRISK, executor)
     results = _results(experiment, starts, [each.found for each in searched.best])
     laws = np.array([-1 if each.law is None else each.law for each in searched.best])
     for law, of_law in enumerate(searched.results):
@@ -139,14 +139,13 @@ def optimal_results(experiment: Experiment, starts: Array, executor: Executor | 
     return results
 
 
-def _find(
-    experiment: Experiment, starts: Array, effort: tuple[int, float], executor: Executor | None, tick: Tick
-) -> _Search:
+def _find(experiment: Experiment, starts: Array, effort: tuple[int, float], executor: Executor | None) -> _Search:
     design, (detours, tolerance) = experiment.loop.design, effort
     task = traced_task(experiment.loop, experiment.times, experiment.bounds, starts)
     steady = steady_design(design)
     laws = [steady.law] if steady is design else [steady.law, design.law]
-    found = search(task, laws, starts, detours, tolerance, executor, share(tick, 0.9), is_thorough=True)
+    with progress.stage(0.9):
+        found = search(task, laws, starts, detours, tolerance, executor, is_thorough=True)
 
     rivals = {name: each for name, each in _rivals(design).items() if may_compete(task, each.law, starts, found)}
     experiments = [experiment.with_design(rival) for rival in rivals.values()]
@@ -155,8 +154,9 @@ def _find(
             each.loop = each.loop.with_plant(task.loop.plant)
     results = []
     if rivals:
-        with silenced():  # The troubles of laws that the user did not ask about would only confuse.
-            results = run_many(experiments, [starts] * len(rivals), executor, share(tick, 0.1), is_traced=True)
+        # The troubles of laws that the user did not ask about would only confuse.
+        with silenced(), progress.stage(0.1):
+            results = run_many(experiments, [starts] * len(rivals), executor, is_traced=True)
     best = against_runs(task, starts, found, experiments, results, tolerance, executor)
     _warn_of_doubts(best)
     return _Search(best, list(rivals), experiments, results)

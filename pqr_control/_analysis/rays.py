@@ -8,7 +8,7 @@ from numpy.polynomial import polynomial
 
 from .._algebra.arrays import Array
 from .._algebra.series import MappedSeries
-from .._runtime.progress import Tick, ignore
+from .._runtime import progress
 from .._simulation.record import BLEW_UP, Record
 from .._tracing.user_function import collected_complaints
 from .residual import Flow
@@ -41,11 +41,11 @@ class Reach(NamedTuple):
         return self.reasons[ray] in (_NOTHING, _BOUNDS)
 
 
-def follow_rays(flow: Flow, rays: Array, bounds: Array | None, also_at: Array | None, tick: Tick = ignore) -> Reach:
+def follow_rays(flow: Flow, rays: Array, bounds: Array | None, also_at: Array | None) -> Reach:
     """`rays` are columns that end on the search radius. `also_at` has a further fraction to test on each."""
     with collected_complaints() as complaints:
         march = _March(flow, rays, bounds)
-        march.go_out(also_at, tick)
+        march.go_out(also_at)
         march.bisect()
     return Reach(march.levels, rays * march.good, march.reasons, next(iter(complaints), None))
 
@@ -96,7 +96,7 @@ class _March:
         self.reasons = np.full(count, _NOTHING)
         self._ceilings = np.full(count, np.inf)  # safely above the level of each ray that has failed
 
-    def go_out(self, also_at: Array | None, tick: Tick) -> None:
+    def go_out(self, also_at: Array | None) -> None:
         count = len(self.levels)
         stations = np.repeat(STATIONS[:, None], count, axis=1)
         if also_at is not None:
@@ -106,7 +106,7 @@ class _March:
             fractions = ahead[: self._places_at_once(len(marching)), marching]
             passed = self._probe_ahead(marching, fractions)
             ahead = ahead[passed:]
-            tick(passed / len(stations))
+            progress.advance(passed / len(stations))
             ceiling = np.sort(self._ceilings)[min(_LOWEST, count) - 1]
             marching = marching[(self.reasons[marching] == _NOTHING) & (self.levels[marching] <= ceiling)]
 

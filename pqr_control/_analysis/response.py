@@ -12,7 +12,7 @@ from .._controllers.controller import Controller, loop_of
 from .._display.axes import mark_range, spare_earlier_analysis
 from .._display.report import Table, Tabulated, number
 from .._laws.series import SeriesLaw
-from .._runtime.progress import progress_bar
+from .._runtime import progress
 from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
 from .._simulation.runs import Run, run_one
@@ -194,8 +194,8 @@ def closed_loop_response(
     loop = loop_of(ctrl, scenario)
     start = one_start(loop, x0)
     experiment = Experiment(loop, time_points(timepts, float(loop.dt), loop.is_large), scenario, start)
-    with progress_bar("closed_loop_response") as tick:
-        return response_of(run_one(experiment, start, tick), experiment)
+    with progress.bar("closed_loop_response"):
+        return response_of(run_one(experiment, start), experiment)
 
 
 def one_start(loop: Loop, x0: ArrayLike) -> Array:

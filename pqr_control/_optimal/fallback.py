@@ -13,7 +13,6 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._laws.law import Law
 from .._runtime.notices import silenced
-from .._runtime.progress import ignore
 from .._simulation.experiment import Experiment
 from .._simulation.record import FINISHED
 from .._simulation.runs import Results, run_one
@@ -80,7 +79,7 @@ def against_runs(
         problems = [
             problem._replace(guesses=[runs[start][0]], must_arrive=False) for problem, start in zip(problems, again)
         ]
-        for start, other in zip(again, checked_paths(task, problems, tolerance, executor, ignore)):
+        for start, other in zip(again, checked_paths(task, problems, tolerance, executor)):
             found[start] = min(found[start], other, key=lambda each: each.rank(task))
 
     best = []
@@ -107,6 +106,6 @@ def _run_in_full(task: Task, experiment: Experiment, start: Array) -> tuple[Gues
     """The law's run as a guess, and its last state."""
     loop = experiment.loop
     with silenced():  # Any trouble with this run has been met before.
-        run = run_one(Experiment(loop, first_mesh(task, _POINTS_OF_RUN), Scenario(), start), start, ignore)
+        run = run_one(Experiment(loop, first_mesh(task, _POINTS_OF_RUN), Scenario(), start), start)
     states = run.states - loop.xeq[:, None]
     return guess_from_run(task, run.times, states, run.inputs - loop.ueq[:, None]), states[:, -1].copy()

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._algebra.arrays import Array, chunks
+from .._runtime import progress
 from .._runtime.jobs import run_jobs
 from .._runtime.optional import require
-from .._runtime.progress import Tick, ignore
 from .._runtime.threads import allowed_threads
 from .._tracing.user_function import collected_complaints
 from .guesses import Guess, Start, linear_guess, pumping_guesses
@@ -65,13 +65,11 @@ def require_casadi() -> None:
     require("casadi", "refine")
 
 
-def best_paths(
-    task: Task, starts: Sequence[Start], tolerance: float, executor: Executor | None, tick: Tick
-) -> list[Found]:
+def best_paths(task: Task, starts: Sequence[Start], tolerance: float, executor: Executor | None) -> list[Found]:
     """`tolerance` is for the relative error of each cost."""
     jobs = [(task, starts[part], tolerance) for part in chunks(len(starts), _STARTS_PER_JOB)]
     with _own_pool(task, len(jobs)) if executor is None else nullcontext(executor) as pool:
-        return [found for of_job in run_jobs(_solve_all, jobs, pool, tick) for found in of_job]
+        return [found for of_job in run_jobs(_solve_all, jobs, pool) for found in of_job]
 
 
 def ends_near_rest(task: Task, path: OptimalPath) -> bool:
@@ -95,13 +93,13 @@ def _own_pool(task: Task, jobs: int) -> Iterator[Executor | None]:
         yield pool
 
 
-def _solve_all(task: Task, starts: Sequence[Start], tolerance: float, tick: Tick = ignore) -> list[Found]:
+def _solve_all(task: Task, starts: Sequence[Start], tolerance: float) -> list[Found]:
     require_casadi()
     results = []
     with np.errstate(all="ignore"), collected_complaints():
         for start in starts:
             results.append(_best_path(task, start, tolerance))
-            tick(1 / len(starts))
+            progress.advance(1 / len(starts))
     return results
 
 

@@ -12,7 +12,6 @@ from .._laws.guarded import GuardedLaw
 from .._laws.law import Law
 from .._laws.refined import RefinedLaw
 from .._problem.true_plant import Plant
-from .._runtime.progress import Tick, ignore
 from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
 from .._simulation.runs import typical_start
@@ -51,7 +50,6 @@ def search(
     detours: int,
     tolerance: float,
     executor: Executor | None,
-    tick: Tick,
     is_thorough: bool = False,
 ) -> list[Found]:
     """The guesses are the runs of all the laws, and detours from those of the first.
@@ -72,18 +70,16 @@ def search(
         )
         for problem in problems
     ]
-    return checked_paths(task, problems, tolerance, executor, tick)
+    return checked_paths(task, problems, tolerance, executor)
 
 
-def checked_paths(
-    task: Task, problems: Sequence[Start], tolerance: float, executor: Executor | None, tick: Tick
-) -> list[Found]:
+def checked_paths(task: Task, problems: Sequence[Start], tolerance: float, executor: Executor | None) -> list[Found]:
     """The best paths, solved again with plain calls of the plant if its trace turns out to be wrong along them."""
-    found = best_paths(task, problems, tolerance, executor, tick)
+    found = best_paths(task, problems, tolerance, executor)
 
     def on_plain_calls(plant: Plant) -> list[Found]:
         plain = Task.of(task.loop.with_plant(plant), np.array([task.begin, task.end]), task.bounds)
-        return best_paths(replace(plain, stops=task.stops), problems, tolerance, executor, ignore)
+        return best_paths(replace(plain, stops=task.stops), problems, tolerance, executor)
 
     # An optimal path may go where no law does, and so where the trace has not been checked.
     visited = [_points_of(task, each.path) for each in found if each.path is not None]

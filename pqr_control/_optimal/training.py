@@ -23,7 +23,7 @@ from .._laws.guarded import GuardedLaw
 from .._laws.law import Law
 from .._laws.refined import RefinedLaw
 from .._problem.region import Region
-from .._runtime.progress import Tick, ignore, share
+from .._runtime import progress
 from .fitting import Correction
 from .guesses import with_guesses
 from .mesh import OptimalPath
@@ -106,34 +106,39 @@ class Training:
         self._needs_horizons = False  # whether paths are found only by way of shorter ones
         self.detours = 3  # until it is known how many this plant needs
 
-    def run(self, tick: Tick) -> RefinedLaw:
-        audit = self._first_audit(share(tick, 0.1))
+    def run(self) -> RefinedLaw:
+        with progress.stage(0.1):
+            audit = self._first_audit()
         if audit is None or (audit.excess < _ALREADY_GOOD and not audit.lost):
             return self._plain
-        further, _ = self._solve(self._limited(self._plain), self._draw(self._effort.further_paths), share(tick, 0.15))
+        with progress.stage(0.15):
+            further, _ = self._solve(self._limited(self._plain), self._draw(self._effort.further_paths))
         self._add_paths(further, 1)
 
         width = 32 if self._task.size < 8 else 40
         self._correction = Correction(self._task, self._plain, self._sizes, Wishes.joined(self._paths), width)
         first_weights = self._correction.network.first_weights(self._rng)
-        self._imitate(first_weights, share(tick, 0.1))
+        with progress.stage(0.1):
+            self._imitate(first_weights)
         starts_of_paths = np.column_stack([path.states[:, 0] for path in self._paths])
         if np.isinf(self._costs_from(self._weights, starts_of_paths)).mean() > 0.5:
             self._steadying = _STEADYING
-            self._imitate(first_weights, ignore)
-        self._improve(share(tick, 0.65))
+            with progress.muted():
+                self._imitate(first_weights)
+        with progress.stage(0.65):
+            self._improve()
         return self._correction.law(self._weights)
 
-    def _first_audit(self, tick: Tick) -> _Audit | None:
+    def _first_audit(self) -> _Audit | None:
         """Of the law with no correction; None if the solver fails from every start, although the law saves some.
 
         It also finds out whether detours are worth their time on this plant.
         """
         law, starts = self._limited(self._plain), self._draw(self._effort.first_paths)
-        paths, gains = self._solve(law, starts, tick)
+        paths, gains = self._solve(law, starts)
         if not any(paths):
             self._needs_horizons = True
-            paths, gains = self._solve(law, starts, ignore)
+            paths, gains = self._solve(law, starts)
         costs = [path.cost for path in paths if path is not None]
         if not costs and not self._roll_out(law, starts).is_lost.all():
             return None
@@ -154,15 +159,15 @@ class Training:
             return self._audit(self._plain)
         return audit
 
-    def _imitate(self, weights: Array, tick: Tick) -> None:
+    def _imitate(self, weights: Array) -> None:
         """Less and less damping lets the fit first find its rough shape."""
         misfit, dampings = self._correction.misfit(self._anchor(_MOST_POINTS)), np.geomspace(1e-3, 1e-5, 6)
         for damping in dampings:
             weights = misfit.descend(weights, damping, 30, misfit.curvature(weights, self._rng))
-            tick(1 / len(dampings))
+            progress.advance(1 / len(dampings))
         self._weights = weights
 
-    def _improve(self, tick: Tick) -> None:
+    def _improve(self) -> None:
         """Rounds of tuning, with an audit between each and the next."""
         rounds, random_starts = self._effort.rounds, self._draw(self._effort.watched_runs)
         lost_before = np.inf
@@ -173,7 +178,7 @@ class Training:
             self._curvature = None
             for _ in range(_TUNINGS_PER_ROUND):
                 costs = self._tune(watched, costs)
-                tick(1 / (rounds * _TUNINGS_PER_ROUND))
+                progress.advance(1 / (rounds * _TUNINGS_PER_ROUND))
             if number == rounds:
                 return
             audit = self._audit(self._correction.law(self._weights))
@@ -222,7 +227,8 @@ class Training:
             lost = lost[np.argsort(-nearness, kind="stable")[:count]]
         chosen = np.concatenate([np.arange(count), np.union1d(promising, lost)])
 
-        paths, _ = self._solve(law, starts[:, chosen], ignore)
+        with progress.muted():
+            paths, _ = self._solve(law, starts[:, chosen])
         excess = _excess(_costs_of(runs)[chosen], paths)
         is_lost, is_hard = np.isinf(excess), excess > _BADLY
         self._add_paths(paths, np.select([is_lost, is_hard], [_IF_LOST, _IF_BAD], 1))
@@ -231,12 +237,12 @@ class Training:
         of_picked = _mean_of_finite(excess[count:]) * (len(chosen) - count) / len(others)
         return _Audit(_mean_of_finite(excess[:count]) + of_picked, int(is_lost.sum()))
 
-    def _solve(self, law: Law, starts: Array, tick: Tick) -> tuple[list[OptimalPath | None], Array]:
+    def _solve(self, law: Law, starts: Array) -> tuple[list[OptimalPath | None], Array]:
         """The best path to rest from each start, if there is one; and of each path, the share that detours saved."""
         problems = with_guesses(self._task, law, starts, self.detours)
         if self._needs_horizons:
             problems = [problem._replace(tries_horizons="if needed") for problem in problems]
-        found = best_paths(self._task, problems, _PATH_TOLERANCE, self._executor, tick)
+        found = best_paths(self._task, problems, _PATH_TOLERANCE, self._executor)
         paths = [each.path if each.path and ends_near_rest(self._task, each.path) else None for each in found]
         return paths, np.array([each.gain_of_detours for each, path in zip(found, paths) if path is not None])
 

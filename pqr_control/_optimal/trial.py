@@ -11,7 +11,7 @@ from .._laws.guarded import GuardedLaw
 from .._laws.law import Law
 from .._laws.limited import LimitedLaw
 from .._laws.refined import RefinedLaw
-from .._runtime.progress import Tick, share
+from .._runtime import progress
 from .._simulation.experiment import Experiment
 from .._simulation.runs import run_many, typical_start
 from .._simulation.scenario import Scenario
@@ -28,7 +28,7 @@ _LONGER = 2
 
 
 def tested(
-    task: Task, fitted: RefinedLaw, starts: Array, bounds: object, detours: int, executor: Executor | None, tick: Tick
+    task: Task, fitted: RefinedLaw, starts: Array, bounds: object, detours: int, executor: Executor | None
 ) -> RefinedLaw:
     """The fitted law with its findings; or the law that was given, if that did better. `bounds` is the user's."""
     given = task.loop.design
@@ -37,13 +37,13 @@ def tested(
     is_plain_series = given.without(LimitedLaw).law is series.core
     designs = [refined, series, given.lqr()] if is_plain_series else [refined, series, given.lqr(), given]
     experiments = _experiments(task, designs, starts, bounds)
-    results = run_many(experiments, [starts] * len(designs), executor, share(tick, 0.3), is_traced=True)
+    with progress.stage(0.3):
+        results = run_many(experiments, [starts] * len(designs), executor, is_traced=True)
     costs = np.array([np.where(each.outcomes == CONVERGED, each.costs, np.inf) for each in results])
     given_costs = costs[1 if is_plain_series else 3]
 
-    found = search(
-        task, [steady_design(given).law, refined.law], starts, detours, _TOLERANCE, executor, share(tick, 0.7)
-    )
+    with progress.stage(0.7):
+        found = search(task, [steady_design(given).law, refined.law], starts, detours, _TOLERANCE, executor)
     best = against_runs(task, starts, found, experiments, results, _TOLERANCE, executor)
     paths = [each.found.path if each.is_solved or each.law is None else None for each in best]
     of_paths = np.array([path.cost if path and ends_near_rest(task, path) else np.inf for path in paths])

@@ -11,7 +11,6 @@ from .._algebra.arrays import Array
 from .._laws.design import Design
 from .._problem.equilibrium import rest_tolerance
 from .._runtime.deadline import OutOfTime, check_deadline, time_limit
-from .._runtime.progress import Tick
 from .._simulation.loop import Loop
 from . import core, scope
 from .equations import Equations
@@ -38,7 +37,7 @@ class Proof(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def prove(design: Design, loop: Loop, deadline: float, tick: Tick) -> Proof:
+def prove(design: Design, loop: Loop, deadline: float) -> Proof:
     """`design` has passed `scope.check_design`, and `loop` is its loop on a `scope.provable_plant`.
 
     Raises `OutOfTime` if the time limit passes before anything is proved.
@@ -57,7 +56,7 @@ def prove(design: Design, loop: Loop, deadline: float, tick: Tick) -> Proof:
     time_for_last_check = 1.5 * (time.monotonic() - begin)
     failures = Failures(loop, equations)
     search = Search(equations, inner, failures)
-    limited_by = search.run(deadline - time_for_last_check, tick)
+    limited_by = search.run(deadline - time_for_last_check)
     # The level stays clear of the failure, and is what it prints as.
     level = _rounded(min(search.level, failures.ceiling) * (1 - 1e-4), ROUND_FLOOR)
     floor = _rounded(inner.floor * (1 + 1e-4), ROUND_CEILING)

@@ -13,8 +13,8 @@ in sight counts as a failure, and more shells are added for as long as that is w
 import numpy as np
 
 from .._algebra.arrays import Array, chunks
+from .._runtime import progress
 from .._runtime.deadline import OutOfTime, check_deadline, time_limit
-from .._runtime.progress import Tick
 from . import basis
 from .cells import Cells
 from .core import Core
@@ -53,10 +53,10 @@ class Search:
         """Every level below this one is proved."""
         return float(self._open.levels.min(initial=self._closed_level))
 
-    def run(self, deadline: float, tick: Tick) -> str:
+    def run(self, deadline: float) -> str:
         """Returns what limits the level."""
         self._failures.survey(self._core.radius, self._farthest / 2)
-        progress = 0.0
+        reported = 0.0
         while self._open.number:
             if self._open.centres.size > _MOST_CELL_ENTRIES:
                 return MEMORY
@@ -71,12 +71,12 @@ class Search:
                 except OutOfTime:
                     self._open = Cells.joined([*parts, cells.select(slice(batch.start, None))])
                     return TIMEOUT
-                tick(0)
+                progress.advance(0)
             self._open = Cells.joined(parts)
             self._close_finished()
-            reached = max(progress, min(self.level / self._goal, 1))
-            tick(reached - progress)
-            progress = reached
+            reached = max(reported, min(self.level / self._goal, 1))
+            progress.advance(reached - reported)
+            reported = reached
         return self._failures.reason
 
     @property

@@ -8,8 +8,8 @@ dropped, and those that have turned stiff change method.
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._runtime import progress
 from .._runtime.locks import cached_property
-from .._runtime.progress import Tick, ignore
 from .hold import start_hold
 from .methods import Jacobians, OwnJacobians, SharedJacobian, Trial, between, explicit_step, implicit_step
 from .pace import Pace
@@ -41,10 +41,10 @@ _LARGEST_IMPLICIT = 40
 _STRAGGLERS, _LONG_WAY = 3, 5000
 
 
-def integrate(record: Record, tick: Tick) -> Array:
+def integrate(record: Record) -> Array:
     """Make the runs of the record. Returns those that are left for the integrator of single runs."""
     batch = _Batch(record, np.arange(len(record.costs)), may_be_rough=True)
-    left = batch.run(tick)
+    left = batch.run()
     final_energies = record.energy(record.finals - record.rest.state[:, None])
     ends_far_out = batch.pace.is_far_out(final_energies, np.arange(len(record.costs))) & ~record.is_driven
     # A single step gets no verdict, so none is known to have failed.
@@ -53,7 +53,7 @@ def integrate(record: Record, tick: Tick) -> Array:
     if len(survivors):
         for run in survivors.tolist():
             record.forget(run)
-        left = np.union1d(left, _Batch(record, survivors, may_be_rough=False).run(ignore))
+        left = np.union1d(left, _Batch(record, survivors, may_be_rough=False).run())
     return np.union1d(left, _slide(record, np.flatnonzero(record.endings == STALLED)))
 
 
@@ -66,7 +66,7 @@ def _slide(record: Record, runs: Array) -> Array:
             return runs[:0]
         for run in runs.tolist():
             record.forget(run)
-        left = _Batch(record, runs, may_be_rough=False, is_sliding=True).run(ignore)
+        left = _Batch(record, runs, may_be_rough=False, is_sliding=True).run()
     return np.union1d(left, runs[record.endings[runs] == STALLED])
 
 
@@ -103,7 +103,7 @@ class _Batch:
         self._next_review = np.zeros(count, int)  # the window from which a stiff run may switch back
         self._failed_switches = np.zeros(count, int)
 
-    def run(self, tick: Tick) -> Array:
+    def run(self) -> Array:
         window, reported = 0, 0.0
         while self.is_running.any():
             window += 1
@@ -119,7 +119,7 @@ class _Batch:
             if window % _WINDOWS_PER_PACE_CHECK == 0:
                 self._check_pace()
             done = np.where(self.is_running, (self.now - self.experiment.begin) / self.experiment.span, ~self._is_left)
-            tick(done.mean() - reported)
+            progress.advance(done.mean() - reported)
             reported = done.mean()
         self._end_runs_at_poles(self._runs[self.record.endings[self._runs] == STALLED])
         runs = self._runs

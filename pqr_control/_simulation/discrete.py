@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._algebra.arrays import Array
-from .._runtime.progress import Tick
+from .._runtime import progress
 from .hold import start_hold
 from .path import Path
 from .record import BLEW_UP, Record
@@ -11,13 +11,13 @@ from .record import BLEW_UP, Record
 _WINDOW = 32
 
 
-def iterate(record: Record, tick: Tick, path: Path | None = None) -> None:
+def iterate(record: Record, path: Path | None = None) -> None:
     """Make every run of the record. A `path` follows the only one."""
     stepper = _Stepper(record, path)
     runs = np.arange(len(record.costs))
     for first in range(0, stepper.total + 1, _WINDOW):
         runs = stepper.advance(runs, range(first, min(first + _WINDOW, stepper.total + 1)))
-        tick(min(_WINDOW, stepper.total + 1 - first) / (stepper.total + 1))
+        progress.advance(min(_WINDOW, stepper.total + 1 - first) / (stepper.total + 1))
         if not len(runs):
             break
 

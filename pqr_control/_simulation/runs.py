@@ -11,9 +11,9 @@ import numpy as np
 
 from .._algebra.arrays import Array, chunks
 from .._problem.true_plant import Plant
+from .._runtime import progress
 from .._runtime.jobs import run_jobs
 from .._runtime.notices import warn
-from .._runtime.progress import Tick, ignore, share
 from .._runtime.threads import serial_blas
 from .._tracing.user_function import CallLog, Points, collected_complaints, outside_its_domain
 from . import batch, discrete, single
@@ -63,14 +63,14 @@ class Run(NamedTuple):
     message: str | None
 
 
-def run_one(experiment: Experiment, start: Array, tick: Tick) -> Run:
+def run_one(experiment: Experiment, start: Array) -> Run:
     loop, path = experiment.loop, Path(experiment.times)
     with np.errstate(all="ignore"), collected_complaints() as complaints:
         record = Record(experiment, rest_of(experiment), start[:, None])
         if loop.dt:
-            discrete.iterate(record, tick, path)
+            discrete.iterate(record, path)
         else:
-            single.integrate(record, 0, _SINGLE_RTOL, tick, path)
+            single.integrate(record, 0, _SINGLE_RTOL, path)
         complaint = _fatal(complaints, record)
         results = _judge(record)
         times, states, held = path.arrays()
@@ -86,7 +86,6 @@ def run_many(
     experiments: Sequence[Experiment],
     starts: Sequence[Array],
     executor: Executor | None,
-    tick: Tick,
     is_traced: bool = False,
 ) -> list[Results]:
     """The results of each experiment from its own starts. All of them share the executor at once.
@@ -95,14 +94,14 @@ def run_many(
     that the caller has tried that already.
     """
     quick = experiments if is_traced else _for_batches(experiments, starts)
-    summaries = _run_in_jobs(quick, starts, executor, tick)
+    summaries = _run_in_jobs(quick, starts, executor)
     visited = [summary.visited for jobs in summaries for summary in jobs if summary.visited is not None]
 
     def on_plain_calls(plant: Plant) -> list[list[_Summary]]:
         plain = [copy(experiment) for experiment in experiments]
         for experiment in plain:
             experiment.loop = experiment.loop.with_plant(plant)
-        return _run_in_jobs(plain, starts, executor, ignore)
+        return _run_in_jobs(plain, starts, executor)
 
     summaries = verified(summaries, quick[0].loop.plant, visited, on_plain_calls)
 
@@ -115,15 +114,16 @@ def run_many(
     return joined
 
 
-def make_runs(record: Record, tick: Tick = ignore) -> None:
+def make_runs(record: Record) -> None:
     """Fill in a record, by the method that suits it, and with no verdict."""
     count = len(record.costs)
     if record.experiment.loop.dt:
-        discrete.iterate(record, tick)
+        discrete.iterate(record)
         return
-    left = batch.integrate(record, tick) if count > 1 and not record.experiment.loop.is_large else np.arange(count)
+    left = batch.integrate(record) if count > 1 and not record.experiment.loop.is_large else np.arange(count)
     for run in left.tolist():
-        single.integrate(record, run, 0.1 * batch.RTOL, share(tick, 1 / count))
+        with progress.stage(1 / count):
+            single.integrate(record, run, 0.1 * batch.RTOL)
 
 
 def _starts_per_job(experiment: Experiment) -> int:
@@ -148,7 +148,7 @@ def _for_batches(experiments: Sequence[Experiment], starts: Sequence[Array]) -> 
 
 
 def _run_in_jobs(
-    experiments: Sequence[Experiment], starts: Sequence[Array], executor: Executor | None, tick: Tick
+    experiments: Sequence[Experiment], starts: Sequence[Array], executor: Executor | None
 ) -> list[list[_Summary]]:
     """For each experiment, the summaries of its jobs."""
     jobs, counts = [], []
@@ -159,11 +159,11 @@ def _run_in_jobs(
         parts = list(chunks(its_starts.shape[1], _starts_per_job(experiment)))
         jobs += [(experiment, rest, its_starts[:, part]) for part in parts]
         counts.append(len(parts))
-    finished = iter(run_jobs(_run_job, jobs, executor, tick))
+    finished = iter(run_jobs(_run_job, jobs, executor))
     return [list(islice(finished, count)) for count in counts]
 
 
-def _run_job(experiment: Experiment, rest: Rest, starts: Array, tick: Tick = ignore) -> _Summary:
+def _run_job(experiment: Experiment, rest: Rest, starts: Array) -> _Summary:
     plant, log = experiment.loop.plant, None
     if plant.trace is not None:
         log, experiment = CallLog(), copy(experiment)
@@ -172,7 +172,7 @@ def _run_job(experiment: Experiment, rest: Rest, starts: Array, tick: Tick = ign
     threads = serial_blas() if plant.is_vectorized else nullcontext()
     with np.errstate(all="ignore"), threads, collected_complaints() as complaints:
         record = Record(experiment, rest, starts)
-        make_runs(record, tick)
+        make_runs(record)
         complaint = _fatal(complaints, record)
         results = _judge(record)
     return _Summary(results, complaint, log.sample(CHECKED_POINTS) if log else None)

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.integrate import DOP853, LSODA, RK45, DenseOutput, OdeSolver, Radau
 
 from .._algebra.arrays import Array
+from .._runtime import progress
 from .._runtime.locks import ForkSafeLock
 from .._runtime.notices import silenced
-from .._runtime.progress import Tick, ignore
 from .hold import start_hold
 from .large_run import LargeRun
 from .pace import Pace
@@ -40,11 +40,11 @@ _LAYER, _SLIDING_RTOL = 1e-7, 1e-8
 _lsoda_lock = ForkSafeLock()
 
 
-def integrate(record: Record, run: int, rtol: float, tick: Tick, path: Path | None = None) -> None:
+def integrate(record: Record, run: int, rtol: float, path: Path | None = None) -> None:
     """Make one run of the record, from its start."""
     record.forget(run)
     with _lsoda_lock, silenced("lsoda"):  # It reports a failure through a warning, as well as its status.
-        _Run(record, run, rtol, path).follow(tick)
+        _Run(record, run, rtol, path).follow()
         if record.endings[run] != STALLED:
             return
         with boundary_layers(record, np.array([run]), _LAYER) as has_layers:
@@ -52,7 +52,7 @@ def integrate(record: Record, run: int, rtol: float, tick: Tick, path: Path | No
                 record.forget(run)
                 if path is not None:
                     path.clear()
-                _Run(record, run, max(rtol, _SLIDING_RTOL), path, is_sliding=True).follow(ignore)
+                _Run(record, run, max(rtol, _SLIDING_RTOL), path, is_sliding=True).follow()
 
 
 class _Stretch(NamedTuple):
@@ -94,8 +94,8 @@ class _Run:
         self._explicit_failures = 0  # in a row
         self._large = LargeRun(record, run) if self._loop.is_large else None
 
-    def follow(self, tick: Tick) -> None:
-        ending = self._take_steps(tick)
+    def follow(self) -> None:
+        ending = self._take_steps()
         self._flush()
         if ending == STALLED and self._is_at_pole():
             ending = BLEW_UP
@@ -106,7 +106,7 @@ class _Run:
                 self._take_final_sample()
             self._path.end_at(self._time, self._point[:-1], self._held)
 
-    def _take_steps(self, tick: Tick) -> int:
+    def _take_steps(self) -> int:
         """Go as far as the run can, and say how it ended."""
         window_began = looked_at = self._time
         for count, solver in enumerate(self._steps(), start=1):
@@ -123,7 +123,7 @@ class _Run:
                 looked_at = self._time
             if count % _WINDOW == 0 or len(self._unseen) * len(self._point) > _UNSEEN_ENTRIES:
                 self._flush()
-                tick((self._time - window_began) / self._experiment.span)
+                progress.advance((self._time - window_began) / self._experiment.span)
                 window_began = self._time
             if count % _WINDOW == 0:
                 ending = self._pace.check(np.array([self._time]), _WINDOW, self._runs)[0]

@@ -18,7 +18,7 @@ from .._algebra import forms
 from .._algebra.arrays import Array, Series
 from .._algebra.monomials import count
 from .._algebra.projection import Inputs
-from .._runtime.progress import Tick, ignore, share
+from .._runtime import progress
 from .nway import Solver
 from .timebase import ContinuousTime, DiscreteTime
 
@@ -42,12 +42,13 @@ class LoopProblem:
     step_weight: float = 1.0  # in discrete time, the discount over a step
 
 
-def run_recursion(problem: LoopProblem, degree: int, solve: Solver, tick: Tick) -> tuple[Series, Series]:
+def run_recursion(problem: LoopProblem, degree: int, solve: Solver) -> tuple[Series, Series]:
     """The parts of the feedback from degree 2 to `degree`, and of the value function from 3 to one more."""
     recursion = _Recursion(problem, solve)
     work = {d: d * count(len(problem.T), d) for d in range(3, degree + 2)}
     for d in work:
-        recursion.advance(d, is_last=d == degree + 1, tick=share(tick, work[d] / sum(work.values())))
+        with progress.stage(work[d] / sum(work.values())):
+            recursion.advance(d, is_last=d == degree + 1)
     law = {d: part for d, part in recursion.law.items() if d > 1}
     return law, {d: part[None] for d, part in recursion.value.items() if d > 2}
 
@@ -66,20 +67,24 @@ class _Recursion:
         self.field: Series = {}  # the same plus B·k(z), above degree one; discrete time only
         self._powers: dict[tuple[Inputs, int], Array | None] = {}
 
-    def advance(self, d: int, is_last: bool, tick: Tick) -> None:
+    def advance(self, d: int, is_last: bool) -> None:
         """Find v_d and k_{d−1}."""
         problem, e = self.problem, d - 1
-        self._extend_loop(e)
-        residual = _sum([self._dot(self._bellman_products(d), d, share(tick, 0.3)), self._close_loop(problem.cost, d)])
+        with progress.muted():
+            self._extend_loop(e)
+        with progress.stage(0.3):
+            residual = _sum([self._dot(self._bellman_products(d), d), self._close_loop(problem.cost, d)])
 
         # The slope of the Hamiltonian in u: first what is known without v_d, then what v_d adds.
-        slopes = [self._input_slope(e)]
+        with progress.muted():
+            slopes = [self._input_slope(e)]
         if e in self.costate:
             slopes.append(problem.B.T @ self.costate[e])
         if residual is not None and residual.any():
             # The solver may overwrite it, and with no products it is the cost's own array.
             residual = residual.copy() if residual is problem.cost.get((), {}).get(d) else residual
-            self.value[d] = self.solve(residual[0], d, share(tick, 0.65))
+            with progress.stage(0.65):
+                self.value[d] = self.solve(residual[0], d)
             del residual
             slopes.append(self._extend_costate(d, is_last))
 
@@ -90,7 +95,6 @@ class _Recursion:
                 push = problem.B @ self.law[e]
                 _add(self.field, e, push)
                 _add(self.costate, e, 2 * problem.step_weight * problem.S @ push)
-        tick(0.05)
 
     def _extend_loop(self, e: int) -> None:
         """Add what the lower degrees give to degree e of the closed loop and of λ."""
@@ -125,7 +129,7 @@ class _Recursion:
                 products.append((_sum([pushed, charged]), d - p, self.law[p], p))
         return products
 
-    def _dot(self, products: Iterable[Product], d: int, tick: Tick = ignore) -> Array | None:
+    def _dot(self, products: Iterable[Product], d: int) -> Array | None:
         """The sum of the products, as a stack of one. Those of like degrees share one scatter."""
         by_degree: dict[int, list[tuple[Array, Array]]] = {}
         for left, a, right, b in products:
@@ -138,7 +142,8 @@ class _Recursion:
         total = np.zeros((1, count(self.n, d)))
         for a, pairs in by_degree.items():
             low, high = (np.vstack(side) if len(side) > 1 else side[0] for side in zip(*pairs))
-            forms.add_products(total, low[None], a, high, d - a, self.n, share(tick, 1 / len(by_degree)))
+            with progress.stage(1 / len(by_degree)):
+                forms.add_products(total, low[None], a, high, d - a, self.n)
         return total
 
     def _power(self, inputs: Inputs, e: int) -> Array | None:

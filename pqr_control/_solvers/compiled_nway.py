@@ -5,24 +5,23 @@ import numpy as np
 from .._algebra import kernels
 from .._algebra.arrays import Array
 from .._algebra.monomials import count
-from .._runtime.progress import Tick
+from .._runtime import progress
 from .._runtime.threads import for_each
 
 # A pair's real solution is recovered from one complex one, unless that would magnify its rounding this much.
 _MOST_MAGNIFIED = 4
 
 
-def solve_compiled(T: Array, discrete: bool, r: Array, d: int, tick: Tick) -> Array:
+def solve_compiled(T: Array, discrete: bool, r: Array, d: int) -> Array:
     """The v with ∇v·Tz + r = 0, or v(Tz) − v + r = 0. It takes the place of r."""
     loop = _describe(T, d, discrete)
     v, starts = np.ascontiguousarray(r), np.flatnonzero(loop.widths).tolist()
     if not loop.is_coupled:  # The blocks are independent, and with the largest first the threads finish together.
         for_each(lambda j: loop.solve_block(v, j), starts[::-1], 8 * len(v))
-        tick(1.0)
         return v
     for j in starts:
         loop.solve_block(v, j)
-        tick((count(j + loop.widths[j], d) - count(j, d)) / len(v))
+        progress.advance((count(j + loop.widths[j], d) - count(j, d)) / len(v))
     return v
 
 

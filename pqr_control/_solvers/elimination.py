@@ -17,8 +17,8 @@ from .._algebra.arrays import Array, Series
 from .._algebra.composition import as_terms, by_inputs, compose
 from .._algebra.monomials import count
 from .._algebra.terms import Group, Terms
+from .._runtime import progress
 from .._runtime.memory import require_memory
-from .._runtime.progress import Tick, ignore, share
 from .accuracy import HigherTerms
 from .albrekht import LoopProblem, run_recursion
 from .newton import LinearProblem
@@ -91,7 +91,7 @@ class ImplicitProblem:
             labels=labels,
         )
 
-    def series_in(self, frame: Coordinates, degree: int, tick: Tick = ignore) -> tuple[Series, Series]:
+    def series_in(self, frame: Coordinates, degree: int) -> tuple[Series, Series]:
         """The higher parts of ż and of the cost, in [z; u]; or in z alone if u is in none."""
         pencil, (n, m), r = self.pencil, self.B.shape, len(frame.to_z)
         basis = np.block([[pencil.completed(frame.to_x), self.feedthrough], [np.zeros((m, r)), np.eye(m)]])
@@ -103,7 +103,7 @@ class ImplicitProblem:
         else:
             is_used = self.dynamics.variables_used | self.cost.variables_used
             state = {1: basis if basis[is_used, r:].any() else np.ascontiguousarray(basis[:, :r])}
-            dynamics = {d: compose(self.dynamics, state, d, left, tick) for d in self.dynamics.groups if d <= degree}
+            dynamics = {d: compose(self.dynamics, state, d, left) for d in self.dynamics.groups if d <= degree}
             cost_terms = self.cost
         degrees = range(3, degree + 2) if self.is_curved else [d for d in self.cost.groups if d <= degree + 1]
         return dynamics, {d: compose(cost_terms, state, d) for d in degrees}
@@ -179,14 +179,15 @@ def free_states(pencil: Pencil) -> tuple[Array, Coordinates]:
 
 
 def reduced_terms(
-    problem: ImplicitProblem, frame: Coordinates, K: Array, S: Array, curvature: Array, degree: int, tick: Tick
+    problem: ImplicitProblem, frame: Coordinates, K: Array, S: Array, curvature: Array, degree: int
 ) -> HigherTerms:
     """The higher terms in these coordinates. The gain K is for the whole state, and S is for z."""
     linear = problem.linear_in(frame)
     gain = K @ frame.to_x
     T, axes = real_schur(linear.A - linear.B @ gain)
     rotated = Coordinates(frame.to_x @ axes, axes.T @ frame.to_z)
-    dynamics, cost = problem.series_in(rotated, degree, share(tick, 0.6))
+    with progress.stage(0.6):
+        dynamics, cost = problem.series_in(rotated, degree)
     m, r = gain.shape
     in_z = LoopProblem(
         T=T,
@@ -199,7 +200,8 @@ def reduced_terms(
         cost=by_inputs(cost, r, m),
         discrete=problem.discrete,
     )
-    law, value = run_recursion(in_z, degree, schur_solver(T, problem.discrete), share(tick, 0.4))
+    with progress.stage(0.4):
+        law, value = run_recursion(in_z, degree, schur_solver(T, problem.discrete))
     if not all(np.isfinite(part).all() for part in (*law.values(), *value.values())):
         raise ValueError("the higher terms overflow. Lower degree=, or keep fewer coordinates with reduce=.")
     return HigherTerms(law, value, rotated.to_z)

@@ -13,7 +13,6 @@ import scipy.sparse.csgraph
 
 from .._algebra import forms, monomials
 from .._algebra.arrays import Array
-from .._runtime.progress import Tick, ignore
 from .nway import real_schur, schur_solver
 
 # Up to this many monomials, factoring the whole equation is quicker than a sweep.
@@ -34,7 +33,7 @@ class EntrywiseSolver:
     def __init__(self, T: Array, discrete: bool) -> None:
         self.T, self.discrete, self.noise = T, discrete, 0.0
 
-    def __call__(self, r: Array, d: int, tick: Tick = ignore) -> Array:
+    def __call__(self, r: Array, d: int) -> Array:
         kind = _DenseEquation if len(r) <= DENSE_MONOMIALS else _LargeEquation
         equation = kind(self.T, d, self.discrete)
         v = equation.solve_roughly(r)
@@ -52,7 +51,6 @@ class EntrywiseSolver:
             self.noise = np.inf
         noise = equation.response(rounding * (_EPSILON / _ROUNDING)) / (np.abs(v).max() or 1)
         self.noise = max(self.noise, noise) if np.isfinite(noise) else np.inf
-        tick(1.0)
         return v
 
     def _reached_monomials(self, r: Array, d: int) -> Array:
@@ -151,5 +149,5 @@ class _LargeEquation(_Equation):
 
     def solve_roughly(self, r: Array) -> Array:
         rotated = forms.substitute(r[None], self._schur_vectors, self.d)[0]
-        solved = self._solve_triangular(rotated, self.d, ignore)
+        solved = self._solve_triangular(rotated, self.d)
         return forms.substitute(solved[None], self._schur_vectors.T, self.d)[0]

@@ -17,7 +17,6 @@ from .._algebra.arrays import Array
 from .._algebra.monomials import count
 from .._algebra.projection import project
 from .._runtime import notices
-from .._runtime.progress import Tick, ignore
 from . import coordinates, entrywise, reduction, sizing
 from .accuracy import HigherTerms, Probes
 from .albrekht import LoopProblem, run_recursion
@@ -40,13 +39,13 @@ _GOOD_IF_LARGE = 1e-7
 
 
 def higher_terms(
-    problem: ProblemData, linear: Estimate, amplitudes: Array, degree: int, reduce: int | Array | None, tick: Tick
+    problem: ProblemData, linear: Estimate, amplitudes: Array, degree: int, reduce: int | Array | None
 ) -> HigherTerms:
     """`problem` must hold just the terms of its dynamics from degree 2, and of its cost from 3, that are needed."""
     if isinstance(reduce, int):
         is_reduced = reduce < len(problem.A)
         reduce = reduction.dominant_directions(problem, linear.design, amplitudes, reduce) if is_reduced else None
-    search = _Search(problem, linear, amplitudes, degree, tick)
+    search = _Search(problem, linear, amplitudes, degree)
     terms, error = search.in_full() if reduce is None else search.in_span(reduce)
 
     if overflowed := _overflowed_degrees(terms):
@@ -68,9 +67,9 @@ def higher_terms(
 class _Search:
     """Each route returns the terms and their relative error, which is 0 where it is too small to need measuring."""
 
-    def __init__(self, problem: ProblemData, linear: Estimate, amplitudes: Array, degree: int, tick: Tick) -> None:
+    def __init__(self, problem: ProblemData, linear: Estimate, amplitudes: Array, degree: int) -> None:
         self.problem, self.design, self.linear_error = problem, linear.design, linear.error
-        self.amplitudes, self.degree, self.tick = amplitudes, degree, tick
+        self.amplitudes, self.degree = amplitudes, degree
 
     def in_full(self) -> tuple[HigherTerms, float]:
         problem, design = self.problem, self.design
@@ -137,10 +136,10 @@ class _Search:
         """It also gives the solvers that it used: one, or with a discount one for each degree."""
         solvers: list[AnySolver] = []
 
-        def solver(r: Array, d: int, tick: Tick) -> Array:
+        def solver(r: Array, d: int) -> Array:
             if problem.discount or not solvers:
                 solvers.append(make_solver(problem.discounted_loop(loop.T, d), problem.discrete))
-            return solvers[-1](r, d, tick)
+            return solvers[-1](r, d)
 
         mixing = loop.to_z if problem.inverse_mass is None else loop.to_z @ problem.inverse_mass
         in_z = LoopProblem(
@@ -155,8 +154,7 @@ class _Search:
             discrete=problem.discrete,
             step_weight=problem.step_weight,
         )
-        law, value = run_recursion(in_z, self.degree, solver, self.tick)
-        self.tick = ignore  # The first solve has filled the bar.
+        law, value = run_recursion(in_z, self.degree, solver)
         return HigherTerms(law, value, loop.to_z), solvers
 
     def _amplification(self) -> float:

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._algebra import forms, kernels, monomials
 from .._algebra.arrays import Array
-from .._runtime.progress import Tick, ignore, share
+from .._runtime import progress
 from .._runtime.threads import for_each
 from .compiled_nway import solve_compiled
 from .sweep import Sweep
@@ -20,16 +20,16 @@ _EPSILON = np.finfo(float).eps
 _MAX_DOUBLINGS = 64
 
 
-# From r and its degree to v, reporting its progress.
-Solver = Callable[[Array, int, Tick], Array]
+# From r and its degree to v.
+Solver = Callable[[Array, int], Array]
 
 
 def schur_solver(T: Array, discrete: bool) -> Solver:
     """It may overwrite r."""
     in_numpy: Solver = partial(solve_stein, T) if discrete else LyapunovSolver(T)
 
-    def solve(r: Array, d: int, tick: Tick) -> Array:
-        return solve_compiled(T, discrete, r, d, tick) if kernels.can_take(d, T, r) else in_numpy(r, d, tick)
+    def solve(r: Array, d: int) -> Array:
+        return solve_compiled(T, discrete, r, d) if kernels.can_take(d, T, r) else in_numpy(r, d)
 
     return solve
 
@@ -83,17 +83,20 @@ class LyapunovSolver:
                 unitary[p : p + 2, p : p + 2] = rotation
             self.triangle = np.triu(unitary.conj().T @ T @ unitary)
 
-    def __call__(self, r: Array, d: int, tick: Tick = ignore) -> Array:
+    def __call__(self, r: Array, d: int) -> Array:
         weights = monomials.factorials(len(self.triangle), d)
         # The sweep works on the symmetric tensor of the form, in the variables that make T triangular.
         tensor = np.multiply(r, weights, dtype=self.triangle.dtype)
-        self._rotate(tensor, d, self.rotations, share(tick, 0.15))
-        Sweep(self.triangle, tensor, d).run(share(tick, 0.7))
-        self._rotate(tensor, d, self.rotations.conj().swapaxes(1, 2), share(tick, 0.15))
+        with progress.stage(0.15):
+            self._rotate(tensor, d, self.rotations)
+        with progress.stage(0.7):
+            Sweep(self.triangle, tensor, d).run()
+        with progress.stage(0.15):
+            self._rotate(tensor, d, self.rotations.conj().swapaxes(1, 2))
         v = tensor.real / weights
         return np.negative(v, out=v)
 
-    def _rotate(self, tensor: Array, d: int, rotations: Array, tick: Tick) -> None:
+    def _rotate(self, tensor: Array, d: int, rotations: Array) -> None:
         """Substitute in each pair of variables in turn.
 
         A monomial is (e variables below the pair)·(k from the pair)·(the rest above), and its place is a
@@ -119,7 +122,7 @@ class LyapunovSolver:
                 rest = monomials.variables(n, d - first)[:, : monomials.count(n - p - 2, d - first)]
                 above.append(starts[np.arange(first, d)[:, None], rest + p + 2].sum(axis=0))
             for_each(partial(rotate, number, above), splits, 2 * monomials.count(n, d - 1))
-            tick(1 / len(self.pairs))
+            progress.advance(1 / len(self.pairs))
 
 
 def _symmetric_powers(rotations: Array, d: int) -> list[Array]:
@@ -135,7 +138,7 @@ def _symmetric_powers(rotations: Array, d: int) -> list[Array]:
     return powers
 
 
-def solve_stein(T: Array, r: Array, d: int, tick: Tick = ignore) -> Array:
+def solve_stein(T: Array, r: Array, d: int) -> Array:
     """Solve v(Tz) − v(z) + r(z) = 0, as the sum of r(Tᵏz), doubling the number of terms at each step."""
     powers = [T]
     while np.linalg.norm(powers[-1], 2) > _EPSILON ** (1 / d):
@@ -145,5 +148,5 @@ def solve_stein(T: Array, r: Array, d: int, tick: Tick = ignore) -> Array:
     v = r.copy()
     for power in powers[:-1]:
         v += forms.substitute(v[None], power, d)[0]
-        tick(1 / (len(powers) - 1))
+        progress.advance(1 / (len(powers) - 1))
     return v

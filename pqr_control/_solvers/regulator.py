@@ -7,8 +7,8 @@ import numpy as np
 
 from .._algebra.arrays import Array, Series
 from .._algebra.terms import Terms
+from .._runtime import progress
 from .._runtime.memory import require_memory
-from .._runtime.progress import progress_bar
 from .._runtime.threads import own_threads
 from .footprint import peak_bytes
 from .higher import higher_terms
@@ -41,13 +41,13 @@ def solve(problem: ProblemData, degree: int, reduce: int | Array | None, method:
         problem, dynamics=problem.dynamics.of_degree(2, degree), cost=problem.cost.of_degree(3, degree + 1)
     )
     has_higher_terms = bool(needed.dynamics.groups or needed.cost.groups)
-    with progress_bar("pqr") as tick:
+    with progress.bar("pqr"):
         linear = solve_linear_part(problem, method)
         sizes = amplitudes(problem, linear.design.S, linear.scale)
         # A basis is checked even where there is nothing to reduce.
         if not has_higher_terms and not isinstance(reduce, np.ndarray):
             return Solution(linear.design, sizes, {}, {}, np.zeros((0, len(problem.A))))
-        tick(0)
+        progress.advance(0)
         with own_threads(), np.errstate(all="ignore"):
-            law, value, to_z = higher_terms(needed, linear, sizes, degree, reduce, tick)
+            law, value, to_z = higher_terms(needed, linear, sizes, degree, reduce)
     return Solution(linear.design, sizes, law, value, to_z)

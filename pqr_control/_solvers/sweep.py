@@ -17,7 +17,7 @@ import numpy as np
 
 from .._algebra import monomials
 from .._algebra.arrays import Array, chunks
-from .._runtime.progress import Tick
+from .._runtime import progress
 from .._runtime.threads import for_each
 
 _CHUNK = 2**14
@@ -54,7 +54,7 @@ class Sweep:
         self.starts, self.lower_starts = monomials.block_starts(n, d), monomials.block_starts(n, d - 1)
         self.unfolding: dict[int, Array] = {}  # [j, β] = s[β·z_j], for the levels of β still in use
 
-    def run(self, tick: Tick) -> None:
+    def run(self) -> None:
         n, starts = self.n, self.level_starts
         wavefronts = self.d * (n - 1) + 1
         for first in range(0, wavefronts, self.height):
@@ -74,7 +74,7 @@ class Sweep:
                     for_each(partial(_add_band, panel, band, column_levels), parts, 4 * panel.shape[1])
                 for_each(partial(self._solve, first + q, panel[q], origin), parts, 4 * panel.shape[1])
             for_each(partial(self._keep, first), columns.items(), panel.size)
-            tick(height / wavefronts)
+            progress.advance(height / wavefronts)
 
     def _add_earlier_panels(self, first: int, item: tuple[int, Array]) -> None:
         level, columns = item

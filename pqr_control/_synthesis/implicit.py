@@ -10,8 +10,8 @@ from .._problem.implicit import implicit_form
 from .._problem.linear import LinearSolution
 from .._problem.low_rank import CostToGo, LowRankSolution
 from .._problem.problem import ControlProblem
+from .._runtime import progress
 from .._runtime.memory import require_memory
-from .._runtime.progress import progress_bar
 from .._runtime.threads import own_threads
 from .._solvers import held, reduction, regulator
 from .._solvers.accuracy import HigherTerms
@@ -35,8 +35,8 @@ def solve_sparse(problem: ControlProblem, request: Request) -> tuple[LinearSolut
     require_memory(8 * n * (_VECTORS + 6 * r), max_memory, what, "Use a coarser model")
     implicit = implicit_form(problem, degree)
     _check_reduced_memory(implicit, r, degree, max_memory)
-    with progress_bar("pqr") as tick, np.errstate(all="ignore"):
-        found = sparse_regulator.solve(implicit, degree, reduce, tick)
+    with progress.bar("pqr"), np.errstate(all="ignore"):
+        found = sparse_regulator.solve(implicit, degree, reduce)
     S = CostToGo(found.root, problem, found.K, found.poles)
     return LowRankSolution(found.K, S, found.poles, found.amplitudes, 0.0), found.higher
 
@@ -122,8 +122,8 @@ def _terms_in_span(
     V, W = reduction.projection(closed * sizes / rows, S * sizes * rows, basis / rows, data.discrete)
     V, W = V * rows, W / sizes
     frame = Coordinates(free.to_x @ V, W @ free.to_z)
-    with progress_bar("pqr") as tick, own_threads(), np.errstate(all="ignore"):
-        return reduced_terms(implicit, frame, K @ free.to_z, V.T @ S @ V, data.linear.curvature(S), degree, tick)
+    with progress.bar("pqr"), own_threads(), np.errstate(all="ignore"):
+        return reduced_terms(implicit, frame, K @ free.to_z, V.T @ S @ V, data.linear.curvature(S), degree)
 
 
 def _all_amplitudes(

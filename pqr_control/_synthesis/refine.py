@@ -20,8 +20,8 @@ from .._optimal.trial import series_within, tested
 from .._problem import arguments
 from .._problem.plant_choice import for_plant
 from .._problem.region import Box, Cloud, Ellipsoid, Region
+from .._runtime import progress
 from .._runtime.notices import warn
-from .._runtime.progress import progress_bar, share
 from .._runtime.threads import own_threads
 from .._simulation.experiment import as_bounds
 from .._simulation.loop import Loop
@@ -136,13 +136,15 @@ def refine(
     is_traced = task.loop.plant.is_vectorized
     effort = FULL_EFFORT if is_traced else LIGHT_EFFORT
     inner = GuardedLaw(series_within(design), design.problem, design.linear, design.degree, max_gain=1.0)
-    with progress_bar("refine") as tick:
+    with progress.bar("refine"):
         # With threads of our own, the rounding does not depend on their number. The user's plant keeps BLAS's.
         with own_threads() if is_traced else nullcontext(), np.errstate(all="ignore"), collected_complaints():
             training = Training(task, inner, region, effort, for_fit, executor)
-            fitted = training.run(share(tick, 0.85))
+            with progress.stage(0.85):
+                fitted = training.run()
         starts = test_starts[:, : effort.test_starts]
-        law = tested(task, fitted, starts, bounds, training.detours, executor, share(tick, 0.15))
+        with progress.stage(0.15):
+            law = tested(task, fitted, starts, bounds, training.detours, executor)
     problem = design.problem if plant is None and not params else for_plant(design.problem, loop.plant)
     refined = replace(design, problem=replace(problem, region=region, bounds=limits))
     law = replace(law, tested_on=loop.plant.title)

@@ -1,7 +1,6 @@
 """The level that is proved, against closed forms, dense sampling and planted failures."""
 
 import pickle
-from contextlib import nullcontext
 from functools import cache
 
 import control as ct
@@ -11,11 +10,11 @@ from helpers import RandomProblem, design, scalar_cubic, tanks
 from plants import MICROPLATE, REACTOR, microplate_design, pendulum, reactor_design
 
 from pqr_control import PolynomialSystem, certify, from_nlsys, level_set, limit, models, pqr, track
-from pqr_control._analysis import certificate
 from pqr_control._proofs import search
 from pqr_control._proofs.cells import Cells
 from pqr_control._proofs.failures import Failures
 from pqr_control._proofs.quadratics import Quadratic
+from pqr_control._runtime import progress
 from pqr_control._runtime.deadline import OutOfTime
 
 
@@ -300,7 +299,7 @@ def test_a_timeout_keeps_what_is_proved():
 
 def test_progress_rises_to_the_whole(monkeypatch):
     ticks = []
-    monkeypatch.setattr(certificate, "progress_bar", lambda title: nullcontext(ticks.append))
+    monkeypatch.setattr(progress, "bar", lambda title: progress.reporting_to(ticks.append))
     certify(case("f8", 1)[0])
     assert min(ticks) >= 0 and sum(ticks) == pytest.approx(1) and np.count_nonzero(ticks) > 1
 

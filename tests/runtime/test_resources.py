@@ -130,6 +130,40 @@ def test_progress_shows_only_for_long_work_in_a_terminal(monkeypatch, is_termina
     assert ("pqr:" in text and "basin:" in text) if is_shown else not text
 
 
+def test_stages_share_the_bar_and_never_overfill_it():
+    reported = []
+    with progress.reporting_to(reported.append):
+        with progress.stage(0.5):
+            progress.advance(0.25)
+            with progress.muted():
+                progress.advance(0.5)
+            assert sum(reported) == 0.125
+            progress.advance(3)
+        assert sum(reported) == 0.5
+        with progress.stage(0.25):
+            pass
+    progress.advance(1)
+    assert sum(reported) == 0.75
+
+
+@pytest.mark.parametrize("job", ["pqr", "basin", "basin on threads"])
+def test_a_job_reports_all_its_progress_in_steps_and_from_its_own_thread(monkeypatch, always_share, job):
+    ctrl, reported = lorenz(3), {}
+
+    def report(fraction):
+        reported.setdefault(threading.get_ident(), []).append(fraction)
+
+    monkeypatch.setattr(progress, "bar", lambda title: progress.reporting_to(report))
+    with ThreadPoolExecutor(2) as pool:
+        if job == "pqr":
+            design(models.burgers(12), 4)
+        else:
+            basin(ctrl, 1, radius=1, samples=9, executor=pool if "threads" in job else None)
+    assert list(reported) == [threading.get_ident()]
+    [steps] = reported.values()
+    assert min(steps) >= 0 and max(steps) <= 0.5 and sum(steps) == pytest.approx(1)
+
+
 @pytest.mark.parametrize("size", [10**9, np.int64(10**10), 10**200])
 @pytest.mark.parametrize(
     ("build", "name"), [(models.burgers, "n"), (models.allen_cahn, "n"), (models.van_der_pol_ring, "g")]

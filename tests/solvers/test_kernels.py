@@ -14,7 +14,6 @@ from pqr_control import PolynomialSystem, pqr
 from pqr_control._algebra import forms, kernels
 from pqr_control._algebra.monomials import count, variables
 from pqr_control._runtime import threads
-from pqr_control._runtime.progress import ignore
 from pqr_control._solvers import coordinates
 from pqr_control._solvers.nway import real_schur, schur_solver
 
@@ -43,9 +42,7 @@ def test_the_equations(kind, discrete, monkeypatch):
         n, d = rng.integers(1, 9), rng.integers(2, 7)
         A = loop_matrix(rng, kind, n)
         T, r = real_schur(0.8 * A if discrete else A - 1.2 * np.eye(n))[0], rng.standard_normal(count(n, d))
-        assert_close(
-            *both_ways(monkeypatch, lambda T=T, r=r, d=d: schur_solver(T, discrete)(r.copy(), d, ignore)), 1e-12
-        )
+        assert_close(*both_ways(monkeypatch, lambda T=T, r=r, d=d: schur_solver(T, discrete)(r.copy(), d)), 1e-12)
 
 
 @pytest.mark.parametrize(

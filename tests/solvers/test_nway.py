@@ -64,7 +64,7 @@ def test_stein(name, d):
 @pytest.mark.parametrize("name", MATRICES)
 def test_the_solver_in_use(name, d, discrete):
     T, v, r = planted(name, d, discrete)
-    assert_close(schur_solver(T, discrete)(r, d, lambda share: None), v, 1e-11)
+    assert_close(schur_solver(T, discrete)(r, d), v, 1e-11)
 
 
 def test_sharing_between_threads(monkeypatch):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._algebra.arrays import Array, chunks
-from ..._runtime.progress import Tick
+from ..._runtime import progress
 from ..elimination import ImplicitProblem
 from .decay import Decay, Step
 from .shifted import ShiftedLoop
@@ -56,9 +56,7 @@ class Paths(NamedTuple):
     last_decay: Decay
 
 
-def follow(
-    loop: ShiftedLoop, problem: ImplicitProblem, starts: Array, tolerance: float, most: int, tick: Tick
-) -> Paths:
+def follow(loop: ShiftedLoop, problem: ImplicitProblem, starts: Array, tolerance: float, most: int) -> Paths:
     """`starts` are states that meet the constraints. Errors in S are about the square of the tolerance."""
     slopes = np.zeros(starts.shape)
     visited = [Directions(starts[:, :0], starts[:, :0])]
@@ -69,12 +67,12 @@ def follow(
         decay, steps = Decay(loop, momenta / sizes, tolerance), []
         for step in decay:
             steps.append(step._replace(states=step.states * sizes))
-            tick(0.001)
+            progress.advance(0.001)
         for slopes[:, part], found in _backwards(loop, problem, steps):
             visited += [found] if most else []
             if sum(each.states.shape[1] for each in visited) > most + _COLUMNS_AT_ONCE:
                 visited = [joined(visited).dearest(most, 1e-15)]
-            tick(0.001)
+            progress.advance(0.001)
     return Paths(Directions(starts, slopes), joined(visited).dearest(most, 1e-15), decay)
 
 

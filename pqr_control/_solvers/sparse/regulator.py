@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._algebra.arrays import Array, chunks
-from ..._runtime import notices
-from ..._runtime.progress import Tick, ignore, share
+from ..._runtime import notices, progress
 from .. import modes
 from ..accuracy import HigherTerms
 from ..elimination import Coordinates, ImplicitProblem, reduced_terms
@@ -46,16 +45,16 @@ class SparseSolution(NamedTuple):
     higher: HigherTerms
 
 
-def solve(problem: ImplicitProblem, degree: int, reduce: int | Array, tick: Tick) -> SparseSolution:
+def solve(problem: ImplicitProblem, degree: int, reduce: int | Array) -> SparseSolution:
     pencil = problem.pencil
     count = reduce if isinstance(reduce, int) else reduce.shape[1]
     most = max(_RANK, count + _RANK // 3)
     loop = ShiftedLoop(pencil, problem.B, problem)
-    stabilise(loop, problem, tick)
-    by_inputs, by_noise = _optimal_paths(loop, problem, most, tick)
+    stabilise(loop, problem)
+    by_inputs, by_noise = _optimal_paths(loop, problem, most)
     given = None
     if not isinstance(reduce, int):
-        given = _normalised(follow(loop, problem, pencil.projected(reduce), _FINE, 0, tick).starts)
+        given = _normalised(follow(loop, problem, pencil.projected(reduce), _FINE, 0).starts)
     K, scales, poles = loop.K, 1 / loop.column_scales, _slow_poles(by_noise.last_decay)
     # As on the dense route, each source of stirring is brought to a cost of 1.
     sources = [_scaled(paths.visited, paths.starts.costs.sum()) for paths in (by_inputs, by_noise)]
@@ -71,7 +70,8 @@ def solve(problem: ImplicitProblem, degree: int, reduce: int | Array, tick: Tick
     if len(frame.to_z) and (problem.dynamics.groups or problem.cost.groups):
         frame = _stable_frame(problem, frame, K, may_shrink=given is None)
         identity = np.eye(len(frame.to_z))
-        higher = reduced_terms(problem, frame, K, identity, problem.input_weight, degree, share(tick, 0.3))
+        with progress.stage(0.3):
+            higher = reduced_terms(problem, frame, K, identity, problem.input_weight, degree)
     return SparseSolution(K, root, poles, amplitudes, higher)
 
 
@@ -83,12 +83,13 @@ def times_S(problem: ImplicitProblem, K: Array, poles: Array, states: Array) -> 
     slopes = np.zeros(states.shape)
     for part in chunks(states.shape[1], 2):
         loop.factorisations = 0  # Each path is allowed its own number of them.
-        paths = follow(loop, problem, problem.pencil.projected(states[:, part]), _FOR_VALUES, 0, ignore)
+        with progress.muted():
+            paths = follow(loop, problem, problem.pencil.projected(states[:, part]), _FOR_VALUES, 0)
         slopes[:, part] = _ignoring_jumps(problem, paths.starts.slopes)
     return slopes
 
 
-def _optimal_paths(loop: ShiftedLoop, problem: ImplicitProblem, most: int, tick: Tick) -> tuple[Paths, Paths]:
+def _optimal_paths(loop: ShiftedLoop, problem: ImplicitProblem, most: int) -> tuple[Paths, Paths]:
     """Bring the loop's gain to the optimum. The paths are those after pulses of the inputs, and from noise."""
     pencil = problem.pencil
     # The inputs are scaled so that each costs 1.
@@ -98,20 +99,20 @@ def _optimal_paths(loop: ShiftedLoop, problem: ImplicitProblem, most: int, tick:
     tolerance, is_finer, may_leap, fallback = _ROUGH, False, True, None
     for passes in range(1, _MOST_ITERATIONS + 1):
         try:
-            paths = follow(loop, problem, starts, tolerance, most, tick)
+            paths = follow(loop, problem, starts, tolerance, most)
             newton = to_inputs @ _ignoring_jumps(problem, paths.starts.slopes + cross).T
             change = _relative_change(loop, newton, to_inputs)
             if change <= _CONVERGED and is_finer:
                 loop.set_gain(newton)
                 # This is also the check that the whole loop is stable.
                 noise = pencil.rates(loop.noise(_NOISY_STARTS, adjoint=False))
-                return paths, follow(loop, problem, noise, _FINE, most, tick)
+                return paths, follow(loop, problem, noise, _FINE, most)
         except (NotStableError, NoDecayError) as error:
             if fallback is not None:
                 loop.set_gain(fallback)
                 may_leap, fallback = False, None
             elif isinstance(error, NotStableError):
-                stabilise(loop, problem, tick)
+                stabilise(loop, problem)
             else:
                 raise
             continue

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from ..._algebra.arrays import Array
-from ..._runtime.progress import Tick
+from ..._runtime import progress
 from ..elimination import ImplicitProblem
 from .decay import Decay, NotStableError, rounding_rate
 from .shifted import ShiftedLoop
@@ -20,14 +20,14 @@ _SPLIT_BY_ROUNDING = 2e-6
 _NEAR_ZERO, _CLEAR_OF_ZERO = 1e-3, 100
 
 
-def stabilise(loop: ShiftedLoop, problem: ImplicitProblem, tick: Tick) -> None:
+def stabilise(loop: ShiftedLoop, problem: ImplicitProblem) -> None:
     """Add to the loop's gain until it is stable. Each addition moves one pole or pair, and leaves the others."""
     input_rates = problem.pencil.rates(problem.input_forces)
     is_strict = True
     for _ in range(_MOST_MOVES):
         try:
             for _step in Decay(loop, loop.noise(1, adjoint=True), _DECAYED, adjoint=True, is_strict=is_strict):
-                tick(0.002)
+                progress.advance(0.002)
             return
         except NotStableError as mode:
             pole, reading = mode.pole, mode.momentum
