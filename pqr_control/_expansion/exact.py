@@ -173,8 +173,8 @@ def _find_kinks(sides: list[_Side], degree: int, scales: Array, labels: Labels) 
         return {}
     by_row: dict[int, dict[tuple[int, ...], Array]] = defaultdict(lambda: defaultdict(lambda: np.zeros(len(sides))))
     for k, side in enumerate(sides):
-        for row, coefficient, key in side.terms.to_list():
-            by_row[row][tuple(key)][k] = coefficient
+        for row, coefficient, variables in side.terms.to_list():
+            by_row[row][tuple(variables)][k] = coefficient
     point, kinks = sides[0].arithmetic.point, {}
     for row, coefficients in by_row.items():
         for key in sorted(coefficients, key=lambda key: (len(key), key)):

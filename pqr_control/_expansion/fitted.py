@@ -66,7 +66,7 @@ def _with_lower_degree(is_rough: Array, sampler: Sampler, labels: Labels, refuse
         while degree + 1 < sampler.degree:
             degree, part = degree + 1, fit_rough(degree + 1)
     part = part or _linear_beside_roots(sampler.of_rows(rough, 1))
-    for k, row in enumerate(rough):
+    for k, row in enumerate(rough.tolist()):
         if degree < sampler.degree and (k not in part.kinks or part.kinks[k].degree > refused_degree):
             part.kinks[k] = labels.too_rough(row, degree + 1)
     series = Series(sampler.centre, Terms([], len(is_rough), len(sampler.point)), {}, []).with_rows(rough, part)

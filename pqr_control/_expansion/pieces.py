@@ -87,7 +87,7 @@ def judge(ladder: Ladder, curve: Line, widths: Array, outputs: Array, coordinate
     """Choose, for these outputs, between a fitted `curve` and the pieces that reach `widths` from the point."""
     shapes = _Shapes(ladder)
     verdict = Verdict(np.zeros(ladder.size, bool), np.zeros(ladder.size, bool))
-    for row in np.flatnonzero(outputs & curve.is_found & (curve.lengths >= 8 * widths)):
+    for row in np.flatnonzero(outputs & curve.is_found & (curve.lengths >= 8 * widths)).tolist():
         width, length, noise = widths[row], curve.lengths[row], curve.noise[row]
         outer = shapes.curve(length)[:, row]
         bend = min(_bending_length(outer), length)  # 0 for a straight line

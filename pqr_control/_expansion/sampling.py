@@ -14,7 +14,7 @@ from cachetools import LRUCache
 from .._algebra import monomials
 from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms
-from .._tracing.user_code import is_users_module
+from .._tracing.authorship import is_users_module
 from . import breaks, chebyshev, pieces
 from .chebyshev import WHOLE
 from .line import SIGNIFICANT, Ladder, Line

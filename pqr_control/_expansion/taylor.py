@@ -16,7 +16,8 @@ from .._algebra.terms import Terms
 from .._expression.function import Function
 from .._runtime import notices
 from .._tracing.kept_state import KeptState
-from .._tracing.symbolic.recording import UntraceableError
+from .._tracing.recording import UntraceableError
+from .._tracing.user_code import VectorFunction, as_real
 from . import exact, fitted
 from .checks import Labels, NotSmoothError, Series
 from .sampling import Sampler, calls_to_fit
@@ -52,6 +53,14 @@ def expand_graph(
 ) -> tuple[Array, Terms]:
     """`expand`, for a function of one vector that is a graph already."""
     return expand(graph, lambda _: graph, point, degree, rows, names, KeptState(), rule)
+
+
+def expand_code(
+    code: VectorFunction, point: Array, degree: int, rows: Sequence[str], names: Sequence[str], rule: KinkRule
+) -> tuple[Array, Terms]:
+    """`expand`, for the user's function of one vector."""
+    with code.snapshot() as kept:
+        return expand(code, lambda at: code.trace((at,)), point, degree, rows, names, kept, rule)
 
 
 def expand(
@@ -132,12 +141,9 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def _plain_call(function: Function, point: Array, size: int, kept: KeptState, step: Array) -> Array:
+def _plain_call(function: Callable[[Array], Any], point: Array, size: int, kept: KeptState, step: Array) -> Array:
     try:
-        values = np.array(function(point + step))
-        if values.dtype.kind == "c":
-            values = np.where(values.imag == 0, values.real, np.nan)
-        values = values.astype(float, copy=False).reshape(size)
+        values = as_real(np.array(function(point + step))).reshape(size)
     except Exception:  # Any failure away from the point marks the edge of the domain.
         values = np.full(size, np.nan)
     kept.restore_quickly()

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Mapping
 from copy import copy
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import control
@@ -29,9 +28,8 @@ from .._problem.plant import (
 )
 from .._problem.plant_choice import plant_of
 from .._problem.source import Source
-from .._problem.tracing import trace_function
 from .._runtime.optional import require
-from .._tracing.kept_state import KeptState
+from .._tracing.user_code import VectorFunction
 
 _MOST_TERMS = 200_000
 
@@ -374,8 +372,7 @@ class _Source:
         function = self.sympy.lambdify([self.symbols], expressions, ["scipy", "numpy"], cse=True)
         with np.errstate(all="ignore"):
             arguments.real_vector(function(self.point), f"{name} at the operating point", len(rows))
-        trace = partial(trace_function, function, size=len(rows))
-        return taylor.expand(function, trace, self.point, degree, rows, self.labels, KeptState(), rule)
+        return taylor.expand_code(VectorFunction(function, len(rows)), self.point, degree, rows, self.labels, rule)
 
     def _monomials(self, expression: Any, name: str) -> Iterator[tuple[float, list[int]]]:
         present = [j for j, symbol in enumerate(self.symbols) if symbol in expression.free_symbols] or [0]

@@ -15,7 +15,8 @@ from .._expression import graph
 from .._expression.function import Function
 from .._runtime import notices
 from .._tracing.kept_state import KeptState
-from . import arguments, tracing
+from .._tracing.user_code import VectorFunction
+from . import arguments
 from .equilibrium import check_equilibrium, operating_point
 from .invariants import Invariants, check_conserved
 from .parameters import as_params, with_checked_params
@@ -31,6 +32,7 @@ from .plant import (
 )
 from .plant_choice import own_plant, plant_of
 from .source import Source
+from .system_update import SystemUpdate
 from .true_plant import Plant
 
 
@@ -208,15 +210,15 @@ def _expand_update(
     def update(w: Array, t: float = 0) -> Array:
         return sys.dynamics(t, w[:n].copy(), w[n:].copy(), params)
 
-    traces: list[tracing.Trace] = []
+    traces: list[Function] = []
 
     def trace(w: Array) -> Function:
-        traces.append(tracing.trace_system(sys, params, w, explores=False))
+        traces.append(SystemUpdate(sys, params).trace((np.zeros(1), w[:n], w[n:]), explores=False))
         return Function.of(lambda z: traces[-1].express(graph.constant(0), z[:n], z[n:]), len(w))
 
     # This call comes before the record, so that whatever the plant sets up on its first call is kept.
     arguments.real_vector(update(point), "the update function's value at the operating point", n)
-    with tracing.kept_state(sys, params) as kept:
+    with KeptState(sys, params) as kept:
         variables = sys.state_labels + sys.input_labels
         rate, terms = taylor.expand(update, trace, point, degree, sys.state_labels, variables, kept, rule)
         # A trace shows a pulse or a late step, which samples at a few times would miss.
@@ -254,19 +256,13 @@ def expand_invariants(given: Any, xeq: Array, degree: int, labels: Sequence[str]
     if not len(at_rest):
         raise ValueError("invariants(xeq) has no entries; return a number, or a list of them")
 
-    def values(x: Array) -> Array:
-        return np.ravel(given(x.copy()))
-
-    def trace(x: Array) -> tracing.Trace:
-        return tracing.trace_function(given, x, len(at_rest))
-
     def offset(x: Array) -> Array:
         return np.ravel(given(xeq + x)) - at_rest
 
     rows = [f"invariant {i}" for i in range(len(at_rest))]
-    with KeptState(given) as kept:
-        # The mean of two surfaces is not kept by the plant, so no kink is averaged.
-        _, terms = taylor.expand(values, trace, xeq, max(degree, 2), rows, labels, kept, taylor.KinkRule(np.inf))
+    # The mean of two surfaces is not kept by the plant, so no kink is averaged.
+    code, rule = VectorFunction(given, len(rows)), taylor.KinkRule(np.inf)
+    _, terms = taylor.expand_code(code, xeq, max(degree, 2), rows, labels, rule)
     return Invariants(terms, _agree(terms, offset, np.maximum(np.abs(xeq), 1)), offset)
 
 
@@ -288,7 +284,7 @@ def _outputs_state(sys: Any, point: Array, params: Any) -> bool:
         return sys.noutputs == n
     nearby = point + 1e-3 * np.random.default_rng(0).random((2, len(point)))
     try:
-        with tracing.kept_state(sys, params), taylor.quietly():
+        with KeptState(sys, params), taylor.quietly():
             return all(np.array_equal(sys.output(0, w[:n].copy(), w[n:].copy(), params), w[:n]) for w in nearby)
     except taylor.DOMAIN_ERRORS:  # The state itself has no domain to leave.
         return False

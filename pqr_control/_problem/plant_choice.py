@@ -13,8 +13,8 @@ from .parameters import as_params, with_checked_params
 from .plant import DEVIATION_PREFIX, PolynomialSystem, dynamics_of, source_of, true_state_labels, with_source
 from .problem import ControlProblem
 from .source import Source
+from .system_update import SystemUpdate
 from .true_plant import Plant, UserCoordinates
-from .user_code import SystemUpdate
 
 
 def plant_of(system: Any, xeq: Array, ueq: Array) -> Plant:

@@ -9,9 +9,9 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._problem.plant import PolynomialSystem, dynamics_of
 from .._problem.problem import ControlProblem
-from .._problem.tracing import Trace
 from .._problem.true_plant import Plant
 from .._runtime.deadline import check_deadline
+from .._tracing.branches import Trace
 from . import enclosures, exact, formulas
 from .enclosures import ZERO, Enclosure
 from .intervals import Interval

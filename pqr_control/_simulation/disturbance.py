@@ -9,8 +9,10 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._problem import arguments
-from .._problem.tracing import Trace, UntraceableError, trace_signal
+from .._tracing.branches import Trace
 from .._tracing.kept_state import KeptState
+from .._tracing.recording import UntraceableError
+from .._tracing.user_code import trace_signal
 from .._tracing.user_function import is_within_rounding
 from .pulses import Stops, stops_of_signal
 

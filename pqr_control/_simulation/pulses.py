@@ -16,8 +16,10 @@ from .._expression.elementwise import ELEMENTWISE
 from .._expression.function import Function
 from .._expression.on_arrays import kernel
 from .._expression.steps import Step
-from .._problem.tracing import Trace, UntraceableError, trace_signal
 from .._problem.true_plant import Plant
+from .._tracing.branches import Trace
+from .._tracing.recording import UntraceableError
+from .._tracing.user_code import trace_signal
 from .._tracing.user_function import UserFunction
 
 _FIRST_CELLS, _PARTS = 64, 4

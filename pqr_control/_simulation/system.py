@@ -9,9 +9,9 @@ from scipy.integrate import DOP853, Radau
 
 from .._algebra.arrays import Array
 from .._problem.base import ExactSystem
-from .._problem.tracing import Trace
 from .._runtime.locks import cached_property
 from .._runtime.memory import require_room
+from .._tracing.branches import Trace
 from .loop import Loop
 from .pulses import find_stops, trace_of
 

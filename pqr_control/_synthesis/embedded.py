@@ -23,8 +23,8 @@ from .._problem.plant_choice import chosen_plant, for_plant
 from .._problem.problem import ControlProblem
 from .._problem.signals import signal_indices
 from .._problem.true_plant import Plant
-from .._problem.user_code import OutputFunction
 from .._runtime.notices import warn
+from .._tracing.user_code import VectorFunction
 from .._tracing.user_function import UntraceableError, UserFunction, collected_complaints, points_around
 from .._tracking.set_point import drift_at_operating_point, point_sizes
 
@@ -158,7 +158,7 @@ def _function_formula(function: Callable[[Array], Any], xeq: Array, sizes: Array
     size = arguments.real_array(at_rest, "the value of outputs at the operating point").size
     if not size:
         raise ValueError("outputs must give at least one value")
-    outputs = UserFunction(OutputFunction(function, size), size, (xeq,))
+    outputs = UserFunction(VectorFunction(function, size), size, (xeq,))
     try:
         trace = outputs.formula((sizes,))
     except UntraceableError as error:

@@ -8,8 +8,8 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._laws.design import Design
 from .._problem.formula import Formula
-from .._problem.tracing import kept_state
 from .._runtime.notices import silenced, warn
+from .._tracing.kept_state import KeptState
 from .._tracking.set_point import point_sizes
 
 # An output is probed for feedthrough at these times, and with the inputs moved by these multiples of their sizes.
@@ -27,7 +27,7 @@ def wired_labels(signals: Formula, defaults: list[str], design: Design, plant: A
     # Small enough to stay in any domain, and large enough to tell x from sin(x).
     sizes = np.minimum(design.linear.amplitudes[: problem.n], np.abs(problem.origin.xeq) + 1)
     points = problem.origin.xeq + 1e-2 * sizes * np.random.default_rng(0).uniform(-1, 1, (3, problem.n))
-    with kept_state(plant, None), silenced(), np.errstate(all="ignore"):
+    with KeptState(plant), silenced(), np.errstate(all="ignore"):
         theirs = np.array([_output(plant, 0, x, problem.origin.ueq) for x in points])
         has_feedthrough = _has_feedthrough(plant, design, points)
     outputs = np.array(plant.output_labels, object)

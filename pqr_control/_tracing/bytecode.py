@@ -47,6 +47,11 @@ def with_inner_code(code: CodeType) -> Iterator[CodeType]:
             yield from with_inner_code(constant)
 
 
+def names_in(code: CodeType) -> set[str]:
+    """The globals and attributes that some code, or a function defined in it, may use."""
+    return {name for each in with_inner_code(code) for name in each.co_names}
+
+
 def is_variable(instruction: dis.Instruction) -> bool:
     return instruction.opname.startswith(_VARIABLES)
 
@@ -109,7 +114,7 @@ def written_names(codes: frozenset[CodeType]) -> set[str]:
 def _plain_instructions(code: CodeType) -> Iterator[dis.Instruction]:
     """The instructions, without the short cuts that later versions of Python take."""
     listed: list[Any] = [each for each in dis.get_instructions(code) if each.opname not in _PADDING]
-    for each, following in zip(listed, [*listed[1:], None]):
+    for each, following in zip(listed, listed[1:] + listed[-1:]):
         if each.opname == "LOAD_COMMON_CONSTANT" and each.argrepr in _COMMON_CONSTANTS:
             yield each._replace(opname="LOAD_CONST", argval=_COMMON_CONSTANTS[each.argrepr])
         elif each.opname.count("_FAST") == 2:  # Two in one, such as STORE_FAST_LOAD_FAST.

@@ -30,8 +30,8 @@ import scipy.sparse
 
 from .._runtime.locks import cached_property
 from . import bytecode
+from .authorship import is_cached_function, is_tracers, is_users, is_users_module
 from .places import MISSING, SEQUENCES, Change, Contents, Slot, Slots
-from .user_code import is_cached_function, is_tracers, is_users, is_users_module, names_in
 
 _ATOMS = (float, int, str, bytes, complex, type(None), np.generic)
 # Classes of the standard library whose attributes are the user's data.
@@ -245,7 +245,7 @@ class KeptState:
             self._reach([getattr(function, "__wrapped__", None)])
             return
         code = function.__code__
-        names = names_in(code)
+        names = bytecode.names_in(code)
         self._codes.update(bytecode.with_inner_code(code))
         self.names |= names
         self._add_namespace(function.__globals__)

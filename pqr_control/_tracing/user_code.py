@@ -1,48 +1,75 @@
-"""Which code is the user's own, wherever it is installed, and which is a library's."""
+"""The kinds of code that users bring, each in the one form that `UserFunction` takes."""
 
-import sys
-from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import dataclass
+from typing import Any, Protocol
 
-# These need floats, or hold state that is not the plant's. Any other package may be the user's helper.
-_LIBRARIES = sys.stdlib_module_names | {
-    *("numpy", "scipy", "control", "sympy", "mpmath", "pandas", "matplotlib", "sklearn"),
-    *("jax", "jaxlib", "torch", "tensorflow", "numba", "casadi", "pytest", "_pytest"),
-    __name__.partition(".")[0],
-}
+import numpy as np
 
+from .._algebra.arrays import Array
+from .branches import Trace
+from .calls import Adapter, trace
+from .kept_state import KeptState
+from .symbol import as_python
 
-def is_users(value: Any) -> bool:
-    """Whether this function, class or module was written by the user."""
-    if isinstance(value, FunctionType):
-        module_name = value.__globals__.get("__name__")  # Its `__module__` may be that of a function that it wraps.
-    elif isinstance(value, ModuleType):
-        module_name = value.__name__
-    elif isinstance(value, type):
-        module_name = value.__module__
-    else:
-        return False
-    return is_users_module(module_name)
+# The arguments of a function, each with a column for every point.
+Points = tuple[Array, ...]
 
 
-def is_users_module(name: str | None) -> bool:
-    return str(name).partition(".")[0] not in _LIBRARIES
+class Code(Protocol):
+    """Python code that takes vectors, and returns one."""
+
+    @property
+    def argument_names(self) -> Sequence[str]: ...
+
+    def __call__(self, *arguments: Array) -> Array:
+        """The value at one point, in floats. Any error of the code comes through."""
+
+    def trace(self, point: Points, explores: bool = True) -> Trace:
+        """The formula, from calls on symbols. The code must work at `point`.
+
+        Raises `UntraceableError` if the code has no formula, is random, looks at the types of its numbers, or keeps a
+        state that can change its values. Without `explores`, only the branches taken at `point` are followed, and any
+        state is taken as it is now.
+        """
+
+    def snapshot(self) -> KeptState:
+        """A context that puts back what the code keeps between calls."""
 
 
-def names_in(code: CodeType) -> set[str]:
-    """The globals and attributes that some code, or a function defined in it, may use."""
-    names = set(code.co_names)
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            names |= names_in(constant)
-    return names
+@dataclass(frozen=True, eq=False)
+class VectorFunction:
+    """A function h(x) with `size` values."""
+
+    function: Callable[[Array], Any]
+    size: int
+    argument_names = ("x",)
+
+    def __call__(self, *arguments: Array) -> Array:
+        return as_real(np.array(self.function(arguments[0].copy())).reshape(self.size))
+
+    def trace(self, point: Points, explores: bool = True) -> Trace:
+        def values(adapt: Adapter, x: Array) -> Array:
+            return np.ravel(adapt(self.function)(copy(x)))
+
+        return trace(values, self.function, point, self.size, explores, has_time=False)
+
+    def snapshot(self) -> KeptState:
+        return KeptState(self.function)
 
 
-def is_cached_function(value: Any) -> bool:
-    """Whether this is a function under `functools.lru_cache` or its like."""
-    return callable(value) and hasattr(type(value), "cache_clear") and hasattr(value, "__wrapped__")
+def trace_signal(function: Callable[[float], Any], t: float, size: int) -> Trace:
+    """The trace of a function of time, as in `Code.trace`. A scalar result serves for all `size` outputs."""
+
+    def signal(adapt: Adapter, time: Array) -> Array:
+        return np.broadcast_to(np.ravel(adapt(function)(as_python(time[0]))), size)
+
+    return trace(signal, function, [np.array([t])], size, explores=True, has_time=True)
 
 
-def is_tracers(value: Any) -> bool:
-    """Whether this is a traced number, or another object that the tracer puts in the place of the user's."""
-    return str(type(value).__module__).startswith(__package__)
+def as_real(values: Array) -> Array:
+    """Floats, with NaN for each complex number, as from a root of a negative one."""
+    if values.dtype.kind == "c":
+        return np.where(values.imag == 0, values.real, np.nan)
+    return values.astype(float, copy=False)

@@ -1,10 +1,10 @@
 """A function of the user's: traced, checked against plain calls, or called as it is. All three happen only here."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +12,9 @@ from .._algebra.arrays import Array
 from .._expression.function import Function
 from .._expression.rounding import rounding_allowance
 from .._runtime.notices import warn
-from .symbolic.branches import Trace
-from .symbolic.recording import UntraceableError
-
-# The arguments of a function, each with a column for every point.
-Points = tuple[Array, ...]
+from .branches import Trace
+from .recording import UntraceableError
+from .user_code import Code, Points
 
 # A trace may differ from a plain call by what this relative change in an argument would cause.
 _TOLERANCE = 1e-9
@@ -28,22 +26,6 @@ _LOGGED_BATCHES = 32
 # These errors come from a slip in the code, and never from an argument that is out of range.
 _SLIPS = (NameError, AttributeError, TypeError, KeyError, ImportError, MemoryError, NotImplementedError, Warning)
 _domain_errors: ContextVar[list[str] | None] = ContextVar("domain_errors", default=None)
-
-
-class Code(Protocol):
-    """Python code that takes vectors, and returns one."""
-
-    @property
-    def argument_names(self) -> Sequence[str]: ...
-
-    def __call__(self, *arguments: Array) -> Array:
-        """The value at one point, in floats. Any error of the code comes through."""
-
-    def trace(self, point: Points, explores: bool) -> Trace:
-        """The formula, from calls on symbols. Without `explores`, only the branches taken at `point` are followed."""
-
-    def snapshot(self) -> AbstractContextManager[Any]:
-        """A context that puts back what the code keeps between calls."""
 
 
 class CallLog:
@@ -107,7 +89,7 @@ class UserFunction:
         `scales` are typical deviations of the arguments from `nominal`.
         """
         self(*self.nominal)  # If the code is simply broken, its own error says most.
-        trace = self.trace or self.code.trace(self.nominal, True)
+        trace = self.trace or self.code.trace(self.nominal)
         if not trace.is_complete:
             raise UntraceableError("it has branches that could not be followed, as an inner solver does")
         replace(self, trace=trace).verify(points_around(self.nominal, scales))

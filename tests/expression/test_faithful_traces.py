@@ -21,7 +21,8 @@ import pytest
 import scipy.linalg
 import scipy.stats
 
-from pqr_control._problem.tracing import UntraceableError, trace_system
+from pqr_control._problem.system_update import SystemUpdate
+from pqr_control._tracing.recording import UntraceableError
 
 # The traps are sprung only here.
 INSIDE, LOW, HIGH = 3.0000005, 3.0, 3.000001
@@ -33,7 +34,7 @@ def system(rate, **params):
 
 
 def traced(plant):
-    return trace_system(plant, None, np.array([0.25, 0]))
+    return SystemUpdate(plant, None).trace((np.zeros(1), np.array([0.25]), np.zeros(1)))
 
 
 def at(trace, x):

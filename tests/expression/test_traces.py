@@ -13,7 +13,8 @@ import scipy.sparse
 import scipy.special
 from scipy import interpolate
 
-from pqr_control._problem.tracing import UntraceableError, trace_system
+from pqr_control._problem.system_update import SystemUpdate
+from pqr_control._tracing.recording import UntraceableError
 
 GRID = np.array([-1.5, -0.7, 0.1, 0.4, 1.0, 1.6])
 VALUES = np.array([2.0, -1.0, 0.5, 0.7, 3.0, 2.0])
@@ -29,7 +30,7 @@ def system(update, states=4):
 
 
 def traced(plant, params=None):
-    return trace_system(plant, params, np.full(plant.nstates + plant.ninputs, 0.25))
+    return SystemUpdate(plant, params).trace((np.zeros(1), np.full(plant.nstates, 0.25), np.full(plant.ninputs, 0.25)))
 
 
 def assert_matches(plant, params=None, reach=2.0):

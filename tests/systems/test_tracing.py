@@ -13,7 +13,7 @@ import pytest
 import scipy.special
 
 from pqr_control import from_nlsys
-from pqr_control._tracing.number import Traced
+from pqr_control._tracing.symbol import Symbol
 
 last_guess = 0.0
 NINTH_OF_SINE = math.pi**8 / math.factorial(9)  # in sin(πz)/π
@@ -97,7 +97,7 @@ KEEPERS += [getattr(Solver(), name) for name in vars(Solver) if name.startswith(
 
 def traced_values_alive():
     gc.collect()
-    return {id(alive): alive for alive in gc.get_objects() if Traced in type(alive).__mro__}
+    return {id(alive): alive for alive in gc.get_objects() if Symbol in type(alive).__mro__}
 
 
 @pytest.mark.slow

@@ -11,9 +11,8 @@ from itertools import pairwise
 from types import CodeType
 from typing import Any
 
-from .. import bytecode
-from ..user_code import is_users_module
-from . import inspections
+from . import bytecode, inspections
+from .authorship import is_users_module
 from .recording import Recording
 
 # What Python and NumPy raise when they want one of NumPy's floats or an index, and get something of ours.

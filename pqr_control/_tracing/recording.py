@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..._algebra.arrays import Array
-from ..._expression import graph
-from ..._expression.graph import Expression
-from ..._expression.on_arrays import kernel
-from ..._expression.steps import Step
-from ..._runtime.deadline import check_deadline
+from .._algebra.arrays import Array
+from .._expression import graph
+from .._expression.graph import Expression
+from .._expression.on_arrays import kernel
+from .._expression.steps import Step
+from .._runtime.deadline import check_deadline
 from . import domain
 
 _MOST_SECONDS = 5.0

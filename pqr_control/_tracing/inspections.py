@@ -16,10 +16,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import bytecode
-from ..bytecode import Statement
-from ..user_code import is_tracers
-from . import chance
+from . import bytecode, chance
+from .authorship import is_tracers
+from .bytecode import Statement
 from .symbol import LOOKS_AT_TYPE, Symbol, SymbolArray
 from .views import View, original_of
 

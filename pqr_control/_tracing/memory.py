@@ -19,10 +19,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import bytecode
-from ..kept_state import KeptState
-from ..places import MISSING, SEQUENCES, Change, Contents, Slot
-from . import chance
+from . import bytecode, chance
+from .kept_state import KeptState
+from .places import MISSING, SEQUENCES, Change, Contents, Slot
 from .recording import Recording, UntraceableError
 from .symbol import Symbol, as_array, plain
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._algebra.arrays import Array
-from ..._expression import graph
-from ..._expression.function import Function
-from ..._expression.graph import Expression
-from ..._runtime.locks import cached_property
-from ..user_code import is_users_module
+from .._algebra.arrays import Array
+from .._expression import graph
+from .._expression.function import Function
+from .._expression.graph import Expression
+from .._runtime.locks import cached_property
 from . import domain
+from .authorship import is_users_module
 from .recording import Decision, OutOfBudget, Recording, UntraceableError
 from .symbol import MAKES_TEXT, Symbol, gather, scatter
 from .watcher import Watcher, is_raised_on_purpose, place_of

@@ -7,14 +7,14 @@ import itertools
 import sys
 from collections.abc import Callable, Iterable
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from ..._expression import graph
-from ..._expression.graph import Expression
-from ..number import Traced, is_constant
-from ..user_code import is_users_module
+from .._expression import graph
+from .._expression.graph import Expression
+from .authorship import is_users_module
 from .formulas import FORMULAS, TESTS, zero_unless_failed
 from .recording import Recording
 
@@ -31,6 +31,12 @@ _PYTHONS = (float, int, bool)
 _DIVISIONS = {"divide", "floor_divide", "remainder"}
 # What a number has, and code may so ask for with `hasattr`.
 _OF_NUMBERS = {name for kind in (float, np.float64) for name in dir(kind) if not name.startswith("_")}
+# On a plain array of objects, NumPy's functions call the methods of these names.
+_METHODS_FOR_NUMPY = (
+    *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "arctan2", "hypot", "radians", "degrees", "deg2rad"),
+    *("rad2deg", "sinh", "cosh", "tanh", "arcsinh", "arccosh", "arctanh", "sqrt", "fabs"),
+    *("exp", "expm1", "log", "log1p", "log2", "log10"),
+)
 
 LOOKS_AT_TYPE = "looks at the type of a number, so its trace differs from a plain call. Remove the test"
 MAKES_TEXT = "turns a number into text, so its trace differs from a plain call. Use the text only in a message"
@@ -38,7 +44,7 @@ MAKES_TEXT = "turns a number into text, so its trace differs from a plain call. 
 
 def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
     def method(*operands: Any) -> Any:
-        if not all(isinstance(each, Symbol | np.ndarray | list | tuple) or is_constant(each) for each in operands):
+        if not all(isinstance(each, Symbol | np.ndarray | list | tuple) or _is_real(each) for each in operands):
             return NotImplemented
         operands = operands[::-1] if reflected else operands
         if not all(each.is_python if isinstance(each, Symbol) else type(each) in _PYTHONS for each in operands):
@@ -134,10 +140,13 @@ def _through_function(self: Any, func: Any, types: Any, args: Any, kwargs: Any) 
     return roomy(np.ndarray.__array_function__(np.empty(0), func, (np.ndarray,), args, kwargs))
 
 
-class Symbol(Traced):
+class Symbol:
     """A scalar expression. With `is_truth`, it stands for a bool.
 
     With `is_python`, a plain call may have one of Python's own numbers in its place, and not one of NumPy's.
+
+    There is no `__float__` and no hash, on purpose: code that needs a float then fails, where it would otherwise
+    lose the trace in silence, and no cache can keep a symbol as a key.
     """
 
     __slots__ = ("__weakref__", "expression", "is_python", "is_truth", "recording")
@@ -149,14 +158,8 @@ class Symbol(Traced):
         if is_truth:
             recording.note_flag(self)
 
-    def constant(self, value: float) -> "Symbol":
-        return Symbol(self.recording, graph.constant(value))
-
-    def apply(self, name: str) -> Any:
-        return elementwise(name, self)
-
-    def compare(self, other: Any, signs: tuple[int, ...]) -> bool:
-        return bool(sum({-1: self < other, 0: self == other, 1: self > other}[sign] for sign in signs))
+    def __deepcopy__(self, memo: Any) -> "Symbol":
+        return self
 
     def __bool__(self) -> bool:
         return self.recording.decide(self.expression)
@@ -207,8 +210,12 @@ class Symbol(Traced):
     __eq__, __ne__ = _operator("equal"), _operator("not_equal")
     __neg__, __abs__, __invert__ = _operator("negative"), _operator("absolute"), _operator("invert")
     __floor__, __ceil__, __trunc__ = _operator("floor"), _operator("ceil"), _operator("trunc")
-    arctan2, logaddexp = _operator("arctan2"), _operator("logaddexp")
-    __repr__, squeeze, real = __format__, copy, property(copy)
+    __pos__ = conjugate = squeeze = copy
+    __repr__, real = __format__, property(copy)
+
+
+for _name in _METHODS_FOR_NUMPY:
+    setattr(Symbol, _name, lambda *operands, name=_name: elementwise(name, *operands))
 
 
 class SymbolArray(np.ndarray):
@@ -378,9 +385,16 @@ def _expression_of(entry: Any) -> Expression:
         return entry.expression
     if isinstance(entry, np.ndarray) and entry.size == 1:
         return _expression_of(entry.item())
-    if not is_constant(entry):
+    if not _is_real(entry):
         raise TypeError(f"{entry!r} is not a real number")
     return graph.constant(float(entry.real))
+
+
+def _is_real(value: Any) -> bool:
+    """Whether this is a plain real number, in a complex type or not."""
+    if isinstance(value, float | int | Real | np.bool_):
+        return True
+    return isinstance(value, complex | np.complexfloating) and value.imag == 0
 
 
 def _source(entry: Expression) -> int | None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ..._expression import graph
+from .._expression import graph
 from . import tables
 from .formulas import FORMULAS
 from .products import product

@@ -1,74 +1,54 @@
-"""A python-control system on arrays of traced numbers, which python-control's own code would refuse."""
+"""The update function of a python-control system, on floats or on symbols, which python-control itself would refuse."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from copy import copy
+from dataclasses import dataclass
 from typing import Any
 
 import control
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._tracing.branches import Trace
+from .._tracing.calls import Adapter, trace
 from .._tracing.kept_state import KeptState
-from .._tracing.symbolic.branches import Trace
-from .._tracing.symbolic.calls import Adapter, trace
-from .._tracing.symbolic.recording import UntraceableError
-from .._tracing.symbolic.symbol import as_python, compute
+from .._tracing.symbol import as_python, compute
+from .._tracing.user_code import Points, as_real
 from .formula_system import FormulaSystem
 from .plant import PolynomialSystem, dynamics_of
-
-__all__ = [
-    "Trace",
-    "UntraceableError",
-    "kept_state",
-    "trace_function",
-    "trace_signal",
-    "trace_system",
-]
 
 # By the ids of a system and of the params that it is given.
 _MergedParams = dict[tuple[int, int], dict[str, Any]]
 
 
-def kept_state(sys: Any, params: Mapping[str, Any] | None) -> KeptState:
-    """A record of what the system's functions keep between calls."""
-    return KeptState(sys, params)
+@dataclass(frozen=True, eq=False)
+class SystemUpdate:
+    """A system's update under these parameter values, as `Code` of (t, x, u) in the system's own coordinates."""
 
+    system: Any
+    params: Mapping[str, Any] | None
+    argument_names = ("t", "x", "u")
 
-def trace_system(
-    sys: Any, params: Mapping[str, Any] | None, point: Array, t: float = 0.0, explores: bool = True
-) -> Trace:
-    """The update as a `Function` of (t, x, u), of the sizes (1, n, m), in the system's own coordinates.
+    def __call__(self, *arguments: Array) -> Array:
+        t, x, u = arguments
+        # Copies, because update functions often clip their arguments in place, or return a buffer of their own.
+        rate = np.array(self.system.dynamics(float(t[0]), x.copy(), u.copy(), self.params))
+        if rate.shape != x.shape:
+            raise control.ControlDimension(f"plant's update function gives {rate.size} values for {x.size} states")
+        return as_real(rate)
 
-    `point` is (x, u) stacked, where the update works at the time `t`. Raises `UntraceableError` if the update has
-    no formula, is random, looks at the types of its numbers, or keeps a state that can change its values. Without
-    `explores`, only the branches taken at the point are traced, and any state is taken as it is now.
-    """
-    given = dict(params or {})
-    merged = _merged_params(sys, given)
+    def trace(self, point: Points, explores: bool = True) -> Trace:
+        given = dict(self.params or {})
+        merged = _merged_params(self.system, given)
 
-    def update(adapt: Adapter, time: Array, x: Array, u: Array) -> Array:
-        return _Evaluator(as_python(time[0]), adapt, merged).update(sys, x, u, given)
+        def update(adapt: Adapter, time: Array, x: Array, u: Array) -> Array:
+            return _Evaluator(as_python(time[0]), adapt, merged).update(self.system, x, u, given)
 
-    arguments = [np.array([t]), point[: sys.nstates], point[sys.nstates :]]
-    return trace(update, (sys, tuple(merged.values())), arguments, sys.nstates, explores, has_time=True)
+        roots = self.system, tuple(merged.values())
+        return trace(update, roots, point, self.system.nstates, explores, has_time=True)
 
-
-def trace_signal(function: Callable[[float], Any], t: float, size: int) -> Trace:
-    """A function of time as a `Function`, as in `trace_system`. A scalar result serves for all `size` outputs."""
-
-    def signal(adapt: Adapter, time: Array) -> Array:
-        return np.broadcast_to(np.ravel(adapt(function)(as_python(time[0]))), size)
-
-    return trace(signal, function, [np.array([t])], size, explores=True, has_time=True)
-
-
-def trace_function(function: Callable[[Array], Any], x: Array, size: int) -> Trace:
-    """A function of one vector as a `Function`, as in `trace_system`. It must work at `x`."""
-
-    def values(adapt: Adapter, vector: Array) -> Array:
-        return np.ravel(adapt(function)(copy(vector)))
-
-    return trace(values, function, [x], size, explores=True, has_time=False)
+    def snapshot(self) -> KeptState:
+        return KeptState(self.system, self.params)
 
 
 def _merged_params(sys: Any, given: dict[str, Any]) -> _MergedParams:
@@ -83,8 +63,8 @@ def _merged_params(sys: Any, given: dict[str, Any]) -> _MergedParams:
 class _Evaluator:
     """Evaluates systems at time `t`, passing the user's functions and their params through `adapt`."""
 
-    def __init__(self, t: Any, adapt: Adapter, merged: _MergedParams | None = None) -> None:
-        self.t, self.adapt, self._merged = t, adapt, merged or {}
+    def __init__(self, t: Any, adapt: Adapter, merged: _MergedParams) -> None:
+        self.t, self.adapt, self._merged = t, adapt, merged
 
     def update(self, sys: Any, x: Array, u: Array, params: dict[str, Any]) -> Array:
         if isinstance(sys, control.StateSpace):

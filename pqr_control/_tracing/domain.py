@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..._algebra.arrays import Array
-from ..._expression import graph
-from ..._expression.elementwise import ELEMENTWISE
-from ..._expression.graph import Expression
+from .._algebra.arrays import Array
+from .._expression import graph
+from .._expression.elementwise import ELEMENTWISE
+from .._expression.graph import Expression
 
 # How surely a failed value shows in the outputs: not at all, if it is NaN, or also if it is infinite.
 HIDDEN, AS_NAN, AS_INFINITY = 0, 1, 2

@@ -1,4 +1,4 @@
-"""The way in: a trace of a user's function, which is refused unless it is that function."""
+"""A trace of a user's function, which is refused unless it is that function."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._algebra.arrays import Array
-from ..._runtime.notices import silenced
-from ..kept_state import KeptState
+from .._algebra.arrays import Array
+from .._runtime.notices import silenced
 from .branches import Explorer, Trace
 from .copier import Copier
+from .kept_state import KeptState
 from .memory import Memory, State, StatefulError
 from .recording import OutOfBudget, Recording, UntraceableError
 

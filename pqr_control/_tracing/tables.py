@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import interpolate
 
-from ..._algebra.arrays import Array
-from ..._expression import graph
-from ..._expression.function import Function
-from ..._expression.graph import Expression, where
+from .._algebra.arrays import Array
+from .._expression import graph
+from .._expression.function import Function
+from .._expression.graph import Expression, where
 from .symbol import as_array, compute, plain, recording_in, require_finite, roomy
 
 Curve = Callable[[Expression], Expression]

@@ -14,9 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from ..places import MISSING, Change, Contents, Slot, Slots
-from ..user_code import is_cached_function, is_tracers, is_users, names_in
 from . import chance, libraries
+from .authorship import is_cached_function, is_tracers, is_users
+from .bytecode import names_in
+from .places import MISSING, Change, Contents, Slot, Slots
 from .recording import Recording
 from .symbol import plain, recording_in, roomy
 from .views import View, original_of

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..._expression import graph
+from .._expression import graph
 from .formulas import zero_unless_failed
 from .symbol import Symbol, as_array, compute, plain, roomy
 

@@ -5,8 +5,8 @@ import operator
 from collections.abc import Callable
 from functools import partial
 
-from ..._expression.elementwise import ELEMENTWISE
-from ..._expression.graph import Expression, apply, is_constant, maximum, minimum, sqrt, where
+from .._expression.elementwise import ELEMENTWISE
+from .._expression.graph import Expression, apply, is_constant, maximum, minimum, sqrt, where
 
 Formula = Callable[..., Expression]
 
