@@ -124,10 +124,10 @@ class Case:
             "N": np.eye(size, len(self.controls)) * 0.2,
             "extra_cost": [(0.5, [0, 0, 1, 1], []), (0.2, [2], [0, 0])],
             "integral_action": np.eye(1, size - 1),
+            "gamma": GAMMA,
             "control_indices": self.controls,
             "state_indices": self.states[:-1],
             "sample_time": STEP,
-            "gamma": GAMMA,
             "discount": DISCOUNT,
             "reduce": 2,
         }

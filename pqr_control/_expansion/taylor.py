@@ -26,8 +26,6 @@ from .sampling import Sampler, calls_to_fit
 DOMAIN_ERRORS = (ArithmeticError, ValueError)
 
 _MANY_CALLS = 10**6
-# These cannot be traced, and their compiled code prints as much.
-_LOUD_SOLVERS = {"fsolve", "root", "leastsq", "odeint"}
 
 
 class KinkRule(NamedTuple):
@@ -84,7 +82,7 @@ def expand(
 
     def tracer(at: Array) -> Function | None:
         try:
-            return None if kept.names & _LOUD_SOLVERS else trace(at)
+            return trace(at)
         except UntraceableError as error:
             obstacles.append(str(error))
             return None

@@ -247,6 +247,10 @@ def _selection_hint(model: PolynomialSystem, kept: Array, controls: Array) -> st
 
 def _bind(args: tuple[Any, ...], named: dict[str, Any]) -> dict[str, Any]:
     has_system = "sys" in named or (bool(args) and isinstance(args[0], control.InputOutputSystem))
+    if args and not has_system and callable(args[0]):
+        raise ControlArgument(
+            f"sys must be a python-control system, not a {type(args[0]).__name__}. Wrap it with control.nlsys"
+        )
     names = ["sys", "Q", "R", "N"] if has_system else ["A", "B", "Q", "R", "N"]
     if len(args) > len(names):
         raise ControlArgument(f"too many positional arguments; {_USAGE}")

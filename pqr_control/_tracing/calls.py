@@ -23,6 +23,8 @@ _COPIERS: list[Callable[[Recording], Copier | None]] = [
     lambda recording: Copier(recording, copies_arrays=True),
     lambda recording: None,
 ]
+# These cannot be traced, and their compiled code prints as much.
+_LOUD_SOLVERS = {"fsolve", "root", "leastsq", "odeint"}
 
 
 def trace(
@@ -49,6 +51,9 @@ def _best_trace(
     function: Callable[..., Array], kept: KeptState, point: Sequence[Array], size: int, explores: bool, has_time: bool
 ) -> Trace:
     """The trace by the first way of adapting the user's code that works."""
+    # A trace of one call is only a short cut, so it is not worth that noise.
+    if not explores and (solvers := kept.names & _LOUD_SOLVERS):
+        raise UntraceableError(f"it calls {min(solvers)}, which does not work on traced numbers")
     traces, errors = [], []
     for make_copier in _COPIERS:
         try:

@@ -262,6 +262,9 @@ class KeptState:
             if is_users(type(owner)) or isinstance(owner, SimpleNamespace | argparse.Namespace):
                 self._add_namespace(vars(owner))
             else:  # The library's own code names them.
+                # A sparse matrix notes these when it is first used, which must not pass for a write of the user's.
+                for flag in "has_sorted_indices", "has_canonical_format":
+                    getattr(owner, flag, None)
                 self._of_libraries.add(id(vars(owner)))
                 self._reach([vars(owner)], self._labels[id(owner)])
         for base in filter(is_users, type(owner).__mro__):

@@ -174,6 +174,9 @@ def test_copies_are_the_same(everything, tmp_path):
         assert pc.hjb_residual(twin, x[:, 0] / 9) == pc.hjb_residual(everything, x[:, 0] / 9)
     inputs, updates = run_in_c(everything, x, tmp_path)
     assert_close(inputs, everything(x), 1e-12)
+    assert_close(updates[0], [everything.dynamics(0, point[3:], point[:3])[0] for point in x.T])
+    (folder := tmp_path / "plain").mkdir()
+    _, updates = run_in_c(limit(everything, [-1, -2], [1, 4], antiwindup=False), x, folder)
     assert_close(updates[0], x[3] + 0.2 * x[0] if everything.dt else x[0])
 
 

@@ -278,7 +278,7 @@ def test_invariants_that_are_refused(invariants, message):
 def test_files_c_and_what_is_refused(make, tmp_path):
     ctrl = limit(guard(make()), -9, 9)
     x = ctrl.xeq[:, None] + np.random.default_rng(0).uniform(-0.2, 0.2, (ctrl.ninputs, 5))
-    start = 0.01 * np.eye(ctrl.ninputs)[-2]
+    start = ctrl.xeq + 0.01 * np.eye(ctrl.ninputs)[-2]
     save(ctrl, tmp_path / "c.pqr")
     for twin in load(tmp_path / "c.pqr"), pickle.loads(pickle.dumps(ctrl)):
         assert np.array_equal(twin(x), ctrl(x)) and str(twin) == str(ctrl)

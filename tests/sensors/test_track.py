@@ -25,6 +25,7 @@ from pqr_control import (
     to_c,
     track,
 )
+from pqr_control._controllers.controller import design_of
 
 TIGHT = {"solve_ivp_kwargs": {"rtol": 1e-9, "atol": 1e-11}}
 
@@ -92,7 +93,8 @@ def test_another_input_keeps_its_effect_at_a_new_set_point():
     plant = ct.nlsys(lambda t, x, u, params: [u[0] - x[0] + x[0] * u[1]], states=1, inputs=2)
     ctrl = track(pqr(plant, 1, 1, control_indices=[0]), [0], plant=plant).at(2)
     on_model, on_plant = (
-        closed_loop_response(ctrl, 5, x0, plant=its, disturbance=[0, 0.1]) for its, x0 in [(None, [0]), (plant, [2])]
+        closed_loop_response(ctrl, 5, x0, plant=its, disturbance=[0, 0.1])
+        for its, x0 in [(design_of(ctrl).problem.model, [0]), (None, [2])]
     )
     assert on_model.cost == pytest.approx(on_plant.cost, rel=1e-7) and on_plant.cost > 0.01
 

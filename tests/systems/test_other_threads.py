@@ -7,8 +7,10 @@ from collections import deque
 import control as ct
 import numpy as np
 import pytest
+import scipy.sparse
 
 from pqr_control import from_nlsys
+from pqr_control._problem.system_update import SystemUpdate
 
 
 class Bench:
@@ -73,3 +75,16 @@ def test_readings_are_kept(name):
     assert all(isinstance(entry, str | float) for entry in bench.shared_log)
     if name == "keeps_its_own":  # Only the first call, at the operating point, leaves its mark.
         assert (bench.guess, bench.status["guess"], set(bench.history), bench.workspace[0]) == (0, 0, {0}, 0.25)
+
+
+def test_a_sparse_matrix_is_traced_while_another_thread_runs():
+    """SciPy keeps notes in a matrix when it is first used, which are no state of the plant."""
+    matrix = scipy.sparse.csr_array([[0, 1.0], [-2, -3]])
+    plant = ct.nlsys(lambda t, x, u, params: matrix @ x + u, states=2, inputs=1)
+    is_done = threading.Event()
+    threading.Thread(target=is_done.wait).start()
+    try:
+        trace = SystemUpdate(plant, None).trace((np.zeros(1), np.zeros(2), np.zeros(1)))
+    finally:
+        is_done.set()
+    assert trace(np.zeros(1), np.ones(2), np.zeros(1)).tolist() == [1, -5]

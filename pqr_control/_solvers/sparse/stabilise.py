@@ -14,8 +14,8 @@ from .shifted import ShiftedLoop
 _DECAYED = 1e-2
 _MOST_MOVES = 100
 _UNREACHED, _UNSEEN = 1e-8, 1e-14
-# Rounding splits a multiple pole at zero by up to this share of the fastest rate.
-_SPLIT_BY_ROUNDING = 2e-6
+# Rounding splits a triple pole at zero by up to this share of the fastest rate: the cube root of its own size.
+_SPLIT_BY_ROUNDING = 4e-5
 # A pole within this share of the bandwidth is taken for one at zero, and is moved this many times as far.
 _NEAR_ZERO, _CLEAR_OF_ZERO = 1e-3, 100
 
