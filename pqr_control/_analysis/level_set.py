@@ -3,6 +3,7 @@
 import pickle
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import control
@@ -34,6 +35,8 @@ _MOST_ROUNDS, _SETTLED = 10, 1e-4
 _KNOWN_POINTS = 4
 # When a plant that has no formula is compared with itself at time zero, in the design's slowest time constants.
 _PROBED_TIMES = np.geomspace(1e-2, 1e3, 100)
+# Where a state that is left out is tried, with a row for each decade. It has no weight, so nothing tells its size.
+_PROBED_OFFSETS = np.outer(10.0 ** np.arange(-9, 9), np.outer([1, -1], np.geomspace(1, 10, 100)))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -211,6 +214,7 @@ def level_set(
     rays = _first_rays(loop, radii, count, rng)
     [loop] = with_traced_plant([loop], [rays], np.array([0, loop.sample_time or 0.0]))
     _check_time_invariance(loop, rays)
+    _check_left_out_states(loop, rays)
     flow = ConfinedFlow(loop, 0.1 * radii)
     if flow.rest.is_unstable and not flow.rest.holds_load:  # v then rises in some cone, which rays could miss.
         return LevelSet(0.0, "v̇ < 0", loop.xeq, radii, flow, limits)
@@ -268,6 +272,26 @@ def _check_time_invariance(loop: Loop, rays: Array) -> None:
         "level_set cannot take a plant that depends on time, since v̇ < 0 at one time says nothing of the others. "
         "Pass the plant as it is at a fixed time as plant=, or use basin."
     )
+
+
+def _check_left_out_states(loop: Loop, rays: Array) -> None:
+    """The set has no limit in a state that is left out, so v̇ must be the same wherever that state is."""
+    left_out = np.setdiff1d(np.arange(loop.n), loop.problem.kept)
+    if not len(left_out):
+        return
+    states = rays[:, np.arange(_PROBED_OFFSETS.shape[1]) % rays.shape[1]] * 0.1
+    with np.errstate(all="ignore"), collected_complaints():
+        u = loop.law(states)
+        rates = loop.rate(0, states, u)[loop.problem.kept]
+        tolerance = 1e-6 * np.fmax.reduce(np.abs(rates), axis=1, keepdims=True)
+        for offsets, index in product(_PROBED_OFFSETS, left_out):
+            moved = states.copy()
+            moved[index] = offsets
+            if (np.abs(loop.rate(0, moved, u)[loop.problem.kept] - rates) > tolerance).any():
+                raise ValueError(
+                    f"level_set cannot take a plant in which a kept state depends on {loop.state_labels[index]}, "
+                    "which state_indices leaves out. Keep that state in the design, or use basin."
+                )
 
 
 def _check_bounded_states(bounds: Array, loop: Loop) -> None:

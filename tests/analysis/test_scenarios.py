@@ -276,6 +276,21 @@ def test_a_level_set_cannot_keep_a_bound_on_a_state_that_is_left_out():
     assert level_set(cruise, 3, bounds=(None, [None, 2])).level == pytest.approx(4, rel=1e-4)
 
 
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_level_set_is_refused_if_a_state_that_is_left_out_matters_far_away(side):
+    def belt(t, x, u, params):  # In mm and mm/s. The drive runs away on a stretch that begins 50 m along.
+        return [x[1], 1e3 * u[0] - x[1] + (params["slip"] * x[1] if 5e4 < side * x[0] < 6e4 else 0)]
+
+    plant = ct.nlsys(belt, states=["distance", "speed"], inputs=1, params={"slip": 5})
+    cruise = pqr(plant, 1e-6, 1, state_indices=["speed"])
+    assert closed_loop_response(cruise, 1, [side * 5.1e4, side * 100]).states[1, -1] == pytest.approx(
+        side * 100 * np.exp(5 - np.sqrt(2))
+    )
+    with pytest.raises(ValueError, match="depends on distance, which state_indices leaves out"):
+        level_set(cruise, 1e3, samples=20)
+    assert level_set(cruise, 1e3, samples=20, params={"slip": 0}).level == pytest.approx(np.sqrt(2) - 1, rel=1e-4)
+
+
 def test_a_pair_for_each_of_two_states_is_not_misread_in_silence():
     plant = ct.nlsys(lambda t, x, u, params: [0.5 - x[0], 350 - x[1] + u[0]], states=["c", "T"], inputs=1)
     ctrl, by_state = pqr(from_nlsys(plant, [0.5, 350], degree=1), 1, 1, degree=1), [(0, 1), (300, 400)]
