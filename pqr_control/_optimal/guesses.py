@@ -91,7 +91,8 @@ def with_guesses(task: Task, law: Callable[[Array], Array], starts: Array, detou
 def linear_guess(task: Task, start: Array) -> Guess:
     """The linear loop's path, which reaches the equilibrium even if the plant could not follow it."""
     times = first_mesh(task, 40)
-    return Guess(times, *(rows[..., 0] for rows in _linear_runs(task, start[:, None], times)))
+    states, inputs = _linear_runs(task, start[:, None], times)
+    return Guess(times, states[..., 0], inputs[..., 0])
 
 
 def pumping_guesses(task: Task, start: Start) -> list[Guess]:

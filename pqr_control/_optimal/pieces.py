@@ -71,7 +71,8 @@ class Pieces:
         sizes = np.clip(_largest(at_rest), _LEAST_SIZE * travel, travel)
         sizes = np.where(sizes > 0, sizes, np.where(_largest(at_rest) > 0, _largest(at_rest), 1))
         is_finite = np.isfinite(arguments)  # A switch on a branch that is not taken may have no argument.
-        arguments, lower, upper = np.where(is_finite, [arguments, lower, upper], [[[0]], [[-np.inf]], [[np.inf]]])
+        arguments = np.where(is_finite, arguments, 0)
+        lower, upper = np.where(is_finite, lower, -np.inf), np.where(is_finite, upper, np.inf)
         return Assignment(cells, arguments / sizes, lower / sizes, upper / sizes, sizes)
 
     def _express_piece(self, t: Expression, state: Expression, u: Expression, cells: Expression) -> Expression:

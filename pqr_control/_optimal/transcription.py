@@ -125,13 +125,13 @@ class Program:
         units = np.concatenate([scales.states, scales.inputs])
         lower, upper = np.repeat((np.hstack([task.bounds, task.limits]) / units)[..., None], count, axis=2)
         guess = np.clip(np.vstack([states, inputs]) / units[:, None], lower, upper)
-        parameters = [start, mesh, units, [scales.cost]]
+        parameters = [start, mesh, units, np.array([scales.cost])]
         if self._pieces is not None:
             clipped = np.clip(inputs, *task.limits[:, :, None])
             assigned = self._pieces.assign(*radau.decision_points(task, mesh, start, states), clipped)
             guess = np.vstack([guess, assigned.arguments])
             lower, upper = np.vstack([lower, assigned.lower]), np.vstack([upper, assigned.upper])
-            parameters += [assigned.cells.T.ravel(), assigned.sizes.ravel(), [stiffness]]
+            parameters += [assigned.cells.T.ravel(), assigned.sizes.ravel(), np.array([stiffness])]
 
         if self._called is not None:
             self._called.sizes, self._called.error = units, None

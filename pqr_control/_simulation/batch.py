@@ -213,6 +213,8 @@ class _Batch:
 class _Window:
     """A few steps of some runs, on copies of their columns. A run that ends on the way takes steps of zero."""
 
+    _slope: Array  # the rate at the present point
+
     def __init__(self, batch: _Batch, runs: Array) -> None:
         self._batch, self._runs = batch, runs
         self._record, self._experiment, self._hold = batch.record, batch.experiment, batch.hold

@@ -56,7 +56,8 @@ class SparseLoop(LinearisedLoop):
         h = duration / substeps
         for _ in range(substeps):
             momenta = self._pencil.mass @ x / h
-            x = sum((c * self._shifted.solve(p / h, momenta + force / p, False)).real for p, c in _FRACTIONS)
+            parts = [c * self._shifted.solve(p / h, momenta + force / p, False) for p, c in _FRACTIONS]
+            x = np.sum(parts, axis=0).real
         return self._pencil.bare(x) if self._pencil.has_constraints else x
 
     def _count_substeps(self, duration: float) -> int:

@@ -210,7 +210,7 @@ class _Run:
 
     def _clock(self, t: float) -> float:
         """The time at which to evaluate the loop, which is never beyond a jump at either end of the segment."""
-        return t if self._interior is None else float(min(max(t, self._interior[0]), self._interior[1]))
+        return t if self._interior is None else min(max(t, float(self._interior[0])), float(self._interior[1]))
 
     def _rate(self, t: float, point: Array) -> Array:
         t, state, out = self._clock(t), point[:-1], np.empty(len(point))

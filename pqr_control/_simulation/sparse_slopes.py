@@ -23,6 +23,10 @@ class SparseSlopes:
     The slopes of a plant that is not polynomial are the model's, until `match_plant` corrects them.
     """
 
+    _A: scipy.sparse.csr_array
+    _B: Array
+    _factors: dict[float, tuple[Factor, Array]]  # the one used last comes last
+
     def __init__(self, loop: Loop) -> None:
         system = loop.plant.system if isinstance(loop.plant.system, PolynomialSystem) else loop.problem.model
         self._loop, self._pencil = loop, dynamics_of(system).pencil
@@ -80,7 +84,7 @@ class SparseSlopes:
         pins = self._pencil.pins.copy()
         pins.resize((size, size))
         self._A, self._B = slopes[:, :size] + pins, slopes[:, size + self._loop.problem.controls].toarray()
-        self._factors: dict[float, tuple[Factor, Array]] = {}  # the one used last comes last
+        self._factors = {}
 
     def _factored(self, shift: float) -> tuple[Factor, Array]:
         if len(self._factors) >= _KEPT_FACTORS:

@@ -112,7 +112,8 @@ def _blended(trace: Trace, point: tuple[Array, ...], scales: tuple[Array, ...], 
                 is_paired = (step.operation, step.operands[::-1]) in comparisons
                 at_tie = float(step.operation == "less_equal") if is_paired else 0.5
                 ramp = graph.minimum(graph.maximum(at_tie + (operands[1] - operands[0]) / thickness, 0), 1)
-                soft[-1], has_layer = graph.where(thickness > 0, ramp, soft[-1]), has_layer or (thickness > 0).any()
+                soft[-1] = graph.where(thickness > 0, ramp, soft[-1])
+                has_layer |= bool((thickness > 0).any())
         elif step.operation == "where" and step.operands[0] in truths:
             soft[-1] = _blend(*operands)
         elif step.operation in _LOGIC and all(

@@ -25,7 +25,8 @@ def joint_problem(data: ProblemData, motion: Series, S: Array, damping: float, d
     errors = [Jet.variable(degree, j) for j in [*range(size), *range(size + q, size + q + m)]]
     aims = as_jets(motion, q, degree, first=size)
     # The controller's own states act on the error, so only the plant's states and the inputs move with ρ.
-    point = [error + aim for error, aim in zip(errors, [*aims[:kept], *[0.0] * (size - kept), *aims[kept:]])]
+    shifts: list[Jet | float] = [*aims[:kept], *[0.0] * (size - kept), *aims[kept:]]
+    point = [error + shift for error, shift in zip(errors, shifts)]
     higher = terms_on_jets(data.dynamics.of_degree(2, degree), point)
 
     def holds_the_error(factors: tuple[int, ...]) -> bool:
