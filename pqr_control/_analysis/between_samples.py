@@ -5,9 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._algebra.bisection import last_inside
 from .residual import Flow
 
-_BISECTIONS = 16
+# No point is sought nearer to the origin than this share of its ray.
+_NEAREST = np.exp(-14)
 # After the first rays, others are tried around the worst so far, this far from them in units of the set's size.
 _SPREADS = (0.6, 0.4, 0.3, 0.2, 0.1, 0.05)
 _NEARBY_RAYS, _KEPT_POINTS = 300, 5
@@ -17,7 +19,7 @@ def lowest_overshoot(
     flow: Flow, rays: Array, bounds: Array, is_in_set: Callable[[Array], Array], rng: np.random.Generator
 ) -> Array | None:
     """The point of the set, with the lowest v found, from which one period takes a state to its bound."""
-    edges = _last_good(rays, is_in_set)
+    edges = last_inside(is_in_set, rays, _NEAREST)
     worst = _first_overshoots(flow, edges, bounds)
     if not worst.size:
         return None
@@ -26,7 +28,7 @@ def lowest_overshoot(
         # Points on the edge have the shape of the set, whatever the units of the states.
         steps = spread * edges[:, rng.integers(edges.shape[1], size=_NEARBY_RAYS)]
         nearby = worst[:, rng.integers(worst.shape[1], size=_NEARBY_RAYS)] + steps
-        worst = np.hstack([worst, _first_overshoots(flow, _last_good(10 * nearby, is_in_set), bounds)])
+        worst = np.hstack([worst, _first_overshoots(flow, last_inside(is_in_set, 10 * nearby, _NEAREST), bounds)])
     return _lowest_few(flow, worst)[:, 0]
 
 
@@ -39,14 +41,4 @@ def _first_overshoots(flow: Flow, edges: Array, bounds: Array) -> Array:
     unsafe = edges[:, ~flow.stays_within(edges, bounds)]
     if not unsafe.size:
         return unsafe
-    return _last_good(unsafe, lambda points: flow.stays_within(points, bounds))
-
-
-def _last_good(rays: Array, is_good: Callable[[Array], Array]) -> Array:
-    # The set may be far smaller than the rays are long, so it is the logarithm of the fraction that is bisected.
-    good, bad = np.full(rays.shape[1], -14.0), np.zeros(rays.shape[1])
-    for _ in range(_BISECTIONS):
-        middle = (good + bad) / 2
-        passes = is_good(rays * np.exp(middle))
-        good, bad = np.where(passes, middle, good), np.where(passes, bad, middle)
-    return rays * np.exp(good)
+    return last_inside(lambda points: flow.stays_within(points, bounds), unsafe, _NEAREST)

@@ -10,18 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
+from .._algebra.sublevel_set import SublevelSet
 from .._controllers.controller import Controller, design_of, loop_of
 from .._display.axes import plain
 from .._display.report import Report, Table
 from .._problem import arguments
 from .._proofs import reasons, scope
 from .._proofs.proof import Proof, prove
-from .._proofs.rays import is_in_set
 from .._runtime import progress
 from .._runtime.deadline import OutOfTime, time_limit
 from .._simulation.loop import Loop
 from .._simulation.scenario import Scenario
-from .certificate_plot import plot_certificate
+from .set_plots import plot_certificate
 
 # However short the timeout, the set-up gets this many seconds of the processor. A small proof then has a level to show.
 _LEAST_WORK = 1.0
@@ -76,10 +76,10 @@ class Certificate(Report):
         Returns
         -------
         bool or ndarray
-            True where v stays within the level all the way from the operating point.
+            True where v rises all the way from the operating point and stays within the level.
         """
         points = self._loop.deviations(x, "x")
-        inside = is_in_set(self._loop.design.value, self.level, points.reshape(len(points), -1))
+        inside = SublevelSet(self._loop.design.value, self.level).contains(points.reshape(len(points), -1))
         return bool(inside[0]) if points.ndim == 1 else inside
 
     def plot(

@@ -5,10 +5,11 @@ import scipy.optimize
 from numpy.polynomial import polynomial
 
 from .._algebra.arrays import Array
+from .._algebra.bisection import bisect
+from .._algebra.sublevel_set import RayProfiles
+from .._problem.region import Ellipsoid, unit_directions
 from .._runtime.notices import silenced
 from .._tracing.user_function import collected_complaints
-from .rays import RayProfiles
-from .region import unit_directions
 from .residual import Flow
 
 _CLIMBS = 30
@@ -27,11 +28,11 @@ class LevelSearch:
     the point where its ray leaves it, so that no step needs a constraint.
     """
 
-    def __init__(self, flow: Flow, radii: Array, bounds: Array | None, level: float) -> None:
-        self._flow, self._radii, self._bounds, self._level = flow, radii, bounds, level
+    def __init__(self, flow: Flow, region: Ellipsoid, bounds: Array | None, level: float) -> None:
+        self._flow, self._region, self._bounds, self._level = flow, region, bounds, level
         self._profiles = RayProfiles(flow.loop.design.value)
         self._judged = flow.loop.judged
-        directions = np.diag(radii)[:, self._judged]
+        directions = np.diag(region.radii)[:, self._judged]
         strengths, axes = np.linalg.eigh(flow.loop.design.linear.curvature(directions))
         self._to_x = directions @ axes / np.sqrt(1 + np.maximum(strengths, 0) / level)
 
@@ -126,7 +127,7 @@ class LevelSearch:
         return np.where(np.isfinite(relative), relative, _OUTSIDE_DOMAIN)
 
     def _nearness_to_edge(self, points: Array) -> Array:
-        nearness = np.linalg.norm(points / self._radii[:, None], axis=0)
+        nearness = self._region.norm(points)
         if self._bounds is not None:
             lower, upper = self._bounds[:, :, None]
             nearness = np.fmax(nearness, np.nanmax(points / np.where(points > 0, upper, lower), axis=0))
@@ -145,10 +146,7 @@ class LevelSearch:
         is_out = has_left(_CROSSING_GRID[:, None])
         first = is_out.argmax(axis=0)
         low, high = np.append(0, _CROSSING_GRID)[first], _CROSSING_GRID[first]
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            is_beyond = has_left(middle)
-            low, high = np.where(is_beyond, low, middle), np.where(is_beyond, middle, high)
+        low, high = bisect(lambda fractions: ~has_left(fractions), low, high, _BISECTIONS)
         # A last step by the secant makes the crossing smooth enough to be differenced.
         at_low, at_high = (polynomial.polyval(end, coefficients, tensor=False) for end in (low, high))
         crossing = np.where(

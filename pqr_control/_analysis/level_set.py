@@ -11,9 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array, chunks
+from .._algebra.sublevel_set import SublevelSet
 from .._controllers.controller import Controller, design_of, loop_of
 from .._display.report import Report, Table
 from .._problem import arguments
+from .._problem.region import Ellipsoid, describe_widths, sample_count, unit_directions
 from .._runtime import progress
 from .._runtime.jobs import run_jobs
 from .._runtime.notices import warn
@@ -23,11 +25,10 @@ from .._simulation.scenario import Scenario
 from .._simulation.speedup import with_traced_plant
 from .._tracing.user_function import collected_complaints, outside_its_domain
 from .between_samples import lowest_overshoot
-from .contours import plot_contours
 from .level_search import LevelSearch
-from .rays import REASONS, ConfinedFlow, RayProfiles, Reach, follow_rays, rises_all_the_way
-from .region import describe_radii, sample_count, search_radii, unit_directions
+from .rays import REASONS, ConfinedFlow, Reach, follow_rays
 from .residual import Flow
+from .set_plots import plot_level_set
 
 _RAYS_PER_JOB = 500
 # The search ends after this many rounds, or at the first that lowers the level by less than this share.
@@ -83,16 +84,10 @@ class LevelSet(Report):
         Returns
         -------
         bool or ndarray
-            True within the search radius, where v is below the level and rises all the way from the origin.
+            True within the search radius, where v rises all the way from the origin and stays within the level.
         """
-        loop = self._flow.loop
-        points = loop.deviations(x, "x")
-        batch = points.reshape(len(points), -1)
-        coefficients = RayProfiles(loop.design.value)(batch)
-        inside = np.linalg.norm((batch / self.radius[:, None])[loop.judged], axis=0) <= 1
-        inside &= coefficients.sum(axis=0) < self.level
-        # Asking that v rise, and not only stay below the level, keeps out what lies behind a thin ridge.
-        inside &= rises_all_the_way(coefficients)
+        points = self._flow.loop.deviations(x, "x")
+        inside = self._contains_deviations(points.reshape(len(points), -1))
         return bool(inside[0]) if points.ndim == 1 else inside
 
     def plot(self, *, states: Any = None, ax: Any = None) -> control.ControlPlot:
@@ -113,7 +108,12 @@ class LevelSet(Report):
         """
         if self._flow.loop.plant.update is None:
             raise ValueError("the flow cannot be drawn, since the plant could be neither pickled nor traced")
-        return plot_contours(self._flow, self.radius, self._bounds, self.contains, states, ax)
+        return plot_level_set(self._flow, self.radius, self._bounds, self._contains_deviations, states, ax)
+
+    def _contains_deviations(self, points: Array) -> Array:
+        loop = self._flow.loop
+        is_searched = Ellipsoid(self.radius[loop.judged]).contains(points[loop.judged])
+        return is_searched & SublevelSet(loop.design.value, self.level).contains(points)
 
     @property
     def _plant(self) -> str:  # type: ignore[override]
@@ -140,7 +140,7 @@ class LevelSet(Report):
     def _tables(self) -> list[Table]:
         place = np.array2string(self.point, precision=4, threshold=8)
         rows = [["level", "limited by", "at"], [f"{self.level:.6g}", self.limited_by, place]]
-        return [Table(f"Level set of v within radius {describe_radii(self.radius)} (sampled, not proved)", rows)]
+        return [Table(f"Level set of v within radius {describe_widths(self.radius)} (sampled, not proved)", rows)]
 
 
 def level_set(
@@ -204,10 +204,8 @@ def level_set(
     design_of(ctrl).require_state_feedback("level_set")
     design_of(ctrl).require_ordinary("level_set")
     loop = loop_of(ctrl, Scenario(plant, params, sample_time))
-    radii, limits = (
-        search_radii(_default_radius(loop) if radius is None else radius, loop.size),
-        as_bounds(bounds, loop),
-    )
+    region = Ellipsoid.from_argument(_default_radius(loop) if radius is None else radius, loop.size)
+    radii, limits = region.radii, as_bounds(bounds, loop)
     if limits is not None:
         _check_bounded_states(limits, loop)
     count, rng = sample_count(samples, loop.size + 20), arguments.random_generator(seed)
@@ -224,7 +222,7 @@ def level_set(
         with progress.stage(0.3):
             reach = _lowest(run_jobs(follow_rays, jobs, executor))
         with progress.stage(0.7):
-            reach = _refine(reach, flow, radii, limits, count, rng)
+            reach = _refine(reach, flow, region, limits, count, rng)
     if reach.complaint is not None:
         warn(outside_its_domain(reach.complaint))
     point = loop.xeq + reach.points[:, 0]
@@ -248,7 +246,7 @@ def _within_bounds_between_samples(
 ) -> LevelSet:
     loop = flow.loop
     with collected_complaints():
-        worst = lowest_overshoot(flow, rays, bounds, lambda points: found.contains(points + loop.xeq[:, None]), rng)
+        worst = lowest_overshoot(flow, rays, bounds, found._contains_deviations, rng)
     if worst is None:
         return found
     level = float(loop.design.value(worst[:, None])[0, 0])
@@ -318,7 +316,7 @@ def _first_rays(loop: Loop, radii: Array, count: int, rng: np.random.Generator) 
 
 
 def _refine(
-    reach: Reach, flow: Flow, radii: Array, bounds: Array | None, samples: int, rng: np.random.Generator
+    reach: Reach, flow: Flow, region: Ellipsoid, bounds: Array | None, samples: int, rng: np.random.Generator
 ) -> Reach:
     """Lower the level to that of each failure that a local search finds within it."""
     size = len(flow.loop.judged)
@@ -327,7 +325,7 @@ def _refine(
     climbers = int(np.clip(min(samples // 8, budget // size), 8, 256))
 
     def lowered_by(points: Array) -> Reach:
-        fractions = np.linalg.norm(points / radii[:, None], axis=0)
+        fractions = region.norm(points)
         points, fractions = points[:, fractions > 0], fractions[fractions > 0]
         with progress.muted():
             return _lowest([reach, follow_rays(flow, points / fractions, bounds, np.minimum(fractions, 1))])
@@ -336,7 +334,7 @@ def _refine(
         level = reach.levels[0]
         if level <= 0:
             break
-        search = LevelSearch(flow, radii, bounds, level)
+        search = LevelSearch(flow, region, bounds, level)
         reach = lowered_by(search.worst_points(reach.points, climbers, rng))
         reach = lowered_by(search.lowest_failure_near(reach.points[:, 0], reach.is_at_edge(0))[:, None])
         progress.advance(1 / _MOST_ROUNDS)

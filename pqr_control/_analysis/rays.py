@@ -4,17 +4,18 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import polynomial
 
 from .._algebra.arrays import Array
-from .._algebra.series import MappedSeries
+from .._algebra.bisection import bisect
+from .._algebra.sublevel_set import RayProfiles, turning_values
 from .._runtime import progress
+from .._runtime.locks import cached_property
 from .._simulation.record import BLEW_UP, Record
 from .._tracing.user_function import collected_complaints
 from .residual import Flow
 
 # Where each ray is sampled, as fractions of its length.
-STATIONS = np.unique(
+_STATIONS = np.unique(
     np.concatenate([np.geomspace(1e-6, 1e-3, 10), np.geomspace(1e-3, 0.2, 40), np.linspace(0.2, 1, 41)])
 )
 _BISECTIONS = 20
@@ -50,27 +51,6 @@ def follow_rays(flow: Flow, rays: Array, bounds: Array | None, also_at: Array | 
     return Reach(march.levels, rays * march.good, march.reasons, next(iter(complaints), None))
 
 
-class RayProfiles:
-    """v along rays: the coefficients of v(s·x) in s, lowest first, with a column for each point x."""
-
-    def __init__(self, value: MappedSeries) -> None:
-        self._parts = {degree: value.between(degree, degree) for degree in value.degrees}
-
-    def __call__(self, points: Array) -> Array:
-        coefficients = np.zeros((max(self._parts) + 1, points.shape[1]))
-        for degree, part in self._parts.items():
-            coefficients[degree] = part(points)[0]
-        return coefficients
-
-
-def rises_all_the_way(coefficients: Array) -> Array:
-    slopes = polynomial.polyder(coefficients)
-    rises = np.ones(coefficients.shape[1], bool)
-    for fraction in STATIONS:
-        rises &= polynomial.polyval(fraction, slopes) >= 0
-    return rises
-
-
 class ConfinedFlow(Flow):
     """The motion of a loop in which a step out of the set around the origin is a failure, though v may fall.
 
@@ -78,12 +58,15 @@ class ConfinedFlow(Flow):
     """
 
     def _step(self, states: Array) -> Record:
-        step, profiles = super()._step(states), RayProfiles(self.loop.design.value)
-        before = profiles(states).sum(axis=0)
-        on_the_way = polynomial.polyval(STATIONS[:, None], profiles(step.finals), tensor=False)
+        step = super()._step(states)
+        before, on_the_way = self._profiles(states).sum(axis=0), turning_values(self._profiles(step.finals))
         has_left = (on_the_way.max(axis=0) > before) | (on_the_way.min(axis=0) < 0)
         step.endings[has_left & (on_the_way[-1] < before)] = BLEW_UP
         return step
+
+    @cached_property
+    def _profiles(self) -> RayProfiles:
+        return RayProfiles(self.loop.design.value)
 
 
 class _March:
@@ -98,7 +81,7 @@ class _March:
 
     def go_out(self, also_at: Array | None) -> None:
         count = len(self.levels)
-        stations = np.repeat(STATIONS[:, None], count, axis=1)
+        stations = np.repeat(_STATIONS[:, None], count, axis=1)
         if also_at is not None:
             stations = np.sort(np.vstack([stations, also_at]), axis=0)
         marching, ahead = np.arange(count), stations
@@ -115,11 +98,14 @@ class _March:
         failed = np.flatnonzero(self.reasons != _NOTHING)
         if not len(failed):
             return
+
+        def passes(fractions: Array) -> Array:
+            values, reasons = self._probe(failed, fractions)
+            self._note(failed, fractions, values, reasons)
+            return reasons == _NOTHING
+
         parts = self._places_at_once(len(failed)) + 1
-        shares = np.arange(1, parts)[:, None] / parts
-        for _ in range(math.ceil(_BISECTIONS / math.log2(parts))):
-            fractions = self.good[failed] + shares * (self.bad[failed] - self.good[failed])
-            self._note(failed, fractions, *self._probe(failed, fractions))
+        bisect(passes, self.good[failed], self.bad[failed], math.ceil(_BISECTIONS / math.log2(parts)), parts)
 
     def _places_at_once(self, rays: int) -> int:
         if not self._flow.loop.plant.is_vectorized:

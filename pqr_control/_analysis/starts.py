@@ -8,9 +8,8 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._display.axes import state_indices
 from .._problem import arguments
-from .._problem.region import Box, Cloud
+from .._problem.region import MOST_SAMPLES, Box, Cloud, Ellipsoid, describe_widths, grid_points, sample_count
 from .._simulation.loop import Loop
-from .region import MOST_SAMPLES, box_widths, describe_radii, grid_points, random_points, sample_count, search_radii
 
 _DEFAULT_SAMPLES = 1000
 
@@ -37,31 +36,31 @@ def starts_from(loop: Loop, radius: Any, box: Any, x0: Any, samples: Any, grid: 
     if x0 is not None:
         return Starts(loop.deviations(x0, "x0").reshape(loop.size, -1))
 
-    in_box = box is not None
-    widths = box_widths(box, loop.n) if in_box else search_radii(radius, loop.n)
+    padding = loop.size - loop.n
+    ball = Ellipsoid.from_argument(radius, loop.n, padding) if box is None else Box.from_argument(box, loop.n, padding)
+    widths = ball.widths[: loop.n]
     varied = [state for state in state_indices(states, loop.state_labels[: loop.n], loop.n) if widths[state]]
     if not varied:
         raise ValueError("box has no width in any of states")
-    all_widths = np.concatenate([widths, np.zeros(loop.size - loop.n)])
     if grid is None:
         count = sample_count(_DEFAULT_SAMPLES if samples is None else samples, loop.size)
-        drawn = random_points(arguments.random_generator(seed), all_widths, varied, count, in_box)
+        drawn = ball.sample_over(varied, count, arguments.random_generator(seed))
     else:
-        drawn = grid_points(all_widths, varied, _checked_grid(grid, len(varied)))
-    points, reach = loop.consistent(drawn), None
+        drawn = grid_points(ball.widths, varied, _checked_grid(grid, len(varied)))
+    points = loop.consistent(drawn)
 
-    if np.ptp(widths[varied]):
-        reach = np.linalg.norm(points[varied] / widths[varied, None], np.inf if in_box else 2, axis=0)
-    if in_box:
-        return Starts(points, f" within the box ±{describe_radii(widths)}", None, reach)
-    return Starts(points, f" within radius {describe_radii(widths)}", widths, reach)
+    # Constraints may have moved the states that do not vary, and those do not count.
+    reach = type(ball)(widths[varied]).norm(points[varied]) if np.ptp(widths[varied]) else None
+    if isinstance(ball, Box):
+        return Starts(points, f" within the box ±{describe_widths(widths)}", None, reach)
+    return Starts(points, f" within radius {describe_widths(widths)}", widths, reach)
 
 
 def _from_cloud(loop: Loop, cloud: Cloud, samples: Any, seed: Any, is_valid: bool) -> Starts:
     if not is_valid:
         raise control.ControlArgument("grid and states need a box or a radius, and ctrl was refined about given starts")
     count = sample_count(_DEFAULT_SAMPLES if samples is None else samples, loop.size)
-    drawn = cloud.draw(count, arguments.random_generator(seed))
+    drawn = cloud.sample(count, arguments.random_generator(seed))
     return Starts(np.pad(drawn, [(0, loop.size - len(drawn)), (0, 0)]), " about those that it was refined for")
 
 

@@ -274,7 +274,7 @@ class Training:
     def _draw(self, count: int) -> Array:
         """Starts for the fit. One beyond the bounds is drawn back to just within them."""
         lower, upper = 0.999 * self._task.bounds[:, :, None]
-        return np.clip(self._region.draw_for_fit(count, self._rng), lower, upper)
+        return np.clip(self._region.sample_for_fit(count, self._rng), lower, upper)
 
     def _limited(self, law: Law) -> Law:
         return self._task.loop.design.without(GuardedLaw).with_core(law).law

@@ -4,12 +4,12 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from .._algebra.arrays import Array
+from .._algebra.bisection import narrow
+from .._algebra.sublevel_set import highest_on_the_way
 from .._expression import graph
 from .._expression.function import Function
 from .._simulation.loop import Loop
-from . import basis
 from .equations import Equations
-from .rays import highest_on_the_way
 from .reasons import DOMAIN, RATE, RIDGE
 
 _RAYS = 100
@@ -30,11 +30,6 @@ class Failures:
         self.ceiling, self.reason = np.inf, ""
         self.suspects: list[Array] = []  # where v seems not to fall
 
-    def profiles(self, points: Array) -> Array:
-        """The coefficients of v(s·y) in s, with a column for each point."""
-        n, degree = self._polynomial.n, self._polynomial.degree
-        return (basis.by_degree(n, degree) * self._polynomial.coefficients.middle) @ basis.values(points, degree)
-
     def survey(self, near: float, far: float) -> None:
         """Look along some random rays, between two distances."""
         rays = np.random.default_rng(0).standard_normal((self._polynomial.n, _RAYS))
@@ -45,7 +40,7 @@ class Failures:
         """Lower the ceiling to the lowest failure among these points, or on the way to it."""
         if not points.size:
             return
-        profiles = self.profiles(points)
+        profiles = self._polynomial.ray_profiles(points)
         peaks = polynomial.polyval(_FRACTIONS, profiles).max(axis=1)
         candidates = np.flatnonzero((peaks > 0) & (peaks < self.ceiling))
         failing = candidates[self._fails(points[:, candidates])]
@@ -53,16 +48,14 @@ class Failures:
             return
         end = points[:, failing[peaks[failing].argmin()]]
         self.suspects.append(end)
-        good, bad = 0.0, 1.0
+        good, bad = np.zeros(1), np.ones(1)
         for _ in range(_MOST_ZOOMS):
-            fractions = np.append(good, good + (bad - good) * _FRACTIONS)
-            first = int(np.append(self._fails(end[:, None] * fractions[1:-1]), True).argmax())
-            good, bad = fractions[first : first + 2]
+            good, bad = narrow(lambda fractions: ~self._fails(end[:, None] * fractions.T), good, bad, len(_FRACTIONS))
             self.suspects.append(bad * end)
             if bad - good < _PRECISION * bad:
                 break
         point = bad * end[:, None]
-        [level] = highest_on_the_way(self._value, self._to_x @ point)
+        [level] = highest_on_the_way(self._polynomial.ray_profiles(point))
         self.note(float(level), self._reason_at(point))
 
     def note(self, level: float, reason: str) -> None:
@@ -72,7 +65,7 @@ class Failures:
     def _fails(self, points: Array) -> Array:
         if not points.size:
             return np.zeros(0, bool)
-        rises = polynomial.polyder(self.profiles(points)).sum(axis=0)
+        rises = polynomial.polyder(self._polynomial.ray_profiles(points)).sum(axis=0)
         return ~((self._changes(points) < 0) & (rises > 0))
 
     def _reason_at(self, point: Array) -> str:

@@ -43,6 +43,10 @@ class IntervalPolynomial:
         degrees = basis.exponents(self.n, self.degree).sum(axis=1)
         return IntervalPolynomial(self.n, self.degree, self.coefficients * degrees)
 
+    def ray_profiles(self, points: Array) -> Array:
+        """The coefficients of p(s·y) in s, with a column for each point y. They are floats, and bound nothing."""
+        return (basis.by_degree(self.n, self.degree) * self.coefficients.middle) @ basis.values(points, self.degree)
+
     @cached_property
     def shift(self) -> Any:
         """The matrix from the monomials of a point to the Taylor coefficients there, for the middle polynomial."""

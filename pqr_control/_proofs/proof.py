@@ -8,8 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._algebra.bisection import last_inside
+from .._algebra.sublevel_set import RayProfiles, SublevelSet, highest_on_the_way
 from .._laws.design import Design
 from .._problem.equilibrium import rest_tolerance
+from .._problem.region import unit_directions
 from .._runtime.deadline import OutOfTime, check_deadline, time_limit
 from .._simulation.loop import Loop
 from . import core, scope
@@ -18,7 +21,6 @@ from .failures import Failures
 from .intervals import Interval
 from .plants import enclosed_plant
 from .polynomials import Boxes, Cubes
-from .rays import distances_to_edge, highest_on_the_way
 from .reasons import AT_REST, NOT_AT_REST, TIMEOUT
 from .search import Search
 
@@ -116,9 +118,14 @@ def _check_trace(equations: Equations, loop: Loop, level: float, deadline: float
 def _batches_in_set(equations: Equations, loop: Loop, level: float) -> list[Array]:
     """Random states of the set at all its scales, a column each. The batches come in a random order."""
     rng = np.random.default_rng(0)
-    directions = rng.standard_normal((equations.n, _CHECKED_POINTS))
-    rays = equations.to_x @ (directions / np.linalg.norm(directions, axis=0))
-    edges = distances_to_edge(loop.design.value, level, rays)
+    directions = unit_directions(rng, equations.n, _CHECKED_POINTS)
+    rays, proved = equations.to_x @ directions, SublevelSet(loop.design.value, level)
+
+    def is_inside(y: Array) -> Array:
+        check_deadline()
+        return proved.contains(equations.to_x @ y)
+
+    edges = np.linalg.norm(last_inside(is_inside, 2.0**10 * np.sqrt(level) * directions, 2.0**-160), axis=0)
     distances = edges * rng.uniform(0, 1, _CHECKED_POINTS)
     # The set may be vast beside the plant's own scale, so half of the points are spread over its decades.
     nearest = 1e-6 * np.minimum(edges, 1)
@@ -142,6 +149,6 @@ def _counterexample(equations: Equations, loop: Loop, suspects: list[Array], lev
     deviations = points - loop.xeq[:, None]
     values = loop.design.value(deviations)[0]
     # Where v peaks, the failure is just past the peak.
-    is_in_sight = highest_on_the_way(loop.design.value, deviations) <= values * (1 + 1e-6)
+    is_in_sight = highest_on_the_way(RayProfiles(loop.design.value)(deviations)) <= values * (1 + 1e-6)
     values[~((changes.bounds.low >= 0) & is_in_sight & (values > level))] = np.inf
     return points[:, values.argmin()] if np.isfinite(values).any() else None

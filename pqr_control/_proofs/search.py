@@ -11,6 +11,7 @@ in sight counts as a failure, and more shells are added for as long as that is w
 """
 
 import numpy as np
+from numpy.polynomial import polynomial
 
 from .._algebra.arrays import Array, chunks
 from .._runtime import progress
@@ -23,7 +24,6 @@ from .failures import Failures
 from .intervals import EPS
 from .polynomials import Boxes
 from .quadratics import Quadratic, lowest_where_failing
-from .rays import crests
 from .reasons import MEMORY, RADIUS, TIMEOUT, UNBOUNDED
 from .taylor_models import TaylorModel
 
@@ -37,6 +37,8 @@ _MOST_CELL_ENTRIES = 2 * 10**7
 _BATCH_ENTRIES = 2**16
 # The bound on v that hides a box is taken no higher up than this many times the ceiling.
 _AMPLE = 2
+# The first maximum of v on a ray is sought on a grid of so many steps, and then on finer ones.
+_RAY_STEPS, _RAY_GRIDS = 40, 2
 
 
 class Search:
@@ -57,27 +59,37 @@ class Search:
         """Returns what limits the level."""
         self._failures.survey(self._core.radius, self._farthest / 2)
         reported = 0.0
-        while self._open.number:
+        while not self.is_finished:
             if self._open.centres.size > _MOST_CELL_ENTRIES:
                 return MEMORY
-            self._add_shells()
-            cells = self._take_lowest()
-            parts = [self._open]
-            for batch in chunks(cells.number, self._batch):
-                try:
-                    with time_limit(deadline):
-                        check_deadline()
-                        parts.append(self._bounded(cells.select(batch)))
-                except OutOfTime:
-                    self._open = Cells.joined([*parts, cells.select(slice(batch.start, None))])
-                    return TIMEOUT
-                progress.advance(0)
-            self._open = Cells.joined(parts)
-            self._close_finished()
+            if not self.refine(deadline):
+                return TIMEOUT
             reached = max(reported, min(self.level / self._goal, 1))
             progress.advance(reached - reported)
             reported = reached
         return self._failures.reason
+
+    def refine(self, deadline: float) -> bool:
+        """Halve the lowest boxes and bound the halves. Returns False if the deadline cut that short."""
+        self._add_shells()
+        cells = self._take_lowest()
+        parts = [self._open]
+        for batch in chunks(cells.number, self._batch):
+            try:
+                with time_limit(deadline):
+                    check_deadline()
+                    parts.append(self._bounded(cells.select(batch)))
+            except OutOfTime:
+                self._open = Cells.joined([*parts, cells.select(slice(batch.start, None))])
+                return False
+            progress.advance(0)
+        self._open = Cells.joined(parts)
+        self._close_finished()
+        return True
+
+    @property
+    def is_finished(self) -> bool:
+        return not self._open.number
 
     @property
     def _goal(self) -> float:
@@ -105,7 +117,7 @@ class Search:
 
     def _crests(self, points: Array) -> tuple[Array, Array]:
         nearest = self._core.radius / (2 * np.abs(points).max(axis=0))
-        return crests(self._failures.profiles(points), nearest, _AMPLE * self._failures.ceiling)
+        return _crests(self._equations.value.ray_profiles(points), nearest, _AMPLE * self._failures.ceiling)
 
     def _take(self, is_taken: Array) -> Cells:
         taken, self._open = self._open.select(is_taken), self._open.select(~is_taken)
@@ -147,17 +159,18 @@ class Search:
 
         inner = np.flatnonzero((cells.levels < self._goal) & ~is_shrunk & ~self._is_outermost(cells))
         if len(inner):
-            cells.levels[inner], cells.blame[:, inner] = self._tested(cells.select(inner), below_value.select(inner))
+            checked = self.check_conditions(cells.select(inner), below_value.select(inner))
+            cells.levels[inner], cells.blame[:, inner] = checked
         return cells
 
     def _value_on_the_way(self, cells: Cells, fractions: Array) -> TaylorModel:
         """v on each box shrunk towards the origin. Below the least of it, no point of the box is in sight."""
         centres, half_widths = fractions * cells.centres, fractions * cells.half_widths
-        # A box that is not shrunk must stay the very same, since `_tested` joins its v to other models on it.
+        # A box that is not shrunk must stay the very same, since `check_conditions` joins its v to other models on it.
         rounding = np.where(fractions < 1, 2 * EPS * (np.abs(centres) + half_widths), 0)
         return self._boxes(centres, half_widths + rounding).enclose(self._equations.value)
 
-    def _tested(self, cells: Cells, below_value: Quadratic) -> tuple[Array, Array]:
+    def check_conditions(self, cells: Cells, below_value: Quadratic) -> tuple[Array, Array]:
         """The level of each box by the two conditions of the proof, and the blame of its sides."""
         boxes = self._boxes(cells.centres, cells.half_widths)
         fall, rise = -self._equations.change(boxes), boxes.enclose(self._equations.rise)
@@ -183,6 +196,21 @@ class Search:
 
     def _boxes(self, centres: Array, half_widths: Array) -> Boxes:
         return Boxes(centres, half_widths, self._equations.degree, self._order)
+
+
+def _crests(profiles: Array, nearest: Array, ample: float) -> tuple[Array, Array]:
+    """A guess at the first s in [nearest, 1] where each column's polynomial peaks or is `ample`, and its value."""
+    columns, steps = np.arange(len(nearest)), np.linspace(1, 0, _RAY_STEPS)[:, None]
+    low, high = np.log(nearest), np.zeros(len(nearest))
+    for _ in range(_RAY_GRIDS):
+        logarithms = high + (low - high) * steps
+        fractions = np.exp(logarithms)
+        heights = polynomial.polyval(fractions, profiles, tensor=False)
+        is_last = ~(np.diff(heights, axis=0, append=-np.inf) > 0)
+        first = (is_last | (heights > ample)).argmax(axis=0)
+        low = logarithms[np.maximum(first - 1, 0), columns]
+        high = logarithms[np.minimum(first + 1, _RAY_STEPS - 1), columns]
+    return np.minimum(fractions[first, columns], 1), heights[first, columns]
 
 
 def _order_for(n: int) -> int:

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
-from .._analysis.region import box_widths, search_radii
 from .._controllers.controller import Controller, RefinedController, derived, design_of, loop_of
 from .._laws.guarded import GuardedLaw
 from .._optimal.paths import require_casadi
@@ -132,7 +131,7 @@ def refine(
     for_fit, for_test = np.random.default_rng(arguments.random_generator(seed).integers(2**63)).spawn(2)
     test_starts = _starts_within(region, limits, FULL_EFFORT.test_starts, for_test)
 
-    task = traced_task(loop, times, limits, region.draw_for_fit(200, for_fit))
+    task = traced_task(loop, times, limits, region.sample_for_fit(200, for_fit))
     is_traced = task.loop.plant.is_vectorized
     effort = FULL_EFFORT if is_traced else LIGHT_EFFORT
     inner = GuardedLaw(series_within(design), design.problem, design.linear, design.degree, max_gain=1.0)
@@ -156,12 +155,11 @@ def _region(loop: Loop, box: Any, radius: Any, x0: Any) -> Region:
         return loop.problem.region
     if sum(given is not None for given in (box, radius, x0)) != 1:
         raise control.ControlArgument("give the region of starts as exactly one of box, radius and x0")
-    own_states = np.zeros(loop.size - loop.n)
     region: Region
     if box is not None:
-        region = Box(np.append(box_widths(box, loop.n), own_states))
+        region = Box.from_argument(box, loop.n, loop.size - loop.n)
     elif radius is not None:
-        region = Ellipsoid(np.append(search_radii(radius, loop.n), own_states))
+        region = Ellipsoid.from_argument(radius, loop.n, loop.size - loop.n)
     else:
         region = Cloud(loop.deviations(x0, "x0").reshape(loop.size, -1))
     if not region.widths[loop.judged].any():
@@ -172,8 +170,8 @@ def _region(loop: Loop, box: Any, radius: Any, x0: Any) -> Region:
 def _starts_within(region: Region, bounds: Array | None, count: int, rng: np.random.Generator) -> Array:
     """A start outside the bounds is lost before it begins, and would say nothing."""
     if bounds is None:
-        return region.draw(count, rng)
-    starts = region.draw(_TRIES_FOR_STARTS * count, rng)
+        return region.sample(count, rng)
+    starts = region.sample(_TRIES_FOR_STARTS * count, rng)
     starts = starts[:, ((starts >= bounds[0, :, None]) & (starts <= bounds[1, :, None])).all(axis=0)]
     if starts.shape[1] < count:
         raise ValueError("nearly all of the region is outside bounds; make the region smaller, or the bounds wider")

@@ -10,12 +10,17 @@ from helpers import RandomProblem, design, scalar_cubic, tanks
 from plants import MICROPLATE, REACTOR, microplate_design, pendulum, reactor_design
 
 from pqr_control import PolynomialSystem, certify, from_nlsys, level_set, limit, models, pqr, track
-from pqr_control._proofs import search
+from pqr_control._controllers.controller import loop_of
 from pqr_control._proofs.cells import Cells
-from pqr_control._proofs.failures import Failures
+from pqr_control._proofs.core import largest_core
+from pqr_control._proofs.equations import Equations
+from pqr_control._proofs.plants import enclosed_plant
+from pqr_control._proofs.polynomials import Boxes
 from pqr_control._proofs.quadratics import Quadratic
+from pqr_control._proofs.scope import provable_plant
+from pqr_control._proofs.search import Search
 from pqr_control._runtime import progress
-from pqr_control._runtime.deadline import OutOfTime
+from pqr_control._simulation.scenario import Scenario
 
 
 def cart_pole(t, x, u, params):
@@ -91,38 +96,44 @@ def test_it_proves_nearly_the_best_level(name, degree):
     assert not proof.contains(proof.counterexample)
 
 
-def blind_level(monkeypatch, ctrl, plant, best, excess):
-    """What the bounds alone make of a claim of `excess` times the best level, when no failure is ever sampled."""
-    take_lowest, rounds_near_best = search.Search._take_lowest, []
+class BlindFalsifier:
+    """It believes that the first failure is at `ceiling`, and never finds another."""
 
-    def believe(self, near, far):
-        self.ceiling = excess * best / search._GOAL
+    def __init__(self, ceiling):
+        self.ceiling = ceiling
 
-    def counted(self):
-        if self.level > 0.99 * best:
-            rounds_near_best.append(self.level)
-        return take_lowest(self)
+    def look_at(self, points):
+        pass
 
-    def check_deadline():
-        # A false claim would keep it busy for ever, so time runs out some rounds after it has come near the truth.
-        if len(rounds_near_best) > 3:
-            raise OutOfTime
+    def note(self, level, reason):
+        pass
 
-    monkeypatch.setattr(Failures, "survey", believe)
-    monkeypatch.setattr(Failures, "look_at", lambda *_: None)
-    monkeypatch.setattr(Failures, "note", lambda *_: None)
-    monkeypatch.setattr(search.Search, "_take_lowest", counted)
-    monkeypatch.setattr(search, "check_deadline", check_deadline)
-    return certify(ctrl, plant=plant).level
+
+def equations_of(ctrl, plant):
+    loop = loop_of(ctrl, Scenario(plant))
+    return Equations(loop.design, enclosed_plant(provable_plant(loop.plant), loop.problem))
+
+
+@np.errstate(all="ignore")
+def blind_level(ctrl, plant, best, excess):
+    """The level that the bounds alone make of a claim of over `excess` times the best, with no failure sampled."""
+    equations = equations_of(ctrl, plant)
+    search = Search(equations, largest_core(equations), BlindFalsifier(1.006 * excess * best))
+    # A false claim would keep it busy for ever, so it stops some rounds after it has come near the truth.
+    rounds_near_best = 0
+    while rounds_near_best < 3 and not search.is_finished:
+        rounds_near_best += search.level > 0.99 * best
+        search.refine(np.inf)
+    return search.level
 
 
 @pytest.mark.parametrize(("name", "degree"), CASES)
-def test_the_bounds_reject_a_level_that_is_too_high(name, degree, monkeypatch):
+def test_the_bounds_reject_a_level_that_is_too_high(name, degree):
     ctrl, plant, best = case(name, degree)
-    assert 0.98 * best < blind_level(monkeypatch, ctrl, plant, best, 1.01) < best
+    assert 0.98 * best < blind_level(ctrl, plant, best, 1.01) < best
 
 
-def test_the_bounds_stop_where_v_no_longer_rises_along_rays(monkeypatch):
+def test_the_bounds_stop_where_v_no_longer_rises_along_rays():
     """Here v̇ < 0 holds well beyond that, but `contains` and the proof both rest on it."""
     problem = RandomProblem.draw(7, 2, 1, 1)
     ctrl = pqr(PolynomialSystem.from_monomials(problem.terms, 2, 1, mass=problem.mass, dt=1), 1, 1, degree=3)
@@ -134,18 +145,17 @@ def test_the_bounds_stop_where_v_no_longer_rises_along_rays(monkeypatch):
     lowest_ridge = ridges.min()
     proof = certify(ctrl)
     assert proof.limited_by == "v rising along rays" and ctrl.value(proof.counterexample) > 1.3 * lowest_ridge
-    assert 0.99 * lowest_ridge < blind_level(monkeypatch, ctrl, None, lowest_ridge, 1.2) < 1.001 * lowest_ridge
+    assert 0.99 * lowest_ridge < blind_level(ctrl, None, lowest_ridge, 1.2) < 1.001 * lowest_ridge
 
     # That must not hang on the guess at where the ridge is: a small box just behind it fails the test itself.
-    searches = []
-    monkeypatch.setattr(search.Search, "run", lambda self, *_: searches.append(self))
-    certify(ctrl)
-    [prover], ray = searches, ridges.argmin()
+    ray = ridges.argmin()
     behind = points[:, ray, is_falling[ray].argmax() + 1]
-    centre, half_widths = np.linalg.solve(prover._equations.to_x, behind)[:, None], np.full((2, 1), 1e-6)
-    box = Cells(centre, half_widths, np.zeros(1), half_widths)
     with np.errstate(all="ignore"):
-        [level], _ = prover._tested(box, Quadratic.below(prover._value_on_the_way(box, np.ones(1))))
+        equations = equations_of(ctrl, None)
+        centre, half_widths = np.linalg.solve(equations.to_x, behind)[:, None], np.full((2, 1), 1e-6)
+        below_value = Quadratic.below(Boxes(centre, half_widths, equations.degree, 4).enclose(equations.value))
+        search = Search(equations, largest_core(equations), BlindFalsifier(np.inf))
+        [level], _ = search.check_conditions(Cells(centre, half_widths, np.zeros(1), half_widths), below_value)
     assert level == pytest.approx(ctrl.value(behind), rel=1e-3)
 
 
@@ -159,17 +169,17 @@ def planted(centre, squared_radius):
 
 
 @pytest.mark.parametrize(("centre", "radius"), [([0.6, 0.8], 1e-3), ([2 / 7, -3 / 7, 6 / 7], 1e-3), ([0.8, 0.6], 1e-5)])
-def test_a_failure_too_small_to_sample(centre, radius, monkeypatch):
+def test_a_failure_too_small_to_sample(centre, radius):
     ctrl = pqr(planted(np.array(centre), radius**2), 1, 1, degree=1)
     best = ctrl.value((1 - radius) * np.array(centre))
     proof = certify(ctrl)
     assert 0.99 * best < proof.level < best
     assert np.linalg.norm(proof.counterexample - centre) <= 1.001 * radius
-    assert blind_level(monkeypatch, ctrl, None, best, 4) < best
+    assert blind_level(ctrl, None, best, 4) < best
 
 
 @pytest.mark.parametrize("shape", ["bump", "branch"])
-def test_a_narrow_failure_of_the_true_plant_alone(shape, monkeypatch):
+def test_a_narrow_failure_of_the_true_plant_alone(shape):
     def update(t, x, u, params):
         distance = ((x[0] - 0.3) ** 2 + (x[1] + 0.2) ** 2) / 1e-4**2
         spike = np.exp(-distance) if shape == "bump" else np.where(distance < 1, 1.0, 0.0)
@@ -179,7 +189,7 @@ def test_a_narrow_failure_of_the_true_plant_alone(shape, monkeypatch):
     at_spike = ctrl.value([0.3, -0.2])
     assert level_set(ctrl, 1, plant=plant, samples=100).level > 2 * at_spike  # Sampling misses it.
     assert 0.98 * at_spike < certify(ctrl, plant=plant).level < at_spike
-    assert blind_level(monkeypatch, ctrl, plant, at_spike, 4) < at_spike
+    assert blind_level(ctrl, plant, at_spike, 4) < at_spike
 
 
 @pytest.mark.parametrize("seed", range(8))
