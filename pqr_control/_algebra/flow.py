@@ -12,8 +12,9 @@ import math
 
 import numpy as np
 
-from . import forms, monomials
+from . import forms
 from .arrays import Array, Series
+from .composition import Composition
 from .monomials import count
 
 # Over the short step no monomial changes by more than this share, for which so many terms reach the rounding.
@@ -31,8 +32,8 @@ def flow_and_integral(field: Series, integrand: Series, duration: float, degree:
     integral = _taylor_sum({d: step * part for d, part in integrand.items()}, field, degree + 1, integrations=1)
     for _ in range(doublings):
         # The second half of a step starts where the first one ends.
-        integral = _added(integral, _Composition(integral, end).through(degree + 1))
-        end = _Composition(end, end).through(degree)
+        integral = _added(integral, _composed(integral, end, degree + 1))
+        end = _composed(end, end, degree)
     return end, integral
 
 
@@ -75,40 +76,10 @@ def _added(first: Series, second: Series) -> Series:
     return total
 
 
-class _Composition:
-    """outer(Tw + N(w)), where the inner map is Tw + N(w): Horner's rule for the Taylor series in N."""
-
-    def __init__(self, outer: Series, inner: Series) -> None:
-        self._outer = outer
-        self._nrows = len(next(iter(outer.values())))
-        self._moving, self._nvariables = inner[1].shape
-        self._linear = np.vstack([inner[1], np.eye(self._nvariables)[self._moving :]])
-        self._higher = {d: part for d, part in inner.items() if d > 1}
-        self._stages: dict[tuple[int, int], Array | None] = {}
-
-    def through(self, top: int) -> Series:
-        parts = {d: self._stage(0, d) for d in range(1, top + 1)}
-        return {d: part for d, part in parts.items() if part is not None}
-
-    def _stage(self, order: int, d: int) -> Array | None:
-        """Degree d of one stage of the rule, with a row for each output and each derivative of this order."""
-        if (order, d) not in self._stages:
-            self._stages[order, d] = self._build_stage(order, d)
-        return self._stages[order, d]
-
-    def _build_stage(self, order: int, d: int) -> Array | None:
-        n, total = self._nvariables, None
-        if order + d in self._outer:
-            derivatives = [forms.derivatives(form, n, order + d, order) for form in self._outer[order + d]]
-            total = forms.substitute(np.vstack(derivatives), self._linear, d)
-        for b, part in self._higher.items():
-            following = self._stage(order + 1, d - b) if b <= d else None
-            if following is None:
-                continue
-            if total is None:
-                total = np.zeros((self._nrows * count(n, order), count(n, d)))
-            # Split one differentiation off the others, for N to act on.
-            by_output = following.reshape(self._nrows, count(n, order + 1), -1)
-            unfolded = by_output[:, monomials.times_variable(n, order)[: self._moving].T]
-            forms.add_products(total, unfolded.reshape(len(total), self._moving, -1), d - b, part / (order + 1), b, n)
-        return total
+def _composed(outer: Series, inner: Series, top: int) -> Series:
+    """outer(inner(w)) through the degree `top`. The variables for which `inner` has no row stay as they are."""
+    moving, nvariables = inner[1].shape
+    linear = np.vstack([inner[1], np.eye(nvariables)[moving:]])
+    composition = Composition(outer, linear, {d: part for d, part in inner.items() if d > 1})
+    parts = {d: composition.part(d) for d in range(1, top + 1)}
+    return {d: part for d, part in parts.items() if part is not None}

@@ -1,13 +1,15 @@
 """Polynomial maps kept as the monomials that are present."""
 
 from collections.abc import Iterable, Iterator
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from .._runtime.locks import cached_property
-from .arrays import Array, chunks, unique_rows
+from . import monomials
+from .arrays import Array, Series, chunks, unique_rows
 
 # A matrix of at most this many entries multiplies faster dense, however empty it is.
 _SMALL_MATRIX = 4096
@@ -25,6 +27,11 @@ class Group(NamedTuple):
 
     def select(self, which: Array) -> "Group":
         return Group(self.rows[which], self.indices[which], self.coefficients[which])
+
+    def by_monomial(self, nrows: int) -> tuple[Array, scipy.sparse.csr_array]:
+        """The distinct monomials, and a matrix of coefficients with a column for each."""
+        distinct, columns = _distinct(self.indices)
+        return distinct, scipy.sparse.csr_array((self.coefficients, (self.rows, columns)), (nrows, len(distinct)))
 
 
 class Terms:
@@ -50,6 +57,23 @@ class Terms:
     def from_matrix(cls, matrix: Any) -> "Terms":
         return cls([linear_group(matrix)], *matrix.shape)
 
+    @classmethod
+    def from_packed(cls, series: Series, nrows: int, nvariables: int) -> "Terms":
+        """The nonzero terms of packed forms, which may be in the leading variables alone."""
+        groups = []
+        for degree, part in series.items():
+            rows, places = np.nonzero(part)
+            groups.append(Group(rows, monomials.variables(nvariables, degree).T[places], part[rows, places]))
+        return cls(groups, nrows, nvariables)
+
+    def packed(self, nvariables: int) -> Series:
+        """The terms as packed forms, in the first of this many variables."""
+        series = {}
+        for degree, (rows, indices, coefficients) in self.groups.items():
+            series[degree] = np.zeros((self.nrows, monomials.count(nvariables, degree)))
+            series[degree][rows, monomials.rank(indices.T, nvariables)] = coefficients
+        return series
+
     @property
     def nterms(self) -> int:
         return sum(len(group.rows) for group in self.groups.values())
@@ -58,10 +82,64 @@ class Terms:
         for rows, indices, coefficients in self.groups.values():
             yield from zip(rows.tolist(), coefficients.tolist(), indices.tolist())
 
-    def of_degree(self, lowest: int, highest: int) -> "Terms":
-        kept = Terms([], self.nrows, self.nvariables)
-        kept.groups = {degree: group for degree, group in self.groups.items() if lowest <= degree <= highest}
-        return kept
+    def of_degree(self, lowest: int, highest: float = np.inf) -> "Terms":
+        return self._with_groups({d: group for d, group in self.groups.items() if lowest <= d <= highest})
+
+    def abs(self) -> "Terms":
+        """The terms with the absolute values of their coefficients. At |w| they give the scale of each row's sum."""
+        return self._with_groups(
+            {d: group._replace(coefficients=np.abs(group.coefficients)) for d, group in self.groups.items()}
+        )
+
+    def shift(self, point: Array) -> "Terms":
+        """The map w ↦ terms(point + w)."""
+        groups = []
+        for degree, (rows, indices, coefficients) in self.groups.items():
+            # Each factor of a term is either the deviation or the point.
+            for new_degree in range(degree + 1):
+                for kept in map(list, combinations(range(degree), new_degree)):
+                    fixed_factors = point[np.delete(indices, kept, axis=1)]
+                    groups.append(Group(rows, indices[:, kept], coefficients * fixed_factors.prod(axis=1)))
+        return Terms(groups, self.nrows, self.nvariables)
+
+    def select(self, *, rows: Array | None = None, variables: Array | None = None) -> "Terms":
+        """These rows in these variables, both numbered in the order given. The other variables are set to zero."""
+        rows = np.arange(self.nrows) if rows is None else rows
+        variables = np.arange(self.nvariables) if variables is None else variables
+        new_rows, new_variables = _places(rows, self.nrows), _places(variables, self.nvariables)
+        groups = []
+        for group in self.groups.values():
+            moved = Group(new_rows[group.rows], new_variables[group.indices], group.coefficients)
+            groups.append(moved.select((moved.rows >= 0) & (moved.indices >= 0).all(axis=1)))
+        return Terms(groups, len(rows), len(variables))
+
+    def embed(self, variables: Array, nvariables: int) -> "Terms":
+        """The same map of `nvariables` variables, among which its own have the places `variables`."""
+        groups = [group._replace(indices=variables[group.indices]) for group in self.groups.values()]
+        return Terms(groups, self.nrows, nvariables)
+
+    def premultiply(self, matrix: Array) -> "Terms":
+        """The map w ↦ matrix·terms(w)."""
+        groups = []
+        for group in self.groups.values():
+            distinct, coefficients = group.by_monomial(self.nrows)
+            product = matrix @ coefficients
+            rows, columns = np.nonzero(product)
+            groups.append(Group(rows, distinct[columns], product[rows, columns]))
+        return Terms(groups, len(matrix), self.nvariables)
+
+    def __add__(self, other: "Terms") -> "Terms":
+        """The sum, with the rows and variables of `self`. `other` may have only the leading ones."""
+        shared = self.groups.keys() & other.groups.keys()
+        summed = Terms((terms.groups[d] for terms in (self, other) for d in shared), self.nrows, self.nvariables)
+        unshared = {d: group for d, group in (self.groups | other.groups).items() if d not in shared}
+        return self._with_groups(dict(sorted((unshared | summed.groups).items())))
+
+    def _with_groups(self, groups: dict[int, Group]) -> "Terms":
+        """A map of the same shape, from groups that are already sorted and merged."""
+        terms = Terms([], self.nrows, self.nvariables)
+        terms.groups = groups
+        return terms
 
     def involves(self, first_variable: int) -> bool:
         """Whether a term of degree two or more holds this variable or a later one."""
@@ -92,7 +170,7 @@ class Terms:
     def sparse_jacobian(self, w: Array) -> scipy.sparse.csr_array:
         """The derivative at a point."""
         slopes = self.sparse_linear_part()
-        for degree, (rows, indices, coefficients) in self.of_degree(2, max(self.groups, default=0)).groups.items():
+        for degree, (rows, indices, coefficients) in self.of_degree(2).groups.items():
             for k in range(degree):  # By the product rule, each factor of a term is left out in turn.
                 entries = coefficients * w[np.delete(indices, k, axis=1)].prod(axis=1)
                 slopes = slopes + scipy.sparse.csr_array((entries, (rows, indices[:, k])), shape=slopes.shape)
@@ -106,8 +184,8 @@ class Terms:
                 return np.hstack([self(w[:, part]) for part in chunks(w.shape[1], columns_at_once)])
         total = np.zeros((self.nrows, *w.shape[1:]))
         for matrix, factors in self._products:
-            monomials = w if factors is None else np.multiply.reduce(w.take(factors, axis=0))
-            total += matrix @ monomials
+            values = w if factors is None else np.multiply.reduce(w.take(factors, axis=0))
+            total += matrix @ values
         return total
 
     def jacobian(self, w: Array) -> Array:
@@ -153,6 +231,13 @@ def kronecker_group(matrix: Any, dimensions: list[int], offsets: list[int]) -> G
 
 def linear_group(matrix: Any, offset: int = 0) -> Group:
     return kronecker_group(matrix, [matrix.shape[1]], [offset])
+
+
+def _places(chosen: Array, length: int) -> Array:
+    """The position of each of `length` items among the chosen ones, or −1."""
+    places = np.full(length, -1)
+    places[chosen] = np.arange(len(chosen))
+    return places
 
 
 def _merge(groups: list[Group]) -> Group:

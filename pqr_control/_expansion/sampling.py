@@ -13,7 +13,7 @@ from cachetools import LRUCache
 
 from .._algebra import monomials
 from .._algebra.arrays import Array
-from .._algebra.terms import Group, Terms
+from .._algebra.terms import Terms
 from .._tracing.authorship import is_users_module
 from . import breaks, chebyshev, pieces
 from .chebyshev import WHOLE
@@ -377,11 +377,7 @@ def _impatient(function: Callable[[Array], Array], usual_step: Array) -> Callabl
 
 
 def _as_terms(tables: list[Array], n: int) -> Terms:
-    groups = []
-    for d, table in enumerate(tables, start=1):
-        places, rows = np.nonzero(table)
-        groups.append(Group(rows, monomials.variables(n, d).T[places], table[places, rows]))
-    return Terms(groups, tables[0].shape[1], n)
+    return Terms.from_packed({d: table.T for d, table in enumerate(tables, start=1)}, tables[0].shape[1], n)
 
 
 def _lattice_matrix(n: int, d: int) -> scipy.sparse.csc_array:

@@ -1,15 +1,13 @@
 """Move a polynomial model's origin to its nearby equilibrium, whatever the units of its states."""
 
-from itertools import combinations
-
 import numpy as np
 import scipy.optimize
 import scipy.sparse
 
 from .._algebra.arrays import Array
-from .._algebra.terms import Group, Terms, linear_group
-from .._problem.mass import equilibrate
+from .._algebra.terms import Terms, linear_group
 from .._runtime.notices import warn
+from .._solvers.factor import equilibrate
 
 _STAGES = 8
 _NEWTON_STEPS = 60
@@ -17,12 +15,6 @@ _NEWTON_STEPS = 60
 _CANCELLATION = 1e-13
 _ROUNDING = 1e-15
 _FIT_NOISE = 1e-14  # As a fraction of the largest constant.
-
-
-def term_sizes(terms: Terms) -> Terms:
-    """The map that, at |w|, adds up the sizes of the terms: the scale of each row's rounding error."""
-    groups = [Group(rows, indices, np.abs(coefficients)) for rows, indices, coefficients in terms.groups.values()]
-    return Terms(groups, terms.nrows, terms.nvariables)
 
 
 def find_equilibrium(terms: Terms, is_discrete: bool) -> Array | None:
@@ -74,7 +66,7 @@ class _Drift:
         if is_discrete:
             groups.append(linear_group(-np.eye(n)))
         self.terms = Terms(groups, n, n)
-        self._sizes = term_sizes(self.terms)
+        self._sizes = self.terms.abs()
         self.constant = self.terms(np.zeros(n))
 
     def follow_from_origin(self) -> Array | None:
@@ -111,14 +103,3 @@ def _inverse(slopes: Array) -> Array:
     row_scales, column_scales = equilibrate(scipy.sparse.coo_array(slopes))
     scaled = slopes / row_scales[:, None] / column_scales
     return np.linalg.pinv(scaled) / column_scales[:, None] / row_scales
-
-
-def shifted(terms: Terms, point: Array) -> Terms:
-    """The terms in deviations from a point: each factor is either the deviation or the point."""
-    groups = []
-    for degree, (rows, indices, coefficients) in terms.groups.items():
-        for new_degree in range(degree + 1):
-            for kept in map(list, combinations(range(degree), new_degree)):
-                fixed_factors = point[np.delete(indices, kept, axis=1)]
-                groups.append(Group(rows, indices[:, kept], coefficients * fixed_factors.prod(axis=1)))
-    return Terms(groups, terms.nrows, terms.nvariables)

@@ -13,7 +13,7 @@ from .._problem import arguments
 from .._problem.plant import PolynomialSystem, system_from_terms
 from .._runtime.notices import warn
 from .._runtime.optional import require
-from .equilibrium import find_equilibrium, shifted, term_sizes
+from .equilibrium import find_equilibrium
 from .features import as_monomials
 
 _CONSTANT_POLICIES = ("shift", "drop")
@@ -202,7 +202,7 @@ def _sindy_labels(model: Any, n: int, m: int, given: dict[str, Any]) -> dict[str
 
 def _check_against(terms: Terms, predict: Callable[[Array, Array], Any], library: str) -> None:
     """The layout of the coefficients is the library's to change, so compare with what it predicts."""
-    n, sizes = terms.nrows, term_sizes(terms)
+    n, sizes = terms.nrows, terms.abs()
     direction = np.random.default_rng(0).uniform(-1, 1, terms.nvariables)
     points = [size * direction for size in _CHECKED_SIZES] + [np.abs(direction)]
     agreements = []
@@ -242,7 +242,7 @@ def _plant(terms: Terms, constant: str, dt: Any, names: dict[str, Any]) -> Polyn
     xeq, ueq = np.zeros(terms.nrows), np.zeros(terms.nvariables - terms.nrows)
     if constant == "shift" and 0 in terms.groups:
         xeq = _announced_equilibrium(terms, is_discrete=bool(dt))
-        terms = shifted(terms, np.concatenate([xeq, ueq]))
+        terms = terms.shift(np.concatenate([xeq, ueq]))
     without_constant = terms.of_degree(1, max(terms.groups, default=1))
     return system_from_terms(without_constant, None, dt, names, (xeq, ueq))
 

@@ -11,7 +11,6 @@ from .._algebra.terms import Terms
 from .._expression import graph
 from .._expression.graph import Expression
 from .._runtime.locks import cached_property
-from .equations import in_variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +45,7 @@ class Cost:
     def in_states(self, states: Array) -> "Cost":
         """The cost of these states alone, in the order given."""
         variables = np.concatenate([states, len(self.Q) + np.arange(len(self.R))])
-        return Cost(self.Q[np.ix_(states, states)], self.R, self.N[states], in_variables(self.extra, variables))
+        return Cost(self.Q[np.ix_(states, states)], self.R, self.N[states], self.extra.select(variables=variables))
 
     def among_states(self, places: Array, size: int) -> "Cost":
         """The inverse of `in_states`: the same cost, where its states have these places among `size`."""
@@ -54,8 +53,7 @@ class Cost:
         Q, N = np.zeros((size, size)), np.zeros((size, m))
         Q[np.ix_(places, places)], N[places] = self.Q, self.N
         variables = np.concatenate([places, size + np.arange(m)])
-        groups = [group._replace(indices=variables[group.indices]) for group in self.extra.groups.values()]
-        return Cost(Q, self.R, N, Terms(groups, 1, size + m))
+        return Cost(Q, self.R, N, self.extra.embed(variables, size + m))
 
     @cached_property
     def _weight(self) -> Any:

@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from .._algebra.arrays import Array, unique_rows
-from .._algebra.terms import Group, Terms
+from .._algebra.arrays import Array
+from .._algebra.terms import Terms
 from .mass import Mass
 from .plant import PolynomialSystem, dynamics_of
 from .states import ControllerStates
@@ -45,60 +44,16 @@ def seen_equations(model: PolynomialSystem, own_states: ControllerStates, kept: 
     if np.array_equal(variables, np.arange(whole.terms.nvariables)):
         return whole
 
-    terms = in_variables(whole.terms, variables)
+    terms = whole.terms.select(variables=variables)
     if whole.mass is None:
-        return Equations(in_rows(terms, states), None)
+        return Equations(terms.select(rows=states), None)
     if np.array_equal(kept, np.arange(n)):
         return Equations(terms, whole.mass)
     kept_rows = whole.mass.matrix.tocsr()[kept]
     block = kept_rows[:, kept]
     if block.count_nonzero() == kept_rows.count_nonzero():
-        return Equations(in_rows(terms, states), Mass(block))
+        return Equations(terms.select(rows=states), Mass(block))
     # These rows hold the rates of other states too, so the mass matrix must be divided out first.
     inverse_mass = whole.inverse_mass()
     assert inverse_mass is not None
-    return Equations(mixed(terms, inverse_mass[states]), None)
-
-
-def in_variables(terms: Terms, variables: Array) -> Terms:
-    """The terms in these variables alone, which are numbered in the order given."""
-    places = _places(variables, terms.nvariables)
-    groups = []
-    for group in terms.groups.values():
-        renumbered = group._replace(indices=places[group.indices])
-        groups.append(renumbered.select(renumbered.indices.min(axis=1) >= 0))
-    return Terms(groups, terms.nrows, len(variables))
-
-
-def in_rows(terms: Terms, rows: Array) -> Terms:
-    """These rows alone, in the order given."""
-    places = _places(rows, terms.nrows)
-    groups = []
-    for group in terms.groups.values():
-        renumbered = group._replace(rows=places[group.rows])
-        groups.append(renumbered.select(renumbered.rows >= 0))
-    return Terms(groups, len(rows), terms.nvariables)
-
-
-def mixed(terms: Terms, matrix: Array) -> Terms:
-    """matrix·terms."""
-    groups = []
-    for group in terms.groups.values():
-        monomials, coefficients = by_monomial(group, terms.nrows)
-        product = matrix @ coefficients
-        rows, columns = np.nonzero(product)
-        groups.append(Group(rows, monomials[columns], product[rows, columns]))
-    return Terms(groups, len(matrix), terms.nvariables)
-
-
-def by_monomial(group: Group, nrows: int) -> tuple[Array, scipy.sparse.csr_array]:
-    """The distinct monomials, and the coefficients with a column for each."""
-    monomials, columns = unique_rows(group.indices)
-    return monomials, scipy.sparse.csr_array((group.coefficients, (group.rows, columns)), (nrows, len(monomials)))
-
-
-def _places(chosen: Array, length: int) -> Array:
-    """Where each of `length` items is among the chosen, or −1."""
-    places = np.full(length, -1)
-    places[chosen] = np.arange(len(chosen))
-    return places
+    return Equations(terms.premultiply(inverse_mass[states]), None)

@@ -10,7 +10,6 @@ from .._algebra.terms import Group, Terms, linear_group
 from .._expression.graph import Expression
 from .._runtime.locks import cached_property
 from . import arguments
-from .equations import mixed
 from .formula import Formula, checked_formula
 from .plant import PolynomialSystem, dynamics_of
 from .savable import checked_array
@@ -138,7 +137,7 @@ class OutputIntegrators(ControllerStates, kind="output_integrators"):
     def _output_terms(self) -> Terms:
         """The Taylor series of T·h about xeq."""
         rows, states = [f"outputs[{i}]" for i in range(len(self.r))], [f"x[{i}]" for i in range(len(self.xeq))]
-        return mixed(self.outputs.expand(self.xeq, self.degree, rows, states)[1], self.T)
+        return self.outputs.expand(self.xeq, self.degree, rows, states)[1].premultiply(self.T)
 
 
 def _checked_for_all_states(given: Array, labels: list[str], kept: Array, meaning: str) -> Array:

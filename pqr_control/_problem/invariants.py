@@ -146,10 +146,10 @@ def check_conserved(invariants: Invariants, terms: Terms, degree: int, discrete:
     n, (mass, constrained) = terms.nrows, invariants.as_constraints(terms)
     pencil, higher = Pencil(mass, constrained.sparse_linear_part()[:, :n]), constrained.of_degree(2, degree)
     # The step of an integration method keeps a curved invariant only roughly, in its terms above the linear ones.
-    is_rough = discrete & (_absolute(invariants.terms.of_degree(2, degree))(np.ones(n)) > 0)
+    is_rough = discrete & (invariants.terms.of_degree(2, degree).abs()(np.ones(n)) > 0)
     # In a short step, the state itself would dwarf any leak, so a leak is compared with the step's change.
     change = Terms([*terms.groups.values(), linear_group(-scipy.sparse.eye_array(n))], n, terms.nvariables)
-    sizes_of = _absolute(invariants.terms), _absolute(change if discrete else terms)
+    sizes_of = invariants.terms.abs(), (change if discrete else terms).abs()
 
     for number, direction in enumerate(_directions(invariants, terms.nvariables)):
         direction[:n] = pencil.projected(direction[:n])
@@ -160,7 +160,7 @@ def check_conserved(invariants: Invariants, terms: Terms, degree: int, discrete:
         motion = np.hstack([compose(sizes_of[1], magnitudes, d) for d in range(1, degree + 1)])
         allowed = _CONSERVED * sizes + _FIT_ERROR * _envelope(sizes + invariants.typical_slopes @ motion)
         if discrete:
-            whole = _drifts(sizes_of[0], _absolute(terms), magnitudes, degree, discrete)
+            whole = _drifts(sizes_of[0], terms.abs(), magnitudes, degree, discrete)
             allowed += _ROUNDING * _envelope(whole)
             allowed[is_rough, 1:] += np.inf if number else _CONSERVED * np.maximum.accumulate(whole, 1)[is_rough, 1:]
         is_drifting = np.abs(_drifts(invariants.terms, terms, curve, degree, discrete)) > allowed
@@ -204,8 +204,3 @@ def _drifts(invariants: Terms, terms: Terms, curve: dict[int, Array], degree: in
     slopes = {d: compose(invariants.derivative, states, d).reshape(count, n) for d in degrees}
     slopes[0] = invariants.linear_part()
     return np.hstack([sum(slopes[d - e] @ motion[e] for e in range(1, d + 1)) for d in degrees])
-
-
-def _absolute(terms: Terms) -> Terms:
-    groups = [group._replace(coefficients=np.abs(group.coefficients)) for group in terms.groups.values()]
-    return Terms(groups, terms.nrows, terms.nvariables)

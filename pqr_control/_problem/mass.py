@@ -8,7 +8,6 @@ import scipy.sparse
 from .._algebra.arrays import Array
 from .._runtime.locks import cached_property
 from .._solvers.factor import Factor, SingularError
-from .._solvers.factor import equilibrate as equilibrate
 
 # Up to this size, a product with the inverse is quicker than a sparse solve.
 _SMALL = 200

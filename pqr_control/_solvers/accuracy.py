@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._algebra.arrays import Array, Series
-from .._algebra.terms import Terms
 from . import modes, rays
 from .problem import ProblemData
 from .riccati import LinearDesign
@@ -50,10 +49,10 @@ class Probes:
         point = np.vstack([x, np.abs(self.linear.K) @ x])
         costate = np.abs(self.linear.S) @ x
         linear_rate = np.abs(np.hstack([problem.A, problem.B])) @ point
-        rates = rays.of_terms(_absolute(problem.dynamics), point[None], self.top - 1)[2:]
+        rates = rays.of_terms(problem.dynamics.abs(), point[None], self.top - 1)[2:]
         if problem.inverse_mass is not None:
             rates = np.abs(problem.inverse_mass) @ rates
-        costs = rays.of_terms(_absolute(problem.cost), point[None], self.top)[3:, 0]
+        costs = rays.of_terms(problem.cost.abs(), point[None], self.top)[3:, 0]
 
         quadratic = (costate * linear_rate).sum() + (point * (np.abs(self.weight) @ point)).sum()
         higher = (costate * rates).sum(axis=(1, 2)) + costs.sum(axis=1)
@@ -109,11 +108,6 @@ class Probes:
         value = rays.of_forms(terms.value, 1, terms.to_z @ state, self.top)[:, 0]
         value[2:] += rays.multiply(state, self.linear.S @ state).sum(axis=1)
         return value
-
-
-def _absolute(terms: Terms) -> Terms:
-    groups = [group._replace(coefficients=np.abs(group.coefficients)) for group in terms.groups.values()]
-    return Terms(groups, terms.nrows, terms.nvariables)
 
 
 def _ratio(errors: Array, parts: Array, least: float) -> float:

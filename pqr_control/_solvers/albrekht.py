@@ -7,6 +7,9 @@ Az + Bu + g(z, u), and the cost is its quadratic part plus c(z, u). With λ the 
    The terms in k_{d−1} cancel, because k₁ is stationary, and the cross weight goes with them.
 2. v_d, from an N-way Lyapunov or Stein equation with T and r_d.
 3. k_{d−1}, which cancels the part of degree d − 1 of Bᵀλ + ∂(λ·g + c)/∂u.
+
+In continuous time the Bellman equation is ∇v·F + ℓ = 0, where F is the closed loop, and λ = ∇v(z). In discrete
+time it is β·v(F) − v + ℓ = 0, where β is the discount over a step, and λ = β·∇v(F(z)).
 """
 
 from collections.abc import Iterable
@@ -16,11 +19,11 @@ import numpy as np
 
 from .._algebra import forms
 from .._algebra.arrays import Array, Series
+from .._algebra.composition import Composition
 from .._algebra.monomials import count
 from .._algebra.projection import Inputs
 from .._runtime import progress
 from .nway import Solver
-from .timebase import ContinuousTime, DiscreteTime
 
 # Two stacks of forms, each with its degree, whose rows are multiplied and summed.
 Product = tuple[Array | None, int, Array | None, int]
@@ -50,7 +53,7 @@ def run_recursion(problem: LoopProblem, degree: int, solve: Solver) -> tuple[Ser
         with progress.stage(work[d] / sum(work.values())):
             recursion.advance(d, is_last=d == degree + 1)
     law = {d: part for d, part in recursion.law.items() if d > 1}
-    return law, {d: part[None] for d, part in recursion.value.items() if d > 2}
+    return law, {d: part for d, part in recursion.value.items() if d > 2}
 
 
 class _Recursion:
@@ -58,13 +61,13 @@ class _Recursion:
 
     def __init__(self, problem: LoopProblem, solve: Solver) -> None:
         self.problem, self.n, self.solve = problem, len(problem.T), solve
-        self.time = DiscreteTime(problem.T, problem.step_weight) if problem.discrete else ContinuousTime(problem.T)
         self.gain = -0.5 * _inverse(problem.curvature)
         self.law: Series = {1: -problem.K}
-        self.value: Series = {2: forms.from_matrix(problem.S)}
-        self.costate: Series = {1: self.time.costate(self.value[2], 2)}
+        self.value: Series = {2: forms.from_matrix(problem.S)[None]}
+        self.costate: Series = {1: self._costate_from(2)}
         self.drift: Series = {}  # g(z, k(z))
         self.field: Series = {}  # the same plus B·k(z), above degree one; discrete time only
+        self._gradient_at_next_state = Composition(self.value, problem.T, self.field, order=1)
         self._powers: dict[tuple[Inputs, int], Array | None] = {}
 
     def advance(self, d: int, is_last: bool) -> None:
@@ -84,7 +87,7 @@ class _Recursion:
             # The solver may overwrite it, and with no products it is the cost's own array.
             residual = residual.copy() if residual is problem.cost.get((), {}).get(d) else residual
             with progress.stage(0.65):
-                self.value[d] = self.solve(residual[0], d)
+                self.value[d] = self.solve(residual[0], d)[None]
             del residual
             slopes.append(self._extend_costate(d, is_last))
 
@@ -101,13 +104,21 @@ class _Recursion:
         _add(self.drift, e, self._close_loop(self.problem.dynamics, e))
         if self.problem.discrete:
             _add(self.field, e, self.drift.get(e))
-        _add(self.costate, e, self.time.carried(self.value, self.field, e))
+            if (gradient := self._gradient_at_next_state.part(e)) is not None:
+                _add(self.costate, e, self.problem.step_weight * gradient)
+
+    def _costate_from(self, d: int, directions: Array | None = None) -> Array:
+        """The share of v_d in λ_{d−1}, or in its components along the columns of `directions`."""
+        gradient = forms.gradient(self.value[d][0], self.n, d, directions)
+        if not self.problem.discrete:
+            return gradient
+        return self.problem.step_weight * forms.substitute(gradient, self.problem.T, d - 1)
 
     def _extend_costate(self, d: int, is_last: bool) -> Array:
         """Add v_d's share to λ, and return Bᵀ times that share."""
         if is_last:  # λ itself is not needed again, and is far larger.
-            return self.time.costate(self.value[d], d, self.problem.B)
-        costate = self.time.costate(self.value[d], d)
+            return self._costate_from(d, self.problem.B)
+        costate = self._costate_from(d)
         _add(self.costate, d - 1, costate)
         return self.problem.B.T @ costate
 
@@ -116,7 +127,8 @@ class _Recursion:
         problem = self.problem
         products: list[Product] = []
         for p in range(1, d):
-            costate, weight = self.costate.get(d - p), self.time.weight(p, d)
+            # By Euler's identity, d times the part of degree d of v(F) is that of ∇v(F)·Σ p·F_p.
+            costate, weight = self.costate.get(d - p), p / d if problem.discrete else 1.0
             drift = problem.T if p == 1 else self.drift.get(p)
             if costate is not None and drift is not None:
                 if d - p < p:  # Scale the smaller factor.

@@ -14,7 +14,7 @@ import scipy.linalg
 import scipy.sparse
 
 from .._algebra.arrays import Array, Series
-from .._algebra.composition import as_terms, by_inputs, compose
+from .._algebra.composition import by_inputs, compose
 from .._algebra.monomials import count
 from .._algebra.terms import Group, Terms
 from .._runtime import progress
@@ -82,11 +82,11 @@ class ImplicitProblem:
             A=A,
             B=B,
             inverse_mass=None,
-            dynamics=as_terms(dynamics, r, r + m),
+            dynamics=Terms.from_packed(dynamics, r, r + m),
             Q=Q,
             R=R,
             N=N,
-            cost=as_terms(cost, 1, r + m),
+            cost=Terms.from_packed(cost, 1, r + m),
             discrete=self.discrete,
             labels=labels,
         )

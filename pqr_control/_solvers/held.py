@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._algebra import forms, monomials
-from .._algebra.arrays import Array, Series
+from .._algebra import forms
+from .._algebra.arrays import Array
 from .._algebra.flow import flow_and_integral
 from .._algebra.monomials import count
-from .._algebra.terms import Group, Terms
+from .._algebra.terms import Terms
 from .._runtime.memory import require_memory
 from .._runtime.threads import own_threads
 from .problem import ProblemData
@@ -53,7 +53,7 @@ def held_problem(problem: ProblemData, period: float, degree: int, q: int) -> Pr
     nvariables = n + m + q
     linear = np.hstack([problem.A, problem.B])
     held_rates = linear[n - q :]
-    field = _packed(problem.dynamics.of_degree(2, degree), nvariables)
+    field = problem.dynamics.of_degree(2, degree).packed(nvariables)
     if problem.inverse_mass is not None:
         field = {d: problem.inverse_mass @ part for d, part in field.items()}
     field[1] = np.zeros((n, nvariables))
@@ -61,7 +61,7 @@ def held_problem(problem: ProblemData, period: float, degree: int, q: int) -> Pr
     field[1][n - q :, n + m :] = np.eye(q)
 
     weight = np.pad(np.block([[problem.Q, problem.N], [problem.N.T, problem.R]]), (0, q))
-    running_cost = {2: forms.from_matrix(weight)[None]} | _packed(problem.cost.of_degree(3, degree + 1), nvariables)
+    running_cost = {2: forms.from_matrix(weight)[None]} | problem.cost.of_degree(3, degree + 1).packed(nvariables)
     with own_threads(), np.errstate(over="ignore", invalid="ignore"):
         step, cost = flow_and_integral(field, running_cost, period, degree)
         if q:
@@ -77,11 +77,11 @@ def held_problem(problem: ProblemData, period: float, degree: int, q: int) -> Pr
         A=linear[:, :n],
         B=linear[:, n:],
         inverse_mass=None,
-        dynamics=_sparse(step, n, n + m),
+        dynamics=Terms.from_packed(step, n, n + m),
         Q=weight[:n, :n],
         R=weight[n:, n:],
         N=weight[:n, n:],
-        cost=_sparse(cost, 1, n + m),
+        cost=Terms.from_packed(cost, 1, n + m),
         discrete=True,
     )
 
@@ -93,20 +93,3 @@ def _check_growth(A: Array, period: float) -> None:
             f"sample_time={period} is too long: an unstable mode grows more than {_LARGEST_GROWTH:.0f}-fold between "
             f"samples. Choose one below its time constant, {1 / growth_rate:.3g}."
         )
-
-
-def _packed(terms: Terms, nvariables: int) -> Series:
-    series = {}
-    for d, (rows, indices, coefficients) in terms.groups.items():
-        series[d] = np.zeros((terms.nrows, count(nvariables, d)))
-        series[d][rows, monomials.rank(indices.T, nvariables)] = coefficients
-    return series
-
-
-def _sparse(series: Series, nrows: int, nvariables: int) -> Terms:
-    groups = []
-    for d, part in series.items():
-        rows, places = np.nonzero(part)
-        indices: Array = monomials.variables(nvariables, d).T[places]
-        groups.append(Group(rows, indices, part[rows, places]))
-    return Terms(groups, nrows, nvariables)

@@ -9,7 +9,6 @@ from control import ControlArgument
 
 from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms
-from .._problem.equations import by_monomial, in_variables, mixed
 from .._problem.equilibrium import describe_drift
 from .._problem.plant import DEVIATION_PREFIX, PolynomialSystem, dynamics_of, source_of, true_state_labels
 from .._problem.problem import ControlProblem
@@ -100,8 +99,8 @@ def check_independence(problem: ControlProblem) -> None:
 def _split_terms(problem: ControlProblem, is_dropped: Array) -> tuple[Terms, list[Group]]:
     """The rates, with the mass divided out: the terms that are allowed, and those that bring in a dropped state."""
     n, dynamics = problem.n, dynamics_of(problem.model)
-    forces = in_variables(dynamics.terms, np.concatenate([np.arange(n), n + problem.controls]))
-    rates = forces if dynamics.mass is None else mixed(forces, dynamics.mass.inverse)
+    forces = dynamics.terms.select(variables=np.concatenate([np.arange(n), n + problem.controls]))
+    rates = forces if dynamics.mass is None else forces.premultiply(dynamics.mass.inverse)
     sound, suspect = [], []
     for degree, group in rates.groups.items():
         is_suspect = ~is_dropped[group.rows] & is_dropped[group.indices].any(axis=1)
@@ -117,7 +116,7 @@ def _division_errors(problem: ControlProblem, forces: Group, rates: Group) -> Ar
     """A bound on the rounding in each of `rates`, which are `forces` with the mass matrix divided out."""
     mass = dynamics_of(problem.model).mass
     assert mass is not None
-    monomials, coefficients = by_monomial(forces, problem.n)
+    monomials, coefficients = forces.by_monomial(problem.n)
     inverse = np.abs(mass.inverse)
     bounds = _ROUNDING * (inverse @ (abs(mass.matrix) @ inverse)) @ abs(coefficients)
     column_of = {tuple(monomial): column for column, monomial in enumerate(monomials.tolist())}

@@ -8,7 +8,6 @@ from .._algebra.arrays import Array
 from .._algebra.series import MappedSeries
 from .._laws.design import Design
 from .._laws.series import SeriesLaw
-from .._problem.equations import in_variables
 from .._problem.linear import LinearSolution
 from .._problem.plant import dynamics_of
 from .._problem.problem import ControlProblem
@@ -83,5 +82,5 @@ def _with_all_columns(matrix: Array, problem: ControlProblem) -> Array:
 
 def _with_dropped_amplitudes(amplitudes: Array, problem: ControlProblem) -> Array:
     """Fill in the size to which the kept states drive each of the others. It only sets a simulation's tolerances."""
-    of_states = in_variables(dynamics_of(problem.model).terms.of_degree(1, 1), np.arange(problem.n))
+    of_states = dynamics_of(problem.model).terms.of_degree(1, 1).select(variables=np.arange(problem.n))
     return complete_scales(amplitudes, list(of_states.groups.values()), rate=1.0)

@@ -7,13 +7,13 @@ and of the cost holds the error, so each equation that matters is regular. Those
 
 import numpy as np
 
+from .._algebra import monomials
 from .._algebra.arrays import Array, Series
 from .._algebra.terms import Terms
 from .._expansion.jet import Jet
 from .._expansion.on_jets import terms_on_jets
 from .._problem.cost import Cost
 from .._solvers.problem import ProblemData
-from .regulator_equations import as_jets
 
 # Against the slowest decay of the loop. The law changes by about as much.
 DAMPING = 1e-10
@@ -23,7 +23,7 @@ def joint_problem(data: ProblemData, motion: Series, S: Array, damping: float, d
     """`data`, whose first `kept` states are the plant's, about [π; κ] = motion(ρ). Its state is [e; s; ρ]."""
     (size, m), q = data.B.shape, len(S)
     errors = [Jet.variable(degree, j) for j in [*range(size), *range(size + q, size + q + m)]]
-    aims = as_jets(motion, q, degree, first=size)
+    aims = _as_jets(motion, q, degree, first=size)
     # The controller's own states act on the error, so only the plant's states and the inputs move with ρ.
     shifts: list[Jet | float] = [*aims[:kept], *[0.0] * (size - kept), *aims[kept:]]
     point = [error + shift for error, shift in zip(errors, shifts)]
@@ -46,3 +46,13 @@ def joint_problem(data: ProblemData, motion: Series, S: Array, damping: float, d
     labels = [*data.labels, *(f"r[{j}]" for j in range(q))]
     B = np.pad(data.B, [(0, q), (0, 0)])
     return ProblemData(A, B, inverse_mass, terms, cost.Q, cost.R, cost.N, cost.extra, data.discrete, labels)
+
+
+def _as_jets(series: Series, nvariables: int, degree: int, first: int) -> list[Jet]:
+    """Each row of a series as a jet of this degree, with its variables numbered from `first`."""
+    rows: list[dict[tuple[int, ...], float]] = [{} for _ in series[1]]
+    for d, part in series.items():
+        keys = [tuple(key) for key in (monomials.variables(nvariables, d).T + first).tolist()]
+        for row, coefficients in zip(rows, part.tolist()):
+            row.update((key, coefficient) for key, coefficient in zip(keys, coefficients) if coefficient)
+    return [Jet(degree, 0.0, row) for row in rows]

@@ -6,17 +6,15 @@ that the monomials of that degree hold. A set-point that stands still has only t
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from .._algebra import forms, monomials
+from .._algebra import forms
 from .._algebra.arrays import Array, Series
+from .._algebra.composition import compose
 from .._algebra.monomials import count
 from .._algebra.terms import Terms
-from .._expansion.jet import Jet
-from .._expansion.on_jets import terms_on_jets
 
 # Singular values below this share of the largest are zeros of the plant.
 _SINGULAR = 1e-10
@@ -47,9 +45,8 @@ class RegulatorEquations:
             if d == 1:
                 known = np.vstack([np.zeros((n, q)), -np.eye(p, q) * self.r_sizes])
             else:
-                so_far = as_jets(motion, q, d)
-                both = [*terms_on_jets(self.plant, so_far), *terms_on_jets(self.outputs, so_far[:n])]
-                known = _packed(both, q, d)
+                states = {e: part[:n] for e, part in motion.items()}
+                known = np.vstack([compose(self.plant, motion, d), compose(self.outputs, states, d)])
             motion[d] = self._solve_degree(-known, d)
         return motion
 
@@ -142,18 +139,3 @@ class RegulatorEquations:
         place = f"{frequency.real:.6g} ± {abs(frequency.imag):.6g}j"
         harmonic = f", which is a harmonic of degree {degree}. Lower the degree" if degree > 1 else ". Change it"
         return f"outputs cannot follow exosystem: the plant has a zero at {place}{harmonic}, or track other outputs."
-
-
-def as_jets(series: Series, nvariables: int, degree: int, first: int = 0) -> list[Jet]:
-    """Each row of a series as a jet of this degree, with its variables numbered from `first`."""
-    rows: list[dict[tuple[int, ...], float]] = [{} for _ in series[1]]
-    for d, part in series.items():
-        keys = [tuple(key) for key in (monomials.variables(nvariables, d).T + first).tolist()]
-        for row, coefficients in zip(rows, part.tolist()):
-            row.update((key, coefficient) for key, coefficient in zip(keys, coefficients) if coefficient)
-    return [Jet(degree, 0.0, row) for row in rows]
-
-
-def _packed(jets: list[Any], nvariables: int, degree: int) -> Array:
-    keys = [tuple(key) for key in monomials.variables(nvariables, degree).T.tolist()]
-    return np.array([[jet.terms.get(key, 0.0) if isinstance(jet, Jet) else 0.0 for key in keys] for jet in jets])

@@ -8,7 +8,6 @@ from .._algebra import forms, monomials
 from .._algebra.arrays import Array, Series
 from .._algebra.monomials import count
 from .._algebra.terms import Terms, linear_group
-from .._problem.equations import in_rows, in_variables, mixed
 from .._problem.formula import Formula
 from .._problem.integrators import Integrators, OutputIntegrators
 from .._problem.linear import LinearSolution
@@ -37,7 +36,7 @@ def solve_tracking(
     rows = [f"outputs[{i}]" for i in range(outputs.size)]
     y0, output_terms = outputs.expand(problem.origin.xeq, degree, rows, problem.origin.outputs)
     integrands = _integrands(problem, linear, output_terms.linear_part())
-    output_terms = in_variables(output_terms, kept)
+    output_terms = output_terms.select(variables=kept)
 
     still = np.eye(len(y0)) * data.discrete
     y_sizes = np.abs(output_terms.linear_part()) @ linear.amplitudes[kept]
@@ -53,7 +52,7 @@ def solve_tracking(
         )
     motion = equations.solve(degree)
     if integrands is not None:
-        data = _with_integrated_outputs(data, mixed(output_terms, integrands[:, n:]), degree)
+        data = _with_integrated_outputs(data, output_terms.premultiply(integrands[:, n:]), degree)
     solution = _solve_jointly(problem, data, motion, exosystem.S, DAMPING * pace, degree)
 
     # The results are kept in all of the plant's states, each divided by its size.
@@ -105,11 +104,11 @@ def _regulator_equations(
     """They are for the plant alone, without the controller's own states."""
     (size, m), kept = data.B.shape, len(problem.kept)
     variables = np.append(np.arange(kept), size + np.arange(m))
-    higher = data.dynamics.of_degree(2, max(data.dynamics.groups, default=2))
+    higher = data.dynamics.of_degree(2)
     if data.inverse_mass is not None:
-        higher = mixed(higher, data.inverse_mass)
+        higher = higher.premultiply(data.inverse_mass)
     groups = [linear_group(data.A), linear_group(data.B, size), *higher.groups.values()]
-    plant = in_variables(in_rows(Terms(groups, size, size + m), np.arange(kept)), variables)
+    plant = Terms(groups, size, size + m).select(rows=np.arange(kept), variables=variables)
 
     sizes = point_sizes(problem, linear)[np.append(problem.kept, problem.n + np.arange(m))]
     weight = np.block([[data.Q, data.N], [data.N.T, data.R]])[np.ix_(variables, variables)]
