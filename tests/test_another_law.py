@@ -37,7 +37,7 @@ class TanhLaw(Law, kind="tanh"):
 
 
 def with_tanh(ctrl):
-    return derived(ctrl, design_of(ctrl).with_core(TanhLaw(np.array(ctrl.K))))
+    return derived(ctrl, design_of(ctrl).with_law(TanhLaw(np.array(ctrl.K))))
 
 
 @pytest.mark.slow

@@ -326,7 +326,7 @@ def _for_baseline(scenario: Scenario, is_optimal: bool) -> Scenario:
 def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenario) -> tuple[Loop, str]:
     """The baseline's loop and name. That of the best paths gives them their cost, limits and guesses."""
     if baseline is None:
-        name = _LINEAR_GAME if loop.problem.gamma else _LQG if loop.design.observer else _LQR
+        name = _LINEAR_GAME if loop.problem.gamma else _LQR if loop.block.reads_state else _LQG
         return Loop(loop.design.lqr(), scenario, ctrl.state_labels), name
     if isinstance(baseline, str):
         if baseline != "optimal":
@@ -359,6 +359,6 @@ def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenar
     plant = about_point_of(theirs.model, loop.plant)
     scenario = replace(scenario, plant=plant, sample_time=theirs.sample_time or loop.sample_time)
     rival = Loop(design, scenario, baseline.state_labels, scored_by=ours)
-    if np.size(scenario.noise) > 1 and rival.feedback.nmeasured != loop.feedback.nmeasured:
+    if np.size(scenario.noise) > 1 and rival.nmeasured != loop.nmeasured:
         raise ValueError("noise has a level for each signal that ctrl measures, and baseline measures others")
     return rival, f"baseline ({design.title})"

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._blocks.design import Design
 from .._controllers.controller import Controller, derived
-from .._laws.design import Design
-from .._laws.guarded import USUAL_MAX_GAIN, GuardedLaw
+from .._laws.guarded import USUAL_MAX_GAIN
 from .._laws.series import SeriesLaw
 from .._runtime import progress
 from .._simulation.experiment import Experiment
@@ -63,8 +63,8 @@ class Contest:
         designs = []
         for design, _, _ in self.entries:
             if isinstance(design.core, SeriesLaw) and design.core.series.mapped:
-                is_guarded = design.layer(GuardedLaw) is not None
-                designs.append(design.without(GuardedLaw) if is_guarded else design.guarded(USUAL_MAX_GAIN))
+                is_guarded = design.is_guarded
+                designs.append(design.unguarded() if is_guarded else design.guarded(USUAL_MAX_GAIN))
         if not designs:
             return []
         experiments = [self.experiment.with_design(design) for design in designs]
@@ -75,7 +75,7 @@ class Contest:
 
 def _best_of(entries: list[Entry]) -> Design | None:
     """The law with the most starts converged, and then the least cost from those. None if no run converged."""
-    entries = sorted(entries, key=lambda entry: (entry.design.degree, entry.design.layer(GuardedLaw) is not None))
+    entries = sorted(entries, key=lambda entry: (entry.design.degree, entry.design.is_guarded))
     converged = np.array([entry.outcomes == CONVERGED for entry in entries])
     if not converged.any():
         return None

@@ -206,13 +206,14 @@ def compare_degrees(
     ['diverged', 'converged']
     """
     design = design_of(ctrl)
+    design.as_designed().require_state_feedback("compare_degrees")
     chosen = _chosen_degrees(degrees, design.degree)
     # LQR comes first. It is also degree 1, unless the law is no series, or a nonlinear observer sets it apart from LQG.
     designs = [design.lqr()]
     places: dict[int, int] = {}
     for degree in sorted(set(chosen)):
         lower = truncated(design, degree)
-        if degree > 1 or not isinstance(lower.core, SeriesLaw) or design.observer is not None:
+        if degree > 1 or not isinstance(lower.core, SeriesLaw) or not design.block.reads_state:
             designs.append(lower)
         places[degree] = len(designs) - 1
 

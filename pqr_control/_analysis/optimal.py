@@ -1,16 +1,15 @@
 """The best open-loop run that can be found, to hold a law against."""
 
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
+from .._blocks.design import Design
 from .._controllers.controller import Controller, design_of
-from .._laws.design import Design
-from .._laws.guarded import USUAL_MAX_GAIN, GuardedLaw
+from .._laws.guarded import USUAL_MAX_GAIN
 from .._laws.series import SeriesLaw
 from .._optimal.fallback import Best, against_runs, may_compete
 from .._optimal.mesh import OptimalPath, snapped_to_limits
@@ -94,6 +93,7 @@ def optimal_response(
     """
     require_casadi()
     scenario = Scenario(plant, params, bounds=bounds)
+    design_of(ctrl).as_designed().require_state_feedback("optimal_response")
     loop = Loop(open_loop_design(design_of(ctrl), "optimal_response"), scenario, ctrl.state_labels)
     start = one_start(loop, x0)
     experiment = Experiment(loop, time_points(timepts, float(loop.dt)), scenario, start)
@@ -126,7 +126,7 @@ def open_loop_design(design: Design, caller: str) -> Design:
     """What a best path is held to. It knows the whole state, and so has no use for an observer."""
     design.require_ordinary(caller)
     design.require_plain_cost(caller)
-    return replace(design, observer=None)
+    return design.as_designed()
 
 
 def optimal_results(experiment: Experiment, starts: Array, executor: Executor | None) -> Results:
@@ -143,11 +143,11 @@ def _find(experiment: Experiment, starts: Array, effort: tuple[int, float], exec
     design, (detours, tolerance) = experiment.loop.design, effort
     task = traced_task(experiment.loop, experiment.times, experiment.bounds, starts)
     steady = steady_design(design)
-    laws = [steady.law] if steady is design else [steady.law, design.law]
+    laws = [steady.command] if steady is design else [steady.command, design.command]
     with progress.stage(0.9):
         found = search(task, laws, starts, detours, tolerance, executor, is_thorough=True)
 
-    rivals = {name: each for name, each in _rivals(design).items() if may_compete(task, each.law, starts, found)}
+    rivals = {name: each for name, each in _rivals(design).items() if may_compete(task, each.command, starts, found)}
     experiments = [experiment.with_design(rival) for rival in rivals.values()]
     if starts.shape[1] > 1:  # As in the analyses, a batch uses the trace, and a single run makes plain calls.
         for each in experiments:
@@ -167,7 +167,7 @@ def _rivals(design: Design) -> dict[str, Design]:
     rivals = {"the controller": design}
     if design.degree > 1 or not isinstance(design.core, SeriesLaw):
         rivals["LQR"] = design.lqr()
-    if design.degree > 1 and isinstance(design.core, SeriesLaw) and design.layer(GuardedLaw) is None:
+    if design.degree > 1 and isinstance(design.core, SeriesLaw) and not design.is_guarded:
         rivals["the guarded controller"] = design.guarded(USUAL_MAX_GAIN)
     return rivals
 

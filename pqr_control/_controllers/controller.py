@@ -1,6 +1,6 @@
 """The python-control face of a design: its law and its own states."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import control
@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array, read_only
 from .._algebra.polynomial import Polynomial, as_points, labelled
+from .._blocks.block import Wrapper
+from .._blocks.design import Design
+from .._blocks.functions import BlockFunctions
+from .._blocks.one_set_point import design_at
 from .._display.refinement import RefinementReport, report_from
-from .._laws.design import Design
-from .._laws.guarded import GuardedLaw
-from .._laws.one_set_point import design_at
 from .._laws.refined import RefinedLaw
 from .._laws.series import SeriesLaw
 from .._problem import arguments
@@ -23,8 +24,6 @@ from .._runtime.notices import warn
 from .._simulation.loop import Loop
 from .._simulation.scenario import Scenario
 from .._simulation.system import LoopSystem
-from .formulas import Formulas
-from .tracking_loop import TrackingLoopSystem
 
 # The members that only some controllers have, and where to find each.
 _ELSEWHERE = {
@@ -125,7 +124,7 @@ class Controller(ExactSystem, GivesInput):
     def __call__(self, x: ArrayLike, params: Any = None, squeeze: bool | None = None) -> Array:
         """Evaluate u at a point (n,) or a batch (n, k). x holds the controller's inputs, and then its states."""
         points = self._as_points(x)
-        u = self._formulas.command_at(points)
+        u = self._functions.command_at(points)
         if self._may_fail:
             self._report_failure(points, u)
         return u.squeeze() if squeeze else u
@@ -194,32 +193,29 @@ class Controller(ExactSystem, GivesInput):
             to the plant's; a tracker's set-point comes before them. Its method ``jacobian(t, x)`` suits the ``jac``
             of a stiff integrator.
         """
-        scenario = Scenario(plant, params, sample_time)
-        if self._design.tracking is None:
-            return LoopSystem(loop_of(self, scenario), name)
-        references = self.input_labels[self._formulas.nmeasured :]
-        return TrackingLoopSystem(self._design, scenario, self.state_labels, references, name)
+        loop = Loop(self._design, Scenario(plant, params, sample_time), self.state_labels)
+        return LoopSystem(loop, name, self.input_labels[self._functions.nmeasured :])
 
     @cached_property
     def _value(self) -> Polynomial:
         return labelled(self._design.value, self._design.variables, "v")
 
     @cached_property
-    def _formulas(self) -> Formulas:
-        return Formulas(self._design)
+    def _functions(self) -> BlockFunctions:
+        return BlockFunctions(self._design.sampled(None).block)
 
     @cached_property
     def _may_fail(self) -> bool:
-        return self._design.core.may_fail and self._design.is_state_feedback
+        return self._design.core.may_fail and self._design.block.reads_state
 
     def _report_failure(self, points: Array, u: Array) -> None:
         """Limits turn a failure into the command at rest, which is no reason to keep quiet."""
-        design, at_rest = self._design, self._design.output_at_rest[:, None]
+        design, at_rest = self._design, self._design.block.command_offset[:, None]
         columns, inputs = points.reshape(len(points), -1), u.reshape(len(u), -1)
         suspects = columns[:, ~np.isfinite(inputs).all(axis=0) | (inputs == at_rest).all(axis=0)]
         if not suspects.size:
             return
-        failure = design.failure(suspects - design.problem.rest_state[:, None] if design.is_absolute else suspects)
+        failure = design.failure(suspects[: design.problem.n] - design.block.measured_offset[:, None])
         if failure is not None and design.limits is None:
             raise ValueError(failure)
         if failure is not None:
@@ -234,7 +230,7 @@ class Controller(ExactSystem, GivesInput):
     def _update(self, t: float, s: ArrayLike, x: ArrayLike, params: Any) -> Array:
         if not self.nstates:
             return np.zeros(0)
-        return self._formulas.update_at(self._as_points(self._joined(x, s)))
+        return self._functions.update_at(self._as_points(self._joined(x, s)))
 
     def _joined(self, x: ArrayLike, s: ArrayLike) -> Array:
         return np.concatenate([np.ravel(x), np.ravel(s)]) if self.nstates else np.ravel(x)
@@ -242,8 +238,7 @@ class Controller(ExactSystem, GivesInput):
     def _derivatives(self, x: Array, u: Array, t: float, params: Any) -> tuple[Array, Array, Array, Array]:
         # To python-control, the plant's state is this system's input u.
         n, point = self.ninputs, self._as_points(np.concatenate([u, x]))
-        command = self._design.law if self._design.is_state_feedback else self._formulas.command
-        of_update, of_output = self._formulas.update.jacobian(point), command.jacobian(point)
+        of_update, of_output = self._functions.update.jacobian(point), self._functions.command_jacobian(point)
         return of_update[:, n:], of_update[:, :n], of_output[:, n:], of_output[:, :n]
 
     def _describe(self) -> str:
@@ -252,10 +247,10 @@ class Controller(ExactSystem, GivesInput):
             f"Feedback of degree {self.degree}" if design.core.has_degree else "Feedback",
             *design.law.notes(self.output_labels),
         ]
-        notes += notes_around_law(design)
+        notes += notes_around_law(design, self.output_labels)
         if design.problem.origin.is_shifted:
             notes.append(f"about xeq = {np.array2string(self.xeq, threshold=10)} and ueq = {self.ueq}")
-        if not isinstance(design.core, SeriesLaw) or design.tracking is not None:
+        if not isinstance(design.core, SeriesLaw) or design.block.nreferences:
             return ", ".join(notes)
         return f"{', '.join(notes)}:\n{_feedback_polynomial(design)}"
 
@@ -302,7 +297,7 @@ class GuardedController(Controller):
     @property
     def unguarded(self) -> Controller:
         """The same controller without its guard."""
-        return derived(self, self._design.without(GuardedLaw))
+        return derived(self, self._design.unguarded())
 
 
 class RefinedController(Controller):
@@ -364,20 +359,13 @@ class TrackingController(Controller):
         ValueError
             If r has no rest point, or needs an input beyond the limits, or the loop would be unstable there.
         """
-        design, formulas = self._design, self._formulas
-        assert design.tracking is not None
-        r = arguments.real_vector(r, "r", design.tracking.nreferences)
-        if not design.tracking.stands_still(r):
-            raise ValueError(f"r = {r} moves under the exosystem, and at() is for a set-point that stands still")
-        if complaint := formulas.complaint(r):
-            raise ValueError(complaint)
-        set_point, rest_point = np.split(formulas.aim(r)[1:], [len(r)])
-        labels = {"inputs": self.input_labels[: -len(r)], "outputs": self.output_labels, "states": self.state_labels}
-        return controller_for(design_at(design, set_point, rest_point), name=chosen_name(self), **labels)
+        labels = {"inputs": self.input_labels[: self._functions.nmeasured]}
+        labels |= {"outputs": self.output_labels, "states": self.state_labels}
+        return controller_for(at_set_point(self, r), name=chosen_name(self), **labels)
 
     def _as_points(self, x: ArrayLike) -> Array:
         points = super()._as_points(x)
-        if complaint := self._formulas.complaint(points[self._formulas.nmeasured : self.ninputs]):
+        if complaint := self._functions.block.refusal(points[self._functions.nmeasured : self.ninputs]):
             if not np.isfinite(points[: self.ninputs]).any():  # An interconnection spreads one NaN to every signal.
                 complaint = "no input of the tracker is finite: the plant's state has blown up or left its domain"
             raise ValueError(complaint)
@@ -385,13 +373,13 @@ class TrackingController(Controller):
 
     def _output(self, t: float, s: ArrayLike, x: ArrayLike, params: Any) -> Array:
         point = super()._as_points(self._joined(x, s))
-        r = point[self._formulas.nmeasured : self.ninputs]
+        r = point[self._functions.nmeasured : self.ninputs]
         if r.any():
             return self(point)
         # python-control works out a loop's signals in passes, which start from zeros. So this r may not be meant.
-        if point[: self.ninputs].any() and (complaint := self._formulas.complaint(r)):
+        if point[: self.ninputs].any() and (complaint := self._functions.block.refusal(r)):
             warn(f"{complaint.rstrip('.')}. The controller aims at its operating point instead. Is r connected?")
-        return self._formulas.command_at(point)
+        return self._functions.command_at(point)
 
 
 # A public class cannot have members for the package alone, so these functions are its way in and out.
@@ -427,8 +415,27 @@ def design_of(ctrl: Any, name: str = "ctrl") -> Design:
     return ctrl._design
 
 
-def formulas_of(ctrl: Controller) -> Formulas:
-    return ctrl._formulas
+def at_set_point(ctrl: Controller, r: ArrayLike) -> Design:
+    """The design of a tracker as an ordinary one, about the equilibrium of r."""
+    block, tracking = ctrl._functions.block, ctrl._design.law.tracking
+    assert tracking is not None
+    r = arguments.real_vector(r, "r", tracking.nreferences)
+    if not tracking.stands_still(r):
+        raise ValueError(f"r = {r} moves under the exosystem, and at() is for a set-point that stands still")
+    if refusal := block.refusal(r):
+        raise ValueError(refusal)
+    set_point, equilibrium = np.split(block.solve_reference(r)[1:], [len(r)])
+    return design_at(ctrl._design, set_point, equilibrium)
+
+
+def wrapped(ctrl: Controller, kind: type[Wrapper], *settings: Any, states: Sequence[str] = ()) -> Controller:
+    """The controller with the wrapper ``kind(inner, *settings)``, whose own states have these labels."""
+    design, labels = ctrl._design.wrapped(kind, *settings), list(ctrl.state_labels)
+    old, new = ctrl._design.find(kind), design.find(kind)
+    assert new is not None
+    labels[new.inner.nstates : new.inner.nstates if old is None else old.nstates] = states
+    signals = {"inputs": ctrl.input_labels, "outputs": ctrl.output_labels, "states": labels}
+    return controller_for(design, name=chosen_name(ctrl), **signals)
 
 
 def derived(ctrl: Controller, design: Design) -> Controller:
@@ -438,6 +445,8 @@ def derived(ctrl: Controller, design: Design) -> Controller:
 
 
 def loop_of(ctrl: Controller, scenario: Scenario) -> Loop:
+    if design_of(ctrl).block.nreferences:
+        raise ValueError("a controller from track() is analysed at one set-point at a time: pass ctrl.at(r)")
     return Loop(design_of(ctrl), scenario, ctrl.state_labels)
 
 
@@ -453,31 +462,24 @@ def chosen_name(ctrl: Controller) -> str | None:
     return None if ctrl._generic_name_check() else ctrl.name
 
 
-def notes_around_law(design: Design) -> list[str]:
+def notes_around_law(design: Design, outputs: list[str]) -> list[str]:
     notes = []
     if design.problem.gamma is not None:
         notes.append(f"for gamma = {design.problem.gamma:g}")
     if design.problem.discount:
         notes.append(f"for discount = {design.problem.discount:g}")
-    if design.antiwindup:
-        notes.append("with anti-windup")
-    if design.observer is not None:
-        notes.append(f"behind {design.observer.description}")
-    if design.tracking is not None:
-        notes.append("following a moving set-point" if design.tracking.moves else "following set-points")
-    return notes
+    return notes + design.block.notes(outputs)
 
 
 def _class_for(design: Design) -> type[Controller]:
-    if design.tracking is not None:
+    block = design.block
+    if block.nreferences:
         return TrackingController
-    if design.layer(GuardedLaw) is not None:
+    if design.is_guarded:
         return GuardedController
-    if not design.is_state_feedback:  # Neither a polynomial nor a report would describe it.
-        return Controller
-    if isinstance(design.core, RefinedLaw):
+    if isinstance(design.core, RefinedLaw) and block.reads_state:  # Its report says nothing of an observer.
         return RefinedController
-    return PolynomialController if isinstance(design.law, SeriesLaw) else Controller
+    return PolynomialController if isinstance(block.as_law, SeriesLaw) else Controller
 
 
 def _feedback_polynomial(design: Design) -> Polynomial:

@@ -6,7 +6,6 @@ that single precision holds them whatever the plant's units.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,8 @@ from .._expression import graph
 from .._expression.graph import Expression
 from .._expression.matrix import Matrix
 from .._problem.formula import Formula
+from .._problem.plant import true_state_labels
+from .._problem.scales import point_sizes
 from .._runtime.locks import cached_property
 from .._solvers.scaling import power_of_two
 from .inversion import SensorInversion
@@ -35,12 +36,13 @@ class Linearised(NamedTuple):
 
 
 class Filter(ABC):
-    """Arguments are deviations from rest. `labels` and `amplitudes` are of all the plant's states."""
+    """Arguments are deviations from the operating point."""
 
     is_stepped: bool
     _edge = 0.0  # see `_continued`
 
-    def __init__(self, observer: Observer, labels: Sequence[str], amplitudes: Array) -> None:
+    def __init__(self, observer: Observer) -> None:
+        labels, amplitudes = true_state_labels(observer.problem.model), observer.linear.amplitudes[: observer.n]
         self._observer, self._count = observer, len(observer.estimated)
         self._plant, self._sensors = observer.models()
         self._is_kalman = observer.gain == KALMAN
@@ -80,6 +82,11 @@ class Filter(ABC):
         A, H, gain = self._at_rest.A, self._at_rest.H, self._steady.gain
         error = A - A @ gain @ H if self.is_stepped else A - gain @ H
         return np.sort_complex(np.linalg.eigvals(error * self._sizes / self._sizes[:, None]))
+
+    @property
+    def correction(self) -> Array:
+        """LH at the operating point, over all of the plant's states."""
+        return self._placed @ self._steady.gain @ self._at_rest.H @ self._placed.T
 
     def express_estimate(self, y: Expression, states: Expression) -> Expression:
         """x̂, with zeros for the states that are not estimated."""
@@ -211,10 +218,9 @@ class DiscreteFilter(Filter):
 class SampledFilter(DiscreteFilter):
     """QN and RN are intensities, as in continuous time. The law takes the estimate once y has corrected it."""
 
-    def __init__(
-        self, observer: Observer, labels: Sequence[str], amplitudes: Array, period: float, input_sizes: Array
-    ) -> None:
-        estimated, m = observer.estimated, len(input_sizes)
+    def __init__(self, observer: Observer, period: float) -> None:
+        estimated, m = observer.estimated, observer.problem.m
+        amplitudes, input_sizes = np.split(point_sizes(observer.problem, observer.linear), [observer.n])
         self._period, self._scales = period, amplitudes[estimated]
         jacobian = observer.plant.slopes(observer.tuned_at)[estimated]
         A, B = _checked_finite(jacobian[:, estimated]), np.nan_to_num(jacobian[:, observer.n :], posinf=0, neginf=0)
@@ -222,11 +228,11 @@ class SampledFilter(DiscreteFilter):
         # The law needs an accurate prediction on the design's scales, for the held input as well as for the state.
         held = np.block([[A, B], [np.zeros((m, len(A) + m))]])
         self._substeps = count_substeps(held, period, np.append(self._scales, input_sizes))
-        super().__init__(observer, labels, amplitudes)
+        super().__init__(observer)
         # The gain needs one on the scales of the estimation error, which are known only now.
         if (substeps := count_substeps(A, period, self._deviations)) > self._substeps:
             self._substeps = substeps
-            super().__init__(observer, labels, amplitudes)
+            super().__init__(observer)
         self._predictor = Predictor(self._motion, self._count, m, period, self._substeps, self._is_kalman)
 
     def express_estimate(self, y: Expression, states: Expression) -> Expression:
@@ -243,6 +249,14 @@ class SampledFilter(DiscreteFilter):
     @property
     def _update_at_rest(self) -> Array | float:
         return 0.0
+
+
+def filter_of(observer: Observer, sample_time: float | None) -> Filter:
+    """The observer's equations: on samples if there is a `sample_time`, and otherwise in the plant's own timebase."""
+    if sample_time not in observer.filters:
+        unsampled = DiscreteFilter if observer.problem.model.dt else ContinuousFilter
+        observer.filters[sample_time] = SampledFilter(observer, sample_time) if sample_time else unsampled(observer)
+    return observer.filters[sample_time]
 
 
 def _checked_finite(jacobian: Array) -> Array:

@@ -9,8 +9,10 @@ from .._algebra.arrays import Array
 from .._expression.function import Function
 from .._expression.graph import Expression
 from .._problem.formula import Formula, checked_formula
+from .._problem.linear import LinearSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import Savable, checked_array
+from .._runtime.locks import cached_property
 
 KALMAN, CONSTANT = "kalman", "constant"
 
@@ -23,11 +25,26 @@ class Observer(Savable, kind="observer"):
     sensors: Formula  # from x to y
     QN: Array  # for the estimated states
     RN: Array
-    estimated: Array  # the states that the design sees, in rising order
     gain: str
-    rest: Array  # the point at which its own states are zero
+    problem: ControlProblem
+    linear: LinearSolution
     tuned_at: Array  # the point that gave its constant matrices; it differs from `rest` at a new set-point
     is_linear: bool = False  # whether it runs the linearisations of the plant and the sensors, as LQG does
+
+    @cached_property
+    def estimated(self) -> Array:
+        """The states that the design sees, in rising order."""
+        return np.sort(self.problem.kept)
+
+    @cached_property
+    def rest(self) -> Array:
+        """The point at which its own states are zero."""
+        return self.problem.rest_point
+
+    @cached_property
+    def filters(self) -> dict[float | None, Any]:
+        """Its equations by their sample time, as `filter_of` has worked them out so far."""
+        return {}
 
     @property
     def n(self) -> int:
@@ -75,7 +92,7 @@ class Observer(Savable, kind="observer"):
         }
 
     @classmethod
-    def from_data(cls, data: dict[str, Any], problem: ControlProblem) -> Self:
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
         n, estimated, sensors = problem.n, np.sort(problem.kept), checked_formula(data["sensors"], "sensors", problem.n)
         if data["gain"] not in (KALMAN, CONSTANT):
             raise ValueError(f"its observer has an unknown kind of gain, {data['gain']!r}")
@@ -84,9 +101,9 @@ class Observer(Savable, kind="observer"):
             sensors=sensors,
             QN=checked_array(data["QN"], "QN", len(estimated), len(estimated)),
             RN=checked_array(data["RN"], "RN", sensors.size, sensors.size),
-            estimated=estimated,
             gain=data["gain"],
-            rest=problem.rest_point,
+            problem=problem,
+            linear=linear,
             tuned_at=checked_array(data["tuned_at"], "tuned_at", n + problem.m),
         )
 

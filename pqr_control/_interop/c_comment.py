@@ -14,7 +14,7 @@ def heading(
     law = " ".join(
         [*design.law.adjectives, f"feedback of degree {ctrl.degree}" if design.core.has_degree else "feedback"]
     )
-    kind = _inert(", ".join([law, *notes_around_law(design)]))
+    kind = _inert(", ".join([law, *notes_around_law(design, ctrl.output_labels)]))
     inputs = "x" if has_law else "y"
     states = ctrl.state_labels + [f"what rounding left out of {label}" for label in ctrl.state_labels[:nremainders]]
     usage = _usage(ctrl, name, inputs, len(states) if has_step else None, sample_time)
@@ -45,7 +45,7 @@ def _usage(ctrl: Controller, name: str, inputs: str, nstates: int | None, sample
     if period:
         every = "" if period is True else f", every {float(period)}"
         yield f"Call {called} once a sample{every}."
-    elif (guard := design.layer(GuardedLaw)) is not None and guard._may_boost:
+    elif isinstance(guard := design.law, GuardedLaw) and guard.may_raise_gain:
         yield f"Far out, the guard raises the gain up to {guard.max_gain:g} times, which needs fast sampling."
         yield "Export with sample_time= for a gain that suits the rate at which it is called."
     if period and not problem.model.dt:
@@ -54,17 +54,11 @@ def _usage(ctrl: Controller, name: str, inputs: str, nstates: int | None, sample
         yield f"Keep state, which has {name}_nstates = {nstates} entries, between calls. It starts as zeros."
     elif ctrl.nstates:
         update = "their next values" if problem.is_discrete else "their time derivatives"
-        noun = problem.own_states.noun
+        noun = problem.own_states.noun if ctrl.nstates == problem.own_states.size else "states"
         yield f"The last {ctrl.nstates} of x are {noun} that you keep; {name}_update gives {update}."
-    if design.observer is not None:
-        yield f"The estimates in state are deviations from xeq = {ctrl.xeq.tolist()}."
-        yield "A reading that is not finite is passed over, and the observer goes on without it."
-    if design.tracking is not None:
-        yield f"{name}_status(r) is 0 for a set-point that is followed; 1 if it has no rest point; 2 if that is beyond"
-        yield "the limits; 3 if the loop would be unstable there. Unless it is 0, u brings the plant to the design's"
-        yield f"own operating point, where r = {design.tracking.r0.tolist()}."
-    fault = "the law overflows" if design.observer else f"{inputs} is not finite, or the law overflows"
-    yield f"If {fault}, u is its value at rest: {design.output_at_rest.tolist()}."
+    yield from design.block.c_notes(name)
+    fault = f"{inputs} is not finite, or the law overflows" if design.block.reads_state else "the law overflows"
+    yield f"If {fault}, u is its value at rest: {design.block.command_offset.tolist()}."
     if design.core.may_fail:
         yield "Where the law has no gain, u is at rest too."
     yield "Do not compile with -ffast-math or -ffinite-math-only, which remove the tests for NaN."

@@ -6,19 +6,18 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._blocks.design import Design
+from .._blocks.functions import BlockFunctions
 from .._controllers.controller import Controller, design_of
-from .._controllers.formulas import Formulas
 from .._expression import graph
 from .._expression.compensated import compensated
 from .._expression.function import Function
 from .._expression.graph import Expression
 from .._expression.in_c import CFile
-from .._laws.design import Design
-from .._laws.limited import LimitedLaw
 from .._problem import arguments
 from .c_comment import heading
 from .hold_check import require_stable_when_held
-from .single_precision import SinglePrecision, for_floats
+from .single_precision import SinglePrecision
 
 _RESERVED = frozenset(
     "alignas alignof asm auto bool break case char const constexpr continue default do double else enum extern "
@@ -99,21 +98,21 @@ def to_c(
     sample_time = _checked_sample_time(sample_time, design)
     delay = arguments.delay(delay)
     require_stable_when_held(design, ctrl.state_labels, sample_time, delay)
-    has_step = sample_time is not None or design.observer is not None
+    has_step = sample_time is not None or not design.block.reads_state
     has_law = not (has_step and ctrl.nstates)
 
-    if design.observer is not None and design.limits is None:
+    if not design.block.reads_state and design.limits is None:
         # Infinite limits make the command finite before the observer is told of it.
-        design = design.limited(np.repeat([[-np.inf], [np.inf]], ctrl.noutputs, axis=1))
+        design = design.limited(np.repeat([[-np.inf], [np.inf]], ctrl.noutputs, axis=1), antiwindup=False)
     if precision == "single":
-        design = for_floats(design)
-    formulas = Formulas(design, None if design.problem.is_discrete else sample_time, delay)
-    writer = _Writer(ctrl, formulas, SinglePrecision(design, formulas) if precision == "single" else None)
+        design = design.each_block(lambda block: block.for_single_precision())
+    design = design.sampled(None if design.problem.is_discrete else sample_time, delay)
+    writer = _Writer(ctrl, BlockFunctions(design.block), SinglePrecision(design) if precision == "single" else None)
     if has_law:
         writer.add_law()
     if has_step:
         writer.add_step()
-    if design.tracking is not None:
+    if design.block.nreferences:
         writer.add_status()
     comment = heading(ctrl, name, has_law, has_step, sample_time, writer.nremainders)
     return comment + "\n" + writer.file.text().replace("NAME", name)
@@ -122,7 +121,7 @@ def to_c(
 def _checked_sample_time(sample_time: float | None, design: Design) -> float | None:
     dt = design.problem.dt
     if sample_time is None:
-        if design.observer is not None and not dt:
+        if not design.block.reads_state and not dt:
             raise ValueError("ctrl has a continuous observer, so to_c needs the sample_time at which its C will run")
         return None
     sample_time = arguments.positive_number(sample_time, "sample_time")
@@ -134,17 +133,17 @@ def _checked_sample_time(sample_time: float | None, design: Design) -> float | N
 class _Writer:
     """Adds a controller's functions to a file."""
 
-    def __init__(self, ctrl: Controller, formulas: Formulas, single: SinglePrecision | None) -> None:
+    def __init__(self, ctrl: Controller, functions: BlockFunctions, single: SinglePrecision | None) -> None:
         self.file = CFile(is_single=single is not None)
-        self._ctrl, self._formulas, self._single = ctrl, formulas, single
+        self._ctrl, self._functions, self._single = ctrl, functions, single
         # Only single precision looks at samples.
-        self._inputs = single.inputs if single else np.zeros((formulas.ninputs, 0))
-        self._states = single.states if single else np.zeros((formulas.nstates, 0))
+        self._inputs = single.inputs if single else np.zeros((functions.ninputs, 0))
+        self._states = single.states if single else np.zeros((functions.nstates, 0))
         self.nremainders = 0  # the further entries of the step's state, for compensated sums
 
     def add_law(self) -> None:
-        ctrl, formulas, points = self._ctrl, self._formulas, np.vstack([self._inputs, self._states])
-        command = self._fitted(formulas.command, [points], ctrl.output_labels)
+        ctrl, functions, points = self._ctrl, self._functions, np.vstack([self._inputs, self._states])
+        command = self._fitted(functions.command, [points], ctrl.output_labels)
         self.file.add_function("NAME", _followed_by(command, lambda u, x: self._finite_command(u)), "x", "u")
         if not ctrl.nstates:
             return
@@ -155,12 +154,12 @@ class _Writer:
         def finite(update: Expression, x: Expression) -> Expression:
             return _finite_or(update, _finite_or(x[ctrl.ninputs :], 0) if is_discrete else 0)
 
-        update = self._fitted(formulas.update, [points], ctrl.state_labels)
+        update = self._fitted(functions.update, [points], ctrl.state_labels)
         self.file.add_function("NAME_update", _followed_by(update, finite), "x", "z_update")
 
     def add_step(self) -> None:
         ctrl = self._ctrl
-        step = self._fitted(self._formulas.step, [self._states, self._inputs], ctrl.state_labels + ctrl.output_labels)
+        step = self._fitted(self._functions.step, [self._states, self._inputs], ctrl.state_labels + ctrl.output_labels)
         self.nremainders = 0 if self._single is None else self._single.count_compensated()
         if self.nremainders:
             step = compensated(step, self.nremainders)
@@ -176,7 +175,7 @@ class _Writer:
         self.file.add_function("NAME_step", _followed_by(step, finite), ["state", "y"], results)
 
     def add_status(self) -> None:
-        status = self._fitted(self._formulas.status, [self._inputs[self._formulas.nmeasured :]], None)
+        status = self._fitted(self._functions.status, [self._inputs[self._functions.nmeasured :]], None)
         self.file.add_integer_function("NAME_status", status, "r")
 
     def _fitted(self, function: Function, samples: Sequence[Array], results: Sequence[str] | None) -> Function:
@@ -184,9 +183,9 @@ class _Writer:
 
     def _finite_command(self, u: Expression) -> Expression:
         """u, or the command at the operating point. This comes last, since undoing a float's scaling can overflow."""
-        design = self._formulas.feedback.design
-        limited = design.layer(LimitedLaw)
-        return graph.where(graph.all_finite(u), u, design.output_at_rest if limited is None else limited.at_rest)
+        block = self._functions.block
+        fallback = block.command_offset if block.limits is None else np.clip(block.command_offset, *block.limits)
+        return graph.where(graph.all_finite(u), u, fallback)
 
 
 def _followed_by(function: Function, change: Callable[..., Expression]) -> Function:

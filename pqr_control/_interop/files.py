@@ -7,7 +7,6 @@ from control import ControlArgument
 
 from .._algebra.arrays import Array
 from .._controllers.controller import Controller, controller_for, design_of
-from .._controllers.formulas import Formulas
 from .._problem.plant import PolynomialSystem, names_of
 from .archive import read_archive, stored_labels, write_archive
 from .stored_design import restore_design, store_design
@@ -93,11 +92,11 @@ def load(path: str | os.PathLike[str]) -> Any:
         if "controller" not in archive.header:
             return system
         design, header = restore_design(archive, system), archive.header["controller"]
-        formulas = Formulas(design)
+        block = design.block
         return controller_for(
             design,
             name=header["name"],
-            inputs=stored_labels(header, "inputs", formulas.ninputs),
+            inputs=stored_labels(header, "inputs", block.nmeasured + block.nreferences),
             outputs=stored_labels(header, "outputs", design.problem.m),
-            states=stored_labels(header, "states", formulas.nstates),
+            states=stored_labels(header, "states", len(block.states.scales)),
         )

@@ -1,11 +1,12 @@
 """Whether a design survives the sampling that its C is written for."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from .._laws.design import Design
+from .._blocks.design import Design
+from .._blocks.output_feedback import OutputFeedback
+from .._blocks.reference_generator import ReferenceGenerator
 from .._simulation.experiment import Experiment
 from .._simulation.large_rest import rest_of
 from .._simulation.loop import Loop
@@ -21,7 +22,8 @@ def require_stable_when_held(design: Design, labels: list[str], sample_time: flo
     if hold is None and not delay:
         return
     # An observer's error has stable poles of its own, unless a delay that it does not know of couples it to the rest.
-    design = replace(design, tracking=None, observer=design.observer if delay else None)
+    design = design if delay else design.without(OutputFeedback)
+    design = design.without(ReferenceGenerator)  # It tests each set-point itself.
     scenario = Scenario(problem.model, sample_time=hold, delay=delay)
     loop = Loop(design, scenario, labels)
     if not loop.period:

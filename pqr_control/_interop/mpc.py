@@ -1,6 +1,5 @@
 """For model predictive control: a terminal cost, and our functions in CasADi."""
 
-from dataclasses import replace
 from typing import Any
 
 import control
@@ -8,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from .._algebra.polynomial import Polynomial, as_points, unlabelled
 from .._controllers.controller import Controller, design_of
+from .._controllers.terminal import express_terminal_cost
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
-from .._laws.terminal import express_terminal_cost
 from .._runtime.optional import require
 
 
@@ -63,7 +62,7 @@ def terminal_cost(ctrl: Controller) -> Any:
     True
     """
     design = design_of(ctrl)
-    replace(design, observer=None).require_state_feedback("terminal_cost")
+    design.as_designed().require_state_feedback("terminal_cost")
     design.require_ordinary("terminal_cost")
 
     def formula(x: Expression) -> Expression:
@@ -117,4 +116,4 @@ def to_casadi(obj: Any) -> Any:
     if obj.nstates:
         noun = design_of(obj).problem.own_states.noun
         raise ValueError(f"to_casadi takes a static controller, and this one has {noun} (from integral_action)")
-    return casadi_function("law", design_of(obj).law.function, ["x"], "u")
+    return casadi_function("law", design_of(obj).command, ["x"], "u")

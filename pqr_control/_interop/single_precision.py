@@ -1,18 +1,16 @@
 """A controller's functions made fit for single precision, at the sizes that its signals are likely to have."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from .._algebra.arrays import Array
-from .._controllers.formulas import Formulas
+from .._blocks.design import Design
+from .._blocks.output_feedback import OutputFeedback
 from .._estimation.observer import KALMAN
 from .._expression.function import Function
 from .._expression.rescaling import rescaled
 from .._expression.stepwise import in_single_precision
-from .._laws.design import Design
-from .._laws.limited import LimitedLaw
 from .._problem.plant import dynamics_of
 from .._solvers.scaling import balanced_sizes, input_sizes, plant_groups, typical_rate
 
@@ -32,31 +30,29 @@ _WORST_STALL = 1e-4
 class SinglePrecision:
     """Sample `inputs` and `states`, with a column for each, and the checks that floats have digits enough."""
 
-    def __init__(self, design: Design, formulas: Formulas) -> None:
-        problem, rng = design.problem, np.random.default_rng(0)
-        self._design, self._filter = design, formulas.feedback.filter
-        sizes, observer = _likely_sizes(design), formulas.feedback.filter
-        if observer is not None and design.observer is not None:
-            estimated = design.observer.estimated
-            deviations = observer.state_sizes[: len(estimated)]
+    def __init__(self, design: Design) -> None:
+        problem, block, rng = design.problem, design.block, np.random.default_rng(0)
+        self._design, self._estimator = design, design.find(OutputFeedback)
+        sizes, states = _likely_sizes(design), block.states
+        estimated = states.estimated[states.estimated >= 0]
+        if self._estimator is not None:
+            deviations = self._estimator.filter.state_sizes[: len(estimated)]
             sizes[estimated] = np.clip(sizes[estimated], deviations, _MOST_DEVIATIONS * deviations)
+        in_scales = np.exp(np.log(sizes / design.linear.amplitudes)[problem.seen].mean())
 
         def drawn(sizes: Array, smallest: float = 0.1) -> Array:
             spans = np.geomspace(smallest, 1, _SAMPLES)
             return sizes[:, None] * rng.uniform(-1, 1, (len(sizes), _SAMPLES)) * spans
 
-        x, self.states = drawn(sizes[: problem.n]), drawn(sizes[problem.n :])
-        self.inputs = x + problem.origin.xeq[:, None] if design.is_absolute else x
-        if design.observer is not None:
-            estimated = design.observer.estimated
-            estimates = x[estimated] + drawn(sizes[estimated] / 10)
-            covariances = drawn(np.full(design.observer.size - len(estimated), 1e-3))
-            self.inputs = design.observer.sensors(self.inputs)
-            self.states = np.vstack([self.states, estimates, covariances])
-        if design.tracking is not None:  # Some are small enough to be accepted.
-            in_amplitudes = np.exp(np.log(sizes / design.linear.amplitudes)[problem.seen].mean())
-            set_points = drawn(in_amplitudes * design.tracking.sizes[problem.size :], smallest=1e-3)
-            self.inputs = np.vstack([self.inputs, design.tracking.r0[:, None] + set_points])
+        # The states are the integrators, those of any other wrapper, and then an observer's.
+        x, integrators = drawn(sizes[: problem.n]), drawn(sizes[problem.n :])
+        others = drawn(in_scales * states.scales[len(integrators) : self._count_before_observer])
+        estimates = x[estimated] + drawn(sizes[estimated] / 10)
+        self.states = np.vstack([integrators, others, estimates, drawn(np.full((~states.has_units).sum(), 1e-3))])
+        self.inputs = Function.of(block.express_sensors, problem.n)(x) + block.measured_offset[:, None]
+        if (tracking := design.law.tracking) is not None:  # Some are small enough to be accepted.
+            set_points = drawn(in_scales * tracking.sizes[problem.size :], smallest=1e-3)
+            self.inputs = np.vstack([self.inputs, tracking.r0[:, None] + set_points])
 
     def fitted(self, function: Function, samples: Sequence[Array], results: Sequence[str] | None) -> Function:
         """The function, rescaled. If its `results` are named, it is refused unless floats give them well."""
@@ -67,10 +63,10 @@ class SinglePrecision:
 
     def count_compensated(self) -> int:
         """How many of the step's first states need compensated sums: the integrators, and then any slow estimate."""
-        problem, observer = self._design.problem, self._design.observer
-        if observer is None or self._filter is None:
-            return problem.own_states.size
-        decay = 1 - np.abs(self._filter.poles).max()
+        if self._estimator is None:
+            return self._count_before_observer
+        problem, observer = self._design.problem, self._estimator.observer
+        decay = 1 - np.abs(self._estimator.filter.poles).max()
         # A covariance and a discrete plant's next state come from products, which no compensation reaches.
         if (observer.gain == KALMAN or problem.model.dt) and decay * _WORST_ERROR < _ROUNDING:
             remedy = "" if problem.model.dt else ' give the observer gain="constant",'
@@ -78,7 +74,7 @@ class SinglePrecision:
                 f"single precision cannot follow the observer's slowest mode, which decays by {decay:.1e} in a sample. "
                 f'Sample more slowly,{remedy} or use precision="double".'
             )
-        return problem.own_states.size + (len(observer.estimated) if decay * _WORST_STALL < _ROUNDING else 0)
+        return self._count_before_observer + (len(observer.estimated) if decay * _WORST_STALL < _ROUNDING else 0)
 
     def require_plain_sums_suffice(self) -> None:
         """For the integrators of a discrete design, where the caller keeps them and there is no room for remainders."""
@@ -90,21 +86,9 @@ class SinglePrecision:
                 'compensation, or use precision="double".'
             )
 
-
-@np.errstate(over="ignore")
-def for_floats(design: Design) -> Design:
-    """The design with tolerances that floats can meet, and with each limit rounded inwards.
-
-    The nearest float to a limit may be beyond what the actuator accepts.
-    """
-    design = design.with_core(design.core.for_single_precision())
-    limited = design.layer(LimitedLaw)
-    if limited is None:
-        return design
-    nearest, inwards = limited.limits.astype(np.float32), np.array([[np.inf], [-np.inf]], np.float32)
-    is_outside = np.array([nearest[0] < limited.limits[0], nearest[1] > limited.limits[1]])
-    limits = np.where(is_outside, np.nextafter(nearest, inwards), nearest).astype(float)
-    return replace(design, law=replace(limited, limits=limits, at_rest=np.clip(limited.at_rest, *limits)))
+    @property
+    def _count_before_observer(self) -> int:
+        return self._design.without(OutputFeedback).block.nstates
 
 
 @np.errstate(all="ignore")

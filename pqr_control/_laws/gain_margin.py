@@ -5,6 +5,7 @@ h, is unstable from gKh = 2 on, and from gKh = 1 on if each command comes a samp
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -21,20 +22,22 @@ _GAINS_PER_OCTAVE = 4
 _LONGEST_DELAY = 50
 
 
+class Sampling(NamedTuple):
+    """The zero-order hold that a controller runs behind."""
+
+    period: float
+    delay: float  # from a reading to its command's effect
+    correction: Array | None = None  # an observer's gain times its sensors' Jacobian
+
+
 @np.errstate(all="ignore")
-def tolerated_gain(
-    problem: ControlProblem,
-    linear: LinearSolution,
-    wanted: float,
-    sample_time: float,
-    delay: float,
-    correction: Array | None,
-) -> float:
+def tolerated_gain(problem: ControlProblem, linear: LinearSolution, wanted: float, sampling: Sampling) -> float:
     """The largest factor on K, from 1 to `wanted`, that leaves the sampled linear model a gain margin of 6 dB.
 
     It always allows for one sample of delay, which is the time that a processor has for its answer. So the factor is
-    the same for any `delay` up to that. `correction` is an observer's gain times its sensors' Jacobian.
+    the same for any delay up to that.
     """
+    sample_time, delay, correction = sampling
     period = max(sample_time, delay / _LONGEST_DELAY)
     lags = sorted({0, 1, math.ceil(delay / period - 1e-9)})
     A, B, K = _sampled_model(problem, linear, period, correction)

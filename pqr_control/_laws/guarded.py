@@ -13,7 +13,6 @@ The second bound is the gain at which xᵀSx satisfies the Bellman equation at x
 this formula, so a change to it needs a new kind.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -28,8 +27,10 @@ from .._problem.linear import LinearSolution
 from .._problem.plant import dynamics_of
 from .._problem.problem import ControlProblem
 from .._runtime.locks import cached_property
-from .gain_margin import tolerated_gain
-from .law import Law, Wrapper
+from .._tracking.tracking import Reference
+from . import tracker_bounds
+from .gain_margin import Sampling, tolerated_gain
+from .law import Law, LawWrapper
 
 USUAL_MAX_GAIN = 11.0
 _STATE_SHARE = 0.1
@@ -39,14 +40,14 @@ _FADED_OUT = 1e200
 
 
 @dataclass(frozen=True, eq=False)
-class GuardedLaw(Wrapper, kind="guarded"):
+class GuardedLaw(LawWrapper, kind="guarded"):
     """The guard around `inner`, whose Taylor terms it keeps through `degree`."""
 
     problem: ControlProblem
     linear: LinearSolution
     degree: int
     max_gain: float
-    hold: tuple[float, float] | None = None  # the sample time and the delay that max_gain already allows for
+    sampling: Sampling | None = None  # the hold that max_gain already allows for
 
     def express(self, x: Expression) -> Expression:
         lqr = -self.linear.K @ x
@@ -56,6 +57,22 @@ class GuardedLaw(Wrapper, kind="guarded"):
         if not parts:
             return self.inner.express(x)
         return self.express_guarded(x, lqr, parts)
+
+    def express_about(self, x: Expression, reference: Reference) -> Expression:
+        tracking = self.tracking
+        if tracking is None or self.degree == 1:
+            return self.inner.express_about(x, reference)
+        parts = tracking.express_parts(x, reference)
+        lqr = parts.pop(1)
+        if not self.may_raise_gain:
+            return self.express_guarded(x, lqr, parts)
+        max_gain = graph.constant(self.max_gain)
+        if self.sampling is not None:
+            margin = tracker_bounds.gain_margin(self.problem, self.linear, self.max_gain, self.sampling)
+            ratio = tracker_bounds.express_gain_ratio(self.problem, self.linear, tracking, reference)
+            max_gain = graph.minimum(graph.maximum(margin / ratio, 1), max_gain)
+        growth = tracker_bounds.express_growth(self.problem, self.express_drift, tracking, x, reference)
+        return self.express_guarded(x, lqr, parts, growth, max_gain)
 
     def express_guarded(
         self,
@@ -81,7 +98,7 @@ class GuardedLaw(Wrapper, kind="guarded"):
         is_in_reach = distrust < _FADED_OUT  # and false for NaN
         trust = where(is_in_reach, 1 / (1 + distrust), 0)
         u = lqr + where(is_in_reach, trust * higher, 0)
-        if not self._may_boost:
+        if not self.may_raise_gain:
             return u
 
         asked_by_law = dot(higher, R @ lqr)
@@ -93,12 +110,11 @@ class GuardedLaw(Wrapper, kind="guarded"):
         boost = where(asked > 0, graph.minimum(asked, most), 0)  # and none for NaN
         return u + (1 - trust) * boost * lqr
 
-    def under_hold(self, sample_time: float, delay: float, correction: Callable[[], Array | None]) -> Self:
+    def under_hold(self, sampling: Sampling) -> Self:
         """The guard with no more gain than the sampled loop tolerates."""
-        if self.hold == (sample_time, delay) or not self._may_boost:
+        if not self.may_raise_gain or (self.sampling is not None and self.sampling[:2] == sampling[:2]):
             return self
-        max_gain = tolerated_gain(self.problem, self.linear, self.max_gain, sample_time, delay, correction())
-        return replace(self, max_gain=max_gain, hold=(sample_time, delay))
+        return replace(self, max_gain=self._tolerated_gain(sampling), sampling=sampling)
 
     def truncate(self, degree: int) -> Law:
         return replace(self, inner=self.inner.truncate(degree), degree=degree)
@@ -116,12 +132,15 @@ class GuardedLaw(Wrapper, kind="guarded"):
         """The decay rate of the slowest pole: per step for a discrete plant, and otherwise per unit of time."""
         return linear.slowest_decay if problem.sample_time else linear.stability_margin
 
+    def _tolerated_gain(self, sampling: Sampling) -> float:
+        return tolerated_gain(self.problem, self.linear, self.max_gain, sampling)
+
     def _power(self, degree: int, lowest: int) -> int:
         """The fade changes u by ρΔ, whose order is p·(2·degree − 2) + lowest. That must be above the design's."""
         return max(self.degree - lowest, 0) // (2 * degree - 2) + 1
 
     @property
-    def _may_boost(self) -> bool:
+    def may_raise_gain(self) -> bool:
         """LQR tolerates any higher gain only in continuous time, with no cross weight and a constant B."""
         problem = self.problem
         if problem.is_discrete or problem.cost.N.any() or self.max_gain <= 1:

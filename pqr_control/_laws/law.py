@@ -7,11 +7,12 @@ from typing import Any, ClassVar, Self
 from .._algebra.arrays import Array
 from .._expression.function import Function
 from .._expression.graph import Expression
-from .._problem.formula import Formula
 from .._problem.linear import LinearSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import Savable
 from .._runtime.locks import cached_property
+from .._tracking.tracking import Reference, Tracking
+from .gain_margin import Sampling
 
 
 class Law(Savable):
@@ -39,6 +40,10 @@ class Law(Savable):
     def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
         """The inverse of `to_data`. The problem and its linear solution are saved anyway, so a law need not be."""
 
+    def express_about(self, x: Expression, reference: Reference) -> Expression:
+        """The same in deviations from the equilibrium of a set-point. Only a tracker's law depends on which."""
+        return self.express(x)
+
     def __call__(self, x: Array) -> Array:
         """u at a point (n,) or a batch (n, k) of floats."""
         return self.function(x)
@@ -54,6 +59,10 @@ class Law(Savable):
         """The law of a lower degree. One that is no series is the same at every degree."""
         return self
 
+    def under_hold(self, sampling: Sampling) -> "Law":
+        """The law as it runs behind a zero-order hold."""
+        return self
+
     def for_single_precision(self) -> "Law":
         """The same law, with any tolerances of its own set for floats."""
         return self
@@ -67,9 +76,9 @@ class Law(Savable):
         return None
 
     @property
-    def formulas(self) -> list[Formula]:
-        """The user's functions that it carries."""
-        return []
+    def tracking(self) -> Tracking | None:
+        """The solution that it is made from, if it follows set-points."""
+        return None
 
     @property
     def reach(self) -> Array | None:
@@ -87,7 +96,7 @@ class Law(Savable):
 
 
 @dataclass(frozen=True, eq=False)
-class Wrapper(Law):
+class LawWrapper(Law):
     """A law that is built around any other."""
 
     inner: Law
@@ -95,6 +104,13 @@ class Wrapper(Law):
     @property
     def nvariables(self) -> int:
         return self.inner.nvariables
+
+    @property
+    def tracking(self) -> Tracking | None:
+        return self.inner.tracking
+
+    def for_single_precision(self) -> Law:
+        return self.around(self.inner.for_single_precision())
 
     def around(self, inner: Law) -> Self:
         """The same wrapper on another law."""
@@ -109,3 +125,10 @@ class Wrapper(Law):
 
     def notes(self, outputs: list[str]) -> list[str]:
         return [*self.inner.notes(outputs), self.kind]
+
+
+def checked_law(value: Any, problem: ControlProblem) -> Law:
+    """Saved data that must be a law for this problem."""
+    if not isinstance(value, Law) or (value.nvariables, value.function.size) != (problem.size, problem.m):
+        raise ValueError("its law does not fit its plant")
+    return value

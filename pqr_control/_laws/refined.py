@@ -19,7 +19,7 @@ from .._problem import arguments
 from .._problem.linear import LinearSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_array
-from .law import Law, Wrapper
+from .law import Law, LawWrapper
 
 _FADE_POWER = 16
 # Beyond this the gate is shut, and what it multiplies may well have overflowed.
@@ -57,7 +57,7 @@ class Weights(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class RefinedLaw(Wrapper, kind="refined"):
+class RefinedLaw(LawWrapper, kind="refined"):
     """With no `correction` it is the inner law. `findings` are the arrays behind its report."""
 
     K: Array

@@ -64,10 +64,6 @@ class SdreLaw(Law, kind="sdre"):
     def adjectives(self) -> list[str]:
         return ["SDRE"]
 
-    @property
-    def formulas(self) -> list[Formula]:
-        return [self.plant]
-
     def express(self, x: Expression) -> Expression:
         return Matrix(graph.call(self._gain, x / self._sizes), self.problem.m, x.size).times(-x / self._sizes)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._algebra.arrays import Array
-from .._laws.law import Law
+from .._expression.function import Function
 from .._runtime.notices import silenced
 from .._simulation.experiment import Experiment
 from .._simulation.record import FINISHED
@@ -38,7 +38,7 @@ class Best(NamedTuple):
     is_solved: bool  # whether the solver found a local optimum, which no run beats by more than its error
 
 
-def may_compete(task: Task, law: Law, starts: Array, found: Sequence[Found]) -> bool:
+def may_compete(task: Task, law: Function, starts: Array, found: Sequence[Found]) -> bool:
     """Whether the law's runs are worth making. A rough run can show that one costs more than the path."""
     costs = np.array([each.path.cost if each.path and not any(each.rank(task)[:2]) else np.inf for each in found])
     with np.errstate(all="ignore"), collected_complaints():
@@ -75,7 +75,7 @@ def against_runs(
 
     if again := [start for start, (_, arrives, cost) in runs.items() if is_beaten(start, arrives, cost)]:
         with np.errstate(all="ignore"), collected_complaints():
-            problems = with_guesses(task, task.loop.design.lqr().law, starts[:, again], 0)
+            problems = with_guesses(task, task.loop.design.lqr().command, starts[:, again], 0)
         problems = [
             problem._replace(guesses=[runs[start][0]], must_arrive=False) for problem, start in zip(problems, again)
         ]

@@ -7,9 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._algebra.arrays import Array
-from .._laws.design import Design
-from .._laws.guarded import GuardedLaw
-from .._laws.law import Law
+from .._blocks.design import Design
+from .._expression.function import Function
 from .._laws.refined import RefinedLaw
 from .._problem.true_plant import Plant
 from .._simulation.experiment import Experiment
@@ -38,14 +37,14 @@ def traced_task(loop: Loop, times: Array, bounds: Array | None, starts: Array) -
 
 def steady_design(design: Design) -> Design:
     """The design, with a guard unless it is safe far out already."""
-    if isinstance(design.core, RefinedLaw) or design.layer(GuardedLaw) is not None:
+    if isinstance(design.core, RefinedLaw) or design.is_guarded:
         return design
     return design.guarded(max_gain=1)
 
 
 def search(
     task: Task,
-    laws: Sequence[Law],
+    laws: Sequence[Function],
     starts: Array,
     detours: int,
     tolerance: float,

@@ -144,7 +144,7 @@ class _HeldStep:
 
         def rate(elapsed: float, change: Expression) -> Expression:
             moved = state + change[:-1]
-            rates = loop.express_rate(t + elapsed, moved, u, measured=state[: loop.n])
+            rates = loop.express_rate(t + elapsed, moved, u, at_sample=state)
             return graph.concatenate([rates, loop.problem.cost.express(moved, u)])
 
         change = graph.constant(np.zeros(loop.size + 1))

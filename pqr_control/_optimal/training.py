@@ -19,7 +19,6 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._expression import derivative
 from .._expression.function import Function
-from .._laws.guarded import GuardedLaw
 from .._laws.law import Law
 from .._laws.refined import RefinedLaw
 from .._problem.region import Region
@@ -237,7 +236,7 @@ class Training:
         of_picked = _mean_of_finite(excess[count:]) * (len(chosen) - count) / len(others)
         return _Audit(_mean_of_finite(excess[:count]) + of_picked, int(is_lost.sum()))
 
-    def _solve(self, law: Law, starts: Array) -> tuple[list[OptimalPath | None], Array]:
+    def _solve(self, law: Function, starts: Array) -> tuple[list[OptimalPath | None], Array]:
         """The best path to rest from each start, if there is one; and of each path, the share that detours saved."""
         problems = with_guesses(self._task, law, starts, self.detours)
         if self._needs_horizons:
@@ -276,10 +275,10 @@ class Training:
         lower, upper = 0.999 * self._task.bounds[:, :, None]
         return np.clip(self._region.sample_for_fit(count, self._rng), lower, upper)
 
-    def _limited(self, law: Law) -> Law:
-        return self._task.loop.design.without(GuardedLaw).with_core(law).law
+    def _limited(self, law: Law) -> Function:
+        return self._task.loop.design.with_law(law).command
 
-    def _roll_out(self, law: Law, starts: Array) -> Rollouts:
+    def _roll_out(self, law: Function, starts: Array) -> Rollouts:
         return Rollouts(self._true_task, lambda times, states, runs: law(states), starts, self._sizes, self._penalty)
 
     def _costs_from(self, weights: Array, starts: Array) -> Array:
@@ -296,8 +295,8 @@ def _gain(before: Array, after: Array) -> float:
     return float(np.nan_to_num(np.clip(np.log(before / after), -1, 1)).mean())
 
 
-def _slopes_of(law: Law) -> Function:
-    return Function.of(lambda x: derivative.jacobian(law.express(x), x), law.nvariables)
+def _slopes_of(law: Function) -> Function:
+    return Function.of(lambda x: derivative.jacobian(law.express(x), x), *law.sizes)
 
 
 def _excess(costs: Array, paths: Sequence[OptimalPath | None]) -> Array:

@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from .._algebra.arrays import Array
-from .._laws.design import Design
+from .._blocks.design import Design
 from .._laws.guarded import GuardedLaw
 from .._laws.law import Law
-from .._laws.limited import LimitedLaw
 from .._laws.refined import RefinedLaw
 from .._runtime import progress
 from .._simulation.experiment import Experiment
@@ -32,9 +31,9 @@ def tested(
 ) -> RefinedLaw:
     """The fitted law with its findings; or the law that was given, if that did better. `bounds` is the user's."""
     given = task.loop.design
-    refined = given.without(GuardedLaw).with_core(fitted)
-    series = given.without(GuardedLaw).with_core(series_within(given))
-    is_plain_series = given.without(LimitedLaw).law is series.core
+    refined = given.with_law(fitted)
+    series = given.with_law(series_within(given))
+    is_plain_series = given.law is series.core
     designs = [refined, series, given.lqr()] if is_plain_series else [refined, series, given.lqr(), given]
     experiments = _experiments(task, designs, starts, bounds)
     with progress.stage(0.3):
@@ -43,7 +42,7 @@ def tested(
     given_costs = costs[1 if is_plain_series else 3]
 
     with progress.stage(0.7):
-        found = search(task, [steady_design(given).law, refined.law], starts, detours, _TOLERANCE, executor)
+        found = search(task, [steady_design(given).command, refined.command], starts, detours, _TOLERANCE, executor)
     best = against_runs(task, starts, found, experiments, results, _TOLERANCE, executor)
     paths = [each.found.path if each.is_solved or each.law is None else None for each in best]
     of_paths = np.array([path.cost if path and ends_near_rest(task, path) else np.inf for path in paths])
@@ -91,5 +90,5 @@ def _is_worse(costs: Array, given_costs: Array, best_costs: Array) -> bool:
 
 
 def _as_refined(design: Design) -> RefinedLaw:
-    law = design.without(LimitedLaw).law
+    law = design.law
     return law if isinstance(law, RefinedLaw) else RefinedLaw(law, design.linear.K, design.degree, None)

@@ -1,6 +1,6 @@
 """The true plant, or what is measured of it, as a formula that a controller carries within itself."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -94,6 +94,9 @@ class Formula(Savable, kind="formula"):
     def expand(self, point: Array, degree: int, rows: Sequence[str], names: Sequence[str]) -> tuple[Array, Terms]:
         """The value at the point, and the terms in deviations from it. A kink there is averaged, with a warning."""
         return taylor.expand_graph(self.function, point, degree, rows, names)
+
+    def parts(self) -> Iterator[Savable]:
+        return iter(())  # One that calls Python code has no data to look through.
 
     def to_data(self) -> dict[str, Any]:
         return function_to_data(self.function)

@@ -95,6 +95,12 @@ class OutputIntegrators(ControllerStates, kind="output_integrators"):
     def express_rate(self, x: Expression, s: Expression) -> Expression:
         return self.express_from_errors(x, self.express_outputs(x))
 
+    def express_rate_about(
+        self, error: Expression, s: Expression, x: Expression, set_point: Expression | None
+    ) -> Expression:
+        miss = self.express_outputs(x)
+        return self.express_from_errors(error, miss if set_point is None else miss - set_point[: miss.size])
+
     def express_outputs(self, x: Expression) -> Expression:
         """h − r, at a deviation from xeq."""
         return self.outputs.express(x + self.xeq) - self.r
@@ -113,10 +119,6 @@ class OutputIntegrators(ControllerStates, kind="output_integrators"):
     def labels(self, taken: list[str]) -> list[str]:
         return Integrators(self.C).labels(taken)
 
-    @property
-    def formulas(self) -> list[Formula]:
-        return [self.outputs]
-
     def is_same_as(self, other: ControllerStates) -> bool:
         if not isinstance(other, OutputIntegrators):
             return False
@@ -124,12 +126,12 @@ class OutputIntegrators(ControllerStates, kind="output_integrators"):
         return all(np.array_equal(*pair) for pair in pairs)
 
     def to_data(self) -> dict[str, Any]:
-        return self.outputs.to_data() | {"C": self.C, "T": self.T, "xeq": self.xeq, "r": self.r, "degree": self.degree}
+        return {"outputs": self.outputs, "C": self.C, "T": self.T, "xeq": self.xeq, "r": self.r, "degree": self.degree}
 
     @classmethod
     def from_data(cls, data: dict[str, Any], model: PolynomialSystem) -> Self:
         n = model.nstates
-        C, outputs = checked_array(data["C"], "C", None, n), checked_formula(Formula.from_data(data), "outputs", n)
+        C, outputs = checked_array(data["C"], "C", None, n), checked_formula(data["outputs"], "outputs", n)
         T, r = checked_array(data["T"], "T", len(C), outputs.size), checked_array(data["r"], "r", outputs.size)
         return cls(C, T, outputs, checked_array(data["xeq"], "xeq", n), r, arguments.as_degree(data["degree"]))
 

@@ -1,6 +1,7 @@
 """How the parts of a controller state themselves as data, without knowing of files."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
@@ -35,6 +36,13 @@ class Savable(ABC):
     def to_data(self) -> dict[str, Any]:
         """What ``from_data`` needs. The values may be arrays, plain values that JSON can hold, and other parts."""
 
+    def parts(self) -> Iterator["Savable"]:
+        """The parts that it is made of, at every depth."""
+        for value in self.to_data().values():
+            if isinstance(value, Savable):
+                yield value
+                yield from value.parts()
+
 
 class UnknownKindError(LookupError):
     """A file holds a kind of part that this program does not have."""
@@ -47,4 +55,16 @@ def checked_array(value: Any, name: str, *shape: int | None, allow_infinite: boo
         raise ValueError(f"{name} must be an array of floats with the shape {shape}")
     if not allow_infinite and not np.isfinite(value).all():
         raise ValueError(f"{name} holds numbers that are not finite")
+    return value
+
+
+def checked_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be true or false")
+    return value
+
+
+def checked_part(value: Any, name: str, kind: type) -> Any:
+    if not isinstance(value, kind):
+        raise ValueError(f"its {name} is a part of the wrong kind")
     return value

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._algebra.terms import Terms
 from .._expression.graph import Expression
-from .formula import Formula
 from .plant import PolynomialSystem
 from .savable import Savable
 
@@ -31,6 +30,12 @@ class ControllerStates(Savable):
     def express_rate(self, x: Expression, s: Expression) -> Expression:
         """ṡ, or for a discrete-time plant the change of s over one step."""
 
+    def express_rate_about(
+        self, error: Expression, s: Expression, x: Expression, set_point: Expression | None
+    ) -> Expression:
+        """The same in a tracker, whose state x is off the equilibrium of `set_point` by `error`."""
+        return self.express_rate(error, s)
+
     @abstractmethod
     def added_to(self, model: PolynomialSystem) -> Terms:
         """The model's right-hand side on [x; s; u], with rows for s after those for x."""
@@ -38,11 +43,6 @@ class ControllerStates(Savable):
     @abstractmethod
     def labels(self, taken: list[str]) -> list[str]:
         """Default names that differ from those `taken`."""
-
-    @property
-    def formulas(self) -> list[Formula]:
-        """The user's functions that their rate calls."""
-        return []
 
     def is_same_as(self, other: "ControllerStates") -> bool:
         if type(other) is not type(self):

@@ -8,9 +8,10 @@ import scipy.linalg
 from .._algebra import monomials
 from .._algebra.arrays import Array
 from .._algebra.series import MappedSeries
+from .._blocks.block import Signals
+from .._blocks.design import Design
 from .._expression.function import Function
-from .._laws.design import Design
-from .._laws.feedback import Feedback
+from .._expression.graph import Expression
 from .._laws.series import SeriesLaw
 from .._problem.plant import dynamics_of
 from . import enclosures, exact, formulas
@@ -41,9 +42,14 @@ class Equations:
         self._problem, self._plant = problem, plant
         # The formula that the controller runs, with its anti-windup.
         sizes = problem.n, problem.own_states.size, problem.m
-        self._integrator_rate = Function.of(Feedback(design).express_integrator_rate, *sizes)
+
+        def integrator_rate(x: Expression, s: Expression, u: Expression) -> Expression:
+            update = design.block.update(s, Signals(x, may_be_nan=False), u - design.block.command_offset)
+            return update - s if problem.is_discrete else update
+
+        self._integrator_rate = Function.of(integrator_rate, *sizes)
         check_operations(self._integrator_rate, "a tracked output")
-        self._output_at_rest = Interval(design.output_at_rest)
+        self._output_at_rest = Interval(design.block.command_offset)
         self.n = len(problem.seen)
         # [x; s] = to_x·y exactly, whatever rounding went into to_x. States that are left out have rows of zeros.
         self.to_x = _coordinates(design)
@@ -60,7 +66,7 @@ class Equations:
         self.degree = max(self.value.degree, self._commands[0].degree)
         self._limits = None
         if design.limits is not None:
-            self._limits = Interval(design.limits) - design.output_at_rest
+            self._limits = Interval(design.limits) - design.block.command_offset
         if problem.is_discrete:
             self._weights = _taylor_terms(self.value, 0, 0)
         else:

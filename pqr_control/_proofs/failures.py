@@ -25,7 +25,7 @@ class Failures:
         self._value, self._to_x, self._is_discrete = loop.design.value, equations.to_x, bool(loop.dt)
         self._polynomial = equations.value
         self._rate = Function.of(
-            lambda state: loop.express_rate(graph.constant(0), state, loop.design.law.express(state)), loop.size
+            lambda state: loop.express_rate(graph.constant(0), state, loop.express_command(state)), loop.size
         )
         self.ceiling, self.reason = np.inf, ""
         self.suspects: list[Array] = []  # where v seems not to fall

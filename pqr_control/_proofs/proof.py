@@ -10,7 +10,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._algebra.bisection import last_inside
 from .._algebra.sublevel_set import RayProfiles, SublevelSet, highest_on_the_way
-from .._laws.design import Design
+from .._blocks.design import Design
 from .._problem.equilibrium import rest_tolerance
 from .._problem.region import unit_directions
 from .._runtime.deadline import OutOfTime, check_deadline, time_limit

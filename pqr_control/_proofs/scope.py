@@ -5,18 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from .._blocks.design import Design
 from .._expression.function import Function
-from .._laws.design import Design
-from .._laws.limited import LimitedLaw
 from .._laws.series import SeriesLaw
-from .._laws.shifted import ShiftedLaw
 from .._problem.integrators import Integrators, OutputIntegrators
 from .._problem.true_plant import Plant
 from .._tracing.user_function import Points, UntraceableError
 from . import basis
 from .formulas import why_not_enclosable
 
-_DESIGN_FIELDS = {"problem", "linear", "law", "value", "degree", "variables", "antiwindup"}
+_DESIGN_FIELDS = {"block", "value", "degree", "variables"}
 _PROBLEM_FIELDS = {"model", "own_states", "cost", "controls", "kept", "region", "bounds"}
 # What to call the fields that are known to be beyond a proof. Any other goes by its own name.
 _FEATURES = {"sample_time": "sample_time=, whose step is an integral and not a formula"}
@@ -43,10 +41,9 @@ def check_design(design: Design) -> None:
     if type(design.problem.own_states) not in (Integrators, OutputIntegrators):
         raise refusal(f"a controller whose states are {design.problem.own_states.noun}")
 
-    law: Any = design.law
-    for wrapper in LimitedLaw, ShiftedLaw:
-        if type(law) is wrapper:
-            law = law.inner
+    law = design.law
+    if len(design.as_designed().wrappers) < len(design.wrappers):
+        raise refusal("a controller that reshapes its command")
     if type(law) is not SeriesLaw:
         raise refusal(f"the {law.kind} law{_OTHER_LAWS.get(law.kind, '')}")
     _check_size(design)

@@ -9,7 +9,7 @@ import control
 import numpy as np
 
 from .._algebra.arrays import Array, chunks
-from .._laws.design import Design
+from .._blocks.design import Design
 from .._problem import arguments
 from .._runtime.locks import cached_property
 from .._runtime.memory import require_room

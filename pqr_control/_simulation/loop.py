@@ -1,7 +1,6 @@
 """The equations of a plant and a controller together."""
 
 from copy import copy
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import control
@@ -9,24 +8,22 @@ import numpy as np
 import scipy.linalg
 
 from .._algebra.arrays import Array, column
+from .._blocks.block import Signals
+from .._blocks.design import Design
 from .._expression import graph
-from .._expression.function import Function
 from .._expression.graph import Expression
-from .._laws.design import Design
-from .._laws.feedback import Feedback
-from .._laws.guarded import GuardedLaw
-from .._laws.limited import LimitedLaw
 from .._problem import arguments
 from .._problem.linear import LinearSolution
 from .._problem.plant import dynamics_of
 from .._problem.plant_choice import chosen_plant
 from .._problem.problem import ControlProblem
+from .._problem.scales import point_sizes
 from .._problem.true_plant import Plant
 from .._runtime.locks import cached_property
 from .._runtime.notices import warn
-from .._tracking.set_point import point_sizes
 from .constraints import Constraints, OfDescriptor, OfInvariants
 from .scenario import Scenario
+from .wiring import Wiring
 
 # A loop from the sparse route is simulated on sparse factors, unless dense matrices of its size are cheap.
 _LARGE_ABOVE = 400
@@ -51,12 +48,7 @@ class Loop:
     def __init__(
         self, design: Design, scenario: Scenario, own_labels: list[str], scored_by: ControlProblem | None = None
     ) -> None:
-        if design.tracking is not None:
-            raise ValueError(
-                "a controller from track() is analysed at one set-point at a time: pass ctrl.at(r). For a set-point "
-                "that moves, simulate ctrl.closed_loop(plant), whose first inputs are r."
-            )
-        self.design, self._is_absolute = design.in_deviations(), design.is_absolute
+        self._is_absolute = design.is_absolute
         self.problem = problem = design.problem
         self.plant = chosen_plant(scenario.plant, scenario.params, problem, design.is_absolute)
         self.dt = control.common_timebase(problem.model.dt, self.plant.system.dt) if problem.model.dt else 0
@@ -67,24 +59,25 @@ class Loop:
         self.constraints = _constraints_of(self.plant, problem)
         self.scored_by = scored_by or problem
         self._extra = 0 if self.scored_by.own_states.is_same_as(problem.own_states) else self.scored_by.own_states.size
-        self.feedback = Feedback(self.design, self.sample_time, arguments.delay(scenario.delay))
-        self.design = self.feedback.design
-        self._own = slice(self.n, self.n + self.feedback.size)
+        self._delay = arguments.delay(scenario.delay)
+        self._install(design)
+        self._own = slice(self.n, self.n + self.block.nstates)
         self.size = self._own.stop + self._extra
-        self.state_labels = self.plant.shown.states + own_labels[: self.feedback.size]
+        self.state_labels = self.plant.shown.states + own_labels[: self.block.nstates]
         self.input_labels = [self.plant.shown.inputs[j] for j in problem.controls]
 
-        estimated = np.zeros(0, int) if design.observer is None else design.observer.estimated
-        self.estimates = problem.size + np.arange(len(estimated))  # the places of an observer's estimate
-        self._pure_numbers = slice(problem.size + len(estimated), self._own.stop)  # and of its covariance
+        self._states = states = self.block.states
+        self.estimates = self.n + np.flatnonzero(states.estimated >= 0)  # the places of an observer's estimate
+        self._pure_numbers = slice(self.n + int(states.has_units.sum()), self._own.stop)  # and of its covariance
         # The states that must come to rest: all that the design sees, and an observer's. `sized` ones have units.
         self.judged = np.concatenate([self.scored_by.kept, np.arange(self.n, self._own.stop)])
         if self.constraints is not None and not self.is_large:  # The others follow from these.
             self.judged = np.concatenate([self.constraints.tangent[0], self.judged[self.n :]])
         self.sized = self.judged[self.judged < self._pure_numbers.start]
         self.amplitudes = np.ones(self.size)
-        self.amplitudes[: problem.size] = design.linear.amplitudes
-        self.amplitudes[self.estimates] = design.linear.amplitudes[estimated]
+        self.amplitudes[: self._own.stop] = np.append(design.linear.amplitudes[: self.n], states.scales)
+        # With no errors in the measurements, and a tracker aiming at the operating point.
+        self._nominal_inputs = np.zeros(self.nmeasured + self.block.solved_size)
 
         # The operating point as the user sees it. The plant itself may work in other coordinates.
         self.xeq = np.concatenate([self.plant.shown.xeq, np.zeros(self.size - self.n)])
@@ -102,8 +95,7 @@ class Loop:
     def magnitudes(self) -> Array:
         """For each state, the size of the numbers from which it is the difference. They set its rounding."""
         magnitudes = np.pad(np.abs(self.plant.xeq), (0, self.size - self.n))
-        if self.feedback.filter is not None:
-            magnitudes[self.problem.size : self._own.stop] = self.feedback.filter.magnitudes
+        magnitudes[self._own] = self._states.magnitudes
         return magnitudes
 
     @property
@@ -117,30 +109,24 @@ class Loop:
         return self.design.limits
 
     @property
-    def nmeasured(self) -> int:
-        """The number of signals that the controller measures."""
-        return self.feedback.nmeasured
+    def has_observer(self) -> bool:
+        return not self.block.reads_state
 
     @property
-    def has_observer(self) -> bool:
-        return self.design.observer is not None
-
-    def without_limits(self) -> "Loop":
-        return self.with_design(self.design.without(LimitedLaw))
-
-    def without_antiwindup(self) -> "Loop":
-        return self.with_design(replace(self.design, antiwindup=False)) if self.design.antiwindup else self
+    def has_only_design_states(self) -> bool:
+        """Whether the controller's states are those that its design saw, with none from an observer or a filter."""
+        return self.block.nstates == self.problem.own_states.size
 
     def law_failure(self, states: Array) -> str | None:
         """A message, if the law has no value at one of these states."""
-        if not (self.design.core.may_fail and self.design.is_state_feedback):
+        if not (self.design.core.may_fail and self.block.reads_state):
             return None
         return self.design.failure(states[: self.problem.size])
 
     def rough_law_jacobian(self, state: Array) -> Array:
         """A Jacobian of the law that is cheap for many states, and near enough for Newton's method."""
         # That of a guard would take a pass for each state, so LQR's stands in for it.
-        gain = -self.linear.K if self.design.layer(GuardedLaw) else self.design.core.jacobian(state)
+        gain = -self.linear.K if self.design.is_guarded else self.design.core.jacobian(state)
         if self.limits is None:
             return gain
         u = self.law(state)
@@ -155,10 +141,22 @@ class Loop:
     def with_design(self, design: Design) -> "Loop":
         """The same loop under another law for the same problem, behind the same observer."""
         twin = copy(self)
-        twin.feedback = self.feedback.with_design(design.in_deviations())
-        twin.design = twin.feedback.design
-        for name in "_command", "_own_rate":
-            vars(twin).pop(name, None)
+        twin._install(design)
+        return twin
+
+    def without_antiwindup(self) -> "Loop":
+        design = self.design
+        return self.with_design(design.limited(design.limits, antiwindup=False)) if design.has_antiwindup else self
+
+    def without_limits(self) -> "Loop":
+        return self if self.design.limits is None else self.with_design(self.design.limited(None, antiwindup=False))
+
+    def with_set_point(self, r: Array) -> "Loop":
+        """The same loop while a tracker is given the set-point r."""
+        if refusal := self.block.refusal(r):
+            raise ValueError(refusal)
+        twin = copy(self)
+        twin._nominal_inputs = np.append(np.zeros(self.nmeasured), self.block.solve_reference(r))
         return twin
 
     def deviations(self, starts: Any, name: str) -> Array:
@@ -225,36 +223,36 @@ class Loop:
         return matched
 
     def law(self, state: Array) -> Array:
-        if self.design.observer is None:
-            return self.design.law(state[: self.problem.size])
-        return self._command(state, self._no_errors(state))
+        if self._law is not None:
+            return self._law(state[: self.problem.size])
+        return self._wiring.command(state, self._inputs(state))
 
     def law_jacobian(self, state: Array) -> Array:
-        if self.design.observer is not None:
-            return self._command.jacobian(state, self._no_errors(state))
-        slopes = self.design.law.jacobian(state[: self.problem.size])
+        if self._law is None:
+            return self._wiring.command.jacobian(state, self._inputs(state))
+        slopes = self._law.jacobian(state[: self.problem.size])
         return np.pad(slopes, [(0, 0), (0, self._extra)]) if self._extra else slopes
 
     def sample(self, state: Array, errors: Array | None = None) -> tuple[Array, Array]:
         """What a sample decides: the command, and the `own_rate` until the next. `errors` are in what is measured."""
-        if errors is None:
-            u, errors = self.law(state), self._no_errors(state)
-        else:
-            u = self._command(state, errors)
-        return u, self._own_rate(state, u, errors) if self.size > self.n else state[self.n :]
+        inputs = self._inputs(state, errors)
+        u = self.law(state) if errors is None else self._wiring.command(state, inputs)
+        return u, self._wiring.own_rate(state, u, inputs) if self.size > self.n else state[self.n :]
 
     def noise_slopes(self, state: Array, u: Array) -> tuple[Array, Array]:
         """The derivatives in the errors of a sample: of the command, and of the whole rate with that command fixed."""
-        errors = self._no_errors(state)
-        of_own = self._own_rate.jacobian(state, u, errors, of=2) if self.size > self.n else np.zeros((0, len(errors)))
-        return self._command.jacobian(state, errors, of=1), np.pad(of_own, [(self.n, 0), (0, 0)])
+        inputs, count = self._inputs(state), self.nmeasured
+        of_own = self._wiring.own_rate.jacobian(state, u, inputs, of=2) if self.size > self.n else np.zeros((0, count))
+        return self._wiring.command.jacobian(state, inputs, of=1)[:, :count], np.pad(
+            of_own[:, :count], [(self.n, 0), (0, 0)]
+        )
 
     def estimated_states(self, states: Array) -> Array | None:
         """An observer's x̂ along a run, in the plant's coordinates, with NaN for a state that it does not estimate."""
-        if self.design.observer is None:
+        if not len(self.estimates):
             return None
         estimates = np.full(states[: self.n].shape, np.nan)
-        estimates[self.design.observer.estimated] = states[self.estimates]
+        estimates[self._states.estimated[self.estimates - self.n]] = states[self.estimates]
         return estimates + self.xeq[: self.n, None]
 
     def cost(self, state: Array, u: Array, push: Array | None = None) -> Array:
@@ -282,23 +280,24 @@ class Loop:
         if self.size == self.n:
             return rate
         if own_rate is None:
-            own_rate = self._own_rate(self.completed(state, u, push), u, self._no_errors(state))
+            own_rate = self._wiring.own_rate(self.completed(state, u, push), u, self._inputs(state))
         return np.concatenate([rate, own_rate])
 
+    def express_command(self, state: Expression) -> Expression:
+        """`law` as a formula in real numbers, with no tests for NaN."""
+        return self._wiring.express_command(state, self._exact_signals(state))
+
     def express_rate(
-        self, t: Expression, state: Expression, u: Expression, measured: Expression | None = None
+        self, t: Expression, state: Expression, u: Expression, at_sample: Expression | None = None
     ) -> Expression:
-        """As `rate`, for the states that the design sees. The controller's own see the plant's as `measured`."""
+        """`rate` as such a formula. Under a hold, the controller's states move as the state `at_sample` decided."""
         x, plant = state[: self.n], self.plant
         inputs = u if self._sets_all_inputs else np.eye(len(plant.ueq))[:, self.problem.controls] @ u
         rate = plant.express(t, x + plant.xeq, inputs + plant.ueq, self._plant_scales)
         if self.dt:
             rate = rate - plant.xeq
-        if self.size == self.n:
-            return rate
-        own = state[self.n :]
-        own_rate = self.feedback.express_integrator_rate(x if measured is None else measured, own, u)
-        return graph.concatenate([rate, own + own_rate if self.dt else own_rate])
+        sampled = state if at_sample is None else at_sample
+        return graph.concatenate([rate, self._wiring.express_own_rate(sampled, self._exact_signals(sampled), u)])
 
     def in_plant_coordinates(self, x: Array, u: Array, push: Array | None) -> tuple[Array, Array]:
         """The plant's state, and all of its inputs."""
@@ -323,8 +322,8 @@ class Loop:
         slopes.in_state[:n, :n] = of_plant[:, :n]
         slopes.in_input[:n] = of_plant[:, n:]
         if size > n:
-            slopes.in_measured[n:] = self._own_rate.jacobian(state, u, self._no_errors(state), of=0)
-            slopes.in_command[n:] = self._own_rate.jacobian(state, u, self._no_errors(state), of=1)
+            slopes.in_measured[n:] = self._wiring.own_rate.jacobian(state, u, self._inputs(state), of=0)
+            slopes.in_command[n:] = self._wiring.own_rate.jacobian(state, u, self._inputs(state), of=1)
         if size > n and self.plant.is_descriptor:  # An algebraic state can follow the input at once.
             of_inputs = dynamics_of(self.plant.system).pencil.feedthrough(self.plant.system.B)
             slopes.in_command[n:] += slopes.in_measured[n:, :n] @ of_inputs[:, self.problem.controls]
@@ -359,8 +358,22 @@ class Loop:
         sizes[self._pure_numbers] = 1
         return sizes
 
-    def _no_errors(self, state: Array) -> Array:
-        return np.zeros((self.feedback.nmeasured, 1) if state.ndim == 2 else self.feedback.nmeasured)
+    def _install(self, design: Design) -> None:
+        # In deviations, a small command is not lost in the rounding of a large operating point.
+        self.design = design.in_deviations().sampled(self.sample_time, self._delay)
+        self.block, self.nmeasured = self.design.block, self.design.block.nmeasured
+        self._law = self.block.as_law
+        self._wiring = Wiring(self.block, self.scored_by.own_states if self._extra else None)
+
+    def _inputs(self, state: Array, errors: Array | None = None) -> Array:
+        """What reaches the controller from outside: the errors in its measurements, and then the solved set-point."""
+        inputs = column(self._nominal_inputs, state)
+        if errors is None:
+            return inputs
+        return inputs + np.concatenate([errors, np.zeros((self.block.solved_size, *errors.shape[1:]))])
+
+    def _exact_signals(self, state: Expression) -> Signals:
+        return self._wiring.express_signals(state, graph.constant(self._nominal_inputs))._replace(may_be_nan=False)
 
     def _plant_differences(self, t: float, x: Array, inputs: Array, sizes: Array) -> Array:
         # A start that is within the rounding of the operating point says nothing of the plant's scale.
@@ -415,7 +428,7 @@ class Loop:
             if self.is_large:
                 rates = self.problem.equations.terms.sparse_linear_part()[self.n :]
             else:
-                rates = self._own_rate.jacobian(np.zeros(self.size), 0 * self.ueq, np.zeros(self.n))
+                rates = self._wiring.own_rate.jacobian(np.zeros(self.size), 0 * self.ueq, self._inputs(self.xeq))
             if (self.sample_time or self.is_large) and self._involves_algebraic_states(abs(rates).sum(axis=0) > 0):
                 raise ValueError(
                     "integral_action on an algebraic state cannot be simulated with sample_time, or on the sparse route"
@@ -427,31 +440,6 @@ class Loop:
         if not self._extra:
             return slice(self.scored_by.size)
         return np.concatenate([np.arange(self.n), np.arange(self._own.stop, self.size)])
-
-    @cached_property
-    def _command(self) -> Function:
-        """From the state, and the errors in what is measured."""
-
-        def formula(state: Expression, errors: Expression) -> Expression:
-            measured = self.feedback.express_sensed(state[: self.n]) + errors
-            return self.feedback.express_command(measured, state[self._own])
-
-        return Function.of(formula, self.size, self.feedback.nmeasured)
-
-    @cached_property
-    def _own_rate(self) -> Function:
-        """The rate, or next value, of all states but the plant's: from the state, the command and the errors."""
-
-        def formula(state: Expression, u: Expression, errors: Expression) -> Expression:
-            x, own, extra = state[: self.n], state[self._own], state[self._own.stop :]
-            express = self.feedback.express_mean_rate if self.sample_time else self.feedback.express_update
-            rate = express(self.feedback.express_sensed(x) + errors, own, u)
-            if not self._extra:
-                return rate
-            extra_rate = self.scored_by.own_states.express_rate(x, extra)
-            return graph.concatenate([rate, extra + extra_rate if self.dt else extra_rate])
-
-        return Function.of(formula, self.size, len(self.ueq), self.feedback.nmeasured)
 
 
 def _constraints_of(plant: Plant, problem: ControlProblem) -> Constraints | None:

@@ -60,7 +60,7 @@ class Rest:
         loop, experiment = self._loop, self._experiment
         is_as_designed = loop.plant.system is loop.problem.model and loop.sample_time == loop.problem.sample_time
         has_design_gain = np.array_equal(self._law_slopes[:, : loop.problem.size], -loop.linear.K)
-        has_design_gain = has_design_gain and not loop.has_observer
+        has_design_gain = has_design_gain and loop.has_only_design_states
         if is_as_designed and has_design_gain and not (experiment.delay or self.state.any()):
             return loop.linear.continuous_poles
         if self._sampled_map is None:

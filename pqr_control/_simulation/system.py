@@ -23,7 +23,7 @@ _STIFF = 300
 class LoopSystem(ExactSystem):
     """A `Loop` in the user's coordinates, with inputs that are added to the plant's."""
 
-    def __init__(self, loop: Loop, name: str | None, references: Sequence[str] = ()) -> None:
+    def __init__(self, loop: Loop, name: str | None, references: Sequence[str]) -> None:
         if loop.plant.is_descriptor:
             raise ValueError("closed_loop cannot be combined with a singular mass matrix; use closed_loop_response")
         if loop.is_large and loop.sample_time:
@@ -48,7 +48,7 @@ class LoopSystem(ExactSystem):
     def _update(self, t: float, x: Array, inputs: Array, params: Any) -> Array:
         loop, state = self._loop_with(params), np.ravel(x) - self._loop.xeq
         r, push = np.split(np.ravel(inputs).astype(float), [-len(loop.plant.ueq)])
-        u, own_rate = self._decide(state, r)
+        u, own_rate = (loop.with_set_point(r) if len(r) else loop).sample(state)
         if loop.sample_time:
             edges = np.concatenate([[t], self._stops(loop, t, u, push), [t + loop.sample_time]])
             for begin, end in pairwise(np.unique(edges)):
@@ -68,13 +68,9 @@ class LoopSystem(ExactSystem):
     def _trace(self) -> Trace | None:
         return trace_of(self._loop.plant, 0.0)
 
-    def _decide(self, state: Array, r: Array) -> tuple[Array, Array]:
-        """The command and the rate of the controller's states, as in `Loop.sample`."""
-        return self._loop.sample(state)
-
     def _derivatives(self, x: Array, u: Array, t: float, params: Any) -> tuple[Array, Array, Array, Array] | None:
         loop = self._loop_with(params)
-        if loop.sample_time:
+        if loop.sample_time or loop.block.nreferences:
             return None
         require_room(64 * loop.size**2, f"a dense Jacobian of {loop.size} states", "Use closed_loop_response")
         state = x - loop.xeq

@@ -1,7 +1,6 @@
 """The user's plant and outputs, as formulas that a controller can carry within itself."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,23 +9,25 @@ import numpy as np
 import scipy.sparse
 
 from .._algebra.arrays import Array
+from .._blocks.design import Design
+from .._blocks.output_feedback import OutputFeedback
 from .._controllers.controller import Controller, design_of
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
-from .._laws.design import Design
 from .._problem import arguments
 from .._problem.formula import Formula
 from .._problem.formula_system import FormulaSystem
 from .._problem.plant import DEVIATION_PREFIX, PolynomialSystem, origin_of, source_of, true_state_labels
 from .._problem.plant_choice import chosen_plant, for_plant
 from .._problem.problem import ControlProblem
+from .._problem.scales import point_sizes
 from .._problem.signals import signal_indices
 from .._problem.true_plant import Plant
 from .._runtime.notices import warn
 from .._tracing.user_code import VectorFunction
 from .._tracing.user_function import UntraceableError, UserFunction, collected_complaints, points_around
-from .._tracking.set_point import drift_at_operating_point, point_sizes
+from .._tracking.set_point import drift_at_operating_point
 
 
 class CarriedPlant(NamedTuple):
@@ -37,7 +38,8 @@ class CarriedPlant(NamedTuple):
 
 def carried_plant(design: Design, given: Any, params: Any) -> CarriedPlant:
     """What the arguments `plant` and `params` of an observer or a tracker come to."""
-    source, part = source_of(design.problem.model), design.observer or design.tracking
+    source, estimator = source_of(design.problem.model), design.find(OutputFeedback)
+    part = design.law.tracking if estimator is None else estimator.observer
     own = None if source is None else source.plant
     # A trace from a file has no outputs of its own, so the model's labels serve.
     own_system = None if own is None or isinstance(own.system, FormulaSystem) else own.as_nlsys()
@@ -47,7 +49,7 @@ def carried_plant(design: Design, given: Any, params: Any) -> CarriedPlant:
     plant = chosen_plant(given, params, design.problem, is_absolute=True)
     formula = plant_formula(design, plant)
     if own is None and given is not None:  # The design knew only a polynomial, and has now been told of its plant.
-        design = replace(design, problem=for_plant(design.problem, plant))
+        design = design.with_problem(for_plant(design.problem, plant))
     return CarriedPlant(design, formula, plant.as_nlsys() if given is not None or own_system else None)
 
 

@@ -1,12 +1,12 @@
 """`output_feedback`: check the arguments, and put an observer in front of the law."""
 
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from .._controllers.controller import Controller, chosen_name, controller_for, design_of, formulas_of
+from .._blocks.output_feedback import OutputFeedback
+from .._controllers.controller import Controller, chosen_name, controller_for, design_of
+from .._estimation.filters import filter_of
 from .._estimation.observer import CONSTANT, KALMAN, Observer
 from .._problem.weights import noise_covariances
 from . import embedded, wiring
@@ -95,7 +95,7 @@ def output_feedback(
     state_labels = embedded.state_labels(problem, plant)
     embedded.check_sees_only_kept_states(sensors, design, state_labels)
     process_noise, sensor_noise = noise_covariances(QN, RN, problem.n, sensors.size, problem.kept)
-    if design.tracking is None:  # A tracker finds the equilibrium of its own plant.
+    if not design.block.nreferences:  # A tracker finds the equilibrium of its own plant.
         consequence = "The observer runs it, but the law aims at that point, which leaves an offset."
         embedded.warn_unless_at_rest(dynamics, problem, state_labels, consequence)
 
@@ -106,17 +106,17 @@ def output_feedback(
     if embedded.is_in_true_coordinates(plant):
         labels = wiring.wired_labels(sensors, labels, design, plant)
 
-    rest, estimated = problem.rest_point, np.sort(problem.kept)
-    observer = Observer(dynamics, sensors, process_noise, sensor_noise, estimated, gain, rest, rest)
-    references = ctrl.input_labels[formulas_of(ctrl).nmeasured :]
+    observer = Observer(
+        dynamics, sensors, process_noise, sensor_noise, gain, design.problem, design.linear, problem.rest_point
+    )
+    filter_of(observer, problem.sample_time)  # This solves for the gain, and so refuses sensors that will not do.
+    references = ctrl.input_labels[design.block.nmeasured :]
     if set(references) & set(labels):
         references = wiring.reference_labels(len(references), labels)
-    compensator = controller_for(
-        replace(design, observer=observer),
+    return controller_for(
+        design.wrapped(OutputFeedback, observer),
         name=chosen_name(ctrl),
         inputs=labels + references,
         outputs=embedded.command_labels(ctrl, plant),
-        states=ctrl.state_labels[: problem.own_states.size] + observer.labels(state_labels),
+        states=ctrl.state_labels[: design.without(OutputFeedback).block.nstates] + observer.labels(state_labels),
     )
-    formulas_of(compensator)  # This solves for the filter, and so refuses sensors that will not do.
-    return compensator

@@ -1,6 +1,5 @@
 """Guards and limits on a controller."""
 
-from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -99,7 +98,7 @@ def limit(ctrl: Controller, lower: ArrayLike | None, upper: ArrayLike | None, *,
     """
     design = design_of(ctrl)
     lower, upper = _one_side(lower, "lower", -np.inf, ctrl.noutputs), _one_side(upper, "upper", np.inf, ctrl.noutputs)
-    at_rest = design.output_at_rest
+    at_rest = design.block.command_offset
     if not ((lower <= at_rest) & (at_rest <= upper) & (lower < upper)).all():
         message = f"lower must be below upper, and the output at rest, {as_text(at_rest)}, must lie between them; "
         message += f"got {as_text(lower)} and {as_text(upper)}"
@@ -114,8 +113,8 @@ def limit(ctrl: Controller, lower: ArrayLike | None, upper: ArrayLike | None, *,
         )
     if not isinstance(antiwindup, bool | np.bool_):
         raise ControlArgument(f"antiwindup must be True or False, not {antiwindup!r}")
-    limited = design.limited(np.array([lower, upper]))
-    return derived(ctrl, replace(limited, antiwindup=bool(antiwindup and design.problem.own_states.size)))
+    has_integrators = design.problem.own_states.size > 0
+    return derived(ctrl, design.limited(np.array([lower, upper]), bool(antiwindup) and has_integrators))
 
 
 def _one_side(given: Any, name: str, unlimited: float, m: int) -> Array:

@@ -145,9 +145,9 @@ def refine(
         with progress.stage(0.15):
             law = tested(task, fitted, starts, bounds, training.detours, executor)
     problem = design.problem if plant is None and not params else for_plant(design.problem, loop.plant)
-    refined = replace(design, problem=replace(problem, region=region, bounds=limits))
+    refined = design.with_problem(replace(problem, region=region, bounds=limits))
     law = replace(law, tested_on=loop.plant.title)
-    return cast(RefinedController, derived(ctrl, refined.without(GuardedLaw).with_core(law)))
+    return cast(RefinedController, derived(ctrl, refined.with_law(law)))
 
 
 def _region(loop: Loop, box: Any, radius: Any, x0: Any) -> Region:

@@ -64,4 +64,4 @@ def sdre(sys: Any, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None, *, pa
     # For a polynomial, so many nodes are exact.
     nodes = NODES if plant.polynomial is None else (max(plant.polynomial.terms.groups) + 1) // 2
     law = SdreLaw(plant_formula(design, plant), nodes, design.problem, design.linear)
-    return controller_for(design.with_core(law))
+    return controller_for(design.with_law(law))

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._algebra.series import MappedSeries
-from .._laws.design import Design
+from .._blocks.design import Design
 from .._laws.series import SeriesLaw
 from .._problem.linear import LinearSolution
 from .._problem.plant import dynamics_of
@@ -35,7 +35,7 @@ def solve(problem: ControlProblem, request: Request) -> Design:
         linear, higher = _solve_ordinary(problem, labels, request)
     law = SeriesLaw(linear.feedback_series(higher.law, higher.to_z))
     value = linear.value_series(higher.value, higher.to_z)
-    return Design(problem, linear, law, value, request.degree, tuple(labels))
+    return Design.of(problem, linear, law, value, request.degree, tuple(labels))
 
 
 def _solve_game(problem: ControlProblem, labels: list[str], request: Request) -> Design:
@@ -49,7 +49,7 @@ def _solve_game(problem: ControlProblem, labels: list[str], request: Request) ->
     linear = replace(both, K=both.K[:m], E=poles)
     ours = linear.feedback_series({d: part[:m] for d, part in law.items()}, to_z)
     worst = MappedSeries({1: -both.K[m:]}, {d: part[m:] for d, part in law.items()}, to_z, count)
-    return Design(
+    return Design.of(
         problem, linear, SeriesLaw(ours), linear.value_series(value, to_z), request.degree, tuple(labels), worst=worst
     )
 

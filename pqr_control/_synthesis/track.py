@@ -1,21 +1,19 @@
 """`track`: check the arguments, and solve for one law in the state and the set-point."""
 
-from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._blocks.design import Design
 from .._controllers.controller import (
     Controller,
     TrackingController,
     chosen_name,
     controller_for,
     design_of,
-    formulas_of,
 )
 from .._expression.function import Function
-from .._laws.design import Design
 from .._laws.series import SeriesLaw
 from .._problem import arguments
 from .._problem.formula import Formula
@@ -101,14 +99,14 @@ def track(
             f"that, design with their Jacobian at the operating point: integral_action={gradient}"
         )
 
-    measured = ctrl.input_labels[: formulas_of(ctrl).nmeasured]
+    measured = ctrl.input_labels[: design.block.nmeasured]
     plant_outputs: list[str] = []
     if embedded.is_in_true_coordinates(plant):
         plant_outputs = plant.output_labels
-        if design.observer is None:
+        if design.block.reads_state:
             measured = wiring.wired_labels(Formula(Function.of(lambda x: x, problem.n)), state_labels, design, plant)
     tracker = controller_for(
-        replace(design, tracking=tracking),
+        design.tracked(tracking),
         name=chosen_name(ctrl),
         inputs=measured + wiring.reference_labels(tracking.nreferences, measured + plant_outputs),
         outputs=embedded.command_labels(ctrl, plant),

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._algebra.arrays import Array
-from .._laws.design import Design
+from .._blocks.design import Design
 from .._problem.formula import Formula
+from .._problem.scales import point_sizes
 from .._runtime.notices import silenced, warn
 from .._tracing.kept_state import KeptState
-from .._tracking.set_point import point_sizes
 
 # An output is probed for feedthrough at these times, and with the inputs moved by these multiples of their sizes.
 _PROBES = np.geomspace(1e-6, 1e6, 61)

@@ -18,9 +18,10 @@ from .._problem.formula import Formula
 from .._problem.integrators import OutputIntegrators
 from .._problem.linear import LinearSolution
 from .._problem.problem import ControlProblem
+from .._problem.scales import point_sizes
 from .._solvers.scaling import power_of_two
 from .stability import LoopTest, express_error_dies_out, express_is_stable
-from .tracking import Aim, Tracking
+from .tracking import Reference, Tracking
 
 # What can become of a set-point.
 ACCEPTED, NO_REST_POINT, BEYOND_LIMITS, UNSTABLE = 0, 1, 2, 3
@@ -62,7 +63,7 @@ class SetPointSolver:
         iteration = Function.of(self._express_iteration, 4 + 2 * count + tracking.outputs.size)
         self._search = Routine(iteration, _MOST_ITERATIONS, stops_early=True)
 
-    def express(self, r: Expression) -> tuple[Expression, Aim]:
+    def express(self, r: Expression) -> tuple[Expression, Reference]:
         """What becomes of a set-point, and where to aim. For one that is not accepted, that is the operating point."""
         tracking, n = self._tracking, self._problem.n
         set_point = r - tracking.r0
@@ -75,7 +76,7 @@ class SetPointSolver:
             point = point + tracking.express_motion(set_point) - tracking.express_motion(steady)
         status = where(graph.all_finite(r), status, NO_REST_POINT)
         point = where(status, 0, point)
-        return status, Aim(where(status, 0, set_point), point[:n], point[n:])
+        return status, Reference(where(status, 0, set_point), point[:n], point[n:])
 
     def express_rest_input(self, r: Expression) -> Expression:
         """The deviation of the input that would hold a set-point, whatever the limits."""
@@ -86,11 +87,11 @@ class SetPointSolver:
         problem, tracking = self._problem, self._tracking
         slopes = tracking.plant.express_slopes(point + problem.rest_point, self._unknowns)[problem.kept]
         gain = tracking.express_gain(set_point)[:, problem.seen]
-        sample_time, observer = self._test
+        sample_time, error_dynamics = self._test
         own_rows, sizes = self._express_integrator_rows(point), self._amplitudes[problem.seen]
         is_stable = express_is_stable(problem, slopes, own_rows, gain, sizes, self._pace, sample_time)
-        if observer is not None:
-            is_stable = is_stable * express_error_dies_out(problem, *observer(point), self._pace, sample_time)
+        if (observer := error_dynamics(point)) is not None:
+            is_stable = is_stable * express_error_dies_out(problem, *observer, self._pace, sample_time)
         status = where(graph.frozen(is_stable), ACCEPTED, UNSTABLE)
         if self._limits is None:
             return status
@@ -182,14 +183,6 @@ def drift_at_operating_point(plant: Formula, problem: ControlProblem) -> Array:
         jacobian, rounding = jacobian - np.eye(*jacobian.shape), 1e-14 * np.abs(point[:n])
     is_drifting = np.abs(drift) > rest_tolerance(jacobian, point) + rounding
     return np.where(is_drifting & np.isin(np.arange(n), problem.kept), drift, 0)
-
-
-def point_sizes(problem: ControlProblem, linear: LinearSolution) -> Array:
-    """Sizes for [x; u] that follow their units, and that all cost about the same."""
-    commands = np.abs(linear.K) @ linear.amplitudes
-    weights = np.diag(problem.cost.R) / linear.slowest_decay
-    by_cost = 1 / np.sqrt(np.where(weights > 0, weights, 1))  # for an input that the law leaves alone
-    return np.concatenate([linear.amplitudes[: problem.n], np.where(commands > 0, commands, by_cost)])
 
 
 def _drift(plant: Formula, problem: ControlProblem) -> Array:

@@ -12,6 +12,7 @@ from .._problem.formula import Formula
 from .._problem.integrators import Integrators, OutputIntegrators
 from .._problem.linear import LinearSolution
 from .._problem.problem import ControlProblem
+from .._problem.scales import point_sizes
 from .._solvers import held, regulator
 from .._solvers.problem import ProblemData
 from .._solvers.riccati import METHODS
@@ -20,7 +21,7 @@ from .exosystem import Exosystem, exosystem_about
 from .integral_action import split_integrands
 from .joint import DAMPING, joint_problem
 from .regulator_equations import RegulatorEquations
-from .set_point import drift_at_operating_point, point_sizes
+from .set_point import drift_at_operating_point
 from .tracking import Tracking
 
 # The share of its own cost that each signal gets in the choice among rest points, so that none is free.

@@ -28,8 +28,8 @@ class LoopTest(NamedTuple):
     """What, apart from the design, decides whether the loop is stable at a rest point."""
 
     sample_time: float | None
-    # From the deviation [x; u] to A and LH of an observer whose gain does not adapt.
-    observer: Callable[[Expression], tuple[Matrix, Matrix]] | None
+    # From the deviation [x; u] to A and LH of an observer whose gain does not adapt, if there is one.
+    error_dynamics: Callable[[Expression], tuple[Matrix, Matrix] | None]
 
 
 def express_is_stable(

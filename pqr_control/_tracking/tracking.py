@@ -18,13 +18,14 @@ from .._expression.graph import Expression
 from .._expression.matrix import Matrix
 from .._problem.formula import Formula, checked_formula
 from .._problem.integrators import OutputIntegrators
+from .._problem.linear import LinearSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import Savable, checked_array
 from .._problem.states import ControllerStates
 from .._runtime.locks import cached_property
 
 
-class Aim(NamedTuple):
+class Reference(NamedTuple):
     """A set-point, and the state and input that go with it. All are deviations from the operating point."""
 
     set_point: Expression
@@ -80,12 +81,12 @@ class Tracking(Savable, kind="tracking"):
         C, T = np.hsplit(self.integrands, [problem.n])
         return OutputIntegrators(C, T, self.outputs, problem.origin.xeq, self.r0[: self.outputs.size], max(self.law))
 
-    def express_law(self, state: Expression, aim: Aim) -> Expression:
-        return graph.call(self._law, graph.concatenate([state, aim.set_point]))
+    def express_law(self, state: Expression, reference: Reference) -> Expression:
+        return graph.call(self._law, graph.concatenate([state, reference.set_point]))
 
-    def express_parts(self, state: Expression, aim: Aim) -> dict[int, Expression]:
+    def express_parts(self, state: Expression, reference: Reference) -> dict[int, Expression]:
         """The law, split by its degree in the state alone."""
-        stacked, m = graph.call(self._parts, graph.concatenate([state, aim.set_point])), self._law.nrows
+        stacked, m = graph.call(self._parts, graph.concatenate([state, reference.set_point])), self._law.nrows
         return {degree: stacked[(degree - 1) * m : degree * m] for degree in self.law}
 
     def express_gain(self, set_point: Expression) -> Matrix:
@@ -133,9 +134,10 @@ class Tracking(Savable, kind="tracking"):
         return data
 
     @classmethod
-    def from_data(cls, data: dict[str, Any], problem: ControlProblem, degree: int) -> Self:
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
         n, m, r0 = problem.n, problem.m, checked_array(data["r0"], "r0", None)
         outputs, total = checked_formula(data["outputs"], "outputs", n), problem.size + len(r0)
+        degree = sum(name.startswith("law_") for name in data)
 
         def series(name: str, degrees: range, rows: int, nvariables: int) -> Series:
             return {d: checked_array(data[f"{name}_{d}"], name, rows, count(nvariables, d)) for d in degrees}

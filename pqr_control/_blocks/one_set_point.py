@@ -11,6 +11,11 @@ from .._expansion.jet import Jet
 from .._expansion.on_jets import terms_on_jets
 from .._expression import graph
 from .._expression.affine import is_affine
+from .._expression.function import Function
+from .._laws.guarded import GuardedLaw
+from .._laws.law import Law
+from .._laws.series import SeriesLaw
+from .._laws.set_point_guard import guard_at
 from .._problem.integrators import OutputIntegrators
 from .._problem.linear import LinearSolution
 from .._problem.plant import PolynomialSystem, dynamics_of, source_of, system_from_terms, true_state_labels, with_source
@@ -19,17 +24,17 @@ from .._problem.problem import ControlProblem
 from .._problem.source import Source
 from .._problem.states import ControllerStates
 from .._solvers.held import held_problem
-from .._tracking.tracking import Aim, Tracking
+from .._tracking.tracking import Reference, Tracking
+from .block import Block, Feedback
 from .design import Design
-from .guarded import GuardedLaw
-from .law import Law
-from .series import SeriesLaw
-from .set_point_guard import guard_at
+from .feedforward import Feedforward
+from .output_feedback import OutputFeedback
+from .reference_generator import ReferenceGenerator
 
 
 def design_at(design: Design, set_point: Array, deviation: Array) -> Design:
     """`set_point` is r − r₀, and `deviation` that of its rest point [x; u]. The feedback is the tracker's."""
-    tracking = design.tracking
+    tracking = design.law.tracking
     assert tracking is not None
     bounds = design.problem.bounds
     if bounds is not None:  # They stay where they are in the plant's coordinates.
@@ -44,20 +49,22 @@ def design_at(design: Design, set_point: Array, deviation: Array) -> Design:
     to_z = np.diag(np.isin(np.arange(problem.size), problem.seen) / sizes)  # No term holds a state that is left out.
     higher_value = {degree: part for degree, part in value.items() if degree > 2}
     feedback: Law = SeriesLaw(linear.feedback_series(law, to_z))
-    if (guard := design.layer(GuardedLaw)) is not None:
-        aim = Aim(*map(graph.constant, [set_point, deviation[: problem.n], deviation[problem.n :]]))
-        feedback = guard_at(guard, tracking, aim, feedback, problem, linear)
-    moved = replace(
-        design,
-        problem=problem,
-        linear=linear,
-        law=feedback,
+    if isinstance(guard := design.law, GuardedLaw):
+        reference = Reference(*map(graph.constant, [set_point, deviation[: problem.n], deviation[problem.n :]]))
+        feedback = guard_at(guard, tracking, reference, feedback, problem, linear)
+
+    def about_equilibrium(block: Block) -> Block:
+        if isinstance(block, OutputFeedback):
+            return replace(block, observer=replace(block.observer, problem=problem, linear=linear))
+        return Feedback(feedback, problem, linear) if isinstance(block, Feedback) else block
+
+    # The limits stay where they are in the plant's coordinates, which are those of a tracker's output.
+    moved = design.without(ReferenceGenerator).each_block(about_equilibrium)
+    return replace(
+        moved.wrapped(Feedforward, problem.origin.is_shifted),
         value=linear.value_series(higher_value, to_z),
         variables=(*problem.model.output_labels, *design.variables[problem.n :]),
-        observer=design.observer and replace(design.observer, rest=problem.rest_point),
-        tracking=None,
     )
-    return moved.absolute().limited(design.limits)
 
 
 def _integrators_at(design: Design, tracking: Tracking, set_point: Array, deviation: Array) -> ControllerStates:
@@ -66,8 +73,8 @@ def _integrators_at(design: Design, tracking: Tracking, set_point: Array, deviat
         return integrators
     xeq, r = integrators.xeq + deviation[: design.problem.n], integrators.r + set_point[: len(integrators.r)]
     moved = replace(integrators, xeq=xeq, r=r)
-    formulas = [tracking.outputs] if design.observer is None else [tracking.outputs, design.observer.sensors]
-    return moved.linearised() if all(is_affine(formula.function) for formula in formulas) else moved
+    sensors = Function.of(design.block.express_sensors, design.problem.n)
+    return moved.linearised() if is_affine(tracking.outputs.function) and is_affine(sensors) else moved
 
 
 def _model_about(design: Design, tracking: Tracking, deviation: Array) -> PolynomialSystem:

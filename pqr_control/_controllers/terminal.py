@@ -12,9 +12,9 @@ negative ones are low enough that v still rises along every ray.
 import numpy as np
 
 from .._algebra.series import SeparateParts
+from .._blocks.design import Design
 from .._expression import graph
 from .._expression.graph import Expression
-from .design import Design
 
 # v rises along a ray if Σ j·|a_j| over the negative a_j is below 2. Each gets an equal share of this.
 _ROOM_BELOW = 1.9

@@ -1,0 +1,1 @@
+"""A controller as one state-space block: a law, inside wrappers that each add one feature."""

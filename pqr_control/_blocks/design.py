@@ -1,0 +1,244 @@
+"""The result of a design: a controller, and the cost to go that it achieves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._algebra.series import MappedSeries
+from .._expression.function import Function
+from .._laws.gain_margin import Sampling
+from .._laws.guarded import GuardedLaw
+from .._laws.law import Law
+from .._laws.series import SeriesLaw
+from .._laws.tracking import TrackingLaw
+from .._problem.formula import Formula
+from .._problem.linear import LinearSolution
+from .._problem.plant import dynamics_of
+from .._problem.problem import ControlProblem
+from .._runtime.locks import cached_property
+from .._tracking.tracking import Tracking
+from .block import Block, Feedback, Place, Wrapper
+from .feedforward import Feedforward
+from .functions import BlockFunctions
+from .integral_action import IntegralAction
+from .reference_generator import ReferenceGenerator
+from .saturation import Saturation
+
+Kind = TypeVar("Kind", bound=Wrapper)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A controller's block, with the series of the optimal cost to go through `degree` + 1.
+
+    Its methods give a changed design, and keep each wrapper in its `Place`.
+    """
+
+    block: Block
+    value: MappedSeries
+    degree: int
+    variables: tuple[str, ...]  # the names of [x; s] in formulas
+    worst: MappedSeries | None = None  # the worst-case disturbance, in a design with gamma
+
+    @classmethod
+    def of(
+        cls,
+        problem: ControlProblem,
+        linear: LinearSolution,
+        law: Law,
+        value: MappedSeries,
+        degree: int,
+        variables: tuple[str, ...],
+        worst: MappedSeries | None = None,
+    ) -> Self:
+        """The design of a law with nothing around it but the problem's integrators."""
+        feedback = Feedback(law, problem, linear)
+        return cls(IntegralAction(feedback) if problem.own_states.size else feedback, value, degree, variables, worst)
+
+    @property
+    def problem(self) -> ControlProblem:
+        return self.block.problem
+
+    @property
+    def linear(self) -> LinearSolution:
+        return self.block.linear
+
+    @property
+    def law(self) -> Law:
+        return self.block.feedback.law
+
+    @property
+    def core(self) -> Law:
+        """The law with no guard."""
+        return self.law.inner if isinstance(self.law, GuardedLaw) else self.law
+
+    @property
+    def is_guarded(self) -> bool:
+        return isinstance(self.law, GuardedLaw)
+
+    @property
+    def is_absolute(self) -> bool:
+        """Whether its signals are the plant's own, where those differ from deviations."""
+        feedforward = self.find(Feedforward)
+        return feedforward is not None and feedforward.is_absolute
+
+    @property
+    def limits(self) -> Array | None:
+        return self.block.limits
+
+    @property
+    def has_antiwindup(self) -> bool:
+        saturation = self.find(Saturation)
+        return saturation is not None and saturation.antiwindup
+
+    @property
+    def title(self) -> str:
+        """A short name for tables and plots. It leaves out the wrappers, which all that are compared share."""
+        return " ".join(self.law.adjectives + [f"degree {self.degree}"] * self.core.has_degree)
+
+    @cached_property
+    def command(self) -> Function:
+        """u as a function of the controller's inputs, and then its states."""
+        return BlockFunctions(self.block).command
+
+    def failure(self, states: Array) -> str | None:
+        """The reason why the law has no value at the first such of these columns, which are in deviations."""
+        core = self.core
+        if not core.may_fail:
+            return None
+        has_failed = np.isfinite(states).all(axis=0) & ~np.isfinite(core(states)).all(axis=0)
+        return next(filter(None, map(core.failure, states.T[has_failed])), None)
+
+    def require_state_feedback(self, caller: str) -> None:
+        if self.block.nreferences:
+            raise ValueError(f"{caller} takes one set-point at a time, and ctrl is from track(); pass ctrl.at(r)")
+        if not self.block.reads_state:
+            raise ValueError(
+                f"{caller} is for feedback of the whole state, and ctrl is from output_feedback(). Pass the controller "
+                "that went into that."
+            )
+
+    def require_ordinary(self, caller: str) -> None:
+        """For a caller that works with dense matrices, on a plant that is free to move in every direction."""
+        dynamics = dynamics_of(self.problem.model)
+        if dynamics.has_constraints:
+            cause = "a singular mass matrix" if dynamics.is_descriptor else "invariants"
+            raise ValueError(f"{caller} cannot be combined with {cause}. Write the plant in its free states alone.")
+        if self.linear.is_low_rank:
+            raise ValueError(f"{caller} cannot be combined with a design by the sparse route, which has no dense S")
+
+    def require_plain_cost(self, caller: str) -> None:
+        if self.problem.gamma is not None or self.problem.discount:
+            raise ValueError(f"{caller} cannot be combined with {'discount' if self.problem.discount else 'gamma'}")
+
+    def require_traced(self, caller: str) -> None:
+        for part in *self.block.parts(), *self.problem.own_states.parts():
+            if isinstance(part, Formula) and part.obstacle is not None:
+                raise ValueError(f"{caller} must write out the plant that ctrl carries, but {part.obstacle}")
+
+    # Changes of the law.
+
+    def with_law(self, law: Law) -> Self:
+        return self._with_feedback(replace(self.block.feedback, law=law))
+
+    def with_problem(self, problem: ControlProblem) -> Self:
+        return self._with_feedback(replace(self.block.feedback, designed_for=problem))
+
+    def guarded(self, max_gain: float) -> Self:
+        return self.with_law(GuardedLaw(self.core, self.problem, self.linear, self.degree, max_gain))
+
+    def unguarded(self) -> Self:
+        return self.with_law(self.core)
+
+    def truncate(self, degree: int) -> Self:
+        value, worst = self.value.between(0, degree + 1), self.worst and self.worst.between(0, degree)
+        return replace(self.with_law(self.law.truncate(degree)), value=value, degree=degree, worst=worst)
+
+    def lqr(self) -> Self:
+        """The linear law, in the same coordinates and with the same limits. Behind an observer, it is LQG."""
+        linear = self.unguarded().truncate(1).each_block(lambda block: block.linear_counterpart())
+        if self.law.tracking is not None:  # Its law of degree 1 is LQR about each set-point's equilibrium.
+            return linear
+        return linear.with_law(SeriesLaw(self.linear.feedback_series({}, np.zeros((0, self.problem.size)))))
+
+    # Changes of the wrappers.
+
+    @property
+    def wrappers(self) -> list[Wrapper]:
+        """From the inside out."""
+        block, wrappers = self.block, []
+        while isinstance(block, Wrapper):
+            wrappers.append(block)
+            block = block.inner
+        return wrappers[::-1]
+
+    def find(self, kind: type[Kind]) -> Kind | None:
+        return next((wrapper for wrapper in self.wrappers if isinstance(wrapper, kind)), None)
+
+    def wrapped(self, kind: type[Wrapper], *settings: Any) -> Self:
+        """With the wrapper ``kind(inner, *settings)``, in place of any of that kind that it has."""
+        others = self.without(kind)
+        inside = others._keeping(lambda wrapper: wrapper.place <= kind.place).block
+        outside = [wrapper for wrapper in others.wrappers if wrapper.place > kind.place]
+        return replace(self, block=_stacked(kind(inside, *settings), outside))
+
+    def without(self, kind: type[Wrapper]) -> Self:
+        return self._keeping(lambda wrapper: not isinstance(wrapper, kind))
+
+    def each_block(self, change: Callable[[Any], Block]) -> Self:
+        """With `change` applied to each block, from the inside out."""
+        block = change(self.block.feedback)
+        for wrapper in self.wrappers:
+            block = change(wrapper.around(block))
+        return replace(self, block=block)
+
+    def as_designed(self) -> Self:
+        """With only the wrappers that its problem knows of, so that its states are [x; s] and it reads them all."""
+        return self._keeping(lambda wrapper: wrapper.place not in (Place.COMMAND, Place.OBSERVER))
+
+    def sampled(self, sample_time: float | None, delay: float = 0.0) -> Self:
+        """The design as it runs behind a zero-order hold of this length, or of its own if it has one."""
+        period = sample_time or self.problem.sample_time
+        return self if period is None else replace(self, block=self.block.sampled(Sampling(period, delay)))
+
+    def limited(self, limits: Array | None, antiwindup: bool) -> Self:
+        """With these limits on its output, in place of any that it has."""
+        return self.without(Saturation) if limits is None else self.wrapped(Saturation, limits, antiwindup)
+
+    def tracked(self, tracking: Tracking) -> Self:
+        """The tracker with this solution, for a design whose law is a series."""
+        assert isinstance(self.core, SeriesLaw)
+        law: Law = TrackingLaw(self.core.series, tracking)
+        if isinstance(self.law, GuardedLaw):
+            law = self.law.around(law)
+        return self.with_law(law).wrapped(Feedforward, self.is_absolute).wrapped(ReferenceGenerator)
+
+    def absolute(self) -> Self:
+        """In the plant's own coordinates. Limits move with the output."""
+        return self._in_coordinates(is_absolute=self.problem.origin.is_shifted)
+
+    def in_deviations(self) -> Self:
+        """The inverse of `absolute`."""
+        return self._in_coordinates(is_absolute=False)
+
+    def _in_coordinates(self, is_absolute: bool) -> Self:
+        if is_absolute == self.is_absolute:
+            return self
+        moved = self.wrapped(Feedforward, is_absolute)
+        shift = moved.block.command_offset - self.block.command_offset
+        return moved.limited(None if self.limits is None else self.limits + shift, self.has_antiwindup)
+
+    def _with_feedback(self, feedback: Feedback) -> Self:
+        return replace(self, block=_stacked(feedback, self.wrappers))
+
+    def _keeping(self, is_kept: Callable[[Wrapper], bool]) -> Self:
+        return replace(self, block=_stacked(self.block.feedback, list(filter(is_kept, self.wrappers))))
+
+
+def _stacked(block: Block, wrappers: list[Wrapper]) -> Block:
+    for wrapper in wrappers:
+        block = wrapper.around(block)
+    return block

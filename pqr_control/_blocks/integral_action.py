@@ -1,0 +1,66 @@
+"""Integral action: the states that the design adds to its plant, and which the law reads beside the error."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from .._expression import graph
+from .._expression.graph import Expression
+from .._laws.law import Law
+from .._problem.linear import LinearSolution
+from .._problem.problem import ControlProblem
+from .._problem.states import ControllerStates
+from .antiwindup import conditional_integration
+from .block import Place, Signals, States, Wrapper
+
+
+@dataclass(frozen=True, eq=False)
+class IntegralAction(Wrapper, kind="integral_action"):
+    """The problem says what is integrated, unless the law is a tracker's, which may integrate its outputs."""
+
+    place = Place.INTEGRATORS
+
+    @property
+    def own_states(self) -> States:
+        return States.of_scales(self.linear.amplitudes[self.problem.n :])
+
+    def inner_signals(self, z: Expression, signals: Signals) -> Signals:
+        return signals._replace(integrals=z)
+
+    def own_update(self, z: Expression, signals: Signals, u: Expression) -> Expression:
+        error, state = signals.unbiased or (signals.error, signals.measured)
+        set_point = None if signals.reference is None else signals.reference.set_point
+        rate = self._integrators.express_rate_about(error, z, state, set_point)
+        if signals.limits is not None:
+            rate = self._without_windup(rate, signals, u)
+        # One bad reading must not spoil the states for ever, so they wait for a good one.
+        rate = signals.if_finite([error, rate], rate, 0)
+        # On a discrete plant they add up the samples, whatever its dt, as in python-control.
+        return z + rate if self.problem.model.dt else self.advanced(z, rate)
+
+    @property
+    def as_law(self) -> Law | None:
+        return self.inner.as_law
+
+    def notes(self, outputs: list[str]) -> list[str]:
+        return self.inner.notes(outputs)
+
+    def to_data(self) -> dict[str, Any]:
+        return {"inner": self.inner}
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
+        return cls(data["inner"])
+
+    @property
+    def _integrators(self) -> ControllerStates:
+        tracking = self.feedback.law.tracking
+        return self.problem.own_states if tracking is None else tracking.integrators(self.problem)
+
+    def _without_windup(self, rate: Expression, signals: Signals, u: Expression) -> Expression:
+        assert signals.limits is not None
+        K = self.linear.K
+        equilibrium = graph.constant(0) if signals.reference is None else signals.reference.input
+        weights = 1 / (np.abs(K) @ self.linear.amplitudes + np.finfo(float).tiny)
+        return conditional_integration(rate, u, signals.limits, equilibrium, -K[:, self.problem.n :], weights)

@@ -1,0 +1,119 @@
+"""The reference generator of a tracker: from a set-point to the equilibrium that the blocks inside aim at."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._expression import graph
+from .._expression.function import Function
+from .._expression.graph import Expression
+from .._problem.linear import LinearSolution
+from .._problem.problem import ControlProblem
+from .._runtime.locks import cached_property
+from .._tracking.set_point import BEYOND_LIMITS, NO_REST_POINT, SetPointSolver
+from .._tracking.stability import LoopTest
+from .._tracking.tracking import Reference, Tracking
+from .block import Place, Signals, Wrapper
+
+
+@dataclass(frozen=True, eq=False)
+class ReferenceGenerator(Wrapper, kind="reference_generator"):
+    """The law inside must be a tracker's. In place of a set-point that it refuses, it aims at the operating point."""
+
+    place = Place.REFERENCE
+
+    @property
+    def tracking(self) -> Tracking:
+        tracking = self.feedback.law.tracking
+        if tracking is None:
+            raise ValueError("its law does not follow set-points")
+        return tracking
+
+    @property
+    def nreferences(self) -> int:
+        return self.tracking.nreferences
+
+    def express_reference(self, r: Expression) -> Expression:
+        status, reference = self._solver.express(r)
+        return graph.concatenate([status, *reference])
+
+    def solve_reference(self, r: Array) -> Array:
+        if r.ndim == 2:
+            distinct, places = np.unique(r, axis=1, return_inverse=True)
+            return self._solved(distinct)[:, places.ravel()]
+        key = r.tobytes()
+        solved = self._latest.get(key)  # A simulation asks for the same set-point at every step.
+        if solved is None:
+            self._latest.clear()
+            solved = self._latest[key] = self._solved(r)
+        return solved
+
+    def signals(self, measured: Expression, solved: Expression) -> Signals:
+        first, second = 1 + self.nreferences, 1 + self.nreferences + self.problem.n
+        return Signals(measured, Reference(solved[1:first], solved[first:second], solved[second:]))
+
+    def refusal(self, r: Array) -> str | None:
+        statuses = np.atleast_1d(self.solve_reference(r)[0])
+        if not statuses.any():
+            return None
+        first = int(np.flatnonzero(statuses)[0])
+        r = r.reshape(len(r), -1)[:, first]
+        if not np.isfinite(r).all():
+            return f"the set-point r = {r} is not finite"
+        if statuses[first] == NO_REST_POINT:
+            return (
+                f"the set-point r = {r} has no rest point that is joined to the operating point. It is out of the "
+                "plant's reach, or on another branch, which needs a design of its own."
+            )
+        return self._beyond_limits(r) if statuses[first] == BEYOND_LIMITS else self._unstable(r)
+
+    def notes(self, outputs: list[str]) -> list[str]:
+        note = "following a moving set-point" if self.tracking.moves else "following set-points"
+        return [*self.inner.notes(outputs), note]
+
+    def c_notes(self, name: str) -> list[str]:
+        return [
+            *self.inner.c_notes(name),
+            f"{name}_status(r) is 0 for a set-point that is followed; 1 if it has no rest point; 2 if that is beyond",
+            "the limits; 3 if the loop would be unstable there. Unless it is 0, u brings the plant to the design's",
+            f"own operating point, where r = {self.tracking.r0.tolist()}.",
+        ]
+
+    def to_data(self) -> dict[str, Any]:
+        return {"inner": self.inner}
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
+        return cls(data["inner"])
+
+    def _beyond_limits(self, r: Array) -> str:
+        needed = Function.of(self._solver.express_rest_input, len(r))(r) + self.command_offset
+        lower, upper = np.asarray(self.limits)
+        message = f"the set-point r = {r} needs u = {needed} at rest, beyond the limits {lower} and {upper}"
+        if len(self.tracking.closure):
+            message += ". That is its cheapest rest point; to choose another, track a further output"
+        return message
+
+    def _unstable(self, r: Array) -> str:
+        remedies = ["change the degree", "design nearer to it"]
+        if self.sample_time != self.problem.sample_time:
+            remedies.append("sample faster, or design with sample_time=")
+        if self.inner.express_error_dynamics(graph.variable(self.problem.n + self.problem.m)) is not None:
+            remedies.append('give the observer gain="kalman"')
+        return f"the loop would be unstable at the set-point r = {r}. You can {'; or '.join(remedies)}."
+
+    @cached_property
+    def _solver(self) -> SetPointSolver:
+        limits = None if self.limits is None else self.limits - self.command_offset
+        test = LoopTest(self.sample_time, self.inner.express_error_dynamics)
+        return SetPointSolver(self.tracking, self.problem, self.linear, limits, test)
+
+    @cached_property
+    def _solved(self) -> Function:
+        return Function.of(self.express_reference, self.nreferences)
+
+    @cached_property
+    def _latest(self) -> dict[bytes, Array]:
+        return {}

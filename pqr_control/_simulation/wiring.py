@@ -1,0 +1,73 @@
+"""The feedback path: from the state of the loop, through the sensors and the controller, to the plant's input."""
+
+from dataclasses import dataclass
+
+from .._blocks.block import Block, Signals
+from .._expression import graph
+from .._expression.function import Function
+from .._expression.graph import Expression
+from .._problem.states import ControllerStates
+from .._runtime.locks import cached_property
+
+
+@dataclass(frozen=True, eq=False)
+class Wiring:
+    """The state is [x; z; `cost_states`], and the inputs are [errors in the measurements; solved set-point].
+
+    All are deviations from the operating point, and so is the command.
+    """
+
+    block: Block
+    cost_states: ControllerStates | None  # those that only the cost needs, when a run is charged that of another design
+
+    @cached_property
+    def command(self) -> Function:
+        """From the state and the inputs to u."""
+
+        def formula(state: Expression, inputs: Expression) -> Expression:
+            return self.express_command(state, self.express_signals(state, inputs))
+
+        return Function.of(formula, self._size, self._ninputs)
+
+    @cached_property
+    def own_rate(self) -> Function:
+        """From the state, u and the inputs to `express_own_rate`."""
+
+        def formula(state: Expression, u: Expression, inputs: Expression) -> Expression:
+            return self.express_own_rate(state, self.express_signals(state, inputs), u)
+
+        return Function.of(formula, self._size, self.block.problem.m, self._ninputs)
+
+    def express_signals(self, state: Expression, inputs: Expression) -> Signals:
+        block = self.block
+        errors, solved = inputs[: block.nmeasured], inputs[block.nmeasured :]
+        return block.signals(block.express_sensors(self._split(state)[0]) + errors, solved)
+
+    def express_command(self, state: Expression, signals: Signals) -> Expression:
+        return self.block.output(self._split(state)[1], signals) - self.block.command_offset
+
+    def express_own_rate(self, state: Expression, signals: Signals, u: Expression) -> Expression:
+        """The rate of all states but the plant's, or their next values on a discrete plant.
+
+        Under a hold it is the steady rate that takes them to their next values in one sample.
+        """
+        block, (x, z, of_cost) = self.block, self._split(state)
+        rate = block.update(z, signals, u)
+        if block.sample_time:
+            rate = (rate - z) / block.sample_time
+        if self.cost_states is None:
+            return rate
+        cost_rate = self.cost_states.express_rate(x, of_cost)
+        return graph.concatenate([rate, of_cost + cost_rate if block.problem.model.dt else cost_rate])
+
+    @property
+    def _size(self) -> int:
+        return self.block.problem.n + self.block.nstates + (self.cost_states.size if self.cost_states else 0)
+
+    @property
+    def _ninputs(self) -> int:
+        return self.block.nmeasured + self.block.solved_size
+
+    def _split(self, state: Expression) -> tuple[Expression, Expression, Expression]:
+        n, end = self.block.problem.n, self.block.problem.n + self.block.nstates
+        return state[:n], state[n:end], state[end:]
