@@ -151,8 +151,13 @@ class Case:
             case "absolute":
                 return ctrl.absolute()
             case "refine":
-                with mock.patch("pqr_control._synthesis.refine.FULL_EFFORT", LITTLE_EFFORT):
-                    refined = pc.refine(ctrl, 12, box=0.8)
+                # The series is nearly optimal here, so a network must be forced on it, however little that gains.
+                with (
+                    mock.patch("pqr_control._synthesis.refine.FULL_EFFORT", LITTLE_EFFORT),
+                    mock.patch("pqr_control._optimal.training._ALREADY_GOOD", -np.inf),
+                    mock.patch("pqr_control._optimal.trial._is_worse", return_value=False),
+                ):
+                    refined = pc.refine(ctrl, 12, box=0.3)
                 assert design_of(refined).core.correction is not None, "a refined law with no network tests nothing"
                 return refined
             case "output_feedback":
