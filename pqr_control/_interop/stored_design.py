@@ -17,7 +17,7 @@ from .._problem import arguments
 from .._problem.cost import Cost
 from .._problem.integrators import Integrators
 from .._problem.linear import LinearSolution
-from .._problem.low_rank import LowRankMatrix, LowRankSolution
+from .._problem.low_rank import CostToGo, LowRankSolution
 from .._problem.plant import PolynomialSystem, dynamics_of
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_part
@@ -133,8 +133,9 @@ def _restore_linear(archive: Archive, problem: ControlProblem) -> LinearSolution
     size, period = problem.size, float(problem.dt or 0)
     K, amplitudes = archive.array("K", "f", problem.m, size), archive.array("amplitudes", "f", size)
     if _LOW_RANK in archive.unread:
-        S = LowRankMatrix(archive.array(_LOW_RANK, "f", None, size))
-        return LowRankSolution(K, S, archive.array("E", "c", None), amplitudes, period)
+        poles = archive.array("E", "c", None)
+        S = CostToGo(archive.array(_LOW_RANK, "f", None, size), problem, K, poles)
+        return LowRankSolution(K, S, poles, amplitudes, period)
     count = None if dynamics_of(problem.model).has_constraints else len(problem.seen)
     return LinearSolution(K, archive.array("S", "f", size, size), archive.array("E", "c", count), amplitudes, period)
 

@@ -16,28 +16,15 @@ from .linear import LinearSolution
 from .problem import ControlProblem
 
 
-class LowRankMatrix(LinearOperator):
-    """rootᵀ·root."""
-
-    def __init__(self, root: Array) -> None:
-        super().__init__(float, (root.shape[1], root.shape[1]))
-        self.root = root
-
-    def _matmat(self, x: Array) -> Array:
-        return self.root.T @ (self.root @ x)
-
-    def _adjoint(self) -> "LowRankMatrix":
-        return self
-
-
-class CostToGo(LowRankMatrix):
+class CostToGo(LinearOperator):
     """The Riccati solution of a problem whose optimal gain K gives these poles. Each product takes sparse solves.
 
     rootᵀ·root equals it in the directions that the loop visits most, and is smaller in the others.
     """
 
     def __init__(self, root: Array, problem: ControlProblem, K: Array, poles: Array) -> None:
-        super().__init__(root)
+        super().__init__(float, (root.shape[1], root.shape[1]))
+        self.root = root
         self._problem, self._K, self._poles = problem, K, poles
         # A value and its gradient, or the values of several degrees, ask for the same product.
         self._latest: tuple[Array, Array] = np.zeros((len(K.T), 0)), np.zeros((len(K.T), 0))
@@ -58,6 +45,9 @@ class CostToGo(LowRankMatrix):
             self._latest = states, products
         return products.copy()
 
+    def _adjoint(self) -> "CostToGo":
+        return self
+
 
 @dataclass(frozen=True, eq=False)
 class LowRankSolution(LinearSolution):
@@ -65,7 +55,7 @@ class LowRankSolution(LinearSolution):
 
     is_low_rank = True
 
-    S: Any  # a LowRankMatrix
+    S: Any  # a CostToGo
 
     def times_leading_S(self, x: Array) -> Array:
         rows = self.S.root[:, : len(x)]

@@ -281,6 +281,7 @@ def test_a_state_that_the_equations_depend_on_must_be_at_rest():
         from_nlsys(pendulum, [0, 2], degree=3)
 
 
+@pytest.mark.slow
 def test_a_refined_controller_remembers_its_plant_region_and_bounds(tmp_path):
     pytest.importorskip("casadi")
     ctrl = limit(designed(vessel()).absolute(), 0, None)

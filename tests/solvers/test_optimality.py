@@ -49,7 +49,9 @@ def residuals_along_a_ray(problem, ctrl, seed):
     return np.abs(np.fft.fft([hamiltonian(u), stationarity])) / 64 / np.abs(problem.cost(x, u)).max()
 
 
-@pytest.mark.parametrize(("dt", "general"), [(0, False), (0, True), (0.1, True)])
+@pytest.mark.parametrize(
+    ("dt", "general"), [(0, False), *(pytest.param(dt, True, marks=pytest.mark.slow) for dt in (0, 0.1))]
+)
 @given(seeds, st.integers(1, 3), st.integers(1, 2), st.integers(1, 4), st.sampled_from([0.1, 0.7]))
 def test_both_conditions_vanish_to_the_expected_order(dt, general, seed, n, m, degree, density):
     problem = RandomProblem.draw(seed, n, m, dt, general, density)
