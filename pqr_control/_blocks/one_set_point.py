@@ -23,7 +23,7 @@ from .._problem.plant_choice import own_plant
 from .._problem.problem import ControlProblem
 from .._problem.source import Source
 from .._problem.states import ControllerStates
-from .._solvers.held import held_problem
+from .._solvers.zoh import discretize_zoh
 from .._tracking.tracking import Reference, Tracking
 from .block import Block, Feedback
 from .design import Design
@@ -111,9 +111,9 @@ def _terms_of_other_inputs(model: PolynomialSystem, deviation: Array, known: Arr
 def _linear_solution(problem: ControlProblem, K: Array, at_origin: LinearSolution) -> LinearSolution:
     """The poles under this gain, and its cost. The gain is a series in the set-point, and so only near LQR's."""
     seen, sizes = problem.seen, at_origin.amplitudes[problem.seen]
-    data = problem.seen_data([""] * problem.size)
+    data = problem.standard_form()
     if problem.sample_time is not None:
-        data = held_problem(data, problem.sample_time, 1, problem.own_states.size)
+        data = discretize_zoh(data, 1)
     balanced, gain = data.linear.scaled(sizes, np.ones(problem.m)), K[:, seen] * sizes
     closed, cross = balanced.A - balanced.B @ gain, balanced.N @ gain
     weight = balanced.Q + gain.T @ balanced.R @ gain - cross - cross.T

@@ -25,9 +25,7 @@ class SteadyFilter(NamedTuple):
 def steady_filter(A: Array, H: Array, QN: Array, RN: Array, discrete: bool, labels: Sequence[str]) -> SteadyFilter:
     """The filter is the regulator of the transposed plant, so the same checked solver serves."""
     try:
-        transposed_gain, P, poles = solve_riccati(
-            LinearProblem(A.T, H.T, QN, RN, np.zeros(H.T.shape), discrete), METHODS[0], labels
-        ).design
+        dual = solve_riccati(LinearProblem(A.T, H.T, QN, RN, np.zeros(H.T.shape), discrete), METHODS[0], labels)
     except modes.UnreachedModeError as error:
         raise ValueError(
             f"the plant is not detectable: outputs cannot see the mode {error.mode}. Add or move a sensor; or, if "
@@ -43,8 +41,9 @@ def steady_filter(A: Array, H: Array, QN: Array, RN: Array, discrete: bool, labe
             "the observer's Riccati equation has no stabilizing solution in double precision: outputs barely see an "
             "unstable mode, or QN and RN are too many decades apart. Add a sensor, or raise RN."
         ) from None
-    gain = np.linalg.solve(H @ P @ H.T + RN, H @ P).T if discrete else transposed_gain.T
-    return SteadyFilter(P, gain, poles)
+    P = dual.S
+    gain = np.linalg.solve(H @ P @ H.T + RN, H @ P).T if discrete else dual.K.T
+    return SteadyFilter(P, gain, dual.E)
 
 
 def discretized(A: Array, QN: Array, period: float) -> tuple[Array, Array]:

@@ -100,7 +100,7 @@ def _likely_sizes(design: Design) -> Array:
     dynamics = dynamics_of(problem.model)
     is_balanced = max(dynamics.terms.groups) > 1 and not (dynamics.has_constraints or linear.is_low_rank)
     if is_balanced:
-        data = problem.seen_data([""] * problem.size)
+        data = problem.standard_form().undisturbed()
         of_inputs = input_sizes(data, linear.curvature(np.eye(problem.size)[:, problem.seen]))
         known = np.append(sizes[problem.seen], of_inputs)
         balanced = balanced_sizes(known, plant_groups(data), typical_rate(data.A, data.discrete))

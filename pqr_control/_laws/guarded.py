@@ -194,5 +194,4 @@ class GuardedLaw(LawWrapper, kind="guarded"):
         size = equations.terms.nrows
         without_inputs = [group.select(group.indices[:, -1] < size) for group in equations.terms.groups.values()]
         force = graph.call(Terms(without_inputs, size, size), self._seen_part(x))
-        inverse_mass = equations.inverse_mass()
-        return force if inverse_mass is None else inverse_mass @ force
+        return force if equations.mass is None else equations.mass.inverse @ force

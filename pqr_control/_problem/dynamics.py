@@ -12,10 +12,10 @@ from .._expression import graph
 from .._expression.graph import Expression
 from .._runtime.locks import cached_property
 from .._solvers.factor import Factor
+from .._solvers.mass import Mass
 from .._solvers.pencil import Pencil
 from .descriptor import Descriptor
 from .invariants import Invariants
-from .mass import Mass
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +54,11 @@ class Dynamics:
 
     def __getstate__(self) -> dict[str, Any]:
         return {"terms": self.terms, "mass": self.mass, "invariants": self.invariants}  # Factors cannot be pickled.
+
+    def linear_part(self) -> tuple[Array, Array]:
+        """A and B at the origin, with the mass matrix divided out."""
+        linear = self.terms.linear_part() if self.mass is None else self.mass.solve(self.terms.linear_part())
+        return linear[:, : len(linear)], linear[:, len(linear) :]
 
     def rate(self, x: Array, u: Array) -> Array:
         """ẋ, or the next x."""

@@ -16,11 +16,11 @@ from .._algebra.polynomial import require_kronecker_memory
 from .._algebra.terms import Terms, linear_group
 from .._runtime.locks import cached_property
 from .._runtime.memory import require_room
+from .._solvers.mass import Mass
 from . import arguments
 from .base import ExactSystem
 from .dynamics import Dynamics
 from .invariants import Invariants
-from .mass import Mass
 from .source import Source
 
 DEVIATION_PREFIX = "delta_"

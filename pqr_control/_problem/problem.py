@@ -9,10 +9,12 @@ import scipy.linalg
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms
 from .._runtime.locks import cached_property
-from .._solvers.problem import ProblemData
+from .._solvers.mass import Mass
+from .._solvers.standard_form import DescriptorForm, StandardForm
 from .cost import Cost
-from .equations import Equations, seen_equations
-from .plant import Origin, PolynomialSystem, origin_of
+from .dynamics import Dynamics
+from .equations import seen_equations
+from .plant import Origin, PolynomialSystem, dynamics_of, origin_of
 from .region import Region
 from .states import ControllerStates
 
@@ -109,26 +111,58 @@ class ControlProblem:
         """The plant's state at the operating point, and then `rest_input`."""
         return np.concatenate([self.origin.xeq, self.rest_input])
 
-    def seen_data(self, labels: list[str]) -> ProblemData:
-        """The problem in the `seen` states, for the solvers. `labels` name all of [x; s]."""
-        equations = self.equations
-        cost = self.cost if self.sees_all_states_in_order else self.cost.in_states(self.seen)
-        A, B = equations.linear_part()
-        return ProblemData(
-            A=A,
-            B=B,
-            inverse_mass=equations.inverse_mass(),
-            dynamics=equations.terms,
-            Q=cost.Q,
-            R=cost.R,
-            N=cost.N,
-            cost=cost.extra,
-            discrete=bool(self.model.dt),
-            labels=[labels[state] for state in self.seen],
-            discount=self.discount * float(self.model.dt or 1),
+    @property
+    def state_labels(self) -> list[str]:
+        """The names of [x; s]."""
+        model = self.model
+        return model.output_labels + self.own_states.labels(
+            model.output_labels + model.state_labels + model.input_labels
         )
 
+    def standard_form(self) -> StandardForm:
+        """The problem in the `seen` states, for the solvers. With gamma, the disturbances are its last inputs."""
+        if self.gamma is not None:
+            return replace(self.as_game().standard_form(), disturbances=len(self.other_inputs))
+        if dynamics_of(self.model).has_constraints:
+            return self.descriptor_form()
+        return StandardForm(terms=self.equations.terms, mass=self.equations.mass, **self._objective())
+
+    def descriptor_form(self) -> DescriptorForm:
+        """The standard form with a sparse pencil, and with any invariants as constraints. It keeps every state."""
+        plant, equations = dynamics_of(self.model), self.equations
+        if plant.invariants is not None:
+            mass, terms = plant.invariants.as_constraints(equations.terms)
+            equations = Dynamics(terms, Mass(mass))
+        # The plant's own pencil may already be factored.
+        pencil = plant.pencil if self.size == self.n and plant.invariants is None else equations.pencil
+        form = DescriptorForm(terms=equations.terms, mass=equations.mass, pencil=pencil, **self._objective())
+
+        is_integrated = abs(form.terms.sparse_linear_part()[self.n :, : self.n]).sum(axis=0) > 0
+        if any((form.is_weighted[states] | is_integrated[states]).any() for states in plant.free_constants):
+            raise ValueError(
+                "the cost or integral_action involves a pressure that is known only up to a constant, as mass and A "
+                "form a singular pencil. Give it no weight, or pin it: replace one continuity equation by p = 0 at "
+                "that node."
+            )
+        return form
+
+    def _objective(self) -> dict[str, Any]:
+        """The fields of a standard form other than its dynamics."""
+        cost = self.cost if self.sees_all_states_in_order else self.cost.in_states(self.seen)
+        dt, labels = float(self.model.dt or 0), self.state_labels
+        return {
+            "Q": cost.Q,
+            "R": cost.R,
+            "N": cost.N,
+            "extra_cost": cost.extra,
+            "dt": dt,
+            "labels": [labels[state] for state in self.seen],
+            "sample_time": self.sample_time,
+            "discount": self.discount * (dt or 1),
+            "integrators": self.own_states.size,
+        }
+
     @cached_property
-    def equations(self) -> Equations:
-        """Those of the `seen` states under the `controls`, in the model's own timebase."""
+    def equations(self) -> Dynamics:
+        """The dynamics of the `seen` states under the `controls`, in the model's own timebase."""
         return seen_equations(self.model, self.own_states, self.kept, self.controls)

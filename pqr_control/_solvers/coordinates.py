@@ -7,9 +7,7 @@ leaves them all but unmixed.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,12 +15,12 @@ from .._algebra.arrays import Array
 from . import alignment, modes, reduction
 from .alignment import Loop
 from .nway import real_schur
-from .problem import ProblemData
-from .riccati import LinearDesign
 from .scaling import power_of_two
+from .solution import LinearSolution
+from .standard_form import StandardForm
 
 # A rule that chooses coordinates for a problem.
-Frame = Callable[[ProblemData, LinearDesign], Loop]
+Frame = Callable[[StandardForm, LinearSolution], Loop]
 
 # With fewer digits lost to a scaling than this, look no further.
 HARMLESS_DIGITS = 3
@@ -31,18 +29,11 @@ _FLATTEST = 1e-14
 _MOST_MAGNIFIED = 1000
 
 
-class Span(NamedTuple):
-    """The directions that a reduction keeps, and the sizes of the states by cost."""
-
-    basis: Array
-    by_cost: Array
-
-
-def schur(scale: Array, span: Span | None = None) -> Frame:
-    """Coordinates in which the loop is in real Schur form: of all the states, or of a span of them."""
-    if span is None:
+def schur(scale: Array, basis: Array | None = None) -> Frame:
+    """Coordinates in which the loop is in real Schur form: of all the states, or of the span of `basis`."""
+    if basis is None:
         return partial(_scaled, _schur_loop, scale)
-    return partial(_reduced_loop, span, scale)
+    return partial(_reduced_loop, basis, scale)
 
 
 def decoupled(loop: Loop, degree: int) -> Loop:
@@ -70,70 +61,65 @@ def entrywise_frames(scale: Array, by_cost: Array) -> Iterator[Frame]:
 
 
 def _scaled(
-    build: Callable[[ProblemData, LinearDesign], Loop], scale: Array, problem: ProblemData, linear: LinearDesign
+    build: Callable[[Array, Array, Array, Array], Loop], scale: Array, problem: StandardForm, lqr: LinearSolution
 ) -> Loop:
-    """Build a loop from the linear problem in x / scale."""
+    """Build a loop from A, B, K and S in the states x / scale."""
     rows = scale[:, None]
-    scaled = replace(problem, A=problem.A * scale / rows, B=problem.B / rows)
-    loop = build(scaled, linear._replace(K=linear.K * scale, S=linear.S * scale * rows))
+    loop = build(problem.A * scale / rows, problem.B / rows, lqr.K * scale, lqr.S * scale * rows)
     return Loop(loop.T, loop.B, loop.to_x * rows, loop.to_z / scale)
 
 
-def _plain_loop(problem: ProblemData, linear: LinearDesign) -> Loop:
-    identity = np.eye(len(problem.A))
-    return Loop(problem.A - problem.B @ linear.K, problem.B, identity, identity)
+def _plain_loop(A: Array, B: Array, K: Array, S: Array) -> Loop:
+    identity = np.eye(len(A))
+    return Loop(A - B @ K, B, identity, identity)
 
 
-def _aligned_loop(problem: ProblemData, linear: LinearDesign) -> Loop:
+def _aligned_loop(A: Array, B: Array, K: Array, S: Array) -> Loop:
     """For cheap control."""
-    return alignment.aligned_loop(problem.A, problem.B, linear.K)
+    return alignment.aligned_loop(A, B, K)
 
 
-def _whitened_loop(problem: ProblemData, linear: LinearDesign) -> Loop:
+def _whitened_loop(A: Array, B: Array, K: Array, S: Array) -> Loop:
     """For a plant that is hard to control. With S = I, the loop shrinks every z, however far from normal it was."""
-    costs, axes = np.linalg.eigh(linear.S)
+    costs, axes = np.linalg.eigh(S)
     root = np.sqrt(np.where(costs > _FLATTEST * costs[-1], costs, costs[-1] or 1))
     to_x, to_z = axes / root, axes.T * root[:, None]
-    B = to_z @ problem.B
-    return Loop(to_z @ problem.A @ to_x - B @ (linear.K @ to_x), B, to_x, to_z)
+    B = to_z @ B
+    return Loop(to_z @ A @ to_x - B @ (K @ to_x), B, to_x, to_z)
 
 
-def _schur_loop(problem: ProblemData, linear: LinearDesign) -> Loop:
-    T, to_x = real_schur(problem.A - problem.B @ linear.K)
-    return Loop(T, to_x.T @ problem.B, to_x, to_x.T)
+def _schur_loop(A: Array, B: Array, K: Array, S: Array) -> Loop:
+    T, to_x = real_schur(A - B @ K)
+    return Loop(T, to_x.T @ B, to_x, to_x.T)
 
 
-def _reduced_loop(span: Span, scale: Array, problem: ProblemData, linear: LinearDesign) -> Loop:
+def _reduced_loop(basis: Array, scale: Array, problem: StandardForm, lqr: LinearSolution) -> Loop:
     """The projection does not depend on `scale`, which only chooses the axes within the span."""
-    closed, sizes = problem.A - problem.B @ linear.K, span.by_cost
-    rows = sizes[:, None]
-    V, W = reduction.projection(closed * sizes / rows, linear.S * sizes * rows, span.basis / rows, problem.discrete)
-    V, W = V * rows, W / sizes
-
+    V, W = reduction.projection(problem, lqr, basis)
     _, stretches, axes = np.linalg.svd(V / scale[:, None], full_matrices=False)
     V, W = V @ axes.T / stretches, stretches[:, None] * (axes @ W)
-    T, U = real_schur(W @ closed @ V)
+    T, U = real_schur(W @ (problem.A - problem.B @ lqr.K) @ V)
     to_z = U.T @ W
     return Loop(T, to_z @ problem.B, V @ U, to_z)
 
 
-def best_scale(problem: ProblemData, linear: LinearDesign, guesses: list[Array], degree: int) -> Array:
+def best_scale(problem: StandardForm, lqr: LinearSolution, guesses: list[Array], degree: int) -> Array:
     """The scale that suits all the guesses best. The first guess is that by cost."""
-    return next(ranked_scales(problem, linear, guesses, degree, None))[1]
+    return next(ranked_scales(problem, lqr, guesses, degree, None))[1]
 
 
 def ranked_scales(
-    problem: ProblemData, linear: LinearDesign, guesses: list[Array], degree: int, span: Span | None
+    problem: StandardForm, lqr: LinearSolution, guesses: list[Array], degree: int, basis: Array | None
 ) -> Iterator[tuple[float, Array]]:
     """Scales, best first, each with the digits that Schur coordinates on it could lose at any of the guesses."""
     if len(guesses) == 1:
         yield 0.0, _centred(guesses[0])
         return
-    closed = problem.A - problem.B @ linear.K
-    in_terms = (problem.dynamics.variables_used | problem.cost.variables_used)[: len(problem.A)]
+    closed = problem.A - problem.B @ lqr.K
+    in_terms = (problem.nonlinear.variables_used | problem.extra_cost.variables_used)[: len(problem.A)]
     harmful = []
     for scale in map(_centred, _candidates(closed, guesses)):
-        loop = schur(scale, span)(problem, linear)
+        loop = schur(scale, basis)(problem, lqr)
         spread = max(_spread(loop, sizes, guesses[0], in_terms) for sizes in guesses)
         misfit = max(_misfit(loop, closed, sizes) for sizes in guesses)
         # A spread enters once for each index of v, and again through the rows of the dynamics.

@@ -4,10 +4,7 @@ The state is a series in z and u. Its linear part is a basis that meets the line
 degree cancels what the lower ones leave in the algebraic equations, and so takes one solve with the pencil.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -15,16 +12,15 @@ import scipy.sparse
 
 from .._algebra.arrays import Array, Series
 from .._algebra.composition import by_inputs, compose
-from .._algebra.monomials import count
-from .._algebra.terms import Group, Terms
+from .._algebra.terms import Group, Terms, linear_group
 from .._runtime import progress
-from .._runtime.memory import require_memory
-from .accuracy import HigherTerms
 from .albrekht import LoopProblem, run_recursion
 from .newton import LinearProblem
 from .nway import real_schur, schur_solver
 from .pencil import Pencil
-from .problem import ProblemData
+from .scaling import complete_scales, input_sizes, typical_rate
+from .solution import LinearSolution, SeriesSolution
+from .standard_form import DescriptorForm, StandardForm
 
 
 class Coordinates(NamedTuple):
@@ -34,118 +30,62 @@ class Coordinates(NamedTuple):
     to_z: Array
 
 
-@dataclass(frozen=True, eq=False)
-class ImplicitProblem:
-    """mass·ẋ = Ax + Bu + dynamics(x, u). Q may be sparse, and `cost` is the part above quadratic."""
-
-    pencil: Pencil
-    B: Array
-    dynamics: Terms
-    Q: Any
-    R: Array
-    N: Array
-    cost: Terms
-    discrete: bool
-
-    @cached_property
-    def feedthrough(self) -> Array:
-        return self.pencil.feedthrough(self.B)
-
-    @cached_property
-    def input_forces(self) -> Array:
-        """B, with what acts through the algebraic states."""
-        return self.B + self.pencil.A @ self.feedthrough
-
-    @cached_property
-    def cross_weight(self) -> Array:
-        """N, with the cost of the states that follow the input."""
-        return self.N + self.Q @ self.feedthrough
-
-    @cached_property
-    def input_weight(self) -> Array:
-        """The same for R."""
-        weight = self.R + self.feedthrough.T @ self.cross_weight + self.N.T @ self.feedthrough
-        return (weight + weight.T) / 2
-
-    def linear_in(self, frame: Coordinates) -> LinearProblem:
-        left, states = self.pencil.on_forces(frame.to_z.T).T, self.pencil.completed(frame.to_x)
-        Q = states.T @ (self.Q @ states)
-        A, B = left @ (self.pencil.A @ frame.to_x), left @ self.input_forces
-        return LinearProblem(A, B, (Q + Q.T) / 2, self.input_weight, states.T @ self.cross_weight, self.discrete)
-
-    def explicit_in(self, frame: Coordinates, degree: int, labels: Sequence[str]) -> ProblemData:
-        """The ordinary problem, as far as a design of this degree needs it."""
-        r, m = len(frame.to_z), len(self.R)
-        A, B, Q, R, N, _ = self.linear_in(frame)
-        dynamics, cost = self.series_in(frame, degree)
-        return ProblemData(
-            A=A,
-            B=B,
-            inverse_mass=None,
-            dynamics=Terms.from_packed(dynamics, r, r + m),
-            Q=Q,
-            R=R,
-            N=N,
-            cost=Terms.from_packed(cost, 1, r + m),
-            discrete=self.discrete,
-            labels=labels,
+def eliminate(problem: DescriptorForm, states: Array, frame: Coordinates, degree: int) -> StandardForm:
+    """The problem with no constraints in the free `states`, as far as a design of this degree needs it."""
+    r, m = len(states), problem.m
+    A, B, Q, R, N, _ = linear_in(problem, frame)
+    with progress.muted():
+        dynamics, cost = _series_in(problem, frame, degree)
+    # The step of a hold takes the integrators' rates to be linear in the free states.
+    if problem.sample_time and any(part[r - problem.integrators :].any() for part in (B, *dynamics.values())):
+        raise ValueError(
+            "sample_time cannot be combined with integral_action on a state that a constraint fixes. "
+            "Integrate the other states, or design in continuous time."
         )
+    return StandardForm(
+        terms=Terms.from_packed({1: np.hstack([A, B])} | dynamics, r, r + m),
+        Q=Q,
+        R=R,
+        N=N,
+        extra_cost=Terms.from_packed(cost, 1, r + m),
+        dt=problem.dt,
+        labels=[problem.labels[state] for state in states],
+        sample_time=problem.sample_time,
+        integrators=problem.integrators,
+    )
 
-    def series_in(self, frame: Coordinates, degree: int) -> tuple[Series, Series]:
-        """The higher parts of ż and of the cost, in [z; u]; or in z alone if u is in none."""
-        pencil, (n, m), r = self.pencil, self.B.shape, len(frame.to_z)
-        basis = np.block([[pencil.completed(frame.to_x), self.feedthrough], [np.zeros((m, r)), np.eye(m)]])
-        left = pencil.on_forces(frame.to_z.T).T
-        if self.is_curved:
-            state, forces = curved_state(pencil, self.dynamics, basis, degree, self._weighs_multipliers)
-            dynamics = {d: left @ force for d, force in forces.items()}
-            cost_terms = Terms([self._quadratic_cost(), *self.cost.groups.values()], 1, n + m)
-        else:
-            is_used = self.dynamics.variables_used | self.cost.variables_used
-            state = {1: basis if basis[is_used, r:].any() else np.ascontiguousarray(basis[:, :r])}
-            dynamics = {d: compose(self.dynamics, state, d, left) for d in self.dynamics.groups if d <= degree}
-            cost_terms = self.cost
-        degrees = range(3, degree + 2) if self.is_curved else [d for d in self.cost.groups if d <= degree + 1]
-        return dynamics, {d: compose(cost_terms, state, d) for d in degrees}
 
-    def check_memory(self, r: int, degree: int, is_explicit: bool, max_memory: float | None) -> None:
-        """Refuse `series_in` for r coordinates if it would not fit, or `explicit_in` with the terms that it lists."""
-        n, m = self.B.shape
-        top = degree if self.is_curved else max((d for d in self.dynamics.groups if d <= degree), default=1)
-        entries = (6 * n if self.is_curved else 2 * r) * count(r + m, top)
-        if is_explicit:
-            entries += 2 * (top + 2) * r * count(r + m, top)
-        what = f"eliminating the constraints, at degree {degree} in {r} coordinates,"
-        require_memory(8 * entries, max_memory, what, "Lower degree=, keep fewer coordinates with reduce=")
+def linear_in(problem: DescriptorForm, frame: Coordinates) -> LinearProblem:
+    """The linear-quadratic part of the problem, in these coordinates."""
+    pencil = problem.pencil
+    left, states = pencil.on_forces(frame.to_z.T).T, pencil.completed(frame.to_x)
+    Q = states.T @ (problem.Q @ states)
+    A, B = left @ (pencil.A @ frame.to_x), left @ problem.input_forces
+    return LinearProblem(A, B, (Q + Q.T) / 2, problem.input_weight, states.T @ problem.cross_weight, problem.discrete)
 
-    def sample_terms(self, r: int, degree: int) -> tuple[Terms, Terms]:
-        """One term of each degree that the dynamics and the cost have in r coordinates, for estimates of memory."""
-        samples = []
-        for terms, degrees in (self.dynamics, range(2, degree + 1)), (self.cost, range(3, degree + 2)):
-            listed = [(0, 1.0, [0] * d) for d in degrees if self.is_curved or d in terms.groups]
-            samples.append(Terms.from_list(listed, r, r + len(self.R)))
-        return samples[0], samples[1]
 
-    @cached_property
-    def is_curved(self) -> bool:
-        """Whether the state has parts above the linear one that matter."""
-        is_constraint = self.pencil.is_constraint
-        bends_constraints = any(is_constraint[group.rows].any() for group in self.dynamics.groups.values())
-        return bends_constraints or (self._weighs_multipliers and bool(self.dynamics.groups))
+def _series_in(problem: DescriptorForm, frame: Coordinates, degree: int) -> tuple[Series, Series]:
+    """The higher parts of ż and of the cost, in [z; u]; or in z alone if u is in none."""
+    pencil, n, m, r = problem.pencil, problem.n, problem.m, len(frame.to_z)
+    nonlinear, cost = problem.nonlinear, problem.extra_cost
+    basis = np.block([[pencil.completed(frame.to_x), problem.feedthrough], [np.zeros((m, r)), np.eye(m)]])
+    left = pencil.on_forces(frame.to_z.T).T
+    if problem.has_nonlinear_constraints:
+        state, forces = curved_state(pencil, nonlinear, basis, degree, problem.weighs_multipliers)
+        cost = Terms([_quadratic_cost(problem), *cost.groups.values()], 1, n + m)
+        dynamics = {d: left @ force for d, force in forces.items()}
+        return dynamics, {d: compose(cost, state, d) for d in range(3, degree + 2)}
 
-    @cached_property
-    def is_weighted(self) -> Array:
-        """For each state, whether it is in the cost."""
-        return (self.Q.diagonal() != 0) | self.cost.variables_used[: len(self.B)]
+    is_used = nonlinear.variables_used | cost.variables_used
+    state = {1: basis if basis[is_used, r:].any() else np.ascontiguousarray(basis[:, :r])}
+    dynamics = {d: compose(nonlinear, state, d, left) for d in nonlinear.groups if d <= degree}
+    return dynamics, {d: compose(cost, state, d) for d in cost.groups if d <= degree + 1}
 
-    @property
-    def _weighs_multipliers(self) -> bool:
-        return bool((self.is_weighted & self.pencil.has_multiplier).any())
 
-    def _quadratic_cost(self) -> Group:
-        sparse = scipy.sparse.coo_array
-        weight = scipy.sparse.block_array([[sparse(self.Q), sparse(2 * self.N)], [None, sparse(self.R)]], format="coo")
-        return Group(np.zeros(weight.nnz, np.intp), np.column_stack([weight.row, weight.col]), weight.data)
+def _quadratic_cost(problem: DescriptorForm) -> Group:
+    Q, N, R = map(scipy.sparse.coo_array, (problem.Q, problem.N, problem.R))
+    weight = scipy.sparse.block_array([[Q, 2 * N], [None, R]], format="coo")
+    return Group(np.zeros(weight.nnz, np.intp), np.column_stack([weight.row, weight.col]), weight.data)
 
 
 def curved_state(
@@ -178,16 +118,30 @@ def free_states(pencil: Pencil) -> tuple[Array, Coordinates]:
     return chosen, Coordinates(to_x, projector[chosen])
 
 
-def reduced_terms(
-    problem: ImplicitProblem, frame: Coordinates, K: Array, S: Array, curvature: Array, degree: int
-) -> HigherTerms:
-    """The higher terms in these coordinates. The gain K is for the whole state, and S is for z."""
-    linear = problem.linear_in(frame)
-    gain = K @ frame.to_x
+def all_state_scales(
+    problem: DescriptorForm, free: Coordinates, eliminated: StandardForm, lqr: LinearSolution
+) -> Array:
+    """The free states' own scales, and for each other state the size to which those and the inputs drive it."""
+    pencil, inputs = problem.pencil, input_sizes(eliminated, lqr.S)
+    driven = np.hstack([pencil.completed(free.to_x) * lqr.amplitudes, problem.feedthrough * inputs])
+    sizes = np.linalg.norm(driven, axis=1)
+    # Some move only at a higher order, as the scalar part of a quaternion does.
+    scaled = sizes / pencil.state_scales
+    known = np.concatenate([np.where(scaled > 1e-12 * np.median(scaled), sizes, np.nan), inputs])
+    groups = [linear_group(pencil.A), *problem.nonlinear.groups.values()]
+    return complete_scales(known, groups, typical_rate(eliminated.A, eliminated.discrete))[: problem.n]
+
+
+def reduced_solution(
+    problem: DescriptorForm, lqr: LinearSolution, frame: Coordinates, S: Array, input_hessian: Array, degree: int
+) -> SeriesSolution:
+    """The solution with its higher terms in these coordinates, in which the Riccati solution is S."""
+    linear = linear_in(problem, frame)
+    gain = lqr.K @ frame.to_x
     T, axes = real_schur(linear.A - linear.B @ gain)
     rotated = Coordinates(frame.to_x @ axes, axes.T @ frame.to_z)
     with progress.stage(0.6):
-        dynamics, cost = problem.series_in(rotated, degree)
+        dynamics, cost = _series_in(problem, rotated, degree)
     m, r = gain.shape
     in_z = LoopProblem(
         T=T,
@@ -195,13 +149,14 @@ def reduced_terms(
         S=axes.T @ S @ axes,
         K=gain @ axes,
         R=linear.R,
-        curvature=curvature,
+        curvature=input_hessian,
         dynamics=by_inputs(dynamics, r, m),
         cost=by_inputs(cost, r, m),
         discrete=problem.discrete,
     )
     with progress.stage(0.4):
         law, value = run_recursion(in_z, degree, schur_solver(T, problem.discrete))
-    if not all(np.isfinite(part).all() for part in (*law.values(), *value.values())):
+    solution = SeriesSolution(lqr, law, value, rotated.to_z)
+    if solution.overflowed_degrees:
         raise ValueError("the higher terms overflow. Lower degree=, or keep fewer coordinates with reduce=.")
-    return HigherTerms(law, value, rotated.to_z)
+    return solution

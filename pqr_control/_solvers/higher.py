@@ -16,16 +16,18 @@ from .._algebra import kernels
 from .._algebra.arrays import Array
 from .._algebra.monomials import count
 from .._algebra.projection import project
+from .._algebra.terms import Terms
 from .._runtime import notices
-from . import coordinates, entrywise, reduction, sizing
-from .accuracy import HigherTerms, Probes
+from . import coordinates, entrywise, sizing
+from .accuracy import Probes
 from .albrekht import LoopProblem, run_recursion
 from .alignment import Loop
 from .coordinates import Frame
 from .linear_part import solve_linear_part
 from .nway import Solver, schur_solver
-from .problem import ProblemData
-from .riccati import DOUBTFUL, GOOD, METHODS, WRONG, Estimate, LinearDesign
+from .riccati import DOUBTFUL, GOOD, METHODS, WRONG
+from .solution import LinearSolution, SeriesSolution
+from .standard_form import StandardForm
 
 AnySolver = TypeVar("AnySolver", bound=Solver)
 
@@ -38,17 +40,12 @@ _SAFETY = 10
 _GOOD_IF_LARGE = 1e-7
 
 
-def higher_terms(
-    problem: ProblemData, linear: Estimate, amplitudes: Array, degree: int, reduce: int | Array | None
-) -> HigherTerms:
-    """`problem` must hold just the terms of its dynamics from degree 2, and of its cost from 3, that are needed."""
-    if isinstance(reduce, int):
-        is_reduced = reduce < len(problem.A)
-        reduce = reduction.dominant_directions(problem, linear.design, amplitudes, reduce) if is_reduced else None
-    search = _Search(problem, linear, amplitudes, degree)
-    terms, error = search.in_full() if reduce is None else search.in_span(reduce)
+def higher_terms(problem: StandardForm, lqr: LinearSolution, degree: int, basis: Array | None) -> SeriesSolution:
+    """The solution of a problem that is truncated to `degree`, with higher terms in the span of `basis` or in full."""
+    search = _Search(problem, lqr, degree)
+    solution, error = search.in_full() if basis is None else search.in_span(basis)
 
-    if overflowed := _overflowed_degrees(terms):
+    if overflowed := solution.overflowed_degrees:
         raise ValueError(
             f"the terms of degree {min(overflowed)} overflow. Lower degree=, or use units in which the "
             "states are nearer 1."
@@ -61,78 +58,76 @@ def higher_terms(
         raise ValueError(f"the higher terms cannot be computed in double precision: {advice}")
     if error >= DOUBTFUL:
         notices.warn(f"the higher terms are only good to about {error:.0e}: {advice}")
-    return terms
+    return solution
 
 
 class _Search:
-    """Each route returns the terms and their relative error, which is 0 where it is too small to need measuring."""
+    """Each route returns the solution and its relative error, which is 0 where it is too small to need measuring."""
 
-    def __init__(self, problem: ProblemData, linear: Estimate, amplitudes: Array, degree: int) -> None:
-        self.problem, self.design, self.linear_error = problem, linear.design, linear.error
-        self.amplitudes, self.degree = amplitudes, degree
+    def __init__(self, problem: StandardForm, lqr: LinearSolution, degree: int) -> None:
+        self.problem, self.lqr, self.degree = problem, lqr, degree
 
-    def in_full(self) -> tuple[HigherTerms, float]:
-        problem, design = self.problem, self.design
-        monomials = count(len(problem.A), self.degree + 1)
+    def in_full(self) -> tuple[SeriesSolution, float]:
+        problem, lqr = self.problem, self.lqr
+        monomials = count(problem.n, self.degree + 1)
         if monomials <= entrywise.DENSE_MONOMIALS:
-            guesses = sizing.quick_guesses(problem, design, self.amplitudes)
-            return self._entry_by_entry(coordinates.best_scale(problem, design, guesses, self.degree), GOOD)
+            guesses = sizing.quick_guesses(problem, lqr)
+            return self._entry_by_entry(coordinates.best_scale(problem, lqr, guesses, self.degree), GOOD)
 
-        scale = coordinates.best_scale(problem, design, self._guesses, self.degree)
-        terms = self._in_schur_form(coordinates.schur(scale), problem, design, may_decouple=True)
-        residual = max(probes.residual(terms) for probes in self._probes(2))
-        error = max(self.linear_error, residual) * self._amplification()
-        if error < GOOD or _overflowed_degrees(terms):
-            return terms, error
+        scale = coordinates.best_scale(problem, lqr, self._guesses, self.degree)
+        solution = self._in_schur_form(coordinates.schur(scale), problem, lqr, may_decouple=True)
+        residual = max(probes.residual(solution) for probes in self._probes(2))
+        error = max(self.lqr.error, residual) * self._amplification()
+        if error < GOOD or solution.overflowed_degrees:
+            return solution, error
         # In a stiff plant the residuals overstate the error, and a second solve is cheaper than refinement.
         if error < DOUBTFUL:
-            error = self._error(terms, self._in_schur_form(coordinates.schur(scale), *self._twin))
+            error = self._error(solution, self._in_schur_form(coordinates.schur(scale), *self._twin))
             if error < _GOOD_IF_LARGE:
-                return terms, error
-        del terms
+                return solution, error
+        del solution
         return self._entry_by_entry(scale, _GOOD_IF_LARGE)
 
-    def in_span(self, basis: Array) -> tuple[HigherTerms, float]:
+    def in_span(self, basis: Array) -> tuple[SeriesSolution, float]:
         """The terms of a reduced problem. They do not solve the plant's own equations, so residuals say nothing."""
-        span = coordinates.Span(basis, self.amplitudes)
-        ranked = coordinates.ranked_scales(self.problem, self.design, self._guesses, self.degree, span)
-        attempts = (self._reduced(coordinates.schur(scale, span), lost) for lost, scale in ranked)
+        ranked = coordinates.ranked_scales(self.problem, self.lqr, self._guesses, self.degree, basis)
+        attempts = (self._reduced(coordinates.schur(scale, basis), lost) for lost, scale in ranked)
         return _most_accurate(attempts, _GOOD_IF_LARGE)
 
-    def _reduced(self, frame: Frame, digits_lost: float) -> tuple[HigherTerms, float]:
-        terms = self._in_schur_form(frame, self.problem, self.design)
-        if digits_lost < coordinates.HARMLESS_DIGITS and self.linear_error < GOOD:
-            return terms, 0.0
-        return terms, self._error(terms, self._in_schur_form(frame, *self._twin))
+    def _reduced(self, frame: Frame, digits_lost: float) -> tuple[SeriesSolution, float]:
+        solution = self._in_schur_form(frame, self.problem, self.lqr)
+        if digits_lost < coordinates.HARMLESS_DIGITS and self.lqr.error < GOOD:
+            return solution, 0.0
+        return solution, self._error(solution, self._in_schur_form(frame, *self._twin))
 
-    def _entry_by_entry(self, scale: Array, good_enough: float) -> tuple[HigherTerms, float]:
-        frames = coordinates.entrywise_frames(scale, self.amplitudes)
+    def _entry_by_entry(self, scale: Array, good_enough: float) -> tuple[SeriesSolution, float]:
+        frames = coordinates.entrywise_frames(scale, self.lqr.amplitudes)
         attempts = (self._measured(frame, may_trust=number == 0) for number, frame in enumerate(frames))
         return _most_accurate(attempts, good_enough)
 
-    def _measured(self, frame: Frame, may_trust: bool) -> tuple[HigherTerms, float]:
+    def _measured(self, frame: Frame, may_trust: bool) -> tuple[SeriesSolution, float]:
         """Only the first frame leaves the states unmixed, so only there does little noise mean a small error."""
-        terms, noise = self._entrywise(frame, self.problem, self.design)
-        if may_trust and noise < _QUIET and self.linear_error < _QUIET:
-            return terms, 0.0
-        return terms, self._error(terms, self._entrywise(frame, *self._twin)[0])
+        solution, noise = self._entrywise(frame, self.problem, self.lqr)
+        if may_trust and noise < _QUIET and self.lqr.error < _QUIET:
+            return solution, 0.0
+        return solution, self._error(solution, self._entrywise(frame, *self._twin)[0])
 
     def _in_schur_form(
-        self, frame: Frame, problem: ProblemData, design: LinearDesign, may_decouple: bool = False
-    ) -> HigherTerms:
-        loop = frame(problem, design)
+        self, frame: Frame, problem: StandardForm, lqr: LinearSolution, may_decouple: bool = False
+    ) -> SeriesSolution:
+        loop = frame(problem, lqr)
         if may_decouple and kernels.can_take(self.degree + 1):  # NumPy's sweep would gain nothing from it.
             loop = coordinates.decoupled(loop, self.degree)
-        return self._recurse(problem, design, loop, schur_solver)[0]
+        return self._recurse(problem, lqr, loop, schur_solver)[0]
 
-    def _entrywise(self, frame: Frame, problem: ProblemData, design: LinearDesign) -> tuple[HigherTerms, float]:
-        loop = frame(problem, design)
-        terms, solvers = self._recurse(problem, design, loop, entrywise.EntrywiseSolver)
-        return terms, max((solver.noise for solver in solvers), default=0.0)
+    def _entrywise(self, frame: Frame, problem: StandardForm, lqr: LinearSolution) -> tuple[SeriesSolution, float]:
+        loop = frame(problem, lqr)
+        solution, solvers = self._recurse(problem, lqr, loop, entrywise.EntrywiseSolver)
+        return solution, max((solver.noise for solver in solvers), default=0.0)
 
     def _recurse(
-        self, problem: ProblemData, design: LinearDesign, loop: Loop, make_solver: Callable[[Array, bool], AnySolver]
-    ) -> tuple[HigherTerms, list[AnySolver]]:
+        self, problem: StandardForm, lqr: LinearSolution, loop: Loop, make_solver: Callable[[Array, bool], AnySolver]
+    ) -> tuple[SeriesSolution, list[AnySolver]]:
         """It also gives the solvers that it used: one, or with a discount one for each degree."""
         solvers: list[AnySolver] = []
 
@@ -141,54 +136,52 @@ class _Search:
                 solvers.append(make_solver(problem.discounted_loop(loop.T, d), problem.discrete))
             return solvers[-1](r, d)
 
-        mixing = loop.to_z if problem.inverse_mass is None else loop.to_z @ problem.inverse_mass
+        mixing = loop.to_z if problem.mass is None else loop.to_z @ problem.mass.inverse
         in_z = LoopProblem(
             T=loop.T,
             B=loop.B,
-            S=loop.to_x.T @ design.S @ loop.to_x,
-            K=design.K @ loop.to_x,
+            S=loop.to_x.T @ lqr.S @ loop.to_x,
+            K=lqr.K @ loop.to_x,
             R=problem.R,
-            curvature=problem.linear.curvature(design.S),
-            dynamics=project(problem.dynamics, mixing, loop.to_x),
-            cost=project(problem.cost, np.ones((1, 1)), loop.to_x),
+            curvature=problem.linear.curvature(lqr.S),
+            dynamics=project(problem.nonlinear, mixing, loop.to_x),
+            cost=project(problem.extra_cost, np.ones((1, 1)), loop.to_x),
             discrete=problem.discrete,
             step_weight=problem.step_weight,
         )
         law, value = run_recursion(in_z, self.degree, solver)
-        return HigherTerms(law, value, loop.to_z), solvers
+        return SeriesSolution(lqr, law, value, loop.to_z), solvers
 
     def _amplification(self) -> float:
         """How far a loop that is not normal may magnify a residual, beyond what its poles tell."""
-        problem, design, sizes = self.problem, self.design, self.amplitudes
-        closed = (problem.A - problem.B @ design.K) * sizes / sizes[:, None]
-        fastest = 1.0 if problem.discrete else np.abs(design.E).max()
+        problem, lqr, sizes = self.problem, self.lqr, self.lqr.amplitudes
+        closed = (problem.A - problem.B @ lqr.K) * sizes / sizes[:, None]
+        fastest = 1.0 if problem.discrete else np.abs(lqr.E).max()
         return float(max(np.abs(closed).max() / fastest, 1) ** 2)
 
-    def _error(self, terms: HigherTerms, twin: HigherTerms) -> float:
-        return _SAFETY * max(probes.gap(terms, twin) for probes in self._probes(8))
+    def _error(self, solution: SeriesSolution, twin: SeriesSolution) -> float:
+        return _SAFETY * max(probes.gap(solution, twin) for probes in self._probes(8))
 
     def _probes(self, points: int) -> list[Probes]:
-        return [Probes(self.problem, self.design, self.degree, sizes, points) for sizes in self._guesses]
+        return [Probes(self.problem, self.lqr, self.degree, sizes, points) for sizes in self._guesses]
 
     @cached_property
     def _guesses(self) -> list[Array]:
-        return sizing.all_guesses(self.problem, self.design, self.amplitudes)
+        return sizing.all_guesses(self.problem, self.lqr)
 
     @cached_property
-    def _twin(self) -> tuple[ProblemData, LinearDesign]:
+    def _twin(self) -> tuple[StandardForm, LinearSolution]:
         """The problem with A and B moved in their last bits, and its linear design: all its rounding differs."""
-        rng = np.random.default_rng(0)
-        A, B = (M * (1 + 2 * _EPSILON * rng.uniform(-1, 1, M.shape)) for M in (self.problem.A, self.problem.B))
-        problem = replace(self.problem, A=A, B=B)
+        jacobian = self.problem.terms.linear_part()
+        errors = 2 * _EPSILON * np.random.default_rng(0).uniform(-1, 1, jacobian.shape) * jacobian
+        problem = replace(self.problem, terms=self.problem.terms + Terms.from_matrix(errors))
         with notices.silenced():
-            return problem, solve_linear_part(problem, METHODS[0]).design
+            return problem, replace(solve_linear_part(problem, METHODS[0]), amplitudes=self.lqr.amplitudes)
 
 
-def _overflowed_degrees(terms: HigherTerms) -> list[int]:
-    return [d for d, part in (*terms.law.items(), *terms.value.items()) if not np.isfinite(part).all()]
-
-
-def _most_accurate(attempts: Iterator[tuple[HigherTerms, float]], good_enough: float) -> tuple[HigherTerms, float]:
+def _most_accurate(
+    attempts: Iterator[tuple[SeriesSolution, float]], good_enough: float
+) -> tuple[SeriesSolution, float]:
     """The first that is good enough, or else the best."""
     best, least_error = next(attempts)
     while least_error >= good_enough and (attempt := next(attempts, None)) is not None:

@@ -10,17 +10,18 @@ from .._algebra.arrays import Array
 from .._runtime import notices
 from . import modes, newton
 from .newton import LinearProblem
-from .problem import ProblemData
-from .riccati import DOUBTFUL, Estimate, LinearDesign, solve_riccati
+from .riccati import DOUBTFUL, solve_riccati
 from .scaling import power_of_two
+from .solution import LinearSolution
+from .standard_form import StandardForm
 
 _GAMMA_DIGITS = 1e-5
 _MOST_DOUBLINGS = 200
 
 
-def solve_linear_part(problem: ProblemData, method: str) -> Estimate:
+def solve_linear_part(problem: StandardForm, method: str) -> LinearSolution:
     """Its poles are those of the loop itself, with any disturbance at its worst."""
-    if problem.adversaries:
+    if problem.disturbances:
         return _solve_game(problem, method)
     if not problem.discount:
         return solve_riccati(problem.linear, method, problem.labels, problem.exogenous)
@@ -31,17 +32,17 @@ def solve_linear_part(problem: ProblemData, method: str) -> Estimate:
         found = solve_riccati(problem.linear, method, problem.labels)
     except ValueError as error:
         raise ValueError(f"with the poles moved by half of discount, {error}") from None
-    poles = _true_poles(problem, found.design)
+    poles = _true_poles(problem, found)
     if not _are_stable(poles, problem):
         worst = poles[modes.stability_margins(poles, problem.discrete).argmin()]
         raise ValueError(
             f"the discounted optimum leaves the loop unstable, with a pole at {worst:.6g}: it is cheaper to let that "
             "mode grow than to pay now. Lower discount, or raise Q."
         )
-    return found._replace(design=found.design._replace(E=poles))
+    return replace(found, E=poles)
 
 
-def _refuse_hidden_modes(problem: ProblemData, method: str) -> None:
+def _refuse_hidden_modes(problem: StandardForm, method: str) -> None:
     try:
         with notices.silenced():
             solve_riccati(problem.linear, method, problem.labels)
@@ -51,35 +52,34 @@ def _refuse_hidden_modes(problem: ProblemData, method: str) -> None:
         return  # Any other trouble is that of a problem which is not the one to be solved.
 
 
-def _true_poles(problem: ProblemData, design: LinearDesign) -> Array:
+def _true_poles(problem: StandardForm, lqr: LinearSolution) -> Array:
     """With no discount in them. The design's own are the more accurate, unless the discount dwarfs them."""
     if problem.discrete and problem.discount <= 1:
-        return design.E * np.exp(problem.discount / 2)
-    poles = np.sort_complex(np.linalg.eigvals(problem.A - problem.B @ design.K))
+        return lqr.E * np.exp(problem.discount / 2)
+    poles = np.sort_complex(np.linalg.eigvals(problem.A - problem.B @ lqr.K))
     if problem.discrete or problem.discount > np.abs(poles).max():
         return poles
-    return design.E + problem.discount / 2
+    return lqr.E + problem.discount / 2
 
 
-def _are_stable(poles: Array, problem: ProblemData) -> bool:
+def _are_stable(poles: Array, problem: StandardForm) -> bool:
     least = 1e-9 * min(problem.discount, 1.0 if problem.discrete else np.abs(poles).max())
     return bool(modes.stability_margins(poles, problem.discrete).min() > least)
 
 
-def _solve_game(problem: ProblemData, method: str) -> Estimate:
+def _solve_game(problem: StandardForm, method: str) -> LinearSolution:
     """The design with no disturbance comes first. It refuses what no γ could mend, and gives the scales."""
-    whole, m = problem.linear, len(problem.R) - problem.adversaries
-    undisturbed = replace(problem, B=problem.B[:, :m], R=problem.R[:m, :m], N=problem.N[:, :m], adversaries=0)
+    whole, undisturbed = problem.linear, problem.undisturbed()
     plain = solve_linear_part(undisturbed, method)
     gamma = float(np.sqrt(-whole.R[-1, -1]))
 
-    def solution(gamma: float) -> Estimate | None:
-        R = scipy.linalg.block_diag(undisturbed.R, -(gamma**2) * np.eye(problem.adversaries))
-        found = _saddle_point(whole._replace(R=R), m, plain)
+    def solution(gamma: float) -> LinearSolution | None:
+        R = scipy.linalg.block_diag(undisturbed.R, -(gamma**2) * np.eye(problem.disturbances))
+        found = _saddle_point(whole._replace(R=R), undisturbed.m, plain)
         if found is None or not problem.discount:
             return found
-        poles = _true_poles(problem, found.design)
-        return found._replace(design=found.design._replace(E=poles)) if _are_stable(poles, problem) else None
+        poles = _true_poles(problem, found)
+        return replace(found, E=poles) if _are_stable(poles, problem) else None
 
     found = solution(gamma)
     if found is None:
@@ -90,13 +90,13 @@ def _solve_game(problem: ProblemData, method: str) -> Estimate:
     return found
 
 
-def _saddle_point(problem: LinearProblem, m: int, plain: Estimate) -> Estimate | None:
+def _saddle_point(problem: LinearProblem, m: int, plain: LinearSolution) -> LinearSolution | None:
     """The stabilizing solution, if the disturbance cannot win. The first m inputs are the controls."""
-    if not plain.design.S.any() and not problem.N.any():  # Nothing costs, so neither player has a reason to move.
+    if not plain.S.any() and not problem.N.any():  # Nothing costs, so neither player has a reason to move.
         poles = np.sort_complex(np.linalg.eigvals(problem.A))
-        return Estimate(LinearDesign(np.zeros(problem.B.T.shape), plain.design.S, poles), 0.0, plain.scale)
-    states = plain.scale
-    inputs = power_of_two(np.abs(np.diag(problem.curvature(plain.design.S) if problem.discrete else problem.R)) ** -0.5)
+        return replace(plain, K=np.zeros(problem.B.T.shape), E=poles, error=0.0)
+    states = plain.amplitudes
+    inputs = power_of_two(np.abs(np.diag(problem.curvature(plain.S) if problem.discrete else problem.R)) ** -0.5)
     A, B, Q, R, N, discrete = scaled = problem.scaled(states, inputs)
     solve = scipy.linalg.solve_discrete_are if discrete else scipy.linalg.solve_continuous_are
     with notices.silenced(), np.errstate(all="ignore"):
@@ -111,11 +111,11 @@ def _saddle_point(problem: LinearProblem, m: int, plain: Estimate) -> Estimate |
     is_maximum = np.linalg.eigvalsh(scaled.curvature(S)[m:, m:])[-1] < 0
     if not (error < DOUBTFUL and is_stable and is_maximum and np.linalg.eigvalsh(S)[0] > -DOUBTFUL * np.abs(S).max()):
         return None
-    design = LinearDesign(K * inputs[:, None] / states, S / states / states[:, None], np.sort_complex(poles))
-    return Estimate(design, error, states)
+    K, S = K * inputs[:, None] / states, S / states / states[:, None]
+    return replace(plain, K=K, S=S, E=np.sort_complex(poles), error=error)
 
 
-def _least_gamma(solution: Callable[[float], Estimate | None], too_small: float) -> float:
+def _least_gamma(solution: Callable[[float], LinearSolution | None], too_small: float) -> float:
     low, high = too_small, 2 * too_small
     for _ in range(_MOST_DOUBLINGS):
         if solution(high) is not None:

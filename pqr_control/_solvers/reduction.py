@@ -6,27 +6,27 @@ import scipy.linalg
 from .._algebra.arrays import Array
 from . import modes
 from .newton import is_definite, solve_lyapunov
-from .problem import ProblemData
-from .riccati import LinearDesign
+from .solution import LinearSolution
+from .standard_form import StandardForm
 
 # A direction that costs less than this share of the dearest is taken to be free.
 _UNSEEN = 1e-12
 
 
-def dominant_directions(problem: ProblemData, linear: LinearDesign, amplitudes: Array, r: int) -> Array:
+def dominant_directions(problem: StandardForm, lqr: LinearSolution, r: int) -> Array:
     """The r directions that the linear loop visits most and pays most for: a balanced truncation.
 
     The loop is stirred by the inputs and, equally, by starts in which every state has the same running
     cost. Neither depends on the user's units. The leading eigenvectors of S alone would leave out the
     directions that the inputs act on, which are cheap, and through which every higher term of u comes.
     """
-    (K, S, poles), n = linear, len(problem.A)
+    K, S, poles, amplitudes, n = lqr.K, lqr.S, lqr.E, lqr.amplitudes, problem.n
     running = np.diag(problem.Q) + (K * (problem.R @ K - 2 * problem.N.T)).sum(axis=0)
     # The second term stands in for states that cost nothing at an instant.
     size = (np.abs(running) + modes.stability_margins(poles, problem.discrete).min() / amplitudes**2) ** -0.5
     B, S = problem.B / size[:, None], S * size * size[:, None]
     closed = (problem.A - problem.B @ K) * size / size[:, None]
-    input_weight = problem.R if is_definite(problem.R) else problem.linear.curvature(linear.S)
+    input_weight = problem.R if is_definite(problem.R) else problem.linear.curvature(lqr.S)
 
     # Each source of stirring is brought to a cost of 1.
     stirring = np.zeros((n, n))
@@ -51,12 +51,14 @@ def _with_most_visited(cost: Array, to_states: Array, r: int) -> Array:
     return np.hstack([axes[:, is_seen][:, ::-1], free @ most_visited])[:, :r]
 
 
-def projection(A: Array, S: Array, basis: Array, discrete: bool) -> tuple[Array, Array]:
-    """An orthonormal V with the basis's span, and the W that projects onto it orthogonally in S.
+def projection(problem: StandardForm, lqr: LinearSolution, basis: Array) -> tuple[Array, Array]:
+    """A V with the basis's span, and the W with W·V = I for which V·W is the projection that is orthogonal in S.
 
-    VᵀSV is then a Lyapunov function of the reduced loop W·A·V, so that loop is stable if Q is definite.
-    The states must be scaled by their cost, so that what S does not see is not a matter of units.
+    VᵀSV is then a Lyapunov function of the reduced loop W·(A − BK)·V, so that loop is stable if Q is definite.
     """
+    # In states that are scaled by their cost, what S does not see is not a matter of units.
+    scales, rows = lqr.amplitudes, lqr.amplitudes[:, None]
+    closed, S, basis = (problem.A - problem.B @ lqr.K) * scales / rows, lqr.S * scales * rows, basis / rows
     lengths = np.linalg.norm(basis, axis=0)
     basis = basis / np.where(lengths > 0, lengths, 1)
     _, strengths, mixes = np.linalg.svd(basis, full_matrices=False)
@@ -75,12 +77,11 @@ def projection(A: Array, S: Array, basis: Array, discrete: bool) -> tuple[Array,
     W[is_seen] = W[is_seen] @ S / costs[is_seen, None]
     W = np.linalg.solve(W @ V, W)  # so that W·V = I to rounding
 
-    reduced = W @ A @ V
-    poles = np.linalg.eigvals(reduced)
-    if not modes.is_stable(poles, A, discrete):
-        worst = poles[modes.stability_margins(poles, discrete).argmin()]
+    poles = np.linalg.eigvals(W @ closed @ V)
+    if not modes.is_stable(poles, closed, problem.discrete):
+        worst = poles[modes.stability_margins(poles, problem.discrete).argmin()]
         raise ValueError(
             f"reduce gives an unstable reduced loop, with a pole at {worst:.4g}. "
             "Keep more states, choose another basis, or make Q positive definite."
         )
-    return V, W
+    return V * rows, W / scales

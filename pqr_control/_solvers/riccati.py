@@ -6,8 +6,8 @@ Newton's method refines it and measures its error, and the poles are computed af
 
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -20,6 +20,7 @@ from .._runtime.threads import serial_blas
 from . import alignment, cost_coordinates, modes, newton
 from .newton import LinearProblem
 from .scaling import power_of_two, riccati_scales, typical_rate
+from .solution import LinearSolution
 
 METHODS = ("slycot", "scipy")
 
@@ -50,32 +51,19 @@ _ZERO_ON_THE_CIRCLE = (
 )
 
 
-class LinearDesign(NamedTuple):
-    K: Array
-    S: Array
-    E: Array
-
-
-class Estimate(NamedTuple):
-    """A design, its relative error, and scales for the states that balance the problem."""
-
-    design: LinearDesign
-    error: float
-    scale: Array
-
-
-def solve_riccati(problem: LinearProblem, method: str, labels: Sequence[str], exogenous: int = 0) -> Estimate:
+def solve_riccati(problem: LinearProblem, method: str, labels: Sequence[str], exogenous: int = 0) -> LinearSolution:
     """The gain, the stabilizing solution and the poles, or an error that says why there are none.
 
+    The state scales in the result are those that balance the problem, and a discrete step counts as a unit of time.
     The last `exogenous` states stand apart from the problem. They need not be stable, and have no poles in the result.
     """
     n, m = problem.B.shape
     if exogenous:
         own, room = slice(n - exogenous), (0, exogenous)
         part = problem._replace(A=problem.A[own, own], B=problem.B[own], Q=problem.Q[own, own], N=problem.N[own])
-        (K, S, E), error, scale = solve_riccati(part, method, labels[own])
-        design = LinearDesign(np.pad(K, [(0, 0), room]), np.pad(S, room), E)
-        return Estimate(design, error, np.pad(scale, room, constant_values=1))
+        found = solve_riccati(part, method, labels[own])
+        K, S = np.pad(found.K, [(0, 0), room]), np.pad(found.S, room)
+        return replace(found, K=K, S=S, amplitudes=np.pad(found.amplitudes, room, constant_values=1))
     with serial_blas() if _NEVER_THREADED <= n < _THREADED_FROM else nullcontext():
         # States that never lead to a cost are left out, so that their entries are exactly zero.
         is_weighted = np.count_nonzero(np.hstack([problem.Q, problem.N]), axis=1) > 0
@@ -88,30 +76,30 @@ def solve_riccati(problem: LinearProblem, method: str, labels: Sequence[str], ex
         if costly.any():
             block = np.ix_(costly, costly)
             part = problem._replace(A=problem.A[block], B=problem.B[costly], Q=problem.Q[block], N=problem.N[costly])
-            design, error, scale[costly] = _solve_checked(part, method, list(compress(labels, costly)))
-            K[:, costly], S[block] = design.K, design.S
-            poles = np.concatenate([poles, design.E])
+            found = _solve_checked(part, method, list(compress(labels, costly)))
+            K[:, costly], S[block], scale[costly], error = found.K, found.S, found.amplitudes, found.error
+            poles = np.concatenate([poles, found.E])
         elif problem.discrete and not newton.is_definite(problem.R):
             raise ValueError(_FREE_INPUT)
-        return Estimate(LinearDesign(K, S, np.sort_complex(poles)), error, scale)
+        return LinearSolution(K, S, np.sort_complex(poles), scale, float(problem.discrete), error)
 
 
-def _solve_checked(problem: LinearProblem, method: str, labels: Sequence[str]) -> Estimate:
+def _solve_checked(problem: LinearProblem, method: str, labels: Sequence[str]) -> LinearSolution:
     has_free_input = problem.discrete and not newton.is_definite(problem.R)
     start = problem._replace(R=problem.R + np.diag(_later_costs(problem))) if has_free_input else problem
     if has_free_input and not newton.is_definite(start.R):
         raise ValueError(_FREE_INPUT)
 
-    standard = _standard_form(start)
-    scale = riccati_scales(standard.A, standard.B, problem.Q, problem.discrete)
-    balanced = standard.scaled(scale, np.ones(len(problem.R)))
+    normalised = _normalised(start)
+    scale = riccati_scales(normalised.A, normalised.B, problem.Q, problem.discrete)
+    balanced = normalised.scaled(scale, np.ones(len(problem.R)))
     weight_sizes = np.sqrt(np.abs(np.diag(problem.Q))) * scale
     # This comes first, since rounding can move a marginal mode to the stable side and so pass for a solution.
     modes.check_visible(balanced.A, balanced.Q, problem.discrete, labels, weight_sizes)
 
     # A weakly reached mode can pass for an unreached one, so where attempts are cheap, several come first.
     best, patience = None, _PATIENCE if len(problem.A) < _COSTLY_FROM else 1
-    for number, found in enumerate(_attempts(problem, start, standard, scale, method), start=1):
+    for number, found in enumerate(_attempts(problem, start, normalised, scale, method), start=1):
         if found is not None and (best is None or found.error < best.error):
             best = found
         if best is not None and best.error < GOOD:
@@ -123,14 +111,14 @@ def _solve_checked(problem: LinearProblem, method: str, labels: Sequence[str]) -
         best = _in_cost_coordinates(problem, start, scale, best)
 
     if has_free_input:
-        margin = 0.0 if best is None else modes.stability_margins(best.design.E, discrete=True).min()
+        margin = 0.0 if best is None else modes.stability_margins(best.E, discrete=True).min()
         if best is None or margin < _CLEAR_OF_THE_CIRCLE * best.error:
             raise ValueError(_ZERO_ON_THE_CIRCLE)
     if best is None or best.error > WRONG:
         raise ValueError(f"the Riccati equation has no stabilizing solution in double precision: {_ADVICE}")
     if best.error >= DOUBTFUL:
         notices.warn(f"the Riccati solution is only good to about {best.error:.0e}: {_ADVICE}")
-    return best._replace(scale=scale)
+    return replace(best, amplitudes=scale)
 
 
 def _later_costs(problem: LinearProblem) -> Array:
@@ -146,7 +134,7 @@ def _later_costs(problem: LinearProblem) -> Array:
     return costs
 
 
-def _standard_form(problem: LinearProblem) -> LinearProblem:
+def _normalised(problem: LinearProblem) -> LinearProblem:
     """The problem in w, where u = R^(-½)·(w − cross·x). It has the same S, R = I and no cross weight."""
     root = np.linalg.cholesky(problem.R)
     B, cross = np.linalg.solve(root, problem.B.T).T, np.linalg.solve(root, problem.N.T)
@@ -155,34 +143,34 @@ def _standard_form(problem: LinearProblem) -> LinearProblem:
 
 
 def _attempts(
-    problem: LinearProblem, start: LinearProblem, standard: LinearProblem, balanced: Array, method: str
-) -> Iterator[Estimate | None]:
-    """Solutions by ever more trouble. `start` is the problem with a definite R, and `standard` its standard form."""
+    problem: LinearProblem, start: LinearProblem, normalised: LinearProblem, balanced: Array, method: str
+) -> Iterator[LinearSolution | None]:
+    """Solutions by ever more trouble. `start` is the problem with a definite R, and `normalised` that with R = I."""
     solvers = METHODS[METHODS.index(method) :]
     for solver in solvers:
-        yield _solve_and_refine([problem], start, standard, balanced, solver)
+        yield _solve_and_refine([problem], start, normalised, balanced, solver)
 
     # Where control is very dear, S is set by the unstable modes and not by Q.
-    reach = np.linalg.norm(standard.B / balanced[:, None]) / np.sqrt(typical_rate(standard.A, start.discrete))
+    reach = np.linalg.norm(normalised.B / balanced[:, None]) / np.sqrt(typical_rate(normalised.A, start.discrete))
     for scale in (balanced * power_of_two(reach or 1.0), np.ones(len(balanced))):
         for solver in solvers:
-            yield _solve_and_refine([problem], start, standard, scale, solver)
+            yield _solve_and_refine([problem], start, normalised, scale, solver)
 
     # Where it is very cheap, the libraries lose the slow poles. So solve for dearer control, and lower its price.
     for decades in _SURCHARGES:
         path = [start._replace(R=start.R * 10.0**power) for power in range(decades, 0, -2)]
-        dearest = _standard_form(path[0])
+        dearest = _normalised(path[0])
         scale = riccati_scales(dearest.A, dearest.B, start.Q, start.discrete)
         yield _solve_and_refine([*path, problem], path[0], dearest, scale, method)
 
     # A tiny weight misleads the balancing, and mixed units mislead the user's own scales. The plant alone is left.
-    scale = riccati_scales(standard.A, standard.B, 0 * start.Q, start.discrete)
-    yield _solve_and_refine([problem], start, standard, scale, method)
+    scale = riccati_scales(normalised.A, normalised.B, 0 * start.Q, start.discrete)
+    yield _solve_and_refine([problem], start, normalised, scale, method)
 
 
 def _solve_and_refine(
-    path: list[LinearProblem], start: LinearProblem, standard: LinearProblem, states: Array, solver: str
-) -> Estimate | None:
+    path: list[LinearProblem], start: LinearProblem, normalised: LinearProblem, states: Array, solver: str
+) -> LinearSolution | None:
     """Solve `start` with a library, then each problem on the path from the solution before it.
 
     The result is None if a step fails, or if the last leaves the loop unstable.
@@ -190,7 +178,7 @@ def _solve_and_refine(
     inputs = power_of_two(np.diag(start.R) ** -0.5)
     with notices.silenced(), np.errstate(all="ignore"):
         try:
-            S = _library_solution(standard.scaled(states, np.ones(len(inputs))), solver)
+            S = _library_solution(normalised.scaled(states, np.ones(len(inputs))), solver)
             K = start.scaled(states, inputs).gain(S)
             for problem in path:
                 scaled = problem.scaled(states, inputs)
@@ -202,41 +190,41 @@ def _solve_and_refine(
             return None
     if poles is None:
         return None
-    design = LinearDesign(K * inputs[:, None] / states, S / states / states[:, None], np.sort_complex(poles))
-    return Estimate(design, error, states)
+    K, S = K * inputs[:, None] / states, S / states / states[:, None]
+    return LinearSolution(K, S, np.sort_complex(poles), states, float(start.discrete), error)
 
 
 def _in_cost_coordinates(
-    problem: LinearProblem, start: LinearProblem, scale: Array, best: Estimate | None
-) -> Estimate | None:
+    problem: LinearProblem, start: LinearProblem, scale: Array, best: LinearSolution | None
+) -> LinearSolution | None:
     """A better solution than `best`, refined from that or from a library's; or else `best` itself."""
     for solver in (None, *METHODS):
         with notices.silenced(), np.errstate(all="ignore"):
             try:
                 if solver is not None:
-                    balanced = _standard_form(start).scaled(scale, np.ones(len(start.R)))
+                    balanced = _normalised(start).scaled(scale, np.ones(len(start.R)))
                     S = _library_solution(balanced, solver) / scale / scale[:, None]
                     K = start.gain(S)
                 elif best is not None:
-                    K, S, _ = best.design
+                    K, S = best.K, best.S
                 else:
                     continue
                 (K, S, error), poles = cost_coordinates.refine(problem, K, S, scale)
             except (newton.FreeInputError, SlycotError, ArithmeticError, ValueError):
                 continue
         if poles is not None and (best is None or error < best.error):
-            return Estimate(LinearDesign(K, S, np.sort_complex(poles)), error, scale)
+            return LinearSolution(K, S, np.sort_complex(poles), scale, float(problem.discrete), error)
     return best
 
 
-def _library_solution(standard: LinearProblem, solver: str) -> Array:
+def _library_solution(normalised: LinearProblem, solver: str) -> Array:
     # slycot overwrites some of its arguments.
-    A, B, Q, R = (matrix.copy() for matrix in (standard.A, standard.B, standard.Q, standard.R))
+    A, B, Q, R = (matrix.copy() for matrix in (normalised.A, normalised.B, normalised.Q, normalised.R))
     n, m = B.shape
     if solver == "scipy":
-        solve = scipy.linalg.solve_discrete_are if standard.discrete else scipy.linalg.solve_continuous_are
+        solve = scipy.linalg.solve_discrete_are if normalised.discrete else scipy.linalg.solve_continuous_are
         return solve(A, B, (Q + Q.T) / 2, R)
-    if standard.discrete:
+    if normalised.discrete:
         return slycot.sg02ad("D", "B", "N", "U", "Z", "N", "S", "R", n, m, 0, A, np.eye(n), B, Q, R, 0 * B)[1]
     # The default workspace is too small for LAPACK's blocked algorithms.
     return slycot.sb02md(n, A, B @ B.T, Q, "C", ldwork=max(200 * n, 8192))[0]

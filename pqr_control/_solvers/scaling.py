@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms, linear_group
-from .problem import ProblemData
+from .standard_form import StandardForm
 
 _MAX_SWEEPS = 100
 # A state is unseen if its entry of the balanced S is this small: against the usual 1, or against the largest.
@@ -101,7 +101,7 @@ def power_of_two(scale: ArrayLike) -> Array:
     return np.exp2(np.round(np.log2(scale)))
 
 
-def amplitudes(problem: ProblemData, S: Array, balancing: Array) -> Array:
+def amplitudes(problem: StandardForm, S: Array, balancing: Array) -> Array:
     """The size at which each state alone costs 1 to bring to rest. It follows any change of units exactly.
 
     A state that S does not see takes the size at which its terms in the dynamics are typical.
@@ -119,22 +119,15 @@ def amplitudes(problem: ProblemData, S: Array, balancing: Array) -> Array:
     return complete_scales(known, plant_groups(problem), rate)[: len(S)]
 
 
-def input_sizes(problem: ProblemData, S: Array) -> Array:
+def input_sizes(problem: StandardForm, S: Array) -> Array:
     """The size at which each input costs 1: at once, or through the state if it is free."""
     costs = np.abs(np.diag(problem.R))
     return 1 / np.sqrt(np.where(costs > 0, costs, np.diag(problem.linear.curvature(S))))
 
 
-def plant_groups(problem: ProblemData) -> list[Group]:
+def plant_groups(problem: StandardForm) -> list[Group]:
     """The terms of the change of the state, with the mass matrix divided out."""
-    (n, m), inverse_mass, terms = problem.B.shape, problem.inverse_mass, problem.dynamics
-    groups = [linear_group(change_matrix(problem.A, problem.discrete)), linear_group(problem.B, n)]
-    for degree, group in terms.groups.items():
-        if degree < 2:
-            continue
-        if inverse_mass is not None:
-            rows, which = np.nonzero(inverse_mass[:, group.rows])
-            coefficients = group.coefficients[which] * inverse_mass[rows, group.rows[which]]
-            group = Group(rows, group.indices[which], coefficients)
-        groups.append(group)
-    return list(Terms(groups, n, n + m).groups.values())
+    terms = problem.explicit_terms()
+    if problem.discrete:
+        terms += Terms.from_matrix(-scipy.sparse.eye_array(problem.n))
+    return list(terms.groups.values())

@@ -9,43 +9,43 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from . import scaling
-from .problem import ProblemData
-from .riccati import LinearDesign
+from .solution import LinearSolution
+from .standard_form import StandardForm
 
 # Sizes within this factor are taken to agree.
 _SLACK = 4
 _DRIVE_STEPS = 20
 
 
-def quick_guesses(problem: ProblemData, linear: LinearDesign, by_cost: Array) -> list[Array]:
+def quick_guesses(problem: StandardForm, lqr: LinearSolution) -> list[Array]:
     """The sizes by cost, and by number if they differ."""
-    return _distinct([by_cost, _by_number(problem, linear, by_cost)])
+    return _distinct([lqr.amplitudes, _by_number(problem, lqr)])
 
 
-def all_guesses(problem: ProblemData, linear: LinearDesign, by_cost: Array) -> list[Array]:
+def all_guesses(problem: StandardForm, lqr: LinearSolution) -> list[Array]:
     """The sizes by cost, and the others that differ."""
-    return _distinct([by_cost, _by_number(problem, linear, by_cost), _by_terms(problem, linear, by_cost)])
+    return _distinct([lqr.amplitudes, _by_number(problem, lqr), _by_terms(problem, lqr)])
 
 
-def _by_number(problem: ProblemData, linear: LinearDesign, by_cost: Array) -> Array:
-    return _driven(np.full(len(by_cost), by_cost.min()), problem, linear, by_cost)
+def _by_number(problem: StandardForm, lqr: LinearSolution) -> Array:
+    return _driven(np.full(len(lqr.amplitudes), lqr.amplitudes.min()), problem, lqr)
 
 
-def _by_terms(problem: ProblemData, linear: LinearDesign, by_cost: Array) -> Array:
-    n, known = len(by_cost), np.concatenate([by_cost, scaling.input_sizes(problem, linear.S)])
+def _by_terms(problem: StandardForm, lqr: LinearSolution) -> Array:
+    n, known = len(lqr.amplitudes), np.concatenate([lqr.amplitudes, scaling.input_sizes(problem, lqr.S)])
     rate = scaling.typical_rate(problem.A, problem.discrete)
     sizes = scaling.balanced_sizes(known, scaling.plant_groups(problem), rate)[:n]
-    return _driven(sizes * (by_cost / sizes).min(), problem, linear, by_cost)
+    return _driven(sizes * (lqr.amplitudes / sizes).min(), problem, lqr)
 
 
-def _driven(sizes: Array, problem: ProblemData, linear: LinearDesign, by_cost: Array) -> Array:
+def _driven(sizes: Array, problem: StandardForm, lqr: LinearSolution) -> Array:
     """The sizes to which states that start at these drive each other in the closed loop, at most those by cost."""
-    change = scaling.change_matrix(problem.A - problem.B @ linear.K, problem.discrete)
-    fastest = np.abs(linear.E - 1 if problem.discrete else linear.E).max()
+    change = scaling.change_matrix(problem.A - problem.B @ lqr.K, problem.discrete)
+    fastest = np.abs(lqr.E - 1 if problem.discrete else lqr.E).max()
     gains = np.abs(change) / max(scaling.typical_rate(change), fastest)
     for _ in range(_DRIVE_STEPS):
         driven = np.maximum(sizes, (gains * sizes).max(axis=1))
-        driven = np.where(_SLACK * driven > by_cost, by_cost, driven)
+        driven = np.where(_SLACK * driven > lqr.amplitudes, lqr.amplitudes, driven)
         if (driven == sizes).all():
             break
         sizes = driven

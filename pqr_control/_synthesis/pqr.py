@@ -9,6 +9,7 @@ import numpy as np
 from control import ControlArgument, ControlDimension
 
 from .._algebra.arrays import Array
+from .._algebra.terms import Terms
 from .._controllers.controller import PolynomialController, controller_for
 from .._problem import arguments
 from .._problem.cost import Cost
@@ -18,10 +19,10 @@ from .._problem.integrators import Integrators
 from .._problem.plant import PolynomialSystem, dynamics_of, snapshot
 from .._problem.problem import ControlProblem
 from .._problem.weights import quadratic_weights, sparse_weights
-from .._solvers import held, regulator
+from .._solvers import memory
+from .._solvers.pipeline import SPARSE, SolverOptions
 from .._solvers.riccati import METHODS
-from .request import Request, count_directions
-from .routes import SPARSE, takes_sparse_route
+from .routes import takes_sparse_route
 from .selection import check_independence, check_kept_states_rest, chosen_signals
 from .solving import solve
 
@@ -150,49 +151,77 @@ def pqr(
     controls = chosen_signals(control_indices, model.input_labels, "control_indices")
     kept = chosen_signals(state_indices, model.state_labels, "state_indices")
     check_kept_states_rest(model, kept)
-    sample_time = _sample_time(sample_time, model)
-    own_states = Integrators.from_argument(integral_action, model.state_labels, kept)
+    sample_time, gamma, discount = _sample_time(sample_time, model), _gamma(gamma, model, controls), _discount(discount)
+    features = {
+        "state_indices": state_indices,
+        "sample_time": sample_time,
+        "gamma": gamma,
+        "discount": discount or None,
+    }
+    features_used = [feature for feature, value in features.items() if value is not None]
+    _check_combinations(model, features_used)
 
     # The remaining arguments are for the states kept, the integrators and the controls.
-    m, q = len(controls), own_states.size
-    size, is_discrete = len(kept) + q, bool(model.dt)
-    extra = arguments.cost_terms(extra_cost, size, m)
+    own_states = Integrators.from_argument(integral_action, model.state_labels, kept)
+    size = len(kept) + own_states.size
+    extra = arguments.cost_terms(extra_cost, size, len(controls))
     reduce = _reduction(reduce, size)
+    is_sparse = takes_sparse_route(model, method, given["Q"], extra, degree, reduce is not None, features_used)
+    options = SolverOptions(degree, reduce, SPARSE if is_sparse else method or METHODS[0], max_memory)
 
-    has_constraints = dynamics_of(model).has_constraints
-    if has_constraints and state_indices is not None:
-        raise ValueError("state_indices cannot be combined with a singular mass matrix or with invariants")
-    gamma, discount = _gamma(gamma, model, controls), _discount(discount)
-    objectives = {"gamma": gamma, "discount": discount or None}
-    _check_objectives(objectives, sample_time, has_constraints)
-    dense_only = {"state_indices": state_indices, "sample_time": sample_time} | objectives
-    if takes_sparse_route(model, method, given["Q"], extra, degree, reduce is not None, dense_only):
-        method = SPARSE
-    else:  # Before the weights, since a scalar Q becomes a dense matrix that may itself not fit.
-        players = controls if gamma is None else np.arange(model.ninputs)
-        terms = seen_equations(model, own_states, kept, players).terms
-        # With constraints, only their elimination tells how large the higher terms are.
-        known_degree = 1 if has_constraints else degree
-        if sample_time is not None:
-            held.check_memory(size, m, q, terms, extra, known_degree, max_memory)
-        r = count_directions(reduce, size)
-        regulator.check_memory(size, len(players), terms, extra, is_discrete, known_degree, r, max_memory)
-    try:
-        if method == SPARSE:
-            Q, R, N = sparse_weights(given["Q"], given["R"], given.get("N"), size, m)
-        else:
-            Q, R, N = quadratic_weights(given["Q"], given["R"], given.get("N"), size, m, q, discrete=is_discrete)
-    except ControlDimension as error:
-        raise ControlDimension(f"{error}{_selection_hint(model, kept, controls)}") from None
+    # Memory comes before the weights, since a scalar Q becomes a dense matrix that may itself not fit.
+    equations = seen_equations(model, own_states, kept, controls if gamma is None else np.arange(model.ninputs))
+    _check_memory(model, equations.terms, extra, own_states.size, sample_time is not None, options)
+    cost = _cost(given, extra, model, kept, controls, own_states.size, is_sparse)
 
-    cost = Cost(Q, R, N, extra)
-    if state_indices is not None:
-        places = np.concatenate([kept, model.nstates + np.arange(q)])
-        cost = cost.among_states(places, model.nstates + q)
     problem = ControlProblem(model, own_states, cost, controls, kept, sample_time, gamma, discount)
     check_independence(problem if gamma is None else problem.as_game())
-    design = solve(problem, Request(degree, reduce, method or METHODS[0], max_memory))
-    return cast(PolynomialController, controller_for(design, name=name))
+    return cast(PolynomialController, controller_for(solve(problem, options), name=name))
+
+
+def _check_combinations(model: PolynomialSystem, features: list[str]) -> None:
+    """Refuse the arguments, among those named, that cannot go together or with the plant's constraints."""
+    for name in features:
+        if name in ("gamma", "discount") and "sample_time" in features:
+            raise ValueError(
+                f"{name} cannot be combined with sample_time. Design in continuous time and pass sample_time to the "
+                "analyses, or give a discrete plant."
+            )
+        if name != "sample_time" and dynamics_of(model).has_constraints:
+            raise ValueError(f"{name} cannot be combined with a singular mass matrix or with invariants")
+
+
+def _check_memory(
+    model: PolynomialSystem, terms: Terms, extra: Terms, integrators: int, is_sampled: bool, options: SolverOptions
+) -> None:
+    """Refuse a design that is already known not to fit. The solver checks again before each of its stages."""
+    n, max_memory = terms.nrows, options.max_memory
+    if options.method == SPARSE:
+        memory.sparse_route(n, options.directions(1)).check(max_memory)
+        return
+    # With constraints, only their elimination tells how large the higher terms are.
+    degree = 1 if dynamics_of(model).has_constraints else options.degree
+    if is_sampled:
+        memory.zero_order_hold(terms, extra, degree, integrators).check(max_memory)
+    memory.dense_route(terms, extra, bool(model.dt), degree, options.directions(n)).check(max_memory)
+
+
+def _cost(
+    given: dict[str, Any], extra: Terms, model: PolynomialSystem, kept: Array, controls: Array, q: int, is_sparse: bool
+) -> Cost:
+    """The cost on all the plant's states and the q integrators, from the weights on those that are kept."""
+    n, weights, shape = model.nstates, (given["Q"], given["R"], given.get("N")), (len(kept) + q, len(controls))
+    try:
+        if is_sparse:
+            Q, R, N = sparse_weights(*weights, *shape)
+        else:
+            Q, R, N = quadratic_weights(*weights, *shape, q, discrete=bool(model.dt))
+    except ControlDimension as error:
+        raise ControlDimension(f"{error}{_selection_hint(model, kept, controls)}") from None
+    cost = Cost(Q, R, N, extra)
+    if np.array_equal(kept, np.arange(n)):
+        return cost
+    return cost.among_states(np.concatenate([kept, n + np.arange(q)]), n + q)
 
 
 def _sample_time(sample_time: Any, model: PolynomialSystem) -> float | None:
@@ -223,17 +252,6 @@ def _discount(discount: Any) -> float:
     if discount is None or (isinstance(discount, Number) and discount == 0):
         return 0.0
     return arguments.positive_number(discount, "discount")
-
-
-def _check_objectives(objectives: dict[str, Any], sample_time: float | None, has_constraints: bool) -> None:
-    for name, value in objectives.items():
-        if value is not None and sample_time is not None:
-            raise ValueError(
-                f"{name} cannot be combined with sample_time. Design in continuous time and pass sample_time to the "
-                "analyses, or give a discrete plant."
-            )
-        if value is not None and has_constraints:
-            raise ValueError(f"{name} cannot be combined with a singular mass matrix or with invariants")
 
 
 def _selection_hint(model: PolynomialSystem, kept: Array, controls: Array) -> str:
@@ -275,9 +293,10 @@ def _reduction(reduce: Any, size: int) -> int | Array | None:
     if reduce is None:
         return None
     if isinstance(reduce, Number):
-        reduce = arguments.positive_integer(reduce, "reduce")
+        reduce = directions = arguments.positive_integer(reduce, "reduce")
     else:
         reduce = arguments.dense_matrix(reduce, "reduce", size, None, "with a direction of the state in each column")
-    if (directions := count_directions(reduce, size)) > size:
+        directions = reduce.shape[1]
+    if directions > size:
         raise ControlDimension(f"reduce asks for {directions} directions, but there are only {size} states")
     return reduce

@@ -7,8 +7,8 @@ import scipy.sparse
 
 from .._algebra.terms import Terms
 from .._problem.plant import MOST_DENSE_STATES, PolynomialSystem, dynamics_of
+from .._solvers.pipeline import SPARSE
 
-SPARSE = "sparse"
 # Above this many states a reduced design is sparse, if its matrices have no more than this share of entries.
 _SPARSE_ABOVE, _MOST_FILL = 2000, 0.05
 # With constraints, the dense route eliminates them first, and is dear sooner.
@@ -22,14 +22,14 @@ def takes_sparse_route(
     extra: Terms,
     degree: int,
     is_reduced: bool,
-    options: dict[str, Any],
+    dense_only: list[str],
 ) -> bool:
-    """`options` are the arguments that only the dense route takes, by name."""
+    """`dense_only` names the arguments in use that only the dense route takes."""
     if method != SPARSE and (method is not None or not _is_large_and_sparse(model, Q)):
         return False
     dynamics = dynamics_of(model)
     is_linear = not (dynamics.terms.of_degree(2, degree).groups or extra.of_degree(3, degree + 1).groups)
-    obstacles = [f"{name}=" for name, value in options.items() if value is not None]
+    obstacles = [f"{name}=" for name in dense_only]
     if model.dt:
         obstacles.append("a discrete-time plant")
     if dynamics.invariants is not None:

@@ -13,7 +13,8 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._runtime.notices import warn
-from .._solvers.problem import ProblemData
+from .._solvers.solution import LinearSolution
+from .._solvers.standard_form import StandardForm
 
 # Reaches, as shares of a state's ordinary size.
 _VERY_NEAR, _NEAR, _WITHIN_USE = 0.03, 0.2, 0.7
@@ -40,14 +41,14 @@ class _Damping(NamedTuple):
     loop_reach: Array  # where a higher term overtakes all of the loop's damping, the feedback's included
 
 
-def warn_of_sharp_damping(problem: ProblemData, K: Array, slowest_decay: float, dt: float) -> None:
-    """`dt` is the plant's own time step, or 0."""
+def warn_of_sharp_damping(problem: StandardForm, lqr: LinearSolution) -> None:
+    K, slowest_decay = lqr.K, lqr.slowest_decay
     with np.errstate(all="ignore"):
-        damping = _odd_damping(problem, K, slowest_decay, dt)
+        damping = _odd_damping(problem, K, slowest_decay)
         # Most designs end here, since the user's units alone clear them.
         if damping is None or not _is_sharp(damping, np.inf, slowest_decay).any():
             return
-        by_cost = _sizes_by_cost(problem, K, slowest_decay * (dt or 1))[damping.states]
+        by_cost = _sizes_by_cost(problem, K, slowest_decay * (problem.dt or 1))[damping.states]
         is_sharp = _is_sharp(damping, by_cost, slowest_decay) & (by_cost > 0)
     if not is_sharp.any():
         return
@@ -61,13 +62,13 @@ def warn_of_sharp_damping(problem: ProblemData, K: Array, slowest_decay: float, 
     )
 
 
-def _odd_damping(problem: ProblemData, K: Array, slowest_decay: float, dt: float) -> _Damping | None:
+def _odd_damping(problem: StandardForm, K: Array, slowest_decay: float) -> _Damping | None:
     cubic = _own_powers(problem, 3)
     if not cubic.any():
         return None
     linear, quadratic, quintic = problem.A.diagonal(), _own_powers(problem, 2), _own_powers(problem, 5)
     by_feedback = (problem.B * K.T).sum(axis=1)
-    if dt:  # From next values to rates.
+    if dt := problem.dt:  # From next values to rates.
         linear = (linear - 1) / dt
         quadratic, cubic, quintic, by_feedback = quadratic / dt, cubic / dt, quintic / dt, by_feedback / dt
 
@@ -99,7 +100,7 @@ def _is_sharp(damping: _Damping, by_cost: Array | float, slowest_decay: float) -
     return is_steep | is_narrow | is_stuck
 
 
-def _sizes_by_cost(problem: ProblemData, K: Array, decay: float) -> Array:
+def _sizes_by_cost(problem: StandardForm, K: Array, decay: float) -> Array:
     """The size at which each state's running cost under LQR is 1, unless nothing of that cost drives it so far.
 
     The second bound is for a state that has next to no weight.
@@ -114,15 +115,15 @@ def _sizes_by_cost(problem: ProblemData, K: Array, decay: float) -> Array:
     return np.where(running_cost > 0, sizes, 0)
 
 
-def _own_powers(problem: ProblemData, degree: int) -> Array:
+def _own_powers(problem: StandardForm, degree: int) -> Array:
     """For each state, the coefficient of its own power in its own rate."""
     n = len(problem.A)
-    if degree not in problem.dynamics.groups:
+    if degree not in problem.terms.groups:
         return np.zeros(n)
-    group = problem.dynamics.groups[degree]
+    group = problem.terms.groups[degree]
     # Indices are sorted, so a term is a pure power if its first and last agree.
     rows, indices, coefficients = group.select(group.indices[:, 0] == group.indices[:, -1])
     is_of_state = indices[:, 0] < n
     rows, states, coefficients = rows[is_of_state], indices[is_of_state, 0], coefficients[is_of_state]
-    shares = rows == states if problem.inverse_mass is None else problem.inverse_mass[states, rows]
+    shares = rows == states if problem.mass is None else problem.mass.inverse[states, rows]
     return np.bincount(states, shares * coefficients, minlength=n)

@@ -5,6 +5,8 @@ and of the cost holds the error, so each equation that matters is regular. Those
 0 = 0. A trace of damping on ρ makes them regular too, and changes nothing else.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._algebra import monomials
@@ -12,40 +14,47 @@ from .._algebra.arrays import Array, Series
 from .._algebra.terms import Terms
 from .._expansion.jet import Jet
 from .._expansion.on_jets import terms_on_jets
-from .._problem.cost import Cost
-from .._solvers.problem import ProblemData
+from .._solvers.standard_form import StandardForm
 
 # Against the slowest decay of the loop. The law changes by about as much.
 DAMPING = 1e-10
 
 
-def joint_problem(data: ProblemData, motion: Series, S: Array, damping: float, degree: int, kept: int) -> ProblemData:
-    """`data`, whose first `kept` states are the plant's, about [π; κ] = motion(ρ). Its state is [e; s; ρ]."""
-    (size, m), q = data.B.shape, len(S)
-    errors = [Jet.variable(degree, j) for j in [*range(size), *range(size + q, size + q + m)]]
-    aims = _as_jets(motion, q, degree, first=size)
+def with_exosystem(problem: StandardForm, S: Array, damping: float) -> StandardForm:
+    """The problem with the further states ρ, where ρ' = Sρ less a little damping. They do not yet act on the plant."""
+    n, m, q = problem.n, problem.m, len(S)
+    variables = np.append(np.arange(n), n + q + np.arange(m))
+    dynamics = np.zeros((n + q, n + q + m))
+    dynamics[n:, n : n + q] = S * (1 - damping) if problem.discrete else S - damping * np.eye(q)
+    return replace(
+        problem,
+        terms=Terms.from_matrix(dynamics) + problem.terms.embed(variables, n + q + m),
+        mass=problem.mass and problem.mass.padded(q),
+        Q=np.pad(problem.Q, (0, q)),
+        N=np.pad(problem.N, [(0, q), (0, 0)]),
+        extra_cost=problem.extra_cost.embed(variables, n + q + m),
+        labels=[*problem.labels, *(f"r[{j}]" for j in range(q))],
+        exogenous=q,
+    )
+
+
+def in_errors(problem: StandardForm, motion: Series, degree: int) -> StandardForm:
+    """The problem from `with_exosystem`, for the errors of the plant's states and inputs from [π; κ] = motion(ρ)."""
+    n, q = problem.n, problem.exogenous
+    references = _as_jets(motion, q, degree, first=n - q)
     # The controller's own states act on the error, so only the plant's states and the inputs move with ρ.
-    shifts: list[Jet | float] = [*aims[:kept], *[0.0] * (size - kept), *aims[kept:]]
-    point = [error + shift for error, shift in zip(errors, shifts)]
-    higher = terms_on_jets(data.dynamics.of_degree(2, degree), point)
+    point = [Jet.variable(degree, j) for j in range(n + problem.m)]
+    for j, reference in zip([*range(n - q - problem.integrators), *range(n, n + problem.m)], references):
+        point[j] = point[j] + reference
+    higher = terms_on_jets(problem.terms.of_degree(2, degree), point)
 
     def holds_the_error(factors: tuple[int, ...]) -> bool:
-        return factors[0] < size or factors[-1] >= size + q
+        return factors[0] < n - q or factors[-1] >= n
 
+    # The terms in ρ alone cancel, since the motion solves the regulator equations.
     listed = [(row, c, key) for row, jet in enumerate(higher) if isinstance(jet, Jet) for key, c in jet.terms.items()]
-    terms = Terms.from_list((term for term in listed if holds_the_error(term[2])), size + q, size + q + m)
-
-    A = np.zeros((size + q, size + q))
-    A[:size, :size] = data.A
-    A[size:, size:] = S * (1 - damping) if data.discrete else S - damping * np.eye(q)
-    cost = Cost(data.Q, data.R, data.N, data.cost).among_states(np.arange(size), size + q)
-    inverse_mass = None
-    if data.inverse_mass is not None:
-        inverse_mass = np.eye(size + q)
-        inverse_mass[:size, :size] = data.inverse_mass
-    labels = [*data.labels, *(f"r[{j}]" for j in range(q))]
-    B = np.pad(data.B, [(0, q), (0, 0)])
-    return ProblemData(A, B, inverse_mass, terms, cost.Q, cost.R, cost.N, cost.extra, data.discrete, labels)
+    nonlinear = Terms.from_list((term for term in listed if holds_the_error(term[2])), n, len(point))
+    return replace(problem, terms=problem.terms.of_degree(1, 1) + nonlinear)
 
 
 def _as_jets(series: Series, nvariables: int, degree: int, first: int) -> list[Jet]:

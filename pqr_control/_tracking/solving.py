@@ -7,19 +7,19 @@ import numpy as np
 from .._algebra import forms, monomials
 from .._algebra.arrays import Array, Series
 from .._algebra.monomials import count
-from .._algebra.terms import Terms, linear_group
+from .._algebra.terms import Terms
 from .._problem.formula import Formula
 from .._problem.integrators import Integrators, OutputIntegrators
 from .._problem.linear import LinearSolution
 from .._problem.problem import ControlProblem
 from .._problem.scales import point_sizes
-from .._solvers import held, regulator
-from .._solvers.problem import ProblemData
-from .._solvers.riccati import METHODS
+from .._solvers import memory, pipeline
 from .._solvers.scaling import power_of_two
+from .._solvers.solution import SeriesSolution
+from .._solvers.standard_form import StandardForm
 from .exosystem import Exosystem, exosystem_about
 from .integral_action import split_integrands
-from .joint import DAMPING, joint_problem
+from .joint import DAMPING, in_errors, with_exosystem
 from .regulator_equations import RegulatorEquations
 from .set_point import drift_at_operating_point
 from .tracking import Tracking
@@ -33,17 +33,17 @@ def solve_tracking(
 ) -> Tracking:
     """`S` is the exosystem, or None for set-points that stand still."""
     n, m, kept = problem.n, problem.m, problem.kept
-    data = problem.seen_data([f"x[{i}]" for i in range(problem.size)])
+    form = problem.standard_form()
     rows = [f"outputs[{i}]" for i in range(outputs.size)]
     y0, output_terms = outputs.expand(problem.origin.xeq, degree, rows, problem.origin.outputs)
     integrands = _integrands(problem, linear, output_terms.linear_part())
     output_terms = output_terms.select(variables=kept)
 
-    still = np.eye(len(y0)) * data.discrete
+    still = np.eye(len(y0)) * form.discrete
     y_sizes = np.abs(output_terms.linear_part()) @ linear.amplitudes[kept]
-    pace = linear.slowest_decay * (linear.period if data.discrete else 1)
-    exosystem = exosystem_about(still if S is None else S, y0, np.where(y_sizes > 0, y_sizes, 1), data.discrete, pace)
-    equations = _regulator_equations(problem, linear, data, output_terms, exosystem)
+    pace = linear.slowest_decay * (linear.period if form.discrete else 1)
+    exosystem = exosystem_about(still if S is None else S, y0, np.where(y_sizes > 0, y_sizes, 1), form.discrete, pace)
+    equations = _regulator_equations(problem, linear, form, output_terms, exosystem)
     if exosystem.steady_part.any():
         equations.check_steady()
     elif drift_at_operating_point(plant, problem).any():
@@ -53,8 +53,8 @@ def solve_tracking(
         )
     motion = equations.solve(degree)
     if integrands is not None:
-        data = _with_integrated_outputs(data, output_terms.premultiply(integrands[:, n:]), degree)
-    solution = _solve_jointly(problem, data, motion, exosystem.S, DAMPING * pace, degree)
+        form = _with_integrated_outputs(form, output_terms.premultiply(integrands[:, n:]))
+    solution = _solve_jointly(form, motion, exosystem.S, DAMPING * pace, degree)
 
     # The results are kept in all of the plant's states, each divided by its size.
     state_sizes, q = power_of_two(linear.amplitudes), len(exosystem.r0)
@@ -66,7 +66,7 @@ def solve_tracking(
     value |= _restated(solution.value, range(3, degree + 2), 1, to_z, problem.size, least_states=2)
 
     placed = np.eye(n + m)[:, np.append(kept, n + np.arange(m))]
-    moves = not np.array_equal(exosystem.S, np.eye(q) * data.discrete)
+    moves = not np.array_equal(exosystem.S, np.eye(q) * form.discrete)
     return Tracking(
         plant=plant,
         outputs=outputs,
@@ -92,45 +92,34 @@ def _integrands(problem: ControlProblem, linear: LinearSolution, H: Array) -> Ar
     return np.hstack([others, T]) if T.any() else None
 
 
-def _with_integrated_outputs(data: ProblemData, integrated: Terms, degree: int) -> ProblemData:
+def _with_integrated_outputs(form: StandardForm, integrated: Terms) -> StandardForm:
     """The problem with the higher terms of T·h in the rows of its integrators, which are the last."""
-    terms, first = data.dynamics, len(data.A) - integrated.nrows
-    higher = [group._replace(rows=group.rows + first) for group in integrated.of_degree(2, degree).groups.values()]
-    return replace(data, dynamics=Terms([*terms.groups.values(), *higher], terms.nrows, terms.nvariables))
+    to_last_rows = np.eye(form.n)[:, form.n - integrated.nrows :]
+    return replace(form, terms=form.terms + integrated.of_degree(2).premultiply(to_last_rows))
 
 
 def _regulator_equations(
-    problem: ControlProblem, linear: LinearSolution, data: ProblemData, outputs: Terms, exosystem: Exosystem
+    problem: ControlProblem, linear: LinearSolution, form: StandardForm, outputs: Terms, exosystem: Exosystem
 ) -> RegulatorEquations:
     """They are for the plant alone, without the controller's own states."""
-    (size, m), kept = data.B.shape, len(problem.kept)
-    variables = np.append(np.arange(kept), size + np.arange(m))
-    higher = data.dynamics.of_degree(2)
-    if data.inverse_mass is not None:
-        higher = higher.premultiply(data.inverse_mass)
-    groups = [linear_group(data.A), linear_group(data.B, size), *higher.groups.values()]
-    plant = Terms(groups, size, size + m).select(rows=np.arange(kept), variables=variables)
+    m, states = form.m, np.arange(len(problem.kept))
+    variables = np.append(states, form.n + np.arange(m))
+    plant = form.explicit_terms().select(rows=states, variables=variables)
 
     sizes = point_sizes(problem, linear)[np.append(problem.kept, problem.n + np.arange(m))]
-    weight = np.block([[data.Q, data.N], [data.N.T, data.R]])[np.ix_(variables, variables)]
+    weight = form.weight[np.ix_(variables, variables)]
     floor = _LEAST_WEIGHT * (np.diag(weight) * sizes**2).max() / sizes**2
     return RegulatorEquations(
-        plant, outputs, exosystem.S, exosystem.sizes, sizes, weight + np.diag(floor), data.discrete
+        plant, outputs, exosystem.S, exosystem.sizes, sizes, weight + np.diag(floor), form.discrete
     )
 
 
-def _solve_jointly(
-    problem: ControlProblem, data: ProblemData, motion: Series, S: Array, damping: float, degree: int
-) -> regulator.Solution:
-    (size, m), q = data.B.shape, len(S)
-    regulator.check_memory(size + q, m, data.dynamics, data.cost, data.discrete, degree, size + q, None)
-    joint = joint_problem(data, motion, S, damping, degree, len(problem.kept))
-    if problem.sample_time is not None:
-        nheld = problem.own_states.size + q
-        held.check_memory(size + q, m, nheld, joint.dynamics, joint.cost, degree, None)
-        joint = held.held_problem(joint, problem.sample_time, degree, nheld)
-    regulator.check_memory(size + q, m, joint.dynamics, joint.cost, joint.discrete, degree, size + q, None)
-    return regulator.solve(replace(joint, exogenous=q), degree, None, METHODS[0])
+def _solve_jointly(form: StandardForm, motion: Series, S: Array, damping: float, degree: int) -> SeriesSolution:
+    """The solution in [e; s; ρ]."""
+    joint = with_exosystem(form, S, damping)
+    # The solver checks too, but expanding the terms about the motion can itself take long.
+    memory.dense_route(joint.terms, joint.extra_cost, joint.discrete, degree, joint.n).check(None)
+    return pipeline.solve(in_errors(joint, motion, degree), pipeline.SolverOptions(degree))
 
 
 def _restated(series: Series, degrees: range, rows: int, to_z: Array, nstates: int, least_states: int) -> Series:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._algebra.arrays import Array, chunks
 from ..._runtime import progress
-from ..elimination import ImplicitProblem
+from ..standard_form import DescriptorForm
 from .decay import Decay, Step
 from .shifted import ShiftedLoop
 
@@ -56,7 +56,7 @@ class Paths(NamedTuple):
     last_decay: Decay
 
 
-def follow(loop: ShiftedLoop, problem: ImplicitProblem, starts: Array, tolerance: float, most: int) -> Paths:
+def follow(loop: ShiftedLoop, problem: DescriptorForm, starts: Array, tolerance: float, most: int) -> Paths:
     """`starts` are states that meet the constraints. Errors in S are about the square of the tolerance."""
     slopes = np.zeros(starts.shape)
     visited = [Directions(starts[:, :0], starts[:, :0])]
@@ -76,7 +76,7 @@ def follow(loop: ShiftedLoop, problem: ImplicitProblem, starts: Array, tolerance
     return Paths(Directions(starts, slopes), joined(visited).dearest(most, 1e-15), decay)
 
 
-def _backwards(loop: ShiftedLoop, problem: ImplicitProblem, steps: list[Step]) -> Iterator[tuple[Array, Directions]]:
+def _backwards(loop: ShiftedLoop, problem: DescriptorForm, steps: list[Step]) -> Iterator[tuple[Array, Directions]]:
     """From the last step to the first: S times the state before it, and its own directions. It empties `steps`."""
     slopes = np.zeros(steps[-1].states.shape) if steps else np.zeros(0)
     while steps:

@@ -4,16 +4,15 @@ The gain comes from the Newton–Kleinman iteration, K ← R⁻¹(BᵀS + Nᵀ),
 solution that is slow, so there the Riccati equation of a balanced truncation of the loop takes its place.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..._algebra.arrays import Array, chunks
 from ..._runtime import notices, progress
 from .. import modes
-from ..accuracy import HigherTerms
-from ..elimination import Coordinates, ImplicitProblem, reduced_terms
+from ..elimination import Coordinates, linear_in, reduced_solution
 from ..riccati import METHODS, solve_riccati
+from ..solution import LowRankMatrix, LowRankSolution, SeriesSolution
+from ..standard_form import DescriptorForm
 from .cost_to_go import Directions, Paths, follow, joined
 from .decay import Decay, NotStableError
 from .shifted import NoDecayError, ShiftedLoop
@@ -37,47 +36,43 @@ _RESOLVED_POLE, _ROUGH_POLE = 1e-5, 1e-2
 _RANK, _NOISY_STARTS, _MOST_POLES = 60, 2, 20
 
 
-class SparseSolution(NamedTuple):
-    K: Array
-    root: Array  # rootᵀ·root is S in the directions that the loop visits most, and below it in the others
-    poles: Array
-    amplitudes: Array
-    higher: HigherTerms
+def solve(problem: DescriptorForm, degree: int, reduce: int | Array) -> SeriesSolution:
+    """The full-order gain, and higher terms in `reduce` dominant directions, or in the span of that basis."""
+    lqr, directions = _solve_lqr(problem, reduce)
+    frame = _frame(problem, directions)
+    if problem.is_linear_quadratic or not len(frame.to_z):
+        return SeriesSolution.of_lqr(lqr)
+    frame = _stable_frame(problem, frame, lqr.K, may_shrink=isinstance(reduce, int))
+    with progress.stage(0.3):
+        return reduced_solution(problem, lqr, frame, np.eye(len(frame.to_z)), problem.input_weight, degree)
 
 
-def solve(problem: ImplicitProblem, degree: int, reduce: int | Array) -> SparseSolution:
-    pencil = problem.pencil
+def _solve_lqr(problem: DescriptorForm, reduce: int | Array) -> tuple[LowRankSolution, Directions]:
+    """The LQR solution with an S of low rank, and directions for the higher terms that are orthogonal in S."""
     count = reduce if isinstance(reduce, int) else reduce.shape[1]
     most = max(_RANK, count + _RANK // 3)
-    loop = ShiftedLoop(pencil, problem.B, problem)
+    loop = ShiftedLoop(problem.pencil, problem.input_matrix, problem)
     stabilise(loop, problem)
     by_inputs, by_noise = _optimal_paths(loop, problem, most)
     given = None
     if not isinstance(reduce, int):
-        given = _normalised(follow(loop, problem, pencil.projected(reduce), _FINE, 0).starts)
+        given = _normalised(follow(loop, problem, problem.pencil.projected(reduce), _FINE, 0).starts)
     K, scales, poles = loop.K, 1 / loop.column_scales, _slow_poles(by_noise.last_decay)
     # As on the dense route, each source of stirring is brought to a cost of 1.
     sources = [_scaled(paths.visited, paths.starts.costs.sum()) for paths in (by_inputs, by_noise)]
     del loop, by_noise  # and with them the factors
     dominant = joined(sources).dearest(most, _RESOLVED)
 
+    # rootᵀ·root equals S in these directions, and is below it in the others.
     exact = [by_inputs.starts, dominant] + ([] if given is None else [given])
     root = _frame(problem, joined([_normalised(each) for each in exact]).dearest(2 * most + count, 1e-9)).to_z
-    amplitudes = _amplitudes(problem, root, scales, -poles.real.max())
-
-    frame = _frame(problem, dominant.dearest(count, 0) if given is None else _independent(given))
-    higher = HigherTerms({}, {}, np.zeros((0, pencil.size)))
-    if len(frame.to_z) and (problem.dynamics.groups or problem.cost.groups):
-        frame = _stable_frame(problem, frame, K, may_shrink=given is None)
-        identity = np.eye(len(frame.to_z))
-        with progress.stage(0.3):
-            higher = reduced_terms(problem, frame, K, identity, problem.input_weight, degree)
-    return SparseSolution(K, root, poles, amplitudes, higher)
+    lqr = LowRankSolution(K, LowRankMatrix(root), poles, _amplitudes(problem, root, scales, -poles.real.max()), 0.0)
+    return lqr, dominant.dearest(count, 0) if given is None else _independent(given)
 
 
-def times_S(problem: ImplicitProblem, K: Array, poles: Array, states: Array) -> Array:
+def times_S(problem: DescriptorForm, K: Array, poles: Array, states: Array) -> Array:
     """S times these columns, from the paths that start at them under the optimal gain K, which has these poles."""
-    loop = ShiftedLoop(problem.pencil, problem.B, problem)
+    loop = ShiftedLoop(problem.pencil, problem.input_matrix, problem)
     loop.set_gain(K)
     loop.least_shift = np.abs(poles).min() / 100  # The plant may have a multiple pole at zero, but the loop has none.
     slopes = np.zeros(states.shape)
@@ -89,7 +84,7 @@ def times_S(problem: ImplicitProblem, K: Array, poles: Array, states: Array) -> 
     return slopes
 
 
-def _optimal_paths(loop: ShiftedLoop, problem: ImplicitProblem, most: int) -> tuple[Paths, Paths]:
+def _optimal_paths(loop: ShiftedLoop, problem: DescriptorForm, most: int) -> tuple[Paths, Paths]:
     """Bring the loop's gain to the optimum. The paths are those after pulses of the inputs, and from noise."""
     pencil = problem.pencil
     # The inputs are scaled so that each costs 1.
@@ -131,7 +126,7 @@ def _optimal_paths(loop: ShiftedLoop, problem: ImplicitProblem, most: int) -> tu
     )
 
 
-def _amplitudes(problem: ImplicitProblem, root: Array, scales: Array, slowest_decay: float) -> Array:
+def _amplitudes(problem: DescriptorForm, root: Array, scales: Array, slowest_decay: float) -> Array:
     """About the size at which each state costs 1.
 
     The scales of the equations say little of a state that is barely coupled to the rest, so the cost corrects them.
@@ -157,23 +152,23 @@ def _relative_change(loop: ShiftedLoop, K: Array, to_inputs: Array) -> float:
     return float((np.linalg.norm(new - old, axis=1) / (sizes + _NEGLIGIBLE * (sizes.max() or 1.0))).max())
 
 
-def _truncated_gain(problem: ImplicitProblem, visited: Directions, tolerance: float) -> Array | None:
+def _truncated_gain(problem: DescriptorForm, visited: Directions, tolerance: float) -> Array | None:
     """The optimal gain of the loop's balanced truncation, if it has one."""
     frame = _frame(problem, visited.dearest(_RANK, max(tolerance**2, _RESOLVED)))
     if not len(frame.to_z):
         return None
     try:
         with notices.silenced():
-            small = solve_riccati(problem.linear_in(frame), METHODS[0], ["z"] * len(frame.to_z))
+            small = solve_riccati(linear_in(problem, frame), METHODS[0], ["z"] * len(frame.to_z))
     except ValueError:
         return None
     # The part of the gain that comes from the cross weight is known in full, and the truncation would cut it.
     cross = _ignoring_jumps(problem, problem.pencil.through_multipliers(problem.cross_weight)).T
     cut_off = cross - cross @ frame.to_x @ frame.to_z
-    return small.design.K @ frame.to_z + np.linalg.solve(problem.input_weight, cut_off)
+    return small.K @ frame.to_z + np.linalg.solve(problem.input_weight, cut_off)
 
 
-def _ignoring_jumps(problem: ImplicitProblem, readings: Array) -> Array:
+def _ignoring_jumps(problem: DescriptorForm, readings: Array) -> Array:
     """The same readings of a state that meets the constraints, which see nothing of its algebraic part."""
     pencil = problem.pencil
     return pencil.mass.T @ pencil.on_forces(readings) if pencil.has_constraints else readings
@@ -189,7 +184,7 @@ def _normalised(directions: Directions) -> Directions:
     return _scaled(directions, directions.costs)
 
 
-def _frame(problem: ImplicitProblem, orthogonal: Directions) -> Coordinates:
+def _frame(problem: DescriptorForm, orthogonal: Directions) -> Coordinates:
     """The projection on these directions that is orthogonal in S, with coordinates in which S is the identity."""
     states, slopes = _normalised(orthogonal)
     if not states.size:
@@ -209,9 +204,9 @@ def _independent(given: Directions) -> Directions:
     return found
 
 
-def _stable_frame(problem: ImplicitProblem, frame: Coordinates, K: Array, may_shrink: bool) -> Coordinates:
+def _stable_frame(problem: DescriptorForm, frame: Coordinates, K: Array, may_shrink: bool) -> Coordinates:
     """S is a Lyapunov function of the reduced loop, but only a weak one unless Q is definite."""
-    linear = problem.linear_in(frame)
+    linear = linear_in(problem, frame)
     closed = linear.A - linear.B @ (K @ frame.to_x)
     for r in range(len(closed), 0 if may_shrink else len(closed) - 1, -1):
         if modes.is_stable(np.linalg.eigvals(closed[:r, :r]), closed[:r, :r], discrete=False):

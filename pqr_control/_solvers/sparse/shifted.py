@@ -5,9 +5,9 @@ import scipy.sparse
 
 from ..._algebra.arrays import Array
 from ..._runtime.memory import available_bytes
-from ..elimination import ImplicitProblem
 from ..factor import Factor, SingularError, equilibrate
 from ..pencil import Pencil, typical_row_rate
+from ..standard_form import DescriptorForm
 from .balancing import balance_parts
 
 # Factors are kept up to this many bytes, or a quarter of the memory available; but never fewer than a few.
@@ -21,7 +21,7 @@ class ShiftedLoop:
     With the `problem`, its inputs and its cost set the scales of states that the equations barely couple.
     """
 
-    def __init__(self, pencil: Pencil, B: Array, problem: ImplicitProblem | None = None) -> None:
+    def __init__(self, pencil: Pencil, B: Array, problem: DescriptorForm | None = None) -> None:
         self.pencil, self.B = pencil, B
         self.K = np.zeros(B.shape[::-1])
         self.factorisations = 0

@@ -5,7 +5,7 @@ import scipy.linalg
 
 from ..._algebra.arrays import Array
 from ..._runtime import progress
-from ..elimination import ImplicitProblem
+from ..standard_form import DescriptorForm
 from .decay import Decay, NotStableError, rounding_rate
 from .shifted import ShiftedLoop
 
@@ -20,7 +20,7 @@ _SPLIT_BY_ROUNDING = 4e-5
 _NEAR_ZERO, _CLEAR_OF_ZERO = 1e-3, 100
 
 
-def stabilise(loop: ShiftedLoop, problem: ImplicitProblem) -> None:
+def stabilise(loop: ShiftedLoop, problem: DescriptorForm) -> None:
     """Add to the loop's gain until it is stable. Each addition moves one pole or pair, and leaves the others."""
     input_rates = problem.pencil.rates(problem.input_forces)
     is_strict = True
@@ -61,7 +61,7 @@ def _is_on_axis(loop: ShiftedLoop, pole: complex) -> bool:
     return -100 * rounding <= pole.real <= max(1e4 * rounding, _NEAR_ZERO * loop.least_shift)
 
 
-def _bandwidth(loop: ShiftedLoop, problem: ImplicitProblem) -> float:
+def _bandwidth(loop: ShiftedLoop, problem: DescriptorForm) -> float:
     """About the rate below which an input moves the states by more than it costs, or 0 if there is none.
 
     The optimal loop moves its poles about that far. Left much nearer to zero, a double pole would make the cost to go
@@ -91,7 +91,7 @@ def _unreached(loop: ShiftedLoop, pole: complex, reading: Array) -> ValueError:
     )
 
 
-def _check_visible(loop: ShiftedLoop, problem: ImplicitProblem, pole: complex) -> None:
+def _check_visible(loop: ShiftedLoop, problem: DescriptorForm, pole: complex) -> None:
     """The optimal gain would leave a mode on the axis that the cost does not see."""
     rounding = rounding_rate(loop)
     # Inverse iteration on the open loop, from several starts in case the pole is multiple.
@@ -110,7 +110,7 @@ def _check_visible(loop: ShiftedLoop, problem: ImplicitProblem, pole: complex) -
         )
 
 
-def _top(problem: ImplicitProblem, scales: Array) -> float:
+def _top(problem: DescriptorForm, scales: Array) -> float:
     """The largest weight of a scaled state."""
     return float((problem.Q.diagonal() / scales[:, 0] ** 2).max())
 

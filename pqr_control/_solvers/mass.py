@@ -7,7 +7,7 @@ import scipy.sparse
 
 from .._algebra.arrays import Array
 from .._runtime.locks import cached_property
-from .._solvers.factor import Factor, SingularError
+from .factor import Factor, SingularError
 
 # Up to this size, a product with the inverse is quicker than a sparse solve.
 _SMALL = 200
@@ -29,6 +29,10 @@ class Mass:
             return Factor.checked(self.matrix)
         except SingularError:
             return None
+
+    def padded(self, count: int) -> "Mass":
+        """The mass matrix with `count` more states, each of unit mass."""
+        return Mass(scipy.sparse.block_diag([self.matrix, scipy.sparse.eye_array(count)])) if count else self
 
     def solve(self, b: Array) -> Array:
         """mass⁻¹·b, for a vector or for columns."""

@@ -1,0 +1,66 @@
+"""The exact discretisation of a continuous problem under a zero-order hold."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._algebra import forms
+from .._algebra.arrays import Array
+from .._algebra.flow import flow_and_integral
+from .._algebra.terms import Terms
+from .._runtime.threads import own_threads
+from .standard_form import StandardForm
+
+# The cost of a step is what is left when terms of the square of this growth cancel.
+_LARGEST_GROWTH = 1e5
+
+
+def discretize_zoh(problem: StandardForm, degree: int) -> StandardForm:
+    """The discrete problem of the step over one `sample_time`, with the cost that accrues during it.
+
+    The controller's states are updated once a sample, so their rates are held along with the input.
+    """
+    n, m, q, period = problem.n, problem.m, problem.integrators + problem.exogenous, problem.sample_time
+    assert period is not None
+    _check_growth(problem.A, period)
+    # The variables are the states, the inputs, and then the q held rates.
+    nvariables = n + m + q
+    field = problem.terms.of_degree(2, degree).packed(nvariables)
+    if problem.mass is not None:
+        field = {d: problem.mass.inverse @ part for d, part in field.items()}
+    field[1] = np.zeros((n, nvariables))
+    field[1][: n - q, : n + m] = problem.jacobian[: n - q]
+    field[1][n - q :, n + m :] = np.eye(q)
+
+    running_cost = {2: forms.from_matrix(np.pad(problem.weight, (0, q)))[None]}
+    running_cost |= problem.extra_cost.of_degree(3, degree + 1).packed(nvariables)
+    with own_threads(), np.errstate(over="ignore", invalid="ignore"):
+        step, cost = flow_and_integral(field, running_cost, period, degree)
+        if q:
+            at_sample = np.vstack([np.eye(n + m), problem.jacobian[n - q :]])
+            step = {d: forms.substitute(part, at_sample, d) for d, part in step.items()}
+            cost = {d: forms.substitute(part, at_sample, d) for d, part in cost.items()}
+    if not all(np.isfinite(part).all() for part in (*step.values(), *cost.values())):
+        raise ValueError(f"the series of one step overflow at sample_time={period}. Shorten it, or lower degree=.")
+
+    weight = forms.to_kronecker(cost.pop(2)[0], n + m, 2).reshape(n + m, n + m)
+    return replace(
+        problem,
+        terms=Terms.from_packed(step, n, n + m),
+        mass=None,
+        Q=weight[:n, :n],
+        R=weight[n:, n:],
+        N=weight[:n, n:],
+        extra_cost=Terms.from_packed(cost, 1, n + m),
+        dt=period,
+        sample_time=None,
+    )
+
+
+def _check_growth(A: Array, period: float) -> None:
+    growth_rate = np.linalg.eigvals(A).real.max()
+    if growth_rate * period > np.log(_LARGEST_GROWTH):
+        raise ValueError(
+            f"sample_time={period} is too long: an unstable mode grows more than {_LARGEST_GROWTH:.0f}-fold between "
+            f"samples. Choose one below its time constant, {1 / growth_rate:.3g}."
+        )
