@@ -48,12 +48,6 @@ class Fit(NamedTuple):
     def is_usable(self) -> Array:
         return self.is_resolved | self.is_noisy
 
-    @property
-    def curvature(self) -> Array:
-        """The size of the largest nonlinear term at the end of the line."""
-        powers = self.length ** np.arange(float(len(self.coefficients)))[:, None]
-        return np.abs(self.coefficients * powers)[2:].max(axis=0, initial=0.0)
-
 
 class _Rule(NamedTuple):
     nodes: Array

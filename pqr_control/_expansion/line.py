@@ -179,10 +179,6 @@ class Ladder:
             closer = self.measure(length)
             has_slope = np.abs(closer.coefficients[1]) > SIGNIFICANT * closer.errors[1]
             is_open &= (4 * closer.errors[1] < line.errors[1]) & (has_slope | closer.is_curved)
-            # The high terms may have hidden a whole feature, and not just digits.
-            is_news = is_open & closer.is_curved & ~line.agrees_with(closer)
-            line.take(closer, is_news)
-            line.lengths[is_news] = line.pieces[is_news] = closer.lengths[is_news]
             line.sharpen(closer, is_open & line.agrees_with(closer))
             line.pieces[is_open] = np.maximum(line.pieces, closer.pieces)[is_open]
             if (is_open & has_slope).any():
@@ -219,12 +215,8 @@ def _look_for_kinks(line: Line, mean: Line, may_kink: Array) -> None:
     is_sharper = (np.abs(mean.jumps) > 1e3 * line.errors).any(axis=0)
     may_kink = may_kink & ~(line.is_curved & is_sharper & (line.lengths < mean.lengths / 64))
     line.jumps = np.where(may_kink, mean.jumps, 0.0)
-    # If both sides run on past a piece, what ended it was a kink at the point, perhaps of too high a degree to matter.
-    runs_on = may_kink & mean.is_found & (mean.pieces == 0) & (mean.noise == 0) & (mean.lengths > 64 * line.pieces)
-    runs_on &= line.pieces > 0
-    line.pieces[runs_on] = 0
     is_better = may_kink & (mean.errors[-1] < line.errors[-1]) & line.agrees_with(mean)
-    uses_mean = line.jumps.any(axis=0) | runs_on | is_better
+    uses_mean = line.jumps.any(axis=0) | is_better
     line.take(mean, uses_mean)
     line.lengths[uses_mean] = mean.lengths[uses_mean]
     line.noise[uses_mean] = mean.noise[uses_mean]
@@ -239,21 +231,10 @@ def _choose_anchors(rungs: list[Fit], span: tuple[float, float]) -> Array:
     """
     size = len(rungs[0].variation)
     anchors, is_settled = np.full(size, len(rungs)), np.zeros(size, bool)
-    anchor = Line.unknown(len(rungs[0].errors) - 1, size, rungs[0].length)
-    missed_something = np.zeros(size, bool)
     for k, rung in enumerate(rungs):
         is_sound = rung.is_usable & rung.holds_inside
         is_first = (anchors > k) & (rung.is_usable if span == WHOLE else is_sound)
-        # The anchor's noise was no noise if it vanishes one rung later, or turns out to be this rung's curvature.
-        is_much_quieter = (anchors == k - 1) & rung.is_noisy & (rung.residual < anchor.noise / 32)
-        explains_noise = rung.is_noisy & (rung.residual < 1e-3 * anchor.noise) & (rung.curvature > anchor.noise / 32)
-        was_missed = missed_something & (rung.curvature > 1e4 * rung.residual)
-        finds_shape = _ends_a_shape(rungs, k) | was_missed | (explains_noise & ~anchor.agrees_with(rung))
-        is_anchor = is_first | (is_sound & ~is_settled & (finds_shape | is_much_quieter))
-        anchors[is_anchor] = k
-        anchor.take(rung, is_anchor)
-        anchor.noise[is_anchor] = rung.residual[is_anchor]
-        missed_something[is_anchor] = ~is_sound[is_anchor]
+        anchors[is_first | (is_sound & ~is_settled & _ends_a_shape(rungs, k))] = k
         is_settled |= rung.is_resolved & rung.holds_inside
     return anchors
 

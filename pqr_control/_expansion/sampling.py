@@ -161,6 +161,8 @@ class Sampler:
             was_lost |= is_lost
             reach = np.maximum(np.minimum(search.axis.lengths, search.reach) / 8, piece.lengths)[is_lost].min()
             search = _search_within(ladder, ladder.measure(min(start, reach)), min(start, reach), reach)
+        # A clean fit may agree with the piece only because its own errors are large.
+        search.axis.sharpen(piece, search.axis.agrees_with(piece) & search.axis.is_found & (search.axis.noise == 0))
         if verdict.is_wide_guard.any():
             self.guards[j] = piece.lengths[verdict.is_wide_guard].max()
         ends_in_a_break = was_lost & (search.axis.pieces == 0) & search.axis.is_found

@@ -13,8 +13,8 @@ from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
 from .._expression.matrix import Matrix
+from .._expression.rounding import rounding_sizes
 from .._expression.routine import Routine
-from .._expression.switches import rounding_sizes
 from .._problem import arguments
 from .._problem.formula import Differenced, Formula, checked_formula
 from .._problem.linear import LinearSolution

@@ -72,6 +72,16 @@ def test_products_of_a_state_and_an_input_in_any_units(a, b):
     assert model.dynamics(0, [2 * a], [5 * b]) == pytest.approx([173], rel=1e-6)
 
 
+@pytest.mark.parametrize("size", [3e-8, 3e-5])
+def test_a_product_that_shows_only_near_the_point(size):
+    def update(t, x, u, params):
+        z, w = opaque(x[0]) / size, opaque(u[0]) / size
+        return [z + z**3 + np.tanh(z) * w + w]
+
+    model = from_nlsys(ct.nlsys(update, states=1, inputs=1), 0, degree=3)
+    assert model.dynamics(0, [2 * size], [5 * size]) == pytest.approx([25], rel=1e-6)
+
+
 def look_up(grid, values):
     def table(z):
         k = min(max(bisect.bisect(grid, z), 1), len(grid) - 1)

@@ -82,6 +82,18 @@ def test_a_fit_of_a_fractional_power_keeps_the_jacobian(power):
     assert model.dynamics(0, [2, 3], [5]) == pytest.approx([3, 1], abs=1e-5)
 
 
+@pytest.mark.slow
+def test_a_fit_keeps_the_degrees_below_a_fractional_power():
+    with pytest.warns(UserWarning, match="no terms above degree 2"):
+        model = from_nlsys(carriage(lambda p, v, u: p + p * p + abs(p) ** 2.5, opaque), 0, degree=3)
+    assert [model.kron(d)[1, 0] for d in (1, 2)] == pytest.approx([1, 1], abs=1e-3)
+
+
+def test_a_fit_passes_over_a_fractional_power_of_a_product_above_its_degree():
+    model = from_nlsys(carriage(lambda p, v, u: 3 * p + abs(p * v) ** 0.8, opaque), 0, degree=1)
+    assert model.A[1] == pytest.approx([3, 0])
+
+
 @pytest.mark.parametrize(
     "force", [lambda p, v, u: np.cbrt(p) ** 6, lambda p, v, u: np.sqrt(p**4), lambda p, v, u: np.sqrt(p * p) ** 2]
 )
