@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from .._algebra.arrays import Array
 from .._controllers.controller import Controller, design_of, loop_of
 from .._simulation.experiment import Experiment
+from .._simulation.integration import make_runs
 from .._simulation.large_rest import rest_of
 from .._simulation.loop import Loop
 from .._simulation.record import BLEW_UP, Record
-from .._simulation.runs import make_runs, typical_start
+from .._simulation.runs import typical_start
 from .._simulation.scenario import Scenario
 from .._simulation.speedup import with_traced_plant
 

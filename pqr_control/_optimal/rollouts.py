@@ -4,15 +4,22 @@ They guide a search, and give no verdict. A run stops once it is nearly at rest,
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._simulation.steppers.base import NOT_FINITE, Stepper, StepState, Trial, VectorField
+from .._simulation.steppers.discrete_map import DiscreteMap
+from .._simulation.steppers.embedded import ErrorControl
+from .._simulation.steppers.runge_kutta import BOGACKI_SHAMPINE, RungeKutta
 from .task import Task
 
 # From times (k,), states (size, k) and the runs' numbers, to inputs within their limits.
 Policy = Callable[[Array, Array, Array], Array]
+# From states, to the value and the gradient of a term that is added to the running cost.
+Penalty = Callable[[Array], tuple[Array, Array]]
 
 _TOLERANCE = 2e-3
 _MOST_STEPS = 400
@@ -21,10 +28,6 @@ _COST_LEFT, _NEAR = 1e-3, 0.1
 _ESCAPED = 100
 # Jacobians take many small operations, so they are worked out for several steps at once.
 _SLOPES_AT_ONCE = 1500
-
-# Bogacki and Shampine's pair: each stage is this far into the step, along the rate of the stage before.
-_ADVANCES = (1 / 2, 3 / 4)
-_WEIGHTS, _ERROR_WEIGHTS = np.array([2 / 9, 1 / 3, 4 / 9]), np.array([-5 / 72, 1 / 12, 1 / 9, -1 / 8])
 
 
 class _Step(NamedTuple):
@@ -48,17 +51,46 @@ class Visits(NamedTuple):
     gradients: Array  # of its run's cost, in the input there
 
 
-class Rollouts:
-    """`sizes` are typical of the states. `penalty` adds to the cost, and gives its value and gradient at states."""
+@dataclass
+class _PolicyField(VectorField):
+    """A task's dynamics and cost under a policy, for the `runs` that go on."""
 
-    def __init__(
-        self,
-        task: Task,
-        policy: Policy,
-        starts: Array,
-        sizes: Array,
-        penalty: Callable[[Array], tuple[Array, Array]] | None = None,
-    ) -> None:
+    task: Task
+    policy: Policy
+    penalty: Penalty | None
+    runs: Array
+    end: Array
+    longest_step = np.array(np.inf)
+
+    def evaluate(self, t: Array, x: Array) -> tuple[Array, Array]:
+        states = x[:-1]
+        inputs = self.policy(t, states, self.runs)
+        values = self.task.motion(t[None], states, inputs)
+        if self.penalty is not None:
+            values[-1] += self.penalty(states)[0]
+        if self.task.period:  # The task gives the change over a step.
+            values[:-1] += states
+        return values, inputs
+
+
+@dataclass
+class _RoughControl(ErrorControl):
+    """Loose tolerances, against the `sizes` of the states and the cost that is still to go."""
+
+    task: Task
+    sizes: Array
+    shortest_step: float
+    safety, most_growth = 0.85, 3.0
+
+    def tolerance(self, x: Array) -> Array:
+        floors = np.vstack([self.sizes, self.task.cost_to_go(x[:-1])])
+        return _TOLERANCE * (np.abs(x) + _NEAR * floors) + 1e-300
+
+
+class Rollouts:
+    """Runs from these starts, made at once. `sizes` are typical of the states."""
+
+    def __init__(self, task: Task, policy: Policy, starts: Array, sizes: Array, penalty: Penalty | None = None) -> None:
         self._task, self._policy, self._penalty = task, policy, penalty
         count = starts.shape[1]
         self._sizes = np.broadcast_to(sizes.reshape(task.size, -1), starts.shape)
@@ -143,46 +175,32 @@ class Rollouts:
 
     def _run(self) -> None:
         task, runs = self._task, np.arange(len(self._times))
-        rates, inputs = self._rate(self._times, self._points, runs)
-        lengths = np.full(len(runs), 1.0 if task.period else 0.1 / task.loop.linear.fastest_rate)
-        shortest = 1e-9 * min(task.end - task.begin, 1e3 * task.time_constant)
+        first_step = task.period or 0.1 / task.loop.linear.fastest_rate
+        shortest = 0 if task.period else 1e-9 * min(task.end - task.begin, 1e3 * task.time_constant)
+        state = StepState(self._times.copy(), self._points.copy(), np.full(len(runs), first_step))
         for _ in range(task.step_count if task.period else _MOST_STEPS):
-            rates, inputs, lengths = self._step(runs, rates, inputs, lengths)
-            goes_on = self._review(runs) & (lengths > shortest)
-            runs, rates, inputs, lengths = runs[goes_on], rates[:, goes_on], inputs[:, goes_on], lengths[goes_on]
+            end = state.t + task.period if task.period else np.array(task.end)
+            control = _RoughControl(task, self._sizes[:, runs], shortest)
+            stepper: Stepper[VectorField] = DiscreteMap() if task.period else RungeKutta(BOGACKI_SHAMPINE, control)
+            trial = stepper.step(_PolicyField(task, self._policy, self._penalty, runs, end), state)
+            self._keep(trial, runs)
+            goes_on = self._review(runs) & (trial.end.h > shortest)
+            runs, state = runs[goes_on], trial.end.of_runs(goes_on)
             if not len(runs):
                 break
         self.is_cut_short[runs] = True
 
-    def _step(self, runs: Array, rates: Array, inputs: Array, lengths: Array) -> tuple[Array, Array, Array]:
-        """Returns the rates and inputs where the runs then are, and the next lengths."""
-        task, times, points = self._task, self._times[runs], self._points[:, runs]
-        if task.period:
-            later, reached, middles = times + task.period, points + rates, points
-            new_rates, new_inputs = self._rate(later, reached, runs)
-            is_accepted, next_lengths = np.ones(len(runs), bool), lengths
-        else:
-            lengths = np.minimum(lengths, task.end - times)
-            stages = [rates]
-            for advance in _ADVANCES:
-                stages.append(self._rate(times + advance * lengths, points + advance * lengths * stages[-1], runs)[0])
-            later, reached = times + lengths, points + lengths * np.tensordot(_WEIGHTS, stages, 1)
-            new_rates, new_inputs = self._rate(later, reached, runs)
-            middles = (points + reached) / 2 + lengths * (rates - new_rates) / 8
-            error = self._relative_error(lengths * np.tensordot(_ERROR_WEIGHTS, [*stages, new_rates], 1), points, runs)
-            is_accepted, next_lengths = error <= 1, lengths * np.clip(0.85 * error ** (-1 / 3), 0.2, 3)
-
-        if is_accepted.any():
-            step = _Step(runs, times, lengths, points[:-1], inputs, middles[:-1])
+    def _keep(self, trial: Trial, runs: Array) -> None:
+        """Move the runs on, and keep their accepted steps for the backward pass."""
+        start, end = trial.start, trial.end
+        assert start.u is not None
+        self._times[runs], self._points[:, runs] = end.t, end.x
+        lengths = np.ones(len(runs)) if self._task.period else end.t - start.t
+        if self._task.period and trial.failures is not None:
+            self.has_escaped[runs] |= trial.failures == NOT_FINITE
+        if (is_accepted := lengths > 0).any():
+            step = _Step(runs, start.t, lengths, start.x[:-1], start.u, trial.dense(np.array([0.5]))[:-1, 0])
             self._steps.append(_Step(*(field[..., is_accepted] for field in step)))
-        moved = runs[is_accepted]
-        self._times[moved], self._points[:, moved] = later[is_accepted], reached[:, is_accepted]
-        return np.where(is_accepted, new_rates, rates), np.where(is_accepted, new_inputs, inputs), next_lengths
-
-    def _relative_error(self, errors: Array, points: Array, runs: Array) -> Array:
-        floors = np.vstack([self._sizes[:, runs], self._task.cost_to_go(points[:-1])])
-        scales = _TOLERANCE * (np.abs(points) + _NEAR * floors) + 1e-300
-        return np.nan_to_num(np.abs(errors / scales).max(axis=0), nan=np.inf)
 
     def _review(self, runs: Array) -> Array:
         """Note how each run stands, and return which go on."""
@@ -191,16 +209,8 @@ class Rollouts:
         distance = np.abs(states / self._sizes[:, runs])[judged].max(axis=0)
         is_at_end = self._times[runs] >= task.end - 1e-9 * (task.end - task.begin)
         is_cheap = task.cost_to_go(states)[0] <= _COST_LEFT * spent
-        self.has_escaped[runs] = ~(distance < _ESCAPED)
-        self.has_arrived[runs] = (distance < _NEAR) & (is_cheap | is_at_end)
-        self.has_left_bounds[runs] |= ((states < task.bounds[0, :, None]) | (states > task.bounds[1, :, None])).any(
-            axis=0
-        )
+        self.has_escaped[runs] |= ~(distance < _ESCAPED)
+        self.has_arrived[runs] = (distance < _NEAR) & (is_cheap | is_at_end) & ~self.has_escaped[runs]
+        lower, upper = task.bounds[:, :, None]
+        self.has_left_bounds[runs] |= ((states < lower) | (states > upper)).any(axis=0)
         return ~(self.has_escaped[runs] | self.has_arrived[runs] | is_at_end)
-
-    def _rate(self, times: Array, points: Array, runs: Array) -> tuple[Array, Array]:
-        inputs = self._policy(times, points[:-1], runs)
-        rates = self._task.motion(times[None], points[:-1], inputs)
-        if self._penalty is not None:
-            rates[-1] += self._penalty(points[:-1])[0]
-        return rates, inputs

@@ -18,12 +18,23 @@ from .disturbance import as_disturbance
 from .loop import Loop
 from .pulses import Stops, stops_of_plant
 from .scenario import UNBOUNDED, Scenario
-from .timeline import NO_CHANGES, Changes, Timeline, build_timeline, check_sample_count, count_samples, find_changes
+from .timeline import (
+    NO_CHANGES,
+    Changes,
+    Timeline,
+    build_timeline,
+    check_sample_count,
+    count_samples,
+    discrete_timeline,
+    find_changes,
+)
 
 # How many times are looked at for changes, besides those asked for; and how many if no formula shows its pulses.
 _PROBES, _BLIND_PROBES = 1001, 20_001
 # The most at which the rates of a large loop are worked out, to see how hard it is driven.
 _PROBES_IF_LARGE = 40
+# A run that would take this many steps is hopeless.
+_HOPELESS_STEP_COUNT = 2e6
 _PULSES_LOOKED_INTO, _INTO_PULSE = 20, np.geomspace(1e-10, 1e-3, 24)
 
 
@@ -102,6 +113,7 @@ class Experiment:
         sequel.noise = sequel.errors = sequel.bounds = None
         sequel.changes, sequel._known_stops = NO_CHANGES, Stops(np.zeros(0), True)
         vars(sequel).pop("timeline", None)
+        vars(sequel).pop("hopeless_step", None)
         return sequel
 
     def without_noise(self) -> "Experiment":
@@ -111,11 +123,21 @@ class Experiment:
 
     @cached_property
     def timeline(self) -> Timeline:
+        if self.loop.dt:
+            return discrete_timeline(self.begin, self.end, self.loop.period, self.delay)
         # Even a run at rest takes a few steps, so that the verdict finds some in each quarter of the time.
         longest = self.span if self.is_one_step else self.span / 16
         return build_timeline(
             self.begin, self.end, self.loop.sample_time, self.delay, self.changes, self.stops, longest
         )
+
+    @cached_property
+    def hopeless_step(self) -> float:
+        """A step size far below what the span, the design's oscillations and the timeline each call for."""
+        linear, timeline = self.loop.linear, self.timeline
+        by_span = min(self.span, 100 / linear.slowest_decay) / _HOPELESS_STEP_COUNT
+        event_rate = max(np.abs(linear.continuous_poles.imag).max(), len(timeline.instants) / self.span)
+        return float(min(by_span, 1e-3 / event_rate, 0.1 * timeline.longest_steps.min()))
 
     @property
     def stops(self) -> Array:

@@ -1,4 +1,4 @@
-"""Between the controller and the plant in a sampled loop: noise, a delay, and the hold."""
+"""Between the controller and the plant in a sampled loop: noise, a delay, and the zero-order hold."""
 
 import numpy as np
 
@@ -11,43 +11,44 @@ from .timeline import NO_EVENT
 class Hold:
     """For each run of a batch, the input `u` that the plant now feels, and the `own_rate` of the other states.
 
-    Until the first command arrives, the input is at rest.
+    Until the first command arrives, the input is that of the operating point.
     """
 
-    def __init__(self, experiment: Experiment, count: int) -> None:
+    def __init__(self, experiment: Experiment, starts: Array) -> None:
         self._experiment = experiment
-        loop = experiment.loop
+        loop, count = experiment.loop, starts.shape[1]
         self.own_rate = np.zeros((loop.size - loop.n, count))
-        self.u = np.zeros((len(loop.ueq), count))
-        # The commands that are on their way, in a ring: a row for each run at each place in it.
+        # When a run is extended, its delay buffer is not carried over. Fill it with u at the current state.
+        self.u = np.array(loop.law(starts)) if experiment.is_sequel else np.zeros((len(loop.ueq), count))
+        # The delay buffer is a ring, with a row for each run at each place in it.
         self._length = length = int(experiment.delay / loop.period) + 2
         require_room(length * self.u.nbytes, f"a delay of {length - 2} samples", "Shorten delay=")
-        self._commands = np.zeros((length * count, len(self.u)))
+        self._commands = np.tile(self.u.T, (length, 1))
 
-    def take(self, numbers: Array, states: Array, runs: Array) -> None:
-        """Read these runs' states, as the samples with these numbers."""
-        loop, errors = self._experiment.loop, self._experiment.errors
-        commands, own_rate = loop.sample(states, None if errors is None else errors[:, numbers])
-        self.own_rate[:, self._columns(runs)] = own_rate
-        self._commands[self._slots(numbers, runs)] = commands.T
+    def update(self, instants: Array, states: Array, runs: Array) -> None:
+        """Take the samples and apply the commands that the timeline has for these runs, at their instants."""
+        taken = self._experiment.timeline.sample_taken[instants]
+        if (is_taking := taken != NO_EVENT).all():
+            self._sample(taken, states, runs)
+        else:
+            self._sample(taken[is_taking], states.compress(is_taking, axis=1), runs[is_taking])
+        if self._experiment.delay:
+            applied = self._experiment.timeline.sample_applied[instants]
+            applied, runs = applied[applied != NO_EVENT], runs[applied != NO_EVENT]
+            self.u[:, self._columns(runs)] = self._commands.take(self._slots(applied, runs), axis=0).T
 
-    def apply(self, numbers: Array, runs: Array) -> None:
-        """Let the commands of these samples reach the plant."""
-        self.u[:, self._columns(runs)] = self._commands.take(self._slots(numbers, runs), axis=0).T
-
-    def fill(self, states: Array) -> None:
-        """Act as if the loop had long been at these states, one for each run."""
-        self.u[:] = self._experiment.loop.law(states)
-        self._commands[:] = np.tile(self.u.T, (self._length, 1))
-
-    def pass_instants(self, instants: Array, states: Array, runs: Array) -> None:
-        """Do whatever the timeline has for each run at its instant."""
-        timeline = self._experiment.timeline
-        taken, applied = timeline.sample_taken[instants], timeline.sample_applied[instants]
-        is_taking, is_applying = taken != NO_EVENT, applied != NO_EVENT
-        if is_taking.any():
-            self.take(taken[is_taking], states.compress(is_taking, axis=1), runs[is_taking])
-        self.apply(applied[is_applying], runs[is_applying])
+    def _sample(self, numbers: Array, states: Array, runs: Array) -> None:
+        if not len(runs):
+            return
+        loop, errors, columns = self._experiment.loop, self._experiment.errors, self._columns(runs)
+        # Formulas are several times as quick at a point as on a batch of one.
+        which = 0 if len(runs) == 1 else slice(None)
+        commands, own_rate = loop.sample(states[:, which], None if errors is None else errors[:, numbers[which]])
+        self.own_rate[:, columns] = own_rate.reshape(-1, len(runs))
+        if self._experiment.delay:
+            self._commands[self._slots(numbers, runs)] = commands.T
+        else:
+            self.u[:, columns] = commands.reshape(-1, len(runs))
 
     def _slots(self, numbers: Array, runs: Array) -> Array:
         return numbers % self._length * self.u.shape[1] + runs
@@ -55,10 +56,3 @@ class Hold:
     def _columns(self, runs: Array) -> Array | slice:
         """Runs come in rising order, so all of them are a slice, which is far quicker to assign to."""
         return slice(None) if len(runs) == self.u.shape[1] else runs
-
-
-def start_hold(experiment: Experiment, starts: Array) -> Hold:
-    hold = Hold(experiment, starts.shape[1])
-    if experiment.is_sequel:  # The commands that were on their way are lost, and these are near them.
-        hold.fill(starts)
-    return hold

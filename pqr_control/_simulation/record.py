@@ -8,13 +8,20 @@ from .rest import Rest
 
 # How each run ended, before any verdict.
 FINISHED, BLEW_UP, STALLED = 0, 1, 2
+# A run has this status only between two methods.
+HANDED_OVER = 3
 
+# The relative tolerance of a batch, which also sets how finely any run is judged.
+BATCH_RTOL = 1e-7
 # Growth, against the start or what drives the run, at which a run has diverged.
 _ESCAPED = 1e6
 # A tolerance nearer than this to the rounding of a state would have an integrator chase that rounding.
-ROUNDING_MARGIN = 30
+_ROUNDING_MARGIN = 30
 # Noise keeps a state within this many of its standard deviations.
 _NOISE_DEVIATIONS = 5
+
+# The arrays of a record that its runs fill in.
+_RESULTS = "finals costs endings lowest highest envelopes peak_energy peak_inputs times_at_limit settling_times".split()
 
 
 class Record:
@@ -37,8 +44,8 @@ class Record:
         first_inputs = (
             np.zeros((len(loop.ueq), count)) if experiment.delay or not loop.constraints else loop.law(starts)
         )
-        self._whole_starts = experiment.completed(experiment.begin, starts, first_inputs)
-        self.lowest, self.highest = self._whole_starts.copy(), self._whole_starts.copy()
+        whole_starts = experiment.completed(experiment.begin, starts, first_inputs)
+        self.lowest, self.highest = whole_starts.copy(), whole_starts.copy()
         self.envelopes = np.zeros((2, *starts.shape))  # the farthest from rest, in the third and the last quarter
         self.first_energy = self.energy(starts - rest.state[:, None])
         self.peak_energy = self.first_energy.copy()
@@ -52,7 +59,11 @@ class Record:
         is_forced = rest.holds_load or experiment.depends_on_time
         is_forced = is_forced or experiment.disturbance is not None or experiment.noise is not None
         self.is_driven = is_plant_at_rest | is_forced
-        self._reach = _ESCAPED * self._scale_of_escape(driven_sizes)
+        self.reach = _ESCAPED * self._scale_of_escape(driven_sizes)  # beyond which a state has escaped
+
+    @property
+    def count(self) -> int:
+        return self.starts.shape[1]
 
     @property
     def reference_energy(self) -> Array:
@@ -79,19 +90,25 @@ class Record:
         """Of a batch of differences from rest."""
         return self.experiment.loop.squared_norm(offsets)
 
-    def has_escaped(self, states: Array, runs: Array) -> Array:
-        is_within: Array = np.logical_and.reduce(np.abs(states) < self._reach.take(runs, axis=1))
-        return ~is_within
+    def is_far_out(self, energies: Array, runs: Array) -> Array:
+        """Whether runs with these energies are ten times as far out as they started."""
+        return energies > 100 * self.typical_energy[runs]
 
-    def absolute_tolerances(self, rtol: float, runs: Array) -> Array:
-        """For the states and then the cost, by the start or what drives the run."""
-        sizes, loop = self.sizes[:, runs], self.experiment.loop
+    @property
+    def state_tolerances(self) -> Array:
+        """Absolute tolerances in a batch. A state far below its typical size is still followed, as it may be stuck."""
+        followed = np.clip(self.peak_distances, 1e-4 * self.sizes, self.sizes)
+        return np.maximum(0.01 * BATCH_RTOL * followed, _ROUNDING_MARGIN * self.rest.rounding[:, None])
+
+    def absolute_tolerances(self, rtol: float) -> Array:
+        """Tolerances for the states and then the cost, by the size of the start or of what drives the run."""
+        sizes, loop = self.sizes, self.experiment.loop
         cost_size = np.abs(sizes / loop.amplitudes[:, None])[loop.sized].max(axis=0) ** 2
-        blur = ROUNDING_MARGIN * self.rest.rounding[:, None]
+        blur = _ROUNDING_MARGIN * self.rest.rounding[:, None]
         # Rounding changes the cost of a state in proportion to that state.
-        cost_blur = (blur * (np.abs(self.starts[:, runs]) + blur) / loop.amplitudes[:, None] ** 2)[loop.sized]
+        cost_blur = (blur * (np.abs(self.starts) + blur) / loop.amplitudes[:, None] ** 2)[loop.sized]
         of_cost = np.maximum(0.01 * rtol * cost_size, cost_blur.sum(axis=0))
-        clock_blur = ROUNDING_MARGIN * self.rest.clock_rounding[:, None]
+        clock_blur = _ROUNDING_MARGIN * self.rest.clock_rounding[:, None]
         return np.vstack([np.maximum(0.01 * rtol * sizes, blur + clock_blur), of_cost])
 
     def add(self, times: Array, states: Array, inputs: Array, runs: Array) -> None:
@@ -114,14 +131,12 @@ class Record:
             excess = offsets - np.clip(offsets, -band, band)
             energies = self.energy(excess.reshape(len(excess), -1)).reshape(times.shape)
         self._add_settling(times, energies, runs)
-        self._add_inputs(times, inputs, runs)
+        self.add_inputs(times, inputs, runs)
 
-    def forget(self, run: int) -> None:
-        """Before a run is made again from its start."""
-        self.lowest[:, run] = self.highest[:, run] = self._whole_starts[:, run]
-        self.peak_energy[run], self.endings[run] = self.first_energy[run], FINISHED
-        for history in self.envelopes, self.peak_inputs, self.times_at_limit, self.settling_times:
-            history[..., run] = 0
+    def replace_runs(self, runs: Array, other: "Record") -> None:
+        """Take the results of these runs from a record that has only them."""
+        for name in _RESULTS:
+            getattr(self, name)[..., runs] = getattr(other, name)
 
     def _add_envelopes(self, times: Array, offsets: Array, runs: Array) -> None:
         quarters = np.minimum((times - self.experiment.begin) * (4 / self.experiment.span), 3).astype(int)
@@ -145,9 +160,10 @@ class Record:
         crossing = times[last, which] + fraction * (times[following, which] - times[last, which])
         self.settling_times[runs[which]] = crossing - self.experiment.begin
 
-    def _add_inputs(self, times: Array, inputs: Array, runs: Array) -> None:
+    def add_inputs(self, times: Array, inputs: Array, runs: Array) -> None:
+        """Take in inputs alone, with the shapes that `add` takes."""
         loop = self.experiment.loop
-        largest = np.abs(inputs + loop.ueq[:, None, None]).max(axis=(0, 1))
+        largest = np.fmax.reduce(np.abs(inputs + loop.ueq[:, None, None]), axis=(0, 1))
         self.peak_inputs[runs] = np.maximum(self.peak_inputs[runs], largest)
         if (limits := loop.limits) is not None:
             lower, upper = limits[:, :, None, None]

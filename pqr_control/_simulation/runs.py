@@ -11,13 +11,12 @@ import numpy as np
 
 from .._algebra.arrays import Array, chunks
 from .._problem.true_plant import Plant
-from .._runtime import progress
 from .._runtime.jobs import run_jobs
 from .._runtime.notices import warn
 from .._runtime.threads import serial_blas
 from .._tracing.user_function import CallLog, Points, collected_complaints, outside_its_domain
-from . import batch, discrete, single
 from .experiment import Experiment
+from .integration import make_runs
 from .large_rest import rest_of
 from .loop import Loop
 from .path import Path
@@ -26,7 +25,6 @@ from .rest import Rest
 from .speedup import CHECKED_POINTS, verified, with_traced_plant
 from .verdict import outcomes_of
 
-_SINGLE_RTOL = 1e-10
 # The same split with and without an executor, so that the results are the same too.
 _STARTS_PER_JOB, _CALLED_STARTS_PER_JOB = 1000, 50
 _ENTRIES_PER_JOB = 2**14
@@ -67,10 +65,7 @@ def run_one(experiment: Experiment, start: Array) -> Run:
     loop, path = experiment.loop, Path(experiment.times)
     with np.errstate(all="ignore"), collected_complaints() as complaints:
         record = Record(experiment, rest_of(experiment), start[:, None])
-        if loop.dt:
-            discrete.iterate(record, path)
-        else:
-            single.integrate(record, 0, _SINGLE_RTOL, path)
+        make_runs(record, path)
         complaint = _fatal(complaints, record)
         results = _judge(record)
         times, states, held = path.arrays()
@@ -112,18 +107,6 @@ def run_many(
         complaint = next(filter(None, (summary.complaint for summary in jobs)), None)
         _warn_of_trouble(joined[-1], complaint, experiment.loop)
     return joined
-
-
-def make_runs(record: Record) -> None:
-    """Fill in a record, by the method that suits it, and with no verdict."""
-    count = len(record.costs)
-    if record.experiment.loop.dt:
-        discrete.iterate(record)
-        return
-    left = batch.integrate(record) if count > 1 and not record.experiment.loop.is_large else np.arange(count)
-    for run in left.tolist():
-        with progress.stage(1 / count):
-            single.integrate(record, run, 0.1 * batch.RTOL)
 
 
 def _starts_per_job(experiment: Experiment) -> int:
@@ -179,7 +162,7 @@ def _run_job(experiment: Experiment, rest: Rest, starts: Array) -> _Summary:
 
 
 def _judge(record: Record) -> Results:
-    return results_of(record, *outcomes_of(record, make_runs))
+    return results_of(record, *outcomes_of(record))
 
 
 def results_of(record: Record, outcomes: Array, converged: Array) -> Results:

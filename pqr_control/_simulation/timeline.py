@@ -1,5 +1,6 @@
 """The instants at which an integrator must stop: samples, late commands, and changes in the plant."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
 from .._problem import arguments
+from .._runtime.locks import cached_property
+from .._runtime.memory import require_room
 
 _DEFAULT_POINTS, _POINTS_IF_LARGE = 1001, 101
 # Beyond these a single run would take hours.
@@ -14,7 +17,8 @@ _MOST_SAMPLES, _MOST_DISCRETE_STEPS = 10**7, 10**8
 NO_EVENT = -1
 
 
-class Timeline(NamedTuple):
+@dataclass(frozen=True)
+class Timeline:
     """Segment i runs from instants[i] to instants[i + 1]."""
 
     instants: Array
@@ -22,6 +26,11 @@ class Timeline(NamedTuple):
     sample_applied: Array  # the number of the sample whose command reaches the plant there, or NO_EVENT
     longest_steps: Array  # for each segment
     margin: float  # within which of an instant the loop may jump, or 0 if it never does
+
+    @cached_property
+    def mean_step(self) -> float:
+        """The mean step size of a run that takes no more steps than it must."""
+        return float(np.ptp(self.instants) / np.ceil(np.diff(self.instants) / self.longest_steps).sum())
 
     def interior(self, segments: Any) -> tuple[Array, Array] | None:
         """The earliest and latest times at which to evaluate the loop, so as to stay on one side of each jump."""
@@ -120,9 +129,12 @@ def build_timeline(
     inner = inner[(inner >= begin) & (inner < end - max(slack, 2e-9 * (end - begin)))]
     instants = np.append(inner[np.diff(inner, prepend=-np.inf) > slack], end)
 
-    def numbered(events: Array) -> Array:
+    def numbered(events: Array, lag: float) -> Array:
         numbers = np.full(len(instants), NO_EVENT)
         numbers[np.searchsorted(instants, events, side="right") - 1] = np.arange(len(events))
+        # An event may fall on the final time too, which matters to the input that is reported there.
+        if sample_time and abs((periods := (end - begin - lag) / sample_time) - round(periods)) < 1e-9:
+            numbers[-1] = round(periods)
         return numbers
 
     longest = np.full(len(instants) - 1, longest_step)
@@ -130,4 +142,13 @@ def build_timeline(
     for first, last, step in zip(*np.searchsorted(middles, [changes.begins, changes.ends]), changes.longest_steps):
         longest[first:last] = np.minimum(longest[first:last], step)
     margin = max(2 * slack, 2e-14 * (end - begin), 4 * np.spacing(max(abs(begin), abs(end)))) if len(stops) else 0.0
-    return Timeline(instants, numbered(taken), numbered(applied), longest, margin)
+    return Timeline(instants, numbered(taken, 0), numbered(applied, delay), longest, margin)
+
+
+def discrete_timeline(begin: float, end: float, dt: float, delay: float) -> Timeline:
+    """A segment for each step of a discrete loop, with a sample at every instant."""
+    count = round((end - begin) / dt)
+    require_room(40 * count, f"a run of {count} steps", "Shorten timepts")
+    numbers = np.arange(count + 1)
+    applied = np.maximum(numbers - round(delay / dt), NO_EVENT)
+    return Timeline(begin + dt * numbers, numbers, applied, np.broadcast_to(dt, count), 0.0)

@@ -5,12 +5,10 @@ second holds if the loop is stable at rest, and each state is already there, or 
 equilibrium in its way. Where the record leaves that in doubt, the run is followed beyond its final time.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from .._algebra.arrays import Array
-from .batch import state_tolerances
+from .integration import make_runs
 from .record import BLEW_UP, FINISHED, Record
 from .rest import Rest
 
@@ -24,15 +22,14 @@ _HOVER = 100
 _SEQUELS, _SEQUEL_TIME_CONSTANTS = 3, 8
 
 
-def outcomes_of(record: Record, make_runs: Callable[[Record], None]) -> tuple[Array, Array]:
+def outcomes_of(record: Record) -> tuple[Array, Array]:
     """The outcome of each run, and whether it converged, which one that violated its bounds may also have."""
-    runs = np.arange(len(record.costs))
-    floors = np.maximum(_AT_REST * record.peak_distances, _HOVER * state_tolerances(record, runs))
+    floors = np.maximum(_AT_REST * record.peak_distances, _HOVER * record.state_tolerances)
     converged = (record.endings == FINISHED) & _ends_near_rest(record, floors)
     if converged.any() and record.rest.is_unstable:
         converged[:] = False
     if converged.any():
-        converged[converged] = _confirm(record, np.flatnonzero(converged), floors[:, converged], make_runs)
+        converged[converged] = _confirm(record, np.flatnonzero(converged), floors[:, converged])
     kinds = [_has_left_bounds(record), record.endings == BLEW_UP, converged]
     return np.select(kinds, [VIOLATED, DIVERGED, CONVERGED], UNSETTLED), converged
 
@@ -40,9 +37,9 @@ def outcomes_of(record: Record, make_runs: Callable[[Record], None]) -> tuple[Ar
 def _has_left_bounds(record: Record) -> Array:
     bounds = record.experiment.bounds
     if bounds is None:
-        return np.zeros(len(record.costs), bool)
+        return np.zeros(record.count, bool)
     # A state that comes to rest on its bound may cross it by the integrator's error.
-    slack = _HOVER * state_tolerances(record, np.arange(len(record.costs)))
+    slack = _HOVER * record.state_tolerances
     return ((record.lowest < bounds[0, :, None] - slack) | (record.highest > bounds[1, :, None] + slack)).any(axis=0)
 
 
@@ -56,11 +53,11 @@ def _ends_near_rest(record: Record, floors: Array) -> Array:
     return is_near & (np.abs(excess[kept]).max(axis=0) <= 10 * settling * record.peak_distances[kept].max(axis=0))
 
 
-def _confirm(record: Record, runs: Array, floors: Array, make_runs: Callable[[Record], None]) -> Array:
+def _confirm(record: Record, runs: Array, floors: Array) -> Array:
     """Which of these runs, all near rest, are on their way there."""
     rest, experiment = record.rest, record.experiment
     if rest.is_time_varying and experiment.noise is not None:
-        return _converges_without_noise(record, runs, make_runs)
+        return _converges_without_noise(record, runs)
     is_confirmed, is_refuted = _read_approach(record, runs, floors)
     if rest.is_time_varying:  # What follows the final time is not known.
         return is_confirmed & _has_no_equilibrium_in_the_way(record, runs, floors)
@@ -92,12 +89,12 @@ def _has_no_equilibrium_in_the_way(record: Record, runs: Array, floors: Array) -
     return ~(gaps > 0.1 * record.envelopes[1][:, runs] + floors)[judged].any(axis=0)
 
 
-def _converges_without_noise(record: Record, runs: Array, make_runs: Callable[[Record], None]) -> Array:
+def _converges_without_noise(record: Record, runs: Array) -> Array:
     """Noise can hide that a run is stuck. Where what follows the final time is not known, the same span stands in."""
     quiet = record.experiment.without_noise()
     again = Record(quiet, Rest(quiet), record.finals[:, runs])
     make_runs(again)
-    _, converged = outcomes_of(again, make_runs)
+    _, converged = outcomes_of(again)
     return converged
 
 

@@ -1,12 +1,9 @@
-"""What becomes of a run that stalls: it has fallen into a pole of the plant, or it slides along a switch.
+"""Boundary layers about the switches of a plant, for runs that slide along one.
 
 Sliding is the limit of the motion in a thin boundary layer, within which the two sides of the switch are blended.
 A stiff integrator follows that at its usual pace, so friction that sticks can also break free again.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -16,13 +13,10 @@ from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
 from .._expression.steps import rebuild
-from .._problem.true_plant import Plant
 from .._tracing.user_function import Trace, UntraceableError, UserFunction, points_around
-from .methods import Rate
+from .experiment import Experiment
 from .record import Record
 
-# At a pole, the rate is this many times what it is a short way off: this share of the state's size.
-_PEAK, _SHORT_WAY = 30, 1e-2
 _COMPARISONS = ("less", "less_equal")
 # These make "and", "or", "not" and arrays of truth values.
 _LOGIC = ("multiply", "subtract", "minimum", "maximum", "take", "concatenate")
@@ -35,36 +29,11 @@ class _BlendedTrace(Trace):
         return False
 
 
-def is_at_pole(rate: Rate, t: Array, points: Array, sizes: Array) -> Array:
-    """For each run, whether its rate is far above that both ahead and behind. `points` end with a row for the cost."""
+def with_boundary_layers(record: Record, runs: Array, width: float) -> Experiment | None:
+    """The record's experiment with a layer about each switch, of this width against the states of these runs.
 
-    def speed(rates: Array) -> Array:
-        return np.abs(rates[:-1] / sizes).max(axis=0)
-
-    here = rate(t, points)
-    way = _SHORT_WAY * here / speed(here)
-    around = np.fmax(speed(rate(t, points - way)), speed(rate(t, points + way)))
-    return np.isinf(speed(here)) | (speed(here) > _PEAK * around)
-
-
-@contextmanager
-def boundary_layers(record: Record, runs: Array, width: float) -> Iterator[bool]:
-    """Within it, the record's plant has a layer about each switch, of this width against the states of these runs.
-
-    Gives False, and changes nothing, if the plant has no formula with such a switch.
+    None if the plant has no formula with such a switch.
     """
-    original = record.experiment
-    plant = _with_layers(record, runs, width)
-    if plant is not None:
-        record.experiment = copy(original)
-        record.experiment.loop = original.loop.with_plant(plant)
-    try:
-        yield plant is not None
-    finally:
-        record.experiment = original
-
-
-def _with_layers(record: Record, runs: Array, width: float) -> Plant | None:
     experiment, loop = record.experiment, record.experiment.loop
     if not isinstance(loop.plant.update, UserFunction):
         return None
@@ -87,8 +56,11 @@ def _with_layers(record: Record, runs: Array, width: float) -> Plant | None:
     jumps = np.ptp(np.nan_to_num(plant.trace(*nearby), posinf=0, neginf=0), axis=1)
     sizes[: loop.n] = np.maximum(sizes[: loop.n], jumps / loop.linear.fastest_rate)
     blended = _blended(plant.trace, point, scales_of(sizes), width)
+    if blended is None:
+        return None
     # Plain calls differ from the formula within the layers, so these points are kept out of the log that checks it.
-    return None if blended is None else replace(plant, update=replace(plant.update, trace=blended, log=None))
+    update = replace(plant.update, trace=blended, log=None)
+    return experiment.with_loop(loop.with_plant(replace(plant, update=update)))
 
 
 def _blended(trace: Trace, point: tuple[Array, ...], scales: tuple[Array, ...], width: float) -> Trace | None:

@@ -4,16 +4,19 @@ New factors cost tens of steps. So the step is not free: h over the formula's le
 coarse ladder, and each rung is factored once. The last step may pass the end, which is then interpolated.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
-from scipy.integrate import DenseOutput, OdeSolver
 
-from .._algebra.arrays import Array
-from .._solvers.factor import SingularError
-from .sparse_slopes import SparseSlopes
+from ..._algebra.arrays import Array
+from ..._solvers.factor import SingularError
+from ..record import Record
+from ..segment import LoopField
+from ..sparse_slopes import SparseSlopes
+from .base import CLOCK_RESOLUTION, GAVE_UP, Stepper, StepState, Trial, failed_trial
 
+# The relative error of a step; and the absolute one, against the size of the start and its cost.
+_RTOL, _ATOL = 2e-5, 1e-5
 _HIGHEST_ORDER = 5
 # The formula of order k is Σ ∇ʲy / j = h·rate, for j from 1 to k. These are its coefficients of y itself.
 _LEADING = np.cumsum([0, *(1 / np.arange(1, _HIGHEST_ORDER + 1))])
@@ -24,90 +27,95 @@ _SAFETY = 0.85
 _PATIENCE = 6
 
 
-class Accuracy(NamedTuple):
-    rtol: float
-    atol: Array
-    weights: Array  # of each state in the cost
-    longest: float  # step
-    unit: float  # one rung of the ladder, which solvers that share their factors have in common
+class SparseBdf(Stepper[LoopField]):
+    """The stepper for a record's only run. Its factors last from one segment to the next.
 
-
-class SparseSteps(OdeSolver):
-    """The last entry of the point is the cost.
-
-    `force` is the rate with its states' part times the mass matrix. `inputs` gives u at a state, and its slopes there.
-    The errors of the states are taken together, as a root mean square. So that a few dear states are not lost among
+    The errors of the states are taken together, as a root mean square. So that a few costly states are not lost among
     many, that is also taken with the cost's weights.
     """
 
-    t: float
+    def __init__(self, record: Record) -> None:
+        experiment, loop = record.experiment, record.experiment.loop
+        self._slopes = SparseSlopes(loop)
+        self._atol = _ATOL * np.append(record.sizes[:, 0], 0.1 * record.typical_energy[0])
+        self._weights = loop.problem.cost.Q.diagonal()
+        self._unit = experiment.span / 1000  # the step size of rung 0
+        self._end = -np.inf  # of the present segment
+        self._in_forces = None
+        if loop.plant.polynomial is not None:  # That spares a solve with the mass matrix at every step.
+            self._in_forces = experiment.with_loop(loop.with_plant(replace(loop.plant, keeps_mass=True)))
 
-    def __init__(
-        self,
-        rate: Callable[[float, Array], Array],
-        force: Callable[[float, Array], Array],
-        t: float,
-        point: Array,
-        until: float,
-        slopes: SparseSlopes,
-        inputs: Callable[[Array], tuple[Array, Array]],
-        accuracy: Accuracy,
-    ) -> None:
-        super().__init__(rate, t, point, until, vectorized=False)
-        self._force, self._slopes, self._inputs = force, slopes, inputs
-        self._rtol, self._atol, self._weights, longest, self._unit = accuracy
-        self._longest = min(longest, until - t)
+    def step(self, field: LoopField, start: StepState) -> Trial:
+        t = float(start.t[0])
+        if t >= self._end:
+            self._begin_segment(field, t, start.x[:, 0])
+        correction = self._accepted_correction(t)
+        if correction is None:
+            return failed_trial(start, GAVE_UP)
+        self._advance(correction)
+        h, differences = self._step, self._used.copy()
+        reached = min(t + h, self._end)
+
+        def dense(fractions: Array) -> Array:
+            return (_newton_basis(fractions * (reached - t) / h - 1, len(differences) - 1) @ differences).T[..., None]
+
+        if self._steps_alike > self._order:
+            self._choose_next()
+        return Trial(start, StepState(np.array([reached]), dense(np.ones(1))[:, 0], start.h, field.held), dense)
+
+    def _begin_segment(self, field: LoopField, t: float, point: Array) -> None:
+        """Start again at order 1, since the field may have jumped."""
+        self._field, self._end = field, float(field.end[0])
+        self._force_field = None if self._in_forces is None else replace(field, experiment=self._in_forces)
+        self._longest = min(float(field.longest_step[0]), self._end - t)
         self._order, self._steps_alike, self._failures, self._contraction = 1, 0, 0, 0.5
 
         # The first step may change the point by the root of the tolerance, since its error is about the square.
-        first_rate = self.fun(t, point)
-        speed = self._norm(np.append(first_rate[:-1], 0), point) * np.sqrt(self._rtol)
+        first_rate = field.at_point(t, point)
+        speed = self._norm(np.append(first_rate[:-1], 0), point) * np.sqrt(_RTOL)
         self._rung = self._rung_below(min(self._longest, 1 / speed if speed > 0 else np.inf), 1)
         self._differences = np.zeros((_HIGHEST_ORDER + 3, len(point)))  # y, ∇y, ∇²y, …
         self._differences[:2] = point, self._step * first_rate
+
+    def _force(self, t: float, point: Array) -> Array:
+        """The field, with its states' part times the mass matrix."""
+        if self._force_field is not None:
+            return self._force_field.at_point(t, point)
+        rate = self._field.at_point(t, point)
+        return np.append(self._slopes.mass @ rate[:-1], rate[-1])
 
     @property
     def _step(self) -> float:
         return float(self._unit * _RUNG_RATIO**self._rung * _LEADING[self._order])
 
-    def _step_impl(self) -> tuple[bool, str | None]:
-        while True:
-            if self._step < 1e-14 * max(abs(self.t), self._longest):
-                return False, self.TOO_SMALL_STEP
-            correction = self._corrector()
+    def _accepted_correction(self, t: float) -> Array | None:
+        """The correction of the first step size that passes, or None if even the shortest fails."""
+        while self._step >= CLOCK_RESOLUTION * max(abs(t), self._longest):
+            correction = self._corrector(t)
             if correction is None:
                 self._after_failure()
                 continue
             error = self._norm(correction, self._differences[0]) / (self._order + 1)
             if error <= 1:
-                break
+                return correction
             wanted = self._step * max(_SAFETY * error ** (-1 / (self._order + 1)), 0.1)
             self._change(min(self._rung_below(wanted, self._order), self._rung - 1), self._order)
-
-        self._advance(correction)
-        reached = self.t + self._step
-        self._interpolant = _Interpolant(self.t, min(reached, self.t_bound), reached, self._step, self._used.copy())
-        self.t = self._interpolant.t
-        self.y = self._interpolant(self.t)
-        if self._steps_alike > self._order:
-            self._choose_next()
-        return True, None
-
-    def _dense_output_impl(self) -> DenseOutput:
-        return self._interpolant
+        return None
 
     @property
     def _used(self) -> Array:
         return self._differences[: self._order + 1]
 
-    def _corrector(self) -> Array | None:
+    def _corrector(self, t: float) -> Array | None:
         """The new point less the predicted one, or None if Newton's method does not find it."""
         order, scale = self._order, self._unit * _RUNG_RATIO**self._rung
         predicted = self._used.sum(axis=0)
         history = _LEADING[1 : order + 1] @ self._used[1:] / _LEADING[order]
-        self._slopes.gain = np.nan_to_num(self._inputs(predicted[:-1])[1], posinf=0, neginf=0)
+        if self._field.held is None:
+            gain = self._field.experiment.loop.rough_law_jacobian(predicted[:-1])
+            self._slopes.gain = np.nan_to_num(gain, posinf=0, neginf=0)
         # Beyond the end, the plant and the disturbance are as they last were.
-        time = min(self.t + self._step, np.nextafter(self.t_bound, -np.inf))
+        time = min(t + self._step, np.nextafter(self._end, -np.inf))
         correction, last_size = np.zeros(len(predicted)), None
         for _ in range(_NEWTON_STEPS):
             force, known = self._force(time, predicted + correction), history + correction
@@ -134,7 +142,7 @@ class SparseSteps(OdeSolver):
         self._failures, self._contraction = self._failures + 1, 0.5
         if self._failures % _PATIENCE == 0:
             state = self._differences[0, :-1]
-            self._slopes.move_to(state, self._inputs(state)[0])
+            self._slopes.move_to(state, self._field.input_at(state))
         else:
             self._change(self._rung - 1, self._order)
 
@@ -172,21 +180,10 @@ class SparseSteps(OdeSolver):
         return int(np.floor(np.log(step / _LEADING[order] / self._unit) / np.log(_RUNG_RATIO) + 1e-9))
 
     def _norm(self, errors: Array, point: Array) -> float:
-        allowed = self._atol + self._rtol * np.abs(point)
+        allowed = self._atol + _RTOL * np.abs(point)
         shares = errors / allowed
         by_cost = (self._weights @ errors[:-1] ** 2) / (self._weights @ allowed[:-1] ** 2 or 1.0)
         return float(max(np.sqrt(np.mean(shares[:-1] ** 2)), np.sqrt(by_cost), abs(shares[-1])))
-
-
-class _Interpolant(DenseOutput):
-    def __init__(self, t_old: float, t: float, reached: float, step: float, differences: Array) -> None:
-        super().__init__(t_old, t)
-        self._reached, self._step, self._differences = reached, step, differences
-
-    def _call_impl(self, t: Array) -> Array:
-        basis = _newton_basis((np.ravel(t) - self._reached) / self._step, len(self._differences) - 1)
-        values = (basis @ self._differences).T
-        return values if t.ndim else values[:, 0]
 
 
 def _newton_basis(steps: Array, order: int) -> Array:

@@ -1,0 +1,137 @@
+"""The one loop that makes runs, whichever stepper takes the steps.
+
+It stops at each breakpoint of the timeline, works the hold there, records what it sees, and ends runs that fail. Runs
+move in windows of a few steps. Between windows, those that have ended are dropped, and the others are reviewed.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._runtime import progress
+from .batch import Batch
+from .monitor import Checks, StepMonitor
+from .path import Path
+from .record import FINISHED, HANDED_OVER, Record
+from .segment import LoopField
+from .steppers.base import Stepper, StepState, Trial
+
+# Steps are recorded once they hold this many numbers, even within a window.
+_MOST_UNRECORDED = 2**20
+
+
+@dataclass
+class Method:
+    """How the runs of a batch are stepped, and how closely they are watched."""
+
+    stepper: Stepper[LoopField] | None  # for all runs, unless a subclass chooses
+    window: int  # in steps
+    checks: Checks | None = None
+    subdivisions: int = 1  # of a step that may hide a peak
+    longest_step: float = np.inf
+
+    def steppers(self, batch: Batch) -> Sequence[tuple[Stepper[LoopField], Array]]:
+        """For the next window: each stepper, with the runs that it takes."""
+        assert self.stepper is not None
+        return [(self.stepper, batch.running)]
+
+    def review(self, batch: Batch, monitor: StepMonitor) -> None:
+        """Adapt to how the runs fared in the last window."""
+
+
+def drive(record: Record, method: Method, path: Path | None = None) -> None:
+    """Make all runs of a fresh record. A `path` follows the only one."""
+    experiment, batch = record.experiment, Batch(record, method.longest_step)
+    monitor, reported = StepMonitor(batch, method.window, method.checks), 0.0
+    while batch.is_running.any():
+        for stepper, runs in method.steppers(batch):
+            _take_steps(batch, runs, stepper, method, monitor, path)
+        monitor.check()
+        method.review(batch, monitor)
+        done = np.where(batch.is_running, (batch.t - experiment.begin) / experiment.span, record.endings != HANDED_OVER)
+        progress.advance(done.mean() - reported)
+        reported = done.mean()
+
+    record.finals, record.costs = batch.x[:-1], batch.x[-1]
+    if (held := batch.final_inputs()) is not None:
+        finished = np.flatnonzero(record.endings == FINISHED)
+        record.add_inputs(batch.t[None, finished], held[:, None, finished], finished)
+    if path is not None:
+        path.end_at(batch.t[0], record.finals, held)
+
+
+def _take_steps(
+    batch: Batch, runs: Array, stepper: Stepper[LoopField], method: Method, monitor: StepMonitor, path: Path | None
+) -> None:
+    """One window of some runs, on copies of their columns."""
+    record, is_running, reach = batch.record, batch.is_running[runs], batch.record.reach.take(runs, axis=1)
+    may_jump = batch.hold is not None or batch.experiment.timeline.margin > 0
+    field = batch.field(runs, batch.t[runs])
+    # Indexing would lay the columns out one by one, which makes all arithmetic on a state's row slow.
+    state = StepState(batch.t[runs], batch.x.take(runs, axis=1), batch.h[runs], field.held)
+    trials = []
+    for _ in range(method.window):
+        trial = stepper.step(field, state)
+        state = trial.end
+        trials.append(trial)
+        if path is not None:
+            path.add(trial, field.held)
+
+        is_within_reach, has_arrived = np.abs(state.x[:-1]) < reach, (state.t >= field.end) & is_running
+        has_trouble, has_breakpoint = trial.failures is not None or not is_within_reach.all(), has_arrived.any()
+        if has_trouble:
+            monitor.end_failed_runs(runs, state, trial.failures, has_escaped=~np.logical_and.reduce(is_within_reach))
+        if has_breakpoint:
+            batch.pass_breakpoints(runs[has_arrived], state.x[:-1].compress(has_arrived, axis=1))
+        if has_trouble or has_breakpoint:
+            field, is_running = batch.field(runs, state.t), batch.is_running[runs]
+            if not is_running.any():
+                break
+        if has_breakpoint and may_jump:
+            state = StepState(state.t, state.x, state.h, field.held)
+        if len(trials) * state.x.size > _MOST_UNRECORDED:
+            _record_steps(record, runs, trials, method.subdivisions)
+            trials = []
+    if trials:
+        _record_steps(record, runs, trials, method.subdivisions)
+    batch.t[runs], batch.x[:, runs], batch.h[runs] = state.t, state.x, state.h
+
+
+def _record_steps(record: Record, runs: Array, trials: list[Trial], subdivisions: int) -> None:
+    """Show the record the ends of these steps, and points within those that may hide a peak."""
+    ends = [trials[0].start, *(trial.end for trial in trials)]
+    times, x = np.array([end.t for end in ends]), _side_by_side([end.x for end in ends])
+    # Each point is repeated for those that lead up to it, which are then filled in.
+    counts = np.ones(len(ends), int)
+    if subdivisions > 1:
+        divided = np.flatnonzero(_may_hide_peak(trials, times, x, record.experiment.hopeless_step))
+        counts[divided + 1] = subdivisions
+        times, x = np.repeat(times, counts, axis=0), np.repeat(x, counts, axis=1)
+        fractions = np.arange(1, subdivisions) / subdivisions
+        for step, first in zip(divided, np.cumsum(counts)[divided]):
+            trial, within = trials[step], slice(first, first + len(fractions))
+            times[within] = trial.start.t + fractions[:, None] * (trial.end.t - trial.start.t)
+            x[:, within] = trial.dense(fractions)
+
+    known = [end.u for end in ends if end.u is not None]
+    if len(known) == len(ends):
+        inputs = _side_by_side(known).repeat(counts, axis=1)
+    else:
+        inputs = record.experiment.loop.law(x[:-1].reshape(len(x) - 1, -1)).reshape(-1, *times.shape)
+    record.add(times, x[:-1], inputs, runs)
+
+
+def _side_by_side(batches: list[Array]) -> Array:
+    """As `np.stack` on axis 1, which is slow for many small arrays."""
+    return np.concatenate(batches, axis=1).reshape(len(batches[0]), len(batches), -1)
+
+
+def _may_hide_peak(trials: list[Trial], times: Array, x: Array, negligible_step: float) -> Array:
+    """For each step, whether it is long, or a state turns at either of its ends. At a window's edge, one may."""
+    changes = np.diff(x, axis=1)
+    turns = np.ones(len(trials) + 1, bool)
+    turns[1:-1] = (changes[:, 1:] * changes[:, :-1] < 0).any(axis=(0, 2))
+    is_felt = (np.diff(times, axis=0) > negligible_step).any(axis=1)
+    return np.array([trial.is_long for trial in trials]) | ((turns[:-1] | turns[1:]) & is_felt)

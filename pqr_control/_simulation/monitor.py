@@ -1,0 +1,126 @@
+"""When to give up on a run, and whether it has then blown up or stalled."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .batch import Batch
+from .record import BLEW_UP, STALLED
+from .singularities import is_at_pole, is_sliding
+from .steppers.base import GAVE_UP, NO_FAILURE, NOT_FINITE, StepState
+
+# A run has stalled once it has been seen to slide this often, with steps so short that this many are still to go.
+_SIGHTINGS, _LONG_WAY = 2, 2000
+# A run whose steps are this share of the hopeless step may have fallen into a pole of the plant.
+_CRAWL = 5e-3
+# Checks in a row with hopeless steps that end a run: while it grows, and otherwise, since a fast transient may pass.
+_PATIENCE_GROWING, _PATIENCE = 3, 40
+# An oscillation that quickens as it grows would take most of its steps on its last stretch. It has escaped once its
+# energy has grown by this factor, and at an undiminished rate will do so again, with steps that are this much shorter.
+_RUNAWAY_GROWTH, _RUNAWAY_SLOWING = 1e6, 3
+
+
+class Checks(NamedTuple):
+    """The number of windows from one check to the next."""
+
+    of_singularities: int
+    of_growth: int
+
+
+class StepMonitor:
+    """Watches the step sizes of a batch, in windows of `window` steps, and ends the runs that are getting nowhere."""
+
+    def __init__(self, batch: Batch, window: int, checks: Checks | None) -> None:
+        self._batch, self._record, self._window, self._checks = batch, batch.record, window, checks
+        self.windows = 0  # so far
+        count = batch.record.count
+        # The times of the last check of each kind.
+        self._searched_at, self._measured_at = batch.t.copy(), batch.t.copy()
+        self._peak = batch.record.peak_energy.copy()  # at the last check of growth
+        self._growth_rates = np.zeros(count)  # of that peak, between the last two checks
+        self._best_steps = np.zeros(count)  # the longest mean step between any two checks
+        # The numbers of checks in a row that found each of these.
+        self.sliding, self._hopeless, self._growing, self._runaway = np.zeros((4, count), int)
+
+    def end_failed_runs(self, runs: Array, state: StepState, failures: Array | None, has_escaped: Array) -> None:
+        """End those of these runs that have escaped in the last step, or that the stepper cannot take further."""
+        batch, record, is_lost = self._batch, self._record, has_escaped
+        if failures is not None:
+            # Steps that shrink to nothing, farther out than ever before, mean an escape in finite time.
+            energy = record.energy(state.x[:-1] - record.rest.state[:, None])
+            is_escaping = (energy >= 0.99 * record.peak_energy[runs]) & record.is_far_out(energy, runs)
+            is_lost = is_lost | (failures == NOT_FINITE) | ((failures != NO_FAILURE) & is_escaping)
+            is_stuck = (failures == GAVE_UP) & batch.is_running[runs] & ~is_lost
+            self._stall(runs[is_stuck], state.t[is_stuck], state.x[:, is_stuck])
+        batch.terminate(runs[is_lost & batch.is_running[runs]], BLEW_UP)
+
+    def check(self) -> None:
+        """Make the checks that are due after one more window."""
+        self.windows += 1
+        if self._checks is None:
+            return
+        if self.windows % self._checks.of_singularities == 0:
+            self._check_singularities(self._batch.running, self._checks.of_singularities * self._window)
+        if self.windows % self._checks.of_growth == 0:
+            self._check_growth(self._batch.running, self._checks.of_growth * self._window)
+
+    def _check_singularities(self, runs: Array, steps: int) -> None:
+        """End the runs that slide along a jump, or crawl at a pole."""
+        batch, experiment = self._batch, self._batch.experiment
+        t, x = batch.t[runs], batch.x.take(runs, axis=1)
+        mean_steps = (t - self._searched_at[runs]) / steps
+        self._searched_at[runs] = t
+
+        # The steps that the timeline itself calls for are no sign of trouble.
+        is_slow = (experiment.end - t > _LONG_WAY * mean_steps) & (mean_steps < 0.5 * experiment.timeline.mean_step)
+        if is_slow.any():
+            sizes = self._record.extents[:, runs]
+            self.sliding[runs] += is_sliding(batch.field(runs, t), t, x, np.where(is_slow, mean_steps, 0), sizes)
+        # A search can miss the jump, so only longer steps clear a run.
+        self.sliding[runs[~is_slow]] = 0
+
+        has_stalled, crawls = self.sliding[runs] >= _SIGHTINGS, mean_steps < _CRAWL * experiment.hopeless_step
+        self._end_at_poles(runs[crawls], t[crawls], x[:, crawls])
+        has_stalled &= batch.is_running[runs]
+        self._stall(runs[has_stalled], t[has_stalled], x[:, has_stalled])
+
+    def _check_growth(self, runs: Array, steps: int) -> None:
+        """End the runs whose steps have long been hopeless, and sooner those that also grow."""
+        batch, record, experiment = self._batch, self._record, self._batch.experiment
+        t, peak = batch.t[runs], record.peak_energy[runs]
+        elapsed = t - self._measured_at[runs]
+        mean_steps, growth_rates = elapsed / steps, np.log(peak / self._peak[runs]) / elapsed
+        has_climbed = (peak > self._peak[runs]) & record.is_far_out(peak, runs)
+
+        has_grown = (peak > _RUNAWAY_GROWTH * record.typical_energy[runs]) & ~record.is_driven[runs]
+        will_grow = growth_rates * (experiment.end - t) > np.log(_RUNAWAY_GROWTH)
+        # On the way to a limit cycle, growth dies down as soon as the steps feel the nonlinearity.
+        is_undiminished = growth_rates > 0.8 * self._growth_rates[runs]
+        has_slowed = _RUNAWAY_SLOWING * mean_steps < self._best_steps[runs]
+        self._measured_at[runs], self._peak[runs], self._growth_rates[runs] = t, peak, growth_rates
+        self._best_steps[runs] = np.maximum(self._best_steps[runs], mean_steps)
+
+        hopeless = _count_in_a_row(self._hopeless, runs, mean_steps < experiment.hopeless_step)
+        growing = _count_in_a_row(self._growing, runs, has_climbed)
+        runaway = _count_in_a_row(self._runaway, runs, has_grown & will_grow & is_undiminished & has_slowed)
+        is_escaping = np.maximum(np.minimum(hopeless, growing), runaway) >= _PATIENCE_GROWING
+        batch.terminate(runs[is_escaping], BLEW_UP)
+        stalled = runs[(hopeless >= _PATIENCE) & ~is_escaping]
+        self._stall(stalled, batch.t[stalled], batch.x[:, stalled])
+
+    def _stall(self, runs: Array, t: Array, x: Array) -> None:
+        """End these runs as stalled, unless a pole of the plant is what stops them."""
+        self._batch.terminate(runs, STALLED)
+        self._end_at_poles(runs, t, x)
+
+    def _end_at_poles(self, runs: Array, t: Array, x: Array) -> None:
+        if len(runs):
+            is_lost = is_at_pole(self._batch.field(runs, t), t, x, self._record.extents[:, runs])
+            self._batch.terminate(runs[is_lost], BLEW_UP)
+
+
+def _count_in_a_row(counts: Array, runs: Array, holds: Array) -> Array:
+    """The updated counts of the checks in a row at which something has held for these runs."""
+    counts[runs] = np.where(holds, counts[runs] + 1, 0)
+    return counts[runs]

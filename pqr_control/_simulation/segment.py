@@ -1,0 +1,66 @@
+"""The equations that are integrated between two breakpoints: the loop's derivative, and below it the running cost."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .experiment import Experiment
+from .steppers.base import VectorField
+
+
+@dataclass
+class LoopField(VectorField):
+    """The closed loop for some runs, each within its own segment of the timeline."""
+
+    experiment: Experiment
+    end: Array
+    longest_step: Array
+    interior: tuple[Array, Array] | None  # the earliest and latest times to evaluate at, if the loop jumps at the ends
+    held: Array | None = None  # the input, under a zero-order hold
+    held_rate: Array | None = None  # and the derivative of the controller's states
+
+    def evaluate(self, t: Array, x: Array) -> tuple[Array, Array]:
+        if x.shape[1] == 1:  # Formulas are several times as quick at a point as on a batch of one.
+            dxdt, u = self._evaluate_point(float(t[0]), x[:, 0])
+            return dxdt[:, None], u[:, None]
+        if self.interior is not None:
+            t = np.minimum(np.maximum(t, self.interior[0]), self.interior[1])
+        return self._rate_and_cost(t, x, self.held, self.held_rate)
+
+    def at_point(self, t: float, x: Array) -> Array:
+        """ẋ of a single run, as a vector."""
+        return self._evaluate_point(t, x)[0]
+
+    def input_at(self, state: Array) -> Array:
+        """u of a single run, as a vector."""
+        return self.experiment.loop.law(state) if self.held is None else self.held[:, 0]
+
+    def jacobian(self, t: float, x: Array, sizes: Array) -> Array:
+        """The derivative of `at_point` in x. Any differences stay well within the states' `sizes`."""
+        experiment, loop, t, state = self.experiment, self.experiment.loop, self._within_segment(t), x[:-1]
+        u = self.input_at(state)
+        slopes = loop.slopes(experiment.clock(t), state, u, sizes, experiment.push(t))
+        of_rate, (of_cost, cost_in_u) = slopes.in_state, loop.cost_slopes(state, u)
+        if self.held is None:
+            gain = loop.law_jacobian(state)
+            of_rate, of_cost = loop.closed_slopes(slopes, gain), of_cost + cost_in_u @ gain
+        jacobian = np.zeros((len(x), len(x)))
+        jacobian[:-1, :-1], jacobian[-1, :-1] = of_rate, of_cost
+        return jacobian
+
+    def _evaluate_point(self, t: float, x: Array) -> tuple[Array, Array]:
+        if self.held is None or self.held_rate is None:
+            return self._rate_and_cost(self._within_segment(t), x, None, None)
+        return self._rate_and_cost(self._within_segment(t), x, self.held[:, 0], self.held_rate[:, 0])
+
+    def _rate_and_cost(self, t: Array | float, x: Array, u: Array | None, own: Array | None) -> tuple[Array, Array]:
+        experiment, state, dxdt = self.experiment, x[:-1], np.empty(x.shape)
+        if u is None:
+            u = experiment.loop.law(state)
+        dxdt[:-1] = experiment.rate(t, state, u, own)
+        dxdt[-1] = experiment.cost(t, state, u)
+        return dxdt, u
+
+    def _within_segment(self, t: float) -> float:
+        return t if self.interior is None else float(min(max(t, self.interior[0][0]), self.interior[1][0]))

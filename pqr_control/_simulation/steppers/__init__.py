@@ -1,0 +1,1 @@
+"""The integration methods. `base` has their interface, and each other file has one kind."""

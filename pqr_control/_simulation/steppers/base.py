@@ -1,0 +1,78 @@
+"""The interface between the driver and the integration methods.
+
+Arrays have a last axis over a batch of runs, each with its own time and step size. A single run is a batch of one.
+The last row of x is the cost so far, on which nothing depends.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..._algebra.arrays import Array
+
+# Why a run is in trouble after a step. With `UNRESOLVED`, its step is too short for the clock, but it can go on.
+NO_FAILURE, NOT_FINITE, UNRESOLVED, GAVE_UP = 0, 1, 2, 3
+# The shortest step that the clock resolves, as a share of the time.
+CLOCK_RESOLUTION = 1e-14
+
+
+class VectorField(ABC):
+    """ẋ = f(t, x), over a segment of time in which it has no known jump."""
+
+    end: Array  # of each run's segment. For a run that has stopped, it is that run's own time.
+    longest_step: Array
+
+    @abstractmethod
+    def evaluate(self, t: Array, x: Array) -> tuple[Array, Array]:
+        """ẋ, and the input u that gave it. In discrete time: the next state, and the step's cost in the last row."""
+
+    def __call__(self, t: Array, x: Array) -> Array:
+        return self.evaluate(t, x)[0]
+
+
+class StepState(NamedTuple):
+    """Where the runs are, between two steps."""
+
+    t: Array
+    x: Array
+    h: Array  # the step size to try next
+    u: Array | None = None  # the input, if it is known
+    dxdt: Array | None = None  # f(t, x), if it is known. It must be dropped where the field jumps.
+
+    def of_runs(self, is_kept: Array) -> "StepState":
+        t, x, h = (array.compress(is_kept, axis=-1) for array in self[:3])
+        return StepState(t, x, h, *(None if array is None else array.compress(is_kept, axis=-1) for array in self[3:]))
+
+
+class Trial(NamedTuple):
+    """One attempt at a step. A run whose step was rejected ends where it started."""
+
+    start: StepState
+    end: StepState
+    dense: Callable[[Array], Array]  # from fractions of the step to x there, of shape (rows, fractions, runs)
+    failures: Array | None = None  # for each run, if any is in trouble
+    is_long: bool = True  # whether a state could go out and come back within the step, unseen at its ends
+
+
+def failed_trial(start: StepState, failure: int) -> Trial:
+    """The trial of a single run that can take no step."""
+    return Trial(start, start, lambda fractions: np.tile(start.x[:, None], (len(fractions), 1)), np.array([failure]))
+
+
+Field = TypeVar("Field", bound=VectorField, contravariant=True)
+
+
+class Stepper(ABC, Generic[Field]):
+    """A method that advances a batch of runs, under its own error control."""
+
+    @abstractmethod
+    def step(self, field: Field, start: StepState) -> Trial:
+        """Try one step of each run.
+
+        No step is longer than `field.longest_step`, or passes `field.end`, and one that reaches that end has exactly
+        its time. A numerical failure is reported in the trial, and is never raised.
+
+        Within a segment, each call starts from the end of the last trial, so a multistep method may keep its history.
+        """

@@ -1,0 +1,26 @@
+"""The steps of a discrete-time loop."""
+
+import numpy as np
+
+from ..._algebra.arrays import Array
+from .base import NO_FAILURE, NOT_FINITE, Stepper, StepState, Trial, VectorField
+
+
+class DiscreteMap(Stepper[VectorField]):
+    """Each segment is one step. A run whose next state is not finite stays where it is."""
+
+    def step(self, field: VectorField, start: StepState) -> Trial:
+        t, x, h = start[:3]
+        following, u = field.evaluate(t, x)
+        following[-1] += x[-1]
+        is_finite = np.isfinite(following[:-1]).all(axis=0)
+        moves = is_finite & (t < field.end)
+        end, failures = StepState(field.end, following, h, u), None
+        if not moves.all():
+            end = StepState(np.where(moves, field.end, t), np.where(moves, following, x), h, u)
+            failures = None if is_finite.all() else np.where(is_finite, NO_FAILURE, NOT_FINITE)
+
+        def dense(fractions: Array) -> Array:
+            return np.repeat(x[:, None], len(fractions), axis=1)
+
+        return Trial(StepState(t, x, h, u), end, dense, failures)
