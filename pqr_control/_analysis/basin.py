@@ -285,12 +285,12 @@ def basin(
 
     region = starts_from(loop, radius, box, x0, samples, grid, states, seed)
     starts = region.points
-    experiment = Experiment(loop, times, scenario, typical_start(starts))
+    experiment = Experiment.of(loop, times, scenario, typical_start(starts))
     its_starts = rival.matching_starts(starts, loop)
     is_optimal = rival_name == _OPTIMAL
-    its_experiment = Experiment(rival, times, _for_baseline(scenario, is_optimal), typical_start(its_starts))
+    its_experiment = Experiment.of(rival, times, _for_baseline(scenario, is_optimal), typical_start(its_starts))
     if experiment.bounds is not None:
-        its_experiment.bounds = rival.matching_bounds(experiment.bounds)
+        its_experiment = replace(its_experiment, bounds=rival.matching_bounds(experiment.bounds))
     with progress.bar("basin"):
         if is_optimal:
             with progress.stage(0.05):

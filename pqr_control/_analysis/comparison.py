@@ -225,7 +225,7 @@ def compare_degrees(
     batch = starts.reshape(len(starts), -1)
     starts_of_each = [loops[0].matching_starts(batch, ours), *[batch] * (len(loops) - 1)]
     times = time_points(timepts, float(ours.dt), ours.is_large)
-    experiments = [Experiment(loop, times, scenario, typical_start(its)) for loop, its in zip(loops, starts_of_each)]
+    experiments = [Experiment.of(loop, times, scenario, typical_start(its)) for loop, its in zip(loops, starts_of_each)]
 
     responses = []
     with progress.bar("compare_degrees"):

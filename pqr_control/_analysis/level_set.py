@@ -19,7 +19,7 @@ from .._problem.region import Ellipsoid, describe_widths, sample_count, unit_dir
 from .._runtime import progress
 from .._runtime.jobs import run_jobs
 from .._runtime.notices import warn
-from .._simulation.experiment import as_bounds
+from .._simulation.bounds import as_bounds
 from .._simulation.loop import Loop
 from .._simulation.scenario import Scenario
 from .._simulation.speedup import with_traced_plant

@@ -96,7 +96,7 @@ def optimal_response(
     design_of(ctrl).as_designed().require_state_feedback("optimal_response")
     loop = Loop(open_loop_design(design_of(ctrl), "optimal_response"), scenario, ctrl.state_labels)
     start = one_start(loop, x0)
-    experiment = Experiment(loop, time_points(timepts, float(loop.dt)), scenario, start)
+    experiment = Experiment.of(loop, time_points(timepts, float(loop.dt)), scenario, start)
     with progress.bar("optimal_response"):
         searched = _find(experiment, start[:, None], _THOROUGH, None)
     [best] = searched.best

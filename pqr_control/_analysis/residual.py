@@ -1,6 +1,6 @@
 """How the value function changes along the closed loop."""
 
-from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -93,7 +93,7 @@ class Flow:
         self.loop = loop
         # A continuous loop takes no step, and needs this only to find its rest point.
         span = loop.period or 1e-9 / loop.design.linear.fastest_rate
-        self._one_step = Experiment(loop, np.array([0, span]), Scenario(), example, is_one_step=True)
+        self._one_step = Experiment.of(loop, np.array([0, span]), Scenario(), example, is_one_step=True)
         self.rest = rest_of(self._one_step)
 
     @np.errstate(all="ignore")
@@ -119,9 +119,7 @@ class Flow:
     @np.errstate(all="ignore")
     def stays_within(self, states: Array, bounds: Array) -> Array:
         """Whether the run from each state keeps within the bounds all through one period."""
-        bounded = copy(self._one_step)
-        bounded.bounds = bounds
-        step = Record(bounded, self.rest, states)
+        step = Record(replace(self._one_step, bounds=bounds), self.rest, states)
         make_runs(step)
         lower, upper = bounds[:, :, None]
         return ((step.lowest >= lower) & (step.highest <= upper)).all(axis=0)

@@ -193,7 +193,7 @@ def closed_loop_response(
     scenario = Scenario(plant, params, sample_time, settling, bounds, disturbance, delay, noise, seed)
     loop = loop_of(ctrl, scenario)
     start = one_start(loop, x0)
-    experiment = Experiment(loop, time_points(timepts, float(loop.dt), loop.is_large), scenario, start)
+    experiment = Experiment.of(loop, time_points(timepts, float(loop.dt), loop.is_large), scenario, start)
     with progress.bar("closed_loop_response"):
         return response_of(run_one(experiment, start), experiment)
 

@@ -185,7 +185,7 @@ def _default_horizon(loop: Loop) -> float:
 
 
 def _outcomes(loop: Loop, times: Array, starts: Array) -> Array:
-    experiment = Experiment(loop, times, Scenario(), typical_start(starts))
+    experiment = Experiment.of(loop, times, Scenario(), typical_start(starts))
     with progress.bar("basin"):
         [results] = run_many([experiment], [starts], None, is_traced=True)
     return results.outcomes

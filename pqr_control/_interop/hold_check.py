@@ -29,7 +29,7 @@ def require_stable_when_held(design: Design, labels: list[str], sample_time: flo
     if not loop.period:
         raise ValueError("delay acts on samples, and ctrl is continuous; pass sample_time= too")
     times = loop.period * np.arange(math.ceil(delay / loop.period) + 2)
-    if rest_of(Experiment(loop, times, scenario, loop.amplitudes, is_one_step=True)).is_unstable:
+    if rest_of(Experiment.of(loop, times, scenario, loop.amplitudes, is_one_step=True)).is_unstable:
         timing = f"sampled every {loop.period:g}" + (f" with a delay of {delay:g}" if delay else "")
         remedy = "Shorten the delay, or raise R" if delay else "Sample faster, or design with pqr(…, sample_time=)"
         raise ValueError(f"{timing}, this controller makes the loop unstable at its operating point. {remedy}.")

@@ -106,6 +106,6 @@ def _run_in_full(task: Task, experiment: Experiment, start: Array) -> tuple[Gues
     """The law's run as a guess, and its last state."""
     loop = experiment.loop
     with silenced():  # Any trouble with this run has been met before.
-        run = run_one(Experiment(loop, first_mesh(task, _POINTS_OF_RUN), Scenario(), start), start)
+        run = run_one(Experiment.of(loop, first_mesh(task, _POINTS_OF_RUN), Scenario(), start), start)
     states = run.states - loop.xeq[:, None]
     return guess_from_run(task, run.times, states, run.inputs - loop.ueq[:, None]), states[:, -1].copy()

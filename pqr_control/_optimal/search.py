@@ -30,8 +30,8 @@ def traced_task(loop: Loop, times: Array, bounds: Array | None, starts: Array) -
     if task.period or not quick.plant.may_depend_on_time:
         return task
     with np.errstate(all="ignore"), collected_complaints():
-        experiment = Experiment(quick, times, Scenario(), typical_start(starts))
-        stops = np.concatenate([experiment.stops, experiment.changes.ends])
+        experiment = Experiment.of(quick, times, Scenario(), typical_start(starts))
+        stops = np.concatenate([experiment.time_dependence.stops, experiment.time_dependence.changes.ends])
     return replace(task, stops=np.unique(stops))
 
 

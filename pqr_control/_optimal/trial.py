@@ -77,7 +77,7 @@ def series_within(design: Design) -> Law:
 def _experiments(task: Task, designs: list[Design], starts: Array, bounds: object) -> list[Experiment]:
     times = np.array([task.begin, task.begin + _LONGER * (task.end - task.begin)])
     scenario, example = Scenario(bounds=bounds), typical_start(starts)
-    return [Experiment(task.loop.with_design(design), times, scenario, example) for design in designs]
+    return [Experiment.of(task.loop.with_design(design), times, scenario, example) for design in designs]
 
 
 def _is_worse(costs: Array, given_costs: Array, best_costs: Array) -> bool:

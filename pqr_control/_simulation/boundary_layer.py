@@ -60,7 +60,7 @@ def with_boundary_layers(record: Record, runs: Array, width: float) -> Experimen
         return None
     # Plain calls differ from the formula within the layers, so these points are kept out of the log that checks it.
     update = replace(plant.update, trace=blended, log=None)
-    return experiment.with_loop(loop.with_plant(replace(plant, update=update)))
+    return experiment.with_plant(replace(plant, update=update))
 
 
 def _blended(trace: Trace, point: tuple[Array, ...], scales: tuple[Array, ...], width: float) -> Trace | None:

@@ -9,12 +9,10 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._problem import arguments
-from .._tracing.branches import Trace
-from .._tracing.kept_state import KeptState
 from .._tracing.recording import UntraceableError
-from .._tracing.user_code import trace_signal
-from .._tracing.user_function import is_within_rounding
-from .pulses import Stops, stops_of_signal
+from .._tracing.user_code import TimeFunction
+from .._tracing.user_function import UserFunction
+from .pulses import NO_STOPS, Stops, stops_of_signal
 
 _CHECKED_TIMES = 200
 
@@ -28,7 +26,7 @@ class Disturbance(ABC):
 
     def stops(self, begin: float, end: float) -> Stops:
         """The times at which it jumps, has a corner, or begins a narrow pulse."""
-        return Stops(np.zeros(0), True)
+        return NO_STOPS
 
     def for_batches(self, times: Array) -> "Disturbance":
         """The same over the span of `times`, in a form that is quick for many times at once."""
@@ -58,53 +56,37 @@ class _Table(Disturbance):
         return Stops(self._times[1:-1][~is_straight], True)
 
 
-class _OfTime(Disturbance):
-    """The user's function, called once for each distinct time."""
+class _CheckedFunction(TimeFunction):
+    """The user's function, with an error for any value that does not fit the plant's inputs."""
 
+    def __call__(self, *point: Array) -> Array:
+        t = float(point[0][0])
+        return arguments.real_vector(self.function(t), f"disturbance({t:g}), added to the plant's inputs,", self.size)
+
+
+class _OfTime(Disturbance):
     is_function = True
 
-    def __init__(self, function: Callable[[float], Any], ninputs: int) -> None:
-        self._function, self._ninputs = function, ninputs
+    def __init__(self, function: UserFunction) -> None:
+        self._function = function
 
     def __call__(self, t: Array) -> Array:
-        distinct, which = np.unique(t, return_inverse=True)
-        return np.array([self._at(time) for time in distinct.tolist()]).T[:, which]
+        t = np.asarray(t, float)
+        if len(t) == 1:
+            return self._function(t)[:, None]
+        if self._function.trace is not None:
+            return self._function(t[None])
+        distinct, which = np.unique(t, return_inverse=True)  # The runs of a batch often share their time.
+        return self._function(distinct[None])[:, which]
 
     def stops(self, begin: float, end: float) -> Stops:
-        return stops_of_signal(self._function, self._ninputs, begin, end)
+        return stops_of_signal(self._function, begin, end)
 
     def for_batches(self, times: Array) -> Disturbance:
         try:
-            trace = trace_signal(self._function, float(times[0]), self._ninputs)
+            return _OfTime(self._function.traced((np.random.default_rng(0).choice(times, (1, _CHECKED_TIMES)),)))
         except UntraceableError:
             return self
-        probes = np.random.default_rng(0).choice(times, _CHECKED_TIMES)
-        with KeptState(self._function):
-            for t, traced in zip(probes.tolist(), trace(probes[None]).T):
-                if not is_within_rounding(trace, (np.array([t]),), traced, self._at(t), np.zeros(1)):
-                    return self
-        return _Traced(self._function, self._ninputs, trace)
-
-    def _at(self, t: float) -> Array:
-        return arguments.real_vector(
-            self._function(t), f"disturbance({t:g}), added to the plant's inputs,", self._ninputs
-        )
-
-
-class _Traced(_OfTime):
-    """The function's trace, and a plain call where that is not finite."""
-
-    def __init__(self, function: Callable[[float], Any], ninputs: int, trace: Trace) -> None:
-        super().__init__(function, ninputs)
-        self._trace = trace
-
-    def __call__(self, t: Array) -> Array:
-        times = np.asarray(t, float)
-        values = self._trace(times[None])
-        gaps = ~np.isfinite(values).all(axis=0)
-        if gaps.any():
-            values[:, gaps] = super().__call__(times[gaps])
-        return values
 
 
 def as_disturbance(given: Any, times: Array, ninputs: int) -> Disturbance | None:
@@ -117,7 +99,7 @@ def as_disturbance(given: Any, times: Array, ninputs: int) -> Disturbance | None
         )
     if callable(given):
         _check_takes_time(given, float(times[0]))
-        return _OfTime(given, ninputs)
+        return _OfTime(UserFunction(_CheckedFunction(given, ninputs), ninputs, (times[:1],)))
     values = arguments.real_array(given, "disturbance")
     if values.shape in ((), (ninputs,), (ninputs, 1)):
         return _Constant(arguments.real_vector(values, "disturbance", ninputs))

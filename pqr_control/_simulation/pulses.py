@@ -6,7 +6,7 @@ guide that search, and are not rounded outwards as those of a proof are.
 """
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +18,7 @@ from .._expression.on_arrays import kernel
 from .._expression.steps import Step
 from .._problem.true_plant import Plant
 from .._tracing.branches import Trace
-from .._tracing.recording import UntraceableError
-from .._tracing.user_code import trace_signal
+from .._tracing.user_code import TimeFunction
 from .._tracing.user_function import UserFunction
 
 _FIRST_CELLS, _PARTS = 64, 4
@@ -45,6 +44,9 @@ class Stops(NamedTuple):
     is_complete: bool  # False if the function has no formula, so that only sampling can find the others
 
 
+NO_STOPS = Stops(np.zeros(0), True)
+
+
 class _Range(NamedTuple):
     """Of one step's value, with a column for each cell."""
 
@@ -52,23 +54,15 @@ class _Range(NamedTuple):
     high: Array
 
 
-def stops_of_signal(function: Callable[[Any], Any], size: int, begin: float, end: float) -> Stops:
-    """The stops for a function of t that has `size` values."""
-    try:
-        trace = trace_signal(function, begin, size)
-    except UntraceableError:
-        return Stops(np.zeros(0), False)
-    return Stops(find_stops(trace, (), begin, end), trace.is_complete)
+def stops_of_signal(signal: UserFunction, begin: float, end: float) -> Stops:
+    """The stops for a function of t alone."""
+    trace = signal.unchecked_trace(begin)
+    return Stops(np.zeros(0), False) if trace is None else Stops(find_stops(trace, (), begin, end), trace.is_complete)
 
 
 def trace_of(plant: Plant, t: float) -> Trace | None:
     """The formula of the user's plant, if it has one. It need not be verified, since a stop too many does no harm."""
-    if plant.trace is not None or not isinstance(plant.update, UserFunction):
-        return plant.trace
-    try:
-        return plant.update.code.trace((np.array([t], float), plant.xeq, plant.ueq), True)
-    except UntraceableError:
-        return None
+    return plant.update.unchecked_trace(t) if isinstance(plant.update, UserFunction) else None
 
 
 def stops_of_plant(plant: Plant, x: Array, u: Array, begin: float, end: float) -> Stops:
@@ -79,10 +73,13 @@ def stops_of_plant(plant: Plant, x: Array, u: Array, begin: float, end: float) -
         return Stops(times[0], True)
 
     # Code that cannot be traced in the state, such as an inner solver, can often still be traced in t.
-    def at_point(column: int) -> Callable[[Any], Any]:
-        return lambda t: plant.system.dynamics(t, x[:, column].copy(), u[:, column].copy(), plant.params)
+    def at_point(column: int) -> UserFunction:
+        def update(t: Any) -> Any:
+            return plant.system.dynamics(t, x[:, column].copy(), u[:, column].copy(), plant.params)
 
-    parts = [stops_of_signal(at_point(column), len(x), begin, end) for column in range(x.shape[1])]
+        return UserFunction(TimeFunction(update, len(x)), len(x), (np.array([begin]),))
+
+    parts = [stops_of_signal(at_point(column), begin, end) for column in range(x.shape[1])]
     return Stops(np.concatenate(times + [part.times for part in parts]), all(part.is_complete for part in parts))
 
 

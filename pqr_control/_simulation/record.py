@@ -56,7 +56,7 @@ class Record:
         # A wrong estimate, say, can move a plant that starts at rest.
         is_plant_at_rest = ~starts[: loop.n].any(axis=0) | is_at_rest
         self.typical_energy = np.where(is_plant_at_rest, self.energy(self.sizes), self.energy(starts))
-        is_forced = rest.holds_load or experiment.depends_on_time
+        is_forced = rest.holds_load or experiment.time_dependence.is_present
         is_forced = is_forced or experiment.disturbance is not None or experiment.noise is not None
         self.is_driven = is_plant_at_rest | is_forced
         self.reach = _ESCAPED * self._scale_of_escape(driven_sizes)  # beyond which a state has escaped

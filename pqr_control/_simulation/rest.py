@@ -275,8 +275,10 @@ class Rest:
         experiment = self._experiment
         if not self._loop.plant.may_depend_on_time and experiment.disturbance is None:
             return False
-        times = probe_times(experiment, experiment.last_time - duration, experiment.last_time, experiment.stops)
-        states = np.repeat(experiment.probe_state[:, None], len(times), axis=1)
+        times = probe_times(
+            experiment, experiment.last_time - duration, experiment.last_time, experiment.time_dependence.stops
+        )
+        states = np.repeat(experiment.time_dependence.probe_state[:, None], len(times), axis=1)
         rates = experiment.rate(times, states, self._loop.law(states))
         return not np.allclose(rates, rates[:, :1], rtol=1e-9, atol=0, equal_nan=True)
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
-from copy import copy
+from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -93,9 +93,7 @@ def run_many(
     visited = [summary.visited for jobs in summaries for summary in jobs if summary.visited is not None]
 
     def on_plain_calls(plant: Plant) -> list[list[_Summary]]:
-        plain = [copy(experiment) for experiment in experiments]
-        for experiment in plain:
-            experiment.loop = experiment.loop.with_plant(plant)
+        plain = [experiment.with_loop(experiment.loop.with_plant(plant)) for experiment in experiments]
         return _run_in_jobs(plain, starts, executor)
 
     summaries = verified(summaries, quick[0].loop.plant, visited, on_plain_calls)
@@ -124,10 +122,7 @@ def _for_batches(experiments: Sequence[Experiment], starts: Sequence[Array]) -> 
         return list(experiments)
     loops = with_traced_plant([experiment.loop for experiment in experiments], starts, first.times)
     disturbance = first.disturbance and first.disturbance.for_batches(first.times)
-    twins = [copy(experiment) for experiment in experiments]
-    for twin, loop in zip(twins, loops):
-        twin.loop, twin.disturbance = loop, disturbance
-    return twins
+    return [replace(each, disturbance=disturbance).with_loop(loop) for each, loop in zip(experiments, loops)]
 
 
 def _run_in_jobs(
@@ -138,7 +133,7 @@ def _run_in_jobs(
     for experiment, its_starts in zip(experiments, starts):
         with np.errstate(all="ignore"), collected_complaints():
             rest = rest_of(experiment)
-            _ = experiment.changes  # Found once, and not in every job.
+            _ = experiment.time_dependence.changes  # Found once, and not in every job.
         parts = list(chunks(its_starts.shape[1], _starts_per_job(experiment)))
         jobs += [(experiment, rest, its_starts[:, part]) for part in parts]
         counts.append(len(parts))
@@ -149,8 +144,8 @@ def _run_in_jobs(
 def _run_job(experiment: Experiment, rest: Rest, starts: Array) -> _Summary:
     plant, log = experiment.loop.plant, None
     if plant.trace is not None:
-        log, experiment = CallLog(), copy(experiment)
-        experiment.loop = experiment.loop.with_plant(plant.logging_to(log))
+        log = CallLog()
+        experiment = experiment.with_plant(plant.logging_to(log))
     # Our products are too small to gain from threads, but the user's plant must keep the ones that it has.
     threads = serial_blas() if plant.is_vectorized else nullcontext()
     with np.errstate(all="ignore"), threads, collected_complaints() as complaints:

@@ -80,7 +80,9 @@ class Variation:
         begin = experiment.begin + (period * np.ceil(experiment.span / period - 1e-9) if period else experiment.span)
         if self._goes_on_alike(begin, begin + length):
             try:
-                window = Window(begin, begin + length, np.inf, experiment.stops_between(begin, begin + length).times)
+                window = Window(
+                    begin, begin + length, np.inf, experiment.time_dependence.stops_between(begin, begin + length).times
+                )
                 return self._resolved(window, most_steps)
             except Exception:  # The user's functions need not work beyond the final time.
                 pass
@@ -89,7 +91,7 @@ class Variation:
         if ((changes >= -noise[:, None]).all(axis=1) | (changes <= noise[:, None]).all(axis=1)).all():
             return None  # The plant drifts one way, and its latest form is the best guide.
         begin -= period * (experiment.span / 2 // period) if period else experiment.span / 2
-        return self._resolved(Window(begin, experiment.end, np.inf, experiment.stops), most_steps)
+        return self._resolved(Window(begin, experiment.end, np.inf, experiment.time_dependence.stops), most_steps)
 
     def _goes_on_alike(self, begin: float, end: float) -> bool:
         """Whether the Jacobian keeps near the range that it had during the run, as a periodic or fading one does."""
@@ -130,7 +132,7 @@ class Variation:
         """Times over this last share of the span."""
         experiment = self._experiment
         begin = max(experiment.last_time - share * experiment.span, experiment.begin)
-        return probe_times(experiment, begin, experiment.last_time, experiment.stops)
+        return probe_times(experiment, begin, experiment.last_time, experiment.time_dependence.stops)
 
     def _samples(self, times: Array) -> tuple[Array, Array]:
         """The Jacobian times one change that has every entry in it, at each time; and the rounding of each row."""

@@ -22,7 +22,7 @@ from .._problem.region import Box, Cloud, Ellipsoid, Region
 from .._runtime import progress
 from .._runtime.notices import warn
 from .._runtime.threads import own_threads
-from .._simulation.experiment import as_bounds
+from .._simulation.bounds import as_bounds
 from .._simulation.loop import Loop
 from .._simulation.scenario import Scenario
 from .._simulation.timeline import time_points

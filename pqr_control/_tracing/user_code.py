@@ -59,13 +59,25 @@ class VectorFunction:
         return KeptState(self.function)
 
 
-def trace_signal(function: Callable[[float], Any], t: float, size: int) -> Trace:
-    """The trace of a function of time, as in `Code.trace`. A scalar result serves for all `size` outputs."""
+@dataclass(frozen=True, eq=False)
+class TimeFunction:
+    """A function of time with `size` values. A scalar result serves for all of them."""
 
-    def signal(adapt: Adapter, time: Array) -> Array:
-        return np.broadcast_to(np.ravel(adapt(function)(as_python(time[0]))), size)
+    function: Callable[[float], Any]
+    size: int
+    argument_names = ("t",)
 
-    return trace(signal, function, [np.array([t])], size, explores=True, has_time=True)
+    def __call__(self, *arguments: Array) -> Array:
+        return as_real(np.broadcast_to(np.ravel(self.function(float(arguments[0][0]))), self.size))
+
+    def trace(self, point: Points, explores: bool = True) -> Trace:
+        def values(adapt: Adapter, time: Array) -> Array:
+            return np.broadcast_to(np.ravel(adapt(self.function)(as_python(time[0]))), self.size)
+
+        return trace(values, self.function, point, self.size, explores, has_time=True)
+
+    def snapshot(self) -> KeptState:
+        return KeptState(self.function)
 
 
 def as_real(values: Array) -> Array:

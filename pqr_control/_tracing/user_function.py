@@ -83,6 +83,13 @@ class UserFunction:
         traced.verify(points, most_gaps)
         return traced
 
+    def unchecked_trace(self, t: float) -> Trace | None:
+        """A trace for uses in which a wrong one does no harm, or None. It is taken at the time t, the first argument."""
+        try:
+            return self.trace or self.code.trace((np.array([t], float), *self.nominal[1:]))
+        except UntraceableError:
+            return None
+
     def formula(self, scales: Points) -> Trace:
         """A trace that can stand for the code everywhere, as in a file or in C. Raises `UntraceableError`.
 
@@ -117,7 +124,7 @@ class UserFunction:
             return
         except Exception as error:
             raise UntraceableError(f"it raises {error!r} {self._place(point)}, and its trace does not") from None
-        if not is_within_rounding(self.trace, point, traced, plain, scales):
+        if not _is_within_rounding(self.trace, point, traced, plain, scales):
             raise UntraceableError(
                 f"its trace differs from a plain call {self._place(point)}. It may be random, keep state between "
                 "calls, or look at the types of its arguments"
@@ -155,7 +162,7 @@ class UserFunction:
         return "at " + ", ".join(f"{name} = {text}" for name, text in zip(self.code.argument_names, texts))
 
 
-def is_within_rounding(function: Function, point: Points, traced: Array, plain: Array, scales: Array) -> bool:
+def _is_within_rounding(function: Function, point: Points, traced: Array, plain: Array, scales: Array) -> bool:
     """Whether two values of a function at one point agree. `scales` are typical of its arguments, stacked."""
     excess = np.abs(traced - plain) - _TOLERANCE * np.abs(traced)
     if (excess <= 0).all():

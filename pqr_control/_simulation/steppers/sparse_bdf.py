@@ -43,7 +43,7 @@ class SparseBdf(Stepper[LoopField]):
         self._end = -np.inf  # of the present segment
         self._in_forces = None
         if loop.plant.polynomial is not None:  # That spares a solve with the mass matrix at every step.
-            self._in_forces = experiment.with_loop(loop.with_plant(replace(loop.plant, keeps_mass=True)))
+            self._in_forces = experiment.with_plant(replace(loop.plant, keeps_mass=True))
 
     def step(self, field: LoopField, start: StepState) -> Trial:
         t = float(start.t[0])
