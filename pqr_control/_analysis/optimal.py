@@ -18,9 +18,9 @@ from .._optimal.search import search, steady_design, traced_task
 from .._runtime import progress
 from .._runtime.notices import silenced, warn
 from .._simulation.experiment import Experiment
+from .._simulation.large_rest import rest_of
 from .._simulation.loop import Loop
 from .._simulation.record import BLEW_UP, Record
-from .._simulation.rest import Rest
 from .._simulation.runs import Results, Run, results_of, run_many, run_one
 from .._simulation.scenario import Scenario
 from .._simulation.timeline import time_points
@@ -150,8 +150,7 @@ def _find(experiment: Experiment, starts: Array, effort: tuple[int, float], exec
     rivals = {name: each for name, each in _rivals(design).items() if may_compete(task, each.command, starts, found)}
     experiments = [experiment.with_design(rival) for rival in rivals.values()]
     if starts.shape[1] > 1:  # As in the analyses, a batch uses the trace, and a single run makes plain calls.
-        for each in experiments:
-            each.loop = each.loop.with_plant(task.loop.plant)
+        experiments = [each.with_loop(each.loop.with_plant(task.loop.plant)) for each in experiments]
     results = []
     if rivals:
         # The troubles of laws that the user did not ask about would only confuse.
@@ -189,7 +188,7 @@ def _warn_of_doubts(best: list[Best]) -> None:
 
 def _results(experiment: Experiment, starts: Array, found: list[Found]) -> Results:
     with np.errstate(all="ignore"):
-        record = Record(experiment, Rest(experiment), starts)
+        record = Record(experiment, rest_of(experiment), starts)
         for run, each in enumerate(found):
             if each.path is None:
                 record.endings[run] = BLEW_UP

@@ -5,6 +5,7 @@ import scipy.optimize
 import scipy.sparse
 
 from .._algebra.arrays import Array
+from .._algebra.newton import continuation, newton
 from .._algebra.terms import Terms, linear_group
 from .._runtime.notices import warn
 from .._solvers.factor import equilibrate
@@ -26,7 +27,7 @@ def find_equilibrium(terms: Terms, is_discrete: bool) -> Array | None:
             return found
         # The path folds back, or has no slope to start along. Search more widely.
         guess = scipy.optimize.root(drift.terms, np.zeros(terms.nrows), jac=drift.terms.jacobian, tol=1e-14).x
-        found = drift.newton(guess)
+        found = drift.solve(guess)
         if found is not None:
             return found
         leftover = np.abs(drift.terms(guess))
@@ -71,31 +72,29 @@ class _Drift:
 
     def follow_from_origin(self) -> Array | None:
         """Bring in the constant by stages, so as to stay with the equilibrium that grows out of the origin."""
-        x: Array | None = np.zeros(self.terms.nrows)
-        for left_out in np.linspace(1, 0, _STAGES + 1)[1:]:
-            if x is not None:
-                x = self.newton(x, left_out)
-        return x
+        return continuation(self.solve, np.zeros(self.terms.nrows), _STAGES)
 
-    def newton(self, x: Array, left_out: float = 0) -> Array | None:
+    def solve(self, guess: Array, left_out: float = 0) -> Array | None:
         """A zero of the drift, less this fraction of its constant."""
         target = left_out * self.constant
-        for _ in range(_NEWTON_STEPS):
-            slopes = self.terms.jacobian(x)
-            if not np.isfinite(slopes).all():
-                return None
-            inverse = _inverse(slopes)
-            x = x - inverse @ (self.terms(x) - target)
-            # An equation such as ṗ = v holds only once v is exactly zero, and not rounding noise.
-            noise = _ROUNDING * np.abs(inverse) @ self._sizes(np.abs(x))
-            for candidate in x, np.where(np.abs(x) > noise, x, 0):
-                if self._is_zero(candidate, target):
-                    return candidate
-        return None
 
-    def _is_zero(self, x: Array, target: Array) -> bool:
+        def step(x: Array, residual: Array) -> Array:
+            jacobian = self.terms.jacobian(x)
+            if not np.isfinite(jacobian).all():
+                return np.full(len(x), np.nan)
+            inverse = _inverse(jacobian)
+            following = x - inverse @ residual
+            # An equation such as ṗ = v holds only once v is exactly zero, and not rounding noise.
+            noise = _ROUNDING * np.abs(inverse) @ self._sizes(np.abs(following))
+            cleaned = np.where(np.abs(following) > noise, following, 0)
+            return x - (cleaned if self._is_zero(cleaned, self.terms(cleaned) - target) else following)
+
+        x, residual = newton(lambda x: self.terms(x) - target, step, guess, self._is_zero, _NEWTON_STEPS)
+        return x if self._is_zero(x, residual) else None
+
+    def _is_zero(self, x: Array, residual: Array) -> bool:
         allowed = _CANCELLATION * self._sizes(np.abs(x))
-        return bool(np.isfinite(allowed).all() and (np.abs(self.terms(x) - target) <= allowed).all())
+        return bool(np.isfinite(allowed).all() and (np.abs(residual) <= allowed).all())
 
 
 def _inverse(slopes: Array) -> Array:

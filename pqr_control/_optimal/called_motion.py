@@ -1,11 +1,13 @@
 """A plant that cannot be traced, for CasADi: a callback whose derivatives are differences."""
 
+from functools import partial
 from typing import Any
 
 import casadi
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._algebra.differences import finite_difference
 from .task import Task
 
 # Steps of the differences, as shares of a variable's typical size.
@@ -44,9 +46,7 @@ class CalledMotion:
         return self.task.motion(times[None], points[: self.task.size], points[self.task.size :])
 
     def _slopes(self, times: Array, points: Array) -> Array:
-        steps = np.diag(_FIRST_STEP * self.sizes)[..., None]
-        rises = [self._values(times, points + step) - self._values(times, points - step) for step in steps]
-        return np.stack(rises, axis=1) / (2 * _FIRST_STEP * self.sizes[:, None])
+        return finite_difference(partial(self._values, times), points, _FIRST_STEP * self.sizes)
 
     def _curvatures(self, times: Array, points: Array) -> Array:
         lengths = _SECOND_STEP * self.sizes

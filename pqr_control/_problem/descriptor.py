@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from .._algebra.arrays import Array, column
+from .._algebra.newton import newton
 from .._algebra.terms import Terms
 from .._runtime.locks import cached_property
 from .._solvers.factor import SingularError
@@ -87,17 +88,14 @@ class Descriptor:
         return found
 
     def _by_newton(self, x: Array, u: Array) -> Array:
-        """A step that does not lower the residual is halved."""
-        jumps, shares = self._jump(x, u), np.ones(x.shape[1])
-        for _ in range(_NEWTON_STEPS):
-            is_open = ~self._is_solved(x, jumps) & (shares > 1e-6)
-            if not is_open.any():
-                break
-            tried = x + shares * self._newton_steps(x, u, jumps)
-            following = self._jump(tried, u)
-            is_better = is_open & (self._length(following) < self._length(jumps))
-            x, jumps = np.where(is_better, tried, x), np.where(is_better, following, jumps)
-            shares = np.where(is_better, np.minimum(2 * shares, 1), shares / 4)
+        x, jumps = newton(
+            lambda x: self._jump(x, u),
+            lambda x, jumps: -self._newton_steps(x, u, jumps),
+            x,
+            self._is_solved,
+            _NEWTON_STEPS,
+            norm=self._length,
+        )
         # Rounding can keep a residual from the last digits, but not from these.
         return np.where(self._length(jumps) <= 1e4 * _SOLVED * self._length(x), x, np.nan)
 

@@ -7,7 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, column
+from .._algebra.differences import finite_difference
 from .._algebra.terms import Terms
 from .._expansion import taylor
 from .._expression import derivative, graph
@@ -37,13 +38,10 @@ class Differenced:
     def __call__(self, point: Array) -> Array:
         if point.ndim == 1:
             return self.function(point)
-        return np.column_stack([self.function(column) for column in point.T])
+        return np.column_stack([self.function(each) for each in point.T])
 
     def jacobian(self, point: Array) -> Array:
-        if point.ndim == 2:
-            return np.stack([self.jacobian(column) for column in point.T], axis=-1)
-        steps = self.step * (self.sizes + np.abs(point))
-        return (self(point[:, None] + np.diag(steps)) - self(point[:, None] - np.diag(steps))) / (2 * steps)
+        return finite_difference(self, point, self.step * (column(self.sizes, point) + np.abs(point)))
 
     def flat_jacobian(self, point: Array) -> Array:
         return self.jacobian(point).ravel()

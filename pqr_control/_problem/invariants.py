@@ -10,6 +10,7 @@ import scipy.sparse
 
 from .._algebra.arrays import Array
 from .._algebra.composition import compose
+from .._algebra.differences import finite_difference
 from .._algebra.terms import Terms, linear_group
 from .._runtime.locks import cached_property
 from .._solvers.elimination import curved_state
@@ -101,8 +102,7 @@ class Invariants:
         if self.is_exact or self.function is None:
             return self.terms(x), self.terms.jacobian(x)
         steps = 1e-6 * np.maximum(np.abs(x), 1e-2 * self.sizes)
-        differences = [self.function(x + step) - self.function(x - step) for step in np.diag(steps)]
-        return self.function(x), np.transpose(differences) / (2 * steps)
+        return self.function(x), finite_difference(self.function, x, steps)
 
     @cached_property
     def _known_sizes(self) -> Array:

@@ -1,4 +1,4 @@
-"""The rest point of a large loop, from sparse solves alone."""
+"""The equilibrium of a large loop, from sparse solves alone."""
 
 from typing import Any
 
@@ -10,10 +10,10 @@ from .._problem.plant import PolynomialSystem
 from .._runtime.locks import cached_property
 from .._solvers.sparse.decay import Decay, NotStableError
 from .._solvers.sparse.shifted import NoDecayError, ShiftedLoop
-from .._tracing.user_function import collected_complaints
+from .equilibrium import Rest
 from .experiment import Experiment
 from .large_growth import SparseLoop
-from .rest import Rest
+from .rest import DenseRest
 from .sparse_slopes import SparseSlopes, differences_by_column
 from .variation import TIME_CONSTANTS, Variation, Window
 
@@ -21,7 +21,6 @@ from .variation import TIME_CONSTANTS, Variation, Window
 _RESOLUTION = 3e-8
 # A shift that stands for zero, against the slowest decay. The open loop may well have a pole at zero itself.
 _NEARLY_ZERO = 1e-5
-_LOAD_STEPS = 40
 # Noise that has shrunk to this size has no mode in it that grows, but for about this chance.
 _DECAYED = 1e-4
 # Noise that has grown to this size is no transient.
@@ -30,34 +29,26 @@ _MOST_STEPS = 4000
 
 
 def rest_of(experiment: Experiment) -> Rest:
-    return LargeRest(experiment) if experiment.loop.is_large else Rest(experiment)
+    return LargeRest(experiment) if experiment.loop.is_large else DenseRest(experiment)
 
 
 class LargeRest(Rest):
     """Its poles are known only if it is the loop that was designed. In any other, a mode that grows is searched for."""
 
-    @cached_property
-    def is_unstable(self) -> bool:
-        loop, push = self._loop, self._push
-        is_loaded = self.state.any() or (push is not None and push.any())
-        if loop.plant.system is loop.problem.model and not (loop.sample_time or is_loaded):
-            return False
-        with np.errstate(all="ignore"), collected_complaints():
-            open_loop, gain = self._open_loop(), self._law_jacobian()
-            if (window := self._window(_MOST_STEPS)) is not None:
-                return self._grows(window, self._variation, open_loop, gain)
-            verdict = self._by_continuous_poles(open_loop, gain)
-            return self._grows(self._steady_window, None, open_loop, gain) if verdict is None else verdict
+    _stages, _aim, _accepted = 1, _RESOLUTION, 1e3 * _RESOLUTION
+    _most_window_steps = _MOST_STEPS
 
     @property
     def is_stable(self) -> bool:
-        loop = self._loop
-        is_as_designed = loop.plant.system is loop.problem.model and not (loop.sample_time or self.state.any())
-        return is_as_designed and not self.is_time_varying
+        return self._is_as_designed and not self.is_time_varying
 
-    @cached_property
+    @property
     def poles(self) -> Array:
         return self._loop.linear.continuous_poles
+
+    @property
+    def noise_levels(self) -> Array:
+        return np.zeros(self._loop.size)  # Noise is refused on the sparse route.
 
     def transient_sizes(self, starts: Array) -> Array:
         return np.abs(starts)
@@ -78,6 +69,28 @@ class LargeRest(Rest):
             return -self._sparse.solve(_NEARLY_ZERO * self._loop.linear.slowest_decay, self._sparse.mass @ rates)
 
         return LinearOperator((self._loop.size,) * 2, matvec=solve, matmat=solve, dtype=float)
+
+    def _has_unstable_pole(self) -> bool:
+        if self._is_unloaded_design:
+            return False
+        open_loop, gain = self._open_loop(), self._law_jacobian()
+        is_unstable = self._by_continuous_poles(open_loop, gain)
+        return self._grows(self._steady_window, None, open_loop, gain) if is_unstable is None else is_unstable
+
+    def _grows_over(self, window: Window) -> bool:
+        if self._is_unloaded_design:
+            return False
+        return self._grows(window, self._variation, self._open_loop(), self._law_jacobian())
+
+    @property
+    def _is_unloaded_design(self) -> bool:
+        """Whether this is the loop that was designed, with no disturbance left at the final time."""
+        return self._is_as_designed and (self._push is None or not self._push.any())
+
+    @property
+    def _is_as_designed(self) -> bool:
+        loop = self._loop
+        return loop.plant.system is loop.problem.model and not (loop.sample_time or self.state.any())
 
     def _open_loop(self) -> ShiftedLoop:
         """The plant and the integrators, linearised at the equilibrium."""
@@ -138,29 +151,19 @@ class LargeRest(Rest):
         if not log_limits[0] < growth.log_norms[-1] < log_limits[1]:
             return not growth.log_norms[-1] < 0
         # In a window that was cut short, slight growth may be the transient of a slow mode.
-        duration = window.end - window.begin
-        return growth.rate > (self._marginal_rate if duration * decay > TIME_CONSTANTS / 2 else 2 / duration)
+        return growth.rate > (self._marginal_rate if window.is_long(decay) else 2 / (window.end - window.begin))
 
     def _linearise(self) -> None:
         """Nothing is factored until it is needed."""
         self._u = self._loop.law(self.state)
 
-    def _response(self, rates: Array) -> Array:
-        if not rates.any():
-            return np.zeros(rates.shape)
-        return np.abs(self._sparse.solve(np.sqrt(2) * self._slow_pace, self._sparse.mass @ rates))
+    def _forced_sizes(self, times: Array, forcing: Array) -> Array:
+        if not forcing.any():
+            return np.zeros(len(forcing))
+        return np.abs(self._sparse.solve(np.sqrt(2) * self._slow_pace, self._sparse.mass @ forcing)).max(axis=1)
 
     def _rounding(self) -> Array:
         return _RESOLUTION * self._experiment.sizes
 
-    def _move_to_balance(self, imbalance: Array) -> None:
-        if self._loop.size == self._loop.n:
-            return  # Without integrators, a controller leaves an offset, and that is not rest.
-        state = np.zeros((self._loop.size, 1))
-        for _ in range(_LOAD_STEPS):
-            step = self._inverse @ self._imbalance(state)
-            state -= step
-            if np.abs(step).max() <= _RESOLUTION * np.abs(state).max():
-                self.state, self.holds_load = state[:, 0], True
-                self._linearise()
-                return
+    def _newton_step(self, state: Array, errors: Array) -> Array:
+        return errors  # The chord method, which needs no new factors.

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._algebra.arrays import Array
+from .equilibrium import Rest
 from .experiment import Experiment
-from .rest import Rest
 
 # How each run ended, before any verdict.
 FINISHED, BLEW_UP, STALLED = 0, 1, 2

@@ -15,13 +15,13 @@ from .._runtime.jobs import run_jobs
 from .._runtime.notices import warn
 from .._runtime.threads import serial_blas
 from .._tracing.user_function import CallLog, Points, collected_complaints, outside_its_domain
+from .equilibrium import Rest
 from .experiment import Experiment
 from .integration import make_runs
 from .large_rest import rest_of
 from .loop import Loop
 from .path import Path
 from .record import BLEW_UP, FINISHED, STALLED, Record
-from .rest import Rest
 from .speedup import CHECKED_POINTS, verified, with_traced_plant
 from .verdict import outcomes_of
 

@@ -7,9 +7,8 @@ import scipy.sparse
 
 from .._algebra.arrays import Array, chunks
 from .._problem.plant import PolynomialSystem, dynamics_of
-from .._solvers.factor import Factor
 from .._solvers.pencil import Pencil
-from .._solvers.sparse.shifted import ShiftedLoop
+from .._solvers.sparse.shifted import ShiftedLoop, ShiftedSolver
 from .loop import Loop
 from .variation import Variation
 
@@ -25,7 +24,6 @@ class SparseSlopes:
 
     _A: scipy.sparse.csr_array
     _B: Array
-    _factors: dict[float, tuple[Factor, Array]]  # the one used last comes last
 
     def __init__(self, loop: Loop) -> None:
         system = loop.plant.system if isinstance(loop.plant.system, PolynomialSystem) else loop.problem.model
@@ -45,13 +43,9 @@ class SparseSlopes:
         self._take(self._terms.sparse_jacobian(np.concatenate([x, state[loop.n :], inputs])))
 
     def solve(self, shift: float, forces: Array) -> Array:
-        """(shift·I − J)⁻¹·rates, where forces = mass·rates, by Woodbury's identity. The last few factors are kept."""
-        factor, response = self._factors.pop(shift) if shift in self._factors else self._factored(shift)
-        self._factors[shift] = factor, response
-        n = self._loop.n
-        states = factor.solve(forces)
-        if self.gain.any():
-            states -= response @ np.linalg.solve(self.gain @ response - np.eye(len(self.gain)), self.gain @ states)
+        """(shift·I − J)⁻¹·rates, where forces = mass·rates. The last few factors are kept."""
+        self._solver.set_gain(-self.gain)
+        states, n = self._solver.solve(shift, forces), self._loop.n
         if self._pencil.has_constraints:
             states[:n] = self._pencil.bare(states[:n])
         return states
@@ -71,8 +65,8 @@ class SparseSlopes:
         if not excess(steps[:, None] * np.random.default_rng(0).uniform(0.5, 1, (len(steps), 2))).any():
             return
         columns = differences_by_column(excess, steps)
-        self._A, self._B = self._A + columns[:, : loop.size], self._B + columns[:, loop.size :].toarray()
-        self._factors, self._is_at_origin = {}, False
+        self._set(self._A + columns[:, : loop.size], self._B + columns[:, loop.size :].toarray())
+        self._is_at_origin = False
 
     def open_loop(self) -> ShiftedLoop:
         """J with no gain, in the form that the sparse solvers take."""
@@ -83,14 +77,10 @@ class SparseSlopes:
         size = self._loop.size
         pins = self._pencil.pins.copy()
         pins.resize((size, size))
-        self._A, self._B = slopes[:, :size] + pins, slopes[:, size + self._loop.problem.controls].toarray()
-        self._factors = {}
+        self._set(slopes[:, :size] + pins, slopes[:, size + self._loop.problem.controls].toarray())
 
-    def _factored(self, shift: float) -> tuple[Factor, Array]:
-        if len(self._factors) >= _KEPT_FACTORS:
-            del self._factors[next(iter(self._factors))]
-        factor = Factor(shift * self.mass - self._A)
-        return factor, factor.solve(self._B)
+    def _set(self, A: scipy.sparse.csr_array, B: Array) -> None:
+        self._A, self._B, self._solver = A, B, ShiftedSolver(self.mass, A, B, _KEPT_FACTORS)
 
 
 def differences_by_column(change_of: Callable[[Array], Array], steps: Array) -> scipy.sparse.csr_array:

@@ -27,9 +27,14 @@ class Window(NamedTuple):
     longest_step: float
     stops: Array
 
+    def is_long(self, decay_rate: float) -> bool:
+        """Whether the transient of a mode that decays at this rate is over well within it."""
+        return (self.end - self.begin) * decay_rate > TIME_CONSTANTS / 2
 
-def probe_times(experiment: Experiment, begin: float, end: float, stops: Array) -> Array:
-    """Increasing times up to `end`: some spread over the stretch, and some between its stops."""
+
+def probe_times(experiment: Experiment, begin: float, end: float) -> Array:
+    """Increasing times up to `end`: some spread over the stretch, and some between the experiment's stops in it."""
+    stops = experiment.time_dependence.stops
     between = (stops[1:] + stops[:-1]) / 2
     between = between[(begin < between) & (between < end)][-len(_PROBE_FRACTIONS) :]
     times = np.unique(np.append(end - (end - begin) * _PROBE_FRACTIONS, between))
@@ -80,10 +85,8 @@ class Variation:
         begin = experiment.begin + (period * np.ceil(experiment.span / period - 1e-9) if period else experiment.span)
         if self._goes_on_alike(begin, begin + length):
             try:
-                window = Window(
-                    begin, begin + length, np.inf, experiment.time_dependence.stops_between(begin, begin + length).times
-                )
-                return self._resolved(window, most_steps)
+                stops = experiment.time_dependence.stops_between(begin, begin + length).times
+                return self._resolved(Window(begin, begin + length, np.inf, stops), most_steps)
             except Exception:  # The user's functions need not work beyond the final time.
                 pass
         samples, noise = self._samples(self._past(1 / 2))
@@ -97,7 +100,7 @@ class Variation:
         """Whether the Jacobian keeps near the range that it had during the run, as a periodic or fading one does."""
         past, noise = self._samples(self._past(1))
         try:
-            future, _ = self._samples(probe_times(self._experiment, begin, end, np.zeros(0)))
+            future, _ = self._samples(probe_times(self._experiment, begin, end))
         except Exception:  # The user's functions need not work beyond the final time.
             return False
         middle, extent = (past.max(axis=1) + past.min(axis=1)) / 2, np.ptp(past, axis=1)
@@ -132,7 +135,7 @@ class Variation:
         """Times over this last share of the span."""
         experiment = self._experiment
         begin = max(experiment.last_time - share * experiment.span, experiment.begin)
-        return probe_times(experiment, begin, experiment.last_time, experiment.time_dependence.stops)
+        return probe_times(experiment, begin, experiment.last_time)
 
     def _samples(self, times: Array) -> tuple[Array, Array]:
         """The Jacobian times one change that has every entry in it, at each time; and the rounding of each row."""

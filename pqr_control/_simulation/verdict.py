@@ -9,8 +9,8 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .integration import make_runs
+from .large_rest import rest_of
 from .record import BLEW_UP, FINISHED, Record
-from .rest import Rest
 
 CONVERGED, UNSETTLED, DIVERGED, VIOLATED = "converged", "unsettled", "diverged", "violated"
 
@@ -92,7 +92,7 @@ def _has_no_equilibrium_in_the_way(record: Record, runs: Array, floors: Array) -
 def _converges_without_noise(record: Record, runs: Array) -> Array:
     """Noise can hide that a run is stuck. Where what follows the final time is not known, the same span stands in."""
     quiet = record.experiment.without_noise()
-    again = Record(quiet, Rest(quiet), record.finals[:, runs])
+    again = Record(quiet, rest_of(quiet), record.finals[:, runs])
     make_runs(again)
     _, converged = outcomes_of(again)
     return converged

@@ -84,7 +84,7 @@ class UserFunction:
         return traced
 
     def unchecked_trace(self, t: float) -> Trace | None:
-        """A trace for uses in which a wrong one does no harm, or None. It is taken at the time t, the first argument."""
+        """A trace for uses in which a wrong one does no harm, or None. The first argument is time, and is at t."""
         try:
             return self.trace or self.code.trace((np.array([t], float), *self.nominal[1:]))
         except UntraceableError:

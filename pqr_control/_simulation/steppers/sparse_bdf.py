@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._algebra.arrays import Array
-from ..._solvers.factor import SingularError
+from ..._solvers.sparse.shifted import NoDecayError
 from ..record import Record
 from ..segment import LoopField
 from ..sparse_slopes import SparseSlopes
@@ -124,7 +124,7 @@ class SparseBdf(Stepper[LoopField]):
             try:
                 imbalance = force[:-1] - self._slopes.mass @ known[:-1] / scale
                 change = np.append(self._slopes.solve(1 / scale, imbalance), scale * force[-1] - known[-1])
-            except (SingularError, np.linalg.LinAlgError):
+            except NoDecayError:
                 return None
             correction += change
             size = self._norm(np.append(change[:-1], 0), predicted)

@@ -1,7 +1,10 @@
 """Solves with shift·mass − (A − BK), for a few shifts whose factors are kept. A − BK is never formed."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 import scipy.sparse
+from cachetools import LRUCache
 
 from ..._algebra.arrays import Array
 from ..._runtime.memory import available_bytes
@@ -15,20 +18,67 @@ _KEPT_BYTES, _FEWEST_KEPT, _MOST_KEPT = 8e8, 4, 40
 _SKETCH_ROWS = 1500
 
 
-class ShiftedLoop:
+class _Factored(NamedTuple):
+    """The factors of shift·mass − A, and their solves with B or, for the adjoint, with the K that is kept beside."""
+
+    factor: Factor
+    responses: dict[bool, tuple[Array, Array]]
+
+
+class ShiftedSolver:
+    """Solves with shift·mass − (A − BK), by Woodbury's identity on the factors of the open loop."""
+
+    def __init__(self, mass: Any, A: Any, B: Array, most_kept: int = _MOST_KEPT) -> None:
+        self._mass, self._A, self.B = mass, A, B
+        self.K = np.zeros(B.shape[::-1])
+        self.factorisations = 0
+        # A factor counts as its size, clipped so that the number kept stays within its range.
+        room = max(int(min(_KEPT_BYTES, available_bytes() / 4)), most_kept)
+        least, most = room // most_kept, room // min(_FEWEST_KEPT, most_kept)
+        self._factors: LRUCache[complex, _Factored] = LRUCache(room, lambda f: min(max(f.factor.nbytes, least), most))
+
+    def set_gain(self, K: Array) -> None:
+        self.K = K
+
+    def solve(self, shift: complex, force: Array, adjoint: bool = False) -> Array:
+        """The solution for these right-hand sides. A real shift must be a float."""
+        factor, responses = self._factored(shift)
+        free = factor.solve(force, adjoint)
+        if not self.K.any():
+            return free
+        source, into, out_of = (self.K, self.K.T, self.B.T) if adjoint else (self.B, self.B, self.K)
+        if adjoint not in responses or responses[adjoint][0] is not source:
+            responses[adjoint] = source, factor.solve(into, adjoint)
+        response = responses[adjoint][1]
+        try:
+            return free - response @ np.linalg.solve(np.eye(len(self.K)) + out_of @ response, out_of @ free)
+        except np.linalg.LinAlgError:
+            raise NoDecayError from None
+
+    def factor(self, shift: complex) -> Factor:
+        """The factors of shift·mass − A."""
+        return self._factored(shift).factor
+
+    def _factored(self, shift: complex) -> _Factored:
+        if shift not in self._factors:
+            self.factorisations += 1
+            try:
+                self._factors[shift] = _Factored(Factor(shift * self._mass - self._A), {})
+            except SingularError:
+                raise NoDecayError from None
+        return self._factors[shift]
+
+
+class ShiftedLoop(ShiftedSolver):
     """The closed loop, or with `adjoint` its transpose. It acts on *momenta*: mass·x, or massᵀ·λ.
 
     With the `problem`, its inputs and its cost set the scales of states that the equations barely couple.
     """
 
     def __init__(self, pencil: Pencil, B: Array, problem: DescriptorForm | None = None) -> None:
-        self.pencil, self.B = pencil, B
-        self.K = np.zeros(B.shape[::-1])
-        self.factorisations = 0
+        super().__init__(pencil.mass, pencil.A, B)
+        self.pencil = pencil
         self.least_shift = 0.0  # Nearer to a multiple pole at zero, Woodbury's identity would lose every digit.
-        self._factors: dict[complex, Factor] = {}  # the one used last comes last
-        self._responses: dict[tuple[complex, bool], tuple[Array, Array]] = {}
-        self._room = min(_KEPT_BYTES, available_bytes() / 4)
         self._rng = np.random.default_rng(0)
 
         sizes = scipy.sparse.coo_array(abs(pencil.A) + typical_row_rate(pencil.mass, pencil.A) * abs(pencil.mass))
@@ -51,10 +101,6 @@ class ShiftedLoop:
         """Those that need no new factors."""
         return [shift for shift in self._factors if abs(shift) >= self.least_shift]
 
-    def set_gain(self, K: Array) -> None:
-        self.K = K
-        self._responses.clear()
-
     def momentum(self, x: Array, adjoint: bool) -> Array:
         return (self.pencil.mass.T if adjoint else self.pencil.mass) @ x
 
@@ -69,44 +115,6 @@ class ShiftedLoop:
     def sketch(self, momenta: Array, adjoint: bool) -> Array:
         """Short columns with about the same inner products."""
         return self._sketch @ (momenta / self._scales(adjoint))
-
-    def solve(self, shift: complex, force: Array, adjoint: bool) -> Array:
-        """By Woodbury's identity. A real shift must be a float."""
-        factor = self.factor(shift)
-        free = factor.solve(force, adjoint)
-        if not self.K.any():
-            return free
-        into, out_of = (self.K.T, self.B.T) if adjoint else (self.B, self.K)
-        if (shift, adjoint) not in self._responses:
-            response = factor.solve(into, adjoint)
-            self._responses[shift, adjoint] = response, np.eye(len(self.K)) + out_of @ response
-        response, return_difference = self._responses[shift, adjoint]
-        try:
-            return free - response @ np.linalg.solve(return_difference, out_of @ free)
-        except np.linalg.LinAlgError:
-            raise NoDecayError from None
-
-    def factor(self, shift: complex) -> Factor:
-        """Of the open loop."""
-        factor = self._factors.pop(shift, None)
-        if factor is None:
-            self._make_room()
-            self.factorisations += 1
-            try:
-                factor = Factor(shift * self.pencil.mass - self.pencil.A)
-            except SingularError:
-                raise NoDecayError from None
-        self._factors[shift] = factor
-        return factor
-
-    def _make_room(self) -> None:
-        while len(self._factors) >= _FEWEST_KEPT:
-            if len(self._factors) < _MOST_KEPT and sum(each.nbytes for each in self._factors.values()) < self._room:
-                return
-            oldest = next(iter(self._factors))
-            del self._factors[oldest]
-            for adjoint in (False, True):
-                self._responses.pop((oldest, adjoint), None)
 
     def _scales(self, adjoint: bool) -> Array:
         return (self.column_scales if adjoint else self.row_scales)[:, None]

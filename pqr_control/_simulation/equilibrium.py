@@ -1,0 +1,222 @@
+"""The equilibrium that a run should reach, and what the loop's linearisation there says about runs near it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._algebra.newton import continuation, newton
+from .._runtime.locks import cached_property
+from .._runtime.notices import silenced
+from .._tracing.user_function import collected_complaints
+from .experiment import Experiment
+from .variation import Variation, Window, probe_times
+
+# Newton's iterations: in each stage of the search for the equilibrium under a load, and from the end of a run.
+_SEARCH_ITERATIONS, _APPROACH_ITERATIONS = 40, 8
+# Growth slower than this share of the design's slowest decay may be only the error of a difference.
+_MARGINAL = 1e-4
+# A loop that has stood unchanged for this many of its time constants, and of its samples, has stopped changing.
+_QUIET_TIME_CONSTANTS, _QUIET_SAMPLES = 3, 8
+
+
+class Rest(ABC):
+    """The loop's own equilibrium, under the plant and the disturbance as they are at the final time.
+
+    It is the operating point, unless that was only found to a few digits, or the controller's states move to hold a
+    load. Arrays are over all of the loop's states, and are zero for those that are not judged. A subclass does the
+    linear algebra, on dense matrices or on sparse factors.
+    """
+
+    # The search under a load: its number of stages, the relative error that it aims at, and the most that it accepts.
+    _stages: int
+    _aim: float
+    _accepted: float
+    _inverse: Any  # multiplies by the inverse of the Jacobian of `_imbalance`
+
+    def __init__(self, experiment: Experiment) -> None:
+        # Anti-windup lets a loop stand still at a limit, with an offset. That does not count as the equilibrium.
+        self._loop = experiment.loop.without_antiwindup()
+        self._experiment = experiment = replace(experiment, loop=self._loop)
+        self._judged, self._lift = self._loop.judged, self._loop.along_constraints()
+        self.state = np.zeros(self._loop.size)
+        self.holds_load = False
+        # Probing may stray outside the plant's domain, which is no news.
+        with np.errstate(all="ignore"), collected_complaints():
+            self._linearise()
+            imbalance = self._imbalance(self.state)
+            if imbalance.any() and np.isfinite(imbalance).all():
+                self._move_to_balance(imbalance)
+            self.rounding = self._rounding()
+            times, forcing = experiment.forcing()
+            # How far a load or a disturbance moves each state.
+            self.forced_sizes = self._forced_sizes(times, forcing)
+            # How well each state can be known after a jump in the forcing, which no step places better than the clock.
+            clock_error = 0 if self._loop.dt else np.finfo(float).eps * max(abs(experiment.begin), abs(experiment.end))
+            self.clock_rounding = clock_error * np.ptp(forcing, axis=1)
+            self._has_changed_lately = self._changes_in_last(experiment.span / 4)
+            self.is_time_varying = self._has_changed_lately and self._changes_in_last(self._quiet_time)
+
+    @property
+    @abstractmethod
+    def poles(self) -> Array:
+        """The poles of the linearised loop with its hold and delay, as continuous ones."""
+
+    @property
+    @abstractmethod
+    def is_stable(self) -> bool:
+        """Whether the equilibrium is surely stable. A loop may be neither that nor `is_unstable`."""
+
+    @cached_property
+    def is_unstable(self) -> bool:
+        """Whether a small deviation surely grows: by the poles, or over time if the Jacobian keeps changing."""
+        with np.errstate(all="ignore"), collected_complaints(), silenced():
+            is_constant = self._experiment.is_one_step or self.has_constant_jacobian
+            window = None if is_constant else self._variation.window(self._most_window_steps)
+            return self._has_unstable_pole() if window is None else self._grows_over(window)
+
+    @property
+    def has_constant_jacobian(self) -> bool:
+        """Whether at most the forcing changes near the final time."""
+        with np.errstate(all="ignore"), collected_complaints():
+            return not self._has_changed_lately or self._variation.is_constant
+
+    @property
+    def slowest_decay(self) -> float:
+        """The decay rate of the slowest pole: this loop's if it is stable, and otherwise the design's."""
+        return float(-self.poles.real.max()) if self.is_stable else self._loop.linear.slowest_decay
+
+    @property
+    def least_damping(self) -> float:
+        """The least damping ratio of a stable loop."""
+        return float((-self.poles.real / np.abs(self.poles)).min())
+
+    @property
+    @abstractmethod
+    def noise_levels(self) -> Array:
+        """The standard deviation at which the noise keeps each state."""
+
+    @abstractmethod
+    def transient_sizes(self, starts: Array) -> Array:
+        """About how far the linearised loop takes each state, from each of these starts."""
+
+    def newton_steps(self, states: Array) -> tuple[Array, Array]:
+        """The distances from the equilibrium at which Newton's method leaves these states, after one step and several.
+
+        One step reaches it if the loop is linear there. No number of steps leaves another equilibrium.
+        """
+        states, distances = states.copy(), []
+        with np.errstate(all="ignore"), collected_complaints():
+            for _ in range(_APPROACH_ITERATIONS):
+                states[self._judged] -= self._inverse @ self._imbalance(states)
+                distances.append(np.abs(states - self.state[:, None]))
+        return distances[0], distances[-1]
+
+    @abstractmethod
+    def _linearise(self) -> None:
+        """Take the Jacobians at `state`."""
+
+    @abstractmethod
+    def _rounding(self) -> Array:
+        """How well each state can be known."""
+
+    @abstractmethod
+    def _forced_sizes(self, times: Array, forcing: Array) -> Array:
+        """About how far each state moves, if `forcing` is added to the derivatives at these times."""
+
+    @abstractmethod
+    def _has_unstable_pole(self) -> bool:
+        """Whether the loop surely has a growing mode, as it is at the final time."""
+
+    @abstractmethod
+    def _grows_over(self, window: Window) -> bool:
+        """Whether a small deviation surely grows under the changing Jacobian."""
+
+    @property
+    @abstractmethod
+    def _most_window_steps(self) -> int:
+        """The most steps that `_grows_over` can afford."""
+
+    def _imbalance(self, states: Array) -> Array:
+        """The derivative, or the change over a step, of the judged states, with nothing held."""
+        if self._lift is not None:
+            states = self._lift @ states
+        rate = self._experiment.rate(self._experiment.last_time, states, self._loop.law(states))
+        return (rate - states if self._loop.dt else rate)[self._judged]
+
+    def _move_to_balance(self, load: Array) -> None:
+        """Move `state` to where the integrators hold the load, if there is such a point."""
+        if self._loop.problem.size == self._loop.n:
+            return  # Without integrators, a controller leaves an offset, which does not count as the equilibrium.
+        if (balanced := self._follow_load(load)) is not None:
+            self.state = balanced if self._lift is None else self._loop.consistent(self._lift @ balanced)
+            self.holds_load = True
+            self._linearise()
+
+    def _follow_load(self, load: Array) -> Array | None:
+        """The equilibrium as the load is brought in by stages, so that it is the one that belongs to the design."""
+        loop, predicted = self._loop, self._inverse @ load
+        amplitudes, is_sized = loop.amplitudes[self._judged], np.isin(self._judged, loop.sized)
+        in_amplitudes = np.abs(predicted / amplitudes)[is_sized].max()
+        scales = np.abs(predicted) + 1e-3 * np.where(is_sized, amplitudes * in_amplitudes, 1)
+        if not scales.all():
+            return None
+
+        # A residual is multiplied by `_inverse`, which makes it about the error in the state, whatever the units.
+        def norm(errors: Array) -> Array:
+            return np.abs(errors / scales).max(axis=0)
+
+        def step(state: Array, errors: Array) -> Array:
+            change = np.zeros(loop.size)
+            change[self._judged] = self._newton_step(state, errors)
+            return change
+
+        def solve(guess: Array, withheld: float) -> Array | None:
+            def residual(state: Array) -> Array:
+                return self._inverse @ (self._imbalance(state) - withheld * load)
+
+            state, errors = newton(residual, step, guess, lambda _, r: norm(r) <= self._aim, _SEARCH_ITERATIONS, norm)
+            return state if norm(errors) <= self._accepted else None
+
+        return continuation(solve, np.zeros(loop.size), self._stages)
+
+    @abstractmethod
+    def _newton_step(self, state: Array, errors: Array) -> Array:
+        """The step of the judged states from this state, for an imbalance that `_inverse` takes to `errors`."""
+
+    @property
+    def _marginal_rate(self) -> float:
+        return _MARGINAL * self._loop.linear.slowest_decay
+
+    @cached_property
+    def _variation(self) -> Variation:
+        sizes = np.maximum(self._experiment.sizes, self.forced_sizes)
+        return Variation(self._experiment, self.state, self._loop.law(self.state), sizes)
+
+    @property
+    def _push(self) -> Array | None:
+        return self._experiment.push(self._experiment.last_time)
+
+    @property
+    def _slow_pace(self) -> float:
+        """The design's slowest decay rate, unless the span is too short to see it. In discrete time, that per step."""
+        pace = max(self._loop.linear.slowest_decay, 1 / self._experiment.span)
+        return min(pace * self._loop.period, 1) if self._loop.dt else pace
+
+    @property
+    def _quiet_time(self) -> float:
+        """How long the loop must have stood unchanged, for its last form to be taken as the one that stays."""
+        by_poles = _QUIET_TIME_CONSTANTS / self._loop.linear.slowest_decay
+        return min(max(by_poles, _QUIET_SAMPLES * self._loop.period), self._experiment.span / 4)
+
+    def _changes_in_last(self, duration: float) -> bool:
+        """Whether the plant or the disturbance changes within this long of the final time."""
+        experiment = self._experiment
+        if not self._loop.plant.may_depend_on_time and experiment.disturbance is None:
+            return False
+        times = probe_times(experiment, experiment.last_time - duration, experiment.last_time)
+        states = np.repeat(experiment.time_dependence.probe_state[:, None], len(times), axis=1)
+        rates = experiment.rate(times, states, self._loop.law(states))
+        return not np.allclose(rates, rates[:, :1], rtol=1e-9, atol=0, equal_nan=True)
