@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._algebra.arrays import Array
-from .._simulation.steppers.base import NOT_FINITE, Stepper, StepState, Trial, VectorField
+from .._simulation.steppers.base import NOT_FINITE, Stepper, StepState, Trial
 from .._simulation.steppers.discrete_map import DiscreteMap
 from .._simulation.steppers.embedded import ErrorControl
 from .._simulation.steppers.runge_kutta import BOGACKI_SHAMPINE, RungeKutta
+from .._simulation.vector_field import VectorField
 from .task import Task
 
 # From times (k,), states (size, k) and the runs' numbers, to inputs within their limits.

@@ -5,7 +5,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .hold import Hold
 from .record import Record
-from .segment import LoopField
+from .vector_field import LoopField
 
 
 class Batch:

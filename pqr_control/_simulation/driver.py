@@ -4,6 +4,7 @@ It stops at each breakpoint of the timeline, works the hold there, records what 
 move in windows of a few steps. Between windows, those that have ended are dropped, and the others are reviewed.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,30 +16,39 @@ from .batch import Batch
 from .monitor import Checks, StepMonitor
 from .path import Path
 from .record import FINISHED, HANDED_OVER, Record
-from .segment import LoopField
 from .steppers.base import Stepper, StepState, Trial
+from .vector_field import LoopField
 
 # Steps are recorded once they hold this many numbers, even within a window.
 _MOST_UNRECORDED = 2**20
 
 
-@dataclass
-class Method:
+class Method(ABC):
     """How the runs of a batch are stepped, and how closely they are watched."""
 
-    stepper: Stepper[LoopField] | None  # for all runs, unless a subclass chooses
     window: int  # in steps
     checks: Checks | None = None
     subdivisions: int = 1  # of a step that may hide a peak
     longest_step: float = np.inf
 
+    @abstractmethod
     def steppers(self, batch: Batch) -> Sequence[tuple[Stepper[LoopField], Array]]:
         """For the next window: each stepper, with the runs that it takes."""
-        assert self.stepper is not None
-        return [(self.stepper, batch.running)]
 
-    def review(self, batch: Batch, monitor: StepMonitor) -> None:
+    def review(self, batch: Batch, monitor: StepMonitor) -> None:  # noqa: B027
         """Adapt to how the runs fared in the last window."""
+
+
+@dataclass
+class OneStepper(Method):
+    stepper: Stepper[LoopField]
+    window: int
+    checks: Checks | None = None
+    subdivisions: int = 1
+    longest_step: float = np.inf
+
+    def steppers(self, batch: Batch) -> Sequence[tuple[Stepper[LoopField], Array]]:
+        return [(self.stepper, batch.running)]
 
 
 def drive(record: Record, method: Method, path: Path | None = None) -> None:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,15 @@ _MARGINAL = 1e-4
 _QUIET_TIME_CONSTANTS, _QUIET_SAMPLES = 3, 8
 
 
+class LoadSearch(NamedTuple):
+    """How finely the equilibrium under a load is searched for. Errors are relative to each state's own move."""
+
+    stages: int
+    least_move: float  # The move of a state counts as at least this share of the largest.
+    aimed_error: float
+    accepted_error: float
+
+
 class Rest(ABC):
     """The loop's own equilibrium, under the plant and the disturbance as they are at the final time.
 
@@ -30,10 +39,7 @@ class Rest(ABC):
     linear algebra, on dense matrices or on sparse factors.
     """
 
-    # The search under a load: its number of stages, the relative error that it aims at, and the most that it accepts.
-    _stages: int
-    _aim: float
-    _accepted: float
+    _search: LoadSearch
     _inverse: Any  # multiplies by the inverse of the Jacobian of `_imbalance`
 
     def __init__(self, experiment: Experiment) -> None:
@@ -158,9 +164,10 @@ class Rest(ABC):
     def _follow_load(self, load: Array) -> Array | None:
         """The equilibrium as the load is brought in by stages, so that it is the one that belongs to the design."""
         loop, predicted = self._loop, self._inverse @ load
+        stages, least_move, aimed, accepted = self._search
         amplitudes, is_sized = loop.amplitudes[self._judged], np.isin(self._judged, loop.sized)
         in_amplitudes = np.abs(predicted / amplitudes)[is_sized].max()
-        scales = np.abs(predicted) + 1e-3 * np.where(is_sized, amplitudes * in_amplitudes, 1)
+        scales = np.abs(predicted) + least_move * np.where(is_sized, amplitudes * in_amplitudes, 1)
         if not scales.all():
             return None
 
@@ -177,10 +184,10 @@ class Rest(ABC):
             def residual(state: Array) -> Array:
                 return self._inverse @ (self._imbalance(state) - withheld * load)
 
-            state, errors = newton(residual, step, guess, lambda _, r: norm(r) <= self._aim, _SEARCH_ITERATIONS, norm)
-            return state if norm(errors) <= self._accepted else None
+            state, errors = newton(residual, step, guess, lambda _, r: norm(r) <= aimed, _SEARCH_ITERATIONS, norm)
+            return state if norm(errors) <= accepted else None
 
-        return continuation(solve, np.zeros(loop.size), self._stages)
+        return continuation(solve, np.zeros(loop.size), stages)
 
     @abstractmethod
     def _newton_step(self, state: Array, errors: Array) -> Array:

@@ -17,13 +17,7 @@ from .disturbance import Disturbance, as_disturbance
 from .loop import Loop
 from .scenario import Scenario
 from .time_dependence import PROBES, TimeDependence
-from .timeline import (
-    Timeline,
-    build_timeline,
-    check_sample_count,
-    count_samples,
-    discrete_timeline,
-)
+from .timeline import Timeline, build_timeline, check_sample_count, count_samples, discrete_timeline
 
 # The most at which the rates of a large loop are worked out, to see how hard it is driven.
 _PROBES_IF_LARGE = 40

@@ -10,7 +10,7 @@ from .._runtime import progress
 from .._runtime.locks import ForkSafeLock
 from .._runtime.notices import silenced
 from .boundary_layer import with_boundary_layers
-from .driver import Method, drive
+from .driver import OneStepper, drive
 from .experiment import Experiment
 from .monitor import Checks
 from .path import Path
@@ -24,6 +24,7 @@ from .switching import StiffnessSwitching
 _PATH_RTOL, _SUMMARY_RTOL, _SLIDING_RTOL = 1e-10, 0.1 * BATCH_RTOL, 1e-8
 # The width of the boundary layer in which a run slides, against the size of the state: in a batch, and alone.
 _BATCH_LAYER, _SINGLE_LAYER = 1e-5, 1e-7
+_SINGLE_WINDOW, _SINGLE_CHECKS = 200, Checks(of_singularities=1, of_growth=5)
 # LSODA keeps global state in older versions of SciPy.
 _lsoda_lock = ForkSafeLock()
 
@@ -32,7 +33,7 @@ def make_runs(record: Record, path: Path | None = None) -> None:
     """Fill in a fresh record, by the method that suits it. A `path` follows the only run."""
     loop = record.experiment.loop
     if loop.dt:
-        drive(record, Method(DiscreteMap(), window=32), path)
+        drive(record, OneStepper(DiscreteMap(), window=32), path)
         return
     if record.count == 1:
         _run_alone(record, path)
@@ -76,14 +77,11 @@ def _run_alone(record: Record, path: Path | None = None) -> None:
 def _drive_alone(record: Record, rtol: float, path: Path | None, in_layer: bool) -> None:
     experiment, loop = record.experiment, record.experiment.loop
     atol, sizes = record.absolute_tolerances(rtol)[:, 0], record.sizes[:, 0]
-    method = Method(None, window=200, checks=Checks(of_singularities=1, of_growth=5), subdivisions=16)
-    if loop.is_large:
-        # Among many states some always turn, and looking for their peaks would cost more than the steps.
-        method.stepper, method.subdivisions = SparseBdf(record), 1
-    elif in_layer:
-        method.stepper = RadauInLayer(rtol, atol, sizes)
+    if loop.is_large:  # Among many states some always turn, and looking for their peaks would cost more than the steps.
+        method = OneStepper(SparseBdf(record), _SINGLE_WINDOW, _SINGLE_CHECKS)
     else:
-        method.stepper = Lsoda(rtol, atol, sizes, loop.linear.fastest_rate)
+        stepper = RadauInLayer(rtol, atol, sizes) if in_layer else Lsoda(rtol, atol, sizes, loop.linear.fastest_rate)
+        method = OneStepper(stepper, _SINGLE_WINDOW, _SINGLE_CHECKS, subdivisions=16)
     if loop.plant.may_depend_on_time and not experiment.is_one_step:  # Changes were looked for at only one state.
         method.longest_step = experiment.span / 500
     with _lsoda_lock, silenced("lsoda"):  # LSODA reports a failure through a warning, as well as its status.

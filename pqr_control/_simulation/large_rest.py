@@ -10,7 +10,7 @@ from .._problem.plant import PolynomialSystem
 from .._runtime.locks import cached_property
 from .._solvers.sparse.decay import Decay, NotStableError
 from .._solvers.sparse.shifted import NoDecayError, ShiftedLoop
-from .equilibrium import Rest
+from .equilibrium import LoadSearch, Rest
 from .experiment import Experiment
 from .large_growth import SparseLoop
 from .rest import DenseRest
@@ -35,7 +35,7 @@ def rest_of(experiment: Experiment) -> Rest:
 class LargeRest(Rest):
     """Its poles are known only if it is the loop that was designed. In any other, a mode that grows is searched for."""
 
-    _stages, _aim, _accepted = 1, _RESOLUTION, 1e3 * _RESOLUTION
+    _search = LoadSearch(stages=1, least_move=1, aimed_error=_RESOLUTION, accepted_error=_RESOLUTION)
     _most_window_steps = _MOST_STEPS
 
     @property

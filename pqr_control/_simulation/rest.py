@@ -8,7 +8,7 @@ from .._algebra.arrays import Array
 from .._problem.equilibrium import rest_tolerance
 from .._runtime.locks import cached_property
 from .._runtime.notices import silenced
-from .equilibrium import Rest
+from .equilibrium import LoadSearch, Rest
 from .growth import DenseLoop
 from .loop import Slopes
 from .sampled_map import SampledMap, sampled_map
@@ -20,7 +20,7 @@ _STEP_LIMITS, _MOST_WORK = (600, 8000), 1e7
 
 
 class DenseRest(Rest):
-    _stages, _aim, _accepted = 8, 1e-12, 1e-6
+    _search = LoadSearch(stages=8, least_move=1e-3, aimed_error=1e-12, accepted_error=1e-6)
 
     @cached_property
     def poles(self) -> Array:

@@ -6,7 +6,7 @@ Arrays have a last axis over runs. `x` has the cost as its last row, and `sizes`
 import numpy as np
 
 from .._algebra.arrays import Array
-from .steppers.base import VectorField
+from .vector_field import VectorField
 
 # At a pole, the speed is this many times what it is a short way off: this share of the state's size.
 _PEAK, _SHORT_WAY = 30, 1e-2

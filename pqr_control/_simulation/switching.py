@@ -39,9 +39,11 @@ class StiffnessSwitching(Method):
     With `may_be_rough`, tolerances widen for runs that seem lost. With `in_layer`, Jacobians resolve a boundary layer.
     """
 
+    window, checks = _WINDOW, _CHECKS
+
     def __init__(self, record: Record, may_be_rough: bool = False, in_layer: bool = False) -> None:
         self._record, self._experiment = record, record.experiment
-        super().__init__(None, _WINDOW, _CHECKS, subdivisions=1 if self._experiment.bounds is None else 8)
+        self.subdivisions = 1 if self._experiment.bounds is None else 8  # Only bounds need the peaks within steps.
         self._may_be_rough = may_be_rough
         self._difference = 10 if in_layer else 1e4  # of a Jacobian, in absolute tolerances
         self._cost_tolerances = record.absolute_tolerances(BATCH_RTOL)[-1]

@@ -11,25 +11,12 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from ..._algebra.arrays import Array
+from ..vector_field import VectorField
 
 # Why a run is in trouble after a step. With `UNRESOLVED`, its step is too short for the clock, but it can go on.
 NO_FAILURE, NOT_FINITE, UNRESOLVED, GAVE_UP = 0, 1, 2, 3
 # The shortest step that the clock resolves, as a share of the time.
 CLOCK_RESOLUTION = 1e-14
-
-
-class VectorField(ABC):
-    """ẋ = f(t, x), over a segment of time in which it has no known jump."""
-
-    end: Array  # of each run's segment. For a run that has stopped, it is that run's own time.
-    longest_step: Array
-
-    @abstractmethod
-    def evaluate(self, t: Array, x: Array) -> tuple[Array, Array]:
-        """ẋ, and the input u that gave it. In discrete time: the next state, and the step's cost in the last row."""
-
-    def __call__(self, t: Array, x: Array) -> Array:
-        return self.evaluate(t, x)[0]
 
 
 class StepState(NamedTuple):

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..._algebra.arrays import Array
-from .base import NO_FAILURE, NOT_FINITE, Stepper, StepState, Trial, VectorField
+from ..vector_field import VectorField
+from .base import NO_FAILURE, NOT_FINITE, Stepper, StepState, Trial
 
 
 class DiscreteMap(Stepper[VectorField]):

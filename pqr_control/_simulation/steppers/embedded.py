@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from ..._algebra.arrays import Array
-from .base import CLOCK_RESOLUTION, NO_FAILURE, NOT_FINITE, UNRESOLVED, Stepper, StepState, Trial, VectorField
+from ..vector_field import VectorField
+from .base import CLOCK_RESOLUTION, NO_FAILURE, NOT_FINITE, UNRESOLVED, Stepper, StepState, Trial
 
 _MOST_SHRINKAGE = 0.2
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._algebra.arrays import Array
 from ..._algebra.differences import finite_difference
-from .base import VectorField
+from ..vector_field import VectorField
 from .embedded import EmbeddedStepper, ErrorControl
 
 # The numbers of substeps whose results are extrapolated.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.integrate import RK23, RK45
 
 from ..._algebra.arrays import Array
-from .base import VectorField
+from ..vector_field import VectorField
 from .embedded import EmbeddedStepper, ErrorControl
 
 # Dormand–Prince is stable up to 3.3 for the step size times the fastest rate. Above this, stability limits the step.

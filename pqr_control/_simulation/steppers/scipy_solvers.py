@@ -8,7 +8,7 @@ import numpy as np
 from scipy.integrate import DOP853, LSODA, RK45, OdeSolver, Radau
 
 from ..._algebra.arrays import Array
-from ..segment import LoopField
+from ..vector_field import LoopField
 from .base import CLOCK_RESOLUTION, GAVE_UP, NOT_FINITE, UNRESOLVED, Stepper, StepState, Trial, failed_trial
 
 # A period that takes more explicit steps than this is long, stiff or not smooth, and LSODA does the rest of it.

@@ -11,8 +11,8 @@ import numpy as np
 from ..._algebra.arrays import Array
 from ..._solvers.sparse.shifted import NoDecayError
 from ..record import Record
-from ..segment import LoopField
 from ..sparse_slopes import SparseSlopes
+from ..vector_field import LoopField
 from .base import CLOCK_RESOLUTION, GAVE_UP, Stepper, StepState, Trial, failed_trial
 
 # The relative error of a step; and the absolute one, against the size of the start and its cost.

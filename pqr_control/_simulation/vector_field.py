@@ -1,12 +1,26 @@
 """The equations that are integrated between two breakpoints: the loop's derivative, and below it the running cost."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._algebra.arrays import Array
 from .experiment import Experiment
-from .steppers.base import VectorField
+
+
+class VectorField(ABC):
+    """ẋ = f(t, x), over a segment of time in which it has no known jump."""
+
+    end: Array  # of each run's segment. For a run that has stopped, it is that run's own time.
+    longest_step: Array
+
+    @abstractmethod
+    def evaluate(self, t: Array, x: Array) -> tuple[Array, Array]:
+        """ẋ, and the input u that gave it. In discrete time: the next state, and the step's cost in the last row."""
+
+    def __call__(self, t: Array, x: Array) -> Array:
+        return self.evaluate(t, x)[0]
 
 
 @dataclass
