@@ -100,13 +100,13 @@ class Rest(ABC):
         return float((-self.poles.real / np.abs(self.poles)).min())
 
     @property
-    @abstractmethod
     def noise_levels(self) -> Array:
-        """The standard deviation at which the noise keeps each state."""
+        """The standard deviation at which the noise keeps each state. Only a dense loop can have noise."""
+        return np.zeros(self._loop.size)
 
-    @abstractmethod
     def transient_sizes(self, starts: Array) -> Array:
-        """About how far the linearised loop takes each state, from each of these starts."""
+        """About how far the loop takes each state, from each of these starts."""
+        return np.abs(starts)
 
     def newton_steps(self, states: Array) -> tuple[Array, Array]:
         """The distances from the equilibrium at which Newton's method leaves these states, after one step and several.
@@ -120,9 +120,9 @@ class Rest(ABC):
                 distances.append(np.abs(states - self.state[:, None]))
         return distances[0], distances[-1]
 
-    @abstractmethod
     def _linearise(self) -> None:
-        """Take the Jacobians at `state`."""
+        """Work out what depends on `state`."""
+        self._u = self._loop.law(self.state)
 
     @abstractmethod
     def _rounding(self) -> Array:
@@ -189,9 +189,9 @@ class Rest(ABC):
 
         return continuation(solve, np.zeros(loop.size), stages)
 
-    @abstractmethod
     def _newton_step(self, state: Array, errors: Array) -> Array:
-        """The step of the judged states from this state, for an imbalance that `_inverse` takes to `errors`."""
+        """The step from this state, where `_inverse` takes the imbalance to `errors`. This is the chord method."""
+        return errors
 
     @property
     def _marginal_rate(self) -> float:
@@ -200,7 +200,7 @@ class Rest(ABC):
     @cached_property
     def _variation(self) -> Variation:
         sizes = np.maximum(self._experiment.sizes, self.forced_sizes)
-        return Variation(self._experiment, self.state, self._loop.law(self.state), sizes)
+        return Variation(self._experiment, self.state, self._u, sizes)
 
     @property
     def _push(self) -> Array | None:

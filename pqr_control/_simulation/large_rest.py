@@ -46,13 +46,6 @@ class LargeRest(Rest):
     def poles(self) -> Array:
         return self._loop.linear.continuous_poles
 
-    @property
-    def noise_levels(self) -> Array:
-        return np.zeros(self._loop.size)  # Noise is refused on the sparse route.
-
-    def transient_sizes(self, starts: Array) -> Array:
-        return np.abs(starts)
-
     def __getstate__(self) -> dict[str, Any]:
         """Factors cannot be pickled, and are made again where they are needed."""
         return {name: value for name, value in vars(self).items() if name not in ("_sparse", "_inverse")}
@@ -153,10 +146,6 @@ class LargeRest(Rest):
         # In a window that was cut short, slight growth may be the transient of a slow mode.
         return growth.rate > (self._marginal_rate if window.is_long(decay) else 2 / (window.end - window.begin))
 
-    def _linearise(self) -> None:
-        """Nothing is factored until it is needed."""
-        self._u = self._loop.law(self.state)
-
     def _forced_sizes(self, times: Array, forcing: Array) -> Array:
         if not forcing.any():
             return np.zeros(len(forcing))
@@ -164,6 +153,3 @@ class LargeRest(Rest):
 
     def _rounding(self) -> Array:
         return _RESOLUTION * self._experiment.sizes
-
-    def _newton_step(self, state: Array, errors: Array) -> Array:
-        return errors  # The chord method, which needs no new factors.

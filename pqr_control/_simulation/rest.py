@@ -93,7 +93,7 @@ class DenseRest(Rest):
         return _balanced_inverse(frequency * np.eye(len(self._jacobian)) - self._jacobian)
 
     def _linearise(self) -> None:
-        self._u = self._loop.law(self.state)
+        super()._linearise()
         self._free = self._loop.without_limits()
         self._slopes, self._law_slopes, self._jacobian = self._jacobians_at(self.state)
         self._inverse = _balanced_inverse(self._jacobian)

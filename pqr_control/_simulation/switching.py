@@ -4,6 +4,7 @@ SciPy's integrators give a batch one step size, so the hardest start would slow 
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from .monitor import Checks, StepMonitor
 from .record import BATCH_RTOL, HANDED_OVER, Record
 from .steppers.base import StepState
 from .steppers.embedded import EmbeddedStepper, ErrorControl
-from .steppers.extrapolation import Resolvent, WithOwnJacobians, WithSharedJacobian, modal_resolvent
+from .steppers.extrapolation import ExtrapolatedEuler, Linearisation, own_jacobians, shared_jacobian
 from .steppers.runge_kutta import DORMAND_PRINCE, RungeKutta
 
 _WINDOW, _CHECKS = 16, Checks(of_singularities=3, of_growth=10)
@@ -79,16 +80,16 @@ class StiffnessSwitching(Method):
 
     def _implicit(self, tolerances: "_Tolerances") -> EmbeddedStepper:
         if self._experiment.loop.size > _LARGEST_IMPLICIT:
-            return WithSharedJacobian(tolerances, self._resolvent_at_rest)
-        return WithOwnJacobians(tolerances, self._difference * tolerances.atol[:-1])
+            return ExtrapolatedEuler(tolerances, self._jacobian_at_rest)
+        return ExtrapolatedEuler(tolerances, partial(own_jacobians, self._difference * tolerances.atol[:-1]))
 
     @cached_property
-    def _resolvent_at_rest(self) -> Resolvent:
+    def _jacobian_at_rest(self) -> Linearisation:
         experiment, loop, state = self._experiment, self._experiment.loop, self._record.rest.state
         t = experiment.last_time
         slopes = loop.slopes(t, state, loop.law(state), experiment.sizes, experiment.push(t))
         jacobian = slopes.in_state if loop.period else loop.closed_slopes(slopes, loop.law_jacobian(state))
-        return modal_resolvent(np.pad(jacobian, (0, 1)))  # with the cost as the last state
+        return shared_jacobian(np.pad(jacobian, (0, 1)))  # with the cost as the last state
 
     def _switch_to_explicit(self, window: int, mean_steps: Array) -> None:
         """Switch back the runs that have gained nothing, as at a discontinuity, and wait longer each time."""

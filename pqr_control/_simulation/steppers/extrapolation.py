@@ -3,7 +3,6 @@
 It keeps its order however rough the Jacobians J are.
 """
 
-from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
 
@@ -19,19 +18,21 @@ _SUBSTEPS = (1, 2, 3, 4, 5, 6)
 
 # From each run's step size h, to the map that multiplies its column by (I − hJ)⁻¹.
 Resolvent = Callable[[Array], Callable[[Array], Array]]
+# From the field, t, x, ẋ and the tolerance at the start of a step, to the resolvent for that step.
+Linearisation = Callable[[VectorField, Array, Array, Array, Array], Resolvent]
 
 
 class ExtrapolatedEuler(EmbeddedStepper):
     order = len(_SUBSTEPS)
 
-    @abstractmethod
-    def resolvent(self, field: VectorField, t: Array, x: Array, dxdt: Array, tolerance: Array) -> Resolvent:
-        """The linear solves of one step."""
+    def __init__(self, control: ErrorControl, linearisation: Linearisation) -> None:
+        super().__init__(control)
+        self._linearisation = linearisation
 
     def attempt(
         self, field: VectorField, t: Array, x: Array, dxdt: Array, h: Array, tolerance: Array
     ) -> tuple[Array, Array, Array, Array]:
-        resolvent = self.resolvent(field, t, x, dxdt, tolerance)
+        resolvent = self._linearisation(field, t, x, dxdt, tolerance)
         # Neville's table, of the change over the step. Each row extrapolates one order further than the last.
         row: list[Array] = []
         for level, count in enumerate(_SUBSTEPS):
@@ -48,41 +49,26 @@ class ExtrapolatedEuler(EmbeddedStepper):
         return new_x, u, new_dxdt, row[-1] - row[-2]
 
 
-class WithOwnJacobians(ExtrapolatedEuler):
-    """Each run has its own Jacobian at each step, by differences over at least `least_differences` of the states."""
+def own_jacobians(least: Array, field: VectorField, t: Array, x: Array, dxdt: Array, tolerance: Array) -> Resolvent:
+    """The resolvent of each run's own Jacobian, from differences over at least `least` of each state."""
+    in_states = finite_difference(partial(field, t), x, np.maximum(least, 1e-7 * np.abs(x[:-1])), dxdt)
+    # The linear algebra is in units of the tolerance. The cost's column is zero.
+    jacobians = np.zeros((x.shape[1], len(x), len(x)))
+    jacobians[..., :-1] = (in_states * tolerance[:-1] / tolerance[:, None]).transpose(2, 0, 1)
+    jacobians = np.nan_to_num(jacobians, posinf=0, neginf=0)
 
-    def __init__(self, control: ErrorControl, least_differences: Array) -> None:
-        super().__init__(control)
-        self._least_differences = least_differences
+    def for_step(h: Array) -> Callable[[Array], Array]:
+        inverses = _inverses(np.eye(len(x)) - h[:, None, None] * jacobians)
+        return lambda columns: tolerance * np.einsum("kij,jk->ik", inverses, columns / tolerance)
 
-    def resolvent(self, field: VectorField, t: Array, x: Array, dxdt: Array, tolerance: Array) -> Resolvent:
-        steps = np.maximum(self._least_differences, 1e-7 * np.abs(x[:-1]))
-        in_states = finite_difference(partial(field, t), x, steps, dxdt)
-        # The linear algebra is in units of the tolerance. The cost's column is zero.
-        jacobians = np.zeros((x.shape[1], len(x), len(x)))
-        jacobians[..., :-1] = (in_states * tolerance[:-1] / tolerance[:, None]).transpose(2, 0, 1)
-        jacobians = np.nan_to_num(jacobians, posinf=0, neginf=0)
-
-        def for_step(h: Array) -> Callable[[Array], Array]:
-            inverses = _inverses(np.eye(len(x)) - h[:, None, None] * jacobians)
-            return lambda columns: tolerance * np.einsum("kij,jk->ik", inverses, columns / tolerance)
-
-        return for_step
+    return for_step
 
 
-class WithSharedJacobian(ExtrapolatedEuler):
-    """All runs share one Jacobian, whose `modal_resolvent` is given. That suits the stiffness of a diffusion."""
+def shared_jacobian(jacobian: Array) -> Linearisation:
+    """One Jacobian for all runs and steps, which suits the stiffness of a diffusion.
 
-    def __init__(self, control: ErrorControl, resolvent: Resolvent) -> None:
-        super().__init__(control)
-        self._resolvent = resolvent
-
-    def resolvent(self, field: VectorField, t: Array, x: Array, dxdt: Array, tolerance: Array) -> Resolvent:
-        return self._resolvent
-
-
-def modal_resolvent(jacobian: Array) -> Resolvent:
-    """Solves in the eigenvectors of one Jacobian, where each run has its own step with no matrix to invert."""
+    In its eigenvectors, each run has its own step size with no matrix to invert.
+    """
     poles, vectors = np.linalg.eig(np.nan_to_num(jacobian, posinf=0, neginf=0))
     to_modes = np.linalg.pinv(vectors)
 
@@ -92,7 +78,7 @@ def modal_resolvent(jacobian: Array) -> Resolvent:
         gains = scaled_poles / (1 - scaled_poles)
         return lambda columns: columns + (vectors @ (gains * (to_modes @ columns))).real
 
-    return for_step
+    return lambda *_: for_step
 
 
 def _inverses(matrices: Array) -> Array:
