@@ -31,15 +31,15 @@ class Kink(NamedTuple):
     outcome: str = "The model is the mean of the two sides"
 
 
-class Series(NamedTuple):
+class TaylorExpansion(NamedTuple):
     """An expansion, with what the user must be told about it."""
 
     value: Array
     terms: Terms  # of degree one and up
     kinks: dict[int, Kink]  # by output
-    doubts: list[str]
+    warnings: list[str]
 
-    def with_rows(self, rows: Array, part: "Series") -> "Series":
+    def with_rows(self, rows: Array, part: "TaylorExpansion") -> "TaylorExpansion":
         """This series, in which the outputs numbered `rows` are replaced by those of `part`."""
         value, (nrows, n) = self.value.copy(), (self.terms.nrows, self.terms.nvariables)
         value[rows] = part.value
@@ -47,7 +47,7 @@ class Series(NamedTuple):
         groups += [group._replace(rows=rows[group.rows]) for group in part.terms.groups.values()]
         kinks = {row: kink for row, kink in self.kinks.items() if row not in rows}
         kinks |= {int(rows[row]): kink for row, kink in part.kinks.items()}
-        return Series(value, Terms(groups, nrows, n), kinks, self.doubts + part.doubts)
+        return TaylorExpansion(value, Terms(groups, nrows, n), kinks, self.warnings + part.warnings)
 
 
 class Labels(NamedTuple):
@@ -120,7 +120,7 @@ def mean_of(all_terms: Sequence[Terms]) -> Terms:
     return Terms.from_list(means, all_terms[0].nrows, all_terms[0].nvariables)
 
 
-def doubts_about_piece(sampler: Sampler, j: int, distance: float, labels: Labels) -> list[str]:
+def warnings_about_piece(sampler: Sampler, j: int, distance: float, labels: Labels) -> list[str]:
     """A warning, if the piece that ends this far along an axis is one of many, or too short to be of use."""
     axis = sampler.axes[j]
     is_table = ((axis.pieces > 0) | (axis.noise > 0)) & sampler.tabulated_outputs(j, distance)

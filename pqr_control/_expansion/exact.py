@@ -13,7 +13,7 @@ from .._expression.function import Function
 from .._expression.rounding import rounding_allowance
 from .._expression.stepwise import step_values
 from . import checks
-from .checks import Kink, Labels, Series
+from .checks import Kink, Labels, TaylorExpansion
 from .on_jets import TIE, JetArithmetic
 from .sampling import Sampler
 
@@ -45,10 +45,10 @@ class _Side(NamedTuple):
 class Exact(NamedTuple):
     """The result of jets. The two masks are over outputs."""
 
-    series: Series
+    series: TaylorExpansion
     is_unknown: Array  # it has no series here that jets can find, as with 0/0
     follows_curve: Array  # its series is only that of a guard, or of a cell of a fine table
-    doubt_of_piece: str  # the warning, if those series must be kept after all
+    piece_warning: str  # the warning, if those series must be kept after all
 
 
 def from_graph(
@@ -81,13 +81,13 @@ def from_graph(
     # The value is that of a plain call, unless it jumps.
     value, jumping = plain(np.zeros(len(point))), [row for row, kink in kinks.items() if kink.degree == 0]
     value[jumping] = mean.of_degree(0, 0)(np.zeros(len(point)))[jumping]
-    series = Series(value, mean.of_degree(1, degree), kinks, [])
-    follows_curve, doubt = np.zeros(len(value), bool), ""
+    series = TaylorExpansion(value, mean.of_degree(1, degree), kinks, [])
+    follows_curve, warning = np.zeros(len(value), bool), ""
     for j, distance in _suspect_switches(sides).items():
         is_cell = _look_beyond_switch(series, plain, point, j, distance, degree, labels) & is_known
         if is_cell.any():
-            follows_curve, doubt = follows_curve | is_cell, labels.pieces(int(is_cell.argmax()), j, distance)
-    return Exact(series._replace(doubts=series.doubts[:1]), ~is_known, follows_curve, doubt)
+            follows_curve, warning = follows_curve | is_cell, labels.pieces(int(is_cell.argmax()), j, distance)
+    return Exact(series._replace(warnings=series.warnings[:1]), ~is_known, follows_curve, warning)
 
 
 class _NoGraphError(Exception):
@@ -155,12 +155,12 @@ def _matches_plain_calls(side: _Side, plain: Callable[[Array], Array], scales: A
     directions = np.vstack([side.arithmetic.side / (np.abs(point) + 1), rng.uniform(-1, 1, len(point))])
     steps = np.vstack([sign * share * sizes * directions for share in _CHECKED_SHARES for sign in (1, -1)])
     traced = step_values(side.graph, [(point + steps).T])[side.graph.result].T
-    slopes = abs(side.terms.sparse_linear_part())
+    jacobian = abs(side.terms.sparse_linear_part())
     for step, values in zip(steps, traced):
         if not np.isfinite(values).all():  # The step has left the branches that were traced, or the domain.
             continue
         # Terms may cancel, so allow for the rounding of each.
-        allowed = 1e-12 * (np.abs(values) + slopes @ (np.abs(point) + np.abs(step)))
+        allowed = 1e-12 * (np.abs(values) + jacobian @ (np.abs(point) + np.abs(step)))
         misses = np.abs(plain(step) - values) - allowed
         if not (misses <= 0).all() and not (misses <= rounding_allowance(side.graph, (point + step,))).all():
             return False
@@ -216,9 +216,15 @@ def _suspect_switches(sides: list[_Side]) -> dict[int, float]:
 
 
 def _look_beyond_switch(
-    series: Series, plain: Callable[[Array], Array], point: Array, j: int, distance: float, degree: int, labels: Labels
+    series: TaylorExpansion,
+    plain: Callable[[Array], Array],
+    point: Array,
+    j: int,
+    distance: float,
+    degree: int,
+    labels: Labels,
 ) -> Array:
-    """The outputs that should be fitted instead, from samples along one axis. Any doubt is added to the series."""
+    """The outputs that should be fitted instead, from samples along one axis. Any warning is added to the series."""
     unit = np.eye(1, len(point), j)[0]
     sampler = Sampler(lambda step: plain(step[0] * unit), point[[j]], degree)
     sampler.survey(0)
@@ -229,5 +235,5 @@ def _look_beyond_switch(
     follows_curve = sampler.judge_pieces(0, np.full(len(differs), distance), differs).follows_curve
     if not follows_curve.any() and (axis.pieces.any() or axis.noise.any()):
         of_axis = labels._replace(variables=[labels.variables[j]])
-        series.doubts.extend(checks.doubts_about_piece(sampler, 0, distance, of_axis))
+        series.warnings.extend(checks.warnings_about_piece(sampler, 0, distance, of_axis))
     return follows_curve

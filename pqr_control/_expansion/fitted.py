@@ -7,11 +7,11 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms
 from . import checks
-from .checks import Kink, Labels, NotSmoothError, Series
-from .sampling import Estimate, Sampler
+from .checks import Kink, Labels, NotSmoothError, TaylorExpansion
+from .sampling import FittedTerms, Sampler
 
 # Relative errors in a fitted coefficient: warn, refuse.
-_DOUBTFUL, _WRONG = 1e-6, 1e-2
+_INACCURATE, _WRONG = 1e-6, 1e-2
 SINGLE_PRECISION = (
     "The function seems to compute in float32, which has too few digits. Use float64: for JAX, call "
     'jax.config.update("jax_enable_x64", True) before making any array.'
@@ -30,7 +30,7 @@ class _TooRoughError(NotSmoothError):
         self.rows = rows
 
 
-def from_samples(sampler: Sampler, labels: Labels, refused_degree: float) -> Series:
+def from_samples(sampler: Sampler, labels: Labels, refused_degree: float) -> TaylorExpansion:
     """The series, which at a kink is the mean of the sides. It has no terms if a kink's degree is refused.
 
     An output that is too rough for the sampler's degree is expanded as far as it can be.
@@ -46,18 +46,18 @@ def from_samples(sampler: Sampler, labels: Labels, refused_degree: float) -> Ser
             sampler.keep_to_one_piece()
             with suppress(NotSmoothError):
                 series = along_curves(sampler, labels, refused_degree)
-                if series.kinks or series.doubts:
+                if series.kinks or series.warnings:
                     return series
         with suppress(NotSmoothError):
             return _with_lower_degree(error.rows, sampler, labels, refused_degree)
         raise
 
 
-def _with_lower_degree(is_rough: Array, sampler: Sampler, labels: Labels, refused_degree: float) -> Series:
+def _with_lower_degree(is_rough: Array, sampler: Sampler, labels: Labels, refused_degree: float) -> TaylorExpansion:
     """The series in which the rough outputs stop at the highest degree that can be fitted."""
     rough, smooth = np.flatnonzero(is_rough), np.flatnonzero(~is_rough)
 
-    def fit_rough(degree: int) -> Series:
+    def fit_rough(degree: int) -> TaylorExpansion:
         return along_curves(sampler.of_rows(rough, degree), labels.of_rows(rough), refused_degree)
 
     degree, part = 1, None
@@ -69,14 +69,16 @@ def _with_lower_degree(is_rough: Array, sampler: Sampler, labels: Labels, refuse
     for k, row in enumerate(rough.tolist()):
         if degree < sampler.degree and (k not in part.kinks or part.kinks[k].degree > refused_degree):
             part.kinks[k] = labels.too_rough(row, degree + 1)
-    series = Series(sampler.centre, Terms([], len(is_rough), len(sampler.point)), {}, []).with_rows(rough, part)
+    series = TaylorExpansion(sampler.centre, Terms([], len(is_rough), len(sampler.point)), {}, []).with_rows(
+        rough, part
+    )
     if len(smooth):
         part = from_samples(sampler.of_rows(smooth, sampler.degree), labels.of_rows(smooth), refused_degree)
         series = series.with_rows(smooth, part)
     return series
 
 
-def _linear_beside_roots(sampler: Sampler) -> Series:
+def _linear_beside_roots(sampler: Sampler) -> TaylorExpansion:
     """The Jacobian of outputs that have powers such as |x|^1.5, which no polynomial fits."""
     n = len(sampler.point)
     jacobian = np.column_stack([sampler.slope_beside_roots(unit) for unit in np.eye(n)])
@@ -84,10 +86,10 @@ def _linear_beside_roots(sampler: Sampler) -> Series:
         misses = np.abs(sampler.slope_beside_roots(direction) - jacobian @ direction)
         if not (misses <= 1e-4 * np.abs(jacobian) @ np.abs(direction)).all():
             raise NotSmoothError("it has no Jacobian")
-    return Series(sampler.centre, Terms.from_matrix(jacobian), {}, [])
+    return TaylorExpansion(sampler.centre, Terms.from_matrix(jacobian), {}, [])
 
 
-def along_curves(sampler: Sampler, labels: Labels, refused_degree: float) -> Series:
+def along_curves(sampler: Sampler, labels: Labels, refused_degree: float) -> TaylorExpansion:
     """`from_samples`, which raises `NotSmoothError` in place of falling back on one cell or a lower degree."""
 
     def is_refused() -> bool:
@@ -107,15 +109,15 @@ def along_curves(sampler: Sampler, labels: Labels, refused_degree: float) -> Ser
         terms, errors = _expand_at_all_scales(sampler, np.ones(n)).as_terms(n)
         misfits = checks.misfit_across(sampler, checks.random_directions(sampler.radii), terms, errors)
         if not sampler.kinks:
-            return Series(sampler.centre, terms, {}, _judge(terms, errors, misfits, sampler, labels))
+            return TaylorExpansion(sampler.centre, terms, {}, _judge(terms, errors, misfits, sampler, labels))
     if not is_refused():
         return _mean_of_sides(sampler, labels)
-    return Series(sampler.centre, Terms([], len(sampler.centre), n), _kinks(sampler, labels), [])
+    return TaylorExpansion(sampler.centre, Terms([], len(sampler.centre), n), _kinks(sampler, labels), [])
 
 
-def _mean_of_sides(sampler: Sampler, labels: Labels) -> Series:
+def _mean_of_sides(sampler: Sampler, labels: Labels) -> TaylorExpansion:
     """One orthant and its opposite are enough, unless kinks multiply each other, as in |x|·|y|."""
-    n, values, all_terms, doubts = len(sampler.point), [], [], []
+    n, values, all_terms, warnings = len(sampler.point), [], [], []
     # Uneven lengths keep the lines off kinks such as that of sign(x − y).
     stretch = 1 - np.arange(n) / (7.3 * n)
     for orthant in checks.balanced_signs(n):
@@ -126,7 +128,7 @@ def _mean_of_sides(sampler: Sampler, labels: Labels) -> Series:
         all_terms.append(terms)
         directions = checks.random_directions(sampler.radii * stretch)
         misfits = checks.misfit_across(sampler, np.abs(directions) * orthant, terms, errors)
-        doubts += _judge(terms, errors, misfits, sampler, labels)
+        warnings += _judge(terms, errors, misfits, sampler, labels)
         if len(all_terms) == 1:
             elsewhere = np.resize(directions, (8, n))
             elsewhere *= np.random.default_rng(2).choice([-1, 1], elsewhere.shape)
@@ -142,7 +144,7 @@ def _mean_of_sides(sampler: Sampler, labels: Labels) -> Series:
             kinks[row] = labels.kink_across(row, 1, [])
     jumping = [row for row, kink in kinks.items() if kink.degree == 0]
     value[jumping] = np.mean(values, axis=0)[jumping]
-    return Series(value, checks.mean_of(all_terms), kinks, doubts[:1])
+    return TaylorExpansion(value, checks.mean_of(all_terms), kinks, warnings[:1])
 
 
 def _check_domain(sampler: Sampler, labels: Labels) -> None:
@@ -150,7 +152,7 @@ def _check_domain(sampler: Sampler, labels: Labels) -> None:
         if axis.is_defined:
             continue
         step = 1e-9 * (abs(sampler.point[j]) or 1.0)
-        either_side = sampler.ladder(np.eye(len(sampler.point))[j], stops_outside=False).curve(np.array([-step, step]))
+        either_side = sampler.fitter(np.eye(len(sampler.point))[j], stops_outside=False).curve(np.array([-step, step]))
         row = int(np.argmin(np.isfinite(either_side).all(axis=0)))
         raise NotSmoothError(
             f"the equation of {labels.rows[row]} is not defined on both sides of this point in {labels.variables[j]}, "
@@ -169,7 +171,7 @@ def _kinks(sampler: Sampler, labels: Labels) -> dict[int, Kink]:
     return kinks
 
 
-def _expand_at_all_scales(sampler: Sampler, stretch: Array) -> Estimate:
+def _expand_at_all_scales(sampler: Sampler, stretch: Array) -> FittedTerms:
     """Products of variables, like powers of one, may show only very near the point or very far from it."""
     estimate = sampler.expand(sampler.radii * stretch)
     if (sampler.near_radii < sampler.radii / 100).any():
@@ -184,27 +186,27 @@ def _expand_at_all_scales(sampler: Sampler, stretch: Array) -> Estimate:
     return estimate
 
 
-def _misses_terms_far_out(estimate: Estimate, sampler: Sampler) -> bool:
+def _misses_terms_far_out(estimate: FittedTerms, sampler: Sampler) -> bool:
     terms, _ = estimate.as_terms(len(sampler.point))
     with sampler.far_out():
         return bool(checks.misfit_across(sampler, checks.random_directions(sampler.far_radii)[:2], terms).any())
 
 
 def _judge(terms: Terms, errors: Terms, misfits: Array, sampler: Sampler, labels: Labels) -> list[str]:
-    """Refuse a fit that is wrong, and give the doubts about one that is not."""
+    """Refuse a fit that is wrong, and give the warnings about one that is not."""
     shares = np.maximum(_relative_errors(terms, errors, sampler), misfits)
     row, share = labels.rows[int(shares.argmax())], shares.max()
     if share > _WRONG:
         raise _too_rough(shares, sampler, labels)
-    doubts = _doubts_about_breaks(sampler, labels)[:1]
-    if share <= _DOUBTFUL and sampler.rounds_to_single():
+    warnings = _warnings_about_breaks(sampler, labels)[:1]
+    if share <= _INACCURATE and sampler.rounds_to_single():
         return [f"the expansion is fitted to samples of only 7 digits. {SINGLE_PRECISION}"]
-    if share > _DOUBTFUL:
-        doubts.append(
+    if share > _INACCURATE:
+        warnings.append(
             f"the equation of {row} had to be fitted to samples, and its coefficients may be off by {share:.0e} "
             f"of the largest. {_rough_causes(sampler)}"
         )
-    return doubts
+    return warnings
 
 
 def _too_rough(shares: Array, sampler: Sampler, labels: Labels) -> NotSmoothError:
@@ -220,8 +222,8 @@ def _rough_causes(sampler: Sampler) -> str:
     return SINGLE_PRECISION if sampler.rounds_to_single() else _ROUGH_CAUSES
 
 
-def _doubts_about_breaks(sampler: Sampler, labels: Labels) -> list[str]:
-    doubts = [labels.guard(j, width) for j, width in sampler.guards.items()]
+def _warnings_about_breaks(sampler: Sampler, labels: Labels) -> list[str]:
+    warnings = [labels.guard(j, width) for j, width in sampler.guards.items()]
     for j, axis in enumerate(sampler.axes):
         has_piece = axis.pieces > 0
         if not has_piece.any():
@@ -229,8 +231,8 @@ def _doubts_about_breaks(sampler: Sampler, labels: Labels) -> list[str]:
         distance = axis.pieces[has_piece].min()
         if axis.shows_its_scale and distance < sampler.radii[j] / 64:
             continue  # The fit is of the curve that the pieces follow.
-        doubts += checks.doubts_about_piece(sampler, j, distance, labels)
-    return doubts
+        warnings += checks.warnings_about_piece(sampler, j, distance, labels)
+    return warnings
 
 
 def _relative_errors(terms: Terms, errors: Terms, sampler: Sampler) -> Array:

@@ -1,7 +1,7 @@
 """The Taylor coefficients of a function along one line, with no knowledge of its units.
 
-Fits are made over a ladder of lengths. Long ones miss the function's shape, and short ones drown in its noise or
-see only one cell of a table. Each output takes the rung that can be trusted, and sharpens it with those that agree.
+Fits are made over a sequence of lengths. Long ones miss the function's shape, and short ones drown in its noise or
+see only one cell of a table. Each output takes the fit that can be trusted, and sharpens it with those that agree.
 """
 
 from dataclasses import dataclass, replace
@@ -14,10 +14,10 @@ from .chebyshev import AHEAD, BEHIND, WHOLE, Curve, Fit
 
 # Estimates differ in earnest when they are this many times their errors apart.
 SIGNIFICANT = 10
-# A lone kink passes for noise on two rungs at most.
+# A lone kink passes for noise on two fits at most.
 _PERSISTENT = 3
-# The search outwards gives up after this many rough rungs in a row.
-_PATIENT_RUNGS = 4
+# The search outwards gives up after this many rough fits in a row.
+_MOST_ROUGH_FITS = 4
 # Noise below this share of the variation is put down to cancellation.
 _ROUNDING = 1e-11
 
@@ -79,7 +79,7 @@ class Line:
 
 
 @dataclass
-class Ladder:
+class LineFitter:
     """Measures `curve`, which has `size` outputs, over lengths down to `shortest`."""
 
     curve: Curve
@@ -92,24 +92,24 @@ class Ladder:
     loudest_noise: Array | float | None = None  # with a limit, a fit must also hold right through the point
     floor: Array | float = 0.0  # the rounding that terms in other variables may leave in each output
 
-    def sides(self) -> tuple["Ladder", "Ladder"]:
-        """Ladders that measure the limits from positive s and from negative s."""
+    def sides(self) -> tuple["LineFitter", "LineFitter"]:
+        """Fitters that measure the limits from positive s and from negative s."""
         return replace(self, span=AHEAD), replace(self, span=BEHIND)
 
     def fit(self, length: float) -> Fit | None:
-        rung = chebyshev.fit(self.curve, self.span, length, self.degree, self.resolution, self.known_noise, self.floor)
-        if rung is None or self.loudest_noise is None:
-            return rung
-        is_allowed = rung.residual <= np.maximum(_ROUNDING * rung.variation, self.loudest_noise)
-        return rung._replace(
-            is_resolved=rung.is_resolved & rung.holds_inside,
-            is_rough=rung.is_rough | (rung.is_resolved & ~rung.holds_inside),
-            is_noisy=rung.is_noisy & rung.holds_inside & is_allowed,
+        fit = chebyshev.fit(self.curve, self.span, length, self.degree, self.resolution, self.known_noise, self.floor)
+        if fit is None or self.loudest_noise is None:
+            return fit
+        is_allowed = fit.residual <= np.maximum(_ROUNDING * fit.variation, self.loudest_noise)
+        return fit._replace(
+            is_resolved=fit.is_resolved & fit.holds_inside,
+            is_rough=fit.is_rough | (fit.is_resolved & ~fit.holds_inside),
+            is_noisy=fit.is_noisy & fit.holds_inside & is_allowed,
         )
 
     def measure(self, length: float) -> Line:
-        """The line, from rungs of `length` and shorter."""
-        line, may_kink = self._weigh_rungs(length)
+        """The line, from fits of `length` and shorter."""
+        line, may_kink = self._weigh_fits(length)
         if self.span == WHOLE and may_kink.any() and line.is_defined:
             _look_for_kinks(line, self.measure_sides(length), may_kink)
         return line
@@ -118,55 +118,55 @@ class Ladder:
         ahead, behind = self.sides()
         return Line.between(ahead.measure(length), behind.measure(length))
 
-    def _weigh_rungs(self, length: float) -> tuple[Line, Array]:
+    def _weigh_fits(self, length: float) -> tuple[Line, Array]:
         """The line, and the outputs that may have a kink at the point."""
         line, may_kink = Line.unknown(self.degree, self.size, length), np.ones(self.size, bool)
-        rungs = self._descend(length)
-        if not rungs:
+        fits = self._descend(length)
+        if not fits:
             line.is_defined = False
             return line, may_kink
-        anchors = _choose_anchors(rungs, self.span)
-        hidden_powers = _hidden_powers(rungs, anchors)
-        anchors[hidden_powers < self.degree + 0.45] = len(rungs)
-        is_noisy = np.array([rung.is_noisy for rung in rungs])
-        was_rough, anchor_errors = np.zeros(self.size, bool), np.zeros(self.size)
-        for k, rung in enumerate(rungs):
-            is_anchor = anchors == k
-            line.take(rung, is_anchor)
-            line.lengths[is_anchor] = rung.length
-            anchor_errors[is_anchor] = rung.errors[-1, is_anchor]
-            is_noise = is_anchor & rung.is_noisy & ((is_noisy[k:].sum(axis=0) >= _PERSISTENT) | self.is_quiet(rung))
-            line.noise[is_noise] = rung.residual[is_noise]
-            may_kink[is_anchor] = (was_rough | (rung.is_noisy & ~is_noise))[is_anchor]
-            is_broken = rung.is_rough & (rung.variation > self.floor)
-            was_rough = (was_rough & ~(is_anchor & _ends_a_shape(rungs, k))) | is_broken
+        trusted = _choose_trusted(fits, self.span)
+        hidden_powers = _hidden_powers(fits, trusted)
+        trusted[hidden_powers < self.degree + 0.45] = len(fits)
+        is_noisy = np.array([fit.is_noisy for fit in fits])
+        was_rough, trusted_errors = np.zeros(self.size, bool), np.zeros(self.size)
+        for k, fit in enumerate(fits):
+            is_chosen = trusted == k
+            line.take(fit, is_chosen)
+            line.lengths[is_chosen] = fit.length
+            trusted_errors[is_chosen] = fit.errors[-1, is_chosen]
+            is_noise = is_chosen & fit.is_noisy & ((is_noisy[k:].sum(axis=0) >= _PERSISTENT) | self.is_quiet(fit))
+            line.noise[is_noise] = fit.residual[is_noise]
+            may_kink[is_chosen] = (was_rough | (fit.is_noisy & ~is_noise))[is_chosen]
+            is_broken = fit.is_rough & (fit.variation > self.floor)
+            was_rough = (was_rough & ~(is_chosen & _ends_a_shape(fits, k))) | is_broken
 
-            # Inside persistent noise, a rung that looks clean sees one cell of a table, or a solver that stops early.
-            is_trusted = (rung.is_noisy & (rung.residual > line.noise / SIGNIFICANT)) | (line.noise == 0)
-            helps = (anchors < k) & rung.is_usable & is_trusted & line.agrees_with(rung)
-            line.sharpen(rung, helps)
+            # Inside persistent noise, a fit that looks clean sees one cell of a table, or a solver that stops early.
+            is_reliable = (fit.is_noisy & (fit.residual > line.noise / SIGNIFICANT)) | (line.noise == 0)
+            helps = (trusted < k) & fit.is_usable & is_reliable & line.agrees_with(fit)
+            line.sharpen(fit, helps)
 
-            is_piece = was_rough & rung.is_resolved & rung.holds_inside & (line.pieces == 0) & (line.noise == 0)
-            line.pieces[is_piece] = rung.length
-            line.lengths[is_piece & helps & (SIGNIFICANT * rung.errors[-1] < anchor_errors)] = rung.length
+            is_piece = was_rough & fit.is_resolved & fit.holds_inside & (line.pieces == 0) & (line.noise == 0)
+            line.pieces[is_piece] = fit.length
+            line.lengths[is_piece & helps & (SIGNIFICANT * fit.errors[-1] < trusted_errors)] = fit.length
         line.pieces[np.isfinite(hidden_powers)] = 0
         return line, may_kink
 
-    def is_quiet(self, rung: Fit) -> Array:
-        """Whether the residual is too small, or too familiar, to be a shape that a shorter rung would resolve."""
-        return rung.residual <= np.maximum(_ROUNDING * rung.variation, 30 * self.known_noise + self.floor)
+    def is_quiet(self, fit: Fit) -> Array:
+        """Whether the residual is too small, or too familiar, to be a shape that a shorter fit would resolve."""
+        return fit.residual <= np.maximum(_ROUNDING * fit.variation, 30 * self.known_noise + self.floor)
 
     def _descend(self, length: float) -> list[Fit]:
-        rungs, is_settled = [], np.zeros(self.size, bool)
+        fits, is_settled = [], np.zeros(self.size, bool)
         while length >= self.shortest and not is_settled.all():
-            rung = self.fit(length)
-            if rung is None:
+            fit = self.fit(length)
+            if fit is None:
                 length /= 4
                 continue
-            rungs.append(rung)
-            is_settled |= rung.holds_inside & (rung.is_resolved | (rung.is_noisy & self.is_quiet(rung)))
+            fits.append(fit)
+            is_settled |= fit.holds_inside & (fit.is_resolved | (fit.is_noisy & self.is_quiet(fit)))
             length /= 2
-        return rungs
+        return fits
 
     def look_closer(self, line: Line, length: float) -> float:
         """Sharpen low terms that high ones drown, and give the length at which they stop doing so."""
@@ -190,17 +190,17 @@ class Ladder:
         failures, is_clean = 0, not line.noise.any() and not line.pieces.any()
         while length < longest:
             step = min(16 if is_clean and not line.is_curved.any() else 4, longest / length)
-            rung = self.fit(length * step)
-            if rung is None:
+            fit = self.fit(length * step)
+            if fit is None:
                 break
             length *= step
-            is_clean = is_clean and bool((rung.is_resolved & line.agrees_with(rung)).all())
+            is_clean = is_clean and bool((fit.is_resolved & line.agrees_with(fit)).all())
             if is_clean:
-                line.sharpen(rung, rung.is_resolved)
+                line.sharpen(fit, fit.is_resolved)
                 line.lengths[:] = length
-            # Rounding, or the cells of a table, look rough for a few rungs and then fade into noise.
-            failures = 0 if rung.is_usable.all() else failures + 1
-            if failures > _PATIENT_RUNGS or (~rung.is_usable & (line.is_curved | ~rung.is_rough)).any():
+            # Rounding, or the cells of a table, look rough for a few fits and then fade into noise.
+            failures = 0 if fit.is_usable.all() else failures + 1
+            if failures > _MOST_ROUGH_FITS or (~fit.is_usable & (line.is_curved | ~fit.is_rough)).any():
                 break
         if is_clean:
             return line, length
@@ -223,38 +223,38 @@ def _look_for_kinks(line: Line, mean: Line, may_kink: Array) -> None:
     line.pieces[uses_mean] = np.maximum(line.pieces, mean.pieces)[uses_mean]
 
 
-def _choose_anchors(rungs: list[Fit], span: tuple[float, float]) -> Array:
-    """For each output, the rung to trust, or len(rungs) if there is none.
+def _choose_trusted(fits: list[Fit], span: tuple[float, float]) -> Array:
+    """For each output, the fit to trust, or len(fits) if there is none.
 
     That is the longest usable one, unless a shorter one finds a shape that it missed, such as a ripple or a narrow
     bump. What else it may miss near the point is a guard against division by zero, or a solver that stops at once.
     """
-    size = len(rungs[0].variation)
-    anchors, is_settled = np.full(size, len(rungs)), np.zeros(size, bool)
-    for k, rung in enumerate(rungs):
-        is_sound = rung.is_usable & rung.holds_inside
-        is_first = (anchors > k) & (rung.is_usable if span == WHOLE else is_sound)
-        anchors[is_first | (is_sound & ~is_settled & _ends_a_shape(rungs, k))] = k
-        is_settled |= rung.is_resolved & rung.holds_inside
-    return anchors
+    size = len(fits[0].variation)
+    trusted, is_settled = np.full(size, len(fits)), np.zeros(size, bool)
+    for k, fit in enumerate(fits):
+        is_sound = fit.is_usable & fit.holds_inside
+        is_first = (trusted > k) & (fit.is_usable if span == WHOLE else is_sound)
+        trusted[is_first | (is_sound & ~is_settled & _ends_a_shape(fits, k))] = k
+        is_settled |= fit.is_resolved & fit.holds_inside
+    return trusted
 
 
-def _hidden_powers(rungs: list[Fit], anchors: Array) -> Array:
-    """For each output, the power of a term such as |s|^1.5 that has sunk below rounding at the anchor, or inf.
+def _hidden_powers(fits: list[Fit], trusted: Array) -> Array:
+    """For each output, the power of a term such as |s|^1.5 that has sunk below rounding at the trusted fit, or inf.
 
     The residuals of such a term fall as a steady power of the length, where those of a break drop at once.
     """
-    outputs = np.arange(len(anchors))
-    above = np.clip(anchors - np.arange(6, 0, -1)[:, None], 0, len(rungs) - 1)
-    residuals = np.array([rung.residual for rung in rungs])
+    outputs = np.arange(len(trusted))
+    above = np.clip(trusted - np.arange(6, 0, -1)[:, None], 0, len(fits) - 1)
+    residuals = np.array([fit.residual for fit in fits])
     powers = -np.diff(np.log2(residuals[above, outputs]), axis=0)
-    is_steady = (anchors >= 6) & (np.ptp(powers, axis=0) < 0.3) & (powers.min(axis=0) > 1.05)
-    is_gradual = residuals[above[-1], outputs] < 100 * residuals[np.minimum(anchors, len(rungs) - 1), outputs]
+    is_steady = (trusted >= 6) & (np.ptp(powers, axis=0) < 0.3) & (powers.min(axis=0) > 1.05)
+    is_gradual = residuals[above[-1], outputs] < 100 * residuals[np.minimum(trusted, len(fits) - 1), outputs]
     return np.where(is_steady & is_gradual, powers.mean(axis=0), np.inf)
 
 
-def _ends_a_shape(rungs: list[Fit], k: int) -> Array:
-    """Whether the rung before this one was converging, as it does on a smooth function and not on a break."""
-    before = rungs[max(k - 1, 0)]
+def _ends_a_shape(fits: list[Fit], k: int) -> Array:
+    """Whether the fit before this one was converging, as it does on a smooth function and not on a break."""
+    before = fits[max(k - 1, 0)]
     was_converging = ~before.is_resolved & ~before.is_rough & (before.residual < 1e-2 * before.variation)
-    return was_converging & (rungs[k].variation > 0)
+    return was_converging & (fits[k].variation > 0)

@@ -13,7 +13,7 @@ from numpy.polynomial import polynomial
 
 from .._algebra.arrays import Array
 from . import chebyshev
-from .line import SIGNIFICANT, Ladder, Line
+from .line import SIGNIFICANT, Line, LineFitter
 
 # Shapes are judged from the terms up to this degree, whatever the degree of the expansion.
 _DEGREE = 5
@@ -25,13 +25,13 @@ _LEAST_PIECE, _LEAST_CELL, _WIDEST_GUARD = 1e-10, 1e-8, 1e-7
 _OUTSIDE = np.array([-41.3, -29.9, -17.1, -9.7, 8.3, 13.9, 23.3, 37.7, 47.1])
 
 
-def smooth_piece(ladder: Ladder, length: float) -> Line:
+def smooth_piece(fitter: LineFitter, length: float) -> Line:
     """The line from fits that are exact to rounding right through the point, of this length or shorter."""
-    strict = replace(ladder, loudest_noise=0.0)
+    strict = replace(fitter, loudest_noise=0.0)
     piece = strict.measure(length)
     # Where high terms drown the slope, they may hide a break too.
     errors, is_open = piece.errors[1], piece.is_found & (piece.lengths == length)
-    while (length := length / 64) >= ladder.shortest:
+    while (length := length / 64) >= fitter.shortest:
         is_open &= errors > 1e-11 * np.abs(piece.coefficients[1])
         if not is_open.any():
             break
@@ -46,22 +46,22 @@ def smooth_piece(ladder: Ladder, length: float) -> Line:
     return piece
 
 
-def piece_around(ladder: Ladder, length: float, inner: Line, outputs: Array) -> Line:
+def piece_around(fitter: LineFitter, length: float, inner: Line, outputs: Array) -> Line:
     """The next piece out from one that was passed over, such as the step within which a solver does not iterate."""
     width = inner.lengths[outputs].max()
-    steps = np.ptp(ladder.curve(_on_side(ladder, np.array([-4.0, 0.1, 4.0]) * width)), axis=0)
-    piece = replace(ladder, loudest_noise=steps, resolution=8 * width, shortest=32 * width).measure(length)
+    steps = np.ptp(fitter.curve(_on_side(fitter, np.array([-4.0, 0.1, 4.0]) * width)), axis=0)
+    piece = replace(fitter, loudest_noise=steps, resolution=8 * width, shortest=32 * width).measure(length)
     piece.errors[:, ~outputs] = np.inf
     return piece
 
 
-def widen(piece: Line, ladder: Ladder, length: float, longest: float) -> None:
+def widen(piece: Line, fitter: LineFitter, length: float, longest: float) -> None:
     """Lengthen the fit of each output that holds over `length`, until it meets a break or a bend."""
-    ladder = replace(ladder, known_noise=piece.noise, floor=0.0)
+    fitter = replace(fitter, known_noise=piece.noise, floor=0.0)
     is_open = piece.is_found & (piece.lengths == length) & ~piece.jumps.any(axis=0)
-    while is_open.any() and (length := 4 * length) <= longest and (rung := ladder.fit(length)):
-        is_open &= rung.is_usable & rung.holds_inside & ladder.is_quiet(rung) & piece.agrees_with(rung)
-        piece.sharpen(rung, is_open)
+    while is_open.any() and (length := 4 * length) <= longest and (fit := fitter.fit(length)):
+        is_open &= fit.is_usable & fit.holds_inside & fitter.is_quiet(fit) & piece.agrees_with(fit)
+        piece.sharpen(fit, is_open)
         piece.lengths[is_open] = length
 
 
@@ -76,43 +76,43 @@ def contradicts(piece: Line, curve: Line) -> Array:
 
 
 @dataclass
-class Verdict:
-    """Arrays over the outputs."""
+class PieceChoice:
+    """Masks over the outputs."""
 
     follows_curve: Array  # the expansion should be of the curve, and not of the piece
     is_wide_guard: Array  # it should, but the piece is wide enough for the user to be told
 
 
-def judge(ladder: Ladder, curve: Line, widths: Array, outputs: Array, coordinate: float) -> Verdict:
+def judge(fitter: LineFitter, curve: Line, widths: Array, outputs: Array, coordinate: float) -> PieceChoice:
     """Choose, for these outputs, between a fitted `curve` and the pieces that reach `widths` from the point."""
-    shapes = _Shapes(ladder)
-    verdict = Verdict(np.zeros(ladder.size, bool), np.zeros(ladder.size, bool))
+    shapes = _Shapes(fitter)
+    choice = PieceChoice(np.zeros(fitter.size, bool), np.zeros(fitter.size, bool))
     for row in np.flatnonzero(outputs & curve.is_found & (curve.lengths >= 8 * widths)).tolist():
         width, length, noise = widths[row], curve.lengths[row], curve.noise[row]
         outer = shapes.curve(length)[:, row]
         bend = min(_bending_length(outer), length)  # 0 for a straight line
         if width <= max(_LEAST_PIECE, _NEGLIGIBLE * bend):
-            verdict.follows_curve[row] = True
+            choice.follows_curve[row] = True
             continue
         inner = shapes.piece(width)[:, row]
         if noise > 0 and shapes.roughness(length)[row] > noise / 30:  # The piece is one of many.
-            verdict.follows_curve[row] = (
+            choice.follows_curve[row] = (
                 width <= max(_LEAST_CELL, _NEGLIGIBLE * abs(coordinate))
                 or not shapes.slopes_outside(width)[:, row].any()  # a staircase
                 or _is_cell_of_a_table(inner, outer, width, shapes.slopes_outside(width)[:, row])
             )
         elif width <= _NARROW * bend or (not bend and width <= _WIDEST_GUARD and abs(inner[1]) < abs(outer[1])):
-            verdict.follows_curve[row] = _is_guard(ladder, row, inner, outer, width)
+            choice.follows_curve[row] = _is_guard(fitter, row, inner, outer, width)
             loses_slope = abs(inner[1] - outer[1]) > 1e-3 * abs(outer[1])
-            verdict.is_wide_guard[row] = verdict.follows_curve[row] and loses_slope and width > 1e-4 * bend
-    return verdict
+            choice.is_wide_guard[row] = choice.follows_curve[row] and loses_slope and width > 1e-4 * bend
+    return choice
 
 
 class _Shapes:
-    """Measurements that serve all outputs at once. Series are [degree, output], and zero where insignificant."""
+    """Measurements that serve all outputs at once. TaylorExpansion are [degree, output], and zero where insignificant."""
 
-    def __init__(self, ladder: Ladder) -> None:
-        self._ladder = replace(ladder, degree=_DEGREE)
+    def __init__(self, fitter: LineFitter) -> None:
+        self._ladder = replace(fitter, degree=_DEGREE)
         self.curve, self.piece = cache(self._curve), cache(self._piece)
         self.roughness, self.slopes_outside = cache(self._roughness), cache(self._slopes_outside)
 
@@ -138,8 +138,8 @@ def _significant(fit: chebyshev.Fit | Line) -> Array:
     return series
 
 
-def _on_side(ladder: Ladder, places: Array) -> Array:
-    return places if ladder.span == chebyshev.WHOLE else np.abs(places) * ladder.span[1]
+def _on_side(fitter: LineFitter, places: Array) -> Array:
+    return places if fitter.span == chebyshev.WHOLE else np.abs(places) * fitter.span[1]
 
 
 def _bending_length(series: Array) -> float:
@@ -162,12 +162,12 @@ def _is_cell_of_a_table(inner: Array, outer: Array, width: float, slopes: Array)
     return not (misses < 0.2 * abs(gap)).all()
 
 
-def _is_guard(ladder: Ladder, row: int, inner: Array, outer: Array, width: float) -> bool:
+def _is_guard(fitter: LineFitter, row: int, inner: Array, outer: Array, width: float) -> bool:
     """Whether the function is back on the curve outside the piece. Beyond a dead zone it stays off by the gap."""
-    edges = _on_side(ladder, np.array([-width, width]))
+    edges = _on_side(fitter, np.array([-width, width]))
     in_piece = np.abs(polynomial.polyval(edges, inner - outer)).max()
     for places in (8 * edges, 32 * edges):
-        values = ladder.curve(places)[:, row]
+        values = fitter.curve(places)[:, row]
         if np.abs(values - polynomial.polyval(places, outer)).max() <= 0.2 * in_piece + 1e-11 * np.abs(values).max():
             return True
     return False

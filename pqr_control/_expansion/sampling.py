@@ -17,12 +17,12 @@ from .._algebra.terms import Terms
 from .._tracing.authorship import is_users_module
 from . import breaks, chebyshev, pieces
 from .chebyshev import WHOLE
-from .line import SIGNIFICANT, Ladder, Line
+from .line import SIGNIFICANT, Line, LineFitter
 
 # The range of lengths that is searched, in the units of any variable.
 _SHORTEST, _LONGEST = 2.0**-46, 2.0**34
 # Lines of the user's code that any call may run, however few it runs at the point.
-_PATIENCE = 20_000
+_LINE_BUDGET = 20_000
 _UNKNOWN = 1e100
 _KEPT_FITS = 1024
 # Where no piece is smooth to rounding, one about this wide is taken to be lost in a solver's tolerance.
@@ -31,21 +31,21 @@ _SOLVERS_STEP = 2.0**-28
 _CANCELLATION = 1e-11
 
 
-class Estimate(NamedTuple):
+class FittedTerms(NamedTuple):
     """For each degree from one up, arrays over [monomial, output]."""
 
     coefficients: list[Array]
     errors: list[Array]
 
-    def without(self, outputs: Array) -> "Estimate":
+    def without(self, outputs: Array) -> "FittedTerms":
         """This estimate, with infinite errors for these outputs."""
         return self._replace(errors=[np.where(outputs, np.inf, errors) for errors in self.errors])
 
-    def merged(self, other: "Estimate") -> "Estimate":
+    def merged(self, other: "FittedTerms") -> "FittedTerms":
         """Each coefficient from the estimate that knows it better."""
         are_better = list(map(np.less, other.errors, self.errors))
         coefficients = list(map(np.where, are_better, other.coefficients, self.coefficients))
-        return Estimate(coefficients, list(map(np.minimum, other.errors, self.errors)))
+        return FittedTerms(coefficients, list(map(np.minimum, other.errors, self.errors)))
 
     def as_terms(self, n: int) -> tuple[Terms, Terms]:
         """The terms, and the same terms with their errors as coefficients."""
@@ -97,9 +97,9 @@ class Sampler:
         with self.far_out():  # The first lengths are far out for a variable that is small.
             self.axes = list(map(self.line, self._directions, self._first_lengths))
             # An output that does not depend on a variable may still show the rounding of its other terms along it.
-            slopes = np.abs([axis.coefficients[1] * axis.is_found for axis in self.axes])
+            jacobian = np.abs([axis.coefficients[1] * axis.is_found for axis in self.axes])
             reaches = np.abs(self.point) + [min(axis.lengths.min(), 1.0) for axis in self.axes]
-            self._floor = _CANCELLATION * (reaches @ slopes)
+            self._floor = _CANCELLATION * (reaches @ jacobian)
             for j, axis in enumerate(self.axes):
                 if not axis.is_found.all() or axis.pieces.any() or axis.jumps.any():
                     self.axes[j] = self.line(self._directions[j], self._first_lengths[j])
@@ -117,54 +117,54 @@ class Sampler:
         direction = self._directions[j]
         if self.is_averaging:
             (ahead, radii_ahead), (behind, radii_behind) = (
-                self._search(j, side) for side in self.ladder(direction).sides()
+                self._search(j, side) for side in self.fitter(direction).sides()
             )
             self.axes[j], radii = Line.between(ahead, behind), np.minimum(radii_ahead, radii_behind)
         else:
-            self.axes[j], radii = self._search(j, self.ladder(direction), self.axes[j])
+            self.axes[j], radii = self._search(j, self.fitter(direction), self.axes[j])
             self._record_kinks(direction, self.axes[j])
         self.near_radii[j], self.radii[j], self.far_radii[j] = radii
         self._noise = np.max([line.noise for line in self.axes], axis=0)
 
-    def judge_pieces(self, j: int, widths: Array, outputs: Array) -> pieces.Verdict:
+    def judge_pieces(self, j: int, widths: Array, outputs: Array) -> pieces.PieceChoice:
         """Whether these outputs should follow the line that was fitted on an axis, or pieces of these widths."""
         with self.far_out():
-            return pieces.judge(self.ladder(self._directions[j]), self.axes[j], widths, outputs, self.point[j])
+            return pieces.judge(self.fitter(self._directions[j]), self.axes[j], widths, outputs, self.point[j])
 
-    def _search(self, j: int, ladder: Ladder, first: Line | None = None) -> tuple[Line, Array]:
+    def _search(self, j: int, fitter: LineFitter, first: Line | None = None) -> tuple[Line, Array]:
         """The best line for an axis, and its near, usual and far radii. `first` is the line at the first length."""
         start = self._first_lengths[j]
         with self.far_out():
-            search = _search_within(ladder, first or ladder.measure(start), start, max(_LONGEST, 16 * start))
-            piece = pieces.smooth_piece(ladder, start)
-            search = self._keep_to_piece(j, ladder, search, piece)
+            search = _search_within(fitter, first or fitter.measure(start), start, max(_LONGEST, 16 * start))
+            piece = pieces.smooth_piece(fitter, start)
+            search = self._keep_to_piece(j, fitter, search, piece)
             # Where the smooth piece is only a step of rounding or of a solver, the branch at the point lies around it.
             piece.lengths[~piece.is_found] = _SOLVERS_STEP * start
             is_passed_over = (search.axis.lengths >= 64 * piece.lengths) & (piece.lengths < start)
             if is_passed_over.any():
                 search = self._keep_to_piece(
-                    j, ladder, search, pieces.piece_around(ladder, start, piece, is_passed_over)
+                    j, fitter, search, pieces.piece_around(fitter, start, piece, is_passed_over)
                 )
         return search.axis, search.radii
 
-    def _keep_to_piece(self, j: int, ladder: Ladder, search: "_Search", piece: Line) -> "_Search":
+    def _keep_to_piece(self, j: int, fitter: LineFitter, search: "_AxisFit", piece: Line) -> "_AxisFit":
         """Search again within a shorter reach, for as long as the line wrongly loses this piece round the point."""
         start, was_lost = self._first_lengths[j], np.zeros(len(self.centre), bool)
         if pieces.contradicts(piece, search.axis).any() or search.axis.noise.any():
-            pieces.widen(piece, ladder, start, search.reach)
+            pieces.widen(piece, fitter, start, search.reach)
         while True:
             is_lost = pieces.contradicts(piece, search.axis) & (search.reach > piece.lengths)
-            verdict = pieces.judge(ladder, search.axis, piece.lengths, is_lost, self.point[j])
-            is_lost &= ~verdict.follows_curve
+            choice = pieces.judge(fitter, search.axis, piece.lengths, is_lost, self.point[j])
+            is_lost &= ~choice.follows_curve
             if not is_lost.any():
                 break
             was_lost |= is_lost
             reach = np.maximum(np.minimum(search.axis.lengths, search.reach) / 8, piece.lengths)[is_lost].min()
-            search = _search_within(ladder, ladder.measure(min(start, reach)), min(start, reach), reach)
+            search = _search_within(fitter, fitter.measure(min(start, reach)), min(start, reach), reach)
         # A clean fit may agree with the piece only because its own errors are large.
         search.axis.sharpen(piece, search.axis.agrees_with(piece) & search.axis.is_found & (search.axis.noise == 0))
-        if verdict.is_wide_guard.any():
-            self.guards[j] = piece.lengths[verdict.is_wide_guard].max()
+        if choice.is_wide_guard.any():
+            self.guards[j] = piece.lengths[choice.is_wide_guard].max()
         ends_in_a_break = was_lost & (search.axis.pieces == 0) & search.axis.is_found
         search.axis.pieces[ends_in_a_break] = search.axis.lengths[ends_in_a_break]
         return search
@@ -173,20 +173,20 @@ class Sampler:
     def far_out(self) -> Iterator[None]:
         """For calls far beyond any range that the function may have been written for."""
         kinks = dict(self.kinks)
-        with self._impatiently():
+        with self._on_a_budget():
             yield
         self.kinks = kinks
 
     @contextmanager
-    def _impatiently(self) -> Iterator[None]:
+    def _on_a_budget(self) -> Iterator[None]:
         function = self.function
-        self.function = _impatient(function, np.zeros(len(self.point)))
+        self.function = _with_line_budget(function, np.zeros(len(self.point)))
         try:
             yield
         finally:
             self.function = function
 
-    def ladder(self, direction: Array, stops_outside: bool = True) -> Ladder:
+    def fitter(self, direction: Array, stops_outside: bool = True) -> LineFitter:
         nudge = self._nudge if direction @ np.sign(self._nudge) >= 0 else -self._nudge
 
         def curve(places: Array) -> Array:
@@ -208,7 +208,7 @@ class Sampler:
         moves = direction != 0
         resolution = float((np.spacing(np.abs(self.point[moves])) / np.abs(direction[moves])).max())
         shortest = max(resolution / chebyshev.GRID, _SHORTEST / np.abs(direction).max())
-        return Ladder(
+        return LineFitter(
             curve,
             len(self.centre),
             self.degree,
@@ -222,8 +222,8 @@ class Sampler:
 
     def line(self, direction: Array, length: float = 1.0) -> Line:
         if self.is_averaging:
-            return self.ladder(direction).measure_sides(length)
-        line = self.ladder(direction).measure(length)
+            return self.fitter(direction).measure_sides(length)
+        line = self.fitter(direction).measure(length)
         self._record_kinks(direction, line)
         return line
 
@@ -238,14 +238,14 @@ class Sampler:
 
         With s = ±t⁴ such a power is smooth, or nearly so, and the derivative is the coefficient of t⁴.
         """
-        along = self.ladder(direction)
+        along = self.fitter(direction)
 
         def curve(places: Array) -> Array:
             return along.curve(np.sign(places) * places**4)
 
-        ladder = Ladder(curve, along.size, 4, along.shortest**0.25, along.resolution**0.25, loudest_noise=0.0)
-        with self._impatiently():
-            ahead, behind = (side.measure(1.0) for side in ladder.sides())
+        fitter = LineFitter(curve, along.size, 4, along.shortest**0.25, along.resolution**0.25, loudest_noise=0.0)
+        with self._on_a_budget():
+            ahead, behind = (side.measure(1.0) for side in fitter.sides())
         slope, is_differentiable = (ahead.coefficients[4] - behind.coefficients[4]) / 2, True
         for side, sign in ((ahead, 1), (behind, -1)):
             expected = np.outer([1, 0, 0, 0, 0], self.centre) + np.outer([0, 0, 0, 0, sign], slope)
@@ -256,18 +256,18 @@ class Sampler:
 
     def tabulated_outputs(self, j: int, distance: float) -> Array:
         """Which outputs are made of many pieces along an axis, whose first break is about this far away."""
-        with self._impatiently():
-            curve = self.ladder(self._directions[j], stops_outside=False).curve
+        with self._on_a_budget():
+            curve = self.fitter(self._directions[j], stops_outside=False).curve
             return breaks.is_tabulated(curve, distance)
 
     def rounds_to_single(self) -> bool:
         """Whether the function rounds a variable, or an output, to float32."""
-        with self._impatiently():
+        with self._on_a_budget():
             return any(self._gives_singles(j) or self._takes_singles(j) for j in range(len(self.point)))
 
     def _gives_singles(self, j: int) -> bool:
         """Whether an output that varies along an axis has only float32 values, and uses most of their digits."""
-        values = self.ladder(self._directions[j], stops_outside=False).curve(self.radii[j] * np.sin(np.arange(1, 9)))
+        values = self.fitter(self._directions[j], stops_outside=False).curve(self.radii[j] * np.sin(np.arange(1, 9)))
         digits = np.frexp(values)[0]
         uses_digits = (digits * 2**16 % 1 != 0).sum(axis=0) > len(values) / 2
         return bool(((digits * 2**24 % 1 == 0).all(axis=0) & uses_digits & (np.ptp(values, axis=0) > 0)).any())
@@ -288,9 +288,9 @@ class Sampler:
                 return True
         return False
 
-    def expand(self, radii: Array) -> Estimate:
+    def expand(self, radii: Array) -> FittedTerms:
         """The terms, from lines that reach about as far as `radii`, which may be negative."""
-        n, estimate = len(self.point), Estimate([], [])
+        n, estimate = len(self.point), FittedTerms([], [])
         for d in range(1, self.degree + 1):
             # A form is fixed by its values in the directions of its own exponents.
             variables = monomials.variables(n, d).T
@@ -323,23 +323,23 @@ class Sampler:
         return line.coefficients[d] * stretch**d, line.errors[d] * abs(stretch) ** d
 
 
-class _Search(NamedTuple):
+class _AxisFit(NamedTuple):
     axis: Line
     radii: Array  # near, usual and far
     reach: float
 
 
-def _search_within(ladder: Ladder, axis: Line, length: float, reach: float) -> _Search:
+def _search_within(fitter: LineFitter, axis: Line, length: float, reach: float) -> _AxisFit:
     """Improve a line that was measured from this length down, with fits that are no longer than `reach`."""
     radius = axis.lengths.min()
     may_be_rounding = axis.noise.any() or (axis.pieces.any() and not axis.shows_its_scale)
     if (radius == length or may_be_rounding) and axis.is_found.all() and not axis.jumps.any():
-        axis, reached = ladder.look_farther(axis, radius if axis.shows_its_scale else length, reach)
+        axis, reached = fitter.look_farther(axis, radius if axis.shows_its_scale else length, reach)
         # A polynomial has no scale of its own, and is best fitted at a moderate one.
         if reached < max(reach, _LONGEST) or axis.noise.any():
             radius = axis.lengths.min()
-    near_radius = ladder.look_closer(axis, radius)
-    return _Search(axis, np.minimum([near_radius, radius, np.inf], axis.lengths.min()), reach)
+    near_radius = fitter.look_closer(axis, radius)
+    return _AxisFit(axis, np.minimum([near_radius, radius, np.inf], axis.lengths.min()), reach)
 
 
 def calls_to_fit(nvariables: int, degree: int) -> int:
@@ -351,7 +351,7 @@ def power_of_two(length: Any) -> Any:
     return 2.0 ** np.ceil(np.log2(length))
 
 
-def _impatient(function: Callable[[Array], Array], usual_step: Array) -> Callable[[Array], Array]:
+def _with_line_budget(function: Callable[[Array], Array], usual_step: Array) -> Callable[[Array], Array]:
     """Make a call fail if it runs on and on, as a loop with an absolute tolerance can on huge numbers."""
     lines_run, most_lines = 0, math.inf
 
@@ -374,7 +374,7 @@ def _impatient(function: Callable[[Array], Array], usual_step: Array) -> Callabl
             sys.settrace(tracer)
 
     watched(usual_step)
-    most_lines = _PATIENCE + 100 * lines_run
+    most_lines = _LINE_BUDGET + 100 * lines_run
     return watched
 
 

@@ -19,7 +19,7 @@ from .._tracing.kept_state import KeptState
 from .._tracing.recording import UntraceableError
 from .._tracing.user_code import VectorFunction, as_real
 from . import exact, fitted
-from .checks import Labels, NotSmoothError, Series
+from .checks import Labels, NotSmoothError, TaylorExpansion
 from .sampling import Sampler, calls_to_fit
 
 # What a function raises when it is called outside its domain.
@@ -97,7 +97,7 @@ def expand(
     with quietly():
         found = exact.from_graph(tracer, plain, point, degree, labels)
     if found is None:
-        nothing = Series(np.zeros(len(rows)), Terms([], len(rows), len(point)), {}, [])
+        nothing = TaylorExpansion(np.zeros(len(rows)), Terms([], len(rows), len(point)), {}, [])
         found = exact.Exact(nothing, np.ones(len(rows), bool), np.zeros(len(rows), bool), "")
     series, hint = found.series, ""
     if len(outputs := np.flatnonzero(found.follows_curve)):
@@ -107,7 +107,7 @@ def expand(
                 part = fitted.along_curves(sampler, labels.of_rows(outputs), rule.refused_degree)
             series = series.with_rows(outputs, part)
         except NotSmoothError:  # The table is too coarse to show its curve.
-            series.doubts.append(found.doubt_of_piece)
+            series.warnings.append(found.piece_warning)
     if len(outputs := np.flatnonzero(found.is_unknown)):
         sampler = sampler_of(outputs)
         with quietly():
@@ -118,7 +118,7 @@ def expand(
     return series.value, series.terms
 
 
-def _report(series: Series, rule: KinkRule, hint: str) -> None:
+def _report(series: TaylorExpansion, rule: KinkRule, hint: str) -> None:
     """Refuse the kinks that the rule does, and warn of the rest."""
     kinks = [series.kinks[row] for row in sorted(series.kinks)]
     for kink in kinks:
@@ -128,8 +128,8 @@ def _report(series: Series, rule: KinkRule, hint: str) -> None:
         descriptions = [kink.description for kink in kinks if kink.outcome == outcome]
         others = f"; and so do {len(descriptions) - 3} more" if len(descriptions) > 3 else ""
         notices.warn(f"{'; '.join(descriptions[:3])}{others}. {outcome}; check the design on the true plant.")
-    for doubt in series.doubts:
-        notices.warn(doubt)
+    for warning in series.warnings:
+        notices.warn(warning)
 
 
 @contextmanager

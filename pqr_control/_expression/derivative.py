@@ -14,7 +14,7 @@ from .graph import Block, Expression, apply, constant, where
 Change = Expression | None
 
 # The slope of each function of one operand, from the operand x and the result y.
-_SLOPES: dict[str, Callable[[Expression, Expression], Expression]] = {
+_DERIVATIVES: dict[str, Callable[[Expression, Expression], Expression]] = {
     "negative": lambda x, y: constant(-1),
     "abs": lambda x, y: (x > 0) - (x < 0),
     "sqrt": lambda x, y: 0.5 / y,
@@ -35,7 +35,7 @@ _SLOPES: dict[str, Callable[[Expression, Expression], Expression]] = {
     "arcsinh": lambda x, y: 1 / graph.sqrt(x * x + 1),
     "arccosh": lambda x, y: 1 / graph.sqrt(x * x - 1),
     "arctanh": lambda x, y: 1 / (1 - x * x),
-    "sinc": lambda x, y: _sinc_slope(x, y),
+    "sinc": lambda x, y: _sinc_derivative(x, y),
     "erf": lambda x, y: 2 / math.sqrt(math.pi) * apply("exp", -x * x),
     "erfc": lambda x, y: -2 / math.sqrt(math.pi) * apply("exp", -x * x),
 }
@@ -70,8 +70,8 @@ def _chain_rule(expression: Expression, changes: Sequence[Change]) -> Change:
     name, operands = expression.operation, expression.operands
     # For the rules that have nothing to gain from knowing which changes are zero.
     filled = [_or_zeros(change, operand.size) for change, operand in zip(changes, operands)]
-    if name in _SLOPES:
-        slope = _SLOPES[name](operands[0], expression)
+    if name in _DERIVATIVES:
+        slope = _DERIVATIVES[name](operands[0], expression)
         return _times_steep(slope, filled[0]) if name in _STEEP else slope * filled[0]
     match name:
         case "add" | "subtract":
@@ -91,8 +91,8 @@ def _chain_rule(expression: Expression, changes: Sequence[Change]) -> Change:
         case "linear":
             return graph.linear(expression.data, filled[0])
         case "call":
-            slopes = graph.call(_jacobian_block(expression.data), operands[0])
-            return graph.matmul(slopes, filled[0], expression.size)
+            jacobian = graph.call(_jacobian_block(expression.data), operands[0])
+            return graph.matmul(jacobian, filled[0], expression.size)
     effects = [_effect(expression, place, change) for place, change in enumerate(changes) if change is not None]
     return sum(effects[1:], effects[0])
 
@@ -128,7 +128,7 @@ def _effect(result: Expression, place: int, change: Expression) -> Expression:
     raise NotImplementedError(f"{result.operation} has no derivative")
 
 
-def _sinc_slope(x: Expression, y: Expression) -> Expression:
+def _sinc_derivative(x: Expression, y: Expression) -> Expression:
     """(cos πx − sinc x)/x, or its series near zero, where that difference cancels."""
     angle, series = math.pi * x, constant(0)
     for k in range(7, 0, -1):

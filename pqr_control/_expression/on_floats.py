@@ -21,7 +21,7 @@ _SHORT_VECTOR, _FEW_PRODUCTS = 8, 40
 
 def point_program(steps: Sequence[Step], result: int) -> Callable[..., Array]:
     """A function of arrays (size,). As floats do, it may raise ArithmeticError or ValueError where NumPy gives NaN."""
-    writer = _Writer(steps)
+    writer = _PointWriter(steps)
     for number, step in enumerate(steps):
         writer.add(number, step)
     arguments = ", ".join(f"a{number}" for number, step in enumerate(steps) if step.operation == "variable")
@@ -33,7 +33,7 @@ def point_program(steps: Sequence[Step], result: int) -> Callable[..., Array]:
     return np.errstate(all="ignore")(writer.namespace["evaluate"])
 
 
-class _Writer:
+class _PointWriter:
     """Step i is the array `ai`, or the floats `fi_0`, `fi_1`, …; it is converted when the other form is needed."""
 
     def __init__(self, steps: Sequence[Step]) -> None:

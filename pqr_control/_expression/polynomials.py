@@ -12,15 +12,15 @@ from .graph import Expression
 def express_jacobian(block: MappedSeries | SeparateParts, x: Expression) -> Expression:
     """Row by row."""
     if isinstance(block, SeparateParts):
-        return graph.concatenate(_slopes(block.parts, x))
-    jacobian = sum(_slopes(block.direct, x), graph.constant(np.zeros(block.nrows * x.size)))
+        return graph.concatenate(_jacobians(block.parts, x))
+    jacobian = sum(_jacobians(block.direct, x), graph.constant(np.zeros(block.nrows * x.size)))
     if not block.mapped:
         return jacobian
-    in_z = sum(_slopes(block.mapped, block.to_z @ x), graph.constant(0))
+    in_z = sum(_jacobians(block.mapped, block.to_z @ x), graph.constant(0))
     return jacobian + graph.matmul(in_z, graph.constant(block.to_z), block.nrows)
 
 
-def _slopes(series: Series, x: Expression) -> list[Expression]:
+def _jacobians(series: Series, x: Expression) -> list[Expression]:
     return [_form(np.vstack(list(forms.gradient(part, x.size, d))), d - 1, x) for d, part in series.items()]
 
 

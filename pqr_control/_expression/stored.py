@@ -40,7 +40,7 @@ class UnstorableBlockError(ValueError):
 
 def function_to_data(function: Function) -> dict[str, Any]:
     """Seven arrays and a list of names, as `Savable.to_data` may give them."""
-    writer = _Writer()
+    writer = _FormulaWriter()
     writer.add(function)
     data = writer.data()
     function_from_data(data)  # Never write what would be refused.
@@ -50,30 +50,30 @@ def function_to_data(function: Function) -> dict[str, Any]:
 def function_from_data(data: dict[str, Any]) -> Function:
     """The inverse of `function_to_data`. Other keys are ignored, and whatever is wrong raises ValueError."""
     try:
-        return _Reader(data).read()
+        return _FormulaReader(data).read()
     except RecursionError:
         raise ValueError("a formula is nested too deeply") from None
 
 
-class _Record(NamedTuple):
+class _StepData(NamedTuple):
     """What a step needs besides its operands."""
 
     integers: Array
     numbers: Array
 
 
-def _record(integers: Any = (), numbers: Any = ()) -> _Record:
-    return _Record(np.array(integers, np.int64).ravel(), np.array(numbers, float).ravel())
+def _record(integers: Any = (), numbers: Any = ()) -> _StepData:
+    return _StepData(np.array(integers, np.int64).ravel(), np.array(numbers, float).ravel())
 
 
-class _Writer:
+class _FormulaWriter:
     def __init__(self) -> None:
         self._operations: dict[str, int] = {}
         self._places: dict[int, int] = {}  # of the functions, by their id
         self._formulas: list[tuple[int, int]] = []
         self._steps: list[tuple[int, int, int, int]] = []
         self._operands: list[int] = []
-        self._records: dict[tuple[bytes, bytes], tuple[int, _Record]] = {}
+        self._records: dict[tuple[bytes, bytes], tuple[int, _StepData]] = {}
 
     def add(self, function: Function) -> int:
         """Write it, after the functions that it calls, and return its place."""
@@ -103,7 +103,7 @@ class _Writer:
             "nans": np.flatnonzero(np.isnan(numbers)).astype(np.int64),
         }
 
-    def _describe(self, step: Step) -> tuple[str, _Record]:
+    def _describe(self, step: Step) -> tuple[str, _StepData]:
         name, data = step.operation, step.data
         match name:
             case "constant" | "interval" | "lookup":
@@ -127,13 +127,13 @@ class _Writer:
         return name, _record()
 
 
-class _Formula(NamedTuple):
+class _Decoded(NamedTuple):
     function: Function
     work: int
     depth: int
 
 
-class _Reader:
+class _FormulaReader:
     def __init__(self, data: dict[str, Any]) -> None:
         self._operations = _operations(data)
         self._layout = _counts(data, "formulas", 2).tolist()
@@ -143,7 +143,7 @@ class _Reader:
         self._operands = iter(operands)
         self._records = _records(data)
         _require(sum(steps[:, 1].tolist()) <= _MOST_ENTRIES, "is too large to keep in a file")
-        self._formulas: list[_Formula] = []
+        self._formulas: list[_Decoded] = []
         self._decoded: dict[tuple[str, int, int, int], tuple[str, Any]] = {}
         self._all_work = 0
 
@@ -153,7 +153,7 @@ class _Reader:
             self._formulas.append(self._formula(steps.tolist(), result))
         return self._formulas[-1].function
 
-    def _formula(self, steps: list[list[int]], result: int) -> _Formula:
+    def _formula(self, steps: list[list[int]], result: int) -> _Decoded:
         values: list[Expression] = []
         variables: list[Expression] = []
         work = depth = 0
@@ -179,7 +179,7 @@ class _Reader:
             values.append(rebuild(step, operands))
             _require(values[-1].size == size, f"has a {name} of {values[-1].size} entries, and declares {size}")
         _require(bool(variables), "has no argument")
-        return _Formula(Function(variables, _pick(values, result, "a result")), work, depth)
+        return _Decoded(Function(variables, _pick(values, result, "a result")), work, depth)
 
     def _step(self, name: str, size: int, operands: list[Expression], record: int) -> Step:
         width = operands[0].size if operands else 0
@@ -273,7 +273,7 @@ def _operations(data: dict[str, Any]) -> list[str]:
     return names
 
 
-def _records(data: dict[str, Any]) -> list[_Record]:
+def _records(data: dict[str, Any]) -> list[_StepData]:
     numbers, nans = data.get("numbers"), _counts(data, "nans")
     if not isinstance(numbers, np.ndarray) or numbers.dtype != np.float64 or numbers.ndim != 1:
         raise ValueError("a formula needs its numbers as a vector of floats")
@@ -282,7 +282,7 @@ def _records(data: dict[str, Any]) -> list[_Record]:
     numbers[nans] = np.nan
     lengths = _counts(data, "records", 2)
     integers = _split(_counts(data, "integers"), lengths[:, 0], "integers")
-    return list(map(_Record, integers, _split(numbers, lengths[:, 1], "numbers")))
+    return list(map(_StepData, integers, _split(numbers, lengths[:, 1], "numbers")))
 
 
 def _counts(data: dict[str, Any], key: str, *columns: int) -> Array:

@@ -42,7 +42,7 @@ class SystemUpdate:
         merged = _merged_params(self.system, given)
 
         def update(adapt: Adapter, time: Array, x: Array, u: Array) -> Array:
-            return _Evaluator(as_python(time[0]), adapt, merged).update(self.system, x, u, given)
+            return _SystemEvaluator(as_python(time[0]), adapt, merged).update(self.system, x, u, given)
 
         roots = self.system, tuple(merged.values())
         return trace(update, roots, point, self.system.nstates, explores, has_time=True)
@@ -60,7 +60,7 @@ def _merged_params(sys: Any, given: dict[str, Any]) -> _MergedParams:
     return merged
 
 
-class _Evaluator:
+class _SystemEvaluator:
     """Evaluates systems at time `t`, passing the user's functions and their params through `adapt`."""
 
     def __init__(self, t: Any, adapt: Adapter, merged: _MergedParams) -> None:

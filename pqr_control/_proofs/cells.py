@@ -16,7 +16,7 @@ class Cells(NamedTuple):
     centres: Array
     half_widths: Array
     levels: Array  # Below its level, a box is proved to hold no failure.
-    blame: Array  # a guess at how much each side adds to the slack of the bounds
+    split_scores: Array  # a guess at how much each side adds to the slack of the bounds
 
     @classmethod
     def shell(cls, n: int, radius: float, level: float) -> "Cells":
@@ -43,8 +43,10 @@ class Cells(NamedTuple):
 
     def halved(self) -> "Cells":
         may_be_cut = self.half_widths * _MOST_ELONGATION > self.half_widths.max(axis=0)
-        is_cut = np.arange(len(self.centres))[:, None] == np.where(may_be_cut, self.blame, -1).argmax(axis=0)
+        is_cut = np.arange(len(self.centres))[:, None] == np.where(may_be_cut, self.split_scores, -1).argmax(axis=0)
         half_widths = np.where(is_cut, self.half_widths / 2, self.half_widths)
-        blame = np.where(is_cut, self.blame / 4, self.blame)
+        split_scores = np.where(is_cut, self.split_scores / 4, self.split_scores)
         shifts = half_widths * is_cut
-        return Cells.joined([Cells(self.centres + sign * shifts, half_widths, self.levels, blame) for sign in (-1, 1)])
+        return Cells.joined(
+            [Cells(self.centres + sign * shifts, half_widths, self.levels, split_scores) for sign in (-1, 1)]
+        )

@@ -32,7 +32,7 @@ _ERFC_TAIL, _ERFC_LEVELS = 2.0, 60
 _SINC_REACH, _SINC_TERMS = 2.0, 26
 
 # From an interval x and an order k to enclosures of φ(x), φ′(x), …, φ⁽ᵏ⁾(x)/k!. They are NaN outside φ's domain.
-Expansion = Callable[[Interval, int], list[Interval]]
+TaylorRule = Callable[[Interval, int], list[Interval]]
 
 
 def exp(x: Interval, order: int) -> list[Interval]:
@@ -61,7 +61,7 @@ def log(x: Interval, order: int) -> list[Interval]:
 
 
 def sqrt(x: Interval, order: int) -> list[Interval]:
-    root = outwards(np.sqrt(x.low), np.sqrt(x.high)).ramp().only_if(x.low >= 0)
+    root = outwards(np.sqrt(x.low), np.sqrt(x.high)).positive_part().only_if(x.low >= 0)
     terms, inverse = [root], x.reciprocal()
     for k in range(order):
         terms.append(terms[-1] * inverse * (0.5 - k) / (k + 1))
@@ -191,7 +191,7 @@ def _erfc_at(x: Array) -> Interval:
         ends = far + k / 2 / ends
     fraction = Interval(ends.min(axis=0), ends.max(axis=0)) * Interval.around(1.0, 2 * _ERFC_LEVELS * EPS)
     tail = _erf_slope(Interval(far)) / (2 * fraction)
-    return tail.ramp().where(x >= _ERFC_TAIL, 1 - _erf_at(x))
+    return tail.positive_part().where(x >= _ERFC_TAIL, 1 - _erf_at(x))
 
 
 def _wave(x: Interval, order: int, quarter_turns: int) -> list[Interval]:

@@ -13,7 +13,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._runtime.deadline import check_deadline
 from . import elementary
-from .elementary import Expansion
+from .elementary import TaylorRule
 from .intervals import UNKNOWN, Interval
 from .taylor_models import TaylorModel
 
@@ -23,7 +23,7 @@ Enclosure = Any
 ZERO, ONE = Interval(0), Interval(1)
 
 
-def through(function: Expansion, x: Enclosure) -> Enclosure:
+def through(function: TaylorRule, x: Enclosure) -> Enclosure:
     check_deadline()
     return function(x, 0)[0] if isinstance(x, Interval) else x.through(function)
 
@@ -65,7 +65,7 @@ def maximum(a: Enclosure, b: Enclosure) -> Enclosure:
         return a
     if is_second.all():
         return b
-    return choose(is_first, a, choose(is_second, b, b + (a - b).ramp()))
+    return choose(is_first, a, choose(is_second, b, b + (a - b).positive_part()))
 
 
 def minimum(a: Enclosure, b: Enclosure) -> Enclosure:

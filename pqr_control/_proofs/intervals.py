@@ -117,7 +117,7 @@ class Interval:
     def hull(self, other: "Interval") -> "Interval":
         return Interval(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
 
-    def ramp(self) -> "Interval":
+    def positive_part(self) -> "Interval":
         """max(x, 0)."""
         return Interval(np.maximum(self.low, 0), np.maximum(self.high, 0))
 

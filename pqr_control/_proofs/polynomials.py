@@ -55,7 +55,7 @@ class IntervalPolynomial:
         return scipy.sparse.csr_array((entries, (rows, columns)))
 
     @cached_property
-    def doubts(self) -> Array:
+    def error_bounds(self) -> Array:
         """For each degree d, a bound on what its terms are off by after `shift`, in units of (the largest |yⱼ|)ᵈ."""
         count = basis.length(self.n, self.degree)
         rounding = (count + 2 * self.degree + 4) * EPS * self.coefficients.magnitude
@@ -107,7 +107,7 @@ class Boxes:
         local *= self._scales[:count]
         degree = min(polynomial.degree, self._order)
         kept = basis.length(n, degree)
-        error = np.abs(local[kept:]).sum(axis=0) + polynomial.doubts @ self._reaches[: polynomial.degree + 1]
+        error = np.abs(local[kept:]).sum(axis=0) + polynomial.error_bounds @ self._reaches[: polynomial.degree + 1]
         return TaylorModel(n, self._order, degree, local[:kept], padded(error))
 
 

@@ -23,11 +23,11 @@ class Lowest(NamedTuple):
 
 
 class Quadratic(NamedTuple):
-    """constant + gradient·δ + δᵀ·curvature·δ, on δ ∈ [−1, 1]ⁿ. The last axis is for the boxes."""
+    """constant + gradient·δ + δᵀ·matrix·δ, on δ ∈ [−1, 1]ⁿ. The last axis is for the boxes."""
 
     constant: Array
     gradient: Array
-    curvature: Array
+    matrix: Array
 
     @classmethod
     def below(cls, model: TaylorModel) -> "Quadratic":
@@ -50,25 +50,25 @@ class Quadratic(NamedTuple):
         return Quadratic(*(ours + weights * theirs for ours, theirs in zip(self, other)))
 
     def at(self, place: Array) -> Array:
-        return self.constant + ((self.gradient + (self.curvature * place).sum(axis=1)) * place).sum(axis=0)
+        return self.constant + ((self.gradient + (self.matrix * place).sum(axis=1)) * place).sum(axis=0)
 
     @property
     def variation(self) -> Array:
-        return np.abs(self.gradient).sum(axis=0) + np.abs(self.curvature).sum(axis=(0, 1))
+        return np.abs(self.gradient).sum(axis=0) + np.abs(self.matrix).sum(axis=(0, 1))
 
     def lowest(self) -> Lowest:
-        """For any L and w, δᵀLLᵀδ ≥ 2wᵀLᵀδ − wᵀw. What LLᵀ misses of the curvature is bounded term by term.
+        """For any L and w, δᵀLLᵀδ ≥ 2wᵀLᵀδ − wᵀw. What LLᵀ misses of the matrix is bounded term by term.
 
         So L and w need only be good guesses: a Cholesky factor, and Lᵀ times the minimiser.
         """
         n = len(self.gradient)
-        factor = _convex_factor(self.curvature)
+        factor = _convex_factor(self.matrix)
         convex = np.einsum("ikb,jkb->ijb", factor, factor)
         place = _descend(self.gradient, convex)
         w = np.einsum("ikb,ib->kb", factor, place)
         tangent = self.gradient + 2 * np.einsum("ikb,kb->ib", factor, w)
 
-        missed, diagonal = self.curvature - convex, np.arange(n)
+        missed, diagonal = self.matrix - convex, np.arange(n)
         missed[diagonal, diagonal] = np.minimum(missed[diagonal, diagonal], 0)
         loss = (w * w).sum(axis=0) + np.abs(tangent).sum(axis=0) + np.abs(missed).sum(axis=(0, 1))
         sizes = np.abs(self.constant) + self.variation + np.square(np.abs(factor).sum(axis=0) + np.abs(w)).sum(axis=0)
@@ -88,24 +88,24 @@ def lowest_where_failing(value: Quadratic, margin: Quadratic) -> Lowest:
     return best
 
 
-def _convex_factor(curvature: Array) -> Array:
+def _convex_factor(matrix: Array) -> Array:
     """The Cholesky factor, with a pivot raised wherever the matrix shows that it is not definite."""
-    n = len(curvature)
-    rest, factor = curvature.copy(), np.zeros(curvature.shape)
+    n = len(matrix)
+    remaining, factor = matrix.copy(), np.zeros(matrix.shape)
     for k in range(n):
-        column, later = np.abs(rest[k + 1 :, k]), np.arange(k + 1, n)
-        needed = column * column / (np.maximum(rest[later, later], column) + 1e-300)
-        root = np.sqrt(np.maximum(rest[k, k], needed.max(axis=0, initial=1e-300)))
-        factor[k, k], factor[k + 1 :, k] = root, rest[k + 1 :, k] / root
-        rest[k + 1 :, k + 1 :] -= factor[k + 1 :, k, None] * factor[k + 1 :, k]
+        column, later = np.abs(remaining[k + 1 :, k]), np.arange(k + 1, n)
+        needed = column * column / (np.maximum(remaining[later, later], column) + 1e-300)
+        root = np.sqrt(np.maximum(remaining[k, k], needed.max(axis=0, initial=1e-300)))
+        factor[k, k], factor[k + 1 :, k] = root, remaining[k + 1 :, k] / root
+        remaining[k + 1 :, k + 1 :] -= factor[k + 1 :, k, None] * factor[k + 1 :, k]
     return factor
 
 
-def _descend(gradient: Array, curvature: Array) -> Array:
+def _descend(gradient: Array, matrix: Array) -> Array:
     """Near the minimiser of a convex quadratic on the box, by one coordinate at a time."""
     place, half_slope = np.zeros(gradient.shape), gradient / 2
     for _ in range(_SWEEPS):
-        for j, row in enumerate(curvature):
+        for j, row in enumerate(matrix):
             moved = np.minimum(np.maximum(place[j] - half_slope[j] / row[j], -1), 1)
             half_slope += row * (moved - place[j])
             place[j] = moved

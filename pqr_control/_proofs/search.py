@@ -101,7 +101,7 @@ class Search:
         while centres.size:
             # These points are a little inside the shell, so that it does not end up grazing the set.
             inside = 0.45 * self._outermost * centres / np.abs(centres).max(axis=0)
-            heights = self._crests(inside)[1]
+            heights = self._first_maxima(inside)[1]
             if not (heights < self._goal).any():
                 return
             self._failures.look_at(inside)
@@ -115,9 +115,9 @@ class Search:
     def _is_outermost(self, cells: Cells) -> Array:
         return np.abs(cells.centres).max(axis=0) > self._outermost / 2
 
-    def _crests(self, points: Array) -> tuple[Array, Array]:
+    def _first_maxima(self, points: Array) -> tuple[Array, Array]:
         nearest = self._core.radius / (2 * np.abs(points).max(axis=0))
-        return _crests(self._equations.value.ray_profiles(points), nearest, _AMPLE * self._failures.ceiling)
+        return _first_maxima(self._equations.value.ray_profiles(points), nearest, _AMPLE * self._failures.ceiling)
 
     def _take(self, is_taken: Array) -> Cells:
         taken, self._open = self._open.select(is_taken), self._open.select(~is_taken)
@@ -141,11 +141,13 @@ class Search:
 
     def _bounded(self, cells: Cells) -> Cells:
         """The same boxes, with their levels raised. v alone is cheap, and settles many of them."""
-        fractions, heights = self._crests(cells.centres)
+        fractions, heights = self._first_maxima(cells.centres)
         is_shrunk = fractions < 1
         value = self._value_on_the_way(cells, fractions)
         below_value = Quadratic.below(value)
-        cells = cells._replace(levels=np.maximum(cells.levels, below_value.lowest().bound), blame=_blame(value, cells))
+        cells = cells._replace(
+            levels=np.maximum(cells.levels, below_value.lowest().bound), split_scores=_split_scores(value, cells)
+        )
 
         # Nearer in, v is lower but far easier to bound. That gives a search that is cut short something to show.
         weak = np.flatnonzero(is_shrunk & (cells.levels < self._goal / 16))
@@ -160,7 +162,7 @@ class Search:
         inner = np.flatnonzero((cells.levels < self._goal) & ~is_shrunk & ~self._is_outermost(cells))
         if len(inner):
             checked = self.check_conditions(cells.select(inner), below_value.select(inner))
-            cells.levels[inner], cells.blame[:, inner] = checked
+            cells.levels[inner], cells.split_scores[:, inner] = checked
         return cells
 
     def _value_on_the_way(self, cells: Cells, fractions: Array) -> TaylorModel:
@@ -171,7 +173,7 @@ class Search:
         return self._boxes(centres, half_widths + rounding).enclose(self._equations.value)
 
     def check_conditions(self, cells: Cells, below_value: Quadratic) -> tuple[Array, Array]:
-        """The level of each box by the two conditions of the proof, and the blame of its sides."""
+        """The level of each box by the two conditions of the proof, and the split_scores of its sides."""
         boxes = self._boxes(cells.centres, cells.half_widths)
         fall, rise = -self._equations.change(boxes), boxes.enclose(self._equations.rise)
         by_fall, by_rise = (self._lowest_failure(cells, below_value, margin) for margin in (fall, rise))
@@ -179,18 +181,18 @@ class Search:
 
         is_hopeless = ~np.isfinite(fall.error) & (cells.relative_sizes < _SMALLEST_UNBOUNDED)
         self._failures.note(levels[is_hopeless].min(initial=np.inf), UNBOUNDED)
-        return levels, np.where(by_fall <= by_rise, _blame(fall, cells), _blame(rise, cells))
+        return levels, np.where(by_fall <= by_rise, _split_scores(fall, cells), _split_scores(rise, cells))
 
     def _lowest_failure(self, cells: Cells, below_value: Quadratic, margin: TaylorModel) -> Array:
         """A bound on v where `margin` may not be positive. The likeliest points are looked at for a failure."""
         below_margin = Quadratic.below(margin)
         least = below_margin.lowest()
-        levels, doubtful = np.full(cells.number, np.inf), np.flatnonzero(~(least.bound > 0))
-        if len(doubtful):
-            found = lowest_where_failing(below_value.select(doubtful), below_margin.select(doubtful))
-            levels[doubtful] = found.bound
-            places = np.stack([found.place, least.place[:, doubtful]], axis=1)
-            points = cells.centres[:, None, doubtful] + cells.half_widths[:, None, doubtful] * places
+        levels, undecided = np.full(cells.number, np.inf), np.flatnonzero(~(least.bound > 0))
+        if len(undecided):
+            found = lowest_where_failing(below_value.select(undecided), below_margin.select(undecided))
+            levels[undecided] = found.bound
+            places = np.stack([found.place, least.place[:, undecided]], axis=1)
+            points = cells.centres[:, None, undecided] + cells.half_widths[:, None, undecided] * places
             self._failures.look_at(points.reshape(len(points), -1))
         return levels
 
@@ -198,7 +200,7 @@ class Search:
         return Boxes(centres, half_widths, self._equations.degree, self._order)
 
 
-def _crests(profiles: Array, nearest: Array, ample: float) -> tuple[Array, Array]:
+def _first_maxima(profiles: Array, nearest: Array, ample: float) -> tuple[Array, Array]:
     """A guess at the first s in [nearest, 1] where each column's polynomial peaks or is `ample`, and its value."""
     columns, steps = np.arange(len(nearest)), np.linspace(1, 0, _RAY_STEPS)[:, None]
     low, high = np.log(nearest), np.zeros(len(nearest))
@@ -220,10 +222,12 @@ def _order_for(n: int) -> int:
     return 3 if n <= 8 else 2
 
 
-def _blame(margin: TaylorModel, cells: Cells) -> Array:
+def _split_scores(margin: TaylorModel, cells: Cells) -> Array:
     """The terms above the second degree are what a quadratic misses. The error is put down to the longest sides."""
     powers = basis.exponents(margin.n, margin.degree)
     degrees = powers.sum(axis=1)
     shares = powers.T * np.where(degrees > 2, 1.0, 0.02 * (degrees == 2))
-    blame = shares @ np.abs(margin.coefficients) + margin.error * cells.half_widths / cells.half_widths.max(axis=0)
-    return np.where(np.isfinite(blame).all(axis=0), blame, cells.half_widths)
+    split_scores = shares @ np.abs(margin.coefficients) + margin.error * cells.half_widths / cells.half_widths.max(
+        axis=0
+    )
+    return np.where(np.isfinite(split_scores).all(axis=0), split_scores, cells.half_widths)

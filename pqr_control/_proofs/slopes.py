@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._algebra.arrays import Array
-from .elementary import Expansion
+from .elementary import TaylorRule
 from .intervals import Interval, padded
 
 
@@ -53,14 +53,14 @@ class Slopes:
     __radd__ = __add__
     __rmul__ = __mul__
 
-    def through(self, function: Expansion) -> "Slopes":
+    def through(self, function: TaylorRule) -> "Slopes":
         """A smooth function of this one, by the mean value theorem."""
         value, derivative = function(self.bounds, 1)
         return Slopes(self.radii, function(self.rest, 0)[0], self.slopes * derivative.only_if(value.is_finite))
 
-    def ramp(self) -> "Slopes":
+    def positive_part(self) -> "Slopes":
         """max(x, 0), whose slope is between 0 and 1."""
-        return Slopes(self.radii, self.rest.ramp(), self.slopes * Interval(0, 1))
+        return Slopes(self.radii, self.rest.positive_part(), self.slopes * Interval(0, 1))
 
     def where(self, is_chosen: Array, other: "Slopes") -> "Slopes":
         return Slopes(self.radii, self.rest.where(is_chosen, other.rest), self.slopes.where(is_chosen, other.slopes))

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from . import basis
-from .elementary import Expansion
+from .elementary import TaylorRule
 from .intervals import EPS, Interval, outwards, padded
 
 
@@ -87,11 +87,11 @@ class TaylorModel:
         coefficients = np.zeros(longest.coefficients.shape)
         for weight, model in zip(weights.middle.tolist(), models):
             coefficients[: len(model.coefficients)] += weight * model.coefficients
-        doubt = weights.radius + (len(models) + 1) * EPS * weights.magnitude
-        error = weights.magnitude @ [model.error for model in models] + doubt @ [model.size for model in models]
+        uncertainty = weights.radius + (len(models) + 1) * EPS * weights.magnitude
+        error = weights.magnitude @ [model.error for model in models] + uncertainty @ [model.size for model in models]
         return TaylorModel(longest.n, longest.order, longest.degree, coefficients, padded(error))
 
-    def through(self, function: Expansion) -> "TaylorModel":
+    def through(self, function: TaylorRule) -> "TaylorModel":
         """A smooth function of this one: its series about the constant term, and Lagrange's remainder."""
         centre, bounds = self.coefficients[0], self.bounds
         # One call expands it both at the centre and over all the values.
@@ -109,7 +109,7 @@ class TaylorModel:
         plain = self.constant(terms[0][1])
         return series.where(series.error < plain.error, plain)
 
-    def ramp(self) -> "TaylorModel":
+    def positive_part(self) -> "TaylorModel":
         """max(x, 0), on the boxes where x has both signs. It lies between its chord and the parallel through 0."""
         bounds = self.bounds
         slope = Interval(np.clip(bounds.high / (bounds.high - bounds.low), 0, 1))

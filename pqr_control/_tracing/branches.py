@@ -60,7 +60,7 @@ class Trace(Function):
         return super().__getstate__() | {"is_complete": self.is_complete}
 
 
-class _Path(NamedTuple):
+class _BranchPath(NamedTuple):
     decisions: list[Decision]
     outputs: list[Any] | None  # None if the call raised
     is_defined: Expression
@@ -91,8 +91,8 @@ class Explorer:
         values = gather([Symbol(self._recording, output) for output in outputs])
         return self._recording.unique(graph.where(is_defined, values, np.nan))
 
-    def _paths(self, explores: bool) -> list[_Path]:
-        paths: list[_Path] = []
+    def _paths(self, explores: bool) -> list[_BranchPath]:
+        paths: list[_BranchPath] = []
         pending: deque[list[bool]] = deque([[]])
         usual_visits: dict[Hashable, int] = {}
         while pending:
@@ -110,7 +110,7 @@ class Explorer:
                 raise OutOfBudget(f"there are more than {_MOST_PATHS} ways through its branches")
         return paths
 
-    def _follow(self, forced: list[bool]) -> _Path:
+    def _follow(self, forced: list[bool]) -> _BranchPath:
         recording = self._recording
         recording.start_call(forced)
         arguments = [scatter(recording, variable) for variable in recording.variables]
@@ -119,21 +119,23 @@ class Explorer:
             conditions = domain.conditions(recording.requirements, outputs)
             for expression in outputs + conditions:
                 recording.check_is_known(expression)
-            if recording.doubts:
-                raise TypeError(recording.doubts[0])
+            if recording.mismatches:
+                raise TypeError(recording.mismatches[0])
         except Exception as error:  # Code that was written for floats may fail in any way.
             if not forced:
-                raise UntraceableError(recording.doubts[0] if recording.doubts else _describe(error)) from None
-            has_doubts = not all(doubt.endswith(MAKES_TEXT) for doubt in recording.doubts)  # Text is for the message.
-            self.is_complete &= is_raised_on_purpose(error, error.__traceback__) and not has_doubts
-            path = _Path(recording.decisions, None, recording.unique(graph.constant(0)))
+                raise UntraceableError(recording.mismatches[0] if recording.mismatches else _describe(error)) from None
+            may_differ = not all(
+                reason.endswith(MAKES_TEXT) for reason in recording.mismatches
+            )  # Text is for the message.
+            self.is_complete &= is_raised_on_purpose(error, error.__traceback__) and not may_differ
+            path = _BranchPath(recording.decisions, None, recording.unique(graph.constant(0)))
         else:
             # Beyond the domain of an operation in a `try`, the function has values that were not traced.
             self.is_complete &= all(each.visibility != domain.NEVER for each in recording.requirements)
             is_defined = graph.constant(1)
             for condition in conditions:
                 is_defined = recording.unique(is_defined * condition)
-            path = _Path(recording.decisions, outputs, recording.unique(is_defined))
+            path = _BranchPath(recording.decisions, outputs, recording.unique(is_defined))
         self._after_call()
         return path
 
@@ -156,7 +158,7 @@ class Explorer:
             self._on_floats(*(np.array(values, float) for values in self._recording.point))
         return set(watcher.errors)
 
-    def _merge(self, paths: list[_Path], depth: int) -> tuple[list[Expression] | None, Expression]:
+    def _merge(self, paths: list[_BranchPath], depth: int) -> tuple[list[Expression] | None, Expression]:
         """The outputs of paths that share their first decisions, and where those are defined."""
         if not paths:
             return None, self._recording.unique(graph.constant(0))

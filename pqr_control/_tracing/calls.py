@@ -17,7 +17,7 @@ from .recording import OutOfBudget, Recording, UntraceableError
 # Each of the user's functions, and their params, must be passed through this before it is used.
 Adapter = Callable[[Any], Any]
 
-# Stand-ins come first, because they do not branch. Code that they upset may still work as it is written.
+# Overrides come first, because they do not branch. Code that they upset may still work as it is written.
 _COPIERS: list[Callable[[Recording], Copier | None]] = [
     Copier,
     lambda recording: Copier(recording, copies_arrays=True),
@@ -48,16 +48,21 @@ def trace(
 
 
 def _best_trace(
-    function: Callable[..., Array], kept: KeptState, point: Sequence[Array], size: int, explores: bool, has_time: bool
+    function: Callable[..., Array],
+    snapshot: KeptState,
+    point: Sequence[Array],
+    size: int,
+    explores: bool,
+    has_time: bool,
 ) -> Trace:
     """The trace by the first way of adapting the user's code that works."""
     # A trace of one call is only a short cut, so it is not worth that noise.
-    if not explores and (solvers := kept.names & _LOUD_SOLVERS):
+    if not explores and (solvers := snapshot.names & _LOUD_SOLVERS):
         raise UntraceableError(f"it calls {min(solvers)}, which does not work on traced numbers")
     traces, errors = [], []
     for make_copier in _COPIERS:
         try:
-            traces.append(_Calls(function, kept, make_copier, Recording(point, has_time)).trace(size, explores))
+            traces.append(_Calls(function, snapshot, make_copier, Recording(point, has_time)).trace(size, explores))
         except OutOfBudget as error:
             errors.append(UntraceableError(str(error)))
             break
@@ -79,16 +84,16 @@ class _Calls:
     def __init__(
         self,
         function: Callable[..., Array],
-        kept: KeptState,
+        snapshot: KeptState,
         make_copier: Callable[[Recording], Copier | None],
         recording: Recording,
     ) -> None:
-        self._function, self._kept, self._make_copier, self._recording = function, kept, make_copier, recording
-        self._memory = Memory(kept, recording)
+        self._function, self._snapshot, self._make_copier, self._recording = function, snapshot, make_copier, recording
+        self._memory = Memory(snapshot, recording)
 
     def trace(self, size: int, explores: bool) -> Trace:
         memory = self._memory
-        memory.check_iterators(has_standins=self._make_copier(self._recording) is not None)
+        memory.check_iterators(has_overrides=self._make_copier(self._recording) is not None)
         result, is_complete = self._explore(size, [] if explores else None)
         memory.check_unrecorded()
         for state in memory.states():
@@ -112,12 +117,12 @@ class _Calls:
                     try:
                         return np.array(self._function(copier.adapt if copier else _as_written, *arguments), object)
                     finally:
-                        changes = (copier.changes() if copier else []) + self._kept.restore()
+                        changes = (copier.changes() if copier else []) + self._snapshot.restore()
             finally:
                 written.append(changes)
 
         def on_floats(*arguments: Array) -> None:
-            with self._kept:
+            with self._snapshot:
                 self._function(_as_written, *arguments)
 
         def after_call() -> None:

@@ -30,11 +30,11 @@ _CLOCKS = [
     for name in ("time", "monotonic", "perf_counter", "process_time", "thread_time")
     for unit in ("", "_ns")
 ]
-# Code that has no stand-ins is searched for these.
+# Code that has no overrides is searched for these.
 NAMES = {"random", "rvs", "urandom", "now", "today", *(each.__name__ for each in (*_MAKERS, *_CLOCKS))}
 
 
-def standin_for(value: Any, recording: Recording) -> Any:
+def override_for(value: Any, recording: Recording) -> Any:
     """What replaces a source of random numbers, a clock or an iterator, or None for anything else."""
     if isinstance(value, GENERATORS):
         return _Generator(value, recording)
@@ -52,13 +52,13 @@ def standin_for(value: Any, recording: Recording) -> Any:
     return None
 
 
-def reason_against(value: Any, has_standins: bool) -> str | None:
+def reason_against(value: Any, has_overrides: bool) -> str | None:
     """Why code that names this object has no trace, or None if it may have one."""
     if value is os.urandom:
         return RANDOM
     if value is vars(datetime.datetime)["now"] or value is vars(datetime.date)["today"]:
         return _CLOCK
-    if has_standins:
+    if has_overrides:
         return None
     if any(value is clock for clock in _CLOCKS):
         return _CLOCK
@@ -91,7 +91,7 @@ class _Generator:
         def draw(*args: Any, **options: Any) -> Any:
             sample = getattr(copy.deepcopy(self._generator), name)(*plain(args), **options)
             if np.asarray(sample).dtype.kind not in "fiub":
-                self._recording.doubt(f"{self._recording.place} {RANDOM}")
+                self._recording.note_mismatch(f"{self._recording.place} {RANDOM}")
                 return sample
             return unknown_like(self._recording, sample, RANDOM)
 
@@ -105,7 +105,7 @@ class _Iterator:
         self._recording = recording
 
     def __iter__(self) -> Any:
-        self._recording.doubt(f"{self._recording.place} {_ITERATES}")
+        self._recording.note_mismatch(f"{self._recording.place} {_ITERATES}")
         raise TypeError(_ITERATES)
 
     def __next__(self, *sent: Any) -> Any:

@@ -1,7 +1,7 @@
 """A copy of a user's function that symbols can pass through.
 
 `math.sin`, `np.zeros(n)` and `np.linalg.solve` all insist on floats. The copy shares the function's code,
-but finds stand-ins for those in its globals, closure and arguments. It also shares most of the function's containers
+but finds overrides for those in its globals, closure and arguments. It also shares most of the function's containers
 and objects, so call it inside a `KeptState`.
 """
 
@@ -19,10 +19,10 @@ from .authorship import is_cached_function, is_tracers, is_users
 from .bytecode import names_in
 from .places import MISSING, Change, Contents, Slot, Slots
 from .recording import Recording
-from .symbol import plain, recording_in, roomy
+from .symbol import as_object_array, plain, recording_in
 from .views import View, original_of
 
-_BUILTINS = {name: libraries.standin_for(value) or value for name, value in vars(builtins).items() if name != "_"}
+_BUILTINS = {name: libraries.override_for(value) or value for name, value in vars(builtins).items() if name != "_"}
 # A larger array or list is taken for data, which the function only reads.
 _LARGEST_WORKSPACE = 10_000
 
@@ -61,9 +61,9 @@ class Copier:
         return found
 
     def _adapt_anew(self, value: Any) -> Any:
-        standin = chance.standin_for(value, self._recording) or libraries.standin_for(value)
-        if standin is not None:
-            return standin
+        override = chance.override_for(value, self._recording) or libraries.override_for(value)
+        if override is not None:
+            return override
         if isinstance(value, np.ndarray | dict | list | tuple):
             return self._adapt_container(value)
         if isinstance(value, ModuleType) or _is_users_object(value):
@@ -84,7 +84,7 @@ class Copier:
             entries = {key: self.adapt(entry) for key, entry in list(value.items())}
             copy = value if all(entries[key] is value.get(key) for key in entries) else entries
         elif isinstance(value, np.ndarray):
-            copy = roomy(value) if self._copies_arrays and value.size <= _LARGEST_WORKSPACE else value
+            copy = as_object_array(value) if self._copies_arrays and value.size <= _LARGEST_WORKSPACE else value
         elif type(value) in (list, tuple) and len(value) <= _LARGEST_WORKSPACE:
             holds_code = any(callable(entry) or _is_users_object(entry) for entry in value)
             copy = type(value)(map(self.adapt, value)) if holds_code else value

@@ -8,7 +8,7 @@ from functools import partial
 from .._expression.elementwise import ELEMENTWISE
 from .._expression.graph import Expression, apply, is_constant, maximum, minimum, sqrt, where
 
-Formula = Callable[..., Expression]
+_Builder = Callable[..., Expression]
 
 # Arguments often rest at zero, so no formula below has a switch or a kink there that its function lacks.
 # Those that guard an exponential against overflow do so from here on.
@@ -76,7 +76,7 @@ def _logaddexp(a: Expression, b: Expression) -> Expression:
 
 
 # Those whose result is true or false.
-TESTS: dict[str, Formula] = {
+TESTS: dict[str, _Builder] = {
     "less": operator.lt,
     "less_equal": operator.le,
     "greater": operator.gt,
@@ -93,7 +93,7 @@ TESTS: dict[str, Formula] = {
     "logical_xor": lambda a, b: 1 - _equal(_truth(a), _truth(b)),
 }
 
-FORMULAS: dict[str, Formula] = {
+FORMULAS: dict[str, _Builder] = {
     **{name: partial(apply, name) for name in ELEMENTWISE},
     **TESTS,
     "power": _power,

@@ -158,7 +158,7 @@ def _nan_to_num(x: Any, *, nan: float = 0.0, posinf: float | None = None, neginf
 
 
 def _extreme(builtin: Callable[..., Any], name: str) -> Callable[..., Any]:
-    def standin(*args: Any, **options: Any) -> Any:
+    def override(*args: Any, **options: Any) -> Any:
         entries = list(args[0]) if len(args) == 1 else list(args)
         if "key" in options or recording_in(entries) is None or any(isinstance(each, list | tuple) for each in entries):
             return builtin(entries, **options)
@@ -166,13 +166,13 @@ def _extreme(builtin: Callable[..., Any], name: str) -> Callable[..., Any]:
         is_numpys = all(not each.is_python if isinstance(each, Symbol) else hasattr(each, "dtype") for each in entries)
         return result if is_numpys else as_python(result)
 
-    return standin
+    return override
 
 
 def _of_math(name: str, formula: Callable[..., Any]) -> Callable[..., Any]:
     """A function of `math`, which gives a Python float, and raises where NumPy's would give inf or NaN."""
 
-    def standin(*args: Any, **options: Any) -> Any:
+    def override(*args: Any, **options: Any) -> Any:
         result = as_python(formula(*args, **options))
         if isinstance(result, Symbol) and name in _OVERFLOWS_AT:
             x = gather(args[0])
@@ -180,7 +180,7 @@ def _of_math(name: str, formula: Callable[..., Any]) -> Callable[..., Any]:
             result.recording.require(result.expression, size <= _OVERFLOWS_AT[name], overflows=True)
         return require_finite(result) if name in _HAVE_A_DOMAIN else result
 
-    return standin
+    return override
 
 
 def _is_instance(value: Any, kinds: Any) -> bool:
@@ -189,12 +189,12 @@ def _is_instance(value: Any, kinds: Any) -> bool:
     samples = [np.True_, True] if value.is_truth else [np.float64(1), 1.0]
     answers = {isinstance(sample, kinds) for sample in samples[: 1 + value.is_python]}
     if len(answers) > 1:
-        value.recording.doubt(f"{value.recording.place} {LOOKS_AT_TYPE}")
+        value.recording.note_mismatch(f"{value.recording.place} {LOOKS_AT_TYPE}")
     return answers.pop()
 
 
 class _NumberType(type):
-    """A stand-in for `float` or `int`, which still serves as a dtype and in `isinstance`."""
+    """An override for `float` or `int`, which still serves as a dtype and in `isinstance`."""
 
     dtype: np.dtype[Any]
     original: type

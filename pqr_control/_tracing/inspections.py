@@ -40,7 +40,7 @@ class Finding(NamedTuple):
 Inspection = Callable[[Any], Finding | None]
 
 
-class _Path(NamedTuple):
+class _AccessPath(NamedTuple):
     """A variable or a constant, then attributes and constant subscripts, as in ``self.parts["arm"]``."""
 
     instructions: Statement
@@ -80,9 +80,9 @@ def by_line(code: CodeType) -> dict[int, list[Inspection]]:
     return dict(found)
 
 
-def _inspections(statement: Statement, paths: dict[range, _Path]) -> Iterator[tuple[int, Inspection]]:
-    def ending_at(stop: int) -> tuple[int, _Path]:
-        return next(((span.start, path) for span, path in paths.items() if span.stop == stop), (-1, _Path([])))
+def _inspections(statement: Statement, paths: dict[range, _AccessPath]) -> Iterator[tuple[int, Inspection]]:
+    def ending_at(stop: int) -> tuple[int, _AccessPath]:
+        return next(((span.start, path) for span, path in paths.items() if span.stop == stop), (-1, _AccessPath([])))
 
     names = bytecode.loaded_names(statement)
     compares = any(each.opname in ("COMPARE_OP", "IS_OP", "CONTAINS_OP") for each in statement)
@@ -98,12 +98,12 @@ def _inspections(statement: Statement, paths: dict[range, _Path]) -> Iterator[tu
             yield place, partial(_type_test, ending_at(place + 1)[1], argument, list(paths.values()))
         elif name == "__class__" or (name == "dtype" and (compares or "issubdtype" in names)):
             if bytecode.is_attribute(each):
-                yield place, partial(_type_attribute, _Path(ending_at(place + 1)[1].instructions[:-1]))
+                yield place, partial(_type_attribute, _AccessPath(ending_at(place + 1)[1].instructions[:-1]))
         elif name in chance.NAMES:
             yield place, partial(_draw, name, list(paths.values()))
 
 
-def _identity(left: _Path, right: _Path, frame: Any) -> Finding | None:
+def _identity(left: _AccessPath, right: _AccessPath, frame: Any) -> Finding | None:
     operands = [path.value(frame) for path in (left, right)]
     known = [value for value in operands if value is not _UNKNOWN and not is_tracers(value)]
     # A number is never None, or an object of the user's, and nor is a symbol.
@@ -115,16 +115,16 @@ def _identity(left: _Path, right: _Path, frame: Any) -> Finding | None:
     return Finding(_FLAG if is_flag else LOOKS_AT_TYPE)
 
 
-def _class_pattern(pattern: _Path, frame: Any) -> Finding | None:
+def _class_pattern(pattern: _AccessPath, frame: Any) -> Finding | None:
     kind = pattern.value(frame)
     return Finding(LOOKS_AT_TYPE) if kind is _UNKNOWN or _is_number_type(kind) else None
 
 
-def _type_test(function: _Path, argument: _Path, named: list[_Path], frame: Any) -> Finding | None:
+def _type_test(function: _AccessPath, argument: _AccessPath, named: list[_AccessPath], frame: Any) -> Finding | None:
     called, value = function.value(frame), argument.value(frame)
     if not callable(called) or (value is not _UNKNOWN and not is_tracers(value)):
         return None
-    if called is isinstance:  # A copy of the function has a stand-in for it, which answers for a symbol.
+    if called is isinstance:  # A copy of the function has an override for it, which answers for a symbol.
         kinds = [path.value(frame) for path in named]
         is_harmless = isinstance(value, SymbolArray) or not any(map(_is_number_type, kinds))
     elif called is np.isscalar:
@@ -134,38 +134,38 @@ def _type_test(function: _Path, argument: _Path, named: list[_Path], frame: Any)
     return None if is_harmless else Finding(LOOKS_AT_TYPE)
 
 
-def _type_attribute(owner: _Path, frame: Any) -> Finding | None:
+def _type_attribute(owner: _AccessPath, frame: Any) -> Finding | None:
     value = owner.value(frame)
     return Finding(LOOKS_AT_TYPE) if value is _UNKNOWN or isinstance(value, Symbol | SymbolArray) else None
 
 
-def _draw(name: str, named: list[_Path], frame: Any) -> Finding | None:
-    if name == "rvs":  # A distribution of SciPy's, which has no stand-in.
+def _draw(name: str, named: list[_AccessPath], frame: Any) -> Finding | None:
+    if name == "rvs":  # A distribution of SciPy's, which has no override.
         return Finding(chance.RANDOM)
     reasons = [chance.reason_against(path.value(frame), _is_a_copy(frame)) for path in named]
     return next((Finding(reason) for reason in reasons if reason), None)
 
 
-def _paths(statement: Statement) -> Iterator[tuple[range, _Path]]:
+def _paths(statement: Statement) -> Iterator[tuple[range, _AccessPath]]:
     """Each longest path in a statement, with the places of its instructions."""
     start = 0
     while start < len(statement):
         root, stop = statement[start], start + 1
         if bytecode.is_variable(root) or bytecode.is_constant(root):
-            while rest := statement[stop:]:
-                if bytecode.is_attribute(rest[0]):
+            while ahead := statement[stop:]:
+                if bytecode.is_attribute(ahead[0]):
                     stop += 1
-                elif len(rest) > 1 and bytecode.is_constant(rest[0]) and bytecode.is_subscript(rest[1]):
+                elif len(ahead) > 1 and bytecode.is_constant(ahead[0]) and bytecode.is_subscript(ahead[1]):
                     stop += 2
                 else:
                     break
             # Where two branches of an expression join, the value may have come from the other one.
             if not any(each.is_jump_target for each in statement[start + 1 : stop + 1]):
-                yield range(start, stop), _Path(statement[start:stop])
+                yield range(start, stop), _AccessPath(statement[start:stop])
         start = stop
 
 
-def _first_argument(statement: Statement, paths: dict[range, _Path], function: int) -> _Path:
+def _first_argument(statement: Statement, paths: dict[range, _AccessPath], function: int) -> _AccessPath:
     """The first argument of the call of what is loaded at the place `function`, if that argument is a path."""
     start = function + 1 + any(each.opname == "PUSH_NULL" for each in statement[function + 1 : function + 2])
     for span, path in paths.items():
@@ -177,7 +177,7 @@ def _first_argument(statement: Statement, paths: dict[range, _Path], function: i
                 count = following[ends[0]].arg
                 if count == (2 if statement[function].argval == "isinstance" else 1) and bool(ends[0]) == (count == 2):
                     return path
-    return _Path([])
+    return _AccessPath([])
 
 
 def _line(instruction: Any) -> int:

@@ -10,10 +10,10 @@ import scipy.sparse
 from . import tables
 from .functions import OTHER_FUNCTIONS, REPLACED
 from .products import product
-from .symbol import SymbolArray, as_array, plain, recording_in, roomy
+from .symbol import SymbolArray, as_array, as_object_array, plain, recording_in
 
-_REPLACED = {id(original): standin for original, standin in REPLACED.items()}
-_OTHER_FUNCTIONS = {id(original): standin for original, standin in OTHER_FUNCTIONS.items()}
+_REPLACED = {id(original): override for original, override in REPLACED.items()}
+_OTHER_FUNCTIONS = {id(original): override for original, override in OTHER_FUNCTIONS.items()}
 # Their arrays are often filled in afterwards.
 _MAKERS = {
     id(getattr(np, name))
@@ -22,7 +22,7 @@ _MAKERS = {
 }
 
 
-def standin_for(value: Any) -> Any:
+def override_for(value: Any) -> Any:
     """What replaces a library's function or object, or None."""
     if id(value) in _REPLACED:
         return _REPLACED[id(value)]
@@ -69,7 +69,7 @@ class _LibraryFunction:
             is_a_view |= is_shared
         if isinstance(result, tables.KINDS):
             return tables.TableView(result)
-        return roomy(result) if id(self._function) in _MAKERS and not is_a_view else result
+        return as_object_array(result) if id(self._function) in _MAKERS and not is_a_view else result
 
     def _on_objects(self, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
         function = self._function
@@ -77,8 +77,8 @@ class _LibraryFunction:
             args = tuple(object if _is_double(arg) else arg for arg in args)
             if _is_double(options.get("dtype")):
                 options["dtype"] = object
-            return roomy(function(*args, **options))
-        return roomy(function(*map(_list_as_array, args), **options))
+            return as_object_array(function(*args, **options))
+        return as_object_array(function(*map(_list_as_array, args), **options))
 
 
 class _SparseView:

@@ -61,28 +61,28 @@ class _Values:
 class Memory:
     """The places that the calls so far have written to, with the values that they may hold."""
 
-    def __init__(self, kept: KeptState, recording: Recording) -> None:
-        self._kept, self._recording = kept, recording
+    def __init__(self, snapshot: KeptState, recording: Recording) -> None:
+        self._snapshot, self._recording = snapshot, recording
         self._slots: dict[Hashable, _Values] = {}
         self._written_entries: dict[int, Any] = {}  # of each array
         self._copies: list[tuple[Any, Contents]] = []  # each array, with what stands for it in this call
         self._version = 0
-        self._generators = [value for value in kept.reached.values() if isinstance(value, chance.GENERATORS)]
+        self._generators = [value for value in snapshot.reached.values() if isinstance(value, chance.GENERATORS)]
         self._generator_states = list(map(chance.state_of, self._generators))
-        self._iterators = list(filter(chance.is_iterator, kept.reached.values()))
-        self._checksums = [(array, _checksum(array)) for array in kept.large_arrays]
+        self._iterators = list(filter(chance.is_iterator, snapshot.reached.values()))
+        self._checksums = [(array, _checksum(array)) for array in snapshot.large_arrays]
 
     @property
     def name(self) -> str:
         """The name of the place that is the likeliest to matter."""
-        doubt = self._recording.latest_doubt
-        return max(self._slots.values(), key=lambda each: (doubt.endswith(_reads(each.name)), len(each.flags))).name
+        mismatch = self._recording.latest_mismatch
+        return max(self._slots.values(), key=lambda each: (mismatch.endswith(_reads(each.name)), len(each.flags))).name
 
-    def check_iterators(self, has_standins: bool) -> None:
+    def check_iterators(self, has_overrides: bool) -> None:
         """Refuse a function whose iterators cannot be replaced, before a call advances them."""
         for iterator in self._iterators:
-            if not has_standins or self._shares_state_with(iterator):
-                raise StatefulError(self._kept.name_of(iterator), is_restored=False)
+            if not has_overrides or self._shares_state_with(iterator):
+                raise StatefulError(self._snapshot.name_of(iterator), is_restored=False)
 
     def check_unrecorded(self) -> None:
         """Refuse a function that has changed what cannot be put back."""
@@ -91,7 +91,7 @@ class Memory:
         changed = [array for array, checksum in self._checksums if _checksum(array) != checksum]
         changed += [each for each in self._iterators if id(each) not in self._recording.replaced_iterators]
         if changed:
-            raise StatefulError(self._kept.name_of(changed[0]), is_restored=False)
+            raise StatefulError(self._snapshot.name_of(changed[0]), is_restored=False)
 
     def note(self, changes: list[Change]) -> None:
         """Take in what one call wrote."""
@@ -99,10 +99,10 @@ class Memory:
             for change in contents.changes():
                 self._note_entries(array, _differs(change.before, change.after))
         for change in changes:
-            name = self._kept.label_of(change)
-            if not self._kept.is_own(change):
+            name = self._snapshot.label_of(change)
+            if not self._snapshot.is_own(change):
                 raise StatefulError(name, is_restored=False, writer="it, or another thread,")
-            if self._kept.is_cache(change.owner):
+            if self._snapshot.is_cache(change.owner):
                 raise StatefulError(name)
             if _are_equal_numbers(change.before, change.after):
                 continue
@@ -145,9 +145,9 @@ class Memory:
         if not isinstance(iterator, GeneratorType):
             return False
         its_own = KeptState(*gc.get_referents(iterator))
-        shared = [value for key, value in its_own.reached.items() if key in self._kept.reached]
+        shared = [value for key, value in its_own.reached.items() if key in self._snapshot.reached]
         assigned = bytecode.written_names(frozenset([iterator.gi_code]))
-        return any(isinstance(value, _MUTABLE) for value in shared) or not assigned.isdisjoint(self._kept.names)
+        return any(isinstance(value, _MUTABLE) for value in shared) or not assigned.isdisjoint(self._snapshot.names)
 
     def _note_value(self, slot: Slot, name: str, value: Any) -> None:
         values = self._slots.setdefault(slot.identity, _Values(slot, name))
@@ -179,7 +179,7 @@ class Memory:
         self._written_entries[id(array)] = is_written if known is None else is_written | known
 
     def _with_unknown_entries(self, array: Any) -> Any:
-        unknown = chance.unknown_like(self._recording, 0.0, _reads(self._kept.name_of(array)))
+        unknown = chance.unknown_like(self._recording, 0.0, _reads(self._snapshot.name_of(array)))
         entries = as_array(np.array(array, object))
         np.asarray(entries)[self._written_entries[id(array)]] = np.array(unknown, object)
         self._copies.append((array, Contents(entries)))
@@ -187,9 +187,9 @@ class Memory:
 
     def _replace(self, container: Any, make: Callable[[], Any]) -> None:
         """Have something else in each slot that holds a container which was changed in place."""
-        name = self._kept.name_of(container)
-        for slot in self._kept.holders_of(container):
-            if slot is None or self._kept.is_cache(slot.owner):
+        name = self._snapshot.name_of(container)
+        for slot in self._snapshot.holders_of(container):
+            if slot is None or self._snapshot.is_cache(slot.owner):
                 raise StatefulError(name)
             values = self._slots.setdefault(slot.identity, _Values(slot, name))
             if values.unknown is None:
@@ -204,7 +204,7 @@ class _Unreadable:
         self._recording, self._reason = recording, _reads(name)
 
     def _refuse(self, *_: Any) -> Any:
-        self._recording.doubt(self._reason)  # in case the function swallows the error
+        self._recording.note_mismatch(self._reason)  # in case the function swallows the error
         raise TypeError(self._reason)
 
     __getattr__ = __bool__ = __eq__ = __hash__ = __repr__ = __len__ = __iter__ = __getitem__ = _refuse

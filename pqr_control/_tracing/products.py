@@ -8,7 +8,7 @@ import scipy.sparse
 
 from .._expression import graph
 from .formulas import zero_unless_failed
-from .symbol import Symbol, as_array, compute, plain, roomy
+from .symbol import Symbol, as_array, as_object_array, compute, plain
 
 
 def product(left: Any, right: Any) -> Any:
@@ -32,7 +32,7 @@ def product(left: Any, right: Any) -> Any:
         return result + compute(lambda entries: zero_unless_failed(graph.total(entries)), right[is_skipped])[0]
     if scipy.sparse.issparse(left):
         left = left.toarray()
-    return roomy(np.asarray(left, object) @ np.asarray(right, object))
+    return as_object_array(np.asarray(left, object) @ np.asarray(right, object))
 
 
 def _matrix_times(matrix: Any, vector: Any) -> Any:
@@ -41,4 +41,4 @@ def _matrix_times(matrix: Any, vector: Any) -> Any:
         return compute(partial(graph.linear, matrix.astype(float)), vector)
     entries, sums = scipy.sparse.coo_array(matrix), np.zeros(matrix.shape[0], object)
     np.add.at(sums, entries.row, entries.data.astype(object) * np.asarray(vector)[entries.col])
-    return roomy(sums)
+    return as_object_array(sums)

@@ -62,7 +62,7 @@ class Recording:
         self.decisions: list[Decision] = []
         self.point, self.has_time = point, has_time
         self.watcher: Any = None  # while the user's code runs
-        self.flags_made, self.latest_doubt = 0, ""
+        self.flags_made, self.latest_mismatch = 0, ""
         self.replaced_iterators: set[int] = set()
         self._by_content: dict[Hashable, Expression] = {}
         self._values: dict[int, Array] = {}  # at the point that is traced
@@ -89,14 +89,14 @@ class Recording:
         self._unknowns[id(variable)] = f"{self.place} {reason}"
         return variable
 
-    def doubt(self, reason: str) -> None:
+    def note_mismatch(self, reason: str) -> None:
         """Note that the present call may have gone otherwise on floats."""
-        self.doubts.append(reason)
-        self.latest_doubt = reason
+        self.mismatches.append(reason)
+        self.latest_mismatch = reason
 
     def check_is_known(self, expression: Expression) -> None:
         if id(expression) in self._unknowns:
-            self.doubt(self._unknowns[id(expression)])
+            self.note_mismatch(self._unknowns[id(expression)])
 
     def note_flag(self, flag: Any) -> None:
         self.flags_made += 1
@@ -168,7 +168,7 @@ class Recording:
     def start_call(self, forced: Sequence[bool]) -> None:
         """The first decisions will fall as `forced`, and the rest as they do at the point that is traced."""
         self.decisions = []
-        self.doubts: list[str] = []
+        self.mismatches: list[str] = []
         self.requirements: list[domain.Requirement] = []
         self._flags: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
         self._forced = forced
@@ -180,7 +180,7 @@ class Recording:
         self.check_time()
         if id(condition) in self._unknowns:
             self.check_is_known(condition)
-            raise TypeError(self.doubts[-1])
+            raise TypeError(self.mismatches[-1])
         subject, claim = _as_claim(condition)
         facts = self._facts.setdefault(subject, [])
         possible = _possible_outcomes(claim, facts)

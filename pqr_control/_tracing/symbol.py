@@ -94,7 +94,7 @@ def _through_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, out: Any 
         return ufunc.at(np.asarray(inputs[0]), *plain(inputs[1:]))
     if recording_in(inputs) is None:
         result = getattr(ufunc, method)(*plain(inputs), **options)
-        result = result if np.ndim(result) == 0 else roomy(result)
+        result = result if np.ndim(result) == 0 else as_object_array(result)
     else:
         result = _on_symbols(ufunc, method, inputs, options)
     if out is None:
@@ -120,7 +120,7 @@ def _on_symbols(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: 
     if is_plain_sum and np.ndim(inputs[0]) == 1 and len(inputs[0]) >= _SHORTEST_VECTOR:
         return compute(graph.total, inputs[0])[0]
     on_entries = np.frompyfunc(partial(elementwise, ufunc.__name__), ufunc.nin, 1, identity=None)
-    return roomy(getattr(on_entries, method)(*(np.asarray(each, object) for each in inputs), **options))
+    return as_object_array(getattr(on_entries, method)(*(np.asarray(each, object) for each in inputs), **options))
 
 
 def _check_dtype(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], dtype: Any) -> None:
@@ -137,7 +137,7 @@ def _through_function(self: Any, func: Any, types: Any, args: Any, kwargs: Any) 
     if func in ARRAY_FUNCTIONS and recording_in([args, kwargs]) is not None:
         return ARRAY_FUNCTIONS[func](*args, **kwargs)
     # The rest only move entries about, or do arithmetic on them.
-    return roomy(np.ndarray.__array_function__(np.empty(0), func, (np.ndarray,), args, kwargs))
+    return as_object_array(np.ndarray.__array_function__(np.empty(0), func, (np.ndarray,), args, kwargs))
 
 
 class Symbol:
@@ -174,12 +174,14 @@ class Symbol:
     def __format__(self, specification: str = "") -> str:
         watcher = self.recording.watcher
         if watcher is not None and not watcher.is_reporting():
-            self.recording.doubt(f"{watcher.place} {MAKES_TEXT}")
+            self.recording.note_mismatch(f"{watcher.place} {MAKES_TEXT}")
         return "<a traced number>"  # An error's message often quotes the state.
 
     def __getattr__(self, name: str) -> Any:
         if name in _OF_NUMBERS and is_users_module(sys._getframe(1).f_globals.get("__name__")):
-            self.recording.doubt(f"{self.recording.place} uses the attribute {name} of a number, which has no formula")
+            self.recording.note_mismatch(
+                f"{self.recording.place} uses the attribute {name} of a number, which has no formula"
+            )
         raise AttributeError(f"a traced number has no attribute {name!r}")
 
     def item(self) -> "Symbol":
@@ -236,7 +238,7 @@ class SymbolArray(np.ndarray):
 
     def astype(self, dtype: Any, *args: Any, **options: Any) -> Any:
         if recording_in(self) is None:
-            return roomy(plain(self).astype(dtype, *args, **options))
+            return as_object_array(plain(self).astype(dtype, *args, **options))
         if np.dtype(dtype).kind == "b":
             return self != 0
         if np.dtype(dtype).kind == "i":
@@ -292,7 +294,7 @@ def as_array(value: Any) -> Any:
     return np.asarray(value, object).view(SymbolArray)
 
 
-def roomy(value: Any) -> Any:
+def as_object_array(value: Any) -> Any:
     """An array of floats or objects as one that can hold symbols. Anything else is passed through."""
     if type(value) is np.ndarray and value.dtype in (np.float64, object):
         return as_array(value)
@@ -361,7 +363,7 @@ def _broadcast(name: str, operands: tuple[Any, ...], is_truth: bool) -> Any:
     arrays = list(map(_objects, operands))
     together = np.broadcast(*arrays)
     if together.size < _SHORTEST_VECTOR or recording is None:
-        return roomy(np.frompyfunc(partial(elementwise, name), len(arrays), 1)(*arrays))
+        return as_object_array(np.frompyfunc(partial(elementwise, name), len(arrays), 1)(*arrays))
     arrays = [array if array.size == 1 else np.broadcast_to(array, together.shape) for array in arrays]
     result = compute(formula, *arrays, is_truth=is_truth)
     return result.reshape(together.shape)

@@ -13,7 +13,7 @@ from .._algebra.arrays import Array
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression, where
-from .symbol import as_array, compute, plain, recording_in, require_finite, roomy
+from .symbol import as_array, as_object_array, compute, plain, recording_in, require_finite
 
 Curve = Callable[[Expression], Expression]
 
@@ -75,7 +75,7 @@ def _at_each(curve: Curve, points: Any, shape: tuple[int, ...]) -> Any:
     """The curve, whose values have this shape, at each of `points`."""
     points = as_array(points)
     values = [_evaluate(curve, point) for point in points.flat]
-    return roomy(np.array(values, object).reshape(points.shape + shape)[()])
+    return as_object_array(np.array(values, object).reshape(points.shape + shape)[()])
 
 
 def _evaluate(formula: Curve, point: Any) -> Array:
@@ -181,7 +181,7 @@ def _on_grid(table: Any, points: Any, method: str | None = None) -> Any:
         points = points.reshape(-1, count) if points.ndim == 1 else points
     formula = partial(_multilinear, table, method == "nearest")
     values = [_evaluate(formula, point) for point in points.reshape(-1, count)]
-    return roomy(np.array(values, object).reshape(points.shape[:-1] + table.values.shape[count:])[()])
+    return as_object_array(np.array(values, object).reshape(points.shape[:-1] + table.values.shape[count:])[()])
 
 
 def _multilinear(table: Any, is_nearest: bool, point: Expression) -> Expression:

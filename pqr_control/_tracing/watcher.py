@@ -78,7 +78,7 @@ class Watcher:
             while pending and recording is not None:
                 flags_before, reason = pending.pop()
                 if recording.flags_made > flags_before:
-                    recording.doubt(reason)
+                    recording.note_mismatch(reason)
             if event == "line" and recording is not None:
                 for inspection in by_line.get(frame.f_lineno, ()):
                     finding = inspection(frame)
@@ -88,7 +88,7 @@ class Watcher:
                     if finding.needs_a_flag and not recording.has_live_flags:
                         pending.append((recording.flags_made, reason))
                     else:
-                        recording.doubt(reason)
+                        recording.note_mismatch(reason)
             elif event == "exception" and frame.f_code.co_exceptiontable:
                 _, error, trail = argument
                 if isinstance(error, _FROM_SYMBOLS) and not is_raised_on_purpose(error, trail):
