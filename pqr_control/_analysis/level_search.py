@@ -37,7 +37,7 @@ class LevelSearch:
         self._to_x = directions @ axes / np.sqrt(1 + np.maximum(strengths, 0) / level)
 
     def worst_points(self, known: Array, count: int, rng: np.random.Generator) -> Array:
-        """Where climbers end that start at the `known` points, and at `count` random ones."""
+        """The ends of local ascents that start at the `known` points, and at `count` random ones."""
         from_known = np.linalg.lstsq(self._to_x, known)[0]
         fresh = unit_directions(rng, len(self._judged), count)
         # A failure is most often on the surface, but may be an island inside.

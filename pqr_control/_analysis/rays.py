@@ -70,7 +70,7 @@ class ConfinedFlow(Flow):
 
 
 class _March:
-    """Each ray is known to be `good` up to one fraction of its length, and `bad` at another."""
+    """The search outwards along rays. Each is known to be `good` up to one fraction, and `bad` at another."""
 
     def __init__(self, flow: Flow, rays: Array, bounds: Array | None) -> None:
         self._flow, self._rays, self._bounds = flow, rays, bounds

@@ -12,7 +12,7 @@ _TURNS = (2 * np.pi, 360.0)
 
 
 def is_tabulated(curve: Curve, distance: float) -> Array:
-    """Which outputs are made of many pieces, given that the first break is about this far away."""
+    """A mask of the outputs that are made of many pieces, given that the first break is about this far away."""
     widths = distance * 4.0 ** np.arange(1, 5)
     counts = np.array([_count_breaks(curve, width) for width in widths])
     is_table = counts.max(axis=0) > _MOST_BREAKS
@@ -37,7 +37,7 @@ def _count_breaks(curve: Curve, width: float) -> Array:
 
 
 def _repeats(curve: Curve, period: float, distance: float) -> Array:
-    """Which outputs gain the same amount over any one period."""
+    """A mask of the outputs that gain the same amount over any one period."""
     places = distance * np.array([-7.3, -2.9, -1.3, 0.2, 1.7, 3.7, 6.1])
     before = curve(places)
     return np.ptp(curve(places + period) - before, axis=0) < 1e-9 * np.ptp(before, axis=0)

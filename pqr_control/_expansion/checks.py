@@ -133,7 +133,7 @@ def warnings_about_piece(sampler: Sampler, j: int, distance: float, labels: Labe
 
 
 def random_directions(radii: Array) -> Array:
-    """A few, with so few binary digits that steps along them are exact."""
+    """A few random directions, with so few binary digits that steps along them are exact."""
     odd_numbers = 2 * np.random.default_rng(1).integers(-8, 8, (_CHECKS, len(radii))) + 1
     return odd_numbers / 16 * radii
 

@@ -188,7 +188,7 @@ def _find_kinks(sides: list[_Side], degree: int, scales: Array, labels: Labels) 
 def _rounding_of(
     key: tuple[int, ...], coefficients: dict[tuple[int, ...], Array], point: Array, scales: Array
 ) -> float:
-    """How far rounding can move one coefficient of an output. One that should be zero is all rounding."""
+    """A bound on the rounding of one coefficient of an output. One that should be zero is all rounding."""
     rounding = _ROUNDING * np.abs(coefficients[key]).max()
     for other, values in coefficients.items():
         size = np.abs(values).max()

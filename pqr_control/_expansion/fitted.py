@@ -116,7 +116,7 @@ def along_curves(sampler: Sampler, labels: Labels, refused_degree: float) -> Tay
 
 
 def _mean_of_sides(sampler: Sampler, labels: Labels) -> TaylorExpansion:
-    """One orthant and its opposite are enough, unless kinks multiply each other, as in |x|·|y|."""
+    """The mean of the expansions in opposite orthants. One pair is enough, unless kinks multiply, as in |x|·|y|."""
     n, values, all_terms, warnings = len(sampler.point), [], [], []
     # Uneven lengths keep the lines off kinks such as that of sign(x − y).
     stretch = 1 - np.arange(n) / (7.3 * n)
@@ -172,7 +172,7 @@ def _kinks(sampler: Sampler, labels: Labels) -> dict[int, Kink]:
 
 
 def _expand_at_all_scales(sampler: Sampler, stretch: Array) -> FittedTerms:
-    """Products of variables, like powers of one, may show only very near the point or very far from it."""
+    """The best terms from several radii, since a product may show only very near the point or very far from it."""
     estimate = sampler.expand(sampler.radii * stretch)
     if (sampler.near_radii < sampler.radii / 100).any():
         estimate = estimate.merged(sampler.expand(sampler.near_radii * stretch))
@@ -193,7 +193,7 @@ def _misses_terms_far_out(estimate: FittedTerms, sampler: Sampler) -> bool:
 
 
 def _judge(terms: Terms, errors: Terms, misfits: Array, sampler: Sampler, labels: Labels) -> list[str]:
-    """Refuse a fit that is wrong, and give the warnings about one that is not."""
+    """The warnings about a fit. Raises `NotSmoothError` if the fit is wrong."""
     shares = np.maximum(_relative_errors(terms, errors, sampler), misfits)
     row, share = labels.rows[int(shares.argmax())], shares.max()
     if share > _WRONG:

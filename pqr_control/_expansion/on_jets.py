@@ -219,7 +219,7 @@ class JetArithmetic(Arithmetic[Number]):
         return next((total for degree, total in enumerate(along_side) if total and degree < number.remainder), 0.0)
 
     def _distances(self, number: Jet, change: float) -> dict[int, float]:
-        """How far each variable alone must move for one of the jet's terms to reach this size."""
+        """The distance that each variable alone must move for one of the jet's terms to reach this size."""
         distances: dict[int, float] = {}
         for key, coefficient in number.terms.items():
             if key[0] != key[-1] or not coefficient:

@@ -109,7 +109,7 @@ def judge(fitter: LineFitter, curve: Line, widths: Array, outputs: Array, coordi
 
 
 class _Shapes:
-    """Measurements that serve all outputs at once. TaylorExpansion are [degree, output], and zero where insignificant."""
+    """Measurements that serve all outputs at once. Series are [degree, output], and zero where insignificant."""
 
     def __init__(self, fitter: LineFitter) -> None:
         self._ladder = replace(fitter, degree=_DEGREE)

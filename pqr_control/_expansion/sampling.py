@@ -32,7 +32,7 @@ _CANCELLATION = 1e-11
 
 
 class FittedTerms(NamedTuple):
-    """For each degree from one up, arrays over [monomial, output]."""
+    """Coefficients and their errors: an array over [monomial, output] for each degree from one up."""
 
     coefficients: list[Array]
     errors: list[Array]
@@ -53,7 +53,7 @@ class FittedTerms(NamedTuple):
 
 
 class Sampler:
-    """`function` takes a step from the point, and gives NaN outside its domain.
+    """Fits along lines through a point. `function` takes a step from the point, and gives NaN outside its domain.
 
     `radii` are the lengths over which it is smooth in each variable.
     """
@@ -171,7 +171,7 @@ class Sampler:
 
     @contextmanager
     def far_out(self) -> Iterator[None]:
-        """For calls far beyond any range that the function may have been written for."""
+        """A context for calls far beyond the function's intended range. They get a budget, and no kink is recorded."""
         kinks = dict(self.kinks)
         with self._on_a_budget():
             yield
@@ -255,7 +255,7 @@ class Sampler:
         return np.where(is_differentiable, slope, np.nan)
 
     def tabulated_outputs(self, j: int, distance: float) -> Array:
-        """Which outputs are made of many pieces along an axis, whose first break is about this far away."""
+        """A mask of the outputs that are made of many pieces along an axis, given the distance to the first break."""
         with self._on_a_budget():
             curve = self.fitter(self._directions[j], stops_outside=False).curve
             return breaks.is_tabulated(curve, distance)
@@ -347,12 +347,12 @@ def calls_to_fit(nvariables: int, degree: int) -> int:
 
 
 def power_of_two(length: Any) -> Any:
-    """The least one that is not below `length`."""
+    """The least power of two that is not below `length`."""
     return 2.0 ** np.ceil(np.log2(length))
 
 
 def _with_line_budget(function: Callable[[Array], Array], usual_step: Array) -> Callable[[Array], Array]:
-    """Make a call fail if it runs on and on, as a loop with an absolute tolerance can on huge numbers."""
+    """The function, made to fail if it runs on and on, as a loop with an absolute tolerance can on huge numbers."""
     lines_run, most_lines = 0, math.inf
 
     def count_line(frame: Any, event: str, argument: Any) -> Any:

@@ -22,7 +22,7 @@ from . import exact, fitted
 from .checks import Labels, NotSmoothError, TaylorExpansion
 from .sampling import Sampler, calls_to_fit
 
-# What a function raises when it is called outside its domain.
+# The errors that a function raises when it is called outside its domain.
 DOMAIN_ERRORS = (ArithmeticError, ValueError)
 
 _MANY_CALLS = 10**6

@@ -28,7 +28,7 @@ class _Sum(NamedTuple):
 
 
 def compensated(step: Function, count: int) -> Function:
-    """From (state, inputs) ↦ [next state; outputs], the same with `count` further states at the end of the state.
+    """The step function (state, inputs) ↦ [next state; outputs], with `count` further states at the end of the state.
 
     They are the remainders of the first `count`, and zeros are a valid start.
     """

@@ -13,7 +13,7 @@ from .graph import Block, Expression, apply, constant, where
 # A change that is known to be zero is None, so that it costs nothing and cannot meet an infinity.
 Change = Expression | None
 
-# The slope of each function of one operand, from the operand x and the result y.
+# The derivative of each function of one operand, from the operand x and the result y.
 _DERIVATIVES: dict[str, Callable[[Expression, Expression], Expression]] = {
     "negative": lambda x, y: constant(-1),
     "abs": lambda x, y: (x > 0) - (x < 0),
@@ -39,7 +39,7 @@ _DERIVATIVES: dict[str, Callable[[Expression, Expression], Expression]] = {
     "erf": lambda x, y: 2 / math.sqrt(math.pi) * apply("exp", -x * x),
     "erfc": lambda x, y: -2 / math.sqrt(math.pi) * apply("exp", -x * x),
 }
-# Those with an infinite slope at a finite value.
+# Functions with an infinite derivative at a finite value.
 _STEEP = frozenset(["sqrt", "cbrt", "arcsin", "arccos", "arccosh"])
 _UNCHANGING = frozenset(["less", "less_equal", "equal", "is_finite", "floor", "interval", "lookup", "frozen"])
 
@@ -98,7 +98,7 @@ def _chain_rule(expression: Expression, changes: Sequence[Change]) -> Change:
 
 
 def _effect(result: Expression, place: int, change: Expression) -> Expression:
-    """What a change in one of two operands does to the result."""
+    """The change of the result that a change in one of its two operands causes."""
     first, second = result.operands
     match result.operation, place:
         case "multiply", 0:
@@ -137,12 +137,12 @@ def _sinc_derivative(x: Expression, y: Expression) -> Expression:
 
 
 def _of_the_lesser(first: Expression, second: Expression, if_first: Expression, if_second: Expression) -> Expression:
-    """At a tie it is the mean of the sides, as for `abs`."""
+    """The change of the lesser operand. At a tie it is the mean of the sides, as for `abs`."""
     return where(first < second, if_first, where(second < first, if_second, (if_first + if_second) / 2))
 
 
 def _times_steep(slope: Expression, change: Expression) -> Expression:
-    """No change stays none, even where the slope is infinite. Drag, ‖v‖·v, then has a derivative at rest."""
+    """slope·change, or zero for no change even if the slope is infinite. So drag, ‖v‖·v, has a derivative at 0."""
     return where(change, slope * change, 0)
 
 
@@ -155,7 +155,7 @@ def _spread(change: Expression, size: int) -> Expression:
 
 
 def _jacobian_block(block: Block) -> Block:
-    """Terms and routines have a `derivative` of their own kind, which can be saved and differentiated again."""
+    """The Jacobian as a block. Terms and routines give one of their kind, which can be saved and differentiated."""
     return getattr(block, "derivative", None) or JacobianOf(block)
 
 

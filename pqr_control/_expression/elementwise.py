@@ -11,7 +11,7 @@ from .._algebra.arrays import Array
 
 
 class Elementwise(NamedTuple):
-    """In the two sources, {0}, {1} and {2} stand for the operands, which are plain names or numbers."""
+    """An operation in NumPy, in Python source and in C. In a source, {0}, {1} and {2} stand for names or numbers."""
 
     on_arrays: Callable[..., Array]
     python: str
@@ -24,7 +24,7 @@ class Elementwise(NamedTuple):
 
 
 def _truth(test: Callable[..., Array]) -> Callable[..., Array]:
-    """Truth values are the floats 1 and 0, so that they can enter arithmetic."""
+    """The test with the floats 1 and 0 as its truth values, so that they can enter arithmetic."""
     return lambda *operands: test(*operands).astype(float)
 
 
@@ -38,7 +38,7 @@ def _comparison(test: Callable[..., Array], sign: str) -> Elementwise:
 
 
 def _extreme(on_arrays: Callable[..., Array], sign: str) -> Elementwise:
-    """As in NumPy, a NaN on either side comes through."""
+    """The minimum or the maximum. As in NumPy, a NaN on either side comes through."""
     return Elementwise(
         on_arrays,
         f"{{0}} if {{0}} {sign} {{1}} or {{0}} != {{0}} else {{1}}",
@@ -85,5 +85,5 @@ ELEMENTWISE["sinc"] = Elementwise(
     needs_math_header=True,
 )
 
-# What the Python sources above may refer to.
+# The names that the Python sources above may refer to.
 PYTHON_NAMES: dict[str, Any] = {"math": math, "inf": math.inf, "nan": math.nan}

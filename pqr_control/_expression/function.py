@@ -33,7 +33,7 @@ class Function:
 
     @property
     def size(self) -> int:
-        """That of the result."""
+        """The length of the result."""
         return self.steps[self.result].size
 
     def __call__(self, *arguments: Array) -> Array:

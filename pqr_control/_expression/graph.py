@@ -119,7 +119,7 @@ def constant(values: Any) -> Expression:
 
 
 def is_constant(expression: Expression, value: float | None = None) -> bool:
-    """Whether it is a constant, or one whose every entry is `value`."""
+    """Whether the expression is a constant, or one whose every entry is `value`."""
     return expression.operation == "constant" and (value is None or bool((expression.data == value).all()))
 
 
@@ -236,7 +236,7 @@ def solve(matrix: Expression, right: Expression) -> Expression:
 
 
 def interval(grid: Array, point: Expression) -> Expression:
-    """Which interval of an increasing grid holds a scalar, counted from 0. The end intervals have no outer edge."""
+    """The number, from 0, of the grid's interval that holds a scalar. The two end intervals have no outer edge."""
     if point.size != 1 or len(grid) < 2:
         raise ValueError("an interval needs a scalar, and a grid of two points or more")
     return Expression("interval", [point], 1, np.asarray(grid, float))

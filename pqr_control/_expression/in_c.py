@@ -29,7 +29,7 @@ _REAL_LITERAL = re.compile(r"(?<![\w.])\d+(\.\d*(e[+-]?\d+)?|e[+-]?\d+)")
 
 
 class _Value(NamedTuple):
-    """Where a step's result is: in an array from some offset on, or in a scalar if the offset is None."""
+    """The place of a step's result: an array from some offset on, or a scalar if the offset is None."""
 
     name: str
     offset: int | None

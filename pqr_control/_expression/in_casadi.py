@@ -49,7 +49,7 @@ def _zero_for_nan(x: Any) -> Any:
 
 
 def _multiply(a: Any, b: Any) -> Any:
-    """Zero times what is not finite is NaN, which `graph.all_finite` relies on."""
+    """a·b. Zero times what is not finite is NaN, which `graph.all_finite` relies on."""
     if a.is_zero() or b.is_zero():
         return _nan_unless(_is_finite(a + b))
     return casadi.times(a, b)
@@ -64,7 +64,7 @@ def _false_on_nan(comparison: Any) -> Any:
 
 
 def _erfc(x: Any) -> Any:
-    """In the tail, where 1 − erf has no digits left, it is a continued fraction."""
+    """1 − erf(x), or a continued fraction in the tail, where that has no digits left."""
     fraction = far = casadi.fmax(x, 2)
     for k in range(60, 0, -1):
         fraction = far + k / 2 / fraction
@@ -72,7 +72,7 @@ def _erfc(x: Any) -> Any:
 
 
 def _sinc(x: Any) -> Any:
-    """Near zero it is a series, since the derivatives of the quotient cancel there."""
+    """sin(πx)/(πx), or its series near zero, where the derivatives of the quotient cancel."""
     angle, series = np.pi * x, 1
     for k in range(8, 0, -1):
         series = 1 - series * angle * angle / (2 * k * (2 * k + 1))
@@ -89,7 +89,7 @@ def _stop_gradient(x: Any) -> Any:
     return casadi.if_else(casadi.fabs(x) < 2.0**52, casadi.floor(x * scale) / scale, casadi.floor(x))
 
 
-# Those operations that CasADi does not have under the same name, or with "arc" written as "a".
+# The operations that CasADi does not have under the same name, or with "arc" written as "a".
 _RENAMED: dict[str, Any] = {
     "erfc": _erfc,
     "sinc": _sinc,
@@ -145,7 +145,7 @@ class _Scalar(NamedTuple):
 
 
 class _CasadiArithmetic(Arithmetic[_Scalar]):
-    """Only a function that `has_branches` can drop a NaN, so no other needs masks."""
+    """CasADi's scalar symbols. Only a function that `has_branches` can drop a NaN, so no other needs masks."""
 
     def __init__(self, is_sparse: bool, has_branches: bool) -> None:
         self._is_sparse, self._has_branches = is_sparse, has_branches
@@ -298,7 +298,7 @@ def _elementwise(name: str, operands: list[Any]) -> Any:
 
 
 def _row(table: Array, index: Any) -> Any:
-    """Scalar symbols cannot index, so every row is multiplied by whether it is the one."""
+    """The table's row at an index. Scalar symbols cannot index, so each row is multiplied by whether it is the one."""
     number = casadi.fmin(casadi.fmax(casadi.floor(index), 0), len(table) - 1)
     is_chosen = casadi.eq(casadi.SX(np.arange(len(table))), number)
     row = _times(np.where(np.isfinite(table), table, 0).T, is_chosen)

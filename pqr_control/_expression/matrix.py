@@ -28,7 +28,7 @@ class Matrix:
 
     @classmethod
     def symmetric(cls, triangle: Expression, order: int) -> "Matrix":
-        """The inverse of `triangle`."""
+        """The symmetric matrix that has this upper `triangle`."""
         places = np.zeros((order, order), int)
         rows, columns = np.triu_indices(order)
         places[rows, columns] = places[columns, rows] = np.arange(len(rows))
@@ -36,7 +36,7 @@ class Matrix:
 
     @classmethod
     def stacked(cls, *parts: "Matrix | Array") -> "Matrix":
-        """One above the other."""
+        """The matrix that has these parts one above the other."""
         matrices = [cls.of(part) for part in parts]
         entries = graph.concatenate(matrix.entries for matrix in matrices)
         return cls(entries, sum(matrix.rows for matrix in matrices), matrices[0].columns)
@@ -63,7 +63,7 @@ class Matrix:
         return Matrix.of(other) - self
 
     def __mul__(self, factors: float | Array) -> "Matrix":
-        """Entry by entry, with the constant factors spread as NumPy would."""
+        """The product entry by entry, with the constant factors spread as NumPy would."""
         return self._with(self.entries * np.broadcast_to(factors, self._places.shape))
 
     def __matmul__(self, other: "Matrix | Array") -> "Matrix":
@@ -84,11 +84,11 @@ class Matrix:
         return Matrix(graph.solve(self.entries, matrix.entries), matrix.rows, matrix.columns)
 
     def in_rows(self, is_kept: Expression) -> "Matrix":
-        """With zeros in the other rows."""
+        """The matrix with zeros in the rows that are not kept."""
         return self._with(graph.where(is_kept[np.repeat(np.arange(self.rows), self.columns)], self.entries, 0))
 
     def or_zeros(self) -> "Matrix":
-        """With zeros for the entries that are not finite."""
+        """The matrix with zeros for the entries that are not finite."""
         return self._with(graph.where(graph.apply("is_finite", self.entries), self.entries, 0))
 
     @property

@@ -10,7 +10,7 @@ from .graph import Expression
 
 
 def express_jacobian(block: MappedSeries | SeparateParts, x: Expression) -> Expression:
-    """Row by row."""
+    """The Jacobian of the packed forms at x, row by row."""
     if isinstance(block, SeparateParts):
         return graph.concatenate(_jacobians(block.parts, x))
     jacobian = sum(_jacobians(block.direct, x), graph.constant(np.zeros(block.nrows * x.size)))

@@ -134,7 +134,7 @@ class _Rescaler:
         return graph.call(block, argument.over(inner)), wanted
 
     def _routine(self, routine: Routine, samples: Array) -> Routine:
-        """Its own argument and result stay as they are, so that every caller can share it."""
+        """The routine rescaled within. Its argument and result stay as they are, so that every caller can share it."""
         if routine not in self._routines:
             passes = [samples]
             for _ in range(min(routine.repeats, _SAMPLED_PASSES) - 1):
@@ -179,7 +179,7 @@ def _elementwise(name: str, operands: list[_Scaled], wanted: Array) -> tuple[Exp
 
 
 def _product(left: _Scaled, right: _Scaled, shape: tuple[int, int, int]) -> tuple[Expression, Array]:
-    """Only scales of whole rows and columns pass through a product of matrices."""
+    """A rescaled product of matrices. Only scales of whole rows and columns pass through one."""
     rows, inner, columns = shape
     of_left, of_right = left.levels.reshape(rows, inner), right.levels.reshape(inner, columns)
     between = _largest(of_right, axis=1)

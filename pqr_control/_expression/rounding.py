@@ -1,4 +1,4 @@
-"""How far rounding can move the value of a formula."""
+"""Estimates of the rounding error in the value of a formula."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from .stepwise import step_values
 # Some hundreds of units in the last place, so that a few trials are sure to show more than true rounding does.
 _ERROR = 1e-13
 _TRIALS = 4
-# These only pass on numbers that they were given.
+# Operations that only pass on numbers that they were given.
 _EXACT = {"constant", "take", "concatenate", "frozen", "lookup", "where", "minimum", "maximum", "negative", "abs"}
 _PIECEWISE_CONSTANT = {"less", "less_equal", "equal", "is_finite", "floor", "interval", "lookup"}
 _NUDGE = 1e-8

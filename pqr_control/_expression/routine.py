@@ -90,7 +90,7 @@ class Routine:
         return argument[:ncarried]
 
     def _express_loop_jacobian(self, x: Expression) -> Expression:
-        """A longer loop carries the Jacobian so far behind the values, and extends it by the chain rule."""
+        """The Jacobian of the loop. A longer loop carries it behind the values, and extends it by the chain rule."""
         ncarried, n = self.nrows, self.nvariables
         end = ncarried + ncarried * n
         once = Routine(self.function)

@@ -70,7 +70,7 @@ def rebuild(step: Step, operands: Sequence[Expression]) -> Expression:
 
 
 def _identity(data: Any) -> Hashable:
-    """Equal for data that are the same. Vectors are compared by content, and larger things by who they are."""
+    """A key that is equal for equal data. Vectors are compared by content, and larger things by identity."""
     if isinstance(data, np.ndarray) and data.ndim == 1:
         return data.tobytes()
     if isinstance(data, JacobianOf):

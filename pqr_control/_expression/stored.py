@@ -56,7 +56,7 @@ def function_from_data(data: dict[str, Any]) -> Function:
 
 
 class _StepData(NamedTuple):
-    """What a step needs besides its operands."""
+    """The data that a step needs besides its operands."""
 
     integers: Array
     numbers: Array

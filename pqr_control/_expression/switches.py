@@ -1,4 +1,4 @@
-"""Where a function may have a kink or a jump."""
+"""The places where a function may have a kink or a jump."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -15,12 +15,12 @@ _table = lru_cache(maxsize=128)
 
 
 def length(n: int, degree: int) -> int:
-    """How many there are in n variables."""
+    """The number of monomials in n variables up to this degree."""
     return math.comb(n + degree, n) if degree >= 0 else 0
 
 
 def block(n: int, degree: int) -> slice:
-    """The places of those of exactly this degree."""
+    """The places of the monomials of exactly this degree."""
     return slice(length(n, degree - 1), length(n, degree))
 
 
@@ -38,7 +38,7 @@ def by_degree(n: int, degree: int) -> Array:
 
 
 def places(powers: Array) -> Array:
-    """Those of the monomials that have these rows as their exponents."""
+    """The places of the monomials that have these rows as their exponents."""
     n, degrees = powers.shape[1], powers.sum(axis=1)
     found = np.zeros(len(powers), np.intp)
     for degree in np.unique(degrees[degrees > 0]).tolist():

@@ -20,7 +20,7 @@ class Cells(NamedTuple):
 
     @classmethod
     def shell(cls, n: int, radius: float, level: float) -> "Cells":
-        """What lies between a cube and the one twice its size, as a slab for each face."""
+        """The space between a cube and the one twice its size, as a slab for each face."""
         earlier, same = np.triu(np.ones((n, n)), 1), np.eye(n)
         centres = 1.5 * radius * np.hstack([same, -same])
         half_widths = radius * np.tile(2 - earlier - 1.5 * same, 2)

@@ -19,7 +19,7 @@ RADII = np.ldexp(1.0, np.arange(-100, 61))
 
 
 class Core(NamedTuple):
-    """In the cube |yⱼ| ≤ radius, v rises along every ray, and is above `level` on the faces.
+    """A cube |yⱼ| ≤ radius in which v rises along every ray, and on whose faces it is above `level`.
 
     v falls there wherever it is above `floor`, and from below the floor it cannot get above it.
     """

@@ -37,7 +37,7 @@ def total(terms: Sequence[Enclosure]) -> Enclosure:
 
 
 def weighted_sum(weights: Interval, terms: Sequence[Enclosure]) -> Enclosure:
-    """A term whose weight is exactly zero is left out, and may be unknown."""
+    """Σ weights[j]·terms[j]. A term whose weight is exactly zero is left out, and may be unknown."""
     check_deadline()
     used = np.flatnonzero(weights.magnitude != 0).tolist()
     models = [j for j in used if isinstance(terms[j], TaylorModel)]
@@ -82,7 +82,7 @@ def choose(is_first: Array, first: Enclosure, second: Enclosure) -> Enclosure:
 
 
 def where(condition: Enclosure, if_true: Enclosure, if_false: Enclosure) -> Enclosure:
-    """Where the condition may go either way, it holds both."""
+    """An enclosure of the chosen branch, or of both where the condition may go either way."""
     truth = condition.bounds
     is_true, is_false = (truth.low > 0) | (truth.high < 0), truth.magnitude == 0
     if (is_true | is_false).all():

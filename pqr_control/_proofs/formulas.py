@@ -51,7 +51,7 @@ def _arcsin(x: Enclosure) -> Enclosure:
 
 
 def _arctan2(y: Enclosure, x: Enclosure) -> Enclosure:
-    """It is unknown on the cut, where it jumps."""
+    """The angle of (x, y), which is unknown on the cut, where it jumps."""
     from_x_axis = _arctan(y * reciprocal(x))
     from_y_axis = HALF_PI * np.sign(y.bounds.low) - _arctan(x * reciprocal(y))
     return choose(x.bounds.low > np.maximum(np.maximum(y.bounds.low, -y.bounds.high), 0), from_x_axis, from_y_axis)

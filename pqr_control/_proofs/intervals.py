@@ -36,7 +36,7 @@ class Interval:
 
     @property
     def bounds(self) -> "Interval":
-        """Every kind of enclosure has these."""
+        """The interval itself. Every kind of enclosure has `bounds`."""
         return self
 
     @property
@@ -45,7 +45,7 @@ class Interval:
 
     @property
     def radius(self) -> Array:
-        """It reaches both ends from `middle`."""
+        """A distance from `middle` that reaches both ends."""
         middle = self.middle
         return np.maximum(self.high - middle, middle - self.low) * (1 + 2 * EPS)
 
@@ -94,7 +94,7 @@ class Interval:
         return self * (other if isinstance(other, Interval) else Interval(other)).reciprocal()
 
     def __matmul__(self, other: "Interval") -> "Interval":
-        """In whatever order the library adds the terms up."""
+        """The matrix product, which holds in whatever order the library adds the terms up."""
         ours, theirs = self.middle, other.middle
         their_radius = other.radius + (ours.shape[-1] + 1) * EPS * np.abs(theirs) + TINY
         radius = np.abs(ours) @ their_radius + self.radius @ other.magnitude
@@ -108,7 +108,7 @@ class Interval:
         return Interval(np.maximum(product.low, 0), product.high)
 
     def where(self, is_chosen: Any, other: "Interval") -> "Interval":
-        """This one where it is chosen, and the other elsewhere."""
+        """The intervals of `self` where they are chosen, and of `other` elsewhere."""
         return Interval(np.where(is_chosen, self.low, other.low), np.where(is_chosen, self.high, other.high))
 
     def only_if(self, is_valid: Any) -> "Interval":

@@ -95,7 +95,7 @@ class Boxes:
     """A batch of boxes, a column each, on which polynomials become Taylor models of one order."""
 
     def __init__(self, centres: Array, half_widths: Array, degree: int, order: int) -> None:
-        """No polynomial may be above `degree`."""
+        """`degree` is the highest of any polynomial that will be enclosed."""
         self._order = order
         self._at_centres, self._scales = basis.values(centres, degree), basis.values(half_widths, degree)
         self._reaches = basis.powers_of((np.abs(centres) + half_widths).max(axis=0), degree) + TINY

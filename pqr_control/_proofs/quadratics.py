@@ -31,7 +31,7 @@ class Quadratic(NamedTuple):
 
     @classmethod
     def below(cls, model: TaylorModel) -> "Quadratic":
-        """It lies below by enough to cover the rounding here, and that of one `plus`."""
+        """A quadratic below the model, by enough to cover the rounding here and that of one `plus`."""
         n, degree = model.n, max(model.degree, 2)
         # Chebyshev's terms are bounded by 1 as monomials are, and leave less beyond the second degree.
         terms = basis.to_chebyshev(n, degree)[:, : len(model.coefficients)] @ model.coefficients
@@ -57,7 +57,9 @@ class Quadratic(NamedTuple):
         return np.abs(self.gradient).sum(axis=0) + np.abs(self.matrix).sum(axis=(0, 1))
 
     def lowest(self) -> Lowest:
-        """For any L and w, δᵀLLᵀδ ≥ 2wᵀLᵀδ − wᵀw. What LLᵀ misses of the matrix is bounded term by term.
+        """A lower bound on each box.
+
+        For any L and w, δᵀLLᵀδ ≥ 2wᵀLᵀδ − wᵀw, and the part of the matrix that LLᵀ misses is bounded term by term.
 
         So L and w need only be good guesses: a Cholesky factor, and Lᵀ times the minimiser.
         """
@@ -102,7 +104,7 @@ def _convex_factor(matrix: Array) -> Array:
 
 
 def _descend(gradient: Array, matrix: Array) -> Array:
-    """Near the minimiser of a convex quadratic on the box, by one coordinate at a time."""
+    """A point near the minimiser of a convex quadratic on the box, found one coordinate at a time."""
     place, half_slope = np.zeros(gradient.shape), gradient / 2
     for _ in range(_SWEEPS):
         for j, row in enumerate(matrix):

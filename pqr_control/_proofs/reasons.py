@@ -1,4 +1,4 @@
-"""What can limit a level, in the words of `Certificate.limited_by`."""
+"""The causes that can limit a level, in the words of `Certificate.limited_by`."""
 
 RATE = "v̇ < 0"
 RIDGE = "v rising along rays"

@@ -52,11 +52,11 @@ class Search:
 
     @property
     def level(self) -> float:
-        """Every level below this one is proved."""
+        """The least level of any box. Every level below it is proved."""
         return float(self._open.levels.min(initial=self._closed_level))
 
     def run(self, deadline: float) -> str:
-        """Returns what limits the level."""
+        """Refine until the goal or the deadline is reached. Returns the reason that limits the level."""
         self._failures.survey(self._core.radius, self._farthest / 2)
         reported = 0.0
         while not self.is_finished:
@@ -216,14 +216,14 @@ def _first_maxima(profiles: Array, nearest: Array, ample: float) -> tuple[Array,
 
 
 def _order_for(n: int) -> int:
-    """A higher order needs fewer boxes, and costs more for each."""
+    """The order of the Taylor models. A higher one needs fewer boxes, and costs more for each."""
     if n <= 4:
         return 4
     return 3 if n <= 8 else 2
 
 
 def _split_scores(margin: TaylorModel, cells: Cells) -> Array:
-    """The terms above the second degree are what a quadratic misses. The error is put down to the longest sides."""
+    """Each side's share of the terms that a quadratic misses. The model's error is put down to the longest sides."""
     powers = basis.exponents(margin.n, margin.degree)
     degrees = powers.sum(axis=1)
     shares = powers.T * np.where(degrees > 2, 1.0, 0.02 * (degrees == 2))

@@ -1,4 +1,4 @@
-"""Functions on a batch of cubes around the origin, in a form whose doubt shrinks to nothing there."""
+"""Slope enclosures: functions on a batch of cubes around the origin, with an error that vanishes there."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ class Slopes:
 
     @property
     def bounds(self) -> Interval:
-        """They hold `rest` too, and so the whole way from it to the function's value."""
+        """Bounds on the function. They hold its value at the origin too, and so the whole way between the two."""
         if self._bounds is None:
             steepest = self.slopes.magnitude.sum(axis=0)
             reach = np.where(steepest == 0, 0, padded(steepest * self.radii))

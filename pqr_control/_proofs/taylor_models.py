@@ -11,7 +11,7 @@ from .intervals import EPS, Interval, outwards, padded
 
 
 class TaylorModel:
-    """On each box, scaled to δ ∈ [−1, 1]ⁿ, the function is within `error` of the polynomial in δ.
+    """A polynomial in δ ∈ [−1, 1]ⁿ on each box, which is within `error` of the function.
 
     `coefficients` has a row for each monomial up to `degree`, and a column for each box. Products keep the terms up to
     `order`, and move the rest into the error, as every operation does with its own rounding.
@@ -38,7 +38,7 @@ class TaylorModel:
 
     @property
     def reach(self) -> Array:
-        """How far the function can be from the constant term."""
+        """A bound on the function's distance from the constant term."""
         return padded(self.sizes[1:].sum(axis=0) + self.error)
 
     @property
@@ -117,7 +117,7 @@ class TaylorModel:
         return self * slope + Interval(0, gap)
 
     def where(self, is_chosen: Array, other: "TaylorModel") -> "TaylorModel":
-        """This one on the boxes that are chosen, and the other elsewhere."""
+        """The model of `self` on the boxes that are chosen, and of `other` elsewhere."""
         degree = max(self.degree, other.degree)
         coefficients = np.zeros((basis.length(self.n, degree), len(self.error)))
         np.copyto(coefficients[: len(self.coefficients)], self.coefficients, where=is_chosen)
@@ -125,7 +125,7 @@ class TaylorModel:
         return self._like(degree, coefficients, np.where(is_chosen, self.error, other.error))
 
     def hull(self, other: "TaylorModel") -> "TaylorModel":
-        """It holds both, and all that is between them."""
+        """A model that holds both, and all that is between them."""
         return self + (other - self) * Interval(0, 1)
 
     def _like(self, degree: int, coefficients: Array, error: Array) -> "TaylorModel":

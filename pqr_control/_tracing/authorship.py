@@ -1,10 +1,10 @@
-"""Which code is the user's own, wherever it is installed, and which is a library's."""
+"""Telling the user's own code, wherever it is installed, from a library's."""
 
 import sys
 from types import FunctionType, ModuleType
 from typing import Any
 
-# These need floats, or hold state that is not the plant's. Any other package may be the user's helper.
+# Packages that need floats, or hold state that is not the plant's. Any other package may be the user's helper.
 _LIBRARIES = sys.stdlib_module_names | {
     *("numpy", "scipy", "control", "sympy", "mpmath", "pandas", "matplotlib", "sklearn"),
     *("jax", "jaxlib", "torch", "tensorflow", "numba", "casadi", "pytest", "_pytest"),

@@ -40,7 +40,7 @@ class Trace(Function):
 
     @cached_property
     def _margins(self) -> Function:
-        """How far each switch is from switching. Time is the first argument."""
+        """The distance of each switch from switching. Time is the first argument."""
         variables = [graph.variable(size) for size in self.sizes]
         moving = {id(variable) for variable in variables[1:]}
         margins = [graph.constant(1)]

@@ -1,4 +1,4 @@
-"""What the statements of a function name and assign to. It reads bytecode, since a notebook's source may be gone."""
+"""The names that a function's statements read and assign, from bytecode, since a notebook's source may be gone."""
 
 import dis
 import re

@@ -23,7 +23,7 @@ _COPIERS: list[Callable[[Recording], Copier | None]] = [
     lambda recording: Copier(recording, copies_arrays=True),
     lambda recording: None,
 ]
-# These cannot be traced, and their compiled code prints as much.
+# Solvers that cannot be traced, and whose compiled code prints an error when that is tried.
 _LOUD_SOLVERS = {"fsolve", "root", "leastsq", "odeint"}
 
 

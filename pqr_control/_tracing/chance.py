@@ -35,7 +35,7 @@ NAMES = {"random", "rvs", "urandom", "now", "today", *(each.__name__ for each in
 
 
 def override_for(value: Any, recording: Recording) -> Any:
-    """What replaces a source of random numbers, a clock or an iterator, or None for anything else."""
+    """The override for a source of random numbers, a clock or an iterator, or None for anything else."""
     if isinstance(value, GENERATORS):
         return _Generator(value, recording)
     if is_iterator(value):
@@ -53,7 +53,7 @@ def override_for(value: Any, recording: Recording) -> Any:
 
 
 def reason_against(value: Any, has_overrides: bool) -> str | None:
-    """Why code that names this object has no trace, or None if it may have one."""
+    """The reason that code which names this object has no trace, or None if it may have one."""
     if value is os.urandom:
         return RANDOM
     if value is vars(datetime.datetime)["now"] or value is vars(datetime.date)["today"]:
@@ -82,7 +82,7 @@ def state_of(generator: Any) -> bytes:
 
 
 class _Generator:
-    """Each draw gives unknowns of the right shape, and leaves the user's own generator as it was."""
+    """A random generator whose draws are unknowns of the right shape. The user's own stays as it was."""
 
     def __init__(self, generator: Any, recording: Recording) -> None:
         self._generator, self._recording = generator, recording
@@ -99,7 +99,7 @@ class _Generator:
 
 
 class _Iterator:
-    """Each item is an unknown, and the user's own iterator stays where it was."""
+    """An iterator whose items are unknowns. The user's own stays where it was."""
 
     def __init__(self, recording: Recording) -> None:
         self._recording = recording
@@ -115,7 +115,7 @@ class _Iterator:
 
 
 def _made(maker: Callable[..., Any], recording: Recording, *args: Any, **options: Any) -> Any:
-    """A generator that is seeded anew in each call gives the same numbers each time."""
+    """A new generator, or its override if it has no seed. One that is seeded in each call repeats its numbers."""
     is_seeded = maker is not random.SystemRandom and any(seed is not None for seed in (*args, *options.values()))
     generator = maker(*args, **options)
     return generator if is_seeded else _Generator(generator, recording)

@@ -52,7 +52,7 @@ class Copier:
         return self._adapted[id(value)][1]
 
     def changes(self) -> list[Change]:
-        """What the call wrote to copies, as it would have written it to the originals."""
+        """The call's writes to copies, as it would have made them to the originals."""
         found = []
         for original, record in self._records:
             for change in record.changes():
@@ -119,7 +119,7 @@ class Copier:
         return copy
 
     def _call_cached(self, cached: Callable[..., Any], *args: Any, **options: Any) -> Any:
-        """A symbol cannot be a key. Any other call goes to the cache, whose result may be the function's state."""
+        """The result of a cached function. It comes from the cache, which may hold state, unless a key is a symbol."""
         if recording_in([args, options]) is not None:
             return self.adapt(cached.__wrapped__)(*args, **options)  # type: ignore[attr-defined]
         return self.adapt(cached(*map(original_of, plain(args)), **options))

@@ -1,4 +1,4 @@
-"""Where a call raises, as `math.sqrt` does for a negative number, its trace must be NaN.
+"""The conditions that make a trace NaN where the call raises, as `math.sqrt` does for a negative number.
 
 Mostly the NaN of the operation itself reaches an output. A condition is added only where it may not: where the result
 is unused, only compared, or multiplied by zero, and where an ``except`` may take over.
@@ -33,7 +33,7 @@ class Requirement(NamedTuple):
 
 
 def conditions(requirements: Iterable[Requirement], outputs: Sequence[Expression]) -> list[Expression]:
-    """Those conditions whose failure the outputs might not show."""
+    """The conditions whose failure the outputs might not show."""
     distinct = {(id(each.condition), each.visibility): each for each in requirements}
     if not distinct:
         return []
@@ -49,7 +49,7 @@ def _visibility_of(scalar: Expression, visibilities: dict[int, Array]) -> int:
 
 
 def _visibilities(result: Expression) -> dict[int, Array]:
-    """How surely a failure in each entry of each expression shows in the result."""
+    """The visibility, in the result, of a failure in each entry of each expression."""
     order = graph.in_order(result)
     found = {id(expression): np.zeros(expression.size, int) for expression in order}
     found[id(result)][:] = AS_INFINITY

@@ -11,7 +11,7 @@ from .._expression.graph import Expression, apply, is_constant, maximum, minimum
 _Builder = Callable[..., Expression]
 
 # Arguments often rest at zero, so no formula below has a switch or a kink there that its function lacks.
-# Those that guard an exponential against overflow do so from here on.
+# An exponential is guarded against overflow from this exponent on.
 _LARGEST_EXPONENT = 30.0
 
 
@@ -37,7 +37,7 @@ def _truncate(x: Expression) -> Expression:
 
 
 def _round(x: Expression) -> Expression:
-    """Halves go to the even neighbour."""
+    """The nearest whole number. Halves go to the even neighbour."""
     nearest = _floor(x + 0.5)
     is_odd = nearest - 2 * _floor(nearest / 2)
     return nearest - where(_equal(nearest - x, 0.5), is_odd, 0)
@@ -75,7 +75,7 @@ def _logaddexp(a: Expression, b: Expression) -> Expression:
     return shift + apply("log1p", apply("expm1", a - shift) + apply("exp", b - shift))
 
 
-# Those whose result is true or false.
+# Functions whose result is true or false.
 TESTS: dict[str, _Builder] = {
     "less": operator.lt,
     "less_equal": operator.le,

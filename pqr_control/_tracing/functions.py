@@ -1,4 +1,4 @@
-"""What stands in for the functions of NumPy, SciPy, `math` and Python that would branch, or insist on floats.
+"""Overrides for the functions of NumPy, SciPy, `math` and Python that would branch, or insist on floats.
 
 Each is called only when a symbol is among its arguments.
 """
@@ -83,7 +83,7 @@ def _scipy_solve(
     assume_a: str | None = None,
     transposed: bool = False,
 ) -> Any:
-    """SciPy reads only the entries that `assume_a` says it needs."""
+    """`scipy.linalg.solve`, which reads only the entries that `assume_a` says it needs."""
     matrix = np.asarray(a, object)
     row, column = np.indices(matrix.shape)
     bands = {
@@ -105,7 +105,7 @@ def _scipy_solve(
 
 
 def _require_positive_definite(matrix: Any) -> None:
-    """A Cholesky factorisation raises unless every pivot of the elimination is positive."""
+    """Note that a Cholesky factorisation raises unless every pivot of the elimination is positive."""
     while matrix.size:
         pivot = matrix[0, 0]
         if isinstance(pivot, Symbol):
@@ -127,7 +127,7 @@ def _determinant(matrix: Any) -> Any:
 
     @cache
     def minor(columns: tuple[int, ...]) -> Any:
-        """That of these columns, and as many of the last rows."""
+        """The determinant of these columns, and as many of the last rows."""
         if not columns:
             return 1.0
         row = rows[-len(columns)]
@@ -251,7 +251,7 @@ _MATH: dict[str, Callable[..., Any]] = {
     "fsum": sum,
 }
 
-# Those that do not hand the call to their arguments, as NumPy's do.
+# Functions that, unlike NumPy's, do not hand the call to their arguments.
 OTHER_FUNCTIONS: dict[Any, Callable[..., Any]] = {
     **{getattr(math, name): _of_math(name, formula) for name, formula in _MATH.items()},
     np.isscalar: lambda value: isinstance(value, Symbol),
@@ -261,7 +261,7 @@ OTHER_FUNCTIONS: dict[Any, Callable[..., Any]] = {
     scipy.linalg.norm: _norm,
 }
 
-# These are replaced whatever their arguments.
+# Functions and types that are replaced whatever their arguments.
 REPLACED: dict[Any, Any] = {
     isinstance: _is_instance,
     min: _extreme(min, "minimum"),

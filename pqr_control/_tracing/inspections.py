@@ -31,7 +31,7 @@ _NUMBER_TYPES = (numbers.Number, np.generic)
 
 
 class Finding(NamedTuple):
-    """Why a statement may act otherwise on symbols. With `needs_a_flag`, it can only if a comparison reaches it."""
+    """A reason that a statement may differ on symbols. With `needs_a_flag`, only if a comparison reaches it."""
 
     reason: str
     needs_a_flag: bool = False

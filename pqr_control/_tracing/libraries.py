@@ -23,7 +23,7 @@ _MAKERS = {
 
 
 def override_for(value: Any) -> Any:
-    """What replaces a library's function or object, or None."""
+    """The override for a library's function or object, or None."""
     if id(value) in _REPLACED:
         return _REPLACED[id(value)]
     if isinstance(value, tables.KINDS):
@@ -36,7 +36,7 @@ def override_for(value: Any) -> Any:
 
 
 class _LibraryFunction:
-    """It gets floats where there is no symbol, and arrays in place of lists of symbols."""
+    """A library's function that gets floats where there is no symbol, and arrays in place of lists of symbols."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
@@ -152,7 +152,7 @@ def _is_double(value: Any) -> bool:
 
 
 def _list_as_array(value: Any) -> Any:
-    """NumPy hands a call to an array among its arguments, but does not look into lists."""
+    """A list of symbols as an array, since NumPy hands a call to an array but does not look into lists."""
     if not isinstance(value, list | tuple) or recording_in(value) is None:
         return value
     is_rectangular = len({np.shape(entry) for entry in value}) == 1

@@ -45,7 +45,7 @@ class StatefulError(UntraceableError):
 
 @dataclass
 class _Values:
-    """What one slot may hold at the start of a call."""
+    """The values that one slot may hold at the start of a call."""
 
     slot: Slot
     name: str
@@ -198,7 +198,7 @@ class Memory:
 
 
 class _Unreadable:
-    """What an earlier call left, which this call may overwrite but not use."""
+    """An object that an earlier call left, which this call may overwrite but not use."""
 
     def __init__(self, recording: Recording, name: str) -> None:
         self._recording, self._reason = recording, _reads(name)

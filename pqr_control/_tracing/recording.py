@@ -1,4 +1,4 @@
-"""What the calls of one trace share: the expressions made so far, and the branches of the present call."""
+"""The record that the calls of one trace share: the expressions so far, and the branches of the present call."""
 
 import itertools
 import sys
@@ -45,7 +45,7 @@ class Decision(NamedTuple):
 
 
 class _Fact(NamedTuple):
-    """That some quantity, less `threshold`, has one of these signs."""
+    """The claim that some quantity, less `threshold`, has one of these signs."""
 
     threshold: float
     signs: set[int]
@@ -55,7 +55,7 @@ class _Fact(NamedTuple):
 
 
 class Recording:
-    """Equal expressions are one object here, so that what two calls have in common is known to be the same."""
+    """The expressions of one trace. Equal ones are one object, so that what two calls share is known to be the same."""
 
     def __init__(self, point: Sequence[Array], has_time: bool) -> None:
         """There is a variable for each vector of the `point` that is traced. With `has_time`, the first is the time."""
@@ -226,7 +226,7 @@ def _as_claim(condition: Expression) -> tuple[Hashable, _Fact]:
 
 
 def _possible_outcomes(claim: _Fact, facts: list[_Fact]) -> set[bool]:
-    """After ``x < 1`` has held, ``x < 2`` is no new branch. A value at and between the thresholds tells."""
+    """The outcomes that the facts leave open, from values at and between their thresholds. x < 1 decides x < 2."""
     thresholds = sorted({-np.inf, np.inf, claim.threshold, *(fact.threshold for fact in facts)})
     between = [low / 2 + high / 2 for low, high in itertools.pairwise(thresholds)]
     values = [value for value in thresholds + between if all(fact.allows(value) for fact in facts)]

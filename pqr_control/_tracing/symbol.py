@@ -18,18 +18,18 @@ from .authorship import is_users_module
 from .formulas import FORMULAS, TESTS, zero_unless_failed
 from .recording import Recording
 
-# What stands in for those of NumPy's functions that would branch, or insist on floats. `functions` fills it.
+# Overrides for NumPy's functions that would branch, or insist on floats. `functions` fills it.
 ARRAY_FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 
 # From this size on, an array takes one step of the graph, and not one for each entry.
 _SHORTEST_VECTOR = 4
 _BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "bitwise_xor": "logical_xor"}
 _BITWISE["invert"] = "logical_not"
-# Of NumPy's bools, these give a bool.
+# Operations that make a bool of NumPy's bools.
 _KEEP_TRUTH = {"add", "multiply", "maximum", "minimum", "absolute"}
 _PYTHONS = (float, int, bool)
 _DIVISIONS = {"divide", "floor_divide", "remainder"}
-# What a number has, and code may so ask for with `hasattr`.
+# The attributes of a number, which code may ask for with `hasattr`.
 _OF_NUMBERS = {name for kind in (float, np.float64) for name in dir(kind) if not name.startswith("_")}
 # On a plain array of objects, NumPy's functions call the methods of these names.
 _METHODS_FOR_NUMPY = (
@@ -59,7 +59,7 @@ def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
 
 
 def _require_as_python(name: str, operands: tuple[Any, ...], result: Any) -> None:
-    """Python's floats raise where NumPy's give inf or NaN."""
+    """Note where Python's floats would raise, as they do where NumPy's give inf or NaN."""
     if not isinstance(result, Symbol):
         return
     recording, last = result.recording, operands[-1]
@@ -72,7 +72,7 @@ def _require_as_python(name: str, operands: tuple[Any, ...], result: Any) -> Non
 
 
 def _require_as_numpy(name: str, result: Any) -> None:
-    """NumPy raises too, if the function asks it to with `np.errstate` or a filter on warnings."""
+    """Note where NumPy would raise, if the function asks it to with `np.errstate` or a filter on warnings."""
     recording = recording_in(result)
     if recording is None or recording.watcher is None or name in TESTS:
         return
@@ -277,7 +277,7 @@ def require_finite(result: Any) -> Any:
 
 
 def recording_in(value: Any) -> Recording | None:
-    """That of the first symbol in a number, an array or a nest of lists. None if there is no symbol."""
+    """The recording of the first symbol in a number, an array or a nest of lists, or None if there is no symbol."""
     if isinstance(value, Symbol):
         return value.recording
     entries: Iterable[Any] = ()
@@ -302,7 +302,7 @@ def as_object_array(value: Any) -> Any:
 
 
 def plain(value: Any) -> Any:
-    """With floats in place of each `SymbolArray` that holds no symbol."""
+    """The value with floats in place of each `SymbolArray` that holds no symbol."""
     if type(value) in (list, tuple):
         return type(value)(map(plain, value))
     if isinstance(value, SymbolArray) and recording_in(value) is None:
@@ -417,7 +417,7 @@ def _is_truth(value: Any) -> bool:
 
 
 def _both_hold(left: Any, right: Any) -> bool:
-    """It branches, unless the two truths plainly exclude each other."""
+    """Whether two truths both hold. This is a branch, unless they plainly exclude each other."""
     are_symbols = isinstance(left, Symbol) and isinstance(right, Symbol)
     if are_symbols and left.recording.exclude_each_other(left.expression, right.expression):
         return False

@@ -5,7 +5,7 @@ from typing import Any
 
 
 class View:
-    """Its attributes are adapted as they are read. In all else it acts as the original, to which it also writes."""
+    """A proxy that adapts attributes as they are read. In all else it acts as the original, to which it also writes."""
 
     __slots__ = ("_view_adapt", "_view_original")
 

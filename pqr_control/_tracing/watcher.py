@@ -15,7 +15,7 @@ from . import bytecode, inspections
 from .authorship import is_users_module
 from .recording import Recording
 
-# What Python and NumPy raise when they want one of NumPy's floats or an index, and get something of ours.
+# The errors that Python and NumPy raise when they want one of NumPy's floats or an index, and get something of ours.
 _FROM_SYMBOLS = (TypeError, ValueError, IndexError, AttributeError, ArithmeticError, RuntimeError)
 # A statement with one of these names only reports a number, and does not compute with its text.
 _REPORTS = {"print", "warn", "debug", "info", "warning", "error", "exception", "critical", "write"}
