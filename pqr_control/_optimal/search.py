@@ -26,7 +26,7 @@ from .task import Task
 def traced_task(loop: Loop, times: Array, bounds: Array | None, starts: Array) -> Task:
     """The loop's task, on the trace of its plant if that holds from these starts."""
     [quick] = with_traced_plant([loop], [starts], times)
-    task = Task.of(quick, times, bounds)
+    task = Task.of(quick, times, bounds, starts)
     if task.period or not quick.plant.may_depend_on_time:
         return task
     with np.errstate(all="ignore"), collected_complaints():
@@ -77,7 +77,8 @@ def checked_paths(task: Task, problems: Sequence[Start], tolerance: float, execu
     found = best_paths(task, problems, tolerance, executor)
 
     def on_plain_calls(plant: Plant) -> list[Found]:
-        plain = Task.of(task.loop.with_plant(plant), np.array([task.begin, task.end]), task.bounds)
+        starts = np.column_stack([problem.state for problem in problems])
+        plain = Task.of(task.loop.with_plant(plant), np.array([task.begin, task.end]), task.bounds, starts)
         return best_paths(replace(plain, stops=task.stops), problems, tolerance, executor)
 
     # An optimal path may go where no law does, and so where the trace has not been checked.

@@ -2,6 +2,7 @@
 
 import secrets
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -12,11 +13,8 @@ from .._expression.function import Function
 from .._expression.graph import Expression
 from .._runtime.locks import cached_property
 from .._simulation.loop import Loop
+from .held_step import held_step
 from .pieces import Pieces
-
-# A held step is integrated in substeps of at most this share of the plant's fastest time constant.
-_SUBSTEP = 0.4
-_FEWEST_SUBSTEPS, _MOST_SUBSTEPS = 2, 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,15 +37,18 @@ class Task:
     identity: str = field(default_factory=lambda: secrets.token_hex(16))
 
     @classmethod
-    def of(cls, loop: Loop, times: Array, bounds: Array | None) -> "Task":
-        """A loop's problem. It is in steps if the design is, and otherwise knows nothing of a hold."""
+    def of(cls, loop: Loop, times: Array, bounds: Array | None, starts: Array) -> "Task":
+        """A loop's problem, for starts like these. It is in steps if the design is, and otherwise has no hold."""
         size, m = loop.size, len(loop.ueq)
         unbounded = np.array([[-np.inf], [np.inf]])
         limits = np.repeat(unbounded, m, axis=1) if loop.design.limits is None else loop.design.limits
         bounds = np.repeat(unbounded, size, axis=1) if bounds is None else bounds
         period = loop.problem.sample_time or float(loop.dt)
-        formula = _HeldStep(loop, float(times[0])) if loop.problem.sample_time else _Instant(loop)
-        return cls(loop, Function.of(formula, 1, size, m), period, float(times[0]), float(times[-1]), limits, bounds)
+        if loop.problem.sample_time:
+            motion = held_step(loop, float(times[0]), starts)
+        else:
+            motion = Function.of(partial(_express_motion, loop), 1, size, m)
+        return cls(loop, motion, period, float(times[0]), float(times[-1]), limits, bounds)
 
     @property
     def size(self) -> int:
@@ -120,50 +121,7 @@ class Task:
         return slopes[:, : self.size], slopes[:, self.size :]
 
 
-@dataclass(frozen=True)
-class _Instant:
+def _express_motion(loop: Loop, t: Expression, state: Expression, u: Expression) -> Expression:
     """The motion of a loop with no hold, in either timebase."""
-
-    loop: Loop
-
-    def __call__(self, t: Expression, state: Expression, u: Expression) -> Expression:
-        rate = self.loop.express_rate(t, state, u)
-        return graph.concatenate([rate - state if self.loop.dt else rate, self.loop.problem.cost.express(state, u)])
-
-
-@dataclass(frozen=True)
-class _HeldStep:
-    """One period of a continuous plant with its input held, by the classical Runge–Kutta method."""
-
-    loop: Loop
-    begin: float
-
-    def __call__(self, t: Expression, state: Expression, u: Expression) -> Expression:
-        loop, count = self.loop, self._substeps()
-        step = loop.period / count
-
-        def rate(elapsed: float, change: Expression) -> Expression:
-            moved = state + change[:-1]
-            rates = loop.express_rate(t + elapsed, moved, u, at_sample=state)
-            return graph.concatenate([rates, loop.problem.cost.express(moved, u)])
-
-        change = graph.constant(np.zeros(loop.size + 1))
-        for elapsed in step * np.arange(count):
-            first = rate(elapsed, change)
-            second = rate(elapsed + step / 2, change + step / 2 * first)
-            third = rate(elapsed + step / 2, change + step / 2 * second)
-            fourth = rate(elapsed + step, change + step * third)
-            change = change + step / 6 * (first + 2 * (second + third) + fourth)
-        return change
-
-    def _substeps(self) -> int:
-        loop = self.loop
-        slopes = loop.slopes(self.begin, np.zeros(loop.size), np.zeros(len(loop.ueq)), np.minimum(loop.amplitudes, 1))
-        fastest = np.abs(np.linalg.eigvals(slopes.in_state)).max()
-        count = max(int(np.ceil(fastest * loop.period / _SUBSTEP)), _FEWEST_SUBSTEPS)
-        if count > _MOST_SUBSTEPS:
-            raise ValueError(
-                f"the plant has a mode {fastest * loop.period:.3g} times as fast as sample_time, which is too stiff "
-                "for optimal paths under a hold. Use a design with no sample_time, or leave that mode out of the plant."
-            )
-        return count
+    rate = loop.express_rate(t, state, u)
+    return graph.concatenate([rate - state if loop.dt else rate, loop.problem.cost.express(state, u)])
