@@ -186,6 +186,11 @@ class Case:
         """A tracker's r for the operating point. Any other controller's is empty."""
         return self.rest[self.nmeasured : self.ctrl.ninputs]
 
+    @property
+    def r(self):
+        """The argument that an analysis needs for a tracker."""
+        return {"r": self.set_point} if len(self.set_point) else {}
+
     @cached_property
     def origin(self):
         """The operating point in the controller's coordinates: the states, and then the controls."""

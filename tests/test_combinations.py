@@ -13,14 +13,19 @@ import pytest
 from features import NEEDS, OPTIONS, WRAPPERS, Case
 from uses import USES
 
-# The manual's words, where they are not simply the name as code.
+from pqr_control._problem import refusals
+
+# The features' names here, where they are not simply those of the table without the marks of code.
 PHRASES = {
     "a discrete plant": "dt",
     "a singular mass matrix": "singular mass",
     "the sparse route": "sparse",
-    "`pqr(sample_time=)`": "sample_time",
-    "`sample_time=`": "sample_time=",
+    'method="sparse"': "sparse",
+    "pqr(sample_time=)": "sample_time",
+    "sample_time=": "sample_time=",
 }
+# Arguments of pqr that sdre does not have.
+NOT_OF_SDRE = "extra_cost integral_action control_indices state_indices sample_time gamma discount reduce".split()
 # How errors speak of a feature, where that is not by its name.
 IN_ERRORS = {"dt": "discrete", "singular mass": "singular mass|mass is singular"}
 # What else a feature or a use calls on.
@@ -28,18 +33,14 @@ INCLUDES = NEEDS | {"exosystem": ["track"]} | {use: ["basin"] for use in USES if
 MOST_WRAPPERS, DRAWS = 4, 40
 
 
-def listed_refusals():
-    """Each as (what is refused, the obstacle)."""
-    manual = (Path(__file__).parents[1] / "docs" / "trust.md").read_text(encoding="utf-8")
-    table = manual.partition("| refused | with | why, or what to do |\n")[2].partition("\n\n")[0]
-    refusals = set()
-    for row in table.splitlines()[1:]:
-        cells = [[PHRASES.get(each, each.strip("`=")) for each in cell.split(", ")] for cell in row[2:].split(" | ")]
-        refusals |= set(product(*cells[:2]))
-    return refusals
+def named(phrase):
+    return PHRASES.get(phrase.strip("`"), phrase.strip("`="))
 
 
-REFUSALS = listed_refusals()
+# Each as (what is refused, the obstacle).
+REFUSALS = {
+    (named(refused), named(trait.value)) for row in refusals.REFUSALS for refused in row.refused for trait in row.traits
+} | {("sdre", option) for option in NOT_OF_SDRE}
 
 
 @cache
@@ -109,7 +110,12 @@ def test_it_works(features, use, tmp_path):
     USES[use](Case(features), tmp_path)
 
 
-def test_the_manual_lists_only_features_that_are_tried():
+def test_the_manual_has_the_table_of_refusals():
+    manual = (Path(__file__).parents[1] / "docs" / "trust.md").read_text(encoding="utf-8")
+    assert refusals.as_markdown() in manual, "run docs/generate.py"
+
+
+def test_the_table_lists_only_features_that_are_tried():
     assert len(REFUSALS) > 50
     assert {name for pair in REFUSALS for name in pair} <= {*OPTIONS, *WRAPPERS, *USES}
 

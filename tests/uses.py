@@ -1,4 +1,7 @@
-"""Every use to which a controller can be put, each checked against the simulation in `features`."""
+"""Every use to which a controller can be put, each checked against the simulation in `features`.
+
+A tracker's set-point is the design's own operating point.
+"""
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
@@ -28,8 +31,10 @@ def value_at(case, scale):
 
 
 def respond(case, folder):
-    assert pc.closed_loop_response(case.ctrl, HORIZON, case.start()).cost == pytest.approx(case.cost, rel=COST)
-    run = pc.closed_loop_response(case.ctrl, SETTLED, case.start(0.2))
+    assert pc.closed_loop_response(case.ctrl, HORIZON, case.start(), **case.r).cost == pytest.approx(
+        case.cost, rel=COST
+    )
+    run = pc.closed_loop_response(case.ctrl, SETTLED, case.start(0.2), **case.r)
     assert run.outcome == "converged" and "<table>" in run._repr_html_()
     if is_the_series(case):  # The higher terms of the value explain all but a little of what xᵀSx leaves.
         x = case.with_integrators(case.deviation(0.2))
@@ -37,22 +42,22 @@ def respond(case, folder):
 
 
 def find_basin(case, folder):
-    result = pc.basin(case.ctrl, HORIZON, x0=np.c_[case.start(), case.start(-1)])
+    result = pc.basin(case.ctrl, HORIZON, x0=np.c_[case.start(), case.start(-1)], **case.r)
     assert result.costs[0] == pytest.approx(case.cost, rel=COST)
     assert result.costs != pytest.approx(result.baseline_costs, rel=5 * COST)
-    near = pc.basin(case.ctrl, SETTLED, box=0.02, samples=2)
+    near = pc.basin(case.ctrl, SETTLED, box=0.02, samples=2, **case.r)
     assert near.converged.all() and near.baseline_converged.all() and "<table>" in near._repr_html_()
 
 
 def compare(case, folder):
-    table = pc.compare_degrees(case.ctrl, HORIZON, case.start())
+    table = pc.compare_degrees(case.ctrl, HORIZON, case.start(), **case.r)
     assert table.costs[-1] == pytest.approx(case.cost, rel=COST) and "<table>" in table._repr_html_()
     assert table.costs[0] == pytest.approx(case.simulated(case.ctrl.truncate(1))[0], rel=COST)
 
 
 def on_a_given_plant(case, folder):
     start = case.deviation() + case.xeq * (case.plant is not case.model)
-    assert pc.closed_loop_response(case.ctrl, HORIZON, start, plant=case.plant).cost == pytest.approx(
+    assert pc.closed_loop_response(case.ctrl, HORIZON, start, plant=case.plant, **case.r).cost == pytest.approx(
         case.cost, rel=COST
     )
 
@@ -69,13 +74,11 @@ def in_c(case, folder, **options):
 
 
 def sampled_cost(case, **options):
-    """A tracker's set-point is the design's own operating point."""
-    ctrl = case.ctrl.at(case.set_point) if len(case.set_point) else case.ctrl
-    return pc.closed_loop_response(ctrl, HORIZON, case.start(), **case.hold, **options).cost
+    return pc.closed_loop_response(case.ctrl, HORIZON, case.start(), **case.hold, **options, **case.r).cost
 
 
 def hold(case, folder):
-    run = pc.closed_loop_response(case.ctrl, HORIZON, case.start(), sample_time=STEP)
+    run = pc.closed_loop_response(case.ctrl, HORIZON, case.start(), sample_time=STEP, **case.r)
     assert run.cost == pytest.approx(in_c(case, folder), rel=COST)
 
 
@@ -93,13 +96,13 @@ def delay(case, folder):
 
 
 def noise(case, folder):
-    noisy = pc.closed_loop_response(case.ctrl, HORIZON, case.start(), noise=1e-5, **case.hold)
+    noisy = pc.closed_loop_response(case.ctrl, HORIZON, case.start(), noise=1e-5, **case.hold, **case.r)
     assert 1e-9 < abs(noisy.cost / sampled_cost(case) - 1) < 1e-3
 
 
 def disturb(case, folder):
     load = 0.01 * (np.array(case.inputs) == "force")
-    run = pc.closed_loop_response(case.ctrl, HORIZON, case.start(), disturbance=load)
+    run = pc.closed_loop_response(case.ctrl, HORIZON, case.start(), disturbance=load, **case.r)
     cost, end = case.simulated(case.ctrl, load=0.01)
     assert run.cost == pytest.approx(cost, rel=COST)
     assert_allclose(np.array(run.states)[: len(end), -1] - case.origin[0], end, rtol=1e-5, atol=1e-7)
@@ -108,36 +111,36 @@ def disturb(case, folder):
 def bound(case, folder):
     for width, outcome in (9, "unsettled"), (0.24, "violated"):
         bounds = case.origin[0] - width, case.origin[0] + width
-        assert pc.basin(case.ctrl, HORIZON, x0=case.start(), bounds=bounds).outcomes[0] == outcome
+        assert pc.basin(case.ctrl, HORIZON, x0=case.start(), bounds=bounds, **case.r).outcomes[0] == outcome
 
 
 def be_a_baseline(case, folder):
-    result = pc.basin(case.ctrl.truncate(1), HORIZON, x0=case.start(), baseline=case.ctrl)
+    result = pc.basin(case.ctrl.truncate(1), HORIZON, x0=case.start(), baseline=case.ctrl, **case.r)
     assert result.baseline_costs[0] == pytest.approx(case.cost, rel=COST)
 
 
 def use_an_executor(case, folder):
     with ThreadPoolExecutor(2) as executor:
-        result = pc.basin(case.ctrl, HORIZON, x0=np.c_[case.start(), case.start(0.5)], executor=executor)
+        result = pc.basin(case.ctrl, HORIZON, x0=np.c_[case.start(), case.start(0.5)], executor=executor, **case.r)
     assert result.costs[0] == pytest.approx(case.cost, rel=COST)
 
 
 def find_best_path(case, folder):
     """Near the operating point no limit is met, and the optimum is the value series."""
-    best = pc.optimal_response(case.ctrl, 16, case.start(0.2))
+    best = pc.optimal_response(case.ctrl, 16, case.start(0.2), **case.r)
     assert best.outcome == "converged"
     assert best.cost == pytest.approx(value_at(case, 0.2), rel=0.05 if "sdre" in case or "reduce" in case else 5e-4)
 
 
 def find_level_set(case, folder):
-    region = pc.level_set(case.ctrl, 0.01, samples=16)
+    region = pc.level_set(case.ctrl, 0.01, samples=16, **case.r)
     assert region.limited_by == "the search radius" and "<table>" in region._repr_html_()
     assert region.contains(case.start(0.002)) and not region.contains(case.start())
 
 
 def find_residual(case, folder):
     """It falls as the fifth power of the distance for the series, and as the third for LQR."""
-    far, near = (pc.hjb_residual(case.ctrl, case.start(scale)) for scale in (0.16, 0.04))
+    far, near = (pc.hjb_residual(case.ctrl, case.start(scale), **case.r) for scale in (0.16, 0.04))
     is_exact = is_the_series(case) or ("gamma" in case and "reduce" not in case)
     assert abs(near) < abs(far) / 4 ** (4.5 if is_exact else 2.5) + 1e-7 * value_at(case, 0.04) * (
         "sample_time" in case
@@ -146,15 +149,15 @@ def find_residual(case, folder):
 
 def prove(case, folder):
     """From the edge of the proved set, v falls all the way."""
-    proof = pc.certify(case.ctrl, timeout=0.5)
+    proof = pc.certify(case.ctrl, timeout=0.5, **case.r)
     scale = next(scale for scale in np.geomspace(10, 1e-3, 50) if proof.contains(case.start(scale)))
-    run = pc.closed_loop_response(case.ctrl, STEP * np.arange(20), case.start(scale))
+    run = pc.closed_loop_response(case.ctrl, STEP * np.arange(20), case.start(scale), **case.r)
     values = case.ctrl.value(np.array(run.states) - case.with_integrators(case.origin[0])[:, None])
     assert (np.diff(values) < 0).all() and values[0] <= proof.level and "<table>" in proof._repr_html_()
 
 
 def cost_at_the_end(case, folder):
-    at_the_end = pc.terminal_cost(case.ctrl)
+    at_the_end = pc.terminal_cost(case.ctrl, **case.r)
     assert at_the_end(case.with_integrators(case.start(0.2)), 0) == pytest.approx(value_at(case, 0.2), rel=1e-4)
 
 
@@ -165,8 +168,9 @@ def close_the_loop(case, folder):
     loop, start = ctrl.closed_loop(), np.append(case.start(), np.zeros(ctrl.nstates))
     inputs = np.outer(np.append(case.set_point, np.zeros(len(case.inputs))), np.ones(len(times)))
     states = np.array(ct.input_output_response(loop, times, inputs, start, **options).states)[:n]
-    analysed = ctrl.at(case.set_point) if len(case.set_point) else ctrl
-    assert_allclose(states, np.array(pc.closed_loop_response(analysed, times, case.start()).states)[:n], atol=1e-7)
+    assert_allclose(
+        states, np.array(pc.closed_loop_response(ctrl, times, case.start(), **case.r).states)[:n], atol=1e-7
+    )
     if "sample_time" in case:  # python-control cannot join two timebases.
         return
     others = case.inputs[: -len(case.controls)] + ctrl.input_labels[case.nmeasured :]
@@ -196,13 +200,16 @@ def save_and_pickle(case, folder):
     pc.save(ctrl, folder / "ctrl.pqr")
     for twin in pc.load(folder / "ctrl.pqr"), pickle.loads(pickle.dumps(ctrl)):
         assert type(twin) is type(ctrl) and str(twin) == str(ctrl) and np.array_equal(twin(x), ctrl(x))
-        analysed = twin.at(case.set_point) if len(case.set_point) else twin
-        assert pc.closed_loop_response(analysed, HORIZON, case.start()).cost == pytest.approx(case.cost, rel=COST)
+        assert pc.closed_loop_response(twin, HORIZON, case.start(), **case.r).cost == pytest.approx(case.cost, rel=COST)
 
 
 def export_to_casadi(case, folder):
     function, x = pc.to_casadi(case.ctrl), case.points()
-    assert_close(np.array(function(x)), case.ctrl(x))
+    ctrl, results = case.ctrl, function(x=x)
+    assert_close(np.array(results["u"]), ctrl(x))
+    if ctrl.nstates:
+        updates = [ctrl.dynamics(0, point[ctrl.ninputs :], point[: ctrl.ninputs]) for point in x.T]
+        assert_close(np.array(results["z_update"]), np.transpose(updates))
 
 
 USES = {

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
-from .._controllers.controller import Controller, design_of, loop_of
+from .._controllers.controller import Controller, design_of, loop_of, regulator_of
 from .._display.axes import control_plot, legend_beside, mark_range, plain, plane, stacked_axes
 from .._display.report import Report, Table, median, number
 from .._optimal.paths import require_casadi
@@ -198,6 +198,7 @@ def basin(
     ctrl: Controller,
     timepts: ArrayLike,
     *,
+    r: Any = None,
     radius: ArrayLike | None = None,
     samples: int | None = None,
     grid: int | None = None,
@@ -252,6 +253,8 @@ def basin(
         `noise`.
     bounds, disturbance, delay, noise
         As for `closed_loop_response`. Every run meets the same noise.
+    r
+        As for `closed_loop_response`.
 
     Returns
     -------
@@ -278,6 +281,7 @@ def basin(
     Against LQR: 6 won, 0 lost, median saving 2.57%.
     Plant: the polynomial model.
     """
+    ctrl = regulator_of(ctrl, r, "basin")
     scenario = Scenario(plant, params, sample_time, settling, bounds, disturbance, delay, noise, seed).replayable()
     loop = loop_of(ctrl, scenario)
     rival, rival_name = _baseline_loop(baseline, ctrl, loop, replace(scenario, plant=loop.plant))
@@ -336,7 +340,7 @@ def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenar
                 'baseline="optimal" cannot take a disturbance, which an open-loop path would know beforehand'
             )
         require_casadi()
-        return Loop(open_loop_design(loop.design, 'baseline="optimal"'), scenario, ctrl.state_labels), _OPTIMAL
+        return Loop(open_loop_design(loop.design), scenario, ctrl.state_labels), _OPTIMAL
     design = design_of(baseline, "baseline")
     ours, theirs = loop.problem, design.problem
     if (theirs.n, theirs.model.ninputs) != (ours.n, ours.model.ninputs) or theirs.m != ours.m:

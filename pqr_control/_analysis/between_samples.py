@@ -33,7 +33,7 @@ def lowest_overshoot(
 
 
 def _lowest_few(flow: Flow, points: Array) -> Array:
-    return points[:, np.argsort(flow.loop.design.value(points)[0])[:_KEPT_POINTS]]
+    return points[:, np.argsort(flow.loop.value(points)[0])[:_KEPT_POINTS]]
 
 
 def _first_overshoots(flow: Flow, edges: Array, bounds: Array) -> Array:

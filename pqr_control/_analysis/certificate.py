@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
 from .._algebra.sublevel_set import SublevelSet
-from .._controllers.controller import Controller, design_of, loop_of
+from .._controllers.controller import Controller, design_of, loop_of, regulator_of
 from .._display.axes import plain
 from .._display.report import Report, Table
 from .._problem import arguments
+from .._problem.refusals import refuse
 from .._proofs import reasons, scope
 from .._proofs.proof import Proof, prove
 from .._runtime import progress
@@ -79,7 +80,7 @@ class Certificate(Report):
             True where v rises all the way from the operating point and stays within the level.
         """
         points = self._loop.deviations(x, "x")
-        inside = SublevelSet(self._loop.design.value, self.level).contains(points.reshape(len(points), -1))
+        inside = SublevelSet(self._loop.value, self.level).contains(points.reshape(len(points), -1))
         return bool(inside[0]) if points.ndim == 1 else inside
 
     def plot(
@@ -111,7 +112,7 @@ class Certificate(Report):
         cells = {"level": f"{self.level:.5g}", "limited by": self.limited_by}
         if self.counterexample is not None:
             deviation = self.counterexample - self._loop.xeq
-            cells["fails at level"] = f"{self._loop.design.value(deviation)[0]:.5g}"
+            cells["fails at level"] = f"{self._loop.value(deviation)[0]:.5g}"
             cells["counterexample"] = np.array2string(self.counterexample, precision=4, threshold=8)
         notes = []
         if self.limited_by in reasons.ADVICE:
@@ -125,7 +126,9 @@ class Certificate(Report):
         return [Table(title, [list(cells), list(cells.values())], "\n".join(notes))]
 
 
-def certify(ctrl: Controller, *, plant: Any = None, params: Any = None, timeout: float = 60.0) -> Certificate:
+def certify(
+    ctrl: Controller, *, r: ArrayLike | None = None, plant: Any = None, params: Any = None, timeout: float = 60.0
+) -> Certificate:
     """Prove that v > 0 and v̇ < 0 in the largest level set of the value function that can be proved.
 
     Every run that starts in the part of that set around the operating point stays in it, and converges.
@@ -141,6 +144,8 @@ def certify(ctrl: Controller, *, plant: Any = None, params: Any = None, timeout:
     timeout : float, optional
         After about this many seconds, return the level proved so far. It may be ``inf``. Tracing the plant and
         the rest of the set-up count too, but get at least one second.
+    r : float or array_like, optional
+        The set-point, if `ctrl` is a tracker. The result is that of ``ctrl.at(r)``.
 
     Returns
     -------
@@ -175,13 +180,15 @@ def certify(ctrl: Controller, *, plant: Any = None, params: Any = None, timeout:
     """
     is_unlimited = isinstance(timeout, float) and timeout == np.inf
     deadline = np.inf if is_unlimited else time.monotonic() + arguments.positive_number(timeout, "timeout")
+    ctrl = regulator_of(ctrl, r, "certify")
     design = design_of(ctrl)
-    scope.check_design(design)
-    loop = loop_of(ctrl, Scenario(plant, params))
+    refuse("certify", design.traits)
+    scope.check_size(design)
+    loop = loop_of(ctrl, Scenario(plant, params)).as_written()
     try:
         with time_limit(deadline, _LEAST_WORK), progress.bar("certify"):
             loop = loop.with_plant(scope.provable_plant(loop.plant))
-            proof = prove(design, loop, deadline)
+            proof = prove(loop, deadline)
     except OutOfTime:
         proof = Proof(0.0, 0.0, reasons.TIMEOUT, None)
     return Certificate(proof.level, proof.floor, proof.counterexample, proof.limited_by, loop, loop.plant.title)

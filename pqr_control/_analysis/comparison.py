@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
-from .._controllers.controller import Controller, design_of, truncated
+from .._controllers.controller import Controller, design_of, regulator_of, truncated
 from .._display.report import Report, Table, median, number
 from .._laws.series import SeriesLaw
 from .._problem import arguments
@@ -157,6 +157,7 @@ def compare_degrees(
     timepts: ArrayLike,
     x0: ArrayLike,
     *,
+    r: Any = None,
     degrees: Iterable[int] | None = None,
     plant: Any = None,
     sample_time: float | None = None,
@@ -187,6 +188,8 @@ def compare_degrees(
         Where to run a batch.
     bounds, disturbance, delay, noise, seed
         As for `closed_loop_response`. Every run meets the same noise.
+    r
+        As for `closed_loop_response`.
 
     Returns
     -------
@@ -205,8 +208,8 @@ def compare_degrees(
     >>> compare_degrees(ctrl, 10, [2], degrees=[1, 3]).outcomes.tolist()
     ['diverged', 'converged']
     """
+    ctrl = regulator_of(ctrl, r, "compare_degrees")
     design = design_of(ctrl)
-    design.as_designed().require_state_feedback("compare_degrees")
     chosen = _chosen_degrees(degrees, design.degree)
     # LQR comes first. It is also degree 1, unless the law is no series, or a nonlinear observer sets it apart from LQG.
     designs = [design.lqr()]

@@ -30,10 +30,10 @@ class LevelSearch:
 
     def __init__(self, flow: Flow, region: Ellipsoid, bounds: Array | None, level: float) -> None:
         self._flow, self._region, self._bounds, self._level = flow, region, bounds, level
-        self._profiles = RayProfiles(flow.loop.design.value)
+        self._profiles = RayProfiles(flow.loop.value)
         self._judged = flow.loop.judged
         directions = np.diag(region.radii)[:, self._judged]
-        strengths, axes = np.linalg.eigh(flow.loop.design.linear.curvature(directions))
+        strengths, axes = np.linalg.eigh(flow.loop.quadratic_value.curvature(directions))
         self._to_x = directions @ axes / np.sqrt(1 + np.maximum(strengths, 0) / level)
 
     def worst_points(self, known: Array, count: int, rng: np.random.Generator) -> Array:
@@ -53,7 +53,7 @@ class LevelSearch:
         """Slide a point of failure down v, along the border of that failure. Rays alone close in on it slowly."""
         if len(self._judged) > _LARGEST_DESCENT:
             return point
-        value = self._flow.loop.design.value
+        value = self._flow.loop.value
 
         def relative_value(y: Array) -> tuple[float, Array]:
             x = self._to_x @ y
@@ -123,7 +123,7 @@ class LevelSearch:
         loop = self._flow.loop
         rates, costs = self._flow.value_rate(points)
         margin = loop.design.linear.slowest_decay if loop.sample_time else loop.design.linear.stability_margin
-        relative = rates / (np.abs(costs) + margin * loop.design.linear.squared_norm(points))
+        relative = rates / (np.abs(costs) + margin * loop.quadratic_value.squared_norm(points))
         return np.where(np.isfinite(relative), relative, _OUTSIDE_DOMAIN)
 
     def _nearness_to_edge(self, points: Array) -> Array:

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array, chunks
 from .._algebra.sublevel_set import SublevelSet
-from .._controllers.controller import Controller, design_of, loop_of
+from .._controllers.controller import Controller, design_of, loop_of, regulator_of
 from .._display.report import Report, Table
 from .._problem import arguments
+from .._problem.refusals import refuse
 from .._problem.region import Ellipsoid, describe_widths, sample_count, unit_directions
 from .._runtime import progress
 from .._runtime.jobs import run_jobs
@@ -113,7 +114,7 @@ class LevelSet(Report):
     def _contains_deviations(self, points: Array) -> Array:
         loop = self._flow.loop
         is_searched = Ellipsoid(self.radius[loop.judged]).contains(points[loop.judged])
-        return is_searched & SublevelSet(loop.design.value, self.level).contains(points)
+        return is_searched & SublevelSet(loop.value, self.level).contains(points)
 
     @property
     def _plant(self) -> str:  # type: ignore[override]
@@ -147,6 +148,7 @@ def level_set(
     ctrl: Controller,
     radius: ArrayLike | None = None,
     *,
+    r: ArrayLike | None = None,
     samples: int = 1000,
     seed: Any = 0,
     plant: Any = None,
@@ -179,6 +181,8 @@ def level_set(
     bounds : (lower, upper), optional
         As for `closed_loop_response`. Runs from the set stay within them, between samples too. They cannot
         be on a state that the design leaves out.
+    r : float or array_like, optional
+        The set-point, if `ctrl` is a tracker. The result is that of ``ctrl.at(r)``.
 
     Returns
     -------
@@ -201,8 +205,8 @@ def level_set(
     >>> round(level_set(pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}, degree=1), 3).level, 4)
     1.0
     """
-    design_of(ctrl).require_state_feedback("level_set")
-    design_of(ctrl).require_ordinary("level_set")
+    ctrl = regulator_of(ctrl, r, "level_set")
+    refuse("level_set", design_of(ctrl).traits)
     loop = loop_of(ctrl, Scenario(plant, params, sample_time))
     region = Ellipsoid.from_argument(_default_radius(loop) if radius is None else radius, loop.size)
     radii, limits = region.radii, as_bounds(bounds, loop)
@@ -249,7 +253,7 @@ def _within_bounds_between_samples(
         worst = lowest_overshoot(flow, rays, bounds, found._contains_deviations, rng)
     if worst is None:
         return found
-    level = float(loop.design.value(worst[:, None])[0, 0])
+    level = float(loop.value(worst[:, None])[0, 0])
     return replace(found, level=level, limited_by="the bounds", point=loop.xeq + worst)
 
 
@@ -306,7 +310,7 @@ def _check_bounded_states(bounds: Array, loop: Loop) -> None:
 def _first_rays(loop: Loop, radii: Array, count: int, rng: np.random.Generator) -> Array:
     """The axes of S, and random rays. Each ends on the search radius."""
     to_x = np.diag(radii)[:, loop.judged]
-    strengths, axes = np.linalg.eigh(loop.design.linear.curvature(to_x))
+    strengths, axes = np.linalg.eigh(loop.quadratic_value.curvature(to_x))
     directions = unit_directions(rng, len(axes), count if len(axes) > 1 else 0)
     # Level sets are long where S is small, so half of the rays are spread evenly in S's own metric.
     stretch = axes / np.sqrt(np.maximum(strengths / (strengths[-1] or 1), 1e-12))

@@ -8,13 +8,14 @@ from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
 from .._blocks.design import Design
-from .._controllers.controller import Controller, design_of
+from .._controllers.controller import Controller, design_of, regulator_of
 from .._laws.guarded import USUAL_MAX_GAIN
 from .._laws.series import SeriesLaw
 from .._optimal.fallback import Best, against_runs, may_compete
 from .._optimal.mesh import OptimalPath, snapped_to_limits
 from .._optimal.paths import DOUBTFUL_COST, Found, require_casadi
 from .._optimal.search import search, steady_design, traced_task
+from .._problem.refusals import refuse
 from .._runtime import progress
 from .._runtime.notices import silenced, warn
 from .._simulation.experiment import Experiment
@@ -44,7 +45,14 @@ class _Search(NamedTuple):
 
 
 def optimal_response(
-    ctrl: Controller, timepts: ArrayLike, x0: ArrayLike, *, bounds: Any = None, plant: Any = None, params: Any = None
+    ctrl: Controller,
+    timepts: ArrayLike,
+    x0: ArrayLike,
+    *,
+    r: ArrayLike | None = None,
+    bounds: Any = None,
+    plant: Any = None,
+    params: Any = None,
 ) -> ClosedLoopResponse:
     """Find the best open-loop run from one start, for the controller's cost and within its limits.
 
@@ -60,6 +68,8 @@ def optimal_response(
         The start, in the coordinates of the controller, or of any ``plant=``.
     bounds, plant, params
         As for `closed_loop_response`. The path keeps within the bounds.
+    r : float or array_like, optional
+        The set-point, if `ctrl` is a tracker. The result is that of ``ctrl.at(r)``.
 
     Returns
     -------
@@ -91,10 +101,10 @@ def optimal_response(
     >>> round(optimal_response(lqr, 10, [0.9]).cost, 3), round(closed_loop_response(lqr, 10, [0.9]).cost, 3)
     (1.219, 1.661)
     """
+    ctrl = regulator_of(ctrl, r, "optimal_response")
     require_casadi()
     scenario = Scenario(plant, params, bounds=bounds)
-    design_of(ctrl).as_designed().require_state_feedback("optimal_response")
-    loop = Loop(open_loop_design(design_of(ctrl), "optimal_response"), scenario, ctrl.state_labels)
+    loop = Loop(open_loop_design(design_of(ctrl)), scenario, ctrl.state_labels)
     start = one_start(loop, x0)
     experiment = Experiment.of(loop, time_points(timepts, float(loop.dt)), scenario, start)
     with progress.bar("optimal_response"):
@@ -122,10 +132,9 @@ def optimal_response(
     return response_of(run, experiment, _OPTIMUM if best.is_solved else "no optimum found")
 
 
-def open_loop_design(design: Design, caller: str) -> Design:
+def open_loop_design(design: Design) -> Design:
     """What a best path is held to. It knows the whole state, and so has no use for an observer."""
-    design.require_ordinary(caller)
-    design.require_plain_cost(caller)
+    refuse("optimal_response", design.traits)
     return design.as_designed()
 
 

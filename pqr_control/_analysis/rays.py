@@ -66,7 +66,7 @@ class ConfinedFlow(Flow):
 
     @cached_property
     def _profiles(self) -> RayProfiles:
-        return RayProfiles(self.loop.design.value)
+        return RayProfiles(self.loop.value)
 
 
 class _March:
@@ -127,7 +127,7 @@ class _March:
     def _probe(self, which: Array, fractions: Array) -> tuple[Array, Array]:
         """v and the reason for any failure, at `fractions` that have a row for each place and a column for each ray."""
         points = (self._rays[:, None, which] * fractions).reshape(len(self._rays), -1)
-        values = self._flow.loop.design.value(points)[0]
+        values = self._flow.loop.value(points)[0]
         return values.reshape(fractions.shape), self._reasons_at(points, values).reshape(fractions.shape)
 
     def _note(self, which: Array, fractions: Array, values: Array, reasons: Array) -> None:

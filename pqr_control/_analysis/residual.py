@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
-from .._controllers.controller import Controller, design_of, loop_of
+from .._controllers.controller import Controller, design_of, loop_of, regulator_of
+from .._problem.refusals import refuse
 from .._simulation.experiment import Experiment
 from .._simulation.integration import make_runs
 from .._simulation.large_rest import rest_of
@@ -19,7 +20,13 @@ from .._simulation.speedup import with_traced_plant
 
 
 def hjb_residual(
-    ctrl: Controller, x: ArrayLike, *, plant: Any = None, sample_time: float | None = None, params: Any = None
+    ctrl: Controller,
+    x: ArrayLike,
+    *,
+    r: ArrayLike | None = None,
+    plant: Any = None,
+    sample_time: float | None = None,
+    params: Any = None,
 ) -> Any:
     """The residual ``v̇ + running cost`` of the Hamilton–Jacobi–Bellman equation, which is zero for the optimum.
 
@@ -34,6 +41,8 @@ def hjb_residual(
         A point (n,) or a batch (n, k), in the coordinates of the controller, or of any ``plant=``.
     plant, sample_time, params
         As for `closed_loop_response`.
+    r : float or array_like, optional
+        The set-point, if `ctrl` is a tracker. The result is that of ``ctrl.at(r)``.
 
     Returns
     -------
@@ -55,8 +64,13 @@ def hjb_residual(
     >>> hjb_residual(pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}, degree=3), [[0.1, 1]])
     array([1.e-06, 1.e+00])
     """
-    design_of(ctrl).require_state_feedback("hjb_residual")
+    ctrl = regulator_of(ctrl, r, "hjb_residual")
+    refuse("hjb_residual", design_of(ctrl).traits)
     loop = loop_of(ctrl, Scenario(plant, params, sample_time))
+    if not loop.has_only_design_states:
+        raise ValueError(
+            "hjb_residual needs the cost to go of every state, and ctrl has some that its design did not see"
+        )
     points = loop.deviations(x, "x")
     if points.ndim == 2 and points.shape[1] > 1:
         [loop] = with_traced_plant([loop], [points], np.array([0, loop.sample_time or 0.0]))

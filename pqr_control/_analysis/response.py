@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
-from .._controllers.controller import Controller, loop_of
+from .._controllers.controller import Controller, loop_of, regulator_of
 from .._display.axes import mark_range, spare_earlier_analysis
 from .._display.report import Table, Tabulated, number
 from .._laws.series import SeriesLaw
@@ -120,6 +120,7 @@ def closed_loop_response(
     timepts: ArrayLike,
     x0: ArrayLike,
     *,
+    r: Any = None,
     plant: Any = None,
     sample_time: float | None = None,
     params: Any = None,
@@ -166,6 +167,8 @@ def closed_loop_response(
         In a sampled or discrete loop, the standard deviation of the error in each measured signal.
     seed : int or numpy.random.Generator, optional
         The seed of the noise.
+    r : float or array_like, optional
+        The set-point, if `ctrl` is a tracker. The result is that of ``ctrl.at(r)``.
 
     Returns
     -------
@@ -190,6 +193,7 @@ def closed_loop_response(
     >>> closed_loop_response(ctrl, 10, [2]).outcome, closed_loop_response(ctrl.truncate(1), 10, [2]).outcome
     ('converged', 'diverged')
     """
+    ctrl = regulator_of(ctrl, r, "closed_loop_response")
     scenario = Scenario(plant, params, sample_time, settling, bounds, disturbance, delay, noise, seed)
     loop = loop_of(ctrl, scenario)
     start = one_start(loop, x0)

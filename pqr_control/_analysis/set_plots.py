@@ -72,7 +72,7 @@ def plot_level_set(
     loop = flow.loop
     view = _Slice(loop, plane(states, loop.state_labels), ax)
     axis, grid = view.axis, view.grid(radii)
-    values, inside = loop.design.value(grid)[0], contains(grid)
+    values, inside = loop.value(grid)[0], contains(grid)
     height = 3 * values[inside].max(initial=0) or 1
     if view.is_plane:
         _draw_flow(view, flow, radii)
@@ -121,7 +121,7 @@ def plot_certificate(
 ) -> control.ControlPlot:
     """The picture of `Certificate.plot`."""
     chosen = plane(loop.judged[:2].tolist() if states is None else states, loop.state_labels)
-    proved = SublevelSet(loop.design.value, level)
+    proved = SublevelSet(loop.value, level)
     extents = _extents(loop, proved, chosen)
     widths = _window(loop, extents, chosen, box)
     times = time_points(_default_horizon(loop) if timepts is None else timepts, float(loop.dt))
@@ -134,7 +134,7 @@ def plot_certificate(
         view.axis.use_sticky_edges = False
     else:
         grid = view.grid(widths)
-        view.axis.plot(*view.places(grid), loop.design.value(grid)[0], color="0.3", label="v")
+        view.axis.plot(*view.places(grid), loop.value(grid)[0], color="0.3", label="v")
         view.axis.set_ylabel("v")
         if level > 0:
             view.axis.set_ylim(-0.3 * level, 3 * level)
@@ -149,7 +149,7 @@ def _extents(loop: Loop, proved: SublevelSet, chosen: list[int]) -> Array | None
     if not (proved.level > 0 and np.isin(chosen, loop.judged).all()):
         return None
     # The ellipse of the quadratic part is a first guess, which is doubled or halved until the set fits it.
-    S = loop.design.linear.curvature(np.eye(loop.size)[:, chosen])
+    S = loop.quadratic_value.curvature(np.eye(loop.size)[:, chosen])
     widths = np.zeros(loop.size)
     widths[chosen] = 2 * np.sqrt(proved.level * np.diag(np.linalg.inv(S)))
     for _ in range(100):
@@ -207,5 +207,5 @@ def _draw_counterexample(view: _Slice, point: Array) -> None:
     loop = view.loop
     if not np.isin(loop.judged, view.states).all():
         return
-    place = point[view.states] if view.is_plane else [point[view.states[0]], loop.design.value(point - loop.xeq)[0]]
+    place = point[view.states] if view.is_plane else [point[view.states[0]], loop.value(point - loop.xeq)[0]]
     view.axis.plot(*place, "X", color="C3", markeredgecolor="white", markersize=9, label="counterexample", zorder=3)

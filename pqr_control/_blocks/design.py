@@ -16,8 +16,8 @@ from .._laws.series import SeriesLaw
 from .._laws.tracking import TrackingLaw
 from .._problem.formula import Formula
 from .._problem.linear import LinearSolution
-from .._problem.plant import dynamics_of
 from .._problem.problem import ControlProblem
+from .._problem.refusals import Trait
 from .._runtime.locks import cached_property
 from .._tracking.tracking import Tracking
 from .block import Block, Feedback, Place, Wrapper
@@ -112,27 +112,21 @@ class Design:
         has_failed = np.isfinite(states).all(axis=0) & ~np.isfinite(core(states)).all(axis=0)
         return next(filter(None, map(core.failure, states.T[has_failed])), None)
 
-    def require_state_feedback(self, caller: str) -> None:
-        if self.block.nreferences:
-            raise ValueError(f"{caller} takes one set-point at a time, and ctrl is from track(); pass ctrl.at(r)")
-        if not self.block.reads_state:
-            raise ValueError(
-                f"{caller} is for feedback of the whole state, and ctrl is from output_feedback(). Pass the controller "
-                "that went into that."
-            )
-
-    def require_ordinary(self, caller: str) -> None:
-        """For a caller that works with dense matrices, on a plant that is free to move in every direction."""
-        dynamics = dynamics_of(self.problem.model)
-        if dynamics.has_constraints:
-            cause = "a singular mass matrix" if dynamics.is_descriptor else "invariants"
-            raise ValueError(f"{caller} cannot be combined with {cause}. Write the plant in its free states alone.")
-        if self.linear.is_low_rank:
-            raise ValueError(f"{caller} cannot be combined with a design by the sparse route, which has no dense S")
-
-    def require_plain_cost(self, caller: str) -> None:
-        if self.problem.gamma is not None or self.problem.discount:
-            raise ValueError(f"{caller} cannot be combined with {'discount' if self.problem.discount else 'gamma'}")
+    @property
+    def traits(self) -> set[Trait]:
+        """The properties for which some call refuses it."""
+        core, block = self.core, self.block
+        is_series = isinstance(core, SeriesLaw)
+        holds = {
+            Trait.LOW_RANK: self.linear.is_low_rank,
+            Trait.REDUCED: isinstance(core, SeriesLaw) and 0 < len(core.series.to_z) < len(self.problem.seen),
+            Trait.IMPLICIT_LAW: core.may_fail,
+            Trait.FITTED_LAW: core.is_fitted,
+            Trait.GUARDED: self.is_guarded and (self.degree > 1 or not is_series),
+            Trait.ESTIMATES_STATE: not block.reads_state,
+            Trait.HAS_SET_POINT: block.nreferences > 0,
+        }
+        return self.problem.traits | {trait for trait, is_so in holds.items() if is_so}
 
     def require_traced(self, caller: str) -> None:
         for part in *self.block.parts(), *self.problem.own_states.parts():

@@ -444,9 +444,25 @@ def derived(ctrl: Controller, design: Design) -> Controller:
     return controller_for(design, name=chosen_name(ctrl), **labels)
 
 
+def regulator_of(ctrl: Controller, r: Any, caller: str) -> Controller:
+    """What the arguments `ctrl` and `r` of an analysis come to: a tracker at that set-point, or ctrl as it is."""
+    check_set_point(ctrl, r, caller)
+    if not isinstance(ctrl, TrackingController):
+        return ctrl
+    if callable(r) or np.size(r) > ctrl._design.block.nreferences:
+        raise ValueError(f"{caller} is about one equilibrium, so r must be one set-point that stands still")
+    return ctrl.at(r)
+
+
+def check_set_point(ctrl: Controller, r: Any, caller: str) -> None:
+    is_tracker = design_of(ctrl).block.nreferences > 0
+    if is_tracker and r is None:
+        raise ValueError(f"{caller} needs the set-point, since ctrl is from track(). Pass r=, or ctrl.at(r).")
+    if r is not None and not is_tracker:
+        raise ValueError("r is the set-point of a controller from track(), and ctrl has none")
+
+
 def loop_of(ctrl: Controller, scenario: Scenario) -> Loop:
-    if design_of(ctrl).block.nreferences:
-        raise ValueError("a controller from track() is analysed at one set-point at a time: pass ctrl.at(r)")
     return Loop(design_of(ctrl), scenario, ctrl.state_labels)
 
 

@@ -5,7 +5,7 @@ wherever it simplifies, as in 0·x or x == x. And its gradients multiply the slo
 zero, which gives NaN if that slope is not finite.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -111,10 +111,16 @@ _RENAMED: dict[str, Any] = {
 
 
 def casadi_function(
-    name: str, function: Function, argument_names: Sequence[str], result_name: str, *, is_sparse: bool = False
+    name: str,
+    function: Function,
+    argument_names: Sequence[str],
+    results: str | Mapping[str, int],
+    *,
+    is_sparse: bool = False,
 ) -> Any:
     """The same function in scalar symbols, which CasADi differentiates fastest.
 
+    `results` is the result's name, or the names and sizes of the parts into which it is split.
     With `is_sparse`, a zero in a matrix stops a NaN, and so leaves a zero in the pattern of the Jacobian.
     Raises `ValueError` if the function calls Python code.
     """
@@ -123,7 +129,9 @@ def casadi_function(
         arguments, result = _CasadiArithmetic(is_sparse, has_branches).symbols(function, argument_names)
     except UnsupportedOperationError as error:
         raise ValueError(f"the formula cannot be given to CasADi, since {error}") from None
-    return casadi.Function(name, arguments, [result], list(argument_names), [result_name])
+    sizes = {results: function.size} if isinstance(results, str) else results
+    parts = casadi.vertsplit(result, [0, *np.cumsum(list(sizes.values())).tolist()])
+    return casadi.Function(name, arguments, parts, list(argument_names), list(sizes))
 
 
 class _Scalar(NamedTuple):

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._algebra.arrays import Array
-from .._blocks.design import Design
 from .._blocks.functions import BlockFunctions
 from .._controllers.controller import Controller, design_of
 from .._expression import graph
@@ -16,7 +15,7 @@ from .._expression.graph import Expression
 from .._expression.in_c import CFile
 from .._problem import arguments
 from .c_comment import heading
-from .hold_check import require_stable_when_held
+from .hold_check import checked_sample_time, require_stable_when_held
 from .single_precision import SinglePrecision
 
 _RESERVED = frozenset(
@@ -95,7 +94,9 @@ def to_c(
     if not isinstance(precision, str) or precision not in ("double", "single"):
         raise ValueError(f'precision must be "double" or "single", not {precision!r}')
     design.require_traced("to_c")
-    sample_time = _checked_sample_time(sample_time, design)
+    sample_time = checked_sample_time(sample_time, design)
+    if sample_time is None and not design.block.reads_state and not design.problem.dt:
+        raise ValueError("ctrl has a continuous observer, so to_c needs the sample_time at which its C will run")
     delay = arguments.delay(delay)
     require_stable_when_held(design, ctrl.state_labels, sample_time, delay)
     has_step = sample_time is not None or not design.block.reads_state
@@ -116,18 +117,6 @@ def to_c(
         writer.add_status()
     comment = heading(ctrl, name, has_law, has_step, sample_time, writer.nremainders)
     return comment + "\n" + writer.file.text().replace("NAME", name)
-
-
-def _checked_sample_time(sample_time: float | None, design: Design) -> float | None:
-    dt = design.problem.dt
-    if sample_time is None:
-        if not design.block.reads_state and not dt:
-            raise ValueError("ctrl has a continuous observer, so to_c needs the sample_time at which its C will run")
-        return None
-    sample_time = arguments.positive_number(sample_time, "sample_time")
-    if dt and dt is not True and not np.isclose(sample_time, dt, rtol=1e-9, atol=0):
-        raise ValueError(f"sample_time is {sample_time}, but ctrl was designed to run every {dt}")
-    return sample_time
 
 
 class _Writer:

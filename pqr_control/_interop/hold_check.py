@@ -1,4 +1,4 @@
-"""Whether a design survives the sampling that its C is written for."""
+"""Whether a design survives the sampling that it is exported for."""
 
 import math
 
@@ -7,10 +7,20 @@ import numpy as np
 from .._blocks.design import Design
 from .._blocks.output_feedback import OutputFeedback
 from .._blocks.reference_generator import ReferenceGenerator
+from .._problem import arguments
 from .._simulation.experiment import Experiment
 from .._simulation.large_rest import rest_of
 from .._simulation.loop import Loop
 from .._simulation.scenario import Scenario
+
+
+def checked_sample_time(sample_time: float | None, design: Design) -> float | None:
+    if sample_time is None:
+        return None
+    sample_time, dt = arguments.positive_number(sample_time, "sample_time"), design.problem.dt
+    if dt and dt is not True and not np.isclose(sample_time, dt, rtol=1e-9, atol=0):
+        raise ValueError(f"sample_time is {sample_time}, but ctrl was designed to run every {dt}")
+    return sample_time
 
 
 def require_stable_when_held(design: Design, labels: list[str], sample_time: float | None, delay: float) -> None:

@@ -6,12 +6,15 @@ import control
 from numpy.typing import ArrayLike
 
 from .._algebra.polynomial import Polynomial, as_points, unlabelled
-from .._controllers.controller import Controller, design_of
+from .._blocks.functions import BlockFunctions
+from .._controllers.controller import Controller, design_of, regulator_of
 from .._controllers.terminal import express_terminal_cost
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
+from .._problem.refusals import refuse
 from .._runtime.optional import require
+from .hold_check import checked_sample_time, require_stable_when_held
 
 
 class _TerminalCost:
@@ -26,7 +29,11 @@ class _TerminalCost:
         return values if values.ndim else float(values)
 
 
-def terminal_cost(ctrl: Controller) -> Any:
+def terminal_cost(
+    ctrl: Controller,
+    *,
+    r: ArrayLike | None = None,
+) -> Any:
     """The cost to go, as a terminal cost for ``control.optimal``.
 
     Near the operating point it is the value series. Unlike that series it is positive everywhere, and rises along
@@ -36,6 +43,8 @@ def terminal_cost(ctrl: Controller) -> Any:
     ----------
     ctrl : Controller
         The design. The cost takes the state in the same coordinates as `ctrl` does, with any integrators last.
+    r : float or array_like, optional
+        The set-point, if `ctrl` is a tracker. The result is that of ``ctrl.at(r)``.
 
     Returns
     -------
@@ -61,9 +70,9 @@ def terminal_cost(ctrl: Controller) -> Any:
     >>> ctrl.value([3]) < 0 < terminal_cost(ctrl)([3], 0)
     True
     """
+    ctrl = regulator_of(ctrl, r, "terminal_cost")
     design = design_of(ctrl)
-    design.as_designed().require_state_feedback("terminal_cost")
-    design.require_ordinary("terminal_cost")
+    refuse("terminal_cost", design.traits)
 
     def formula(x: Expression) -> Expression:
         return express_terminal_cost(design, x - design.problem.rest_state if design.is_absolute else x)
@@ -71,20 +80,25 @@ def terminal_cost(ctrl: Controller) -> Any:
     return _TerminalCost(Function.of(formula, design.problem.size))
 
 
-def to_casadi(obj: Any) -> Any:
-    """Write a controller, a polynomial or a terminal cost as a CasADi function of the state.
+def to_casadi(obj: Any, *, sample_time: float | None = None) -> Any:
+    """Write a controller, a polynomial or a terminal cost as a CasADi function.
 
     It needs CasADi, the extra ``refine``.
 
     Parameters
     ----------
     obj : Controller, Polynomial or terminal cost
-        A controller must have no states of its own. Its guard and limits come along.
+        A controller comes with all that is around its law, such as limits, an observer or a set-point.
+    sample_time : float, optional
+        For a continuous controller: write it as it runs at this interval, as `to_c` does.
 
     Returns
     -------
     casadi.Function
-        From the column x to the column u, or to a scalar v. It takes numbers, SX and MX.
+        From the column x to the column u, or to a scalar v. It takes numbers, SX and MX. As in a call of the
+        controller, x holds its inputs and then its states z. If there are states, a second result, ``z_update``, is ż,
+        or the next z if it is discrete or sampled. In place of a set-point that it refuses, a tracker aims at its
+        operating point.
 
     See Also
     --------
@@ -100,6 +114,8 @@ def to_casadi(obj: Any) -> Any:
     require("casadi", "refine")
     from .._expression.in_casadi import casadi_function
 
+    if sample_time is not None and not isinstance(obj, Controller):
+        raise ValueError("sample_time is for a controller")
     if isinstance(obj, _TerminalCost):
         return casadi_function("terminal_cost", obj.function, ["x"], "v")
     if isinstance(obj, Polynomial):
@@ -110,10 +126,15 @@ def to_casadi(obj: Any) -> Any:
         raise control.ControlArgument(
             f"obj must be a controller, a Polynomial or a terminal cost, not a {type(obj).__name__}"
         )
-    design_of(obj).require_state_feedback("to_casadi")
-    if design_of(obj).core.may_fail:
-        raise ValueError(f"to_casadi cannot write {design_of(obj).core.kind}, which solves an equation at each call")
-    if obj.nstates:
-        noun = design_of(obj).problem.own_states.noun
-        raise ValueError(f"to_casadi takes a static controller, and this one has {noun} (from integral_action)")
-    return casadi_function("law", design_of(obj).command, ["x"], "u")
+    design = design_of(obj)
+    design.require_traced("to_casadi")
+    sample_time = checked_sample_time(sample_time, design)
+    require_stable_when_held(design, obj.state_labels, sample_time, 0.0)
+    step = BlockFunctions(design.sampled(None if design.problem.is_discrete else sample_time).block).step
+
+    def formula(x: Expression) -> Expression:
+        result = step.express(x[obj.ninputs :], x[: obj.ninputs])
+        return graph.concatenate([result[obj.nstates :], result[: obj.nstates]])
+
+    results = {"u": obj.noutputs} | ({"z_update": obj.nstates} if obj.nstates else {})
+    return casadi_function("law", Function.of(formula, obj.ninputs + obj.nstates), ["x"], results)

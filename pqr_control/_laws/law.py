@@ -24,6 +24,7 @@ class Law(Savable):
     """
 
     has_degree: ClassVar[bool] = True  # whether the design's degree says anything of it
+    is_fitted: ClassVar[bool] = False  # whether it was fitted over a region, and is right only as it stands
     may_fail: ClassVar[bool] = False  # whether there can be states at which `failure` has something to say
 
     @property

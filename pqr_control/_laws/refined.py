@@ -66,6 +66,8 @@ class RefinedLaw(LawWrapper, kind="refined"):
     findings: dict[str, Array] = field(default_factory=dict)
     tested_on: str = "not recorded in the file"  # the plant that the findings are about
 
+    is_fitted = True
+
     def express(self, x: Expression) -> Expression:
         base = self.inner.express(x)
         if self.correction is None:

@@ -12,7 +12,8 @@ from .._laws.law import Law
 from .._laws.refined import RefinedLaw
 from .._runtime import progress
 from .._simulation.experiment import Experiment
-from .._simulation.runs import run_many, typical_start
+from .._simulation.loop import Loop
+from .._simulation.runs import Results, run_many, typical_start
 from .._simulation.scenario import Scenario
 from .._simulation.verdict import CONVERGED
 from .fallback import against_runs
@@ -27,19 +28,29 @@ _LONGER = 2
 
 
 def tested(
-    task: Task, fitted: RefinedLaw, starts: Array, bounds: object, detours: int, executor: Executor | None
+    task: Task,
+    whole: Loop,
+    fitted: RefinedLaw,
+    starts: Array,
+    bounds: Array | None,
+    detours: int,
+    executor: Executor | None,
 ) -> RefinedLaw:
-    """The fitted law with its findings; or the law that was given, if that did better. `bounds` is the user's."""
+    """The fitted law with its findings; or the law that was given, if that did better.
+
+    `whole` is the task's loop with any wrappers that the design does not know of. The costs are those on it.
+    """
     given = task.loop.design
-    refined = given.with_law(fitted)
-    series = given.with_law(series_within(given))
-    is_plain_series = given.law is series.core
-    designs = [refined, series, given.lqr()] if is_plain_series else [refined, series, given.lqr(), given]
-    experiments = _experiments(task, designs, starts, bounds)
+    refined, series = given.with_law(fitted), series_within(given)
+    laws = [fitted, series, given.lqr().law] + [given.law] * (given.law is not series)
     with progress.stage(0.3):
-        results = run_many(experiments, [starts] * len(designs), executor, is_traced=True)
-    costs = np.array([np.where(each.outcomes == CONVERGED, each.costs, np.inf) for each in results])
-    given_costs = costs[1 if is_plain_series else 3]
+        experiments, results = _run_each(task, task.loop, laws, starts, bounds, executor)
+    of_whole = results
+    if len(whole.design.wrappers) > len(whole.design.as_designed().wrappers):
+        with progress.stage(0):
+            _, of_whole = _run_each(task, whole.with_plant(task.loop.plant), laws, starts, bounds, executor)
+    costs = np.array([np.where(each.outcomes == CONVERGED, each.costs, np.inf) for each in of_whole])
+    given_costs = costs[1 if given.law is series else 3]
 
     with progress.stage(0.7):
         found = search(task, [steady_design(given).command, refined.command], starts, detours, _TOLERANCE, executor)
@@ -74,10 +85,16 @@ def series_within(design: Design) -> Law:
     return law
 
 
-def _experiments(task: Task, designs: list[Design], starts: Array, bounds: object) -> list[Experiment]:
+def _run_each(
+    task: Task, loop: Loop, laws: list[Law], starts: Array, bounds: Array | None, executor: Executor | None
+) -> tuple[list[Experiment], list[Results]]:
+    """The runs of the loop under each law. `starts` and `bounds` are deviations of the states that the design sees."""
     times = np.array([task.begin, task.begin + _LONGER * (task.end - task.begin)])
-    scenario, example = Scenario(bounds=bounds), typical_start(starts)
-    return [Experiment.of(task.loop.with_design(design), times, scenario, example) for design in designs]
+    starts = loop.matching_starts(starts, task.loop)
+    first = Experiment.of(loop, times, Scenario(), typical_start(starts))
+    first = replace(first, bounds=None if bounds is None else loop.matching_bounds(bounds))
+    experiments = [first.with_design(loop.design.with_law(law)) for law in laws]
+    return experiments, run_many(experiments, [starts] * len(laws), executor, is_traced=True)
 
 
 def _is_worse(costs: Array, given_costs: Array, best_costs: Array) -> bool:

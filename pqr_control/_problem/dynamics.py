@@ -72,6 +72,10 @@ class Dynamics:
             return slopes
         return self.mass.solve(slopes.reshape(len(x), -1)).reshape(slopes.shape)
 
-    def express(self, x: Expression, u: Expression) -> Expression:
+    def express(self, x: Expression, u: Expression, solves_mass: bool = False) -> Expression:
         force = graph.call(self.terms, graph.concatenate([x, u]))
-        return force if self.mass is None else self.mass.inverse @ force
+        if self.mass is None:
+            return force
+        if solves_mass:
+            return graph.solve(graph.constant(scipy.sparse.csr_array(self.mass.matrix).toarray()), force)
+        return self.mass.inverse @ force

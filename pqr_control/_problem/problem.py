@@ -15,6 +15,7 @@ from .cost import Cost
 from .dynamics import Dynamics
 from .equations import seen_equations
 from .plant import Origin, PolynomialSystem, dynamics_of, origin_of
+from .refusals import Trait
 from .region import Region
 from .states import ControllerStates
 
@@ -73,6 +74,21 @@ class ControlProblem:
     def other_inputs(self) -> Array:
         """The plant's inputs that the controller does not set."""
         return np.setdiff1d(np.arange(self.model.ninputs), self.controls)
+
+    @property
+    def traits(self) -> set[Trait]:
+        """The properties for which some call refuses it."""
+        dynamics = dynamics_of(self.model)
+        holds = {
+            Trait.DISCRETE: bool(self.model.dt),
+            Trait.ALGEBRAIC: dynamics.is_descriptor,
+            Trait.INVARIANTS: dynamics.invariants is not None,
+            Trait.LEAVES_OUT_STATES: len(self.kept) < self.n,
+            Trait.HELD: self.sample_time is not None,
+            Trait.GAME: self.gamma is not None,
+            Trait.DISCOUNTED: bool(self.discount),
+        }
+        return {trait for trait, is_so in holds.items() if is_so}
 
     def as_game(self) -> "ControlProblem":
         """With the other inputs after the controls, and with their negative weight."""

@@ -55,6 +55,8 @@ class Plant:
     params: Mapping[str, Any] = field(default_factory=dict)  # those that override the system's own
     # Whether `rate` gives mass·ẋ, for an integrator that has the mass matrix in its own factors.
     keeps_mass: bool = False
+    # Whether `express` solves with the mass matrix, as a proof must, where its rounded inverse is otherwise quicker.
+    solves_mass: bool = False
     state_space: Any = None  # the user's StateSpace, if `system` is that in the form of a polynomial
 
     @property
@@ -117,7 +119,7 @@ class Plant:
     def express(self, t: Expression, x: Expression, u: Expression, scales: Array) -> Expression:
         """`rate` within a formula. With no trace it is a callback, whose differences stay well within `scales`."""
         if self.polynomial is not None:
-            return self.polynomial.express(x, u)
+            return self.polynomial.express(x, u, self.solves_mass)
         if self.trace is not None:
             return self.trace.express(t, x, u)
         callback = Differenced(self._rate_at_stacked, len(self.xeq), np.append(1, np.minimum(scales, 1)))

@@ -1,23 +1,23 @@
 """The closed loop and its value function, in coordinates y in which v is about |y|²."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from .._algebra import monomials
 from .._algebra.arrays import Array
-from .._algebra.series import MappedSeries
-from .._blocks.block import Signals
-from .._blocks.design import Design
+from .._algebra.series import MappedSeries, SeparateParts
+from .._algebra.terms import Terms
+from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
-from .._laws.series import SeriesLaw
 from .._problem.plant import dynamics_of
+from .._simulation.loop import Loop
 from . import enclosures, exact, formulas
-from .enclosures import ZERO, Enclosure
+from .enclosures import Enclosure
 from .intervals import UNKNOWN, Interval
-from .plants import EnclosedPlant
 from .polynomials import Boxes, Cubes, IntervalPolynomial, substituted
 from .scope import check_operations, refusal
 
@@ -36,44 +36,33 @@ class Equations:
     Taylor's series of v with one factor of the step taken out, so that no v is subtracted from another.
     """
 
-    def __init__(self, design: Design, plant: EnclosedPlant) -> None:
-        problem, core = design.problem, design.core
-        assert isinstance(core, SeriesLaw)
-        self._problem, self._plant = problem, plant
-        # The formula that the controller runs, with its anti-windup.
-        sizes = problem.n, problem.own_states.size, problem.m
+    def __init__(self, loop: Loop) -> None:
+        self._loop, self._is_discrete, self.n = loop, bool(loop.dt), len(loop.judged)
+        # state = to_x·y exactly, whatever rounding went into to_x. States that are left out have rows of zeros.
+        self.to_x = _coordinates(loop)
+        self._to_y = exact.inverse(self.to_x[loop.judged])
+        self._states = {state: IntervalPolynomial.linear(self.to_x[state]) for state in loop.judged.tolist()}
 
-        def integrator_rate(x: Expression, s: Expression, u: Expression) -> Expression:
-            update = design.block.update(s, Signals(x, may_be_nan=False), u - design.block.command_offset)
-            return update - s if problem.is_discrete else update
+        # The loop's own formulas: the command, and then under any command the rows of the plant and of the controller.
+        self._command = Function.of(loop.express_command, loop.size)
+        check_operations(self._command, f"the {loop.design.law.kind} law, or a controller around it,")
+        self._plant_motion, self._controller_motion = (
+            Function.of(partial(self._express_motion, rows), loop.size, len(loop.ueq))
+            for rows in (loop.judged[loop.judged < loop.n], loop.judged[loop.judged >= loop.n])
+        )
+        check_operations(self._controller_motion, "a controller")
 
-        self._integrator_rate = Function.of(integrator_rate, *sizes)
-        check_operations(self._integrator_rate, "a tracked output")
-        self._output_at_rest = Interval(design.block.command_offset)
-        self.n = len(problem.seen)
-        # [x; s] = to_x·y exactly, whatever rounding went into to_x. States that are left out have rows of zeros.
-        self.to_x = _coordinates(design)
-        self._to_y = exact.inverse(self.to_x[problem.seen])
-        self.left_out = np.setdiff1d(np.arange(problem.n), problem.kept)
-        for series in core.series, design.value:
-            if _depends_on(series, self.left_out):
-                raise refusal("a law that reads a state which state_indices leaves out")
-
-        [self.value] = substituted(design.value, self.to_x)
+        [self.value] = self._in_y(loop.value)
         self.rise = self.value.radial_derivative()
-        self._states = {state: IntervalPolynomial.linear(self.to_x[state]) for state in problem.seen.tolist()}
-        self._commands = substituted(core.series, self.to_x)
-        self.degree = max(self.value.degree, self._commands[0].degree)
-        self._limits = None
-        if design.limits is not None:
-            self._limits = Interval(design.limits) - design.block.command_offset
-        if problem.is_discrete:
+        self._series_in_y: dict[MappedSeries, list[IntervalPolynomial]] = {}
+        self.degree = max(self.value.degree, loop.design.degree)
+        if self._is_discrete:
             self._weights = _taylor_terms(self.value, 0, 0)
         else:
             self._weights = {j: _Term(self.value.derivative_along(self._to_y[:, j]), {}) for j in range(self.n)}
 
     def in_y(self, deviations: Interval) -> Interval:
-        return self._to_y @ deviations[self._problem.seen]
+        return self._to_y @ deviations[self._loop.judged]
 
     def change(self, region: Boxes | Cubes) -> Enclosure:
         """v̇, or the change of v over a step."""
@@ -82,7 +71,7 @@ class Equations:
     def factors(self, region: Boxes | Cubes) -> tuple[list[Enclosure], list[Enclosure]]:
         """The motions and their weights."""
         motion = self.motion(region)
-        if self._problem.is_discrete:
+        if self._is_discrete:
             motion = enclosures.times_matrix(self._to_y, motion)
 
         def weight(term: _Term) -> Enclosure:
@@ -91,30 +80,63 @@ class Equations:
 
         return motion, list(map(weight, self._weights.values()))
 
+    def command(self, region: Boxes | Cubes) -> list[Enclosure]:
+        return self._enclosed(self._command, region, [self._state(region, UNKNOWN)], not self._is_discrete)
+
     def motion(self, region: Boxes | Cubes, left_out: Interval = UNKNOWN) -> list[Enclosure]:
-        """The rate or the step of each state that the design sees. The others deviate by `left_out`."""
-        problem, plant = self._problem, self._plant
-        states = [region.enclose(self._states[j]) if j in self._states else left_out for j in range(problem.size)]
-        deviations, integrators = states[: problem.n], states[problem.n :]
-        x = [deviation + plant.xeq[j] for j, deviation in enumerate(deviations)]
-        commands = dict(zip(problem.controls.tolist(), self._limited_commands(region)))
-        u = [commands.get(j, ZERO) + plant.ueq[j] for j in range(problem.model.ninputs)]
-        rates = plant.rates(x, u)
-        if problem.is_discrete:
-            rates = [following - x[state] for following, state in zip(rates, problem.kept)]
-        if not integrators:
-            return rates
-        outputs = [command + self._output_at_rest[j] for j, command in enumerate(commands.values())]
+        """The rate or the step of each judged state. The others deviate by `left_out`."""
+        # Only a continuous step is sure to stay in one part of a level set.
+        state, may_jump = self._state(region, left_out), not self._is_discrete
+        u = self._enclosed(self._command, region, [state], may_jump)
+        of_plant = self._enclosed(self._plant_motion, region, [state, u], may_jump)
         # Anti-windup switches, but its enclosure holds every rate between the two sides. So the set of steps that
         # is proved to lower v has no gap, which is all that the proof in discrete time needs of continuity.
-        return rates + formulas.enclose(self._integrator_rate, [deviations, integrators, outputs], may_jump=True)
+        return of_plant + self._enclosed(self._controller_motion, region, [state, u], may_jump=True)
 
-    def _limited_commands(self, region: Boxes | Cubes) -> list[Enclosure]:
-        commands = list(map(region.enclose, self._commands))
-        if self._limits is None:
-            return commands
-        lower, upper = self._limits[0], self._limits[1]
-        return [enclosures.minimum(enclosures.maximum(u, lower[j]), upper[j]) for j, u in enumerate(commands)]
+    def _express_motion(self, rows: Array, state: Expression, u: Expression) -> Expression:
+        rate = self._loop.express_rate(graph.constant(0), state, u)[rows]
+        return rate - state[rows] if self._is_discrete else rate
+
+    def _state(self, region: Boxes | Cubes, left_out: Interval) -> list[Enclosure]:
+        return [region.enclose(self._states[j]) if j in self._states else left_out for j in range(self._loop.size)]
+
+    def _enclosed(
+        self, function: Function, region: Boxes | Cubes, arguments: list[list[Enclosure]], may_jump: bool
+    ) -> list[Enclosure]:
+        """The value of a function whose first argument is the state."""
+
+        def enclose_series(series: Any, argument: list[Enclosure]) -> list[Enclosure] | None:
+            if not isinstance(series, MappedSeries | SeparateParts):
+                return None
+            is_of_state = len(argument) <= len(arguments[0]) and all(a is b for a, b in zip(argument, arguments[0]))
+            if not (is_of_state and isinstance(series, MappedSeries)):
+                return formulas.enclose(_term_by_term(series), [argument], may_jump)
+            # Written in y, a series of the state has a far tighter enclosure than the products of its terms.
+            if series not in self._series_in_y:
+                self._series_in_y[series] = self._in_y(series)
+            return list(map(region.enclose, self._series_in_y[series]))
+
+        return formulas.enclose(function, arguments, may_jump, enclose_series)
+
+    def _in_y(self, series: MappedSeries) -> list[IntervalPolynomial]:
+        """Each row of a series in the leading states."""
+        if _depends_on(series, np.setdiff1d(np.arange(series.nvariables), self._loop.judged)):
+            raise refusal("a law that reads a state which state_indices leaves out")
+        return substituted(series, self.to_x[: series.nvariables])
+
+
+def _term_by_term(series: MappedSeries | SeparateParts) -> Function:
+    """The series as a formula of sparse terms."""
+
+    def formula(x: Expression) -> Expression:
+        if isinstance(series, SeparateParts):
+            parts = [Terms.from_packed({degree: part}, len(part), x.size) for degree, part in series.parts.items()]
+            return graph.concatenate(graph.call(part, x) for part in parts)
+        z = series.to_z @ x
+        direct = graph.call(Terms.from_packed(series.direct, series.nrows, x.size), x)
+        return direct + graph.call(Terms.from_packed(series.mapped, series.nrows, z.size), z)
+
+    return Function.of(formula, series.nvariables)
 
 
 def _depends_on(series: MappedSeries, states: Array) -> bool:
@@ -124,20 +146,20 @@ def _depends_on(series: MappedSeries, states: Array) -> bool:
     return bool(series.mapped and series.to_z[:, states].any())
 
 
-def _coordinates(design: Design) -> Array:
+def _coordinates(loop: Loop) -> Array:
     """A triangular map with the most nonlinear states first, so that few of the y need fine boxes."""
-    problem = design.problem
-    counts = np.zeros(problem.n + problem.model.ninputs)
-    for degree, group in dynamics_of(problem.model).terms.groups.items():
+    model = loop.problem.model
+    counts = np.zeros(loop.n + model.ninputs)
+    for degree, group in dynamics_of(model).terms.groups.items():
         np.add.at(counts, group.indices.ravel(), degree - 1)
-    counts = np.concatenate([counts[: problem.n], np.zeros(problem.size - problem.n)])
-    order = problem.seen[np.argsort(counts[problem.seen], kind="stable")]
-    S = design.linear.curvature(np.eye(problem.size)[:, order])
+    counts = np.concatenate([counts[: loop.n], np.zeros(loop.size - loop.n)])
+    order = loop.judged[np.argsort(counts[loop.judged], kind="stable")]
+    S = loop.quadratic_value.curvature(np.eye(loop.size)[:, order])
     try:
         factor = scipy.linalg.cholesky(S)
     except np.linalg.LinAlgError:
         raise refusal("a design whose S is singular, so that v is not positive. Give every state a weight") from None
-    to_x = np.zeros((problem.size, len(order)))
+    to_x = np.zeros((loop.size, len(order)))
     to_x[order] = scipy.linalg.solve_triangular(factor, np.eye(len(order)))
     return to_x
 

@@ -22,7 +22,7 @@ class Failures:
     """`ceiling` is the lowest level that is known to hold a failure. Points are columns of y."""
 
     def __init__(self, loop: Loop, equations: Equations) -> None:
-        self._value, self._to_x, self._is_discrete = loop.design.value, equations.to_x, bool(loop.dt)
+        self._value, self._to_x, self._is_discrete = loop.value, equations.to_x, bool(loop.dt)
         self._polynomial = equations.value
         self._rate = Function.of(
             lambda state: loop.express_rate(graph.constant(0), state, loop.express_command(state)), loop.size

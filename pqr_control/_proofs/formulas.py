@@ -14,10 +14,10 @@ from .._expression.evaluation import Arithmetic, all_steps, evaluate
 from .._expression.function import Function
 from .._expression.routine import Routine
 from .._runtime.deadline import check_deadline
-from . import elementary, enclosures
+from . import elementary, enclosures, exact
 from .elementary import HALF_PI
 from .enclosures import ONE, Enclosure, choose, difference, reciprocal, through
-from .intervals import TINY, Interval
+from .intervals import TINY, UNKNOWN, Interval
 
 _HALF = Interval(0.5)
 _exp, _log, _sqrt, _sin, _cos, _arctan = (
@@ -173,6 +173,20 @@ class _EnclosureArithmetic(Arithmetic[_Signed]):
 
     def combination(self, weights: Sequence[float], numbers: Sequence[_Signed]) -> _Signed:
         return _Signed(enclosures.weighted_sum(Interval(weights), [number.enclosure for number in numbers]))
+
+    def solve(self, matrix: list[list[_Signed]], right: list[list[_Signed]]) -> list[list[_Signed]]:
+        entries = [entry.enclosure for row in matrix for entry in row]
+        if not all(
+            isinstance(entry, Interval) and np.ndim(entry.low) == 0 and entry.low == entry.high for entry in entries
+        ):
+            return super().solve(matrix, right)
+        # A constant matrix has an exact inverse, whose zeros keep a row that is unknown from spoiling the others.
+        try:
+            inverse = exact.inverse(np.reshape([entry.low for entry in entries], (len(matrix), -1)))
+        except ZeroDivisionError:
+            return [[_Signed(UNKNOWN)] * len(row) for row in right]
+        columns = [enclosures.times_matrix(inverse, [entry.enclosure for entry in column]) for column in zip(*right)]
+        return [list(map(_Signed, row)) for row in zip(*columns)]
 
     def move_pivot_up(self, rows: list[list[_Signed]], k: int) -> None:
         # The result is unknown on a box where the pivot may be zero, so any choice of pivots is sound.

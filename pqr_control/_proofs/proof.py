@@ -10,7 +10,6 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._algebra.bisection import last_inside
 from .._algebra.sublevel_set import RayProfiles, SublevelSet, highest_on_the_way
-from .._blocks.design import Design
 from .._problem.equilibrium import rest_tolerance
 from .._problem.region import unit_directions
 from .._runtime.deadline import OutOfTime, check_deadline, time_limit
@@ -19,7 +18,6 @@ from . import core, scope
 from .equations import Equations
 from .failures import Failures
 from .intervals import Interval
-from .plants import enclosed_plant
 from .polynomials import Boxes, Cubes
 from .reasons import AT_REST, NOT_AT_REST, TIMEOUT
 from .search import Search
@@ -39,12 +37,13 @@ class Proof(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def prove(design: Design, loop: Loop, deadline: float) -> Proof:
-    """`design` has passed `scope.check_design`, and `loop` is its loop on a `scope.provable_plant`.
+def prove(loop: Loop, deadline: float) -> Proof:
+    """The proof for a loop with no hold and no observer, on a `scope.provable_plant`.
 
     Raises `OutOfTime` if the time limit passes before anything is proved.
     """
-    equations = Equations(design, enclosed_plant(loop.plant, design.problem))
+    equations = Equations(loop)
+    _check_command(equations, loop)
     _check_rest(equations, loop)
     inner = core.largest_core(equations)
     if inner is None:
@@ -72,9 +71,16 @@ def _rounded(number: float, rounding: str) -> float:
     return float(Context(prec=5, rounding=rounding).create_decimal(number))
 
 
+def _check_command(equations: Equations, loop: Loop) -> None:
+    """Refuse a law that has no bounded slope at the operating point, as where it divides by a cost that is 0 there."""
+    command = core.stacked(equations.command(Cubes(core.RADII)), equations.n).of_cube(0)
+    if not (command.rest.is_finite.all() and command.slopes.is_finite.all()):
+        raise scope.refusal(f"the {loop.design.law.kind} law, whose slope could not be bounded at the operating point")
+
+
 def _check_rest(equations: Equations, loop: Loop) -> None:
     """Refuse a plant that has no slopes at the operating point, or does not rest there."""
-    seen, cubes = loop.problem.seen, Cubes(core.RADII)
+    seen, cubes = loop.judged, Cubes(core.RADII)
     motion = core.stacked(equations.motion(cubes), equations.n).of_cube(0)
     is_known = motion.rest.is_finite & motion.slopes.is_finite.all(axis=1)
     if not is_known.all():
@@ -91,7 +97,9 @@ def _check_rest(equations: Equations, loop: Loop) -> None:
     n, origin = loop.n, loop.problem.origin
     slopes = np.abs(motion.slopes.middle) @ equations.in_y(Interval(np.eye(loop.size))).magnitude
     in_inputs = loop.plant.jacobian(0, loop.plant.xeq, loop.plant.ueq)
-    allowed = rest_tolerance(slopes, loop.problem.rest_state) + 1e-14 * loop.magnitudes[seen] * bool(loop.dt)
+    allowed = rest_tolerance(slopes, np.pad(origin.xeq, (0, loop.size - n))) + 1e-14 * loop.magnitudes[seen] * bool(
+        loop.dt
+    )
     if in_inputs is not None:
         allowed[: len(loop.problem.kept)] += rest_tolerance(in_inputs[loop.problem.kept, n:], origin.ueq)
     is_drifting = motion.rest.magnitude > allowed
@@ -119,7 +127,7 @@ def _batches_in_set(equations: Equations, loop: Loop, level: float) -> list[Arra
     """Random states of the set at all its scales, a column each. The batches come in a random order."""
     rng = np.random.default_rng(0)
     directions = unit_directions(rng, equations.n, _CHECKED_POINTS)
-    rays, proved = equations.to_x @ directions, SublevelSet(loop.design.value, level)
+    rays, proved = equations.to_x @ directions, SublevelSet(loop.value, level)
 
     def is_inside(y: Array) -> Array:
         check_deadline()
@@ -147,8 +155,8 @@ def _counterexample(equations: Equations, loop: Loop, suspects: list[Array], lev
     except OutOfTime:
         return None
     deviations = points - loop.xeq[:, None]
-    values = loop.design.value(deviations)[0]
+    values = loop.value(deviations)[0]
     # Where v peaks, the failure is just past the peak.
-    is_in_sight = highest_on_the_way(RayProfiles(loop.design.value)(deviations)) <= values * (1 + 1e-6)
+    is_in_sight = highest_on_the_way(RayProfiles(loop.value)(deviations)) <= values * (1 + 1e-6)
     values[~((changes.bounds.low >= 0) & is_in_sight & (values > level))] = np.inf
     return points[:, values.argmin()] if np.isfinite(values).any() else None

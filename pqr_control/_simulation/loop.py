@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from .._algebra.arrays import Array, column
+from .._algebra.series import MappedSeries
 from .._blocks.block import Signals
 from .._blocks.design import Design
 from .._expression import graph
@@ -17,11 +18,13 @@ from .._problem.linear import LinearSolution
 from .._problem.plant import dynamics_of
 from .._problem.plant_choice import chosen_plant
 from .._problem.problem import ControlProblem
+from .._problem.refusals import refuse
 from .._problem.scales import point_sizes
 from .._problem.true_plant import Plant
 from .._runtime.locks import cached_property
 from .._runtime.notices import warn
 from .constraints import Constraints, OfDescriptor, OfInvariants
+from .lyapunov import cost_to_go
 from .scenario import Scenario
 from .wiring import Wiring
 
@@ -48,7 +51,7 @@ class Loop:
     def __init__(
         self, design: Design, scenario: Scenario, own_labels: list[str], scored_by: ControlProblem | None = None
     ) -> None:
-        self._is_absolute = design.is_absolute
+        self._as_given = design
         self.problem = problem = design.problem
         self.plant = chosen_plant(scenario.plant, scenario.params, problem, design.is_absolute)
         self.dt = control.common_timebase(problem.model.dt, self.plant.system.dt) if problem.model.dt else 0
@@ -60,7 +63,8 @@ class Loop:
         self.scored_by = scored_by or problem
         self._extra = 0 if self.scored_by.own_states.is_same_as(problem.own_states) else self.scored_by.own_states.size
         self._delay = arguments.delay(scenario.delay)
-        self._install(design)
+        # In deviations, a small command is not lost in the rounding of a large operating point.
+        self._install(design.in_deviations())
         self._own = slice(self.n, self.n + self.block.nstates)
         self.size = self._own.stop + self._extra
         self.state_labels = self.plant.shown.states + own_labels[: self.block.nstates]
@@ -106,7 +110,26 @@ class Loop:
     @property
     def limits(self) -> Array | None:
         """The lower and upper limits of the command, if it has any."""
-        return self.design.limits
+        return None if self.block.limits is None else self.block.limits - self.block.command_offset
+
+    @cached_property
+    def quadratic_value(self) -> LinearSolution:
+        """The design's LQR solution, or with further states in the controller, the cost to go of the linear loop."""
+        if self.has_only_design_states:
+            return self.linear
+        origin, u = np.zeros(self.size), np.zeros(len(self.ueq))
+        gain = self.without_limits().law_jacobian(origin)
+        A = self.closed_slopes(self.slopes(0, origin, u, np.minimum(self.amplitudes, 1)), gain)
+        return cost_to_go(self.problem, self.linear, A, gain, self.amplitudes, self.judged)
+
+    @cached_property
+    def value(self) -> MappedSeries:
+        """The candidate for a Lyapunov function of the state: `quadratic_value`, and the design's higher terms."""
+        value = self.design.value
+        if self.has_only_design_states:
+            return value
+        to_z = np.pad(value.to_z, [(0, 0), (0, self.size - self.problem.size)])
+        return self.quadratic_value.value_series(value.mapped, to_z)
 
     @property
     def has_observer(self) -> bool:
@@ -141,7 +164,13 @@ class Loop:
     def with_design(self, design: Design) -> "Loop":
         """The same loop under another law for the same problem, behind the same observer."""
         twin = copy(self)
-        twin._install(design)
+        twin._install(design.in_deviations())
+        return twin
+
+    def as_written(self) -> "Loop":
+        """The same loop with the controller in its own coordinates, where no limit has been rounded by a shift."""
+        twin = copy(self)
+        twin._install(self._as_given)
         return twin
 
     def without_antiwindup(self) -> "Loop":
@@ -210,6 +239,8 @@ class Loop:
 
     def matching_starts(self, starts: Array, of: "Loop") -> Array:
         """Starts of the loop that is scored, as this loop's. States that only this controller has start at zero."""
+        if self.problem is of.problem and self.size == of.size:
+            return starts
         matched = np.zeros((self.size, starts.shape[1]))
         matched[self._costed] = starts[: self.scored_by.size]
         if len(self.estimates) == len(of.estimates):
@@ -359,8 +390,7 @@ class Loop:
         return sizes
 
     def _install(self, design: Design) -> None:
-        # In deviations, a small command is not lost in the rounding of a large operating point.
-        self.design = design.in_deviations().sampled(self.sample_time, self._delay)
+        self.design = design.sampled(self.sample_time, self._delay)
         self.block, self.nmeasured = self.design.block, self.design.block.nmeasured
         self._law = self.block.as_law
         self._wiring = Wiring(self.block, self.scored_by.own_states if self._extra else None)
@@ -411,7 +441,7 @@ class Loop:
 
     def _warn_if_meant_for_true_plant(self, starts: Array) -> None:
         """An absolute controller invites starts in the true coordinates, but a model's states are deviations."""
-        if not self._is_absolute or self.xeq.any():
+        if not self._as_given.is_absolute or self.xeq.any():
             return
         xeq, amplitudes = self.problem.origin.xeq[:, None], self.amplitudes[: self.n, None]
         from_xeq, from_zero = (np.linalg.norm(each / amplitudes, axis=0) for each in (starts - xeq, starts))
@@ -453,8 +483,7 @@ def _hold_time(sample_time: Any, problem: ControlProblem) -> float | None:
     if sample_time is None:
         return problem.sample_time
     sample_time = arguments.positive_number(sample_time, "sample_time")
-    if problem.model.dt:
-        raise ValueError("sample_time is for a continuous design; a discrete one already runs at its plant's dt")
+    refuse("sample_time=", problem.traits)
     if problem.sample_time is not None and not np.isclose(sample_time, problem.sample_time, rtol=1e-9, atol=0):
         raise ValueError(
             f"sample_time is {sample_time}, but the controller was designed for {problem.sample_time}. "

@@ -9,6 +9,7 @@ from scipy.integrate import DOP853, Radau
 
 from .._algebra.arrays import Array
 from .._problem.base import ExactSystem
+from .._problem.refusals import Trait, refuse
 from .._runtime.locks import cached_property
 from .._runtime.memory import require_room
 from .._tracing.branches import Trace
@@ -24,8 +25,7 @@ class LoopSystem(ExactSystem):
     """A `Loop` in the user's coordinates, with inputs that are added to the plant's."""
 
     def __init__(self, loop: Loop, name: str | None, references: Sequence[str]) -> None:
-        if loop.plant.is_descriptor:
-            raise ValueError("closed_loop cannot be combined with a singular mass matrix; use closed_loop_response")
+        refuse("closed_loop", [Trait.ALGEBRAIC] * loop.plant.is_descriptor)
         if loop.is_large and loop.sample_time:
             raise ValueError("closed_loop cannot take a sample_time on the sparse route; use closed_loop_response")
         self._loop = loop

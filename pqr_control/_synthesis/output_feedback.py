@@ -8,6 +8,7 @@ from .._blocks.output_feedback import OutputFeedback
 from .._controllers.controller import Controller, chosen_name, controller_for, design_of
 from .._estimation.filters import filter_of
 from .._estimation.observer import CONSTANT, KALMAN, Observer
+from .._problem.refusals import refuse
 from .._problem.weights import noise_covariances
 from . import embedded, wiring
 
@@ -81,7 +82,7 @@ def output_feedback(
     >>> closed_loop_response(compensator, 20, [1, 0]).outcome
     'converged'
     """
-    design_of(ctrl).require_ordinary("output_feedback")
+    refuse("output_feedback", design_of(ctrl).traits)
     ctrl = ctrl.absolute()
     design, problem = design_of(ctrl), design_of(ctrl).problem
     if not isinstance(gain, str) or gain not in _MOST_STATES:

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from .._algebra.arrays import Array, as_text
 from .._controllers.controller import Controller, GuardedController, derived, design_of
 from .._laws.guarded import USUAL_MAX_GAIN
-from .._laws.refined import RefinedLaw
 from .._problem import arguments
+from .._problem.refusals import refuse
 from .._runtime.notices import warn
 
 
@@ -52,8 +52,7 @@ def guard(ctrl: Controller, *, max_gain: float = USUAL_MAX_GAIN) -> GuardedContr
     ['diverged', 'converged']
     """
     design = design_of(ctrl)
-    if isinstance(design.core, RefinedLaw):
-        raise ValueError("guard would undo a refined controller's correction, and it falls back on a guard by itself")
+    refuse("guard", design.traits)
     if arguments.positive_number(max_gain, "max_gain") < 1:
         raise ValueError(f"max_gain multiplies LQR's gain, and must be at least 1, not {max_gain}")
     return cast(GuardedController, derived(ctrl, design.guarded(float(max_gain))))

@@ -18,6 +18,7 @@ from .._optimal.training import FULL_EFFORT, LIGHT_EFFORT, Training
 from .._optimal.trial import series_within, tested
 from .._problem import arguments
 from .._problem.plant_choice import for_plant
+from .._problem.refusals import refuse
 from .._problem.region import Box, Cloud, Ellipsoid, Region
 from .._runtime import progress
 from .._runtime.notices import warn
@@ -103,18 +104,16 @@ def refine(
     (['diverged', 'converged'], True)
     """
     design = design_of(ctrl)
-    design.require_state_feedback("refine")
-    design.require_ordinary("refine")
-    design.require_plain_cost("refine")
-    if design.core.may_fail:
-        raise ValueError(f"refine cannot start from {design.core.kind}; pass the controller that pqr gives")
+    refuse("refine", design.traits)
     if design.problem.size > _MOST_STATES:
         raise ValueError(
             f"refine is for at most {_MOST_STATES} states, and ctrl has {design.problem.size}. Take "
             "compare_degrees(…).best, which picks the degree and the guard, or refine on a reduced model."
         )
     require_casadi()
-    loop = loop_of(ctrl, Scenario(plant, params))
+    # The law is fitted to the problem that it was designed for, and then tested inside all of its wrappers.
+    whole = loop_of(ctrl, Scenario(plant, params))
+    loop = Loop(design.as_designed(), Scenario(whole.plant), ctrl.state_labels)
     times = time_points(timepts, float(loop.dt))
     if loop.period and times[-1] - times[0] > _MOST_STEPS * loop.period:
         raise ValueError(
@@ -143,7 +142,7 @@ def refine(
                 fitted = training.run()
         starts = test_starts[:, : effort.test_starts]
         with progress.stage(0.15):
-            law = tested(task, fitted, starts, bounds, training.detours, executor)
+            law = tested(task, whole, fitted, starts, limits, training.detours, executor)
     problem = design.problem if plant is None and not params else for_plant(design.problem, loop.plant)
     refined = design.with_problem(replace(problem, region=region, bounds=limits))
     law = replace(law, tested_on=loop.plant.title)

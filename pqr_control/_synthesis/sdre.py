@@ -10,6 +10,7 @@ from .._controllers.controller import Controller, controller_for, design_of
 from .._laws.mean_jacobian import NODES
 from .._laws.sdre import SdreLaw
 from .._problem.plant_choice import own_plant
+from .._problem.refusals import refuse
 from .._solvers.newton import is_definite
 from .embedded import plant_formula
 from .pqr import pqr
@@ -56,7 +57,7 @@ def sdre(sys: Any, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None, *, pa
     if sys.nstates > _MOST_STATES:
         raise ValueError(f"sdre is for at most {_MOST_STATES} states, not {sys.nstates}")
     design = design_of(pqr(sys, Q, R, N, degree=1, params=params))
-    design.require_ordinary("sdre")
+    refuse("sdre", design.traits)
     if not is_definite(np.asarray(design.problem.cost.R)):
         raise ValueError("R must be positive definite for sdre, in discrete time too")
 

@@ -17,6 +17,7 @@ from .._expression.function import Function
 from .._laws.series import SeriesLaw
 from .._problem import arguments
 from .._problem.formula import Formula
+from .._problem.refusals import refuse
 from .._runtime.notices import warn
 from .._tracking.solving import solve_tracking
 from . import embedded, wiring
@@ -74,11 +75,10 @@ def track(
     >>> tracker.input_labels, tracker([0.5, 0.5])
     (['x[0]', 'r[0]'], array([-0.125]))
     """
-    design_of(ctrl).require_ordinary("track")
+    refuse("track", design_of(ctrl).traits)
     ctrl = ctrl.absolute()
     design, problem = design_of(ctrl), design_of(ctrl).problem
     _check_law(design)
-    design.require_plain_cost("track")
     design, dynamics, plant = embedded.carried_plant(design, plant, params)
     tracked, _ = embedded.outputs_formula(outputs, design, plant)
     state_labels = embedded.state_labels(problem, plant)
@@ -121,8 +121,6 @@ def _check_law(design: Design) -> None:
         raise ValueError(
             f"track needs a series, which the {core.kind} law is not. Track with the controller that pqr gave."
         )
-    if 0 < len(core.series.to_z) < len(problem.seen):
-        raise ValueError("track needs the higher terms in all of the states, and ctrl was designed with reduce=")
     if problem.n > _MOST_STATES:
         raise ValueError(f"track is for at most {_MOST_STATES} states, not {problem.n}. Design on a reduced model.")
 
@@ -130,11 +128,7 @@ def _check_law(design: Design) -> None:
 def _exosystem(exosystem: ArrayLike | None, noutputs: int, design: Design) -> Any:
     if exosystem is None:
         return None
-    if design.problem.sample_time is not None:
-        raise ValueError(
-            "exosystem cannot be combined with a design for sample_time=, since no held input follows r exactly. "
-            "Design without sample_time, and give it to to_c."
-        )
+    refuse("exosystem=", design.traits)
     order = len(np.atleast_1d(arguments.real_array(exosystem, "exosystem")))
     S = arguments.dense_matrix(exosystem, "exosystem", order, order, "the square matrix S in r' = Sr")
     if order < noutputs:

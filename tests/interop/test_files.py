@@ -84,7 +84,7 @@ def test_no_flipped_bit_in_the_directory_hides_a_member(tmp_path):
     save(limit(pqr(PolynomialSystem(1, 1, {2: 1}, mass=2), 1, 1, degree=3), -1, 2), path)
     whole, expected = path.read_bytes(), members(path)
     # Each entry of the directory is 46 bytes and a name. Its lengths are at 28 to 33.
-    names = [whole.rindex(name.encode()) for name in ("law/inner/2.npy", "value/4.npy", "mass/1/rows.npy")]
+    names = [whole.rindex(name.encode()) for name in ("block/inner/law/2.npy", "value/4.npy", "mass/1/rows.npy")]
     places = [start + offset for start in names for offset in (*range(-18, -12), *range(9))]
     for place in [*places, *range(len(whole) - 22, len(whole))]:
         for bit in range(8):

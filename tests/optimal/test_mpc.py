@@ -68,12 +68,18 @@ def test_casadi_gives_the_same_values_and_slopes():
             np.testing.assert_allclose(slopes(point).full(), differences, rtol=1e-5, atol=1e-7)
 
 
-@pytest.mark.parametrize(
-    ("given", "message"), [(pqr(0, 1, 1, 1, integral_action=1), "integral_action"), (np.eye(2), "not a ndarray")]
-)
-def test_what_casadi_is_not_given(given, message):
-    with pytest.raises((ValueError, TypeError), match=message):
-        to_casadi(given)
+def test_a_controller_with_states_in_casadi():
+    """For ẋ = u with an integrator, the gains are √3 and 1."""
+    ctrl = pqr(0, 1, 1, 1, integral_action=1)
+    assert_close(np.ravel(to_casadi(ctrl)([2, 5])), [-2 * np.sqrt(3) - 5, 2])
+    assert_close(np.ravel(to_casadi(ctrl, sample_time=0.1)([2, 5])), [-2 * np.sqrt(3) - 5, 5.2])
+    with pytest.raises(ValueError, match="unstable"):
+        to_casadi(ctrl, sample_time=2)
+
+
+def test_what_casadi_is_not_given():
+    with pytest.raises(TypeError, match="not a ndarray"):
+        to_casadi(np.eye(2))
 
 
 def cubic(sign, degree):

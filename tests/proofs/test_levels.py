@@ -14,7 +14,6 @@ from pqr_control._controllers.controller import loop_of
 from pqr_control._proofs.cells import Cells
 from pqr_control._proofs.core import largest_core
 from pqr_control._proofs.equations import Equations
-from pqr_control._proofs.plants import enclosed_plant
 from pqr_control._proofs.polynomials import Boxes
 from pqr_control._proofs.quadratics import Quadratic
 from pqr_control._proofs.scope import provable_plant
@@ -111,7 +110,7 @@ class BlindFalsifier:
 
 def equations_of(ctrl, plant):
     loop = loop_of(ctrl, Scenario(plant))
-    return Equations(loop.design, enclosed_plant(provable_plant(loop.plant), loop.problem))
+    return Equations(loop.with_plant(provable_plant(loop.plant)).as_written())
 
 
 @np.errstate(all="ignore")

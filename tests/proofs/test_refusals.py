@@ -31,13 +31,13 @@ def sparse():
 
 
 LAWS = {
-    "guarded law": lambda: limit(guard(upright()), -1, 1),
+    "guard": lambda: limit(guard(upright()), -1, 1),
     "sample_time": lambda: upright(sample_time=0.1),
     "discount": lambda: upright(discount=0.1),
     "gamma": lambda: pqr(0, [[1, 0.5]], 1, 1, nonlinear={3: 1}, control_indices=[0], gamma=2),
-    "sdre law": lambda: sdre(pendulum(), 1, 1),
+    "sdre": lambda: sdre(pendulum(), 1, 1),
     "output_feedback": lambda: output_feedback(upright(), ["angle"], 1, 1),
-    "one set-point at a time": lambda: track(upright(), ["angle"]),
+    "needs the set-point": lambda: track(upright(), ["angle"]),
     "singular mass": lambda: pqr(PolynomialSystem([[0, 1], [1, -1]], [1, 0], mass=np.diag([1, 0])), 1, 1, degree=1),
     "invariants": on_a_circle,
     "sparse route": sparse,

@@ -1,0 +1,119 @@
+"""What does not combine, and why. The calls refuse by this table, and the manual prints it."""
+
+from collections.abc import Collection
+from enum import Enum
+from typing import NamedTuple
+
+
+class Trait(Enum):
+    """A property of a problem or of a controller. The value is the manual's name for what brings it about."""
+
+    DISCRETE = "a discrete plant"
+    ALGEBRAIC = "a singular mass matrix"
+    INVARIANTS = "`invariants=`"
+    LOW_RANK = "the sparse route"
+    LEAVES_OUT_STATES = "`state_indices=`"
+    HELD = "`pqr(sample_time=)`"
+    GAME = "`gamma=`"
+    DISCOUNTED = "`discount=`"
+    REDUCED = "`reduce=`"
+    IMPLICIT_LAW = "`sdre`"
+    FITTED_LAW = "`refine`"
+    GUARDED = "`guard`"
+    ESTIMATES_STATE = "`output_feedback`"
+    HAS_SET_POINT = "`track`"
+
+
+class Refusal(NamedTuple):
+    refused: tuple[str, ...]  # calls, or arguments that end in "="
+    traits: tuple[Trait, ...]
+    reason: str
+
+
+_CONSTRAINED = Trait.ALGEBRAIC, Trait.INVARIANTS
+
+REFUSALS = (
+    Refusal(("pqr(sample_time=)", "sample_time="), (Trait.DISCRETE,), "It already runs at its `dt`."),
+    Refusal(
+        ("gamma=", "discount="),
+        (Trait.HELD, *_CONSTRAINED),
+        "Design in continuous time and in the free states, and pass `sample_time` to the analyses.",
+    ),
+    Refusal(
+        ("dt=", "invariants=", "state_indices=", "closed_loop"),
+        (Trait.ALGEBRAIC,),
+        "Write the plant in its free states.",
+    ),
+    Refusal(("state_indices=",), (Trait.INVARIANTS,), "Leave those states out of the plant."),
+    Refusal(
+        ('method="sparse"',),
+        (Trait.DISCRETE, Trait.INVARIANTS, Trait.LEAVES_OUT_STATES, Trait.HELD, Trait.GAME, Trait.DISCOUNTED),
+        "Its iteration solves the plain, continuous Riccati equation. Pass `sample_time` to the analyses.",
+    ),
+    Refusal(
+        ("sdre", "refine", "optimal_response", "output_feedback", "track", "level_set", "certify", "terminal_cost"),
+        _CONSTRAINED,
+        "It needs states that are free to move in every direction. Write the plant in its free states alone.",
+    ),
+    Refusal(
+        ("refine", "optimal_response", "output_feedback", "track", "level_set", "certify", "terminal_cost"),
+        (Trait.LOW_RANK,),
+        "It needs S in full, and that route has no dense S.",
+    ),
+    Refusal(
+        ("refine", "optimal_response", "track", "certify"),
+        (Trait.GAME, Trait.DISCOUNTED),
+        "It rests on the plain cost, whose cost to go falls along every optimal run.",
+    ),
+    Refusal(
+        ("refine", "track", "certify"),
+        (Trait.IMPLICIT_LAW,),
+        "That law is no series, and solves an equation at each call. Pass the controller that `pqr` gives.",
+    ),
+    Refusal(
+        ("refine", "level_set", "hjb_residual", "certify"),
+        (Trait.ESTIMATES_STATE,),
+        "It is for feedback of the whole state, so pass the controller that went into that. `basin` takes either.",
+    ),
+    Refusal(
+        ("refine",), (Trait.HAS_SET_POINT,), "Its law is fitted about one equilibrium at a time: pass `ctrl.at(r)`."
+    ),
+    Refusal(
+        ("guard",),
+        (Trait.FITTED_LAW,),
+        "It would undo the correction, and a refined law falls back on a guard by itself.",
+    ),
+    Refusal(
+        ("track",),
+        (Trait.FITTED_LAW, Trait.REDUCED),
+        "It solves the series again, in all of the states. Track with the whole series that `pqr` gives.",
+    ),
+    Refusal(
+        ("exosystem=",),
+        (Trait.HELD,),
+        "No held input follows r exactly. Design without `sample_time`, and give it to `to_c`.",
+    ),
+    Refusal(("certify",), (Trait.HELD,), "The step of a sampled loop is an integral, and not a formula."),
+    Refusal(
+        ("certify",),
+        (Trait.GUARDED, Trait.FITTED_LAW),
+        "The guard divides by a cost that is zero at the operating point, so its slope has no enclosure there. Pass "
+        "`ctrl.unguarded`, or the series that was refined, and use that controller.",
+    ),
+)
+
+
+def refuse(asked: str, traits: Collection[Trait]) -> None:
+    """Raise ValueError if the call or argument `asked` does not combine with one of these traits."""
+    for refusal in REFUSALS:
+        for trait in refusal.traits:
+            if asked in refusal.refused and trait in traits:
+                raise ValueError(f"{asked} cannot be combined with {trait.value}. {refusal.reason}".replace("`", ""))
+
+
+def as_markdown() -> str:
+    rows = ["| refused | with | why, or what to do |", "| --- | --- | --- |"]
+    for refused, traits, reason in REFUSALS:
+        cells = ", ".join(f"`{name}`" for name in refused), ", ".join(trait.value for trait in traits), reason
+        rows.append(f"| {' | '.join(cells)} |")
+    return "\n".join(rows) + "\n"

@@ -1,0 +1,42 @@
+"""A quadratic Lyapunov function for a loop whose controller has states that its design did not see."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+
+from .._algebra.arrays import Array
+from .._problem.linear import LinearSolution
+from .._problem.problem import ControlProblem
+from .._solvers.modes import stability_margins
+
+# The share of its own typical cost that each state is charged, so that the function is definite.
+_FLOOR = 1e-3
+
+
+def cost_to_go(
+    problem: ControlProblem, lqr: LinearSolution, A: Array, gain: Array, scales: Array, judged: Array
+) -> LinearSolution:
+    """The S of AᵀS + SA + W = 0, or of its discrete form, where W is the running cost under u = gain·state.
+
+    A is the Jacobian of the closed loop. If that is unstable there is no such function, and any definite S will do.
+    """
+    cost, signals = problem.cost, np.vstack([np.eye(problem.size, len(A)), gain])
+    weight = signals.T @ np.block([[cost.Q, cost.N], [cost.N.T, cost.R]]) @ signals
+
+    # The equation is solved in the judged states, each divided by its scale.
+    block, units = np.ix_(judged, judged), scales[judged]
+    is_discrete = bool(problem.model.dt)
+    decay = lqr.stability_margin if is_discrete else lqr.slowest_decay
+    A, weight = A[block] * units / units[:, None], weight[block] * units * units[:, None]
+    weight = weight + _FLOOR * decay * np.eye(len(A))
+    if not np.isfinite(A).all() or stability_margins(np.linalg.eigvals(A), is_discrete).min() <= 0:
+        solution = np.eye(len(A))
+    elif is_discrete:
+        solution = scipy.linalg.solve_discrete_lyapunov(A.T, weight)
+    else:
+        solution = scipy.linalg.solve_continuous_lyapunov(A.T, -weight)
+
+    S = np.zeros((len(scales), len(scales)))
+    S[block] = (solution + solution.T) / 2 / units / units[:, None]
+    return replace(lqr, K=-gain, S=S, amplitudes=scales)
