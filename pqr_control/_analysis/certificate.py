@@ -39,8 +39,8 @@ class Certificate(Report):
         point itself and any `floor`. In discrete time v falls at each step, and no step leaves that part. A level of
         0 means that nothing was proved.
     floor : float
-        Zero, unless the plant is not exactly at rest at the operating point, as is usual after rounding. Then v̇ < 0
-        is proved where v is above this, and runs stay below it once they are there.
+        Zero, unless the operating point is not an exact equilibrium, as is usual after rounding. Then v̇ < 0 is
+        proved where v is above this, and runs stay below it once they are there.
     counterexample : ndarray or None
         A point, in the same coordinates as `contains`, at which v is proved not to fall. No level from its value of
         v up can hold. It is None if none was found.
@@ -118,9 +118,7 @@ class Certificate(Report):
         if self.limited_by in reasons.ADVICE:
             notes.append(reasons.ADVICE[self.limited_by])
         if self.floor:
-            notes.append(
-                f"The plant may not rest exactly at the operating point: runs end within v ≤ {self.floor:.5g}."
-            )
+            notes.append(f"The operating point may not be an exact equilibrium: runs end within v ≤ {self.floor:.5g}.")
         verdict = "proved" if self.level else "nothing proved"
         title = f"Region of attraction ({verdict})"
         return [Table(title, [list(cells), list(cells.values())], "\n".join(notes))]

@@ -9,7 +9,7 @@ from .._algebra.bisection import bisect
 from .._algebra.sublevel_set import RayProfiles
 from .._problem.region import Ellipsoid, unit_directions
 from .._runtime.notices import silenced
-from .._tracing.user_function import collected_complaints
+from .._tracing.user_function import collected_domain_errors
 from .residual import Flow
 
 _CLIMBS = 30
@@ -46,7 +46,7 @@ class LevelSearch:
         seeks_edge = np.zeros(climbers.shape[1], bool)
         seeks_edge[: known.shape[1]] = True
         seeks_edge[2 * known.shape[1] :: 4] = True
-        with collected_complaints(), np.errstate(all="ignore"):
+        with collected_domain_errors(), np.errstate(all="ignore"):
             return self._inside(self._climb(climbers, seeks_edge))
 
     def lowest_failure_near(self, point: Array, is_at_edge: bool) -> Array:
@@ -64,25 +64,25 @@ class LevelSearch:
             points = self._to_x @ ys
             return (self._nearness_to_edge(points) - 1 if is_at_edge else self._relative_rates(points)) - 1e-6
 
-        def failure_slope(y: Array) -> Array:
+        def failure_gradient(y: Array) -> Array:
             steps = 0.1 * _DIFFERENCE * np.eye(len(y))
             ahead, behind = np.split(failure(y[:, None] + np.hstack([steps, -steps])), 2)
             return (ahead - behind) / (0.2 * _DIFFERENCE)
 
         start = np.linalg.lstsq(self._to_x, point)[0]
-        border = {"type": "ineq", "fun": lambda y: failure(y[:, None]), "jac": failure_slope}
+        border = {"type": "ineq", "fun": lambda y: failure(y[:, None]), "jac": failure_gradient}
         # Near the start, since a truncated v falls without end far out.
         nearby = scipy.optimize.Bounds(start - 0.3 * np.linalg.norm(start), start + 0.3 * np.linalg.norm(start))
-        with collected_complaints(), np.errstate(all="ignore"), silenced("Values in x were outside bounds"):
+        with collected_domain_errors(), np.errstate(all="ignore"), silenced("Values in x were outside bounds"):
             found = scipy.optimize.minimize(
                 relative_value, start, jac=True, method="SLSQP", bounds=nearby, constraints=border, tol=1e-9
             )
         return self._to_x @ found.x if np.isfinite(found.x).all() else point
 
     def _climb(self, climbers: Array, seeks_edge: Array) -> Array:
-        """Conjugate gradients, in which each climber adapts its own stride."""
+        """Conjugate gradients, in which each climber adapts its own step length."""
         heights = self._heights(climbers, seeks_edge)
-        strides = np.full(len(heights), 0.2)
+        step_lengths = np.full(len(heights), 0.2)
         direction, last_gradient = np.zeros(climbers.shape), np.ones(climbers.shape)
         for _ in range(_CLIMBS):
             gradient = self._gradients(climbers, heights, seeks_edge)
@@ -90,17 +90,17 @@ class LevelSearch:
             direction = gradient + np.clip(np.nan_to_num(carried), 0, 10) * direction
             unit = np.nan_to_num(direction / np.linalg.norm(direction, axis=0))
 
-            # A line search of three strides at once.
-            lengths = strides * np.array([[0.3], [1], [2.5]])
+            # A line search of three step lengths at once.
+            lengths = step_lengths * np.array([[0.3], [1], [2.5]])
             trials = climbers[:, None] + unit[:, None] * lengths * np.linalg.norm(climbers, axis=0)
             tried = self._heights(trials.reshape(len(trials), -1), np.tile(seeks_edge, 3)).reshape(3, -1)
             best = tried.argmax(axis=0), np.arange(len(heights))
             has_risen = tried[best] > heights
             climbers = np.where(has_risen, trials[:, best[0], best[1]], climbers)
             heights = np.where(has_risen, tried[best], heights)
-            strides = np.minimum(np.where(has_risen, lengths[best], 0.1 * strides), 0.5)
+            step_lengths = np.minimum(np.where(has_risen, lengths[best], 0.1 * step_lengths), 0.5)
             direction, last_gradient = direction * has_risen, gradient
-            if (strides < 1e-4).all():
+            if (step_lengths < 1e-4).all():
                 break
         return climbers
 

@@ -24,10 +24,10 @@ from .._simulation.bounds import as_bounds
 from .._simulation.loop import Loop
 from .._simulation.scenario import Scenario
 from .._simulation.speedup import with_traced_plant
-from .._tracing.user_function import collected_complaints, outside_its_domain
+from .._tracing.user_function import collected_domain_errors, outside_its_domain
 from .between_samples import lowest_overshoot
 from .level_search import LevelSearch
-from .rays import REASONS, ConfinedFlow, Reach, follow_rays
+from .rays import REASONS, ConfinedFlow, RayLevels, follow_rays
 from .residual import Flow
 from .set_plots import plot_level_set
 
@@ -224,13 +224,13 @@ def level_set(
     with progress.bar("level_set"):
         jobs = [(flow, rays[:, job], limits, None) for job in chunks(rays.shape[1], _RAYS_PER_JOB)]
         with progress.stage(0.3):
-            reach = _lowest(run_jobs(follow_rays, jobs, executor))
+            lowest = _lowest(run_jobs(follow_rays, jobs, executor))
         with progress.stage(0.7):
-            reach = _refine(reach, flow, region, limits, count, rng)
-    if reach.complaint is not None:
-        warn(outside_its_domain(reach.complaint))
-    point = loop.xeq + reach.points[:, 0]
-    found = LevelSet(float(reach.levels[0]), REASONS[reach.reasons[0]], point, radii, flow, limits)
+            lowest = _refine(lowest, flow, region, limits, count, rng)
+    if lowest.domain_error is not None:
+        warn(outside_its_domain(lowest.domain_error))
+    point = loop.xeq + lowest.points[:, 0]
+    found = LevelSet(float(lowest.levels[0]), REASONS[lowest.reasons[0]], point, radii, flow, limits)
     if limits is None or not loop.sample_time or found.level <= 0:
         return found
     return _within_bounds_between_samples(found, flow, rays, limits, rng)
@@ -249,7 +249,7 @@ def _within_bounds_between_samples(
     found: LevelSet, flow: Flow, rays: Array, bounds: Array, rng: np.random.Generator
 ) -> LevelSet:
     loop = flow.loop
-    with collected_complaints():
+    with collected_domain_errors():
         worst = lowest_overshoot(flow, rays, bounds, found._contains_deviations, rng)
     if worst is None:
         return found
@@ -266,7 +266,7 @@ def _check_time_invariance(loop: Loop, rays: Array) -> None:
         states = rays[:, np.arange(len(_PROBED_TIMES)) % rays.shape[1]] * 0.1
         times, u = _PROBED_TIMES / loop.design.linear.slowest_decay, loop.law(states)
         times = np.ceil(times / loop.period) * loop.period if loop.dt else times
-        with np.errstate(all="ignore"), collected_complaints():
+        with np.errstate(all="ignore"), collected_domain_errors():
             # An inner solver that starts from its last answer does not repeat its last digits.
             if np.allclose(loop.rate(times, states, u), loop.rate(0, states, u), rtol=1e-6, atol=0, equal_nan=True):
                 return
@@ -282,7 +282,7 @@ def _check_left_out_states(loop: Loop, rays: Array) -> None:
     if not len(left_out):
         return
     states = rays[:, np.arange(_PROBED_OFFSETS.shape[1]) % rays.shape[1]] * 0.1
-    with np.errstate(all="ignore"), collected_complaints():
+    with np.errstate(all="ignore"), collected_domain_errors():
         u = loop.law(states)
         rates = loop.rate(0, states, u)[loop.problem.kept]
         tolerance = 1e-6 * np.fmax.reduce(np.abs(rates), axis=1, keepdims=True)
@@ -320,36 +320,38 @@ def _first_rays(loop: Loop, radii: Array, count: int, rng: np.random.Generator) 
 
 
 def _refine(
-    reach: Reach, flow: Flow, region: Ellipsoid, bounds: Array | None, samples: int, rng: np.random.Generator
-) -> Reach:
+    lowest: RayLevels, flow: Flow, region: Ellipsoid, bounds: Array | None, samples: int, rng: np.random.Generator
+) -> RayLevels:
     """Lower the level to that of each failure that a local search finds within it."""
     size = len(flow.loop.judged)
     # Each climber costs a gradient at every step, so there are fewer where that is dear.
     budget = 4000 if flow.loop.plant.is_vectorized else 200
     climbers = int(np.clip(min(samples // 8, budget // size), 8, 256))
 
-    def lowered_by(points: Array) -> Reach:
+    def lowered_by(points: Array) -> RayLevels:
         fractions = region.norm(points)
         points, fractions = points[:, fractions > 0], fractions[fractions > 0]
         with progress.muted():
-            return _lowest([reach, follow_rays(flow, points / fractions, bounds, np.minimum(fractions, 1))])
+            return _lowest([lowest, follow_rays(flow, points / fractions, bounds, np.minimum(fractions, 1))])
 
     for _ in range(_MOST_ROUNDS):
-        level = reach.levels[0]
+        level = lowest.levels[0]
         if level <= 0:
             break
         search = LevelSearch(flow, region, bounds, level)
-        reach = lowered_by(search.worst_points(reach.points, climbers, rng))
-        reach = lowered_by(search.lowest_failure_near(reach.points[:, 0], reach.is_at_edge(0))[:, None])
+        lowest = lowered_by(search.worst_points(lowest.points, climbers, rng))
+        lowest = lowered_by(search.lowest_failure_near(lowest.points[:, 0], lowest.is_at_edge(0))[:, None])
         progress.advance(1 / _MOST_ROUNDS)
-        if reach.levels[0] > (1 - _SETTLED) * level:
+        if lowest.levels[0] > (1 - _SETTLED) * level:
             break
-    return reach
+    return lowest
 
 
-def _lowest(reaches: list[Reach]) -> Reach:
+def _lowest(parts: list[RayLevels]) -> RayLevels:
     """The few rays with the lowest levels, lowest first."""
-    levels, points, reasons, complaints = zip(*reaches)
+    levels, points, reasons, domain_errors = zip(*parts)
     kept = np.argsort(np.concatenate(levels), kind="stable")[:_KNOWN_POINTS]
-    complaint = next(filter(None, complaints), None)
-    return Reach(np.concatenate(levels)[kept], np.hstack(points)[:, kept], np.concatenate(reasons)[kept], complaint)
+    domain_error = next(filter(None, domain_errors), None)
+    return RayLevels(
+        np.concatenate(levels)[kept], np.hstack(points)[:, kept], np.concatenate(reasons)[kept], domain_error
+    )

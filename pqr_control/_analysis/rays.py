@@ -11,7 +11,7 @@ from .._algebra.sublevel_set import RayProfiles, turning_values
 from .._runtime import progress
 from .._runtime.locks import cached_property
 from .._simulation.record import BLEW_UP, Record
-from .._tracing.user_function import collected_complaints
+from .._tracing.user_function import collected_domain_errors
 from .residual import Flow
 
 # Where each ray is sampled, as fractions of its length.
@@ -29,26 +29,26 @@ REASONS = ("the search radius", "v > 0", "v̇ < 0", "the bounds")
 _NOTHING, _SIGN_OF_VALUE, _SIGN_OF_RATE, _BOUNDS = range(4)
 
 
-class Reach(NamedTuple):
+class RayLevels(NamedTuple):
     """For each ray: the highest v before its first failure, the point there, and the reason."""
 
     levels: Array
     points: Array
     reasons: Array
-    complaint: str | None  # an error with which the plant rejected some point
+    domain_error: str | None  # an error with which the plant rejected some point
 
     def is_at_edge(self, ray: int) -> bool:
         """Whether a ray was stopped by the search radius or the bounds."""
         return self.reasons[ray] in (_NOTHING, _BOUNDS)
 
 
-def follow_rays(flow: Flow, rays: Array, bounds: Array | None, also_at: Array | None) -> Reach:
+def follow_rays(flow: Flow, rays: Array, bounds: Array | None, also_at: Array | None) -> RayLevels:
     """`rays` are columns that end on the search radius. `also_at` has a further fraction to test on each."""
-    with collected_complaints() as complaints:
-        march = _March(flow, rays, bounds)
-        march.go_out(also_at)
-        march.bisect()
-    return Reach(march.levels, rays * march.good, march.reasons, next(iter(complaints), None))
+    with collected_domain_errors() as domain_errors:
+        search = _RaySearch(flow, rays, bounds)
+        search.go_out(also_at)
+        search.bisect()
+    return RayLevels(search.levels, rays * search.good, search.reasons, next(iter(domain_errors), None))
 
 
 class ConfinedFlow(Flow):
@@ -69,7 +69,7 @@ class ConfinedFlow(Flow):
         return RayProfiles(self.loop.value)
 
 
-class _March:
+class _RaySearch:
     """The search outwards along rays. Each is known to be `good` up to one fraction, and `bad` at another."""
 
     def __init__(self, flow: Flow, rays: Array, bounds: Array | None) -> None:
@@ -84,14 +84,14 @@ class _March:
         stations = np.repeat(_STATIONS[:, None], count, axis=1)
         if also_at is not None:
             stations = np.sort(np.vstack([stations, also_at]), axis=0)
-        marching, ahead = np.arange(count), stations
-        while len(marching) and len(ahead):
-            fractions = ahead[: self._places_at_once(len(marching)), marching]
-            passed = self._probe_ahead(marching, fractions)
+        active, ahead = np.arange(count), stations
+        while len(active) and len(ahead):
+            fractions = ahead[: self._places_at_once(len(active)), active]
+            passed = self._probe_ahead(active, fractions)
             ahead = ahead[passed:]
             progress.advance(passed / len(stations))
             ceiling = np.sort(self._ceilings)[min(_LOWEST, count) - 1]
-            marching = marching[(self.reasons[marching] == _NOTHING) & (self.levels[marching] <= ceiling)]
+            active = active[(self.reasons[active] == _NOTHING) & (self.levels[active] <= ceiling)]
 
     def bisect(self) -> None:
         """Close in on each failure, by halves or by smaller parts."""
@@ -115,10 +115,10 @@ class _March:
     def _probe_ahead(self, which: Array, fractions: Array) -> int:
         """Go on by these rows of fractions, or by the first alone. Returns how many were taken."""
         if len(fractions) > 1:
-            with collected_complaints() as complaints:
+            with collected_domain_errors() as domain_errors:
                 findings = self._probe(which, fractions)
             # The plant may have rejected only points beyond a ray's first failure, which the user need not hear of.
-            if not complaints:
+            if not domain_errors:
                 self._note(which, fractions, *findings)
                 return len(fractions)
         self._note(which, fractions[:1], *self._probe(which, fractions[:1]))

@@ -72,7 +72,7 @@ class SensorInversion:
             return graph.where(is_read, (y - expected) / self._y_scales, 0)
 
         jacobian = self._sensors.express_slopes(x + xeq, observer.estimated) * (self._scales / self._y_scales[:, None])
-        H = Matrix(graph.frozen(jacobian.entries), jacobian.rows, jacobian.columns).in_rows(is_read)
+        H = Matrix(graph.stop_gradient(jacobian.entries), jacobian.rows, jacobian.columns).in_rows(is_read)
         gram, residual = H @ H.T * (1 + _DAMPING * identity) + _DAMPING**2 * identity, residual_at(x)
         moved = x + length * (self._placed @ H.T.times(graph.solve(gram.entries, residual)))
 

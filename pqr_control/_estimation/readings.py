@@ -40,4 +40,4 @@ def express_imputed(innovation: Expression, y: Expression, covariance: Array) ->
     # A loop of at most one pass, so that nothing is solved while every reading is there.
     if_needed = Routine(Function.of(impute, 1 + 2 * count), stops_early=True)
     imputed = graph.call(if_needed, graph.concatenate([graph.all_finite(y), innovation, y]))[1:]
-    return graph.where(graph.apply("is_finite", y), innovation, graph.frozen(imputed))
+    return graph.where(graph.apply("is_finite", y), innovation, graph.stop_gradient(imputed))

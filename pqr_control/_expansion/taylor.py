@@ -15,8 +15,8 @@ from .._algebra.arrays import Array
 from .._algebra.terms import Terms
 from .._expression.function import Function
 from .._runtime import notices
-from .._tracing.kept_state import KeptState
 from .._tracing.recording import UntraceableError
+from .._tracing.state_snapshot import StateSnapshot
 from .._tracing.user_code import VectorFunction, as_real
 from . import exact, fitted
 from .checks import Labels, NotSmoothError, TaylorExpansion
@@ -50,15 +50,15 @@ def expand_graph(
     graph: Function, point: Array, degree: int, rows: Sequence[str], names: Sequence[str], rule: KinkRule = AVERAGE
 ) -> tuple[Array, Terms]:
     """`expand`, for a function of one vector that is a graph already."""
-    return expand(graph, lambda _: graph, point, degree, rows, names, KeptState(), rule)
+    return expand(graph, lambda _: graph, point, degree, rows, names, StateSnapshot(), rule)
 
 
 def expand_code(
     code: VectorFunction, point: Array, degree: int, rows: Sequence[str], names: Sequence[str], rule: KinkRule
 ) -> tuple[Array, Terms]:
     """`expand`, for the user's function of one vector."""
-    with code.snapshot() as kept:
-        return expand(code, lambda at: code.trace((at,)), point, degree, rows, names, kept, rule)
+    with code.snapshot() as snapshot:
+        return expand(code, lambda at: code.trace((at,)), point, degree, rows, names, snapshot, rule)
 
 
 def expand(
@@ -68,16 +68,16 @@ def expand(
     degree: int,
     rows: Sequence[str],
     names: Sequence[str],
-    kept: KeptState,
+    snapshot: StateSnapshot,
     rule: KinkRule,
 ) -> tuple[Array, Terms]:
     """The value at the point, and the terms of degree one and up in deviations from it.
 
     `trace` gives the function's graph, at least on the branches that it takes at a given point, or raises
-    `UntraceableError`. `rows` and `names` label the outputs and the variables in messages. `kept` is restored after
+    `UntraceableError`. `rows` and `names` label the outputs and the variables in messages. `snapshot` is restored after
     every plain call.
     """
-    labels, plain = Labels(rows, names), partial(_plain_call, function, point, len(rows), kept)
+    labels, plain = Labels(rows, names), partial(_plain_call, function, point, len(rows), snapshot)
     obstacles = []
 
     def tracer(at: Array) -> Function | None:
@@ -139,10 +139,12 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def _plain_call(function: Callable[[Array], Any], point: Array, size: int, kept: KeptState, step: Array) -> Array:
+def _plain_call(
+    function: Callable[[Array], Any], point: Array, size: int, snapshot: StateSnapshot, step: Array
+) -> Array:
     try:
         values = as_real(np.array(function(point + step))).reshape(size)
     except Exception:  # Any failure away from the point marks the edge of the domain.
         values = np.full(size, np.nan)
-    kept.restore_quickly()
+    snapshot.restore_quickly()
     return values

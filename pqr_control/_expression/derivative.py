@@ -8,7 +8,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from . import graph
-from .graph import Block, Expression, apply, constant, where
+from .graph import Callee, Expression, apply, constant, where
 
 # A change that is known to be zero is None, so that it costs nothing and cannot meet an infinity.
 Change = Expression | None
@@ -91,7 +91,7 @@ def _chain_rule(expression: Expression, changes: Sequence[Change]) -> Change:
         case "linear":
             return graph.linear(expression.data, filled[0])
         case "call":
-            jacobian = graph.call(_jacobian_block(expression.data), operands[0])
+            jacobian = graph.call(_jacobian_callee(expression.data), operands[0])
             return graph.matmul(jacobian, filled[0], expression.size)
     effects = [_effect(expression, place, change) for place, change in enumerate(changes) if change is not None]
     return sum(effects[1:], effects[0])
@@ -154,27 +154,27 @@ def _spread(change: Expression, size: int) -> Expression:
     return change if change.size == size else graph.take(change, np.zeros(size, int))
 
 
-def _jacobian_block(block: Block) -> Block:
-    """The Jacobian as a block. Terms and routines give one of their kind, which can be saved and differentiated."""
-    return getattr(block, "derivative", None) or JacobianOf(block)
+def _jacobian_callee(callee: Callee) -> Callee:
+    """The Jacobian as a callee. Terms and routines give one of their kind, which can be saved and differentiated."""
+    return getattr(callee, "derivative", None) or JacobianOf(callee)
 
 
 @dataclass(frozen=True)
 class JacobianOf:
-    """A block's Jacobian, row by row, as a block of its own."""
+    """A callee's Jacobian, row by row, as a callee of its own."""
 
-    block: Block
+    callee: Callee
 
     @property
     def nrows(self) -> int:
-        return self.block.nrows * self.block.nvariables
+        return self.callee.nrows * self.callee.nvariables
 
     @property
     def nvariables(self) -> int:
-        return self.block.nvariables
+        return self.callee.nvariables
 
     def __call__(self, x: Array) -> Array:
-        return self.block.jacobian(x).reshape(self.nrows, *x.shape[1:])
+        return self.callee.jacobian(x).reshape(self.nrows, *x.shape[1:])
 
     def jacobian(self, x: Array) -> Array:
-        raise NotImplementedError(f"a {type(self.block).__name__} has no second derivative")
+        raise NotImplementedError(f"a {type(self.callee).__name__} has no second derivative")

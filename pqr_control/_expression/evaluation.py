@@ -43,7 +43,7 @@ class Arithmetic(ABC, Generic[Number]):
         """Whether a condition holds, or None if it may go either way. A branch that is ruled out is not evaluated."""
         return None
 
-    def frozen(self, number: Number) -> Number:
+    def stop_gradient(self, number: Number) -> Number:
         """The same value, which is not to be differentiated."""
         return number
 
@@ -126,30 +126,30 @@ class Arithmetic(ABC, Generic[Number]):
             chosen = [self.apply("where", is_reached, self.constant(new), old) for new, old in zip(row, chosen)]
         return chosen
 
-    def call(self, block: Any, argument: list[Number]) -> list[Number]:
-        """The value of a `graph.Block`."""
-        if isinstance(block, Terms):
-            return self.polynomial(block, argument)
-        if isinstance(block, SeparateParts):
-            values = dict(zip(sorted(block.parts), self.forms(block.parts, argument)))
-            return [entry for degree in block.parts for entry in values[degree]]
-        if type(block) is MappedSeries:  # A subclass has further terms.
-            parts = self.forms(block.direct, argument)
-            if block.mapped:
-                parts += self.forms(block.mapped, self.linear(block.to_z, argument))
-            return [self.total([part[row] for part in parts]) for row in range(block.nrows)]
-        if not isinstance(block, Routine):
-            raise UnsupportedOperationError(f"a {type(block).__name__} takes only floats")
-        return self.loop(block, argument) if block.is_loop else evaluate(block.function, self, argument)
+    def call(self, callee: Any, argument: list[Number]) -> list[Number]:
+        """The value of a `graph.Callee`."""
+        if isinstance(callee, Terms):
+            return self.polynomial(callee, argument)
+        if isinstance(callee, SeparateParts):
+            values = dict(zip(sorted(callee.parts), self.forms(callee.parts, argument)))
+            return [entry for degree in callee.parts for entry in values[degree]]
+        if type(callee) is MappedSeries:  # A subclass has further terms.
+            parts = self.forms(callee.direct, argument)
+            if callee.mapped:
+                parts += self.forms(callee.mapped, self.linear(callee.to_z, argument))
+            return [self.total([part[row] for part in parts]) for row in range(callee.nrows)]
+        if not isinstance(callee, Routine):
+            raise UnsupportedOperationError(f"a {type(callee).__name__} takes only floats")
+        return self.loop(callee, argument) if callee.is_loop else evaluate(callee.function, self, argument)
 
-    def loop(self, block: Routine, argument: list[Number]) -> list[Number]:
+    def loop(self, callee: Routine, argument: list[Number]) -> list[Number]:
         """The carried values after the last pass."""
-        carried, fixed = argument[: block.nrows], argument[block.nrows :]
-        for _ in range(block.repeats):
-            has_stopped = self.truth(carried[0]) if block.stops_early else False
+        carried, fixed = argument[: callee.nrows], argument[callee.nrows :]
+        for _ in range(callee.repeats):
+            has_stopped = self.truth(carried[0]) if callee.stops_early else False
             if has_stopped:
                 break
-            following = evaluate(block.function, self, carried + fixed)
+            following = evaluate(callee.function, self, carried + fixed)
             if has_stopped is None:
                 following = list(map(partial(self.apply, "where", carried[0]), carried, following))
             carried = following
@@ -219,7 +219,7 @@ def _evaluate_step(step: Step, operands: list[list[Number]], arithmetic: Arithme
         case "sum":
             return [arithmetic.total(operands[0])]
         case "frozen":
-            return list(map(arithmetic.frozen, operands[0]))
+            return list(map(arithmetic.stop_gradient, operands[0]))
         case "linear":
             return arithmetic.linear(step.data, operands[0])
         case "matmul":

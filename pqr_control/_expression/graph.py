@@ -17,7 +17,7 @@ from .elementwise import ELEMENTWISE
 _LARGEST_PRODUCT = 1000
 
 
-class Block(Protocol):
+class Callee(Protocol):
     """A function that evaluates and differentiates itself, at a point (n,) or a batch (n, k)."""
 
     @property
@@ -156,8 +156,11 @@ def sqrt(square: Any) -> Expression:
     return apply("sqrt", square)
 
 
-def frozen(value: Expression) -> Expression:
-    """The same value with a derivative of zero. Nothing that it is made of is differentiated for its sake."""
+def stop_gradient(value: Expression) -> Expression:
+    """The same value with a derivative of zero. Nothing that it is made of is differentiated for its sake.
+
+    Its operation has the name "frozen", as in saved files.
+    """
     if value.operation in ("constant", "frozen"):
         return value
     return Expression("frozen", [value], value.size)
@@ -250,10 +253,10 @@ def lookup(table: Array, index: Expression) -> Expression:
     return Expression("lookup", [index], rows.shape[1], rows)
 
 
-def call(block: Block, argument: Expression) -> Expression:
-    if argument.size != block.nvariables:
-        raise ValueError(f"a function of {block.nvariables} variables cannot take {argument.size}")
-    return Expression("call", [argument], block.nrows, block)
+def call(callee: Callee, argument: Expression) -> Expression:
+    if argument.size != callee.nvariables:
+        raise ValueError(f"a function of {callee.nvariables} variables cannot take {argument.size}")
+    return Expression("call", [argument], callee.nrows, callee)
 
 
 def in_order(result: Expression, opaque: Container[str] = ()) -> list[Expression]:

@@ -240,26 +240,26 @@ class _Body:
         rows, columns = matrix.shape
         return self._by_helper("multiply", rows, self._file.table(matrix), self._pointer(vector), rows, columns, 1)
 
-    def _call(self, block: object, argument: _Value) -> _Value:
-        if isinstance(block, Terms):
-            return self._terms(block, argument)
-        if isinstance(block, Routine):
-            return self._routine(block, argument)
-        if isinstance(block, JacobianOf) and isinstance(block.block, SeparateParts | MappedSeries):
-            return self._inline(Function.of(partial(express_jacobian, block.block), argument.size), [argument])
-        if isinstance(block, SeparateParts):
-            result, start = self._array(block.nrows, zeroed=True), 0
-            for degree, part in block.parts.items():
+    def _call(self, callee: object, argument: _Value) -> _Value:
+        if isinstance(callee, Terms):
+            return self._terms(callee, argument)
+        if isinstance(callee, Routine):
+            return self._routine(callee, argument)
+        if isinstance(callee, JacobianOf) and isinstance(callee.callee, SeparateParts | MappedSeries):
+            return self._inline(Function.of(partial(express_jacobian, callee.callee), argument.size), [argument])
+        if isinstance(callee, SeparateParts):
+            result, start = self._array(callee.nrows, zeroed=True), 0
+            for degree, part in callee.parts.items():
                 self._add_forms({degree: part}, argument, _Value(result.name, start, len(part)))
                 start += len(part)
             return result
-        if isinstance(block, MappedSeries):
-            result = self._array(block.nrows, zeroed=True)
-            self._add_forms(block.direct, argument, result)
-            if block.mapped:
-                self._add_forms(block.mapped, self._linear(block.to_z, argument), result)
+        if isinstance(callee, MappedSeries):
+            result = self._array(callee.nrows, zeroed=True)
+            self._add_forms(callee.direct, argument, result)
+            if callee.mapped:
+                self._add_forms(callee.mapped, self._linear(callee.to_z, argument), result)
             return result
-        raise ValueError(f"{block} cannot be written in C")
+        raise ValueError(f"{callee} cannot be written in C")
 
     def _routine(self, routine: Routine, argument: _Value) -> _Value:
         name = self._file.routine(routine.function)

@@ -180,7 +180,7 @@ class _CasadiArithmetic(Arithmetic[_Scalar]):
             masked[0] = operands[0].value
         return _Scalar(value, _elementwise(name, masked))
 
-    def frozen(self, number: _Scalar) -> _Scalar:
+    def stop_gradient(self, number: _Scalar) -> _Scalar:
         value = _stop_gradient(number.value)
         return _Scalar.plain(value) if _are_plain([number]) else _Scalar(value, _zero_for_nan(value))
 
@@ -211,20 +211,20 @@ class _CasadiArithmetic(Arithmetic[_Scalar]):
     def lookup(self, table: Array, index: _Scalar) -> list[_Scalar]:
         return _on_columns(partial(_row, table), [index])
 
-    def call(self, block: Any, argument: list[_Scalar]) -> list[_Scalar]:
-        series: Any = block.block if isinstance(block, JacobianOf) else None
+    def call(self, callee: Any, argument: list[_Scalar]) -> list[_Scalar]:
+        series: Any = callee.callee if isinstance(callee, JacobianOf) else None
         if type(series) in (MappedSeries, SeparateParts):
             return evaluate(Function.of(partial(express_jacobian, series), len(argument)), self, argument)
-        return super().call(block, argument)
+        return super().call(callee, argument)
 
-    def loop(self, block: Routine, argument: list[_Scalar]) -> list[_Scalar]:
-        if block not in self._loops:
-            [carried_and_fixed], following = self.symbols(block.function, ["z"])
-            self._loops[block] = _loop(block, casadi.Function("one_pass", [carried_and_fixed], [following]))
-        loop, start = self._loops[block], _column([entry.joined() for entry in argument])
+    def loop(self, callee: Routine, argument: list[_Scalar]) -> list[_Scalar]:
+        if callee not in self._loops:
+            [carried_and_fixed], following = self.symbols(callee.function, ["z"])
+            self._loops[callee] = _loop(callee, casadi.Function("one_pass", [carried_and_fixed], [following]))
+        loop, start = self._loops[callee], _column([entry.joined() for entry in argument])
         values = differentiable = loop(start)
-        if block.stops_early:
-            # A search is often frozen, and then only this second call is left. CasADi would otherwise still
+        if callee.stops_early:
+            # Under `stop_gradient` only this second call is left. CasADi would otherwise still
             # differentiate the loop in reverse mode, and let out a NaN from any trial that failed.
             values = loop(_stop_gradient(start))
         elif not self._has_branches:

@@ -1,4 +1,4 @@
-"""Blocks of packed forms, restated in plainer operations for the back ends that need to see inside them."""
+"""Packed forms, restated in plainer operations for the back ends that need to see inside them."""
 
 import numpy as np
 
@@ -9,15 +9,15 @@ from . import graph
 from .graph import Expression
 
 
-def express_jacobian(block: MappedSeries | SeparateParts, x: Expression) -> Expression:
+def express_jacobian(callee: MappedSeries | SeparateParts, x: Expression) -> Expression:
     """The Jacobian of the packed forms at x, row by row."""
-    if isinstance(block, SeparateParts):
-        return graph.concatenate(_jacobians(block.parts, x))
-    jacobian = sum(_jacobians(block.direct, x), graph.constant(np.zeros(block.nrows * x.size)))
-    if not block.mapped:
+    if isinstance(callee, SeparateParts):
+        return graph.concatenate(_jacobians(callee.parts, x))
+    jacobian = sum(_jacobians(callee.direct, x), graph.constant(np.zeros(callee.nrows * x.size)))
+    if not callee.mapped:
         return jacobian
-    in_z = sum(_jacobians(block.mapped, block.to_z @ x), graph.constant(0))
-    return jacobian + graph.matmul(in_z, graph.constant(block.to_z), block.nrows)
+    in_z = sum(_jacobians(callee.mapped, callee.to_z @ x), graph.constant(0))
+    return jacobian + graph.matmul(in_z, graph.constant(callee.to_z), callee.nrows)
 
 
 def _jacobians(series: Series, x: Expression) -> list[Expression]:

@@ -108,30 +108,30 @@ class _Rescaler:
         raise ValueError(f"{step.operation!r} is not an operation")
 
     def _call(self, step: Step, argument: _Scaled, wanted: Array) -> tuple[Expression, Array | int]:
-        block = step.data
-        if isinstance(block, Routine):
-            return graph.call(self._routine(block, argument.samples), argument.over(0)), 0
+        callee = step.data
+        if isinstance(callee, Routine):
+            return graph.call(self._routine(callee, argument.samples), argument.over(0)), 0
         # High powers leave no room, so the variables of a polynomial are brought all the way to 1.
         inner = _rounded(argument.levels)
-        if isinstance(block, Terms):
+        if isinstance(callee, Terms):
             groups = []
-            for group in block.groups.values():
+            for group in callee.groups.values():
                 shifts = inner[group.indices].sum(axis=1) - wanted[group.rows]
                 groups.append(group._replace(coefficients=_shifted(group.coefficients, shifts)))
-            block = Terms(groups, block.nrows, block.nvariables)
-        elif isinstance(block, SeparateParts):
-            ends = np.cumsum([len(part) for part in block.parts.values()])
+            callee = Terms(groups, callee.nrows, callee.nvariables)
+        elif isinstance(callee, SeparateParts):
+            ends = np.cumsum([len(part) for part in callee.parts.values()])
             parts: Series = {}
-            for (degree, part), of_rows in zip(block.parts.items(), np.split(wanted, ends)):
+            for (degree, part), of_rows in zip(callee.parts.items(), np.split(wanted, ends)):
                 parts |= _series({degree: part}, inner, of_rows)
-            block = replace(block, parts=parts)
-        elif isinstance(block, MappedSeries):
-            of_z = _rounded(_levels(block.to_z @ argument.samples))
-            direct, mapped = _series(block.direct, inner, wanted), _series(block.mapped, of_z, wanted)
-            block = MappedSeries(direct, mapped, _shifted(block.to_z, inner - of_z[:, None]), block.nrows)
+            callee = replace(callee, parts=parts)
+        elif isinstance(callee, MappedSeries):
+            of_z = _rounded(_levels(callee.to_z @ argument.samples))
+            direct, mapped = _series(callee.direct, inner, wanted), _series(callee.mapped, of_z, wanted)
+            callee = MappedSeries(direct, mapped, _shifted(callee.to_z, inner - of_z[:, None]), callee.nrows)
         else:
-            return graph.call(block, argument.over(0)), 0
-        return graph.call(block, argument.over(inner)), wanted
+            return graph.call(callee, argument.over(0)), 0
+        return graph.call(callee, argument.over(inner)), wanted
 
     def _routine(self, routine: Routine, samples: Array) -> Routine:
         """The routine rescaled within. Its argument and result stay as they are, so that every caller can share it."""

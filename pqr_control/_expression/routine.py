@@ -17,9 +17,9 @@ _NARROW_BATCH = 4
 
 @dataclass(frozen=True, eq=False)
 class Routine:
-    """A `Function` of one argument, as a block for `graph.call`.
+    """A `Function` of one argument, as a callee for `graph.call`.
 
-    In a loop the argument is [carried; fixed], the function gives the next `carried`, and the block gives the last.
+    In a loop the argument is [carried; fixed], the function gives the next `carried`, and the callee gives the last.
     With `stops_early`, a pass is made only while carried[0] is zero, and `repeats` is the most that are made.
 
     Make a routine once and call it often: its derivative is kept with it, and shared by every call.

@@ -53,7 +53,7 @@ def rebuild(step: Step, operands: Sequence[Expression]) -> Expression:
         case "sum":
             return graph.total(*operands)
         case "frozen":
-            return graph.frozen(*operands)
+            return graph.stop_gradient(*operands)
         case "linear":
             return graph.linear(step.data, *operands)
         case "matmul":
@@ -74,5 +74,5 @@ def _identity(data: Any) -> Hashable:
     if isinstance(data, np.ndarray) and data.ndim == 1:
         return data.tobytes()
     if isinstance(data, JacobianOf):
-        return "jacobian", _identity(data.block)
+        return "jacobian", _identity(data.callee)
     return data if data is None or isinstance(data, tuple) else id(data)

@@ -30,12 +30,12 @@ _MOST_ENTRIES = 10**8  # of all the steps together
 _DEEPEST_NESTING = 32
 
 
-class UnstorableBlockError(ValueError):
-    """The function calls `block`, which is Python code and not a formula."""
+class UnstorableCalleeError(ValueError):
+    """The function calls `callee`, which is Python code and not a formula."""
 
-    def __init__(self, block: object) -> None:
-        super().__init__(f"a formula that calls a {type(block).__name__} cannot be saved")
-        self.block = block
+    def __init__(self, callee: object) -> None:
+        super().__init__(f"a formula that calls a {type(callee).__name__} cannot be saved")
+        self.callee = callee
 
 
 def function_to_data(function: Function) -> dict[str, Any]:
@@ -123,7 +123,7 @@ class _FormulaWriter:
                 places = [each for row, _, variables in terms for each in (row, len(variables), *variables)]
                 return "terms", _record(places, [coefficient for _, coefficient, _ in terms])
             case "call":
-                raise UnstorableBlockError(data)
+                raise UnstorableCalleeError(data)
         return name, _record()
 
 
@@ -188,7 +188,7 @@ class _FormulaReader:
         if name in ("matmul", "solve"):
             _require(width > 0, "has an empty matrix")
         key = name, record, size, width
-        if key not in self._decoded:  # Steps that shared a table or a block still do.
+        if key not in self._decoded:  # Steps that shared a table or a callee still do.
             integers, numbers = _pick(self._records, record, "a record")
             self._all_work += len(integers)
             self._decoded[key] = self._decode(name, integers, numbers, size, width)

@@ -18,7 +18,7 @@ from .._simulation.record import FINISHED
 from .._simulation.runs import Results, run_one
 from .._simulation.scenario import Scenario
 from .._simulation.verdict import CONVERGED, UNSETTLED
-from .._tracing.user_function import collected_complaints
+from .._tracing.user_function import collected_domain_errors
 from .guesses import Guess, guess_from_run, typical_sizes, with_guesses
 from .mesh import first_mesh
 from .paths import DOUBTFUL_COST, Found, is_near_rest
@@ -41,7 +41,7 @@ class Best(NamedTuple):
 def may_compete(task: Task, law: Function, starts: Array, found: Sequence[Found]) -> bool:
     """Whether the law's runs are worth making. A rough run can show that one costs more than the path."""
     costs = np.array([each.path.cost if each.path and not any(each.rank(task)[:2]) else np.inf for each in found])
-    with np.errstate(all="ignore"), collected_complaints():
+    with np.errstate(all="ignore"), collected_domain_errors():
         sizes = typical_sizes(task, starts)
         runs = Rollouts(task, lambda times, states, runs: law(states), starts, sizes)
     return not (runs.running_costs > _CLEARLY_MORE * costs).all()
@@ -74,7 +74,7 @@ def against_runs(
             runs[start] = guess, arrives, results[law].costs[start] + task.cost_to_go(final)[0]
 
     if again := [start for start, (_, arrives, cost) in runs.items() if is_beaten(start, arrives, cost)]:
-        with np.errstate(all="ignore"), collected_complaints():
+        with np.errstate(all="ignore"), collected_domain_errors():
             problems = with_guesses(task, task.loop.design.lqr().command, starts[:, again], 0)
         problems = [
             problem._replace(guesses=[runs[start][0]], must_arrive=False) for problem, start in zip(problems, again)

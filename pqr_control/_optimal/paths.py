@@ -12,7 +12,7 @@ from .._runtime import progress
 from .._runtime.jobs import run_jobs
 from .._runtime.optional import require
 from .._runtime.threads import allowed_threads
-from .._tracing.user_function import collected_complaints
+from .._tracing.user_function import collected_domain_errors
 from .guesses import Guess, Start, linear_guess, pumping_guesses
 from .mesh import OptimalPath, better_mesh, first_mesh, point_times, through_stops
 from .solver import Solver
@@ -96,7 +96,7 @@ def _own_pool(task: Task, jobs: int) -> Iterator[Executor | None]:
 def _solve_all(task: Task, starts: Sequence[Start], tolerance: float) -> list[Found]:
     require_casadi()
     results = []
-    with np.errstate(all="ignore"), collected_complaints():
+    with np.errstate(all="ignore"), collected_domain_errors():
         for start in starts:
             results.append(_best_path(task, start, tolerance))
             progress.advance(1 / len(starts))

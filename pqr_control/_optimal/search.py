@@ -16,7 +16,7 @@ from .._simulation.loop import Loop
 from .._simulation.runs import typical_start
 from .._simulation.scenario import Scenario
 from .._simulation.speedup import CHECKED_POINTS, verified, with_traced_plant
-from .._tracing.user_function import Points, collected_complaints, join_points, sample_points
+from .._tracing.user_function import Points, collected_domain_errors, join_points, sample_points
 from .guesses import Start, with_guesses
 from .mesh import OptimalPath, decision_points
 from .paths import Found, best_paths
@@ -29,7 +29,7 @@ def traced_task(loop: Loop, times: Array, bounds: Array | None, starts: Array) -
     task = Task.of(quick, times, bounds, starts)
     if task.period or not quick.plant.may_depend_on_time:
         return task
-    with np.errstate(all="ignore"), collected_complaints():
+    with np.errstate(all="ignore"), collected_domain_errors():
         experiment = Experiment.of(quick, times, Scenario(), typical_start(starts))
         stops = np.concatenate([experiment.time_dependence.stops, experiment.time_dependence.changes.ends])
     return replace(task, stops=np.unique(stops))
@@ -56,7 +56,7 @@ def search(
     Shorter horizons are tried where those lead to no path; or if it `is_thorough`, wherever the first law is lost.
     A thorough search also gives the best path where none reaches the equilibrium.
     """
-    with np.errstate(all="ignore"), collected_complaints():
+    with np.errstate(all="ignore"), collected_domain_errors():
         problems = with_guesses(task, laws[0], starts, detours)
         for law in laws[1:]:
             for problem, other in zip(problems, with_guesses(task, law, starts, 0)):

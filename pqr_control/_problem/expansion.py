@@ -14,7 +14,7 @@ from .._expansion import taylor
 from .._expression import graph
 from .._expression.function import Function
 from .._runtime import notices
-from .._tracing.kept_state import KeptState
+from .._tracing.state_snapshot import StateSnapshot
 from .._tracing.user_code import VectorFunction
 from . import arguments
 from .equilibrium import check_equilibrium, operating_point
@@ -218,18 +218,18 @@ def _expand_update(
 
     # This call comes before the record, so that whatever the plant sets up on its first call is kept.
     arguments.real_vector(update(point), "the update function's value at the operating point", n)
-    with KeptState(sys, params) as kept:
+    with StateSnapshot(sys, params) as snapshot:
         variables = sys.state_labels + sys.input_labels
-        rate, terms = taylor.expand(update, trace, point, degree, sys.state_labels, variables, kept, rule)
+        rate, terms = taylor.expand(update, trace, point, degree, sys.state_labels, variables, snapshot, rule)
         # A trace shows a pulse or a late step, which samples at a few times would miss.
-        if any(each.depends_on(0) for each in traces) or _depends_on_time(update, point, kept):
+        if any(each.depends_on(0) for each in traces) or _depends_on_time(update, point, snapshot):
             notices.warn("sys depends on time; it is expanded at t = 0")
     return rate, terms
 
 
-def _depends_on_time(update: Callable[[Array, float], Array], point: Array, kept: KeptState) -> bool:
+def _depends_on_time(update: Callable[[Array, float], Array], point: Array, snapshot: StateSnapshot) -> bool:
     def rate(w: Array, t: float) -> Array:
-        with kept, taylor.quietly():
+        with snapshot, taylor.quietly():
             return np.array(update(w, t))
 
     # Time may multiply a term that vanishes at the point itself, so step off it, but not out of the domain.
@@ -284,7 +284,7 @@ def _outputs_state(sys: Any, point: Array, params: Any) -> bool:
         return sys.noutputs == n
     nearby = point + 1e-3 * np.random.default_rng(0).random((2, len(point)))
     try:
-        with KeptState(sys, params), taylor.quietly():
+        with StateSnapshot(sys, params), taylor.quietly():
             return all(np.array_equal(sys.output(0, w[:n].copy(), w[n:].copy(), params), w[:n]) for w in nearby)
     except taylor.DOMAIN_ERRORS:  # The state itself has no domain to leave.
         return False

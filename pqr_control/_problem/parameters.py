@@ -9,7 +9,7 @@ import control
 import numpy as np
 
 from .._runtime.notices import silenced, warn
-from .._tracing.user_function import UntraceableError, UserFunction, collected_complaints
+from .._tracing.user_function import UntraceableError, UserFunction, collected_domain_errors
 from .formula_system import FormulaSystem
 from .true_plant import Plant
 
@@ -91,7 +91,7 @@ def _has_effect(plant: Plant, names: list[str]) -> bool:
     x, u = (point + 1e-3 * np.where(point != 0, point, 1) for point in (plant.xeq, plant.ueq))
     rates = []
     for each in plant, without:
-        with plant.update.code.snapshot(), collected_complaints(), silenced(), np.errstate(all="ignore"):
+        with plant.update.code.snapshot(), collected_domain_errors(), silenced(), np.errstate(all="ignore"):
             rates.append(each.rate(0, x, u))
     return not np.array_equal(rates[0], rates[1], equal_nan=True)
 

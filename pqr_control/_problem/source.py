@@ -9,7 +9,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._runtime.locks import cached_property
 from .._runtime.notices import silenced
-from .._tracing.user_function import Points, UntraceableError, UserFunction, collected_complaints
+from .._tracing.user_function import Points, UntraceableError, UserFunction, collected_domain_errors
 from .true_plant import Plant
 
 # A plant is recognised by its values at these distances from the operating point, as shares of that point's size.
@@ -96,7 +96,7 @@ def _fingerprint(plant: Plant) -> Array:
         return code.trace(plant.update.nominal, False)(*points)
     except UntraceableError:
         values = np.full(points[1].shape, np.nan)
-    with collected_complaints(), silenced():
+    with collected_domain_errors(), silenced():
         for column in range(_PLAIN_CALLS):
             with code.snapshot():
                 values[:, column] = plant.update(*(rows[:, column] for rows in points))

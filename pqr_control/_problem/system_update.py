@@ -11,7 +11,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._tracing.branches import Trace
 from .._tracing.calls import Adapter, trace
-from .._tracing.kept_state import KeptState
+from .._tracing.state_snapshot import StateSnapshot
 from .._tracing.symbol import as_python, compute
 from .._tracing.user_code import Points, as_real
 from .formula_system import FormulaSystem
@@ -47,8 +47,8 @@ class SystemUpdate:
         roots = self.system, tuple(merged.values())
         return trace(update, roots, point, self.system.nstates, explores, has_time=True)
 
-    def snapshot(self) -> KeptState:
-        return KeptState(self.system, self.params)
+    def snapshot(self) -> StateSnapshot:
+        return StateSnapshot(self.system, self.params)
 
 
 def _merged_params(sys: Any, given: dict[str, Any]) -> _MergedParams:

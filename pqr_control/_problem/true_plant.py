@@ -22,7 +22,7 @@ from .._tracing.user_function import (
     Trace,
     UntraceableError,
     UserFunction,
-    collected_complaints,
+    collected_domain_errors,
 )
 from .dynamics import Dynamics
 from .formula import Differenced
@@ -140,7 +140,7 @@ class Plant:
         """The plant as a formula with no gaps, checked far around `scales` of [x; u]. Raises `UntraceableError`."""
         if not isinstance(self.update, UserFunction):
             return self
-        with collected_complaints():
+        with collected_domain_errors():
             trace = self.update.formula((np.zeros(1), scales[: len(self.xeq)], scales[len(self.xeq) :]))
         return replace(self, update=replace(self.update, trace=trace))
 

@@ -1,4 +1,4 @@
-"""The boxes that cover the space outside the core."""
+"""The boxes that cover the space outside the cube of the local certificate."""
 
 from typing import NamedTuple
 

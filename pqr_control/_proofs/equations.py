@@ -30,7 +30,7 @@ class _Term(NamedTuple):
 
 
 class Equations:
-    """The change of v is Σⱼ motionⱼ·weightⱼ, where both vanish at rest.
+    """The change of v is Σⱼ motionⱼ·weightⱼ, where both vanish at the equilibrium.
 
     In continuous time these are the rates of the states and the gradient of v. In discrete time they are the step, and
     Taylor's series of v with one factor of the step taken out, so that no v is subtracted from another.

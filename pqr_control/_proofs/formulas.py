@@ -107,8 +107,8 @@ _ELEMENTWISE: dict[str, Callable[..., Enclosure]] = {
     "sinc": partial(through, elementary.sinc),
 }
 
-# From a block and the enclosures of its argument to those of its value, or to None if it has no better way.
-BlockEnclosure = Callable[[Any, list[Enclosure]], list[Enclosure] | None]
+# From a callee and the enclosures of its argument to those of its value, or to None if it has no better way.
+CalleeEnclosure = Callable[[Any, list[Enclosure]], list[Enclosure] | None]
 
 
 def why_not_enclosable(function: Function) -> str | None:
@@ -129,16 +129,15 @@ def enclose(
     function: Function,
     arguments: Sequence[list[Enclosure]],
     may_jump: bool,
-    enclose_block: BlockEnclosure | None = None,
+    enclose_callee: CalleeEnclosure | None = None,
 ) -> list[Enclosure]:
     """The function's outputs. Unless it `may_jump`, they are unknown on a box in which a branch may change.
 
-    `enclose_block` is asked first about each block that is called, since a polynomial in the box's own variables has a
-    far tighter enclosure than its products give. An entry of `arguments` that is only passed on reaches it as the same
-    object.
+    `enclose_callee` is asked first about each callee, since a polynomial in the box's own variables has a far tighter
+    enclosure than its products give. An entry of `arguments` that is only passed on reaches it as the same object.
     """
     numbers = [list(map(_Signed, argument)) for argument in arguments]
-    outputs = evaluate(function, _EnclosureArithmetic(may_jump, enclose_block), *numbers)
+    outputs = evaluate(function, _EnclosureArithmetic(may_jump, enclose_callee), *numbers)
     return [output.enclosure for output in outputs]
 
 
@@ -150,8 +149,8 @@ class _Signed(NamedTuple):
 
 
 class _EnclosureArithmetic(Arithmetic[_Signed]):
-    def __init__(self, may_jump: bool, enclose_block: BlockEnclosure | None) -> None:
-        self._may_jump, self._enclose_block = may_jump, enclose_block
+    def __init__(self, may_jump: bool, enclose_callee: CalleeEnclosure | None) -> None:
+        self._may_jump, self._enclose_callee = may_jump, enclose_callee
 
     def constant(self, value: float) -> _Signed:
         return _Signed(Interval(value), value >= 0)
@@ -193,12 +192,12 @@ class _EnclosureArithmetic(Arithmetic[_Signed]):
         best = max(range(k, len(rows)), key=lambda row: _fitness_as_pivot(rows[row][k].enclosure))
         rows[k], rows[best] = rows[best], rows[k]
 
-    def call(self, block: Any, argument: list[_Signed]) -> list[_Signed]:
-        if self._enclose_block is not None:
-            values = self._enclose_block(block, [entry.enclosure for entry in argument])
+    def call(self, callee: Any, argument: list[_Signed]) -> list[_Signed]:
+        if self._enclose_callee is not None:
+            values = self._enclose_callee(callee, [entry.enclosure for entry in argument])
             if values is not None:
                 return list(map(_Signed, values))
-        return super().call(block, argument)
+        return super().call(callee, argument)
 
 
 def _down_to_zero(power: Enclosure, base: Enclosure, exponent: Enclosure) -> Enclosure:

@@ -20,7 +20,7 @@ def padded(bound: Any) -> Any:
 class Interval:
     """Real numbers between `low` and `high`. Sums that are exact stay so, and so do products with 0 and ±1.
 
-    That is how a plant is seen to be exactly at rest, and how truth values survive arithmetic.
+    That is how a plant is seen to be exactly in equilibrium, and how truth values survive arithmetic.
     """
 
     __slots__ = ("high", "low")

@@ -14,13 +14,13 @@ from .._problem.equilibrium import rest_tolerance
 from .._problem.region import unit_directions
 from .._runtime.deadline import OutOfTime, check_deadline, time_limit
 from .._simulation.loop import Loop
-from . import core, scope
+from . import local, scope
 from .equations import Equations
-from .failures import Failures
+from .falsifier import Falsifier
 from .intervals import Interval
 from .polynomials import Boxes, Cubes
-from .reasons import AT_REST, NOT_AT_REST, TIMEOUT
-from .search import Search
+from .reasons import EQUILIBRIUM_ERROR, NEAR_EQUILIBRIUM, TIMEOUT
+from .search import BranchAndBound
 
 # A floor that is more than this share of the level is no matter of rounding.
 _HIGHEST_FLOOR = 1e-4
@@ -44,27 +44,27 @@ def prove(loop: Loop, deadline: float) -> Proof:
     """
     equations = Equations(loop)
     _check_command(equations, loop)
-    _check_rest(equations, loop)
-    inner = core.largest_core(equations)
+    _check_equilibrium(equations, loop)
+    inner = local.largest_certificate(equations)
     if inner is None:
-        direction = core.worst_direction(equations)
+        direction = local.worst_direction(equations)
         suspects = [sign * distance * direction for distance in np.geomspace(1e-6, 1, 13) for sign in (1, -1)]
-        return Proof(0.0, 0.0, AT_REST, _counterexample(equations, loop, suspects, 0.0))
+        return Proof(0.0, 0.0, NEAR_EQUILIBRIUM, _counterexample(equations, loop, suspects, 0.0))
 
     begin = time.monotonic()
     # Before the long part, in case the trace is wrong.
     _check_trace(equations, loop, inner.level, begin + _SHARE_FOR_A_CHECK * (deadline - begin))
     time_for_last_check = 1.5 * (time.monotonic() - begin)
-    failures = Failures(loop, equations)
-    search = Search(equations, inner, failures)
+    falsifier = Falsifier(loop, equations)
+    search = BranchAndBound(equations, inner, falsifier)
     limited_by = search.run(deadline - time_for_last_check)
     # The level stays clear of the failure, and is what it prints as.
-    level = _rounded(min(search.level, failures.ceiling) * (1 - 1e-4), ROUND_FLOOR)
+    level = _rounded(min(search.level, falsifier.ceiling) * (1 - 1e-4), ROUND_FLOOR)
     floor = _rounded(inner.floor * (1 + 1e-4), ROUND_CEILING)
     if not floor < _HIGHEST_FLOOR * level:
-        level, floor, limited_by = 0.0, 0.0, TIMEOUT if limited_by == TIMEOUT else NOT_AT_REST
+        level, floor, limited_by = 0.0, 0.0, TIMEOUT if limited_by == TIMEOUT else EQUILIBRIUM_ERROR
     _check_trace(equations, loop, level, deadline)
-    return Proof(level, floor, limited_by, _counterexample(equations, loop, failures.suspects, level))
+    return Proof(level, floor, limited_by, _counterexample(equations, loop, falsifier.suspects, level))
 
 
 def _rounded(number: float, rounding: str) -> float:
@@ -73,21 +73,21 @@ def _rounded(number: float, rounding: str) -> float:
 
 def _check_command(equations: Equations, loop: Loop) -> None:
     """Refuse a law that has no bounded slope at the operating point, as where it divides by a cost that is 0 there."""
-    command = core.stacked(equations.command(Cubes(core.RADII)), equations.n).of_cube(0)
-    if not (command.rest.is_finite.all() and command.slopes.is_finite.all()):
+    command = local.stacked(equations.command(Cubes(local.RADII)), equations.n).of_cube(0)
+    if not (command.at_origin.is_finite.all() and command.slopes.is_finite.all()):
         raise scope.refusal(f"the {loop.design.law.kind} law, whose slope could not be bounded at the operating point")
 
 
-def _check_rest(equations: Equations, loop: Loop) -> None:
-    """Refuse a plant that has no slopes at the operating point, or does not rest there."""
-    seen, cubes = loop.judged, Cubes(core.RADII)
-    motion = core.stacked(equations.motion(cubes), equations.n).of_cube(0)
-    is_known = motion.rest.is_finite & motion.slopes.is_finite.all(axis=1)
+def _check_equilibrium(equations: Equations, loop: Loop) -> None:
+    """Refuse a plant that has no Jacobian at the operating point, or is not in equilibrium there."""
+    seen, cubes = loop.judged, Cubes(local.RADII)
+    motion = local.stacked(equations.motion(cubes), equations.n).of_cube(0)
+    is_known = motion.at_origin.is_finite & motion.slopes.is_finite.all(axis=1)
     if not is_known.all():
         row = int(is_known.argmin())
         label = loop.state_labels[seen[row]]
-        with_all_at_rest = core.stacked(equations.motion(cubes, left_out=Interval(0)), equations.n).of_cube(0)
-        if with_all_at_rest.rest.is_finite[row] and with_all_at_rest.slopes.is_finite[row].all():
+        with_all_at_zero = local.stacked(equations.motion(cubes, left_out=Interval(0)), equations.n).of_cube(0)
+        if with_all_at_zero.at_origin.is_finite[row] and with_all_at_zero.slopes.is_finite[row].all():
             raise scope.refusal(f"a plant in which {label} depends on a state that state_indices leaves out")
         raise scope.refusal(
             f"a plant whose equation for {label} has a slope that could not be bounded at the operating point"
@@ -95,19 +95,19 @@ def _check_rest(equations: Equations, loop: Loop) -> None:
 
     # The same test as that of `from_nlsys`, which lets a root finder's error pass.
     n, origin = loop.n, loop.problem.origin
-    slopes = np.abs(motion.slopes.middle) @ equations.in_y(Interval(np.eye(loop.size))).magnitude
+    jacobian = np.abs(motion.slopes.middle) @ equations.in_y(Interval(np.eye(loop.size))).magnitude
     in_inputs = loop.plant.jacobian(0, loop.plant.xeq, loop.plant.ueq)
-    allowed = rest_tolerance(slopes, np.pad(origin.xeq, (0, loop.size - n))) + 1e-14 * loop.magnitudes[seen] * bool(
+    allowed = rest_tolerance(jacobian, np.pad(origin.xeq, (0, loop.size - n))) + 1e-14 * loop.magnitudes[seen] * bool(
         loop.dt
     )
     if in_inputs is not None:
         allowed[: len(loop.problem.kept)] += rest_tolerance(in_inputs[loop.problem.kept, n:], origin.ueq)
-    is_drifting = motion.rest.magnitude > allowed
+    is_drifting = motion.at_origin.magnitude > allowed
     if is_drifting.any():
         row = int(is_drifting.argmax())
         raise scope.refusal(
-            f"a plant that does not rest at the design's operating point, or jumps there: "
-            f"{loop.state_labels[seen[row]]} changes by up to {motion.rest.magnitude[row]:.4g}"
+            f"a plant that is not in equilibrium at the design's operating point, or jumps there: "
+            f"{loop.state_labels[seen[row]]} changes by up to {motion.at_origin.magnitude[row]:.4g}"
         )
 
 
@@ -145,7 +145,7 @@ def _batches_in_set(equations: Equations, loop: Loop, level: float) -> list[Arra
 
 
 def _counterexample(equations: Equations, loop: Loop, suspects: list[Array], level: float) -> Array | None:
-    """The lowest suspect that is in sight, and at which v is proved not to fall."""
+    """The lowest suspect that is in the star-shaped component of its level, and at which v is proved not to fall."""
     if not suspects:
         return None
     points = equations.to_x @ np.transpose(suspects) + loop.xeq[:, None]
@@ -157,6 +157,6 @@ def _counterexample(equations: Equations, loop: Loop, suspects: list[Array], lev
     deviations = points - loop.xeq[:, None]
     values = loop.value(deviations)[0]
     # Where v peaks, the failure is just past the peak.
-    is_in_sight = highest_on_the_way(RayProfiles(loop.value)(deviations)) <= values * (1 + 1e-6)
-    values[~((changes.bounds.low >= 0) & is_in_sight & (values > level))] = np.inf
+    is_in_component = highest_on_the_way(RayProfiles(loop.value)(deviations)) <= values * (1 + 1e-6)
+    values[~((changes.bounds.low >= 0) & is_in_component & (values > level))] = np.inf
     return points[:, values.argmin()] if np.isfinite(values).any() else None

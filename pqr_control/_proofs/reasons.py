@@ -7,14 +7,14 @@ UNBOUNDED = "a point with no bound on v̇"
 RADIUS = "the search radius"
 TIMEOUT = "the timeout"
 MEMORY = "memory"
-AT_REST = "v̇ < 0 near the point"
-NOT_AT_REST = "the operating point's error"
+NEAR_EQUILIBRIUM = "v̇ < 0 near the point"
+EQUILIBRIUM_ERROR = "the operating point's error"
 
 ADVICE = {
     TIMEOUT: "A longer timeout may prove more.",
-    AT_REST: (
+    NEAR_EQUILIBRIUM: (
         "The quadratic part of v̇ is not shown to be negative definite. Give every state a weight in Q. A kink or\n"
-        "a limit at the operating point, or a plant whose slopes are not the model's, can also cause this."
+        "a limit at the operating point, or a plant whose Jacobian is not the model's, can also cause this."
     ),
-    NOT_AT_REST: "The plant drifts too much at the operating point. Find that point to more digits.",
+    EQUILIBRIUM_ERROR: "The plant drifts too much at the operating point. Find that point to more digits.",
 }

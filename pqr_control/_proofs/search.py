@@ -1,13 +1,13 @@
 """Branch and bound, for the lowest level at which the proof fails.
 
-A point is *in sight* at the level c if v ≤ c all the way to it from the origin. Suppose that every such point is short
-of the outermost shell, and that v both rises along its ray and falls along the loop. Then those points are the whole
-part of {v ≤ c} around the origin, it is compact, and v > 0 in it. A continuous step maps it to a connected set that
-holds the origin and on which v ≤ c, and so cannot jump to another part.
+Let Ω(c) be the *star-shaped component* at the level c: the points with v ≤ c all the way to them from the origin.
+Suppose that Ω(c) stops short of the outermost shell, and that in it v both rises along each ray and falls along the
+loop. Then Ω(c) is the whole part of {v ≤ c} around the origin, it is compact, and v > 0 in it. A continuous step maps
+it to a connected set that holds the origin and on which v ≤ c, and so cannot jump to another part.
 
-Each box gets the level below which it has no point in sight that fails. The boxes with the lowest levels are halved
-first, so that the least of them, which is what has been proved, rises all the time. In the outermost shell every point
-in sight counts as a failure, and more shells are added for as long as that is what limits the level.
+Each box gets the level c below which no point that it shares with Ω(c) fails. The boxes with the lowest levels are
+halved first, so that the least of them, which is what has been proved, rises all the time. In the outermost shell every
+point of Ω(c) counts as a failure, and more shells are added for as long as that is what limits the level.
 """
 
 import numpy as np
@@ -18,10 +18,10 @@ from .._runtime import progress
 from .._runtime.deadline import OutOfTime, check_deadline, time_limit
 from . import basis
 from .cells import Cells
-from .core import Core
 from .equations import Equations
-from .failures import Failures
+from .falsifier import Falsifier
 from .intervals import EPS
+from .local import LocalCertificate
 from .polynomials import Boxes
 from .quadratics import Quadratic, lowest_where_failing
 from .reasons import MEMORY, RADIUS, TIMEOUT, UNBOUNDED
@@ -29,25 +29,25 @@ from .taylor_models import TaylorModel
 
 # The search ends at this share of a level that fails.
 _GOAL = 0.995
-# The outermost shell is at most this many times the size of the core.
+# The outermost shell is at most this many times the size of the local certificate's cube.
 _FARTHEST = 2.0**24
 # Boxes are not halved below these shares of their distance. The first is for those on which the plant has no bound.
 _SMALLEST_UNBOUNDED, _SMALLEST = 2.0**-11, 2.0**-26
 _MOST_CELL_ENTRIES = 2 * 10**7
 _BATCH_ENTRIES = 2**16
-# The bound on v that hides a box is taken no higher up than this many times the ceiling.
+# The bound on v that keeps a box out of Ω is taken no higher up than this many times the ceiling.
 _AMPLE = 2
 # The first maximum of v on a ray is sought on a grid of so many steps, and then on finer ones.
 _RAY_STEPS, _RAY_GRIDS = 40, 2
 
 
-class Search:
-    def __init__(self, equations: Equations, core: Core, failures: Failures) -> None:
-        self._equations, self._core, self._failures = equations, core, failures
+class BranchAndBound:
+    def __init__(self, equations: Equations, local: LocalCertificate, falsifier: Falsifier) -> None:
+        self._equations, self._local, self._falsifier = equations, local, falsifier
         self._order = _order_for(equations.n)
         self._batch = int(np.clip(_BATCH_ENTRIES // basis.length(equations.n, self._order), 64, 2048))
-        self._outermost, self._farthest = 2 * core.radius, _FARTHEST * core.radius
-        self._open = Cells.shell(equations.n, core.radius, core.level)
+        self._outermost, self._farthest = 2 * local.radius, _FARTHEST * local.radius
+        self._open = Cells.shell(equations.n, local.radius, local.level)
         self._closed_level = np.inf
 
     @property
@@ -57,7 +57,7 @@ class Search:
 
     def run(self, deadline: float) -> str:
         """Refine until the goal or the deadline is reached. Returns the reason that limits the level."""
-        self._failures.survey(self._core.radius, self._farthest / 2)
+        self._falsifier.survey(self._local.radius, self._farthest / 2)
         reported = 0.0
         while not self.is_finished:
             if self._open.centres.size > _MOST_CELL_ENTRIES:
@@ -67,7 +67,7 @@ class Search:
             reached = max(reported, min(self.level / self._goal, 1))
             progress.advance(reached - reported)
             reported = reached
-        return self._failures.reason
+        return self._falsifier.reason
 
     def refine(self, deadline: float) -> bool:
         """Halve the lowest boxes and bound the halves. Returns False if the deadline cut that short."""
@@ -93,10 +93,10 @@ class Search:
 
     @property
     def _goal(self) -> float:
-        return _GOAL * self._failures.ceiling
+        return _GOAL * self._falsifier.ceiling
 
     def _add_shells(self) -> None:
-        """Move the outermost shell outwards, until it seems to be out of sight."""
+        """Move the outermost shell outwards, until it seems to be outside Ω at the goal."""
         centres = self._open.centres[:, self._is_outermost(self._open)]
         while centres.size:
             # These points are a little inside the shell, so that it does not end up grazing the set.
@@ -104,11 +104,11 @@ class Search:
             heights = self._first_maxima(inside)[1]
             if not (heights < self._goal).any():
                 return
-            self._failures.look_at(inside)
+            self._falsifier.look_at(inside)
             if self._outermost >= self._farthest:
-                self._failures.note(heights.min(), RADIUS)
+                self._falsifier.note(heights.min(), RADIUS)
                 return
-            # Below the level proved so far, nothing beyond the old shell is in sight.
+            # Below the level proved so far, Ω does not reach beyond the old shell.
             shell = Cells.shell(self._equations.n, self._outermost, self.level)
             self._open, self._outermost = Cells.joined([self._open, shell]), 2 * self._outermost
 
@@ -116,8 +116,8 @@ class Search:
         return np.abs(cells.centres).max(axis=0) > self._outermost / 2
 
     def _first_maxima(self, points: Array) -> tuple[Array, Array]:
-        nearest = self._core.radius / (2 * np.abs(points).max(axis=0))
-        return _first_maxima(self._equations.value.ray_profiles(points), nearest, _AMPLE * self._failures.ceiling)
+        nearest = self._local.radius / (2 * np.abs(points).max(axis=0))
+        return _first_maxima(self._equations.value.ray_profiles(points), nearest, _AMPLE * self._falsifier.ceiling)
 
     def _take(self, is_taken: Array) -> Cells:
         taken, self._open = self._open.select(is_taken), self._open.select(~is_taken)
@@ -135,7 +135,7 @@ class Search:
 
     def _close_finished(self) -> None:
         is_stuck = self._open.relative_sizes < _SMALLEST
-        self._failures.note(self._open.levels[is_stuck].min(initial=np.inf), UNBOUNDED)
+        self._falsifier.note(self._open.levels[is_stuck].min(initial=np.inf), UNBOUNDED)
         is_finished = is_stuck | (self._open.levels >= self._goal)
         self._closed_level = self._take(is_finished).levels.min(initial=self._closed_level)
 
@@ -155,9 +155,9 @@ class Search:
             nearer = Quadratic.below(self._value_on_the_way(cells.select(weak), fractions[weak] / 3))
             cells.levels[weak] = np.maximum(cells.levels[weak], nearer.lowest().bound)
 
-        # Just behind a ridge that is too low to hide a box, there is a failure.
+        # Just behind a ridge that is too low to keep a box out of Ω, there is a failure.
         just_behind = cells.centres * np.minimum(1.03 * fractions, 1)
-        self._failures.look_at(just_behind[:, is_shrunk & (heights < self._goal)])
+        self._falsifier.look_at(just_behind[:, is_shrunk & (heights < self._goal)])
 
         inner = np.flatnonzero((cells.levels < self._goal) & ~is_shrunk & ~self._is_outermost(cells))
         if len(inner):
@@ -166,21 +166,21 @@ class Search:
         return cells
 
     def _value_on_the_way(self, cells: Cells, fractions: Array) -> TaylorModel:
-        """v on each box shrunk towards the origin. Below the least of it, no point of the box is in sight."""
+        """v on each box shrunk towards the origin. Below the least of it, no point of the box is in Ω."""
         centres, half_widths = fractions * cells.centres, fractions * cells.half_widths
         # A box that is not shrunk must stay the very same, since `check_conditions` joins its v to other models on it.
         rounding = np.where(fractions < 1, 2 * EPS * (np.abs(centres) + half_widths), 0)
         return self._boxes(centres, half_widths + rounding).enclose(self._equations.value)
 
     def check_conditions(self, cells: Cells, below_value: Quadratic) -> tuple[Array, Array]:
-        """The level of each box by the two conditions of the proof, and the split_scores of its sides."""
+        """The level of each box by the two conditions of the proof, and the split scores of its sides."""
         boxes = self._boxes(cells.centres, cells.half_widths)
         fall, rise = -self._equations.change(boxes), boxes.enclose(self._equations.rise)
         by_fall, by_rise = (self._lowest_failure(cells, below_value, margin) for margin in (fall, rise))
         levels = np.maximum(cells.levels, np.minimum(by_fall, by_rise))
 
         is_hopeless = ~np.isfinite(fall.error) & (cells.relative_sizes < _SMALLEST_UNBOUNDED)
-        self._failures.note(levels[is_hopeless].min(initial=np.inf), UNBOUNDED)
+        self._falsifier.note(levels[is_hopeless].min(initial=np.inf), UNBOUNDED)
         return levels, np.where(by_fall <= by_rise, _split_scores(fall, cells), _split_scores(rise, cells))
 
     def _lowest_failure(self, cells: Cells, below_value: Quadratic, margin: TaylorModel) -> Array:
@@ -193,7 +193,7 @@ class Search:
             levels[undecided] = found.bound
             places = np.stack([found.place, least.place[:, undecided]], axis=1)
             points = cells.centres[:, None, undecided] + cells.half_widths[:, None, undecided] * places
-            self._failures.look_at(points.reshape(len(points), -1))
+            self._falsifier.look_at(points.reshape(len(points), -1))
         return levels
 
     def _boxes(self, centres: Array, half_widths: Array) -> Boxes:

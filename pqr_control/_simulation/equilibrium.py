@@ -10,7 +10,7 @@ from .._algebra.arrays import Array
 from .._algebra.newton import continuation, newton
 from .._runtime.locks import cached_property
 from .._runtime.notices import silenced
-from .._tracing.user_function import collected_complaints
+from .._tracing.user_function import collected_domain_errors
 from .experiment import Experiment
 from .variation import Variation, Window, probe_times
 
@@ -50,7 +50,7 @@ class Rest(ABC):
         self.state = np.zeros(self._loop.size)
         self.holds_load = False
         # Probing may stray outside the plant's domain, which is no news.
-        with np.errstate(all="ignore"), collected_complaints():
+        with np.errstate(all="ignore"), collected_domain_errors():
             self._linearise()
             imbalance = self._imbalance(self.state)
             if imbalance.any() and np.isfinite(imbalance).all():
@@ -78,7 +78,7 @@ class Rest(ABC):
     @cached_property
     def is_unstable(self) -> bool:
         """Whether a small deviation surely grows: by the poles, or over time if the Jacobian keeps changing."""
-        with np.errstate(all="ignore"), collected_complaints(), silenced():
+        with np.errstate(all="ignore"), collected_domain_errors(), silenced():
             is_constant = self._experiment.is_one_step or self.has_constant_jacobian
             window = None if is_constant else self._variation.window(self._most_window_steps)
             return self._has_unstable_pole() if window is None else self._grows_over(window)
@@ -86,7 +86,7 @@ class Rest(ABC):
     @property
     def has_constant_jacobian(self) -> bool:
         """Whether at most the forcing changes near the final time."""
-        with np.errstate(all="ignore"), collected_complaints():
+        with np.errstate(all="ignore"), collected_domain_errors():
             return not self._has_changed_lately or self._variation.is_constant
 
     @property
@@ -114,7 +114,7 @@ class Rest(ABC):
         One step reaches it if the loop is linear there. No number of steps leaves another equilibrium.
         """
         states, distances = states.copy(), []
-        with np.errstate(all="ignore"), collected_complaints():
+        with np.errstate(all="ignore"), collected_domain_errors():
             for _ in range(_APPROACH_ITERATIONS):
                 states[self._judged] -= self._inverse @ self._imbalance(states)
                 distances.append(np.abs(states - self.state[:, None]))

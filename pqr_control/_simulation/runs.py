@@ -14,7 +14,7 @@ from .._problem.true_plant import Plant
 from .._runtime.jobs import run_jobs
 from .._runtime.notices import warn
 from .._runtime.threads import serial_blas
-from .._tracing.user_function import CallLog, Points, collected_complaints, outside_its_domain
+from .._tracing.user_function import CallLog, Points, collected_domain_errors, outside_its_domain
 from .equilibrium import Rest
 from .experiment import Experiment
 from .integration import make_runs
@@ -63,7 +63,7 @@ class Run(NamedTuple):
 
 def run_one(experiment: Experiment, start: Array) -> Run:
     loop, path = experiment.loop, Path(experiment.times)
-    with np.errstate(all="ignore"), collected_complaints() as complaints:
+    with np.errstate(all="ignore"), collected_domain_errors() as complaints:
         record = Record(experiment, rest_of(experiment), start[:, None])
         make_runs(record, path)
         complaint = _fatal(complaints, record)
@@ -131,7 +131,7 @@ def _run_in_jobs(
     """For each experiment, the summaries of its jobs."""
     jobs, counts = [], []
     for experiment, its_starts in zip(experiments, starts):
-        with np.errstate(all="ignore"), collected_complaints():
+        with np.errstate(all="ignore"), collected_domain_errors():
             rest = rest_of(experiment)
             _ = experiment.time_dependence.changes  # Found once, and not in every job.
         parts = list(chunks(its_starts.shape[1], _starts_per_job(experiment)))
@@ -148,7 +148,7 @@ def _run_job(experiment: Experiment, rest: Rest, starts: Array) -> _Summary:
         experiment = experiment.with_plant(plant.logging_to(log))
     # Our products are too small to gain from threads, but the user's plant must keep the ones that it has.
     threads = serial_blas() if plant.is_vectorized else nullcontext()
-    with np.errstate(all="ignore"), threads, collected_complaints() as complaints:
+    with np.errstate(all="ignore"), threads, collected_domain_errors() as complaints:
         record = Record(experiment, rest, starts)
         make_runs(record)
         complaint = _fatal(complaints, record)

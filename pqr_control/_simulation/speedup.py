@@ -8,7 +8,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._problem.true_plant import Plant
 from .._runtime.notices import warn
-from .._tracing.user_function import Points, UntraceableError, collected_complaints, join_points, sample_points
+from .._tracing.user_function import Points, UntraceableError, collected_domain_errors, join_points, sample_points
 from .loop import Loop
 
 # How many plain calls check a trace, for each law or job.
@@ -25,7 +25,7 @@ def with_traced_plant(loops: Sequence[Loop], states: Sequence[Array], times: Arr
     if loops[0].plant.is_vectorized:
         return list(loops)
     begin = float(times[0])
-    with np.errstate(all="ignore"), collected_complaints():
+    with np.errstate(all="ignore"), collected_domain_errors():
         points = join_points([_points_across(loop, its, times) for loop, its in zip(loops, states)])
         try:
             traced = loops[0].plant.traced(points, begin)

@@ -26,7 +26,7 @@ from .._problem.signals import signal_indices
 from .._problem.true_plant import Plant
 from .._runtime.notices import warn
 from .._tracing.user_code import VectorFunction
-from .._tracing.user_function import UntraceableError, UserFunction, collected_complaints, points_around
+from .._tracing.user_function import UntraceableError, UserFunction, collected_domain_errors, points_around
 from .._tracking.set_point import drift_at_operating_point
 
 
@@ -135,7 +135,7 @@ def check_sees_only_kept_states(outputs: Formula, design: Design, labels: list[s
 
 
 def _plain_rate(plant: Plant, problem: ControlProblem, point: Array) -> Array:
-    with collected_complaints(), np.errstate(all="ignore"):  # An estimate may stray outside the plant's domain.
+    with collected_domain_errors(), np.errstate(all="ignore"):  # An estimate may stray outside the plant's domain.
         return plant.rate(0.0, point[: problem.n], _all_inputs(plant, problem, point[problem.n :]))
 
 
@@ -148,7 +148,7 @@ def _all_inputs(plant: Plant, problem: ControlProblem, u: Any) -> Any:
 
 
 def _plain_outputs(outputs: UserFunction, x: Array) -> Array:
-    with collected_complaints(), np.errstate(all="ignore"):
+    with collected_domain_errors(), np.errstate(all="ignore"):
         return outputs(x)
 
 

@@ -27,7 +27,7 @@ from .._simulation.bounds import as_bounds
 from .._simulation.loop import Loop
 from .._simulation.scenario import Scenario
 from .._simulation.timeline import time_points
-from .._tracing.user_function import collected_complaints
+from .._tracing.user_function import collected_domain_errors
 
 # Beyond these a refinement takes hours, and gains little on the series.
 _MOST_STATES, _MOST_STEPS = 40, 5000
@@ -136,7 +136,7 @@ def refine(
     inner = GuardedLaw(series_within(design), design.problem, design.linear, design.degree, max_gain=1.0)
     with progress.bar("refine"):
         # With threads of our own, the rounding does not depend on their number. The user's plant keeps BLAS's.
-        with own_threads() if is_traced else nullcontext(), np.errstate(all="ignore"), collected_complaints():
+        with own_threads() if is_traced else nullcontext(), np.errstate(all="ignore"), collected_domain_errors():
             training = Training(task, inner, region, effort, for_fit, executor)
             with progress.stage(0.85):
                 fitted = training.run()

@@ -10,7 +10,7 @@ from .._blocks.design import Design
 from .._problem.formula import Formula
 from .._problem.scales import point_sizes
 from .._runtime.notices import silenced, warn
-from .._tracing.kept_state import KeptState
+from .._tracing.state_snapshot import StateSnapshot
 
 # An output is probed for feedthrough at these times, and with the inputs moved by these multiples of their sizes.
 _PROBES = np.geomspace(1e-6, 1e6, 61)
@@ -27,7 +27,7 @@ def wired_labels(signals: Formula, defaults: list[str], design: Design, plant: A
     # Small enough to stay in any domain, and large enough to tell x from sin(x).
     sizes = np.minimum(design.linear.amplitudes[: problem.n], np.abs(problem.origin.xeq) + 1)
     points = problem.origin.xeq + 1e-2 * sizes * np.random.default_rng(0).uniform(-1, 1, (3, problem.n))
-    with KeptState(plant), silenced(), np.errstate(all="ignore"):
+    with StateSnapshot(plant), silenced(), np.errstate(all="ignore"):
         theirs = np.array([_output(plant, 0, x, problem.origin.ueq) for x in points])
         has_feedthrough = _has_feedthrough(plant, design, points)
     outputs = np.array(plant.output_labels, object)

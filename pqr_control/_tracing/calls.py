@@ -10,9 +10,9 @@ from .._algebra.arrays import Array
 from .._runtime.notices import silenced
 from .branches import Explorer, Trace
 from .copier import Copier
-from .kept_state import KeptState
 from .memory import Memory, State, StatefulError
 from .recording import OutOfBudget, Recording, UntraceableError
+from .state_snapshot import StateSnapshot
 
 # Each of the user's functions, and their params, must be passed through this before it is used.
 Adapter = Callable[[Any], Any]
@@ -37,19 +37,19 @@ def trace(
     """
     with np.errstate(all="ignore"), silenced():
         try:
-            return _best_trace(function, KeptState(roots), point, size, explores, has_time)
+            return _best_trace(function, StateSnapshot(roots), point, size, explores, has_time)
         except StatefulError as error:
             if not error.is_restored:
                 raise
             # It may only have been setting itself up, as it would on the first call of a simulation.
             with suppress(Exception):
                 function(_as_written, *map(np.array, point))
-            return _best_trace(function, KeptState(roots), point, size, explores, has_time)
+            return _best_trace(function, StateSnapshot(roots), point, size, explores, has_time)
 
 
 def _best_trace(
     function: Callable[..., Array],
-    snapshot: KeptState,
+    snapshot: StateSnapshot,
     point: Sequence[Array],
     size: int,
     explores: bool,
@@ -84,7 +84,7 @@ class _Calls:
     def __init__(
         self,
         function: Callable[..., Array],
-        snapshot: KeptState,
+        snapshot: StateSnapshot,
         make_copier: Callable[[Recording], Copier | None],
         recording: Recording,
     ) -> None:

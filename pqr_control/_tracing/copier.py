@@ -2,7 +2,7 @@
 
 `math.sin`, `np.zeros(n)` and `np.linalg.solve` all insist on floats. The copy shares the function's code,
 but finds overrides for those in its globals, closure and arguments. It also shares most of the function's containers
-and objects, so call it inside a `KeptState`.
+and objects, so call it inside a `StateSnapshot`.
 """
 
 import builtins

@@ -10,7 +10,7 @@ from .._expression.graph import Expression, apply, is_constant, maximum, minimum
 
 _Builder = Callable[..., Expression]
 
-# Arguments often rest at zero, so no formula below has a switch or a kink there that its function lacks.
+# Arguments are often zero, so no formula below has a switch or a kink there that its function lacks.
 # An exponential is guarded against overflow from this exponent on.
 _LARGEST_EXPONENT = 30.0
 

@@ -20,9 +20,9 @@ from typing import Any
 import numpy as np
 
 from . import bytecode, chance
-from .kept_state import KeptState
 from .places import MISSING, SEQUENCES, Change, Contents, Slot
 from .recording import Recording, UntraceableError
+from .state_snapshot import StateSnapshot
 from .symbol import Symbol, as_array, plain
 
 _MOST_STATES = 16
@@ -61,7 +61,7 @@ class _Values:
 class Memory:
     """The places that the calls so far have written to, with the values that they may hold."""
 
-    def __init__(self, snapshot: KeptState, recording: Recording) -> None:
+    def __init__(self, snapshot: StateSnapshot, recording: Recording) -> None:
         self._snapshot, self._recording = snapshot, recording
         self._slots: dict[Hashable, _Values] = {}
         self._written_entries: dict[int, Any] = {}  # of each array
@@ -144,7 +144,7 @@ class Memory:
         """Whether a generator's own code could write to something that the function reads."""
         if not isinstance(iterator, GeneratorType):
             return False
-        its_own = KeptState(*gc.get_referents(iterator))
+        its_own = StateSnapshot(*gc.get_referents(iterator))
         shared = [value for key, value in its_own.reached.items() if key in self._snapshot.reached]
         assigned = bytecode.written_names(frozenset([iterator.gi_code]))
         return any(isinstance(value, _MUTABLE) for value in shared) or not assigned.isdisjoint(self._snapshot.names)

@@ -10,7 +10,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .branches import Trace
 from .calls import Adapter, trace
-from .kept_state import KeptState
+from .state_snapshot import StateSnapshot
 from .symbol import as_python
 
 # The arguments of a function, each with a column for every point.
@@ -34,7 +34,7 @@ class Code(Protocol):
         state is taken as it is now.
         """
 
-    def snapshot(self) -> KeptState:
+    def snapshot(self) -> StateSnapshot:
         """A context that puts back what the code keeps between calls."""
 
 
@@ -55,8 +55,8 @@ class VectorFunction:
 
         return trace(values, self.function, point, self.size, explores, has_time=False)
 
-    def snapshot(self) -> KeptState:
-        return KeptState(self.function)
+    def snapshot(self) -> StateSnapshot:
+        return StateSnapshot(self.function)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +76,8 @@ class TimeFunction:
 
         return trace(values, self.function, point, self.size, explores, has_time=True)
 
-    def snapshot(self) -> KeptState:
-        return KeptState(self.function)
+    def snapshot(self) -> StateSnapshot:
+        return StateSnapshot(self.function)
 
 
 def as_real(values: Array) -> Array:

@@ -202,7 +202,7 @@ def sample_points(points: Points, count: int) -> Points:
 
 
 @contextmanager
-def collected_complaints() -> Iterator[list[str]]:
+def collected_domain_errors() -> Iterator[list[str]]:
     """Keep the last error with which the user's code rejects a point, in place of warning of each.
 
     An integrator's trial step may stray outside the domain, which is no news unless a run ends there.

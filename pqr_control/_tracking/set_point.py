@@ -92,7 +92,7 @@ class SetPointSolver:
         is_stable = express_is_stable(problem, slopes, own_rows, gain, sizes, self._pace, sample_time)
         if (observer := error_dynamics(point)) is not None:
             is_stable = is_stable * express_error_dies_out(problem, *observer, self._pace, sample_time)
-        status = where(graph.frozen(is_stable), ACCEPTED, UNSTABLE)
+        status = where(graph.stop_gradient(is_stable), ACCEPTED, UNSTABLE)
         if self._limits is None:
             return status
         lower, upper = np.clip(self._limits, -np.finfo(float).max, np.finfo(float).max)
@@ -112,7 +112,7 @@ class SetPointSolver:
     def _express_rest_point(self, wanted: Expression) -> tuple[Expression, Expression]:
         """Whether there is one at which the outputs have these deviations, and its deviation [x; u]."""
         start = np.concatenate([[0, 0, 1, _NO_STEP_YET], np.zeros(2 * self._count)])
-        ended = graph.frozen(graph.call(self._search, graph.concatenate([start, wanted])))
+        ended = graph.stop_gradient(graph.call(self._search, graph.concatenate([start, wanted])))
         # One more step squares the error. It also gives the exact derivative in r, which the search need not have.
         near = ended[4 : 4 + self._count]
         point = self._placed @ (near - graph.call(self._newton_step, graph.concatenate([near, 1, wanted])))

@@ -154,11 +154,11 @@ def test_what_has_no_enclosure_is_found_within_routines():
     assert why_not_enclosable(Function.of(lambda x: graph.call(in_python, x), 4)) == "a function that is no formula"
 
 
-def test_a_block_may_bring_its_own_enclosure():
+def test_a_callee_may_bring_its_own_enclosure():
     x = [Interval(-1, 1) for _ in range(4)]
 
-    def own(block, argument):
-        return [Interval(7), Interval(8)] if block is SERIES and argument == x else None
+    def own(callee, argument):
+        return [Interval(7), Interval(8)] if callee is SERIES and argument == x else None
 
     function = Function.of(lambda x: graph.concatenate([graph.call(SERIES, x), graph.call(SERIES, -x)]), 4)
     first, _, other, _ = enclose(function, [x], True, own)
@@ -166,7 +166,7 @@ def test_a_block_may_bring_its_own_enclosure():
 
 
 CASADI_CASES = CASES | {
-    "stopped gradient": lambda x: graph.frozen(x * [1, -1e-200, 1e200, 3]) * x[0],
+    "stopped gradient": lambda x: graph.stop_gradient(x * [1, -1e-200, 1e200, 3]) * x[0],
     "long loop": lambda x: graph.call(Routine(STEP, 6000), x[:3] * [1, 1, 1e-5]),
 }
 
@@ -186,8 +186,8 @@ def test_casadi_gives_the_value_and_the_jacobian(name, is_sparse):
         np.testing.assert_allclose(jacobian.full(), function.jacobian(POINT), rtol=1e-10, atol=1e-13)
 
 
-def test_a_frozen_number_has_no_terms():
-    series = on_jets(Function.of(lambda x: graph.frozen(x[0]) * x[1], 4), 2)
+def test_a_stopped_gradient_leaves_no_terms():
+    series = on_jets(Function.of(lambda x: graph.stop_gradient(x[0]) * x[1], 4), 2)
     assert series[:, 0] == pytest.approx([0.3 * 0.7, -0.3 * 0.3, 0])
 
 

@@ -73,7 +73,7 @@ def test_a_loop_that_stops_early_is_not_written_out():
         return graph.concatenate([abs(z[1] * z[1] - z[2]) < 1e-9, (z[1] + z[2] / z[1]) / 2])
 
     def root(a):
-        near = graph.frozen(graph.call(newton, graph.concatenate([0, 1, a]))[1])
+        near = graph.stop_gradient(graph.call(newton, graph.concatenate([0, 1, a]))[1])
         return graph.where(a > 0, (near + a / near) / 2, 3 * a)
 
     newton = Routine(Function.of(one_pass, 3), 1000, stops_early=True)

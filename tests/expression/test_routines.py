@@ -131,7 +131,7 @@ def test_nothing_beneath_a_frozen_value_is_differentiated():
         def derivative(self):
             raise AssertionError("it was differentiated")
 
-    function = Function.of(lambda x: x * graph.frozen(graph.call(Doubler(), x)), 3)
+    function = Function.of(lambda x: x * graph.stop_gradient(graph.call(Doubler(), x)), 3)
     np.testing.assert_array_equal(function(POINTS), 2 * POINTS**2)
     np.testing.assert_array_equal(function(POINTS[:, 0]), 2 * POINTS[:, 0] ** 2)
     np.testing.assert_array_equal(function.jacobian(POINTS[:, 0]), np.diag(2 * POINTS[:, 0]))
@@ -140,7 +140,7 @@ def test_nothing_beneath_a_frozen_value_is_differentiated():
 @pytest.mark.parametrize(
     ("formula", "state", "u"),
     [
-        (lambda s, y: graph.concatenate([s[[1, 0]] + y, graph.frozen(s[0])]), [12, 11], [1]),
+        (lambda s, y: graph.concatenate([s[[1, 0]] + y, graph.stop_gradient(s[0])]), [12, 11], [1]),
         (lambda s, y: s[[1, 0, 0]], [2, 1], [1]),
     ],
 )

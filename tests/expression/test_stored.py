@@ -12,7 +12,7 @@ from pqr_control._expression import graph
 from pqr_control._expression.function import Function
 from pqr_control._expression.in_c import CFile
 from pqr_control._expression.routine import Routine
-from pqr_control._expression.stored import UnstorableBlockError, function_from_data, function_to_data
+from pqr_control._expression.stored import UnstorableCalleeError, function_from_data, function_to_data
 from pqr_control._interop.archive import read_archive, write_archive
 
 
@@ -20,7 +20,7 @@ def everything(x):
     names = ["constant", "take", "sum", "interval", "lookup", "terms", "dense", "sparse", "matmul", "solve", "where 2"]
     looped = [CASES[name][0](x[:3]) for name in ("nested", "runs out")]
     constant_terms = graph.call(TERMS.derivative, x)[10:14]
-    return graph.concatenate([*(ALL[name][0](x) for name in names), *looped, constant_terms, graph.frozen(x[0])])
+    return graph.concatenate([*(ALL[name][0](x) for name in names), *looped, constant_terms, graph.stop_gradient(x[0])])
 
 
 def in_c(function):
@@ -78,7 +78,7 @@ def test_python_code_is_refused_however_deep():
         nrows = nvariables = 1
 
     inner = Routine(Function.of(lambda x: graph.call(PlainCalls(), x), 1))
-    with pytest.raises(UnstorableBlockError, match="PlainCalls"):
+    with pytest.raises(UnstorableCalleeError, match="PlainCalls"):
         function_to_data(Function.of(lambda x: graph.call(inner, x), 1))
 
 

@@ -142,8 +142,8 @@ def test_every_operation_around_the_origin(name):
             else:
                 ends = np.array([found.slopes.low[:, cube] * y, found.slopes.high[:, cube] * y])
                 low, high = (
-                    found.rest.low[cube] + ends.min(axis=0).sum(),
-                    found.rest.high[cube] + ends.max(axis=0).sum(),
+                    found.at_origin.low[cube] + ends.min(axis=0).sum(),
+                    found.at_origin.high[cube] + ends.max(axis=0).sum(),
                 )
                 assert low <= truth <= high
 

@@ -12,12 +12,12 @@ from plants import MICROPLATE, REACTOR, microplate_design, pendulum, reactor_des
 from pqr_control import PolynomialSystem, certify, from_nlsys, level_set, limit, models, pqr, track
 from pqr_control._controllers.controller import loop_of
 from pqr_control._proofs.cells import Cells
-from pqr_control._proofs.core import largest_core
 from pqr_control._proofs.equations import Equations
+from pqr_control._proofs.local import largest_certificate
 from pqr_control._proofs.polynomials import Boxes
 from pqr_control._proofs.quadratics import Quadratic
 from pqr_control._proofs.scope import provable_plant
-from pqr_control._proofs.search import Search
+from pqr_control._proofs.search import BranchAndBound
 from pqr_control._runtime import progress
 from pqr_control._simulation.scenario import Scenario
 
@@ -117,7 +117,7 @@ def equations_of(ctrl, plant):
 def blind_level(ctrl, plant, best, excess):
     """The level that the bounds alone make of a claim of over `excess` times the best, with no failure sampled."""
     equations = equations_of(ctrl, plant)
-    search = Search(equations, largest_core(equations), BlindFalsifier(1.006 * excess * best))
+    search = BranchAndBound(equations, largest_certificate(equations), BlindFalsifier(1.006 * excess * best))
     # A false claim would keep it busy for ever, so it stops some rounds after it has come near the truth.
     rounds_near_best = 0
     while rounds_near_best < 3 and not search.is_finished:
@@ -153,7 +153,7 @@ def test_the_bounds_stop_where_v_no_longer_rises_along_rays():
         equations = equations_of(ctrl, None)
         centre, half_widths = np.linalg.solve(equations.to_x, behind)[:, None], np.full((2, 1), 1e-6)
         below_value = Quadratic.below(Boxes(centre, half_widths, equations.degree, 4).enclose(equations.value))
-        search = Search(equations, largest_core(equations), BlindFalsifier(np.inf))
+        search = BranchAndBound(equations, largest_certificate(equations), BlindFalsifier(np.inf))
         [level], _ = search.check_conditions(Cells(centre, half_widths, np.zeros(1), half_widths), below_value)
     assert level == pytest.approx(ctrl.value(behind), rel=1e-3)
 
@@ -220,7 +220,7 @@ def test_true_plants_about_an_operating_point(name):
         ctrl = track(limit(pqr(plant, 1, 1, degree=3), -2, 2), ["angle"], plant=plant).at(0.3)
     proof = certify(ctrl, plant=plant)
     assert 0 < proof.floor < 1e-15 * proof.level
-    assert "may not rest exactly" in str(proof) and "model" not in str(proof)
+    assert "may not be an exact equilibrium" in str(proof) and "model" not in str(proof)
     assert_value_falls(ctrl, plant, proof)
 
 

@@ -60,7 +60,7 @@ PLANTS = {
     "cannot be traced": lambda t, x: scipy.special.j1(x) * x,
     "may be random": lambda t, x: NOISE.uniform() * x**3,
     "slope that could not be bounded": lambda t, x: -np.cbrt(x),
-    "does not rest": lambda t, x: x**3 + 0.01,
+    "not in equilibrium": lambda t, x: x**3 + 0.01,
     "jumps there": lambda t, x: -0.1 * np.sign(x),
 }
 

@@ -106,8 +106,8 @@ def test_a_table_gives_its_curvature_or_says_why_not(kind, knots, at):
     table = TABLES[kind](grid, np.exp(grid))
     try:
         found = series_of(lambda z: table(z + at), convert=as_given)
-    except (UserWarning, ValueError) as complaint:
-        assert "table" in str(complaint) or (at == 0 and "kink" in str(complaint))
+    except (UserWarning, ValueError) as error:
+        assert "table" in str(error) or (at == 0 and "kink" in str(error))
     else:
         assert found == pytest.approx(math.exp(at) / np.array([1, 2, 6]), abs=1e-5)
 

@@ -1,6 +1,6 @@
 """The proof on a cube around the origin, where v̇ tends to zero and no bound on its values would do.
 
-Every factor is written as its value at rest plus slopes times y, so that v̇ is a quadratic form with an interval matrix.
+Each factor is its value at the origin plus slopes times y, so that v̇ is a quadratic form with an interval matrix.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from .slopes import Slopes
 RADII = np.ldexp(1.0, np.arange(-100, 61))
 
 
-class Core(NamedTuple):
+class LocalCertificate(NamedTuple):
     """A cube |yⱼ| ≤ radius in which v rises along every ray, and on whose faces it is above `level`.
 
     v falls there wherever it is above `floor`, and from below the floor it cannot get above it.
@@ -29,46 +29,50 @@ class Core(NamedTuple):
     floor: float
 
 
-def largest_core(equations: Equations) -> Core | None:
+def largest_certificate(equations: Equations) -> LocalCertificate | None:
     cubes, n = Cubes(RADII), equations.n
     motions, weights = (stacked(factors, n) for factors in equations.factors(cubes))
     _, gradient = _gradient(equations, cubes)
-    # A jump inside a cube would pass for a drift at rest, and raise the floor.
-    drifts = motions.rest.magnitude
+    # A jump inside a cube would pass for a drift at the origin, and raise the floor.
+    drifts = motions.at_origin.magnitude
     has_no_jump = (drifts <= 2 * drifts[:, :1] + 1e-200).all(axis=0)
     for cube in np.flatnonzero(motions.slopes.is_finite.all(axis=(0, 1)) & has_no_jump)[::-1]:
-        core = _core(float(RADII[cube]), motions.of_cube(cube), weights.of_cube(cube), gradient[..., cube])
-        if core is not None:
-            return core
+        certificate = _certificate(
+            float(RADII[cube]), motions.of_cube(cube), weights.of_cube(cube), gradient[..., cube]
+        )
+        if certificate is not None:
+            return certificate
     return None
 
 
-class Stack(NamedTuple):
+class VectorSlopes(NamedTuple):
     """The `Slopes` of a vector, with a row for each entry."""
 
-    rest: Interval
+    at_origin: Interval
     slopes: Interval
 
-    def of_cube(self, cube: int) -> "Stack":
-        return Stack(self.rest[..., cube], self.slopes[..., cube])
+    def of_cube(self, cube: int) -> "VectorSlopes":
+        return VectorSlopes(self.at_origin[..., cube], self.slopes[..., cube])
 
 
-def stacked(vector: list[Enclosure], n: int) -> Stack:
+def stacked(vector: list[Enclosure], n: int) -> VectorSlopes:
     zero = Slopes(RADII, Interval(np.zeros(len(RADII))), Interval(np.zeros((n, len(RADII)))))
     entries = [zero + entry for entry in vector]
 
     def joined(rows: list[Interval]) -> Interval:
         return Interval([row.low for row in rows], [row.high for row in rows])
 
-    return Stack(joined([entry.rest for entry in entries]), joined([entry.slopes for entry in entries]))
+    return VectorSlopes(joined([entry.at_origin for entry in entries]), joined([entry.slopes for entry in entries]))
 
 
-def _gradient(equations: Equations, cubes: Cubes) -> Stack:
+def _gradient(equations: Equations, cubes: Cubes) -> VectorSlopes:
     axes = Interval(np.eye(equations.n))
     return stacked([cubes.enclose(equations.value.derivative_along(axes[j])) for j in range(equations.n)], equations.n)
 
 
-def _core(radius: float, motion: Stack, weight: Stack, gradient: Interval) -> Core | None:
+def _certificate(
+    radius: float, motion: VectorSlopes, weight: VectorSlopes, gradient: Interval
+) -> LocalCertificate | None:
     # With |y| the Euclidean norm, v̇ ≤ −decay·|y|² + drift·|y| + offset, and y·∇v ≥ growth·|y|².
     decay = _least_of_form(-(_transposed(weight.slopes) @ motion.slopes))
     growth = _least_of_form(gradient) if decay > 0 else 0.0
@@ -76,19 +80,19 @@ def _core(radius: float, motion: Stack, weight: Stack, gradient: Interval) -> Co
         return None
     # Integrating y·∇v along a ray halves its bounds.
     level = float((Interval(growth) * radius * radius / 2).low)
-    if not (motion.rest.magnitude.any() or weight.rest.magnitude.any()):
-        return Core(radius, level, 0.0)
+    if not (motion.at_origin.magnitude.any() or weight.at_origin.magnitude.any()):
+        return LocalCertificate(radius, level, 0.0)
 
-    at_rest, weight_at_rest = motion.rest.magnitude, weight.rest.magnitude
-    drift = padded((at_rest @ weight.slopes.magnitude + weight_at_rest @ motion.slopes.magnitude).sum())
-    offset = padded(at_rest @ weight_at_rest)
-    blur = padded(drift / decay + np.sqrt(offset / decay))  # Beyond this |y|, v falls.
-    floor = padded(gradient.magnitude.sum() * blur * blur / 2)
-    if weight_at_rest.any():  # In discrete time, a step from within the blur may add this much.
-        floor = padded(floor + drift * blur + offset)
+    motion_at_origin, weight_at_origin = motion.at_origin.magnitude, weight.at_origin.magnitude
+    drift = padded((motion_at_origin @ weight.slopes.magnitude + weight_at_origin @ motion.slopes.magnitude).sum())
+    offset = padded(motion_at_origin @ weight_at_origin)
+    drift_radius = padded(drift / decay + np.sqrt(offset / decay))  # Beyond this |y|, v falls.
+    floor = padded(gradient.magnitude.sum() * drift_radius * drift_radius / 2)
+    if weight_at_origin.any():  # In discrete time, a step from within that radius may add this much.
+        floor = padded(floor + drift * drift_radius + offset)
     # The step from the origin itself must stay in the cube too.
-    is_within = floor < level and (not weight_at_rest.any() or at_rest.max() < radius)
-    return Core(radius, level, float(floor)) if is_within else None
+    is_within = floor < level and (not weight_at_origin.any() or motion_at_origin.max() < radius)
+    return LocalCertificate(radius, level, float(floor)) if is_within else None
 
 
 def _least_of_form(matrix: Interval) -> float:

@@ -18,8 +18,8 @@ _FRACTIONS = np.arange(1, 33) / 32
 _PRECISION, _MOST_ZOOMS = 1e-6, 12
 
 
-class Failures:
-    """`ceiling` is the lowest level that is known to hold a failure. Points are columns of y."""
+class Falsifier:
+    """A search for failures. `ceiling` is the lowest level that is known to hold one. Points are columns of y."""
 
     def __init__(self, loop: Loop, equations: Equations) -> None:
         self._value, self._to_x, self._is_discrete = loop.value, equations.to_x, bool(loop.dt)

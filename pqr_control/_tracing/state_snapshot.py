@@ -53,7 +53,7 @@ _LARGEST_BUFFER = 10**6
 _WATCHED_CALLS = 8
 
 
-class KeptState:
+class StateSnapshot:
     """A record of every place that the code in `roots` can reach, as it is now. Leaving the context restores it.
 
     The places are containers, arrays, closures, default arguments, caches, the user's objects and classes, and
@@ -79,7 +79,7 @@ class KeptState:
             self._walk()
             self._follow_names()
 
-    def __enter__(self) -> "KeptState":
+    def __enter__(self) -> "StateSnapshot":
         return self
 
     def __exit__(self, *error: Any) -> None:
