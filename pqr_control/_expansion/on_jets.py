@@ -77,7 +77,7 @@ class JetArithmetic(Arithmetic[Number]):
         sign = self._sign(condition)
         return None if sign is None else sign != 0
 
-    def frozen(self, number: Number) -> Number:
+    def stop_gradient(self, number: Number) -> Number:
         return _value(number)
 
     def total(self, numbers: Sequence[Number]) -> Number:
