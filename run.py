@@ -42,7 +42,7 @@ def set_up(extra: str) -> None:
     if not stamp.exists():
         print(f"Installing into {ENVIRONMENT}", file=sys.stderr)
         venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
-        call("python", "-m", "pip", "install", "--quiet", "--editable", f".{extra}")
+        call("python", "-m", "pip", "install", "--quiet", "--no-compile", "--editable", f".{extra}")
         stamp.touch()
 
 
