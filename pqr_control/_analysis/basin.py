@@ -15,12 +15,12 @@ from .._display.report import Report, Table, median, number
 from .._optimal.paths import require_casadi
 from .._problem.plant_choice import about_point_of, check_signal_order
 from .._runtime import progress
-from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
+from .._simulation.outcomes import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
 from .._simulation.runs import run_many, typical_start
 from .._simulation.scenario import SETTLING, UNBOUNDED, Scenario
+from .._simulation.simulation import Simulation
 from .._simulation.timeline import time_points
-from .._simulation.verdict import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
 from .comparison import savings_over
 from .optimal import open_loop_design, optimal_results
 from .starts import starts_from
@@ -289,20 +289,20 @@ def basin(
 
     region = starts_from(loop, radius, box, x0, samples, grid, states, seed)
     starts = region.points
-    experiment = Experiment.of(loop, times, scenario, typical_start(starts))
+    simulation = Simulation.of(loop, times, scenario, typical_start(starts))
     its_starts = rival.matching_starts(starts, loop)
     is_optimal = rival_name == _OPTIMAL
-    its_experiment = Experiment.of(rival, times, _for_baseline(scenario, is_optimal), typical_start(its_starts))
-    if experiment.bounds is not None:
-        its_experiment = replace(its_experiment, bounds=rival.matching_bounds(experiment.bounds))
+    its_simulation = Simulation.of(rival, times, _for_baseline(scenario, is_optimal), typical_start(its_starts))
+    if simulation.bounds is not None:
+        its_simulation = replace(its_simulation, bounds=rival.matching_bounds(simulation.bounds))
     with progress.bar("basin"):
         if is_optimal:
             with progress.stage(0.05):
-                [ours] = run_many([experiment], [starts], executor)
+                [ours] = run_many([simulation], [starts], executor)
             with progress.stage(0.95):
-                theirs = optimal_results(its_experiment, its_starts, executor)
+                theirs = optimal_results(its_simulation, its_starts, executor)
         else:
-            ours, theirs = run_many([experiment, its_experiment], [starts, its_starts], executor)
+            ours, theirs = run_many([simulation, its_simulation], [starts, its_starts], executor)
     return Basin(
         starts=starts + loop.xeq[:, None],
         outcomes=ours.outcomes,
@@ -314,7 +314,7 @@ def basin(
         _reach=region.reach,
         _centre=loop.xeq,
         _nstates=loop.n,
-        _bounds=None if experiment.bounds is None else experiment.bounds + loop.xeq,
+        _bounds=None if simulation.bounds is None else simulation.bounds + loop.xeq,
         _labels=tuple(loop.state_labels),
         _name=loop.design.title,
         _baseline_name=rival_name,

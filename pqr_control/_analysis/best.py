@@ -12,9 +12,9 @@ from .._controllers.controller import Controller, derived
 from .._laws.guarded import USUAL_MAX_GAIN
 from .._laws.series import SeriesLaw
 from .._runtime import progress
-from .._simulation.experiment import Experiment
+from .._simulation.outcomes import CONVERGED
 from .._simulation.runs import run_many
-from .._simulation.verdict import CONVERGED
+from .._simulation.simulation import Simulation
 
 # Costs nearer than this are the same to the integrator, and the simpler law wins.
 _TIE = 1e-6
@@ -30,11 +30,11 @@ class Entry(NamedTuple):
 
 @dataclass
 class Contest:
-    """The laws that were compared, and what it takes to run the others. `experiment` is any one of theirs."""
+    """The laws that were compared, and what it takes to run the others. `simulation` is any one of theirs."""
 
     ctrl: Controller
     entries: Sequence[Entry]
-    experiment: Experiment | None
+    simulation: Simulation | None
     starts: Array
     _winner: Design | None = None
 
@@ -53,13 +53,13 @@ class Contest:
         return self  # Its result never changes, and a copy should not cost a simulation.
 
     def _settle(self) -> None:
-        if self.experiment is not None:
+        if self.simulation is not None:
             self._winner = _best_of([*self.entries, *self._counterparts()])
-            self.experiment = None
+            self.simulation = None
 
     def _counterparts(self) -> list[Entry]:
         """Each series with a guard if it had none, and without if it had one."""
-        assert self.experiment is not None
+        assert self.simulation is not None
         designs = []
         for design, _, _ in self.entries:
             if isinstance(design.core, SeriesLaw) and design.core.series.mapped:
@@ -67,9 +67,9 @@ class Contest:
                 designs.append(design.unguarded() if is_guarded else design.guarded(USUAL_MAX_GAIN))
         if not designs:
             return []
-        experiments = [self.experiment.with_design(design) for design in designs]
+        simulations = [self.simulation.with_design(design) for design in designs]
         with progress.bar("best"):
-            results = run_many(experiments, [self.starts] * len(designs), None)
+            results = run_many(simulations, [self.starts] * len(designs), None)
         return [Entry(design, each.outcomes, each.costs) for design, each in zip(designs, results)]
 
 

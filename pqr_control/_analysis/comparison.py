@@ -17,12 +17,12 @@ from .._problem import arguments
 from .._problem.plant_choice import chosen_plant
 from .._runtime import progress
 from .._runtime.jobs import run_jobs
-from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
+from .._simulation.outcomes import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
 from .._simulation.runs import Results, run_many, run_one, typical_start
 from .._simulation.scenario import SETTLING, Scenario
+from .._simulation.simulation import Simulation
 from .._simulation.timeline import time_points
-from .._simulation.verdict import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
 from .best import Contest, Entry
 from .comparison_plots import plot_responses, plot_savings
 from .response import MOST_PEAKS, ClosedLoopResponse, more_states, response_of, signal_ranges, timing
@@ -228,16 +228,16 @@ def compare_degrees(
     batch = starts.reshape(len(starts), -1)
     starts_of_each = [loops[0].matching_starts(batch, ours), *[batch] * (len(loops) - 1)]
     times = time_points(timepts, float(ours.dt), ours.is_large)
-    experiments = [Experiment.of(loop, times, scenario, typical_start(its)) for loop, its in zip(loops, starts_of_each)]
+    simulations = [Simulation.of(loop, times, scenario, typical_start(its)) for loop, its in zip(loops, starts_of_each)]
 
     responses = []
     with progress.bar("compare_degrees"):
         if starts.ndim == 2:
-            results = run_many(experiments, starts_of_each, executor)
+            results = run_many(simulations, starts_of_each, executor)
         else:
-            runs = run_jobs(run_one, [(each, its[:, 0]) for each, its in zip(experiments, starts_of_each)], None)
+            runs = run_jobs(run_one, [(each, its[:, 0]) for each, its in zip(simulations, starts_of_each)], None)
             results = [Results(*(field[..., 0] for field in run.results)) for run in runs]
-            responses = [response_of(runs[places[d]], experiments[places[d]]) for d in chosen]
+            responses = [response_of(runs[places[d]], simulations[places[d]]) for d in chosen]
 
     lqr = results[0]
     compared = Results(*(np.array(field) for field in zip(*(results[places[degree]] for degree in chosen))))
@@ -257,10 +257,10 @@ def compare_degrees(
         settling_times=compared.settling_times,
         times_at_limit=compared.times_at_limit,
         _headings=tuple(str(degree) if design.core.has_degree else design.title for degree in chosen),
-        _contest=Contest(ctrl, entries, experiments[-1], batch),
+        _contest=Contest(ctrl, entries, simulations[-1], batch),
         _centre=ours.xeq,
         _labels=tuple(ours.state_labels[: design.problem.size]),
-        _ranges=signal_ranges(experiments[-1]),
+        _ranges=signal_ranges(simulations[-1]),
         _plant=ours.plant.title,
     )
 

@@ -9,7 +9,7 @@ from matplotlib.ticker import LogLocator
 
 from .._algebra.arrays import Array
 from .._display.axes import control_plot, legend_beside, mark_range, plain, stacked_axes, state_indices
-from .._simulation.verdict import CONVERGED
+from .._simulation.outcomes import CONVERGED
 from .response import ClosedLoopResponse
 
 _MOST_SIGNALS = 4

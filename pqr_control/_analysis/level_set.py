@@ -218,7 +218,9 @@ def level_set(
     _check_time_invariance(loop, rays)
     _check_left_out_states(loop, rays)
     flow = ConfinedFlow(loop, 0.1 * radii)
-    if flow.rest.is_unstable and not flow.rest.holds_load:  # v then rises in some cone, which rays could miss.
+    if (
+        flow.equilibrium.is_unstable and not flow.equilibrium.holds_load
+    ):  # v then rises in some cone, which rays could miss.
         return LevelSet(0.0, "v̇ < 0", loop.xeq, radii, flow, limits)
 
     with progress.bar("level_set"):

@@ -18,14 +18,14 @@ from .._optimal.search import search, steady_design, traced_task
 from .._problem.refusals import refuse
 from .._runtime import progress
 from .._runtime.notices import silenced, warn
-from .._simulation.experiment import Experiment
-from .._simulation.large_rest import rest_of
 from .._simulation.loop import Loop
-from .._simulation.record import BLEW_UP, Record
+from .._simulation.outcomes import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
+from .._simulation.run_statistics import BLEW_UP, RunStatistics
 from .._simulation.runs import Results, Run, results_of, run_many, run_one
 from .._simulation.scenario import Scenario
+from .._simulation.simulation import Simulation
+from .._simulation.sparse_equilibrium import equilibrium_of
 from .._simulation.timeline import time_points
-from .._simulation.verdict import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
 from .response import ClosedLoopResponse, one_start, response_of
 
 # The detours that are tried, and the relative error of the cost: from one start, and from each of many.
@@ -40,7 +40,7 @@ class _Search(NamedTuple):
 
     best: list[Best]
     names: list[str]
-    experiments: list[Experiment]
+    simulations: list[Simulation]
     results: list[Results]
 
 
@@ -106,30 +106,30 @@ def optimal_response(
     scenario = Scenario(plant, params, bounds=bounds)
     loop = Loop(open_loop_design(design_of(ctrl)), scenario, ctrl.state_labels)
     start = one_start(loop, x0)
-    experiment = Experiment.of(loop, time_points(timepts, float(loop.dt)), scenario, start)
+    simulation = Simulation.of(loop, time_points(timepts, float(loop.dt)), scenario, start)
     with progress.bar("optimal_response"):
-        searched = _find(experiment, start[:, None], _THOROUGH, None)
+        searched = _find(simulation, start[:, None], _THOROUGH, None)
     [best] = searched.best
 
     if best.law is not None:
         with silenced():
-            run = run_one(searched.experiments[best.law], start)
+            run = run_one(searched.simulations[best.law], start)
         if best.is_solved:
-            return response_of(run, experiment, _OPTIMUM)
+            return response_of(run, simulation, _OPTIMUM)
         name = f"the run of {searched.names[best.law]}"
         message = f"the solver found no optimum, so this is only {name}, and a better path may well exist"
-        return response_of(run._replace(message=message), experiment, f"{name} (no optimum found)")
+        return response_of(run._replace(message=message), simulation, f"{name} (no optimum found)")
 
-    results = _results(experiment, start[:, None], [best.found])
+    results = _results(simulation, start[:, None], [best.found])
     if best.found.path is None:
         message = _NO_PATH if results.outcomes[0] == DIVERGED else "the start is outside the bounds, so no path exists"
-        times, states, inputs = experiment.times[:1], start[:, None], loop.law(start)[:, None]
+        times, states, inputs = simulation.times[:1], start[:, None], loop.law(start)[:, None]
     else:
         message = "" if best.is_solved else "the cost did not settle as the mesh was refined, so this is no optimum"
-        times = experiment.times
-        states, inputs = _within_limits(experiment, best.found.path, times)
+        times = simulation.times
+        states, inputs = _within_limits(simulation, best.found.path, times)
     run = Run(times, states + loop.xeq[:, None], inputs + loop.ueq[:, None], results, message or None)
-    return response_of(run, experiment, _OPTIMUM if best.is_solved else "no optimum found")
+    return response_of(run, simulation, _OPTIMUM if best.is_solved else "no optimum found")
 
 
 def open_loop_design(design: Design) -> Design:
@@ -138,36 +138,36 @@ def open_loop_design(design: Design) -> Design:
     return design.as_designed()
 
 
-def optimal_results(experiment: Experiment, starts: Array, executor: Executor | None) -> Results:
+def optimal_results(simulation: Simulation, starts: Array, executor: Executor | None) -> Results:
     """What the best path found from each start comes to. It knows nothing of a hold, a delay or noise."""
-    searched = _find(experiment, starts, _BRISK, executor)
-    results = _results(experiment, starts, [each.found for each in searched.best])
+    searched = _find(simulation, starts, _BRISK, executor)
+    results = _results(simulation, starts, [each.found for each in searched.best])
     laws = np.array([-1 if each.law is None else each.law for each in searched.best])
     for law, of_law in enumerate(searched.results):
         results = Results(*(np.where(laws == law, theirs, ours) for ours, theirs in zip(results, of_law)))
     return results
 
 
-def _find(experiment: Experiment, starts: Array, effort: tuple[int, float], executor: Executor | None) -> _Search:
-    design, (detours, tolerance) = experiment.loop.design, effort
-    task = traced_task(experiment.loop, experiment.times, experiment.bounds, starts)
+def _find(simulation: Simulation, starts: Array, effort: tuple[int, float], executor: Executor | None) -> _Search:
+    design, (detours, tolerance) = simulation.loop.design, effort
+    task = traced_task(simulation.loop, simulation.times, simulation.bounds, starts)
     steady = steady_design(design)
     laws = [steady.command] if steady is design else [steady.command, design.command]
     with progress.stage(0.9):
         found = search(task, laws, starts, detours, tolerance, executor, is_thorough=True)
 
     rivals = {name: each for name, each in _rivals(design).items() if may_compete(task, each.command, starts, found)}
-    experiments = [experiment.with_design(rival) for rival in rivals.values()]
+    simulations = [simulation.with_design(rival) for rival in rivals.values()]
     if starts.shape[1] > 1:  # As in the analyses, a batch uses the trace, and a single run makes plain calls.
-        experiments = [each.with_loop(each.loop.with_plant(task.loop.plant)) for each in experiments]
+        simulations = [each.with_loop(each.loop.with_plant(task.loop.plant)) for each in simulations]
     results = []
     if rivals:
         # The troubles of laws that the user did not ask about would only confuse.
         with silenced(), progress.stage(0.1):
-            results = run_many(experiments, [starts] * len(rivals), executor, is_traced=True)
-    best = against_runs(task, starts, found, experiments, results, tolerance, executor)
+            results = run_many(simulations, [starts] * len(rivals), executor, is_traced=True)
+    best = against_runs(task, starts, found, simulations, results, tolerance, executor)
     _warn_of_doubts(best)
-    return _Search(best, list(rivals), experiments, results)
+    return _Search(best, list(rivals), simulations, results)
 
 
 def _rivals(design: Design) -> dict[str, Design]:
@@ -195,39 +195,39 @@ def _warn_of_doubts(best: list[Best]) -> None:
         )
 
 
-def _results(experiment: Experiment, starts: Array, found: list[Found]) -> Results:
+def _results(simulation: Simulation, starts: Array, found: list[Found]) -> Results:
     with np.errstate(all="ignore"):
-        record = Record(experiment, rest_of(experiment), starts)
+        stats = RunStatistics(simulation, equilibrium_of(simulation), starts)
         for run, each in enumerate(found):
             if each.path is None:
-                record.endings[run] = BLEW_UP
+                stats.statuses[run] = BLEW_UP
             else:
-                _record_path(record, run, each.path)
-    left = record.energy(record.finals - record.rest.state[:, None])
-    is_near = (left <= experiment.settling**2 * record.reference_energy) | ~starts.any(axis=0)
-    converged = (record.endings != BLEW_UP) & is_near
+                _record_path(stats, run, each.path)
+    left = stats.squared_norm(stats.finals - stats.equilibrium.state[:, None])
+    is_near = (left <= simulation.settling**2 * stats.reference_squared_norm) | ~starts.any(axis=0)
+    converged = (stats.statuses != BLEW_UP) & is_near
     is_outside: Any = np.zeros(len(found), bool)
-    if experiment.bounds is not None:
-        is_outside = ((starts < experiment.bounds[0, :, None]) | (starts > experiment.bounds[1, :, None])).any(axis=0)
-    kinds = [is_outside, record.endings == BLEW_UP, converged]
-    return results_of(record, np.select(kinds, [VIOLATED, DIVERGED, CONVERGED], UNSETTLED), converged)
+    if simulation.bounds is not None:
+        is_outside = ((starts < simulation.bounds[0, :, None]) | (starts > simulation.bounds[1, :, None])).any(axis=0)
+    kinds = [is_outside, stats.statuses == BLEW_UP, converged]
+    return results_of(stats, np.select(kinds, [VIOLATED, DIVERGED, CONVERGED], UNSETTLED), converged)
 
 
-def _record_path(record: Record, run: int, path: OptimalPath) -> None:
+def _record_path(stats: RunStatistics, run: int, path: OptimalPath) -> None:
     times = path.mesh
     if not path.is_in_steps:
         times = np.interp(np.arange(0, len(times) - 0.99, 1 / _POINTS_PER_INTERVAL), np.arange(len(times)), times)
-    states, inputs = _within_limits(record.experiment, path, times)
+    states, inputs = _within_limits(stats.simulation, path, times)
     if path.is_in_steps:  # The record wants the input that led up to each time.
         inputs = np.column_stack([inputs[:, 0], inputs[:, :-1]])
-    record.add(times[:, None], states[..., None], inputs[..., None], np.array([run]))
-    record.finals[:, run], record.costs[run] = path.states[:, -1], path.running_cost
+    stats.add(times[:, None], states[..., None], inputs[..., None], np.array([run]))
+    stats.finals[:, run], stats.costs[run] = path.states[:, -1], path.running_cost
 
 
-def _within_limits(experiment: Experiment, path: OptimalPath, times: Array) -> tuple[Array, Array]:
+def _within_limits(simulation: Simulation, path: OptimalPath, times: Array) -> tuple[Array, Array]:
     """The path at these times. Between its points it may overshoot a limit or a bound by the mesh's error."""
     states, inputs = path.at(times)
-    if experiment.bounds is not None:
-        states = np.clip(states, *experiment.bounds[:, :, None])
-    limits = experiment.loop.design.limits
+    if simulation.bounds is not None:
+        states = np.clip(states, *simulation.bounds[:, :, None])
+    limits = simulation.loop.design.limits
     return states, inputs if limits is None else snapped_to_limits(inputs, limits)

@@ -10,7 +10,7 @@ from .._algebra.bisection import bisect
 from .._algebra.sublevel_set import RayProfiles, turning_values
 from .._runtime import progress
 from .._runtime.locks import cached_property
-from .._simulation.record import BLEW_UP, Record
+from .._simulation.run_statistics import BLEW_UP, RunStatistics
 from .._tracing.user_function import collected_domain_errors
 from .residual import Flow
 
@@ -57,11 +57,11 @@ class ConfinedFlow(Flow):
     A truncated v falls again far out, so a long step can land lower than it began, beyond a ridge.
     """
 
-    def _step(self, states: Array) -> Record:
+    def _step(self, states: Array) -> RunStatistics:
         step = super()._step(states)
         before, on_the_way = self._profiles(states).sum(axis=0), turning_values(self._profiles(step.finals))
         has_left = (on_the_way.max(axis=0) > before) | (on_the_way.min(axis=0) < 0)
-        step.endings[has_left & (on_the_way[-1] < before)] = BLEW_UP
+        step.statuses[has_left & (on_the_way[-1] < before)] = BLEW_UP
         return step
 
     @cached_property
@@ -145,7 +145,7 @@ class _RaySearch:
         rates, _ = self._flow.value_rate(points)
         reasons = np.select([~(values > 0), ~(rates < 0)], [_SIGN_OF_VALUE, _SIGN_OF_RATE], _NOTHING)
         # This near an operating point, its own error would decide the sign of v̇.
-        rest, amplitudes = self._flow.rest, self._flow.loop.amplitudes
+        rest, amplitudes = self._flow.equilibrium, self._flow.loop.amplitudes
         blur = rest.rounding if rest.holds_load else rest.rounding + np.abs(rest.state)
         reasons[np.abs(points / amplitudes[:, None]).max(axis=0) < 1e3 * (blur / amplitudes).max()] = _NOTHING
         if self._bounds is not None:

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from .._algebra.arrays import Array
 from .._controllers.controller import Controller, design_of, loop_of, regulator_of
 from .._problem.refusals import refuse
-from .._simulation.experiment import Experiment
 from .._simulation.integration import make_runs
-from .._simulation.large_rest import rest_of
 from .._simulation.loop import Loop
-from .._simulation.record import BLEW_UP, Record
+from .._simulation.run_statistics import BLEW_UP, RunStatistics
 from .._simulation.runs import typical_start
 from .._simulation.scenario import Scenario
+from .._simulation.simulation import Simulation
+from .._simulation.sparse_equilibrium import equilibrium_of
 from .._simulation.speedup import with_traced_plant
 
 
@@ -107,8 +107,8 @@ class Flow:
         self.loop = loop
         # A continuous loop takes no step, and needs this only to find its rest point.
         span = loop.period or 1e-9 / loop.design.linear.fastest_rate
-        self._one_step = Experiment.of(loop, np.array([0, span]), Scenario(), example, is_one_step=True)
-        self.rest = rest_of(self._one_step)
+        self._one_step = Simulation.of(loop, np.array([0, span]), Scenario(), example, is_one_step=True)
+        self.equilibrium = equilibrium_of(self._one_step)
 
     @np.errstate(all="ignore")
     def value_rate(self, states: Array) -> tuple[Array, Array]:
@@ -118,7 +118,7 @@ class Flow:
             inputs = loop.law(states)
             return (value.jacobian(states)[0] * loop.rate(0, states, inputs)).sum(axis=0), loop.cost(states, inputs)
         step = self._step(states)
-        has_blown_up = step.endings == BLEW_UP
+        has_blown_up = step.statuses == BLEW_UP
         change = np.where(has_blown_up, np.inf, value(step.finals)[0] - value(states)[0])
         duration = loop.sample_time or 1.0
         return change / duration, np.where(has_blown_up, np.inf, step.costs) / duration
@@ -133,12 +133,12 @@ class Flow:
     @np.errstate(all="ignore")
     def stays_within(self, states: Array, bounds: Array) -> Array:
         """Whether the run from each state keeps within the bounds all through one period."""
-        step = Record(replace(self._one_step, bounds=bounds), self.rest, states)
+        step = RunStatistics(replace(self._one_step, bounds=bounds), self.equilibrium, states)
         make_runs(step)
         lower, upper = bounds[:, :, None]
         return ((step.lowest >= lower) & (step.highest <= upper)).all(axis=0)
 
-    def _step(self, states: Array) -> Record:
-        record = Record(self._one_step, self.rest, states)
-        make_runs(record)
-        return record
+    def _step(self, states: Array) -> RunStatistics:
+        stats = RunStatistics(self._one_step, self.equilibrium, states)
+        make_runs(stats)
+        return stats

@@ -13,10 +13,10 @@ from .._display.axes import mark_range, spare_earlier_analysis
 from .._display.report import Table, Tabulated, number
 from .._laws.series import SeriesLaw
 from .._runtime import progress
-from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
 from .._simulation.runs import Run, run_one
 from .._simulation.scenario import SETTLING, Scenario
+from .._simulation.simulation import Simulation
 from .._simulation.timeline import time_points
 
 # The most states whose peaks a table lists.
@@ -197,9 +197,9 @@ def closed_loop_response(
     scenario = Scenario(plant, params, sample_time, settling, bounds, disturbance, delay, noise, seed)
     loop = loop_of(ctrl, scenario)
     start = one_start(loop, x0)
-    experiment = Experiment.of(loop, time_points(timepts, float(loop.dt), loop.is_large), scenario, start)
+    simulation = Simulation.of(loop, time_points(timepts, float(loop.dt), loop.is_large), scenario, start)
     with progress.bar("closed_loop_response"):
-        return response_of(run_one(experiment, start), experiment)
+        return response_of(run_one(simulation, start), simulation)
 
 
 def one_start(loop: Loop, x0: ArrayLike) -> Array:
@@ -209,9 +209,9 @@ def one_start(loop: Loop, x0: ArrayLike) -> Array:
     return start.ravel()
 
 
-def response_of(run: Run, experiment: Experiment, name: str | None = None) -> ClosedLoopResponse:
+def response_of(run: Run, simulation: Simulation, name: str | None = None) -> ClosedLoopResponse:
     """The default name is that of the law."""
-    loop, results = experiment.loop, run.results
+    loop, results = simulation.loop, run.results
     if name is None:
         name = f"degree {loop.design.degree}" if isinstance(loop.design.core, SeriesLaw) else loop.design.title
     outcome, cost = str(results.outcomes[0]), float(results.costs[0])
@@ -233,16 +233,16 @@ def response_of(run: Run, experiment: Experiment, name: str | None = None) -> Cl
     response.peak_input, response.peak_states = float(results.peak_inputs[0]), results.peak_states[:, 0]
     response.settling_time, response.time_at_limit = float(results.settling_times[0]), float(results.times_at_limit[0])
     response.estimates = loop.estimated_states(run.states)
-    response._ranges, response._plant = signal_ranges(experiment), loop.plant.title
+    response._ranges, response._plant = signal_ranges(simulation), loop.plant.title
     return response
 
 
-def signal_ranges(experiment: Experiment) -> dict[str, Array]:
+def signal_ranges(simulation: Simulation) -> dict[str, Array]:
     """The bounds of each state and the limits of each input, by label, in the plant's coordinates."""
-    loop = experiment.loop
+    loop = simulation.loop
     ranges: dict[str, Array] = {}
-    if experiment.bounds is not None:
-        ranges.update(zip(loop.state_labels, (experiment.bounds + loop.xeq).T))
+    if simulation.bounds is not None:
+        ranges.update(zip(loop.state_labels, (simulation.bounds + loop.xeq).T))
     if loop.design.limits is not None:
         ranges.update(zip(loop.input_labels, (loop.design.limits + loop.ueq).T))
     return ranges

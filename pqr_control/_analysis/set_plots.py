@@ -11,12 +11,12 @@ from .._algebra.sublevel_set import SublevelSet
 from .._display.axes import control_plot, legend_beside, mark_range, plain, plane, stacked_axes
 from .._problem.region import Box, grid_points
 from .._runtime import progress
-from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
+from .._simulation.outcomes import CONVERGED, UNSETTLED
 from .._simulation.runs import run_many, typical_start
 from .._simulation.scenario import Scenario
+from .._simulation.simulation import Simulation
 from .._simulation.timeline import time_points
-from .._simulation.verdict import CONVERGED, UNSETTLED
 from .residual import Flow
 
 # Grid points along each state, by the number of states that are drawn: for v and the sets, and for simulated runs.
@@ -185,9 +185,9 @@ def _default_horizon(loop: Loop) -> float:
 
 
 def _outcomes(loop: Loop, times: Array, starts: Array) -> Array:
-    experiment = Experiment.of(loop, times, Scenario(), typical_start(starts))
+    simulation = Simulation.of(loop, times, Scenario(), typical_start(starts))
     with progress.bar("basin"):
-        [results] = run_many([experiment], [starts], None, is_traced=True)
+        [results] = run_many([simulation], [starts], None, is_traced=True)
     return results.outcomes
 
 

@@ -8,10 +8,10 @@ from .._blocks.design import Design
 from .._blocks.output_feedback import OutputFeedback
 from .._blocks.reference_generator import ReferenceGenerator
 from .._problem import arguments
-from .._simulation.experiment import Experiment
-from .._simulation.large_rest import rest_of
 from .._simulation.loop import Loop
 from .._simulation.scenario import Scenario
+from .._simulation.simulation import Simulation
+from .._simulation.sparse_equilibrium import equilibrium_of
 
 
 def checked_sample_time(sample_time: float | None, design: Design) -> float | None:
@@ -39,7 +39,7 @@ def require_stable_when_held(design: Design, labels: list[str], sample_time: flo
     if not loop.period:
         raise ValueError("delay acts on samples, and ctrl is continuous; pass sample_time= too")
     times = loop.period * np.arange(math.ceil(delay / loop.period) + 2)
-    if rest_of(Experiment.of(loop, times, scenario, loop.amplitudes, is_one_step=True)).is_unstable:
+    if equilibrium_of(Simulation.of(loop, times, scenario, loop.amplitudes, is_one_step=True)).is_unstable:
         timing = f"sampled every {loop.period:g}" + (f" with a delay of {delay:g}" if delay else "")
         remedy = "Shorten the delay, or raise R" if delay else "Sample faster, or design with pqr(…, sample_time=)"
         raise ValueError(f"{timing}, this controller makes the loop unstable at its operating point. {remedy}.")

@@ -13,11 +13,11 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._expression.function import Function
 from .._runtime.notices import silenced
-from .._simulation.experiment import Experiment
-from .._simulation.record import FINISHED
+from .._simulation.outcomes import CONVERGED, UNSETTLED
+from .._simulation.run_statistics import FINISHED
 from .._simulation.runs import Results, run_one
 from .._simulation.scenario import Scenario
-from .._simulation.verdict import CONVERGED, UNSETTLED
+from .._simulation.simulation import Simulation
 from .._tracing.user_function import collected_domain_errors
 from .guesses import Guess, guess_from_run, typical_sizes, with_guesses
 from .mesh import first_mesh
@@ -51,13 +51,13 @@ def against_runs(
     task: Task,
     starts: Array,
     found: Sequence[Found],
-    experiments: Sequence[Experiment],
+    simulations: Sequence[Simulation],
     results: Sequence[Results],
     tolerance: float,
     executor: Executor | None,
 ) -> list[Best]:
-    """`results` are those of the `experiments` from these starts. They may last longer than the task."""
-    task, found = task.until(experiments[0].end if experiments else task.end), list(found)
+    """`results` are those of the `simulations` from these starts. They may last longer than the task."""
+    task, found = task.until(simulations[0].end if simulations else task.end), list(found)
     slack = 1 + max(tolerance, DOUBTFUL_COST)
     laws = [_best_law(results, start) for start in range(len(found))]
     converged = [law is not None and results[law].outcomes[start] == CONVERGED for start, law in enumerate(laws)]
@@ -69,7 +69,7 @@ def against_runs(
     runs: dict[int, tuple[Guess, bool, float]] = {}
     for start, law in enumerate(laws):
         if law is not None and is_beaten(start, converged[start], results[law].costs[start]):
-            guess, final = _run_in_full(task, experiments[law], starts[:, start])
+            guess, final = _run_in_full(task, simulations[law], starts[:, start])
             arrives = is_near_rest(task, starts[:, start], final)
             runs[start] = guess, arrives, results[law].costs[start] + task.cost_to_go(final)[0]
 
@@ -97,15 +97,15 @@ def _best_law(results: Sequence[Results], start: int) -> int | None:
     ranks = [
         (each.outcomes[start] != CONVERGED, each.costs[start], law)
         for law, each in enumerate(results)
-        if each.outcomes[start] in (CONVERGED, UNSETTLED) and each.endings[start] == FINISHED
+        if each.outcomes[start] in (CONVERGED, UNSETTLED) and each.statuses[start] == FINISHED
     ]
     return min(ranks)[2] if ranks else None
 
 
-def _run_in_full(task: Task, experiment: Experiment, start: Array) -> tuple[Guess, Array]:
+def _run_in_full(task: Task, simulation: Simulation, start: Array) -> tuple[Guess, Array]:
     """The law's run as a guess, and its last state."""
-    loop = experiment.loop
+    loop = simulation.loop
     with silenced():  # Any trouble with this run has been met before.
-        run = run_one(Experiment.of(loop, first_mesh(task, _POINTS_OF_RUN), Scenario(), start), start)
+        run = run_one(Simulation.of(loop, first_mesh(task, _POINTS_OF_RUN), Scenario(), start), start)
     states = run.states - loop.xeq[:, None]
     return guess_from_run(task, run.times, states, run.inputs - loop.ueq[:, None]), states[:, -1].copy()

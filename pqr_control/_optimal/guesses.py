@@ -70,7 +70,7 @@ def with_guesses(task: Task, law: Callable[[Array], Array], starts: Array, detou
 
     kinds = np.repeat(np.arange(1 + detours), count)
     runs = Rollouts(task, _detouring(task, law, kinds), np.tile(starts, 1 + detours), np.tile(state_sizes, 1 + detours))
-    paths, costs = runs.paths(), task.cost_to_go(starts)[0]
+    paths, costs = runs.trajectories(), task.cost_to_go(starts)[0]
     lost = np.flatnonzero(~runs.has_arrived[:count])
     nearer = dict(zip(lost.tolist(), _runs_from_nearer(task, law, starts[:, lost], state_sizes[:, lost])))
     problems = []
@@ -116,7 +116,7 @@ def pumping_guesses(task: Task, start: Start) -> list[Guess]:
 
     runs = Rollouts(task, relay, np.repeat(start.state[:, None], len(signs), axis=1), sizes)
     approaches = []
-    for times, x, u in runs.paths():
+    for times, x, u in runs.trajectories():
         distances = np.nan_to_num(task.loop.squared_norm(x), nan=np.inf)
         end = int(distances.argmin()) + 1
         if distances[end - 1] < _WORTH_CATCHING**2 * distances[0]:
@@ -156,7 +156,7 @@ def _runs_from_nearer(
         return []
     shrunk = np.hstack([fraction * starts for fraction in _NEARER])
     runs = Rollouts(task, lambda times, states, numbers: law(states), shrunk, np.tile(sizes, tries))
-    paths, has_arrived = runs.paths(), runs.has_arrived.reshape(tries, count)
+    paths, has_arrived = runs.trajectories(), runs.has_arrived.reshape(tries, count)
     return [
         (_NEARER[first], Guess(*paths[first * count + start])) if has_arrived[first, start] else (0.0, None)
         for start, first in enumerate(has_arrived.argmax(axis=0))

@@ -28,10 +28,10 @@ _MOST_STEPS = 400
 _COST_LEFT, _NEAR = 1e-3, 0.1
 _ESCAPED = 100
 # Jacobians take many small operations, so they are worked out for several steps at once.
-_SLOPES_AT_ONCE = 1500
+_JACOBIANS_AT_ONCE = 1500
 
 
-class _Step(NamedTuple):
+class _AcceptedStep(NamedTuple):
     """One accepted step of some runs."""
 
     runs: Array
@@ -42,7 +42,7 @@ class _Step(NamedTuple):
     middles: Array  # the states that stand for it
 
 
-class Visits(NamedTuple):
+class AdjointSamples(NamedTuple):
     """Every step of some runs, with a last axis over them all."""
 
     runs: Array
@@ -95,7 +95,7 @@ class Rollouts:
         self._task, self._policy, self._penalty = task, policy, penalty
         count = starts.shape[1]
         self._sizes = np.broadcast_to(sizes.reshape(task.size, -1), starts.shape)
-        self._steps: list[_Step] = []
+        self._steps: list[_AcceptedStep] = []
         self._points = np.vstack([starts, np.zeros(count)])
         self._times = np.full(count, task.begin)
         self.has_arrived = np.zeros(count, bool)
@@ -115,7 +115,7 @@ class Rollouts:
         """What each run has cost by the time that it stopped."""
         return self._points[-1]
 
-    def paths(self) -> list[tuple[Array, Array, Array]]:
+    def trajectories(self) -> list[tuple[Array, Array, Array]]:
         """The times, states and inputs of each run, at the start of each step and at its end."""
         count = len(self.costs)
         last = self._points[:-1]
@@ -129,17 +129,17 @@ class Rollouts:
         inputs = np.hstack([*(step.inputs for step in self._steps), last_inputs])[:, order]
         return list(zip(np.split(times, ends), np.split(states, ends, axis=1), np.split(inputs, ends, axis=1)))
 
-    def visits(self, law_slopes: Callable[[Array], Array]) -> Visits:
-        """By passing the costate back along each run. `law_slopes` gives the policy's Jacobian, row by row."""
+    def adjoint_samples(self, law_jacobian: Callable[[Array], Array]) -> AdjointSamples:
+        """By passing the costate back along each run. `law_jacobian` gives the policy's Jacobian, row by row."""
         size = self._task.size
         finals = np.where(self.has_escaped, 0, self._points[:-1])
         costates = self._task.cost_to_go.jacobian(finals)[0]
         found = []
         with np.errstate(all="ignore"):
-            for step, inputs, slopes in self._steps_backward(law_slopes):
+            for step, inputs, jacobians in self._steps_backward(law_jacobian):
 
-                def pulled_back(costate: Array, slopes: Array = slopes) -> Array:
-                    return np.einsum("ijk,ik->jk", slopes[:-1], costate) + slopes[-1]
+                def pulled_back(costate: Array, jacobians: Array = jacobians) -> Array:
+                    return np.einsum("ijk,ik->jk", jacobians[:-1], costate) + jacobians[-1]
 
                 ahead = mean = costates[:, step.runs]
                 if not self._task.period:  # The costate's mean over the step, by Horner's rule to the method's order.
@@ -147,32 +147,32 @@ class Rollouts:
                         mean = ahead + pulled_back(mean)[:size] / order
                 in_state, in_input = np.split(pulled_back(mean), [size])
                 costates[:, step.runs] = ahead + in_state
-                found.append(Visits(step.runs, step.middles, inputs, step.lengths, in_input))
-        return Visits(*(np.concatenate(field, axis=-1) for field in zip(*found)))
+                found.append(AdjointSamples(step.runs, step.middles, inputs, step.lengths, in_input))
+        return AdjointSamples(*(np.concatenate(field, axis=-1) for field in zip(*found)))
 
-    def _steps_backward(self, law_slopes: Callable[[Array], Array]) -> Iterator[tuple[_Step, Array, Array]]:
+    def _steps_backward(self, law_jacobian: Callable[[Array], Array]) -> Iterator[tuple[_AcceptedStep, Array, Array]]:
         """Each step, with the input in its middle and the slopes there times its length."""
         waiting = list(self._steps)
         while waiting:
             steps = [waiting.pop()]
-            while waiting and sum(len(step.runs) for step in steps) < _SLOPES_AT_ONCE:
+            while waiting and sum(len(step.runs) for step in steps) < _JACOBIANS_AT_ONCE:
                 steps.append(waiting.pop())
-            joined = _Step(*(np.concatenate(field, axis=-1) for field in zip(*steps)))
+            joined = _AcceptedStep(*(np.concatenate(field, axis=-1) for field in zip(*steps)))
             times = joined.times if self._task.period else joined.times + joined.lengths / 2
             inputs = self._policy(times, joined.middles, joined.runs)
-            slopes = self._slopes(times, joined.middles, inputs, law_slopes) * joined.lengths
+            jacobians = self._jacobians(times, joined.middles, inputs, law_jacobian) * joined.lengths
             ends = np.cumsum([len(step.runs) for step in steps[:-1]], dtype=int)
-            yield from zip(steps, np.split(inputs, ends, axis=-1), np.split(slopes, ends, axis=-1))
+            yield from zip(steps, np.split(inputs, ends, axis=-1), np.split(jacobians, ends, axis=-1))
 
-    def _slopes(self, times: Array, states: Array, inputs: Array, law_slopes: Callable[[Array], Array]) -> Array:
+    def _jacobians(self, times: Array, states: Array, inputs: Array, law_jacobian: Callable[[Array], Array]) -> Array:
         """The derivative of the motion in the state, with the loop closed, and then in u."""
         task = self._task
-        slopes = task.motion_slopes(times[None], np.vstack([states, inputs])).reshape(task.size + 1, -1, len(times))
-        gains = law_slopes(states).reshape(task.m, task.size, -1)
-        slopes[:, : task.size] += np.einsum("imk,mjk->ijk", slopes[:, task.size :], gains)
+        jacobians = task.motion_slopes(times[None], np.vstack([states, inputs])).reshape(task.size + 1, -1, len(times))
+        gains = law_jacobian(states).reshape(task.m, task.size, -1)
+        jacobians[:, : task.size] += np.einsum("imk,mjk->ijk", jacobians[:, task.size :], gains)
         if self._penalty is not None:
-            slopes[-1, : task.size] += self._penalty(states)[1]
-        return slopes
+            jacobians[-1, : task.size] += self._penalty(states)[1]
+        return jacobians
 
     def _run(self) -> None:
         task, runs = self._task, np.arange(len(self._times))
@@ -200,8 +200,8 @@ class Rollouts:
         if self._task.period and trial.failures is not None:
             self.has_escaped[runs] |= trial.failures == NOT_FINITE
         if (is_accepted := lengths > 0).any():
-            step = _Step(runs, start.t, lengths, start.x[:-1], start.u, trial.dense(np.array([0.5]))[:-1, 0])
-            self._steps.append(_Step(*(field[..., is_accepted] for field in step)))
+            step = _AcceptedStep(runs, start.t, lengths, start.x[:-1], start.u, trial.dense(np.array([0.5]))[:-1, 0])
+            self._steps.append(_AcceptedStep(*(field[..., is_accepted] for field in step)))
 
     def _review(self, runs: Array) -> Array:
         """Note how each run stands, and return which go on."""

@@ -11,10 +11,10 @@ from .._blocks.design import Design
 from .._expression.function import Function
 from .._laws.refined import RefinedLaw
 from .._problem.true_plant import Plant
-from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
 from .._simulation.runs import typical_start
 from .._simulation.scenario import Scenario
+from .._simulation.simulation import Simulation
 from .._simulation.speedup import CHECKED_POINTS, verified, with_traced_plant
 from .._tracing.user_function import Points, collected_domain_errors, join_points, sample_points
 from .guesses import Start, with_guesses
@@ -30,8 +30,8 @@ def traced_task(loop: Loop, times: Array, bounds: Array | None, starts: Array) -
     if task.period or not quick.plant.may_depend_on_time:
         return task
     with np.errstate(all="ignore"), collected_domain_errors():
-        experiment = Experiment.of(quick, times, Scenario(), typical_start(starts))
-        stops = np.concatenate([experiment.time_dependence.stops, experiment.time_dependence.changes.ends])
+        simulation = Simulation.of(quick, times, Scenario(), typical_start(starts))
+        stops = np.concatenate([simulation.time_dependence.stops, simulation.time_dependence.changes.ends])
     return replace(task, stops=np.unique(stops))
 
 

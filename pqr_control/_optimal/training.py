@@ -193,7 +193,7 @@ class Training:
         correction, caution = self._correction, _CAUTIONS[self._caution]
         law = self._limited(correction.law(self._weights))
         runs = self._roll_out(law, np.hstack([self._draw(self._effort.runs), self._hard_starts]))
-        visits = runs.visits(_slopes_of(law))
+        visits = runs.adjoint_samples(_slopes_of(law))
         if self._steadying:  # Runs that are far from good promise much, and they are all there is to learn from.
             own, _ = wishes_of_runs(self._task, runs, visits, 4 * _CAUTIONS[0].most_promised, takes_unsettled=True)
         else:
@@ -217,7 +217,7 @@ class Training:
         """Solve from random starts, from those that the law loses, and from those where it promises most to gain."""
         law, starts, count = self._limited(refined), self._draw(self._effort.runs), self._effort.audited_paths
         runs = self._roll_out(law, starts)
-        _, promised = wishes_of_runs(self._task, runs, runs.visits(_slopes_of(law)), np.inf)
+        _, promised = wishes_of_runs(self._task, runs, runs.adjoint_samples(_slopes_of(law)), np.inf)
         others = np.arange(count, starts.shape[1])
         promising = others[np.argsort(-promised[others])[:count]]
         lost = others[runs.is_lost[others]]

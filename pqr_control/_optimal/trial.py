@@ -11,11 +11,11 @@ from .._laws.guarded import GuardedLaw
 from .._laws.law import Law
 from .._laws.refined import RefinedLaw
 from .._runtime import progress
-from .._simulation.experiment import Experiment
 from .._simulation.loop import Loop
+from .._simulation.outcomes import CONVERGED
 from .._simulation.runs import Results, run_many, typical_start
 from .._simulation.scenario import Scenario
-from .._simulation.verdict import CONVERGED
+from .._simulation.simulation import Simulation
 from .fallback import against_runs
 from .paths import ends_near_rest
 from .search import search, steady_design
@@ -44,7 +44,7 @@ def tested(
     refined, series = given.with_law(fitted), series_within(given)
     laws = [fitted, series, given.lqr().law] + [given.law] * (given.law is not series)
     with progress.stage(0.3):
-        experiments, results = _run_each(task, task.loop, laws, starts, bounds, executor)
+        simulations, results = _run_each(task, task.loop, laws, starts, bounds, executor)
     of_whole = results
     if len(whole.design.wrappers) > len(whole.design.as_designed().wrappers):
         with progress.stage(0):
@@ -54,7 +54,7 @@ def tested(
 
     with progress.stage(0.7):
         found = search(task, [steady_design(given).command, refined.command], starts, detours, _TOLERANCE, executor)
-    best = against_runs(task, starts, found, experiments, results, _TOLERANCE, executor)
+    best = against_runs(task, starts, found, simulations, results, _TOLERANCE, executor)
     paths = [each.found.path if each.is_solved or each.law is None else None for each in best]
     of_paths = np.array([path.cost if path and ends_near_rest(task, path) else np.inf for path in paths])
     is_solved = np.array([each.is_solved for each in best]) & np.isfinite(of_paths)
@@ -87,14 +87,14 @@ def series_within(design: Design) -> Law:
 
 def _run_each(
     task: Task, loop: Loop, laws: list[Law], starts: Array, bounds: Array | None, executor: Executor | None
-) -> tuple[list[Experiment], list[Results]]:
+) -> tuple[list[Simulation], list[Results]]:
     """The runs of the loop under each law. `starts` and `bounds` are deviations of the states that the design sees."""
     times = np.array([task.begin, task.begin + _LONGER * (task.end - task.begin)])
     starts = loop.matching_starts(starts, task.loop)
-    first = Experiment.of(loop, times, Scenario(), typical_start(starts))
+    first = Simulation.of(loop, times, Scenario(), typical_start(starts))
     first = replace(first, bounds=None if bounds is None else loop.matching_bounds(bounds))
-    experiments = [first.with_design(loop.design.with_law(law)) for law in laws]
-    return experiments, run_many(experiments, [starts] * len(laws), executor, is_traced=True)
+    simulations = [first.with_design(loop.design.with_law(law)) for law in laws]
+    return simulations, run_many(simulations, [starts] * len(laws), executor, is_traced=True)
 
 
 def _is_worse(costs: Array, given_costs: Array, best_costs: Array) -> bool:

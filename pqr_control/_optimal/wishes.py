@@ -7,7 +7,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .mesh import OptimalPath, snapped_to_limits
-from .rollouts import Rollouts, Visits
+from .rollouts import AdjointSamples, Rollouts
 from .task import Task
 
 _FAR_TOO_MUCH = 5
@@ -56,7 +56,7 @@ def wishes_beside(task: Task, wishes: Wishes, sizes: Array, rng: np.random.Gener
 
 
 def wishes_of_runs(
-    task: Task, runs: Rollouts, visits: Visits, most_promised: float, takes_unsettled: bool = False
+    task: Task, runs: Rollouts, visits: AdjointSamples, most_promised: float, takes_unsettled: bool = False
 ) -> tuple[Wishes, Array]:
     """The inputs that the runs' own costates call for, as in policy iteration, averaged over the runs.
 

@@ -3,26 +3,26 @@
 import numpy as np
 
 from .._algebra.arrays import Array
-from .hold import Hold
-from .record import Record
+from .hold import ZeroOrderHold
+from .run_statistics import RunStatistics
 from .vector_field import LoopField
 
 
 class Batch:
     """Arrays have a last axis over the runs of the record. The last row of x is the cost so far."""
 
-    def __init__(self, record: Record, longest_step: float) -> None:
-        self.record, self.experiment = record, record.experiment
-        loop, count = self.experiment.loop, record.count
-        self.t = np.full(count, self.experiment.begin)
-        self.x = np.vstack([record.starts, np.zeros(count)])
+    def __init__(self, stats: RunStatistics, longest_step: float) -> None:
+        self.stats, self.simulation = stats, stats.simulation
+        loop, count = self.simulation.loop, stats.count
+        self.t = np.full(count, self.simulation.begin)
+        self.x = np.vstack([stats.starts, np.zeros(count)])
         self.h = np.full(count, 0.01 / loop.linear.fastest_rate)
         self.segment = np.zeros(count, int)  # the number of the last breakpoint that was reached
         self.is_running = np.ones(count, bool)
-        self.hold = Hold(self.experiment, record.starts) if loop.period else None
+        self.hold = ZeroOrderHold(self.simulation, stats.starts) if loop.period else None
         if self.hold is not None:
-            self.hold.update(self.segment, record.starts, np.arange(count))
-        self._timeline = self.experiment.timeline
+            self.hold.update(self.segment, stats.starts, np.arange(count))
+        self._timeline = self.simulation.timeline
         self._longest_steps = np.minimum(self._timeline.longest_steps, longest_step)
 
     @property
@@ -33,17 +33,19 @@ class Batch:
     @property
     def steps_to_go(self) -> Array:
         """How many steps of its present size each run still needs."""
-        return (self.experiment.end - self.t) / self.h
+        return (self.simulation.end - self.t) / self.h
 
     def field(self, runs: Array, t: Array) -> LoopField:
         """The equations of these runs, which are at the times t. Those that have stopped get steps of zero."""
         segment = np.minimum(self.segment[runs], len(self._longest_steps) - 1)
         end = np.where(self.is_running[runs], self._timeline.instants[segment + 1], t)
-        held = () if self.hold is None else (self.hold.u.take(runs, axis=1), self.hold.own_rate.take(runs, axis=1))
-        return LoopField(self.experiment, end, self._longest_steps[segment], self._timeline.interior(segment), *held)
+        held = (
+            () if self.hold is None else (self.hold.u.take(runs, axis=1), self.hold.controller_rate.take(runs, axis=1))
+        )
+        return LoopField(self.simulation, end, self._longest_steps[segment], self._timeline.interior(segment), *held)
 
     def terminate(self, runs: Array, status: Array | int) -> None:
-        self.record.endings[runs], self.is_running[runs] = status, False
+        self.stats.statuses[runs], self.is_running[runs] = status, False
 
     def pass_breakpoints(self, runs: Array, states: Array) -> None:
         """Move runs that have reached the end of a segment, at these states, into the next."""
@@ -54,7 +56,7 @@ class Batch:
 
     def final_inputs(self) -> Array | None:
         """The held inputs once all runs have stopped. At a sample, each is the one that would start there."""
-        if self.hold is None or self.experiment.is_one_step:
+        if self.hold is None or self.simulation.is_one_step:
             return None
         runs = np.flatnonzero(self.t == self._timeline.instants[self.segment])
         self.hold.update(self.segment[runs], self.x[:-1].take(runs, axis=1), runs)

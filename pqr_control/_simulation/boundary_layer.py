@@ -14,8 +14,8 @@ from .._expression.function import Function
 from .._expression.graph import Expression
 from .._expression.steps import rebuild
 from .._tracing.user_function import Trace, UntraceableError, UserFunction, points_around
-from .experiment import Experiment
-from .record import Record
+from .run_statistics import RunStatistics
+from .simulation import Simulation
 
 _COMPARISONS = ("less", "less_equal")
 # These make "and", "or", "not" and arrays of truth values.
@@ -29,16 +29,16 @@ class _BlendedTrace(Trace):
         return False
 
 
-def with_boundary_layers(record: Record, runs: Array, width: float) -> Experiment | None:
+def with_boundary_layers(stats: RunStatistics, runs: Array, width: float) -> Simulation | None:
     """The record's experiment with a layer about each switch, of this width against the states of these runs.
 
     None if the plant has no formula with such a switch.
     """
-    experiment, loop = record.experiment, record.experiment.loop
+    simulation, loop = stats.simulation, stats.simulation.loop
     if not isinstance(loop.plant.update, UserFunction):
         return None
-    state, sizes = record.finals[:, runs[0]], np.median(record.extents[:, runs], axis=1)
-    t = float(experiment.clock(experiment.begin))
+    state, sizes = stats.finals[:, runs[0]], np.median(stats.extents[:, runs], axis=1)
+    t = float(simulation.clock(simulation.begin))
     point = np.array([t]), *loop.in_plant_coordinates(state[: loop.n], loop.law(state), None)
 
     def scales_of(state_sizes: Array) -> tuple[Array, ...]:
@@ -60,7 +60,7 @@ def with_boundary_layers(record: Record, runs: Array, width: float) -> Experimen
         return None
     # Plain calls differ from the formula within the layers, so these points are kept out of the log that checks it.
     update = replace(plant.update, trace=blended, log=None)
-    return experiment.with_plant(replace(plant, update=update))
+    return simulation.with_plant(replace(plant, update=update))
 
 
 def _blended(trace: Trace, point: tuple[Array, ...], scales: tuple[Array, ...], width: float) -> Trace | None:

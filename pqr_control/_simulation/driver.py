@@ -14,9 +14,9 @@ from .._algebra.arrays import Array
 from .._runtime import progress
 from .batch import Batch
 from .monitor import Checks, StepMonitor
-from .path import Path
-from .record import FINISHED, HANDED_OVER, Record
+from .run_statistics import FINISHED, HANDED_OVER, RunStatistics
 from .steppers.base import Stepper, StepState, Trial
+from .trajectory import Trajectory
 from .vector_field import LoopField
 
 # Steps are recorded once they hold this many numbers, even within a window.
@@ -51,33 +51,38 @@ class OneStepper(Method):
         return [(self.stepper, batch.running)]
 
 
-def drive(record: Record, method: Method, path: Path | None = None) -> None:
-    """Make all runs of a fresh record. A `path` follows the only one."""
-    experiment, batch = record.experiment, Batch(record, method.longest_step)
+def drive(stats: RunStatistics, method: Method, trajectory: Trajectory | None = None) -> None:
+    """Make all runs of a fresh record. A `trajectory` follows the only one."""
+    simulation, batch = stats.simulation, Batch(stats, method.longest_step)
     monitor, reported = StepMonitor(batch, method.window, method.checks), 0.0
     while batch.is_running.any():
         for stepper, runs in method.steppers(batch):
-            _take_steps(batch, runs, stepper, method, monitor, path)
+            _take_steps(batch, runs, stepper, method, monitor, trajectory)
         monitor.check()
         method.review(batch, monitor)
-        done = np.where(batch.is_running, (batch.t - experiment.begin) / experiment.span, record.endings != HANDED_OVER)
+        done = np.where(batch.is_running, (batch.t - simulation.begin) / simulation.span, stats.statuses != HANDED_OVER)
         progress.advance(done.mean() - reported)
         reported = done.mean()
 
-    record.finals, record.costs = batch.x[:-1], batch.x[-1]
+    stats.finals, stats.costs = batch.x[:-1], batch.x[-1]
     if (held := batch.final_inputs()) is not None:
-        finished = np.flatnonzero(record.endings == FINISHED)
-        record.add_inputs(batch.t[None, finished], held[:, None, finished], finished)
-    if path is not None:
-        path.end_at(batch.t[0], record.finals, held)
+        finished = np.flatnonzero(stats.statuses == FINISHED)
+        stats.add_inputs(batch.t[None, finished], held[:, None, finished], finished)
+    if trajectory is not None:
+        trajectory.end_at(batch.t[0], stats.finals, held)
 
 
 def _take_steps(
-    batch: Batch, runs: Array, stepper: Stepper[LoopField], method: Method, monitor: StepMonitor, path: Path | None
+    batch: Batch,
+    runs: Array,
+    stepper: Stepper[LoopField],
+    method: Method,
+    monitor: StepMonitor,
+    trajectory: Trajectory | None,
 ) -> None:
     """One window of some runs, on copies of their columns."""
-    record, is_running, reach = batch.record, batch.is_running[runs], batch.record.reach.take(runs, axis=1)
-    may_jump = batch.hold is not None or batch.experiment.timeline.margin > 0
+    stats, is_running, reach = batch.stats, batch.is_running[runs], batch.stats.reach.take(runs, axis=1)
+    may_jump = batch.hold is not None or batch.simulation.timeline.margin > 0
     field = batch.field(runs, batch.t[runs])
     # Indexing would lay the columns out one by one, which makes all arithmetic on a state's row slow.
     state = StepState(batch.t[runs], batch.x.take(runs, axis=1), batch.h[runs], field.held)
@@ -86,8 +91,8 @@ def _take_steps(
         trial = stepper.step(field, state)
         state = trial.end
         trials.append(trial)
-        if path is not None:
-            path.add(trial, field.held)
+        if trajectory is not None:
+            trajectory.add(trial, field.held)
 
         is_within_reach, has_arrived = np.abs(state.x[:-1]) < reach, (state.t >= field.end) & is_running
         has_trouble, has_breakpoint = trial.failures is not None or not is_within_reach.all(), has_arrived.any()
@@ -102,21 +107,21 @@ def _take_steps(
         if has_breakpoint and may_jump:
             state = StepState(state.t, state.x, state.h, field.held)
         if len(trials) * state.x.size > _MOST_UNRECORDED:
-            _record_steps(record, runs, trials, method.subdivisions)
+            _record_steps(stats, runs, trials, method.subdivisions)
             trials = []
     if trials:
-        _record_steps(record, runs, trials, method.subdivisions)
+        _record_steps(stats, runs, trials, method.subdivisions)
     batch.t[runs], batch.x[:, runs], batch.h[runs] = state.t, state.x, state.h
 
 
-def _record_steps(record: Record, runs: Array, trials: list[Trial], subdivisions: int) -> None:
+def _record_steps(stats: RunStatistics, runs: Array, trials: list[Trial], subdivisions: int) -> None:
     """Show the record the ends of these steps, and points within those that may hide a peak."""
     ends = [trials[0].start, *(trial.end for trial in trials)]
     times, x = np.array([end.t for end in ends]), _side_by_side([end.x for end in ends])
     # Each point is repeated for those that lead up to it, which are then filled in.
     counts = np.ones(len(ends), int)
     if subdivisions > 1:
-        divided = np.flatnonzero(_may_hide_peak(trials, times, x, record.experiment.hopeless_step))
+        divided = np.flatnonzero(_may_hide_peak(trials, times, x, stats.simulation.hopeless_step))
         counts[divided + 1] = subdivisions
         times, x = np.repeat(times, counts, axis=0), np.repeat(x, counts, axis=1)
         fractions = np.arange(1, subdivisions) / subdivisions
@@ -129,8 +134,8 @@ def _record_steps(record: Record, runs: Array, trials: list[Trial], subdivisions
     if len(known) == len(ends):
         inputs = _side_by_side(known).repeat(counts, axis=1)
     else:
-        inputs = record.experiment.loop.law(x[:-1].reshape(len(x) - 1, -1)).reshape(-1, *times.shape)
-    record.add(times, x[:-1], inputs, runs)
+        inputs = stats.simulation.loop.law(x[:-1].reshape(len(x) - 1, -1)).reshape(-1, *times.shape)
+    stats.add(times, x[:-1], inputs, runs)
 
 
 def _side_by_side(batches: list[Array]) -> Array:

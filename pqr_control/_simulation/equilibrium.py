@@ -11,7 +11,7 @@ from .._algebra.newton import continuation, newton
 from .._runtime.locks import cached_property
 from .._runtime.notices import silenced
 from .._tracing.user_function import collected_domain_errors
-from .experiment import Experiment
+from .simulation import Simulation
 from .variation import Variation, Window, probe_times
 
 # Newton's iterations: in each stage of the search for the equilibrium under a load, and from the end of a run.
@@ -31,7 +31,7 @@ class LoadSearch(NamedTuple):
     accepted_error: float
 
 
-class Rest(ABC):
+class Equilibrium(ABC):
     """The loop's own equilibrium, under the plant and the disturbance as they are at the final time.
 
     It is the operating point, unless that was only found to a few digits, or the controller's states move to hold a
@@ -42,10 +42,10 @@ class Rest(ABC):
     _search: LoadSearch
     _inverse: Any  # multiplies by the inverse of the Jacobian of `_imbalance`
 
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, simulation: Simulation) -> None:
         # Anti-windup lets a loop stand still at a limit, with an offset. That does not count as the equilibrium.
-        self._loop = experiment.loop.without_antiwindup()
-        self._experiment = experiment = replace(experiment, loop=self._loop)
+        self._loop = simulation.loop.without_antiwindup()
+        self._simulation = simulation = replace(simulation, loop=self._loop)
         self._judged, self._lift = self._loop.judged, self._loop.along_constraints()
         self.state = np.zeros(self._loop.size)
         self.holds_load = False
@@ -56,13 +56,13 @@ class Rest(ABC):
             if imbalance.any() and np.isfinite(imbalance).all():
                 self._move_to_balance(imbalance)
             self.rounding = self._rounding()
-            times, forcing = experiment.forcing()
+            times, forcing = simulation.forcing()
             # How far a load or a disturbance moves each state.
             self.forced_sizes = self._forced_sizes(times, forcing)
             # How well each state can be known after a jump in the forcing, which no step places better than the clock.
-            clock_error = 0 if self._loop.dt else np.finfo(float).eps * max(abs(experiment.begin), abs(experiment.end))
+            clock_error = 0 if self._loop.dt else np.finfo(float).eps * max(abs(simulation.begin), abs(simulation.end))
             self.clock_rounding = clock_error * np.ptp(forcing, axis=1)
-            self._has_changed_lately = self._changes_in_last(experiment.span / 4)
+            self._has_changed_lately = self._changes_in_last(simulation.span / 4)
             self.is_time_varying = self._has_changed_lately and self._changes_in_last(self._quiet_time)
 
     @property
@@ -79,7 +79,7 @@ class Rest(ABC):
     def is_unstable(self) -> bool:
         """Whether a small deviation surely grows: by the poles, or over time if the Jacobian keeps changing."""
         with np.errstate(all="ignore"), collected_domain_errors(), silenced():
-            is_constant = self._experiment.is_one_step or self.has_constant_jacobian
+            is_constant = self._simulation.is_one_step or self.has_constant_jacobian
             window = None if is_constant else self._variation.window(self._most_window_steps)
             return self._has_unstable_pole() if window is None else self._grows_over(window)
 
@@ -149,7 +149,7 @@ class Rest(ABC):
         """The derivative, or the change over a step, of the judged states, with nothing held."""
         if self._lift is not None:
             states = self._lift @ states
-        rate = self._experiment.rate(self._experiment.last_time, states, self._loop.law(states))
+        rate = self._simulation.rate(self._simulation.last_time, states, self._loop.law(states))
         return (rate - states if self._loop.dt else rate)[self._judged]
 
     def _move_to_balance(self, load: Array) -> None:
@@ -199,31 +199,31 @@ class Rest(ABC):
 
     @cached_property
     def _variation(self) -> Variation:
-        sizes = np.maximum(self._experiment.sizes, self.forced_sizes)
-        return Variation(self._experiment, self.state, self._u, sizes)
+        sizes = np.maximum(self._simulation.sizes, self.forced_sizes)
+        return Variation(self._simulation, self.state, self._u, sizes)
 
     @property
-    def _push(self) -> Array | None:
-        return self._experiment.push(self._experiment.last_time)
+    def _final_disturbance(self) -> Array | None:
+        return self._simulation.disturbance_at(self._simulation.last_time)
 
     @property
-    def _slow_pace(self) -> float:
+    def _slow_rate(self) -> float:
         """The design's slowest decay rate, unless the span is too short to see it. In discrete time, that per step."""
-        pace = max(self._loop.linear.slowest_decay, 1 / self._experiment.span)
-        return min(pace * self._loop.period, 1) if self._loop.dt else pace
+        rate = max(self._loop.linear.slowest_decay, 1 / self._simulation.span)
+        return min(rate * self._loop.period, 1) if self._loop.dt else rate
 
     @property
     def _quiet_time(self) -> float:
         """How long the loop must have stood unchanged, for its last form to be taken as the one that stays."""
         by_poles = _QUIET_TIME_CONSTANTS / self._loop.linear.slowest_decay
-        return min(max(by_poles, _QUIET_SAMPLES * self._loop.period), self._experiment.span / 4)
+        return min(max(by_poles, _QUIET_SAMPLES * self._loop.period), self._simulation.span / 4)
 
     def _changes_in_last(self, duration: float) -> bool:
         """Whether the plant or the disturbance changes within this long of the final time."""
-        experiment = self._experiment
-        if not self._loop.plant.may_depend_on_time and experiment.disturbance is None:
+        simulation = self._simulation
+        if not self._loop.plant.may_depend_on_time and simulation.disturbance is None:
             return False
-        times = probe_times(experiment, experiment.last_time - duration, experiment.last_time)
-        states = np.repeat(experiment.time_dependence.probe_state[:, None], len(times), axis=1)
-        rates = experiment.rate(times, states, self._loop.law(states))
+        times = probe_times(simulation, simulation.last_time - duration, simulation.last_time)
+        states = np.repeat(simulation.time_dependence.probe_state[:, None], len(times), axis=1)
+        rates = simulation.rate(times, states, self._loop.law(states))
         return not np.allclose(rates, rates[:, :1], rtol=1e-9, atol=0, equal_nan=True)

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.linalg
 
 from .._algebra.arrays import Array
-from .experiment import Experiment
 from .loop import Slopes
+from .simulation import Simulation
 from .timeline import NO_CHANGES, NO_EVENT, build_timeline
 from .variation import Variation, Window
 
@@ -44,10 +44,10 @@ class LinearisedLoop(ABC):
     gain: Array
     own_gain: Array
 
-    def __init__(self, experiment: Experiment, window: Window) -> None:
-        self._loop = experiment.loop
+    def __init__(self, simulation: Simulation, window: Window) -> None:
+        self._loop = simulation.loop
         timeline = build_timeline(
-            window.begin, window.end, self._loop.period, experiment.delay, NO_CHANGES, window.stops, window.longest_step
+            window.begin, window.end, self._loop.period, simulation.delay, NO_CHANGES, window.stops, window.longest_step
         )
         # Each segment of the timeline is split into equal steps.
         counts = np.ceil(np.diff(timeline.instants) / window.longest_step - 1e-6).astype(int).clip(1)
@@ -62,21 +62,21 @@ class LinearisedLoop(ABC):
 
     def follow(self, x: Array, scales: Array, log_limits: tuple[float, float] = (-np.inf, np.inf)) -> Growth:
         """The growth of these columns in units of `scales`, until the logarithm of their norm is beyond the limits."""
-        u, own_rate = np.zeros((len(self.gain), x.shape[1])), np.zeros((len(self.own_gain), x.shape[1]))
-        own = slice(len(x) - len(own_rate), None)
+        u, controller_rate = np.zeros((len(self.gain), x.shape[1])), np.zeros((len(self.own_gain), x.shape[1]))
+        own = slice(len(x) - len(controller_rate), None)
         on_their_way: dict[int, tuple[Array, float]] = {}  # each command, and the logarithm of its unit
         log_norms = [0.0]
         for step, duration in enumerate(np.diff(self._edges)):
             if self._taken[step] != NO_EVENT:
-                on_their_way[self._taken[step]], own_rate = (self.gain @ x, log_norms[-1]), self.own_gain @ x
+                on_their_way[self._taken[step]], controller_rate = (self.gain @ x, log_norms[-1]), self.own_gain @ x
             if self._applied[step] != NO_EVENT:
                 command, log_unit = on_their_way.pop(self._applied[step])
                 u = command * np.exp(log_unit - log_norms[-1])
             x = self.advance(step, x, u)
-            x[own] += own_rate if self._loop.dt else duration * own_rate
+            x[own] += controller_rate if self._loop.dt else duration * controller_rate
             # The deviation is scaled back at each step, so that it neither overflows nor underflows.
             norm = float(np.clip(np.linalg.norm(x / scales[:, None]), 1e-100, None))
-            x, u, own_rate = x / norm, u / norm, own_rate / norm
+            x, u, controller_rate = x / norm, u / norm, controller_rate / norm
             log_norms.append(log_norms[-1] + np.log(norm))
             if not log_limits[0] < log_norms[-1] < log_limits[1]:
                 break
@@ -87,17 +87,17 @@ class DenseLoop(LinearisedLoop):
     """The judged states of a loop whose Jacobian changes with time. It is frozen at the middle of each step."""
 
     def __init__(
-        self, experiment: Experiment, window: Window, variation: Variation, slopes: Slopes, law_slopes: Array
+        self, simulation: Simulation, window: Window, variation: Variation, open_loop: Slopes, law_jacobian: Array
     ) -> None:
-        """`slopes` and `law_slopes` are the Jacobians at the final time."""
-        super().__init__(experiment, window)
+        """`open_loop` and `law_jacobian` are the Jacobians at the final time."""
+        super().__init__(simulation, window)
         loop, judged = self._loop, self._loop.judged
         self._variation = variation
-        self.gain = law_slopes[:, judged]
-        of_own = (slopes.in_measured + slopes.in_command @ law_slopes)[np.ix_(judged, judged)]
+        self.gain = law_jacobian[:, judged]
+        of_own = (open_loop.in_measured + open_loop.in_command @ law_jacobian)[np.ix_(judged, judged)]
         self.own_gain = of_own[judged >= loop.n]
-        self._at_end = np.hstack([slopes.in_state[:, judged], slopes.in_input[:, loop.problem.controls]])[judged]
-        self._differences_at_end = variation.jacobians(np.array([experiment.last_time]))
+        self._at_end = np.hstack([open_loop.in_state[:, judged], open_loop.in_input[:, loop.problem.controls]])[judged]
+        self._differences_at_end = variation.jacobians(np.array([simulation.last_time]))
         self._batch = max(_BATCH_ENTRIES // self._at_end.size, 1)
         self._maps: Any = None  # [x; u] to the next x, for a batch of steps
 

@@ -4,48 +4,48 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._runtime.memory import require_room
-from .experiment import Experiment
+from .simulation import Simulation
 from .timeline import NO_EVENT
 
 
-class Hold:
-    """For each run of a batch, the input `u` that the plant now feels, and the `own_rate` of the other states.
+class ZeroOrderHold:
+    """For each run of a batch, the input `u` that the plant now feels, and the `controller_rate` of the other states.
 
     Until the first command arrives, the input is that of the operating point.
     """
 
-    def __init__(self, experiment: Experiment, starts: Array) -> None:
-        self._experiment = experiment
-        loop, count = experiment.loop, starts.shape[1]
-        self.own_rate = np.zeros((loop.size - loop.n, count))
+    def __init__(self, simulation: Simulation, starts: Array) -> None:
+        self._simulation = simulation
+        loop, count = simulation.loop, starts.shape[1]
+        self.controller_rate = np.zeros((loop.size - loop.n, count))
         # When a run is extended, its delay buffer is not carried over. Fill it with u at the current state.
-        self.u = np.array(loop.law(starts)) if experiment.is_sequel else np.zeros((len(loop.ueq), count))
+        self.u = np.array(loop.law(starts)) if simulation.is_extension else np.zeros((len(loop.ueq), count))
         # The delay buffer is a ring, with a row for each run at each place in it.
-        self._length = length = int(experiment.delay / loop.period) + 2
+        self._length = length = int(simulation.delay / loop.period) + 2
         require_room(length * self.u.nbytes, f"a delay of {length - 2} samples", "Shorten delay=")
         self._commands = np.tile(self.u.T, (length, 1))
 
     def update(self, instants: Array, states: Array, runs: Array) -> None:
         """Take the samples and apply the commands that the timeline has for these runs, at their instants."""
-        taken = self._experiment.timeline.sample_taken[instants]
+        taken = self._simulation.timeline.sample_taken[instants]
         if (is_taking := taken != NO_EVENT).all():
             self._sample(taken, states, runs)
         else:
             self._sample(taken[is_taking], states.compress(is_taking, axis=1), runs[is_taking])
-        if self._experiment.delay:
-            applied = self._experiment.timeline.sample_applied[instants]
+        if self._simulation.delay:
+            applied = self._simulation.timeline.sample_applied[instants]
             applied, runs = applied[applied != NO_EVENT], runs[applied != NO_EVENT]
             self.u[:, self._columns(runs)] = self._commands.take(self._slots(applied, runs), axis=0).T
 
     def _sample(self, numbers: Array, states: Array, runs: Array) -> None:
         if not len(runs):
             return
-        loop, errors, columns = self._experiment.loop, self._experiment.errors, self._columns(runs)
+        loop, errors, columns = self._simulation.loop, self._simulation.errors, self._columns(runs)
         # Formulas are several times as quick at a point as on a batch of one.
         which = 0 if len(runs) == 1 else slice(None)
-        commands, own_rate = loop.sample(states[:, which], None if errors is None else errors[:, numbers[which]])
-        self.own_rate[:, columns] = own_rate.reshape(-1, len(runs))
-        if self._experiment.delay:
+        commands, controller_rate = loop.sample(states[:, which], None if errors is None else errors[:, numbers[which]])
+        self.controller_rate[:, columns] = controller_rate.reshape(-1, len(runs))
+        if self._simulation.delay:
             self._commands[self._slots(numbers, runs)] = commands.T
         else:
             self.u[:, columns] = commands.reshape(-1, len(runs))

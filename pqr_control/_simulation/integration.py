@@ -11,17 +11,17 @@ from .._runtime.locks import ForkSafeLock
 from .._runtime.notices import silenced
 from .boundary_layer import with_boundary_layers
 from .driver import OneStepper, drive
-from .experiment import Experiment
 from .monitor import Checks
-from .path import Path
-from .record import BATCH_RTOL, FINISHED, HANDED_OVER, STALLED, Record
+from .run_statistics import BATCH_RTOL, FINISHED, HANDED_OVER, STALLED, RunStatistics
+from .simulation import Simulation
 from .steppers.discrete_map import DiscreteMap
 from .steppers.scipy_solvers import Lsoda, RadauInLayer
 from .steppers.sparse_bdf import SparseBdf
 from .switching import StiffnessSwitching
+from .trajectory import Trajectory
 
 # The relative tolerances of a single run: one whose path is reported, one in a summary, and the least while it slides.
-_PATH_RTOL, _SUMMARY_RTOL, _SLIDING_RTOL = 1e-10, 0.1 * BATCH_RTOL, 1e-8
+_TRAJECTORY_RTOL, _SUMMARY_RTOL, _SLIDING_RTOL = 1e-10, 0.1 * BATCH_RTOL, 1e-8
 # The width of the boundary layer in which a run slides, against the size of the state: in a batch, and alone.
 _BATCH_LAYER, _SINGLE_LAYER = 1e-5, 1e-7
 _SINGLE_WINDOW, _SINGLE_CHECKS = 200, Checks(of_singularities=1, of_growth=5)
@@ -29,67 +29,72 @@ _SINGLE_WINDOW, _SINGLE_CHECKS = 200, Checks(of_singularities=1, of_growth=5)
 _lsoda_lock = ForkSafeLock()
 
 
-def make_runs(record: Record, path: Path | None = None) -> None:
-    """Fill in a fresh record, by the method that suits it. A `path` follows the only run."""
-    loop = record.experiment.loop
+def make_runs(stats: RunStatistics, trajectory: Trajectory | None = None) -> None:
+    """Fill in a fresh record, by the method that suits it. A `trajectory` follows the only run."""
+    loop = stats.simulation.loop
     if loop.dt:
-        drive(record, OneStepper(DiscreteMap(), window=32), path)
+        drive(stats, OneStepper(DiscreteMap(), window=32), trajectory)
         return
-    if record.count == 1:
-        _run_alone(record, path)
+    if stats.count == 1:
+        _run_alone(stats, trajectory)
         return
     if not loop.is_large:
-        _run_together(record)
-    for run in np.flatnonzero((record.endings == HANDED_OVER) | loop.is_large):
-        with progress.stage(1 / record.count):
-            _redo(record, np.array([run]), record.experiment, _run_alone)
+        _run_together(stats)
+    for run in np.flatnonzero((stats.statuses == HANDED_OVER) | loop.is_large):
+        with progress.stage(1 / stats.count):
+            _redo(stats, np.array([run]), stats.simulation, _run_alone)
 
 
-def _run_together(record: Record) -> None:
+def _run_together(stats: RunStatistics) -> None:
     """Make the runs as a batch. Those that it cannot make well end as `HANDED_OVER`."""
-    experiment, method = record.experiment, StiffnessSwitching(record, may_be_rough=True)
-    drive(record, method)
+    simulation, method = stats.simulation, StiffnessSwitching(stats, may_be_rough=True)
+    drive(stats, method)
 
     # Rough tolerances are good enough only for a run that fails. One step is too short to tell.
-    energies = record.energy(record.finals - record.rest.state[:, None])
-    is_lost = record.is_far_out(energies, np.arange(record.count)) & ~record.is_driven & (not experiment.is_one_step)
-    survivors = np.flatnonzero((method.slack > 1) & (record.endings == FINISHED) & ~is_lost)
+    squared_norms = stats.squared_norm(stats.finals - stats.equilibrium.state[:, None])
+    is_lost = stats.is_far_out(squared_norms, np.arange(stats.count)) & ~stats.is_driven & (not simulation.is_one_step)
+    survivors = np.flatnonzero((method.slack > 1) & (stats.statuses == FINISHED) & ~is_lost)
     with progress.muted():
         if len(survivors):
-            _redo(record, survivors, experiment, lambda part: drive(part, StiffnessSwitching(part)))
-        stalled = np.flatnonzero(record.endings == STALLED)
-        if len(stalled) and (layered := with_boundary_layers(record, stalled, _BATCH_LAYER)) is not None:
-            _redo(record, stalled, layered, lambda part: drive(part, StiffnessSwitching(part, in_layer=True)))
-            record.endings[record.endings == STALLED] = HANDED_OVER
+            _redo(stats, survivors, simulation, lambda part: drive(part, StiffnessSwitching(part)))
+        stalled = np.flatnonzero(stats.statuses == STALLED)
+        if len(stalled) and (layered := with_boundary_layers(stats, stalled, _BATCH_LAYER)) is not None:
+            _redo(stats, stalled, layered, lambda part: drive(part, StiffnessSwitching(part, in_layer=True)))
+            stats.statuses[stats.statuses == STALLED] = HANDED_OVER
 
 
-def _run_alone(record: Record, path: Path | None = None) -> None:
+def _run_alone(stats: RunStatistics, trajectory: Trajectory | None = None) -> None:
     """Make a record's only run, and again through boundary layers if it stalls."""
-    rtol, only = _SUMMARY_RTOL if path is None else _PATH_RTOL, np.array([0])
-    _drive_alone(record, rtol, path, in_layer=False)
-    if record.endings[0] == STALLED and (layered := with_boundary_layers(record, only, _SINGLE_LAYER)) is not None:
-        if path is not None:
-            path.clear()
+    rtol, only = _SUMMARY_RTOL if trajectory is None else _TRAJECTORY_RTOL, np.array([0])
+    _drive_alone(stats, rtol, trajectory, in_layer=False)
+    if stats.statuses[0] == STALLED and (layered := with_boundary_layers(stats, only, _SINGLE_LAYER)) is not None:
+        if trajectory is not None:
+            trajectory.clear()
         with progress.muted():
-            _redo(record, only, layered, partial(_drive_alone, rtol=max(rtol, _SLIDING_RTOL), path=path, in_layer=True))
+            _redo(
+                stats,
+                only,
+                layered,
+                partial(_drive_alone, rtol=max(rtol, _SLIDING_RTOL), trajectory=trajectory, in_layer=True),
+            )
 
 
-def _drive_alone(record: Record, rtol: float, path: Path | None, in_layer: bool) -> None:
-    experiment, loop = record.experiment, record.experiment.loop
-    atol, sizes = record.absolute_tolerances(rtol)[:, 0], record.sizes[:, 0]
+def _drive_alone(stats: RunStatistics, rtol: float, trajectory: Trajectory | None, in_layer: bool) -> None:
+    simulation, loop = stats.simulation, stats.simulation.loop
+    atol, sizes = stats.absolute_tolerances(rtol)[:, 0], stats.sizes[:, 0]
     if loop.is_large:  # Among many states some always turn, and looking for their peaks would cost more than the steps.
-        method = OneStepper(SparseBdf(record), _SINGLE_WINDOW, _SINGLE_CHECKS)
+        method = OneStepper(SparseBdf(stats), _SINGLE_WINDOW, _SINGLE_CHECKS)
     else:
         stepper = RadauInLayer(rtol, atol, sizes) if in_layer else Lsoda(rtol, atol, sizes, loop.linear.fastest_rate)
         method = OneStepper(stepper, _SINGLE_WINDOW, _SINGLE_CHECKS, subdivisions=16)
-    if loop.plant.may_depend_on_time and not experiment.is_one_step:  # Changes were looked for at only one state.
-        method.longest_step = experiment.span / 500
+    if loop.plant.may_depend_on_time and not simulation.is_one_step:  # Changes were looked for at only one state.
+        method.longest_step = simulation.span / 500
     with _lsoda_lock, silenced("lsoda"):  # LSODA reports a failure through a warning, as well as its status.
-        drive(record, method, path)
+        drive(stats, method, trajectory)
 
 
-def _redo(record: Record, runs: Array, experiment: Experiment, make: Callable[[Record], None]) -> None:
+def _redo(stats: RunStatistics, runs: Array, simulation: Simulation, make: Callable[[RunStatistics], None]) -> None:
     """Make these runs afresh in this experiment, in place of what the record has of them."""
-    part = Record(experiment, record.rest, record.starts.take(runs, axis=1))
+    part = RunStatistics(simulation, stats.equilibrium, stats.starts.take(runs, axis=1))
     make(part)
-    record.replace_runs(runs, part)
+    stats.replace_runs(runs, part)

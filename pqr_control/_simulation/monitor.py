@@ -6,7 +6,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .batch import Batch
-from .record import BLEW_UP, STALLED
+from .run_statistics import BLEW_UP, STALLED
 from .singularities import is_at_pole, is_sliding
 from .steppers.base import GAVE_UP, NO_FAILURE, NOT_FINITE, StepState
 
@@ -32,12 +32,12 @@ class StepMonitor:
     """Watches the step sizes of a batch, in windows of `window` steps, and ends the runs that are getting nowhere."""
 
     def __init__(self, batch: Batch, window: int, checks: Checks | None) -> None:
-        self._batch, self._record, self._window, self._checks = batch, batch.record, window, checks
+        self._batch, self._stats, self._window, self._checks = batch, batch.stats, window, checks
         self.windows = 0  # so far
-        count = batch.record.count
+        count = batch.stats.count
         # The times of the last check of each kind.
         self._searched_at, self._measured_at = batch.t.copy(), batch.t.copy()
-        self._peak = batch.record.peak_energy.copy()  # at the last check of growth
+        self._peak = batch.stats.peak_squared_norm.copy()  # at the last check of growth
         self._growth_rates = np.zeros(count)  # of that peak, between the last two checks
         self._best_steps = np.zeros(count)  # the longest mean step between any two checks
         # The numbers of checks in a row that found each of these.
@@ -45,11 +45,11 @@ class StepMonitor:
 
     def end_failed_runs(self, runs: Array, state: StepState, failures: Array | None, has_escaped: Array) -> None:
         """End those of these runs that have escaped in the last step, or that the stepper cannot take further."""
-        batch, record, is_lost = self._batch, self._record, has_escaped
+        batch, stats, is_lost = self._batch, self._stats, has_escaped
         if failures is not None:
             # Steps that shrink to nothing, farther out than ever before, mean an escape in finite time.
-            energy = record.energy(state.x[:-1] - record.rest.state[:, None])
-            is_escaping = (energy >= 0.99 * record.peak_energy[runs]) & record.is_far_out(energy, runs)
+            squared_norm = stats.squared_norm(state.x[:-1] - stats.equilibrium.state[:, None])
+            is_escaping = (squared_norm >= 0.99 * stats.peak_squared_norm[runs]) & stats.is_far_out(squared_norm, runs)
             is_lost = is_lost | (failures == NOT_FINITE) | ((failures != NO_FAILURE) & is_escaping)
             is_stuck = (failures == GAVE_UP) & batch.is_running[runs] & ~is_lost
             self._stall(runs[is_stuck], state.t[is_stuck], state.x[:, is_stuck])
@@ -67,41 +67,41 @@ class StepMonitor:
 
     def _check_singularities(self, runs: Array, steps: int) -> None:
         """End the runs that slide along a jump, or crawl at a pole."""
-        batch, experiment = self._batch, self._batch.experiment
+        batch, simulation = self._batch, self._batch.simulation
         t, x = batch.t[runs], batch.x.take(runs, axis=1)
         mean_steps = (t - self._searched_at[runs]) / steps
         self._searched_at[runs] = t
 
         # The steps that the timeline itself calls for are no sign of trouble.
-        is_slow = (experiment.end - t > _LONG_WAY * mean_steps) & (mean_steps < 0.5 * experiment.timeline.mean_step)
+        is_slow = (simulation.end - t > _LONG_WAY * mean_steps) & (mean_steps < 0.5 * simulation.timeline.mean_step)
         if is_slow.any():
-            sizes = self._record.extents[:, runs]
+            sizes = self._stats.extents[:, runs]
             self.sliding[runs] += is_sliding(batch.field(runs, t), t, x, np.where(is_slow, mean_steps, 0), sizes)
         # A search can miss the jump, so only longer steps clear a run.
         self.sliding[runs[~is_slow]] = 0
 
-        has_stalled, crawls = self.sliding[runs] >= _SIGHTINGS, mean_steps < _CRAWL * experiment.hopeless_step
+        has_stalled, crawls = self.sliding[runs] >= _SIGHTINGS, mean_steps < _CRAWL * simulation.hopeless_step
         self._end_at_poles(runs[crawls], t[crawls], x[:, crawls])
         has_stalled &= batch.is_running[runs]
         self._stall(runs[has_stalled], t[has_stalled], x[:, has_stalled])
 
     def _check_growth(self, runs: Array, steps: int) -> None:
         """End the runs whose steps have long been hopeless, and sooner those that also grow."""
-        batch, record, experiment = self._batch, self._record, self._batch.experiment
-        t, peak = batch.t[runs], record.peak_energy[runs]
+        batch, stats, simulation = self._batch, self._stats, self._batch.simulation
+        t, peak = batch.t[runs], stats.peak_squared_norm[runs]
         elapsed = t - self._measured_at[runs]
         mean_steps, growth_rates = elapsed / steps, np.log(peak / self._peak[runs]) / elapsed
-        has_climbed = (peak > self._peak[runs]) & record.is_far_out(peak, runs)
+        has_climbed = (peak > self._peak[runs]) & stats.is_far_out(peak, runs)
 
-        has_grown = (peak > _RUNAWAY_GROWTH * record.typical_energy[runs]) & ~record.is_driven[runs]
-        will_grow = growth_rates * (experiment.end - t) > np.log(_RUNAWAY_GROWTH)
+        has_grown = (peak > _RUNAWAY_GROWTH * stats.typical_squared_norm[runs]) & ~stats.is_driven[runs]
+        will_grow = growth_rates * (simulation.end - t) > np.log(_RUNAWAY_GROWTH)
         # On the way to a limit cycle, growth dies down as soon as the steps feel the nonlinearity.
         is_undiminished = growth_rates > 0.8 * self._growth_rates[runs]
         has_slowed = _RUNAWAY_SLOWING * mean_steps < self._best_steps[runs]
         self._measured_at[runs], self._peak[runs], self._growth_rates[runs] = t, peak, growth_rates
         self._best_steps[runs] = np.maximum(self._best_steps[runs], mean_steps)
 
-        hopeless = _count_in_a_row(self._hopeless, runs, mean_steps < experiment.hopeless_step)
+        hopeless = _count_in_a_row(self._hopeless, runs, mean_steps < simulation.hopeless_step)
         growing = _count_in_a_row(self._growing, runs, has_climbed)
         runaway = _count_in_a_row(self._runaway, runs, has_grown & will_grow & is_undiminished & has_slowed)
         is_escaping = np.maximum(np.minimum(hopeless, growing), runaway) >= _PATIENCE_GROWING
@@ -116,7 +116,7 @@ class StepMonitor:
 
     def _end_at_poles(self, runs: Array, t: Array, x: Array) -> None:
         if len(runs):
-            is_lost = is_at_pole(self._batch.field(runs, t), t, x, self._record.extents[:, runs])
+            is_lost = is_at_pole(self._batch.field(runs, t), t, x, self._stats.extents[:, runs])
             self._batch.terminate(runs[is_lost], BLEW_UP)
 
 

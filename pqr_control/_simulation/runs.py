@@ -15,15 +15,15 @@ from .._runtime.jobs import run_jobs
 from .._runtime.notices import warn
 from .._runtime.threads import serial_blas
 from .._tracing.user_function import CallLog, Points, collected_domain_errors, outside_its_domain
-from .equilibrium import Rest
-from .experiment import Experiment
+from .equilibrium import Equilibrium
 from .integration import make_runs
-from .large_rest import rest_of
 from .loop import Loop
-from .path import Path
-from .record import BLEW_UP, FINISHED, STALLED, Record
+from .outcomes import outcomes_of
+from .run_statistics import BLEW_UP, FINISHED, STALLED, RunStatistics
+from .simulation import Simulation
+from .sparse_equilibrium import equilibrium_of
 from .speedup import CHECKED_POINTS, verified, with_traced_plant
-from .verdict import outcomes_of
+from .trajectory import Trajectory
 
 # The same split with and without an executor, so that the results are the same too.
 _STARTS_PER_JOB, _CALLED_STARTS_PER_JOB = 1000, 50
@@ -40,14 +40,14 @@ class Results(NamedTuple):
     peak_states: Array  # the value of each state that is farthest from the operating point, in the plant's coordinates
     settling_times: Array
     times_at_limit: Array
-    endings: Array
+    statuses: Array
 
 
 class _Summary(NamedTuple):
     """What one job hands back."""
 
     results: Results
-    complaint: str | None
+    error_message: str | None
     visited: Points | None  # some of the points at which a trace stood in for the plant
 
 
@@ -61,24 +61,24 @@ class Run(NamedTuple):
     message: str | None
 
 
-def run_one(experiment: Experiment, start: Array) -> Run:
-    loop, path = experiment.loop, Path(experiment.times)
-    with np.errstate(all="ignore"), collected_domain_errors() as complaints:
-        record = Record(experiment, rest_of(experiment), start[:, None])
-        make_runs(record, path)
-        complaint = _fatal(complaints, record)
-        results = _judge(record)
-        times, states, held = path.arrays()
+def run_one(simulation: Simulation, start: Array) -> Run:
+    loop, trajectory = simulation.loop, Trajectory(simulation.times)
+    with np.errstate(all="ignore"), collected_domain_errors() as error_messages:
+        stats = RunStatistics(simulation, equilibrium_of(simulation), start[:, None])
+        make_runs(stats, trajectory)
+        error_message = _failure_message(error_messages, stats)
+        results = _judge(stats)
+        times, states, held = trajectory.arrays()
         inputs = loop.law(states) if held is None else held
-        states = experiment.completed(times, states, inputs)
-    _warn_of_trouble(results, complaint, loop)
-    ending = int(record.endings[0])
-    message = None if ending == FINISHED else f"{_MESSAGES[ending]} at t = {times[-1]:.6g}"
+        states = simulation.completed(times, states, inputs)
+    _warn_of_trouble(results, error_message, loop)
+    status = int(stats.statuses[0])
+    message = None if status == FINISHED else f"{_MESSAGES[status]} at t = {times[-1]:.6g}"
     return Run(times, states + loop.xeq[:, None], inputs + loop.ueq[:, None], results, message)
 
 
 def run_many(
-    experiments: Sequence[Experiment],
+    simulations: Sequence[Simulation],
     starts: Sequence[Array],
     executor: Executor | None,
     is_traced: bool = False,
@@ -88,103 +88,103 @@ def run_many(
     They must have the same plant, times and disturbance, which are traced once for all. `is_traced` says
     that the caller has tried that already.
     """
-    quick = experiments if is_traced else _for_batches(experiments, starts)
+    quick = simulations if is_traced else _for_batches(simulations, starts)
     summaries = _run_in_jobs(quick, starts, executor)
     visited = [summary.visited for jobs in summaries for summary in jobs if summary.visited is not None]
 
     def on_plain_calls(plant: Plant) -> list[list[_Summary]]:
-        plain = [experiment.with_loop(experiment.loop.with_plant(plant)) for experiment in experiments]
+        plain = [simulation.with_loop(simulation.loop.with_plant(plant)) for simulation in simulations]
         return _run_in_jobs(plain, starts, executor)
 
     summaries = verified(summaries, quick[0].loop.plant, visited, on_plain_calls)
 
     joined = []
-    for jobs, experiment in zip(summaries, experiments):
+    for jobs, simulation in zip(summaries, simulations):
         fields = zip(*(summary.results for summary in jobs))
         joined.append(Results(*(np.concatenate(field, axis=-1) for field in fields)))
-        complaint = next(filter(None, (summary.complaint for summary in jobs)), None)
-        _warn_of_trouble(joined[-1], complaint, experiment.loop)
+        error_message = next(filter(None, (summary.error_message for summary in jobs)), None)
+        _warn_of_trouble(joined[-1], error_message, simulation.loop)
     return joined
 
 
-def _starts_per_job(experiment: Experiment) -> int:
-    if experiment.loop.is_large:
+def _starts_per_job(simulation: Simulation) -> int:
+    if simulation.loop.is_large:
         return 1
-    if not experiment.loop.plant.is_vectorized:
+    if not simulation.loop.plant.is_vectorized:
         return _CALLED_STARTS_PER_JOB
-    return int(np.clip(_ENTRIES_PER_JOB // experiment.loop.size, _CALLED_STARTS_PER_JOB, _STARTS_PER_JOB))
+    return int(np.clip(_ENTRIES_PER_JOB // simulation.loop.size, _CALLED_STARTS_PER_JOB, _STARTS_PER_JOB))
 
 
-def _for_batches(experiments: Sequence[Experiment], starts: Sequence[Array]) -> list[Experiment]:
+def _for_batches(simulations: Sequence[Simulation], starts: Sequence[Array]) -> list[Simulation]:
     """The experiments on traces of the user's functions, as far as those can be trusted."""
-    first = experiments[0]
+    first = simulations[0]
     if starts[0].shape[1] == 1:
-        return list(experiments)
-    loops = with_traced_plant([experiment.loop for experiment in experiments], starts, first.times)
+        return list(simulations)
+    loops = with_traced_plant([simulation.loop for simulation in simulations], starts, first.times)
     disturbance = first.disturbance and first.disturbance.for_batches(first.times)
-    return [replace(each, disturbance=disturbance).with_loop(loop) for each, loop in zip(experiments, loops)]
+    return [replace(each, disturbance=disturbance).with_loop(loop) for each, loop in zip(simulations, loops)]
 
 
 def _run_in_jobs(
-    experiments: Sequence[Experiment], starts: Sequence[Array], executor: Executor | None
+    simulations: Sequence[Simulation], starts: Sequence[Array], executor: Executor | None
 ) -> list[list[_Summary]]:
     """For each experiment, the summaries of its jobs."""
     jobs, counts = [], []
-    for experiment, its_starts in zip(experiments, starts):
+    for simulation, its_starts in zip(simulations, starts):
         with np.errstate(all="ignore"), collected_domain_errors():
-            rest = rest_of(experiment)
-            _ = experiment.time_dependence.changes  # Found once, and not in every job.
-        parts = list(chunks(its_starts.shape[1], _starts_per_job(experiment)))
-        jobs += [(experiment, rest, its_starts[:, part]) for part in parts]
+            equilibrium = equilibrium_of(simulation)
+            _ = simulation.time_dependence.changes  # Found once, and not in every job.
+        parts = list(chunks(its_starts.shape[1], _starts_per_job(simulation)))
+        jobs += [(simulation, equilibrium, its_starts[:, part]) for part in parts]
         counts.append(len(parts))
     finished = iter(run_jobs(_run_job, jobs, executor))
     return [list(islice(finished, count)) for count in counts]
 
 
-def _run_job(experiment: Experiment, rest: Rest, starts: Array) -> _Summary:
-    plant, log = experiment.loop.plant, None
+def _run_job(simulation: Simulation, equilibrium: Equilibrium, starts: Array) -> _Summary:
+    plant, log = simulation.loop.plant, None
     if plant.trace is not None:
         log = CallLog()
-        experiment = experiment.with_plant(plant.logging_to(log))
+        simulation = simulation.with_plant(plant.logging_to(log))
     # Our products are too small to gain from threads, but the user's plant must keep the ones that it has.
     threads = serial_blas() if plant.is_vectorized else nullcontext()
-    with np.errstate(all="ignore"), threads, collected_domain_errors() as complaints:
-        record = Record(experiment, rest, starts)
-        make_runs(record)
-        complaint = _fatal(complaints, record)
-        results = _judge(record)
-    return _Summary(results, complaint, log.sample(CHECKED_POINTS) if log else None)
+    with np.errstate(all="ignore"), threads, collected_domain_errors() as error_messages:
+        stats = RunStatistics(simulation, equilibrium, starts)
+        make_runs(stats)
+        error_message = _failure_message(error_messages, stats)
+        results = _judge(stats)
+    return _Summary(results, error_message, log.sample(CHECKED_POINTS) if log else None)
 
 
-def _judge(record: Record) -> Results:
-    return results_of(record, *outcomes_of(record))
+def _judge(stats: RunStatistics) -> Results:
+    return results_of(stats, *outcomes_of(stats))
 
 
-def results_of(record: Record, outcomes: Array, converged: Array) -> Results:
-    farthest = np.where(record.highest >= -record.lowest, record.highest, record.lowest)
+def results_of(stats: RunStatistics, outcomes: Array, converged: Array) -> Results:
+    farthest = np.where(stats.highest >= -stats.lowest, stats.highest, stats.lowest)
     return Results(
         outcomes=outcomes,
-        costs=np.where(record.endings == BLEW_UP, np.inf, record.costs),
-        peak_inputs=record.peak_inputs,
-        peak_states=farthest + record.experiment.loop.xeq[:, None],
-        settling_times=np.where(converged, record.settling_times, np.inf),
-        times_at_limit=record.times_at_limit,
-        endings=record.endings,
+        costs=np.where(stats.statuses == BLEW_UP, np.inf, stats.costs),
+        peak_inputs=stats.peak_inputs,
+        peak_states=farthest + stats.simulation.loop.xeq[:, None],
+        settling_times=np.where(converged, stats.settling_times, np.inf),
+        times_at_limit=stats.times_at_limit,
+        statuses=stats.statuses,
     )
 
 
-def _fatal(complaints: list[str], record: Record) -> str | None:
+def _failure_message(error_messages: list[str], stats: RunStatistics) -> str | None:
     """A warning: of a state at which the law failed, or of the plant's last error if some run came to grief."""
-    ends = np.hstack([record.starts, record.finals[:, record.endings != FINISHED]])
-    if failure := record.experiment.loop.law_failure(ends):
+    ends = np.hstack([stats.starts, stats.finals[:, stats.statuses != FINISHED]])
+    if failure := stats.simulation.loop.law_failure(ends):
         return failure
-    return outside_its_domain(complaints[-1]) if complaints and (record.endings != FINISHED).any() else None
+    return outside_its_domain(error_messages[-1]) if error_messages and (stats.statuses != FINISHED).any() else None
 
 
-def _warn_of_trouble(results: Results, complaint: str | None, loop: Loop) -> None:
-    if complaint is not None:
-        warn(complaint)
-    if stalls := (results.endings == STALLED).sum():
+def _warn_of_trouble(results: Results, error_message: str | None, loop: Loop) -> None:
+    if error_message is not None:
+        warn(error_message)
+    if stalls := (results.statuses == STALLED).sum():
         causes = (
             "Does the plant oscillate very fast, or jump? A run can slide along a jump only if that is a comparison "
             "or np.sign(v), in a plant that can be traced. Otherwise write np.tanh(v / eps), with eps far below v."
@@ -192,11 +192,11 @@ def _warn_of_trouble(results: Results, complaint: str | None, loop: Loop) -> Non
         if loop.has_observer and not loop.period:
             causes = f"The observer's estimate may be caught at a kink or a root's edge; try sample_time=. {causes}"
         warn(
-            f"the integrator stalled in {stalls} of {len(results.endings)} runs, which count as unsettled and whose "
+            f"the integrator stalled in {stalls} of {len(results.statuses)} runs, which count as unsettled and whose "
             f"costs stop there. {causes}"
         )
 
 
 def typical_start(starts: Array) -> Array:
-    """One with the median size of each state, for `Experiment`."""
+    """One with the median size of each state, for `Simulation`."""
     return np.median(np.abs(starts.reshape(len(starts), -1)), axis=1)

@@ -31,21 +31,21 @@ class SampledMap(NamedTuple):
         """The standard deviation of each of its states, in the long run, under errors of these standard deviations."""
         with silenced():
             balanced, (scale, _) = scipy.linalg.matrix_balance(self.transition, permute=False, separate=True)
-            stirring = self.from_noise * noise / scale[:, None]
-            covariance = scipy.linalg.solve_discrete_lyapunov(balanced, stirring @ stirring.T)
+            excitation = self.from_noise * noise / scale[:, None]
+            covariance = scipy.linalg.solve_discrete_lyapunov(balanced, excitation @ excitation.T)
         return scale * np.sqrt(np.abs(np.diag(covariance)))
 
 
 def sampled_map(
-    loop: Loop, slopes: Slopes, law_slopes: Array, in_errors: tuple[Array, Array], delay: float
+    loop: Loop, open_loop: Slopes, law_jacobian: Array, in_errors: tuple[Array, Array], delay: float
 ) -> SampledMap:
     """`in_errors` is as from `Loop.noise_slopes`."""
     law_in_errors, rate_in_errors = in_errors
     judged, period = loop.judged, loop.period
-    free = slopes.in_state[np.ix_(judged, judged)]
-    by_measurement = slopes.in_measured[np.ix_(judged, judged)]
-    by_input = slopes.in_input[np.ix_(judged, loop.problem.controls)]
-    gain = law_slopes[:, judged]
+    free = open_loop.in_state[np.ix_(judged, judged)]
+    by_measurement = open_loop.in_measured[np.ix_(judged, judged)]
+    by_input = open_loop.in_input[np.ix_(judged, loop.problem.controls)]
+    gain = law_jacobian[:, judged]
     size, m = by_input.shape
     if not loop.dt:
         period = max(period, delay / _LONGEST_QUEUE)
@@ -63,8 +63,8 @@ def sampled_map(
     total = size + queue
     commands = [np.hstack([gain, np.zeros((m, queue)), law_in_errors])]
     commands += np.split(np.eye(queue, commands[0].shape[1], k=size), whole + 1)
-    own_rate = np.hstack([by_measurement, np.zeros((size, queue)), rate_in_errors[judged]])
-    following = over_period @ (own_rate + slopes.in_command[judged] @ commands[0])
+    controller_rate = np.hstack([by_measurement, np.zeros((size, queue)), rate_in_errors[judged]])
+    following = over_period @ (controller_rate + open_loop.in_command[judged] @ commands[0])
     following[:, :size] += motion
     following += over_newer @ by_input @ commands[whole] + (over_period - over_newer) @ by_input @ commands[whole + 1]
     # A plant that is this unstable within one period is no less so for a smaller number.

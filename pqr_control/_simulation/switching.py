@@ -13,7 +13,7 @@ from .._runtime.locks import cached_property
 from .batch import Batch
 from .driver import Method
 from .monitor import Checks, StepMonitor
-from .record import BATCH_RTOL, HANDED_OVER, Record
+from .run_statistics import BATCH_RTOL, HANDED_OVER, RunStatistics
 from .steppers.base import StepState
 from .steppers.embedded import EmbeddedStepper, ErrorControl
 from .steppers.extrapolation import ExtrapolatedEuler, Linearisation, own_jacobians, shared_jacobian
@@ -42,28 +42,28 @@ class StiffnessSwitching(Method):
 
     window, checks = _WINDOW, _CHECKS
 
-    def __init__(self, record: Record, may_be_rough: bool = False, in_layer: bool = False) -> None:
-        self._record, self._experiment = record, record.experiment
-        self.subdivisions = 1 if self._experiment.bounds is None else 8  # Only bounds need the peaks within steps.
+    def __init__(self, stats: RunStatistics, may_be_rough: bool = False, in_layer: bool = False) -> None:
+        self._stats, self._simulation = stats, stats.simulation
+        self.subdivisions = 1 if self._simulation.bounds is None else 8  # Only bounds need the peaks within steps.
         self._may_be_rough = may_be_rough
         self._difference = 10 if in_layer else 1e4  # of a Jacobian, in absolute tolerances
-        self._cost_tolerances = record.absolute_tolerances(BATCH_RTOL)[-1]
-        self.slack = np.ones(record.count)  # how much wider each run's tolerances are
-        self._is_stiff = np.zeros(record.count, bool)
-        self._explicit_step = np.zeros(record.count)  # the mean one, when the run turned stiff
-        self._next_review = np.zeros(record.count, int)  # the window from which a stiff run may switch back
-        self._failed_switches = np.zeros(record.count, int)
+        self._cost_tolerances = stats.absolute_tolerances(BATCH_RTOL)[-1]
+        self.slack = np.ones(stats.count)  # how much wider each run's tolerances are
+        self._is_stiff = np.zeros(stats.count, bool)
+        self._explicit_step = np.zeros(stats.count)  # the mean one, when the run turned stiff
+        self._next_review = np.zeros(stats.count, int)  # the window from which a stiff run may switch back
+        self._failed_switches = np.zeros(stats.count, int)
 
     def steppers(self, batch: Batch) -> Sequence[tuple[EmbeddedStepper, Array]]:
-        running, atol = batch.running, np.vstack([self._record.state_tolerances, self._cost_tolerances])
+        running, atol = batch.running, np.vstack([self._stats.state_tolerances, self._cost_tolerances])
         self._window_began = batch.t.copy()
         self._explicit_runs, stiff_runs = running[~self._is_stiff[running]], running[self._is_stiff[running]]
-        self._explicit = RungeKutta(DORMAND_PRINCE, _Tolerances(self._record, atol, self.slack, self._explicit_runs))
+        self._explicit = RungeKutta(DORMAND_PRINCE, _Tolerances(self._stats, atol, self.slack, self._explicit_runs))
         chosen: list[tuple[EmbeddedStepper, Array]] = []
         if len(self._explicit_runs):
             chosen.append((self._explicit, self._explicit_runs))
         if len(stiff_runs):
-            chosen.append((self._implicit(_Tolerances(self._record, atol, self.slack, stiff_runs)), stiff_runs))
+            chosen.append((self._implicit(_Tolerances(self._stats, atol, self.slack, stiff_runs)), stiff_runs))
         return chosen
 
     def review(self, batch: Batch, monitor: StepMonitor) -> None:
@@ -74,21 +74,21 @@ class StiffnessSwitching(Method):
             self._widen_tolerances(batch)
         if monitor.windows % _CHECKS.of_growth == 0 and batch.is_running.sum() <= _STRAGGLERS:
             # LSODA must start afresh in each segment, so it gains only where those take many steps.
-            has_far_to_go = batch.steps_to_go > _LONG_WAY + 20 * len(self._experiment.timeline.instants)
+            has_far_to_go = batch.steps_to_go > _LONG_WAY + 20 * len(self._simulation.timeline.instants)
             is_ordinary = batch.is_running & (self.slack == 1) & (monitor.sliding == 0)
             batch.terminate(np.flatnonzero(has_far_to_go & is_ordinary), HANDED_OVER)
 
     def _implicit(self, tolerances: "_Tolerances") -> EmbeddedStepper:
-        if self._experiment.loop.size > _LARGEST_IMPLICIT:
-            return ExtrapolatedEuler(tolerances, self._jacobian_at_rest)
+        if self._simulation.loop.size > _LARGEST_IMPLICIT:
+            return ExtrapolatedEuler(tolerances, self._shared_jacobian)
         return ExtrapolatedEuler(tolerances, partial(own_jacobians, self._difference * tolerances.atol[:-1]))
 
     @cached_property
-    def _jacobian_at_rest(self) -> Linearisation:
-        experiment, loop, state = self._experiment, self._experiment.loop, self._record.rest.state
-        t = experiment.last_time
-        slopes = loop.slopes(t, state, loop.law(state), experiment.sizes, experiment.push(t))
-        jacobian = slopes.in_state if loop.period else loop.closed_slopes(slopes, loop.law_jacobian(state))
+    def _shared_jacobian(self) -> Linearisation:
+        simulation, loop, state = self._simulation, self._simulation.loop, self._stats.equilibrium.state
+        t = simulation.last_time
+        open_loop = loop.slopes(t, state, loop.law(state), simulation.sizes, simulation.disturbance_at(t))
+        jacobian = open_loop.in_state if loop.period else loop.closed_slopes(open_loop, loop.law_jacobian(state))
         return shared_jacobian(np.pad(jacobian, (0, 1)))  # with the cost as the last state
 
     def _switch_to_explicit(self, window: int, mean_steps: Array) -> None:
@@ -100,16 +100,16 @@ class StiffnessSwitching(Method):
 
     def _switch_to_implicit(self, batch: Batch, window: int, mean_steps: Array) -> None:
         """Switch the runs whose steps only stability keeps short, if far longer ones are allowed and needed."""
-        runs, timeline = self._explicit_runs, self._experiment.timeline
+        runs, timeline = self._explicit_runs, self._simulation.timeline
         runs = runs[(self._explicit.stiff_steps > _WINDOW // 2) & batch.is_running[runs]]
         segments, mean_steps, failures = batch.segment[runs], mean_steps[runs], self._failed_switches[runs]
         lengths = timeline.instants[segments + 1] - timeline.instants[segments]
         allowed = np.minimum(lengths, timeline.longest_steps[segments])
-        steps_to_go = (self._experiment.end - batch.t[runs]) / mean_steps
+        steps_to_go = (self._simulation.end - batch.t[runs]) / mean_steps
         is_worth_it = (allowed > 2 * _IMPLICIT_COST * mean_steps) & (steps_to_go > 60 * _IMPLICIT_COST)
         # A window costs much the same for one run as for many, so those that have failed try again together.
         switches = is_worth_it & (window % 4 ** np.minimum(failures, 5) == 0)
-        if self._experiment.loop.size > _LARGEST_IMPLICIT:
+        if self._simulation.loop.size > _LARGEST_IMPLICIT:
             # Where the shared Jacobian has been of no help, a run needs its own.
             batch.terminate(runs[switches & (failures > 1) & (steps_to_go > _LONG_WAY)], HANDED_OVER)
         self._is_stiff[runs[switches]] = True
@@ -118,23 +118,25 @@ class StiffnessSwitching(Method):
 
     def _widen_tolerances(self, batch: Batch) -> None:
         """Following a blow-up or a tumble closely takes more steps than a run that converges, and tells no more."""
-        record = self._record
-        is_sudden = batch.h < 10 * self._experiment.hopeless_step
-        is_long = (batch.steps_to_go > _MANY_STEPS) & ~record.is_driven
+        stats = self._stats
+        is_sudden = batch.h < 10 * self._simulation.hopeless_step
+        is_long = (batch.steps_to_go > _MANY_STEPS) & ~stats.is_driven
         runs = np.flatnonzero(batch.is_running & (is_sudden | is_long))
         if len(runs):
-            runs = runs[record.is_far_out(record.energy(batch.x[:-1, runs] - record.rest.state[:, None]), runs)]
+            runs = runs[
+                stats.is_far_out(stats.squared_norm(batch.x[:-1, runs] - stats.equilibrium.state[:, None]), runs)
+            ]
             self.slack[runs] = np.maximum(self.slack[runs], np.where(is_sudden[runs], _ROUGH, _ROUGH_FAR_OUT))
 
 
 class _Tolerances(ErrorControl):
     """The tolerances of some runs. The relative one applies to the distance from the equilibrium."""
 
-    def __init__(self, record: Record, atol: Array, slack: Array, runs: Array) -> None:
-        loop = record.experiment.loop
+    def __init__(self, stats: RunStatistics, atol: Array, slack: Array, runs: Array) -> None:
+        loop = stats.simulation.loop
         self.atol, self._slack = atol.take(runs, axis=1), slack[runs]
-        self.shortest_step = 1e-6 * record.experiment.hopeless_step
-        self._equilibrium = np.append(record.rest.state, 0)[:, None]
+        self.shortest_step = 1e-6 * stats.simulation.hopeless_step
+        self._equilibrium = np.append(stats.equilibrium.state, 0)[:, None]
         self._limits = None if loop.period else loop.limits
 
     def tolerance(self, x: Array) -> Array:

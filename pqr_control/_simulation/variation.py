@@ -6,7 +6,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._runtime.locks import cached_property
-from .experiment import Experiment
+from .simulation import Simulation
 
 # Fractions of a stretch of time, a golden ratio apart, so that no round frequency has the same phase at all of them.
 _PROBE_FRACTIONS = np.arange(48) * (np.sqrt(5) - 1) / 2 % 1
@@ -32,22 +32,22 @@ class Window(NamedTuple):
         return (self.end - self.begin) * decay_rate > TIME_CONSTANTS / 2
 
 
-def probe_times(experiment: Experiment, begin: float, end: float) -> Array:
+def probe_times(simulation: Simulation, begin: float, end: float) -> Array:
     """Increasing times up to `end`: some spread over the stretch, and some between the experiment's stops in it."""
-    stops = experiment.time_dependence.stops
+    stops = simulation.time_dependence.stops
     between = (stops[1:] + stops[:-1]) / 2
     between = between[(begin < between) & (between < end)][-len(_PROBE_FRACTIONS) :]
     times = np.unique(np.append(end - (end - begin) * _PROBE_FRACTIONS, between))
-    if dt := float(experiment.loop.dt):
-        return experiment.begin + dt * np.ceil((times - experiment.begin) / dt - 1e-6)
+    if dt := float(simulation.loop.dt):
+        return simulation.begin + dt * np.ceil((times - simulation.begin) / dt - 1e-6)
     return times
 
 
 class Variation:
     """The plant's response to small changes of its state and input about one point, with the disturbance acting."""
 
-    def __init__(self, experiment: Experiment, state: Array, u: Array, sizes: Array) -> None:
-        self._experiment, self._loop, self._state, self._u = experiment, experiment.loop, state, u
+    def __init__(self, simulation: Simulation, state: Array, u: Array, sizes: Array) -> None:
+        self._simulation, self._loop, self._state, self._u = simulation, simulation.loop, state, u
         commands = np.abs(self._loop.linear.K) @ sizes[: self._loop.problem.size]
         point = np.append(self._loop.magnitudes + np.abs(state), np.abs(self._loop.ueq + u))
         # The second term keeps a step above the rounding of a large operating point.
@@ -78,14 +78,14 @@ class Variation:
 
     def window(self, most_steps: int) -> Window | None:
         """The stretch of time over which to follow the loop, or None if its poles at the final time are what counts."""
-        experiment, period = self._experiment, self._loop.period
+        simulation, period = self._simulation, self._loop.period
         if self.is_constant:
             return None
-        length = max(_SPANS * experiment.span, TIME_CONSTANTS / self._loop.linear.slowest_decay)
-        begin = experiment.begin + (period * np.ceil(experiment.span / period - 1e-9) if period else experiment.span)
+        length = max(_SPANS * simulation.span, TIME_CONSTANTS / self._loop.linear.slowest_decay)
+        begin = simulation.begin + (period * np.ceil(simulation.span / period - 1e-9) if period else simulation.span)
         if self._goes_on_alike(begin, begin + length):
             try:
-                stops = experiment.time_dependence.stops_between(begin, begin + length).times
+                stops = simulation.time_dependence.stops_between(begin, begin + length).times
                 return self._resolved(Window(begin, begin + length, np.inf, stops), most_steps)
             except Exception:  # The user's functions need not work beyond the final time.
                 pass
@@ -93,14 +93,14 @@ class Variation:
         changes = np.diff(samples)
         if ((changes >= -noise[:, None]).all(axis=1) | (changes <= noise[:, None]).all(axis=1)).all():
             return None  # The plant drifts one way, and its latest form is the best guide.
-        begin -= period * (experiment.span / 2 // period) if period else experiment.span / 2
-        return self._resolved(Window(begin, experiment.end, np.inf, experiment.time_dependence.stops), most_steps)
+        begin -= period * (simulation.span / 2 // period) if period else simulation.span / 2
+        return self._resolved(Window(begin, simulation.end, np.inf, simulation.time_dependence.stops), most_steps)
 
     def _goes_on_alike(self, begin: float, end: float) -> bool:
         """Whether the Jacobian keeps near the range that it had during the run, as a periodic or fading one does."""
         past, noise = self._samples(self._past(1))
         try:
-            future, _ = self._samples(probe_times(self._experiment, begin, end))
+            future, _ = self._samples(probe_times(self._simulation, begin, end))
         except Exception:  # The user's functions need not work beyond the final time.
             return False
         middle, extent = (past.max(axis=1) + past.min(axis=1)) / 2, np.ptp(past, axis=1)
@@ -133,9 +133,9 @@ class Variation:
 
     def _past(self, share: float) -> Array:
         """Times over this last share of the span."""
-        experiment = self._experiment
-        begin = max(experiment.last_time - share * experiment.span, experiment.begin)
-        return probe_times(experiment, begin, experiment.last_time)
+        simulation = self._simulation
+        begin = max(simulation.last_time - share * simulation.span, simulation.begin)
+        return probe_times(simulation, begin, simulation.last_time)
 
     def _samples(self, times: Array) -> tuple[Array, Array]:
         """The Jacobian times one change that has every entry in it, at each time; and the rounding of each row."""
@@ -148,4 +148,4 @@ class Variation:
         loop, count = self._loop, len(times)
         of_state, of_u = np.split(np.broadcast_to(changes, (len(changes), count)), [loop.size])
         states = self._state[:, None] + (of_state if self._lift is None else self._lift @ of_state)
-        return self._experiment.rate(times, states, self._u[:, None] + of_u, np.zeros((loop.size - loop.n, count)))
+        return self._simulation.rate(times, states, self._u[:, None] + of_u, np.zeros((loop.size - loop.n, count)))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._algebra.arrays import Array
-from .experiment import Experiment
+from .simulation import Simulation
 
 
 class VectorField(ABC):
@@ -27,12 +27,12 @@ class VectorField(ABC):
 class LoopField(VectorField):
     """The closed loop for some runs, each within its own segment of the timeline."""
 
-    experiment: Experiment
+    simulation: Simulation
     end: Array
     longest_step: Array
     interior: tuple[Array, Array] | None  # the earliest and latest times to evaluate at, if the loop jumps at the ends
     held: Array | None = None  # the input, under a zero-order hold
-    held_rate: Array | None = None  # and the derivative of the controller's states
+    controller_rate: Array | None = None  # and the derivative of the controller's states
 
     def evaluate(self, t: Array, x: Array) -> tuple[Array, Array]:
         if x.shape[1] == 1:  # Formulas are several times as quick at a point as on a batch of one.
@@ -40,7 +40,7 @@ class LoopField(VectorField):
             return dxdt[:, None], u[:, None]
         if self.interior is not None:
             t = np.minimum(np.maximum(t, self.interior[0]), self.interior[1])
-        return self._rate_and_cost(t, x, self.held, self.held_rate)
+        return self._rate_and_cost(t, x, self.held, self.controller_rate)
 
     def at_point(self, t: float, x: Array) -> Array:
         """ẋ of a single run, as a vector."""
@@ -48,32 +48,34 @@ class LoopField(VectorField):
 
     def input_at(self, state: Array) -> Array:
         """u of a single run, as a vector."""
-        return self.experiment.loop.law(state) if self.held is None else self.held[:, 0]
+        return self.simulation.loop.law(state) if self.held is None else self.held[:, 0]
 
     def jacobian(self, t: float, x: Array, sizes: Array) -> Array:
         """The derivative of `at_point` in x. Any differences stay well within the states' `sizes`."""
-        experiment, loop, t, state = self.experiment, self.experiment.loop, self._within_segment(t), x[:-1]
+        simulation, loop, t, state = self.simulation, self.simulation.loop, self._within_segment(t), x[:-1]
         u = self.input_at(state)
-        slopes = loop.slopes(experiment.clock(t), state, u, sizes, experiment.push(t))
-        of_rate, (of_cost, cost_in_u) = slopes.in_state, loop.cost_slopes(state, u)
+        open_loop = loop.slopes(simulation.clock(t), state, u, sizes, simulation.disturbance_at(t))
+        of_rate, (of_cost, cost_in_u) = open_loop.in_state, loop.cost_slopes(state, u)
         if self.held is None:
             gain = loop.law_jacobian(state)
-            of_rate, of_cost = loop.closed_slopes(slopes, gain), of_cost + cost_in_u @ gain
+            of_rate, of_cost = loop.closed_slopes(open_loop, gain), of_cost + cost_in_u @ gain
         jacobian = np.zeros((len(x), len(x)))
         jacobian[:-1, :-1], jacobian[-1, :-1] = of_rate, of_cost
         return jacobian
 
     def _evaluate_point(self, t: float, x: Array) -> tuple[Array, Array]:
-        if self.held is None or self.held_rate is None:
+        if self.held is None or self.controller_rate is None:
             return self._rate_and_cost(self._within_segment(t), x, None, None)
-        return self._rate_and_cost(self._within_segment(t), x, self.held[:, 0], self.held_rate[:, 0])
+        return self._rate_and_cost(self._within_segment(t), x, self.held[:, 0], self.controller_rate[:, 0])
 
-    def _rate_and_cost(self, t: Array | float, x: Array, u: Array | None, own: Array | None) -> tuple[Array, Array]:
-        experiment, state, dxdt = self.experiment, x[:-1], np.empty(x.shape)
+    def _rate_and_cost(
+        self, t: Array | float, x: Array, u: Array | None, controller_rate: Array | None
+    ) -> tuple[Array, Array]:
+        simulation, state, dxdt = self.simulation, x[:-1], np.empty(x.shape)
         if u is None:
-            u = experiment.loop.law(state)
-        dxdt[:-1] = experiment.rate(t, state, u, own)
-        dxdt[-1] = experiment.cost(t, state, u)
+            u = simulation.loop.law(state)
+        dxdt[:-1] = simulation.rate(t, state, u, controller_rate)
+        dxdt[-1] = simulation.cost(t, state, u)
         return dxdt, u
 
     def _within_segment(self, t: float) -> float:

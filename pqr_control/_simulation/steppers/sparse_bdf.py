@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._algebra.arrays import Array
 from ..._solvers.sparse.shifted import NoDecayError
-from ..record import Record
-from ..sparse_slopes import SparseSlopes
+from ..run_statistics import RunStatistics
+from ..sparse_jacobian import SparseJacobian
 from ..vector_field import LoopField
 from .base import CLOCK_RESOLUTION, GAVE_UP, Stepper, StepState, Trial, failed_trial
 
@@ -20,7 +20,7 @@ _RTOL, _ATOL = 2e-5, 1e-5
 _HIGHEST_ORDER = 5
 # The formula of order k is Σ ∇ʲy / j = h·rate, for j from 1 to k. These are its coefficients of y itself.
 _LEADING = np.cumsum([0, *(1 / np.arange(1, _HIGHEST_ORDER + 1))])
-_RUNG_RATIO = 4.0
+_LEVEL_RATIO = 4.0
 _NEWTON_STEPS, _NEWTON_TOLERANCE = 4, 0.3
 _SAFETY = 0.85
 # After this many steps in which Newton's method failed, the slopes are taken afresh.
@@ -34,16 +34,16 @@ class SparseBdf(Stepper[LoopField]):
     many, that is also taken with the cost's weights.
     """
 
-    def __init__(self, record: Record) -> None:
-        experiment, loop = record.experiment, record.experiment.loop
-        self._slopes = SparseSlopes(loop)
-        self._atol = _ATOL * np.append(record.sizes[:, 0], 0.1 * record.typical_energy[0])
+    def __init__(self, stats: RunStatistics) -> None:
+        simulation, loop = stats.simulation, stats.simulation.loop
+        self._jacobian = SparseJacobian(loop)
+        self._atol = _ATOL * np.append(stats.sizes[:, 0], 0.1 * stats.typical_squared_norm[0])
         self._weights = loop.problem.cost.Q.diagonal()
-        self._unit = experiment.span / 1000  # the step size of rung 0
+        self._unit = simulation.span / 1000  # the step size of rung 0
         self._end = -np.inf  # of the present segment
         self._in_forces = None
         if loop.plant.polynomial is not None:  # That spares a solve with the mass matrix at every step.
-            self._in_forces = experiment.with_plant(replace(loop.plant, keeps_mass=True))
+            self._in_forces = simulation.with_plant(replace(loop.plant, keeps_mass=True))
 
     def step(self, field: LoopField, start: StepState) -> Trial:
         t = float(start.t[0])
@@ -66,14 +66,14 @@ class SparseBdf(Stepper[LoopField]):
     def _begin_segment(self, field: LoopField, t: float, point: Array) -> None:
         """Start again at order 1, since the field may have jumped."""
         self._field, self._end = field, float(field.end[0])
-        self._force_field = None if self._in_forces is None else replace(field, experiment=self._in_forces)
+        self._force_field = None if self._in_forces is None else replace(field, simulation=self._in_forces)
         self._longest = min(float(field.longest_step[0]), self._end - t)
         self._order, self._steps_alike, self._failures, self._contraction = 1, 0, 0, 0.5
 
         # The first step may change the point by the root of the tolerance, since its error is about the square.
         first_rate = field.at_point(t, point)
         speed = self._norm(np.append(first_rate[:-1], 0), point) * np.sqrt(_RTOL)
-        self._rung = self._rung_below(min(self._longest, 1 / speed if speed > 0 else np.inf), 1)
+        self._level = self._level_below(min(self._longest, 1 / speed if speed > 0 else np.inf), 1)
         self._differences = np.zeros((_HIGHEST_ORDER + 3, len(point)))  # y, ∇y, ∇²y, …
         self._differences[:2] = point, self._step * first_rate
 
@@ -82,11 +82,11 @@ class SparseBdf(Stepper[LoopField]):
         if self._force_field is not None:
             return self._force_field.at_point(t, point)
         rate = self._field.at_point(t, point)
-        return np.append(self._slopes.mass @ rate[:-1], rate[-1])
+        return np.append(self._jacobian.mass @ rate[:-1], rate[-1])
 
     @property
     def _step(self) -> float:
-        return float(self._unit * _RUNG_RATIO**self._rung * _LEADING[self._order])
+        return float(self._unit * _LEVEL_RATIO**self._level * _LEADING[self._order])
 
     def _accepted_correction(self, t: float) -> Array | None:
         """The correction of the first step size that passes, or None if even the shortest fails."""
@@ -99,7 +99,7 @@ class SparseBdf(Stepper[LoopField]):
             if error <= 1:
                 return correction
             wanted = self._step * max(_SAFETY * error ** (-1 / (self._order + 1)), 0.1)
-            self._change(min(self._rung_below(wanted, self._order), self._rung - 1), self._order)
+            self._change(min(self._level_below(wanted, self._order), self._level - 1), self._order)
         return None
 
     @property
@@ -108,12 +108,12 @@ class SparseBdf(Stepper[LoopField]):
 
     def _corrector(self, t: float) -> Array | None:
         """The new point less the predicted one, or None if Newton's method does not find it."""
-        order, scale = self._order, self._unit * _RUNG_RATIO**self._rung
+        order, scale = self._order, self._unit * _LEVEL_RATIO**self._level
         predicted = self._used.sum(axis=0)
         history = _LEADING[1 : order + 1] @ self._used[1:] / _LEADING[order]
         if self._field.held is None:
-            gain = self._field.experiment.loop.rough_law_jacobian(predicted[:-1])
-            self._slopes.gain = np.nan_to_num(gain, posinf=0, neginf=0)
+            gain = self._field.simulation.loop.rough_law_jacobian(predicted[:-1])
+            self._jacobian.gain = np.nan_to_num(gain, posinf=0, neginf=0)
         # Beyond the end, the plant and the disturbance are as they last were.
         time = min(t + self._step, np.nextafter(self._end, -np.inf))
         correction, last_size = np.zeros(len(predicted)), None
@@ -122,8 +122,8 @@ class SparseBdf(Stepper[LoopField]):
             if not np.isfinite(force).all():
                 return None
             try:
-                imbalance = force[:-1] - self._slopes.mass @ known[:-1] / scale
-                change = np.append(self._slopes.solve(1 / scale, imbalance), scale * force[-1] - known[-1])
+                imbalance = force[:-1] - self._jacobian.mass @ known[:-1] / scale
+                change = np.append(self._jacobian.solve(1 / scale, imbalance), scale * force[-1] - known[-1])
             except NoDecayError:
                 return None
             correction += change
@@ -142,9 +142,9 @@ class SparseBdf(Stepper[LoopField]):
         self._failures, self._contraction = self._failures + 1, 0.5
         if self._failures % _PATIENCE == 0:
             state = self._differences[0, :-1]
-            self._slopes.move_to(state, self._field.input_at(state))
+            self._jacobian.move_to(state, self._field.input_at(state))
         else:
-            self._change(self._rung - 1, self._order)
+            self._change(self._level - 1, self._order)
 
     def _advance(self, correction: Array) -> None:
         """The correction is the difference of the next order at the new point."""
@@ -161,23 +161,23 @@ class SparseBdf(Stepper[LoopField]):
         for order in range(max(self._order - 1, 1), min(self._order + 1, _HIGHEST_ORDER) + 1):
             error = self._norm(self._differences[order + 1], self._differences[0]) / (order + 1) + 1e-10
             allowed = min(self._step * _SAFETY * error ** (-1 / (order + 1)), self._longest)
-            rung = min(self._rung_below(allowed, order), self._rung + 2)
+            level = min(self._level_below(allowed, order), self._level + 2)
             # On the same rung, the order that has most room to spare is the nearest to the next one.
-            options.append((rung, allowed / _LEADING[order], order))
-        rung, _, order = max(options)
-        if rung >= self._rung and (rung, order) != (self._rung, self._order):
-            self._change(rung, order)
+            options.append((level, allowed / _LEADING[order], order))
+        level, _, order = max(options)
+        if level >= self._level and (level, order) != (self._level, self._order):
+            self._change(level, order)
 
-    def _change(self, rung: int, order: int) -> None:
+    def _change(self, level: int, order: int) -> None:
         """Restate the differences for another spacing, through the values of their polynomial at the new points."""
         old_step = self._step
-        self._rung, self._order, self._steps_alike = rung, order, 0
+        self._level, self._order, self._steps_alike = level, order, 0
         values = _newton_basis(-np.arange(order + 1) * self._step / old_step, order)
         differencing = np.array([np.diff(values[: j + 1][::-1], j, axis=0)[0] for j in range(order + 1)])
         self._differences[: order + 1] = differencing @ self._used
 
-    def _rung_below(self, step: float, order: int) -> int:
-        return int(np.floor(np.log(step / _LEADING[order] / self._unit) / np.log(_RUNG_RATIO) + 1e-9))
+    def _level_below(self, step: float, order: int) -> int:
+        return int(np.floor(np.log(step / _LEADING[order] / self._unit) / np.log(_LEVEL_RATIO) + 1e-9))
 
     def _norm(self, errors: Array, point: Array) -> float:
         allowed = self._atol + _RTOL * np.abs(point)

@@ -27,7 +27,7 @@ _PULSES_LOOKED_INTO, _INTO_PULSE = 20, np.geomspace(1e-10, 1e-3, 24)
 
 
 @dataclass(frozen=True, eq=False)
-class Experiment:
+class Simulation:
     """The checked form of a `Scenario`, for one loop and the `times` to report."""
 
     loop: Loop
@@ -41,7 +41,9 @@ class Experiment:
     sizes: Array  # typical of the states
     time_dependence: TimeDependence
     is_one_step: bool  # whether the runs are a single sample long, and get no verdict
-    is_sequel: bool = False  # whether they follow another's end, with the plant and the disturbance as they last were
+    is_extension: bool = (
+        False  # whether they follow another's end, with the plant and the disturbance as they last were
+    )
 
     @classmethod
     def of(cls, loop: Loop, times: Array, scenario: Scenario, example: Array, is_one_step: bool = False) -> Self:
@@ -78,32 +80,34 @@ class Experiment:
     def span(self) -> float:
         return self.end - self.begin
 
-    def rate(self, t: Any, state: Array, u: Array, own_rate: Array | None = None) -> Array:
+    def rate(self, t: Any, state: Array, u: Array, controller_rate: Array | None = None) -> Array:
         """As `Loop.rate`, with the disturbance."""
-        return self.loop.rate(self.clock(t), state, u, own_rate, self._pushes(t, state))
+        return self.loop.rate(self.clock(t), state, u, controller_rate, self._disturbance_for(t, state))
 
     def cost(self, t: Any, state: Array, u: Array) -> Array:
         """As `Loop.cost`, with any discount. A disturbance counts against gamma, and can move an algebraic state."""
         loop, scored = self.loop, self.loop.scored_by
-        push = self._pushes(t, state) if loop.costs_algebraic_states or scored.gamma is not None else None
-        cost = loop.cost(state, u, push)
-        if scored.gamma is not None and push is not None:
-            cost = cost - scored.gamma**2 * (push[scored.other_inputs] ** 2).sum(axis=0)
+        disturbance = (
+            self._disturbance_for(t, state) if loop.costs_algebraic_states or scored.gamma is not None else None
+        )
+        cost = loop.cost(state, u, disturbance)
+        if scored.gamma is not None and disturbance is not None:
+            cost = cost - scored.gamma**2 * (disturbance[scored.other_inputs] ** 2).sum(axis=0)
         return cost * np.exp(-scored.discount * (t - self.begin)) if scored.discount else cost
 
     def completed(self, t: Any, states: Array, u: Array) -> Array:
         """As `Loop.completed`, with the disturbance."""
         if self.loop.constraints is None:
             return states
-        return self.loop.completed(states, u, self._pushes(t, states))
+        return self.loop.completed(states, u, self._disturbance_for(t, states))
 
-    def push(self, t: float) -> Array | None:
+    def disturbance_at(self, t: float) -> Array | None:
         """The disturbance at one time."""
         return None if self.disturbance is None else self.disturbance(np.array([self.clock(t)]))[:, 0]
 
     def clock(self, t: Any) -> Any:
         """The time that the plant sees."""
-        return self.last_time if self.is_sequel else t
+        return self.last_time if self.is_extension else t
 
     def with_design(self, design: Design) -> Self:
         """The same experiment under another law for the same problem."""
@@ -119,12 +123,12 @@ class Experiment:
         """The same experiment on another form of the same plant, which depends on time in the same way."""
         return replace(self, loop=self.loop.with_plant(plant))
 
-    def continued(self, duration: float) -> Self:
+    def extended(self, duration: float) -> Self:
         """The experiment that follows the end for about this long, with no noise and no bounds."""
         period = self.loop.period
         times = np.array([0, period * max(np.ceil(duration / period), 8) if period else duration])
         constant = replace(self.time_dependence, may_change=False, disturbance=None)
-        return replace(self.without_noise(), times=times, bounds=None, time_dependence=constant, is_sequel=True)
+        return replace(self.without_noise(), times=times, bounds=None, time_dependence=constant, is_extension=True)
 
     def without_noise(self) -> Self:
         return replace(self, noise=None, errors=None)
@@ -165,11 +169,11 @@ class Experiment:
         inputs = np.repeat(self.loop.law(states[:, :1]), len(times), axis=1)
         return times, np.nan_to_num(self.rate(times, states, inputs), posinf=0, neginf=0)
 
-    def _pushes(self, t: Any, state: Array) -> Array | None:
+    def _disturbance_for(self, t: Any, state: Array) -> Array | None:
         if self.disturbance is None:
             return None
-        push = self.disturbance(np.atleast_1d(self.clock(t)))
-        return push if state.ndim == 2 else push[:, 0]
+        disturbance = self.disturbance(np.atleast_1d(self.clock(t)))
+        return disturbance if state.ndim == 2 else disturbance[:, 0]
 
 
 def _draw_errors(levels: Array, count: int, seed: Any) -> Array:

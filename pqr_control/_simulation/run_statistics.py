@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._algebra.arrays import Array
-from .equilibrium import Rest
-from .experiment import Experiment
+from .equilibrium import Equilibrium
+from .simulation import Simulation
 
 # How each run ended, before any verdict.
 FINISHED, BLEW_UP, STALLED = 0, 1, 2
@@ -21,44 +21,50 @@ _ROUNDING_MARGIN = 30
 _NOISE_DEVIATIONS = 5
 
 # The arrays of a record that its runs fill in.
-_RESULTS = "finals costs endings lowest highest envelopes peak_energy peak_inputs times_at_limit settling_times".split()
+_RESULTS = (
+    "finals costs statuses lowest highest envelopes peak_squared_norm peak_inputs times_at_limit settling_times".split()
+)
 
 
-class Record:
+class RunStatistics:
     """Arrays have a last axis over the runs. States are deviations from the operating point.
 
     The *energy* of a state is its squared distance from rest, in the norm of the linear solution.
     """
 
-    def __init__(self, experiment: Experiment, rest: Rest, starts: Array) -> None:
-        self.experiment, self.rest, self.starts = experiment, rest, starts
-        loop, count = experiment.loop, starts.shape[1]
-        is_at_rest = ~starts[loop.sized].any(axis=0)
+    def __init__(self, simulation: Simulation, equilibrium: Equilibrium, starts: Array) -> None:
+        self.simulation, self.equilibrium, self.starts = simulation, equilibrium, starts
+        loop, count = simulation.loop, starts.shape[1]
+        starts_at_zero = ~starts[loop.sized].any(axis=0)
         # A start at rest has no size of its own, and takes that of what drives it.
-        driven_sizes = np.max([np.abs(rest.state), rest.forced_sizes, rest.noise_levels], axis=0)[:, None]
-        own_sizes = np.where(starts == 0, rest.state[:, None], starts)
-        self.sizes = loop.typical_sizes(np.where(is_at_rest, driven_sizes, own_sizes))
+        driven_sizes = np.max([np.abs(equilibrium.state), equilibrium.forced_sizes, equilibrium.noise_levels], axis=0)[
+            :, None
+        ]
+        own_sizes = np.where(starts == 0, equilibrium.state[:, None], starts)
+        self.sizes = loop.typical_sizes(np.where(starts_at_zero, driven_sizes, own_sizes))
         self.finals, self.costs = starts.copy(), np.zeros(count)
-        self.endings = np.full(count, FINISHED)
+        self.statuses = np.full(count, FINISHED)
 
         first_inputs = (
-            np.zeros((len(loop.ueq), count)) if experiment.delay or not loop.constraints else loop.law(starts)
+            np.zeros((len(loop.ueq), count)) if simulation.delay or not loop.constraints else loop.law(starts)
         )
-        whole_starts = experiment.completed(experiment.begin, starts, first_inputs)
+        whole_starts = simulation.completed(simulation.begin, starts, first_inputs)
         self.lowest, self.highest = whole_starts.copy(), whole_starts.copy()
         self.envelopes = np.zeros((2, *starts.shape))  # the farthest from rest, in the third and the last quarter
-        self.first_energy = self.energy(starts - rest.state[:, None])
-        self.peak_energy = self.first_energy.copy()
+        self.first_squared_norm = self.squared_norm(starts - equilibrium.state[:, None])
+        self.peak_squared_norm = self.first_squared_norm.copy()
         self.peak_inputs = np.zeros(count)
         self.times_at_limit = np.zeros(count)
         self.settling_times = np.zeros(count)
 
         # A wrong estimate, say, can move a plant that starts at rest.
-        is_plant_at_rest = ~starts[: loop.n].any(axis=0) | is_at_rest
-        self.typical_energy = np.where(is_plant_at_rest, self.energy(self.sizes), self.energy(starts))
-        is_forced = rest.holds_load or experiment.time_dependence.is_present
-        is_forced = is_forced or experiment.disturbance is not None or experiment.noise is not None
-        self.is_driven = is_plant_at_rest | is_forced
+        plant_starts_at_zero = ~starts[: loop.n].any(axis=0) | starts_at_zero
+        self.typical_squared_norm = np.where(
+            plant_starts_at_zero, self.squared_norm(self.sizes), self.squared_norm(starts)
+        )
+        is_forced = equilibrium.holds_load or simulation.time_dependence.is_present
+        is_forced = is_forced or simulation.disturbance is not None or simulation.noise is not None
+        self.is_driven = plant_starts_at_zero | is_forced
         self.reach = _ESCAPED * self._scale_of_escape(driven_sizes)  # beyond which a state has escaped
 
     @property
@@ -66,15 +72,15 @@ class Record:
         return self.starts.shape[1]
 
     @property
-    def reference_energy(self) -> Array:
+    def reference_squared_norm(self) -> Array:
         """What `settling` is a fraction of: the start, or the peak if something else drives the run."""
-        return np.where(self.is_driven, self.peak_energy, self.first_energy)
+        return np.where(self.is_driven, self.peak_squared_norm, self.first_squared_norm)
 
     @property
     def peak_distances(self) -> Array:
         """The farthest that each state has been from rest."""
-        rest = self.rest.state[:, None]
-        return np.maximum(self.highest - rest, rest - self.lowest)
+        equilibrium = self.equilibrium.state[:, None]
+        return np.maximum(self.highest - equilibrium, equilibrium - self.lowest)
 
     @property
     def extents(self) -> Array:
@@ -84,31 +90,31 @@ class Record:
     @property
     def noise_band(self) -> Array:
         """A column of how far from rest the noise alone may take each state."""
-        return _NOISE_DEVIATIONS * self.rest.noise_levels[:, None]
+        return _NOISE_DEVIATIONS * self.equilibrium.noise_levels[:, None]
 
-    def energy(self, offsets: Array) -> Array:
+    def squared_norm(self, offsets: Array) -> Array:
         """Of a batch of differences from rest."""
-        return self.experiment.loop.squared_norm(offsets)
+        return self.simulation.loop.squared_norm(offsets)
 
-    def is_far_out(self, energies: Array, runs: Array) -> Array:
+    def is_far_out(self, squared_norms: Array, runs: Array) -> Array:
         """Whether runs with these energies are ten times as far out as they started."""
-        return energies > 100 * self.typical_energy[runs]
+        return squared_norms > 100 * self.typical_squared_norm[runs]
 
     @property
     def state_tolerances(self) -> Array:
         """Absolute tolerances in a batch. A state far below its typical size is still followed, as it may be stuck."""
         followed = np.clip(self.peak_distances, 1e-4 * self.sizes, self.sizes)
-        return np.maximum(0.01 * BATCH_RTOL * followed, _ROUNDING_MARGIN * self.rest.rounding[:, None])
+        return np.maximum(0.01 * BATCH_RTOL * followed, _ROUNDING_MARGIN * self.equilibrium.rounding[:, None])
 
     def absolute_tolerances(self, rtol: float) -> Array:
         """Tolerances for the states and then the cost, by the size of the start or of what drives the run."""
-        sizes, loop = self.sizes, self.experiment.loop
+        sizes, loop = self.sizes, self.simulation.loop
         cost_size = np.abs(sizes / loop.amplitudes[:, None])[loop.sized].max(axis=0) ** 2
-        blur = _ROUNDING_MARGIN * self.rest.rounding[:, None]
+        blur = _ROUNDING_MARGIN * self.equilibrium.rounding[:, None]
         # Rounding changes the cost of a state in proportion to that state.
         cost_blur = (blur * (np.abs(self.starts) + blur) / loop.amplitudes[:, None] ** 2)[loop.sized]
         of_cost = np.maximum(0.01 * rtol * cost_size, cost_blur.sum(axis=0))
-        clock_blur = _ROUNDING_MARGIN * self.rest.clock_rounding[:, None]
+        clock_blur = _ROUNDING_MARGIN * self.equilibrium.clock_rounding[:, None]
         return np.vstack([np.maximum(0.01 * rtol * sizes, blur + clock_blur), of_cost])
 
     def add(self, times: Array, states: Array, inputs: Array, runs: Array) -> None:
@@ -117,52 +123,52 @@ class Record:
         It starts where the last one ended. Each input is the one that led up to its time.
         """
         whole = states
-        if self.experiment.loop.constraints is not None:
+        if self.simulation.loop.constraints is not None:
             flat_states, flat_inputs = states.reshape(len(states), -1), inputs.reshape(len(inputs), -1)
-            whole = self.experiment.completed(times.ravel(), flat_states, flat_inputs).reshape(states.shape)
+            whole = self.simulation.completed(times.ravel(), flat_states, flat_inputs).reshape(states.shape)
         self.lowest[:, runs] = np.fmin(self.lowest[:, runs], np.fmin.reduce(whole, axis=1))
         self.highest[:, runs] = np.fmax(self.highest[:, runs], np.fmax.reduce(whole, axis=1))
-        offsets = states - self.rest.state[:, None, None]
-        energies = self.energy(offsets.reshape(len(offsets), -1)).reshape(times.shape)
-        self.peak_energy[runs] = np.fmax(self.peak_energy[runs], energies.max(axis=0))
+        offsets = states - self.equilibrium.state[:, None, None]
+        squared_norms = self.squared_norm(offsets.reshape(len(offsets), -1)).reshape(times.shape)
+        self.peak_squared_norm[runs] = np.fmax(self.peak_squared_norm[runs], squared_norms.max(axis=0))
         self._add_envelopes(times, offsets, runs)
-        if self.experiment.noise is not None:  # A run has settled once it is as near as the noise allows.
+        if self.simulation.noise is not None:  # A run has settled once it is as near as the noise allows.
             band = self.noise_band[..., None]
             excess = offsets - np.clip(offsets, -band, band)
-            energies = self.energy(excess.reshape(len(excess), -1)).reshape(times.shape)
-        self._add_settling(times, energies, runs)
+            squared_norms = self.squared_norm(excess.reshape(len(excess), -1)).reshape(times.shape)
+        self._add_settling(times, squared_norms, runs)
         self.add_inputs(times, inputs, runs)
 
-    def replace_runs(self, runs: Array, other: "Record") -> None:
+    def replace_runs(self, runs: Array, other: "RunStatistics") -> None:
         """Take the results of these runs from a record that has only them."""
         for name in _RESULTS:
             getattr(self, name)[..., runs] = getattr(other, name)
 
     def _add_envelopes(self, times: Array, offsets: Array, runs: Array) -> None:
-        quarters = np.minimum((times - self.experiment.begin) * (4 / self.experiment.span), 3).astype(int)
+        quarters = np.minimum((times - self.simulation.begin) * (4 / self.simulation.span), 3).astype(int)
         for envelope, quarter in zip(self.envelopes, (2, 3)):
             is_within = quarters == quarter
             if is_within.any():
                 farthest = np.where(is_within, np.abs(offsets), 0).max(axis=1)
                 envelope[:, runs] = np.maximum(envelope[:, runs], farthest)
 
-    def _add_settling(self, times: Array, energies: Array, runs: Array) -> None:
+    def _add_settling(self, times: Array, squared_norms: Array, runs: Array) -> None:
         """The last time so far at which each run came within `settling` of rest."""
-        threshold = self.experiment.settling**2 * self.reference_energy[runs]
-        is_outside = energies > threshold
+        threshold = self.simulation.settling**2 * self.reference_squared_norm[runs]
+        is_outside = squared_norms > threshold
         which = np.flatnonzero(is_outside.any(axis=0))
         last = len(times) - 1 - is_outside[::-1, which].argmax(axis=0)
         following = np.minimum(last + 1, len(times) - 1)
         fraction = 1.0
-        if not self.experiment.loop.dt:  # Between two points, the energy falls exponentially.
-            before, after = energies[last, which], energies[following, which]
+        if not self.simulation.loop.dt:  # Between two points, the energy falls exponentially.
+            before, after = squared_norms[last, which], squared_norms[following, which]
             fraction = np.nan_to_num(np.log(before / threshold[which]) / np.log(before / after), posinf=0)
         crossing = times[last, which] + fraction * (times[following, which] - times[last, which])
-        self.settling_times[runs[which]] = crossing - self.experiment.begin
+        self.settling_times[runs[which]] = crossing - self.simulation.begin
 
     def add_inputs(self, times: Array, inputs: Array, runs: Array) -> None:
         """Take in inputs alone, with the shapes that `add` takes."""
-        loop = self.experiment.loop
+        loop = self.simulation.loop
         largest = np.fmax.reduce(np.abs(inputs + loop.ueq[:, None, None]), axis=(0, 1))
         self.peak_inputs[runs] = np.maximum(self.peak_inputs[runs], largest)
         if (limits := loop.limits) is not None:
@@ -172,12 +178,12 @@ class Record:
 
     def _scale_of_escape(self, driven_sizes: Array) -> Array:
         """For each state and run, the larger of all guesses at its size. One that is not judged may go anywhere."""
-        loop = self.experiment.loop
+        loop = self.simulation.loop
         amplitudes = loop.amplitudes[:, None]
         judged = np.maximum(np.abs(self.starts), driven_sizes)[loop.judged]
         by_cost = amplitudes * np.maximum((judged / amplitudes[loop.judged]).max(axis=0), 1)
         by_number = np.maximum(judged.max(axis=0), np.maximum(loop.magnitudes[:, None], 1))
-        by_motion = self.rest.transient_sizes(self.starts)
+        by_motion = self.equilibrium.transient_sizes(self.starts)
         scale = np.full(self.starts.shape, np.inf)
         scale[loop.judged] = np.max([by_cost, by_number, by_motion], axis=0)[loop.judged]
         return scale

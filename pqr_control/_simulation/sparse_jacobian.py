@@ -16,7 +16,7 @@ _KEPT_FACTORS = 3
 _BLOCK_ENTRIES = 2**20
 
 
-class SparseSlopes:
+class SparseJacobian:
     """J, the slopes of `Loop.rate`, is that of the open loop and then `gain`. It starts as that at rest, with no gain.
 
     The slopes of a plant that is not polynomial are the model's, until `match_plant` corrects them.
@@ -34,10 +34,10 @@ class SparseSlopes:
         self._is_at_origin = True
         self.gain = np.zeros((len(loop.ueq), loop.size))
 
-    def move_to(self, state: Array, u: Array, push: Array | None = None) -> None:
+    def move_to(self, state: Array, u: Array, disturbance: Array | None = None) -> None:
         """Take the slopes at this point, which is dear."""
         loop, self._is_at_origin = self._loop, False
-        x, inputs = loop.in_plant_coordinates(state[: loop.n], u, push)
+        x, inputs = loop.in_plant_coordinates(state[: loop.n], u, disturbance)
         if not isinstance(loop.plant.system, PolynomialSystem):
             x, inputs = x - loop.plant.xeq, inputs - loop.plant.ueq
         self._take(self._terms.sparse_jacobian(np.concatenate([x, state[loop.n :], inputs])))
@@ -73,11 +73,11 @@ class SparseSlopes:
         is_plants = self._is_at_origin and self._loop.size == self._loop.n
         return ShiftedLoop(self._pencil if is_plants else Pencil(self.mass, self._A), self._B)
 
-    def _take(self, slopes: scipy.sparse.csr_array) -> None:
+    def _take(self, jacobian: scipy.sparse.csr_array) -> None:
         size = self._loop.size
         pins = self._pencil.pins.copy()
         pins.resize((size, size))
-        self._set(slopes[:, :size] + pins, slopes[:, size + self._loop.problem.controls].toarray())
+        self._set(jacobian[:, :size] + pins, jacobian[:, size + self._loop.problem.controls].toarray())
 
     def _set(self, A: scipy.sparse.csr_array, B: Array) -> None:
         self._A, self._B, self._solver = A, B, ShiftedSolver(self.mass, A, B, _KEPT_FACTORS)

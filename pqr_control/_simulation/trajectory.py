@@ -6,7 +6,7 @@ from .._algebra.arrays import Array
 from .steppers.base import Trial
 
 
-class Path:
+class Trajectory:
     """The driver fills it step by step. Inputs are kept only under a hold, since otherwise the law gives them."""
 
     def __init__(self, times: Array) -> None:

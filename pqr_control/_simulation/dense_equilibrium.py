@@ -8,7 +8,7 @@ from .._algebra.arrays import Array
 from .._problem.equilibrium import rest_tolerance
 from .._runtime.locks import cached_property
 from .._runtime.notices import silenced
-from .equilibrium import LoadSearch, Rest
+from .equilibrium import Equilibrium, LoadSearch
 from .growth import DenseLoop
 from .loop import Slopes
 from .sampled_map import SampledMap, sampled_map
@@ -19,16 +19,16 @@ _EPSILON = np.finfo(float).eps
 _STEP_LIMITS, _MOST_WORK = (600, 8000), 1e7
 
 
-class DenseRest(Rest):
+class DenseEquilibrium(Equilibrium):
     _search = LoadSearch(stages=8, least_move=1e-3, aimed_error=1e-12, accepted_error=1e-6)
 
     @cached_property
     def poles(self) -> Array:
-        loop, experiment = self._loop, self._experiment
+        loop, simulation = self._loop, self._simulation
         is_as_designed = loop.plant.system is loop.problem.model and loop.sample_time == loop.problem.sample_time
-        has_design_gain = np.array_equal(self._law_slopes[:, : loop.problem.size], -loop.linear.K)
+        has_design_gain = np.array_equal(self._law_jacobian[:, : loop.problem.size], -loop.linear.K)
         has_design_gain = has_design_gain and loop.has_only_design_states
-        if is_as_designed and has_design_gain and not (experiment.delay or self.state.any()):
+        if is_as_designed and has_design_gain and not (simulation.delay or self.state.any()):
             return loop.linear.continuous_poles
         if self._sampled_map is None:
             return np.linalg.eigvals(self._jacobian)
@@ -40,20 +40,20 @@ class DenseRest(Rest):
 
     @cached_property
     def noise_levels(self) -> Array:
-        levels, noise = np.zeros(self._loop.size), self._experiment.noise
+        levels, noise = np.zeros(self._loop.size), self._simulation.noise
         if noise is not None and self._sampled_map is not None and self._sampled_map.is_stable():
             levels[self._judged] = self._sampled_map.spread(noise)[: len(self._judged)]
         return levels
 
     def transient_sizes(self, starts: Array) -> Array:
-        return self._response(self._slow_pace * starts)
+        return self._response(self._slow_rate * starts)
 
     def _has_unstable_pole(self) -> bool:
         return bool((self.poles.real > self._marginal_rate + 1e-9 * np.abs(self.poles)).any())
 
     def _grows_over(self, window: Window) -> bool:
         scales = self._loop.amplitudes[self._judged]
-        linearised = DenseLoop(self._experiment, window, self._variation, self._slopes, self._law_slopes)
+        linearised = DenseLoop(self._simulation, window, self._variation, self._open_loop, self._law_jacobian)
         growth = linearised.follow(np.diag(scales), scales)
         if not np.isfinite(growth.log_norms[-1]):
             return True
@@ -82,32 +82,34 @@ class DenseRest(Rest):
         if self._loop.dt or len(times) <= 2:
             return np.ones((len(forcing), 1))
         impulses = scipy.integrate.cumulative_trapezoid(np.abs(forcing), times, initial=0)
-        earlier = np.array([np.interp(times - 1 / self._slow_pace, times, row) for row in impulses])
-        means = (impulses - earlier).max(axis=1) * self._slow_pace
+        earlier = np.array([np.interp(times - 1 / self._slow_rate, times, row) for row in impulses])
+        means = (impulses - earlier).max(axis=1) * self._slow_rate
         return np.nan_to_num(means / np.abs(forcing).max(axis=1))[:, None]
 
     @cached_property
     def _resolvent(self) -> Array:
         # Off both axes, where neither a resonance nor a real unstable pole can make it large.
-        frequency = self._slow_pace * np.exp(1j)
+        frequency = self._slow_rate * np.exp(1j)
         return _balanced_inverse(frequency * np.eye(len(self._jacobian)) - self._jacobian)
 
     def _linearise(self) -> None:
         super()._linearise()
         self._free = self._loop.without_limits()
-        self._slopes, self._law_slopes, self._jacobian = self._jacobians_at(self.state)
+        self._open_loop, self._law_jacobian, self._jacobian = self._jacobians_at(self.state)
         self._inverse = _balanced_inverse(self._jacobian)
 
     def _jacobians_at(self, state: Array) -> tuple[Slopes, Array, Array]:
         """The Jacobians of the open loop, of the law, and of `_imbalance`, along any constraints."""
-        loop, experiment = self._loop, self._experiment
-        slopes = loop.slopes(experiment.last_time, state, loop.law(state), experiment.sizes, self._push)
+        loop, simulation = self._loop, self._simulation
+        open_loop = loop.slopes(simulation.last_time, state, loop.law(state), simulation.sizes, self._final_disturbance)
         gain = np.where(self._is_stuck(state)[:, None], 0, self._free.law_jacobian(state))
         if self._lift is not None:
-            slopes = slopes._replace(in_state=slopes.in_state @ self._lift, in_measured=slopes.in_measured @ self._lift)
+            open_loop = open_loop._replace(
+                in_state=open_loop.in_state @ self._lift, in_measured=open_loop.in_measured @ self._lift
+            )
             gain = gain @ self._lift
-        closed = loop.closed_slopes(slopes, gain)[np.ix_(self._judged, self._judged)]
-        return slopes, gain, np.nan_to_num(closed - np.eye(len(closed)) if loop.dt else closed, posinf=0, neginf=0)
+        closed = loop.closed_slopes(open_loop, gain)[np.ix_(self._judged, self._judged)]
+        return open_loop, gain, np.nan_to_num(closed - np.eye(len(closed)) if loop.dt else closed, posinf=0, neginf=0)
 
     def _is_stuck(self, state: Array) -> Array:
         """Whether the command of each input is beyond its limit. One that is exactly on it can still move one way."""
@@ -119,14 +121,14 @@ class DenseRest(Rest):
 
     def _move_to_balance(self, load: Array) -> None:
         loop = self._loop
-        slopes = np.hstack([self._jacobian, self._slopes.in_input[self._judged]])
-        allowed = rest_tolerance(slopes, np.concatenate([loop.magnitudes[self._judged], loop.plant.ueq]))
+        open_loop = np.hstack([self._jacobian, self._open_loop.in_input[self._judged]])
+        allowed = rest_tolerance(open_loop, np.concatenate([loop.magnitudes[self._judged], loop.plant.ueq]))
         # What a root finder leaves of a drift is an error in the operating point, and not a load.
         is_shifted = loop.problem.origin.is_shifted if loop.has_observer else loop.plant.is_shifted
         is_inexact = is_shifted | (loop.magnitudes[self._judged] > 0)
         leftover = np.where((np.abs(load) <= allowed) & is_inexact, load, 0)
-        if self._experiment.disturbance is not None:
-            leftover = np.where(self._slopes.in_input[self._judged] @ self._push != 0, 0, leftover)
+        if self._simulation.disturbance is not None:
+            leftover = np.where(self._open_loop.in_input[self._judged] @ self._final_disturbance != 0, 0, leftover)
         self.state[self._judged] = -self._inverse @ leftover
         if not np.array_equal(leftover, load):
             super()._move_to_balance(load)
@@ -136,12 +138,12 @@ class DenseRest(Rest):
         loop = self._loop
         _, inputs = loop.in_plant_coordinates(self.state[: loop.n], self._u, None)
         of_states = _EPSILON * (loop.magnitudes + np.abs(self.state))
-        of_rates = np.abs(self._slopes.in_state + self._slopes.in_measured) @ of_states
-        of_rates += np.abs(self._slopes.in_input) @ (_EPSILON * np.abs(inputs))
-        of_rates += np.abs(self._slopes.in_command) @ (_EPSILON * np.abs(self._u + loop.problem.rest_input))
+        of_rates = np.abs(self._open_loop.in_state + self._open_loop.in_measured) @ of_states
+        of_rates += np.abs(self._open_loop.in_input) @ (_EPSILON * np.abs(inputs))
+        of_rates += np.abs(self._open_loop.in_command) @ (_EPSILON * np.abs(self._u + loop.problem.rest_input))
         # An error in a rate acts both while it is steady, and as it comes and goes at the loop's own pace.
-        pace = np.median(np.abs(loop.linear.continuous_poles)) * (float(loop.dt) or 1)
-        passing = _balanced_inverse(self._jacobian - pace * np.eye(len(self._jacobian)))
+        rate = np.median(np.abs(loop.linear.continuous_poles)) * (float(loop.dt) or 1)
+        passing = _balanced_inverse(self._jacobian - rate * np.eye(len(self._jacobian)))
         of_states[self._judged] += (np.abs(self._inverse) + np.abs(passing)) @ of_rates[self._judged]
         return np.nan_to_num(of_states, posinf=0)
 
@@ -150,11 +152,11 @@ class DenseRest(Rest):
         if not self._loop.period:
             return None
         law_in_errors, rate_in_errors = np.zeros((len(self._u), 0)), np.zeros((self._loop.size, 0))
-        if self._experiment.noise is not None:
+        if self._simulation.noise is not None:
             law_in_errors, rate_in_errors = self._free.noise_slopes(self.state, self._u)
             law_in_errors[self._is_stuck(self.state)] = 0
         in_errors = law_in_errors, rate_in_errors
-        return sampled_map(self._loop, self._slopes, self._law_slopes, in_errors, self._experiment.delay)
+        return sampled_map(self._loop, self._open_loop, self._law_jacobian, in_errors, self._simulation.delay)
 
 
 def _balanced_inverse(matrix: Array) -> Array:

@@ -5,8 +5,8 @@ import scipy.interpolate
 
 from .._algebra.arrays import Array
 from .._solvers.sparse.shifted import ShiftedLoop
-from .experiment import Experiment
 from .growth import LinearisedLoop
+from .simulation import Simulation
 from .variation import Variation, Window
 
 # A step is split until a further split changes it by less than this, where each mode has a size of about 1.
@@ -26,11 +26,11 @@ class SparseLoop(LinearisedLoop):
     """`open_loop` has the Jacobian at the final time. Its `variation`, if there is one, acts as a further force."""
 
     def __init__(
-        self, experiment: Experiment, window: Window, variation: Variation | None, open_loop: ShiftedLoop, gain: Array
+        self, simulation: Simulation, window: Window, variation: Variation | None, open_loop: ShiftedLoop, gain: Array
     ) -> None:
-        super().__init__(experiment, window)
+        super().__init__(simulation, window)
         self._shifted, self._pencil, self._variation = open_loop, open_loop.pencil, variation
-        self._last_time = experiment.last_time
+        self._last_time = simulation.last_time
         self.gain, self.own_gain = gain, self._pencil.A[self._loop.n :].toarray()
         open_loop.set_gain(0 * gain if self._loop.period else -gain)
         self.scales = self._loop.amplitudes
@@ -55,8 +55,8 @@ class SparseLoop(LinearisedLoop):
         """The solution of mass·ẋ = Ax + force after this long."""
         h = duration / substeps
         for _ in range(substeps):
-            momenta = self._pencil.mass @ x / h
-            parts = [c * self._shifted.solve(p / h, momenta + force / p, False) for p, c in _FRACTIONS]
+            right_side = self._pencil.mass @ x / h
+            parts = [c * self._shifted.solve(p / h, right_side + force / p, False) for p, c in _FRACTIONS]
             x = np.sum(parts, axis=0).real
         return self._pencil.bare(x) if self._pencil.has_constraints else x
 

@@ -10,11 +10,11 @@ from .._problem.plant import PolynomialSystem
 from .._runtime.locks import cached_property
 from .._solvers.sparse.decay import Decay, NotStableError
 from .._solvers.sparse.shifted import NoDecayError, ShiftedLoop
-from .equilibrium import LoadSearch, Rest
-from .experiment import Experiment
-from .large_growth import SparseLoop
-from .rest import DenseRest
-from .sparse_slopes import SparseSlopes, differences_by_column
+from .dense_equilibrium import DenseEquilibrium
+from .equilibrium import Equilibrium, LoadSearch
+from .simulation import Simulation
+from .sparse_growth import SparseLoop
+from .sparse_jacobian import SparseJacobian, differences_by_column
 from .variation import TIME_CONSTANTS, Variation, Window
 
 # The share of its size to which a state is followed, less the margins that integrators add to a rounding error.
@@ -28,11 +28,11 @@ _GROWN = 1e20
 _MOST_STEPS = 4000
 
 
-def rest_of(experiment: Experiment) -> Rest:
-    return LargeRest(experiment) if experiment.loop.is_large else DenseRest(experiment)
+def equilibrium_of(simulation: Simulation) -> Equilibrium:
+    return SparseEquilibrium(simulation) if simulation.loop.is_large else DenseEquilibrium(simulation)
 
 
-class LargeRest(Rest):
+class SparseEquilibrium(Equilibrium):
     """Its poles are known only if it is the loop that was designed. In any other, a mode that grows is searched for."""
 
     _search = LoadSearch(stages=1, least_move=1, aimed_error=_RESOLUTION, accepted_error=_RESOLUTION)
@@ -51,10 +51,10 @@ class LargeRest(Rest):
         return {name: value for name, value in vars(self).items() if name not in ("_sparse", "_inverse")}
 
     @cached_property
-    def _sparse(self) -> SparseSlopes:
-        slopes = SparseSlopes(self._loop)
-        slopes.gain = -self._loop.linear.K
-        return slopes
+    def _sparse(self) -> SparseJacobian:
+        jacobian = SparseJacobian(self._loop)
+        jacobian.gain = -self._loop.linear.K
+        return jacobian
 
     @cached_property
     def _inverse(self) -> Any:
@@ -78,7 +78,7 @@ class LargeRest(Rest):
     @property
     def _is_unloaded_design(self) -> bool:
         """Whether this is the loop that was designed, with no disturbance left at the final time."""
-        return self._is_as_designed and (self._push is None or not self._push.any())
+        return self._is_as_designed and (self._final_disturbance is None or not self._final_disturbance.any())
 
     @property
     def _is_as_designed(self) -> bool:
@@ -87,14 +87,14 @@ class LargeRest(Rest):
 
     def _open_loop(self) -> ShiftedLoop:
         """The plant and the integrators, linearised at the equilibrium."""
-        loop, push = self._loop, self._push
-        slopes = SparseSlopes(loop)
-        x, inputs = loop.in_plant_coordinates(self.state[: loop.n], self._u, push)
+        loop, disturbance = self._loop, self._final_disturbance
+        jacobian = SparseJacobian(loop)
+        x, inputs = loop.in_plant_coordinates(self.state[: loop.n], self._u, disturbance)
         if x.any() or inputs.any():
-            slopes.move_to(loop.completed(self.state, self._u, push), self._u, push)
+            jacobian.move_to(loop.completed(self.state, self._u, disturbance), self._u, disturbance)
         if not isinstance(loop.plant.system, PolynomialSystem):
-            slopes.match_plant(self._variation, self._experiment.last_time)
-        return slopes.open_loop()
+            jacobian.match_plant(self._variation, self._simulation.last_time)
+        return jacobian.open_loop()
 
     def _law_jacobian(self) -> Array:
         loop, state = self._loop, self.state[:, None]
@@ -109,7 +109,7 @@ class LargeRest(Rest):
     def _by_continuous_poles(self, open_loop: ShiftedLoop, gain: Array) -> bool | None:
         """Whether the loop is unstable, or None if the poles that it has with no hold do not settle that."""
         open_loop.set_gain(-gain)
-        lag = self._loop.period + self._experiment.delay
+        lag = self._loop.period + self._simulation.delay
         try:
             for _step in Decay(open_loop, open_loop.noise(1, adjoint=False), _DECAYED):
                 pass
@@ -125,11 +125,11 @@ class LargeRest(Rest):
 
     @property
     def _steady_window(self) -> Window:
-        loop, experiment = self._loop, self._experiment
+        loop, simulation = self._loop, self._simulation
         step = loop.period or 0.25 / loop.linear.slowest_decay
         # The steps are capped, so that the check takes no longer than a few runs.
-        most = max(_MOST_STEPS, 4 * experiment.span / step)
-        duration = max(TIME_CONSTANTS / loop.linear.slowest_decay, 30 * (step + experiment.delay))
+        most = max(_MOST_STEPS, 4 * simulation.span / step)
+        duration = max(TIME_CONSTANTS / loop.linear.slowest_decay, 30 * (step + simulation.delay))
         return Window(0, step * np.ceil(min(duration / step, most)), step, np.zeros(0))
 
     def _grows(self, window: Window, variation: Variation | None, open_loop: ShiftedLoop, gain: Array) -> bool:
@@ -139,7 +139,7 @@ class LargeRest(Rest):
         if variation is not None:  # Its force is explicit, and every length of step needs its own factors.
             window = window._replace(longest_step=min(window.longest_step, 0.25 / decay), stops=np.zeros(0))
             log_limits = 3 * log_limits[0], log_limits[1]
-        linearised = SparseLoop(self._experiment, window, variation, open_loop, gain)
+        linearised = SparseLoop(self._simulation, window, variation, open_loop, gain)
         growth = linearised.follow(linearised.noise, linearised.scales, log_limits)
         if not log_limits[0] < growth.log_norms[-1] < log_limits[1]:
             return not growth.log_norms[-1] < 0
@@ -149,7 +149,7 @@ class LargeRest(Rest):
     def _forced_sizes(self, times: Array, forcing: Array) -> Array:
         if not forcing.any():
             return np.zeros(len(forcing))
-        return np.abs(self._sparse.solve(np.sqrt(2) * self._slow_pace, self._sparse.mass @ forcing)).max(axis=1)
+        return np.abs(self._sparse.solve(np.sqrt(2) * self._slow_rate, self._sparse.mass @ forcing)).max(axis=1)
 
     def _rounding(self) -> Array:
-        return _RESOLUTION * self._experiment.sizes
+        return _RESOLUTION * self._simulation.sizes

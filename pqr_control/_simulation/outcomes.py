@@ -1,0 +1,123 @@
+"""One rule for how a run ended, whichever method made it.
+
+A run has converged if it ends near rest, and is on its way there. The first is read off the record. The
+second holds if the loop is stable at rest, and each state is already there, or is closing in with no other
+equilibrium in its way. Where the record leaves that in doubt, the run is followed beyond its final time.
+"""
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .integration import make_runs
+from .run_statistics import BLEW_UP, FINISHED, RunStatistics
+from .sparse_equilibrium import equilibrium_of
+
+CONVERGED, UNSETTLED, DIVERGED, VIOLATED = "converged", "unsettled", "diverged", "violated"
+
+# A state this small, against its own peak, is at rest.
+_SETTLED = 1e-6
+# How far above the integrator's tolerance a state at rest may hover.
+_HOVER = 100
+# A doubtful run is followed for up to this many more spans, each of at most this many time constants.
+_EXTENSIONS, _EXTENSION_TIME_CONSTANTS = 3, 8
+
+
+def outcomes_of(stats: RunStatistics) -> tuple[Array, Array]:
+    """The outcome of each run, and whether it converged, which one that violated its bounds may also have."""
+    floors = np.maximum(_SETTLED * stats.peak_distances, _HOVER * stats.state_tolerances)
+    converged = (stats.statuses == FINISHED) & _ends_near_equilibrium(stats, floors)
+    if converged.any() and stats.equilibrium.is_unstable:
+        converged[:] = False
+    if converged.any():
+        converged[converged] = _confirm(stats, np.flatnonzero(converged), floors[:, converged])
+    kinds = [_has_left_bounds(stats), stats.statuses == BLEW_UP, converged]
+    return np.select(kinds, [VIOLATED, DIVERGED, CONVERGED], UNSETTLED), converged
+
+
+def _has_left_bounds(stats: RunStatistics) -> Array:
+    bounds = stats.simulation.bounds
+    if bounds is None:
+        return np.zeros(stats.count, bool)
+    # A state that comes to rest on its bound may cross it by the integrator's error.
+    slack = _HOVER * stats.state_tolerances
+    return ((stats.lowest < bounds[0, :, None] - slack) | (stats.highest > bounds[1, :, None] + slack)).any(axis=0)
+
+
+def _ends_near_equilibrium(stats: RunStatistics, floors: Array) -> Array:
+    settling, kept = stats.simulation.settling, stats.simulation.loop.problem.kept
+    offsets = stats.finals - stats.equilibrium.state[:, None]
+    excused = floors + stats.noise_band
+    excess = offsets - np.clip(offsets, -excused, excused)
+    is_near = stats.squared_norm(excess) <= settling**2 * stats.reference_squared_norm
+    # The cost may barely see a state, which must settle all the same.
+    return is_near & (np.abs(excess[kept]).max(axis=0) <= 10 * settling * stats.peak_distances[kept].max(axis=0))
+
+
+def _confirm(stats: RunStatistics, runs: Array, floors: Array) -> Array:
+    """Which of these runs, all near rest, are on their way there."""
+    equilibrium, simulation = stats.equilibrium, stats.simulation
+    if equilibrium.is_time_varying and simulation.noise is not None:
+        return _converges_without_noise(stats, runs)
+    is_confirmed, is_refuted = _read_approach(stats, runs, floors)
+    if equilibrium.is_time_varying:  # What follows the final time is not known.
+        return is_confirmed & _has_no_equilibrium_in_the_way(stats, runs, floors)
+    if simulation.noise is not None:  # It has kept the run from closing in, which shows nothing.
+        is_refuted[:] = False
+
+    extension = simulation.extended(min(_EXTENSION_TIME_CONSTANTS / equilibrium.slowest_decay, simulation.span))
+    finals = stats.finals[:, runs]
+    for _ in range(_EXTENSIONS):
+        doubtful = np.flatnonzero(~is_confirmed & ~is_refuted)
+        if not len(doubtful):
+            break
+        further = RunStatistics(extension, equilibrium, finals[:, doubtful])
+        make_runs(further)
+        confirmed, refuted = _read_approach(further, np.arange(len(doubtful)), floors[:, doubtful])
+        is_confirmed[doubtful] = confirmed & (further.statuses == FINISHED)
+        is_refuted[doubtful] = refuted | (further.statuses != FINISHED)
+        finals[:, doubtful] = further.finals
+    return is_confirmed
+
+
+def _has_no_equilibrium_in_the_way(stats: RunStatistics, runs: Array, floors: Array) -> Array:
+    """Whether Newton's method takes each run to the same point as it takes the equilibrium, under the last forcing."""
+    equilibrium, judged = stats.equilibrium, stats.simulation.loop.judged
+    if not equilibrium.has_constant_jacobian:
+        return np.ones(len(runs), bool)
+    _, distances = equilibrium.newton_steps(np.column_stack([equilibrium.state, stats.finals[:, runs]]))
+    gaps = np.abs(distances[:, 1:] - distances[:, :1])
+    return ~(gaps > 0.1 * stats.envelopes[1][:, runs] + floors)[judged].any(axis=0)
+
+
+def _converges_without_noise(stats: RunStatistics, runs: Array) -> Array:
+    """Noise can hide that a run is stuck. Where what follows the final time is not known, the same span stands in."""
+    quiet = stats.simulation.without_noise()
+    again = RunStatistics(quiet, equilibrium_of(quiet), stats.finals[:, runs])
+    make_runs(again)
+    _, converged = outcomes_of(again)
+    return converged
+
+
+def _read_approach(stats: RunStatistics, runs: Array, floors: Array) -> tuple[Array, Array]:
+    """Whether each run is surely on its way to rest, and whether it is surely stuck."""
+    equilibrium, simulation = stats.equilibrium, stats.simulation
+    judged = simulation.loop.judged
+    floors = floors[judged]
+    earlier, later = (envelope[np.ix_(judged, runs)] for envelope in stats.envelopes)
+    distances = np.abs(stats.finals[:, runs] - equilibrium.state[:, None])[judged]
+    has_arrived = (distances <= floors).all(axis=0)
+
+    # Half of the decay that the slowest mode gives over a quarter of the time, or a tenth.
+    shrinkage = max(0.9, np.exp(-equilibrium.slowest_decay * simulation.span / 8))
+    is_closing_in = ((later <= shrinkage * earlier) | (later <= floors)).all(axis=0)
+    if not equilibrium.is_stable or has_arrived.all():
+        return has_arrived | is_closing_in, np.zeros(len(runs), bool)
+
+    after_one, after_several = (left[judged] for left in equilibrium.newton_steps(stats.finals[:, runs]))
+    # What the linearisation leaves out must be small even against the damping, or it could feed a cycle.
+    is_linear = (after_one <= 0.1 * equilibrium.least_damping * later + floors).all(axis=0)
+    has_clear_way = (after_several <= 0.1 * later + floors).all(axis=0)
+    is_confirmed = has_arrived | is_linear | (is_closing_in & has_clear_way)
+    # A state that has stood still for half of the time, away from rest, is at another equilibrium.
+    is_standing = (np.abs(earlier - distances) <= 1e-3 * distances) & (after_several > 0.9 * distances + floors)
+    return is_confirmed, is_standing.any(axis=0) & ~is_confirmed
