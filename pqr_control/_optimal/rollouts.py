@@ -1,6 +1,6 @@
 """Quick, rough runs of a law from many starts, with the gradient of their cost.
 
-They guide a search, and give no verdict. A run stops once it is nearly at rest, and is charged xᵀSx for the rest.
+They guide a search, and give no outcome. A run stops near the equilibrium, and is charged xᵀSx for what would follow.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,7 +24,7 @@ Penalty = Callable[[Array], tuple[Array, Array]]
 
 _TOLERANCE = 2e-3
 _MOST_STEPS = 400
-# A run is at rest when this share of its cost is left, and each state is within this share of its size.
+# A run has arrived when this share of its cost is left, and each state is within this share of its size.
 _COST_LEFT, _NEAR = 1e-3, 0.1
 _ESCAPED = 100
 # Jacobians take many small operations, so they are worked out for several steps at once.
@@ -43,7 +43,7 @@ class _AcceptedStep(NamedTuple):
 
 
 class AdjointSamples(NamedTuple):
-    """Every step of some runs, with a last axis over them all."""
+    """The adjoint method's results at every step of some runs, with a last axis over them all."""
 
     runs: Array
     states: Array
@@ -112,7 +112,7 @@ class Rollouts:
 
     @property
     def running_costs(self) -> Array:
-        """What each run has cost by the time that it stopped."""
+        """The cost of each run up to the time that it stopped."""
         return self._points[-1]
 
     def trajectories(self) -> list[tuple[Array, Array, Array]]:
@@ -130,7 +130,7 @@ class Rollouts:
         return list(zip(np.split(times, ends), np.split(states, ends, axis=1), np.split(inputs, ends, axis=1)))
 
     def adjoint_samples(self, law_jacobian: Callable[[Array], Array]) -> AdjointSamples:
-        """By passing the costate back along each run. `law_jacobian` gives the policy's Jacobian, row by row."""
+        """The gradient of the cost in the input of each step. `law_jacobian` gives that of the policy, row by row."""
         size = self._task.size
         finals = np.where(self.has_escaped, 0, self._points[:-1])
         costates = self._task.cost_to_go.jacobian(finals)[0]
@@ -151,7 +151,7 @@ class Rollouts:
         return AdjointSamples(*(np.concatenate(field, axis=-1) for field in zip(*found)))
 
     def _steps_backward(self, law_jacobian: Callable[[Array], Array]) -> Iterator[tuple[_AcceptedStep, Array, Array]]:
-        """Each step, with the input in its middle and the slopes there times its length."""
+        """Each step, with the input in its middle and the Jacobian there times its length."""
         waiting = list(self._steps)
         while waiting:
             steps = [waiting.pop()]

@@ -1,1 +1,1 @@
-"""The closed loop, its runs, and the verdict on each."""
+"""The closed loop, the driver that simulates it, and the outcome of each run."""

@@ -9,7 +9,7 @@ from .vector_field import LoopField
 
 
 class Batch:
-    """Arrays have a last axis over the runs of the record. The last row of x is the cost so far."""
+    """Arrays have a last axis over the runs of `stats`. The last row of x is the cost so far."""
 
     def __init__(self, stats: RunStatistics, longest_step: float) -> None:
         self.stats, self.simulation = stats, stats.simulation
@@ -32,7 +32,7 @@ class Batch:
 
     @property
     def steps_to_go(self) -> Array:
-        """How many steps of its present size each run still needs."""
+        """The number of steps of its present size that each run still needs."""
         return (self.simulation.end - self.t) / self.h
 
     def field(self, runs: Array, t: Array) -> LoopField:

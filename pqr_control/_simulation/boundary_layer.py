@@ -1,7 +1,7 @@
 """Boundary layers about the switches of a plant, for runs that slide along one.
 
 Sliding is the limit of the motion in a thin boundary layer, within which the two sides of the switch are blended.
-A stiff integrator follows that at its usual pace, so friction that sticks can also break free again.
+A stiff integrator follows that in ordinary steps, so friction that sticks can also break free again.
 """
 
 from dataclasses import replace
@@ -30,7 +30,7 @@ class _BlendedTrace(Trace):
 
 
 def with_boundary_layers(stats: RunStatistics, runs: Array, width: float) -> Simulation | None:
-    """The record's experiment with a layer about each switch, of this width against the states of these runs.
+    """The simulation with a layer about each switch, of this width against the states of these runs.
 
     None if the plant has no formula with such a switch.
     """
@@ -96,7 +96,7 @@ def _blended(trace: Trace, point: tuple[Array, ...], scales: tuple[Array, ...], 
 
 
 def _spread(function: Function, point: tuple[Array, ...], scales: tuple[Array, ...]) -> Array:
-    """How much the function changes as x and u change by their scales, to first order."""
+    """The change of the function as x and u change by their scales, to first order."""
     return np.nan_to_num(sum(np.abs(function.jacobian(*point, of=of)) @ scales[of] for of in (1, 2)), posinf=0)
 
 

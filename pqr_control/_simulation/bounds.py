@@ -31,7 +31,7 @@ def as_bounds(bounds: Any, loop: Loop) -> Array | None:
         state = int(is_wrong.argmax())
         message = (
             f"bounds must have lower below upper, and the operating point between them; but {loop.state_labels[state]} "
-            f"rests at {loop.xeq[state]:g}, with the bounds {lower[state]:g} and {upper[state]:g}"
+            f"is at {loop.xeq[state]:g}, with the bounds {lower[state]:g} and {upper[state]:g}"
         )
         if loop.problem.origin.is_shifted and not loop.xeq.any():
             message += ". The states are deviations here; for the plant's own coordinates use ctrl.absolute()."

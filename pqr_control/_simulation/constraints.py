@@ -1,4 +1,4 @@
-"""What a loop must know of a plant that cannot move in every direction: a descriptor system, or one with invariants."""
+"""The constraints on the state of a descriptor system, or of a plant with invariants."""
 
 from abc import ABC, abstractmethod
 
@@ -42,7 +42,7 @@ class OfDescriptor(Constraints):
         return self._dynamics.pencil.projected(x)
 
     def largest_move(self, given: Array, consistent: Array) -> int | None:
-        """What the mass matrix does not see is algebraic, whether or not it lies along the states."""
+        # A direction that the mass matrix does not see is algebraic, whether or not it lies along the states.
         pencil = self._dynamics.pencil
         change, sizes = np.abs(pencil.mass @ (consistent - given)), abs(pencil.mass) @ np.abs(given)
         row_sizes = (abs(pencil.mass) @ pencil.state_scales)[:, None] + np.finfo(float).tiny

@@ -72,13 +72,13 @@ class DenseEquilibrium(Equilibrium):
         return self._response(forcing * self._duty(times, forcing)).max(axis=1)
 
     def _response(self, rates: Array) -> Array:
-        """About how far each state moves if these are added to the rates for as long as the slowest mode lasts."""
+        """The rough distance that each state moves, if these are added to ẋ while the slowest mode lasts."""
         sizes = np.zeros(rates.shape)
         sizes[self._judged] = np.abs(self._resolvent @ rates[self._judged])
         return np.nan_to_num(sizes, posinf=0)
 
     def _duty(self, times: Array, forcing: Array) -> Array:
-        """For each row, the share of its peak that the forcing keeps up for as long as the slowest mode lasts."""
+        """The duty ratio of each row: its largest mean over the slowest time constant, against its peak."""
         if self._loop.dt or len(times) <= 2:
             return np.ones((len(forcing), 1))
         impulses = scipy.integrate.cumulative_trapezoid(np.abs(forcing), times, initial=0)
@@ -123,7 +123,7 @@ class DenseEquilibrium(Equilibrium):
         loop = self._loop
         open_loop = np.hstack([self._jacobian, self._open_loop.in_input[self._judged]])
         allowed = rest_tolerance(open_loop, np.concatenate([loop.magnitudes[self._judged], loop.plant.ueq]))
-        # What a root finder leaves of a drift is an error in the operating point, and not a load.
+        # The residual of a root finder is an error in the operating point, and not a load.
         is_shifted = loop.problem.origin.is_shifted if loop.has_observer else loop.plant.is_shifted
         is_inexact = is_shifted | (loop.magnitudes[self._judged] > 0)
         leftover = np.where((np.abs(load) <= allowed) & is_inexact, load, 0)
@@ -141,7 +141,7 @@ class DenseEquilibrium(Equilibrium):
         of_rates = np.abs(self._open_loop.in_state + self._open_loop.in_measured) @ of_states
         of_rates += np.abs(self._open_loop.in_input) @ (_EPSILON * np.abs(inputs))
         of_rates += np.abs(self._open_loop.in_command) @ (_EPSILON * np.abs(self._u + loop.problem.rest_input))
-        # An error in a rate acts both while it is steady, and as it comes and goes at the loop's own pace.
+        # An error in a rate acts both while it is steady, and as it comes and goes at the loop's typical frequency.
         rate = np.median(np.abs(loop.linear.continuous_poles)) * (float(loop.dt) or 1)
         passing = _balanced_inverse(self._jacobian - rate * np.eye(len(self._jacobian)))
         of_states[self._judged] += (np.abs(self._inverse) + np.abs(passing)) @ of_rates[self._judged]

@@ -1,4 +1,4 @@
-"""What is added to the plant's inputs over time."""
+"""The input disturbance: a signal that is added to the plant's inputs."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -29,7 +29,7 @@ class Disturbance(ABC):
         return NO_STOPS
 
     def for_batches(self, times: Array) -> "Disturbance":
-        """The same over the span of `times`, in a form that is quick for many times at once."""
+        """This disturbance over the span of `times`, in a form that is quick for many times at once."""
         return self
 
 

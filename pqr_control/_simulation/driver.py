@@ -52,7 +52,7 @@ class OneStepper(Method):
 
 
 def drive(stats: RunStatistics, method: Method, trajectory: Trajectory | None = None) -> None:
-    """Make all runs of a fresh record. A `trajectory` follows the only one."""
+    """Make all runs of `stats`, which must be fresh. A `trajectory` follows the only one."""
     simulation, batch = stats.simulation, Batch(stats, method.longest_step)
     monitor, reported = StepMonitor(batch, method.window, method.checks), 0.0
     while batch.is_running.any():
@@ -80,7 +80,7 @@ def _take_steps(
     monitor: StepMonitor,
     trajectory: Trajectory | None,
 ) -> None:
-    """One window of some runs, on copies of their columns."""
+    """Advance some runs by one window, on copies of their columns."""
     stats, is_running, reach = batch.stats, batch.is_running[runs], batch.stats.reach.take(runs, axis=1)
     may_jump = batch.hold is not None or batch.simulation.timeline.margin > 0
     field = batch.field(runs, batch.t[runs])
@@ -115,7 +115,7 @@ def _take_steps(
 
 
 def _record_steps(stats: RunStatistics, runs: Array, trials: list[Trial], subdivisions: int) -> None:
-    """Show the record the ends of these steps, and points within those that may hide a peak."""
+    """Add to `stats` the ends of these steps, and points within those that may hide a peak."""
     ends = [trials[0].start, *(trial.end for trial in trials)]
     times, x = np.array([end.t for end in ends]), _side_by_side([end.x for end in ends])
     # Each point is repeated for those that lead up to it, which are then filled in.
@@ -139,7 +139,7 @@ def _record_steps(stats: RunStatistics, runs: Array, trials: list[Trial], subdiv
 
 
 def _side_by_side(batches: list[Array]) -> Array:
-    """As `np.stack` on axis 1, which is slow for many small arrays."""
+    """The batches stacked on axis 1. For many small ones, this is quicker than `np.stack`."""
     return np.concatenate(batches, axis=1).reshape(len(batches[0]), len(batches), -1)
 
 

@@ -23,7 +23,7 @@ _QUIET_TIME_CONSTANTS, _QUIET_SAMPLES = 3, 8
 
 
 class LoadSearch(NamedTuple):
-    """How finely the equilibrium under a load is searched for. Errors are relative to each state's own move."""
+    """The settings of the search for the equilibrium under a load. Errors are relative to each state's own move."""
 
     stages: int
     least_move: float  # The move of a state counts as at least this share of the largest.
@@ -49,7 +49,7 @@ class Equilibrium(ABC):
         self._judged, self._lift = self._loop.judged, self._loop.along_constraints()
         self.state = np.zeros(self._loop.size)
         self.holds_load = False
-        # Probing may stray outside the plant's domain, which is no news.
+        # Probing may stray outside the plant's domain, which deserves no warning.
         with np.errstate(all="ignore"), collected_domain_errors():
             self._linearise()
             imbalance = self._imbalance(self.state)
@@ -105,7 +105,7 @@ class Equilibrium(ABC):
         return np.zeros(self._loop.size)
 
     def transient_sizes(self, starts: Array) -> Array:
-        """About how far the loop takes each state, from each of these starts."""
+        """The rough size of each state's transient, from each of these starts."""
         return np.abs(starts)
 
     def newton_steps(self, states: Array) -> tuple[Array, Array]:
@@ -126,11 +126,11 @@ class Equilibrium(ABC):
 
     @abstractmethod
     def _rounding(self) -> Array:
-        """How well each state can be known."""
+        """The rounding error of each state."""
 
     @abstractmethod
     def _forced_sizes(self, times: Array, forcing: Array) -> Array:
-        """About how far each state moves, if `forcing` is added to the derivatives at these times."""
+        """The rough distance that each state moves, if `forcing` is added to the derivatives at these times."""
 
     @abstractmethod
     def _has_unstable_pole(self) -> bool:
@@ -214,7 +214,7 @@ class Equilibrium(ABC):
 
     @property
     def _quiet_time(self) -> float:
-        """How long the loop must have stood unchanged, for its last form to be taken as the one that stays."""
+        """The time for which the loop must have stood unchanged, for its last form to be taken as lasting."""
         by_poles = _QUIET_TIME_CONSTANTS / self._loop.linear.slowest_decay
         return min(max(by_poles, _QUIET_SAMPLES * self._loop.period), self._simulation.span / 4)
 

@@ -1,4 +1,4 @@
-"""How fast a small deviation from the equilibrium grows, where no eigenvalues can tell.
+"""The growth rate of a small deviation from the equilibrium, where no eigenvalues can tell it.
 
 That is so if the Jacobian changes with time, and for a sampled loop that is too large for dense matrices. The
 linearised loop is then followed for a long time, which gives its largest Lyapunov exponent.

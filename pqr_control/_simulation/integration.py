@@ -20,7 +20,7 @@ from .steppers.sparse_bdf import SparseBdf
 from .switching import StiffnessSwitching
 from .trajectory import Trajectory
 
-# The relative tolerances of a single run: one whose path is reported, one in a summary, and the least while it slides.
+# The relative tolerances of a single run: with its trajectory, in a summary, and the least while it slides.
 _TRAJECTORY_RTOL, _SUMMARY_RTOL, _SLIDING_RTOL = 1e-10, 0.1 * BATCH_RTOL, 1e-8
 # The width of the boundary layer in which a run slides, against the size of the state: in a batch, and alone.
 _BATCH_LAYER, _SINGLE_LAYER = 1e-5, 1e-7
@@ -30,7 +30,7 @@ _lsoda_lock = ForkSafeLock()
 
 
 def make_runs(stats: RunStatistics, trajectory: Trajectory | None = None) -> None:
-    """Fill in a fresh record, by the method that suits it. A `trajectory` follows the only run."""
+    """Fill in a fresh `stats`, by the method that suits it. A `trajectory` follows the only run."""
     loop = stats.simulation.loop
     if loop.dt:
         drive(stats, OneStepper(DiscreteMap(), window=32), trajectory)
@@ -64,7 +64,7 @@ def _run_together(stats: RunStatistics) -> None:
 
 
 def _run_alone(stats: RunStatistics, trajectory: Trajectory | None = None) -> None:
-    """Make a record's only run, and again through boundary layers if it stalls."""
+    """Make the only run of `stats`, and again through boundary layers if it stalls."""
     rtol, only = _SUMMARY_RTOL if trajectory is None else _TRAJECTORY_RTOL, np.array([0])
     _drive_alone(stats, rtol, trajectory, in_layer=False)
     if stats.statuses[0] == STALLED and (layered := with_boundary_layers(stats, only, _SINGLE_LAYER)) is not None:
@@ -94,7 +94,7 @@ def _drive_alone(stats: RunStatistics, rtol: float, trajectory: Trajectory | Non
 
 
 def _redo(stats: RunStatistics, runs: Array, simulation: Simulation, make: Callable[[RunStatistics], None]) -> None:
-    """Make these runs afresh in this experiment, in place of what the record has of them."""
+    """Make these runs afresh in this simulation, and replace their results in `stats`."""
     part = RunStatistics(simulation, stats.equilibrium, stats.starts.take(runs, axis=1))
     make(part)
     stats.replace_runs(runs, part)

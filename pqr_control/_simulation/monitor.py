@@ -17,7 +17,7 @@ _CRAWL = 5e-3
 # Checks in a row with hopeless steps that end a run: while it grows, and otherwise, since a fast transient may pass.
 _PATIENCE_GROWING, _PATIENCE = 3, 40
 # An oscillation that quickens as it grows would take most of its steps on its last stretch. It has escaped once its
-# energy has grown by this factor, and at an undiminished rate will do so again, with steps that are this much shorter.
+# squared norm has grown by this factor, and at an undiminished rate will do so again, in steps this much shorter.
 _RUNAWAY_GROWTH, _RUNAWAY_SLOWING = 1e6, 3
 
 

@@ -1,8 +1,8 @@
-"""One rule for how a run ended, whichever method made it.
+"""One rule for the outcome of a run, whichever method made it.
 
-A run has converged if it ends near rest, and is on its way there. The first is read off the record. The
-second holds if the loop is stable at rest, and each state is already there, or is closing in with no other
-equilibrium in its way. Where the record leaves that in doubt, the run is followed beyond its final time.
+A run has converged if it ends near the equilibrium, and is on its way there. The first is read off its statistics. The
+second holds if the equilibrium is stable, and each state is already there, or is closing in with no other
+equilibrium in its way. Where that is in doubt, the run is extended beyond its final time.
 """
 
 import numpy as np
@@ -14,9 +14,9 @@ from .sparse_equilibrium import equilibrium_of
 
 CONVERGED, UNSETTLED, DIVERGED, VIOLATED = "converged", "unsettled", "diverged", "violated"
 
-# A state this small, against its own peak, is at rest.
+# A state this small, against its own peak, has settled.
 _SETTLED = 1e-6
-# How far above the integrator's tolerance a state at rest may hover.
+# How far above the integrator's tolerance a state that has settled may hover.
 _HOVER = 100
 # A doubtful run is followed for up to this many more spans, each of at most this many time constants.
 _EXTENSIONS, _EXTENSION_TIME_CONSTANTS = 3, 8
@@ -38,7 +38,7 @@ def _has_left_bounds(stats: RunStatistics) -> Array:
     bounds = stats.simulation.bounds
     if bounds is None:
         return np.zeros(stats.count, bool)
-    # A state that comes to rest on its bound may cross it by the integrator's error.
+    # A state that settles on its bound may cross it by the integrator's error.
     slack = _HOVER * stats.state_tolerances
     return ((stats.lowest < bounds[0, :, None] - slack) | (stats.highest > bounds[1, :, None] + slack)).any(axis=0)
 
@@ -54,14 +54,14 @@ def _ends_near_equilibrium(stats: RunStatistics, floors: Array) -> Array:
 
 
 def _confirm(stats: RunStatistics, runs: Array, floors: Array) -> Array:
-    """Which of these runs, all near rest, are on their way there."""
+    """For each of these runs, all near the equilibrium, whether it is on its way there."""
     equilibrium, simulation = stats.equilibrium, stats.simulation
     if equilibrium.is_time_varying and simulation.noise is not None:
         return _converges_without_noise(stats, runs)
     is_confirmed, is_refuted = _read_approach(stats, runs, floors)
     if equilibrium.is_time_varying:  # What follows the final time is not known.
         return is_confirmed & _has_no_equilibrium_in_the_way(stats, runs, floors)
-    if simulation.noise is not None:  # It has kept the run from closing in, which shows nothing.
+    if simulation.noise is not None:  # Noise has kept the run from closing in, which shows nothing.
         is_refuted[:] = False
 
     extension = simulation.extended(min(_EXTENSION_TIME_CONSTANTS / equilibrium.slowest_decay, simulation.span))
@@ -90,7 +90,7 @@ def _has_no_equilibrium_in_the_way(stats: RunStatistics, runs: Array, floors: Ar
 
 
 def _converges_without_noise(stats: RunStatistics, runs: Array) -> Array:
-    """Noise can hide that a run is stuck. Where what follows the final time is not known, the same span stands in."""
+    """Whether each run converges over the same span again with no noise, which can hide that it is stuck."""
     quiet = stats.simulation.without_noise()
     again = RunStatistics(quiet, equilibrium_of(quiet), stats.finals[:, runs])
     make_runs(again)
@@ -99,7 +99,7 @@ def _converges_without_noise(stats: RunStatistics, runs: Array) -> Array:
 
 
 def _read_approach(stats: RunStatistics, runs: Array, floors: Array) -> tuple[Array, Array]:
-    """Whether each run is surely on its way to rest, and whether it is surely stuck."""
+    """Whether each run is surely on its way to the equilibrium, and whether it is surely stuck."""
     equilibrium, simulation = stats.equilibrium, stats.simulation
     judged = simulation.loop.judged
     floors = floors[judged]
@@ -118,6 +118,6 @@ def _read_approach(stats: RunStatistics, runs: Array, floors: Array) -> tuple[Ar
     is_linear = (after_one <= 0.1 * equilibrium.least_damping * later + floors).all(axis=0)
     has_clear_way = (after_several <= 0.1 * later + floors).all(axis=0)
     is_confirmed = has_arrived | is_linear | (is_closing_in & has_clear_way)
-    # A state that has stood still for half of the time, away from rest, is at another equilibrium.
+    # A state that has stood still for half of the time, away from this equilibrium, is at another.
     is_standing = (np.abs(earlier - distances) <= 1e-3 * distances) & (after_several > 0.9 * distances + floors)
     return is_confirmed, is_standing.any(axis=0) & ~is_confirmed

@@ -48,7 +48,7 @@ NO_STOPS = Stops(np.zeros(0), True)
 
 
 class _Range(NamedTuple):
-    """Of one step's value, with a column for each cell."""
+    """Bounds on the value of one step of a formula, with a column for each cell."""
 
     low: Array
     high: Array

@@ -1,4 +1,4 @@
-"""What is kept of a batch of runs as they go, whichever method steps them."""
+"""The statistics of a batch of runs, which are gathered as they go."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from .._algebra.arrays import Array
 from .equilibrium import Equilibrium
 from .simulation import Simulation
 
-# How each run ended, before any verdict.
+# The termination status of a run, from which its outcome is judged.
 FINISHED, BLEW_UP, STALLED = 0, 1, 2
 # A run has this status only between two methods.
 HANDED_OVER = 3
@@ -20,7 +20,7 @@ _ROUNDING_MARGIN = 30
 # Noise keeps a state within this many of its standard deviations.
 _NOISE_DEVIATIONS = 5
 
-# The arrays of a record that its runs fill in.
+# The arrays that the runs fill in.
 _RESULTS = (
     "finals costs statuses lowest highest envelopes peak_squared_norm peak_inputs times_at_limit settling_times".split()
 )
@@ -29,14 +29,14 @@ _RESULTS = (
 class RunStatistics:
     """Arrays have a last axis over the runs. States are deviations from the operating point.
 
-    The *energy* of a state is its squared distance from rest, in the norm of the linear solution.
+    A squared norm is that of a state's offset from the equilibrium, in the norm of the LQR solution.
     """
 
     def __init__(self, simulation: Simulation, equilibrium: Equilibrium, starts: Array) -> None:
         self.simulation, self.equilibrium, self.starts = simulation, equilibrium, starts
         loop, count = simulation.loop, starts.shape[1]
         starts_at_zero = ~starts[loop.sized].any(axis=0)
-        # A start at rest has no size of its own, and takes that of what drives it.
+        # A start at the operating point has no size of its own, and takes that of what drives it.
         driven_sizes = np.max([np.abs(equilibrium.state), equilibrium.forced_sizes, equilibrium.noise_levels], axis=0)[
             :, None
         ]
@@ -50,14 +50,14 @@ class RunStatistics:
         )
         whole_starts = simulation.completed(simulation.begin, starts, first_inputs)
         self.lowest, self.highest = whole_starts.copy(), whole_starts.copy()
-        self.envelopes = np.zeros((2, *starts.shape))  # the farthest from rest, in the third and the last quarter
+        self.envelopes = np.zeros((2, *starts.shape))  # the largest offsets in the last two quarters of the time
         self.first_squared_norm = self.squared_norm(starts - equilibrium.state[:, None])
         self.peak_squared_norm = self.first_squared_norm.copy()
         self.peak_inputs = np.zeros(count)
         self.times_at_limit = np.zeros(count)
         self.settling_times = np.zeros(count)
 
-        # A wrong estimate, say, can move a plant that starts at rest.
+        # A wrong estimate, say, can move a plant that starts at the operating point.
         plant_starts_at_zero = ~starts[: loop.n].any(axis=0) | starts_at_zero
         self.typical_squared_norm = np.where(
             plant_starts_at_zero, self.squared_norm(self.sizes), self.squared_norm(starts)
@@ -73,12 +73,12 @@ class RunStatistics:
 
     @property
     def reference_squared_norm(self) -> Array:
-        """What `settling` is a fraction of: the start, or the peak if something else drives the run."""
+        """The squared norm that `settling` refers to: the start's, or the peak if something else drives the run."""
         return np.where(self.is_driven, self.peak_squared_norm, self.first_squared_norm)
 
     @property
     def peak_distances(self) -> Array:
-        """The farthest that each state has been from rest."""
+        """The farthest that each state has been from the equilibrium."""
         equilibrium = self.equilibrium.state[:, None]
         return np.maximum(self.highest - equilibrium, equilibrium - self.lowest)
 
@@ -89,15 +89,15 @@ class RunStatistics:
 
     @property
     def noise_band(self) -> Array:
-        """A column of how far from rest the noise alone may take each state."""
+        """A column of the largest offset that the noise alone may give each state."""
         return _NOISE_DEVIATIONS * self.equilibrium.noise_levels[:, None]
 
     def squared_norm(self, offsets: Array) -> Array:
-        """Of a batch of differences from rest."""
+        """The squared norm of each column of offsets from the equilibrium."""
         return self.simulation.loop.squared_norm(offsets)
 
     def is_far_out(self, squared_norms: Array, runs: Array) -> Array:
-        """Whether runs with these energies are ten times as far out as they started."""
+        """Whether runs with these squared norms are ten times as far out as they started."""
         return squared_norms > 100 * self.typical_squared_norm[runs]
 
     @property
@@ -140,7 +140,7 @@ class RunStatistics:
         self.add_inputs(times, inputs, runs)
 
     def replace_runs(self, runs: Array, other: "RunStatistics") -> None:
-        """Take the results of these runs from a record that has only them."""
+        """Take the results of these runs from statistics that have only them."""
         for name in _RESULTS:
             getattr(self, name)[..., runs] = getattr(other, name)
 
@@ -153,14 +153,14 @@ class RunStatistics:
                 envelope[:, runs] = np.maximum(envelope[:, runs], farthest)
 
     def _add_settling(self, times: Array, squared_norms: Array, runs: Array) -> None:
-        """The last time so far at which each run came within `settling` of rest."""
+        """Update the last time at which each run came within `settling` of the equilibrium."""
         threshold = self.simulation.settling**2 * self.reference_squared_norm[runs]
         is_outside = squared_norms > threshold
         which = np.flatnonzero(is_outside.any(axis=0))
         last = len(times) - 1 - is_outside[::-1, which].argmax(axis=0)
         following = np.minimum(last + 1, len(times) - 1)
         fraction = 1.0
-        if not self.simulation.loop.dt:  # Between two points, the energy falls exponentially.
+        if not self.simulation.loop.dt:  # Between two points, the norm falls exponentially.
             before, after = squared_norms[last, which], squared_norms[following, which]
             fraction = np.nan_to_num(np.log(before / threshold[which]) / np.log(before / after), posinf=0)
         crossing = times[last, which] + fraction * (times[following, which] - times[last, which])

@@ -1,4 +1,4 @@
-"""Runs from start to verdict: one in full, or many in summary."""
+"""Runs from initial state to outcome: one in full, or many in summary."""
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -44,7 +44,7 @@ class Results(NamedTuple):
 
 
 class _Summary(NamedTuple):
-    """What one job hands back."""
+    """The return value of one job."""
 
     results: Results
     error_message: str | None
@@ -83,7 +83,7 @@ def run_many(
     executor: Executor | None,
     is_traced: bool = False,
 ) -> list[Results]:
-    """The results of each experiment from its own starts. All of them share the executor at once.
+    """The results of each simulation from its own starts. All of them share the executor at once.
 
     They must have the same plant, times and disturbance, which are traced once for all. `is_traced` says
     that the caller has tried that already.
@@ -116,7 +116,7 @@ def _starts_per_job(simulation: Simulation) -> int:
 
 
 def _for_batches(simulations: Sequence[Simulation], starts: Sequence[Array]) -> list[Simulation]:
-    """The experiments on traces of the user's functions, as far as those can be trusted."""
+    """The simulations on traces of the user's functions, as far as those can be trusted."""
     first = simulations[0]
     if starts[0].shape[1] == 1:
         return list(simulations)
@@ -128,7 +128,7 @@ def _for_batches(simulations: Sequence[Simulation], starts: Sequence[Array]) -> 
 def _run_in_jobs(
     simulations: Sequence[Simulation], starts: Sequence[Array], executor: Executor | None
 ) -> list[list[_Summary]]:
-    """For each experiment, the summaries of its jobs."""
+    """For each simulation, the summaries of its jobs."""
     jobs, counts = [], []
     for simulation, its_starts in zip(simulations, starts):
         with np.errstate(all="ignore"), collected_domain_errors():
@@ -174,7 +174,7 @@ def results_of(stats: RunStatistics, outcomes: Array, converged: Array) -> Resul
 
 
 def _failure_message(error_messages: list[str], stats: RunStatistics) -> str | None:
-    """A warning: of a state at which the law failed, or of the plant's last error if some run came to grief."""
+    """The text of a warning, if the law failed at some state, or if a run failed after an error in the plant."""
     ends = np.hstack([stats.starts, stats.finals[:, stats.statuses != FINISHED]])
     if failure := stats.simulation.loop.law_failure(ends):
         return failure
@@ -198,5 +198,5 @@ def _warn_of_trouble(results: Results, error_message: str | None, loop: Loop) ->
 
 
 def typical_start(starts: Array) -> Array:
-    """One with the median size of each state, for `Simulation`."""
+    """A start that has the median size of each state, as the example for `Simulation.of`."""
     return np.median(np.abs(starts.reshape(len(starts), -1)), axis=1)

@@ -19,7 +19,7 @@ from .scenario import Scenario
 from .time_dependence import PROBES, TimeDependence
 from .timeline import Timeline, build_timeline, check_sample_count, count_samples, discrete_timeline
 
-# The most at which the rates of a large loop are worked out, to see how hard it is driven.
+# The most times at which a large loop is evaluated, to see how hard it is driven.
 _PROBES_IF_LARGE = 40
 # A run that would take this many steps is hopeless.
 _HOPELESS_STEP_COUNT = 2e6
@@ -40,7 +40,7 @@ class Simulation:
     errors: Array | None  # drawn from that noise, with a column for each sample
     sizes: Array  # typical of the states
     time_dependence: TimeDependence
-    is_one_step: bool  # whether the runs are a single sample long, and get no verdict
+    is_one_step: bool  # whether the runs are a single sample long, and get no outcome
     is_extension: bool = (
         False  # whether they follow another's end, with the plant and the disturbance as they last were
     )
@@ -81,11 +81,11 @@ class Simulation:
         return self.end - self.begin
 
     def rate(self, t: Any, state: Array, u: Array, controller_rate: Array | None = None) -> Array:
-        """As `Loop.rate`, with the disturbance."""
+        """The loop's derivative, or its next state, under the disturbance."""
         return self.loop.rate(self.clock(t), state, u, controller_rate, self._disturbance_for(t, state))
 
     def cost(self, t: Any, state: Array, u: Array) -> Array:
-        """As `Loop.cost`, with any discount. A disturbance counts against gamma, and can move an algebraic state."""
+        """The running cost, with any discount. A disturbance counts against gamma, and can move algebraic states."""
         loop, scored = self.loop, self.loop.scored_by
         disturbance = (
             self._disturbance_for(t, state) if loop.costs_algebraic_states or scored.gamma is not None else None
@@ -96,7 +96,7 @@ class Simulation:
         return cost * np.exp(-scored.discount * (t - self.begin)) if scored.discount else cost
 
     def completed(self, t: Any, states: Array, u: Array) -> Array:
-        """As `Loop.completed`, with the disturbance."""
+        """The states with the algebraic ones filled in, under the disturbance."""
         if self.loop.constraints is None:
             return states
         return self.loop.completed(states, u, self._disturbance_for(t, states))
@@ -110,21 +110,21 @@ class Simulation:
         return self.last_time if self.is_extension else t
 
     def with_design(self, design: Design) -> Self:
-        """The same experiment under another law for the same problem."""
+        """The same simulation under another law for the same problem."""
         return self.with_loop(self.loop.with_design(design))
 
     def with_loop(self, loop: Loop) -> Self:
-        """The same experiment on another loop, whose dependence on time is found afresh."""
+        """The same simulation on another loop, whose dependence on time is found afresh."""
         may_change = not self.is_one_step and loop.plant.may_depend_on_time
         in_time = replace(self.time_dependence, loop=loop, may_change=may_change, disturbance=self.disturbance)
         return replace(self, loop=loop, time_dependence=in_time)
 
     def with_plant(self, plant: Plant) -> Self:
-        """The same experiment on another form of the same plant, which depends on time in the same way."""
+        """The same simulation on another form of the same plant, which depends on time in the same way."""
         return replace(self, loop=self.loop.with_plant(plant))
 
     def extended(self, duration: float) -> Self:
-        """The experiment that follows the end for about this long, with no noise and no bounds."""
+        """The extended horizon: about this long after the end, with no noise and no bounds."""
         period = self.loop.period
         times = np.array([0, period * max(np.ceil(duration / period), 8) if period else duration])
         constant = replace(self.time_dependence, may_change=False, disturbance=None)
@@ -137,7 +137,7 @@ class Simulation:
     def timeline(self) -> Timeline:
         if self.loop.dt:
             return discrete_timeline(self.begin, self.end, self.loop.period, self.delay)
-        # Even a run at rest takes a few steps, so that the verdict finds some in each quarter of the time.
+        # Even a run that stands still takes a few steps, since its outcome needs some in each quarter of the time.
         longest = self.span if self.is_one_step else self.span / 16
         changes, stops = self.time_dependence.changes, self.time_dependence.stops
         return build_timeline(self.begin, self.end, self.loop.sample_time, self.delay, changes, stops, longest)
@@ -151,7 +151,7 @@ class Simulation:
         return float(min(by_span, 1e-3 / event_rate, 0.1 * timeline.longest_steps.min()))
 
     def forcing(self) -> tuple[Array, Array]:
-        """Some times, and a column for each: the rate at the operating point, or the change over a step."""
+        """Some times, and a column for each of the derivative at the operating point, or the change over a step."""
         in_time, probes = self.time_dependence, [np.array([self.begin, self.last_time])]
         if self.loop.dt:
             if in_time.is_present or (self.disturbance is not None and self.disturbance.is_function):
@@ -212,7 +212,7 @@ def _noise_levels(noise: Any, loop: Loop) -> Array | None:
         return None
     _require_samples(loop, "noise")
     if loop.is_large:
-        raise ValueError("noise cannot be simulated on the sparse route, since its verdict needs a dense covariance")
+        raise ValueError("noise cannot be simulated on the sparse route, since its outcome needs a dense covariance")
     return levels
 
 

@@ -33,7 +33,7 @@ def equilibrium_of(simulation: Simulation) -> Equilibrium:
 
 
 class SparseEquilibrium(Equilibrium):
-    """Its poles are known only if it is the loop that was designed. In any other, a mode that grows is searched for."""
+    """The poles are known only for the loop that was designed. In any other, a mode that grows is searched for."""
 
     _search = LoadSearch(stages=1, least_move=1, aimed_error=_RESOLUTION, accepted_error=_RESOLUTION)
     _most_window_steps = _MOST_STEPS
@@ -136,7 +136,7 @@ class SparseEquilibrium(Equilibrium):
         """Whether noise, in which every mode has a share, grows in the linearised loop."""
         decay = self._loop.linear.slowest_decay
         log_limits = np.log(_DECAYED), np.log(_GROWN)
-        if variation is not None:  # Its force is explicit, and every length of step needs its own factors.
+        if variation is not None:  # The varying force is explicit, and every length of step needs its own factors.
             window = window._replace(longest_step=min(window.longest_step, 0.25 / decay), stops=np.zeros(0))
             log_limits = 3 * log_limits[0], log_limits[1]
         linearised = SparseLoop(self._simulation, window, variation, open_loop, gain)

@@ -17,9 +17,9 @@ _BLOCK_ENTRIES = 2**20
 
 
 class SparseJacobian:
-    """J, the slopes of `Loop.rate`, is that of the open loop and then `gain`. It starts as that at rest, with no gain.
+    """The loop's Jacobian J = mass⁻¹·(A + B·gain). A and B start at the operating point, and `gain` at zero.
 
-    The slopes of a plant that is not polynomial are the model's, until `match_plant` corrects them.
+    For a plant that is not polynomial, A and B are the model's, until `match_plant` corrects them.
     """
 
     _A: scipy.sparse.csr_array
@@ -35,7 +35,7 @@ class SparseJacobian:
         self.gain = np.zeros((len(loop.ueq), loop.size))
 
     def move_to(self, state: Array, u: Array, disturbance: Array | None = None) -> None:
-        """Take the slopes at this point, which is dear."""
+        """Linearise at this point, which needs new factors."""
         loop, self._is_at_origin = self._loop, False
         x, inputs = loop.in_plant_coordinates(state[: loop.n], u, disturbance)
         if not isinstance(loop.plant.system, PolynomialSystem):
@@ -54,7 +54,7 @@ class SparseJacobian:
         """Correct the model's Jacobian to that of a plant that is not polynomial, by central differences."""
         loop, steps = self._loop, variation.steps
         model = scipy.sparse.hstack([self._A, self._B], "csc")
-        # What the rounding of the plant's rate, and the error of a difference, can account for in each row.
+        # The part of each row that the plant's rounding, and the error of a difference, can account for.
         noise = abs(model) @ (1e-10 * steps + 1e-15 * np.append(loop.magnitudes, np.abs(loop.ueq)))
 
         def excess(changes: Array) -> Array:

@@ -57,7 +57,7 @@ def _warn_of_plain_calls(reason: str) -> None:
 
 
 def _points_across(loop: Loop, states: Array, times: Array) -> Points:
-    """At these states and on the way from them to the equilibrium, with the law's inputs, at random times."""
+    """Points (t, x, u) at these states and between them and the equilibrium, under the law, at random times."""
     rng = np.random.default_rng(0)
     chosen = states[:, rng.integers(states.shape[1], size=CHECKED_POINTS)]
     states = np.hstack([states[:, : 10 * CHECKED_POINTS], chosen * rng.uniform(size=CHECKED_POINTS)])

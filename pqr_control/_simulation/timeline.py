@@ -42,7 +42,7 @@ class Timeline:
 
 
 class Changes(NamedTuple):
-    """Where the loop depends on time: stretches within which no step may be longer than the given one."""
+    """The stretches of time over which the loop changes, each with the longest step allowed in it."""
 
     begins: Array
     ends: Array
@@ -74,7 +74,7 @@ def time_points(timepts: ArrayLike, dt: float, is_large: bool = False) -> Array:
 
 
 def count_samples(span: float, period: float) -> int:
-    """How many are taken before the final time."""
+    """The number of samples that are taken before the final time."""
     return max(int(np.ceil(span / period - 1e-9)), 1)
 
 

@@ -33,7 +33,7 @@ class Window(NamedTuple):
 
 
 def probe_times(simulation: Simulation, begin: float, end: float) -> Array:
-    """Increasing times up to `end`: some spread over the stretch, and some between the experiment's stops in it."""
+    """Increasing times up to `end`: some spread over the stretch, and some between the simulation's stops in it."""
     stops = simulation.time_dependence.stops
     between = (stops[1:] + stops[:-1]) / 2
     between = between[(begin < between) & (between < end)][-len(_PROBE_FRACTIONS) :]

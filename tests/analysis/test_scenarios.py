@@ -51,7 +51,7 @@ def test_bounds_are_in_the_coordinates_simulated():
     run = closed_loop_response(ctrl, 600, [8, 9], plant=tanks(0.5), bounds=(0, 9.1))
     assert run.outcome == "violated" and run.peak_states[1] == run.states[1].max() > 9.1
     assert closed_loop_response(ctrl, 600, [8, 9], plant=tanks(0.5), bounds=(0, 12)).outcome == "converged"
-    with pytest.raises(ValueError, match=r"delta_upper rests at 0.*deviations"):
+    with pytest.raises(ValueError, match=r"delta_upper is at 0.*deviations"):
         closed_loop_response(ctrl, 600, [4, 0], bounds=(1, 12))
 
 

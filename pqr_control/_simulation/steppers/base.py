@@ -20,7 +20,7 @@ CLOCK_RESOLUTION = 1e-14
 
 
 class StepState(NamedTuple):
-    """Where the runs are, between two steps."""
+    """The state of the runs between two steps."""
 
     t: Array
     x: Array

@@ -1,7 +1,7 @@
 """A stiff integrator for large loops: the backward differentiation formulas, of orders 1 to 5, on sparse factors.
 
-New factors cost tens of steps. So the step is not free: h over the formula's leading coefficient must be a rung of a
-coarse ladder, and each rung is factored once. The last step may pass the end, which is then interpolated.
+New factors cost tens of steps. So the step is not free: h over the formula's leading coefficient must be a level of a
+coarse geometric sequence, and each level is factored once. The last step may pass the end, which is interpolated.
 """
 
 from dataclasses import replace
@@ -23,12 +23,12 @@ _LEADING = np.cumsum([0, *(1 / np.arange(1, _HIGHEST_ORDER + 1))])
 _LEVEL_RATIO = 4.0
 _NEWTON_STEPS, _NEWTON_TOLERANCE = 4, 0.3
 _SAFETY = 0.85
-# After this many steps in which Newton's method failed, the slopes are taken afresh.
+# After this many steps in which Newton's method failed, the Jacobian is taken afresh.
 _PATIENCE = 6
 
 
 class SparseBdf(Stepper[LoopField]):
-    """The stepper for a record's only run. Its factors last from one segment to the next.
+    """The stepper for the only run of `stats`. Its factors last from one segment to the next.
 
     The errors of the states are taken together, as a root mean square. So that a few costly states are not lost among
     many, that is also taken with the cost's weights.
@@ -39,7 +39,7 @@ class SparseBdf(Stepper[LoopField]):
         self._jacobian = SparseJacobian(loop)
         self._atol = _ATOL * np.append(stats.sizes[:, 0], 0.1 * stats.typical_squared_norm[0])
         self._weights = loop.problem.cost.Q.diagonal()
-        self._unit = simulation.span / 1000  # the step size of rung 0
+        self._unit = simulation.span / 1000  # the step size of level 0
         self._end = -np.inf  # of the present segment
         self._in_forces = None
         if loop.plant.polynomial is not None:  # That spares a solve with the mass matrix at every step.
@@ -156,13 +156,13 @@ class SparseBdf(Stepper[LoopField]):
         self._steps_alike += 1
 
     def _choose_next(self) -> None:
-        """Of this order and its neighbours, the one that allows the longest step on the ladder."""
+        """Change to the order, of this one and its neighbours, that allows the highest level of step size."""
         options = []
         for order in range(max(self._order - 1, 1), min(self._order + 1, _HIGHEST_ORDER) + 1):
             error = self._norm(self._differences[order + 1], self._differences[0]) / (order + 1) + 1e-10
             allowed = min(self._step * _SAFETY * error ** (-1 / (order + 1)), self._longest)
             level = min(self._level_below(allowed, order), self._level + 2)
-            # On the same rung, the order that has most room to spare is the nearest to the next one.
+            # On the same level, the order that has most room to spare is the nearest to the next one.
             options.append((level, allowed / _LEADING[order], order))
         level, _, order = max(options)
         if level >= self._level and (level, order) != (self._level, self._order):
