@@ -108,7 +108,7 @@ def test_limits_shrink_the_basin():
         (0.1, {"plant": PolynomialSystem(1, 1)}, "timebase mismatch"),
         (0.1, {"plant": PolynomialSystem(1, 1, dt=0.2)}, "timebase mismatch"),
         (0.1, {"timepts": [0, 0.15]}, "timebase mismatch"),
-        (0.1, {"sample_time": 0.1}, "continuous design"),
+        (0.1, {"sample_time": 0.1}, "sample_time= cannot be combined with a discrete plant"),
     ],
 )
 def test_bad_arguments(dt, changes, message):
