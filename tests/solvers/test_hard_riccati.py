@@ -40,6 +40,29 @@ CASES = {
     "one free input": (REFLECTION @ np.diag([0, 1, 3]) @ REFLECTION, np.eye(3, 2), np.eye(3), np.diag([0, 1]), 1),
     "a free mix of inputs": ([[0, 1], [0, -1.5]], [[1, 0], [2, 1]], np.eye(2), [[9, 3], [3, 1]], 1),
     "free control, unstable zero": ([[0, 1], [0.1, 0]], [0, 1], np.outer([-2, 1], [-2, 1]), 0, 1),
+    # Each of these needs one of the solver's later attempts, and ends in a warning or a refusal without it.
+    "rescaling for expensive control": (
+        [[-0.1, 0, 0], [-0.3, 0.7, 0], [0, 0.5, 0]],
+        [[0.5, -0.2], [-1.5, 0.4], [0, 0.8]],
+        np.diag([1, 1e-13, 1e-9]),
+        1e21,
+        0,
+    ),
+    "the user's own scales": (
+        [[0, 0, -0.3, -0.3], [0.8, -0.6, 0.9, 0], [-0.2, -0.5, -0.4, -0.4], [0, 0.2, -2.3, -1.7]],
+        [2, -0.2, 0, 0.5],
+        np.diag([1e-4, 1, 0.1, 1e-20]),
+        1e-29,
+        1,
+    ),
+    "continuation in R": ([[0, 2], [0.2, 0]], [-0.3, 0.4], np.diag([0, 1]), 1e-26, 0),
+    "balancing the plant alone": (
+        [[0.7, 0.07, 0.3, 300], [2, 0, -5, 0], [0, 0, -0.7, 1700], [0, 0, 0, 0.4]],
+        [-0.3, 0, -0.8, 0.0019],
+        np.diag([1e-18, 0, 1e-16, 1e6]),
+        1e23,
+        0,
+    ),
 }
 
 

@@ -75,6 +75,33 @@ def test_cheap_control_keeps_the_slow_dynamics():
     assert largest_error(law_parts(problem, np.ones(3), points(2)), exact) < 1e-6
 
 
+def test_cheap_control_with_weights_far_apart():
+    """The higher terms need coordinates in which the input drives only one state."""
+    linear = np.array([[-0.3, 0.3, -1.3, -1.3], [0.1, 0.9, 0.4, 0.1], [1.7, 0.9, -1.1, -0.4]])
+    terms = [(i, linear[i, j], (j,)) for i, j in np.ndindex(3, 4)]
+    problem = Problem(3, 1, [*terms, (0, 0.5, (0, 1))], np.diag([1e-7, 1e-4, 1, 1e-16]), dt=0, degree=3)
+    exact = exact_law_parts(problem, points(3), start=problem.design().K)
+    assert largest_error(law_parts(problem, np.ones(4), points(3)), exact) < 1e-6
+
+
+def test_an_ill_conditioned_mass_matrix_warns_of_the_digits_that_it_costs():
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.standard_normal((3, 3)))[0] for _ in range(2))
+    mass, (A, B, N) = left @ np.diag([1, 1e-2, 1e-11]) @ right, np.hsplit(rng.standard_normal((3, 14)), [3, 5])
+    with pytest.warns(UserWarning, match="higher terms are only good to about"):
+        ctrl = pqr(PolynomialSystem(mass @ A, mass @ B, {2: mass @ N}, mass=mass), 1, 1e-9)
+    exact = pqr(A, B, 1, 1e-9, nonlinear={2: N}).law.kron(3)
+    assert np.abs(ctrl.law.kron(3) - exact).max() > 1e-7 * np.abs(exact).max()
+
+
+def test_a_plant_that_is_barely_controllable():
+    """One input can barely tell the three poles apart. The higher terms need coordinates in which S = I."""
+    terms = [(i, 1 + 0.01 * i, (i,)) for i in range(3)] + [(i, b, (3,)) for i, b in enumerate([0.3, -1.2, -1])]
+    problem = Problem(3, 1, [*terms, (0, 0.5, (0, 1))], np.eye(4), dt=0, degree=3)
+    exact = exact_law_parts(problem, points(3), start=problem.design().K)
+    assert largest_error(law_parts(problem, np.ones(4), points(3)), exact) < 1e-6
+
+
 @pytest.mark.parametrize("dt", [0, 1])
 @pytest.mark.parametrize(("polynomial", "degree"), [("law", 2), ("law", 4), ("value", 3), ("value", 5)])
 def test_the_residuals_see_an_error_in_any_part(monkeypatch, dt, polynomial, degree):
