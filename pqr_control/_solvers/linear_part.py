@@ -23,9 +23,16 @@ def solve_linear_part(problem: StandardForm, method: str) -> LinearSolution:
     """Its poles are those of the loop itself, with any disturbance at its worst."""
     if problem.disturbances:
         return _solve_game(problem, method)
-    if not problem.discount:
-        return solve_riccati(problem.linear, method, problem.labels, problem.exogenous)
+    if problem.discount:
+        return _solve_discounted(problem, method)
+    if not problem.exogenous:
+        return solve_riccati(problem.linear, method, problem.labels)
+    # Exogenous states need not be stable, and have no poles in the result.
+    own = np.arange(problem.n) < problem.n - problem.exogenous
+    return solve_riccati(problem.linear.select(own), method, problem.labels[: own.sum()]).embed(own)
 
+
+def _solve_discounted(problem: StandardForm, method: str) -> LinearSolution:
     # A discount hides the modes that no input reaches or no weight sees, and those would never come to rest.
     _refuse_hidden_modes(replace(problem, discount=0.0), method)
     try:

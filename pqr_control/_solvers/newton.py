@@ -31,6 +31,11 @@ class LinearProblem(NamedTuple):
     N: Array
     discrete: bool
 
+    def select(self, states: Array) -> "LinearProblem":
+        """The problem in the states that this mask selects."""
+        block = np.ix_(states, states)
+        return self._replace(A=self.A[block], B=self.B[states], Q=self.Q[block], N=self.N[states])
+
     def scaled(self, states: Array, inputs: Array) -> "LinearProblem":
         """The same problem in x / states and u / inputs."""
         rows = states[:, None]

@@ -51,19 +51,12 @@ _ZERO_ON_THE_CIRCLE = (
 )
 
 
-def solve_riccati(problem: LinearProblem, method: str, labels: Sequence[str], exogenous: int = 0) -> LinearSolution:
+def solve_riccati(problem: LinearProblem, method: str, labels: Sequence[str]) -> LinearSolution:
     """The gain, the stabilizing solution and the poles, or an error that says why there are none.
 
     The state scales in the result are those that balance the problem, and a discrete step counts as a unit of time.
-    The last `exogenous` states stand apart from the problem. They need not be stable, and have no poles in the result.
     """
     n, m = problem.B.shape
-    if exogenous:
-        own, room = slice(n - exogenous), (0, exogenous)
-        part = problem._replace(A=problem.A[own, own], B=problem.B[own], Q=problem.Q[own, own], N=problem.N[own])
-        found = solve_riccati(part, method, labels[own])
-        K, S = np.pad(found.K, [(0, 0), room]), np.pad(found.S, room)
-        return replace(found, K=K, S=S, amplitudes=np.pad(found.amplitudes, room, constant_values=1))
     with serial_blas() if _NEVER_THREADED <= n < _THREADED_FROM else nullcontext():
         # States that never lead to a cost are left out, so that their entries are exactly zero.
         is_weighted = np.count_nonzero(np.hstack([problem.Q, problem.N]), axis=1) > 0
@@ -71,25 +64,39 @@ def solve_riccati(problem: LinearProblem, method: str, labels: Sequence[str], ex
         if costly.all():
             return _solve_checked(problem, method, labels)
 
-        K, S, error, scale = np.zeros((m, n)), np.zeros((n, n)), 0.0, np.ones(n)
         poles = np.linalg.eigvals(problem.A[np.ix_(~costly, ~costly)]).astype(complex)
         if costly.any():
-            block = np.ix_(costly, costly)
-            part = problem._replace(A=problem.A[block], B=problem.B[costly], Q=problem.Q[block], N=problem.N[costly])
-            found = _solve_checked(part, method, list(compress(labels, costly)))
-            K[:, costly], S[block], scale[costly], error = found.K, found.S, found.amplitudes, found.error
-            poles = np.concatenate([poles, found.E])
-        elif problem.discrete and not newton.is_definite(problem.R):
+            found = _solve_checked(problem.select(costly), method, list(compress(labels, costly))).embed(costly)
+            return replace(found, E=np.sort_complex(np.concatenate([poles, found.E])))
+        if problem.discrete and not newton.is_definite(problem.R):
             raise ValueError(_FREE_INPUT)
-        return LinearSolution(K, S, np.sort_complex(poles), scale, float(problem.discrete), error)
+        K, S = np.zeros((m, n)), np.zeros((n, n))
+        return LinearSolution(K, S, np.sort_complex(poles), np.ones(n), float(problem.discrete))
 
 
 def _solve_checked(problem: LinearProblem, method: str, labels: Sequence[str]) -> LinearSolution:
+    """The most accurate solution that can be found. It comes with a warning if it is doubtful."""
     has_free_input = problem.discrete and not newton.is_definite(problem.R)
     start = problem._replace(R=problem.R + np.diag(_later_costs(problem))) if has_free_input else problem
     if has_free_input and not newton.is_definite(start.R):
         raise ValueError(_FREE_INPUT)
+    best = _best_attempt(problem, start, method, labels)
 
+    if has_free_input:
+        margin = 0.0 if best is None else modes.stability_margins(best.E, discrete=True).min()
+        if best is None or margin < _CLEAR_OF_THE_CIRCLE * best.error:
+            raise ValueError(_ZERO_ON_THE_CIRCLE)
+    if best is None or best.error > WRONG:
+        raise ValueError(f"the Riccati equation has no stabilizing solution in double precision: {_ADVICE}")
+    if best.error >= DOUBTFUL:
+        notices.warn(f"the Riccati solution is only good to about {best.error:.0e}: {_ADVICE}")
+    return best
+
+
+def _best_attempt(
+    problem: LinearProblem, start: LinearProblem, method: str, labels: Sequence[str]
+) -> LinearSolution | None:
+    """The first good solution, or else the best. `start` is the problem with a definite R, for the libraries."""
     normalised = _normalised(start)
     scale = riccati_scales(normalised.A, normalised.B, problem.Q, problem.discrete)
     balanced = normalised.scaled(scale, np.ones(len(problem.R)))
@@ -109,16 +116,7 @@ def _solve_checked(problem: LinearProblem, method: str, labels: Sequence[str]) -
     # This comes after that check, since it can solve for a mode that only the rounding of the data lets B reach.
     if best is None or best.error >= GOOD:
         best = _in_cost_coordinates(problem, start, scale, best)
-
-    if has_free_input:
-        margin = 0.0 if best is None else modes.stability_margins(best.E, discrete=True).min()
-        if best is None or margin < _CLEAR_OF_THE_CIRCLE * best.error:
-            raise ValueError(_ZERO_ON_THE_CIRCLE)
-    if best is None or best.error > WRONG:
-        raise ValueError(f"the Riccati equation has no stabilizing solution in double precision: {_ADVICE}")
-    if best.error >= DOUBTFUL:
-        notices.warn(f"the Riccati solution is only good to about {best.error:.0e}: {_ADVICE}")
-    return replace(best, amplitudes=scale)
+    return best and replace(best, amplitudes=scale)
 
 
 def _later_costs(problem: LinearProblem) -> Array:

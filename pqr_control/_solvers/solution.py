@@ -78,6 +78,13 @@ class LinearSolution:
         """xᵀSx, and then these parts in z = to_z·x."""
         return MappedSeries({2: forms.from_matrix(self.S)[None]}, higher, to_z, 1)
 
+    def embed(self, states: Array) -> "LinearSolution":
+        """The solution in a larger state, of which the mask selects its own. The others get zeros, and a scale of 1."""
+        n = len(states)
+        K, S, scales = np.zeros((len(self.K), n)), np.zeros((n, n)), np.ones(n)
+        K[:, states], S[np.ix_(states, states)], scales[states] = self.K, self.S, self.amplitudes
+        return replace(self, K=K, S=S, amplitudes=scales)
+
     def to_data(self) -> dict[str, Array]:
         return {"K": self.K, "S": self.S, "E": self.E, "amplitudes": self.amplitudes}
 
