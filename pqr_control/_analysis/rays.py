@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._algebra.arrays import Array
-from .._algebra.bisection import bisect
+from .._algebra.bisection import narrow
 from .._algebra.sublevel_set import RayProfiles, turning_values
 from .._runtime import progress
 from .._runtime.locks import cached_property
@@ -105,7 +105,9 @@ class _RaySearch:
             return reasons == _NOTHING
 
         parts = self._places_at_once(len(failed)) + 1
-        bisect(passes, self.good[failed], self.bad[failed], math.ceil(_BISECTIONS / math.log2(parts)), parts)
+        good, bad = self.good[failed], self.bad[failed]
+        for _ in range(math.ceil(_BISECTIONS / math.log2(parts))):
+            good, bad = narrow(passes, good, bad, parts)
 
     def _places_at_once(self, rays: int) -> int:
         if not self._flow.loop.plant.is_vectorized:

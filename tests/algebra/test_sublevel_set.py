@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.polynomial import Polynomial
 
-from pqr_control._algebra.bisection import bisect
+from pqr_control._algebra.bisection import bisect, narrow
 from pqr_control._algebra.series import MappedSeries
 from pqr_control._algebra.sublevel_set import SublevelSet, highest_on_the_way
 from pqr_control._problem.region import Box, Cloud, Ellipsoid
@@ -29,7 +29,8 @@ def test_no_ridge_is_too_thin():
 
 def test_many_parts_find_the_first_of_several_failures():
     edges = np.array([0.2, 0.33])
-    good, bad = bisect(lambda s: (s < edges) | (s > 0.45), np.zeros(2), np.ones(2), 10, parts=8)
+    good, bad = narrow(lambda s: (s < edges) | (s > 0.45), np.zeros(2), np.ones(2), 8)
+    good, bad = bisect(lambda s: s < edges, good, bad, 30)
     assert (good < edges).all() and (edges <= bad).all() and (bad - good < 1e-9).all()
 
 
