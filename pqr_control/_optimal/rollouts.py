@@ -101,7 +101,6 @@ class Rollouts:
         self.has_arrived = np.zeros(count, bool)
         self.has_escaped = np.zeros(count, bool)
         self.has_left_bounds = np.zeros(count, bool)
-        self.is_cut_short = np.zeros(count, bool)  # by the number of steps, as a stiff run is
         with np.errstate(all="ignore"):
             self._run()
             self.costs = np.where(self.has_escaped, np.inf, self._points[-1] + task.cost_to_go(self._points[:-1])[0])
@@ -189,7 +188,6 @@ class Rollouts:
             runs, state = runs[goes_on], trial.end.of_runs(goes_on)
             if not len(runs):
                 break
-        self.is_cut_short[runs] = True
 
     def _keep(self, trial: Trial, runs: Array) -> None:
         """Move the runs on, and keep their accepted steps for the backward pass."""

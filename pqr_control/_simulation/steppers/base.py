@@ -58,8 +58,8 @@ class Stepper(ABC, Generic[Field]):
     def step(self, field: Field, start: StepState) -> Trial:
         """Try one step of each run.
 
-        No step is longer than `field.longest_step`, or passes `field.end`, and one that reaches that end has exactly
-        its time. A numerical failure is reported in the trial, and is never raised.
+        No step passes `field.end`, and one that reaches it has exactly that time. Only that step may be stretched a
+        little beyond `field.longest_step`. A numerical failure is reported in the trial, and is never raised.
 
         Within a segment, each call starts from the end of the last trial, so a multistep method may keep its history.
         """
