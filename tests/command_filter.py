@@ -23,6 +23,9 @@ class CommandFilter(Wrapper, kind="command_filter"):
         of_inner, w = self.split(z)
         return self.advanced(w, (self.inner.output(of_inner, signals) - w) / self.time_constant)
 
+    def at_set_point(self, inner):
+        return self.around(inner)
+
     def to_data(self):
         return {"inner": self.inner, "time_constant": self.time_constant}
 

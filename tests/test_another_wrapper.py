@@ -4,6 +4,7 @@ The plant is a magnet that holds a ball, in millimetres and amperes. The referen
 """
 
 import pickle
+from dataclasses import dataclass
 from functools import cache
 from unittest import mock
 
@@ -17,6 +18,9 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import pqr_control as pc
+from pqr_control._blocks.block import Wrapper
+from pqr_control._controllers.controller import wrapped
+from pqr_control._expression import graph
 
 LAG, GAP, CURRENT, MOST_CURRENT = 0.004, 12.0, 0.8, 1.3
 XEQ, Q, R = np.array([GAP, 0]), np.diag([1, 1e-3, 50]), 40
@@ -126,3 +130,25 @@ def test_it_takes_its_place_inside_an_observer_and_a_tracker():
     runs = [pc.closed_loop_response(ctrl, 2, XEQ, r=GAP + 1) for ctrl in (first, last)]
     assert runs[0].outcome == "converged" and runs[0].cost == pytest.approx(runs[1].cost, rel=1e-9)
     assert runs[0].states[0, -1] == pytest.approx(GAP + 1, rel=1e-6)
+
+
+@dataclass(frozen=True, eq=False)
+class SensorRange(Wrapper, kind="sensor_range"):
+    """The law reads no more than 1."""
+
+    def inner_signals(self, z, signals):
+        return signals._replace(measured=graph.minimum(signals.measured, 1))
+
+    def to_data(self):
+        return {"inner": self.inner}
+
+    @classmethod
+    def from_data(cls, data, problem, linear):
+        return cls(data["inner"])
+
+
+def test_a_wrapper_is_not_taken_to_act_alike_at_every_set_point():
+    tracker = pc.track(wrapped(pc.pqr([[0]], [[1]], 1, 1, degree=1), SensorRange), [0])
+    assert tracker([2, 2]) == pytest.approx(1)  # It drives the plant past the set-point, which it never sees.
+    with pytest.raises(ValueError, match="sensor_range does not say how it acts at one set-point"):
+        pc.certify(tracker, r=2)

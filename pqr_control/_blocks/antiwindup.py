@@ -11,20 +11,19 @@ _FADE = 0.02
 
 
 def conditional_integration(
-    rate: Expression, u: Expression, limits: Array, equilibrium: Expression, gain: Array, weights: Array
+    rate: Expression, u: Expression, limits: Array, equilibrium: Expression, gain: Array
 ) -> Expression:
     """The integrators' `rate`, less the part that would drive an input further into its limit.
 
     `limits` and the input's `equilibrium` are deviations from the operating point, and u is one from `equilibrium`.
-    The integrators move u by `gain` times their change. The result is the rate that comes nearest to the motion of u
-    that is still allowed, where the inputs count by their `weights`.
+    The integrators move u by `gain` times their change, with each input in units of its typical size. The result is
+    the rate that comes nearest to the motion of u that is still allowed.
     """
     drive = gain @ rate
     lower, upper = limits
     saturation = graph.where(drive > 0, _saturation(u, upper, equilibrium), _saturation(-u, -lower, -equilibrium))
-    weighted = weights[:, None] * gain
-    lengths = np.linalg.norm(weighted, axis=0)  # so that the units of the states do not matter
-    return (np.linalg.pinv(weighted / lengths) * weights / lengths[:, None]) @ (drive * (1 - saturation))
+    lengths = np.linalg.norm(gain, axis=0)  # so that the units of the states do not matter
+    return (np.linalg.pinv(gain / lengths) / lengths[:, None]) @ (drive * (1 - saturation))
 
 
 def _saturation(u: Expression, upper: Array, equilibrium: Expression) -> Expression:

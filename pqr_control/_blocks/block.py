@@ -314,6 +314,14 @@ class Wrapper(Block):
         """The same wrapper on another block."""
         return self if inner is self.inner else replace(self, inner=inner)
 
+    def at_set_point(self, inner: Block) -> Self:
+        """A tracker's wrapper on `inner`, which works about the equilibrium of one set-point. It must act as before.
+
+        There `measured` is a deviation from that equilibrium, and `linear` is the solution about it. A kind whose
+        equations use neither returns `around(inner)`.
+        """
+        raise ValueError(f"the block {self.kind} does not say how it acts at one set-point. Simulate closed_loop().")
+
     def sampled(self, sampling: Sampling) -> Block:
         return self.around(self.inner.sampled(sampling))
 

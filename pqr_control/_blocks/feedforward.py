@@ -9,7 +9,7 @@ from .._laws.law import Law
 from .._problem.linear import LinearSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_flag
-from .block import Place, Signals, Wrapper
+from .block import Block, Place, Signals, Wrapper
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,9 @@ class Feedforward(Wrapper, kind="feedforward"):
 
     def update(self, z: Expression, signals: Signals, u: Expression) -> Expression:
         return self.inner.update(z, signals, u if signals.reference is None else u - signals.reference.input)
+
+    def at_set_point(self, inner: Block) -> Self:
+        return self.around(inner)
 
     @property
     def measured_offset(self) -> Array:

@@ -1,23 +1,27 @@
 """Integral action: the states that the design adds to its plant, and which the law reads beside the error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
+from .._algebra.arrays import Array
 from .._expression import graph
 from .._expression.graph import Expression
 from .._laws.law import Law
 from .._problem.linear import LinearSolution
 from .._problem.problem import ControlProblem
+from .._problem.savable import checked_array
 from .._problem.states import ControllerStates
 from .antiwindup import conditional_integration
-from .block import Place, Signals, States, Wrapper
+from .block import Block, Place, Signals, States, Wrapper
 
 
 @dataclass(frozen=True, eq=False)
 class IntegralAction(Wrapper, kind="integral_action"):
     """The problem says what is integrated, unless the law is a tracker's, which may integrate its outputs."""
+
+    tracker_gain: Array | None = None  # at one set-point of a tracker, the gain that its anti-windup goes by
 
     place = Place.INTEGRATORS
 
@@ -39,6 +43,9 @@ class IntegralAction(Wrapper, kind="integral_action"):
         # On a discrete plant they add up the samples, whatever its dt, as in python-control.
         return z + rate if self.problem.model.dt else self.advanced(z, rate)
 
+    def at_set_point(self, inner: Block) -> Self:
+        return replace(self, inner=inner, tracker_gain=self._antiwindup_gain)
+
     @property
     def as_law(self) -> Law | None:
         return self.inner.as_law
@@ -47,20 +54,31 @@ class IntegralAction(Wrapper, kind="integral_action"):
         return self.inner.notes(outputs)
 
     def to_data(self) -> dict[str, Any]:
-        return {"inner": self.inner}
+        return {"inner": self.inner} | ({} if self.tracker_gain is None else {"tracker_gain": self.tracker_gain})
 
     @classmethod
     def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
-        return cls(data["inner"])
+        if "tracker_gain" not in data:
+            return cls(data["inner"])
+        return cls(
+            data["inner"], checked_array(data["tracker_gain"], "tracker_gain", problem.m, problem.own_states.size)
+        )
 
     @property
     def _integrators(self) -> ControllerStates:
         tracking = self.feedback.law.tracking
         return self.problem.own_states if tracking is None else tracking.integrators(self.problem)
 
+    @property
+    def _antiwindup_gain(self) -> Array:
+        """The gain from the integrators to the inputs, with each input in units of its typical size."""
+        if self.tracker_gain is not None:
+            return self.tracker_gain
+        K = self.linear.K
+        input_sizes = np.abs(K) @ self.linear.amplitudes + np.finfo(float).tiny
+        return -K[:, self.problem.n :] / input_sizes[:, None]
+
     def _without_windup(self, rate: Expression, signals: Signals, u: Expression) -> Expression:
         assert signals.limits is not None
-        K = self.linear.K
         equilibrium = graph.constant(0) if signals.reference is None else signals.reference.input
-        weights = 1 / (np.abs(K) @ self.linear.amplitudes + np.finfo(float).tiny)
-        return conditional_integration(rate, u, signals.limits, equilibrium, -K[:, self.problem.n :], weights)
+        return conditional_integration(rate, u, signals.limits, equilibrium, self._antiwindup_gain)

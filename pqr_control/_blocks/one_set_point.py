@@ -28,7 +28,6 @@ from .._tracking.tracking import Reference, Tracking
 from .block import Block, Feedback
 from .design import Design
 from .feedforward import Feedforward
-from .output_feedback import OutputFeedback
 from .reference_generator import ReferenceGenerator
 
 
@@ -53,15 +52,13 @@ def design_at(design: Design, set_point: Array, deviation: Array) -> Design:
         reference = Reference(*map(graph.constant, [set_point, deviation[: problem.n], deviation[problem.n :]]))
         feedback = guard_at(guard, tracking, reference, feedback, problem, linear)
 
-    def about_equilibrium(block: Block) -> Block:
-        if isinstance(block, OutputFeedback):
-            return replace(block, observer=replace(block.observer, problem=problem, linear=linear))
-        return Feedback(feedback, problem, linear) if isinstance(block, Feedback) else block
+    block: Block = Feedback(feedback, problem, linear)
+    for wrapper in design.without(ReferenceGenerator).wrappers:
+        block = wrapper.at_set_point(block)
 
     # The limits stay where they are in the plant's coordinates, which are those of a tracker's output.
-    moved = design.without(ReferenceGenerator).each_block(about_equilibrium)
     return replace(
-        moved.wrapped(Feedforward, problem.origin.is_shifted),
+        replace(design, block=block).wrapped(Feedforward, problem.origin.is_shifted),
         value=linear.value_series(higher_value, to_z),
         variables=(*problem.model.output_labels, *design.variables[problem.n :]),
     )

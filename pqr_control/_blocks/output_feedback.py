@@ -55,6 +55,9 @@ class OutputFeedback(Wrapper, kind="output_feedback"):
             of_inner = self.inner.update(of_inner, estimates._replace(unbiased=self._unbiased(estimates, signals)), u)
         return graph.concatenate([of_inner, self.filter.express_update(signals.measured, own, u)])
 
+    def at_set_point(self, inner: Block) -> Self:
+        return replace(self, inner=inner, observer=replace(self.observer, problem=inner.problem, linear=inner.linear))
+
     def sampled(self, sampling: Sampling) -> Block:
         # The estimate that the law takes has been corrected by the newest reading, which affects the gain margin.
         correction = filter_of(self.observer, sampling.period).correction

@@ -12,7 +12,7 @@ from .._expression.graph import Expression
 from .._problem.linear import LinearSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_array, checked_flag
-from .block import Place, Signals, Wrapper
+from .block import Block, Place, Signals, Wrapper
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,9 @@ class Saturation(Wrapper, kind="saturation"):
         clipped = graph.minimum(graph.maximum(command, lower), upper)
         # Even the sign of a command that has overflowed is not to be trusted.
         return signals.if_finite([signals.error, z, command], clipped, np.clip(self.command_offset, lower, upper))
+
+    def at_set_point(self, inner: Block) -> Self:
+        return self.around(inner)
 
     @np.errstate(over="ignore")
     def for_single_precision(self) -> Self:

@@ -4,7 +4,7 @@ import control as ct
 import numpy as np
 import pytest
 
-from pqr_control import certify, limit, pqr, track
+from pqr_control import certify, limit, load, pqr, save, track
 
 
 @pytest.mark.parametrize("dt", [0, 0.1])
@@ -45,3 +45,24 @@ def test_a_tracker_is_proved_with_the_function_that_it_integrates():
     assert (
         max(map(rate_of_v, np.sqrt(proof.level) * rays)) < 0 < max(map(rate_of_v, np.sqrt(1.03 * proof.level) * rays))
     )
+
+
+def test_a_tracker_is_proved_with_its_own_antiwindup(tmp_path):
+    """With two inputs, anti-windup shares the integrator's push by a gain, and LQR's gain changes with r."""
+
+    def update(t, x, u, params):
+        return 0.3 * x + (1 - 0.8 * x) * u[0] + u[1]
+
+    design = pqr(ct.nlsys(update, states=1, inputs=2), 1, 1, degree=2, integral_action=[[1]])
+    tracker, r = track(limit(design, [-1, -0.3], [1, 0.3]), [0]), 0.5
+    proof, regulator = certify(tracker, r=r), tracker.at(r)
+    save(regulator, tmp_path / "regulator.pqr")
+    loaded = load(tmp_path / "regulator.pqr")
+
+    points = np.reshape(np.meshgrid(np.linspace(0.9, 1.1, 21), np.linspace(-0.16, 0.04, 21)), (2, -1))
+    inside = proof.contains(points)
+    assert inside.any() and not inside.all()
+    for x, z in points.T[inside]:
+        rate = np.append(update(0, x, tracker([x, r, z]), {}), tracker.dynamics(0, [z], [x, r]))
+        assert regulator.value.jacobian([x - r, z]) @ rate < 0
+        assert loaded.dynamics(0, [z], [x]) == pytest.approx(rate[1:], abs=1e-12)
