@@ -106,7 +106,9 @@ class OutputIntegrators(ControllerStates, kind="output_integrators"):
         return self.outputs.express(x + self.xeq) - self.r
 
     def express_from_errors(self, state_error: Expression, output_error: Expression) -> Expression:
-        return self.C @ state_error + self.T @ output_error
+        # An output that is not integrated may be outside its domain, and zero times NaN would stop the integrators.
+        is_integrated = self.T.any(axis=0)
+        return self.C @ state_error + self.T[:, is_integrated] @ output_error[is_integrated]
 
     def linearised(self) -> Integrators:
         return Integrators(self.C + self._output_terms.linear_part())

@@ -66,3 +66,17 @@ def test_a_tracker_is_proved_with_its_own_antiwindup(tmp_path):
         rate = np.append(update(0, x, tracker([x, r, z]), {}), tracker.dynamics(0, [z], [x, r]))
         assert regulator.value.jacobian([x - r, z]) @ rate < 0
         assert loaded.dynamics(0, [z], [x]) == pytest.approx(rate[1:], abs=1e-12)
+
+
+def test_an_output_that_is_not_integrated_cannot_stop_the_integrator():
+    """The second output has no value in a hole that is too small to sample. With ż = 0 there, v would rise."""
+
+    def outputs(x):
+        return np.array([np.sinh(x[0]), x[1] + 1e-3 * np.sqrt(x[0] ** 2 + (x[1] - 0.12) ** 2 - 1e-10)])
+
+    plant = ct.nlsys(lambda t, x, u, params: u - x, states=2, inputs=2)
+    tracker, r = track(pqr(plant, 1, 1, degree=1, integral_action=[[1, 0]]), outputs), [0.4, 0.1]
+    regulator, x, z = tracker.at(r), np.array([0, 0.12]), 0.6
+    rate = np.append(tracker([*x, *r, z]) - x, tracker.dynamics(0, [z], [*x, *r]))
+    assert certify(tracker, r=r).contains([*x, z])
+    assert regulator.value.jacobian([*(x - regulator.xeq), z]) @ rate < 0
