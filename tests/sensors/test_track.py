@@ -249,7 +249,7 @@ def swing(**options):
         (lambda: track(swing(), ["spin"]), "cannot each be held"),
         (lambda: track(swing(), lambda x: x[0] ** 2), "cannot each be held"),
         (lambda: track(swing(reduce=1), [0]), "reduce="),
-        (lambda: track(refine(pqr(0, 1, 1, 1), 10, box=1), [0]), "the refined law is not"),
+        (lambda: track(refine(pqr(0, 1, 1, 1), 10, box=1), [0]), "track cannot be combined with refine"),
         (lambda: track(swing(sample_time=0.1), [0], exosystem=[[0, 1], [0, 0]]), "sample_time"),
         (lambda: track(swing(), [0], exosystem=[[0, 1]]), "exosystem has shape"),
         (lambda: track(swing(), [0], exosystem=[[1]]), "grow exponentially"),
