@@ -42,6 +42,12 @@ def test_random_units_give_the_same_reduced_law():
         assert largest_error(scaled, plain) < 1e-6, seed
 
 
+def test_a_reduction_that_needs_a_compromise_between_the_guesses_at_the_scales():
+    problem, units = draw(29, (10, 13), (3, 3), tiny_weights=True)
+    plain, scaled = (law_parts(problem, s, points(problem.n), reduce=4) for s in (np.ones_like(units), units))
+    assert largest_error(scaled, plain) < 1e-6
+
+
 @pytest.mark.parametrize("dt", [0, 1])
 def test_units_with_a_mass_matrix_and_integrators(dt):
     problem, rng = RandomProblem.draw(3, 3, 2, dt), np.random.default_rng(1)
