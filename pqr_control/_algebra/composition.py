@@ -18,13 +18,13 @@ def compose(terms: Terms, inner: Series, degree: int, left: Array | None = None)
     """One degree of left·terms(inner(z)). `inner` has a row for each variable, a linear part and no constant."""
     width = count(inner[1].shape[1], degree)
     total = np.zeros((terms.nrows if left is None else len(left), width))
-    is_curved = np.zeros(terms.nvariables, bool)
+    is_nonlinear = np.zeros(terms.nvariables, bool)
     for d, part in inner.items():
         if d > 1:
-            is_curved |= part.any(axis=1)
+            is_nonlinear |= part.any(axis=1)
     for p, group in terms.of_degree(1, degree).groups.items():
         if p < degree:  # Only a higher part of `inner` can raise a term's degree.
-            group = group.select(np.count_nonzero(is_curved[group.indices], axis=1) > 0)
+            group = group.select(np.count_nonzero(is_nonlinear[group.indices], axis=1) > 0)
         for chunk in chunks(len(group.rows), max(_CHUNK_ENTRIES // width, 16)):
             rows, parts = _by_horner(Group(*(field[chunk] for field in group)), inner, degree)
             progress.advance((chunk.stop - chunk.start) / terms.nterms)

@@ -89,7 +89,7 @@ class _WholeSeries:
         return self._matrix.dot(self._monomials(z))
 
 
-class _Block(NamedTuple):
+class _CoefficientBlock(NamedTuple):
     """The coefficients of one degree in the first half of the variables, laid out to contract the longer side."""
 
     matrix: Array
@@ -111,7 +111,7 @@ class _HalvedSeries:
         self._blocks = [self._block(series, n, a, max(lowest - a, 0), highest - a) for a in range(highest + 1)]
         self.width = max(len(self._first) + len(self._second), *(len(block.matrix) for block in self._blocks))
 
-    def _block(self, series: Series, n: int, a: int, lowest: int, highest: int) -> _Block:
+    def _block(self, series: Series, n: int, a: int, lowest: int, highest: int) -> _CoefficientBlock:
         """The terms of degree a in the first half, and of degrees `lowest` to `highest` in the second."""
         first, second = self._first.span(a, a), self._second.span(lowest, highest)
         first_length, second_length = first.stop - first.start, second.stop - second.start
@@ -126,8 +126,10 @@ class _HalvedSeries:
             start = self._second.starts[b] - second.start
             block[:, start : start + len(places)] = series[a + b][:, places[:, None] + np.arange(first_length)]
         if first_length >= second_length:
-            return _Block(block.reshape(-1, first_length), True, first, second)
-        return _Block(np.ascontiguousarray(block.swapaxes(1, 2)).reshape(-1, second_length), False, first, second)
+            return _CoefficientBlock(block.reshape(-1, first_length), True, first, second)
+        return _CoefficientBlock(
+            np.ascontiguousarray(block.swapaxes(1, 2)).reshape(-1, second_length), False, first, second
+        )
 
     def __call__(self, z: Array) -> Array:
         firsts, seconds = self._first(z[: self._half]), self._second(z[self._half :])

@@ -58,14 +58,14 @@ def _lie_derivative(series: Series, field: Series, top: int) -> Series:
     moving, nvariables = field[1].shape
     derivative: Series = {}
     for a, part in series.items():
-        slopes = forms.gradient(part, nvariables, a)[:, :moving]
+        gradients = forms.gradient(part, nvariables, a)[:, :moving]
         for b, velocity in field.items():
             d = a - 1 + b
             if d > top:
                 continue
             if d not in derivative:
                 derivative[d] = np.zeros((len(part), count(nvariables, d)))
-            forms.add_products(derivative[d], slopes, a - 1, velocity, b, nvariables)
+            forms.add_products(derivative[d], gradients, a - 1, velocity, b, nvariables)
     return derivative
 
 

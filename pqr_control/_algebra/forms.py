@@ -36,8 +36,8 @@ def gradient(forms: Array, n: int, d: int, directions: Array | None = None) -> A
         return along
     tensor = forms * factorials(n, d)
     if d == 1:
-        slopes = tensor if directions is None else tensor @ directions
-        return slopes[..., None]
+        gradients = tensor if directions is None else tensor @ directions
+        return gradients[..., None]
     width = n if directions is None else directions.shape[1]
     out = np.empty((*forms.shape[:-1], width, count(n, d - 1)))
     table_block = monomials.times_variable_blocks(n, d - 1)

@@ -72,8 +72,8 @@ class Polynomial:
         ndarray
             Of shape (m, n) for the law and (n,) for the value function. A batch adds a last axis.
         """
-        slopes = self._series.jacobian(as_points(x, len(self._variables)))
-        return slopes[0] if self._is_scalar else slopes
+        jacobian = self._series.jacobian(as_points(x, len(self._variables)))
+        return jacobian[0] if self._is_scalar else jacobian
 
     def part(self, degree: int) -> "Polynomial":
         """The homogeneous part of one degree.

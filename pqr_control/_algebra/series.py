@@ -44,14 +44,14 @@ class MappedSeries:
         return values
 
     def jacobian(self, x: Array) -> Array:
-        direct, mapped = self._slope_evaluators
-        slopes = np.zeros((self.nrows, *x.shape))
+        direct, mapped = self._jacobian_evaluators
+        jacobian = np.zeros((self.nrows, *x.shape))
         if direct is not None:
-            slopes += direct(x).reshape(slopes.shape)
+            jacobian += direct(x).reshape(jacobian.shape)
         if mapped is not None:
             in_z = mapped(self.to_z.dot(x)).reshape(self.nrows, len(self.to_z), *x.shape[1:])
-            slopes += in_z @ self.to_z if x.ndim == 1 else self.to_z.T @ in_z
-        return slopes
+            jacobian += in_z @ self.to_z if x.ndim == 1 else self.to_z.T @ in_z
+        return jacobian
 
     def between(self, lowest: int, highest: int) -> "MappedSeries":
         """The parts of these degrees alone."""
@@ -78,7 +78,7 @@ class MappedSeries:
         return _evaluator(self.direct, self.nvariables), _evaluator(self.mapped, len(self.to_z))
 
     @cached_property
-    def _slope_evaluators(self) -> tuple[Evaluator | None, Evaluator | None]:
+    def _jacobian_evaluators(self) -> tuple[Evaluator | None, Evaluator | None]:
         n, r = self.nvariables, len(self.to_z)
         return _evaluator(_gradients(self.direct, n), n), _evaluator(_gradients(self.mapped, r), r)
 
@@ -125,7 +125,7 @@ class SeparateParts:
         return self._values(z)
 
     def jacobian(self, z: Array) -> Array:
-        return self._slopes(z).reshape(self.nrows, *z.shape)
+        return self._jacobians(z).reshape(self.nrows, *z.shape)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"parts": self.parts, "nvariables": self.nvariables}
@@ -135,7 +135,7 @@ class SeparateParts:
         return PartsEvaluator(self.parts, self.nvariables)
 
     @cached_property
-    def _slopes(self) -> PartsEvaluator:
+    def _jacobians(self) -> PartsEvaluator:
         return PartsEvaluator(_gradients(self.parts, self.nvariables), self.nvariables)
 
 

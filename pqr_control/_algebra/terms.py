@@ -169,12 +169,12 @@ class Terms:
 
     def sparse_jacobian(self, w: Array) -> scipy.sparse.csr_array:
         """The derivative at a point."""
-        slopes = self.sparse_linear_part()
+        jacobian = self.sparse_linear_part()
         for degree, (rows, indices, coefficients) in self.of_degree(2).groups.items():
             for k in range(degree):  # By the product rule, each factor of a term is left out in turn.
                 entries = coefficients * w[np.delete(indices, k, axis=1)].prod(axis=1)
-                slopes = slopes + scipy.sparse.csr_array((entries, (rows, indices[:, k])), shape=slopes.shape)
-        return slopes
+                jacobian = jacobian + scipy.sparse.csr_array((entries, (rows, indices[:, k])), shape=jacobian.shape)
+        return jacobian
 
     def __call__(self, w: Array) -> Array:
         """The value at a point (nvariables,) or a batch (nvariables, k)."""

@@ -35,7 +35,7 @@ class Descriptor:
         is_constraint = pencil.is_constraint
         groups = [group.select(is_constraint[group.rows]) for group in terms.groups.values()]
         self._constraints = Terms(groups, terms.nrows, terms.nvariables)
-        self._is_curved = max(self._constraints.groups, default=1) > 1
+        self._is_nonlinear = max(self._constraints.groups, default=1) > 1
         self._scales = pencil.state_scales
         self._rates, self._multipliers, self._correction = (
             _as_matrix_if_small(each, pencil.size) for each in (pencil.rates, pencil.multipliers, pencil.correction)
@@ -56,15 +56,18 @@ class Descriptor:
     @np.errstate(all="ignore")
     def on_constraints(self, x: Array, u: Array) -> Array:
         """The whole state but for its multipliers."""
-        if not self._is_curved:
-            return x + self._jump(x, u) if self._has_inputs else x
+        if not self._is_nonlinear:
+            return x + self._linear_correction(x, u) if self._has_inputs else x
         points, inputs = x.reshape(len(x), -1), u.reshape(len(u), -1)
-        jumps = self._jump(points, inputs)
+        corrections = self._linear_correction(points, inputs)
         for _ in range(_CHORD_STEPS):
-            following = self._jump(points + jumps, inputs)
-            is_better = self._length(following) < 0.5 * self._length(jumps)
-            points, jumps = np.where(is_better, points + jumps, points), np.where(is_better, following, jumps)
-        is_open = ~self._is_solved(points, jumps)
+            following = self._linear_correction(points + corrections, inputs)
+            is_better = self._length(following) < 0.5 * self._length(corrections)
+            points, corrections = (
+                np.where(is_better, points + corrections, points),
+                np.where(is_better, following, corrections),
+            )
+        is_open = ~self._is_solved(points, corrections)
         if is_open.any():
             points[:, is_open] = self._by_newton(points[:, is_open], inputs[:, is_open])
         return points.reshape(x.shape)
@@ -73,50 +76,57 @@ class Descriptor:
     def is_on_another_branch(self, x: Array, u: Array) -> Array:
         """For each column, whether it solves the algebraic equations, but not on the branch through the origin."""
         found = np.zeros(x.shape[1], bool)
-        if not self._is_curved:
+        if not self._is_nonlinear:
             return found
         is_solved_for = ~self._pencil.has_multiplier[:, None]
-        bare = self._pencil.projected(x)
-        taken = self.on_constraints(bare, u)
-        distances = self._length((x - np.where(np.isfinite(taken), taken, bare)) * is_solved_for)
+        differential = self._pencil.projected(x)
+        taken = self.on_constraints(differential, u)
+        distances = self._length((x - np.where(np.isfinite(taken), taken, differential)) * is_solved_for)
         # Values that meet the linearised equations are what a run carries, and say nothing of a branch.
-        is_placeholder = self._length((x - bare) * is_solved_for) <= 1e-9 * self._length(x)
+        is_placeholder = self._length((x - differential) * is_solved_for) <= 1e-9 * self._length(x)
         for point in np.flatnonzero((distances > 1e-6 * self._length(x)) & ~is_placeholder):
             to_nearest = self._sparse_newton_step(x[:, point], u[:, point])
-            is_solved = self._length(self._jump(x[:, point], u[:, point])) <= 1e-6 * distances[point]  # as at a fold
+            is_solved = (
+                self._length(self._linear_correction(x[:, point], u[:, point])) <= 1e-6 * distances[point]
+            )  # as at a fold
             found[point] = is_solved or self._length(to_nearest) <= _NEARER * distances[point]
         return found
 
     def _by_newton(self, x: Array, u: Array) -> Array:
-        x, jumps = newton(
-            lambda x: self._jump(x, u),
-            lambda x, jumps: -self._newton_steps(x, u, jumps),
+        x, corrections = newton(
+            lambda x: self._linear_correction(x, u),
+            lambda x, corrections: -self._newton_steps(x, u, corrections),
             x,
             self._is_solved,
             _NEWTON_STEPS,
             norm=self._length,
         )
         # Rounding can keep a residual from the last digits, but not from these.
-        return np.where(self._length(jumps) <= 1e4 * _SOLVED * self._length(x), x, np.nan)
+        return np.where(self._length(corrections) <= 1e4 * _SOLVED * self._length(x), x, np.nan)
 
-    def _newton_steps(self, x: Array, u: Array, jumps: Array) -> Array:
+    def _newton_steps(self, x: Array, u: Array, corrections: Array) -> Array:
         if self._directions is None:
             return np.column_stack([self._sparse_newton_step(*columns) for columns in zip(x.T, u.T)])
-        directions, readings = self._directions
+        directions, covectors = self._directions
         # Far from a solution the jumps may be vast beside the state, and are no measure of a small step.
-        nudges = 1e-7 * np.where(self._length(x) > 0, self._length(x), self._length(jumps)) + 1e-300
-        changes = [readings @ (jumps - self._jump(x + nudges * each[:, None], u)) / nudges for each in directions.T]
-        slopes = np.nan_to_num(np.transpose(changes, (2, 1, 0)))
+        step_sizes = 1e-7 * np.where(self._length(x) > 0, self._length(x), self._length(corrections)) + 1e-300
+        changes = [
+            covectors @ (corrections - self._linear_correction(x + step_sizes * each[:, None], u)) / step_sizes
+            for each in directions.T
+        ]
+        jacobians = np.nan_to_num(np.transpose(changes, (2, 1, 0)))
         # At rest the slopes are the identity. Past a change of sign the solution is on another branch.
-        is_regular = np.linalg.det(slopes) > 0
-        slopes[~is_regular] = np.eye(len(readings))
-        steps = directions @ np.linalg.solve(slopes, (readings @ jumps).T[..., None])[..., 0].T
+        is_regular = np.linalg.det(jacobians) > 0
+        jacobians[~is_regular] = np.eye(len(covectors))
+        steps = directions @ np.linalg.solve(jacobians, (covectors @ corrections).T[..., None])[..., 0].T
         return np.where(is_regular, steps, np.nan)
 
     def _sparse_newton_step(self, x: Array, u: Array) -> Array:
         point = np.concatenate([x, u])
         try:
-            local = self._pencil.at_slopes(self._constraints.sparse_jacobian(point)[:, : len(x)] + self._pencil.pins)
+            local = self._pencil.with_jacobian(
+                self._constraints.sparse_jacobian(point)[:, : len(x)] + self._pencil.pins
+            )
         except SingularError:
             return np.full(len(x), np.nan)
         return local.correction(self._constraints(point))
@@ -127,20 +137,20 @@ class Descriptor:
         pencil, scales = self._pencil, self._pencil.state_scales[:, None]
         if pencil.size > _FEW_STATES or pencil.is_constraint.sum() > _FEW_UNKNOWNS:
             return None
-        jumps = pencil.correction(np.eye(pencil.size)[:, pencil.is_constraint]) / scales
-        lengths = np.linalg.norm(jumps, axis=0)
-        basis = scipy.linalg.orth(jumps[:, lengths > 0] / lengths[lengths > 0], 1e-9)
+        corrections = pencil.correction(np.eye(pencil.size)[:, pencil.is_constraint]) / scales
+        lengths = np.linalg.norm(corrections, axis=0)
+        basis = scipy.linalg.orth(corrections[:, lengths > 0] / lengths[lengths > 0], 1e-9)
         return basis * scales, (basis / scales).T
 
-    def _jump(self, x: Array, u: Array) -> Array:
+    def _linear_correction(self, x: Array, u: Array) -> Array:
         """The one that would meet the constraints if they were linear."""
         return self._correction(self._constraints(np.concatenate([x, u])))
 
     def _length(self, x: Array) -> Array:
         return np.abs(x / column(self._scales, x)).max(axis=0)
 
-    def _is_solved(self, x: Array, jumps: Array) -> Array:
-        return self._length(jumps) <= _SOLVED * self._length(x)
+    def _is_solved(self, x: Array, corrections: Array) -> Array:
+        return self._length(corrections) <= _SOLVED * self._length(x)
 
 
 def _as_matrix_if_small(linear_map: Callable[[Array], Array], size: int) -> Callable[[Array], Array]:

@@ -13,7 +13,7 @@ from .._algebra.composition import compose
 from .._algebra.differences import finite_difference
 from .._algebra.terms import Terms, linear_group
 from .._runtime.locks import cached_property
-from .._solvers.elimination import curved_state
+from .._solvers.elimination import constrained_state
 from .._solvers.pencil import Pencil
 
 _INDEPENDENT, _ROUNDING = 1e-8, 1e-9
@@ -45,9 +45,9 @@ class Invariants:
         return np.where(self._known_sizes > 0, self._known_sizes, 1.0)
 
     @cached_property
-    def typical_slopes(self) -> Array:
+    def typical_gradients(self) -> Array:
         """The sizes of the gradients, as rows, where the surface has begun to bend."""
-        return np.abs(self.normals) + 2 * self._bends * self._known_sizes
+        return np.abs(self.normals) + 2 * self._square_coefficients * self._known_sizes
 
     @cached_property
     def dependent(self) -> Array:
@@ -55,7 +55,7 @@ class Invariants:
         normals = self.normals * self.sizes
         # A state that enters linearly never folds, so those that do are made to weigh less than it.
         linear = np.where(self._is_linear, np.abs(normals), 0).max(axis=1, keepdims=True)
-        is_rival = (linear > 0) & (self._bends > 0)
+        is_rival = (linear > 0) & (self._square_coefficients > 0)
         excess = np.divide(2 * np.abs(normals), linear, out=np.ones(normals.shape), where=is_rival)
         normals = normals / np.maximum(excess.max(axis=0), 1)
         lengths = np.linalg.norm(normals, axis=1, keepdims=True)
@@ -87,18 +87,18 @@ class Invariants:
             return x
         point, least = x, 1e-2 * self.sizes
         for _ in range(_NEWTON_STEPS):
-            values, slopes = self._values_and_slopes(point)
-            if not np.isfinite(slopes).all():
+            values, gradients = self._values_and_gradients(point)
+            if not np.isfinite(gradients).all():
                 break
-            if (np.abs(values) <= _ON_THE_SURFACE * (np.abs(slopes) @ np.maximum(np.abs(point), least))).all():
+            if (np.abs(values) <= _ON_THE_SURFACE * (np.abs(gradients) @ np.maximum(np.abs(point), least))).all():
                 return point
-            point = point - self.sizes * np.linalg.lstsq(slopes * self.sizes, values)[0]
+            point = point - self.sizes * np.linalg.lstsq(gradients * self.sizes, values)[0]
         raise ValueError("no state near the start keeps the invariants at their values; start on their surface")
 
     def __getstate__(self) -> dict[str, Any]:
         return {"terms": self.terms, "is_exact": self.is_exact, "function": None}  # The user's may not pickle.
 
-    def _values_and_slopes(self, x: Array) -> tuple[Array, Array]:
+    def _values_and_gradients(self, x: Array) -> tuple[Array, Array]:
         if self.is_exact or self.function is None:
             return self.terms(x), self.terms.jacobian(x)
         steps = 1e-6 * np.maximum(np.abs(x), 1e-2 * self.sizes)
@@ -107,28 +107,28 @@ class Invariants:
     @cached_property
     def _known_sizes(self) -> Array:
         """`sizes`, with 0 for those that are not known."""
-        bends = self._bends
+        coefficients = self._square_coefficients
         with np.errstate(all="ignore"):
             # How much each invariant can change along its best state, before that state's slope is gone.
-            spans = np.where(bends > 0, self.normals**2 / (4 * bends), 0).max(axis=1, keepdims=True)
+            spans = np.where(coefficients > 0, self.normals**2 / (4 * coefficients), 0).max(axis=1, keepdims=True)
             has_scale = (spans > 0) & ~self._is_linear.any(axis=1, keepdims=True)
-            sizes = np.where(has_scale, np.sqrt(spans / bends), np.inf).min(axis=0)
+            sizes = np.where(has_scale, np.sqrt(spans / coefficients), np.inf).min(axis=0)
         return np.where(np.isfinite(sizes), sizes, 0.0)
 
     @cached_property
-    def _bends(self) -> Array:
+    def _square_coefficients(self) -> Array:
         """[invariant, state]: the size of the coefficient of that state's square."""
-        bends = np.zeros(self.normals.shape)
+        coefficients = np.zeros(self.normals.shape)
         if 2 in self.terms.groups:
             squares = self.terms.groups[2].select(np.ptp(self.terms.groups[2].indices, axis=1) == 0)
-            bends[squares.rows, squares.indices[:, 0]] = np.abs(squares.coefficients)
-        return bends
+            coefficients[squares.rows, squares.indices[:, 0]] = np.abs(squares.coefficients)
+        return coefficients
 
     @property
     def _is_linear(self) -> Array:
         """[invariant, state]: whether that state has a slope, and no square."""
-        slopes = np.abs(self.normals)
-        return (slopes > _ROUNDING * slopes.max(axis=1, keepdims=True)) & (self._bends == 0)
+        gradients = np.abs(self.normals)
+        return (gradients > _ROUNDING * gradients.max(axis=1, keepdims=True)) & (self._square_coefficients == 0)
 
     @cached_property
     def _to_dependent(self) -> Array:
@@ -153,12 +153,12 @@ def check_conserved(invariants: Invariants, terms: Terms, degree: int, discrete:
 
     for number, direction in enumerate(_directions(invariants, terms.nvariables)):
         direction[:n] = pencil.projected(direction[:n])
-        curve, _ = curved_state(pencil, higher, direction, degree, with_multipliers=False)
+        curve, _ = constrained_state(pencil, higher, direction, degree, with_multipliers=False)
         magnitudes = {d: np.abs(part) for d, part in curve.items()}
         sizes = _drifts(*sizes_of, magnitudes, degree, discrete=False)
         # Where all of a degree's terms are zero, what is left of them is rounding, or the error of a fit.
-        motion = np.hstack([compose(sizes_of[1], magnitudes, d) for d in range(1, degree + 1)])
-        allowed = _CONSERVED * sizes + _FIT_ERROR * _envelope(sizes + invariants.typical_slopes @ motion)
+        rates = np.hstack([compose(sizes_of[1], magnitudes, d) for d in range(1, degree + 1)])
+        allowed = _CONSERVED * sizes + _FIT_ERROR * _envelope(sizes + invariants.typical_gradients @ rates)
         if discrete:
             whole = _drifts(sizes_of[0], terms.abs(), magnitudes, degree, discrete)
             allowed += _ROUNDING * _envelope(whole)
@@ -197,10 +197,10 @@ def _envelope(sizes: Array) -> Array:
 def _drifts(invariants: Terms, terms: Terms, curve: dict[int, Array], degree: int, discrete: bool) -> Array:
     """A column for each degree of the invariants' rate, or their next value."""
     degrees, (count, n) = range(1, degree + 1), (invariants.nrows, invariants.nvariables)
-    motion = {d: compose(terms, curve, d) for d in degrees}
+    rates = {d: compose(terms, curve, d) for d in degrees}
     if discrete:
-        return np.hstack([compose(invariants, motion, d) for d in degrees])
+        return np.hstack([compose(invariants, rates, d) for d in degrees])
     states = {d: part[:n] for d, part in curve.items()}
-    slopes = {d: compose(invariants.derivative, states, d).reshape(count, n) for d in degrees}
-    slopes[0] = invariants.linear_part()
-    return np.hstack([sum(slopes[d - e] @ motion[e] for e in range(1, d + 1)) for d in degrees])
+    gradients = {d: compose(invariants.derivative, states, d).reshape(count, n) for d in degrees}
+    gradients[0] = invariants.linear_part()
+    return np.hstack([sum(gradients[d - e] @ rates[e] for e in range(1, d + 1)) for d in degrees])

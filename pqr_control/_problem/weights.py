@@ -40,8 +40,8 @@ def quadratic_weights(
     N = _cross_weight(N, n, m)
 
     if discrete:
-        complaint = "R must be positive definite, or in discrete time semidefinite. Check its signs."
-        R = _semidefinite(R, [[given_R]], complaint)
+        message = "R must be positive definite, or in discrete time semidefinite. Check its signs."
+        R = _semidefinite(R, [[given_R]], message)
     else:
         _check_definite(R)
     Q = _semidefinite(Q, [[given_Q]], _INDEFINITE_Q)
@@ -80,22 +80,22 @@ def _check_definite(R: Array) -> None:
         raise ValueError("R must be positive definite. Give every input, and every mix of inputs, a positive cost.")
 
 
-def _check_sparse_semidefinite(weight: Any, complaint: str) -> None:
+def _check_sparse_semidefinite(weight: Any, message: str) -> None:
     """By Sylvester's law, the pivots of a symmetric elimination have the signs of the eigenvalues."""
     used = np.flatnonzero(abs(weight).sum(axis=1))
     if not len(used):
         return
     diagonal = weight.diagonal()[used]
     if (diagonal <= 0).any():
-        raise ValueError(complaint)
+        raise ValueError(message)
     units = scipy.sparse.diags_array(diagonal**-0.5)
     padded = units @ weight[used][:, used] @ units + _SINGLE_ROUNDING * scipy.sparse.eye_array(len(used))
     try:
         lu = scipy.sparse.linalg.splu(padded.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     except RuntimeError:  # A pivot of zero.
-        raise ValueError(complaint) from None
+        raise ValueError(message) from None
     if (lu.perm_r != lu.perm_c).any() or (lu.U.diagonal() <= 0).any():
-        raise ValueError(complaint)
+        raise ValueError(message)
 
 
 def noise_covariances(QN: Any, RN: Any, n: int, p: int, kept: Array) -> tuple[Array, Array]:
@@ -175,7 +175,7 @@ def _symmetric(weight: Array, name: str) -> Array:
     return (weight + weight.T) / 2
 
 
-def _semidefinite(weight: Array, given_blocks: list[list[Array]], complaint: str) -> Array:
+def _semidefinite(weight: Array, given_blocks: list[list[Array]], message: str) -> Array:
     """The weight, less any negative eigenvalues that the rounding of its blocks, as given, can explain."""
     n = len(weight)
     if _least_eigenvalue(weight) >= -_ROUNDING * n:
@@ -184,7 +184,7 @@ def _semidefinite(weight: Array, given_blocks: list[list[Array]], complaint: str
     # Rounding neither changes the sign of a diagonal entry, nor couples a signal that stands alone.
     size = _sizes(weight)
     if (np.diag(weight) < -_ROUNDING * n * size**2).any():
-        raise ValueError(complaint)
+        raise ValueError(message)
     coupled = np.flatnonzero(np.count_nonzero(weight - np.diag(np.diag(weight)), axis=1))
     block = np.ix_(coupled, coupled)
     errors = np.block([[_printing_error(given) for given in row] for row in given_blocks])[block]
@@ -196,10 +196,10 @@ def _semidefinite(weight: Array, given_blocks: list[list[Array]], complaint: str
     normalised = weight[block] / units
     slack = (errors / units).sum(axis=1) + np.sqrt(len(coupled)) * single / uncertainty
     if np.linalg.eigvalsh(normalised + np.diag(slack))[0] < 0:
-        raise ValueError(complaint)
+        raise ValueError(message)
 
-    strengths, directions = np.linalg.eigh(normalised)
-    root = directions * np.sqrt(np.maximum(strengths, 0))
+    eigenvalues, directions = np.linalg.eigh(normalised)
+    root = directions * np.sqrt(np.maximum(eigenvalues, 0))
     mended = weight.copy()
     mended[block] = (root @ root.T) * units
     return mended

@@ -14,7 +14,7 @@ QUIET_SECONDS = 2.0
 
 
 @dataclass
-class _Stage:
+class _Share:
     """A part of a job. It never reports more than its whole, so work that is done again does not overfill the bar."""
 
     report: Callable[[float], object]
@@ -26,7 +26,7 @@ class _Stage:
         self.report(fraction)
 
 
-_current: ContextVar[_Stage | None] = ContextVar("progress", default=None)
+_current: ContextVar[_Share | None] = ContextVar("progress", default=None)
 
 
 def advance(fraction: float) -> None:
@@ -55,7 +55,7 @@ def muted() -> AbstractContextManager[None]:
 @contextmanager
 def reporting_to(report: Callable[[float], object] | None) -> Iterator[None]:
     """Call `report` with each further fraction of the work inside that is done."""
-    token = _current.set(None if report is None else _Stage(report))
+    token = _current.set(None if report is None else _Share(report))
     try:
         yield
     finally:

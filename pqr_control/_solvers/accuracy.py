@@ -22,15 +22,15 @@ class Probes:
 
     def __init__(self, problem: StandardForm, lqr: LinearSolution, degree: int, sizes: Array, count: int) -> None:
         self.problem, self.lqr, self.top = problem, lqr, degree + 1
-        self.curvature = problem.linear.curvature(lqr.S)
-        self.inputs = np.abs(np.diag(self.curvature))[:, None] ** -0.5
+        self.input_hessian = problem.linear.input_hessian(lqr.S)
+        self.inputs = np.abs(np.diag(self.input_hessian))[:, None] ** -0.5
         self.weight = problem.weight
 
         x = sizes[:, None] * np.random.default_rng(0).standard_normal((len(sizes), count))
         self.x = x / self._nonlinearity(x)
         costate = np.abs(lqr.S) @ np.abs(self.x)
-        pushes = np.abs(lqr.K) @ np.abs(self.x) / self.inputs + self.inputs * (np.abs(problem.B.T) @ costate)
-        self._least_law = _CANCELLED * pushes.max()
+        input_sizes = np.abs(lqr.K) @ np.abs(self.x) / self.inputs + self.inputs * (np.abs(problem.B.T) @ costate)
+        self._least_law = _CANCELLED * input_sizes.max()
         self._least_value = _CANCELLED * (np.abs(self.x) * costate).sum(axis=0).max()
 
     def _nonlinearity(self, x: Array) -> float:

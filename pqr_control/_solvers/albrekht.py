@@ -30,7 +30,7 @@ Product = tuple[Array | None, int, Array | None, int]
 
 
 @dataclass(frozen=True)
-class LoopProblem:
+class PackedProblem:
     """A problem whose linear part is solved."""
 
     T: Array
@@ -38,14 +38,14 @@ class LoopProblem:
     S: Array
     K: Array
     R: Array
-    curvature: Array  # R, plus BᵀSB in discrete time
+    input_hessian: Array  # R, plus BᵀSB in discrete time
     dynamics: dict[Inputs, Series]
     cost: dict[Inputs, Series]
     discrete: bool
     step_weight: float = 1.0  # in discrete time, the discount over a step
 
 
-def run_recursion(problem: LoopProblem, degree: int, solve: Solver) -> tuple[Series, Series]:
+def run_recursion(problem: PackedProblem, degree: int, solve: Solver) -> tuple[Series, Series]:
     """The parts of the feedback from degree 2 to `degree`, and of the value function from 3 to one more."""
     recursion = _Recursion(problem, solve)
     work = {d: d * count(len(problem.T), d) for d in range(3, degree + 2)}
@@ -59,9 +59,9 @@ def run_recursion(problem: LoopProblem, degree: int, solve: Solver) -> tuple[Ser
 class _Recursion:
     """The series found so far. An absent degree, or None, stands for a part that is zero."""
 
-    def __init__(self, problem: LoopProblem, solve: Solver) -> None:
+    def __init__(self, problem: PackedProblem, solve: Solver) -> None:
         self.problem, self.n, self.solve = problem, len(problem.T), solve
-        self.gain = -0.5 * _inverse(problem.curvature)
+        self.gain = -0.5 * _inverse(problem.input_hessian)
         self.law: Series = {1: -problem.K}
         self.value: Series = {2: forms.from_matrix(problem.S)[None]}
         self.costate: Series = {1: self._costate_from(2)}
@@ -80,24 +80,24 @@ class _Recursion:
 
         # The slope of the Hamiltonian in u: first what is known without v_d, then what v_d adds.
         with progress.muted():
-            slopes = [self._input_slope(e)]
+            gradients = [self._input_gradient(e)]
         if e in self.costate:
-            slopes.append(problem.B.T @ self.costate[e])
+            gradients.append(problem.B.T @ self.costate[e])
         if residual is not None and residual.any():
             # The solver may overwrite it, and with no products it is the cost's own array.
             residual = residual.copy() if residual is problem.cost.get((), {}).get(d) else residual
             with progress.stage(0.65):
                 self.value[d] = self.solve(residual[0], d)[None]
             del residual
-            slopes.append(self._extend_costate(d, is_last))
+            gradients.append(self._extend_costate(d, is_last))
 
-        slope = _sum(slopes)
-        if slope is not None and slope.any():
-            self.law[e] = self.gain @ slope
+        gradient_in_u = _sum(gradients)
+        if gradient_in_u is not None and gradient_in_u.any():
+            self.law[e] = self.gain @ gradient_in_u
             if problem.discrete and not is_last:  # The new part of k moves the point at which λ is taken.
-                push = problem.B @ self.law[e]
-                _add(self.field, e, push)
-                _add(self.costate, e, 2 * problem.step_weight * problem.S @ push)
+                input_effect = problem.B @ self.law[e]
+                _add(self.field, e, input_effect)
+                _add(self.costate, e, 2 * problem.step_weight * problem.S @ input_effect)
 
     def _extend_loop(self, e: int) -> None:
         """Add what the lower degrees give to degree e of the closed loop and of λ."""
@@ -136,9 +136,9 @@ class _Recursion:
                 else:
                     products.append((costate, d - p, weight * drift, p))
             if p > 1 and p in self.law:
-                pushed = None if costate is None else weight * (problem.B.T @ costate)
-                charged = problem.R @ self.law[d - p] if d - p in self.law else None
-                products.append((_sum([pushed, charged]), d - p, self.law[p], p))
+                by_costate = None if costate is None else weight * (problem.B.T @ costate)
+                by_cost = problem.R @ self.law[d - p] if d - p in self.law else None
+                products.append((_sum([by_costate, by_cost]), d - p, self.law[p], p))
         return products
 
     def _dot(self, products: Iterable[Product], d: int) -> Array | None:
@@ -179,13 +179,13 @@ class _Recursion:
                     forms.add_products(total, part[:, None], a, power, e - a, self.n)
         return _sum([total, terms.get((), {}).get(e)])
 
-    def _input_slope(self, e: int) -> Array | None:
+    def _input_gradient(self, e: int) -> Array | None:
         """Degree e of ∂(λ·g + c)/∂u, with u = k(z)."""
         problem = self.problem
         patterns = sorted({*problem.dynamics, *problem.cost} - {()})
         if not patterns:
             return None
-        slope = np.zeros((len(problem.R), count(self.n, e)))
+        gradient_in_u = np.zeros((len(problem.R), count(self.n, e)))
         for inputs in patterns:
             # Of the degree e, a comes from what multiplies these inputs, and the rest from all of them but one.
             others = len(inputs) - 1
@@ -194,8 +194,8 @@ class _Recursion:
                 for k, j in enumerate(inputs):
                     power = self._power(inputs[:k] + inputs[k + 1 :], e - a)
                     if factor is not None and power is not None:
-                        forms.add_products(slope[j : j + 1], factor[None], a, power, e - a, self.n)
-        return slope
+                        forms.add_products(gradient_in_u[j : j + 1], factor[None], a, power, e - a, self.n)
+        return gradient_in_u
 
     def _input_factor(self, inputs: Inputs, a: int) -> Array | None:
         """Degree a of what multiplies these inputs in λ·g + c."""

@@ -15,7 +15,7 @@ from . import modes
 _DOMINANT = 1e3
 
 
-class Loop(NamedTuple):
+class TransformedLoop(NamedTuple):
     """The closed loop T and the input matrix B, in the coordinates z = to_z·x."""
 
     T: Array
@@ -29,7 +29,7 @@ def is_high_gain(A: Array, B: Array, K: Array) -> bool:
     return bool(np.abs(B @ K).max() > _DOMINANT * np.abs(A).max())
 
 
-def aligned_loop(A: Array, B: Array, K: Array) -> Loop:
+def aligned_loop(A: Array, B: Array, K: Array) -> TransformedLoop:
     """Eliminate B, as Gauss would, from all but the first rows. The states must be scaled."""
     n, m = B.shape
     order, lower, upper = scipy.linalg.lu(B, p_indices=True)
@@ -38,7 +38,7 @@ def aligned_loop(A: Array, B: Array, K: Array) -> Loop:
     aligned_B[: len(upper)] = upper
     to_x = elimination[order]
     to_z = scipy.linalg.solve_triangular(elimination, np.eye(n), lower=True)[:, order]
-    return Loop(to_z @ A @ to_x - aligned_B @ (K @ to_x), aligned_B, to_x, to_z)
+    return TransformedLoop(to_z @ A @ to_x - aligned_B @ (K @ to_x), aligned_B, to_x, to_z)
 
 
 def stable_poles(A: Array, B: Array, K: Array, discrete: bool) -> Array | None:

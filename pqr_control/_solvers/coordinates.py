@@ -13,14 +13,14 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from . import alignment, modes, reduction
-from .alignment import Loop
+from .alignment import TransformedLoop
 from .nway import real_schur
 from .scaling import power_of_two
 from .solution import LinearSolution
 from .standard_form import StandardForm
 
 # A rule that chooses coordinates for a problem.
-Frame = Callable[[StandardForm, LinearSolution], Loop]
+Transformation = Callable[[StandardForm, LinearSolution], TransformedLoop]
 
 # With fewer digits lost to a scaling than this, look no further.
 HARMLESS_DIGITS = 3
@@ -29,14 +29,14 @@ _FLATTEST = 1e-14
 _MOST_MAGNIFIED = 1000
 
 
-def schur(scale: Array, basis: Array | None = None) -> Frame:
+def schur(scale: Array, basis: Array | None = None) -> Transformation:
     """Coordinates in which the loop is in real Schur form: of all the states, or of the span of `basis`."""
     if basis is None:
         return partial(_scaled, _schur_loop, scale)
     return partial(_reduced_loop, basis, scale)
 
 
-def decoupled(loop: Loop, degree: int) -> Loop:
+def decoupled(loop: TransformedLoop, degree: int) -> TransformedLoop:
     """A loop in Schur form, made block diagonal if that costs next to no accuracy. N-way solves then only divide."""
     poles, vectors = np.linalg.eig(loop.T)
     pairs = np.flatnonzero(poles.imag > 0)  # Each is followed by its conjugate.
@@ -44,16 +44,16 @@ def decoupled(loop: Loop, degree: int) -> Loop:
     modal[:, pairs], modal[:, pairs + 1] = np.sqrt(2) * vectors.real[:, pairs], np.sqrt(2) * vectors.imag[:, pairs]
     T[pairs, pairs + 1], T[pairs + 1, pairs] = poles.imag[pairs], -poles.imag[pairs]
     # Each index of the value function can magnify an error by the condition number.
-    strengths = np.linalg.svd(modal, compute_uv=False)
-    if not strengths[0] <= _MOST_MAGNIFIED ** (1 / (degree + 1)) * strengths[-1]:
+    singular_values = np.linalg.svd(modal, compute_uv=False)
+    if not singular_values[0] <= _MOST_MAGNIFIED ** (1 / (degree + 1)) * singular_values[-1]:
         return loop
     inverse = np.linalg.inv(modal)
     if np.abs(inverse @ loop.T @ modal - T).max() > 100 * np.finfo(float).eps * np.abs(T).max():
         return loop
-    return Loop(T, inverse @ loop.B, loop.to_x @ modal, inverse @ loop.to_z)
+    return TransformedLoop(T, inverse @ loop.B, loop.to_x @ modal, inverse @ loop.to_z)
 
 
-def entrywise_frames(scale: Array, by_cost: Array) -> Iterator[Frame]:
+def entrywise_transformations(scale: Array, by_cost: Array) -> Iterator[Transformation]:
     """The coordinates to try for the entrywise solver. The first are the user's own states, merely scaled."""
     yield partial(_scaled, _plain_loop, scale)
     yield partial(_scaled, _aligned_loop, scale)
@@ -61,46 +61,49 @@ def entrywise_frames(scale: Array, by_cost: Array) -> Iterator[Frame]:
 
 
 def _scaled(
-    build: Callable[[Array, Array, Array, Array], Loop], scale: Array, problem: StandardForm, lqr: LinearSolution
-) -> Loop:
+    build: Callable[[Array, Array, Array, Array], TransformedLoop],
+    scale: Array,
+    problem: StandardForm,
+    lqr: LinearSolution,
+) -> TransformedLoop:
     """Build a loop from A, B, K and S in the states x / scale."""
     rows = scale[:, None]
     loop = build(problem.A * scale / rows, problem.B / rows, lqr.K * scale, lqr.S * scale * rows)
-    return Loop(loop.T, loop.B, loop.to_x * rows, loop.to_z / scale)
+    return TransformedLoop(loop.T, loop.B, loop.to_x * rows, loop.to_z / scale)
 
 
-def _plain_loop(A: Array, B: Array, K: Array, S: Array) -> Loop:
+def _plain_loop(A: Array, B: Array, K: Array, S: Array) -> TransformedLoop:
     identity = np.eye(len(A))
-    return Loop(A - B @ K, B, identity, identity)
+    return TransformedLoop(A - B @ K, B, identity, identity)
 
 
-def _aligned_loop(A: Array, B: Array, K: Array, S: Array) -> Loop:
+def _aligned_loop(A: Array, B: Array, K: Array, S: Array) -> TransformedLoop:
     """For cheap control."""
     return alignment.aligned_loop(A, B, K)
 
 
-def _whitened_loop(A: Array, B: Array, K: Array, S: Array) -> Loop:
+def _whitened_loop(A: Array, B: Array, K: Array, S: Array) -> TransformedLoop:
     """For a plant that is hard to control. With S = I, the loop shrinks every z, however far from normal it was."""
     costs, axes = np.linalg.eigh(S)
     root = np.sqrt(np.where(costs > _FLATTEST * costs[-1], costs, costs[-1] or 1))
     to_x, to_z = axes / root, axes.T * root[:, None]
     B = to_z @ B
-    return Loop(to_z @ A @ to_x - B @ (K @ to_x), B, to_x, to_z)
+    return TransformedLoop(to_z @ A @ to_x - B @ (K @ to_x), B, to_x, to_z)
 
 
-def _schur_loop(A: Array, B: Array, K: Array, S: Array) -> Loop:
+def _schur_loop(A: Array, B: Array, K: Array, S: Array) -> TransformedLoop:
     T, to_x = real_schur(A - B @ K)
-    return Loop(T, to_x.T @ B, to_x, to_x.T)
+    return TransformedLoop(T, to_x.T @ B, to_x, to_x.T)
 
 
-def _reduced_loop(basis: Array, scale: Array, problem: StandardForm, lqr: LinearSolution) -> Loop:
+def _reduced_loop(basis: Array, scale: Array, problem: StandardForm, lqr: LinearSolution) -> TransformedLoop:
     """The projection does not depend on `scale`, which only chooses the axes within the span."""
     V, W = reduction.projection(problem, lqr, basis)
     _, stretches, axes = np.linalg.svd(V / scale[:, None], full_matrices=False)
     V, W = V @ axes.T / stretches, stretches[:, None] * (axes @ W)
     T, U = real_schur(W @ (problem.A - problem.B @ lqr.K) @ V)
     to_z = U.T @ W
-    return Loop(T, to_z @ problem.B, V @ U, to_z)
+    return TransformedLoop(T, to_z @ problem.B, V @ U, to_z)
 
 
 def best_scale(problem: StandardForm, lqr: LinearSolution, guesses: list[Array], degree: int) -> Array:
@@ -121,9 +124,9 @@ def ranked_scales(
     for scale in map(_centred, _candidates(closed, guesses)):
         loop = schur(scale, basis)(problem, lqr)
         spread = max(_spread(loop, sizes, guesses[0], in_terms) for sizes in guesses)
-        misfit = max(_misfit(loop, closed, sizes) for sizes in guesses)
+        schur_error = max(_schur_error(loop, closed, sizes) for sizes in guesses)
         # A spread enters once for each index of v, and again through the rows of the dynamics.
-        lost = max((degree + 3) * np.log10(spread), np.log10(1 + misfit / np.finfo(float).eps))
+        lost = max((degree + 3) * np.log10(spread), np.log10(1 + schur_error / np.finfo(float).eps))
         if lost < HARMLESS_DIGITS:
             yield lost, scale
         else:
@@ -148,13 +151,13 @@ def _candidates(closed: Array, guesses: list[Array]) -> Iterator[Array]:
         yield by_cost**share * least ** (1 - share)
 
 
-def _spread(loop: Loop, sizes: Array, by_cost: Array, in_terms: Array) -> float:
+def _spread(loop: TransformedLoop, sizes: Array, by_cost: Array, in_terms: Array) -> float:
     """How far states of these sizes grow on the way to z and back, were there no cancellation."""
     grown = np.sqrt(loop.to_x**2 @ (loop.to_z**2 @ sizes**2))
     return float(max((grown / by_cost).max(), (grown / sizes)[in_terms].max(initial=0)))
 
 
-def _misfit(loop: Loop, closed: Array, sizes: Array) -> float:
+def _schur_error(loop: TransformedLoop, closed: Array, sizes: Array) -> float:
     """The error of the Schur form at these sizes: a scaling can shrink a real coupling below the rounding."""
     V, W = loop.to_x / sizes[:, None], loop.to_z * sizes
     closed = closed * sizes / sizes[:, None]

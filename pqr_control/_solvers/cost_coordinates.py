@@ -23,7 +23,7 @@ def refine(problem: LinearProblem, K: Array, S: Array, scale: Array) -> tuple[Re
     """
     costs = np.abs(np.diag(S)) * scale**2
     states = scale * power_of_two((costs + _EPSILON * costs.max()) ** -0.5)
-    inputs = power_of_two(np.abs(np.diag(problem.curvature(S))) ** -0.5)
+    inputs = power_of_two(np.abs(np.diag(problem.input_hessian(S))) ** -0.5)
     problem, K, S = problem.scaled(states, inputs), K * states / inputs[:, None], S * states * states[:, None]
     to_x, to_z = _coordinates(S)
 
@@ -42,8 +42,8 @@ def refine(problem: LinearProblem, K: Array, S: Array, scale: Array) -> tuple[Re
 
 def _coordinates(S: Array) -> tuple[Precise, Precise]:
     """The matrix of x = to_x·z, and its inverse."""
-    strengths, axes = np.linalg.eigh(S)
-    lengths = np.sqrt(np.maximum(strengths, _EPSILON * strengths.max()))
+    eigenvalues, axes = np.linalg.eigh(S)
+    lengths = np.sqrt(np.maximum(eigenvalues, _EPSILON * eigenvalues.max()))
     to_x, to_z = Precise.of(axes / lengths), Precise.of((axes * lengths).T)
     for _ in range(2):  # Each Newton–Schulz step squares the error of the inverse.
         to_z += (Precise.of(np.eye(len(S))) + -(to_z @ to_x)) @ to_z

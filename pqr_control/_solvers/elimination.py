@@ -14,7 +14,7 @@ from .._algebra.arrays import Array, Series
 from .._algebra.composition import by_inputs, compose
 from .._algebra.terms import Group, Terms, linear_group
 from .._runtime import progress
-from .albrekht import LoopProblem, run_recursion
+from .albrekht import PackedProblem, run_recursion
 from .newton import LinearProblem
 from .nway import real_schur, schur_solver
 from .pencil import Pencil
@@ -30,12 +30,12 @@ class Coordinates(NamedTuple):
     to_z: Array
 
 
-def eliminate(problem: DescriptorForm, states: Array, frame: Coordinates, degree: int) -> StandardForm:
+def eliminate(problem: DescriptorForm, states: Array, coordinates: Coordinates, degree: int) -> StandardForm:
     """The problem with no constraints in the free `states`, as far as a design of this degree needs it."""
     r, m = len(states), problem.m
-    A, B, Q, R, N, _ = linear_in(problem, frame)
+    A, B, Q, R, N, _ = linear_in(problem, coordinates)
     with progress.muted():
-        dynamics, cost = _series_in(problem, frame, degree)
+        dynamics, cost = _series_in(problem, coordinates, degree)
     # The step of a hold takes the integrators' rates to be linear in the free states.
     if problem.sample_time and any(part[r - problem.integrators :].any() for part in (B, *dynamics.values())):
         raise ValueError(
@@ -55,23 +55,23 @@ def eliminate(problem: DescriptorForm, states: Array, frame: Coordinates, degree
     )
 
 
-def linear_in(problem: DescriptorForm, frame: Coordinates) -> LinearProblem:
+def linear_in(problem: DescriptorForm, coordinates: Coordinates) -> LinearProblem:
     """The linear-quadratic part of the problem, in these coordinates."""
     pencil = problem.pencil
-    left, states = pencil.on_forces(frame.to_z.T).T, pencil.completed(frame.to_x)
+    left, states = pencil.on_forces(coordinates.to_z.T).T, pencil.completed(coordinates.to_x)
     Q = states.T @ (problem.Q @ states)
-    A, B = left @ (pencil.A @ frame.to_x), left @ problem.input_forces
+    A, B = left @ (pencil.A @ coordinates.to_x), left @ problem.input_forces
     return LinearProblem(A, B, (Q + Q.T) / 2, problem.input_weight, states.T @ problem.cross_weight, problem.discrete)
 
 
-def _series_in(problem: DescriptorForm, frame: Coordinates, degree: int) -> tuple[Series, Series]:
+def _series_in(problem: DescriptorForm, coordinates: Coordinates, degree: int) -> tuple[Series, Series]:
     """The higher parts of ż and of the cost, in [z; u]; or in z alone if u is in none."""
-    pencil, n, m, r = problem.pencil, problem.n, problem.m, len(frame.to_z)
+    pencil, n, m, r = problem.pencil, problem.n, problem.m, len(coordinates.to_z)
     nonlinear, cost = problem.nonlinear, problem.extra_cost
-    basis = np.block([[pencil.completed(frame.to_x), problem.feedthrough], [np.zeros((m, r)), np.eye(m)]])
-    left = pencil.on_forces(frame.to_z.T).T
+    basis = np.block([[pencil.completed(coordinates.to_x), problem.feedthrough], [np.zeros((m, r)), np.eye(m)]])
+    left = pencil.on_forces(coordinates.to_z.T).T
     if problem.has_nonlinear_constraints:
-        state, forces = curved_state(pencil, nonlinear, basis, degree, problem.weighs_multipliers)
+        state, forces = constrained_state(pencil, nonlinear, basis, degree, problem.weighs_multipliers)
         cost = Terms([_quadratic_cost(problem), *cost.groups.values()], 1, n + m)
         dynamics = {d: left @ force for d, force in forces.items()}
         return dynamics, {d: compose(cost, state, d) for d in range(3, degree + 2)}
@@ -88,7 +88,7 @@ def _quadratic_cost(problem: DescriptorForm) -> Group:
     return Group(np.zeros(weight.nnz, np.intp), np.column_stack([weight.row, weight.col]), weight.data)
 
 
-def curved_state(
+def constrained_state(
     pencil: Pencil, dynamics: Terms, basis: Array, degree: int, with_multipliers: bool
 ) -> tuple[Series, Series]:
     """The series of [x; u] whose linear part is `basis`, and the higher parts of the force along it."""
@@ -133,23 +133,23 @@ def all_state_scales(
 
 
 def reduced_solution(
-    problem: DescriptorForm, lqr: LinearSolution, frame: Coordinates, S: Array, input_hessian: Array, degree: int
+    problem: DescriptorForm, lqr: LinearSolution, coordinates: Coordinates, S: Array, input_hessian: Array, degree: int
 ) -> SeriesSolution:
     """The solution with its higher terms in these coordinates, in which the Riccati solution is S."""
-    linear = linear_in(problem, frame)
-    gain = lqr.K @ frame.to_x
+    linear = linear_in(problem, coordinates)
+    gain = lqr.K @ coordinates.to_x
     T, axes = real_schur(linear.A - linear.B @ gain)
-    rotated = Coordinates(frame.to_x @ axes, axes.T @ frame.to_z)
+    rotated = Coordinates(coordinates.to_x @ axes, axes.T @ coordinates.to_z)
     with progress.stage(0.6):
         dynamics, cost = _series_in(problem, rotated, degree)
     m, r = gain.shape
-    in_z = LoopProblem(
+    in_z = PackedProblem(
         T=T,
         B=axes.T @ linear.B,
         S=axes.T @ S @ axes,
         K=gain @ axes,
         R=linear.R,
-        curvature=input_hessian,
+        input_hessian=input_hessian,
         dynamics=by_inputs(dynamics, r, m),
         cost=by_inputs(cost, r, m),
         discrete=problem.discrete,

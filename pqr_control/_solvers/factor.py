@@ -15,7 +15,7 @@ _SMALL = 200
 # Without SymmetricMode, this ordering is many times slower on a mesh whose nodes are shuffled.
 _ON_THE_DIAGONAL = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
 # What stands in for a zero on the diagonal, and how many steps of refinement may make up for that.
-_STAND_IN, _MOST_REFINEMENTS = 1e-9, 3
+_REGULARISATION, _MOST_REFINEMENTS = 1e-9, 3
 _ACCURATE = 1e-13
 
 
@@ -92,7 +92,7 @@ class Factor:
         if is_zero.mean() > 0.5:  # The equations are not in the order of the unknowns.
             return False
         try:
-            filled = self._scaled + scipy.sparse.diags_array(_STAND_IN * is_zero)
+            filled = self._scaled + scipy.sparse.diags_array(_REGULARISATION * is_zero)
             self._lu = _lu(filled.tocsc(), diag_pivot_thresh=0.0, **_ON_THE_DIAGONAL)
         except SingularError:
             return False

@@ -20,9 +20,9 @@ from .._algebra.terms import Terms
 from .._runtime import notices
 from . import coordinates, entrywise, sizing
 from .accuracy import Probes
-from .albrekht import LoopProblem, run_recursion
-from .alignment import Loop
-from .coordinates import Frame
+from .albrekht import PackedProblem, run_recursion
+from .alignment import TransformedLoop
+from .coordinates import Transformation
 from .linear_part import solve_linear_part
 from .nway import Solver, schur_solver
 from .riccati import DOUBTFUL, GOOD, METHODS, WRONG
@@ -42,7 +42,7 @@ _GOOD_IF_LARGE = 1e-7
 
 def higher_terms(problem: StandardForm, lqr: LinearSolution, degree: int, basis: Array | None) -> SeriesSolution:
     """The solution of a problem that is truncated to `degree`, with higher terms in the span of `basis` or in full."""
-    search = _Search(problem, lqr, degree)
+    search = _AccuracySearch(problem, lqr, degree)
     solution, error = search.in_full() if basis is None else search.in_span(basis)
 
     if overflowed := solution.overflowed_degrees:
@@ -61,7 +61,7 @@ def higher_terms(problem: StandardForm, lqr: LinearSolution, degree: int, basis:
     return solution
 
 
-class _Search:
+class _AccuracySearch:
     """Each route returns the solution and its relative error, which is 0 where it is too small to need measuring."""
 
     def __init__(self, problem: StandardForm, lqr: LinearSolution, degree: int) -> None:
@@ -74,7 +74,7 @@ class _Search:
             guesses = sizing.quick_guesses(problem, lqr)
             return self._entry_by_entry(coordinates.best_scale(problem, lqr, guesses, self.degree), GOOD)
 
-        scale = coordinates.best_scale(problem, lqr, self._guesses, self.degree)
+        scale = coordinates.best_scale(problem, lqr, self._scale_guesses, self.degree)
         solution = self._in_schur_form(coordinates.schur(scale), problem, lqr, may_decouple=True)
         residual = max(probes.residual(solution) for probes in self._probes(2))
         error = max(self.lqr.error, residual) * self._amplification()
@@ -82,7 +82,7 @@ class _Search:
             return solution, error
         # In a stiff plant the residuals overstate the error, and a second solve is cheaper than refinement.
         if error < DOUBTFUL:
-            error = self._error(solution, self._in_schur_form(coordinates.schur(scale), *self._twin))
+            error = self._error(solution, self._in_schur_form(coordinates.schur(scale), *self._perturbed))
             if error < _GOOD_IF_LARGE:
                 return solution, error
         del solution
@@ -90,43 +90,49 @@ class _Search:
 
     def in_span(self, basis: Array) -> tuple[SeriesSolution, float]:
         """The terms of a reduced problem. They do not solve the plant's own equations, so residuals say nothing."""
-        ranked = coordinates.ranked_scales(self.problem, self.lqr, self._guesses, self.degree, basis)
+        ranked = coordinates.ranked_scales(self.problem, self.lqr, self._scale_guesses, self.degree, basis)
         attempts = (self._reduced(coordinates.schur(scale, basis), lost) for lost, scale in ranked)
         return _most_accurate(attempts, _GOOD_IF_LARGE)
 
-    def _reduced(self, frame: Frame, digits_lost: float) -> tuple[SeriesSolution, float]:
-        solution = self._in_schur_form(frame, self.problem, self.lqr)
+    def _reduced(self, transform: Transformation, digits_lost: float) -> tuple[SeriesSolution, float]:
+        solution = self._in_schur_form(transform, self.problem, self.lqr)
         if digits_lost < coordinates.HARMLESS_DIGITS and self.lqr.error < GOOD:
             return solution, 0.0
-        return solution, self._error(solution, self._in_schur_form(frame, *self._twin))
+        return solution, self._error(solution, self._in_schur_form(transform, *self._perturbed))
 
     def _entry_by_entry(self, scale: Array, good_enough: float) -> tuple[SeriesSolution, float]:
-        frames = coordinates.entrywise_frames(scale, self.lqr.amplitudes)
-        attempts = (self._measured(frame, may_trust=number == 0) for number, frame in enumerate(frames))
+        transforms = coordinates.entrywise_transformations(scale, self.lqr.amplitudes)
+        attempts = (self._measured(transform, may_trust=number == 0) for number, transform in enumerate(transforms))
         return _most_accurate(attempts, good_enough)
 
-    def _measured(self, frame: Frame, may_trust: bool) -> tuple[SeriesSolution, float]:
+    def _measured(self, transform: Transformation, may_trust: bool) -> tuple[SeriesSolution, float]:
         """Only the first frame leaves the states unmixed, so only there does little noise mean a small error."""
-        solution, noise = self._entrywise(frame, self.problem, self.lqr)
+        solution, noise = self._entrywise(transform, self.problem, self.lqr)
         if may_trust and noise < _QUIET and self.lqr.error < _QUIET:
             return solution, 0.0
-        return solution, self._error(solution, self._entrywise(frame, *self._twin)[0])
+        return solution, self._error(solution, self._entrywise(transform, *self._perturbed)[0])
 
     def _in_schur_form(
-        self, frame: Frame, problem: StandardForm, lqr: LinearSolution, may_decouple: bool = False
+        self, transform: Transformation, problem: StandardForm, lqr: LinearSolution, may_decouple: bool = False
     ) -> SeriesSolution:
-        loop = frame(problem, lqr)
+        loop = transform(problem, lqr)
         if may_decouple and kernels.can_take(self.degree + 1):  # NumPy's sweep would gain nothing from it.
             loop = coordinates.decoupled(loop, self.degree)
         return self._recurse(problem, lqr, loop, schur_solver)[0]
 
-    def _entrywise(self, frame: Frame, problem: StandardForm, lqr: LinearSolution) -> tuple[SeriesSolution, float]:
-        loop = frame(problem, lqr)
+    def _entrywise(
+        self, transform: Transformation, problem: StandardForm, lqr: LinearSolution
+    ) -> tuple[SeriesSolution, float]:
+        loop = transform(problem, lqr)
         solution, solvers = self._recurse(problem, lqr, loop, entrywise.EntrywiseSolver)
         return solution, max((solver.noise for solver in solvers), default=0.0)
 
     def _recurse(
-        self, problem: StandardForm, lqr: LinearSolution, loop: Loop, make_solver: Callable[[Array, bool], AnySolver]
+        self,
+        problem: StandardForm,
+        lqr: LinearSolution,
+        loop: TransformedLoop,
+        make_solver: Callable[[Array, bool], AnySolver],
     ) -> tuple[SeriesSolution, list[AnySolver]]:
         """It also gives the solvers that it used: one, or with a discount one for each degree."""
         solvers: list[AnySolver] = []
@@ -137,13 +143,13 @@ class _Search:
             return solvers[-1](r, d)
 
         mixing = loop.to_z if problem.mass is None else loop.to_z @ problem.mass.inverse
-        in_z = LoopProblem(
+        in_z = PackedProblem(
             T=loop.T,
             B=loop.B,
             S=loop.to_x.T @ lqr.S @ loop.to_x,
             K=lqr.K @ loop.to_x,
             R=problem.R,
-            curvature=problem.linear.curvature(lqr.S),
+            input_hessian=problem.linear.input_hessian(lqr.S),
             dynamics=project(problem.nonlinear, mixing, loop.to_x),
             cost=project(problem.extra_cost, np.ones((1, 1)), loop.to_x),
             discrete=problem.discrete,
@@ -159,18 +165,18 @@ class _Search:
         fastest = 1.0 if problem.discrete else np.abs(lqr.E).max()
         return float(max(np.abs(closed).max() / fastest, 1) ** 2)
 
-    def _error(self, solution: SeriesSolution, twin: SeriesSolution) -> float:
-        return _SAFETY * max(probes.gap(solution, twin) for probes in self._probes(8))
+    def _error(self, solution: SeriesSolution, perturbed: SeriesSolution) -> float:
+        return _SAFETY * max(probes.gap(solution, perturbed) for probes in self._probes(8))
 
     def _probes(self, points: int) -> list[Probes]:
-        return [Probes(self.problem, self.lqr, self.degree, sizes, points) for sizes in self._guesses]
+        return [Probes(self.problem, self.lqr, self.degree, sizes, points) for sizes in self._scale_guesses]
 
     @cached_property
-    def _guesses(self) -> list[Array]:
+    def _scale_guesses(self) -> list[Array]:
         return sizing.all_guesses(self.problem, self.lqr)
 
     @cached_property
-    def _twin(self) -> tuple[StandardForm, LinearSolution]:
+    def _perturbed(self) -> tuple[StandardForm, LinearSolution]:
         """The problem with A and B moved in their last bits, and its linear design: all its rounding differs."""
         jacobian = self.problem.terms.linear_part()
         errors = 2 * _EPSILON * np.random.default_rng(0).uniform(-1, 1, jacobian.shape) * jacobian

@@ -103,7 +103,7 @@ def _saddle_point(problem: LinearProblem, m: int, plain: LinearSolution) -> Line
         poles = np.sort_complex(np.linalg.eigvals(problem.A))
         return replace(plain, K=np.zeros(problem.B.T.shape), E=poles, error=0.0)
     states = plain.amplitudes
-    inputs = power_of_two(np.abs(np.diag(problem.curvature(plain.S) if problem.discrete else problem.R)) ** -0.5)
+    inputs = power_of_two(np.abs(np.diag(problem.input_hessian(plain.S) if problem.discrete else problem.R)) ** -0.5)
     A, B, Q, R, N, discrete = scaled = problem.scaled(states, inputs)
     solve = scipy.linalg.solve_discrete_are if discrete else scipy.linalg.solve_continuous_are
     with notices.silenced(), np.errstate(all="ignore"):
@@ -115,7 +115,7 @@ def _saddle_point(problem: LinearProblem, m: int, plain: LinearSolution) -> Line
             return None
     # The library also returns what solves nothing, and solutions past the γ at which S goes through infinity.
     is_stable = modes.is_stable(poles, A - B @ K, discrete) and modes.is_stable(undisturbed_poles, A, discrete)
-    is_maximum = np.linalg.eigvalsh(scaled.curvature(S)[m:, m:])[-1] < 0
+    is_maximum = np.linalg.eigvalsh(scaled.input_hessian(S)[m:, m:])[-1] < 0
     if not (error < DOUBTFUL and is_stable and is_maximum and np.linalg.eigvalsh(S)[0] > -DOUBTFUL * np.abs(S).max()):
         return None
     K, S = K * inputs[:, None] / states, S / states / states[:, None]

@@ -47,19 +47,19 @@ def is_stable(poles: Array, A: Array, discrete: bool) -> bool:
     return bool(stability_margins(poles, discrete).min() > 50 * _EPSILON * (max(size, 1) if discrete else size))
 
 
-def costly_states(A: Array, is_weighted: Array, discrete: bool) -> Array:
+def relevant_states(A: Array, is_weighted: Array, discrete: bool) -> Array:
     """Which states have a weight, must be stabilized, or drive such a state."""
-    costly = _with_drivers(A, is_weighted)
-    if costly.all():
-        return costly
+    relevant = _with_drivers(A, is_weighted)
+    if relevant.all():
+        return relevant
     group = connected_components(A != 0, connection="strong")[1]
-    for number in np.unique(group[~costly]):
+    for number in np.unique(group[~relevant]):
         states = group == number
         block = balance(A[np.ix_(states, states)])[0]
         # A marginal pole may be computed as a stable one, so the Riccati solver is left to judge those near.
         if stability_margins(np.linalg.eigvals(block), discrete).min() <= _NEARLY_MARGINAL * np.linalg.norm(block, 1):
-            costly = costly | states
-    return _with_drivers(A, costly)
+            relevant = relevant | states
+    return _with_drivers(A, relevant)
 
 
 def _with_drivers(A: Array, states: Array) -> Array:
@@ -73,8 +73,8 @@ def _with_drivers(A: Array, states: Array) -> Array:
 def check_stabilizable(A: Array, B: Array, discrete: bool, labels: Sequence[str]) -> None:
     """Refuse a mode that is not stable and that no input reaches."""
     lengths = np.linalg.norm(B, axis=0)
-    unreached = scipy.linalg.null_space((B / np.where(lengths > 0, lengths, 1)).T)
-    if found := _hidden_mode(A.T, unreached, discrete, marginal_only=False):
+    uncontrollable = scipy.linalg.null_space((B / np.where(lengths > 0, lengths, 1)).T)
+    if found := _hidden_mode(A.T, uncontrollable, discrete, marginal_only=False):
         mode = _describe(*found, labels)
         raise UnreachedModeError(
             f"(A, B) is not stabilizable: no input reaches the mode {mode}. "
@@ -84,15 +84,15 @@ def check_stabilizable(A: Array, B: Array, discrete: bool, labels: Sequence[str]
         )
 
 
-def check_visible(A: Array, Q: Array, discrete: bool, labels: Sequence[str], size: Array) -> None:
+def check_observable(A: Array, Q: Array, discrete: bool, labels: Sequence[str], size: Array) -> None:
     """Refuse a marginal mode that Q does not see; `size` is Q's scale by state."""
     size = np.where(size > 0, size, 1)
-    strengths, directions = np.linalg.eigh(Q / size / size[:, None])
-    is_unseen = strengths < 10 * len(Q) * _EPSILON
-    if not is_unseen.any():
+    eigenvalues, directions = np.linalg.eigh(Q / size / size[:, None])
+    is_unobservable = eigenvalues < 10 * len(Q) * _EPSILON
+    if not is_unobservable.any():
         return
-    unseen = np.linalg.qr(directions[:, is_unseen] / size[:, None])[0]
-    if found := _hidden_mode(A, unseen, discrete, marginal_only=True):
+    unobservable = np.linalg.qr(directions[:, is_unobservable] / size[:, None])[0]
+    if found := _hidden_mode(A, unobservable, discrete, marginal_only=True):
         mode = _describe(*found, labels)
         raise UnweightedModeError(
             f"the cost does not see the marginal mode {mode}, so no optimal feedback "
@@ -129,14 +129,14 @@ def _mode_near(
         if marginal_only or stability_margins(np.array(pole), discrete) > 0:
             pole = np.exp(1j * np.angle(pole)) if discrete else 1j * pole.imag
         shift = pole if pole.imag else pole.real
-        _, misfits, vectors = np.linalg.svd(image - shift * subspace, full_matrices=False)
+        _, residuals, vectors = np.linalg.svd(image - shift * subspace, full_matrices=False)
         vector = subspace @ vectors[-1].conj()
-        if misfits[-1] < 100 * _EPSILON * np.sqrt(len(A)) * size:
+        if residuals[-1] < 100 * _EPSILON * np.sqrt(len(A)) * size:
             real, imaginary = (part if abs(part) > 1e-12 * size else 0.0 for part in (pole.real, pole.imag))
             return complex(real, imaginary), vector
-        if misfits[-1] > previous / 2:
+        if residuals[-1] > previous / 2:
             return None
-        previous, pole = misfits[-1], vector.conj() @ A @ vector
+        previous, pole = residuals[-1], vector.conj() @ A @ vector
 
 
 def _describe(pole: complex, vector: Array, labels: Sequence[str]) -> str:

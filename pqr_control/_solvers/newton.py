@@ -48,17 +48,17 @@ class LinearProblem(NamedTuple):
             self.discrete,
         )
 
-    def curvature(self, S: Array) -> Array:
+    def input_hessian(self, S: Array) -> Array:
         """Half the second derivative in u of the cost to go."""
         if self.discrete:
             return self.R + self.B.T @ S @ self.B
         return self.R
 
     def gain(self, S: Array) -> Array:
-        slope = self.B.T @ S
+        gradient = self.B.T @ S
         if self.discrete:
-            slope = slope @ self.A
-        return np.linalg.solve(self.curvature(S), slope + self.N.T)
+            gradient = gradient @ self.A
+        return np.linalg.solve(self.input_hessian(S), gradient + self.N.T)
 
 
 class Refined(NamedTuple):
@@ -81,7 +81,7 @@ def refine(problem: LinearProblem, K: Array, S: Array, remainder: LinearProblem 
     for _ in range(_MAX_STEPS):
         # A start that needs more steps is a sign of ill-conditioning, which also magnifies the residual's rounding.
         splits = 2 if steps[-1] < 10 * _FAR else 1
-        residual, slope = _residuals(precise_data, K, precise_S, problem.discrete, splits)
+        residual, gradient = _residuals(precise_data, K, precise_S, problem.discrete, splits)
         if not np.isfinite(residual).all():
             raise FloatingPointError
         S_step = _step(problem, K, residual)
@@ -89,9 +89,9 @@ def refine(problem: LinearProblem, K: Array, S: Array, remainder: LinearProblem 
         S = precise_S.rounded()
 
         # The slope is updated, and not formed anew from a rounded S: BᵀS can be far smaller than B and S.
-        pushed = problem.B.T @ S_step
-        slope += pushed @ (problem.A - problem.B @ K) if problem.discrete else pushed
-        K_step = np.linalg.solve(_checked_curvature(problem, S), slope)
+        gradient_change = problem.B.T @ S_step
+        gradient += gradient_change @ (problem.A - problem.B @ K) if problem.discrete else gradient_change
+        K_step = np.linalg.solve(_checked_input_hessian(problem, S), gradient)
         K = K + K_step
 
         previous, error = steps[-1], _relative_size(problem, K, S, K_step, S_step)
@@ -134,25 +134,25 @@ def _residuals(data: Precise, K: Array, S: Precise, discrete: bool, splits: int)
     n = K.shape[1]
     signals = Precise.of(np.vstack([np.eye(n), -K]))  # [x; u], as a map of x
     plant, products = data[-n:], data.times(signals, splits)
-    cost_slope, closed = products[:-n], products[-n:]
+    cost_gradient, closed = products[:-n], products[-n:]
 
     if discrete:
-        slope = cost_slope + plant.T.times(S.times(closed, splits), splits)
-        residual = signals.T.times(slope, splits) + -S
+        gradient = cost_gradient + plant.T.times(S.times(closed, splits), splits)
+        residual = signals.T.times(gradient, splits) + -S
     else:
-        slope = cost_slope + plant.T.times(S, splits)
-        residual = signals.T.times(slope, splits) + S.times(closed, splits)
-    return residual.rounded(), slope[n:].rounded()
+        gradient = cost_gradient + plant.T.times(S, splits)
+        residual = signals.T.times(gradient, splits) + S.times(closed, splits)
+    return residual.rounded(), gradient[n:].rounded()
 
 
-def _checked_curvature(problem: LinearProblem, S: Array) -> Array:
-    curvature = problem.curvature(S)
+def _checked_input_hessian(problem: LinearProblem, S: Array) -> Array:
+    input_hessian = problem.input_hessian(S)
     is_game = (np.diag(problem.R) < 0).any()
     if problem.discrete and not is_game and not is_definite(problem.R):
         uncancelled = np.diag(problem.R + np.abs(problem.B.T) @ np.abs(S) @ np.abs(problem.B))
-        if not is_definite(curvature, uncancelled):
+        if not is_definite(input_hessian, uncancelled):
             raise FreeInputError
-    return curvature
+    return input_hessian
 
 
 def is_definite(matrix: Array, diagonal: Array | None = None) -> bool:
@@ -174,7 +174,7 @@ def _relative_size(problem: LinearProblem, K: Array, S: Array, K_step: Array, S_
     S_error = np.abs(S_step / size / size[:, None]).max()
 
     # A row of K can vanish too, and is then judged against the terms that cancel in it.
-    uncancelled = np.abs(problem.B.T) @ size / np.abs(np.diag(problem.curvature(S)))
+    uncancelled = np.abs(problem.B.T) @ size / np.abs(np.diag(problem.input_hessian(S)))
     gains = np.abs(K / size).max(axis=1) + _NEGLIGIBLE * uncancelled
     K_error = np.abs(K_step / size).max(axis=1) / np.where(gains > 0, gains, 1)
     return float(max(S_error, K_error.max()))

@@ -134,25 +134,25 @@ class Pencil:
         """A state that meets the constraints, with its multipliers filled in."""
         return x + self.multipliers(self.A @ x + force) if self._multipliers.nnz else x
 
-    def on_forces(self, readings: Array) -> Array:
+    def on_forces(self, covectors: Array) -> Array:
         """The transpose of `rates`: for columns that read the state, those that read its rate off a force."""
-        both = self._factor.solve(readings - self._multipliers.T @ readings, transposed=True)
+        both = self._factor.solve(covectors - self._multipliers.T @ covectors, transposed=True)
         return both * column(self._is_differential, both)
 
-    def through_multipliers(self, readings: Array) -> Array:
+    def through_multipliers(self, covectors: Array) -> Array:
         """The transpose of `completed`."""
-        both = self._factor.solve(self._multipliers.T @ readings, transposed=True)
-        return readings + self.A.T @ (both * column(self._is_differential, both))
+        both = self._factor.solve(self._multipliers.T @ covectors, transposed=True)
+        return covectors + self.A.T @ (both * column(self._is_differential, both))
 
     def feedthrough(self, B: Array) -> Array:
         """The part of the state that follows the input at once."""
         return self.completed(self.correction(B), B) if self.has_constraints else np.zeros(B.shape)
 
-    def at_slopes(self, slopes: Any) -> "Pencil":
+    def with_jacobian(self, jacobian: Any) -> "Pencil":
         """The same for a `correction` by Newton's method, where the force has this derivative."""
-        twin = copy(self)
-        twin._factor = Factor(self._matrix(slopes))
-        return twin
+        pencil = copy(self)
+        pencil._factor = Factor(self._matrix(jacobian))
+        return pencil
 
     def check_stokes(self, terms: Terms) -> None:
         """Refuse index 2 unless its constraints are linear and hold no input, and its multipliers enter linearly."""
@@ -164,8 +164,8 @@ class Pencil:
         moved = point.copy()
         moved[:n] += self._multipliers @ (rng.uniform(1, 2, n) * self.state_scales)
         # The algebraic equations that only a multiplier can keep are those whose force shows in one.
-        reading = self._multipliers.T @ (rng.uniform(1, 2, n) / self.state_scales)
-        weights = self._factor.solve(reading, transposed=True)
+        covector = self._multipliers.T @ (rng.uniform(1, 2, n) / self.state_scales)
+        weights = self._factor.solve(covector, transposed=True)
         noise = _ROUNDING * np.abs(weights * self._factor.row_scales).max() / self._factor.row_scales
         weights, noise = self._algebraic.T @ weights, abs(self._algebraic).T @ noise
         has_multiplier = np.append(self.has_multiplier, np.zeros(terms.nvariables - n, bool))
@@ -187,8 +187,8 @@ class Pencil:
     def _of_differential(self, matrix: Any) -> Any:
         return scipy.sparse.diags_array(self._is_differential.astype(float)) @ matrix
 
-    def _matrix(self, slopes: Any) -> Any:
-        return self._of_differential(self.mass - self.A @ self._multipliers) + self._algebraic @ slopes
+    def _matrix(self, jacobian: Any) -> Any:
+        return self._of_differential(self.mass - self.A @ self._multipliers) + self._algebraic @ jacobian
 
     def _pin_free_constants(self) -> None:
         """Where only differences of a pressure act, add its first value to the equation of the same number.
@@ -201,8 +201,8 @@ class Pencil:
         gradient = self.A[:, pressures]
         count, regions = connected_components(abs(gradient).T @ abs(gradient))
         members = scipy.sparse.csr_array((np.ones(len(pressures)), (np.arange(len(pressures)), regions)))
-        pushes, sizes = abs(gradient @ members).sum(axis=0), (abs(gradient) @ members).sum(axis=0)
-        for region in np.arange(count)[pushes < _RANK_TOLERANCE * sizes]:
+        net_forces, sizes = abs(gradient @ members).sum(axis=0), (abs(gradient) @ members).sum(axis=0)
+        for region in np.arange(count)[net_forces < _RANK_TOLERANCE * sizes]:
             states = pressures[regions == region]
             first = states[0]
             if not self._is_differential[first]:

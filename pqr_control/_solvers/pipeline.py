@@ -68,7 +68,7 @@ def _solve_unconstrained(problem: StandardForm, options: SolverOptions) -> Serie
 
 def _solve_dense(problem: StandardForm, options: SolverOptions) -> SeriesSolution:
     lqr = solve_linear_part(problem, options.method)
-    lqr = replace(lqr, amplitudes=scaling.amplitudes(problem, lqr.S, lqr.amplitudes), period=problem.dt)
+    lqr = replace(lqr, amplitudes=scaling.scales_by_cost(problem, lqr.S, lqr.amplitudes), period=problem.dt)
     problem = problem.truncated(options.degree)
     # A basis is checked even where there is nothing to reduce.
     if problem.is_linear_quadratic and not isinstance(options.reduce, np.ndarray):
@@ -108,10 +108,10 @@ def _solve_constrained(problem: DescriptorForm, options: SolverOptions) -> Serie
     basis = _basis(eliminated, lqr, options.reduce)
     assert basis is not None
     V, W = reduction.projection(eliminated, lqr, basis)
-    frame, input_hessian = Coordinates(free.to_x @ V, W @ free.to_z), eliminated.linear.curvature(lqr.S)
+    coordinates, input_hessian = Coordinates(free.to_x @ V, W @ free.to_z), eliminated.linear.input_hessian(lqr.S)
     with own_threads(), np.errstate(all="ignore"):
         return elimination.reduced_solution(
-            problem, solution.lqr, frame, V.T @ lqr.S @ V, input_hessian, options.degree
+            problem, solution.lqr, coordinates, V.T @ lqr.S @ V, input_hessian, options.degree
         )
 
 

@@ -47,11 +47,11 @@ class Precise:
     def times(self, other: "Precise", splits: int) -> "Precise":
         """The matrix product. Each split gains about seven digits, and more than doubles the work."""
         left, right = _leading_bits(self.high), _leading_bits(other.high.T).T
-        left_rest, right_rest = Precise(self.high - left, self.low), Precise(other.high - right, other.low)
+        left_remainder, right_remainder = Precise(self.high - left, self.low), Precise(other.high - right, other.low)
         if splits == 1:
-            return Precise(left @ right, left @ right_rest.rounded() + left_rest.rounded() @ other.rounded())
-        rest = Precise.of(left).times(right_rest, splits - 1) + left_rest.times(other, splits - 1)
-        total = Precise.of(left @ right) + rest
+            return Precise(left @ right, left @ right_remainder.rounded() + left_remainder.rounded() @ other.rounded())
+        remainder = Precise.of(left).times(right_remainder, splits - 1) + left_remainder.times(other, splits - 1)
+        total = Precise.of(left @ right) + remainder
         return Precise.of(total.high) + Precise.of(total.low)  # After a cancellation, `low` may be the larger.
 
 

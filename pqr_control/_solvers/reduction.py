@@ -26,29 +26,29 @@ def dominant_directions(problem: StandardForm, lqr: LinearSolution, r: int) -> A
     size = (np.abs(running) + modes.stability_margins(poles, problem.discrete).min() / amplitudes**2) ** -0.5
     B, S = problem.B / size[:, None], S * size * size[:, None]
     closed = (problem.A - problem.B @ K) * size / size[:, None]
-    input_weight = problem.R if is_definite(problem.R) else problem.linear.curvature(lqr.S)
+    input_weight = problem.R if is_definite(problem.R) else problem.linear.input_hessian(lqr.S)
 
     # Each source of stirring is brought to a cost of 1.
-    stirring = np.zeros((n, n))
+    excitation = np.zeros((n, n))
     for source in (np.eye(n), B @ np.linalg.solve(input_weight, B.T)):
-        stirring += source / (abs((source * S).sum()) or 1)
+        excitation += source / (abs((source * S).sum()) or 1)
 
     # The leading eigenvectors of P·S, through a square root of the Gramian P.
-    visits, axes = np.linalg.eigh(solve_lyapunov(closed.T, stirring, problem.discrete))
-    root = axes * np.sqrt(np.maximum(visits, 1e-16 * visits[-1]))
+    eigenvalues, axes = np.linalg.eigh(solve_lyapunov(closed.T, excitation, problem.discrete))
+    root = axes * np.sqrt(np.maximum(eigenvalues, 1e-16 * eigenvalues[-1]))
     costs, leading = scipy.linalg.eigh(root.T @ S @ root, subset_by_index=[n - r, n - 1])
     if costs[0] <= _UNSEEN * costs[-1]:
-        leading = _with_most_visited(root.T @ S @ root, root * (size / amplitudes)[:, None], r)
+        leading = _with_most_excited(root.T @ S @ root, root * (size / amplitudes)[:, None], r)
     return size[:, None] * root @ leading
 
 
-def _with_most_visited(cost: Array, to_states: Array, r: int) -> Array:
+def _with_most_excited(cost: Array, to_states: Array, r: int) -> Array:
     """The directions that cost anything, made up to r by the free ones that move the states most."""
     costs, axes = np.linalg.eigh(cost)
     is_seen = costs > _UNSEEN * costs[-1]
     free = axes[:, ~is_seen]
-    most_visited = np.linalg.svd(to_states @ free, full_matrices=False)[2].T
-    return np.hstack([axes[:, is_seen][:, ::-1], free @ most_visited])[:, :r]
+    most_excited = np.linalg.svd(to_states @ free, full_matrices=False)[2].T
+    return np.hstack([axes[:, is_seen][:, ::-1], free @ most_excited])[:, :r]
 
 
 def projection(problem: StandardForm, lqr: LinearSolution, basis: Array) -> tuple[Array, Array]:
@@ -61,14 +61,14 @@ def projection(problem: StandardForm, lqr: LinearSolution, basis: Array) -> tupl
     closed, S, basis = (problem.A - problem.B @ lqr.K) * scales / rows, lqr.S * scales * rows, basis / rows
     lengths = np.linalg.norm(basis, axis=0)
     basis = basis / np.where(lengths > 0, lengths, 1)
-    _, strengths, mixes = np.linalg.svd(basis, full_matrices=False)
-    if (rank := int((strengths > 1e-10 * strengths[0]).sum())) < len(strengths):
+    _, singular_values, mixes = np.linalg.svd(basis, full_matrices=False)
+    if (rank := int((singular_values > 1e-10 * singular_values[0]).sum())) < len(singular_values):
         raise ValueError(
-            f"reduce is rank-deficient: its {len(strengths)} columns span only {rank} directions. "
+            f"reduce is rank-deficient: its {len(singular_values)} columns span only {rank} directions. "
             "Drop the dependent columns, or pass a number of states."
         )
     # A state with a tiny weight has a tiny row here. Mixing the columns keeps its digits, as the SVD's own would not.
-    V = basis @ (mixes.T / strengths)
+    V = basis @ (mixes.T / singular_values)
     # Along a direction that S does not see, the projection is the plain orthogonal one.
     costs, axes = np.linalg.eigh(V.T @ S @ V)
     V = V @ axes

@@ -31,9 +31,9 @@ _THREADED_FROM = 400
 # Below this BLAS keeps to one thread by itself, and telling it so would take longer than the solve.
 _NEVER_THREADED = 12
 # The attempts to make before looking for an unreached mode, below this many states.
-_PATIENCE, _COSTLY_FROM = 6, 50
+_ATTEMPTS_BEFORE_CHECK, _LARGE_FROM = 6, 50
 # A start for control that is too cheap makes it dearer by this many decades, in turn.
-_SURCHARGES = (6, 12, 18, 26)
+_CONTINUATION_DECADES = (6, 12, 18, 26)
 # With free control, Newton's method creeps towards a zero on the unit circle: the margin is then near the error.
 _CLEAR_OF_THE_CIRCLE = 1e3
 
@@ -60,13 +60,13 @@ def solve_riccati(problem: LinearProblem, method: str, labels: Sequence[str]) ->
     with serial_blas() if _NEVER_THREADED <= n < _THREADED_FROM else nullcontext():
         # States that never lead to a cost are left out, so that their entries are exactly zero.
         is_weighted = np.count_nonzero(np.hstack([problem.Q, problem.N]), axis=1) > 0
-        costly = modes.costly_states(problem.A, is_weighted, problem.discrete)
-        if costly.all():
+        relevant = modes.relevant_states(problem.A, is_weighted, problem.discrete)
+        if relevant.all():
             return _solve_checked(problem, method, labels)
 
-        poles = np.linalg.eigvals(problem.A[np.ix_(~costly, ~costly)]).astype(complex)
-        if costly.any():
-            found = _solve_checked(problem.select(costly), method, list(compress(labels, costly))).embed(costly)
+        poles = np.linalg.eigvals(problem.A[np.ix_(~relevant, ~relevant)]).astype(complex)
+        if relevant.any():
+            found = _solve_checked(problem.select(relevant), method, list(compress(labels, relevant))).embed(relevant)
             return replace(found, E=np.sort_complex(np.concatenate([poles, found.E])))
         if problem.discrete and not newton.is_definite(problem.R):
             raise ValueError(_FREE_INPUT)
@@ -102,16 +102,16 @@ def _best_attempt(
     balanced = normalised.scaled(scale, np.ones(len(problem.R)))
     weight_sizes = np.sqrt(np.abs(np.diag(problem.Q))) * scale
     # This comes first, since rounding can move a marginal mode to the stable side and so pass for a solution.
-    modes.check_visible(balanced.A, balanced.Q, problem.discrete, labels, weight_sizes)
+    modes.check_observable(balanced.A, balanced.Q, problem.discrete, labels, weight_sizes)
 
     # A weakly reached mode can pass for an unreached one, so where attempts are cheap, several come first.
-    best, patience = None, _PATIENCE if len(problem.A) < _COSTLY_FROM else 1
+    best, attempts_before_check = None, _ATTEMPTS_BEFORE_CHECK if len(problem.A) < _LARGE_FROM else 1
     for number, found in enumerate(_attempts(problem, start, normalised, scale, method), start=1):
         if found is not None and (best is None or found.error < best.error):
             best = found
         if best is not None and best.error < GOOD:
             break
-        if number == patience:
+        if number == attempts_before_check:
             modes.check_stabilizable(balanced.A, balanced.B, problem.discrete, labels)
     # This comes after that check, since it can solve for a mode that only the rounding of the data lets B reach.
     if best is None or best.error >= GOOD:
@@ -149,17 +149,17 @@ def _attempts(
         yield _solve_and_refine([problem], start, normalised, balanced, solver)
 
     # Where control is very dear, S is set by the unstable modes and not by Q.
-    reach = np.linalg.norm(normalised.B / balanced[:, None]) / np.sqrt(typical_rate(normalised.A, start.discrete))
-    for scale in (balanced * power_of_two(reach or 1.0), np.ones(len(balanced))):
+    input_gain = np.linalg.norm(normalised.B / balanced[:, None]) / np.sqrt(typical_rate(normalised.A, start.discrete))
+    for scale in (balanced * power_of_two(input_gain or 1.0), np.ones(len(balanced))):
         for solver in solvers:
             yield _solve_and_refine([problem], start, normalised, scale, solver)
 
     # Where it is very cheap, the libraries lose the slow poles. So solve for dearer control, and lower its price.
-    for decades in _SURCHARGES:
+    for decades in _CONTINUATION_DECADES:
         path = [start._replace(R=start.R * 10.0**power) for power in range(decades, 0, -2)]
-        dearest = _normalised(path[0])
-        scale = riccati_scales(dearest.A, dearest.B, start.Q, start.discrete)
-        yield _solve_and_refine([*path, problem], path[0], dearest, scale, method)
+        first = _normalised(path[0])
+        scale = riccati_scales(first.A, first.B, start.Q, start.discrete)
+        yield _solve_and_refine([*path, problem], path[0], first, scale, method)
 
     # A tiny weight misleads the balancing, and mixed units mislead the user's own scales. The plant alone is left.
     scale = riccati_scales(normalised.A, normalised.B, 0 * start.Q, start.discrete)

@@ -75,8 +75,8 @@ def riccati_scales(A: Array, B: Array, Q: Array, discrete: bool) -> Array:
     if np.isnan(scale).any():
         reach = (B * B).sum(axis=1)
         driven = np.flatnonzero(reach)
-        pushes = Group(driven, np.empty((len(driven), 0), int), np.sqrt(reach[driven] * rate))
-        scale = complete_scales(scale, [linear_group(A), pushes], rate)
+        input_terms = Group(driven, np.empty((len(driven), 0), int), np.sqrt(reach[driven] * rate))
+        scale = complete_scales(scale, [linear_group(A), input_terms], rate)
 
     # Then even out each state's effect, on the cost and the other states, with what causes it to move.
     B = B / scale[:, None]
@@ -101,7 +101,7 @@ def power_of_two(scale: ArrayLike) -> Array:
     return np.exp2(np.round(np.log2(scale)))
 
 
-def amplitudes(problem: StandardForm, S: Array, balancing: Array) -> Array:
+def scales_by_cost(problem: StandardForm, S: Array, balancing: Array) -> Array:
     """The size at which each state alone costs 1 to bring to rest. It follows any change of units exactly.
 
     A state that S does not see takes the size at which its terms in the dynamics are typical.
@@ -122,7 +122,7 @@ def amplitudes(problem: StandardForm, S: Array, balancing: Array) -> Array:
 def input_sizes(problem: StandardForm, S: Array) -> Array:
     """The size at which each input costs 1: at once, or through the state if it is free."""
     costs = np.abs(np.diag(problem.R))
-    return 1 / np.sqrt(np.where(costs > 0, costs, np.diag(problem.linear.curvature(S))))
+    return 1 / np.sqrt(np.where(costs > 0, costs, np.diag(problem.linear.input_hessian(S))))
 
 
 def plant_groups(problem: StandardForm) -> list[Group]:

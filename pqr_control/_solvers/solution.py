@@ -119,8 +119,8 @@ class LowRankSolution(LinearSolution):
         return self.S.root.T @ (self.S.root @ x)
 
     def curvature(self, directions: Array) -> Array:
-        readings = self.S.root @ directions
-        return readings.T @ readings
+        projected_root = self.S.root @ directions
+        return projected_root.T @ projected_root
 
     def value_series(self, higher: Series, to_z: Array) -> MappedSeries:
         return LowRankValue({}, higher, to_z, 1, self.S)

@@ -23,7 +23,7 @@ from .._solvers import memory
 from .._solvers.pipeline import SPARSE, SolverOptions
 from .._solvers.riccati import METHODS
 from .routes import takes_sparse_route
-from .selection import check_independence, check_kept_states_rest, chosen_signals
+from .selection import check_equilibrium_of_kept, check_independence, chosen_signals
 from .solving import solve
 
 _USAGE = "call pqr(sys, Q, R[, N]) or pqr(A, B, Q, R[, N]), and give the degree as degree="
@@ -150,7 +150,7 @@ def pqr(
     model = snapshot(_model(given, nonlinear, degree, params))
     controls = chosen_signals(control_indices, model.input_labels, "control_indices")
     kept = chosen_signals(state_indices, model.state_labels, "state_indices")
-    check_kept_states_rest(model, kept)
+    check_equilibrium_of_kept(model, kept)
     sample_time, gamma, discount = _sample_time(sample_time, model), _gamma(gamma, model, controls), _discount(discount)
     features = {
         "state_indices": state_indices,

@@ -57,7 +57,7 @@ def _as_labelled(item: Any, labels: Sequence[str]) -> Any:
     return item
 
 
-def check_kept_states_rest(model: PolynomialSystem, kept: Array) -> None:
+def check_equilibrium_of_kept(model: PolynomialSystem, kept: Array) -> None:
     """Refuse a design that keeps a state which moves at the operating point."""
     source = source_of(model)
     if source is None or source.drift is None or not source.drift[kept].any():
@@ -76,13 +76,13 @@ def check_independence(problem: ControlProblem) -> None:
         return
     is_dropped = np.ones(n + problem.m, bool)
     is_dropped[problem.kept] = is_dropped[n:] = False
-    sound, suspect = _split_terms(problem, is_dropped)
+    allowed_terms, suspect = _split_terms(problem, is_dropped)
     if not suspect:
         return
 
     # A term is excused only if it is negligible by both guesses at the sizes of the signals.
-    guesses = np.ones(len(is_dropped)), _sizes_by_cost(problem, sound)
-    allowances = [_ROUNDING * _largest_in_rows(sound, sizes) for sizes in guesses]
+    guesses = np.ones(len(is_dropped)), _sizes_by_cost(problem, allowed_terms)
+    allowances = [_ROUNDING * _largest_in_rows(allowed_terms, sizes) for sizes in guesses]
     for group in suspect:
         matters = np.zeros(len(group.rows), bool)
         for sizes, allowed in zip(guesses, allowances):
@@ -101,15 +101,15 @@ def _split_terms(problem: ControlProblem, is_dropped: Array) -> tuple[Terms, lis
     n, dynamics = problem.n, dynamics_of(problem.model)
     forces = dynamics.terms.select(variables=np.concatenate([np.arange(n), n + problem.controls]))
     rates = forces if dynamics.mass is None else forces.premultiply(dynamics.mass.inverse)
-    sound, suspect = [], []
+    allowed_terms, suspect = [], []
     for degree, group in rates.groups.items():
         is_suspect = ~is_dropped[group.rows] & is_dropped[group.indices].any(axis=1)
-        sound.append(group.select(~is_suspect))
+        allowed_terms.append(group.select(~is_suspect))
         if is_suspect.any() and dynamics.mass is not None:
             is_suspect &= np.abs(group.coefficients) > _division_errors(problem, forces.groups[degree], group)
         if is_suspect.any():
             suspect.append(group.select(is_suspect))
-    return Terms(sound, n, forces.nvariables), suspect
+    return Terms(allowed_terms, n, forces.nvariables), suspect
 
 
 def _division_errors(problem: ControlProblem, forces: Group, rates: Group) -> Array:

@@ -38,10 +38,10 @@ def with_exosystem(problem: StandardForm, S: Array, damping: float) -> StandardF
     )
 
 
-def in_errors(problem: StandardForm, motion: Series, degree: int) -> StandardForm:
+def in_errors(problem: StandardForm, regulator_solution: Series, degree: int) -> StandardForm:
     """The problem from `with_exosystem`, for the errors of the plant's states and inputs from [π; κ] = motion(ρ)."""
     n, q = problem.n, problem.exogenous
-    references = _as_jets(motion, q, degree, first=n - q)
+    references = _as_jets(regulator_solution, q, degree, first=n - q)
     # The controller's own states act on the error, so only the plant's states and the inputs move with ρ.
     point = [Jet.variable(degree, j) for j in range(n + problem.m)]
     for j, reference in zip([*range(n - q - problem.integrators), *range(n, n + problem.m)], references):

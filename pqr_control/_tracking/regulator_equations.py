@@ -40,15 +40,15 @@ class RegulatorEquations:
     def solve(self, degree: int) -> Series:
         """[π; κ], in ρ divided by its sizes."""
         n, p, q = self.plant.nrows, self.outputs.nrows, len(self.S)
-        motion: Series = {}
+        solution: Series = {}
         for d in range(1, degree + 1):
             if d == 1:
                 known = np.vstack([np.zeros((n, q)), -np.eye(p, q) * self.r_sizes])
             else:
-                states = {e: part[:n] for e, part in motion.items()}
-                known = np.vstack([compose(self.plant, motion, d), compose(self.outputs, states, d)])
-            motion[d] = self._solve_degree(-known, d)
-        return motion
+                states = {e: part[:n] for e, part in solution.items()}
+                known = np.vstack([compose(self.plant, solution, d), compose(self.outputs, states, d)])
+            solution[d] = self._solve_degree(-known, d)
+        return solution
 
     def closure(self) -> Array:
         """Rows on [x; u] that pick the cheapest of the rest points with the same outputs."""
@@ -58,14 +58,14 @@ class RegulatorEquations:
 
     def check_steady(self) -> None:
         """Refuse outputs that cannot each be held at a value of their own."""
-        strengths = np.linalg.svd(self._system_matrix(float(self.discrete))[0], compute_uv=False)
-        if strengths[-1] <= _SINGULAR * strengths[0]:
-            raise ValueError(self._complaint(float(self.discrete), 1))
+        singular_values = np.linalg.svd(self._system_matrix(float(self.discrete))[0], compute_uv=False)
+        if singular_values[-1] <= _SINGULAR * singular_values[0]:
+            raise ValueError(self._error_message(float(self.discrete), 1))
 
     def _solve_degree(self, right: Array, degree: int) -> Array:
         """In the Schur basis of the monomials' own motion, the columns come one after another."""
         n = self.plant.nrows
-        triangle, basis = scipy.linalg.schur(self._monomial_motion(degree), output="complex")
+        triangle, basis = scipy.linalg.schur(self._monomial_dynamics(degree), output="complex")
         right, solution = right @ basis, np.zeros((len(self.sizes), len(basis)), complex)
         for column, frequency in enumerate(np.diag(triangle)):
             right[:n, column] += solution[:n, :column] @ triangle[:column, column]
@@ -88,7 +88,7 @@ class RegulatorEquations:
         try:
             resolvent = np.linalg.inv(frequency * np.eye(n) - A)
         except np.linalg.LinAlgError:
-            raise ValueError(self._complaint(frequency, degree)) from None
+            raise ValueError(self._error_message(frequency, degree)) from None
         # Magnitudes are added, so that a state which a true zero holds still does not get a tiny unit.
         forces = (np.abs(A) + abs(frequency) * np.eye(n)) @ np.abs(resolvent @ B) + np.abs(B)
         responses = np.abs(resolvent) @ forces @ self.sizes[n:]
@@ -98,12 +98,12 @@ class RegulatorEquations:
         matrix = whole * sizes / row_sizes[:, None]
         spare = scipy.linalg.null_space(matrix, _SINGULAR)
         if spare.shape[1] > len(sizes) - len(matrix):
-            raise ValueError(self._complaint(frequency, degree))
+            raise ValueError(self._error_message(frequency, degree))
         found = np.linalg.lstsq(matrix, right / row_sizes, rcond=_SINGULAR)[0]
         to_cost = self._root.T * (sizes / self.sizes)
         return sizes * (found - spare @ np.linalg.pinv(to_cost @ spare) @ to_cost @ found)
 
-    def _monomial_motion(self, degree: int) -> Array:
+    def _monomial_dynamics(self, degree: int) -> Array:
         """Row α holds the rate of monomial α, or its next value."""
         q = len(self.S)
         each = np.eye(count(q, degree))
@@ -130,7 +130,7 @@ class RegulatorEquations:
         weight = self.weight * self.sizes * self.sizes[:, None]
         return np.linalg.cholesky(weight / np.abs(weight).max())
 
-    def _complaint(self, frequency: complex, degree: int) -> str:
+    def _error_message(self, frequency: complex, degree: int) -> str:
         if abs(frequency - self.discrete) <= 1e-9 * np.abs(self.S).max() and degree == 1:
             return (
                 "outputs cannot each be held at a set-point of their own: at rest, the inputs do not move them "

@@ -41,8 +41,8 @@ def solve_tracking(
 
     still = np.eye(len(y0)) * form.discrete
     y_sizes = np.abs(output_terms.linear_part()) @ linear.amplitudes[kept]
-    pace = linear.slowest_decay * (linear.period if form.discrete else 1)
-    exosystem = exosystem_about(still if S is None else S, y0, np.where(y_sizes > 0, y_sizes, 1), form.discrete, pace)
+    rate = linear.slowest_decay * (linear.period if form.discrete else 1)
+    exosystem = exosystem_about(still if S is None else S, y0, np.where(y_sizes > 0, y_sizes, 1), form.discrete, rate)
     equations = _regulator_equations(problem, linear, form, output_terms, exosystem)
     if exosystem.steady_part.any():
         equations.check_steady()
@@ -51,10 +51,10 @@ def solve_tracking(
             "plant is not at rest at the design's operating point, and this exosystem has no constant part for which "
             "to solve its equilibrium. Pass the plant and params of the design, or give r a mean that stands still."
         )
-    motion = equations.solve(degree)
+    regulator_solution = equations.solve(degree)
     if integrands is not None:
         form = _with_integrated_outputs(form, output_terms.premultiply(integrands[:, n:]))
-    solution = _solve_jointly(form, motion, exosystem.S, DAMPING * pace, degree)
+    solution = _solve_jointly(form, regulator_solution, exosystem.S, DAMPING * rate, degree)
 
     # The results are kept in all of the plant's states, each divided by its size.
     state_sizes, q = power_of_two(linear.amplitudes), len(exosystem.r0)
@@ -76,7 +76,7 @@ def solve_tracking(
         sizes=np.append(state_sizes, exosystem.sizes),
         law=law,
         value=value,
-        motion={d: placed @ part for d, part in motion.items()} if moves else {},
+        motion={d: placed @ part for d, part in regulator_solution.items()} if moves else {},
         integrands=integrands,
     )
 
@@ -114,12 +114,14 @@ def _regulator_equations(
     )
 
 
-def _solve_jointly(form: StandardForm, motion: Series, S: Array, damping: float, degree: int) -> SeriesSolution:
+def _solve_jointly(
+    form: StandardForm, regulator_solution: Series, S: Array, damping: float, degree: int
+) -> SeriesSolution:
     """The solution in [e; s; ρ]."""
     joint = with_exosystem(form, S, damping)
     # The solver checks too, but expanding the terms about the motion can itself take long.
     memory.dense_route(joint.terms, joint.extra_cost, joint.discrete, degree, joint.n).check(None)
-    return pipeline.solve(in_errors(joint, motion, degree), pipeline.SolverOptions(degree))
+    return pipeline.solve(in_errors(joint, regulator_solution, degree), pipeline.SolverOptions(degree))
 
 
 def _restated(series: Series, degrees: range, rows: int, to_z: Array, nstates: int, least_states: int) -> Series:

@@ -85,7 +85,7 @@ def test_whole_designs(seed, kind, dt, monkeypatch):
 def test_only_a_well_conditioned_loop_is_decoupled():
     def as_loop(A):
         T, U = real_schur(A)
-        return coordinates.Loop(T, U.T, U, U.T)
+        return coordinates.TransformedLoop(T, U.T, U, U.T)
 
     A = loop_matrix(np.random.default_rng(0), "normal", 6) - 2 * np.eye(6) + 0.01 * np.eye(6, k=2)
     modal = coordinates.decoupled(as_loop(A), 5)

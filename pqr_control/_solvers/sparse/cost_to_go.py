@@ -13,7 +13,7 @@ import numpy as np
 from ..._algebra.arrays import Array, chunks
 from ..._runtime import progress
 from ..standard_form import DescriptorForm
-from .decay import Decay, Step
+from .decay import AdiStep, Decay
 from .shifted import ShiftedLoop
 
 # Each start is stored at every step, so only this many go together.
@@ -25,69 +25,69 @@ class Directions(NamedTuple):
     """Columns of states, and S times each."""
 
     states: Array
-    slopes: Array
+    costates: Array
 
     def mixed(self, matrix: Array) -> "Directions":
-        return Directions(self.states @ matrix, self.slopes @ matrix)
+        return Directions(self.states @ matrix, self.costates @ matrix)
 
-    def dearest(self, most: int, least_share: float) -> "Directions":
+    def dominant(self, most: int, least_share: float) -> "Directions":
         """Combinations that are orthogonal in S, by falling cost. Any below a share of the first are dropped."""
-        costs, axes = np.linalg.eigh(self.curvature)
+        costs, axes = np.linalg.eigh(self.projected_S)
         count = min(int((costs > least_share * costs.max(initial=0)).sum()), most)
         return self.mixed(axes[:, ::-1][:, :count])
 
     @property
-    def curvature(self) -> Array:
-        products = self.states.T @ self.slopes
+    def projected_S(self) -> Array:
+        products = self.states.T @ self.costates
         return (products + products.T) / 2
 
     @property
     def costs(self) -> Array:
-        return np.einsum("ij,ij->j", self.states, self.slopes)
+        return np.einsum("ij,ij->j", self.states, self.costates)
 
 
 def joined(parts: list[Directions]) -> Directions:
     return Directions(*(np.hstack(field) for field in zip(*parts)))
 
 
-class Paths(NamedTuple):
+class Responses(NamedTuple):
     starts: Directions
-    visited: Directions  # scaled by how much the paths visit them
-    last_decay: Decay
+    gramian_factor: Directions  # scaled by how much the paths visit them
+    last_iteration: Decay
 
 
-def follow(loop: ShiftedLoop, problem: DescriptorForm, starts: Array, tolerance: float, most: int) -> Paths:
+def adi_responses(loop: ShiftedLoop, problem: DescriptorForm, starts: Array, tolerance: float, most: int) -> Responses:
     """`starts` are states that meet the constraints. Errors in S are about the square of the tolerance."""
-    slopes = np.zeros(starts.shape)
-    visited = [Directions(starts[:, :0], starts[:, :0])]
+    costates = np.zeros(starts.shape)
+    gramian_factor = [Directions(starts[:, :0], starts[:, :0])]
     for part in chunks(starts.shape[1], _STARTS_AT_ONCE):
-        momenta = loop.momentum(starts[:, part], False)
+        forces = loop.times_mass(starts[:, part], False)
         # Each start must decay against its own size.
-        sizes = np.array([loop.norm(momentum[:, None], False) or 1.0 for momentum in momenta.T])
-        decay, steps = Decay(loop, momenta / sizes, tolerance), []
-        for step in decay:
+        sizes = np.array([loop.norm(force[:, None], False) or 1.0 for force in forces.T])
+        iteration, steps = Decay(loop, forces / sizes, tolerance), []
+        for step in iteration:
             steps.append(step._replace(states=step.states * sizes))
             progress.advance(0.001)
-        for slopes[:, part], found in _backwards(loop, problem, steps):
-            visited += [found] if most else []
-            if sum(each.states.shape[1] for each in visited) > most + _COLUMNS_AT_ONCE:
-                visited = [joined(visited).dearest(most, 1e-15)]
+        for costates[:, part], found in _backwards(loop, problem, steps):
+            gramian_factor += [found] if most else []
+            if sum(each.states.shape[1] for each in gramian_factor) > most + _COLUMNS_AT_ONCE:
+                gramian_factor = [joined(gramian_factor).dominant(most, 1e-15)]
             progress.advance(0.001)
-    return Paths(Directions(starts, slopes), joined(visited).dearest(most, 1e-15), decay)
+    return Responses(Directions(starts, costates), joined(gramian_factor).dominant(most, 1e-15), iteration)
 
 
-def _backwards(loop: ShiftedLoop, problem: DescriptorForm, steps: list[Step]) -> Iterator[tuple[Array, Directions]]:
+def _backwards(loop: ShiftedLoop, problem: DescriptorForm, steps: list[AdiStep]) -> Iterator[tuple[Array, Directions]]:
     """From the last step to the first: S times the state before it, and its own directions. It empties `steps`."""
-    slopes = np.zeros(steps[-1].states.shape) if steps else np.zeros(0)
+    costates = np.zeros(steps[-1].states.shape) if steps else np.zeros(0)
     while steps:
         shift, states = steps.pop()
         inputs = -loop.K @ states
         by_inputs = problem.R @ inputs + problem.N.T @ states
         running = problem.Q @ states + problem.N @ inputs - loop.K.T @ by_inputs
-        own_slopes = loop.momentum(loop.solve(shift, running - slopes, adjoint=True), adjoint=True)
-        found = Directions(_real_factor(shift, states), _real_factor(shift, own_slopes))
-        slopes = slopes + np.sqrt((4 if shift.imag else 2) * shift.real) * found.slopes[:, : states.shape[1]]
-        yield slopes, found
+        own_costates = loop.times_mass(loop.solve(shift, running - costates, adjoint=True), adjoint=True)
+        found = Directions(_real_factor(shift, states), _real_factor(shift, own_costates))
+        costates = costates + np.sqrt((4 if shift.imag else 2) * shift.real) * found.costates[:, : states.shape[1]]
+        yield costates, found
 
 
 def _real_factor(shift: complex, solution: Array) -> Array:

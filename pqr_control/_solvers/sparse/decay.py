@@ -25,12 +25,12 @@ _COMPLEX_COST = 2.0
 _OFFSET = 1.05
 
 
-class Step(NamedTuple):
+class AdiStep(NamedTuple):
     shift: complex
     states: Array  # the solution of the step's last solve
 
 
-class Modes(NamedTuple):
+class RitzPairs(NamedTuple):
     """Ritz pairs, with the residual of each as a rate."""
 
     poles: Array
@@ -40,8 +40,8 @@ class Modes(NamedTuple):
 
 
 class NotStableError(Exception):
-    def __init__(self, pole: complex, momentum: Array) -> None:
-        self.pole, self.momentum = pole, momentum
+    def __init__(self, pole: complex, vector: Array) -> None:
+        self.pole, self.vector = pole, vector
 
 
 def rounding_rate(loop: ShiftedLoop) -> float:
@@ -59,15 +59,15 @@ class Decay:
         self, loop: ShiftedLoop, start: Array, target: float, adjoint: bool = False, is_strict: bool = False
     ) -> None:
         self._too_slow = loop.least_shift / 10 if is_strict else 0.0
-        self._loop, self._momenta, self._target, self._adjoint = loop, start, target, adjoint
+        self._loop, self._residual, self._target, self._adjoint = loop, start, target, adjoint
         self._window: deque[Array] = deque(maxlen=_WINDOW)
         # For every real column so far: the sketch of its momentum, and of the loop times that.
         self._sketches: list[Array] = []
         self._images: list[Array] = []
 
-    def __iter__(self) -> Iterator[Step]:
+    def __iter__(self) -> Iterator[AdiStep]:
         for _ in range(_MOST_STEPS):
-            size = self._loop.norm(self._momenta, self._adjoint)
+            size = self._loop.norm(self._residual, self._adjoint)
             if size <= self._target:
                 return
             if not size < 1e100 or self._loop.factorisations > _MOST_FACTORISATIONS:
@@ -75,66 +75,68 @@ class Decay:
             yield self._step(self._next_shift())
         raise NoDecayError
 
-    def modes(self, columns: int) -> Modes:
+    def ritz_pairs(self, columns: int) -> RitzPairs:
         """Those that so many of the latest columns show."""
         sketches, images = np.array(self._sketches[-columns:]).T, np.array(self._images[-columns:]).T
         lengths = np.linalg.norm(sketches, axis=0)
         lengths[lengths == 0] = 1
-        basis, strengths, axes = np.linalg.svd(sketches / lengths, full_matrices=False)
-        is_kept = strengths > 1e-9 * strengths[0]
+        basis, singular_values, axes = np.linalg.svd(sketches / lengths, full_matrices=False)
+        is_kept = singular_values > 1e-9 * singular_values[0]
         if not is_kept.any():  # The solves have lost every digit.
             raise NoDecayError
-        basis, to_basis = basis[:, is_kept], axes[is_kept].T / strengths[is_kept] / lengths[:, None]
+        basis, to_basis = basis[:, is_kept], axes[is_kept].T / singular_values[is_kept] / lengths[:, None]
         images = images @ to_basis
         poles, vectors = np.linalg.eig(basis.T @ images)
         residuals = np.linalg.norm(images @ vectors - basis @ vectors * poles, axis=0)
-        return Modes(poles.astype(complex), residuals, basis @ vectors, to_basis @ vectors)
+        return RitzPairs(poles.astype(complex), residuals, basis @ vectors, to_basis @ vectors)
 
-    def _step(self, shift: complex) -> Step:
+    def _step(self, shift: complex) -> AdiStep:
         loop, adjoint = self._loop, self._adjoint
-        states = loop.solve(shift, self._momenta, adjoint)
-        moved = loop.momentum(states, adjoint)
+        states = loop.solve(shift, self._residual, adjoint)
+        moved = loop.times_mass(states, adjoint)
         sketch = loop.sketch(moved, adjoint)
-        image = shift * sketch - loop.sketch(self._momenta, adjoint)
+        image = shift * sketch - loop.sketch(self._residual, adjoint)
         for part in (np.real, np.imag) if shift.imag else (np.real,):
             self._window.extend(part(moved).T)
             self._sketches.extend(part(sketch).T)
             self._images.extend(part(image).T)
         if not shift.imag:
-            self._momenta = self._momenta - 2 * shift * moved
-            return Step(shift, states)
+            self._residual = self._residual - 2 * shift * moved
+            return AdiStep(shift, states)
         # The step with the conjugate shift follows from this one, and leaves the momenta real.
         ratio = shift.real / shift.imag
-        self._momenta = self._momenta - 4 * shift.real * (moved.real + ratio * moved.imag)
-        return Step(shift, states.conj() + 2 * ratio * states.imag)
+        self._residual = self._residual - 4 * shift.real * (moved.real + ratio * moved.imag)
+        return AdiStep(shift, states.conj() + 2 * ratio * states.imag)
 
     def _next_shift(self) -> complex:
         """The one that does most to the modes that are left, for what it costs."""
         loop, known = self._loop, self._loop.shifts
         if len(self._sketches) < 2:
             return min(known, key=abs) if known else float(loop.fast_rate)
-        modes = self.modes(_WINDOW)
-        self._check_stability(modes)
-        shares = np.linalg.lstsq(modes.sketches, loop.sketch(self._momenta, self._adjoint), rcond=1e-8)[0]
+        ritz_pairs = self.ritz_pairs(_WINDOW)
+        self._check_stability(ritz_pairs)
+        shares = np.linalg.lstsq(ritz_pairs.sketches, loop.sketch(self._residual, self._adjoint), rcond=1e-8)[0]
         weights = (np.abs(shares) ** 2).sum(axis=1)
 
         # A pole that seems unstable is mirrored. If it is real, the shift that suits its mirror brings it out.
-        damping = np.maximum(np.abs(modes.poles.real), 100 * rounding_rate(loop))
-        damping = np.maximum(damping, np.minimum(modes.residuals, np.abs(modes.poles)) / 4)
-        poles = -damping + 1j * modes.poles.imag
+        damping = np.maximum(np.abs(ritz_pairs.poles.real), 100 * rounding_rate(loop))
+        damping = np.maximum(damping, np.minimum(ritz_pairs.residuals, np.abs(ritz_pairs.poles)) / 4)
+        poles = -damping + 1j * ritz_pairs.poles.imag
         fresh = [_shift_for(pole) if abs(pole) >= loop.least_shift else loop.least_shift for pole in poles]
         old, new = _decay_rates(known, poles, weights), _decay_rates(fresh, poles, weights)
         if old.max() < _POOR_DECAY and new.max() > _WORTH_FACTORING * old.max():
             return fresh[new.argmax()]
         return known[old.argmax()]
 
-    def _check_stability(self, modes: Modes) -> None:
+    def _check_stability(self, ritz_pairs: RitzPairs) -> None:
         rounding = rounding_rate(self._loop)
-        is_resolved = modes.residuals <= 1e-10 * np.abs(modes.poles) + rounding
-        is_at_fault = is_resolved & ((modes.poles.real > -rounding) | (np.abs(modes.poles) < self._too_slow))
+        is_resolved = ritz_pairs.residuals <= 1e-10 * np.abs(ritz_pairs.poles) + rounding
+        is_at_fault = is_resolved & ((ritz_pairs.poles.real > -rounding) | (np.abs(ritz_pairs.poles) < self._too_slow))
         if is_at_fault.any():
-            worst = np.where(is_at_fault, modes.poles.real, -np.inf).argmax()
-            raise NotStableError(complex(modes.poles[worst]), np.array(self._window).T @ modes.mixes[:, worst])
+            worst = np.where(is_at_fault, ritz_pairs.poles.real, -np.inf).argmax()
+            raise NotStableError(
+                complex(ritz_pairs.poles[worst]), np.array(self._window).T @ ritz_pairs.mixes[:, worst]
+            )
 
 
 def _shift_for(pole: complex) -> complex:

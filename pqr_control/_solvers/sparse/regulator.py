@@ -13,7 +13,7 @@ from ..elimination import Coordinates, linear_in, reduced_solution
 from ..riccati import METHODS, solve_riccati
 from ..solution import LowRankMatrix, LowRankSolution, SeriesSolution
 from ..standard_form import DescriptorForm
-from .cost_to_go import Directions, Paths, follow, joined
+from .cost_to_go import Directions, Responses, adi_responses, joined
 from .decay import Decay, NotStableError
 from .shifted import NoDecayError, ShiftedLoop
 from .stabilise import stabilise
@@ -30,7 +30,7 @@ _NEGLIGIBLE = 1e-4
 # Directions that cost less than this share of the dearest are lost in the error of the paths.
 _RESOLVED = 1e-12
 # How far a state's amplitude may be from the size at which that state is known to cost 1.
-_AMPLITUDE_LEEWAY = 8
+_SCALE_LEEWAY = 8
 # The residual of a pole, against its size.
 _RESOLVED_POLE, _ROUGH_POLE = 1e-5, 1e-2
 _RANK, _NOISY_STARTS, _MOST_POLES = 60, 2, 20
@@ -39,12 +39,12 @@ _RANK, _NOISY_STARTS, _MOST_POLES = 60, 2, 20
 def solve(problem: DescriptorForm, degree: int, reduce: int | Array) -> SeriesSolution:
     """The full-order gain, and higher terms in `reduce` dominant directions, or in the span of that basis."""
     lqr, directions = _solve_lqr(problem, reduce)
-    frame = _frame(problem, directions)
-    if problem.is_linear_quadratic or not len(frame.to_z):
+    coordinates = _coordinates(problem, directions)
+    if problem.is_linear_quadratic or not len(coordinates.to_z):
         return SeriesSolution.of_lqr(lqr)
-    frame = _stable_frame(problem, frame, lqr.K, may_shrink=isinstance(reduce, int))
+    coordinates = _stable_coordinates(problem, coordinates, lqr.K, may_shrink=isinstance(reduce, int))
     with progress.stage(0.3):
-        return reduced_solution(problem, lqr, frame, np.eye(len(frame.to_z)), problem.input_weight, degree)
+        return reduced_solution(problem, lqr, coordinates, np.eye(len(coordinates.to_z)), problem.input_weight, degree)
 
 
 def _solve_lqr(problem: DescriptorForm, reduce: int | Array) -> tuple[LowRankSolution, Directions]:
@@ -53,21 +53,21 @@ def _solve_lqr(problem: DescriptorForm, reduce: int | Array) -> tuple[LowRankSol
     most = max(_RANK, count + _RANK // 3)
     loop = ShiftedLoop(problem.pencil, problem.input_matrix, problem)
     stabilise(loop, problem)
-    by_inputs, by_noise = _optimal_paths(loop, problem, most)
+    by_inputs, by_noise = _newton_kleinman(loop, problem, most)
     given = None
     if not isinstance(reduce, int):
-        given = _normalised(follow(loop, problem, problem.pencil.projected(reduce), _FINE, 0).starts)
-    K, scales, poles = loop.K, 1 / loop.column_scales, _slow_poles(by_noise.last_decay)
+        given = _normalised(adi_responses(loop, problem, problem.pencil.projected(reduce), _FINE, 0).starts)
+    K, scales, poles = loop.K, 1 / loop.column_scales, _slow_poles(by_noise.last_iteration)
     # As on the dense route, each source of stirring is brought to a cost of 1.
-    sources = [_scaled(paths.visited, paths.starts.costs.sum()) for paths in (by_inputs, by_noise)]
+    sources = [_scaled(responses.gramian_factor, responses.starts.costs.sum()) for responses in (by_inputs, by_noise)]
     del loop, by_noise  # and with them the factors
-    dominant = joined(sources).dearest(most, _RESOLVED)
+    dominant = joined(sources).dominant(most, _RESOLVED)
 
     # rootᵀ·root equals S in these directions, and is below it in the others.
     exact = [by_inputs.starts, dominant] + ([] if given is None else [given])
-    root = _frame(problem, joined([_normalised(each) for each in exact]).dearest(2 * most + count, 1e-9)).to_z
-    lqr = LowRankSolution(K, LowRankMatrix(root), poles, _amplitudes(problem, root, scales, -poles.real.max()), 0.0)
-    return lqr, dominant.dearest(count, 0) if given is None else _independent(given)
+    root = _coordinates(problem, joined([_normalised(each) for each in exact]).dominant(2 * most + count, 1e-9)).to_z
+    lqr = LowRankSolution(K, LowRankMatrix(root), poles, _scales_by_cost(problem, root, scales, -poles.real.max()), 0.0)
+    return lqr, dominant.dominant(count, 0) if given is None else _independent(given)
 
 
 def times_S(problem: DescriptorForm, K: Array, poles: Array, states: Array) -> Array:
@@ -75,45 +75,49 @@ def times_S(problem: DescriptorForm, K: Array, poles: Array, states: Array) -> A
     loop = ShiftedLoop(problem.pencil, problem.input_matrix, problem)
     loop.set_gain(K)
     loop.least_shift = np.abs(poles).min() / 100  # The plant may have a multiple pole at zero, but the loop has none.
-    slopes = np.zeros(states.shape)
+    costates = np.zeros(states.shape)
     for part in chunks(states.shape[1], 2):
         loop.factorisations = 0  # Each path is allowed its own number of them.
         with progress.muted():
-            paths = follow(loop, problem, problem.pencil.projected(states[:, part]), _FOR_VALUES, 0)
-        slopes[:, part] = _ignoring_jumps(problem, paths.starts.slopes)
-    return slopes
+            responses = adi_responses(loop, problem, problem.pencil.projected(states[:, part]), _FOR_VALUES, 0)
+        costates[:, part] = _on_differential_states(problem, responses.starts.costates)
+    return costates
 
 
-def _optimal_paths(loop: ShiftedLoop, problem: DescriptorForm, most: int) -> tuple[Paths, Paths]:
+def _newton_kleinman(loop: ShiftedLoop, problem: DescriptorForm, most: int) -> tuple[Responses, Responses]:
     """Bring the loop's gain to the optimum. The paths are those after pulses of the inputs, and from noise."""
     pencil = problem.pencil
     # The inputs are scaled so that each costs 1.
     to_inputs = np.linalg.inv(np.linalg.cholesky(problem.input_weight)).T
     starts = pencil.rates(problem.input_forces) @ to_inputs
     cross = pencil.through_multipliers(problem.cross_weight) @ to_inputs
-    tolerance, is_finer, may_leap, fallback = _ROUGH, False, True, None
+    tolerance, is_finer, may_use_galerkin, fallback = _ROUGH, False, True, None
     for passes in range(1, _MOST_ITERATIONS + 1):
         try:
-            paths = follow(loop, problem, starts, tolerance, most)
-            newton = to_inputs @ _ignoring_jumps(problem, paths.starts.slopes + cross).T
+            responses = adi_responses(loop, problem, starts, tolerance, most)
+            newton = to_inputs @ _on_differential_states(problem, responses.starts.costates + cross).T
             change = _relative_change(loop, newton, to_inputs)
             if change <= _CONVERGED and is_finer:
                 loop.set_gain(newton)
                 # This is also the check that the whole loop is stable.
                 noise = pencil.rates(loop.noise(_NOISY_STARTS, adjoint=False))
-                return paths, follow(loop, problem, noise, _FINE, most)
+                return responses, adi_responses(loop, problem, noise, _FINE, most)
         except (NotStableError, NoDecayError) as error:
             if fallback is not None:
                 loop.set_gain(fallback)
-                may_leap, fallback = False, None
+                may_use_galerkin, fallback = False, None
             elif isinstance(error, NotStableError):
                 stabilise(loop, problem)
             else:
                 raise
             continue
-        leap = _truncated_gain(problem, paths.visited, tolerance) if may_leap and change > _FAR else None
-        loop.set_gain(newton if leap is None else leap)
-        fallback = None if leap is None else newton
+        galerkin_gain = (
+            _truncated_gain(problem, responses.gramian_factor, tolerance)
+            if may_use_galerkin and change > _FAR
+            else None
+        )
+        loop.set_gain(newton if galerkin_gain is None else galerkin_gain)
+        fallback = None if galerkin_gain is None else newton
         # What is left of a path may be small and yet dear, as a slow mode is under cheap control. By following the
         # paths further each time, the next change of the gain measures that error too.
         is_finer = tolerance == _ROUGH or change <= _FAR or passes >= _PATIENCE
@@ -126,7 +130,7 @@ def _optimal_paths(loop: ShiftedLoop, problem: DescriptorForm, most: int) -> tup
     )
 
 
-def _amplitudes(problem: DescriptorForm, root: Array, scales: Array, slowest_decay: float) -> Array:
+def _scales_by_cost(problem: DescriptorForm, root: Array, scales: Array, slowest_decay: float) -> Array:
     """About the size at which each state costs 1.
 
     The scales of the equations say little of a state that is barely coupled to the rest, so the cost corrects them.
@@ -141,8 +145,8 @@ def _amplitudes(problem: DescriptorForm, root: Array, scales: Array, slowest_dec
     if not is_known.any():
         return scales / (np.linalg.norm(root * scales) / np.sqrt(len(scales)) or 1.0)
     by_equations = scales * np.median(by_cost[is_known] / scales[is_known])
-    least = np.where(is_known, by_cost / _AMPLITUDE_LEEWAY, 0)
-    return np.clip(by_equations, least, _AMPLITUDE_LEEWAY * by_cost)
+    least = np.where(is_known, by_cost / _SCALE_LEEWAY, 0)
+    return np.clip(by_equations, least, _SCALE_LEEWAY * by_cost)
 
 
 def _relative_change(loop: ShiftedLoop, K: Array, to_inputs: Array) -> float:
@@ -152,50 +156,50 @@ def _relative_change(loop: ShiftedLoop, K: Array, to_inputs: Array) -> float:
     return float((np.linalg.norm(new - old, axis=1) / (sizes + _NEGLIGIBLE * (sizes.max() or 1.0))).max())
 
 
-def _truncated_gain(problem: DescriptorForm, visited: Directions, tolerance: float) -> Array | None:
+def _truncated_gain(problem: DescriptorForm, gramian_factor: Directions, tolerance: float) -> Array | None:
     """The optimal gain of the loop's balanced truncation, if it has one."""
-    frame = _frame(problem, visited.dearest(_RANK, max(tolerance**2, _RESOLVED)))
-    if not len(frame.to_z):
+    coordinates = _coordinates(problem, gramian_factor.dominant(_RANK, max(tolerance**2, _RESOLVED)))
+    if not len(coordinates.to_z):
         return None
     try:
         with notices.silenced():
-            small = solve_riccati(linear_in(problem, frame), METHODS[0], ["z"] * len(frame.to_z))
+            small = solve_riccati(linear_in(problem, coordinates), METHODS[0], ["z"] * len(coordinates.to_z))
     except ValueError:
         return None
     # The part of the gain that comes from the cross weight is known in full, and the truncation would cut it.
-    cross = _ignoring_jumps(problem, problem.pencil.through_multipliers(problem.cross_weight)).T
-    cut_off = cross - cross @ frame.to_x @ frame.to_z
-    return small.K @ frame.to_z + np.linalg.solve(problem.input_weight, cut_off)
+    cross = _on_differential_states(problem, problem.pencil.through_multipliers(problem.cross_weight)).T
+    cut_off = cross - cross @ coordinates.to_x @ coordinates.to_z
+    return small.K @ coordinates.to_z + np.linalg.solve(problem.input_weight, cut_off)
 
 
-def _ignoring_jumps(problem: DescriptorForm, readings: Array) -> Array:
+def _on_differential_states(problem: DescriptorForm, covectors: Array) -> Array:
     """The same readings of a state that meets the constraints, which see nothing of its algebraic part."""
     pencil = problem.pencil
-    return pencil.mass.T @ pencil.on_forces(readings) if pencil.has_constraints else readings
+    return pencil.mass.T @ pencil.on_forces(covectors) if pencil.has_constraints else covectors
 
 
 def _scaled(directions: Directions, costs: Array) -> Directions:
     """Directions that had these costs now cost 1."""
     sizes = np.sqrt(np.where(costs > 0, costs, np.inf))
-    return Directions(directions.states / sizes, directions.slopes / sizes)
+    return Directions(directions.states / sizes, directions.costates / sizes)
 
 
 def _normalised(directions: Directions) -> Directions:
     return _scaled(directions, directions.costs)
 
 
-def _frame(problem: DescriptorForm, orthogonal: Directions) -> Coordinates:
+def _coordinates(problem: DescriptorForm, orthogonal: Directions) -> Coordinates:
     """The projection on these directions that is orthogonal in S, with coordinates in which S is the identity."""
-    states, slopes = _normalised(orthogonal)
+    states, costates = _normalised(orthogonal)
     if not states.size:
-        return Coordinates(states, slopes.T)
-    to_x, to_z = problem.pencil.projected(states), _ignoring_jumps(problem, slopes).T
+        return Coordinates(states, costates.T)
+    to_x, to_z = problem.pencil.projected(states), _on_differential_states(problem, costates).T
     return Coordinates(np.linalg.solve((to_z @ to_x).T, to_x.T).T, to_z)
 
 
 def _independent(given: Directions) -> Directions:
     count = given.states.shape[1]
-    found = given.dearest(count, _RESOLVED)
+    found = given.dominant(count, _RESOLVED)
     if found.states.shape[1] < count:
         raise ValueError(
             f"reduce is rank-deficient: its {count} columns span only {found.states.shape[1]} directions that meet "
@@ -204,21 +208,21 @@ def _independent(given: Directions) -> Directions:
     return found
 
 
-def _stable_frame(problem: DescriptorForm, frame: Coordinates, K: Array, may_shrink: bool) -> Coordinates:
+def _stable_coordinates(problem: DescriptorForm, coordinates: Coordinates, K: Array, may_shrink: bool) -> Coordinates:
     """S is a Lyapunov function of the reduced loop, but only a weak one unless Q is definite."""
-    linear = linear_in(problem, frame)
-    closed = linear.A - linear.B @ (K @ frame.to_x)
+    linear = linear_in(problem, coordinates)
+    closed = linear.A - linear.B @ (K @ coordinates.to_x)
     for r in range(len(closed), 0 if may_shrink else len(closed) - 1, -1):
         if modes.is_stable(np.linalg.eigvals(closed[:r, :r]), closed[:r, :r], discrete=False):
-            return Coordinates(frame.to_x[:, :r], frame.to_z[:r])
+            return Coordinates(coordinates.to_x[:, :r], coordinates.to_z[:r])
     raise ValueError(
         "reduce gives an unstable reduced loop. Keep more states, choose another basis, or make Q positive definite."
     )
 
 
-def _slow_poles(decay: Decay) -> Array:
+def _slow_poles(iteration: Decay) -> Array:
     """The rightmost of the poles that the decay of noise has resolved."""
-    found = decay.modes(300)
+    found = iteration.ritz_pairs(300)
     errors = found.residuals / np.abs(found.poles)
     errors[found.poles.real >= 0] = np.inf
     is_resolved = errors <= max(_RESOLVED_POLE, errors.min())

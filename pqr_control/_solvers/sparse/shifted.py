@@ -101,20 +101,20 @@ class ShiftedLoop(ShiftedSolver):
         """Those that need no new factors."""
         return [shift for shift in self._factors if abs(shift) >= self.least_shift]
 
-    def momentum(self, x: Array, adjoint: bool) -> Array:
+    def times_mass(self, x: Array, adjoint: bool) -> Array:
         return (self.pencil.mass.T if adjoint else self.pencil.mass) @ x
 
     def noise(self, columns: int, adjoint: bool) -> Array:
         """Momenta that meet the constraints. Each mode's share in them, as `norm` measures it, is standard normal."""
         white = self._rng.standard_normal((self.pencil.size, columns)) * self._scales(adjoint)
-        return self.momentum(self.pencil.on_forces(white) if adjoint else self.pencil.rates(white), adjoint)
+        return self.times_mass(self.pencil.on_forces(white) if adjoint else self.pencil.rates(white), adjoint)
 
-    def norm(self, momenta: Array, adjoint: bool) -> float:
-        return float(np.linalg.norm(momenta / self._scales(adjoint)))
+    def norm(self, forces: Array, adjoint: bool) -> float:
+        return float(np.linalg.norm(forces / self._scales(adjoint)))
 
-    def sketch(self, momenta: Array, adjoint: bool) -> Array:
+    def sketch(self, forces: Array, adjoint: bool) -> Array:
         """Short columns with about the same inner products."""
-        return self._sketch @ (momenta / self._scales(adjoint))
+        return self._sketch @ (forces / self._scales(adjoint))
 
     def _scales(self, adjoint: bool) -> Array:
         return (self.column_scales if adjoint else self.row_scales)[:, None]

@@ -13,7 +13,7 @@ from .shifted import ShiftedLoop
 # The design's last check makes that far smaller.
 _DECAYED = 1e-2
 _MOST_MOVES = 100
-_UNREACHED, _UNSEEN = 1e-8, 1e-14
+_UNCONTROLLABLE, _UNOBSERVABLE = 1e-8, 1e-14
 # Rounding splits a triple pole at zero by up to this share of the fastest rate: the cube root of its own size.
 _SPLIT_BY_ROUNDING = 4e-5
 # A pole within this share of the bandwidth is taken for one at zero, and is moved this many times as far.
@@ -30,10 +30,10 @@ def stabilise(loop: ShiftedLoop, problem: DescriptorForm) -> None:
                 progress.advance(0.002)
             return
         except NotStableError as mode:
-            pole, reading = mode.pole, mode.momentum
-        if not _is_reached(loop, input_rates, reading):
+            pole, covector = mode.pole, mode.vector
+        if not _is_controllable(loop, input_rates, covector):
             if pole.real > -rounding_rate(loop):
-                raise _unreached(loop, pole, reading)
+                raise _uncontrollable_error(loop, pole, covector)
             is_strict, loop.least_shift = False, 0.0  # It is stable, however slow, and must stay as it is.
             continue
         if abs(pole) < _SPLIT_BY_ROUNDING * loop.fast_rate and not loop.least_shift:
@@ -42,8 +42,8 @@ def stabilise(loop: ShiftedLoop, problem: DescriptorForm) -> None:
         if abs(pole) < loop.least_shift:
             pole, margin = complex(pole.real), max(margin, _CLEAR_OF_ZERO * loop.least_shift)
         if _is_on_axis(loop, pole):
-            _check_visible(loop, problem, pole)
-        loop.set_gain(loop.K + _mirroring_gain(pole, reading, input_rates, problem.input_weight, margin))
+            _check_observable(loop, problem, pole)
+        loop.set_gain(loop.K + _mirroring_gain(pole, covector, input_rates, problem.input_weight, margin))
     raise ValueError(
         f"the plant has more than {_MOST_MOVES} unstable poles, which is too many for the sparse route. Check the "
         "signs of A and mass."
@@ -78,55 +78,57 @@ def _bandwidth(loop: ShiftedLoop, problem: DescriptorForm) -> float:
     return 0.0
 
 
-def _is_reached(loop: ShiftedLoop, input_rates: Array, reading: Array) -> bool:
-    lengths = np.linalg.norm(input_rates * loop.column_scales[:, None], axis=0) * loop.norm(reading[:, None], True)
-    return bool((np.abs(reading @ input_rates) > _UNREACHED * lengths).any())
+def _is_controllable(loop: ShiftedLoop, input_rates: Array, covector: Array) -> bool:
+    lengths = np.linalg.norm(input_rates * loop.column_scales[:, None], axis=0) * loop.norm(covector[:, None], True)
+    return bool((np.abs(covector @ input_rates) > _UNCONTROLLABLE * lengths).any())
 
 
-def _unreached(loop: ShiftedLoop, pole: complex, reading: Array) -> ValueError:
+def _uncontrollable_error(loop: ShiftedLoop, pole: complex, covector: Array) -> ValueError:
     return ValueError(
         f"(A, B) is not stabilizable: no input reaches the mode at {_as_text(loop, pole)}, which is largest in "
-        f"state {np.abs(reading / loop.column_scales).argmax()}. Add an actuator or move one. A pole that is "
+        f"state {np.abs(covector / loop.column_scales).argmax()}. Add an actuator or move one. A pole that is "
         "repeated needs an input for each of its modes."
     )
 
 
-def _check_visible(loop: ShiftedLoop, problem: DescriptorForm, pole: complex) -> None:
+def _check_observable(loop: ShiftedLoop, problem: DescriptorForm, pole: complex) -> None:
     """The optimal gain would leave a mode on the axis that the cost does not see."""
     rounding = rounding_rate(loop)
     # Inverse iteration on the open loop, from several starts in case the pole is multiple.
     near = 1e3 * rounding + (1j * pole.imag if abs(pole.imag) > 1e3 * rounding else 0)
-    momenta = loop.noise(4, adjoint=False)
+    forces = loop.noise(4, adjoint=False)
     for _ in range(4):
-        states = loop.factor(near).solve(momenta / loop.norm(momenta, False))
-        momenta = loop.momentum(states, False)
+        states = loop.factor(near).solve(forces / loop.norm(forces, False))
+        forces = loop.times_mass(states, False)
     scales = loop.column_scales[:, None]
     modes = scipy.linalg.orth(states * scales, 1e-4) / scales
     least = np.linalg.eigvalsh(modes.conj().T @ (problem.Q @ modes))[0]
-    if least <= _UNSEEN * (problem.Q.diagonal() @ np.abs(modes) ** 2).max() + _UNSEEN**1.5 * _top(problem, scales):
+    if least <= _UNOBSERVABLE * (
+        problem.Q.diagonal() @ np.abs(modes) ** 2
+    ).max() + _UNOBSERVABLE**1.5 * _largest_weight(problem, scales):
         raise ValueError(
             f"the cost does not see the marginal mode at {_as_text(loop, pole)}, so no optimal feedback stabilizes it. "
             "Give its states a positive weight in Q."
         )
 
 
-def _top(problem: DescriptorForm, scales: Array) -> float:
+def _largest_weight(problem: DescriptorForm, scales: Array) -> float:
     """The largest weight of a scaled state."""
     return float((problem.Q.diagonal() / scales[:, 0] ** 2).max())
 
 
-def _mirroring_gain(pole: complex, reading: Array, input_rates: Array, R: Array, margin: float) -> Array:
+def _mirroring_gain(pole: complex, covector: Array, input_rates: Array, R: Array, margin: float) -> Array:
     """The cheapest gain on this mode's own coordinates that takes it left of the margin."""
     if abs(pole.imag) <= 1e-8 * abs(pole):
-        readings, A = (reading / reading[np.abs(reading).argmax()]).real[None], np.array([[pole.real]])
+        covectors, A = (covector / covector[np.abs(covector).argmax()]).real[None], np.array([[pole.real]])
     else:
-        readings = np.array([reading.real, reading.imag])
+        covectors = np.array([covector.real, covector.imag])
         A = np.array([[pole.real, -pole.imag], [pole.imag, pole.real]])
-    B = readings @ input_rates
+    B = covectors @ input_rates
     # With Q = 0, the inverse of the Riccati solution solves a Lyapunov equation.
-    pushes = np.linalg.solve(R, B.T)
-    inverse = scipy.linalg.solve_continuous_lyapunov(A + margin * np.eye(len(A)), B @ pushes)
-    return pushes @ np.linalg.solve(inverse, readings)
+    weighted_B = np.linalg.solve(R, B.T)
+    inverse = scipy.linalg.solve_continuous_lyapunov(A + margin * np.eye(len(A)), B @ weighted_B)
+    return weighted_B @ np.linalg.solve(inverse, covectors)
 
 
 def _as_text(loop: ShiftedLoop, pole: complex) -> str:
