@@ -41,7 +41,7 @@ def _by_horner(group: Group, inner: Series, degree: int) -> tuple[Array, Array |
     """The rows that these sorted terms are in, and their forms.
 
     The last factor goes in first. Terms that agree in their row and their other factors are then added up,
-    so that each later, dearer product is taken once for all of them.
+    so that each later, larger product is taken once for all of them.
     """
     r, remaining = inner[1].shape[1], np.column_stack([group.rows, group.indices])
     partial: Series = {0: group.coefficients[:, None]}

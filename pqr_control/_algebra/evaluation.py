@@ -42,7 +42,7 @@ class _MonomialList:
         return self.starts[-1]
 
     def span(self, lowest: int, highest: int) -> slice:
-        """Where the monomials of these degrees are."""
+        """The slice that holds the monomials of these degrees."""
         return slice(self.starts[lowest], self.starts[highest + 1])
 
     def __call__(self, z: Array) -> Array:
@@ -56,7 +56,7 @@ class _MonomialList:
         return values
 
     def _block_by_block(self, z: Array) -> Array:
-        """It takes more calls than gathering does, but writes each value only once."""
+        """The monomials, computed block by block. That takes more calls than gathering, but writes each only once."""
         values = np.empty((len(self), z.shape[1]), z.dtype)
         values[0] = 1.0
         values[self.span(1, 1)] = z

@@ -1,11 +1,11 @@
-"""The flow of a polynomial vector field over a fixed time, and an integral along it, as series in the start.
+"""The flow of a polynomial vector field over a fixed time, and an integral along it, as series in the initial state.
 
 This is scaling and squaring, as for the matrix exponential. A Taylor series in time covers a step that is short
 against the fastest mode, and the step is then composed with itself. So the work grows only as the logarithm of
 the stiffness. Neither part mixes variables except as the field does, so rounding errors do not depend on units.
 
 Every series is a stack of packed forms in the same variables, and has no constant. The field has a row for each
-of the leading variables. The others are *held*: they stay as they start.
+of the leading variables. The others stay constant.
 """
 
 import math

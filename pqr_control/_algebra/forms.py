@@ -198,7 +198,7 @@ def _substitute_derivatives(stack: Array, matrix: Array, d: int) -> Array:
 
 
 def _substitute_by_stages(stack: Array, matrix: Array, d: int) -> Array:
-    """After k stages the tensor is symmetric in k new indices and in d − k old ones: [old, new, stack]."""
+    """Substitute one index at a time. After k stages the layout is [d − k old indices, k new ones, stack]."""
     n, r = matrix.shape
     tensor = np.ascontiguousarray(stack.T)[:, None, :]
     for k in range(d):

@@ -82,7 +82,7 @@ class SchurLoop(NamedTuple):
     is_coupled: bool
 
     def solve_block(self, form: Array, j: int) -> None:
-        """In place, for the monomials whose largest variable is j, or in the pair that starts there."""
+        """Solve in place for the monomials whose largest variable is j, or in the pair that starts there."""
         n = len(self.widths)
         _require(form.shape == (count(n, self.degree),) and self.widths[j] > 0)
         _compiled.solve_block(form, *self[:5], counts(n, self.degree), n, self.degree, j, *self[6:])

@@ -44,7 +44,7 @@ def count(n: int, d: int) -> int:
 
 @_table
 def block_starts(n: int, d: int) -> Array:
-    """Where each block begins, and at [n] where the last one ends; d ≥ 1."""
+    """The place at which each block begins, and at [n] that at which the last one ends; d ≥ 1."""
     return np.array([count(j, d) for j in range(n + 1)], np.intp)
 
 

@@ -146,7 +146,7 @@ class Polynomial:
                 yield None
 
     def _rounding(self, row: int, degree: int, leading: int) -> Array:
-        """What the change from z to x may leave in each coefficient that is really zero."""
+        """A bound on the rounding that the change from z to x leaves in each coefficient."""
         series = self._series
         if degree not in series.mapped:
             return np.zeros(1)
@@ -168,7 +168,7 @@ def labelled(series: MappedSeries, variables: Sequence[str], outputs: Sequence[s
 
 
 def unlabelled(polynomial: Polynomial) -> tuple[MappedSeries, tuple[str, ...], bool]:
-    """The series, the names of its variables, and whether it is scalar. It is for exports."""
+    """The series, the names of its variables, and whether it is scalar; for exports."""
     if isinstance(polynomial._series, LowRankValue):
         raise ValueError("the value function of a design by the sparse route has too many terms to export; call it")
     return polynomial._series, polynomial._variables, polynomial._is_scalar

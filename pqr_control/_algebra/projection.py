@@ -68,10 +68,10 @@ def _fill_block(
 
 
 def _remove_one_factor(terms: Array) -> tuple[Array, Any, Array]:
-    """The product rule, for terms that are each a row number followed by variables.
+    """One step of the product rule, for terms that are each a row number followed by variables.
 
-    It gives the distinct shorter terms; a sparse matrix from the terms to those, with an entry for
-    each factor removed; and the variable that each entry removed.
+    Returns the distinct shorter terms; a sparse matrix from the terms to those, with an entry for each factor removed;
+    and the variable that each entry removed.
     """
     positions = range(1, terms.shape[1])
     shorter, target = unique_rows(np.vstack([np.delete(terms, k, axis=1) for k in positions]))

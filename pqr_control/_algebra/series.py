@@ -31,7 +31,7 @@ class MappedSeries:
 
     @property
     def degrees(self) -> list[int]:
-        """Those that have a part."""
+        """The degrees that have a part."""
         return sorted({*self.direct, *self.mapped})
 
     def __call__(self, x: Array) -> Array:

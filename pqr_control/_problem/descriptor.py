@@ -1,7 +1,7 @@
-"""The motion of a plant whose mass matrix is singular.
+"""The dynamics of a plant whose mass matrix is singular.
 
-A simulation carries a *bare* state, which meets the linear constraints with no input, and has no multipliers. It moves
-by an ordinary differential equation. The whole state follows from it and the input, whenever that is needed.
+A simulation carries the differential state, which meets the linear constraints with no input, and has no multipliers.
+It obeys an ordinary differential equation. The whole state follows from it and the input, whenever that is needed.
 """
 
 from collections.abc import Callable
@@ -17,18 +17,18 @@ from .._solvers.factor import SingularError
 from .._solvers.pencil import Pencil
 
 _SOLVED = 1e-13
-# Steps with the slopes at rest, which are cheap, and then with each point's own.
+# Steps with the Jacobian at the equilibrium, which are cheap, and then with each point's own.
 _CHORD_STEPS, _NEWTON_STEPS = 2, 60
 # Up to this size, a product with a dense matrix is quicker than a sparse solve.
 _SMALL = 200
-# Up to this many algebraic states, and this many in all, a batch's slopes are dense matrices.
+# Up to this many algebraic states, and this many in all, a batch's Jacobians are dense matrices.
 _FEW_UNKNOWNS, _FEW_STATES = 30, 1000
 # A point lies on another branch if it is this much nearer to some solution than to the one that a run would take.
 _NEARER = 1e-3
 
 
 class Descriptor:
-    """Arguments are a point or a batch. Results are NaN where the algebraic equations have no solution."""
+    """Rates and algebraic states, at a point or a batch. They are NaN where the constraints have no solution."""
 
     def __init__(self, terms: Terms, pencil: Pencil) -> None:
         self._terms, self._pencil = terms, pencil
@@ -43,11 +43,11 @@ class Descriptor:
         self._has_inputs = bool(self._constraints.sparse_linear_part()[:, terms.nrows :].nnz)
 
     def rate(self, x: Array, u: Array) -> Array:
-        """Of the bare state."""
+        """The derivative of the differential state."""
         return self._rates(self._terms(np.concatenate([self.on_constraints(x, u), u])))
 
     def completed(self, x: Array, u: Array) -> Array:
-        """The whole state."""
+        """The whole state, with its algebraic states and multipliers."""
         x = self.on_constraints(x, u)
         if not self._pencil.has_multiplier.any():
             return x
@@ -93,6 +93,7 @@ class Descriptor:
         return found
 
     def _by_newton(self, x: Array, u: Array) -> Array:
+        """The solution of the algebraic equations by a damped Newton's method, or NaN where it does not converge."""
         x, corrections = newton(
             lambda x: self._linear_correction(x, u),
             lambda x, corrections: -self._newton_steps(x, u, corrections),
@@ -108,14 +109,14 @@ class Descriptor:
         if self._directions is None:
             return np.column_stack([self._sparse_newton_step(*columns) for columns in zip(x.T, u.T)])
         directions, covectors = self._directions
-        # Far from a solution the jumps may be vast beside the state, and are no measure of a small step.
+        # Far from a solution the corrections may be vast beside the state, and are no measure of a small step.
         step_sizes = 1e-7 * np.where(self._length(x) > 0, self._length(x), self._length(corrections)) + 1e-300
         changes = [
             covectors @ (corrections - self._linear_correction(x + step_sizes * each[:, None], u)) / step_sizes
             for each in directions.T
         ]
         jacobians = np.nan_to_num(np.transpose(changes, (2, 1, 0)))
-        # At rest the slopes are the identity. Past a change of sign the solution is on another branch.
+        # At the equilibrium the Jacobian is I. Where its determinant has changed sign, x is on another branch.
         is_regular = np.linalg.det(jacobians) > 0
         jacobians[~is_regular] = np.eye(len(covectors))
         steps = directions @ np.linalg.solve(jacobians, (covectors @ corrections).T[..., None])[..., 0].T
@@ -133,7 +134,7 @@ class Descriptor:
 
     @cached_property
     def _directions(self) -> tuple[Array, Array] | None:
-        """A basis of the jumps, and the rows that read a jump's coordinates in it; if there are few."""
+        """A basis of the corrections, and the rows that give coordinates in it; None if there are many."""
         pencil, scales = self._pencil, self._pencil.state_scales[:, None]
         if pencil.size > _FEW_STATES or pencil.is_constraint.sum() > _FEW_UNKNOWNS:
             return None
@@ -143,7 +144,7 @@ class Descriptor:
         return basis * scales, (basis / scales).T
 
     def _linear_correction(self, x: Array, u: Array) -> Array:
-        """The one that would meet the constraints if they were linear."""
+        """The change of x that would meet the constraints if they were linear."""
         return self._correction(self._constraints(np.concatenate([x, u])))
 
     def _length(self, x: Array) -> Array:

@@ -64,7 +64,7 @@ class Invariants:
         if count >= n or abs(triangle[count - 1, count - 1]) < _INDEPENDENT:
             raise ValueError(
                 "invariants must be fewer than the states, and have independent gradients at xeq. Drop any that "
-                "follows from the others, or that is stationary there, as energy is at rest."
+                "follows from the others, or that is stationary there, as energy is at an equilibrium."
             )
         return order[:count]
 
@@ -78,7 +78,7 @@ class Invariants:
 
     @property
     def pull_slopes(self) -> Array:
-        """From a small x to the change of the dependent states that brings it back to the surface."""
+        """The matrix from a small x to the change of the dependent states that projects it on the surface."""
         return self._to_dependent @ self.normals
 
     def nearest(self, x: Array) -> Array:
@@ -106,10 +106,10 @@ class Invariants:
 
     @cached_property
     def _known_sizes(self) -> Array:
-        """`sizes`, with 0 for those that are not known."""
+        """The values of `sizes`, with 0 for those that are not known."""
         coefficients = self._square_coefficients
         with np.errstate(all="ignore"):
-            # How much each invariant can change along its best state, before that state's slope is gone.
+            # How much each invariant can change along its best state, before its derivative in that state vanishes.
             spans = np.where(coefficients > 0, self.normals**2 / (4 * coefficients), 0).max(axis=1, keepdims=True)
             has_scale = (spans > 0) & ~self._is_linear.any(axis=1, keepdims=True)
             sizes = np.where(has_scale, np.sqrt(spans / coefficients), np.inf).min(axis=0)
@@ -126,7 +126,7 @@ class Invariants:
 
     @property
     def _is_linear(self) -> Array:
-        """[invariant, state]: whether that state has a slope, and no square."""
+        """[invariant, state]: whether the invariant is linear in that state, with no square."""
         gradients = np.abs(self.normals)
         return (gradients > _ROUNDING * gradients.max(axis=1, keepdims=True)) & (self._square_coefficients == 0)
 

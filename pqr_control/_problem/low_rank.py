@@ -14,7 +14,7 @@ from .problem import ControlProblem
 class CostToGo(LowRankMatrix):
     """The Riccati solution of a problem whose optimal gain K gives these poles. Each product takes sparse solves.
 
-    rootᵀ·root equals it in the directions that the loop visits most, and is smaller in the others.
+    rootᵀ·root equals it in the directions that dominate the loop's Gramian, and is smaller in the others.
     """
 
     def __init__(self, root: Array, problem: ControlProblem, K: Array, poles: Array) -> None:

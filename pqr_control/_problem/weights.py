@@ -52,7 +52,7 @@ def quadratic_weights(
 
 
 def sparse_weights(Q: Any, R: Any, N: Any, n: int, m: int) -> tuple[Any, Array, Array]:
-    """As `quadratic_weights` in continuous time, with a Q that stays sparse and is not mended."""
+    """Checked Q, R and N in continuous time, with a Q that stays sparse and is not mended."""
     R, N = _symmetric(_square(R, "R", m, "input"), "R"), _cross_weight(N, n, m)
     _check_definite(R)
     if not scipy.sparse.issparse(Q) and np.ndim(Q) == 0:
@@ -81,7 +81,7 @@ def _check_definite(R: Array) -> None:
 
 
 def _check_sparse_semidefinite(weight: Any, message: str) -> None:
-    """By Sylvester's law, the pivots of a symmetric elimination have the signs of the eigenvalues."""
+    """Refuse an indefinite weight. By Sylvester's law, symmetric pivots have the signs of the eigenvalues."""
     used = np.flatnonzero(abs(weight).sum(axis=1))
     if not len(used):
         return

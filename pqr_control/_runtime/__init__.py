@@ -1,1 +1,1 @@
-"""What a computation may use of the machine: cores, memory and the terminal."""
+"""The machine's resources: cores, memory and the terminal."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 
 class _Version(NamedTuple):
-    """What one version of control groups calls things."""
+    """The names of files and keys in one version of control groups."""
 
     limit_file: str
     usage_file: str
@@ -35,7 +35,7 @@ def cgroup_room(root: Path = Path("/")) -> float:
 
 
 def _own_groups(root: Path) -> dict[_Version, PurePosixPath]:
-    """Each line of /proc/self/cgroup is ``number:controllers:group``. Version 2 lists no controllers."""
+    """The process's groups, from the lines ``number:controllers:group``. Version 2 lists no controllers."""
     groups = {}
     for controllers, group in re.findall(r"^\d+:([^:\n]*):(.*)$", _read(root / "proc/self/cgroup"), re.MULTILINE):
         if not controllers:
@@ -84,5 +84,5 @@ def _read(path: Path) -> str:
 
 
 def _unescaped(field: str) -> str:
-    """The kernel writes a space or a backslash in a path as a backslash and three octal digits."""
+    """The path with its escapes undone. The kernel writes a space or a backslash as three octal digits."""
     return re.sub(r"\\([0-7]{3})", lambda match: chr(int(match[1], 8)), field)

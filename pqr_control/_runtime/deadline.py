@@ -15,7 +15,7 @@ class OutOfTime(BaseException):
 
 @contextmanager
 def time_limit(deadline: float, least_work: float = 0.0) -> Iterator[None]:
-    """`deadline` is on `time.monotonic`. The thread gets `least_work` seconds of the processor in any case."""
+    """Set a `deadline` on `time.monotonic`. The thread gets `least_work` seconds of the processor in any case."""
     token = _LIMIT.set((deadline, time.thread_time() + least_work))
     try:
         yield

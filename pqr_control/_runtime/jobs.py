@@ -12,7 +12,7 @@ Result = TypeVar("Result")
 def run_jobs(
     job: Callable[..., Result], arguments: Sequence[tuple[Any, ...]], executor: Executor | None
 ) -> list[Result]:
-    """The results in order. A job on an executor reports its progress only by ending."""
+    """The results of the jobs, in order. One on an executor reports its progress only by ending."""
     if executor is None:
         results = []
         for given in arguments:

@@ -48,7 +48,7 @@ def require_room(needed_bytes: float, what: str, way_out: str) -> None:
 
 
 def require_memory(needed: int, max_memory: float | None, what: str, ways_out: str) -> None:
-    """As `require_room`, for a caller whose ``max_memory=`` argument can replace the limit."""
+    """Refuse `what` if it needs more than `max_memory`, or by default more than is available."""
     advice = f"{ways_out}, or set max_memory= (in bytes) to override the limit"
     if max_memory is None:
         require_room(needed, what, advice)

@@ -1,4 +1,4 @@
-"""One reading of a real number, whichever type holds it."""
+"""The value of a real number, whichever type holds it."""
 
 from numbers import Integral, Number, Real
 from typing import Any

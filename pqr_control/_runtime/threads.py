@@ -48,7 +48,7 @@ def _release_blas() -> None:
 
 
 def _reset_in_child() -> None:
-    """A forked child has neither the thread that would release BLAS nor the threads of the pool."""
+    """Release BLAS and drop the pool. A forked child has none of the threads that would do so."""
     _release_blas()
     _workers.set(None)
 
@@ -57,7 +57,7 @@ after_fork(_reset_in_child)
 
 
 def allowed_threads() -> int:
-    """As many as the user allows BLAS, even while this thread holds it to one."""
+    """The number of threads that the user allows BLAS, even while this thread holds it to one."""
     return _held_from.get() or min((library["num_threads"] for library in _blas().info()), default=1)
 
 

@@ -1,7 +1,7 @@
-"""How wrong the higher terms are, degree by degree, at a few points in the user's own x.
+"""Estimates of the error in the higher terms, degree by degree, at a few points in the user's own x.
 
-There are two measures. Residuals are cheap, but only suggest an error. The gap between two solutions
-whose rounding differs is an error, but takes a second solve.
+There are two. The residuals of the optimality conditions are cheap, but only suggest an error. The gap between two
+solutions whose rounding differs measures it, but takes a second solve.
 """
 
 import numpy as np
@@ -71,7 +71,7 @@ class Probes:
         return rays.of_forms(solution.law, len(self.inputs), z, self.top), rays.of_forms(solution.value, 1, z, self.top)
 
     def _conditions(self, solution: SeriesSolution, law: Array, value: Array) -> tuple[Array, Array]:
-        """The Hamiltonian and its slope along a random change of u, by degree, from the plant's own terms."""
+        """The Hamiltonian and its derivative along a random change of u, by degree, from the plant's own terms."""
         problem, (n, count) = self.problem, self.x.shape
         change = self.inputs * np.random.default_rng(1).standard_normal((len(self.inputs), count))
         point = np.zeros((self.top - 1, len(self.weight), count), complex)

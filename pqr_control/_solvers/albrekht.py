@@ -31,7 +31,7 @@ Product = tuple[Array | None, int, Array | None, int]
 
 @dataclass(frozen=True)
 class PackedProblem:
-    """A problem whose linear part is solved."""
+    """A problem whose linear part is solved, in the coordinates z and with its higher terms as packed forms."""
 
     T: Array
     B: Array
@@ -78,7 +78,7 @@ class _Recursion:
         with progress.stage(0.3):
             residual = _sum([self._dot(self._bellman_products(d), d), self._close_loop(problem.cost, d)])
 
-        # The slope of the Hamiltonian in u: first what is known without v_d, then what v_d adds.
+        # The gradient of the Hamiltonian in u: first what is known without v_d, then what v_d adds.
         with progress.muted():
             gradients = [self._input_gradient(e)]
         if e in self.costate:
@@ -205,7 +205,7 @@ class _Recursion:
 
 
 def _inverse(symmetric: Array) -> Array:
-    """With a unit diagonal first, so that the pivots do not depend on the units."""
+    """The inverse, taken with a unit diagonal so that the pivots do not depend on the units."""
     size = np.sqrt(np.abs(np.diag(symmetric)))
     units = size * size[:, None]
     return np.linalg.inv(symmetric / units) / units

@@ -30,7 +30,7 @@ def is_high_gain(A: Array, B: Array, K: Array) -> bool:
 
 
 def aligned_loop(A: Array, B: Array, K: Array) -> TransformedLoop:
-    """Eliminate B, as Gauss would, from all but the first rows. The states must be scaled."""
+    """The closed loop in coordinates in which B is upper triangular, by Gaussian elimination of scaled states."""
     n, m = B.shape
     order, lower, upper = scipy.linalg.lu(B, p_indices=True)
     elimination, aligned_B = np.eye(n), np.zeros((n, m))

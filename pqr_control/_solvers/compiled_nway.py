@@ -13,7 +13,7 @@ _MOST_MAGNIFIED = 4
 
 
 def solve_compiled(T: Array, discrete: bool, r: Array, d: int) -> Array:
-    """The v with ∇v·Tz + r = 0, or v(Tz) − v + r = 0. It takes the place of r."""
+    """The v with ∇v·Tz + r = 0, or v(Tz) − v + r = 0. It overwrites r."""
     loop = _describe(T, d, discrete)
     v, starts = np.ascontiguousarray(r), np.flatnonzero(loop.widths).tolist()
     if not loop.is_coupled:  # The blocks are independent, and with the largest first the threads finish together.
@@ -77,7 +77,7 @@ def _substitutions(matrices: Array, d: int) -> list[Array]:
 
 
 def _derivations(matrices: Array, d: int) -> list[Array]:
-    """The same for the derivative of the form along matrix·z."""
+    """[k][pair]: from the coefficients of a form of degree k, to those of its derivative along matrix·z."""
     derivations = []
     for k in range(d + 1):
         b = np.arange(k + 1)  # the power of the second variable

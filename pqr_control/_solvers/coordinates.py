@@ -19,7 +19,7 @@ from .scaling import power_of_two
 from .solution import LinearSolution
 from .standard_form import StandardForm
 
-# A rule that chooses coordinates for a problem.
+# A rule that chooses coordinates for a problem, and gives its closed loop in them.
 Transformation = Callable[[StandardForm, LinearSolution], TransformedLoop]
 
 # With fewer digits lost to a scaling than this, look no further.
@@ -37,7 +37,7 @@ def schur(scale: Array, basis: Array | None = None) -> Transformation:
 
 
 def decoupled(loop: TransformedLoop, degree: int) -> TransformedLoop:
-    """A loop in Schur form, made block diagonal if that costs next to no accuracy. N-way solves then only divide."""
+    """The Schur loop in block diagonal form, where N-way solves only divide; or unchanged, if that is inaccurate."""
     poles, vectors = np.linalg.eig(loop.T)
     pairs = np.flatnonzero(poles.imag > 0)  # Each is followed by its conjugate.
     modal, T = vectors.real.copy(), np.diag(poles.real)
@@ -78,12 +78,12 @@ def _plain_loop(A: Array, B: Array, K: Array, S: Array) -> TransformedLoop:
 
 
 def _aligned_loop(A: Array, B: Array, K: Array, S: Array) -> TransformedLoop:
-    """For cheap control."""
+    """The loop in coordinates in which each input drives few states. They suit cheap control."""
     return alignment.aligned_loop(A, B, K)
 
 
 def _whitened_loop(A: Array, B: Array, K: Array, S: Array) -> TransformedLoop:
-    """For a plant that is hard to control. With S = I, the loop shrinks every z, however far from normal it was."""
+    """The loop in coordinates with S = I, where it is a contraction. They suit a barely controllable plant."""
     costs, axes = np.linalg.eigh(S)
     root = np.sqrt(np.where(costs > _FLATTEST * costs[-1], costs, costs[-1] or 1))
     to_x, to_z = axes / root, axes.T * root[:, None]
@@ -97,7 +97,7 @@ def _schur_loop(A: Array, B: Array, K: Array, S: Array) -> TransformedLoop:
 
 
 def _reduced_loop(basis: Array, scale: Array, problem: StandardForm, lqr: LinearSolution) -> TransformedLoop:
-    """The projection does not depend on `scale`, which only chooses the axes within the span."""
+    """The Schur form of the loop projected on the span of `basis`. `scale` only chooses the axes in that span."""
     V, W = reduction.projection(problem, lqr, basis)
     _, stretches, axes = np.linalg.svd(V / scale[:, None], full_matrices=False)
     V, W = V @ axes.T / stretches, stretches[:, None] * (axes @ W)
@@ -152,7 +152,7 @@ def _candidates(closed: Array, guesses: list[Array]) -> Iterator[Array]:
 
 
 def _spread(loop: TransformedLoop, sizes: Array, by_cost: Array, in_terms: Array) -> float:
-    """How far states of these sizes grow on the way to z and back, were there no cancellation."""
+    """The factor by which states of these sizes could grow on the way to z and back, if nothing cancelled."""
     grown = np.sqrt(loop.to_x**2 @ (loop.to_z**2 @ sizes**2))
     return float(max((grown / by_cost).max(), (grown / sizes)[in_terms].max(initial=0)))
 

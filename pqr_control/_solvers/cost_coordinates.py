@@ -17,9 +17,9 @@ _EPSILON = np.finfo(float).eps
 
 
 def refine(problem: LinearProblem, K: Array, S: Array, scale: Array) -> tuple[Refined, Array | None]:
-    """The solution refined from a rough one, and the poles of its loop, or None for those unless they are stable.
+    """The refined solution, and the closed-loop poles, which are None unless they are stable.
 
-    `scale` holds sizes of the states that balance the problem.
+    `scale` holds the state scales that balance the problem.
     """
     costs = np.abs(np.diag(S)) * scale**2
     states = scale * power_of_two((costs + _EPSILON * costs.max()) ** -0.5)

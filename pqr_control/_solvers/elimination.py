@@ -24,7 +24,7 @@ from .standard_form import DescriptorForm, StandardForm
 
 
 class Coordinates(NamedTuple):
-    """z = to_z·x and x = to_x·z. The columns of `to_x` meet the constraints, and `to_z` ignores any jump to them."""
+    """z = to_z·x and x = to_x·z. The columns of `to_x` meet the constraints, and `to_z` ignores algebraic states."""
 
     to_x: Array
     to_z: Array
@@ -106,7 +106,7 @@ def constrained_state(
 
 
 def free_states(pencil: Pencil) -> tuple[Array, Coordinates]:
-    """States that the constraints leave free, as coordinates. They are dense, so the problem must be small."""
+    """The states that the constraints leave free, and their coordinates. These are dense, so n must be small."""
     projector, scales = pencil.projected(np.eye(pencil.size)), pencil.state_scales
     chosen = columns = np.flatnonzero(pencil.is_differentiated)
     if len(chosen) > pencil.order:

@@ -54,7 +54,7 @@ class EntrywiseSolver:
         return v
 
     def _reached_monomials(self, r: Array, d: int) -> Array:
-        """Those that the zeros of T and r allow in v. Refinement would shrink the others for ever."""
+        """A mask of the monomials that the zeros of T and r allow in v. The others would never converge to zero."""
         drives = np.isfinite(scipy.sparse.csgraph.shortest_path(self.T != 0, unweighted=True))
         if drives.all():
             return np.ones(len(r), bool)
@@ -73,7 +73,7 @@ class _Equation(ABC):
 
     @abstractmethod
     def magnitude(self, v: Array) -> Array:
-        """What each entry of L·v would be if nothing cancelled."""
+        """The size that each entry of L·v would have if nothing cancelled."""
 
     @abstractmethod
     def solve_roughly(self, r: Array) -> Array:
@@ -98,7 +98,7 @@ class _DenseEquation(_Equation):
         self._factors, self._pivots, _ = scipy.linalg.lapack.dgetrf(self._matrix)
 
     def _substitution(self, T: Array) -> Array:
-        """Column α is the monomial α of Tz: that without its last variable i, times row i of Tz."""
+        """The matrix of v ↦ v(Tz). Column α is that of α without its last variable i, times row i of Tz."""
         n, matrix = len(T), np.ones((1, 1))
         for degree in range(1, self.d + 1):
             shorter = matrix[:, monomials.without_variable(n, degree)[-1]]
@@ -109,7 +109,7 @@ class _DenseEquation(_Equation):
         return matrix
 
     def _derivative_along(self, T: Array) -> Array:
-        """Each variable i of a monomial is replaced in turn by each variable j, with the factor T[i, j]."""
+        """The matrix of v ↦ ∇v·Tz, which replaces each variable i of a monomial by each j, times T[i, j]."""
         n, size = len(T), monomials.count(len(T), self.d)
         targets = monomials.times_variable(n, self.d - 1)[:, monomials.without_variable(n, self.d)]
         factors = T.T[:, monomials.variables(n, self.d)]

@@ -14,7 +14,7 @@ _LARGEST_CONDITION = 0.01 / np.finfo(float).eps
 _SMALL = 200
 # Without SymmetricMode, this ordering is many times slower on a mesh whose nodes are shuffled.
 _ON_THE_DIAGONAL = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-# What stands in for a zero on the diagonal, and how many steps of refinement may make up for that.
+# The value that replaces a zero on the diagonal, and the most steps of iterative refinement to correct for it.
 _REGULARISATION, _MOST_REFINEMENTS = 1e-9, 3
 _ACCURATE = 1e-13
 
@@ -52,7 +52,7 @@ class Factor:
 
     @classmethod
     def checked(cls, matrix: Any) -> "Factor":
-        """It also raises `SingularError` where only rounding has kept a pivot from zero."""
+        """The factors, or `SingularError` even where only rounding has kept a pivot from zero."""
         with np.errstate(all="ignore"):
             factor = cls(matrix)
             if not factor.condition() < _LARGEST_CONDITION:
@@ -64,12 +64,12 @@ class Factor:
         return self._lu.nnz * (self._scaled.dtype.itemsize + 4)
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
-        """For a vector or for columns. The transpose is not conjugated."""
+        """matrix⁻¹·b, for a vector or for columns. The transpose is not conjugated."""
         first, last = (self.column_scales, self.row_scales) if transposed else (self.row_scales, self.column_scales)
         return self._solve_scaled(b / column(first, b), transposed) / column(last, b)
 
     def condition(self) -> float:
-        """An estimate for the equilibrated matrix, in the 1-norm. The matrix must be real."""
+        """An estimate of the 1-norm condition number of the equilibrated matrix, which must be real."""
         inverse = scipy.sparse.linalg.LinearOperator(
             self._scaled.shape, self._solve_scaled, rmatvec=lambda b: self._solve_scaled(b, True), dtype=float
         )

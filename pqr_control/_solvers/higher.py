@@ -36,7 +36,7 @@ _EPSILON = np.finfo(float).eps
 _QUIET = 1e-13
 # A gap between two solutions is one sample of the error, which may be this much larger.
 _SAFETY = 10
-# Where another attempt is costly, this error ends the search.
+# Where another attempt is slow, this error ends the search.
 _GOOD_IF_LARGE = 1e-7
 
 
@@ -62,7 +62,10 @@ def higher_terms(problem: StandardForm, lqr: LinearSolution, degree: int, basis:
 
 
 class _AccuracySearch:
-    """Each route returns the solution and its relative error, which is 0 where it is too small to need measuring."""
+    """A search for accurate higher terms.
+
+    Each route returns a solution and its relative error, which is 0 where it is too small to need measuring.
+    """
 
     def __init__(self, problem: StandardForm, lqr: LinearSolution, degree: int) -> None:
         self.problem, self.lqr, self.degree = problem, lqr, degree
@@ -89,7 +92,7 @@ class _AccuracySearch:
         return self._entry_by_entry(scale, _GOOD_IF_LARGE)
 
     def in_span(self, basis: Array) -> tuple[SeriesSolution, float]:
-        """The terms of a reduced problem. They do not solve the plant's own equations, so residuals say nothing."""
+        """The solution with reduced higher terms. They do not solve the plant's equations, so residuals are no test."""
         ranked = coordinates.ranked_scales(self.problem, self.lqr, self._scale_guesses, self.degree, basis)
         attempts = (self._reduced(coordinates.schur(scale, basis), lost) for lost, scale in ranked)
         return _most_accurate(attempts, _GOOD_IF_LARGE)
@@ -106,7 +109,7 @@ class _AccuracySearch:
         return _most_accurate(attempts, good_enough)
 
     def _measured(self, transform: Transformation, may_trust: bool) -> tuple[SeriesSolution, float]:
-        """Only the first frame leaves the states unmixed, so only there does little noise mean a small error."""
+        """The entrywise solution and its error. Little noise means a small error only if the states are unmixed."""
         solution, noise = self._entrywise(transform, self.problem, self.lqr)
         if may_trust and noise < _QUIET and self.lqr.error < _QUIET:
             return solution, 0.0
@@ -134,7 +137,7 @@ class _AccuracySearch:
         loop: TransformedLoop,
         make_solver: Callable[[Array, bool], AnySolver],
     ) -> tuple[SeriesSolution, list[AnySolver]]:
-        """It also gives the solvers that it used: one, or with a discount one for each degree."""
+        """The solution, and the N-way solvers used: one, or with a discount one for each degree."""
         solvers: list[AnySolver] = []
 
         def solver(r: Array, d: int) -> Array:
@@ -159,7 +162,7 @@ class _AccuracySearch:
         return SeriesSolution(lqr, law, value, loop.to_z), solvers
 
     def _amplification(self) -> float:
-        """How far a loop that is not normal may magnify a residual, beyond what its poles tell."""
+        """The factor by which a non-normal loop may magnify a residual, beyond what its poles tell."""
         problem, lqr, sizes = self.problem, self.lqr, self.lqr.amplitudes
         closed = (problem.A - problem.B @ lqr.K) * sizes / sizes[:, None]
         fastest = 1.0 if problem.discrete else np.abs(lqr.E).max()
@@ -177,7 +180,7 @@ class _AccuracySearch:
 
     @cached_property
     def _perturbed(self) -> tuple[StandardForm, LinearSolution]:
-        """The problem with A and B moved in their last bits, and its linear design: all its rounding differs."""
+        """The problem with A and B changed in their last bits, and its LQR solution. All its rounding differs."""
         jacobian = self.problem.terms.linear_part()
         errors = 2 * _EPSILON * np.random.default_rng(0).uniform(-1, 1, jacobian.shape) * jacobian
         problem = replace(self.problem, terms=self.problem.terms + Terms.from_matrix(errors))
@@ -188,7 +191,7 @@ class _AccuracySearch:
 def _most_accurate(
     attempts: Iterator[tuple[SeriesSolution, float]], good_enough: float
 ) -> tuple[SeriesSolution, float]:
-    """The first that is good enough, or else the best."""
+    """The first attempt that is good enough, or else the best."""
     best, least_error = next(attempts)
     while least_error >= good_enough and (attempt := next(attempts, None)) is not None:
         if attempt[1] < least_error:

@@ -20,7 +20,7 @@ _MOST_DOUBLINGS = 200
 
 
 def solve_linear_part(problem: StandardForm, method: str) -> LinearSolution:
-    """Its poles are those of the loop itself, with any disturbance at its worst."""
+    """The LQR solution. Its poles are those of the undiscounted loop, under any worst-case disturbance."""
     if problem.disturbances:
         return _solve_game(problem, method)
     if problem.discount:
@@ -33,7 +33,7 @@ def solve_linear_part(problem: StandardForm, method: str) -> LinearSolution:
 
 
 def _solve_discounted(problem: StandardForm, method: str) -> LinearSolution:
-    # A discount hides the modes that no input reaches or no weight sees, and those would never come to rest.
+    # A discount hides the modes that are uncontrollable or unobservable, and those would never decay.
     _refuse_hidden_modes(replace(problem, discount=0.0), method)
     try:
         found = solve_riccati(problem.linear, method, problem.labels)
@@ -60,7 +60,7 @@ def _refuse_hidden_modes(problem: StandardForm, method: str) -> None:
 
 
 def _true_poles(problem: StandardForm, lqr: LinearSolution) -> Array:
-    """With no discount in them. The design's own are the more accurate, unless the discount dwarfs them."""
+    """The poles of A − BK. Those of the discounted loop are shifted back, unless the discount dwarfs them."""
     if problem.discrete and problem.discount <= 1:
         return lqr.E * np.exp(problem.discount / 2)
     poles = np.sort_complex(np.linalg.eigvals(problem.A - problem.B @ lqr.K))
@@ -75,8 +75,9 @@ def _are_stable(poles: Array, problem: StandardForm) -> bool:
 
 
 def _solve_game(problem: StandardForm, method: str) -> LinearSolution:
-    """The design with no disturbance comes first. It refuses what no γ could mend, and gives the scales."""
+    """The saddle point of the H∞ game, or an error that gives the least γ."""
     whole, undisturbed = problem.linear, problem.undisturbed()
+    # The undisturbed design refuses what no γ could mend, and gives the state scales.
     plain = solve_linear_part(undisturbed, method)
     gamma = float(np.sqrt(-whole.R[-1, -1]))
 

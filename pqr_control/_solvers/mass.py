@@ -1,4 +1,4 @@
-"""The mass matrix: checked once, then applied in reverse."""
+"""The mass matrix, and solves with it."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ class Mass:
 
     @cached_property
     def factor(self) -> Factor | None:
-        """None if it is singular."""
+        """The LU factors, or None if the matrix is singular."""
         if not abs(self.matrix).sum(axis=1).all():
             return None
         try:

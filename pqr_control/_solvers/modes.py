@@ -16,7 +16,7 @@ _MOST_CANDIDATES = 40
 
 
 class HiddenModeError(ValueError):
-    """`mode` describes the mode, for a caller to whom the matrices mean something else."""
+    """A mode rules out a stabilizing solution. `mode` describes it, for a caller that words its own message."""
 
     def __init__(self, message: str, mode: str = "") -> None:
         super().__init__(message)
@@ -36,7 +36,7 @@ def stability_margins(poles: Array, discrete: bool) -> Array:
 
 
 def balance(A: Array) -> tuple[Array, Array]:
-    """A for x / scale, with rows and columns of like size, and that scale."""
+    """The matrix A for x / scale, with rows and columns of like size; and that scale."""
     balanced, _, _, scale, _ = scipy.linalg.lapack.dgebal(A, scale=True, permute=False)
     return balanced, scale
 
@@ -48,7 +48,7 @@ def is_stable(poles: Array, A: Array, discrete: bool) -> bool:
 
 
 def relevant_states(A: Array, is_weighted: Array, discrete: bool) -> Array:
-    """Which states have a weight, must be stabilized, or drive such a state."""
+    """A mask of the states that have a weight or must be stabilized, and of those that drive them."""
     relevant = _with_drivers(A, is_weighted)
     if relevant.all():
         return relevant
@@ -71,7 +71,7 @@ def _with_drivers(A: Array, states: Array) -> Array:
 
 
 def check_stabilizable(A: Array, B: Array, discrete: bool, labels: Sequence[str]) -> None:
-    """Refuse a mode that is not stable and that no input reaches."""
+    """Refuse an uncontrollable mode that is not stable."""
     lengths = np.linalg.norm(B, axis=0)
     uncontrollable = scipy.linalg.null_space((B / np.where(lengths > 0, lengths, 1)).T)
     if found := _hidden_mode(A.T, uncontrollable, discrete, marginal_only=False):
@@ -85,7 +85,7 @@ def check_stabilizable(A: Array, B: Array, discrete: bool, labels: Sequence[str]
 
 
 def check_observable(A: Array, Q: Array, discrete: bool, labels: Sequence[str], size: Array) -> None:
-    """Refuse a marginal mode that Q does not see; `size` is Q's scale by state."""
+    """Refuse a marginal mode that is unobservable through Q. `size` is Q's scale for each state."""
     size = np.where(size > 0, size, 1)
     eigenvalues, directions = np.linalg.eigh(Q / size / size[:, None])
     is_unobservable = eigenvalues < 10 * len(Q) * _EPSILON
@@ -123,7 +123,7 @@ def _hidden_mode(A: Array, subspace: Array, discrete: bool, marginal_only: bool)
 def _mode_near(
     pole: complex, A: Array, subspace: Array, discrete: bool, marginal_only: bool
 ) -> tuple[complex, Array] | None:
-    """Sharpen a blurred pole by Rayleigh quotients, for as long as each halves the misfit."""
+    """The hidden pole near this one and its eigenvector, if any, by Rayleigh quotient iteration."""
     size, image, previous = np.linalg.norm(A, 1) or 1.0, A @ subspace, np.inf
     while True:
         if marginal_only or stability_margins(np.array(pole), discrete) > 0:

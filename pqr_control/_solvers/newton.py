@@ -49,7 +49,7 @@ class LinearProblem(NamedTuple):
         )
 
     def input_hessian(self, S: Array) -> Array:
-        """Half the second derivative in u of the cost to go."""
+        """R, plus BᵀSB in discrete time: half the Hessian of the Hamiltonian in u."""
         if self.discrete:
             return self.R + self.B.T @ S @ self.B
         return self.R
@@ -74,7 +74,7 @@ class FreeInputError(Exception):
 def refine(problem: LinearProblem, K: Array, S: Array, remainder: LinearProblem | None = None) -> Refined:
     """Take Newton steps from a stabilizing gain and its cost, until they are negligible or stop shrinking.
 
-    `remainder` holds what rounding has taken from each matrix of the problem.
+    `remainder` holds the rounding error of each matrix of the problem.
     """
     data, precise_S, steps = _stacked(problem), Precise.of((S + S.T) / 2), [np.inf]
     precise_data = Precise.of(data) if remainder is None else Precise(data, _stacked(remainder))
@@ -88,7 +88,7 @@ def refine(problem: LinearProblem, K: Array, S: Array, remainder: LinearProblem 
         precise_S += Precise.of(S_step)
         S = precise_S.rounded()
 
-        # The slope is updated, and not formed anew from a rounded S: BᵀS can be far smaller than B and S.
+        # The gradient is updated, and not formed anew from a rounded S: BᵀS can be far smaller than B and S.
         gradient_change = problem.B.T @ S_step
         gradient += gradient_change @ (problem.A - problem.B @ K) if problem.discrete else gradient_change
         K_step = np.linalg.solve(_checked_input_hessian(problem, S), gradient)
@@ -124,13 +124,13 @@ def _solve_graded(T: Array, C: Array, discrete: bool) -> Array:
 
 
 def _stacked(problem: LinearProblem) -> Array:
-    """[Q N; Nᵀ R; A B], which maps [x; u] to half the slope of the cost, and then to the motion."""
+    """[Q N; Nᵀ R; A B], which maps [x; u] to half the gradient of the cost, and then to ẋ."""
     A, B, Q, R, N, _ = problem
     return np.vstack([np.hstack([Q, N]), np.hstack([N.T, R]), np.hstack([A, B])])
 
 
 def _residuals(data: Precise, K: Array, S: Precise, discrete: bool, splits: int) -> tuple[Array, Array]:
-    """The Bellman equation under u = −Kx, and half its slope in u. Both vanish at the solution."""
+    """The residual of the Bellman equation under u = −Kx, and half its gradient in u. Both vanish at the solution."""
     n = K.shape[1]
     signals = Precise.of(np.vstack([np.eye(n), -K]))  # [x; u], as a map of x
     plant, products = data[-n:], data.times(signals, splits)

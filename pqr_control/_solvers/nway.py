@@ -25,7 +25,7 @@ Solver = Callable[[Array, int], Array]
 
 
 def schur_solver(T: Array, discrete: bool) -> Solver:
-    """It may overwrite r."""
+    """An N-way solver for a T in real Schur form: the compiled one where possible. It may overwrite r."""
     in_numpy: Solver = partial(solve_stein, T) if discrete else LyapunovSolver(T)
 
     def solve(r: Array, d: int) -> Array:

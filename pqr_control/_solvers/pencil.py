@@ -44,12 +44,15 @@ _NOT_STOKES = (
 
 
 class Pencil:
-    """Methods take a vector or columns. `regular` is the factored mass matrix, if it is known to have an inverse."""
+    """The pair (mass, A), with J factored. Methods take a vector or columns.
+
+    `regular` is the factored mass matrix, if that is known to have an inverse.
+    """
 
     def __init__(self, mass: Any, A: Any, regular: Factor | None = None) -> None:
         self.mass, self.A = scipy.sparse.csr_array(mass), scipy.sparse.csr_array(A)
         n = self.size = self.A.shape[0]
-        self.pins = scipy.sparse.csr_array((n, n))  # what has been added to A
+        self.pins = scipy.sparse.csr_array((n, n))  # the entries added to A, to pin pressures
         self.free_constants: list[Array] = []  # the states of each pressure that had to be pinned
         if regular is not None:
             self._factor, self._is_differential = regular, np.ones(n, bool)
@@ -100,7 +103,7 @@ class Pencil:
 
     @cached_property
     def _has_only_multipliers(self) -> bool:
-        """Each of those has a constraint, which takes away one more state."""
+        """Whether every algebraic state is a multiplier. Each has a constraint, which removes one more state."""
         return self.order + 2 * round(self._multipliers.diagonal().sum()) == self.size
 
     @property
@@ -118,16 +121,16 @@ class Pencil:
         return self._multipliers @ self._factor.solve(force * column(self._is_differential, force))
 
     def correction(self, force: Array) -> Array:
-        """The jump of the state that cancels the force in the algebraic equations. Only a multiplier drives it."""
+        """The change of the state that cancels the force in the algebraic equations."""
         both = self._factor.solve(self._algebraic @ force)
         return self._multipliers @ both - both
 
     def projected(self, x: Array) -> Array:
-        """The state that x jumps to, with no input and without its multipliers."""
+        """The consistent projection of x: on the constraints with no input, and with no multipliers."""
         return self.rates(self.mass @ x) if self.has_constraints else x
 
     def bare(self, x: Array) -> Array:
-        """As `projected`, for an x that meets the constraints under some input. That often takes no solve."""
+        """The result of `projected`, for an x that meets the constraints under some input. It often takes no solve."""
         return x - self._multipliers @ x if self._has_only_multipliers else self.projected(x)
 
     def completed(self, x: Array, force: Any = 0) -> Array:
@@ -135,7 +138,7 @@ class Pencil:
         return x + self.multipliers(self.A @ x + force) if self._multipliers.nnz else x
 
     def on_forces(self, covectors: Array) -> Array:
-        """The transpose of `rates`: for columns that read the state, those that read its rate off a force."""
+        """The transpose of `rates`: from covectors on the state's rate to covectors on the force."""
         both = self._factor.solve(covectors - self._multipliers.T @ covectors, transposed=True)
         return both * column(self._is_differential, both)
 
@@ -149,7 +152,7 @@ class Pencil:
         return self.completed(self.correction(B), B) if self.has_constraints else np.zeros(B.shape)
 
     def with_jacobian(self, jacobian: Any) -> "Pencil":
-        """The same for a `correction` by Newton's method, where the force has this derivative."""
+        """The pencil whose `correction` is a Newton step, at a point where the force has this Jacobian."""
         pencil = copy(self)
         pencil._factor = Factor(self._matrix(jacobian))
         return pencil
@@ -191,9 +194,9 @@ class Pencil:
         return self._of_differential(self.mass - self.A @ self._multipliers) + self._algebraic @ jacobian
 
     def _pin_free_constants(self) -> None:
-        """Where only differences of a pressure act, add its first value to the equation of the same number.
+        """Pin each pressure of which only differences act, by adding its first value to the equation of that number.
 
-        That equation follows from the others, so that it now says p = 0.
+        That equation follows from the others, so it now says p = 0.
         """
         pressures = np.flatnonzero(~self.is_differentiated & (abs(self._algebraic @ self.A).sum(axis=0) == 0))
         if len(pressures) < 2:
@@ -219,7 +222,7 @@ class Pencil:
             raise ValueError(_SINGULAR_PENCIL)
 
     def _diagnosis(self) -> str:
-        """A regular pencil has an inverse at all but a few rates."""
+        """The message for a singular J: the index is too high if the pencil has an inverse at some rate."""
         rate = typical_row_rate(self.mass, self.A)
         for multiple in (0.7390851, 1.3e-3, 2.1e3):
             try:

@@ -127,7 +127,7 @@ def _in_free_states(options: SolverOptions, free: Coordinates) -> SolverOptions:
 
 
 def _solve_sparse(problem: DescriptorForm, options: SolverOptions) -> SeriesSolution:
-    """Without `reduce`, the problem must be linear-quadratic."""
+    """The solution by the sparse route. Without `reduce`, the problem must be linear-quadratic."""
     r = options.directions(1)
     memory.sparse_route(problem.n, r).check(options.max_memory)
     _check_reduced_memory(problem, options, r)

@@ -12,7 +12,7 @@ from .._algebra.arrays import Array
 
 @dataclass(frozen=True)
 class Precise:
-    """The matrix high + low, where `low` holds what a rounded sum would lose."""
+    """The matrix high + low, where `low` holds the digits that a rounded sum would lose."""
 
     high: Array
     low: Array

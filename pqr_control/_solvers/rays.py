@@ -52,7 +52,7 @@ def of_forms(series: Series, rows: int, signal: Array, highest: int) -> Array:
 
 
 def _by_block(part: Array, lower: Array, n: int, d: int) -> Array:
-    """[order, row, j, ray]: what multiplies variable j in block j, which is a prefix of the lower monomials."""
+    """[order, row, j, ray]: the factor of variable j in block j, which is a prefix of the lower monomials."""
     pairs = lower.view(float)  # Complex numbers go as pairs of reals.
     factors = np.empty((len(lower), len(part), n, pairs.shape[2]))
 

@@ -9,26 +9,26 @@ from .newton import is_definite, solve_lyapunov
 from .solution import LinearSolution
 from .standard_form import StandardForm
 
-# A direction that costs less than this share of the dearest is taken to be free.
+# A direction that costs less than this share of the most expensive is taken to be free.
 _UNSEEN = 1e-12
 
 
 def dominant_directions(problem: StandardForm, lqr: LinearSolution, r: int) -> Array:
-    """The r directions that the linear loop visits most and pays most for: a balanced truncation.
+    """A basis of r directions, by balanced truncation of the closed loop's Gramian against S.
 
-    The loop is stirred by the inputs and, equally, by starts in which every state has the same running
-    cost. Neither depends on the user's units. The leading eigenvectors of S alone would leave out the
-    directions that the inputs act on, which are cheap, and through which every higher term of u comes.
+    The loop is excited by the inputs and, equally, by initial states in which every state has the same running cost.
+    Neither depends on the user's units. The leading eigenvectors of S alone would leave out the directions that the
+    inputs act on, which are cheap, and through which every higher term of u comes.
     """
     K, S, poles, amplitudes, n = lqr.K, lqr.S, lqr.E, lqr.amplitudes, problem.n
     running = np.diag(problem.Q) + (K * (problem.R @ K - 2 * problem.N.T)).sum(axis=0)
-    # The second term stands in for states that cost nothing at an instant.
+    # The second term gives a size to states that have no running cost.
     size = (np.abs(running) + modes.stability_margins(poles, problem.discrete).min() / amplitudes**2) ** -0.5
     B, S = problem.B / size[:, None], S * size * size[:, None]
     closed = (problem.A - problem.B @ K) * size / size[:, None]
     input_weight = problem.R if is_definite(problem.R) else problem.linear.input_hessian(lqr.S)
 
-    # Each source of stirring is brought to a cost of 1.
+    # Each source of excitation is scaled to a cost of 1.
     excitation = np.zeros((n, n))
     for source in (np.eye(n), B @ np.linalg.solve(input_weight, B.T)):
         excitation += source / (abs((source * S).sum()) or 1)

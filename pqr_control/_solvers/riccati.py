@@ -1,6 +1,6 @@
 """The Riccati equation, solved by slycot or SciPy and then checked.
 
-Both libraries can return a wrong answer without a word. So they only give a start, on a balanced problem.
+Both libraries can return a wrong answer without a word. So they only give a first guess, on a balanced problem.
 Newton's method refines it and measures its error, and the poles are computed afresh.
 """
 
@@ -24,15 +24,15 @@ from .solution import LinearSolution
 
 METHODS = ("slycot", "scipy")
 
-# Relative errors in S and K: try no other start, warn, refuse.
+# Relative errors in S and K at which to stop trying, to warn, and to refuse.
 GOOD, DOUBTFUL, WRONG = 1e-9, 1e-6, 1e-2
 # Three libraries each bring a BLAS whose idle threads spin; that outweighs the gain on small matrices.
 _THREADED_FROM = 400
 # Below this BLAS keeps to one thread by itself, and telling it so would take longer than the solve.
 _NEVER_THREADED = 12
-# The attempts to make before looking for an unreached mode, below this many states.
+# The attempts to make before looking for an uncontrollable mode; from this many states on, just one.
 _ATTEMPTS_BEFORE_CHECK, _LARGE_FROM = 6, 50
-# A start for control that is too cheap makes it dearer by this many decades, in turn.
+# Continuation in R starts from an R that is larger by each of these numbers of decades in turn.
 _CONTINUATION_DECADES = (6, 12, 18, 26)
 # With free control, Newton's method creeps towards a zero on the unit circle: the margin is then near the error.
 _CLEAR_OF_THE_CIRCLE = 1e3
@@ -104,7 +104,7 @@ def _best_attempt(
     # This comes first, since rounding can move a marginal mode to the stable side and so pass for a solution.
     modes.check_observable(balanced.A, balanced.Q, problem.discrete, labels, weight_sizes)
 
-    # A weakly reached mode can pass for an unreached one, so where attempts are cheap, several come first.
+    # A barely controllable mode can pass for an uncontrollable one, so where attempts are cheap, several come first.
     best, attempts_before_check = None, _ATTEMPTS_BEFORE_CHECK if len(problem.A) < _LARGE_FROM else 1
     for number, found in enumerate(_attempts(problem, start, normalised, scale, method), start=1):
         if found is not None and (best is None or found.error < best.error):
@@ -120,7 +120,7 @@ def _best_attempt(
 
 
 def _later_costs(problem: LinearProblem) -> Array:
-    """For each input, the first cost that a unit pulse of it brings about. It stands in for a missing R."""
+    """For each input, the first cost that a unit pulse of it causes. The libraries take it in place of a zero in R."""
     costs, response = np.diag(problem.R).copy(), problem.B
     for _ in range(len(problem.A)):
         step_costs = (response * (problem.Q @ response)).sum(axis=0)
@@ -143,25 +143,28 @@ def _normalised(problem: LinearProblem) -> LinearProblem:
 def _attempts(
     problem: LinearProblem, start: LinearProblem, normalised: LinearProblem, balanced: Array, method: str
 ) -> Iterator[LinearSolution | None]:
-    """Solutions by ever more trouble. `start` is the problem with a definite R, and `normalised` that with R = I."""
+    """Solutions from one scaling or starting point after another, with None for each that fails.
+
+    `start` is the problem with a definite R, and `normalised` is that problem with R = I.
+    """
     solvers = METHODS[METHODS.index(method) :]
     for solver in solvers:
         yield _solve_and_refine([problem], start, normalised, balanced, solver)
 
-    # Where control is very dear, S is set by the unstable modes and not by Q.
+    # Where control is very expensive, S is set by the unstable modes and not by Q.
     input_gain = np.linalg.norm(normalised.B / balanced[:, None]) / np.sqrt(typical_rate(normalised.A, start.discrete))
     for scale in (balanced * power_of_two(input_gain or 1.0), np.ones(len(balanced))):
         for solver in solvers:
             yield _solve_and_refine([problem], start, normalised, scale, solver)
 
-    # Where it is very cheap, the libraries lose the slow poles. So solve for dearer control, and lower its price.
+    # Where it is very cheap, the libraries lose the slow poles. So solve for a larger R, and lower it in steps.
     for decades in _CONTINUATION_DECADES:
         path = [start._replace(R=start.R * 10.0**power) for power in range(decades, 0, -2)]
         first = _normalised(path[0])
         scale = riccati_scales(first.A, first.B, start.Q, start.discrete)
         yield _solve_and_refine([*path, problem], path[0], first, scale, method)
 
-    # A tiny weight misleads the balancing, and mixed units mislead the user's own scales. The plant alone is left.
+    # A tiny weight misleads the balancing, and mixed units mislead the user's own scales. Balance A and B alone.
     scale = riccati_scales(normalised.A, normalised.B, 0 * start.Q, start.discrete)
     yield _solve_and_refine([problem], start, normalised, scale, method)
 
@@ -195,7 +198,7 @@ def _solve_and_refine(
 def _in_cost_coordinates(
     problem: LinearProblem, start: LinearProblem, scale: Array, best: LinearSolution | None
 ) -> LinearSolution | None:
-    """A better solution than `best`, refined from that or from a library's; or else `best` itself."""
+    """The better of `best` and a solution refined in coordinates with S = I."""
     for solver in (None, *METHODS):
         with notices.silenced(), np.errstate(all="ignore"):
             try:

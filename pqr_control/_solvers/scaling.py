@@ -51,7 +51,7 @@ def balanced_sizes(scale: Array, groups: list[Group], rate: float) -> Array:
 def _normal_equations(
     logarithm: Array, is_free: Array, groups: list[Group], rate: float, nonlinear_weight: float
 ) -> tuple[Array, Array]:
-    """Those of the least-squares change to the free logarithms that brings every scaled term to `rate`."""
+    """The normal equations for the change to the free logarithms that brings each scaled term nearest `rate`."""
     normal, target = np.zeros((is_free.sum(),) * 2), np.zeros(is_free.sum())
     for rows, indices, coefficients in groups:
         # A term is multiplied by the scale of each of its variables, and divided by that of its row.
@@ -67,7 +67,7 @@ def _normal_equations(
 
 
 def riccati_scales(A: Array, B: Array, Q: Array, discrete: bool) -> Array:
-    """Balance the Hamiltonian matrix of a problem with R = I."""
+    """State scales that balance the Hamiltonian matrix of a problem with R = I."""
     # Start from scales that follow the units: by the weight of a state, or else by its couplings.
     A = change_matrix(A, discrete)
     rate, weights = typical_rate(A), np.diag(Q)
@@ -102,10 +102,10 @@ def power_of_two(scale: ArrayLike) -> Array:
 
 
 def scales_by_cost(problem: StandardForm, S: Array, balancing: Array) -> Array:
-    """The size at which each state alone costs 1 to bring to rest. It follows any change of units exactly.
+    """The size at which each state alone has a cost to go of 1. It follows any change of units exactly.
 
-    A state that S does not see takes the size at which its terms in the dynamics are typical.
-    `balancing` is from `riccati_scales`.
+    A state that S does not see takes the size at which its terms in the dynamics are typical. `balancing` is from
+    `riccati_scales`.
     """
     costs = np.diag(S)
     balanced = costs * balancing**2

@@ -1,8 +1,8 @@
 """Guesses at the sizes that the states have where the law will be used. Only their ratios matter.
 
-By cost, each state alone costs the same. That holds in any units, but not where a weight is tiny.
-By number, the states are alike in the user's units, except as they drive each other.
-By terms, the plant's coefficients are as alike as they can be. That too holds in any units.
+The guess by cost gives each state alone the same cost to go. That holds in any units, but misleads where a weight is
+tiny. The guess by number takes the states to be alike in the user's units, except as they drive each other. The guess
+by terms makes the plant's coefficients as alike as they can be, and also holds in any units.
 """
 
 import numpy as np

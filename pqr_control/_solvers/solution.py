@@ -40,14 +40,14 @@ class LinearSolution:
 
     @cached_property
     def continuous_poles(self) -> Array:
-        """E, or the continuous poles that would give it. A deadbeat one is taken to be merely very fast."""
+        """The poles E, as those of a continuous system. A deadbeat pole is taken to be merely very fast."""
         if not self.period:
             return self.E
         return np.log(np.where(np.abs(self.E) > 1e-16, self.E, 1e-16)) / self.period
 
     @property
     def slowest_decay(self) -> float:
-        """The rate of the slowest mode, in each unit of time."""
+        """The decay rate of the slowest closed-loop pole, per unit of time."""
         return float(-self.continuous_poles.real.max())
 
     @property
@@ -55,7 +55,7 @@ class LinearSolution:
         return float(np.abs(self.continuous_poles).max())
 
     def squared_norm(self, x: Array) -> Array:
-        """A definite measure of the leading states, at a point or a batch: about their cost to go."""
+        """About the cost to go of the leading states, but positive definite; at a point or a batch."""
         n = len(x)
         weighted = self.times_leading_S(x) + _NORM_FLOOR * x / column(self.amplitudes[:n] ** 2, x)
         return np.abs((x * weighted).sum(axis=0))
@@ -67,15 +67,15 @@ class LinearSolution:
         return self.S @ x
 
     def curvature(self, directions: Array) -> Array:
-        """S in these directions, which are columns."""
+        """VᵀSV, where V has these directions as its columns."""
         return directions.T @ self.S @ directions
 
     def feedback_series(self, higher: Series, to_z: Array) -> MappedSeries:
-        """−Kx, and then these parts in z = to_z·x."""
+        """The series −Kx plus these higher parts in z = to_z·x."""
         return MappedSeries({1: -self.K}, higher, to_z, len(self.K))
 
     def value_series(self, higher: Series, to_z: Array) -> MappedSeries:
-        """xᵀSx, and then these parts in z = to_z·x."""
+        """The series xᵀSx plus these higher parts in z = to_z·x."""
         return MappedSeries({2: forms.from_matrix(self.S)[None]}, higher, to_z, 1)
 
     def embed(self, states: Array) -> "LinearSolution":
@@ -90,7 +90,7 @@ class LinearSolution:
 
 
 class LowRankMatrix(LinearOperator):
-    """rootᵀ·root."""
+    """The operator rootᵀ·root."""
 
     def __init__(self, root: Array) -> None:
         super().__init__(float, (root.shape[1], root.shape[1]))
@@ -105,7 +105,10 @@ class LowRankMatrix(LinearOperator):
 
 @dataclass(frozen=True, eq=False)
 class LowRankSolution(LinearSolution):
-    """E holds only the slow poles. Guards and norms must be quick, so they take S to be rootᵀ·root."""
+    """The solution of the sparse route. E holds only the slow poles, and S is an operator.
+
+    Guards and norms must be quick, so they take S to be rootᵀ·root.
+    """
 
     is_low_rank = True
 

@@ -60,10 +60,10 @@ def pqr(
     ----------
     *args
         ``sys, Q, R[, N]`` or ``A, B, Q, R[, N]``. `sys` is a `PolynomialSystem`, a ``StateSpace``, or any
-        ``NonlinearIOSystem`` at rest at the origin, which is expanded by `from_nlsys`. A model that was cut
-        below `degree` is expanded further. Q and R are
-        symmetric, or scalars that multiply the identity. ``[Q N; Nᵀ R]`` is positive semidefinite. R is
-        definite, though in discrete time it is enough that R + BᵀSB is.
+        ``NonlinearIOSystem`` with an equilibrium at the origin, which is expanded by `from_nlsys`. A model that
+        was truncated below `degree` is expanded further. Q and R are symmetric, or scalars that multiply the
+        identity. ``[Q N; Nᵀ R]`` is positive semidefinite. R is definite, though in discrete time it is enough
+        that R + BᵀSB is.
     degree : int, optional
         The degree of the feedback. The value function has one more, and degree 1 is LQR.
     nonlinear : dict or list, optional
@@ -86,8 +86,8 @@ def pqr(
         For a continuous plant: design the law that is optimal for the same cost when u is held for this long.
         It is the controller's ``dt``, and analyses run it on the continuous plant.
     gamma : float, optional
-        For H∞ state feedback. The inputs w that `control_indices` leaves out act against us, and the cost gains
-        ``−gamma²·wᵀw``. The controller's ``worst_disturbance`` is their best reply. A gamma that is too small is
+        For H∞ state feedback. The inputs w that `control_indices` leaves out are disturbances, and the cost gains
+        ``−gamma²·wᵀw``. The controller's ``worst_disturbance`` maximises it. A gamma that is too small is
         refused, with the least that the linearised problem allows.
     discount : float, optional
         A rate ρ: the cost at the time t is weighted by exp(−ρt), in the design and in the analyses. In discrete time

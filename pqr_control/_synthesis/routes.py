@@ -11,7 +11,7 @@ from .._solvers.pipeline import SPARSE
 
 # Above this many states a reduced design is sparse, if its matrices have no more than this share of entries.
 _SPARSE_ABOVE, _MOST_FILL = 2000, 0.05
-# With constraints, the dense route eliminates them first, and is dear sooner.
+# With constraints, the dense route eliminates them first, and becomes slow sooner.
 _CONSTRAINED_SPARSE_ABOVE = 1000
 
 
@@ -24,7 +24,7 @@ def takes_sparse_route(
     is_reduced: bool,
     dense_only: list[str],
 ) -> bool:
-    """`dense_only` names the arguments in use that only the dense route takes."""
+    """Whether to take the sparse route. `dense_only` names the arguments in use that only the dense route takes."""
     if method != SPARSE and (method is not None or not _is_large_and_sparse(model, Q)):
         return False
     dynamics = dynamics_of(model)

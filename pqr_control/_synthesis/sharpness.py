@@ -42,6 +42,7 @@ class _Damping(NamedTuple):
 
 
 def warn_of_sharp_damping(problem: StandardForm, lqr: LinearSolution) -> None:
+    """Warn if some state's own damping saturates so near the equilibrium that its series is of no use."""
     K, slowest_decay = lqr.K, lqr.slowest_decay
     with np.errstate(all="ignore"):
         damping = _odd_damping(problem, K, slowest_decay)
@@ -63,6 +64,7 @@ def warn_of_sharp_damping(problem: StandardForm, lqr: LinearSolution) -> None:
 
 
 def _odd_damping(problem: StandardForm, K: Array, slowest_decay: float) -> _Damping | None:
+    """The states that damp themselves by an odd nonlinear force, or None if none has a cubic term in itself."""
     cubic = _own_powers(problem, 3)
     if not cubic.any():
         return None
@@ -84,10 +86,11 @@ def _odd_damping(problem: StandardForm, K: Array, slowest_decay: float) -> _Damp
 
 
 def _is_sharp(damping: _Damping, by_cost: Array | float, slowest_decay: float) -> Array:
+    """For each damped state, whether its series diverges well within the state's ordinary range."""
     near = _NEAR * np.minimum(1, by_cost)
-    # Dear control slows the loop, which shortens its reach. So the term must also be large in itself.
+    # A large R gives slow poles, against which any cubic term looks large. So also require a large coefficient.
     steepness = np.abs(damping.cubic) * near**2
-    # Friction also has a steep slope at rest. A force that saturates without one must be the steeper in its cubic.
+    # Friction also has a steep slope at zero speed. A saturating force without one needs a larger cubic term.
     steepness *= np.where(damping.cubic > 0, np.minimum(1, -damping.linear / (_FAST * slowest_decay)), 1)
     is_steep = (damping.loop_reach < near) & (steepness > 1)
 

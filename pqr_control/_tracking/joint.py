@@ -39,7 +39,7 @@ def with_exosystem(problem: StandardForm, S: Array, damping: float) -> StandardF
 
 
 def in_errors(problem: StandardForm, regulator_solution: Series, degree: int) -> StandardForm:
-    """The problem from `with_exosystem`, for the errors of the plant's states and inputs from [π; κ] = motion(ρ)."""
+    """The problem from `with_exosystem`, in the errors of x and u from [π(ρ); κ(ρ)], the regulator solution."""
     n, q = problem.n, problem.exogenous
     references = _as_jets(regulator_solution, q, degree, first=n - q)
     # The controller's own states act on the error, so only the plant's states and the inputs move with ρ.
@@ -51,7 +51,7 @@ def in_errors(problem: StandardForm, regulator_solution: Series, degree: int) ->
     def holds_the_error(factors: tuple[int, ...]) -> bool:
         return factors[0] < n - q or factors[-1] >= n
 
-    # The terms in ρ alone cancel, since the motion solves the regulator equations.
+    # The terms in ρ alone cancel, by the regulator equations.
     listed = [(row, c, key) for row, jet in enumerate(higher) if isinstance(jet, Jet) for key, c in jet.terms.items()]
     nonlinear = Terms.from_list((term for term in listed if holds_the_error(term[2])), n, len(point))
     return replace(problem, terms=problem.terms.of_degree(1, 1) + nonlinear)

@@ -1,8 +1,8 @@
-"""Where the plant is, and what input it gets, while its outputs follow r: the equations of Francis, Byrnes and Isidori.
+"""The regulator equations of Francis, Byrnes and Isidori, for the state π and the input κ that make h(x) follow r.
 
 With ρ' = Sρ they are π'(ρ)Sρ = f(π, κ) and h(π) = the first entries of ρ; in discrete time, π(Sρ) = f(π, κ). They are
 solved degree by degree. Each degree is linear in its own unknowns, with the plant's system matrix at each frequency
-that the monomials of that degree hold. A set-point that stands still has only the frequency 0.
+that the monomials of that degree hold. A constant set-point has only the frequency 0.
 """
 
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ _UNSOLVED = 1e-6
 
 @dataclass(frozen=True)
 class RegulatorEquations:
-    """All is in deviations. `plant` is on [x; u] with the mass divided out, and `outputs` is on x.
+    """The equations, in deviations. `plant` is on [x; u] with the mass divided out, and `outputs` is on x.
 
     `S` is for ρ divided by `r_sizes`, and `sizes` are typical of [x; u]. Where there are inputs to spare, the solution
     is the one that costs least by `weight`, a definite matrix on [x; u].
@@ -51,7 +51,7 @@ class RegulatorEquations:
         return solution
 
     def closure(self) -> Array:
-        """Rows on [x; u] that pick the cheapest of the rest points with the same outputs."""
+        """The input-allocation constraint: rows on [x; u] that pick the cheapest equilibrium with given outputs."""
         matrix, _ = self._system_matrix(float(self.discrete))
         spare = np.linalg.svd(matrix)[2][len(matrix) :]
         return spare @ self._root.T / self.sizes
@@ -63,7 +63,7 @@ class RegulatorEquations:
             raise ValueError(self._error_message(float(self.discrete), 1))
 
     def _solve_degree(self, right: Array, degree: int) -> Array:
-        """In the Schur basis of the monomials' own motion, the columns come one after another."""
+        """One degree of [π; κ], column by column in the Schur basis of the monomials' own dynamics."""
         n = self.plant.nrows
         triangle, basis = scipy.linalg.schur(self._monomial_dynamics(degree), output="complex")
         right, solution = right @ basis, np.zeros((len(self.sizes), len(basis)), complex)
@@ -104,7 +104,7 @@ class RegulatorEquations:
         return sizes * (found - spare @ np.linalg.pinv(to_cost @ spare) @ to_cost @ found)
 
     def _monomial_dynamics(self, degree: int) -> Array:
-        """Row α holds the rate of monomial α, or its next value."""
+        """The matrix whose row α holds the rate of monomial α of ρ, or its next value."""
         q = len(self.S)
         each = np.eye(count(q, degree))
         if self.discrete:
@@ -133,8 +133,8 @@ class RegulatorEquations:
     def _error_message(self, frequency: complex, degree: int) -> str:
         if abs(frequency - self.discrete) <= 1e-9 * np.abs(self.S).max() and degree == 1:
             return (
-                "outputs cannot each be held at a set-point of their own: at rest, the inputs do not move them "
-                "independently. Track a position in place of its speed, or fewer outputs."
+                "outputs cannot each be held at a set-point of their own: in steady state, the inputs do not move "
+                "them independently. Track a position in place of its speed, or fewer outputs."
             )
         place = f"{frequency.real:.6g} ± {abs(frequency.imag):.6g}j"
         harmonic = f", which is a harmonic of degree {degree}. Lower the degree" if degree > 1 else ". Change it"

@@ -1,4 +1,4 @@
-"""From a design and its outputs to all that it takes to follow set-points."""
+"""From a design and its outputs to the series with which a tracker follows set-points."""
 
 from dataclasses import replace
 
@@ -24,14 +24,14 @@ from .regulator_equations import RegulatorEquations
 from .set_point import drift_at_operating_point
 from .tracking import Tracking
 
-# The share of its own cost that each signal gets in the choice among rest points, so that none is free.
+# The share of its own cost that each signal gets in the choice among equilibria, so that none is free.
 _LEAST_WEIGHT = 1e-6
 
 
 def solve_tracking(
     problem: ControlProblem, linear: LinearSolution, degree: int, plant: Formula, outputs: Formula, S: Array | None
 ) -> Tracking:
-    """`S` is the exosystem, or None for set-points that stand still."""
+    """The tracker's law, value and regulator solution. `S` is the exosystem, or None for constant set-points."""
     n, m, kept = problem.n, problem.m, problem.kept
     form = problem.standard_form()
     rows = [f"outputs[{i}]" for i in range(outputs.size)]
@@ -48,8 +48,8 @@ def solve_tracking(
         equations.check_steady()
     elif drift_at_operating_point(plant, problem).any():
         raise ValueError(
-            "plant is not at rest at the design's operating point, and this exosystem has no constant part for which "
-            "to solve its equilibrium. Pass the plant and params of the design, or give r a mean that stands still."
+            "the design's operating point is not an equilibrium of plant, and this exosystem has no constant part for "
+            "which to solve one. Pass the plant and params of the design, or give r a constant mean."
         )
     regulator_solution = equations.solve(degree)
     if integrands is not None:
@@ -101,7 +101,7 @@ def _with_integrated_outputs(form: StandardForm, integrated: Terms) -> StandardF
 def _regulator_equations(
     problem: ControlProblem, linear: LinearSolution, form: StandardForm, outputs: Terms, exosystem: Exosystem
 ) -> RegulatorEquations:
-    """They are for the plant alone, without the controller's own states."""
+    """The regulator equations of the plant alone, without the controller's states."""
     m, states = form.m, np.arange(len(problem.kept))
     variables = np.append(states, form.n + np.arange(m))
     plant = form.explicit_terms().select(rows=states, variables=variables)
@@ -119,7 +119,7 @@ def _solve_jointly(
 ) -> SeriesSolution:
     """The solution in [e; s; ρ]."""
     joint = with_exosystem(form, S, damping)
-    # The solver checks too, but expanding the terms about the motion can itself take long.
+    # The solver checks too, but expanding the terms about the regulator solution can itself take long.
     memory.dense_route(joint.terms, joint.extra_cost, joint.discrete, degree, joint.n).check(None)
     return pipeline.solve(in_errors(joint, regulator_solution, degree), pipeline.SolverOptions(degree))
 

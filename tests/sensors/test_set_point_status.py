@@ -140,7 +140,7 @@ def test_equilibria_are_solved_on_a_plant_that_drifts_at_the_operating_point(dt)
     for r in 0, 1e-3, -0.5:
         assert_close(tracker([r, 0, r]), [np.sin(r) + 0.4], 1e-9)
     S = np.array([[0, 1], [-1, 0]])
-    with pytest.raises(ValueError, match=r"not at rest.*no constant part"):
+    with pytest.raises(ValueError, match=r"not an equilibrium.*no constant part"):
         track(ctrl, [0], exosystem=scipy.linalg.expm(S * dt) if dt else S, params={"load": 0.4})
 
 

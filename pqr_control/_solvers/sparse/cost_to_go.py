@@ -1,8 +1,8 @@
-"""The cost to go S of a stable loop, along the paths from a few starts.
+"""The cost to go S of a stable loop, along its responses from a few initial states.
 
-A step of `Decay` splits the cost exactly: into that of the step's states, and the cost to go of the momenta
-that are left. So a pass back through the steps gives S times each of their states, at full order and whatever the
-rank of Q. Those states are also a factor of the paths' Gramian, which makes a balanced truncation cheap.
+An ADI step splits the cost exactly: into that of the step's states, and the cost to go of the residual that is left. So
+a pass back through the steps gives S times each of their states, at full order and whatever the rank of Q. Those states
+are also a factor of the responses' Gramian, which makes a balanced truncation cheap.
 """
 
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from ..standard_form import DescriptorForm
 from .decay import AdiStep, Decay
 from .shifted import ShiftedLoop
 
-# Each start is stored at every step, so only this many go together.
+# Each initial state's response is stored at every step, so only this many go together.
 _STARTS_AT_ONCE = 2
 _COLUMNS_AT_ONCE = 64
 
@@ -51,18 +51,23 @@ def joined(parts: list[Directions]) -> Directions:
 
 
 class Responses(NamedTuple):
+    """The initial states with their costates, and a low-rank factor of the Gramian of the responses from them."""
+
     starts: Directions
-    gramian_factor: Directions  # scaled by how much the paths visit them
+    gramian_factor: Directions
     last_iteration: Decay
 
 
 def adi_responses(loop: ShiftedLoop, problem: DescriptorForm, starts: Array, tolerance: float, most: int) -> Responses:
-    """`starts` are states that meet the constraints. Errors in S are about the square of the tolerance."""
+    """The responses from `starts`, which meet the constraints, with a Gramian factor of at most `most` columns.
+
+    Errors in S are about the square of the tolerance.
+    """
     costates = np.zeros(starts.shape)
     gramian_factor = [Directions(starts[:, :0], starts[:, :0])]
     for part in chunks(starts.shape[1], _STARTS_AT_ONCE):
         forces = loop.times_mass(starts[:, part], False)
-        # Each start must decay against its own size.
+        # Each response must decay against its own size.
         sizes = np.array([loop.norm(force[:, None], False) or 1.0 for force in forces.T])
         iteration, steps = Decay(loop, forces / sizes, tolerance), []
         for step in iteration:

@@ -1,8 +1,8 @@
-"""Follow momenta until they have decayed, by the steps of the ADI iteration.
+"""The low-rank ADI iteration, which shrinks a residual factor until it is negligible.
 
-With 𝒜 for the loop, a step with the shift p multiplies by (𝒜 + p̄)/(𝒜 − p). That shrinks every stable mode,
-and most those near −p̄. It shrinks no other. So noise that has decayed shows that the loop is stable, wherever
-its poles are and however multiple; and what does not decay becomes the mode that is at fault.
+With 𝒜 for the loop, a step with the shift p multiplies the residual by (𝒜 + p̄)/(𝒜 − p). That shrinks every stable
+mode, and most those near −p̄. It shrinks no other. So if a random residual decays, the loop is stable, wherever its
+poles are and however multiple; and otherwise the residual converges to the mode that is at fault.
 """
 
 from collections import deque
@@ -45,14 +45,15 @@ class NotStableError(Exception):
 
 
 def rounding_rate(loop: ShiftedLoop) -> float:
-    """A pole that is nearer than this to the imaginary axis cannot be told from one on it."""
+    """The distance from the imaginary axis within which a pole cannot be told from one on it."""
     return 200 * np.finfo(float).eps * loop.fast_rate
 
 
 class Decay:
-    """Iterate over it for the steps. It raises `NotStableError` with a mode that will not decay.
+    """An iterable of ADI steps from the residual factor `start`, until its norm is below `target`.
 
-    With `is_strict`, so does a stable mode that is far slower than the loop's least shift.
+    A mode that will not decay raises `NotStableError`. With `is_strict`, so does a stable mode that is far slower than
+    the loop's least shift.
     """
 
     def __init__(
@@ -61,7 +62,7 @@ class Decay:
         self._too_slow = loop.least_shift / 10 if is_strict else 0.0
         self._loop, self._residual, self._target, self._adjoint = loop, start, target, adjoint
         self._window: deque[Array] = deque(maxlen=_WINDOW)
-        # For every real column so far: the sketch of its momentum, and of the loop times that.
+        # For every real column so far: the sketch of mass times it, and of the loop times that.
         self._sketches: list[Array] = []
         self._images: list[Array] = []
 
@@ -76,7 +77,7 @@ class Decay:
         raise NoDecayError
 
     def ritz_pairs(self, columns: int) -> RitzPairs:
-        """Those that so many of the latest columns show."""
+        """The Ritz pairs of the loop, in the span of this many of the latest columns."""
         sketches, images = np.array(self._sketches[-columns:]).T, np.array(self._images[-columns:]).T
         lengths = np.linalg.norm(sketches, axis=0)
         lengths[lengths == 0] = 1
@@ -103,13 +104,13 @@ class Decay:
         if not shift.imag:
             self._residual = self._residual - 2 * shift * moved
             return AdiStep(shift, states)
-        # The step with the conjugate shift follows from this one, and leaves the momenta real.
+        # The step with the conjugate shift follows from this one, and leaves the residual real.
         ratio = shift.real / shift.imag
         self._residual = self._residual - 4 * shift.real * (moved.real + ratio * moved.imag)
         return AdiStep(shift, states.conj() + 2 * ratio * states.imag)
 
     def _next_shift(self) -> complex:
-        """The one that does most to the modes that are left, for what it costs."""
+        """The shift that shrinks the remaining modes most, for the work that it takes."""
         loop, known = self._loop, self._loop.shifts
         if len(self._sketches) < 2:
             return min(known, key=abs) if known else float(loop.fast_rate)

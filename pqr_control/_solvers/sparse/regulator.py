@@ -21,15 +21,15 @@ from .stabilise import stabilise
 _MOST_ITERATIONS = 60
 # Newton's method squares the error, so a step this small leaves about 1e-9. From the second, it is slow to converge.
 _CONVERGED, _FAR = 3e-5, 1e-2
-# How far the paths are followed: at first, then, at most, and for a cost to go.
+# Tolerances of the ADI iteration: in the first pass, in later ones, at the least, and for a cost to go.
 _ROUGH, _FINE, _FINEST, _FOR_VALUES = 1e-4, 1e-7, 1e-17, 1e-10
-# Each later pass follows them this much further, and does so even far from the solution after this many passes.
+# Each later pass lowers the tolerance by this factor, and does so even far from the solution after this many passes.
 _FURTHER, _PATIENCE = 100, 4
 # An input's gain is judged against itself down to this share of the largest.
 _NEGLIGIBLE = 1e-4
-# Directions that cost less than this share of the dearest are lost in the error of the paths.
+# Directions that cost less than this share of the most expensive are lost in the error of the responses.
 _RESOLVED = 1e-12
-# How far a state's amplitude may be from the size at which that state is known to cost 1.
+# How far a state's scale may be from the size at which that state is known to cost 1.
 _SCALE_LEEWAY = 8
 # The residual of a pole, against its size.
 _RESOLVED_POLE, _ROUGH_POLE = 1e-5, 1e-2
@@ -58,7 +58,7 @@ def _solve_lqr(problem: DescriptorForm, reduce: int | Array) -> tuple[LowRankSol
     if not isinstance(reduce, int):
         given = _normalised(adi_responses(loop, problem, problem.pencil.projected(reduce), _FINE, 0).starts)
     K, scales, poles = loop.K, 1 / loop.column_scales, _slow_poles(by_noise.last_iteration)
-    # As on the dense route, each source of stirring is brought to a cost of 1.
+    # As on the dense route, each source of excitation is scaled to a cost of 1.
     sources = [_scaled(responses.gramian_factor, responses.starts.costs.sum()) for responses in (by_inputs, by_noise)]
     del loop, by_noise  # and with them the factors
     dominant = joined(sources).dominant(most, _RESOLVED)
@@ -71,13 +71,13 @@ def _solve_lqr(problem: DescriptorForm, reduce: int | Array) -> tuple[LowRankSol
 
 
 def times_S(problem: DescriptorForm, K: Array, poles: Array, states: Array) -> Array:
-    """S times these columns, from the paths that start at them under the optimal gain K, which has these poles."""
+    """S times these columns, from the responses from them under the optimal gain K, which has these poles."""
     loop = ShiftedLoop(problem.pencil, problem.input_matrix, problem)
     loop.set_gain(K)
     loop.least_shift = np.abs(poles).min() / 100  # The plant may have a multiple pole at zero, but the loop has none.
     costates = np.zeros(states.shape)
     for part in chunks(states.shape[1], 2):
-        loop.factorisations = 0  # Each path is allowed its own number of them.
+        loop.factorisations = 0  # Each response is allowed its own number of them.
         with progress.muted():
             responses = adi_responses(loop, problem, problem.pencil.projected(states[:, part]), _FOR_VALUES, 0)
         costates[:, part] = _on_differential_states(problem, responses.starts.costates)
@@ -85,7 +85,7 @@ def times_S(problem: DescriptorForm, K: Array, poles: Array, states: Array) -> A
 
 
 def _newton_kleinman(loop: ShiftedLoop, problem: DescriptorForm, most: int) -> tuple[Responses, Responses]:
-    """Bring the loop's gain to the optimum. The paths are those after pulses of the inputs, and from noise."""
+    """Bring the loop's gain to the optimum. Returns its impulse responses, and its responses from random states."""
     pencil = problem.pencil
     # The inputs are scaled so that each costs 1.
     to_inputs = np.linalg.inv(np.linalg.cholesky(problem.input_weight)).T
@@ -111,15 +111,13 @@ def _newton_kleinman(loop: ShiftedLoop, problem: DescriptorForm, most: int) -> t
             else:
                 raise
             continue
-        galerkin_gain = (
-            _truncated_gain(problem, responses.gramian_factor, tolerance)
-            if may_use_galerkin and change > _FAR
-            else None
-        )
+        galerkin_gain = None
+        if may_use_galerkin and change > _FAR:
+            galerkin_gain = _truncated_gain(problem, responses.gramian_factor, tolerance)
         loop.set_gain(newton if galerkin_gain is None else galerkin_gain)
         fallback = None if galerkin_gain is None else newton
-        # What is left of a path may be small and yet dear, as a slow mode is under cheap control. By following the
-        # paths further each time, the next change of the gain measures that error too.
+        # An ADI residual may be small and yet expensive, as a slow mode is under cheap control. With a lower
+        # tolerance each time, the next change of the gain measures that error too.
         is_finer = tolerance == _ROUGH or change <= _FAR or passes >= _PATIENCE
         if is_finer:
             tolerance = min(max(tolerance / _FURTHER, _FINEST), _FINE)
@@ -173,13 +171,13 @@ def _truncated_gain(problem: DescriptorForm, gramian_factor: Directions, toleran
 
 
 def _on_differential_states(problem: DescriptorForm, covectors: Array) -> Array:
-    """The same readings of a state that meets the constraints, which see nothing of its algebraic part."""
+    """The covectors that agree with these on the constraints, and that ignore the algebraic part of a state."""
     pencil = problem.pencil
     return pencil.mass.T @ pencil.on_forces(covectors) if pencil.has_constraints else covectors
 
 
 def _scaled(directions: Directions, costs: Array) -> Directions:
-    """Directions that had these costs now cost 1."""
+    """The directions, each divided by the root of its entry of `costs`."""
     sizes = np.sqrt(np.where(costs > 0, costs, np.inf))
     return Directions(directions.states / sizes, directions.costates / sizes)
 
@@ -209,7 +207,10 @@ def _independent(given: Directions) -> Directions:
 
 
 def _stable_coordinates(problem: DescriptorForm, coordinates: Coordinates, K: Array, may_shrink: bool) -> Coordinates:
-    """S is a Lyapunov function of the reduced loop, but only a weak one unless Q is definite."""
+    """The most leading coordinates in which the reduced loop is stable; all of them unless it `may_shrink`.
+
+    S is a Lyapunov function of the reduced loop, but only a weak one unless Q is definite.
+    """
     linear = linear_in(problem, coordinates)
     closed = linear.A - linear.B @ (K @ coordinates.to_x)
     for r in range(len(closed), 0 if may_shrink else len(closed) - 1, -1):
@@ -221,7 +222,7 @@ def _stable_coordinates(problem: DescriptorForm, coordinates: Coordinates, K: Ar
 
 
 def _slow_poles(iteration: Decay) -> Array:
-    """The rightmost of the poles that the decay of noise has resolved."""
+    """The rightmost of the poles that an ADI iteration has resolved."""
     found = iteration.ritz_pairs(300)
     errors = found.residuals / np.abs(found.poles)
     errors[found.poles.real >= 0] = np.inf

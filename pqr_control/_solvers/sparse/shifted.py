@@ -41,7 +41,7 @@ class ShiftedSolver:
         self.K = K
 
     def solve(self, shift: complex, force: Array, adjoint: bool = False) -> Array:
-        """The solution for these right-hand sides. A real shift must be a float."""
+        """The x with (shift·mass − A + BK)·x = force, by Woodbury's identity. A real shift must be a float."""
         factor, responses = self._factored(shift)
         free = factor.solve(force, adjoint)
         if not self.K.any():
@@ -56,7 +56,7 @@ class ShiftedSolver:
             raise NoDecayError from None
 
     def factor(self, shift: complex) -> Factor:
-        """The factors of shift·mass − A."""
+        """The LU factors of shift·mass − A, for the open loop."""
         return self._factored(shift).factor
 
     def _factored(self, shift: complex) -> _Factored:
@@ -70,9 +70,9 @@ class ShiftedSolver:
 
 
 class ShiftedLoop(ShiftedSolver):
-    """The closed loop, or with `adjoint` its transpose. It acts on *momenta*: mass·x, or massᵀ·λ.
+    """The closed loop, or with `adjoint` its transpose. It acts on forces, such as mass·x or massᵀ·λ.
 
-    With the `problem`, its inputs and its cost set the scales of states that the equations barely couple.
+    If `problem` is given, its inputs and its cost set the scales of states that the equations barely couple.
     """
 
     def __init__(self, pencil: Pencil, B: Array, problem: DescriptorForm | None = None) -> None:
@@ -98,14 +98,14 @@ class ShiftedLoop(ShiftedSolver):
 
     @property
     def shifts(self) -> list[complex]:
-        """Those that need no new factors."""
+        """The shifts whose factors are at hand."""
         return [shift for shift in self._factors if abs(shift) >= self.least_shift]
 
     def times_mass(self, x: Array, adjoint: bool) -> Array:
         return (self.pencil.mass.T if adjoint else self.pencil.mass) @ x
 
     def noise(self, columns: int, adjoint: bool) -> Array:
-        """Momenta that meet the constraints. Each mode's share in them, as `norm` measures it, is standard normal."""
+        """Random forces that meet the constraints. Each mode's share, as `norm` measures it, is standard normal."""
         white = self._rng.standard_normal((self.pencil.size, columns)) * self._scales(adjoint)
         return self.times_mass(self.pencil.on_forces(white) if adjoint else self.pencil.rates(white), adjoint)
 
@@ -113,7 +113,7 @@ class ShiftedLoop(ShiftedSolver):
         return float(np.linalg.norm(forces / self._scales(adjoint)))
 
     def sketch(self, forces: Array, adjoint: bool) -> Array:
-        """Short columns with about the same inner products."""
+        """A random projection of these columns to fewer rows, which about keeps their inner products."""
         return self._sketch @ (forces / self._scales(adjoint))
 
     def _scales(self, adjoint: bool) -> Array:

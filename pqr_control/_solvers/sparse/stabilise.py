@@ -51,12 +51,12 @@ def stabilise(loop: ShiftedLoop, problem: DescriptorForm) -> None:
 
 
 def _least_margin(loop: ShiftedLoop, pole: complex) -> float:
-    """How far left a pole on the axis is put at first: slow for the plant, but well clear of rounding."""
+    """The distance to which a pole on the axis is first moved: slow for the plant, but well clear of rounding."""
     return max(1e-3 * abs(pole), 1e5 * rounding_rate(loop))
 
 
 def _is_on_axis(loop: ShiftedLoop, pole: complex) -> bool:
-    """To within rounding, which moves one half of a double pole far to the right."""
+    """Whether a pole is imaginary to within rounding, which moves one half of a double pole far to the right."""
     rounding = rounding_rate(loop)
     return -100 * rounding <= pole.real <= max(1e4 * rounding, _NEAR_ZERO * loop.least_shift)
 
@@ -92,9 +92,9 @@ def _uncontrollable_error(loop: ShiftedLoop, pole: complex, covector: Array) -> 
 
 
 def _check_observable(loop: ShiftedLoop, problem: DescriptorForm, pole: complex) -> None:
-    """The optimal gain would leave a mode on the axis that the cost does not see."""
+    """Refuse a mode on the axis that the cost does not see, since the optimal gain would leave it there."""
     rounding = rounding_rate(loop)
-    # Inverse iteration on the open loop, from several starts in case the pole is multiple.
+    # Inverse iteration on the open loop, from several vectors in case the pole is multiple.
     near = 1e3 * rounding + (1j * pole.imag if abs(pole.imag) > 1e3 * rounding else 0)
     forces = loop.noise(4, adjoint=False)
     for _ in range(4):
