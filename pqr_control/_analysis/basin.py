@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
-from .._controllers.controller import Controller, design_of, loop_of, regulator_of
+from .._controllers.controller import Controller, TrackingController, design_of, loop_of
 from .._display.axes import control_plot, legend_beside, mark_range, plain, plane, stacked_axes
 from .._display.report import Report, Table, median, number
 from .._optimal.paths import require_casadi
@@ -23,6 +23,7 @@ from .._simulation.simulation import Simulation
 from .._simulation.timeline import time_points
 from .comparison import savings_over
 from .optimal import open_loop_design, optimal_results
+from .set_points import with_set_point
 from .starts import starts_from
 
 _OPTIMAL = "the best path found"
@@ -281,10 +282,14 @@ def basin(
     Against LQR: 6 won, 0 lost, median saving 2.57%.
     Plant: the polynomial model.
     """
-    ctrl = regulator_of(ctrl, r, "basin")
     scenario = Scenario(plant, params, sample_time, settling, bounds, disturbance, delay, noise, seed).replayable()
+    ctrl, scenario = with_set_point(ctrl, r, scenario, timepts, "basin")
+    if isinstance(baseline, TrackingController):
+        baseline, its_scenario = with_set_point(baseline, r, scenario, timepts, "basin")
+    else:
+        its_scenario = scenario
     loop = loop_of(ctrl, scenario)
-    rival, rival_name = _baseline_loop(baseline, ctrl, loop, replace(scenario, plant=loop.plant))
+    rival, rival_name = _baseline_loop(baseline, ctrl, loop, replace(its_scenario, plant=loop.plant))
     times = time_points(timepts, float(loop.dt))
 
     region = starts_from(loop, radius, box, x0, samples, grid, states, seed)
@@ -329,9 +334,15 @@ def _for_baseline(scenario: Scenario, is_optimal: bool) -> Scenario:
 
 def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenario) -> tuple[Loop, str]:
     """The baseline's loop and name. That of the best paths gives them their cost, limits and guesses."""
+    # While the set-point stands still, a tracker is matched against what suits that equilibrium.
+    set_point = loop.set_point
+    is_moving = set_point is not None and not set_point.stands_still
+    ours_there = loop.design if set_point is None or is_moving else set_point.regulator
+    if is_moving and baseline is not None and not isinstance(baseline, TrackingController):
+        raise ValueError("r moves, so baseline must be a tracker too")
     if baseline is None:
         name = _LINEAR_GAME if loop.problem.gamma else _LQR if loop.block.reads_state else _LQG
-        return Loop(loop.design.lqr(), scenario, ctrl.state_labels), name
+        return Loop(ours_there.lqr(), scenario, ctrl.state_labels), name
     if isinstance(baseline, str):
         if baseline != "optimal":
             raise ValueError(f'baseline must be a controller or "optimal", not {baseline!r}')
@@ -340,9 +351,9 @@ def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenar
                 'baseline="optimal" cannot take a disturbance, which an open-loop path would know beforehand'
             )
         require_casadi()
-        return Loop(open_loop_design(loop.design), scenario, ctrl.state_labels), _OPTIMAL
+        return Loop(open_loop_design(ours_there), scenario, ctrl.state_labels), _OPTIMAL
     design = design_of(baseline, "baseline")
-    ours, theirs = loop.problem, design.problem
+    ours, theirs = loop.problem, scenario.about_equilibrium(design).problem
     if (theirs.n, theirs.model.ninputs) != (ours.n, ours.model.ninputs) or theirs.m != ours.m:
         raise control.ControlDimension(
             f"baseline takes {theirs.n} states and sets {theirs.m} of {theirs.model.ninputs} inputs; "

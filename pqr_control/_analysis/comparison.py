@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
-from .._controllers.controller import Controller, design_of, regulator_of, truncated
+from .._controllers.controller import Controller, design_of, truncated
 from .._display.report import Report, Table, median, number
 from .._laws.series import SeriesLaw
 from .._problem import arguments
@@ -26,6 +26,7 @@ from .._simulation.timeline import time_points
 from .best import Contest, Entry
 from .comparison_plots import plot_responses, plot_savings
 from .response import MOST_PEAKS, ClosedLoopResponse, more_states, response_of, signal_ranges, timing
+from .set_points import with_set_point
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -208,8 +209,10 @@ def compare_degrees(
     >>> compare_degrees(ctrl, 10, [2], degrees=[1, 3]).outcomes.tolist()
     ['diverged', 'converged']
     """
-    ctrl = regulator_of(ctrl, r, "compare_degrees")
+    scenario = Scenario(plant, params, sample_time, settling, bounds, disturbance, delay, noise, seed).replayable()
+    ctrl, scenario = with_set_point(ctrl, r, scenario, timepts, "compare_degrees")
     design = design_of(ctrl)
+    local = scenario.about_equilibrium(design)
     chosen = _chosen_degrees(degrees, design.degree)
     # LQR comes first. It is also degree 1, unless the law is no series, or a nonlinear observer sets it apart from LQG.
     designs = [design.lqr()]
@@ -220,8 +223,7 @@ def compare_degrees(
             designs.append(lower)
         places[degree] = len(designs) - 1
 
-    scenario = Scenario(plant, params, sample_time, settling, bounds, disturbance, delay, noise, seed).replayable()
-    scenario = replace(scenario, plant=chosen_plant(plant, params, design.problem, design.is_absolute))
+    scenario = replace(scenario, plant=chosen_plant(plant, params, local.problem, local.is_absolute))
     loops = [Loop(each, scenario, ctrl.state_labels) for each in designs]
     ours = loops[-1]  # LQG may have fewer states.
     starts = ours.deviations(x0, "x0")
@@ -247,7 +249,7 @@ def compare_degrees(
     ]
     return DegreeComparison(
         degrees=np.array(chosen),
-        values=np.array([designs[places[degree]].value(starts[: design.problem.size])[0] for degree in chosen]),
+        values=np.array([local.value.between(0, degree + 1)(starts[: design.problem.size])[0] for degree in chosen]),
         costs=compared.costs,
         savings=savings_over(compared.costs, compared.outcomes, lqr.costs, lqr.outcomes),
         peak_inputs=compared.peak_inputs,

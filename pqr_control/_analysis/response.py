@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
-from .._controllers.controller import Controller, loop_of, regulator_of
+from .._controllers.controller import Controller, loop_of
 from .._display.axes import mark_range, spare_earlier_analysis
 from .._display.report import Table, Tabulated, number
 from .._laws.series import SeriesLaw
@@ -18,6 +18,7 @@ from .._simulation.runs import Run, run_one
 from .._simulation.scenario import SETTLING, Scenario
 from .._simulation.simulation import Simulation
 from .._simulation.timeline import time_points
+from .set_points import with_set_point
 
 # The most states whose peaks a table lists.
 MOST_PEAKS = 12
@@ -167,8 +168,9 @@ def closed_loop_response(
         In a sampled or discrete loop, the standard deviation of the error in each measured signal.
     seed : int or numpy.random.Generator, optional
         The seed of the noise.
-    r : float or array_like, optional
-        The set-point, if `ctrl` is a tracker. The result is that of ``ctrl.at(r)``.
+    r : float, array_like or callable, optional
+        A tracker's set-point, in any form that `disturbance` takes. The cost is that of the errors from its
+        equilibrium, or from the moving reference of an exosystem. The outcome is about the last set-point.
 
     Returns
     -------
@@ -193,8 +195,8 @@ def closed_loop_response(
     >>> closed_loop_response(ctrl, 10, [2]).outcome, closed_loop_response(ctrl.truncate(1), 10, [2]).outcome
     ('converged', 'diverged')
     """
-    ctrl = regulator_of(ctrl, r, "closed_loop_response")
     scenario = Scenario(plant, params, sample_time, settling, bounds, disturbance, delay, noise, seed)
+    ctrl, scenario = with_set_point(ctrl, r, scenario, timepts, "closed_loop_response")
     loop = loop_of(ctrl, scenario)
     start = one_start(loop, x0)
     simulation = Simulation.of(loop, time_points(timepts, float(loop.dt), loop.is_large), scenario, start)
@@ -243,8 +245,8 @@ def signal_ranges(simulation: Simulation) -> dict[str, Array]:
     ranges: dict[str, Array] = {}
     if simulation.bounds is not None:
         ranges.update(zip(loop.state_labels, (simulation.bounds + loop.xeq).T))
-    if loop.design.limits is not None:
-        ranges.update(zip(loop.input_labels, (loop.design.limits + loop.ueq).T))
+    if loop.limits is not None:
+        ranges.update(zip(loop.input_labels, (loop.limits + loop.ueq).T))
     return ranges
 
 

@@ -7,6 +7,7 @@ import scipy.linalg
 
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms
+from .._estimation.filters import filter_of
 from .._expansion.jet import Jet
 from .._expansion.on_jets import terms_on_jets
 from .._expression import graph
@@ -28,6 +29,7 @@ from .._tracking.tracking import Reference, Tracking
 from .block import Block, Feedback
 from .design import Design
 from .feedforward import Feedforward
+from .output_feedback import OutputFeedback
 from .reference_generator import ReferenceGenerator
 
 
@@ -62,6 +64,14 @@ def design_at(design: Design, set_point: Array, deviation: Array) -> Design:
         value=linear.value_series(higher_value, to_z),
         variables=(*problem.model.output_labels, *design.variables[problem.n :]),
     )
+
+
+def settled_states(tracker: Design, regulator: Design) -> Array:
+    """A tracker's states at the equilibrium of `regulator`, which is from `design_at`. Only an observer's move."""
+    ours, theirs = tracker.find(OutputFeedback), regulator.find(OutputFeedback)
+    if ours is None or theirs is None:
+        return np.zeros(tracker.block.nstates)
+    return np.pad(ours.filter.states_at(filter_of(theirs.observer, ours.sample_time)), (ours.inner.nstates, 0))
 
 
 def _integrators_at(design: Design, tracking: Tracking, set_point: Array, deviation: Array) -> ControllerStates:

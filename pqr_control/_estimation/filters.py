@@ -88,6 +88,15 @@ class Filter(ABC):
         """LH at the operating point, over all of the plant's states."""
         return self._placed @ self._steady.gain @ self._at_rest.H @ self._placed.T
 
+    def states_at(self, other: "Filter") -> Array:
+        """Its states once it has settled at the equilibrium of `other`, which is the same filter about another."""
+        observer = self._observer
+        estimate = (other._observer.rest - observer.rest)[observer.estimated]
+        if not self._is_kalman:
+            return estimate
+        change = (other._steady.covariance - self._steady.covariance) / np.outer(self._deviations, self._deviations)
+        return np.append(estimate, change[np.triu_indices(self._count)])
+
     def express_estimate(self, y: Expression, states: Expression) -> Expression:
         """x̂, with zeros for the states that are not estimated."""
         return self._among_all(states[: self._count])

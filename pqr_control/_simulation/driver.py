@@ -134,7 +134,7 @@ def _record_steps(stats: RunStatistics, runs: Array, trials: list[Trial], subdiv
     if len(known) == len(ends):
         inputs = _side_by_side(known).repeat(counts, axis=1)
     else:
-        inputs = stats.simulation.loop.law(x[:-1].reshape(len(x) - 1, -1)).reshape(-1, *times.shape)
+        inputs = stats.simulation.loop_at(times.ravel()).law(x[:-1].reshape(len(x) - 1, -1)).reshape(-1, *times.shape)
     stats.add(times, x[:-1], inputs, runs)
 
 

@@ -219,11 +219,11 @@ class Equilibrium(ABC):
         return min(max(by_poles, _QUIET_SAMPLES * self._loop.period), self._simulation.span / 4)
 
     def _changes_in_last(self, duration: float) -> bool:
-        """Whether the plant or the disturbance changes within this long of the final time."""
+        """Whether the plant or a signal changes within this long of the final time."""
         simulation = self._simulation
-        if not self._loop.plant.may_depend_on_time and simulation.disturbance is None:
+        if not self._loop.plant.may_depend_on_time and not simulation.time_dependence.signals:
             return False
         times = probe_times(simulation, simulation.last_time - duration, simulation.last_time)
         states = np.repeat(simulation.time_dependence.probe_state[:, None], len(times), axis=1)
-        rates = simulation.rate(times, states, self._loop.law(states))
+        rates = simulation.rate(times, states, simulation.loop_at(times).law(states))
         return not np.allclose(rates, rates[:, :1], rtol=1e-9, atol=0, equal_nan=True)

@@ -29,18 +29,19 @@ class ZeroOrderHold:
         """Take the samples and apply the commands that the timeline has for these runs, at their instants."""
         taken = self._simulation.timeline.sample_taken[instants]
         if (is_taking := taken != NO_EVENT).all():
-            self._sample(taken, states, runs)
+            self._sample(instants, states, runs)
         else:
-            self._sample(taken[is_taking], states.compress(is_taking, axis=1), runs[is_taking])
+            self._sample(instants[is_taking], states.compress(is_taking, axis=1), runs[is_taking])
         if self._simulation.delay:
             applied = self._simulation.timeline.sample_applied[instants]
             applied, runs = applied[applied != NO_EVENT], runs[applied != NO_EVENT]
             self.u[:, self._columns(runs)] = self._commands.take(self._slots(applied, runs), axis=0).T
 
-    def _sample(self, numbers: Array, states: Array, runs: Array) -> None:
+    def _sample(self, instants: Array, states: Array, runs: Array) -> None:
         if not len(runs):
             return
-        loop, errors, columns = self._simulation.loop, self._simulation.errors, self._columns(runs)
+        timeline, errors, columns = self._simulation.timeline, self._simulation.errors, self._columns(runs)
+        loop, numbers = self._simulation.loop_at(timeline.instants[instants]), timeline.sample_taken[instants]
         # Formulas are several times as quick at a point as on a batch of one.
         which = 0 if len(runs) == 1 else slice(None)
         commands, controller_rate = loop.sample(states[:, which], None if errors is None else errors[:, numbers[which]])

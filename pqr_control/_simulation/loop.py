@@ -11,6 +11,7 @@ from .._algebra.arrays import Array, column
 from .._algebra.series import MappedSeries
 from .._blocks.block import Signals
 from .._blocks.design import Design
+from .._blocks.one_set_point import settled_states
 from .._expression import graph
 from .._expression.graph import Expression
 from .._problem import arguments
@@ -51,9 +52,11 @@ class Loop:
     def __init__(
         self, design: Design, scenario: Scenario, own_labels: list[str], scored_by: ControlProblem | None = None
     ) -> None:
-        self._as_given = design
-        self.problem = problem = design.problem
-        self.plant = chosen_plant(scenario.plant, scenario.params, problem, design.is_absolute)
+        self._as_given, self.set_point = design, scenario.set_point if design.block.nreferences else None
+        about = scenario.about_equilibrium(design)
+        self.problem = problem = about.problem
+        self.linear = about.linear  # the LQR solution, which sets the loop's scales of size and of time
+        self.plant = chosen_plant(scenario.plant, scenario.params, problem, about.is_absolute)
         self.dt = control.common_timebase(problem.model.dt, self.plant.system.dt) if problem.model.dt else 0
         self.sample_time = _hold_time(scenario.sample_time, problem)
 
@@ -79,12 +82,10 @@ class Loop:
             self.judged = np.concatenate([self.constraints.tangent[0], self.judged[self.n :]])
         self.sized = self.judged[self.judged < self._pure_numbers.start]
         self.amplitudes = np.ones(self.size)
-        self.amplitudes[: self._own.stop] = np.append(design.linear.amplitudes[: self.n], states.scales)
-        # With no errors in the measurements, and a tracker aiming at the operating point.
-        self._nominal_inputs = np.zeros(self.nmeasured + self.block.solved_size)
+        self.amplitudes[: self._own.stop] = np.append(self.linear.amplitudes[: self.n], states.scales)
 
         # The operating point as the user sees it. The plant itself may work in other coordinates.
-        self.xeq = np.concatenate([self.plant.shown.xeq, np.zeros(self.size - self.n)])
+        self.xeq = np.concatenate([self.plant.shown.xeq, self._wiring.origin[self._own], np.zeros(self._extra)])
         self.ueq = self.plant.shown.ueq[problem.controls]
         self._is_shifted = self.plant.is_shifted
         self._sets_all_inputs = np.array_equal(problem.controls, np.arange(len(self.plant.ueq)))
@@ -99,18 +100,14 @@ class Loop:
     def magnitudes(self) -> Array:
         """For each state, the size of the numbers from which it is the difference. They set its rounding."""
         magnitudes = np.pad(np.abs(self.plant.xeq), (0, self.size - self.n))
-        magnitudes[self._own] = self._states.magnitudes
+        magnitudes[self._own] = self._states.magnitudes + np.abs(self._wiring.origin[self._own])
         return magnitudes
-
-    @property
-    def linear(self) -> LinearSolution:
-        """The design's LQR solution, which sets the loop's time scales."""
-        return self.design.linear
 
     @property
     def limits(self) -> Array | None:
         """The lower and upper limits of the command, if it has any."""
-        return None if self.block.limits is None else self.block.limits - self.block.command_offset
+        limits, offset = self.block.limits, self.block.command_offset + self._wiring.origin[self._own.stop :]
+        return None if limits is None else limits - offset
 
     @cached_property
     def quadratic_value(self) -> LinearSolution:
@@ -181,11 +178,9 @@ class Loop:
         return self if self.design.limits is None else self.with_design(self.design.limited(None, antiwindup=False))
 
     def with_set_point(self, r: Array) -> "Loop":
-        """The same loop while a tracker is given the set-point r."""
-        if refusal := self.block.refusal(r):
-            raise ValueError(refusal)
+        """The same loop while a tracker is given the set-point r, which may have a column for each point of a batch."""
         twin = copy(self)
-        twin._nominal_inputs = np.append(np.zeros(self.nmeasured), self.block.solve_reference(r))
+        twin._aim_at(r)
         return twin
 
     def deviations(self, starts: Any, name: str) -> Array:
@@ -289,11 +284,11 @@ class Loop:
     def cost(self, state: Array, u: Array, push: Array | None = None) -> Array:
         if self.costs_algebraic_states:
             state = self.completed(state, u, push)
-        return self.scored_by.cost(state[self._costed], u)
+        return self.scored_by.cost(*self._errors(state, u))
 
     def cost_slopes(self, state: Array, u: Array) -> tuple[Array, Array]:
         """The derivatives of the running cost in the state and in u, at a point."""
-        gradient = self.scored_by.cost.gradient(state[self._costed], u)
+        gradient = self.scored_by.cost.gradient(*self._errors(state, u))
         in_state = np.zeros(self.size)
         in_state[self._costed] = gradient[: -len(u)]
         return in_state, gradient[-len(u) :]
@@ -373,7 +368,7 @@ class Loop:
         of_plant, kept = states[: self.n], self.scored_by.kept
         if len(kept) < self.n:
             of_plant = of_plant * np.isin(np.arange(self.n), kept)[:, None]
-        return self.design.linear.squared_norm(of_plant)
+        return self.linear.squared_norm(of_plant)
 
     def typical_sizes(self, starts: Array) -> Array:
         """The size that each state has near each start (size, k), for absolute tolerances.
@@ -393,14 +388,34 @@ class Loop:
         self.design = design.sampled(self.sample_time, self._delay)
         self.block, self.nmeasured = self.design.block, self.design.block.nmeasured
         self._law = self.block.as_law
-        self._wiring = Wiring(self.block, self.scored_by.own_states if self._extra else None)
+        origin = np.zeros(self.n + self.block.nstates + self.problem.m)
+        if self.set_point is not None:
+            x, u = np.split(self.set_point.equilibrium, [self.n])
+            origin = np.concatenate([x, settled_states(self.design, self.set_point.regulator), u])
+        self._wiring = Wiring(self.block, self.scored_by.own_states if self._extra else None, origin)
+        self._nominal_inputs = np.zeros(self.nmeasured + self.block.solved_size)
+        if self.set_point is not None:
+            self._aim_at(self.set_point.final)
+
+    def _aim_at(self, r: Array) -> None:
+        solved = self.block.solve_reference(r[:, 0] if r.ndim == 2 and (r == r[:, :1]).all() else r)
+        self._nominal_inputs = np.concatenate([np.zeros((self.nmeasured, *solved.shape[1:])), solved])
 
     def _inputs(self, state: Array, errors: Array | None = None) -> Array:
         """What reaches the controller from outside: the errors in its measurements, and then the solved set-point."""
-        inputs = column(self._nominal_inputs, state)
+        inputs = self._nominal_inputs
+        inputs = column(inputs, state) if inputs.ndim == 1 else inputs
         if errors is None:
             return inputs
         return inputs + np.concatenate([errors, np.zeros((self.block.solved_size, *errors.shape[1:]))])
+
+    def _errors(self, state: Array, u: Array) -> tuple[Array, Array]:
+        """The states and the inputs that the cost acts on. A tracker's are those about its present reference."""
+        costed = state[self._costed]
+        if self.set_point is None:
+            return costed, u
+        reference = self._inputs(state)[-len(self.set_point.equilibrium) :] - column(self.set_point.equilibrium, state)
+        return np.concatenate([costed[: self.n] - reference[: self.n], costed[self.n :]]), u - reference[self.n :]
 
     def _exact_signals(self, state: Expression) -> Signals:
         return self._wiring.express_signals(state, graph.constant(self._nominal_inputs))._replace(may_be_nan=False)
@@ -411,7 +426,7 @@ class Loop:
             operating_point = np.pad(self.plant.xeq, (0, self.size - self.n))
             sizes = np.maximum(sizes, 1e-9 * self.typical_sizes(operating_point[:, None])[:, 0])
         input_sizes = np.ones(len(inputs))
-        commands = np.abs(self.design.linear.K) @ sizes[: self.problem.size]
+        commands = np.abs(self.linear.K) @ sizes[: self.problem.size]
         input_sizes[self.problem.controls] = np.where(commands > 0, commands, 1)
         point = np.concatenate([x, inputs])
         # The second term keeps the step above the rounding of a large operating point.
@@ -424,9 +439,7 @@ class Loop:
     def _plant_scales(self) -> Array:
         """Typical sizes of the plant's states and of all its inputs."""
         scales = np.ones(self.n + len(self.plant.ueq))
-        scales[np.append(np.arange(self.n), self.n + self.problem.controls)] = point_sizes(
-            self.problem, self.design.linear
-        )
+        scales[np.append(np.arange(self.n), self.n + self.problem.controls)] = point_sizes(self.problem, self.linear)
         return scales
 
     @cached_property

@@ -64,6 +64,7 @@ class RunStatistics:
         )
         is_forced = equilibrium.holds_load or simulation.time_dependence.is_present
         is_forced = is_forced or simulation.disturbance is not None or simulation.noise is not None
+        is_forced = is_forced or not (loop.set_point is None or loop.set_point.stands_still)
         self.is_driven = plant_starts_at_zero | is_forced
         self.reach = _ESCAPED * self._scale_of_escape(driven_sizes)  # beyond which a state has escaped
 

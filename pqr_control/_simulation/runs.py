@@ -69,7 +69,7 @@ def run_one(simulation: Simulation, start: Array) -> Run:
         error_message = _failure_message(error_messages, stats)
         results = _judge(stats)
         times, states, held = trajectory.arrays()
-        inputs = loop.law(states) if held is None else held
+        inputs = simulation.loop_at(times).law(states) if held is None else held
         states = simulation.completed(times, states, inputs)
     _warn_of_trouble(results, error_message, loop)
     status = int(stats.statuses[0])

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from .._blocks.design import Design
 from .._problem import arguments
+from .set_point import SetPoint
 
 SETTLING = 0.02
 # As `bounds`: none at all. None stands for those that the controller was refined for, if it was.
@@ -25,6 +27,11 @@ class Scenario:
     delay: Any = 0.0
     noise: Any = None
     seed: Any = 0
+    set_point: SetPoint | None = None  # a tracker's, which has been checked
+
+    def about_equilibrium(self, design: Design) -> Design:
+        """The design whose problem a run is charged for. For a tracker, that is the one at its last set-point."""
+        return design if self.set_point is None or not design.block.nreferences else self.set_point.regulator
 
     def replayable(self) -> "Scenario":
         """With a seed that gives the same noise each time it is used, as a generator or None does not."""

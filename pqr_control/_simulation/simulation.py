@@ -13,11 +13,11 @@ from .._problem.true_plant import Plant
 from .._runtime.locks import cached_property
 from .._runtime.memory import require_room
 from .bounds import as_bounds
-from .disturbance import Disturbance, as_disturbance
 from .loop import Loop
 from .scenario import Scenario
+from .signals import Signal, as_signal
 from .time_dependence import PROBES, TimeDependence
-from .timeline import Timeline, build_timeline, check_sample_count, count_samples, discrete_timeline
+from .timeline import Timeline, build_timeline, check_sample_count, count_samples, discrete_timeline, last_evaluated
 
 # The most times at which a large loop is evaluated, to see how hard it is driven.
 _PROBES_IF_LARGE = 40
@@ -34,16 +34,15 @@ class Simulation:
     times: Array
     settling: float
     bounds: Array | None  # lower and upper, in deviations
-    disturbance: Disturbance | None
+    disturbance: Signal | None
     delay: float
     noise: Array | None  # the standard deviation of each measurement
     errors: Array | None  # drawn from that noise, with a column for each sample
     sizes: Array  # typical of the states
     time_dependence: TimeDependence
     is_one_step: bool  # whether the runs are a single sample long, and get no outcome
-    is_extension: bool = (
-        False  # whether they follow another's end, with the plant and the disturbance as they last were
-    )
+    # Whether they follow the end of others, with the plant and the signals as they last were.
+    is_extension: bool = False
 
     @classmethod
     def of(cls, loop: Loop, times: Array, scenario: Scenario, example: Array, is_one_step: bool = False) -> Self:
@@ -52,15 +51,17 @@ class Simulation:
         if loop.sample_time:
             check_sample_count(span, loop.sample_time)
         settling, bounds = _settling_fraction(scenario.settling), as_bounds(scenario.bounds, loop)
-        disturbance = as_disturbance(scenario.disturbance, times, len(loop.plant.ueq))
+        disturbance = None
+        if scenario.disturbance is not None:
+            disturbance = as_signal(scenario.disturbance, times, len(loop.plant.ueq), "disturbance", "plant's inputs")
         delay, noise = _delay(scenario.delay, loop, span), _noise_levels(scenario.noise, loop)
         errors = None if noise is None else _draw_errors(noise, count_samples(span, loop.period) + 1, scenario.seed)
         sizes = loop.typical_sizes(example[:, None])[:, 0]
         # A state near the equilibrium with no zero in it, so that it feels a change in any term.
         probe_state = 1e-2 * sizes * np.cos(1 + np.arange(loop.size))
-        last_time = float(times[-1]) - (float(loop.dt) or 1e-9 * span)
+        last_time = last_evaluated(times, float(loop.dt))
         may_change = not is_one_step and loop.plant.may_depend_on_time
-        in_time = TimeDependence(loop, may_change, disturbance, times, last_time, probe_state)
+        in_time = TimeDependence(loop, may_change, _signals(loop, disturbance), times, last_time, probe_state)
         return cls(loop, times, settling, bounds, disturbance, delay, noise, errors, sizes, in_time, is_one_step)
 
     @property
@@ -80,13 +81,26 @@ class Simulation:
     def span(self) -> float:
         return self.end - self.begin
 
+    def loop_at(self, t: Any) -> Loop:
+        """The loop at a time, or at one for each point of a batch. It changes only with a tracker's set-point."""
+        set_point = self.loop.set_point
+        if set_point is None or set_point.signal.is_constant or self.is_extension:
+            return self.loop
+        times = np.ravel(t)
+        key = times.tobytes()
+        loop = self._latest_loop.get(key)  # The command, the rate and the cost are all asked for at the same times.
+        if loop is None:
+            self._latest_loop.clear()
+            loop = self._latest_loop[key] = self.loop.with_set_point(set_point.signal(times))
+        return loop
+
     def rate(self, t: Any, state: Array, u: Array, controller_rate: Array | None = None) -> Array:
         """The loop's derivative, or its next state, under the disturbance."""
-        return self.loop.rate(self.clock(t), state, u, controller_rate, self._disturbance_for(t, state))
+        return self.loop_at(t).rate(self.clock(t), state, u, controller_rate, self._disturbance_for(t, state))
 
     def cost(self, t: Any, state: Array, u: Array) -> Array:
         """The running cost, with any discount. A disturbance counts against gamma, and can move algebraic states."""
-        loop, scored = self.loop, self.loop.scored_by
+        loop, scored = self.loop_at(t), self.loop.scored_by
         disturbance = (
             self._disturbance_for(t, state) if loop.costs_algebraic_states or scored.gamma is not None else None
         )
@@ -116,7 +130,8 @@ class Simulation:
     def with_loop(self, loop: Loop) -> Self:
         """The same simulation on another loop, whose dependence on time is found afresh."""
         may_change = not self.is_one_step and loop.plant.may_depend_on_time
-        in_time = replace(self.time_dependence, loop=loop, may_change=may_change, disturbance=self.disturbance)
+        signals = _signals(loop, self.disturbance)
+        in_time = replace(self.time_dependence, loop=loop, may_change=may_change, signals=signals)
         return replace(self, loop=loop, time_dependence=in_time)
 
     def with_plant(self, plant: Plant) -> Self:
@@ -127,7 +142,7 @@ class Simulation:
         """The extended horizon: about this long after the end, with no noise and no bounds."""
         period = self.loop.period
         times = np.array([0, period * max(np.ceil(duration / period), 8) if period else duration])
-        constant = replace(self.time_dependence, may_change=False, disturbance=None)
+        constant = replace(self.time_dependence, may_change=False, signals=())
         return replace(self.without_noise(), times=times, bounds=None, time_dependence=constant, is_extension=True)
 
     def without_noise(self) -> Self:
@@ -154,7 +169,7 @@ class Simulation:
         """Some times, and a column for each of the derivative at the operating point, or the change over a step."""
         in_time, probes = self.time_dependence, [np.array([self.begin, self.last_time])]
         if self.loop.dt:
-            if in_time.is_present or (self.disturbance is not None and self.disturbance.is_function):
+            if in_time.is_present or any(signal.is_function for signal in in_time.signals):
                 probes.append(self.times)
         elif in_time.is_present:
             changes, stops = in_time.changes, in_time.stops
@@ -166,14 +181,25 @@ class Simulation:
         if self.loop.is_large:
             times = times[:: len(times) // _PROBES_IF_LARGE + 1]
         states = np.zeros((self.loop.size, len(times)))
-        inputs = np.repeat(self.loop.law(states[:, :1]), len(times), axis=1)
+        if self.loop.set_point is None:
+            inputs = np.repeat(self.loop.law(states[:, :1]), len(times), axis=1)
+        else:
+            inputs = self.loop_at(times).law(states)
         return times, np.nan_to_num(self.rate(times, states, inputs), posinf=0, neginf=0)
+
+    @cached_property
+    def _latest_loop(self) -> dict[bytes, Loop]:
+        return {}
 
     def _disturbance_for(self, t: Any, state: Array) -> Array | None:
         if self.disturbance is None:
             return None
         disturbance = self.disturbance(np.atleast_1d(self.clock(t)))
         return disturbance if state.ndim == 2 else disturbance[:, 0]
+
+
+def _signals(loop: Loop, disturbance: Signal | None) -> tuple[Signal, ...]:
+    return tuple(filter(None, [disturbance, loop.set_point.signal if loop.set_point else None]))
 
 
 def _draw_errors(levels: Array, count: int, seed: Any) -> Array:

@@ -48,6 +48,8 @@ class LoopSystem(ExactSystem):
     def _update(self, t: float, x: Array, inputs: Array, params: Any) -> Array:
         loop, state = self._loop_with(params), np.ravel(x) - self._loop.xeq
         r, push = np.split(np.ravel(inputs).astype(float), [-len(loop.plant.ueq)])
+        if refusal := loop.block.refusal(r):
+            raise ValueError(refusal)
         u, own_rate = (loop.with_set_point(r) if len(r) else loop).sample(state)
         if loop.sample_time:
             edges = np.concatenate([[t], self._stops(loop, t, u, push), [t + loop.sample_time]])

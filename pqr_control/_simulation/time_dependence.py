@@ -7,9 +7,9 @@ import numpy as np
 
 from .._algebra.arrays import Array, chunks
 from .._runtime.locks import cached_property
-from .disturbance import Disturbance
 from .loop import Loop
 from .pulses import NO_STOPS, Stops, stops_of_plant
+from .signals import Signal
 from .timeline import NO_CHANGES, Changes, find_changes
 
 # How many times are looked at for changes, besides those asked for; and how many if no formula shows its pulses.
@@ -18,31 +18,29 @@ PROBES, _BLIND_PROBES = 1001, 20_001
 
 @dataclass(frozen=True, eq=False)
 class TimeDependence:
-    """The changes of a disturbance over `times`, and those of the plant if it `may_change`. Each is found on demand."""
+    """The changes of the signals over `times`, and those of the plant if it `may_change`. Each is found on demand."""
 
     loop: Loop
     may_change: bool
-    disturbance: Disturbance | None
+    signals: tuple[Signal, ...]  # any disturbance, and any set-point
     times: Array
     last_time: float  # at which the plant is evaluated
     probe_state: Array
 
     @property
     def is_present(self) -> bool:
-        """Whether the plant or the disturbance was seen to change."""
+        """Whether the plant or a signal was seen to change."""
         return len(self.changes.begins) > 0 or len(self.stops) > 0
 
     @property
     def stops(self) -> Array:
-        """The times at which the plant or the disturbance jumps, has a corner, or begins a narrow pulse."""
+        """The times at which the plant or a signal jumps, has a corner, or begins a narrow pulse."""
         known = self._known_stops
         return known.times if known.is_complete else np.union1d(known.times, self.changes.onsets)
 
     def stops_between(self, begin: float, end: float) -> Stops:
-        """The stops that the formulas of the plant and the disturbance show, over any stretch of time."""
-        loop, parts = self.loop, [NO_STOPS]
-        if self.disturbance is not None:
-            parts.append(self.disturbance.stops(begin, end))
+        """The stops that the formulas of the plant and the signals show, over any stretch of time."""
+        loop, parts = self.loop, [NO_STOPS, *(signal.stops(begin, end) for signal in self.signals)]
         if self.may_change and not loop.dt:
             states = np.outer(self.probe_state, [0, 1, 100])
             x, u = loop.in_plant_coordinates(states[: loop.n], loop.law(states), None)
@@ -51,14 +49,14 @@ class TimeDependence:
 
     @cached_property
     def changes(self) -> Changes:
-        """The stretches of time over which sampling shows the plant or the disturbance to change."""
-        signal = self.disturbance if self.disturbance is not None and self.disturbance.is_function else None
-        if not self.may_change and signal is None:
+        """The stretches of time over which sampling shows the plant or a signal to change."""
+        functions = [signal for signal in self.signals if signal.is_function]
+        if not self.may_change and not functions:
             return NO_CHANGES
         probes = self._probe_times()
         if len(probes) < 2:
             return NO_CHANGES
-        values = [] if signal is None else [signal(probes)]
+        values = [signal(probes) for signal in functions]
         if self.may_change:
             values.append(self._fingerprints(probes, self.probe_state))
             if not self._known_stops.is_complete:  # A pulse may act only as far out as the starts are.

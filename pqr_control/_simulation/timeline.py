@@ -53,6 +53,11 @@ class Changes(NamedTuple):
 NO_CHANGES = Changes(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0))
 
 
+def last_evaluated(times: Array, dt: float) -> float:
+    """The last time at which a run evaluates its loop, or as near to it as matters."""
+    return float(times[-1]) - (dt or 1e-9 * float(times[-1] - times[0]))
+
+
 def time_points(timepts: ArrayLike, dt: float, is_large: bool = False) -> Array:
     """The times to report, checked. `dt` is 0 in continuous time. A large loop gets fewer by default."""
     times = arguments.real_array(timepts, "timepts")

@@ -46,14 +46,15 @@ class LoopField(VectorField):
         """ẋ of a single run, as a vector."""
         return self._evaluate_point(t, x)[0]
 
-    def input_at(self, state: Array) -> Array:
+    def input_at(self, t: float, state: Array) -> Array:
         """u of a single run, as a vector."""
-        return self.simulation.loop.law(state) if self.held is None else self.held[:, 0]
+        return self.simulation.loop_at(t).law(state) if self.held is None else self.held[:, 0]
 
     def jacobian(self, t: float, x: Array, sizes: Array) -> Array:
         """The derivative of `at_point` in x. Any differences stay well within the states' `sizes`."""
-        simulation, loop, t, state = self.simulation, self.simulation.loop, self._within_segment(t), x[:-1]
-        u = self.input_at(state)
+        simulation, t, state = self.simulation, self._within_segment(t), x[:-1]
+        loop = simulation.loop_at(t)
+        u = self.input_at(t, state)
         open_loop = loop.slopes(simulation.clock(t), state, u, sizes, simulation.disturbance_at(t))
         of_rate, (of_cost, cost_in_u) = open_loop.in_state, loop.cost_slopes(state, u)
         if self.held is None:
@@ -73,7 +74,7 @@ class LoopField(VectorField):
     ) -> tuple[Array, Array]:
         simulation, state, dxdt = self.simulation, x[:-1], np.empty(x.shape)
         if u is None:
-            u = simulation.loop.law(state)
+            u = simulation.loop_at(t).law(state)
         dxdt[:-1] = simulation.rate(t, state, u, controller_rate)
         dxdt[-1] = simulation.cost(t, state, u)
         return dxdt, u

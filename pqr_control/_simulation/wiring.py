@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from .._algebra.arrays import Array
 from .._blocks.block import Block, Signals
 from .._expression import graph
 from .._expression.function import Function
@@ -14,11 +15,13 @@ from .._runtime.locks import cached_property
 class Wiring:
     """The state is [x; z; `cost_states`], and the inputs are [errors in the measurements; solved set-point].
 
-    All are deviations from the operating point, and so is the command.
+    The state and the command are deviations from `origin`, which is [x; z; u] in the block's own deviations. That is
+    zero, unless a tracker is run about the equilibrium of a set-point.
     """
 
     block: Block
     cost_states: ControllerStates | None  # those that only the cost needs, when a run is charged that of another design
+    origin: Array
 
     @cached_property
     def command(self) -> Function:
@@ -41,10 +44,10 @@ class Wiring:
     def express_signals(self, state: Expression, inputs: Expression) -> Signals:
         block = self.block
         errors, solved = inputs[: block.nmeasured], inputs[block.nmeasured :]
-        return block.signals(block.express_sensors(self._split(state)[0]) + errors, solved)
+        return block.signals(block.express_sensors(self._in_block(state)[0]) + errors, solved)
 
     def express_command(self, state: Expression, signals: Signals) -> Expression:
-        return self.block.output(self._split(state)[1], signals) - self.block.command_offset
+        return self.block.output(self._in_block(state)[1], signals) - (self.block.command_offset + self._input_origin)
 
     def express_own_rate(self, state: Expression, signals: Signals, u: Expression) -> Expression:
         """The rate of all states but the plant's, or their next values on a discrete plant.
@@ -52,9 +55,12 @@ class Wiring:
         Under a hold it is the steady rate that takes them to their next values in one sample.
         """
         block, (x, z, of_cost) = self.block, self._split(state)
-        rate = block.update(z, signals, u)
+        in_block = self._in_block(state)[1]
+        rate = block.update(in_block, signals, u + self._input_origin)
         if block.sample_time:
-            rate = (rate - z) / block.sample_time
+            rate = (rate - in_block) / block.sample_time
+        elif block.period:
+            rate = rate - self.origin[x.size : x.size + z.size]
         if self.cost_states is None:
             return rate
         cost_rate = self.cost_states.express_rate(x, of_cost)
@@ -67,6 +73,15 @@ class Wiring:
     @property
     def _ninputs(self) -> int:
         return self.block.nmeasured + self.block.solved_size
+
+    @property
+    def _input_origin(self) -> Array:
+        return self.origin[-self.block.problem.m :]
+
+    def _in_block(self, state: Expression) -> tuple[Expression, Expression]:
+        """x and z, in the block's own deviations."""
+        x, z, _ = self._split(state)
+        return x + self.origin[: x.size], z + self.origin[x.size : x.size + z.size]
 
     def _split(self, state: Expression) -> tuple[Expression, Expression, Expression]:
         n, end = self.block.problem.n, self.block.problem.n + self.block.nstates

@@ -142,7 +142,7 @@ class SparseBdf(Stepper[LoopField]):
         self._failures, self._contraction = self._failures + 1, 0.5
         if self._failures % _PATIENCE == 0:
             state = self._differences[0, :-1]
-            self._jacobian.move_to(state, self._field.input_at(state))
+            self._jacobian.move_to(state, self._field.input_at(float(self._field.end[0]), state))
         else:
             self._change(self._level - 1, self._order)
 

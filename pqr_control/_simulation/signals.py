@@ -1,7 +1,8 @@
-"""The input disturbance: a signal that is added to the plant's inputs."""
+"""Signals in time that the user supplies: a disturbance on the plant's inputs, or a tracker's set-point."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import control
@@ -17,8 +18,8 @@ from .pulses import NO_STOPS, Stops, stops_of_signal
 _CHECKED_TIMES = 200
 
 
-class Disturbance(ABC):
-    is_function = False
+class Signal(ABC):
+    is_function, is_constant = False, False
 
     @abstractmethod
     def __call__(self, t: Array) -> Array:
@@ -28,12 +29,14 @@ class Disturbance(ABC):
         """The times at which it jumps, has a corner, or begins a narrow pulse."""
         return NO_STOPS
 
-    def for_batches(self, times: Array) -> "Disturbance":
-        """This disturbance over the span of `times`, in a form that is quick for many times at once."""
+    def for_batches(self, times: Array) -> "Signal":
+        """This signal over the span of `times`, in a form that is quick for many times at once."""
         return self
 
 
-class _Constant(Disturbance):
+class _Constant(Signal):
+    is_constant = True
+
     def __init__(self, values: Array) -> None:
         self._values = values[:, None]
 
@@ -41,7 +44,7 @@ class _Constant(Disturbance):
         return self._values
 
 
-class _Table(Disturbance):
+class _Table(Signal):
     """Joined by straight lines, as python-control joins an input."""
 
     def __init__(self, times: Array, values: Array) -> None:
@@ -56,15 +59,19 @@ class _Table(Disturbance):
         return Stops(self._times[1:-1][~is_straight], True)
 
 
+@dataclass(frozen=True, eq=False)
 class _CheckedFunction(TimeFunction):
-    """The user's function, with an error for any value that does not fit the plant's inputs."""
+    """The user's function, with an error for any value of the wrong size."""
+
+    argument: str
+    entries: str
 
     def __call__(self, *point: Array) -> Array:
         t = float(point[0][0])
-        return arguments.real_vector(self.function(t), f"disturbance({t:g}), added to the plant's inputs,", self.size)
+        return arguments.real_vector(self.function(t), f"{self.argument}({t:g}), for the {self.entries},", self.size)
 
 
-class _OfTime(Disturbance):
+class _OfTime(Signal):
     is_function = True
 
     def __init__(self, function: UserFunction) -> None:
@@ -82,37 +89,36 @@ class _OfTime(Disturbance):
     def stops(self, begin: float, end: float) -> Stops:
         return stops_of_signal(self._function, begin, end)
 
-    def for_batches(self, times: Array) -> Disturbance:
+    def for_batches(self, times: Array) -> Signal:
         try:
             return _OfTime(self._function.traced((np.random.default_rng(0).choice(times, (1, _CHECKED_TIMES)),)))
         except UntraceableError:
             return self
 
 
-def as_disturbance(given: Any, times: Array, ninputs: int) -> Disturbance | None:
-    if given is None:
-        return None
+def as_signal(given: Any, times: Array, size: int, argument: str, entries: str) -> Signal:
+    """The `argument` of this name, which has one entry for each of the `entries`, such as "plant's inputs"."""
     # A system can be called too, but that gives its frequency response or its static output.
     if isinstance(given, control.InputOutputSystem):
         raise control.ControlArgument(
-            f"disturbance must be a signal, not a {type(given).__name__}; simulate it over timepts and pass its outputs"
+            f"{argument} must be a signal, not a {type(given).__name__}; simulate it over timepts and pass its outputs"
         )
     if callable(given):
-        _check_takes_time(given, float(times[0]))
-        return _OfTime(UserFunction(_CheckedFunction(given, ninputs), ninputs, (times[:1],)))
-    values = arguments.real_array(given, "disturbance")
-    if values.shape in ((), (ninputs,), (ninputs, 1)):
-        return _Constant(arguments.real_vector(values, "disturbance", ninputs))
-    if values.shape == (ninputs, len(times)) or (ninputs == 1 and values.shape == times.shape):
-        return _Table(times, values.reshape(ninputs, -1))
+        _check_takes_time(given, float(times[0]), argument)
+        return _OfTime(UserFunction(_CheckedFunction(given, size, argument, entries), size, (times[:1],)))
+    values = arguments.real_array(given, argument)
+    if values.shape in ((), (size,), (size, 1)):
+        return _Constant(arguments.real_vector(values, argument, size))
+    if values.shape == (size, len(times)) or (size == 1 and values.shape == times.shape):
+        return _Table(times, values.reshape(size, -1))
     raise control.ControlDimension(
-        f"disturbance has shape {values.shape}; expected a number, one for each of the plant's {ninputs} inputs, "
-        f"an array of shape ({ninputs}, {len(times)}) with a column for each of timepts, or a function of t"
+        f"{argument} has shape {values.shape}; expected a number, one for each of the {size} {entries}, "
+        f"an array of shape ({size}, {len(times)}) with a column for each of timepts, or a function of t"
     )
 
 
-def _check_takes_time(function: Callable[..., Any], t: float) -> None:
+def _check_takes_time(function: Callable[..., Any], t: float, argument: str) -> None:
     try:
         function(t)
     except TypeError as error:
-        raise control.ControlArgument(f"disturbance must be a function of t alone, but it raised: {error}") from error
+        raise control.ControlArgument(f"{argument} must be a function of t alone, but it raised: {error}") from error

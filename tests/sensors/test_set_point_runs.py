@@ -1,0 +1,138 @@
+"""The analyses on a tracker, against runs that are written out here. The plant is an arm, in degrees and N·mm."""
+
+from functools import cache
+from itertools import pairwise
+
+import control as ct
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+
+import pqr_control as pc
+
+WEIGHT, INERTIA, HOME = 2400.0, 1.5, 40.0
+Q, R = np.diag([1, 0.01, 5]), 1e-4
+TIMES = np.linspace(0, 6, 61)
+
+
+def holding(angle):
+    return WEIGHT * np.sin(np.radians(angle))
+
+
+def arm(t, x, u, params=None):
+    return np.array([x[1], (u[0] - holding(x[0]) - 2 * x[1]) / INERTIA])
+
+
+@cache
+def tracker(has_observer=False, dt=0):
+    plant = ct.nlsys(lambda t, x, u, p: x + dt * arm(t, x, u) if dt else arm(t, x, u), states=2, inputs=1, dt=dt)
+    model = pc.from_nlsys(plant, [HOME, 0], holding(HOME), degree=3)
+    ctrl = pc.pqr(model, Q * [1, 1, dt**2 or 1], R, degree=3, integral_action=[[1, 0]])
+    ctrl = pc.limit(ctrl.absolute(), -2300, 2300)
+    return pc.track(pc.output_feedback(ctrl, [0], np.diag([1, 1e3]), 0.01) if has_observer else ctrl, [0])
+
+
+def written_out(ctrl, r, start, breaks):
+    """The last state, and the cost of the errors from the equilibrium of r(t)."""
+
+    def rate(t, point, inside):
+        x, z, now = point[:2], point[2:-1], r(np.clip(t, *inside))
+        inputs = np.append(x[: ctrl.ninputs - 1], now)
+        u, errors = ctrl.output(t, z, inputs), np.array([x[0] - now, x[1], z[0]])
+        return [*arm(t, x, u), *ctrl.dynamics(t, z, inputs), errors @ Q @ errors + R * (u[0] - holding(now)) ** 2]
+
+    point = np.concatenate([start, np.zeros(ctrl.nstates + 1)])
+    for begin, end in pairwise(breaks):
+        inside = begin + 1e-9, end - 1e-9
+        point = solve_ivp(rate, [begin, end], point, args=(inside,), rtol=1e-8, atol=1e-9).y[:, -1]
+    return point[:-1], point[-1]
+
+
+@pytest.mark.parametrize("has_observer", [False, True])
+def test_a_step_in_each_form(has_observer):
+    """An observer's estimate starts where the tracker's does, at the design's operating point."""
+    ctrl = tracker(has_observer)
+    end, cost = written_out(ctrl, lambda t: 60, [HOME, 0], [0, 6])
+    for r in 60, lambda t: 60, np.full(len(TIMES), 60):
+        run = pc.closed_loop_response(ctrl, TIMES, [HOME, 0], r=r)
+        assert run.outcome == "converged" and run.cost == pytest.approx(cost, rel=1e-5)
+        assert_allclose(run.states[:, -1], end, atol=1e-4)
+
+
+@pytest.mark.parametrize("has_observer", [False, True])
+def test_a_short_pulse_is_felt_from_the_equilibrium(has_observer):
+    def pulse(t):
+        return 45 if 2.001 < t < 2.011 else HOME
+
+    ctrl = tracker(has_observer)
+    _, cost = written_out(ctrl, pulse, [HOME, 0], [0, 2.001, 2.011, 9])
+    run = pc.closed_loop_response(ctrl, [0, 9], [HOME, 0], r=pulse)
+    assert run.outcome == "converged" and run.cost == pytest.approx(cost, rel=1e-4)
+    assert pc.basin(ctrl, 9, x0=np.c_[[HOME, 0], [41, 0]], r=pulse).costs[0] == pytest.approx(cost, rel=1e-3)
+
+
+def test_a_ramp_in_a_table_at_each_degree():
+    ramp = np.interp(TIMES, [0, 1, 2], [HOME, HOME, 10])
+    table = pc.compare_degrees(tracker(), TIMES, [HOME, 0], r=ramp, degrees=[1, 3])
+    for degree, found in zip([1, 3], table.costs):
+        _, cost = written_out(tracker().truncate(degree), lambda t: np.interp(t, TIMES, ramp), [HOME, 0], [0, 1, 2, 6])
+        assert found == pytest.approx(cost, rel=1e-5)
+    assert isinstance(table.best, pc.TrackingController)
+
+
+@pytest.mark.parametrize(("dt", "options"), [(0, {"sample_time": 0.02}), (0.02, {})])
+def test_in_steps_it_is_the_closed_loop(dt, options):
+    ctrl, times = tracker(True, dt), 0.02 * np.arange(61)
+    r = np.where(times < 0.5, 50, 30)
+    start = np.pad([HOME, 0], (0, ctrl.nstates))
+    expected = ct.input_output_response(ctrl.closed_loop(**options), times, [r, 0 * r], start)
+    run = pc.closed_loop_response(ctrl, times, [HOME, 0], r=r, **options)
+    assert_allclose(run.states, expected.states, rtol=1e-5, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_an_exosystem_is_charged_only_for_its_errors():
+    def wave(t):
+        return [HOME + 5 * np.sin(2 * t), 10 * np.cos(2 * t), HOME]
+
+    follower = pc.track(tracker(), [0], exosystem=[[0, 1, 0], [-4, 0, 4], [0, 0, 0]])
+    run = pc.closed_loop_response(follower, TIMES, [HOME, 10], r=wave)
+    assert_allclose(run.states[0], HOME + 5 * np.sin(2 * TIMES), atol=1e-3)
+    assert run.cost < 1e-6 and run.outcome == "unsettled"
+
+
+@pytest.mark.slow
+def test_a_box_is_about_the_equilibrium_of_the_set_point():
+    ours, theirs = (
+        pc.basin(tracker(True), 6, box=20, samples=6, r=65),
+        pc.basin(tracker(True).at(65), 6, box=20, samples=6),
+    )
+    assert ours.converged.all()
+    assert_allclose([ours.costs, ours.baseline_costs], [theirs.costs, theirs.baseline_costs], rtol=1e-4)
+
+
+def test_the_other_analyses_are_about_that_equilibrium():
+    ctrl, x = tracker(), [61, 0]
+    assert pc.optimal_response(ctrl, 6, x, r=60).cost == pytest.approx(ctrl.at(60).value([1, 0, 0]), rel=5e-3)
+    assert pc.terminal_cost(ctrl, r=60)([60, 0, 0]) == 0 and abs(pc.hjb_residual(ctrl, x, r=60)) < 1e-2
+    for region in pc.level_set(ctrl, [3, 30, 1], r=60), pc.certify(ctrl, r=60, timeout=0.5):
+        assert region.contains([60.01, 0]) and not region.contains([-HOME, 0])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: pc.basin(tracker(), 6, box=1), "needs the set-point"),
+        (lambda: pc.basin(tracker().at(50), 6, box=1, r=50), "ctrl has none"),
+        (lambda: pc.closed_loop_response(tracker(), 6, [HOME, 0], r=lambda t: HOME + 8 * t), "beyond the limits"),
+        (lambda: pc.closed_loop_response(tracker(), 6, [HOME, 0], r=[50, 60]), r"r has shape \(2,\)"),
+        (lambda: pc.closed_loop_response(tracker(), 6, [HOME, 0], r=lambda t: [1, 2]), r"r\(0\)"),
+        (lambda: pc.closed_loop_response(tracker(), 6, [HOME, 0], r=50, sample_time=1), "unstable at the set-point"),
+        (lambda: pc.basin(tracker(), 6, box=1, r=np.cos, baseline="optimal"), "baseline must be a tracker"),
+        (lambda: pc.certify(tracker(), r=np.cos), "one set-point that stands still"),
+    ],
+)
+def test_bad_set_points(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
