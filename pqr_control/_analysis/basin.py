@@ -15,6 +15,7 @@ from .._display.report import Report, Table, median, number
 from .._optimal.paths import require_casadi
 from .._problem.plant_choice import about_point_of, check_signal_order
 from .._runtime import progress
+from .._simulation import initial_states
 from .._simulation.loop import Loop
 from .._simulation.outcomes import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
 from .._simulation.runs import run_many, typical_start
@@ -295,11 +296,11 @@ def basin(
     region = starts_from(loop, radius, box, x0, samples, grid, states, seed)
     starts = region.points
     simulation = Simulation.of(loop, times, scenario, typical_start(starts))
-    its_starts = rival.matching_starts(starts, loop)
+    its_starts = initial_states.matching_starts(rival, starts, loop)
     is_optimal = rival_name == _OPTIMAL
     its_simulation = Simulation.of(rival, times, _for_baseline(scenario, is_optimal), typical_start(its_starts))
     if simulation.bounds is not None:
-        its_simulation = replace(its_simulation, bounds=rival.matching_bounds(simulation.bounds))
+        its_simulation = replace(its_simulation, bounds=initial_states.matching_bounds(rival, simulation.bounds))
     with progress.bar("basin"):
         if is_optimal:
             with progress.stage(0.05):

@@ -20,6 +20,7 @@ from .._proofs import reasons, scope
 from .._proofs.proof import Proof, prove
 from .._runtime import progress
 from .._runtime.deadline import OutOfTime, time_limit
+from .._simulation import initial_states
 from .._simulation.loop import Loop
 from .._simulation.scenario import Scenario
 from .set_plots import plot_certificate
@@ -79,7 +80,7 @@ class Certificate(Report):
         bool or ndarray
             True where v rises all the way from the operating point and stays within the level.
         """
-        points = self._loop.deviations(x, "x")
+        points = initial_states.deviations(self._loop, x, "x")
         inside = SublevelSet(self._loop.value, self.level).contains(points.reshape(len(points), -1))
         return bool(inside[0]) if points.ndim == 1 else inside
 

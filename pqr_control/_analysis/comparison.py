@@ -17,6 +17,7 @@ from .._problem import arguments
 from .._problem.plant_choice import chosen_plant
 from .._runtime import progress
 from .._runtime.jobs import run_jobs
+from .._simulation import initial_states
 from .._simulation.loop import Loop
 from .._simulation.outcomes import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
 from .._simulation.runs import Results, run_many, run_one, typical_start
@@ -226,9 +227,9 @@ def compare_degrees(
     scenario = replace(scenario, plant=chosen_plant(plant, params, local.problem, local.is_absolute))
     loops = [Loop(each, scenario, ctrl.state_labels) for each in designs]
     ours = loops[-1]  # LQG may have fewer states.
-    starts = ours.deviations(x0, "x0")
+    starts = initial_states.deviations(ours, x0, "x0")
     batch = starts.reshape(len(starts), -1)
-    starts_of_each = [loops[0].matching_starts(batch, ours), *[batch] * (len(loops) - 1)]
+    starts_of_each = [initial_states.matching_starts(loops[0], batch, ours), *[batch] * (len(loops) - 1)]
     times = time_points(timepts, float(ours.dt), ours.is_large)
     simulations = [Simulation.of(loop, times, scenario, typical_start(its)) for loop, its in zip(loops, starts_of_each)]
 

@@ -20,6 +20,7 @@ from .._problem.region import Ellipsoid, describe_widths, sample_count, unit_dir
 from .._runtime import progress
 from .._runtime.jobs import run_jobs
 from .._runtime.notices import warn
+from .._simulation import initial_states
 from .._simulation.bounds import as_bounds
 from .._simulation.loop import Loop
 from .._simulation.scenario import Scenario
@@ -87,7 +88,7 @@ class LevelSet(Report):
         bool or ndarray
             True within the search radius, where v rises all the way from the origin and stays within the level.
         """
-        points = self._flow.loop.deviations(x, "x")
+        points = initial_states.deviations(self._flow.loop, x, "x")
         inside = self._contains_deviations(points.reshape(len(points), -1))
         return bool(inside[0]) if points.ndim == 1 else inside
 

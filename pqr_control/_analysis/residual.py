@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from .._algebra.arrays import Array
 from .._controllers.controller import Controller, design_of, loop_of, regulator_of
 from .._problem.refusals import refuse
+from .._simulation import initial_states
 from .._simulation.integration import make_runs
 from .._simulation.loop import Loop
 from .._simulation.run_statistics import BLEW_UP, RunStatistics
@@ -71,7 +72,7 @@ def hjb_residual(
         raise ValueError(
             "hjb_residual needs the cost to go of every state, and ctrl has some that its design did not see"
         )
-    points = loop.deviations(x, "x")
+    points = initial_states.deviations(loop, x, "x")
     if points.ndim == 2 and points.shape[1] > 1:
         [loop] = with_traced_plant([loop], [points], np.array([0, loop.sample_time or 0.0]))
     batch, problem = points.reshape(len(points), -1), loop.problem

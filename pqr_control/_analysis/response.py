@@ -13,6 +13,7 @@ from .._display.axes import mark_range, spare_earlier_analysis
 from .._display.report import Table, Tabulated, number
 from .._laws.series import SeriesLaw
 from .._runtime import progress
+from .._simulation import initial_states
 from .._simulation.loop import Loop
 from .._simulation.runs import Run, run_one
 from .._simulation.scenario import SETTLING, Scenario
@@ -205,7 +206,7 @@ def closed_loop_response(
 
 
 def one_start(loop: Loop, x0: ArrayLike) -> Array:
-    start = loop.deviations(x0, "x0")
+    start = initial_states.deviations(loop, x0, "x0")
     if start.ndim == 2 and start.shape[1] != 1:
         raise control.ControlDimension("x0 must be one start; compare_degrees and basin take many")
     return start.ravel()

@@ -9,6 +9,7 @@ from .._algebra.arrays import Array
 from .._display.axes import state_indices
 from .._problem import arguments
 from .._problem.region import MOST_SAMPLES, Box, Cloud, Ellipsoid, describe_widths, grid_points, sample_count
+from .._simulation import initial_states
 from .._simulation.loop import Loop
 
 _DEFAULT_SAMPLES = 1000
@@ -34,7 +35,7 @@ def starts_from(loop: Loop, radius: Any, box: Any, x0: Any, samples: Any, grid: 
     if not has_one_region or is_sampled_twice or is_sampled_in_vain:
         raise control.ControlArgument("give either x0, or a radius or a box with at most one of samples and grid")
     if x0 is not None:
-        return Starts(loop.deviations(x0, "x0").reshape(loop.size, -1))
+        return Starts(initial_states.deviations(loop, x0, "x0").reshape(loop.size, -1))
 
     padding = loop.size - loop.n
     ball = Ellipsoid.from_argument(radius, loop.n, padding) if box is None else Box.from_argument(box, loop.n, padding)
@@ -47,7 +48,7 @@ def starts_from(loop: Loop, radius: Any, box: Any, x0: Any, samples: Any, grid: 
         drawn = ball.sample_over(varied, count, arguments.random_generator(seed))
     else:
         drawn = grid_points(ball.widths, varied, _checked_grid(grid, len(varied)))
-    points = loop.consistent(drawn)
+    points = initial_states.consistent(loop, drawn)
 
     # Constraints may have moved the states that do not vary, and those do not count.
     reach = type(ball)(widths[varied]).norm(points[varied]) if np.ptp(widths[varied]) else None

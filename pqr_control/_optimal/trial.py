@@ -11,6 +11,7 @@ from .._laws.guarded import GuardedLaw
 from .._laws.law import Law
 from .._laws.refined import RefinedLaw
 from .._runtime import progress
+from .._simulation import initial_states
 from .._simulation.loop import Loop
 from .._simulation.outcomes import CONVERGED
 from .._simulation.runs import Results, run_many, typical_start
@@ -90,9 +91,9 @@ def _run_each(
 ) -> tuple[list[Simulation], list[Results]]:
     """The runs of the loop under each law. `starts` and `bounds` are deviations of the states that the design sees."""
     times = np.array([task.begin, task.begin + _LONGER * (task.end - task.begin)])
-    starts = loop.matching_starts(starts, task.loop)
+    starts = initial_states.matching_starts(loop, starts, task.loop)
     first = Simulation.of(loop, times, Scenario(), typical_start(starts))
-    first = replace(first, bounds=None if bounds is None else loop.matching_bounds(bounds))
+    first = replace(first, bounds=None if bounds is None else initial_states.matching_bounds(loop, bounds))
     simulations = [first.with_design(loop.design.with_law(law)) for law in laws]
     return simulations, run_many(simulations, [starts] * len(laws), executor, is_traced=True)
 

@@ -21,6 +21,7 @@ from . import arguments
 from .base import ExactSystem
 from .dynamics import Dynamics
 from .invariants import Invariants
+from .refusals import Trait, refuse
 from .source import Source
 
 DEVIATION_PREFIX = "delta_"
@@ -139,10 +140,7 @@ class PolynomialSystem(ExactSystem):
         self._terms, self._dynamics = terms, Dynamics(terms, mass, invariants)
         if self._dynamics.is_descriptor:
             if arguments.timebase(dt):
-                raise ValueError(
-                    "mass is singular, which cannot be combined with discrete time. Eliminate the algebraic "
-                    "equations first, or give the continuous plant and design with sample_time=."
-                )
+                refuse("dt=", [Trait.ALGEBRAIC])
             self._dynamics.pencil.check_stokes(terms)
         self._shift: Origin | None = None
         self._source: Source | None = None

@@ -78,17 +78,7 @@ class ControlProblem:
     @property
     def traits(self) -> set[Trait]:
         """The properties for which some call refuses it."""
-        dynamics = dynamics_of(self.model)
-        holds = {
-            Trait.DISCRETE: bool(self.model.dt),
-            Trait.ALGEBRAIC: dynamics.is_descriptor,
-            Trait.INVARIANTS: dynamics.invariants is not None,
-            Trait.LEAVES_OUT_STATES: len(self.kept) < self.n,
-            Trait.HELD: self.sample_time is not None,
-            Trait.GAME: self.gamma is not None,
-            Trait.DISCOUNTED: bool(self.discount),
-        }
-        return {trait for trait, is_so in holds.items() if is_so}
+        return traits_of(self.model, len(self.kept) < self.n, self.sample_time, self.gamma, self.discount)
 
     def as_game(self) -> "ControlProblem":
         """With the other inputs after the controls, and with their negative weight."""
@@ -182,3 +172,20 @@ class ControlProblem:
     def equations(self) -> Dynamics:
         """The dynamics of the `seen` states under the `controls`, in the model's own timebase."""
         return seen_equations(self.model, self.own_states, self.kept, self.controls)
+
+
+def traits_of(
+    model: PolynomialSystem, selects_states: bool, sample_time: float | None, gamma: float | None, discount: float
+) -> set[Trait]:
+    """The traits of the problem that has this model and these options."""
+    dynamics = dynamics_of(model)
+    holds = {
+        Trait.DISCRETE: bool(model.dt),
+        Trait.ALGEBRAIC: dynamics.is_descriptor,
+        Trait.INVARIANTS: dynamics.invariants is not None,
+        Trait.LEAVES_OUT_STATES: selects_states,
+        Trait.HELD: sample_time is not None,
+        Trait.GAME: gamma is not None,
+        Trait.DISCOUNTED: bool(discount),
+    }
+    return {trait for trait, is_so in holds.items() if is_so}

@@ -42,13 +42,15 @@ REFUSALS = (
     Refusal(
         ("dt=", "invariants=", "state_indices=", "closed_loop"),
         (Trait.ALGEBRAIC,),
-        "Write the plant in its free states.",
+        "Eliminate the algebraic equations first. For a sampled loop, design with `sample_time`. To simulate, "
+        "use `closed_loop_response`.",
     ),
     Refusal(("state_indices=",), (Trait.INVARIANTS,), "Leave those states out of the plant."),
     Refusal(
         ('method="sparse"',),
         (Trait.DISCRETE, Trait.INVARIANTS, Trait.LEAVES_OUT_STATES, Trait.HELD, Trait.GAME, Trait.DISCOUNTED),
-        "Its iteration solves the plain, continuous Riccati equation. Pass `sample_time` to the analyses.",
+        "The sparse route solves only the plain, continuous Riccati equation. Design without that, and pass "
+        '`sample_time` to the analyses; or take `method="slycot"`, whose work grows as the cube of the states.',
     ),
     Refusal(
         ("sdre", "refine", "optimal_response", "output_feedback", "track", "level_set", "certify", "terminal_cost"),
@@ -103,12 +105,18 @@ REFUSALS = (
 )
 
 
-def refuse(asked: str, traits: Collection[Trait]) -> None:
-    """Raise ValueError if the call or argument `asked` does not combine with one of these traits."""
+def why_refused(asked: str, traits: Collection[Trait]) -> str | None:
+    """An error message, if the call or argument `asked` does not combine with one of these traits."""
     for refusal in REFUSALS:
         for trait in refusal.traits:
             if asked in refusal.refused and trait in traits:
-                raise ValueError(f"{asked} cannot be combined with {trait.value}. {refusal.reason}".replace("`", ""))
+                return f"{asked} cannot be combined with {trait.value}. {refusal.reason}".replace("`", "")
+    return None
+
+
+def refuse(asked: str, traits: Collection[Trait]) -> None:
+    if message := why_refused(asked, traits):
+        raise ValueError(message)
 
 
 def as_markdown() -> str:

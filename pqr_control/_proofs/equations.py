@@ -8,8 +8,7 @@ import scipy.linalg
 
 from .._algebra import monomials
 from .._algebra.arrays import Array
-from .._algebra.series import MappedSeries, SeparateParts
-from .._algebra.terms import Terms
+from .._algebra.series import MappedSeries
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
@@ -106,11 +105,9 @@ class Equations:
         """The value of a function whose first argument is the state."""
 
         def enclose_series(series: Any, argument: list[Enclosure]) -> list[Enclosure] | None:
-            if not isinstance(series, MappedSeries | SeparateParts):
-                return None
             is_of_state = len(argument) <= len(arguments[0]) and all(a is b for a, b in zip(argument, arguments[0]))
-            if not (is_of_state and isinstance(series, MappedSeries)):
-                return formulas.enclose(_term_by_term(series), [argument], may_jump)
+            if not (is_of_state and type(series) is MappedSeries):
+                return None
             # Written in y, a series of the state has a far tighter enclosure than the products of its terms.
             if series not in self._series_in_y:
                 self._series_in_y[series] = self._in_y(series)
@@ -123,20 +120,6 @@ class Equations:
         if _depends_on(series, np.setdiff1d(np.arange(series.nvariables), self._loop.judged)):
             raise refusal("a law that reads a state which state_indices leaves out")
         return substituted(series, self.to_x[: series.nvariables])
-
-
-def _term_by_term(series: MappedSeries | SeparateParts) -> Function:
-    """The series as a formula of sparse terms."""
-
-    def formula(x: Expression) -> Expression:
-        if isinstance(series, SeparateParts):
-            parts = [Terms.from_packed({degree: part}, len(part), x.size) for degree, part in series.parts.items()]
-            return graph.concatenate(graph.call(part, x) for part in parts)
-        z = series.to_z @ x
-        direct = graph.call(Terms.from_packed(series.direct, series.nrows, x.size), x)
-        return direct + graph.call(Terms.from_packed(series.mapped, series.nrows, z.size), z)
-
-    return Function.of(formula, series.nvariables)
 
 
 def _depends_on(series: MappedSeries, states: Array) -> bool:

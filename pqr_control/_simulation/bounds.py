@@ -8,6 +8,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._problem import arguments
 from .._runtime.notices import warn
+from . import initial_states
 from .loop import Loop
 from .scenario import UNBOUNDED
 
@@ -17,7 +18,7 @@ def as_bounds(bounds: Any, loop: Loop) -> Array | None:
     if bounds is UNBOUNDED:
         return None
     if bounds is None:
-        return None if loop.problem.bounds is None else loop.matching_bounds(loop.problem.bounds)
+        return None if loop.problem.bounds is None else initial_states.matching_bounds(loop, loop.problem.bounds)
     if isinstance(bounds, np.ndarray):
         bounds = bounds.tolist()
     if not isinstance(bounds, tuple | list):

@@ -11,6 +11,7 @@ from .._algebra.newton import continuation, newton
 from .._runtime.locks import cached_property
 from .._runtime.notices import silenced
 from .._tracing.user_function import collected_domain_errors
+from . import initial_states
 from .simulation import Simulation
 from .variation import Variation, Window, probe_times
 
@@ -157,7 +158,9 @@ class Equilibrium(ABC):
         if self._loop.problem.size == self._loop.n:
             return  # Without integrators, a controller leaves an offset, which does not count as the equilibrium.
         if (balanced := self._follow_load(load)) is not None:
-            self.state = balanced if self._lift is None else self._loop.consistent(self._lift @ balanced)
+            self.state = (
+                balanced if self._lift is None else initial_states.consistent(self._loop, self._lift @ balanced)
+            )
             self.holds_load = True
             self._linearise()
 

@@ -23,7 +23,6 @@ from .._problem.refusals import refuse
 from .._problem.scales import point_sizes
 from .._problem.true_plant import Plant
 from .._runtime.locks import cached_property
-from .._runtime.notices import warn
 from .constraints import Constraints, OfDescriptor, OfInvariants
 from .lyapunov import cost_to_go
 from .scenario import Scenario
@@ -129,6 +128,11 @@ class Loop:
         return self.quadratic_value.value_series(value.mapped, to_z)
 
     @property
+    def is_absolute(self) -> bool:
+        """Whether the user's controller works in the plant's own coordinates."""
+        return self._as_given.is_absolute
+
+    @property
     def has_observer(self) -> bool:
         return not self.block.reads_state
 
@@ -183,41 +187,6 @@ class Loop:
         twin._aim_at(r)
         return twin
 
-    def deviations(self, starts: Any, name: str) -> Array:
-        """A start (n,) or starts (n, k) in the user's coordinates, as deviations with the other states filled in."""
-        # As in python-control, [x0, 0] is x0 with the other states at zero.
-        if isinstance(starts, list) and len(starts) == 2 and np.ndim(starts[0]) == 1 and np.array_equal(starts[1], 0):
-            starts = starts[0]
-        points = arguments.real_array(starts, name)
-        if points.ndim == 0:
-            points = np.full(self.n, points)
-        lengths = sorted({self.n, self.problem.size, self._pure_numbers.start, self.size})
-        if points.ndim > 2 or len(points) not in lengths or not points.size:
-            size = " or ".join(map(str, lengths))
-            raise control.ControlDimension(
-                f"{name} has shape {points.shape}; expected {size} entries, with a column for each start"
-            )
-        if name == "x0":
-            self._warn_if_meant_for_true_plant(points[: self.n].reshape(self.n, -1))
-        points = np.concatenate([points, np.zeros((self.size - len(points), *points.shape[1:]))])
-        return self.consistent(points - column(self.xeq, points), name)
-
-    def consistent(self, states: Array, name: str | None = None) -> Array:
-        """Starts that meet the plant's constraints. If the user gave them as the argument `name`, a move is news."""
-        if self.constraints is None:
-            return states
-        given = states[: self.n].reshape(self.n, -1)
-        if name is not None:
-            commands = self.law(states).reshape(len(self.ueq), -1)
-            self.constraints.check_branch(*self.in_plant_coordinates(given, commands, None), name)
-        moved = self.constraints.consistent(given)
-        if name is not None and (state := self.constraints.largest_move(given, moved)) is not None:
-            warn(
-                f"{name} does not meet the plant's constraints, and has been moved onto them. "
-                f"{self.state_labels[state]} moved most, by {np.abs(moved - given)[state].max():.3g}."
-            )
-        return np.concatenate([moved.reshape(states[: self.n].shape), states[self.n :]])
-
     def completed(self, states: Array, u: Array, push: Array | None = None) -> Array:
         """With the states filled in that a descriptor system's algebraic equations fix."""
         if not self.plant.is_descriptor:
@@ -231,22 +200,6 @@ class Loop:
             return None
         free, to_plant = self.constraints.tangent
         return scipy.linalg.block_diag(to_plant @ np.eye(self.n)[free], np.eye(self.size - self.n))
-
-    def matching_starts(self, starts: Array, of: "Loop") -> Array:
-        """Starts of the loop that is scored, as this loop's. States that only this controller has start at zero."""
-        if self.problem is of.problem and self.size == of.size:
-            return starts
-        matched = np.zeros((self.size, starts.shape[1]))
-        matched[self._costed] = starts[: self.scored_by.size]
-        if len(self.estimates) == len(of.estimates):
-            matched[self.estimates] = starts[of.estimates]
-        return matched
-
-    def matching_bounds(self, bounds: Array) -> Array:
-        """Bounds of the problem that is scored, as this loop's. States that only this controller has are free."""
-        matched = np.repeat([[-np.inf], [np.inf]], self.size, axis=1)
-        matched[:, self._costed] = bounds[:, : self.scored_by.size]
-        return matched
 
     def law(self, state: Array) -> Array:
         if self._law is not None:
@@ -290,7 +243,7 @@ class Loop:
         """The derivatives of the running cost in the state and in u, at a point."""
         gradient = self.scored_by.cost.gradient(*self._errors(state, u))
         in_state = np.zeros(self.size)
-        in_state[self._costed] = gradient[: -len(u)]
+        in_state[self.costed] = gradient[: -len(u)]
         return in_state, gradient[-len(u) :]
 
     def rate(self, t: Any, state: Array, u: Array, own_rate: Array | None = None, push: Array | None = None) -> Array:
@@ -411,7 +364,7 @@ class Loop:
 
     def _errors(self, state: Array, u: Array) -> tuple[Array, Array]:
         """The states and the inputs that the cost acts on. A tracker's are those about its present reference."""
-        costed = state[self._costed]
+        costed = state[self.costed]
         if self.set_point is None:
             return costed, u
         reference = self._inputs(state)[-len(self.set_point.equilibrium) :] - column(self.set_point.equilibrium, state)
@@ -452,18 +405,6 @@ class Loop:
             return False
         return bool((is_used[: self.n] & dynamics_of(self.plant.system).pencil.may_jump).any())
 
-    def _warn_if_meant_for_true_plant(self, starts: Array) -> None:
-        """An absolute controller invites starts in the true coordinates, but a model's states are deviations."""
-        if not self._as_given.is_absolute or self.xeq.any():
-            return
-        xeq, amplitudes = self.problem.origin.xeq[:, None], self.amplitudes[: self.n, None]
-        from_xeq, from_zero = (np.linalg.norm(each / amplitudes, axis=0) for each in (starts - xeq, starts))
-        if (from_xeq < from_zero / 3).all():
-            warn(
-                "x0 is near xeq, but is taken as a deviation from it, since plant is a model in deviations. "
-                "Leave plant out, or subtract xeq."
-            )
-
     def _check_what_it_combines(self) -> None:
         if self.is_large and self._extra:
             raise ValueError("on the sparse route, baseline must have the same integral_action as ctrl")
@@ -478,7 +419,7 @@ class Loop:
                 )
 
     @cached_property
-    def _costed(self) -> slice | Array:
+    def costed(self) -> slice | Array:
         """The states that the cost acts on."""
         if not self._extra:
             return slice(self.scored_by.size)

@@ -17,7 +17,8 @@ from .._problem.equations import seen_equations
 from .._problem.expansion import model_for_design
 from .._problem.integrators import Integrators
 from .._problem.plant import PolynomialSystem, dynamics_of, snapshot
-from .._problem.problem import ControlProblem
+from .._problem.problem import ControlProblem, traits_of
+from .._problem.refusals import Trait, refuse
 from .._problem.weights import quadratic_weights, sparse_weights
 from .._solvers import memory
 from .._solvers.pipeline import SPARSE, SolverOptions
@@ -28,6 +29,14 @@ from .solving import solve
 
 _USAGE = "call pqr(sys, Q, R[, N]) or pqr(A, B, Q, R[, N]), and give the degree as degree="
 _SMALLEST_GAMMA = 1e-150
+
+# The arguments that some plants or other arguments rule out, and the trait that each gives the problem.
+_ARGUMENTS = {
+    "pqr(sample_time=)": Trait.HELD,
+    "state_indices=": Trait.LEAVES_OUT_STATES,
+    "gamma=": Trait.GAME,
+    "discount=": Trait.DISCOUNTED,
+}
 
 
 def pqr(
@@ -151,22 +160,19 @@ def pqr(
     controls = chosen_signals(control_indices, model.input_labels, "control_indices")
     kept = chosen_signals(state_indices, model.state_labels, "state_indices")
     check_equilibrium_of_kept(model, kept)
-    sample_time, gamma, discount = _sample_time(sample_time, model), _gamma(gamma, model, controls), _discount(discount)
-    features = {
-        "state_indices": state_indices,
-        "sample_time": sample_time,
-        "gamma": gamma,
-        "discount": discount or None,
-    }
-    features_used = [feature for feature, value in features.items() if value is not None]
-    _check_combinations(model, features_used)
+    sample_time = None if sample_time is None else arguments.positive_number(sample_time, "sample_time")
+    gamma, discount = _gamma(gamma, model, controls), _discount(discount)
+    traits = traits_of(model, state_indices is not None, sample_time, gamma, discount)
+    for argument, trait in _ARGUMENTS.items():
+        if trait in traits:
+            refuse(argument, traits)
 
     # The remaining arguments are for the states kept, the integrators and the controls.
     own_states = Integrators.from_argument(integral_action, model.state_labels, kept)
     size = len(kept) + own_states.size
     extra = arguments.cost_terms(extra_cost, size, len(controls))
     reduce = _reduction(reduce, size)
-    is_sparse = takes_sparse_route(model, method, given["Q"], extra, degree, reduce is not None, features_used)
+    is_sparse = takes_sparse_route(model, method, given["Q"], extra, degree, reduce is not None, traits)
     options = SolverOptions(degree, reduce, SPARSE if is_sparse else method or METHODS[0], max_memory)
 
     # Memory comes before the weights, since a scalar Q becomes a dense matrix that may itself not fit.
@@ -177,18 +183,6 @@ def pqr(
     problem = ControlProblem(model, own_states, cost, controls, kept, sample_time, gamma, discount)
     check_independence(problem if gamma is None else problem.as_game())
     return cast(PolynomialController, controller_for(solve(problem, options), name=name))
-
-
-def _check_combinations(model: PolynomialSystem, features: list[str]) -> None:
-    """Refuse the arguments, among those named, that cannot go together or with the plant's constraints."""
-    for name in features:
-        if name in ("gamma", "discount") and "sample_time" in features:
-            raise ValueError(
-                f"{name} cannot be combined with sample_time. Design in continuous time and pass sample_time to the "
-                "analyses, or give a discrete plant."
-            )
-        if name != "sample_time" and dynamics_of(model).has_constraints:
-            raise ValueError(f"{name} cannot be combined with a singular mass matrix or with invariants")
 
 
 def _check_memory(
@@ -222,17 +216,6 @@ def _cost(
     if np.array_equal(kept, np.arange(n)):
         return cost
     return cost.among_states(np.concatenate([kept, n + np.arange(q)]), n + q)
-
-
-def _sample_time(sample_time: Any, model: PolynomialSystem) -> float | None:
-    if sample_time is None:
-        return None
-    if model.dt:
-        raise ValueError(
-            f"sample_time is for a continuous plant, but this one is discrete, with dt={model.dt}. "
-            "Leave it out, or pass the continuous plant."
-        )
-    return arguments.positive_number(sample_time, "sample_time")
 
 
 def _gamma(gamma: Any, model: PolynomialSystem, controls: Array) -> float | None:

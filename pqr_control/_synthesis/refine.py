@@ -23,6 +23,7 @@ from .._problem.region import Box, Cloud, Ellipsoid, Region
 from .._runtime import progress
 from .._runtime.notices import warn
 from .._runtime.threads import own_threads
+from .._simulation import initial_states
 from .._simulation.bounds import as_bounds
 from .._simulation.loop import Loop
 from .._simulation.scenario import Scenario
@@ -160,7 +161,7 @@ def _region(loop: Loop, box: Any, radius: Any, x0: Any) -> Region:
     elif radius is not None:
         region = Ellipsoid.from_argument(radius, loop.n, loop.size - loop.n)
     else:
-        region = Cloud(loop.deviations(x0, "x0").reshape(loop.size, -1))
+        region = Cloud(initial_states.deviations(loop, x0, "x0").reshape(loop.size, -1))
     if not region.widths[loop.judged].any():
         raise ValueError("the region must reach away from the operating point, in some state that the design sees")
     return region

@@ -7,6 +7,7 @@ import scipy.sparse
 
 from .._algebra.terms import Terms
 from .._problem.plant import MOST_DENSE_STATES, PolynomialSystem, dynamics_of
+from .._problem.refusals import Trait, why_refused
 from .._solvers.pipeline import SPARSE
 
 # Above this many states a reduced design is sparse, if its matrices have no more than this share of entries.
@@ -22,27 +23,18 @@ def takes_sparse_route(
     extra: Terms,
     degree: int,
     is_reduced: bool,
-    dense_only: list[str],
+    traits: set[Trait],
 ) -> bool:
-    """Whether to take the sparse route. `dense_only` names the arguments in use that only the dense route takes."""
+    """Whether to take the sparse route. `traits` are those of the problem."""
     if method != SPARSE and (method is not None or not _is_large_and_sparse(model, Q)):
         return False
     dynamics = dynamics_of(model)
     is_linear = not (dynamics.terms.of_degree(2, degree).groups or extra.of_degree(3, degree + 1).groups)
-    obstacles = [f"{name}=" for name in dense_only]
-    if model.dt:
-        obstacles.append("a discrete-time plant")
-    if dynamics.invariants is not None:
-        obstacles.append("invariants")
-
+    refusal = why_refused(f'method="{SPARSE}"', traits)
     if method is None and model.nstates <= MOST_DENSE_STATES:
-        return is_reduced and not obstacles
-    if obstacles:
-        raise ValueError(
-            f"the sparse route, which this plant of {model.nstates} states takes, cannot be combined with "
-            f"{obstacles[0]}. Design without that, in continuous time, and pass sample_time= to the analyses; or ask "
-            'for the dense route with method="slycot", whose work grows as the cube of the states.'
-        )
+        return is_reduced and not refusal
+    if refusal:
+        raise ValueError(f"this plant of {model.nstates} states takes the sparse route, and {refusal}")
     if method is not None and not is_reduced and not is_linear:
         raise ValueError(
             "the sparse route computes the higher terms in a few coordinates; give their number as reduce="

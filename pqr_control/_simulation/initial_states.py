@@ -1,0 +1,79 @@
+"""States as the user gives them, and as the closed loop has them: whole, in deviations, and on any constraints."""
+
+from typing import Any
+
+import control
+import numpy as np
+
+from .._algebra.arrays import Array, column
+from .._problem import arguments
+from .._runtime.notices import warn
+from .loop import Loop
+
+
+def deviations(loop: Loop, starts: Any, name: str) -> Array:
+    """A start (n,) or starts (n, k) in the user's coordinates, as deviations with the other states filled in."""
+    # As in python-control, [x0, 0] is x0 with the other states at zero.
+    if isinstance(starts, list) and len(starts) == 2 and np.ndim(starts[0]) == 1 and np.array_equal(starts[1], 0):
+        starts = starts[0]
+    points = arguments.real_array(starts, name)
+    if points.ndim == 0:
+        points = np.full(loop.n, points)
+    lengths = sorted({loop.n, loop.problem.size, loop.n + int(loop.block.states.has_units.sum()), loop.size})
+    if points.ndim > 2 or len(points) not in lengths or not points.size:
+        size = " or ".join(map(str, lengths))
+        raise control.ControlDimension(
+            f"{name} has shape {points.shape}; expected {size} entries, with a column for each start"
+        )
+    if name == "x0":
+        _warn_if_meant_for_true_plant(loop, points[: loop.n].reshape(loop.n, -1))
+    points = np.concatenate([points, np.zeros((loop.size - len(points), *points.shape[1:]))])
+    return consistent(loop, points - column(loop.xeq, points), name)
+
+
+def consistent(loop: Loop, states: Array, name: str | None = None) -> Array:
+    """Starts that meet the plant's constraints. If the user gave them as the argument `name`, a move is news."""
+    if loop.constraints is None:
+        return states
+    given = states[: loop.n].reshape(loop.n, -1)
+    if name is not None:
+        commands = loop.law(states).reshape(len(loop.ueq), -1)
+        loop.constraints.check_branch(*loop.in_plant_coordinates(given, commands, None), name)
+    moved = loop.constraints.consistent(given)
+    if name is not None and (state := loop.constraints.largest_move(given, moved)) is not None:
+        warn(
+            f"{name} does not meet the plant's constraints, and has been moved onto them. "
+            f"{loop.state_labels[state]} moved most, by {np.abs(moved - given)[state].max():.3g}."
+        )
+    return np.concatenate([moved.reshape(states[: loop.n].shape), states[loop.n :]])
+
+
+def matching_starts(loop: Loop, starts: Array, of: Loop) -> Array:
+    """Starts of the loop that is scored, as this loop's. States that only this controller has start at zero."""
+    if loop.problem is of.problem and loop.size == of.size:
+        return starts
+    matched = np.zeros((loop.size, starts.shape[1]))
+    matched[loop.costed] = starts[: loop.scored_by.size]
+    if len(loop.estimates) == len(of.estimates):
+        matched[loop.estimates] = starts[of.estimates]
+    return matched
+
+
+def matching_bounds(loop: Loop, bounds: Array) -> Array:
+    """Bounds of the problem that is scored, as this loop's. States that only this controller has are free."""
+    matched = np.repeat([[-np.inf], [np.inf]], loop.size, axis=1)
+    matched[:, loop.costed] = bounds[:, : loop.scored_by.size]
+    return matched
+
+
+def _warn_if_meant_for_true_plant(loop: Loop, starts: Array) -> None:
+    """An absolute controller invites starts in the true coordinates, but a model's states are deviations."""
+    if not loop.is_absolute or loop.xeq.any():
+        return
+    xeq, amplitudes = loop.problem.origin.xeq[:, None], loop.amplitudes[: loop.n, None]
+    from_xeq, from_zero = (np.linalg.norm(each / amplitudes, axis=0) for each in (starts - xeq, starts))
+    if (from_xeq < from_zero / 3).all():
+        warn(
+            "x0 is near xeq, but is taken as a deviation from it, since plant is a model in deviations. "
+            "Leave plant out, or subtract xeq."
+        )
