@@ -181,11 +181,15 @@ class _AccuracySearch:
     @cached_property
     def _perturbed(self) -> tuple[StandardForm, LinearSolution]:
         """The problem with A and B changed in their last bits, and its LQR solution. All its rounding differs."""
-        jacobian = self.problem.terms.linear_part()
-        errors = 2 * _EPSILON * np.random.default_rng(0).uniform(-1, 1, jacobian.shape) * jacobian
-        problem = replace(self.problem, terms=self.problem.terms + Terms.from_matrix(errors))
+        problem = replace(self.problem, terms=self.problem.terms + _rounding_errors(self.problem.terms))
         with notices.silenced():
             return problem, replace(solve_linear_part(problem, METHODS[0]), amplitudes=self.lqr.amplitudes)
+
+
+def _rounding_errors(terms: Terms) -> Terms:
+    """Random changes to the last bits of the linear terms."""
+    linear = terms.linear_part()
+    return Terms.from_matrix(2 * _EPSILON * np.random.default_rng(0).uniform(-1, 1, linear.shape) * linear)
 
 
 def _most_accurate(

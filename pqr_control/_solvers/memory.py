@@ -18,6 +18,8 @@ from .standard_form import DescriptorForm
 _FIXED_BYTES = 12 * 2**20
 # How many square matrices are alive at once: in the Riccati solver, a dense N-way solve, and the linear part of a hold.
 _RICCATI_MATRICES, _DENSE_MATRICES, _ZOH_MATRICES = 42, 7, 64
+# The square matrices that outlive the Riccati solver, and the entries in all copies of one linear term.
+_KEPT_MATRICES, _PER_LINEAR_TERM = 8, 12
 # How many vectors of the state's length the sparse route holds at once, apart from its factors.
 _SPARSE_VECTORS = 700
 
@@ -38,12 +40,14 @@ def dense_route(terms: Terms, extra_cost: Terms, discrete: bool, degree: int, r:
     """The Riccati equation, and then the recursion in r coordinates."""
     n, m = terms.nrows, terms.nvariables - terms.nrows
     dynamics, cost = terms.of_degree(2, degree), extra_cost.of_degree(3, degree + 1)
-    entries = 0
+    entries = _riccati(n, discrete)
     if present := _value_degrees(degree, dynamics.groups, cost.groups):
         kept, solving = _recursion(r, m, present, discrete, dynamics.involves(n))
-        kept += 8 * n * n + _projected(dynamics, r, n, r) + _projected(cost, 1, n, r)
-        entries = kept + max(solving, _projecting(dynamics, n, r), _projecting(cost, n, r))
-    return _design_stage(entries, n, r, discrete, degree)
+        kept += _projected(dynamics, r, n, r) + _projected(cost, 1, n, r)
+        projecting = max(_projecting(dynamics, n, r), _projecting(cost, n, r))
+        # The first solution stays while the error is measured, and that may take a second Riccati solve.
+        entries = _KEPT_MATRICES * n * n + max(entries, kept + max(solving, projecting))
+    return _design_stage(entries + _PER_LINEAR_TERM * terms.of_degree(1, 1).nterms, n, r, degree)
 
 
 def reduced_recursion(problem: DescriptorForm, degree: int, r: int) -> Stage:
@@ -54,9 +58,11 @@ def reduced_recursion(problem: DescriptorForm, degree: int, r: int) -> Stage:
         dynamics, cost = range(2, degree + 1), range(3, degree + 2)
     entries = 0
     if present := _value_degrees(degree, dynamics, cost):
-        entries = 8 * r * r + sum(_recursion(r, problem.m, present, problem.discrete, has_input_terms=False))
+        entries = _KEPT_MATRICES * r * r + sum(
+            _recursion(r, problem.m, present, problem.discrete, has_input_terms=False)
+        )
         entries += sum(r * count(r, d) for d in dynamics) + sum(count(r, d) for d in cost)
-    return _design_stage(entries, r, r, problem.discrete, degree)
+    return _design_stage(max(entries, _riccati(r, problem.discrete)), r, r, degree)
 
 
 def elimination(problem: DescriptorForm, degree: int, r: int, as_terms: bool) -> Stage:
@@ -93,11 +99,14 @@ def sparse_route(n: int, r: int) -> Stage:
     return Stage(8 * n * (_SPARSE_VECTORS + 6 * r), f"the sparse route with {n} states", "Use a coarser model")
 
 
-def _design_stage(recursion_entries: int, n: int, r: int, discrete: bool, degree: int) -> Stage:
-    riccati = _RICCATI_MATRICES * n * n * (2 if discrete else 1)
+def _riccati(n: int, discrete: bool) -> int:
+    return _RICCATI_MATRICES * n * n * (2 if discrete else 1)
+
+
+def _design_stage(entries: int, n: int, r: int, degree: int) -> Stage:
     description = f"degree {degree} with {n} states" + (f", reduced to {r}," if r < n else "")
     advice = "Lower degree=, keep fewer states for the higher terms with reduce="
-    return Stage(_FIXED_BYTES + 8 * max(riccati, recursion_entries), description, advice)
+    return Stage(_FIXED_BYTES + 8 * entries, description, advice)
 
 
 def _recursion(r: int, m: int, present: list[int], discrete: bool, has_input_terms: bool) -> tuple[int, int]:

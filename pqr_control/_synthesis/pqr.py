@@ -176,8 +176,8 @@ def pqr(
     options = SolverOptions(degree, reduce, SPARSE if is_sparse else method or METHODS[0], max_memory)
 
     # Memory comes before the weights, since a scalar Q becomes a dense matrix that may itself not fit.
-    equations = seen_equations(model, own_states, kept, controls if gamma is None else np.arange(model.ninputs))
-    _check_memory(model, equations.terms, extra, own_states.size, sample_time is not None, options)
+    players = controls if gamma is None else np.arange(model.ninputs)
+    _check_memory(model, own_states, kept, players, extra, sample_time is not None, options)
     cost = _cost(given, extra, model, kept, controls, own_states.size, is_sparse)
 
     problem = ControlProblem(model, own_states, cost, controls, kept, sample_time, gamma, discount)
@@ -186,17 +186,24 @@ def pqr(
 
 
 def _check_memory(
-    model: PolynomialSystem, terms: Terms, extra: Terms, integrators: int, is_sampled: bool, options: SolverOptions
+    model: PolynomialSystem,
+    own_states: Integrators,
+    kept: Array,
+    inputs: Array,
+    extra: Terms,
+    is_sampled: bool,
+    options: SolverOptions,
 ) -> None:
     """Refuse a design that is already known not to fit. The solver checks again before each of its stages."""
-    n, max_memory = terms.nrows, options.max_memory
+    n, max_memory = len(kept) + own_states.size, options.max_memory
     if options.method == SPARSE:
         memory.sparse_route(n, options.directions(1)).check(max_memory)
         return
     # With constraints, only their elimination tells how large the higher terms are.
     degree = 1 if dynamics_of(model).has_constraints else options.degree
+    terms = seen_equations(model, own_states, kept, inputs).terms
     if is_sampled:
-        memory.zero_order_hold(terms, extra, degree, integrators).check(max_memory)
+        memory.zero_order_hold(terms, extra, degree, own_states.size).check(max_memory)
     memory.dense_route(terms, extra, bool(model.dt), degree, options.directions(n)).check(max_memory)
 
 

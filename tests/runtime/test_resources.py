@@ -13,7 +13,7 @@ import pytest
 from helpers import RandomProblem, design, lorenz
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pqr_control import basin, models, pqr
+from pqr_control import PolynomialSystem, basin, models, pqr
 from pqr_control._algebra import kernels, monomials
 from pqr_control._runtime import progress, threads
 from pqr_control._solvers import linear_part, sweep
@@ -72,6 +72,20 @@ def test_the_estimate_is_above_the_peak_but_near_it(build, degree):
     with pytest.raises(MemoryError):
         pqr(plant, 1, 1, degree=degree, max_memory=peak)
     assert pqr(plant, 1, 1, degree=degree, max_memory=3 * peak).degree == degree
+
+
+@pytest.mark.slow
+def test_the_estimate_is_above_the_peak_of_a_plant_with_full_matrices():
+    n, rng = 400, np.random.default_rng(0)
+    A, squares = rng.standard_normal((n, n)) / 20 - np.eye(n), (range(n), [[i, i] for i in range(n)], np.ones(n))
+    plant = PolynomialSystem(A, rng.standard_normal((n, 2)), {2: squares}, mass=np.eye(n) + A / 9)
+    options = {"reduce": 8, "integral_action": np.eye(1, n)}
+    tracemalloc.start()
+    pqr(plant, 1, 1, **options)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    with pytest.raises(MemoryError):
+        pqr(plant, 1, 1, max_memory=peak, **options)
 
 
 @pytest.fixture
