@@ -27,6 +27,7 @@ _MOST_STEPS = 400
 # A run has arrived when this share of its cost is left, and each state is within this share of its size.
 _COST_LEFT, _NEAR = 1e-3, 0.1
 _ESCAPED = 100
+_MIDDLE = np.array([0.5])
 # Jacobians take many small operations, so they are worked out for several steps at once.
 _JACOBIANS_AT_ONCE = 1500
 
@@ -185,9 +186,9 @@ class Rollouts:
             trial = stepper.step(_PolicyField(task, self._policy, self._penalty, runs, end), state)
             self._keep(trial, runs)
             goes_on = self._review(runs) & (trial.end.h > shortest)
-            runs, state = runs[goes_on], trial.end.of_runs(goes_on)
-            if not len(runs):
+            if not goes_on.any():
                 break
+            runs, state = runs[goes_on], trial.end if goes_on.all() else trial.end.of_runs(goes_on)
 
     def _keep(self, trial: Trial, runs: Array) -> None:
         """Move the runs on, and keep their accepted steps for the backward pass."""
@@ -197,9 +198,11 @@ class Rollouts:
         lengths = np.ones(len(runs)) if self._task.period else end.t - start.t
         if self._task.period and trial.failures is not None:
             self.has_escaped[runs] |= trial.failures == NOT_FINITE
-        if (is_accepted := lengths > 0).any():
-            step = _AcceptedStep(runs, start.t, lengths, start.x[:-1], start.u, trial.dense(np.array([0.5]))[:-1, 0])
-            self._steps.append(_AcceptedStep(*(field[..., is_accepted] for field in step)))
+        step = _AcceptedStep(runs, start.t, lengths, start.x[:-1], start.u, trial.dense(_MIDDLE)[:-1, 0])
+        if lengths.all():
+            self._steps.append(step)
+        elif lengths.any():  # A step that was rejected has no length.
+            self._steps.append(_AcceptedStep(*(field[..., lengths > 0] for field in step)))
 
     def _review(self, runs: Array) -> Array:
         """Note how each run stands, and return which go on."""

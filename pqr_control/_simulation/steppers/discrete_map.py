@@ -22,6 +22,6 @@ class DiscreteMap(Stepper[VectorField]):
             failures = None if is_finite.all() else np.where(is_finite, NO_FAILURE, NOT_FINITE)
 
         def dense(fractions: Array) -> Array:
-            return np.repeat(x[:, None], len(fractions), axis=1)
+            return x[:, None].repeat(len(fractions), axis=1)
 
         return Trial(StepState(t, x, h, u), end, dense, failures)
