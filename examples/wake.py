@@ -89,7 +89,7 @@ wake = PolynomialSystem(linearised(steady)[0], B, {2: convection()}, mass=inerti
 ctrl = pqr(wake, inertia, 30, degree=3, reduce=COORDINATES)  # The cost is the kinetic energy of the disturbance.
 print(f"{len(free)} velocities and {pressures} pressures")
 
-# Left alone, a kick grows into a street of vortices. The start is on the way there, at a fifth of its amplitude.
+# Left alone, a kick grows into a street of vortices. The start is on the way there, at a fifth of its scale.
 idle = limit(ctrl.truncate(1), -1e-12, 1e-12)
 kick = spsolve(
     sp.block_array([[mass[free][:, free], divergence[:, free].T], [divergence[:, free], None]]).tocsc(), B.sum(axis=1)

@@ -25,7 +25,7 @@ from ._interop.matlab import from_matlab
 from ._interop.mpc import terminal_cost, to_casadi
 from ._interop.symbolic import cost_from_sympy, from_sympy, to_sympy
 from ._problem.expansion import from_nlsys
-from ._problem.plant import PolynomialSystem
+from ._problem.polynomial_system import PolynomialSystem
 from ._problem.weights import power_cost
 from ._synthesis.output_feedback import output_feedback
 from ._synthesis.pqr import pqr

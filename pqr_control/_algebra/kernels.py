@@ -70,7 +70,7 @@ def scatter(out: Array, offset: int, table: Array, values: Array) -> None:
 
 
 class SchurLoop(NamedTuple):
-    """The `Loop` of c/nway.h."""
+    """The `ClosedLoop` of c/nway.h."""
 
     columns: Array
     doubled: Array

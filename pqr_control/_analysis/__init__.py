@@ -1,1 +1,1 @@
-"""What a controller does in the loop, and where it can be trusted."""
+"""Analyses of the closed loop: responses, basins, level sets, certificates and optimal paths."""

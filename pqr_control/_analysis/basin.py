@@ -16,7 +16,7 @@ from .._optimal.paths import require_casadi
 from .._problem.plant_choice import about_point_of, check_signal_order
 from .._runtime import progress
 from .._simulation import initial_states
-from .._simulation.loop import Loop
+from .._simulation.closed_loop import ClosedLoop
 from .._simulation.outcomes import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
 from .._simulation.runs import run_many, typical_start
 from .._simulation.scenario import SETTLING, UNBOUNDED, Scenario
@@ -333,7 +333,7 @@ def _for_baseline(scenario: Scenario, is_optimal: bool) -> Scenario:
     return replace(scenario, bounds=UNBOUNDED, noise=None if is_optimal else scenario.noise)
 
 
-def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenario) -> tuple[Loop, str]:
+def _baseline_loop(baseline: Any, ctrl: Controller, loop: ClosedLoop, scenario: Scenario) -> tuple[ClosedLoop, str]:
     """The baseline's loop and name. That of the best paths gives them their cost, limits and guesses."""
     # While the set-point stands still, a tracker is matched against what suits that equilibrium.
     set_point = loop.set_point
@@ -343,7 +343,7 @@ def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenar
         raise ValueError("r moves, so baseline must be a tracker too")
     if baseline is None:
         name = _LINEAR_GAME if loop.problem.gamma else _LQR if loop.block.reads_state else _LQG
-        return Loop(ours_there.lqr(), scenario, ctrl.state_labels), name
+        return ClosedLoop(ours_there.lqr(), scenario, ctrl.state_labels), name
     if isinstance(baseline, str):
         if baseline != "optimal":
             raise ValueError(f'baseline must be a controller or "optimal", not {baseline!r}')
@@ -352,7 +352,7 @@ def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenar
                 'baseline="optimal" cannot take a disturbance, which an open-loop path would know beforehand'
             )
         require_casadi()
-        return Loop(open_loop_design(ours_there), scenario, ctrl.state_labels), _OPTIMAL
+        return ClosedLoop(open_loop_design(ours_there), scenario, ctrl.state_labels), _OPTIMAL
     design = design_of(baseline, "baseline")
     ours, theirs = loop.problem, scenario.about_equilibrium(design).problem
     if (theirs.n, theirs.model.ninputs) != (ours.n, ours.model.ninputs) or theirs.m != ours.m:
@@ -374,7 +374,7 @@ def _baseline_loop(baseline: Any, ctrl: Controller, loop: Loop, scenario: Scenar
     # Both run on one plant, and under one hold unless the baseline was designed for another.
     plant = about_point_of(theirs.model, loop.plant)
     scenario = replace(scenario, plant=plant, sample_time=theirs.sample_time or loop.sample_time)
-    rival = Loop(design, scenario, baseline.state_labels, scored_by=ours)
+    rival = ClosedLoop(design, scenario, baseline.state_labels, scored_by=ours)
     if np.size(scenario.noise) > 1 and rival.nmeasured != loop.nmeasured:
         raise ValueError("noise has a level for each signal that ctrl measures, and baseline measures others")
     return rival, f"baseline ({design.title})"

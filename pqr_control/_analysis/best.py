@@ -20,7 +20,7 @@ from .._simulation.simulation import Simulation
 _TIE = 1e-6
 
 
-class Entry(NamedTuple):
+class Candidate(NamedTuple):
     """One law, and how it fared from each start."""
 
     design: Design
@@ -29,11 +29,11 @@ class Entry(NamedTuple):
 
 
 @dataclass
-class Contest:
+class ModelSelection:
     """The laws that were compared, and what it takes to run the others. `simulation` is any one of theirs."""
 
     ctrl: Controller
-    entries: Sequence[Entry]
+    entries: Sequence[Candidate]
     simulation: Simulation | None
     starts: Array
     _winner: Design | None = None
@@ -45,11 +45,11 @@ class Contest:
         return derived(self.ctrl, self._winner)
 
     def __getstate__(self) -> dict[str, Any]:
-        """The plant or the disturbance may not pickle, so the contest is settled first."""
+        """The plant or the disturbance may not pickle, so the selection is made first."""
         self._settle()
         return vars(self)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Contest":
+    def __deepcopy__(self, memo: dict[int, Any]) -> "ModelSelection":
         return self  # Its result never changes, and a copy should not cost a simulation.
 
     def _settle(self) -> None:
@@ -57,7 +57,7 @@ class Contest:
             self._winner = _best_of([*self.entries, *self._counterparts()])
             self.simulation = None
 
-    def _counterparts(self) -> list[Entry]:
+    def _counterparts(self) -> list[Candidate]:
         """Each series with a guard if it had none, and without if it had one."""
         assert self.simulation is not None
         designs = []
@@ -70,10 +70,10 @@ class Contest:
         simulations = [self.simulation.with_design(design) for design in designs]
         with progress.bar("best"):
             results = run_many(simulations, [self.starts] * len(designs), None)
-        return [Entry(design, each.outcomes, each.costs) for design, each in zip(designs, results)]
+        return [Candidate(design, each.outcomes, each.costs) for design, each in zip(designs, results)]
 
 
-def _best_of(entries: list[Entry]) -> Design | None:
+def _best_of(entries: list[Candidate]) -> Design | None:
     """The law with the most starts converged, and then the least cost from those. None if no run converged."""
     entries = sorted(entries, key=lambda entry: (entry.design.degree, entry.design.is_guarded))
     converged = np.array([entry.outcomes == CONVERGED for entry in entries])

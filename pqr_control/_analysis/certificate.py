@@ -21,7 +21,7 @@ from .._proofs.proof import Proof, prove
 from .._runtime import progress
 from .._runtime.deadline import OutOfTime, time_limit
 from .._simulation import initial_states
-from .._simulation.loop import Loop
+from .._simulation.closed_loop import ClosedLoop
 from .._simulation.scenario import Scenario
 from .set_plots import plot_certificate
 
@@ -63,7 +63,7 @@ class Certificate(Report):
     floor: float
     counterexample: Array | None
     limited_by: str
-    _loop: Loop
+    _loop: ClosedLoop
     _plant: str
 
     def contains(self, x: ArrayLike) -> Any:

@@ -18,13 +18,13 @@ from .._problem.plant_choice import chosen_plant
 from .._runtime import progress
 from .._runtime.jobs import run_jobs
 from .._simulation import initial_states
-from .._simulation.loop import Loop
+from .._simulation.closed_loop import ClosedLoop
 from .._simulation.outcomes import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
 from .._simulation.runs import Results, run_many, run_one, typical_start
 from .._simulation.scenario import SETTLING, Scenario
 from .._simulation.simulation import Simulation
 from .._simulation.timeline import time_points
-from .best import Contest, Entry
+from .best import Candidate, ModelSelection
 from .comparison_plots import plot_responses, plot_savings
 from .response import MOST_PEAKS, ClosedLoopResponse, more_states, response_of, signal_ranges, timing
 from .set_points import with_set_point
@@ -78,7 +78,7 @@ class DegreeComparison(Report):
     settling_times: Array
     times_at_limit: Array
     _headings: tuple[str, ...]  # each degree, or the name of a law that has none
-    _contest: Contest
+    _selection: ModelSelection
     _centre: Array
     _labels: tuple[str, ...]
     _ranges: dict[str, Array]
@@ -90,7 +90,7 @@ class DegreeComparison(Report):
 
         The first use simulates each degree again: with a guard if it had none, and without if it had one.
         """
-        return self._contest.winner()
+        return self._selection.winner()
 
     def plot(self, *, states: Any = None, ax: Any = None) -> control.ControlPlot:
         """Draw the states and inputs of each degree, or from a batch of starts the savings.
@@ -225,7 +225,7 @@ def compare_degrees(
         places[degree] = len(designs) - 1
 
     scenario = replace(scenario, plant=chosen_plant(plant, params, local.problem, local.is_absolute))
-    loops = [Loop(each, scenario, ctrl.state_labels) for each in designs]
+    loops = [ClosedLoop(each, scenario, ctrl.state_labels) for each in designs]
     ours = loops[-1]  # LQG may have fewer states.
     starts = initial_states.deviations(ours, x0, "x0")
     batch = starts.reshape(len(starts), -1)
@@ -245,7 +245,7 @@ def compare_degrees(
     lqr = results[0]
     compared = Results(*(np.array(field) for field in zip(*(results[places[degree]] for degree in chosen))))
     entries = [
-        Entry(truncated(design, degree), np.ravel(outcomes), np.ravel(costs))
+        Candidate(truncated(design, degree), np.ravel(outcomes), np.ravel(costs))
         for degree, outcomes, costs in zip(chosen, compared.outcomes, compared.costs)
     ]
     return DegreeComparison(
@@ -260,7 +260,7 @@ def compare_degrees(
         settling_times=compared.settling_times,
         times_at_limit=compared.times_at_limit,
         _headings=tuple(str(degree) if design.core.has_degree else design.title for degree in chosen),
-        _contest=Contest(ctrl, entries, simulations[-1], batch),
+        _selection=ModelSelection(ctrl, entries, simulations[-1], batch),
         _centre=ours.xeq,
         _labels=tuple(ours.state_labels[: design.problem.size]),
         _ranges=signal_ranges(simulations[-1]),

@@ -71,7 +71,7 @@ def _ignore_blow_ups(axis: Any, curves: list[Array], has_blown_up: list[bool]) -
 
 
 def _end_of_motion(run: ClosedLoopResponse) -> float:
-    """A little after the run has come to rest, so that a long horizon does not hide the transient."""
+    """A little after the run has settled, so that a long horizon does not hide the transient."""
     distance = np.abs(run.x - run.x[:, -1:])
     moving = np.flatnonzero((distance > 0.005 * distance.max(axis=1, keepdims=True)).any(axis=0))
     if not len(moving):

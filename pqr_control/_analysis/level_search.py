@@ -31,15 +31,15 @@ class LevelSearch:
     def __init__(self, flow: Flow, region: Ellipsoid, bounds: Array | None, level: float) -> None:
         self._flow, self._region, self._bounds, self._level = flow, region, bounds, level
         self._profiles = RayProfiles(flow.loop.value)
-        self._judged = flow.loop.judged
-        directions = np.diag(region.radii)[:, self._judged]
+        self._tested_states = flow.loop.tested_states
+        directions = np.diag(region.radii)[:, self._tested_states]
         strengths, axes = np.linalg.eigh(flow.loop.quadratic_value.curvature(directions))
         self._to_x = directions @ axes / np.sqrt(1 + np.maximum(strengths, 0) / level)
 
     def worst_points(self, known: Array, count: int, rng: np.random.Generator) -> Array:
         """The ends of local ascents that start at the `known` points, and at `count` random ones."""
         from_known = np.linalg.lstsq(self._to_x, known)[0]
-        fresh = unit_directions(rng, len(self._judged), count)
+        fresh = unit_directions(rng, len(self._tested_states), count)
         # A failure is most often on the surface, but may be an island inside.
         fresh *= np.where(np.arange(count) % 4 == 3, rng.uniform(0.3, 1, count), 3)
         climbers = np.hstack([3 * from_known, 3 * from_known, fresh])
@@ -51,7 +51,7 @@ class LevelSearch:
 
     def lowest_failure_near(self, point: Array, is_at_edge: bool) -> Array:
         """Slide a point of failure down v, along the border of that failure. Rays alone close in on it slowly."""
-        if len(self._judged) > _LARGEST_DESCENT:
+        if len(self._tested_states) > _LARGEST_DESCENT:
             return point
         value = self._flow.loop.value
 
@@ -137,10 +137,10 @@ class LevelSearch:
         """The points x, drawn back along their rays to where v first reaches the level or stops rising."""
         points = self._to_x @ climbers
         coefficients = self._profiles(points)
-        slopes = polynomial.polyder(coefficients)
+        derivative = polynomial.polyder(coefficients)
 
         def has_left(fractions: Array) -> Array:
-            value, slope = (polynomial.polyval(fractions, each, tensor=False) for each in (coefficients, slopes))
+            value, slope = (polynomial.polyval(fractions, each, tensor=False) for each in (coefficients, derivative))
             return (value >= self._level) | (slope < 0)
 
         is_out = has_left(_CROSSING_GRID[:, None])

@@ -22,7 +22,7 @@ from .._runtime.jobs import run_jobs
 from .._runtime.notices import warn
 from .._simulation import initial_states
 from .._simulation.bounds import as_bounds
-from .._simulation.loop import Loop
+from .._simulation.closed_loop import ClosedLoop
 from .._simulation.scenario import Scenario
 from .._simulation.speedup import with_traced_plant
 from .._tracing.user_function import collected_domain_errors, outside_its_domain
@@ -114,7 +114,7 @@ class LevelSet(Report):
 
     def _contains_deviations(self, points: Array) -> Array:
         loop = self._flow.loop
-        is_searched = Ellipsoid(self.radius[loop.judged]).contains(points[loop.judged])
+        is_searched = Ellipsoid(self.radius[loop.tested_states]).contains(points[loop.tested_states])
         return is_searched & SublevelSet(loop.value, self.level).contains(points)
 
     @property
@@ -239,7 +239,7 @@ def level_set(
     return _within_bounds_between_samples(found, flow, rays, limits, rng)
 
 
-def _default_radius(loop: Loop) -> Array:
+def _default_radius(loop: ClosedLoop) -> Array:
     region = loop.problem.region
     if region is None or not region.widths.all():
         raise control.ControlArgument(
@@ -260,7 +260,7 @@ def _within_bounds_between_samples(
     return replace(found, level=level, limited_by="the bounds", point=loop.xeq + worst)
 
 
-def _check_time_invariance(loop: Loop, rays: Array) -> None:
+def _check_time_invariance(loop: ClosedLoop, rays: Array) -> None:
     """v̇ is taken at time zero, which says nothing of other times."""
     plant = loop.plant
     if not plant.may_depend_on_time:
@@ -279,30 +279,30 @@ def _check_time_invariance(loop: Loop, rays: Array) -> None:
     )
 
 
-def _check_left_out_states(loop: Loop, rays: Array) -> None:
+def _check_left_out_states(loop: ClosedLoop, rays: Array) -> None:
     """The set has no limit in a state that is left out, so v̇ must be the same wherever that state is."""
-    left_out = np.setdiff1d(np.arange(loop.n), loop.problem.kept)
+    left_out = np.setdiff1d(np.arange(loop.n), loop.problem.design_states)
     if not len(left_out):
         return
     states = rays[:, np.arange(_PROBED_OFFSETS.shape[1]) % rays.shape[1]] * 0.1
     with np.errstate(all="ignore"), collected_domain_errors():
         u = loop.law(states)
-        rates = loop.rate(0, states, u)[loop.problem.kept]
+        rates = loop.rate(0, states, u)[loop.problem.design_states]
         tolerance = 1e-6 * np.fmax.reduce(np.abs(rates), axis=1, keepdims=True)
         for offsets, index in product(_PROBED_OFFSETS, left_out):
             moved = states.copy()
             moved[index] = offsets
-            if (np.abs(loop.rate(0, moved, u)[loop.problem.kept] - rates) > tolerance).any():
+            if (np.abs(loop.rate(0, moved, u)[loop.problem.design_states] - rates) > tolerance).any():
                 raise ValueError(
                     f"level_set cannot take a plant in which a kept state depends on {loop.state_labels[index]}, "
                     "which state_indices leaves out. Keep that state in the design, or use basin."
                 )
 
 
-def _check_bounded_states(bounds: Array, loop: Loop) -> None:
+def _check_bounded_states(bounds: Array, loop: ClosedLoop) -> None:
     """v does not see a state that is left out, so no level of v keeps it within bounds."""
     bounded = np.flatnonzero(np.isfinite(bounds).any(axis=0))
-    left_out = np.setdiff1d(bounded, loop.judged)
+    left_out = np.setdiff1d(bounded, loop.tested_states)
     if len(left_out):
         raise ValueError(
             f"bounds has a bound on {loop.state_labels[left_out[0]]}, which state_indices leaves out, so no level "
@@ -310,9 +310,9 @@ def _check_bounded_states(bounds: Array, loop: Loop) -> None:
         )
 
 
-def _first_rays(loop: Loop, radii: Array, count: int, rng: np.random.Generator) -> Array:
+def _first_rays(loop: ClosedLoop, radii: Array, count: int, rng: np.random.Generator) -> Array:
     """The axes of S, and random rays. Each ends on the search radius."""
-    to_x = np.diag(radii)[:, loop.judged]
+    to_x = np.diag(radii)[:, loop.tested_states]
     strengths, axes = np.linalg.eigh(loop.quadratic_value.curvature(to_x))
     directions = unit_directions(rng, len(axes), count if len(axes) > 1 else 0)
     # Level sets are long where S is small, so half of the rays are spread evenly in S's own metric.
@@ -326,7 +326,7 @@ def _refine(
     lowest: RayLevels, flow: Flow, region: Ellipsoid, bounds: Array | None, samples: int, rng: np.random.Generator
 ) -> RayLevels:
     """Lower the level to that of each failure that a local search finds within it."""
-    size = len(flow.loop.judged)
+    size = len(flow.loop.tested_states)
     # Each climber costs a gradient at every step, so there are fewer where that is dear.
     budget = 4000 if flow.loop.plant.is_vectorized else 200
     climbers = int(np.clip(min(samples // 8, budget // size), 8, 256))

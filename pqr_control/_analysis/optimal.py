@@ -18,7 +18,7 @@ from .._optimal.search import search, steady_design, traced_task
 from .._problem.refusals import refuse
 from .._runtime import progress
 from .._runtime.notices import silenced, warn
-from .._simulation.loop import Loop
+from .._simulation.closed_loop import ClosedLoop
 from .._simulation.outcomes import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
 from .._simulation.run_statistics import BLEW_UP, RunStatistics
 from .._simulation.runs import Results, Run, results_of, run_many, run_one
@@ -104,7 +104,7 @@ def optimal_response(
     ctrl = regulator_of(ctrl, r, "optimal_response")
     require_casadi()
     scenario = Scenario(plant, params, bounds=bounds)
-    loop = Loop(open_loop_design(design_of(ctrl)), scenario, ctrl.state_labels)
+    loop = ClosedLoop(open_loop_design(design_of(ctrl)), scenario, ctrl.state_labels)
     start = one_start(loop, x0)
     simulation = Simulation.of(loop, time_points(timepts, float(loop.dt)), scenario, start)
     with progress.bar("optimal_response"):

@@ -147,9 +147,9 @@ class _RaySearch:
         rates, _ = self._flow.value_rate(points)
         reasons = np.select([~(values > 0), ~(rates < 0)], [_SIGN_OF_VALUE, _SIGN_OF_RATE], _NOTHING)
         # This near an operating point, its own error would decide the sign of v̇.
-        rest, amplitudes = self._flow.equilibrium, self._flow.loop.amplitudes
-        blur = rest.rounding if rest.holds_load else rest.rounding + np.abs(rest.state)
-        reasons[np.abs(points / amplitudes[:, None]).max(axis=0) < 1e3 * (blur / amplitudes).max()] = _NOTHING
+        equilibrium, state_scales = self._flow.equilibrium, self._flow.loop.state_scales
+        blur = equilibrium.rounding if equilibrium.holds_load else equilibrium.rounding + np.abs(equilibrium.state)
+        reasons[np.abs(points / state_scales[:, None]).max(axis=0) < 1e3 * (blur / state_scales).max()] = _NOTHING
         if self._bounds is not None:
             lower, upper = self._bounds[:, :, None]
             reasons[((points < lower) | (points > upper)).any(axis=0)] = _BOUNDS

@@ -10,8 +10,8 @@ from .._algebra.arrays import Array
 from .._controllers.controller import Controller, design_of, loop_of, regulator_of
 from .._problem.refusals import refuse
 from .._simulation import initial_states
+from .._simulation.closed_loop import ClosedLoop
 from .._simulation.integration import make_runs
-from .._simulation.loop import Loop
 from .._simulation.run_statistics import BLEW_UP, RunStatistics
 from .._simulation.runs import typical_start
 from .._simulation.scenario import Scenario
@@ -87,15 +87,18 @@ def hjb_residual(
     return float(residuals[0]) if points.ndim == 1 else residuals
 
 
-def _against_the_worst(loop: Loop, states: Array) -> tuple[Array, Array]:
+def _against_the_worst(loop: ClosedLoop, states: Array) -> tuple[Array, Array]:
     """As `Flow.value_rate`, in the game of a design with gamma."""
     design, problem = loop.design, loop.problem
     if loop.sample_time:
         raise ValueError("hjb_residual cannot take a sample_time for a design with gamma")
     assert design.worst is not None and problem.gamma is not None
-    u, push = loop.law(states), np.zeros((problem.model.ninputs, states.shape[1]))
-    push[problem.other_inputs] = design.worst(states)
-    rate, cost = loop.rate(0, states, u, push=push), loop.cost(states, u) - problem.gamma**2 * (push**2).sum(axis=0)
+    u, disturbance = loop.law(states), np.zeros((problem.model.ninputs, states.shape[1]))
+    disturbance[problem.other_inputs] = design.worst(states)
+    rate, cost = (
+        loop.rate(0, states, u, disturbance=disturbance),
+        loop.cost(states, u) - problem.gamma**2 * (disturbance**2).sum(axis=0),
+    )
     if loop.dt:
         return design.value(rate)[0] - design.value(states)[0], cost
     return (design.value.jacobian(states)[0] * rate).sum(axis=0), cost
@@ -104,9 +107,9 @@ def _against_the_worst(loop: Loop, states: Array) -> tuple[Array, Array]:
 class Flow:
     """The loop's motion at time zero, on batches of deviations that are about the size of `example`."""
 
-    def __init__(self, loop: Loop, example: Array) -> None:
+    def __init__(self, loop: ClosedLoop, example: Array) -> None:
         self.loop = loop
-        # A continuous loop takes no step, and needs this only to find its rest point.
+        # A continuous loop takes no step, and needs this only to find its equilibrium.
         span = loop.period or 1e-9 / loop.design.linear.fastest_rate
         self._one_step = Simulation.of(loop, np.array([0, span]), Scenario(), example, is_one_step=True)
         self.equilibrium = equilibrium_of(self._one_step)

@@ -14,7 +14,7 @@ from .._display.report import Table, Tabulated, number
 from .._laws.series import SeriesLaw
 from .._runtime import progress
 from .._simulation import initial_states
-from .._simulation.loop import Loop
+from .._simulation.closed_loop import ClosedLoop
 from .._simulation.runs import Run, run_one
 from .._simulation.scenario import SETTLING, Scenario
 from .._simulation.simulation import Simulation
@@ -41,7 +41,7 @@ class ClosedLoopResponse(Tabulated, control.TimeResponseData):
     peak_states : ndarray
         For each state, the value that it took farthest from the operating point.
     settling_time : float
-        How long it took to come within `settling` of rest for good, beyond what any noise accounts for;
+        How long it took to come within `settling` of the equilibrium for good, beyond what any noise accounts for;
         ``inf`` if it did not converge.
     time_at_limit : float
         For how long some input was at one of its limits.
@@ -155,7 +155,7 @@ def closed_loop_response(
     params : dict, optional
         Parameter values. They change only the names given; the design's own plant keeps the design's other values.
     settling : float, optional
-        A run has converged once it is within this fraction of its start, and on its way to rest.
+        A run has converged once it is within this fraction of its start, and on its way to the equilibrium.
     bounds : (lower, upper), optional
         On the simulated states: for all of them or for each, with None or an infinity for no bound. A run
         that leaves them goes on, and has the outcome "violated". The default is those that ``ctrl`` was refined for.
@@ -164,7 +164,7 @@ def closed_loop_response(
         `timepts`, which is joined by straight lines.
     delay : float, optional
         In a sampled or discrete loop, the time from a sample to its input. Until the first one arrives,
-        the input is at rest.
+        the input has its operating value.
     noise : float or array_like, optional
         In a sampled or discrete loop, the standard deviation of the error in each measured signal.
     seed : int or numpy.random.Generator, optional
@@ -205,7 +205,7 @@ def closed_loop_response(
         return response_of(run_one(simulation, start), simulation)
 
 
-def one_start(loop: Loop, x0: ArrayLike) -> Array:
+def one_start(loop: ClosedLoop, x0: ArrayLike) -> Array:
     start = initial_states.deviations(loop, x0, "x0")
     if start.ndim == 2 and start.shape[1] != 1:
         raise control.ControlDimension("x0 must be one start; compare_degrees and basin take many")

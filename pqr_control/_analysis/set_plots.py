@@ -11,7 +11,7 @@ from .._algebra.sublevel_set import SublevelSet
 from .._display.axes import control_plot, legend_beside, mark_range, plain, plane, stacked_axes
 from .._problem.region import Box, grid_points
 from .._runtime import progress
-from .._simulation.loop import Loop
+from .._simulation.closed_loop import ClosedLoop
 from .._simulation.outcomes import CONVERGED, UNSETTLED
 from .._simulation.runs import run_many, typical_start
 from .._simulation.scenario import Scenario
@@ -34,7 +34,7 @@ _OUTCOME_STYLES = [
 class _Slice:
     """Axes for the plane of two states, or for v against one. Its methods take deviations, with a column for each."""
 
-    def __init__(self, loop: Loop, states: list[int], ax: Any) -> None:
+    def __init__(self, loop: ClosedLoop, states: list[int], ax: Any) -> None:
         self.loop, self.states, self.is_plane = loop, states, len(states) == 2
         self._axes = stacked_axes(ax, 1)
         self.axis = self._axes[0]
@@ -117,10 +117,17 @@ def _as_squares(*rows: Array) -> list[Array]:
 
 
 def plot_certificate(
-    loop: Loop, level: float, counterexample: Array | None, title: str, states: Any, box: Any, timepts: Any, ax: Any
+    loop: ClosedLoop,
+    level: float,
+    counterexample: Array | None,
+    title: str,
+    states: Any,
+    box: Any,
+    timepts: Any,
+    ax: Any,
 ) -> control.ControlPlot:
     """The picture of `Certificate.plot`."""
-    chosen = plane(loop.judged[:2].tolist() if states is None else states, loop.state_labels)
+    chosen = plane(loop.tested_states[:2].tolist() if states is None else states, loop.state_labels)
     proved = SublevelSet(loop.value, level)
     extents = _extents(loop, proved, chosen)
     widths = _window(loop, extents, chosen, box)
@@ -144,9 +151,9 @@ def plot_certificate(
     return view.finish(title)
 
 
-def _extents(loop: Loop, proved: SublevelSet, chosen: list[int]) -> Array | None:
+def _extents(loop: ClosedLoop, proved: SublevelSet, chosen: list[int]) -> Array | None:
     """The set's reach along each state within the slice, or None if it is empty or does not bound the slice."""
-    if not (proved.level > 0 and np.isin(chosen, loop.judged).all()):
+    if not (proved.level > 0 and np.isin(chosen, loop.tested_states).all()):
         return None
     # The ellipse of the quadratic part is a first guess, which is doubled or halved until the set fits it.
     S = loop.quadratic_value.curvature(np.eye(loop.size)[:, chosen])
@@ -162,7 +169,7 @@ def _extents(loop: Loop, proved: SublevelSet, chosen: list[int]) -> Array | None
     return reach
 
 
-def _window(loop: Loop, extents: Array | None, chosen: list[int], box: Any) -> Array:
+def _window(loop: ClosedLoop, extents: Array | None, chosen: list[int], box: Any) -> Array:
     """The half-width of the picture along every state."""
     if box is None:
         if extents is None:
@@ -178,13 +185,13 @@ def _window(loop: Loop, extents: Array | None, chosen: list[int], box: Any) -> A
     return widths
 
 
-def _default_horizon(loop: Loop) -> float:
+def _default_horizon(loop: ClosedLoop) -> float:
     horizon = _TIME_CONSTANTS / abs(loop.design.linear.slowest_decay)
     period = float(loop.dt)
     return period * max(np.ceil(horizon / period), _TIME_CONSTANTS) if period else horizon
 
 
-def _outcomes(loop: Loop, times: Array, starts: Array) -> Array:
+def _outcomes(loop: ClosedLoop, times: Array, starts: Array) -> Array:
     simulation = Simulation.of(loop, times, Scenario(), typical_start(starts))
     with progress.bar("basin"):
         [results] = run_many([simulation], [starts], None, is_traced=True)
@@ -205,7 +212,7 @@ def _draw_runs(view: _Slice, starts: Array, times: Array) -> None:
 def _draw_counterexample(view: _Slice, point: Array) -> None:
     """Mark the point, unless it is off the slice, where its projection may fall inside the proved set."""
     loop = view.loop
-    if not np.isin(loop.judged, view.states).all():
+    if not np.isin(loop.tested_states, view.states).all():
         return
     place = point[view.states] if view.is_plane else [point[view.states[0]], loop.value(point - loop.xeq)[0]]
     view.axis.plot(*place, "X", color="C3", markeredgecolor="white", markersize=9, label="counterexample", zorder=3)

@@ -10,7 +10,7 @@ from .._display.axes import state_indices
 from .._problem import arguments
 from .._problem.region import MOST_SAMPLES, Box, Cloud, Ellipsoid, describe_widths, grid_points, sample_count
 from .._simulation import initial_states
-from .._simulation.loop import Loop
+from .._simulation.closed_loop import ClosedLoop
 
 _DEFAULT_SAMPLES = 1000
 
@@ -22,7 +22,9 @@ class Starts(NamedTuple):
     reach: Array | None = None  # how far out each is, with 1 at the edge; None unless the widths differ
 
 
-def starts_from(loop: Loop, radius: Any, box: Any, x0: Any, samples: Any, grid: Any, states: Any, seed: Any) -> Starts:
+def starts_from(
+    loop: ClosedLoop, radius: Any, box: Any, x0: Any, samples: Any, grid: Any, states: Any, seed: Any
+) -> Starts:
     """The arguments are those of `basin`."""
     region = loop.problem.region
     if region is not None and radius is None and box is None and x0 is None:
@@ -57,7 +59,7 @@ def starts_from(loop: Loop, radius: Any, box: Any, x0: Any, samples: Any, grid: 
     return Starts(points, f" within radius {describe_widths(widths)}", widths, reach)
 
 
-def _from_cloud(loop: Loop, cloud: Cloud, samples: Any, seed: Any, is_valid: bool) -> Starts:
+def _from_cloud(loop: ClosedLoop, cloud: Cloud, samples: Any, seed: Any, is_valid: bool) -> Starts:
     if not is_valid:
         raise control.ControlArgument("grid and states need a box or a radius, and ctrl was refined about given starts")
     count = sample_count(_DEFAULT_SAMPLES if samples is None else samples, loop.size)

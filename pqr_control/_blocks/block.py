@@ -21,10 +21,10 @@ from .._expression.graph import Expression
 from .._expression.matrix import Matrix
 from .._laws.gain_margin import Sampling
 from .._laws.law import Law, checked_law
-from .._problem.linear import LinearSolution
+from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import Savable
-from .._problem.scales import point_sizes
+from .._problem.scales import signal_scales
 from .._tracking.tracking import Reference
 
 
@@ -104,7 +104,7 @@ class Block(Savable):
 
     @classmethod
     @abstractmethod
-    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
         """The inverse of `to_data`. The problem and its linear solution are saved anyway, so a block need not be."""
 
     @property
@@ -112,7 +112,7 @@ class Block(Savable):
         return self.feedback.designed_for
 
     @property
-    def linear(self) -> LinearSolution:
+    def linear(self) -> LQRSolution:
         return self.feedback.lqr
 
     @property
@@ -129,7 +129,7 @@ class Block(Savable):
     @property
     def input_scales(self) -> Array:
         """Typical sizes of the command."""
-        return point_sizes(self.problem, self.linear)[self.problem.n :]
+        return signal_scales(self.problem, self.linear)[self.problem.n :]
 
     @property
     def nstates(self) -> int:
@@ -193,7 +193,7 @@ class Block(Savable):
         return None
 
     def signals(self, measured: Expression, solved: Expression) -> Signals:
-        """Its inputs, from the measurements' deviations and a solved set-point."""
+        """The block's inputs, from the measurements' deviations and a solved set-point."""
         return Signals(measured)
 
     def express_error_dynamics(self, point: Expression) -> tuple[Matrix, Matrix] | None:
@@ -232,7 +232,7 @@ class Feedback(Block, kind="feedback"):
 
     law: Law
     designed_for: ControlProblem
-    lqr: LinearSolution
+    lqr: LQRSolution
     sampling: Sampling | None = None
 
     place = Place.FEEDBACK
@@ -264,7 +264,7 @@ class Feedback(Block, kind="feedback"):
         return {"law": self.law}
 
     @classmethod
-    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
         return cls(checked_law(data["law"], problem), problem, linear)
 
 

@@ -15,7 +15,7 @@ from .._laws.law import Law
 from .._laws.series import SeriesLaw
 from .._laws.tracking import TrackingLaw
 from .._problem.formula import Formula
-from .._problem.linear import LinearSolution
+from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.refusals import Trait
 from .._runtime.locks import cached_property
@@ -47,7 +47,7 @@ class Design:
     def of(
         cls,
         problem: ControlProblem,
-        linear: LinearSolution,
+        linear: LQRSolution,
         law: Law,
         value: MappedSeries,
         degree: int,
@@ -56,14 +56,16 @@ class Design:
     ) -> Self:
         """The design of a law with nothing around it but the problem's integrators."""
         feedback = Feedback(law, problem, linear)
-        return cls(IntegralAction(feedback) if problem.own_states.size else feedback, value, degree, variables, worst)
+        return cls(
+            IntegralAction(feedback) if problem.controller_states.size else feedback, value, degree, variables, worst
+        )
 
     @property
     def problem(self) -> ControlProblem:
         return self.block.problem
 
     @property
-    def linear(self) -> LinearSolution:
+    def linear(self) -> LQRSolution:
         return self.block.linear
 
     @property
@@ -119,7 +121,8 @@ class Design:
         is_series = isinstance(core, SeriesLaw)
         holds = {
             Trait.LOW_RANK: self.linear.is_low_rank,
-            Trait.REDUCED: isinstance(core, SeriesLaw) and 0 < len(core.series.to_z) < len(self.problem.seen),
+            Trait.REDUCED: isinstance(core, SeriesLaw)
+            and 0 < len(core.series.to_z) < len(self.problem.augmented_states),
             Trait.IMPLICIT_LAW: core.may_fail,
             Trait.FITTED_LAW: core.is_fitted,
             Trait.GUARDED: self.is_guarded and (self.degree > 1 or not is_series),
@@ -129,7 +132,7 @@ class Design:
         return self.problem.traits | {trait for trait, is_so in holds.items() if is_so}
 
     def require_traced(self, caller: str) -> None:
-        for part in *self.block.parts(), *self.problem.own_states.parts():
+        for part in *self.block.parts(), *self.problem.controller_states.parts():
             if isinstance(part, Formula) and part.obstacle is not None:
                 raise ValueError(f"{caller} must write out the plant that ctrl carries, but {part.obstacle}")
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 from .._algebra.arrays import Array
 from .._expression.graph import Expression
 from .._laws.law import Law
-from .._problem.linear import LinearSolution
+from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_flag
 from .block import Block, Place, Signals, Wrapper
@@ -41,7 +41,7 @@ class Feedforward(Wrapper, kind="feedforward"):
 
     @property
     def command_offset(self) -> Array:
-        return self.problem.rest_input if self.is_absolute else self.inner.command_offset
+        return self.problem.operating_input if self.is_absolute else self.inner.command_offset
 
     @property
     def as_law(self) -> Law | None:
@@ -54,5 +54,5 @@ class Feedforward(Wrapper, kind="feedforward"):
         return {"inner": self.inner, "is_absolute": self.is_absolute}
 
     @classmethod
-    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
         return cls(data["inner"], checked_flag(data["is_absolute"], "is_absolute"))

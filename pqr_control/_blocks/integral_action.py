@@ -9,7 +9,7 @@ from .._algebra.arrays import Array
 from .._expression import graph
 from .._expression.graph import Expression
 from .._laws.law import Law
-from .._problem.linear import LinearSolution
+from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_array
 from .._problem.states import ControllerStates
@@ -27,7 +27,7 @@ class IntegralAction(Wrapper, kind="integral_action"):
 
     @property
     def own_states(self) -> States:
-        return States.of_scales(self.linear.amplitudes[self.problem.n :])
+        return States.of_scales(self.linear.state_scales[self.problem.n :])
 
     def inner_signals(self, z: Expression, signals: Signals) -> Signals:
         return signals._replace(integrals=z)
@@ -57,17 +57,18 @@ class IntegralAction(Wrapper, kind="integral_action"):
         return {"inner": self.inner} | ({} if self.tracker_gain is None else {"tracker_gain": self.tracker_gain})
 
     @classmethod
-    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
         if "tracker_gain" not in data:
             return cls(data["inner"])
         return cls(
-            data["inner"], checked_array(data["tracker_gain"], "tracker_gain", problem.m, problem.own_states.size)
+            data["inner"],
+            checked_array(data["tracker_gain"], "tracker_gain", problem.m, problem.controller_states.size),
         )
 
     @property
     def _integrators(self) -> ControllerStates:
         tracking = self.feedback.law.tracking
-        return self.problem.own_states if tracking is None else tracking.integrators(self.problem)
+        return self.problem.controller_states if tracking is None else tracking.integrators(self.problem)
 
     @property
     def _antiwindup_gain(self) -> Array:
@@ -75,7 +76,7 @@ class IntegralAction(Wrapper, kind="integral_action"):
         if self.tracker_gain is not None:
             return self.tracker_gain
         K = self.linear.K
-        input_sizes = np.abs(K) @ self.linear.amplitudes + np.finfo(float).tiny
+        input_sizes = np.abs(K) @ self.linear.state_scales + np.finfo(float).tiny
         return -K[:, self.problem.n :] / input_sizes[:, None]
 
     def _without_windup(self, rate: Expression, signals: Signals, u: Expression) -> Expression:

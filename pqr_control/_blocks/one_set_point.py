@@ -1,4 +1,4 @@
-"""A design that follows set-points, as an ordinary design about the rest point of one of them."""
+"""A design that follows set-points, as an ordinary design about the equilibrium of one of them."""
 
 from dataclasses import replace
 
@@ -18,9 +18,16 @@ from .._laws.law import Law
 from .._laws.series import SeriesLaw
 from .._laws.set_point_guard import guard_at
 from .._problem.integrators import OutputIntegrators
-from .._problem.linear import LinearSolution
-from .._problem.plant import PolynomialSystem, dynamics_of, source_of, system_from_terms, true_state_labels, with_source
+from .._problem.linear import LQRSolution
 from .._problem.plant_choice import own_plant
+from .._problem.polynomial_system import (
+    PolynomialSystem,
+    dynamics_of,
+    source_of,
+    system_from_terms,
+    true_state_labels,
+    with_source,
+)
 from .._problem.problem import ControlProblem
 from .._problem.source import Source
 from .._problem.states import ControllerStates
@@ -34,20 +41,22 @@ from .reference_generator import ReferenceGenerator
 
 
 def design_at(design: Design, set_point: Array, deviation: Array) -> Design:
-    """`set_point` is r − r₀, and `deviation` that of its rest point [x; u]. The feedback is the tracker's."""
+    """`set_point` is r − r₀, and `deviation` that of its equilibrium [x; u]. The feedback is the tracker's."""
     tracking = design.law.tracking
     assert tracking is not None
     bounds = design.problem.bounds
     if bounds is not None:  # They stay where they are in the plant's coordinates.
-        bounds = bounds - np.pad(deviation[: design.problem.n], (0, design.problem.own_states.size))
+        bounds = bounds - np.pad(deviation[: design.problem.n], (0, design.problem.controller_states.size))
     model = _model_about(design, tracking, deviation)
     integrators = _integrators_at(design, tracking, set_point, deviation)
-    problem = replace(design.problem, model=model, own_states=integrators, bounds=bounds)
+    problem = replace(design.problem, model=model, controller_states=integrators, bounds=bounds)
     sizes = tracking.sizes[: problem.size]
     law, value = tracking.at(tracking.law, set_point), tracking.at(tracking.value, set_point)
     linear = _linear_solution(problem, -law.pop(1) / sizes, design.linear)
 
-    to_z = np.diag(np.isin(np.arange(problem.size), problem.seen) / sizes)  # No term holds a state that is left out.
+    to_z = np.diag(
+        np.isin(np.arange(problem.size), problem.augmented_states) / sizes
+    )  # No term holds a state that is left out.
     higher_value = {degree: part for degree, part in value.items() if degree > 2}
     feedback: Law = SeriesLaw(linear.feedback_series(law, to_z))
     if isinstance(guard := design.law, GuardedLaw):
@@ -89,7 +98,7 @@ def _model_about(design: Design, tracking: Tracking, deviation: Array) -> Polyno
     origin, states = problem.origin, true_state_labels(model)
     degree = max(design.degree, *dynamics_of(model).terms.groups)
     names = states + [origin.inputs[j] for j in problem.controls]
-    _, terms = tracking.plant.expand(problem.rest_point + deviation, degree, states, names)
+    _, terms = tracking.plant.expand(problem.operating_point + deviation, degree, states, names)
 
     variables = np.append(np.arange(n), n + problem.controls)
     whole = np.zeros(n + model.ninputs)
@@ -115,9 +124,9 @@ def _terms_of_other_inputs(model: PolynomialSystem, deviation: Array, known: Arr
     return Terms.from_list(others, model.nstates, len(deviation))
 
 
-def _linear_solution(problem: ControlProblem, K: Array, at_origin: LinearSolution) -> LinearSolution:
+def _linear_solution(problem: ControlProblem, K: Array, at_origin: LQRSolution) -> LQRSolution:
     """The poles under this gain, and its cost. The gain is a series in the set-point, and so only near LQR's."""
-    seen, sizes = problem.seen, at_origin.amplitudes[problem.seen]
+    seen, sizes = problem.augmented_states, at_origin.state_scales[problem.augmented_states]
     data = problem.standard_form()
     if problem.sample_time is not None:
         data = discretize_zoh(data, 1)
@@ -131,6 +140,6 @@ def _linear_solution(problem: ControlProblem, K: Array, at_origin: LinearSolutio
     S = np.zeros((problem.size, problem.size))
     S[np.ix_(seen, seen)] = (cost + cost.T) / 2 / sizes / sizes[:, None]
     linear = replace(at_origin, K=K, S=S, E=np.sort_complex(np.linalg.eigvals(closed)))
-    # The guard weighs each state by decay / amplitude², which must stay what it is in the tracker.
+    # The guard weighs each state by decay / scale², which must stay what it is in the tracker.
     slowing = GuardedLaw.decay(problem, linear) / GuardedLaw.decay(problem, at_origin)
-    return replace(linear, amplitudes=at_origin.amplitudes * np.sqrt(slowing))
+    return replace(linear, state_scales=at_origin.state_scales * np.sqrt(slowing))

@@ -12,7 +12,7 @@ from .._expression import graph
 from .._expression.graph import Expression
 from .._expression.matrix import Matrix
 from .._laws.gain_margin import Sampling
-from .._problem.linear import LinearSolution
+from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_part
 from .block import Block, Place, Signals, States, Wrapper
@@ -20,7 +20,7 @@ from .block import Block, Place, Signals, States, Wrapper
 
 @dataclass(frozen=True, eq=False)
 class OutputFeedback(Wrapper, kind="output_feedback"):
-    """Its own states are the estimate x̂ − xeq, and then any covariance."""
+    """The wrapper whose states are the estimate x̂ − xeq, and then any covariance."""
 
     observer: Observer
 
@@ -39,7 +39,7 @@ class OutputFeedback(Wrapper, kind="output_feedback"):
     def own_states(self) -> States:
         estimated, count = self.observer.estimated, self.observer.size - len(self.observer.estimated)
         return States(
-            scales=np.append(self.linear.amplitudes[estimated], np.ones(count)),
+            scales=np.append(self.linear.state_scales[estimated], np.ones(count)),
             magnitudes=self.filter.magnitudes,
             estimated=np.append(estimated, np.full(count, -1)),
             has_units=np.arange(self.observer.size) < len(estimated),
@@ -72,11 +72,11 @@ class OutputFeedback(Wrapper, kind="output_feedback"):
         return False
 
     def express_sensors(self, x: Expression) -> Expression:
-        return self.observer.sensors.express(x + self.problem.origin.xeq) - self.observer.y_at_rest
+        return self.observer.sensors.express(x + self.problem.origin.xeq) - self.observer.yeq
 
     @property
     def measured_offset(self) -> Array:
-        return self.observer.y_at_rest
+        return self.observer.yeq
 
     def express_error_dynamics(self, point: Expression) -> tuple[Matrix, Matrix] | None:
         return self.filter.express_error_parts(point) if self.observer.gain == CONSTANT else None
@@ -98,7 +98,7 @@ class OutputFeedback(Wrapper, kind="output_feedback"):
         return {"inner": self.inner, "observer": self.observer}
 
     @classmethod
-    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
         return cls(data["inner"], checked_part(data["observer"], "observer", Observer))
 
     def _unbiased(self, estimates: Signals, readings: Signals) -> tuple[Expression, Expression]:

@@ -9,10 +9,10 @@ from .._algebra.arrays import Array
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
-from .._problem.linear import LinearSolution
+from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._runtime.locks import cached_property
-from .._tracking.set_point import BEYOND_LIMITS, NO_REST_POINT, SetPointSolver
+from .._tracking.set_point import BEYOND_LIMITS, NO_EQUILIBRIUM, SetPointSolver
 from .._tracking.stability import LoopTest
 from .._tracking.tracking import Reference, Tracking
 from .block import Place, Signals, Wrapper
@@ -62,9 +62,9 @@ class ReferenceGenerator(Wrapper, kind="reference_generator"):
         r = r.reshape(len(r), -1)[:, first]
         if not np.isfinite(r).all():
             return f"the set-point r = {r} is not finite"
-        if statuses[first] == NO_REST_POINT:
+        if statuses[first] == NO_EQUILIBRIUM:
             return (
-                f"the set-point r = {r} has no rest point that is joined to the operating point. It is out of the "
+                f"the set-point r = {r} has no equilibrium that is joined to the operating point. It is out of the "
                 "plant's reach, or on another branch, which needs a design of its own."
             )
         return self._beyond_limits(r) if statuses[first] == BEYOND_LIMITS else self._unstable(r)
@@ -76,7 +76,7 @@ class ReferenceGenerator(Wrapper, kind="reference_generator"):
     def c_notes(self, name: str) -> list[str]:
         return [
             *self.inner.c_notes(name),
-            f"{name}_status(r) is 0 for a set-point that is followed; 1 if it has no rest point; 2 if that is beyond",
+            f"{name}_status(r) is 0 for a set-point that is followed; 1 if it has no equilibrium; 2 if that is beyond",
             "the limits; 3 if the loop would be unstable there. Unless it is 0, u brings the plant to the design's",
             f"own operating point, where r = {self.tracking.r0.tolist()}.",
         ]
@@ -85,15 +85,15 @@ class ReferenceGenerator(Wrapper, kind="reference_generator"):
         return {"inner": self.inner}
 
     @classmethod
-    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
         return cls(data["inner"])
 
     def _beyond_limits(self, r: Array) -> str:
-        needed = Function.of(self._solver.express_rest_input, len(r))(r) + self.command_offset
+        needed = Function.of(self._solver.express_equilibrium_input, len(r))(r) + self.command_offset
         lower, upper = np.asarray(self.limits)
-        message = f"the set-point r = {r} needs u = {needed} at rest, beyond the limits {lower} and {upper}"
-        if len(self.tracking.closure):
-            message += ". That is its cheapest rest point; to choose another, track a further output"
+        message = f"the set-point r = {r} needs u = {needed} in steady state, beyond the limits {lower} and {upper}"
+        if len(self.tracking.allocation):
+            message += ". That is its cheapest equilibrium; to choose another, track a further output"
         return message
 
     def _unstable(self, r: Array) -> str:

@@ -9,7 +9,7 @@ from .._algebra.arrays import Array, as_text
 from .._algebra.formula import abridged
 from .._expression import graph
 from .._expression.graph import Expression
-from .._problem.linear import LinearSolution
+from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_array, checked_flag
 from .block import Block, Place, Signals, Wrapper
@@ -59,6 +59,6 @@ class Saturation(Wrapper, kind="saturation"):
         return {"inner": self.inner, "limits": self.range, "antiwindup": self.antiwindup}
 
     @classmethod
-    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
         limits = checked_array(data["limits"], "limits", 2, problem.m, allow_infinite=True)
         return cls(data["inner"], limits, checked_flag(data["antiwindup"], "antiwindup"))

@@ -18,12 +18,12 @@ from .._laws.refined import RefinedLaw
 from .._laws.series import SeriesLaw
 from .._problem import arguments
 from .._problem.base import ExactSystem
-from .._problem.plant import GivesInput
+from .._problem.polynomial_system import GivesInput
 from .._runtime.locks import cached_property
 from .._runtime.notices import warn
-from .._simulation.loop import Loop
+from .._simulation.closed_loop import ClosedLoop
 from .._simulation.scenario import Scenario
-from .._simulation.system import LoopSystem
+from .._simulation.system import ClosedLoopSystem
 
 # The members that only some controllers have, and where to find each.
 _ELSEWHERE = {
@@ -105,7 +105,7 @@ class Controller(ExactSystem, GivesInput):
     @property
     def ueq(self) -> Array:
         """The true plant's input at the operating point, for the inputs that the controller sets."""
-        return read_only(self._design.problem.rest_input)
+        return read_only(self._design.problem.operating_input)
 
     @property
     def plant(self) -> Any:
@@ -193,8 +193,8 @@ class Controller(ExactSystem, GivesInput):
             to the plant's; a tracker's set-point comes before them. Its method ``jacobian(t, x)`` suits the ``jac``
             of a stiff integrator.
         """
-        loop = Loop(self._design, Scenario(plant, params, sample_time), self.state_labels)
-        return LoopSystem(loop, name, self.input_labels[self._functions.nmeasured :])
+        loop = ClosedLoop(self._design, Scenario(plant, params, sample_time), self.state_labels)
+        return ClosedLoopSystem(loop, name, self.input_labels[self._functions.nmeasured :])
 
     @cached_property
     def _value(self) -> Polynomial:
@@ -209,17 +209,17 @@ class Controller(ExactSystem, GivesInput):
         return self._design.core.may_fail and self._design.block.reads_state
 
     def _report_failure(self, points: Array, u: Array) -> None:
-        """Limits turn a failure into the command at rest, which is no reason to keep quiet."""
-        design, at_rest = self._design, self._design.block.command_offset[:, None]
+        """Limits turn a failure into the operating value, which is no reason to keep quiet."""
+        design, at_equilibrium = self._design, self._design.block.command_offset[:, None]
         columns, inputs = points.reshape(len(points), -1), u.reshape(len(u), -1)
-        suspects = columns[:, ~np.isfinite(inputs).all(axis=0) | (inputs == at_rest).all(axis=0)]
+        suspects = columns[:, ~np.isfinite(inputs).all(axis=0) | (inputs == at_equilibrium).all(axis=0)]
         if not suspects.size:
             return
         failure = design.failure(suspects[: design.problem.n] - design.block.measured_offset[:, None])
         if failure is not None and design.limits is None:
             raise ValueError(failure)
         if failure is not None:
-            warn(f"{failure}. The input is at rest instead.")
+            warn(f"{failure}. The input takes its operating value instead.")
 
     def _as_points(self, x: ArrayLike) -> Array:
         return as_points(x, self.ninputs + self.nstates, control.ControlDimension)
@@ -350,14 +350,14 @@ class TrackingController(Controller):
         Returns
         -------
         Controller
-            Its operating point is the rest point of r, and analyses charge it
+            Its operating point is the equilibrium of r, and analyses charge it
             the cost about that point. An observer's estimate starts there too, where the tracker's starts at the
             design's operating point; so behind an observer, simulate a change of set-point with `closed_loop`.
 
         Raises
         ------
         ValueError
-            If r has no rest point, or needs an input beyond the limits, or the loop would be unstable there.
+            If r has no equilibrium, or needs an input beyond the limits, or the loop would be unstable there.
         """
         labels = {"inputs": self.input_labels[: self._functions.nmeasured]}
         labels |= {"outputs": self.output_labels, "states": self.state_labels}
@@ -365,10 +365,10 @@ class TrackingController(Controller):
 
     def _as_points(self, x: ArrayLike) -> Array:
         points = super()._as_points(x)
-        if complaint := self._functions.block.refusal(points[self._functions.nmeasured : self.ninputs]):
+        if refusal := self._functions.block.refusal(points[self._functions.nmeasured : self.ninputs]):
             if not np.isfinite(points[: self.ninputs]).any():  # An interconnection spreads one NaN to every signal.
-                complaint = "no input of the tracker is finite: the plant's state has blown up or left its domain"
-            raise ValueError(complaint)
+                refusal = "no input of the tracker is finite: the plant's state has blown up or left its domain"
+            raise ValueError(refusal)
         return points
 
     def _output(self, t: float, s: ArrayLike, x: ArrayLike, params: Any) -> Array:
@@ -377,8 +377,8 @@ class TrackingController(Controller):
         if r.any():
             return self(point)
         # python-control works out a loop's signals in passes, which start from zeros. So this r may not be meant.
-        if point[: self.ninputs].any() and (complaint := self._functions.block.refusal(r)):
-            warn(f"{complaint.rstrip('.')}. The controller aims at its operating point instead. Is r connected?")
+        if point[: self.ninputs].any() and (refusal := self._functions.block.refusal(r)):
+            warn(f"{refusal.rstrip('.')}. The controller aims at its operating point instead. Is r connected?")
         return self._functions.command_at(point)
 
 
@@ -445,7 +445,7 @@ def derived(ctrl: Controller, design: Design) -> Controller:
 
 
 def regulator_of(ctrl: Controller, r: Any, caller: str) -> Controller:
-    """What the arguments `ctrl` and `r` of an analysis come to: a tracker at that set-point, or ctrl as it is."""
+    """The controller to analyse: a tracker at the set-point r, or any other as it is."""
     check_set_point(ctrl, r, caller)
     if not isinstance(ctrl, TrackingController):
         return ctrl
@@ -462,8 +462,8 @@ def check_set_point(ctrl: Controller, r: Any, caller: str) -> None:
         raise ValueError("r is the set-point of a controller from track(), and ctrl has none")
 
 
-def loop_of(ctrl: Controller, scenario: Scenario) -> Loop:
-    return Loop(design_of(ctrl), scenario, ctrl.state_labels)
+def loop_of(ctrl: Controller, scenario: Scenario) -> ClosedLoop:
+    return ClosedLoop(design_of(ctrl), scenario, ctrl.state_labels)
 
 
 def truncated(design: Design, degree: Any) -> Design:
@@ -474,7 +474,7 @@ def truncated(design: Design, degree: Any) -> Design:
 
 
 def chosen_name(ctrl: Controller) -> str | None:
-    """Its name, unless python-control made that up."""
+    """The controller's name, or None if python-control made that up."""
     return None if ctrl._generic_name_check() else ctrl.name
 
 

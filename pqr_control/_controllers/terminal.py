@@ -44,11 +44,11 @@ def express_terminal_cost(design: Design, x: Expression) -> Expression:
 
 
 def _definite_quadratic(design: Design, x: Expression) -> Expression:
-    linear, seen = design.linear, design.problem.seen
+    linear, seen = design.linear, design.problem.augmented_states
     quadratic = graph.dot(x, linear.times_S(x))
-    strengths = np.linalg.eigvalsh(linear.curvature(np.diag(linear.amplitudes)[:, seen]))
+    strengths = np.linalg.eigvalsh(linear.curvature(np.diag(linear.state_scales)[:, seen]))
     if strengths[0] * _SINGULAR > strengths[-1]:
         return quadratic
     diagonal = np.zeros(x.size)
-    diagonal[seen] = _FLOOR / linear.amplitudes[seen] ** 2
+    diagonal[seen] = _FLOOR / linear.state_scales[seen] ** 2
     return quadratic + graph.dot(x * x, diagonal)

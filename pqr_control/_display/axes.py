@@ -1,4 +1,4 @@
-"""What all the plots share."""
+"""Axes, labels and legends, for all the plots."""
 
 from collections.abc import Sequence
 from typing import Any

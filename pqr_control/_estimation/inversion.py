@@ -24,11 +24,11 @@ _ROUNDING = 1e-6
 
 
 class SensorInversion:
-    """The least move is taken, with each state in units of its amplitude. `H` is the sensors' Jacobian as tuned."""
+    """The least move is taken, with each state in units of its scale. `H` is the sensors' Jacobian as tuned."""
 
-    def __init__(self, sensors: Formula, observer: Observer, H: Array, amplitudes: Array) -> None:
+    def __init__(self, sensors: Formula, observer: Observer, H: Array, state_scales: Array) -> None:
         self._sensors, self._observer, self._H = sensors, observer, H
-        self._scales = amplitudes[observer.estimated]
+        self._scales = state_scales[observer.estimated]
         self._placed = np.eye(observer.n)[:, observer.estimated] * self._scales
         lengths = np.linalg.norm(H * self._scales, axis=1)
         self._y_scales = power_of_two(np.where(lengths > 0, lengths, np.sqrt(np.diag(observer.RN))))
@@ -65,18 +65,20 @@ class SensorInversion:
         """A step of the Gauss–Newton method, on [step length; estimate; y]. One that does not help is shortened."""
         observer, n = self._observer, self._observer.n
         length, x, y = argument[0], argument[1 : 1 + n], argument[1 + n :]
-        is_read, xeq, identity = graph.apply("is_finite", y), observer.rest[:n], np.eye(y.size)
+        is_read, xeq, identity = graph.apply("is_finite", y), observer.equilibrium[:n], np.eye(y.size)
 
         def residual_at(x: Expression) -> Expression:
-            expected = self._sensors.express(x + xeq) - observer.y_at_rest
+            expected = self._sensors.express(x + xeq) - observer.yeq
             return graph.where(is_read, (y - expected) / self._y_scales, 0)
 
-        jacobian = self._sensors.express_slopes(x + xeq, observer.estimated) * (self._scales / self._y_scales[:, None])
+        jacobian = self._sensors.express_jacobian(x + xeq, observer.estimated) * (
+            self._scales / self._y_scales[:, None]
+        )
         H = Matrix(graph.stop_gradient(jacobian.entries), jacobian.rows, jacobian.columns).in_rows(is_read)
         gram, residual = H @ H.T * (1 + _DAMPING * identity) + _DAMPING**2 * identity, residual_at(x)
         moved = x + length * (self._placed @ H.T.times(graph.solve(gram.entries, residual)))
 
-        readings = graph.where(is_read, abs(y) + np.abs(observer.y_at_rest), 0) / self._y_scales
+        readings = graph.where(is_read, abs(y) + np.abs(observer.yeq), 0) / self._y_scales
         helps = _norm(residual_at(moved)) <= _norm(residual) + _ROUNDING * _norm(readings)  # and false for NaN
         length = graph.where(helps, graph.minimum(2 * length, 1), length / 4)
         return graph.concatenate([length, graph.where(helps, moved, x)])

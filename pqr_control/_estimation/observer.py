@@ -1,4 +1,4 @@
-"""What an observer is made from. `filters` turns that into equations."""
+"""An observer's models and noise covariances. `filters` turns them into equations."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -9,7 +9,7 @@ from .._algebra.arrays import Array
 from .._expression.function import Function
 from .._expression.graph import Expression
 from .._problem.formula import Formula, checked_formula
-from .._problem.linear import LinearSolution
+from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import Savable, checked_array
 from .._runtime.locks import cached_property
@@ -27,23 +27,23 @@ class Observer(Savable, kind="observer"):
     RN: Array
     gain: str
     problem: ControlProblem
-    linear: LinearSolution
-    tuned_at: Array  # the point that gave its constant matrices; it differs from `rest` at a new set-point
+    linear: LQRSolution
+    tuned_at: Array  # the point that gave its constant matrices; it differs from `equilibrium` at a new set-point
     is_linear: bool = False  # whether it runs the linearisations of the plant and the sensors, as LQG does
 
     @cached_property
     def estimated(self) -> Array:
         """The states that the design sees, in rising order."""
-        return np.sort(self.problem.kept)
+        return np.sort(self.problem.design_states)
 
     @cached_property
-    def rest(self) -> Array:
+    def equilibrium(self) -> Array:
         """The point at which its own states are zero."""
-        return self.problem.rest_point
+        return self.problem.operating_point
 
     @cached_property
     def filters(self) -> dict[float | None, Any]:
-        """Its equations by their sample time, as `filter_of` has worked them out so far."""
+        """The filters that `filter_of` has worked out so far, by their sample time."""
         return {}
 
     @property
@@ -57,21 +57,21 @@ class Observer(Savable, kind="observer"):
         return count + count * (count + 1) // 2 if self.gain == KALMAN else count
 
     @property
-    def y_at_rest(self) -> Array:
-        return self.sensors(self.rest[: self.n])
+    def yeq(self) -> Array:
+        return self.sensors(self.equilibrium[: self.n])
 
     @property
     def description(self) -> str:
         return "an extended Kalman filter" if self.gain == KALMAN else "an observer of constant gain"
 
     def as_in_lqg(self) -> Self:
-        return replace(self, gain=CONSTANT, is_linear=True, tuned_at=self.rest)
+        return replace(self, gain=CONSTANT, is_linear=True, tuned_at=self.equilibrium)
 
     def models(self) -> tuple[Formula, Formula]:
         """The plant and the sensors as it believes them to be."""
         if not self.is_linear:
             return self.plant, self.sensors
-        return _linearised(self.plant, self.rest), _linearised(self.sensors, self.rest[: self.n])
+        return _linearised(self.plant, self.equilibrium), _linearised(self.sensors, self.equilibrium[: self.n])
 
     def labels(self, states: list[str]) -> list[str]:
         """Names for its own states, from those of the plant's."""
@@ -92,8 +92,12 @@ class Observer(Savable, kind="observer"):
         }
 
     @classmethod
-    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
-        n, estimated, sensors = problem.n, np.sort(problem.kept), checked_formula(data["sensors"], "sensors", problem.n)
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
+        n, estimated, sensors = (
+            problem.n,
+            np.sort(problem.design_states),
+            checked_formula(data["sensors"], "sensors", problem.n),
+        )
         if data["gain"] not in (KALMAN, CONSTANT):
             raise ValueError(f"its observer has an unknown kind of gain, {data['gain']!r}")
         return cls(
@@ -109,10 +113,10 @@ class Observer(Savable, kind="observer"):
 
 
 def _linearised(formula: Formula, point: Array) -> Formula:
-    value, slopes = formula(point), formula.slopes(point)
+    value, jacobian = formula(point), formula.jacobian(point)
 
     def tangent(variable: Expression) -> Expression:
-        return slopes @ (variable - point) + value
+        return jacobian @ (variable - point) + value
 
     return Formula(Function.of(tangent, len(point)))
 

@@ -1,7 +1,7 @@
 """A continuous plant over one sample, in a fixed number of operations, as a microcontroller needs.
 
 The method is Rodas3 (Sandu and others, 1997): linearly implicit, of order 3, and L-stable. So a plant that is stiff,
-or that turns stiff away from rest, needs no more steps than its slow modes do.
+or that turns stiff away from the equilibrium, needs no more steps than its slow modes do.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from .._expression.routine import Routine
 from .steady import discretized
 
 # From a state and an input, to the rate and to its derivative in the state.
-Motion = Callable[[Expression, Expression], tuple[Expression, Matrix]]
+DynamicsAndJacobian = Callable[[Expression, Expression], tuple[Expression, Matrix]]
 Square = TypeVar("Square", Matrix, Array)
 
 # The error allowed in the linearised step, with each state in units of its own scale.
@@ -28,32 +28,34 @@ _MOST_SUBSTEPS = 1024
 
 
 class Predictor:
-    """For `order` states and m inputs. `gives_slopes` asks for the derivative of the step too."""
+    """For `order` states and m inputs. `gives_jacobian` asks for the derivative of the step too."""
 
-    def __init__(self, motion: Motion, order: int, m: int, period: float, substeps: int, gives_slopes: bool) -> None:
-        self._motion, self._order, self._gives_slopes = motion, order, gives_slopes
+    def __init__(
+        self, dynamics: DynamicsAndJacobian, order: int, m: int, period: float, substeps: int, gives_jacobian: bool
+    ) -> None:
+        self._dynamics, self._order, self._gives_jacobian = dynamics, order, gives_jacobian
         self._step = period / substeps
         self._rate = Routine(Function.of(self._express_rate, self._order + m))
-        carried = self._order + self._order**2 if gives_slopes else self._order
+        carried = self._order + self._order**2 if gives_jacobian else self._order
         self._substeps = Routine(Function.of(self._express_substep, carried + m), substeps)
 
     def express(self, state: Expression, u: Expression) -> tuple[Expression, Matrix | None]:
         """The state a period later; and, if asked for, its derivative in the state now."""
         order = self._order
-        if not self._gives_slopes:
+        if not self._gives_jacobian:
             return graph.call(self._substeps, graph.concatenate([state, u])), None
         reached = graph.call(self._substeps, graph.concatenate([state, np.eye(order), u]))
         return reached[:order], Matrix(reached[order:], order, order)
 
     def _express_rate(self, point: Expression) -> Expression:
-        return self._motion(point[: self._order], point[self._order :])[0]
+        return self._dynamics(point[: self._order], point[self._order :])[0]
 
     def _express_substep(self, argument: Expression) -> Expression:
         order, step = self._order, self._step
-        carried = order + order**2 if self._gives_slopes else order
+        carried = order + order**2 if self._gives_jacobian else order
         state, u = argument[:order], argument[carried:]
-        rate, slopes = self._motion(state, u)
-        inverse = (np.eye(order) - slopes * (step / 2)).solve(np.eye(order))
+        rate, jacobian = self._dynamics(state, u)
+        inverse = (np.eye(order) - jacobian * (step / 2)).solve(np.eye(order))
 
         def rate_at(moved: Expression) -> Expression:
             return graph.call(self._rate, graph.concatenate([moved, u]))
@@ -66,14 +68,14 @@ class Predictor:
         third = stage(rate_at(state + 2 * first), first - second)
         fourth = stage(rate_at(state + 2 * first + third), first - second - 8 / 3 * third)
         reached = state + 2 * first + third + fourth
-        if not self._gives_slopes:
+        if not self._gives_jacobian:
             return reached
         so_far = Matrix(argument[order:carried], order, order)
         return graph.concatenate([reached, (_growth(inverse, np.eye(order)) @ so_far).entries])
 
 
 def _growth(inverse: Square, identity: Array) -> Square:
-    """What a step does to a linear plant, from W = (I − step·A/2)⁻¹: it is W⁴/3 − 2W³ + 4W² − 4W/3."""
+    """A step's transition matrix on a linear plant: W⁴/3 − 2W³ + 4W² − 4W/3, where W = (I − step·A/2)⁻¹."""
     growth = inverse * (1 / 3) - 2 * identity
     growth = growth @ inverse + 4 * identity
     growth = growth @ inverse - 4 / 3 * identity

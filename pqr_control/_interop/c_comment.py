@@ -54,13 +54,13 @@ def _usage(ctrl: Controller, name: str, inputs: str, nstates: int | None, sample
         yield f"Keep state, which has {name}_nstates = {nstates} entries, between calls. It starts as zeros."
     elif ctrl.nstates:
         update = "their next values" if problem.is_discrete else "their time derivatives"
-        noun = problem.own_states.noun if ctrl.nstates == problem.own_states.size else "states"
+        noun = problem.controller_states.noun if ctrl.nstates == problem.controller_states.size else "states"
         yield f"The last {ctrl.nstates} of x are {noun} that you keep; {name}_update gives {update}."
     yield from design.block.c_notes(name)
     fault = f"{inputs} is not finite, or the law overflows" if design.block.reads_state else "the law overflows"
-    yield f"If {fault}, u is its value at rest: {design.block.command_offset.tolist()}."
+    yield f"If {fault}, u is its operating value: {design.block.command_offset.tolist()}."
     if design.core.may_fail:
-        yield "Where the law has no gain, u is at rest too."
+        yield "Where the law has no gain, u takes that value too."
     yield "Do not compile with -ffast-math or -ffinite-math-only, which remove the tests for NaN."
 
 

@@ -15,7 +15,7 @@ from .._expression.graph import Expression
 from .._expression.in_c import CFile
 from .._problem import arguments
 from .c_comment import heading
-from .hold_check import checked_sample_time, require_stable_when_held
+from .hold_check import checked_sample_time, require_stable_under_zoh
 from .single_precision import SinglePrecision
 
 _RESERVED = frozenset(
@@ -98,7 +98,7 @@ def to_c(
     if sample_time is None and not design.block.reads_state and not design.problem.dt:
         raise ValueError("ctrl has a continuous observer, so to_c needs the sample_time at which its C will run")
     delay = arguments.delay(delay)
-    require_stable_when_held(design, ctrl.state_labels, sample_time, delay)
+    require_stable_under_zoh(design, ctrl.state_labels, sample_time, delay)
     has_step = sample_time is not None or not design.block.reads_state
     has_law = not (has_step and ctrl.nstates)
 

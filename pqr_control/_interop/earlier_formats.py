@@ -11,7 +11,7 @@ from .._estimation.observer import Observer
 from .._laws.law import Law, checked_law
 from .._problem import arguments
 from .._problem.formula import Formula
-from .._problem.plant import with_source
+from .._problem.polynomial_system import with_source
 from .._problem.savable import checked_flag, checked_part
 from .._tracking.tracking import Tracking
 from .archive import Archive

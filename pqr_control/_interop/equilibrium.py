@@ -19,7 +19,7 @@ _FIT_NOISE = 1e-14  # As a fraction of the largest constant.
 
 
 def find_equilibrium(terms: Terms, is_discrete: bool) -> Array | None:
-    """A state that is at rest with u = 0, or None if none is found."""
+    """A state that is an equilibrium with u = 0, or None if none is found."""
     drift = _Drift(terms, is_discrete)
     with np.errstate(all="ignore"):
         found = drift.follow_from_origin()
@@ -97,8 +97,8 @@ class _Drift:
         return bool(np.isfinite(allowed).all() and (np.abs(residual) <= allowed).all())
 
 
-def _inverse(slopes: Array) -> Array:
+def _inverse(jacobian: Array) -> Array:
     """A pseudo-inverse, since a state such as a position may be free. Equilibrated, so that units hide no rank."""
-    row_scales, column_scales = equilibrate(scipy.sparse.coo_array(slopes))
-    scaled = slopes / row_scales[:, None] / column_scales
+    row_scales, column_scales = equilibrate(scipy.sparse.coo_array(jacobian))
+    scaled = jacobian / row_scales[:, None] / column_scales
     return np.linalg.pinv(scaled) / column_scales[:, None] / row_scales

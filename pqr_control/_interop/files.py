@@ -7,7 +7,7 @@ from control import ControlArgument
 
 from .._algebra.arrays import Array
 from .._controllers.controller import Controller, controller_for, design_of
-from .._problem.plant import PolynomialSystem, names_of
+from .._problem.polynomial_system import PolynomialSystem, names_of
 from .archive import read_archive, stored_labels, write_archive
 from .stored_design import restore_design, store_design
 from .stored_system import restore_system, store_system

@@ -10,7 +10,7 @@ from .._algebra import monomials
 from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms, kronecker_group, linear_group
 from .._problem import arguments
-from .._problem.plant import PolynomialSystem, system_from_terms
+from .._problem.polynomial_system import PolynomialSystem, system_from_terms
 from .._runtime.notices import warn
 from .._runtime.optional import require
 from .equilibrium import find_equilibrium

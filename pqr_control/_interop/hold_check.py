@@ -8,7 +8,7 @@ from .._blocks.design import Design
 from .._blocks.output_feedback import OutputFeedback
 from .._blocks.reference_generator import ReferenceGenerator
 from .._problem import arguments
-from .._simulation.loop import Loop
+from .._simulation.closed_loop import ClosedLoop
 from .._simulation.scenario import Scenario
 from .._simulation.simulation import Simulation
 from .._simulation.sparse_equilibrium import equilibrium_of
@@ -23,7 +23,7 @@ def checked_sample_time(sample_time: float | None, design: Design) -> float | No
     return sample_time
 
 
-def require_stable_when_held(design: Design, labels: list[str], sample_time: float | None, delay: float) -> None:
+def require_stable_under_zoh(design: Design, labels: list[str], sample_time: float | None, delay: float) -> None:
     """Refuse a loop that is unstable at its operating point. `labels` name the controller's states.
 
     The linearisation is the one by which the analyses judge a run.
@@ -35,11 +35,11 @@ def require_stable_when_held(design: Design, labels: list[str], sample_time: flo
     design = design if delay else design.without(OutputFeedback)
     design = design.without(ReferenceGenerator)  # It tests each set-point itself.
     scenario = Scenario(problem.model, sample_time=hold, delay=delay)
-    loop = Loop(design, scenario, labels)
+    loop = ClosedLoop(design, scenario, labels)
     if not loop.period:
         raise ValueError("delay acts on samples, and ctrl is continuous; pass sample_time= too")
     times = loop.period * np.arange(math.ceil(delay / loop.period) + 2)
-    if equilibrium_of(Simulation.of(loop, times, scenario, loop.amplitudes, is_one_step=True)).is_unstable:
+    if equilibrium_of(Simulation.of(loop, times, scenario, loop.state_scales, is_one_step=True)).is_unstable:
         timing = f"sampled every {loop.period:g}" + (f" with a delay of {delay:g}" if delay else "")
         remedy = "Shorten the delay, or raise R" if delay else "Sample faster, or design with pqr(…, sample_time=)"
         raise ValueError(f"{timing}, this controller makes the loop unstable at its operating point. {remedy}.")

@@ -96,7 +96,7 @@ def cells(value: Any) -> list[Any]:
 
 
 def matrices(value: Any) -> list[Any]:
-    """Those of its `cells` that hold numbers."""
+    """The `cells` that hold numbers."""
     return [entry for entry in cells(value) if is_numeric(entry) and not is_empty(entry)]
 
 

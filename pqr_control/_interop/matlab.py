@@ -13,7 +13,7 @@ import numpy as np
 
 from .._algebra.terms import Terms, kronecker_group
 from .._problem import arguments
-from .._problem.plant import PolynomialSystem, system_from_terms
+from .._problem.polynomial_system import PolynomialSystem, system_from_terms
 from .._runtime.notices import warn
 from . import mat_file as mat
 

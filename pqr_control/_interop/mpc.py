@@ -14,11 +14,11 @@ from .._expression.function import Function
 from .._expression.graph import Expression
 from .._problem.refusals import refuse
 from .._runtime.optional import require
-from .hold_check import checked_sample_time, require_stable_when_held
+from .hold_check import checked_sample_time, require_stable_under_zoh
 
 
 class _TerminalCost:
-    """What `terminal_cost` returns."""
+    """The result of `terminal_cost`."""
 
     def __init__(self, function: Function) -> None:
         self.function = function
@@ -75,7 +75,7 @@ def terminal_cost(
     refuse("terminal_cost", design.traits)
 
     def formula(x: Expression) -> Expression:
-        return express_terminal_cost(design, x - design.problem.rest_state if design.is_absolute else x)
+        return express_terminal_cost(design, x - design.problem.operating_state if design.is_absolute else x)
 
     return _TerminalCost(Function.of(formula, design.problem.size))
 
@@ -129,7 +129,7 @@ def to_casadi(obj: Any, *, sample_time: float | None = None) -> Any:
     design = design_of(obj)
     design.require_traced("to_casadi")
     sample_time = checked_sample_time(sample_time, design)
-    require_stable_when_held(design, obj.state_labels, sample_time, 0.0)
+    require_stable_under_zoh(design, obj.state_labels, sample_time, 0.0)
     step = BlockFunctions(design.sampled(None if design.problem.is_discrete else sample_time).block).step
 
     def formula(x: Expression) -> Expression:

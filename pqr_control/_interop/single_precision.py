@@ -11,7 +11,7 @@ from .._estimation.observer import KALMAN
 from .._expression.function import Function
 from .._expression.rescaling import rescaled
 from .._expression.stepwise import in_single_precision
-from .._problem.plant import dynamics_of
+from .._problem.polynomial_system import dynamics_of
 from .._solvers.scaling import balanced_sizes, input_sizes, plant_groups, typical_rate
 
 _SAMPLES = 48
@@ -38,7 +38,7 @@ class SinglePrecision:
         if self._estimator is not None:
             deviations = self._estimator.filter.state_sizes[: len(estimated)]
             sizes[estimated] = np.clip(sizes[estimated], deviations, _MOST_DEVIATIONS * deviations)
-        in_scales = np.exp(np.log(sizes / design.linear.amplitudes)[problem.seen].mean())
+        in_scales = np.exp(np.log(sizes / design.linear.state_scales)[problem.augmented_states].mean())
 
         def drawn(sizes: Array, smallest: float = 0.1) -> Array:
             spans = np.geomspace(smallest, 1, _SAMPLES)
@@ -93,18 +93,18 @@ class SinglePrecision:
 
 @np.errstate(all="ignore")
 def _likely_sizes(design: Design) -> Array:
-    """For each of [x; s]. Any factor on the cost changes the amplitudes, so they alone say nothing of this."""
+    """For each of [x; s]. Any factor on the cost changes the state scales, so they alone say nothing of this."""
     if design.core.reach is not None:
-        return np.where(np.isfinite(design.core.reach), design.core.reach, design.linear.amplitudes)
-    problem, linear, sizes = design.problem, design.linear, design.linear.amplitudes.copy()
+        return np.where(np.isfinite(design.core.reach), design.core.reach, design.linear.state_scales)
+    problem, linear, sizes = design.problem, design.linear, design.linear.state_scales.copy()
     dynamics = dynamics_of(problem.model)
     is_balanced = max(dynamics.terms.groups) > 1 and not (dynamics.has_constraints or linear.is_low_rank)
     if is_balanced:
         data = problem.standard_form().undisturbed()
-        of_inputs = input_sizes(data, linear.curvature(np.eye(problem.size)[:, problem.seen]))
-        known = np.append(sizes[problem.seen], of_inputs)
+        of_inputs = input_sizes(data, linear.curvature(np.eye(problem.size)[:, problem.augmented_states]))
+        known = np.append(sizes[problem.augmented_states], of_inputs)
         balanced = balanced_sizes(known, plant_groups(data), typical_rate(data.A, data.discrete))
-        sizes[problem.seen] = balanced[: len(problem.seen)]
+        sizes[problem.augmented_states] = balanced[: len(problem.augmented_states)]
 
     directions = sizes[:, None] * np.random.default_rng(0).uniform(-1, 1, (len(sizes), 8))
     factors = _FACTORS[_FACTORS <= 1] if is_balanced else _FACTORS

@@ -16,9 +16,9 @@ from .._laws.series import SeriesLaw
 from .._problem import arguments
 from .._problem.cost import Cost
 from .._problem.integrators import Integrators
-from .._problem.linear import LinearSolution
+from .._problem.linear import LQRSolution
 from .._problem.low_rank import CostToGo
-from .._problem.plant import PolynomialSystem, dynamics_of
+from .._problem.polynomial_system import PolynomialSystem, dynamics_of
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_part
 from .._problem.states import ControllerStates
@@ -43,11 +43,11 @@ def store_design(design: Design, arrays: dict[str, Array]) -> dict[str, Any]:
     store_terms(cost.extra, "extra_cost", arrays)
     _store_series(design.value.mapped, "value", arrays)
     header: dict[str, Any] = {"degree": design.degree, "variables": list(design.variables)}
-    header["controls"], header["kept"] = problem.controls.tolist(), problem.kept.tolist()
+    header["controls"], header["kept"] = problem.controls.tolist(), problem.design_states.tolist()
     header |= {"sample_time": problem.sample_time, "gamma": problem.gamma, "discount": problem.discount}
     if design.worst is not None:
         _store_series(design.worst.direct | design.worst.mapped, "worst", arrays)
-    header["own_states"] = store_part(problem.own_states, "own_states", arrays)
+    header["own_states"] = store_part(problem.controller_states, "own_states", arrays)
     header["block"] = store_part(design.block, "block", arrays)
     header["region"] = None if problem.region is None else store_part(problem.region, "region", arrays)
     if problem.bounds is not None:
@@ -87,15 +87,15 @@ def _restore_problem(archive: Archive, model: PolynomialSystem, is_version_1: bo
     header = archive.header["controller"]
 
     if is_version_1:
-        own_states = Integrators(archive.array("integrators", "f", None, model.nstates))
+        controller_states = Integrators(archive.array("integrators", "f", None, model.nstates))
         return ControlProblem.of_whole_plant(
-            model, own_states, _restore_cost(archive, model, own_states, model.ninputs)
+            model, controller_states, _restore_cost(archive, model, controller_states, model.ninputs)
         )
 
-    own_states = restore_part(archive, header["own_states"], "own_states", model)
+    controller_states = restore_part(archive, header["own_states"], "own_states", model)
     controls, kept = _indices(header, "controls", model.ninputs), _indices(header, "kept", model.nstates)
     problem = ControlProblem(
-        model, own_states, _restore_cost(archive, model, own_states, len(controls)), controls, kept, None
+        model, controller_states, _restore_cost(archive, model, controller_states, len(controls)), controls, kept, None
     )
     if header["gamma"] is not None:
         problem = replace(problem, gamma=arguments.positive_number(header["gamma"], "gamma"))
@@ -120,8 +120,8 @@ def _indices(header: dict[str, Any], key: str, limit: int) -> Array:
     return np.array(indices)
 
 
-def _restore_cost(archive: Archive, model: PolynomialSystem, own_states: ControllerStates, m: int) -> Cost:
-    size = model.nstates + own_states.size
+def _restore_cost(archive: Archive, model: PolynomialSystem, controller_states: ControllerStates, m: int) -> Cost:
+    size = model.nstates + controller_states.size
     if _LOW_RANK in archive.unread:
         Q = restore_terms(archive, "Q", 1, size, size).sparse_linear_part()
     else:
@@ -130,15 +130,15 @@ def _restore_cost(archive: Archive, model: PolynomialSystem, own_states: Control
     return Cost(Q, R, N, restore_terms(archive, "extra_cost", 3, 1, size + m))
 
 
-def _restore_linear(archive: Archive, problem: ControlProblem) -> LinearSolution:
+def _restore_linear(archive: Archive, problem: ControlProblem) -> LQRSolution:
     size, period = problem.size, float(problem.dt or 0)
-    K, amplitudes = archive.array("K", "f", problem.m, size), archive.array("amplitudes", "f", size)
+    K, state_scales = archive.array("K", "f", problem.m, size), archive.array("amplitudes", "f", size)
     if _LOW_RANK in archive.unread:
         poles = archive.array("E", "c", None)
         S = CostToGo(archive.array(_LOW_RANK, "f", None, size), problem, K, poles)
-        return LowRankSolution(K, S, poles, amplitudes, period)
-    count = None if dynamics_of(problem.model).has_constraints else len(problem.seen)
-    return LinearSolution(K, archive.array("S", "f", size, size), archive.array("E", "c", count), amplitudes, period)
+        return LowRankSolution(K, S, poles, state_scales, period)
+    count = None if dynamics_of(problem.model).has_constraints else len(problem.augmented_states)
+    return LQRSolution(K, archive.array("S", "f", size, size), archive.array("E", "c", count), state_scales, period)
 
 
 def _store_series(series: Series, name: str, arrays: dict[str, Array]) -> None:

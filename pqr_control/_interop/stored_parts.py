@@ -6,8 +6,8 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._problem.formula import Formula
-from .._problem.linear import LinearSolution
-from .._problem.plant import PolynomialSystem
+from .._problem.linear import LQRSolution
+from .._problem.polynomial_system import PolynomialSystem
 from .._problem.problem import ControlProblem
 from .._problem.region import Region
 from .._problem.savable import Savable
@@ -35,7 +35,7 @@ def restore_part(
     path: str,
     model: PolynomialSystem,
     problem: ControlProblem | None = None,
-    linear: LinearSolution | None = None,
+    linear: LQRSolution | None = None,
 ) -> Any:
     """The part with this header. The problem and its solution are None for the parts that those are made from."""
     data = dict(stored["settings"])

@@ -14,8 +14,8 @@ from .._expression.stored import function_from_data, function_to_data
 from .._problem import arguments
 from .._problem.formula import Formula
 from .._problem.formula_system import FormulaSystem
-from .._problem.plant import PolynomialSystem, origin_of, true_state_labels
 from .._problem.plant_choice import plant_of
+from .._problem.polynomial_system import PolynomialSystem, origin_of, true_state_labels
 from .._problem.source import UNRECORDED, Source
 from .archive import Archive, stored_labels
 

@@ -10,7 +10,7 @@ from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms
 from .._problem import arguments
 from .._problem.invariants import Invariants
-from .._problem.plant import (
+from .._problem.polynomial_system import (
     Origin,
     PolynomialSystem,
     dynamics_of,

@@ -16,7 +16,8 @@ from .._algebra.terms import Terms
 from .._expansion import taylor
 from .._problem import arguments
 from .._problem.equilibrium import check_equilibrium, operating_point
-from .._problem.plant import (
+from .._problem.plant_choice import plant_of
+from .._problem.polynomial_system import (
     PolynomialSystem,
     dynamics_of,
     names_of,
@@ -26,7 +27,6 @@ from .._problem.plant import (
     true_state_labels,
     with_source,
 )
-from .._problem.plant_choice import plant_of
 from .._problem.source import Source
 from .._runtime.optional import require
 from .._tracing.user_code import VectorFunction
@@ -117,7 +117,7 @@ def _plant_behind(
     drift: Array | None,
     kinks: str,
 ) -> Source | None:
-    """What the model remembers of the expressions: nothing, if it is those expressions."""
+    """The model's record of the expressions, or None if it is those expressions itself."""
     expressions = [source.substitute(row, "rhs") for row in rows]
     whole = None
     if all(expression.is_polynomial(*source.symbols) for expression in expressions):

@@ -21,14 +21,16 @@ _DIED_OUT, _GROWN = 1e-9, 1e30
 _IN_DOUBLES, _IN_FLOATS = (1e-10, 1e-6), (1e-4, 1e-2)
 
 
-def optimal_gain(A: Matrix, B: Matrix, Q: Array, R: Array, pace: float | None, is_single: bool) -> Matrix:
-    """K, or NaN if it is not found. `pace` is a typical rate of the closed loop, and None in discrete time."""
-    return _Riccati(Q, R, pace, is_single).express_gain(A, B)
+def optimal_gain(
+    A: Matrix, B: Matrix, Q: Array, R: Array, characteristic_rate: float | None, is_single: bool
+) -> Matrix:
+    """K, or NaN if it is not found. `characteristic_rate` is that of the closed loop, or None in discrete time."""
+    return _Riccati(Q, R, characteristic_rate, is_single).express_gain(A, B)
 
 
 class _Riccati:
-    def __init__(self, Q: Array, R: Array, pace: float | None, is_single: bool) -> None:
-        self._Q, self._R, self._pace, self._n = Q, R, pace, len(Q)
+    def __init__(self, Q: Array, R: Array, characteristic_rate: float | None, is_single: bool) -> None:
+        self._Q, self._R, self._characteristic_rate, self._n = Q, R, characteristic_rate, len(Q)
         self._aim, self._worst = _IN_FLOATS if is_single else _IN_DOUBLES
         self._epsilon = float(np.finfo(np.float32 if is_single else float).eps)
 
@@ -38,8 +40,8 @@ class _Riccati:
 
         # Doubling inverts I + GS. In continuous time it also rounds the slow poles beside the fast ones.
         condition = _size(G @ S)
-        if self._pace is not None:
-            condition = (condition + _size(A)) / self._pace
+        if self._characteristic_rate is not None:
+            condition = (condition + _size(A)) / self._characteristic_rate
         is_accurate = self._epsilon * condition < self._aim / 100
         start = graph.concatenate([is_accurate, 0, S.entries, A.entries, B.entries])
         newton = Routine(Function.of(self._express_newton_step, start.size), _MOST_NEWTON_STEPS, stops_early=True)
@@ -54,7 +56,7 @@ class _Riccati:
         B = Matrix(argument[2 + 2 * n * n :], n, len(self._R))
         K = self._gain(A, B, S)
         closed = A - B @ K
-        change = closed.T @ S @ closed - S if self._pace is None else closed.T @ S + S @ closed
+        change = closed.T @ S @ closed - S if self._characteristic_rate is None else closed.T @ S + S @ closed
         residual = change + K.T @ self._R @ K + self._Q
         S = S + self._solution(closed, Matrix.of(np.zeros((n, n))), residual)
         S = (S + S.T) * 0.5
@@ -65,7 +67,7 @@ class _Riccati:
         return graph.concatenate([1 - (error > self._aim), error, S.entries])
 
     def _gain(self, A: Matrix, B: Matrix, S: Matrix) -> Matrix:
-        if self._pace is None:
+        if self._characteristic_rate is None:
             return (B.T @ S @ B + self._R).solve(B.T @ S @ A)
         return np.linalg.inv(self._R) @ B.T @ S
 
@@ -78,15 +80,17 @@ class _Riccati:
     def _solver(self) -> Routine:
         def solution(entries: Expression) -> Expression:
             A, G, Q = _squares(entries, self._n, 3)
-            return _stabilizing_solution(*((A, G, Q) if self._pace is None else _as_discrete(A, G, Q, self._pace)))
+            return _stabilizing_solution(
+                *((A, G, Q) if self._characteristic_rate is None else _as_discrete(A, G, Q, self._characteristic_rate))
+            )
 
         return Routine(Function.of(solution, 3 * self._n**2))
 
 
-def _as_discrete(A: Matrix, G: Matrix, Q: Matrix, pace: float) -> tuple[Matrix, Matrix, Matrix]:
+def _as_discrete(A: Matrix, G: Matrix, Q: Matrix, characteristic_rate: float) -> tuple[Matrix, Matrix, Matrix]:
     """Cayley's transform keeps the solution. Its parameter lies beyond every pole of A, which it must not meet."""
     n, identity = A.rows, np.eye(A.rows)
-    rate = pace + graph.sqrt(graph.dot(A.entries, A.entries))
+    rate = characteristic_rate + graph.sqrt(graph.dot(A.entries, A.entries))
     A, G, Q = (Matrix(matrix.entries / rate, n, n) for matrix in (A, G, Q))
     resolvent = (A - identity).solve(identity)
     inverse = ((A - identity).T + Q @ resolvent @ G).solve(identity)

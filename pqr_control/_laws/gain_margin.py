@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from .._algebra.arrays import Array
-from .._problem.linear import LinearSolution
+from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 
 # The raised gain keeps this gain margin, which is the customary 6 dB.
@@ -31,7 +31,7 @@ class Sampling(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def tolerated_gain(problem: ControlProblem, linear: LinearSolution, wanted: float, sampling: Sampling) -> float:
+def tolerated_gain(problem: ControlProblem, linear: LQRSolution, wanted: float, sampling: Sampling) -> float:
     """The largest factor on K, from 1 to `wanted`, that leaves the sampled linear model a gain margin of 6 dB.
 
     It always allows for one sample of delay, which is the time that a processor has for its answer. So the factor is
@@ -49,15 +49,15 @@ def tolerated_gain(problem: ControlProblem, linear: LinearSolution, wanted: floa
 
 
 def _sampled_model(
-    problem: ControlProblem, linear: LinearSolution, period: float, correction: Array | None
+    problem: ControlProblem, linear: LQRSolution, period: float, correction: Array | None
 ) -> tuple[Array, tuple[Array, Array], Array]:
     """The transition matrix, the input matrices of the delayed and of the newest command, and the gain.
 
-    The state is the design's, divided by its amplitudes, and then an observer's prediction.
+    The state is the design's, divided by its scales, and then an observer's prediction.
     """
-    sizes, n, m = linear.amplitudes[problem.seen], len(problem.kept), problem.m
+    sizes, n, m = linear.state_scales[problem.augmented_states], len(problem.design_states), problem.m
     A, B = problem.equations.linear_part()
-    K = linear.K[:, problem.seen] * sizes
+    K = linear.K[:, problem.augmented_states] * sizes
     input_sizes = np.abs(K).sum(axis=1, keepdims=True) + ~K.any(axis=1, keepdims=True)
     A, B, K = A * sizes / sizes[:, None], B * input_sizes.T / sizes[:, None], K / input_sizes
 
@@ -69,7 +69,7 @@ def _sampled_model(
         return A, (B, 0 * B), K
 
     # The law takes the corrected estimate. The observer predicts with the newest command, as it knows of no delay.
-    LH = correction[np.ix_(problem.kept, problem.kept)] * sizes[:n] / sizes[:n, None]
+    LH = correction[np.ix_(problem.design_states, problem.design_states)] * sizes[:n] / sizes[:n, None]
     own = len(A) - n
     estimate = np.hstack([LH, np.zeros((n, own)), np.eye(n) - LH])
     gain = K[:, :n] @ estimate + np.pad(K[:, n:], [(0, 0), (n, n)])

@@ -23,8 +23,8 @@ from .._algebra.terms import Terms
 from .._expression import graph
 from .._expression.graph import Expression, dot, where
 from .._problem import arguments
-from .._problem.linear import LinearSolution
-from .._problem.plant import dynamics_of
+from .._problem.linear import LQRSolution
+from .._problem.polynomial_system import dynamics_of
 from .._problem.problem import ControlProblem
 from .._runtime.locks import cached_property
 from .._tracking.tracking import Reference
@@ -44,7 +44,7 @@ class GuardedLaw(LawWrapper, kind="guarded"):
     """The guard around `inner`, whose Taylor terms it keeps through `degree`."""
 
     problem: ControlProblem
-    linear: LinearSolution
+    linear: LQRSolution
     degree: int
     max_gain: float
     sampling: Sampling | None = None  # the hold that max_gain already allows for
@@ -91,13 +91,13 @@ class GuardedLaw(LawWrapper, kind="guarded"):
         state_cost = self._express_state_cost(x)
         typical_cost = input_cost + _STATE_SHARE * state_cost + _TINY
 
-        higher, distrust = graph.constant(0), graph.constant(0)
+        higher, ratio = graph.constant(0), graph.constant(0)
         for degree, part in parts.items():
             higher = higher + part
-            distrust = distrust + (dot(part, R @ part) / typical_cost) ** self._power(degree, min(parts))
-        is_in_reach = distrust < _FADED_OUT  # and false for NaN
-        trust = where(is_in_reach, 1 / (1 + distrust), 0)
-        u = lqr + where(is_in_reach, trust * higher, 0)
+            ratio = ratio + (dot(part, R @ part) / typical_cost) ** self._power(degree, min(parts))
+        is_in_reach = ratio < _FADED_OUT  # and false for NaN
+        blend = where(is_in_reach, 1 / (1 + ratio), 0)
+        u = lqr + where(is_in_reach, blend * higher, 0)
         if not self.may_raise_gain:
             return u
 
@@ -107,8 +107,8 @@ class GuardedLaw(LawWrapper, kind="guarded"):
         asked_by_model = growth + graph.sqrt(growth * growth + input_cost * state_cost + _TINY) - input_cost
         asked = graph.minimum(asked_by_law, asked_by_model) / typical_cost
         most = (self.max_gain if max_gain is None else max_gain) - 1
-        boost = where(asked > 0, graph.minimum(asked, most), 0)  # and none for NaN
-        return u + (1 - trust) * boost * lqr
+        extra_gain = where(asked > 0, graph.minimum(asked, most), 0)  # and none for NaN
+        return u + (1 - blend) * extra_gain * lqr
 
     def under_hold(self, sampling: Sampling) -> Self:
         """The guard with no more gain than the sampled loop tolerates."""
@@ -123,12 +123,12 @@ class GuardedLaw(LawWrapper, kind="guarded"):
         return {"inner": self.inner, "degree": self.degree, "max_gain": self.max_gain}
 
     @classmethod
-    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
         degree, max_gain = arguments.as_degree(data["degree"]), arguments.positive_number(data["max_gain"], "max_gain")
         return cls(data["inner"], problem, linear, degree, max_gain)
 
     @staticmethod
-    def decay(problem: ControlProblem, linear: LinearSolution) -> float:
+    def decay(problem: ControlProblem, linear: LQRSolution) -> float:
         """The decay rate of the slowest pole: per step for a discrete plant, and otherwise per unit of time."""
         return linear.slowest_decay if problem.sample_time else linear.stability_margin
 
@@ -150,7 +150,7 @@ class GuardedLaw(LawWrapper, kind="guarded"):
         # The bound on the gain needs the rates and S in full, and these designs have neither.
         if self._has_constraints or self.linear.is_low_rank:
             return False
-        return not problem.equations.terms.involves(len(problem.seen))
+        return not problem.equations.terms.involves(len(problem.augmented_states))
 
     @cached_property
     def _input_weight(self) -> Array:
@@ -160,7 +160,7 @@ class GuardedLaw(LawWrapper, kind="guarded"):
         if sizes.all() and np.linalg.eigvalsh(R / sizes / sizes[:, None])[0] > len(R) * np.finfo(float).eps:
             return R
         B = np.zeros((self.problem.size, len(R)))
-        B[self.problem.seen] = self.problem.equations.linear_part()[1]
+        B[self.problem.augmented_states] = self.problem.equations.linear_part()[1]
         return R + self.linear.curvature(B)
 
     @property
@@ -180,13 +180,15 @@ class GuardedLaw(LawWrapper, kind="guarded"):
         """Q, and a diagonal that sees the kept states that Q does not."""
         problem, linear = self.problem, self.linear
         diagonal = np.zeros(problem.size)
-        diagonal[problem.seen] = self.decay(problem, linear) / linear.amplitudes[problem.seen] ** 2
+        diagonal[problem.augmented_states] = (
+            self.decay(problem, linear) / linear.state_scales[problem.augmented_states] ** 2
+        )
         return problem.cost.Q + np.diag(diagonal)
 
     def _seen_part(self, vector: Expression) -> Expression:
         if self.problem.sees_all_states_in_order:
             return vector
-        return graph.concatenate([vector[place : place + 1] for place in self.problem.seen.tolist()])
+        return graph.concatenate([vector[place : place + 1] for place in self.problem.augmented_states.tolist()])
 
     def express_drift(self, x: Expression) -> Expression:
         """f(x, 0), of the states that the design sees."""

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 from .._algebra.arrays import Array
 from .._expression.function import Function
 from .._expression.graph import Expression
-from .._problem.linear import LinearSolution
+from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import Savable
 from .._runtime.locks import cached_property
@@ -38,7 +38,7 @@ class Law(Savable):
 
     @classmethod
     @abstractmethod
-    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
         """The inverse of `to_data`. The problem and its linear solution are saved anyway, so a law need not be."""
 
     def express_about(self, x: Expression, reference: Reference) -> Expression:

@@ -16,7 +16,7 @@ from .._algebra.arrays import Array
 from .._expression import graph
 from .._expression.graph import Expression
 from .._problem import arguments
-from .._problem.linear import LinearSolution
+from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_array
 from .law import Law, LawWrapper
@@ -103,7 +103,7 @@ class RefinedLaw(LawWrapper, kind="refined"):
         return data | {f"report_{name}": values for name, values in self.findings.items()}
 
     @classmethod
-    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
         correction = None
         if "first" in data:
             inner, outer = (checked_array(data[name], name, problem.size) for name in ("gate_inner", "gate_outer"))

@@ -17,8 +17,8 @@ from .._expression.rounding import rounding_sizes
 from .._expression.routine import Routine
 from .._problem import arguments
 from .._problem.formula import Differenced, Formula, checked_formula
-from .._problem.linear import LinearSolution
-from .._problem.plant import true_state_labels
+from .._problem.linear import LQRSolution
+from .._problem.polynomial_system import true_state_labels
 from .._problem.problem import ControlProblem
 from .._runtime.locks import cached_property
 from .._solvers import modes
@@ -33,12 +33,12 @@ _LEAST_WEIGHT = 1e-13
 
 @dataclass(frozen=True, eq=False)
 class _Solver(Routine):
-    """Its Jacobian is central differences, since that of the loop would carry a number for each pair of entries."""
+    """A routine that is differentiated by central differences, since its exact Jacobian would be far too large."""
 
     @cached_property
     def derivative(self) -> Any:
-        slopes = Differenced(self, self.nrows, np.full(self.nvariables, 1e-3))
-        return Differenced(slopes.flat_jacobian, self.nrows * self.nvariables, slopes.sizes)
+        jacobian = Differenced(self, self.nrows, np.full(self.nvariables, 1e-3))
+        return Differenced(jacobian.flat_jacobian, self.nrows * self.nvariables, jacobian.sizes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class SdreLaw(Law, kind="sdre"):
     plant: Formula
     nodes: int
     problem: ControlProblem
-    linear: LinearSolution
+    linear: LQRSolution
     is_single: bool = False  # whether its tolerances are for single precision
 
     has_degree, may_fail = False, True
@@ -96,14 +96,14 @@ class SdreLaw(Law, kind="sdre"):
         return {"plant": self.plant, "nodes": self.nodes}
 
     @classmethod
-    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
         plant = checked_formula(data["plant"], "plant", problem.n + problem.m, problem.n)
         return cls(plant, arguments.as_degree(data["nodes"], name="nodes"), problem, linear)
 
     @cached_property
     def _sizes(self) -> Array:
         """The states are divided by these, so that S is near 1."""
-        return power_of_two(self.linear.amplitudes)
+        return power_of_two(self.linear.state_scales)
 
     @cached_property
     def _frozen_pair(self) -> Function:
@@ -111,10 +111,10 @@ class SdreLaw(Law, kind="sdre"):
         n, m, sizes = self.problem.n, self.problem.m, self._sizes
 
         def point(z: Expression) -> Expression:
-            return graph.concatenate([z * sizes, np.zeros(m)]) + self.problem.rest_point
+            return graph.concatenate([z * sizes, np.zeros(m)]) + self.problem.operating_point
 
         def in_states(z: Expression) -> Expression:
-            return (self.plant.express_slopes(point(z), np.arange(n)) * (sizes / sizes[:, None])).entries
+            return (self.plant.express_jacobian(point(z), np.arange(n)) * (sizes / sizes[:, None])).entries
 
         def mean(z: Expression) -> Expression:
             jacobian = Routine(Function.of(in_states, n))
@@ -125,7 +125,7 @@ class SdreLaw(Law, kind="sdre"):
             return MeanJacobian(f, jacobian, self._rounding / sizes, self.linear.stability_margin, accuracy).express(z)
 
         def pair(z: Expression) -> Expression:
-            B = self.plant.express_slopes(point(z), n + np.arange(m)) * (1 / sizes[:, None])
+            B = self.plant.express_jacobian(point(z), n + np.arange(m)) * (1 / sizes[:, None])
             return Matrix.stacked(Matrix(mean(z), n, n).T, B.T).T.entries
 
         return Function.of(pair, n)
@@ -137,11 +137,14 @@ class SdreLaw(Law, kind="sdre"):
     @property
     def _rounding(self) -> Array:
         """The rounding of the plant near its equilibrium, in epsilons."""
-        rounding = rounding_sizes(self.plant.function, self.problem.rest_point)
+        rounding = rounding_sizes(self.plant.function, self.problem.operating_point)
         if self.plant.obstacle is None:
             return rounding
         # Terms that cancel cannot be seen in code that is only called, so they are taken to be of a typical size.
-        return rounding + 1e6 * np.abs(self.plant.slopes(self.problem.rest_point)[:, : self.problem.n]) @ self._sizes
+        return (
+            rounding
+            + 1e6 * np.abs(self.plant.jacobian(self.problem.operating_point)[:, : self.problem.n]) @ self._sizes
+        )
 
     @cached_property
     def _gain(self) -> Routine:
@@ -154,5 +157,5 @@ class SdreLaw(Law, kind="sdre"):
         # With u = w − cross·z, the problem has no cross weight.
         cross, decay = np.linalg.solve(R, N.T), self.linear.stability_margin
         Q = cost.Q * sizes * sizes.T - N @ cross + _LEAST_WEIGHT * decay * np.eye(n)
-        pace = None if self.problem.is_discrete else np.sqrt(decay * self.linear.fastest_rate)
-        return (optimal_gain(A - B @ cross, B, Q, R, pace, self.is_single) + cross).entries
+        characteristic_rate = None if self.problem.is_discrete else np.sqrt(decay * self.linear.fastest_rate)
+        return (optimal_gain(A - B @ cross, B, Q, R, characteristic_rate, self.is_single) + cross).entries

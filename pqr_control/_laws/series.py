@@ -11,7 +11,7 @@ from .._algebra.series import MappedSeries, SeparateParts
 from .._expression import graph
 from .._expression.graph import Expression
 from .._problem import arguments
-from .._problem.linear import LinearSolution
+from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_array
 from .law import Law
@@ -60,7 +60,7 @@ class SeriesLaw(Law, kind="series"):
         return higher_parts_as_data(self.series)
 
     @classmethod
-    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
         return cls(linear.feedback_series(*higher_parts_from_data(data, 2, problem.m, problem.size)))
 
 

@@ -13,8 +13,8 @@ from .._expression.graph import Expression
 from .._problem import arguments
 from .._problem.formula import Formula, checked_formula
 from .._problem.integrators import Integrators
-from .._problem.linear import LinearSolution
-from .._problem.plant import system_from_terms
+from .._problem.linear import LQRSolution
+from .._problem.polynomial_system import system_from_terms
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_array
 from .._tracking.tracking import Reference, Tracking
@@ -30,7 +30,7 @@ def guard_at(
     reference: Reference,
     inner: Law,
     problem: ControlProblem,
-    linear: LinearSolution,
+    linear: LQRSolution,
 ) -> GuardedLaw:
     """The tracker's `guard` at one constant `reference`, whose law, problem and linear solution these are."""
     if not guard.may_raise_gain:
@@ -77,8 +77,8 @@ class SetPointGuard(GuardedLaw, kind="guarded_at_set_point"):
         return super().to_data() | {name: getattr(self, name) for name in names}
 
     @classmethod
-    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
-        plain, seen = GuardedLaw.from_data(data, problem, linear), len(problem.seen)
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
+        plain, seen = GuardedLaw.from_data(data, problem, linear), len(problem.augmented_states)
         return cls(
             plain.inner,
             problem,
@@ -102,11 +102,11 @@ class SetPointGuard(GuardedLaw, kind="guarded_at_set_point"):
 
     def _design_problem(self) -> ControlProblem:
         """The tracker's problem, linearised at its operating point."""
-        problem, kept = self.problem, self.problem.kept
+        problem, kept = self.problem, self.problem.design_states
         n, count = problem.n, len(kept)
-        plant, C = np.zeros((n, n + problem.model.ninputs)), np.zeros((problem.own_states.size, n))
+        plant, C = np.zeros((n, n + problem.model.ninputs)), np.zeros((problem.controller_states.size, n))
         plant[np.ix_(kept, kept)] = self.design_jacobian[:count, :count]
-        plant[np.ix_(kept, n + problem.controls)] = self.design_jacobian[:count, len(problem.seen) :]
+        plant[np.ix_(kept, n + problem.controls)] = self.design_jacobian[:count, len(problem.augmented_states) :]
         C[:, kept] = self.design_jacobian[count:, :count]
         model = system_from_terms(Terms.from_matrix(plant), None, problem.model.dt, {})
-        return replace(problem, model=model, own_states=Integrators(C))
+        return replace(problem, model=model, controller_states=Integrators(C))

@@ -11,7 +11,7 @@ import numpy as np
 from .._expression import graph
 from .._expression.graph import Expression
 from .._problem.integrators import OutputIntegrators
-from .._problem.linear import LinearSolution
+from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._tracking.tracking import Reference, Tracking
 from .gain_margin import Sampling, tolerated_gain
@@ -20,7 +20,7 @@ from .gain_margin import Sampling, tolerated_gain
 _MARGIN_SOUGHT = 32.0
 
 
-def gain_margin(problem: ControlProblem, linear: LinearSolution, max_gain: float, sampling: Sampling) -> float:
+def gain_margin(problem: ControlProblem, linear: LQRSolution, max_gain: float, sampling: Sampling) -> float:
     """The factor on K that the sampled loop tolerates at the operating point, which may be well above `max_gain`."""
     return tolerated_gain(problem, linear, _MARGIN_SOUGHT * max_gain, sampling)
 
@@ -33,26 +33,29 @@ def express_growth(
     reference: Reference,
 ) -> Expression:
     """a, which is half the rate at which eᵀS(r)e would grow with no feedback."""
-    equilibrium = graph.concatenate([reference.state, np.zeros(problem.own_states.size)])
+    equilibrium = graph.concatenate([reference.state, np.zeros(problem.controller_states.size)])
     drift = drift_at(equilibrium + state) - drift_at(equilibrium)
     integrators = tracking.integrators(problem)
     if isinstance(integrators, OutputIntegrators):
         error = state[: problem.n]
         miss = integrators.express_outputs(reference.state + error) - integrators.express_outputs(reference.state)
-        drift = graph.concatenate([drift[: len(problem.kept)], integrators.express_from_errors(error, miss)])
-    return graph.dot(tracking.express_cost_matrix(reference.set_point).times(state)[problem.seen], drift)
+        drift = graph.concatenate([drift[: len(problem.design_states)], integrators.express_from_errors(error, miss)])
+    return graph.dot(tracking.express_cost_matrix(reference.set_point).times(state)[problem.augmented_states], drift)
 
 
 def express_gain_ratio(
-    problem: ControlProblem, linear: LinearSolution, tracking: Tracking, reference: Reference
+    problem: ControlProblem, linear: LQRSolution, tracking: Tracking, reference: Reference
 ) -> Expression:
     """The factor, at least 1, by which KB has grown from the operating point for the input at which it grows most.
 
     At a high gain the fastest poles tend to those of KB, so the gain that a hold tolerates falls by this factor.
     """
-    B, gain = problem.equations.linear_part()[1], tracking.express_gain(reference.set_point)[:, problem.seen]
+    B, gain = (
+        problem.equations.linear_part()[1],
+        tracking.express_gain(reference.set_point)[:, problem.augmented_states],
+    )
     here, ratio = (gain @ B).entries, graph.constant(1)
-    for j, at_operating_point in enumerate(np.diag(linear.K[:, problem.seen] @ B)):
+    for j, at_operating_point in enumerate(np.diag(linear.K[:, problem.augmented_states] @ B)):
         if at_operating_point > 0:
             ratio = graph.maximum(ratio, -here[j * (problem.m + 1)] / at_operating_point)
     return ratio

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from .._algebra.series import MappedSeries
 from .._expression.graph import Expression
-from .._problem.linear import LinearSolution
+from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_part
 from .._tracking.tracking import Reference, Tracking
@@ -33,6 +33,6 @@ class TrackingLaw(SeriesLaw, kind="tracking_series"):
         return {"series": SeriesLaw(self.series), "tracking": self.solution}
 
     @classmethod
-    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
         series = checked_part(data["series"], "series", SeriesLaw).series
         return cls(series, checked_part(data["tracking"], "tracking", Tracking))

@@ -31,7 +31,7 @@ class Correction:
     def __init__(self, task: Task, plain: RefinedLaw, sizes: Array, examples: Wishes, width: int) -> None:
         self._task, design = task, task.loop.design
         self._plain = plain
-        is_judged = np.isin(np.arange(task.size), task.loop.judged)
+        is_judged = np.isin(np.arange(task.size), task.loop.tested_states)
         reach = np.maximum(np.abs(examples.states).max(axis=1), sizes)
         power = max(math.ceil((design.degree + 1) / 2), 2)
         self.gate = Gate(is_judged / (_OPENS_AT * sizes), is_judged / (_SHUTS_AT * reach), power)

@@ -100,9 +100,9 @@ def pumping_guesses(task: Task, start: Start) -> list[Guess]:
 
     One on a speed feeds an oscillation, which is how a pendulum is swung up with too little torque to lift it.
     """
-    judged, sizes = task.loop.judged, start.scales.states
+    tested_states, sizes = task.loop.tested_states, start.scales.states
     states, inputs, signs, levels = (
-        each.ravel() for each in np.meshgrid(judged, range(task.m), [1, -1], _RELAY_LEVELS)
+        each.ravel() for each in np.meshgrid(tested_states, range(task.m), [1, -1], _RELAY_LEVELS)
     )
     lower, upper = np.where(np.isfinite(task.limits), task.limits, [-start.scales.inputs, start.scales.inputs])[
         :, :, None
@@ -165,10 +165,10 @@ def _runs_from_nearer(
 
 def _sizes(task: Task, states: Array, inputs: Array) -> tuple[Array, Array]:
     """For each start, how large each state and input gets. One that hardly moves gets a size by its cost."""
-    amplitudes = task.loop.amplitudes[:, None]
+    state_scales = task.loop.state_scales[:, None]
     peaks = np.abs(states).max(axis=1)
-    in_amplitudes = (peaks / amplitudes)[task.loop.judged].max(axis=0)
-    state_sizes = np.maximum(peaks, 0.02 * amplitudes * np.where(in_amplitudes > 0, in_amplitudes, 1))
+    in_scales = (peaks / state_scales)[task.loop.tested_states].max(axis=0)
+    state_sizes = np.maximum(peaks, 0.02 * state_scales * np.where(in_scales > 0, in_scales, 1))
     commands = np.abs(task.loop.design.linear.K) @ state_sizes
     widest = np.abs(task.limits).max(axis=0)[:, None]
     input_sizes = np.maximum(np.abs(inputs).max(axis=1), np.minimum(0.02 * commands, widest))

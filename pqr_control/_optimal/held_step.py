@@ -14,7 +14,7 @@ from .._algebra.arrays import Array
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
-from .._simulation.loop import Loop
+from .._simulation.closed_loop import ClosedLoop
 
 # A step of the classical method is at most this share of the plant's fastest time constant.
 _SUBSTEP = 0.4
@@ -31,25 +31,25 @@ _Rate = Callable[[Expression, Expression], Expression]
 _Step = Callable[[_Rate, Expression, Expression, float], Expression]
 
 
-def held_step(loop: Loop, begin: float, starts: Array) -> Function:
+def held_step(loop: ClosedLoop, begin: float, starts: Array) -> Function:
     """From (t, state, u) to the change of the state over one period, and then the cost of that period.
 
     The plant's modes are those at the time `begin`. On a stiff plant, the accuracy is checked at the `starts`.
     """
-    A = loop.slopes(begin, np.zeros(loop.size), np.zeros(len(loop.ueq)), np.minimum(loop.amplitudes, 1)).in_state
+    A = loop.jacobians(begin, np.zeros(loop.size), np.zeros(len(loop.ueq)), np.minimum(loop.state_scales, 1)).in_state
     fastest = np.abs(np.linalg.eigvals(A)).max()
     substeps = max(int(np.ceil(fastest * loop.period / _SUBSTEP)), _FEWEST_SUBSTEPS)
     if substeps <= _MOST_SUBSTEPS:
         return _in_steps(loop, _runge_kutta_step, np.full(substeps, loop.period / substeps))
 
-    method = partial(_exponential_step, np.pad(A, [(0, 1), (0, 1)]), np.append(loop.amplitudes, 1))
+    method = partial(_exponential_step, np.pad(A, [(0, 1), (0, 1)]), np.append(loop.state_scales, 1))
     starts = starts[:, :_CHECKED_STARTS]
     point = np.array([[begin]]), starts, loop.law(starts)
     substeps = _FEWEST_SUBSTEPS
     while substeps <= _MOST_SUBSTEPS:
         lengths = _graded_lengths(loop.period, substeps, fastest)
         step, finer = _in_steps(loop, method, lengths), _in_steps(loop, method, np.repeat(lengths / 2, 2))
-        if _agree(step(*point), finer(*point), loop.amplitudes):
+        if _agree(step(*point), finer(*point), loop.state_scales):
             return step
         substeps *= 2
     raise ValueError(
@@ -58,7 +58,7 @@ def held_step(loop: Loop, begin: float, starts: Array) -> Function:
     )
 
 
-def _in_steps(loop: Loop, method: _Step, lengths: Array) -> Function:
+def _in_steps(loop: ClosedLoop, method: _Step, lengths: Array) -> Function:
     def formula(t: Expression, state: Expression, u: Expression) -> Expression:
         def rate(now: Expression, change: Expression) -> Expression:
             moved = state + change[:-1]

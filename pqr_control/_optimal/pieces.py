@@ -66,10 +66,10 @@ class Pieces:
             )
             cells[place], lower[place], upper[place] = found, edges[found], edges[found + 1]
         # An argument's size is its distance from switching at the equilibrium, unless it moves far more or less.
-        at_rest = self._arguments(times[None], 0 * states, 0 * inputs)
-        travel = _largest(arguments - at_rest)
-        sizes = np.clip(_largest(at_rest), _LEAST_SIZE * travel, travel)
-        sizes = np.where(sizes > 0, sizes, np.where(_largest(at_rest) > 0, _largest(at_rest), 1))
+        at_equilibrium = self._arguments(times[None], 0 * states, 0 * inputs)
+        travel = _largest(arguments - at_equilibrium)
+        sizes = np.clip(_largest(at_equilibrium), _LEAST_SIZE * travel, travel)
+        sizes = np.where(sizes > 0, sizes, np.where(_largest(at_equilibrium) > 0, _largest(at_equilibrium), 1))
         is_finite = np.isfinite(arguments)  # A switch on a branch that is not taken may have no argument.
         arguments = np.where(is_finite, arguments, 0)
         lower, upper = np.where(is_finite, lower, -np.inf), np.where(is_finite, upper, np.inf)

@@ -206,9 +206,9 @@ class Rollouts:
 
     def _review(self, runs: Array) -> Array:
         """Note how each run stands, and return which go on."""
-        task, judged = self._task, self._task.loop.judged
+        task, tested_states = self._task, self._task.loop.tested_states
         states, spent = self._points[:-1, runs], self._points[-1, runs]
-        distance = np.abs(states / self._sizes[:, runs])[judged].max(axis=0)
+        distance = np.abs(states / self._sizes[:, runs])[tested_states].max(axis=0)
         is_at_end = self._times[runs] >= task.end - 1e-9 * (task.end - task.begin)
         is_cheap = task.cost_to_go(states)[0] <= _COST_LEFT * spent
         self.has_escaped[runs] |= ~(distance < _ESCAPED)

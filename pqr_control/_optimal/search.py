@@ -10,8 +10,8 @@ from .._algebra.arrays import Array
 from .._blocks.design import Design
 from .._expression.function import Function
 from .._laws.refined import RefinedLaw
-from .._problem.true_plant import Plant
-from .._simulation.loop import Loop
+from .._problem.plant import Plant
+from .._simulation.closed_loop import ClosedLoop
 from .._simulation.runs import typical_start
 from .._simulation.scenario import Scenario
 from .._simulation.simulation import Simulation
@@ -23,7 +23,7 @@ from .paths import Found, best_paths
 from .task import Task
 
 
-def traced_task(loop: Loop, times: Array, bounds: Array | None, starts: Array) -> Task:
+def traced_task(loop: ClosedLoop, times: Array, bounds: Array | None, starts: Array) -> Task:
     """The loop's task, on the trace of its plant if that holds from these starts."""
     [quick] = with_traced_plant([loop], [starts], times)
     task = Task.of(quick, times, bounds, starts)

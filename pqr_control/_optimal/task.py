@@ -12,7 +12,7 @@ from .._expression import derivative, graph
 from .._expression.function import Function
 from .._expression.graph import Expression
 from .._runtime.locks import cached_property
-from .._simulation.loop import Loop
+from .._simulation.closed_loop import ClosedLoop
 from .held_step import held_step
 from .pieces import Pieces
 
@@ -25,7 +25,7 @@ class Task:
     task is in steps of `period`, the state's change over one step and then that step's cost.
     """
 
-    loop: Loop
+    loop: ClosedLoop
     motion: Function
     period: float
     begin: float
@@ -37,7 +37,7 @@ class Task:
     identity: str = field(default_factory=lambda: secrets.token_hex(16))
 
     @classmethod
-    def of(cls, loop: Loop, times: Array, bounds: Array | None, starts: Array) -> "Task":
+    def of(cls, loop: ClosedLoop, times: Array, bounds: Array | None, starts: Array) -> "Task":
         """A loop's problem, for starts like these. It is in steps if the design is, and otherwise has no hold."""
         size, m = loop.size, len(loop.ueq)
         unbounded = np.array([[-np.inf], [np.inf]])
@@ -103,16 +103,16 @@ class Task:
     def linear_paths(self, starts: Array, times: Array) -> Array:
         """What LQR would do on the linearised plant, with no limits: (size, times, starts)."""
         A, B = self._linear_part
-        amplitudes = self.loop.amplitudes
-        closed = (A - B @ self.loop.design.linear.K) * amplitudes / amplitudes[:, None]
-        states = [starts / amplitudes[:, None]]
+        state_scales = self.loop.state_scales
+        closed = (A - B @ self.loop.design.linear.K) * state_scales / state_scales[:, None]
+        states = [starts / state_scales[:, None]]
         for duration in np.diff(times):
             if self.period:
                 flow = np.linalg.matrix_power(np.eye(self.size) + closed, round(duration / self.period))
             else:
                 flow = scipy.linalg.expm(closed * duration)
             states.append(flow @ states[-1])
-        return np.stack(states, axis=1) * amplitudes[:, None, None]
+        return np.stack(states, axis=1) * state_scales[:, None, None]
 
     @cached_property
     def _linear_part(self) -> tuple[Array, Array]:
@@ -121,7 +121,7 @@ class Task:
         return slopes[:, : self.size], slopes[:, self.size :]
 
 
-def _express_motion(loop: Loop, t: Expression, state: Expression, u: Expression) -> Expression:
+def _express_motion(loop: ClosedLoop, t: Expression, state: Expression, u: Expression) -> Expression:
     """The motion of a loop with no hold, in either timebase."""
     rate = loop.express_rate(t, state, u)
     return graph.concatenate([rate - state if loop.dt else rate, loop.problem.cost.express(state, u)])

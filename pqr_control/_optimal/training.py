@@ -267,7 +267,7 @@ class Training:
         if task.period:
             times = task.begin + task.period * np.unique(np.round((times - task.begin) / task.period))
         peaks = np.abs(task.linear_paths(self._draw(20), times)).max(axis=(1, 2))
-        by_cost = task.loop.amplitudes * (widths / task.loop.amplitudes)[task.loop.judged].max()
+        by_cost = task.loop.state_scales * (widths / task.loop.state_scales)[task.loop.tested_states].max()
         return np.where(widths > 0, np.maximum(widths, 0.1 * peaks), np.maximum(peaks, 1e-3 * by_cost))
 
     def _draw(self, count: int) -> Array:

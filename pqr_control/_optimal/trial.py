@@ -12,7 +12,7 @@ from .._laws.law import Law
 from .._laws.refined import RefinedLaw
 from .._runtime import progress
 from .._simulation import initial_states
-from .._simulation.loop import Loop
+from .._simulation.closed_loop import ClosedLoop
 from .._simulation.outcomes import CONVERGED
 from .._simulation.runs import Results, run_many, typical_start
 from .._simulation.scenario import Scenario
@@ -30,7 +30,7 @@ _LONGER = 2
 
 def tested(
     task: Task,
-    whole: Loop,
+    whole: ClosedLoop,
     fitted: RefinedLaw,
     starts: Array,
     bounds: Array | None,
@@ -87,7 +87,7 @@ def series_within(design: Design) -> Law:
 
 
 def _run_each(
-    task: Task, loop: Loop, laws: list[Law], starts: Array, bounds: Array | None, executor: Executor | None
+    task: Task, loop: ClosedLoop, laws: list[Law], starts: Array, bounds: Array | None, executor: Executor | None
 ) -> tuple[list[Simulation], list[Results]]:
     """The runs of the loop under each law. `starts` and `bounds` are deviations of the states that the design sees."""
     times = np.array([task.begin, task.begin + _LONGER * (task.end - task.begin)])

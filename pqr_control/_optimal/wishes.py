@@ -49,7 +49,7 @@ def wishes_of_path(task: Task, path: OptimalPath) -> Wishes:
 
 def wishes_beside(task: Task, wishes: Wishes, sizes: Array, rng: np.random.Generator) -> Wishes:
     """At random states beside these, what LQR's gain would add to their inputs."""
-    distances = np.sqrt(((wishes.states / sizes[:, None])[task.loop.judged] ** 2).mean(axis=0))
+    distances = np.sqrt(((wishes.states / sizes[:, None])[task.loop.tested_states] ** 2).mean(axis=0))
     offsets = _BESIDE * distances * sizes[:, None] * rng.standard_normal(wishes.states.shape)
     inputs = np.clip(wishes.inputs - task.loop.design.linear.K @ offsets, *task.limits[:, :, None])
     return Wishes(wishes.states + offsets, inputs, wishes.weights)

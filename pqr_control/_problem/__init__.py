@@ -1,1 +1,1 @@
-"""What a design is about: the plant, the cost, and the solution of their linear part."""
+"""The control problem: the plant, its model, the cost, and the region of interest."""

@@ -180,7 +180,7 @@ def dynamics_terms(terms: Any, n: int, m: int) -> Terms:
     dynamics = Terms.from_list(listed, n, n + m)
     for row, coefficient, _ in dynamics.of_degree(0, 0).to_list():
         raise ValueError(
-            f"the term {(row, coefficient, [], [])} is a constant, so the origin is not at rest. Write the "
+            f"the term {(row, coefficient, [], [])} is a constant, so the origin is not an equilibrium. Write the "
             "model in deviations from an equilibrium, as from_nlsys(sys, xeq, ueq) does."
         )
     return dynamics

@@ -1,4 +1,4 @@
-"""What our plants, controllers and loops share as python-control systems."""
+"""The base of our plants, controllers and loops as python-control systems."""
 
 from typing import Any
 
@@ -65,7 +65,7 @@ class ExactSystem(control.NonlinearIOSystem):
 
 
 def _point(value: Any, name: str, length: int) -> Array:
-    """As in python-control: a number stands for every entry, a list may hold pieces, and a short one is padded."""
+    """A vector by the rules of python-control: a number fills it, a list may hold pieces, a short one is padded."""
     if value is None:
         return np.zeros(length)
     if isinstance(value, list | tuple) and len(value):

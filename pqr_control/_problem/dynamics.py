@@ -67,10 +67,10 @@ class Dynamics:
 
     def jacobian(self, x: Array, u: Array) -> Array:
         """The derivative of `rate` in [x; u]."""
-        slopes = self.terms.jacobian(np.concatenate([x, u], dtype=float))
+        jacobian = self.terms.jacobian(np.concatenate([x, u], dtype=float))
         if self.mass is None:
-            return slopes
-        return self.mass.solve(slopes.reshape(len(x), -1)).reshape(slopes.shape)
+            return jacobian
+        return self.mass.solve(jacobian.reshape(len(x), -1)).reshape(jacobian.shape)
 
     def express(self, x: Expression, u: Expression, solves_mass: bool = False) -> Expression:
         force = graph.call(self.terms, graph.concatenate([x, u]))

@@ -5,14 +5,16 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._solvers.mass import Mass
 from .dynamics import Dynamics
-from .plant import PolynomialSystem, dynamics_of
+from .polynomial_system import PolynomialSystem, dynamics_of
 from .states import ControllerStates
 
 
-def seen_equations(model: PolynomialSystem, own_states: ControllerStates, kept: Array, controls: Array) -> Dynamics:
+def seen_equations(
+    model: PolynomialSystem, controller_states: ControllerStates, kept: Array, controls: Array
+) -> Dynamics:
     """The dynamics of [kept states; s] under the controls, with the other signals at their operating values."""
-    plant, n, q = dynamics_of(model), model.nstates, own_states.size
-    terms, mass = own_states.added_to(model), plant.mass and plant.mass.padded(q)
+    plant, n, q = dynamics_of(model), model.nstates, controller_states.size
+    terms, mass = controller_states.added_to(model), plant.mass and plant.mass.padded(q)
     states = np.concatenate([kept, n + np.arange(q)])
     variables = np.concatenate([states, n + q + controls])
     if not np.array_equal(variables, np.arange(terms.nvariables)):

@@ -22,7 +22,7 @@ def operating_point(xeq: Any, ueq: Any, n: int, m: int) -> tuple[Array, Array]:
     return arguments.real_vector(xeq, "xeq", n), arguments.real_vector(0 if ueq is None else ueq, "ueq", m)
 
 
-def rest_tolerance(jacobian: Array, point: Array) -> Array:
+def equilibrium_tolerance(jacobian: Array, point: Array) -> Array:
     """The drift that an error in the point's last digits explains, as a root finder leaves."""
     return np.abs(jacobian) @ (1e-6 * np.abs(point) + 1e-8)
 
@@ -38,7 +38,7 @@ def check_equilibrium(rate: Array, terms: Terms, point: Array, discrete: bool, l
     if discrete:
         drift, rounding = rate - point[:n], 1e-14 * np.abs(point[:n])
         jacobian[:, :n] -= np.eye(n)
-    allowed = rest_tolerance(jacobian, point) + rounding
+    allowed = equilibrium_tolerance(jacobian, point) + rounding
     drift = np.where(np.abs(drift) > np.where(allowed > 0, allowed, 1e-12), drift, 0)
     if not drift.any():
         return None

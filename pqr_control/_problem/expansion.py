@@ -20,7 +20,9 @@ from . import arguments
 from .equilibrium import check_equilibrium, operating_point
 from .invariants import Invariants, check_conserved
 from .parameters import as_params, with_checked_params
-from .plant import (
+from .plant import Plant
+from .plant_choice import own_plant, plant_of
+from .polynomial_system import (
     PolynomialSystem,
     dynamics_of,
     names_of,
@@ -30,10 +32,8 @@ from .plant import (
     system_from_terms,
     with_source,
 )
-from .plant_choice import own_plant, plant_of
 from .source import Source
 from .system_update import SystemUpdate
-from .true_plant import Plant
 
 
 def from_nlsys(
@@ -252,14 +252,14 @@ def expand_invariants(given: Any, xeq: Array, degree: int, labels: Sequence[str]
     """The argument `invariants` of `from_nlsys`."""
     if not callable(given):
         raise ControlArgument(f"invariants must be a function c(x) of the state, not a {type(given).__name__}")
-    at_rest = arguments.real_array(given(xeq.copy()), "invariants(xeq)").ravel()
-    if not len(at_rest):
+    at_equilibrium = arguments.real_array(given(xeq.copy()), "invariants(xeq)").ravel()
+    if not len(at_equilibrium):
         raise ValueError("invariants(xeq) has no entries; return a number, or a list of them")
 
     def offset(x: Array) -> Array:
-        return np.ravel(given(xeq + x)) - at_rest
+        return np.ravel(given(xeq + x)) - at_equilibrium
 
-    rows = [f"invariant {i}" for i in range(len(at_rest))]
+    rows = [f"invariant {i}" for i in range(len(at_equilibrium))]
     # The mean of two surfaces is not kept by the plant, so no kink is averaged.
     code, rule = VectorFunction(given, len(rows)), taylor.KinkRule(np.inf)
     _, terms = taylor.expand_code(code, xeq, max(degree, 2), rows, labels, rule)

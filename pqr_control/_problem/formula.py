@@ -64,24 +64,24 @@ class Formula(Savable, kind="formula"):
 
     @property
     def size(self) -> int:
-        """That of the result."""
+        """The length of the result."""
         return self.function.size
 
     def __call__(self, point: Array) -> Array:
         return self.function(point)
 
-    def slopes(self, point: Array) -> Array:
+    def jacobian(self, point: Array) -> Array:
         return self.function.jacobian(point)
 
     def express(self, point: Expression) -> Expression:
         return self.function.express(point)
 
-    def express_slopes(self, point: Expression, columns: Array) -> Matrix:
+    def express_jacobian(self, point: Expression, columns: Array) -> Matrix:
         """The derivative in these entries of the point."""
         if self.obstacle is not None:
             block = self.function.steps[self.function.result].data
-            slopes = Differenced(block.flat_jacobian, self.size * point.size, block.sizes, _SECOND_STEP)
-            return Matrix(graph.call(slopes, point), self.size, point.size)[:, columns]
+            jacobian = Differenced(block.flat_jacobian, self.size * point.size, block.sizes, _SECOND_STEP)
+            return Matrix(graph.call(jacobian, point), self.size, point.size)[:, columns]
 
         def formula(variable: Expression) -> Expression:
             result, units = self.express(variable), np.eye(point.size)[columns]

@@ -11,7 +11,7 @@ from .._expression.graph import Expression
 from .._runtime.locks import cached_property
 from . import arguments
 from .formula import Formula, checked_formula
-from .plant import PolynomialSystem, dynamics_of
+from .polynomial_system import PolynomialSystem, dynamics_of
 from .savable import checked_array
 from .states import ControllerStates
 
@@ -28,7 +28,7 @@ class Integrators(ControllerStates, kind="integrators"):
 
     @classmethod
     def from_argument(cls, integral_action: Any, labels: list[str], kept: Array) -> Self:
-        """Its columns are for the `kept` states, in their order. If some are left out, they may be for all."""
+        """The integrators of a matrix with a column for each `kept` state in their order, or for each of all."""
         n = len(labels)
         if integral_action is None:
             return cls(np.zeros((0, n)))

@@ -77,7 +77,7 @@ class Invariants:
         return scipy.sparse.diags_array(is_free.astype(float)), Terms(groups, terms.nrows, terms.nvariables)
 
     @property
-    def pull_slopes(self) -> Array:
+    def pull_jacobian(self) -> Array:
         """The matrix from a small x to the change of the dependent states that projects it on the surface."""
         return self._to_dependent @ self.normals
 

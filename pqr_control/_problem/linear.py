@@ -1,3 +1,3 @@
 """The solution of a problem's linear-quadratic part."""
 
-from .._solvers.solution import LinearSolution as LinearSolution
+from .._solvers.solution import LQRSolution as LQRSolution

@@ -11,7 +11,7 @@ import numpy as np
 from .._runtime.notices import silenced, warn
 from .._tracing.user_function import UntraceableError, UserFunction, collected_domain_errors
 from .formula_system import FormulaSystem
-from .true_plant import Plant
+from .plant import Plant
 
 
 class _WatchedName(str):

@@ -1,365 +1,238 @@
-"""The polynomial plant."""
+"""The plant that is simulated, optimised, proved or carried by a controller."""
 
-import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import pickle
+from collections.abc import Mapping
 from copy import copy
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
-import control
 import numpy as np
-from numpy.typing import ArrayLike
 
-from .._algebra import forms, monomials
-from .._algebra.arrays import Array, read_only
-from .._algebra.formula import equations, formula
-from .._algebra.polynomial import require_kronecker_memory
-from .._algebra.terms import Terms, linear_group
+from .._algebra.arrays import Array
+from .._algebra.formula import abridged
+from .._expression import graph
+from .._expression.function import Function
+from .._expression.graph import Expression
 from .._runtime.locks import cached_property
-from .._runtime.memory import require_room
-from .._solvers.mass import Mass
-from . import arguments
-from .base import ExactSystem
+from .._runtime.notices import silenced
+from .._tracing.user_function import (
+    MOST_GAPS,
+    CallLog,
+    Points,
+    Trace,
+    UntraceableError,
+    UserFunction,
+    collected_domain_errors,
+)
 from .dynamics import Dynamics
-from .invariants import Invariants
-from .refusals import Trait, refuse
-from .source import Source
-
-DEVIATION_PREFIX = "delta_"
-# A plant with more states than this hands out no dense square matrix, and is designed for by the sparse route.
-MOST_DENSE_STATES = 3000
+from .formula import Differenced
+from .formula_system import FormulaSystem
 
 
-class Origin(NamedTuple):
-    """The operating point that a model's origin stands for, and the true plant's labels for x and u."""
+class UserCoordinates(NamedTuple):
+    """The operating point and the labels, in the coordinates in which the user gives starts and reads results."""
 
     xeq: Array
     ueq: Array
-    outputs: list[str]
+    states: list[str]
     inputs: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """ẋ = f(t, x, u), or the same for the next x, with its parameter values bound.
+
+    Its methods work in the system's own coordinates, in which the operating point is `xeq` and `ueq`. They take a
+    point, or a batch with a column for each point.
+    """
+
+    system: Any  # a python-control system
+    update: Dynamics | UserFunction
+    xeq: Array
+    ueq: Array
+    shown: UserCoordinates
+    name: str
+    params: Mapping[str, Any] = field(default_factory=dict)  # those that override the system's own
+    # Whether `rate` gives mass·ẋ, for an integrator that has the mass matrix in its own factors.
+    keeps_mass: bool = False
+    # Whether `express` solves with the mass matrix, as a proof must, where its rounded inverse is otherwise quicker.
+    solves_mass: bool = False
+    state_space: Any = None  # the user's StateSpace, if `system` is that in the form of a polynomial
+
+    @property
+    def title(self) -> str:
+        """The plant's name, with the parameter values that are not the system's own."""
+        values = [f"{name} = {_brief(value)}" for name, value in self._changed_params.items()]
+        return f"{self.name} with {abridged(values)}" if values else self.name
+
+    @property
+    def polynomial(self) -> Dynamics | None:
+        return self.update if isinstance(self.update, Dynamics) else None
+
+    @property
+    def is_descriptor(self) -> bool:
+        """Whether its mass matrix is singular. A run then carries only the differential part of the state."""
+        return self.polynomial is not None and self.polynomial.is_descriptor
 
     @property
     def is_shifted(self) -> bool:
+        """Whether the operating point is away from the origin of its own coordinates."""
         return bool(self.xeq.any() or self.ueq.any())
 
-
-class GivesInput:
-    """Marks a system whose output is the plant's input itself, and not what is to be subtracted from it."""
-
-
-class PolynomialSystem(ExactSystem):
-    """A plant ``mass·ẋ = Ax + Bu + N₂(x ⊗ x) + N₃(x ⊗ x ⊗ x) + …`` whose output is its state.
-
-    It is a ``control.NonlinearIOSystem`` that stores only the monomials present, and linearises exactly.
-    For terms that mix x and u, use `from_monomials`.
-
-    Parameters
-    ----------
-    A, B : array_like or sparse matrix
-        The linear part, n × n and n × m. A one-dimensional B is a single input.
-    nonlinear : dict or list, optional
-        ``{d: N_d}``, or ``[N2, N3, …]`` with None for gaps. Each N_d is n × n**d, dense or sparse,
-        symmetric or not. Or it is terms in bulk, ``(rows, indices, coefficients)`` of the shapes (t,), (t, d)
-        and (t,): term k adds ``coefficients[k] * prod(x[indices[k]])`` to row ``rows[k]``. Like terms add up.
-    mass : array_like or sparse matrix, optional
-        An n × n matrix. In continuous time it may be singular, if the index is 1, or 2 of the Stokes kind.
-        The plant is then simulated by `closed_loop_response`, and not by python-control.
-    dt : float, True or None, optional
-        The timebase. With a sampling time or True, the left-hand side is ``mass·x[k+1]``.
-    **names
-        ``name``, ``inputs``, ``outputs`` and ``states``, as in python-control. The outputs are named
-        after the states by default.
-
-    See Also
-    --------
-    from_nlsys, from_sympy : The same for a plant that is not polynomial, about an operating point.
-    pqr : Design a controller for it.
-
-    Examples
-    --------
-    >>> plant = PolynomialSystem([[0, 1], [1, 0]], [0, 1], {2: [[0, 0, 0, 0], [3, 0, 0, 0]]}, states=["p", "v"])
-    >>> plant.dynamics(0, [2, 0], [1])
-    array([ 0., 15.])
-    """
-
-    def __init__(
-        self,
-        A: Any,
-        B: Any,
-        nonlinear: Mapping[int, Any] | Sequence[Any] | None = None,
-        *,
-        mass: Any = None,
-        dt: float | None = 0,
-        **names: Any,
-    ) -> None:
-        A = arguments.real_matrix(A, "A", None, None, "a square matrix")
-        n = A.shape[0]
-        if A.shape != (n, n):
-            raise control.ControlDimension(f"A has shape {A.shape}; expected a square matrix")
-        B = arguments.real_matrix(B, "B", n, None, "with a row for each state and a column for each input")
-        groups = [linear_group(A), linear_group(B, n), *arguments.kronecker_terms(nonlinear, n)]
-        self._set_up(Terms(groups, n, n + B.shape[1]), mass, dt, names)
-
-    @classmethod
-    def from_monomials(
-        cls, terms: Iterable[Any], nstates: int, ninputs: int, *, mass: Any = None, dt: float | None = 0, **names: Any
-    ) -> Self:
-        """Build a plant from any monomials in x and u.
-
-        Parameters
-        ----------
-        terms : iterable
-            Monomials ``(row, coefficient, state_indices, input_indices)``, linear ones included. Indices
-            count from 0 and repeat for powers: ``(1, -2.0, [0, 0], [1])`` adds −2·x₀²·u₁ to ẋ₁. Like
-            terms add up.
-        nstates, ninputs : int
-            The numbers of states and inputs.
-        mass, dt, **names
-            As for `PolynomialSystem`.
-
-        Returns
-        -------
-        PolynomialSystem
-            The plant.
-
-        Examples
-        --------
-        >>> PolynomialSystem.from_monomials([(0, -1, [0], []), (0, 2, [0], [0])], 1, 1).dynamics(0, [3], [5])
-        array([27.])
-        """
-        n, m = arguments.positive_integer(nstates, "nstates"), arguments.positive_integer(ninputs, "ninputs")
-        system = cls.__new__(cls)
-        system._set_up(arguments.dynamics_terms(terms, n, m), mass, dt, names)
-        return system
-
-    def _set_up(
-        self, terms: Terms, mass: Any, dt: Any, names: Mapping[str, Any], invariants: Invariants | None = None
-    ) -> None:
-        n, m = terms.nrows, terms.nvariables - terms.nrows
-        if mass is not None:
-            mass = Mass(arguments.real_matrix(mass, "mass", n, n, "the size of A"))
-        self._terms, self._dynamics = terms, Dynamics(terms, mass, invariants)
-        if self._dynamics.is_descriptor:
-            if arguments.timebase(dt):
-                refuse("dt=", [Trait.ALGEBRAIC])
-            self._dynamics.pencil.check_stokes(terms)
-        self._shift: Origin | None = None
-        self._source: Source | None = None
-        self._original: PolynomialSystem | None = None  # the user's object, if this is a snapshot of it
-        if unknown := set(names) - {"name", "inputs", "outputs", "states", "input_prefix", "state_prefix"}:
-            raise control.ControlArgument(
-                f"unrecognized keywords {sorted(unknown)}; a system is named by name, inputs, outputs and states"
-            )
-        given = {"inputs": m, "states": n} | {kind: value for kind, value in names.items() if value is not None}
-        super().__init__(self._update, None, dt=arguments.timebase(dt), **given)
-        if "outputs" not in given:  # python-control allows a dot in a state's name, but not in a signal's.
-            self.set_outputs([label.replace(".", "_") for label in self.state_labels])
-        signals = [
-            ("states", n, self.nstates, self.state_labels),
-            ("inputs", m, self.ninputs, self.input_labels),
-            ("outputs", n, self.noutputs, self.output_labels),
-        ]
-        for kind, size, declared, labels in signals:
-            if not size == declared == len(labels):
-                raise control.ControlDimension(f"{kind} must be {size} distinct names, not {given.get(kind)!r}")
+    @property
+    def trace(self) -> Trace | None:
+        """The formula that stands in for plain calls of the user's function, if it has been traced."""
+        return self.update.trace if isinstance(self.update, UserFunction) else None
 
     @property
-    def A(self) -> Any:
-        """The n × n coefficients of x, with the mass matrix not divided out. Above 3,000 states it is sparse."""
-        if self.nstates > MOST_DENSE_STATES:
-            return self._terms.sparse_linear_part()[:, : self.nstates]
-        return read_only(self._linear_part[:, : self.nstates])
-
-    @property
-    def B(self) -> Array:
-        """The n × m coefficients of u, with the mass matrix not divided out."""
-        if self.nstates > MOST_DENSE_STATES:
-            return read_only(self._terms.sparse_linear_part()[:, self.nstates :].toarray())
-        return read_only(self._linear_part[:, self.nstates :])
-
-    @property
-    def mass(self) -> Any:
-        """The mass matrix, or None. Above 3,000 states it is sparse."""
-        mass = self._dynamics.mass
-        if mass is not None and self.nstates > MOST_DENSE_STATES:
-            return mass.matrix.tocsr(copy=True)
-        return None if mass is None else read_only(mass.matrix.toarray())
-
-    @property
-    def xeq(self) -> Array:
-        """The true plant's state at this model's origin."""
-        return read_only(origin_of(self).xeq)
-
-    @property
-    def ueq(self) -> Array:
-        """The true plant's input at this model's origin."""
-        return read_only(origin_of(self).ueq)
-
-    @property
-    def plant(self) -> Any:
-        """The system that this model was expanded from, in its own coordinates and with the ``params`` that were used.
-
-        For a polynomial in the first place it is the model itself. After `load` or unpickling it is the plant's
-        trace, or None if the plant could not be traced.
-        """
-        source = self._source
-        if source is None or not source.is_recorded:
-            return self._original or self
-        return None if source.plant is None else source.plant.as_nlsys()
-
-    def kron(self, degree: int, *, max_memory: float | None = None) -> Array:
-        """The symmetric coefficients N_d of x ⊗ … ⊗ x. Terms that hold an input are not among them.
-
-        Parameters
-        ----------
-        degree : int
-            The degree d; 1 gives A.
-        max_memory : float, optional
-            The bytes that it may use. The default is the memory available.
-
-        Returns
-        -------
-        ndarray
-            Of shape (n, n**d).
-
-        Raises
-        ------
-        MemoryError
-            If the result would not fit.
-        """
-        degree, n = arguments.as_degree(degree, 0), self.nstates
-        require_kronecker_memory(n, n, degree, max_memory)
-        packed = np.zeros((n, monomials.count(n, degree)))
-        if group := self._terms.groups.get(degree):
-            rows, indices, coefficients = group.select(group.indices[:, -1] < n)
-            packed[rows, monomials.rank(indices.T, n)] = coefficients
-        return forms.to_kronecker(packed, n, degree)
-
-    def feedback(self, other: Any = 1, sign: float = -1, params: Any = None, **names: Any) -> Any:
-        """Close a loop as python-control does, with a warning if that flips or crosses a `pqr` design's outputs."""
-        if isinstance(other, GivesInput) and isinstance(other, ExactSystem):
-            for fault in _wiring_faults(other.output_labels, self.input_labels, sign):
-                warnings.warn(fault, stacklevel=3)  # The user's line is above control.feedback.
-        loop = super().feedback(other, sign, params)
-        loop.update_names(**names)
-        return loop
+    def is_vectorized(self) -> bool:
+        """Whether it is a formula, on which a batch costs about as much as one point."""
+        return self.polynomial is not None or self.trace is not None
 
     @cached_property
-    def _linear_part(self) -> Array:
-        return self._terms.linear_part()
+    def may_depend_on_time(self) -> bool:
+        if self.trace is None:
+            return self.polynomial is None
+        return self.trace.depends_on(0) or not self.trace.is_complete
 
-    def _update(self, t: float, x: ArrayLike, u: ArrayLike, params: Any) -> Array:
-        x, u = np.ravel(x), np.ravel(u)
-        if len(x) != self.nstates or len(u) != self.ninputs:
-            raise control.ControlDimension(
-                f"x and u have {len(x)} and {len(u)} entries; expected {self.nstates} and {self.ninputs}"
-            )
-        return self._dynamics.rate(x, u)
+    def rate(self, t: Any, x: Array, u: Array) -> Array:
+        """ẋ, or the next x, which is NaN outside the plant's domain. A batch may have a t for each point."""
+        update = self.update
+        if isinstance(update, UserFunction):
+            return update(np.array([t], float) if x.ndim == 1 else np.asarray(t, float).reshape(1, -1), x, u)
+        if self.keeps_mass:
+            x = update.descriptor.on_constraints(x, u) if update.is_descriptor else x
+            return update.terms(np.concatenate([x, u]))
+        return update.descriptor.rate(x, u) if update.is_descriptor else update.rate(x, u)
 
-    def _derivatives(self, x: Array, u: Array, t: float, params: Any) -> tuple[Array, Array, Array, Array]:
-        require_room(48 * self.nstates**2, f"a dense linearisation with {self.nstates} states", "Use A, B and mass")
-        n, slopes = self.nstates, self._dynamics.jacobian(x, u)
-        return slopes[:, :n], slopes[:, n:], np.eye(n), np.zeros((n, self.ninputs))
+    def jacobian(self, t: float, x: Array, u: Array) -> Array | None:
+        """The exact derivative of `rate` in [x; u] at a point, or None where only differences can tell."""
+        if self.polynomial is not None:
+            return None if self.is_descriptor else self.polynomial.jacobian(x, u)
+        trace, point = self.trace, (np.array([t], float), x, u)
+        # On a switch, the derivative of one branch may say nothing of the plant, as with friction at zero speed.
+        if trace is None or trace.is_on_a_switch(*point) or not np.isfinite(trace(*point)).all():
+            return None
+        jacobian = np.hstack([trace.jacobian(*point, of=1), trace.jacobian(*point, of=2)])
+        return jacobian if np.isfinite(jacobian).all() else None
 
-    def _describe(self) -> str:
-        names = self.state_labels + self.input_labels
+    def express(self, t: Expression, x: Expression, u: Expression, scales: Array) -> Expression:
+        """`rate` within a formula. With no trace it is a callback, whose differences stay well within `scales`."""
+        if self.polynomial is not None:
+            return self.polynomial.express(x, u, self.solves_mass)
+        if self.trace is not None:
+            return self.trace.express(t, x, u)
+        callback = Differenced(self._rate_at_stacked, len(self.xeq), np.append(1, np.minimum(scales, 1)))
+        return graph.call(callback, graph.concatenate([t, x, u]))
 
-        def line(row: int) -> str:
-            groups = [group.select(group.rows == row) for group in self._terms.groups.values()]
-            in_row = (term[1:] for term in Terms(groups, self.nstates, len(names)).to_list())
-            state = names[row] if self._dynamics.mass is None else f"row {row} of mass·x"
-            change = "[k+1]" if self.dt else "'"
-            return f"{state}{change} = {formula(in_row, names)}"
+    def completed(self, x: Array, u: Array) -> Array:
+        """The whole state, from the part that a run carries."""
+        return self.polynomial.descriptor.completed(x, u) if self.polynomial and self.is_descriptor else x
 
-        return equations(map(line, range(self.nstates)), self.nstates)
+    def traced(self, points: Points, t: float = 0.0, most_gaps: float = MOST_GAPS) -> "Plant":
+        """The plant as a formula, which plain calls at `points` (t, x, u) confirm. Raises `UntraceableError`."""
+        if not isinstance(self.update, UserFunction) or self.trace is not None:
+            return self
+        from_then = replace(self.update, nominal=(np.array([t]), self.xeq, self.ueq))
+        return replace(self, update=from_then.traced(points, most_gaps=most_gaps))
+
+    def traced_everywhere(self, scales: Array) -> "Plant":
+        """The plant as a formula with no gaps, checked far around `scales` of [x; u]. Raises `UntraceableError`."""
+        if not isinstance(self.update, UserFunction):
+            return self
+        with collected_domain_errors():
+            trace = self.update.formula((np.zeros(1), scales[: len(self.xeq)], scales[len(self.xeq) :]))
+        return replace(self, update=replace(self.update, trace=trace))
+
+    def traced_near(self, t: float, x: Array, u: Array, scales: Array) -> "Plant":
+        """The plant as a formula on the branches that it takes at one point, or as it is if that fails nearby."""
+        if not isinstance(self.update, UserFunction):
+            return self
+        centre = np.concatenate([x, u])
+        steps = 1e-6 * (np.abs(centre) + scales)[:, None] * np.random.default_rng(0).uniform(-1, 1, (len(centre), 2))
+        around = centre[:, None] + np.hstack([steps, -steps])
+        points = np.full((1, 4), float(t)), around[: len(x)], around[len(x) :]
+        at_point = replace(self.update, nominal=(np.array([t], float), x, u))
+        try:
+            trace = at_point.traced(points, most_gaps=0, explores=False).trace
+        except UntraceableError:
+            return self
+        return replace(self, update=replace(self.update, trace=trace))
+
+    def verify(self, points: Points, most_gaps: float = MOST_GAPS) -> None:
+        """Raise `UntraceableError` unless plain calls agree with any trace at these points (t, x, u)."""
+        if isinstance(self.update, UserFunction) and self.trace is not None:
+            self.update.verify(points, most_gaps)
+
+    def untraced(self) -> "Plant":
+        return replace(self, update=replace(self.update, trace=None)) if isinstance(self.update, UserFunction) else self
+
+    def logging_to(self, log: CallLog) -> "Plant":
+        """The same plant, which notes in `log` where its trace is used, so that it can be verified there afterwards."""
+        assert isinstance(self.update, UserFunction)
+        return replace(self, update=replace(self.update, log=log))
+
+    def with_params(self, params: Mapping[str, Any]) -> "Plant":
+        """The same plant with other values for these names. A polynomial has no parameters, and stays as it is."""
+        if not params or not isinstance(self.update, UserFunction):
+            return self
+        return self._on_system(self.system, {**self.params, **params})
+
+    def without_params(self, names: list[str]) -> "Plant":
+        return self._on_system(self.system, {name: value for name, value in self.params.items() if name not in names})
+
+    def as_nlsys(self) -> Any:
+        """The python-control system, with the parameter values as its defaults."""
+        if not self._changed_params:
+            return self.state_space or self.system
+        bound = copy(self.system)
+        bound.params = self.system.params | self._changed_params
+        return bound
+
+    @cached_property
+    def portable(self) -> "Plant | None":
+        """The same plant with none of the user's code in it, for a file or a pickle. None if it cannot be traced."""
+        if self.polynomial is not None or isinstance(self.system, FormulaSystem):
+            return self
+        try:
+            with silenced():
+                trace = self.traced_everywhere(np.maximum(np.abs(np.append(self.xeq, self.ueq)), 1)).trace
+        except UntraceableError:
+            return None
+        assert trace is not None
+        function = Function.of(trace.express, *trace.sizes)
+        system = FormulaSystem.like(self.system, function)
+        return replace(self._on_system(system, {}, self.trace and trace), name=self.title)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Plant":
+        return self  # It never changes, and the user's system must stay the one that it is.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A lambda does not pickle, so its trace goes to other processes in its place."""
+        try:
+            if self.polynomial is None:
+                pickle.dumps(self.update)
+            plant = self
+        except (pickle.PicklingError, AttributeError, TypeError):
+            plant = self.portable or self
+        fields = plant.system, plant.update, plant.xeq, plant.ueq, plant.shown, plant.name, plant.params
+        return Plant, (*fields, plant.keeps_mass)
+
+    @property
+    def _changed_params(self) -> dict[str, Any]:
+        own = self.system.params
+        return {name: value for name, value in self.params.items() if name not in own or own[name] is not value}
+
+    def _on_system(self, system: Any, params: Mapping[str, Any], trace: Trace | None = None) -> "Plant":
+        assert isinstance(self.update, UserFunction)
+        code: Any = self.update.code
+        update = replace(self.update, code=replace(code, system=system, params=params), trace=trace)
+        return replace(self, system=system, update=update, params=params)
+
+    def _rate_at_stacked(self, point: Array) -> Array:
+        return self.rate(point[0], point[1 : 1 + len(self.xeq)], point[1 + len(self.xeq) :])
 
 
-# A public class cannot have members for the package alone, so these functions are its way in and out.
-
-
-def system_about(
-    origin: Origin | None,
-    terms: Terms,
-    mass: Any,
-    dt: Any,
-    names: Mapping[str, Any],
-    invariants: Invariants | None = None,
-) -> PolynomialSystem:
-    """A system with exactly these names, whose origin may stand for an operating point."""
-    system = PolynomialSystem.__new__(PolynomialSystem)
-    system._set_up(terms, mass, dt, names, invariants)
-    system._shift = origin
-    return system
-
-
-def system_from_terms(
-    terms: Terms,
-    mass: Any,
-    dt: Any,
-    names: Mapping[str, Any],
-    point: tuple[Array, Array] | None = None,
-    invariants: Invariants | None = None,
-) -> PolynomialSystem:
-    """A model in deviations from `point`, which is xeq and ueq, for a true plant with these names."""
-    system = system_about(None, terms, mass, dt, names, invariants)
-    if point is None or not (point[0].any() or point[1].any()):
-        return system
-    system._shift = Origin(*point, system.output_labels, system.input_labels)
-    system.update_names(
-        states=[DEVIATION_PREFIX + label for label in system.state_labels],
-        inputs=[DEVIATION_PREFIX + label for label in system.input_labels],
-        outputs=[DEVIATION_PREFIX + label for label in system.output_labels],
-    )
-    return system
-
-
-def dynamics_of(system: PolynomialSystem) -> Dynamics:
-    return system._dynamics
-
-
-def source_of(system: PolynomialSystem) -> Source | None:
-    """What it remembers of the plant behind it, or None if it is a polynomial in the first place."""
-    return system._source
-
-
-def with_source(system: PolynomialSystem, source: Source | None) -> PolynomialSystem:
-    """A copy that stands for this plant."""
-    twin = snapshot(system)
-    twin._source, twin._original = source, system._original
-    return twin
-
-
-def origin_of(system: PolynomialSystem) -> Origin:
-    """The operating point, which is zero under the system's own labels unless it is a model in deviations."""
-    if system._shift is not None:
-        return system._shift
-    return Origin(np.zeros(system.nstates), np.zeros(system.ninputs), system.output_labels, system.input_labels)
-
-
-def names_of(system: Any) -> dict[str, Any]:
-    """The name and the labels of any system, as keywords for another."""
-    signals = {"inputs": system.input_labels, "outputs": system.output_labels, "states": system.state_labels}
-    return {"name": system.name, **signals}
-
-
-def true_state_labels(system: PolynomialSystem) -> list[str]:
-    """Those of the plant that it is a model of."""
-    if not origin_of(system).is_shifted:
-        return list(system.state_labels)
-    return [label.removeprefix(DEVIATION_PREFIX) for label in system.state_labels]
-
-
-def snapshot(system: PolynomialSystem) -> PolynomialSystem:
-    """A twin that shares the coefficients, and that renaming this system does not reach."""
-    twin = copy(system)
-    twin.updfcn, twin._original = twin._update, system._original or system
-    return twin
-
-
-def _wiring_faults(commands: list[str], inputs: list[str], sign: float) -> Iterator[str]:
-    if sign < 0:
-        yield "this controller outputs u = −Kx + … itself, so negative feedback flips its sign; pass sign=1"
-    if commands != inputs and sorted(commands) == sorted(inputs):
-        yield (
-            f"feedback joins signals by position, but this controller outputs {commands} and the plant takes {inputs}. "
-            "List control_indices in the plant's order, or use ctrl.closed_loop or control.interconnect."
-        )
+def _brief(value: Any) -> str:
+    text = f"{value:g}" if isinstance(value, float) else " ".join(str(value).split())
+    return text if len(text) <= 30 else f"a {type(value).__name__}"

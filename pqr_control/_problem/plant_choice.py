@@ -8,13 +8,20 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._tracing.user_function import UserFunction
-from .equilibrium import rest_tolerance
+from .equilibrium import equilibrium_tolerance
 from .parameters import as_params, with_checked_params
-from .plant import DEVIATION_PREFIX, PolynomialSystem, dynamics_of, source_of, true_state_labels, with_source
+from .plant import Plant, UserCoordinates
+from .polynomial_system import (
+    DEVIATION_PREFIX,
+    PolynomialSystem,
+    dynamics_of,
+    source_of,
+    true_state_labels,
+    with_source,
+)
 from .problem import ControlProblem
 from .source import Source
 from .system_update import SystemUpdate
-from .true_plant import Plant, UserCoordinates
 
 
 def plant_of(system: Any, xeq: Array, ueq: Array) -> Plant:
@@ -93,7 +100,7 @@ def _given_plant(system: Any, problem: ControlProblem) -> Plant:
     _check_signals(system, model)
     _check_timebase(system, model)
     if isinstance(system, control.StateSpace):
-        _check_linear_plant_rests(system, problem)
+        _check_equilibrium_of_linear_plant(system, problem)
     plant = plant_of(system, model.xeq, model.ueq)
     if dynamics_of(model).is_descriptor and plant.polynomial is None:
         raise ValueError("the design's mass is singular, so plant must be a PolynomialSystem with such a mass too")
@@ -147,12 +154,12 @@ def _check_timebase(system: Any, model: PolynomialSystem) -> None:
         ) from None
 
 
-def _check_linear_plant_rests(system: control.StateSpace, problem: ControlProblem) -> None:
+def _check_equilibrium_of_linear_plant(system: control.StateSpace, problem: ControlProblem) -> None:
     point = np.concatenate([problem.origin.xeq, problem.origin.ueq])
     change = system.A - np.eye(problem.n) if problem.model.dt else system.A
-    jacobian = np.hstack([change, system.B])[problem.kept]
-    if (np.abs(jacobian @ point) > rest_tolerance(jacobian, point)).any():
+    jacobian = np.hstack([change, system.B])[problem.design_states]
+    if (np.abs(jacobian @ point) > equilibrium_tolerance(jacobian, point)).any():
         raise ValueError(
-            "plant is linear and not at rest at the design's operating point, so it seems to be in deviations. "
+            "plant is linear and not in equilibrium at the design's operating point, so it seems to be in deviations. "
             "For a linearisation, pass from_nlsys(sys, xeq, ueq, degree=1), which remembers its point."
         )

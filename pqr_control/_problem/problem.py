@@ -1,4 +1,4 @@
-"""What a controller is designed for."""
+"""The control problem, as the user states it."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,7 +14,7 @@ from .._solvers.standard_form import DescriptorForm, StandardForm
 from .cost import Cost
 from .dynamics import Dynamics
 from .equations import seen_equations
-from .plant import Origin, PolynomialSystem, dynamics_of, origin_of
+from .polynomial_system import Origin, PolynomialSystem, dynamics_of, origin_of
 from .refusals import Trait
 from .region import Region
 from .states import ControllerStates
@@ -29,10 +29,10 @@ class ControlProblem:
     """
 
     model: PolynomialSystem
-    own_states: ControllerStates
+    controller_states: ControllerStates
     cost: Cost
     controls: Array  # the plant's inputs that the controller sets; the others stay at their operating values
-    kept: Array  # the plant's states that the design sees; none of them depends on the others
+    design_states: Array  # the plant states that the design sees; none of them depends on the others
     sample_time: float | None  # how long u is held, if the design of a continuous plant allows for that
     gamma: float | None = None  # the other inputs w act against us, and the cost gains −γ²wᵀw
     discount: float = 0.0  # the cost at the time t is weighted by exp(−discount·t)
@@ -41,9 +41,11 @@ class ControlProblem:
     bounds: Array | None = None
 
     @classmethod
-    def of_whole_plant(cls, model: PolynomialSystem, own_states: ControllerStates, cost: Cost) -> "ControlProblem":
+    def of_whole_plant(
+        cls, model: PolynomialSystem, controller_states: ControllerStates, cost: Cost
+    ) -> "ControlProblem":
         """With every input and state, in the model's own timebase."""
-        return cls(model, own_states, cost, np.arange(model.ninputs), np.arange(model.nstates), None)
+        return cls(model, controller_states, cost, np.arange(model.ninputs), np.arange(model.nstates), None)
 
     @property
     def n(self) -> int:
@@ -53,7 +55,7 @@ class ControlProblem:
     @property
     def size(self) -> int:
         """The length of [x; s]."""
-        return self.n + self.own_states.size
+        return self.n + self.controller_states.size
 
     @property
     def m(self) -> int:
@@ -78,7 +80,7 @@ class ControlProblem:
     @property
     def traits(self) -> set[Trait]:
         """The properties for which some call refuses it."""
-        return traits_of(self.model, len(self.kept) < self.n, self.sample_time, self.gamma, self.discount)
+        return traits_of(self.model, len(self.design_states) < self.n, self.sample_time, self.gamma, self.discount)
 
     def as_game(self) -> "ControlProblem":
         """With the other inputs after the controls, and with their negative weight."""
@@ -90,43 +92,43 @@ class ControlProblem:
         return replace(self, controls=np.append(self.controls, self.other_inputs), cost=whole, gamma=None)
 
     @property
-    def seen(self) -> Array:
+    def augmented_states(self) -> Array:
         """The places in [x; s] of the states that the design sees, in its order."""
-        return np.concatenate([self.kept, np.arange(self.n, self.size)])
+        return np.concatenate([self.design_states, np.arange(self.n, self.size)])
 
     @property
     def sees_all_states_in_order(self) -> bool:
-        return np.array_equal(self.kept, np.arange(self.n))
+        return np.array_equal(self.design_states, np.arange(self.n))
 
     @property
     def origin(self) -> Origin:
         return origin_of(self.model)
 
     @property
-    def rest_state(self) -> Array:
+    def operating_state(self) -> Array:
         """[x; s] at the operating point, in the true plant's coordinates."""
-        return np.concatenate([self.origin.xeq, np.zeros(self.own_states.size)])
+        return np.concatenate([self.origin.xeq, np.zeros(self.controller_states.size)])
 
     @property
-    def rest_input(self) -> Array:
+    def operating_input(self) -> Array:
         """The controller's inputs to the plant at the operating point, in the true plant's coordinates."""
         return self.origin.ueq[self.controls]
 
     @property
-    def rest_point(self) -> Array:
-        """The plant's state at the operating point, and then `rest_input`."""
-        return np.concatenate([self.origin.xeq, self.rest_input])
+    def operating_point(self) -> Array:
+        """The plant's state at the operating point, and then `operating_input`."""
+        return np.concatenate([self.origin.xeq, self.operating_input])
 
     @property
     def state_labels(self) -> list[str]:
         """The names of [x; s]."""
         model = self.model
-        return model.output_labels + self.own_states.labels(
+        return model.output_labels + self.controller_states.labels(
             model.output_labels + model.state_labels + model.input_labels
         )
 
     def standard_form(self) -> StandardForm:
-        """The problem in the `seen` states, for the solvers. With gamma, the disturbances are its last inputs."""
+        """The problem in the `augmented_states`, for the solvers. With gamma, the disturbances are its last inputs."""
         if self.gamma is not None:
             return replace(self.as_game().standard_form(), disturbances=len(self.other_inputs))
         if dynamics_of(self.model).has_constraints:
@@ -154,7 +156,7 @@ class ControlProblem:
 
     def _objective(self) -> dict[str, Any]:
         """The fields of a standard form other than its dynamics."""
-        cost = self.cost if self.sees_all_states_in_order else self.cost.in_states(self.seen)
+        cost = self.cost if self.sees_all_states_in_order else self.cost.in_states(self.augmented_states)
         dt, labels = float(self.model.dt or 0), self.state_labels
         return {
             "Q": cost.Q,
@@ -162,16 +164,16 @@ class ControlProblem:
             "N": cost.N,
             "extra_cost": cost.extra,
             "dt": dt,
-            "labels": [labels[state] for state in self.seen],
+            "labels": [labels[state] for state in self.augmented_states],
             "sample_time": self.sample_time,
             "discount": self.discount * (dt or 1),
-            "integrators": self.own_states.size,
+            "integrators": self.controller_states.size,
         }
 
     @cached_property
     def equations(self) -> Dynamics:
-        """The dynamics of the `seen` states under the `controls`, in the model's own timebase."""
-        return seen_equations(self.model, self.own_states, self.kept, self.controls)
+        """The dynamics of the `augmented_states` states under the `controls`, in the model's own timebase."""
+        return seen_equations(self.model, self.controller_states, self.design_states, self.controls)
 
 
 def traits_of(

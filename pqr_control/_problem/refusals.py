@@ -1,4 +1,4 @@
-"""What does not combine, and why. The calls refuse by this table, and the manual prints it."""
+"""The features that do not combine, and why. The calls refuse by this table, and the manual prints it."""
 
 from collections.abc import Collection
 from enum import Enum

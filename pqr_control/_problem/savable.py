@@ -34,7 +34,7 @@ class Savable(ABC):
 
     @abstractmethod
     def to_data(self) -> dict[str, Any]:
-        """What ``from_data`` needs. The values may be arrays, plain values that JSON can hold, and other parts."""
+        """The data for ``from_data``: arrays, plain values that JSON can hold, and other parts."""
 
     def parts(self) -> Iterator["Savable"]:
         """The parts that it is made of, at every depth."""

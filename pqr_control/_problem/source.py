@@ -1,4 +1,4 @@
-"""What a polynomial model remembers of the plant that it was expanded from."""
+"""A polynomial model's record of the plant that it was expanded from."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -10,7 +10,7 @@ from .._algebra.arrays import Array
 from .._runtime.locks import cached_property
 from .._runtime.notices import silenced
 from .._tracing.user_function import Points, UntraceableError, UserFunction, collected_domain_errors
-from .true_plant import Plant
+from .plant import Plant
 
 # A plant is recognised by its values at these distances from the operating point, as shares of that point's size.
 _SPANS = np.geomspace(1e-3, 1e3, 25)
@@ -119,7 +119,7 @@ def _differ(first: Array, second: Array) -> bool:
 
 
 def _plain_values(params: Mapping[str, Any]) -> dict[str, Any]:
-    """Those parameters that are numbers, texts or arrays of numbers."""
+    """The parameters that are numbers, texts or arrays of numbers."""
 
     def is_plain(value: Any) -> bool:
         if isinstance(value, np.ndarray | np.generic):

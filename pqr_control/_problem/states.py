@@ -7,12 +7,12 @@ import numpy as np
 
 from .._algebra.terms import Terms
 from .._expression.graph import Expression
-from .plant import PolynomialSystem
+from .polynomial_system import PolynomialSystem
 from .savable import Savable
 
 
 class ControllerStates(Savable):
-    """A controller's own states s, which are all zero at rest, and how they move.
+    """A controller's own states s, which are all zero at the operating point, and how they move.
 
     The design sees them as further states of the plant, so its law, value and cost act on [x; s]. Simulation,
     files and C know them only through this interface. Everything is in deviations from the operating point.

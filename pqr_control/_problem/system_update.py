@@ -15,7 +15,7 @@ from .._tracing.state_snapshot import StateSnapshot
 from .._tracing.symbol import as_python, compute
 from .._tracing.user_code import Points, as_real
 from .formula_system import FormulaSystem
-from .plant import PolynomialSystem, dynamics_of
+from .polynomial_system import PolynomialSystem, dynamics_of
 
 # By the ids of a system and of the params that it is given.
 _MergedParams = dict[tuple[int, int], dict[str, Any]]

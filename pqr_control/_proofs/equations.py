@@ -12,8 +12,8 @@ from .._algebra.series import MappedSeries
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
-from .._problem.plant import dynamics_of
-from .._simulation.loop import Loop
+from .._problem.polynomial_system import dynamics_of
+from .._simulation.closed_loop import ClosedLoop
 from . import enclosures, exact, formulas
 from .enclosures import Enclosure
 from .intervals import UNKNOWN, Interval
@@ -35,19 +35,22 @@ class Equations:
     Taylor's series of v with one factor of the step taken out, so that no v is subtracted from another.
     """
 
-    def __init__(self, loop: Loop) -> None:
-        self._loop, self._is_discrete, self.n = loop, bool(loop.dt), len(loop.judged)
+    def __init__(self, loop: ClosedLoop) -> None:
+        self._loop, self._is_discrete, self.n = loop, bool(loop.dt), len(loop.tested_states)
         # state = to_x·y exactly, whatever rounding went into to_x. States that are left out have rows of zeros.
         self.to_x = _coordinates(loop)
-        self._to_y = exact.inverse(self.to_x[loop.judged])
-        self._states = {state: IntervalPolynomial.linear(self.to_x[state]) for state in loop.judged.tolist()}
+        self._to_y = exact.inverse(self.to_x[loop.tested_states])
+        self._states = {state: IntervalPolynomial.linear(self.to_x[state]) for state in loop.tested_states.tolist()}
 
         # The loop's own formulas: the command, and then under any command the rows of the plant and of the controller.
         self._command = Function.of(loop.express_command, loop.size)
         check_operations(self._command, f"the {loop.design.law.kind} law, or a controller around it,")
         self._plant_motion, self._controller_motion = (
             Function.of(partial(self._express_motion, rows), loop.size, len(loop.ueq))
-            for rows in (loop.judged[loop.judged < loop.n], loop.judged[loop.judged >= loop.n])
+            for rows in (
+                loop.tested_states[loop.tested_states < loop.n],
+                loop.tested_states[loop.tested_states >= loop.n],
+            )
         )
         check_operations(self._controller_motion, "a controller")
 
@@ -61,7 +64,7 @@ class Equations:
             self._weights = {j: _Term(self.value.derivative_along(self._to_y[:, j]), {}) for j in range(self.n)}
 
     def in_y(self, deviations: Interval) -> Interval:
-        return self._to_y @ deviations[self._loop.judged]
+        return self._to_y @ deviations[self._loop.tested_states]
 
     def change(self, region: Boxes | Cubes) -> Enclosure:
         """v̇, or the change of v over a step."""
@@ -117,7 +120,7 @@ class Equations:
 
     def _in_y(self, series: MappedSeries) -> list[IntervalPolynomial]:
         """Each row of a series in the leading states."""
-        if _depends_on(series, np.setdiff1d(np.arange(series.nvariables), self._loop.judged)):
+        if _depends_on(series, np.setdiff1d(np.arange(series.nvariables), self._loop.tested_states)):
             raise refusal("a law that reads a state which state_indices leaves out")
         return substituted(series, self.to_x[: series.nvariables])
 
@@ -129,14 +132,14 @@ def _depends_on(series: MappedSeries, states: Array) -> bool:
     return bool(series.mapped and series.to_z[:, states].any())
 
 
-def _coordinates(loop: Loop) -> Array:
+def _coordinates(loop: ClosedLoop) -> Array:
     """A triangular map with the most nonlinear states first, so that few of the y need fine boxes."""
     model = loop.problem.model
     counts = np.zeros(loop.n + model.ninputs)
     for degree, group in dynamics_of(model).terms.groups.items():
         np.add.at(counts, group.indices.ravel(), degree - 1)
     counts = np.concatenate([counts[: loop.n], np.zeros(loop.size - loop.n)])
-    order = loop.judged[np.argsort(counts[loop.judged], kind="stable")]
+    order = loop.tested_states[np.argsort(counts[loop.tested_states], kind="stable")]
     S = loop.quadratic_value.curvature(np.eye(loop.size)[:, order])
     try:
         factor = scipy.linalg.cholesky(S)

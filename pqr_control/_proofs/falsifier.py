@@ -8,7 +8,7 @@ from .._algebra.bisection import narrow
 from .._algebra.sublevel_set import highest_on_the_way
 from .._expression import graph
 from .._expression.function import Function
-from .._simulation.loop import Loop
+from .._simulation.closed_loop import ClosedLoop
 from .equations import Equations
 from .reasons import DOMAIN, RATE, RIDGE
 
@@ -21,7 +21,7 @@ _PRECISION, _MOST_ZOOMS = 1e-6, 12
 class Falsifier:
     """A search for failures. `ceiling` is the lowest level that is known to hold one. Points are columns of y."""
 
-    def __init__(self, loop: Loop, equations: Equations) -> None:
+    def __init__(self, loop: ClosedLoop, equations: Equations) -> None:
         self._value, self._to_x, self._is_discrete = loop.value, equations.to_x, bool(loop.dt)
         self._polynomial = equations.value
         self._rate = Function.of(

@@ -10,10 +10,10 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._algebra.bisection import last_inside
 from .._algebra.sublevel_set import RayProfiles, SublevelSet, highest_on_the_way
-from .._problem.equilibrium import rest_tolerance
+from .._problem.equilibrium import equilibrium_tolerance
 from .._problem.region import unit_directions
 from .._runtime.deadline import OutOfTime, check_deadline, time_limit
-from .._simulation.loop import Loop
+from .._simulation.closed_loop import ClosedLoop
 from . import local, scope
 from .equations import Equations
 from .falsifier import Falsifier
@@ -37,7 +37,7 @@ class Proof(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def prove(loop: Loop, deadline: float) -> Proof:
+def prove(loop: ClosedLoop, deadline: float) -> Proof:
     """The proof for a loop with no hold and no observer, on a `scope.provable_plant`.
 
     Raises `OutOfTime` if the time limit passes before anything is proved.
@@ -71,16 +71,16 @@ def _rounded(number: float, rounding: str) -> float:
     return float(Context(prec=5, rounding=rounding).create_decimal(number))
 
 
-def _check_command(equations: Equations, loop: Loop) -> None:
+def _check_command(equations: Equations, loop: ClosedLoop) -> None:
     """Refuse a law that has no bounded slope at the operating point, as where it divides by a cost that is 0 there."""
     command = local.stacked(equations.command(Cubes(local.RADII)), equations.n).of_cube(0)
     if not (command.at_origin.is_finite.all() and command.slopes.is_finite.all()):
         raise scope.refusal(f"the {loop.design.law.kind} law, whose slope could not be bounded at the operating point")
 
 
-def _check_equilibrium(equations: Equations, loop: Loop) -> None:
+def _check_equilibrium(equations: Equations, loop: ClosedLoop) -> None:
     """Refuse a plant that has no Jacobian at the operating point, or is not in equilibrium there."""
-    seen, cubes = loop.judged, Cubes(local.RADII)
+    seen, cubes = loop.tested_states, Cubes(local.RADII)
     motion = local.stacked(equations.motion(cubes), equations.n).of_cube(0)
     is_known = motion.at_origin.is_finite & motion.slopes.is_finite.all(axis=1)
     if not is_known.all():
@@ -97,11 +97,13 @@ def _check_equilibrium(equations: Equations, loop: Loop) -> None:
     n, origin = loop.n, loop.problem.origin
     jacobian = np.abs(motion.slopes.middle) @ equations.in_y(Interval(np.eye(loop.size))).magnitude
     in_inputs = loop.plant.jacobian(0, loop.plant.xeq, loop.plant.ueq)
-    allowed = rest_tolerance(jacobian, np.pad(origin.xeq, (0, loop.size - n))) + 1e-14 * loop.magnitudes[seen] * bool(
-        loop.dt
-    )
+    allowed = equilibrium_tolerance(jacobian, np.pad(origin.xeq, (0, loop.size - n))) + 1e-14 * loop.magnitudes[
+        seen
+    ] * bool(loop.dt)
     if in_inputs is not None:
-        allowed[: len(loop.problem.kept)] += rest_tolerance(in_inputs[loop.problem.kept, n:], origin.ueq)
+        allowed[: len(loop.problem.design_states)] += equilibrium_tolerance(
+            in_inputs[loop.problem.design_states, n:], origin.ueq
+        )
     is_drifting = motion.at_origin.magnitude > allowed
     if is_drifting.any():
         row = int(is_drifting.argmax())
@@ -111,7 +113,7 @@ def _check_equilibrium(equations: Equations, loop: Loop) -> None:
         )
 
 
-def _check_trace(equations: Equations, loop: Loop, level: float, deadline: float) -> None:
+def _check_trace(equations: Equations, loop: ClosedLoop, level: float, deadline: float) -> None:
     """Compare a trace with plain calls, at random points of the set."""
     if loop.plant.trace is None or level == 0:
         return
@@ -123,7 +125,7 @@ def _check_trace(equations: Equations, loop: Loop, level: float, deadline: float
             scope.check_trace(loop.plant, (np.zeros((1, x.shape[1])), x, u))
 
 
-def _batches_in_set(equations: Equations, loop: Loop, level: float) -> list[Array]:
+def _batches_in_set(equations: Equations, loop: ClosedLoop, level: float) -> list[Array]:
     """Random states of the set at all its scales, a column each. The batches come in a random order."""
     rng = np.random.default_rng(0)
     directions = unit_directions(rng, equations.n, _CHECKED_POINTS)
@@ -144,7 +146,7 @@ def _batches_in_set(equations: Equations, loop: Loop, level: float) -> list[Arra
     return [batches[number] for number in rng.permutation(len(batches))]
 
 
-def _counterexample(equations: Equations, loop: Loop, suspects: list[Array], level: float) -> Array | None:
+def _counterexample(equations: Equations, loop: ClosedLoop, suspects: list[Array], level: float) -> Array | None:
     """The lowest suspect that is in the star-shaped component of its level, and at which v is proved not to fall."""
     if not suspects:
         return None

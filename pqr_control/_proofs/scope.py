@@ -1,4 +1,4 @@
-"""What can be proved: a loop that is one formula, all of whose operations have enclosures."""
+"""The loops that can be proved: those that are one formula, all of whose operations have enclosures."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from .._blocks.design import Design
 from .._expression.function import Function
-from .._problem.true_plant import Plant
+from .._problem.plant import Plant
 from .._tracing.user_function import Points, UntraceableError
 from . import basis
 from .formulas import why_not_enclosable
@@ -22,9 +22,9 @@ def refusal(what: str) -> ValueError:
 
 def check_size(design: Design) -> None:
     size = design.problem.n + design.block.nstates
-    judged = len(design.problem.kept) + design.block.nstates
+    tested_states = len(design.problem.design_states) + design.block.nstates
     is_too_large = size > MOST_STATES or design.degree > MOST_DEGREE
-    if is_too_large or basis.length(2 * judged, design.degree + 1) > _MOST_SHIFT_ENTRIES:
+    if is_too_large or basis.length(2 * tested_states, design.degree + 1) > _MOST_SHIFT_ENTRIES:
         raise refusal(f"a design as large as {size} states at degree {design.degree}")
 
 

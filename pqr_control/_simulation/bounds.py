@@ -9,11 +9,11 @@ from .._algebra.arrays import Array
 from .._problem import arguments
 from .._runtime.notices import warn
 from . import initial_states
-from .loop import Loop
+from .closed_loop import ClosedLoop
 from .scenario import UNBOUNDED
 
 
-def as_bounds(bounds: Any, loop: Loop) -> Array | None:
+def as_bounds(bounds: Any, loop: ClosedLoop) -> Array | None:
     """The lower and upper bounds of the loop's states, in deviations."""
     if bounds is UNBOUNDED:
         return None
@@ -47,13 +47,13 @@ def as_bounds(bounds: Any, loop: Loop) -> Array | None:
     return np.array([lower, upper]) - loop.xeq
 
 
-def _may_be_pairs_by_state(bounds: Any, lower: Array, upper: Array, loop: Loop) -> bool:
+def _may_be_pairs_by_state(bounds: Any, lower: Array, upper: Array, loop: ClosedLoop) -> bool:
     """Whether it is a list of (min, max) tuples, as SciPy's optimisers take. With two states, both readings can fit."""
     is_list_of_pairs = isinstance(bounds, list) and all(isinstance(side, tuple) and len(side) == 2 for side in bounds)
     return is_list_of_pairs and bool(loop.xeq[0] <= lower[1] and upper[0] <= loop.xeq[1] and lower[1] != upper[0])
 
 
-def _one_side(given: Any, name: str, default: float, loop: Loop) -> Array:
+def _one_side(given: Any, name: str, default: float, loop: ClosedLoop) -> Array:
     side = np.full(loop.size, default)
     if given is None:
         return side

@@ -84,4 +84,4 @@ class OfInvariants(Constraints):
     def tangent(self) -> tuple[Array, Array]:
         n = len(self._xeq)
         free = np.setdiff1d(np.arange(n), self._invariants.dependent)
-        return free, (np.eye(n) + self._invariants.pull_slopes)[:, free]
+        return free, (np.eye(n) + self._invariants.pull_jacobian)[:, free]

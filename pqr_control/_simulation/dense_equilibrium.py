@@ -5,12 +5,12 @@ import scipy.integrate
 import scipy.linalg
 
 from .._algebra.arrays import Array
-from .._problem.equilibrium import rest_tolerance
+from .._problem.equilibrium import equilibrium_tolerance
 from .._runtime.locks import cached_property
 from .._runtime.notices import silenced
+from .closed_loop import LoopJacobians
 from .equilibrium import Equilibrium, LoadSearch
 from .growth import DenseLoop
-from .loop import Slopes
 from .sampled_map import SampledMap, sampled_map
 from .variation import Window
 
@@ -42,7 +42,7 @@ class DenseEquilibrium(Equilibrium):
     def noise_levels(self) -> Array:
         levels, noise = np.zeros(self._loop.size), self._simulation.noise
         if noise is not None and self._sampled_map is not None and self._sampled_map.is_stable():
-            levels[self._judged] = self._sampled_map.spread(noise)[: len(self._judged)]
+            levels[self._tested_states] = self._sampled_map.spread(noise)[: len(self._tested_states)]
         return levels
 
     def transient_sizes(self, starts: Array) -> Array:
@@ -52,7 +52,7 @@ class DenseEquilibrium(Equilibrium):
         return bool((self.poles.real > self._marginal_rate + 1e-9 * np.abs(self.poles)).any())
 
     def _grows_over(self, window: Window) -> bool:
-        scales = self._loop.amplitudes[self._judged]
+        scales = self._loop.state_scales[self._tested_states]
         linearised = DenseLoop(self._simulation, window, self._variation, self._open_loop, self._law_jacobian)
         growth = linearised.follow(np.diag(scales), scales)
         if not np.isfinite(growth.log_norms[-1]):
@@ -64,7 +64,7 @@ class DenseEquilibrium(Equilibrium):
 
     @property
     def _most_window_steps(self) -> int:
-        size = len(self._judged)
+        size = len(self._tested_states)
         calls_per_step = 0 if self._loop.plant.is_vectorized else 2 * (size + len(self._u))
         return int(np.clip(_MOST_WORK / max(100 * calls_per_step, size**2), *_STEP_LIMITS))
 
@@ -74,7 +74,7 @@ class DenseEquilibrium(Equilibrium):
     def _response(self, rates: Array) -> Array:
         """The rough distance that each state moves, if these are added to ẋ while the slowest mode lasts."""
         sizes = np.zeros(rates.shape)
-        sizes[self._judged] = np.abs(self._resolvent @ rates[self._judged])
+        sizes[self._tested_states] = np.abs(self._resolvent @ rates[self._tested_states])
         return np.nan_to_num(sizes, posinf=0)
 
     def _duty(self, times: Array, forcing: Array) -> Array:
@@ -98,17 +98,19 @@ class DenseEquilibrium(Equilibrium):
         self._open_loop, self._law_jacobian, self._jacobian = self._jacobians_at(self.state)
         self._inverse = _balanced_inverse(self._jacobian)
 
-    def _jacobians_at(self, state: Array) -> tuple[Slopes, Array, Array]:
+    def _jacobians_at(self, state: Array) -> tuple[LoopJacobians, Array, Array]:
         """The Jacobians of the open loop, of the law, and of `_imbalance`, along any constraints."""
         loop, simulation = self._loop, self._simulation
-        open_loop = loop.slopes(simulation.last_time, state, loop.law(state), simulation.sizes, self._final_disturbance)
+        open_loop = loop.jacobians(
+            simulation.last_time, state, loop.law(state), simulation.sizes, self._final_disturbance
+        )
         gain = np.where(self._is_stuck(state)[:, None], 0, self._free.law_jacobian(state))
         if self._lift is not None:
             open_loop = open_loop._replace(
                 in_state=open_loop.in_state @ self._lift, in_measured=open_loop.in_measured @ self._lift
             )
             gain = gain @ self._lift
-        closed = loop.closed_slopes(open_loop, gain)[np.ix_(self._judged, self._judged)]
+        closed = loop.closed_jacobian(open_loop, gain)[np.ix_(self._tested_states, self._tested_states)]
         return open_loop, gain, np.nan_to_num(closed - np.eye(len(closed)) if loop.dt else closed, posinf=0, neginf=0)
 
     def _is_stuck(self, state: Array) -> Array:
@@ -121,15 +123,19 @@ class DenseEquilibrium(Equilibrium):
 
     def _move_to_balance(self, load: Array) -> None:
         loop = self._loop
-        open_loop = np.hstack([self._jacobian, self._open_loop.in_input[self._judged]])
-        allowed = rest_tolerance(open_loop, np.concatenate([loop.magnitudes[self._judged], loop.plant.ueq]))
+        open_loop = np.hstack([self._jacobian, self._open_loop.in_input[self._tested_states]])
+        allowed = equilibrium_tolerance(
+            open_loop, np.concatenate([loop.magnitudes[self._tested_states], loop.plant.ueq])
+        )
         # The residual of a root finder is an error in the operating point, and not a load.
         is_shifted = loop.problem.origin.is_shifted if loop.has_observer else loop.plant.is_shifted
-        is_inexact = is_shifted | (loop.magnitudes[self._judged] > 0)
+        is_inexact = is_shifted | (loop.magnitudes[self._tested_states] > 0)
         leftover = np.where((np.abs(load) <= allowed) & is_inexact, load, 0)
         if self._simulation.disturbance is not None:
-            leftover = np.where(self._open_loop.in_input[self._judged] @ self._final_disturbance != 0, 0, leftover)
-        self.state[self._judged] = -self._inverse @ leftover
+            leftover = np.where(
+                self._open_loop.in_input[self._tested_states] @ self._final_disturbance != 0, 0, leftover
+            )
+        self.state[self._tested_states] = -self._inverse @ leftover
         if not np.array_equal(leftover, load):
             super()._move_to_balance(load)
 
@@ -140,11 +146,11 @@ class DenseEquilibrium(Equilibrium):
         of_states = _EPSILON * (loop.magnitudes + np.abs(self.state))
         of_rates = np.abs(self._open_loop.in_state + self._open_loop.in_measured) @ of_states
         of_rates += np.abs(self._open_loop.in_input) @ (_EPSILON * np.abs(inputs))
-        of_rates += np.abs(self._open_loop.in_command) @ (_EPSILON * np.abs(self._u + loop.problem.rest_input))
+        of_rates += np.abs(self._open_loop.in_command) @ (_EPSILON * np.abs(self._u + loop.problem.operating_input))
         # An error in a rate acts both while it is steady, and as it comes and goes at the loop's typical frequency.
         rate = np.median(np.abs(loop.linear.continuous_poles)) * (float(loop.dt) or 1)
         passing = _balanced_inverse(self._jacobian - rate * np.eye(len(self._jacobian)))
-        of_states[self._judged] += (np.abs(self._inverse) + np.abs(passing)) @ of_rates[self._judged]
+        of_states[self._tested_states] += (np.abs(self._inverse) + np.abs(passing)) @ of_rates[self._tested_states]
         return np.nan_to_num(of_states, posinf=0)
 
     @cached_property
@@ -153,7 +159,7 @@ class DenseEquilibrium(Equilibrium):
             return None
         law_in_errors, rate_in_errors = np.zeros((len(self._u), 0)), np.zeros((self._loop.size, 0))
         if self._simulation.noise is not None:
-            law_in_errors, rate_in_errors = self._free.noise_slopes(self.state, self._u)
+            law_in_errors, rate_in_errors = self._free.noise_jacobians(self.state, self._u)
             law_in_errors[self._is_stuck(self.state)] = 0
         in_errors = law_in_errors, rate_in_errors
         return sampled_map(self._loop, self._open_loop, self._law_jacobian, in_errors, self._simulation.delay)

@@ -36,7 +36,7 @@ class Equilibrium(ABC):
     """The loop's own equilibrium, under the plant and the disturbance as they are at the final time.
 
     It is the operating point, unless that was only found to a few digits, or the controller's states move to hold a
-    load. Arrays are over all of the loop's states, and are zero for those that are not judged. A subclass does the
+    load. Arrays are over all of the loop's states, and are zero for those that are not tested. A subclass does the
     linear algebra, on dense matrices or on sparse factors.
     """
 
@@ -47,7 +47,7 @@ class Equilibrium(ABC):
         # Anti-windup lets a loop stand still at a limit, with an offset. That does not count as the equilibrium.
         self._loop = simulation.loop.without_antiwindup()
         self._simulation = simulation = replace(simulation, loop=self._loop)
-        self._judged, self._lift = self._loop.judged, self._loop.along_constraints()
+        self._tested_states, self._lift = self._loop.tested_states, self._loop.along_constraints()
         self.state = np.zeros(self._loop.size)
         self.holds_load = False
         # Probing may stray outside the plant's domain, which deserves no warning.
@@ -117,7 +117,7 @@ class Equilibrium(ABC):
         states, distances = states.copy(), []
         with np.errstate(all="ignore"), collected_domain_errors():
             for _ in range(_APPROACH_ITERATIONS):
-                states[self._judged] -= self._inverse @ self._imbalance(states)
+                states[self._tested_states] -= self._inverse @ self._imbalance(states)
                 distances.append(np.abs(states - self.state[:, None]))
         return distances[0], distances[-1]
 
@@ -147,11 +147,11 @@ class Equilibrium(ABC):
         """The most steps that `_grows_over` can afford."""
 
     def _imbalance(self, states: Array) -> Array:
-        """The derivative, or the change over a step, of the judged states, with nothing held."""
+        """The derivative, or the change over a step, of the tested states, with nothing held."""
         if self._lift is not None:
             states = self._lift @ states
         rate = self._simulation.rate(self._simulation.last_time, states, self._loop.law(states))
-        return (rate - states if self._loop.dt else rate)[self._judged]
+        return (rate - states if self._loop.dt else rate)[self._tested_states]
 
     def _move_to_balance(self, load: Array) -> None:
         """Move `state` to where the integrators hold the load, if there is such a point."""
@@ -168,9 +168,12 @@ class Equilibrium(ABC):
         """The equilibrium as the load is brought in by stages, so that it is the one that belongs to the design."""
         loop, predicted = self._loop, self._inverse @ load
         stages, least_move, aimed, accepted = self._search
-        amplitudes, is_sized = loop.amplitudes[self._judged], np.isin(self._judged, loop.sized)
-        in_amplitudes = np.abs(predicted / amplitudes)[is_sized].max()
-        scales = np.abs(predicted) + least_move * np.where(is_sized, amplitudes * in_amplitudes, 1)
+        state_scales, is_sized = (
+            loop.state_scales[self._tested_states],
+            np.isin(self._tested_states, loop.dimensional_states),
+        )
+        in_scales = np.abs(predicted / state_scales)[is_sized].max()
+        scales = np.abs(predicted) + least_move * np.where(is_sized, state_scales * in_scales, 1)
         if not scales.all():
             return None
 
@@ -180,7 +183,7 @@ class Equilibrium(ABC):
 
         def step(state: Array, errors: Array) -> Array:
             change = np.zeros(loop.size)
-            change[self._judged] = self._newton_step(state, errors)
+            change[self._tested_states] = self._newton_step(state, errors)
             return change
 
         def solve(guess: Array, withheld: float) -> Array | None:

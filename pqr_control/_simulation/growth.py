@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from .._algebra.arrays import Array
-from .loop import Slopes
+from .closed_loop import LoopJacobians
 from .simulation import Simulation
 from .timeline import NO_CHANGES, NO_EVENT, build_timeline
 from .variation import Variation, Window
@@ -84,19 +84,26 @@ class LinearisedLoop(ABC):
 
 
 class DenseLoop(LinearisedLoop):
-    """The judged states of a loop whose Jacobian changes with time. It is frozen at the middle of each step."""
+    """The tested states of a loop whose Jacobian changes with time. It is frozen at the middle of each step."""
 
     def __init__(
-        self, simulation: Simulation, window: Window, variation: Variation, open_loop: Slopes, law_jacobian: Array
+        self,
+        simulation: Simulation,
+        window: Window,
+        variation: Variation,
+        open_loop: LoopJacobians,
+        law_jacobian: Array,
     ) -> None:
         """`open_loop` and `law_jacobian` are the Jacobians at the final time."""
         super().__init__(simulation, window)
-        loop, judged = self._loop, self._loop.judged
+        loop, tested_states = self._loop, self._loop.tested_states
         self._variation = variation
-        self.gain = law_jacobian[:, judged]
-        of_own = (open_loop.in_measured + open_loop.in_command @ law_jacobian)[np.ix_(judged, judged)]
-        self.own_gain = of_own[judged >= loop.n]
-        self._at_end = np.hstack([open_loop.in_state[:, judged], open_loop.in_input[:, loop.problem.controls]])[judged]
+        self.gain = law_jacobian[:, tested_states]
+        of_own = (open_loop.in_measured + open_loop.in_command @ law_jacobian)[np.ix_(tested_states, tested_states)]
+        self.own_gain = of_own[tested_states >= loop.n]
+        self._at_end = np.hstack([open_loop.in_state[:, tested_states], open_loop.in_input[:, loop.problem.controls]])[
+            tested_states
+        ]
         self._differences_at_end = variation.jacobians(np.array([simulation.last_time]))
         self._batch = max(_BATCH_ENTRIES // self._at_end.size, 1)
         self._maps: Any = None  # [x; u] to the next x, for a batch of steps

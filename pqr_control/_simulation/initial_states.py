@@ -8,10 +8,10 @@ import numpy as np
 from .._algebra.arrays import Array, column
 from .._problem import arguments
 from .._runtime.notices import warn
-from .loop import Loop
+from .closed_loop import ClosedLoop
 
 
-def deviations(loop: Loop, starts: Any, name: str) -> Array:
+def deviations(loop: ClosedLoop, starts: Any, name: str) -> Array:
     """A start (n,) or starts (n, k) in the user's coordinates, as deviations with the other states filled in."""
     # As in python-control, [x0, 0] is x0 with the other states at zero.
     if isinstance(starts, list) and len(starts) == 2 and np.ndim(starts[0]) == 1 and np.array_equal(starts[1], 0):
@@ -31,7 +31,7 @@ def deviations(loop: Loop, starts: Any, name: str) -> Array:
     return consistent(loop, points - column(loop.xeq, points), name)
 
 
-def consistent(loop: Loop, states: Array, name: str | None = None) -> Array:
+def consistent(loop: ClosedLoop, states: Array, name: str | None = None) -> Array:
     """Starts that meet the plant's constraints. If the user gave them as the argument `name`, a move is news."""
     if loop.constraints is None:
         return states
@@ -48,7 +48,7 @@ def consistent(loop: Loop, states: Array, name: str | None = None) -> Array:
     return np.concatenate([moved.reshape(states[: loop.n].shape), states[loop.n :]])
 
 
-def matching_starts(loop: Loop, starts: Array, of: Loop) -> Array:
+def matching_starts(loop: ClosedLoop, starts: Array, of: ClosedLoop) -> Array:
     """Starts of the loop that is scored, as this loop's. States that only this controller has start at zero."""
     if loop.problem is of.problem and loop.size == of.size:
         return starts
@@ -59,19 +59,19 @@ def matching_starts(loop: Loop, starts: Array, of: Loop) -> Array:
     return matched
 
 
-def matching_bounds(loop: Loop, bounds: Array) -> Array:
+def matching_bounds(loop: ClosedLoop, bounds: Array) -> Array:
     """Bounds of the problem that is scored, as this loop's. States that only this controller has are free."""
     matched = np.repeat([[-np.inf], [np.inf]], loop.size, axis=1)
     matched[:, loop.costed] = bounds[:, : loop.scored_by.size]
     return matched
 
 
-def _warn_if_meant_for_true_plant(loop: Loop, starts: Array) -> None:
+def _warn_if_meant_for_true_plant(loop: ClosedLoop, starts: Array) -> None:
     """An absolute controller invites starts in the true coordinates, but a model's states are deviations."""
     if not loop.is_absolute or loop.xeq.any():
         return
-    xeq, amplitudes = loop.problem.origin.xeq[:, None], loop.amplitudes[: loop.n, None]
-    from_xeq, from_zero = (np.linalg.norm(each / amplitudes, axis=0) for each in (starts - xeq, starts))
+    xeq, state_scales = loop.problem.origin.xeq[:, None], loop.state_scales[: loop.n, None]
+    from_xeq, from_zero = (np.linalg.norm(each / state_scales, axis=0) for each in (starts - xeq, starts))
     if (from_xeq < from_zero / 3).all():
         warn(
             "x0 is near xeq, but is taken as a deviation from it, since plant is a model in deviations. "

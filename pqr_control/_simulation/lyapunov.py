@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from .._algebra.arrays import Array
-from .._problem.linear import LinearSolution
+from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._solvers.modes import stability_margins
 
@@ -15,8 +15,8 @@ _FLOOR = 1e-3
 
 
 def cost_to_go(
-    problem: ControlProblem, lqr: LinearSolution, A: Array, gain: Array, scales: Array, judged: Array
-) -> LinearSolution:
+    problem: ControlProblem, lqr: LQRSolution, A: Array, gain: Array, scales: Array, tested_states: Array
+) -> LQRSolution:
     """The S of AᵀS + SA + W = 0, or of its discrete form, where W is the running cost under u = gain·state.
 
     A is the Jacobian of the closed loop. If that is unstable there is no such function, and any definite S will do.
@@ -24,8 +24,8 @@ def cost_to_go(
     cost, signals = problem.cost, np.vstack([np.eye(problem.size, len(A)), gain])
     weight = signals.T @ np.block([[cost.Q, cost.N], [cost.N.T, cost.R]]) @ signals
 
-    # The equation is solved in the judged states, each divided by its scale.
-    block, units = np.ix_(judged, judged), scales[judged]
+    # The equation is solved in the tested states, each divided by its scale.
+    block, units = np.ix_(tested_states, tested_states), scales[tested_states]
     is_discrete = bool(problem.model.dt)
     decay = lqr.stability_margin if is_discrete else lqr.slowest_decay
     A, weight = A[block] * units / units[:, None], weight[block] * units * units[:, None]
@@ -39,4 +39,4 @@ def cost_to_go(
 
     S = np.zeros((len(scales), len(scales)))
     S[block] = (solution + solution.T) / 2 / units / units[:, None]
-    return replace(lqr, K=-gain, S=S, amplitudes=scales)
+    return replace(lqr, K=-gain, S=S, state_scales=scales)

@@ -44,7 +44,7 @@ def _has_left_bounds(stats: RunStatistics) -> Array:
 
 
 def _ends_near_equilibrium(stats: RunStatistics, floors: Array) -> Array:
-    settling, kept = stats.simulation.settling, stats.simulation.loop.problem.kept
+    settling, kept = stats.simulation.settling, stats.simulation.loop.problem.design_states
     offsets = stats.finals - stats.equilibrium.state[:, None]
     excused = floors + stats.noise_band
     excess = offsets - np.clip(offsets, -excused, excused)
@@ -81,12 +81,12 @@ def _confirm(stats: RunStatistics, runs: Array, floors: Array) -> Array:
 
 def _has_no_equilibrium_in_the_way(stats: RunStatistics, runs: Array, floors: Array) -> Array:
     """Whether Newton's method takes each run to the same point as it takes the equilibrium, under the last forcing."""
-    equilibrium, judged = stats.equilibrium, stats.simulation.loop.judged
+    equilibrium, tested_states = stats.equilibrium, stats.simulation.loop.tested_states
     if not equilibrium.has_constant_jacobian:
         return np.ones(len(runs), bool)
     _, distances = equilibrium.newton_steps(np.column_stack([equilibrium.state, stats.finals[:, runs]]))
     gaps = np.abs(distances[:, 1:] - distances[:, :1])
-    return ~(gaps > 0.1 * stats.envelopes[1][:, runs] + floors)[judged].any(axis=0)
+    return ~(gaps > 0.1 * stats.envelopes[1][:, runs] + floors)[tested_states].any(axis=0)
 
 
 def _converges_without_noise(stats: RunStatistics, runs: Array) -> Array:
@@ -101,10 +101,10 @@ def _converges_without_noise(stats: RunStatistics, runs: Array) -> Array:
 def _read_approach(stats: RunStatistics, runs: Array, floors: Array) -> tuple[Array, Array]:
     """Whether each run is surely on its way to the equilibrium, and whether it is surely stuck."""
     equilibrium, simulation = stats.equilibrium, stats.simulation
-    judged = simulation.loop.judged
-    floors = floors[judged]
-    earlier, later = (envelope[np.ix_(judged, runs)] for envelope in stats.envelopes)
-    distances = np.abs(stats.finals[:, runs] - equilibrium.state[:, None])[judged]
+    tested_states = simulation.loop.tested_states
+    floors = floors[tested_states]
+    earlier, later = (envelope[np.ix_(tested_states, runs)] for envelope in stats.envelopes)
+    distances = np.abs(stats.finals[:, runs] - equilibrium.state[:, None])[tested_states]
     has_arrived = (distances <= floors).all(axis=0)
 
     # Half of the decay that the slowest mode gives over a quarter of the time, or a tenth.
@@ -113,7 +113,7 @@ def _read_approach(stats: RunStatistics, runs: Array, floors: Array) -> tuple[Ar
     if not equilibrium.is_stable or has_arrived.all():
         return has_arrived | is_closing_in, np.zeros(len(runs), bool)
 
-    after_one, after_several = (left[judged] for left in equilibrium.newton_steps(stats.finals[:, runs]))
+    after_one, after_several = (left[tested_states] for left in equilibrium.newton_steps(stats.finals[:, runs]))
     # What the linearisation leaves out must be small even against the damping, or it could feed a cycle.
     is_linear = (after_one <= 0.1 * equilibrium.least_damping * later + floors).all(axis=0)
     has_clear_way = (after_several <= 0.1 * later + floors).all(axis=0)

@@ -16,7 +16,7 @@ from .._expression.elementwise import ELEMENTWISE
 from .._expression.function import Function
 from .._expression.on_arrays import kernel
 from .._expression.steps import Step
-from .._problem.true_plant import Plant
+from .._problem.plant import Plant
 from .._tracing.branches import Trace
 from .._tracing.user_code import TimeFunction
 from .._tracing.user_function import UserFunction

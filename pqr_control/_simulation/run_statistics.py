@@ -35,7 +35,7 @@ class RunStatistics:
     def __init__(self, simulation: Simulation, equilibrium: Equilibrium, starts: Array) -> None:
         self.simulation, self.equilibrium, self.starts = simulation, equilibrium, starts
         loop, count = simulation.loop, starts.shape[1]
-        starts_at_zero = ~starts[loop.sized].any(axis=0)
+        starts_at_zero = ~starts[loop.dimensional_states].any(axis=0)
         # A start at the operating point has no size of its own, and takes that of what drives it.
         driven_sizes = np.max([np.abs(equilibrium.state), equilibrium.forced_sizes, equilibrium.noise_levels], axis=0)[
             :, None
@@ -110,10 +110,10 @@ class RunStatistics:
     def absolute_tolerances(self, rtol: float) -> Array:
         """Tolerances for the states and then the cost, by the size of the start or of what drives the run."""
         sizes, loop = self.sizes, self.simulation.loop
-        cost_size = np.abs(sizes / loop.amplitudes[:, None])[loop.sized].max(axis=0) ** 2
+        cost_size = np.abs(sizes / loop.state_scales[:, None])[loop.dimensional_states].max(axis=0) ** 2
         blur = _ROUNDING_MARGIN * self.equilibrium.rounding[:, None]
         # Rounding changes the cost of a state in proportion to that state.
-        cost_blur = (blur * (np.abs(self.starts) + blur) / loop.amplitudes[:, None] ** 2)[loop.sized]
+        cost_blur = (blur * (np.abs(self.starts) + blur) / loop.state_scales[:, None] ** 2)[loop.dimensional_states]
         of_cost = np.maximum(0.01 * rtol * cost_size, cost_blur.sum(axis=0))
         clock_blur = _ROUNDING_MARGIN * self.equilibrium.clock_rounding[:, None]
         return np.vstack([np.maximum(0.01 * rtol * sizes, blur + clock_blur), of_cost])
@@ -178,13 +178,13 @@ class RunStatistics:
             self.times_at_limit[runs] += (np.diff(times, axis=0) * is_at_limit[1:]).sum(axis=0)
 
     def _scale_of_escape(self, driven_sizes: Array) -> Array:
-        """For each state and run, the larger of all guesses at its size. One that is not judged may go anywhere."""
+        """For each state and run, the larger of all guesses at its size. One that is not tested may go anywhere."""
         loop = self.simulation.loop
-        amplitudes = loop.amplitudes[:, None]
-        judged = np.maximum(np.abs(self.starts), driven_sizes)[loop.judged]
-        by_cost = amplitudes * np.maximum((judged / amplitudes[loop.judged]).max(axis=0), 1)
-        by_number = np.maximum(judged.max(axis=0), np.maximum(loop.magnitudes[:, None], 1))
+        state_scales = loop.state_scales[:, None]
+        tested_states = np.maximum(np.abs(self.starts), driven_sizes)[loop.tested_states]
+        by_cost = state_scales * np.maximum((tested_states / state_scales[loop.tested_states]).max(axis=0), 1)
+        by_number = np.maximum(tested_states.max(axis=0), np.maximum(loop.magnitudes[:, None], 1))
         by_motion = self.equilibrium.transient_sizes(self.starts)
         scale = np.full(self.starts.shape, np.inf)
-        scale[loop.judged] = np.max([by_cost, by_number, by_motion], axis=0)[loop.judged]
+        scale[loop.tested_states] = np.max([by_cost, by_number, by_motion], axis=0)[loop.tested_states]
         return scale

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._algebra.arrays import Array, chunks
-from .._problem.true_plant import Plant
+from .._problem.plant import Plant
 from .._runtime.jobs import run_jobs
 from .._runtime.notices import warn
 from .._runtime.threads import serial_blas
 from .._tracing.user_function import CallLog, Points, collected_domain_errors, outside_its_domain
+from .closed_loop import ClosedLoop
 from .equilibrium import Equilibrium
 from .integration import make_runs
-from .loop import Loop
 from .outcomes import outcomes_of
 from .run_statistics import BLEW_UP, FINISHED, STALLED, RunStatistics
 from .simulation import Simulation
@@ -181,7 +181,7 @@ def _failure_message(error_messages: list[str], stats: RunStatistics) -> str | N
     return outside_its_domain(error_messages[-1]) if error_messages and (stats.statuses != FINISHED).any() else None
 
 
-def _warn_of_trouble(results: Results, error_message: str | None, loop: Loop) -> None:
+def _warn_of_trouble(results: Results, error_message: str | None, loop: ClosedLoop) -> None:
     if error_message is not None:
         warn(error_message)
     if stalls := (results.statuses == STALLED).sum():

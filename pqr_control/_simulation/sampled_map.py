@@ -7,14 +7,14 @@ import scipy.linalg
 
 from .._algebra.arrays import Array
 from .._runtime.notices import silenced
-from .loop import Loop, Slopes
+from .closed_loop import ClosedLoop, LoopJacobians
 
 # The most commands on their way that are followed one by one. Beyond, a longer sample stands for several.
 _LONGEST_QUEUE = 200
 
 
 class SampledMap(NamedTuple):
-    """next = transition·current + from_noise·errors, for the judged states and then the commands on their way."""
+    """next = transition·current + from_noise·errors, for the tested states and then the commands on their way."""
 
     transition: Array
     from_noise: Array
@@ -37,15 +37,15 @@ class SampledMap(NamedTuple):
 
 
 def sampled_map(
-    loop: Loop, open_loop: Slopes, law_jacobian: Array, in_errors: tuple[Array, Array], delay: float
+    loop: ClosedLoop, open_loop: LoopJacobians, law_jacobian: Array, in_errors: tuple[Array, Array], delay: float
 ) -> SampledMap:
-    """`in_errors` is as from `Loop.noise_slopes`."""
+    """`in_errors` is as from `ClosedLoop.noise_jacobians`."""
     law_in_errors, rate_in_errors = in_errors
-    judged, period = loop.judged, loop.period
-    free = open_loop.in_state[np.ix_(judged, judged)]
-    by_measurement = open_loop.in_measured[np.ix_(judged, judged)]
-    by_input = open_loop.in_input[np.ix_(judged, loop.problem.controls)]
-    gain = law_jacobian[:, judged]
+    tested_states, period = loop.tested_states, loop.period
+    free = open_loop.in_state[np.ix_(tested_states, tested_states)]
+    by_measurement = open_loop.in_measured[np.ix_(tested_states, tested_states)]
+    by_input = open_loop.in_input[np.ix_(tested_states, loop.problem.controls)]
+    gain = law_jacobian[:, tested_states]
     size, m = by_input.shape
     if not loop.dt:
         period = max(period, delay / _LONGEST_QUEUE)
@@ -63,8 +63,8 @@ def sampled_map(
     total = size + queue
     commands = [np.hstack([gain, np.zeros((m, queue)), law_in_errors])]
     commands += np.split(np.eye(queue, commands[0].shape[1], k=size), whole + 1)
-    controller_rate = np.hstack([by_measurement, np.zeros((size, queue)), rate_in_errors[judged]])
-    following = over_period @ (controller_rate + open_loop.in_command[judged] @ commands[0])
+    controller_rate = np.hstack([by_measurement, np.zeros((size, queue)), rate_in_errors[tested_states]])
+    following = over_period @ (controller_rate + open_loop.in_command[tested_states] @ commands[0])
     following[:, :size] += motion
     following += over_newer @ by_input @ commands[whole] + (over_period - over_newer) @ by_input @ commands[whole + 1]
     # A plant that is this unstable within one period is no less so for a smaller number.

@@ -1,4 +1,4 @@
-"""What the user asks of a simulation, apart from the controller and the starts."""
+"""The options of a simulation, apart from the controller and the initial states."""
 
 from dataclasses import dataclass, replace
 from typing import Any

@@ -54,8 +54,8 @@ class _Table(Signal):
         return np.array([np.interp(t, self._times, row) for row in self._values])
 
     def stops(self, begin: float, end: float) -> Stops:
-        slopes = np.diff(self._values) / np.diff(self._times)
-        is_straight = np.isclose(slopes[:, 1:], slopes[:, :-1], rtol=1e-9, atol=0).all(axis=0)
+        jacobians = np.diff(self._values) / np.diff(self._times)
+        is_straight = np.isclose(jacobians[:, 1:], jacobians[:, :-1], rtol=1e-9, atol=0).all(axis=0)
         return Stops(self._times[1:-1][~is_straight], True)
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._blocks.design import Design
 from .._problem import arguments
-from .._problem.true_plant import Plant
+from .._problem.plant import Plant
 from .._runtime.locks import cached_property
 from .._runtime.memory import require_room
 from .bounds import as_bounds
-from .loop import Loop
+from .closed_loop import ClosedLoop
 from .scenario import Scenario
 from .signals import Signal, as_signal
 from .time_dependence import PROBES, TimeDependence
@@ -30,7 +30,7 @@ _PULSES_LOOKED_INTO, _INTO_PULSE = 20, np.geomspace(1e-10, 1e-3, 24)
 class Simulation:
     """The checked form of a `Scenario`, for one loop and the `times` to report."""
 
-    loop: Loop
+    loop: ClosedLoop
     times: Array
     settling: float
     bounds: Array | None  # lower and upper, in deviations
@@ -45,7 +45,7 @@ class Simulation:
     is_extension: bool = False
 
     @classmethod
-    def of(cls, loop: Loop, times: Array, scenario: Scenario, example: Array, is_one_step: bool = False) -> Self:
+    def of(cls, loop: ClosedLoop, times: Array, scenario: Scenario, example: Array, is_one_step: bool = False) -> Self:
         """`example` is a typical start, in deviations. It gives the scale on which the loop is probed."""
         span = float(times[-1] - times[0])
         if loop.sample_time:
@@ -81,7 +81,7 @@ class Simulation:
     def span(self) -> float:
         return self.end - self.begin
 
-    def loop_at(self, t: Any) -> Loop:
+    def loop_at(self, t: Any) -> ClosedLoop:
         """The loop at a time, or at one for each point of a batch. It changes only with a tracker's set-point."""
         set_point = self.loop.set_point
         if set_point is None or set_point.signal.is_constant or self.is_extension:
@@ -127,7 +127,7 @@ class Simulation:
         """The same simulation under another law for the same problem."""
         return self.with_loop(self.loop.with_design(design))
 
-    def with_loop(self, loop: Loop) -> Self:
+    def with_loop(self, loop: ClosedLoop) -> Self:
         """The same simulation on another loop, whose dependence on time is found afresh."""
         may_change = not self.is_one_step and loop.plant.may_depend_on_time
         signals = _signals(loop, self.disturbance)
@@ -188,7 +188,7 @@ class Simulation:
         return times, np.nan_to_num(self.rate(times, states, inputs), posinf=0, neginf=0)
 
     @cached_property
-    def _latest_loop(self) -> dict[bytes, Loop]:
+    def _latest_loop(self) -> dict[bytes, ClosedLoop]:
         return {}
 
     def _disturbance_for(self, t: Any, state: Array) -> Array | None:
@@ -198,7 +198,7 @@ class Simulation:
         return disturbance if state.ndim == 2 else disturbance[:, 0]
 
 
-def _signals(loop: Loop, disturbance: Signal | None) -> tuple[Signal, ...]:
+def _signals(loop: ClosedLoop, disturbance: Signal | None) -> tuple[Signal, ...]:
     return tuple(filter(None, [disturbance, loop.set_point.signal if loop.set_point else None]))
 
 
@@ -216,7 +216,7 @@ def _settling_fraction(settling: Any) -> float:
     return float(settling)
 
 
-def _delay(delay: Any, loop: Loop, span: float) -> float:
+def _delay(delay: Any, loop: ClosedLoop, span: float) -> float:
     if delay is None or (isinstance(delay, Real) and delay == 0):
         return 0.0
     delay = arguments.positive_number(delay, "delay")
@@ -228,7 +228,7 @@ def _delay(delay: Any, loop: Loop, span: float) -> float:
     return delay
 
 
-def _noise_levels(noise: Any, loop: Loop) -> Array | None:
+def _noise_levels(noise: Any, loop: ClosedLoop) -> Array | None:
     if noise is None:
         return None
     levels = arguments.real_vector(noise, "noise", loop.nmeasured)
@@ -242,6 +242,6 @@ def _noise_levels(noise: Any, loop: Loop) -> Array | None:
     return levels
 
 
-def _require_samples(loop: Loop, name: str) -> None:
+def _require_samples(loop: ClosedLoop, name: str) -> None:
     if not loop.period:
         raise ValueError(f"{name} acts on samples, and this loop is continuous; pass sample_time= too")

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._algebra.arrays import Array
-from .._problem.plant import PolynomialSystem
+from .._problem.polynomial_system import PolynomialSystem
 from .._runtime.locks import cached_property
 from .._solvers.sparse.decay import Decay, NotStableError
 from .._solvers.sparse.shifted import NoDecayError, ShiftedLoop

@@ -33,7 +33,7 @@ class SparseLoop(LinearisedLoop):
         self._last_time = simulation.last_time
         self.gain, self.own_gain = gain, self._pencil.A[self._loop.n :].toarray()
         open_loop.set_gain(0 * gain if self._loop.period else -gain)
-        self.scales = self._loop.amplitudes
+        self.scales = self._loop.state_scales
         noise = np.random.default_rng(0).standard_normal((self._loop.size, 1)) * self.scales[:, None]
         self.noise = self._pencil.projected(noise)
         self._substeps = self._count_substeps(float(np.diff(self._edges).max()))

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse
 
 from .._algebra.arrays import Array, chunks
-from .._problem.plant import PolynomialSystem, dynamics_of
+from .._problem.polynomial_system import PolynomialSystem, dynamics_of
 from .._solvers.pencil import Pencil
 from .._solvers.sparse.shifted import ShiftedLoop, ShiftedSolver
-from .loop import Loop
+from .closed_loop import ClosedLoop
 from .variation import Variation
 
 _KEPT_FACTORS = 3
@@ -25,10 +25,10 @@ class SparseJacobian:
     _A: scipy.sparse.csr_array
     _B: Array
 
-    def __init__(self, loop: Loop) -> None:
+    def __init__(self, loop: ClosedLoop) -> None:
         system = loop.plant.system if isinstance(loop.plant.system, PolynomialSystem) else loop.problem.model
         self._loop, self._pencil = loop, dynamics_of(system).pencil
-        self._terms = loop.problem.own_states.added_to(system)
+        self._terms = loop.problem.controller_states.added_to(system)
         self.mass = scipy.sparse.block_diag([self._pencil.mass, scipy.sparse.eye_array(loop.size - loop.n)], "csr")
         self._take(self._terms.sparse_linear_part())
         self._is_at_origin = True

@@ -6,10 +6,10 @@ from typing import TypeVar
 import numpy as np
 
 from .._algebra.arrays import Array
-from .._problem.true_plant import Plant
+from .._problem.plant import Plant
 from .._runtime.notices import warn
 from .._tracing.user_function import Points, UntraceableError, collected_domain_errors, join_points, sample_points
-from .loop import Loop
+from .closed_loop import ClosedLoop
 
 # How many plain calls check a trace, for each law or job.
 CHECKED_POINTS = 100
@@ -17,7 +17,7 @@ CHECKED_POINTS = 100
 Result = TypeVar("Result")
 
 
-def with_traced_plant(loops: Sequence[Loop], states: Sequence[Array], times: Array) -> list[Loop]:
+def with_traced_plant(loops: Sequence[ClosedLoop], states: Sequence[Array], times: Array) -> list[ClosedLoop]:
     """Loops that share a plant, on its trace if that holds from these states of each, and over these times.
 
     Otherwise they come back as they are, with a warning.
@@ -56,7 +56,7 @@ def _warn_of_plain_calls(reason: str) -> None:
     warn(f"plant could not be traced, so it is called one point at a time, which is much slower: {reason}")
 
 
-def _points_across(loop: Loop, states: Array, times: Array) -> Points:
+def _points_across(loop: ClosedLoop, states: Array, times: Array) -> Points:
     """Points (t, x, u) at these states and between them and the equilibrium, under the law, at random times."""
     rng = np.random.default_rng(0)
     chosen = states[:, rng.integers(states.shape[1], size=CHECKED_POINTS)]

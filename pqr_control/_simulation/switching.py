@@ -87,8 +87,8 @@ class StiffnessSwitching(Method):
     def _shared_jacobian(self) -> Linearisation:
         simulation, loop, state = self._simulation, self._simulation.loop, self._stats.equilibrium.state
         t = simulation.last_time
-        open_loop = loop.slopes(t, state, loop.law(state), simulation.sizes, simulation.disturbance_at(t))
-        jacobian = open_loop.in_state if loop.period else loop.closed_slopes(open_loop, loop.law_jacobian(state))
+        open_loop = loop.jacobians(t, state, loop.law(state), simulation.sizes, simulation.disturbance_at(t))
+        jacobian = open_loop.in_state if loop.period else loop.closed_jacobian(open_loop, loop.law_jacobian(state))
         return shared_jacobian(np.pad(jacobian, (0, 1)))  # with the cost as the last state
 
     def _switch_to_explicit(self, window: int, mean_steps: Array) -> None:

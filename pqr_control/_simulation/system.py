@@ -13,7 +13,7 @@ from .._problem.refusals import Trait, refuse
 from .._runtime.locks import cached_property
 from .._runtime.memory import require_room
 from .._tracing.branches import Trace
-from .loop import Loop
+from .closed_loop import ClosedLoop
 from .pulses import find_stops, trace_of
 
 _STEPS_PER_SAMPLE = 5000
@@ -21,10 +21,10 @@ _STEPS_PER_SAMPLE = 5000
 _STIFF = 300
 
 
-class LoopSystem(ExactSystem):
-    """A `Loop` in the user's coordinates, with inputs that are added to the plant's."""
+class ClosedLoopSystem(ExactSystem):
+    """A `ClosedLoop` in the user's coordinates, with inputs that are added to the plant's."""
 
-    def __init__(self, loop: Loop, name: str | None, references: Sequence[str]) -> None:
+    def __init__(self, loop: ClosedLoop, name: str | None, references: Sequence[str]) -> None:
         refuse("closed_loop", [Trait.ALGEBRAIC] * loop.plant.is_descriptor)
         if loop.is_large and loop.sample_time:
             raise ValueError("closed_loop cannot take a sample_time on the sparse route; use closed_loop_response")
@@ -41,30 +41,30 @@ class LoopSystem(ExactSystem):
 
     def jacobian(self, t: float, x: Array) -> Array:
         """The derivative of the update function in the state, with the inputs at zero."""
-        point, rest = np.asarray(x, float), np.zeros(self.ninputs)
-        exact = self._derivatives(point, rest, t, None)
-        return self.linearize(point, rest, t).A if exact is None else exact[0]
+        point, zeros = np.asarray(x, float), np.zeros(self.ninputs)
+        exact = self._derivatives(point, zeros, t, None)
+        return self.linearize(point, zeros, t).A if exact is None else exact[0]
 
     def _update(self, t: float, x: Array, inputs: Array, params: Any) -> Array:
         loop, state = self._loop_with(params), np.ravel(x) - self._loop.xeq
-        r, push = np.split(np.ravel(inputs).astype(float), [-len(loop.plant.ueq)])
+        r, disturbance = np.split(np.ravel(inputs).astype(float), [-len(loop.plant.ueq)])
         if refusal := loop.block.refusal(r):
             raise ValueError(refusal)
-        u, own_rate = (loop.with_set_point(r) if len(r) else loop).sample(state)
+        u, controller_rate = (loop.with_set_point(r) if len(r) else loop).sample(state)
         if loop.sample_time:
-            edges = np.concatenate([[t], self._stops(loop, t, u, push), [t + loop.sample_time]])
+            edges = np.concatenate([[t], self._stops(loop, t, u, disturbance), [t + loop.sample_time]])
             for begin, end in pairwise(np.unique(edges)):
-                state = _held_motion(loop, begin, end, state, u, own_rate, push)
+                state = _zoh_step(loop, begin, end, state, u, controller_rate, disturbance)
             return state + loop.xeq
-        rate = loop.rate(t, state, u, own_rate, push)
+        rate = loop.rate(t, state, u, controller_rate, disturbance)
         return rate + loop.xeq if self.dt else rate
 
-    def _stops(self, loop: Loop, t: float, u: Array, push: Array) -> Array:
+    def _stops(self, loop: ClosedLoop, t: float, u: Array, disturbance: Array) -> Array:
         """The times within the coming sample at which the plant jumps, or begins a narrow pulse."""
         if self._trace is None or not self._trace.depends_on(0):
             return np.zeros(0)
         trace = self._trace if loop is self._loop else trace_of(loop.plant, t) or self._trace
-        return find_stops(trace, loop.in_plant_coordinates(np.zeros(loop.n), u, push), t, t + loop.period)
+        return find_stops(trace, loop.in_plant_coordinates(np.zeros(loop.n), u, disturbance), t, t + loop.period)
 
     @cached_property
     def _trace(self) -> Trace | None:
@@ -80,23 +80,25 @@ class LoopSystem(ExactSystem):
         if loop.plant.polynomial is None:
             # It is traced anew each time, since its parameters and globals may have changed.
             point = loop.in_plant_coordinates(state[: loop.n], command, u)
-            sizes = np.concatenate([np.minimum(loop.amplitudes[: loop.n], 1), np.ones(len(u))])
+            sizes = np.concatenate([np.minimum(loop.state_scales[: loop.n], 1), np.ones(len(u))])
             traced = loop.plant.traced_near(t, *point, sizes)
             if traced.jacobian(t, *point) is None:
                 return None
             loop = loop.with_plant(traced)
-        slopes = loop.slopes(t, state, command, loop.amplitudes, push=u)
-        closed = loop.closed_slopes(slopes, loop.law_jacobian(state))
-        return closed, slopes.in_input, np.eye(len(x)), np.zeros_like(slopes.in_input)
+        jacobians = loop.jacobians(t, state, command, loop.state_scales, disturbance=u)
+        closed = loop.closed_jacobian(jacobians, loop.law_jacobian(state))
+        return closed, jacobians.in_input, np.eye(len(x)), np.zeros_like(jacobians.in_input)
 
     def _describe(self) -> str:
         return f"{self._loop.plant.title}, under feedback of degree {self._loop.design.degree}"
 
-    def _loop_with(self, params: Any) -> Loop:
+    def _loop_with(self, params: Any) -> ClosedLoop:
         return self._loop.with_plant(self._loop.plant.with_params(params)) if params else self._loop
 
 
-def _held_motion(loop: Loop, t: float, end: float, state: Array, u: Array, own_rate: Array, push: Array) -> Array:
+def _zoh_step(
+    loop: ClosedLoop, t: float, end: float, state: Array, u: Array, controller_rate: Array, disturbance: Array
+) -> Array:
     """The state at the time `end`, with u held; infinite if it blows up or leaves the plant's domain."""
     assert loop.sample_time is not None
     blown_up = np.full(len(state), np.inf)
@@ -108,7 +110,7 @@ def _held_motion(loop: Loop, t: float, end: float, state: Array, u: Array, own_r
 
     def rate(now: float, moving: Array) -> Array:
         nonlocal has_met_edge
-        value = loop.rate(min(max(now, t + margin), end - margin), moving, u, own_rate, push)
+        value = loop.rate(min(max(now, t + margin), end - margin), moving, u, controller_rate, disturbance)
         has_met_edge = has_met_edge or not np.isfinite(value).all()
         return value
 
@@ -121,9 +123,9 @@ def _held_motion(loop: Loop, t: float, end: float, state: Array, u: Array, own_r
     rounding = 1e-14 * np.pad(np.abs(loop.plant.xeq), (0, loop.size - loop.n))
     ueq = loop.plant.ueq[loop.problem.controls]
     if ueq.any():
-        commands = np.abs(loop.design.linear.K) @ loop.design.linear.amplitudes
-        in_amplitudes = np.max(np.abs(ueq) / np.where(commands > 0, commands, np.inf))
-        rounding += 1e-14 * np.minimum(in_amplitudes * loop.amplitudes, np.abs(ueq).max())
+        commands = np.abs(loop.design.linear.K) @ loop.design.linear.state_scales
+        in_scales = np.max(np.abs(ueq) / np.where(commands > 0, commands, np.inf))
+        rounding += 1e-14 * np.minimum(in_scales * loop.state_scales, np.abs(ueq).max())
     atol = 1e-12 * loop.typical_sizes(state[:, None])[:, 0] + rounding
     method = Radau if loop.design.linear.fastest_rate * loop.sample_time > _STIFF else DOP853
     with np.errstate(all="ignore"):

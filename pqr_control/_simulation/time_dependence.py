@@ -7,7 +7,7 @@ import numpy as np
 
 from .._algebra.arrays import Array, chunks
 from .._runtime.locks import cached_property
-from .loop import Loop
+from .closed_loop import ClosedLoop
 from .pulses import NO_STOPS, Stops, stops_of_plant
 from .signals import Signal
 from .timeline import NO_CHANGES, Changes, find_changes
@@ -20,7 +20,7 @@ PROBES, _BLIND_PROBES = 1001, 20_001
 class TimeDependence:
     """The changes of the signals over `times`, and those of the plant if it `may_change`. Each is found on demand."""
 
-    loop: Loop
+    loop: ClosedLoop
     may_change: bool
     signals: tuple[Signal, ...]  # any disturbance, and any set-point
     times: Array

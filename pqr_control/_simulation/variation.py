@@ -60,14 +60,14 @@ class Variation:
         return (ahead - behind) / 2
 
     def jacobians(self, times: Array) -> Array:
-        """[A B] for the judged states, with a first axis over the times. The controller's own rows are zero."""
+        """[A B] for the tested states, with a first axis over the times. The controller's own rows are zero."""
         loop = self._loop
-        columns = np.append(loop.judged, loop.size + np.arange(len(self._u)))
-        jacobians = np.zeros((len(times), len(loop.judged), len(columns)))
+        columns = np.append(loop.tested_states, loop.size + np.arange(len(self._u)))
+        jacobians = np.zeros((len(times), len(loop.tested_states), len(columns)))
         for place, column in enumerate(columns):
             if not loop.n <= column < loop.size:
                 change = np.where(np.arange(len(self.steps)) == column, self.steps, 0)[:, None]
-                jacobians[:, :, place] = self.response(times, change)[loop.judged].T / self.steps[column]
+                jacobians[:, :, place] = self.response(times, change)[loop.tested_states].T / self.steps[column]
         return jacobians
 
     @cached_property
@@ -140,7 +140,7 @@ class Variation:
     def _samples(self, times: Array) -> tuple[Array, Array]:
         """The Jacobian times one change that has every entry in it, at each time; and the rounding of each row."""
         change = (self.steps * np.cos(1 + np.arange(len(self.steps))))[:, None]
-        ahead, behind = (self._rates(times, sign * change)[self._loop.judged] for sign in (1, -1))
+        ahead, behind = (self._rates(times, sign * change)[self._loop.tested_states] for sign in (1, -1))
         samples = (ahead - behind) / 2
         return samples, (_ROUNDING * np.abs(ahead) + 1e-9 * np.abs(samples)).max(axis=1)
 

@@ -55,11 +55,11 @@ class LoopField(VectorField):
         simulation, t, state = self.simulation, self._within_segment(t), x[:-1]
         loop = simulation.loop_at(t)
         u = self.input_at(t, state)
-        open_loop = loop.slopes(simulation.clock(t), state, u, sizes, simulation.disturbance_at(t))
-        of_rate, (of_cost, cost_in_u) = open_loop.in_state, loop.cost_slopes(state, u)
+        open_loop = loop.jacobians(simulation.clock(t), state, u, sizes, simulation.disturbance_at(t))
+        of_rate, (of_cost, cost_in_u) = open_loop.in_state, loop.cost_gradient(state, u)
         if self.held is None:
             gain = loop.law_jacobian(state)
-            of_rate, of_cost = loop.closed_slopes(open_loop, gain), of_cost + cost_in_u @ gain
+            of_rate, of_cost = loop.closed_jacobian(open_loop, gain), of_cost + cost_in_u @ gain
         jacobian = np.zeros((len(x), len(x)))
         jacobian[:-1, :-1], jacobian[-1, :-1] = of_rate, of_cost
         return jacobian

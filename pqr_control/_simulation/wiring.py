@@ -33,11 +33,11 @@ class Wiring:
         return Function.of(formula, self._size, self._ninputs)
 
     @cached_property
-    def own_rate(self) -> Function:
-        """From the state, u and the inputs to `express_own_rate`."""
+    def controller_rate(self) -> Function:
+        """From the state, u and the inputs to `express_controller_rate`."""
 
         def formula(state: Expression, u: Expression, inputs: Expression) -> Expression:
-            return self.express_own_rate(state, self.express_signals(state, inputs), u)
+            return self.express_controller_rate(state, self.express_signals(state, inputs), u)
 
         return Function.of(formula, self._size, self.block.problem.m, self._ninputs)
 
@@ -49,7 +49,7 @@ class Wiring:
     def express_command(self, state: Expression, signals: Signals) -> Expression:
         return self.block.output(self._in_block(state)[1], signals) - (self.block.command_offset + self._input_origin)
 
-    def express_own_rate(self, state: Expression, signals: Signals, u: Expression) -> Expression:
+    def express_controller_rate(self, state: Expression, signals: Signals, u: Expression) -> Expression:
         """The rate of all states but the plant's, or their next values on a discrete plant.
 
         Under a hold it is the steady rate that takes them to their next values in one sample.

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from . import modes, rays
-from .solution import LinearSolution, SeriesSolution
+from .solution import LQRSolution, SeriesSolution
 from .standard_form import StandardForm
 
 # A part that cancels to less than this share of the size that the plant's terms suggest is judged against that.
@@ -20,7 +20,7 @@ _STEP = 1e-40
 class Probes:
     """Random points at which the states have about the given sizes, and the plant's terms begin to matter."""
 
-    def __init__(self, problem: StandardForm, lqr: LinearSolution, degree: int, sizes: Array, count: int) -> None:
+    def __init__(self, problem: StandardForm, lqr: LQRSolution, degree: int, sizes: Array, count: int) -> None:
         self.problem, self.lqr, self.top = problem, lqr, degree + 1
         self.input_hessian = problem.linear.input_hessian(lqr.S)
         self.inputs = np.abs(np.diag(self.input_hessian))[:, None] ** -0.5

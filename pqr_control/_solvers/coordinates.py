@@ -16,11 +16,11 @@ from . import alignment, modes, reduction
 from .alignment import TransformedLoop
 from .nway import real_schur
 from .scaling import power_of_two
-from .solution import LinearSolution
+from .solution import LQRSolution
 from .standard_form import StandardForm
 
 # A rule that chooses coordinates for a problem, and gives its closed loop in them.
-Transformation = Callable[[StandardForm, LinearSolution], TransformedLoop]
+Transformation = Callable[[StandardForm, LQRSolution], TransformedLoop]
 
 # With fewer digits lost to a scaling than this, look no further.
 HARMLESS_DIGITS = 3
@@ -64,7 +64,7 @@ def _scaled(
     build: Callable[[Array, Array, Array, Array], TransformedLoop],
     scale: Array,
     problem: StandardForm,
-    lqr: LinearSolution,
+    lqr: LQRSolution,
 ) -> TransformedLoop:
     """Build a loop from A, B, K and S in the states x / scale."""
     rows = scale[:, None]
@@ -96,7 +96,7 @@ def _schur_loop(A: Array, B: Array, K: Array, S: Array) -> TransformedLoop:
     return TransformedLoop(T, to_x.T @ B, to_x, to_x.T)
 
 
-def _reduced_loop(basis: Array, scale: Array, problem: StandardForm, lqr: LinearSolution) -> TransformedLoop:
+def _reduced_loop(basis: Array, scale: Array, problem: StandardForm, lqr: LQRSolution) -> TransformedLoop:
     """The Schur form of the loop projected on the span of `basis`. `scale` only chooses the axes in that span."""
     V, W = reduction.projection(problem, lqr, basis)
     _, stretches, axes = np.linalg.svd(V / scale[:, None], full_matrices=False)
@@ -106,13 +106,13 @@ def _reduced_loop(basis: Array, scale: Array, problem: StandardForm, lqr: Linear
     return TransformedLoop(T, to_z @ problem.B, V @ U, to_z)
 
 
-def best_scale(problem: StandardForm, lqr: LinearSolution, guesses: list[Array], degree: int) -> Array:
+def best_scale(problem: StandardForm, lqr: LQRSolution, guesses: list[Array], degree: int) -> Array:
     """The scale that suits all the guesses best. The first guess is that by cost."""
     return next(ranked_scales(problem, lqr, guesses, degree, None))[1]
 
 
 def ranked_scales(
-    problem: StandardForm, lqr: LinearSolution, guesses: list[Array], degree: int, basis: Array | None
+    problem: StandardForm, lqr: LQRSolution, guesses: list[Array], degree: int, basis: Array | None
 ) -> Iterator[tuple[float, Array]]:
     """Scales, best first, each with the digits that Schur coordinates on it could lose at any of the guesses."""
     if len(guesses) == 1:

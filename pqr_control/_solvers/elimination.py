@@ -19,7 +19,7 @@ from .newton import LinearProblem
 from .nway import real_schur, schur_solver
 from .pencil import Pencil
 from .scaling import complete_scales, input_sizes, typical_rate
-from .solution import LinearSolution, SeriesSolution
+from .solution import LQRSolution, SeriesSolution
 from .standard_form import DescriptorForm, StandardForm
 
 
@@ -118,12 +118,10 @@ def free_states(pencil: Pencil) -> tuple[Array, Coordinates]:
     return chosen, Coordinates(to_x, projector[chosen])
 
 
-def all_state_scales(
-    problem: DescriptorForm, free: Coordinates, eliminated: StandardForm, lqr: LinearSolution
-) -> Array:
+def all_state_scales(problem: DescriptorForm, free: Coordinates, eliminated: StandardForm, lqr: LQRSolution) -> Array:
     """The free states' own scales, and for each other state the size to which those and the inputs drive it."""
     pencil, inputs = problem.pencil, input_sizes(eliminated, lqr.S)
-    driven = np.hstack([pencil.completed(free.to_x) * lqr.amplitudes, problem.feedthrough * inputs])
+    driven = np.hstack([pencil.completed(free.to_x) * lqr.state_scales, problem.feedthrough * inputs])
     sizes = np.linalg.norm(driven, axis=1)
     # Some move only at a higher order, as the scalar part of a quaternion does.
     scaled = sizes / pencil.state_scales
@@ -133,7 +131,7 @@ def all_state_scales(
 
 
 def reduced_solution(
-    problem: DescriptorForm, lqr: LinearSolution, coordinates: Coordinates, S: Array, input_hessian: Array, degree: int
+    problem: DescriptorForm, lqr: LQRSolution, coordinates: Coordinates, S: Array, input_hessian: Array, degree: int
 ) -> SeriesSolution:
     """The solution with its higher terms in these coordinates, in which the Riccati solution is S."""
     linear = linear_in(problem, coordinates)

@@ -26,7 +26,7 @@ from .coordinates import Transformation
 from .linear_part import solve_linear_part
 from .nway import Solver, schur_solver
 from .riccati import DOUBTFUL, GOOD, METHODS, WRONG
-from .solution import LinearSolution, SeriesSolution
+from .solution import LQRSolution, SeriesSolution
 from .standard_form import StandardForm
 
 AnySolver = TypeVar("AnySolver", bound=Solver)
@@ -40,7 +40,7 @@ _SAFETY = 10
 _GOOD_IF_LARGE = 1e-7
 
 
-def higher_terms(problem: StandardForm, lqr: LinearSolution, degree: int, basis: Array | None) -> SeriesSolution:
+def higher_terms(problem: StandardForm, lqr: LQRSolution, degree: int, basis: Array | None) -> SeriesSolution:
     """The solution of a problem that is truncated to `degree`, with higher terms in the span of `basis` or in full."""
     search = _AccuracySearch(problem, lqr, degree)
     solution, error = search.in_full() if basis is None else search.in_span(basis)
@@ -67,7 +67,7 @@ class _AccuracySearch:
     Each route returns a solution and its relative error, which is 0 where it is too small to need measuring.
     """
 
-    def __init__(self, problem: StandardForm, lqr: LinearSolution, degree: int) -> None:
+    def __init__(self, problem: StandardForm, lqr: LQRSolution, degree: int) -> None:
         self.problem, self.lqr, self.degree = problem, lqr, degree
 
     def in_full(self) -> tuple[SeriesSolution, float]:
@@ -104,7 +104,7 @@ class _AccuracySearch:
         return solution, self._error(solution, self._in_schur_form(transform, *self._perturbed))
 
     def _entry_by_entry(self, scale: Array, good_enough: float) -> tuple[SeriesSolution, float]:
-        transforms = coordinates.entrywise_transformations(scale, self.lqr.amplitudes)
+        transforms = coordinates.entrywise_transformations(scale, self.lqr.state_scales)
         attempts = (self._measured(transform, may_trust=number == 0) for number, transform in enumerate(transforms))
         return _most_accurate(attempts, good_enough)
 
@@ -116,7 +116,7 @@ class _AccuracySearch:
         return solution, self._error(solution, self._entrywise(transform, *self._perturbed)[0])
 
     def _in_schur_form(
-        self, transform: Transformation, problem: StandardForm, lqr: LinearSolution, may_decouple: bool = False
+        self, transform: Transformation, problem: StandardForm, lqr: LQRSolution, may_decouple: bool = False
     ) -> SeriesSolution:
         loop = transform(problem, lqr)
         if may_decouple and kernels.can_take(self.degree + 1):  # NumPy's sweep would gain nothing from it.
@@ -124,7 +124,7 @@ class _AccuracySearch:
         return self._recurse(problem, lqr, loop, schur_solver)[0]
 
     def _entrywise(
-        self, transform: Transformation, problem: StandardForm, lqr: LinearSolution
+        self, transform: Transformation, problem: StandardForm, lqr: LQRSolution
     ) -> tuple[SeriesSolution, float]:
         loop = transform(problem, lqr)
         solution, solvers = self._recurse(problem, lqr, loop, entrywise.EntrywiseSolver)
@@ -133,7 +133,7 @@ class _AccuracySearch:
     def _recurse(
         self,
         problem: StandardForm,
-        lqr: LinearSolution,
+        lqr: LQRSolution,
         loop: TransformedLoop,
         make_solver: Callable[[Array, bool], AnySolver],
     ) -> tuple[SeriesSolution, list[AnySolver]]:
@@ -163,7 +163,7 @@ class _AccuracySearch:
 
     def _amplification(self) -> float:
         """The factor by which a non-normal loop may magnify a residual, beyond what its poles tell."""
-        problem, lqr, sizes = self.problem, self.lqr, self.lqr.amplitudes
+        problem, lqr, sizes = self.problem, self.lqr, self.lqr.state_scales
         closed = (problem.A - problem.B @ lqr.K) * sizes / sizes[:, None]
         fastest = 1.0 if problem.discrete else np.abs(lqr.E).max()
         return float(max(np.abs(closed).max() / fastest, 1) ** 2)
@@ -179,11 +179,11 @@ class _AccuracySearch:
         return sizing.all_guesses(self.problem, self.lqr)
 
     @cached_property
-    def _perturbed(self) -> tuple[StandardForm, LinearSolution]:
+    def _perturbed(self) -> tuple[StandardForm, LQRSolution]:
         """The problem with A and B changed in their last bits, and its LQR solution. All its rounding differs."""
         problem = replace(self.problem, terms=self.problem.terms + _rounding_errors(self.problem.terms))
         with notices.silenced():
-            return problem, replace(solve_linear_part(problem, METHODS[0]), amplitudes=self.lqr.amplitudes)
+            return problem, replace(solve_linear_part(problem, METHODS[0]), state_scales=self.lqr.state_scales)
 
 
 def _rounding_errors(terms: Terms) -> Terms:

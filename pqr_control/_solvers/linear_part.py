@@ -12,14 +12,14 @@ from . import modes, newton
 from .newton import LinearProblem
 from .riccati import DOUBTFUL, solve_riccati
 from .scaling import power_of_two
-from .solution import LinearSolution
+from .solution import LQRSolution
 from .standard_form import StandardForm
 
 _GAMMA_DIGITS = 1e-5
 _MOST_DOUBLINGS = 200
 
 
-def solve_linear_part(problem: StandardForm, method: str) -> LinearSolution:
+def solve_linear_part(problem: StandardForm, method: str) -> LQRSolution:
     """The LQR solution. Its poles are those of the undiscounted loop, under any worst-case disturbance."""
     if problem.disturbances:
         return _solve_game(problem, method)
@@ -32,7 +32,7 @@ def solve_linear_part(problem: StandardForm, method: str) -> LinearSolution:
     return solve_riccati(problem.linear.select(own), method, problem.labels[: own.sum()]).embed(own)
 
 
-def _solve_discounted(problem: StandardForm, method: str) -> LinearSolution:
+def _solve_discounted(problem: StandardForm, method: str) -> LQRSolution:
     # A discount hides the modes that are uncontrollable or unobservable, and those would never decay.
     _refuse_hidden_modes(replace(problem, discount=0.0), method)
     try:
@@ -59,7 +59,7 @@ def _refuse_hidden_modes(problem: StandardForm, method: str) -> None:
         return  # Any other trouble is that of a problem which is not the one to be solved.
 
 
-def _true_poles(problem: StandardForm, lqr: LinearSolution) -> Array:
+def _true_poles(problem: StandardForm, lqr: LQRSolution) -> Array:
     """The poles of A − BK. Those of the discounted loop are shifted back, unless the discount dwarfs them."""
     if problem.discrete and problem.discount <= 1:
         return lqr.E * np.exp(problem.discount / 2)
@@ -74,14 +74,14 @@ def _are_stable(poles: Array, problem: StandardForm) -> bool:
     return bool(modes.stability_margins(poles, problem.discrete).min() > least)
 
 
-def _solve_game(problem: StandardForm, method: str) -> LinearSolution:
+def _solve_game(problem: StandardForm, method: str) -> LQRSolution:
     """The saddle point of the H∞ game, or an error that gives the least γ."""
     whole, undisturbed = problem.linear, problem.undisturbed()
     # The undisturbed design refuses what no γ could mend, and gives the state scales.
     plain = solve_linear_part(undisturbed, method)
     gamma = float(np.sqrt(-whole.R[-1, -1]))
 
-    def solution(gamma: float) -> LinearSolution | None:
+    def solution(gamma: float) -> LQRSolution | None:
         R = scipy.linalg.block_diag(undisturbed.R, -(gamma**2) * np.eye(problem.disturbances))
         found = _saddle_point(whole._replace(R=R), undisturbed.m, plain)
         if found is None or not problem.discount:
@@ -98,12 +98,12 @@ def _solve_game(problem: StandardForm, method: str) -> LinearSolution:
     return found
 
 
-def _saddle_point(problem: LinearProblem, m: int, plain: LinearSolution) -> LinearSolution | None:
+def _saddle_point(problem: LinearProblem, m: int, plain: LQRSolution) -> LQRSolution | None:
     """The stabilizing solution, if the disturbance cannot win. The first m inputs are the controls."""
     if not plain.S.any() and not problem.N.any():  # Nothing costs, so neither player has a reason to move.
         poles = np.sort_complex(np.linalg.eigvals(problem.A))
         return replace(plain, K=np.zeros(problem.B.T.shape), E=poles, error=0.0)
-    states = plain.amplitudes
+    states = plain.state_scales
     inputs = power_of_two(np.abs(np.diag(problem.input_hessian(plain.S) if problem.discrete else problem.R)) ** -0.5)
     A, B, Q, R, N, discrete = scaled = problem.scaled(states, inputs)
     solve = scipy.linalg.solve_discrete_are if discrete else scipy.linalg.solve_continuous_are
@@ -123,7 +123,7 @@ def _saddle_point(problem: LinearProblem, m: int, plain: LinearSolution) -> Line
     return replace(plain, K=K, S=S, E=np.sort_complex(poles), error=error)
 
 
-def _least_gamma(solution: Callable[[float], LinearSolution | None], too_small: float) -> float:
+def _least_gamma(solution: Callable[[float], LQRSolution | None], too_small: float) -> float:
     low, high = too_small, 2 * too_small
     for _ in range(_MOST_DOUBLINGS):
         if solution(high) is not None:

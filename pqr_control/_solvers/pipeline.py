@@ -17,7 +17,7 @@ from .elimination import Coordinates
 from .higher import higher_terms
 from .linear_part import solve_linear_part
 from .riccati import METHODS
-from .solution import LinearSolution, SeriesSolution
+from .solution import LQRSolution, SeriesSolution
 from .sparse import regulator as sparse_regulator
 from .standard_form import DescriptorForm, StandardForm
 from .zoh import discretize_zoh
@@ -68,7 +68,7 @@ def _solve_unconstrained(problem: StandardForm, options: SolverOptions) -> Serie
 
 def _solve_dense(problem: StandardForm, options: SolverOptions) -> SeriesSolution:
     lqr = solve_linear_part(problem, options.method)
-    lqr = replace(lqr, amplitudes=scaling.scales_by_cost(problem, lqr.S, lqr.amplitudes), period=problem.dt)
+    lqr = replace(lqr, state_scales=scaling.scales_by_cost(problem, lqr.S, lqr.state_scales), period=problem.dt)
     problem = problem.truncated(options.degree)
     # A basis is checked even where there is nothing to reduce.
     if problem.is_linear_quadratic and not isinstance(options.reduce, np.ndarray):
@@ -78,7 +78,7 @@ def _solve_dense(problem: StandardForm, options: SolverOptions) -> SeriesSolutio
         return higher_terms(problem, lqr, options.degree, _basis(problem, lqr, options.reduce))
 
 
-def _basis(problem: StandardForm, lqr: LinearSolution, reduce: int | Array | None) -> Array | None:
+def _basis(problem: StandardForm, lqr: LQRSolution, reduce: int | Array | None) -> Array | None:
     """The directions in which to compute the higher terms, or None for all."""
     if not isinstance(reduce, int):
         return reduce

@@ -6,24 +6,24 @@ import scipy.linalg
 from .._algebra.arrays import Array
 from . import modes
 from .newton import is_definite, solve_lyapunov
-from .solution import LinearSolution
+from .solution import LQRSolution
 from .standard_form import StandardForm
 
 # A direction that costs less than this share of the most expensive is taken to be free.
 _UNSEEN = 1e-12
 
 
-def dominant_directions(problem: StandardForm, lqr: LinearSolution, r: int) -> Array:
+def dominant_directions(problem: StandardForm, lqr: LQRSolution, r: int) -> Array:
     """A basis of r directions, by balanced truncation of the closed loop's Gramian against S.
 
     The loop is excited by the inputs and, equally, by initial states in which every state has the same running cost.
     Neither depends on the user's units. The leading eigenvectors of S alone would leave out the directions that the
     inputs act on, which are cheap, and through which every higher term of u comes.
     """
-    K, S, poles, amplitudes, n = lqr.K, lqr.S, lqr.E, lqr.amplitudes, problem.n
+    K, S, poles, state_scales, n = lqr.K, lqr.S, lqr.E, lqr.state_scales, problem.n
     running = np.diag(problem.Q) + (K * (problem.R @ K - 2 * problem.N.T)).sum(axis=0)
     # The second term gives a size to states that have no running cost.
-    size = (np.abs(running) + modes.stability_margins(poles, problem.discrete).min() / amplitudes**2) ** -0.5
+    size = (np.abs(running) + modes.stability_margins(poles, problem.discrete).min() / state_scales**2) ** -0.5
     B, S = problem.B / size[:, None], S * size * size[:, None]
     closed = (problem.A - problem.B @ K) * size / size[:, None]
     input_weight = problem.R if is_definite(problem.R) else problem.linear.input_hessian(lqr.S)
@@ -38,7 +38,7 @@ def dominant_directions(problem: StandardForm, lqr: LinearSolution, r: int) -> A
     root = axes * np.sqrt(np.maximum(eigenvalues, 1e-16 * eigenvalues[-1]))
     costs, leading = scipy.linalg.eigh(root.T @ S @ root, subset_by_index=[n - r, n - 1])
     if costs[0] <= _UNSEEN * costs[-1]:
-        leading = _with_most_excited(root.T @ S @ root, root * (size / amplitudes)[:, None], r)
+        leading = _with_most_excited(root.T @ S @ root, root * (size / state_scales)[:, None], r)
     return size[:, None] * root @ leading
 
 
@@ -51,13 +51,13 @@ def _with_most_excited(cost: Array, to_states: Array, r: int) -> Array:
     return np.hstack([axes[:, is_seen][:, ::-1], free @ most_excited])[:, :r]
 
 
-def projection(problem: StandardForm, lqr: LinearSolution, basis: Array) -> tuple[Array, Array]:
+def projection(problem: StandardForm, lqr: LQRSolution, basis: Array) -> tuple[Array, Array]:
     """A V with the basis's span, and the W with W·V = I for which V·W is the projection that is orthogonal in S.
 
     VᵀSV is then a Lyapunov function of the reduced loop W·(A − BK)·V, so that loop is stable if Q is definite.
     """
     # In states that are scaled by their cost, what S does not see is not a matter of units.
-    scales, rows = lqr.amplitudes, lqr.amplitudes[:, None]
+    scales, rows = lqr.state_scales, lqr.state_scales[:, None]
     closed, S, basis = (problem.A - problem.B @ lqr.K) * scales / rows, lqr.S * scales * rows, basis / rows
     lengths = np.linalg.norm(basis, axis=0)
     basis = basis / np.where(lengths > 0, lengths, 1)

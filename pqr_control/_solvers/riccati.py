@@ -20,7 +20,7 @@ from .._runtime.threads import serial_blas
 from . import alignment, cost_coordinates, modes, newton
 from .newton import LinearProblem
 from .scaling import power_of_two, riccati_scales, typical_rate
-from .solution import LinearSolution
+from .solution import LQRSolution
 
 METHODS = ("slycot", "scipy")
 
@@ -51,7 +51,7 @@ _ZERO_ON_THE_CIRCLE = (
 )
 
 
-def solve_riccati(problem: LinearProblem, method: str, labels: Sequence[str]) -> LinearSolution:
+def solve_riccati(problem: LinearProblem, method: str, labels: Sequence[str]) -> LQRSolution:
     """The gain, the stabilizing solution and the poles, or an error that says why there are none.
 
     The state scales in the result are those that balance the problem, and a discrete step counts as a unit of time.
@@ -71,10 +71,10 @@ def solve_riccati(problem: LinearProblem, method: str, labels: Sequence[str]) ->
         if problem.discrete and not newton.is_definite(problem.R):
             raise ValueError(_FREE_INPUT)
         K, S = np.zeros((m, n)), np.zeros((n, n))
-        return LinearSolution(K, S, np.sort_complex(poles), np.ones(n), float(problem.discrete))
+        return LQRSolution(K, S, np.sort_complex(poles), np.ones(n), float(problem.discrete))
 
 
-def _solve_checked(problem: LinearProblem, method: str, labels: Sequence[str]) -> LinearSolution:
+def _solve_checked(problem: LinearProblem, method: str, labels: Sequence[str]) -> LQRSolution:
     """The most accurate solution that can be found. It comes with a warning if it is doubtful."""
     has_free_input = problem.discrete and not newton.is_definite(problem.R)
     start = problem._replace(R=problem.R + np.diag(_later_costs(problem))) if has_free_input else problem
@@ -95,7 +95,7 @@ def _solve_checked(problem: LinearProblem, method: str, labels: Sequence[str]) -
 
 def _best_attempt(
     problem: LinearProblem, start: LinearProblem, method: str, labels: Sequence[str]
-) -> LinearSolution | None:
+) -> LQRSolution | None:
     """The first good solution, or else the best. `start` is the problem with a definite R, for the libraries."""
     normalised = _normalised(start)
     scale = riccati_scales(normalised.A, normalised.B, problem.Q, problem.discrete)
@@ -116,7 +116,7 @@ def _best_attempt(
     # This comes after that check, since it can solve for a mode that only the rounding of the data lets B reach.
     if best is None or best.error >= GOOD:
         best = _in_cost_coordinates(problem, start, scale, best)
-    return best and replace(best, amplitudes=scale)
+    return best and replace(best, state_scales=scale)
 
 
 def _later_costs(problem: LinearProblem) -> Array:
@@ -142,7 +142,7 @@ def _normalised(problem: LinearProblem) -> LinearProblem:
 
 def _attempts(
     problem: LinearProblem, start: LinearProblem, normalised: LinearProblem, balanced: Array, method: str
-) -> Iterator[LinearSolution | None]:
+) -> Iterator[LQRSolution | None]:
     """Solutions from one scaling or starting point after another, with None for each that fails.
 
     `start` is the problem with a definite R, and `normalised` is that problem with R = I.
@@ -171,7 +171,7 @@ def _attempts(
 
 def _solve_and_refine(
     path: list[LinearProblem], start: LinearProblem, normalised: LinearProblem, states: Array, solver: str
-) -> LinearSolution | None:
+) -> LQRSolution | None:
     """Solve `start` with a library, then each problem on the path from the solution before it.
 
     The result is None if a step fails, or if the last leaves the loop unstable.
@@ -192,12 +192,12 @@ def _solve_and_refine(
     if poles is None:
         return None
     K, S = K * inputs[:, None] / states, S / states / states[:, None]
-    return LinearSolution(K, S, np.sort_complex(poles), states, float(start.discrete), error)
+    return LQRSolution(K, S, np.sort_complex(poles), states, float(start.discrete), error)
 
 
 def _in_cost_coordinates(
-    problem: LinearProblem, start: LinearProblem, scale: Array, best: LinearSolution | None
-) -> LinearSolution | None:
+    problem: LinearProblem, start: LinearProblem, scale: Array, best: LQRSolution | None
+) -> LQRSolution | None:
     """The better of `best` and a solution refined in coordinates with S = I."""
     for solver in (None, *METHODS):
         with notices.silenced(), np.errstate(all="ignore"):
@@ -214,7 +214,7 @@ def _in_cost_coordinates(
             except (newton.FreeInputError, SlycotError, ArithmeticError, ValueError):
                 continue
         if poles is not None and (best is None or error < best.error):
-            return LinearSolution(K, S, np.sort_complex(poles), scale, float(problem.discrete), error)
+            return LQRSolution(K, S, np.sort_complex(poles), scale, float(problem.discrete), error)
     return best
 
 

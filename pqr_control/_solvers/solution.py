@@ -18,7 +18,7 @@ _NORM_FLOOR = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class LinearSolution:
+class LQRSolution:
     """LQR: u = −Kx costs xᵀSx, and has the poles E.
 
     Only this class knows how S is stored. Others ask it for what they need of S.
@@ -29,7 +29,7 @@ class LinearSolution:
     K: Array
     S: Array
     E: Array
-    amplitudes: Array  # a size for each state that follows its units, so that norms need not depend on them
+    state_scales: Array  # a size for each state that follows its units, so that norms need not depend on them
     period: float  # the time that one step takes, or 0 in continuous time
     error: float = 0.0  # the relative error of K and S, where the solver has measured it
 
@@ -57,7 +57,7 @@ class LinearSolution:
     def squared_norm(self, x: Array) -> Array:
         """About the cost to go of the leading states, but positive definite; at a point or a batch."""
         n = len(x)
-        weighted = self.times_leading_S(x) + _NORM_FLOOR * x / column(self.amplitudes[:n] ** 2, x)
+        weighted = self.times_leading_S(x) + _NORM_FLOOR * x / column(self.state_scales[:n] ** 2, x)
         return np.abs((x * weighted).sum(axis=0))
 
     def times_leading_S(self, x: Array) -> Array:
@@ -78,15 +78,15 @@ class LinearSolution:
         """The series xᵀSx plus these higher parts in z = to_z·x."""
         return MappedSeries({2: forms.from_matrix(self.S)[None]}, higher, to_z, 1)
 
-    def embed(self, states: Array) -> "LinearSolution":
+    def embed(self, states: Array) -> "LQRSolution":
         """The solution in a larger state, of which the mask selects its own. The others get zeros, and a scale of 1."""
         n = len(states)
         K, S, scales = np.zeros((len(self.K), n)), np.zeros((n, n)), np.ones(n)
-        K[:, states], S[np.ix_(states, states)], scales[states] = self.K, self.S, self.amplitudes
-        return replace(self, K=K, S=S, amplitudes=scales)
+        K[:, states], S[np.ix_(states, states)], scales[states] = self.K, self.S, self.state_scales
+        return replace(self, K=K, S=S, state_scales=scales)
 
     def to_data(self) -> dict[str, Array]:
-        return {"K": self.K, "S": self.S, "E": self.E, "amplitudes": self.amplitudes}
+        return {"K": self.K, "S": self.S, "E": self.E, "amplitudes": self.state_scales}
 
 
 class LowRankMatrix(LinearOperator):
@@ -104,7 +104,7 @@ class LowRankMatrix(LinearOperator):
 
 
 @dataclass(frozen=True, eq=False)
-class LowRankSolution(LinearSolution):
+class LowRankSolution(LQRSolution):
     """The solution of the sparse route. E holds only the slow poles, and S is an operator.
 
     Guards and norms must be quick, so they take S to be rootᵀ·root.
@@ -129,19 +129,19 @@ class LowRankSolution(LinearSolution):
         return LowRankValue({}, higher, to_z, 1, self.S)
 
     def to_data(self) -> dict[str, Array]:
-        return {"K": self.K, "S_root": self.S.root, "E": self.E, "amplitudes": self.amplitudes}
+        return {"K": self.K, "S_root": self.S.root, "E": self.E, "amplitudes": self.state_scales}
 
 
 class SeriesSolution(NamedTuple):
     """The LQR solution, and the higher parts of the feedback and of the value function, in z = to_z·x."""
 
-    lqr: LinearSolution
+    lqr: LQRSolution
     law: Series
     value: Series
     to_z: Array
 
     @classmethod
-    def of_lqr(cls, lqr: LinearSolution) -> "SeriesSolution":
+    def of_lqr(cls, lqr: LQRSolution) -> "SeriesSolution":
         """The solution with no higher parts."""
         return cls(lqr, {}, {}, np.zeros((0, lqr.K.shape[1])))
 
@@ -163,5 +163,5 @@ class SeriesSolution(NamedTuple):
     def in_states(self, to_own: Array, state_scales: Array) -> "SeriesSolution":
         """The solution as a function of a larger state x, of which its own is to_own·x."""
         S = to_own.T @ self.lqr.S @ to_own
-        lqr = replace(self.lqr, K=self.lqr.K @ to_own, S=(S + S.T) / 2, amplitudes=state_scales)
+        lqr = replace(self.lqr, K=self.lqr.K @ to_own, S=(S + S.T) / 2, state_scales=state_scales)
         return self._replace(lqr=lqr, to_z=self.to_z @ to_own)

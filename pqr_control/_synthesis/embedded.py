@@ -18,12 +18,12 @@ from .._expression.graph import Expression
 from .._problem import arguments
 from .._problem.formula import Formula
 from .._problem.formula_system import FormulaSystem
-from .._problem.plant import DEVIATION_PREFIX, PolynomialSystem, origin_of, source_of, true_state_labels
+from .._problem.plant import Plant
 from .._problem.plant_choice import chosen_plant, for_plant
+from .._problem.polynomial_system import DEVIATION_PREFIX, PolynomialSystem, origin_of, source_of, true_state_labels
 from .._problem.problem import ControlProblem
-from .._problem.scales import point_sizes
+from .._problem.scales import signal_scales
 from .._problem.signals import signal_indices
-from .._problem.true_plant import Plant
 from .._runtime.notices import warn
 from .._tracing.user_code import VectorFunction
 from .._tracing.user_function import UntraceableError, UserFunction, collected_domain_errors, points_around
@@ -37,7 +37,7 @@ class CarriedPlant(NamedTuple):
 
 
 def carried_plant(design: Design, given: Any, params: Any) -> CarriedPlant:
-    """What the arguments `plant` and `params` of an observer or a tracker come to."""
+    """The plant that an observer or a tracker runs, from its arguments `plant` and `params`."""
     source, estimator = source_of(design.problem.model), design.find(OutputFeedback)
     part = design.law.tracking if estimator is None else estimator.observer
     own = None if source is None else source.plant
@@ -59,7 +59,7 @@ def plant_formula(design: Design, plant: Plant) -> Formula:
     The formula is in the true coordinates, and its u is what the controller sets.
     """
     problem, n = design.problem, design.problem.n
-    scales, all_scales = point_sizes(problem, design.linear), np.zeros(n + len(plant.ueq))
+    scales, all_scales = signal_scales(problem, design.linear), np.zeros(n + len(plant.ueq))
     all_scales[np.append(np.arange(n), n + problem.controls)] = scales
     try:
         plant = plant.traced_everywhere(all_scales)
@@ -82,7 +82,7 @@ def outputs_formula(outputs: Any, design: Design, plant: Any) -> tuple[Formula, 
     if isinstance(outputs, control.InputOutputSystem):
         raise control.ControlArgument("outputs must be a list of states, a matrix or a function h(x), not a system")
     if callable(outputs):
-        return _function_formula(outputs, problem.origin.xeq, design.linear.amplitudes[:n]), None
+        return _function_formula(outputs, problem.origin.xeq, design.linear.state_scales[:n]), None
     if _is_matrix(outputs):
         C = arguments.dense_matrix(
             outputs, "outputs", None, n, "with a row for each output and a column for each state"
@@ -93,7 +93,7 @@ def outputs_formula(outputs: Any, design: Design, plant: Any) -> tuple[Formula, 
 
 
 def state_labels(problem: ControlProblem, plant: Any) -> list[str]:
-    """Those of the true plant."""
+    """The labels of the true plant's states."""
     system = problem.model if plant is None else plant
     return true_state_labels(system) if isinstance(system, PolynomialSystem) else list(system.state_labels)
 
@@ -109,20 +109,20 @@ def command_labels(ctrl: Controller, plant: Any) -> list[str]:
     return [plant.input_labels[j] for j in design_of(ctrl).problem.controls]
 
 
-def warn_unless_at_rest(dynamics: Formula, problem: ControlProblem, labels: list[str], consequence: str) -> None:
+def warn_unless_at_equilibrium(dynamics: Formula, problem: ControlProblem, labels: list[str], consequence: str) -> None:
     """Warn if the carried plant drifts at the design's operating point, with what follows from that."""
     if (drift := drift_at_operating_point(dynamics, problem)).any():
         state = int(np.flatnonzero(drift)[0])
         warn(
-            f"plant is not at rest at the design's operating point: {labels[state]} changes by {drift[state]:.4g} "
+            f"plant is not in equilibrium at the operating point: {labels[state]} changes by {drift[state]:.4g} "
             f"there. {consequence} Pass the plant and params of the design, or design for these."
         )
 
 
 def check_sees_only_kept_states(outputs: Formula, design: Design, labels: list[str]) -> None:
     problem = design.problem
-    dropped = np.setdiff1d(np.arange(problem.n), problem.kept)
-    [points] = points_around((problem.origin.xeq,), (design.linear.amplitudes[: problem.n],))
+    dropped = np.setdiff1d(np.arange(problem.n), problem.design_states)
+    [points] = points_around((problem.origin.xeq,), (design.linear.state_scales[: problem.n],))
     at_points = outputs(points)
     for state in dropped:
         moved = points.copy()
@@ -144,7 +144,7 @@ def _all_inputs(plant: Plant, problem: ControlProblem, u: Any) -> Any:
     placed = np.eye(len(plant.ueq))[:, problem.controls]
     if not np.array_equal(problem.controls, np.arange(len(plant.ueq))):
         u = placed @ u
-    return u + (plant.ueq - placed @ problem.rest_input)
+    return u + (plant.ueq - placed @ problem.operating_input)
 
 
 def _plain_outputs(outputs: UserFunction, x: Array) -> Array:
@@ -154,10 +154,10 @@ def _plain_outputs(outputs: UserFunction, x: Array) -> Array:
 
 def _function_formula(function: Callable[[Array], Any], xeq: Array, sizes: Array) -> Formula:
     try:
-        at_rest = function(xeq.copy())
+        at_equilibrium = function(xeq.copy())
     except TypeError as error:
         raise control.ControlArgument(f"outputs must be a function of the state alone, h(x): {error}") from error
-    size = arguments.real_array(at_rest, "the value of outputs at the operating point").size
+    size = arguments.real_array(at_equilibrium, "the value of outputs at the operating point").size
     if not size:
         raise ValueError("outputs must give at least one value")
     outputs = UserFunction(VectorFunction(function, size), size, (xeq,))

@@ -54,7 +54,7 @@ def output_feedback(
     -------
     Controller
         From the measurements to u, in the true plant's coordinates and under its labels. Its states are any
-        integrators, then x̂ − xeq, then the Kalman filter's covariance; all are zero at rest.
+        integrators, then x̂ − xeq, then the Kalman filter's covariance; all are zero at the operating point.
 
     Raises
     ------
@@ -95,10 +95,10 @@ def output_feedback(
     sensors, measured_states = embedded.outputs_formula(outputs, design, plant)
     state_labels = embedded.state_labels(problem, plant)
     embedded.check_sees_only_kept_states(sensors, design, state_labels)
-    process_noise, sensor_noise = noise_covariances(QN, RN, problem.n, sensors.size, problem.kept)
+    process_noise, sensor_noise = noise_covariances(QN, RN, problem.n, sensors.size, problem.design_states)
     if not design.block.nreferences:  # A tracker finds the equilibrium of its own plant.
         consequence = "The observer runs it, but the law aims at that point, which leaves an offset."
-        embedded.warn_unless_at_rest(dynamics, problem, state_labels, consequence)
+        embedded.warn_unless_at_equilibrium(dynamics, problem, state_labels, consequence)
 
     labels = [f"y[{i}]" for i in range(sensors.size)]
     if measured_states is not None:
@@ -108,7 +108,7 @@ def output_feedback(
         labels = wiring.wired_labels(sensors, labels, design, plant)
 
     observer = Observer(
-        dynamics, sensors, process_noise, sensor_noise, gain, design.problem, design.linear, problem.rest_point
+        dynamics, sensors, process_noise, sensor_noise, gain, design.problem, design.linear, problem.operating_point
     )
     filter_of(observer, problem.sample_time)  # This solves for the gain, and so refuses sensors that will not do.
     references = ctrl.input_labels[design.block.nmeasured :]

@@ -16,7 +16,7 @@ from .._problem.cost import Cost
 from .._problem.equations import seen_equations
 from .._problem.expansion import model_for_design
 from .._problem.integrators import Integrators
-from .._problem.plant import PolynomialSystem, dynamics_of, snapshot
+from .._problem.polynomial_system import PolynomialSystem, dynamics_of, snapshot
 from .._problem.problem import ControlProblem, traits_of
 from .._problem.refusals import Trait, refuse
 from .._problem.weights import quadratic_weights, sparse_weights
@@ -168,8 +168,8 @@ def pqr(
             refuse(argument, traits)
 
     # The remaining arguments are for the states kept, the integrators and the controls.
-    own_states = Integrators.from_argument(integral_action, model.state_labels, kept)
-    size = len(kept) + own_states.size
+    controller_states = Integrators.from_argument(integral_action, model.state_labels, kept)
+    size = len(kept) + controller_states.size
     extra = arguments.cost_terms(extra_cost, size, len(controls))
     reduce = _reduction(reduce, size)
     is_sparse = takes_sparse_route(model, method, given["Q"], extra, degree, reduce is not None, traits)
@@ -177,17 +177,17 @@ def pqr(
 
     # Memory comes before the weights, since a scalar Q becomes a dense matrix that may itself not fit.
     players = controls if gamma is None else np.arange(model.ninputs)
-    _check_memory(model, own_states, kept, players, extra, sample_time is not None, options)
-    cost = _cost(given, extra, model, kept, controls, own_states.size, is_sparse)
+    _check_memory(model, controller_states, kept, players, extra, sample_time is not None, options)
+    cost = _cost(given, extra, model, kept, controls, controller_states.size, is_sparse)
 
-    problem = ControlProblem(model, own_states, cost, controls, kept, sample_time, gamma, discount)
+    problem = ControlProblem(model, controller_states, cost, controls, kept, sample_time, gamma, discount)
     check_independence(problem if gamma is None else problem.as_game())
     return cast(PolynomialController, controller_for(solve(problem, options), name=name))
 
 
 def _check_memory(
     model: PolynomialSystem,
-    own_states: Integrators,
+    controller_states: Integrators,
     kept: Array,
     inputs: Array,
     extra: Terms,
@@ -195,15 +195,15 @@ def _check_memory(
     options: SolverOptions,
 ) -> None:
     """Refuse a design that is already known not to fit. The solver checks again before each of its stages."""
-    n, max_memory = len(kept) + own_states.size, options.max_memory
+    n, max_memory = len(kept) + controller_states.size, options.max_memory
     if options.method == SPARSE:
         memory.sparse_route(n, options.directions(1)).check(max_memory)
         return
     # With constraints, only their elimination tells how large the higher terms are.
     degree = 1 if dynamics_of(model).has_constraints else options.degree
-    terms = seen_equations(model, own_states, kept, inputs).terms
+    terms = seen_equations(model, controller_states, kept, inputs).terms
     if is_sampled:
-        memory.zero_order_hold(terms, extra, degree, own_states.size).check(max_memory)
+        memory.zero_order_hold(terms, extra, degree, controller_states.size).check(max_memory)
     memory.dense_route(terms, extra, bool(model.dt), degree, options.directions(n)).check(max_memory)
 
 

@@ -72,7 +72,7 @@ def limit(ctrl: Controller, lower: ArrayLike | None, upper: ArrayLike | None, *,
         coordinates of the controller's output: deviations from ``ueq``, unless it came from ``absolute()``,
         `output_feedback` or `track`.
     antiwindup : bool, optional
-        Stop the integrators from pushing an input further while it is at a limit. Their push fades out over the last
+        Stop the integrators from driving an input further while it is at a limit. Integration fades out over the last
         2% of the way there. It is on by default, and changes nothing in a controller with no integrators.
 
     Returns
@@ -87,7 +87,7 @@ def limit(ctrl: Controller, lower: ArrayLike | None, upper: ArrayLike | None, *,
     Notes
     -----
     The output is always finite and within the limits. If the state has a NaN or an infinity, or the law
-    overflows, every input takes its value at rest: 0, or ``ueq`` for an absolute controller. The C does the same.
+    overflows, every input takes its operating value: 0, or ``ueq`` for an absolute controller. The C does the same.
 
     Examples
     --------
@@ -97,22 +97,22 @@ def limit(ctrl: Controller, lower: ArrayLike | None, upper: ArrayLike | None, *,
     """
     design = design_of(ctrl)
     lower, upper = _one_side(lower, "lower", -np.inf, ctrl.noutputs), _one_side(upper, "upper", np.inf, ctrl.noutputs)
-    at_rest = design.block.command_offset
-    if not ((lower <= at_rest) & (at_rest <= upper) & (lower < upper)).all():
-        message = f"lower must be below upper, and the output at rest, {as_text(at_rest)}, must lie between them; "
-        message += f"got {as_text(lower)} and {as_text(upper)}"
+    at_equilibrium = design.block.command_offset
+    if not ((lower <= at_equilibrium) & (at_equilibrium <= upper) & (lower < upper)).all():
+        message = f"lower must be below upper, and the output at the operating point, {as_text(at_equilibrium)}, "
+        message += f"must lie between them; got {as_text(lower)} and {as_text(upper)}"
         if not design.is_absolute and ctrl.ueq.any():
             message += "; for limits on the true input, use ctrl.absolute()"
         raise ValueError(message)
-    is_at_rest, true_rest = (lower == 0) | (upper == 0), ctrl.ueq
-    if not design.is_absolute and (is_at_rest & (lower < true_rest) & (true_rest < upper)).any():
+    is_at_equilibrium, ueq = (lower == 0) | (upper == 0), ctrl.ueq
+    if not design.is_absolute and (is_at_equilibrium & (lower < ueq) & (ueq < upper)).any():
         warn(
-            f"these limits are on the deviation from ueq = {as_text(true_rest)}, and so let it move only one way. "
+            f"these limits are on the deviation from ueq = {as_text(ueq)}, and so let it move only one way. "
             "For limits on the true input, use ctrl.absolute()."
         )
     if not isinstance(antiwindup, bool | np.bool_):
         raise ControlArgument(f"antiwindup must be True or False, not {antiwindup!r}")
-    has_integrators = design.problem.own_states.size > 0
+    has_integrators = design.problem.controller_states.size > 0
     return derived(ctrl, design.limited(np.array([lower, upper]), bool(antiwindup) and has_integrators))
 
 

@@ -25,7 +25,7 @@ from .._runtime.notices import warn
 from .._runtime.threads import own_threads
 from .._simulation import initial_states
 from .._simulation.bounds import as_bounds
-from .._simulation.loop import Loop
+from .._simulation.closed_loop import ClosedLoop
 from .._simulation.scenario import Scenario
 from .._simulation.timeline import time_points
 from .._tracing.user_function import collected_domain_errors
@@ -114,7 +114,7 @@ def refine(
     require_casadi()
     # The law is fitted to the problem that it was designed for, and then tested inside all of its wrappers.
     whole = loop_of(ctrl, Scenario(plant, params))
-    loop = Loop(design.as_designed(), Scenario(whole.plant), ctrl.state_labels)
+    loop = ClosedLoop(design.as_designed(), Scenario(whole.plant), ctrl.state_labels)
     times = time_points(timepts, float(loop.dt))
     if loop.period and times[-1] - times[0] > _MOST_STEPS * loop.period:
         raise ValueError(
@@ -150,7 +150,7 @@ def refine(
     return cast(RefinedController, derived(ctrl, refined.with_law(law)))
 
 
-def _region(loop: Loop, box: Any, radius: Any, x0: Any) -> Region:
+def _region(loop: ClosedLoop, box: Any, radius: Any, x0: Any) -> Region:
     if loop.problem.region is not None and box is None and radius is None and x0 is None:
         return loop.problem.region
     if sum(given is not None for given in (box, radius, x0)) != 1:
@@ -162,7 +162,7 @@ def _region(loop: Loop, box: Any, radius: Any, x0: Any) -> Region:
         region = Ellipsoid.from_argument(radius, loop.n, loop.size - loop.n)
     else:
         region = Cloud(initial_states.deviations(loop, x0, "x0").reshape(loop.size, -1))
-    if not region.widths[loop.judged].any():
+    if not region.widths[loop.tested_states].any():
         raise ValueError("the region must reach away from the operating point, in some state that the design sees")
     return region
 

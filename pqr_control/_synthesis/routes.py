@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from .._algebra.terms import Terms
-from .._problem.plant import MOST_DENSE_STATES, PolynomialSystem, dynamics_of
+from .._problem.polynomial_system import MOST_DENSE_STATES, PolynomialSystem, dynamics_of
 from .._problem.refusals import Trait, why_refused
 from .._solvers.pipeline import SPARSE
 

@@ -22,14 +22,14 @@ _MOST_STATES = 40
 def sdre(sys: Any, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None, *, params: Any = None) -> Controller:
     """The state-dependent Riccati law: at each x, LQR for the plant frozen as ``A(x)·x + B(x)·u``.
 
-    A(x) is the mean of the Jacobian along the ray from 0 to x, and B(x) is the slope in u at x and u = 0. It is not
+    A(x) is the mean of the Jacobian along the ray from 0 to x, and B(x) is the Jacobian in u at x and u = 0. It is not
     optimal except with one state, and nothing makes it stable far out. It is here to compare with, as a ``baseline``.
 
     Parameters
     ----------
     sys : NonlinearIOSystem
-        A `PolynomialSystem`, or any system at rest at the origin, in either timebase. The law runs the system itself,
-        or for an expansion the plant that was expanded.
+        A `PolynomialSystem`, or any system with an equilibrium at the origin, in either timebase. The law runs
+        the system itself, or for an expansion the plant that was expanded.
     Q, R, N : array_like
         The weights, as for `pqr`. R must be positive definite.
     params : dict, optional
@@ -39,7 +39,7 @@ def sdre(sys: Any, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None, *, pa
     -------
     Controller
         Its `K`, `S`, `E` and `value` are LQR's. At a state where A(x) or the gain cannot be found, a call raises
-        ValueError with that state and the cause; with limits it warns, and gives the input at rest.
+        ValueError with that state and the cause; with limits it warns, and gives the operating input.
 
     See Also
     --------

@@ -10,7 +10,7 @@ from control import ControlArgument
 from .._algebra.arrays import Array
 from .._algebra.terms import Group, Terms
 from .._problem.equilibrium import describe_drift
-from .._problem.plant import DEVIATION_PREFIX, PolynomialSystem, dynamics_of, source_of, true_state_labels
+from .._problem.polynomial_system import DEVIATION_PREFIX, PolynomialSystem, dynamics_of, source_of, true_state_labels
 from .._problem.problem import ControlProblem
 from .._problem.signals import signal_indices
 from .._solvers.scaling import complete_scales, typical_rate
@@ -72,10 +72,10 @@ def check_equilibrium_of_kept(model: PolynomialSystem, kept: Array) -> None:
 def check_independence(problem: ControlProblem) -> None:
     """Refuse a problem in which a state that is kept depends on one that is not."""
     n, labels = problem.n, problem.model.state_labels
-    if len(problem.kept) == n:
+    if len(problem.design_states) == n:
         return
     is_dropped = np.ones(n + problem.m, bool)
-    is_dropped[problem.kept] = is_dropped[n:] = False
+    is_dropped[problem.design_states] = is_dropped[n:] = False
     allowed_terms, suspect = _split_terms(problem, is_dropped)
     if not suspect:
         return

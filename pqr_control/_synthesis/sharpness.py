@@ -13,7 +13,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._runtime.notices import warn
-from .._solvers.solution import LinearSolution
+from .._solvers.solution import LQRSolution
 from .._solvers.standard_form import StandardForm
 
 # Reaches, as shares of a state's ordinary size.
@@ -41,7 +41,7 @@ class _Damping(NamedTuple):
     loop_reach: Array  # where a higher term overtakes all of the loop's damping, the feedback's included
 
 
-def warn_of_sharp_damping(problem: StandardForm, lqr: LinearSolution) -> None:
+def warn_of_sharp_damping(problem: StandardForm, lqr: LQRSolution) -> None:
     """Warn if some state's own damping saturates so near the equilibrium that its series is of no use."""
     K, slowest_decay = lqr.K, lqr.slowest_decay
     with np.errstate(all="ignore"):

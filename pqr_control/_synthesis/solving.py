@@ -8,7 +8,7 @@ from .._algebra.series import MappedSeries
 from .._blocks.design import Design
 from .._laws.series import SeriesLaw
 from .._problem.low_rank import CostToGo
-from .._problem.plant import dynamics_of
+from .._problem.polynomial_system import dynamics_of
 from .._problem.problem import ControlProblem
 from .._solvers import pipeline
 from .._solvers.modes import stability_margins
@@ -38,18 +38,18 @@ def solve(problem: ControlProblem, options: SolverOptions) -> Design:
 def _in_all_states(solution: SeriesSolution, problem: ControlProblem) -> SeriesSolution:
     """The solution on [x; s], with zeros for the states that the design leaves out."""
     n, scales = problem.n, np.full(problem.size, np.nan)
-    scales[problem.seen] = solution.lqr.amplitudes
+    scales[problem.augmented_states] = solution.lqr.state_scales
     # Each of those gets the scale to which the others drive it. That only sets a simulation's tolerances.
     couplings = dynamics_of(problem.model).terms.of_degree(1, 1).select(variables=np.arange(n))
     scales[:n] = complete_scales(scales[:n], list(couplings.groups.values()), rate=1.0)
-    return solution.in_states(np.eye(problem.size)[problem.seen], scales)
+    return solution.in_states(np.eye(problem.size)[problem.augmented_states], scales)
 
 
 def _split_players(game: SeriesSolution, problem: ControlProblem) -> tuple[SeriesSolution, MappedSeries]:
     """The solution for the controls, with the poles of the undisturbed loop; and the worst-case disturbance."""
     controls, disturbances = game.for_inputs(slice(problem.m)), game.for_inputs(slice(problem.m, None))
     A, B = problem.equations.linear_part()
-    poles = np.sort_complex(np.linalg.eigvals(A - B @ controls.lqr.K[:, problem.seen]))
+    poles = np.sort_complex(np.linalg.eigvals(A - B @ controls.lqr.K[:, problem.augmented_states]))
     if stability_margins(poles, problem.is_discrete).min() <= 0:  # Only a discount allows that.
         raise ValueError("the discounted optimum leaves the undisturbed loop unstable. Lower discount, or raise Q.")
     return controls._replace(lqr=replace(controls.lqr, E=poles)), disturbances.feedback_series()

@@ -22,7 +22,7 @@ from .._runtime.notices import warn
 from .._tracking.solving import solve_tracking
 from . import embedded, wiring
 
-# The rest point comes from the plant's Jacobian, which is written out in full.
+# The equilibrium comes from the plant's Jacobian, which is written out in full.
 _MOST_STATES = 500
 
 
@@ -31,8 +31,8 @@ def track(
 ) -> TrackingController:
     """Make a controller follow set-points, with no new design for each.
 
-    For each set-point r, the rest point is solved on the true plant, so that there is no offset. The feedback about it
-    is one series in the error and in r together, which is optimal for the same cost about that rest point.
+    For each set-point r, the equilibrium is solved on the true plant, so that there is no offset. The feedback about it
+    is one series in the error and in r together, which is optimal for the same cost about that equilibrium.
 
     Parameters
     ----------
@@ -41,12 +41,12 @@ def track(
         An integrator whose row of ``integral_action`` is the Jacobian of `outputs` integrates their error itself.
     outputs : list, array_like or callable
         What is to follow r: a list of states, by index or label; a two-dimensional matrix C; or a function h(x).
-        There may be as many as the controller has outputs. With fewer, the cheapest rest point is taken.
+        There may be as many as the controller has outputs. With fewer, the cheapest equilibrium is taken.
     exosystem : array_like, optional
         A square matrix S. Then r moves as ṙ = Sr, or on a discrete plant as r[k+1] = S·r[k], and the outputs follow
         its first entries. You supply the whole of r.
     plant : NonlinearIOSystem, optional
-        The plant on which rest points are solved. The default is the one that an observer already runs, or else
+        The plant on which equilibria are solved. The default is the one that an observer already runs, or else
         ``ctrl.plant``.
     params : dict, optional
         Parameter values that the tracker takes in place of the design's.
@@ -54,7 +54,7 @@ def track(
     Returns
     -------
     TrackingController
-        From [x; r] to u, in the true plant's coordinates and under its labels. A set-point with no rest point, or one
+        From [x; r] to u, in the true plant's coordinates and under its labels. A set-point with no equilibrium, or one
         that needs an input beyond the limits, or at which the loop is unstable, raises ValueError when it is used.
 
     See Also
@@ -91,9 +91,9 @@ def track(
     S = _exosystem(exosystem, tracked.size, design)
     tracking = solve_tracking(problem, design.linear, design.degree, dynamics, tracked, S)
     consequence = "Equilibria are solved on it, but the feedback was designed for another plant."
-    embedded.warn_unless_at_rest(dynamics, problem, state_labels, consequence)
-    if problem.own_states.size and tracking.integrands is None:
-        gradient = tracked.slopes(problem.origin.xeq).tolist()
+    embedded.warn_unless_at_equilibrium(dynamics, problem, state_labels, consequence)
+    if problem.controller_states.size and tracking.integrands is None:
+        gradient = tracked.jacobian(problem.origin.xeq).tolist()
         warn(
             "no integrator of ctrl acts on outputs, so an error in the plant will leave an offset in them. To remove "
             f"that, design with their Jacobian at the operating point: integral_action={gradient}"

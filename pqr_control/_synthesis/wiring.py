@@ -8,7 +8,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._blocks.design import Design
 from .._problem.formula import Formula
-from .._problem.scales import point_sizes
+from .._problem.scales import signal_scales
 from .._runtime.notices import silenced, warn
 from .._tracing.state_snapshot import StateSnapshot
 
@@ -25,7 +25,7 @@ def wired_labels(signals: Formula, defaults: list[str], design: Design, plant: A
     """
     problem = design.problem
     # Small enough to stay in any domain, and large enough to tell x from sin(x).
-    sizes = np.minimum(design.linear.amplitudes[: problem.n], np.abs(problem.origin.xeq) + 1)
+    sizes = np.minimum(design.linear.state_scales[: problem.n], np.abs(problem.origin.xeq) + 1)
     points = problem.origin.xeq + 1e-2 * sizes * np.random.default_rng(0).uniform(-1, 1, (3, problem.n))
     with StateSnapshot(plant), silenced(), np.errstate(all="ignore"):
         theirs = np.array([_output(plant, 0, x, problem.origin.ueq) for x in points])
@@ -72,16 +72,16 @@ def _has_feedthrough(plant: Any, design: Design, points: Array) -> Array:
     """
     problem, rng = design.problem, np.random.default_rng(0)
     ueq, controls, others = problem.origin.ueq, problem.controls, problem.other_inputs
-    sizes = point_sizes(problem, design.linear)[problem.n :]
+    sizes = signal_scales(problem, design.linear)[problem.n :]
     changes = np.zeros(plant.noutputs, bool)
     for number, probe in enumerate(_PROBES):
         x, u = points[number % len(points)], ueq.copy()
         u[others] += (number % 2) * rng.standard_normal(len(others))
         moved = u.copy()
         moved[controls] += probe * sizes * rng.standard_normal(len(controls))
-        at_rest = _output(plant, 0, x, u)
+        at_equilibrium = _output(plant, 0, x, u)
         for value in _output(plant, probe, x, u), _output(plant, 0, x, moved), _output(plant, probe, x, moved):
-            changes |= np.abs(value - at_rest) > 1e-12 * np.abs(at_rest)  # and false outside its domain
+            changes |= np.abs(value - at_equilibrium) > 1e-12 * np.abs(at_equilibrium)  # and false outside its domain
     return changes
 
 

@@ -23,11 +23,14 @@ class Exosystem(NamedTuple):
     steady_part: Array
 
 
-def exosystem_about(S: Array, y0: Array, y_sizes: Array, discrete: bool, pace: float) -> Exosystem:
-    """For outputs that rest at y0. `pace` is a slow rate of the loop, or in discrete time its change over a step."""
+def exosystem_about(S: Array, y0: Array, y_sizes: Array, discrete: bool, characteristic_rate: float) -> Exosystem:
+    """The exosystem for outputs that are y0 at the operating point.
+
+    `characteristic_rate` is a slow rate of the loop, or in discrete time its change over a step.
+    """
     p, q = len(y0), len(S)
     change = S - np.eye(q) if discrete else S
-    sizes = _sizes(change, y_sizes, pace)
+    sizes = _sizes(change, y_sizes, characteristic_rate)
     change = change * sizes / sizes[:, None]
     scaled, norm = change + np.eye(q) * discrete, np.abs(change).max()
     poles = np.linalg.eigvals(scaled)
@@ -42,18 +45,19 @@ def exosystem_about(S: Array, y0: Array, y_sizes: Array, discrete: bool, pace: f
     r0 = still @ np.linalg.lstsq(still[:p], y0 / sizes[:p], rcond=_ZERO)[0]
     if np.abs(r0[:p] - y0 / sizes[:p]).max() > 1e-6 * np.abs(y0 / sizes[:p]).max() + _ZERO:
         raise ValueError(
-            f"outputs rest at {y0}, and no constant r of this exosystem has that value. Give r a further entry that "
-            "stands still, as its mean: for a sinusoid, r = [y, y', mean] and S = [[0, 1, 0], [-ω², 0, ω²], [0, 0, 0]]."
+            f"outputs are {y0} at the operating point, and no constant r of this exosystem has that value. "
+            "Give r a further entry that stands still, as its mean: for a sinusoid, "
+            "r = [y, y', mean] and S = [[0, 1, 0], [-ω², 0, ω²], [0, 0, 0]]."
         )
     r0 = np.concatenate([y0, (r0 * sizes)[p:]])
     steady_part = still @ still.T @ _onto_polynomials(change, norm)
     return Exosystem(scaled, sizes, r0, steady_part * sizes[:, None] / sizes)
 
 
-def _sizes(change: Array, y_sizes: Array, pace: float) -> Array:
+def _sizes(change: Array, y_sizes: Array, characteristic_rate: float) -> Array:
     """Each further entry of r gets the size at which it matters to an entry that has one, in one typical time."""
     fastest = np.abs(np.linalg.eigvals(change)).max()
-    rate = fastest if fastest > _STANDING * pace else pace
+    rate = fastest if fastest > _STANDING * characteristic_rate else characteristic_rate
     sizes = np.append(y_sizes, np.full(len(change) - len(y_sizes), np.nan))
     for _ in range(len(change)):
         for driven, driver in np.argwhere(change):
@@ -62,7 +66,7 @@ def _sizes(change: Array, y_sizes: Array, pace: float) -> Array:
                 sizes[driver] = sizes[driven] / strength
             elif np.isnan(sizes[driven]):
                 sizes[driven] = sizes[driver] * strength
-    return power_of_two(np.nan_to_num(sizes, nan=y_sizes[0] * pace))
+    return power_of_two(np.nan_to_num(sizes, nan=y_sizes[0] * characteristic_rate))
 
 
 def _onto_polynomials(change: Array, norm: float) -> Array:

@@ -50,7 +50,7 @@ class RegulatorEquations:
             solution[d] = self._solve_degree(-known, d)
         return solution
 
-    def closure(self) -> Array:
+    def allocation(self) -> Array:
         """The input-allocation constraint: rows on [x; u] that pick the cheapest equilibrium with given outputs."""
         matrix, _ = self._system_matrix(float(self.discrete))
         spare = np.linalg.svd(matrix)[2][len(matrix) :]

@@ -1,8 +1,8 @@
-"""The rest point for a set-point, on the true plant: one formula, which Python and C both run.
+"""The equilibrium for a set-point, on the true plant: one formula, which Python and C both run.
 
-Newton's method follows the rest point from the operating point to the set-point, in strides that it halves where a
-step fails to contract, or where the way back does not lead to the last rest point. So it keeps to the design's own
-branch, and needs nothing from an earlier sample.
+Newton continuation follows the equilibrium from the operating point to the set-point. A continuation step is halved
+where Newton's method fails to contract, or where the way back does not lead to the last accepted point. So it keeps to
+the design's own branch, and needs nothing from an earlier sample.
 """
 
 import numpy as np
@@ -13,29 +13,29 @@ from .._expression.function import Function
 from .._expression.graph import Expression, where
 from .._expression.matrix import Matrix
 from .._expression.routine import Routine
-from .._problem.equilibrium import rest_tolerance
+from .._problem.equilibrium import equilibrium_tolerance
 from .._problem.formula import Formula
 from .._problem.integrators import OutputIntegrators
-from .._problem.linear import LinearSolution
+from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
-from .._problem.scales import point_sizes
+from .._problem.scales import signal_scales
 from .._solvers.scaling import power_of_two
 from .stability import LoopTest, express_error_dies_out, express_is_stable
 from .tracking import Reference, Tracking
 
 # What can become of a set-point.
-ACCEPTED, NO_REST_POINT, BEYOND_LIMITS, UNSTABLE = 0, 1, 2, 3
+ACCEPTED, NO_EQUILIBRIUM, BEYOND_LIMITS, UNSTABLE = 0, 1, 2, 3
 
 _MOST_ITERATIONS = 200
-# Steps this small against the distance from the operating point end a stride: the last one, and any other.
+# Newton steps this small against the distance from the operating point have converged: at the set-point, and before it.
 _ARRIVED, _NEAR = 1e-4, 1e-2
 # A step that fails to contract may be only the rounding of single precision, if it is this small against the point.
 _ROUNDING = 1e-6
-_SHORTEST_STRIDE = 1e-8
+_SHORTEST_STEP = 1e-8
 _NO_STEP_YET = 1e18
-# The tangent at the end of a stride must point back at its start, to within this share of its length.
+# The tangent at the end of a continuation step must point back at its start, to within this share of its length.
 _BENT = 0.25
-# No stride is short enough to straighten a kink, so a miss or a stride this small against the way behind is let pass.
+# No step is short enough to straighten a kink, so a miss or a step this small against the way behind is let pass.
 _KINK = 1e-2
 
 
@@ -43,55 +43,59 @@ class SetPointSolver:
     """`limits` are deviations. The unknowns are those of the kept states and the inputs, divided by their sizes."""
 
     def __init__(
-        self, tracking: Tracking, problem: ControlProblem, linear: LinearSolution, limits: Array | None, test: LoopTest
+        self, tracking: Tracking, problem: ControlProblem, linear: LQRSolution, limits: Array | None, test: LoopTest
     ) -> None:
         self._tracking, self._problem, self._limits, self._test = tracking, problem, limits, test
-        self._unknowns = np.concatenate([problem.kept, problem.n + np.arange(problem.m)])
+        self._unknowns = np.concatenate([problem.design_states, problem.n + np.arange(problem.m)])
         self._count = count = len(self._unknowns)
-        self._amplitudes = linear.amplitudes
-        self._pace = float(np.sqrt(linear.slowest_decay * linear.fastest_rate))
-        sizes = power_of_two(point_sizes(problem, linear))
+        self._state_scales = linear.state_scales
+        self._characteristic_rate = float(np.sqrt(linear.slowest_decay * linear.fastest_rate))
+        sizes = power_of_two(signal_scales(problem, linear))
         self._placed = np.diag(sizes)[:, self._unknowns]
         self._sizes = sizes[self._unknowns]
         self._drift = _drift(tracking.plant, problem)
 
         # Each equation gets the size of its largest slope, for the sake of pivoting.
-        slopes = Function.of(lambda unknowns: self._express_slopes(unknowns).entries, count)(np.zeros(count))
-        largest = np.abs(slopes).reshape(count, count).max(axis=1)
+        jacobian = Function.of(lambda unknowns: self._express_jacobian(unknowns).entries, count)(np.zeros(count))
+        largest = np.abs(jacobian).reshape(count, count).max(axis=1)
         self._row_sizes = power_of_two(np.where(largest > 0, largest, 1))
         self._newton_step = Routine(Function.of(self._express_newton_step, count + 1 + tracking.outputs.size))
         iteration = Function.of(self._express_iteration, 4 + 2 * count + tracking.outputs.size)
         self._search = Routine(iteration, _MOST_ITERATIONS, stops_early=True)
 
     def express(self, r: Expression) -> tuple[Expression, Reference]:
-        """What becomes of a set-point, and where to aim. For one that is not accepted, that is the operating point."""
+        """The status of a set-point, and its reference. For one that is refused, that is the operating point."""
         tracking, n = self._tracking, self._problem.n
         set_point = r - tracking.r0
         steady = tracking.steady_part @ set_point
         status, point = graph.constant(ACCEPTED), graph.constant(np.zeros(len(self._placed)))
         if tracking.steady_part.any():
-            is_found, point = self._express_rest_point(steady[: tracking.outputs.size])
-            status = where(is_found, self._express_verdict(point, steady), NO_REST_POINT)
+            is_found, point = self._express_equilibrium(steady[: tracking.outputs.size])
+            status = where(is_found, self._express_status(point, steady), NO_EQUILIBRIUM)
         if tracking.moves:  # The series has the motion, and the true plant has the last word on what stands still.
-            point = point + tracking.express_motion(set_point) - tracking.express_motion(steady)
-        status = where(graph.all_finite(r), status, NO_REST_POINT)
+            point = point + tracking.express_regulator_solution(set_point) - tracking.express_regulator_solution(steady)
+        status = where(graph.all_finite(r), status, NO_EQUILIBRIUM)
         point = where(status, 0, point)
         return status, Reference(where(status, 0, set_point), point[:n], point[n:])
 
-    def express_rest_input(self, r: Expression) -> Expression:
+    def express_equilibrium_input(self, r: Expression) -> Expression:
         """The deviation of the input that would hold a set-point, whatever the limits."""
         steady = self._tracking.steady_part @ (r - self._tracking.r0)
-        return self._express_rest_point(steady[: self._tracking.outputs.size])[1][self._problem.n :]
+        return self._express_equilibrium(steady[: self._tracking.outputs.size])[1][self._problem.n :]
 
-    def _express_verdict(self, point: Expression, set_point: Expression) -> Expression:
+    def _express_status(self, point: Expression, set_point: Expression) -> Expression:
         problem, tracking = self._problem, self._tracking
-        slopes = tracking.plant.express_slopes(point + problem.rest_point, self._unknowns)[problem.kept]
-        gain = tracking.express_gain(set_point)[:, problem.seen]
+        jacobian = tracking.plant.express_jacobian(point + problem.operating_point, self._unknowns)[
+            problem.design_states
+        ]
+        gain = tracking.express_gain(set_point)[:, problem.augmented_states]
         sample_time, error_dynamics = self._test
-        own_rows, sizes = self._express_integrator_rows(point), self._amplitudes[problem.seen]
-        is_stable = express_is_stable(problem, slopes, own_rows, gain, sizes, self._pace, sample_time)
+        integrator_rows, sizes = self._express_integrator_rows(point), self._state_scales[problem.augmented_states]
+        is_stable = express_is_stable(
+            problem, jacobian, integrator_rows, gain, sizes, self._characteristic_rate, sample_time
+        )
         if (observer := error_dynamics(point)) is not None:
-            is_stable = is_stable * express_error_dies_out(problem, *observer, self._pace, sample_time)
+            is_stable = is_stable * express_error_dies_out(problem, *observer, self._characteristic_rate, sample_time)
         status = where(graph.stop_gradient(is_stable), ACCEPTED, UNSTABLE)
         if self._limits is None:
             return status
@@ -102,14 +106,14 @@ class SetPointSolver:
     def _express_integrator_rows(self, point: Expression) -> Matrix:
         """The Jacobian of the integrators' update in the states that the design sees, at an equilibrium."""
         problem, integrators = self._problem, self._tracking.integrators(self._problem)
-        kept, count = problem.kept, len(problem.kept)
-        rows = problem.equations.terms.linear_part()[count:, : len(problem.seen)]
+        kept, count = problem.design_states, len(problem.design_states)
+        rows = problem.equations.terms.linear_part()[count:, : len(problem.augmented_states)]
         if not isinstance(integrators, OutputIntegrators):
             return Matrix.of(rows)
-        H = integrators.outputs.express_slopes(point[: problem.n] + problem.origin.xeq, kept)
+        H = integrators.outputs.express_jacobian(point[: problem.n] + problem.origin.xeq, kept)
         return Matrix.stacked((integrators.T @ H + integrators.C[:, kept]).T, rows[:, count:].T).T
 
-    def _express_rest_point(self, wanted: Expression) -> tuple[Expression, Expression]:
+    def _express_equilibrium(self, wanted: Expression) -> tuple[Expression, Expression]:
         """Whether there is one at which the outputs have these deviations, and its deviation [x; u]."""
         start = np.concatenate([[0, 0, 1, _NO_STEP_YET], np.zeros(2 * self._count)])
         ended = graph.stop_gradient(graph.call(self._search, graph.concatenate([start, wanted])))
@@ -119,32 +123,32 @@ class SetPointSolver:
         return (ended[1] >= 1) * graph.all_finite(point), point
 
     def _express_iteration(self, argument: Expression) -> Expression:
-        """`reached` is the share of the way that is behind, and `anchor` the rest point there."""
+        """`reached` is the share of the way that is behind, and `accepted` the equilibrium there."""
         count = self._count
-        reached, stride, last_length, rest = argument[1], argument[2], argument[3], argument[4:]
-        anchor, trial, wanted = rest[:count], rest[count : 2 * count], rest[2 * count :]
-        goal = graph.minimum(reached + stride, 1)
+        reached, step_length, last_length, points = argument[1], argument[2], argument[3], argument[4:]
+        accepted, trial, wanted = points[:count], points[count : 2 * count], points[2 * count :]
+        goal = graph.minimum(reached + step_length, 1)
         step = graph.call(self._newton_step, graph.concatenate([trial, goal, wanted]))
         moved, length = trial - step, _length(step)
 
         contracts = length <= last_length / 2  # and false for NaN
-        rounding = _ROUNDING * _length(self._problem.rest_point[self._unknowns] / self._sizes + anchor)
+        rounding = _ROUNDING * _length(self._problem.operating_point[self._unknowns] / self._sizes + accepted)
         is_at_end = where(contracts, length <= _ARRIVED * _length(moved), length <= rounding)
-        # A stride's first step is blind to a kink on the way. The second makes up for it, and need not be shorter.
+        # The first Newton step is blind to a kink on the way. The second makes up for it, and need not be shorter.
         is_at_halt = (last_length < _NO_STEP_YET) * (length <= _NEAR * _length(moved) + rounding)
         arrives = where(goal < 1, is_at_halt, is_at_end)
         # Near a fold, a step can fly off and then settle on another branch.
         back = moved - graph.call(self._newton_step, graph.concatenate([moved, reached, wanted]))
-        travel, leeway = _length(moved - anchor), _KINK * _length(moved) + rounding
-        is_joined = graph.maximum(_length(back - anchor) <= _BENT * travel + leeway, travel <= leeway)
+        travel, leeway = _length(moved - accepted), _KINK * _length(moved) + rounding
+        is_joined = graph.maximum(_length(back - accepted) <= _BENT * travel + leeway, travel <= leeway)
         fails = where(arrives, 1 - is_joined, 1 - contracts)
         arrives = arrives * is_joined
-        stride = where(arrives, 2 * stride, where(fails, (goal - reached) / 2, stride))
+        step_length = where(arrives, 2 * step_length, where(fails, (goal - reached) / 2, step_length))
         reached = where(arrives, goal, reached)
-        is_done = (reached >= 1) + (stride < _SHORTEST_STRIDE)
+        is_done = (reached >= 1) + (step_length < _SHORTEST_STEP)
         last_length = where(arrives + fails, _NO_STEP_YET, length)
         return graph.concatenate(
-            [is_done, reached, stride, last_length, where(arrives, moved, anchor), where(fails, anchor, moved)]
+            [is_done, reached, step_length, last_length, where(arrives, moved, accepted), where(fails, accepted, moved)]
         )
 
     def _express_newton_step(self, argument: Expression) -> Expression:
@@ -153,40 +157,40 @@ class SetPointSolver:
         unknowns, share = argument[: self._count], argument[self._count]
         wanted = share * argument[self._count + 1 :]
         deviation = self._placed @ unknowns
-        point = deviation + problem.rest_point
+        point = deviation + problem.operating_point
         drift = tracking.plant.express(point)
         if problem.model.dt:
             drift = drift - point[:n]
         if self._drift.any():
             drift = drift - (1 - share) * self._drift
         miss = tracking.outputs.express(point[:n]) - tracking.r0[: wanted.size] - wanted
-        residual = graph.concatenate([drift[problem.kept], miss, tracking.closure @ deviation])
-        slopes = self._express_slopes(unknowns) * (1 / self._row_sizes[:, None])
-        return graph.solve(slopes.entries, residual / self._row_sizes)
+        residual = graph.concatenate([drift[problem.design_states], miss, tracking.allocation @ deviation])
+        jacobian = self._express_jacobian(unknowns) * (1 / self._row_sizes[:, None])
+        return graph.solve(jacobian.entries, residual / self._row_sizes)
 
-    def _express_slopes(self, unknowns: Expression) -> Matrix:
-        tracking, problem, kept = self._tracking, self._problem, self._problem.kept
-        point = self._placed @ unknowns + problem.rest_point
-        of_drift = tracking.plant.express_slopes(point, self._unknowns)[kept]
+    def _express_jacobian(self, unknowns: Expression) -> Matrix:
+        tracking, problem, kept = self._tracking, self._problem, self._problem.design_states
+        point = self._placed @ unknowns + problem.operating_point
+        of_drift = tracking.plant.express_jacobian(point, self._unknowns)[kept]
         if problem.model.dt:
             of_drift = of_drift - np.eye(len(kept), self._count)
-        of_outputs = tracking.outputs.express_slopes(point[: problem.n], kept)
+        of_outputs = tracking.outputs.express_jacobian(point[: problem.n], kept)
         of_miss = Matrix.stacked(of_outputs.T, np.zeros((problem.m, of_outputs.rows))).T
-        return Matrix.stacked(of_drift, of_miss, tracking.closure[:, self._unknowns]) * self._sizes
+        return Matrix.stacked(of_drift, of_miss, tracking.allocation[:, self._unknowns]) * self._sizes
 
 
 def drift_at_operating_point(plant: Formula, problem: ControlProblem) -> Array:
-    """The rate, or the change over a step, of each state that the design sees and that is not at rest. Otherwise 0."""
-    point, n = problem.rest_point, problem.n
-    drift, jacobian, rounding = _drift(plant, problem), np.nan_to_num(plant.slopes(point)), np.zeros(n)
+    """The rate, or the change over a step, of each design state that is not in equilibrium. The others get 0."""
+    point, n = problem.operating_point, problem.n
+    drift, jacobian, rounding = _drift(plant, problem), np.nan_to_num(plant.jacobian(point)), np.zeros(n)
     if problem.model.dt:
         jacobian, rounding = jacobian - np.eye(*jacobian.shape), 1e-14 * np.abs(point[:n])
-    is_drifting = np.abs(drift) > rest_tolerance(jacobian, point) + rounding
-    return np.where(is_drifting & np.isin(np.arange(n), problem.kept), drift, 0)
+    is_drifting = np.abs(drift) > equilibrium_tolerance(jacobian, point) + rounding
+    return np.where(is_drifting & np.isin(np.arange(n), problem.design_states), drift, 0)
 
 
 def _drift(plant: Formula, problem: ControlProblem) -> Array:
-    return plant(problem.rest_point) - (problem.origin.xeq if problem.model.dt else 0)
+    return plant(problem.operating_point) - (problem.origin.xeq if problem.model.dt else 0)
 
 
 def _length(vector: Expression) -> Expression:

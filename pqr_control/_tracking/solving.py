@@ -10,9 +10,9 @@ from .._algebra.monomials import count
 from .._algebra.terms import Terms
 from .._problem.formula import Formula
 from .._problem.integrators import Integrators, OutputIntegrators
-from .._problem.linear import LinearSolution
+from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
-from .._problem.scales import point_sizes
+from .._problem.scales import signal_scales
 from .._solvers import memory, pipeline
 from .._solvers.scaling import power_of_two
 from .._solvers.solution import SeriesSolution
@@ -29,10 +29,10 @@ _LEAST_WEIGHT = 1e-6
 
 
 def solve_tracking(
-    problem: ControlProblem, linear: LinearSolution, degree: int, plant: Formula, outputs: Formula, S: Array | None
+    problem: ControlProblem, linear: LQRSolution, degree: int, plant: Formula, outputs: Formula, S: Array | None
 ) -> Tracking:
     """The tracker's law, value and regulator solution. `S` is the exosystem, or None for constant set-points."""
-    n, m, kept = problem.n, problem.m, problem.kept
+    n, m, kept = problem.n, problem.m, problem.design_states
     form = problem.standard_form()
     rows = [f"outputs[{i}]" for i in range(outputs.size)]
     y0, output_terms = outputs.expand(problem.origin.xeq, degree, rows, problem.origin.outputs)
@@ -40,7 +40,7 @@ def solve_tracking(
     output_terms = output_terms.select(variables=kept)
 
     still = np.eye(len(y0)) * form.discrete
-    y_sizes = np.abs(output_terms.linear_part()) @ linear.amplitudes[kept]
+    y_sizes = np.abs(output_terms.linear_part()) @ linear.state_scales[kept]
     rate = linear.slowest_decay * (linear.period if form.discrete else 1)
     exosystem = exosystem_about(still if S is None else S, y0, np.where(y_sizes > 0, y_sizes, 1), form.discrete, rate)
     equations = _regulator_equations(problem, linear, form, output_terms, exosystem)
@@ -57,9 +57,9 @@ def solve_tracking(
     solution = _solve_jointly(form, regulator_solution, exosystem.S, DAMPING * rate, degree)
 
     # The results are kept in all of the plant's states, each divided by its size.
-    state_sizes, q = power_of_two(linear.amplitudes), len(exosystem.r0)
+    state_sizes, q = power_of_two(linear.state_scales), len(exosystem.r0)
     scaling = np.diag(np.append(state_sizes, np.ones(q)))
-    to_z = solution.to_z @ scaling[np.append(problem.seen, problem.size + np.arange(q))]
+    to_z = solution.to_z @ scaling[np.append(problem.augmented_states, problem.size + np.arange(q))]
     law = {1: -np.pad(linear.K * state_sizes, [(0, 0), (0, q)])}
     law |= _restated(solution.law, range(2, degree + 1), m, to_z, problem.size, least_states=1)
     value = {2: forms.from_matrix(np.pad(linear.curvature(np.diag(state_sizes)), (0, q)))[None]}
@@ -72,23 +72,23 @@ def solve_tracking(
         outputs=outputs,
         r0=exosystem.r0,
         steady_part=exosystem.steady_part if moves else np.eye(q),
-        closure=equations.closure() @ placed.T,
+        allocation=equations.allocation() @ placed.T,
         sizes=np.append(state_sizes, exosystem.sizes),
         law=law,
         value=value,
-        motion={d: placed @ part for d, part in regulator_solution.items()} if moves else {},
+        regulator_solution={d: placed @ part for d, part in regulator_solution.items()} if moves else {},
         integrands=integrands,
     )
 
 
-def _integrands(problem: ControlProblem, linear: LinearSolution, H: Array) -> Array | None:
+def _integrands(problem: ControlProblem, linear: LQRSolution, H: Array) -> Array | None:
     """[C₀ T] in ṡ = C₀·e + T·(h(x) − r), or None if no integrator acts on the outputs, whose Jacobian is H."""
-    integrators = problem.own_states
+    integrators = problem.controller_states
     if isinstance(integrators, OutputIntegrators):
         raise ValueError("ctrl is from at(r), and integrates the function that it tracks. Track with the one from pqr.")
     if not isinstance(integrators, Integrators) or not integrators.size:
         return None
-    others, T = split_integrands(integrators.C, H, linear.amplitudes[: problem.n])
+    others, T = split_integrands(integrators.C, H, linear.state_scales[: problem.n])
     return np.hstack([others, T]) if T.any() else None
 
 
@@ -99,14 +99,14 @@ def _with_integrated_outputs(form: StandardForm, integrated: Terms) -> StandardF
 
 
 def _regulator_equations(
-    problem: ControlProblem, linear: LinearSolution, form: StandardForm, outputs: Terms, exosystem: Exosystem
+    problem: ControlProblem, linear: LQRSolution, form: StandardForm, outputs: Terms, exosystem: Exosystem
 ) -> RegulatorEquations:
     """The regulator equations of the plant alone, without the controller's states."""
-    m, states = form.m, np.arange(len(problem.kept))
+    m, states = form.m, np.arange(len(problem.design_states))
     variables = np.append(states, form.n + np.arange(m))
     plant = form.explicit_terms().select(rows=states, variables=variables)
 
-    sizes = point_sizes(problem, linear)[np.append(problem.kept, problem.n + np.arange(m))]
+    sizes = signal_scales(problem, linear)[np.append(problem.design_states, problem.n + np.arange(m))]
     weight = form.weight[np.ix_(variables, variables)]
     floor = _LEAST_WEIGHT * (np.diag(weight) * sizes**2).max() / sizes**2
     return RegulatorEquations(

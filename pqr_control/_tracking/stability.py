@@ -25,7 +25,7 @@ _DOUBLINGS = 12
 
 
 class LoopTest(NamedTuple):
-    """What, apart from the design, decides whether the loop is stable at a rest point."""
+    """The hold and the observer, on which the stability at an equilibrium depends as it does on the design."""
 
     sample_time: float | None
     # From the deviation [x; u] to A and LH of an observer whose gain does not adapt, if there is one.
@@ -34,33 +34,37 @@ class LoopTest(NamedTuple):
 
 def express_is_stable(
     problem: ControlProblem,
-    slopes: Matrix,
-    own_rows: Matrix,
+    jacobian: Matrix,
+    integrator_rows: Matrix,
     gain: Matrix,
     sizes: Array,
-    pace: float,
+    characteristic_rate: float,
     sample_time: float | None,
 ) -> Expression:
-    """`slopes` is [A B] of the kept states, `own_rows` is the A of the integrators s, and u = gain·[x; s].
+    """`jacobian` is [A B] of the kept states, `integrator_rows` is the A of the integrators s, and u = gain·[x; s].
 
-    `pace` is a rate that is typical of the loop.
+    `characteristic_rate` is a rate that is typical of the loop.
     """
-    order, kept = gain.columns, slopes.rows
+    order, kept = gain.columns, jacobian.rows
     if sample_time is not None:
-        slopes, own_rows = _change_when_held(slopes, sample_time), own_rows * sample_time
-    closed = Matrix.stacked(slopes @ Matrix.stacked(np.eye(kept, order), gain), own_rows) * (sizes / sizes[:, None])
+        jacobian, integrator_rows = _change_under_zoh(jacobian, sample_time), integrator_rows * sample_time
+    closed = Matrix.stacked(jacobian @ Matrix.stacked(np.eye(kept, order), gain), integrator_rows) * (
+        sizes / sizes[:, None]
+    )
     if sample_time is not None:
         return _dies_out(closed)
-    return _dies_out(closed - np.eye(order) if problem.is_discrete else _cayley_change(closed * (1 / pace)))
+    return _dies_out(
+        closed - np.eye(order) if problem.is_discrete else _cayley_change(closed * (1 / characteristic_rate))
+    )
 
 
 def express_error_dies_out(
-    problem: ControlProblem, A: Matrix, correction: Matrix, pace: float, sample_time: float | None
+    problem: ControlProblem, A: Matrix, correction: Matrix, characteristic_rate: float, sample_time: float | None
 ) -> Expression:
-    """The same for an observer's error, where `correction` is its gain times the sensors' slopes."""
+    """The same for an observer's error, where `correction` is its gain times the sensors' Jacobian."""
     if sample_time is None and not problem.is_discrete:
-        return _dies_out(_cayley_change((A - correction) * (1 / pace)))
-    change = A - np.eye(A.rows) if sample_time is None else _change_when_held(A, sample_time)
+        return _dies_out(_cayley_change((A - correction) * (1 / characteristic_rate)))
+    change = A - np.eye(A.rows) if sample_time is None else _change_under_zoh(A, sample_time)
     return _dies_out(change - correction - change @ correction)
 
 
@@ -91,14 +95,14 @@ def _cayley_change(matrix: Matrix) -> Matrix:
     return (np.eye(matrix.rows) - matrix).solve(matrix * 2)
 
 
-def _change_when_held(slopes: Matrix, period: float) -> Matrix:
+def _change_under_zoh(jacobian: Matrix, period: float) -> Matrix:
     """[A − I, B] from one sample to the next."""
-    order, ninputs = slopes.columns, slopes.columns - slopes.rows
-    joint = Matrix.stacked(slopes, np.zeros((ninputs, order))) if ninputs else slopes
+    order, ninputs = jacobian.columns, jacobian.columns - jacobian.rows
+    joint = Matrix.stacked(jacobian, np.zeros((ninputs, order))) if ninputs else jacobian
     # (I − Z + Z²/2)⁻¹ is near exp(Z), and lets a stiff mode die out, as the plant does.
     short = joint * (period / 2**_DOUBLINGS)
     beside_identity = short - short @ short * 0.5
     change = (np.eye(order) - beside_identity).solve(beside_identity)
     # As a loop, it takes less of C's stack.
     doublings = Routine(Function.of(lambda entries: _over_two_steps(entries, order), order**2), _DOUBLINGS)
-    return Matrix(graph.call(doublings, change.entries), order, order)[: slopes.rows]
+    return Matrix(graph.call(doublings, change.entries), order, order)[: jacobian.rows]

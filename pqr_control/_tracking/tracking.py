@@ -1,4 +1,4 @@
-"""What a controller that follows set-points is made from.
+"""The solution of the tracking problem, from which a controller that follows set-points is made.
 
 With x = π(r) + e and u = κ(r) + v, the law gives v from e and r together. Its variables are [e; s; ρ], where s are the
 controller's own states and ρ = r − r₀ is the set-point's distance from that of the operating point.
@@ -18,7 +18,7 @@ from .._expression.graph import Expression
 from .._expression.matrix import Matrix
 from .._problem.formula import Formula, checked_formula
 from .._problem.integrators import OutputIntegrators
-from .._problem.linear import LinearSolution
+from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import Savable, checked_array
 from .._problem.states import ControllerStates
@@ -41,11 +41,11 @@ class Tracking(Savable, kind="tracking"):
     outputs: Formula  # from x to what is tracked
     r0: Array
     steady_part: Array  # it takes ρ to the part of it that stands still; the identity unless r moves
-    closure: Array  # rows on [x; u]: of the rest points that give r, the one wanted is orthogonal to them
+    allocation: Array  # rows on [x; u]: of the equilibria that give r, the one wanted is orthogonal to them
     sizes: Array
     law: Series
     value: Series
-    motion: Series  # [π; κ] in ρ alone, if r moves
+    regulator_solution: Series  # [π; κ] in ρ alone, if r moves
     integrands: Array | None  # [C₀ T] in ṡ = C₀·e + T·(h(x) − r), if any integrator acts on the outputs
 
     @property
@@ -59,7 +59,7 @@ class Tracking(Savable, kind="tracking"):
 
     @property
     def moves(self) -> bool:
-        return bool(self.motion)
+        return bool(self.regulator_solution)
 
     def stands_still(self, r: Array) -> bool:
         set_point, sizes = r - self.r0, self.sizes[self.nstates :]
@@ -72,12 +72,12 @@ class Tracking(Savable, kind="tracking"):
             return {d: part for d, part in series.items() if d <= highest}
 
         law, value = through(degree, self.law), through(degree + 1, self.value)
-        return replace(self, law=law, value=value, motion=through(degree, self.motion))
+        return replace(self, law=law, value=value, regulator_solution=through(degree, self.regulator_solution))
 
     def integrators(self, problem: ControlProblem) -> ControllerStates:
         """The tracker's integrators, at the set-point of the operating point."""
         if self.integrands is None:
-            return problem.own_states
+            return problem.controller_states
         C, T = np.hsplit(self.integrands, [problem.n])
         return OutputIntegrators(C, T, self.outputs, problem.origin.xeq, self.r0[: self.outputs.size], max(self.law))
 
@@ -90,7 +90,7 @@ class Tracking(Savable, kind="tracking"):
         return {degree: stacked[(degree - 1) * m : degree * m] for degree in self.law}
 
     def express_gain(self, set_point: Expression) -> Matrix:
-        """The law's slope in the state, where that is zero."""
+        """The law's Jacobian in the state, where that is zero."""
         size = self.nstates
         gain = graph.constant(self.law[1][:, :size] / self.sizes[:size])
         if len(self.law) > 1:
@@ -107,8 +107,8 @@ class Tracking(Savable, kind="tracking"):
             S = S + (change(set_point.data) if graph.is_constant(set_point) else graph.call(change, set_point))
         return Matrix(S, size, size)
 
-    def express_motion(self, set_point: Expression) -> Expression:
-        return graph.call(self._motion, set_point)
+    def express_regulator_solution(self, set_point: Expression) -> Expression:
+        return graph.call(self._regulator_solution, set_point)
 
     def at(self, series: Series, set_point: Array) -> Series:
         """The law or the value at one ρ: packed forms in [e; s], divided by their sizes. It has no constant."""
@@ -126,15 +126,15 @@ class Tracking(Savable, kind="tracking"):
 
     def to_data(self) -> dict[str, Any]:
         data: dict[str, Any] = {"plant": self.plant, "outputs": self.outputs, "r0": self.r0, "sizes": self.sizes}
-        data |= {"steady_part": self.steady_part, "closure": self.closure}
+        data |= {"steady_part": self.steady_part, "closure": self.allocation}
         if self.integrands is not None:
             data["integrands"] = self.integrands
-        for name, series in ("law", self.law), ("value", self.value), ("motion", self.motion):
+        for name, series in ("law", self.law), ("value", self.value), ("motion", self.regulator_solution):
             data |= {f"{name}_{degree}": part for degree, part in series.items()}
         return data
 
     @classmethod
-    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LinearSolution) -> Self:
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
         n, m, r0 = problem.n, problem.m, checked_array(data["r0"], "r0", None)
         outputs, total = checked_formula(data["outputs"], "outputs", n), problem.size + len(r0)
         degree = sum(name.startswith("law_") for name in data)
@@ -144,17 +144,17 @@ class Tracking(Savable, kind="tracking"):
 
         integrands = data.get("integrands")
         if integrands is not None:
-            integrands = checked_array(integrands, "integrands", problem.own_states.size, n + outputs.size)
+            integrands = checked_array(integrands, "integrands", problem.controller_states.size, n + outputs.size)
         return cls(
             plant=checked_formula(data["plant"], "plant", n + m, n),
             outputs=outputs,
             r0=r0,
             steady_part=checked_array(data["steady_part"], "steady_part", len(r0), len(r0)),
-            closure=checked_array(data["closure"], "closure", m - outputs.size, n + m),
+            allocation=checked_array(data["closure"], "closure", m - outputs.size, n + m),
             sizes=checked_array(data["sizes"], "sizes", total),
             law=series("law", range(1, degree + 1), m, total),
             value=series("value", range(2, degree + 2), 1, total),
-            motion=series("motion", range(1, degree + 1), n + m, len(r0)) if "motion_1" in data else {},
+            regulator_solution=series("motion", range(1, degree + 1), n + m, len(r0)) if "motion_1" in data else {},
             integrands=integrands,
         )
 
@@ -198,8 +198,8 @@ class Tracking(Savable, kind="tracking"):
         return series
 
     @cached_property
-    def _motion(self) -> MappedSeries:
-        return in_units(self.motion, self.sizes[self.nstates :])
+    def _regulator_solution(self) -> MappedSeries:
+        return in_units(self.regulator_solution, self.sizes[self.nstates :])
 
 
 def in_units(series: Series, sizes: Array) -> MappedSeries:

@@ -105,7 +105,7 @@ def allen_cahn(n: int = 64) -> Problem:
 
     Examples
     --------
-    With no input, z = 1 is at rest.
+    With no input, z = 1 is an equilibrium.
 
     >>> import numpy as np
     >>> from pqr_control import models
@@ -115,8 +115,8 @@ def allen_cahn(n: int = 64) -> Problem:
     """
     n = _size(n)
     centres = (np.arange(n) + 0.5) / n
-    slopes = np.diff(np.eye(n), axis=0) * n  # z_x at the faces between cells.
-    A = np.eye(n) - 0.02 * slopes.T @ slopes
+    jacobian = np.diff(np.eye(n), axis=0) * n  # z_x at the faces between cells.
+    A = np.eye(n) - 0.02 * jacobian.T @ jacobian
     cubic: list[Monomial] = [(i, -1, [i, i, i], []) for i in range(n)]
     system = build_system(A, _patch_indicators(centres), cubic, name="allen_cahn")
     x0 = 0.3 + 0.2 * np.cos(np.pi * centres)

@@ -1,4 +1,4 @@
-"""What every example returns."""
+"""The record that every example returns."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._algebra.arrays import Array
-from .._problem.plant import PolynomialSystem
+from .._problem.polynomial_system import PolynomialSystem
 
 # (row, coefficient, state indices, input indices), as `PolynomialSystem.from_monomials` takes them.
 Monomial = tuple[int, float, list[int], list[int]]

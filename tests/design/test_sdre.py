@@ -83,7 +83,7 @@ def test_it_goes_by_its_name_and_not_by_a_degree():
     table = compare_degrees(ctrl, 10, [0.9])
     assert "\n  SDRE  " in str(table) and table.savings[0] > 0.2
     assert table.plot().axes.flat[0].lines[0].get_label() == "SDRE"
-    assert "has no gain, u is at rest too" in to_c(ctrl, "law")
+    assert "has no gain, u takes that value too" in to_c(ctrl, "law")
 
 
 def test_as_a_baseline_and_with_the_other_features(tmp_path):

@@ -59,7 +59,7 @@ def test_a_bad_reading_gives_the_command_at_rest_and_spares_the_integrators(tmp_
     assert [ctrl(point).item() for point in points.T] == [0.6] * 3
     assert updates[0].tolist() == [ctrl.dynamics(0, point[2:], point[:2]).item() for point in points.T]
     assert np.isfinite(bad) or not updates.any()
-    assert "its value at rest: [0.6]" in to_c(ctrl, "law")
+    assert "its operating value: [0.6]" in to_c(ctrl, "law")
 
 
 @pytest.mark.parametrize("size", [1e12, 1e40, 1e100, 1e200, 1e300])

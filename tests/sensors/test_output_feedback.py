@@ -306,7 +306,7 @@ def test_bad_arguments(changes, message):
 
 
 def test_a_plant_that_is_not_the_designs_is_warned_of():
-    with pytest.warns(UserWarning, match="not at rest.* spin changes by 0.5"):
+    with pytest.warns(UserWarning, match="not in equilibrium.* spin changes by 0.5"):
         tilted = ct.nlsys(lambda t, x, u, params: [x[1], x[0] + u[0] + 0.5], states=["angle", "spin"], inputs=1)
         output_feedback(swing_design(), [0], 1, 1, plant=tilted)
     with pytest.warns(UserWarning, match="depends on time"):

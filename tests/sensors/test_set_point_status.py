@@ -38,7 +38,7 @@ def test_it_never_jumps_to_another_branch(name):
     tracker = track(pqr(plant, 1, 1, degree=1), outputs, plant=plant)
     assert accepts(tracker, 0.5 * end) and accepts(tracker, 0.7 * end)
     for r in np.linspace(1.02, 5.5, 60) * end:
-        with pytest.raises(ValueError, match="no rest point"):
+        with pytest.raises(ValueError, match="no equilibrium"):
             tracker([0, 0, r])
 
 
@@ -135,7 +135,7 @@ def test_equilibria_are_solved_on_a_plant_that_drifts_at_the_operating_point(dt)
 
     plant = ct.nlsys(update, states=2, inputs=1, dt=dt, params={"load": 0.0})
     ctrl = pqr(plant, 1, 1)
-    with pytest.warns(UserWarning, match="not at rest"):
+    with pytest.warns(UserWarning, match="not in equilibrium"):
         tracker = track(ctrl, [0], params={"load": 0.4})
     for r in 0, 1e-3, -0.5:
         assert_close(tracker([r, 0, r]), [np.sin(r) + 0.4], 1e-9)

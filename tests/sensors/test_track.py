@@ -214,7 +214,7 @@ def test_set_points_that_cannot_be_followed():
     plant = ct.nlsys(lambda t, x, u, params: [np.tanh(u[0]) - x[0]], states=1, inputs=1)
     tracker = track(limit(pqr(plant, 1, 1), -1, 2), [0], plant=plant)
     assert_close(tracker([[0.9, -0.5, 0.9], [0.9, -0.5, 0.9]]), np.arctanh([[0.9, -0.5, 0.9]]), 1e-7)
-    for r, message in [(1.2, "no rest point"), (-0.9, r"needs u = \[-1.47.*beyond the limits")]:
+    for r, message in [(1.2, "no equilibrium"), (-0.9, r"needs u = \[-1.47.*beyond the limits")]:
         for use in (
             tracker.at,
             lambda r: tracker([0, r]),

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 
 from pqr_control import PolynomialSystem, pqr
-from pqr_control._problem.plant import dynamics_of
+from pqr_control._problem.polynomial_system import dynamics_of
 
 
 @pytest.mark.parametrize(("n", "degree", "count"), [(3, 2, 3), (5, 3, 400), (7, 4, 20_000), (70_000, 4, 9000)])

@@ -96,7 +96,7 @@ def test_bad_matrices(changes, error, message):
 @pytest.mark.parametrize(
     ("term", "error", "message"),
     [
-        ((0, 2.0, [], []), ValueError, "constant, so the origin is not at rest"),
+        ((0, 2.0, [], []), ValueError, "constant, so the origin is not an equilibrium"),
         ((2, 1, [0], []), ct.ControlDimension, "row index 2"),
         ((0, 1, [-1], []), ct.ControlDimension, "state index -1"),
         ((0, 1, [], [1]), ct.ControlDimension, "input index 1"),

@@ -15,13 +15,13 @@ from .._blocks.one_set_point import settled_states
 from .._expression import graph
 from .._expression.graph import Expression
 from .._problem import arguments
-from .._problem.linear import LinearSolution
-from .._problem.plant import dynamics_of
+from .._problem.linear import LQRSolution
+from .._problem.plant import Plant
 from .._problem.plant_choice import chosen_plant
+from .._problem.polynomial_system import dynamics_of
 from .._problem.problem import ControlProblem
 from .._problem.refusals import refuse
-from .._problem.scales import point_sizes
-from .._problem.true_plant import Plant
+from .._problem.scales import signal_scales
 from .._runtime.locks import cached_property
 from .constraints import Constraints, OfDescriptor, OfInvariants
 from .lyapunov import cost_to_go
@@ -32,8 +32,8 @@ from .wiring import Wiring
 _LARGE_ABOVE = 400
 
 
-class Slopes(NamedTuple):
-    """The derivatives of `Loop.rate`."""
+class LoopJacobians(NamedTuple):
+    """The derivatives of `ClosedLoop.rate`."""
 
     in_state: Array  # of the plant's rows
     in_input: Array  # the same, in all of the plant's inputs
@@ -41,7 +41,7 @@ class Slopes(NamedTuple):
     in_command: Array  # the same, in the controller's own output, which has no delay
 
 
-class Loop:
+class ClosedLoop:
     """The closed loop, in deviations from the operating point. Its methods take a point or a batch.
 
     Its state is the plant's n states, then the controller's: first those that its design sees. When a run is charged
@@ -49,7 +49,7 @@ class Loop:
     """
 
     def __init__(
-        self, design: Design, scenario: Scenario, own_labels: list[str], scored_by: ControlProblem | None = None
+        self, design: Design, scenario: Scenario, controller_labels: list[str], scored_by: ControlProblem | None = None
     ) -> None:
         self._as_given, self.set_point = design, scenario.set_point if design.block.nreferences else None
         about = scenario.about_equilibrium(design)
@@ -63,25 +63,29 @@ class Loop:
         self.is_large = design.linear.is_low_rank and self.n > _LARGE_ABOVE
         self.constraints = _constraints_of(self.plant, problem)
         self.scored_by = scored_by or problem
-        self._extra = 0 if self.scored_by.own_states.is_same_as(problem.own_states) else self.scored_by.own_states.size
+        self._extra = (
+            0
+            if self.scored_by.controller_states.is_same_as(problem.controller_states)
+            else self.scored_by.controller_states.size
+        )
         self._delay = arguments.delay(scenario.delay)
         # In deviations, a small command is not lost in the rounding of a large operating point.
         self._install(design.in_deviations())
         self._own = slice(self.n, self.n + self.block.nstates)
         self.size = self._own.stop + self._extra
-        self.state_labels = self.plant.shown.states + own_labels[: self.block.nstates]
+        self.state_labels = self.plant.shown.states + controller_labels[: self.block.nstates]
         self.input_labels = [self.plant.shown.inputs[j] for j in problem.controls]
 
         self._states = states = self.block.states
         self.estimates = self.n + np.flatnonzero(states.estimated >= 0)  # the places of an observer's estimate
         self._pure_numbers = slice(self.n + int(states.has_units.sum()), self._own.stop)  # and of its covariance
-        # The states that must come to rest: all that the design sees, and an observer's. `sized` ones have units.
-        self.judged = np.concatenate([self.scored_by.kept, np.arange(self.n, self._own.stop)])
+        # The states that must converge: all that the design sees, and the controller's.
+        self.tested_states = np.concatenate([self.scored_by.design_states, np.arange(self.n, self._own.stop)])
         if self.constraints is not None and not self.is_large:  # The others follow from these.
-            self.judged = np.concatenate([self.constraints.tangent[0], self.judged[self.n :]])
-        self.sized = self.judged[self.judged < self._pure_numbers.start]
-        self.amplitudes = np.ones(self.size)
-        self.amplitudes[: self._own.stop] = np.append(self.linear.amplitudes[: self.n], states.scales)
+            self.tested_states = np.concatenate([self.constraints.tangent[0], self.tested_states[self.n :]])
+        self.dimensional_states = self.tested_states[self.tested_states < self._pure_numbers.start]
+        self.state_scales = np.ones(self.size)
+        self.state_scales[: self._own.stop] = np.append(self.linear.state_scales[: self.n], states.scales)
 
         # The operating point as the user sees it. The plant itself may work in other coordinates.
         self.xeq = np.concatenate([self.plant.shown.xeq, self._wiring.origin[self._own], np.zeros(self._extra)])
@@ -109,14 +113,14 @@ class Loop:
         return None if limits is None else limits - offset
 
     @cached_property
-    def quadratic_value(self) -> LinearSolution:
+    def quadratic_value(self) -> LQRSolution:
         """The design's LQR solution, or with further states in the controller, the cost to go of the linear loop."""
         if self.has_only_design_states:
             return self.linear
         origin, u = np.zeros(self.size), np.zeros(len(self.ueq))
         gain = self.without_limits().law_jacobian(origin)
-        A = self.closed_slopes(self.slopes(0, origin, u, np.minimum(self.amplitudes, 1)), gain)
-        return cost_to_go(self.problem, self.linear, A, gain, self.amplitudes, self.judged)
+        A = self.closed_jacobian(self.jacobians(0, origin, u, np.minimum(self.state_scales, 1)), gain)
+        return cost_to_go(self.problem, self.linear, A, gain, self.state_scales, self.tested_states)
 
     @cached_property
     def value(self) -> MappedSeries:
@@ -139,7 +143,7 @@ class Loop:
     @property
     def has_only_design_states(self) -> bool:
         """Whether the controller's states are those that its design saw, with none from an observer or a filter."""
-        return self.block.nstates == self.problem.own_states.size
+        return self.block.nstates == self.problem.controller_states.size
 
     def law_failure(self, states: Array) -> str | None:
         """A message, if the law has no value at one of these states."""
@@ -156,46 +160,46 @@ class Loop:
         u = self.law(state)
         return gain * ((self.limits[0] < u) & (u < self.limits[1]))[:, None]
 
-    def with_plant(self, plant: Plant) -> "Loop":
+    def with_plant(self, plant: Plant) -> "ClosedLoop":
         """The same loop on another form of the same plant."""
         twin = copy(self)
         twin.plant = plant
         return twin
 
-    def with_design(self, design: Design) -> "Loop":
+    def with_design(self, design: Design) -> "ClosedLoop":
         """The same loop under another law for the same problem, behind the same observer."""
         twin = copy(self)
         twin._install(design.in_deviations())
         return twin
 
-    def as_written(self) -> "Loop":
+    def as_written(self) -> "ClosedLoop":
         """The same loop with the controller in its own coordinates, where no limit has been rounded by a shift."""
         twin = copy(self)
         twin._install(self._as_given)
         return twin
 
-    def without_antiwindup(self) -> "Loop":
+    def without_antiwindup(self) -> "ClosedLoop":
         design = self.design
         return self.with_design(design.limited(design.limits, antiwindup=False)) if design.has_antiwindup else self
 
-    def without_limits(self) -> "Loop":
+    def without_limits(self) -> "ClosedLoop":
         return self if self.design.limits is None else self.with_design(self.design.limited(None, antiwindup=False))
 
-    def with_set_point(self, r: Array) -> "Loop":
+    def with_set_point(self, r: Array) -> "ClosedLoop":
         """The same loop while a tracker is given the set-point r, which may have a column for each point of a batch."""
         twin = copy(self)
         twin._aim_at(r)
         return twin
 
-    def completed(self, states: Array, u: Array, push: Array | None = None) -> Array:
+    def completed(self, states: Array, u: Array, disturbance: Array | None = None) -> Array:
         """With the states filled in that a descriptor system's algebraic equations fix."""
         if not self.plant.is_descriptor:
             return states
-        x = self.plant.completed(*self.in_plant_coordinates(states[: self.n], u, push))
+        x = self.plant.completed(*self.in_plant_coordinates(states[: self.n], u, disturbance))
         return np.concatenate([x - column(self.plant.xeq, x), states[self.n :]])
 
     def along_constraints(self) -> Array | None:
-        """The matrix that takes a small change of the judged states to that of all, if constraints make one needed."""
+        """The matrix that takes a small change of the tested states to that of all, if constraints make one needed."""
         if self.constraints is None or self.is_large:
             return None
         free, to_plant = self.constraints.tangent
@@ -209,19 +213,23 @@ class Loop:
     def law_jacobian(self, state: Array) -> Array:
         if self._law is None:
             return self._wiring.command.jacobian(state, self._inputs(state))
-        slopes = self._law.jacobian(state[: self.problem.size])
-        return np.pad(slopes, [(0, 0), (0, self._extra)]) if self._extra else slopes
+        jacobians = self._law.jacobian(state[: self.problem.size])
+        return np.pad(jacobians, [(0, 0), (0, self._extra)]) if self._extra else jacobians
 
     def sample(self, state: Array, errors: Array | None = None) -> tuple[Array, Array]:
-        """What a sample decides: the command, and the `own_rate` until the next. `errors` are in what is measured."""
+        """The command at a sample, and the controller's rate until the next. `errors` are in the measurements."""
         inputs = self._inputs(state, errors)
         u = self.law(state) if errors is None else self._wiring.command(state, inputs)
-        return u, self._wiring.own_rate(state, u, inputs) if self.size > self.n else state[self.n :]
+        return u, self._wiring.controller_rate(state, u, inputs) if self.size > self.n else state[self.n :]
 
-    def noise_slopes(self, state: Array, u: Array) -> tuple[Array, Array]:
+    def noise_jacobians(self, state: Array, u: Array) -> tuple[Array, Array]:
         """The derivatives in the errors of a sample: of the command, and of the whole rate with that command fixed."""
         inputs, count = self._inputs(state), self.nmeasured
-        of_own = self._wiring.own_rate.jacobian(state, u, inputs, of=2) if self.size > self.n else np.zeros((0, count))
+        of_own = (
+            self._wiring.controller_rate.jacobian(state, u, inputs, of=2)
+            if self.size > self.n
+            else np.zeros((0, count))
+        )
         return self._wiring.command.jacobian(state, inputs, of=1)[:, :count], np.pad(
             of_own[:, :count], [(self.n, 0), (0, 0)]
         )
@@ -234,33 +242,37 @@ class Loop:
         estimates[self._states.estimated[self.estimates - self.n]] = states[self.estimates]
         return estimates + self.xeq[: self.n, None]
 
-    def cost(self, state: Array, u: Array, push: Array | None = None) -> Array:
+    def cost(self, state: Array, u: Array, disturbance: Array | None = None) -> Array:
         if self.costs_algebraic_states:
-            state = self.completed(state, u, push)
+            state = self.completed(state, u, disturbance)
         return self.scored_by.cost(*self._errors(state, u))
 
-    def cost_slopes(self, state: Array, u: Array) -> tuple[Array, Array]:
+    def cost_gradient(self, state: Array, u: Array) -> tuple[Array, Array]:
         """The derivatives of the running cost in the state and in u, at a point."""
         gradient = self.scored_by.cost.gradient(*self._errors(state, u))
         in_state = np.zeros(self.size)
         in_state[self.costed] = gradient[: -len(u)]
         return in_state, gradient[-len(u) :]
 
-    def rate(self, t: Any, state: Array, u: Array, own_rate: Array | None = None, push: Array | None = None) -> Array:
+    def rate(
+        self, t: Any, state: Array, u: Array, controller_rate: Array | None = None, disturbance: Array | None = None
+    ) -> Array:
         """The state's rate, or its next value.
 
-        `own_rate` is that of all states but the plant's, if a sample has decided it. `push` is added to the plant's
-        inputs.
+        `controller_rate` is that of all states but the plant's, if a sample has decided it. `disturbance` is added to
+        the plant's inputs.
         """
         x = state[: self.n]
-        rate = self.plant.rate(t, *self.in_plant_coordinates(x, u, push))
+        rate = self.plant.rate(t, *self.in_plant_coordinates(x, u, disturbance))
         if self.dt and self._is_shifted:
             rate = rate - column(self.plant.xeq, x)
         if self.size == self.n:
             return rate
-        if own_rate is None:
-            own_rate = self._wiring.own_rate(self.completed(state, u, push), u, self._inputs(state))
-        return np.concatenate([rate, own_rate])
+        if controller_rate is None:
+            controller_rate = self._wiring.controller_rate(
+                self.completed(state, u, disturbance), u, self._inputs(state)
+            )
+        return np.concatenate([rate, controller_rate])
 
     def express_command(self, state: Expression) -> Expression:
         """`law` as a formula in real numbers, with no tests for NaN."""
@@ -276,49 +288,51 @@ class Loop:
         if self.dt:
             rate = rate - plant.xeq
         sampled = state if at_sample is None else at_sample
-        return graph.concatenate([rate, self._wiring.express_own_rate(sampled, self._exact_signals(sampled), u)])
+        return graph.concatenate([rate, self._wiring.express_controller_rate(sampled, self._exact_signals(sampled), u)])
 
-    def in_plant_coordinates(self, x: Array, u: Array, push: Array | None) -> tuple[Array, Array]:
+    def in_plant_coordinates(self, x: Array, u: Array, disturbance: Array | None) -> tuple[Array, Array]:
         """The plant's state, and all of its inputs."""
         inputs = u
         if not self._sets_all_inputs:
             inputs = np.zeros((len(self.plant.ueq), *u.shape[1:]))
             inputs[self.problem.controls] = u
-        if push is not None:
-            inputs = inputs + push
+        if disturbance is not None:
+            inputs = inputs + disturbance
         if not self._is_shifted:
             return x, inputs
         return x + column(self.plant.xeq, x), inputs + column(self.plant.ueq, inputs)
 
-    def slopes(self, t: float, state: Array, u: Array, sizes: Array, push: Array | None = None) -> Slopes:
+    def jacobians(
+        self, t: float, state: Array, u: Array, sizes: Array, disturbance: Array | None = None
+    ) -> LoopJacobians:
         """At a point. Where the plant's are not known exactly, they are differences well within the states' `sizes`."""
         n, size = self.n, self.size
-        x, inputs = self.in_plant_coordinates(state[:n], u, push)
+        x, inputs = self.in_plant_coordinates(state[:n], u, disturbance)
         of_plant = self.plant.jacobian(t, x, inputs)
         if of_plant is None:
             of_plant = self._plant_differences(t, x, inputs, sizes)
-        slopes = Slopes(*(np.zeros((size, columns)) for columns in (size, len(inputs), size, len(u))))
-        slopes.in_state[:n, :n] = of_plant[:, :n]
-        slopes.in_input[:n] = of_plant[:, n:]
+        jacobians = LoopJacobians(*(np.zeros((size, columns)) for columns in (size, len(inputs), size, len(u))))
+        jacobians.in_state[:n, :n] = of_plant[:, :n]
+        jacobians.in_input[:n] = of_plant[:, n:]
         if size > n:
-            slopes.in_measured[n:] = self._wiring.own_rate.jacobian(state, u, self._inputs(state), of=0)
-            slopes.in_command[n:] = self._wiring.own_rate.jacobian(state, u, self._inputs(state), of=1)
+            jacobians.in_measured[n:] = self._wiring.controller_rate.jacobian(state, u, self._inputs(state), of=0)
+            jacobians.in_command[n:] = self._wiring.controller_rate.jacobian(state, u, self._inputs(state), of=1)
         if size > n and self.plant.is_descriptor:  # An algebraic state can follow the input at once.
             of_inputs = dynamics_of(self.plant.system).pencil.feedthrough(self.plant.system.B)
-            slopes.in_command[n:] += slopes.in_measured[n:, :n] @ of_inputs[:, self.problem.controls]
-            slopes.in_measured[n:, :n] = (
-                dynamics_of(self.plant.system).pencil.through_multipliers(slopes.in_measured[n:, :n].T).T
+            jacobians.in_command[n:] += jacobians.in_measured[n:, :n] @ of_inputs[:, self.problem.controls]
+            jacobians.in_measured[n:, :n] = (
+                dynamics_of(self.plant.system).pencil.through_multipliers(jacobians.in_measured[n:, :n].T).T
             )
-        return slopes
+        return jacobians
 
-    def closed_slopes(self, slopes: Slopes, law_jacobian: Array) -> Array:
+    def closed_jacobian(self, jacobians: LoopJacobians, law_jacobian: Array) -> Array:
         """The derivative of the rate in the state, with the loop closed and nothing held."""
-        in_u = slopes.in_input[:, self.problem.controls] + slopes.in_command
-        return slopes.in_state + slopes.in_measured + in_u @ law_jacobian
+        in_u = jacobians.in_input[:, self.problem.controls] + jacobians.in_command
+        return jacobians.in_state + jacobians.in_measured + in_u @ law_jacobian
 
     def squared_norm(self, states: Array) -> Array:
-        """Of a batch. Only the plant's judged states count: the controller's rest wherever a load needs them."""
-        of_plant, kept = states[: self.n], self.scored_by.kept
+        """The norm of each column's plant states. The controller's settle wherever a load needs them."""
+        of_plant, kept = states[: self.n], self.scored_by.design_states
         if len(kept) < self.n:
             of_plant = of_plant * np.isin(np.arange(self.n), kept)[:, None]
         return self.linear.squared_norm(of_plant)
@@ -328,12 +342,12 @@ class Loop:
 
         It is the lesser of two guesses: that all states have like numbers, and that all have like costs.
         """
-        amplitudes = self.amplitudes[:, None]
-        sized = np.abs(starts[self.sized])
-        by_number = sized.max(axis=0)
-        by_cost = amplitudes * (sized / amplitudes[self.sized]).max(axis=0)
-        # At rest, only a disturbance can move the state, and nothing tells how far.
-        sizes = np.where(by_number > 0, np.minimum(by_number, by_cost), np.minimum(amplitudes, 1))
+        state_scales = self.state_scales[:, None]
+        dimensional_states = np.abs(starts[self.dimensional_states])
+        by_number = dimensional_states.max(axis=0)
+        by_cost = state_scales * (dimensional_states / state_scales[self.dimensional_states]).max(axis=0)
+        # At the equilibrium, only a disturbance can move the state, and nothing tells how far.
+        sizes = np.where(by_number > 0, np.minimum(by_number, by_cost), np.minimum(state_scales, 1))
         sizes[self._pure_numbers] = 1
         return sizes
 
@@ -345,7 +359,7 @@ class Loop:
         if self.set_point is not None:
             x, u = np.split(self.set_point.equilibrium, [self.n])
             origin = np.concatenate([x, settled_states(self.design, self.set_point.regulator), u])
-        self._wiring = Wiring(self.block, self.scored_by.own_states if self._extra else None, origin)
+        self._wiring = Wiring(self.block, self.scored_by.controller_states if self._extra else None, origin)
         self._nominal_inputs = np.zeros(self.nmeasured + self.block.solved_size)
         if self.set_point is not None:
             self._aim_at(self.set_point.final)
@@ -355,7 +369,7 @@ class Loop:
         self._nominal_inputs = np.concatenate([np.zeros((self.nmeasured, *solved.shape[1:])), solved])
 
     def _inputs(self, state: Array, errors: Array | None = None) -> Array:
-        """What reaches the controller from outside: the errors in its measurements, and then the solved set-point."""
+        """The controller's inputs from outside the loop: the errors in its measurements, and the solved set-point."""
         inputs = self._nominal_inputs
         inputs = column(inputs, state) if inputs.ndim == 1 else inputs
         if errors is None:
@@ -392,7 +406,7 @@ class Loop:
     def _plant_scales(self) -> Array:
         """Typical sizes of the plant's states and of all its inputs."""
         scales = np.ones(self.n + len(self.plant.ueq))
-        scales[np.append(np.arange(self.n), self.n + self.problem.controls)] = point_sizes(self.problem, self.linear)
+        scales[np.append(np.arange(self.n), self.n + self.problem.controls)] = signal_scales(self.problem, self.linear)
         return scales
 
     @cached_property
@@ -412,7 +426,7 @@ class Loop:
             if self.is_large:
                 rates = self.problem.equations.terms.sparse_linear_part()[self.n :]
             else:
-                rates = self._wiring.own_rate.jacobian(np.zeros(self.size), 0 * self.ueq, self._inputs(self.xeq))
+                rates = self._wiring.controller_rate.jacobian(np.zeros(self.size), 0 * self.ueq, self._inputs(self.xeq))
             if (self.sample_time or self.is_large) and self._involves_algebraic_states(abs(rates).sum(axis=0) > 0):
                 raise ValueError(
                     "integral_action on an algebraic state cannot be simulated with sample_time, or on the sparse route"
