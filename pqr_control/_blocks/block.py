@@ -21,10 +21,10 @@ from .._expression.graph import Expression
 from .._expression.matrix import Matrix
 from .._laws.gain_margin import Sampling
 from .._laws.law import Law, checked_law
-from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import Savable
 from .._problem.scales import signal_scales
+from .._solvers.solution import LQRSolution
 from .._tracking.tracking import Reference
 
 

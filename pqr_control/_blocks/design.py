@@ -15,10 +15,10 @@ from .._laws.law import Law
 from .._laws.series import SeriesLaw
 from .._laws.tracking import TrackingLaw
 from .._problem.formula import Formula
-from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.refusals import Trait
 from .._runtime.locks import cached_property
+from .._solvers.solution import LQRSolution
 from .._tracking.tracking import Tracking
 from .block import Block, Feedback, Place, Wrapper
 from .feedforward import Feedforward

@@ -6,9 +6,9 @@ from typing import Any, Self
 from .._algebra.arrays import Array
 from .._expression.graph import Expression
 from .._laws.law import Law
-from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_flag
+from .._solvers.solution import LQRSolution
 from .block import Block, Place, Signals, Wrapper
 
 

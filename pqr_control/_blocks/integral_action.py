@@ -9,10 +9,10 @@ from .._algebra.arrays import Array
 from .._expression import graph
 from .._expression.graph import Expression
 from .._laws.law import Law
-from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_array
 from .._problem.states import ControllerStates
+from .._solvers.solution import LQRSolution
 from .antiwindup import conditional_integration
 from .block import Block, Place, Signals, States, Wrapper
 

@@ -18,7 +18,6 @@ from .._laws.law import Law
 from .._laws.series import SeriesLaw
 from .._laws.set_point_guard import guard_at
 from .._problem.integrators import OutputIntegrators
-from .._problem.linear import LQRSolution
 from .._problem.plant_choice import own_plant
 from .._problem.polynomial_system import (
     PolynomialSystem,
@@ -31,6 +30,7 @@ from .._problem.polynomial_system import (
 from .._problem.problem import ControlProblem
 from .._problem.source import Source
 from .._problem.states import ControllerStates
+from .._solvers.solution import LQRSolution
 from .._solvers.zoh import discretize_zoh
 from .._tracking.tracking import Reference, Tracking
 from .block import Block, Feedback

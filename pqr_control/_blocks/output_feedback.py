@@ -12,9 +12,9 @@ from .._expression import graph
 from .._expression.graph import Expression
 from .._expression.matrix import Matrix
 from .._laws.gain_margin import Sampling
-from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_part
+from .._solvers.solution import LQRSolution
 from .block import Block, Place, Signals, States, Wrapper
 
 

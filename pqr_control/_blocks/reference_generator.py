@@ -9,9 +9,9 @@ from .._algebra.arrays import Array
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
-from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._runtime.locks import cached_property
+from .._solvers.solution import LQRSolution
 from .._tracking.set_point import BEYOND_LIMITS, NO_EQUILIBRIUM, SetPointSolver
 from .._tracking.stability import LoopTest
 from .._tracking.tracking import Reference, Tracking

@@ -9,9 +9,9 @@ from .._algebra.arrays import Array, as_text
 from .._algebra.formula import abridged
 from .._expression import graph
 from .._expression.graph import Expression
-from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_array, checked_flag
+from .._solvers.solution import LQRSolution
 from .block import Block, Place, Signals, Wrapper
 
 

@@ -9,10 +9,10 @@ from .._algebra.arrays import Array
 from .._expression.function import Function
 from .._expression.graph import Expression
 from .._problem.formula import Formula, checked_formula
-from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import Savable, checked_array
 from .._runtime.locks import cached_property
+from .._solvers.solution import LQRSolution
 
 KALMAN, CONSTANT = "kalman", "constant"
 

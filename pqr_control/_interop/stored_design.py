@@ -16,13 +16,12 @@ from .._laws.series import SeriesLaw
 from .._problem import arguments
 from .._problem.cost import Cost
 from .._problem.integrators import Integrators
-from .._problem.linear import LQRSolution
 from .._problem.low_rank import CostToGo
 from .._problem.polynomial_system import PolynomialSystem, dynamics_of
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_part
 from .._problem.states import ControllerStates
-from .._solvers.solution import LowRankSolution
+from .._solvers.solution import LowRankSolution, LQRSolution
 from .archive import Archive, stored_labels
 from .earlier_formats import from_version_1, from_version_2
 from .stored_parts import restore_part, store_part

@@ -6,12 +6,12 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._problem.formula import Formula
-from .._problem.linear import LQRSolution
 from .._problem.polynomial_system import PolynomialSystem
 from .._problem.problem import ControlProblem
 from .._problem.region import Region
 from .._problem.savable import Savable
 from .._problem.states import ControllerStates
+from .._solvers.solution import LQRSolution
 from .archive import Archive
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.linalg
 
 from .._algebra.arrays import Array
-from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
+from .._solvers.solution import LQRSolution
 
 # The raised gain keeps this gain margin, which is the customary 6 dB.
 _MARGIN = 2.0

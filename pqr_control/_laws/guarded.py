@@ -23,10 +23,10 @@ from .._algebra.terms import Terms
 from .._expression import graph
 from .._expression.graph import Expression, dot, where
 from .._problem import arguments
-from .._problem.linear import LQRSolution
 from .._problem.polynomial_system import dynamics_of
 from .._problem.problem import ControlProblem
 from .._runtime.locks import cached_property
+from .._solvers.solution import LQRSolution
 from .._tracking.tracking import Reference
 from . import tracker_bounds
 from .gain_margin import Sampling, tolerated_gain

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Self
 from .._algebra.arrays import Array
 from .._expression.function import Function
 from .._expression.graph import Expression
-from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import Savable
 from .._runtime.locks import cached_property
+from .._solvers.solution import LQRSolution
 from .._tracking.tracking import Reference, Tracking
 from .gain_margin import Sampling
 

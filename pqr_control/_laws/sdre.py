@@ -17,12 +17,12 @@ from .._expression.rounding import rounding_sizes
 from .._expression.routine import Routine
 from .._problem import arguments
 from .._problem.formula import Differenced, Formula, checked_formula
-from .._problem.linear import LQRSolution
 from .._problem.polynomial_system import true_state_labels
 from .._problem.problem import ControlProblem
 from .._runtime.locks import cached_property
 from .._solvers import modes
 from .._solvers.scaling import power_of_two
+from .._solvers.solution import LQRSolution
 from .doubling import optimal_gain
 from .law import Law
 from .mean_jacobian import BY_DIFFERENCES, IN_DOUBLES, IN_FLOATS, MOST_PANELS, NODES, MeanJacobian, express_gauss_rule

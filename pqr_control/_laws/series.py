@@ -11,9 +11,9 @@ from .._algebra.series import MappedSeries, SeparateParts
 from .._expression import graph
 from .._expression.graph import Expression
 from .._problem import arguments
-from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_array
+from .._solvers.solution import LQRSolution
 from .law import Law
 
 

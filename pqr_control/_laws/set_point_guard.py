@@ -13,10 +13,10 @@ from .._expression.graph import Expression
 from .._problem import arguments
 from .._problem.formula import Formula, checked_formula
 from .._problem.integrators import Integrators
-from .._problem.linear import LQRSolution
 from .._problem.polynomial_system import system_from_terms
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_array
+from .._solvers.solution import LQRSolution
 from .._tracking.tracking import Reference, Tracking
 from . import tracker_bounds
 from .gain_margin import Sampling

@@ -11,8 +11,8 @@ import numpy as np
 from .._expression import graph
 from .._expression.graph import Expression
 from .._problem.integrators import OutputIntegrators
-from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
+from .._solvers.solution import LQRSolution
 from .._tracking.tracking import Reference, Tracking
 from .gain_margin import Sampling, tolerated_gain
 

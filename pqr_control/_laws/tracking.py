@@ -5,9 +5,9 @@ from typing import Any, Self
 
 from .._algebra.series import MappedSeries
 from .._expression.graph import Expression
-from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_part
+from .._solvers.solution import LQRSolution
 from .._tracking.tracking import Reference, Tracking
 from .series import SeriesLaw
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._algebra.arrays import Array
-from .linear import LQRSolution
+from .._solvers.solution import LQRSolution
 from .problem import ControlProblem
 
 

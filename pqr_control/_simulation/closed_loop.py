@@ -15,7 +15,6 @@ from .._blocks.one_set_point import settled_states
 from .._expression import graph
 from .._expression.graph import Expression
 from .._problem import arguments
-from .._problem.linear import LQRSolution
 from .._problem.plant import Plant
 from .._problem.plant_choice import chosen_plant
 from .._problem.polynomial_system import dynamics_of
@@ -23,6 +22,7 @@ from .._problem.problem import ControlProblem
 from .._problem.refusals import refuse
 from .._problem.scales import signal_scales
 from .._runtime.locks import cached_property
+from .._solvers.solution import LQRSolution
 from .constraints import Constraints, OfDescriptor, OfInvariants
 from .lyapunov import cost_to_go
 from .scenario import Scenario

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.linalg
 
 from .._algebra.arrays import Array
-from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._solvers.modes import stability_margins
+from .._solvers.solution import LQRSolution
 
 # The share of its own typical cost that each state is charged, so that the function is definite.
 _FLOOR = 1e-3

@@ -16,10 +16,10 @@ from .._expression.routine import Routine
 from .._problem.equilibrium import equilibrium_tolerance
 from .._problem.formula import Formula
 from .._problem.integrators import OutputIntegrators
-from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.scales import signal_scales
 from .._solvers.scaling import power_of_two
+from .._solvers.solution import LQRSolution
 from .stability import LoopTest, express_error_dies_out, express_is_stable
 from .tracking import Reference, Tracking
 

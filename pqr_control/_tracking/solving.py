@@ -10,12 +10,11 @@ from .._algebra.monomials import count
 from .._algebra.terms import Terms
 from .._problem.formula import Formula
 from .._problem.integrators import Integrators, OutputIntegrators
-from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.scales import signal_scales
 from .._solvers import memory, pipeline
 from .._solvers.scaling import power_of_two
-from .._solvers.solution import SeriesSolution
+from .._solvers.solution import LQRSolution, SeriesSolution
 from .._solvers.standard_form import StandardForm
 from .exosystem import Exosystem, exosystem_about
 from .integral_action import split_integrands

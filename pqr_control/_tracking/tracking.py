@@ -18,11 +18,11 @@ from .._expression.graph import Expression
 from .._expression.matrix import Matrix
 from .._problem.formula import Formula, checked_formula
 from .._problem.integrators import OutputIntegrators
-from .._problem.linear import LQRSolution
 from .._problem.problem import ControlProblem
 from .._problem.savable import Savable, checked_array
 from .._problem.states import ControllerStates
 from .._runtime.locks import cached_property
+from .._solvers.solution import LQRSolution
 
 
 class Reference(NamedTuple):
