@@ -33,7 +33,7 @@ class LevelSearch:
         self._profiles = RayProfiles(flow.loop.value)
         self._tested_states = flow.loop.tested_states
         directions = np.diag(region.radii)[:, self._tested_states]
-        strengths, axes = np.linalg.eigh(flow.loop.quadratic_value.curvature(directions))
+        strengths, axes = np.linalg.eigh(flow.loop.quadratic_value.projected_S(directions))
         self._to_x = directions @ axes / np.sqrt(1 + np.maximum(strengths, 0) / level)
 
     def worst_points(self, known: Array, count: int, rng: np.random.Generator) -> Array:

@@ -313,7 +313,7 @@ def _check_bounded_states(bounds: Array, loop: ClosedLoop) -> None:
 def _first_rays(loop: ClosedLoop, radii: Array, count: int, rng: np.random.Generator) -> Array:
     """The axes of S, and random rays. Each ends on the search radius."""
     to_x = np.diag(radii)[:, loop.tested_states]
-    strengths, axes = np.linalg.eigh(loop.quadratic_value.curvature(to_x))
+    strengths, axes = np.linalg.eigh(loop.quadratic_value.projected_S(to_x))
     directions = unit_directions(rng, len(axes), count if len(axes) > 1 else 0)
     # Level sets are long where S is small, so half of the rays are spread evenly in S's own metric.
     stretch = axes / np.sqrt(np.maximum(strengths / (strengths[-1] or 1), 1e-12))

@@ -156,7 +156,7 @@ def _extents(loop: ClosedLoop, proved: SublevelSet, chosen: list[int]) -> Array 
     if not (proved.level > 0 and np.isin(chosen, loop.tested_states).all()):
         return None
     # The ellipse of the quadratic part is a first guess, which is doubled or halved until the set fits it.
-    S = loop.quadratic_value.curvature(np.eye(loop.size)[:, chosen])
+    S = loop.quadratic_value.projected_S(np.eye(loop.size)[:, chosen])
     widths = np.zeros(loop.size)
     widths[chosen] = 2 * np.sqrt(proved.level * np.diag(np.linalg.inv(S)))
     for _ in range(100):

@@ -46,7 +46,7 @@ def express_terminal_cost(design: Design, x: Expression) -> Expression:
 def _definite_quadratic(design: Design, x: Expression) -> Expression:
     linear, seen = design.linear, design.problem.augmented_states
     quadratic = graph.dot(x, linear.times_S(x))
-    strengths = np.linalg.eigvalsh(linear.curvature(np.diag(linear.state_scales)[:, seen]))
+    strengths = np.linalg.eigvalsh(linear.projected_S(np.diag(linear.state_scales)[:, seen]))
     if strengths[0] * _SINGULAR > strengths[-1]:
         return quadratic
     diagonal = np.zeros(x.size)

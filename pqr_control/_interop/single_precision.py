@@ -101,7 +101,7 @@ def _likely_sizes(design: Design) -> Array:
     is_balanced = max(dynamics.terms.groups) > 1 and not (dynamics.has_constraints or linear.is_low_rank)
     if is_balanced:
         data = problem.standard_form().undisturbed()
-        of_inputs = input_sizes(data, linear.curvature(np.eye(problem.size)[:, problem.augmented_states]))
+        of_inputs = input_sizes(data, linear.projected_S(np.eye(problem.size)[:, problem.augmented_states]))
         known = np.append(sizes[problem.augmented_states], of_inputs)
         balanced = balanced_sizes(known, plant_groups(data), typical_rate(data.A, data.discrete))
         sizes[problem.augmented_states] = balanced[: len(problem.augmented_states)]

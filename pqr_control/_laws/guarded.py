@@ -161,7 +161,7 @@ class GuardedLaw(LawWrapper, kind="guarded"):
             return R
         B = np.zeros((self.problem.size, len(R)))
         B[self.problem.augmented_states] = self.problem.equations.linear_part()[1]
-        return R + self.linear.curvature(B)
+        return R + self.linear.projected_S(B)
 
     @property
     def _has_constraints(self) -> bool:

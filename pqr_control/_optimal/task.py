@@ -98,7 +98,7 @@ class Task:
         weights = np.diag(self.loop.problem.cost.R) * (self.loop.problem.sample_time or 1)
         if not self.period:
             return weights
-        return weights + np.diag(self.loop.design.linear.curvature(self._linear_part[1]))
+        return weights + np.diag(self.loop.design.linear.projected_S(self._linear_part[1]))
 
     def linear_paths(self, starts: Array, times: Array) -> Array:
         """What LQR would do on the linearised plant, with no limits: (size, times, starts)."""

@@ -140,7 +140,7 @@ def _coordinates(loop: ClosedLoop) -> Array:
         np.add.at(counts, group.indices.ravel(), degree - 1)
     counts = np.concatenate([counts[: loop.n], np.zeros(loop.size - loop.n)])
     order = loop.tested_states[np.argsort(counts[loop.tested_states], kind="stable")]
-    S = loop.quadratic_value.curvature(np.eye(loop.size)[:, order])
+    S = loop.quadratic_value.projected_S(np.eye(loop.size)[:, order])
     try:
         factor = scipy.linalg.cholesky(S)
     except np.linalg.LinAlgError:

@@ -66,7 +66,7 @@ class LQRSolution:
     def times_S(self, x: Expression) -> Expression:
         return self.S @ x
 
-    def curvature(self, directions: Array) -> Array:
+    def projected_S(self, directions: Array) -> Array:
         """VᵀSV, where V has these directions as its columns."""
         return directions.T @ self.S @ directions
 
@@ -121,7 +121,7 @@ class LowRankSolution(LQRSolution):
     def times_S(self, x: Expression) -> Expression:
         return self.S.root.T @ (self.S.root @ x)
 
-    def curvature(self, directions: Array) -> Array:
+    def projected_S(self, directions: Array) -> Array:
         projected_root = self.S.root @ directions
         return projected_root.T @ projected_root
 

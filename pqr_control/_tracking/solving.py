@@ -61,7 +61,7 @@ def solve_tracking(
     to_z = solution.to_z @ scaling[np.append(problem.augmented_states, problem.size + np.arange(q))]
     law = {1: -np.pad(linear.K * state_sizes, [(0, 0), (0, q)])}
     law |= _restated(solution.law, range(2, degree + 1), m, to_z, problem.size, least_states=1)
-    value = {2: forms.from_matrix(np.pad(linear.curvature(np.diag(state_sizes)), (0, q)))[None]}
+    value = {2: forms.from_matrix(np.pad(linear.projected_S(np.diag(state_sizes)), (0, q)))[None]}
     value |= _restated(solution.value, range(3, degree + 2), 1, to_z, problem.size, least_states=2)
 
     placed = np.eye(n + m)[:, np.append(kept, n + np.arange(m))]
