@@ -26,12 +26,12 @@ def steady_filter(A: Array, H: Array, QN: Array, RN: Array, discrete: bool, labe
     """The filter is the regulator of the transposed plant, so the same checked solver serves."""
     try:
         dual = solve_riccati(LinearProblem(A.T, H.T, QN, RN, np.zeros(H.T.shape), discrete), METHODS[0], labels)
-    except modes.UnreachedModeError as error:
+    except modes.UncontrollableModeError as error:
         raise ValueError(
             f"the plant is not detectable: outputs cannot see the mode {error.mode}. Add or move a sensor; or, if "
             "nothing depends on that state, leave it out of the design with state_indices."
         ) from None
-    except modes.UnweightedModeError as error:
+    except modes.UnobservableModeError as error:
         raise ValueError(
             f"QN puts no noise on the marginal mode {error.mode}, so the observer would never correct it. "
             "Give its states a positive entry in QN."

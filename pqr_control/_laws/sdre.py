@@ -80,7 +80,7 @@ class SdreLaw(Law, kind="sdre"):
             return None
         try:
             modes.check_stabilizable(pair[:, :n], pair[:, n:], self.problem.is_discrete, labels)
-        except modes.UnreachedModeError as error:
+        except modes.UncontrollableModeError as error:
             return f"{place}: the frozen pair cannot be stabilised there, as no input reaches the mode {error.mode}"
         return f"{place}: the frozen pair cannot be stabilised there in double precision. Stay nearer"
 

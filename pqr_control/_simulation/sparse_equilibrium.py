@@ -8,8 +8,8 @@ from scipy.sparse.linalg import LinearOperator
 from .._algebra.arrays import Array
 from .._problem.polynomial_system import PolynomialSystem
 from .._runtime.locks import cached_property
-from .._solvers.sparse.decay import Decay, NotStableError
-from .._solvers.sparse.shifted import NoDecayError, ShiftedLoop
+from .._solvers.sparse.adi import LowRankADI, NotStableError
+from .._solvers.sparse.shifted import NoConvergenceError, ShiftedLoop
 from .dense_equilibrium import DenseEquilibrium
 from .equilibrium import Equilibrium, LoadSearch
 from .simulation import Simulation
@@ -111,9 +111,9 @@ class SparseEquilibrium(Equilibrium):
         open_loop.set_gain(-gain)
         lag = self._loop.period + self._simulation.delay
         try:
-            for _step in Decay(open_loop, open_loop.noise(1, adjoint=False), _DECAYED):
+            for _step in LowRankADI(open_loop, open_loop.noise(1, adjoint=False), _DECAYED):
                 pass
-        except NoDecayError:
+        except NoConvergenceError:
             return None
         except NotStableError as mode:
             # A lag moves a pole by about its square times the lag, and no hold reaches one that is far faster.

@@ -58,7 +58,7 @@ class SparseLoop(LinearisedLoop):
             right_side = self._pencil.mass @ x / h
             parts = [c * self._shifted.solve(p / h, right_side + force / p, False) for p, c in _FRACTIONS]
             x = np.sum(parts, axis=0).real
-        return self._pencil.bare(x) if self._pencil.has_constraints else x
+        return self._pencil.differential_part(x) if self._pencil.has_constraints else x
 
     def _count_substeps(self, duration: float) -> int:
         duration = float(f"{duration:.7g}")

@@ -47,7 +47,7 @@ class SparseJacobian:
         self._solver.set_gain(-self.gain)
         states, n = self._solver.solve(shift, forces), self._loop.n
         if self._pencil.has_constraints:
-            states[:n] = self._pencil.bare(states[:n])
+            states[:n] = self._pencil.differential_part(states[:n])
         return states
 
     def match_plant(self, variation: Variation, t: float) -> None:

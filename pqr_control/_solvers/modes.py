@@ -23,11 +23,11 @@ class HiddenModeError(ValueError):
         self.mode = mode
 
 
-class UnreachedModeError(HiddenModeError):
+class UncontrollableModeError(HiddenModeError):
     """No input reaches a mode that is not stable."""
 
 
-class UnweightedModeError(HiddenModeError):
+class UnobservableModeError(HiddenModeError):
     """The cost does not see a marginal mode."""
 
 
@@ -76,7 +76,7 @@ def check_stabilizable(A: Array, B: Array, discrete: bool, labels: Sequence[str]
     uncontrollable = scipy.linalg.null_space((B / np.where(lengths > 0, lengths, 1)).T)
     if found := _hidden_mode(A.T, uncontrollable, discrete, marginal_only=False):
         mode = _describe(*found, labels)
-        raise UnreachedModeError(
+        raise UncontrollableModeError(
             f"(A, B) is not stabilizable: no input reaches the mode {mode}. "
             "Add or move an actuator so that B acts on it. With integral_action, the inputs must be able "
             "to set each integrated output on its own.",
@@ -94,7 +94,7 @@ def check_observable(A: Array, Q: Array, discrete: bool, labels: Sequence[str], 
     unobservable = np.linalg.qr(directions[:, is_unobservable] / size[:, None])[0]
     if found := _hidden_mode(A, unobservable, discrete, marginal_only=True):
         mode = _describe(*found, labels)
-        raise UnweightedModeError(
+        raise UnobservableModeError(
             f"the cost does not see the marginal mode {mode}, so no optimal feedback "
             "stabilizes it. Give its states a positive weight in Q.",
             mode,

@@ -129,7 +129,7 @@ class Pencil:
         """The consistent projection of x: on the constraints with no input, and with no multipliers."""
         return self.rates(self.mass @ x) if self.has_constraints else x
 
-    def bare(self, x: Array) -> Array:
+    def differential_part(self, x: Array) -> Array:
         """The result of `projected`, for an x that meets the constraints under some input. It often takes no solve."""
         return x - self._multipliers @ x if self._has_only_multipliers else self.projected(x)
 

@@ -22,7 +22,7 @@ class Absolute(ErrorControl):
 
 
 @dataclass
-class Decay(VectorField):
+class LowRankADI(VectorField):
     """x' = −k·x², at the cost x², with a k for each run. It has no value below `floor`."""
 
     k: np.ndarray
@@ -58,7 +58,7 @@ def trials(kind, field):
 
 @pytest.mark.parametrize("kind", STEPPERS)
 def test_each_run_keeps_to_its_own_segment_and_tolerance(kind):
-    field = Decay(np.array([1.0, 20.0, 1.0]), np.array([3.0, 0.7, 0.0]), np.array([0.1, np.inf, np.inf]))
+    field = LowRankADI(np.array([1.0, 20.0, 1.0]), np.array([3.0, 0.7, 0.0]), np.array([0.1, np.inf, np.inf]))
     for start, end, dense, failures, _ in trials(kind, field):
         assert failures is None and (end.t <= field.end).all() and (end.t - start.t <= 1.02 * field.longest_step).all()
         middles = (start.t + end.t) / 2
@@ -70,7 +70,7 @@ def test_each_run_keeps_to_its_own_segment_and_tolerance(kind):
 
 @pytest.mark.parametrize("kind", STEPPERS)
 def test_only_the_run_that_leaves_the_domain_fails(kind):
-    *_, last = trials(kind, Decay(np.array([1.0, 0.01]), np.full(2, 3.0), np.full(2, np.inf), floor=0.5))
+    *_, last = trials(kind, LowRankADI(np.array([1.0, 0.01]), np.full(2, 3.0), np.full(2, np.inf), floor=0.5))
     assert last.failures.tolist() == [NOT_FINITE, NO_FAILURE]
     assert last.end.t[0] == pytest.approx(1, abs=1e-5)
 

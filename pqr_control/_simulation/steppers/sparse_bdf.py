@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._algebra.arrays import Array
-from ..._solvers.sparse.shifted import NoDecayError
+from ..._solvers.sparse.shifted import NoConvergenceError
 from ..run_statistics import RunStatistics
 from ..sparse_jacobian import SparseJacobian
 from ..vector_field import LoopField
@@ -124,7 +124,7 @@ class SparseBdf(Stepper[LoopField]):
             try:
                 imbalance = force[:-1] - self._jacobian.mass @ known[:-1] / scale
                 change = np.append(self._jacobian.solve(1 / scale, imbalance), scale * force[-1] - known[-1])
-            except NoDecayError:
+            except NoConvergenceError:
                 return None
             correction += change
             size = self._norm(np.append(change[:-1], 0), predicted)

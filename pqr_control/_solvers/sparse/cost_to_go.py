@@ -13,7 +13,7 @@ import numpy as np
 from ..._algebra.arrays import Array, chunks
 from ..._runtime import progress
 from ..standard_form import DescriptorForm
-from .decay import AdiStep, Decay
+from .adi import AdiStep, LowRankADI
 from .shifted import ShiftedLoop
 
 # Each initial state's response is stored at every step, so only this many go together.
@@ -55,7 +55,7 @@ class Responses(NamedTuple):
 
     starts: Directions
     gramian_factor: Directions
-    last_iteration: Decay
+    last_iteration: LowRankADI
 
 
 def adi_responses(loop: ShiftedLoop, problem: DescriptorForm, starts: Array, tolerance: float, most: int) -> Responses:
@@ -69,7 +69,7 @@ def adi_responses(loop: ShiftedLoop, problem: DescriptorForm, starts: Array, tol
         forces = loop.times_mass(starts[:, part], False)
         # Each response must decay against its own size.
         sizes = np.array([loop.norm(force[:, None], False) or 1.0 for force in forces.T])
-        iteration, steps = Decay(loop, forces / sizes, tolerance), []
+        iteration, steps = LowRankADI(loop, forces / sizes, tolerance), []
         for step in iteration:
             steps.append(step._replace(states=step.states * sizes))
             progress.advance(0.001)

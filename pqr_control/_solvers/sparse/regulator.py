@@ -13,9 +13,9 @@ from ..elimination import Coordinates, linear_in, reduced_solution
 from ..riccati import METHODS, solve_riccati
 from ..solution import LowRankMatrix, LowRankSolution, SeriesSolution
 from ..standard_form import DescriptorForm
+from .adi import LowRankADI, NotStableError
 from .cost_to_go import Directions, Responses, adi_responses, joined
-from .decay import Decay, NotStableError
-from .shifted import NoDecayError, ShiftedLoop
+from .shifted import NoConvergenceError, ShiftedLoop
 from .stabilise import stabilise
 
 _MOST_ITERATIONS = 60
@@ -102,7 +102,7 @@ def _newton_kleinman(loop: ShiftedLoop, problem: DescriptorForm, most: int) -> t
                 # This is also the check that the whole loop is stable.
                 noise = pencil.rates(loop.noise(_NOISY_STARTS, adjoint=False))
                 return responses, adi_responses(loop, problem, noise, _FINE, most)
-        except (NotStableError, NoDecayError) as error:
+        except (NotStableError, NoConvergenceError) as error:
             if fallback is not None:
                 loop.set_gain(fallback)
                 may_use_galerkin, fallback = False, None
@@ -221,7 +221,7 @@ def _stable_coordinates(problem: DescriptorForm, coordinates: Coordinates, K: Ar
     )
 
 
-def _slow_poles(iteration: Decay) -> Array:
+def _slow_poles(iteration: LowRankADI) -> Array:
     """The rightmost of the poles that an ADI iteration has resolved."""
     found = iteration.ritz_pairs(300)
     errors = found.residuals / np.abs(found.poles)

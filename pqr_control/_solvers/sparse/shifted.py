@@ -53,7 +53,7 @@ class ShiftedSolver:
         try:
             return free - response @ np.linalg.solve(np.eye(len(self.K)) + out_of @ response, out_of @ free)
         except np.linalg.LinAlgError:
-            raise NoDecayError from None
+            raise NoConvergenceError from None
 
     def factor(self, shift: complex) -> Factor:
         """The LU factors of shift·mass − A, for the open loop."""
@@ -65,7 +65,7 @@ class ShiftedSolver:
             try:
                 self._factors[shift] = _Factored(Factor(shift * self._mass - self._A), {})
             except SingularError:
-                raise NoDecayError from None
+                raise NoConvergenceError from None
         return self._factors[shift]
 
 
@@ -120,7 +120,7 @@ class ShiftedLoop(ShiftedSolver):
         return (self.column_scales if adjoint else self.row_scales)[:, None]
 
 
-class NoDecayError(ValueError):
+class NoConvergenceError(ValueError):
     """The sparse route has given up."""
 
     def __init__(self) -> None:

@@ -6,7 +6,7 @@ import scipy.linalg
 from ..._algebra.arrays import Array
 from ..._runtime import progress
 from ..standard_form import DescriptorForm
-from .decay import Decay, NotStableError, rounding_rate
+from .adi import LowRankADI, NotStableError, rounding_rate
 from .shifted import ShiftedLoop
 
 # A mode's share in noise is standard normal, so this is about the chance that one which is not stable goes unseen.
@@ -26,7 +26,7 @@ def stabilise(loop: ShiftedLoop, problem: DescriptorForm) -> None:
     is_strict = True
     for _ in range(_MOST_MOVES):
         try:
-            for _step in Decay(loop, loop.noise(1, adjoint=True), _DECAYED, adjoint=True, is_strict=is_strict):
+            for _step in LowRankADI(loop, loop.noise(1, adjoint=True), _DECAYED, adjoint=True, is_strict=is_strict):
                 progress.advance(0.002)
             return
         except NotStableError as mode:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._algebra.arrays import Array
-from .shifted import NoDecayError, ShiftedLoop
+from .shifted import NoConvergenceError, ShiftedLoop
 
 _MOST_STEPS, _MOST_FACTORISATIONS = 2000, 400
 # How many of the latest columns tell which modes are left.
@@ -49,7 +49,7 @@ def rounding_rate(loop: ShiftedLoop) -> float:
     return 200 * np.finfo(float).eps * loop.fast_rate
 
 
-class Decay:
+class LowRankADI:
     """An iterable of ADI steps from the residual factor `start`, until its norm is below `target`.
 
     A mode that will not decay raises `NotStableError`. With `is_strict`, so does a stable mode that is far slower than
@@ -74,7 +74,7 @@ class Decay:
             if not size < 1e100 or self._loop.factorisations > _MOST_FACTORISATIONS:
                 break
             yield self._step(self._next_shift())
-        raise NoDecayError
+        raise NoConvergenceError
 
     def ritz_pairs(self, columns: int) -> RitzPairs:
         """The Ritz pairs of the loop, in the span of this many of the latest columns."""
@@ -84,7 +84,7 @@ class Decay:
         basis, singular_values, axes = np.linalg.svd(sketches / lengths, full_matrices=False)
         is_kept = singular_values > 1e-9 * singular_values[0]
         if not is_kept.any():  # The solves have lost every digit.
-            raise NoDecayError
+            raise NoConvergenceError
         basis, to_basis = basis[:, is_kept], axes[is_kept].T / singular_values[is_kept] / lengths[:, None]
         images = images @ to_basis
         poles, vectors = np.linalg.eig(basis.T @ images)
