@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 
@@ -38,6 +38,12 @@ def unique_rows(table: Array) -> tuple[Array, Array]:
 def column(vector: Array, like: Array) -> Array:
     """A vector shaped to broadcast against a point (n,) or a batch (n, k)."""
     return vector if like.ndim == 1 else vector[:, None]
+
+
+def power_of_two(size: ArrayLike, *, round_up: bool = False) -> Array:
+    """The nearest powers of two, or the least that are not smaller. Scaling by them adds no rounding error."""
+    exponents = np.log2(size)
+    return np.exp2(np.ceil(exponents) if round_up else np.round(exponents))
 
 
 def as_text(values: Array) -> str:

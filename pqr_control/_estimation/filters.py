@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, power_of_two
 from .._expression import graph
 from .._expression.graph import Expression
 from .._expression.matrix import Matrix
@@ -18,7 +18,6 @@ from .._problem.formula import Formula
 from .._problem.polynomial_system import true_state_labels
 from .._problem.scales import signal_scales
 from .._runtime.locks import cached_property
-from .._solvers.scaling import power_of_two
 from .inversion import SensorInversion
 from .observer import KALMAN, Observer
 from .prediction import Predictor, count_substeps, transition

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, power_of_two
 from .._expression import graph
 from .._expression.affine import is_affine
 from .._expression.function import Function
@@ -10,7 +10,6 @@ from .._expression.graph import Expression
 from .._expression.matrix import Matrix
 from .._expression.routine import Routine
 from .._problem.formula import Formula
-from .._solvers.scaling import power_of_two
 from .observer import Observer
 from .readings import express_imputed
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, power_of_two
 from .._algebra.formula import formula
 from .._algebra.terms import Terms
 from .line import SIGNIFICANT, Line
-from .sampling import Sampler, power_of_two
+from .sampling import Sampler
 
 _CHECKS = 4
 # A branch this near, against the variable's size or 1, gets a warning.
@@ -179,7 +179,7 @@ def _remainder_vanishes(terms: Terms, sampler: Sampler, direction: Array) -> Arr
 
 def balanced_signs(count: int, least: int = 1) -> Array:
     """Rows of `count` signs. Taken with their negatives, they hold all patterns of any three columns equally often."""
-    size = max(int(power_of_two(count)), min(2 ** (count - 1), 16), least)
+    size = max(int(power_of_two(count, round_up=True)), min(2 ** (count - 1), 16), least)
     # In Sylvester's Hadamard matrix the columns 0, 1, 2, 4, … are independent, so they come first.
     columns = sorted(range(size), key=int.bit_count)[:count]
     return scipy.linalg.hadamard(size)[:, columns]

@@ -12,7 +12,7 @@ import scipy.sparse.linalg
 from cachetools import LRUCache
 
 from .._algebra import monomials
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, power_of_two
 from .._algebra.terms import Terms
 from .._tracing.authorship import is_users_module
 from . import breaks, chebyshev, pieces
@@ -93,7 +93,7 @@ class Sampler:
         self._measure_axes()
 
     def _measure_axes(self) -> None:
-        self._first_lengths = power_of_two(np.maximum(np.abs(self.point) / 2, 1.0))
+        self._first_lengths = power_of_two(np.maximum(np.abs(self.point) / 2, 1.0), round_up=True)
         with self.far_out():  # The first lengths are far out for a variable that is small.
             self.axes = list(map(self.line, self._directions, self._first_lengths))
             # An output that does not depend on a variable may still show the rounding of its other terms along it.
@@ -318,7 +318,7 @@ class Sampler:
             line, stretch = self.axes[indices[0]], radii[indices[0]]
         else:
             counts = np.bincount(indices, minlength=len(radii))
-            divisor = power_of_two(counts.max())
+            divisor = power_of_two(counts.max(), round_up=True)
             line, stretch = self.line(counts / divisor * radii), divisor / d
         return line.coefficients[d] * stretch**d, line.errors[d] * abs(stretch) ** d
 
@@ -344,11 +344,6 @@ def _search_within(fitter: LineFitter, axis: Line, length: float, reach: float) 
 
 def calls_to_fit(nvariables: int, degree: int) -> int:
     return monomials.count(nvariables + 1, degree) * (chebyshev.node_count(degree) + 11)
-
-
-def power_of_two(length: Any) -> Any:
-    """The least power of two that is not below `length`."""
-    return 2.0 ** np.ceil(np.log2(length))
 
 
 def _with_line_budget(function: Callable[[Array], Array], usual_step: Array) -> Callable[[Array], Array]:

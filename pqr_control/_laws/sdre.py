@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._algebra.arrays import Array, as_text
+from .._algebra.arrays import Array, as_text, power_of_two
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
@@ -21,7 +21,6 @@ from .._problem.polynomial_system import true_state_labels
 from .._problem.problem import ControlProblem
 from .._runtime.locks import cached_property
 from .._solvers import modes
-from .._solvers.scaling import power_of_two
 from .._solvers.solution import LQRSolution
 from .doubling import optimal_gain
 from .law import Law

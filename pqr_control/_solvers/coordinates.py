@@ -11,11 +11,10 @@ from functools import partial
 
 import numpy as np
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, power_of_two
 from . import alignment, modes, reduction
 from .alignment import TransformedLoop
 from .nway import real_schur
-from .scaling import power_of_two
 from .solution import LQRSolution
 from .standard_form import StandardForm
 

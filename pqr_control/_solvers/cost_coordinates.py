@@ -7,11 +7,10 @@ Lyapunov equations and its poles are well conditioned.
 
 import numpy as np
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, power_of_two
 from . import alignment, newton
 from .newton import LinearProblem, Refined
 from .precise import Precise
-from .scaling import power_of_two
 
 _EPSILON = np.finfo(float).eps
 

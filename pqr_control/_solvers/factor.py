@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from .._algebra.arrays import Array, column
+from .._algebra.arrays import Array, column, power_of_two
 
 _EQUILIBRATION_SWEEPS, _EVEN_ENOUGH = 20, 0.05
 _LARGEST_CONDITION = 0.01 / np.finfo(float).eps
@@ -35,7 +35,7 @@ def equilibrate(matrix: Any) -> tuple[Array, Array]:
         row_scales, column_scales = np.sqrt(totals) * [row_scales, column_scales]
         if np.abs(totals - 1).max() < _EVEN_ENOUGH:
             break
-    return np.exp2(np.round(np.log2(row_scales))), np.exp2(np.round(np.log2(column_scales)))
+    return power_of_two(row_scales), power_of_two(column_scales)
 
 
 class Factor:

@@ -6,12 +6,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, power_of_two
 from .._runtime import notices
 from . import modes, newton
 from .newton import LinearProblem
 from .riccati import DOUBTFUL, solve_riccati
-from .scaling import power_of_two
 from .solution import LQRSolution
 from .standard_form import StandardForm
 

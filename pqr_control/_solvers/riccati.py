@@ -14,12 +14,12 @@ import scipy.linalg
 import slycot
 from slycot.exceptions import SlycotError
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, power_of_two
 from .._runtime import notices
 from .._runtime.threads import serial_blas
 from . import alignment, cost_coordinates, modes, newton
 from .newton import LinearProblem
-from .scaling import power_of_two, riccati_scales, typical_rate
+from .scaling import riccati_scales, typical_rate
 from .solution import LQRSolution
 
 METHODS = ("slycot", "scipy")

@@ -6,9 +6,8 @@ powers of two, which add no rounding of their own.
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import ArrayLike
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, power_of_two
 from .._algebra.terms import Group, Terms, linear_group
 from .standard_form import StandardForm
 
@@ -95,10 +94,6 @@ def riccati_scales(A: Array, B: Array, Q: Array, discrete: bool) -> Array:
         if np.abs(np.log(ratio)).max() < 0.5:
             break
     return power_of_two(scale * np.sqrt(square))
-
-
-def power_of_two(scale: ArrayLike) -> Array:
-    return np.exp2(np.round(np.log2(scale)))
 
 
 def scales_by_cost(problem: StandardForm, S: Array, balancing: Array) -> Array:

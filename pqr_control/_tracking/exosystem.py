@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, power_of_two
 from .._solvers.modes import stability_margins
-from .._solvers.scaling import power_of_two
 
 # Rounding moves the poles of a polynomial in time this far, against the size of S.
 _BLUR = 1e-4

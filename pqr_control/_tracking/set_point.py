@@ -7,7 +7,7 @@ the design's own branch, and needs nothing from an earlier sample.
 
 import numpy as np
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, power_of_two
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression, where
@@ -18,7 +18,6 @@ from .._problem.formula import Formula
 from .._problem.integrators import OutputIntegrators
 from .._problem.problem import ControlProblem
 from .._problem.scales import signal_scales
-from .._solvers.scaling import power_of_two
 from .._solvers.solution import LQRSolution
 from .stability import LoopTest, express_error_dies_out, express_is_stable
 from .tracking import Reference, Tracking

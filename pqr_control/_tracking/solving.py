@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._algebra import forms, monomials
-from .._algebra.arrays import Array, Series
+from .._algebra.arrays import Array, Series, power_of_two
 from .._algebra.monomials import count
 from .._algebra.terms import Terms
 from .._problem.formula import Formula
@@ -13,7 +13,6 @@ from .._problem.integrators import Integrators, OutputIntegrators
 from .._problem.problem import ControlProblem
 from .._problem.scales import signal_scales
 from .._solvers import memory, pipeline
-from .._solvers.scaling import power_of_two
 from .._solvers.solution import LQRSolution, SeriesSolution
 from .._solvers.standard_form import StandardForm
 from .exosystem import Exosystem, exosystem_about
