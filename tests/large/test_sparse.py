@@ -343,8 +343,8 @@ def test_no_dense_square_matrix_exists_at_any_point(tmp_path):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: pqr(rod(4000, dt=0.1)[0], 1, 1, reduce=3), "cannot be combined with a discrete-time plant"),
-        (lambda: pqr(rod(4000)[0], 1, 1, reduce=3, sample_time=0.1), "cannot be combined with sample_time="),
+        (lambda: pqr(rod(4000, dt=0.1)[0], 1, 1, reduce=3), "cannot be combined with a discrete plant"),
+        (lambda: pqr(rod(4000)[0], 1, 1, reduce=3, sample_time=0.1), r"cannot be combined with pqr\(sample_time="),
         (lambda: pqr(rod(50)[0], 1, 1, method="sparse"), "give their number as reduce="),
         (
             lambda: pqr(
