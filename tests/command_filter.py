@@ -26,13 +26,6 @@ class CommandFilter(Wrapper, kind="command_filter"):
     def at_set_point(self, inner):
         return self.around(inner)
 
-    def to_data(self):
-        return {"inner": self.inner, "time_constant": self.time_constant}
-
-    @classmethod
-    def from_data(cls, data, problem, linear):
-        return cls(data["inner"], data["time_constant"])
-
 
 def filtered(ctrl, time_constant):
     return wrapped(ctrl, CommandFilter, time_constant, states=[f"w[{j}]" for j in range(ctrl.noutputs)])

@@ -9,7 +9,7 @@ never ask which wrappers are inside.
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -365,3 +365,12 @@ class Wrapper(Block):
 
     def c_notes(self, name: str) -> list[str]:
         return self.inner.c_notes(name)
+
+    def to_data(self) -> dict[str, Any]:
+        """The wrapper's fields, which must be arrays, plain values or parts."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
+        """The wrapper with these fields. A kind that can check them overrides this."""
+        return cls(**data)

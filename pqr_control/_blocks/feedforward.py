@@ -50,9 +50,6 @@ class Feedforward(Wrapper, kind="feedforward"):
     def notes(self, outputs: list[str]) -> list[str]:
         return self.inner.notes(outputs)
 
-    def to_data(self) -> dict[str, Any]:
-        return {"inner": self.inner, "is_absolute": self.is_absolute}
-
     @classmethod
     def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
         return cls(data["inner"], checked_flag(data["is_absolute"], "is_absolute"))

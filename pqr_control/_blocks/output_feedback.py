@@ -94,9 +94,6 @@ class OutputFeedback(Wrapper, kind="output_feedback"):
             "A reading that is not finite is passed over, and the observer goes on without it.",
         ]
 
-    def to_data(self) -> dict[str, Any]:
-        return {"inner": self.inner, "observer": self.observer}
-
     @classmethod
     def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
         return cls(data["inner"], checked_part(data["observer"], "observer", Observer))

@@ -1,7 +1,6 @@
 """The reference generator of a tracker: from a set-point to the equilibrium that the blocks inside aim at."""
 
 from dataclasses import dataclass
-from typing import Any, Self
 
 import numpy as np
 
@@ -9,9 +8,7 @@ from .._algebra.arrays import Array
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
-from .._problem.problem import ControlProblem
 from .._runtime.locks import cached_property
-from .._solvers.solution import LQRSolution
 from .._tracking.set_point import BEYOND_LIMITS, NO_EQUILIBRIUM, SetPointSolver
 from .._tracking.stability import LoopTest
 from .._tracking.tracking import Reference, Tracking
@@ -80,13 +77,6 @@ class ReferenceGenerator(Wrapper, kind="reference_generator"):
             "the limits; 3 if the loop would be unstable there. Unless it is 0, u brings the plant to the design's",
             f"own operating point, where r = {self.tracking.r0.tolist()}.",
         ]
-
-    def to_data(self) -> dict[str, Any]:
-        return {"inner": self.inner}
-
-    @classmethod
-    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
-        return cls(data["inner"])
 
     def _beyond_limits(self, r: Array) -> str:
         needed = Function.of(self._solver.express_equilibrium_input, len(r))(r) + self.command_offset

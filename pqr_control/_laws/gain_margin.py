@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from .._algebra.arrays import Array
+from .._algebra.linear_hold import zoh_matrices
 from .._problem.problem import ControlProblem
 from .._solvers.solution import LQRSolution
 
@@ -55,16 +56,16 @@ def _sampled_model(
 
     The state is the design's, divided by its scales, and then an observer's prediction.
     """
-    sizes, n, m = linear.state_scales[problem.augmented_states], len(problem.design_states), problem.m
+    sizes, n = linear.state_scales[problem.augmented_states], len(problem.design_states)
     A, B = problem.equations.linear_part()
     K = linear.K[:, problem.augmented_states] * sizes
     input_sizes = np.abs(K).sum(axis=1, keepdims=True) + ~K.any(axis=1, keepdims=True)
     A, B, K = A * sizes / sizes[:, None], B * input_sizes.T / sizes[:, None], K / input_sizes
 
     # The plant moves under the held input, and the integrators add up their samples.
-    flow = scipy.linalg.expm(np.block([[A[:n, :n], B[:n]], [np.zeros((m, n + m))]]) * period)
+    flow = zoh_matrices(np.hstack([A[:n, :n], B[:n]]) * period)
     A, B = np.eye(len(A)) + period * A, np.zeros_like(B)
-    A[:n, :n], B[:n] = flow[:n, :n], flow[:n, n:]
+    A[:n, :n], B[:n] = np.hsplit(flow, [n])
     if correction is None:
         return A, (B, 0 * B), K
 

@@ -48,6 +48,10 @@ class ClosedLoop:
     the cost of another problem, `scored_by`, any states that only that cost needs come last.
     """
 
+    _wiring: Wiring
+    _value: MappedSeries | None
+    _quadratic_value: LQRSolution | None
+
     def __init__(
         self, design: Design, scenario: Scenario, controller_labels: list[str], scored_by: ControlProblem | None = None
     ) -> None:
@@ -63,11 +67,8 @@ class ClosedLoop:
         self.is_large = design.linear.is_low_rank and self.n > _LARGE_ABOVE
         self.constraints = _constraints_of(self.plant, problem)
         self.scored_by = scored_by or problem
-        self._extra = (
-            0
-            if self.scored_by.controller_states.is_same_as(problem.controller_states)
-            else self.scored_by.controller_states.size
-        )
+        cost_states = self.scored_by.controller_states
+        self._extra = 0 if cost_states.is_same_as(problem.controller_states) else cost_states.size
         self._delay = arguments.delay(scenario.delay)
         # In deviations, a small command is not lost in the rounding of a large operating point.
         self._install(design.in_deviations())
@@ -112,24 +113,25 @@ class ClosedLoop:
         limits, offset = self.block.limits, self.block.command_offset + self._wiring.origin[self._own.stop :]
         return None if limits is None else limits - offset
 
-    @cached_property
+    @property
     def quadratic_value(self) -> LQRSolution:
         """The design's LQR solution, or with further states in the controller, the cost to go of the linear loop."""
-        if self.has_only_design_states:
-            return self.linear
-        origin, u = np.zeros(self.size), np.zeros(len(self.ueq))
-        gain = self.without_limits().law_jacobian(origin)
-        A = self.closed_jacobian(self.jacobians(0, origin, u, np.minimum(self.state_scales, 1)), gain)
-        return cost_to_go(self.problem, self.linear, A, gain, self.state_scales, self.tested_states)
+        if self._quadratic_value is None:
+            origin, u = np.zeros(self.size), np.zeros(len(self.ueq))
+            gain = self.without_limits().law_jacobian(origin)
+            A = self.closed_jacobian(self.jacobians(0, origin, u, np.minimum(self.state_scales, 1)), gain)
+            self._quadratic_value = cost_to_go(
+                self.problem, self.linear, A, gain, self.state_scales, self.tested_states
+            )
+        return self._quadratic_value
 
-    @cached_property
+    @property
     def value(self) -> MappedSeries:
         """The candidate for a Lyapunov function of the state: `quadratic_value`, and the design's higher terms."""
-        value = self.design.value
-        if self.has_only_design_states:
-            return value
-        to_z = np.pad(value.to_z, [(0, 0), (0, self.size - self.problem.size)])
-        return self.quadratic_value.value_series(value.mapped, to_z)
+        if self._value is None:
+            to_z = np.pad(self.design.value.to_z, [(0, 0), (0, self.size - self.problem.size)])
+            self._value = self.quadratic_value.value_series(self.design.value.mapped, to_z)
+        return self._value
 
     @property
     def is_absolute(self) -> bool:
@@ -355,6 +357,9 @@ class ClosedLoop:
         self.design = design.sampled(self.sample_time, self._delay)
         self.block, self.nmeasured = self.design.block, self.design.block.nmeasured
         self._law = self.block.as_law
+        # Those of a controller with further states are worked out when they are first asked for.
+        self._value = design.value if self.has_only_design_states else None
+        self._quadratic_value = self.linear if self.has_only_design_states else None
         origin = np.zeros(self.n + self.block.nstates + self.problem.m)
         if self.set_point is not None:
             x, u = np.split(self.set_point.equilibrium, [self.n])

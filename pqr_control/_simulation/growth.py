@@ -8,9 +8,9 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from .._algebra.arrays import Array
+from .._algebra.linear_hold import zoh_matrices
 from .closed_loop import LoopJacobians
 from .simulation import Simulation
 from .timeline import NO_CHANGES, NO_EVENT, build_timeline
@@ -118,13 +118,8 @@ class DenseLoop(LinearisedLoop):
         jacobians = self._at_end + (self._variation.jacobians(times) - self._differences_at_end)
         if self._loop.dt:
             return jacobians
-        size, m = self.gain.shape[::-1]
+        size = self.gain.shape[1]
         if not self._loop.period:
             jacobians[:, :, :size] += jacobians[:, :, size:] @ self.gain
             jacobians[:, size - len(self.own_gain) :, :size] += self.own_gain
-        # The exponential of [A B; 0 0] holds the response to a held input. Balancing keeps it accurate in any units.
-        generators = np.pad(jacobians, [(0, 0), (0, m), (0, 0)]) * np.diff(edges)[:, None, None]
-        generators = np.nan_to_num(generators, posinf=0, neginf=0)
-        _, (scale, _) = scipy.linalg.matrix_balance(np.abs(generators).mean(axis=0), permute=False, separate=True)
-        units = scale[:, None] / scale
-        return (scipy.linalg.expm(generators / units) * units)[:, :size]
+        return zoh_matrices(jacobians * np.diff(edges)[:, None, None])

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from .._algebra.arrays import Array
+from .._algebra.linear_hold import zoh_matrices
 from .._runtime.notices import silenced
 from .closed_loop import ClosedLoop, LoopJacobians
 
@@ -74,9 +75,5 @@ def sampled_map(
 
 def _flow(A: Array, duration: float) -> tuple[Array, Array]:
     """exp(A·duration), and its integral over the duration."""
-    size = len(A)
-    with silenced(), np.errstate(all="ignore"):
-        balanced, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
-        both = scipy.linalg.expm(np.block([[balanced * duration, np.eye(size)], [np.zeros((size, 2 * size))]]))
-    units = scale[:, None] / scale
-    return both[:size, :size] * units, both[:size, size:] * duration * units
+    transition, integral = np.hsplit(zoh_matrices(np.hstack([A, np.eye(len(A))]) * duration), 2)
+    return transition, integral

@@ -123,11 +123,11 @@ def _zoh_step(
     rounding = 1e-14 * np.pad(np.abs(loop.plant.xeq), (0, loop.size - loop.n))
     ueq = loop.plant.ueq[loop.problem.controls]
     if ueq.any():
-        commands = np.abs(loop.design.linear.K) @ loop.design.linear.state_scales
+        commands = np.abs(loop.linear.K) @ loop.linear.state_scales
         in_scales = np.max(np.abs(ueq) / np.where(commands > 0, commands, np.inf))
         rounding += 1e-14 * np.minimum(in_scales * loop.state_scales, np.abs(ueq).max())
     atol = 1e-12 * loop.typical_sizes(state[:, None])[:, 0] + rounding
-    method = Radau if loop.design.linear.fastest_rate * loop.sample_time > _STIFF else DOP853
+    method = Radau if loop.linear.fastest_rate * loop.sample_time > _STIFF else DOP853
     with np.errstate(all="ignore"):
         solver = method(rate, t, state, end, rtol=1e-10, atol=atol)
         looked_at = t
