@@ -43,12 +43,15 @@ def _group_matrices(blocks: Array, d: int, discrete: bool) -> Array:
     matrices = np.zeros((len(blocks), d + 1, 5, d + 1, d + 1), complex)
     if not len(blocks):
         return matrices
-    # Each rotation has an eigenvector of its block as its first column.
-    first, second = np.linalg.eig(blocks)[1][:, :, 0].astype(complex).T
-    rotations = np.array([[first, -second.conj()], [second, first.conj()]]).transpose(2, 0, 1)
+    rotations = triangularising_rotations(blocks)
+    first, second = rotations[:, :, 0].T
     inverses = rotations.conj().swapaxes(1, 2)
-    act = _substitutions if discrete else _derivations
-    each = _substitutions(rotations, d), _substitutions(inverses, d), act(np.triu(inverses @ blocks @ rotations), d)
+    act = pair_substitutions if discrete else _derivations
+    each = (
+        pair_substitutions(rotations, d),
+        pair_substitutions(inverses, d),
+        act(np.triu(inverses @ blocks @ rotations), d),
+    )
     for which, of_degrees in enumerate([*each, act(blocks, d)]):
         for k, matrix in enumerate(of_degrees):
             matrices[:, k, which, : k + 1, : k + 1] = matrix
@@ -62,7 +65,13 @@ def _group_matrices(blocks: Array, d: int, discrete: bool) -> Array:
     return matrices
 
 
-def _substitutions(matrices: Array, d: int) -> list[Array]:
+def triangularising_rotations(blocks: Array) -> Array:
+    """For each 2 × 2 block, the unitary matrix that makes it triangular: its first column is an eigenvector."""
+    first, second = np.linalg.eig(blocks)[1][:, :, 0].astype(complex).T
+    return np.array([[first, -second.conj()], [second, first.conj()]]).transpose(2, 0, 1)
+
+
+def pair_substitutions(matrices: Array, d: int) -> list[Array]:
     """[k][pair]: from the coefficients of a form of degree k in two variables, to those of form(matrix·z)."""
     powers = [np.ones((len(matrices), 1, 1), matrices.dtype)]
     for k in range(1, d + 1):

@@ -12,7 +12,7 @@ from .._algebra import forms, kernels, monomials
 from .._algebra.arrays import Array
 from .._runtime import progress
 from .._runtime.threads import for_each
-from .compiled_nway import solve_compiled
+from .compiled_nway import pair_substitutions, solve_compiled, triangularising_rotations
 from .sweep import Sweep
 
 _EPSILON = np.finfo(float).eps
@@ -74,10 +74,7 @@ class LyapunovSolver:
         self.pairs = np.flatnonzero(np.diag(T, -1)).tolist()
         self.triangle, self.rotations = T, np.empty((0, 2, 2))
         if self.pairs:
-            # Each rotation has an eigenvector of its block as its first column.
-            blocks = np.array([T[p : p + 2, p : p + 2] for p in self.pairs])
-            first, second = np.linalg.eig(blocks)[1][:, :, 0].T
-            self.rotations = np.array([[first, -second.conj()], [second, first.conj()]]).transpose(2, 0, 1)
+            self.rotations = triangularising_rotations(np.array([T[p : p + 2, p : p + 2] for p in self.pairs]))
             unitary = np.eye(len(T), dtype=complex)
             for p, rotation in zip(self.pairs, self.rotations):
                 unitary[p : p + 2, p : p + 2] = rotation
@@ -104,7 +101,8 @@ class LyapunovSolver:
         """
         n = len(self.triangle)
         starts = np.array([monomials.block_starts(n, position + 1) for position in range(d)])
-        powers = _symmetric_powers(rotations, d)
+        # The entries of a symmetric tensor change by the transpose of the rule for coefficients.
+        powers = [each.swapaxes(1, 2) for each in pair_substitutions(rotations.swapaxes(1, 2), d)]
 
         def rotate(number: int, above: list[Array], split: tuple[int, int]) -> None:
             (e, k), p = split, self.pairs[number]
@@ -123,19 +121,6 @@ class LyapunovSolver:
                 above.append(starts[np.arange(first, d)[:, None], rest + p + 2].sum(axis=0))
             for_each(partial(rotate, number, above), splits, 2 * monomials.count(n, d - 1))
             progress.advance(1 / len(self.pairs))
-
-
-def _symmetric_powers(rotations: Array, d: int) -> list[Array]:
-    """[k][pair]: what a rotation does to the k + 1 entries of a symmetric tensor in two variables."""
-    powers = [np.ones((len(rotations), 1, 1), rotations.dtype)]
-    for k in range(1, d + 1):
-        lower = np.concatenate([powers[-1], powers[-1][:, -1:]], axis=1)
-        new_index = [0] * k + [1]
-        power = np.zeros((len(rotations), k + 1, k + 1), rotations.dtype)
-        power[:, :, :-1] = rotations[:, 0, new_index, None] * lower
-        power[:, :, 1:] += rotations[:, 1, new_index, None] * lower
-        powers.append(power)
-    return powers
 
 
 def solve_stein(T: Array, r: Array, d: int) -> Array:

@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
 
 from .._algebra import forms
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, Series
 from .._algebra.flow import flow_and_integral
 from .._algebra.terms import Terms
 from .._runtime.threads import own_threads
@@ -24,18 +25,10 @@ def discretize_zoh(problem: StandardForm, degree: int) -> StandardForm:
     assert period is not None
     _check_growth(problem.A, period)
     # The variables are the states, the inputs, and then the q held rates.
-    nvariables = n + m + q
-    field = problem.terms.of_degree(2, degree).packed(nvariables)
-    if problem.mass is not None:
-        field = {d: problem.mass.inverse @ part for d, part in field.items()}
-    field[1] = np.zeros((n, nvariables))
-    field[1][: n - q, : n + m] = problem.jacobian[: n - q]
-    field[1][n - q :, n + m :] = np.eye(q)
-
     running_cost = {2: forms.from_matrix(np.pad(problem.weight, (0, q)))[None]}
-    running_cost |= problem.extra_cost.of_degree(3, degree + 1).packed(nvariables)
+    running_cost |= problem.extra_cost.of_degree(3, degree + 1).packed(n + m + q)
     with own_threads(), np.errstate(over="ignore", invalid="ignore"):
-        step, cost = flow_and_integral(field, running_cost, period, degree)
+        step, cost = flow_and_integral(_field(problem, q, degree), running_cost, period, degree)
         if q:
             at_sample = np.vstack([np.eye(n + m), problem.jacobian[n - q :]])
             step = {d: forms.substitute(part, at_sample, d) for d, part in step.items()}
@@ -55,6 +48,15 @@ def discretize_zoh(problem: StandardForm, degree: int) -> StandardForm:
         dt=period,
         sample_time=None,
     )
+
+
+def _field(problem: StandardForm, q: int, degree: int) -> Series:
+    """The rates of the states between samples, where those of the last q are the q variables after the inputs."""
+    n, m = problem.n, problem.m
+    field = problem.terms.of_degree(2, degree).packed(n + m + q)
+    if problem.mass is not None:
+        field = {d: problem.mass.inverse @ part for d, part in field.items()}
+    return field | {1: scipy.linalg.block_diag(problem.jacobian[: n - q], np.eye(q))}
 
 
 def _check_growth(A: Array, period: float) -> None:

@@ -37,10 +37,10 @@ def solve_tracking(
     integrands = _integrands(problem, linear, output_terms.linear_part())
     output_terms = output_terms.select(variables=kept)
 
-    still = np.eye(len(y0)) * form.discrete
-    y_sizes = np.abs(output_terms.linear_part()) @ linear.state_scales[kept]
     rate = linear.slowest_decay * (linear.period if form.discrete else 1)
-    exosystem = exosystem_about(still if S is None else S, y0, np.where(y_sizes > 0, y_sizes, 1), form.discrete, rate)
+    y_sizes = np.abs(output_terms.linear_part()) @ linear.state_scales[kept]
+    S = np.eye(len(y0)) * form.discrete if S is None else S
+    exosystem = exosystem_about(S, y0, np.where(y_sizes > 0, y_sizes, 1), form.discrete, rate)
     equations = _regulator_equations(problem, linear, form, output_terms, exosystem)
     if exosystem.steady_part.any():
         equations.check_steady()
@@ -56,12 +56,7 @@ def solve_tracking(
 
     # The results are kept in all of the plant's states, each divided by its size.
     state_sizes, q = power_of_two(linear.state_scales), len(exosystem.r0)
-    scaling = np.diag(np.append(state_sizes, np.ones(q)))
-    to_z = solution.to_z @ scaling[np.append(problem.augmented_states, problem.size + np.arange(q))]
-    law = {1: -np.pad(linear.K * state_sizes, [(0, 0), (0, q)])}
-    law |= _restated(solution.law, range(2, degree + 1), m, to_z, problem.size, least_states=1)
-    value = {2: forms.from_matrix(np.pad(linear.projected_S(np.diag(state_sizes)), (0, q)))[None]}
-    value |= _restated(solution.value, range(3, degree + 2), 1, to_z, problem.size, least_states=2)
+    law, value = _scaled_series(problem, linear, solution, state_sizes, degree)
 
     placed = np.eye(n + m)[:, np.append(kept, n + np.arange(m))]
     moves = not np.array_equal(exosystem.S, np.eye(q) * form.discrete)
@@ -120,6 +115,20 @@ def _solve_jointly(
     # The solver checks too, but expanding the terms about the regulator solution can itself take long.
     memory.dense_route(joint.terms, joint.extra_cost, joint.discrete, degree, joint.n).check(None)
     return pipeline.solve(in_errors(joint, regulator_solution, degree), pipeline.SolverOptions(degree))
+
+
+def _scaled_series(
+    problem: ControlProblem, linear: LQRSolution, joint: SeriesSolution, state_sizes: Array, degree: int
+) -> tuple[Series, Series]:
+    """The law and the value function, in [x; s] divided by `state_sizes` and in ρ."""
+    m, q = problem.m, joint.to_z.shape[1] - len(problem.augmented_states)
+    scaling = np.diag(np.append(state_sizes, np.ones(q)))
+    to_z = joint.to_z @ scaling[np.append(problem.augmented_states, problem.size + np.arange(q))]
+    law = {1: -np.pad(linear.K * state_sizes, [(0, 0), (0, q)])}
+    law |= _restated(joint.law, range(2, degree + 1), m, to_z, problem.size, least_states=1)
+    value = {2: forms.from_matrix(np.pad(linear.projected_S(np.diag(state_sizes)), (0, q)))[None]}
+    value |= _restated(joint.value, range(3, degree + 2), 1, to_z, problem.size, least_states=2)
+    return law, value
 
 
 def _restated(series: Series, degrees: range, rows: int, to_z: Array, nstates: int, least_states: int) -> Series:
