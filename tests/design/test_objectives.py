@@ -229,7 +229,7 @@ def test_with_the_other_features(objective, options, tmp_path):
         ({"gamma": 0.5, "control_indices": [0]}, r"only for gamma above 1\. "),
         ({"discount": -0.1}, "discount must be positive"),
         ({"discount": 10}, "the discounted optimum leaves the loop unstable"),
-        ({"discount": 0.1, "sample_time": 0.1}, "discount cannot be combined with sample_time"),
+        ({"discount": 0.1, "sample_time": 0.1}, r"discount= cannot be combined with pqr\(sample_time="),
         ({"discount": 0.1, "method": "sparse", "reduce": 1}, "cannot be combined with discount="),
     ],
 )

@@ -140,7 +140,7 @@ def test_bad_sample_time(bad):
 
 
 def test_refusals():
-    with pytest.raises(ValueError, match="sample_time is for a continuous plant"):
+    with pytest.raises(ValueError, match=r"sample_time=\) cannot be combined with a discrete plant"):
         pqr(PolynomialSystem(1, 1, dt=0.1), 1, 1, sample_time=0.1)
     with pytest.raises(ValueError, match=r"sample_time=50\.0 is too long"):
         pqr(1, 1, 1, 1, sample_time=50)

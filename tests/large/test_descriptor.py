@@ -184,7 +184,7 @@ def test_a_start_that_must_jump_says_so():
         ([[0, 1, 0], [0, 0, 1], [1, 0, 0]], [0, 1, 0], [1, 1, 0], {}, "higher index"),
         ([[0, 1, 0], [1, 1, 0], [2, 2, 0]], [1, 0, 0], [1, 0, 0], {}, "singular pencil"),
         ([[0, 0, 1], [0, -1, 1], [1, 0, 0]], [0, 1, 1], [1, 1, 0], {}, "not of the Stokes kind: an input"),
-        ([[0.5, 1], [1, -1]], [1, 0], [1, 0], {"dt": 0.1}, "discrete time"),
+        ([[0.5, 1], [1, -1]], [1, 0], [1, 0], {"dt": 0.1}, "dt= cannot be combined with a singular mass matrix"),
     ],
 )
 def test_plants_that_are_refused(A, B, mass, options, message):
