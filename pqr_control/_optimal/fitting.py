@@ -21,6 +21,8 @@ from .wishes import Wishes
 
 # The gate is half open at this share of the region, and half shut at this many times the reach of the paths.
 _OPENS_AT, _SHUTS_AT = 0.1, 1.6
+# A least-squares fit stops just short of a limit, where anti-windup does not act yet. So it aims this share beyond.
+_BEYOND_LIMIT = 0.2
 _POINTS_PER_WEIGHT = 2
 _POINTS_AT_ONCE = 2048
 
@@ -72,10 +74,12 @@ class Correction:
         sizes = self._output_sizes[:, None]
         lower, upper = self._task.limits[:, :, None]
         # The command is clipped only on the side where that is what is wanted. On the other, it must come back.
-        floors = np.where(wishes.inputs <= lower, lower, -np.inf)
-        ceilings = np.where(wishes.inputs >= upper, upper, np.inf)
+        at_lower, at_upper = wishes.inputs <= lower, wishes.inputs >= upper
+        margins = (_BEYOND_LIMIT if self._task.has_antiwindup else 0) * np.abs(wishes.inputs)
+        targets = np.select([at_lower, at_upper], [wishes.inputs - margins, wishes.inputs + margins], wishes.inputs)
+        floors, ceilings = np.where(at_lower, targets, -np.inf), np.where(at_upper, targets, np.inf)
         features = np.vstack([self._whitening @ features, np.ones(features.shape[1])])
-        in_units = ((command - bases) / sizes for command in (wishes.inputs, floors, ceilings))
+        in_units = ((command - bases) / sizes for command in (targets, floors, ceilings))
         columns = (features, openings, *in_units, self._output_cost * wishes.weights[None])
         return Misfit(self.network, *(np.ascontiguousarray(rows.T, np.float32) for rows in columns))
 

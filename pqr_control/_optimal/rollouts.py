@@ -47,8 +47,10 @@ class AdjointSamples(NamedTuple):
     """The adjoint method's results at every step of some runs, with a last axis over them all."""
 
     runs: Array
+    times: Array
     states: Array
     inputs: Array
+    costates: Array
     durations: Array  # the time, or the steps, that each stands for
     gradients: Array  # of its run's cost, in the input there
 
@@ -99,6 +101,7 @@ class Rollouts:
         self._steps: list[_AcceptedStep] = []
         self._points = np.vstack([starts, np.zeros(count)])
         self._times = np.full(count, task.begin)
+        self._peak_norms = np.zeros(count)
         self.has_arrived = np.zeros(count, bool)
         self.has_escaped = np.zeros(count, bool)
         self.has_left_bounds = np.zeros(count, bool)
@@ -114,6 +117,10 @@ class Rollouts:
     def running_costs(self) -> Array:
         """The cost of each run up to the time that it stopped."""
         return self._points[-1]
+
+    @property
+    def final_states(self) -> Array:
+        return self._points[:-1]
 
     def trajectories(self) -> list[tuple[Array, Array, Array]]:
         """The times, states and inputs of each run, at the start of each step and at its end."""
@@ -147,7 +154,7 @@ class Rollouts:
                         mean = ahead + pulled_back(mean)[:size] / order
                 in_state, in_input = np.split(pulled_back(mean), [size])
                 costates[:, step.runs] = ahead + in_state
-                found.append(AdjointSamples(step.runs, step.middles, inputs, step.lengths, in_input))
+                found.append(AdjointSamples(step.runs, step.times, step.middles, inputs, mean, step.lengths, in_input))
         return AdjointSamples(*(np.concatenate(field, axis=-1) for field in zip(*found)))
 
     def _steps_backward(self, law_jacobian: Callable[[Array], Array]) -> Iterator[tuple[_AcceptedStep, Array, Array]]:
@@ -212,7 +219,13 @@ class Rollouts:
         is_at_end = self._times[runs] >= task.end - 1e-9 * (task.end - task.begin)
         is_cheap = task.cost_to_go(states)[0] <= _COST_LEFT * spent
         self.has_escaped[runs] |= ~(distance < _ESCAPED)
-        self.has_arrived[runs] = (distance < _NEAR) & (is_cheap | is_at_end) & ~self.has_escaped[runs]
+        has_arrived = (distance < _NEAR) & (is_cheap | is_at_end)
+        if task.has_integrators:
+            # An integrator may unwind for far longer. At the final time only the plant counts, as for an optimal path.
+            norms = task.loop.squared_norm(states)
+            self._peak_norms[runs] = np.maximum(self._peak_norms[runs], norms)
+            has_arrived |= is_at_end & (norms <= _NEAR**2 * self._peak_norms[runs])
+        self.has_arrived[runs] = has_arrived & ~self.has_escaped[runs]
         lower, upper = task.bounds[:, :, None]
         self.has_left_bounds[runs] |= ((states < lower) | (states > upper)).any(axis=0)
         return ~(self.has_escaped[runs] | self.has_arrived[runs] | is_at_end)

@@ -59,6 +59,15 @@ class Task:
         return len(self.loop.ueq)
 
     @property
+    def has_integrators(self) -> bool:
+        return self.size > self.loop.n
+
+    @property
+    def has_antiwindup(self) -> bool:
+        """Whether integrators stop at an input limit, so that the dynamics change abruptly there."""
+        return self.has_integrators and self.loop.design.has_antiwindup
+
+    @property
     def step_count(self) -> int:
         return max(round((self.end - self.begin) / self.period), 1)
 
@@ -95,10 +104,14 @@ class Task:
     @cached_property
     def input_curvature(self) -> Array:
         """For each input, the cost of a unit error near rest: over a unit of time, or in one step."""
-        weights = np.diag(self.loop.problem.cost.R) * (self.loop.problem.sample_time or 1)
+        return np.diag(self.loop.problem.cost.R) * (self.loop.problem.sample_time or 1) + self.value_curvature
+
+    @cached_property
+    def value_curvature(self) -> Array:
+        """The part of `input_curvature` that comes from the next state: diag(BᵀSB), or zero in continuous time."""
         if not self.period:
-            return weights
-        return weights + np.diag(self.loop.design.linear.projected_S(self._linear_part[1]))
+            return np.zeros(self.m)
+        return np.diag(self.loop.design.linear.projected_S(self._linear_part[1]))
 
     def linear_paths(self, starts: Array, times: Array) -> Array:
         """What LQR would do on the linearised plant, with no limits: (size, times, starts)."""

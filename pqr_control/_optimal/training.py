@@ -26,7 +26,7 @@ from .._runtime import progress
 from .fitting import Correction
 from .guesses import with_guesses
 from .mesh import OptimalPath
-from .paths import best_paths, ends_near_rest
+from .paths import best_paths, ends_near_rest, is_near_rest
 from .penalty import BOUND_MARGIN, BoundPenalty
 from .rollouts import Rollouts
 from .task import Task
@@ -139,7 +139,7 @@ class Training:
             self._needs_horizons = True
             paths, gains = self._solve(law, starts)
         costs = [path.cost for path in paths if path is not None]
-        if not costs and not self._roll_out(law, starts).is_lost.all():
+        if not costs and self._saves_any(law, starts):
             return None
         if not costs:
             raise ValueError(
@@ -157,6 +157,12 @@ class Training:
         if audit.excess < _ALREADY_GOOD and not audit.lost:  # Look harder before believing that.
             return self._audit(self._plain)
         return audit
+
+    def _saves_any(self, law: Function, starts: Array) -> bool:
+        """Whether some run comes as near to the equilibrium as a path must. Starting near it is not enough."""
+        runs = self._roll_out(law, starts)
+        arrived = np.flatnonzero(~runs.is_lost)
+        return any(is_near_rest(self._task, starts[:, run], runs.final_states[:, run]) for run in arrived)
 
     def _imitate(self, weights: Array) -> None:
         """Less and less damping lets the fit first find its rough shape."""

@@ -47,6 +47,11 @@ def wishes_of_path(task: Task, path: OptimalPath) -> Wishes:
     return Wishes(states, snapped_to_limits(inputs, task.limits), durations / path.cost)
 
 
+def wishes_of_rollout(task: Task, trajectory: tuple[Array, Array, Array], cost: float) -> Wishes:
+    times, states, inputs = trajectory
+    return Wishes(states[:, :-1], inputs[:, :-1], np.diff(times) / (task.period or 1) / cost)
+
+
 def wishes_beside(task: Task, wishes: Wishes, sizes: Array, rng: np.random.Generator) -> Wishes:
     """At random states beside these, what LQR's gain would add to their inputs."""
     distances = np.sqrt(((wishes.states / sizes[:, None])[task.loop.tested_states] ** 2).mean(axis=0))
@@ -70,7 +75,10 @@ def wishes_of_runs(
         changes = -visits.gradients / (2 * curvature[:, None] * visits.durations)
         wanted = visits.inputs + changes
         out_of_reach = wanted - np.clip(wanted, *task.limits[:, :, None])
-        promised = np.bincount(visits.runs, weights * (curvature @ (changes**2 - out_of_reach**2)), len(runs.costs))
+        savings = curvature @ (changes**2 - out_of_reach**2)
+        if task.has_antiwindup:
+            changes, savings = _changes_by_hamiltonian(task, visits, wanted - out_of_reach)
+        promised = np.bincount(visits.runs, weights * savings, len(runs.costs))
     is_useful = (~runs.has_escaped if takes_unsettled else runs.has_arrived) & np.isfinite(promised) & (runs.costs > 0)
     promised = np.where(is_useful, promised, 0)
     is_useful &= promised < _FAR_TOO_MUCH * most_promised
@@ -78,3 +86,25 @@ def wishes_of_runs(
     inputs = np.clip(visits.inputs + caution * changes, *task.limits[:, :, None])
     wishes = Wishes(visits.states, inputs, weights / max(is_useful.sum(), 1))
     return Wishes(*(field[..., is_useful[visits.runs]] for field in wishes)), promised
+
+
+def _changes_by_hamiltonian(task: Task, samples: AdjointSamples, stepped: Array) -> tuple[Array, Array]:
+    """The change of each input to the best of its `stepped` value and its limits, and the fall of the Hamiltonian.
+
+    With anti-windup an input at its limit also stops the integrators, which the gradient beside it does not show.
+    """
+
+    def hamiltonian(inputs: Array) -> Array:
+        values = task.motion(samples.times[None], samples.states, inputs)
+        second_order = task.value_curvature @ (inputs - samples.inputs) ** 2
+        return (samples.costates * values[:-1]).sum(axis=0) + values[-1] + second_order
+
+    best = samples.inputs
+    present = least = hamiltonian(best)
+    for row, limits in enumerate(task.limits.T):
+        for candidate in stepped[row], *limits[np.isfinite(limits)]:
+            trial = best.copy()
+            trial[row] = candidate
+            values = hamiltonian(trial)
+            best, least = np.where(values < least, trial, best), np.fmin(values, least)
+    return best - samples.inputs, present - least
