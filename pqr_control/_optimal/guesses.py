@@ -69,7 +69,7 @@ def with_guesses(task: Task, law: Callable[[Array], Array], starts: Array, detou
     state_sizes, input_sizes = _sizes(task, linear, linear_inputs)
 
     kinds = np.repeat(np.arange(1 + detours), count)
-    runs = Rollouts(task, _detouring(task, law, kinds), np.tile(starts, 1 + detours), np.tile(state_sizes, 1 + detours))
+    runs = Rollouts(task, detouring(task, law, kinds), np.tile(starts, 1 + detours), np.tile(state_sizes, 1 + detours))
     paths, costs = runs.trajectories(), task.cost_to_go(starts)[0]
     lost = np.flatnonzero(~runs.has_arrived[:count])
     nearer = dict(zip(lost.tolist(), _runs_from_nearer(task, law, starts[:, lost], state_sizes[:, lost])))
@@ -86,6 +86,14 @@ def with_guesses(task: Task, law: Callable[[Array], Array], starts: Array, detou
         scales = Scales(state_sizes[:, start], input_sizes[:, start], cost)
         problems.append(Start(starts[:, start], guesses, scales, nearness))
     return problems
+
+
+def add_runs_of(task: Task, law: Callable[[Array], Array], problems: list[Start]) -> None:
+    """Add another law's run to the guesses of each problem, where that run arrives."""
+    starts = np.column_stack([problem.state for problem in problems])
+    for problem, other in zip(problems, with_guesses(task, law, starts, 0)):
+        if other.nearness == 1:
+            problem.guesses.extend(other.guesses)
 
 
 def linear_guess(task: Task, start: Array) -> Guess:
@@ -175,7 +183,7 @@ def _sizes(task: Task, states: Array, inputs: Array) -> tuple[Array, Array]:
     return state_sizes, np.where(input_sizes > 0, input_sizes, 1)
 
 
-def _detouring(task: Task, law: Callable[[Array], Array], kinds: Array) -> Callable[[Array, Array, Array], Array]:
+def detouring(task: Task, law: Callable[[Array], Array], kinds: Array) -> Callable[[Array, Array, Array], Array]:
     """Kind 0 is the law. Each other kind has its own length of detour: at rest, or for every third one reversed."""
     # These fill the range evenly, however many there are. The first is near its middle.
     places = (0.55 + (kinds - 1) * _GOLDEN) % 1

@@ -54,6 +54,10 @@ class AdjointSamples(NamedTuple):
     durations: Array  # the time, or the steps, that each stands for
     gradients: Array  # of its run's cost, in the input there
 
+    def without(self, runs: list[int]) -> "AdjointSamples":
+        is_kept = ~np.isin(self.runs, runs)
+        return AdjointSamples(*(field[..., is_kept] for field in self))
+
 
 @dataclass
 class _PolicyField(VectorField):

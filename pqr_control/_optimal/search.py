@@ -17,7 +17,7 @@ from .._simulation.scenario import Scenario
 from .._simulation.simulation import Simulation
 from .._simulation.speedup import CHECKED_POINTS, verified, with_traced_plant
 from .._tracing.user_function import Points, collected_domain_errors, join_points, sample_points
-from .guesses import Start, with_guesses
+from .guesses import Start, add_runs_of, with_guesses
 from .mesh import OptimalPath, decision_points
 from .paths import Found, best_paths
 from .task import Task
@@ -59,9 +59,7 @@ def search(
     with np.errstate(all="ignore"), collected_domain_errors():
         problems = with_guesses(task, laws[0], starts, detours)
         for law in laws[1:]:
-            for problem, other in zip(problems, with_guesses(task, law, starts, 0)):
-                if other.nearness == 1:
-                    problem.guesses.extend(other.guesses)
+            add_runs_of(task, law, problems)
     problems = [
         problem._replace(
             tries_horizons="always" if is_thorough and problem.nearness < 1 else "if needed",

@@ -24,13 +24,13 @@ from .._laws.refined import RefinedLaw
 from .._problem.region import Region
 from .._runtime import progress
 from .fitting import Correction
-from .guesses import with_guesses
+from .guesses import add_runs_of, detouring, with_guesses
 from .mesh import OptimalPath
 from .paths import best_paths, ends_near_rest, is_near_rest
 from .penalty import BOUND_MARGIN, BoundPenalty
 from .rollouts import Rollouts
 from .task import Task
-from .wishes import Wishes, wishes_beside, wishes_of_path, wishes_of_runs
+from .wishes import Wishes, wishes_beside, wishes_of_path, wishes_of_rollout, wishes_of_runs
 
 # Shares of the cost. The series is left alone if it is within the first of the optimum, and the search stops when a
 # round saves less than the second.
@@ -41,6 +41,8 @@ _GOOD_ENOUGH = (0.004, 0.005, 0.007)
 _BADLY = 0.05
 # The weight of a path from which the law did badly, and from which it was lost.
 _IF_BAD, _IF_LOST = 3.0, 10.0
+# Other runs are tried from this many starts, with this many detours each. One must save this share to count.
+_STARTS_WITH_RIVALS, _RIVAL_DETOURS, _CLEARLY_BETTER = 160, 3, 0.03
 _PATH_TOLERANCE = 0.01
 _MOST_POINTS = 20_000
 _TUNINGS_PER_ROUND = 3
@@ -95,6 +97,7 @@ class Training:
         self._task = replace(task, bounds=(1 - BOUND_MARGIN) * task.bounds)
         self._effort, self._rng, self._executor = effort, rng, executor
         self._plain = RefinedLaw(inner, task.loop.design.linear.K, task.loop.design.degree, None)
+        self._plain_command = self._limited(self._plain)
         self._sizes = self._state_sizes()
         self._penalty: BoundPenalty | None = None
         self._paths: list[Wishes] = []
@@ -111,7 +114,7 @@ class Training:
         if audit is None or (audit.excess < _ALREADY_GOOD and not audit.lost):
             return self._plain
         with progress.stage(0.15):
-            further, _ = self._solve(self._limited(self._plain), self._draw(self._effort.further_paths))
+            further, _ = self._solve(self._plain_command, self._draw(self._effort.further_paths))
         self._add_paths(further, 1)
 
         width = 32 if self._task.size < 8 else 40
@@ -133,7 +136,7 @@ class Training:
 
         It also finds out whether detours are worth their time on this plant.
         """
-        law, starts = self._limited(self._plain), self._draw(self._effort.first_paths)
+        law, starts = self._plain_command, self._draw(self._effort.first_paths)
         paths, gains = self._solve(law, starts)
         if not any(paths):
             self._needs_horizons = True
@@ -198,14 +201,21 @@ class Training:
         """One step of policy iteration, kept only if it lowers the costs from the watched starts. Returns those."""
         correction, caution = self._correction, _CAUTIONS[self._caution]
         law = self._limited(correction.law(self._weights))
-        runs = self._roll_out(law, np.hstack([self._draw(self._effort.runs), self._hard_starts]))
+        starts = np.hstack([self._draw(self._effort.runs), self._hard_starts])
+        runs = self._roll_out(law, starts)
+        better = self._better_runs(law, starts, runs)
         visits = runs.adjoint_samples(_slopes_of(law))
+        # A run in the wrong family would hold the law there, so the run that beats it is imitated in its place.
+        visits = visits.without(list(better))
+        rivals = [wishes.scaled(_IF_BAD / min(starts.shape[1], _STARTS_WITH_RIVALS)) for _, wishes in better.values()]
         if self._steadying:  # Runs that are far from good promise much, and they are all there is to learn from.
             own, _ = wishes_of_runs(self._task, runs, visits, 4 * _CAUTIONS[0].most_promised, takes_unsettled=True)
         else:
             own, _ = wishes_of_runs(self._task, runs, visits, caution.most_promised)
         own = own.thinned(_MOST_POINTS, correction.importance(own), self._rng)
-        misfit = correction.misfit(Wishes.joined([own, self._anchor(_MOST_POINTS // 2).scaled(caution.anchor)]))
+        misfit = correction.misfit(
+            Wishes.joined([own, *rivals, self._anchor(_MOST_POINTS // 2).scaled(caution.anchor)])
+        )
         if self._curvature is None:  # It is dear, and changes little within a round.
             self._curvature = misfit.curvature(self._weights, self._rng)
         change = misfit.descend(self._weights, self._damping, 20, self._curvature) - self._weights
@@ -224,6 +234,9 @@ class Training:
         law, starts, count = self._limited(refined), self._draw(self._effort.runs), self._effort.audited_paths
         runs = self._roll_out(law, starts)
         _, promised = wishes_of_runs(self._task, runs, runs.adjoint_samples(_slopes_of(law)), np.inf)
+        most_promised = promised.max()
+        for run, (saving, _) in self._better_runs(law, starts, runs).items():
+            promised[run] = most_promised + saving  # A saving that was seen comes before any that is predicted.
         others = np.arange(count, starts.shape[1])
         promising = others[np.argsort(-promised[others])[:count]]
         lost = others[runs.is_lost[others]]
@@ -233,7 +246,7 @@ class Training:
         chosen = np.concatenate([np.arange(count), np.union1d(promising, lost)])
 
         with progress.muted():
-            paths, _ = self._solve(law, starts[:, chosen])
+            paths, _ = self._solve(law, starts[:, chosen], is_fitted=refined is not self._plain)
         excess = _excess(_costs_of(runs)[chosen], paths)
         is_lost, is_hard = np.isinf(excess), excess > _BADLY
         self._add_paths(paths, np.select([is_lost, is_hard], [_IF_LOST, _IF_BAD], 1))
@@ -242,9 +255,35 @@ class Training:
         of_picked = _mean_of_finite(excess[count:]) * (len(chosen) - count) / len(others)
         return _Audit(_mean_of_finite(excess[:count]) + of_picked, int(is_lost.sum()))
 
-    def _solve(self, law: Function, starts: Array) -> tuple[list[OptimalPath | None], Array]:
+    def _better_runs(self, law: Function, starts: Array, runs: Rollouts) -> dict[int, tuple[float, Wishes]]:
+        """By the number of each run that a detour or the uncorrected law beats: the share saved, and the better run.
+
+        The gradient of a run's cost cannot show that another family of paths, such as one more swing, is cheaper.
+        Only the last starts are tried, which include any hard ones.
+        """
+        if not self.detours:
+            return {}
+        tried = np.arange(starts.shape[1])[-_STARTS_WITH_RIVALS:]
+        policy = detouring(self._task, law, np.repeat(np.arange(1, 1 + _RIVAL_DETOURS), len(tried)))
+        rivals = [
+            Rollouts(self._true_task, policy, np.tile(starts[:, tried], _RIVAL_DETOURS), self._sizes, self._penalty),
+            self._roll_out(self._plain_command, starts[:, tried]),
+        ]
+        costs = np.concatenate([_costs_of(each) for each in rivals])
+        cheapest = costs.reshape(-1, len(tried)).argmin(axis=0) * len(tried) + np.arange(len(tried))
+        savings = 1 - costs[cheapest] / runs.costs[tried]
+        trajectories = [trajectory for each in rivals for trajectory in each.trajectories()]
+        return {
+            int(run): (saving, wishes_of_rollout(self._task, trajectories[rival], costs[rival]))
+            for run, rival, saving in zip(tried, cheapest, savings)
+            if saving > _CLEARLY_BETTER
+        }
+
+    def _solve(self, law: Function, starts: Array, is_fitted: bool = False) -> tuple[list[OptimalPath | None], Array]:
         """The best path to rest from each start, if there is one; and of each path, the share that detours saved."""
         problems = with_guesses(self._task, law, starts, self.detours)
+        if is_fitted and self.detours:  # The fit may have left the family of the uncorrected law by mistake.
+            add_runs_of(self._task, self._plain_command, problems)
         if self._needs_horizons:
             problems = [problem._replace(tries_horizons="if needed") for problem in problems]
         found = best_paths(self._task, problems, _PATH_TOLERANCE, self._executor)

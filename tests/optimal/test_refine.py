@@ -158,7 +158,7 @@ def test_it_works_with_the_other_calls():
     wired = ct.interconnect([PENDULUM, refined], inplist=["torque"], outlist=["angle"])
     assert ct.input_output_response(wired, np.linspace(0, HORIZON), 0, x0).outputs[-1] == pytest.approx(REST[0], 1e-2)
     assert_close(ct.linearize(refined, [], REST).D, -refined.K)
-    with pytest.raises(ValueError, match="guard would undo a refined"):
+    with pytest.raises(ValueError, match="guard cannot be combined with refine. It would undo"):
         guard(refined)
 
 
