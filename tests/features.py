@@ -155,7 +155,7 @@ class Case:
                 with (
                     mock.patch("pqr_control._synthesis.refine.FULL_EFFORT", LITTLE_EFFORT),
                     mock.patch("pqr_control._optimal.training._ALREADY_GOOD", -np.inf),
-                    mock.patch("pqr_control._optimal.trial._is_worse", return_value=False),
+                    mock.patch("pqr_control._optimal.evaluation._is_worse", return_value=False),
                 ):
                     refined = pc.refine(ctrl, 12, box=0.3)
                 assert design_of(refined).core.correction is not None, "a refined law with no network tests nothing"

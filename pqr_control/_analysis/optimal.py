@@ -11,10 +11,10 @@ from .._blocks.design import Design
 from .._controllers.controller import Controller, design_of, regulator_of
 from .._laws.guarded import USUAL_MAX_GAIN
 from .._laws.series import SeriesLaw
-from .._optimal.fallback import Best, against_runs, may_compete
+from .._optimal.fallback import BestKnown, against_runs, may_compete
 from .._optimal.mesh import OptimalPath, snapped_to_limits
-from .._optimal.paths import DOUBTFUL_COST, Found, require_casadi
-from .._optimal.search import search, steady_design, traced_task
+from .._optimal.paths import DOUBTFUL_COST, Solution, require_casadi
+from .._optimal.search import guarded_design, search, traced_problem
 from .._problem.refusals import refuse
 from .._runtime import progress
 from .._runtime.notices import silenced, warn
@@ -28,7 +28,7 @@ from .._simulation.sparse_equilibrium import equilibrium_of
 from .._simulation.timeline import time_points
 from .response import ClosedLoopResponse, one_start, response_of
 
-# The detours that are tried, and the relative error of the cost: from one start, and from each of many.
+# The number of multistart guesses, and the relative error of the cost: from one start, and from each of many.
 _THOROUGH, _BRISK = (9, 2e-5), (4, 3e-4)
 _POINTS_PER_INTERVAL = 8
 _OPTIMUM = "the best path found"
@@ -36,9 +36,9 @@ _NO_PATH = "no path was found, by the solver or by a law, which does not prove t
 
 
 class _Search(NamedTuple):
-    """What is best from each start, and the laws whose runs it was held against."""
+    """The best result from each start, and the laws whose runs it was compared with."""
 
-    best: list[Best]
+    best: list[BestKnown]
     names: list[str]
     simulations: list[Simulation]
     results: list[Results]
@@ -120,28 +120,28 @@ def optimal_response(
         message = f"the solver found no optimum, so this is only {name}, and a better path may well exist"
         return response_of(run._replace(message=message), simulation, f"{name} (no optimum found)")
 
-    results = _results(simulation, start[:, None], [best.found])
-    if best.found.path is None:
+    results = _results(simulation, start[:, None], [best.solution])
+    if best.solution.path is None:
         message = _NO_PATH if results.outcomes[0] == DIVERGED else "the start is outside the bounds, so no path exists"
         times, states, inputs = simulation.times[:1], start[:, None], loop.law(start)[:, None]
     else:
         message = "" if best.is_solved else "the cost did not settle as the mesh was refined, so this is no optimum"
         times = simulation.times
-        states, inputs = _within_limits(simulation, best.found.path, times)
+        states, inputs = _within_limits(simulation, best.solution.path, times)
     run = Run(times, states + loop.xeq[:, None], inputs + loop.ueq[:, None], results, message or None)
     return response_of(run, simulation, _OPTIMUM if best.is_solved else "no optimum found")
 
 
 def open_loop_design(design: Design) -> Design:
-    """What a best path is held to. It knows the whole state, and so has no use for an observer."""
+    """The design whose cost and limits a best path has. A path knows the whole state, so there is no observer."""
     refuse("optimal_response", design.traits)
     return design.as_designed()
 
 
 def optimal_results(simulation: Simulation, starts: Array, executor: Executor | None) -> Results:
-    """What the best path found from each start comes to. It knows nothing of a hold, a delay or noise."""
+    """The cost and outcome of the best path found from each start, with no added hold, delay or noise."""
     searched = _find(simulation, starts, _BRISK, executor)
-    results = _results(simulation, starts, [each.found for each in searched.best])
+    results = _results(simulation, starts, [each.solution for each in searched.best])
     laws = np.array([-1 if each.law is None else each.law for each in searched.best])
     for law, of_law in enumerate(searched.results):
         results = Results(*(np.where(laws == law, theirs, ours) for ours, theirs in zip(results, of_law)))
@@ -149,23 +149,23 @@ def optimal_results(simulation: Simulation, starts: Array, executor: Executor | 
 
 
 def _find(simulation: Simulation, starts: Array, effort: tuple[int, float], executor: Executor | None) -> _Search:
-    design, (detours, tolerance) = simulation.loop.design, effort
-    task = traced_task(simulation.loop, simulation.times, simulation.bounds, starts)
-    steady = steady_design(design)
-    laws = [steady.command] if steady is design else [steady.command, design.command]
+    design, (extra_guesses, tolerance) = simulation.loop.design, effort
+    ocp = traced_problem(simulation.loop, simulation.times, simulation.bounds, starts)
+    guarded = guarded_design(design)
+    laws = [guarded.command] if guarded is design else [guarded.command, design.command]
     with progress.stage(0.9):
-        found = search(task, laws, starts, detours, tolerance, executor, is_thorough=True)
+        found = search(ocp, laws, starts, extra_guesses, tolerance, executor, is_thorough=True)
 
-    rivals = {name: each for name, each in _rivals(design).items() if may_compete(task, each.command, starts, found)}
+    rivals = {name: each for name, each in _rivals(design).items() if may_compete(ocp, each.command, starts, found)}
     simulations = [simulation.with_design(rival) for rival in rivals.values()]
     if starts.shape[1] > 1:  # As in the analyses, a batch uses the trace, and a single run makes plain calls.
-        simulations = [each.with_loop(each.loop.with_plant(task.loop.plant)) for each in simulations]
+        simulations = [each.with_loop(each.loop.with_plant(ocp.loop.plant)) for each in simulations]
     results = []
     if rivals:
         # The troubles of laws that the user did not ask about would only confuse.
         with silenced(), progress.stage(0.1):
             results = run_many(simulations, [starts] * len(rivals), executor, is_traced=True)
-    best = against_runs(task, starts, found, simulations, results, tolerance, executor)
+    best = against_runs(ocp, starts, found, simulations, results, tolerance, executor)
     _warn_of_doubts(best)
     return _Search(best, list(rivals), simulations, results)
 
@@ -180,14 +180,14 @@ def _rivals(design: Design) -> dict[str, Design]:
     return rivals
 
 
-def _warn_of_doubts(best: list[Best]) -> None:
+def _warn_of_doubts(best: list[BestKnown]) -> None:
     if unsolved := sum(each.law is not None and not each.is_solved for each in best):
         warn(
             f"the solver found no optimum from {unsolved} of {len(best)} starts. The best run of the controller, its "
             "guarded form or LQR stands in there, and may cost far more than the optimum. Smooth any jump in the "
             "plant, or shorten timepts."
         )
-    worst = max((each.found.uncertainty for each in best if each.law is None), default=0)
+    worst = max((each.solution.uncertainty for each in best if each.law is None), default=0)
     if worst > DOUBTFUL_COST:
         warn(
             f"the cost of a best path still changed by {worst:.1%} on the finest mesh, and may be off by more. "
@@ -195,7 +195,7 @@ def _warn_of_doubts(best: list[Best]) -> None:
         )
 
 
-def _results(simulation: Simulation, starts: Array, found: list[Found]) -> Results:
+def _results(simulation: Simulation, starts: Array, found: list[Solution]) -> Results:
     with np.errstate(all="ignore"):
         stats = RunStatistics(simulation, equilibrium_of(simulation), starts)
         for run, each in enumerate(found):

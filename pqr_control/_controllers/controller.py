@@ -319,7 +319,9 @@ class RefinedController(Controller):
         """How far it is from the optimum, on starts that it was not fitted to."""
         design = self._design
         assert isinstance(design.core, RefinedLaw)
-        return report_from(design.core.findings, design.degree, design.in_deviations().limits, design.core.tested_on)
+        return report_from(
+            design.core.test_results, design.degree, design.in_deviations().limits, design.core.tested_on
+        )
 
 
 class TrackingController(Controller):

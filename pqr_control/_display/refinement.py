@@ -1,4 +1,4 @@
-"""How far a refined law is from the optimum."""
+"""The report of a refined law's distance from the optimum."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -120,7 +120,7 @@ class RefinementReport(Report):
         notes = [self._remark, _CAVEAT]
         if without_path:
             remark = "which does not prove that there is none: see starts_without_path."
-            notes.insert(0, f"No path to rest was found from {without_path} more, {remark}")
+            notes.insert(0, f"No path to the equilibrium was found from {without_path} more, {remark}")
         if unsolved := count - self.solved.sum():
             remark = "The excess leaves them out, and may be larger there: see solved."
             notes.insert(0, f"THE SOLVER FOUND NO OPTIMUM from {unsolved} of these starts. {remark}")
@@ -128,24 +128,27 @@ class RefinementReport(Report):
         return [Table(title, rows, "\n".join(filter(None, notes)))]
 
 
-def report_from(findings: dict[str, Array], degree: int, limits: Array | None, plant: str) -> RefinementReport:
-    """From what a refined law keeps, for a controller that now has these limits, in deviations."""
+def report_from(test_results: dict[str, Array], degree: int, limits: Array | None, plant: str) -> RefinementReport:
+    """The report of a refined law's test results, for a controller that now has these limits, in deviations."""
     remarks = []
-    if findings["is_unchanged"].item():
+    if test_results["is_unchanged"].item():
         remarks.append("The fit did no better than the law that it was given, so that law was kept.")
     now = np.array([[-np.inf], [np.inf]]) if limits is None else limits
-    if not np.allclose(now, findings["limits"], rtol=1e-9, atol=0):
+    if not np.allclose(now, test_results["limits"], rtol=1e-9, atol=0):
         remarks.append("THESE FIGURES ARE OUT OF DATE: the limits have changed since. Refine again.")
-    solved = findings.get("is_solved", np.ones(len(findings["best_costs"])))
+    solved = test_results.get("is_solved", np.ones(len(test_results["best_costs"])))
     # A file that does not say which starts were solved shows a failure as a best cost that is some law's own.
-    if "is_solved" not in findings and (findings["costs"][1:] == findings["best_costs"]).any(axis=0).mean() > 0.5:
+    if (
+        "is_solved" not in test_results
+        and (test_results["costs"][1:] == test_results["best_costs"]).any(axis=0).mean() > 0.5
+    ):
         remarks.append("Most of the best costs are those of the series or LQR, and may be no optima. Refine again.")
     return RefinementReport(
-        findings["starts"],
-        findings["best_costs"],
+        test_results["starts"],
+        test_results["best_costs"],
         solved.astype(bool),
-        findings["starts_without_path"],
-        findings["costs"],
+        test_results["starts_without_path"],
+        test_results["costs"],
         degree,
         " ".join(remarks),
         plant,
@@ -153,7 +156,7 @@ def report_from(findings: dict[str, Array], degree: int, limits: Array | None, p
 
 
 def _summary(excess: Array) -> tuple[float, float, float]:
-    """The mean, its standard error, and the worst, of those that are finite."""
+    """The mean of the finite excesses, its standard error, and the largest."""
     finite = excess[np.isfinite(excess)]
     if not len(finite):
         return np.nan, np.nan, np.nan

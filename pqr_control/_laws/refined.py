@@ -27,9 +27,9 @@ _SHUT = 1e-100
 
 
 class Gate(NamedTuple):
-    """r/(1 + r) × 1/(1 + Σ (outer_i·x_i)¹⁶), where r = |inner·x|^(2·power).
+    """The factor r/(1 + r) × 1/(1 + Σ (outer_i·x_i)¹⁶) on the correction, where r = |inner·x|^(2·power).
 
-    The two are reciprocals of sizes, and zero for a state that does not count.
+    `inner` and `outer` are reciprocals of sizes, and zero for a state that does not count.
     """
 
     inner: Array
@@ -43,7 +43,7 @@ class Gate(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """Each matrix has its biases as a last column."""
+    """The network's matrices, each with its biases as a last column."""
 
     first: Array
     second: Array
@@ -58,13 +58,13 @@ class Weights(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RefinedLaw(LawWrapper, kind="refined"):
-    """With no `correction` it is the inner law. `findings` are the arrays behind its report."""
+    """The inner law plus any `correction`. `test_results` are the arrays behind its report."""
 
     K: Array
     degree: int
     correction: tuple[Gate, Weights] | None
-    findings: dict[str, Array] = field(default_factory=dict)
-    tested_on: str = "not recorded in the file"  # the plant that the findings are about
+    test_results: dict[str, Array] = field(default_factory=dict)
+    tested_on: str = "not recorded in the file"  # the plant that the test results are about
 
     is_fitted = True
 
@@ -78,7 +78,7 @@ class RefinedLaw(LawWrapper, kind="refined"):
         return base + graph.where(opening > _SHUT, corrected, 0)
 
     def truncate(self, degree: int) -> Law:
-        """The correction belongs to its own degree, so below that only the inner law is left."""
+        """The law of a degree. The correction belongs to its own degree, so below that only the inner law is left."""
         return self if degree == self.degree else self.inner.truncate(degree)
 
     @property
@@ -100,7 +100,7 @@ class RefinedLaw(LawWrapper, kind="refined"):
         if self.correction is not None:
             gate, weights = self.correction
             data |= {"gate_inner": gate.inner, "gate_outer": gate.outer, "gate_power": gate.power, **weights._asdict()}
-        return data | {f"report_{name}": values for name, values in self.findings.items()}
+        return data | {f"report_{name}": values for name, values in self.test_results.items()}
 
     @classmethod
     def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
@@ -109,13 +109,15 @@ class RefinedLaw(LawWrapper, kind="refined"):
             inner, outer = (checked_array(data[name], name, problem.size) for name in ("gate_inner", "gate_outer"))
             gate = Gate(inner, outer, arguments.as_degree(data["gate_power"], name="gate_power"))
             correction = gate, Weights(*(checked_array(data[name], name, None, None) for name in Weights._fields))
-        findings = {name.removeprefix("report_"): value for name, value in data.items() if name.startswith("report_")}
+        test_results = {
+            name.removeprefix("report_"): value for name, value in data.items() if name.startswith("report_")
+        }
         return cls(
             data["inner"],
             linear.K,
             arguments.as_degree(data["degree"]),
             correction,
-            findings,
+            test_results,
             str(data.get("tested_on", cls.tested_on)),
         )
 

@@ -21,66 +21,69 @@ from .._simulation.simulation import Simulation
 from .._tracing.user_function import collected_domain_errors
 from .guesses import Guess, guess_from_run, typical_sizes, with_guesses
 from .mesh import first_mesh
-from .paths import DOUBTFUL_COST, Found, is_near_rest
+from .paths import DOUBTFUL_COST, Solution, is_near_equilibrium
+from .problem import OptimalControlProblem
 from .rollouts import Rollouts
 from .search import checked_paths
-from .task import Task
 
 _POINTS_OF_RUN = 4000
 _CLEARLY_MORE = 1.05
 
 
-class Best(NamedTuple):
-    """The best that is known from one start."""
+class BestKnown(NamedTuple):
+    """The best result from one start: the solver's path, or a law's run."""
 
-    found: Found  # the solver's
+    solution: Solution  # the solver's
     law: int | None  # the number of the law whose run is better than that, if there is one
     is_solved: bool  # whether the solver found a local optimum, which no run beats by more than its error
 
 
-def may_compete(task: Task, law: Function, starts: Array, found: Sequence[Found]) -> bool:
+def may_compete(ocp: OptimalControlProblem, law: Function, starts: Array, found: Sequence[Solution]) -> bool:
     """Whether the law's runs are worth making. A rough run can show that one costs more than the path."""
-    costs = np.array([each.path.cost if each.path and not any(each.rank(task)[:2]) else np.inf for each in found])
+    costs = np.array([each.path.cost if each.path and not any(each.rank(ocp)[:2]) else np.inf for each in found])
     with np.errstate(all="ignore"), collected_domain_errors():
-        sizes = typical_sizes(task, starts)
-        runs = Rollouts(task, lambda times, states, runs: law(states), starts, sizes)
+        sizes = typical_sizes(ocp, starts)
+        runs = Rollouts(ocp, lambda times, states, runs: law(states), starts, sizes)
     return not (runs.running_costs > _CLEARLY_MORE * costs).all()
 
 
 def against_runs(
-    task: Task,
+    ocp: OptimalControlProblem,
     starts: Array,
-    found: Sequence[Found],
+    found: Sequence[Solution],
     simulations: Sequence[Simulation],
     results: Sequence[Results],
     tolerance: float,
     executor: Executor | None,
-) -> list[Best]:
-    """`results` are those of the `simulations` from these starts. They may last longer than the task."""
-    task, found = task.until(simulations[0].end if simulations else task.end), list(found)
+) -> list[BestKnown]:
+    """The best of the solver's path and the laws' runs, from each start.
+
+    `results` are those of the `simulations` from these starts, which may last longer than the problem.
+    """
+    ocp, found = ocp.until(simulations[0].end if simulations else ocp.end), list(found)
     slack = 1 + max(tolerance, DOUBTFUL_COST)
     laws = [_best_law(results, start) for start in range(len(found))]
     converged = [law is not None and results[law].outcomes[start] == CONVERGED for start, law in enumerate(laws)]
 
     def is_beaten(start: int, arrives: bool, cost: float) -> bool:
-        return found[start].rank(task) > (not arrives, False, slack * cost)
+        return found[start].rank(ocp) > (not arrives, False, slack * cost)
 
     # A run that seems to win is made again in full. What follows its end is charged too, as it is to a path.
     runs: dict[int, tuple[Guess, bool, float]] = {}
     for start, law in enumerate(laws):
         if law is not None and is_beaten(start, converged[start], results[law].costs[start]):
-            guess, final = _run_in_full(task, simulations[law], starts[:, start])
-            arrives = is_near_rest(task, starts[:, start], final)
-            runs[start] = guess, arrives, results[law].costs[start] + task.cost_to_go(final)[0]
+            guess, final = _run_in_full(ocp, simulations[law], starts[:, start])
+            arrives = is_near_equilibrium(ocp, starts[:, start], final)
+            runs[start] = guess, arrives, results[law].costs[start] + ocp.cost_to_go(final)[0]
 
     if again := [start for start, (_, arrives, cost) in runs.items() if is_beaten(start, arrives, cost)]:
         with np.errstate(all="ignore"), collected_domain_errors():
-            problems = with_guesses(task, task.loop.design.lqr().command, starts[:, again], 0)
-        problems = [
-            problem._replace(guesses=[runs[start][0]], must_arrive=False) for problem, start in zip(problems, again)
+            requests = with_guesses(ocp, ocp.loop.design.lqr().command, starts[:, again], 0)
+        requests = [
+            request._replace(guesses=[runs[start][0]], must_arrive=False) for request, start in zip(requests, again)
         ]
-        for start, other in zip(again, checked_paths(task, problems, tolerance, executor)):
-            found[start] = min(found[start], other, key=lambda each: each.rank(task))
+        for start, other in zip(again, checked_paths(ocp, requests, tolerance, executor)):
+            found[start] = min(found[start], other, key=lambda each: each.rank(ocp))
 
     best = []
     for start, (each, law) in enumerate(zip(found, laws)):
@@ -88,12 +91,12 @@ def against_runs(
         # Where the law is all but optimal, its run may be the cheaper by the mesh's error.
         is_cheaper = law is not None and each.path is not None and results[law].costs[start] < each.path.running_cost
         takes_run = has_lost or (is_cheaper and converged[start])
-        best.append(Best(each, law if takes_run else None, each.is_solved and not has_lost))
+        best.append(BestKnown(each, law if takes_run else None, each.is_solved and not has_lost))
     return best
 
 
 def _best_law(results: Sequence[Results], start: int) -> int | None:
-    """The cheapest that converged; or else the cheapest that ran to the end within the bounds."""
+    """The number of the cheapest law that converged; or else of the cheapest that ran to the end within the bounds."""
     ranks = [
         (each.outcomes[start] != CONVERGED, each.costs[start], law)
         for law, each in enumerate(results)
@@ -102,10 +105,10 @@ def _best_law(results: Sequence[Results], start: int) -> int | None:
     return min(ranks)[2] if ranks else None
 
 
-def _run_in_full(task: Task, simulation: Simulation, start: Array) -> tuple[Guess, Array]:
+def _run_in_full(ocp: OptimalControlProblem, simulation: Simulation, start: Array) -> tuple[Guess, Array]:
     """The law's run as a guess, and its last state."""
     loop = simulation.loop
     with silenced():  # Any trouble with this run has been met before.
-        run = run_one(Simulation.of(loop, first_mesh(task, _POINTS_OF_RUN), Scenario(), start), start)
+        run = run_one(Simulation.of(loop, first_mesh(ocp, _POINTS_OF_RUN), Scenario(), start), start)
     states = run.states - loop.xeq[:, None]
-    return guess_from_run(task, run.times, states, run.inputs - loop.ueq[:, None]), states[:, -1].copy()
+    return guess_from_run(ocp, run.times, states, run.inputs - loop.ueq[:, None]), states[:, -1].copy()

@@ -1,4 +1,4 @@
-"""Fitting the correction to inputs that are wanted at some states."""
+"""The correction's scaling, its loss on a training set, and the minimisation of that loss."""
 
 import math
 from dataclasses import replace
@@ -16,8 +16,8 @@ from .._laws.refined import Gate, RefinedLaw, Weights, express_features
 from .._runtime.locks import cached_property
 from .._runtime.threads import for_each
 from .network import Network
-from .task import Task
-from .wishes import Wishes
+from .problem import OptimalControlProblem
+from .training_set import TrainingSet
 
 # The gate is half open at this share of the region, and half shut at this many times the reach of the paths.
 _OPENS_AT, _SHUTS_AT = 0.1, 1.6
@@ -28,25 +28,27 @@ _POINTS_AT_ONCE = 2048
 
 
 class Correction:
-    """The family of laws that correct `plain`, with its scales taken from `examples` in a region of these `sizes`."""
+    """The family of laws that correct `uncorrected`, scaled for `examples` in a region of these `sizes`."""
 
-    def __init__(self, task: Task, plain: RefinedLaw, sizes: Array, examples: Wishes, width: int) -> None:
-        self._task, design = task, task.loop.design
-        self._plain = plain
-        is_judged = np.isin(np.arange(task.size), task.loop.tested_states)
+    def __init__(
+        self, ocp: OptimalControlProblem, uncorrected: RefinedLaw, sizes: Array, examples: TrainingSet, width: int
+    ) -> None:
+        self._ocp, design = ocp, ocp.loop.design
+        self._uncorrected = uncorrected
+        is_tested = np.isin(np.arange(ocp.size), ocp.loop.tested_states)
         reach = np.maximum(np.abs(examples.states).max(axis=1), sizes)
         power = max(math.ceil((design.degree + 1) / 2), 2)
-        self.gate = Gate(is_judged / (_OPENS_AT * sizes), is_judged / (_SHUTS_AT * reach), power)
-        self._parts = Function.of(self._express_parts, task.size)
-        self.network = Network(task.size + task.m, width, task.m)
+        self.gate = Gate(is_tested / (_OPENS_AT * sizes), is_tested / (_SHUTS_AT * reach), power)
+        self._parts = Function.of(self._express_parts, ocp.size)
+        self.network = Network(ocp.size + ocp.m, width, ocp.m)
 
         openings, _, features = self._split(self._parts(examples.states))
         # Runs that cost little have large weights, and must not set the scales alone.
-        shares = examples.weights * openings[0] ** 2 * np.sqrt(np.abs(task.cost_to_go(examples.states)[0]))
+        shares = examples.weights * openings[0] ** 2 * np.sqrt(np.abs(ocp.cost_to_go(examples.states)[0]))
         shares = shares / shares.sum()
         # Features are made uncorrelated and of size 1, as far as they vary at all.
         spread = np.sqrt(features**2 @ shares)
-        is_used = np.append(is_judged, np.ones(task.m, bool)) & (
+        is_used = np.append(is_tested, np.ones(ocp.m, bool)) & (
             spread > 1e-9 * np.append(sizes, np.abs(examples.inputs).max(axis=1))
         )
         to_unit = np.where(is_used, 1 / np.where(is_used, spread, 1), 0)
@@ -54,49 +56,55 @@ class Correction:
         variances, axes = np.linalg.eigh((unit * shares) @ unit.T)
         self._whitening = (axes / np.sqrt(np.abs(variances) + 0.05)) @ axes.T * to_unit
         # An output of 1 costs the same in each input, and about what the examples' inputs do.
-        self._output_cost = float(task.input_curvature @ examples.inputs**2 @ shares) / task.m or 1.0
-        self._output_sizes = np.sqrt(self._output_cost / task.input_curvature)
+        self._output_cost = float(ocp.input_hessian @ examples.inputs**2 @ shares) / ocp.m or 1.0
+        self._output_sizes = np.sqrt(self._output_cost / ocp.input_hessian)
 
     def law(self, weights: Array) -> RefinedLaw:
-        """With the scales folded into the weights."""
+        """The law with these weights, into which the scaling is folded."""
         first, second, last = (matrix.copy() for matrix in self.network.matrices(weights))
         count = len(self._whitening)
         first[:, :-1] = first[:, :-1] @ self._whitening
         last[:, -1 - count : -1] = last[:, -1 - count : -1] @ self._whitening
-        return replace(self._plain, correction=(self.gate, Weights(first, second, last * self._output_sizes[:, None])))
+        return replace(
+            self._uncorrected, correction=(self.gate, Weights(first, second, last * self._output_sizes[:, None]))
+        )
 
-    def importance(self, wishes: Wishes) -> Array:
-        """How much each matters to the fit. Errors are larger far out, in about the measure of the cost to go."""
-        return self._gate(wishes.states)[0] * np.sqrt(wishes.weights * np.abs(self._task.cost_to_go(wishes.states)[0]))
+    def importance(self, examples: TrainingSet) -> Array:
+        """The importance of each point to the fit. Errors grow with the distance, about as √(xᵀSx)."""
+        return self._gate(examples.states)[0] * np.sqrt(
+            examples.weights * np.abs(self._ocp.cost_to_go(examples.states)[0])
+        )
 
-    def misfit(self, wishes: Wishes) -> "Misfit":
-        openings, bases, features = self._split(self._parts(wishes.states))
+    def loss(self, examples: TrainingSet) -> "Loss":
+        openings, bases, features = self._split(self._parts(examples.states))
         sizes = self._output_sizes[:, None]
-        lower, upper = self._task.limits[:, :, None]
+        lower, upper = self._ocp.limits[:, :, None]
         # The command is clipped only on the side where that is what is wanted. On the other, it must come back.
-        at_lower, at_upper = wishes.inputs <= lower, wishes.inputs >= upper
-        margins = (_BEYOND_LIMIT if self._task.has_antiwindup else 0) * np.abs(wishes.inputs)
-        targets = np.select([at_lower, at_upper], [wishes.inputs - margins, wishes.inputs + margins], wishes.inputs)
+        at_lower, at_upper = examples.inputs <= lower, examples.inputs >= upper
+        margins = (_BEYOND_LIMIT if self._ocp.has_antiwindup else 0) * np.abs(examples.inputs)
+        targets = np.select(
+            [at_lower, at_upper], [examples.inputs - margins, examples.inputs + margins], examples.inputs
+        )
         floors, ceilings = np.where(at_lower, targets, -np.inf), np.where(at_upper, targets, np.inf)
         features = np.vstack([self._whitening @ features, np.ones(features.shape[1])])
         in_units = ((command - bases) / sizes for command in (targets, floors, ceilings))
-        columns = (features, openings, *in_units, self._output_cost * wishes.weights[None])
-        return Misfit(self.network, *(np.ascontiguousarray(rows.T, np.float32) for rows in columns))
+        columns = (features, openings, *in_units, self._output_cost * examples.weights[None])
+        return Loss(self.network, *(np.ascontiguousarray(rows.T, np.float32) for rows in columns))
 
     @cached_property
     def _gate(self) -> Function:
-        return Function.of(self.gate.express, self._task.size)
+        return Function.of(self.gate.express, self._ocp.size)
 
     def _express_parts(self, x: Expression) -> Expression:
-        base = self._plain.express(x)
-        return graph.concatenate([self.gate.express(x), base, express_features(x, base, self._plain.K)])
+        base = self._uncorrected.express(x)
+        return graph.concatenate([self.gate.express(x), base, express_features(x, base, self._uncorrected.K)])
 
     def _split(self, parts: Array) -> list[Array]:
-        return np.split(np.nan_to_num(parts, posinf=0, neginf=0), [1, 1 + self._task.m])
+        return np.split(np.nan_to_num(parts, posinf=0, neginf=0), [1, 1 + self._ocp.m])
 
 
-class Misfit(NamedTuple):
-    """The loss of a network against wishes: about the share by which it raises the cost. A row for each point."""
+class Loss(NamedTuple):
+    """The weighted squared error of a network, which is about the relative rise in cost. Each point is a row."""
 
     network: Network
     features: Array
@@ -112,7 +120,7 @@ class Misfit(NamedTuple):
         results = np.empty((len(parts), 1 + len(weights)))
 
         def add_part(number: int) -> None:
-            part = Misfit(self.network, *(field[parts[number]] for field in self[1:]))
+            part = Loss(self.network, *(field[parts[number]] for field in self[1:]))
             results[number, 0], results[number, 1:] = part.loss_at_once(weights)
 
         for_each(add_part, range(len(parts)), len(self.features) * len(weights))
@@ -120,34 +128,36 @@ class Misfit(NamedTuple):
         return float(totals[0]), totals[1:]
 
     def loss_at_once(self, weights: Array) -> tuple[float, Array]:
-        activity = self.network.run(weights, self.features)
-        commands = self.openings * activity.outputs
+        activations = self.network.run(weights, self.features)
+        commands = self.openings * activations.outputs
         clipped = np.clip(commands, self.floors, self.ceilings)
         errors = clipped - self.targets
-        pulls = 2 * self.weights * self.openings * errors * (clipped == commands)
-        return float((self.weights * errors**2).sum(dtype=float)), self.network.gradient(weights, activity, pulls)
+        cotangents = 2 * self.weights * self.openings * errors * (clipped == commands)
+        return float((self.weights * errors**2).sum(dtype=float)), self.network.gradient(
+            weights, activations, cotangents
+        )
 
-    def curvature(self, weights: Array, rng: np.random.Generator) -> Array:
+    def gauss_newton_matrix(self, weights: Array, rng: np.random.Generator) -> Array:
         """Half of the Gauss–Newton matrix, estimated from a sample of the points."""
         strengths = (self.weights * self.openings**2)[:, 0].astype(float)
         count = _POINTS_PER_WEIGHT * self.network.size
-        # By the root, so that dear runs, whose weights are small, are seen too.
+        # By the root, so that costly runs, whose weights are small, are seen too.
         chances = np.minimum(count * np.sqrt(strengths) / np.sqrt(strengths).sum(), 1)
         drawn = np.flatnonzero(rng.random(len(chances)) < chances)
         commands = self.openings[drawn] * self.network.run(weights, self.features[drawn]).outputs
         is_clipped = (commands < self.floors[drawn]) | (commands > self.ceilings[drawn])
         # Random signs let one row stand for all of a point's outputs.
-        pulls = rng.choice([-1.0, 1.0], commands.shape) * np.where(is_clipped, 0.3, 1)
-        pulls *= np.sqrt(strengths[drawn] / chances[drawn])[:, None]
-        return self.network.gram(weights, self.features[drawn], pulls.astype(np.float32))
+        cotangents = rng.choice([-1.0, 1.0], commands.shape) * np.where(is_clipped, 0.3, 1)
+        cotangents *= np.sqrt(strengths[drawn] / chances[drawn])[:, None]
+        return self.network.gram(weights, self.features[drawn], cotangents.astype(np.float32))
 
-    def descend(self, weights: Array, damping: float, iterations: int, curvature: Array) -> Array:
-        """Lower loss + damping·|change|² by L-BFGS, in coordinates in which this `curvature` is the identity."""
-        curvature = curvature.copy()
+    def descend(self, weights: Array, damping: float, iterations: int, gauss_newton_matrix: Array) -> Array:
+        """Weights that lower loss + damping·|change|², by L-BFGS with the Gauss–Newton matrix as preconditioner."""
+        gauss_newton_matrix = gauss_newton_matrix.copy()
         diagonal = np.diag_indices(len(weights))
         # Single precision resolves no less than this.
-        curvature[diagonal] += max(damping, 3e-6 * float(np.trace(curvature)) / 10)
-        root = scipy.linalg.cholesky(curvature.T, lower=True, overwrite_a=True, check_finite=False)
+        gauss_newton_matrix[diagonal] += max(damping, 3e-6 * float(np.trace(gauss_newton_matrix)) / 10)
+        root = scipy.linalg.cholesky(gauss_newton_matrix.T, lower=True, overwrite_a=True, check_finite=False)
         scale = np.sqrt(max(self(weights)[0], 1e-12))
 
         def change_for(coordinates: Array) -> Array:
@@ -156,8 +166,10 @@ class Misfit(NamedTuple):
         def objective(coordinates: Array) -> tuple[float, Array]:
             change = change_for(coordinates)
             loss, gradient = self(weights + change)
-            slope = scipy.linalg.blas.strsv(root, (gradient + 2 * damping * change).astype(np.float32), lower=1)
-            return (loss + damping * change @ change) / scale**2, slope.astype(float) / scale
+            in_coordinates = scipy.linalg.blas.strsv(
+                root, (gradient + 2 * damping * change).astype(np.float32), lower=1
+            )
+            return (loss + damping * change @ change) / scale**2, in_coordinates.astype(float) / scale
 
         options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-5}
         found = scipy.optimize.minimize(objective, np.zeros(len(weights)), jac=True, method="L-BFGS-B", options=options)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from .._algebra.arrays import Array
-from .task import Task
+from .problem import OptimalControlProblem
 
 # The three Radau points of an interval, as fractions of it, and their weights in an integral.
 POINTS = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
@@ -22,15 +22,15 @@ _BEFORE_STOP = 1e-9
 _JUMP = 0.2
 
 
-def slope_weights(fractions: Array) -> Array:
-    """[fraction, node]: the slope of the state there, over a unit interval, from its four values."""
+def differentiation_matrix(fractions: Array) -> Array:
+    """The matrix from a state's four values in a unit interval to its derivative at these fractions of the interval."""
     return polynomial.polyvander(fractions, 2) @ polynomial.polyder(_STATE_BASIS)
 
 
 class OptimalPath(NamedTuple):
     """A path on a mesh: its start, and its states and inputs at the points of each interval, in order.
 
-    In a task with steps, an interval is a step. Its one point has the input over it and the state after it.
+    In discrete time, an interval is a step. Its one point has the input over it and the state after it.
     """
 
     mesh: Array
@@ -75,86 +75,87 @@ class OptimalPath(NamedTuple):
             return np.column_stack([self.start, self.states[:, :-1]]), self.inputs, np.ones(self.inputs.shape[1])
         return self.states, self.inputs, np.outer(np.diff(self.mesh), WEIGHTS).ravel()
 
-    def defects(self, task: Task, sizes: Array) -> Array:
-        """For each interval, how far the path strays from the plant between its points, in units of `sizes`.
+    def defects(self, ocp: OptimalControlProblem, sizes: Array) -> Array:
+        """The residual of the dynamics between the points of each interval, in units of `sizes`.
 
-        Or how much of the whole cost its points miss, if that is more: a long interval can hide a quick move.
+        The share of the whole cost that the interval's quadrature misses is taken if it is larger, since a long
+        interval can hide a quick move.
         """
         lengths = np.diff(self.mesh)
         times = (self.mesh[:-1, None] + lengths[:, None] * _BETWEEN).ravel()
         states, inputs = self.at(times)
-        motion = task.motion(times[None], states, np.clip(inputs, *task.limits[:, :, None]))
-        motion = motion.reshape(len(motion), len(lengths), -1) * lengths[:, None]
-        strays = np.abs(self._nodes @ slope_weights(_BETWEEN).T - motion[:-1]) / sizes[:, None, None]
-        counted = task.motion(point_times(task, self.mesh)[None], self.states, self.inputs)[-1].reshape(-1, 3) @ WEIGHTS
-        missed = np.abs(motion[-1] @ _BETWEEN_WEIGHTS - counted * lengths) / (abs(self.cost) or 1)
+        dynamics = ocp.dynamics(times[None], states, np.clip(inputs, *ocp.limits[:, :, None]))
+        dynamics = dynamics.reshape(len(dynamics), len(lengths), -1) * lengths[:, None]
+        strays = np.abs(self._nodes @ differentiation_matrix(_BETWEEN).T - dynamics[:-1]) / sizes[:, None, None]
+        counted = ocp.dynamics(point_times(ocp, self.mesh)[None], self.states, self.inputs)[-1].reshape(-1, 3) @ WEIGHTS
+        missed = np.abs(dynamics[-1] @ _BETWEEN_WEIGHTS - counted * lengths) / (abs(self.cost) or 1)
         return np.nan_to_num(np.maximum(strays.max(axis=(0, 2)), missed), nan=1, posinf=1)
 
     @property
     def _nodes(self) -> Array:
-        """(size, intervals, 4)."""
+        """The states (size, intervals, 4) at the start of each interval and at its three points."""
         at_points = self.states.reshape(len(self.start), -1, 3)
         at_starts = np.column_stack([self.start, at_points[:, :-1, -1]])
         return np.concatenate([at_starts[..., None], at_points], axis=2)
 
 
-class Solution(NamedTuple):
+class ProgramResult(NamedTuple):
     """The result of one run of IPOPT."""
 
     path: OptimalPath
     penalty: float  # the part of its cost that is charged for leaving the cells of a piecewise program
-    # The derivative of the cost in `Task.motion` at each point. Their product is that point's Hamiltonian.
+    # The derivative of the cost in the dynamics at each point. Their product is that point's Hamiltonian.
     sensitivities: Array
 
 
 def snapped_to_limits(inputs: Array, limits: Array) -> Array:
-    """An interior-point method stops just short of a limit, and a parabola between its points may pass it."""
+    """The inputs, with any near a limit put on it. IPOPT stops just short, and interpolation may overshoot."""
     lower, upper = limits[:, :, None]
     slack = 1e-4 * np.minimum(upper - lower, np.abs(inputs).max(axis=1, keepdims=True))
     return np.select([inputs > upper - slack, inputs < lower + slack], [upper, lower], inputs)
 
 
-def point_times(task: Task, mesh: Array) -> Array:
-    if task.period:
+def point_times(ocp: OptimalControlProblem, mesh: Array) -> Array:
+    if ocp.period:
         return mesh[1:]
     return (mesh[:-1, None] + np.diff(mesh)[:, None] * POINTS).ravel()
 
 
-def decision_points(task: Task, mesh: Array, start: Array, states: Array) -> tuple[Array, Array]:
+def decision_points(ocp: OptimalControlProblem, mesh: Array, start: Array, states: Array) -> tuple[Array, Array]:
     """The times and the states at which a path's inputs are chosen."""
-    if task.period:
+    if ocp.period:
         return mesh[:-1], np.column_stack([start, states[:, :-1]])
-    return point_times(task, mesh), states
+    return point_times(ocp, mesh), states
 
 
-def first_mesh(task: Task, intervals: int) -> Array:
-    """Fine at first, where most happens, and wider and wider from there."""
-    if task.period:
-        return task.begin + task.period * np.arange(task.step_count + 1)
-    span, linear = task.end - task.begin, task.loop.design.linear
+def first_mesh(ocp: OptimalControlProblem, intervals: int) -> Array:
+    """An initial mesh, which is fine at the beginning, where most happens, and then grows coarser."""
+    if ocp.period:
+        return ocp.begin + ocp.period * np.arange(ocp.step_count + 1)
+    span, linear = ocp.end - ocp.begin, ocp.loop.design.linear
     # Up to about this time the intervals are even, and beyond it they grow in proportion to the time.
     knee = min(span / 20, 2 / np.median(np.abs(linear.continuous_poles)))
-    mesh = task.begin + knee * np.expm1(np.linspace(0, np.log1p(span / knee), intervals + 1))
-    mesh[-1] = task.end
+    mesh = ocp.begin + knee * np.expm1(np.linspace(0, np.log1p(span / knee), intervals + 1))
+    mesh[-1] = ocp.end
     return mesh
 
 
-def better_mesh(task: Task, mesh: Array, defects: Array, intervals: int) -> Array:
-    """One with about the same defect in each interval. A defect goes as the fourth power of the length."""
+def better_mesh(ocp: OptimalControlProblem, mesh: Array, defects: Array, intervals: int) -> Array:
+    """A mesh with about the same defect in each interval. A defect goes as the fourth power of the length."""
     shares = np.append(0, np.cumsum(defects**0.25))
     # Some intervals are spread as on the first mesh, so that no stretch is left bare if the path should change.
-    spread = first_mesh(task, intervals)
+    spread = first_mesh(ocp, intervals)
     times = np.union1d(mesh, spread)
     wanted = np.interp(times, mesh, shares / (shares[-1] or 1))
     wanted += _SPREAD * np.interp(times, spread, np.linspace(0, 1, len(spread)))
-    return through_stops(task, np.interp(np.linspace(0, wanted[-1], intervals + 1), wanted, times))
+    return through_stops(ocp, np.interp(np.linspace(0, wanted[-1], intervals + 1), wanted, times))
 
 
-def through_stops(task: Task, mesh: Array) -> Array:
-    """The mesh with an edge moved to each of the task's stops, so that no pulse can pass between its points."""
+def through_stops(ocp: OptimalControlProblem, mesh: Array) -> Array:
+    """The mesh with an edge moved to each of the problem's stops, so that no pulse can pass between its points."""
     mesh, is_free = mesh.copy(), np.arange(len(mesh)) % (len(mesh) - 1) > 0
     # An interval's last point is on its edge, and must see the plant as it is before a jump.
-    stops = task.stops - _BEFORE_STOP * np.diff(np.append(task.begin, task.stops))
+    stops = ocp.stops - _BEFORE_STOP * np.diff(np.append(ocp.begin, ocp.stops))
     for stop in stops[(stops > mesh[0]) & (stops < mesh[-1])][: len(mesh) // 2]:
         nearest = np.where(is_free, np.abs(mesh - stop), np.inf).argmin()
         mesh[nearest], is_free[nearest] = stop, False

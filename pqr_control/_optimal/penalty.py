@@ -1,25 +1,25 @@
-"""What keeps a law's own runs off the bounds while it is tuned."""
+"""The penalty that keeps a law's runs within the state bounds while it is tuned."""
 
 import numpy as np
 
 from .._algebra.arrays import Array
-from .task import Task
+from .problem import OptimalControlProblem
 
-# The fit's own bounds are nearer to rest than the user's by this share, since no fit is exact.
+# The fit's own bounds are nearer to the equilibrium than the user's by this share, since no fit is exact.
 BOUND_MARGIN = 0.02
 
 
 class BoundPenalty:
-    """A cost rate that starts at the task's bounds, and a margin farther out is about that of a typical run."""
+    """A running cost that is zero within the bounds, and about that of a typical run at one margin beyond them."""
 
-    def __init__(self, task: Task, sizes: Array, typical_cost: float) -> None:
-        self._lower, self._upper = task.bounds[:, :, None]
+    def __init__(self, ocp: OptimalControlProblem, sizes: Array, typical_cost: float) -> None:
+        self._lower, self._upper = ocp.bounds[:, :, None]
         self._least_margins = 0.1 * BOUND_MARGIN * sizes[:, None]
-        pace = np.median(np.abs(task.loop.design.linear.continuous_poles))
-        self._weight = typical_cost * (min(pace * task.period, 1) if task.period else pace)
+        characteristic_rate = np.median(np.abs(ocp.loop.design.linear.continuous_poles))
+        self._weight = typical_cost * (min(characteristic_rate * ocp.period, 1) if ocp.period else characteristic_rate)
 
     def __call__(self, states: Array) -> tuple[Array, Array]:
-        """Its value and its gradient."""
+        """The penalty and its gradient at each state."""
         nearest = np.clip(states, self._lower, self._upper)
         margins = np.maximum(BOUND_MARGIN * np.abs(nearest), self._least_margins)
         beyond = (states - nearest) / margins

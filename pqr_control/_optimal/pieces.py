@@ -34,32 +34,32 @@ class Assignment(NamedTuple):
 
 
 class Pieces:
-    """The smooth pieces of `motion`, a function of (t, state, u). `places` gives each switch's step its rows."""
+    """The smooth pieces of `dynamics`, a function of (t, state, u). `places` gives each switch's step its rows."""
 
-    def __init__(self, motion: Function, places: dict[int, slice]) -> None:
-        self._motion, self._places = motion, places
+    def __init__(self, dynamics: Function, places: dict[int, slice]) -> None:
+        self._dynamics, self._places = dynamics, places
         self.count = max(place.stop for place in places.values())
-        # From (t, state, u, cells) to the motion by the formulas of those cells, and then the switches' arguments.
-        self.motion = Function.of(self._express_piece, *motion.sizes, self.count)
-        self._arguments = Function.of(lambda *point: self._express(list(point), None)[1], *motion.sizes)
+        # From (t, state, u, cells) to the dynamics by the formulas of those cells, and then the switches' arguments.
+        self.dynamics = Function.of(self._express_piece, *dynamics.sizes, self.count)
+        self._arguments = Function.of(lambda *point: self._express(list(point), None)[1], *dynamics.sizes)
 
     @classmethod
-    def of(cls, motion: Function) -> "Pieces | None":
-        """None if it is smooth. A switch on time alone is no obstacle to Newton's method, and does not count."""
+    def of(cls, dynamics: Function) -> "Pieces | None":
+        """The pieces, or None for smooth dynamics. A switch on time alone does not hinder Newton's method."""
         places, count, moving = {}, 0, {1, 2}
-        for number, step in enumerate(motion.steps):
+        for number, step in enumerate(dynamics.steps):
             if not moving.isdisjoint(step.operands):
                 moving.add(number)
                 if step.operation in _SWITCHES:
                     places[number], count = slice(count, count + step.size), count + step.size
-        return cls(motion, places) if places else None
+        return cls(dynamics, places) if places else None
 
     def assign(self, times: Array, states: Array, inputs: Array) -> Assignment:
         """The cells that these points are in."""
         arguments = self._arguments(times[None], states, inputs)
         cells, lower, upper = np.zeros((3, *arguments.shape))
         for number, place in self._places.items():
-            step = self._motion.steps[number]
+            step = self._dynamics.steps[number]
             edges = np.concatenate([[-np.inf], step.data[1:-1] if step.operation == "interval" else [0], [np.inf]])
             found = np.searchsorted(
                 edges[1:-1], arguments[place], "left" if step.operation == "less_equal" else "right"
@@ -76,16 +76,16 @@ class Pieces:
         return Assignment(cells, arguments / sizes, lower / sizes, upper / sizes, sizes)
 
     def _express_piece(self, t: Expression, state: Expression, u: Expression, cells: Expression) -> Expression:
-        motion, arguments = self._express([t, state, u], cells)
-        if any(step.operation in _RESTRICTED for step in self._motion.steps):
+        dynamics, arguments = self._express([t, state, u], cells)
+        if any(step.operation in _RESTRICTED for step in self._dynamics.steps):
             # A cell's formula may have no value beyond its edge, as x^1.5 has none below zero.
-            motion = where(graph.apply("is_finite", motion), motion, self._motion.express(t, state, u))
-        return graph.concatenate([motion, where(graph.apply("is_finite", arguments), arguments, 0)])
+            dynamics = where(graph.apply("is_finite", dynamics), dynamics, self._dynamics.express(t, state, u))
+        return graph.concatenate([dynamics, where(graph.apply("is_finite", arguments), arguments, 0)])
 
     def _express(self, values: list[Expression], cells: Expression | None) -> tuple[Expression, Expression]:
-        """The motion and the switches' arguments: in the given cells, or else in whichever the point is."""
+        """The dynamics and the switches' arguments: in the given cells, or else in whichever the point is."""
         arguments = []
-        for number, step in enumerate(self._motion.steps[len(values) :], start=len(values)):
+        for number, step in enumerate(self._dynamics.steps[len(values) :], start=len(values)):
             operands = [values[operand] for operand in step.operands]
             if number in self._places:
                 arguments.append(operands[0] - operands[1] if len(operands) == 2 else operands[0])
@@ -93,7 +93,7 @@ class Pieces:
                 values.append(_in_cell(step, operands, cells[self._places[number]]))
             else:
                 values.append(rebuild(step, operands))
-        return values[self._motion.result], graph.concatenate(arguments)
+        return values[self._dynamics.result], graph.concatenate(arguments)
 
 
 def _in_cell(step: Step, operands: list[Expression], cell: Expression) -> Expression:

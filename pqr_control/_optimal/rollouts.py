@@ -15,7 +15,7 @@ from .._simulation.steppers.discrete_map import DiscreteMap
 from .._simulation.steppers.embedded import ErrorControl
 from .._simulation.steppers.runge_kutta import BOGACKI_SHAMPINE, RungeKutta
 from .._simulation.vector_field import VectorField
-from .task import Task
+from .problem import OptimalControlProblem
 
 # From times (k,), states (size, k) and the runs' numbers, to inputs within their limits.
 Policy = Callable[[Array, Array, Array], Array]
@@ -37,7 +37,7 @@ class _AcceptedStep(NamedTuple):
 
     runs: Array
     times: Array
-    lengths: Array  # or 1, in a task with steps
+    lengths: Array  # or 1, in discrete time
     states: Array  # at its start
     inputs: Array
     middles: Array  # the states that stand for it
@@ -61,9 +61,9 @@ class AdjointSamples(NamedTuple):
 
 @dataclass
 class _PolicyField(VectorField):
-    """A task's dynamics and cost under a policy, for the `runs` that go on."""
+    """The dynamics and the running cost under a policy, for the `runs` that go on."""
 
-    task: Task
+    ocp: OptimalControlProblem
     policy: Policy
     penalty: Penalty | None
     runs: Array
@@ -73,10 +73,10 @@ class _PolicyField(VectorField):
     def evaluate(self, t: Array, x: Array) -> tuple[Array, Array]:
         states = x[:-1]
         inputs = self.policy(t, states, self.runs)
-        values = self.task.motion(t[None], states, inputs)
+        values = self.ocp.dynamics(t[None], states, inputs)
         if self.penalty is not None:
             values[-1] += self.penalty(states)[0]
-        if self.task.period:  # The task gives the change over a step.
+        if self.ocp.period:  # The dynamics are the change over a step.
             values[:-1] += states
         return values, inputs
 
@@ -85,33 +85,35 @@ class _PolicyField(VectorField):
 class _RoughControl(ErrorControl):
     """Loose tolerances, against the `sizes` of the states and the cost that is still to go."""
 
-    task: Task
+    ocp: OptimalControlProblem
     sizes: Array
     shortest_step: float
     safety, most_growth = 0.85, 3.0
 
     def tolerance(self, x: Array) -> Array:
-        floors = np.vstack([self.sizes, self.task.cost_to_go(x[:-1])])
+        floors = np.vstack([self.sizes, self.ocp.cost_to_go(x[:-1])])
         return _TOLERANCE * (np.abs(x) + _NEAR * floors) + 1e-300
 
 
 class Rollouts:
-    """Runs from these starts, made at once. `sizes` are typical of the states."""
+    """A batch of runs of a policy from these starts. `sizes` are typical of the states."""
 
-    def __init__(self, task: Task, policy: Policy, starts: Array, sizes: Array, penalty: Penalty | None = None) -> None:
-        self._task, self._policy, self._penalty = task, policy, penalty
+    def __init__(
+        self, ocp: OptimalControlProblem, policy: Policy, starts: Array, sizes: Array, penalty: Penalty | None = None
+    ) -> None:
+        self._ocp, self._policy, self._penalty = ocp, policy, penalty
         count = starts.shape[1]
-        self._sizes = np.broadcast_to(sizes.reshape(task.size, -1), starts.shape)
+        self._sizes = np.broadcast_to(sizes.reshape(ocp.size, -1), starts.shape)
         self._steps: list[_AcceptedStep] = []
         self._points = np.vstack([starts, np.zeros(count)])
-        self._times = np.full(count, task.begin)
+        self._times = np.full(count, ocp.begin)
         self._peak_norms = np.zeros(count)
         self.has_arrived = np.zeros(count, bool)
         self.has_escaped = np.zeros(count, bool)
         self.has_left_bounds = np.zeros(count, bool)
         with np.errstate(all="ignore"):
             self._run()
-            self.costs = np.where(self.has_escaped, np.inf, self._points[-1] + task.cost_to_go(self._points[:-1])[0])
+            self.costs = np.where(self.has_escaped, np.inf, self._points[-1] + ocp.cost_to_go(self._points[:-1])[0])
 
     @property
     def is_lost(self) -> Array:
@@ -142,9 +144,9 @@ class Rollouts:
 
     def adjoint_samples(self, law_jacobian: Callable[[Array], Array]) -> AdjointSamples:
         """The gradient of the cost in the input of each step. `law_jacobian` gives that of the policy, row by row."""
-        size = self._task.size
+        size = self._ocp.size
         finals = np.where(self.has_escaped, 0, self._points[:-1])
-        costates = self._task.cost_to_go.jacobian(finals)[0]
+        costates = self._ocp.cost_to_go.jacobian(finals)[0]
         found = []
         with np.errstate(all="ignore"):
             for step, inputs, jacobians in self._steps_backward(law_jacobian):
@@ -153,7 +155,7 @@ class Rollouts:
                     return np.einsum("ijk,ik->jk", jacobians[:-1], costate) + jacobians[-1]
 
                 ahead = mean = costates[:, step.runs]
-                if not self._task.period:  # The costate's mean over the step, by Horner's rule to the method's order.
+                if not self._ocp.period:  # The costate's mean over the step, by Horner's rule to the method's order.
                     for order in 4, 3, 2:
                         mean = ahead + pulled_back(mean)[:size] / order
                 in_state, in_input = np.split(pulled_back(mean), [size])
@@ -169,32 +171,34 @@ class Rollouts:
             while waiting and sum(len(step.runs) for step in steps) < _JACOBIANS_AT_ONCE:
                 steps.append(waiting.pop())
             joined = _AcceptedStep(*(np.concatenate(field, axis=-1) for field in zip(*steps)))
-            times = joined.times if self._task.period else joined.times + joined.lengths / 2
+            times = joined.times if self._ocp.period else joined.times + joined.lengths / 2
             inputs = self._policy(times, joined.middles, joined.runs)
             jacobians = self._jacobians(times, joined.middles, inputs, law_jacobian) * joined.lengths
             ends = np.cumsum([len(step.runs) for step in steps[:-1]], dtype=int)
             yield from zip(steps, np.split(inputs, ends, axis=-1), np.split(jacobians, ends, axis=-1))
 
     def _jacobians(self, times: Array, states: Array, inputs: Array, law_jacobian: Callable[[Array], Array]) -> Array:
-        """The derivative of the motion in the state, with the loop closed, and then in u."""
-        task = self._task
-        jacobians = task.motion_slopes(times[None], np.vstack([states, inputs])).reshape(task.size + 1, -1, len(times))
-        gains = law_jacobian(states).reshape(task.m, task.size, -1)
-        jacobians[:, : task.size] += np.einsum("imk,mjk->ijk", jacobians[:, task.size :], gains)
+        """The Jacobian of the dynamics in the state, with the loop closed, and then in u."""
+        ocp = self._ocp
+        jacobians = ocp.dynamics_jacobian(times[None], np.vstack([states, inputs])).reshape(
+            ocp.size + 1, -1, len(times)
+        )
+        gains = law_jacobian(states).reshape(ocp.m, ocp.size, -1)
+        jacobians[:, : ocp.size] += np.einsum("imk,mjk->ijk", jacobians[:, ocp.size :], gains)
         if self._penalty is not None:
-            jacobians[-1, : task.size] += self._penalty(states)[1]
+            jacobians[-1, : ocp.size] += self._penalty(states)[1]
         return jacobians
 
     def _run(self) -> None:
-        task, runs = self._task, np.arange(len(self._times))
-        first_step = task.period or 0.1 / task.loop.linear.fastest_rate
-        shortest = 0 if task.period else 1e-9 * min(task.end - task.begin, 1e3 * task.time_constant)
+        ocp, runs = self._ocp, np.arange(len(self._times))
+        first_step = ocp.period or 0.1 / ocp.loop.linear.fastest_rate
+        shortest = 0 if ocp.period else 1e-9 * min(ocp.end - ocp.begin, 1e3 * ocp.time_constant)
         state = StepState(self._times.copy(), self._points.copy(), np.full(len(runs), first_step))
-        for _ in range(task.step_count if task.period else _MOST_STEPS):
-            end = state.t + task.period if task.period else np.array(task.end)
-            control = _RoughControl(task, self._sizes[:, runs], shortest)
-            stepper: Stepper[VectorField] = DiscreteMap() if task.period else RungeKutta(BOGACKI_SHAMPINE, control)
-            trial = stepper.step(_PolicyField(task, self._policy, self._penalty, runs, end), state)
+        for _ in range(ocp.step_count if ocp.period else _MOST_STEPS):
+            end = state.t + ocp.period if ocp.period else np.array(ocp.end)
+            control = _RoughControl(ocp, self._sizes[:, runs], shortest)
+            stepper: Stepper[VectorField] = DiscreteMap() if ocp.period else RungeKutta(BOGACKI_SHAMPINE, control)
+            trial = stepper.step(_PolicyField(ocp, self._policy, self._penalty, runs, end), state)
             self._keep(trial, runs)
             goes_on = self._review(runs) & (trial.end.h > shortest)
             if not goes_on.any():
@@ -206,8 +210,8 @@ class Rollouts:
         start, end = trial.start, trial.end
         assert start.u is not None
         self._times[runs], self._points[:, runs] = end.t, end.x
-        lengths = np.ones(len(runs)) if self._task.period else end.t - start.t
-        if self._task.period and trial.failures is not None:
+        lengths = np.ones(len(runs)) if self._ocp.period else end.t - start.t
+        if self._ocp.period and trial.failures is not None:
             self.has_escaped[runs] |= trial.failures == NOT_FINITE
         step = _AcceptedStep(runs, start.t, lengths, start.x[:-1], start.u, trial.dense(_MIDDLE)[:-1, 0])
         if lengths.all():
@@ -217,19 +221,19 @@ class Rollouts:
 
     def _review(self, runs: Array) -> Array:
         """Note how each run stands, and return which go on."""
-        task, tested_states = self._task, self._task.loop.tested_states
+        ocp, tested_states = self._ocp, self._ocp.loop.tested_states
         states, spent = self._points[:-1, runs], self._points[-1, runs]
         distance = np.abs(states / self._sizes[:, runs])[tested_states].max(axis=0)
-        is_at_end = self._times[runs] >= task.end - 1e-9 * (task.end - task.begin)
-        is_cheap = task.cost_to_go(states)[0] <= _COST_LEFT * spent
+        is_at_end = self._times[runs] >= ocp.end - 1e-9 * (ocp.end - ocp.begin)
+        is_cheap = ocp.cost_to_go(states)[0] <= _COST_LEFT * spent
         self.has_escaped[runs] |= ~(distance < _ESCAPED)
         has_arrived = (distance < _NEAR) & (is_cheap | is_at_end)
-        if task.has_integrators:
+        if ocp.has_integrators:
             # An integrator may unwind for far longer. At the final time only the plant counts, as for an optimal path.
-            norms = task.loop.squared_norm(states)
+            norms = ocp.loop.squared_norm(states)
             self._peak_norms[runs] = np.maximum(self._peak_norms[runs], norms)
             has_arrived |= is_at_end & (norms <= _NEAR**2 * self._peak_norms[runs])
         self.has_arrived[runs] = has_arrived & ~self.has_escaped[runs]
-        lower, upper = task.bounds[:, :, None]
+        lower, upper = ocp.bounds[:, :, None]
         self.has_left_bounds[runs] |= ((states < lower) | (states > upper)).any(axis=0)
         return ~(self.has_escaped[runs] | self.has_arrived[runs] | is_at_end)

@@ -17,25 +17,25 @@ from .._simulation.scenario import Scenario
 from .._simulation.simulation import Simulation
 from .._simulation.speedup import CHECKED_POINTS, verified, with_traced_plant
 from .._tracing.user_function import Points, collected_domain_errors, join_points, sample_points
-from .guesses import Start, add_runs_of, with_guesses
+from .guesses import PathRequest, add_runs_of, with_guesses
 from .mesh import OptimalPath, decision_points
-from .paths import Found, best_paths
-from .task import Task
+from .paths import Solution, best_paths
+from .problem import OptimalControlProblem
 
 
-def traced_task(loop: ClosedLoop, times: Array, bounds: Array | None, starts: Array) -> Task:
-    """The loop's task, on the trace of its plant if that holds from these starts."""
+def traced_problem(loop: ClosedLoop, times: Array, bounds: Array | None, starts: Array) -> OptimalControlProblem:
+    """The loop's optimal control problem, on the trace of its plant if that holds from these starts."""
     [quick] = with_traced_plant([loop], [starts], times)
-    task = Task.of(quick, times, bounds, starts)
-    if task.period or not quick.plant.may_depend_on_time:
-        return task
+    ocp = OptimalControlProblem.of(quick, times, bounds, starts)
+    if ocp.period or not quick.plant.may_depend_on_time:
+        return ocp
     with np.errstate(all="ignore"), collected_domain_errors():
         simulation = Simulation.of(quick, times, Scenario(), typical_start(starts))
         stops = np.concatenate([simulation.time_dependence.stops, simulation.time_dependence.changes.ends])
-    return replace(task, stops=np.unique(stops))
+    return replace(ocp, stops=np.unique(stops))
 
 
-def steady_design(design: Design) -> Design:
+def guarded_design(design: Design) -> Design:
     """The design, with a guard unless it is safe far out already."""
     if isinstance(design.core, RefinedLaw) or design.is_guarded:
         return design
@@ -43,48 +43,50 @@ def steady_design(design: Design) -> Design:
 
 
 def search(
-    task: Task,
+    ocp: OptimalControlProblem,
     laws: Sequence[Function],
     starts: Array,
-    detours: int,
+    extra_guesses: int,
     tolerance: float,
     executor: Executor | None,
     is_thorough: bool = False,
-) -> list[Found]:
-    """The guesses are the runs of all the laws, and detours from those of the first.
+) -> list[Solution]:
+    """The solution from each start, with the runs of all the laws as guesses, and multistart guesses from the first.
 
-    Shorter horizons are tried where those lead to no path; or if it `is_thorough`, wherever the first law is lost.
-    A thorough search also gives the best path where none reaches the equilibrium.
+    Shorter horizons are tried where those lead to no path; or if it `is_thorough`, wherever the first law is lost. A
+    thorough search also gives the best path where none reaches the equilibrium.
     """
     with np.errstate(all="ignore"), collected_domain_errors():
-        problems = with_guesses(task, laws[0], starts, detours)
+        requests = with_guesses(ocp, laws[0], starts, extra_guesses)
         for law in laws[1:]:
-            add_runs_of(task, law, problems)
-    problems = [
-        problem._replace(
-            tries_horizons="always" if is_thorough and problem.nearness < 1 else "if needed",
+            add_runs_of(ocp, law, requests)
+    requests = [
+        request._replace(
+            tries_horizons="always" if is_thorough and request.arriving_fraction < 1 else "if needed",
             must_arrive=not is_thorough,
         )
-        for problem in problems
+        for request in requests
     ]
-    return checked_paths(task, problems, tolerance, executor)
+    return checked_paths(ocp, requests, tolerance, executor)
 
 
-def checked_paths(task: Task, problems: Sequence[Start], tolerance: float, executor: Executor | None) -> list[Found]:
+def checked_paths(
+    ocp: OptimalControlProblem, requests: Sequence[PathRequest], tolerance: float, executor: Executor | None
+) -> list[Solution]:
     """The best paths, solved again with plain calls of the plant if its trace turns out to be wrong along them."""
-    found = best_paths(task, problems, tolerance, executor)
+    found = best_paths(ocp, requests, tolerance, executor)
 
-    def on_plain_calls(plant: Plant) -> list[Found]:
-        starts = np.column_stack([problem.state for problem in problems])
-        plain = Task.of(task.loop.with_plant(plant), np.array([task.begin, task.end]), task.bounds, starts)
-        return best_paths(replace(plain, stops=task.stops), problems, tolerance, executor)
+    def on_plain_calls(plant: Plant) -> list[Solution]:
+        starts = np.column_stack([request.state for request in requests])
+        plain = OptimalControlProblem.of(ocp.loop.with_plant(plant), np.array([ocp.begin, ocp.end]), ocp.bounds, starts)
+        return best_paths(replace(plain, stops=ocp.stops), requests, tolerance, executor)
 
     # An optimal path may go where no law does, and so where the trace has not been checked.
-    visited = [_points_of(task, each.path) for each in found if each.path is not None]
+    visited = [_points_of(ocp, each.path) for each in found if each.path is not None]
     checked = [sample_points(join_points(visited), CHECKED_POINTS)] if visited else []
-    return verified(found, task.loop.plant, checked, on_plain_calls)
+    return verified(found, ocp.loop.plant, checked, on_plain_calls)
 
 
-def _points_of(task: Task, path: OptimalPath) -> Points:
-    times, states = decision_points(task, path.mesh, path.start, path.states)
-    return times[None], *task.loop.in_plant_coordinates(states[: task.loop.n], path.inputs, None)
+def _points_of(ocp: OptimalControlProblem, path: OptimalPath) -> Points:
+    times, states = decision_points(ocp, path.mesh, path.start, path.states)
+    return times[None], *ocp.loop.in_plant_coordinates(states[: ocp.loop.n], path.inputs, None)

@@ -1,4 +1,4 @@
-"""A task on a mesh, as a nonlinear program for IPOPT. Import it only once CasADi is known to be installed."""
+"""The optimal control problem on a mesh, as a nonlinear program for IPOPT. Importing this file needs CasADi."""
 
 from typing import Any
 
@@ -9,10 +9,10 @@ from .._algebra.arrays import Array
 from .._expression.function import Function
 from .._expression.in_casadi import casadi_function
 from . import mesh as radau
-from .called_motion import CalledMotion
+from .callback import DynamicsCallback
 from .guesses import Scales
-from .mesh import OptimalPath, Solution
-from .task import Task
+from .mesh import OptimalPath, ProgramResult
+from .problem import OptimalControlProblem
 
 _OPTIONS: dict[str, Any] = {
     "print_time": False,
@@ -49,20 +49,20 @@ def _in_casadi(function: Function) -> Any:
 
 
 class Program:
-    """It serves any start, any bounds, and any mesh of this many intervals.
+    """The nonlinear program for any start, any bounds, and any mesh of this many intervals.
 
     If it `is_piecewise`, each point keeps to the formulas of the cells that it is assigned. Each switch then has one
     more unknown at each point, which is bounded by the cell, and its distance from the switch's argument is penalised.
     """
 
-    def __init__(self, task: Task, intervals: int, is_piecewise: bool) -> None:
-        self._pieces = task.pieces if is_piecewise else None
-        size, m = task.size, task.m
-        count = intervals if task.period else 3 * intervals
+    def __init__(self, ocp: OptimalControlProblem, intervals: int, is_piecewise: bool) -> None:
+        self._pieces = ocp.pieces if is_piecewise else None
+        size, m = ocp.size, ocp.m
+        count = intervals if ocp.period else 3 * intervals
         # The barrier adds the same error for each point, so the cost must weigh more where there are more.
         self._weight = max(count / 30, 1) ** 1.5
-        is_traced = task.loop.plant.is_vectorized
-        self._called = None if is_traced else CalledMotion(task, count)
+        is_traced = ocp.loop.plant.is_vectorized
+        self._callback = None if is_traced else DynamicsCallback(ocp, count)
         nswitches = self._pieces.count if self._pieces else 0
 
         unknowns = casadi.MX.sym("unknowns", size + m + nswitches, count)
@@ -72,27 +72,27 @@ class Program:
         states = unknowns[:size, :] * casadi.repmat(state_sizes, 1, count)
         inputs = unknowns[size : size + m, :] * casadi.repmat(input_sizes, 1, count)
 
-        # The motion is wanted at the start of each step, or at each collocation point.
-        if task.period:
+        # The dynamics are needed at the start of each step, or at each collocation point.
+        if ocp.period:
             points = mesh[:-1].T, casadi.horzcat(start, states[:, :-1]), inputs
         else:
             times = casadi.repmat(mesh[:-1].T, 3, 1) + casadi.DM(radau.POINTS) @ casadi.diff(mesh).T
             points = casadi.vec(times).T, states, inputs
         penalty = 0
         if self._pieces is None:
-            motion = (self._called or _in_casadi(task.motion).map(count))(*points)
+            dynamics = (self._callback or _in_casadi(ocp.dynamics).map(count))(*points)
         else:
             cells, sizes = casadi.MX.sym("cells", nswitches, count), casadi.MX.sym("sizes", nswitches)
             stiffness = casadi.MX.sym("stiffness")
             parameters += [casadi.vec(cells), sizes, stiffness]
-            piece = _in_casadi(self._pieces.motion).map(count)(*points, cells)
-            motion, arguments = piece[: size + 1, :], piece[size + 1 :, :] / casadi.repmat(sizes, 1, count)
+            piece = _in_casadi(self._pieces.dynamics).map(count)(*points, cells)
+            dynamics, arguments = piece[: size + 1, :], piece[size + 1 :, :] / casadi.repmat(sizes, 1, count)
             penalty = stiffness / count * casadi.sumsqr(arguments - unknowns[size + m :, :])
-        if task.period:
-            defects, running_cost = states - points[1] - motion[:-1, :], casadi.sum2(motion[-1, :])
+        if ocp.period:
+            defects, running_cost = states - points[1] - dynamics[:-1, :], casadi.sum2(dynamics[-1, :])
         else:
-            defects, running_cost = _collocation(start, states, motion, mesh)
-        cost_to_go = _in_casadi(task.cost_to_go)(states[:, -1])
+            defects, running_cost = _collocation(start, states, dynamics, mesh)
+        cost_to_go = _in_casadi(ocp.cost_to_go)(states[:, -1])
 
         program = {
             "x": casadi.vec(unknowns),
@@ -103,71 +103,73 @@ class Program:
         if is_piecewise:
             self._penalty = casadi.Function("penalty", [program["x"], program["p"]], [penalty])
         options = _OPTIONS | {"expand": is_traced}
-        if task.pieces and not is_piecewise:
+        if ocp.pieces and not is_piecewise:
             options["ipopt.max_iter"] = _ITERATIONS_AT_KINKS
         self._solver = casadi.nlpsol("path", "ipopt", program, options)
 
     def solve(
         self,
-        task: Task,
+        ocp: OptimalControlProblem,
         start: Array,
         mesh: Array,
         states: Array,
         inputs: Array,
         scales: Scales,
         stiffness: float = 0.0,
-    ) -> Solution | None:
+    ) -> ProgramResult | None:
         """The locally optimal path near a guess at the points of the mesh, or None if IPOPT finds none.
 
         A piecewise program assigns the guess's cells. `stiffness` weighs the penalty.
         """
         count = states.shape[1]
         units = np.concatenate([scales.states, scales.inputs])
-        lower, upper = np.repeat((np.hstack([task.bounds, task.limits]) / units)[..., None], count, axis=2)
+        lower, upper = np.repeat((np.hstack([ocp.bounds, ocp.limits]) / units)[..., None], count, axis=2)
         guess = np.clip(np.vstack([states, inputs]) / units[:, None], lower, upper)
         parameters = [start, mesh, units, np.array([scales.cost])]
         if self._pieces is not None:
-            clipped = np.clip(inputs, *task.limits[:, :, None])
-            assigned = self._pieces.assign(*radau.decision_points(task, mesh, start, states), clipped)
+            clipped = np.clip(inputs, *ocp.limits[:, :, None])
+            assigned = self._pieces.assign(*radau.decision_points(ocp, mesh, start, states), clipped)
             guess = np.vstack([guess, assigned.arguments])
             lower, upper = np.vstack([lower, assigned.lower]), np.vstack([upper, assigned.upper])
             parameters += [assigned.cells.T.ravel(), assigned.sizes.ravel(), np.array([stiffness])]
 
-        if self._called is not None:
-            self._called.sizes, self._called.error = units, None
+        if self._callback is not None:
+            self._callback.sizes, self._callback.error = units, None
         found = self._solver(
             x0=guess.T.ravel(), p=np.concatenate(parameters), lbx=lower.T.ravel(), ubx=upper.T.ravel(), lbg=0, ubg=0
         )
-        if self._called is not None and self._called.error is not None:
-            raise self._called.error
+        if self._callback is not None and self._callback.error is not None:
+            raise self._callback.error
         outcome = self._solver.stats()
         if outcome["return_status"] == "NonIpopt_Exception_Thrown":  # CasADi catches Ctrl-C, and reports it so.
             raise KeyboardInterrupt
         if not outcome["success"]:
             return None
-        states, inputs = np.split((found["x"].full().reshape(count, -1)[:, : len(units)] * units).T, [task.size])
+        states, inputs = np.split((found["x"].full().reshape(count, -1)[:, : len(units)] * units).T, [ocp.size])
         cost = float(found["f"]) * scales.cost / self._weight
-        running_cost = cost - task.cost_to_go(states[:, -1].copy())[0]
-        path = OptimalPath(mesh, start, states, inputs, running_cost, cost, task.pieces is not None)
+        running_cost = cost - ocp.cost_to_go(states[:, -1].copy())[0]
+        path = OptimalPath(mesh, start, states, inputs, running_cost, cost, ocp.pieces is not None)
         penalty = float(self._penalty(found["x"], np.concatenate(parameters))) if self._pieces else 0.0
 
         # The multipliers of the defects are the costates, but for the scaling and the quadrature's weights.
         costates = -found["lam_g"].full().reshape(count, -1).T / scales.states[:, None] * scales.cost / self._weight
         sensitivities = np.vstack([costates, np.ones(count)])
-        if not task.period:
+        if not ocp.period:
             sensitivities[-1] = np.tile(radau.WEIGHTS, len(mesh) - 1)
             sensitivities *= np.repeat(np.diff(mesh), 3)
-        return Solution(path, penalty * scales.cost, sensitivities)
+        return ProgramResult(path, penalty * scales.cost, sensitivities)
 
 
-def _collocation(start: Any, states: Any, motion: Any, mesh: Any) -> tuple[Any, Any]:
+def _collocation(start: Any, states: Any, dynamics: Any, mesh: Any) -> tuple[Any, Any]:
     """The defects at the collocation points, and the integral of the running cost."""
     intervals = mesh.numel() - 1
     per_point = casadi.vec(casadi.repmat(casadi.diff(mesh).T, 3, 1)).T
-    # The slope at each point, from the interval's first state and its three points.
-    slopes = casadi.DM(3 * intervals + 1, 3 * intervals)
-    of_interval = casadi.DM(radau.slope_weights(radau.POINTS).T)
+    # The state's derivative at each point, from the interval's first state and its three points.
+    differentiation = casadi.DM(3 * intervals + 1, 3 * intervals)
+    of_interval = casadi.DM(radau.differentiation_matrix(radau.POINTS).T)
     for first in range(0, 3 * intervals, 3):
-        slopes[first : first + 4, first : first + 3] = of_interval
-    defects = casadi.horzcat(start, states) @ slopes - motion[:-1, :] * casadi.repmat(per_point, start.numel(), 1)
-    return defects, casadi.sum2(motion[-1, :] * per_point * np.tile(radau.WEIGHTS, intervals)[None])
+        differentiation[first : first + 4, first : first + 3] = of_interval
+    defects = casadi.horzcat(start, states) @ differentiation - dynamics[:-1, :] * casadi.repmat(
+        per_point, start.numel(), 1
+    )
+    return defects, casadi.sum2(dynamics[-1, :] * per_point * np.tile(radau.WEIGHTS, intervals)[None])

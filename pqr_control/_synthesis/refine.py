@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from .._algebra.arrays import Array
 from .._controllers.controller import Controller, RefinedController, derived, design_of, loop_of
 from .._laws.guarded import GuardedLaw
+from .._optimal.evaluation import evaluate, series_within
 from .._optimal.paths import require_casadi
-from .._optimal.search import traced_task
+from .._optimal.search import traced_problem
 from .._optimal.training import FULL_EFFORT, LIGHT_EFFORT, Training
-from .._optimal.trial import series_within, tested
 from .._problem import arguments
 from .._problem.plant_choice import for_plant
 from .._problem.refusals import refuse
@@ -83,7 +83,7 @@ def refine(
     Raises
     ------
     ValueError
-        If no start in the region can be brought to rest, or the plant has more than 40 states.
+        If no start in the region can be brought to the equilibrium, or the plant has more than 40 states.
 
     See Also
     --------
@@ -131,19 +131,19 @@ def refine(
     for_fit, for_test = np.random.default_rng(arguments.random_generator(seed).integers(2**63)).spawn(2)
     test_starts = _starts_within(region, limits, FULL_EFFORT.test_starts, for_test)
 
-    task = traced_task(loop, times, limits, region.sample_for_fit(200, for_fit))
-    is_traced = task.loop.plant.is_vectorized
+    ocp = traced_problem(loop, times, limits, region.sample_for_fit(200, for_fit))
+    is_traced = ocp.loop.plant.is_vectorized
     effort = FULL_EFFORT if is_traced else LIGHT_EFFORT
     inner = GuardedLaw(series_within(design), design.problem, design.linear, design.degree, max_gain=1.0)
     with progress.bar("refine"):
         # With threads of our own, the rounding does not depend on their number. The user's plant keeps BLAS's.
         with own_threads() if is_traced else nullcontext(), np.errstate(all="ignore"), collected_domain_errors():
-            training = Training(task, inner, region, effort, for_fit, executor)
+            training = Training(ocp, inner, region, effort, for_fit, executor)
             with progress.stage(0.85):
                 fitted = training.run()
         starts = test_starts[:, : effort.test_starts]
         with progress.stage(0.15):
-            law = tested(task, whole, fitted, starts, limits, training.detours, executor)
+            law = evaluate(ocp, whole, fitted, starts, limits, training.extra_guesses, executor)
     problem = design.problem if plant is None and not params else for_plant(design.problem, loop.plant)
     refined = design.with_problem(replace(problem, region=region, bounds=limits))
     law = replace(law, tested_on=loop.plant.title)
@@ -168,7 +168,7 @@ def _region(loop: ClosedLoop, box: Any, radius: Any, x0: Any) -> Region:
 
 
 def _starts_within(region: Region, bounds: Array | None, count: int, rng: np.random.Generator) -> Array:
-    """A start outside the bounds is lost before it begins, and would say nothing."""
+    """Random starts in the region and within the bounds. One outside them would be lost before it began."""
     if bounds is None:
         return region.sample(count, rng)
     starts = region.sample(_TRIES_FOR_STARTS * count, rng)

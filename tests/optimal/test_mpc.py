@@ -61,11 +61,11 @@ def test_casadi_gives_the_same_values_and_slopes():
     for function, x in [*cases, (shipped, points[:2] + np.c_[[4, 9]])]:
         converted, symbol = to_casadi(function), casadi.MX.sym("x", len(x))
         assert_close(converted(x).full(), np.atleast_2d(function(x)), 1e-12)
-        slopes = casadi.Function("slopes", [symbol], [casadi.jacobian(converted(symbol), symbol)])
+        jacobian = casadi.Function("jacobian", [symbol], [casadi.jacobian(converted(symbol), symbol)])
         for point in x.T[::5, :, None]:
             steps = 1e-6 * np.eye(len(x))
             differences = np.atleast_2d(function(point + steps) - function(point - steps)) / 2e-6
-            np.testing.assert_allclose(slopes(point).full(), differences, rtol=1e-5, atol=1e-7)
+            np.testing.assert_allclose(jacobian(point).full(), differences, rtol=1e-5, atol=1e-7)
 
 
 def test_a_controller_with_states_in_casadi():

@@ -93,7 +93,7 @@ def test_a_start_that_cannot_be_saved():
 
 
 def test_a_path_that_first_waits_and_that_the_plant_can_follow():
-    """From here Lorenz's own flow comes near rest, so the best path is far from any that the series suggests."""
+    """From here Lorenz's own flow comes near the origin, so the best path is far from any that the series suggests."""
     x0, times = [-15, -10, 15], np.linspace(0, 4, 4001)
     response = optimal_response(lorenz(3), times, x0)
     assert response.cost < 0.5 * closed_loop_response(lorenz(3), 4, x0).cost

@@ -38,7 +38,7 @@ pytestmark = pytest.mark.slow
 
 # A pendulum of 2 g on 3 cm, held at 30° from upright by a motor of 0.9 mN·m, with its speed in degrees a second.
 DEGREES, INERTIA, WEIGHT = 180 / np.pi, 1.8e-6, 5.9e-4
-REST, HOLDING = np.array([np.pi / 6, 0]), -WEIGHT / 2
+XEQ, HOLDING = np.array([np.pi / 6, 0]), -WEIGHT / 2
 PENDULUM = ct.nlsys(
     lambda t, x, u, params: [x[1] / DEGREES, DEGREES * (WEIGHT * np.sin(x[0]) + u[0]) / INERTIA],
     states=["angle", "speed"],
@@ -55,7 +55,7 @@ def little_effort(monkeypatch):
 
 
 def series():
-    model = from_nlsys(PENDULUM, REST, HOLDING, degree=3)
+    model = from_nlsys(PENDULUM, XEQ, HOLDING, degree=3)
     return limit(pqr(model, np.diag([1, 1e-6]), 1e8, name="hold").absolute(), -9e-4, 9e-4)
 
 
@@ -113,13 +113,13 @@ def test_the_report_prints_and_plots():
     assert "OUT OF DATE" not in str(report) and "OUT OF DATE" in str(limit(refined_pendulum(), -5e-4, 9e-4).report)
 
 
-def test_it_keeps_the_names_the_rest_point_and_the_taylor_terms():
+def test_it_keeps_the_names_the_equilibrium_and_the_taylor_terms():
     refined, given = refined_pendulum(), series()
     assert type(refined) is RefinedController and "refined" in str(refined) and not hasattr(refined, "law")
     assert (refined.name, refined.input_labels, refined.output_labels) == ("hold", ["angle", "speed"], ["torque"])
-    assert refined(REST).item() == HOLDING and np.array_equal(refined.limits, given.limits)
+    assert refined(XEQ).item() == HOLDING and np.array_equal(refined.limits, given.limits)
     for ray in BOX * [[1, 1], [1, -1], [0, 1]]:
-        far, near = (abs(refined(REST + size * ray) - given(REST + size * ray)).item() for size in (4e-3, 2e-3))
+        far, near = (abs(refined(XEQ + size * ray) - given(XEQ + size * ray)).item() for size in (4e-3, 2e-3))
         assert 0 < near <= far / 2**3.8
 
 
@@ -134,9 +134,7 @@ def test_it_is_within_its_limits_and_the_guarded_series_far_out():
 
 def test_files_pickles_c_and_casadi(tmp_path):
     refined = refined_pendulum()
-    points = REST[:, None] + np.random.default_rng(0).standard_normal((2, 60)) * BOX[:, None] * np.geomspace(
-        1e-3, 9, 60
-    )
+    points = XEQ[:, None] + np.random.default_rng(0).standard_normal((2, 60)) * BOX[:, None] * np.geomspace(1e-3, 9, 60)
     save(refined, tmp_path / "refined.pqr")
     for twin in load(tmp_path / "refined.pqr"), pickle.loads(pickle.dumps(refined)):
         assert type(twin) is RefinedController and np.array_equal(twin(points), refined(points))
@@ -151,14 +149,14 @@ def test_files_pickles_c_and_casadi(tmp_path):
 
 
 def test_it_works_with_the_other_calls():
-    refined, x0 = refined_pendulum(), np.add(REST, [1.2, 0])
+    refined, x0 = refined_pendulum(), np.add(XEQ, [1.2, 0])
     table = compare_degrees(refined, HORIZON, x0, plant=PENDULUM)
     assert table.costs.argmin() == 2 and type(table.best) is RefinedController
     assert np.array_equal(refined.truncate(1)(x0), series().truncate(1)(x0))
     wired = ct.interconnect([PENDULUM, refined], inplist=["torque"], outlist=["angle"])
-    assert ct.input_output_response(wired, np.linspace(0, HORIZON), 0, x0).outputs[-1] == pytest.approx(REST[0], 1e-2)
-    assert_close(ct.linearize(refined, [], REST).D, -refined.K)
-    with pytest.raises(ValueError, match="guard cannot be combined with refine. It would undo"):
+    assert ct.input_output_response(wired, np.linspace(0, HORIZON), 0, x0).outputs[-1] == pytest.approx(XEQ[0], 1e-2)
+    assert_close(ct.linearize(refined, [], XEQ).D, -refined.K)
+    with pytest.raises(ValueError, match=r"guard cannot be combined with refine\. It would undo"):
         guard(refined)
 
 
@@ -176,7 +174,7 @@ def test_the_seed_decides_and_the_executor_does_not(monkeypatch):
 def test_starts_that_cannot_be_saved_are_listed():
     report = refine(limit(scalar_cubic(3), -8, 8), 10, box=3).report
     assert np.abs(report.starts).max() < 2 < np.abs(report.starts_without_path).min() + 0.05
-    assert report.converged.all() and "No path to rest was found from" in str(report)
+    assert report.converged.all() and "No path to the equilibrium was found from" in str(report)
 
 
 def test_bounds():
@@ -211,7 +209,7 @@ def test_a_plant_that_cannot_be_traced():
 
 
 def test_a_fit_that_does_worse_is_not_returned(monkeypatch):
-    monkeypatch.setattr(training.Training, "run", lambda self: self._plain)
+    monkeypatch.setattr(training.Training, "run", lambda self: self._uncorrected)
     given, x = scalar_cubic(5), [[0.3, 1.1]]  # This series beats its own guard.
     kept = refine(given, 10, box=1.2)
     assert np.array_equal(kept(x), given(x)) and "that law was kept" in str(kept.report)
@@ -229,7 +227,7 @@ def test_a_fit_that_does_worse_is_not_returned(monkeypatch):
         ({"box": 1e4, "bounds": (-1, 1)}, "outside bounds"),
         ({"box": 1, "seed": -1}, "seed must be"),
         ({"box": 1, "executor": 4}, "executor must be"),
-        ({"box": 1, "timepts": 1e-3}, "no path to rest was found.*timepts"),
+        ({"box": 1, "timepts": 1e-3}, "no path to the equilibrium was found.*timepts"),
     ],
 )
 def test_bad_arguments(options, message):

@@ -22,7 +22,7 @@ _FEWEST_SUBSTEPS, _MOST_SUBSTEPS = 2, 50
 # A new input moves the fast states at once. So the first steps are short, from this share of the period at the least,
 # and grow by this factor.
 _SHORTEST, _GROWTH = 1e-4, 4
-# How well the exponential method must agree with itself on steps half as long, as a share of a sample's motion or cost.
+# How well the exponential method must agree with itself on steps half as long, as a share of a sample's change or cost.
 _TOLERANCE = 1e-4
 _CHECKED_STARTS = 50
 
@@ -31,8 +31,8 @@ _Rate = Callable[[Expression, Expression], Expression]
 _Step = Callable[[_Rate, Expression, Expression, float], Expression]
 
 
-def held_step(loop: ClosedLoop, begin: float, starts: Array) -> Function:
-    """From (t, state, u) to the change of the state over one period, and then the cost of that period.
+def zoh_step(loop: ClosedLoop, begin: float, starts: Array) -> Function:
+    """A function from (t, state, u) to the change of the state over one period, and then the cost of that period.
 
     The plant's modes are those at the time `begin`. On a stiff plant, the accuracy is checked at the `starts`.
     """

@@ -18,46 +18,48 @@ from .._simulation.runs import Results, run_many, typical_start
 from .._simulation.scenario import Scenario
 from .._simulation.simulation import Simulation
 from .fallback import against_runs
-from .paths import ends_near_rest
-from .search import search, steady_design
-from .task import Task
+from .paths import ends_near_equilibrium
+from .problem import OptimalControlProblem
+from .search import guarded_design, search
 
 # The change of a path's cost from one mesh to the next. The error of the finer one is several times less.
 _TOLERANCE = 3e-3
-# A path need only come near rest in the time given, so the laws get longer to settle.
+# A path need only come near the equilibrium in the time given, so the laws get longer to settle.
 _LONGER = 2
 
 
-def tested(
-    task: Task,
+def evaluate(
+    ocp: OptimalControlProblem,
     whole: ClosedLoop,
     fitted: RefinedLaw,
     starts: Array,
     bounds: Array | None,
-    detours: int,
+    extra_guesses: int,
     executor: Executor | None,
 ) -> RefinedLaw:
-    """The fitted law with its findings; or the law that was given, if that did better.
+    """The fitted law with its test results; or the law that was given, if that did better.
 
-    `whole` is the task's loop with any wrappers that the design does not know of. The costs are those on it.
+    `whole` is the problem's loop with any wrappers that the design does not know of. The costs are those on it.
     """
-    given = task.loop.design
+    given = ocp.loop.design
     refined, series = given.with_law(fitted), series_within(given)
     laws = [fitted, series, given.lqr().law] + [given.law] * (given.law is not series)
     with progress.stage(0.3):
-        simulations, results = _run_each(task, task.loop, laws, starts, bounds, executor)
+        simulations, results = _run_each(ocp, ocp.loop, laws, starts, bounds, executor)
     of_whole = results
     if len(whole.design.wrappers) > len(whole.design.as_designed().wrappers):
         with progress.stage(0):
-            _, of_whole = _run_each(task, whole.with_plant(task.loop.plant), laws, starts, bounds, executor)
+            _, of_whole = _run_each(ocp, whole.with_plant(ocp.loop.plant), laws, starts, bounds, executor)
     costs = np.array([np.where(each.outcomes == CONVERGED, each.costs, np.inf) for each in of_whole])
     given_costs = costs[1 if given.law is series else 3]
 
     with progress.stage(0.7):
-        found = search(task, [steady_design(given).command, refined.command], starts, detours, _TOLERANCE, executor)
-    best = against_runs(task, starts, found, simulations, results, _TOLERANCE, executor)
-    paths = [each.found.path if each.is_solved or each.law is None else None for each in best]
-    of_paths = np.array([path.cost if path and ends_near_rest(task, path) else np.inf for path in paths])
+        found = search(
+            ocp, [guarded_design(given).command, refined.command], starts, extra_guesses, _TOLERANCE, executor
+        )
+    best = against_runs(ocp, starts, found, simulations, results, _TOLERANCE, executor)
+    paths = [each.solution.path if each.is_solved or each.law is None else None for each in best]
+    of_paths = np.array([path.cost if path and ends_near_equilibrium(ocp, path) else np.inf for path in paths])
     is_solved = np.array([each.is_solved for each in best]) & np.isfinite(of_paths)
     best_costs = np.minimum(of_paths, costs.min(axis=0))  # A law's own run is a path too.
     can_be_saved = np.isfinite(best_costs)
@@ -65,17 +67,17 @@ def tested(
     is_worse = _is_worse(costs[0], given_costs, best_costs)
     if is_worse:
         fitted, costs[0] = _as_refined(given), given_costs
-    in_plant = starts + task.loop.xeq[:, None]
-    findings = {
+    in_plant = starts + ocp.loop.xeq[:, None]
+    test_results = {
         "starts": in_plant[:, can_be_saved],
         "starts_without_path": in_plant[:, ~can_be_saved],
         "best_costs": best_costs[can_be_saved],
         "is_solved": is_solved[can_be_saved].astype(float),
         "costs": costs[:3, can_be_saved],
-        "limits": task.limits,
+        "limits": ocp.limits,
         "is_unchanged": np.array([float(is_worse)]),
     }
-    return replace(fitted, findings=findings)
+    return replace(fitted, test_results=test_results)
 
 
 def series_within(design: Design) -> Law:
@@ -87,11 +89,16 @@ def series_within(design: Design) -> Law:
 
 
 def _run_each(
-    task: Task, loop: ClosedLoop, laws: list[Law], starts: Array, bounds: Array | None, executor: Executor | None
+    ocp: OptimalControlProblem,
+    loop: ClosedLoop,
+    laws: list[Law],
+    starts: Array,
+    bounds: Array | None,
+    executor: Executor | None,
 ) -> tuple[list[Simulation], list[Results]]:
     """The runs of the loop under each law. `starts` and `bounds` are deviations of the states that the design sees."""
-    times = np.array([task.begin, task.begin + _LONGER * (task.end - task.begin)])
-    starts = initial_states.matching_starts(loop, starts, task.loop)
+    times = np.array([ocp.begin, ocp.begin + _LONGER * (ocp.end - ocp.begin)])
+    starts = initial_states.matching_starts(loop, starts, ocp.loop)
     first = Simulation.of(loop, times, Scenario(), typical_start(starts))
     first = replace(first, bounds=None if bounds is None else initial_states.matching_bounds(loop, bounds))
     simulations = [first.with_design(loop.design.with_law(law)) for law in laws]
@@ -99,7 +106,7 @@ def _run_each(
 
 
 def _is_worse(costs: Array, given_costs: Array, best_costs: Array) -> bool:
-    """By the starts converged, and then by the mean excess where both did."""
+    """Whether `costs` are worse than the given law's: by starts converged, and then by the mean excess."""
     lost, given_lost = np.isinf(costs).sum(), np.isinf(given_costs).sum()
     if lost != given_lost:
         return bool(lost > given_lost)

@@ -1,4 +1,4 @@
-"""The open-loop problem: a plant, a cost, limits and bounds, over a span of time."""
+"""The open-loop optimal control problem: dynamics, a cost, input limits and state bounds, over a span of time."""
 
 import secrets
 from dataclasses import dataclass, field, replace
@@ -13,20 +13,21 @@ from .._expression.function import Function
 from .._expression.graph import Expression
 from .._runtime.locks import cached_property
 from .._simulation.closed_loop import ClosedLoop
-from .held_step import held_step
 from .pieces import Pieces
+from .zoh_step import zoh_step
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
-    """It is in deviations from the operating point, and its state is the design's: the plant's, then the controller's.
+class OptimalControlProblem:
+    """Minimise ∫ L(x, u) dt + x(T)ᵀSx(T) from `begin` to `end`, in deviations from the operating point.
 
-    `motion` is a function of (t, state, u). It gives the state's rate and then the running cost; or, if the
-    task is in steps of `period`, the state's change over one step and then that step's cost.
+    The state is the design's: the plant's, then the controller's. `dynamics` maps (t, state, u) to the state's
+    derivative and then the running cost. In discrete time, where `period` is not zero, it gives the state's change over
+    one step and then that step's cost.
     """
 
     loop: ClosedLoop
-    motion: Function
+    dynamics: Function
     period: float
     begin: float
     end: float
@@ -37,18 +38,18 @@ class Task:
     identity: str = field(default_factory=lambda: secrets.token_hex(16))
 
     @classmethod
-    def of(cls, loop: ClosedLoop, times: Array, bounds: Array | None, starts: Array) -> "Task":
-        """A loop's problem, for starts like these. It is in steps if the design is, and otherwise has no hold."""
+    def of(cls, loop: ClosedLoop, times: Array, bounds: Array | None, starts: Array) -> "OptimalControlProblem":
+        """The problem of a loop, for starts like these. It is in discrete time if the design is discrete or sampled."""
         size, m = loop.size, len(loop.ueq)
         unbounded = np.array([[-np.inf], [np.inf]])
         limits = np.repeat(unbounded, m, axis=1) if loop.design.limits is None else loop.design.limits
         bounds = np.repeat(unbounded, size, axis=1) if bounds is None else bounds
         period = loop.problem.sample_time or float(loop.dt)
         if loop.problem.sample_time:
-            motion = held_step(loop, float(times[0]), starts)
+            dynamics = zoh_step(loop, float(times[0]), starts)
         else:
-            motion = Function.of(partial(_express_motion, loop), 1, size, m)
-        return cls(loop, motion, period, float(times[0]), float(times[-1]), limits, bounds)
+            dynamics = Function.of(partial(_express_dynamics, loop), 1, size, m)
+        return cls(loop, dynamics, period, float(times[0]), float(times[-1]), limits, bounds)
 
     @property
     def size(self) -> int:
@@ -73,11 +74,11 @@ class Task:
 
     @property
     def time_constant(self) -> float:
-        """A typical one of the linear loop."""
+        """The median time constant of the linear loop, and at least one step."""
         return max(1 / float(np.median(np.abs(self.loop.design.linear.continuous_poles))), self.period)
 
-    def until(self, end: float) -> "Task":
-        """The same with another final time, which in a task with steps is rounded to one."""
+    def until(self, end: float) -> "OptimalControlProblem":
+        """The same problem with another final time, which in discrete time is rounded to a step."""
         if self.period and end != self.end:
             end = self.begin + self.period * max(round((end - self.begin) / self.period), 1)
         return self if end == self.end else replace(self, end=end)
@@ -89,32 +90,32 @@ class Task:
 
     @cached_property
     def pieces(self) -> Pieces | None:
-        """The smooth pieces of `motion`. None if it has no kink, or if the plant has no formula to show one."""
-        return Pieces.of(self.motion) if self.loop.plant.is_vectorized else None
+        """The smooth pieces of `dynamics`. None if it has no kink, or if the plant has no formula to show one."""
+        return Pieces.of(self.dynamics) if self.loop.plant.is_vectorized else None
 
     @cached_property
-    def motion_slopes(self) -> Function:
-        """The Jacobian of `motion` in [state; u], row by row."""
+    def dynamics_jacobian(self) -> Function:
+        """The Jacobian of `dynamics` in [state; u], row by row."""
 
         def formula(t: Expression, point: Expression) -> Expression:
-            return derivative.jacobian(self.motion.express(t, point[: self.size], point[self.size :]), point)
+            return derivative.jacobian(self.dynamics.express(t, point[: self.size], point[self.size :]), point)
 
         return Function.of(formula, 1, self.size + self.m)
 
     @cached_property
-    def input_curvature(self) -> Array:
-        """For each input, the cost of a unit error near rest: over a unit of time, or in one step."""
-        return np.diag(self.loop.problem.cost.R) * (self.loop.problem.sample_time or 1) + self.value_curvature
+    def input_hessian(self) -> Array:
+        """The cost of a unit error in each input: diag(R) per unit of time, or diag(R + BᵀSB) per step."""
+        return np.diag(self.loop.problem.cost.R) * (self.loop.problem.sample_time or 1) + self.value_hessian
 
     @cached_property
-    def value_curvature(self) -> Array:
-        """The part of `input_curvature` that comes from the next state: diag(BᵀSB), or zero in continuous time."""
+    def value_hessian(self) -> Array:
+        """The part of `input_hessian` that comes from the next state: diag(BᵀSB), or zero in continuous time."""
         if not self.period:
             return np.zeros(self.m)
         return np.diag(self.loop.design.linear.projected_S(self._linear_part[1]))
 
     def linear_paths(self, starts: Array, times: Array) -> Array:
-        """What LQR would do on the linearised plant, with no limits: (size, times, starts)."""
+        """The states (size, times, starts) of the linearised plant under LQR, with no limits."""
         A, B = self._linear_part
         state_scales = self.loop.state_scales
         closed = (A - B @ self.loop.design.linear.K) * state_scales / state_scales[:, None]
@@ -129,12 +130,14 @@ class Task:
 
     @cached_property
     def _linear_part(self) -> tuple[Array, Array]:
-        slopes = self.motion_slopes(np.array([self.begin]), np.zeros(self.size + self.m)).reshape(self.size + 1, -1)
-        slopes = np.nan_to_num(slopes[:-1], posinf=0, neginf=0)
-        return slopes[:, : self.size], slopes[:, self.size :]
+        jacobian = self.dynamics_jacobian(np.array([self.begin]), np.zeros(self.size + self.m)).reshape(
+            self.size + 1, -1
+        )
+        jacobian = np.nan_to_num(jacobian[:-1], posinf=0, neginf=0)
+        return jacobian[:, : self.size], jacobian[:, self.size :]
 
 
-def _express_motion(loop: ClosedLoop, t: Expression, state: Expression, u: Expression) -> Expression:
-    """The motion of a loop with no hold, in either timebase."""
+def _express_dynamics(loop: ClosedLoop, t: Expression, state: Expression, u: Expression) -> Expression:
+    """The `dynamics` of a loop with no hold, in either timebase."""
     rate = loop.express_rate(t, state, u)
     return graph.concatenate([rate - state if loop.dt else rate, loop.problem.cost.express(state, u)])
