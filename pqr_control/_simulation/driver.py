@@ -2,11 +2,14 @@
 
 It stops at each breakpoint of the timeline, works the hold there, records what it sees, and ends runs that fail. Runs
 move in windows of a few steps. Between windows, those that have ended are dropped, and the others are reviewed.
+
+A step may pass over a narrow feature of the plant. Few runs meet one, so the steps of a window are checked together,
+and a run that did ends as `OVERSTEPPED`. It is then made again with a check of each step.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +17,7 @@ from .._algebra.arrays import Array
 from .._runtime import progress
 from .batch import Batch
 from .monitor import Checks, StepMonitor
-from .run_statistics import FINISHED, HANDED_OVER, RunStatistics
+from .run_statistics import FINISHED, HANDED_OVER, OVERSTEPPED, RunStatistics
 from .steppers.base import Stepper, StepState, Trial
 from .trajectory import Trajectory
 from .vector_field import LoopField
@@ -86,9 +89,12 @@ def _take_steps(
     field = batch.field(runs, batch.t[runs])
     # Indexing would lay the columns out one by one, which makes all arithmetic on a state's row slow.
     state = StepState(batch.t[runs], batch.x.take(runs, axis=1), batch.h[runs], field.held)
-    trials = []
+    trials, has_overstepped = [], np.zeros(len(runs), bool)
     for _ in range(method.window):
-        trial = stepper.step(field, state)
+        if batch.simulation.checks_each_step:
+            trial = _felt_step(stepper, field, state, stats, runs)
+        else:
+            trial = stepper.step(field, state)
         state = trial.end
         trials.append(trial)
         if trajectory is not None:
@@ -107,15 +113,50 @@ def _take_steps(
         if has_breakpoint and may_jump:
             state = StepState(state.t, state.x, state.h, field.held)
         if len(trials) * state.x.size > _MOST_UNRECORDED:
-            _record_steps(stats, runs, trials, method.subdivisions)
+            has_overstepped |= _record_steps(stats, runs, trials, method.subdivisions)
             trials = []
     if trials:
-        _record_steps(stats, runs, trials, method.subdivisions)
+        has_overstepped |= _record_steps(stats, runs, trials, method.subdivisions)
     batch.t[runs], batch.x[:, runs], batch.h[runs] = state.t, state.x, state.h
+    batch.terminate(runs[has_overstepped], OVERSTEPPED)
 
 
-def _record_steps(stats: RunStatistics, runs: Array, trials: list[Trial], subdivisions: int) -> None:
-    """Add to `stats` the ends of these steps, and points within those that may hide a peak."""
+def _felt_step(
+    stepper: Stepper[LoopField], field: LoopField, start: StepState, stats: RunStatistics, runs: Array
+) -> Trial:
+    """A step of each run that hides no feature. One that would is cut to end within it, for error control to feel."""
+    while True:
+        trial = stepper.step(field, start)
+        times, states = np.array([start.t, trial.end.t]), _side_by_side([start.x, trial.end.x])[:-1]
+        inputs = _commands(stats, times, states) if field.held is None else _side_by_side([field.held] * 2)
+        within = _first_hidden(stats, runs, times, states, inputs)
+        if np.isinf(within).all():
+            return trial
+        field = replace(field, end=np.minimum(field.end, within[0]))
+
+
+def _first_hidden(stats: RunStatistics, runs: Array, times: Array, states: Array, inputs: Array) -> Array:
+    """`NarrowFeatures.first_hidden` for each step and run of a stretch, given as to `RunStatistics.add`."""
+    simulation, loop = stats.simulation, stats.simulation.loop
+    assert simulation.narrow_features is not None
+    margin = np.minimum(simulation.timeline.margin, np.diff(times, axis=0) / 2)  # to keep clear of a jump in time
+    starts = simulation.plant_points(
+        times[:-1] + margin, states[:, :-1], inputs[:, 1:] if loop.period else inputs[:, :-1]
+    )
+    ends = simulation.plant_points(times[1:] - margin, states[:, 1:], inputs[:, 1:])
+    tolerances = np.tile(stats.state_tolerances[: loop.n, runs], len(margin))
+    return simulation.narrow_features.first_hidden(starts, ends, tolerances).reshape(margin.shape)
+
+
+def _commands(stats: RunStatistics, times: Array, states: Array) -> Array:
+    return stats.simulation.loop_at(times.ravel()).law(states.reshape(len(states), -1)).reshape(-1, *times.shape)
+
+
+def _record_steps(stats: RunStatistics, runs: Array, trials: list[Trial], subdivisions: int) -> Array | bool:
+    """Add to `stats` the ends of these steps, and points within those that may hide a peak.
+
+    Returns whether each run has passed over a narrow feature.
+    """
     ends = [trials[0].start, *(trial.end for trial in trials)]
     times, x = np.array([end.t for end in ends]), _side_by_side([end.x for end in ends])
     # Each point is repeated for those that lead up to it, which are then filled in.
@@ -131,11 +172,16 @@ def _record_steps(stats: RunStatistics, runs: Array, trials: list[Trial], subdiv
             x[:, within] = trial.dense(fractions)
 
     known = [end.u for end in ends if end.u is not None]
-    if len(known) == len(ends):
-        inputs = _side_by_side(known).repeat(counts, axis=1)
-    else:
-        inputs = stats.simulation.loop_at(times.ravel()).law(x[:-1].reshape(len(x) - 1, -1)).reshape(-1, *times.shape)
+    are_known = len(known) == len(ends)
+    inputs = _side_by_side(known).repeat(counts, axis=1) if are_known else _commands(stats, times, x[:-1])
     stats.add(times, x[:-1], inputs, runs)
+
+    if stats.simulation.narrow_features is None or stats.simulation.checks_each_step:
+        return False
+    if subdivisions > 1:  # Error control has not seen the points within the steps.
+        at_ends = np.cumsum(counts) - 1
+        times, x, inputs = times[at_ends], x[:, at_ends], inputs[:, at_ends]
+    return _first_hidden(stats, runs, times, x[:-1], inputs).min(axis=0) < np.inf
 
 
 def _side_by_side(batches: list[Array]) -> Array:

@@ -1,6 +1,7 @@
 """Which method makes which runs, and which runs are made again by a more careful one."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._runtime.notices import silenced
 from .boundary_layer import with_boundary_layers
 from .driver import OneStepper, drive
 from .monitor import Checks
-from .run_statistics import BATCH_RTOL, FINISHED, HANDED_OVER, STALLED, RunStatistics
+from .run_statistics import BATCH_RTOL, CHATTERED, FINISHED, HANDED_OVER, OVERSTEPPED, STALLED, RunStatistics
 from .simulation import Simulation
 from .steppers.discrete_map import DiscreteMap
 from .steppers.scipy_solvers import Lsoda, RadauInLayer
@@ -31,6 +32,17 @@ _lsoda_lock = ForkSafeLock()
 
 def make_runs(stats: RunStatistics, trajectory: Trajectory | None = None) -> None:
     """Fill in a fresh `stats`, by the method that suits it. A `trajectory` follows the only run."""
+    _run_all(stats, trajectory)
+    if len(overstepped := np.flatnonzero(stats.statuses == OVERSTEPPED)):
+        if trajectory is not None:
+            trajectory.clear()
+        careful = replace(stats.simulation, checks_each_step=True)
+        with progress.muted():
+            _redo(stats, overstepped, careful, partial(_run_all, trajectory=trajectory))
+    stats.statuses[stats.statuses == CHATTERED] = STALLED
+
+
+def _run_all(stats: RunStatistics, trajectory: Trajectory | None) -> None:
     loop = stats.simulation.loop
     if loop.dt:
         drive(stats, OneStepper(DiscreteMap(), window=32), trajectory)

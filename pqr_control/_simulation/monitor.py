@@ -6,7 +6,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .batch import Batch
-from .run_statistics import BLEW_UP, STALLED
+from .run_statistics import BLEW_UP, CHATTERED, STALLED
 from .singularities import is_at_pole, is_sliding
 from .steppers.base import GAVE_UP, NO_FAILURE, NOT_FINITE, StepState
 
@@ -19,6 +19,9 @@ _PATIENCE_GROWING, _PATIENCE = 3, 40
 # An oscillation that quickens as it grows would take most of its steps on its last stretch. It has escaped once its
 # squared norm has grown by this factor, and at an undiminished rate will do so again, in steps this much shorter.
 _RUNAWAY_GROWTH, _RUNAWAY_SLOWING = 1e6, 3
+# A run that comes to rest on a hard stop bounces ever faster. It chatters once its steps have shrunk by this factor so
+# many times, while its squared norm has stayed within this share, and this many steps are still to go.
+_QUICKENING, _QUICKENINGS, _STANDSTILL, _ENDLESS = 1.3, 5, 0.1, 5e4
 
 
 class Checks(NamedTuple):
@@ -42,6 +45,8 @@ class StepMonitor:
         self._best_steps = np.zeros(count)  # the longest mean step between any two checks
         # The numbers of checks in a row that found each of these.
         self.sliding, self._hopeless, self._growing, self._runaway = np.zeros((4, count), int)
+        # Since each run came to a standstill: its squared norm then, its record mean step, and how often that fell.
+        self._standstill, self._record_steps, self._quickenings = np.zeros((3, count))
 
     def end_failed_runs(self, runs: Array, state: StepState, failures: Array | None, has_escaped: Array) -> None:
         """End those of these runs that have escaped in the last step, or that the stepper cannot take further."""
@@ -108,6 +113,25 @@ class StepMonitor:
         batch.terminate(runs[is_escaping], BLEW_UP)
         stalled = runs[(hopeless >= _PATIENCE) & ~is_escaping]
         self._stall(stalled, batch.t[stalled], batch.x[:, stalled])
+        goes_on = batch.is_running[runs]
+        self._check_chatter(runs[goes_on], mean_steps[goes_on])
+
+    def _check_chatter(self, runs: Array, mean_steps: Array) -> None:
+        """End the runs that stay where they are, in ever shorter steps that nothing in time calls for."""
+        batch, stats, simulation = self._batch, self._stats, self._batch.simulation
+        t, changes = batch.t[runs], simulation.time_dependence.changes
+        squared_norms = stats.squared_norm(batch.x[:-1, runs] - stats.equilibrium.state[:, None])
+        has_moved = np.abs(squared_norms - self._standstill[runs]) >= _STANDSTILL * squared_norms
+        is_forced = changes.begins.searchsorted(t) > changes.ends.searchsorted(t)  # perhaps by a rising frequency
+        starts_over = has_moved | is_forced | (mean_steps > 0.1 * simulation.timeline.mean_step)
+        is_record = starts_over | (_QUICKENING * mean_steps < self._record_steps[runs])
+
+        self._standstill[runs[starts_over]] = squared_norms[starts_over]
+        self._record_steps[runs[is_record]] = mean_steps[is_record]
+        self._quickenings[runs] = np.where(starts_over, 0, self._quickenings[runs] + is_record)
+        chatters = (self._quickenings[runs] >= _QUICKENINGS) & (simulation.end - t > _ENDLESS * mean_steps)
+        batch.terminate(runs[chatters], CHATTERED)
+        self._end_at_poles(runs[chatters], t[chatters], batch.x[:, runs[chatters]])
 
     def _stall(self, runs: Array, t: Array, x: Array) -> None:
         """End these runs as stalled, unless a pole of the plant is what stops them."""

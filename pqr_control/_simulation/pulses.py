@@ -65,9 +65,8 @@ def trace_of(plant: Plant, t: float) -> Trace | None:
     return plant.update.unchecked_trace(t) if isinstance(plant.update, UserFunction) else None
 
 
-def stops_of_plant(plant: Plant, x: Array, u: Array, begin: float, end: float) -> Stops:
+def stops_of_plant(plant: Plant, trace: Trace | None, x: Array, u: Array, begin: float, end: float) -> Stops:
     """The stops for the user's plant. The columns of x and u are some typical points, the equilibrium first."""
-    trace = trace_of(plant, begin)
     times = [] if trace is None else [find_stops(trace, (x[:, 0], u[:, 0]), begin, end)]
     if trace is not None and trace.is_complete:
         return Stops(times[0], True)

@@ -8,8 +8,10 @@ from .simulation import Simulation
 
 # The termination status of a run, from which its outcome is judged.
 FINISHED, BLEW_UP, STALLED = 0, 1, 2
-# A run has this status only between two methods.
-HANDED_OVER = 3
+# A run that has stalled in ever faster bounces, which no boundary layer would end. It is reported as `STALLED`.
+CHATTERED = 5
+# A run has these only until it is made again: alone, or with a check of each step for narrow features.
+HANDED_OVER, OVERSTEPPED = 3, 4
 
 # The relative tolerance of a batch, which also sets how finely any run is judged.
 BATCH_RTOL = 1e-7

@@ -186,8 +186,9 @@ def _warn_of_trouble(results: Results, error_message: str | None, loop: ClosedLo
         warn(error_message)
     if stalls := (results.statuses == STALLED).sum():
         causes = (
-            "Does the plant oscillate very fast, or jump? A run can slide along a jump only if that is a comparison "
-            "or np.sign(v), in a plant that can be traced. Otherwise write np.tanh(v / eps), with eps far below v."
+            "Does the plant oscillate very fast, bounce on a hard stop, or jump? A run can slide along a jump only if "
+            "that is a comparison or np.sign(v), in a plant that can be traced. "
+            "Otherwise write np.tanh(v / eps), with eps far below v."
         )
         if loop.has_observer and not loop.period:
             causes = f"The observer's estimate may be caught at a kink or a root's edge; try sample_time=. {causes}"

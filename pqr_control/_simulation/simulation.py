@@ -14,6 +14,7 @@ from .._runtime.locks import cached_property
 from .._runtime.memory import require_room
 from .bounds import as_bounds
 from .closed_loop import ClosedLoop
+from .narrow_features import NarrowFeatures
 from .scenario import Scenario
 from .signals import Signal, as_signal
 from .time_dependence import PROBES, TimeDependence
@@ -43,6 +44,7 @@ class Simulation:
     is_one_step: bool  # whether the runs are a single sample long, and get no outcome
     # Whether they follow the end of others, with the plant and the signals as they last were.
     is_extension: bool = False
+    checks_each_step: bool = False  # for narrow features, as it is taken
 
     @classmethod
     def of(cls, loop: ClosedLoop, times: Array, scenario: Scenario, example: Array, is_one_step: bool = False) -> Self:
@@ -114,6 +116,17 @@ class Simulation:
         if self.loop.constraints is None:
             return states
         return self.loop.completed(states, u, self._disturbance_for(t, states))
+
+    def plant_points(self, times: Array, states: Array, u: Array) -> Array:
+        """Columns [t; x; u] in the plant's coordinates, with the disturbance. The axes of `times` become one."""
+        t, x, u = times.ravel(), states[: self.loop.n].reshape(-1, times.size), u.reshape(-1, times.size)
+        return np.vstack([t, *self.loop.in_plant_coordinates(x, u, self._disturbance_for(t, x))])
+
+    @cached_property
+    def narrow_features(self) -> NarrowFeatures | None:
+        """The places at which the plant may have a feature that a step could pass over, if it has any."""
+        trace = None if self.loop.dt else self.time_dependence.trace
+        return NarrowFeatures.of(trace, self.last_time if self.is_extension else None)
 
     def disturbance_at(self, t: float) -> Array | None:
         """The disturbance at one time."""

@@ -7,8 +7,9 @@ import numpy as np
 
 from .._algebra.arrays import Array, chunks
 from .._runtime.locks import cached_property
+from .._tracing.branches import Trace
 from .closed_loop import ClosedLoop
-from .pulses import NO_STOPS, Stops, stops_of_plant
+from .pulses import NO_STOPS, Stops, stops_of_plant, trace_of
 from .signals import Signal
 from .timeline import NO_CHANGES, Changes, find_changes
 
@@ -44,8 +45,13 @@ class TimeDependence:
         if self.may_change and not loop.dt:
             states = np.outer(self.probe_state, [0, 1, 100])
             x, u = loop.in_plant_coordinates(states[: loop.n], loop.law(states), None)
-            parts.append(stops_of_plant(loop.plant, x, u, begin, end))
+            parts.append(stops_of_plant(loop.plant, self.trace, x, u, begin, end))
         return Stops(np.unique(np.concatenate([part.times for part in parts])), all(part.is_complete for part in parts))
+
+    @cached_property
+    def trace(self) -> Trace | None:
+        """The plant's formula, unverified, if it has one."""
+        return trace_of(self.loop.plant, float(self.times[0]))
 
     @cached_property
     def changes(self) -> Changes:

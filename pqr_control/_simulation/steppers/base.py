@@ -62,4 +62,5 @@ class Stepper(ABC, Generic[Field]):
         little beyond `field.longest_step`. A numerical failure is reported in the trial, and is never raised.
 
         Within a segment, each call starts from the end of the last trial, so a multistep method may keep its history.
+        The exception is a trial that is taken back: the call then has the same start again, and an earlier `field.end`.
         """

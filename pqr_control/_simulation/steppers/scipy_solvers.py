@@ -23,19 +23,22 @@ class SciPyStepper(Stepper[LoopField]):
     def __init__(self, rtol: float, atol: Array, sizes: Array) -> None:
         self._tolerances, self._sizes = {"rtol": rtol, "atol": atol}, sizes
         self._steps: Iterator[OdeSolver] | None = None  # those of the present segment
+        self._reached = -np.inf
 
     @abstractmethod
     def steps_over(self, field: LoopField, start: StepState) -> Iterator[OdeSolver]:
         """A solver after each of its steps, to the end of the segment or until it fails."""
 
     def step(self, field: LoopField, start: StepState) -> Trial:
-        self._steps = self._steps or self.steps_over(field, start)
+        if self._steps is None or start.t[0] < self._reached:
+            self._steps = self.steps_over(field, start)
         solver = next(self._steps, None)
         if solver is None:
             return failed_trial(start, GAVE_UP)
         if not np.isfinite(solver.y).all():
             return failed_trial(start, NOT_FINITE)
         t, h, interpolant = solver.t_old, solver.t - solver.t_old, solver.dense_output()
+        self._reached = solver.t
 
         def dense(fractions: Array) -> Array:
             return interpolant(t + h * fractions)[..., None]

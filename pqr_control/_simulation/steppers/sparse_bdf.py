@@ -47,7 +47,7 @@ class SparseBdf(Stepper[LoopField]):
 
     def step(self, field: LoopField, start: StepState) -> Trial:
         t = float(start.t[0])
-        if t >= self._end:
+        if t >= self._end or field.end[0] < self._end:
             self._begin_segment(field, t, start.x[:, 0])
         correction = self._accepted_correction(t)
         if correction is None:
