@@ -42,7 +42,7 @@ class DegreeComparison(Report):
     degrees : ndarray
         The degrees compared.
     values : ndarray
-        The cost that the value series of each degree predicts.
+        The cost that the value series of each degree predicts; NaN if a tracker's set-point moves.
     costs : ndarray
         The simulated cost.
     savings : ndarray
@@ -121,7 +121,7 @@ class DegreeComparison(Report):
         if self.responses:
             return [
                 Table("Degrees compared from one start", costs),
-                Table("Transients, with each state at its farthest from the operating point", transients, more),
+                Table("Transients, with each state at its farthest from its target", transients, more),
             ]
         medians = "Medians: of the value over all starts, and of the rest over those that converged."
         return [
@@ -248,9 +248,12 @@ def compare_degrees(
         Candidate(truncated(design, degree), np.ravel(outcomes), np.ravel(costs))
         for degree, outcomes, costs in zip(chosen, compared.outcomes, compared.costs)
     ]
+    values = np.array([local.value.between(0, degree + 1)(starts[: design.problem.size])[0] for degree in chosen])
+    if ours.set_point is not None and not ours.set_point.stands_still:
+        values[:] = np.nan  # The series predicts the cost of reaching one equilibrium.
     return DegreeComparison(
         degrees=np.array(chosen),
-        values=np.array([local.value.between(0, degree + 1)(starts[: design.problem.size])[0] for degree in chosen]),
+        values=values,
         costs=compared.costs,
         savings=savings_over(compared.costs, compared.outcomes, lqr.costs, lqr.outcomes),
         peak_inputs=compared.peak_inputs,

@@ -39,7 +39,8 @@ class ClosedLoopResponse(Tabulated, control.TimeResponseData):
     peak_input : float
         The largest magnitude of any input.
     peak_states : ndarray
-        For each state, the value that it took farthest from the operating point.
+        For each state, the value that it took farthest from its target: the operating point, or the equilibrium of
+        a tracker's last set-point.
     settling_time : float
         How long it took to come within `settling` of the equilibrium for good, beyond what any noise accounts for;
         ``inf`` if it did not converge.
@@ -113,7 +114,7 @@ class ClosedLoopResponse(Tabulated, control.TimeResponseData):
         peaks = [["", *self.state_labels[shown]], ["peak", *(f"{peak:.6g}" for peak in self.peak_states[shown])]]
         return [
             Table(f"Closed-loop response, {self.sysname}", summary, self.message or ""),
-            Table("Each state at its farthest from the operating point", peaks, more_states(self.noutputs)),
+            Table("Each state at its farthest from its target", peaks, more_states(self.noutputs)),
         ]
 
 
@@ -164,7 +165,7 @@ def closed_loop_response(
         `timepts`, which is joined by straight lines.
     delay : float, optional
         In a sampled or discrete loop, the time from a sample to its input. Until the first one arrives,
-        the input has its operating value.
+        the input has its operating value, or that of a tracker's first set-point.
     noise : float or array_like, optional
         In a sampled or discrete loop, the standard deviation of the error in each measured signal.
     seed : int or numpy.random.Generator, optional

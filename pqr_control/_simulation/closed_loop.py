@@ -114,6 +114,14 @@ class ClosedLoop:
         return None if limits is None else limits - offset
 
     @property
+    def reference_input(self) -> Array:
+        """The input that keeps the plant on a tracker's present reference, within the limits. Otherwise it is zero."""
+        if self.set_point is None:
+            return np.zeros(len(self.ueq))
+        u = self._nominal_inputs[-len(self.ueq) :] - self.set_point.equilibrium[self.n :]
+        return u if self.limits is None else np.clip(u, *self.limits)
+
+    @property
     def quadratic_value(self) -> LQRSolution:
         """The design's LQR solution, or with further states in the controller, the cost to go of the linear loop."""
         if self._quadratic_value is None:
@@ -242,7 +250,8 @@ class ClosedLoop:
             return None
         estimates = np.full(states[: self.n].shape, np.nan)
         estimates[self._states.estimated[self.estimates - self.n]] = states[self.estimates]
-        return estimates + self.xeq[: self.n, None]
+        # A tracker's observer works about the design's operating point, and not about the set-point's equilibrium.
+        return estimates + (self.xeq[: self.n] - self._wiring.origin[: self.n])[:, None]
 
     def cost(self, state: Array, u: Array, disturbance: Array | None = None) -> Array:
         if self.costs_algebraic_states:

@@ -11,15 +11,17 @@ from .timeline import NO_EVENT
 class ZeroOrderHold:
     """For each run of a batch, the input `u` that the plant now feels, and the `controller_rate` of the other states.
 
-    Until the first command arrives, the input is that of the operating point.
+    Until the first command arrives, the input is that of the operating point, or of a tracker's first set-point.
     """
 
     def __init__(self, simulation: Simulation, starts: Array) -> None:
         self._simulation = simulation
         loop, count = simulation.loop, starts.shape[1]
         self.controller_rate = np.zeros((loop.size - loop.n, count))
-        # When a run is extended, its delay buffer is not carried over. Fill it with u at the current state.
-        self.u = np.array(loop.law(starts)) if simulation.is_extension else np.zeros((len(loop.ueq), count))
+        if simulation.is_extension:  # The delay buffer is not carried over. Fill it with u at the current state.
+            self.u = np.array(loop.law(starts))
+        else:
+            self.u = np.tile(simulation.loop_at(simulation.begin).reference_input[:, None], count)
         # The delay buffer is a ring, with a row for each run at each place in it.
         self._length = length = int(simulation.delay / loop.period) + 2
         require_room(length * self.u.nbytes, f"a delay of {length - 2} samples", "Shorten delay=")

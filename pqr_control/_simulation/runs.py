@@ -37,7 +37,7 @@ class Results(NamedTuple):
     outcomes: Array
     costs: Array
     peak_inputs: Array
-    peak_states: Array  # the value of each state that is farthest from the operating point, in the plant's coordinates
+    peak_states: Array  # the value of each state that is farthest from its target, in the plant's coordinates
     settling_times: Array
     times_at_limit: Array
     statuses: Array

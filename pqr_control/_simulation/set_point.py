@@ -13,6 +13,10 @@ from .timeline import last_evaluated
 
 # Besides those asked for, so many times are looked at for a set-point that the tracker refuses.
 _CHECKED_TIMES = 201
+# The extremes of r are sought at so many times if no formula shows its pulses.
+_BLIND_PROBES = 20_001
+# The shares of the span, after each jump or onset of a pulse, at which r is looked at.
+_INTO_PULSE = np.geomspace(1e-10, 1e-2, 64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +38,15 @@ class SetPoint:
             as_signal(r, times, block.nreferences, "r", "entries of the set-point"),
             last_evaluated(times, dt),
         )
-        probes = np.union1d(times, np.linspace(times[0], times[-1], _CHECKED_TIMES)) if signal.is_function else times
+        first, final = signal(times[:1])[:, 0], signal(np.array([last_time]))[:, 0]
+        if signal.is_constant and not tracking.stands_still(first):
+            raise ValueError(
+                f"r = {first} is given as a constant, but it moves under the exosystem. Pass all {len(first)} entries "
+                "of r as a function of t, or as an array with a column for each of timepts."
+            )
+        probes = _times_to_check(signal, times, last_time) if signal.is_function and not dt else times
         if refusal := block.refusal(signal(np.minimum(probes, last_time))):
             raise ValueError(refusal)
-        final = signal(np.array([last_time]))[:, 0]
         steady = tracking.r0 + tracking.steady_part @ (final - tracking.r0) if tracking.moves else final
         set_point, equilibrium = np.split(block.solve_reference(steady)[1:], [block.nreferences])
         return cls(signal, final, tracking.stands_still(final), equilibrium, design_at(tracker, set_point, equilibrium))
@@ -45,3 +54,20 @@ class SetPoint:
     @property
     def stands_still(self) -> bool:
         return self.signal.is_constant and self.is_steady
+
+
+def _times_to_check(signal: Signal, times: Array, last_time: float) -> Array:
+    """An even grid, and the times at which each entry of r is lowest and highest, even within a short pulse."""
+    begin, end = float(times[0]), float(times[-1])
+    stops = signal.stops(begin, end)
+    onsets = stops.times[:_CHECKED_TIMES]
+    candidates = np.concatenate(
+        [
+            np.linspace(begin, end, _CHECKED_TIMES if stops.is_complete else _BLIND_PROBES),
+            (stops.times[:-1] + stops.times[1:]) / 2,
+            np.add.outer(onsets, (end - begin) * _INTO_PULSE).ravel(),
+        ]
+    )
+    values = signal(np.minimum(candidates, last_time))
+    extremes = candidates[np.append(values.argmin(axis=1), values.argmax(axis=1))]
+    return np.unique(np.concatenate([times, np.linspace(begin, end, _CHECKED_TIMES), extremes]))

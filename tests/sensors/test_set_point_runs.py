@@ -1,5 +1,6 @@
 """The analyses on a tracker, against runs that are written out here. The plant is an arm, in degrees and N·mm."""
 
+from bisect import bisect
 from functools import cache
 from itertools import pairwise
 
@@ -79,6 +80,47 @@ def test_a_ramp_in_a_table_at_each_degree():
         _, cost = written_out(tracker().truncate(degree), lambda t: np.interp(t, TIMES, ramp), [HOME, 0], [0, 1, 2, 6])
         assert found == pytest.approx(cost, rel=1e-5)
     assert isinstance(table.best, pc.TrackingController)
+    assert np.isnan(table.values).all() and "nan" not in str(table)
+
+
+@pytest.mark.parametrize("r", [60, lambda t: 60 if t < 1 else 25])
+@pytest.mark.parametrize(("dt", "options"), [(0, {}), (0, {"sample_time": 0.02}), (0.02, {})])
+def test_the_estimate_is_in_the_plants_coordinates(r, dt, options):
+    run = pc.closed_loop_response(tracker(True, dt), TIMES[:21], [HOME, 0], r=r, **options)
+    assert_allclose(run.estimates[:, 0], [HOME, 0], atol=1e-9)
+    assert_allclose(run.estimates[0], run.states[0], atol=0.05)
+
+
+@pytest.mark.parametrize("first", [HOME, 55])
+@pytest.mark.parametrize(("dt", "options"), [(0, {"sample_time": 0.02}), (0.02, {})])
+def test_a_delayed_loop_knows_nothing_of_a_later_set_point(first, dt, options):
+    times = 0.02 * np.arange(26)
+    run = pc.closed_loop_response(
+        tracker(False, dt), times, [first, 0], r=np.where(times < 0.29, first, 20), delay=0.04, **options
+    )
+    assert_allclose(run.inputs[0, :15], holding(first))
+    assert_allclose(run.states[0, :15], first)
+
+
+@pytest.mark.parametrize(
+    "r",
+    [
+        lambda t: 85 if 2.001 < t < 2.003 else HOME,
+        lambda t: HOME + 45 * np.exp(-(((t - 2.013) / 1e-3) ** 2)),
+        lambda t: HOME + 45 * (bisect([2.001, 2.003], float(str(t))) == 1),  # It cannot be traced.
+    ],
+)
+def test_a_short_pulse_beyond_the_limits_is_refused(r):
+    with pytest.raises(ValueError, match="beyond the limits"):
+        pc.closed_loop_response(tracker(), [0, 6], [HOME, 0], r=r)
+
+
+def test_a_constant_must_stand_still_under_an_exosystem():
+    follower = pc.track(tracker().truncate(1), [0], exosystem=[[0, 1], [0, 0]])
+    for r in 50, [50, 1]:
+        with pytest.raises(ValueError, match="moves under the exosystem"):
+            pc.closed_loop_response(follower, 6, [HOME, 0], r=r)
+    assert pc.closed_loop_response(follower, 6, [HOME, 0], r=[50, 0]).outcome == "converged"
 
 
 @pytest.mark.parametrize(("dt", "options"), [(0, {"sample_time": 0.02}), (0.02, {})])
