@@ -86,6 +86,11 @@ class RunStatistics:
         return np.maximum(self.highest - equilibrium, equilibrium - self.lowest)
 
     @property
+    def stays_at_equilibrium(self) -> Array:
+        """Whether each run has never been farther from the equilibrium than rounding can take it."""
+        return (self.peak_distances <= _ROUNDING_MARGIN * self.equilibrium.rounding[:, None]).all(axis=0)
+
+    @property
     def extents(self) -> Array:
         """The size of each state in each run: its typical size, or the farthest that it has been."""
         return np.maximum(self.sizes, self.peak_distances)

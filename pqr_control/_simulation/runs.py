@@ -162,12 +162,13 @@ def _judge(stats: RunStatistics) -> Results:
 
 def results_of(stats: RunStatistics, outcomes: Array, converged: Array) -> Results:
     farthest = np.where(stats.highest >= -stats.lowest, stats.highest, stats.lowest)
+    settling_times = np.where(stats.stays_at_equilibrium, 0, stats.settling_times)
     return Results(
         outcomes=outcomes,
         costs=np.where(stats.statuses == BLEW_UP, np.inf, stats.costs),
         peak_inputs=stats.peak_inputs,
         peak_states=farthest + stats.simulation.loop.xeq[:, None],
-        settling_times=np.where(converged, stats.settling_times, np.inf),
+        settling_times=np.where(converged, settling_times, np.inf),
         times_at_limit=stats.times_at_limit,
         statuses=stats.statuses,
     )

@@ -115,6 +115,15 @@ def test_a_short_pulse_beyond_the_limits_is_refused(r):
         pc.closed_loop_response(tracker(), [0, 6], [HOME, 0], r=r)
 
 
+@pytest.mark.parametrize(("has_observer", "dt"), [(False, 0), (False, 0.02), (True, 0)])
+def test_a_run_that_only_rounding_moves_has_settled_from_the_start(has_observer, dt):
+    for r in 47.3, 61.7:
+        ctrl = tracker(has_observer, dt).at(r)
+        for start in r, np.nextafter(r, 90):
+            assert pc.closed_loop_response(ctrl, 3, [start, 0]).settling_time == 0
+    assert pc.closed_loop_response(ctrl, 6, [r + 1e-6, 0]).settling_time > 0.1
+
+
 def test_a_constant_must_stand_still_under_an_exosystem():
     follower = pc.track(tracker().truncate(1), [0], exosystem=[[0, 1], [0, 0]])
     for r in 50, [50, 1]:
