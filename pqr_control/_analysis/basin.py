@@ -286,6 +286,8 @@ def basin(
     scenario = Scenario(plant, params, sample_time, settling, bounds, disturbance, delay, noise, seed).replayable()
     ctrl, scenario = with_set_point(ctrl, r, scenario, timepts, "basin")
     if isinstance(baseline, TrackingController):
+        if r is None:
+            raise ValueError("baseline is from track() and ctrl is not, so pass baseline.at(r)")
         baseline, its_scenario = with_set_point(baseline, r, scenario, timepts, "basin")
     else:
         its_scenario = scenario
@@ -296,7 +298,7 @@ def basin(
     region = starts_from(loop, radius, box, x0, samples, grid, states, seed)
     starts = region.points
     simulation = Simulation.of(loop, times, scenario, typical_start(starts))
-    its_starts = initial_states.matching_starts(rival, starts, loop)
+    its_starts = initial_states.matching_starts(rival, starts, loop, is_x0=x0 is not None)
     is_optimal = rival_name == _OPTIMAL
     its_simulation = Simulation.of(rival, times, _for_baseline(scenario, is_optimal), typical_start(its_starts))
     if simulation.bounds is not None:

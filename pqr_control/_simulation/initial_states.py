@@ -48,11 +48,17 @@ def consistent(loop: ClosedLoop, states: Array, name: str | None = None) -> Arra
     return np.concatenate([moved.reshape(states[: loop.n].shape), states[loop.n :]])
 
 
-def matching_starts(loop: ClosedLoop, starts: Array, of: ClosedLoop) -> Array:
-    """Starts of the loop that is scored, as this loop's. States that only this controller has start at zero."""
+def matching_starts(loop: ClosedLoop, starts: Array, of: ClosedLoop, is_x0: bool = False) -> Array:
+    """Starts of the loop that is scored, as this loop's. States that only this controller has are at equilibrium.
+
+    If the user gave the starts as x0, those states are zero, as in a run of this loop alone. That differs only for a
+    tracker's observer.
+    """
     if loop.problem is of.problem and loop.size == of.size:
         return starts
     matched = np.zeros((loop.size, starts.shape[1]))
+    if is_x0:
+        matched -= loop.xeq[:, None]
     matched[loop.costed] = starts[: loop.scored_by.size]
     if len(loop.estimates) == len(of.estimates):
         matched[loop.estimates] = starts[of.estimates]

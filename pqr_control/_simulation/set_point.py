@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
+import control
 import numpy as np
 
 from .._algebra.arrays import Array
@@ -39,10 +40,13 @@ class SetPoint:
             last_evaluated(times, dt),
         )
         first, final = signal(times[:1])[:, 0], signal(np.array([last_time]))[:, 0]
+        # A number would stand for every entry, and so for the output's rate too.
+        if tracking.moves and np.size(r(float(times[0])) if callable(r) else r) < len(first):
+            raise control.ControlDimension(f"r must have all {len(first)} states of the exosystem, and not one number")
         if signal.is_constant and not tracking.stands_still(first):
             raise ValueError(
-                f"r = {first} is given as a constant, but it moves under the exosystem. Pass all {len(first)} entries "
-                "of r as a function of t, or as an array with a column for each of timepts."
+                f"r = {first} is given as a constant, but it moves under the exosystem. "
+                "Pass it as a function of t, or as an array with a column for each of timepts."
             )
         probes = _times_to_check(signal, times, last_time) if signal.is_function and not dt else times
         if refusal := block.refusal(signal(np.minimum(probes, last_time))):

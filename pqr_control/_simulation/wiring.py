@@ -64,6 +64,9 @@ class Wiring:
         if self.cost_states is None:
             return rate
         cost_rate = self.cost_states.express_rate(x, of_cost)
+        if signals.reference is not None:  # They integrate the error from the present set-point, and not the last.
+            target = signals.reference.state - self.origin[: x.size]
+            cost_rate = cost_rate - self.cost_states.express_rate(target, 0 * of_cost)
         return graph.concatenate([rate, of_cost + cost_rate if block.problem.model.dt else cost_rate])
 
     @property

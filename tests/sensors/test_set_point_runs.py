@@ -124,10 +124,10 @@ def test_a_run_that_only_rounding_moves_has_settled_from_the_start(has_observer,
     assert pc.closed_loop_response(ctrl, 6, [r + 1e-6, 0]).settling_time > 0.1
 
 
-def test_a_constant_must_stand_still_under_an_exosystem():
+def test_r_must_be_a_whole_state_of_the_exosystem_that_moves_with_it():
     follower = pc.track(tracker().truncate(1), [0], exosystem=[[0, 1], [0, 0]])
-    for r in 50, [50, 1]:
-        with pytest.raises(ValueError, match="moves under the exosystem"):
+    for r, message in (50, "all 2 states"), (lambda t: HOME + t, "all 2 states"), ([50, 1], "moves under the exo"):
+        with pytest.raises(ValueError, match=message):
             pc.closed_loop_response(follower, 6, [HOME, 0], r=r)
     assert pc.closed_loop_response(follower, 6, [HOME, 0], r=[50, 0]).outcome == "converged"
 
@@ -163,6 +163,32 @@ def test_a_box_is_about_the_equilibrium_of_the_set_point():
     assert_allclose([ours.costs, ours.baseline_costs], [theirs.costs, theirs.baseline_costs], rtol=1e-4)
 
 
+@pytest.mark.parametrize("outputs", [[0], lambda x: x[0] + (x[0] - HOME) ** 2 / 200])
+@pytest.mark.parametrize("dt", [0, 0.02])
+def test_a_baseline_without_integrators_is_charged_for_its_errors_from_the_present_set_point(dt, outputs):
+    ours = pc.track(tracker(False, dt), outputs)
+    model = pc.from_nlsys(ours.plant, [HOME, 0], holding(HOME), degree=3)
+    plain = pc.track(pc.pqr(model, Q[:2, :2], R), outputs)
+    times = (dt or 0.002) * np.arange(int(2 / (dt or 0.002)) + 1)
+
+    def r(t):
+        return HOME if t < 0.999 else 50
+
+    alone = pc.closed_loop_response(plain, times, [HOME, 0], r=r)
+    errors = (outputs(alone.x) if callable(outputs) else alone.x[0]) - np.array([r(t) for t in times])
+    integral = np.cumsum(errors)[:-2] * times[1]
+    expected = alone.cost + Q[2, 2] * (integral**2).sum() * (1 if dt else times[1])
+    found = pc.basin(ours, times, x0=[HOME, 0], r=r, baseline=plain).baseline_costs
+    assert found == pytest.approx(expected, rel=1e-9 if dt else 1e-2)
+
+
+@pytest.mark.parametrize("r", [60, lambda t: HOME if t < 0.5 else 60])
+def test_a_baselines_estimate_starts_as_in_a_run_of_its_own(r):
+    alone = pc.closed_loop_response(tracker(True, 0.02), 2, [HOME, 0], r=r)
+    found = pc.basin(tracker(False, 0.02), 2, x0=[HOME, 0], r=r, baseline=tracker(True, 0.02)).baseline_costs
+    assert found == pytest.approx(alone.cost, rel=1e-9)
+
+
 def test_the_other_analyses_are_about_that_equilibrium():
     ctrl, x = tracker(), [61, 0]
     assert pc.optimal_response(ctrl, 6, x, r=60).cost == pytest.approx(ctrl.at(60).value([1, 0, 0]), rel=5e-3)
@@ -181,6 +207,7 @@ def test_the_other_analyses_are_about_that_equilibrium():
         (lambda: pc.closed_loop_response(tracker(), 6, [HOME, 0], r=lambda t: [1, 2]), r"r\(0\)"),
         (lambda: pc.closed_loop_response(tracker(), 6, [HOME, 0], r=50, sample_time=1), "unstable at the set-point"),
         (lambda: pc.basin(tracker(), 6, box=1, r=np.cos, baseline="optimal"), "baseline must be a tracker"),
+        (lambda: pc.basin(tracker().at(50), 6, box=1, baseline=tracker()), r"pass baseline.at\(r\)"),
         (lambda: pc.certify(tracker(), r=np.cos), "one set-point that stands still"),
     ],
 )
