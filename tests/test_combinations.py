@@ -27,7 +27,7 @@ PHRASES = {
 # Arguments of pqr that sdre does not have.
 NOT_OF_SDRE = "extra_cost integral_action control_indices state_indices sample_time gamma discount reduce".split()
 # How errors speak of a feature, where that is not by its name.
-IN_ERRORS = {"dt": "discrete", "singular mass": "singular mass|mass is singular"}
+IN_ERRORS = {"dt": "discrete"}
 # What else a feature or a use calls on.
 INCLUDES = NEEDS | {"exosystem": ["track"]} | {use: ["basin"] for use in USES if use[-1] == "=" and use != "precision="}
 MOST_WRAPPERS, DRAWS = 4, 40

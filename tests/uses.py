@@ -34,11 +34,12 @@ def respond(case, folder):
     assert pc.closed_loop_response(case.ctrl, HORIZON, case.start(), **case.r).cost == pytest.approx(
         case.cost, rel=COST
     )
-    run = pc.closed_loop_response(case.ctrl, SETTLED, case.start(0.2), **case.r)
+    near = 0.1 if case.dt else 0.2  # from which no limit is met
+    run = pc.closed_loop_response(case.ctrl, SETTLED, case.start(near), **case.r)
     assert run.outcome == "converged" and "<table>" in run._repr_html_()
     if is_the_series(case):  # The higher terms of the value explain all but a little of what xᵀSx leaves.
-        x = case.with_integrators(case.deviation(0.2))
-        assert abs(run.cost - value_at(case, 0.2)) < 0.02 * abs(run.cost - x @ case.ctrl.S @ x)
+        x = case.with_integrators(case.deviation(near))
+        assert abs(run.cost - value_at(case, near)) < 0.02 * abs(run.cost - x @ case.ctrl.S @ x)
 
 
 def find_basin(case, folder):

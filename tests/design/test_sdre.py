@@ -105,6 +105,7 @@ def test_as_a_baseline_and_with_the_other_features(tmp_path):
     for name, tolerance in ("double", 1e-11), ("single", 1e-4):
         compiled = Compiled(to_c(ctrl, f"in_{name}", precision=name), tmp_path, f"in_{name}")
         assert_close(compiled.run(f"in_{name}", x, 1), ctrl(x), tolerance)
-    for use in lambda: refine(ctrl, 1, box=1), lambda: track(ctrl, [0]), lambda: to_casadi(ctrl):
+    assert_close(to_casadi(ctrl)(x).full(), ctrl(x), 1e-11)
+    for use in lambda: refine(ctrl, 1, box=1), lambda: track(ctrl, [0]):
         with pytest.raises(ValueError, match="sdre"):
             use()

@@ -1,4 +1,4 @@
-"""A file of each kind in version 2 of the format. Never write them again: they stand for those that users hold."""
+"""Files of each kind in versions 2 and 3 of the format. They stand for those that users hold: never rewrite them."""
 
 import json
 import zipfile
@@ -9,21 +9,28 @@ import pytest
 
 from pqr_control import load, save
 
-FOLDER = Path(__file__).parents[1] / "data" / "format2"
-# What each controller gave before it was saved.
-EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+DATA = Path(__file__).parents[1] / "data"
+# The results of each controller before it was saved.
+EXPECTED = {version: json.loads((DATA / f"format{version}" / "expected.json").read_text()) for version in (2, 3)}
 
 
-def test_every_file_is_of_version_2_and_has_its_figures():
-    assert {path.stem for path in FOLDER.glob("*.pqr")} == set(EXPECTED)
-    for name in EXPECTED:
-        with zipfile.ZipFile(FOLDER / f"{name}.pqr") as archive:
-            assert json.loads(archive.read("header.json"))["version"] == 2
+@pytest.mark.parametrize("version", EXPECTED)
+def test_every_file_is_of_its_version_and_has_its_figures(version):
+    paths = list(DATA.glob(f"format{version}/*.pqr"))
+    assert {path.stem for path in paths} == set(EXPECTED[version])
+    for path in paths:
+        with zipfile.ZipFile(path) as archive:
+            assert json.loads(archive.read("header.json"))["version"] == version
 
 
-@pytest.mark.parametrize("name", EXPECTED)
-def test_it_opens_computes_the_same_and_can_be_saved_again(name, tmp_path):
-    expected, opened = EXPECTED[name], load(FOLDER / f"{name}.pqr")
+def test_version_3_keeps_the_plant_with_its_params():
+    plant = load(DATA / "format3" / "traced.pqr").plant
+    np.testing.assert_allclose(plant.dynamics(0, [3, 1], [0.5, 2]), [1, 2 * np.sin(3) - 0.3 + 0.5 + 0.4])
+
+
+@pytest.mark.parametrize(("version", "name"), [(version, name) for version in EXPECTED for name in EXPECTED[version]])
+def test_it_opens_computes_the_same_and_can_be_saved_again(version, name, tmp_path):
+    expected, opened = EXPECTED[version][name], load(DATA / f"format{version}" / f"{name}.pqr")
     save(opened, tmp_path / "again.pqr")
     for ctrl in opened, load(tmp_path / "again.pqr"):
         inputs, states = 0.4 * np.cos(1 + np.arange(ctrl.ninputs)), 0.1 * np.sin(1 + np.arange(ctrl.nstates))

@@ -26,7 +26,6 @@ from pqr_control import (
     refine,
     save,
     to_c,
-    to_casadi,
 )
 
 GAINS = ["kalman", "constant"]
@@ -315,8 +314,8 @@ def test_a_plant_that_is_not_the_designs_is_warned_of():
 
 
 @pytest.mark.parametrize(
-    "use", [lambda c: level_set(c, 1), lambda c: hjb_residual(c, [0, 0]), lambda c: refine(c, 5, box=1), to_casadi]
+    "use", [lambda c: level_set(c, 1), lambda c: hjb_residual(c, [0, 0]), lambda c: refine(c, 5, box=1)]
 )
 def test_what_needs_the_whole_state_says_so(use):
-    with pytest.raises(ValueError, match="from output_feedback"):
+    with pytest.raises(ValueError, match=r"combined with output_feedback.*whole state"):
         use(output_feedback(swing_design(), [0], 1, 1))

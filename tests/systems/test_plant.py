@@ -80,7 +80,7 @@ def test_prints_its_equations():
         ({"nonlinear": {3: np.ones((2, 4))}}, ct.ControlDimension, r"nonlinear\[3\] has shape"),
         ({"nonlinear": {1: np.eye(2)}}, ValueError, "linear terms go in A"),
         ({"nonlinear": {2: scipy.sparse.csr_array(np.full((2, 4), 1j))}}, ct.ControlArgument, "complex"),
-        ({"mass": [[0.1, 0.3], [0.3, 0.9]], "dt": 1}, ValueError, "mass is singular"),
+        ({"mass": [[0.1, 0.3], [0.3, 0.9]], "dt": 1}, ValueError, "dt= cannot be combined with a singular mass"),
         ({"mass": np.diag([1, 0]), "A": np.diag([1, 0])}, ValueError, "singular pencil"),
         ({"dt": -1}, ValueError, "dt must be"),
         ({"states": ["a", "a"]}, ct.ControlDimension, "distinct names"),
