@@ -5,7 +5,7 @@ argument of a bump passes through zero. So it can only be where some marker cros
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +44,8 @@ class Crossings(NamedTuple):
 class Markers:
     """The markers of a function of (t, x, u). A point is a column of those three, stacked."""
 
-    def __init__(self, point: Expression, by_levels: dict[Levels, list[Expression]]) -> None:
+    def __init__(self, point: Expression, by_levels: dict[Levels, list[Expression]], may_turn: bool) -> None:
+        self.may_turn = may_turn  # whether one has a product in it, and so can have a peak that no factor shows
         groups = [graph.concatenate(markers) for markers in by_levels.values()]
         self.values = Function([point], graph.concatenate(groups))
         self.level_count = sum(group.size * len(levels.values or _ZERO) for group, levels in zip(groups, by_levels))
@@ -74,8 +75,20 @@ class Markers:
             numbers = band_before[which] + np.where((band_after > band_before)[which], passed, -1 - passed)
             level = numbers + 1 if levels is None else levels[numbers.astype(int)]
             shares = (level - before[which]) / (after - before)[which]
-            found.append((crossed[1][which], shares, np.full(len(which), are_centres)))
-        return Crossings(*map(np.concatenate, zip(*found))) if found else None
+            found.append(Crossings(crossed[1][which], shares, np.full(len(which), are_centres)))
+        return joined(found)
+
+    def turns(self, first: Array, middle: Array, last: Array) -> Crossings | None:
+        """The centres at which a marker turns back, were it a parabola through three batches of its values."""
+        curvature = 2 * (first + last) - 4 * middle
+        rows, lines = np.nonzero(np.abs(last - first) < np.abs(curvature))
+        shares = 0.5 - (last - first)[rows, lines] / (2 * curvature[rows, lines])
+        return Crossings(lines, shares, np.ones(len(lines), bool)) if len(lines) else None
+
+
+def joined(parts: Iterable[Crossings | None]) -> Crossings | None:
+    found = [part for part in parts if part is not None]
+    return Crossings(*map(np.concatenate, zip(*found))) if found else None
 
 
 def markers_of(point: Expression, rate: Expression, moving: Expression) -> Markers | None:
@@ -87,6 +100,7 @@ def markers_of(point: Expression, rate: Expression, moving: Expression) -> Marke
 
     # A product or a sine is harmless in itself, but within a bump or a switch its zeros and peaks are centres.
     inner: set[int] = set()
+    may_turn = False
     by_levels: dict[Levels, list[Expression]] = defaultdict(list)
     for node in reversed(nodes):
         if id(node) not in varying:
@@ -100,7 +114,8 @@ def markers_of(point: Expression, rate: Expression, moving: Expression) -> Marke
         for levels, marker in _markers_at(node, operands, all_vary, id(node) in inner):
             if not any(marker is known for known in by_levels[levels]):
                 by_levels[levels].append(marker)
-    return Markers(point, by_levels) if by_levels else None
+            may_turn |= node.operation == "multiply"
+    return Markers(point, by_levels, may_turn) if by_levels else None
 
 
 def _markers_at(

@@ -122,14 +122,16 @@ class StepMonitor:
         t, changes = batch.t[runs], simulation.time_dependence.changes
         squared_norms = stats.squared_norm(batch.x[:-1, runs] - stats.equilibrium.state[:, None])
         has_moved = np.abs(squared_norms - self._standstill[runs]) >= _STANDSTILL * squared_norms
-        is_forced = changes.begins.searchsorted(t) > changes.ends.searchsorted(t)  # perhaps by a rising frequency
-        starts_over = has_moved | is_forced | (mean_steps > 0.1 * simulation.timeline.mean_step)
+        starts_over = has_moved | (mean_steps > 0.1 * simulation.timeline.mean_step)
         is_record = starts_over | (_QUICKENING * mean_steps < self._record_steps[runs])
 
         self._standstill[runs[starts_over]] = squared_norms[starts_over]
         self._record_steps[runs[is_record]] = mean_steps[is_record]
         self._quickenings[runs] = np.where(starts_over, 0, self._quickenings[runs] + is_record)
         chatters = (self._quickenings[runs] >= _QUICKENINGS) & (simulation.end - t > _ENDLESS * mean_steps)
+        # Forcing may rise in frequency too, but hardly so far beyond what the times asked for can show.
+        is_forced = changes.begins.searchsorted(t) > changes.ends.searchsorted(t)
+        chatters &= ~is_forced | (mean_steps < 0.01 * simulation.timeline.mean_step)
         batch.terminate(runs[chatters], CHATTERED)
         self._end_at_poles(runs[chatters], t[chatters], batch.x[:, runs[chatters]])
 

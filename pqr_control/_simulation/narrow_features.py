@@ -11,7 +11,7 @@ import numpy as np
 from .._algebra.arrays import Array, chunks
 from .._expression import graph
 from .._expression.function import Function
-from .markers import Crossings, Markers, markers_of
+from .markers import Crossings, Markers, joined, markers_of
 
 # Places along a step are fractions of it. This is the least that is told apart.
 _FINEST = 1e-8
@@ -82,7 +82,10 @@ class NarrowFeatures:
         """The step and the place of each probe: midway between neighbouring crossings, and about each centre."""
         markers, count = self.markers, starts.shape[1]
         values = markers.values(np.concatenate([starts, ends], axis=1))
-        crossings = markers.crossings(values[:, :count], values[:, count:])
+        first, last = values[:, :count], values[:, count:]
+        crossings = markers.crossings(first, last)
+        if markers.may_turn:
+            crossings = joined([crossings, markers.turns(first, markers.values((starts + ends) / 2), last)])
         if crossings is None:
             return None
         # One edge alone hides nothing, since the two ends see its two sides.

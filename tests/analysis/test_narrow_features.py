@@ -15,6 +15,7 @@ BUMPS = {
     "branch": lambda s: 1.0 if 0 < s < 1 else 0.0,
     "distance": lambda s: 0.5 * (abs(s) < 1),
     "product": lambda s: 1.0 * (s * (s - 1) < 0),
+    "parabola": lambda s: 1.0 * ((s + 1e4) ** 2 < 20_001 * (s + 1e4) - 10_000 * 10_001),
     "remainder": lambda s: 1.0 * (5e5 < (s + 5e5) % 1e6 < 5e5 + 1),
     "curved": lambda s: 1.0 * (0 < 1e5 * np.sin(s / 1e5) < 1),
     "triangle": lambda s: max(0, 1 - abs(s)),
