@@ -111,15 +111,20 @@ def optimal_response(
         searched = _find(simulation, start[:, None], _THOROUGH, None)
     [best] = searched.best
 
-    if best.law is not None:
-        with silenced():
-            run = run_one(searched.simulations[best.law], start)
-        if best.is_solved:
-            return response_of(run, simulation, _OPTIMUM)
-        name = f"the run of {searched.names[best.law]}"
-        message = f"the solver found no optimum, so this is only {name}, and a better path may well exist"
-        return response_of(run._replace(message=message), simulation, f"{name} (no optimum found)")
+    if best.law is None:
+        return _response_of_path(simulation, start, best)
+    with silenced():
+        run = run_one(searched.simulations[best.law], start)
+    if best.is_solved:
+        return response_of(run, simulation, _OPTIMUM)
+    name = f"the run of {searched.names[best.law]}"
+    message = f"the solver found no optimum, so this is only {name}, and a better path may well exist"
+    return response_of(run._replace(message=message), simulation, f"{name} (no optimum found)")
 
+
+def _response_of_path(simulation: Simulation, start: Array, best: BestKnown) -> ClosedLoopResponse:
+    """The solver's path as a response, which holds only the start if there is no path."""
+    loop = simulation.loop
     results = _results(simulation, start[:, None], [best.solution])
     if best.solution.path is None:
         message = _NO_PATH if results.outcomes[0] == DIVERGED else "the start is outside the bounds, so no path exists"

@@ -17,7 +17,7 @@ from .._simulation.outcomes import CONVERGED
 from .._simulation.runs import Results, run_many, typical_start
 from .._simulation.scenario import Scenario
 from .._simulation.simulation import Simulation
-from .fallback import against_runs
+from .fallback import BestKnown, against_runs
 from .paths import ends_near_equilibrium
 from .problem import OptimalControlProblem
 from .search import guarded_design, search
@@ -58,10 +58,9 @@ def evaluate(
             ocp, [guarded_design(given).command, refined.command], starts, extra_guesses, _TOLERANCE, executor
         )
     best = against_runs(ocp, starts, found, simulations, results, _TOLERANCE, executor)
-    paths = [each.solution.path if each.is_solved or each.law is None else None for each in best]
-    of_paths = np.array([path.cost if path and ends_near_equilibrium(ocp, path) else np.inf for path in paths])
-    is_solved = np.array([each.is_solved for each in best]) & np.isfinite(of_paths)
-    best_costs = np.minimum(of_paths, costs.min(axis=0))  # A law's own run is a path too.
+    path_costs = np.array([_path_cost(ocp, each) for each in best])
+    is_solved = np.array([each.is_solved for each in best]) & np.isfinite(path_costs)
+    best_costs = np.minimum(path_costs, costs.min(axis=0))  # A law's own run is a path too.
     can_be_saved = np.isfinite(best_costs)
 
     is_worse = _is_worse(costs[0], given_costs, best_costs)
@@ -103,6 +102,12 @@ def _run_each(
     first = replace(first, bounds=None if bounds is None else initial_states.matching_bounds(loop, bounds))
     simulations = [first.with_design(loop.design.with_law(law)) for law in laws]
     return simulations, run_many(simulations, [starts] * len(laws), executor, is_traced=True)
+
+
+def _path_cost(ocp: OptimalControlProblem, best: BestKnown) -> float:
+    """The cost of the solver's path; infinite if it does not reach the equilibrium, or lost to a run."""
+    path = best.solution.path if best.is_solved or best.law is None else None
+    return path.cost if path and ends_near_equilibrium(ocp, path) else np.inf
 
 
 def _is_worse(costs: Array, given_costs: Array, best_costs: Array) -> bool:

@@ -77,12 +77,8 @@ def against_runs(
             runs[start] = guess, arrives, results[law].costs[start] + ocp.cost_to_go(final)[0]
 
     if again := [start for start, (_, arrives, cost) in runs.items() if is_beaten(start, arrives, cost)]:
-        with np.errstate(all="ignore"), collected_domain_errors():
-            requests = with_guesses(ocp, ocp.loop.design.lqr().command, starts[:, again], 0)
-        requests = [
-            request._replace(guesses=[runs[start][0]], must_arrive=False) for request, start in zip(requests, again)
-        ]
-        for start, other in zip(again, checked_paths(ocp, requests, tolerance, executor)):
+        guesses = [runs[start][0] for start in again]
+        for start, other in zip(again, _solve_from(ocp, starts[:, again], guesses, tolerance, executor)):
             found[start] = min(found[start], other, key=lambda each: each.rank(ocp))
 
     best = []
@@ -93,6 +89,16 @@ def against_runs(
         takes_run = has_lost or (is_cheaper and converged[start])
         best.append(BestKnown(each, law if takes_run else None, each.is_solved and not has_lost))
     return best
+
+
+def _solve_from(
+    ocp: OptimalControlProblem, starts: Array, guesses: list[Guess], tolerance: float, executor: Executor | None
+) -> list[Solution]:
+    """The solution from each start with its one guess, whether or not that reaches the equilibrium."""
+    with np.errstate(all="ignore"), collected_domain_errors():
+        requests = with_guesses(ocp, ocp.loop.design.lqr().command, starts, 0)
+    requests = [request._replace(guesses=[guess], must_arrive=False) for request, guess in zip(requests, guesses)]
+    return checked_paths(ocp, requests, tolerance, executor)
 
 
 def _best_law(results: Sequence[Results], start: int) -> int | None:

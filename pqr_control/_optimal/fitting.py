@@ -46,15 +46,8 @@ class Correction:
         # Runs that cost little have large weights, and must not set the scales alone.
         shares = examples.weights * openings[0] ** 2 * np.sqrt(np.abs(ocp.cost_to_go(examples.states)[0]))
         shares = shares / shares.sum()
-        # Features are made uncorrelated and of size 1, as far as they vary at all.
-        spread = np.sqrt(features**2 @ shares)
-        is_used = np.append(is_tested, np.ones(ocp.m, bool)) & (
-            spread > 1e-9 * np.append(sizes, np.abs(examples.inputs).max(axis=1))
-        )
-        to_unit = np.where(is_used, 1 / np.where(is_used, spread, 1), 0)
-        unit = features * to_unit[:, None]
-        variances, axes = np.linalg.eigh((unit * shares) @ unit.T)
-        self._whitening = (axes / np.sqrt(np.abs(variances) + 0.05)) @ axes.T * to_unit
+        feature_sizes = np.append(sizes, np.abs(examples.inputs).max(axis=1))
+        self._whitening = _whitening(features, shares, feature_sizes, np.append(is_tested, np.ones(ocp.m, bool)))
         # An output of 1 costs the same in each input, and about what the examples' inputs do.
         self._output_cost = float(ocp.input_hessian @ examples.inputs**2 @ shares) / ocp.m or 1.0
         self._output_sizes = np.sqrt(self._output_cost / ocp.input_hessian)
@@ -101,6 +94,16 @@ class Correction:
 
     def _split(self, parts: Array) -> list[Array]:
         return np.split(np.nan_to_num(parts, posinf=0, neginf=0), [1, 1 + self._ocp.m])
+
+
+def _whitening(features: Array, shares: Array, sizes: Array, is_wanted: Array) -> Array:
+    """The matrix that makes the wanted features uncorrelated and of size 1, as far as they vary at all."""
+    spread = np.sqrt(features**2 @ shares)
+    is_used = is_wanted & (spread > 1e-9 * sizes)
+    to_unit = np.where(is_used, 1 / np.where(is_used, spread, 1), 0)
+    unit = features * to_unit[:, None]
+    variances, axes = np.linalg.eigh((unit * shares) @ unit.T)
+    return (axes / np.sqrt(np.abs(variances) + 0.05)) @ axes.T * to_unit
 
 
 class Loss(NamedTuple):

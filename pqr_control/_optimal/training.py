@@ -117,17 +117,8 @@ class Training:
         with progress.stage(0.15):
             further, _ = self._solve(self._uncorrected_command, self._draw(self._effort.further_paths))
         self._add_paths(further, 1)
-
-        width = 32 if self._ocp.size < 8 else 40
-        self._correction = Correction(self._ocp, self._uncorrected, self._sizes, TrainingSet.joined(self._paths), width)
-        first_weights = self._correction.network.first_weights(self._rng)
         with progress.stage(0.1):
-            self._imitate(first_weights)
-        starts_of_paths = np.column_stack([path.states[:, 0] for path in self._paths])
-        if np.isinf(self._costs_from(self._weights, starts_of_paths)).mean() > 0.5:
-            self._lqr_weight = _FIRST_LQR_WEIGHT
-            with progress.muted():
-                self._imitate(first_weights)
+            self._fit_to_paths()
         with progress.stage(0.65):
             self._improve()
         return self._correction.law(self._weights)
@@ -168,6 +159,18 @@ class Training:
         arrived = np.flatnonzero(~runs.is_lost)
         return any(is_near_equilibrium(self._ocp, starts[:, run], runs.final_states[:, run]) for run in arrived)
 
+    def _fit_to_paths(self) -> None:
+        """Make the network and imitate the paths; again with LQR regularisation, if it loses most of their starts."""
+        width = 32 if self._ocp.size < 8 else 40
+        self._correction = Correction(self._ocp, self._uncorrected, self._sizes, TrainingSet.joined(self._paths), width)
+        first_weights = self._correction.network.first_weights(self._rng)
+        self._imitate(first_weights)
+        starts = np.column_stack([path.states[:, 0] for path in self._paths])
+        if np.isinf(self._costs_from(self._weights, starts)).mean() > 0.5:
+            self._lqr_weight = _FIRST_LQR_WEIGHT
+            with progress.muted():
+                self._imitate(first_weights)
+
     def _imitate(self, weights: Array) -> None:
         """Fit the network to the optimal paths, from these weights. The damping falls, so the rough shape is first."""
         loss, dampings = self._correction.loss(self._path_targets(_MOST_POINTS)), np.geomspace(1e-3, 1e-5, 6)
@@ -200,28 +203,10 @@ class Training:
 
     def _tune(self, monitored: Array, costs: Array) -> Array:
         """Take a step of policy iteration if it lowers the `costs` from the monitored starts, and return those."""
-        correction, trust_region = self._correction, _TRUST_REGIONS[self._trust_level]
-        law = self._limited(correction.law(self._weights))
-        starts = np.hstack([self._draw(self._effort.runs), self._hard_starts])
-        runs = self._roll_out(law, starts)
-        better = self._better_runs(law, starts, runs)
-        samples = runs.adjoint_samples(_jacobian_of(law))
-        # A run in the wrong family would hold the law there, so the run that beats it is imitated in its place.
-        samples = samples.without(list(better))
-        rivals = [
-            examples.scaled(_WEIGHT_IF_COSTLY / min(starts.shape[1], _STARTS_WITH_RIVALS))
-            for _, examples in better.values()
-        ]
-        if self._lqr_weight:  # Poor runs predict large decreases, and they are all there is to learn from.
-            own, _ = improvement_targets(
-                self._ocp, runs, samples, 4 * _TRUST_REGIONS[0].max_decrease, takes_unsettled=True
-            )
-        else:
-            own, _ = improvement_targets(self._ocp, runs, samples, trust_region.max_decrease)
-        own = own.thinned(_MOST_POINTS, correction.importance(own), self._rng)
-        loss = correction.loss(
-            TrainingSet.joined([own, *rivals, self._path_targets(_MOST_POINTS // 2).scaled(trust_region.path_weight)])
-        )
+        trust_region = _TRUST_REGIONS[self._trust_level]
+        of_runs = self._run_targets(trust_region.max_decrease)
+        of_paths = self._path_targets(_MOST_POINTS // 2).scaled(trust_region.path_weight)
+        loss = self._correction.loss(TrainingSet.joined([of_runs, of_paths]))
         if self._gauss_newton is None:  # It is costly, and changes little within a round.
             self._gauss_newton = loss.gauss_newton_matrix(self._weights, self._rng)
         change = loss.descend(self._weights, self._damping, 20, self._gauss_newton) - self._weights
@@ -242,19 +227,7 @@ class Training:
         """
         law, starts, count = self._limited(refined), self._draw(self._effort.runs), self._effort.validation_paths
         runs = self._roll_out(law, starts)
-        _, predicted_decrease = improvement_targets(self._ocp, runs, runs.adjoint_samples(_jacobian_of(law)), np.inf)
-        largest = predicted_decrease.max()
-        for run, (saving, _) in self._better_runs(law, starts, runs).items():
-            predicted_decrease[run] = largest + saving  # A saving that was seen comes before any that is predicted.
-        others = np.arange(count, starts.shape[1])
-        most_to_gain = others[np.argsort(-predicted_decrease[others])[:count]]
-        lost = others[runs.is_lost[others]]
-        if len(lost) > count:  # Those just outside the law's basin are the likeliest to be within the plant's.
-            arriving_fraction = np.array(
-                [start.arriving_fraction for start in with_guesses(self._ocp, law, starts[:, lost], 0)]
-            )
-            lost = lost[np.argsort(-arriving_fraction, kind="stable")[:count]]
-        chosen = np.concatenate([np.arange(count), np.union1d(most_to_gain, lost)])
+        chosen = np.concatenate([np.arange(count), self._worst_runs(law, starts, runs)])
 
         with progress.muted():
             paths, _ = self._solve(law, starts[:, chosen], is_fitted=refined is not self._uncorrected)
@@ -263,8 +236,22 @@ class Training:
         self._add_paths(paths, np.select([is_lost, is_hard], [_WEIGHT_IF_LOST, _WEIGHT_IF_COSTLY], 1))
         self._hard_starts = np.hstack([self._hard_starts, starts[:, chosen[is_hard]]])
         # The starts that were picked out are the worst of many, and count only as their share of those.
-        of_picked = _mean_of_finite(excess[count:]) * (len(chosen) - count) / len(others)
+        of_picked = _mean_of_finite(excess[count:]) * (len(chosen) - count) / (starts.shape[1] - count)
         return _Validation(_mean_of_finite(excess[:count]) + of_picked, int(is_lost.sum()))
+
+    def _worst_runs(self, law: Function, starts: Array, runs: Rollouts) -> Array:
+        """The numbers of some runs that are lost, and of those with the most to gain, other than the first few."""
+        count = self._effort.validation_paths
+        _, gains = improvement_targets(self._ocp, runs, runs.adjoint_samples(_jacobian_of(law)), np.inf)
+        largest = gains.max()
+        for run, (saving, _) in self._better_runs(law, starts, runs).items():
+            gains[run] = largest + saving  # A saving that was seen comes before any that is predicted.
+        others = np.arange(count, starts.shape[1])
+        lost = others[runs.is_lost[others]]
+        if len(lost) > count:  # Those just outside the law's basin are the likeliest to be within the plant's.
+            fractions = np.array([each.arriving_fraction for each in with_guesses(self._ocp, law, starts[:, lost], 0)])
+            lost = lost[np.argsort(-fractions, kind="stable")[:count]]
+        return np.union1d(others[np.argsort(-gains[others])[:count]], lost)
 
     def _better_runs(self, law: Function, starts: Array, runs: Rollouts) -> dict[int, tuple[float, TrainingSet]]:
         """The share saved and the targets of a better run, by the number of each run for which one is found.
@@ -305,6 +292,21 @@ class Training:
         for path, factor in zip(paths, np.broadcast_to(emphasis, len(paths))):
             if path is not None and path.cost > 0:
                 self._paths.append(targets_of_path(self._ocp, path).scaled(factor))
+
+    def _run_targets(self, max_decrease: float) -> TrainingSet:
+        """Policy-improvement targets from the present law's runs, from fresh starts and from the hard ones."""
+        law = self._limited(self._correction.law(self._weights))
+        starts = np.hstack([self._draw(self._effort.runs), self._hard_starts])
+        runs = self._roll_out(law, starts)
+        # A run in the wrong family would hold the law there, so the run that beats it is imitated in its place.
+        better = self._better_runs(law, starts, runs)
+        samples = runs.adjoint_samples(_jacobian_of(law)).without(list(better))
+        if self._lqr_weight:  # Poor runs predict large decreases, and they are all there is to learn from.
+            max_decrease = 4 * _TRUST_REGIONS[0].max_decrease
+        own, _ = improvement_targets(self._ocp, runs, samples, max_decrease, takes_unsettled=self._lqr_weight > 0)
+        own = own.thinned(_MOST_POINTS, self._correction.importance(own), self._rng)
+        weight = _WEIGHT_IF_COSTLY / min(starts.shape[1], _STARTS_WITH_RIVALS)
+        return TrainingSet.joined([own, *(examples.scaled(weight) for _, examples in better.values())])
 
     def _path_targets(self, count: int) -> TrainingSet:
         """About `count` targets from the optimal paths, with any LQR regularisation."""

@@ -12,6 +12,7 @@ from . import mesh as radau
 from .callback import DynamicsCallback
 from .guesses import Scales
 from .mesh import OptimalPath, ProgramResult
+from .pieces import Pieces
 from .problem import OptimalControlProblem
 
 _OPTIONS: dict[str, Any] = {
@@ -78,16 +79,11 @@ class Program:
         else:
             times = casadi.repmat(mesh[:-1].T, 3, 1) + casadi.DM(radau.POINTS) @ casadi.diff(mesh).T
             points = casadi.vec(times).T, states, inputs
-        penalty = 0
         if self._pieces is None:
-            dynamics = (self._callback or _in_casadi(ocp.dynamics).map(count))(*points)
+            dynamics, penalty = (self._callback or _in_casadi(ocp.dynamics).map(count))(*points), 0
         else:
-            cells, sizes = casadi.MX.sym("cells", nswitches, count), casadi.MX.sym("sizes", nswitches)
-            stiffness = casadi.MX.sym("stiffness")
-            parameters += [casadi.vec(cells), sizes, stiffness]
-            piece = _in_casadi(self._pieces.dynamics).map(count)(*points, cells)
-            dynamics, arguments = piece[: size + 1, :], piece[size + 1 :, :] / casadi.repmat(sizes, 1, count)
-            penalty = stiffness / count * casadi.sumsqr(arguments - unknowns[size + m :, :])
+            dynamics, penalty, of_cells = _piecewise_dynamics(self._pieces, points, unknowns[size + m :, :])
+            parameters += of_cells
         if ocp.period:
             defects, running_cost = states - points[1] - dynamics[:-1, :], casadi.sum2(dynamics[-1, :])
         else:
@@ -133,31 +129,50 @@ class Program:
             lower, upper = np.vstack([lower, assigned.lower]), np.vstack([upper, assigned.upper])
             parameters += [assigned.cells.T.ravel(), assigned.sizes.ravel(), np.array([stiffness])]
 
-        if self._callback is not None:
-            self._callback.sizes, self._callback.error = units, None
-        found = self._solver(
-            x0=guess.T.ravel(), p=np.concatenate(parameters), lbx=lower.T.ravel(), ubx=upper.T.ravel(), lbg=0, ubg=0
-        )
-        if self._callback is not None and self._callback.error is not None:
-            raise self._callback.error
-        outcome = self._solver.stats()
-        if outcome["return_status"] == "NonIpopt_Exception_Thrown":  # CasADi catches Ctrl-C, and reports it so.
-            raise KeyboardInterrupt
-        if not outcome["success"]:
+        found = self._run_ipopt(guess, lower, upper, np.concatenate(parameters), units)
+        if found is None:
             return None
         states, inputs = np.split((found["x"].full().reshape(count, -1)[:, : len(units)] * units).T, [ocp.size])
         cost = float(found["f"]) * scales.cost / self._weight
         running_cost = cost - ocp.cost_to_go(states[:, -1].copy())[0]
         path = OptimalPath(mesh, start, states, inputs, running_cost, cost, ocp.pieces is not None)
         penalty = float(self._penalty(found["x"], np.concatenate(parameters))) if self._pieces else 0.0
-
+        multipliers = found["lam_g"].full().reshape(count, -1).T
         # The multipliers of the defects are the costates, but for the scaling and the quadrature's weights.
-        costates = -found["lam_g"].full().reshape(count, -1).T / scales.states[:, None] * scales.cost / self._weight
-        sensitivities = np.vstack([costates, np.ones(count)])
-        if not ocp.period:
-            sensitivities[-1] = np.tile(radau.WEIGHTS, len(mesh) - 1)
-            sensitivities *= np.repeat(np.diff(mesh), 3)
-        return ProgramResult(path, penalty * scales.cost, sensitivities)
+        costates = -multipliers / scales.states[:, None] * scales.cost / self._weight
+        return ProgramResult(path, penalty * scales.cost, _sensitivities(ocp, mesh, costates))
+
+    def _run_ipopt(self, guess: Array, lower: Array, upper: Array, parameters: Array, units: Array) -> Any:
+        """CasADi's result, or None if IPOPT failed. An error in the plant, or Ctrl-C, is raised here."""
+        if self._callback is not None:
+            self._callback.sizes, self._callback.error = units, None
+        found = self._solver(x0=guess.T.ravel(), p=parameters, lbx=lower.T.ravel(), ubx=upper.T.ravel(), lbg=0, ubg=0)
+        if self._callback is not None and self._callback.error is not None:
+            raise self._callback.error
+        outcome = self._solver.stats()
+        if outcome["return_status"] == "NonIpopt_Exception_Thrown":  # CasADi catches Ctrl-C, and reports it so.
+            raise KeyboardInterrupt
+        return found if outcome["success"] else None
+
+
+def _piecewise_dynamics(pieces: Pieces, points: tuple[Any, Any, Any], slacks: Any) -> tuple[Any, Any, list[Any]]:
+    """The dynamics in given cells, the penalty on the switches' distance from their `slacks`, and the parameters."""
+    count, rows = slacks.size2(), points[1].size1() + 1
+    cells, sizes = casadi.MX.sym("cells", pieces.count, count), casadi.MX.sym("sizes", pieces.count)
+    stiffness = casadi.MX.sym("stiffness")
+    values = _in_casadi(pieces.dynamics).map(count)(*points, cells)
+    arguments = values[rows:, :] / casadi.repmat(sizes, 1, count)
+    penalty = stiffness / count * casadi.sumsqr(arguments - slacks)
+    return values[:rows, :], penalty, [casadi.vec(cells), sizes, stiffness]
+
+
+def _sensitivities(ocp: OptimalControlProblem, mesh: Array, costates: Array) -> Array:
+    """The derivative of the cost in the dynamics at each point, from the costates there."""
+    sensitivities = np.vstack([costates, np.ones(costates.shape[1])])
+    if not ocp.period:
+        sensitivities[-1] = np.tile(radau.WEIGHTS, len(mesh) - 1)
+        sensitivities *= np.repeat(np.diff(mesh), 3)
+    return sensitivities
 
 
 def _collocation(start: Any, states: Any, dynamics: Any, mesh: Any) -> tuple[Any, Any]:
@@ -169,7 +184,6 @@ def _collocation(start: Any, states: Any, dynamics: Any, mesh: Any) -> tuple[Any
     of_interval = casadi.DM(radau.differentiation_matrix(radau.POINTS).T)
     for first in range(0, 3 * intervals, 3):
         differentiation[first : first + 4, first : first + 3] = of_interval
-    defects = casadi.horzcat(start, states) @ differentiation - dynamics[:-1, :] * casadi.repmat(
-        per_point, start.numel(), 1
-    )
+    changes = dynamics[:-1, :] * casadi.repmat(per_point, start.numel(), 1)
+    defects = casadi.horzcat(start, states) @ differentiation - changes
     return defects, casadi.sum2(dynamics[-1, :] * per_point * np.tile(radau.WEIGHTS, intervals)[None])

@@ -10,12 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
+from .._blocks.design import Design
 from .._controllers.controller import Controller, RefinedController, derived, design_of, loop_of
 from .._laws.guarded import GuardedLaw
+from .._laws.refined import RefinedLaw
 from .._optimal.evaluation import evaluate, series_within
 from .._optimal.paths import require_casadi
+from .._optimal.problem import OptimalControlProblem
 from .._optimal.search import traced_problem
-from .._optimal.training import FULL_EFFORT, LIGHT_EFFORT, Training
+from .._optimal.training import FULL_EFFORT, LIGHT_EFFORT, Effort, Training
 from .._problem import arguments
 from .._problem.plant_choice import for_plant
 from .._problem.refusals import refuse
@@ -106,48 +109,68 @@ def refine(
     """
     design = design_of(ctrl)
     refuse("refine", design.traits)
-    if design.problem.size > _MOST_STATES:
-        raise ValueError(
-            f"refine is for at most {_MOST_STATES} states, and ctrl has {design.problem.size}. Take "
-            "compare_degrees(…).best, which picks the degree and the guard, or refine on a reduced model."
-        )
+    _check_size(design)
     require_casadi()
     # The law is fitted to the problem that it was designed for, and then tested inside all of its wrappers.
     whole = loop_of(ctrl, Scenario(plant, params))
     loop = ClosedLoop(design.as_designed(), Scenario(whole.plant), ctrl.state_labels)
     times = time_points(timepts, float(loop.dt))
-    if loop.period and times[-1] - times[0] > _MOST_STEPS * loop.period:
+    _check_horizon(times[-1] - times[0], loop.period)
+    region, state_bounds = _region(loop, box, radius, x0), as_bounds(bounds, loop)
+    # The test has a stream of its own, so that its starts are the same whatever the fit does.
+    for_fit, for_test = np.random.default_rng(arguments.random_generator(seed).integers(2**63)).spawn(2)
+    test_starts = _starts_within(region, state_bounds, FULL_EFFORT.test_starts, for_test)
+
+    ocp = traced_problem(loop, times, state_bounds, region.sample_for_fit(200, for_fit))
+    effort = FULL_EFFORT if ocp.loop.plant.is_vectorized else LIGHT_EFFORT
+    with progress.bar("refine"):
+        with progress.stage(0.85):
+            fitted, extra_guesses = _train(design, ocp, region, effort, for_fit, executor)
+        with progress.stage(0.15):
+            starts = test_starts[:, : effort.test_starts]
+            law = evaluate(ocp, whole, fitted, starts, state_bounds, extra_guesses, executor)
+
+    problem = design.problem if plant is None and not params else for_plant(design.problem, loop.plant)
+    refined = design.with_problem(replace(problem, region=region, bounds=state_bounds))
+    return cast(RefinedController, derived(ctrl, refined.with_law(replace(law, tested_on=loop.plant.title))))
+
+
+def _check_size(design: Design) -> None:
+    if design.problem.size > _MOST_STATES:
         raise ValueError(
-            f"timepts spans more than {_MOST_STEPS} steps of {loop.period:g}, which is too many for refine. Shorten "
+            f"refine is for at most {_MOST_STATES} states, and ctrl has {design.problem.size}. Take "
+            "compare_degrees(…).best, which picks the degree and the guard, or refine on a reduced model."
+        )
+
+
+def _check_horizon(horizon: float, period: float) -> None:
+    if period and horizon > _MOST_STEPS * period:
+        raise ValueError(
+            f"timepts spans more than {_MOST_STEPS} steps of {period:g}, which is too many for refine. Shorten "
             "it; or, since so fast a loop passes for continuous, refine a continuous design."
         )
-    if loop.period and times[-1] - times[0] > _MANY_STEPS * loop.period:
+    if period and horizon > _MANY_STEPS * period:
         warn(
             f"timepts spans over {_MANY_STEPS} steps, and each is an unknown of every path, so refine may take many "
             "minutes. Shorten it; or, if the loop passes for continuous, refine a continuous design."
         )
-    region, limits = _region(loop, box, radius, x0), as_bounds(bounds, loop)
-    # The test has a stream of its own, so that its starts are the same whatever the fit does.
-    for_fit, for_test = np.random.default_rng(arguments.random_generator(seed).integers(2**63)).spawn(2)
-    test_starts = _starts_within(region, limits, FULL_EFFORT.test_starts, for_test)
 
-    ocp = traced_problem(loop, times, limits, region.sample_for_fit(200, for_fit))
-    is_traced = ocp.loop.plant.is_vectorized
-    effort = FULL_EFFORT if is_traced else LIGHT_EFFORT
+
+def _train(
+    design: Design,
+    ocp: OptimalControlProblem,
+    region: Region,
+    effort: Effort,
+    rng: np.random.Generator,
+    executor: Executor | None,
+) -> tuple[RefinedLaw, int]:
+    """The guarded series with a fitted correction, and the number of multistart guesses that this plant needs."""
     inner = GuardedLaw(series_within(design), design.problem, design.linear, design.degree, max_gain=1.0)
-    with progress.bar("refine"):
-        # With threads of our own, the rounding does not depend on their number. The user's plant keeps BLAS's.
-        with own_threads() if is_traced else nullcontext(), np.errstate(all="ignore"), collected_domain_errors():
-            training = Training(ocp, inner, region, effort, for_fit, executor)
-            with progress.stage(0.85):
-                fitted = training.run()
-        starts = test_starts[:, : effort.test_starts]
-        with progress.stage(0.15):
-            law = evaluate(ocp, whole, fitted, starts, limits, training.extra_guesses, executor)
-    problem = design.problem if plant is None and not params else for_plant(design.problem, loop.plant)
-    refined = design.with_problem(replace(problem, region=region, bounds=limits))
-    law = replace(law, tested_on=loop.plant.title)
-    return cast(RefinedController, derived(ctrl, refined.with_law(law)))
+    # With threads of our own, the rounding does not depend on their number. The user's plant keeps BLAS's.
+    threads = own_threads() if ocp.loop.plant.is_vectorized else nullcontext()
+    with threads, np.errstate(all="ignore"), collected_domain_errors():
+        training = Training(ocp, inner, region, effort, rng, executor)
+        return training.run(), training.extra_guesses
 
 
 def _region(loop: ClosedLoop, box: Any, radius: Any, x0: Any) -> Region:
