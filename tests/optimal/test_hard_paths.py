@@ -180,8 +180,8 @@ def test_a_best_path_has_the_anti_windup_of_its_loop(options):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("little_effort")
-def test_a_refined_law_keeps_its_anti_windup():
+def test_a_refined_law_keeps_its_anti_windup(monkeypatch):
+    monkeypatch.setattr(refine_module, "FULL_EFFORT", training.Effort(4, 4, 2, 40, 30, 1, 4))
     refined = refine(with_antiwindup(), 20, box=3)
     report, again = refined.report, basin(refined, 40, x0=refined.report.starts)
     assert report.solved.all() and (report.excess >= 0).all()

@@ -186,7 +186,10 @@ def test_bounds():
     assert refined.report.mean_excess < 0.03
 
 
-def test_a_sampled_design_with_integrators_and_some_signals_left_out():
+def test_a_sampled_design_with_integrators_and_some_signals_left_out(monkeypatch):
+    # Anti-windup is on, and makes each path several times as costly to find.
+    monkeypatch.setattr(refine_module, "FULL_EFFORT", training.Effort(12, 24, 4, 150, 100, 2, 20))
+
     def update(t, x, u, params):
         return [x[1], np.sin(1.5 * x[0]) + u[1] - u[0], x[1]]
 

@@ -15,11 +15,13 @@ STEP, Q, R = 0.02, np.diag([10, 0.1, 0.1]), 0.1
 
 def arm(t, x, u, params):
     resistance = 2 + params["heating"] * x[2] ** 2
-    return [x[1], 32.7 * np.sin(x[0]) - 0.1 * x[1] + 40 * x[2], (u[0] - resistance * x[2] - 0.05 * x[1]) / 2e-5]
+    voltage = u[0] - resistance * x[2] - 0.05 * x[1]
+    return [x[1], 32.7 * np.sin(x[0]) - 0.1 * x[1] + 40 * x[2], voltage / params.get("inductance", 2e-5)]
 
 
-def design(heating=0.0):
-    model = pc.from_nlsys(ct.nlsys(arm, states=3, inputs=1, params={"heating": heating}), [0, 0, 0], 0, degree=3)
+def design(heating=0.0, **params):
+    plant = ct.nlsys(arm, states=3, inputs=1, params={"heating": heating, **params})
+    model = pc.from_nlsys(plant, [0, 0, 0], 0, degree=3)
     return pc.limit(pc.pqr(model, Q, R, degree=3, sample_time=STEP), -3, 3)
 
 
@@ -49,6 +51,7 @@ def test_a_fast_mode_that_changes_greatly_is_refused():
 
 @pytest.mark.slow
 def test_it_is_refined():
+    """A current that is 40 times as fast as the sampling still needs the exponential method, and simulates sooner."""
     with mock.patch("pqr_control._synthesis.refine.FULL_EFFORT", LITTLE_EFFORT):
-        report = pc.refine(design(), 1.2, box=[0.9, 2, 0.5]).report
+        report = pc.refine(design(inductance=1e-3), 1.2, box=[0.9, 2, 0.5]).report
     assert report.solved.all() and report.converged.all() and report.mean_excess < 0.01
