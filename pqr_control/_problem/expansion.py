@@ -32,6 +32,7 @@ from .polynomial_system import (
     system_from_terms,
     with_source,
 )
+from .refusals import Trait, refuse
 from .source import Source
 from .system_update import SystemUpdate
 
@@ -111,6 +112,8 @@ def from_nlsys(
     n, m = sys.nstates, sys.ninputs
     if not n or not m:
         raise ControlArgument(f"sys has {n} states and {m} inputs; it needs both, declared with states= and inputs=")
+    if invariants is not None and isinstance(sys, PolynomialSystem) and dynamics_of(sys).is_descriptor:
+        refuse("invariants=", [Trait.ALGEBRAIC])
     xeq, ueq = operating_point(xeq, ueq, n, m)
     point, mass, surface = np.concatenate([xeq, ueq]), None, None
     labels = {"states": sys.state_labels, "inputs": sys.input_labels}

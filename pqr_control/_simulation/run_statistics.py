@@ -88,7 +88,7 @@ class RunStatistics:
     @property
     def stays_at_equilibrium(self) -> Array:
         """Whether each run has never been farther from the equilibrium than rounding can take it."""
-        return (self.peak_distances <= _ROUNDING_MARGIN * self.equilibrium.rounding[:, None]).all(axis=0)
+        return np.all(self.peak_distances <= _ROUNDING_MARGIN * self.equilibrium.rounding[:, None], axis=0)
 
     @property
     def extents(self) -> Array:
