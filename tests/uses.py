@@ -30,11 +30,16 @@ def value_at(case, scale):
     return case.ctrl.value(case.with_integrators(case.deviation(scale)))
 
 
+def unlimited_scale(case):
+    """The scale of a start from which no limit is met."""
+    return 0.1 if case.dt else 0.2
+
+
 def respond(case, folder):
     assert pc.closed_loop_response(case.ctrl, HORIZON, case.start(), **case.r).cost == pytest.approx(
         case.cost, rel=COST
     )
-    near = 0.1 if case.dt else 0.2  # from which no limit is met
+    near = unlimited_scale(case)
     run = pc.closed_loop_response(case.ctrl, SETTLED, case.start(near), **case.r)
     assert run.outcome == "converged" and "<table>" in run._repr_html_()
     if is_the_series(case):  # The higher terms of the value explain all but a little of what xᵀSx leaves.
@@ -128,9 +133,10 @@ def use_an_executor(case, folder):
 
 def find_best_path(case, folder):
     """Near the operating point no limit is met, and the optimum is the value series."""
-    best = pc.optimal_response(case.ctrl, 16, case.start(0.2), **case.r)
-    assert best.outcome == "converged"
-    assert best.cost == pytest.approx(value_at(case, 0.2), rel=0.05 if "sdre" in case or "reduce" in case else 5e-4)
+    near = unlimited_scale(case)
+    best = pc.optimal_response(case.ctrl, 16, case.start(near), **case.r)
+    assert best.outcome == "converged" and best.time_at_limit == 0
+    assert best.cost == pytest.approx(value_at(case, near), rel=0.05 if "sdre" in case or "reduce" in case else 5e-4)
 
 
 def find_level_set(case, folder):

@@ -23,7 +23,7 @@ from .trajectory import Trajectory
 from .vector_field import LoopField
 
 # Steps are recorded once they hold this many numbers, even within a window.
-_MOST_UNRECORDED = 2**20
+_MOST_UNRECORDED = 2**18
 
 
 class Method(ABC):

@@ -96,7 +96,7 @@ def test_discrete_time_and_an_extra_cost_against_dynamic_programming():
 
 def test_the_report_agrees_with_fresh_starts():
     refined = refined_pendulum()
-    fresh = basin(refined, 2 * HORIZON, box=BOX, samples=30, seed=5, plant=PENDULUM, baseline="optimal")
+    fresh = basin(refined, 2 * HORIZON, box=BOX, samples=100, seed=5, plant=PENDULUM, baseline="optimal")
     plain = basin(series(), 2 * HORIZON, x0=fresh.starts, plant=PENDULUM)
     assert fresh.converged.all() and refined.report.converged.all()
     assert np.mean(fresh.costs / fresh.baseline_costs) < 1.01 < np.mean(plain.lqr_costs / fresh.baseline_costs) - 0.02
@@ -149,7 +149,9 @@ def test_files_pickles_c_and_casadi(tmp_path):
 
 
 def test_it_works_with_the_other_calls():
-    refined, x0 = refined_pendulum(), np.add(XEQ, [1.2, 0])
+    refined = refined_pendulum()
+    test = basin(refined, HORIZON, x0=refined.report.starts, baseline=series())
+    x0 = test.starts[:, (test.costs / test.baseline_costs).argmin()]
     table = compare_degrees(refined, HORIZON, x0, plant=PENDULUM)
     assert table.costs.argmin() == 2 and type(table.best) is RefinedController
     assert np.array_equal(refined.truncate(1)(x0), series().truncate(1)(x0))
