@@ -200,7 +200,6 @@ def basin(
     ctrl: Controller,
     timepts: ArrayLike,
     *,
-    r: Any = None,
     radius: ArrayLike | None = None,
     samples: int | None = None,
     grid: int | None = None,
@@ -218,6 +217,7 @@ def basin(
     disturbance: Any = None,
     delay: float = 0.0,
     noise: ArrayLike | None = None,
+    r: Any = None,
 ) -> Basin:
     """Simulate from many starts, under the controller and under LQR or another baseline.
 

@@ -136,6 +136,8 @@ def certify(
     ----------
     ctrl : Controller
         A series from `pqr`, which may have limits and integrators. Its value series is v.
+    r : float or array_like, optional
+        The set-point, if `ctrl` is a tracker. The result is that of ``ctrl.at(r)``.
     plant : NonlinearIOSystem, optional
         The plant, written with arithmetic, elementary functions and branches. The default is ``ctrl.plant``.
     params : dict, optional
@@ -143,8 +145,6 @@ def certify(
     timeout : float, optional
         After about this many seconds, return the level proved so far. It may be ``inf``. Tracing the plant and
         the rest of the set-up count too, but get at least one second.
-    r : float or array_like, optional
-        The set-point, if `ctrl` is a tracker. The result is that of ``ctrl.at(r)``.
 
     Returns
     -------

@@ -159,7 +159,6 @@ def compare_degrees(
     timepts: ArrayLike,
     x0: ArrayLike,
     *,
-    r: Any = None,
     degrees: Iterable[int] | None = None,
     plant: Any = None,
     sample_time: float | None = None,
@@ -171,6 +170,7 @@ def compare_degrees(
     delay: float = 0.0,
     noise: ArrayLike | None = None,
     seed: Any = 0,
+    r: Any = None,
 ) -> DegreeComparison:
     """Simulate every degree of one design, and compare each with LQR.
 

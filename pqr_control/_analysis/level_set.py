@@ -171,6 +171,8 @@ def level_set(
     radius : float or array_like, optional
         The ellipsoid that the set must stay in: one radius, or one for each state and integrator. For a controller
         from `refine`, the default is the extent of its region.
+    r : float or array_like, optional
+        The set-point, if `ctrl` is a tracker. The result is that of ``ctrl.at(r)``.
     samples : int, optional
         The number of random rays.
     seed : int or numpy.random.Generator, optional
@@ -182,8 +184,6 @@ def level_set(
     bounds : (lower, upper), optional
         As for `closed_loop_response`. Runs from the set stay within them, between samples too. They cannot
         be on a state that the design leaves out.
-    r : float or array_like, optional
-        The set-point, if `ctrl` is a tracker. The result is that of ``ctrl.at(r)``.
 
     Returns
     -------

@@ -66,10 +66,10 @@ def optimal_response(
         The times to report, or just the final time. What follows that is charged xᵀSx, so allow time to settle.
     x0 : array_like
         The start, in the coordinates of the controller, or of any ``plant=``.
-    bounds, plant, params
-        As for `closed_loop_response`. The path keeps within the bounds.
     r : float or array_like, optional
         The set-point, if `ctrl` is a tracker. The result is that of ``ctrl.at(r)``.
+    bounds, plant, params
+        As for `closed_loop_response`. The path keeps within the bounds.
 
     Returns
     -------

@@ -40,10 +40,10 @@ def hjb_residual(
         The controller, whose value series is v.
     x : array_like
         A point (n,) or a batch (n, k), in the coordinates of the controller, or of any ``plant=``.
-    plant, sample_time, params
-        As for `closed_loop_response`.
     r : float or array_like, optional
         The set-point, if `ctrl` is a tracker. The result is that of ``ctrl.at(r)``.
+    plant, sample_time, params
+        As for `closed_loop_response`.
 
     Returns
     -------

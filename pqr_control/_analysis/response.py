@@ -149,6 +149,9 @@ def closed_loop_response(
         The start. It and the results are in the controller's coordinates: the plant's own if that is absolute or has
         an observer, and otherwise deviations from the operating point. With `plant` they are that plant's. The
         controller's states start at zero unless given, so an observer's estimate starts at the operating point.
+    r : float, array_like or callable, optional
+        A tracker's set-point, in any form that `disturbance` takes. The cost is that of the errors from its
+        equilibrium, or from the moving reference of an exosystem. The outcome is about the last set-point.
     plant : NonlinearIOSystem, optional
         The plant to simulate. The default is ``ctrl.plant``, the one that the controller was designed for.
     sample_time : float, optional
@@ -170,9 +173,6 @@ def closed_loop_response(
         In a sampled or discrete loop, the standard deviation of the error in each measured signal.
     seed : int or numpy.random.Generator, optional
         The seed of the noise.
-    r : float, array_like or callable, optional
-        A tracker's set-point, in any form that `disturbance` takes. The cost is that of the errors from its
-        equilibrium, or from the moving reference of an exosystem. The outcome is about the last set-point.
 
     Returns
     -------
