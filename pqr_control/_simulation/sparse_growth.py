@@ -1,7 +1,9 @@
 """The linearisation of a large loop, followed in time on sparse factors."""
 
+import math
+
 import numpy as np
-import scipy.interpolate
+from numpy.polynomial import Polynomial
 
 from .._algebra.arrays import Array
 from .._solvers.sparse.shifted import ShiftedLoop
@@ -15,8 +17,9 @@ _ACCURATE, _MOST_SUBSTEPS = 1e-3, 64
 
 def _pade_fractions() -> list[tuple[complex, complex]]:
     """Poles p and weights c, for which exp(z) ≈ Re Σ c/(p − z). The approximant is of order 7, and L-stable."""
-    numerator, denominator = scipy.interpolate.pade(1 / np.cumprod([1, *range(1, 8)]), 4)
-    return [(p, -2 * numerator(p) / denominator.deriv()(p)) for p in denominator.roots if p.imag > 0]
+    numerator = Polynomial([math.comb(3, j) / math.perm(7, j) for j in range(4)])
+    denominator = Polynomial([(-1) ** j * math.comb(4, j) / math.perm(7, j) for j in range(5)])
+    return [(p, -2 * numerator(p) / denominator.deriv()(p)) for p in denominator.roots() if p.imag > 0]
 
 
 _FRACTIONS = _pade_fractions()
