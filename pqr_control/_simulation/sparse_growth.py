@@ -19,7 +19,8 @@ def _pade_fractions() -> list[tuple[complex, complex]]:
     """Poles p and weights c, for which exp(z) ≈ Re Σ c/(p − z). The approximant is of order 7, and L-stable."""
     numerator = Polynomial([math.comb(3, j) / math.perm(7, j) for j in range(4)])
     denominator = Polynomial([(-1) ** j * math.comb(4, j) / math.perm(7, j) for j in range(5)])
-    return [(p, -2 * numerator(p) / denominator.deriv()(p)) for p in denominator.roots() if p.imag > 0]
+    poles: list[complex] = denominator.roots().tolist()
+    return [(p, complex(-2 * numerator(p) / denominator.deriv()(p))) for p in poles if p.imag > 0]
 
 
 _FRACTIONS = _pade_fractions()
