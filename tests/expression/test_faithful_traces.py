@@ -104,6 +104,7 @@ INSPECTIONS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Bitwise inversion:DeprecationWarning")  # of a bool, which Python 3.12 warns of
 @pytest.mark.parametrize("name", INSPECTIONS)
 def test_tests_of_type_and_identity(name):
     plant = system(INSPECTIONS[name], mode=Mode.STOP)
