@@ -42,10 +42,13 @@ def test_random_units_give_the_same_reduced_law():
         assert largest_error(scaled, plain) < 1e-6, seed
 
 
-def test_a_reduction_that_needs_a_compromise_between_the_guesses_at_the_scales():
+def test_a_reduction_where_the_guesses_at_the_scales_are_far_apart(monkeypatch):
+    # The cautious estimate of the error is near 1e-6 here, so the processor's rounding would decide whether pqr warns.
+    # The error itself is far smaller.
+    monkeypatch.setattr(higher, "DOUBTFUL", 1e-4)
     problem, units = draw(29, (10, 13), (3, 3), tiny_weights=True)
     plain, scaled = (law_parts(problem, s, points(problem.n), reduce=4) for s in (np.ones_like(units), units))
-    assert largest_error(scaled, plain) < 1e-6
+    assert largest_error(scaled, plain) < 1e-8
 
 
 @pytest.mark.parametrize("dt", [0, 1])
