@@ -118,6 +118,17 @@ class Terms:
         groups = [group._replace(indices=variables[group.indices]) for group in self.groups.values()]
         return Terms(groups, self.nrows, nvariables)
 
+    def substitute(self, matrix: Array) -> "Terms":
+        """The map w ↦ terms(matrix·w), for a matrix with few entries in each row."""
+        sparse, groups = scipy.sparse.csr_array(matrix), []
+        for degree, (rows, indices, coefficients) in self.groups.items():
+            for k in range(degree):  # Each factor in turn becomes a sum, so its term becomes several.
+                sums = sparse[indices[:, k]].tocoo()
+                rows, indices, coefficients = rows[sums.row], indices[sums.row], coefficients[sums.row] * sums.data
+                indices[:, k] = sums.col
+            groups.append(Group(rows, indices, coefficients))
+        return Terms(groups, self.nrows, matrix.shape[1])
+
     def premultiply(self, matrix: Array) -> "Terms":
         """The map w ↦ matrix·terms(w)."""
         groups = []

@@ -73,7 +73,8 @@ class Certificate(Report):
         ----------
         x : array_like
             A point (n,) or a batch (n, k), in the coordinates of the controller, or of any ``plant=``. Integrators
-            may follow the plant's states, and are zero otherwise.
+            may follow the plant's states, and are zero otherwise. Angles are not wrapped, since nothing proves that
+            the plant is periodic.
 
         Returns
         -------

@@ -248,7 +248,9 @@ def compare_degrees(
         Candidate(truncated(design, degree), np.ravel(outcomes), np.ravel(costs))
         for degree, outcomes, costs in zip(chosen, compared.outcomes, compared.costs)
     ]
-    values = np.array([local.value.between(0, degree + 1)(starts[: design.problem.size])[0] for degree in chosen])
+    values = np.array(
+        [local.value.between(0, degree + 1)(ours.wrapped(starts)[: design.problem.size])[0] for degree in chosen]
+    )
     if ours.set_point is not None and not ours.set_point.stands_still:
         values[:] = np.nan  # The series predicts the cost of reaching one equilibrium.
     return DegreeComparison(

@@ -88,7 +88,7 @@ class LevelSet(Report):
         bool or ndarray
             True within the search radius, where v rises all the way from the origin and stays within the level.
         """
-        points = initial_states.deviations(self._flow.loop, x, "x")
+        points = self._flow.loop.wrapped(initial_states.deviations(self._flow.loop, x, "x"))
         inside = self._contains_deviations(points.reshape(len(points), -1))
         return bool(inside[0]) if points.ndim == 1 else inside
 

@@ -208,7 +208,7 @@ def _results(simulation: Simulation, starts: Array, found: list[Solution]) -> Re
                 stats.statuses[run] = BLEW_UP
             else:
                 _record_path(stats, run, each.path)
-    left = stats.squared_norm(stats.finals - stats.equilibrium.state[:, None])
+    left = stats.squared_norm(stats.final_offsets)
     is_near = (left <= simulation.settling**2 * stats.reference_squared_norm) | ~starts.any(axis=0)
     converged = (stats.statuses != BLEW_UP) & is_near
     is_outside: Any = np.zeros(len(found), bool)

@@ -72,7 +72,7 @@ def hjb_residual(
         raise ValueError(
             "hjb_residual needs the cost to go of every state, and ctrl has some that its design did not see"
         )
-    points = initial_states.deviations(loop, x, "x")
+    points = loop.wrapped(initial_states.deviations(loop, x, "x"))
     if points.ndim == 2 and points.shape[1] > 1:
         [loop] = with_traced_plant([loop], [points], np.array([0, loop.sample_time or 0.0]))
     batch, problem = points.reshape(len(points), -1), loop.problem
@@ -95,10 +95,8 @@ def _against_the_worst(loop: ClosedLoop, states: Array) -> tuple[Array, Array]:
     assert design.worst is not None and problem.gamma is not None
     u, disturbance = loop.law(states), np.zeros((problem.model.ninputs, states.shape[1]))
     disturbance[problem.other_inputs] = design.worst(states)
-    rate, cost = (
-        loop.rate(0, states, u, disturbance=disturbance),
-        loop.cost(states, u) - problem.gamma**2 * (disturbance**2).sum(axis=0),
-    )
+    rate = loop.rate(0, states, u, disturbance=disturbance)
+    cost = loop.cost(states, u, rate) - problem.gamma**2 * (disturbance**2).sum(axis=0)
     if loop.dt:
         return design.value(rate)[0] - design.value(states)[0], cost
     return (design.value.jacobian(states)[0] * rate).sum(axis=0), cost
@@ -117,10 +115,11 @@ class Flow:
     @np.errstate(all="ignore")
     def value_rate(self, states: Array) -> tuple[Array, Array]:
         """v̇ and the running cost."""
-        loop, value = self.loop, self.loop.design.value
+        loop, value = self.loop, self.loop.value
         if not loop.period:
             inputs = loop.law(states)
-            return (value.jacobian(states)[0] * loop.rate(0, states, inputs)).sum(axis=0), loop.cost(states, inputs)
+            rate = loop.rate(0, states, inputs)
+            return (value.jacobian(states)[0] * rate).sum(axis=0), loop.cost(states, inputs, rate)
         step = self._step(states)
         has_blown_up = step.statuses == BLEW_UP
         change = np.where(has_blown_up, np.inf, value(step.finals)[0] - value(states)[0])

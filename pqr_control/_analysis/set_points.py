@@ -20,6 +20,7 @@ def with_set_point(
         return ctrl, replace(scenario, set_point=None)
     loop = loop_of(ctrl, replace(scenario, set_point=None))
     set_point = SetPoint.of(loop.as_written().design, r, time_points(timepts, float(loop.dt)), float(loop.dt))
-    if set_point.stands_still and not loop.has_observer:  # The same loop, with a law that is cheaper to work out.
+    # That is the same loop, with a law that is cheaper to work out, unless some state must move to the set-point's.
+    if set_point.stands_still and not loop.has_observer and not len(loop.input_states):
         return ctrl.at(set_point.final), replace(scenario, set_point=None)
     return ctrl, replace(scenario, set_point=set_point)

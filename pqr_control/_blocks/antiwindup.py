@@ -1,4 +1,4 @@
-"""Anti-windup by conditional integration: integrators stop driving an input that is at its limit."""
+"""Anti-windup by conditional integration: integrators stop driving an input at a limit of its range or rate."""
 
 import numpy as np
 
@@ -11,17 +11,20 @@ _FADE = 0.02
 
 
 def conditional_integration(
-    rate: Expression, u: Expression, limits: Array, equilibrium: Expression, gain: Array
+    rate: Expression, u: Expression, limits: Array, equilibrium: Expression, gain: Array, slewing: Expression | None
 ) -> Expression:
     """The integrators' `rate`, less the part that would drive an input further into its limit.
 
     `limits` and the input's `equilibrium` are deviations from the operating point, and u is one from `equilibrium`.
     The integrators move u by `gain` times their change, with each input in units of its typical size. The result is
-    the rate that comes nearest to the motion of u that is still allowed.
+    the rate that comes nearest to the motion of u that is still allowed. `slewing` is as in `Signals`.
     """
     drive = gain @ rate
     lower, upper = limits
     saturation = graph.where(drive > 0, _saturation(u, upper, equilibrium), _saturation(-u, -lower, -equilibrium))
+    if slewing is not None:
+        along_drive = graph.where(drive > 0, slewing, -slewing)
+        saturation = graph.maximum(saturation, graph.minimum((along_drive - (1 - _FADE)) / _FADE, 1))
     lengths = np.linalg.norm(gain, axis=0)  # so that the units of the states do not matter
     return (np.linalg.pinv(gain / lengths) / lengths[:, None]) @ (drive * (1 - saturation))
 

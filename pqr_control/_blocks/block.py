@@ -36,8 +36,19 @@ class Place(IntEnum):
     COMMAND = 2  # whatever reshapes the law's command, such as a filter
     FEEDFORWARD = 3
     LIMITS = 4
-    OBSERVER = 5
-    REFERENCE = 6
+    SAFETY = 5
+    INPUT = 6
+    ANGLES = 7
+    OBSERVER = 8
+    REFERENCE = 9
+
+
+class AppliedInput(NamedTuple):
+    """The input that the plant now has, in a controller that keeps it as a state."""
+
+    value: Expression  # a deviation from the operating point
+    step: float  # the time by which the command looks ahead of it
+    move_per_rate: float  # the move in that time, for each unit of a law that gives the rate
 
 
 class Signals(NamedTuple):
@@ -49,6 +60,9 @@ class Signals(NamedTuple):
     # The error and the state as the readings have them, where `measured` is an estimate, which a load biases.
     unbiased: tuple[Expression, Expression] | None = None
     limits: Array | None = None  # those of the command, if integrators are not to wind up against them
+    slewing: Expression | None = None  # likewise, the share of its rate limit at which each input moves, with its sign
+    applied: AppliedInput | None = None
+    chosen_rate: Expression | None = None  # that of the input, if an optimiser chooses it in place of the law
     may_be_nan: bool = True  # An optimiser and a prover work in real numbers, and want no tests for NaN.
 
     @property
@@ -98,6 +112,10 @@ class Block(Savable):
     def update(self, z: Expression, signals: Signals, u: Expression) -> Expression:
         """ż, or the next z if the block has a `period`. u is what the plant gets, less its value at the equilibrium."""
 
+    def express_start(self, signals: Signals) -> Expression:
+        """The states with which it starts from these first inputs, with no bump."""
+        return graph.constant([])
+
     @abstractmethod
     def sampled(self, sampling: Sampling) -> "Block":
         """The block as it runs behind a zero-order hold."""
@@ -139,6 +157,11 @@ class Block(Savable):
     def states(self) -> States:
         return States.of_scales(np.zeros(0))
 
+    @property
+    def owners(self) -> list[str]:
+        """For each state, the kind of the wrapper that it belongs to."""
+        return []
+
     # What it measures, and in which coordinates.
 
     @property
@@ -167,6 +190,11 @@ class Block(Savable):
     @property
     def limits(self) -> Array | None:
         """The least and the greatest command, as two rows."""
+        return None
+
+    @property
+    def rate_limits(self) -> Array | None:
+        """The most that each command may change in a unit of time."""
         return None
 
     # Set-points. Finding the equilibrium of one is dear, so that is a step of its own, whose result can be kept.
@@ -228,7 +256,10 @@ class Block(Savable):
 
 @dataclass(frozen=True, eq=False)
 class Feedback(Block, kind="feedback"):
-    """u = law(e, s), where e is the error in the state, and s holds any integrals."""
+    """u = law(e, s), where e is the error in the state, and s holds any integrals.
+
+    If the design weighs the input's rate, the law reads the input too, and gives that rate. u is then one step ahead.
+    """
 
     law: Law
     designed_for: ControlProblem
@@ -243,9 +274,14 @@ class Feedback(Block, kind="feedback"):
 
     def output(self, z: Expression, signals: Signals) -> Expression:
         state = graph.concatenate([signals.error, signals.integrals])
-        if signals.reference is None:
-            return self.law.express(state)
-        return self.law.express_about(state, signals.reference)
+        if not self.problem.weighs_rate:
+            return self._express_law(state, signals.reference)
+        assert signals.applied is not None
+        w = signals.applied.value if signals.reference is None else signals.applied.value - signals.reference.input
+        return w + signals.applied.move_per_rate * self._express_law(graph.concatenate([state, w]), signals.reference)
+
+    def _express_law(self, state: Expression, reference: Reference | None) -> Expression:
+        return self.law.express(state) if reference is None else self.law.express_about(state, reference)
 
     def update(self, z: Expression, signals: Signals, u: Expression) -> Expression:
         return z  # It has no states.
@@ -287,6 +323,15 @@ class Wrapper(Block):
     def own_states(self) -> States:
         return States.of_scales(np.zeros(0))
 
+    @property
+    def own_labels(self) -> list[str]:
+        """Default names for its own states."""
+        return [f"{self.kind}[{i}]" for i in range(self.nstates - self.inner.nstates)]
+
+    def own_start(self, signals: Signals) -> Expression:
+        """As `express_start`, for its own states."""
+        return graph.constant(np.zeros(self.nstates - self.inner.nstates))
+
     def own_update(self, z: Expression, signals: Signals, u: Expression) -> Expression:
         """As `update`, for its own states."""
         return graph.constant([])
@@ -301,6 +346,13 @@ class Wrapper(Block):
     def update(self, z: Expression, signals: Signals, u: Expression) -> Expression:
         of_inner = self.inner.update(self.split(z)[0], self.inner_signals(z, signals), u)
         return graph.concatenate([of_inner, self.own_update(z, signals, u)])
+
+    def express_start(self, signals: Signals) -> Expression:
+        own = self.own_start(signals)
+        of_inner = self.inner.express_start(
+            self.inner_signals(graph.concatenate([np.zeros(self.inner.nstates), own]), signals)
+        )
+        return graph.concatenate([of_inner, own])
 
     def split(self, z: Expression) -> tuple[Expression, Expression]:
         """The states of `inner`, and its own."""
@@ -338,6 +390,10 @@ class Wrapper(Block):
         return self.inner.states.followed_by(self.own_states)
 
     @property
+    def owners(self) -> list[str]:
+        return self.inner.owners + [self.kind] * (self.nstates - self.inner.nstates)
+
+    @property
     def nmeasured(self) -> int:
         return self.inner.nmeasured
 
@@ -359,6 +415,10 @@ class Wrapper(Block):
     @property
     def limits(self) -> Array | None:
         return self.inner.limits
+
+    @property
+    def rate_limits(self) -> Array | None:
+        return self.inner.rate_limits
 
     def notes(self, outputs: list[str]) -> list[str]:
         return [*self.inner.notes(outputs), f"with {self.kind.replace('_', ' ')}"]

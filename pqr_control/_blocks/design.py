@@ -17,12 +17,15 @@ from .._laws.tracking import TrackingLaw
 from .._problem.formula import Formula
 from .._problem.problem import ControlProblem
 from .._problem.refusals import Trait
+from .._problem.scales import short_time
 from .._runtime.locks import cached_property
 from .._solvers.solution import LQRSolution
 from .._tracking.tracking import Tracking
+from .angle_wrapping import AngleWrapping
 from .block import Block, Feedback, Place, Wrapper
 from .feedforward import Feedforward
 from .functions import BlockFunctions
+from .input_state import InputState
 from .integral_action import IntegralAction
 from .reference_generator import ReferenceGenerator
 from .saturation import Saturation
@@ -54,11 +57,15 @@ class Design:
         variables: tuple[str, ...],
         worst: MappedSeries | None = None,
     ) -> Self:
-        """The design of a law with nothing around it but the problem's integrators."""
-        feedback = Feedback(law, problem, linear)
-        return cls(
-            IntegralAction(feedback) if problem.controller_states.size else feedback, value, degree, variables, worst
-        )
+        """The design of a law with only the wrappers that its problem calls for."""
+        block: Block = Feedback(law, problem, linear)
+        if problem.controller_states.size:
+            block = IntegralAction(block)
+        if problem.weighs_rate:
+            block = InputState(block, short_time(problem, linear))
+        if len(problem.angles):
+            block = AngleWrapping(block)
+        return cls(block, value, degree, variables, worst)
 
     @property
     def problem(self) -> ControlProblem:
@@ -178,12 +185,12 @@ class Design:
     def wrapped(self, kind: type[Wrapper], *settings: Any) -> Self:
         """With the wrapper ``kind(inner, *settings)``, in place of any of that kind that it has."""
         others = self.without(kind)
-        inside = others._keeping(lambda wrapper: wrapper.place <= kind.place).block
+        inside = others.keeping(lambda wrapper: wrapper.place <= kind.place).block
         outside = [wrapper for wrapper in others.wrappers if wrapper.place > kind.place]
         return replace(self, block=_stacked(kind(inside, *settings), outside))
 
     def without(self, kind: type[Wrapper]) -> Self:
-        return self._keeping(lambda wrapper: not isinstance(wrapper, kind))
+        return self.keeping(lambda wrapper: not isinstance(wrapper, kind))
 
     def each_block(self, change: Callable[[Any], Block]) -> Self:
         """With `change` applied to each block, from the inside out."""
@@ -193,17 +200,29 @@ class Design:
         return replace(self, block=block)
 
     def as_designed(self) -> Self:
-        """With only the wrappers that its problem knows of, so that its states are [x; s] and it reads them all."""
-        return self._keeping(lambda wrapper: wrapper.place not in (Place.COMMAND, Place.OBSERVER))
+        """With only the wrappers that an optimal path knows of. It reads the whole state, and needs no sampling."""
+        kept = self.keeping(lambda wrapper: wrapper.place not in (Place.COMMAND, Place.SAFETY, Place.OBSERVER))
+        return kept.idealised()
+
+    def idealised(self) -> Self:
+        """With any limit on the rate acting in continuous time, as it does in the limit of fast sampling."""
+        return self.each_block(lambda block: block.idealised() if isinstance(block, InputState) else block)
 
     def sampled(self, sample_time: float | None, delay: float = 0.0) -> Self:
         """The design as it runs behind a zero-order hold of this length, or of its own if it has one."""
         period = sample_time or self.problem.sample_time
         return self if period is None else replace(self, block=self.block.sampled(Sampling(period, delay)))
 
-    def limited(self, limits: Array | None, antiwindup: bool) -> Self:
-        """With these limits on its output, in place of any that it has."""
-        return self.without(Saturation) if limits is None else self.wrapped(Saturation, limits, antiwindup)
+    def limited(self, limits: Array | None, antiwindup: bool, rate: Array | None = None) -> Self:
+        """With these limits on its output and on the rate of that, in place of any that it has."""
+        design = self.without(Saturation) if limits is None else self.wrapped(Saturation, limits, antiwindup, rate)
+        if rate is None and not self.problem.weighs_rate:
+            return design.without(InputState)
+        return design if self.find(InputState) else design.wrapped(InputState, short_time(self.problem, self.linear))
+
+    def with_saturation(self, **changes: Any) -> Self:
+        """With these fields of any `Saturation` changed, and with the same states."""
+        return self.each_block(lambda block: replace(block, **changes) if isinstance(block, Saturation) else block)
 
     def tracked(self, tracking: Tracking) -> Self:
         """The tracker with this solution, for a design whose law is a series."""
@@ -226,12 +245,13 @@ class Design:
             return self
         moved = self.wrapped(Feedforward, is_absolute)
         shift = moved.block.command_offset - self.block.command_offset
-        return moved.limited(None if self.limits is None else self.limits + shift, self.has_antiwindup)
+        return moved if self.limits is None else moved.with_saturation(range=self.limits + shift)
 
     def _with_feedback(self, feedback: Feedback) -> Self:
         return replace(self, block=_stacked(feedback, self.wrappers))
 
-    def _keeping(self, is_kept: Callable[[Wrapper], bool]) -> Self:
+    def keeping(self, is_kept: Callable[[Wrapper], bool]) -> Self:
+        """With only the wrappers that pass this test."""
         return replace(self, block=_stacked(self.block.feedback, list(filter(is_kept, self.wrappers))))
 
 

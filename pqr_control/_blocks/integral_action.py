@@ -27,7 +27,7 @@ class IntegralAction(Wrapper, kind="integral_action"):
 
     @property
     def own_states(self) -> States:
-        return States.of_scales(self.linear.state_scales[self.problem.n :])
+        return States.of_scales(self.linear.state_scales[self.problem.n : self.problem.costed_size])
 
     def inner_signals(self, z: Expression, signals: Signals) -> Signals:
         return signals._replace(integrals=z)
@@ -77,9 +77,9 @@ class IntegralAction(Wrapper, kind="integral_action"):
             return self.tracker_gain
         K = self.linear.K
         input_sizes = np.abs(K) @ self.linear.state_scales + np.finfo(float).tiny
-        return -K[:, self.problem.n :] / input_sizes[:, None]
+        return -K[:, self.problem.n : self.problem.costed_size] / input_sizes[:, None]
 
     def _without_windup(self, rate: Expression, signals: Signals, u: Expression) -> Expression:
         assert signals.limits is not None
         equilibrium = graph.constant(0) if signals.reference is None else signals.reference.input
-        return conditional_integration(rate, u, signals.limits, equilibrium, self._antiwindup_gain)
+        return conditional_integration(rate, u, signals.limits, equilibrium, self._antiwindup_gain, signals.slewing)

@@ -30,12 +30,13 @@ from .._problem.polynomial_system import (
 from .._problem.problem import ControlProblem
 from .._problem.source import Source
 from .._problem.states import ControllerStates
+from .._solvers.pipeline import plain_form
 from .._solvers.solution import LQRSolution
-from .._solvers.zoh import discretize_zoh
 from .._tracking.tracking import Reference, Tracking
 from .block import Block, Feedback
 from .design import Design
 from .feedforward import Feedforward
+from .input_state import InputState
 from .output_feedback import OutputFeedback
 from .reference_generator import ReferenceGenerator
 
@@ -46,7 +47,7 @@ def design_at(design: Design, set_point: Array, deviation: Array) -> Design:
     assert tracking is not None
     bounds = design.problem.bounds
     if bounds is not None:  # They stay where they are in the plant's coordinates.
-        bounds = bounds - np.pad(deviation[: design.problem.n], (0, design.problem.controller_states.size))
+        bounds = bounds - np.pad(deviation[: design.problem.n], (0, design.problem.size - design.problem.n))
     model = _model_about(design, tracking, deviation)
     integrators = _integrators_at(design, tracking, set_point, deviation)
     problem = replace(design.problem, model=model, controller_states=integrators, bounds=bounds)
@@ -76,11 +77,14 @@ def design_at(design: Design, set_point: Array, deviation: Array) -> Design:
 
 
 def settled_states(tracker: Design, regulator: Design) -> Array:
-    """A tracker's states at the equilibrium of `regulator`, which is from `design_at`. Only an observer's move."""
+    """A tracker's states at the equilibrium of `regulator`, which is from `design_at`."""
+    states, owners = np.zeros(tracker.block.nstates), np.array(tracker.block.owners, str)
+    if tracker.find(InputState):
+        states[owners == InputState.kind] = regulator.problem.operating_input - tracker.problem.operating_input
     ours, theirs = tracker.find(OutputFeedback), regulator.find(OutputFeedback)
-    if ours is None or theirs is None:
-        return np.zeros(tracker.block.nstates)
-    return np.pad(ours.filter.states_at(filter_of(theirs.observer, ours.sample_time)), (ours.inner.nstates, 0))
+    if ours is not None and theirs is not None:
+        states[owners == OutputFeedback.kind] = ours.filter.states_at(filter_of(theirs.observer, ours.sample_time))
+    return states
 
 
 def _integrators_at(design: Design, tracking: Tracking, set_point: Array, deviation: Array) -> ControllerStates:
@@ -127,9 +131,7 @@ def _terms_of_other_inputs(model: PolynomialSystem, deviation: Array, known: Arr
 def _linear_solution(problem: ControlProblem, K: Array, at_origin: LQRSolution) -> LQRSolution:
     """The poles under this gain, and its cost. The gain is a series in the set-point, and so only near LQR's."""
     seen, sizes = problem.augmented_states, at_origin.state_scales[problem.augmented_states]
-    data = problem.standard_form()
-    if problem.sample_time is not None:
-        data = discretize_zoh(data, 1)
+    data = plain_form(problem.standard_form(), 1)
     balanced, gain = data.linear.scaled(sizes, np.ones(problem.m)), K[:, seen] * sizes
     closed, cross = balanced.A - balanced.B @ gain, balanced.N @ gain
     weight = balanced.Q + gain.T @ balanced.R @ gain - cross - cross.T

@@ -17,10 +17,11 @@ from .block import Block, Place, Signals, Wrapper
 
 @dataclass(frozen=True, eq=False)
 class Saturation(Wrapper, kind="saturation"):
-    """Clips the command. If the state or any command is not finite, every input takes its operating value."""
+    """Clips the command. If the state or any command is not finite, every input makes for its operating value."""
 
     range: Array  # 2 × m: the lower limits, then the upper, in the command's coordinates
     antiwindup: bool
+    rate: Array | None = None  # which may be infinite. It needs an `InputState` around it.
 
     place = Place.LIMITS
 
@@ -28,17 +29,33 @@ class Saturation(Wrapper, kind="saturation"):
     def limits(self) -> Array:
         return self.range
 
+    @property
+    def rate_limits(self) -> Array | None:
+        return self.rate
+
     def inner_signals(self, z: Expression, signals: Signals) -> Signals:
         return signals._replace(limits=self.range - self.command_offset) if self.antiwindup else signals
 
     def output(self, z: Expression, signals: Signals) -> Expression:
         command = super().output(z, signals)
-        # C has no portable infinity, and a finite command cannot tell the difference.
-        largest = np.finfo(float).max
-        lower, upper = np.clip(self.range, -largest, largest)
-        clipped = graph.minimum(graph.maximum(command, lower), upper)
         # Even the sign of a command that has overflowed is not to be trusted.
-        return signals.if_finite([signals.error, z, command], clipped, np.clip(self.command_offset, lower, upper))
+        return self.express_clipped(
+            signals.if_finite([signals.error, z, command], command, self.command_offset), signals
+        )
+
+    def update(self, z: Expression, signals: Signals, u: Expression) -> Expression:
+        if self.antiwindup and self.rate is not None and signals.applied is not None:
+            signals = signals._replace(slewing=(u - signals.applied.value) * (1 / (signals.applied.step * self.rate)))
+        return super().update(z, signals, u)
+
+    def express_clipped(self, command: Expression, signals: Signals) -> Expression:
+        """The nearest command that the input can reach in a step. The range has the last word."""
+        if self.rate is not None:
+            assert signals.applied is not None
+            now, travel = signals.applied.value + self.command_offset, signals.applied.step * self.rate
+            within_reach = clipped(command - now, np.where(np.isfinite(travel), travel, 0) * [[-1], [1]])
+            command = graph.where(np.isfinite(travel), now + within_reach, command)
+        return clipped(command, self.range)
 
     def at_set_point(self, inner: Block) -> Self:
         return self.around(inner)
@@ -53,12 +70,23 @@ class Saturation(Wrapper, kind="saturation"):
     def notes(self, outputs: list[str]) -> list[str]:
         lower, upper = map(as_text, self.range)
         notes = [*self.inner.notes(outputs), f"limited to {lower} <= [{abridged(outputs)}] <= {upper}"]
+        if self.rate is not None:
+            notes.append(f"at a rate of at most {as_text(self.rate)}")
         return notes + ["with anti-windup"] * self.antiwindup
 
     def to_data(self) -> dict[str, Any]:
-        return {"inner": self.inner, "limits": self.range, "antiwindup": self.antiwindup}
+        data = {"inner": self.inner, "limits": self.range, "antiwindup": self.antiwindup}
+        return data if self.rate is None else data | {"rate": self.rate}
 
     @classmethod
     def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
         limits = checked_array(data["limits"], "limits", 2, problem.m, allow_infinite=True)
-        return cls(data["inner"], limits, checked_flag(data["antiwindup"], "antiwindup"))
+        rate = checked_array(data["rate"], "rate", problem.m, allow_infinite=True) if "rate" in data else None
+        return cls(data["inner"], limits, checked_flag(data["antiwindup"], "antiwindup"), rate)
+
+
+def clipped(value: Expression, limits: Array) -> Expression:
+    """`limits` has a row for each side, and may be infinite."""
+    # C has no portable infinity, and a finite value cannot tell the difference.
+    lower, upper = np.clip(limits, -np.finfo(float).max, np.finfo(float).max)
+    return graph.minimum(graph.maximum(value, lower), upper)

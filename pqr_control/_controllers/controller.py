@@ -1,6 +1,6 @@
 """The python-control face of a design: its law and its own states."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import control
@@ -9,9 +9,13 @@ from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array, read_only
 from .._algebra.polynomial import Polynomial, as_points, labelled
+from .._blocks.angle_wrapping import AngleWrapping
 from .._blocks.block import Wrapper
 from .._blocks.design import Design
+from .._blocks.feedforward import Feedforward
 from .._blocks.functions import BlockFunctions
+from .._blocks.input_state import InputState
+from .._blocks.integral_action import IntegralAction
 from .._blocks.one_set_point import design_at
 from .._display.refinement import RefinementReport, report_from
 from .._laws.refined import RefinedLaw
@@ -33,13 +37,17 @@ _ELSEWHERE = {
     "at": "it is on the controller that track returns",
 }
 
+# The wrappers that leave a controller its polynomial law.
+_OF_PQR = IntegralAction, Feedforward, InputState, AngleWrapping
+
 
 class Controller(ExactSystem, GivesInput):
     """Feedback as a ``control.NonlinearIOSystem``: the plant's state in, its input u out.
 
     Controllers come from `pqr`, `sdre`, `guard`, `limit`, `refine`, `output_feedback`, `track` and `load`, and are not
     built directly. The output is u itself, so close the loop with ``sign=1``. The controller's states are any
-    integrators z, and then an observer's. Behind an observer it takes the measurements in place of the state.
+    integrators z; then the applied inputs, if their rate is weighted or limited; and then an observer's. Behind an
+    observer it takes the measurements in place of the state.
 
     See Also
     --------
@@ -271,7 +279,7 @@ class PolynomialController(Controller):
 
     @property
     def law(self) -> Polynomial:
-        """The feedback u = k(x)."""
+        """The feedback u = k(x). With ``rate_weight`` it is the rate of u. Any ``angles`` are wrapped first."""
         return self._law
 
     @cached_property
@@ -432,18 +440,27 @@ def at_set_point(ctrl: Controller, r: ArrayLike) -> Design:
 
 def wrapped(ctrl: Controller, kind: type[Wrapper], *settings: Any, states: Sequence[str] = ()) -> Controller:
     """The controller with the wrapper ``kind(inner, *settings)``, whose own states have these labels."""
-    design, labels = ctrl._design.wrapped(kind, *settings), list(ctrl.state_labels)
-    old, new = ctrl._design.find(kind), design.find(kind)
-    assert new is not None
-    labels[new.inner.nstates : new.inner.nstates if old is None else old.nstates] = states
-    signals = {"inputs": ctrl.input_labels, "outputs": ctrl.output_labels, "states": labels}
-    return controller_for(design, name=chosen_name(ctrl), **signals)
+    design = ctrl._design.wrapped(kind, *settings)
+    labels = state_labels_for(design, ctrl, {kind.kind: states} if states else {})
+    return controller_for(
+        design, name=chosen_name(ctrl), inputs=ctrl.input_labels, outputs=ctrl.output_labels, states=labels
+    )
 
 
 def derived(ctrl: Controller, design: Design) -> Controller:
     """The controller of another design, which keeps the labels of `ctrl` and a name that the user chose."""
-    labels = {"inputs": ctrl.input_labels, "outputs": ctrl.output_labels, "states": ctrl.state_labels}
+    labels = {"inputs": ctrl.input_labels, "outputs": ctrl.output_labels, "states": state_labels_for(design, ctrl)}
     return controller_for(design, name=chosen_name(ctrl), **labels)
+
+
+def state_labels_for(design: Design, ctrl: Controller, given: Mapping[str, Sequence[str]] | None = None) -> list[str]:
+    """Names for a design's states. Each wrapper's are those `given` for its kind, or those in `ctrl`, or its own."""
+    named = list(zip(ctrl._design.block.owners, ctrl.state_labels))
+    labels = {}
+    for wrapper in design.wrappers:
+        in_ctrl = [label for owner, label in named if owner == wrapper.kind]
+        labels[wrapper.kind] = iter((given or {}).get(wrapper.kind) or in_ctrl or wrapper.own_labels)
+    return [next(labels[owner]) for owner in design.block.owners]
 
 
 def regulator_of(ctrl: Controller, r: Any, caller: str) -> Controller:
@@ -497,10 +514,12 @@ def _class_for(design: Design) -> type[Controller]:
         return GuardedController
     if isinstance(design.core, RefinedLaw) and block.reads_state:  # Its report says nothing of an observer.
         return RefinedController
-    return PolynomialController if isinstance(block.as_law, SeriesLaw) else Controller
+    is_as_from_pqr = not design.is_absolute and all(isinstance(each, _OF_PQR) for each in design.wrappers)
+    return PolynomialController if is_as_from_pqr and isinstance(design.core, SeriesLaw) else Controller
 
 
 def _feedback_polynomial(design: Design) -> Polynomial:
     assert isinstance(design.core, SeriesLaw)
     inputs = design.problem.model.input_labels
-    return labelled(design.core.series, design.variables, [inputs[j] for j in design.problem.controls])
+    prefix = "rate_of_" * design.problem.weighs_rate
+    return labelled(design.core.series, design.variables, [prefix + inputs[j] for j in design.problem.controls])

@@ -102,8 +102,8 @@ def to_c(
     has_step = sample_time is not None or not design.block.reads_state
     has_law = not (has_step and ctrl.nstates)
 
-    if not design.block.reads_state and design.limits is None:
-        # Infinite limits make the command finite before the observer is told of it.
+    if design.limits is None and (not design.block.reads_state or design.problem.weighs_rate):
+        # Infinite limits make the command finite before an observer or the input's state is told of it.
         design = design.limited(np.repeat([[-np.inf], [np.inf]], ctrl.noutputs, axis=1), antiwindup=False)
     if precision == "single":
         design = design.each_block(lambda block: block.for_single_precision())

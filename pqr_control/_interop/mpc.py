@@ -42,7 +42,7 @@ def terminal_cost(
     Parameters
     ----------
     ctrl : Controller
-        The design. The cost takes the state in the same coordinates as `ctrl` does, with any integrators last.
+        The design. The cost takes the state in the same coordinates as `ctrl` does, with its own states last.
     r : float or array_like, optional
         The set-point, if `ctrl` is a tracker. The result is that of ``ctrl.at(r)``.
 
@@ -75,7 +75,8 @@ def terminal_cost(
     refuse("terminal_cost", design.traits)
 
     def formula(x: Expression) -> Expression:
-        return express_terminal_cost(design, x - design.problem.operating_state if design.is_absolute else x)
+        error = x - design.problem.operating_state if design.is_absolute else x
+        return express_terminal_cost(design, design.problem.express_wrapped(error))
 
     return _TerminalCost(Function.of(formula, design.problem.size))
 

@@ -1,6 +1,7 @@
 """A controller's functions made fit for single precision, at the sizes that its signals are likely to have."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from .._expression.function import Function
 from .._expression.rescaling import rescaled
 from .._expression.stepwise import in_single_precision
 from .._problem.polynomial_system import dynamics_of
+from .._solvers.pipeline import plain_form
 from .._solvers.scaling import balanced_sizes, input_sizes, plant_groups, typical_rate
 
 _SAMPLES = 48
@@ -101,6 +103,8 @@ def _likely_sizes(design: Design) -> Array:
     is_balanced = max(dynamics.terms.groups) > 1 and not (dynamics.has_constraints or linear.is_low_rank)
     if is_balanced:
         data = problem.standard_form().undisturbed()
+        if problem.weighs_rate:
+            data = plain_form(replace(data, sample_time=None), design.degree)
         of_inputs = input_sizes(data, linear.projected_S(np.eye(problem.size)[:, problem.augmented_states]))
         known = np.append(sizes[problem.augmented_states], of_inputs)
         balanced = balanced_sizes(known, plant_groups(data), typical_rate(data.A, data.discrete))
@@ -117,6 +121,8 @@ def _is_far_out(design: Design, points: Array) -> bool:
     if (np.abs(design.core(points) - lqr).max(axis=1) > _NONLINEAR * commands)[commands > 0].any():
         return True
     limits = design.limits
+    if design.problem.weighs_rate:
+        commands = np.abs(points[-design.problem.m :]).max(axis=1)
     return limits is not None and bool((commands > _BEYOND_LIMITS * (limits[1] - limits[0])).all())
 
 

@@ -44,6 +44,10 @@ def store_design(design: Design, arrays: dict[str, Array]) -> dict[str, Any]:
     header: dict[str, Any] = {"degree": design.degree, "variables": list(design.variables)}
     header["controls"], header["kept"] = problem.controls.tolist(), problem.design_states.tolist()
     header |= {"sample_time": problem.sample_time, "gamma": problem.gamma, "discount": problem.discount}
+    if problem.rate_weight is not None:
+        arrays["rate_weight"] = problem.rate_weight
+    if len(problem.angles):
+        header["angles"] = problem.angles.tolist()
     if design.worst is not None:
         _store_series(design.worst.direct | design.worst.mapped, "worst", arrays)
     header["own_states"] = store_part(problem.controller_states, "own_states", arrays)
@@ -100,6 +104,10 @@ def _restore_problem(archive: Archive, model: PolynomialSystem, is_version_1: bo
         problem = replace(problem, gamma=arguments.positive_number(header["gamma"], "gamma"))
     if header["discount"]:
         problem = replace(problem, discount=arguments.positive_number(header["discount"], "discount"))
+    if "rate_weight" in archive.unread:
+        problem = replace(problem, rate_weight=archive.array("rate_weight", "f", problem.m, problem.m))
+    if "angles" in header:
+        problem = replace(problem, angles=_indices(header, "angles", model.nstates))
     if header.get("region") is not None:
         region = restore_part(archive, header["region"], "region", model, problem)
         problem = replace(problem, region=region)

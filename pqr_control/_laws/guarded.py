@@ -17,6 +17,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import scipy.linalg
 
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms
@@ -145,7 +146,7 @@ class GuardedLaw(LawWrapper, kind="guarded"):
         problem = self.problem
         if problem.is_discrete or problem.cost.N.any() or self.max_gain <= 1:
             return False
-        if problem.gamma is not None or problem.discount:
+        if problem.gamma is not None or problem.discount or problem.weighs_rate:
             return False
         # The bound on the gain needs the rates and S in full, and these designs have neither.
         if self._has_constraints or self.linear.is_low_rank:
@@ -155,6 +156,8 @@ class GuardedLaw(LawWrapper, kind="guarded"):
     @cached_property
     def _input_weight(self) -> Array:
         """R, unless some input is free, as it may be in discrete time. Its effect on the cost to go then counts."""
+        if self.problem.rate_weight is not None:  # The law gives the rate.
+            return self.problem.rate_weight
         R = self.problem.cost.R
         sizes = np.sqrt(np.diag(R))
         if sizes.all() and np.linalg.eigvalsh(R / sizes / sizes[:, None])[0] > len(R) * np.finfo(float).eps:
@@ -183,7 +186,8 @@ class GuardedLaw(LawWrapper, kind="guarded"):
         diagonal[problem.augmented_states] = (
             self.decay(problem, linear) / linear.state_scales[problem.augmented_states] ** 2
         )
-        return problem.cost.Q + np.diag(diagonal)
+        Q = scipy.linalg.block_diag(problem.cost.Q, problem.cost.R) if problem.weighs_rate else problem.cost.Q
+        return Q + np.diag(diagonal)
 
     def _seen_part(self, vector: Expression) -> Expression:
         if self.problem.sees_all_states_in_order:

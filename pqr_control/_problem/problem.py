@@ -1,6 +1,6 @@
 """The control problem, as the user states it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,11 @@ import scipy.linalg
 
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms
+from .._expression.graph import Expression
 from .._runtime.locks import cached_property
 from .._solvers.mass import Mass
 from .._solvers.standard_form import DescriptorForm, StandardForm
+from .angles import TURN, express_whole_turns
 from .cost import Cost
 from .dynamics import Dynamics
 from .equations import seen_equations
@@ -26,6 +28,9 @@ class ControlProblem:
 
     The *state* of the problem is [x; s]: the plant's n states, then the controller's. The cost acts on all of
     it, and has no weight on a state that is not kept.
+
+    With a `rate_weight`, the inputs follow as further states w, and the law gives their rate. `cost`, `equations` and
+    the standard form are still those of [x; s] and u.
     """
 
     model: PolynomialSystem
@@ -36,6 +41,8 @@ class ControlProblem:
     sample_time: float | None  # how long u is held, if the design of a continuous plant allows for that
     gamma: float | None = None  # the other inputs w act against us, and the cost gains −γ²wᵀw
     discount: float = 0.0  # the cost at the time t is weighted by exp(−discount·t)
+    rate_weight: Array | None = None  # W, if the cost gains u̇ᵀWu̇, or on a discrete plant the same in the increment
+    angles: Array = field(default_factory=lambda: np.zeros(0, int))  # the plant's states that repeat after 2π
     # The starts and the bounds on [x; s] that a law was refined for, in deviations. They are the analyses' defaults.
     region: Region | None = None
     bounds: Array | None = None
@@ -54,8 +61,26 @@ class ControlProblem:
 
     @property
     def size(self) -> int:
+        """The length of the state, on which the law and the value function act."""
+        return self.costed_size + self.m * self.weighs_rate
+
+    @property
+    def costed_size(self) -> int:
         """The length of [x; s]."""
         return self.n + self.controller_states.size
+
+    @property
+    def weighs_rate(self) -> bool:
+        return self.rate_weight is not None
+
+    @cached_property
+    def periods(self) -> Array:
+        """For each of the plant's states, 2π if it is an angle and otherwise 0."""
+        return TURN * np.isin(np.arange(self.n), self.angles)
+
+    def express_wrapped(self, state: Expression) -> Expression:
+        """A deviation whose first entries are the plant's, with each angle within half a turn of zero."""
+        return state - express_whole_turns(state, np.pad(self.periods, (0, state.size - self.n)))
 
     @property
     def m(self) -> int:
@@ -80,7 +105,8 @@ class ControlProblem:
     @property
     def traits(self) -> set[Trait]:
         """The properties for which some call refuses it."""
-        return traits_of(self.model, len(self.design_states) < self.n, self.sample_time, self.gamma, self.discount)
+        selects_states = len(self.design_states) < self.n
+        return traits_of(self.model, selects_states, self.sample_time, self.gamma, self.discount, self.weighs_rate)
 
     def as_game(self) -> "ControlProblem":
         """With the other inputs after the controls, and with their negative weight."""
@@ -93,7 +119,7 @@ class ControlProblem:
 
     @property
     def augmented_states(self) -> Array:
-        """The places in [x; s] of the states that the design sees, in its order."""
+        """The places in the state of those that the design sees, in its order."""
         return np.concatenate([self.design_states, np.arange(self.n, self.size)])
 
     @property
@@ -106,8 +132,8 @@ class ControlProblem:
 
     @property
     def operating_state(self) -> Array:
-        """[x; s] at the operating point, in the true plant's coordinates."""
-        return np.concatenate([self.origin.xeq, np.zeros(self.controller_states.size)])
+        """The state at the operating point, in the true plant's coordinates."""
+        return np.pad(self.origin.xeq, (0, self.size - self.n))
 
     @property
     def operating_input(self) -> Array:
@@ -121,11 +147,17 @@ class ControlProblem:
 
     @property
     def state_labels(self) -> list[str]:
-        """The names of [x; s]."""
         model = self.model
-        return model.output_labels + self.controller_states.labels(
-            model.output_labels + model.state_labels + model.input_labels
-        )
+        integrators = self.controller_states.labels(model.output_labels + model.state_labels + model.input_labels)
+        return model.output_labels + integrators + self.input_state_labels * self.weighs_rate
+
+    @property
+    def input_state_labels(self) -> list[str]:
+        """The names of the inputs, as states of a controller."""
+        model, prefix = self.model, "applied_"
+        while any(prefix + label in model.output_labels + model.state_labels for label in model.input_labels):
+            prefix += "_"
+        return [prefix + model.input_labels[j] for j in self.controls]
 
     def standard_form(self) -> StandardForm:
         """The problem in the `augmented_states`, for the solvers. With gamma, the disturbances are its last inputs."""
@@ -156,7 +188,8 @@ class ControlProblem:
 
     def _objective(self) -> dict[str, Any]:
         """The fields of a standard form other than its dynamics."""
-        cost = self.cost if self.sees_all_states_in_order else self.cost.in_states(self.augmented_states)
+        seen = self.augmented_states[self.augmented_states < self.costed_size]
+        cost = self.cost if self.sees_all_states_in_order else self.cost.in_states(seen)
         dt, labels = float(self.model.dt or 0), self.state_labels
         return {
             "Q": cost.Q,
@@ -164,8 +197,9 @@ class ControlProblem:
             "N": cost.N,
             "extra_cost": cost.extra,
             "dt": dt,
-            "labels": [labels[state] for state in self.augmented_states],
+            "labels": [labels[state] for state in seen],
             "sample_time": self.sample_time,
+            "rate_weight": self.rate_weight,
             "discount": self.discount * (dt or 1),
             "integrators": self.controller_states.size,
         }
@@ -177,7 +211,12 @@ class ControlProblem:
 
 
 def traits_of(
-    model: PolynomialSystem, selects_states: bool, sample_time: float | None, gamma: float | None, discount: float
+    model: PolynomialSystem,
+    selects_states: bool,
+    sample_time: float | None,
+    gamma: float | None,
+    discount: float,
+    weighs_rate: bool,
 ) -> set[Trait]:
     """The traits of the problem that has this model and these options."""
     dynamics = dynamics_of(model)
@@ -189,5 +228,6 @@ def traits_of(
         Trait.HELD: sample_time is not None,
         Trait.GAME: gamma is not None,
         Trait.DISCOUNTED: bool(discount),
+        Trait.WEIGHS_RATE: weighs_rate,
     }
     return {trait for trait, is_so in holds.items() if is_so}

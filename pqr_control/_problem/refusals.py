@@ -16,6 +16,7 @@ class Trait(Enum):
     HELD = "`pqr(sample_time=)`"
     GAME = "`gamma=`"
     DISCOUNTED = "`discount=`"
+    WEIGHS_RATE = "`rate_weight=`"
     REDUCED = "`reduce=`"
     IMPLICIT_LAW = "`sdre`"
     FITTED_LAW = "`refine`"
@@ -31,6 +32,7 @@ class Refusal(NamedTuple):
 
 
 _CONSTRAINED = Trait.ALGEBRAIC, Trait.INVARIANTS
+_NOT_PLAIN = Trait.GAME, Trait.DISCOUNTED
 
 REFUSALS = (
     Refusal(("pqr(sample_time=)", "sample_time="), (Trait.DISCRETE,), "It already runs at its `dt`."),
@@ -45,17 +47,27 @@ REFUSALS = (
         "Eliminate the algebraic equations first. For a sampled loop, design with `sample_time`. To simulate, "
         "use `closed_loop_response`.",
     ),
+    Refusal(
+        ("rate_weight=",),
+        (Trait.ALGEBRAIC, Trait.GAME),
+        "Write the input into the plant as a state, with its rate as the new input.",
+    ),
     Refusal(("state_indices=",), (Trait.INVARIANTS,), "Leave those states out of the plant."),
     Refusal(
         ('method="sparse"',),
-        (Trait.DISCRETE, Trait.INVARIANTS, Trait.LEAVES_OUT_STATES, Trait.HELD, Trait.GAME, Trait.DISCOUNTED),
+        (Trait.DISCRETE, Trait.INVARIANTS, Trait.LEAVES_OUT_STATES, Trait.HELD, *_NOT_PLAIN, Trait.WEIGHS_RATE),
         "The sparse route solves only the plain, continuous Riccati equation. Design without that, and pass "
         '`sample_time` to the analyses; or take `method="slycot"`, whose work grows as the cube of the states.',
     ),
     Refusal(
-        ("sdre", "refine", "optimal_response", "output_feedback", "track", "level_set", "certify", "terminal_cost"),
+        ("sdre", "refine", "optimal_response", "level_set", "certify", "terminal_cost"),
         _CONSTRAINED,
         "It needs states that are free to move in every direction. Write the plant in its free states alone.",
+    ),
+    Refusal(
+        ("output_feedback", "track"),
+        (Trait.ALGEBRAIC,),
+        "The controller runs the plant, which must be a formula. Eliminate the algebraic equations first.",
     ),
     Refusal(
         ("refine", "optimal_response", "output_feedback", "track", "level_set", "certify", "terminal_cost"),
@@ -64,7 +76,7 @@ REFUSALS = (
     ),
     Refusal(
         ("refine", "optimal_response", "track", "certify"),
-        (Trait.GAME, Trait.DISCOUNTED),
+        _NOT_PLAIN,
         "It rests on the plain cost, whose cost to go falls along every optimal run.",
     ),
     Refusal(
@@ -94,6 +106,11 @@ REFUSALS = (
         ("exosystem=",),
         (Trait.HELD,),
         "No held input follows r exactly. Design without `sample_time`, and give it to `to_c`.",
+    ),
+    Refusal(
+        ("exosystem=",),
+        (Trait.WEIGHS_RATE,),
+        "The input must keep moving to follow r, so its rate would cost for ever. Use `limit(rate=)` alone.",
     ),
     Refusal(("certify",), (Trait.HELD,), "The step of a sampled loop is an integral, and not a formula."),
     Refusal(

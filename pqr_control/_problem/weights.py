@@ -25,12 +25,12 @@ _INDEFINITE_WHOLE = "[Q N; Nᵀ R] must be positive semidefinite, but it is inde
 
 
 def quadratic_weights(
-    Q: Any, R: Any, N: Any, n: int, m: int, q: int, *, discrete: bool = False
+    Q: Any, R: Any, N: Any, n: int, m: int, q: int, *, allows_singular_R: bool = False
 ) -> tuple[Array, Array, Array]:
     """Checked Q, R and N, for n states of which q are integrators.
 
-    A weight that is asymmetric or indefinite only by its rounding is mended. In discrete time R may be
-    singular, and the Riccati solver checks R + BᵀSB instead.
+    A weight that is asymmetric or indefinite only by its rounding is mended. R may be singular where the rate of
+    the input has a weight; or in discrete time, where the Riccati solver checks R + BᵀSB instead.
     """
     states = f"state, the {q} of integral_action included" if q else "state"
     given_Q, given_R = _square(Q, "Q", n, states), _square(R, "R", m, "input")
@@ -39,8 +39,8 @@ def quadratic_weights(
     Q, R = _symmetric(given_Q, "Q"), _symmetric(given_R, "R")
     N = _cross_weight(N, n, m)
 
-    if discrete:
-        message = "R must be positive definite, or in discrete time semidefinite. Check its signs."
+    if allows_singular_R:
+        message = "R must be positive definite, or semidefinite in discrete time or with rate_weight. Check its signs."
         R = _semidefinite(R, [[given_R]], message)
     else:
         _check_definite(R)
@@ -49,6 +49,12 @@ def quadratic_weights(
         return Q, R, N
     whole = _semidefinite(np.block([[Q, N], [N.T, R]]), [[given_Q, N], [N.T, given_R]], _INDEFINITE_WHOLE)
     return whole[:n, :n].copy(), whole[n:, n:].copy(), whole[:n, n:].copy()
+
+
+def weight_on_rate(W: Any, m: int) -> Array:
+    W = _symmetric(_square(W, "rate_weight", m, "input"), "rate_weight")
+    _check_definite(W, "rate_weight")
+    return W
 
 
 def sparse_weights(Q: Any, R: Any, N: Any, n: int, m: int) -> tuple[Any, Array, Array]:
@@ -75,9 +81,9 @@ def _is_positive_diagonal(weight: Array) -> bool:
     return np.count_nonzero(weight) == len(weight) and bool(weight.diagonal().min() > 0)
 
 
-def _check_definite(R: Array) -> None:
+def _check_definite(R: Array, name: str = "R") -> None:
     if (np.diag(R) <= 0).any() or _least_eigenvalue(R) <= 10 * len(R) * np.finfo(float).eps:
-        raise ValueError("R must be positive definite. Give every input, and every mix of inputs, a positive cost.")
+        raise ValueError(f"{name} must be positive definite. Give every input, and every mix of inputs, a cost.")
 
 
 def _check_sparse_semidefinite(weight: Any, message: str) -> None:

@@ -43,7 +43,7 @@ def with_boundary_layers(stats: RunStatistics, runs: Array, width: float) -> Sim
 
     def scales_of(state_sizes: Array) -> tuple[Array, ...]:
         input_sizes = np.zeros(len(loop.plant.ueq))
-        input_sizes[loop.problem.controls] = np.abs(loop.linear.K) @ state_sizes[: loop.problem.size]
+        input_sizes[loop.problem.controls] = loop.input_sizes(state_sizes)
         return np.zeros(1), state_sizes[: loop.n], input_sizes
 
     nearby = points_around(point, scales_of(1e-5 * sizes))

@@ -9,18 +9,20 @@ import scipy.linalg
 
 from .._algebra.arrays import Array, column
 from .._algebra.series import MappedSeries
-from .._blocks.block import Signals
+from .._blocks.block import Place, Signals
 from .._blocks.design import Design
+from .._blocks.input_state import InputState
 from .._blocks.one_set_point import settled_states
 from .._expression import graph
 from .._expression.graph import Expression
 from .._problem import arguments
+from .._problem.angles import whole_turns
 from .._problem.plant import Plant
 from .._problem.plant_choice import chosen_plant
 from .._problem.polynomial_system import dynamics_of
 from .._problem.problem import ControlProblem
 from .._problem.refusals import refuse
-from .._problem.scales import signal_scales
+from .._problem.scales import input_sizes, signal_scales
 from .._runtime.locks import cached_property
 from .._solvers.solution import LQRSolution
 from .constraints import Constraints, OfDescriptor, OfInvariants
@@ -85,6 +87,12 @@ class ClosedLoop:
         if self.constraints is not None and not self.is_large:  # The others follow from these.
             self.tested_states = np.concatenate([self.constraints.tangent[0], self.tested_states[self.n :]])
         self.dimensional_states = self.tested_states[self.tested_states < self._pure_numbers.start]
+        # The places of the applied inputs, if the controller keeps those as states.
+        self.input_states = self.n + np.flatnonzero(np.array(self.block.owners, str) == InputState.kind)
+        self.periods = np.zeros(self.size)  # 2π for an angle and for its estimate, and otherwise 0
+        self.periods[: self.n] = self.scored_by.periods
+        self.periods[self.estimates] = problem.periods[states.estimated[self.estimates - self.n]]
+        self._has_angles = bool(self.periods.any())
         self.state_scales = np.ones(self.size)
         self.state_scales[: self._own.stop] = np.append(self.linear.state_scales[: self.n], states.scales)
 
@@ -105,7 +113,7 @@ class ClosedLoop:
         """For each state, the size of the numbers from which it is the difference. They set its rounding."""
         magnitudes = np.pad(np.abs(self.plant.xeq), (0, self.size - self.n))
         magnitudes[self._own] = self._states.magnitudes + np.abs(self._wiring.origin[self._own])
-        return magnitudes
+        return magnitudes + self.periods  # A run may end a turn away.
 
     @property
     def limits(self) -> Array | None:
@@ -153,7 +161,15 @@ class ClosedLoop:
     @property
     def has_only_design_states(self) -> bool:
         """Whether the controller's states are those that its design saw, with none from an observer or a filter."""
-        return self.block.nstates == self.problem.controller_states.size
+        return self.n + self.block.nstates == self.problem.size
+
+    def wrapped(self, states: Array) -> Array:
+        """Deviations of the leading states, with each angle within half a turn of zero."""
+        return states - whole_turns(states, self.periods) if self._has_angles else states
+
+    def input_sizes(self, state_sizes: Array) -> Array:
+        """The size of each input under LQR, where the states have these sizes."""
+        return input_sizes(self.problem, self.linear, state_sizes)
 
     def law_failure(self, states: Array) -> str | None:
         """A message, if the law has no value at one of these states."""
@@ -189,11 +205,15 @@ class ClosedLoop:
         return twin
 
     def without_antiwindup(self) -> "ClosedLoop":
-        design = self.design
-        return self.with_design(design.limited(design.limits, antiwindup=False)) if design.has_antiwindup else self
+        return self.with_design(self.design.with_saturation(antiwindup=False)) if self.design.has_antiwindup else self
+
+    def without_rate_limits(self) -> "ClosedLoop":
+        return self if self.block.rate_limits is None else self.with_design(self.design.with_saturation(rate=None))
 
     def without_limits(self) -> "ClosedLoop":
-        return self if self.design.limits is None else self.with_design(self.design.limited(None, antiwindup=False))
+        """The same loop with nothing that clips its command. It keeps all of its states."""
+        unlimited = self.design.keeping(lambda wrapper: wrapper.place not in (Place.LIMITS, Place.SAFETY))
+        return self if len(unlimited.wrappers) == len(self.design.wrappers) else self.with_design(unlimited)
 
     def with_set_point(self, r: Array) -> "ClosedLoop":
         """The same loop while a tracker is given the set-point r, which may have a column for each point of a batch."""
@@ -253,13 +273,18 @@ class ClosedLoop:
         # A tracker's observer works about the design's operating point, and not about the set-point's equilibrium.
         return estimates + (self.xeq[: self.n] - self._wiring.origin[: self.n])[:, None]
 
-    def cost(self, state: Array, u: Array, disturbance: Array | None = None) -> Array:
+    def cost(self, state: Array, u: Array, rate: Array, disturbance: Array | None = None) -> Array:
+        """The running cost. `rate` is the result of `rate`, which holds that of the input if it is weighted."""
         if self.costs_algebraic_states:
             state = self.completed(state, u, disturbance)
-        return self.scored_by.cost(*self._errors(state, u))
+        cost, W = self.scored_by.cost(*self._errors(state, u)), self.scored_by.rate_weight
+        if W is None:
+            return cost
+        input_rate = (rate - state if self.dt else rate)[self.input_states]
+        return cost + (input_rate * (W @ input_rate)).sum(axis=0)
 
     def cost_gradient(self, state: Array, u: Array) -> tuple[Array, Array]:
-        """The derivatives of the running cost in the state and in u, at a point."""
+        """The derivatives of the running cost in the state and in u, at a point, but for a term in u's rate."""
         gradient = self.scored_by.cost.gradient(*self._errors(state, u))
         in_state = np.zeros(self.size)
         in_state[self.costed] = gradient[: -len(u)]
@@ -343,7 +368,7 @@ class ClosedLoop:
 
     def squared_norm(self, states: Array) -> Array:
         """The norm of each column's plant states. The controller's settle wherever a load needs them."""
-        of_plant, kept = states[: self.n], self.scored_by.design_states
+        of_plant, kept = self.wrapped(states[: self.n]), self.scored_by.design_states
         if len(kept) < self.n:
             of_plant = of_plant * np.isin(np.arange(self.n), kept)[:, None]
         return self.linear.squared_norm(of_plant)
@@ -354,7 +379,7 @@ class ClosedLoop:
         It is the lesser of two guesses: that all states have like numbers, and that all have like costs.
         """
         state_scales = self.state_scales[:, None]
-        dimensional_states = np.abs(starts[self.dimensional_states])
+        dimensional_states = np.abs(self.wrapped(starts)[self.dimensional_states])
         by_number = dimensional_states.max(axis=0)
         by_cost = state_scales * (dimensional_states / state_scales[self.dimensional_states]).max(axis=0)
         # At the equilibrium, only a disturbance can move the state, and nothing tells how far.
@@ -392,11 +417,11 @@ class ClosedLoop:
 
     def _errors(self, state: Array, u: Array) -> tuple[Array, Array]:
         """The states and the inputs that the cost acts on. A tracker's are those about its present reference."""
-        costed = state[self.costed]
         if self.set_point is None:
-            return costed, u
+            return self.wrapped(state)[self.costed], u
         reference = self._inputs(state)[-len(self.set_point.equilibrium) :] - column(self.set_point.equilibrium, state)
-        return np.concatenate([costed[: self.n] - reference[: self.n], costed[self.n :]]), u - reference[self.n :]
+        errors = np.concatenate([state[: self.n] - reference[: self.n], state[self.n :]])
+        return self.wrapped(errors)[self.costed], u - reference[self.n :]
 
     def _exact_signals(self, state: Expression) -> Signals:
         return self._wiring.express_signals(state, graph.constant(self._nominal_inputs))._replace(may_be_nan=False)
@@ -406,12 +431,11 @@ class ClosedLoop:
         if self.plant.xeq.any():
             operating_point = np.pad(self.plant.xeq, (0, self.size - self.n))
             sizes = np.maximum(sizes, 1e-9 * self.typical_sizes(operating_point[:, None])[:, 0])
-        input_sizes = np.ones(len(inputs))
-        commands = np.abs(self.linear.K) @ sizes[: self.problem.size]
-        input_sizes[self.problem.controls] = np.where(commands > 0, commands, 1)
+        of_inputs, commands = np.ones(len(inputs)), self.input_sizes(sizes)
+        of_inputs[self.problem.controls] = np.where(commands > 0, commands, 1)
         point = np.concatenate([x, inputs])
         # The second term keeps the step above the rounding of a large operating point.
-        steps = np.maximum(1e-5 * np.concatenate([sizes[: self.n], input_sizes]), 1e-10 * np.abs(point))
+        steps = np.maximum(1e-5 * np.concatenate([sizes[: self.n], of_inputs]), 1e-10 * np.abs(point))
         points = point[:, None] + np.hstack([np.diag(steps), -np.diag(steps)])
         ahead, behind = np.split(self.plant.rate(t, points[: self.n], points[self.n :]), 2, axis=1)
         return np.nan_to_num((ahead - behind) / (2 * steps), posinf=0, neginf=0)
@@ -434,6 +458,13 @@ class ClosedLoop:
         return bool((is_used[: self.n] & dynamics_of(self.plant.system).pencil.may_jump).any())
 
     def _check_what_it_combines(self) -> None:
+        if (input_state := self.design.find(InputState)) is not None:
+            input_state.require_sampling()
+        elif self.scored_by.weighs_rate:
+            raise ValueError(
+                "ctrl's cost weighs the rate of u, which baseline does not keep track of. Design that with rate_weight "
+                "too; or in a sampled loop, give it limit(…, rate=)."
+            )
         if self.is_large and self._extra:
             raise ValueError("on the sparse route, baseline must have the same integral_action as ctrl")
         if self.plant.is_descriptor and self.size > self.n:
@@ -450,7 +481,7 @@ class ClosedLoop:
     def costed(self) -> slice | Array:
         """The states that the cost acts on."""
         if not self._extra:
-            return slice(self.scored_by.size)
+            return slice(self.scored_by.costed_size)
         return np.concatenate([np.arange(self.n), np.arange(self._own.stop, self.size)])
 
 

@@ -45,8 +45,10 @@ class Equilibrium(ABC):
 
     def __init__(self, simulation: Simulation) -> None:
         # Anti-windup lets a loop stand still at a limit, with an offset. That does not count as the equilibrium.
-        self._loop = simulation.loop.without_antiwindup()
-        self._simulation = simulation = replace(simulation, loop=self._loop)
+        simulation = replace(simulation, loop=simulation.loop.without_antiwindup())
+        # A limit on the rate moves no equilibrium, and would only hold up the search for one.
+        self._loop = simulation.loop.without_rate_limits()
+        self._simulation = simulation if self._loop is simulation.loop else replace(simulation, loop=self._loop)
         self._tested_states, self._lift = self._loop.tested_states, self._loop.along_constraints()
         self.state = np.zeros(self._loop.size)
         self.holds_load = False
@@ -56,6 +58,7 @@ class Equilibrium(ABC):
             imbalance = self._imbalance(self.state)
             if imbalance.any() and np.isfinite(imbalance).all():
                 self._move_to_balance(imbalance)
+            self._loop, self._simulation = simulation.loop, simulation
             self.rounding = self._rounding()
             times, forcing = simulation.forcing()
             # How far a load or a disturbance moves each state.
@@ -114,7 +117,7 @@ class Equilibrium(ABC):
 
         One step reaches it if the loop is linear there. No number of steps leaves another equilibrium.
         """
-        states, distances = states.copy(), []
+        states, distances = self.state[:, None] + self._loop.wrapped(states - self.state[:, None]), []
         with np.errstate(all="ignore"), collected_domain_errors():
             for _ in range(_APPROACH_ITERATIONS):
                 states[self._tested_states] -= self._inverse @ self._imbalance(states)
@@ -155,7 +158,7 @@ class Equilibrium(ABC):
 
     def _move_to_balance(self, load: Array) -> None:
         """Move `state` to where the integrators hold the load, if there is such a point."""
-        if self._loop.problem.size == self._loop.n:
+        if not self._loop.problem.controller_states.size:
             return  # Without integrators, a controller leaves an offset, which does not count as the equilibrium.
         if (balanced := self._follow_load(load)) is not None:
             self.state = (

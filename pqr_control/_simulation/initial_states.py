@@ -19,7 +19,15 @@ def deviations(loop: ClosedLoop, starts: Any, name: str) -> Array:
     points = arguments.real_array(starts, name)
     if points.ndim == 0:
         points = np.full(loop.n, points)
-    lengths = sorted({loop.n, loop.problem.size, loop.n + int(loop.block.states.has_units.sum()), loop.size})
+    lengths = sorted(
+        {
+            loop.n,
+            loop.problem.costed_size,
+            loop.problem.size,
+            loop.n + int(loop.block.states.has_units.sum()),
+            loop.size,
+        }
+    )
     if points.ndim > 2 or len(points) not in lengths or not points.size:
         size = " or ".join(map(str, lengths))
         raise control.ControlDimension(
@@ -59,7 +67,9 @@ def matching_starts(loop: ClosedLoop, starts: Array, of: ClosedLoop, is_x0: bool
     matched = np.zeros((loop.size, starts.shape[1]))
     if is_x0:
         matched -= loop.xeq[:, None]
-    matched[loop.costed] = starts[: loop.scored_by.size]
+    matched[loop.costed] = starts[: loop.scored_by.costed_size]
+    if len(loop.input_states) == len(of.input_states):
+        matched[loop.input_states] = starts[of.input_states]
     if len(loop.estimates) == len(of.estimates):
         matched[loop.estimates] = starts[of.estimates]
     return matched
@@ -68,7 +78,7 @@ def matching_starts(loop: ClosedLoop, starts: Array, of: ClosedLoop, is_x0: bool
 def matching_bounds(loop: ClosedLoop, bounds: Array) -> Array:
     """Bounds of the problem that is scored, as this loop's. States that only this controller has are free."""
     matched = np.repeat([[-np.inf], [np.inf]], loop.size, axis=1)
-    matched[:, loop.costed] = bounds[:, : loop.scored_by.size]
+    matched[:, loop.costed] = bounds[:, : loop.scored_by.costed_size]
     return matched
 
 

@@ -63,7 +63,7 @@ def _run_together(stats: RunStatistics) -> None:
     drive(stats, method)
 
     # Rough tolerances are good enough only for a run that fails. One step is too short to tell.
-    squared_norms = stats.squared_norm(stats.finals - stats.equilibrium.state[:, None])
+    squared_norms = stats.squared_norm(stats.final_offsets)
     is_lost = stats.is_far_out(squared_norms, np.arange(stats.count)) & ~stats.is_driven & (not simulation.is_one_step)
     survivors = np.flatnonzero((method.slack > 1) & (stats.statuses == FINISHED) & ~is_lost)
     with progress.muted():

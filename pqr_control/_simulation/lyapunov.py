@@ -21,9 +21,12 @@ def cost_to_go(
 
     A is the Jacobian of the closed loop. If that is unstable there is no such function, and any definite S will do.
     """
-    cost, signals = problem.cost, np.vstack([np.eye(problem.size, len(A)), gain])
+    cost, signals = problem.cost, np.vstack([np.eye(problem.costed_size, len(A)), gain])
     weight = signals.T @ np.block([[cost.Q, cost.N], [cost.N.T, cost.R]]) @ signals
 
+    if problem.rate_weight is not None:
+        input_rate = (A - np.eye(len(A)) if problem.model.dt else A)[problem.costed_size : problem.size]
+        weight = weight + input_rate.T @ problem.rate_weight @ input_rate
     # The equation is solved in the tested states, each divided by its scale.
     block, units = np.ix_(tested_states, tested_states), scales[tested_states]
     is_discrete = bool(problem.model.dt)

@@ -45,7 +45,7 @@ def _has_left_bounds(stats: RunStatistics) -> Array:
 
 def _ends_near_equilibrium(stats: RunStatistics, floors: Array) -> Array:
     settling, kept = stats.simulation.settling, stats.simulation.loop.problem.design_states
-    offsets = stats.finals - stats.equilibrium.state[:, None]
+    offsets = stats.final_offsets
     excused = floors + stats.noise_band
     excess = offsets - np.clip(offsets, -excused, excused)
     is_near = stats.squared_norm(excess) <= settling**2 * stats.reference_squared_norm
@@ -104,7 +104,7 @@ def _read_approach(stats: RunStatistics, runs: Array, floors: Array) -> tuple[Ar
     tested_states = simulation.loop.tested_states
     floors = floors[tested_states]
     earlier, later = (envelope[np.ix_(tested_states, runs)] for envelope in stats.envelopes)
-    distances = np.abs(stats.finals[:, runs] - equilibrium.state[:, None])[tested_states]
+    distances = np.abs(stats.final_offsets[np.ix_(tested_states, runs)])
     has_arrived = (distances <= floors).all(axis=0)
 
     # Half of the decay that the slowest mode gives over a quarter of the time, or a tenth.

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._problem.angles import whole_turns
 from .equilibrium import Equilibrium
 from .simulation import Simulation
 
@@ -21,6 +22,7 @@ _ESCAPED = 1e6
 _ROUNDING_MARGIN = 30
 # Noise keeps a state within this many of its standard deviations.
 _NOISE_DEVIATIONS = 5
+_NEARLY = 0.999
 
 # The arrays that the runs fill in.
 _RESULTS = (
@@ -35,8 +37,11 @@ class RunStatistics:
     """
 
     def __init__(self, simulation: Simulation, equilibrium: Equilibrium, starts: Array) -> None:
-        self.simulation, self.equilibrium, self.starts = simulation, equilibrium, starts
         loop, count = simulation.loop, starts.shape[1]
+        # A run starts from the nearest turn of each angle, so that its tolerances and its bounds are about that one.
+        self.turns = 0 * starts if simulation.is_one_step else whole_turns(starts, loop.periods)
+        starts = starts - self.turns
+        self.simulation, self.equilibrium, self.starts = simulation, equilibrium, starts
         starts_at_zero = ~starts[loop.dimensional_states].any(axis=0)
         # A start at the operating point has no size of its own, and takes that of what drives it.
         driven_sizes = np.max([np.abs(equilibrium.state), equilibrium.forced_sizes, equilibrium.noise_levels], axis=0)[
@@ -84,6 +89,11 @@ class RunStatistics:
         """The farthest that each state has been from the equilibrium."""
         equilibrium = self.equilibrium.state[:, None]
         return np.maximum(self.highest - equilibrium, equilibrium - self.lowest)
+
+    @property
+    def final_offsets(self) -> Array:
+        """The distance of each state from the equilibrium at the end, with its sign."""
+        return self.simulation.loop.wrapped(self.finals - self.equilibrium.state[:, None])
 
     @property
     def stays_at_equilibrium(self) -> Array:
@@ -136,7 +146,7 @@ class RunStatistics:
             whole = self.simulation.completed(times.ravel(), flat_states, flat_inputs).reshape(states.shape)
         self.lowest[:, runs] = np.fmin(self.lowest[:, runs], np.fmin.reduce(whole, axis=1))
         self.highest[:, runs] = np.fmax(self.highest[:, runs], np.fmax.reduce(whole, axis=1))
-        offsets = states - self.equilibrium.state[:, None, None]
+        offsets = self.simulation.loop.wrapped(states - self.equilibrium.state[:, None, None])
         squared_norms = self.squared_norm(offsets.reshape(len(offsets), -1)).reshape(times.shape)
         self.peak_squared_norm[runs] = np.fmax(self.peak_squared_norm[runs], squared_norms.max(axis=0))
         self._add_envelopes(times, offsets, runs)
@@ -180,7 +190,9 @@ class RunStatistics:
         largest = np.fmax.reduce(np.abs(inputs + loop.ueq[:, None, None]), axis=(0, 1))
         self.peak_inputs[runs] = np.maximum(self.peak_inputs[runs], largest)
         if (limits := loop.limits) is not None:
-            lower, upper = limits[:, :, None, None]
+            # In continuous time, an input that is a state only closes in on its limit.
+            is_approached = len(loop.input_states) and not loop.period
+            lower, upper = limits[:, :, None, None] * (_NEARLY if is_approached else 1)
             is_at_limit = ((inputs <= lower) | (inputs >= upper)).any(axis=0)
             self.times_at_limit[runs] += (np.diff(times, axis=0) * is_at_limit[1:]).sum(axis=0)
 

@@ -74,7 +74,7 @@ def run_one(simulation: Simulation, start: Array) -> Run:
     _warn_of_trouble(results, error_message, loop)
     status = int(stats.statuses[0])
     message = None if status == FINISHED else f"{_MESSAGES[status]} at t = {times[-1]:.6g}"
-    return Run(times, states + loop.xeq[:, None], inputs + loop.ueq[:, None], results, message)
+    return Run(times, states + stats.turns + loop.xeq[:, None], inputs + loop.ueq[:, None], results, message)
 
 
 def run_many(
@@ -167,7 +167,7 @@ def results_of(stats: RunStatistics, outcomes: Array, converged: Array) -> Resul
         outcomes=outcomes,
         costs=np.where(stats.statuses == BLEW_UP, np.inf, stats.costs),
         peak_inputs=stats.peak_inputs,
-        peak_states=farthest + stats.simulation.loop.xeq[:, None],
+        peak_states=farthest + stats.turns + stats.simulation.loop.xeq[:, None],
         settling_times=np.where(converged, settling_times, np.inf),
         times_at_limit=stats.times_at_limit,
         statuses=stats.statuses,

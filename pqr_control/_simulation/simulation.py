@@ -100,13 +100,13 @@ class Simulation:
         """The loop's derivative, or its next state, under the disturbance."""
         return self.loop_at(t).rate(self.clock(t), state, u, controller_rate, self._disturbance_for(t, state))
 
-    def cost(self, t: Any, state: Array, u: Array) -> Array:
+    def cost(self, t: Any, state: Array, u: Array, rate: Array) -> Array:
         """The running cost, with any discount. A disturbance counts against gamma, and can move algebraic states."""
         loop, scored = self.loop_at(t), self.loop.scored_by
         disturbance = (
             self._disturbance_for(t, state) if loop.costs_algebraic_states or scored.gamma is not None else None
         )
-        cost = loop.cost(state, u, disturbance)
+        cost = loop.cost(state, u, rate, disturbance)
         if scored.gamma is not None and disturbance is not None:
             cost = cost - scored.gamma**2 * (disturbance[scored.other_inputs] ** 2).sum(axis=0)
         return cost * np.exp(-scored.discount * (t - self.begin)) if scored.discount else cost

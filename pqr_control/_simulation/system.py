@@ -172,7 +172,7 @@ def _solver_steps(
     rounding = 1e-14 * np.pad(np.abs(loop.plant.xeq), (0, loop.size - loop.n))
     ueq = loop.plant.ueq[loop.problem.controls]
     if ueq.any():
-        commands = np.abs(loop.linear.K) @ loop.linear.state_scales
+        commands = loop.input_sizes(loop.state_scales)
         in_scales = np.max(np.abs(ueq) / np.where(commands > 0, commands, np.inf))
         rounding += 1e-14 * np.minimum(in_scales * loop.state_scales, np.abs(ueq).max())
     atol = 1e-12 * loop.typical_sizes(state[:, None])[:, 0] + rounding

@@ -48,7 +48,7 @@ class Variation:
 
     def __init__(self, simulation: Simulation, state: Array, u: Array, sizes: Array) -> None:
         self._simulation, self._loop, self._state, self._u = simulation, simulation.loop, state, u
-        commands = np.abs(self._loop.linear.K) @ sizes[: self._loop.problem.size]
+        commands = self._loop.input_sizes(sizes)
         point = np.append(self._loop.magnitudes + np.abs(state), np.abs(self._loop.ueq + u))
         # The second term keeps a step above the rounding of a large operating point.
         self.steps = np.maximum(_DIFFERENCE * np.append(sizes, np.where(commands > 0, commands, 1)), 1e-8 * point)

@@ -76,7 +76,7 @@ class LoopField(VectorField):
         if u is None:
             u = simulation.loop_at(t).law(state)
         dxdt[:-1] = simulation.rate(t, state, u, controller_rate)
-        dxdt[-1] = simulation.cost(t, state, u)
+        dxdt[-1] = simulation.cost(t, state, u, dxdt[:-1])
         return dxdt, u
 
     def _within_segment(self, t: float) -> float:

@@ -63,7 +63,7 @@ class Wiring:
             rate = rate - self.origin[x.size : x.size + z.size]
         if self.cost_states is None:
             return rate
-        cost_rate = self.cost_states.express_rate(x, of_cost)
+        cost_rate = self.cost_states.express_rate(block.problem.express_wrapped(x), of_cost)
         if signals.reference is not None:  # They integrate the error from the present set-point, and not the last.
             target = signals.reference.state - self.origin[: x.size]
             cost_rate = cost_rate - self.cost_states.express_rate(target, 0 * of_cost)

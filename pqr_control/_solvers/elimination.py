@@ -51,6 +51,7 @@ def eliminate(problem: DescriptorForm, states: Array, coordinates: Coordinates, 
         dt=problem.dt,
         labels=[problem.labels[state] for state in states],
         sample_time=problem.sample_time,
+        rate_weight=problem.rate_weight,
         integrators=problem.integrators,
     )
 
@@ -119,15 +120,20 @@ def free_states(pencil: Pencil) -> tuple[Array, Coordinates]:
 
 
 def all_state_scales(problem: DescriptorForm, free: Coordinates, eliminated: StandardForm, lqr: LQRSolution) -> Array:
-    """The free states' own scales, and for each other state the size to which those and the inputs drive it."""
-    pencil, inputs = problem.pencil, input_sizes(eliminated, lqr.S)
-    driven = np.hstack([pencil.completed(free.to_x) * lqr.state_scales, problem.feedthrough * inputs])
+    """The free states' own scales, and for each other state the size to which those and the inputs drive it.
+
+    Those of any inputs that have become states come last.
+    """
+    pencil, (of_free, of_input_states) = problem.pencil, np.split(lqr.state_scales, [eliminated.n])
+    inputs = of_input_states if len(of_input_states) else input_sizes(eliminated, lqr.S)
+    driven = np.hstack([pencil.completed(free.to_x) * of_free, problem.feedthrough * inputs])
     sizes = np.linalg.norm(driven, axis=1)
     # Some move only at a higher order, as the scalar part of a quaternion does.
     scaled = sizes / pencil.state_scales
     known = np.concatenate([np.where(scaled > 1e-12 * np.median(scaled), sizes, np.nan), inputs])
     groups = [linear_group(pencil.A), *problem.nonlinear.groups.values()]
-    return complete_scales(known, groups, typical_rate(eliminated.A, eliminated.discrete))[: problem.n]
+    completed = complete_scales(known, groups, typical_rate(eliminated.A, eliminated.discrete))
+    return np.append(completed[: problem.n], of_input_states)
 
 
 def reduced_solution(

@@ -1,13 +1,15 @@
 """From a `StandardForm` to its `SeriesSolution`.
 
-Constraints are eliminated and a zero-order hold is discretised. Each of those steps gives another standard form, and
-the last is solved by the Riccati equation and Al'brekht's recursion. A large sparse problem takes its own route.
+Constraints are eliminated, a zero-order hold is discretised, and an input whose rate is weighted becomes a state. Each
+of those steps gives another standard form, and the last is solved by the Riccati equation and Al'brekht's recursion.
+A large sparse problem takes its own route.
 Memory is checked before each stage, since only then is it known which terms that stage will have.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.linalg
 
 from .._algebra.arrays import Array
 from .._runtime import progress
@@ -15,6 +17,7 @@ from .._runtime.threads import own_threads
 from . import elimination, memory, reduction, scaling
 from .elimination import Coordinates
 from .higher import higher_terms
+from .input_rate import with_input_as_state
 from .linear_part import solve_linear_part
 from .riccati import METHODS
 from .solution import LQRSolution, SeriesSolution
@@ -49,12 +52,22 @@ def solve(problem: StandardForm, options: SolverOptions) -> SeriesSolution:
         return _solve_constrained(problem.truncated(options.degree), options)
 
 
+def plain_form(problem: StandardForm, degree: int) -> StandardForm:
+    """The same problem with no hold and no weight on a rate, as far as a design of this degree needs it."""
+    period = problem.sample_time
+    if period is not None:
+        problem = discretize_zoh(problem, degree)
+    return problem if problem.rate_weight is None else with_input_as_state(problem.truncated(degree), period or 1.0)
+
+
 def _solve_unconstrained(problem: StandardForm, options: SolverOptions) -> SeriesSolution:
     degree, period = options.degree, problem.sample_time
     if period is not None:
         controller_states = problem.integrators + problem.exogenous
         memory.zero_order_hold(problem.terms, problem.extra_cost, degree, controller_states).check(options.max_memory)
-        problem = discretize_zoh(problem, degree)
+    if problem.rate_weight is not None and isinstance(options.reduce, np.ndarray):
+        options = replace(options, reduce=scipy.linalg.block_diag(options.reduce, np.eye(problem.m)))
+    problem = plain_form(problem, degree)
     r = options.directions(problem.n)
     memory.dense_route(problem.terms, problem.extra_cost, problem.discrete, degree, r).check(options.max_memory)
     try:
@@ -93,7 +106,8 @@ def _solve_constrained(problem: DescriptorForm, options: SolverOptions) -> Serie
     options = _in_free_states(options, free)
 
     # With a reduction, it is far cheaper to eliminate the higher terms in its few coordinates. A hold needs them all.
-    reduces_first = options.reduce is not None and problem.sample_time is None and options.degree > 1
+    is_plain = problem.sample_time is None and problem.rate_weight is None
+    reduces_first = options.reduce is not None and is_plain and options.degree > 1
     first_pass = replace(options, degree=1, reduce=None) if reduces_first else options
     memory.elimination(problem, first_pass.degree, len(states), as_terms=True).check(options.max_memory)
     if reduces_first:
@@ -101,7 +115,8 @@ def _solve_constrained(problem: DescriptorForm, options: SolverOptions) -> Serie
     eliminated = elimination.eliminate(problem, states, free, first_pass.degree)
     in_free_states = _solve_unconstrained(eliminated, first_pass)
     lqr = in_free_states.lqr
-    solution = in_free_states.in_states(free.to_z, elimination.all_state_scales(problem, free, eliminated, lqr))
+    to_own = scipy.linalg.block_diag(free.to_z, np.eye(len(lqr.S) - eliminated.n))
+    solution = in_free_states.in_states(to_own, elimination.all_state_scales(problem, free, eliminated, lqr))
     if not reduces_first:
         return solution
 

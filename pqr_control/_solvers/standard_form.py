@@ -30,6 +30,7 @@ class StandardForm:
     dt: float  # the time that one step takes, or 0 in continuous time
     labels: Sequence[str]  # of the states, for messages
     sample_time: float | None = None  # the period of a zero-order hold on the input of a continuous plant
+    rate_weight: Array | None = None  # W, if the cost gains u̇ᵀWu̇, or on a discrete plant the same in the increment
     discount: float = 0.0  # the rate at which the weight of the cost falls: per unit of time, or per step
     integrators: int = 0  # how many states are the controller's; they follow the plant's
     exogenous: int = 0  # how many states, the last, are signals that to first order move nothing and cost nothing

@@ -5,7 +5,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .._blocks.output_feedback import OutputFeedback
-from .._controllers.controller import Controller, chosen_name, controller_for, design_of
+from .._controllers.controller import Controller, chosen_name, controller_for, design_of, state_labels_for
 from .._estimation.filters import filter_of
 from .._estimation.observer import CONSTANT, KALMAN, Observer
 from .._problem.refusals import refuse
@@ -114,10 +114,11 @@ def output_feedback(
     references = ctrl.input_labels[design.block.nmeasured :]
     if set(references) & set(labels):
         references = wiring.reference_labels(len(references), labels)
+    design = design.wrapped(OutputFeedback, observer)
     return controller_for(
-        design.wrapped(OutputFeedback, observer),
+        design,
         name=chosen_name(ctrl),
         inputs=labels + references,
         outputs=embedded.command_labels(ctrl, plant),
-        states=ctrl.state_labels[: design.without(OutputFeedback).block.nstates] + observer.labels(state_labels),
+        states=state_labels_for(design, ctrl, {OutputFeedback.kind: observer.labels(state_labels)}),
     )

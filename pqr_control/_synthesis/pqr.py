@@ -12,19 +12,21 @@ from .._algebra.arrays import Array
 from .._algebra.terms import Terms
 from .._controllers.controller import PolynomialController, controller_for
 from .._problem import arguments
+from .._problem.angles import check_periodic
 from .._problem.cost import Cost
 from .._problem.equations import seen_equations
 from .._problem.expansion import model_for_design
 from .._problem.integrators import Integrators
-from .._problem.polynomial_system import PolynomialSystem, dynamics_of, snapshot
+from .._problem.plant_choice import own_plant
+from .._problem.polynomial_system import PolynomialSystem, dynamics_of, snapshot, true_state_labels
 from .._problem.problem import ControlProblem, traits_of
 from .._problem.refusals import Trait, refuse
-from .._problem.weights import quadratic_weights, sparse_weights
+from .._problem.weights import quadratic_weights, sparse_weights, weight_on_rate
 from .._solvers import memory
 from .._solvers.pipeline import SPARSE, SolverOptions
 from .._solvers.riccati import METHODS
 from .routes import takes_sparse_route
-from .selection import check_equilibrium_of_kept, check_independence, chosen_signals
+from .selection import check_equilibrium_of_kept, check_independence, chosen_angles, chosen_signals
 from .solving import solve
 
 _USAGE = "call pqr(sys, Q, R[, N]) or pqr(A, B, Q, R[, N]), and give the degree as degree="
@@ -34,6 +36,7 @@ _SMALLEST_GAMMA = 1e-150
 _ARGUMENTS = {
     "pqr(sample_time=)": Trait.HELD,
     "state_indices=": Trait.LEAVES_OUT_STATES,
+    "rate_weight=": Trait.WEIGHS_RATE,
     "gamma=": Trait.GAME,
     "discount=": Trait.DISCOUNTED,
 }
@@ -47,7 +50,9 @@ def pqr(
     integral_action: Any = None,
     control_indices: Any = None,
     state_indices: Any = None,
+    angles: Any = None,
     sample_time: float | None = None,
+    rate_weight: Any = None,
     gamma: float | None = None,
     discount: float | None = None,
     reduce: Any = None,
@@ -91,9 +96,16 @@ def pqr(
         The states to keep, named in the same way. They must not depend on the others. Q, N, `extra_cost`,
         `integral_action` and `reduce` are for these, in this order. The controller still takes the whole state.
         A state that is left out may keep moving, as a car's distance does.
+    angles : list, optional
+        The states that are angles in radians, by index or label. The plant must repeat after 2π in each. Their errors
+        are then taken the short way round: in the law, the cost, outcomes, observers, set-points and C.
     sample_time : float, optional
         For a continuous plant: design the law that is optimal for the same cost when u is held for this long.
         It is the controller's ``dt``, and analyses run it on the continuous plant.
+    rate_weight : float or array_like, optional
+        A positive definite W. The cost gains ``u̇ᵀWu̇``, and R may then be zero. The inputs become the controller's last
+        states, and `K` and the law give their rate. On a discrete plant the increment of u takes the place of u̇, and
+        under a hold the increment over `sample_time`.
     gamma : float, optional
         For H∞ state feedback. The inputs w that `control_indices` leaves out are disturbances, and the cost gains
         ``−gamma²·wᵀw``. The controller's ``worst_disturbance`` maximises it. A gamma that is too small is
@@ -162,7 +174,7 @@ def pqr(
     check_equilibrium_of_kept(model, kept)
     sample_time = None if sample_time is None else arguments.positive_number(sample_time, "sample_time")
     gamma, discount = _gamma(gamma, model, controls), _discount(discount)
-    traits = traits_of(model, state_indices is not None, sample_time, gamma, discount)
+    traits = traits_of(model, state_indices is not None, sample_time, gamma, discount, rate_weight is not None)
     for argument, trait in _ARGUMENTS.items():
         if trait in traits:
             refuse(argument, traits)
@@ -178,11 +190,17 @@ def pqr(
     # Memory comes before the weights, since a scalar Q becomes a dense matrix that may itself not fit.
     players = controls if gamma is None else np.arange(model.ninputs)
     _check_memory(model, controller_states, kept, players, extra, sample_time is not None, options)
-    cost = _cost(given, extra, model, kept, controls, controller_states.size, is_sparse)
+    cost = _cost(given, extra, model, kept, controls, controller_states.size, is_sparse, rate_weight is not None)
+    W = None if rate_weight is None else weight_on_rate(rate_weight, len(controls))
 
-    problem = ControlProblem(model, controller_states, cost, controls, kept, sample_time, gamma, discount)
+    angles = chosen_angles(angles, model, kept)
+    problem = ControlProblem(model, controller_states, cost, controls, kept, sample_time, gamma, discount, W, angles)
     check_independence(problem if gamma is None else problem.as_game())
-    return cast(PolynomialController, controller_for(solve(problem, options), name=name))
+    design = solve(problem, options)
+    if len(angles):
+        scales = design.linear.state_scales[: problem.n]
+        check_periodic(own_plant(model), angles, scales, bool(model.dt), true_state_labels(model))
+    return cast(PolynomialController, controller_for(design, name=name))
 
 
 def _check_memory(
@@ -208,7 +226,14 @@ def _check_memory(
 
 
 def _cost(
-    given: dict[str, Any], extra: Terms, model: PolynomialSystem, kept: Array, controls: Array, q: int, is_sparse: bool
+    given: dict[str, Any],
+    extra: Terms,
+    model: PolynomialSystem,
+    kept: Array,
+    controls: Array,
+    q: int,
+    is_sparse: bool,
+    weighs_rate: bool,
 ) -> Cost:
     """The cost on all the plant's states and the q integrators, from the weights on those that are kept."""
     n, weights, shape = model.nstates, (given["Q"], given["R"], given.get("N")), (len(kept) + q, len(controls))
@@ -216,7 +241,7 @@ def _cost(
         if is_sparse:
             Q, R, N = sparse_weights(*weights, *shape)
         else:
-            Q, R, N = quadratic_weights(*weights, *shape, q, discrete=bool(model.dt))
+            Q, R, N = quadratic_weights(*weights, *shape, q, allows_singular_R=bool(model.dt) or weighs_rate)
     except ControlDimension as error:
         raise ControlDimension(f"{error}{_selection_hint(model, kept, controls)}") from None
     cost = Cost(Q, R, N, extra)

@@ -58,8 +58,15 @@ def guard(ctrl: Controller, *, max_gain: float = USUAL_MAX_GAIN) -> GuardedContr
     return cast(GuardedController, derived(ctrl, design.guarded(float(max_gain))))
 
 
-def limit(ctrl: Controller, lower: ArrayLike | None, upper: ArrayLike | None, *, antiwindup: bool = True) -> Controller:
-    """Clip the controller's output, as an actuator does.
+def limit(
+    ctrl: Controller,
+    lower: ArrayLike | None,
+    upper: ArrayLike | None,
+    *,
+    rate: ArrayLike | None = None,
+    antiwindup: bool = True,
+) -> Controller:
+    """Clip the controller's output and its rate, as an actuator does.
 
     The design does not know of the limits; `refine` does.
 
@@ -71,9 +78,12 @@ def limit(ctrl: Controller, lower: ArrayLike | None, upper: ArrayLike | None, *,
         The limits, for all inputs or for each. None is no limit, also as an entry of a list. They are in the
         coordinates of the controller's output: deviations from ``ueq``, unless it came from ``absolute()``,
         `output_feedback` or `track`.
+    rate : float or array_like, optional
+        The most that each input may change in a unit of time, or None for one that is free. With ``rate_weight``, the
+        design's own rate is clipped. Without it the loop must be sampled, and the last u becomes a state.
     antiwindup : bool, optional
-        Stop the integrators from driving an input further while it is at a limit. Integration fades out over the last
-        2% of the way there. It is on by default, and changes nothing in a controller with no integrators.
+        Stop the integrators from driving an input further while it is at a limit of its range or its rate. Integration
+        fades out over the last 2% of the way there. It changes nothing in a controller with no integrators.
 
     Returns
     -------
@@ -87,7 +97,8 @@ def limit(ctrl: Controller, lower: ArrayLike | None, upper: ArrayLike | None, *,
     Notes
     -----
     The output is always finite and within the limits. If the state has a NaN or an infinity, or the law
-    overflows, every input takes its operating value: 0, or ``ueq`` for an absolute controller. The C does the same.
+    overflows, every input makes for its operating value, within any rate: 0, or ``ueq`` for an absolute controller.
+    The C does the same.
 
     Examples
     --------
@@ -113,7 +124,17 @@ def limit(ctrl: Controller, lower: ArrayLike | None, upper: ArrayLike | None, *,
     if not isinstance(antiwindup, bool | np.bool_):
         raise ControlArgument(f"antiwindup must be True or False, not {antiwindup!r}")
     has_integrators = design.problem.controller_states.size > 0
-    return derived(ctrl, design.limited(np.array([lower, upper]), bool(antiwindup) and has_integrators))
+    rates = _rates(rate, ctrl.noutputs)
+    return derived(ctrl, design.limited(np.array([lower, upper]), bool(antiwindup) and has_integrators, rates))
+
+
+def _rates(rate: Any, m: int) -> Array | None:
+    rates = _one_side(rate, "rate", np.inf, m)
+    if (rates <= 0).any():
+        raise ValueError(
+            f"rate is the most that u may rise or fall in a unit of time, and must be positive, not {rate}"
+        )
+    return rates if np.isfinite(rates).any() else None
 
 
 def _one_side(given: Any, name: str, unlimited: float, m: int) -> Array:

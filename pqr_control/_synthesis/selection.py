@@ -47,6 +47,17 @@ def chosen_signals(given: Any, labels: Sequence[str], name: str) -> Array:
     return np.array(signal_indices(given, labels, name))
 
 
+def chosen_angles(given: Any, model: PolynomialSystem, kept: Array) -> Array:
+    """The states that the argument `angles` names, in rising order. A bare integer is one index."""
+    items = np.ravel(np.array(list(given) if isinstance(given, set | frozenset) else given, object)).tolist()
+    if given is None or not items:
+        return np.zeros(0, int)
+    angles = np.sort(chosen_signals(items, model.state_labels, "angles"))
+    if len(dropped := np.setdiff1d(angles, kept)):
+        raise ValueError(f"angles has {true_state_labels(model)[dropped[0]]}, which state_indices leaves out")
+    return angles
+
+
 def _as_labelled(item: Any, labels: Sequence[str]) -> Any:
     """A label with or without its prefix, whichever way the model has it."""
     if not isinstance(item, str):

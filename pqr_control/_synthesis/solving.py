@@ -36,7 +36,7 @@ def solve(problem: ControlProblem, options: SolverOptions) -> Design:
 
 
 def _in_all_states(solution: SeriesSolution, problem: ControlProblem) -> SeriesSolution:
-    """The solution on [x; s], with zeros for the states that the design leaves out."""
+    """The solution on the whole state, with zeros for the states that the design leaves out."""
     n, scales = problem.n, np.full(problem.size, np.nan)
     scales[problem.augmented_states] = solution.lqr.state_scales
     # Each of those gets the scale to which the others drive it. That only sets a simulation's tolerances.

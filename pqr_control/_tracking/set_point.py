@@ -106,7 +106,7 @@ class SetPointSolver:
         """The Jacobian of the integrators' update in the states that the design sees, at an equilibrium."""
         problem, integrators = self._problem, self._tracking.integrators(self._problem)
         kept, count = problem.design_states, len(problem.design_states)
-        rows = problem.equations.terms.linear_part()[count:, : len(problem.augmented_states)]
+        rows = problem.equations.terms.linear_part()[count:, : count + integrators.size]
         if not isinstance(integrators, OutputIntegrators):
             return Matrix.of(rows)
         H = integrators.outputs.express_jacobian(point[: problem.n] + problem.origin.xeq, kept)

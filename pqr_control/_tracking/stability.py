@@ -43,14 +43,23 @@ def express_is_stable(
 ) -> Expression:
     """`jacobian` is [A B] of the kept states, `integrator_rows` is the A of the integrators s, and u = gain·[x; s].
 
+    If the problem weighs the input's rate, gain·[x; s; w] is that rate.
+
     `characteristic_rate` is a rate that is typical of the loop.
     """
     order, kept = gain.columns, jacobian.rows
     if sample_time is not None:
         jacobian, integrator_rows = _change_under_zoh(jacobian, sample_time), integrator_rows * sample_time
-    closed = Matrix.stacked(jacobian @ Matrix.stacked(np.eye(kept, order), gain), integrator_rows) * (
-        sizes / sizes[:, None]
-    )
+    command, of_controller = gain, integrator_rows
+    if problem.weighs_rate:
+        w, move = np.eye(order)[-problem.m :], gain * (sample_time or 1.0)
+        command = move + w if sample_time or problem.is_discrete else Matrix.of(w)
+        of_w = command if problem.model.dt else move
+        of_controller = (
+            Matrix.stacked(integrator_rows @ np.eye(order - problem.m, order), of_w) if integrator_rows.rows else of_w
+        )
+    closed = Matrix.stacked(jacobian @ Matrix.stacked(np.eye(kept, order), command), of_controller)
+    closed = closed * (sizes / sizes[:, None])
     if sample_time is not None:
         return _dies_out(closed)
     return _dies_out(
