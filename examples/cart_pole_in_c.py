@@ -33,13 +33,15 @@ with tempfile.TemporaryDirectory() as folder:
     flags = "-std=c99 -O2 -Wall -Wextra -Wdouble-promotion -Werror -shared -fPIC".split()
     subprocess.run(["cc", *flags, "balance.c", "-o", f"{folder}/balance.so", "-lm"], check=True)
     library = ctypes.CDLL(f"{folder}/balance.so")
+library.balance_init.argtypes = 2 * [np.ctypeslib.ndpointer(np.float32)]
 library.balance_step.argtypes = 3 * [np.ctypeslib.ndpointer(np.float32)]
 
-# What a microcontroller would keep: the state, which starts as zeros, and the command.
+# What a microcontroller would keep: the state and the command.
 state = np.zeros(ctypes.c_int.in_dll(library, "balance_nstates").value, np.float32)
 force = np.zeros(1, np.float32)
 x, rng, log = np.array([0, 0.6, 0, 0]), np.random.default_rng(0), []
 times = PERIOD * np.arange(600)
+library.balance_init(state, x[:2].astype(np.float32))
 for _ in times:
     reading, estimate = x[:2] + NOISE * rng.standard_normal(2), state[:4].copy()
     library.balance_step(state, reading.astype(np.float32), force)

@@ -1,4 +1,4 @@
-"""A block as functions of its own signals. Python, C and CasADi all take them from here.
+"""A block as functions of its own signals, as Python calls them.
 
 Its inputs are the measurements and then any set-point, in the user's coordinates. A *point* is [inputs; states].
 """
@@ -6,7 +6,6 @@ Its inputs are the measurements and then any set-point, in the user's coordinate
 from collections.abc import Callable
 
 from .._algebra.arrays import Array
-from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
 from .._runtime.locks import cached_property
@@ -32,22 +31,6 @@ class BlockFunctions:
     def update(self) -> Function:
         """From a point to the rate of the states, or to their next values."""
         return self._of_point(self._express_update)
-
-    @cached_property
-    def step(self) -> Function:
-        """From the states and the inputs, to the update of the states and then u."""
-
-        def formula(z: Expression, inputs: Expression) -> Expression:
-            signals = self._signals(inputs, self.block.express_reference(inputs[self.nmeasured :]))
-            u = self.block.output(z, signals)
-            return graph.concatenate([self.block.update(z, signals, u - self.block.command_offset), u])
-
-        return Function.of(formula, self.nstates, self.ninputs)
-
-    @cached_property
-    def status(self) -> Function:
-        """From a set-point to its status, which is 0 if it is followed."""
-        return Function.of(lambda r: self.block.express_reference(r)[0], self.block.nreferences)
 
     def command_at(self, point: Array) -> Array:
         """The value of `command`, by the quickest way. A set-point is solved only when it changes."""

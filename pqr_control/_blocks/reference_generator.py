@@ -33,8 +33,29 @@ class ReferenceGenerator(Wrapper, kind="reference_generator"):
         return self.tracking.nreferences
 
     def express_reference(self, r: Expression) -> Expression:
-        status, reference = self._solver.express(r)
-        return graph.concatenate([status, *reference])
+        return self.express_with_motion(self._solver.express(self.express_steady_part(r)), r)
+
+    def express_is_finite(self, r: Expression) -> Expression:
+        return graph.all_finite(graph.concatenate([r, self._express_steady_part(r)]))
+
+    def express_steady_part(self, r: Expression) -> Expression:
+        """The part of ρ = r − r₀ that stands still, or zeros if r is not finite."""
+        return graph.where(self.express_is_finite(r), self._express_steady_part(r), 0)
+
+    @cached_property
+    def steady_solution(self) -> Function:
+        """From the steady part of a set-point to its solution. This is the dear step."""
+        return Function.of(self._solver.express, self.nreferences)
+
+    def express_with_motion(self, steady: Expression, r: Expression) -> Expression:
+        """The solution for r, from that for its `steady` part. Unless r is followed, the reference stands still."""
+        tracking, status = self.tracking, graph.where(self.express_is_finite(r), steady[0], NO_EQUILIBRIUM)
+        if not tracking.moves:
+            return graph.concatenate([status, steady[1:]])
+        # The series has the motion, and the true plant has the last word on what stands still.
+        mean, moving = steady[1 : 1 + r.size], (np.eye(r.size) - tracking.steady_part) @ (r - tracking.r0)
+        motion = tracking.express_regulator_solution(mean + moving) - tracking.express_regulator_solution(mean)
+        return graph.concatenate([status, steady[1:] + graph.where(status, 0, graph.concatenate([moving, motion]))])
 
     def solve_reference(self, r: Array) -> Array:
         if r.ndim == 2:
@@ -74,12 +95,17 @@ class ReferenceGenerator(Wrapper, kind="reference_generator"):
         return [
             *self.inner.c_notes(name),
             f"{name}_status(r) is 0 for a set-point that is followed; 1 if it has no equilibrium; 2 if that is beyond",
-            "the limits; 3 if the loop would be unstable there. Unless it is 0, u brings the plant to the design's",
-            f"own operating point, where r = {self.tracking.r0.tolist()}.",
+            "the limits; 3 if the loop would be unstable there. At the design's own operating point,",
+            f"r = {self.tracking.r0.tolist()}.",
         ]
 
+    def _express_steady_part(self, r: Expression) -> Expression:
+        set_point = r - self.tracking.r0
+        return self.tracking.steady_part @ set_point if self.tracking.moves else set_point
+
     def _beyond_limits(self, r: Array) -> str:
-        needed = Function.of(self._solver.express_equilibrium_input, len(r))(r) + self.command_offset
+        needed = Function.of(lambda r: self._solver.express_equilibrium_input(self.express_steady_part(r)), len(r))(r)
+        needed = needed + self.command_offset
         lower, upper = np.asarray(self.limits)
         message = f"the set-point r = {r} needs u = {needed} in steady state, beyond the limits {lower} and {upper}"
         if len(self.tracking.allocation):

@@ -213,6 +213,8 @@ class _Body:
         return result
 
     def _constant(self, values: Array) -> _Value:
+        if not len(values):  # It needs no table, and a compiler would object to one that is not used.
+            return _Value("0", None, 0)
         if len(values) != 1:
             return _Value(self._file.table(values), 0, len(values))
         literal = self._file.literal(values[0])

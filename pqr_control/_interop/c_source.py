@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._algebra.arrays import Array
-from .._blocks.functions import BlockFunctions
+from .._blocks.block import Block
+from .._blocks.exported import ExportedFunctions, SetPoints, set_points_of
 from .._controllers.controller import Controller, design_of
 from .._expression import graph
 from .._expression.compensated import compensated
@@ -14,7 +14,7 @@ from .._expression.function import Function
 from .._expression.graph import Expression
 from .._expression.in_c import CFile
 from .._problem import arguments
-from .c_comment import heading
+from .c_comment import StateLayout, heading
 from .hold_check import checked_sample_time, require_stable_under_zoh
 from .single_precision import SinglePrecision
 
@@ -63,8 +63,13 @@ def to_c(
         ``void name_update(const double *x, double *z_update)`` gives ż, or in discrete time the next z.
 
         With `sample_time` or an observer, it is ``void name_step(double *state, const double *y, double *u)``, where y
-        is the controller's inputs and the ``name_nstates`` entries of the state start as zeros. A controller from
-        `track` also has ``int name_status(const double *r)``, which is 0 for a set-point that it follows.
+        is the controller's inputs and the state has ``name_nstates`` entries. Before the first step,
+        ``void name_init(double *state, const double *y)`` starts it from the first inputs, with no bump. A state of
+        zeros starts it from the operating point.
+
+        A controller from `track` also has ``int name_status(const double *r)``, which is 0 for a set-point that it
+        follows. In place of any other, the step keeps the last that it followed. The functions with no memory of one
+        take the nearest that they can follow, or the operating point if r is not finite.
 
     Raises
     ------
@@ -108,78 +113,91 @@ def to_c(
     if precision == "single":
         design = design.each_block(lambda block: block.for_single_precision())
     design = design.sampled(None if design.problem.is_discrete else sample_time, delay)
-    writer = _Writer(ctrl, BlockFunctions(design.block), SinglePrecision(design) if precision == "single" else None)
+    writer = _Writer(ctrl, design.block, SinglePrecision(design) if precision == "single" else None)
     if has_law:
         writer.add_law()
     if has_step:
         writer.add_step()
-    if design.block.nreferences:
-        writer.add_status()
-    comment = heading(ctrl, name, has_law, has_step, sample_time, writer.nremainders)
+        writer.add_init()
+    writer.add_status()
+    comment = heading(ctrl, name, has_law, writer.layout if has_step else None, sample_time)
     return comment + "\n" + writer.file.text().replace("NAME", name)
 
 
 class _Writer:
-    """Adds a controller's functions to a file."""
+    """Adds a controller's functions to a file. They share one routine that solves for a set-point."""
 
-    def __init__(self, ctrl: Controller, functions: BlockFunctions, single: SinglePrecision | None) -> None:
+    def __init__(self, ctrl: Controller, block: Block, single: SinglePrecision | None) -> None:
         self.file = CFile(is_single=single is not None)
-        self._ctrl, self._functions, self._single = ctrl, functions, single
-        # Only single precision looks at samples.
-        self._inputs = single.inputs if single else np.zeros((functions.ninputs, 0))
-        self._states = single.states if single else np.zeros((functions.nstates, 0))
-        self.nremainders = 0  # the further entries of the step's state, for compensated sums
+        self._ctrl, self._functions, self._single = ctrl, ExportedFunctions(block), single
+        self._set_points = set_points_of(block) if single is None else single.set_points
+        self.layout = StateLayout(ctrl.nstates, 0, self._set_points.memory_size)
 
     def add_law(self) -> None:
-        ctrl, functions, points = self._ctrl, self._functions, np.vstack([self._inputs, self._states])
-        command = self._fitted(functions.command, [points], ctrl.output_labels)
-        self.file.add_function("NAME", _followed_by(command, lambda u, x: self._finite_command(u)), "x", "u")
+        ctrl = self._ctrl
+
+        def add(name: str, function: Function, result: str, finite: Callable[..., Expression]) -> None:
+            def formula(x: Expression) -> Expression:
+                inputs, z = x[: ctrl.ninputs], x[ctrl.ninputs :]
+                return finite(function.express(z, self._set_points.given_alone(inputs)), z)
+
+            self.file.add_function(name, Function.of(formula, ctrl.ninputs + ctrl.nstates), "x", result)
+
+        add(
+            "NAME", self._fitted(self._functions.command, ctrl.output_labels), "u", lambda u, z: self._finite_command(u)
+        )
         if not ctrl.nstates:
             return
         is_discrete = design_of(ctrl).problem.is_discrete
         if self._single is not None and is_discrete:
             self._single.require_plain_sums_suffice()
-
-        def finite(update: Expression, x: Expression) -> Expression:
-            return _finite_or(update, _finite_or(x[ctrl.ninputs :], 0) if is_discrete else 0)
-
-        update = self._fitted(functions.update, [points], ctrl.state_labels)
-        self.file.add_function("NAME_update", _followed_by(update, finite), "x", "z_update")
+        update = self._fitted(self._functions.update, ctrl.state_labels)
+        add("NAME_update", update, "z_update", lambda new, z: _finite_or(new, _finite_or(z, 0) if is_discrete else 0))
 
     def add_step(self) -> None:
         ctrl = self._ctrl
-        step = self._fitted(self._functions.step, [self._states, self._inputs], ctrl.state_labels + ctrl.output_labels)
-        self.nremainders = 0 if self._single is None else self._single.count_compensated()
-        if self.nremainders:
-            step = compensated(step, self.nremainders)
-        size = ctrl.nstates + self.nremainders
+        step = self._fitted(self._functions.step, ctrl.state_labels + ctrl.output_labels)
+        if self._single is not None and (count := self._single.count_compensated()):
+            step, self.layout = compensated(step, count), self.layout._replace(nremainders=count)
+        size = ctrl.nstates + self.layout.nremainders
 
-        def finite(result: Expression, state: Expression, y: Expression) -> Expression:
+        def formula(state: Expression, y: Expression) -> Expression:
+            z, memory = state[:size], self._set_points.next_memory(y, state[size:])
+            result = step.express(z, self._set_points.given(y, memory))
             # A state that would overflow keeps its value. One that was spoilt from outside starts afresh.
-            following = _finite_or(result[:size], _finite_or(state, 0)) if size else state
-            return graph.concatenate([following, self._finite_command(result[size:])])
+            following = _finite_or(result[:size], _finite_or(z, 0)) if size else z
+            return graph.concatenate([following, memory, self._finite_command(result[size:])])
 
-        self.file.add_integer("NAME_nstates", size)
-        results = {"state": size, "u": ctrl.noutputs}
-        self.file.add_function("NAME_step", _followed_by(step, finite), ["state", "y"], results)
+        self.file.add_integer("NAME_nstates", self.layout.size)
+        results = {"state": self.layout.size, "u": ctrl.noutputs}
+        self.file.add_function(
+            "NAME_step", Function.of(formula, self.layout.size, ctrl.ninputs), ["state", "y"], results
+        )
+
+    def add_init(self) -> None:
+        ctrl, layout, start = self._ctrl, self.layout, self._fitted(self._functions.start, None)
+
+        def formula(state: Expression, y: Expression) -> Expression:
+            memory = self._set_points.first_memory(y)
+            z = start.express(graph.constant(np.zeros(ctrl.nstates)), self._set_points.given(y, memory))
+            return graph.concatenate([_finite_or(z, 0) if z.size else z, np.zeros(layout.nremainders), memory])
+
+        init = Function.of(formula, layout.size, ctrl.ninputs)
+        self.file.add_function("NAME_init", init, ["state", "y"], {"state": layout.size})
 
     def add_status(self) -> None:
-        status = self._fitted(self._functions.status, [self._inputs[self._functions.nmeasured :]], None)
-        self.file.add_integer_function("NAME_status", status, "r")
+        if isinstance(self._set_points, SetPoints):
+            status = Function.of(self._set_points.status, self._functions.block.nreferences)
+            self.file.add_integer_function("NAME_status", status, "r")
 
-    def _fitted(self, function: Function, samples: Sequence[Array], results: Sequence[str] | None) -> Function:
-        return function if self._single is None else self._single.fitted(function, samples, results)
+    def _fitted(self, function: Function, results: Sequence[str] | None) -> Function:
+        return function if self._single is None else self._single.fitted(function, results)
 
     def _finite_command(self, u: Expression) -> Expression:
         """u, or the command at the operating point. This comes last, since undoing a float's scaling can overflow."""
         block = self._functions.block
         fallback = block.command_offset if block.limits is None else np.clip(block.command_offset, *block.limits)
         return graph.where(graph.all_finite(u), u, fallback)
-
-
-def _followed_by(function: Function, change: Callable[..., Expression]) -> Function:
-    """The function whose result is change(result, *arguments)."""
-    return Function.of(lambda *given: change(function.express(*given), *given), *function.sizes)
 
 
 def _finite_or(values: Expression, fallback: Expression | float) -> Expression:

@@ -6,7 +6,7 @@ import control
 from numpy.typing import ArrayLike
 
 from .._algebra.polynomial import Polynomial, as_points, unlabelled
-from .._blocks.functions import BlockFunctions
+from .._blocks.exported import ExportedFunctions, set_points_of
 from .._controllers.controller import Controller, design_of, regulator_of
 from .._controllers.terminal import express_terminal_cost
 from .._expression import graph
@@ -98,8 +98,8 @@ def to_casadi(obj: Any, *, sample_time: float | None = None) -> Any:
     casadi.Function
         From the column x to the column u, or to a scalar v. It takes numbers, SX and MX. As in a call of the
         controller, x holds its inputs and then its states z. If there are states, a second result, ``z_update``, is ż,
-        or the next z if it is discrete or sampled. In place of a set-point that it refuses, a tracker aims at its
-        operating point.
+        or the next z if it is discrete or sampled. In place of a set-point that it refuses, a tracker aims at the
+        nearest that it can follow, or at its operating point if r is not finite.
 
     See Also
     --------
@@ -131,10 +131,11 @@ def to_casadi(obj: Any, *, sample_time: float | None = None) -> Any:
     design.require_traced("to_casadi")
     sample_time = checked_sample_time(sample_time, design)
     require_stable_under_zoh(design, obj.state_labels, sample_time, 0.0)
-    step = BlockFunctions(design.sampled(None if design.problem.is_discrete else sample_time).block).step
+    block = design.sampled(None if design.problem.is_discrete else sample_time).block
+    step, set_points = ExportedFunctions(block).step, set_points_of(block)
 
     def formula(x: Expression) -> Expression:
-        result = step.express(x[obj.ninputs :], x[: obj.ninputs])
+        result = step.express(x[obj.ninputs :], set_points.given_alone(x[: obj.ninputs]))
         return graph.concatenate([result[obj.nstates :], result[: obj.nstates]])
 
     results = {"u": obj.noutputs} | ({"z_update": obj.nstates} if obj.nstates else {})

@@ -7,7 +7,9 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._blocks.design import Design
+from .._blocks.exported import NoSetPoints, SetPoints
 from .._blocks.output_feedback import OutputFeedback
+from .._blocks.reference_generator import ReferenceGenerator
 from .._estimation.observer import KALMAN
 from .._expression.function import Function
 from .._expression.rescaling import rescaled
@@ -30,7 +32,7 @@ _WORST_STALL = 1e-4
 
 
 class SinglePrecision:
-    """Sample `inputs` and `states`, with a column for each, and the checks that floats have digits enough."""
+    """Samples of the inputs and the states, with a column for each, and the checks that floats have digits enough."""
 
     def __init__(self, design: Design) -> None:
         problem, block, rng = design.problem, design.block, np.random.default_rng(0)
@@ -50,17 +52,25 @@ class SinglePrecision:
         x, integrators = drawn(sizes[: problem.n]), drawn(sizes[problem.n :])
         others = drawn(in_scales * states.scales[len(integrators) : self._count_before_observer])
         estimates = x[estimated] + drawn(sizes[estimated] / 10)
-        self.states = np.vstack([integrators, others, estimates, drawn(np.full((~states.has_units).sum(), 1e-3))])
-        self.inputs = Function.of(block.express_sensors, problem.n)(x) + block.measured_offset[:, None]
-        if (tracking := design.law.tracking) is not None:  # Some are small enough to be accepted.
-            set_points = drawn(in_scales * tracking.sizes[problem.size :], smallest=1e-3)
-            self.inputs = np.vstack([self.inputs, tracking.r0[:, None] + set_points])
+        self._states = np.vstack([integrators, others, estimates, drawn(np.full((~states.has_units).sum(), 1e-3))])
+        measured = Function.of(block.express_sensors, problem.n)(x) + block.measured_offset[:, None]
+        # What is given to the exported functions: as Python has it, and as the C does.
+        self.set_points, self._given, self._given_in_floats = NoSetPoints(), measured, measured
+        if isinstance(block, ReferenceGenerator):  # Some set-points are small enough to be accepted.
+            tracking = block.tracking
+            r = tracking.r0[:, None] + drawn(in_scales * tracking.sizes[problem.size :], smallest=1e-3)
+            steady = Function.of(block.express_steady_part, len(r))(r)
+            self.set_points = SetPoints(block, rescaled(block.steady_solution, [steady]))
+            in_floats = in_single_precision(Function.of(self.set_points.solved, len(r)), [r])
+            self._given = np.vstack([measured, r, block.steady_solution(steady)])
+            self._given_in_floats = np.vstack([measured, r, in_floats])
 
-    def fitted(self, function: Function, samples: Sequence[Array], results: Sequence[str] | None) -> Function:
-        """The function, rescaled. If its `results` are named, it is refused unless floats give them well."""
-        function_in_units = rescaled(function, samples)
+    def fitted(self, function: Function, results: Sequence[str] | None) -> Function:
+        """An exported function, rescaled. If its `results` are named, it is refused unless floats give them well."""
+        function_in_units = rescaled(function, [self._states, self._given])
         if results is not None:
-            _require_accuracy(function(*samples), in_single_precision(function_in_units, samples), results)
+            rounded = in_single_precision(function_in_units, [self._states, self._given_in_floats])
+            _require_accuracy(function(self._states, self._given), rounded, results)
         return function_in_units
 
     def count_compensated(self) -> int:

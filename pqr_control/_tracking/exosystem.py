@@ -10,7 +10,7 @@ from .._solvers.modes import stability_margins
 
 # Rounding moves the poles of a polynomial in time this far, against the size of S.
 _BLUR = 1e-4
-_ZERO = 1e-9
+_ZERO, _ROUNDING = 1e-9, 1e-14
 # Poles this slow against the loop are those of a polynomial in time.
 _STANDING = 1e-6
 
@@ -50,6 +50,7 @@ def exosystem_about(S: Array, y0: Array, y_sizes: Array, discrete: bool, charact
         )
     r0 = np.concatenate([y0, (r0 * sizes)[p:]])
     steady_part = still @ still.T @ _onto_polynomials(change, norm)
+    steady_part[np.abs(steady_part) < _ROUNDING] = 0  # So a mean that stays the same is seen to.
     return Exosystem(scaled, sizes, r0, steady_part * sizes[:, None] / sizes)
 
 

@@ -20,7 +20,7 @@ from .._problem.problem import ControlProblem
 from .._problem.scales import signal_scales
 from .._solvers.solution import LQRSolution
 from .stability import LoopTest, express_error_dies_out, express_is_stable
-from .tracking import Reference, Tracking
+from .tracking import Tracking
 
 # What can become of a set-point.
 ACCEPTED, NO_EQUILIBRIUM, BEYOND_LIMITS, UNSTABLE = 0, 1, 2, 3
@@ -62,24 +62,17 @@ class SetPointSolver:
         iteration = Function.of(self._express_iteration, 4 + 2 * count + tracking.outputs.size)
         self._search = Routine(iteration, _MOST_ITERATIONS, stops_early=True)
 
-    def express(self, r: Expression) -> tuple[Expression, Reference]:
-        """The status of a set-point, and its reference. For one that is refused, that is the operating point."""
-        tracking, n = self._tracking, self._problem.n
-        set_point = r - tracking.r0
-        steady = tracking.steady_part @ set_point
-        status, point = graph.constant(ACCEPTED), graph.constant(np.zeros(len(self._placed)))
-        if tracking.steady_part.any():
-            is_found, point = self._express_equilibrium(steady[: tracking.outputs.size])
-            status = where(is_found, self._express_status(point, steady), NO_EQUILIBRIUM)
-        if tracking.moves:  # The series has the motion, and the true plant has the last word on what stands still.
-            point = point + tracking.express_regulator_solution(set_point) - tracking.express_regulator_solution(steady)
-        status = where(graph.all_finite(r), status, NO_EQUILIBRIUM)
-        point = where(status, 0, point)
-        return status, Reference(where(status, 0, set_point), point[:n], point[n:])
+    def express(self, steady: Expression) -> Expression:
+        """[status; ρ; x; u] for a ρ that stands still. After a status that is not 0, it is the operating point."""
+        tracking = self._tracking
+        if not tracking.steady_part.any():
+            return graph.constant(np.zeros(1 + steady.size + len(self._placed)))
+        is_found, point = self._express_equilibrium(steady[: tracking.outputs.size])
+        status = where(is_found, self._express_status(point, steady), NO_EQUILIBRIUM)
+        return graph.concatenate([status, where(status, 0, graph.concatenate([steady, point]))])
 
-    def express_equilibrium_input(self, r: Expression) -> Expression:
-        """The deviation of the input that would hold a set-point, whatever the limits."""
-        steady = self._tracking.steady_part @ (r - self._tracking.r0)
+    def express_equilibrium_input(self, steady: Expression) -> Expression:
+        """The deviation of the input that would hold a ρ that stands still, whatever the limits."""
         return self._express_equilibrium(steady[: self._tracking.outputs.size])[1][self._problem.n :]
 
     def _express_status(self, point: Expression, set_point: Expression) -> Expression:

@@ -98,8 +98,7 @@ def test_set_points(precision, tmp_path):
     points = np.array([[0.3], [355], [358]]) + np.random.default_rng(0).uniform(-1, 1, (3, 30)) * [[0.1], [5], [12]]
     assert_close(compiled.run("law", points, 1) - 300, tracker(points) - 300, TOLERANCES[precision])
     assert [status(r) for r in (350, 370, 420, np.nan, np.inf)] == [0, 0, 2, 1, 1]
-    for r in 420, np.nan:  # It goes to the design's own point.
-        assert_close(compiled.run("law", np.array([[0.5], [351], [r]]), 1)[0], tracker([0.5, 351, 350]), 1e-6)
+    assert_close(compiled.run("law", np.array([[0.5], [351], [np.nan]]), 1)[0], tracker([0.5, 351, 350]), 1e-6)
 
 
 @pytest.mark.parametrize("seed", range(6))

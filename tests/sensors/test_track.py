@@ -198,7 +198,8 @@ def test_the_closed_loop_takes_a_set_point_that_moves(dt, sample_time, tmp_path)
         wired = ct.interconnect([plant, tracker], inplist=["r[0]"], outlist=plant.output_labels)
         expected = ct.input_output_response(wired, times, r, [[0.1, 0], 0], **TIGHT).states[:2]
     else:
-        compiled, state, path = Compiled(to_c(tracker, "law", sample_time=0.05), tmp_path), np.zeros(6), [[0.1, 0]]
+        compiled = Compiled(to_c(tracker, "law", sample_time=0.05), tmp_path)
+        state, path = compiled.zero_state(), [[0.1, 0]]
         for wanted in r[:-1]:
             state, _, u = compiled.call("law_step", state, [path[-1][0], wanted], [0])
             path.append(

@@ -123,7 +123,8 @@ def test_files_and_c_integrate_the_same(sensors, tmp_path):
         loaded = load(tmp_path / f"{name}.pqr")
         assert loaded.dynamics(0, state, inputs)[0] == pytest.approx(power(x) - 0.6, rel=1e-9)
         code = Compiled(to_c(loaded, name, sample_time=0.01, precision="single"), tmp_path, name)
-        assert code.call(f"{name}_step", state, inputs, [0])[0][0] == pytest.approx(0.01 * (power(x) - 0.6), rel=1e-5)
+        integral = code.call(f"{name}_step", code.zero_state(name), inputs, [0])[0][0]
+        assert integral == pytest.approx(0.01 * (power(x) - 0.6), rel=1e-5)
 
 
 def test_anti_windup_fades_as_at_one_set_point():

@@ -1,0 +1,110 @@
+"""A block as the functions that C and CasADi are written from.
+
+Each takes the states z, and what is *given*: the block's inputs, and then the solution for the part of its set-point
+that stands still. The caller supplies that solution, so that it can be kept, or replaced if the set-point is refused.
+"""
+
+from collections.abc import Callable
+
+from .._expression import graph
+from .._expression.function import Function
+from .._expression.graph import Expression
+from .._expression.routine import Routine
+from .._tracking import fallbacks
+from .block import Block, Signals
+from .reference_generator import ReferenceGenerator
+
+
+class ExportedFunctions:
+    def __init__(self, block: Block) -> None:
+        self.block = block
+        self.ninputs = block.nmeasured + block.nreferences
+
+    @property
+    def command(self) -> Function:
+        return self._function(self.block.output)
+
+    @property
+    def update(self) -> Function:
+        """The rate of the states, or their next values."""
+        return self._function(lambda z, signals: self._express_step(z, signals)[: z.size])
+
+    @property
+    def step(self) -> Function:
+        """`update`, and then `command`."""
+        return self._function(self._express_step)
+
+    @property
+    def start(self) -> Function:
+        """The first states, which do not depend on z."""
+        return self._function(lambda z, signals: self.block.express_start(signals))
+
+    def _function(self, equation: Callable[[Expression, Signals], Expression]) -> Function:
+        block = self.block
+
+        def formula(z: Expression, given: Expression) -> Expression:
+            solved = given[self.ninputs :]
+            if isinstance(block, ReferenceGenerator):
+                solved = block.express_with_motion(solved, given[block.nmeasured : self.ninputs])
+            return equation(z, block.signals(given[: block.nmeasured] - block.measured_offset, solved))
+
+        return Function.of(formula, block.nstates, self.ninputs + block.solved_size)
+
+    def _express_step(self, z: Expression, signals: Signals) -> Expression:
+        u = self.block.output(z, signals)
+        return graph.concatenate([self.block.update(z, signals, u - self.block.command_offset), u])
+
+
+class NoSetPoints:
+    """The source of what is given to the functions of a block that follows no set-point. It has no memory."""
+
+    memory_size = 0
+
+    def given_alone(self, inputs: Expression) -> Expression:
+        """What is given at these inputs, in code that has no memory."""
+        return inputs
+
+    def given(self, inputs: Expression, memory: Expression) -> Expression:
+        """What is given at these inputs, once the memory has taken them in."""
+        return inputs
+
+    def first_memory(self, inputs: Expression) -> Expression:
+        return graph.constant([])
+
+    def next_memory(self, inputs: Expression, memory: Expression) -> Expression:
+        return memory
+
+
+class SetPoints(NoSetPoints):
+    """The same for a tracker. `solve` is its `steady_solution`, which may have been rescaled."""
+
+    def __init__(self, generator: ReferenceGenerator, solve: Function) -> None:
+        self._generator, self._solve = generator, Routine(solve)
+        self.memory_size = fallbacks.memory_size(self._solve)
+
+    def solved(self, r: Expression) -> Expression:
+        """The solution for the part of r that stands still, with nothing in place of one that is refused."""
+        return graph.call(self._solve, self._generator.express_steady_part(r))
+
+    def status(self, r: Expression) -> Expression:
+        return self._generator.express_with_motion(self.solved(r), r)[0]
+
+    def given_alone(self, inputs: Expression) -> Expression:
+        return graph.concatenate([inputs, fallbacks.express_nearest(self._solve, self._steady_part(inputs))])
+
+    def given(self, inputs: Expression, memory: Expression) -> Expression:
+        return graph.concatenate([inputs, fallbacks.remembered(self._solve, memory)])
+
+    def first_memory(self, inputs: Expression) -> Expression:
+        return fallbacks.express_first_memory(self._solve, self._steady_part(inputs))
+
+    def next_memory(self, inputs: Expression, memory: Expression) -> Expression:
+        is_usable = self._generator.express_is_finite(inputs[self._generator.nmeasured :])
+        return fallbacks.express_next_memory(self._solve, memory, self._steady_part(inputs), is_usable)
+
+    def _steady_part(self, inputs: Expression) -> Expression:
+        return self._generator.express_steady_part(inputs[self._generator.nmeasured :])
+
+
+def set_points_of(block: Block) -> NoSetPoints:
+    return SetPoints(block, block.steady_solution) if isinstance(block, ReferenceGenerator) else NoSetPoints()
