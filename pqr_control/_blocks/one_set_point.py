@@ -33,6 +33,7 @@ from .._problem.states import ControllerStates
 from .._solvers.pipeline import plain_form
 from .._solvers.solution import LQRSolution
 from .._tracking.tracking import Reference, Tracking
+from .._tracking.turns import Turns
 from .block import Block, Feedback
 from .design import Design
 from .feedforward import Feedforward
@@ -48,8 +49,12 @@ def design_at(design: Design, set_point: Array, deviation: Array) -> Design:
     bounds = design.problem.bounds
     if bounds is not None:  # They stay where they are in the plant's coordinates.
         bounds = bounds - np.pad(deviation[: design.problem.n], (0, design.problem.size - design.problem.n))
-    model = _model_about(design, tracking, deviation)
     integrators = _integrators_at(design, tracking, set_point, deviation)
+    # The series know only the short way round from the operating point.
+    turns = Turns.of(tracking, design.problem)
+    count = turns.whole(set_point)
+    set_point, deviation = set_point - turns.of_set_point @ count, deviation - turns.of_point @ count
+    model = _model_about(design, tracking, deviation, turns.of_point @ count)
     problem = replace(design.problem, model=model, controller_states=integrators, bounds=bounds)
     sizes = tracking.sizes[: problem.size]
     law, value = tracking.at(tracking.law, set_point), tracking.at(tracking.value, set_point)
@@ -97,7 +102,8 @@ def _integrators_at(design: Design, tracking: Tracking, set_point: Array, deviat
     return moved.linearised() if is_affine(tracking.outputs.function) and is_affine(sensors) else moved
 
 
-def _model_about(design: Design, tracking: Tracking, deviation: Array) -> PolynomialSystem:
+def _model_about(design: Design, tracking: Tracking, deviation: Array, turns: Array) -> PolynomialSystem:
+    """The expansion about a deviation [x; u]. Its operating point is whole `turns` further on."""
     problem, model, n = design.problem, design.problem.model, design.problem.n
     origin, states = problem.origin, true_state_labels(model)
     degree = max(design.degree, *dynamics_of(model).terms.groups)
@@ -111,7 +117,7 @@ def _model_about(design: Design, tracking: Tracking, deviation: Array) -> Polyno
     if problem.m < model.ninputs:
         groups += _terms_of_other_inputs(model, whole, variables, degree).groups.values()
     labels = {"states": states, "inputs": origin.inputs, "outputs": origin.outputs}
-    point = origin.xeq + whole[:n], origin.ueq + whole[n:]
+    point = origin.xeq + whole[:n] + turns[:n], origin.ueq + whole[n:]
     moved = system_from_terms(Terms(groups, n, len(whole)), None, model.dt, labels, point)
     return with_source(moved, source_of(model) or Source.of(own_plant(model), None))
 

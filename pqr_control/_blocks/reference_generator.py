@@ -12,6 +12,7 @@ from .._runtime.locks import cached_property
 from .._tracking.set_point import BEYOND_LIMITS, NO_EQUILIBRIUM, SetPointSolver
 from .._tracking.stability import LoopTest
 from .._tracking.tracking import Reference, Tracking
+from .._tracking.turns import Turns
 from .block import Place, Signals, Wrapper
 
 
@@ -32,6 +33,10 @@ class ReferenceGenerator(Wrapper, kind="reference_generator"):
     def nreferences(self) -> int:
         return self.tracking.nreferences
 
+    @cached_property
+    def turns(self) -> Turns:
+        return Turns.of(self.tracking, self.problem)
+
     def express_reference(self, r: Expression) -> Expression:
         return self.express_with_motion(self._solver.express(self.express_steady_part(r)), r)
 
@@ -39,13 +44,13 @@ class ReferenceGenerator(Wrapper, kind="reference_generator"):
         return graph.all_finite(graph.concatenate([r, self._express_steady_part(r)]))
 
     def express_steady_part(self, r: Expression) -> Expression:
-        """The part of ρ = r − r₀ that stands still, or zeros if r is not finite."""
+        """The part of ρ = r − r₀ that stands still, the short way round; or zeros if r is not finite."""
         return graph.where(self.express_is_finite(r), self._express_steady_part(r), 0)
 
     @cached_property
     def steady_solution(self) -> Function:
         """From the steady part of a set-point to its solution. This is the dear step."""
-        return Function.of(self._solver.express, self.nreferences)
+        return Function.of(lambda steady: self._solver.express(self.turns.express_wrapped(steady)), self.nreferences)
 
     def express_with_motion(self, steady: Expression, r: Expression) -> Expression:
         """The solution for r, from that for its `steady` part. Unless r is followed, the reference stands still."""
@@ -67,6 +72,11 @@ class ReferenceGenerator(Wrapper, kind="reference_generator"):
             self._latest.clear()
             solved = self._latest[key] = self._solved(r)
         return solved
+
+    def equilibrium_of(self, r: Array) -> tuple[Array, Array]:
+        """ρ and the deviation [x; u], for an r that stands still and is followed. Both are on the same turn as r."""
+        set_point, (wrapped, deviation) = r - self.tracking.r0, np.split(self.solve_reference(r)[1:], [len(r)])
+        return set_point, deviation + self.turns.of_point @ self.turns.whole(set_point - wrapped)
 
     def signals(self, measured: Expression, solved: Expression) -> Signals:
         first, second = 1 + self.nreferences, 1 + self.nreferences + self.problem.n
@@ -97,10 +107,11 @@ class ReferenceGenerator(Wrapper, kind="reference_generator"):
             f"{name}_status(r) is 0 for a set-point that is followed; 1 if it has no equilibrium; 2 if that is beyond",
             "the limits; 3 if the loop would be unstable there. At the design's own operating point,",
             f"r = {self.tracking.r0.tolist()}.",
+            *["Whole turns in a set-point that is an angle change nothing."] * bool(len(self.turns.counting)),
         ]
 
     def _express_steady_part(self, r: Expression) -> Expression:
-        set_point = r - self.tracking.r0
+        set_point = self.turns.express_wrapped(r - self.tracking.r0)
         return self.tracking.steady_part @ set_point if self.tracking.moves else set_point
 
     def _beyond_limits(self, r: Array) -> str:

@@ -17,6 +17,7 @@ from .._blocks.functions import BlockFunctions
 from .._blocks.input_state import InputState
 from .._blocks.integral_action import IntegralAction
 from .._blocks.one_set_point import design_at
+from .._blocks.reference_generator import ReferenceGenerator
 from .._display.refinement import RefinementReport, report_from
 from .._laws.refined import RefinedLaw
 from .._laws.series import SeriesLaw
@@ -427,15 +428,15 @@ def design_of(ctrl: Any, name: str = "ctrl") -> Design:
 
 def at_set_point(ctrl: Controller, r: ArrayLike) -> Design:
     """The design of a tracker as an ordinary one, about the equilibrium of r."""
-    block, tracking = ctrl._functions.block, ctrl._design.law.tracking
-    assert tracking is not None
+    block = ctrl._functions.block
+    assert isinstance(block, ReferenceGenerator)
+    tracking = block.tracking
     r = arguments.real_vector(r, "r", tracking.nreferences)
     if not tracking.stands_still(r):
         raise ValueError(f"r = {r} moves under the exosystem, and at() is for a set-point that stands still")
     if refusal := block.refusal(r):
         raise ValueError(refusal)
-    set_point, equilibrium = np.split(block.solve_reference(r)[1:], [len(r)])
-    return design_at(ctrl._design, set_point, equilibrium)
+    return design_at(ctrl._design, *block.equilibrium_of(r))
 
 
 def wrapped(ctrl: Controller, kind: type[Wrapper], *settings: Any, states: Sequence[str] = ()) -> Controller:

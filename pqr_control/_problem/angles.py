@@ -6,6 +6,7 @@ from .._algebra.arrays import Array, column
 from .._expression import graph
 from .._expression.graph import Expression
 from .._tracing.user_function import collected_domain_errors
+from .formula import Formula
 from .plant import Plant
 
 TURN = 2 * np.pi
@@ -31,11 +32,30 @@ def express_whole_turns(errors: Expression, periods: Array) -> Expression:
     return graph.where(periods > 0, lengths * graph.apply("floor", errors / lengths + 0.5), 0)
 
 
+def shifts_per_turn(function: Formula, xeq: Array, periods: Array, scales: Array) -> Array:
+    """[output, state]: what a whole turn of that state adds to that output of h(x), or NaN if that is no constant.
+
+    It is 2πc for an output with the constant slope c, and 0 for one that repeats, or for a state that is no angle.
+    """
+    x, shifts = _states_around(xeq, periods, scales, np.random.default_rng(0)), np.zeros((function.size, len(xeq)))
+    before, slopes = function(x), function.jacobian(xeq)
+    for angle in np.flatnonzero(periods):
+        turn = column(periods[angle] * np.eye(len(xeq))[angle], x)
+        with np.errstate(invalid="ignore"):
+            changes = np.hstack([function(x + turn) - before, before - function(x - turn)])
+        for row, change in enumerate(changes):
+            change = change[np.isfinite(change)]
+            allowed = _ROUNDING * np.abs(before[row][np.isfinite(before[row])]).max(initial=0)
+            # The first two of these are exact, where a difference is rounded.
+            candidates = [0, periods[angle] * slopes[row, angle], *change[:1]] if len(change) else []
+            shifts[row, angle] = next((each for each in candidates if np.abs(change - each).max() <= allowed), np.nan)
+    return shifts
+
+
 def check_periodic(plant: Plant, angles: Array, scales: Array, is_discrete: bool, labels: list[str]) -> None:
     """Refuse an angle in which the plant does not repeat after 2π. `scales` are typical of its states."""
     rng, periods = np.random.default_rng(0), TURN * np.isin(np.arange(len(scales)), angles)
-    spreads = np.where(periods > 0, np.pi, np.minimum(scales, 0.1 * np.abs(plant.xeq) + 1))
-    x = plant.xeq[:, None] + spreads[:, None] * rng.uniform(-1, 1, (len(scales), _PROBES))
+    x = _states_around(plant.xeq, periods, scales, rng)
     u = plant.ueq[:, None] + (0.1 * np.abs(plant.ueq[:, None]) + 1) * rng.uniform(-1, 1, (len(plant.ueq), _PROBES))
 
     def repeats_after(angle: int, turn: float) -> bool:
@@ -55,3 +75,9 @@ def check_periodic(plant: Plant, angles: Array, scales: Array, is_discrete: bool
         if repeats_after(angle, 360):
             remedy = "It repeats after 360, so write that state in radians."
         raise ValueError(f"angles has {labels[angle]}, but {plant.title} is not periodic in it with 2π. {remedy}")
+
+
+def _states_around(xeq: Array, periods: Array, scales: Array, rng: np.random.Generator) -> Array:
+    """Random columns, in which each angle goes all the way round."""
+    spreads = np.where(periods > 0, np.pi, np.minimum(scales, 0.1 * np.abs(xeq) + 1))
+    return xeq[:, None] + spreads[:, None] * rng.uniform(-1, 1, (len(scales), _PROBES))

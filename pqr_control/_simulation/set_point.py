@@ -9,6 +9,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._blocks.design import Design
 from .._blocks.one_set_point import design_at
+from .._blocks.reference_generator import ReferenceGenerator
 from .signals import Signal, as_signal
 from .timeline import last_evaluated
 
@@ -33,12 +34,16 @@ class SetPoint:
     @classmethod
     def of(cls, tracker: Design, r: Any, times: Array, dt: float) -> Self:
         """`tracker` must be sampled as it is in the run, since that decides which set-points it follows."""
-        block, tracking = tracker.block, tracker.law.tracking
-        assert tracking is not None
+        block = tracker.block
+        assert isinstance(block, ReferenceGenerator)
+        tracking = block.tracking
         signal, last_time = (
             as_signal(r, times, block.nreferences, "r", "entries of the set-point"),
             last_evaluated(times, dt),
         )
+        if not (signal.is_function or signal.is_constant):  # Samples of an angle are joined the short way round.
+            samples = block.turns.unwrapped(signal(times))
+            signal = as_signal(samples, times, block.nreferences, "r", "entries of the set-point")
         first, final = signal(times[:1])[:, 0], signal(np.array([last_time]))[:, 0]
         # A number would stand for every entry, and so for the output's rate too.
         if tracking.moves and np.size(r(float(times[0])) if callable(r) else r) < len(first):
@@ -52,7 +57,7 @@ class SetPoint:
         if refusal := block.refusal(signal(np.minimum(probes, last_time))):
             raise ValueError(refusal)
         steady = tracking.r0 + tracking.steady_part @ (final - tracking.r0) if tracking.moves else final
-        set_point, equilibrium = np.split(block.solve_reference(steady)[1:], [block.nreferences])
+        set_point, equilibrium = block.equilibrium_of(steady)
         return cls(signal, final, tracking.stands_still(final), equilibrium, design_at(tracker, set_point, equilibrium))
 
     @property

@@ -63,9 +63,11 @@ class Wiring:
             rate = rate - self.origin[x.size : x.size + z.size]
         if self.cost_states is None:
             return rate
-        cost_rate = self.cost_states.express_rate(block.problem.express_wrapped(x), of_cost)
+        wrapped = block.problem.express_wrapped
+        cost_rate = self.cost_states.express_rate(wrapped(x), of_cost)
         if signals.reference is not None:  # They integrate the error from the present set-point, and not the last.
-            target = signals.reference.state - self.origin[: x.size]
+            target = wrapped(signals.reference.state - self.origin[: x.size])
+            cost_rate = self.cost_states.express_rate(target + wrapped(x - target), of_cost)
             cost_rate = cost_rate - self.cost_states.express_rate(target, 0 * of_cost)
         return graph.concatenate([rate, of_cost + cost_rate if block.problem.model.dt else cost_rate])
 

@@ -42,6 +42,7 @@ def track(
     outputs : list, array_like or callable
         What is to follow r: a list of states, by index or label; a two-dimensional matrix C; or a function h(x).
         There may be as many as the controller has outputs. With fewer, the cheapest equilibrium is taken.
+        If the design has ``angles``, a set-point that is an angle is taken the short way round.
     exosystem : array_like, optional
         A square matrix S. Then r moves as ṙ = Sr, or on a discrete plant as r[k+1] = S·r[k], and the outputs follow
         its first entries. You supply the whole of r.
