@@ -15,6 +15,7 @@ from .._laws.law import Law
 from .._laws.series import SeriesLaw
 from .._laws.tracking import TrackingLaw
 from .._problem.formula import Formula
+from .._problem.polynomial_system import dynamics_of
 from .._problem.problem import ControlProblem
 from .._problem.refusals import Trait
 from .._problem.scales import short_time
@@ -125,11 +126,11 @@ class Design:
     def traits(self) -> set[Trait]:
         """The properties for which some call refuses it."""
         core, block = self.core, self.block
-        is_series = isinstance(core, SeriesLaw)
+        is_series, surface = isinstance(core, SeriesLaw), dynamics_of(self.problem.model).invariants
+        nfree = len(self.problem.augmented_states) - (0 if surface is None else surface.terms.nrows)
         holds = {
             Trait.LOW_RANK: self.linear.is_low_rank,
-            Trait.REDUCED: isinstance(core, SeriesLaw)
-            and 0 < len(core.series.to_z) < len(self.problem.augmented_states),
+            Trait.REDUCED: isinstance(core, SeriesLaw) and 0 < len(core.series.to_z) < nfree,
             Trait.IMPLICIT_LAW: core.may_fail,
             Trait.FITTED_LAW: core.is_fitted,
             Trait.GUARDED: self.is_guarded and (self.degree > 1 or not is_series),

@@ -30,8 +30,11 @@ from .._problem.polynomial_system import (
 from .._problem.problem import ControlProblem
 from .._problem.source import Source
 from .._problem.states import ControllerStates
+from .._solvers import elimination
 from .._solvers.pipeline import plain_form
 from .._solvers.solution import LQRSolution
+from .._solvers.standard_form import DescriptorForm, StandardForm
+from .._tracking.surface import invariants_about
 from .._tracking.tracking import Reference, Tracking
 from .._tracking.turns import Turns
 from .block import Block, Feedback
@@ -58,7 +61,7 @@ def design_at(design: Design, set_point: Array, deviation: Array) -> Design:
     problem = replace(design.problem, model=model, controller_states=integrators, bounds=bounds)
     sizes = tracking.sizes[: problem.size]
     law, value = tracking.at(tracking.law, set_point), tracking.at(tracking.value, set_point)
-    linear = _linear_solution(problem, -law.pop(1) / sizes, design.linear)
+    linear = _linear_solution(problem, -law.pop(1) / sizes, design)
 
     to_z = np.diag(
         np.isin(np.arange(problem.size), problem.augmented_states) / sizes
@@ -118,7 +121,10 @@ def _model_about(design: Design, tracking: Tracking, deviation: Array, turns: Ar
         groups += _terms_of_other_inputs(model, whole, variables, degree).groups.values()
     labels = {"states": states, "inputs": origin.inputs, "outputs": origin.outputs}
     point = origin.xeq + whole[:n] + turns[:n], origin.ueq + whole[n:]
-    moved = system_from_terms(Terms(groups, n, len(whole)), None, model.dt, labels, point)
+    surface = dynamics_of(model).invariants
+    if surface is not None and tracking.invariants is not None:
+        surface = invariants_about(surface, tracking.invariants, point[0], states)
+    moved = system_from_terms(Terms(groups, n, len(whole)), None, model.dt, labels, point, surface)
     return with_source(moved, source_of(model) or Source.of(own_plant(model), None))
 
 
@@ -134,20 +140,38 @@ def _terms_of_other_inputs(model: PolynomialSystem, deviation: Array, known: Arr
     return Terms.from_list(others, model.nstates, len(deviation))
 
 
-def _linear_solution(problem: ControlProblem, K: Array, at_origin: LQRSolution) -> LQRSolution:
+def _linear_solution(problem: ControlProblem, K: Array, tracker: Design) -> LQRSolution:
     """The poles under this gain, and its cost. The gain is a series in the set-point, and so only near LQR's."""
-    seen, sizes = problem.augmented_states, at_origin.state_scales[problem.augmented_states]
-    data = plain_form(problem.standard_form(), 1)
-    balanced, gain = data.linear.scaled(sizes, np.ones(problem.m)), K[:, seen] * sizes
+    form, free, to_state, to_free = _in_free_states(problem, tracker.problem)
+    at_origin, data = tracker.linear, plain_form(form, 1)
+    sizes = at_origin.state_scales[free]
+    balanced, gain = data.linear.scaled(sizes, np.ones(problem.m)), K @ to_state * sizes
     closed, cross = balanced.A - balanced.B @ gain, balanced.N @ gain
     weight = balanced.Q + gain.T @ balanced.R @ gain - cross - cross.T
     if data.discrete:
         cost = scipy.linalg.solve_discrete_lyapunov(closed.T, weight)
     else:
         cost = scipy.linalg.solve_continuous_lyapunov(closed.T, -weight)
-    S = np.zeros((problem.size, problem.size))
-    S[np.ix_(seen, seen)] = (cost + cost.T) / 2 / sizes / sizes[:, None]
-    linear = replace(at_origin, K=K, S=S, E=np.sort_complex(np.linalg.eigvals(closed)))
+    S = to_free.T @ (cost / sizes / sizes[:, None]) @ to_free
+    linear = replace(at_origin, K=K, S=(S + S.T) / 2, E=np.sort_complex(np.linalg.eigvals(closed)))
     # The guard weighs each state by decay / scale², which must stay what it is in the tracker.
     slowing = GuardedLaw.decay(problem, linear) / GuardedLaw.decay(problem, at_origin)
     return replace(linear, state_scales=at_origin.state_scales * np.sqrt(slowing))
+
+
+def _in_free_states(problem: ControlProblem, of_tracker: ControlProblem) -> tuple[StandardForm, Array, Array, Array]:
+    """The problem with no constraints, the places of its states, and the matrices from those to all and back."""
+    form, identity = problem.standard_form(), np.eye(problem.size)
+    surface, at_origin = dynamics_of(problem.model).invariants, dynamics_of(of_tracker.model).invariants
+    if surface is None or at_origin is None:
+        return form, problem.augmented_states, identity[:, problem.augmented_states], identity[problem.augmented_states]
+    assert isinstance(form, DescriptorForm)
+    states, coordinates = elimination.free_states(form.pencil)
+    free = np.append(states, np.arange(form.n, problem.size))
+    to_state = scipy.linalg.block_diag(coordinates.to_x, np.eye(problem.size - form.n))
+    # Other states may be free here. S must be in those of the tracker, which the value's higher terms are in.
+    theirs = np.setdiff1d(np.arange(problem.size), at_origin.dependent)
+    scales = np.append(surface.sizes, np.ones(problem.size - problem.n))
+    inverse = np.linalg.pinv(to_state[theirs] * scales[free] / scales[theirs, None])
+    to_free = (inverse * scales[free, None] / scales[theirs]) @ identity[theirs]
+    return elimination.eliminate(form, states, coordinates, 1), free, to_state, to_free

@@ -9,7 +9,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms
 from .._expression.function import Function
-from .._expression.graph import Expression
+from .._expression.graph import Expression, dot
 from .._problem import arguments
 from .._problem.formula import Formula, checked_formula
 from .._problem.integrators import Integrators
@@ -33,6 +33,9 @@ def guard_at(
     linear: LQRSolution,
 ) -> GuardedLaw:
     """The tracker's `guard` at one constant `reference`, whose law, problem and linear solution these are."""
+    if tracking.invariants is not None:
+        weight = 2 * guard.decay(guard.problem, guard.linear) * guard.linear.S
+        return SetPointGuardOnSurface(inner, problem, linear, guard.degree, max_gain=1.0, state_weight=weight)
     if not guard.may_raise_gain:
         return GuardedLaw(inner, problem, linear, guard.degree, max_gain=1.0)
     ratio = tracker_bounds.express_gain_ratio(guard.problem, guard.linear, tracking, reference)
@@ -50,8 +53,38 @@ def guard_at(
     )
 
 
+class _OfTracker(GuardedLaw):
+    """A guard that differs from any other only by figures that it has from a tracker, and so is described alike."""
+
+    @property
+    def adjectives(self) -> list[str]:
+        return [*self.inner.adjectives, GuardedLaw.kind]
+
+    def notes(self, outputs: list[str]) -> list[str]:
+        return [*self.inner.notes(outputs), GuardedLaw.kind]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SetPointGuard(GuardedLaw, kind="guarded_at_set_point"):
+class SetPointGuardOnSurface(_OfTracker, kind="guarded_at_set_point_on_surface"):
+    """With invariants, a guard measures the state by S. That of ``tracker.at(r)`` keeps the tracker's measure."""
+
+    state_weight: Array
+
+    def to_data(self) -> dict[str, Any]:
+        return super().to_data() | {"state_weight": self.state_weight}
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
+        plain = GuardedLaw.from_data(data, problem, linear)
+        weight = checked_array(data["state_weight"], "state_weight", problem.size, problem.size)
+        return cls(plain.inner, problem, linear, plain.degree, plain.max_gain, state_weight=weight)
+
+    def _express_state_cost(self, x: Expression) -> Expression:
+        return abs(dot(x, self.state_weight @ x))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SetPointGuard(_OfTracker, kind="guarded_at_set_point"):
     """The guard of ``tracker.at(r)``. It bounds its extra gain by the tracker's figures, to be the same feedback."""
 
     growth: Formula  # a, from [e; s]
@@ -64,13 +97,6 @@ class SetPointGuard(GuardedLaw, kind="guarded_at_set_point"):
         if not parts:
             return super().express(x)
         return self.express_guarded(x, -self.linear.K @ x, parts, self.growth.express(x))
-
-    @property
-    def adjectives(self) -> list[str]:
-        return [*self.inner.adjectives, GuardedLaw.kind]
-
-    def notes(self, outputs: list[str]) -> list[str]:
-        return [*self.inner.notes(outputs), GuardedLaw.kind]
 
     def to_data(self) -> dict[str, Any]:
         names = "growth", "design_jacobian", "design_gain", "gain_ratio"

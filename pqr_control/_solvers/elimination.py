@@ -37,7 +37,9 @@ def eliminate(problem: DescriptorForm, states: Array, coordinates: Coordinates, 
     with progress.muted():
         dynamics, cost = _series_in(problem, coordinates, degree)
     # The step of a hold takes the integrators' rates to be linear in the free states.
-    if problem.sample_time and any(part[r - problem.integrators :].any() for part in (B, *dynamics.values())):
+    # A tracker's are not, but that is a matter of its higher terms alone, and its design has passed this test.
+    is_held = problem.sample_time and not problem.exogenous
+    if is_held and any(part[r - problem.integrators :].any() for part in (B, *dynamics.values())):
         raise ValueError(
             "sample_time cannot be combined with integral_action on a state that a constraint fixes. "
             "Integrate the other states, or design in continuous time."
@@ -53,6 +55,7 @@ def eliminate(problem: DescriptorForm, states: Array, coordinates: Coordinates, 
         sample_time=problem.sample_time,
         rate_weight=problem.rate_weight,
         integrators=problem.integrators,
+        exogenous=problem.exogenous,
     )
 
 

@@ -3,6 +3,8 @@
 To the recursion, ρ is a further state that no input reaches and that costs nothing. Every term of the plant's error
 and of the cost holds the error, so each equation that matters is regular. Those in ρ alone are singular, and say
 0 = 0. A trace of damping on ρ makes them regular too, and changes nothing else.
+
+An invariant c is a constraint among the rows of the plant, and so becomes c(π(ρ) + e) = c(π(ρ)).
 """
 
 from dataclasses import replace
@@ -14,7 +16,8 @@ from .._algebra.arrays import Array, Series
 from .._algebra.terms import Terms
 from .._expansion.jet import Jet
 from .._expansion.on_jets import terms_on_jets
-from .._solvers.standard_form import StandardForm
+from .._problem.dynamics import Dynamics
+from .._solvers.standard_form import DescriptorForm, StandardForm
 
 # Against the slowest decay of the loop. The law changes by about as much.
 DAMPING = 1e-10
@@ -26,7 +29,7 @@ def with_exosystem(problem: StandardForm, S: Array, damping: float) -> StandardF
     variables = np.append(np.arange(n), n + q + np.arange(m))
     dynamics = np.zeros((n + q, n + q + m))
     dynamics[n:, n : n + q] = S * (1 - damping) if problem.discrete else S - damping * np.eye(q)
-    return replace(
+    joint = replace(
         problem,
         terms=Terms.from_matrix(dynamics) + problem.terms.embed(variables, n + q + m),
         mass=problem.mass and problem.mass.padded(q),
@@ -36,6 +39,9 @@ def with_exosystem(problem: StandardForm, S: Array, damping: float) -> StandardF
         labels=[*problem.labels, *(f"r[{j}]" for j in range(q))],
         exogenous=q,
     )
+    if not isinstance(joint, DescriptorForm):
+        return joint
+    return replace(joint, pencil=Dynamics(joint.terms, joint.mass).pencil)
 
 
 def in_errors(problem: StandardForm, regulator_solution: Series, degree: int) -> StandardForm:

@@ -26,7 +26,8 @@ class RegulatorEquations:
     """The equations, in deviations. `plant` is on [x; u] with the mass divided out, and `outputs` is on x.
 
     `S` is for ρ divided by `r_sizes`, and `sizes` are typical of [x; u]. Where there are inputs to spare, the solution
-    is the one that costs least by `weight`, a definite matrix on [x; u].
+    is the one that costs least by `weight`, a definite matrix on [x; u]. A row of `plant` that `has_rate` does not mark
+    is a constraint, which must be zero.
     """
 
     plant: Terms
@@ -36,6 +37,7 @@ class RegulatorEquations:
     sizes: Array
     weight: Array
     discrete: bool
+    has_rate: Array
 
     def solve(self, degree: int) -> Series:
         """[π; κ], in ρ divided by its sizes."""
@@ -68,7 +70,7 @@ class RegulatorEquations:
         triangle, basis = scipy.linalg.schur(self._monomial_dynamics(degree), output="complex")
         right, solution = right @ basis, np.zeros((len(self.sizes), len(basis)), complex)
         for column, frequency in enumerate(np.diag(triangle)):
-            right[:n, column] += solution[:n, :column] @ triangle[:column, column]
+            right[:n, column] += self.has_rate * (solution[:n, :column] @ triangle[:column, column])
             matrix, row_sizes = self._system_matrix(frequency)
             wanted = right[:, column] / row_sizes
             found = np.linalg.lstsq(matrix, wanted, rcond=_SINGULAR)[0]
@@ -86,11 +88,11 @@ class RegulatorEquations:
         n, whole = self.plant.nrows, self._unscaled_matrix(frequency)
         A, B = np.hsplit(self.plant.linear_part(), [n])
         try:
-            resolvent = np.linalg.inv(frequency * np.eye(n) - A)
+            resolvent = np.linalg.inv(frequency * np.diag(self.has_rate) - A)
         except np.linalg.LinAlgError:
             raise ValueError(self._error_message(frequency, degree)) from None
         # Magnitudes are added, so that a state which a true zero holds still does not get a tiny unit.
-        forces = (np.abs(A) + abs(frequency) * np.eye(n)) @ np.abs(resolvent @ B) + np.abs(B)
+        forces = (np.abs(A) + abs(frequency) * np.diag(self.has_rate)) @ np.abs(resolvent @ B) + np.abs(B)
         responses = np.abs(resolvent) @ forces @ self.sizes[n:]
         sizes = np.append(np.where(responses > 0, responses, self.sizes[:n]), self.sizes[n:])
 
@@ -123,7 +125,7 @@ class RegulatorEquations:
     def _unscaled_matrix(self, frequency: complex) -> Array:
         n, total = self.plant.nrows, len(self.sizes)
         of_outputs = np.pad(self.outputs.linear_part(), [(0, 0), (0, total - n)])
-        return np.vstack([self.plant.linear_part() - frequency * np.eye(n, total), of_outputs])
+        return np.vstack([self.plant.linear_part() - frequency * self.has_rate[:, None] * np.eye(n, total), of_outputs])
 
     @property
     def _root(self) -> Array:

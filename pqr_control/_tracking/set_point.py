@@ -16,10 +16,12 @@ from .._expression.routine import Routine
 from .._problem.equilibrium import equilibrium_tolerance
 from .._problem.formula import Formula
 from .._problem.integrators import OutputIntegrators
+from .._problem.polynomial_system import dynamics_of
 from .._problem.problem import ControlProblem
 from .._problem.scales import signal_scales
 from .._solvers.solution import LQRSolution
 from .stability import LoopTest, express_error_dies_out, express_is_stable
+from .surface import PulledPlant
 from .tracking import Tracking
 
 # What can become of a set-point.
@@ -53,6 +55,13 @@ class SetPointSolver:
         self._placed = np.diag(sizes)[:, self._unknowns]
         self._sizes = sizes[self._unknowns]
         self._drift = _drift(tracking.plant, problem)
+        self._plant: Formula | PulledPlant = tracking.plant
+        if (surface := dynamics_of(problem.model).invariants) and tracking.invariants:
+            # A discrete plant may itself return to the surface in one step, and must then not overshoot by much.
+            rate = (
+                min(self._characteristic_rate * linear.period, 0.5) if problem.model.dt else self._characteristic_rate
+            )
+            self._plant = PulledPlant(tracking.plant, tracking.invariants, surface.sizes, rate)
 
         # Each equation gets the size of its largest slope, for the sake of pivoting.
         jacobian = Function.of(lambda unknowns: self._express_jacobian(unknowns).entries, count)(np.zeros(count))
@@ -77,9 +86,7 @@ class SetPointSolver:
 
     def _express_status(self, point: Expression, set_point: Expression) -> Expression:
         problem, tracking = self._problem, self._tracking
-        jacobian = tracking.plant.express_jacobian(point + problem.operating_point, self._unknowns)[
-            problem.design_states
-        ]
+        jacobian = self._plant.express_jacobian(point + problem.operating_point, self._unknowns)[problem.design_states]
         gain = tracking.express_gain(set_point)[:, problem.augmented_states]
         sample_time, error_dynamics = self._test
         integrator_rows, sizes = self._express_integrator_rows(point), self._state_scales[problem.augmented_states]
@@ -150,7 +157,7 @@ class SetPointSolver:
         wanted = share * argument[self._count + 1 :]
         deviation = self._placed @ unknowns
         point = deviation + problem.operating_point
-        drift = tracking.plant.express(point)
+        drift = self._plant.express(point)
         if problem.model.dt:
             drift = drift - point[:n]
         if self._drift.any():
@@ -163,7 +170,7 @@ class SetPointSolver:
     def _express_jacobian(self, unknowns: Expression) -> Matrix:
         tracking, problem, kept = self._tracking, self._problem, self._problem.design_states
         point = self._placed @ unknowns + problem.operating_point
-        of_drift = tracking.plant.express_jacobian(point, self._unknowns)[kept]
+        of_drift = self._plant.express_jacobian(point, self._unknowns)[kept]
         if problem.model.dt:
             of_drift = of_drift - np.eye(len(kept), self._count)
         of_outputs = tracking.outputs.express_jacobian(point[: problem.n], kept)

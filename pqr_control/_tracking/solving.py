@@ -10,16 +10,18 @@ from .._algebra.monomials import count
 from .._algebra.terms import Terms
 from .._problem.formula import Formula
 from .._problem.integrators import Integrators, OutputIntegrators
+from .._problem.polynomial_system import dynamics_of
 from .._problem.problem import ControlProblem
 from .._problem.scales import signal_scales
-from .._solvers import memory, pipeline
+from .._solvers import elimination, memory, pipeline
 from .._solvers.solution import LQRSolution, SeriesSolution
-from .._solvers.standard_form import StandardForm
+from .._solvers.standard_form import DescriptorForm, StandardForm
 from .exosystem import Exosystem, exosystem_about
 from .integral_action import split_integrands
 from .joint import DAMPING, in_errors, with_exosystem
 from .regulator_equations import RegulatorEquations
 from .set_point import drift_at_operating_point
+from .surface import invariants_formula
 from .tracking import Tracking
 
 # The share of its own cost that each signal gets in the choice among equilibria, so that none is free.
@@ -31,7 +33,8 @@ def solve_tracking(
 ) -> Tracking:
     """The tracker's law, value and regulator solution. `S` is the exosystem, or None for constant set-points."""
     n, m, kept = problem.n, problem.m, problem.design_states
-    form = problem.standard_form()
+    form, surface = problem.standard_form(), dynamics_of(problem.model).invariants
+    invariants = None if surface is None else invariants_formula(surface, problem.origin.xeq, linear.state_scales[:n])
     rows = [f"outputs[{i}]" for i in range(outputs.size)]
     y0, output_terms = outputs.expand(problem.origin.xeq, degree, rows, problem.origin.outputs)
     integrands = _integrands(problem, linear, output_terms.linear_part())
@@ -52,11 +55,11 @@ def solve_tracking(
     regulator_solution = equations.solve(degree)
     if integrands is not None:
         form = _with_integrated_outputs(form, output_terms.premultiply(integrands[:, n:]))
-    solution = _solve_jointly(form, regulator_solution, exosystem.S, DAMPING * rate, degree)
+    solution, seen = _solve_jointly(form, regulator_solution, exosystem.S, DAMPING * rate, degree)
 
     # The results are kept in all of the plant's states, each divided by its size.
     state_sizes, q = power_of_two(linear.state_scales), len(exosystem.r0)
-    law, value = _scaled_series(problem, linear, solution, state_sizes, degree)
+    law, value = _scaled_series(problem, linear, solution, problem.augmented_states[seen], state_sizes, degree)
 
     placed = np.eye(n + m)[:, np.append(kept, n + np.arange(m))]
     moves = not np.array_equal(exosystem.S, np.eye(q) * form.discrete)
@@ -71,6 +74,7 @@ def solve_tracking(
         value=value,
         regulator_solution={d: placed @ part for d, part in regulator_solution.items()} if moves else {},
         integrands=integrands,
+        invariants=invariants,
     )
 
 
@@ -97,33 +101,41 @@ def _regulator_equations(
     """The regulator equations of the plant alone, without the controller's states."""
     m, states = form.m, np.arange(len(problem.design_states))
     variables = np.append(states, form.n + np.arange(m))
-    plant = form.explicit_terms().select(rows=states, variables=variables)
+    surface = dynamics_of(problem.model).invariants
+    plant = (form.explicit_terms() if surface is None else form.terms).select(rows=states, variables=variables)
+    has_rate = np.isin(states, [] if surface is None else surface.dependent, invert=True).astype(float)
 
     sizes = signal_scales(problem, linear)[np.append(problem.design_states, problem.n + np.arange(m))]
     weight = form.weight[np.ix_(variables, variables)]
     floor = _LEAST_WEIGHT * (np.diag(weight) * sizes**2).max() / sizes**2
     return RegulatorEquations(
-        plant, outputs, exosystem.S, exosystem.sizes, sizes, weight + np.diag(floor), form.discrete
+        plant, outputs, exosystem.S, exosystem.sizes, sizes, weight + np.diag(floor), form.discrete, has_rate
     )
 
 
 def _solve_jointly(
     form: StandardForm, regulator_solution: Series, S: Array, damping: float, degree: int
-) -> SeriesSolution:
-    """The solution in [e; s; ρ]."""
+) -> tuple[SeriesSolution, Array]:
+    """The solution in the entries of [e; s] that any constraints leave free, and ρ; and the places of those entries."""
     joint = with_exosystem(form, S, damping)
     # The solver checks too, but expanding the terms about the regulator solution can itself take long.
     memory.dense_route(joint.terms, joint.extra_cost, joint.discrete, degree, joint.n).check(None)
-    return pipeline.solve(in_errors(joint, regulator_solution, degree), pipeline.SolverOptions(degree))
+    joint, seen = in_errors(joint, regulator_solution, degree), np.arange(form.n)
+    if isinstance(joint, DescriptorForm):
+        states, free = elimination.free_states(joint.pencil)
+        memory.elimination(joint, degree, len(states), as_terms=True).check(None)
+        joint, seen = elimination.eliminate(joint.truncated(degree), states, free, degree), states[: -len(S)]
+    input_states = form.n + np.arange(form.m * (form.rate_weight is not None))
+    return pipeline.solve(joint, pipeline.SolverOptions(degree)), np.append(seen, input_states)
 
 
 def _scaled_series(
-    problem: ControlProblem, linear: LQRSolution, joint: SeriesSolution, state_sizes: Array, degree: int
+    problem: ControlProblem, linear: LQRSolution, joint: SeriesSolution, seen: Array, state_sizes: Array, degree: int
 ) -> tuple[Series, Series]:
-    """The law and the value function, in [x; s] divided by `state_sizes` and in ρ."""
-    m, q = problem.m, joint.to_z.shape[1] - len(problem.augmented_states)
+    """The law and the value function, in [x; s] divided by `state_sizes` and in ρ. `joint` has the `seen` states."""
+    m, q = problem.m, joint.to_z.shape[1] - len(seen)
     scaling = np.diag(np.append(state_sizes, np.ones(q)))
-    to_z = joint.to_z @ scaling[np.append(problem.augmented_states, problem.size + np.arange(q))]
+    to_z = joint.to_z @ scaling[np.append(seen, problem.size + np.arange(q))]
     law = {1: -np.pad(linear.K * state_sizes, [(0, 0), (0, q)])}
     law |= _restated(joint.law, range(2, degree + 1), m, to_z, problem.size, least_states=1)
     value = {2: forms.from_matrix(np.pad(linear.projected_S(np.diag(state_sizes)), (0, q)))[None]}

@@ -18,6 +18,7 @@ from .._expression.graph import Expression
 from .._expression.matrix import Matrix
 from .._problem.formula import Formula, checked_formula
 from .._problem.integrators import OutputIntegrators
+from .._problem.polynomial_system import dynamics_of
 from .._problem.problem import ControlProblem
 from .._problem.savable import Savable, checked_array
 from .._problem.states import ControllerStates
@@ -47,6 +48,7 @@ class Tracking(Savable, kind="tracking"):
     value: Series
     regulator_solution: Series  # [π; κ] in ρ alone, if r moves
     integrands: Array | None  # [C₀ T] in ṡ = C₀·e + T·(h(x) − r), if any integrator acts on the outputs
+    invariants: Formula | None = None  # from x to the plant's invariants, less their values at the operating point
 
     @property
     def nreferences(self) -> int:
@@ -129,6 +131,8 @@ class Tracking(Savable, kind="tracking"):
         data |= {"steady_part": self.steady_part, "closure": self.allocation}
         if self.integrands is not None:
             data["integrands"] = self.integrands
+        if self.invariants is not None:
+            data["invariants"] = self.invariants
         for name, series in ("law", self.law), ("value", self.value), ("motion", self.regulator_solution):
             data |= {f"{name}_{degree}": part for degree, part in series.items()}
         return data
@@ -145,6 +149,9 @@ class Tracking(Savable, kind="tracking"):
         integrands = data.get("integrands")
         if integrands is not None:
             integrands = checked_array(integrands, "integrands", problem.controller_states.size, n + outputs.size)
+        invariants = None
+        if (surface := dynamics_of(problem.model).invariants) is not None:
+            invariants = checked_formula(data["invariants"], "invariants", n, surface.terms.nrows)
         return cls(
             plant=checked_formula(data["plant"], "plant", n + m, n),
             outputs=outputs,
@@ -156,6 +163,7 @@ class Tracking(Savable, kind="tracking"):
             value=series("value", range(2, degree + 2), 1, total),
             regulator_solution=series("motion", range(1, degree + 1), n + m, len(r0)) if "motion_1" in data else {},
             integrands=integrands,
+            invariants=invariants,
         )
 
     def _state_degrees(self, degree: int) -> Array:
