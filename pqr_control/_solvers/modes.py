@@ -13,6 +13,7 @@ _EPSILON = np.finfo(float).eps
 _BLUR = 1e-2
 _NEARLY_MARGINAL = 1e-7
 _MOST_CANDIDATES = 40
+_CONSERVED = 1e-10
 
 
 class HiddenModeError(ValueError):
@@ -80,6 +81,27 @@ def check_stabilizable(A: Array, B: Array, discrete: bool, labels: Sequence[str]
             f"(A, B) is not stabilizable: no input reaches the mode {mode}. "
             "Add or move an actuator so that B acts on it. With integral_action, the inputs must be able "
             "to set each integrated output on its own.",
+            mode,
+        )
+
+
+def check_nothing_conserved(A: Array, B: Array, discrete: bool, labels: Sequence[str]) -> None:
+    """Refuse a combination of the states that neither the plant nor an input changes, to first order."""
+    change = np.hstack([A - np.eye(len(A)) * discrete, B])
+    if discrete:
+        change[:, : len(A)] *= np.abs(change[:, : len(A)]) > 100 * _EPSILON * np.abs(A)
+    for axis in 0, 1:  # so that the units do not matter
+        largest = np.abs(change).max(axis=axis, keepdims=True)
+        change = change / np.where(largest > 0, largest, 1)
+    conserved = scipy.linalg.null_space(change.T, _CONSERVED)
+    if conserved.size:
+        mode = _describe(complex(discrete), conserved[:, 0], labels)
+        raise UncontrollableModeError(
+            f"(A, B) is not stabilizable: no input reaches the mode {mode}. If the plant conserves a quantity, such as "
+            "a total mass or the norm of a quaternion, name it with invariants=, and pass that model to pqr. For a "
+            "quaternion in the first four states, that is from_nlsys(plant, xeq, ueq, degree=3, invariants=lambda x: "
+            "x[:4] @ x[:4]), where xeq holds a unit quaternion. Otherwise add or move an actuator so that B acts on "
+            "it.",
             mode,
         )
 

@@ -14,7 +14,7 @@ import scipy.linalg
 from .._algebra.arrays import Array
 from .._runtime import progress
 from .._runtime.threads import own_threads
-from . import elimination, memory, reduction, scaling
+from . import elimination, memory, modes, reduction, scaling
 from .elimination import Coordinates
 from .higher import higher_terms
 from .input_rate import with_input_as_state
@@ -67,16 +67,27 @@ def _solve_unconstrained(problem: StandardForm, options: SolverOptions) -> Serie
         memory.zero_order_hold(problem.terms, problem.extra_cost, degree, controller_states).check(options.max_memory)
     if problem.rate_weight is not None and isinstance(options.reduce, np.ndarray):
         options = replace(options, reduce=scipy.linalg.block_diag(options.reduce, np.eye(problem.m)))
-    problem = plain_form(problem, degree)
+    given, problem = problem, plain_form(problem, degree)
     r = options.directions(problem.n)
     memory.dense_route(problem.terms, problem.extra_cost, problem.discrete, degree, r).check(options.max_memory)
     try:
         return _solve_dense(problem, options)
     except ValueError as error:
+        if isinstance(error, modes.HiddenModeError):
+            _check_nothing_conserved(given)
         if period is None:
             raise
         # The poles in the message are those of the discrete problem.
         raise ValueError(f"for the plant sampled with sample_time={period}, {error}") from None
+
+
+def _check_nothing_conserved(problem: StandardForm) -> None:
+    """A conserved quantity needs neither an actuator nor a weight, which is what other errors would ask for."""
+    n = problem.n - problem.integrators - problem.exogenous
+    try:
+        modes.check_nothing_conserved(problem.A[:n, :n], problem.B[:n], problem.discrete, problem.labels)
+    except modes.UncontrollableModeError as error:
+        raise error from None
 
 
 def _solve_dense(problem: StandardForm, options: SolverOptions) -> SeriesSolution:
