@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
 from .._blocks.design import Design
-from .._controllers.controller import Controller, design_of, regulator_of
+from .._controllers.controller import Controller, design_of, regulator_of, state_labels_for
 from .._laws.guarded import USUAL_MAX_GAIN
 from .._laws.series import SeriesLaw
 from .._optimal.fallback import BestKnown, against_runs, may_compete
 from .._optimal.mesh import OptimalPath, snapped_to_limits
+from .._optimal.open_loop import OpenLoop
 from .._optimal.paths import DOUBTFUL_COST, Solution, require_casadi
 from .._optimal.search import guarded_design, search, traced_problem
 from .._problem.refusals import refuse
@@ -38,6 +39,7 @@ _NO_PATH = "no path was found, by the solver or by a law, which does not prove t
 class _Search(NamedTuple):
     """The best result from each start, and the laws whose runs it was compared with."""
 
+    system: OpenLoop
     best: list[BestKnown]
     names: list[str]
     simulations: list[Simulation]
@@ -67,9 +69,9 @@ def optimal_response(
     x0 : array_like
         The start, in the coordinates of the controller, or of any ``plant=``.
     r : float or array_like, optional
-        The set-point, if `ctrl` is a tracker. The result is that of ``ctrl.at(r)``.
+        The set-point, if `ctrl` is a tracker. The cost is about its equilibrium.
     bounds, plant, params
-        As for `closed_loop_response`. The path keeps within the bounds.
+        As for `closed_loop_response`. The path keeps within the bounds, and any limit on the input's rate.
 
     Returns
     -------
@@ -101,18 +103,21 @@ def optimal_response(
     >>> round(optimal_response(lqr, 10, [0.9]).cost, 3), round(closed_loop_response(lqr, 10, [0.9]).cost, 3)
     (1.219, 1.661)
     """
-    ctrl = regulator_of(ctrl, r, "optimal_response")
+    regulator = regulator_of(ctrl, r, "optimal_response")
     require_casadi()
     scenario = Scenario(plant, params, bounds=bounds)
-    loop = ClosedLoop(open_loop_design(design_of(ctrl)), scenario, ctrl.state_labels)
+    design = open_loop_design(design_of(regulator))
+    loop = ClosedLoop(design, scenario, state_labels_for(design, regulator))
     start = one_start(loop, x0)
+    if len(loop.input_states):  # A tracker's applied input is a deviation from its own operating point.
+        start[loop.input_states] += ctrl.ueq - regulator.ueq
     simulation = Simulation.of(loop, time_points(timepts, float(loop.dt)), scenario, start)
     with progress.bar("optimal_response"):
         searched = _find(simulation, start[:, None], _THOROUGH, None)
     [best] = searched.best
 
     if best.law is None:
-        return _response_of_path(simulation, start, best)
+        return _response_of_path(simulation, searched.system, start, best)
     with silenced():
         run = run_one(searched.simulations[best.law], start)
     if best.is_solved:
@@ -122,17 +127,18 @@ def optimal_response(
     return response_of(run._replace(message=message), simulation, f"{name} (no optimum found)")
 
 
-def _response_of_path(simulation: Simulation, start: Array, best: BestKnown) -> ClosedLoopResponse:
+def _response_of_path(simulation: Simulation, system: OpenLoop, start: Array, best: BestKnown) -> ClosedLoopResponse:
     """The solver's path as a response, which holds only the start if there is no path."""
     loop = simulation.loop
-    results = _results(simulation, start[:, None], [best.solution])
+    results = _results(simulation, system, start[:, None], [best.solution])
     if best.solution.path is None:
         message = _NO_PATH if results.outcomes[0] == DIVERGED else "the start is outside the bounds, so no path exists"
         times, states, inputs = simulation.times[:1], start[:, None], loop.law(start)[:, None]
     else:
         message = "" if best.is_solved else "the cost did not settle as the mesh was refined, so this is no optimum"
         times = simulation.times
-        states, inputs = _within_limits(simulation, best.solution.path, times)
+        states, inputs = _within_limits(simulation, system, best.solution.path, times)
+        states += (start - best.solution.path.start)[:, None]  # any whole turns
     run = Run(times, states + loop.xeq[:, None], inputs + loop.ueq[:, None], results, message or None)
     return response_of(run, simulation, _OPTIMUM if best.is_solved else "no optimum found")
 
@@ -146,7 +152,7 @@ def open_loop_design(design: Design) -> Design:
 def optimal_results(simulation: Simulation, starts: Array, executor: Executor | None) -> Results:
     """The cost and outcome of the best path found from each start, with no added hold, delay or noise."""
     searched = _find(simulation, starts, _BRISK, executor)
-    results = _results(simulation, starts, [each.solution for each in searched.best])
+    results = _results(simulation, searched.system, starts, [each.solution for each in searched.best])
     laws = np.array([-1 if each.law is None else each.law for each in searched.best])
     for law, of_law in enumerate(searched.results):
         results = Results(*(np.where(laws == law, theirs, ours) for ours, theirs in zip(results, of_law)))
@@ -155,13 +161,15 @@ def optimal_results(simulation: Simulation, starts: Array, executor: Executor | 
 
 def _find(simulation: Simulation, starts: Array, effort: tuple[int, float], executor: Executor | None) -> _Search:
     design, (extra_guesses, tolerance) = simulation.loop.design, effort
+    starts = simulation.loop.wrapped(starts)
     ocp = traced_problem(simulation.loop, simulation.times, simulation.bounds, starts)
-    guarded = guarded_design(design)
-    laws = [guarded.command] if guarded is design else [guarded.command, design.command]
+    laws = [ocp.system.policy(each) for each in dict.fromkeys([guarded_design(design), design])]
     with progress.stage(0.9):
         found = search(ocp, laws, starts, extra_guesses, tolerance, executor, is_thorough=True)
 
-    rivals = {name: each for name, each in _rivals(design).items() if may_compete(ocp, each.command, starts, found)}
+    rivals = {
+        name: each for name, each in _rivals(design).items() if may_compete(ocp, ocp.system.policy(each), starts, found)
+    }
     simulations = [simulation.with_design(rival) for rival in rivals.values()]
     if starts.shape[1] > 1:  # As in the analyses, a batch uses the trace, and a single run makes plain calls.
         simulations = [each.with_loop(each.loop.with_plant(ocp.loop.plant)) for each in simulations]
@@ -172,7 +180,7 @@ def _find(simulation: Simulation, starts: Array, effort: tuple[int, float], exec
             results = run_many(simulations, [starts] * len(rivals), executor, is_traced=True)
     best = against_runs(ocp, starts, found, simulations, results, tolerance, executor)
     _warn_of_doubts(best)
-    return _Search(best, list(rivals), simulations, results)
+    return _Search(ocp.system, best, list(rivals), simulations, results)
 
 
 def _rivals(design: Design) -> dict[str, Design]:
@@ -200,14 +208,15 @@ def _warn_of_doubts(best: list[BestKnown]) -> None:
         )
 
 
-def _results(simulation: Simulation, starts: Array, found: list[Solution]) -> Results:
+def _results(simulation: Simulation, system: OpenLoop, starts: Array, found: list[Solution]) -> Results:
     with np.errstate(all="ignore"):
         stats = RunStatistics(simulation, equilibrium_of(simulation), starts)
         for run, each in enumerate(found):
             if each.path is None:
                 stats.statuses[run] = BLEW_UP
             else:
-                _record_path(stats, run, each.path)
+                _record_path(stats, system, run, each.path)
+    starts = stats.starts
     left = stats.squared_norm(stats.final_offsets)
     is_near = (left <= simulation.settling**2 * stats.reference_squared_norm) | ~starts.any(axis=0)
     converged = (stats.statuses != BLEW_UP) & is_near
@@ -218,21 +227,31 @@ def _results(simulation: Simulation, starts: Array, found: list[Solution]) -> Re
     return results_of(stats, np.select(kinds, [VIOLATED, DIVERGED, CONVERGED], UNSETTLED), converged)
 
 
-def _record_path(stats: RunStatistics, run: int, path: OptimalPath) -> None:
+def _record_path(stats: RunStatistics, system: OpenLoop, run: int, path: OptimalPath) -> None:
     times = path.mesh
     if not path.is_in_steps:
         times = np.interp(np.arange(0, len(times) - 0.99, 1 / _POINTS_PER_INTERVAL), np.arange(len(times)), times)
-    states, inputs = _within_limits(stats.simulation, path, times)
+    states, inputs = _within_limits(stats.simulation, system, path, times)
     if path.is_in_steps:  # The record wants the input that led up to each time.
         inputs = np.column_stack([inputs[:, 0], inputs[:, :-1]])
     stats.add(times[:, None], states[..., None], inputs[..., None], np.array([run]))
     stats.finals[:, run], stats.costs[run] = path.states[:, -1], path.running_cost
 
 
-def _within_limits(simulation: Simulation, path: OptimalPath, times: Array) -> tuple[Array, Array]:
-    """The path at these times. Between its points it may overshoot a limit or a bound by the mesh's error."""
-    states, inputs = path.at(times)
+def _within_limits(simulation: Simulation, system: OpenLoop, path: OptimalPath, times: Array) -> tuple[Array, Array]:
+    """The states and the plant's inputs at these times. Between its points, a path may overshoot a little."""
+    loop, (states, inputs) = simulation.loop, path.at(times)
+    if system.chooses_rate and path.is_in_steps:  # Each step's input follows from the state at its start.
+        at_steps, rates, _ = path.samples()
+        inputs = path._replace(inputs=system.plant_inputs(at_steps, rates)).at(times)[1]
+    elif system.chooses_rate:
+        inputs = states[loop.input_states]
     if simulation.bounds is not None:
         states = np.clip(states, *simulation.bounds[:, :, None])
-    limits = simulation.loop.design.limits
-    return states, inputs if limits is None else snapped_to_limits(inputs, limits)
+    if loop.limits is not None:
+        inputs = snapped_to_limits(inputs, loop.limits[..., None])
+    if loop.block.rate_limits is not None and not path.is_in_steps:
+        for k, travel in enumerate(np.outer(np.diff(times), loop.block.rate_limits)):
+            inputs[:, k + 1] = np.clip(inputs[:, k + 1], inputs[:, k] - travel, inputs[:, k] + travel)
+        states[loop.input_states] = inputs
+    return states, inputs

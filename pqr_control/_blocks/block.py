@@ -234,7 +234,7 @@ class Block(Savable):
         """The block with any tolerances and limits of its own set for floats."""
         return self
 
-    def linear_counterpart(self) -> Self:
+    def linear_counterpart(self) -> "Block":
         """The block as it would be in LQR or LQG."""
         return self
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._algebra.series import MappedSeries
-from .._expression.function import Function
 from .._laws.gain_margin import Sampling
 from .._laws.guarded import GuardedLaw
 from .._laws.law import Law
+from .._laws.refined import RefinedLaw
 from .._laws.series import SeriesLaw
 from .._laws.tracking import TrackingLaw
 from .._problem.formula import Formula
@@ -19,13 +19,11 @@ from .._problem.polynomial_system import dynamics_of
 from .._problem.problem import ControlProblem
 from .._problem.refusals import Trait
 from .._problem.scales import short_time
-from .._runtime.locks import cached_property
 from .._solvers.solution import LQRSolution
 from .._tracking.tracking import Tracking
 from .angle_wrapping import AngleWrapping
 from .block import Block, Feedback, Place, Wrapper
 from .feedforward import Feedforward
-from .functions import BlockFunctions
 from .input_state import InputState
 from .integral_action import IntegralAction
 from .reference_generator import ReferenceGenerator
@@ -86,6 +84,14 @@ class Design:
         return self.law.inner if isinstance(self.law, GuardedLaw) else self.law
 
     @property
+    def series(self) -> Law:
+        """The law at its heart, with no correction and no guard."""
+        law = self.law
+        while isinstance(law, RefinedLaw | GuardedLaw):
+            law = law.inner
+        return law
+
+    @property
     def is_guarded(self) -> bool:
         return isinstance(self.law, GuardedLaw)
 
@@ -109,11 +115,6 @@ class Design:
         """A short name for tables and plots. It leaves out the wrappers, which all that are compared share."""
         return " ".join(self.law.adjectives + [f"degree {self.degree}"] * self.core.has_degree)
 
-    @cached_property
-    def command(self) -> Function:
-        """u as a function of the controller's inputs, and then its states."""
-        return BlockFunctions(self.block).command
-
     def failure(self, states: Array) -> str | None:
         """The reason why the law has no value at the first such of these columns, which are in deviations."""
         core = self.core
@@ -135,7 +136,7 @@ class Design:
             Trait.FITTED_LAW: core.is_fitted,
             Trait.GUARDED: self.is_guarded and (self.degree > 1 or not is_series),
             Trait.ESTIMATES_STATE: not block.reads_state,
-            Trait.HAS_SET_POINT: block.nreferences > 0,
+            Trait.MOVING_SET_POINT: core.tracking is not None and core.tracking.moves,
         }
         return self.problem.traits | {trait for trait, is_so in holds.items() if is_so}
 
@@ -164,7 +165,7 @@ class Design:
 
     def lqr(self) -> Self:
         """The linear law, in the same coordinates and with the same limits. Behind an observer, it is LQG."""
-        linear = self.unguarded().truncate(1).each_block(lambda block: block.linear_counterpart())
+        linear = self.with_law(self.series).truncate(1).each_block(lambda block: block.linear_counterpart())
         if self.law.tracking is not None:  # Its law of degree 1 is LQR about each set-point's equilibrium.
             return linear
         return linear.with_law(SeriesLaw(self.linear.feedback_series({}, np.zeros((0, self.problem.size)))))
@@ -205,9 +206,11 @@ class Design:
         kept = self.keeping(lambda wrapper: wrapper.place not in (Place.COMMAND, Place.SAFETY, Place.OBSERVER))
         return kept.idealised()
 
-    def idealised(self) -> Self:
+    def idealised(self, is_so: bool = True) -> Self:
         """With any limit on the rate acting in continuous time, as it does in the limit of fast sampling."""
-        return self.each_block(lambda block: block.idealised() if isinstance(block, InputState) else block)
+        return self.each_block(
+            lambda block: replace(block, is_idealised=is_so) if isinstance(block, InputState) else block
+        )
 
     def sampled(self, sample_time: float | None, delay: float = 0.0) -> Self:
         """The design as it runs behind a zero-order hold of this length, or of its own if it has one."""

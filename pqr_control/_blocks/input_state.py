@@ -1,6 +1,6 @@
 """The input as a state of the controller, for a design that weighs or limits its rate."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -82,9 +82,6 @@ class InputState(Wrapper, kind="input_state"):
 
     def at_set_point(self, inner: Block) -> Self:
         return self.around(inner)
-
-    def idealised(self) -> Self:
-        return replace(self, is_idealised=True)
 
     def notes(self, outputs: list[str]) -> list[str]:
         return self.inner.notes(outputs) + ["giving the rate of its output"] * self.problem.weighs_rate

@@ -15,6 +15,7 @@ from .._expression.affine import is_affine
 from .._expression.function import Function
 from .._laws.guarded import GuardedLaw
 from .._laws.law import Law
+from .._laws.refined import RefinedLaw
 from .._laws.series import SeriesLaw
 from .._laws.set_point_guard import guard_at
 from .._problem.integrators import OutputIntegrators
@@ -67,12 +68,16 @@ def design_at(design: Design, set_point: Array, deviation: Array) -> Design:
         np.isin(np.arange(problem.size), problem.augmented_states) / sizes
     )  # No term holds a state that is left out.
     higher_value = {degree: part for degree, part in value.items() if degree > 2}
-    feedback: Law = SeriesLaw(linear.feedback_series(law, to_z))
-    if isinstance(guard := design.law, GuardedLaw):
-        reference = Reference(*map(graph.constant, [set_point, deviation[: problem.n], deviation[problem.n :]]))
-        feedback = guard_at(guard, tracking, reference, feedback, problem, linear)
+    reference = Reference(*map(graph.constant, [set_point, deviation[: problem.n], deviation[problem.n :]]))
 
-    block: Block = Feedback(feedback, problem, linear)
+    def law_here(of_tracker: Law) -> Law:
+        if isinstance(of_tracker, RefinedLaw):
+            return of_tracker.at_set_point(law_here(of_tracker.inner), set_point, linear.K)
+        if isinstance(of_tracker, GuardedLaw):
+            return guard_at(of_tracker, tracking, reference, law_here(of_tracker.inner), problem, linear)
+        return SeriesLaw(linear.feedback_series(law, to_z))
+
+    block: Block = Feedback(law_here(design.law), problem, linear)
     for wrapper in design.without(ReferenceGenerator).wrappers:
         block = wrapper.at_set_point(block)
 

@@ -39,23 +39,12 @@ class Saturation(Wrapper, kind="saturation"):
     def output(self, z: Expression, signals: Signals) -> Expression:
         command = super().output(z, signals)
         # Even the sign of a command that has overflowed is not to be trusted.
-        return self.express_clipped(
-            signals.if_finite([signals.error, z, command], command, self.command_offset), signals
-        )
+        return within_reach(self, signals.if_finite([signals.error, z, command], command, self.command_offset), signals)
 
     def update(self, z: Expression, signals: Signals, u: Expression) -> Expression:
         if self.antiwindup and self.rate is not None and signals.applied is not None:
             signals = signals._replace(slewing=(u - signals.applied.value) * (1 / (signals.applied.step * self.rate)))
         return super().update(z, signals, u)
-
-    def express_clipped(self, command: Expression, signals: Signals) -> Expression:
-        """The nearest command that the input can reach in a step. The range has the last word."""
-        if self.rate is not None:
-            assert signals.applied is not None
-            now, travel = signals.applied.value + self.command_offset, signals.applied.step * self.rate
-            within_reach = clipped(command - now, np.where(np.isfinite(travel), travel, 0) * [[-1], [1]])
-            command = graph.where(np.isfinite(travel), now + within_reach, command)
-        return clipped(command, self.range)
 
     def at_set_point(self, inner: Block) -> Self:
         return self.around(inner)
@@ -83,6 +72,15 @@ class Saturation(Wrapper, kind="saturation"):
         limits = checked_array(data["limits"], "limits", 2, problem.m, allow_infinite=True)
         rate = checked_array(data["rate"], "rate", problem.m, allow_infinite=True) if "rate" in data else None
         return cls(data["inner"], limits, checked_flag(data["antiwindup"], "antiwindup"), rate)
+
+
+def within_reach(block: Block, command: Expression, signals: Signals) -> Expression:
+    """The nearest command that the block's limits let its input reach in a step. The range has the last word."""
+    if block.rate_limits is not None:
+        assert signals.applied is not None
+        now, travel = signals.applied.value + block.command_offset, signals.applied.step * block.rate_limits
+        command = graph.where(np.isfinite(travel), now + clipped(command - now, np.array([-travel, travel])), command)
+    return command if block.limits is None else clipped(command, block.limits)
 
 
 def clipped(value: Expression, limits: Array) -> Expression:

@@ -34,7 +34,7 @@ from .._simulation.system import ClosedLoopSystem
 _ELSEWHERE = {
     "law": "only the controller that pqr returns is a polynomial. Take it from that one, or call this one for u",
     "unguarded": "it is on the controller that guard returns, unless that is a tracker",
-    "report": "it is on the controller that refine returns, and says nothing of an observer. Check one with basin",
+    "report": "it is on the controller that refine returns, and says nothing of an observer or of at(r). Use basin",
     "at": "it is on the controller that track returns",
 }
 
@@ -328,9 +328,7 @@ class RefinedController(Controller):
         """How far it is from the optimum, on starts that it was not fitted to."""
         design = self._design
         assert isinstance(design.core, RefinedLaw)
-        return report_from(
-            design.core.test_results, design.degree, design.in_deviations().limits, design.core.tested_on
-        )
+        return report_from(design.core.test_results, design.degree, design.in_deviations().block, design.core.tested_on)
 
 
 class TrackingController(Controller):
@@ -391,6 +389,10 @@ class TrackingController(Controller):
         if point[: self.ninputs].any() and (refusal := self._functions.block.refusal(r)):
             warn(f"{refusal.rstrip('.')}. The controller aims at its operating point instead. Is r connected?")
         return self._functions.command_at(point)
+
+
+class _RefinedTracker(TrackingController, RefinedController):
+    """The controller that `refine` returns for a tracker."""
 
 
 # A public class cannot have members for the package alone, so these functions are its way in and out.
@@ -509,11 +511,13 @@ def notes_around_law(design: Design, outputs: list[str]) -> list[str]:
 
 def _class_for(design: Design) -> type[Controller]:
     block = design.block
+    # A report says nothing of an observer.
+    has_report = isinstance(design.core, RefinedLaw) and bool(design.core.test_results) and block.reads_state
     if block.nreferences:
-        return TrackingController
+        return _RefinedTracker if has_report else TrackingController
     if design.is_guarded:
         return GuardedController
-    if isinstance(design.core, RefinedLaw) and block.reads_state:  # Its report says nothing of an observer.
+    if has_report:
         return RefinedController
     is_as_from_pqr = not design.is_absolute and all(isinstance(each, _OF_PQR) for each in design.wrappers)
     return PolynomialController if is_as_from_pqr and isinstance(design.core, SeriesLaw) else Controller

@@ -7,6 +7,7 @@ import control
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._blocks.block import Block
 from .axes import control_plot, legend_beside, stacked_axes
 from .report import Report, Table, number
 
@@ -33,6 +34,8 @@ class RefinementReport(Report):
     starts_without_path : ndarray
         A column for each start from which neither the solver nor a law reached the equilibrium. That does not prove
         that nothing can.
+    setpoints : ndarray or None
+        For a tracker, a column for each of `starts` with its set-point.
 
     See Also
     --------
@@ -51,6 +54,7 @@ class RefinementReport(Report):
     best_costs: Array
     solved: Array
     starts_without_path: Array
+    setpoints: Array | None
     _costs: Array  # a row for each of LAWS, infinite where it did not converge
     _degree: int
     _remark: str
@@ -125,16 +129,39 @@ class RefinementReport(Report):
             remark = "The excess leaves them out, and may be larger there: see solved."
             notes.insert(0, f"THE SOLVER FOUND NO OPTIMUM from {unsolved} of these starts. {remark}")
         title = f"Cost above the best path found, from {count} starts that the fit never saw"
-        return [Table(title, rows, "\n".join(filter(None, notes)))]
+        table = Table(title, rows, "\n".join(filter(None, notes)))
+        return [table] if self.setpoints is None else [table, self._by_set_point(self.setpoints)]
+
+    def _by_set_point(self, set_points: Array) -> Table:
+        rows = [["r", "converged", "mean excess", "its standard error", "worst excess"]]
+        for r in np.unique(set_points, axis=1).T:
+            excess = self.excess[(set_points == r[:, None]).all(axis=0)]
+            cells = [number(figure, ".2%") for figure in _summary(excess)]
+            rows.append(
+                [", ".join(f"{entry:.4g}" for entry in r), f"{(~np.isinf(excess)).sum()} of {len(excess)}", *cells]
+            )
+        return Table("The refined law at each set-point", rows)
 
 
-def report_from(test_results: dict[str, Array], degree: int, limits: Array | None, plant: str) -> RefinementReport:
-    """The report of a refined law's test results, for a controller that now has these limits, in deviations."""
+def limits_of(block: Block) -> dict[str, Array]:
+    """The test results that say for which limits they hold."""
+    unlimited = np.full(block.problem.m, np.inf)
+    return {
+        "limits": np.array([-unlimited, unlimited]) if block.limits is None else block.limits,
+        "rate_limits": unlimited if block.rate_limits is None else block.rate_limits,
+    }
+
+
+def report_from(test_results: dict[str, Array], degree: int, block: Block, plant: str) -> RefinementReport:
+    """The report of a refined law's test results, for a controller that now has this block, in deviations."""
     remarks = []
     if test_results["is_unchanged"].item():
         remarks.append("The fit did no better than the law that it was given, so that law was kept.")
-    now = np.array([[-np.inf], [np.inf]]) if limits is None else limits
-    if not np.allclose(now, test_results["limits"], rtol=1e-9, atol=0):
+    if test_results.get("is_idealised", np.zeros(1)).item():
+        remarks.append("The rate was limited as by very fast sampling. Check your own sample_time with basin.")
+    if not all(
+        np.allclose(now, test_results.get(name, np.inf), rtol=1e-9, atol=0) for name, now in limits_of(block).items()
+    ):
         remarks.append("THESE FIGURES ARE OUT OF DATE: the limits have changed since. Refine again.")
     solved = test_results.get("is_solved", np.ones(len(test_results["best_costs"])))
     # A file that does not say which starts were solved shows a failure as a best cost that is some law's own.
@@ -148,6 +175,7 @@ def report_from(test_results: dict[str, Array], degree: int, limits: Array | Non
         test_results["best_costs"],
         solved.astype(bool),
         test_results["starts_without_path"],
+        test_results.get("set_points"),
         test_results["costs"],
         degree,
         " ".join(remarks),

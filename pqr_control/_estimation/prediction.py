@@ -54,24 +54,36 @@ class Predictor:
         order, step = self._order, self._step
         carried = order + order**2 if self._gives_jacobian else order
         state, u = argument[:order], argument[carried:]
-        rate, jacobian = self._dynamics(state, u)
-        inverse = (np.eye(order) - jacobian * (step / 2)).solve(np.eye(order))
 
         def rate_at(moved: Expression) -> Expression:
             return graph.call(self._rate, graph.concatenate([moved, u]))
 
-        def stage(rate: Expression, earlier: Expression | float = 0.0) -> Expression:
-            return inverse.times(step * rate + earlier) / 2
-
-        first = stage(rate)
-        second = stage(rate, 4 * first)
-        third = stage(rate_at(state + 2 * first), first - second)
-        fourth = stage(rate_at(state + 2 * first + third), first - second - 8 / 3 * third)
-        reached = state + 2 * first + third + fourth
+        reached, inverse = rodas3_step(state, *self._dynamics(state, u), rate_at, step)
         if not self._gives_jacobian:
             return reached
         so_far = Matrix(argument[order:carried], order, order)
         return graph.concatenate([reached, (_growth(inverse, np.eye(order)) @ so_far).entries])
+
+
+def rodas3_step(
+    state: Expression,
+    rate: Expression,
+    jacobian: Matrix,
+    rate_at: Callable[[Expression], Expression],
+    step: Expression | float,
+) -> tuple[Expression, Matrix]:
+    """The state one step later, and (I − step·jacobian/2)⁻¹. `rate` and `jacobian` are those at `state`."""
+    identity = np.eye(state.size)
+    inverse = (identity - Matrix(jacobian.entries * (step / 2), state.size, state.size)).solve(identity)
+
+    def stage(rate: Expression, earlier: Expression | float = 0.0) -> Expression:
+        return inverse.times(step * rate + earlier) / 2
+
+    first = stage(rate)
+    second = stage(rate, 4 * first)
+    third = stage(rate_at(state + 2 * first), first - second)
+    fourth = stage(rate_at(state + 2 * first + third), first - second - 8 / 3 * third)
+    return state + 2 * first + third + fourth, inverse
 
 
 def _growth(inverse: Square, identity: Array) -> Square:

@@ -110,6 +110,10 @@ class LawWrapper(Law):
     def tracking(self) -> Tracking | None:
         return self.inner.tracking
 
+    def under_hold(self, sampling: Sampling) -> Law:
+        inner = self.inner.under_hold(sampling)
+        return self if inner is self.inner else self.around(inner)
+
     def for_single_precision(self) -> Law:
         return self.around(self.inner.for_single_precision())
 

@@ -5,6 +5,8 @@
 The network has two layers of tanh, and a linear path from its inputs. Its second input is what the inner law adds to
 LQR, so that it can scale that up or take it back. The gate rises from zero at the origin so slowly that the Taylor
 terms stay, and falls to zero again beyond where the fit's paths went, so that the inner law is left far out.
+
+In a tracker, x is the error and the network reads the set-point too. The correction fades out beyond its range.
 """
 
 from dataclasses import dataclass, field
@@ -19,6 +21,7 @@ from .._problem import arguments
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_array
 from .._solvers.solution import LQRSolution
+from .._tracking.tracking import Reference
 from .law import Law, LawWrapper
 
 _FADE_POWER = 16
@@ -65,17 +68,47 @@ class RefinedLaw(LawWrapper, kind="refined"):
     correction: tuple[Gate, Weights] | None
     test_results: dict[str, Array] = field(default_factory=dict)
     tested_on: str = "not recorded in the file"  # the plant that the test results are about
+    set_points: Array | None = None  # in a tracker, the two ends of the range that was fitted, as deviations
 
     is_fitted = True
 
     def express(self, x: Expression) -> Expression:
-        base = self.inner.express(x)
+        return self.express_about(x, None)
+
+    def express_about(self, x: Expression, reference: Reference | None) -> Expression:
+        base, features = self.express_base_and_features(x, reference)
         if self.correction is None:
             return base
         gate, weights = self.correction
-        opening = gate.express(x)
-        corrected = opening * weights.express(express_features(x, base, self.K))
-        return base + graph.where(opening > _SHUT, corrected, 0)
+        opening = gate.express(x) * _express_fade(features[x.size + base.size :])
+        return base + graph.where(opening > _SHUT, opening * weights.express(features), 0)
+
+    def express_base_and_features(self, x: Expression, reference: Reference | None) -> tuple[Expression, Expression]:
+        """The inner law, and the inputs of the network."""
+        base = self.inner.express(x) if reference is None else self.inner.express_about(x, reference)
+        within_range = self._within_range(graph.constant(0) if reference is None else reference.set_point)
+        return base, graph.concatenate([x, base + self.K @ x, within_range])
+
+    def at_set_point(self, inner: Law, set_point: Array, K: Array) -> "RefinedLaw":
+        """A tracker's law at one set-point, where its inner law is `inner` and its gain is K. It has no report."""
+        if self.correction is None:
+            return RefinedLaw(inner, K, self.degree, None)
+        gate, (first, second, last) = self.correction
+        (m, size), within_range = K.shape, self._within_range(graph.constant(set_point))
+        # The features and a 1, from those that the ordinary law has and a 1.
+        features = np.insert(np.eye(size + m + 1), [size + m] * within_range.size, 0, axis=0)
+        features[size : size + m, :size], features[size + m : -1, -1] = self.K - K, within_range.data
+        last = np.hstack([last[:, : len(second)], last[:, len(second) :] @ features]) * _express_fade(within_range).data
+        return RefinedLaw(inner, K, self.degree, (gate, Weights(first @ features, second, last)))
+
+    def _within_range(self, set_point: Expression) -> Expression:
+        """The place of a set-point in the range that was fitted, from −1 to 1 in each entry."""
+        if self.set_points is None:
+            return graph.constant([])
+        low, high = self.set_points
+        # An entry that was fitted at one value alone has a range of next to nothing.
+        half_widths = np.maximum((high - low) / 2, 1e-6 * np.abs(high) + _SHUT)
+        return (set_point - (low + high) / 2) / half_widths
 
     def truncate(self, degree: int) -> Law:
         """The law of a degree. The correction belongs to its own degree, so below that only the inner law is left."""
@@ -93,10 +126,12 @@ class RefinedLaw(LawWrapper, kind="refined"):
         return [self.kind]
 
     def notes(self, outputs: list[str]) -> list[str]:
-        return ["refined over a region"]
+        return ["refined over a region" + " and a range of set-points" * (self.set_points is not None)]
 
     def to_data(self) -> dict[str, Any]:
         data: dict[str, Any] = {"inner": self.inner, "degree": self.degree, "tested_on": self.tested_on}
+        if self.set_points is not None:
+            data["set_points"] = self.set_points
         if self.correction is not None:
             gate, weights = self.correction
             data |= {"gate_inner": gate.inner, "gate_outer": gate.outer, "gate_power": gate.power, **weights._asdict()}
@@ -119,11 +154,16 @@ class RefinedLaw(LawWrapper, kind="refined"):
             correction,
             test_results,
             str(data.get("tested_on", cls.tested_on)),
+            checked_array(data["set_points"], "set_points", 2, None) if "set_points" in data else None,
         )
 
 
-def express_features(x: Expression, base: Expression, K: Array) -> Expression:
-    return graph.concatenate([x, base + K @ x])
+def _express_fade(within_range: Expression) -> Expression:
+    """A factor that is 1 within the range of set-points, and 0 from twice as far out."""
+    if not within_range.size:
+        return graph.constant(1)
+    beyond = graph.maximum(abs(within_range) - 1, 0)
+    return graph.maximum(1 - sum(beyond[j] * beyond[j] for j in range(beyond.size)), 0)
 
 
 def _affine(matrix: Array, vector: Expression) -> Expression:

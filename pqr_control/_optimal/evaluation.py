@@ -1,14 +1,16 @@
 """The test of a refined law, on starts that its fit never saw."""
 
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._blocks.block import Place
 from .._blocks.design import Design
-from .._laws.guarded import GuardedLaw
-from .._laws.law import Law
+from .._blocks.safety_filter import SafetyFilter
 from .._laws.refined import RefinedLaw
 from .._runtime import progress
 from .._simulation import initial_states
@@ -28,80 +30,117 @@ _TOLERANCE = 3e-3
 _LONGER = 2
 
 
+class _Outcome(NamedTuple):
+    """Arrays with a last axis over the starts of a check. A cost is infinite where there is none."""
+
+    costs: Array  # with rows for the fitted law, the series, LQR and the law that was given
+    path_costs: Array
+    is_solved: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """Starts about one equilibrium, with the problem there. A tracker has a check for each of some set-points."""
+
+    ocp: OptimalControlProblem
+    whole: ClosedLoop  # the problem's loop with any wrappers that a path does not know of
+    starts: Array
+    set_point: Array  # which is empty without a tracker
+    here: Callable[[Design], Design]  # from a design to the ordinary one about this equilibrium
+
+    def costs(self, design: Design, executor: Executor | None) -> Array:
+        """The design's cost from each start, inside all of its wrappers."""
+        return self._costs([self.here(design)], executor)[0]
+
+    def outcome(self, fitted: Design, given: Design, extra_guesses: int, executor: Executor | None) -> _Outcome:
+        """The best paths, and the runs that they are compared with."""
+        ocp, starts, given = self.ocp, self.starts, self.here(given)
+        series = given.without(SafetyFilter).with_law(given.series)
+        is_series = given.law is series.law
+        designs = [self.here(fitted), series, series.lqr()] + [given] * (not is_series)
+        plain = [each.keeping(lambda wrapper: wrapper.place != Place.COMMAND) for each in designs]
+        with progress.stage(0.3):
+            simulations, results = self._runs(ocp.loop, plain, executor)
+        costs = _costs_of(results) if len(plain[1].wrappers) == len(series.wrappers) else self._costs(designs, executor)
+
+        laws = [ocp.system.policy(each.as_designed()) for each in (guarded_design(given), plain[0])]
+        with progress.stage(0.7):
+            found = search(ocp, laws, starts, extra_guesses, _TOLERANCE, executor)
+        best = against_runs(ocp, starts, found, simulations, results, _TOLERANCE, executor)
+        path_costs = np.array([_path_cost(ocp, each) for each in best])
+        costs = costs[[0, 1, 2, 1 if is_series else 3]]
+        return _Outcome(costs, path_costs, np.array([each.is_solved for each in best]) & np.isfinite(path_costs))
+
+    def _costs(self, designs: Sequence[Design], executor: Executor | None) -> Array:
+        with progress.muted():
+            return _costs_of(self._runs(self.whole.with_plant(self.ocp.loop.plant), designs, executor)[1])
+
+    def _runs(
+        self, loop: ClosedLoop, designs: Sequence[Design], executor: Executor | None
+    ) -> tuple[list[Simulation], list[Results]]:
+        ocp = self.ocp
+        times = np.array([ocp.begin, ocp.begin + _LONGER * (ocp.end - ocp.begin)])
+        starts = initial_states.matching_starts(loop, self.starts, ocp.loop)
+        first = Simulation.of(loop, times, Scenario(), typical_start(starts))
+        if np.isfinite(ocp.bounds).any():
+            first = replace(first, bounds=initial_states.matching_bounds(loop, ocp.bounds))
+        simulations = [first.with_design(design) for design in designs]
+        return simulations, run_many(simulations, [starts] * len(designs), executor, is_traced=True)
+
+
 def evaluate(
-    ocp: OptimalControlProblem,
-    whole: ClosedLoop,
-    fitted: RefinedLaw,
-    starts: Array,
-    bounds: Array | None,
-    extra_guesses: int,
-    executor: Executor | None,
-) -> RefinedLaw:
-    """The fitted law with its test results; or the law that was given, if that did better.
+    checks: Sequence[Check], given: Design, fitted: Design, extra_guesses: int, executor: Executor | None
+) -> tuple[Design, dict[str, Array]]:
+    """The design to keep, and its test results. That is the fitted one; or with the given law, if that did better."""
+    outcomes = []
+    for check in checks:
+        with progress.stage(1 / len(checks)):
+            outcomes.append(check.outcome(fitted, given, extra_guesses, executor))
+    costs, path_costs, is_solved = (np.concatenate(field, axis=-1) for field in zip(*outcomes))
+    given_costs = costs[3]
 
-    `whole` is the problem's loop with any wrappers that the design does not know of. The costs are those on it.
-    """
-    given = ocp.loop.design
-    refined, series = given.with_law(fitted), series_within(given)
-    laws = [fitted, series, given.lqr().law] + [given.law] * (given.law is not series)
-    with progress.stage(0.3):
-        simulations, results = _run_each(ocp, ocp.loop, laws, starts, bounds, executor)
-    of_whole = results
-    if len(whole.design.wrappers) > len(whole.design.as_designed().wrappers):
-        with progress.stage(0):
-            _, of_whole = _run_each(ocp, whole.with_plant(ocp.loop.plant), laws, starts, bounds, executor)
-    costs = np.array([np.where(each.outcomes == CONVERGED, each.costs, np.inf) for each in of_whole])
-    given_costs = costs[1 if given.law is series else 3]
+    def costs_of(design: Design) -> Array:
+        return np.concatenate([check.costs(design, executor) for check in checks])
 
-    with progress.stage(0.7):
-        found = search(
-            ocp, [guarded_design(given).command, refined.command], starts, extra_guesses, _TOLERANCE, executor
-        )
-    best = against_runs(ocp, starts, found, simulations, results, _TOLERANCE, executor)
-    path_costs = np.array([_path_cost(ocp, each) for each in best])
-    is_solved = np.array([each.is_solved for each in best]) & np.isfinite(path_costs)
-    best_costs = np.minimum(path_costs, costs.min(axis=0))  # A law's own run is a path too.
-    can_be_saved = np.isfinite(best_costs)
-
-    is_worse = _is_worse(costs[0], given_costs, best_costs)
+    kept, kept_costs = _with_filter_if_it_helps(fitted, costs[0], costs_of)
+    is_worse = _is_worse(kept_costs, given_costs, np.minimum(path_costs, costs.min(axis=0)))
     if is_worse:
-        fitted, costs[0] = _as_refined(given), given_costs
-    in_plant = starts + ocp.loop.xeq[:, None]
+        kept = fitted.with_law(_as_refined(given))
+        kept, kept_costs = _with_filter_if_it_helps(
+            kept, costs_of(kept) if kept.find(SafetyFilter) else given_costs, costs_of
+        )
+
+    best_costs = np.min([path_costs, kept_costs, *costs], axis=0)  # A law's own run is a path too.
+    can_be_saved = np.isfinite(best_costs)
+    starts = np.hstack([(check.starts + check.ocp.loop.xeq[:, None])[: given.problem.size] for check in checks])
     test_results = {
-        "starts": in_plant[:, can_be_saved],
-        "starts_without_path": in_plant[:, ~can_be_saved],
+        "starts": starts[:, can_be_saved],
+        "starts_without_path": starts[:, ~can_be_saved],
         "best_costs": best_costs[can_be_saved],
         "is_solved": is_solved[can_be_saved].astype(float),
-        "costs": costs[:3, can_be_saved],
-        "limits": ocp.limits,
+        "costs": np.array([kept_costs, *costs[1:3]])[:, can_be_saved],
         "is_unchanged": np.array([float(is_worse)]),
     }
-    return replace(fitted, test_results=test_results)
+    if given.block.nreferences:
+        set_points = np.hstack([np.tile(check.set_point[:, None], check.starts.shape[1]) for check in checks])
+        test_results["set_points"] = set_points[:, can_be_saved]
+    return kept, test_results
 
 
-def series_within(design: Design) -> Law:
-    """The law at the heart of a design, with no correction and no guard."""
-    law = design.core
-    while isinstance(law, RefinedLaw | GuardedLaw):
-        law = law.inner
-    return law
+def _with_filter_if_it_helps(design: Design, costs: Array, costs_of: Callable[[Design], Array]) -> tuple[Design, Array]:
+    """The design and its costs; or those without its safety filter, if that loses starts which the law would save.
+
+    Braking for one bound can be the wrong move for another, or for the plant's balance.
+    """
+    if design.find(SafetyFilter) is None or np.isfinite(costs).all():
+        return design, costs
+    unfiltered = design.without(SafetyFilter)
+    its_costs = costs_of(unfiltered)
+    return (unfiltered, its_costs) if np.isinf(its_costs).sum() < np.isinf(costs).sum() else (design, costs)
 
 
-def _run_each(
-    ocp: OptimalControlProblem,
-    loop: ClosedLoop,
-    laws: list[Law],
-    starts: Array,
-    bounds: Array | None,
-    executor: Executor | None,
-) -> tuple[list[Simulation], list[Results]]:
-    """The runs of the loop under each law. `starts` and `bounds` are deviations of the states that the design sees."""
-    times = np.array([ocp.begin, ocp.begin + _LONGER * (ocp.end - ocp.begin)])
-    starts = initial_states.matching_starts(loop, starts, ocp.loop)
-    first = Simulation.of(loop, times, Scenario(), typical_start(starts))
-    first = replace(first, bounds=None if bounds is None else initial_states.matching_bounds(loop, bounds))
-    simulations = [first.with_design(loop.design.with_law(law)) for law in laws]
-    return simulations, run_many(simulations, [starts] * len(laws), executor, is_traced=True)
+def _costs_of(results: Sequence[Results]) -> Array:
+    return np.array([np.where(each.outcomes == CONVERGED, each.costs, np.inf) for each in results])
 
 
 def _path_cost(ocp: OptimalControlProblem, best: BestKnown) -> float:

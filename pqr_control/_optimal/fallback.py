@@ -96,7 +96,7 @@ def _solve_from(
 ) -> list[Solution]:
     """The solution from each start with its one guess, whether or not that reaches the equilibrium."""
     with np.errstate(all="ignore"), collected_domain_errors():
-        requests = with_guesses(ocp, ocp.loop.design.lqr().command, starts, 0)
+        requests = with_guesses(ocp, ocp.system.policy(ocp.loop.design.lqr()), starts, 0)
     requests = [request._replace(guesses=[guess], must_arrive=False) for request, guess in zip(requests, guesses)]
     return checked_paths(ocp, requests, tolerance, executor)
 
@@ -117,4 +117,5 @@ def _run_in_full(ocp: OptimalControlProblem, simulation: Simulation, start: Arra
     with silenced():  # Any trouble with this run has been met before.
         run = run_one(Simulation.of(loop, first_mesh(ocp, _POINTS_OF_RUN), Scenario(), start), start)
     states = run.states - loop.xeq[:, None]
-    return guess_from_run(ocp, run.times, states, run.inputs - loop.ueq[:, None]), states[:, -1].copy()
+    inputs = ocp.system.policy(loop.design)(states) if ocp.system.chooses_rate else run.inputs - loop.ueq[:, None]
+    return guess_from_run(ocp, run.times, states, inputs), states[:, -1].copy()

@@ -12,7 +12,7 @@ from .._algebra.arrays import Array, chunks
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
-from .._laws.refined import Gate, RefinedLaw, Weights, express_features
+from .._laws.refined import Gate, RefinedLaw, Weights
 from .._runtime.locks import cached_property
 from .._runtime.threads import for_each
 from .network import Network
@@ -33,24 +33,26 @@ class Correction:
     def __init__(
         self, ocp: OptimalControlProblem, uncorrected: RefinedLaw, sizes: Array, examples: TrainingSet, width: int
     ) -> None:
-        self._ocp, design = ocp, ocp.loop.design
-        self._uncorrected = uncorrected
-        is_tested = np.isin(np.arange(ocp.size), ocp.loop.tested_states)
-        reach = np.maximum(np.abs(examples.states).max(axis=1), sizes)
-        power = max(math.ceil((design.degree + 1) / 2), 2)
+        self._ocp, self._uncorrected, system, size = ocp, uncorrected, ocp.system, uncorrected.nvariables
+        is_tested, sizes = np.isin(np.arange(size), ocp.loop.tested_states), sizes[:size]
+        reach = np.maximum(np.abs(system.errors(examples.states)[:size]).max(axis=1), sizes)
+        power = max(math.ceil((uncorrected.degree + 1) / 2), 2)
         self.gate = Gate(is_tested / (_OPENS_AT * sizes), is_tested / (_SHUTS_AT * reach), power)
         self._parts = Function.of(self._express_parts, ocp.size)
-        self.network = Network(ocp.size + ocp.m, width, ocp.m)
 
         openings, _, features = self._split(self._parts(examples.states))
+        self.network = Network(len(features), width, ocp.m)
         # Runs that cost little have large weights, and must not set the scales alone.
         shares = examples.weights * openings[0] ** 2 * np.sqrt(np.abs(ocp.cost_to_go(examples.states)[0]))
         shares = shares / shares.sum()
-        feature_sizes = np.append(sizes, np.abs(examples.inputs).max(axis=1))
-        self._whitening = _whitening(features, shares, feature_sizes, np.append(is_tested, np.ones(ocp.m, bool)))
+        outputs = system.law_outputs(examples.states, examples.inputs)
+        feature_sizes, is_wanted = np.ones(len(features)), np.ones(len(features), bool)
+        feature_sizes[: size + ocp.m], is_wanted[:size] = np.append(sizes, np.abs(outputs).max(axis=1)), is_tested
+        self._whitening = _whitening(features, shares, feature_sizes, is_wanted)
         # An output of 1 costs the same in each input, and about what the examples' inputs do.
-        self._output_cost = float(ocp.input_hessian @ examples.inputs**2 @ shares) / ocp.m or 1.0
-        self._output_sizes = np.sqrt(self._output_cost / ocp.input_hessian)
+        hessian = ocp.input_hessian / system.law_per_input**2
+        self._output_cost = float(hessian @ outputs**2 @ shares) / ocp.m or 1.0
+        self._output_sizes = np.sqrt(self._output_cost / hessian)
 
     def law(self, weights: Array) -> RefinedLaw:
         """The law with these weights, into which the scaling is folded."""
@@ -71,13 +73,14 @@ class Correction:
     def loss(self, examples: TrainingSet) -> "Loss":
         openings, bases, features = self._split(self._parts(examples.states))
         sizes = self._output_sizes[:, None]
-        lower, upper = self._ocp.limits[:, :, None]
+        lower, upper = self._ocp.system.limits(examples.states)
         # The command is clipped only on the side where that is what is wanted. On the other, it must come back.
         at_lower, at_upper = examples.inputs <= lower, examples.inputs >= upper
         margins = (_BEYOND_LIMIT if self._ocp.has_antiwindup else 0) * np.abs(examples.inputs)
         targets = np.select(
             [at_lower, at_upper], [examples.inputs - margins, examples.inputs + margins], examples.inputs
         )
+        targets = self._ocp.system.law_outputs(examples.states, targets)
         floors, ceilings = np.where(at_lower, targets, -np.inf), np.where(at_upper, targets, np.inf)
         features = np.vstack([self._whitening @ features, np.ones(features.shape[1])])
         in_units = ((command - bases) / sizes for command in (targets, floors, ceilings))
@@ -86,11 +89,12 @@ class Correction:
 
     @cached_property
     def _gate(self) -> Function:
-        return Function.of(self.gate.express, self._ocp.size)
+        return Function.of(lambda state: self.gate.express(self._ocp.system.express_errors(state)), self._ocp.size)
 
-    def _express_parts(self, x: Expression) -> Expression:
-        base = self._uncorrected.express(x)
-        return graph.concatenate([self.gate.express(x), base, express_features(x, base, self._uncorrected.K)])
+    def _express_parts(self, state: Expression) -> Expression:
+        x, reference = self._ocp.system.express_errors(state), self._ocp.system.express_reference(state)
+        base, features = self._uncorrected.express_base_and_features(x, reference)
+        return graph.concatenate([self.gate.express(x), base, features])
 
     def _split(self, parts: Array) -> list[Array]:
         return np.split(np.nan_to_num(parts, posinf=0, neginf=0), [1, 1 + self._ocp.m])

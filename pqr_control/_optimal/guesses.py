@@ -7,6 +7,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .mesh import first_mesh
+from .open_loop import OpenLoop
 from .problem import OptimalControlProblem
 from .rollouts import Rollouts
 
@@ -31,18 +32,18 @@ class Scales(NamedTuple):
 
 
 class Guess(NamedTuple):
-    """States and inputs at some times. After the last time, both are zero."""
+    """States and inputs at some times. After the last time, all is at rest."""
 
     times: Array
     states: Array
     inputs: Array
     intervals: int = 0  # the fewest on which a mesh can follow it, if that is known
 
-    def at(self, times: Array) -> tuple[Array, Array]:
-        def resampled(rows: Array) -> Array:
-            return np.array([np.interp(times, self.times, row, right=0) for row in rows])
+    def at(self, times: Array, system: OpenLoop) -> tuple[Array, Array]:
+        def resampled(rows: Array, at_rest: Array) -> Array:
+            return np.array([np.interp(times, self.times, row, right=last) for row, last in zip(rows, at_rest)])
 
-        return resampled(self.states), resampled(self.inputs)
+        return resampled(self.states, system.at_rest(self.states[:, -1])), resampled(self.inputs, np.zeros(system.m))
 
 
 class PathRequest(NamedTuple):
@@ -89,6 +90,8 @@ def with_guesses(
             guesses.insert(0, stand_in)
         if not guesses or (extra_guesses and len(guesses) < 2):
             guesses.append(Guess(times, linear[..., start], linear_inputs[..., start]))
+        if extra_guesses:
+            guesses += _the_long_way_round(ocp, starts[:, start])
         cost = min(max(costs[start], 1e-3 * runs.costs[own_runs].min()), 1e3 * costs[start]) or 1.0
         scales = Scales(state_sizes[:, start], input_sizes[:, start], cost)
         requests.append(PathRequest(starts[:, start], guesses, scales, arriving_fraction))
@@ -110,6 +113,16 @@ def linear_guess(ocp: OptimalControlProblem, start: Array) -> Guess:
     return Guess(times, states[..., 0], inputs[..., 0])
 
 
+def _the_long_way_round(ocp: OptimalControlProblem, start: Array) -> list[Guess]:
+    """For each angle that is far from its target, the linear loop's path to the same target a turn away."""
+    periods, guesses = ocp.loop.periods, []
+    for angle in np.flatnonzero((periods > 0) & (np.abs(start[: len(periods)]) > periods / 4)):
+        turn = np.sign(start[angle]) * periods[angle] * np.eye(ocp.size)[angle]
+        guess = linear_guess(ocp, start - turn)
+        guesses.append(guess._replace(states=guess.states + turn[:, None]))
+    return guesses
+
+
 def pumping_guesses(ocp: OptimalControlProblem, start: PathRequest) -> list[Guess]:
     """The runs of the relay feedbacks u = ±u_max·sign(x_i) that come nearest to the equilibrium, up to that point.
 
@@ -119,15 +132,16 @@ def pumping_guesses(ocp: OptimalControlProblem, start: PathRequest) -> list[Gues
     states, inputs, signs, levels = (
         each.ravel() for each in np.meshgrid(tested_states, range(ocp.m), [1, -1], _RELAY_LEVELS)
     )
-    lower, upper = np.where(np.isfinite(ocp.limits), ocp.limits, [-start.scales.inputs, start.scales.inputs])[
-        :, :, None
-    ]
+    limits = ocp.system.fixed_limits(start.state[:, None])
+    lower, upper = np.where(
+        np.isfinite(limits), limits, np.array([-start.scales.inputs, start.scales.inputs])[..., None]
+    )
 
     def relay(times: Array, x: Array, runs: Array) -> Array:
         signal = signs[runs] * x[states[runs], np.arange(len(runs))] / sizes[states[runs]]
         # The offset starts the swing from a standstill.
         drive = levels[runs] * np.tanh(signal / _RELAY_BAND + 0.5) * (np.arange(ocp.m)[:, None] == inputs[runs])
-        return np.where(drive > 0, drive * upper, -drive * lower)
+        return np.clip(np.where(drive > 0, drive * upper, -drive * lower), *ocp.system.limits(x))
 
     runs = Rollouts(ocp, relay, np.repeat(start.state[:, None], len(signs), axis=1), sizes)
     approaches = []
@@ -158,8 +172,8 @@ def guess_from_run(ocp: OptimalControlProblem, times: Array, states: Array, inpu
 def _linear_runs(ocp: OptimalControlProblem, starts: Array, times: Array) -> tuple[Array, Array]:
     """LQR's states on the linearised plant, and its inputs clipped to the limits, as (rows, times, starts)."""
     states = ocp.linear_paths(starts, times)
-    inputs = np.einsum("ij,jtk->itk", -ocp.loop.design.linear.K, states)
-    return states, np.clip(inputs, *ocp.limits[:, :, None, None])
+    inputs = np.einsum("ij,jtk->itk", -ocp.system.gain, states)
+    return states, np.clip(inputs, *ocp.system.fixed_limits(starts)[:, :, None])
 
 
 def _runs_from_nearer(
@@ -169,7 +183,7 @@ def _runs_from_nearer(
     count, tries = starts.shape[1], len(_NEARER)
     if not count:
         return []
-    shrunk = np.hstack([fraction * starts for fraction in _NEARER])
+    shrunk = np.hstack([starts - (1 - fraction) * ocp.system.errors(starts) for fraction in _NEARER])
     runs = Rollouts(ocp, lambda times, states, numbers: law(states), shrunk, np.tile(sizes, tries))
     paths, has_arrived = runs.trajectories(), runs.has_arrived.reshape(tries, count)
     return [
@@ -180,12 +194,12 @@ def _runs_from_nearer(
 
 def _sizes(ocp: OptimalControlProblem, states: Array, inputs: Array) -> tuple[Array, Array]:
     """The peak of each state and input from each start. One that hardly moves gets a size by its cost."""
-    state_scales = ocp.loop.state_scales[:, None]
+    state_scales = ocp.system.state_scales[:, None]
     peaks = np.abs(states).max(axis=1)
     in_scales = (peaks / state_scales)[ocp.loop.tested_states].max(axis=0)
     state_sizes = np.maximum(peaks, 0.02 * state_scales * np.where(in_scales > 0, in_scales, 1))
-    commands = np.abs(ocp.loop.design.linear.K) @ state_sizes
-    widest = np.abs(ocp.limits).max(axis=0)[:, None]
+    commands = np.abs(ocp.system.gain) @ state_sizes
+    widest = np.abs(ocp.system.fixed_limits(states[:, 0])).max(axis=0)
     input_sizes = np.maximum(np.abs(inputs).max(axis=1), np.minimum(0.02 * commands, widest))
     return state_sizes, np.where(input_sizes > 0, input_sizes, 1)
 
@@ -200,7 +214,7 @@ def multistart_policy(
     """
     # These fill the range evenly, however many there are. The first is near its middle.
     places = (0.55 + (kinds - 1) * _GOLDEN) % 1
-    span = min(ocp.end - ocp.begin, _TIME_TO_SETTLE / ocp.loop.design.linear.slowest_decay)
+    span = min(ocp.end - ocp.begin, _TIME_TO_SETTLE / ocp.loop.linear.slowest_decay)
     durations = span * _SHORTEST_WAIT * (_LONGEST_WAIT / _SHORTEST_WAIT) ** places
     is_reversed = kinds % 3 == 0
     ends = ocp.begin + np.where(kinds == 0, 0, np.where(is_reversed, 0.3 * durations, durations))
@@ -208,6 +222,6 @@ def multistart_policy(
 
     def policy(times: Array, states: Array, runs: Array) -> Array:
         inputs = law(states) * np.where(times < ends[runs], factors[runs], 1)
-        return np.clip(inputs, *ocp.limits[:, :, None])
+        return np.clip(inputs, *ocp.system.limits(states))
 
     return policy

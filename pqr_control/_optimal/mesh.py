@@ -39,6 +39,7 @@ class OptimalPath(NamedTuple):
     inputs: Array
     running_cost: float
     cost: float  # with the cost to go from its end
+    at_rest: Array  # the state after its end
     may_jump: bool = False  # whether its input may, as it does at the kinks of a plant
 
     @property
@@ -50,7 +51,7 @@ class OptimalPath(NamedTuple):
         slack = 1e-9 * np.diff(self.mesh).min()
         states, inputs = self._interpolated(np.minimum(times, self.mesh[-1]), slack)
         is_within = times <= self.mesh[-1] + 1e-9 * (self.mesh[-1] - self.mesh[-2])
-        return states * is_within, inputs * is_within
+        return np.where(is_within, states, self.at_rest[:, None]), inputs * is_within
 
     def _interpolated(self, times: Array, slack: float) -> tuple[Array, Array]:
         interval = np.clip(np.searchsorted(self.mesh, times + slack, side="right") - 1, 0, len(self.mesh) - 2)
@@ -84,7 +85,7 @@ class OptimalPath(NamedTuple):
         lengths = np.diff(self.mesh)
         times = (self.mesh[:-1, None] + lengths[:, None] * _BETWEEN).ravel()
         states, inputs = self.at(times)
-        dynamics = ocp.dynamics(times[None], states, np.clip(inputs, *ocp.limits[:, :, None]))
+        dynamics = ocp.dynamics(times[None], states, np.clip(inputs, *ocp.system.fixed_limits(states)))
         dynamics = dynamics.reshape(len(dynamics), len(lengths), -1) * lengths[:, None]
         strays = np.abs(self._nodes @ differentiation_matrix(_BETWEEN).T - dynamics[:-1]) / sizes[:, None, None]
         counted = ocp.dynamics(point_times(ocp, self.mesh)[None], self.states, self.inputs)[-1].reshape(-1, 3) @ WEIGHTS
@@ -109,8 +110,8 @@ class ProgramResult(NamedTuple):
 
 
 def snapped_to_limits(inputs: Array, limits: Array) -> Array:
-    """The inputs, with any near a limit put on it. IPOPT stops just short, and interpolation may overshoot."""
-    lower, upper = limits[:, :, None]
+    """The inputs, with any near its `limits` (2, m, k) put on it. IPOPT stops short, and interpolation overshoots."""
+    lower, upper = limits
     slack = 1e-4 * np.minimum(upper - lower, np.abs(inputs).max(axis=1, keepdims=True))
     return np.select([inputs > upper - slack, inputs < lower + slack], [upper, lower], inputs)
 
@@ -132,7 +133,7 @@ def first_mesh(ocp: OptimalControlProblem, intervals: int) -> Array:
     """An initial mesh, which is fine at the beginning, where most happens, and then grows coarser."""
     if ocp.period:
         return ocp.begin + ocp.period * np.arange(ocp.step_count + 1)
-    span, linear = ocp.end - ocp.begin, ocp.loop.design.linear
+    span, linear = ocp.end - ocp.begin, ocp.loop.linear
     # Up to about this time the intervals are even, and beyond it they grow in proportion to the time.
     knee = min(span / 20, 2 / np.median(np.abs(linear.continuous_poles)))
     mesh = ocp.begin + knee * np.expm1(np.linspace(0, np.log1p(span / knee), intervals + 1))

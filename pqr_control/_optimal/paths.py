@@ -110,7 +110,7 @@ def _solve_all(ocp: OptimalControlProblem, starts: Sequence[PathRequest], tolera
 def _best_path(ocp: OptimalControlProblem, start: PathRequest, tolerance: float) -> Solution:
     """The solution of one request. A very long horizon is cut short if the path settles well before its end."""
     arrival = max((guess.times[-1] - ocp.begin for guess in start.guesses if guess.times[-1] < ocp.end), default=0)
-    enough = 2 * arrival + _TIME_TO_SETTLE * max(1 / ocp.loop.design.linear.slowest_decay, ocp.period)
+    enough = 2 * arrival + _TIME_TO_SETTLE * max(1 / ocp.loop.linear.slowest_decay, ocp.period)
     if 2 * enough < ocp.end - ocp.begin and not ocp.dynamics.depends_on(0):
         # Few horizons, since each number of steps needs a program of its own.
         span = ocp.time_constant * 1.5 ** np.ceil(np.log(enough / ocp.time_constant) / np.log(1.5))
@@ -129,7 +129,8 @@ class _PathSearch:
 
     def best(self) -> Solution:
         ocp, start = self._ocp, self._start
-        if ((start.state < ocp.bounds[0]) | (start.state > ocp.bounds[1])).any():
+        lower, upper = ocp.bounds_at(start.state[:, None])[..., 0]
+        if ((start.state < lower) | (start.state > upper)).any():
             return _NO_SOLUTION
         tried: list[OptimalPath | None] = []
         for guess in start.guesses:
@@ -173,9 +174,9 @@ class _PathSearch:
         if not ocp.period:  # The steps that the guess took show where much happens.
             marks = np.union1d(guess.times[guess.times < ocp.end], first_mesh(ocp, max(len(guess.times) // 3, 6)))
             mesh = through_stops(ocp, np.interp(np.linspace(0, 1, len(mesh)), np.linspace(0, 1, len(marks)), marks))
-        states, inputs = guess.at(point_times(ocp, mesh))
+        states, inputs = guess.at(point_times(ocp, mesh), ocp.system)
         if ocp.period:
-            inputs = guess.at(mesh[:-1])[1]
+            inputs = guess.at(mesh[:-1], ocp.system)[1]
         return self._solver.solve(mesh, states, inputs, self._start.scales, is_near=False)
 
     def _over_shorter_horizons(self) -> list[OptimalPath]:

@@ -2,7 +2,6 @@
 
 import secrets
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -13,6 +12,7 @@ from .._expression.function import Function
 from .._expression.graph import Expression
 from .._runtime.locks import cached_property
 from .._simulation.closed_loop import ClosedLoop
+from .open_loop import UNBOUNDED, OpenLoop
 from .pieces import Pieces
 from .zoh_step import zoh_step
 
@@ -21,18 +21,18 @@ from .zoh_step import zoh_step
 class OptimalControlProblem:
     """Minimise ∫ L(x, u) dt + x(T)ᵀSx(T) from `begin` to `end`, in deviations from the operating point.
 
-    The state is the design's: the plant's, then the controller's. `dynamics` maps (t, state, u) to the state's
-    derivative and then the running cost. In discrete time, where `period` is not zero, it gives the state's change over
-    one step and then that step's cost.
+    The state and the input are those of `system`. `dynamics` maps (t, state, input) to the state's derivative and then
+    the running cost. In discrete time, where `period` is not zero, it gives the state's change over one step and then
+    that step's cost.
     """
 
-    loop: ClosedLoop
+    system: OpenLoop
     dynamics: Function
     period: float
     begin: float
     end: float
-    limits: Array  # 2 × m, perhaps infinite
-    bounds: Array  # 2 × size, perhaps infinite
+    bounds: Array  # 2 × the loop's size, perhaps infinite
+    margin: float = 0.0  # the share of their distance from the equilibrium by which the bounds are drawn in
     stops: Array = field(default_factory=lambda: np.zeros(0))  # times at which the plant jumps or has a pulse
     # Workers tell by this which solvers they have already built. Those do not depend on the times or the bounds.
     identity: str = field(default_factory=lambda: secrets.token_hex(16))
@@ -40,33 +40,40 @@ class OptimalControlProblem:
     @classmethod
     def of(cls, loop: ClosedLoop, times: Array, bounds: Array | None, starts: Array) -> "OptimalControlProblem":
         """The problem of a loop, for starts like these. It is in discrete time if the design is discrete or sampled."""
-        size, m = loop.size, len(loop.ueq)
-        unbounded = np.array([[-np.inf], [np.inf]])
-        limits = np.repeat(unbounded, m, axis=1) if loop.design.limits is None else loop.design.limits
-        bounds = np.repeat(unbounded, size, axis=1) if bounds is None else bounds
-        period = loop.problem.sample_time or float(loop.dt)
+        system, period = OpenLoop(loop), loop.problem.sample_time or float(loop.dt)
+        bounds = np.repeat(UNBOUNDED, loop.size, axis=1) if bounds is None else bounds
         if loop.problem.sample_time:
-            dynamics = zoh_step(loop, float(times[0]), starts)
+            dynamics = zoh_step(system, float(times[0]), starts)
         else:
-            dynamics = Function.of(partial(_express_dynamics, loop), 1, size, m)
-        return cls(loop, dynamics, period, float(times[0]), float(times[-1]), limits, bounds)
+            dynamics = Function.of(
+                lambda t, state, u: system.express_motion(t, state, u, state), 1, system.size, system.m
+            )
+        return cls(system, dynamics, period, float(times[0]), float(times[-1]), bounds)
+
+    @property
+    def loop(self) -> ClosedLoop:
+        return self.system.loop
 
     @property
     def size(self) -> int:
-        return self.loop.size
+        return self.system.size
 
     @property
     def m(self) -> int:
-        return len(self.loop.ueq)
+        return self.system.m
 
     @property
     def has_integrators(self) -> bool:
-        return self.size > self.loop.n
+        return self.loop.problem.controller_states.size > 0
 
     @property
     def has_antiwindup(self) -> bool:
         """Whether integrators stop at an input limit, so that the dynamics change abruptly there."""
         return self.has_integrators and self.loop.design.has_antiwindup
+
+    def bounds_at(self, states: Array) -> Array:
+        """The lower and the upper bounds (2, size, k) on the path from each state."""
+        return (1 - self.margin) * self.system.shifted(self.bounds, states)
 
     @property
     def step_count(self) -> int:
@@ -75,7 +82,7 @@ class OptimalControlProblem:
     @property
     def time_constant(self) -> float:
         """The median time constant of the linear loop, and at least one step."""
-        return max(1 / float(np.median(np.abs(self.loop.design.linear.continuous_poles))), self.period)
+        return max(1 / float(np.median(np.abs(self.loop.linear.continuous_poles))), self.period)
 
     def until(self, end: float) -> "OptimalControlProblem":
         """The same problem with another final time, which in discrete time is rounded to a step."""
@@ -86,7 +93,12 @@ class OptimalControlProblem:
     @cached_property
     def cost_to_go(self) -> Function:
         """xᵀSx, which stands for the cost of all that follows the end."""
-        return Function.of(lambda state: graph.dot(state, self.loop.design.linear.times_S(state)), self.size)
+
+        def formula(state: Expression) -> Expression:
+            errors = self.system.express_errors(state)
+            return graph.dot(errors, self.loop.linear.times_S(errors))
+
+        return Function.of(formula, self.size)
 
     @cached_property
     def pieces(self) -> Pieces | None:
@@ -105,20 +117,20 @@ class OptimalControlProblem:
     @cached_property
     def input_hessian(self) -> Array:
         """The cost of a unit error in each input: diag(R) per unit of time, or diag(R + BᵀSB) per step."""
-        return np.diag(self.loop.problem.cost.R) * (self.loop.problem.sample_time or 1) + self.value_hessian
+        return self.system.input_weights * (self.loop.problem.sample_time or 1) + self.value_hessian
 
     @cached_property
     def value_hessian(self) -> Array:
         """The part of `input_hessian` that comes from the next state: diag(BᵀSB), or zero in continuous time."""
         if not self.period:
             return np.zeros(self.m)
-        return np.diag(self.loop.design.linear.projected_S(self._linear_part[1]))
+        return np.diag(self.loop.linear.projected_S(self._linear_part[1][: self.loop.problem.size]))
 
     def linear_paths(self, starts: Array, times: Array) -> Array:
         """The states (size, times, starts) of the linearised plant under LQR, with no limits."""
         A, B = self._linear_part
-        state_scales = self.loop.state_scales
-        closed = (A - B @ self.loop.design.linear.K) * state_scales / state_scales[:, None]
+        state_scales = self.system.state_scales
+        closed = (A - B @ self.system.gain) * state_scales / state_scales[:, None]
         states = [starts / state_scales[:, None]]
         for duration in np.diff(times):
             if self.period:
@@ -134,10 +146,5 @@ class OptimalControlProblem:
             self.size + 1, -1
         )
         jacobian = np.nan_to_num(jacobian[:-1], posinf=0, neginf=0)
+        jacobian[:, self.system.nmoving : self.size] = 0  # The parameters of a set-point keep the equilibrium one.
         return jacobian[:, : self.size], jacobian[:, self.size :]
-
-
-def _express_dynamics(loop: ClosedLoop, t: Expression, state: Expression, u: Expression) -> Expression:
-    """The `dynamics` of a loop with no hold, in either timebase."""
-    rate = loop.express_rate(t, state, u)
-    return graph.concatenate([rate - state if loop.dt else rate, loop.problem.cost.express(state, u)])

@@ -23,7 +23,8 @@ Policy = Callable[[Array, Array, Array], Array]
 Penalty = Callable[[Array], tuple[Array, Array]]
 
 _TOLERANCE = 2e-3
-_MOST_STEPS = 400
+# The most steps of a run: in general, and where a limit on the input's rate brings a fast lag into the loop.
+_MOST_STEPS, _MOST_STEPS_WITH_LAG = 400, 1200
 # A run has arrived when this share of its cost is left, and each state is within this share of its size.
 _COST_LEFT, _NEAR = 1e-3, 0.1
 _ESCAPED = 100
@@ -194,7 +195,8 @@ class Rollouts:
         first_step = ocp.period or 0.1 / ocp.loop.linear.fastest_rate
         shortest = 0 if ocp.period else 1e-9 * min(ocp.end - ocp.begin, 1e3 * ocp.time_constant)
         state = StepState(self._times.copy(), self._points.copy(), np.full(len(runs), first_step))
-        for _ in range(ocp.step_count if ocp.period else _MOST_STEPS):
+        most_steps = _MOST_STEPS_WITH_LAG if ocp.system.chooses_rate else _MOST_STEPS
+        for _ in range(ocp.step_count if ocp.period else most_steps):
             end = state.t + ocp.period if ocp.period else np.array(ocp.end)
             control = _RoughControl(ocp, self._sizes[:, runs], shortest)
             stepper: Stepper[VectorField] = DiscreteMap() if ocp.period else RungeKutta(BOGACKI_SHAMPINE, control)
@@ -223,7 +225,7 @@ class Rollouts:
         """Note how each run stands, and return which go on."""
         ocp, tested_states = self._ocp, self._ocp.loop.tested_states
         states, spent = self._points[:-1, runs], self._points[-1, runs]
-        distance = np.abs(states / self._sizes[:, runs])[tested_states].max(axis=0)
+        distance = np.abs(ocp.system.errors(states) / self._sizes[:, runs])[tested_states].max(axis=0)
         is_at_end = self._times[runs] >= ocp.end - 1e-9 * (ocp.end - ocp.begin)
         is_cheap = ocp.cost_to_go(states)[0] <= _COST_LEFT * spent
         self.has_escaped[runs] |= ~(distance < _ESCAPED)
@@ -234,6 +236,7 @@ class Rollouts:
             self._peak_norms[runs] = np.maximum(self._peak_norms[runs], norms)
             has_arrived |= is_at_end & (norms <= _NEAR**2 * self._peak_norms[runs])
         self.has_arrived[runs] = has_arrived & ~self.has_escaped[runs]
-        lower, upper = ocp.bounds[:, :, None]
-        self.has_left_bounds[runs] |= ((states < lower) | (states > upper)).any(axis=0)
+        if np.isfinite(ocp.bounds).any():
+            lower, upper = ocp.bounds_at(states)
+            self.has_left_bounds[runs] |= ((states < lower) | (states > upper)).any(axis=0)
         return ~(self.has_escaped[runs] | self.has_arrived[runs] | is_at_end)

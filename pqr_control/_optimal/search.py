@@ -19,18 +19,20 @@ from .._simulation.speedup import CHECKED_POINTS, verified, with_traced_plant
 from .._tracing.user_function import Points, collected_domain_errors, join_points, sample_points
 from .guesses import PathRequest, add_runs_of, with_guesses
 from .mesh import OptimalPath, decision_points
+from .open_loop import OpenLoop
 from .paths import Solution, best_paths
 from .problem import OptimalControlProblem
 
 
 def traced_problem(loop: ClosedLoop, times: Array, bounds: Array | None, starts: Array) -> OptimalControlProblem:
     """The loop's optimal control problem, on the trace of its plant if that holds from these starts."""
-    [quick] = with_traced_plant([loop], [starts], times)
+    in_loop = OpenLoop(loop).loop_states(starts)
+    [quick] = with_traced_plant([loop], [in_loop], times)
     ocp = OptimalControlProblem.of(quick, times, bounds, starts)
     if ocp.period or not quick.plant.may_depend_on_time:
         return ocp
     with np.errstate(all="ignore"), collected_domain_errors():
-        simulation = Simulation.of(quick, times, Scenario(), typical_start(starts))
+        simulation = Simulation.of(quick, times, Scenario(), typical_start(in_loop))
         stops = np.concatenate([simulation.time_dependence.stops, simulation.time_dependence.changes.ends])
     return replace(ocp, stops=np.unique(stops))
 
@@ -79,7 +81,7 @@ def checked_paths(
     def on_plain_calls(plant: Plant) -> list[Solution]:
         starts = np.column_stack([request.state for request in requests])
         plain = OptimalControlProblem.of(ocp.loop.with_plant(plant), np.array([ocp.begin, ocp.end]), ocp.bounds, starts)
-        return best_paths(replace(plain, stops=ocp.stops), requests, tolerance, executor)
+        return best_paths(replace(plain, margin=ocp.margin, stops=ocp.stops), requests, tolerance, executor)
 
     # An optimal path may go where no law does, and so where the trace has not been checked.
     visited = [_points_of(ocp, each.path) for each in found if each.path is not None]
@@ -89,4 +91,5 @@ def checked_paths(
 
 def _points_of(ocp: OptimalControlProblem, path: OptimalPath) -> Points:
     times, states = decision_points(ocp, path.mesh, path.start, path.states)
-    return times[None], *ocp.loop.in_plant_coordinates(states[: ocp.loop.n], path.inputs, None)
+    x, u = ocp.system.loop_states(states)[: ocp.loop.n], ocp.system.plant_inputs(states, path.inputs)
+    return times[None], *ocp.loop.in_plant_coordinates(x, u, None)

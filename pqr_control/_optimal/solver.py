@@ -135,7 +135,9 @@ def _minimisers_of_hamiltonian(
     best = path.inputs.copy()
     least = present = hamiltonian(best[:, None])[0]
     reach = 2 * np.maximum(np.abs(best).max(axis=1), scales.inputs)
-    for row, (lower, upper) in enumerate(np.clip(ocp.limits, -reach, reach).T):
+    for row, (lower, upper) in enumerate(
+        np.clip(ocp.system.fixed_limits(path.start[:, None])[..., 0], -reach, reach).T
+    ):
         trials = np.repeat(best[:, None], 1 + _TRIAL_INPUTS, axis=1)  # The first stays as it is.
         trials[row, 1:] = np.linspace(lower, upper, _TRIAL_INPUTS)[:, None]
         values = hamiltonian(trials)

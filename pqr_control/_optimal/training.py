@@ -21,7 +21,6 @@ from .._expression import derivative
 from .._expression.function import Function
 from .._laws.law import Law
 from .._laws.refined import RefinedLaw
-from .._problem.region import Region
 from .._runtime import progress
 from .fitting import Correction
 from .guesses import add_runs_of, multistart_policy, with_guesses
@@ -30,6 +29,7 @@ from .paths import best_paths, ends_near_equilibrium, is_near_equilibrium
 from .penalty import BOUND_MARGIN, BoundPenalty
 from .problem import OptimalControlProblem
 from .rollouts import Rollouts
+from .starts import TrainingStarts
 from .training_set import TrainingSet, improvement_targets, lqr_targets, targets_of_path, targets_of_rollout
 
 # Shares of the cost. The series is left alone if it is within the first of the optimum, and the search stops when a
@@ -37,6 +37,8 @@ from .training_set import TrainingSet, improvement_targets, lqr_targets, targets
 _ALREADY_GOOD, _WORTH_A_ROUND = 0.002, 0.002
 # It also stops when the validation after each round is within this. Later rounds gain less, so they need more reason.
 _GOOD_ENOUGH = (0.004, 0.005, 0.007)
+# A tracker must do as well at every set-point, and its excess gathers at the ends of the range. So it must have less.
+_OF_A_TRACKER = 0.3
 # A run that costs this much more than the best path is in another family, or has nearly been lost.
 _LARGE_EXCESS = 0.05
 # The weight of a path from which the law did badly, and from which it was lost.
@@ -82,21 +84,21 @@ class _Validation(NamedTuple):
 
 
 class Training:
-    """The fit of a correction to `inner`, a law with no limits. Every random choice comes from `rng`."""
+    """The fit of a correction to a law that has none yet. Every random choice comes from `rng`."""
 
     def __init__(
         self,
         ocp: OptimalControlProblem,
-        inner: Law,
-        region: Region,
+        uncorrected: RefinedLaw,
+        starts: TrainingStarts,
         effort: Effort,
         rng: np.random.Generator,
         executor: Executor | None,
     ) -> None:
-        self._true_ocp, self._region = ocp, region
-        self._ocp = replace(ocp, bounds=(1 - BOUND_MARGIN) * ocp.bounds)
+        self._true_ocp, self._starts = ocp, starts
+        self._ocp = replace(ocp, margin=BOUND_MARGIN)
         self._effort, self._rng, self._executor = effort, rng, executor
-        self._uncorrected = RefinedLaw(inner, ocp.loop.design.linear.K, ocp.loop.design.degree, None)
+        self._uncorrected = uncorrected
         self._uncorrected_command = self._limited(self._uncorrected)
         self._sizes = self._state_sizes()
         self._penalty: BoundPenalty | None = None
@@ -106,13 +108,14 @@ class Training:
         self._gauss_newton: Array | None = None
         self._lqr_weight = 0.0
         self._needs_horizons = False  # whether paths are found only by way of shorter ones
+        self._strictness = 1.0 if uncorrected.set_points is None else _OF_A_TRACKER
         self.extra_guesses = 3  # until it is known how many this plant needs
 
     def run(self) -> RefinedLaw:
-        """The fitted law, which has no correction if `inner` is nearly optimal or no optimal path is found."""
+        """The fitted law, which has no correction if the given one is nearly optimal or no optimal path is found."""
         with progress.stage(0.1):
             validation = self._validate_uncorrected()
-        if validation is None or (validation.excess < _ALREADY_GOOD and not validation.lost):
+        if validation is None or self._is_already_good(validation):
             return self._uncorrected
         with progress.stage(0.15):
             further, _ = self._solve(self._uncorrected_command, self._draw(self._effort.further_paths))
@@ -122,6 +125,11 @@ class Training:
         with progress.stage(0.65):
             self._improve()
         return self._correction.law(self._weights)
+
+    @property
+    def paths(self) -> TrainingSet | None:
+        """The points of all the optimal paths that were found, if any was."""
+        return TrainingSet.joined(self._paths) if self._paths else None
 
     def _validate_uncorrected(self) -> _Validation | None:
         """The validation of the uncorrected law; None if it saves some start but the solver fails from all.
@@ -149,9 +157,12 @@ class Training:
 
         excess = _excess(_costs_of(self._roll_out(law, starts)), paths)
         validation = _Validation(_mean_of_finite(excess), int(np.isinf(excess).sum()))
-        if validation.excess < _ALREADY_GOOD and not validation.lost:  # Look harder before believing that.
+        if self._is_already_good(validation):  # Look harder before believing that.
             return self._validate(self._uncorrected)
         return validation
+
+    def _is_already_good(self, validation: _Validation) -> bool:
+        return validation.excess < self._strictness * _ALREADY_GOOD and not validation.lost
 
     def _saves_any(self, law: Function, starts: Array) -> bool:
         """Whether some run comes as near to the equilibrium as a path must. Starting near it is not enough."""
@@ -161,7 +172,7 @@ class Training:
 
     def _fit_to_paths(self) -> None:
         """Make the network and imitate the paths; again with LQR regularisation, if it loses most of their starts."""
-        width = 32 if self._ocp.size < 8 else 40
+        width = 32 if self._uncorrected.nvariables < 8 else 40
         self._correction = Correction(self._ocp, self._uncorrected, self._sizes, TrainingSet.joined(self._paths), width)
         first_weights = self._correction.network.first_weights(self._rng)
         self._imitate(first_weights)
@@ -195,7 +206,7 @@ class Training:
                 return
             validation = self._validate(self._correction.law(self._weights))
             has_stalled = number > 1 and _gain(first_costs, costs) < _WORTH_A_ROUND
-            is_cheap = validation.excess < _GOOD_ENOUGH[number - 1] or has_stalled
+            is_cheap = validation.excess < self._strictness * _GOOD_ENOUGH[number - 1] or has_stalled
             # The last few starts at the edge of a basin can take for ever, so they are chased only while that works.
             if is_cheap and (not validation.lost or (validation.lost >= lost_before and not self._lqr_weight)):
                 return
@@ -320,21 +331,21 @@ class Training:
 
     def _state_sizes(self) -> Array:
         """The region's widths; for a state that always starts at zero, its peak in the linear loop."""
-        ocp, widths = self._ocp, self._region.widths
+        ocp, widths = self._ocp, self._starts.widths
         times = np.linspace(ocp.begin, ocp.end, 41)
         if ocp.period:
             times = ocp.begin + ocp.period * np.unique(np.round((times - ocp.begin) / ocp.period))
         peaks = np.abs(ocp.linear_paths(self._draw(20), times)).max(axis=(1, 2))
-        by_cost = ocp.loop.state_scales * (widths / ocp.loop.state_scales)[ocp.loop.tested_states].max()
+        by_cost = ocp.system.state_scales * (widths / ocp.system.state_scales)[ocp.loop.tested_states].max()
         return np.where(widths > 0, np.maximum(widths, 0.1 * peaks), np.maximum(peaks, 1e-3 * by_cost))
 
     def _draw(self, count: int) -> Array:
         """Starts for the fit. One beyond the bounds is drawn back to just within them."""
-        lower, upper = 0.999 * self._ocp.bounds[:, :, None]
-        return np.clip(self._region.sample_for_fit(count, self._rng), lower, upper)
+        starts = self._starts.sample(count, self._rng)
+        return np.clip(starts, *0.999 * self._ocp.system.with_input_range(self._ocp.bounds_at(starts), starts))
 
     def _limited(self, law: Law) -> Function:
-        return self._ocp.loop.design.with_law(law).command
+        return self._ocp.system.policy(self._ocp.loop.design.with_law(law))
 
     def _roll_out(self, law: Function, starts: Array) -> Rollouts:
         return Rollouts(self._true_ocp, lambda times, states, runs: law(states), starts, self._sizes, self._penalty)

@@ -46,7 +46,7 @@ class TrainingSet(NamedTuple):
 
 def targets_of_path(ocp: OptimalControlProblem, path: OptimalPath) -> TrainingSet:
     states, inputs, durations = path.samples()
-    return TrainingSet(states, snapped_to_limits(inputs, ocp.limits), durations / path.cost)
+    return TrainingSet(states, snapped_to_limits(inputs, ocp.system.limits(states)), durations / path.cost)
 
 
 def targets_of_rollout(ocp: OptimalControlProblem, trajectory: tuple[Array, Array, Array], cost: float) -> TrainingSet:
@@ -58,10 +58,14 @@ def lqr_targets(
     ocp: OptimalControlProblem, examples: TrainingSet, sizes: Array, rng: np.random.Generator
 ) -> TrainingSet:
     """The LQR regularisation: targets u − K·δ at states x + δ, for random offsets δ from these examples."""
-    distances = np.sqrt(((examples.states / sizes[:, None])[ocp.loop.tested_states] ** 2).mean(axis=0))
+    distances = np.sqrt(
+        ((ocp.system.errors(examples.states) / sizes[:, None])[ocp.loop.tested_states] ** 2).mean(axis=0)
+    )
     offsets = _LQR_OFFSET * distances * sizes[:, None] * rng.standard_normal(examples.states.shape)
-    inputs = np.clip(examples.inputs - ocp.loop.design.linear.K @ offsets, *ocp.limits[:, :, None])
-    return TrainingSet(examples.states + offsets, inputs, examples.weights)
+    offsets[ocp.system.nmoving :] = 0
+    states = examples.states + offsets
+    inputs = np.clip(examples.inputs - ocp.system.gain @ offsets, *ocp.system.limits(states))
+    return TrainingSet(states, inputs, examples.weights)
 
 
 def improvement_targets(
@@ -76,12 +80,12 @@ def improvement_targets(
     The gradient of a run near the edge of a basin is huge, and holds only for tiny changes. So the step of a run that
     predicts more than `max_decrease` is shortened, and a run that predicts far more is left out.
     """
-    hessian = ocp.input_hessian
+    hessian, limits = ocp.input_hessian, ocp.system.limits(samples.states)
     with np.errstate(all="ignore"):
         weights = samples.durations / runs.costs[samples.runs]
         changes = -samples.gradients / (2 * hessian[:, None] * samples.durations)
         wanted = samples.inputs + changes
-        out_of_reach = wanted - np.clip(wanted, *ocp.limits[:, :, None])
+        out_of_reach = wanted - np.clip(wanted, *limits)
         savings = hessian @ (changes**2 - out_of_reach**2)
         if ocp.has_antiwindup:
             changes, savings = _changes_by_hamiltonian(ocp, samples, wanted - out_of_reach)
@@ -94,7 +98,7 @@ def improvement_targets(
     predicted_decrease = np.where(is_useful, predicted_decrease, 0)
     is_useful &= predicted_decrease < _OUTLIER_RATIO * max_decrease
     shrinkage = np.maximum(predicted_decrease / max_decrease, 1)[samples.runs] ** -0.5
-    inputs = np.clip(samples.inputs + shrinkage * changes, *ocp.limits[:, :, None])
+    inputs = np.clip(samples.inputs + shrinkage * changes, *limits)
     examples = TrainingSet(samples.states, inputs, weights / max(is_useful.sum(), 1))
     return TrainingSet(*(field[..., is_useful[samples.runs]] for field in examples)), predicted_decrease
 
@@ -112,8 +116,8 @@ def _changes_by_hamiltonian(ocp: OptimalControlProblem, samples: AdjointSamples,
 
     best = samples.inputs
     present = least = hamiltonian(best)
-    for row, limits in enumerate(ocp.limits.T):
-        for candidate in stepped[row], *limits[np.isfinite(limits)]:
+    for row, limits in enumerate(ocp.system.limits(samples.states).swapaxes(0, 1)):
+        for candidate in stepped[row], *limits[np.isfinite(limits).all(axis=1)]:
             trial = best.copy()
             trial[row] = candidate
             values = hamiltonian(trial)

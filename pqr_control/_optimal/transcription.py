@@ -58,7 +58,7 @@ class Program:
 
     def __init__(self, ocp: OptimalControlProblem, intervals: int, is_piecewise: bool) -> None:
         self._pieces = ocp.pieces if is_piecewise else None
-        size, m = ocp.size, ocp.m
+        size, m = ocp.system.nmoving, ocp.m
         count = intervals if ocp.period else 3 * intervals
         # The barrier adds the same error for each point, so the cost must weigh more where there are more.
         self._weight = max(count / 30, 1) ** 1.5
@@ -67,10 +67,12 @@ class Program:
         nswitches = self._pieces.count if self._pieces else 0
 
         unknowns = casadi.MX.sym("unknowns", size + m + nswitches, count)
-        start, mesh = casadi.MX.sym("start", size), casadi.MX.sym("mesh", intervals + 1)
+        start, mesh = casadi.MX.sym("start", ocp.size), casadi.MX.sym("mesh", intervals + 1)
         state_sizes, input_sizes, cost_size = casadi.MX.sym("xs", size), casadi.MX.sym("us", m), casadi.MX.sym("cost")
         parameters = [start, mesh, state_sizes, input_sizes, cost_size]
         states = unknowns[:size, :] * casadi.repmat(state_sizes, 1, count)
+        if ocp.size > size:  # The other rows are parameters, which stay as they start.
+            states = casadi.vertcat(states, casadi.repmat(start[size:], 1, count))
         inputs = unknowns[size : size + m, :] * casadi.repmat(input_sizes, 1, count)
 
         # The dynamics are needed at the start of each step, or at each collocation point.
@@ -94,7 +96,7 @@ class Program:
             "x": casadi.vec(unknowns),
             "p": casadi.vertcat(*parameters),
             "f": ((running_cost + cost_to_go) / cost_size + penalty) * self._weight,
-            "g": casadi.vec(defects / casadi.repmat(state_sizes, 1, count)),
+            "g": casadi.vec(defects[:size, :] / casadi.repmat(state_sizes, 1, count)),
         }
         if is_piecewise:
             self._penalty = casadi.Function("penalty", [program["x"], program["p"]], [penalty])
@@ -117,27 +119,33 @@ class Program:
 
         A piecewise program assigns the guess's cells. `stiffness` weighs the penalty.
         """
-        count = states.shape[1]
-        units = np.concatenate([scales.states, scales.inputs])
-        lower, upper = np.repeat((np.hstack([ocp.bounds, ocp.limits]) / units)[..., None], count, axis=2)
-        guess = np.clip(np.vstack([states, inputs]) / units[:, None], lower, upper)
+        system, count, size = ocp.system, states.shape[1], ocp.system.nmoving
+        units, first = np.concatenate([scales.states[:size], scales.inputs]), start[:, None]
+        bounds, limits = system.with_input_range(ocp.bounds_at(first), first), system.fixed_limits(first)
+        lower, upper = np.repeat(np.hstack([bounds[:, :size], limits]) / units[:, None], count, axis=2)
+        guess = np.clip(np.vstack([states[:size], inputs]) / units[:, None], lower, upper)
         parameters = [start, mesh, units, np.array([scales.cost])]
         if self._pieces is not None:
-            clipped = np.clip(inputs, *ocp.limits[:, :, None])
-            assigned = self._pieces.assign(*radau.decision_points(ocp, mesh, start, states), clipped)
+            points = *radau.decision_points(ocp, mesh, start, states), np.clip(inputs, *limits)
+            assigned = self._pieces.assign(*points, system.at_rest(start))
             guess = np.vstack([guess, assigned.arguments])
             lower, upper = np.vstack([lower, assigned.lower]), np.vstack([upper, assigned.upper])
             parameters += [assigned.cells.T.ravel(), assigned.sizes.ravel(), np.array([stiffness])]
 
-        found = self._run_ipopt(guess, lower, upper, np.concatenate(parameters), units)
+        found = self._run_ipopt(
+            guess, lower, upper, np.concatenate(parameters), np.append(scales.states, scales.inputs)
+        )
         if found is None:
             return None
-        states, inputs = np.split((found["x"].full().reshape(count, -1)[:, : len(units)] * units).T, [ocp.size])
+        states, inputs = np.split((found["x"].full().reshape(count, -1)[:, : len(units)] * units).T, [size])
+        states = np.vstack([states, np.repeat(first[size:], count, axis=1)])
         cost = float(found["f"]) * scales.cost / self._weight
         running_cost = cost - ocp.cost_to_go(states[:, -1].copy())[0]
-        path = OptimalPath(mesh, start, states, inputs, running_cost, cost, ocp.pieces is not None)
+        path = OptimalPath(
+            mesh, start, states, inputs, running_cost, cost, system.at_rest(states[:, -1]), ocp.pieces is not None
+        )
         penalty = float(self._penalty(found["x"], np.concatenate(parameters))) if self._pieces else 0.0
-        multipliers = found["lam_g"].full().reshape(count, -1).T
+        multipliers = np.pad(found["lam_g"].full().reshape(count, -1).T, [(0, ocp.size - size), (0, 0)])
         # The multipliers of the defects are the costates, but for the scaling and the quadrature's weights.
         costates = -multipliers / scales.states[:, None] * scales.cost / self._weight
         return ProgramResult(path, penalty * scales.cost, _sensitivities(ocp, mesh, costates))

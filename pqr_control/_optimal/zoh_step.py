@@ -14,7 +14,7 @@ from .._algebra.arrays import Array
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
-from .._simulation.closed_loop import ClosedLoop
+from .open_loop import OpenLoop
 
 # A step of the classical method is at most this share of the plant's fastest time constant.
 _SUBSTEP = 0.4
@@ -31,25 +31,26 @@ _Rate = Callable[[Expression, Expression], Expression]
 _Step = Callable[[_Rate, Expression, Expression, float], Expression]
 
 
-def zoh_step(loop: ClosedLoop, begin: float, starts: Array) -> Function:
+def zoh_step(system: OpenLoop, begin: float, starts: Array) -> Function:
     """A function from (t, state, u) to the change of the state over one period, and then the cost of that period.
 
     The plant's modes are those at the time `begin`. On a stiff plant, the accuracy is checked at the `starts`.
     """
+    loop = system.loop
     A = loop.jacobians(begin, np.zeros(loop.size), np.zeros(len(loop.ueq)), np.minimum(loop.state_scales, 1)).in_state
     fastest = np.abs(np.linalg.eigvals(A)).max()
     substeps = max(int(np.ceil(fastest * loop.period / _SUBSTEP)), _FEWEST_SUBSTEPS)
     if substeps <= _MOST_SUBSTEPS:
-        return _in_steps(loop, _runge_kutta_step, np.full(substeps, loop.period / substeps))
+        return _in_steps(system, _runge_kutta_step, np.full(substeps, loop.period / substeps))
 
-    method = partial(_exponential_step, np.pad(A, [(0, 1), (0, 1)]), np.append(loop.state_scales, 1))
+    method = partial(_exponential_step, np.pad(A, (0, system.size + 1 - len(A))), np.append(system.state_scales, 1))
     starts = starts[:, :_CHECKED_STARTS]
-    point = np.array([[begin]]), starts, loop.law(starts)
+    point = np.array([[begin]]), starts, system.policy(loop.design)(starts)
     substeps = _FEWEST_SUBSTEPS
     while substeps <= _MOST_SUBSTEPS:
         lengths = _graded_lengths(loop.period, substeps, fastest)
-        step, finer = _in_steps(loop, method, lengths), _in_steps(loop, method, np.repeat(lengths / 2, 2))
-        if _agree(step(*point), finer(*point), loop.state_scales):
+        step, finer = _in_steps(system, method, lengths), _in_steps(system, method, np.repeat(lengths / 2, 2))
+        if _agree(step(*point), finer(*point), system.state_scales):
             return step
         substeps *= 2
     raise ValueError(
@@ -58,18 +59,17 @@ def zoh_step(loop: ClosedLoop, begin: float, starts: Array) -> Function:
     )
 
 
-def _in_steps(loop: ClosedLoop, method: _Step, lengths: Array) -> Function:
+def _in_steps(system: OpenLoop, method: _Step, lengths: Array) -> Function:
     def formula(t: Expression, state: Expression, u: Expression) -> Expression:
         def rate(now: Expression, change: Expression) -> Expression:
-            moved = state + change[:-1]
-            return graph.concatenate([loop.express_rate(now, moved, u, state), loop.problem.cost.express(moved, u)])
+            return system.express_motion(now, state, u, state + change[:-1])
 
-        change = graph.constant(np.zeros(loop.size + 1))
+        change = graph.constant(np.zeros(system.size + 1))
         for elapsed, length in zip(np.cumsum(lengths) - lengths, lengths.tolist()):
             change = method(rate, t + elapsed, change, length)
         return change
 
-    return Function.of(formula, 1, loop.size, len(loop.ueq))
+    return Function.of(formula, 1, system.size, system.m)
 
 
 def _runge_kutta_step(rate: _Rate, t: Expression, y: Expression, h: float) -> Expression:

@@ -22,7 +22,7 @@ class Trait(Enum):
     FITTED_LAW = "`refine`"
     GUARDED = "`guard`"
     ESTIMATES_STATE = "`output_feedback`"
-    HAS_SET_POINT = "`track`"
+    MOVING_SET_POINT = "`exosystem=`"
 
 
 class Refusal(NamedTuple):
@@ -90,7 +90,9 @@ REFUSALS = (
         "It is for feedback of the whole state, so pass the controller that went into that. `basin` takes either.",
     ),
     Refusal(
-        ("refine",), (Trait.HAS_SET_POINT,), "Its law is fitted about one equilibrium at a time: pass `ctrl.at(r)`."
+        ("refine",),
+        (Trait.MOVING_SET_POINT,),
+        "Its best paths end at an equilibrium. Track with no exosystem, or pass `ctrl.at(r)`.",
     ),
     Refusal(
         ("guard",),
@@ -99,7 +101,13 @@ REFUSALS = (
     ),
     Refusal(
         ("track",),
-        (Trait.FITTED_LAW, Trait.REDUCED),
+        (Trait.FITTED_LAW,),
+        "That law was fitted about one equilibrium. Track first and refine after: "
+        "`refine(track(ctrl, outputs), timepts, box=…, setpoints=(low, high))`, with the `ctrl` that was refined.",
+    ),
+    Refusal(
+        ("track",),
+        (Trait.REDUCED,),
         "It solves the series again, in all of the states. Track with the whole series that `pqr` gives.",
     ),
     Refusal(

@@ -122,6 +122,11 @@ class ClosedLoop:
         return None if limits is None else limits - offset
 
     @property
+    def solved_reference(self) -> Array:
+        """A tracker's present set-point, as from `Block.solve_reference`."""
+        return self._nominal_inputs[self.nmeasured :]
+
+    @property
     def reference_input(self) -> Array:
         """The input that keeps the plant on a tracker's present reference, within the limits. Otherwise it is zero."""
         if self.set_point is None:
@@ -310,12 +315,29 @@ class ClosedLoop:
             )
         return np.concatenate([rate, controller_rate])
 
-    def express_command(self, state: Expression) -> Expression:
-        """`law` as a formula in real numbers, with no tests for NaN."""
-        return self._wiring.express_command(state, self._exact_signals(state))
+    def express_command(
+        self, state: Expression, aim: Expression | None = None, chosen_rate: Expression | None = None
+    ) -> Expression:
+        """`law` as a formula in real numbers, with no tests for NaN.
+
+        `aim` is a change of a tracker's solved set-point, without the status. `chosen_rate` is as in `Signals`.
+        """
+        return self._wiring.express_command(state, self._exact_signals(state, aim, chosen_rate))
+
+    def express_controller_rate(
+        self, state: Expression, u: Expression, aim: Expression | None = None, chosen_rate: Expression | None = None
+    ) -> Expression:
+        """The rows of `rate` after the plant's, as such a formula."""
+        return self._wiring.express_controller_rate(state, self._exact_signals(state, aim, chosen_rate), u)
 
     def express_rate(
-        self, t: Expression, state: Expression, u: Expression, at_sample: Expression | None = None
+        self,
+        t: Expression,
+        state: Expression,
+        u: Expression,
+        at_sample: Expression | None = None,
+        aim: Expression | None = None,
+        chosen_rate: Expression | None = None,
     ) -> Expression:
         """`rate` as such a formula. Under a hold, the controller's states move as the state `at_sample` decided."""
         x, plant = state[: self.n], self.plant
@@ -324,7 +346,7 @@ class ClosedLoop:
         if self.dt:
             rate = rate - plant.xeq
         sampled = state if at_sample is None else at_sample
-        return graph.concatenate([rate, self._wiring.express_controller_rate(sampled, self._exact_signals(sampled), u)])
+        return graph.concatenate([rate, self.express_controller_rate(sampled, u, aim, chosen_rate)])
 
     def in_plant_coordinates(self, x: Array, u: Array, disturbance: Array | None) -> tuple[Array, Array]:
         """The plant's state, and all of its inputs."""
@@ -423,8 +445,11 @@ class ClosedLoop:
         errors = np.concatenate([state[: self.n] - reference[: self.n], state[self.n :]])
         return self.wrapped(errors)[self.costed], u - reference[self.n :]
 
-    def _exact_signals(self, state: Expression) -> Signals:
-        return self._wiring.express_signals(state, graph.constant(self._nominal_inputs))._replace(may_be_nan=False)
+    def _exact_signals(self, state: Expression, aim: Expression | None, chosen_rate: Expression | None) -> Signals:
+        inputs = graph.constant(self._nominal_inputs)
+        if aim is not None:
+            inputs = inputs + graph.concatenate([np.zeros(inputs.size - aim.size), aim])
+        return self._wiring.express_signals(state, inputs)._replace(chosen_rate=chosen_rate, may_be_nan=False)
 
     def _plant_differences(self, t: float, x: Array, inputs: Array, sizes: Array) -> Array:
         # A start that is within the rounding of the operating point says nothing of the plant's scale.

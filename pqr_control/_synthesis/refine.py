@@ -3,6 +3,7 @@
 from concurrent.futures import Executor
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import control
@@ -11,27 +12,37 @@ from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
 from .._blocks.design import Design
-from .._controllers.controller import Controller, RefinedController, derived, design_of, loop_of
+from .._blocks.one_set_point import design_at
+from .._blocks.safety_filter import SafetyFilter
+from .._controllers.controller import Controller, RefinedController, derived, design_of, state_labels_for
+from .._display.refinement import limits_of
 from .._laws.guarded import GuardedLaw
 from .._laws.refined import RefinedLaw
-from .._optimal.evaluation import evaluate, series_within
+from .._optimal.braking import with_safety_filter
+from .._optimal.evaluation import Check, evaluate
+from .._optimal.open_loop import OpenLoop
 from .._optimal.paths import require_casadi
 from .._optimal.problem import OptimalControlProblem
 from .._optimal.search import traced_problem
+from .._optimal.starts import TrainingStarts
 from .._optimal.training import FULL_EFFORT, LIGHT_EFFORT, Effort, Training
 from .._problem import arguments
-from .._problem.plant_choice import for_plant
+from .._problem.formula import Formula
+from .._problem.plant_choice import for_plant, plant_of
 from .._problem.refusals import refuse
 from .._problem.region import Box, Cloud, Ellipsoid, Region
 from .._runtime import progress
-from .._runtime.notices import warn
+from .._runtime.notices import silenced, warn
 from .._runtime.threads import own_threads
 from .._simulation import initial_states
 from .._simulation.bounds import as_bounds
 from .._simulation.closed_loop import ClosedLoop
 from .._simulation.scenario import Scenario
+from .._simulation.set_point import SetPoint
 from .._simulation.timeline import time_points
 from .._tracing.user_function import collected_domain_errors
+from .embedded import plant_formula
+from .set_point_range import SetPointRange, check_within_bounds
 
 # Beyond these a refinement takes hours, and gains little on the series.
 _MOST_STATES, _MOST_STEPS = 40, 5000
@@ -46,6 +57,7 @@ def refine(
     box: ArrayLike | None = None,
     radius: ArrayLike | None = None,
     x0: ArrayLike | None = None,
+    setpoints: Any = None,
     bounds: Any = None,
     plant: Any = None,
     params: Any = None,
@@ -60,7 +72,8 @@ def refine(
     Parameters
     ----------
     ctrl : Controller
-        It gives the cost, the limits and the series. Apply `limit` first, so that the fit knows of the limits.
+        It gives the cost, the limits and the series. Apply `limit` first, so that the fit knows of the range
+        and the rate. It may be a tracker.
     timepts : float or array_like
         A final time that is long enough for a good run to settle, or a list of times that ends with it.
     box : float or array_like, optional
@@ -69,8 +82,12 @@ def refine(
         Or the region as an ellipsoid.
     x0 : array_like, optional
         Or your own starts (n, k). The region is then their neighbourhoods, to 5% of their extent in each state.
+    setpoints : (low, high), optional
+        For a tracker: the range of set-points, as a number or an entry for each output. The region is then about the
+        equilibrium of each, and `x0` holds starts for the middle one.
     bounds, plant, params
-        As for `closed_loop_response`. The fit aims to keep within the bounds, and a run that leaves them is lost.
+        As for `closed_loop_response`. With bounds, the law is fitted to keep them, and gets a safety filter that brakes
+        in time wherever it would not.
     seed : int or numpy.random.Generator, optional
         The seed of the starts and of the fit.
     executor : concurrent.futures.Executor, optional
@@ -86,7 +103,8 @@ def refine(
     Raises
     ------
     ValueError
-        If no start in the region can be brought to the equilibrium, or the plant has more than 40 states.
+        If no start in the region can be brought to the equilibrium, a set-point of the range cannot be held, or the
+        plant has more than 40 states.
 
     See Also
     --------
@@ -111,28 +129,111 @@ def refine(
     refuse("refine", design.traits)
     _check_size(design)
     require_casadi()
-    # The law is fitted to the problem that it was designed for, and then tested inside all of its wrappers.
-    whole = loop_of(ctrl, Scenario(plant, params))
-    loop = ClosedLoop(design.as_designed(), Scenario(whole.plant), ctrl.state_labels)
-    times = time_points(timepts, float(loop.dt))
-    _check_horizon(times[-1] - times[0], loop.period)
-    region, state_bounds = _region(loop, box, radius, x0), as_bounds(bounds, loop)
+    design, set_points = design.idealised(), SetPointRange.from_argument(setpoints, design)
     # The test has a stream of its own, so that its starts are the same whatever the fit does.
     for_fit, for_test = np.random.default_rng(arguments.random_generator(seed).integers(2**63)).spawn(2)
-    test_starts = _starts_within(region, state_bounds, FULL_EFFORT.test_starts, for_test)
+    scenario, times = Scenario(plant, params), time_points(timepts, float(design.problem.model.dt or 0))
+    drawn = np.zeros((0, 1)) if set_points is None else set_points.for_fit(for_fit)
+    if set_points is not None:
+        set_points.check_followed(design, drawn)
+        middle = SetPoint.of(design.sampled(None), set_points.middle, times, float(design.problem.model.dt or 0))
+        scenario = replace(scenario, set_point=middle)
 
-    ocp = traced_problem(loop, times, state_bounds, region.sample_for_fit(200, for_fit))
+    # The law is fitted to the problem that it was designed for, and then tested inside all of its wrappers.
+    loop = _loop_of(design.as_designed(), ctrl, scenario)
+    _check_horizon(times[-1] - times[0], loop.period)
+    region, state_bounds, system = _region(loop, box, radius, x0), as_bounds(bounds, loop), OpenLoop(loop)
+    starts = TrainingStarts(system, region, system.parameters_for(drawn))
+    if set_points is not None and state_bounds is not None:
+        check_within_bounds(loop, state_bounds, system.equilibria(starts.parameters), drawn)
+    ocp = traced_problem(loop, times, state_bounds, starts.sample(200, for_fit))
     effort = FULL_EFFORT if ocp.loop.plant.is_vectorized else LIGHT_EFFORT
+    checks = _checks(ctrl, design, ocp, scenario, starts, set_points, effort.test_starts, for_test)
+
     with progress.bar("refine"):
         with progress.stage(0.85):
-            fitted, extra_guesses = _train(design, ocp, region, effort, for_fit, executor)
+            fitted, extra_guesses = _fit(design, ocp, starts, effort, for_fit, executor)
         with progress.stage(0.15):
-            starts = test_starts[:, : effort.test_starts]
-            law = evaluate(ocp, whole, fitted, starts, state_bounds, extra_guesses, executor)
+            kept, test_results = evaluate(checks, design, fitted, extra_guesses, executor)
+    return cast(RefinedController, derived(ctrl, _with_memory(kept, test_results, ocp, region, plant, params)))
 
-    problem = design.problem if plant is None and not params else for_plant(design.problem, loop.plant)
-    refined = design.with_problem(replace(problem, region=region, bounds=state_bounds))
-    return cast(RefinedController, derived(ctrl, refined.with_law(replace(law, tested_on=loop.plant.title))))
+
+def _loop_of(design: Design, ctrl: Controller, scenario: Scenario) -> ClosedLoop:
+    return ClosedLoop(design, scenario, state_labels_for(design, ctrl))
+
+
+def _checks(
+    ctrl: Controller,
+    design: Design,
+    ocp: OptimalControlProblem,
+    scenario: Scenario,
+    starts: TrainingStarts,
+    set_points: SetPointRange | None,
+    count: int,
+    rng: np.random.Generator,
+) -> list[Check]:
+    """The checks of the result, with `count` starts in all. Each set-point has its own problem, as `at` gives it."""
+    if set_points is None:
+        tried = _starts_within(starts.region, ocp.bounds, count, rng)
+        whole = _loop_of(design, ctrl, replace(scenario, plant=ocp.loop.plant))
+        return [Check(ocp, whole, tried, np.zeros(0), lambda each: each)]
+    checks, tested, scenario = [], set_points.for_test(rng), replace(scenario, set_point=None)
+    for r, equilibrium in zip(tested.T, ocp.system.equilibria(ocp.system.parameters_for(tested)).T):
+        set_point, deviation = np.split(design.block.solve_reference(r)[1:], [len(r)])
+        here = partial(design_at, set_point=set_point, deviation=deviation)
+        whole, loop = (_loop_of(here(each), ctrl, scenario) for each in (design, design.as_designed()))
+        bounds = ocp.bounds - equilibrium
+        tried = _starts_within(starts.region, bounds, max(count // tested.shape[1], 1), rng)
+        checks.append(Check(traced_problem(loop, np.array([ocp.begin, ocp.end]), bounds, tried), whole, tried, r, here))
+    return checks
+
+
+def _fit(
+    design: Design,
+    ocp: OptimalControlProblem,
+    starts: TrainingStarts,
+    effort: Effort,
+    rng: np.random.Generator,
+    executor: Executor | None,
+) -> tuple[Design, int]:
+    """The design with a fitted law and any safety filter, and the number of multistart guesses that its plant needs."""
+    inner = GuardedLaw(design.series, design.problem, design.linear, design.degree, max_gain=1.0)
+    uncorrected = RefinedLaw(inner, design.linear.K, design.degree, None)
+    if count := design.block.nreferences:
+        drawn = (starts.parameters + ocp.loop.solved_reference[1:, None])[:count]
+        uncorrected = replace(uncorrected, set_points=np.array([drawn.min(axis=1), drawn.max(axis=1)]))
+    # With threads of our own, the rounding does not depend on their number. The user's plant keeps BLAS's.
+    threads = own_threads() if ocp.loop.plant.is_vectorized else nullcontext()
+    with threads, np.errstate(all="ignore"), collected_domain_errors():
+        training = Training(ocp, uncorrected, starts, effort, rng, executor)
+        fitted = design.without(SafetyFilter).with_law(training.run())
+        if np.isfinite(ocp.bounds[:, : ocp.loop.n]).any() and (paths := training.paths) is not None:
+            fitted = with_safety_filter(fitted, _plant_to_carry(ocp.loop), ocp, paths, starts.parameters)
+    return fitted, training.extra_guesses
+
+
+def _plant_to_carry(loop: ClosedLoop) -> Formula:
+    """The plant's formula; or if it has none, that of the model, so that the result can still be saved and exported."""
+    design = loop.design if loop.set_point is None else loop.set_point.regulator
+    with silenced():
+        formula = plant_formula(design, loop.plant.untraced())
+    model = design.problem.model
+    return formula if formula.obstacle is None else plant_formula(design, plant_of(model, model.xeq, model.ueq))
+
+
+def _with_memory(
+    design: Design, test_results: dict[str, Array], ocp: OptimalControlProblem, region: Region, plant: Any, params: Any
+) -> Design:
+    """The design as it is handed over: with its test results, and their plant, region and bounds."""
+    loop, problem, bounds = ocp.loop, design.problem, None
+    if plant is not None or params:
+        problem = for_plant(problem, loop.plant)
+    if np.isfinite(ocp.bounds).any():  # They are kept as deviations from the design's own operating point.
+        bounds = ocp.bounds[:, : problem.size] + (loop.problem.operating_state - problem.operating_state)
+    is_idealised = ocp.system.chooses_rate and not (loop.period or problem.weighs_rate)
+    test_results |= limits_of(design.in_deviations().block) | {"is_idealised": np.array([float(is_idealised)])}
+    law = replace(cast(RefinedLaw, design.law), test_results=test_results, tested_on=loop.plant.title)
+    return design.with_problem(replace(problem, region=region, bounds=bounds)).with_law(law).idealised(False)
 
 
 def _check_size(design: Design) -> None:
@@ -156,45 +257,28 @@ def _check_horizon(horizon: float, period: float) -> None:
         )
 
 
-def _train(
-    design: Design,
-    ocp: OptimalControlProblem,
-    region: Region,
-    effort: Effort,
-    rng: np.random.Generator,
-    executor: Executor | None,
-) -> tuple[RefinedLaw, int]:
-    """The guarded series with a fitted correction, and the number of multistart guesses that this plant needs."""
-    inner = GuardedLaw(series_within(design), design.problem, design.linear, design.degree, max_gain=1.0)
-    # With threads of our own, the rounding does not depend on their number. The user's plant keeps BLAS's.
-    threads = own_threads() if ocp.loop.plant.is_vectorized else nullcontext()
-    with threads, np.errstate(all="ignore"), collected_domain_errors():
-        training = Training(ocp, inner, region, effort, rng, executor)
-        return training.run(), training.extra_guesses
-
-
 def _region(loop: ClosedLoop, box: Any, radius: Any, x0: Any) -> Region:
     if loop.problem.region is not None and box is None and radius is None and x0 is None:
         return loop.problem.region
     if sum(given is not None for given in (box, radius, x0)) != 1:
         raise control.ControlArgument("give the region of starts as exactly one of box, radius and x0")
     region: Region
+    size = loop.problem.size
     if box is not None:
-        region = Box.from_argument(box, loop.n, loop.size - loop.n)
+        region = Box.from_argument(box, loop.n, size - loop.n)
     elif radius is not None:
-        region = Ellipsoid.from_argument(radius, loop.n, loop.size - loop.n)
+        region = Ellipsoid.from_argument(radius, loop.n, size - loop.n)
     else:
-        region = Cloud(initial_states.deviations(loop, x0, "x0").reshape(loop.size, -1))
-    if not region.widths[loop.tested_states].any():
+        region = Cloud(loop.wrapped(initial_states.deviations(loop, x0, "x0")).reshape(loop.size, -1)[:size])
+    if not region.widths[loop.problem.augmented_states].any():
         raise ValueError("the region must reach away from the operating point, in some state that the design sees")
     return region
 
 
-def _starts_within(region: Region, bounds: Array | None, count: int, rng: np.random.Generator) -> Array:
+def _starts_within(region: Region, bounds: Array, count: int, rng: np.random.Generator) -> Array:
     """Random starts in the region and within the bounds. One outside them would be lost before it began."""
-    if bounds is None:
-        return region.sample(count, rng)
-    starts = region.sample(_TRIES_FOR_STARTS * count, rng)
+    starts = region.sample(_TRIES_FOR_STARTS * count if np.isfinite(bounds).any() else count, rng)
+    starts = np.pad(starts, [(0, bounds.shape[1] - len(starts)), (0, 0)])
     starts = starts[:, ((starts >= bounds[0, :, None]) & (starts <= bounds[1, :, None])).all(axis=0)]
     if starts.shape[1] < count:
         raise ValueError("nearly all of the region is outside bounds; make the region smaller, or the bounds wider")

@@ -29,17 +29,19 @@ def design(dt=0, **options):
 @pytest.mark.parametrize("turns", [1, -3])
 def test_whole_turns_change_nothing(options, turns):
     ctrl, shift = design(**options), np.array([turns * TURN, 0])
-    near, far = (pc.closed_loop_response(ctrl, 3, XEQ + [0.05, 0] + each) for each in (0, shift))
+    near, far = (pc.closed_loop_response(ctrl, 3, np.add(XEQ, [0.05, 0]) + each) for each in (0, shift))
     assert far.outcome == "converged"
     assert far.cost == pytest.approx(near.cost, 1e-8) and far.settling_time == pytest.approx(near.settling_time, 1e-4)
     assert_close(far.states[:2] - shift[:, None], near.states[:2], 1e-7)
     assert_close(far.peak_states[:2] - shift, near.peak_states[:2], 1e-5)
-    assert pc.hjb_residual(ctrl, XEQ + [0.3, 0] + shift) == pytest.approx(pc.hjb_residual(ctrl, XEQ + [0.3, 0]), 1e-3)
+    assert pc.hjb_residual(ctrl, np.add(XEQ, [0.3, 0]) + shift) == pytest.approx(
+        pc.hjb_residual(ctrl, np.add(XEQ, [0.3, 0])), 1e-3
+    )
 
 
 def test_a_run_that_ends_a_turn_away_has_converged():
     ctrl = pc.limit(pc.guard(design()), -0.01, 0.01)
-    starts = (XEQ + [[2.5, 400], [-2.5, -400], [TURN, 0]]).T
+    starts = (np.add(XEQ, [[2.5, 400], [-2.5, -400], [TURN, 0]])).T
     for start, turns in zip(starts.T, (1, -1, 1)):
         response = pc.closed_loop_response(ctrl, 3, start)
         assert response.outcome == "converged" and response.states[0, -1] == pytest.approx(XEQ[0] + turns * TURN)
@@ -47,7 +49,7 @@ def test_a_run_that_ends_a_turn_away_has_converged():
 
 
 def test_the_cost_is_that_of_the_short_way():
-    response = pc.closed_loop_response(pc.guard(design()), np.linspace(0, 2, 20_001), XEQ + [2.5, 400])
+    response = pc.closed_loop_response(pc.guard(design()), np.linspace(0, 2, 20_001), np.add(XEQ, [2.5, 400]))
     errors = np.array([np.angle(np.exp(1j * (response.states[0] - XEQ[0]))), response.states[1]])
     running = np.diag(Q) @ errors**2 + R * (response.inputs[0] - WEIGHT) ** 2
     assert response.cost == pytest.approx(np.mean((running[1:] + running[:-1]) / 2) * 2, rel=1e-3)
@@ -64,10 +66,14 @@ def test_files_c_casadi_and_the_terminal_cost(tmp_path):
 
 
 def test_a_level_set_repeats_and_a_proof_is_of_one_turn():
-    ctrl, near = design(), XEQ + [0.05, 0]
+    ctrl, near = design(), np.add(XEQ, [0.05, 0])
     sampled, proved = pc.level_set(ctrl, [1, 100]), pc.certify(ctrl)
-    assert sampled.contains(near) and sampled.contains(near + [TURN, 0]) and not sampled.contains(near + [3, 0])
-    assert proved.contains(near) and not proved.contains(near + [TURN, 0])
+    assert (
+        sampled.contains(near)
+        and sampled.contains(np.add(near, [TURN, 0]))
+        and not sampled.contains(np.add(near, [3, 0]))
+    )
+    assert proved.contains(near) and not proved.contains(np.add(near, [TURN, 0]))
 
 
 def test_a_plant_that_is_not_periodic_is_refused():
@@ -75,7 +81,7 @@ def test_a_plant_that_is_not_periodic_is_refused():
         return ct.nlsys(lambda t, x, u, params: [x[1], torque(x[0]) + u[0]], states=["tilt", "spin"], inputs=1)
 
     for torque in lambda a: np.sin(a) - 1e-4 * a, lambda a: np.sin(a / 2), lambda a: np.sin(a) - 50 * max(a - 4, 0):
-        with pytest.raises(ValueError, match="angles has tilt, but .* is not periodic in it"):
+        with pytest.raises(ValueError, match=r"angles has tilt, but .* is not periodic in it"):
             pc.pqr(plant(torque), 1, 1, angles="tilt")
     with pytest.raises(ValueError, match="repeats after 360, so write that state in radians"):
         pc.pqr(plant(lambda a: np.sin(np.pi / 180 * a)), 1, 1, angles=[0])

@@ -166,11 +166,11 @@ def test_bad_input():
         lambda: ctrl([0, 0, 0]),
     )
     for use in uses:
-        with pytest.raises(ValueError, match="limits the rate .* this loop is continuous. Pass sample_time="):
+        with pytest.raises(ValueError, match=r"limits the rate .* this loop is continuous. Pass sample_time="):
             use()
     assert pc.limit(ctrl, -1, 1).nstates == 0
     for rate in 0, -1:
-        with pytest.raises(ValueError, match="rate is the most .* must be positive"):
+        with pytest.raises(ValueError, match=r"rate is the most .* must be positive"):
             pc.limit(ctrl, -1, 1, rate=rate)
     with pytest.raises(ValueError, match="rate_weight must be positive definite"):
         pc.pqr(plant(), Q, R, rate_weight=0)

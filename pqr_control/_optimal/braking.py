@@ -1,0 +1,64 @@
+"""The settings of a safety filter: which inputs brake each state, and on what scale of time."""
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._blocks.design import Design
+from .._blocks.safety_filter import SafetyFilter
+from .._problem.formula import Formula
+from .._problem.scales import short_time, signal_scales
+from .problem import OptimalControlProblem
+from .training_set import TrainingSet
+
+# The filter's bounds are drawn in by this share of their distance, for the error of its predictions.
+_MARGIN = 0.004
+# An effect below this share of the strongest at the same relative degree is none.
+_NEGLIGIBLE = 1e-6
+# An input with no limit brakes with this many times the most that a best path uses.
+_AUTHORITY = 3.0
+# A prediction's step is at most these shares: of the least time in which a state can reach its bound, and of the time
+# in which the plant's quickest oscillation turns by a radian, or its quickest growth reaches e.
+_OF_CROSSING, _OF_MODE = 0.2, 0.5
+
+
+def with_safety_filter(
+    design: Design, plant: Formula, ocp: OptimalControlProblem, paths: TrainingSet, parameters: Array
+) -> Design:
+    """The design behind a filter for the problem's bounds. `parameters` are those of any set-points that it serves."""
+    system, loop, n = ocp.system, ocp.loop, ocp.loop.n
+    equilibrium, bounds = loop.problem.operating_point, ocp.bounds[:, :n]
+    at_set_points = system.equilibria(parameters)[:n]
+    room = np.abs(bounds[..., None] - at_set_points).min(axis=2)
+    margins = np.where(np.isfinite(bounds), np.minimum(_MARGIN * np.abs(bounds), room / 2), 0)
+
+    scales = signal_scales(loop.problem, loop.linear)
+    jacobian = np.nan_to_num(plant.jacobian(equilibrium), posinf=0, neginf=0) * scales / scales[:n, None]
+    A, B = jacobian[:, :n] - np.eye(n) * bool(loop.dt), jacobian[:, n:]
+    inputs = system.plant_inputs(paths.states, paths.inputs)
+    reach = _AUTHORITY * np.abs(inputs).max(axis=1)
+
+    points = np.vstack([system.loop_states(paths.states)[:n], inputs]) + equilibrium[:, None]
+    speeds, poles = np.nanmax(np.abs(plant(points)), axis=1), np.linalg.eigvals(A)
+    distances = np.where(np.isfinite(bounds), np.abs(bounds), 0).max(axis=0)
+    crossing_rate = np.divide(speeds, distances, out=np.zeros(n), where=distances > 0).max()
+    mode_rate = max(np.abs(poles.imag).max(), poles.real.max())
+    longest_step = 1 / max(crossing_rate / _OF_CROSSING, mode_rate / _OF_MODE, 1 / (ocp.end - ocp.begin))
+    return design.wrapped(
+        SafetyFilter,
+        plant,
+        equilibrium[:n] + bounds + margins * [[1], [-1]],
+        _quickest_effects(A, B),
+        equilibrium[n:] + reach * [[-1], [1]],
+        float(longest_step),
+        float(min(short_time(loop.problem, loop.linear), longest_step)),
+    )
+
+
+def _quickest_effects(A: Array, B: Array) -> Array:
+    """For each state, the signs of its first Markov parameters that are not zero."""
+    effects, markov = np.zeros(B.shape), B
+    for _ in range(len(A)):
+        is_felt = np.abs(markov) > _NEGLIGIBLE * np.abs(markov).max()
+        effects = np.where(effects.any(axis=1, keepdims=True), effects, np.sign(markov) * is_felt)
+        markov = A @ (markov * is_felt)
+    return effects

@@ -1,0 +1,81 @@
+"""The argument `setpoints` of `refine`: a box of set-points, every one of which the tracker must be able to hold."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, Self
+
+import control
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._blocks.design import Design
+from .._laws.refined import RefinedLaw
+from .._problem import arguments
+from .._simulation.closed_loop import ClosedLoop
+
+_DRAWN = 300
+_MOST_CORNERS, _MOST_TESTED = 64, 5
+
+
+@dataclass(frozen=True)
+class SetPointRange:
+    low: Array
+    high: Array
+
+    @classmethod
+    def from_argument(cls, setpoints: Any, design: Design) -> Self | None:
+        """The range that was given, or that a refined tracker remembers. None if the design is no tracker."""
+        tracking, law = design.law.tracking, design.law
+        if tracking is None:
+            if setpoints is not None:
+                raise ValueError("setpoints is for a controller from track(): call refine(track(ctrl, outputs), …)")
+            return None
+        if setpoints is None and isinstance(law, RefinedLaw) and law.set_points is not None:
+            return cls(*(law.set_points + tracking.r0))
+        if setpoints is None:
+            raise control.ControlArgument(
+                "ctrl is from track(), so refine needs the range of its set-points, as setpoints=(low, high). For one "
+                "set-point alone, pass ctrl.at(r)."
+            )
+        if not isinstance(setpoints, Sequence | np.ndarray) or len(setpoints) != 2:
+            raise control.ControlArgument(f"setpoints must be a pair (low, high), not {setpoints!r}")
+        low, high = (arguments.real_vector(end, "each end of setpoints", tracking.nreferences) for end in setpoints)
+        if (low > high).any():
+            raise ValueError(f"setpoints is (low, high), with an entry for each output, but {low} is above {high}")
+        return cls(low, high)
+
+    @property
+    def middle(self) -> Array:
+        return (self.low + self.high) / 2
+
+    def for_fit(self, rng: np.random.Generator) -> Array:
+        """Set-points as columns: the corners, and random ones that crowd the ends, where a fit is otherwise worst."""
+        shares = np.vstack([self._corners, rng.beta(0.7, 0.7, (_DRAWN, len(self.low)))])
+        return (self.low + shares * (self.high - self.low)).T
+
+    def for_test(self, rng: np.random.Generator) -> Array:
+        """Set-points as columns: the two ends, the middle, and some other corners or points between."""
+        others = rng.permutation(self._corners[1:-1]) if len(self.low) > 1 else np.array([[0.25], [0.75]])
+        shares = np.vstack([np.outer([0, 0.5, 1], np.ones(len(self.low))), others])[:_MOST_TESTED]
+        return np.unique((self.low + shares * (self.high - self.low)).T, axis=1)
+
+    def check_followed(self, design: Design, set_points: Array) -> None:
+        if refusal := design.sampled(None).block.refusal(set_points):
+            raise ValueError(f"setpoints has a range that ctrl cannot hold: {refusal}")
+
+    @property
+    def _corners(self) -> Array:
+        corners = np.array(list(product([0.0, 1.0], repeat=len(self.low))))
+        return corners[np.linspace(0, len(corners) - 1, min(len(corners), _MOST_CORNERS)).round().astype(int)]
+
+
+def check_within_bounds(loop: ClosedLoop, bounds: Array, equilibria: Array, set_points: Array) -> None:
+    """Refuse a set-point whose equilibrium, a column of deviations in the loop, is outside the bounds."""
+    states, places = np.nonzero((equilibria < bounds[0, :, None]) | (equilibria > bounds[1, :, None]))
+    if len(states):
+        state, place = states[0], places[0]
+        raise ValueError(
+            f"setpoints has a range that cannot be held within bounds: at r = {set_points[:, place]}, "
+            f"{loop.state_labels[state]} comes to rest at {equilibria[state, place] + loop.xeq[state]:g}"
+        )
