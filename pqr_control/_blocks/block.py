@@ -16,6 +16,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._estimation.sensors import Sensors
 from .._expression import graph
 from .._expression.graph import Expression
 from .._expression.matrix import Matrix
@@ -174,8 +175,13 @@ class Block(Savable):
         return True
 
     def express_sensors(self, x: Expression) -> Expression:
-        """The measurements at the plant's state x, both as deviations."""
+        """The measurements at the plant's state x and under the operating input, both as deviations."""
         return x
+
+    @property
+    def sensors(self) -> Sensors | None:
+        """Its model of what it measures, unless that is the state."""
+        return None
 
     @property
     def measured_offset(self) -> Array:
@@ -403,6 +409,10 @@ class Wrapper(Block):
 
     def express_sensors(self, x: Expression) -> Expression:
         return self.inner.express_sensors(x)
+
+    @property
+    def sensors(self) -> Sensors | None:
+        return self.inner.sensors
 
     @property
     def measured_offset(self) -> Array:

@@ -204,7 +204,7 @@ class Design:
     def as_designed(self) -> Self:
         """With only the wrappers that an optimal path knows of. It reads the whole state, and needs no sampling."""
         kept = self.keeping(lambda wrapper: wrapper.place not in (Place.COMMAND, Place.SAFETY, Place.OBSERVER))
-        return kept.idealised()
+        return kept.with_needed_input_state().idealised()
 
     def idealised(self, is_so: bool = True) -> Self:
         """With any limit on the rate acting in continuous time, as it does in the limit of fast sampling."""
@@ -215,14 +215,25 @@ class Design:
     def sampled(self, sample_time: float | None, delay: float = 0.0) -> Self:
         """The design as it runs behind a zero-order hold of this length, or of its own if it has one."""
         period = sample_time or self.problem.sample_time
-        return self if period is None else replace(self, block=self.block.sampled(Sampling(period, delay)))
+        if period is None:
+            return self
+        design = self.with_input_state() if self._has_feedthrough else self
+        return replace(design, block=design.block.sampled(Sampling(period, delay)))
 
     def limited(self, limits: Array | None, antiwindup: bool, rate: Array | None = None) -> Self:
         """With these limits on its output and on the rate of that, in place of any that it has."""
         design = self.without(Saturation) if limits is None else self.wrapped(Saturation, limits, antiwindup, rate)
-        if rate is None and not self.problem.weighs_rate:
-            return design.without(InputState)
-        return design if self.find(InputState) else design.wrapped(InputState, short_time(self.problem, self.linear))
+        return design.with_needed_input_state()
+
+    def with_input_state(self) -> Self:
+        """With the applied input among its states."""
+        return self if self.find(InputState) else self.wrapped(InputState, short_time(self.problem, self.linear))
+
+    def with_needed_input_state(self, sample_time: float | None = None) -> Self:
+        """With that state just if it is read: for the input's rate, or for a sampled sensor with feedthrough."""
+        is_held = bool(sample_time or self.block.sample_time) and not self.problem.model.dt
+        is_read = self.problem.weighs_rate or self.block.rate_limits is not None or (is_held and self._has_feedthrough)
+        return self.with_input_state() if is_read else self.without(InputState)
 
     def with_saturation(self, **changes: Any) -> Self:
         """With these fields of any `Saturation` changed, and with the same states."""
@@ -243,6 +254,10 @@ class Design:
     def in_deviations(self) -> Self:
         """The inverse of `absolute`."""
         return self._in_coordinates(is_absolute=False)
+
+    @property
+    def _has_feedthrough(self) -> bool:
+        return self.block.sensors is not None and bool(self.block.sensors.feedthrough.any())
 
     def _in_coordinates(self, is_absolute: bool) -> Self:
         if is_absolute == self.is_absolute:

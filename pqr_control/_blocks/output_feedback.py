@@ -7,7 +7,8 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._estimation.filters import Filter, filter_of
-from .._estimation.observer import CONSTANT, Observer
+from .._estimation.observer import KALMAN, Observer
+from .._estimation.sensors import Sensors
 from .._expression import graph
 from .._expression.graph import Expression
 from .._expression.matrix import Matrix
@@ -16,11 +17,15 @@ from .._problem.problem import ControlProblem
 from .._problem.savable import checked_part
 from .._solvers.solution import LQRSolution
 from .block import Block, Place, Signals, States, Wrapper
+from .input_state import InputState
 
 
 @dataclass(frozen=True, eq=False)
 class OutputFeedback(Wrapper, kind="output_feedback"):
-    """The wrapper whose states are the estimate x̂ − xeq, and then any covariance."""
+    """The wrapper whose states are the estimate x̂ − xeq, and then any covariance.
+
+    In a sampled loop, a sensor with feedthrough is read under the previous command, which an `InputState` inside keeps.
+    """
 
     observer: Observer
 
@@ -45,15 +50,29 @@ class OutputFeedback(Wrapper, kind="output_feedback"):
             has_units=np.arange(self.observer.size) < len(estimated),
         )
 
+    def own_start(self, signals: Signals) -> Expression:
+        """The equilibrium that is aimed at, moved until it agrees with the readings."""
+        if signals.reference is not None:
+            return self.filter.express_start(signals.measured, signals.reference.state, signals.reference.input)
+        return self.filter.express_start(signals.measured, _zeros(self.problem.n), _zeros(self.problem.m))
+
+    def express_start(self, signals: Signals) -> Expression:
+        own, estimated = self.own_start(signals), self.observer.estimated
+        estimate = np.eye(self.problem.n)[:, estimated] @ own[: len(estimated)]
+        return graph.concatenate([self.inner.express_start(signals._replace(measured=estimate)), own])
+
     def inner_signals(self, z: Expression, signals: Signals) -> Signals:
-        return signals._replace(measured=self.filter.express_estimate(signals.measured, self.split(z)[1]))
+        # Only in a sampled loop does the estimate wait for the reading, so the newest command is never needed here.
+        felt = self._felt_input(z, _zeros(self.problem.m))
+        return signals._replace(measured=self.filter.express_estimate(signals.measured, self.split(z)[1], felt))
 
     def update(self, z: Expression, signals: Signals, u: Expression) -> Expression:
-        of_inner, own = self.split(z)
+        (of_inner, own), felt = self.split(z), self._felt_input(z, u)
         if of_inner.size:
             estimates = self.inner_signals(z, signals)
-            of_inner = self.inner.update(of_inner, estimates._replace(unbiased=self._unbiased(estimates, signals)), u)
-        return graph.concatenate([of_inner, self.filter.express_update(signals.measured, own, u)])
+            unbiased = self._unbiased(estimates, signals, felt)
+            of_inner = self.inner.update(of_inner, estimates._replace(unbiased=unbiased), u)
+        return graph.concatenate([of_inner, self.filter.express_update(signals.measured, own, u, felt)])
 
     def at_set_point(self, inner: Block) -> Self:
         return replace(self, inner=inner, observer=replace(self.observer, problem=inner.problem, linear=inner.linear))
@@ -72,14 +91,18 @@ class OutputFeedback(Wrapper, kind="output_feedback"):
         return False
 
     def express_sensors(self, x: Expression) -> Expression:
-        return self.observer.sensors.express(x + self.problem.origin.xeq) - self.observer.yeq
+        return self._express_readings(x, _zeros(self.problem.m))
+
+    @property
+    def sensors(self) -> Sensors:
+        return self.observer.sensors
 
     @property
     def measured_offset(self) -> Array:
         return self.observer.yeq
 
     def express_error_dynamics(self, point: Expression) -> tuple[Matrix, Matrix] | None:
-        return self.filter.express_error_parts(point) if self.observer.gain == CONSTANT else None
+        return self.filter.express_error_parts(point) if self.observer.gain != KALMAN else None
 
     def linear_counterpart(self) -> Self:
         return replace(self, observer=self.observer.as_in_lqg())
@@ -92,14 +115,44 @@ class OutputFeedback(Wrapper, kind="output_feedback"):
             *self.inner.c_notes(name),
             f"The estimates in state are deviations from xeq = {self.problem.origin.xeq.tolist()}.",
             "A reading that is not finite is passed over, and the observer goes on without it.",
+            *["A reading of an angle may be given with any number of whole turns."] * bool(self.sensors.periods.any()),
+            *["Read y while the previous u is still applied."] * self._keeps_input,
         ]
 
     @classmethod
     def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
         return cls(data["inner"], checked_part(data["observer"], "observer", Observer))
 
-    def _unbiased(self, estimates: Signals, readings: Signals) -> tuple[Expression, Expression]:
+    @property
+    def _keeps_input(self) -> bool:
+        return (
+            bool(self.sensors.feedthrough.any()) and InputState.kind in self.inner.owners and not self.problem.model.dt
+        )
+
+    def _felt_input(self, z: Expression, u: Expression) -> Expression:
+        """The input under which the reading was taken, where u is the command that follows from that reading."""
+        if not self.sensors.feedthrough.any():
+            return _zeros(self.problem.m)
+        return express_felt_input(self, z, u)
+
+    def _express_readings(self, x: Expression, u: Expression) -> Expression:
+        return self.sensors.express(graph.concatenate([x, u]) + self.observer.equilibrium) - self.observer.yeq
+
+    def _unbiased(self, estimates: Signals, readings: Signals, felt: Expression) -> tuple[Expression, Expression]:
         """The estimates of the error and of the state, each moved to agree with the readings."""
         y, reference, inversion = readings.measured, readings.reference, self.filter.inversion
-        from_reference = y if reference is None else y - self.express_sensors(reference.state)
-        return inversion.express_first_order(estimates.error, from_reference), inversion.express(estimates.measured, y)
+        at_reference = self._express_readings(_zeros(self.problem.n) if reference is None else reference.state, felt)
+        error = inversion.express_first_order(estimates.error, y - at_reference)
+        return error, inversion.express(estimates.measured, y, felt)
+
+
+def express_felt_input(block: Block, z: Expression, u: Expression) -> Expression:
+    """The block's own input to the plant as the sensors are read: u, or under a hold the command before that."""
+    if not block.sample_time:
+        return u
+    previous = z[np.flatnonzero(np.array(block.owners, str) == InputState.kind)]
+    return graph.where(graph.apply("is_finite", previous), previous, 0) if previous.size else _zeros(u.size)
+
+
+def _zeros(size: int) -> Expression:
+    return graph.constant(np.zeros(size))

@@ -8,13 +8,17 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._expression.function import Function
 from .._expression.graph import Expression
+from .._problem.angles import express_whole_turns
 from .._problem.formula import Formula, checked_formula
 from .._problem.problem import ControlProblem
 from .._problem.savable import Savable, checked_array
 from .._runtime.locks import cached_property
 from .._solvers.solution import LQRSolution
+from .sensors import Sensors
+from .surface import Surface
 
-KALMAN, CONSTANT = "kalman", "constant"
+# The extended Kalman filter, the steady gain of that at the operating point, and a gain that the user chose.
+KALMAN, CONSTANT, GIVEN = "kalman", "constant", "given"
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,14 +26,16 @@ class Observer(Savable, kind="observer"):
     """Points are [x; u] in the true plant's coordinates, with the inputs that the controller sets."""
 
     plant: Formula  # from a point to ẋ, or to the next x
-    sensors: Formula  # from x to y
-    QN: Array  # for the estimated states
-    RN: Array
+    sensors: Sensors
+    QN: Array | None  # for the estimated states. A given gain has neither this nor RN.
+    RN: Array | None
     gain: str
     problem: ControlProblem
     linear: LQRSolution
     tuned_at: Array  # the point that gave its constant matrices; it differs from `equilibrium` at a new set-point
     is_linear: bool = False  # whether it runs the linearisations of the plant and the sensors, as LQG does
+    L: Array | None = None  # a given gain, in the plant's timebase. On a discrete plant it is the predictor's.
+    surface: Surface | None = None  # that of the plant's invariants
 
     @cached_property
     def estimated(self) -> Array:
@@ -58,20 +64,26 @@ class Observer(Savable, kind="observer"):
 
     @property
     def yeq(self) -> Array:
-        return self.sensors(self.equilibrium[: self.n])
+        return self.sensors(self.equilibrium)
 
     @property
     def description(self) -> str:
         return "an extended Kalman filter" if self.gain == KALMAN else "an observer of constant gain"
 
     def as_in_lqg(self) -> Self:
-        return replace(self, gain=CONSTANT, is_linear=True, tuned_at=self.equilibrium)
+        gain = CONSTANT if self.gain == KALMAN else self.gain
+        return replace(self, gain=gain, is_linear=True, tuned_at=self.equilibrium)
 
-    def models(self) -> tuple[Formula, Formula]:
-        """The plant and the sensors as it believes them to be."""
+    def models(self) -> tuple[Formula, Sensors, Surface | None]:
+        """The plant, the sensors and the invariants as it believes them to be."""
+        sensors, surface, point, periods = self.sensors, self.surface, self.equilibrium, self.problem.periods
         if not self.is_linear:
-            return self.plant, self.sensors
-        return _linearised(self.plant, self.equilibrium), _linearised(self.sensors, self.equilibrium[: self.n])
+            return self.plant, sensors, surface
+        return (
+            _linearised(self.plant, point, periods),
+            replace(sensors, formula=_linearised(sensors.formula, sensors.argument_at(point), periods)),
+            surface and surface._replace(formula=_linearised(surface.formula, point[: self.n], periods)),
+        )
 
     def labels(self, states: list[str]) -> list[str]:
         """Names for its own states, from those of the plant's."""
@@ -82,41 +94,43 @@ class Observer(Savable, kind="observer"):
         return names
 
     def to_data(self) -> dict[str, Any]:
-        return {
-            "plant": self.plant,
-            "sensors": self.sensors,
-            "QN": self.QN,
-            "RN": self.RN,
-            "gain": self.gain,
-            "tuned_at": self.tuned_at,
-        }
+        data = {"plant": self.plant, **self.sensors.to_data(), "gain": self.gain, "tuned_at": self.tuned_at}
+        data |= {"QN": self.QN, "RN": self.RN} if self.L is None else {"L": self.L}
+        if self.surface is not None:
+            data |= {"invariants": self.surface.formula, "invariant_sizes": self.surface.sizes}
+        return data
 
     @classmethod
     def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
-        n, estimated, sensors = (
-            problem.n,
-            np.sort(problem.design_states),
-            checked_formula(data["sensors"], "sensors", problem.n),
-        )
-        if data["gain"] not in (KALMAN, CONSTANT):
+        n, count, sensors = problem.n, len(problem.design_states), Sensors.from_data(data, problem)
+        if data["gain"] not in (KALMAN, CONSTANT, GIVEN):
             raise ValueError(f"its observer has an unknown kind of gain, {data['gain']!r}")
+        is_given, surface = data["gain"] == GIVEN, None
+        if "invariants" in data:
+            sizes = checked_array(data["invariant_sizes"], "invariant_sizes", n)
+            surface = Surface(checked_formula(data["invariants"], "invariants", n), sizes)
         return cls(
             plant=checked_formula(data["plant"], "plant", n + problem.m, n),
             sensors=sensors,
-            QN=checked_array(data["QN"], "QN", len(estimated), len(estimated)),
-            RN=checked_array(data["RN"], "RN", sensors.size, sensors.size),
+            QN=None if is_given else checked_array(data["QN"], "QN", count, count),
+            RN=None if is_given else checked_array(data["RN"], "RN", sensors.size, sensors.size),
             gain=data["gain"],
             problem=problem,
             linear=linear,
             tuned_at=checked_array(data["tuned_at"], "tuned_at", n + problem.m),
+            L=checked_array(data["L"], "L", count, sensors.size) if is_given else None,
+            surface=surface,
         )
 
 
-def _linearised(formula: Formula, point: Array) -> Formula:
+def _linearised(formula: Formula, point: Array, periods: Array) -> Formula:
+    """The tangent at a point. Like the formula, it is the same in every turn of the states that have `periods`."""
     value, jacobian = formula(point), formula.jacobian(point)
 
     def tangent(variable: Expression) -> Expression:
-        return jacobian @ (variable - point) + value
+        deviation = variable - point
+        turns = express_whole_turns(deviation, np.pad(periods, (0, len(point) - len(periods))))
+        return jacobian @ (deviation - turns) + value
 
     return Formula(Function.of(tangent, len(point)))
 

@@ -19,7 +19,6 @@ class SteadyFilter(NamedTuple):
 
     covariance: Array
     gain: Array
-    poles: Array
 
 
 def steady_filter(A: Array, H: Array, QN: Array, RN: Array, discrete: bool, labels: Sequence[str]) -> SteadyFilter:
@@ -43,7 +42,7 @@ def steady_filter(A: Array, H: Array, QN: Array, RN: Array, discrete: bool, labe
         ) from None
     P = dual.S
     gain = np.linalg.solve(H @ P @ H.T + RN, H @ P).T if discrete else dual.K.T
-    return SteadyFilter(P, gain, dual.E)
+    return SteadyFilter(P, gain)
 
 
 def discretized(A: Array, QN: Array, period: float) -> tuple[Array, Array]:

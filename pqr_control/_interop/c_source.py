@@ -7,7 +7,7 @@ import numpy as np
 
 from .._blocks.block import Block
 from .._blocks.exported import ExportedFunctions, SetPoints, set_points_of
-from .._controllers.controller import Controller, design_of
+from .._controllers.controller import Controller, derived, design_of
 from .._expression import graph
 from .._expression.compensated import compensated
 from .._expression.function import Function
@@ -103,6 +103,8 @@ def to_c(
     if sample_time is None and not design.block.reads_state and not design.problem.dt:
         raise ValueError("ctrl has a continuous observer, so to_c needs the sample_time at which its C will run")
     delay = arguments.delay(delay)
+    design = design.with_needed_input_state(sample_time)
+    ctrl = derived(ctrl, design)
     require_stable_under_zoh(design, ctrl.state_labels, sample_time, delay)
     has_step = sample_time is not None or not design.block.reads_state
     has_law = not (has_step and ctrl.nstates)

@@ -11,6 +11,7 @@ from .._blocks.exported import NoSetPoints, SetPoints
 from .._blocks.output_feedback import OutputFeedback
 from .._blocks.reference_generator import ReferenceGenerator
 from .._estimation.observer import KALMAN
+from .._estimation.surface import Projection
 from .._expression.function import Function
 from .._expression.rescaling import rescaled
 from .._expression.stepwise import in_single_precision
@@ -39,9 +40,12 @@ class SinglePrecision:
         self._design, self._estimator = design, design.find(OutputFeedback)
         sizes, states = _likely_sizes(design), block.states
         estimated = states.estimated[states.estimated >= 0]
-        if self._estimator is not None:
+        if self._estimator is not None and self._estimator.observer.L is None:  # A given gain has no deviations.
             deviations = self._estimator.filter.state_sizes[: len(estimated)]
             sizes[estimated] = np.clip(sizes[estimated], deviations, _MOST_DEVIATIONS * deviations)
+        surface = None if self._estimator is None else self._estimator.observer.surface
+        if surface and (invariants := dynamics_of(problem.model).invariants):  # An observer works only near those.
+            sizes[: problem.n] = np.minimum(sizes[: problem.n], invariants.reach / 2)
         in_scales = np.exp(np.log(sizes / design.linear.state_scales)[problem.augmented_states].mean())
 
         def drawn(sizes: Array, smallest: float = 0.1) -> Array:
@@ -52,6 +56,9 @@ class SinglePrecision:
         x, integrators = drawn(sizes[: problem.n]), drawn(sizes[problem.n :])
         others = drawn(in_scales * states.scales[len(integrators) : self._count_before_observer])
         estimates = x[estimated] + drawn(sizes[estimated] / 10)
+        if surface is not None:
+            nearest = Function.of(Projection(surface, problem.origin.xeq, np.ones(problem.n)).nearest, problem.n)
+            x, estimates = nearest(x), nearest(estimates)
         self._states = np.vstack([integrators, others, estimates, drawn(np.full((~states.has_units).sum(), 1e-3))])
         measured = Function.of(block.express_sensors, problem.n)(x) + block.measured_offset[:, None]
         # What is given to the exported functions: as Python has it, and as the C does.

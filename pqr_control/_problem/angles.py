@@ -52,6 +52,29 @@ def shifts_per_turn(function: Formula, xeq: Array, periods: Array, scales: Array
     return shifts
 
 
+def unwrapped(function: Formula, xeq: Array, periods: Array, scales: Array) -> Formula:
+    """h(x), with each output that is an angle which h wraps, as an encoder does, carried on in a straight line."""
+    if not periods.any():
+        return function
+    x, value, slopes = (
+        _states_around(xeq, periods, scales, np.random.default_rng(0)),
+        function(xeq),
+        function.jacobian(xeq),
+    )
+    is_straight = np.isclose(function.jacobian(x), slopes[:, :, None], rtol=_ROUNDING, atol=0).all(axis=(1, 2))
+    repeats = ~shifts_per_turn(function, xeq, periods, scales).any(axis=1)
+    wraps = is_straight & repeats & slopes[:, periods > 0].any(axis=1)
+    if not wraps.any():
+        return function
+    rows = np.arange(function.size) + function.size * wraps
+
+    def formula(point: Expression) -> Expression:
+        line = value + slopes @ (point - xeq)
+        return line if wraps.all() else graph.concatenate([function.express(point), line])[rows]
+
+    return Formula.built_on([function], formula, scales)
+
+
 def check_periodic(plant: Plant, angles: Array, scales: Array, is_discrete: bool, labels: list[str]) -> None:
     """Refuse an angle in which the plant does not repeat after 2π. `scales` are typical of its states."""
     rng, periods = np.random.default_rng(0), TURN * np.isin(np.arange(len(scales)), angles)

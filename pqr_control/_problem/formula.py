@@ -62,10 +62,26 @@ class Formula(Savable, kind="formula"):
         block = Differenced(calls, nrows, sizes)
         return cls(Function.of(partial(graph.call, block), len(sizes)), obstacle)
 
+    @classmethod
+    def built_on(cls, parts: Sequence["Formula"], formula: Callable[[Expression], Expression], sizes: Array) -> Self:
+        """A formula that uses these others, and has no trace if one of them has none. `sizes` are its argument's."""
+        function = Function.of(formula, len(sizes))
+        obstacle = next((part.obstacle for part in parts if part.obstacle is not None), None)
+        return cls(function) if obstacle is None else cls.of_calls(function, function.size, sizes, obstacle)
+
     @property
     def size(self) -> int:
         """The length of the result."""
         return self.function.size
+
+    @property
+    def nvariables(self) -> int:
+        return self.function.sizes[0]
+
+    @property
+    def calls(self) -> Differenced | None:
+        """The plain calls that stand in for a trace, if it has none."""
+        return None if self.obstacle is None else self.function.steps[self.function.result].data
 
     def __call__(self, point: Array) -> Array:
         return self.function(point)
@@ -78,8 +94,7 @@ class Formula(Savable, kind="formula"):
 
     def express_jacobian(self, point: Expression, columns: Array) -> Matrix:
         """The derivative in these entries of the point."""
-        if self.obstacle is not None:
-            block = self.function.steps[self.function.result].data
+        if (block := self.calls) is not None:
             jacobian = Differenced(block.flat_jacobian, self.size * point.size, block.sizes, _SECOND_STEP)
             return Matrix(graph.call(jacobian, point), self.size, point.size)[:, columns]
 

@@ -44,6 +44,11 @@ class Invariants:
         """
         return np.where(self._known_sizes > 0, self._known_sizes, 1.0)
 
+    @property
+    def reach(self) -> Array:
+        """The same, with infinity where no bend is known."""
+        return np.where(self._known_sizes > 0, self._known_sizes, np.inf)
+
     @cached_property
     def typical_gradients(self) -> Array:
         """The sizes of the gradients, as rows, where the surface has begun to bend."""

@@ -1,4 +1,4 @@
-"""The update function of a python-control system, on floats or on symbols, which python-control itself would refuse."""
+"""The functions of a python-control system, on floats or on symbols, which python-control itself would refuse."""
 
 from collections.abc import Mapping
 from copy import copy
@@ -49,6 +49,31 @@ class SystemUpdate:
 
     def snapshot(self) -> StateSnapshot:
         return StateSnapshot(self.system, self.params)
+
+
+@dataclass(frozen=True, eq=False)
+class SystemOutput(SystemUpdate):
+    """The same for these `rows` of its output."""
+
+    rows: list[int]
+
+    def __call__(self, *arguments: Array) -> Array:
+        t, x, u = arguments
+        outputs = np.ravel(self.system.output(float(t[0]), x.copy(), u.copy(), self.params))
+        if len(outputs) != self.system.noutputs:
+            raise control.ControlDimension(
+                f"plant's output function gives {len(outputs)} values for {self.system.noutputs} outputs"
+            )
+        return as_real(outputs[self.rows])
+
+    def trace(self, point: Points, explores: bool = True) -> Trace:
+        given = dict(self.params or {})
+        merged = _merged_params(self.system, given)
+
+        def output(adapt: Adapter, time: Array, x: Array, u: Array) -> Array:
+            return _SystemEvaluator(as_python(time[0]), adapt, merged).output(self.system, x, u, given)[self.rows]
+
+        return trace(output, (self.system, tuple(merged.values())), point, len(self.rows), explores, has_time=True)
 
 
 def _merged_params(sys: Any, given: dict[str, Any]) -> _MergedParams:

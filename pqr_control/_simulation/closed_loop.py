@@ -1,6 +1,7 @@
 """The equations of a plant and a controller together."""
 
 from copy import copy
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import control
@@ -28,6 +29,7 @@ from .._solvers.solution import LQRSolution
 from .constraints import Constraints, OfDescriptor, OfInvariants
 from .lyapunov import cost_to_go
 from .scenario import Scenario
+from .sensors import true_sensors
 from .wiring import Wiring
 
 # A loop from the sparse route is simulated on sparse factors, unless dense matrices of its size are cheap.
@@ -72,11 +74,12 @@ class ClosedLoop:
         cost_states = self.scored_by.controller_states
         self._extra = 0 if cost_states.is_same_as(problem.controller_states) else cost_states.size
         self._delay = arguments.delay(scenario.delay)
+        self._sensors = true_sensors(design.block.sensors, self.plant, design.linear)
+        self._load: Array | None = None  # the disturbance that the sensors feel, where a call gives none
         # In deviations, a small command is not lost in the rounding of a large operating point.
         self._install(design.in_deviations())
         self._own = slice(self.n, self.n + self.block.nstates)
         self.size = self._own.stop + self._extra
-        self.state_labels = self.plant.shown.states + controller_labels[: self.block.nstates]
         self.input_labels = [self.plant.shown.inputs[j] for j in problem.controls]
 
         self._states = states = self.block.states
@@ -89,6 +92,11 @@ class ClosedLoop:
         self.dimensional_states = self.tested_states[self.tested_states < self._pure_numbers.start]
         # The places of the applied inputs, if the controller keeps those as states.
         self.input_states = self.n + np.flatnonzero(np.array(self.block.owners, str) == InputState.kind)
+        # Those that only sampling has brought, for sensors with feedthrough. The user's controller lacks them.
+        self.added_states = self.input_states[: self.block.nstates - design.block.nstates]
+        self.state_labels = self.plant.shown.states + controller_labels[: design.block.nstates]
+        for place, label in zip(self.added_states, problem.input_state_labels):
+            self.state_labels.insert(place, label)
         self.periods = np.zeros(self.size)  # 2π for an angle and for its estimate, and otherwise 0
         self.periods[: self.n] = self.scored_by.periods
         self.periods[self.estimates] = problem.periods[states.estimated[self.estimates - self.n]]
@@ -164,6 +172,16 @@ class ClosedLoop:
         return not self.block.reads_state
 
     @property
+    def feels_inputs(self) -> bool:
+        """Whether a measurement depends on an input of the plant."""
+        return self._wiring.ninput_errors > 0
+
+    @property
+    def has_feedthrough(self) -> bool:
+        """Whether a measurement depends on the command."""
+        return self._sensors is not None and bool(self._sensors.feedthrough.any())
+
+    @property
     def has_only_design_states(self) -> bool:
         """Whether the controller's states are those that its design saw, with none from an observer or a filter."""
         return self.n + self.block.nstates == self.problem.size
@@ -195,6 +213,17 @@ class ClosedLoop:
         """The same loop on another form of the same plant."""
         twin = copy(self)
         twin.plant = plant
+        if self._sensors is not None and any(self._sensors.plant_outputs) and plant.params is not self.plant.params:
+            twin._sensors = true_sensors(self.block.sensors, plant, self.design.linear)
+            twin._wiring = replace(self._wiring, sensors=twin._sensors)
+        return twin
+
+    def under_load(self, disturbance: Array | None) -> "ClosedLoop":
+        """The same loop, whose sensors feel this disturbance in calls that take none, such as `law`."""
+        if disturbance is None or not self.feels_inputs:
+            return self
+        twin = copy(self)
+        twin._load = disturbance
         return twin
 
     def with_design(self, design: Design) -> "ClosedLoop":
@@ -251,23 +280,27 @@ class ClosedLoop:
         jacobians = self._law.jacobian(state[: self.problem.size])
         return np.pad(jacobians, [(0, 0), (0, self._extra)]) if self._extra else jacobians
 
-    def sample(self, state: Array, errors: Array | None = None) -> tuple[Array, Array]:
-        """The command at a sample, and the controller's rate until the next. `errors` are in the measurements."""
-        inputs = self._inputs(state, errors)
-        u = self.law(state) if errors is None else self._wiring.command(state, inputs)
+    def sample(
+        self, state: Array, errors: Array | None = None, disturbance: Array | None = None, applied: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The command at a sample, and the controller's rate until the next.
+
+        `errors` are in the measurements. `applied` is the command that the plant now has, if a delay holds them up.
+        """
+        if applied is not None and self.feels_inputs:
+            late = np.eye(len(self.plant.ueq))[:, self.problem.controls] @ (applied - self._expected_input(state))
+            disturbance = late if disturbance is None else disturbance + late
+        inputs = self._inputs(state, errors, disturbance)
+        u = self.law(state) if errors is None and not self.feels_inputs else self._wiring.command(state, inputs)
         return u, self._wiring.controller_rate(state, u, inputs) if self.size > self.n else state[self.n :]
 
     def noise_jacobians(self, state: Array, u: Array) -> tuple[Array, Array]:
         """The derivatives in the errors of a sample: of the command, and of the whole rate with that command fixed."""
-        inputs, count = self._inputs(state), self.nmeasured
-        of_own = (
-            self._wiring.controller_rate.jacobian(state, u, inputs, of=2)
-            if self.size > self.n
-            else np.zeros((0, count))
-        )
-        return self._wiring.command.jacobian(state, inputs, of=1)[:, :count], np.pad(
-            of_own[:, :count], [(self.n, 0), (0, 0)]
-        )
+        return self._input_jacobians(state, u, np.arange(self.nmeasured))
+
+    def feedthrough_jacobians(self, state: Array, u: Array) -> tuple[Array, Array]:
+        """The same in the command that the plant has as it is sampled, with the controller's memory of that fixed."""
+        return self._input_jacobians(state, u, self.nmeasured + self.problem.controls)
 
     def estimated_states(self, states: Array) -> Array | None:
         """An observer's x̂ along a run, in the plant's coordinates, with NaN for a state that it does not estimate."""
@@ -276,7 +309,8 @@ class ClosedLoop:
         estimates = np.full(states[: self.n].shape, np.nan)
         estimates[self._states.estimated[self.estimates - self.n]] = states[self.estimates]
         # A tracker's observer works about the design's operating point, and not about the set-point's equilibrium.
-        return estimates + (self.xeq[: self.n] - self._wiring.origin[: self.n])[:, None]
+        estimates += (self.xeq[: self.n] - self._wiring.origin[: self.n])[:, None]
+        return estimates - whole_turns(estimates - states[: self.n], self.periods)  # Each is on its state's turn.
 
     def cost(self, state: Array, u: Array, rate: Array, disturbance: Array | None = None) -> Array:
         """The running cost. `rate` is the result of `rate`, which holds that of the input if it is weighted."""
@@ -311,7 +345,7 @@ class ClosedLoop:
             return rate
         if controller_rate is None:
             controller_rate = self._wiring.controller_rate(
-                self.completed(state, u, disturbance), u, self._inputs(state)
+                self.completed(state, u, disturbance), u, self._inputs(state, None, disturbance)
             )
         return np.concatenate([rate, controller_rate])
 
@@ -322,13 +356,13 @@ class ClosedLoop:
 
         `aim` is a change of a tracker's solved set-point, without the status. `chosen_rate` is as in `Signals`.
         """
-        return self._wiring.express_command(state, self._exact_signals(state, aim, chosen_rate))
+        return self._wiring.express_command(state, self._exact_signals(state, None, aim, chosen_rate))
 
     def express_controller_rate(
         self, state: Expression, u: Expression, aim: Expression | None = None, chosen_rate: Expression | None = None
     ) -> Expression:
         """The rows of `rate` after the plant's, as such a formula."""
-        return self._wiring.express_controller_rate(state, self._exact_signals(state, aim, chosen_rate), u)
+        return self._wiring.express_controller_rate(state, self._exact_signals(state, u, aim, chosen_rate), u)
 
     def express_rate(
         self,
@@ -373,8 +407,12 @@ class ClosedLoop:
         jacobians.in_state[:n, :n] = of_plant[:, :n]
         jacobians.in_input[:n] = of_plant[:, n:]
         if size > n:
-            jacobians.in_measured[n:] = self._wiring.controller_rate.jacobian(state, u, self._inputs(state), of=0)
-            jacobians.in_command[n:] = self._wiring.controller_rate.jacobian(state, u, self._inputs(state), of=1)
+            of_own, point = self._wiring.controller_rate, (state, u, self._inputs(state, None, disturbance))
+            jacobians.in_measured[n:] = of_own.jacobian(*point, of=0)
+            jacobians.in_command[n:] = of_own.jacobian(*point, of=1)
+            if self.feels_inputs and not self.sample_time:  # What the sensors feel comes by way of the plant's input.
+                jacobians.in_input[n:] = of_own.jacobian(*point, of=2)[:, self.nmeasured :][:, : len(inputs)]
+                jacobians.in_command[n:] -= jacobians.in_input[n:, self.problem.controls]
         if size > n and self.plant.is_descriptor:  # An algebraic state can follow the input at once.
             of_inputs = dynamics_of(self.plant.system).pencil.feedthrough(self.plant.system.B)
             jacobians.in_command[n:] += jacobians.in_measured[n:, :n] @ of_inputs[:, self.problem.controls]
@@ -410,6 +448,8 @@ class ClosedLoop:
         return sizes
 
     def _install(self, design: Design) -> None:
+        if self.sample_time and self.has_feedthrough:
+            design = design.with_input_state()
         self.design = design.sampled(self.sample_time, self._delay)
         self.block, self.nmeasured = self.design.block, self.design.block.nmeasured
         self._law = self.block.as_law
@@ -420,22 +460,40 @@ class ClosedLoop:
         if self.set_point is not None:
             x, u = np.split(self.set_point.equilibrium, [self.n])
             origin = np.concatenate([x, settled_states(self.design, self.set_point.regulator), u])
-        self._wiring = Wiring(self.block, self.scored_by.controller_states if self._extra else None, origin)
-        self._nominal_inputs = np.zeros(self.nmeasured + self.block.solved_size)
+        cost_states = self.scored_by.controller_states if self._extra else None
+        self._wiring = Wiring(self.block, cost_states, origin, None if self.block.reads_state else self._sensors)
+        self._nominal_inputs = np.zeros(self.nmeasured + self._wiring.ninput_errors + self.block.solved_size)
         if self.set_point is not None:
             self._aim_at(self.set_point.final)
 
     def _aim_at(self, r: Array) -> None:
         solved = self.block.solve_reference(r[:, 0] if r.ndim == 2 and (r == r[:, :1]).all() else r)
-        self._nominal_inputs = np.concatenate([np.zeros((self.nmeasured, *solved.shape[1:])), solved])
+        errors = np.zeros((self.nmeasured + self._wiring.ninput_errors, *solved.shape[1:]))
+        self._nominal_inputs = np.concatenate([errors, solved])
 
-    def _inputs(self, state: Array, errors: Array | None = None) -> Array:
-        """The controller's inputs from outside the loop: the errors in its measurements, and the solved set-point."""
+    def _inputs(self, state: Array, errors: Array | None = None, disturbance: Array | None = None) -> Array:
+        """The inputs of the wiring: errors in the measurements and in the plant's inputs, and the solved set-point."""
         inputs = self._nominal_inputs
         inputs = column(inputs, state) if inputs.ndim == 1 else inputs
-        if errors is None:
-            return inputs
-        return inputs + np.concatenate([errors, np.zeros((self.block.solved_size, *errors.shape[1:]))])
+        disturbance = self._load if disturbance is None else disturbance
+        for first, part in (0, errors), (self.nmeasured, disturbance if self.feels_inputs else None):
+            if part is not None:
+                placed = np.zeros((len(inputs), *part.shape[1:]))
+                placed[first : first + len(part)] = part
+                inputs = inputs + (column(placed, state) if placed.ndim == 1 else placed)
+        return inputs
+
+    def _expected_input(self, state: Array) -> Array:
+        """The command that the sensors would feel with no delay: the newest, or under a hold the one before."""
+        if not self.sample_time:
+            return self.law(state)
+        return state[self.input_states] if len(self.input_states) else np.zeros((len(self.ueq), *state.shape[1:]))
+
+    def _input_jacobians(self, state: Array, u: Array, columns: Array) -> tuple[Array, Array]:
+        inputs, of_rate = self._inputs(state), np.zeros((self.size, len(columns)))
+        if self.size > self.n:
+            of_rate[self.n :] = self._wiring.controller_rate.jacobian(state, u, inputs, of=2)[:, columns]
+        return self._wiring.command.jacobian(state, inputs, of=1)[:, columns], of_rate
 
     def _errors(self, state: Array, u: Array) -> tuple[Array, Array]:
         """The states and the inputs that the cost acts on. A tracker's are those about its present reference."""
@@ -445,11 +503,13 @@ class ClosedLoop:
         errors = np.concatenate([state[: self.n] - reference[: self.n], state[self.n :]])
         return self.wrapped(errors)[self.costed], u - reference[self.n :]
 
-    def _exact_signals(self, state: Expression, aim: Expression | None, chosen_rate: Expression | None) -> Signals:
+    def _exact_signals(
+        self, state: Expression, u: Expression | None, aim: Expression | None, chosen_rate: Expression | None
+    ) -> Signals:
         inputs = graph.constant(self._nominal_inputs)
         if aim is not None:
             inputs = inputs + graph.concatenate([np.zeros(inputs.size - aim.size), aim])
-        return self._wiring.express_signals(state, inputs)._replace(chosen_rate=chosen_rate, may_be_nan=False)
+        return self._wiring.express_signals(state, inputs, u)._replace(chosen_rate=chosen_rate, may_be_nan=False)
 
     def _plant_differences(self, t: float, x: Array, inputs: Array, sizes: Array) -> Array:
         # A start that is within the rounding of the operating point says nothing of the plant's scale.

@@ -162,7 +162,13 @@ class DenseEquilibrium(Equilibrium):
             law_in_errors, rate_in_errors = self._free.noise_jacobians(self.state, self._u)
             law_in_errors[self._is_stuck(self.state)] = 0
         in_errors = law_in_errors, rate_in_errors
-        return sampled_map(self._loop, self._open_loop, self._law_jacobian, in_errors, self._simulation.delay)
+        in_applied = None
+        if self._simulation.delay and self._loop.sample_time and self._loop.has_feedthrough:
+            in_applied = self._free.feedthrough_jacobians(self.state, self._u)
+            in_applied[0][self._is_stuck(self.state)] = 0
+        return sampled_map(
+            self._loop, self._open_loop, self._law_jacobian, in_errors, in_applied, self._simulation.delay
+        )
 
 
 def _balanced_inverse(matrix: Array) -> Array:

@@ -45,7 +45,8 @@ class Equilibrium(ABC):
 
     def __init__(self, simulation: Simulation) -> None:
         # Anti-windup lets a loop stand still at a limit, with an offset. That does not count as the equilibrium.
-        simulation = replace(simulation, loop=simulation.loop.without_antiwindup())
+        load = simulation.disturbance_at(simulation.last_time) if simulation.loop.feels_inputs else None
+        simulation = replace(simulation, loop=simulation.loop.without_antiwindup().under_load(load))
         # A limit on the rate moves no equilibrium, and would only hold up the search for one.
         self._loop = simulation.loop.without_rate_limits()
         self._simulation = simulation if self._loop is simulation.loop else replace(simulation, loop=self._loop)

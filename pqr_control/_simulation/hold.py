@@ -29,11 +29,18 @@ class ZeroOrderHold:
 
     def update(self, instants: Array, states: Array, runs: Array) -> None:
         """Take the samples and apply the commands that the timeline has for these runs, at their instants."""
+        is_discrete = bool(self._simulation.loop.dt)
+        if is_discrete:  # Its sensors feel the input of the same step. Those of a continuous plant are read before.
+            self._apply(instants, runs)
         taken = self._simulation.timeline.sample_taken[instants]
         if (is_taking := taken != NO_EVENT).all():
             self._sample(instants, states, runs)
         else:
             self._sample(instants[is_taking], states.compress(is_taking, axis=1), runs[is_taking])
+        if not is_discrete:
+            self._apply(instants, runs)
+
+    def _apply(self, instants: Array, runs: Array) -> None:
         if self._simulation.delay:
             applied = self._simulation.timeline.sample_applied[instants]
             applied, runs = applied[applied != NO_EVENT], runs[applied != NO_EVENT]
@@ -46,7 +53,11 @@ class ZeroOrderHold:
         loop, numbers = self._simulation.loop_at(timeline.instants[instants]), timeline.sample_taken[instants]
         # Formulas are several times as quick at a point as on a batch of one.
         which = 0 if len(runs) == 1 else slice(None)
-        commands, controller_rate = loop.sample(states[:, which], None if errors is None else errors[:, numbers[which]])
+        errors, disturbance, applied = None if errors is None else errors[:, numbers[which]], None, None
+        if loop.feels_inputs:
+            disturbance = self._simulation.disturbance_for(timeline.instants[instants][which], states[:, which])
+            applied = self.u[:, runs[which]] if self._simulation.delay else None
+        commands, controller_rate = loop.sample(states[:, which], errors, disturbance, applied)
         self.controller_rate[:, columns] = controller_rate.reshape(-1, len(runs))
         if self._simulation.delay:
             self._commands[self._slots(numbers, runs)] = commands.T

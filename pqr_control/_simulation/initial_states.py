@@ -19,6 +19,11 @@ def deviations(loop: ClosedLoop, starts: Any, name: str) -> Array:
     points = arguments.real_array(starts, name)
     if points.ndim == 0:
         points = np.full(loop.n, points)
+    added = loop.added_states
+    own_lengths = loop.size - len(added), loop.n + loop.block.states.has_units.sum() - len(added)
+    if len(added) and len(points) in own_lengths and len(points) > added[0]:
+        # These are the controller's own states, to which sampling has added the previous command.
+        points = np.insert(points, np.full(len(added), added[0]), 0, axis=0)
     lengths = sorted(
         {
             loop.n,

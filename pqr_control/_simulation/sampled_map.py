@@ -38,9 +38,14 @@ class SampledMap(NamedTuple):
 
 
 def sampled_map(
-    loop: ClosedLoop, open_loop: LoopJacobians, law_jacobian: Array, in_errors: tuple[Array, Array], delay: float
+    loop: ClosedLoop,
+    open_loop: LoopJacobians,
+    law_jacobian: Array,
+    in_errors: tuple[Array, Array],
+    in_applied: tuple[Array, Array] | None,
+    delay: float,
 ) -> SampledMap:
-    """`in_errors` is as from `ClosedLoop.noise_jacobians`."""
+    """`in_errors` is as from `ClosedLoop.noise_jacobians`, and `in_applied` as from `feedthrough_jacobians`."""
     law_in_errors, rate_in_errors = in_errors
     tested_states, period = loop.tested_states, loop.period
     free = open_loop.in_state[np.ix_(tested_states, tested_states)]
@@ -65,6 +70,10 @@ def sampled_map(
     commands = [np.hstack([gain, np.zeros((m, queue)), law_in_errors])]
     commands += np.split(np.eye(queue, commands[0].shape[1], k=size), whole + 1)
     controller_rate = np.hstack([by_measurement, np.zeros((size, queue)), rate_in_errors[tested_states]])
+    if in_applied is not None:  # The sensors feel the oldest command, where the controller expects its last.
+        surprise = commands[-1] - np.eye(size, commands[0].shape[1])[np.isin(tested_states, loop.input_states)]
+        commands[0] = commands[0] + in_applied[0] @ surprise
+        controller_rate = controller_rate + in_applied[1][tested_states] @ surprise
     following = over_period @ (controller_rate + open_loop.in_command[tested_states] @ commands[0])
     following[:, :size] += motion
     following += over_newer @ by_input @ commands[whole] + (over_period - over_newer) @ by_input @ commands[whole + 1]

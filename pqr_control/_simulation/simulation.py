@@ -98,13 +98,13 @@ class Simulation:
 
     def rate(self, t: Any, state: Array, u: Array, controller_rate: Array | None = None) -> Array:
         """The loop's derivative, or its next state, under the disturbance."""
-        return self.loop_at(t).rate(self.clock(t), state, u, controller_rate, self._disturbance_for(t, state))
+        return self.loop_at(t).rate(self.clock(t), state, u, controller_rate, self.disturbance_for(t, state))
 
     def cost(self, t: Any, state: Array, u: Array, rate: Array) -> Array:
         """The running cost, with any discount. A disturbance counts against gamma, and can move algebraic states."""
         loop, scored = self.loop_at(t), self.loop.scored_by
         disturbance = (
-            self._disturbance_for(t, state) if loop.costs_algebraic_states or scored.gamma is not None else None
+            self.disturbance_for(t, state) if loop.costs_algebraic_states or scored.gamma is not None else None
         )
         cost = loop.cost(state, u, rate, disturbance)
         if scored.gamma is not None and disturbance is not None:
@@ -115,12 +115,12 @@ class Simulation:
         """The states with the algebraic ones filled in, under the disturbance."""
         if self.loop.constraints is None:
             return states
-        return self.loop.completed(states, u, self._disturbance_for(t, states))
+        return self.loop.completed(states, u, self.disturbance_for(t, states))
 
     def plant_points(self, times: Array, states: Array, u: Array) -> Array:
         """Columns [t; x; u] in the plant's coordinates, with the disturbance. The axes of `times` become one."""
         t, x, u = times.ravel(), states[: self.loop.n].reshape(-1, times.size), u.reshape(-1, times.size)
-        return np.vstack([t, *self.loop.in_plant_coordinates(x, u, self._disturbance_for(t, x))])
+        return np.vstack([t, *self.loop.in_plant_coordinates(x, u, self.disturbance_for(t, x))])
 
     @cached_property
     def narrow_features(self) -> NarrowFeatures | None:
@@ -131,6 +131,13 @@ class Simulation:
     def disturbance_at(self, t: float) -> Array | None:
         """The disturbance at one time."""
         return None if self.disturbance is None else self.disturbance(np.array([self.clock(t)]))[:, 0]
+
+    def disturbance_for(self, t: Any, state: Array) -> Array | None:
+        """The disturbance at a point's time, or at that of each column of a batch."""
+        if self.disturbance is None:
+            return None
+        disturbance = self.disturbance(np.atleast_1d(self.clock(t)))
+        return disturbance if state.ndim == 2 else disturbance[:, 0]
 
     def clock(self, t: Any) -> Any:
         """The time that the plant sees."""
@@ -203,12 +210,6 @@ class Simulation:
     @cached_property
     def _latest_loop(self) -> dict[bytes, ClosedLoop]:
         return {}
-
-    def _disturbance_for(self, t: Any, state: Array) -> Array | None:
-        if self.disturbance is None:
-            return None
-        disturbance = self.disturbance(np.atleast_1d(self.clock(t)))
-        return disturbance if state.ndim == 2 else disturbance[:, 0]
 
 
 def _signals(loop: ClosedLoop, disturbance: Signal | None) -> tuple[Signal, ...]:

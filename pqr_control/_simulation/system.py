@@ -31,6 +31,7 @@ class ClosedLoopSystem(ExactSystem):
             raise ValueError("closed_loop cannot take a sample_time on the sparse route; use closed_loop_response")
         self._loop = loop
         self._latest_formula: tuple[object, Trace | None, NarrowFeatures | None] | None = None
+        self._latest_loop: tuple[object, ClosedLoop] | None = None
         super().__init__(
             self._update,
             None,
@@ -52,7 +53,7 @@ class ClosedLoopSystem(ExactSystem):
         r, disturbance = np.split(np.ravel(inputs).astype(float), [-len(loop.plant.ueq)])
         if refusal := loop.block.refusal(r):
             raise ValueError(refusal)
-        u, controller_rate = (loop.with_set_point(r) if len(r) else loop).sample(state)
+        u, controller_rate = (loop.with_set_point(r) if len(r) else loop).sample(state, None, disturbance)
         if loop.sample_time:
             trace, features = self._formula_with(params, t)
             edges = np.concatenate([[t], _stops(loop, trace, t, u, disturbance), [t + loop.sample_time]])
@@ -93,7 +94,12 @@ class ClosedLoopSystem(ExactSystem):
         return f"{self._loop.plant.title}, under feedback of degree {self._loop.design.degree}"
 
     def _loop_with(self, params: Any) -> ClosedLoop:
-        return self._loop.with_plant(self._loop.plant.with_params(params)) if params else self._loop
+        if not params:
+            return self._loop
+        latest, key = self._latest_loop, _snapshot(params)
+        if latest is None or latest[0] != key:  # The plant's outputs are traced for its parameters, which is dear.
+            latest = self._latest_loop = key, self._loop.with_plant(self._loop.plant.with_params(params))
+        return latest[1]
 
 
 def _snapshot(params: Any) -> object:

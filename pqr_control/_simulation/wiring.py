@@ -2,18 +2,26 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._algebra.arrays import Array
 from .._blocks.block import Block, Signals
+from .._blocks.output_feedback import express_felt_input
+from .._estimation.sensors import Sensors
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
+from .._problem.angles import express_whole_turns
 from .._problem.states import ControllerStates
 from .._runtime.locks import cached_property
 
 
 @dataclass(frozen=True, eq=False)
 class Wiring:
-    """The state is [x; z; `cost_states`], and the inputs are [errors in the measurements; solved set-point].
+    """The state is [x; z; `cost_states`], and the inputs are [measurement errors; input errors; solved set-point].
+
+    The input errors are what each of the plant's inputs has beyond the block's command, by a disturbance or a delay.
+    There are none unless the sensors depend on the inputs.
 
     The state and the command are deviations from `origin`, which is [x; z; u] in the block's own deviations. That is
     zero, unless a tracker is run about the equilibrium of a set-point.
@@ -22,6 +30,7 @@ class Wiring:
     block: Block
     cost_states: ControllerStates | None  # those that only the cost needs, when a run is charged that of another design
     origin: Array
+    sensors: Sensors | None  # the plant's, which may differ from the block's model of them
 
     @cached_property
     def command(self) -> Function:
@@ -37,14 +46,24 @@ class Wiring:
         """From the state, u and the inputs to `express_controller_rate`."""
 
         def formula(state: Expression, u: Expression, inputs: Expression) -> Expression:
-            return self.express_controller_rate(state, self.express_signals(state, inputs), u)
+            return self.express_controller_rate(state, self.express_signals(state, inputs, u), u)
 
         return Function.of(formula, self._size, self.block.problem.m, self._ninputs)
 
-    def express_signals(self, state: Expression, inputs: Expression) -> Signals:
-        block = self.block
-        errors, solved = inputs[: block.nmeasured], inputs[block.nmeasured :]
-        return block.signals(block.express_sensors(self._in_block(state)[0]) + errors, solved)
+    @property
+    def ninput_errors(self) -> int:
+        return self.block.problem.model.ninputs if self.sensors is not None and self.sensors.reads_inputs else 0
+
+    def express_signals(self, state: Expression, inputs: Expression, u: Expression | None = None) -> Signals:
+        """The block's inputs. Its command needs no u, since a reading that depends on that command never reaches it."""
+        block, (x, z), end = self.block, self._in_block(state), self.block.nmeasured + self.ninput_errors
+        errors, input_errors, solved = inputs[: block.nmeasured], inputs[block.nmeasured : end], inputs[end:]
+        if self.sensors is None:
+            return block.signals(x + errors, solved)
+        command = graph.constant(self._input_origin) if u is None else u + self._input_origin
+        point = graph.concatenate([x, express_felt_input(block, z, command)])
+        readings = self.sensors.express(point + block.problem.operating_point, input_errors)
+        return block.signals(readings - block.measured_offset + errors, solved)
 
     def express_command(self, state: Expression, signals: Signals) -> Expression:
         return self.block.output(self._in_block(state)[1], signals) - (self.block.command_offset + self._input_origin)
@@ -57,6 +76,11 @@ class Wiring:
         block, (x, z, of_cost) = self.block, self._split(state)
         in_block = self._in_block(state)[1]
         rate = block.update(in_block, signals, u + self._input_origin)
+        if block.period:  # The block takes whole turns off its estimates. In a run they go on without a jump.
+            estimated = block.states.estimated
+            rate = rate - express_whole_turns(
+                rate - in_block, np.where(estimated < 0, 0, block.problem.periods[estimated])
+            )
         if block.sample_time:
             rate = (rate - in_block) / block.sample_time
         elif block.period:
@@ -77,7 +101,7 @@ class Wiring:
 
     @property
     def _ninputs(self) -> int:
-        return self.block.nmeasured + self.block.solved_size
+        return self.block.nmeasured + self.ninput_errors + self.block.solved_size
 
     @property
     def _input_origin(self) -> Array:

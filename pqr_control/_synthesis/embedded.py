@@ -1,33 +1,38 @@
-"""The user's plant and outputs, as formulas that a controller can carry within itself."""
+"""The user's plant, outputs and invariants, as formulas that a controller can carry within itself."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import control
 import numpy as np
-import scipy.sparse
 
 from .._algebra.arrays import Array
 from .._blocks.design import Design
 from .._blocks.output_feedback import OutputFeedback
 from .._controllers.controller import Controller, design_of
+from .._estimation.surface import Surface
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
-from .._problem import arguments
+from .._problem.angles import unwrapped
 from .._problem.formula import Formula
 from .._problem.formula_system import FormulaSystem
+from .._problem.outputs import (
+    at_operating_inputs,
+    code_formula,
+    depends_on_inputs,
+    sizes_with_all_inputs,
+    with_all_inputs,
+)
 from .._problem.plant import Plant
 from .._problem.plant_choice import chosen_plant, for_plant
-from .._problem.polynomial_system import DEVIATION_PREFIX, PolynomialSystem, origin_of, source_of, true_state_labels
+from .._problem.polynomial_system import PolynomialSystem, dynamics_of, origin_of, source_of, true_state_labels
 from .._problem.problem import ControlProblem
 from .._problem.scales import signal_scales
-from .._problem.signals import signal_indices
 from .._runtime.notices import warn
 from .._tracing.user_code import VectorFunction
-from .._tracing.user_function import UntraceableError, UserFunction, collected_domain_errors, points_around
+from .._tracing.user_function import UntraceableError, collected_domain_errors, points_around
 from .._tracking.set_point import drift_at_operating_point
+from .outputs import read_outputs
 
 
 class CarriedPlant(NamedTuple):
@@ -64,7 +69,11 @@ def plant_formula(design: Design, plant: Plant) -> Formula:
     try:
         plant = plant.traced_everywhere(all_scales)
     except UntraceableError as error:
-        return _by_plain_calls("plant", partial(_plain_rate, plant, problem), n, scales, error)
+        formula = Formula.of_calls(
+            partial(_plain_rate, plant, problem), n, scales, f"plant could not be traced: {error}"
+        )
+        warn_if_untraced(formula)
+        return formula
     if plant.may_depend_on_time:
         warn("plant depends on time; the controller runs it as it is at t = 0")
 
@@ -76,20 +85,51 @@ def plant_formula(design: Design, plant: Plant) -> Formula:
     return Formula(Function.of(rate, len(scales)))
 
 
-def outputs_formula(outputs: Any, design: Design, plant: Any) -> tuple[Formula, list[int] | None]:
-    """From x to the outputs; and if they are simply states, which."""
-    problem, n = design.problem, design.problem.n
-    if isinstance(outputs, control.InputOutputSystem):
-        raise control.ControlArgument("outputs must be a list of states, a matrix or a function h(x), not a system")
-    if callable(outputs):
-        return _function_formula(outputs, problem.origin.xeq, design.linear.state_scales[:n]), None
-    if _is_matrix(outputs):
-        C = arguments.dense_matrix(
-            outputs, "outputs", None, n, "with a row for each output and a column for each state"
+def tracked_outputs(outputs: Any, design: Design, plant: Any) -> Formula:
+    """The outputs that a tracker is to hold: a formula of x, or of [x; u] if they depend on the inputs that it sets."""
+    problem, scales = design.problem, signal_scales(design.problem, design.linear)
+    labels = state_labels(problem, plant)
+    formula = read_outputs(outputs, design, plant, labels).formula
+    warn_if_untraced(formula)
+    check_sees_only_kept_states(formula, design, labels)
+    if not depends_on_inputs(formula, problem, scales, problem.controls).any():
+        return unwrapped(
+            at_operating_inputs(formula, problem), problem.origin.xeq, problem.periods, scales[: problem.n]
         )
-        return Formula(Function.of(lambda x: C @ x, n)), None
-    states = _listed_states(outputs, state_labels(problem, plant), list(problem.origin.outputs))
-    return Formula(Function.of(lambda x: x[states], n)), states
+    return Formula.built_on([formula], lambda point: formula.express(with_all_inputs(point, problem)), scales)
+
+
+def invariant_surface(design: Design) -> Surface | None:
+    """The surface on which the plant's invariants keep its state, if it has any."""
+    problem, source = design.problem, source_of(design.problem.model)
+    invariants, xeq = dynamics_of(problem.model).invariants, problem.origin.xeq
+    if invariants is None:
+        return None
+    if invariants.is_exact:
+        formula = Formula(Function.of(lambda x: graph.call(invariants.terms, x - xeq), problem.n))
+        return Surface(formula, invariants.sizes)
+    if invariants.function is None or source is None or source.invariants is None:
+        raise ValueError(
+            "the observer must keep its estimate on the invariants, but a saved or pickled model holds only their "
+            "series. Add the observer before saving, or write them as polynomials, such as q @ q for norm(q)."
+        )
+    code = VectorFunction(source.invariants, invariants.terms.nrows)
+    scales = signal_scales(problem, design.linear)
+    formula = code_formula(code, code.size, "invariants", problem, scales)
+    warn_if_untraced(formula)
+    level = formula(xeq)
+    return Surface(
+        Formula.built_on([formula], lambda x: formula.express(x) - level, scales[: problem.n]), invariants.sizes
+    )
+
+
+def warn_if_untraced(formula: Formula) -> None:
+    if formula.obstacle is not None:
+        name, _, reason = formula.obstacle.partition(" could not be traced: ")
+        warn(
+            f"{name} could not be traced, so the controller calls it one point at a time, which is slow, and cannot be "
+            f"saved or written in C: {reason}"
+        )
 
 
 def state_labels(problem: ControlProblem, plant: Any) -> list[str]:
@@ -123,6 +163,9 @@ def check_sees_only_kept_states(outputs: Formula, design: Design, labels: list[s
     problem = design.problem
     dropped = np.setdiff1d(np.arange(problem.n), problem.design_states)
     [points] = points_around((problem.origin.xeq,), (design.linear.state_scales[: problem.n],))
+    if outputs.nvariables > problem.n:  # An input may multiply a state, so it is moved too.
+        sizes = sizes_with_all_inputs(problem, signal_scales(problem, design.linear))
+        [points] = points_around((np.append(problem.origin.xeq, problem.origin.ueq),), (sizes,))
     at_points = outputs(points)
     for state in dropped:
         moved = points.copy()
@@ -145,59 +188,3 @@ def _all_inputs(plant: Plant, problem: ControlProblem, u: Any) -> Any:
     if not np.array_equal(problem.controls, np.arange(len(plant.ueq))):
         u = placed @ u
     return u + (plant.ueq - placed @ problem.operating_input)
-
-
-def _plain_outputs(outputs: UserFunction, x: Array) -> Array:
-    with collected_domain_errors(), np.errstate(all="ignore"):
-        return outputs(x)
-
-
-def _function_formula(function: Callable[[Array], Any], xeq: Array, sizes: Array) -> Formula:
-    try:
-        at_equilibrium = function(xeq.copy())
-    except TypeError as error:
-        raise control.ControlArgument(f"outputs must be a function of the state alone, h(x): {error}") from error
-    size = arguments.real_array(at_equilibrium, "the value of outputs at the operating point").size
-    if not size:
-        raise ValueError("outputs must give at least one value")
-    outputs = UserFunction(VectorFunction(function, size), size, (xeq,))
-    try:
-        trace = outputs.formula((sizes,))
-    except UntraceableError as error:
-        return _by_plain_calls("outputs", partial(_plain_outputs, outputs), size, sizes, error)
-    return Formula(Function.of(trace.express, len(xeq)))
-
-
-def _by_plain_calls(name: str, calls: Callable[[Array], Array], size: int, sizes: Array, error: Exception) -> Formula:
-    warn(
-        f"{name} could not be traced, so the controller calls it one point at a time, which is slow, and cannot be "
-        f"saved or written in C: {error}"
-    )
-    return Formula.of_calls(calls, size, sizes, f"{name} could not be traced: {error}")
-
-
-def _is_matrix(outputs: Any) -> bool:
-    if scipy.sparse.issparse(outputs) or getattr(outputs, "ndim", 0) >= 2:
-        return True
-    return isinstance(outputs, list | tuple) and any(np.ndim(entry) > 0 for entry in outputs)
-
-
-def _listed_states(outputs: Any, labels: list[str], other_labels: list[str]) -> list[int]:
-    """A state may be named as itself, or as the output that carries it."""
-    if isinstance(outputs, np.ndarray):
-        outputs = outputs.tolist()
-    if isinstance(outputs, set | frozenset) and len(outputs) > 1:
-        raise control.ControlArgument("outputs gives the order of the signals, and a set has no order; pass a list")
-    items = [outputs] if isinstance(outputs, str) else outputs
-    if isinstance(items, list | tuple):
-        if any(isinstance(item, float) for item in items):
-            raise ValueError(f"outputs lists states by index or label, not {outputs}; a matrix needs two dimensions")
-        items = list(map(partial(_as_state, labels, other_labels), items))
-    return signal_indices(items, labels, "outputs")
-
-
-def _as_state(labels: list[str], other_labels: list[str], item: Any) -> Any:
-    if not isinstance(item, str) or item in labels:
-        return item
-    name = item.removeprefix(DEVIATION_PREFIX)
-    return other_labels.index(name) if name in other_labels and name not in labels else name

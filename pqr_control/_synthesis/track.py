@@ -40,7 +40,8 @@ def track(
         A series, which may have a guard, limits, integrators and an observer. The limits stay where they are.
         An integrator whose row of ``integral_action`` is the Jacobian of `outputs` integrates their error itself.
     outputs : list, array_like or callable
-        What is to follow r: a list of states, by index or label; a two-dimensional matrix C; or a function h(x).
+        What is to follow r: a list of states, by index or label, and of the plant's own outputs, by label; a
+        two-dimensional matrix C; or a function h(x) or h(x, u).
         There may be as many as the controller has outputs. With fewer, the cheapest equilibrium is taken.
         If the design has ``angles``, a set-point that is an angle is taken the short way round.
     exosystem : array_like, optional
@@ -81,9 +82,7 @@ def track(
     design, problem = design_of(ctrl), design_of(ctrl).problem
     _check_law(design)
     design, dynamics, plant = embedded.carried_plant(design, plant, params)
-    tracked, _ = embedded.outputs_formula(outputs, design, plant)
-    state_labels = embedded.state_labels(problem, plant)
-    embedded.check_sees_only_kept_states(tracked, design, state_labels)
+    tracked, state_labels = embedded.tracked_outputs(outputs, design, plant), embedded.state_labels(problem, plant)
     if tracked.size > problem.m:
         raise ValueError(
             f"outputs has {tracked.size} signals, and {problem.m} inputs cannot hold each at a set-point of its own. "
@@ -93,7 +92,12 @@ def track(
     tracking = solve_tracking(problem, design.linear, design.degree, dynamics, tracked, S)
     consequence = "Equilibria are solved on it, but the feedback was designed for another plant."
     embedded.warn_unless_at_equilibrium(dynamics, problem, state_labels, consequence)
-    if problem.controller_states.size and tracking.integrands is None:
+    if problem.controller_states.size and tracking.with_feedthrough is not None:
+        warn(
+            "outputs depend on the input, and an integrator acts on the state alone. So an error in the plant will "
+            "leave an offset in those that do."
+        )
+    elif problem.controller_states.size and tracking.integrands is None:
         gradient = tracked.jacobian(problem.origin.xeq).tolist()
         warn(
             "no integrator of ctrl acts on outputs, so an error in the plant will leave an offset in them. To remove "

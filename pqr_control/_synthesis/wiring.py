@@ -1,5 +1,6 @@
 """Labels for a controller's inputs. python-control joins signals by label, so a wrong one closes a wrong loop."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._blocks.design import Design
 from .._problem.formula import Formula
+from .._problem.outputs import at_operating_inputs
 from .._problem.scales import signal_scales
 from .._runtime.notices import silenced, warn
 from .._tracing.state_snapshot import StateSnapshot
@@ -18,10 +20,13 @@ _PROBES = np.geomspace(1e-6, 1e6, 61)
 _NEAR = 0.1
 
 
-def wired_labels(signals: Formula, defaults: list[str], design: Design, plant: Any) -> list[str]:
-    """For each function of the state, the label of the plant's output that equals it, or else its default.
+def wired_labels(
+    signals: Formula, defaults: list[str], design: Design, plant: Any, named: Sequence[str | None] = ()
+) -> list[str]:
+    """For each function of x, or of x and the plant's inputs, the label of the output that equals it, or its default.
 
-    No label is that of an output which is another signal, or which also depends on the time or the controller's output.
+    No label is that of an output which is another signal, or which differs from the function in time or in u.
+    A function that was `named` as one of the outputs keeps that label.
     """
     problem = design.problem
     # Small enough to stay in any domain, and large enough to tell x from sin(x).
@@ -29,25 +34,31 @@ def wired_labels(signals: Formula, defaults: list[str], design: Design, plant: A
     points = problem.origin.xeq + 1e-2 * sizes * np.random.default_rng(0).uniform(-1, 1, (3, problem.n))
     with StateSnapshot(plant), silenced(), np.errstate(all="ignore"):
         theirs = np.array([_output(plant, 0, x, problem.origin.ueq) for x in points])
-        has_feedthrough = _has_feedthrough(plant, design, points)
+        has_other_parts = _differ_in_time_or_input(signals, plant, design, points)
     outputs = np.array(plant.output_labels, object)
 
     labels: list[str] = []
-    for ours, default in zip(signals(points.T), defaults):
+    for ours, default, has_other_part in zip(
+        at_operating_inputs(signals, problem)(points.T), defaults, has_other_parts
+    ):
+        if named and (label := named[len(labels)]) is not None:
+            labels.append(label)
+            continue
+        taken = [*labels, *filter(None, named)]
         is_equal = np.isclose(theirs, ours[:, None], rtol=1e-12, atol=1e-9 * np.ptp(ours)).all(axis=0)
-        if free := [label for label in outputs[is_equal & ~has_feedthrough] if label not in labels]:
+        if free := [label for label in outputs[is_equal & ~has_other_part] if label not in taken]:
             labels.append(default if default in free else free[0])
             continue
         # An output that is named after a state is that state's sensor, even if it is a coarse one.
         is_near = (np.abs(theirs - ours[:, None]) <= _NEAR * np.ptp(ours)).all(axis=0)
-        may_share = (is_near | (default in plant.state_labels)) & ~has_feedthrough
-        labels.append(_unused_label(default, [*outputs[~may_share], *labels]))
+        may_share = (is_near | (default in plant.state_labels)) & ~has_other_part
+        labels.append(_unused_label(default, [*outputs[~may_share], *taken]))
         is_its_sensor = is_equal | ((outputs == default) & (default in plant.state_labels))
-        if mistaken := list(outputs[has_feedthrough & is_its_sensor]):
+        if mistaken := list(outputs[has_other_part & is_its_sensor]):
             warn(
-                f"the plant's output {mistaken[0]} also depends on the input or on time, and the controller takes a "
-                f"function of the state alone. So its input is labelled {labels[-1]}, and is not wired to that output. "
-                "Subtract the other part from the reading, as y − Du, and connect that."
+                f"the plant's output {mistaken[0]} also depends on the input or on time, in a way that the controller "
+                f"does not know of. So its input is labelled {labels[-1]}, and is not wired to that output. To read "
+                "that output, give output_feedback its label or a function h(x, u)."
             )
     return labels
 
@@ -65,24 +76,27 @@ def reference_labels(count: int, taken: list[str]) -> list[str]:
     return [f"{prefix}[{i}]" for i in range(count)]
 
 
-def _has_feedthrough(plant: Any, design: Design, points: Array) -> Array:
-    """For each output, whether it changes with the time or with an input that the controller sets.
+def _differ_in_time_or_input(signals: Formula, plant: Any, design: Design, points: Array) -> Array:
+    """[signal, output]: whether the two change differently with the time, or with an input that the controller sets.
 
     The plant's other inputs do not count, since a sensor's noise is often one of them.
     """
     problem, rng = design.problem, np.random.default_rng(0)
     ueq, controls, others = problem.origin.ueq, problem.controls, problem.other_inputs
     sizes = signal_scales(problem, design.linear)[problem.n :]
-    changes = np.zeros(plant.noutputs, bool)
+    differ = np.zeros((signals.size, plant.noutputs), bool)
     for number, probe in enumerate(_PROBES):
         x, u = points[number % len(points)], ueq.copy()
         u[others] += (number % 2) * rng.standard_normal(len(others))
         moved = u.copy()
         moved[controls] += probe * sizes * rng.standard_normal(len(controls))
-        at_equilibrium = _output(plant, 0, x, u)
-        for value in _output(plant, probe, x, u), _output(plant, 0, x, moved), _output(plant, probe, x, moved):
-            changes |= np.abs(value - at_equilibrium) > 1e-12 * np.abs(at_equilibrium)  # and false outside its domain
-    return changes
+        ours, theirs = signals(np.append(x, u)[: signals.nvariables]), _output(plant, 0, x, u)
+        for t, inputs in (probe, u), (0, moved), (probe, moved):
+            change = (signals(np.append(x, inputs)[: signals.nvariables]) - ours)[:, None]
+            error = np.abs(_output(plant, t, x, inputs) - theirs - change)
+            allowed = 1e-12 * np.abs(theirs) + 1e-9 * np.abs(change)
+            differ |= error > allowed  # and false outside a domain
+    return differ
 
 
 def _output(plant: Any, t: float, x: Array, u: Array) -> Array:

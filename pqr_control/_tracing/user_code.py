@@ -40,18 +40,18 @@ class Code(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class VectorFunction:
-    """A function h(x) with `size` values."""
+    """A function h(x), or h(x, u), with `size` values."""
 
-    function: Callable[[Array], Any]
+    function: Callable[..., Any]
     size: int
-    argument_names = ("x",)
+    argument_names: Sequence[str] = ("x",)
 
     def __call__(self, *arguments: Array) -> Array:
-        return as_real(np.array(self.function(arguments[0].copy())).reshape(self.size))
+        return as_real(np.array(self.function(*map(copy, arguments))).reshape(self.size))
 
     def trace(self, point: Points, explores: bool = True) -> Trace:
-        def values(adapt: Adapter, x: Array) -> Array:
-            return np.ravel(adapt(self.function)(copy(x)))
+        def values(adapt: Adapter, *arguments: Array) -> Array:
+            return np.ravel(adapt(self.function)(*map(copy, arguments)))
 
         return trace(values, self.function, point, self.size, explores, has_time=False)
 

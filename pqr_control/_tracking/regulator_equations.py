@@ -23,7 +23,7 @@ _UNSOLVED = 1e-6
 
 @dataclass(frozen=True)
 class RegulatorEquations:
-    """The equations, in deviations. `plant` is on [x; u] with the mass divided out, and `outputs` is on x.
+    """The equations, in deviations. `plant`, with the mass divided out, and `outputs` are on [x; u].
 
     `S` is for ρ divided by `r_sizes`, and `sizes` are typical of [x; u]. Where there are inputs to spare, the solution
     is the one that costs least by `weight`, a definite matrix on [x; u]. A row of `plant` that `has_rate` does not mark
@@ -47,8 +47,7 @@ class RegulatorEquations:
             if d == 1:
                 known = np.vstack([np.zeros((n, q)), -np.eye(p, q) * self.r_sizes])
             else:
-                states = {e: part[:n] for e, part in solution.items()}
-                known = np.vstack([compose(self.plant, solution, d), compose(self.outputs, states, d)])
+                known = np.vstack([compose(self.plant, solution, d), compose(self.outputs, solution, d)])
             solution[d] = self._solve_degree(-known, d)
         return solution
 
@@ -116,7 +115,7 @@ class RegulatorEquations:
         return rates
 
     def _system_matrix(self, frequency: complex) -> tuple[Array, Array]:
-        """[A − λI, B; C, 0], on unknowns whose length is their cost and with rows of size 1; and the rows' sizes."""
+        """[A − λI, B; C, D], on unknowns whose length is their cost and with rows of size 1; and the rows' sizes."""
         matrix = self._unscaled_matrix(frequency) * self.sizes
         largest = np.abs(matrix).max(axis=1)
         row_sizes = np.where(largest > 0, largest, 1)
@@ -124,7 +123,7 @@ class RegulatorEquations:
 
     def _unscaled_matrix(self, frequency: complex) -> Array:
         n, total = self.plant.nrows, len(self.sizes)
-        of_outputs = np.pad(self.outputs.linear_part(), [(0, 0), (0, total - n)])
+        of_outputs = self.outputs.linear_part()
         return np.vstack([self.plant.linear_part() - frequency * self.has_rate[:, None] * np.eye(n, total), of_outputs])
 
     @property

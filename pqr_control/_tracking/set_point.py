@@ -32,6 +32,7 @@ _MOST_ITERATIONS = 200
 _ARRIVED, _NEAR = 1e-4, 1e-2
 # A step that fails to contract may be only the rounding of single precision, if it is this small against the point.
 _ROUNDING = 1e-6
+_NEGLIGIBLE = 1e-14
 _SHORTEST_STEP = 1e-8
 _NO_STEP_YET = 1e18
 # The tangent at the end of a continuation step must point back at its start, to within this share of its length.
@@ -86,6 +87,9 @@ class SetPointSolver:
 
     def _express_status(self, point: Expression, set_point: Expression) -> Expression:
         problem, tracking = self._problem, self._tracking
+        # A speed of 1e-25 is rounding. Single precision would take it for that state's size, and scale it up.
+        unknowns = point[self._unknowns] / self._sizes
+        point = self._placed @ where(abs(unknowns) < _NEGLIGIBLE * _length(unknowns), 0, unknowns)
         jacobian = self._plant.express_jacobian(point + problem.operating_point, self._unknowns)[problem.design_states]
         gain = tracking.express_gain(set_point)[:, problem.augmented_states]
         sample_time, error_dynamics = self._test
@@ -162,7 +166,7 @@ class SetPointSolver:
             drift = drift - point[:n]
         if self._drift.any():
             drift = drift - (1 - share) * self._drift
-        miss = tracking.outputs.express(point[:n]) - tracking.r0[: wanted.size] - wanted
+        miss = tracking.express_outputs(point) - tracking.r0[: wanted.size] - wanted
         residual = graph.concatenate([drift[problem.design_states], miss, tracking.allocation @ deviation])
         jacobian = self._express_jacobian(unknowns) * (1 / self._row_sizes[:, None])
         return graph.solve(jacobian.entries, residual / self._row_sizes)
@@ -173,8 +177,7 @@ class SetPointSolver:
         of_drift = self._plant.express_jacobian(point, self._unknowns)[kept]
         if problem.model.dt:
             of_drift = of_drift - np.eye(len(kept), self._count)
-        of_outputs = tracking.outputs.express_jacobian(point[: problem.n], kept)
-        of_miss = Matrix.stacked(of_outputs.T, np.zeros((problem.m, of_outputs.rows))).T
+        of_miss = tracking.express_output_jacobian(point, self._unknowns)
         return Matrix.stacked(of_drift, of_miss, tracking.allocation[:, self._unknowns]) * self._sizes
 
 

@@ -8,8 +8,10 @@ from .._algebra import forms, monomials
 from .._algebra.arrays import Array, Series, power_of_two
 from .._algebra.monomials import count
 from .._algebra.terms import Terms
+from .._expression import graph
 from .._problem.formula import Formula
 from .._problem.integrators import Integrators, OutputIntegrators
+from .._problem.outputs import depend_on
 from .._problem.polynomial_system import dynamics_of
 from .._problem.problem import ControlProblem
 from .._problem.scales import signal_scales
@@ -31,17 +33,27 @@ _LEAST_WEIGHT = 1e-6
 def solve_tracking(
     problem: ControlProblem, linear: LQRSolution, degree: int, plant: Formula, outputs: Formula, S: Array | None
 ) -> Tracking:
-    """The tracker's law, value and regulator solution. `S` is the exosystem, or None for constant set-points."""
+    """The tracker's law, value and regulator solution.
+
+    `outputs` is of x or of [x; u]. `S` is the exosystem, or None for constant set-points.
+    """
     n, m, kept = problem.n, problem.m, problem.design_states
     form, surface = problem.standard_form(), dynamics_of(problem.model).invariants
     invariants = None if surface is None else invariants_formula(surface, problem.origin.xeq, linear.state_scales[:n])
+    sizes, variables = signal_scales(problem, linear), np.append(kept, n + np.arange(m))
+    of_point = Formula.built_on([outputs], lambda point: outputs.express(point[: outputs.nvariables]), sizes)
     rows = [f"outputs[{i}]" for i in range(outputs.size)]
-    y0, output_terms = outputs.expand(problem.origin.xeq, degree, rows, problem.origin.outputs)
-    integrands = _integrands(problem, linear, output_terms.linear_part())
-    output_terms = output_terms.select(variables=kept)
+    names = [*problem.origin.outputs, *(problem.origin.inputs[j] for j in problem.controls)]
+    y0, output_terms = of_point.expand(problem.operating_point, degree, rows, names)
+    # An integrator reads the state alone, so none acts on an output with feedthrough.
+    of_state, has_feedthrough = _without_feedthrough(outputs, problem, sizes)
+    integrands = _integrands(problem, linear, output_terms.linear_part()[:, :n] * ~has_feedthrough[:, None])
+    if integrands is not None:
+        integrands[:, n:] *= ~has_feedthrough
+    output_terms = output_terms.select(variables=variables)
 
     rate = linear.slowest_decay * (linear.period if form.discrete else 1)
-    y_sizes = np.abs(output_terms.linear_part()) @ linear.state_scales[kept]
+    y_sizes = np.abs(output_terms.linear_part()) @ sizes[variables]
     S = np.eye(len(y0)) * form.discrete if S is None else S
     exosystem = exosystem_about(S, y0, np.where(y_sizes > 0, y_sizes, 1), form.discrete, rate)
     equations = _regulator_equations(problem, linear, form, output_terms, exosystem)
@@ -54,18 +66,20 @@ def solve_tracking(
         )
     regulator_solution = equations.solve(degree)
     if integrands is not None:
-        form = _with_integrated_outputs(form, output_terms.premultiply(integrands[:, n:]))
+        form = _with_integrated_outputs(
+            form, output_terms.select(variables=np.arange(len(kept))).premultiply(integrands[:, n:])
+        )
     solution, seen = _solve_jointly(form, regulator_solution, exosystem.S, DAMPING * rate, degree)
 
     # The results are kept in all of the plant's states, each divided by its size.
     state_sizes, q = power_of_two(linear.state_scales), len(exosystem.r0)
     law, value = _scaled_series(problem, linear, solution, problem.augmented_states[seen], state_sizes, degree)
 
-    placed = np.eye(n + m)[:, np.append(kept, n + np.arange(m))]
+    placed = np.eye(n + m)[:, variables]
     moves = not np.array_equal(exosystem.S, np.eye(q) * form.discrete)
     return Tracking(
         plant=plant,
-        outputs=outputs,
+        outputs=of_state,
         r0=exosystem.r0,
         steady_part=exosystem.steady_part if moves else np.eye(q),
         allocation=equations.allocation() @ placed.T,
@@ -75,7 +89,17 @@ def solve_tracking(
         regulator_solution={d: placed @ part for d, part in regulator_solution.items()} if moves else {},
         integrands=integrands,
         invariants=invariants,
+        with_feedthrough=None if of_state is outputs else outputs,
     )
+
+
+def _without_feedthrough(outputs: Formula, problem: ControlProblem, sizes: Array) -> tuple[Formula, Array]:
+    """The outputs under the operating input, and for each whether it depends on the input."""
+    n, ueq = problem.n, problem.operating_input
+    if outputs.nvariables == n:
+        return outputs, np.zeros(outputs.size, bool)
+    of_state = Formula.built_on([outputs], lambda x: outputs.express(graph.concatenate([x, ueq])), sizes[:n])
+    return of_state, depend_on(outputs, problem.operating_point, sizes, n + np.arange(problem.m))
 
 
 def _integrands(problem: ControlProblem, linear: LQRSolution, H: Array) -> Array | None:

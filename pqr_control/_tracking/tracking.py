@@ -39,7 +39,7 @@ class Tracking(Savable, kind="tracking"):
     """The series are packed forms in the variables divided by their `sizes`, with a part of every degree."""
 
     plant: Formula  # from [x; u] to ẋ, or to the next x
-    outputs: Formula  # from x to what is tracked
+    outputs: Formula  # from x to what is tracked, under the operating input
     r0: Array
     steady_part: Array  # it takes ρ to the part of it that stands still; the identity unless r moves
     allocation: Array  # rows on [x; u]: of the equilibria that give r, the one wanted is orthogonal to them
@@ -49,6 +49,7 @@ class Tracking(Savable, kind="tracking"):
     regulator_solution: Series  # [π; κ] in ρ alone, if r moves
     integrands: Array | None  # [C₀ T] in ṡ = C₀·e + T·(h(x) − r), if any integrator acts on the outputs
     invariants: Formula | None = None  # from x to the plant's invariants, less their values at the operating point
+    with_feedthrough: Formula | None = None  # from [x; u] to what is tracked, if that depends on u
 
     @property
     def nreferences(self) -> int:
@@ -82,6 +83,19 @@ class Tracking(Savable, kind="tracking"):
             return problem.controller_states
         C, T = np.hsplit(self.integrands, [problem.n])
         return OutputIntegrators(C, T, self.outputs, problem.origin.xeq, self.r0[: self.outputs.size], max(self.law))
+
+    def express_outputs(self, point: Expression) -> Expression:
+        """What is tracked, at [x; u]."""
+        formula = self.with_feedthrough or self.outputs
+        return formula.express(point[: formula.nvariables])
+
+    def express_output_jacobian(self, point: Expression, columns: Array) -> Matrix:
+        """Its derivative in these entries of [x; u], of which the states come first."""
+        formula = self.with_feedthrough or self.outputs
+        known = formula.express_jacobian(point[: formula.nvariables], columns[columns < formula.nvariables])
+        if known.columns == len(columns):
+            return known
+        return Matrix.stacked(known.T, np.zeros((len(columns) - known.columns, known.rows))).T
 
     def express_law(self, state: Expression, reference: Reference) -> Expression:
         return graph.call(self._law, graph.concatenate([state, reference.set_point]))
@@ -133,6 +147,8 @@ class Tracking(Savable, kind="tracking"):
             data["integrands"] = self.integrands
         if self.invariants is not None:
             data["invariants"] = self.invariants
+        if self.with_feedthrough is not None:
+            data["with_feedthrough"] = self.with_feedthrough
         for name, series in ("law", self.law), ("value", self.value), ("motion", self.regulator_solution):
             data |= {f"{name}_{degree}": part for degree, part in series.items()}
         return data
@@ -152,6 +168,9 @@ class Tracking(Savable, kind="tracking"):
         invariants = None
         if (surface := dynamics_of(problem.model).invariants) is not None:
             invariants = checked_formula(data["invariants"], "invariants", n, surface.terms.nrows)
+        with_feedthrough = data.get("with_feedthrough")
+        if with_feedthrough is not None:
+            with_feedthrough = checked_formula(with_feedthrough, "with_feedthrough", n + m, outputs.size)
         return cls(
             plant=checked_formula(data["plant"], "plant", n + m, n),
             outputs=outputs,
@@ -164,6 +183,7 @@ class Tracking(Savable, kind="tracking"):
             regulator_solution=series("motion", range(1, degree + 1), n + m, len(r0)) if "motion_1" in data else {},
             integrands=integrands,
             invariants=invariants,
+            with_feedthrough=with_feedthrough,
         )
 
     def _state_degrees(self, degree: int) -> Array:
