@@ -219,3 +219,17 @@ def test_invariants_that_a_file_has_lost_are_refused(tmp_path):
     pc.save(hinged(radius="root"), tmp_path / "ctrl.pqr")
     with pytest.raises(ValueError, match="Track before saving"):
         pc.track(pc.load(tmp_path / "ctrl.pqr"), angle_of)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gain", ["constant", "kalman"])
+def test_a_quadrotor_flies_on_its_pose_in_single_precision(gain, tmp_path):
+    measured, r, x = [0, 1, 2, 7, 8, 9], [60, -40, 80, 1.0], tilted([0, 0, 0, 0], 0.4)
+    noise = np.diag([10] * 3 + [1] * 3 + [0.01] * 4), np.diag([1] * 3 + [1e-4] * 3)
+    ctrl = pc.track(pc.output_feedback(flying(degree=2), measured, *noise, gain=gain), pose)
+    compiled = Compiled(pc.to_c(ctrl, "law", sample_time=0.02, precision="single"), tmp_path)
+    state = compiled.call("law_init", compiled.zero_state(), [*x[measured], *r])[0]
+    for _ in range(600):
+        state, _, u = compiled.call("law_step", state, [*x[measured], *r], np.zeros(4))
+        x = solve_ivp(quadrotor, (0, 0.02), x, args=(u,), rtol=1e-8, atol=1e-10, first_step=0.02).y[:, -1]
+    assert pose(x) == pytest.approx(r, rel=1e-3)
