@@ -68,7 +68,8 @@ def hjb_residual(
     ctrl = regulator_of(ctrl, r, "hjb_residual")
     refuse("hjb_residual", design_of(ctrl).traits)
     loop = loop_of(ctrl, Scenario(plant, params, sample_time))
-    if not loop.has_only_design_states:
+    # The last input, which a rate limit keeps, only restricts the command.
+    if loop.n + loop.block.nstates > loop.problem.costed_size + len(loop.input_states):
         raise ValueError(
             "hjb_residual needs the cost to go of every state, and ctrl has some that its design did not see"
         )
@@ -76,15 +77,21 @@ def hjb_residual(
     if points.ndim == 2 and points.shape[1] > 1:
         [loop] = with_traced_plant([loop], [points], np.array([0, loop.sample_time or 0.0]))
     batch, problem = points.reshape(len(points), -1), loop.problem
-    change, cost = (
-        _against_the_worst(loop, batch) if problem.gamma else Flow(loop, typical_start(points)).value_rate(batch)
-    )
+    if problem.gamma:
+        change, cost = _against_the_worst(loop, batch)
+    else:
+        change, cost = Flow(loop, typical_start(points)).value_rate(batch, is_cost_to_go=True)
     residuals = change + cost
     if problem.discount:
-        duration, value = loop.sample_time or 1.0, loop.design.value(batch)[0]
+        duration, value = loop.sample_time or 1.0, _cost_to_go(loop, batch)
         lost = -np.expm1(-problem.discount * loop.period) / duration if loop.period else problem.discount
         residuals = residuals - lost * (value + duration * change if loop.period else value)
     return float(residuals[0]) if points.ndim == 1 else residuals
+
+
+def _cost_to_go(loop: ClosedLoop, states: Array) -> Array:
+    """The design's value series, with each angle taken the short way round."""
+    return loop.design.value(loop.wrapped(states)[: loop.problem.size])[0]
 
 
 def _against_the_worst(loop: ClosedLoop, states: Array) -> tuple[Array, Array]:
@@ -94,11 +101,11 @@ def _against_the_worst(loop: ClosedLoop, states: Array) -> tuple[Array, Array]:
         raise ValueError("hjb_residual cannot take a sample_time for a design with gamma")
     assert design.worst is not None and problem.gamma is not None
     u, disturbance = loop.law(states), np.zeros((problem.model.ninputs, states.shape[1]))
-    disturbance[problem.other_inputs] = design.worst(states)
+    disturbance[problem.other_inputs] = design.worst(states[: problem.size])
     rate = loop.rate(0, states, u, disturbance=disturbance)
     cost = loop.cost(states, u, rate) - problem.gamma**2 * (disturbance**2).sum(axis=0)
     if loop.dt:
-        return design.value(rate)[0] - design.value(states)[0], cost
+        return _cost_to_go(loop, rate) - _cost_to_go(loop, states), cost
     return (design.value.jacobian(states)[0] * rate).sum(axis=0), cost
 
 
@@ -113,16 +120,17 @@ class Flow:
         self.equilibrium = equilibrium_of(self._one_step)
 
     @np.errstate(all="ignore")
-    def value_rate(self, states: Array) -> tuple[Array, Array]:
-        """v̇ and the running cost."""
-        loop, value = self.loop, self.loop.value
+    def value_rate(self, states: Array, is_cost_to_go: bool = False) -> tuple[Array, Array]:
+        """v̇ and the running cost. v is the loop's candidate for a Lyapunov function, or else the design's value."""
+        loop = self.loop
         if not loop.period:
             inputs = loop.law(states)
             rate = loop.rate(0, states, inputs)
-            return (value.jacobian(states)[0] * rate).sum(axis=0), loop.cost(states, inputs, rate)
+            return (loop.value.jacobian(states)[0] * rate).sum(axis=0), loop.cost(states, inputs, rate)
         step = self._step(states)
         has_blown_up = step.statuses == BLEW_UP
-        change = np.where(has_blown_up, np.inf, value(step.finals)[0] - value(states)[0])
+        before, after = (_cost_to_go(loop, x) if is_cost_to_go else loop.value(x)[0] for x in (states, step.finals))
+        change = np.where(has_blown_up, np.inf, after - before)
         duration = loop.sample_time or 1.0
         return change / duration, np.where(has_blown_up, np.inf, step.costs) / duration
 

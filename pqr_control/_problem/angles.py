@@ -75,29 +75,39 @@ def unwrapped(function: Formula, xeq: Array, periods: Array, scales: Array) -> F
     return Formula.built_on([function], formula, scales)
 
 
-def check_periodic(plant: Plant, angles: Array, scales: Array, is_discrete: bool, labels: list[str]) -> None:
-    """Refuse an angle in which the plant does not repeat after 2π. `scales` are typical of its states."""
-    rng, periods = np.random.default_rng(0), TURN * np.isin(np.arange(len(scales)), angles)
-    x = _states_around(plant.xeq, periods, scales, rng)
-    u = plant.ueq[:, None] + (0.1 * np.abs(plant.ueq[:, None]) + 1) * rng.uniform(-1, 1, (len(plant.ueq), _PROBES))
+def periods_in(plant: Plant, periods: Array, scales: Array, is_discrete: bool) -> Array:
+    """`periods`, with 0 for each angle in which this plant does not repeat. `scales` are typical of its states."""
+    kept = periods.copy()
+    for angle in np.flatnonzero(periods).tolist():
+        kept[angle] *= _repeats(plant, angle, TURN, periods, scales, is_discrete)
+    return kept
 
-    def repeats_after(angle: int, turn: float) -> bool:
-        shift = column(turn * np.eye(len(x))[angle], x)
-        with collected_domain_errors(), np.errstate(all="ignore"):
-            before, after = (plant.rate(np.zeros(_PROBES), point, u) for point in (x, x + shift))
-        change = after - before
-        if is_discrete:  # The next angle is a turn further on too, unless the plant wraps it.
-            change = change - whole_turns(change, periods * abs(turn) / TURN)
-        allowed = _ROUNDING * np.where(np.isfinite(before), np.abs(before), 0).max(axis=1, keepdims=True)
-        return bool(((np.abs(change) <= allowed) | (np.isnan(before) & np.isnan(after))).all())
 
-    for angle in angles.tolist():
-        if repeats_after(angle, TURN) and repeats_after(angle, -TURN):
-            continue
+def check_periodic(plant: Plant, periods: Array, scales: Array, is_discrete: bool, labels: list[str]) -> None:
+    """Refuse an angle in which the plant does not repeat after 2π."""
+    for angle in np.flatnonzero(periods_in(plant, periods, scales, is_discrete) != periods).tolist():
         remedy = "Leave it out, since a whole turn is then another state, as with a spring, end stops or a polynomial."
-        if repeats_after(angle, 360):
+        if _repeats(plant, angle, 360, periods, scales, is_discrete):
             remedy = "It repeats after 360, so write that state in radians."
         raise ValueError(f"angles has {labels[angle]}, but {plant.title} is not periodic in it with 2π. {remedy}")
+
+
+def _repeats(plant: Plant, angle: int, turn: float, periods: Array, scales: Array, is_discrete: bool) -> bool:
+    """Whether the plant is the same with this angle a `turn` further either way, at random points."""
+    rng = np.random.default_rng(0)
+    x = _states_around(plant.xeq, periods, scales, rng)
+    u = plant.ueq[:, None] + (0.1 * np.abs(plant.ueq[:, None]) + 1) * rng.uniform(-1, 1, (len(plant.ueq), _PROBES))
+    shift = column(turn * (np.arange(len(x)) == angle), x)
+    with collected_domain_errors(), np.errstate(all="ignore"):
+        before, *turned = (plant.rate(np.zeros(_PROBES), point, u) for point in (x, x + shift, x - shift))
+        allowed = _ROUNDING * np.where(np.isfinite(before), np.abs(before), 0).max(axis=1, keepdims=True)
+        for after in turned:
+            change = after - before
+            if is_discrete:  # The next angle is a turn further on too, unless the plant wraps it.
+                change = change - whole_turns(change, periods * turn / TURN)
+            if not ((np.abs(change) <= allowed) | (np.isnan(before) & np.isnan(after))).all():
+                return False
+    return True
 
 
 def _states_around(xeq: Array, periods: Array, scales: Array, rng: np.random.Generator) -> Array:

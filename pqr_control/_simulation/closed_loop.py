@@ -17,7 +17,7 @@ from .._blocks.one_set_point import settled_states
 from .._expression import graph
 from .._expression.graph import Expression
 from .._problem import arguments
-from .._problem.angles import whole_turns
+from .._problem.angles import periods_in, whole_turns
 from .._problem.plant import Plant
 from .._problem.plant_choice import chosen_plant
 from .._problem.polynomial_system import dynamics_of
@@ -98,7 +98,9 @@ class ClosedLoop:
         for place, label in zip(self.added_states, problem.input_state_labels):
             self.state_labels.insert(place, label)
         self.periods = np.zeros(self.size)  # 2π for an angle and for its estimate, and otherwise 0
-        self.periods[: self.n] = self.scored_by.periods
+        self.periods[: self.n] = periods_in(
+            self.plant, self.scored_by.periods, self.linear.state_scales[: self.n], bool(self.dt)
+        )
         self.periods[self.estimates] = problem.periods[states.estimated[self.estimates - self.n]]
         self._has_angles = bool(self.periods.any())
         self.state_scales = np.ones(self.size)
@@ -150,7 +152,7 @@ class ClosedLoop:
             gain = self.without_limits().law_jacobian(origin)
             A = self.closed_jacobian(self.jacobians(0, origin, u, np.minimum(self.state_scales, 1)), gain)
             self._quadratic_value = cost_to_go(
-                self.problem, self.linear, A, gain, self.state_scales, self.tested_states
+                self.problem, self.linear, A, gain, self.state_scales, self.tested_states, self.input_states
             )
         return self._quadratic_value
 

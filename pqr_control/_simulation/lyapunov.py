@@ -15,21 +15,32 @@ _FLOOR = 1e-3
 
 
 def cost_to_go(
-    problem: ControlProblem, lqr: LQRSolution, A: Array, gain: Array, scales: Array, tested_states: Array
+    problem: ControlProblem,
+    lqr: LQRSolution,
+    A: Array,
+    gain: Array,
+    scales: Array,
+    tested_states: Array,
+    input_states: Array,
 ) -> LQRSolution:
     """The S of AᵀS + SA + W = 0, or of its discrete form, where W is the running cost under u = gain·state.
 
     A is the Jacobian of the closed loop. If that is unstable there is no such function, and any definite S will do.
+    `input_states` are the places of the applied inputs, if the controller keeps those as states.
     """
     cost, signals = problem.cost, np.vstack([np.eye(problem.costed_size, len(A)), gain])
     weight = signals.T @ np.block([[cost.Q, cost.N], [cost.N.T, cost.R]]) @ signals
 
-    if problem.rate_weight is not None:
-        input_rate = (A - np.eye(len(A)) if problem.model.dt else A)[problem.costed_size : problem.size]
-        weight = weight + input_rate.T @ problem.rate_weight @ input_rate
+    is_discrete = bool(problem.model.dt)
+    input_rate, W = (A - np.eye(len(A)) if is_discrete else A)[input_states], problem.rate_weight
+    if W is None:
+        # The linear loop forgets the last input at once, but under a rate limit it lingers. If it cost nothing, even
+        # the smallest level set would hold inputs that are far from the law's. So that gap gets its typical cost.
+        cost_per_weight = 1 if is_discrete else np.abs(A[input_states, input_states]) / 2
+        W = np.diag(1 / (cost_per_weight * scales[input_states] ** 2))
+    weight = weight + input_rate.T @ W @ input_rate
     # The equation is solved in the tested states, each divided by its scale.
     block, units = np.ix_(tested_states, tested_states), scales[tested_states]
-    is_discrete = bool(problem.model.dt)
     decay = lqr.stability_margin if is_discrete else lqr.slowest_decay
     A, weight = A[block] * units / units[:, None], weight[block] * units * units[:, None]
     weight = weight + _FLOOR * decay * np.eye(len(A))

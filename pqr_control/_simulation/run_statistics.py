@@ -39,7 +39,9 @@ class RunStatistics:
     def __init__(self, simulation: Simulation, equilibrium: Equilibrium, starts: Array) -> None:
         loop, count = simulation.loop, starts.shape[1]
         # A run starts from the nearest turn of each angle, so that its tolerances and its bounds are about that one.
-        self.turns = 0 * starts if simulation.is_one_step else whole_turns(starts, loop.periods)
+        # A baseline with no `angles` of its own tells the turns apart, and must start where it was put.
+        is_wrapped = np.pad(loop.problem.periods > 0, (0, loop.size - loop.n), constant_values=True)
+        self.turns = 0 * starts if simulation.is_one_step else whole_turns(starts, loop.periods * is_wrapped)
         starts = starts - self.turns
         self.simulation, self.equilibrium, self.starts = simulation, equilibrium, starts
         starts_at_zero = ~starts[loop.dimensional_states].any(axis=0)

@@ -197,9 +197,10 @@ def pqr(
     problem = ControlProblem(model, controller_states, cost, controls, kept, sample_time, gamma, discount, W, angles)
     check_independence(problem if gamma is None else problem.as_game())
     design = solve(problem, options)
-    if len(angles):
+    # A model may hold no plant to check. Its analyses then ask for one, and check that.
+    if len(angles) and model.plant is not None:
         scales = design.linear.state_scales[: problem.n]
-        check_periodic(own_plant(model), angles, scales, bool(model.dt), true_state_labels(model))
+        check_periodic(own_plant(model), problem.periods, scales, bool(model.dt), true_state_labels(model))
     return cast(PolynomialController, controller_for(design, name=name))
 
 

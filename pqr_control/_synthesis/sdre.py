@@ -19,7 +19,9 @@ from .pqr import pqr
 _MOST_STATES = 40
 
 
-def sdre(sys: Any, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None, *, params: Any = None) -> Controller:
+def sdre(
+    sys: Any, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None, *, angles: Any = None, params: Any = None
+) -> Controller:
     """The state-dependent Riccati law: at each x, LQR for the plant frozen as ``A(x)·x + B(x)·u``.
 
     A(x) is the mean of the Jacobian along the ray from 0 to x, and B(x) is the Jacobian in u at x and u = 0. It is not
@@ -32,6 +34,8 @@ def sdre(sys: Any, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None, *, pa
         the system itself, or for an expansion the plant that was expanded.
     Q, R, N : array_like
         The weights, as for `pqr`. R must be positive definite.
+    angles : list, optional
+        The states whose errors are taken the short way round, as for `pqr`.
     params : dict, optional
         Parameter values that override the system's own. The controller remembers them.
 
@@ -56,7 +60,7 @@ def sdre(sys: Any, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None, *, pa
         raise ControlArgument(f"sys must be a system in state-space form, not a {type(sys).__name__}")
     if sys.nstates > _MOST_STATES:
         raise ValueError(f"sdre is for at most {_MOST_STATES} states, not {sys.nstates}")
-    design = design_of(pqr(sys, Q, R, N, degree=1, params=params))
+    design = design_of(pqr(sys, Q, R, N, degree=1, angles=angles, params=params))
     refuse("sdre", design.traits)
     if not is_definite(np.asarray(design.problem.cost.R)):
         raise ValueError("R must be positive definite for sdre, in discrete time too")

@@ -16,7 +16,9 @@ from .._controllers.controller import (
 from .._expression.function import Function
 from .._laws.series import SeriesLaw
 from .._problem import arguments
+from .._problem.angles import check_periodic
 from .._problem.formula import Formula
+from .._problem.plant_choice import chosen_plant
 from .._problem.refusals import refuse
 from .._runtime.notices import warn
 from .._tracking.solving import solve_tracking
@@ -81,6 +83,8 @@ def track(
     ctrl = ctrl.absolute()
     design, problem = design_of(ctrl), design_of(ctrl).problem
     _check_law(design)
+    if len(problem.angles) and (plant is not None or params):  # A set-point is taken to its nearest turn.
+        _check_periodic(design, plant, params)
     design, dynamics, plant = embedded.carried_plant(design, plant, params)
     tracked, state_labels = embedded.tracked_outputs(outputs, design, plant), embedded.state_labels(problem, plant)
     if tracked.size > problem.m:
@@ -128,6 +132,12 @@ def _check_law(design: Design) -> None:
         )
     if problem.n > _MOST_STATES:
         raise ValueError(f"track is for at most {_MOST_STATES} states, not {problem.n}. Design on a reduced model.")
+
+
+def _check_periodic(design: Design, given: Any, params: Any) -> None:
+    problem, scales = design.problem, design.linear.state_scales[: design.problem.n]
+    plant = chosen_plant(given, params, problem, is_absolute=True)
+    check_periodic(plant, problem.periods, scales, bool(problem.model.dt), plant.shown.states)
 
 
 def _exosystem(exosystem: ArrayLike | None, noutputs: int, design: Design) -> Any:

@@ -10,7 +10,6 @@ to −rate while the others stay. No state is singled out as dependent, so this 
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -63,6 +62,8 @@ def invariants_formula(invariants: Invariants, xeq: Array, scales: Array) -> For
             "track needs the invariants far from the operating point, and a design that was saved or pickled keeps "
             "only their series. Track before saving, or write them as a polynomial, such as q·q in place of |q|."
         )
+    if isinstance(invariants.function, _InDeviations):  # It is a formula already, and no code to trace.
+        return invariants.function.formula
     count = invariants.terms.nrows
     try:
         trace = UserFunction(VectorFunction(invariants.function, count), count, (0 * xeq,)).formula((scales,))
@@ -75,8 +76,15 @@ def invariants_about(original: Invariants, formula: Formula, xeq: Array, labels:
     """The same surface, in deviations from another of its points."""
     rows = [f"invariant {i}" for i in range(formula.size)]
     _, terms = formula.expand(xeq, max(2, *original.terms.groups), rows, labels)
-    return Invariants(terms, original.is_exact, partial(_at_deviation, formula, xeq))
+    return Invariants(terms, original.is_exact, _InDeviations(formula, xeq))
 
 
-def _at_deviation(formula: Formula, xeq: Array, x: Array) -> Array:
-    return formula(xeq + x)
+@dataclass(frozen=True, eq=False)
+class _InDeviations:
+    """A formula of the plant's own state, as a function of the deviation from xeq."""
+
+    formula: Formula
+    xeq: Array
+
+    def __call__(self, x: Array) -> Array:
+        return self.formula(self.xeq + x)

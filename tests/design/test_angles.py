@@ -3,6 +3,7 @@
 import control as ct
 import numpy as np
 import pytest
+import sympy
 from compiled import Compiled
 from helpers import assert_close
 
@@ -90,3 +91,57 @@ def test_a_plant_that_is_not_periodic_is_refused():
     with pytest.raises(ValueError, match="angles"):
         pc.pqr(plant(np.sin), 1, 1, angles=["roll"])
     assert pc.pqr(plant(np.sin), 1, 1, angles=0).law is not None
+
+
+def sprung_pendulum():
+    def update(t, x, u, params):
+        return [x[1], 2 * np.sin(x[0]) - params["spring"] * x[0] - 0.2 * x[1] + u[0]]
+
+    return ct.nlsys(update, states=["tilt", "spin"], inputs=1, params={"spring": 0.0})
+
+
+def test_on_a_plant_that_does_not_repeat_a_turn_away_is_another_state():
+    plant, wound = sprung_pendulum(), {"spring": 0.1}
+    ctrl, times = pc.pqr(plant, 1, 1, degree=1, angles="tilt"), np.linspace(0, 20, 201)
+    response = pc.closed_loop_response(ctrl, times, [TURN, 0], params=wound)
+    joined = ct.feedback(plant, ctrl, sign=1)
+    by_hand = ct.input_output_response(joined, times, 0, [TURN, 0], params=wound, solve_ivp_kwargs={"rtol": 1e-9})
+    assert response.outcome == "unsettled"
+    assert_close(response.states, by_hand.states, 1e-5)
+    assert pc.basin(ctrl, 20, x0=[[0.1, TURN], [0, 0]], params=wound).converged.tolist() == [True, False]
+    assert pc.level_set(ctrl, 1, params=wound).contains([[0.1, TURN], [0, 0]]).tolist() == [True, False]
+    with pytest.raises(ValueError, match=r"angles has tilt, but .* is not periodic in it"):
+        pc.track(ctrl, ["tilt"], params=wound)
+
+
+def test_a_baseline_with_no_angles_unwinds():
+    plain, start = pc.pqr(sprung_pendulum(), 1, 1, degree=1), [TURN + 0.1, 0]
+    result = pc.basin(pc.pqr(sprung_pendulum(), 1, 1, degree=1, angles="tilt"), 20, x0=start, baseline=plain)
+    run = pc.closed_loop_response(plain, np.linspace(0, 20, 40_001), start)
+    running = np.angle(np.exp(1j * run.states[0])) ** 2 + run.states[1] ** 2 + run.inputs[0] ** 2
+    assert result.baseline_costs[0] == pytest.approx(np.mean((running[1:] + running[:-1]) / 2) * 20, rel=1e-4)
+
+
+@pytest.mark.parametrize("dt", [0, 1])
+def test_level_sets_and_proofs_end_at_half_a_turn(dt):
+    wheel = ct.nlsys(lambda t, x, u, params: dt * x + u, states=1, inputs=1, dt=dt)
+    ctrl = pc.pqr(wheel, 1, 1, angles=0)
+    at_half_a_turn = ctrl.S[0, 0] * np.pi**2
+    assert pc.level_set(ctrl, 20).level == pytest.approx(at_half_a_turn, rel=1e-5)
+    assert 0.99 * at_half_a_turn < pc.certify(ctrl).level < at_half_a_turn
+
+
+def test_the_residual_of_a_step_across_half_a_turn_is_that_of_the_short_way():
+    plant = ct.nlsys(lambda t, x, u, params: [x[0] + x[1], x[1] + u[0]], states=2, inputs=1, dt=1)
+    ctrl, x = pc.pqr(plant, 1, 1, angles=0), np.array([3.0, 1.0])
+    u = -ctrl.K[0] @ x
+    following = np.array([4 - TURN, 1 + u])
+    assert pc.hjb_residual(ctrl, x) == pytest.approx(following @ ctrl.S @ following - x @ ctrl.S @ x + x @ x + u * u)
+
+
+def test_a_model_that_holds_no_plant_is_taken_at_its_word():
+    tilt, torque, u = sympy.symbols("tilt torque u")
+    model = pc.from_sympy([torque, sympy.sin(tilt) + u - torque], [tilt, torque], [u], mass=np.diag([1, 0]), degree=3)
+    ctrl = pc.pqr(model, np.diag([1, 0]), 1, angles="tilt")
+    assert model.plant is None
+    assert_close(ctrl([0.1 + TURN, 0]), ctrl.law([0.1, 0]))

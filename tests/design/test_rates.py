@@ -155,6 +155,22 @@ def test_the_proved_set_has_the_input_in_it():
     assert inside.any() and result.converged[inside].all() and not result.converged.all()
 
 
+@pytest.mark.parametrize("find", [pc.certify, lambda ctrl: pc.level_set(ctrl, 50, samples=100)])
+def test_a_set_under_a_rate_limit_is_safe_and_of_a_useful_size(find):
+    """Under the limit, x⁺ = x + 0.1·(x + u) can be brought back from rest only if |x| < 1.1·rate."""
+    ctrl = pc.limit(pc.pqr(ct.ss(1.1, 0.1, 1, 0, dt=0.1), 1, 1, degree=1), None, None, rate=1)
+    found, starts = find(ctrl), np.random.default_rng(0).uniform(-2, 2, (2, 1000))
+    assert found.contains([[0.1, 1.1], [0, 0]]).tolist() == [True, False]
+    assert pc.basin(ctrl, 30, x0=starts[:, found.contains(starts)]).converged.all()
+
+
+def test_the_residual_is_that_of_the_limited_step():
+    ctrl = pc.limit(pc.pqr(ct.ss(1.1, 0.1, 1, 0, dt=0.1), 1, 1, degree=1), None, None, rate=1)
+    S, K, u = ctrl.S[0, 0], ctrl.K[0, 0], 0.4
+    assert pc.hjb_residual(ctrl, [1, 0.5]) == pytest.approx(S * (1.1 + 0.1 * u) ** 2 - S + 1 + u * u)
+    assert pc.hjb_residual(ctrl, [1, -K]) == pytest.approx(0, abs=1e-10)
+
+
 def test_bad_input():
     ctrl = pc.limit(pc.pqr(plant(), Q, R), -1, 1, rate=5)
     uses = (
@@ -172,7 +188,12 @@ def test_bad_input():
     for rate in 0, -1:
         with pytest.raises(ValueError, match=r"rate is the most .* must be positive"):
             pc.limit(ctrl, -1, 1, rate=rate)
-    with pytest.raises(ValueError, match="rate_weight must be positive definite"):
-        pc.pqr(plant(), Q, R, rate_weight=0)
+    with pytest.raises(ct.ControlDimension, match=r"rate has shape \(2,\)"):
+        pc.limit(ctrl, -1, 1, rate=(-5, 5))
+    for weight in 0, -1:
+        with pytest.raises(ValueError, match="rate_weight must be positive definite"):
+            pc.pqr(plant(), Q, R, rate_weight=weight)
+    with pytest.raises(ct.ControlDimension, match=r"rate_weight has shape \(2, 2\)"):
+        pc.pqr(plant(), Q, R, rate_weight=np.eye(2))
     with pytest.raises(ValueError, match="weighs the rate of u, which baseline does not"):
         pc.basin(pc.pqr(plant(), Q, R, rate_weight=W), 1, box=START, baseline=pc.pqr(plant(), Q, R))
