@@ -11,11 +11,15 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import pqr_control as pc
+from pqr_control._blocks.functions import BlockFunctions
 from pqr_control._controllers.controller import design_of
 from pqr_control._optimal.training import Effort
 
 # The limit is active at the start, and just above the force that the spring can exert.
 STEP, LIMIT = 0.2, 0.26
+# The rate limit is active at the start too, with or without the weight.
+RATE, RATE_WEIGHT = 0.5, 0.1
+TURN = 2 * np.pi
 # Costs are compared over the first, and a run has settled by the second.
 HORIZON, SETTLED = 4, 20
 GAMMA, DISCOUNT = 5, 0.1
@@ -26,10 +30,12 @@ LITTLE_EFFORT = Effort(6, 6, 2, 30, 20, 1, 8)
 OPTIONS = [
     *("dt", "mass", "singular mass", "invariants", "xeq", "input terms", "two inputs", "N", "extra_cost"),
     *("integral_action", "control_indices", "state_indices", "sample_time", "gamma", "discount", "reduce", "sparse"),
-    "sdre",
+    *("sdre", "rate_weight", "angles"),
 ]
 # These take a controller, and give another.
-WRAPPERS = ["guard", "limit", "antiwindup", "absolute", "refine", "output_feedback", "track", "exosystem", "at"]
+WRAPPERS = [
+    *("guard", "limit", "antiwindup", "rate", "absolute", "refine", "output_feedback", "track", "exosystem", "at")
+]
 # What a feature cannot do without.
 NEEDS = {"gamma": ["control_indices"], "sparse": ["reduce"], "antiwindup": ["integral_action"], "absolute": ["xeq"]}
 
@@ -37,6 +43,9 @@ NEEDS = {"gamma": ["control_indices"], "sparse": ["reduce"], "antiwindup": ["int
 @dataclass(frozen=True)
 class Case:
     """A mass on a spring that pushes it away, and a lag that follows it. Some features bring a state or an input.
+
+    With "angles" the plant feels only the sine of the position. The package is then given starts and set-points that
+    are whole turns away, and the simulation here, which knows nothing of turns, is given the near ones.
 
     `with_law` puts another kind of law in the place of the series.
     """
@@ -52,7 +61,7 @@ class Case:
 
     @cached_property
     def states(self):
-        added = {"tension": "singular mass", "square": "invariants", "angle": "state_indices"}
+        added = {"tension": "singular mass", "square": "invariants", "distance": "state_indices"}
         return ["position", "speed", "lag", *(state for state, feature in added.items() if feature in self)]
 
     @cached_property
@@ -75,9 +84,16 @@ class Case:
     def ueq(self):
         return np.array([{"gust": -4, "force": 0.7, "trim": 12}[name] for name in self.inputs]) * ("xeq" in self)
 
+    def stretch(self, position, speed=0):
+        if "angles" not in self:
+            return position
+        if "singular mass" in self:  # Such a plant is a polynomial, which repeats only if it ignores the angle.
+            return 2 * speed
+        return sympy.sin(position) if isinstance(position, sympy.Expr) else np.sin(position)
+
     def rates(self, x, u):
         """In deviations. The row of the tension is its algebraic equation."""
-        position, speed, lag = x[:3]
+        position, speed, lag = self.stretch(*x[:2]), x[1], x[2]
         inputs, tension = dict(zip(self.inputs, u)), dict(zip(self.states, x)).get("tension", position**2)
         force = inputs["force"] * (1 + 0.3 * lag if "input terms" in self else 1) + inputs.get("gust", 0)
         rates = {
@@ -86,8 +102,12 @@ class Case:
             "lag": position - lag + inputs.get("trim", 0),
             "tension": position**2 - tension,
             "square": 2 * position * speed + self.dt * speed**2,
-            "angle": position,
+            "distance": position,
         }
+        if "angles" in self and self.dt:
+            rates["square"] = (self.stretch(x[0] + self.dt * speed) ** 2 - position**2) / self.dt
+        elif "angles" in self:
+            rates["square"] = self.stretch(2 * x[0]) * speed
         return np.array([rates[state] for state in self.states])
 
     def update(self, t, x, u, params=None):
@@ -102,13 +122,14 @@ class Case:
             mixing[1, :2] = 0.25, 2
         mass = mixing * (np.array(self.states) != "tension") if "mass" in self or "singular mass" in self else None
         rhs = mixing @ self.update(0, x, u)
+        options = {"mass": mass, "dt": self.dt} | ({"degree": 3} if "angles" in self else {})
         if "invariants" not in self:
-            return pc.from_sympy(rhs, x, u, xeq=self.xeq, ueq=self.ueq, mass=mass, dt=self.dt)
+            return pc.from_sympy(rhs, x, u, xeq=self.xeq, ueq=self.ueq, **options)
 
         def invariant(state):
-            return state[self.states.index("square")] - (state[0] - self.xeq[0]) ** 2
+            return state[self.states.index("square")] - self.stretch(state[0] - self.xeq[0]) ** 2
 
-        system = self.plant if mass is None or "xeq" in self else pc.from_sympy(rhs, x, u, mass=mass, dt=self.dt)
+        system = self.plant if mass is None or "xeq" in self else pc.from_sympy(rhs, x, u, **options)
         return pc.from_nlsys(system, self.xeq, self.ueq, degree=3, invariants=invariant)
 
     @cached_property
@@ -130,6 +151,8 @@ class Case:
             "sample_time": STEP,
             "discount": DISCOUNT,
             "reduce": 2,
+            "rate_weight": RATE_WEIGHT,
+            "angles": ["position"],
         }
         keywords = {name: value for name, value in keywords.items() if name in self}
         if "sparse" in self:
@@ -145,9 +168,12 @@ class Case:
         match wrapper:
             case "guard":
                 return pc.guard(ctrl)
-            case "limit" | "antiwindup":
-                at_rest = ctrl(self.rest_of(ctrl))
-                return pc.limit(ctrl, at_rest - LIMIT, at_rest + LIMIT, antiwindup=wrapper == "antiwindup")
+            case "limit" | "antiwindup" | "rate":
+                # A call replaces all limits, so it repeats those that came before.
+                so_far, free = self.features[: self.features.index(wrapper) + 1], pc.limit(ctrl, None, None)
+                at_rest, room = free(self.rest_of(free)), LIMIT if {"limit", "antiwindup"} & {*so_far} else np.inf
+                rate = RATE if "rate" in so_far else None
+                return pc.limit(ctrl, at_rest - room, at_rest + room, rate=rate, antiwindup=wrapper != "limit")
             case "absolute":
                 return ctrl.absolute()
             case "refine":
@@ -157,7 +183,8 @@ class Case:
                     mock.patch("pqr_control._optimal.training._ALREADY_GOOD", -np.inf),
                     mock.patch("pqr_control._optimal.evaluation._is_worse", return_value=False),
                 ):
-                    refined = pc.refine(ctrl, 12, box=0.3)
+                    setpoints = self.xeq[0] + np.array([-0.02, 0.04]) if "r[0]" in ctrl.input_labels else None
+                    refined = pc.refine(ctrl, 12, box=0.3, setpoints=setpoints)
                 assert design_of(refined).core.correction is not None, "a refined law with no network tests nothing"
                 return refined
             case "output_feedback":
@@ -189,7 +216,27 @@ class Case:
     @property
     def r(self):
         """The argument that an analysis needs for a tracker."""
-        return {"r": self.set_point} if len(self.set_point) else {}
+        turns = -2 * TURN * ("angles" in self and len(self.set_point) == 1)
+        return {"r": self.set_point + turns} if len(self.set_point) else {}
+
+    @property
+    def needs_hold(self):
+        """Whether it limits the change from one sample to the next, and has no samples of its own."""
+        return "rate" in self and not any(each in self for each in ("dt", "sample_time", "rate_weight"))
+
+    @property
+    def sampling(self):
+        return {"sample_time": STEP} if self.needs_hold else {}
+
+    @property
+    def options(self):
+        """The arguments that a run cannot do without."""
+        return self.r | self.sampling
+
+    @cached_property
+    def turn(self):
+        """A change of the state that makes no difference."""
+        return TURN * np.eye(len(self.states))[0] * ("angles" in self)
 
     @cached_property
     def origin(self):
@@ -207,22 +254,26 @@ class Case:
         return self.completed(scale * np.array([0.25, -0.03, 0.1, 0, 0, 0][: len(self.states)]))
 
     def start(self, scale=1.0):
-        return self.origin[0] + self.deviation(scale)
+        return self.origin[0] + self.deviation(scale) + self.turn
 
     def completed(self, x):
-        return np.where(np.isin(self.states, ["tension", "square"]), x[0] ** 2, x)
+        return np.where(np.isin(self.states, ["tension", "square"]), self.stretch(*x[:2]) ** 2, x)
 
-    def with_integrators(self, x):
-        return np.append(x, [0] * ("integral_action" in self))
+    def with_design_states(self, x):
+        """With zeros for the controller's states that the value function has."""
+        return np.append(x, [0] * (("integral_action" in self) + len(self.controls) * ("rate_weight" in self)))
 
     @property
     def hold(self):
         """The argument that makes the loop a sampled one, if it is not."""
         return {} if self.ctrl.dt else {"sample_time": STEP}
 
-    def running_cost(self, t, x, z, u):
+    def running_cost(self, t, x, z, u, change):
+        """`change` is the rate of u, or on a discrete plant its increment."""
         seen = np.append(x[: len(x) - ("state_indices" in self)], z[: int("integral_action" in self)])
         cost = seen @ seen + u @ u + 0.4 * (x[: len(u)] @ u) * ("N" in self)
+        if "rate_weight" in self:
+            cost += RATE_WEIGHT * change @ change
         if "extra_cost" in self:
             cost += 0.5 * (x[0] * x[1]) ** 2 + 0.2 * x[2] * u[0] ** 2
         return cost * np.exp(-DISCOUNT * t * ("discount" in self))
@@ -233,47 +284,61 @@ class Case:
 
     def step_of(self, ctrl):
         """A discrete or static controller as a function from (state, readings) to (next state, u)."""
+        if self.needs_hold:
+            held = BlockFunctions(design_of(ctrl).sampled(STEP).block)
+            return lambda z, y: (held.update_at(np.append(y, z)), held.command_at(np.append(y, z)))
         return lambda z, y: (ctrl.dynamics(0, z, y) if len(z) else z, ctrl.output(0, z, y))
 
     def simulated(self, ctrl, load=0.0):
         """The cost from the start, and the last state. `load` is added to the force."""
-        if ctrl.dt:
+        if ctrl.dt or self.needs_hold:
             return self.simulated_in_steps(self.step_of(ctrl), np.zeros(ctrl.nstates), load=load)
-        n = len(self.states)
+        n, changes = len(self.states), []
 
         def rate(t, point):
             x, z = self.completed(point[:n]), point[n:-1]
             u = ctrl.output(t, z, self.readings(x)) - self.origin[1]
             of_controller = ctrl.dynamics(t, z, self.readings(x)) if len(z) else []
-            return [*self._plant_rates(x, u, load), *of_controller, self.running_cost(t, x, z, u)]
+            change = np.array(of_controller[int("integral_action" in self) :][: len(u)])
+            changes.append(change)
+            return [*self._plant_rates(x, u, load), *of_controller, self.running_cost(t, x, z, u, change)]
 
         start = np.append(self.deviation(), np.zeros(ctrl.nstates + 1))
         end = solve_ivp(rate, [0, HORIZON], start, rtol=1e-8, atol=1e-10).y[:, -1]
+        self._check_rates(changes)
         return end[-1], self.completed(end[:n])
 
     def simulated_in_steps(self, step, z, delay=0.0, load=0.0):
         """The same under a controller that reads the state every STEP, and whose commands arrive `delay` later."""
         x, cost, held = self.deviation(), 0.0, np.zeros(len(self.controls))
+        rates = []
         for t in STEP * np.arange(round(HORIZON / STEP)):
             following, command = step(z, self.readings(x))
             command = command - self.origin[1]
+            rates.append((command - held) / STEP)
             if self.dt:
                 u = held if delay else command
-                x, cost = x + STEP * self._plant_rates(x, u, load), cost + self.running_cost(t, x, z, u)
+                x, cost = x + STEP * self._plant_rates(x, u, load), cost + self.running_cost(t, x, z, u, command - held)
             else:
                 integrators = np.polynomial.Polynomial([z[:1].sum(), (following - z)[:1].sum() / STEP])
                 for begin, end, u in (0, delay, held), (delay, STEP, command):
-                    x, cost = self._held(t, begin, end, x, u, integrators, cost, load)
+                    x, cost = self._held(t, begin, end, x, u, rates[-1], integrators, cost, load)
             z, held = following, command
+        self._check_rates(rates)
         return cost, x
 
-    def _held(self, t, begin, end, x, u, integrators, cost, load):
+    def _check_rates(self, rates):
+        """The input keeps to its rate limit, and reaches it."""
+        if "rate" in self:
+            assert abs(np.abs(rates).max() / RATE - 1) < 1e-4
+
+    def _held(self, t, begin, end, x, u, change, integrators, cost, load):
         """Part of a sample, in steps of the classical Runge–Kutta method. Integrators ramp between samples."""
 
         def rate(elapsed, point):
             x = self.completed(point[:-1])
             return np.append(
-                self._plant_rates(x, u, load), self.running_cost(t + elapsed, x, [integrators(elapsed)], u)
+                self._plant_rates(x, u, load), self.running_cost(t + elapsed, x, [integrators(elapsed)], u, change)
             )
 
         point, h = np.append(x, cost), (end - begin) / 2

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 from features import NEEDS, OPTIONS, WRAPPERS, Case
-from uses import USES
+from uses import USES, WITHOUT_HOLD
 
 from pqr_control._problem import refusals
 
@@ -25,7 +25,10 @@ PHRASES = {
     "sample_time=": "sample_time=",
 }
 # Arguments of pqr that sdre does not have.
-NOT_OF_SDRE = "extra_cost integral_action control_indices state_indices sample_time gamma discount reduce".split()
+NOT_OF_SDRE = [
+    *("extra_cost", "integral_action", "control_indices", "state_indices", "sample_time", "gamma", "discount"),
+    *("reduce", "rate_weight"),
+]
 # How errors speak of a feature, where that is not by its name.
 IN_ERRORS = {"dt": "discrete"}
 # What else a feature or a use calls on.
@@ -55,6 +58,10 @@ def obstacles(first, second):
 
 def is_allowed(features):
     return not any(obstacles(*pair) for pair in combinations(features, 2))
+
+
+def can_run(features, use):
+    return is_allowed((*features, use)) and not (use in WITHOUT_HOLD and Case(features).needs_hold)
 
 
 def in_order(features):
@@ -90,8 +97,10 @@ def covering_array():
     for use in USES:
         left = [feature for feature in OPTIONS + WRAPPERS if not obstacles(feature, use)] * (use != "save")
         while left:
-            usable = [each for each in controllers if left[0] in each and is_allowed((*each, use))]
-            usable = usable or [grown((left[0],), rng, [use]) for _ in range(DRAWS)]
+            usable = [each for each in controllers if left[0] in each and can_run(each, use)]
+            if not usable:
+                drawn = [grown((left[0],), rng, [use]) for _ in range(DRAWS)]
+                usable = [each for each in drawn if can_run(each, use)]
             best = max(usable, key=lambda features: sum(each in features for each in left) - 9 * ("refine" in features))
             trials.append((best, use))
             left = [feature for feature in left if feature not in best]
@@ -108,6 +117,12 @@ def as_parameter(features, use):
 @pytest.mark.parametrize(("features", "use"), [as_parameter(*trial) for trial in covering_array()])
 def test_it_works(features, use, tmp_path):
     USES[use](Case(features), tmp_path)
+
+
+@pytest.mark.parametrize("use", WITHOUT_HOLD)
+def test_a_rate_limit_needs_samples_or_a_weight(use, tmp_path):
+    with pytest.raises(ValueError, match=r"limits the rate .* this loop is continuous"):
+        USES[use](Case(("rate",)), tmp_path)
 
 
 def test_the_manual_has_the_table_of_refusals():

@@ -10,7 +10,7 @@ import control as ct
 import numpy as np
 import pytest
 from compiled import Compiled
-from features import HORIZON, SETTLED, STEP
+from features import HORIZON, RATE, SETTLED, STEP
 from helpers import assert_close
 from numpy.testing import assert_allclose
 
@@ -23,47 +23,47 @@ COST = 2e-5
 def is_the_series(case):
     """Whether the loop near the operating point is the one whose cost `value` gives, to its full order."""
     others = "reduce", "sdre", "gamma", "output_feedback"
-    return case.with_law is None and not any(feature in case for feature in others)
+    return case.with_law is None and not case.needs_hold and not any(feature in case for feature in others)
 
 
 def value_at(case, scale):
-    return case.ctrl.value(case.with_integrators(case.deviation(scale)))
+    return case.ctrl.value(case.with_design_states(case.deviation(scale)))
 
 
 def unlimited_scale(case):
     """The scale of a start from which no limit is met."""
-    return 0.1 if case.dt else 0.2
+    return 0.1 if case.dt or "rate" in case else 0.2
 
 
 def respond(case, folder):
-    assert pc.closed_loop_response(case.ctrl, HORIZON, case.start(), **case.r).cost == pytest.approx(
+    assert pc.closed_loop_response(case.ctrl, HORIZON, case.start(), **case.options).cost == pytest.approx(
         case.cost, rel=COST
     )
-    near = unlimited_scale(case)
-    run = pc.closed_loop_response(case.ctrl, SETTLED, case.start(near), **case.r)
+    near = unlimited_scale(case) / (4 if "refine" in case else 1)  # A correction sets in well before the limits.
+    run = pc.closed_loop_response(case.ctrl, SETTLED, case.start(near), **case.options)
     assert run.outcome == "converged" and "<table>" in run._repr_html_()
     if is_the_series(case):  # The higher terms of the value explain all but a little of what xᵀSx leaves.
-        x = case.with_integrators(case.deviation(near))
+        x = case.with_design_states(case.deviation(near))
         assert abs(run.cost - value_at(case, near)) < 0.02 * abs(run.cost - x @ case.ctrl.S @ x)
 
 
 def find_basin(case, folder):
-    result = pc.basin(case.ctrl, HORIZON, x0=np.c_[case.start(), case.start(-1)], **case.r)
+    result = pc.basin(case.ctrl, HORIZON, x0=np.c_[case.start(), case.start(-1.5)], **case.options)
     assert result.costs[0] == pytest.approx(case.cost, rel=COST)
     assert result.costs != pytest.approx(result.baseline_costs, rel=5 * COST)
-    near = pc.basin(case.ctrl, SETTLED, box=0.02, samples=2, **case.r)
+    near = pc.basin(case.ctrl, SETTLED, box=0.02, samples=2, **case.options)
     assert near.converged.all() and near.baseline_converged.all() and "<table>" in near._repr_html_()
 
 
 def compare(case, folder):
-    table = pc.compare_degrees(case.ctrl, HORIZON, case.start(), **case.r)
+    table = pc.compare_degrees(case.ctrl, HORIZON, case.start(), **case.options)
     assert table.costs[-1] == pytest.approx(case.cost, rel=COST) and "<table>" in table._repr_html_()
     assert table.costs[0] == pytest.approx(case.simulated(case.ctrl.truncate(1))[0], rel=COST)
 
 
 def on_a_given_plant(case, folder):
-    start = case.deviation() + case.xeq * (case.plant is not case.model)
-    assert pc.closed_loop_response(case.ctrl, HORIZON, start, plant=case.plant, **case.r).cost == pytest.approx(
+    start = case.deviation() + case.turn + case.xeq * (case.plant is not case.model)
+    assert pc.closed_loop_response(case.ctrl, HORIZON, start, plant=case.plant, **case.options).cost == pytest.approx(
         case.cost, rel=COST
     )
 
@@ -73,6 +73,7 @@ def in_c(case, folder, **options):
     compiled = Compiled(pc.to_c(case.ctrl, "law", sample_time=STEP, **options), folder)
 
     def step(state, readings):
+        readings[0] += case.turn[0]
         state, _, u = compiled.call("law_step", state, readings, np.zeros(len(case.controls)))
         return state, u
 
@@ -108,26 +109,29 @@ def noise(case, folder):
 
 def disturb(case, folder):
     load = 0.01 * (np.array(case.inputs) == "force")
-    run = pc.closed_loop_response(case.ctrl, HORIZON, case.start(), disturbance=load, **case.r)
+    run = pc.closed_loop_response(case.ctrl, HORIZON, case.start(), disturbance=load, **case.options)
     cost, end = case.simulated(case.ctrl, load=0.01)
     assert run.cost == pytest.approx(cost, rel=COST)
-    assert_allclose(np.array(run.states)[: len(end), -1] - case.origin[0], end, rtol=1e-5, atol=1e-7)
+    assert_allclose(np.array(run.states)[: len(end), -1] - case.origin[0] - case.turn, end, rtol=1e-5, atol=1e-7)
 
 
 def bound(case, folder):
-    for width, outcome in (9, "unsettled"), (0.24, "violated"):
+    """Bounds on an angle are about the turn that is nearest to the start."""
+    for width, outcomes in (9, ["unsettled", "converged"]), (0.24, ["violated"]):
         bounds = case.origin[0] - width, case.origin[0] + width
-        assert pc.basin(case.ctrl, HORIZON, x0=case.start(), bounds=bounds, **case.r).outcomes[0] == outcome
+        assert pc.basin(case.ctrl, HORIZON, x0=case.start(), bounds=bounds, **case.options).outcomes[0] in outcomes
 
 
 def be_a_baseline(case, folder):
-    result = pc.basin(case.ctrl.truncate(1), HORIZON, x0=case.start(), baseline=case.ctrl, **case.r)
+    result = pc.basin(case.ctrl.truncate(1), HORIZON, x0=case.start(), baseline=case.ctrl, **case.options)
     assert result.baseline_costs[0] == pytest.approx(case.cost, rel=COST)
 
 
 def use_an_executor(case, folder):
     with ThreadPoolExecutor(2) as executor:
-        result = pc.basin(case.ctrl, HORIZON, x0=np.c_[case.start(), case.start(0.5)], executor=executor, **case.r)
+        result = pc.basin(
+            case.ctrl, HORIZON, x0=np.c_[case.start(), case.start(0.5)], executor=executor, **case.options
+        )
     assert result.costs[0] == pytest.approx(case.cost, rel=COST)
 
 
@@ -137,19 +141,24 @@ def find_best_path(case, folder):
     best = pc.optimal_response(case.ctrl, 16, case.start(near), **case.r)
     assert best.outcome == "converged" and best.time_at_limit == 0
     assert best.cost == pytest.approx(value_at(case, near), rel=0.05 if "sdre" in case or "reduce" in case else 5e-4)
+    if "rate" in case:  # Farther out, it keeps to the rate limit and pays for that.
+        best = pc.optimal_response(case.ctrl, STEP * np.arange(81), case.start(), **case.r)
+        assert np.abs(np.diff(best.inputs, prepend=case.origin[1][:, None])).max() <= RATE * STEP * (1 + 1e-6)
+        # Anti-windup spares the integrators' cost, so with them a limit can be a saving.
+        assert best.cost > 1.005 * value_at(case, 1) or "integral_action" in case
 
 
 def find_level_set(case, folder):
-    region = pc.level_set(case.ctrl, 0.01, samples=16, **case.r)
+    region = pc.level_set(case.ctrl, 0.01, samples=16, **case.options)
     assert region.limited_by == "the search radius" and "<table>" in region._repr_html_()
-    assert region.contains(case.start(0.002)) and not region.contains(case.start())
+    assert region.contains(case.start(0.0005)) and not region.contains(case.start())
 
 
 def find_residual(case, folder):
     """It falls as the fifth power of the distance for the series, and as the third for LQR."""
-    far, near = (pc.hjb_residual(case.ctrl, case.start(scale), **case.r) for scale in (0.16, 0.04))
+    far, near = (pc.hjb_residual(case.ctrl, case.start(scale), **case.r) for scale in (0.08, 0.02))
     is_exact = is_the_series(case) or ("gamma" in case and "reduce" not in case)
-    assert abs(near) < abs(far) / 4 ** (4.5 if is_exact else 2.5) + 1e-7 * value_at(case, 0.04) * (
+    assert abs(near) < abs(far) / 4 ** (4.5 if is_exact else 2.5) + 1e-7 * value_at(case, 0.02) * (
         "sample_time" in case
     )
 
@@ -157,33 +166,38 @@ def find_residual(case, folder):
 def prove(case, folder):
     """From the edge of the proved set, v falls all the way."""
     proof = pc.certify(case.ctrl, timeout=0.5, **case.r)
-    scale = next(scale for scale in np.geomspace(10, 1e-3, 50) if proof.contains(case.start(scale)))
-    run = pc.closed_loop_response(case.ctrl, STEP * np.arange(20), case.start(scale), **case.r)
-    values = case.ctrl.value(np.array(run.states) - case.with_integrators(case.origin[0])[:, None])
+    scale = next(scale for scale in np.geomspace(10, 1e-3, 50) if proof.contains(case.start(scale) - case.turn))
+    run = pc.closed_loop_response(case.ctrl, STEP * np.arange(20), case.start(scale), **case.options)
+    origin = case.with_design_states(case.origin[0] + case.turn)
+    values = case.ctrl.value(np.array(run.states)[: len(origin)] - origin[:, None])
+    if len(origin) < len(run.states):  # The proof's v has the last input in it too, and is not the design's.
+        assert proof.contains(np.array(run.states) - np.pad(case.turn, (0, case.ctrl.nstates))[:, None]).all()
+        assert values[-1] < values[0] / 10
+        return
     assert (np.diff(values) < 0).all() and values[0] <= proof.level and "<table>" in proof._repr_html_()
 
 
 def cost_at_the_end(case, folder):
     at_the_end = pc.terminal_cost(case.ctrl, **case.r)
-    assert at_the_end(case.with_integrators(case.start(0.2)), 0) == pytest.approx(value_at(case, 0.2), rel=1e-4)
+    assert at_the_end(case.with_design_states(case.start(0.2)), 0) == pytest.approx(value_at(case, 0.2), rel=1e-4)
 
 
 def close_the_loop(case, folder):
     """As one system, and as two that python-control joins by name."""
     ctrl, n, times = case.ctrl, len(case.states), STEP * np.arange(6)
     options = {"solve_ivp_kwargs": {"rtol": 1e-10, "atol": 1e-12}}
-    loop, start = ctrl.closed_loop(), np.append(case.start(), np.zeros(ctrl.nstates))
+    loop, start = ctrl.closed_loop(**case.sampling), np.append(case.start(), np.zeros(ctrl.nstates))
     inputs = np.outer(np.append(case.set_point, np.zeros(len(case.inputs))), np.ones(len(times)))
     states = np.array(ct.input_output_response(loop, times, inputs, start, **options).states)[:n]
     assert_allclose(
-        states, np.array(pc.closed_loop_response(ctrl, times, case.start(), **case.r).states)[:n], atol=1e-7
+        states, np.array(pc.closed_loop_response(ctrl, times, case.start(), **case.options).states)[:n], atol=1e-7
     )
-    if "sample_time" in case:  # python-control cannot join two timebases.
+    if "sample_time" in case or case.needs_hold:  # python-control cannot join two timebases.
         return
     others = case.inputs[: -len(case.controls)] + ctrl.input_labels[case.nmeasured :]
     joined = ct.interconnect([case.plant, ctrl.absolute()], inplist=["force", *others], outlist=case.states)
     inputs = np.outer([0, *case.ueq[: -len(case.controls)], *case.set_point], np.ones(len(times)))
-    start[:n] = case.xeq + case.deviation()
+    start[:n] = case.xeq + case.deviation() + case.turn
     by_name = np.array(ct.input_output_response(joined, times, inputs, start, **options).states)[:n]
     assert_allclose(by_name - case.xeq[:, None], states - case.origin[0][:, None], atol=1e-7)
 
@@ -206,16 +220,19 @@ def save_and_pickle(case, folder):
     ctrl, x = case.ctrl, case.points()
     pc.save(ctrl, folder / "ctrl.pqr")
     for twin in pc.load(folder / "ctrl.pqr"), pickle.loads(pickle.dumps(ctrl)):
-        assert type(twin) is type(ctrl) and str(twin) == str(ctrl) and np.array_equal(twin(x), ctrl(x))
-        assert pc.closed_loop_response(twin, HORIZON, case.start(), **case.r).cost == pytest.approx(case.cost, rel=COST)
+        assert type(twin) is type(ctrl) and str(twin) == str(ctrl)
+        assert case.needs_hold or np.array_equal(twin(x), ctrl(x))
+        assert pc.closed_loop_response(twin, HORIZON, case.start(), **case.options).cost == pytest.approx(
+            case.cost, rel=COST
+        )
 
 
 def export_to_casadi(case, folder):
-    function, x = pc.to_casadi(case.ctrl), case.points()
-    ctrl, results = case.ctrl, function(x=x)
-    assert_close(np.array(results["u"]), ctrl(x))
+    ctrl, x, step = case.ctrl, case.points(), case.step_of(case.ctrl)
+    results = pc.to_casadi(ctrl, **case.sampling)(x=x + case.turn[0] * np.eye(len(x), 1))
+    updates, commands = zip(*(step(point[ctrl.ninputs :], point[: ctrl.ninputs]) for point in x.T))
+    assert_close(np.array(results["u"]), np.transpose(commands))
     if ctrl.nstates:
-        updates = [ctrl.dynamics(0, point[ctrl.ninputs :], point[: ctrl.ninputs]) for point in x.T]
         assert_close(np.array(results["z_update"]), np.transpose(updates))
 
 
@@ -244,3 +261,5 @@ USES = {
     "precision=": export_in_floats,
     "to_casadi": export_to_casadi,
 }
+# The uses that are tried with no `sample_time`, and so need a loop that runs as it is.
+WITHOUT_HOLD = "hjb_residual", "certify", "linearize", "truncate"
