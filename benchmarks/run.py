@@ -8,6 +8,7 @@ import timeit
 from pathlib import Path
 from time import perf_counter
 
+import beside_mpc
 import matplotlib.pyplot as plt
 import meshes
 import numpy as np
@@ -174,6 +175,10 @@ def comparing():
     table(rivals.HEADER, rivals.measure_rivals())
 
 
+def constrained():
+    table(beside_mpc.HEADER, beside_mpc.measure_beside_mpc())
+
+
 def observing():
     table(sensors.HEADER, sensors.measure_observers())
     table(sensors.CODE_HEADER, sensors.measure_code())
@@ -184,7 +189,7 @@ def proving():
 
 
 OF_THE_SOLVER = scaling, problems, cores, reduction, sparse
-OF_CONTROLLERS = using, guarding, true_plants, refining, comparing, observing, proving
+OF_CONTROLLERS = using, guarding, true_plants, refining, constrained, comparing, observing, proving
 SECTIONS = {section.__name__: section for section in OF_THE_SOLVER + OF_CONTROLLERS}
 
 if __name__ == "__main__":
