@@ -17,6 +17,7 @@ from .._estimation.prediction import rodas3_step
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression, where
+from .._expression.matrix import Matrix
 from .._expression.routine import Routine
 from .._problem import arguments
 from .._problem.formula import Formula, checked_formula
@@ -29,10 +30,11 @@ from .saturation import clipped, within_reach
 
 # A prediction's steps grow by this factor, so that each is short beside the time before it. It takes at most so many
 # after the hold, or on a discrete plant, whose steps cannot grow, the second number.
-_GROWTH, _MOST_STEPS, _MOST_DISCRETE_STEPS = 1.3, 40, 200
+_GROWTH, _MOST_STEPS, _MOST_DISCRETE_STEPS = 1.6, 60, 200
+_MOST_WITHIN_HOLD = 16
+# This share of the predicted rise is added to a peak. It shrinks as the peak nears, which takes up a prediction's error.
+_CAUTION = 0.02
 _FAR = 1e30  # below any peak, in single precision too
-# The steps within a hold, where a peak can hide between samples, are this share of the longest; but at most so many.
-_WITHIN_HOLD, _MOST_WITHIN_HOLD = 0.25, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,11 +89,12 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
         prediction = self._prediction(state, sign)
 
         def peak(first: Expression, is_skipped: Any) -> Expression:
-            x, offset = signals.measured / self._scales, self.command_offset
+            x, first = signals.measured / self._scales, first - self.command_offset
             # In continuous time, an input that is a state is only on its way to the command.
-            now = first - offset if self.period or signals.applied is None else signals.applied.value
-            start = [is_skipped, 0, -_FAR, 0, x, (now + first - offset) / 2, first - offset, hardest - offset]
-            return graph.stop_gradient(graph.call(prediction, graph.concatenate(start))[2])
+            now = first if self.period or signals.applied is None else signals.applied.value
+            start = [is_skipped, 0, -_FAR, 0, x, now, first, hardest - self.command_offset]
+            highest = graph.stop_gradient(graph.call(prediction, graph.concatenate(start))[2])
+            return highest + _CAUTION * graph.maximum(highest - sign * x[state], 0)
 
         as_commanded = peak(command, 0)
         is_late = as_commanded > bound  # and false for NaN
@@ -109,65 +112,76 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
         return self._predictions[state, sign]
 
     def _express_step(self, state: int, sign: int, argument: Expression) -> Expression:
-        """On [is done; step's number; peak; last slope; x], then the input: in the hold, after it, and braking."""
+        """On [is done; step's number; peak; last slope; x], then the input: now, as commanded, and at its hardest."""
         n, m = self.problem.n, self.problem.m
         number, peak, last_slope, x = argument[1], argument[2], argument[3], argument[4 : 4 + n]
-        held, commanded, hardest = (argument[4 + n + k * m : 4 + n + (k + 1) * m] for k in range(3))
+        now, commanded, hardest = (argument[4 + n + k * m : 4 + n + (k + 1) * m] for k in range(3))
         row = graph.lookup(self._schedule, number)
-        length, last_length, braked_for, is_smooth = (row[k] for k in range(4))
+        length, is_braking, at_start, at_end = (row[k] for k in range(4))
 
-        rates = np.full(m, np.inf) if self.rate_limits is None else self.rate_limits
-        travel, wanted = braked_for * np.where(np.isfinite(rates), rates, 0), hardest - commanded
-        move = where(np.isfinite(rates), graph.minimum(graph.maximum(wanted, -travel), travel), wanted)
-        following = self._express_advance(x, where(braked_for > 0, commanded + move, held), length)
+        def input_at(time: Expression) -> Expression:
+            rates = np.full(m, np.inf) if self.rate_limits is None else self.rate_limits
+            travel = time * np.where(np.isfinite(rates), rates, 0)
+            slewed = graph.minimum(graph.maximum(hardest, commanded - travel), commanded + travel)
+            return where(is_braking, where(np.isfinite(rates), slewed, hardest), now + time * (commanded - now))
 
+        first_input, last_input = input_at(at_start), input_at(at_end)
+        following = self._express_advance(x, first_input, last_input, length)
         before, after = sign * x[state], sign * following[state]
-        slope = (after - before) / length
-        # Where the state has just turned, its peak is near that of the parabola through the last three points.
-        bend = (last_slope - slope) / (last_length + length)
-        tilt = last_slope - bend * last_length
-        between = where(is_smooth * (last_slope > 0) * (slope < 0), before + tilt * tilt / (4 * bend), after)
-        peak = graph.maximum(peak, graph.maximum(after, between))
-        is_at_hardest = graph.total(abs(wanted - move)) <= 0
-        goes_on = 1 - (braked_for > 0) * (slope < 0) * graph.maximum(slope <= last_slope, is_at_hardest)
-        is_done = 1 - goes_on * graph.all_finite(following)
+        peak = graph.maximum(peak, after)
+        if not self.problem.model.dt:
+            ends = (x, first_input), (following, last_input)
+            rise, fall = (sign * length * self._express_plant(*end)[state] for end in ends)
+            peak = where((rise > 0) * (fall < 0), graph.maximum(peak, _crest(before, after, rise, fall)), peak)
+
+        slope, is_at_hardest = (after - before) / length, graph.total(abs(hardest - last_input)) <= 0
+        has_turned = is_braking * (slope < 0) * graph.maximum(slope <= last_slope, is_at_hardest)
+        is_done = 1 - (1 - has_turned) * graph.all_finite(following)
         return graph.concatenate([is_done, number + 1, peak, slope, following])
 
-    def _express_advance(self, x: Expression, u: Expression, length: Expression) -> Expression:
-        """The state after one step. Both are deviations, and x is in units of its scales."""
-        problem, scales = self.problem, self._scales
-
-        def point_at(x: Expression) -> Expression:
-            return graph.concatenate([x * scales, u]) + problem.operating_point
-
-        def rate_at(x: Expression) -> Expression:
-            return self.plant.express(point_at(x)) / scales
-
+    def _express_advance(self, x: Expression, first: Expression, last: Expression, length: Expression) -> Expression:
+        """The state after one step, in which the input moves evenly from `first` to `last`."""
+        problem, n = self.problem, self.problem.n
         if problem.model.dt:
-            return rate_at(x) - problem.origin.xeq / scales
-        jacobian = self.plant.express_jacobian(point_at(x), np.arange(problem.n)).or_zeros()
-        return rodas3_step(x, rate_at(x), jacobian * (scales / scales[:, None]), rate_at, length)[0]
+            return self._express_plant(x, first) - problem.origin.xeq / self._scales
+        # The share of the step that has passed is one more state, so that the method keeps its order.
+        point = graph.concatenate([x * self._scales, first]) + problem.operating_point
+        jacobian = self.plant.express_jacobian(point, np.arange(point.size)).or_zeros() * (1 / self._scales[:, None])
+        in_share = Matrix(jacobian[:, n:].times(last - first), 1, n)
+        columns = Matrix.stacked((jacobian[:, :n] * self._scales).T, in_share)
+
+        def rate_at(moved: Expression) -> Expression:
+            return graph.concatenate([self._express_plant(moved[:n], first + moved[n] * (last - first)), 1 / length])
+
+        start = graph.concatenate([x, 0])
+        return rodas3_step(start, rate_at(start), Matrix.stacked(columns.T, np.zeros((1, n + 1))), rate_at, length)[0][:n]
+
+    def _express_plant(self, x: Expression, u: Expression) -> Expression:
+        """The plant's right-hand side. The arguments are deviations, and x and the result are in units of its scales."""
+        point = graph.concatenate([x * self._scales, u]) + self.problem.operating_point
+        return self.plant.express(point) / self._scales
 
     @cached_property
     def _schedule(self) -> Array:
-        """A row for each step of a prediction: its length, that of the one before, for how long the input has been
-        braking on average, and whether the input is free of a jump between the two steps."""
-        hold = self.period or self.lag
-        if self.problem.model.dt:
-            lengths, count = np.full(_MOST_DISCRETE_STEPS, hold), 1
+        """A row for each step of a prediction: its length, whether the input is braking, and a time for each end.
+
+        Those times are for how long the input has slewed; or before it brakes, the share of the hold that has passed.
+        """
+        hold, is_discrete = self.period or self.lag, bool(self.problem.model.dt)
+        count = 1 if is_discrete else min(int(np.ceil(hold / self.longest_step)), _MOST_WITHIN_HOLD)
+        within_hold = [[hold / count, 0, k / count, (k + 1) / count] for k in range(count)]
+        if is_discrete or count > 1:
+            stairs = 1 + np.arange(_MOST_DISCRETE_STEPS if is_discrete else _MOST_STEPS) // count
+            return np.array(within_hold + [[hold / count, 1, hold * stair, hold * stair] for stair in stairs])
+        holds = np.minimum(_GROWTH ** np.arange(1, _MOST_STEPS + 1), self.longest_step / hold)
+        if self.period:
+            # The input is a staircase. Over whole holds, the line of least squares moves the plant as that does.
+            holds = np.floor(holds)
+            middles, spans = np.cumsum(holds) - (holds - 1) / 2, holds - 1 / holds
         else:
-            count = min(int(np.ceil(hold / (_WITHIN_HOLD * self.longest_step))), _MOST_WITHIN_HOLD)
-            later = np.minimum(hold / count * _GROWTH ** np.arange(1, _MOST_STEPS + 1), self.longest_step)
-            lengths = np.append(np.full(count, hold / count), np.maximum(later, hold / count))
-        ends = np.cumsum(lengths)
-        if self.period:  # The input is a staircase, whose integral is known exactly.
-            stairs = np.floor(ends / hold + 1e-9)
-            braked_for = np.diff(hold * stairs * (ends - hold * (stairs + 1) / 2), prepend=0) / lengths
-        else:
-            braked_for = ends - lengths / 2 - hold
-        braked_for[:count] = 0
-        is_smooth = ~np.isin(np.arange(len(lengths)), [0, count]) & (not self.problem.model.dt)
-        return np.column_stack([lengths, np.roll(lengths, 1), braked_for, is_smooth])
+            middles, spans = np.cumsum(holds) - holds / 2, holds
+        braking = np.column_stack([holds, np.ones(len(holds)) / hold, middles - spans / 2, middles + spans / 2])
+        return np.vstack([within_hold, hold * braking])
 
     @property
     def _hardest(self) -> Array:
@@ -182,3 +196,9 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
     @cached_property
     def _predictions(self) -> dict[tuple[int, int], Routine]:
         return {}
+
+
+def _crest(before: Expression, after: Expression, rise: Expression, fall: Expression) -> Expression:
+    """The top of the cubic with these values and these slopes, per step, at the ends of a step."""
+    s, change = rise / (rise - fall), after - before
+    return before + s * change + s * (1 - s) * ((1 - s) * (rise - change) - s * (fall - change))

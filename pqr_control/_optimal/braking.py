@@ -6,7 +6,7 @@ from .._algebra.arrays import Array
 from .._blocks.design import Design
 from .._blocks.safety_filter import SafetyFilter
 from .._problem.formula import Formula
-from .._problem.scales import short_time, signal_scales
+from .._problem.scales import signal_scales
 from .problem import OptimalControlProblem
 from .training_set import TrainingSet
 
@@ -19,6 +19,8 @@ _AUTHORITY = 3.0
 # A prediction's step is at most these shares: of the least time in which a state can reach its bound, and of the time
 # in which the plant's quickest oscillation turns by a radian, or its quickest growth reaches e.
 _OF_CROSSING, _OF_MODE = 0.2, 0.5
+# With no hold, the filter looks ahead by this share of that step. A shorter look makes the loop stiffer.
+_LAG = 0.5
 
 
 def with_safety_filter(
@@ -50,7 +52,7 @@ def with_safety_filter(
         _quickest_effects(A, B),
         equilibrium[n:] + reach * [[-1], [1]],
         float(longest_step),
-        float(min(short_time(loop.problem, loop.linear), longest_step)),
+        float(_LAG * longest_step),
     )
 
 
