@@ -34,6 +34,8 @@ _GROWTH, _MOST_STEPS, _MOST_DISCRETE_STEPS = 1.6, 60, 200
 _MOST_WITHIN_HOLD = 16
 # This share of the predicted rise is added to a peak. It shrinks as the peak nears, which takes up a prediction's error.
 _CAUTION = 0.02
+# Braking fades out where it takes back less than this share of the overshoot, so that the command has no jump.
+_USELESS = 1e-3
 _FAR = 1e30  # below any peak, in single precision too
 
 
@@ -98,9 +100,9 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
 
         as_commanded = peak(command, 0)
         is_late = as_commanded > bound  # and false for NaN
-        gained = as_commanded - peak(braking, 1 - is_late)
-        share = graph.minimum((as_commanded - bound) / gained, 1)
-        filtered = where(is_late * (gained > 0), command + share * (braking - command), command)
+        relief = (as_commanded - peak(braking, 1 - is_late)) / (as_commanded - bound)
+        share = graph.minimum(1 / graph.maximum(relief, 1), relief / _USELESS)
+        filtered = where(is_late * (relief > 0), command + share * (braking - command), command)
         return filtered if self.limits is None else clipped(filtered, self.limits)  # against rounding
 
     def _prediction(self, state: int, sign: int) -> Routine:
@@ -132,7 +134,9 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
         if not self.problem.model.dt:
             ends = (x, first_input), (following, last_input)
             rise, fall = (sign * length * self._express_plant(*end)[state] for end in ends)
-            peak = where((rise > 0) * (fall < 0), graph.maximum(peak, _crest(before, after, rise, fall)), peak)
+            # With no hold, a crest in the first step would make the command jump as it passes, and so chatter.
+            has_crest = (rise > 0) * (fall < 0) * (1 if self.period else is_braking)
+            peak = where(has_crest, graph.maximum(peak, _crest(before, after, rise, fall)), peak)
 
         slope, is_at_hardest = (after - before) / length, graph.total(abs(hardest - last_input)) <= 0
         has_turned = is_braking * (slope < 0) * graph.maximum(slope <= last_slope, is_at_hardest)
