@@ -37,6 +37,9 @@ from .training_set import TrainingSet, improvement_targets, lqr_targets, targets
 _ALREADY_GOOD, _WORTH_A_ROUND = 0.002, 0.002
 # It also stops when the validation after each round is within this. Later rounds gain less, so they need more reason.
 _GOOD_ENOUGH = (0.004, 0.005, 0.007)
+# With few states a round is cheap. So up to this many more follow the usual ones, while a start is lost or the
+# excess is above this.
+_FEW_STATES, _EXTRA_ROUNDS, _STILL_POOR = 7, 5, 0.015
 # A tracker must do as well at every set-point, and its excess gathers at the ends of the range. So it must have less.
 _OF_A_TRACKER = 0.3
 # A run that costs this much more than the best path is in another family, or has nearly been lost.
@@ -161,6 +164,10 @@ class Training:
             return self._validate(self._uncorrected)
         return validation
 
+    @property
+    def _has_few_states(self) -> bool:
+        return self._uncorrected.nvariables <= _FEW_STATES
+
     def _is_already_good(self, validation: _Validation) -> bool:
         return validation.excess < self._strictness * _ALREADY_GOOD and not validation.lost
 
@@ -172,7 +179,7 @@ class Training:
 
     def _fit_to_paths(self) -> None:
         """Make the network and imitate the paths; again with LQR regularisation, if it loses most of their starts."""
-        width = 32 if self._uncorrected.nvariables < 8 else 40
+        width = 32 if self._has_few_states else 40
         self._correction = Correction(self._ocp, self._uncorrected, self._sizes, TrainingSet.joined(self._paths), width)
         first_weights = self._correction.network.first_weights(self._rng)
         self._imitate(first_weights)
@@ -193,23 +200,27 @@ class Training:
     def _improve(self) -> None:
         """Run rounds of policy iteration, with a validation between each and the next."""
         rounds, random_starts = self._effort.rounds, self._draw(self._effort.monitored_runs)
-        lost_before = np.inf
-        for number in range(1, rounds + 1):
+        lost_before, is_poor = np.inf, False
+        extra_rounds = _EXTRA_ROUNDS if self._has_few_states and self._ocp.loop.plant.is_vectorized else 0
+        for number in range(1, rounds + extra_rounds + 1):
             # Each step is judged on the same starts, so that chance does not enter the comparison.
             monitored = np.hstack([random_starts, self._hard_starts])
             first_costs = costs = self._costs_from(self._weights, monitored)
             self._gauss_newton = None
             for _ in range(_TUNINGS_PER_ROUND):
                 costs = self._tune(monitored, costs)
-                progress.advance(1 / (rounds * _TUNINGS_PER_ROUND))
-            if number == rounds:
+                progress.advance((number <= rounds) / (rounds * _TUNINGS_PER_ROUND))
+            if number >= rounds + extra_rounds * is_poor:
                 return
             validation = self._validate(self._correction.law(self._weights))
             has_stalled = number > 1 and _gain(first_costs, costs) < _WORTH_A_ROUND
-            is_cheap = validation.excess < self._strictness * _GOOD_ENOUGH[number - 1] or has_stalled
+            good_enough = self._strictness * _GOOD_ENOUGH[min(number, len(_GOOD_ENOUGH)) - 1]
+            is_costly = validation.excess > self._strictness * _STILL_POOR
+            is_cheap = validation.excess < good_enough or (has_stalled and not (is_costly and extra_rounds))
             # The last few starts at the edge of a basin can take for ever, so they are chased only while that works.
             if is_cheap and (not validation.lost or (validation.lost >= lost_before and not self._lqr_weight)):
                 return
+            is_poor = is_costly or validation.lost > 0
             lost_before, self._lqr_weight = validation.lost, self._lqr_weight / 2
 
     def _tune(self, monitored: Array, costs: Array) -> Array:

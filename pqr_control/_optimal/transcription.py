@@ -41,6 +41,8 @@ _OPTIONS: dict[str, Any] = {
     "ipopt.mumps_mem_percent": 50,
     "ipopt.fast_step_computation": "yes",
 }
+# A guess that breaks a bound on a state is far from any path, and a small barrier would then take twice the iterations.
+_WITH_STATE_BOUNDS = {"ipopt.mu_strategy": "adaptive", "ipopt.expect_infeasible_problem": "yes"}
 # Newton's method is soon done on a plant with kinks, unless it is caught on one.
 _ITERATIONS_AT_KINKS = 30
 
@@ -101,6 +103,8 @@ class Program:
         if is_piecewise:
             self._penalty = casadi.Function("penalty", [program["x"], program["p"]], [penalty])
         options = _OPTIONS | {"expand": is_traced}
+        if ocp.system.chooses_rate or np.isfinite(ocp.bounds).any():
+            options |= _WITH_STATE_BOUNDS
         if ocp.pieces and not is_piecewise:
             options["ipopt.max_iter"] = _ITERATIONS_AT_KINKS
         self._solver = casadi.nlpsol("path", "ipopt", program, options)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._problem import arguments
+from .._problem.angles import TURN
 from .._runtime.notices import warn
 from . import initial_states
 from .closed_loop import ClosedLoop
@@ -27,7 +28,10 @@ def as_bounds(bounds: Any, loop: ClosedLoop) -> Array | None:
         raise control.ControlDimension(f"bounds must be a pair (lower, upper), but it has {len(bounds)} entries")
     lower = _one_side(bounds[0], "the lower side of bounds", -np.inf, loop)
     upper = _one_side(bounds[1], "the upper side of bounds", np.inf, loop)
-    is_wrong = (lower >= upper) | (lower > loop.xeq) | (upper < loop.xeq)
+    # An angle's set-point may be written on any turn, so it is taken on the nearest one that is within the bounds.
+    gaps = np.nan_to_num(np.clip(loop.xeq, lower, upper) - loop.xeq, posinf=0, neginf=0)
+    centre = loop.xeq + np.sign(gaps) * np.ceil(np.abs(gaps) / TURN) * loop.periods
+    is_wrong = (lower >= upper) | (lower > centre) | (upper < centre)
     if is_wrong.any():
         state = int(is_wrong.argmax())
         message = (
@@ -44,7 +48,7 @@ def as_bounds(bounds: Any, loop: ClosedLoop) -> Array | None:
             f"[{lower[1]:g}, {upper[1]:g}]. If you gave a pair for each state, pass tuple(zip(*bounds)); "
             "if not, pass a tuple in place of the list."
         )
-    return np.array([lower, upper]) - loop.xeq
+    return np.array([lower, upper]) - centre
 
 
 def _may_be_pairs_by_state(bounds: Any, lower: Array, upper: Array, loop: ClosedLoop) -> bool:

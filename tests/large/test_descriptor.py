@@ -285,14 +285,15 @@ def test_files_c_and_what_is_refused(make, tmp_path):
         assert closed_loop_response(twin, 5, start).cost == closed_loop_response(ctrl, 5, start).cost
     assert_close(run_in_c(ctrl, x, tmp_path)[0], ctrl(x), 1e-12)
     assert abs(hjb_residual(ctrl, start)) < 1e-7
-    for use in (
+    uses = [
         lambda: level_set(ctrl, 1),
         lambda: refine(ctrl, 1, box=1),
         lambda: optimal_response(ctrl, 1, start),
-        lambda: output_feedback(ctrl, [1], 1, 1),
-        lambda: track(ctrl, [1]),
         lambda: terminal_cost(ctrl),
-    ):
+    ]
+    if ctrl.model.mass is not None:
+        uses += [lambda: output_feedback(ctrl, [1], 1, 1), lambda: track(ctrl, [1])]
+    for use in uses:
         with pytest.raises(ValueError, match=r"cannot be combined with (a singular mass|invariants)"):
             use()
 
