@@ -1,4 +1,6 @@
-"""The settings of a safety filter: which inputs brake each state, and on what scale of time."""
+"""The settings of a safety filter: which bounds it serves, which inputs brake each state, and on what scale of time."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -7,7 +9,9 @@ from .._blocks.design import Design
 from .._blocks.safety_filter import SafetyFilter
 from .._problem.formula import Formula
 from .._problem.scales import signal_scales
+from .open_loop import UNBOUNDED
 from .problem import OptimalControlProblem
+from .rollouts import Rollouts
 from .training_set import TrainingSet
 
 # The filter's bounds are drawn in by this share of their distance, for the error of its predictions.
@@ -23,37 +27,64 @@ _OF_CROSSING, _OF_MODE = 0.2, 0.5
 _LAG = 0.5
 
 
-def with_safety_filter(
-    design: Design, plant: Formula, ocp: OptimalControlProblem, paths: TrainingSet, parameters: Array
-) -> Design:
-    """The design behind a filter for the problem's bounds. `parameters` are those of any set-points that it serves."""
-    system, loop, n = ocp.system, ocp.loop, ocp.loop.n
-    equilibrium, bounds = loop.problem.operating_point, ocp.bounds[:, :n]
-    at_set_points = system.equilibria(parameters)[:n]
-    room = np.abs(bounds[..., None] - at_set_points).min(axis=2)
-    margins = np.where(np.isfinite(bounds), np.minimum(_MARGIN * np.abs(bounds), room / 2), 0)
+@dataclass(frozen=True, eq=False)
+class Braking:
+    """The safety filters for a problem's bounds. `states` in its methods are those whose bounds a filter serves."""
 
-    scales = signal_scales(loop.problem, loop.linear)
-    jacobian = np.nan_to_num(plant.jacobian(equilibrium), posinf=0, neginf=0) * scales / scales[:n, None]
-    A, B = jacobian[:, :n] - np.eye(n) * bool(loop.dt), jacobian[:, n:]
-    inputs = system.plant_inputs(paths.states, paths.inputs)
-    reach = _AUTHORITY * np.abs(inputs).max(axis=1)
+    ocp: OptimalControlProblem
+    plant: Formula
+    parameters: Array  # of any set-points that it serves
+    paths: TrainingSet  # optimal ones, which show how hard the inputs work and how fast the states move
+    sizes: Array  # typical of the states
 
-    points = np.vstack([system.loop_states(paths.states)[:n], inputs]) + equilibrium[:, None]
-    speeds, poles = np.nanmax(np.abs(plant(points)), axis=1), np.linalg.eigvals(A)
-    distances = np.where(np.isfinite(bounds), np.abs(bounds), 0).max(axis=0)
-    crossing_rate = np.divide(speeds, distances, out=np.zeros(n), where=distances > 0).max()
-    mode_rate = max(np.abs(poles.imag).max(), poles.real.max())
-    longest_step = 1 / max(crossing_rate / _OF_CROSSING, mode_rate / _OF_MODE, 1 / (ocp.end - ocp.begin))
-    return design.wrapped(
-        SafetyFilter,
-        plant,
-        equilibrium[:n] + bounds + margins * [[1], [-1]],
-        _quickest_effects(A, B),
-        equilibrium[n:] + reach * [[-1], [1]],
-        float(longest_step),
-        float(_LAG * longest_step),
-    )
+    def helpful_states(self, design: Design, starts: Array) -> list[int]:
+        """The states whose bounds are worth a filter, judged by the runs from these starts.
+
+        Braking for one bound can be the wrong move for another, or for the plant's balance. So each is tried in turn,
+        and kept unless more runs are then lost.
+        """
+        states: list[int] = []
+        fewest = self.is_lost(design, states, starts).sum()
+        for state in np.flatnonzero(np.isfinite(self.ocp.bounds[:, : self.ocp.loop.n]).any(axis=0)).tolist():
+            if (lost := self.is_lost(design, [*states, state], starts).sum()) <= fewest:
+                states, fewest = [*states, state], lost
+        return states
+
+    def is_lost(self, design: Design, states: list[int], starts: Array) -> Array:
+        """Whether the run from each start leaves the bounds or fails to arrive, behind the filter."""
+        law = self.ocp.system.policy(self.filtered(design, states))
+        return Rollouts(self.ocp, lambda times, x, runs: law(x), starts, self.sizes, stops_at_bounds=True).is_lost
+
+    def filtered(self, design: Design, states: list[int]) -> Design:
+        """The design behind the filter."""
+        if not states:
+            return design
+        ocp, system, loop, n = self.ocp, self.ocp.system, self.ocp.loop, self.ocp.loop.n
+        equilibrium, bounds = loop.problem.operating_point, np.where(np.isin(range(n), states), ocp.bounds[:, :n], UNBOUNDED)
+        room = np.abs(bounds[..., None] - system.equilibria(self.parameters)[:n]).min(axis=2)
+        margins = np.where(np.isfinite(bounds), np.minimum(_MARGIN * np.abs(bounds), room / 2), 0)
+
+        scales = signal_scales(loop.problem, loop.linear)
+        jacobian = np.nan_to_num(self.plant.jacobian(equilibrium), posinf=0, neginf=0) * scales / scales[:n, None]
+        A, B = jacobian[:, :n] - np.eye(n) * bool(loop.dt), jacobian[:, n:]
+        inputs = system.plant_inputs(self.paths.states, self.paths.inputs)
+        reach = _AUTHORITY * np.abs(inputs).max(axis=1)
+
+        points = np.vstack([system.loop_states(self.paths.states)[:n], inputs]) + equilibrium[:, None]
+        speeds, poles = np.nanmax(np.abs(self.plant(points)), axis=1), np.linalg.eigvals(A)
+        distances = np.where(np.isfinite(bounds), np.abs(bounds), 0).max(axis=0)
+        crossing_rate = np.divide(speeds, distances, out=np.zeros(n), where=distances > 0).max()
+        mode_rate = max(np.abs(poles.imag).max(), poles.real.max())
+        longest_step = 1 / max(crossing_rate / _OF_CROSSING, mode_rate / _OF_MODE, 1 / (ocp.end - ocp.begin))
+        return design.wrapped(
+            SafetyFilter,
+            self.plant,
+            equilibrium[:n] + bounds + margins * [[1], [-1]],
+            _quickest_effects(A, B),
+            equilibrium[n:] + reach * [[-1], [1]],
+            float(longest_step),
+            float(_LAG * longest_step),
+        )
 
 
 def _quickest_effects(A: Array, B: Array) -> Array:

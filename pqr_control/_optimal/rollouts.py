@@ -100,9 +100,15 @@ class Rollouts:
     """A batch of runs of a policy from these starts. `sizes` are typical of the states."""
 
     def __init__(
-        self, ocp: OptimalControlProblem, policy: Policy, starts: Array, sizes: Array, penalty: Penalty | None = None
+        self,
+        ocp: OptimalControlProblem,
+        policy: Policy,
+        starts: Array,
+        sizes: Array,
+        penalty: Penalty | None = None,
+        stops_at_bounds: bool = False,
     ) -> None:
-        self._ocp, self._policy, self._penalty = ocp, policy, penalty
+        self._ocp, self._policy, self._penalty, self._stops_at_bounds = ocp, policy, penalty, stops_at_bounds
         count = starts.shape[1]
         self._sizes = np.broadcast_to(sizes.reshape(ocp.size, -1), starts.shape)
         self._steps: list[_AcceptedStep] = []
@@ -239,4 +245,5 @@ class Rollouts:
         if np.isfinite(ocp.bounds).any():
             lower, upper = ocp.bounds_at(states)
             self.has_left_bounds[runs] |= ((states < lower) | (states > upper)).any(axis=0)
-        return ~(self.has_escaped[runs] | self.has_arrived[runs] | is_at_end)
+        is_stopped = self.has_left_bounds[runs] & self._stops_at_bounds
+        return ~(self.has_escaped[runs] | self.has_arrived[runs] | is_at_end | is_stopped)

@@ -7,6 +7,9 @@ tuning, a validation looks for starts from which it does badly, and their optima
 With many states, the paths leave most directions unexplored, and a law that imitates them can be unstable across them.
 The fit then starts again with LQR regularisation, which asks for LQR's gain beside the paths, and learns from runs that
 have not settled too.
+
+Bounds on the states are a penalty, a little inside the user's since no fit is exact. A safety filter catches what is
+left. Where it cannot, the fit draws its own bounds further in.
 """
 
 from collections.abc import Sequence
@@ -17,16 +20,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._blocks.design import Design
 from .._expression import derivative
 from .._expression.function import Function
 from .._laws.law import Law
 from .._laws.refined import RefinedLaw
+from .._problem.formula import Formula
 from .._runtime import progress
+from .braking import Braking
 from .fitting import Correction
 from .guesses import add_runs_of, multistart_policy, with_guesses
 from .mesh import OptimalPath
 from .paths import best_paths, ends_near_equilibrium, is_near_equilibrium
-from .penalty import BOUND_MARGIN, BoundPenalty
+from .penalty import BoundPenalty
 from .problem import OptimalControlProblem
 from .rollouts import Rollouts
 from .starts import TrainingStarts
@@ -53,6 +59,9 @@ _MOST_POINTS = 20_000
 _TUNINGS_PER_ROUND = 3
 # The weight of the LQR regularisation, at first. It halves with each round.
 _FIRST_LQR_WEIGHT = 0.3
+# The share by which the fit draws in the bounds: at first, and at the most.
+_FIRST_MARGIN, _WIDEST_MARGIN = 0.01, 0.08
+_STARTS_FOR_FILTER = 150
 
 
 class Effort(NamedTuple):
@@ -84,27 +93,34 @@ _TRUST_REGIONS = (_TrustRegion(0.3, 0.2), _TrustRegion(0.02, 1.0), _TrustRegion(
 class _Validation(NamedTuple):
     excess: float  # the mean share by which a start costs more than its best path
     lost: int  # starts that can be saved, and were not
+    beyond_bounds: int = 0  # those of them that left the bounds, with no filter that could help
 
 
 class Training:
-    """The fit of a correction to a law that has none yet. Every random choice comes from `rng`."""
+    """The fit of a correction to a law that has none yet. Every random choice comes from `rng`.
+
+    `plant` is the formula for a safety filter to carry, if the plant's states have bounds.
+    """
 
     def __init__(
         self,
         ocp: OptimalControlProblem,
+        plant: Formula | None,
         uncorrected: RefinedLaw,
         starts: TrainingStarts,
         effort: Effort,
         rng: np.random.Generator,
         executor: Executor | None,
     ) -> None:
-        self._true_ocp, self._starts = ocp, starts
-        self._ocp = replace(ocp, margin=BOUND_MARGIN)
+        self._true_ocp, self._plant, self._starts = ocp, plant, starts
+        self._ocp = replace(ocp, margin=_FIRST_MARGIN)
+        self._filtered_states: list[int] | None = None
         self._effort, self._rng, self._executor = effort, rng, executor
         self._uncorrected = uncorrected
         self._uncorrected_command = self._limited(self._uncorrected)
         self._sizes = self._state_sizes()
         self._penalty: BoundPenalty | None = None
+        self._typical_cost = 0.0
         self._paths: list[TrainingSet] = []
         self._hard_starts = np.zeros((ocp.size, 0))
         self._damping, self._trust_level = 1e-4, 0
@@ -129,10 +145,29 @@ class Training:
             self._improve()
         return self._correction.law(self._weights)
 
+    def with_safety_filter(self, design: Design) -> Design:
+        """The design, whose law is the fitted one, behind a filter for each bound that is the better for one."""
+        if self._plant is None or not self._paths:
+            return design
+        return self._braking.filtered(design, self._states_to_filter(design.law))
+
     @property
-    def paths(self) -> TrainingSet | None:
-        """The points of all the optimal paths that were found, if any was."""
-        return TrainingSet.joined(self._paths) if self._paths else None
+    def _braking(self) -> Braking:
+        assert self._plant is not None
+        return Braking(self._true_ocp, self._plant, self._starts.parameters, TrainingSet.joined(self._paths), self._sizes)
+
+    def _states_to_filter(self, law: Law) -> list[int]:
+        starts = np.hstack([self._draw(_STARTS_FOR_FILTER), self._hard_starts])
+        return self._braking.helpful_states(self._ocp.loop.design.with_law(law), starts)
+
+    def _is_lost_behind_filter(self, law: Law, starts: Array) -> Array:
+        if self._filtered_states is None:
+            self._filtered_states = self._states_to_filter(law)
+        return self._braking.is_lost(self._ocp.loop.design.with_law(law), self._filtered_states, starts)
+
+    def _set_margin(self, margin: float) -> None:
+        self._ocp = replace(self._ocp, margin=margin)
+        self._penalty = BoundPenalty(self._ocp, self._sizes, self._typical_cost)
 
     def _validate_uncorrected(self) -> _Validation | None:
         """The validation of the uncorrected law; None if it saves some start but the solver fails from all.
@@ -156,7 +191,8 @@ class Training:
         self.extra_guesses = 0 if share_helped < 0.05 else 2 if share_helped < 0.3 else 4
         self._add_paths(paths, 1)
         if np.isfinite(self._ocp.bounds).any():
-            self._penalty = BoundPenalty(self._ocp, self._sizes, float(np.median(costs)))
+            self._typical_cost = float(np.median(costs))
+            self._set_margin(_FIRST_MARGIN)
 
         excess = _excess(_costs_of(self._roll_out(law, starts)), paths)
         validation = _Validation(_mean_of_finite(excess), int(np.isinf(excess).sum()))
@@ -218,7 +254,11 @@ class Training:
             is_costly = validation.excess > self._strictness * _STILL_POOR
             is_cheap = validation.excess < good_enough or (has_stalled and not (is_costly and extra_rounds))
             # The last few starts at the edge of a basin can take for ever, so they are chased only while that works.
-            if is_cheap and (not validation.lost or (validation.lost >= lost_before and not self._lqr_weight)):
+            has_hope = validation.lost < lost_before or self._lqr_weight > 0
+            if validation.beyond_bounds and self._ocp.margin < _WIDEST_MARGIN:
+                self._set_margin(2 * self._ocp.margin)
+                self._trust_level, has_hope = 0, True
+            if is_cheap and not (validation.lost and has_hope):
                 return
             is_poor = is_costly or validation.lost > 0
             lost_before, self._lqr_weight = validation.lost, self._lqr_weight / 2
@@ -259,7 +299,11 @@ class Training:
         self._hard_starts = np.hstack([self._hard_starts, starts[:, chosen[is_hard]]])
         # The starts that were picked out are the worst of many, and count only as their share of those.
         of_picked = _mean_of_finite(excess[count:]) * (len(chosen) - count) / (starts.shape[1] - count)
-        return _Validation(_mean_of_finite(excess[:count]) + of_picked, int(is_lost.sum()))
+        has_left = is_lost & runs.has_left_bounds[chosen]
+        if has_left.any() and self._plant is not None and refined is not self._uncorrected:
+            is_lost[has_left] = self._is_lost_behind_filter(refined, starts[:, chosen[has_left]])
+        mean_excess = _mean_of_finite(excess[:count]) + of_picked
+        return _Validation(mean_excess, int(is_lost.sum()), int((is_lost & has_left).sum()))
 
     def _worst_runs(self, law: Function, starts: Array, runs: Rollouts) -> Array:
         """The numbers of some runs that are lost, and of those with the most to gain, other than the first few."""

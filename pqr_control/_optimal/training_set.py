@@ -78,7 +78,8 @@ def improvement_targets(
     """The policy-improvement targets of some runs, and the predicted decrease of each run's cost, as a share of it.
 
     The gradient of a run near the edge of a basin is huge, and holds only for tiny changes. So the step of a run that
-    predicts more than `max_decrease` is shortened, and a run that predicts far more is left out.
+    predicts more than `max_decrease` is shortened, and a run that predicts far more is left out. One that has left the
+    bounds is kept, since it predicts so much only for its penalty.
     """
     hessian, limits = ocp.input_hessian, ocp.system.limits(samples.states)
     with np.errstate(all="ignore"):
@@ -96,7 +97,7 @@ def improvement_targets(
         & (runs.costs > 0)
     )
     predicted_decrease = np.where(is_useful, predicted_decrease, 0)
-    is_useful &= predicted_decrease < _OUTLIER_RATIO * max_decrease
+    is_useful &= (predicted_decrease < _OUTLIER_RATIO * max_decrease) | runs.has_left_bounds
     shrinkage = np.maximum(predicted_decrease / max_decrease, 1)[samples.runs] ** -0.5
     inputs = np.clip(samples.inputs + shrinkage * changes, *limits)
     examples = TrainingSet(samples.states, inputs, weights / max(is_useful.sum(), 1))

@@ -18,7 +18,6 @@ from .._controllers.controller import Controller, RefinedController, derived, de
 from .._display.refinement import limits_of
 from .._laws.guarded import GuardedLaw
 from .._laws.refined import RefinedLaw
-from .._optimal.braking import with_safety_filter
 from .._optimal.evaluation import Check, evaluate
 from .._optimal.open_loop import OpenLoop
 from .._optimal.paths import require_casadi
@@ -202,13 +201,12 @@ def _fit(
     if count := design.block.nreferences:
         drawn = (starts.parameters + ocp.loop.solved_reference[1:, None])[:count]
         uncorrected = replace(uncorrected, set_points=np.array([drawn.min(axis=1), drawn.max(axis=1)]))
+    to_carry = _plant_to_carry(ocp.loop) if np.isfinite(ocp.bounds[:, : ocp.loop.n]).any() else None
     # With threads of our own, the rounding does not depend on their number. The user's plant keeps BLAS's.
     threads = own_threads() if ocp.loop.plant.is_vectorized else nullcontext()
     with threads, np.errstate(all="ignore"), collected_domain_errors():
-        training = Training(ocp, uncorrected, starts, effort, rng, executor)
-        fitted = design.without(SafetyFilter).with_law(training.run())
-        if np.isfinite(ocp.bounds[:, : ocp.loop.n]).any() and (paths := training.paths) is not None:
-            fitted = with_safety_filter(fitted, _plant_to_carry(ocp.loop), ocp, paths, starts.parameters)
+        training = Training(ocp, to_carry, uncorrected, starts, effort, rng, executor)
+        fitted = training.with_safety_filter(design.without(SafetyFilter).with_law(training.run()))
     return fitted, training.extra_guesses
 
 
