@@ -15,7 +15,7 @@ import numpy as np
 
 from pqr_control import from_nlsys, limit, pqr, refine, to_c
 
-HEADER = "controller | starts | broke the speed | broke the rate | mean cost, of the first 100 | worst ratio | µs a step"
+HEADER = "controller | starts | broke the speed | broke the rate | mean cost of 100 | worst ratio | µs a step"
 
 INERTIA, WEIGHT, FRICTION = 0.5, 9.6, 0.15  # kg·m², N·m, N·m·s
 TORQUE, RATE, SPEED = 12.0, 60.0, 2.5  # N·m, N·m/s, rad/s
@@ -33,7 +33,8 @@ void step_all(int count, double *states, const double *y, double *u) {
 
 
 def arm(t, x, u, params):
-    return [x[1], (u[0] - WEIGHT * np.sin(x[0]) - FRICTION * x[1]) / INERTIA]
+    sin = casadi.sin if isinstance(x[0], casadi.SX) else np.sin
+    return [x[1], (u[0] - WEIGHT * sin(x[0]) - FRICTION * x[1]) / INERTIA]
 
 
 def held(point, torque, substeps):
@@ -63,8 +64,8 @@ def simulated(controller, starts):
     for _ in range(SAMPLES):
         previous, torque = torque, controller(np.array(point[:2]), torque)
         rate = np.maximum(rate, np.abs(torque - previous) / PERIOD)
-        for point in held(point, torque, 10):
-            speed = np.maximum(speed, np.abs(point[1]))
+        *within, point = held(point, torque, 10)
+        speed = np.max([speed, *(np.abs(each[1]) for each in (*within, point))], axis=0)
     if np.abs(point[0] - TARGET[0]).max() > 1e-2 or np.abs(torque).max() > TORQUE * (1 + 1e-7):
         raise RuntimeError("a run did not arrive")
     return point[2], speed, rate
@@ -150,7 +151,10 @@ def measure_beside_mpc():
     refined = refined_law()
     mpc, in_c = MPC(refined.S), InC(refined, STARTS)
     starts = savable_starts(mpc, STARTS, seed=1)
-    runs = {"MPC by IPOPT": (mpc, simulated(mpc, starts[:, :COMPARED])), "refined, in C": (in_c, simulated(in_c, starts))}
+    runs = {
+        "MPC by IPOPT": (mpc, simulated(mpc, starts[:, :COMPARED])),
+        "refined, in C": (in_c, simulated(in_c, starts)),
+    }
     of_mpc = runs["MPC by IPOPT"][1][0]
     for name, (controller, (costs, speeds, rates)) in runs.items():
         broken = (speeds > SPEED).sum(), (rates > RATE * (1 + 1e-7)).sum()

@@ -7,12 +7,20 @@ from pathlib import Path
 from time import perf_counter
 
 import numpy as np
-from tasks import TASKS, Task, ring
+from tasks import TASKS, Task, arm, ring
 
-from pqr_control import refine, to_c
+from pqr_control import basin, refine, to_c, track
 
 HEADER = "plant | states | s | converged | mean excess | worst | series | LQR | µs in Python | µs in C"
 GROWTH_HEADER = "states | inputs | s | converged | mean excess | worst | series | LQR"
+TRACKER_HEADER = "plant | set-points | s, plain | s, tracker | converged | low end | middle | high end | series"
+
+# For each plant: the state that is tracked, and the range of its set-points.
+TRACKED = {
+    "arm": (Task(arm, [20, 0.5], [0.02], [2, 5], 3, (-12, 12), [2.2, 0], 9.6 * np.sin(2.2)), 0, (1.2, 3.1)),
+    "van der Pol": (TASKS["van der Pol"], 0, (-0.5, 0.5)),
+    "reactor": (TASKS["reactor"], 1, (342, 360)),
+}
 
 # The input changes at each call and the outputs are summed, so that the compiler can skip none of them.
 TIMER = """
@@ -72,3 +80,22 @@ def measure_growth():
         states, inputs = 2 * oscillators, oscillators // 2 + 1
         refined, seconds = timed_refinement(Task(ring, states * [1], inputs * [1], states * [1], 15))
         yield [states, inputs, seconds, *report_cells(refined.report)]
+
+
+def measure_trackers():
+    """Each set-point's optimum comes from a design of its own, which knows nothing of the tracker."""
+    for name, (task, output, (low, high)) in TRACKED.items():
+        series, plain_seconds = track(task.design(), [output]), timed_refinement(task)[1]
+        start = perf_counter()
+        tracker = refine(series, task.horizon, box=task.box, setpoints=(low, high))
+        seconds, converged, savable, excesses, of_series = round(perf_counter() - start), 0, 0, [], []
+        for r in low, (low + high) / 2, high:
+            own = task._replace(xeq=series.at(r).xeq, ueq=series.at(r).ueq).design(guarded=True)
+            best = basin(own, 2 * task.horizon, box=task.box, samples=100, baseline="optimal", seed=1)
+            for law, means in (tracker, excesses), (series, of_series):
+                runs = basin(law, 2 * task.horizon, x0=best.starts, r=r)
+                means.append(np.maximum(runs.costs / best.baseline_costs - 1, 0)[runs.converged].mean())
+                converged += runs.converged.sum() * (law is tracker)
+            savable += np.isfinite(best.baseline_costs).sum()
+        cells = [f"{excess:.2%}" for excess in (*excesses, max(of_series))]
+        yield [name, f"{low} to {high}", plain_seconds, seconds, f"{converged} of {savable}", *cells]

@@ -176,6 +176,7 @@ def comparing():
 
 
 def constrained():
+    table(refinement.TRACKER_HEADER, refinement.measure_trackers())
     table(beside_mpc.HEADER, beside_mpc.measure_beside_mpc())
 
 

@@ -61,6 +61,11 @@ def van_der_pol(t, state, force, params):
     return [speed, 1.5 * force[0] - position - 2 * speed * (position**2 - 1)]
 
 
+def arm(t, state, torque, params):
+    angle, speed = state
+    return [speed, (torque[0] - 9.6 * np.sin(angle) - 0.15 * speed) / 0.5]
+
+
 def cart_pole(t, state, force, params):
     cart, bob, length, gravity = 1.0, 0.3, 0.5, 9.81
     _, angle, speed, spin = state

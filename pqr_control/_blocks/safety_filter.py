@@ -32,7 +32,7 @@ from .saturation import clipped, within_reach
 # after the hold, or on a discrete plant, whose steps cannot grow, the second number.
 _GROWTH, _MOST_STEPS, _MOST_DISCRETE_STEPS = 1.6, 60, 200
 _MOST_WITHIN_HOLD = 16
-# This share of the predicted rise is added to a peak. It shrinks as the peak nears, which takes up a prediction's error.
+# This share of the predicted rise is added to a peak. It shrinks as the peak nears, and so absorbs the error.
 _CAUTION = 0.02
 # Braking fades out where it takes back less than this share of the overshoot, so that the command has no jump.
 _USELESS = 1e-3
@@ -158,10 +158,12 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
             return graph.concatenate([self._express_plant(moved[:n], first + moved[n] * (last - first)), 1 / length])
 
         start = graph.concatenate([x, 0])
-        return rodas3_step(start, rate_at(start), Matrix.stacked(columns.T, np.zeros((1, n + 1))), rate_at, length)[0][:n]
+        return rodas3_step(start, rate_at(start), Matrix.stacked(columns.T, np.zeros((1, n + 1))), rate_at, length)[0][
+            :n
+        ]
 
     def _express_plant(self, x: Expression, u: Expression) -> Expression:
-        """The plant's right-hand side. The arguments are deviations, and x and the result are in units of its scales."""
+        """The plant's right-hand side. The arguments are deviations. x and the result are in units of its scales."""
         point = graph.concatenate([x * self._scales, u]) + self.problem.operating_point
         return self.plant.express(point) / self._scales
 

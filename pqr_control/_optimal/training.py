@@ -154,7 +154,9 @@ class Training:
     @property
     def _braking(self) -> Braking:
         assert self._plant is not None
-        return Braking(self._true_ocp, self._plant, self._starts.parameters, TrainingSet.joined(self._paths), self._sizes)
+        return Braking(
+            self._true_ocp, self._plant, self._starts.parameters, TrainingSet.joined(self._paths), self._sizes
+        )
 
     def _states_to_filter(self, law: Law) -> list[int]:
         starts = np.hstack([self._draw(_STARTS_FOR_FILTER), self._hard_starts])

@@ -34,7 +34,7 @@ from pqr_control import (
 from pqr_control._optimal import training
 from pqr_control._synthesis import refine as refine_module
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("little_effort")]
 
 # A pendulum of 2 g on 3 cm, held at 30° from upright by a motor of 0.9 mN·m, with its speed in degrees a second.
 DEGREES, INERTIA, WEIGHT = 180 / np.pi, 1.8e-6, 5.9e-4
@@ -45,13 +45,6 @@ PENDULUM = ct.nlsys(
     inputs="torque",
 )
 BOX, HORIZON = np.array([3, 1200]), 1.0
-
-
-@pytest.fixture(autouse=True)
-def little_effort(monkeypatch):
-    """These plants are small, and the benchmarks measure what the full effort gives."""
-    monkeypatch.setattr(refine_module, "FULL_EFFORT", training.Effort(24, 40, 8, 150, 100, 2, 30))
-    monkeypatch.setattr(refine_module, "LIGHT_EFFORT", training.Effort(5, 5, 2, 30, 20, 1, 5))
 
 
 def series():
