@@ -16,7 +16,7 @@ from scipy.integrate import solve_ivp
 
 from pqr_control import from_nlsys, limit, output_feedback, pqr, refine, to_c, track
 
-TORQUE, RATE, SPEED = 9.0, 60.0, 2.5  # N·m, N·m/s, rad/s
+TORQUE, RATE, SPEED = 9.0, 60.0, 1.5  # N·m, N·m/s, rad/s
 PERIOD, COUNT = 0.02, 2 * np.pi / 2**14  # s; and the encoder's resolution
 
 
@@ -35,7 +35,7 @@ ctrl = pqr(model, np.diag([20, 0.5]), 0.02, angles=["angle"], sample_time=PERIOD
 ctrl = track(limit(ctrl, -TORQUE, TORQUE, rate=RATE), ["angle"])
 # The filter that keeps the bound acts on the estimate, so the bound leaves 2% for the error of that.
 bounds = [None, -0.98 * SPEED], [None, 0.98 * SPEED]
-ctrl = refine(ctrl, 2, box=[1.3, 1.5], setpoints=(np.pi - 0.6, np.pi + 0.6), bounds=bounds)
+ctrl = refine(ctrl, 2, box=[0.8, 1], setpoints=(np.pi - 0.4, np.pi + 0.4), bounds=bounds)
 print(ctrl.report)
 compensator = output_feedback(ctrl, encoder, np.diag([1e-6, 1e-2]), COUNT**2 / 12 * PERIOD)
 Path("arm.c").write_text(to_c(compensator, "arm", precision="single"))
@@ -47,10 +47,10 @@ with tempfile.TemporaryDirectory() as folder:
 floats = np.ctypeslib.ndpointer(np.float32)
 library.arm_init.argtypes, library.arm_step.argtypes, library.arm_status.argtypes = 2 * [floats], 3 * [floats], [floats]
 
-# What a microcontroller would keep: the state and the command. −2.6 is just past the top, where the encoder wraps.
+# What a microcontroller would keep: the state and the command. −2.75 is just past the top, where the encoder wraps.
 state, torque = np.zeros(ctypes.c_int.in_dll(library, "arm_nstates").value, np.float32), np.zeros(1, np.float32)
-set_points = np.repeat([2.6, -2.6, np.pi, np.pi / 2], [25, 75, 75, 50])
-x, log = np.array([2.6, 0]), []
+set_points = np.repeat([2.75, -2.75, np.pi, np.pi / 2], [25, 75, 75, 50])
+x, log = np.array([2.75, 0]), []
 library.arm_init(state, np.float32([encoder(x), set_points[0]]))
 for r in set_points:
     reading = COUNT * np.round(encoder(x) / COUNT)
@@ -59,7 +59,7 @@ for r in set_points:
     x = solve_ivp(arm, (0, PERIOD), x, args=(torque.astype(float), None), rtol=1e-8).y[:, -1]
 
 angles, speeds, torques, readings, statuses = np.transpose(log)
-print(f"At power-up the torque is {torques[0]:.2f} N·m, where {9.6 * np.sin(2.6):.2f} holds the arm")
+print(f"At power-up the torque is {torques[0]:.2f} N·m, where {9.6 * np.sin(2.75):.2f} holds the arm")
 print(f"The highest speed is {np.abs(speeds).max():.2f} rad/s")
 print(f"The highest rate of the torque is {np.abs(np.diff(torques)).max() / PERIOD:.1f} N·m/s")
 print(f"The last set-point has the status {statuses[-1]:.0f}, and the arm stays at {angles[-1]:.3f} rad")

@@ -158,9 +158,8 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
             return graph.concatenate([self._express_plant(moved[:n], first + moved[n] * (last - first)), 1 / length])
 
         start = graph.concatenate([x, 0])
-        return rodas3_step(start, rate_at(start), Matrix.stacked(columns.T, np.zeros((1, n + 1))), rate_at, length)[0][
-            :n
-        ]
+        whole = Matrix.stacked(columns.T, np.zeros((1, n + 1)))
+        return rodas3_step(start, rate_at(start), whole, rate_at, length)[0][:n]
 
     def _express_plant(self, x: Expression, u: Expression) -> Expression:
         """The plant's right-hand side. The arguments are deviations. x and the result are in units of its scales."""

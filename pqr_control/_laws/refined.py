@@ -7,8 +7,13 @@ LQR, so that it can scale that up or take it back. The gate rises from zero at t
 terms stay, and falls to zero again beyond where the fit's paths went, so that the inner law is left far out.
 
 In a tracker, x is the error and the network reads the set-point too. The correction fades out beyond its range.
+
+An angle's error jumps from π to −π. A law that jumped with it could push towards that point from both sides, and hold
+a pendulum at the bottom. So where the fit's paths go that far, the network reads the angle's sine and cosine, and the
+inner law fades out towards the jump.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -69,6 +74,7 @@ class RefinedLaw(LawWrapper, kind="refined"):
     test_results: dict[str, Array] = field(default_factory=dict)
     tested_on: str = "not recorded in the file"  # the plant that the test results are about
     set_points: Array | None = None  # in a tracker, the two ends of the range that was fitted, as deviations
+    angles: Array = field(default_factory=lambda: np.zeros(0, int))  # those in which the correction makes it periodic
 
     is_fitted = True
 
@@ -80,14 +86,21 @@ class RefinedLaw(LawWrapper, kind="refined"):
         if self.correction is None:
             return base
         gate, weights = self.correction
-        opening = gate.express(x) * _express_fade(features[x.size + base.size :])
+        opening = gate.express(x) * _express_fade(features[x.size + base.size + len(self.angles) :])
         return base + graph.where(opening > _SHUT, opening * weights.express(features), 0)
 
     def express_base_and_features(self, x: Expression, reference: Reference | None) -> tuple[Expression, Expression]:
         """The inner law, and the inputs of the network."""
         base = self.inner.express(x) if reference is None else self.inner.express_about(x, reference)
         within_range = self._within_range(graph.constant(0) if reference is None else reference.set_point)
-        return base, graph.concatenate([x, base + self.K @ x, within_range])
+        if not len(self.angles):
+            return base, graph.concatenate([x, base + self.K @ x, within_range])
+        versines = 1 - graph.apply("cos", x[self.angles])
+        smooth = graph.where(np.isin(np.arange(x.size), self.angles), graph.apply("sin", x), x)
+        # The power is so high that the Taylor terms stay.
+        kept = 1 - (versines / 2) ** (self.degree // 2 + 1)
+        base = math.prod((kept[j] for j in range(kept.size)), start=base)
+        return base, graph.concatenate([smooth, base + self.K @ smooth, versines, within_range])
 
     def at_set_point(self, inner: Law, set_point: Array, K: Array) -> "RefinedLaw":
         """A tracker's law at one set-point, where its inner law is `inner` and its gain is K. It has no report."""
@@ -96,10 +109,11 @@ class RefinedLaw(LawWrapper, kind="refined"):
         gate, (first, second, last) = self.correction
         (m, size), within_range = K.shape, self._within_range(graph.constant(set_point))
         # The features and a 1, from those that the ordinary law has and a 1.
-        features = np.insert(np.eye(size + m + 1), [size + m] * within_range.size, 0, axis=0)
-        features[size : size + m, :size], features[size + m : -1, -1] = self.K - K, within_range.data
+        count = size + m + len(self.angles)
+        features = np.insert(np.eye(count + 1), [count] * within_range.size, 0, axis=0)
+        features[size : size + m, :size], features[count:-1, -1] = self.K - K, within_range.data
         last = np.hstack([last[:, : len(second)], last[:, len(second) :] @ features]) * _express_fade(within_range).data
-        return RefinedLaw(inner, K, self.degree, (gate, Weights(first @ features, second, last)))
+        return RefinedLaw(inner, K, self.degree, (gate, Weights(first @ features, second, last)), angles=self.angles)
 
     def _within_range(self, set_point: Expression) -> Expression:
         """The place of a set-point in the range that was fitted, from −1 to 1 in each entry."""
@@ -132,6 +146,8 @@ class RefinedLaw(LawWrapper, kind="refined"):
         data: dict[str, Any] = {"inner": self.inner, "degree": self.degree, "tested_on": self.tested_on}
         if self.set_points is not None:
             data["set_points"] = self.set_points
+        if len(self.angles):
+            data["angles"] = self.angles.astype(float)
         if self.correction is not None:
             gate, weights = self.correction
             data |= {"gate_inner": gate.inner, "gate_outer": gate.outer, "gate_power": gate.power, **weights._asdict()}
@@ -155,6 +171,9 @@ class RefinedLaw(LawWrapper, kind="refined"):
             test_results,
             str(data.get("tested_on", cls.tested_on)),
             checked_array(data["set_points"], "set_points", 2, None) if "set_points" in data else None,
+            np.flatnonzero(
+                np.isin(np.arange(problem.n), checked_array(data.get("angles", np.zeros(0)), "angles", None))
+            ),
         )
 
 

@@ -60,10 +60,8 @@ class Braking:
         if not states:
             return design
         ocp, system, loop, n = self.ocp, self.ocp.system, self.ocp.loop, self.ocp.loop.n
-        equilibrium, bounds = (
-            loop.problem.operating_point,
-            np.where(np.isin(range(n), states), ocp.bounds[:, :n], UNBOUNDED),
-        )
+        equilibrium = loop.problem.operating_point
+        bounds = np.where(np.isin(range(n), states), ocp.bounds[:, :n], UNBOUNDED)
         room = np.abs(bounds[..., None] - system.equilibria(self.parameters)[:n]).min(axis=2)
         margins = np.where(np.isfinite(bounds), np.minimum(_MARGIN * np.abs(bounds), room / 2), 0)
 

@@ -23,6 +23,8 @@ from .training_set import TrainingSet
 _OPENS_AT, _SHUTS_AT = 0.1, 1.6
 # A least-squares fit stops just short of a limit, where anti-windup does not act yet. So it aims this share beyond.
 _BEYOND_LIMIT = 0.2
+# The law is made periodic in an angle whose paths go this share of half a turn.
+_NEARLY_ROUND = 0.9
 _POINTS_PER_WEIGHT = 2
 _POINTS_AT_ONCE = 2048
 
@@ -33,9 +35,11 @@ class Correction:
     def __init__(
         self, ocp: OptimalControlProblem, uncorrected: RefinedLaw, sizes: Array, examples: TrainingSet, width: int
     ) -> None:
-        self._ocp, self._uncorrected, system, size = ocp, uncorrected, ocp.system, uncorrected.nvariables
+        self._ocp, system, size = ocp, ocp.system, uncorrected.nvariables
         is_tested, sizes = np.isin(np.arange(size), ocp.loop.tested_states), sizes[:size]
         reach = np.maximum(np.abs(system.errors(examples.states)[:size]).max(axis=1), sizes)
+        goes_round = (ocp.loop.periods[:size] > 0) & (reach > _NEARLY_ROUND * np.pi)
+        self._uncorrected = replace(uncorrected, angles=np.flatnonzero(goes_round))
         power = max(math.ceil((uncorrected.degree + 1) / 2), 2)
         self.gate = Gate(is_tested / (_OPENS_AT * sizes), is_tested / (_SHUTS_AT * reach), power)
         self._parts = Function.of(self._express_parts, ocp.size)

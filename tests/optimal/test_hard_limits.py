@@ -42,7 +42,7 @@ def can_be_saved(start, room):
 @pytest.mark.parametrize("precision", ["double", "single"])
 def test_the_c_keeps_the_bounds_and_the_rate_from_every_start_that_can(tmp_path, precision):
     save(refined_stage(), tmp_path / "stage.pqr")
-    compiled = Compiled(to_c(load(tmp_path / "stage.pqr"), "law", precision=precision), tmp_path)
+    compiled = Compiled(to_c(load(tmp_path / "stage.pqr"), "law", sample_time=PERIOD, precision=precision), tmp_path)
     starts = np.random.default_rng(5).uniform(-BOX, [STOP, SPEED], (80, 2))
     savable = [start for start in starts if can_be_saved(start, 0.98)]
     assert 40 < len(savable) < len(starts)
@@ -68,7 +68,7 @@ def test_the_series_alone_would_not():
 def test_a_best_path_under_a_rate_limit_is_that_of_the_quadratic_program():
     steps, start, limited = 25, np.array([-3.0, 0.5]), 0.3
     A, B = np.array([[1, 0.4], [0, 0.9]]), np.array([[0.1], [0.5]])
-    ctrl = limit(pqr(A, B, 1, 0.1, degree=1, dt=1), -0.8, 0.8, rate=limited)
+    ctrl = limit(pqr(ct.ss(A, B, np.eye(2), 0, dt=1), 1, 0.1, degree=1), -0.8, 0.8, rate=limited)
 
     def cost(inputs):
         x, total = start, 0
@@ -82,7 +82,8 @@ def test_a_best_path_under_a_rate_limit_is_that_of_the_quadratic_program():
     )
     best = optimal_response(ctrl, np.arange(steps + 1), start)
     assert best.cost == pytest.approx(found.fun, rel=1e-5)
-    np.testing.assert_allclose(best.inputs[0, :3], [0.3, 0.6, 0.8], atol=1e-4)
+    np.testing.assert_allclose(best.inputs[0, :3], found.x[:3], atol=1e-3)
+    assert found.x[:2] == pytest.approx([limited, 2 * limited])
 
 
 def test_a_bound_is_kept_where_braking_would_be_the_wrong_move():

@@ -24,7 +24,7 @@ BOX, HORIZON, RANGE = [1.5, 900], 1.0, (-0.3, 1.7)
 
 def design(angle, motor=MOTOR, **options):
     model = from_nlsys(PENDULUM, [angle, 0], -WEIGHT * np.sin(angle), degree=3)
-    return limit(pqr(model, np.diag([1, 1e-6]), 1e7, **options).absolute(), -motor, motor)
+    return limit(pqr(model, np.diag([1, 1e-6]), 2e6, **options).absolute(), -motor, motor)
 
 
 @cache
