@@ -44,7 +44,7 @@ int main(void) {
 def timed_refinement(task):
     start = perf_counter()
     refined = refine(task.design(), task.horizon, box=task.box, plant=task.plant)
-    return refined, round(perf_counter() - start)
+    return refined, round(perf_counter() - start, 1)
 
 
 def report_cells(report):
@@ -88,7 +88,7 @@ def measure_trackers():
         series, plain_seconds = track(task.design(), [output]), timed_refinement(task)[1]
         start = perf_counter()
         tracker = refine(series, task.horizon, box=task.box, setpoints=(low, high))
-        seconds, converged, savable, excesses, of_series = round(perf_counter() - start), 0, 0, [], []
+        seconds, converged, savable, excesses, of_series = round(perf_counter() - start, 1), 0, 0, [], []
         for r in low, (low + high) / 2, high:
             own = task._replace(xeq=series.at(r).xeq, ueq=series.at(r).ueq).design(guarded=True)
             best = basin(own, 2 * task.horizon, box=task.box, samples=100, baseline="optimal", seed=1)

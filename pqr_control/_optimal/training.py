@@ -176,7 +176,8 @@ class Training:
 
         Its paths begin the training set, and show how many multistart guesses are worth their time on this plant.
         """
-        law, starts = self._uncorrected_command, self._draw(self._effort.first_paths)
+        count = self._effort.first_paths * (1 if self._uncorrected.set_points is None else 2)
+        law, starts = self._uncorrected_command, self._draw(count)
         paths, gains = self._solve(law, starts)
         if not any(paths):
             self._needs_horizons = True
@@ -190,7 +191,7 @@ class Training:
                 "or by the law. Allow more time with timepts, make the region smaller, or widen the limits and bounds."
             )
         share_helped = np.mean(gains > 0.01)
-        self.extra_guesses = 0 if share_helped < 0.05 else 2 if share_helped < 0.3 else 4
+        self.extra_guesses = 0 if share_helped == 0 else 2 if share_helped < 0.3 else 4
         self._add_paths(paths, 1)
         if np.isfinite(self._ocp.bounds).any():
             self._typical_cost = float(np.median(costs))

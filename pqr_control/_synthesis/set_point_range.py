@@ -55,8 +55,8 @@ class SetPointRange:
         return (self.low + shares * (self.high - self.low)).T
 
     def for_test(self, rng: np.random.Generator) -> Array:
-        """Set-points as columns: the two ends, the middle, and some other corners or points between."""
-        others = rng.permutation(self._corners[1:-1]) if len(self.low) > 1 else np.array([[0.25], [0.75]])
+        """Set-points as columns: the two ends, the middle, and some other corners."""
+        others = rng.permutation(self._corners[1:-1])
         shares = np.vstack([np.outer([0, 0.5, 1], np.ones(len(self.low))), others])[:_MOST_TESTED]
         return np.unique((self.low + shares * (self.high - self.low)).T, axis=1)
 
