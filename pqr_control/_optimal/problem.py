@@ -32,7 +32,8 @@ class OptimalControlProblem:
     begin: float
     end: float
     bounds: Array  # 2 × the loop's size, perhaps infinite
-    margin: float = 0.0  # the share of their distance from the equilibrium by which the bounds are drawn in
+    # The share of their distance from the equilibrium by which the bounds are drawn in: of all, or a row for each.
+    margin: Array | float = 0.0
     stops: Array = field(default_factory=lambda: np.zeros(0))  # times at which the plant jumps or has a pulse
     # Workers tell by this which solvers they have already built. Those serve any times and any margin.
     identity: str = field(default_factory=lambda: secrets.token_hex(16))

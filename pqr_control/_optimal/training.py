@@ -9,7 +9,7 @@ The fit then starts again with LQR regularisation, which asks for LQR's gain bes
 have not settled too.
 
 Bounds on the states are a penalty, a little inside the user's since no fit is exact. A safety filter catches what is
-left. Where it cannot, the fit draws its own bounds further in.
+left. Where a filter would do harm, the fit draws that bound further in.
 """
 
 from collections.abc import Sequence
@@ -94,6 +94,7 @@ class _Validation(NamedTuple):
     excess: float  # the mean share by which a start costs more than its best path
     lost: int  # starts that can be saved, and were not
     beyond_bounds: int = 0  # those of them that left the bounds, with no filter that could help
+    braked: int = 0  # starts that only the filter saved, which it does at a cost
 
 
 class Training:
@@ -167,7 +168,15 @@ class Training:
             self._filtered_states = self._states_to_filter(law)
         return self._braking.is_lost(self._ocp.loop.design.with_law(law), self._filtered_states, starts)
 
-    def _set_margin(self, margin: float) -> None:
+    def _widen_margins(self) -> bool:
+        """Draw in the bounds that have no filter, and return whether any moved. For the others that would only cost."""
+        margins, has_no_filter = self._ocp.margin, np.zeros((self._ocp.size, 1), bool)
+        has_no_filter[: self._ocp.loop.size, 0] = np.isfinite(self._ocp.bounds).any(axis=0)
+        has_no_filter[self._filtered_states or []] = False
+        self._set_margin(np.minimum(np.where(has_no_filter, 2 * margins, margins), _WIDEST_MARGIN))
+        return bool((self._ocp.margin > margins).any())
+
+    def _set_margin(self, margin: Array | float) -> None:
         self._ocp = replace(self._ocp, margin=margin)
         self._penalty = BoundPenalty(self._ocp, self._sizes, self._typical_cost)
 
@@ -258,10 +267,9 @@ class Training:
             is_cheap = validation.excess < good_enough or (has_stalled and not (is_costly and extra_rounds))
             # The last few starts at the edge of a basin can take for ever, so they are chased only while that works.
             has_hope = validation.lost < lost_before or self._lqr_weight > 0
-            if validation.beyond_bounds and self._ocp.margin < _WIDEST_MARGIN:
-                self._set_margin(2 * self._ocp.margin)
+            if validation.beyond_bounds and self._widen_margins():
                 self._trust_level, has_hope = 0, True
-            if is_cheap and not (validation.lost and has_hope):
+            if is_cheap and not (validation.lost and has_hope) and not validation.braked:
                 return
             is_poor = is_costly or validation.lost > 0
             lost_before, self._lqr_weight = validation.lost, self._lqr_weight / 2
@@ -306,7 +314,9 @@ class Training:
         if has_left.any() and self._plant is not None and refined is not self._uncorrected:
             is_lost[has_left] = self._is_lost_behind_filter(refined, starts[:, chosen[has_left]])
         mean_excess = _mean_of_finite(excess[:count]) + of_picked
-        return _Validation(mean_excess, int(is_lost.sum()), int((is_lost & has_left).sum()))
+        return _Validation(
+            mean_excess, int(is_lost.sum()), int((is_lost & has_left).sum()), int((has_left & ~is_lost).sum())
+        )
 
     def _worst_runs(self, law: Function, starts: Array, runs: Rollouts) -> Array:
         """The numbers of some runs that are lost, and of those with the most to gain, other than the first few."""
