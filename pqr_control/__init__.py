@@ -19,6 +19,7 @@ from ._controllers.controller import (
 )
 from ._display.refinement import RefinementReport
 from ._interop.c_source import to_c
+from ._interop.casadi_model import from_casadi
 from ._interop.files import load, save
 from ._interop.fitted import from_opinf, from_sindy
 from ._interop.matlab import from_matlab
@@ -55,6 +56,7 @@ __all__ = [
     "closed_loop_response",
     "compare_degrees",
     "cost_from_sympy",
+    "from_casadi",
     "from_matlab",
     "from_nlsys",
     "from_opinf",

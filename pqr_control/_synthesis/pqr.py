@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Number
+from os import PathLike
 from typing import Any, cast
 
 import control
@@ -13,6 +14,7 @@ from .._algebra.terms import Terms
 from .._controllers.controller import PolynomialController, controller_for
 from .._problem import arguments
 from .._problem.angles import check_periodic
+from .._problem.casadi_system import casadi_system, warn_if_called
 from .._problem.cost import Cost
 from .._problem.equations import seen_equations
 from .._problem.expansion import model_for_design
@@ -25,6 +27,7 @@ from .._problem.weights import quadratic_weights, sparse_weights, weight_on_rate
 from .._solvers import memory
 from .._solvers.pipeline import SPARSE, SolverOptions
 from .._solvers.riccati import METHODS
+from .._tracing.casadi_call import is_casadi_function
 from .routes import takes_sparse_route
 from .selection import check_equilibrium_of_kept, check_independence, chosen_angles, chosen_signals
 from .solving import solve
@@ -74,10 +77,10 @@ def pqr(
     ----------
     *args
         ``sys, Q, R[, N]`` or ``A, B, Q, R[, N]``. `sys` is a `PolynomialSystem`, a ``StateSpace``, or any
-        ``NonlinearIOSystem`` with an equilibrium at the origin, which is expanded by `from_nlsys`. A model that
-        was truncated below `degree` is expanded further. Q and R are symmetric, or scalars that multiply the
-        identity. ``[Q N; Nᵀ R]`` is positive semidefinite. R is definite, though in discrete time it is enough
-        that R + BᵀSB is.
+        ``NonlinearIOSystem`` with an equilibrium at the origin, which is expanded by `from_nlsys`. It may also be a
+        ``casadi.Function`` that gives ẋ, as for `from_casadi`. A model that was truncated below `degree` is expanded
+        further. Q and R are symmetric, or scalars that multiply the identity. ``[Q N; Nᵀ R]`` is positive semidefinite.
+        R is definite, though in discrete time it is enough that R + BᵀSB is.
     degree : int, optional
         The degree of the feedback. The value function has one more, and degree 1 is LQR.
     nonlinear : dict or list, optional
@@ -280,7 +283,13 @@ def _selection_hint(model: PolynomialSystem, kept: Array, controls: Array) -> st
 
 
 def _bind(args: tuple[Any, ...], named: dict[str, Any]) -> dict[str, Any]:
-    has_system = "sys" in named or (bool(args) and isinstance(args[0], control.InputOutputSystem))
+    first = args[0] if args else named.get("sys")
+    has_system = "sys" in named or isinstance(first, control.InputOutputSystem) or is_casadi_function(first)
+    if isinstance(first, str | PathLike) or type(first).__name__ in ("MjModel", "MjSpec"):
+        raise ControlArgument(
+            f"sys must be a python-control system, not a {type(first).__name__}. For a MuJoCo model, or an MJCF or "
+            "URDF file, pass from_mujoco(model, degree=…)"
+        )
     if args and not has_system and callable(args[0]):
         raise ControlArgument(
             f"sys must be a python-control system, not a {type(args[0]).__name__}. Wrap it with control.nlsys"
@@ -301,6 +310,9 @@ def _model(given: dict[str, Any], nonlinear: Any, degree: int, params: Any) -> P
     if "sys" in given and nonlinear is not None:
         raise ControlArgument("nonlinear= goes with A and B; a system carries its own terms")
     system = given["sys"] if "sys" in given else PolynomialSystem(given["A"], given["B"], nonlinear)
+    if is_casadi_function(system):
+        system, params = casadi_system(system, params), None
+        warn_if_called(system, np.zeros(system.nstates), np.zeros(system.ninputs))
     return model_for_design(system, degree, params)
 
 

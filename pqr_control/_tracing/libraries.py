@@ -1,4 +1,4 @@
-"""The functions and objects of NumPy, SciPy and `math`, in forms that symbols can pass through."""
+"""The functions and objects of NumPy, SciPy, `math` and CasADi, in forms that symbols can pass through."""
 
 from collections.abc import Callable
 from types import BuiltinFunctionType, FunctionType
@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from . import tables
+from .casadi_call import FunctionView, is_casadi_function
 from .functions import OTHER_FUNCTIONS, REPLACED
 from .products import product
 from .symbol import SymbolArray, as_array, as_object_array, plain, recording_in
@@ -30,6 +31,8 @@ def override_for(value: Any) -> Any:
         return tables.TableView(value)
     if scipy.sparse.issparse(value):
         return _SparseView(value)
+    if is_casadi_function(value):
+        return FunctionView(value)
     if id(value) in _OTHER_FUNCTIONS or _is_numerical_function(value):
         return _LibraryFunction(value)
     return None

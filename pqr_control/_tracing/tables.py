@@ -68,7 +68,7 @@ def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period
     if (np.diff(grid) < 0).any():
         raise TypeError("np.interp has points that do not increase")
     below, above = values[0] if left is None else left, values[-1] if right is None else right
-    return _at_each(_filled(_lines(grid, values), grid, below, above), x, ())
+    return _at_each(_filled(lines(grid, values), grid, below, above), x, ())
 
 
 def _at_each(curve: Curve, points: Any, shape: tuple[int, ...]) -> Any:
@@ -84,7 +84,7 @@ def _evaluate(formula: Curve, point: Any) -> Array:
     return Function.of(formula, np.size(point))(np.asarray(point, float).ravel())
 
 
-def _pieces(breaks: Array, coefficients: Array, x: Expression) -> Expression:
+def pieces(breaks: Array, coefficients: Array, x: Expression) -> Expression:
     """Polynomials in the distance from each break. The axes are the power, highest first, the piece and the output."""
     coefficients = coefficients.reshape(*coefficients.shape[:2], -1)
     outputs = coefficients.shape[2]
@@ -95,12 +95,12 @@ def _pieces(breaks: Array, coefficients: Array, x: Expression) -> Expression:
     return value
 
 
-def _lines(grid: Array, values: Array) -> Curve:
+def lines(grid: Array, values: Array) -> Curve:
     values = values.reshape(len(grid), -1)
     widths = np.diff(grid)[:, None]
     # A point that is given twice makes a jump, and no piece.
     slopes = np.diff(values, axis=0) / np.where(widths > 0, widths, np.inf)
-    return partial(_pieces, np.append(grid, np.inf), np.array([np.vstack([slopes, slopes[-1:]]), values]))
+    return partial(pieces, np.append(grid, np.inf), np.array([np.vstack([slopes, slopes[-1:]]), values]))
 
 
 def _steps(breaks: Array, values: Array, closed_on_right: bool) -> Curve:
@@ -120,7 +120,7 @@ def _interp1d(table: Any) -> Curve:
     # SciPy has no public record of the kind.
     kind = table._kind
     if kind == "linear":
-        curve = _lines(grid, values)
+        curve = lines(grid, values)
     elif kind in ("nearest", "nearest-up"):
         curve = _steps(grid[:-1] / 2 + grid[1:] / 2, values, closed_on_right=kind == "nearest")
     elif kind == "previous":
@@ -131,7 +131,7 @@ def _interp1d(table: Any) -> Curve:
         curve = _steps(grid[1:], values, closed_on_right=False)
     else:
         spline = table._spline
-        curve = partial(_pieces, *_taylor_pieces(spline, spline.t[spline.k : len(spline.t) - spline.k], spline.k))
+        curve = partial(pieces, *taylor_pieces(spline, spline.t[spline.k : len(spline.t) - spline.k], spline.k))
     if isinstance(table.fill_value, str):  # "extrapolate"
         return curve
     if table.bounds_error:
@@ -139,7 +139,7 @@ def _interp1d(table: Any) -> Curve:
     return _filled(curve, grid, table(grid[0] - np.ptp(grid)), table(grid[-1] + np.ptp(grid)))
 
 
-def _taylor_pieces(spline: Any, knots: Array, degree: int) -> tuple[Array, Array]:
+def taylor_pieces(spline: Any, knots: Array, degree: int) -> tuple[Array, Array]:
     breaks = np.unique(knots)
     return breaks, np.array([spline(breaks[:-1], k) / math.factorial(k) for k in range(degree, -1, -1)])
 
@@ -152,14 +152,14 @@ def _on_spline(spline: Any, points: Any, nu: int = 0) -> Any:
             raise TypeError("a spline has breaks that decrease")
         breaks, coefficients, beyond = spline.x, spline.c, spline.extrapolate
     elif isinstance(spline, interpolate.BSpline):
-        breaks, coefficients = _taylor_pieces(spline, spline.t[spline.k : len(spline.t) - spline.k], spline.k)
+        breaks, coefficients = taylor_pieces(spline, spline.t[spline.k : len(spline.t) - spline.k], spline.k)
         beyond = spline.extrapolate
     else:
         degree = len(spline.get_coeffs()) - len(spline.get_knots()) + 1
-        breaks, coefficients = _taylor_pieces(spline, spline.get_knots(), degree)
+        breaks, coefficients = taylor_pieces(spline, spline.get_knots(), degree)
         beyond = spline.ext == 0
     coefficients = interpolate.PPoly(coefficients, breaks).derivative(nu).c
-    curve: Curve = partial(_pieces, breaks, coefficients)
+    curve: Curve = partial(pieces, breaks, coefficients)
     if beyond == "periodic":
         points = breaks[0] + (as_array(points) - breaks[0]) % np.ptp(breaks)
     elif getattr(spline, "ext", None) in (1, 3):  # zeros, or the value at the end
@@ -179,12 +179,12 @@ def _on_grid(table: Any, points: Any, method: str | None = None) -> Any:
     else:
         points = np.asarray(points, object)
         points = points.reshape(-1, count) if points.ndim == 1 else points
-    formula = partial(_multilinear, table, method == "nearest")
+    formula = partial(multilinear, table, method == "nearest")
     values = [_evaluate(formula, point) for point in points.reshape(-1, count)]
     return as_object_array(np.array(values, object).reshape(points.shape[:-1] + table.values.shape[count:])[()])
 
 
-def _multilinear(table: Any, is_nearest: bool, point: Expression) -> Expression:
+def multilinear(table: Any, is_nearest: bool, point: Expression) -> Expression:
     """The corners of the cell that holds the point, each weighted by how near it is."""
     shape = [len(grid) for grid in table.grid]
     rows = np.asarray(table.values, float).reshape(math.prod(shape), -1)
