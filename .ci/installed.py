@@ -11,7 +11,7 @@ import pqr_control
 
 package = Path(pqr_control.__file__).parent
 assert package.is_relative_to(sys.prefix) and (package / "py.typed").exists()
-assert not any(map(importlib.util.find_spec, ["sympy", "opinf", "pysindy", "casadi"]))
+assert not any(map(importlib.util.find_spec, ["sympy", "opinf", "pysindy", "casadi", "mujoco"]))
 assert pqr_control.kernels() == sys.argv[1]
 
 problem = pqr_control.models.lorenz()

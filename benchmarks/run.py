@@ -16,6 +16,7 @@ import proofs
 import refinement
 import rivals
 import sensors
+import simulators
 from first_call import measure
 from guard_trials import trials
 from threadpoolctl import threadpool_info
@@ -189,8 +190,12 @@ def proving():
     table(proofs.HEADER, proofs.measure_proofs())
 
 
+def simulating():
+    table(simulators.HEADER, simulators.measure_simulators())
+
+
 OF_THE_SOLVER = scaling, problems, cores, reduction, sparse
-OF_CONTROLLERS = using, guarding, true_plants, refining, constrained, comparing, observing, proving
+OF_CONTROLLERS = using, guarding, true_plants, refining, constrained, comparing, observing, proving, simulating
 SECTIONS = {section.__name__: section for section in OF_THE_SOLVER + OF_CONTROLLERS}
 
 if __name__ == "__main__":

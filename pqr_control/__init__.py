@@ -24,6 +24,7 @@ from ._interop.files import load, save
 from ._interop.fitted import from_opinf, from_sindy
 from ._interop.matlab import from_matlab
 from ._interop.mpc import terminal_cost, to_casadi
+from ._interop.mujoco_model import from_mujoco
 from ._interop.symbolic import cost_from_sympy, from_sympy, to_sympy
 from ._problem.expansion import from_nlsys
 from ._problem.polynomial_system import PolynomialSystem
@@ -58,6 +59,7 @@ __all__ = [
     "cost_from_sympy",
     "from_casadi",
     "from_matlab",
+    "from_mujoco",
     "from_nlsys",
     "from_opinf",
     "from_sindy",

@@ -73,7 +73,7 @@ def test_importing_is_quiet_and_light():
 import sys, control, matplotlib.pyplot
 import pqr_control
 assert not matplotlib.pyplot.get_fignums()
-assert not {"sympy", "opinf", "pysindy", "tqdm", "casadi"} & sys.modules.keys()
+assert not {"sympy", "opinf", "pysindy", "tqdm", "casadi", "mujoco"} & sys.modules.keys()
 """
     done = subprocess.run([sys.executable, "-W", "error", "-c", script], capture_output=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, b"", b"")

@@ -18,7 +18,7 @@ from .._problem.plant_choice import chosen_plant
 from .._runtime import progress
 from .._runtime.jobs import run_jobs
 from .._simulation import initial_states
-from .._simulation.closed_loop import ClosedLoop
+from .._simulation.closed_loop import ClosedLoop, hold_time
 from .._simulation.outcomes import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
 from .._simulation.runs import Results, run_many, run_one, typical_start
 from .._simulation.scenario import SETTLING, Scenario
@@ -224,7 +224,8 @@ def compare_degrees(
             designs.append(lower)
         places[degree] = len(designs) - 1
 
-    scenario = replace(scenario, plant=chosen_plant(plant, params, local.problem, local.is_absolute))
+    hold = hold_time(sample_time, local.problem)
+    scenario = replace(scenario, plant=chosen_plant(plant, params, local.problem, local.is_absolute, hold))
     loops = [ClosedLoop(each, scenario, ctrl.state_labels) for each in designs]
     ours = loops[-1]  # LQG may have fewer states.
     starts = initial_states.deviations(ours, x0, "x0")

@@ -113,6 +113,7 @@ class Flow:
     """The loop's motion at time zero, on batches of deviations that are about the size of `example`."""
 
     def __init__(self, loop: ClosedLoop, example: Array) -> None:
+        loop.require_motion_between_samples("a level set or a residual")
         self.loop = loop
         # A continuous loop takes no step, and needs this only to find its equilibrium.
         span = loop.period or 1e-9 / loop.design.linear.fastest_rate

@@ -18,11 +18,13 @@ from .._blocks.input_state import InputState
 from .._blocks.integral_action import IntegralAction
 from .._blocks.one_set_point import design_at
 from .._blocks.reference_generator import ReferenceGenerator
+from .._blocks.saturation import Saturation
 from .._display.refinement import RefinementReport, report_from
 from .._laws.refined import RefinedLaw
 from .._laws.series import SeriesLaw
 from .._problem import arguments
 from .._problem.base import ExactSystem
+from .._problem.plant_choice import limits_of_plant
 from .._problem.polynomial_system import GivesInput
 from .._runtime.locks import cached_property
 from .._runtime.notices import warn
@@ -265,7 +267,7 @@ class Controller(ExactSystem, GivesInput):
 
 
 class PolynomialController(Controller):
-    """The controller that `pqr` returns: its output is the polynomial `law`.
+    """The controller that `pqr` returns: its output is the polynomial `law`, within any ``ctrlrange`` of MuJoCo's.
 
     See Also
     --------
@@ -519,7 +521,10 @@ def _class_for(design: Design) -> type[Controller]:
         return GuardedController
     if has_report:
         return RefinedController
-    is_as_from_pqr = not design.is_absolute and all(isinstance(each, _OF_PQR) for each in design.wrappers)
+    own_limits = limits_of_plant(design.problem)  # `pqr` applies these itself.
+    has_own_limits = own_limits is not None and design.limits is not None and np.array_equal(design.limits, own_limits)
+    kinds = (*_OF_PQR, Saturation) if has_own_limits else _OF_PQR
+    is_as_from_pqr = not design.is_absolute and all(isinstance(each, kinds) for each in design.wrappers)
     return PolynomialController if is_as_from_pqr and isinstance(design.core, SeriesLaw) else Controller
 
 

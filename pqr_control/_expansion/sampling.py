@@ -295,7 +295,7 @@ class Sampler:
             # A form is fixed by its values in the directions of its own exponents.
             variables = monomials.variables(n, d).T
             values, bounds = np.stack([self._form_at(indices, radii) for indices in variables], axis=1)
-            solver = scipy.sparse.linalg.splu(_lattice_matrix(n, d))
+            solver = scipy.sparse.linalg.splu(lattice_matrix(n, d))
             found = solver.solve(values)
             # The errors of the lines, with a few draws of signs, show how the solve spreads them.
             draws = np.random.default_rng(0).choice([-1.0, 1.0], (4, len(variables), 1))
@@ -336,7 +336,8 @@ def _search_within(fitter: LineFitter, axis: Line, length: float, reach: float) 
     if (radius == length or may_be_rounding) and axis.is_found.all() and not axis.jumps.any():
         axis, reached = fitter.look_farther(axis, radius if axis.shows_its_scale else length, reach)
         # A polynomial has no scale of its own, and is best fitted at a moderate one.
-        if reached < max(reach, _LONGEST) or axis.noise.any():
+        # That holds too if it stops just short of the end, as code does that takes 1e10 for a fault.
+        if reached < max(reach, _LONGEST) / 32 or axis.noise.any():
             radius = axis.lengths.min()
     near_radius = fitter.look_closer(axis, radius)
     return _AxisFit(axis, np.minimum([near_radius, radius, np.inf], axis.lengths.min()), reach)
@@ -377,7 +378,7 @@ def _as_terms(tables: list[Array], n: int) -> Terms:
     return Terms.from_packed({d: table.T for d, table in enumerate(tables, start=1)}, tables[0].shape[1], n)
 
 
-def _lattice_matrix(n: int, d: int) -> scipy.sparse.csc_array:
+def lattice_matrix(n: int, d: int) -> scipy.sparse.csc_array:
     """[α, β]: monomial β at the point α/d. It is zero unless α holds every variable of β."""
     variables, choices = monomials.variables(n, d), monomials.variables(d, d)
     size = variables.shape[1]

@@ -2,6 +2,7 @@
 
 In a fit, `chebyshev` makes one fit, `line` weighs fits of many lengths along one line, `pieces` keeps them to the
 branch at the point, and `sampling` joins the lines into terms in many variables.
+`batched` is the fit for a simulator.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -18,7 +19,7 @@ from .._runtime import notices
 from .._tracing.recording import UntraceableError
 from .._tracing.state_snapshot import StateSnapshot
 from .._tracing.user_code import VectorFunction, as_real
-from . import exact, fitted
+from . import batched, exact, fitted
 from .checks import Labels, NotSmoothError, TaylorExpansion
 from .sampling import Sampler, calls_to_fit
 
@@ -59,6 +60,16 @@ def expand_code(
     """`expand`, for the user's function of one vector."""
     with code.snapshot() as snapshot:
         return expand(code, lambda at: code.trace((at,)), point, degree, rows, names, snapshot, rule)
+
+
+def expand_batched(
+    function: Callable[[Array], Array], point: Array, sizes: Array, degree: int, labels: Labels, rule: KinkRule
+) -> tuple[Array, Terms]:
+    """`expand`, for rates with no graph that are computed a batch at a time. `sizes` are typical of the variables."""
+    with quietly():
+        series = batched.from_batches(function, point, sizes, degree, labels)
+    _report(series, rule, "")
+    return series.value, series.terms
 
 
 def expand(

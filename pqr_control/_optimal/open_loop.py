@@ -32,6 +32,9 @@ class OpenLoop:
 
     loop: ClosedLoop
 
+    def __post_init__(self) -> None:
+        self.loop.require_motion_between_samples("an optimal path")
+
     @property
     def nmoving(self) -> int:
         return self.loop.size

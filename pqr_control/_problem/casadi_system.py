@@ -90,7 +90,7 @@ def _signals(f: Any) -> tuple[int, int, int]:
     for place, meaning in (state, "state"), (input_, "input"):
         if min(f.size_in(place)) != 1:
             raise ControlDimension(
-                f"f takes the {meaning} as {names[place]!r}, which must be a vector, but has the shape {f.size_in(place)}"
+                f"f takes the {meaning} as {names[place]!r}, which must be a vector, not of shape {f.size_in(place)}"
             )
     rate = next((i for i, name in enumerate(f.name_out()) if name in _RATE_NAMES), 0)
     if sorted(f.size_out(rate)) != [1, f.numel_in(state)]:

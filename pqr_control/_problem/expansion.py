@@ -33,6 +33,7 @@ from .polynomial_system import (
     with_source,
 )
 from .refusals import Trait, refuse
+from .simulator import Simulator
 from .source import Source
 from .system_update import SystemUpdate
 
@@ -127,6 +128,8 @@ def from_nlsys(
         if (own_mass := dynamics_of(sys).mass) is not None:
             mass = own_mass.matrix
         surface = dynamics_of(sys).invariants
+    elif isinstance(sys, Simulator):
+        rate, terms = sys.expand(xeq, ueq, degree, rule)
     else:
         rate, terms = _expand_update(sys, point, degree, params, rule)
     if _outputs_state(sys, point, params):

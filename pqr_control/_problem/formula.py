@@ -30,13 +30,14 @@ class Differenced:
     nrows: int
     sizes: Array  # typical of its variables
     step: float = _STEP
+    takes_batches: bool = False  # whether `function` does, so that it need not be called on each point
 
     @property
     def nvariables(self) -> int:
         return len(self.sizes)
 
     def __call__(self, point: Array) -> Array:
-        if point.ndim == 1:
+        if point.ndim == 1 or self.takes_batches:
             return self.function(point)
         return np.column_stack([self.function(each) for each in point.T])
 

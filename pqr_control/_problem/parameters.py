@@ -12,6 +12,7 @@ from .._runtime.notices import silenced, warn
 from .._tracing.user_function import UntraceableError, UserFunction, collected_domain_errors
 from .formula_system import FormulaSystem
 from .plant import Plant
+from .simulator import Simulator
 
 
 class _WatchedName(str):
@@ -45,6 +46,8 @@ def with_checked_params(plant: Plant, params: Mapping[str, Any]) -> Plant:
             "params cannot change the trace of a plant from a file or a pickle, whose parameters are fixed. "
             "Pass the plant itself."
         )
+    if isinstance(plant.system, Simulator):
+        raise ValueError("a simulator has no params. Change its model, and pass the plant that is made from that.")
     changed = plant.with_params(params)
     declared = _declared_names(plant.system) | set(plant.params)
     keys = [_WatchedName(name) if isinstance(name, str) and name not in declared else name for name in params]

@@ -27,6 +27,7 @@ from .._tracing.user_function import (
 from .dynamics import Dynamics
 from .formula import Differenced
 from .formula_system import FormulaSystem
+from .simulator import Simulator
 
 
 class UserCoordinates(NamedTuple):
@@ -89,10 +90,15 @@ class Plant:
         """Whether it is a formula, on which a batch costs about as much as one point."""
         return self.polynomial is not None or self.trace is not None
 
+    @property
+    def takes_batches(self) -> bool:
+        """Whether a batch is much quicker than a call for each point, as it is for a formula and for a simulator."""
+        return self.is_vectorized or (isinstance(self.update, UserFunction) and self.update.takes_batches)
+
     @cached_property
     def may_depend_on_time(self) -> bool:
         if self.trace is None:
-            return self.polynomial is None
+            return self.polynomial is None and not isinstance(self.system, Simulator)
         return self.trace.depends_on(0) or not self.trace.is_complete
 
     def rate(self, t: Any, x: Array, u: Array) -> Array:
@@ -122,7 +128,8 @@ class Plant:
             return self.polynomial.express(x, u, self.solves_mass)
         if self.trace is not None:
             return self.trace.express(t, x, u)
-        callback = Differenced(self._rate_at_stacked, len(self.xeq), np.append(1, np.minimum(scales, 1)))
+        sizes = np.append(1, np.minimum(scales, 1))
+        callback = Differenced(self._rate_at_stacked, len(self.xeq), sizes, takes_batches=self.takes_batches)
         return graph.call(callback, graph.concatenate([t, x, u]))
 
     def completed(self, x: Array, u: Array) -> Array:

@@ -20,6 +20,7 @@ from .polynomial_system import (
     with_source,
 )
 from .problem import ControlProblem
+from .simulator import Simulator
 from .source import Source
 from .system_update import SystemUpdate
 
@@ -41,10 +42,12 @@ def plant_of(system: Any, xeq: Array, ueq: Array) -> Plant:
     )
 
 
-def chosen_plant(given: Any, params: Any, problem: ControlProblem, is_absolute: bool) -> Plant:
+def chosen_plant(
+    given: Any, params: Any, problem: ControlProblem, is_absolute: bool, sample_time: float | None = None
+) -> Plant:
     """The plant that the user passed, in its own coordinates; or the design's, in those of the controller.
 
-    A `Plant` has been chosen already, and is passed through.
+    A `Plant` has been chosen already, and is passed through. With a `sample_time`, the plant may step at that period.
     """
     if isinstance(given, Plant):
         return given
@@ -52,7 +55,7 @@ def chosen_plant(given: Any, params: Any, problem: ControlProblem, is_absolute: 
     if given is None:
         plant = replace(own_plant(model), shown=_coordinates_of_controller(problem, is_absolute))
     else:
-        plant = _given_plant(given, problem)
+        plant = _given_plant(given, problem, sample_time)
     return with_checked_params(plant, params)
 
 
@@ -75,6 +78,15 @@ def own_plant(model: PolynomialSystem) -> Plant:
     return about_point_of(model, source.plant)
 
 
+def limits_of_plant(problem: ControlProblem) -> Array | None:
+    """The limits (2, m) at which the design's plant is known to clip the controls, as deviations; or None."""
+    source = source_of(problem.model)
+    if source is None or source.plant is None or not isinstance(source.plant.system, Simulator):
+        return None
+    limits = (source.plant.system.input_range - problem.model.ueq)[:, problem.controls]
+    return limits if np.isfinite(limits).any() else None
+
+
 def about_point_of(model: PolynomialSystem, plant: Plant) -> Plant:
     """The same plant, about this model's operating point and in its own coordinates."""
     moved = plant_of(plant.system, model.xeq, model.ueq).with_params(plant.params)
@@ -95,10 +107,10 @@ def check_signal_order(system: Any, name: str, model: Any) -> None:
     _check_order(name, "inputs", system.input_labels, model.input_labels)
 
 
-def _given_plant(system: Any, problem: ControlProblem) -> Plant:
+def _given_plant(system: Any, problem: ControlProblem, sample_time: float | None) -> Plant:
     model, source = problem.model, source_of(problem.model)
     _check_signals(system, model)
-    _check_timebase(system, model)
+    check_timebase(system, model, sample_time)
     if isinstance(system, control.StateSpace):
         _check_equilibrium_of_linear_plant(system, problem)
     plant = plant_of(system, model.xeq, model.ueq)
@@ -144,7 +156,14 @@ def _check_order(name: str, kind: str, in_system: list[str], in_model: list[str]
         raise ValueError(f"{name} has its {kind} in the order {theirs}; put them in the design's, {ours}")
 
 
-def _check_timebase(system: Any, model: PolynomialSystem) -> None:
+def check_timebase(system: Any, model: PolynomialSystem, sample_time: float | None) -> None:
+    if sample_time and system.dt:
+        if system.dt is True or not np.isclose(system.dt, sample_time, rtol=1e-9, atol=0):
+            raise ValueError(
+                f"timebase mismatch: plant has dt={system.dt}, and the controller is sampled every {sample_time:g}. "
+                "A discrete plant must take one step for each sample."
+            )
+        return
     try:
         control.common_timebase(model.dt or 0, system.dt)
     except ValueError:
@@ -156,7 +175,7 @@ def _check_timebase(system: Any, model: PolynomialSystem) -> None:
 
 def _check_equilibrium_of_linear_plant(system: control.StateSpace, problem: ControlProblem) -> None:
     point = np.concatenate([problem.origin.xeq, problem.origin.ueq])
-    change = system.A - np.eye(problem.n) if problem.model.dt else system.A
+    change = system.A - np.eye(problem.n) if problem.model.dt or system.dt else system.A
     jacobian = np.hstack([change, system.B])[problem.design_states]
     if (np.abs(jacobian @ point) > equilibrium_tolerance(jacobian, point)).any():
         raise ValueError(

@@ -1,6 +1,6 @@
 """The functions of a python-control system, on floats or on symbols, which python-control itself would refuse."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +11,13 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._tracing.branches import Trace
 from .._tracing.calls import Adapter, trace
+from .._tracing.recording import UntraceableError
 from .._tracing.state_snapshot import StateSnapshot
 from .._tracing.symbol import as_python, compute
 from .._tracing.user_code import Points, as_real
 from .formula_system import FormulaSystem
 from .polynomial_system import PolynomialSystem, dynamics_of
+from .simulator import Simulator
 
 # By the ids of a system and of the params that it is given.
 _MergedParams = dict[tuple[int, int], dict[str, Any]]
@@ -37,7 +39,14 @@ class SystemUpdate:
             raise control.ControlDimension(f"plant's update function gives {rate.size} values for {x.size} states")
         return as_real(rate)
 
+    @property
+    def on_batches(self) -> Callable[..., Array] | None:
+        """The same function of a batch, if the system has one."""
+        return (lambda t, x, u: self.system.rates(x, u)) if isinstance(self.system, Simulator) else None
+
     def trace(self, point: Points, explores: bool = True) -> Trace:
+        if isinstance(self.system, Simulator):
+            raise UntraceableError("it is a simulator, and has no formula. For its expansion, pass the model as plant=")
         given = dict(self.params or {})
         merged = _merged_params(self.system, given)
 
@@ -56,6 +65,7 @@ class SystemOutput(SystemUpdate):
     """The same for these `rows` of its output."""
 
     rows: list[int]
+    on_batches = None
 
     def __call__(self, *arguments: Array) -> Array:
         t, x, u = arguments

@@ -19,7 +19,7 @@ from .._expression.graph import Expression
 from .._problem import arguments
 from .._problem.angles import periods_in, whole_turns
 from .._problem.plant import Plant
-from .._problem.plant_choice import chosen_plant
+from .._problem.plant_choice import check_timebase, chosen_plant
 from .._problem.polynomial_system import dynamics_of
 from .._problem.problem import ControlProblem
 from .._problem.refusals import refuse
@@ -63,9 +63,14 @@ class ClosedLoop:
         about = scenario.about_equilibrium(design)
         self.problem = problem = about.problem
         self.linear = about.linear  # the LQR solution, which sets the loop's scales of size and of time
-        self.plant = chosen_plant(scenario.plant, scenario.params, problem, about.is_absolute)
+        self.sample_time = hold_time(scenario.sample_time, problem)
+        self.plant = chosen_plant(scenario.plant, scenario.params, problem, about.is_absolute, self.sample_time)
         self.dt = control.common_timebase(problem.model.dt, self.plant.system.dt) if problem.model.dt else 0
-        self.sample_time = _hold_time(scenario.sample_time, problem)
+        # A sampled design may run on a discrete plant that takes one step for each sample. The loop is then discrete.
+        self.steps_at_samples = bool(self.sample_time and self.plant.system.dt)
+        if self.steps_at_samples:
+            check_timebase(self.plant.system, problem.model, self.sample_time)  # A baseline may have another hold.
+            self.dt = self.sample_time
 
         self.n = problem.n
         self.is_large = design.linear.is_low_rank and self.n > _LARGE_ABOVE
@@ -151,6 +156,7 @@ class ClosedLoop:
             origin, u = np.zeros(self.size), np.zeros(len(self.ueq))
             gain = self.without_limits().law_jacobian(origin)
             A = self.closed_jacobian(self.jacobians(0, origin, u, np.minimum(self.state_scales, 1)), gain)
+            A = (A - np.eye(self.size)) / self.period if self.steps_at_samples else A
             self._quadratic_value = cost_to_go(
                 self.problem, self.linear, A, gain, self.state_scales, self.tested_states, self.input_states
             )
@@ -187,6 +193,14 @@ class ClosedLoop:
     def has_only_design_states(self) -> bool:
         """Whether the controller's states are those that its design saw, with none from an observer or a filter."""
         return self.n + self.block.nstates == self.problem.size
+
+    def require_motion_between_samples(self, user: str) -> None:
+        """Refuse a plant that only steps from one sample of a continuous design to the next."""
+        if self.steps_at_samples:
+            raise ValueError(
+                f"{user} cannot take a discrete plant for a design in continuous time. Pass the continuous plant, or "
+                "design on the discrete one."
+            )
 
     def wrapped(self, states: Array) -> Array:
         """Deviations of the leading states, with each angle within half a turn of zero."""
@@ -319,6 +333,9 @@ class ClosedLoop:
         if self.costs_algebraic_states:
             state = self.completed(state, u, disturbance)
         cost, W = self.scored_by.cost(*self._errors(state, u)), self.scored_by.rate_weight
+        if self.steps_at_samples:  # The design's cost is an integral, which the trapezoid rule takes over the step.
+            cost = (cost + self.scored_by.cost(*self._errors(rate, u))) * (self.period / 2)
+            W = None if W is None else W / self.period
         if W is None:
             return cost
         input_rate = (rate - state if self.dt else rate)[self.input_states]
@@ -463,7 +480,8 @@ class ClosedLoop:
             x, u = np.split(self.set_point.equilibrium, [self.n])
             origin = np.concatenate([x, settled_states(self.design, self.set_point.regulator), u])
         cost_states = self.scored_by.controller_states if self._extra else None
-        self._wiring = Wiring(self.block, cost_states, origin, None if self.block.reads_state else self._sensors)
+        sensors = None if self.block.reads_state else self._sensors
+        self._wiring = Wiring(self.block, cost_states, origin, sensors, self.steps_at_samples)
         self._nominal_inputs = np.zeros(self.nmeasured + self._wiring.ninput_errors + self.block.solved_size)
         if self.set_point is not None:
             self._aim_at(self.set_point.final)
@@ -545,6 +563,8 @@ class ClosedLoop:
         return bool((is_used[: self.n] & dynamics_of(self.plant.system).pencil.may_jump).any())
 
     def _check_what_it_combines(self) -> None:
+        if self.feels_inputs or self.is_large or self.plant.is_descriptor:
+            self.require_motion_between_samples("a loop with sensors of the input, algebraic states or sparse factors")
         if (input_state := self.design.find(InputState)) is not None:
             input_state.require_sampling()
         elif self.scored_by.weighs_rate:
@@ -579,7 +599,7 @@ def _constraints_of(plant: Plant, problem: ControlProblem) -> Constraints | None
     return None if invariants is None else OfInvariants(invariants, problem.origin.xeq)
 
 
-def _hold_time(sample_time: Any, problem: ControlProblem) -> float | None:
+def hold_time(sample_time: Any, problem: ControlProblem) -> float | None:
     if sample_time is None:
         return problem.sample_time
     sample_time = arguments.positive_number(sample_time, "sample_time")

@@ -110,7 +110,7 @@ def run_many(
 def _starts_per_job(simulation: Simulation) -> int:
     if simulation.loop.is_large:
         return 1
-    if not simulation.loop.plant.is_vectorized:
+    if not simulation.loop.plant.takes_batches:
         return _CALLED_STARTS_PER_JOB
     return int(np.clip(_ENTRIES_PER_JOB // simulation.loop.size, _CALLED_STARTS_PER_JOB, _STARTS_PER_JOB))
 

@@ -22,7 +22,7 @@ def with_traced_plant(loops: Sequence[ClosedLoop], states: Sequence[Array], time
 
     Otherwise they come back as they are, with a warning.
     """
-    if loops[0].plant.is_vectorized:
+    if loops[0].plant.takes_batches:
         return list(loops)
     begin = float(times[0])
     with np.errstate(all="ignore"), collected_domain_errors():

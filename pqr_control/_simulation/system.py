@@ -54,7 +54,7 @@ class ClosedLoopSystem(ExactSystem):
         if refusal := loop.block.refusal(r):
             raise ValueError(refusal)
         u, controller_rate = (loop.with_set_point(r) if len(r) else loop).sample(state, None, disturbance)
-        if loop.sample_time:
+        if loop.sample_time and not loop.dt:
             trace, features = self._formula_with(params, t)
             edges = np.concatenate([[t], _stops(loop, trace, t, u, disturbance), [t + loop.sample_time]])
             for begin, end in pairwise(np.unique(edges)):

@@ -31,6 +31,7 @@ class Wiring:
     cost_states: ControllerStates | None  # those that only the cost needs, when a run is charged that of another design
     origin: Array
     sensors: Sensors | None  # the plant's, which may differ from the block's model of them
+    steps_at_samples: bool = False  # whether the plant is discrete, though the block is held as for a continuous one
 
     @cached_property
     def command(self) -> Function:
@@ -86,13 +87,15 @@ class Wiring:
         elif block.period:
             rate = rate - self.origin[x.size : x.size + z.size]
         if self.cost_states is None:
-            return rate
+            return z + block.period * rate if self.steps_at_samples else rate
         wrapped = block.problem.express_wrapped
         cost_rate = self.cost_states.express_rate(wrapped(x), of_cost)
         if signals.reference is not None:  # They integrate the error from the present set-point, and not the last.
             target = wrapped(signals.reference.state - self.origin[: x.size])
             cost_rate = self.cost_states.express_rate(target + wrapped(x - target), of_cost)
             cost_rate = cost_rate - self.cost_states.express_rate(target, 0 * of_cost)
+        if self.steps_at_samples:
+            return state[x.size :] + block.period * graph.concatenate([rate, cost_rate])
         return graph.concatenate([rate, of_cost + cost_rate if block.problem.model.dt else cost_rate])
 
     @property

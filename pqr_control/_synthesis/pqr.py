@@ -19,7 +19,7 @@ from .._problem.cost import Cost
 from .._problem.equations import seen_equations
 from .._problem.expansion import model_for_design
 from .._problem.integrators import Integrators
-from .._problem.plant_choice import own_plant
+from .._problem.plant_choice import limits_of_plant, own_plant
 from .._problem.polynomial_system import PolynomialSystem, dynamics_of, snapshot, true_state_labels
 from .._problem.problem import ControlProblem, traits_of
 from .._problem.refusals import Trait, refuse
@@ -135,7 +135,8 @@ def pqr(
     Returns
     -------
     PolynomialController
-        A system from x to u. It also unpacks as ``ctrl, value, poles``.
+        A system from x to u. It also unpacks as ``ctrl, value, poles``. For a model from `from_mujoco`, its output is
+        limited to the actuators' range.
 
     Raises
     ------
@@ -204,6 +205,8 @@ def pqr(
     if len(angles) and model.plant is not None:
         scales = design.linear.state_scales[: problem.n]
         check_periodic(own_plant(model), problem.periods, scales, bool(model.dt), true_state_labels(model))
+    if (limits := limits_of_plant(problem)) is not None:
+        design = design.limited(limits, antiwindup=controller_states.size > 0)
     return cast(PolynomialController, controller_for(design, name=name))
 
 

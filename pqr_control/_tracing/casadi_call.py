@@ -17,6 +17,36 @@ def is_casadi_function(value: Any) -> bool:
     return isinstance(value, getattr(sys.modules.get("casadi"), "Function", ()))
 
 
+def override_for(value: Any) -> Any:
+    """The form of a `casadi.Function`, or of a call that builds its arguments, that takes symbols; or None."""
+    if (casadi := sys.modules.get("casadi")) is None:
+        return None
+    if is_casadi_function(value):
+        return FunctionView(value)
+    for name, stack in ("DM", np.vstack), ("vertcat", np.vstack), ("horzcat", np.hstack):
+        if value is not None and value is getattr(casadi, name, None):
+            return _Builder(value, stack)
+    return None
+
+
+class _Builder:
+    """A call of CasADi's that makes one matrix of its arguments, as `stack` does."""
+
+    def __init__(self, original: Any, stack: Callable[..., Any]) -> None:
+        self._original, self._stack = original, stack
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._original, name)
+
+    def __call__(self, *args: Any) -> Any:
+        if recording_in(args) is None:
+            return self._original(*plain(args))
+        return self._stack(list(map(_as_matrix, args))).view(TracedMatrix)
+
+    def __instancecheck__(self, value: Any) -> bool:
+        return isinstance(value, self._original | TracedMatrix)
+
+
 class FunctionView:
     """A `casadi.Function` that can be called on symbols, by position or by name."""
 

@@ -110,7 +110,8 @@ class Translator:
         steps: list[tuple[int, Any, list[int], list[int]]] = []
         nodes = None
         for k in range(function.n_instructions()):
-            code, detail = function.instruction_id(k), None
+            code = function.instruction_id(k)
+            detail: Any = None
             if code == casadi.OP_CONST:
                 detail = graph.constant(function.instruction_constant(k))
             elif code == casadi.OP_CALL:

@@ -74,7 +74,7 @@ def spline(function: Any) -> _Translation:
         raise TypeError("CasADi's B-spline has a formula only if its first and last knots are repeated")
     own_values = fields.vector("BSpline::coeffs", "d") if function.n_in() == 1 else np.zeros(0)
     shape = [len(t) - k - 1 for t, k in zip(knots, degrees)]
-    return partial(_at_each_point, partial(_on_spline, knots, degrees), shape, own_values)
+    return partial(_at_each_point, partial(_on_spline, function, knots, degrees), shape, own_values)
 
 
 def _at_each_point(
@@ -98,11 +98,14 @@ def _at_each_point(
 
 
 def _on_spline(
-    knots: list[Array], degrees: list[int], coefficients: Array, recording: Recording, point: _Entries
+    function: Any, knots: list[Array], degrees: list[int], coefficients: Array, recording: Recording, point: _Entries
 ) -> Expression:
     if len(point) == 1:
         curve = interpolate.BSpline(knots[0], coefficients, degrees[0])
-        value = tables.pieces(*tables.taylor_pieces(curve, knots[0], degrees[0]), point[0])
+        breaks, powers = tables.taylor_pieces(curve, knots[0], degrees[0])
+        # An equilibrium often lies on a knot, where only CasADi's own value cancels to the last digit.
+        powers[-1] = function(breaks[None, :-1], *[coefficients.ravel()] * (function.n_in() - 1)).full().T
+        value = tables.pieces(breaks, powers, point[0])
     else:
         value = _tensor_product(knots, degrees, coefficients, recording, point)
     for t, x in zip(knots, point):

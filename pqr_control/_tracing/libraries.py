@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from . import tables
-from .casadi_call import FunctionView, is_casadi_function
+from . import casadi_call, tables
 from .functions import OTHER_FUNCTIONS, REPLACED
 from .products import product
 from .symbol import SymbolArray, as_array, as_object_array, plain, recording_in
@@ -31,11 +30,9 @@ def override_for(value: Any) -> Any:
         return tables.TableView(value)
     if scipy.sparse.issparse(value):
         return _SparseView(value)
-    if is_casadi_function(value):
-        return FunctionView(value)
     if id(value) in _OTHER_FUNCTIONS or _is_numerical_function(value):
         return _LibraryFunction(value)
-    return None
+    return casadi_call.override_for(value)
 
 
 class _LibraryFunction:

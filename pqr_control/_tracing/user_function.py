@@ -77,6 +77,11 @@ class UserFunction:
         values[:, gaps] = self._plain(_columns(points, gaps))
         return values
 
+    @property
+    def takes_batches(self) -> bool:
+        """Whether the code has `on_batches`: a quick form for whole batches, which is NaN outside its domain."""
+        return getattr(self.code, "on_batches", None) is not None
+
     def traced(self, points: Points, *, most_gaps: float = MOST_GAPS, explores: bool = True) -> "UserFunction":
         """The same function on its trace, which plain calls at `points` confirm. Raises `UntraceableError`."""
         traced = replace(self, trace=self.code.trace(self.nominal, explores))
@@ -133,6 +138,8 @@ class UserFunction:
     def _plain(self, arguments: Points) -> Array:
         if arguments[0].ndim == 1:
             return self._plain_at(arguments)
+        if on_batches := getattr(self.code, "on_batches", None):
+            return on_batches(*_broadcast(arguments))
         rows = [argument.T for argument in _broadcast(arguments)]
         values = np.empty((self.size, len(rows[0])))
         for column, point in enumerate(zip(*rows)):

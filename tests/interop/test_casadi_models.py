@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 from compiled import Compiled
 
-from pqr_control import basin, certify, closed_loop_response, from_casadi, load, output_feedback, pqr, save
-from pqr_control import to_c
+from pqr_control import basin, certify, closed_loop_response, from_casadi, load, output_feedback, pqr, save, to_c
 from pqr_control._problem.casadi_system import casadi_system
 from pqr_control._problem.system_update import SystemUpdate
 from pqr_control._tracing.user_code import VectorFunction
@@ -125,6 +124,9 @@ def two_outputs():
         lambda f, x, u: x * float(f(x, u, 0)[1]),
         lambda f, x, u: (x - 2 * f(x, u, x[0])[0] / 3).elements(),
         lambda f, x, u: [float(f(x, u, 1)[0][i]) for i in (2, 0, 1)],
+        lambda f, x, u: f(ca.DM(x), ca.DM(u), ca.DM.ones(1))[0],
+        lambda f, x, u: f(ca.vertcat(x[2], x[:1], 3), u, 1)[0].T + ca.horzcat(u, 1, x[0]),
+        lambda f, x, u: x * isinstance(f(x, u, 1)[0], ca.DM),
         lambda f, x, u: x * float(f([1, 2, 3], 1, 1)[1]),
     ],
 )
@@ -222,6 +224,21 @@ def test_the_proved_level_is_that_of_a_numpy_twin(kind):
     assert ours == pytest.approx(twin, rel=1e-10)
 
 
+def test_a_plant_with_a_spline_passes_the_check_at_a_knot():
+    x, u, grid = ca.MX.sym("x", 2), ca.MX.sym("u"), np.linspace(-4, 4, 21)
+    curve = ca.interpolant("curve", "bspline", [grid], np.sin(grid))
+    f = ca.Function("f", [x, u], [ca.vertcat(x[1], curve(x[0]) - curve(0) + u)])
+    plant, origin = from_casadi(f, 0, degree=3).plant, (np.zeros(1), np.zeros(2), np.zeros(1))
+    assert SystemUpdate(plant, None).trace(origin)(*origin)[1] == float(f([0, 0], 0)[1]) == 0
+
+
+def test_a_runge_kutta_integrator_is_a_formula_once_simplified():
+    x, u = ca.MX.sym("x", 3), ca.MX.sym("u")
+    step = ca.integrator("step", "rk", {"x": x, "p": u, "ode": ca.sin(x) * u}, 0, 0.1, {"simplify": True})
+    f = ca.Function("f", [x, u], [step(x0=x, p=u)["xf"]])
+    np.testing.assert_allclose(traced_values(casadi_system(f, None, 0.1)), f(POINTS[:3], POINTS[3:]), rtol=1e-12)
+
+
 def test_signals_are_found_by_name_in_discrete_time():
     x, u, p = ca.MX.sym("x", 1, 2), ca.MX.sym("u"), ca.MX.sym("p", 2, 2)
     outputs = [2 * x, x @ p + ca.horzcat(0, u)]
@@ -256,7 +273,7 @@ def test_bad_functions_are_refused_with_the_cause():
         (ca.Function("f", [x], [x]), None, "must take the state and the input"),
         (ca.Function("f", [x, u], [x[0]]), None, r"shape \(1, 1\).*each of the 2 states"),
         (ca.Function("f", [u, x], [x]), None, "first two inputs, or be named x and u"),
-        (ca.Function("f", [ca.SX.sym("X", 2, 2), u], [u]), None, r"must be a vector, but has the shape \(2, 2\)"),
+        (ca.Function("f", [ca.SX.sym("X", 2, 2), u], [u]), None, r"must be a vector, not of shape \(2, 2\)"),
         (ca.Function("f", [x, u], [x * p], {"allow_free": True}), None, "free symbols.*p_0"),
         (with_p, None, r"further inputs \['p'\]"),
         (with_p, {"p": [1, 2], "q": 1}, "'q', which is not the name of an input"),
