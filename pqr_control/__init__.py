@@ -15,6 +15,7 @@ from ._controllers.controller import (
     GuardedController,
     PolynomialController,
     RefinedController,
+    ScheduledController,
     TrackingController,
 )
 from ._display.refinement import RefinementReport
@@ -33,6 +34,7 @@ from ._synthesis.output_feedback import output_feedback
 from ._synthesis.pqr import pqr
 from ._synthesis.protection import guard, limit
 from ._synthesis.refine import refine
+from ._synthesis.schedule import schedule
 from ._synthesis.sdre import sdre
 from ._synthesis.track import track
 
@@ -51,6 +53,7 @@ __all__ = [
     "PolynomialSystem",
     "RefinedController",
     "RefinementReport",
+    "ScheduledController",
     "TrackingController",
     "basin",
     "certify",
@@ -77,6 +80,7 @@ __all__ = [
     "pqr",
     "refine",
     "save",
+    "schedule",
     "sdre",
     "terminal_cost",
     "to_c",

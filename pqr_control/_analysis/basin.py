@@ -8,11 +8,12 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, read_only
 from .._controllers.controller import Controller, TrackingController, design_of, loop_of
 from .._display.axes import control_plot, legend_beside, mark_range, plain, plane, stacked_axes
 from .._display.report import Report, Table, median, number
 from .._optimal.paths import require_casadi
+from .._problem.draws import Distributions
 from .._problem.plant_choice import about_point_of, check_signal_order
 from .._runtime import progress
 from .._simulation import initial_states
@@ -25,6 +26,7 @@ from .._simulation.timeline import time_points
 from .comparison import savings_over
 from .optimal import open_loop_design, optimal_results
 from .set_points import with_set_point
+from .sign_off import drawn_parameters, failure_bound, plant_title, plot_over_parameters, sign_off_table
 from .starts import starts_from
 
 _OPTIMAL = "the best path found"
@@ -45,6 +47,8 @@ class Basin(Report):
         What each run cost, by the controller's cost.
     radius : ndarray or None
         The search radius along each state, or None if a box or the starts were given.
+    params : dict
+        For each parameter that was drawn at random, its value in each run.
 
     See Also
     --------
@@ -64,6 +68,8 @@ class Basin(Report):
     costs: Array
     baseline_costs: Array
     radius: Array | None
+    params: dict[str, Array]
+    _has_noise: bool
     _region: str
     _reach: Array | None  # how far out each start is, where the region's edge is 1; None if its widths are all alike
     _centre: Array
@@ -104,8 +110,26 @@ class Basin(Report):
         """The distance from the operating point to the nearest start that did not converge, or ``inf``."""
         return self._nearest(~self.converged)
 
+    def failure_bound(self, confidence: float = 0.95) -> float:
+        """The one-sided Clopper–Pearson bound on the chance that a run does not converge.
+
+        Parameters
+        ----------
+        confidence : float, optional
+            The probability with which the bound holds.
+
+        Returns
+        -------
+        float
+            A bound for runs that are drawn as these were. It has no such meaning for a grid, or for starts of your own
+            with no random parameter.
+        """
+        return failure_bound(int((~self.converged).sum()), len(self.outcomes), confidence)
+
     def plot(self, *, states: Any = None, ax: Any = None) -> control.ControlPlot:
         """Draw the starts, coloured by which of the controller and the baseline converged, and any bounds.
+
+        If parameters were drawn at random, the outcomes are drawn over those instead, unless `states` is given.
 
         Parameters
         ----------
@@ -120,6 +144,9 @@ class Basin(Report):
         ControlPlot
             The lines, axes and figure.
         """
+        if states is None and self.params:
+            axes, legend = plot_over_parameters(self.params, self.outcomes, self.costs, ax)
+            return control_plot(axes, plain(f"Outcomes of {self._name} (sampled, not proved)"), legend)
         if states is None:
             states = np.flatnonzero(np.ptp(self.starts, axis=1))[:2].tolist() or None
         chosen, axes = plane(states, self._labels), stacked_axes(ax, 1)
@@ -193,7 +220,10 @@ class Basin(Report):
             note += (
                 f"\nThe innermost failure of {self._name} is {self._reach[innermost]:.0%} of the way out, at {place}."
             )
-        return [Table(f"Basin from {len(self.outcomes)} starts{self._region} (sampled, not proved)", rows, note)]
+        tables = [Table(f"Basin from {len(self.outcomes)} starts{self._region} (sampled, not proved)", rows, note)]
+        if self.params:
+            tables.append(sign_off_table(self.params, self.outcomes, self.costs, self._has_noise))
+        return tables
 
 
 def basin(
@@ -232,7 +262,8 @@ def basin(
     radius : float or array_like, optional
         The starts are in an ellipsoid: this far from the operating point, in all of the plant's states or in each.
     samples : int, optional
-        The number of random starts, uniform in the ellipsoid or the box. The default is 1000.
+        The number of random starts, uniform in the ellipsoid or the box. The default is 1000. With random parameters
+        it may go with `x0`, whose starts are then used in turn.
     grid : int, optional
         Use a grid instead, with this many points along each state. It fills the box, or the box around the ellipsoid.
     states : list of str or int, optional
@@ -241,9 +272,12 @@ def basin(
         Your own starts (n, k), in place of `radius` or `box`. With none of the three, a controller from `refine` is
         checked over the region that it was refined for.
     seed : int or numpy.random.Generator, optional
-        The seed of the random starts, and of the noise.
-    plant, sample_time, params, settling
+        The seed of the random starts, of the parameters, and of the noise.
+    plant, sample_time, settling
         As for `closed_loop_response`.
+    params : dict, optional
+        Parameter values that override the design's. A distribution from ``scipy.stats`` is drawn anew for each run.
+        A scheduled controller is told the values, and a box or a radius is about the equilibrium for them.
     executor : concurrent.futures.Executor, optional
         Where to run the simulations. The results do not depend on it.
     box : float or array_like, optional
@@ -283,20 +317,24 @@ def basin(
     Against LQR: 6 won, 0 lost, median saving 2.57%.
     Plant: the polynomial model.
     """
+    distributions, params = Distributions.split_from(params)
     scenario = Scenario(plant, params, sample_time, settling, bounds, disturbance, delay, noise, seed).replayable()
-    ctrl, scenario = with_set_point(ctrl, r, scenario, timepts, "basin")
-    if isinstance(baseline, TrackingController):
-        if r is None:
+    ctrl, scenario = with_set_point(ctrl, r, scenario, timepts, "basin", distributions.names)
+    if isinstance(baseline, TrackingController) and (tracking := design_of(baseline).law.tracking):
+        if r is None and tracking.ntracked:
             raise ValueError("baseline is from track() and ctrl is not, so pass baseline.at(r)")
-        baseline, its_scenario = with_set_point(baseline, r, scenario, timepts, "basin")
+        its_r = r if tracking.ntracked else None
+        baseline, its_scenario = with_set_point(baseline, its_r, scenario, timepts, "basin", distributions.names)
+        scenario = replace(scenario, params=its_scenario.params)
     else:
         its_scenario = scenario
     loop = loop_of(ctrl, scenario)
-    rival, rival_name = _baseline_loop(baseline, ctrl, loop, replace(its_scenario, plant=loop.plant))
+    rival, rival_name = _baseline_loop(baseline, ctrl, loop, replace(its_scenario, plant=loop.plant), distributions)
     times = time_points(timepts, float(loop.dt))
 
-    region = starts_from(loop, radius, box, x0, samples, grid, states, seed)
+    region = starts_from(loop, radius, box, x0, samples, grid, states, seed, bool(distributions))
     starts = region.points
+    parameters = drawn_parameters(distributions, loop, starts.shape[1], seed, moves_starts=x0 is None)
     simulation = Simulation.of(loop, times, scenario, typical_start(starts))
     its_starts = initial_states.matching_starts(rival, starts, loop, is_x0=x0 is not None)
     is_optimal = rival_name == _OPTIMAL
@@ -310,7 +348,9 @@ def basin(
             with progress.stage(0.95):
                 theirs = optimal_results(its_simulation, its_starts, executor)
         else:
-            ours, theirs = run_many([simulation, its_simulation], [starts, its_starts], executor)
+            ours, theirs = run_many([simulation, its_simulation], [starts, its_starts], executor, parameters=parameters)
+    if parameters is not None:
+        starts = parameters.applied_to([simulation], [starts])[1][0][: loop.size]
     return Basin(
         starts=starts + loop.xeq[:, None],
         outcomes=ours.outcomes,
@@ -318,6 +358,8 @@ def basin(
         costs=ours.costs,
         baseline_costs=theirs.costs,
         radius=region.radii,
+        params={} if parameters is None else dict(zip(parameters.names, read_only(parameters.values))),
+        _has_noise=simulation.noise is not None,
         _region=region.description,
         _reach=region.reach,
         _centre=loop.xeq,
@@ -326,7 +368,7 @@ def basin(
         _labels=tuple(loop.state_labels),
         _name=loop.design.title,
         _baseline_name=rival_name,
-        _plant=loop.plant.title,
+        _plant=plant_title(loop, parameters),
     )
 
 
@@ -335,12 +377,15 @@ def _for_baseline(scenario: Scenario, is_optimal: bool) -> Scenario:
     return replace(scenario, bounds=UNBOUNDED, noise=None if is_optimal else scenario.noise)
 
 
-def _baseline_loop(baseline: Any, ctrl: Controller, loop: ClosedLoop, scenario: Scenario) -> tuple[ClosedLoop, str]:
+def _baseline_loop(
+    baseline: Any, ctrl: Controller, loop: ClosedLoop, scenario: Scenario, distributions: Distributions
+) -> tuple[ClosedLoop, str]:
     """The baseline's loop and name. That of the best paths gives them their cost, limits and guesses."""
     # While the set-point stands still, a tracker is matched against what suits that equilibrium.
     set_point = loop.set_point
     is_moving = set_point is not None and not set_point.stands_still
-    ours_there = loop.design if set_point is None or is_moving else set_point.regulator
+    is_told = loop.design.schedule is not None and bool(set(loop.design.schedule.names) & set(distributions.names))
+    ours_there = loop.design if set_point is None or is_moving or is_told else set_point.regulator
     if is_moving and baseline is not None and not isinstance(baseline, TrackingController):
         raise ValueError("r moves, so baseline must be a tracker too")
     if baseline is None:
@@ -352,6 +397,10 @@ def _baseline_loop(baseline: Any, ctrl: Controller, loop: ClosedLoop, scenario: 
         if scenario.disturbance is not None:
             raise ValueError(
                 'baseline="optimal" cannot take a disturbance, which an open-loop path would know beforehand'
+            )
+        if distributions:
+            raise ValueError(
+                'baseline="optimal" takes no distribution in params. The report of refine makes that comparison.'
             )
         require_casadi()
         return ClosedLoop(open_loop_design(ours_there), scenario, ctrl.state_labels), _OPTIMAL

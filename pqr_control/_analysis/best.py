@@ -13,6 +13,7 @@ from .._laws.guarded import USUAL_MAX_GAIN
 from .._laws.series import SeriesLaw
 from .._runtime import progress
 from .._simulation.outcomes import CONVERGED
+from .._simulation.run_parameters import RunParameters
 from .._simulation.runs import run_many
 from .._simulation.simulation import Simulation
 
@@ -36,6 +37,7 @@ class ModelSelection:
     entries: Sequence[Candidate]
     simulation: Simulation | None
     starts: Array
+    parameters: RunParameters | None
     _winner: Design | None = None
 
     def winner(self) -> Controller:
@@ -69,7 +71,7 @@ class ModelSelection:
             return []
         simulations = [self.simulation.with_design(design) for design in designs]
         with progress.bar("best"):
-            results = run_many(simulations, [self.starts] * len(designs), None)
+            results = run_many(simulations, [self.starts] * len(designs), None, parameters=self.parameters)
         return [Candidate(design, each.outcomes, each.costs) for design, each in zip(designs, results)]
 
 

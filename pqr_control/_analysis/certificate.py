@@ -180,7 +180,7 @@ def certify(
     """
     is_unlimited = isinstance(timeout, float) and timeout == np.inf
     deadline = np.inf if is_unlimited else time.monotonic() + arguments.positive_number(timeout, "timeout")
-    ctrl = regulator_of(ctrl, r, "certify")
+    ctrl = regulator_of(ctrl, r, "certify", plant, params)
     design = design_of(ctrl)
     refuse("certify", design.traits)
     scope.check_size(design)

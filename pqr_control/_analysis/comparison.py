@@ -14,6 +14,7 @@ from .._controllers.controller import Controller, design_of, truncated
 from .._display.report import Report, Table, median, number
 from .._laws.series import SeriesLaw
 from .._problem import arguments
+from .._problem.draws import Distributions
 from .._problem.plant_choice import chosen_plant
 from .._runtime import progress
 from .._runtime.jobs import run_jobs
@@ -28,6 +29,7 @@ from .best import Candidate, ModelSelection
 from .comparison_plots import plot_responses, plot_savings
 from .response import MOST_PEAKS, ClosedLoopResponse, more_states, response_of, signal_ranges, timing
 from .set_points import with_set_point
+from .sign_off import drawn_parameters, plant_title
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -184,8 +186,10 @@ def compare_degrees(
         One start (n,), or a batch (n, k).
     degrees : iterable of int, optional
         The degrees to compare. The default is all.
-    plant, sample_time, params, settling
+    plant, sample_time, settling
         As for `closed_loop_response`.
+    params : dict, optional
+        As for `basin`. A distribution is drawn once for each start, and every degree meets that value.
     executor : concurrent.futures.Executor, optional
         Where to run a batch.
     bounds, disturbance, delay, noise, seed
@@ -210,8 +214,9 @@ def compare_degrees(
     >>> compare_degrees(ctrl, 10, [2], degrees=[1, 3]).outcomes.tolist()
     ['diverged', 'converged']
     """
+    distributions, params = Distributions.split_from(params)
     scenario = Scenario(plant, params, sample_time, settling, bounds, disturbance, delay, noise, seed).replayable()
-    ctrl, scenario = with_set_point(ctrl, r, scenario, timepts, "compare_degrees")
+    ctrl, scenario = with_set_point(ctrl, r, scenario, timepts, "compare_degrees", distributions.names)
     design = design_of(ctrl)
     local = scenario.about_equilibrium(design)
     chosen = _chosen_degrees(degrees, design.degree)
@@ -225,11 +230,13 @@ def compare_degrees(
         places[degree] = len(designs) - 1
 
     hold = hold_time(sample_time, local.problem)
-    scenario = replace(scenario, plant=chosen_plant(plant, params, local.problem, local.is_absolute, hold))
+    scenario = replace(scenario, plant=chosen_plant(plant, scenario.params, local.problem, local.is_absolute, hold))
     loops = [ClosedLoop(each, scenario, ctrl.state_labels) for each in designs]
     ours = loops[-1]  # LQG may have fewer states.
     starts = initial_states.deviations(ours, x0, "x0")
     batch = starts.reshape(len(starts), -1)
+    parameters = drawn_parameters(distributions, ours, batch.shape[1], seed, moves_starts=False)
+    starts = starts if parameters is None else batch
     starts_of_each = [initial_states.matching_starts(loops[0], batch, ours), *[batch] * (len(loops) - 1)]
     times = time_points(timepts, float(ours.dt), ours.is_large)
     simulations = [Simulation.of(loop, times, scenario, typical_start(its)) for loop, its in zip(loops, starts_of_each)]
@@ -237,7 +244,7 @@ def compare_degrees(
     responses = []
     with progress.bar("compare_degrees"):
         if starts.ndim == 2:
-            results = run_many(simulations, starts_of_each, executor)
+            results = run_many(simulations, starts_of_each, executor, parameters=parameters)
         else:
             runs = run_jobs(run_one, [(each, its[:, 0]) for each, its in zip(simulations, starts_of_each)], None)
             results = [Results(*(field[..., 0] for field in run.results)) for run in runs]
@@ -252,8 +259,8 @@ def compare_degrees(
     values = np.array(
         [local.value.between(0, degree + 1)(ours.wrapped(starts)[: design.problem.size])[0] for degree in chosen]
     )
-    if ours.set_point is not None and not ours.set_point.stands_still:
-        values[:] = np.nan  # The series predicts the cost of reaching one equilibrium.
+    if parameters is not None or (ours.set_point is not None and not ours.set_point.stands_still):
+        values[:] = np.nan  # The series predicts the cost of reaching one equilibrium, on one plant.
     return DegreeComparison(
         degrees=np.array(chosen),
         values=values,
@@ -266,11 +273,11 @@ def compare_degrees(
         settling_times=compared.settling_times,
         times_at_limit=compared.times_at_limit,
         _headings=tuple(str(degree) if design.core.has_degree else design.title for degree in chosen),
-        _selection=ModelSelection(ctrl, entries, simulations[-1], batch),
+        _selection=ModelSelection(ctrl, entries, simulations[-1], batch, parameters),
         _centre=ours.xeq,
         _labels=tuple(ours.state_labels[: design.problem.size]),
         _ranges=signal_ranges(simulations[-1]),
-        _plant=ours.plant.title,
+        _plant=plant_title(ours, parameters),
     )
 
 

@@ -206,7 +206,7 @@ def level_set(
     >>> round(level_set(pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}, degree=1), 3).level, 4)
     1.0
     """
-    ctrl = regulator_of(ctrl, r, "level_set")
+    ctrl = regulator_of(ctrl, r, "level_set", plant, params)
     refuse("level_set", design_of(ctrl).traits)
     loop = loop_of(ctrl, Scenario(plant, params, sample_time))
     region = Ellipsoid.from_argument(_default_radius(loop) if radius is None else radius, loop.size)

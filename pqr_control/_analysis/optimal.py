@@ -103,7 +103,7 @@ def optimal_response(
     >>> round(optimal_response(lqr, 10, [0.9]).cost, 3), round(closed_loop_response(lqr, 10, [0.9]).cost, 3)
     (1.219, 1.661)
     """
-    regulator = regulator_of(ctrl, r, "optimal_response")
+    regulator = regulator_of(ctrl, r, "optimal_response", plant, params)
     require_casadi()
     scenario = Scenario(plant, params, bounds=bounds)
     design = open_loop_design(design_of(regulator))

@@ -65,7 +65,7 @@ def hjb_residual(
     >>> hjb_residual(pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}, degree=3), [[0.1, 1]])
     array([1.e-06, 1.e+00])
     """
-    ctrl = regulator_of(ctrl, r, "hjb_residual")
+    ctrl = regulator_of(ctrl, r, "hjb_residual", plant, params)
     refuse("hjb_residual", design_of(ctrl).traits)
     loop = loop_of(ctrl, Scenario(plant, params, sample_time))
     # The last input, which a rate limit keeps, only restricts the command.

@@ -23,9 +23,9 @@ class Starts(NamedTuple):
 
 
 def starts_from(
-    loop: ClosedLoop, radius: Any, box: Any, x0: Any, samples: Any, grid: Any, states: Any, seed: Any
+    loop: ClosedLoop, radius: Any, box: Any, x0: Any, samples: Any, grid: Any, states: Any, seed: Any, is_random: bool
 ) -> Starts:
-    """The arguments are those of `basin`."""
+    """The arguments are those of `basin`. If a parameter `is_random`, given starts may be used many times."""
     region = loop.problem.region
     if region is not None and radius is None and box is None and x0 is None:
         if isinstance(region, Cloud):
@@ -33,11 +33,17 @@ def starts_from(
         box, radius = (region.widths[: loop.n], None) if isinstance(region, Box) else (None, region.widths[: loop.n])
     has_one_region = sum(given is not None for given in (radius, box, x0)) == 1
     is_sampled_twice = samples is not None and grid is not None
-    is_sampled_in_vain = x0 is not None and any(option is not None for option in (samples, grid, states))
+    is_sampled_in_vain = x0 is not None and any(
+        each is not None for each in (grid, states, None if is_random else samples)
+    )
     if not has_one_region or is_sampled_twice or is_sampled_in_vain:
         raise control.ControlArgument("give either x0, or a radius or a box with at most one of samples and grid")
     if x0 is not None:
-        return Starts(initial_states.deviations(loop, x0, "x0").reshape(loop.size, -1))
+        points = initial_states.deviations(loop, x0, "x0").reshape(loop.size, -1)
+        if is_random and (samples is not None or points.shape[1] == 1):
+            count = sample_count(_DEFAULT_SAMPLES if samples is None else samples, loop.size)
+            points = points[:, np.arange(count) % points.shape[1]]
+        return Starts(points)
 
     padding = loop.size - loop.n
     ball = Ellipsoid.from_argument(radius, loop.n, padding) if box is None else Box.from_argument(box, loop.n, padding)

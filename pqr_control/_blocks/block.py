@@ -230,6 +230,13 @@ class Block(Savable):
         """The block's inputs, from the measurements' deviations and a solved set-point."""
         return Signals(measured)
 
+    def express_parameters(self, signals: Signals, count: int) -> Expression:
+        """The deviations of this many scheduled parameters. They are zero unless the law is told of them."""
+        tracking = self.feedback.law.tracking
+        if signals.reference is None or tracking is None or tracking.schedule is None or not count:
+            return graph.constant(np.zeros(count))
+        return signals.reference.set_point[tracking.ntracked :]
+
     def express_error_dynamics(self, point: Expression) -> tuple[Matrix, Matrix] | None:
         """A and LH at the equilibrium [x; u], if it has an estimator whose gain might not suit that point."""
         return None
@@ -379,6 +386,10 @@ class Wrapper(Block):
         equations use neither returns `around(inner)`.
         """
         raise ValueError(f"the block {self.kind} does not say how it acts at one set-point. Simulate closed_loop().")
+
+    def frozen(self, parameters: Array) -> Self:
+        """A scheduled controller's wrapper, with these values in place of the nominal ones."""
+        return self
 
     def sampled(self, sampling: Sampling) -> Block:
         return self.around(self.inner.sampled(sampling))

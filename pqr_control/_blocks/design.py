@@ -20,6 +20,7 @@ from .._problem.problem import ControlProblem
 from .._problem.refusals import Trait
 from .._problem.scales import short_time
 from .._solvers.solution import LQRSolution
+from .._tracking.schedule import Schedule
 from .._tracking.tracking import Tracking
 from .angle_wrapping import AngleWrapping
 from .block import Block, Feedback, Place, Wrapper
@@ -92,6 +93,11 @@ class Design:
         return law
 
     @property
+    def schedule(self) -> Schedule | None:
+        """The parameters that it is scheduled on, if any."""
+        return None if self.law.tracking is None else self.law.tracking.schedule
+
+    @property
     def is_guarded(self) -> bool:
         return isinstance(self.law, GuardedLaw)
 
@@ -137,6 +143,7 @@ class Design:
             Trait.GUARDED: self.is_guarded and (self.degree > 1 or not is_series),
             Trait.ESTIMATES_STATE: not block.reads_state,
             Trait.MOVING_SET_POINT: core.tracking is not None and core.tracking.moves,
+            Trait.SCHEDULED: self.schedule is not None,
         }
         return self.problem.traits | {trait for trait, is_so in holds.items() if is_so}
 

@@ -90,17 +90,25 @@ class SetPoints(NoSetPoints):
         return self._generator.express_with_motion(self.solved(r), r)[0]
 
     def given_alone(self, inputs: Expression) -> Expression:
-        return graph.concatenate([inputs, fallbacks.express_nearest(self._solve, self._steady_part(inputs))])
+        return graph.concatenate([inputs, fallbacks.express_nearest(self._solve, self._within_range(inputs))])
 
     def given(self, inputs: Expression, memory: Expression) -> Expression:
         return graph.concatenate([inputs, fallbacks.remembered(self._solve, memory)])
 
     def first_memory(self, inputs: Expression) -> Expression:
-        return fallbacks.express_first_memory(self._solve, self._steady_part(inputs))
+        return fallbacks.express_first_memory(self._solve, self._within_range(inputs))
 
     def next_memory(self, inputs: Expression, memory: Expression) -> Expression:
         is_usable = self._generator.express_is_finite(inputs[self._generator.nmeasured :])
         return fallbacks.express_next_memory(self._solve, memory, self._steady_part(inputs), is_usable)
+
+    def _within_range(self, inputs: Expression) -> Expression:
+        """The steady part, with any scheduled parameters at the nearest values in their ranges."""
+        steady, tracking = self._steady_part(inputs), self._generator.tracking
+        if tracking.schedule is None:
+            return steady
+        nearest = tracking.schedule.express_nearest(steady[tracking.ntracked :])
+        return graph.concatenate([steady[: tracking.ntracked], nearest])
 
     def _steady_part(self, inputs: Expression) -> Expression:
         return self._generator.express_steady_part(inputs[self._generator.nmeasured :])

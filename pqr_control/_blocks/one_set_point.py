@@ -58,7 +58,7 @@ def design_at(design: Design, set_point: Array, deviation: Array) -> Design:
     turns = Turns.of(tracking, design.problem)
     count = turns.whole(set_point)
     set_point, deviation = set_point - turns.of_set_point @ count, deviation - turns.of_point @ count
-    model = _model_about(design, tracking, deviation, turns.of_point @ count)
+    model = _model_about(design, tracking, set_point, deviation, turns.of_point @ count)
     problem = replace(design.problem, model=model, controller_states=integrators, bounds=bounds)
     sizes = tracking.sizes[: problem.size]
     law, value = tracking.at(tracking.law, set_point), tracking.at(tracking.value, set_point)
@@ -79,7 +79,10 @@ def design_at(design: Design, set_point: Array, deviation: Array) -> Design:
 
     block: Block = Feedback(law_here(design.law), problem, linear)
     for wrapper in design.without(ReferenceGenerator).wrappers:
-        block = wrapper.at_set_point(block)
+        frozen = (
+            wrapper if tracking.schedule is None else wrapper.frozen((tracking.r0 + set_point)[tracking.ntracked :])
+        )
+        block = frozen.at_set_point(block)
 
     # The limits stay where they are in the plant's coordinates, which are those of a tracker's output.
     return replace(
@@ -110,13 +113,15 @@ def _integrators_at(design: Design, tracking: Tracking, set_point: Array, deviat
     return moved.linearised() if is_affine(tracking.outputs.function) and is_affine(sensors) else moved
 
 
-def _model_about(design: Design, tracking: Tracking, deviation: Array, turns: Array) -> PolynomialSystem:
+def _model_about(
+    design: Design, tracking: Tracking, set_point: Array, deviation: Array, turns: Array
+) -> PolynomialSystem:
     """The expansion about a deviation [x; u]. Its operating point is whole `turns` further on."""
     problem, model, n = design.problem, design.problem.model, design.problem.n
     origin, states = problem.origin, true_state_labels(model)
     degree = max(design.degree, *dynamics_of(model).terms.groups)
     names = states + [origin.inputs[j] for j in problem.controls]
-    _, terms = tracking.plant.expand(problem.operating_point + deviation, degree, states, names)
+    _, terms = tracking.plant_at(set_point).expand(problem.operating_point + deviation, degree, states, names)
 
     variables = np.append(np.arange(n), n + problem.controls)
     whole = np.zeros(n + model.ninputs)
@@ -130,7 +135,10 @@ def _model_about(design: Design, tracking: Tracking, deviation: Array, turns: Ar
     if surface is not None and tracking.invariants is not None:
         surface = invariants_about(surface, tracking.invariants, point[0], states)
     moved = system_from_terms(Terms(groups, n, len(whole)), None, model.dt, labels, point, surface)
-    return with_source(moved, source_of(model) or Source.of(own_plant(model), None))
+    source = source_of(model) or Source.of(own_plant(model), None)
+    if tracking.schedule is not None:
+        source = source.with_params(tracking.schedule.as_params((tracking.r0 + set_point)[tracking.ntracked :]))
+    return with_source(moved, source)
 
 
 def _terms_of_other_inputs(model: PolynomialSystem, deviation: Array, known: Array, degree: int) -> Terms:

@@ -52,9 +52,8 @@ class OutputFeedback(Wrapper, kind="output_feedback"):
 
     def own_start(self, signals: Signals) -> Expression:
         """The equilibrium that is aimed at, moved until it agrees with the readings."""
-        if signals.reference is not None:
-            return self.filter.express_start(signals.measured, signals.reference.state, signals.reference.input)
-        return self.filter.express_start(signals.measured, _zeros(self.problem.n), _zeros(self.problem.m))
+        x, u = (_zeros(self.problem.n), _zeros(self.problem.m)) if signals.reference is None else signals.reference[1:]
+        return self.filter.express_start(signals.measured, x, self._with_parameters(u, signals))
 
     def express_start(self, signals: Signals) -> Expression:
         own, estimated = self.own_start(signals), self.observer.estimated
@@ -63,19 +62,23 @@ class OutputFeedback(Wrapper, kind="output_feedback"):
 
     def inner_signals(self, z: Expression, signals: Signals) -> Signals:
         # Only in a sampled loop does the estimate wait for the reading, so the newest command is never needed here.
-        felt = self._felt_input(z, _zeros(self.problem.m))
+        felt = self._felt_input(z, _zeros(self.problem.m), signals)
         return signals._replace(measured=self.filter.express_estimate(signals.measured, self.split(z)[1], felt))
 
     def update(self, z: Expression, signals: Signals, u: Expression) -> Expression:
-        (of_inner, own), felt = self.split(z), self._felt_input(z, u)
+        (of_inner, own), felt = self.split(z), self._felt_input(z, u, signals)
         if of_inner.size:
             estimates = self.inner_signals(z, signals)
             unbiased = self._unbiased(estimates, signals, felt)
             of_inner = self.inner.update(of_inner, estimates._replace(unbiased=unbiased), u)
-        return graph.concatenate([of_inner, self.filter.express_update(signals.measured, own, u, felt)])
+        updated = self.filter.express_update(signals.measured, own, self._with_parameters(u, signals), felt)
+        return graph.concatenate([of_inner, updated])
 
     def at_set_point(self, inner: Block) -> Self:
         return replace(self, inner=inner, observer=replace(self.observer, problem=inner.problem, linear=inner.linear))
+
+    def frozen(self, parameters: Array) -> Self:
+        return replace(self, observer=replace(self.observer, parameters=parameters))
 
     def sampled(self, sampling: Sampling) -> Block:
         # The estimate that the law takes has been corrected by the newest reading, which affects the gain margin.
@@ -91,7 +94,7 @@ class OutputFeedback(Wrapper, kind="output_feedback"):
         return False
 
     def express_sensors(self, x: Expression) -> Expression:
-        return self._express_readings(x, _zeros(self.problem.m))
+        return self._express_readings(x, _zeros(len(self.observer.equilibrium) - x.size))
 
     @property
     def sensors(self) -> Sensors:
@@ -102,6 +105,7 @@ class OutputFeedback(Wrapper, kind="output_feedback"):
         return self.observer.yeq
 
     def express_error_dynamics(self, point: Expression) -> tuple[Matrix, Matrix] | None:
+        point = graph.concatenate([point, np.zeros(len(self.observer.equilibrium) - point.size)])
         return self.filter.express_error_parts(point) if self.observer.gain != KALMAN else None
 
     def linear_counterpart(self) -> Self:
@@ -129,11 +133,13 @@ class OutputFeedback(Wrapper, kind="output_feedback"):
             bool(self.sensors.feedthrough.any()) and InputState.kind in self.inner.owners and not self.problem.model.dt
         )
 
-    def _felt_input(self, z: Expression, u: Expression) -> Expression:
+    def _felt_input(self, z: Expression, u: Expression, signals: Signals) -> Expression:
         """The input under which the reading was taken, where u is the command that follows from that reading."""
-        if not self.sensors.feedthrough.any():
-            return _zeros(self.problem.m)
-        return express_felt_input(self, z, u)
+        felt = express_felt_input(self, z, u) if self.sensors.feedthrough.any() else _zeros(self.problem.m)
+        return self._with_parameters(felt, signals)
+
+    def _with_parameters(self, u: Expression, signals: Signals) -> Expression:
+        return graph.concatenate([u, self.express_parameters(signals, len(self.observer.parameters))])
 
     def _express_readings(self, x: Expression, u: Expression) -> Expression:
         return self.sensors.express(graph.concatenate([x, u]) + self.observer.equilibrium) - self.observer.yeq

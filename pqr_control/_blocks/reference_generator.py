@@ -9,7 +9,7 @@ from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
 from .._runtime.locks import cached_property
-from .._tracking.set_point import BEYOND_LIMITS, NO_EQUILIBRIUM, SetPointSolver
+from .._tracking.set_point import BEYOND_LIMITS, NO_EQUILIBRIUM, OUT_OF_RANGE, SetPointSolver
 from .._tracking.stability import LoopTest
 from .._tracking.tracking import Reference, Tracking
 from .._tracking.turns import Turns
@@ -89,26 +89,44 @@ class ReferenceGenerator(Wrapper, kind="reference_generator"):
         first = int(np.flatnonzero(statuses)[0])
         r = r.reshape(len(r), -1)[:, first]
         if not np.isfinite(r).all():
-            return f"the set-point r = {r} is not finite"
+            return f"{self._describe(r)} is not finite"
+        if statuses[first] == OUT_OF_RANGE and (schedule := self.tracking.schedule):
+            values = schedule.describe(r[self.tracking.ntracked :])
+            return f"{values} is outside the range of the schedule, which has {schedule.describe_range()}"
         if statuses[first] == NO_EQUILIBRIUM:
             return (
-                f"the set-point r = {r} has no equilibrium that is joined to the operating point. It is out of the "
+                f"{self._describe(r)} has no equilibrium that is joined to the operating point. It is out of the "
                 "plant's reach, or on another branch, which needs a design of its own."
             )
         return self._beyond_limits(r) if statuses[first] == BEYOND_LIMITS else self._unstable(r)
 
     def notes(self, outputs: list[str]) -> list[str]:
-        note = "following a moving set-point" if self.tracking.moves else "following set-points"
-        return [*self.inner.notes(outputs), note]
+        tracking, notes = self.tracking, self.inner.notes(outputs)
+        if tracking.ntracked:
+            notes.append("following a moving set-point" if tracking.moves else "following set-points")
+        if (schedule := tracking.schedule) is not None:
+            notes.append(f"scheduled on {schedule.describe_range()} (within {schedule.error:.0e} of separate designs)")
+        return notes
 
     def c_notes(self, name: str) -> list[str]:
-        return [
+        notes = [
             *self.inner.c_notes(name),
             f"{name}_status(r) is 0 for a set-point that is followed; 1 if it has no equilibrium; 2 if that is beyond",
             "the limits; 3 if the loop would be unstable there. At the design's own operating point,",
             f"r = {self.tracking.r0.tolist()}.",
             *["Whole turns in a set-point that is an angle change nothing."] * bool(len(self.turns.counting)),
         ]
+        if (schedule := self.tracking.schedule) is not None:
+            notes.append(
+                f"The last {len(schedule.names)} of the inputs are parameters. They count as the end of r, whose status"
+            )
+            notes.append(f"is 4 unless they are from {schedule.range[0].tolist()} to {schedule.range[1].tolist()}.")
+        return notes
+
+    def _describe(self, r: Array) -> str:
+        tracked, values = np.split(r, [self.tracking.ntracked])
+        parts = [f"the set-point r = {tracked}"] * bool(len(tracked))
+        return " with ".join(parts + ([self.tracking.schedule.describe(values)] if self.tracking.schedule else []))
 
     def _express_steady_part(self, r: Expression) -> Expression:
         set_point = self.turns.express_wrapped(r - self.tracking.r0)
@@ -118,18 +136,18 @@ class ReferenceGenerator(Wrapper, kind="reference_generator"):
         needed = Function.of(lambda r: self._solver.express_equilibrium_input(self.express_steady_part(r)), len(r))(r)
         needed = needed + self.command_offset
         lower, upper = np.asarray(self.limits)
-        message = f"the set-point r = {r} needs u = {needed} in steady state, beyond the limits {lower} and {upper}"
+        message = f"{self._describe(r)} needs u = {needed} in steady state, beyond the limits {lower} and {upper}"
         if len(self.tracking.allocation):
             message += ". That is its cheapest equilibrium; to choose another, track a further output"
         return message
 
     def _unstable(self, r: Array) -> str:
-        remedies = ["change the degree", "design nearer to it"]
+        remedies = ["change the degree", "design nearer to it"] if self.tracking.ntracked else ["narrow the range"]
         if self.sample_time != self.problem.sample_time:
             remedies.append("sample faster, or design with sample_time=")
         if self.inner.express_error_dynamics(graph.variable(self.problem.n + self.problem.m)) is not None:
             remedies.append('give the observer gain="kalman"')
-        return f"the loop would be unstable at the set-point r = {r}. You can {'; or '.join(remedies)}."
+        return f"the loop would be unstable at {self._describe(r)}. You can {'; or '.join(remedies)}."
 
     @cached_property
     def _solver(self) -> SetPointSolver:

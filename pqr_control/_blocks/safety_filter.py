@@ -6,7 +6,7 @@ it moves towards braking now, just far enough to put the peak on the bound. So a
 is followed by another such state.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
@@ -49,6 +49,7 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
     authority: Array  # 2 × m: the hardest braking of an input that has no limit
     longest_step: float  # of a prediction
     lag: float  # what stands for a hold in continuous time
+    parameters: Array = field(default_factory=lambda: np.zeros(0))  # scheduled ones, which follow u in `plant`
 
     place = Place.SAFETY
 
@@ -61,6 +62,9 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
     def at_set_point(self, inner: Block) -> Self:
         return self.around(inner)
 
+    def frozen(self, parameters: Array) -> Self:
+        return replace(self, parameters=parameters)
+
     def linear_counterpart(self) -> Block:
         return self.inner
 
@@ -69,15 +73,16 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
 
     @classmethod
     def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
-        n, m = problem.n, problem.m
+        n, m, parameters = problem.n, problem.m, checked_array(data["parameters"], "parameters", None)
         return cls(
             data["inner"],
-            checked_formula(data["plant"], "plant", n + m, n),
+            checked_formula(data["plant"], "plant", n + m + len(parameters), n),
             checked_array(data["bounds"], "bounds", 2, n, allow_infinite=True),
             checked_array(data["effects"], "effects", n, m),
             checked_array(data["authority"], "authority", 2, m),
             arguments.positive_number(data["longest_step"], "longest_step"),
             arguments.positive_number(data["lag"], "lag"),
+            parameters,
         )
 
     def _express_filtered(self, command: Expression, signals: Signals, state: int, sign: int) -> Expression:
@@ -95,6 +100,7 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
             # In continuous time, an input that is a state is only on its way to the command.
             now = first if self.period or signals.applied is None else signals.applied.value
             start = [is_skipped, 0, -_FAR, 0, x, now, first, hardest - self.command_offset]
+            start.append(self.express_parameters(signals, len(self.parameters)) + self.parameters)
             highest = graph.stop_gradient(graph.call(prediction, graph.concatenate(start))[2])
             return highest + _CAUTION * graph.maximum(highest - sign * x[state], 0)
 
@@ -108,16 +114,17 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
     def _prediction(self, state: int, sign: int) -> Routine:
         """The loop that follows one side of one state until it has turned back."""
         if (state, sign) not in self._predictions:
-            size = 4 + self.problem.n + 3 * self.problem.m
+            size = 4 + self.problem.n + 3 * self.problem.m + len(self.parameters)
             one_step = Function.of(partial(self._express_step, state, sign), size)
             self._predictions[state, sign] = Routine(one_step, len(self._schedule), stops_early=True)
         return self._predictions[state, sign]
 
     def _express_step(self, state: int, sign: int, argument: Expression) -> Expression:
-        """On [is done; step's number; peak; last slope; x], then the input: now, as commanded, and at its hardest."""
+        """On [is done; step's number; peak; last slope; x; u now; u as commanded; u at its hardest; parameters]."""
         n, m = self.problem.n, self.problem.m
         number, peak, last_slope, x = argument[1], argument[2], argument[3], argument[4 : 4 + n]
         now, commanded, hardest = (argument[4 + n + k * m : 4 + n + (k + 1) * m] for k in range(3))
+        parameters = argument[4 + n + 3 * m :]
         row = graph.lookup(self._schedule, number)
         length, is_braking, at_start, at_end = (row[k] for k in range(4))
 
@@ -128,12 +135,12 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
             return where(is_braking, where(np.isfinite(rates), slewed, hardest), now + time * (commanded - now))
 
         first_input, last_input = input_at(at_start), input_at(at_end)
-        following = self._express_advance(x, first_input, last_input, length)
+        following = self._express_advance(x, first_input, last_input, parameters, length)
         before, after = sign * x[state], sign * following[state]
         peak = graph.maximum(peak, after)
         if not self.problem.model.dt:
             ends = (x, first_input), (following, last_input)
-            rise, fall = (sign * length * self._express_plant(*end)[state] for end in ends)
+            rise, fall = (sign * length * self._express_plant(*end, parameters)[state] for end in ends)
             # With no hold, a crest in the first step would make the command jump as it passes, and so chatter.
             has_crest = (rise > 0) * (fall < 0) * (1 if self.period else is_braking)
             peak = where(has_crest, graph.maximum(peak, _crest(before, after, rise, fall)), peak)
@@ -143,28 +150,32 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
         is_done = 1 - (1 - has_turned) * graph.all_finite(following)
         return graph.concatenate([is_done, number + 1, peak, slope, following])
 
-    def _express_advance(self, x: Expression, first: Expression, last: Expression, length: Expression) -> Expression:
+    def _express_advance(
+        self, x: Expression, first: Expression, last: Expression, parameters: Expression, length: Expression
+    ) -> Expression:
         """The state after one step, in which the input moves evenly from `first` to `last`."""
         problem, n = self.problem, self.problem.n
         if problem.model.dt:
-            return self._express_plant(x, first) - problem.origin.xeq / self._scales
+            return self._express_plant(x, first, parameters) - problem.origin.xeq / self._scales
         # The share of the step that has passed is one more state, so that the method keeps its order.
         point = graph.concatenate([x * self._scales, first]) + problem.operating_point
-        jacobian = self.plant.express_jacobian(point, np.arange(point.size)).or_zeros() * (1 / self._scales[:, None])
+        jacobian = self.plant.express_jacobian(graph.concatenate([point, parameters]), np.arange(point.size))
+        jacobian = jacobian.or_zeros() * (1 / self._scales[:, None])
         in_share = Matrix(jacobian[:, n:].times(last - first), 1, n)
         columns = Matrix.stacked((jacobian[:, :n] * self._scales).T, in_share)
 
         def rate_at(moved: Expression) -> Expression:
-            return graph.concatenate([self._express_plant(moved[:n], first + moved[n] * (last - first)), 1 / length])
+            u = first + moved[n] * (last - first)
+            return graph.concatenate([self._express_plant(moved[:n], u, parameters), 1 / length])
 
         start = graph.concatenate([x, 0])
         whole = Matrix.stacked(columns.T, np.zeros((1, n + 1)))
         return rodas3_step(start, rate_at(start), whole, rate_at, length)[0][:n]
 
-    def _express_plant(self, x: Expression, u: Expression) -> Expression:
-        """The plant's right-hand side. The arguments are deviations. x and the result are in units of its scales."""
+    def _express_plant(self, x: Expression, u: Expression, parameters: Expression) -> Expression:
+        """The plant's right-hand side. x and u are deviations. x and the result are in units of its scales."""
         point = graph.concatenate([x * self._scales, u]) + self.problem.operating_point
-        return self.plant.express(point) / self._scales
+        return self.plant.express(graph.concatenate([point, parameters])) / self._scales
 
     @cached_property
     def _schedule(self) -> Array:

@@ -24,20 +24,22 @@ from .._laws.refined import RefinedLaw
 from .._laws.series import SeriesLaw
 from .._problem import arguments
 from .._problem.base import ExactSystem
-from .._problem.plant_choice import limits_of_plant
+from .._problem.plant import Plant
+from .._problem.plant_choice import chosen_plant, limits_of_plant
 from .._problem.polynomial_system import GivesInput
 from .._runtime.locks import cached_property
 from .._runtime.notices import warn
 from .._simulation.closed_loop import ClosedLoop
 from .._simulation.scenario import Scenario
 from .._simulation.system import ClosedLoopSystem
+from .._tracking.schedule import Schedule
 
 # The members that only some controllers have, and where to find each.
 _ELSEWHERE = {
     "law": "only the controller that pqr returns is a polynomial. Take it from that one, or call this one for u",
     "unguarded": "it is on the controller that guard returns, unless that is a tracker",
     "report": "it is on the controller that refine returns, and says nothing of an observer or of at(r). Use basin",
-    "at": "it is on the controller that track returns",
+    "at": "it is on the controller that track or schedule returns",
 }
 
 # The wrappers that leave a controller its polynomial law.
@@ -201,7 +203,8 @@ class Controller(ExactSystem, GivesInput):
         -------
         NonlinearIOSystem
             Its states and outputs are the plant's states, then the controller's. Its inputs ``d`` are added
-            to the plant's; a tracker's set-point comes before them. Its method ``jacobian(t, x)`` suits the ``jac``
+            to the plant's; a tracker's set-point and a schedule's parameters come before them. The plant has those
+            parameters too, so they can be moved in time. Its method ``jacobian(t, x)`` suits the ``jac``
             of a stiff integrator.
         """
         loop = ClosedLoop(self._design, Scenario(plant, params, sample_time), self.state_labels)
@@ -393,6 +396,60 @@ class TrackingController(Controller):
         return self._functions.command_at(point)
 
 
+class ScheduledController(TrackingController):
+    """The controller that `schedule` returns. Its inputs are what is measured, any set-point, and the parameters.
+
+    `K`, `S`, `E`, `value`, `xeq` and `ueq` are those of the design's own values, or of the nearest in the ranges.
+
+    See Also
+    --------
+    Controller : Its other members.
+
+    Examples
+    --------
+    >>> from pqr_control import pqr, schedule
+    >>> plant = control.nlsys(lambda t, x, u, params: u - params["load"], states=1, inputs=1, params={"load": 0})
+    >>> schedule(pqr(plant, 1, 1), {"load": (-5, 5)}).at({"load": 2}).ueq
+    array([2.])
+    """
+
+    def at(self, params: Any, r: ArrayLike | None = None) -> Controller:  # type: ignore[override]
+        """An ordinary controller for some values of the parameters, with the same feedback and limits.
+
+        Parameters
+        ----------
+        params : dict
+            A value for each parameter of the schedule.
+        r : array_like, optional
+            The set-point, if it is a tracker too. The default is that of the design's operating point.
+
+        Returns
+        -------
+        Controller
+            Its operating point is the equilibrium for those values, and its `plant` has them.
+
+        Raises
+        ------
+        ValueError
+            If a value is outside its range.
+        """
+        tracking, schedule = self._design.law.tracking, self._design.schedule
+        assert tracking is not None and schedule is not None
+        if not isinstance(params, Mapping) or set(params) != set(schedule.names):
+            raise control.ControlArgument(
+                f"at needs a dict with a value for each of {list(schedule.names)}, not {params!r}"
+            )
+        if r is not None and not tracking.ntracked:
+            raise ValueError("r is the set-point of a controller from track(), and ctrl has none")
+        values = [arguments.real_vector(params[name], f"params[{name!r}]", 1) for name in schedule.names]
+        tracked = tracking.r0[: tracking.ntracked] if r is None else arguments.real_vector(r, "r", tracking.ntracked)
+        return super().at(np.concatenate([tracked, *values]))
+
+
+class _RefinedSchedule(ScheduledController, RefinedController):
+    """The controller that `refine` returns for a scheduled one."""
+
+
 class _RefinedTracker(TrackingController, RefinedController):
     """The controller that `refine` returns for a tracker."""
 
@@ -468,18 +525,32 @@ def state_labels_for(design: Design, ctrl: Controller, given: Mapping[str, Seque
     return [next(labels[owner]) for owner in design.block.owners]
 
 
-def regulator_of(ctrl: Controller, r: Any, caller: str) -> Controller:
-    """The controller to analyse: a tracker at the set-point r, or any other as it is."""
+def regulator_of(ctrl: Controller, r: Any, caller: str, plant: Any = None, params: Any = None) -> Controller:
+    """The controller to analyse: a tracker at the set-point r, a scheduled one at the plant's values, or any other."""
     check_set_point(ctrl, r, caller)
-    if not isinstance(ctrl, TrackingController):
+    tracking = ctrl._design.law.tracking
+    if not isinstance(ctrl, TrackingController) or tracking is None:
         return ctrl
-    if callable(r) or np.size(r) > ctrl._design.block.nreferences:
+    if r is not None and (callable(r) or np.size(r) > tracking.ntracked):
         raise ValueError(f"{caller} is about one equilibrium, so r must be one set-point that stands still")
-    return ctrl.at(r)
+    if not isinstance(ctrl, ScheduledController) or tracking.schedule is None:
+        return ctrl.at(r)
+    chosen = chosen_plant(plant, params, ctrl._design.problem, is_absolute=True)
+    return ctrl.at(tracking.schedule.as_params(told_values(tracking.schedule, chosen)), r)
+
+
+def told_values(schedule: Schedule, plant: Plant) -> Array:
+    """The values that a scheduled controller measures on this plant. For a parameter that it lacks, the nominal."""
+    values = [plant.value_of(name) for name in schedule.names]
+    named = zip(schedule.names, values, schedule.nominal)
+    return np.concatenate(
+        [arguments.real_vector(own if value is None else value, f"params[{name!r}]", 1) for name, value, own in named]
+    )
 
 
 def check_set_point(ctrl: Controller, r: Any, caller: str) -> None:
-    is_tracker = design_of(ctrl).block.nreferences > 0
+    tracking = design_of(ctrl).law.tracking
+    is_tracker = tracking is not None and tracking.ntracked > 0
     if is_tracker and r is None:
         raise ValueError(f"{caller} needs the set-point, since ctrl is from track(). Pass r=, or ctrl.at(r).")
     if r is not None and not is_tracker:
@@ -515,6 +586,8 @@ def _class_for(design: Design) -> type[Controller]:
     block = design.block
     # A report says nothing of an observer.
     has_report = isinstance(design.core, RefinedLaw) and bool(design.core.test_results) and block.reads_state
+    if design.schedule is not None:
+        return _RefinedSchedule if has_report else ScheduledController
     if block.nreferences:
         return _RefinedTracker if has_report else TrackingController
     if design.is_guarded:

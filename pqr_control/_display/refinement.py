@@ -59,6 +59,7 @@ class RefinementReport(Report):
     _degree: int
     _remark: str
     _plant: str
+    _references: str  # the names of the rows of `setpoints`
 
     @property
     def converged(self) -> Array:
@@ -133,14 +134,14 @@ class RefinementReport(Report):
         return [table] if self.setpoints is None else [table, self._by_set_point(self.setpoints)]
 
     def _by_set_point(self, set_points: Array) -> Table:
-        rows = [["r", "converged", "mean excess", "its standard error", "worst excess"]]
+        rows = [[self._references, "converged", "mean excess", "its standard error", "worst excess"]]
         for r in np.unique(set_points, axis=1).T:
             excess = self.excess[(set_points == r[:, None]).all(axis=0)]
             cells = [number(figure, ".2%") for figure in _summary(excess)]
             rows.append(
                 [", ".join(f"{entry:.4g}" for entry in r), f"{(~np.isinf(excess)).sum()} of {len(excess)}", *cells]
             )
-        return Table("The refined law at each set-point", rows)
+        return Table(f"The refined law at each {'set-point' if self._references == 'r' else 'tested value'}", rows)
 
 
 def limits_of(block: Block) -> dict[str, Array]:
@@ -159,6 +160,8 @@ def report_from(test_results: dict[str, Array], degree: int, block: Block, plant
         remarks.append("The fit did no better than the law that it was given, so that law was kept.")
     if test_results.get("is_idealised", np.zeros(1)).item():
         remarks.append("The rate was limited as by very fast sampling. Check your own sample_time with basin.")
+    if "knew_parameters" in test_results:
+        remarks.append("Each best path knew the value of each random parameter, which no law here does.")
     if not all(
         np.allclose(now, test_results.get(name, np.inf), rtol=1e-9, atol=0) for name, now in limits_of(block).items()
     ):
@@ -170,6 +173,8 @@ def report_from(test_results: dict[str, Array], degree: int, block: Block, plant
         and (test_results["costs"][1:] == test_results["best_costs"]).any(axis=0).mean() > 0.5
     ):
         remarks.append("Most of the best costs are those of the series or LQR, and may be no optima. Refine again.")
+    tracking = block.feedback.law.tracking
+    schedule = None if tracking is None else tracking.schedule
     return RefinementReport(
         test_results["starts"],
         test_results["best_costs"],
@@ -180,6 +185,7 @@ def report_from(test_results: dict[str, Array], degree: int, block: Block, plant
         degree,
         " ".join(remarks),
         plant,
+        ", ".join(["r"] * bool(tracking and tracking.ntracked) + list(schedule.names if schedule else [])),
     )
 
 

@@ -6,6 +6,7 @@ so that single precision holds them whatever the plant's units.
 """
 
 from abc import ABC, abstractmethod
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -339,18 +340,23 @@ class SampledFilter(DiscreteFilter):
         estimated, m = observer.estimated, observer.problem.m
         state_scales, input_sizes = np.split(signal_scales(observer.problem, observer.linear), [observer.n])
         self._period, self._scales = period, state_scales[estimated]
-        jacobian = observer.plant.jacobian(observer.tuned_at)[estimated]
-        A, B = _checked_finite(jacobian[:, estimated]), np.nan_to_num(jacobian[:, observer.n :], posinf=0, neginf=0)
+        # With a schedule, the steps must be short enough at each corner of its range too.
+        corners = product(*observer.parameter_range.T) if len(observer.parameters) else []
+        points = [observer.tuned_at, *(np.append(observer.tuned_at[: observer.n + m], each) for each in corners)]
+        jacobians = [observer.plant.jacobian(point)[estimated] for point in points]
+        As = [_checked_finite(jacobian[:, estimated]) for jacobian in jacobians]
+        Bs = [np.nan_to_num(jacobian[:, observer.n :][:, :m], posinf=0, neginf=0) for jacobian in jacobians]
 
         # The law needs an accurate prediction on the design's scales, for the held input as well as for the state.
-        held = np.block([[A, B], [np.zeros((m, len(A) + m))]])
-        self._substeps = count_substeps(held, period, np.append(self._scales, input_sizes))
+        held = [np.block([[A, B], [np.zeros((m, len(A) + m))]]) for A, B in zip(As, Bs)]
+        self._substeps = max(count_substeps(each, period, np.append(self._scales, input_sizes)) for each in held)
         super().__init__(observer)
         # The gain needs one on the scales of the estimation error, which are known only now.
-        if (substeps := count_substeps(A, period, self._deviations)) > self._substeps:
+        if (substeps := max(count_substeps(A, period, self._deviations) for A in As)) > self._substeps:
             self._substeps = substeps
             super().__init__(observer)
-        self._predictor = Predictor(self._dynamics, self._count, m, period, self._substeps, self._is_kalman)
+        ninputs = m + len(observer.parameters)
+        self._predictor = Predictor(self._dynamics, self._count, ninputs, period, self._substeps, self._is_kalman)
 
     def express_estimate(self, y: Expression, states: Expression, felt: Expression) -> Expression:
         return self._among_all(self._corrected(y, states, felt)[0] * self._sizes)

@@ -1,6 +1,6 @@
 """An observer's models and noise covariances. `filters` turns them into equations."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -23,7 +23,10 @@ KALMAN, CONSTANT, GIVEN = "kalman", "constant", "given"
 
 @dataclass(frozen=True, eq=False)
 class Observer(Savable, kind="observer"):
-    """Points are [x; u] in the true plant's coordinates, with the inputs that the controller sets."""
+    """Points are [x; u] in the true plant's coordinates, with the inputs that the controller sets.
+
+    In a scheduled controller the parameters follow u, in a point and wherever a filter takes an input.
+    """
 
     plant: Formula  # from a point to ẋ, or to the next x
     sensors: Sensors
@@ -36,6 +39,8 @@ class Observer(Savable, kind="observer"):
     is_linear: bool = False  # whether it runs the linearisations of the plant and the sensors, as LQG does
     L: Array | None = None  # a given gain, in the plant's timebase. On a discrete plant it is the predictor's.
     surface: Surface | None = None  # that of the plant's invariants
+    parameters: Array = field(default_factory=lambda: np.zeros(0))  # their values at its equilibrium
+    parameter_range: Array = field(default_factory=lambda: np.zeros((2, 0)))
 
     @cached_property
     def estimated(self) -> Array:
@@ -45,7 +50,7 @@ class Observer(Savable, kind="observer"):
     @cached_property
     def equilibrium(self) -> Array:
         """The point at which its own states are zero."""
-        return self.problem.operating_point
+        return np.append(self.problem.operating_point, self.parameters)
 
     @cached_property
     def filters(self) -> dict[float | None, Any]:
@@ -71,6 +76,8 @@ class Observer(Savable, kind="observer"):
         return "an extended Kalman filter" if self.gain == KALMAN else "an observer of constant gain"
 
     def as_in_lqg(self) -> Self:
+        if len(self.parameters):  # One linearisation cannot serve a whole range.
+            return self
         gain = CONSTANT if self.gain == KALMAN else self.gain
         return replace(self, gain=gain, is_linear=True, tuned_at=self.equilibrium)
 
@@ -96,6 +103,8 @@ class Observer(Savable, kind="observer"):
     def to_data(self) -> dict[str, Any]:
         data = {"plant": self.plant, **self.sensors.to_data(), "gain": self.gain, "tuned_at": self.tuned_at}
         data |= {"QN": self.QN, "RN": self.RN} if self.L is None else {"L": self.L}
+        if len(self.parameters):
+            data |= {"parameters": self.parameters, "parameter_range": self.parameter_range}
         if self.surface is not None:
             data |= {"invariants": self.surface.formula, "invariant_sizes": self.surface.sizes}
         return data
@@ -109,17 +118,21 @@ class Observer(Savable, kind="observer"):
         if "invariants" in data:
             sizes = checked_array(data["invariant_sizes"], "invariant_sizes", n)
             surface = Surface(checked_formula(data["invariants"], "invariants", n), sizes)
+        parameters = checked_array(data.get("parameters", np.zeros(0)), "parameters", None)
+        ends = checked_array(data.get("parameter_range", np.zeros((2, 0))), "parameter_range", 2, len(parameters))
         return cls(
-            plant=checked_formula(data["plant"], "plant", n + problem.m, n),
+            plant=checked_formula(data["plant"], "plant", n + problem.m + len(parameters), n),
             sensors=sensors,
             QN=None if is_given else checked_array(data["QN"], "QN", count, count),
             RN=None if is_given else checked_array(data["RN"], "RN", sensors.size, sensors.size),
             gain=data["gain"],
             problem=problem,
             linear=linear,
-            tuned_at=checked_array(data["tuned_at"], "tuned_at", n + problem.m),
+            tuned_at=checked_array(data["tuned_at"], "tuned_at", n + problem.m + len(parameters)),
             L=checked_array(data["L"], "L", count, sensors.size) if is_given else None,
             surface=surface,
+            parameters=parameters,
+            parameter_range=ends,
         )
 
 

@@ -1,6 +1,6 @@
 """What an observer measures: y = h(x, u)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
@@ -27,6 +27,8 @@ class Sensors:
     periods: Array  # for each reading; 0 unless it is an angle
     feedthrough: Array  # for each reading, whether it depends on an input that the controller sets
     plant_outputs: list[str | None]  # for each reading, the label of the plant's output that it was named as
+    # The values of any parameters that the formula takes after the inputs. A point that lacks them has these.
+    parameters: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, formula: Formula, problem: ControlProblem, scales: Array, plant_outputs: list[str | None]) -> Self:
@@ -59,7 +61,7 @@ class Sensors:
         return self.formula.jacobian(self.argument_at(point))[:, : self.problem.n]
 
     def express(self, point: Expression, input_errors: Expression | None = None) -> Expression:
-        """The readings. `input_errors` are added to all of the plant's inputs."""
+        """The readings. `input_errors` are added to all of the plant's inputs, and to any parameters."""
         argument = self.argument(point)
         if input_errors is not None and self.reads_inputs:
             argument = argument + graph.concatenate([np.zeros(self.problem.n), input_errors])
@@ -74,7 +76,11 @@ class Sensors:
 
     def argument(self, point: Expression) -> Expression:
         """The formula's argument, in which the inputs that the controller does not set have their operating values."""
-        return with_all_inputs(point, self.problem) if self.reads_inputs else point[: self.problem.n]
+        n, end = self.problem.n, self.problem.n + self.problem.m
+        if not self.reads_inputs:
+            return point[:n]
+        parameters = point[end:] if self.parameters and point.size > end else list(self.parameters.values())
+        return graph.concatenate([with_all_inputs(point[:end], self.problem), graph.concatenate([parameters])])
 
     def argument_at(self, point: Array) -> Array:
         return self.argument(graph.constant(point)).data
@@ -86,12 +92,18 @@ class Sensors:
             "feedthrough": self.feedthrough.astype(float),
             "plant_outputs": self.plant_outputs,
         }
-        return {"sensors": self.formula} | {name: values for name, values in optional.items() if any(values)}
+        data: dict[str, Any] = {"sensors": self.formula}
+        if self.parameters:
+            data |= {"sensor_parameters": list(self.parameters), "sensor_values": np.array([*self.parameters.values()])}
+        return data | {name: values for name, values in optional.items() if any(values)}
 
     @classmethod
     def from_data(cls, data: dict[str, Any], problem: ControlProblem) -> Self:
         reads_inputs = getattr(data["sensors"], "nvariables", problem.n) > problem.n
-        formula = checked_formula(data["sensors"], "sensors", problem.n + reads_inputs * problem.model.ninputs)
+        names = list(map(str, data.get("sensor_parameters", [])))
+        values = checked_array(data.get("sensor_values", np.zeros(0)), "sensor_values", len(names))
+        nvariables = problem.n + reads_inputs * problem.model.ninputs + len(names)
+        formula = checked_formula(data["sensors"], "sensors", nvariables)
         periods, feedthrough = (
             checked_array(data.get(name, np.zeros(formula.size)), name, formula.size)
             for name in ("periods", "feedthrough")
@@ -99,7 +111,7 @@ class Sensors:
         labels = data.get("plant_outputs", [None] * formula.size)
         if not isinstance(labels, list) or [isinstance(label, str | None) for label in labels] != [True] * formula.size:
             raise ValueError("plant_outputs must have a label, or null, for each sensor")
-        return cls(formula, problem, periods, feedthrough != 0, labels)
+        return cls(formula, problem, periods, feedthrough != 0, labels, dict(zip(names, values.tolist())))
 
 
 def _centred(calls: Any, centre: Array, periods: Array, argument: Array) -> Array:

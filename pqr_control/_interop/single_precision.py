@@ -66,6 +66,8 @@ class SinglePrecision:
         if isinstance(block, ReferenceGenerator):  # Some set-points are small enough to be accepted.
             tracking = block.tracking
             r = tracking.r0[:, None] + drawn(in_scales * tracking.sizes[problem.size :], smallest=1e-3)
+            if (schedule := tracking.schedule) is not None:
+                r[tracking.ntracked :] = schedule.values_at(rng.uniform(-1, 1, (_SAMPLES, len(schedule.names)))).T
             steady = Function.of(block.express_steady_part, len(r))(r)
             self.set_points = SetPoints(block, rescaled(block.steady_solution, [steady]))
             in_floats = in_single_precision(Function.of(self.set_points.solved, len(r)), [r])

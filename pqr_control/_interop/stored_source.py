@@ -42,6 +42,7 @@ def store_source(
         data = function_to_data(system.function)
         header["trace"] = {"operations": data.pop("operations"), "arrays": list(data), "name": system.name}
         header["trace"] |= {"states": system.state_labels, "inputs": system.input_labels}
+        header["trace"] |= {"params": system.params} if system.params else {}
         arrays.update({f"{_PATH}trace/{name}": values for name, values in data.items()})
     return header
 
@@ -69,6 +70,7 @@ def restore_source(
         defaults=_from_json(header["defaults"]),
         drift=archive.array(_PATH + "drift", "f", n) if _PATH + "drift" in archive.unread else None,
         kinks=header["kinks"],
+        variables=tuple(system.params) if isinstance(system, FormulaSystem) else (),
     )
 
 
@@ -89,10 +91,11 @@ def source_from_formula(formula: Formula, model: PolynomialSystem, controls: Arr
 def _restore_trace(archive: Archive, header: dict[str, Any], model: PolynomialSystem) -> FormulaSystem:
     data = {name: archive.any_array(f"{_PATH}trace/{name}") for name in header["arrays"]}
     function, n, m = function_from_data(data | {"operations": header["operations"]}), model.nstates, model.ninputs
-    if function.sizes != [1, n, m] or function.size != n:
+    params = {name: float(value) for name, value in header.get("params", {}).items()}
+    if function.sizes != [1, n, m + len(params)] or function.size != n:
         raise ValueError("the trace of its plant does not fit its model")
     labels = {"states": stored_labels(header, "states", n), "inputs": stored_labels(header, "inputs", m)}
-    return FormulaSystem(function, model.dt, name=header["name"], **labels)
+    return FormulaSystem(function, model.dt, name=header["name"], params=params, **labels)
 
 
 def _as_json(params: Any) -> dict[str, Any]:

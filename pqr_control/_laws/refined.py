@@ -73,7 +73,7 @@ class RefinedLaw(LawWrapper, kind="refined"):
     correction: tuple[Gate, Weights] | None
     test_results: dict[str, Array] = field(default_factory=dict)
     tested_on: str = "not recorded in the file"  # the plant that the test results are about
-    set_points: Array | None = None  # in a tracker, the two ends of the range that was fitted, as deviations
+    set_points: Array | None = None  # in a tracker, the two ends of the range that was fitted, in its coordinates
     angles: Array = field(default_factory=lambda: np.zeros(0, int))  # those in which the correction makes it periodic
 
     is_fitted = True
@@ -92,7 +92,7 @@ class RefinedLaw(LawWrapper, kind="refined"):
     def express_base_and_features(self, x: Expression, reference: Reference | None) -> tuple[Expression, Expression]:
         """The inner law, and the inputs of the network."""
         base = self.inner.express(x) if reference is None else self.inner.express_about(x, reference)
-        within_range = self._within_range(graph.constant(0) if reference is None else reference.set_point)
+        within_range = self._within_range(None if reference is None else reference.set_point)
         if not len(self.angles):
             return base, graph.concatenate([x, base + self.K @ x, within_range])
         versines = 1 - graph.apply("cos", x[self.angles])
@@ -115,14 +115,16 @@ class RefinedLaw(LawWrapper, kind="refined"):
         last = np.hstack([last[:, : len(second)], last[:, len(second) :] @ features]) * _express_fade(within_range).data
         return RefinedLaw(inner, K, self.degree, (gate, Weights(first @ features, second, last)), angles=self.angles)
 
-    def _within_range(self, set_point: Expression) -> Expression:
-        """The place of a set-point in the range that was fitted, from −1 to 1 in each entry."""
+    def _within_range(self, set_point: Expression | None) -> Expression:
+        """The place of a set-point in the range that was fitted, from −1 to 1 in each entry. None is the design's."""
         if self.set_points is None:
             return graph.constant([])
         low, high = self.set_points
         # An entry that was fitted at one value alone has a range of next to nothing.
         half_widths = np.maximum((high - low) / 2, 1e-6 * np.abs(high) + _SHUT)
-        return (set_point - (low + high) / 2) / half_widths
+        assert self.tracking is not None
+        set_point = graph.constant(0 * low) if set_point is None else set_point
+        return (self.tracking.express_coordinates(set_point) - (low + high) / 2) / half_widths
 
     def truncate(self, degree: int) -> Law:
         """The law of a degree. The correction belongs to its own degree, so below that only the inner law is left."""
@@ -140,7 +142,7 @@ class RefinedLaw(LawWrapper, kind="refined"):
         return [self.kind]
 
     def notes(self, outputs: list[str]) -> list[str]:
-        return ["refined over a region" + " and a range of set-points" * (self.set_points is not None)]
+        return ["refined over a region" + " and a range of set-points" * bool(self.tracking and self.tracking.ntracked)]
 
     def to_data(self) -> dict[str, Any]:
         data: dict[str, Any] = {"inner": self.inner, "degree": self.degree, "tested_on": self.tested_on}

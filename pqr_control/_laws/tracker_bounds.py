@@ -35,6 +35,13 @@ def express_growth(
     """a, which is half the rate at which eᵀS(r)e would grow with no feedback."""
     equilibrium = graph.concatenate([reference.state, np.zeros(problem.controller_states.size)])
     drift = drift_at(equilibrium + state) - drift_at(equilibrium)
+    if tracking.schedule is not None:  # The design's model has only the nominal parameters.
+        at_rest = graph.concatenate([reference.state, reference.input]) + problem.operating_point
+        moved = at_rest + graph.concatenate([state[: problem.n], np.zeros(problem.m)])
+        there, here = (
+            tracking.plant.express(tracking.express_point(each, reference.set_point)) for each in (moved, at_rest)
+        )
+        drift = graph.concatenate([(there - here)[problem.design_states], drift[len(problem.design_states) :]])
     integrators = tracking.integrators(problem)
     if isinstance(integrators, OutputIntegrators):
         error = state[: problem.n]
@@ -55,6 +62,11 @@ def express_gain_ratio(
         tracking.express_gain(reference.set_point)[:, problem.augmented_states],
     )
     here, ratio = (gain @ B).entries, graph.constant(1)
+    if tracking.schedule is not None:
+        at_rest = graph.concatenate([reference.state, reference.input]) + problem.operating_point
+        argument, kept = tracking.express_point(at_rest, reference.set_point), problem.design_states
+        in_inputs = tracking.plant.express_jacobian(argument, problem.n + np.arange(problem.m))[kept]
+        here = (gain[:, : len(kept)] @ in_inputs).entries
     for j, at_operating_point in enumerate(np.diag(linear.K[:, problem.augmented_states] @ B)):
         if at_operating_point > 0:
             ratio = graph.maximum(ratio, -here[j * (problem.m + 1)] / at_operating_point)

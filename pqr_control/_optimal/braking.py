@@ -65,14 +65,15 @@ class Braking:
         room = np.abs(bounds[..., None] - system.equilibria(self.parameters)[:n]).min(axis=2)
         margins = np.where(np.isfinite(bounds), np.minimum(_MARGIN * np.abs(bounds), room / 2), 0)
 
-        scales = signal_scales(loop.problem, loop.linear)
-        jacobian = np.nan_to_num(self.plant.jacobian(equilibrium), posinf=0, neginf=0) * scales / scales[:n, None]
+        nominal = np.zeros(0) if design.schedule is None else design.schedule.nominal
+        scales, plant = signal_scales(loop.problem, loop.linear), self.plant.with_last(nominal)
+        jacobian = np.nan_to_num(plant.jacobian(equilibrium), posinf=0, neginf=0) * scales / scales[:n, None]
         A, B = jacobian[:, :n] - np.eye(n) * bool(loop.dt), jacobian[:, n:]
         inputs = system.plant_inputs(self.paths.states, self.paths.inputs)
         reach = _AUTHORITY * np.abs(inputs).max(axis=1)
 
         points = np.vstack([system.loop_states(self.paths.states)[:n], inputs]) + equilibrium[:, None]
-        speeds, poles = np.nanmax(np.abs(self.plant(points)), axis=1), np.linalg.eigvals(A)
+        speeds, poles = np.nanmax(np.abs(plant(points)), axis=1), np.linalg.eigvals(A)
         distances = np.where(np.isfinite(bounds), np.abs(bounds), 0).max(axis=0)
         crossing_rate = np.divide(speeds, distances, out=np.zeros(n), where=distances > 0).max()
         mode_rate = max(np.abs(poles.imag).max(), poles.real.max())
@@ -85,6 +86,7 @@ class Braking:
             equilibrium[n:] + reach * [[-1], [1]],
             float(longest_step),
             float(_LAG * longest_step),
+            nominal,
         )
 
 

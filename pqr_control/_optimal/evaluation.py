@@ -73,7 +73,7 @@ class Check:
 
     def _costs(self, designs: Sequence[Design], executor: Executor | None) -> Array:
         with progress.muted():
-            return _costs_of(self._runs(self.whole.with_plant(self.ocp.loop.plant), designs, executor)[1])
+            return _costs_of(self._runs(self.whole, designs, executor)[1])
 
     def _runs(
         self, loop: ClosedLoop, designs: Sequence[Design], executor: Executor | None
@@ -121,6 +121,8 @@ def evaluate(
         "costs": np.array([kept_costs, *costs[1:3]])[:, can_be_saved],
         "is_unchanged": np.array([float(is_worse)]),
     }
+    if len(checks[0].ocp.loop.carried_units):
+        test_results["knew_parameters"] = np.ones(1)
     if given.block.nreferences:
         set_points = np.hstack([np.tile(check.set_point[:, None], check.starts.shape[1]) for check in checks])
         test_results["set_points"] = set_points[:, can_be_saved]

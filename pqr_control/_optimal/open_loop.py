@@ -25,9 +25,10 @@ _REGULARISATION = 1e-3
 class OpenLoop:
     """Its *input* is the plant's; or the rate of that, if the controller keeps the plant's input as a state.
 
-    Its state is the loop's, as errors from the equilibrium that is aimed at. A tracker's has further rows, which never
-    move: the *parameters* [r; x; u] of that equilibrium, less those of the loop's own. So one problem serves every
-    set-point, and its limits and bounds shift with them. Methods take a batch of states.
+    Its state is the loop's, as errors from the equilibrium that is aimed at. Its last rows are *parameters*, which never
+    move: any that the loop carries for its plant, and then a tracker's *aim*. That is [r; x; u] of the equilibrium, less
+    those of the loop's own. So one problem serves every set-point, and its limits and bounds shift with them. Methods
+    take a batch of states.
     """
 
     loop: ClosedLoop
@@ -37,11 +38,11 @@ class OpenLoop:
 
     @property
     def nmoving(self) -> int:
-        return self.loop.size
+        return self.loop.carried.start
 
     @property
     def size(self) -> int:
-        return self.nmoving + max(self.loop.block.solved_size - 1, 0)
+        return self.loop.size + max(self.loop.block.solved_size - 1, 0)
 
     @property
     def m(self) -> int:
@@ -49,7 +50,7 @@ class OpenLoop:
 
     @property
     def state_scales(self) -> Array:
-        return np.pad(self.loop.state_scales, (0, self.size - self.nmoving), constant_values=1)
+        return np.pad(self.loop.state_scales, (0, self.size - self.loop.size), constant_values=1)
 
     @property
     def chooses_rate(self) -> bool:
@@ -65,13 +66,13 @@ class OpenLoop:
         """The state at which one should come to rest: its parameters, and the nearest whole turn of each angle."""
         return state - self.errors(state)
 
-    def parameters_for(self, set_points: Array) -> Array:
-        """The parameters of each column of set-points, all of which the tracker must follow."""
+    def aims_for(self, set_points: Array) -> Array:
+        """The aim of each column of set-points, all of which the tracker must follow."""
         return (self.loop.block.solve_reference(set_points) - self.loop.solved_reference[:, None])[1:]
 
     def equilibria(self, parameters: Array) -> Array:
         """The loop's states at the equilibrium of each column of parameters."""
-        return self._to_loop @ parameters
+        return self._to_loop @ parameters[len(parameters) - self._to_loop.shape[1] :]
 
     # Limits and bounds. Each result has a first axis for the lower and the upper, and a last one over the states.
 
@@ -93,7 +94,7 @@ class OpenLoop:
     def shifted(self, bounds: Array, states: Array) -> Array:
         """Bounds on the loop's states, as bounds on these."""
         shifted = np.tile(UNBOUNDED[..., None], (1, *states.shape))
-        shifted[:, : self.nmoving] = bounds[..., None] - self._to_loop @ states[self.nmoving :]
+        shifted[:, : self.loop.size] = bounds[..., None] - self._to_loop @ states[self.loop.size :]
         return shifted
 
     def with_input_range(self, bounds: Array, states: Array) -> Array:
@@ -111,15 +112,15 @@ class OpenLoop:
 
         The input `choice` was made at `state`. Under a hold, the state has `moved` on since then.
         """
-        loop, parameters = self.loop, state[self.nmoving :]
+        loop, aim = self.loop, state[self.loop.size :]
         u, rate_chosen = self._express_plant_input(state, choice), choice if self.chooses_rate else None
         here = self._express_in_loop(moved)
-        rate = loop.express_rate(t, here, u, self._express_in_loop(state), parameters, rate_chosen)
+        rate = loop.express_rate(t, here, u, self._express_in_loop(state), aim, rate_chosen)
         errors = self.express_errors(moved)[: loop.problem.costed_size]
-        cost = loop.problem.cost.express(errors, u - self._to_input @ parameters)
+        cost = loop.problem.cost.express(errors, u - self._to_input @ aim)
         if self._rate_weight.any():
             cost = cost + graph.dot(choice, self._rate_weight @ choice)
-        return graph.concatenate([rate - here if loop.dt else rate, np.zeros(parameters.size), cost])
+        return graph.concatenate([rate - here if loop.dt else rate, np.zeros(aim.size), cost])
 
     def express_errors(self, state: Expression) -> Expression:
         """The `errors` of the states that the law reads."""
@@ -128,9 +129,9 @@ class OpenLoop:
 
     def express_reference(self, state: Expression) -> Reference | None:
         """A tracker's reference, as its law takes it."""
-        if self.size == self.nmoving:
+        if self.size == self.loop.size:
             return None
-        solved = self.loop.solved_reference + graph.concatenate([0, state[self.nmoving :]])
+        solved = self.loop.solved_reference + graph.concatenate([0, state[self.loop.size :]])
         return self.loop.block.signals(state[: self.loop.n], solved).reference
 
     def policy(self, design: Design) -> Function:
@@ -138,18 +139,18 @@ class OpenLoop:
         loop = self.loop.with_design(design)
 
         def formula(state: Expression) -> Expression:
-            here, parameters = self._express_in_loop(state), state[self.nmoving :]
-            u = loop.express_command(here, parameters)
+            here, aim = self._express_in_loop(state), state[self.loop.size :]
+            u = loop.express_command(here, aim)
             if not self.chooses_rate:
-                return u - self._to_input @ parameters
-            rate = loop.express_controller_rate(here, u, parameters)[loop.input_states - loop.n]
+                return u - self._to_input @ aim
+            rate = loop.express_controller_rate(here, u, aim)[loop.input_states - loop.n]
             return rate - here[loop.input_states] if loop.dt else rate
 
         return Function.of(formula, self.size)
 
     def loop_states(self, states: Array) -> Array:
         """The loop's own states, which are deviations from its own equilibrium."""
-        return states[: self.nmoving] + self._to_loop @ states[self.nmoving :]
+        return states[: self.loop.size] + self._to_loop @ states[self.loop.size :]
 
     @cached_property
     def plant_inputs(self) -> Function:
@@ -203,28 +204,28 @@ class OpenLoop:
 
     def _range(self, states: Array) -> Array:
         limits = np.repeat(UNBOUNDED, self.m, axis=1) if self.loop.limits is None else self.loop.limits
-        return limits[..., None] - self._to_input @ states[self.nmoving :]
+        return limits[..., None] - self._to_input @ states[self.loop.size :]
 
     @cached_property
     def _to_input(self) -> Array:
-        """The matrix from the parameters to the plant's input at their equilibrium."""
-        count = self.size - self.nmoving
+        """The matrix from the aim to the plant's input at their equilibrium."""
+        count = self.size - self.loop.size
         return np.eye(self.m, count, k=count - self.m)
 
     @cached_property
     def _to_loop(self) -> Array:
         """The same for the loop's states."""
-        loop, matrix = self.loop, np.zeros((self.nmoving, self.size - self.nmoving))
+        loop, matrix = self.loop, np.zeros((self.loop.size, self.size - self.loop.size))
         matrix[: loop.n] = np.eye(loop.n, matrix.shape[1], k=loop.block.nreferences)
         if self.chooses_rate:
             matrix[loop.input_states] = self._to_input
         return matrix
 
     def _express_in_loop(self, state: Expression) -> Expression:
-        return state[: self.nmoving] + self._to_loop @ state[self.nmoving :]
+        return state[: self.loop.size] + self._to_loop @ state[self.loop.size :]
 
     def _express_plant_input(self, state: Expression, choice: Expression) -> Expression:
-        parameters = state[self.nmoving :]
+        aim = state[self.loop.size :]
         if not self.chooses_rate:
-            return choice + self._to_input @ parameters
-        return self.loop.express_command(self._express_in_loop(state), parameters, choice)
+            return choice + self._to_input @ aim
+        return self.loop.express_command(self._express_in_loop(state), aim, choice)

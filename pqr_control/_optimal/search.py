@@ -91,5 +91,5 @@ def checked_paths(
 
 def _points_of(ocp: OptimalControlProblem, path: OptimalPath) -> Points:
     times, states = decision_points(ocp, path.mesh, path.start, path.states)
-    x, u = ocp.system.loop_states(states)[: ocp.loop.n], ocp.system.plant_inputs(states, path.inputs)
+    x, u = ocp.system.loop_states(states), ocp.system.plant_inputs(states, path.inputs)
     return times[None], *ocp.loop.in_plant_coordinates(x, u, None)

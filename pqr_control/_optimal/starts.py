@@ -1,4 +1,4 @@
-"""The starts that a law is fitted from: a region of errors, and for a tracker a range of set-points."""
+"""The starts that a law is fitted from: a region of errors, and any set-points and parameters."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ from .open_loop import OpenLoop
 class TrainingStarts:
     system: OpenLoop
     region: Region
-    parameters: Array  # with a column for each of the set-points that are drawn from; no rows without a tracker
+    parameters: Array  # the system's, with a column for each set of values that is drawn from
 
     @property
     def widths(self) -> Array:
@@ -27,7 +27,9 @@ class TrainingStarts:
         if not len(self.parameters):
             return errors
         parameters = self._draw_parameters(count, rng)
-        if system.chooses_rate:  # Just after a step of the set-point, the input is still that of the last one.
+        if (
+            system.chooses_rate and system.size > system.loop.size
+        ):  # Just after a step of the set-point, the input is still that of the last one.
             step = (self._draw_parameters(count, rng) - parameters)[-system.m :]
             errors[system.loop.input_states] += step * (rng.random(count) < 0.5)
         return np.vstack([errors, parameters])

@@ -93,6 +93,14 @@ class Formula(Savable, kind="formula"):
     def express(self, point: Expression) -> Expression:
         return self.function.express(point)
 
+    def with_last(self, values: Array) -> "Formula":
+        """The formula of the other variables, with these values for the last."""
+        count = self.nvariables - len(values)
+        if not len(values):
+            return self
+        sizes = np.ones(count) if self.calls is None else self.calls.sizes[:count]
+        return Formula.built_on([self], lambda point: self.express(graph.concatenate([point, values])), sizes)
+
     def express_jacobian(self, point: Expression, columns: Array) -> Matrix:
         """The derivative in these entries of the point."""
         if (block := self.calls) is not None:

@@ -10,7 +10,10 @@ from .._expression.function import Function
 
 
 class FormulaSystem(control.NonlinearIOSystem):
-    """A system whose update is a `Function` of (t, x, u), and whose output is its state. It has no parameters."""
+    """A system whose update is a `Function` of (t, x, u), and whose output is its state.
+
+    Its parameters, if it has any, follow the inputs in that u.
+    """
 
     def __init__(self, function: Function, dt: Any, **names: Any) -> None:
         self.function = function
@@ -18,9 +21,11 @@ class FormulaSystem(control.NonlinearIOSystem):
         self.set_outputs([label.replace(".", "_") for label in self.state_labels])
 
     @classmethod
-    def like(cls, system: Any, function: Function) -> "FormulaSystem":
+    def like(cls, system: Any, function: Function, params: dict[str, float]) -> "FormulaSystem":
         """The function under the timebase and the names of another system."""
-        return cls(function, system.dt, name=system.name, states=system.state_labels, inputs=system.input_labels)
+        names = {"name": system.name, "states": system.state_labels, "inputs": system.input_labels}
+        return cls(function, system.dt, params=params, **names)
 
     def _update(self, t: float, x: Array, u: Array, params: Any) -> Array:
-        return self.function(np.array([t], float), np.asarray(x, float), np.asarray(u, float))
+        inputs = np.array([*u, *(params[name] for name in self.params)], float)
+        return self.function(np.array([t], float), np.asarray(x, float), inputs)

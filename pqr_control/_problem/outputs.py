@@ -3,7 +3,7 @@
 Each is in the true plant's coordinates. Its argument is x, or [x; u] with all of the plant's inputs in their order.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -30,20 +30,32 @@ def has_own_outputs(system: Any) -> bool:
     return isinstance(system, control.StateSpace) or getattr(system, "outfcn", None) is not None
 
 
-def plant_outputs(system: Any, labels: Sequence[str], problem: ControlProblem, scales: Array) -> Formula:
-    """From [x; u] to the system's outputs with these labels, at t = 0. `scales` are those of `signal_scales`."""
+def plant_outputs(
+    system: Any, labels: Sequence[str], problem: ControlProblem, scales: Array, variables: Mapping[str, float] = {}
+) -> Formula:
+    """From [x; u] to the system's outputs with these labels, at t = 0. `scales` are those of `signal_scales`.
+
+    The parameters in `variables`, which gives a typical value of each, follow u.
+    """
     rows = [system.output_labels.index(label) for label in labels]
     if isinstance(system, control.StateSpace):
         matrix = np.hstack([system.C, system.D])[rows]
         return Formula(Function.of(lambda point: matrix @ point, matrix.shape[1]))
-    return code_formula(SystemOutput(system, None, rows), len(rows), "outputs", problem, scales)
+    code = SystemOutput(system, None, rows, variables=tuple(variables))
+    return code_formula(code, len(rows), "outputs", problem, scales, list(variables.values()))
 
 
-def code_formula(code: Code, size: int, name: str, problem: ControlProblem, scales: Array) -> Formula:
-    """The formula of code whose arguments are among t, x and u. If it cannot be traced, the formula calls it."""
+def code_formula(
+    code: Code, size: int, name: str, problem: ControlProblem, scales: Array, variables: Sequence[float] = ()
+) -> Formula:
+    """The formula of code whose arguments are among t, x and u. If it cannot be traced, the formula calls it.
+
+    `variables` are typical values of any parameters that follow the inputs in u.
+    """
     n, names = problem.n, code.argument_names
     of_states, of_inputs = np.split(sizes_with_all_inputs(problem, scales), [n])
-    nominal = {"t": np.zeros(1), "x": problem.origin.xeq, "u": problem.origin.ueq}
+    nominal = {"t": np.zeros(1), "x": problem.origin.xeq, "u": np.append(problem.origin.ueq, variables)}
+    of_inputs = np.append(of_inputs, 1e-3 * np.abs(variables))
     spreads = {"t": np.zeros(1), "x": of_states, "u": of_inputs}
     function = UserFunction(code, size, tuple(nominal[each] for each in names))
     sizes = np.append(of_states, of_inputs) if "u" in names else of_states
@@ -85,11 +97,7 @@ def depend_on(formula: Formula, centre: Array, sizes: Array, inputs: Array) -> A
 
 def at_operating_inputs(formula: Formula, problem: ControlProblem) -> Formula:
     """The function of x alone that it is while every input has its operating value."""
-    n, ueq = problem.n, problem.origin.ueq
-    if formula.nvariables == n:
-        return formula
-    sizes = np.ones(n) if formula.calls is None else formula.calls.sizes[:n]
-    return Formula.built_on([formula], lambda x: formula.express(graph.concatenate([x, ueq])), sizes)
+    return formula if formula.nvariables == problem.n else formula.with_last(problem.origin.ueq)
 
 
 def with_all_inputs(point: Expression, problem: ControlProblem) -> Expression:
@@ -105,7 +113,9 @@ def in_rows(rows: Sequence[int], part: Formula, rest: Formula, sizes: Array) -> 
     places[list(rows)] = rest.size + np.arange(len(rows))
 
     def formula(point: Expression) -> Expression:
-        return graph.concatenate([rest.express(point[: rest.nvariables]), part.express(point)])[places]
+        return graph.concatenate([rest.express(point[: rest.nvariables]), part.express(point[: part.nvariables])])[
+            places
+        ]
 
     return Formula.built_on([part, rest], formula, sizes)
 

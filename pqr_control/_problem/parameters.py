@@ -1,18 +1,22 @@
 """The argument `params`. A name that the plant never reads is a slip, and the results would be for another plant."""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import control
 import numpy as np
 
+from .._algebra.arrays import Array
 from .._runtime.notices import silenced, warn
-from .._tracing.user_function import UntraceableError, UserFunction, collected_domain_errors
+from .._tracing.user_function import UntraceableError, UserFunction, collected_domain_errors, points_around
+from .draws import is_distribution
 from .formula_system import FormulaSystem
-from .plant import Plant
+from .plant import Plant, declared_params
 from .simulator import Simulator
+
+_PLAIN_CALLS = 48
 
 
 class _WatchedName(str):
@@ -32,6 +36,11 @@ def as_params(params: Any) -> dict[str, Any]:
     """A copy, since a result may outlive the user's next change to it."""
     if params is not None and not isinstance(params, Mapping):
         raise control.ControlArgument(f"params must be a dict, not a {type(params).__name__}")
+    if drawn := [name for name, value in (params or {}).items() if is_distribution(value)]:
+        raise control.ControlArgument(
+            f"params[{drawn[0]!r}] is a distribution, which only basin, compare_degrees and refine can draw from. "
+            "Give a number here."
+        )
     return dict(params or {})
 
 
@@ -41,15 +50,15 @@ def with_checked_params(plant: Plant, params: Mapping[str, Any]) -> Plant:
         return plant
     if plant.polynomial is not None:
         raise control.ControlArgument("params needs a plant= that has parameters; a polynomial model has none")
-    if isinstance(plant.system, FormulaSystem):
+    if isinstance(plant.system, FormulaSystem) and not set(params) <= set(plant.system.params):
         raise ValueError(
-            "params cannot change the trace of a plant from a file or a pickle, whose parameters are fixed. "
-            "Pass the plant itself."
+            "params cannot change the trace of a plant from a file or a pickle, whose parameters are fixed unless it "
+            "is scheduled on them. Pass the plant itself."
         )
     if isinstance(plant.system, Simulator):
         raise ValueError("a simulator has no params. Change its model, and pass the plant that is made from that.")
     changed = plant.with_params(params)
-    declared = _declared_names(plant.system) | set(plant.params)
+    declared = set(declared_params(plant.system)) | set(plant.params)
     keys = [_WatchedName(name) if isinstance(name, str) and name not in declared else name for name in params]
     watched = [key for key in keys if isinstance(key, _WatchedName)]
     # One dictionary often serves several systems. If it sets all that this one declares, no name was meant for another.
@@ -67,8 +76,53 @@ def with_checked_params(plant: Plant, params: Mapping[str, Any]) -> Plant:
     return changed
 
 
-def _declared_names(system: Any) -> set[str]:
-    return set(system.params).union(*map(_declared_names, getattr(system, "syslist", [])))
+def check_variables(plant: Plant, names: Sequence[str], values: Array) -> None:
+    """Refuse a parameter that the plant never reads, and warn of one that cannot be traced as a variable.
+
+    `values` has a row of some that each will take.
+    """
+    obstacles = {}
+    for name, row in zip(names, values):
+        variable = plant.with_variables([name])
+        try:
+            variable = variable.traced_at_operating_point()
+        except UntraceableError as error:
+            obstacles[name] = str(error)
+        if not _is_read(variable, row):
+            raise ValueError(
+                f"the plant never reads the parameter {name!r}, so its value would change nothing. "
+                f"Take it from params[{name!r}] in the update function, or leave it out."
+            )
+    with suppress(UntraceableError):  # If the plant has no trace anyway, that is said where it matters.
+        for name, obstacle in obstacles.items():
+            plant.traced_at_operating_point()
+            warn(
+                f"the parameter {name!r} cannot be traced as a variable, so the plant is called one point at a time. "
+                f"That works, but more slowly, and cannot be saved or written in C: {obstacle}"
+            )
+
+
+@np.errstate(all="ignore")
+def _is_read(plant: Plant, values: Array) -> bool:
+    """Whether the plant's rate or its outputs change between these values of its only variable, somewhere."""
+    assert isinstance(plant.update, UserFunction)
+    centre = plant.xeq, plant.ueq[:-1]
+    x, u = points_around(centre, tuple(np.abs(each) + 1 for each in centre))
+    # Plain calls stay near, since the user's code may never return from far out. A formula is tried at all times too.
+    count = x.shape[1] if plant.trace is not None else _PLAIN_CALLS
+    times = np.geomspace(1e-6, 1e6, x.shape[1])[:count] * (plant.trace is not None)
+    results = []
+    with plant.update.code.snapshot(), collected_domain_errors(), silenced():
+        for value in values.min(), np.median(values), values.max() + 1e-3 * (np.ptp(values) == 0) * values.max():
+            inputs = np.vstack([u[:, :count], np.full(count, value)])
+            rates = (
+                plant.rate(times, x[:, :count], inputs) if plant.trace is None else plant.trace(times[None], x, inputs)
+            )
+            outputs = np.zeros(0)
+            with suppress(Exception):
+                outputs = plant.system.output(0, x[:, 0], u[:, 0], {**plant.params, plant.variables[0]: float(value)})
+            results.append(np.append(rates, outputs))
+    return not all(np.array_equal(results[0], each, equal_nan=True) for each in results[1:])
 
 
 def _run_every_branch(plant: Plant, names: list[_WatchedName]) -> bool:

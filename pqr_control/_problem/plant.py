@@ -1,9 +1,10 @@
 """The plant that is simulated, optimised, proved or carried by a controller."""
 
 import pickle
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,9 @@ from .formula import Differenced
 from .formula_system import FormulaSystem
 from .simulator import Simulator
 
+# A trace is checked with each variable moved by about this share of its value, and by up to a hundred times that.
+_NEAR = 2e-3
+
 
 class UserCoordinates(NamedTuple):
     """The operating point and the labels, in the coordinates in which the user gives starts and reads results."""
@@ -44,7 +48,7 @@ class Plant:
     """ẋ = f(t, x, u), or the same for the next x, with its parameter values bound.
 
     Its methods work in the system's own coordinates, in which the operating point is `xeq` and `ueq`. They take a
-    point, or a batch with a column for each point.
+    point, or a batch with a column for each point. Parameters that are `variables` count as its last inputs.
     """
 
     system: Any  # a python-control system
@@ -63,8 +67,24 @@ class Plant:
     @property
     def title(self) -> str:
         """The plant's name, with the parameter values that are not the system's own."""
-        values = [f"{name} = {_brief(value)}" for name, value in self._changed_params.items()]
+        values = [
+            f"{name} = {_brief(value)}" for name, value in self._changed_params.items() if name not in self.variables
+        ]
+        values += [f"{name} varying" for name in self.variables]
         return f"{self.name} with {abridged(values)}" if values else self.name
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return getattr(self.update.code, "variables", ()) if isinstance(self.update, UserFunction) else ()
+
+    @property
+    def variable_values(self) -> Array:
+        """The values of the `variables` at the operating point."""
+        return self.ueq[self.system.ninputs :]
+
+    def value_of(self, name: str) -> Any:
+        """The value of a parameter, or None if neither the system nor the user has given it one."""
+        return self.params[name] if name in self.params else declared_params(self.system).get(name)
 
     @property
     def polynomial(self) -> Dynamics | None:
@@ -143,12 +163,19 @@ class Plant:
         from_then = replace(self.update, nominal=(np.array([t]), self.xeq, self.ueq))
         return replace(self, update=from_then.traced(points, most_gaps=most_gaps))
 
+    def traced_at_operating_point(self) -> "Plant":
+        """The plant as a formula, which one plain call confirms. Raises `UntraceableError`."""
+        with silenced(), collected_domain_errors():
+            return self.traced((np.zeros((1, 1)), self.xeq[:, None], self.ueq[:, None]), most_gaps=1)
+
     def traced_everywhere(self, scales: Array) -> "Plant":
         """The plant as a formula with no gaps, checked far around `scales` of [x; u]. Raises `UntraceableError`."""
         if not isinstance(self.update, UserFunction):
             return self
+        n = len(self.xeq)
+        of_inputs = np.append(scales[n : n + self.system.ninputs], _NEAR * np.abs(self.variable_values))
         with collected_domain_errors():
-            trace = self.update.formula((np.zeros(1), scales[: len(self.xeq)], scales[len(self.xeq) :]))
+            trace = self.update.formula((np.zeros(1), scales[:n], of_inputs))
         return replace(self, update=replace(self.update, trace=trace))
 
     def traced_near(self, t: float, x: Array, u: Array, scales: Array) -> "Plant":
@@ -185,6 +212,16 @@ class Plant:
             return self
         return self._on_system(self.system, {**self.params, **params})
 
+    def with_variables(self, names: Sequence[str]) -> "Plant":
+        """The same plant, in which just these parameters are variables. Each must have a value."""
+        if tuple(names) == self.variables:
+            return self
+        assert isinstance(self.update, UserFunction)
+        ueq = np.append(self.ueq[: self.system.ninputs], [float(self.value_of(name)) for name in names])
+        code: Any = self.update.code
+        update = UserFunction(replace(code, variables=tuple(names)), len(self.xeq), (np.zeros(1), self.xeq, ueq))
+        return replace(self, update=update, ueq=ueq)
+
     def without_params(self, names: list[str]) -> "Plant":
         return self._on_system(self.system, {name: value for name, value in self.params.items() if name not in names})
 
@@ -199,17 +236,21 @@ class Plant:
     @cached_property
     def portable(self) -> "Plant | None":
         """The same plant with none of the user's code in it, for a file or a pickle. None if it cannot be traced."""
-        if self.polynomial is not None or isinstance(self.system, FormulaSystem):
+        if self.polynomial is not None or (isinstance(self.system, FormulaSystem) and not self._changed_params):
             return self
         try:
             with silenced():
-                trace = self.traced_everywhere(np.maximum(np.abs(np.append(self.xeq, self.ueq)), 1)).trace
+                sizes = np.maximum(np.abs(np.append(self.xeq, self.ueq[: self.system.ninputs])), 1)
+                trace = self.traced_everywhere(sizes).trace
         except UntraceableError:
             return None
         assert trace is not None
         function = Function.of(trace.express, *trace.sizes)
-        system = FormulaSystem.like(self.system, function)
-        return replace(self._on_system(system, {}, self.trace and trace), name=self.title)
+        system = FormulaSystem.like(self.system, function, dict(zip(self.variables, self.variable_values.tolist())))
+        return replace(
+            self._on_system(system, {}, self.trace and trace),
+            name=self.without_params(list(self.variables)).with_variables([]).title,
+        )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Plant":
         return self  # It never changes, and the user's system must stay the one that it is.
@@ -228,7 +269,7 @@ class Plant:
     @property
     def _changed_params(self) -> dict[str, Any]:
         own = self.system.params
-        return {name: value for name, value in self.params.items() if name not in own or own[name] is not value}
+        return {name: value for name, value in self.params.items() if name not in own or not _is_same(own[name], value)}
 
     def _on_system(self, system: Any, params: Mapping[str, Any], trace: Trace | None = None) -> "Plant":
         assert isinstance(self.update, UserFunction)
@@ -238,6 +279,16 @@ class Plant:
 
     def _rate_at_stacked(self, point: Array) -> Array:
         return self.rate(point[0], point[1 : 1 + len(self.xeq)], point[1 + len(self.xeq) :])
+
+
+def declared_params(system: Any) -> dict[str, Any]:
+    """The values that a system has of its own. Those of an interconnection override those of its parts."""
+    of_parts = [declared_params(part) for part in getattr(system, "syslist", [])]
+    return {name: value for params in [*of_parts, system.params] for name, value in params.items()}
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    return first is second or (isinstance(first, Real) and isinstance(second, Real) and first == second)
 
 
 def _brief(value: Any) -> str:

@@ -98,7 +98,9 @@ def for_plant(problem: ControlProblem, plant: Plant) -> ControlProblem:
     of_polynomial = source_of(plant.system) if plant.polynomial is not None else None
     if plant.system is problem.model or (of_polynomial is not None and of_polynomial.degree is not None):
         return problem
-    return replace(problem, model=with_source(problem.model, Source.of(plant, None)))
+    earlier = source_of(problem.model)
+    source = Source.of(plant.with_variables([]), None, variables=() if earlier is None else earlier.variables)
+    return replace(problem, model=with_source(problem.model, source))
 
 
 def check_signal_order(system: Any, name: str, model: Any) -> None:

@@ -16,6 +16,7 @@ from .angles import TURN, express_whole_turns
 from .cost import Cost
 from .dynamics import Dynamics
 from .equations import seen_equations
+from .invariants import Invariants
 from .polynomial_system import Origin, PolynomialSystem, dynamics_of, origin_of
 from .refusals import Trait
 from .region import Region
@@ -125,6 +126,10 @@ class ControlProblem:
     @property
     def sees_all_states_in_order(self) -> bool:
         return np.array_equal(self.design_states, np.arange(self.n))
+
+    @property
+    def invariants(self) -> Invariants | None:
+        return dynamics_of(self.model).invariants
 
     @property
     def origin(self) -> Origin:

@@ -23,6 +23,7 @@ class Trait(Enum):
     GUARDED = "`guard`"
     ESTIMATES_STATE = "`output_feedback`"
     MOVING_SET_POINT = "`exosystem=`"
+    SCHEDULED = "`schedule`"
 
 
 class Refusal(NamedTuple):
@@ -65,22 +66,22 @@ REFUSALS = (
         "It needs states that are free to move in every direction. Write the plant in its free states alone.",
     ),
     Refusal(
-        ("output_feedback", "track"),
+        ("output_feedback", "track", "schedule"),
         (Trait.ALGEBRAIC,),
         "The controller runs the plant, which must be a formula. Eliminate the algebraic equations first.",
     ),
     Refusal(
-        ("refine", "optimal_response", "output_feedback", "track", "level_set", "certify", "terminal_cost"),
+        ("refine", "optimal_response", "output_feedback", "track", "schedule", "level_set", "certify", "terminal_cost"),
         (Trait.LOW_RANK,),
         "It needs S in full, and that route has no dense S.",
     ),
     Refusal(
-        ("refine", "optimal_response", "track", "certify"),
+        ("refine", "optimal_response", "track", "schedule", "certify"),
         _NOT_PLAIN,
         "It rests on the plain cost, whose cost to go falls along every optimal run.",
     ),
     Refusal(
-        ("refine", "track", "certify"),
+        ("refine", "track", "schedule", "certify"),
         (Trait.IMPLICIT_LAW,),
         "That law is no series, and solves an equation at each call. Pass the controller that `pqr` gives.",
     ),
@@ -106,10 +107,18 @@ REFUSALS = (
         "`refine(track(ctrl, outputs), timepts, box=…, setpoints=(low, high))`, with the `ctrl` that was refined.",
     ),
     Refusal(
-        ("track",),
+        ("track", "schedule"),
         (Trait.REDUCED,),
-        "It solves the series again, in all of the states. Track with the whole series that `pqr` gives.",
+        "It solves the series again, in all of the states. Pass the whole series that `pqr` gives.",
     ),
+    Refusal(
+        ("schedule",),
+        (Trait.FITTED_LAW,),
+        "That law was fitted for one value of each parameter. Schedule first, and refine after.",
+    ),
+    Refusal(("schedule",), (Trait.SCHEDULED,), "Name all of the parameters in one call."),
+    Refusal(("schedule",), (Trait.MOVING_SET_POINT,), "A schedule is for set-points that stand still."),
+    Refusal(("exosystem=",), (Trait.SCHEDULED,), "Track with `ctrl.at(…)`, or with no exosystem."),
     Refusal(
         ("exosystem=",),
         (Trait.HELD,),

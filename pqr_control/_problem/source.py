@@ -38,6 +38,7 @@ class Source:
     invariants: Callable[[Array], Any] | None = None
     # False for a model from a file whose format did not say where it came from.
     is_recorded: bool = True
+    variables: tuple[str, ...] = ()  # the parameters that a controller is scheduled on, which stay free in a file
 
     @classmethod
     def of(cls, plant: Plant, degree: int | None, **details: Any) -> "Source":
@@ -47,6 +48,17 @@ class Source:
         plant = plant.with_params(own | chosen)  # Later changes to the system's own values must not reach the design.
         fingerprint = None if plant.polynomial is not None else _fingerprint(plant)
         return cls(plant, plant.title, degree, chosen, defaults, fingerprint, **details)
+
+    def with_params(self, params: Mapping[str, Any]) -> "Source":
+        """The record of the same plant with other values."""
+        changed = replace(self, params={**self.params, **params})
+        if self.plant is None:
+            return changed
+        plant, own = self.plant.with_params(params), self.plant.system.params
+        defaults = {name: own[name] for name in params if name in own} | dict(self.defaults)
+        # A plant that has changed keeps its old fingerprint, so that this is still noticed.
+        fingerprint = self.fingerprint if self.fingerprint is None or self.has_changed() else _fingerprint(plant)
+        return replace(changed, plant=plant, name=plant.title, defaults=defaults, fingerprint=fingerprint)
 
     def has_changed(self) -> bool:
         """Whether the user's function no longer computes what was expanded, as when a global that it reads is reset."""
@@ -71,7 +83,8 @@ class Source:
     @cached_property
     def portable(self) -> "Source":
         """The same for a file or a pickle: with the plant's trace in place of the user's code, and plain `params`."""
-        plant = None if self.plant is None or self.has_changed() else self.plant.portable
+        plant = None if self.plant is None or self.has_changed() else self.plant.with_variables(self.variables).portable
+        plant = plant and plant.with_variables([])
         params, defaults = _plain_values(self.params), _plain_values(self.defaults)
         return replace(self, plant=plant, params=params, defaults=defaults, fingerprint=None, invariants=None)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import control
@@ -25,16 +25,20 @@ _MergedParams = dict[tuple[int, int], dict[str, Any]]
 
 @dataclass(frozen=True, eq=False)
 class SystemUpdate:
-    """A system's update under these parameter values, as `Code` of (t, x, u) in the system's own coordinates."""
+    """A system's update under these parameter values, as `Code` of (t, x, u) in the system's own coordinates.
+
+    The parameters that are named in `variables` take their values from the end of u.
+    """
 
     system: Any
     params: Mapping[str, Any] | None
+    variables: tuple[str, ...] = field(default=(), kw_only=True)
     argument_names = ("t", "x", "u")
 
     def __call__(self, *arguments: Array) -> Array:
-        t, x, u = arguments
+        t, x, u, params = self._for_plain_call(*arguments)
         # Copies, because update functions often clip their arguments in place, or return a buffer of their own.
-        rate = np.array(self.system.dynamics(float(t[0]), x.copy(), u.copy(), self.params))
+        rate = np.array(self.system.dynamics(float(t[0]), x.copy(), u.copy(), params))
         if rate.shape != x.shape:
             raise control.ControlDimension(f"plant's update function gives {rate.size} values for {x.size} states")
         return as_real(rate)
@@ -51,13 +55,25 @@ class SystemUpdate:
         merged = _merged_params(self.system, given)
 
         def update(adapt: Adapter, time: Array, x: Array, u: Array) -> Array:
-            return _SystemEvaluator(as_python(time[0]), adapt, merged).update(self.system, x, u, given)
+            u, variables = self._split(u, as_python)
+            return _SystemEvaluator(as_python(time[0]), adapt, merged, variables).update(self.system, x, u, given)
 
         roots = self.system, tuple(merged.values())
         return trace(update, roots, point, self.system.nstates, explores, has_time=True)
 
     def snapshot(self) -> StateSnapshot:
         return StateSnapshot(self.system, self.params)
+
+    def _split(self, u: Array, as_number: Callable[[Any], Any]) -> tuple[Array, dict[str, Any]]:
+        """The system's own inputs, and the values of the variables."""
+        count = len(u) - len(self.variables)
+        return u[:count], dict(zip(self.variables, map(as_number, u[count:])))
+
+    def _for_plain_call(self, t: Array, x: Array, u: Array) -> tuple[Array, Array, Array, Mapping[str, Any] | None]:
+        if not self.variables:
+            return t, x, u, self.params
+        u, variables = self._split(u, float)
+        return t, x, u, {**(self.params or {}), **variables}
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +84,8 @@ class SystemOutput(SystemUpdate):
     on_batches = None
 
     def __call__(self, *arguments: Array) -> Array:
-        t, x, u = arguments
-        outputs = np.ravel(self.system.output(float(t[0]), x.copy(), u.copy(), self.params))
+        t, x, u, params = self._for_plain_call(*arguments)
+        outputs = np.ravel(self.system.output(float(t[0]), x.copy(), u.copy(), params))
         if len(outputs) != self.system.noutputs:
             raise control.ControlDimension(
                 f"plant's output function gives {len(outputs)} values for {self.system.noutputs} outputs"
@@ -81,7 +97,9 @@ class SystemOutput(SystemUpdate):
         merged = _merged_params(self.system, given)
 
         def output(adapt: Adapter, time: Array, x: Array, u: Array) -> Array:
-            return _SystemEvaluator(as_python(time[0]), adapt, merged).output(self.system, x, u, given)[self.rows]
+            u, variables = self._split(u, as_python)
+            evaluator = _SystemEvaluator(as_python(time[0]), adapt, merged, variables)
+            return evaluator.output(self.system, x, u, given)[self.rows]
 
         return trace(output, (self.system, tuple(merged.values())), point, len(self.rows), explores, has_time=True)
 
@@ -98,17 +116,18 @@ def _merged_params(sys: Any, given: dict[str, Any]) -> _MergedParams:
 class _SystemEvaluator:
     """Evaluates systems at time `t`, passing the user's functions and their params through `adapt`."""
 
-    def __init__(self, t: Any, adapt: Adapter, merged: _MergedParams) -> None:
-        self.t, self.adapt, self._merged = t, adapt, merged
+    def __init__(self, t: Any, adapt: Adapter, merged: _MergedParams, variables: dict[str, Any]) -> None:
+        self.t, self.adapt, self._merged, self._variables = t, adapt, merged, variables
 
     def update(self, sys: Any, x: Array, u: Array, params: dict[str, Any]) -> Array:
         if isinstance(sys, control.StateSpace):
             return sys.A @ x + sys.B @ u
         if isinstance(sys, PolynomialSystem):
             return _polynomial_update(sys, np.concatenate([x, u]))
-        if isinstance(sys, FormulaSystem) and x.dtype == object:
-            return compute(sys.function.express, [self.t], x, u)
         params = self._params_of(sys, params)
+        if isinstance(sys, FormulaSystem) and x.dtype == object:
+            values = [(params | self._variables)[name] for name in sys.params]
+            return compute(sys.function.express, [self.t], x, np.array([*u, *values], object))
         if not isinstance(sys, control.InterconnectedSystem):
             return self._call(sys.updfcn, x, u, params)
         parts = _parts(sys, x, self._inner_inputs(sys, x, u, params))
@@ -129,7 +148,8 @@ class _SystemEvaluator:
         return self._merged.get((id(sys), id(given)), sys.params | given)
 
     def _call(self, function: Any, x: Array, u: Array, params: dict[str, Any]) -> Array:
-        return np.ravel(self.adapt(function)(self.t, copy(x), copy(u), self.adapt(params)))
+        params = self.adapt(params) | self._variables if self._variables else self.adapt(params)
+        return np.ravel(self.adapt(function)(self.t, copy(x), copy(u), params))
 
     def _inner_inputs(self, sys: Any, x: Array, u: Array, params: dict[str, Any]) -> Array:
         # With no algebraic loop, a signal has passed through every subsystem after this many rounds.

@@ -39,7 +39,7 @@ def with_boundary_layers(stats: RunStatistics, runs: Array, width: float) -> Sim
         return None
     state, sizes = stats.finals[:, runs[0]], np.median(stats.extents[:, runs], axis=1)
     t = float(simulation.clock(simulation.begin))
-    point = np.array([t]), *loop.in_plant_coordinates(state[: loop.n], loop.law(state), None)
+    point = np.array([t]), *loop.in_plant_coordinates(state, loop.law(state), None)
 
     def scales_of(state_sizes: Array) -> tuple[Array, ...]:
         input_sizes = np.zeros(len(loop.plant.ueq))

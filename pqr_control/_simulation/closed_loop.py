@@ -49,7 +49,8 @@ class ClosedLoop:
     """The closed loop, in deviations from the operating point. Its methods take a point or a batch.
 
     Its state is the plant's n states, then the controller's: first those that its design sees. When a run is charged
-    the cost of another problem, `scored_by`, any states that only that cost needs come last.
+    the cost of another problem, `scored_by`, any states that only that cost needs follow. Last come any that are
+    `carried`: the parameters of each run, and then what those change in a scheduled controller's solved set-point.
     """
 
     _wiring: Wiring
@@ -80,6 +81,7 @@ class ClosedLoop:
         self._extra = 0 if cost_states.is_same_as(problem.controller_states) else cost_states.size
         self._delay = arguments.delay(scenario.delay)
         self._sensors = true_sensors(design.block.sensors, self.plant, design.linear)
+        self.carried_units = np.zeros(0)
         self._load: Array | None = None  # the disturbance that the sensors feel, where a call gives none
         # In deviations, a small command is not lost in the rounding of a large operating point.
         self._install(design.in_deviations())
@@ -124,6 +126,10 @@ class ClosedLoop:
         return self.sample_time or float(self.dt)
 
     @property
+    def carried(self) -> slice:
+        return slice(self.size - len(self.carried_units), self.size)
+
+    @property
     def magnitudes(self) -> Array:
         """For each state, the size of the numbers from which it is the difference. They set its rounding."""
         magnitudes = np.pad(np.abs(self.plant.xeq), (0, self.size - self.n))
@@ -141,13 +147,13 @@ class ClosedLoop:
         """A tracker's present set-point, as from `Block.solve_reference`."""
         return self._nominal_inputs[self.nmeasured :]
 
-    @property
-    def reference_input(self) -> Array:
-        """The input that keeps the plant on a tracker's present reference, within the limits. Otherwise it is zero."""
+    def reference_inputs(self, states: Array) -> Array:
+        """For each column, the input that keeps the plant on a tracker's reference, within the limits; or else zero."""
+        u = np.zeros((len(self.ueq), states.shape[1]))
         if self.set_point is None:
-            return np.zeros(len(self.ueq))
-        u = self._nominal_inputs[-len(self.ueq) :] - self.set_point.equilibrium[self.n :]
-        return u if self.limits is None else np.clip(u, *self.limits)
+            return u
+        u += self._inputs(states)[-len(u) :] - self.set_point.equilibrium[self.n :, None]
+        return u if self.limits is None else np.clip(u, *self.limits[..., None])
 
     @property
     def quadratic_value(self) -> LQRSolution:
@@ -229,10 +235,32 @@ class ClosedLoop:
         """The same loop on another form of the same plant."""
         twin = copy(self)
         twin.plant = plant
-        if self._sensors is not None and any(self._sensors.plant_outputs) and plant.params is not self.plant.params:
+        twin._sets_all_inputs = np.array_equal(self.problem.controls, np.arange(len(plant.ueq)))
+        has_other_params = plant.params is not self.plant.params or plant.variables != self.plant.variables
+        if self._sensors is not None and any(self._sensors.plant_outputs) and has_other_params:
             twin._sensors = true_sensors(self.block.sensors, plant, self.design.linear)
             twin._wiring = replace(self._wiring, sensors=twin._sensors)
+            errors = np.zeros(self.nmeasured + twin._wiring.ninput_errors)
+            twin._nominal_inputs = np.append(errors, self.solved_reference)
         return twin
+
+    def carrying(self, units: Array) -> "ClosedLoop":
+        """The same loop with `carried` states, which are deviations in these units."""
+        twin, count = copy(self), len(units)
+        twin.carried_units, twin.size = units, self.size + count
+        twin.periods, twin.xeq = np.pad(self.periods, (0, count)), np.pad(self.xeq, (0, count))
+        twin.state_scales = np.append(self.state_scales, np.ones(count))
+        twin._wiring = replace(self._wiring, ncarried=count)
+        return twin
+
+    def aimed_states(self, states: Array) -> Array:
+        """The equilibrium that a scheduled controller aims at, for what each column carries. Otherwise it is zero."""
+        aimed, change = np.zeros(states.shape), self._carried_in(states)[1]
+        if len(change):
+            x, u = np.split(change[self.block.nreferences :], [self.n])
+            aimed[: self.n], aimed[self.estimates] = x, x[self._states.estimated[self.estimates - self.n]]
+            aimed[self.input_states] = u[: len(self.input_states)]
+        return aimed
 
     def under_load(self, disturbance: Array | None) -> "ClosedLoop":
         """The same loop, whose sensors feel this disturbance in calls that take none, such as `law`."""
@@ -294,7 +322,8 @@ class ClosedLoop:
         if self._law is None:
             return self._wiring.command.jacobian(state, self._inputs(state))
         jacobians = self._law.jacobian(state[: self.problem.size])
-        return np.pad(jacobians, [(0, 0), (0, self._extra)]) if self._extra else jacobians
+        further = self._extra + len(self.carried_units)
+        return np.pad(jacobians, [(0, 0), (0, further)]) if further else jacobians
 
     def sample(
         self, state: Array, errors: Array | None = None, disturbance: Array | None = None, applied: Array | None = None
@@ -357,11 +386,13 @@ class ClosedLoop:
         the plant's inputs.
         """
         x = state[: self.n]
-        rate = self.plant.rate(t, *self.in_plant_coordinates(x, u, disturbance))
+        rate = self.plant.rate(t, *self.in_plant_coordinates(state, u, disturbance))
         if self.dt and self._is_shifted:
             rate = rate - column(self.plant.xeq, x)
         if self.size == self.n:
             return rate
+        if controller_rate is None and self.carried.start == self.n:
+            controller_rate = state[self.n :] if self.dt else np.zeros(state[self.n :].shape)
         if controller_rate is None:
             controller_rate = self._wiring.controller_rate(
                 self.completed(state, u, disturbance), u, self._inputs(state, None, disturbance)
@@ -395,18 +426,23 @@ class ClosedLoop:
         """`rate` as such a formula. Under a hold, the controller's states move as the state `at_sample` decided."""
         x, plant = state[: self.n], self.plant
         inputs = u if self._sets_all_inputs else np.eye(len(plant.ueq))[:, self.problem.controls] @ u
+        if count := min(len(plant.variables), len(self.carried_units)):
+            variables = state[self.carried][:count] * self.carried_units[:count]
+            inputs = inputs + graph.concatenate([np.zeros(plant.system.ninputs), variables])
         rate = plant.express(t, x + plant.xeq, inputs + plant.ueq, self._plant_scales)
         if self.dt:
             rate = rate - plant.xeq
         sampled = state if at_sample is None else at_sample
         return graph.concatenate([rate, self.express_controller_rate(sampled, u, aim, chosen_rate)])
 
-    def in_plant_coordinates(self, x: Array, u: Array, disturbance: Array | None) -> tuple[Array, Array]:
-        """The plant's state, and all of its inputs."""
-        inputs = u
+    def in_plant_coordinates(self, state: Array, u: Array, disturbance: Array | None) -> tuple[Array, Array]:
+        """The plant's state, and all of its inputs. If `state` is the plant's alone, any variables are nominal."""
+        x, inputs = state[: self.n], u
         if not self._sets_all_inputs:
             inputs = np.zeros((len(self.plant.ueq), *u.shape[1:]))
             inputs[self.problem.controls] = u
+            if len(self.carried_units) and len(state) == self.size:
+                inputs[self.plant.system.ninputs :] = self._carried_in(state)[0]
         if disturbance is not None:
             inputs = inputs + disturbance
         if not self._is_shifted:
@@ -418,7 +454,7 @@ class ClosedLoop:
     ) -> LoopJacobians:
         """At a point. Where the plant's are not known exactly, they are differences well within the states' `sizes`."""
         n, size = self.n, self.size
-        x, inputs = self.in_plant_coordinates(state[:n], u, disturbance)
+        x, inputs = self.in_plant_coordinates(state, u, disturbance)
         of_plant = self.plant.jacobian(t, x, inputs)
         if of_plant is None:
             of_plant = self._plant_differences(t, x, inputs, sizes)
@@ -430,7 +466,8 @@ class ClosedLoop:
             jacobians.in_measured[n:] = of_own.jacobian(*point, of=0)
             jacobians.in_command[n:] = of_own.jacobian(*point, of=1)
             if self.feels_inputs and not self.sample_time:  # What the sensors feel comes by way of the plant's input.
-                jacobians.in_input[n:] = of_own.jacobian(*point, of=2)[:, self.nmeasured :][:, : len(inputs)]
+                felt = self._wiring.ninput_errors
+                jacobians.in_input[n:, :felt] = of_own.jacobian(*point, of=2)[:, self.nmeasured :][:, :felt]
                 jacobians.in_command[n:] -= jacobians.in_input[n:, self.problem.controls]
         if size > n and self.plant.is_descriptor:  # An algebraic state can follow the input at once.
             of_inputs = dynamics_of(self.plant.system).pencil.feedthrough(self.plant.system.B)
@@ -463,7 +500,7 @@ class ClosedLoop:
         by_cost = state_scales * (dimensional_states / state_scales[self.dimensional_states]).max(axis=0)
         # At the equilibrium, only a disturbance can move the state, and nothing tells how far.
         sizes = np.where(by_number > 0, np.minimum(by_number, by_cost), np.minimum(state_scales, 1))
-        sizes[self._pure_numbers] = 1
+        sizes[self._pure_numbers] = sizes[self.carried] = 1
         return sizes
 
     def _install(self, design: Design) -> None:
@@ -481,7 +518,7 @@ class ClosedLoop:
             origin = np.concatenate([x, settled_states(self.design, self.set_point.regulator), u])
         cost_states = self.scored_by.controller_states if self._extra else None
         sensors = None if self.block.reads_state else self._sensors
-        self._wiring = Wiring(self.block, cost_states, origin, sensors, self.steps_at_samples)
+        self._wiring = Wiring(self.block, cost_states, origin, sensors, self.steps_at_samples, len(self.carried_units))
         self._nominal_inputs = np.zeros(self.nmeasured + self._wiring.ninput_errors + self.block.solved_size)
         if self.set_point is not None:
             self._aim_at(self.set_point.final)
@@ -496,12 +533,22 @@ class ClosedLoop:
         inputs = self._nominal_inputs
         inputs = column(inputs, state) if inputs.ndim == 1 else inputs
         disturbance = self._load if disturbance is None else disturbance
-        for first, part in (0, errors), (self.nmeasured, disturbance if self.feels_inputs else None):
+        felt = self._wiring.ninput_errors
+        parts = [(0, errors), (self.nmeasured, disturbance[:felt] if felt and disturbance is not None else None)]
+        if len(self.carried_units):
+            (variables, change), first = self._carried_in(state), self.plant.system.ninputs
+            parts.append((self.nmeasured + first, variables if felt > first else None))
+            parts.append((len(inputs) - len(change), change if len(change) else None))
+        for first, part in parts:
             if part is not None:
                 placed = np.zeros((len(inputs), *part.shape[1:]))
                 placed[first : first + len(part)] = part
                 inputs = inputs + (column(placed, state) if placed.ndim == 1 else placed)
         return inputs
+
+    def _carried_in(self, state: Array) -> list[Array]:
+        """The deviations of the plant's variables, and of the solved set-point if the state carries that."""
+        return np.split(state[self.carried] * column(self.carried_units, state), [len(self.plant.variables)])
 
     def _expected_input(self, state: Array) -> Array:
         """The command that the sensors would feel with no delay: the newest, or under a hold the one before."""
@@ -589,7 +636,7 @@ class ClosedLoop:
         """The states that the cost acts on."""
         if not self._extra:
             return slice(self.scored_by.costed_size)
-        return np.concatenate([np.arange(self.n), np.arange(self._own.stop, self.size)])
+        return np.concatenate([np.arange(self.n), self._own.stop + np.arange(self._extra)])
 
 
 def _constraints_of(plant: Plant, problem: ControlProblem) -> Constraints | None:

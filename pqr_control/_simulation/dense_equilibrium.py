@@ -36,7 +36,7 @@ class DenseEquilibrium(Equilibrium):
 
     @property
     def is_stable(self) -> bool:
-        return not self.is_time_varying and bool(-self.poles.real.max() > self._marginal_rate)
+        return not self.is_time_varying and bool(-self.poles.real.max() > self.marginal_rate)
 
     @cached_property
     def noise_levels(self) -> Array:
@@ -49,7 +49,7 @@ class DenseEquilibrium(Equilibrium):
         return self._response(self._slow_rate * starts)
 
     def _has_unstable_pole(self) -> bool:
-        return bool((self.poles.real > self._marginal_rate + 1e-9 * np.abs(self.poles)).any())
+        return bool((self.poles.real > self.marginal_rate + 1e-9 * np.abs(self.poles)).any())
 
     def _grows_over(self, window: Window) -> bool:
         scales = self._loop.state_scales[self._tested_states]
@@ -60,7 +60,7 @@ class DenseEquilibrium(Equilibrium):
         # Over a short window the norm can grow in a transient, which leaves the eigenvalues of the transition below 1.
         radius = np.abs(np.linalg.eigvals(growth.last / scales[:, None])).max()
         is_lasting = window.is_long(self._loop.linear.slowest_decay) or radius > np.exp(-growth.log_norms[-1])
-        return growth.rate > self._marginal_rate and bool(is_lasting)
+        return growth.rate > self.marginal_rate and bool(is_lasting)
 
     @property
     def _most_window_steps(self) -> int:
@@ -157,6 +157,11 @@ class DenseEquilibrium(Equilibrium):
     def _sampled_map(self) -> SampledMap | None:
         if not self._loop.period:
             return None
+        return sampled_map(self._loop, self._open_loop, self._law_jacobian, *self.sensitivities, self._simulation.delay)
+
+    @cached_property
+    def sensitivities(self) -> tuple[tuple[Array, Array], tuple[Array, Array] | None]:
+        """The derivatives of a sample in the noise, and in a delayed input that the sensors feel."""
         law_in_errors, rate_in_errors = np.zeros((len(self._u), 0)), np.zeros((self._loop.size, 0))
         if self._simulation.noise is not None:
             law_in_errors, rate_in_errors = self._free.noise_jacobians(self.state, self._u)
@@ -166,9 +171,7 @@ class DenseEquilibrium(Equilibrium):
         if self._simulation.delay and self._loop.sample_time and self._loop.has_feedthrough:
             in_applied = self._free.feedthrough_jacobians(self.state, self._u)
             in_applied[0][self._is_stuck(self.state)] = 0
-        return sampled_map(
-            self._loop, self._open_loop, self._law_jacobian, in_errors, in_applied, self._simulation.delay
-        )
+        return in_errors, in_applied
 
 
 def _balanced_inverse(matrix: Array) -> Array:

@@ -16,7 +16,7 @@ from .simulation import Simulation
 from .variation import Variation, Window, probe_times
 
 # Newton's iterations: in each stage of the search for the equilibrium under a load, and from the end of a run.
-_SEARCH_ITERATIONS, _APPROACH_ITERATIONS = 40, 8
+_SEARCH_ITERATIONS, APPROACH_ITERATIONS = 40, 8
 # Growth slower than this share of the design's slowest decay may be only the error of a difference.
 _MARGINAL = 1e-4
 # A loop that has stood unchanged for this many of its time constants, and of its samples, has stopped changing.
@@ -43,7 +43,8 @@ class Equilibrium(ABC):
     _search: LoadSearch
     _inverse: Any  # multiplies by the inverse of the Jacobian of `_imbalance`
 
-    def __init__(self, simulation: Simulation) -> None:
+    def __init__(self, simulation: Simulation, state: Array | None = None) -> None:
+        """`state` is the equilibrium, if that is known."""
         # Anti-windup lets a loop stand still at a limit, with an offset. That does not count as the equilibrium.
         load = simulation.disturbance_at(simulation.last_time) if simulation.loop.feels_inputs else None
         simulation = replace(simulation, loop=simulation.loop.without_antiwindup().under_load(load))
@@ -51,13 +52,13 @@ class Equilibrium(ABC):
         self._loop = simulation.loop.without_rate_limits()
         self._simulation = simulation if self._loop is simulation.loop else replace(simulation, loop=self._loop)
         self._tested_states, self._lift = self._loop.tested_states, self._loop.along_constraints()
-        self.state = np.zeros(self._loop.size)
+        self.state = np.zeros(self._loop.size) if state is None else state
         self.holds_load = False
         # Probing may stray outside the plant's domain, which deserves no warning.
         with np.errstate(all="ignore"), collected_domain_errors():
             self._linearise()
             imbalance = self._imbalance(self.state)
-            if imbalance.any() and np.isfinite(imbalance).all():
+            if state is None and imbalance.any() and np.isfinite(imbalance).all():
                 self._move_to_balance(imbalance)
             self._loop, self._simulation = simulation.loop, simulation
             self.rounding = self._rounding()
@@ -69,6 +70,11 @@ class Equilibrium(ABC):
             self.clock_rounding = clock_error * np.ptp(forcing, axis=1)
             self._has_changed_lately = self._changes_in_last(simulation.span / 4)
             self.is_time_varying = self._has_changed_lately and self._changes_in_last(self._quiet_time)
+
+    @property
+    def simulation(self) -> Simulation:
+        """The one that it is the equilibrium of, with no anti-windup."""
+        return self._simulation
 
     @property
     @abstractmethod
@@ -120,7 +126,7 @@ class Equilibrium(ABC):
         """
         states, distances = self.state[:, None] + self._loop.wrapped(states - self.state[:, None]), []
         with np.errstate(all="ignore"), collected_domain_errors():
-            for _ in range(_APPROACH_ITERATIONS):
+            for _ in range(APPROACH_ITERATIONS):
                 states[self._tested_states] -= self._inverse @ self._imbalance(states)
                 distances.append(np.abs(states - self.state[:, None]))
         return distances[0], distances[-1]
@@ -204,7 +210,8 @@ class Equilibrium(ABC):
         return errors
 
     @property
-    def _marginal_rate(self) -> float:
+    def marginal_rate(self) -> float:
+        """The rate within which a pole counts as neither stable nor unstable."""
         return _MARGINAL * self._loop.linear.slowest_decay
 
     @cached_property

@@ -21,7 +21,7 @@ class ZeroOrderHold:
         if simulation.is_extension:  # The delay buffer is not carried over. Fill it with u at the current state.
             self.u = np.array(loop.law(starts))
         else:
-            self.u = np.tile(simulation.loop_at(simulation.begin).reference_input[:, None], count)
+            self.u = simulation.loop_at(simulation.begin).reference_inputs(starts)
         # The delay buffer is a ring, with a row for each run at each place in it.
         self._length = length = int(simulation.delay / loop.period) + 2
         require_room(length * self.u.nbytes, f"a delay of {length - 2} samples", "Shorten delay=")

@@ -72,6 +72,7 @@ def matching_starts(loop: ClosedLoop, starts: Array, of: ClosedLoop, is_x0: bool
     matched = np.zeros((loop.size, starts.shape[1]))
     if is_x0:
         matched -= loop.xeq[:, None]
+    matched[loop.carried] = starts[of.carried]
     matched[loop.costed] = starts[: loop.scored_by.costed_size]
     if len(loop.input_states) == len(of.input_states):
         matched[loop.input_states] = starts[of.input_states]

@@ -53,7 +53,7 @@ class StepMonitor:
         batch, stats, is_lost = self._batch, self._stats, has_escaped
         if failures is not None:
             # Steps that shrink to nothing, farther out than ever before, mean an escape in finite time.
-            squared_norm = stats.squared_norm(state.x[:-1] - stats.equilibrium.state[:, None])
+            squared_norm = stats.squared_norm(state.x[:-1] - stats.targets.states[:, runs])
             is_escaping = (squared_norm >= 0.99 * stats.peak_squared_norm[runs]) & stats.is_far_out(squared_norm, runs)
             is_lost = is_lost | (failures == NOT_FINITE) | ((failures != NO_FAILURE) & is_escaping)
             is_stuck = (failures == GAVE_UP) & batch.is_running[runs] & ~is_lost
@@ -120,7 +120,7 @@ class StepMonitor:
         """End the runs that stay where they are, in ever shorter steps that nothing in time calls for."""
         batch, stats, simulation = self._batch, self._stats, self._batch.simulation
         t, changes = batch.t[runs], simulation.time_dependence.changes
-        squared_norms = stats.squared_norm(batch.x[:-1, runs] - stats.equilibrium.state[:, None])
+        squared_norms = stats.squared_norm(batch.x[:-1, runs] - stats.targets.states[:, runs])
         has_moved = np.abs(squared_norms - self._standstill[runs]) >= _STANDSTILL * squared_norms
         starts_over = has_moved | (mean_steps > 0.1 * simulation.timeline.mean_step)
         is_record = starts_over | (_QUICKENING * mean_steps < self._record_steps[runs])

@@ -26,8 +26,8 @@ def outcomes_of(stats: RunStatistics) -> tuple[Array, Array]:
     """The outcome of each run, and whether it converged, which one that violated its bounds may also have."""
     floors = np.maximum(_SETTLED * stats.peak_distances, _HOVER * stats.state_tolerances)
     converged = (stats.statuses == FINISHED) & _ends_near_equilibrium(stats, floors)
-    if converged.any() and stats.equilibrium.is_unstable:
-        converged[:] = False
+    if converged.any():
+        converged[converged] = ~stats.targets.is_unstable(np.flatnonzero(converged))
     if converged.any():
         converged[converged] = _confirm(stats, np.flatnonzero(converged), floors[:, converged])
     kinds = [_has_left_bounds(stats), stats.statuses == BLEW_UP, converged]
@@ -64,12 +64,13 @@ def _confirm(stats: RunStatistics, runs: Array, floors: Array) -> Array:
     if simulation.noise is not None:  # Noise has kept the run from closing in, which shows nothing.
         is_refuted[:] = False
 
-    extension = simulation.extended(min(_EXTENSION_TIME_CONSTANTS / equilibrium.slowest_decay, simulation.span))
     finals = stats.finals[:, runs]
     for _ in range(_EXTENSIONS):
         doubtful = np.flatnonzero(~is_confirmed & ~is_refuted)
         if not len(doubtful):
             break
+        slowest_decay = stats.targets.slowest_decay(runs[doubtful]).min()
+        extension = simulation.extended(min(_EXTENSION_TIME_CONSTANTS / slowest_decay, simulation.span))
         further = RunStatistics(extension, equilibrium, finals[:, doubtful])
         make_runs(further)
         confirmed, refuted = _read_approach(further, np.arange(len(doubtful)), floors[:, doubtful])
@@ -84,8 +85,8 @@ def _has_no_equilibrium_in_the_way(stats: RunStatistics, runs: Array, floors: Ar
     equilibrium, tested_states = stats.equilibrium, stats.simulation.loop.tested_states
     if not equilibrium.has_constant_jacobian:
         return np.ones(len(runs), bool)
-    _, distances = equilibrium.newton_steps(np.column_stack([equilibrium.state, stats.finals[:, runs]]))
-    gaps = np.abs(distances[:, 1:] - distances[:, :1])
+    ends = (stats.targets.newton_steps(states[:, runs], runs)[1] for states in (stats.targets.states, stats.finals))
+    gaps = np.abs(np.subtract(*ends))
     return ~(gaps > 0.1 * stats.envelopes[1][:, runs] + floors)[tested_states].any(axis=0)
 
 
@@ -100,7 +101,7 @@ def _converges_without_noise(stats: RunStatistics, runs: Array) -> Array:
 
 def _read_approach(stats: RunStatistics, runs: Array, floors: Array) -> tuple[Array, Array]:
     """Whether each run is surely on its way to the equilibrium, and whether it is surely stuck."""
-    equilibrium, simulation = stats.equilibrium, stats.simulation
+    targets, simulation = stats.targets, stats.simulation
     tested_states = simulation.loop.tested_states
     floors = floors[tested_states]
     earlier, later = (envelope[np.ix_(tested_states, runs)] for envelope in stats.envelopes)
@@ -108,16 +109,17 @@ def _read_approach(stats: RunStatistics, runs: Array, floors: Array) -> tuple[Ar
     has_arrived = (distances <= floors).all(axis=0)
 
     # Half of the decay that the slowest mode gives over a quarter of the time, or a tenth.
-    shrinkage = max(0.9, np.exp(-equilibrium.slowest_decay * simulation.span / 8))
+    shrinkage = np.maximum(0.9, np.exp(-targets.slowest_decay(runs) * simulation.span / 8))
     is_closing_in = ((later <= shrinkage * earlier) | (later <= floors)).all(axis=0)
-    if not equilibrium.is_stable or has_arrived.all():
+    is_stable = targets.is_stable(runs)
+    if not is_stable.any() or has_arrived.all():
         return has_arrived | is_closing_in, np.zeros(len(runs), bool)
 
-    after_one, after_several = (left[tested_states] for left in equilibrium.newton_steps(stats.finals[:, runs]))
+    after_one, after_several = (left[tested_states] for left in targets.newton_steps(stats.finals[:, runs], runs))
     # What the linearisation leaves out must be small even against the damping, or it could feed a cycle.
-    is_linear = (after_one <= 0.1 * equilibrium.least_damping * later + floors).all(axis=0)
+    is_linear = (after_one <= 0.1 * targets.least_damping(runs) * later + floors).all(axis=0)
     has_clear_way = (after_several <= 0.1 * later + floors).all(axis=0)
-    is_confirmed = has_arrived | is_linear | (is_closing_in & has_clear_way)
+    is_confirmed = has_arrived | np.where(is_stable, is_linear | (is_closing_in & has_clear_way), is_closing_in)
     # A state that has stood still for half of the time, away from this equilibrium, is at another.
     is_standing = (np.abs(earlier - distances) <= 1e-3 * distances) & (after_several > 0.9 * distances + floors)
-    return is_confirmed, is_standing.any(axis=0) & ~is_confirmed
+    return is_confirmed, is_stable & is_standing.any(axis=0) & ~is_confirmed

@@ -4,8 +4,10 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._problem.angles import whole_turns
+from .._runtime.locks import cached_property
 from .equilibrium import Equilibrium
 from .simulation import Simulation
+from .targets import targets_of
 
 # The termination status of a run, from which its outcome is judged.
 FINISHED, BLEW_UP, STALLED = 0, 1, 2
@@ -23,6 +25,7 @@ _ROUNDING_MARGIN = 30
 # Noise keeps a state within this many of its standard deviations.
 _NOISE_DEVIATIONS = 5
 _NEARLY = 0.999
+_EPSILON = np.finfo(float).eps
 
 # The arrays that the runs fill in.
 _RESULTS = (
@@ -44,13 +47,19 @@ class RunStatistics:
         self.turns = 0 * starts if simulation.is_one_step else whole_turns(starts, loop.periods * is_wrapped)
         starts = starts - self.turns
         self.simulation, self.equilibrium, self.starts = simulation, equilibrium, starts
+        self.targets = targets = targets_of(equilibrium, starts)
+        starts, rest = starts - targets.aims, targets.states - targets.aims
         starts_at_zero = ~starts[loop.dimensional_states].any(axis=0)
         # A start at the operating point has no size of its own, and takes that of what drives it.
-        driven_sizes = np.max([np.abs(equilibrium.state), equilibrium.forced_sizes, equilibrium.noise_levels], axis=0)[
-            :, None
-        ]
-        own_sizes = np.where(starts == 0, equilibrium.state[:, None], starts)
-        self.sizes = loop.typical_sizes(np.where(starts_at_zero, driven_sizes, own_sizes))
+        driven_sizes = np.max([np.abs(rest), targets.forced_sizes, targets.noise_levels], axis=0)
+        self.sizes = loop.typical_sizes(np.where(starts_at_zero, driven_sizes, np.where(starts == 0, rest, starts)))
+        # A wrong estimate, say, can move a plant that starts at the operating point.
+        plant_starts_at_zero = ~starts[: loop.n].any(axis=0) | starts_at_zero
+        self.typical_squared_norm = np.where(
+            plant_starts_at_zero, self.squared_norm(self.sizes), self.squared_norm(starts)
+        )
+
+        starts = self.starts
         self.finals, self.costs = starts.copy(), np.zeros(count)
         self.statuses = np.full(count, FINISHED)
 
@@ -60,21 +69,16 @@ class RunStatistics:
         whole_starts = simulation.completed(simulation.begin, starts, first_inputs)
         self.lowest, self.highest = whole_starts.copy(), whole_starts.copy()
         self.envelopes = np.zeros((2, *starts.shape))  # the largest offsets in the last two quarters of the time
-        self.first_squared_norm = self.squared_norm(starts - equilibrium.state[:, None])
+        self.first_squared_norm = self.squared_norm(starts - targets.states)
         self.peak_squared_norm = self.first_squared_norm.copy()
         self.peak_inputs = np.zeros(count)
         self.times_at_limit = np.zeros(count)
         self.settling_times = np.zeros(count)
 
-        # A wrong estimate, say, can move a plant that starts at the operating point.
-        plant_starts_at_zero = ~starts[: loop.n].any(axis=0) | starts_at_zero
-        self.typical_squared_norm = np.where(
-            plant_starts_at_zero, self.squared_norm(self.sizes), self.squared_norm(starts)
-        )
-        is_forced = equilibrium.holds_load or simulation.time_dependence.is_present
+        is_forced = simulation.time_dependence.is_present
         is_forced = is_forced or simulation.disturbance is not None or simulation.noise is not None
         is_forced = is_forced or not (loop.set_point is None or loop.set_point.stands_still)
-        self.is_driven = plant_starts_at_zero | is_forced
+        self.is_driven = plant_starts_at_zero | targets.holds_load | is_forced
         self.reach = _ESCAPED * self._scale_of_escape(driven_sizes)  # beyond which a state has escaped
 
     @property
@@ -89,18 +93,17 @@ class RunStatistics:
     @property
     def peak_distances(self) -> Array:
         """The farthest that each state has been from the equilibrium."""
-        equilibrium = self.equilibrium.state[:, None]
-        return np.maximum(self.highest - equilibrium, equilibrium - self.lowest)
+        return np.maximum(self.highest - self.targets.states, self.targets.states - self.lowest)
 
     @property
     def final_offsets(self) -> Array:
         """The distance of each state from the equilibrium at the end, with its sign."""
-        return self.simulation.loop.wrapped(self.finals - self.equilibrium.state[:, None])
+        return self.simulation.loop.wrapped(self.finals - self.targets.states)
 
     @property
     def stays_at_equilibrium(self) -> Array:
         """Whether each run has never been farther from the equilibrium than rounding can take it."""
-        return np.all(self.peak_distances <= _ROUNDING_MARGIN * self.equilibrium.rounding[:, None], axis=0)
+        return np.all(self.peak_distances <= self._blur, axis=0)
 
     @property
     def extents(self) -> Array:
@@ -109,8 +112,13 @@ class RunStatistics:
 
     @property
     def noise_band(self) -> Array:
-        """A column of the largest offset that the noise alone may give each state."""
-        return _NOISE_DEVIATIONS * self.equilibrium.noise_levels[:, None]
+        """The largest offset that the noise alone may give each state."""
+        return _NOISE_DEVIATIONS * self.targets.noise_levels
+
+    @cached_property
+    def _blur(self) -> Array:
+        """The distance within which a state cannot be told from its equilibrium."""
+        return _ROUNDING_MARGIN * (self.equilibrium.rounding[:, None] + _EPSILON * np.abs(self.targets.aims))
 
     def squared_norm(self, offsets: Array) -> Array:
         """The squared norm of each column of offsets from the equilibrium."""
@@ -124,13 +132,13 @@ class RunStatistics:
     def state_tolerances(self) -> Array:
         """Absolute tolerances in a batch. A state far below its typical size is still followed, as it may be stuck."""
         followed = np.clip(self.peak_distances, 1e-4 * self.sizes, self.sizes)
-        return np.maximum(0.01 * BATCH_RTOL * followed, _ROUNDING_MARGIN * self.equilibrium.rounding[:, None])
+        return np.maximum(0.01 * BATCH_RTOL * followed, self._blur)
 
     def absolute_tolerances(self, rtol: float) -> Array:
         """Tolerances for the states and then the cost, by the size of the start or of what drives the run."""
         sizes, loop = self.sizes, self.simulation.loop
         cost_size = np.abs(sizes / loop.state_scales[:, None])[loop.dimensional_states].max(axis=0) ** 2
-        blur = _ROUNDING_MARGIN * self.equilibrium.rounding[:, None]
+        blur = self._blur
         # Rounding changes the cost of a state in proportion to that state.
         cost_blur = (blur * (np.abs(self.starts) + blur) / loop.state_scales[:, None] ** 2)[loop.dimensional_states]
         of_cost = np.maximum(0.01 * rtol * cost_size, cost_blur.sum(axis=0))
@@ -148,12 +156,12 @@ class RunStatistics:
             whole = self.simulation.completed(times.ravel(), flat_states, flat_inputs).reshape(states.shape)
         self.lowest[:, runs] = np.fmin(self.lowest[:, runs], np.fmin.reduce(whole, axis=1))
         self.highest[:, runs] = np.fmax(self.highest[:, runs], np.fmax.reduce(whole, axis=1))
-        offsets = self.simulation.loop.wrapped(states - self.equilibrium.state[:, None, None])
+        offsets = self.simulation.loop.wrapped(states - self.targets.states[:, None, runs])
         squared_norms = self.squared_norm(offsets.reshape(len(offsets), -1)).reshape(times.shape)
         self.peak_squared_norm[runs] = np.fmax(self.peak_squared_norm[runs], squared_norms.max(axis=0))
         self._add_envelopes(times, offsets, runs)
         if self.simulation.noise is not None:  # A run has settled once it is as near as the noise allows.
-            band = self.noise_band[..., None]
+            band = self.noise_band[:, None, runs]
             excess = offsets - np.clip(offsets, -band, band)
             squared_norms = self.squared_norm(excess.reshape(len(excess), -1)).reshape(times.shape)
         self._add_settling(times, squared_norms, runs)

@@ -19,6 +19,7 @@ from .closed_loop import ClosedLoop
 from .equilibrium import Equilibrium
 from .integration import make_runs
 from .outcomes import outcomes_of
+from .run_parameters import RunParameters
 from .run_statistics import BLEW_UP, FINISHED, STALLED, RunStatistics
 from .simulation import Simulation
 from .sparse_equilibrium import equilibrium_of
@@ -82,12 +83,16 @@ def run_many(
     starts: Sequence[Array],
     executor: Executor | None,
     is_traced: bool = False,
+    parameters: RunParameters | None = None,
 ) -> list[Results]:
     """The results of each simulation from its own starts. All of them share the executor at once.
 
     They must have the same plant, times and disturbance, which are traced once for all. `is_traced` says
-    that the caller has tried that already.
+    that the caller has tried that already. With `parameters`, each run has its own values of those.
     """
+    if parameters is not None:
+        results = run_many(*parameters.applied_to(simulations, starts), executor)
+        return [each._replace(peak_states=each.peak_states[: len(its)]) for each, its in zip(results, starts)]
     quick = simulations if is_traced else _for_batches(simulations, starts)
     summaries = _run_in_jobs(quick, starts, executor)
     visited = [summary.visited for jobs in summaries for summary in jobs if summary.visited is not None]

@@ -55,7 +55,9 @@ class Simulation:
         settling, bounds = _settling_fraction(scenario.settling), as_bounds(scenario.bounds, loop)
         disturbance = None
         if scenario.disturbance is not None:
-            disturbance = as_signal(scenario.disturbance, times, len(loop.plant.ueq), "disturbance", "plant's inputs")
+            disturbance = as_signal(
+                scenario.disturbance, times, loop.plant.system.ninputs, "disturbance", "plant's inputs"
+            )
         delay, noise = _delay(scenario.delay, loop, span), _noise_levels(scenario.noise, loop)
         errors = None if noise is None else _draw_errors(noise, count_samples(span, loop.period) + 1, scenario.seed)
         sizes = loop.typical_sizes(example[:, None])[:, 0]
@@ -119,7 +121,7 @@ class Simulation:
 
     def plant_points(self, times: Array, states: Array, u: Array) -> Array:
         """Columns [t; x; u] in the plant's coordinates, with the disturbance. The axes of `times` become one."""
-        t, x, u = times.ravel(), states[: self.loop.n].reshape(-1, times.size), u.reshape(-1, times.size)
+        t, x, u = times.ravel(), states.reshape(-1, times.size), u.reshape(-1, times.size)
         return np.vstack([t, *self.loop.in_plant_coordinates(x, u, self.disturbance_for(t, x))])
 
     @cached_property
@@ -130,13 +132,15 @@ class Simulation:
 
     def disturbance_at(self, t: float) -> Array | None:
         """The disturbance at one time."""
-        return None if self.disturbance is None else self.disturbance(np.array([self.clock(t)]))[:, 0]
+        return self.disturbance_for(t, self.sizes)
 
     def disturbance_for(self, t: Any, state: Array) -> Array | None:
         """The disturbance at a point's time, or at that of each column of a batch."""
         if self.disturbance is None:
             return None
         disturbance = self.disturbance(np.atleast_1d(self.clock(t)))
+        if variables := self.loop.plant.variables:  # They count as inputs of the plant.
+            disturbance = np.vstack([disturbance, np.zeros((len(variables), disturbance.shape[1]))])
         return disturbance if state.ndim == 2 else disturbance[:, 0]
 
     def clock(self, t: Any) -> Any:

@@ -120,7 +120,7 @@ class SparseEquilibrium(Equilibrium):
             speed = abs(mode.pole)
             is_clear_of_hold = mode.pole.real > 10 * speed**2 * lag or speed * self._loop.period > 30
             # A marginal mode ends the search, and may hide one that grows.
-            return True if mode.pole.real > self._marginal_rate and is_clear_of_hold else None
+            return True if mode.pole.real > self.marginal_rate and is_clear_of_hold else None
         return None if lag else False
 
     @property
@@ -144,7 +144,7 @@ class SparseEquilibrium(Equilibrium):
         if not log_limits[0] < growth.log_norms[-1] < log_limits[1]:
             return not growth.log_norms[-1] < 0
         # In a window that was cut short, slight growth may be the transient of a slow mode.
-        return growth.rate > (self._marginal_rate if window.is_long(decay) else 2 / (window.end - window.begin))
+        return growth.rate > (self.marginal_rate if window.is_long(decay) else 2 / (window.end - window.begin))
 
     def _forced_sizes(self, times: Array, forcing: Array) -> Array:
         if not forcing.any():

@@ -36,7 +36,8 @@ def with_traced_plant(loops: Sequence[ClosedLoop], states: Sequence[Array], time
         # If the plant is simply broken, its own error says more than a warning would.
         first = states[0][:, :CHECKED_POINTS]
         loops[0].rate(begin, first, loops[0].law(first))
-    _warn_of_plain_calls(reason)
+    if not loops[0].plant.variables or _has_no_trace_at_all(loops[0].plant):  # Else a parameter has been named.
+        _warn_of_plain_calls(reason)
     return list(loops)
 
 
@@ -52,6 +53,14 @@ def verified(result: Result, plant: Plant, visited: Sequence[Points], redo: Call
     return result
 
 
+def _has_no_trace_at_all(plant: Plant) -> bool:
+    try:
+        plant.with_variables([]).traced_at_operating_point()
+    except UntraceableError:
+        return True
+    return False
+
+
 def _warn_of_plain_calls(reason: str) -> None:
     warn(f"plant could not be traced, so it is called one point at a time, which is much slower: {reason}")
 
@@ -61,8 +70,9 @@ def _points_across(loop: ClosedLoop, states: Array, times: Array) -> Points:
     rng = np.random.default_rng(0)
     chosen = states[:, rng.integers(states.shape[1], size=CHECKED_POINTS)]
     states = np.hstack([states[:, : 10 * CHECKED_POINTS], chosen * rng.uniform(size=CHECKED_POINTS)])
+    states[loop.carried, -CHECKED_POINTS:] = chosen[loop.carried]
     count = states.shape[1]
     t = rng.choice(times, count) if loop.dt else rng.uniform(times[0], times[-1], count)
-    points = t[None], *loop.in_plant_coordinates(states[: loop.n], loop.law(states), None)
+    points = t[None], *loop.in_plant_coordinates(states, loop.law(states), None)
     given, on_the_way = zip(*(np.hsplit(rows, [count - CHECKED_POINTS]) for rows in points))
     return join_points([sample_points(each, CHECKED_POINTS // 2) for each in (given, on_the_way)])

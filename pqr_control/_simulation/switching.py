@@ -123,9 +123,7 @@ class StiffnessSwitching(Method):
         is_long = (batch.steps_to_go > _MANY_STEPS) & ~stats.is_driven
         runs = np.flatnonzero(batch.is_running & (is_sudden | is_long))
         if len(runs):
-            runs = runs[
-                stats.is_far_out(stats.squared_norm(batch.x[:-1, runs] - stats.equilibrium.state[:, None]), runs)
-            ]
+            runs = runs[stats.is_far_out(stats.squared_norm(batch.x[:-1, runs] - stats.targets.states[:, runs]), runs)]
             self.slack[runs] = np.maximum(self.slack[runs], np.where(is_sudden[runs], _ROUGH, _ROUGH_FAR_OUT))
 
 
@@ -136,7 +134,8 @@ class _Tolerances(ErrorControl):
         loop = stats.simulation.loop
         self.atol, self._slack = atol.take(runs, axis=1), slack[runs]
         self.shortest_step = 1e-6 * stats.simulation.hopeless_step
-        self._equilibrium = np.append(stats.equilibrium.state, 0)[:, None]
+        self._equilibrium = np.zeros((loop.size + 1, len(runs)))
+        self._equilibrium[: loop.carried.start] = stats.targets.states[: loop.carried.start, runs]
         self._limits = None if loop.period else loop.limits
 
     def tolerance(self, x: Array) -> Array:

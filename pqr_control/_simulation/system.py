@@ -29,13 +29,16 @@ class ClosedLoopSystem(ExactSystem):
         refuse("closed_loop", [Trait.ALGEBRAIC] * loop.plant.is_descriptor)
         if loop.is_large and loop.sample_time:
             raise ValueError("closed_loop cannot take a sample_time on the sparse route; use closed_loop_response")
+        if (schedule := loop.design.schedule) is not None and loop.plant.polynomial is None:
+            nominal = schedule.as_params(schedule.nominal)
+            loop = loop.with_plant(loop.plant.with_params(nominal).with_variables(schedule.names))
         self._loop = loop
         self._latest_formula: tuple[object, Trace | None, NarrowFeatures | None] | None = None
         self._latest_loop: tuple[object, ClosedLoop] | None = None
         super().__init__(
             self._update,
             None,
-            inputs=[*references, *(f"d[{j}]" for j in range(len(loop.plant.ueq)))],
+            inputs=[*references, *(f"d[{j}]" for j in range(loop.plant.system.ninputs))],
             states=loop.state_labels,
             outputs=[label.replace(".", "_") for label in loop.state_labels],
             dt=loop.sample_time or loop.dt,
@@ -50,7 +53,9 @@ class ClosedLoopSystem(ExactSystem):
 
     def _update(self, t: float, x: Array, inputs: Array, params: Any) -> Array:
         loop, state = self._loop_with(params), np.ravel(x) - self._loop.xeq
-        r, disturbance = np.split(np.ravel(inputs).astype(float), [-len(loop.plant.ueq)])
+        r, disturbance = np.split(np.ravel(inputs).astype(float), [-loop.plant.system.ninputs])
+        # The plant takes the scheduled parameters as its last inputs.
+        disturbance = np.append(disturbance, r[len(r) - len(loop.plant.variables) :] - loop.plant.variable_values)
         if refusal := loop.block.refusal(r):
             raise ValueError(refusal)
         u, controller_rate = (loop.with_set_point(r) if len(r) else loop).sample(state, None, disturbance)

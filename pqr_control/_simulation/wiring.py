@@ -18,7 +18,7 @@ from .._runtime.locks import cached_property
 
 @dataclass(frozen=True, eq=False)
 class Wiring:
-    """The state is [x; z; `cost_states`], and the inputs are [measurement errors; input errors; solved set-point].
+    """The state is [x; z; `cost_states`; carried], and the inputs are [measurement errors; input errors; solved set-point].
 
     The input errors are what each of the plant's inputs has beyond the block's command, by a disturbance or a delay.
     There are none unless the sensors depend on the inputs.
@@ -32,6 +32,7 @@ class Wiring:
     origin: Array
     sensors: Sensors | None  # the plant's, which may differ from the block's model of them
     steps_at_samples: bool = False  # whether the plant is discrete, though the block is held as for a continuous one
+    ncarried: int = 0  # the states that hold a run's own parameters, and never move
 
     @cached_property
     def command(self) -> Function:
@@ -53,7 +54,7 @@ class Wiring:
 
     @property
     def ninput_errors(self) -> int:
-        return self.block.problem.model.ninputs if self.sensors is not None and self.sensors.reads_inputs else 0
+        return 0 if self.sensors is None else self.sensors.formula.nvariables - self.block.problem.n
 
     def express_signals(self, state: Expression, inputs: Expression, u: Expression | None = None) -> Signals:
         """The block's inputs. Its command needs no u, since a reading that depends on that command never reaches it."""
@@ -74,6 +75,12 @@ class Wiring:
 
         Under a hold it is the steady rate that takes them to their next values in one sample.
         """
+        moving, carried = state[: state.size - self.ncarried], state[state.size - self.ncarried :]
+        is_discrete = self.steps_at_samples or self.block.problem.model.dt
+        rate = self._express_moving(moving, signals, u)
+        return graph.concatenate([rate, carried if is_discrete else np.zeros(self.ncarried)])
+
+    def _express_moving(self, state: Expression, signals: Signals, u: Expression) -> Expression:
         block, (x, z, of_cost) = self.block, self._split(state)
         in_block = self._in_block(state)[1]
         rate = block.update(in_block, signals, u + self._input_origin)
@@ -100,7 +107,12 @@ class Wiring:
 
     @property
     def _size(self) -> int:
-        return self.block.problem.n + self.block.nstates + (self.cost_states.size if self.cost_states else 0)
+        return (
+            self.block.problem.n
+            + self.block.nstates
+            + (self.cost_states.size if self.cost_states else 0)
+            + self.ncarried
+        )
 
     @property
     def _ninputs(self) -> int:

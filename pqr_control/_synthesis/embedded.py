@@ -1,5 +1,6 @@
 """The user's plant, outputs and invariants, as formulas that a controller can carry within itself."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,7 +9,8 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._blocks.design import Design
 from .._blocks.output_feedback import OutputFeedback
-from .._controllers.controller import Controller, design_of
+from .._controllers.controller import Controller, chosen_name, controller_for, design_of
+from .._estimation.observer import Observer
 from .._estimation.surface import Surface
 from .._expression import graph
 from .._expression.function import Function
@@ -23,15 +25,19 @@ from .._problem.outputs import (
     sizes_with_all_inputs,
     with_all_inputs,
 )
+from .._problem.parameters import with_checked_params
 from .._problem.plant import Plant
 from .._problem.plant_choice import chosen_plant, for_plant
 from .._problem.polynomial_system import PolynomialSystem, dynamics_of, origin_of, source_of, true_state_labels
 from .._problem.problem import ControlProblem
 from .._problem.scales import signal_scales
 from .._runtime.notices import warn
+from .._simulation.sensors import true_sensors
 from .._tracing.user_code import VectorFunction
 from .._tracing.user_function import UntraceableError, collected_domain_errors, points_around
+from .._tracking.schedule import Schedule
 from .._tracking.set_point import drift_at_operating_point
+from . import wiring
 from .outputs import read_outputs
 
 
@@ -43,29 +49,76 @@ class CarriedPlant(NamedTuple):
 
 def carried_plant(design: Design, given: Any, params: Any) -> CarriedPlant:
     """The plant that an observer or a tracker runs, from its arguments `plant` and `params`."""
-    source, estimator = source_of(design.problem.model), design.find(OutputFeedback)
-    part = design.law.tracking if estimator is None else estimator.observer
-    own = None if source is None else source.plant
-    # A trace from a file has no outputs of its own, so the model's labels serve.
-    own_system = None if own is None or isinstance(own.system, FormulaSystem) else own.as_nlsys()
-    if part is not None and given is None and not params:  # An observer and a tracker run the same plant.
-        return CarriedPlant(design, part.plant, own_system)
+    estimator, schedule, tracking = design.find(OutputFeedback), design.schedule, design.law.tracking
+    if given is None and not params and (estimator is not None or tracking is not None):
+        # An observer and a tracker run the same plant.
+        if tracking is not None and (estimator is None or schedule is not None):
+            return CarriedPlant(design, tracking.plant, own_system(design))
+        assert estimator is not None
+        return CarriedPlant(
+            design, estimator.observer.plant.with_last(estimator.observer.parameters), own_system(design)
+        )
 
+    source = source_of(design.problem.model)
     plant = chosen_plant(given, params, design.problem, is_absolute=True)
-    formula = plant_formula(design, plant)
-    if own is None and given is not None:  # The design knew only a polynomial, and has now been told of its plant.
+    formula = plant_formula(design, plant if schedule is None else with_scheduled_variables(plant, schedule))
+    if (source is None or source.plant is None) and given is not None:
+        # The design knew only a polynomial, and has now been told of its plant.
         design = design.with_problem(for_plant(design.problem, plant))
-    return CarriedPlant(design, formula, plant.as_nlsys() if given is not None or own_system else None)
+    return CarriedPlant(design, formula, plant.as_nlsys() if given is not None or own_system(design) else None)
+
+
+def own_system(design: Design) -> Any:
+    """The design's plant with its params, or None if there is only the model."""
+    source = source_of(design.problem.model)
+    # A trace from a file has no outputs of its own, so the model's labels serve.
+    if source is None or source.plant is None or isinstance(source.plant.system, FormulaSystem):
+        return None
+    return source.plant.as_nlsys()
+
+
+def with_scheduled_variables(plant: Plant, schedule: Schedule) -> Plant:
+    return with_checked_params(plant, schedule.as_params(schedule.nominal)).with_variables(schedule.names)
+
+
+def scheduled_observer(observer: Observer, formula: Formula, schedule: Schedule, plant: Plant) -> Observer:
+    """The observer that is told the schedule's parameters. They are the variables of `plant`, and of its `formula`."""
+    sensors = true_sensors(observer.sensors, plant, observer.linear)
+    assert sensors is not None
+    point = np.append(observer.problem.operating_point, schedule.nominal)
+    ends = {"parameters": schedule.nominal, "parameter_range": schedule.range}
+    return replace(observer, plant=formula, sensors=replace(sensors, problem=observer.problem), tuned_at=point, **ends)
+
+
+def tracker_for(ctrl: Controller, design: Design, plant: Any) -> Controller:
+    """The controller of a design that has gained set-points or a schedule, wired to the signals of `plant`."""
+    problem, tracking = design.problem, design.law.tracking
+    assert tracking is not None
+    measured, taken = ctrl.input_labels[: design.block.nmeasured], []
+    if is_in_true_coordinates(plant):
+        taken = plant.output_labels
+        if design.block.reads_state:
+            whole_state = Formula(Function.of(lambda x: x, problem.n))
+            measured = wiring.wired_labels(whole_state, state_labels(problem, plant), design, plant)
+    inputs = measured + wiring.reference_labels(tracking.ntracked, measured + taken)
+    outputs = command_labels(ctrl, plant)
+    for name in () if tracking.schedule is None else tracking.schedule.names:
+        label = name.replace(".", "_")
+        while label in inputs + outputs:
+            label += "_"
+        inputs.append(label)
+    return controller_for(design, name=chosen_name(ctrl), inputs=inputs, outputs=outputs, states=ctrl.state_labels)
 
 
 def plant_formula(design: Design, plant: Plant) -> Formula:
     """From [x; u] to ẋ, or to the next x. Code that cannot be traced is called as it is, with a warning.
 
-    The formula is in the true coordinates, and its u is what the controller sets.
+    The formula is in the true coordinates, and its u is what the controller sets. The plant's variables follow that.
     """
     problem, n = design.problem, design.problem.n
     scales, all_scales = signal_scales(problem, design.linear), np.zeros(n + len(plant.ueq))
     all_scales[np.append(np.arange(n), n + problem.controls)] = scales
+    scales = np.append(scales, 1e-3 * np.abs(plant.variable_values) + (plant.variable_values == 0))
     try:
         plant = plant.traced_everywhere(all_scales)
     except UntraceableError as error:
@@ -183,8 +236,9 @@ def _plain_rate(plant: Plant, problem: ControlProblem, point: Array) -> Array:
 
 
 def _all_inputs(plant: Plant, problem: ControlProblem, u: Any) -> Any:
-    """The plant's inputs in its own coordinates, from those that the controller sets: as a point or a formula."""
-    placed = np.eye(len(plant.ueq))[:, problem.controls]
-    if not np.array_equal(problem.controls, np.arange(len(plant.ueq))):
+    """The plant's inputs in its own coordinates, from those that are set and its variables: as a point or a formula."""
+    places = np.append(problem.controls, np.arange(plant.system.ninputs, len(plant.ueq)))
+    placed = np.eye(len(plant.ueq))[:, places]
+    if not np.array_equal(places, np.arange(len(plant.ueq))):
         u = placed @ u
-    return u + (plant.ueq - placed @ problem.operating_input)
+    return u + (plant.ueq - placed @ np.append(problem.operating_input, plant.variable_values))

@@ -14,12 +14,14 @@ from .._estimation.filters import filter_of
 from .._estimation.observer import CONSTANT, GIVEN, KALMAN, Observer
 from .._estimation.sensors import Sensors
 from .._problem import arguments
+from .._problem.plant_choice import chosen_plant
 from .._problem.problem import ControlProblem
 from .._problem.refusals import refuse
 from .._problem.scales import signal_scales
 from .._problem.weights import noise_covariances
 from . import embedded, wiring
 from .outputs import Outputs, read_outputs
+from .schedule import check_range_is_held
 
 # The covariance has a state for each pair of the plant's, and the plant's Jacobian is written out in full.
 _MOST_STATES = {KALMAN: 40, CONSTANT: 500, GIVEN: 500}
@@ -100,6 +102,7 @@ def output_feedback(
     design, problem = design_of(ctrl), design_of(ctrl).problem
     kind = _kind_of_gain(gain, QN, RN, problem.n)
 
+    given = plant
     design, dynamics, plant = embedded.carried_plant(design, plant, params)
     state_labels = embedded.state_labels(problem, plant)
     measured = read_outputs(outputs, design, plant, state_labels)
@@ -127,11 +130,15 @@ def output_feedback(
         L=L,
         surface=embedded.invariant_surface(design),
     )
+    if design.schedule is not None:
+        variable = embedded.with_scheduled_variables(chosen_plant(given, params, problem, True), design.schedule)
+        observer = embedded.scheduled_observer(observer, dynamics, design.schedule, variable)
     filter_of(observer, problem.sample_time)  # This solves for the gain, and so refuses sensors that will not do.
     labels, references = _input_labels(measured, design, plant), ctrl.input_labels[design.block.nmeasured :]
     if set(references) & set(labels):
         references = wiring.reference_labels(len(references), labels)
     design = design.wrapped(OutputFeedback, observer).with_needed_input_state()
+    check_range_is_held(design)
     return controller_for(
         design,
         name=chosen_name(ctrl),

@@ -1,5 +1,6 @@
 """`refine`: check the arguments, fit a correction over the region, and test it."""
 
+from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import nullcontext
 from dataclasses import replace
@@ -16,10 +17,11 @@ from .._blocks.one_set_point import design_at
 from .._blocks.safety_filter import SafetyFilter
 from .._controllers.controller import Controller, RefinedController, derived, design_of, state_labels_for
 from .._display.refinement import limits_of
+from .._expression.function import Function
 from .._laws.guarded import GuardedLaw
 from .._laws.refined import RefinedLaw
 from .._optimal.evaluation import Check, evaluate
-from .._optimal.open_loop import OpenLoop
+from .._optimal.open_loop import UNBOUNDED, OpenLoop
 from .._optimal.paths import require_casadi
 from .._optimal.problem import OptimalControlProblem
 from .._optimal.search import traced_problem
@@ -40,13 +42,16 @@ from .._simulation.scenario import Scenario
 from .._simulation.set_point import SetPoint
 from .._simulation.timeline import time_points
 from .._tracing.user_function import collected_domain_errors
+from .._tracking.tracking import Tracking
 from .embedded import plant_formula
 from .set_point_range import SetPointRange, check_within_bounds
+from .uncertainty import Uncertainty
 
 # Beyond these a refinement takes hours, and gains little on the series.
 _MOST_STATES, _MOST_STEPS = 40, 5000
 _MANY_STEPS = 500
 _TRIES_FOR_STARTS = 50
+_DRAWS = 2000  # of random parameters, for the fit
 
 
 def refine(
@@ -72,7 +77,7 @@ def refine(
     ----------
     ctrl : Controller
         It gives the cost, the limits and the series. Apply `limit` first, so that the fit knows of the range
-        and the rate. It may be a tracker.
+        and the rate. It may be a tracker, or scheduled, and is then fitted over its ranges.
     timepts : float or array_like
         A final time that is long enough for a good run to settle, or a list of times that ends with it.
     box : float or array_like, optional
@@ -84,9 +89,12 @@ def refine(
     setpoints : (low, high), optional
         For a tracker: the range of set-points, as a number or an entry for each output. The region is then about the
         equilibrium of each, and `x0` holds starts for the middle one.
-    bounds, plant, params
+    bounds, plant
         As for `closed_loop_response`. With bounds, the law is fitted to keep them, and gets a safety filter that brakes
         in time wherever it would not.
+    params : dict, optional
+        Parameter values that override the design's. For a distribution from ``scipy.stats``, one law is fitted for all
+        of its values, which the law is not told of. The equilibrium must not move with them.
     seed : int or numpy.random.Generator, optional
         The seed of the starts and of the fit.
     executor : concurrent.futures.Executor, optional
@@ -131,9 +139,11 @@ def refine(
     design, set_points = design.idealised(), SetPointRange.from_argument(setpoints, design)
     # The test has a stream of its own, so that its starts are the same whatever the fit does.
     for_fit, for_test = np.random.default_rng(arguments.random_generator(seed).integers(2**63)).spawn(2)
-    scenario, times = Scenario(plant, params), time_points(timepts, float(design.problem.model.dt or 0))
-    drawn = np.zeros((0, 1)) if set_points is None else set_points.for_fit(for_fit)
+    uncertainty = Uncertainty.from_argument(params, design.schedule)
+    scenario, times = Scenario(plant, uncertainty.params), time_points(timepts, float(design.problem.model.dt or 0))
+    drawn = np.zeros((0, _DRAWS if uncertainty.distributions else 1))
     if set_points is not None:
+        drawn = set_points.for_fit(for_fit)
         set_points.check_followed(design, drawn)
         middle = SetPoint.of(design.sampled(None), set_points.middle, times, float(design.problem.model.dt or 0))
         scenario = replace(scenario, set_point=middle)
@@ -141,20 +151,26 @@ def refine(
     # The law is fitted to the problem that it was designed for, and then tested inside all of its wrappers.
     loop = _loop_of(design.as_designed(), ctrl, scenario)
     _check_horizon(times[-1] - times[0], loop.period)
-    region, state_bounds, system = _region(loop, box, radius, x0), as_bounds(bounds, loop), OpenLoop(loop)
-    starts = TrainingStarts(system, region, system.parameters_for(drawn))
+    uncertainty.check(loop)
+    region = _region(loop, box, radius, x0)
+    loop, carried = uncertainty.carried_by(loop, drawn.shape[1], for_fit, set_points.told(drawn) if set_points else {})
+    state_bounds, system = as_bounds(bounds, loop), OpenLoop(loop)
+    starts = TrainingStarts(system, region, np.vstack([carried, system.aims_for(drawn)]))
     if set_points is not None and state_bounds is not None:
         check_within_bounds(loop, state_bounds, system.equilibria(starts.parameters), drawn)
-    ocp = traced_problem(loop, times, state_bounds, starts.sample(200, for_fit))
+    examples = starts.sample(200, for_fit)
+    ocp = traced_problem(loop, times, state_bounds, examples)
+    uncertainty.check_equilibrium_stays(ocp, examples)
     effort = FULL_EFFORT if ocp.loop.plant.is_vectorized else LIGHT_EFFORT
-    checks = _checks(ctrl, design, ocp, scenario, starts, set_points, effort.test_starts, for_test)
+    checks = _checks(ctrl, design, ocp, scenario, region, set_points, uncertainty, effort.test_starts, for_test)
 
     with progress.bar("refine"):
         with progress.stage(0.85):
             fitted, extra_guesses = _fit(design, ocp, starts, effort, for_fit, executor)
         with progress.stage(0.15):
             kept, test_results = evaluate(checks, design, fitted, extra_guesses, executor)
-    return cast(RefinedController, derived(ctrl, _with_memory(kept, test_results, ocp, region, plant, params)))
+    has_other_plant = plant is not None or bool(set(params or ()) - set(loop.plant.variables))
+    return cast(RefinedController, derived(ctrl, _with_memory(kept, test_results, ocp, region, has_other_plant)))
 
 
 def _loop_of(design: Design, ctrl: Controller, scenario: Scenario) -> ClosedLoop:
@@ -166,24 +182,32 @@ def _checks(
     design: Design,
     ocp: OptimalControlProblem,
     scenario: Scenario,
-    starts: TrainingStarts,
+    region: Region,
     set_points: SetPointRange | None,
+    uncertainty: Uncertainty,
     count: int,
     rng: np.random.Generator,
 ) -> list[Check]:
     """The checks of the result, with `count` starts in all. Each set-point has its own problem, as `at` gives it."""
-    if set_points is None:
-        tried = _starts_within(starts.region, ocp.bounds, count, rng)
-        whole = _loop_of(design, ctrl, replace(scenario, plant=ocp.loop.plant))
-        return [Check(ocp, whole, tried, np.zeros(0), lambda each: each)]
-    checks, tested, scenario = [], set_points.for_test(rng), replace(scenario, set_point=None)
-    for r, equilibrium in zip(tested.T, ocp.system.equilibria(ocp.system.parameters_for(tested)).T):
-        set_point, deviation = np.split(design.block.solve_reference(r)[1:], [len(r)])
-        here = partial(design_at, set_point=set_point, deviation=deviation)
+    bounds, times = ocp.bounds[:, : ocp.system.nmoving], np.array([ocp.begin, ocp.end])
+
+    def check(r: Array, here: Callable[[Design], Design], scenario: Scenario, bounds: Array, count: int) -> Check:
         whole, loop = (_loop_of(here(each), ctrl, scenario) for each in (design, design.as_designed()))
-        bounds = ocp.bounds - equilibrium
-        tried = _starts_within(starts.region, bounds, max(count // tested.shape[1], 1), rng)
-        checks.append(Check(traced_problem(loop, np.array([ocp.begin, ocp.end]), bounds, tried), whole, tried, r, here))
+        tried = _starts_within(region, bounds, count, rng)
+        loop, carried = uncertainty.carried_by(loop, count, rng, {})
+        tried, bounds = np.vstack([tried, carried]), np.hstack([bounds, np.repeat(UNBOUNDED, len(carried), axis=1)])
+        # The fit's own problem has its solvers built already.
+        problem = traced_problem(loop, times, bounds, tried) if len(r) or len(carried) else ocp
+        return Check(problem, whole.with_plant(problem.loop.plant).carrying(loop.carried_units), tried, r, here)
+
+    if set_points is None:
+        return [check(np.zeros(0), lambda each: each, scenario, bounds, count)]
+    checks, tested = [], set_points.for_test(rng)
+    for r, equilibrium in zip(tested.T, ocp.system.equilibria(ocp.system.aims_for(tested)).T):
+        set_point, deviation = np.split(design.block.solve_reference(r)[1:], [len(r)])
+        there = replace(scenario, set_point=None, params={**scenario.params, **set_points.told(r.tolist())})
+        here = partial(design_at, set_point=set_point, deviation=deviation)
+        checks.append(check(r, here, there, bounds - equilibrium[: bounds.shape[1]], max(count // tested.shape[1], 1)))
     return checks
 
 
@@ -199,7 +223,8 @@ def _fit(
     inner = GuardedLaw(design.series, design.problem, design.linear, design.degree, max_gain=1.0)
     uncorrected = RefinedLaw(inner, design.linear.K, design.degree, None)
     if count := design.block.nreferences:
-        drawn = (starts.parameters + ocp.loop.solved_reference[1:, None])[:count]
+        drawn = (starts.parameters[len(ocp.loop.carried_units) :] + ocp.loop.solved_reference[1:, None])[:count]
+        drawn = Function.of(cast(Tracking, design.law.tracking).express_coordinates, count)(drawn)
         uncorrected = replace(uncorrected, set_points=np.array([drawn.min(axis=1), drawn.max(axis=1)]))
     to_carry = _plant_to_carry(ocp.loop) if np.isfinite(ocp.bounds[:, : ocp.loop.n]).any() else None
     # With threads of our own, the rounding does not depend on their number. The user's plant keeps BLAS's.
@@ -214,18 +239,21 @@ def _fit(
 def _plant_to_carry(loop: ClosedLoop) -> Formula:
     """The plant's formula; or if it has none, that of the model, so that the result can still be saved and exported."""
     design = loop.design if loop.set_point is None else loop.set_point.regulator
+    names = () if loop.design.schedule is None else loop.design.schedule.names
     with silenced():
-        formula = plant_formula(design, loop.plant.untraced())
+        formula = plant_formula(design, loop.plant.with_variables(names).untraced())
     model = design.problem.model
-    return formula if formula.obstacle is None else plant_formula(design, plant_of(model, model.xeq, model.ueq))
+    return (
+        formula if formula.obstacle is None or names else plant_formula(design, plant_of(model, model.xeq, model.ueq))
+    )
 
 
 def _with_memory(
-    design: Design, test_results: dict[str, Array], ocp: OptimalControlProblem, region: Region, plant: Any, params: Any
+    design: Design, test_results: dict[str, Array], ocp: OptimalControlProblem, region: Region, has_other_plant: bool
 ) -> Design:
     """The design as it is handed over: with its test results, and their plant, region and bounds."""
     loop, problem, bounds = ocp.loop, design.problem, None
-    if plant is not None or params:
+    if has_other_plant:
         problem = for_plant(problem, loop.plant)
     if np.isfinite(ocp.bounds).any():  # They are kept as deviations from the design's own operating point.
         bounds = ocp.bounds[:, : problem.size] + (loop.problem.operating_state - problem.operating_state)

@@ -9,20 +9,18 @@ from .._blocks.design import Design
 from .._controllers.controller import (
     Controller,
     TrackingController,
-    chosen_name,
-    controller_for,
     design_of,
 )
-from .._expression.function import Function
 from .._laws.series import SeriesLaw
 from .._problem import arguments
 from .._problem.angles import check_periodic
-from .._problem.formula import Formula
 from .._problem.plant_choice import chosen_plant
 from .._problem.refusals import refuse
+from .._runtime import progress
 from .._runtime.notices import warn
 from .._tracking.solving import solve_tracking
-from . import embedded, wiring
+from . import embedded
+from .schedule import scheduled
 
 # The equilibrium comes from the plant's Jacobian, which is written out in full.
 _MOST_STATES = 500
@@ -39,7 +37,7 @@ def track(
     Parameters
     ----------
     ctrl : Controller
-        A series, which may have a guard, limits, integrators and an observer. The limits stay where they are.
+        A series, which may have a guard, limits, integrators, an observer and a schedule. The limits stay where they are.
         An integrator whose row of ``integral_action`` is the Jacobian of `outputs` integrates their error itself.
     outputs : list, array_like or callable
         What is to follow r: a list of states, by index or label, and of the plant's own outputs, by label; a
@@ -85,7 +83,10 @@ def track(
     _check_law(design)
     if len(problem.angles) and (plant is not None or params):  # A set-point is taken to its nearest turn.
         _check_periodic(design, plant, params)
+    if (schedule := design.schedule) is not None and (plant is not None or params):
+        raise ValueError("ctrl is scheduled on its own plant, so track takes no other plant or params")
     design, dynamics, plant = embedded.carried_plant(design, plant, params)
+    dynamics = dynamics if schedule is None else dynamics.with_last(schedule.nominal)
     tracked, state_labels = embedded.tracked_outputs(outputs, design, plant), embedded.state_labels(problem, plant)
     if tracked.size > problem.m:
         raise ValueError(
@@ -108,20 +109,10 @@ def track(
             f"that, design with their Jacobian at the operating point: integral_action={gradient}"
         )
 
-    measured = ctrl.input_labels[: design.block.nmeasured]
-    plant_outputs: list[str] = []
-    if embedded.is_in_true_coordinates(plant):
-        plant_outputs = plant.output_labels
-        if design.block.reads_state:
-            measured = wiring.wired_labels(Formula(Function.of(lambda x: x, problem.n)), state_labels, design, plant)
-    tracker = controller_for(
-        design.tracked(tracking),
-        name=chosen_name(ctrl),
-        inputs=measured + wiring.reference_labels(tracking.nreferences, measured + plant_outputs),
-        outputs=embedded.command_labels(ctrl, plant),
-        states=ctrl.state_labels,
-    )
-    return cast(TrackingController, tracker)
+    if schedule is None:
+        return cast(TrackingController, embedded.tracker_for(ctrl, design.tracked(tracking), plant))
+    with progress.bar("track"):
+        return cast(TrackingController, embedded.tracker_for(ctrl, scheduled(design, schedule, None, tracking), plant))
 
 
 def _check_law(design: Design) -> None:

@@ -25,7 +25,7 @@ from .surface import PulledPlant
 from .tracking import Tracking
 
 # What can become of a set-point.
-ACCEPTED, NO_EQUILIBRIUM, BEYOND_LIMITS, UNSTABLE = 0, 1, 2, 3
+ACCEPTED, NO_EQUILIBRIUM, BEYOND_LIMITS, UNSTABLE, OUT_OF_RANGE = 0, 1, 2, 3, 4
 
 _MOST_ITERATIONS = 200
 # Newton steps this small against the distance from the operating point have converged: at the set-point, and before it.
@@ -55,7 +55,7 @@ class SetPointSolver:
         sizes = power_of_two(signal_scales(problem, linear))
         self._placed = np.diag(sizes)[:, self._unknowns]
         self._sizes = sizes[self._unknowns]
-        self._drift = _drift(tracking.plant, problem)
+        self._drift = _drift(tracking.plant_at(0 * tracking.r0), problem)
         self._plant: Formula | PulledPlant = tracking.plant
         if (surface := dynamics_of(problem.model).invariants) and tracking.invariants:
             # A discrete plant may itself return to the surface in one step, and must then not overshoot by much.
@@ -65,11 +65,12 @@ class SetPointSolver:
             self._plant = PulledPlant(tracking.plant, tracking.invariants, surface.sizes, rate)
 
         # Each equation gets the size of its largest slope, for the sake of pivoting.
-        jacobian = Function.of(lambda unknowns: self._express_jacobian(unknowns).entries, count)(np.zeros(count))
+        nothing = tracking.express_wanted(graph.constant(0 * tracking.r0))
+        jacobian = Function.of(lambda at: self._express_jacobian(at, nothing).entries, count)(np.zeros(count))
         largest = np.abs(jacobian).reshape(count, count).max(axis=1)
         self._row_sizes = power_of_two(np.where(largest > 0, largest, 1))
-        self._newton_step = Routine(Function.of(self._express_newton_step, count + 1 + tracking.outputs.size))
-        iteration = Function.of(self._express_iteration, 4 + 2 * count + tracking.outputs.size)
+        self._newton_step = Routine(Function.of(self._express_newton_step, count + 1 + nothing.size))
+        iteration = Function.of(self._express_iteration, 4 + 2 * count + nothing.size)
         self._search = Routine(iteration, _MOST_ITERATIONS, stops_early=True)
 
     def express(self, steady: Expression) -> Expression:
@@ -77,27 +78,30 @@ class SetPointSolver:
         tracking = self._tracking
         if not tracking.steady_part.any():
             return graph.constant(np.zeros(1 + steady.size + len(self._placed)))
-        is_found, point = self._express_equilibrium(steady[: tracking.outputs.size])
+        is_found, point = self.express_equilibrium(steady)
         status = where(is_found, self._express_status(point, steady), NO_EQUILIBRIUM)
+        if tracking.schedule is not None:
+            status = where(tracking.schedule.express_is_outside(steady[tracking.ntracked :]), OUT_OF_RANGE, status)
         return graph.concatenate([status, where(status, 0, graph.concatenate([steady, point]))])
 
     def express_equilibrium_input(self, steady: Expression) -> Expression:
         """The deviation of the input that would hold a ρ that stands still, whatever the limits."""
-        return self._express_equilibrium(steady[: self._tracking.outputs.size])[1][self._problem.n :]
+        return self.express_equilibrium(steady)[1][self._problem.n :]
 
     def _express_status(self, point: Expression, set_point: Expression) -> Expression:
         problem, tracking = self._problem, self._tracking
         # A speed of 1e-25 is rounding. Single precision would take it for that state's size, and scale it up.
         unknowns = point[self._unknowns] / self._sizes
         point = self._placed @ where(abs(unknowns) < _NEGLIGIBLE * _length(unknowns), 0, unknowns)
-        jacobian = self._plant.express_jacobian(point + problem.operating_point, self._unknowns)[problem.design_states]
+        argument = tracking.express_point(point + problem.operating_point, set_point)
+        jacobian = self._plant.express_jacobian(argument, self._unknowns)[problem.design_states]
         gain = tracking.express_gain(set_point)[:, problem.augmented_states]
         sample_time, error_dynamics = self._test
         integrator_rows, sizes = self._express_integrator_rows(point), self._state_scales[problem.augmented_states]
         is_stable = express_is_stable(
             problem, jacobian, integrator_rows, gain, sizes, self._characteristic_rate, sample_time
         )
-        if (observer := error_dynamics(point)) is not None:
+        if (observer := error_dynamics(graph.concatenate([point, set_point[tracking.ntracked :]]))) is not None:
             is_stable = is_stable * express_error_dies_out(problem, *observer, self._characteristic_rate, sample_time)
         status = where(graph.stop_gradient(is_stable), ACCEPTED, UNSTABLE)
         if self._limits is None:
@@ -116,8 +120,9 @@ class SetPointSolver:
         H = integrators.outputs.express_jacobian(point[: problem.n] + problem.origin.xeq, kept)
         return Matrix.stacked((integrators.T @ H + integrators.C[:, kept]).T, rows[:, count:].T).T
 
-    def _express_equilibrium(self, wanted: Expression) -> tuple[Expression, Expression]:
-        """Whether there is one at which the outputs have these deviations, and its deviation [x; u]."""
+    def express_equilibrium(self, steady: Expression) -> tuple[Expression, Expression]:
+        """Whether a ρ that stands still has an equilibrium, and the deviation [x; u] of that."""
+        wanted = self._tracking.express_wanted(steady)
         start = np.concatenate([[0, 0, 1, _NO_STEP_YET], np.zeros(2 * self._count)])
         ended = graph.stop_gradient(graph.call(self._search, graph.concatenate([start, wanted])))
         # One more step squares the error. It also gives the exact derivative in r, which the search need not have.
@@ -155,26 +160,26 @@ class SetPointSolver:
         )
 
     def _express_newton_step(self, argument: Expression) -> Expression:
-        """On [unknowns; share of the way; outputs at its end]. The drift at the operating point fades on the way."""
+        """On [unknowns; share of the way; outputs and parameters at its end]. Any drift at the start fades on the way."""
         tracking, problem, n = self._tracking, self._problem, self._problem.n
         unknowns, share = argument[: self._count], argument[self._count]
         wanted = share * argument[self._count + 1 :]
         deviation = self._placed @ unknowns
         point = deviation + problem.operating_point
-        drift = self._plant.express(point)
+        drift = self._plant.express(tracking.express_point(point, wanted))
         if problem.model.dt:
             drift = drift - point[:n]
         if self._drift.any():
             drift = drift - (1 - share) * self._drift
-        miss = tracking.express_outputs(point) - tracking.r0[: wanted.size] - wanted
+        miss = tracking.express_outputs(point) - tracking.nominal_outputs - wanted[: tracking.outputs.size]
         residual = graph.concatenate([drift[problem.design_states], miss, tracking.allocation @ deviation])
-        jacobian = self._express_jacobian(unknowns) * (1 / self._row_sizes[:, None])
+        jacobian = self._express_jacobian(unknowns, wanted) * (1 / self._row_sizes[:, None])
         return graph.solve(jacobian.entries, residual / self._row_sizes)
 
-    def _express_jacobian(self, unknowns: Expression) -> Matrix:
+    def _express_jacobian(self, unknowns: Expression, wanted: Expression) -> Matrix:
         tracking, problem, kept = self._tracking, self._problem, self._problem.design_states
         point = self._placed @ unknowns + problem.operating_point
-        of_drift = self._plant.express_jacobian(point, self._unknowns)[kept]
+        of_drift = self._plant.express_jacobian(tracking.express_point(point, wanted), self._unknowns)[kept]
         if problem.model.dt:
             of_drift = of_drift - np.eye(len(kept), self._count)
         of_miss = tracking.express_output_jacobian(point, self._unknowns)

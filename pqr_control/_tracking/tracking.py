@@ -24,6 +24,7 @@ from .._problem.savable import Savable, checked_array
 from .._problem.states import ControllerStates
 from .._runtime.locks import cached_property
 from .._solvers.solution import LQRSolution
+from .schedule import Schedule
 
 
 class Reference(NamedTuple):
@@ -56,6 +57,20 @@ class Tracking(Savable, kind="tracking"):
         return len(self.r0)
 
     @property
+    def schedule(self) -> Schedule | None:
+        """The parameters that follow r among the references, if any."""
+        return None
+
+    @property
+    def ntracked(self) -> int:
+        """The length of r itself."""
+        return self.nreferences - (0 if self.schedule is None else len(self.schedule.names))
+
+    @property
+    def nominal_outputs(self) -> Array:
+        return self.r0[: self.outputs.size]
+
+    @property
     def nstates(self) -> int:
         """The length of [e; s]."""
         return len(self.sizes) - self.nreferences
@@ -82,7 +97,24 @@ class Tracking(Savable, kind="tracking"):
         if self.integrands is None:
             return problem.controller_states
         C, T = np.hsplit(self.integrands, [problem.n])
-        return OutputIntegrators(C, T, self.outputs, problem.origin.xeq, self.r0[: self.outputs.size], max(self.law))
+        return OutputIntegrators(C, T, self.outputs, problem.origin.xeq, self.nominal_outputs, max(self.law))
+
+    def plant_at(self, set_point: Array) -> Formula:
+        """The plant, as a formula of [x; u], under any parameters in this ρ."""
+        return self.plant
+
+    def express_point(self, point: Expression, set_point: Expression) -> Expression:
+        """The argument of `plant`, from [x; u] and a vector that ends as ρ does."""
+        count = self.nreferences - self.ntracked
+        return graph.concatenate([point, set_point[set_point.size - count :] + self.r0[self.ntracked :]])
+
+    def express_wanted(self, steady: Expression) -> Expression:
+        """The deviations of the outputs and then of any parameters, for a ρ that stands still."""
+        return steady[: self.outputs.size]
+
+    def express_coordinates(self, set_point: Expression) -> Expression:
+        """ρ, in terms in which the law varies evenly."""
+        return set_point
 
     def express_outputs(self, point: Expression) -> Expression:
         """What is tracked, at [x; u]."""
@@ -98,30 +130,33 @@ class Tracking(Savable, kind="tracking"):
         return Matrix.stacked(known.T, np.zeros((len(columns) - known.columns, known.rows))).T
 
     def express_law(self, state: Expression, reference: Reference) -> Expression:
-        return graph.call(self._law, graph.concatenate([state, reference.set_point]))
+        variables = graph.concatenate([state, reference.set_point[: self.ntracked]])
+        return self._blended(graph.call(self._law, variables), reference.set_point)
 
     def express_parts(self, state: Expression, reference: Reference) -> dict[int, Expression]:
         """The law, split by its degree in the state alone."""
-        stacked, m = graph.call(self._parts, graph.concatenate([state, reference.set_point])), self._law.nrows
-        return {degree: stacked[(degree - 1) * m : degree * m] for degree in self.law}
+        stacked = graph.call(self._parts, graph.concatenate([state, reference.set_point[: self.ntracked]]))
+        rows = self._law.nrows
+        return {d: self._blended(stacked[(d - 1) * rows : d * rows], reference.set_point) for d in self.law}
 
     def express_gain(self, set_point: Expression) -> Matrix:
         """The law's Jacobian in the state, where that is zero."""
         size = self.nstates
         gain = graph.constant(self.law[1][:, :size] / self.sizes[:size])
-        if len(self.law) > 1:
-            gain = gain + graph.call(self._gain_change, set_point)
-        return Matrix(gain, self._law.nrows, size)
+        if len(self.law) > 1 and self.ntracked:
+            gain = gain + graph.call(self._gain_change, set_point[: self.ntracked])
+        gain = self._blended(gain, set_point)
+        return Matrix(gain, gain.size // size, size)
 
     def express_cost_matrix(self, set_point: Expression) -> Matrix:
         """S(r): half the Hessian of the cost to go in the state, where that is zero."""
-        size, series = self.nstates, self._cost_matrix
+        size, series, tracked = self.nstates, self._cost_matrix, set_point[: self.ntracked]
         S = graph.constant(series[0])
         if len(series) > 1:
-            change = in_units({degree: part for degree, part in series.items() if degree}, self.sizes[size:])
+            change = in_units({degree: part for degree, part in series.items() if degree}, self._series_sizes[size:])
             # A formula that calls a series cannot be saved, and that of one set-point must be.
-            S = S + (change(set_point.data) if graph.is_constant(set_point) else graph.call(change, set_point))
-        return Matrix(S, size, size)
+            S = S + (change(tracked.data) if graph.is_constant(tracked) else graph.call(change, tracked))
+        return Matrix(self._blended(S, set_point), size, size)
 
     def express_regulator_solution(self, set_point: Expression) -> Expression:
         return graph.call(self._regulator_solution, set_point)
@@ -129,10 +164,10 @@ class Tracking(Savable, kind="tracking"):
     def at(self, series: Series, set_point: Array) -> Series:
         """The law or the value at one ρ: packed forms in [e; s], divided by their sizes. It has no constant."""
         size, rows = self.nstates, len(series[max(series)])
-        factors = np.concatenate([np.ones(size), set_point / self.sizes[size:]])
+        factors = np.concatenate([np.ones(size), set_point[: self.ntracked] / self._series_sizes[size:]])
         fixed = {degree: np.zeros((rows, count(size, degree))) for degree in range(1, max(series) + 1)}
         for degree, part in series.items():
-            variables = monomials.variables(len(self.sizes), degree)
+            variables = monomials.variables(len(self._series_sizes), degree)
             terms = part * factors[variables].prod(axis=0)
             for left in range(1, degree + 1):
                 which = self._state_degrees(degree) == left
@@ -155,6 +190,10 @@ class Tracking(Savable, kind="tracking"):
 
     @classmethod
     def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:
+        return cls(**cls._checked_fields(data, problem, nparameters=0, nlaws=1))
+
+    @staticmethod
+    def _checked_fields(data: dict[str, Any], problem: ControlProblem, nparameters: int, nlaws: int) -> dict[str, Any]:
         n, m, r0 = problem.n, problem.m, checked_array(data["r0"], "r0", None)
         outputs, total = checked_formula(data["outputs"], "outputs", n), problem.size + len(r0)
         degree = sum(name.startswith("law_") for name in data)
@@ -171,58 +210,68 @@ class Tracking(Savable, kind="tracking"):
         with_feedthrough = data.get("with_feedthrough")
         if with_feedthrough is not None:
             with_feedthrough = checked_formula(with_feedthrough, "with_feedthrough", n + m, outputs.size)
-        return cls(
-            plant=checked_formula(data["plant"], "plant", n + m, n),
+        return dict(
+            plant=checked_formula(data["plant"], "plant", n + m + nparameters, n),
             outputs=outputs,
             r0=r0,
             steady_part=checked_array(data["steady_part"], "steady_part", len(r0), len(r0)),
             allocation=checked_array(data["closure"], "closure", m - outputs.size, n + m),
             sizes=checked_array(data["sizes"], "sizes", total),
-            law=series("law", range(1, degree + 1), m, total),
-            value=series("value", range(2, degree + 2), 1, total),
+            law=series("law", range(1, degree + 1), nlaws * m, total - nparameters),
+            value=series("value", range(2, degree + 2), nlaws, total - nparameters),
             regulator_solution=series("motion", range(1, degree + 1), n + m, len(r0)) if "motion_1" in data else {},
             integrands=integrands,
             invariants=invariants,
             with_feedthrough=with_feedthrough,
         )
 
+    def _blended(self, values: Expression, set_point: Expression) -> Expression:
+        """A result of the series, for any parameters in ρ."""
+        return values
+
+    @property
+    def _series_sizes(self) -> Array:
+        return self.sizes[: self.nstates + self.ntracked]
+
     def _state_degrees(self, degree: int) -> Array:
         """For each monomial of a degree, how many of its factors are states."""
-        return (monomials.variables(len(self.sizes), degree) < self.nstates).sum(axis=0)
+        return (monomials.variables(len(self._series_sizes), degree) < self.nstates).sum(axis=0)
 
     @cached_property
     def _law(self) -> MappedSeries:
-        return in_units(self.law, self.sizes)
+        return in_units(self.law, self._series_sizes)
 
     @cached_property
     def _parts(self) -> MappedSeries:
         wanted = np.arange(1, max(self.law) + 1)[:, None, None]
         split = {d: np.vstack(list(part * (self._state_degrees(d) == wanted))) for d, part in self.law.items()}
-        return in_units(split, self.sizes)
+        return in_units(split, self._series_sizes)
 
     @cached_property
     def _gain_change(self) -> MappedSeries:
         """The terms that hold the state once are a series in ρ for each entry of the gain."""
-        size, q, series = self.nstates, self.nreferences, {}
+        size, q, series = self.nstates, self.ntracked, {}
         for degree in range(2, max(self.law) + 1):
             which = self._state_degrees(degree) == 1
-            state, *others = monomials.variables(len(self.sizes), degree)[:, which]
+            state, *others = monomials.variables(len(self._series_sizes), degree)[:, which]
             part = np.zeros((self._law.nrows, size, count(q, degree - 1)))
             part[:, state, monomials.rank(np.array(others) - size, q)] = self.law[degree][:, which] / self.sizes[state]
             series[degree - 1] = part.reshape(-1, part.shape[2])
-        return in_units(series, self.sizes[size:])
+        return in_units(series, self._series_sizes[size:])
 
     @cached_property
     def _cost_matrix(self) -> Series:
         """The terms of the value that hold the state twice are a series in ρ for each entry of S."""
-        size, q, series = self.nstates, self.nreferences, {}
+        size, q, series = self.nstates, self.ntracked, {}
         for degree, terms in self.value.items():
+            if degree > 2 and not q:
+                continue
             which = self._state_degrees(degree) == 2
-            row, column, *others = monomials.variables(len(self.sizes), degree)[:, which]
-            half = np.zeros((size, size, count(q, degree - 2)))
+            row, column, *others = monomials.variables(len(self._series_sizes), degree)[:, which]
+            half = np.zeros((len(terms), size, size, count(q, degree - 2) if others else 1))
             places = monomials.rank(np.array(others) - size, q) if others else 0
-            half[row, column, places] = terms[0, which] / self.sizes[row] / self.sizes[column] / 2
-            series[degree - 2] = (half + half.transpose(1, 0, 2)).reshape(size * size, -1)
+            half[:, row, column, places] = terms[:, which] / self.sizes[row] / self.sizes[column] / 2
+            series[degree - 2] = (half + half.swapaxes(1, 2)).reshape(-1, half.shape[3])
         return series
 
     @cached_property

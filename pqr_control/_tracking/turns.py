@@ -27,6 +27,13 @@ class Turns(NamedTuple):
 
     @classmethod
     def of(cls, tracking: Tracking, problem: ControlProblem) -> Self:
+        if not tracking.ntracked:
+            return cls(
+                *(
+                    np.zeros(shape)
+                    for shape in [(tracking.nreferences, 0), (problem.n + problem.m, 0), (0, tracking.nreferences)]
+                )
+            )
         p, q, scales = tracking.outputs.size, tracking.nreferences, tracking.sizes[: problem.n]
         sizes, xeq = tracking.sizes[tracking.nstates :], problem.origin.xeq
         shifts = shifts_per_turn(tracking.outputs, xeq, problem.periods, scales) / sizes[:p, None]

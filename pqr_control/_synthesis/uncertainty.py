@@ -1,0 +1,63 @@
+"""The parameters that vary in a refinement: those that the law is scheduled on, and those that it is not told of."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._optimal.problem import OptimalControlProblem
+from .._problem.draws import Distributions
+from .._problem.parameters import as_params, check_variables
+from .._simulation.closed_loop import ClosedLoop
+from .._simulation.run_parameters import carrying, in_units
+from .._tracking.schedule import Schedule
+
+# A drift at the equilibrium is none if it would take a state this share of the region within the slowest time constant.
+_NEGLIGIBLE = 1e-4
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    distributions: Distributions  # of the parameters that the law is not told of
+    params: Mapping[str, Any]  # the fixed values, and a typical one for each of the others
+
+    @classmethod
+    def from_argument(cls, params: Any, schedule: Schedule | None) -> Self:
+        """A scheduled parameter is fitted over its whole range, whatever `params` says of it."""
+        distributions, params = Distributions.split_from(params)
+        told = {} if schedule is None else schedule.as_params(schedule.nominal)
+        unknown = {name: each for name, each in distributions.by_name.items() if name not in told}
+        return cls(Distributions(unknown), {**as_params(params), **told})
+
+    def check(self, loop: ClosedLoop) -> None:
+        check_variables(loop.plant, self.distributions.names, self.distributions.draw(20, np.random.default_rng(0)))
+
+    def carried_by(
+        self, loop: ClosedLoop, count: int, rng: np.random.Generator, told: Mapping[str, Array]
+    ) -> tuple[ClosedLoop, Array]:
+        """The loop that carries the parameters as states, and `count` columns of those. `told` has scheduled ones."""
+        names = [*self.distributions.names, *told]
+        if not names:
+            return loop, np.zeros((0, count))
+        loop = loop.with_plant(loop.plant.with_variables(names))
+        values = np.vstack([self.distributions.draw(count, rng), *told.values()])
+        changes = values - loop.plant.variable_values[:, None]
+        loop = carrying(loop, changes)
+        return loop, in_units(loop, changes)
+
+    def check_equilibrium_stays(self, ocp: OptimalControlProblem, starts: Array) -> None:
+        """Every best path must end at the equilibrium that the law aims at."""
+        if not self.distributions:
+            return
+        system, loop, at_rest = ocp.system, ocp.loop, starts - ocp.system.errors(starts)
+        drifts = ocp.dynamics(np.array([[ocp.begin]]), at_rest, np.zeros((ocp.m, starts.shape[1])))[loop.tested_states]
+        reach = (np.abs(system.errors(starts)) / system.state_scales[:, None])[loop.tested_states].max()
+        allowed = _NEGLIGIBLE * reach * loop.state_scales[loop.tested_states] * loop.linear.slowest_decay
+        if (np.abs(drifts).max(axis=1) > allowed * (ocp.period or 1)).any():
+            raise ValueError(
+                f"the equilibrium, or the input that holds it, moves with {' or '.join(self.distributions.names)}. A "
+                "law that is not told of that has no one point to aim at. Measure it and use schedule; or design with "
+                "integral_action, refine for one value, and sign off over the rest with basin."
+            )
