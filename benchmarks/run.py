@@ -12,6 +12,7 @@ import beside_mpc
 import matplotlib.pyplot as plt
 import meshes
 import numpy as np
+import parameters
 import proofs
 import refinement
 import rivals
@@ -181,6 +182,11 @@ def constrained():
     table(beside_mpc.HEADER, beside_mpc.measure_beside_mpc())
 
 
+def varying():
+    table(parameters.HEADER, parameters.measure_sign_off())
+    table(parameters.SCHEDULE_HEADER, parameters.measure_schedules())
+
+
 def observing():
     table(sensors.HEADER, sensors.measure_observers())
     table(sensors.CODE_HEADER, sensors.measure_code())
@@ -195,7 +201,7 @@ def simulating():
 
 
 OF_THE_SOLVER = scaling, problems, cores, reduction, sparse
-OF_CONTROLLERS = using, guarding, true_plants, refining, constrained, comparing, observing, proving, simulating
+OF_CONTROLLERS = using, guarding, true_plants, refining, constrained, varying, comparing, observing, proving, simulating
 SECTIONS = {section.__name__: section for section in OF_THE_SOLVER + OF_CONTROLLERS}
 
 if __name__ == "__main__":

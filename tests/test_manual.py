@@ -17,6 +17,7 @@ EXAMPLES = {
     "burgers": r"5 +0\.01849246 +0\.0187771 ",
     "burgers_opinf": r"full model +0\.1356\d+\n.*\n +degree 2 on 13 fitted states +0\.133\d+",
     "cart_pole": r"50 Hz:(\n.*){4}\n +5 .* 6\.\d+% .* converged",
+    "aircraft_schedule": r"\n\d\d? of 2000 runs failed\. With 95% confidence, .* at most [01]\.\d+%",
     "arm_in_c": r"torque is 3\.6\d N·m, where 3\.66.*\n.* 1\.4\d rad/s\n.* 60\.0 N·m/s\n.*status 2, .* at 3\.14\d rad",
     "cart_pole_in_c": r"angle is within 0\.00\d rad",
     "f8": r"degree 1 recovers from up to 2[56]\.\d°(\n.*){5}\ndegree 7 recovers from up to 40\.\d°",

@@ -31,7 +31,7 @@ def drawn_parameters(
     if not distributions:
         return None
     # A stream of its own, so that the values are independent of the starts and of the noise.
-    rng = np.random.default_rng([arguments.random_generator(seed).integers(2**63), 1])
+    rng = np.random.default_rng([int(arguments.random_generator(seed).integers(2**63)), 1])
     check_variables(loop.plant, distributions.names, distributions.draw(20, np.random.default_rng(0)))
     return RunParameters(distributions.names, distributions.draw(count, rng), moves_starts)
 
@@ -74,7 +74,8 @@ def plot_over_parameters(params: Mapping[str, Array], outcomes: Array, costs: Ar
     failed = outcomes != CONVERGED
     # The parameters that set the failures apart most come first.
     names = sorted(params, key=lambda name: -_separation(params[name], failed)) if len(params) > 2 else list(params)
-    pairs = list(combinations(names, 2))[:_MOST_PANELS] or [(names[0], None)]
+    pairs: list[Any] = [*combinations(names, 2)][:_MOST_PANELS]
+    pairs = pairs or [(names[0], None)]
     if ax is None:
         columns = min(len(pairs), 3)
         size = (7, 5) if len(pairs) == 1 else (1.5 + 3.3 * columns, 3.4 * len(pairs) // columns)

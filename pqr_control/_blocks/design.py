@@ -152,6 +152,16 @@ class Design:
             if isinstance(part, Formula) and part.obstacle is not None:
                 raise ValueError(f"{caller} must write out the plant that ctrl carries, but {part.obstacle}")
 
+    def require_schedule_is_held(self) -> None:
+        """Refuse any schedule with values that the design cannot use, for its limits, its hold or its observer."""
+        tracking, schedule = self.law.tracking, self.schedule
+        if tracking is None or schedule is None:
+            return
+        values = schedule.grid()
+        given = np.vstack([np.outer(tracking.r0[: tracking.ntracked], np.ones(values.shape[1])), values])
+        if refusal := self.block.refusal(given):
+            raise ValueError(f"the schedule cannot cover {schedule.describe_range()}: {refusal}")
+
     # Changes of the law.
 
     def with_law(self, law: Law) -> Self:

@@ -14,7 +14,6 @@ from .._expression.function import Function
 from .._expression.graph import Expression
 from .._expression.in_c import CFile
 from .._problem import arguments
-from .._synthesis.schedule import check_range_is_held
 from .c_comment import StateLayout, heading
 from .hold_check import checked_sample_time, require_stable_under_zoh
 from .single_precision import SinglePrecision
@@ -107,7 +106,7 @@ def to_c(
     design = design.with_needed_input_state(sample_time)
     ctrl = derived(ctrl, design)
     require_stable_under_zoh(design, ctrl.state_labels, sample_time, delay)
-    check_range_is_held(design.sampled(None if design.problem.is_discrete else sample_time))
+    design.sampled(None if design.problem.is_discrete else sample_time).require_schedule_is_held()
     has_step = sample_time is not None or not design.block.reads_state
     has_law = not (has_step and ctrl.nstates)
 

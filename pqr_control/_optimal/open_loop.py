@@ -25,10 +25,10 @@ _REGULARISATION = 1e-3
 class OpenLoop:
     """Its *input* is the plant's; or the rate of that, if the controller keeps the plant's input as a state.
 
-    Its state is the loop's, as errors from the equilibrium that is aimed at. Its last rows are *parameters*, which never
-    move: any that the loop carries for its plant, and then a tracker's *aim*. That is [r; x; u] of the equilibrium, less
-    those of the loop's own. So one problem serves every set-point, and its limits and bounds shift with them. Methods
-    take a batch of states.
+    Its state is the loop's, as errors from the equilibrium that is aimed at. Its last rows are *parameters*, which
+    never move: any that the loop carries for its plant, and then a tracker's *aim*. That is [r; x; u] of the
+    equilibrium, less those of the loop's own. So one problem serves every set-point, and its limits and bounds shift
+    with them. Methods take a batch of states.
     """
 
     loop: ClosedLoop

@@ -174,7 +174,7 @@ class Training:
         has_no_filter[: self._ocp.loop.size, 0] = np.isfinite(self._ocp.bounds).any(axis=0)
         has_no_filter[self._filtered_states or []] = False
         self._set_margin(np.minimum(np.where(has_no_filter, 2 * margins, margins), _WIDEST_MARGIN))
-        return bool((self._ocp.margin > margins).any())
+        return bool(np.any(self._ocp.margin > margins))
 
     def _set_margin(self, margin: Array | float) -> None:
         self._ocp = replace(self._ocp, margin=margin)

@@ -98,7 +98,7 @@ class Plant:
     @property
     def is_shifted(self) -> bool:
         """Whether the operating point is away from the origin of its own coordinates."""
-        return bool(self.xeq.any() or self.ueq.any())
+        return bool(self.xeq.any() or self.ueq[: self.system.ninputs].any())
 
     @property
     def trace(self) -> Trace | None:

@@ -234,7 +234,7 @@ class ClosedLoop:
     def with_plant(self, plant: Plant) -> "ClosedLoop":
         """The same loop on another form of the same plant."""
         twin = copy(self)
-        twin.plant = plant
+        twin.plant, twin._is_shifted = plant, plant.is_shifted or bool(plant.variables)
         twin._sets_all_inputs = np.array_equal(self.problem.controls, np.arange(len(plant.ueq)))
         has_other_params = plant.params is not self.plant.params or plant.variables != self.plant.variables
         if self._sensors is not None and any(self._sensors.plant_outputs) and has_other_params:

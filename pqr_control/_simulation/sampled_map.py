@@ -15,7 +15,10 @@ _LONGEST_QUEUE = 200
 
 
 class SampledMap(NamedTuple):
-    """next = transition·current + from_noise·errors, for the tested states and then the commands on their way."""
+    """next = transition·current + from_noise·errors, for the tested states and then the commands on their way.
+
+    Its matrices may have a first axis over several loops.
+    """
 
     transition: Array
     from_noise: Array
@@ -45,14 +48,17 @@ def sampled_map(
     in_applied: tuple[Array, Array] | None,
     delay: float,
 ) -> SampledMap:
-    """`in_errors` is as from `ClosedLoop.noise_jacobians`, and `in_applied` as from `feedthrough_jacobians`."""
+    """`in_errors` is as from `ClosedLoop.noise_jacobians`, and `in_applied` as from `feedthrough_jacobians`.
+
+    The other Jacobians may have a first axis over several loops.
+    """
     law_in_errors, rate_in_errors = in_errors
     tested_states, period = loop.tested_states, loop.period
-    free = open_loop.in_state[np.ix_(tested_states, tested_states)]
-    by_measurement = open_loop.in_measured[np.ix_(tested_states, tested_states)]
-    by_input = open_loop.in_input[np.ix_(tested_states, loop.problem.controls)]
-    gain = law_jacobian[:, tested_states]
-    size, m = by_input.shape
+    free = open_loop.in_state[..., tested_states[:, None], tested_states]
+    by_measurement = open_loop.in_measured[..., tested_states[:, None], tested_states]
+    by_input = open_loop.in_input[..., tested_states[:, None], loop.problem.controls]
+    gain = law_jacobian[..., tested_states]
+    size, m = by_input.shape[-2:]
     if not loop.dt:
         period = max(period, delay / _LONGEST_QUEUE)
 
@@ -62,27 +68,32 @@ def sampled_map(
         motion, over_period, over_newer = free, np.eye(size), np.eye(size)
     else:
         motion, over_period = _flow(free, period)
-        _, over_newer = _flow(free, (whole + 1) * period - delay)
+        over_newer = _flow(free, (whole + 1) * period - delay)[1] if delay else over_period
 
     # commands[age] gives that command from [state; queue; errors].
     queue = (whole + 1) * m
     total = size + queue
-    commands = [np.hstack([gain, np.zeros((m, queue)), law_in_errors])]
-    commands += np.split(np.eye(queue, commands[0].shape[1], k=size), whole + 1)
-    controller_rate = np.hstack([by_measurement, np.zeros((size, queue)), rate_in_errors[tested_states]])
+    commands = [_joined([gain, np.zeros((m, queue)), law_in_errors], axis=-1)]
+    width = commands[0].shape[-1]
+    commands += np.split(np.eye(queue, width, k=size), whole + 1)
+    controller_rate = _joined([by_measurement, np.zeros((size, queue)), rate_in_errors[tested_states]], axis=-1)
     if in_applied is not None:  # The sensors feel the oldest command, where the controller expects its last.
-        surprise = commands[-1] - np.eye(size, commands[0].shape[1])[np.isin(tested_states, loop.input_states)]
+        surprise = commands[-1] - np.eye(size, width)[np.isin(tested_states, loop.input_states)]
         commands[0] = commands[0] + in_applied[0] @ surprise
         controller_rate = controller_rate + in_applied[1][tested_states] @ surprise
-    following = over_period @ (controller_rate + open_loop.in_command[tested_states] @ commands[0])
-    following[:, :size] += motion
+    following = over_period @ (controller_rate + open_loop.in_command[..., tested_states, :] @ commands[0])
+    following[..., :size] += motion
     following += over_newer @ by_input @ commands[whole] + (over_period - over_newer) @ by_input @ commands[whole + 1]
     # A plant that is this unstable within one period is no less so for a smaller number.
-    joined = np.nan_to_num(np.vstack([following, *commands[:-1]]), nan=1e100, posinf=1e100, neginf=-1e100)
-    return SampledMap(joined[:, :total], joined[:, total:], period)
+    joined = np.nan_to_num(_joined([following, *commands[:-1]], axis=-2), nan=1e100, posinf=1e100, neginf=-1e100)
+    return SampledMap(joined[..., :total], joined[..., total:], period)
 
 
-def _flow(A: Array, duration: float) -> tuple[Array, Array]:
+def _flow(A: Array, duration: float) -> list[Array]:
     """exp(A·duration), and its integral over the duration."""
-    transition, integral = np.hsplit(zoh_matrices(np.hstack([A, np.eye(len(A))]) * duration), 2)
-    return transition, integral
+    return np.split(zoh_matrices(_joined([A, np.eye(A.shape[-1])], axis=-1) * duration), 2, axis=-1)
+
+
+def _joined(matrices: list[Array], axis: int) -> Array:
+    """The matrices side by side, or one above the other. Any first axis of the first is given to the others."""
+    return np.concatenate([np.broadcast_to(each, matrices[0].shape[:-2] + each.shape[-2:]) for each in matrices], axis)

@@ -95,15 +95,17 @@ class OwnTargets(Targets):
     def noise_levels(self) -> Array:
         levels, noise = np.zeros(self._shape), self._simulation.noise
         if noise is not None:
-            for run in np.flatnonzero(self._poles.real.max(axis=1) * self._loop.period < -1e-12):
-                levels[self._tested, run] = self._sampled_map(run).spread(noise)[: len(self._tested)]
+            transitions, from_noise, period = self._sampled_maps
+            for run in np.flatnonzero(self._poles.real.max(axis=1) * period < -1e-12):
+                spread = SampledMap(transitions[run], from_noise[run], period).spread(noise)
+                levels[self._tested, run] = spread[: len(self._tested)]
         return levels
 
     def is_unstable(self, runs: Array) -> Array:
         if not self._equilibrium.has_constant_jacobian:  # Poles say nothing, so each run's loop is followed over time.
             return np.array([DenseEquilibrium(self._simulation, self.states[:, run]).is_unstable for run in runs], bool)
         poles = self._poles[runs]
-        return (poles.real > self._equilibrium.marginal_rate + 1e-9 * np.abs(poles)).any(axis=1)
+        return (poles.real - 1e-9 * np.abs(poles)).max(axis=1) > self._equilibrium.marginal_rate
 
     def is_stable(self, runs: Array) -> Array:
         decays = -self._poles[runs].real.max(axis=1)
@@ -174,14 +176,12 @@ class OwnTargets(Targets):
         """The poles of each run's linearised loop with its hold and delay, as continuous ones, in a row."""
         if not self._loop.period:
             return np.linalg.eigvals(self._jacobians)
-        return np.array([self._sampled_map(run).continuous_poles() for run in range(self._shape[1])])
-
-    def _sampled_map(self, run: int) -> SampledMap:
-        of_loop, gains = self._open_loops
-        jacobians = LoopJacobians(*(each[run] for each in of_loop))
-        return sampled_map(self._loop, jacobians, gains[run], *self._equilibrium.sensitivities, self._simulation.delay)
+        return self._sampled_maps.continuous_poles()
 
     @cached_property
+    def _sampled_maps(self) -> SampledMap:
+        return sampled_map(self._loop, *self._open_loops(), *self._equilibrium.sensitivities, self._simulation.delay)
+
     def _open_loops(self) -> tuple[LoopJacobians, Array]:
         """The Jacobians of the open loop and of the law, with a first axis over the runs."""
         loop, states, u, tested = self._loop, self.states, self._law(self.states), self._tested

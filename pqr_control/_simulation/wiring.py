@@ -18,7 +18,7 @@ from .._runtime.locks import cached_property
 
 @dataclass(frozen=True, eq=False)
 class Wiring:
-    """The state is [x; z; `cost_states`; carried], and the inputs are [measurement errors; input errors; solved set-point].
+    """The state is [x; z; `cost_states`; carried]. The inputs are [sensor errors; input errors; solved set-point].
 
     The input errors are what each of the plant's inputs has beyond the block's command, by a disturbance or a delay.
     There are none unless the sensors depend on the inputs.

@@ -86,7 +86,7 @@ def scheduled_observer(observer: Observer, formula: Formula, schedule: Schedule,
     sensors = true_sensors(observer.sensors, plant, observer.linear)
     assert sensors is not None
     point = np.append(observer.problem.operating_point, schedule.nominal)
-    ends = {"parameters": schedule.nominal, "parameter_range": schedule.range}
+    ends: dict[str, Any] = {"parameters": schedule.nominal, "parameter_range": schedule.range}
     return replace(observer, plant=formula, sensors=replace(sensors, problem=observer.problem), tuned_at=point, **ends)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -79,8 +80,9 @@ class FrozenDesigns:
         if (deviation := self._equilibrium(values)) is None:
             edge = _edge(lambda each: self._equilibrium(each) is not None, schedule.nominal, values)
             raise ValueError(
-                f"the equilibrium ends at {schedule.describe(edge)}, where it folds back or runs off to infinity. "
-                "Make the range stop short of that, or hold other signals with outputs=."
+                f"the equilibrium ends at {schedule.describe(edge)}, where it folds back or runs off to infinity, or "
+                "where an input loses its effect, so that the plant is not stabilizable. Make the range stop short of "
+                "that, or hold other signals with outputs=."
             )
         if not self._is_tracker:
             self._check_stays_put(deviation, values)
@@ -113,7 +115,7 @@ class FrozenDesigns:
         inputs, params = problem.origin.ueq.copy(), {**self._plant.params, **self._schedule.as_params(values)}
         inputs[problem.controls] = u
         with silenced(), progress.muted():  # The design has warned of what there is to say about the plant.
-            options = {"params": params, "kinks": source.kinks, "invariants": source.invariants}
+            options: dict[str, Any] = {"params": params, "kinks": source.kinks, "invariants": source.invariants}
             model = from_nlsys(
                 self._plant.system, x, inputs, degree=self._design.degree if self._is_tracker else degree, **options
             )
@@ -138,7 +140,7 @@ class FrozenDesigns:
         )
 
 
-def _holding(design: Design, plant: Formula, outputs: Formula) -> dict[str, object]:
+def _holding(design: Design, plant: Formula, outputs: Formula) -> dict[str, Any]:
     """The fields of a `Tracking` whose equations have one solution, at which `outputs` stay put if they can.
 
     The equilibria form a family with a direction for each input. Along those directions that move the outputs, as many

@@ -21,7 +21,6 @@ from .._problem.scales import signal_scales
 from .._problem.weights import noise_covariances
 from . import embedded, wiring
 from .outputs import Outputs, read_outputs
-from .schedule import check_range_is_held
 
 # The covariance has a state for each pair of the plant's, and the plant's Jacobian is written out in full.
 _MOST_STATES = {KALMAN: 40, CONSTANT: 500, GIVEN: 500}
@@ -138,7 +137,7 @@ def output_feedback(
     if set(references) & set(labels):
         references = wiring.reference_labels(len(references), labels)
     design = design.wrapped(OutputFeedback, observer).with_needed_input_state()
-    check_range_is_held(design)
+    design.require_schedule_is_held()
     return controller_for(
         design,
         name=chosen_name(ctrl),

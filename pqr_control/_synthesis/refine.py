@@ -161,6 +161,7 @@ def refine(
     examples = starts.sample(200, for_fit)
     ocp = traced_problem(loop, times, state_bounds, examples)
     uncertainty.check_equilibrium_stays(ocp, examples)
+    uncertainty.warn_unless_stable(ocp, examples)
     effort = FULL_EFFORT if ocp.loop.plant.is_vectorized else LIGHT_EFFORT
     checks = _checks(ctrl, design, ocp, scenario, region, set_points, uncertainty, effort.test_starts, for_test)
 

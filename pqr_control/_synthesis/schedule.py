@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import product
 from numbers import Real
 from typing import Any, cast
 
@@ -122,21 +121,8 @@ def scheduled(design: Design, outline: Schedule, held: Formula | None, tracker: 
     if (estimator := design.find(OutputFeedback)) is not None:
         observer = embedded.scheduled_observer(estimator.observer, tracking.plant, tracking.schedule, plant)
         design = design.wrapped(OutputFeedback, observer)
-    check_range_is_held(design)
+    design.require_schedule_is_held()
     return design
-
-
-def check_range_is_held(design: Design) -> None:
-    """Refuse a scheduled design that cannot use some values in its ranges, with its limits, hold and observer."""
-    tracking, outline = design.law.tracking, design.schedule
-    if tracking is None or outline is None:
-        return
-    places = np.array(
-        list(product(np.linspace(-1, 1, 33 if len(outline.names) == 1 else 7), repeat=len(outline.names)))
-    )
-    given = np.vstack([np.outer(tracking.r0[: tracking.ntracked], np.ones(len(places))), outline.values_at(places).T])
-    if refusal := design.block.refusal(given):
-        raise ValueError(f"the schedule cannot cover {outline.describe_range()}: {refusal}")
 
 
 def _checked_ranges(ranges: Any) -> tuple[tuple[str, ...], Array]:
@@ -174,12 +160,13 @@ def _plant_with_variables(design: Design, names: tuple[str, ...], ends: Array) -
 def _check_carries_own_plant(design: Design, plant: Plant) -> None:
     """An observer or a tracker is given the design's plant, with its variables, in place of the one that it runs."""
     estimator = design.find(OutputFeedback)
-    parts = [design.law.tracking, None if estimator is None else estimator.observer]
-    for part in filter(None, parts):
+    formulas = [] if design.law.tracking is None else [design.law.tracking.plant]
+    if estimator is not None:
+        formulas.append(estimator.observer.plant.with_last(estimator.observer.parameters))
+    for carried in formulas:
         problem = design.problem
         [points] = points_around((problem.operating_point,), (1e-2 * signal_scales(problem, design.linear),))
         own = embedded.plant_formula(design, plant.with_variables([]))
-        carried = part.plant.with_last(part.parameters) if part is parts[1] and estimator else part.plant
         if not np.allclose(carried(points[:, :32]), own(points[:, :32]), rtol=1e-9, atol=0, equal_nan=True):
             raise ValueError(
                 "the observer or the tracker of ctrl runs another plant than the design's. Schedule first, and add "

@@ -30,7 +30,8 @@ _UNBOUNDED = 1e8
 
 def scheduled_tracking(design: Design, frozen: FrozenDesigns) -> ScheduledTracking:
     """The whole solution, from its outline and the designs that the error calls for."""
-    outline, schedule, shapes = frozen.outline, frozen.outline.schedule, []
+    outline, schedule = frozen.outline, frozen.outline.schedule
+    shapes: list[tuple[int, ...]] = []
 
     def sample(place: tuple[float, ...]) -> tuple[Array, Array]:
         progress.advance(0)
@@ -90,10 +91,9 @@ def _explain(design: Design, frozen: FrozenDesigns, found: Interpolant) -> None:
         here = frozen.linear_at(schedule.values_at(place))
         return 0.0 if here is None else 1 / float(np.diag(here.linear.S) @ scales**2)
 
-    options = {"xatol": 1e-9, "fatol": 0, "maxfev": 200 * len(found.worst)}
     bounds = len(found.worst) * [(-1, 1)]
     simplex = np.vstack([found.worst, found.worst - 0.05 * np.diag(np.where(found.worst > 0, 1, -1))])
-    options["initial_simplex"] = simplex
+    options = {"xatol": 1e-9, "fatol": 0, "maxfev": 200 * len(found.worst), "initial_simplex": simplex}
     dearest = scipy.optimize.minimize(cheapness, found.worst, method="Nelder-Mead", bounds=bounds, options=options)
     if _UNBOUNDED * dearest.fun * np.diag(design.linear.S) @ scales**2 < 1:
         raise ValueError(

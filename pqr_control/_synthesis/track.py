@@ -37,7 +37,7 @@ def track(
     Parameters
     ----------
     ctrl : Controller
-        A series, which may have a guard, limits, integrators, an observer and a schedule. The limits stay where they are.
+        A series, which may have a guard, limits, integrators, an observer and a schedule. The limits stay put.
         An integrator whose row of ``integral_action`` is the Jacobian of `outputs` integrates their error itself.
     outputs : list, array_like or callable
         What is to follow r: a list of states, by index or label, and of the plant's own outputs, by label; a

@@ -7,9 +7,12 @@ from typing import Any, Self
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._expression import graph
+from .._expression.function import Function
 from .._optimal.problem import OptimalControlProblem
 from .._problem.draws import Distributions
 from .._problem.parameters import as_params, check_variables
+from .._runtime.notices import warn
 from .._simulation.closed_loop import ClosedLoop
 from .._simulation.run_parameters import carrying, in_units
 from .._tracking.schedule import Schedule
@@ -60,4 +63,22 @@ class Uncertainty:
                 f"the equilibrium, or the input that holds it, moves with {' or '.join(self.distributions.names)}. A "
                 "law that is not told of that has no one point to aim at. Measure it and use schedule; or design with "
                 "integral_action, refine for one value, and sign off over the rest with basin."
+            )
+
+    def warn_unless_stable(self, ocp: OptimalControlProblem, starts: Array) -> None:
+        """A refined law keeps the design's gain at the equilibrium, and so cannot mend an instability there."""
+        if not self.distributions:
+            return
+        loop, at_rest, tested = ocp.loop, starts - ocp.system.errors(starts), ocp.loop.tested_states
+        law, begin = ocp.system.policy(loop.design), graph.constant(ocp.begin)
+        closed = Function.of(lambda state: ocp.dynamics.express(begin, state, law.express(state)), ocp.size)
+        poles = np.linalg.eigvals(np.nan_to_num(closed.jacobian(at_rest)[np.ix_(tested, tested)].transpose(2, 0, 1)))
+        growth = (np.abs(1 + poles) - 1 if ocp.period else poles.real).max(axis=1)
+        if (growth > 0).any():
+            worst = at_rest[loop.carried, growth.argmax()] * loop.carried_units + loop.plant.variable_values
+            values = ", ".join(f"{name} = {value:.4g}" for name, value in zip(loop.plant.variables, worst))
+            warn(
+                f"the design's gain leaves the equilibrium unstable for {np.mean(growth > 0):.0%} of the values drawn, "
+                f"most of all at {values}. Refinement keeps that gain, and will lose those runs. Design for those "
+                "with params=, or lower R."
             )

@@ -1,6 +1,7 @@
 """The parameters that a controller is scheduled on: their ranges, and the Chebyshev polynomials over those."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -43,6 +44,11 @@ class Schedule(Savable, kind="schedule"):
         (low, high), shares, is_wide = self.range, (places + 1) / 2, self._is_wide
         ratios = np.divide(high, low, out=np.ones(len(low)), where=is_wide)
         return np.clip(np.where(is_wide, low * ratios**shares, low + shares * (high - low)), low, high)
+
+    def grid(self) -> Array:
+        """Columns of values that are spread over the ranges, with all of their corners."""
+        places = np.linspace(-1, 1, 33 if len(self.names) == 1 else 7)
+        return self.values_at(np.array(list(product(places, repeat=len(self.names))))).T
 
     def express_places(self, change: Expression) -> Expression:
         places = []

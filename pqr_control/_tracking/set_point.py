@@ -160,7 +160,7 @@ class SetPointSolver:
         )
 
     def _express_newton_step(self, argument: Expression) -> Expression:
-        """On [unknowns; share of the way; outputs and parameters at its end]. Any drift at the start fades on the way."""
+        """On [unknowns; share of the way; outputs and parameters at its end]. A drift at the start fades out."""
         tracking, problem, n = self._tracking, self._problem, self._problem.n
         unknowns, share = argument[: self._count], argument[self._count]
         wanted = share * argument[self._count + 1 :]

@@ -28,7 +28,7 @@ class LoopTest(NamedTuple):
     """The hold and the observer, on which the stability at an equilibrium depends as it does on the design."""
 
     sample_time: float | None
-    # From the deviation of [x; u] and of any parameters, to A and LH of an observer whose gain does not adapt, if there is one.
+    # From the deviation of [x; u] and of any parameters, to A and LH of any observer whose gain does not adapt.
     error_dynamics: Callable[[Expression], tuple[Matrix, Matrix] | None]
 
 

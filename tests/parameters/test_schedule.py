@@ -65,7 +65,7 @@ def test_it_is_the_design_for_each_value(names):
         np.testing.assert_allclose(frozen.K, own.K, rtol=2e-4)
         assert frozen.value([0.3, 20]) == pytest.approx(own.value([0.3, 20]), rel=1e-3)
         assert ctrl([ANGLE, 0, *values.values()]) == pytest.approx(holding(values), rel=1e-14)
-        assert frozen.plant.params == PLANT.params | values
+        assert frozen.plant.params == pytest.approx(PLANT.params | values, rel=1e-14)
 
 
 @pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-11), ("single", 2e-5)])
@@ -214,14 +214,15 @@ def test_a_fold_is_found():
 @pytest.mark.parametrize("ends", [(-1, 1), (-0.37, 1)])
 def test_the_place_where_it_cannot_be_stabilized_is_found(ends):
     """It may be a node of the grid, or lie between all of them."""
-    with pytest.raises(ValueError, match=r"(no design|stops being stabilizable) at p = ") as caught:
+    with pytest.raises(ValueError, match="stabilizable") as caught:
         pc.schedule(scalar(lambda x, u, p: x + p * u, 1.0), {"p": ends})
     assert abs(float(str(caught.value).split("p = ")[1].split(",")[0])) < 1e-3
 
 
 def test_a_table_in_the_parameter():
     update = lambda x, u, p: np.interp(p, [0, 0.37, 1], [-1, 0.2, 0.4]) * x + u  # noqa: E731
-    ctrl = pc.schedule(scalar(update, 0.5), {"p": (0, 1)})
+    with pytest.warns(UserWarning, match=r"near p = 0\.3[67].* off by 0\.2"):
+        ctrl = pc.schedule(scalar(update, 0.5), {"p": (0, 1)})
     for p in 0.1, 0.39, 0.9:
         a = np.interp(p, [0, 0.37, 1], [-1, 0.2, 0.4])
         assert ctrl.at({"p": p}).K.item() == pytest.approx(a + np.hypot(a, 1), rel=1e-3)

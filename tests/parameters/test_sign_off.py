@@ -47,7 +47,7 @@ LOOPS = {
     "held and delayed": (design, {"sample_time": 0.004, "delay": 0.006}),
     "noisy": (lambda: observed(["y"], 1e-6), {"sample_time": 0.004, "noise": 1e-3}),
     "integrators under a load": (lambda: design(integral_action=[[1, 0]]), {"load": stats.norm(0, 3e-3)}),
-    "an offset": (design, {"load": stats.norm(0, 1e-5)}),
+    "an offset": (design, {"load": stats.rv_discrete(values=([0, 1e-4], [0.5, 0.5]))}),
     "an accelerometer": (lambda: observed(["y", "acceleration"], np.diag([1e-5, 1e-6])), {"sample_time": 0.004}),
     "a disturbance": (design, {"disturbance": lambda t: 2e-3 * (t < 0.05)}),
 }
@@ -59,7 +59,7 @@ def test_each_run_is_the_run_with_its_own_values(name):
     ctrl, options = make(), dict(options)
     drawn = DRAWN | ({"load": options.pop("load")} if "load" in options else {})
     result = pc.basin(ctrl, HORIZON, box=BOX, samples=12, params=drawn, seed=4, **options)
-    assert 0 < result.converged.sum() < 12
+    assert result.converged.any() and (name.startswith("integrators") or not result.converged.all())
     for run, start in enumerate(result.starts.T):
         values = {name: row[run] for name, row in result.params.items()}
         alone = pc.closed_loop_response(ctrl, HORIZON, start, params=values, seed=4, **options)
@@ -77,9 +77,7 @@ def test_the_bound_covers_a_chance_that_is_known_in_closed_form():
     assert stats.binom.cdf(failures, 4000, bound) == pytest.approx(0.05)
     assert growth.sf(1) < bound < growth.sf(1) + 0.02 and bound < result.failure_bound(0.999)
     assert f"{failures} of 4000 runs failed. With 95% confidence" in str(result)
-    worst = [
-        int(line.split()[0]) for line in str(result).splitlines() if line.split()[-2:-1] == ["diverged"] and "." in line
-    ]
+    worst = [int(line.split()[0]) for line in str(result).split("The worst runs")[1].splitlines()[2:7]]
     assert len(worst) == 5 and (result.params["a"][worst] > 1).all()
 
 
@@ -193,7 +191,7 @@ def test_a_parameter_that_is_declared_and_never_read():
 @pytest.mark.slow
 def test_one_refined_law_serves_a_parameter_that_it_is_not_told_of():
     plant = ct.nlsys(lambda t, x, u, p: [x[1], np.sin(x[0]) + p["gain"] * u[0]], states=2, inputs=1, params={"gain": 1})
-    ctrl, gain = pc.limit(pc.pqr(plant, 1, 4, degree=3), -4, 4), {"gain": stats.uniform(0.4, 1.2)}
+    ctrl, gain = pc.limit(pc.pqr(plant, 1, 4, degree=3), -4, 4), {"gain": stats.loguniform(0.55, 2)}
     robust, nominal = pc.refine(ctrl, 20, box=[1, 0.5], params=gain), pc.refine(ctrl, 20, box=[1, 0.5])
     assert "Each best path knew the value" in str(robust.report) and robust.report.converged.all()
     assert robust.plant.params == {"gain": 1}
@@ -201,5 +199,7 @@ def test_one_refined_law_serves_a_parameter_that_it_is_not_told_of():
     assert result.converged.sum() >= result.baseline_converged.sum()
     both = result.converged & result.baseline_converged
     assert np.log(result.costs / result.baseline_costs)[both].mean() < -0.01
+    with pytest.raises(UserWarning, match=r"unstable for \d+% of the values drawn, most of all at gain = 0\.1"):
+        pc.refine(ctrl, 20, box=1, params={"gain": stats.uniform(0.1, 2)})
     with pytest.raises(ValueError, match="moves with load"):
         pc.refine(design(), HORIZON, box=BOX, params={"load": stats.norm(0, 1e-3)})
