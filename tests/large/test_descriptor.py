@@ -291,7 +291,7 @@ def test_files_c_and_what_is_refused(make, tmp_path):
         lambda: optimal_response(ctrl, 1, start),
         lambda: terminal_cost(ctrl),
     ]
-    if ctrl.model.mass is not None:
+    if getattr(ctrl.plant, "mass", None) is not None:
         uses += [lambda: output_feedback(ctrl, [1], 1, 1), lambda: track(ctrl, [1])]
     for use in uses:
         with pytest.raises(ValueError, match=r"cannot be combined with (a singular mass|invariants)"):

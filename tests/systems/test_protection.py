@@ -103,7 +103,7 @@ def test_limits_apply_after_the_guard():
 
 
 @pytest.mark.parametrize(
-    ("member", "source"), [("law", "pqr"), ("unguarded", "guard"), ("report", "refine"), ("at", "track")]
+    ("member", "source"), [("law", "pqr"), ("unguarded", "guard"), ("report", "refine"), ("at", "track or schedule")]
 )
 def test_a_member_of_another_kind_says_where_it_is(member, source):
     ctrl = limit(scalar_cubic(3), -1, 1)
