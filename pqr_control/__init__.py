@@ -16,6 +16,7 @@ from ._controllers.controller import (
     PolynomialController,
     RefinedController,
     ScheduledController,
+    TimeVaryingController,
     TrackingController,
 )
 from ._display.refinement import RefinementReport
@@ -30,6 +31,7 @@ from ._interop.symbolic import cost_from_sympy, from_sympy, to_sympy
 from ._problem.expansion import from_nlsys
 from ._problem.polynomial_system import PolynomialSystem
 from ._problem.weights import power_cost
+from ._synthesis.follow import follow
 from ._synthesis.output_feedback import output_feedback
 from ._synthesis.pqr import pqr
 from ._synthesis.protection import guard, limit
@@ -54,12 +56,14 @@ __all__ = [
     "RefinedController",
     "RefinementReport",
     "ScheduledController",
+    "TimeVaryingController",
     "TrackingController",
     "basin",
     "certify",
     "closed_loop_response",
     "compare_degrees",
     "cost_from_sympy",
+    "follow",
     "from_casadi",
     "from_matlab",
     "from_mujoco",

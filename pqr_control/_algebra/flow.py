@@ -9,6 +9,7 @@ of the leading variables. The others stay constant.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -34,6 +35,17 @@ def flow_and_integral(field: Series, integrand: Series, duration: float, degree:
         # The second half of a step starts where the first one ends.
         integral = _added(integral, _composed(integral, end, degree + 1))
         end = _composed(end, end, degree)
+    return end, integral
+
+
+def flow_and_integral_in_turn(
+    fields: Sequence[Series], integrand: Series, duration: float, degree: int
+) -> tuple[Series, Series]:
+    """The same, where each of the fields acts in turn for an equal share of the time."""
+    parts = (flow_and_integral(field, integrand, duration / len(fields), degree) for field in fields)
+    end, integral = next(parts)
+    for further, its_integral in parts:
+        end, integral = _composed(further, end, degree), _added(integral, _composed(its_integral, end, degree + 1))
     return end, integral
 
 

@@ -2,7 +2,7 @@
 
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import control
 import numpy as np
@@ -23,9 +23,10 @@ from .._simulation.runs import run_many, typical_start
 from .._simulation.scenario import SETTLING, UNBOUNDED, Scenario
 from .._simulation.simulation import Simulation
 from .._simulation.timeline import time_points
+from .._tracking.timetable import Timetable
 from .comparison import savings_over
 from .optimal import open_loop_design, optimal_results
-from .set_points import with_set_point
+from .set_points import path_of, with_set_point
 from .sign_off import drawn_parameters, failure_bound, plant_title, plot_over_parameters, sign_off_table
 from .starts import starts_from
 
@@ -73,6 +74,7 @@ class Basin(Report):
     _region: str
     _reach: Array | None  # how far out each start is, where the region's edge is 1; None if its widths are all alike
     _centre: Array
+    _path: Array | None  # the states of any path that is followed
     _nstates: int  # the plant's
     _bounds: Array | None
     _labels: tuple[str, ...]
@@ -156,6 +158,8 @@ class Basin(Report):
         else:
             self._plot_outcomes(axis, self.starts[chosen])
             axis.set_ylabel(plain(self._labels[chosen[1]]))
+            if self._path is not None and max(chosen) < self._nstates:
+                axis.plot(*self._path[chosen], ":", color="k", linewidth=1.2, label="path")
         axis.set_xlabel(plain(self._labels[chosen[0]]))
         if self._bounds is not None:
             for state, is_vertical_axis in zip(chosen, (False, True)):
@@ -281,7 +285,7 @@ def basin(
     executor : concurrent.futures.Executor, optional
         Where to run the simulations. The results do not depend on it.
     box : float or array_like, optional
-        The starts are in a box, with these half-widths about the operating point.
+        The starts are in a box, with these half-widths about the operating point, or about the start of a path.
     baseline : Controller or "optimal", optional
         What to compare with. The default is LQR with the limits of `ctrl`, or if `ctrl` has an observer, LQG with
         its covariances. Another controller keeps its own limits, and is charged the cost of `ctrl`. "optimal" is the
@@ -362,7 +366,8 @@ def basin(
         _has_noise=simulation.noise is not None,
         _region=region.description,
         _reach=region.reach,
-        _centre=loop.xeq,
+        _centre=loop.xeq + loop.path_start,
+        _path=path_of(loop, np.linspace(times[0], times[-1], 400)),
         _nstates=loop.n,
         _bounds=None if simulation.bounds is None else simulation.bounds + loop.xeq,
         _labels=tuple(loop.state_labels),
@@ -386,7 +391,13 @@ def _baseline_loop(
     is_moving = set_point is not None and not set_point.stands_still
     is_told = loop.design.schedule is not None and bool(set(loop.design.schedule.names) & set(distributions.names))
     ours_there = loop.design if set_point is None or is_moving or is_told else set_point.regulator
-    if is_moving and baseline is not None and not isinstance(baseline, TrackingController):
+    if loop.block.reads_time and baseline is not None:
+        theirs_timed = None if isinstance(baseline, str) else design_of(baseline, "baseline").law.timetable
+        if theirs_timed is None or not theirs_timed.has_path_of(cast(Timetable, loop.design.law.timetable)):
+            raise ValueError("ctrl changes with time, so baseline must follow the same path over the same horizon")
+    elif baseline is not None and not isinstance(baseline, str) and design_of(baseline, "baseline").block.reads_time:
+        raise ValueError("baseline changes with time and ctrl does not, so their costs cannot be compared")
+    elif is_moving and baseline is not None and not isinstance(baseline, TrackingController):
         raise ValueError("r moves, so baseline must be a tracker too")
     if baseline is None:
         name = _LINEAR_GAME if loop.problem.gamma else _LQR if loop.block.reads_state else _LQG

@@ -16,6 +16,8 @@ from .._optimal.mesh import OptimalPath, snapped_to_limits
 from .._optimal.open_loop import OpenLoop
 from .._optimal.paths import DOUBTFUL_COST, Solution, require_casadi
 from .._optimal.search import guarded_design, search, traced_problem
+from .._problem.angles import whole_turns
+from .._problem.paths import SampledPath, as_path
 from .._problem.refusals import refuse
 from .._runtime import progress
 from .._runtime.notices import silenced, warn
@@ -52,6 +54,7 @@ def optimal_response(
     x0: ArrayLike,
     *,
     r: ArrayLike | None = None,
+    guess: Any = None,
     bounds: Any = None,
     plant: Any = None,
     params: Any = None,
@@ -70,6 +73,8 @@ def optimal_response(
         The start, in the coordinates of the controller, or of any ``plant=``.
     r : float or array_like, optional
         The set-point, if `ctrl` is a tracker. The cost is about its equilibrium.
+    guess : ClosedLoopResponse, OptimalControlResult or (t, x, u), optional
+        One more path to start the search from, in the coordinates of `x0`. It need not be one that the plant can follow.
     bounds, plant, params
         As for `closed_loop_response`. The path keeps within the bounds, and any limit on the input's rate.
 
@@ -112,8 +117,9 @@ def optimal_response(
     if len(loop.input_states):  # A tracker's applied input is a deviation from its own operating point.
         start[loop.input_states] += ctrl.ueq - regulator.ueq
     simulation = Simulation.of(loop, time_points(timepts, float(loop.dt)), scenario, start)
+    path = None if guess is None else _in_deviations(as_path(guess, loop.problem, "guess"), simulation, start)
     with progress.bar("optimal_response"):
-        searched = _find(simulation, start[:, None], _THOROUGH, None)
+        searched = _find(simulation, start[:, None], _THOROUGH, None, path)
     [best] = searched.best
 
     if best.law is None:
@@ -159,13 +165,27 @@ def optimal_results(simulation: Simulation, starts: Array, executor: Executor | 
     return results
 
 
-def _find(simulation: Simulation, starts: Array, effort: tuple[int, float], executor: Executor | None) -> _Search:
+def _in_deviations(guess: SampledPath, simulation: Simulation, start: Array) -> SampledPath:
+    """A guess in the loop's deviations, which begins at the first time and on the turn at which the search does."""
+    loop = simulation.loop
+    states = guess.states - loop.xeq[: loop.n, None]
+    states -= whole_turns(states[:, :1] - loop.wrapped(start)[: loop.n, None], loop.periods)
+    return SampledPath(guess.times - guess.times[0] + simulation.begin, states, guess.inputs - loop.ueq[:, None])
+
+
+def _find(
+    simulation: Simulation,
+    starts: Array,
+    effort: tuple[int, float],
+    executor: Executor | None,
+    guess: SampledPath | None = None,
+) -> _Search:
     design, (extra_guesses, tolerance) = simulation.loop.design, effort
     starts = simulation.loop.wrapped(starts)
     ocp = traced_problem(simulation.loop, simulation.times, simulation.bounds, starts)
     laws = [ocp.system.policy(each) for each in dict.fromkeys([guarded_design(design), design])]
     with progress.stage(0.9):
-        found = search(ocp, laws, starts, extra_guesses, tolerance, executor, is_thorough=True)
+        found = search(ocp, laws, starts, extra_guesses, tolerance, executor, is_thorough=True, guess=guess)
 
     rivals = {
         name: each for name, each in _rivals(design).items() if may_compete(ocp, ocp.system.policy(each), starts, found)

@@ -1,5 +1,7 @@
 """The response of the closed loop from one start, with its cost."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 import control
@@ -12,6 +14,7 @@ from .._controllers.controller import Controller, loop_of
 from .._display.axes import mark_range, spare_earlier_analysis
 from .._display.report import Table, Tabulated, number
 from .._laws.series import SeriesLaw
+from .._problem.angles import whole_turns
 from .._runtime import progress
 from .._simulation import initial_states
 from .._simulation.closed_loop import ClosedLoop
@@ -19,7 +22,7 @@ from .._simulation.runs import Run, run_one
 from .._simulation.scenario import SETTLING, Scenario
 from .._simulation.simulation import Simulation
 from .._simulation.timeline import time_points
-from .set_points import with_set_point
+from .set_points import path_of, with_set_point
 
 # The most states whose peaks a table lists.
 MOST_PEAKS = 12
@@ -69,6 +72,7 @@ class ClosedLoopResponse(Tabulated, control.TimeResponseData):
     time_at_limit: float
     estimates: Array | None
     _ranges: dict[str, Array]
+    _path: Mapping[str, Array] = MappingProxyType({})  # by label, any path that was followed
 
     def plot(self, *args: Any, **kwargs: Any) -> control.ControlPlot:
         """Draw it as python-control does, with the limits and bounds marked and the cost in the title.
@@ -97,6 +101,8 @@ class ClosedLoopResponse(Tabulated, control.TimeResponseData):
             signal = axis.get_ylabel()
             if signal in estimates and signal not in self.input_labels:
                 _draw_estimate(axis, self.t, estimates[signal], has_legend=signal == self.state_labels[0])
+            if signal in self._path:
+                _draw_path(axis, self.t, self._path[signal], has_legend=signal == self.state_labels[0])
             mark_range(axis, self._ranges.get(signal), "limit" if signal in self.input_labels else "bound")
         return drawn
 
@@ -237,6 +243,9 @@ def response_of(run: Run, simulation: Simulation, name: str | None = None) -> Cl
     response.peak_input, response.peak_states = float(results.peak_inputs[0]), results.peak_states[:, 0]
     response.settling_time, response.time_at_limit = float(results.settling_times[0]), float(results.times_at_limit[0])
     response.estimates = loop.estimated_states(run.states)
+    if (path := path_of(loop, run.times)) is not None:  # Each angle is drawn on the run's own turn.
+        path[: loop.n] += whole_turns(run.states[: loop.n, :1] - path[: loop.n, :1], loop.periods)
+        response._path = dict(zip(loop.state_labels[: loop.n] + loop.input_labels, path))
     response._ranges, response._plant = signal_ranges(simulation), loop.plant.title
     return response
 
@@ -253,9 +262,20 @@ def signal_ranges(simulation: Simulation) -> dict[str, Array]:
 
 
 def _draw_estimate(axis: Any, times: Array, estimate: Array, has_legend: bool) -> None:
-    [line] = axis.plot(times, estimate, "--", color="C1", linewidth=1.2, label="estimate")
+    axis.plot(times, estimate, "--", color="C1", linewidth=1.2, label="estimate")
     if has_legend:
-        axis.legend(handles=[line], fontsize="small")
+        _add_legend(axis)
+
+
+def _draw_path(axis: Any, times: Array, path: Array, has_legend: bool) -> None:
+    axis.plot(times, path, ":", color="k", linewidth=1.2, label="path")
+    if has_legend:
+        _add_legend(axis)
+
+
+def _add_legend(axis: Any) -> None:
+    lines = {line.get_label(): line for line in axis.lines if line.get_label() in ("estimate", "path")}
+    axis.legend(handles=list(lines.values()), fontsize="small")
 
 
 def timing(settling_time: float, time_at_limit: float) -> list[str]:

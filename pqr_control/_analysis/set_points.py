@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .._algebra.arrays import Array
 from .._controllers.controller import Controller, TrackingController, check_set_point, design_of, loop_of, told_values
 from .._problem.parameters import as_params
+from .._simulation.closed_loop import ClosedLoop
 from .._simulation.scenario import Scenario
 from .._simulation.set_point import SetPoint
 from .._simulation.signals import as_signal
@@ -25,6 +26,10 @@ def with_set_point(
     A scheduled controller is told the plant's parameters. Those that will be `drawn` for each run stay nominal here.
     """
     check_set_point(ctrl, r, caller)
+    if design_of(ctrl).block.reads_time:
+        loop = loop_of(ctrl, replace(scenario, set_point=None))
+        clock = SetPoint.of_time(loop.as_written().design, time_points(timepts, float(loop.dt)))
+        return ctrl, replace(scenario, set_point=clock)
     if not isinstance(ctrl, TrackingController):
         return ctrl, replace(scenario, set_point=None)
     schedule, varying = design_of(ctrl).schedule, {}
@@ -40,6 +45,13 @@ def with_set_point(
     if set_point.stands_still and not (loop.has_observer or len(loop.input_states) or varying):
         return TrackingController.at(ctrl, set_point.final), replace(scenario, set_point=None)
     return ctrl, replace(scenario, set_point=set_point)
+
+
+def path_of(loop: ClosedLoop, times: Array) -> Array | None:
+    """The plant's states and then its inputs along any path that the loop follows, as the user sees them."""
+    if (timetable := loop.design.law.timetable) is None or not timetable.has_path:
+        return None
+    return loop.path_at(times) + np.append(loop.xeq[: loop.n], loop.ueq)[:, None]
 
 
 def _followed_by(r: Any, values: Array, times: Array, count: int) -> Any:

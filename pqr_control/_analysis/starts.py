@@ -56,10 +56,12 @@ def starts_from(
         drawn = ball.sample_over(varied, count, arguments.random_generator(seed))
     else:
         drawn = grid_points(ball.widths, varied, _checked_grid(grid, len(varied)))
-    points = initial_states.consistent(loop, drawn)
+    points = initial_states.consistent(loop, drawn + loop.path_start[:, None])
 
     # Constraints may have moved the states that do not vary, and those do not count.
-    reach = type(ball)(widths[varied]).norm(points[varied]) if np.ptp(widths[varied]) else None
+    reach = (
+        type(ball)(widths[varied]).norm((points - loop.path_start[:, None])[varied]) if np.ptp(widths[varied]) else None
+    )
     if isinstance(ball, Box):
         return Starts(points, f" within the box ±{describe_widths(widths)}", None, reach)
     return Starts(points, f" within radius {describe_widths(widths)}", widths, reach)

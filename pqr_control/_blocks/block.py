@@ -210,6 +210,11 @@ class Block(Savable):
         return 0
 
     @property
+    def reads_time(self) -> bool:
+        """Whether its one reference is the time, and so is none of the user's inputs."""
+        return False
+
+    @property
     def solved_size(self) -> int:
         """The length of a solved set-point, which is all zeros at the operating point."""
         return 1 + self.nreferences + self.problem.n + self.problem.m if self.nreferences else 0

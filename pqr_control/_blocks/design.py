@@ -13,6 +13,7 @@ from .._laws.guarded import GuardedLaw
 from .._laws.law import Law
 from .._laws.refined import RefinedLaw
 from .._laws.series import SeriesLaw
+from .._laws.timed import TimedLaw
 from .._laws.tracking import TrackingLaw
 from .._problem.formula import Formula
 from .._problem.polynomial_system import dynamics_of
@@ -21,9 +22,11 @@ from .._problem.refusals import Trait
 from .._problem.scales import short_time
 from .._solvers.solution import LQRSolution
 from .._tracking.schedule import Schedule
+from .._tracking.timetable import Timetable
 from .._tracking.tracking import Tracking
 from .angle_wrapping import AngleWrapping
 from .block import Block, Feedback, Place, Wrapper
+from .clock import Clock
 from .feedforward import Feedforward
 from .input_state import InputState
 from .integral_action import IntegralAction
@@ -144,6 +147,7 @@ class Design:
             Trait.ESTIMATES_STATE: not block.reads_state,
             Trait.MOVING_SET_POINT: core.tracking is not None and core.tracking.moves,
             Trait.SCHEDULED: self.schedule is not None,
+            Trait.TIMED: core.timetable is not None,
         }
         return self.problem.traits | {trait for trait, is_so in holds.items() if is_so}
 
@@ -183,7 +187,7 @@ class Design:
     def lqr(self) -> Self:
         """The linear law, in the same coordinates and with the same limits. Behind an observer, it is LQG."""
         linear = self.with_law(self.series).truncate(1).each_block(lambda block: block.linear_counterpart())
-        if self.law.tracking is not None:  # Its law of degree 1 is LQR about each set-point's equilibrium.
+        if self.block.nreferences:  # Its law of degree 1 is LQR about each set-point's equilibrium, or along its path.
             return linear
         return linear.with_law(SeriesLaw(self.linear.feedback_series({}, np.zeros((0, self.problem.size)))))
 
@@ -263,6 +267,14 @@ class Design:
         if isinstance(self.law, GuardedLaw):
             law = self.law.around(law)
         return self.with_law(law).wrapped(Feedforward, self.is_absolute).wrapped(ReferenceGenerator)
+
+    def timed(self, timetable: Timetable) -> Self:
+        """The design with this solution for a finite horizon, for one whose law is a series."""
+        assert isinstance(self.core, SeriesLaw)
+        law: Law = TimedLaw(self.core.series, timetable)
+        if isinstance(self.law, GuardedLaw):
+            law = self.law.around(law)
+        return self.with_law(law).wrapped(Feedforward, self.is_absolute).wrapped(Clock)
 
     def absolute(self) -> Self:
         """In the plant's own coordinates. Limits move with the output."""

@@ -12,6 +12,7 @@ from .._expression.graph import Expression
 from .._expression.routine import Routine
 from .._tracking import fallbacks
 from .block import Block, Signals
+from .clock import Clock
 from .reference_generator import ReferenceGenerator
 
 
@@ -114,5 +115,32 @@ class SetPoints(NoSetPoints):
         return self._generator.express_steady_part(inputs[self._generator.nmeasured :])
 
 
+class StepCounter(NoSetPoints):
+    """The same for a law that changes with time. Its memory is the number of steps taken, which stops at the end."""
+
+    memory_size = 1
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+
+    def given_alone(self, inputs: Expression) -> Expression:
+        """The last of these inputs is the time."""
+        return graph.concatenate([inputs, self._clock.express_reference(inputs[inputs.size - 1 :])])
+
+    def given(self, inputs: Expression, memory: Expression) -> Expression:
+        t = self._clock.timetable.begin + self._clock.period * graph.maximum(memory - 1, 0)
+        return self.given_alone(graph.concatenate([inputs, t]))
+
+    def first_memory(self, inputs: Expression) -> Expression:
+        return graph.constant(0)
+
+    def next_memory(self, inputs: Expression, memory: Expression) -> Expression:
+        timetable = self._clock.timetable
+        last = (timetable.end - timetable.begin) // self._clock.period + 3
+        return graph.where(memory < last, memory + 1, last)  # One that was spoilt from outside goes to the end.
+
+
 def set_points_of(block: Block) -> NoSetPoints:
+    if isinstance(block, Clock):
+        return StepCounter(block)
     return SetPoints(block, block.steady_solution) if isinstance(block, ReferenceGenerator) else NoSetPoints()

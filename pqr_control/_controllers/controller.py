@@ -7,8 +7,10 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._algebra import forms
 from .._algebra.arrays import Array, read_only
 from .._algebra.polynomial import Polynomial, as_points, labelled
+from .._algebra.series import MappedSeries
 from .._blocks.angle_wrapping import AngleWrapping
 from .._blocks.block import Wrapper
 from .._blocks.design import Design
@@ -27,12 +29,14 @@ from .._problem.base import ExactSystem
 from .._problem.plant import Plant
 from .._problem.plant_choice import chosen_plant, limits_of_plant
 from .._problem.polynomial_system import GivesInput
+from .._problem.refusals import Trait, refuse
 from .._runtime.locks import cached_property
 from .._runtime.notices import warn
 from .._simulation.closed_loop import ClosedLoop
 from .._simulation.scenario import Scenario
 from .._simulation.system import ClosedLoopSystem
 from .._tracking.schedule import Schedule
+from .._tracking.timetable import Timetable
 
 # The members that only some controllers have, and where to find each.
 _ELSEWHERE = {
@@ -446,6 +450,77 @@ class ScheduledController(TrackingController):
         return super().at(np.concatenate([tracked, *values]))
 
 
+class TimeVaryingController(Controller):
+    """The controller that `follow` returns, and `pqr` for a finite horizon. It reads the time, as any ``nlsys`` does.
+
+    `K`, `S` and `value` are those at the beginning, in the errors from the path.
+
+    See Also
+    --------
+    Controller : Its other members.
+
+    Examples
+    --------
+    >>> from pqr_control import pqr
+    >>> ctrl = pqr([[0]], [[1]], 1, 1, horizon=2)
+    >>> ctrl([1], t=1.5).round(5), ctrl.K.round(5)  # The gain is tanh(2 − t).
+    (array([-0.46212]), array([[0.96403]]))
+    """
+
+    @property
+    def K(self) -> Array:
+        """The gain at the beginning: u = −Kx + higher terms."""
+        return read_only(self._timetable.first_gain)
+
+    @property
+    def S(self) -> Any:
+        """The solution of the Riccati equation at the beginning: v = xᵀSx + higher terms."""
+        to_z, n = self._timetable.to_z, len(self._timetable.to_z)
+        return read_only(to_z.T @ forms.to_kronecker(self._timetable.value[2][0], n, 2).reshape(n, n) @ to_z)
+
+    @property
+    def E(self) -> Array:
+        """The poles under the law that takes over at the end. There are none if the last law stays."""
+        return super().E if self._timetable.hands_over else np.zeros(0, complex)
+
+    def __call__(
+        self, x: ArrayLike, params: Any = None, squeeze: bool | None = None, *, t: ArrayLike | None = None
+    ) -> Array:
+        """Evaluate u at a point or a batch, at the time t or at one for each column. The default is the beginning."""
+        u = self._functions.command_at(self._with_time(self._timetable.begin if t is None else t, self._as_points(x)))
+        return u.squeeze() if squeeze else u
+
+    @property
+    def _timetable(self) -> Timetable:
+        assert self._design.law.timetable is not None
+        return self._design.law.timetable
+
+    @cached_property
+    def _value(self) -> Polynomial:
+        series = MappedSeries({}, self._timetable.value, self._timetable.to_z, 1)
+        return labelled(series, self._design.variables, "v")
+
+    def _with_time(self, t: Any, points: Array) -> Array:
+        times = arguments.real_array(t, "t")
+        if times.size not in (1, points[0].size):
+            raise control.ControlDimension(f"t must be one time, or one for each column of x, not {times.size}")
+        row = np.broadcast_to(times.ravel(), points[0].size).reshape(1, *points.shape[1:])
+        return np.concatenate([points[: self.ninputs], row, points[self.ninputs :]])
+
+    def _output(self, t: float, s: ArrayLike, x: ArrayLike, params: Any) -> Array:
+        return self(self._joined(x, s), t=t)
+
+    def _update(self, t: float, s: ArrayLike, x: ArrayLike, params: Any) -> Array:
+        if not self.nstates:
+            return np.zeros(0)
+        return self._functions.update_at(self._with_time(t, self._as_points(self._joined(x, s))))
+
+    def _derivatives(self, x: Array, u: Array, t: float, params: Any) -> tuple[Array, Array, Array, Array]:
+        n, point = self.ninputs, self._with_time(t, self._as_points(np.concatenate([u, x])))
+        of_update, of_output = self._functions.update.jacobian(point), self._functions.command_jacobian(point)
+        return of_update[:, n + 1 :], of_update[:, :n], of_output[:, n + 1 :], of_output[:, :n]
+
+
 class _RefinedSchedule(ScheduledController, RefinedController):
     """The controller that `refine` returns for a scheduled one."""
 
@@ -528,6 +603,7 @@ def state_labels_for(design: Design, ctrl: Controller, given: Mapping[str, Seque
 def regulator_of(ctrl: Controller, r: Any, caller: str, plant: Any = None, params: Any = None) -> Controller:
     """The controller to analyse: a tracker at the set-point r, a scheduled one at the plant's values, or any other."""
     check_set_point(ctrl, r, caller)
+    refuse(caller, ctrl._design.traits & {Trait.TIMED})
     tracking = ctrl._design.law.tracking
     if not isinstance(ctrl, TrackingController) or tracking is None:
         return ctrl
@@ -586,6 +662,8 @@ def _class_for(design: Design) -> type[Controller]:
     block = design.block
     # A report says nothing of an observer.
     has_report = isinstance(design.core, RefinedLaw) and bool(design.core.test_results) and block.reads_state
+    if block.reads_time:
+        return TimeVaryingController
     if design.schedule is not None:
         return _RefinedSchedule if has_report else ScheduledController
     if block.nreferences:

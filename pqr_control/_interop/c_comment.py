@@ -77,7 +77,7 @@ def _usage(
         noun = problem.controller_states.noun if ctrl.nstates == problem.controller_states.size else "states"
         yield f"The last {ctrl.nstates} of x are {noun} that you keep; {name}_update gives {update}."
     yield from design.block.c_notes(name)
-    if design.block.nreferences:
+    if design.law.tracking is not None:
         yield from _refusals(design, name, has_law, has_step)
     fault = (
         f"{'a reading' if design.block.nreferences else inputs} is not finite, or the law overflows"

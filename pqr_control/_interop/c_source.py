@@ -65,7 +65,7 @@ def to_c(
         With `sample_time` or an observer, it is ``void name_step(double *state, const double *y, double *u)``, where y
         is the controller's inputs and the state has ``name_nstates`` entries. Before the first step,
         ``void name_init(double *state, const double *y)`` starts it from the first inputs, with no bump. A state of
-        zeros starts it from the operating point.
+        zeros starts it from the operating point. The step of a controller that changes with time counts that itself.
 
         A controller from `track` also has ``int name_status(const double *r)``, which is 0 for a set-point that it
         follows. In place of any other, the step keeps the last that it followed. The functions with no memory of one
@@ -102,13 +102,15 @@ def to_c(
     sample_time = checked_sample_time(sample_time, design)
     if sample_time is None and not design.block.reads_state and not design.problem.dt:
         raise ValueError("ctrl has a continuous observer, so to_c needs the sample_time at which its C will run")
+    if sample_time is None and design.block.reads_time and not design.problem.dt:
+        raise ValueError("ctrl changes with time, so to_c needs the sample_time at which its C will run")
     delay = arguments.delay(delay)
     design = design.with_needed_input_state(sample_time)
     ctrl = derived(ctrl, design)
     require_stable_under_zoh(design, ctrl.state_labels, sample_time, delay)
     design.sampled(None if design.problem.is_discrete else sample_time).require_schedule_is_held()
-    has_step = sample_time is not None or not design.block.reads_state
-    has_law = not (has_step and ctrl.nstates)
+    has_step = sample_time is not None or not design.block.reads_state or design.block.reads_time
+    has_law = not (has_step and ctrl.nstates) and not design.block.reads_time
 
     if design.limits is None and (not design.block.reads_state or design.problem.weighs_rate):
         # Infinite limits make the command finite before an observer or the input's state is told of it.

@@ -96,7 +96,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         return controller_for(
             design,
             name=header["name"],
-            inputs=stored_labels(header, "inputs", block.nmeasured + block.nreferences),
+            inputs=stored_labels(header, "inputs", block.nmeasured + block.nreferences - block.reads_time),
             outputs=stored_labels(header, "outputs", design.problem.m),
             states=stored_labels(header, "states", len(block.states.scales)),
         )

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from .._blocks.clock import Clock
 from .._blocks.design import Design
 from .._blocks.output_feedback import OutputFeedback
 from .._blocks.reference_generator import ReferenceGenerator
@@ -29,11 +30,12 @@ def require_stable_under_zoh(design: Design, labels: list[str], sample_time: flo
     The linearisation is the one by which the analyses judge a run.
     """
     problem, hold = design.problem, None if design.problem.is_discrete else sample_time
-    if hold is None and not delay:
+    timetable = design.law.timetable
+    if (hold is None and not delay) or (timetable is not None and not timetable.hands_over):
         return
     # An observer's error has stable poles of its own, unless a delay that it does not know of couples it to the rest.
     design = design if delay else design.without(OutputFeedback)
-    design = design.without(ReferenceGenerator)  # It tests each set-point itself.
+    design = design.without(ReferenceGenerator).without(Clock)  # The first tests each set-point itself.
     scenario = Scenario(problem.model, sample_time=hold, delay=delay)
     loop = ClosedLoop(design, scenario, labels)
     if not loop.period:

@@ -89,7 +89,8 @@ def to_casadi(obj: Any, *, sample_time: float | None = None) -> Any:
     Parameters
     ----------
     obj : Controller, Polynomial or terminal cost
-        A controller comes with all that is around its law, such as limits, an observer or a set-point.
+        A controller comes with all that is around its law, such as limits, an observer or a set-point. If it
+        changes with time, t follows its inputs.
     sample_time : float, optional
         For a continuous controller: write it as it runs at this interval, as `to_c` does.
 
@@ -134,9 +135,11 @@ def to_casadi(obj: Any, *, sample_time: float | None = None) -> Any:
     block = design.sampled(None if design.problem.is_discrete else sample_time).block
     step, set_points = ExportedFunctions(block).step, set_points_of(block)
 
+    ninputs = block.nmeasured + block.nreferences
+
     def formula(x: Expression) -> Expression:
-        result = step.express(x[obj.ninputs :], set_points.given_alone(x[: obj.ninputs]))
+        result = step.express(x[ninputs:], set_points.given_alone(x[:ninputs]))
         return graph.concatenate([result[obj.nstates :], result[: obj.nstates]])
 
     results = {"u": obj.noutputs} | ({"z_update": obj.nstates} if obj.nstates else {})
-    return casadi_function("law", Function.of(formula, obj.ninputs + obj.nstates), ["x"], results)
+    return casadi_function("law", Function.of(formula, ninputs + obj.nstates), ["x"], results)

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._blocks.clock import Clock
 from .._blocks.design import Design
-from .._blocks.exported import NoSetPoints, SetPoints
+from .._blocks.exported import NoSetPoints, SetPoints, StepCounter
 from .._blocks.output_feedback import OutputFeedback
 from .._blocks.reference_generator import ReferenceGenerator
 from .._estimation.observer import KALMAN
@@ -63,6 +64,12 @@ class SinglePrecision:
         measured = Function.of(block.express_sensors, problem.n)(x) + block.measured_offset[:, None]
         # What is given to the exported functions: as Python has it, and as the C does.
         self.set_points, self._given, self._given_in_floats = NoSetPoints(), measured, measured
+        if isinstance(block, Clock):
+            solved = block.solve_reference(np.linspace(block.timetable.begin, block.timetable.end, _SAMPLES)[None])
+            on_path, self.set_points = solved[2 : 2 + problem.n], StepCounter(block)
+            self._states[np.flatnonzero(states.estimated >= 0)] += on_path[estimated]
+            measured = Function.of(block.express_sensors, problem.n)(x + on_path) + block.measured_offset[:, None]
+            self._given = self._given_in_floats = np.vstack([measured, solved[1], solved])
         if isinstance(block, ReferenceGenerator):  # Some set-points are small enough to be accepted.
             tracking = block.tracking
             r = tracking.r0[:, None] + drawn(in_scales * tracking.sizes[problem.size :], smallest=1e-3)

@@ -28,6 +28,7 @@ from .._problem.polynomial_system import dynamics_of
 from .._problem.problem import ControlProblem
 from .._runtime.locks import cached_property
 from .._solvers.solution import LQRSolution
+from .._tracking.timetable import Timetable
 from .._tracking.tracking import Reference
 from . import tracker_bounds
 from .gain_margin import Sampling, tolerated_gain
@@ -35,6 +36,7 @@ from .law import Law, LawWrapper
 
 USUAL_MAX_GAIN = 11.0
 _STATE_SHARE = 0.1
+_HANDOVER = 0.05  # the share of a horizon over which the extra gain comes in
 _TINY = 1e-300  # keeps 0/0 away from the origin
 # From this ρ on nothing is left of the higher parts, which may well have overflowed.
 _FADED_OUT = 1e200
@@ -61,6 +63,8 @@ class GuardedLaw(LawWrapper, kind="guarded"):
 
     def express_about(self, x: Expression, reference: Reference) -> Expression:
         tracking = self.tracking
+        if self.timetable is not None and self.degree > 1:
+            return self._express_timed(self.timetable, x, reference.set_point)
         if tracking is None or self.degree == 1:
             return self.inner.express_about(x, reference)
         parts = tracking.express_parts(x, reference)
@@ -74,6 +78,13 @@ class GuardedLaw(LawWrapper, kind="guarded"):
             max_gain = graph.minimum(graph.maximum(margin / ratio, 1), max_gain)
         growth = tracker_bounds.express_growth(self.problem, self.express_drift, tracking, x, reference)
         return self.express_guarded(x, lqr, parts, growth, max_gain)
+
+    def _express_timed(self, timetable: Timetable, x: Expression, t: Expression) -> Expression:
+        """The bounds on the extra gain are for the operating point. So it comes in only as the law there takes over."""
+        parts = timetable.express_parts(x, t)
+        progress = 1 - (timetable.end - t) * (1 / (_HANDOVER * (timetable.end - timetable.begin)))
+        share = graph.minimum(graph.maximum(progress, 0), 1) * float(timetable.hands_over)
+        return self.express_guarded(x, parts.pop(1), parts, max_gain=1 + share * (self.max_gain - 1))
 
     def express_guarded(
         self,

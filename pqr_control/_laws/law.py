@@ -11,6 +11,7 @@ from .._problem.problem import ControlProblem
 from .._problem.savable import Savable
 from .._runtime.locks import cached_property
 from .._solvers.solution import LQRSolution
+from .._tracking.timetable import Timetable
 from .._tracking.tracking import Reference, Tracking
 from .gain_margin import Sampling
 
@@ -82,6 +83,11 @@ class Law(Savable):
         return None
 
     @property
+    def timetable(self) -> Timetable | None:
+        """The solution that it is made from, if it changes with time."""
+        return None
+
+    @property
     def reach(self) -> Array | None:
         """How far along each state it was made to be used, if it knows."""
         return None
@@ -109,6 +115,10 @@ class LawWrapper(Law):
     @property
     def tracking(self) -> Tracking | None:
         return self.inner.tracking
+
+    @property
+    def timetable(self) -> Timetable | None:
+        return self.inner.timetable
 
     def under_hold(self, sampling: Sampling) -> Law:
         inner = self.inner.under_hold(sampling)

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._problem.paths import SampledPath
 from .mesh import first_mesh
 from .open_loop import OpenLoop
 from .problem import OptimalControlProblem
@@ -167,6 +168,14 @@ def guess_from_run(ocp: OptimalControlProblem, times: Array, states: Array, inpu
     intervals = np.append(0, np.cumsum(turns)) / _TURN_PER_INTERVAL
     kept = np.unique(np.floor(10 * intervals), return_index=True)[1]
     return Guess(times[kept], states[:, kept], inputs[:, kept], int(intervals[-1]))
+
+
+def guess_from_path(ocp: OptimalControlProblem, path: SampledPath) -> Guess:
+    """A guess from the plant's states and inputs, in deviations."""
+    states, choices = ocp.loop.states_at(np.vstack([path.states, path.inputs])), path.inputs
+    if ocp.system.chooses_rate:
+        choices = np.gradient(path.inputs, path.times, axis=1) * (float(ocp.loop.dt) or 1)
+    return Guess(path.times, states, choices, guess_from_run(ocp, path.times, states, choices).intervals)
 
 
 def _linear_runs(ocp: OptimalControlProblem, starts: Array, times: Array) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from .._algebra.arrays import Array
 from .._blocks.design import Design
 from .._expression.function import Function
 from .._laws.refined import RefinedLaw
+from .._problem.paths import SampledPath
 from .._problem.plant import Plant
 from .._simulation.closed_loop import ClosedLoop
 from .._simulation.runs import typical_start
@@ -17,7 +18,7 @@ from .._simulation.scenario import Scenario
 from .._simulation.simulation import Simulation
 from .._simulation.speedup import CHECKED_POINTS, verified, with_traced_plant
 from .._tracing.user_function import Points, collected_domain_errors, join_points, sample_points
-from .guesses import PathRequest, add_runs_of, with_guesses
+from .guesses import PathRequest, add_runs_of, guess_from_path, with_guesses
 from .mesh import OptimalPath, decision_points
 from .open_loop import OpenLoop
 from .paths import Solution, best_paths
@@ -52,16 +53,19 @@ def search(
     tolerance: float,
     executor: Executor | None,
     is_thorough: bool = False,
+    guess: SampledPath | None = None,
 ) -> list[Solution]:
     """The solution from each start, with the runs of all the laws as guesses, and multistart guesses from the first.
 
     Shorter horizons are tried where those lead to no path; or if it `is_thorough`, wherever the first law is lost. A
-    thorough search also gives the best path where none reaches the equilibrium.
+    thorough search also gives the best path where none reaches the equilibrium. A `guess` is in deviations.
     """
     with np.errstate(all="ignore"), collected_domain_errors():
         requests = with_guesses(ocp, laws[0], starts, extra_guesses)
         for law in laws[1:]:
             add_runs_of(ocp, law, requests)
+    if guess is not None:  # It comes first, since only the first few are tried on a plant with kinks.
+        requests = [each._replace(guesses=[guess_from_path(ocp, guess), *each.guesses]) for each in requests]
     requests = [
         request._replace(
             tries_horizons="always" if is_thorough and request.arriving_fraction < 1 else "if needed",

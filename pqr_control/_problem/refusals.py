@@ -24,6 +24,7 @@ class Trait(Enum):
     ESTIMATES_STATE = "`output_feedback`"
     MOVING_SET_POINT = "`exosystem=`"
     SCHEDULED = "`schedule`"
+    TIMED = "`horizon=` or `follow`"
 
 
 class Refusal(NamedTuple):
@@ -115,6 +116,26 @@ REFUSALS = (
         ("schedule",),
         (Trait.FITTED_LAW,),
         "That law was fitted for one value of each parameter. Schedule first, and refine after.",
+    ),
+    Refusal(
+        ("horizon=", "follow"),
+        (Trait.ALGEBRAIC, Trait.LOW_RANK, Trait.REDUCED, *_NOT_PLAIN),
+        "The series is solved backwards in time in all of the states, and for the plain cost.",
+    ),
+    Refusal(
+        ("follow",),
+        (Trait.IMPLICIT_LAW, Trait.FITTED_LAW, Trait.SCHEDULED, Trait.TIMED),
+        "It solves the series again along the path. Pass the controller that `pqr` gives for an infinite horizon.",
+    ),
+    Refusal(
+        ("follow",),
+        (Trait.WEIGHS_RATE,),
+        "The input must keep moving to follow the path. Use `limit(rate=)` alone.",
+    ),
+    Refusal(
+        ("refine", "optimal_response", "track", "schedule", "level_set", "hjb_residual", "certify", "terminal_cost"),
+        (Trait.TIMED,),
+        "It is for a law that does not change with time. Pass the one for an infinite horizon, or use `basin`.",
     ),
     Refusal(("schedule",), (Trait.SCHEDULED,), "Name all of the parameters in one call."),
     Refusal(("schedule",), (Trait.MOVING_SET_POINT,), "A schedule is for set-points that stand still."),

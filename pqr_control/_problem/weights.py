@@ -57,6 +57,11 @@ def weight_on_rate(W: Any, m: int) -> Array:
     return W
 
 
+def terminal_weight(Qf: Any, n: int) -> Array:
+    weight = _symmetric(_square(Qf, "Qf", n, "state"), "Qf")
+    return _semidefinite(weight, [[weight]], "Qf must be positive semidefinite")
+
+
 def sparse_weights(Q: Any, R: Any, N: Any, n: int, m: int) -> tuple[Any, Array, Array]:
     """Checked Q, R and N in continuous time, with a Q that stays sparse and is not mended."""
     R, N = _symmetric(_square(R, "R", m, "input"), "R"), _cross_weight(N, n, m)

@@ -30,6 +30,7 @@ from .constraints import Constraints, OfDescriptor, OfInvariants
 from .lyapunov import cost_to_go
 from .scenario import Scenario
 from .sensors import true_sensors
+from .signals import as_signal
 from .wiring import Wiring
 
 # A loop from the sparse route is simulated on sparse factors, unless dense matrices of its size are cheap.
@@ -255,12 +256,25 @@ class ClosedLoop:
 
     def aimed_states(self, states: Array) -> Array:
         """The equilibrium that a scheduled controller aims at, for what each column carries. Otherwise it is zero."""
-        aimed, change = np.zeros(states.shape), self._carried_in(states)[1]
-        if len(change):
-            x, u = np.split(change[self.block.nreferences :], [self.n])
-            aimed[: self.n], aimed[self.estimates] = x, x[self._states.estimated[self.estimates - self.n]]
-            aimed[self.input_states] = u[: len(self.input_states)]
-        return aimed
+        change = self._carried_in(states)[1]
+        return self.states_at(change[self.block.nreferences :]) if len(change) else np.zeros(states.shape)
+
+    def states_at(self, points: Array) -> Array:
+        """The loop's state while the plant is at a deviation [x; u], and the controller knows that."""
+        states, (x, u) = np.zeros((self.size, *points.shape[1:])), np.split(points, [self.n])
+        states[: self.n], states[self.estimates] = x, x[self._states.estimated[self.estimates - self.n]]
+        states[self.input_states] = u[: len(self.input_states)]
+        return states
+
+    def path_at(self, times: Array) -> Array:
+        """The deviation [x; u] of the path at each time, for a law that changes with time."""
+        return self.block.solve_reference(times[None])[2:]
+
+    @property
+    def path_start(self) -> Array:
+        """The state at which a run is on its path to begin with. With no path, that is the operating point."""
+        start = None if self.set_point is None else self.set_point.start
+        return np.zeros(self.size) if start is None else self.states_at(start)
 
     def under_load(self, disturbance: Array | None) -> "ClosedLoop":
         """The same loop, whose sensors feel this disturbance in calls that take none, such as `law`."""
@@ -268,6 +282,16 @@ class ClosedLoop:
             return self
         twin = copy(self)
         twin._load = disturbance
+        return twin
+
+    def after_its_path(self) -> "ClosedLoop":
+        """The same loop with any law that changes with time left as it is at the last time."""
+        if self.set_point is None or not self.block.reads_time:
+            return self
+        twin = copy(self)
+        twin.set_point = replace(
+            self.set_point, signal=as_signal(self.set_point.final, self.set_point.final, 1, "t", "time")
+        )
         return twin
 
     def with_design(self, design: Design) -> "ClosedLoop":
@@ -513,7 +537,7 @@ class ClosedLoop:
         self._value = design.value if self.has_only_design_states else None
         self._quadratic_value = self.linear if self.has_only_design_states else None
         origin = np.zeros(self.n + self.block.nstates + self.problem.m)
-        if self.set_point is not None:
+        if self.set_point is not None and not self.block.reads_time:
             x, u = np.split(self.set_point.equilibrium, [self.n])
             origin = np.concatenate([x, settled_states(self.design, self.set_point.regulator), u])
         cost_states = self.scored_by.controller_states if self._extra else None

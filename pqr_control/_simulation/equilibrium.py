@@ -47,7 +47,7 @@ class Equilibrium(ABC):
         """`state` is the equilibrium, if that is known."""
         # Anti-windup lets a loop stand still at a limit, with an offset. That does not count as the equilibrium.
         load = simulation.disturbance_at(simulation.last_time) if simulation.loop.feels_inputs else None
-        simulation = replace(simulation, loop=simulation.loop.without_antiwindup().under_load(load))
+        simulation = replace(simulation, loop=simulation.loop.without_antiwindup().under_load(load).after_its_path())
         # A limit on the rate moves no equilibrium, and would only hold up the search for one.
         self._loop = simulation.loop.without_rate_limits()
         self._simulation = simulation if self._loop is simulation.loop else replace(simulation, loop=self._loop)

@@ -40,7 +40,8 @@ def deviations(loop: ClosedLoop, starts: Any, name: str) -> Array:
         )
     if name == "x0":
         _warn_if_meant_for_true_plant(loop, points[: loop.n].reshape(loop.n, -1))
-    points = np.concatenate([points, np.zeros((loop.size - len(points), *points.shape[1:]))])
+    others = np.zeros((loop.size - len(points), *points.shape[1:]))
+    points = np.concatenate([points, others + column(loop.path_start[len(points) :], others)])
     return consistent(loop, points - column(loop.xeq, points), name)
 
 
@@ -69,7 +70,7 @@ def matching_starts(loop: ClosedLoop, starts: Array, of: ClosedLoop, is_x0: bool
     """
     if loop.problem is of.problem and loop.size == of.size:
         return starts
-    matched = np.zeros((loop.size, starts.shape[1]))
+    matched = np.repeat(loop.path_start[:, None], starts.shape[1], axis=1)
     if is_x0:
         matched -= loop.xeq[:, None]
     matched[loop.carried] = starts[of.carried]

@@ -3,6 +3,8 @@
 A run has converged if it ends near the equilibrium, and is on its way there. The first is read off its statistics. The
 second holds if the equilibrium is stable, and each state is already there, or is closing in with no other
 equilibrium in its way. Where that is in doubt, the run is extended beyond its final time.
+
+A run that ends while it follows a path has converged if it ends near that path.
 """
 
 import numpy as np
@@ -18,6 +20,8 @@ CONVERGED, UNSETTLED, DIVERGED, VIOLATED = "converged", "unsettled", "diverged",
 _SETTLED = 1e-6
 # How far above the integrator's tolerance a state that has settled may hover.
 _HOVER = 100
+# The samples of a path fix it only to about this share of each state's travel.
+_PATH_ERROR = 1e-3
 # A doubtful run is followed for up to this many more spans, each of at most this many time constants.
 _EXTENSIONS, _EXTENSION_TIME_CONSTANTS = 3, 8
 
@@ -25,10 +29,12 @@ _EXTENSIONS, _EXTENSION_TIME_CONSTANTS = 3, 8
 def outcomes_of(stats: RunStatistics) -> tuple[Array, Array]:
     """The outcome of each run, and whether it converged, which one that violated its bounds may also have."""
     floors = np.maximum(_SETTLED * stats.peak_distances, _HOVER * stats.state_tolerances)
+    if is_on_path := stats.simulation.is_judged_by_path:
+        floors = np.maximum(floors, _PATH_ERROR * (stats.highest - stats.lowest))
     converged = (stats.statuses == FINISHED) & _ends_near_equilibrium(stats, floors)
-    if converged.any():
+    if converged.any() and not is_on_path:
         converged[converged] = ~stats.targets.is_unstable(np.flatnonzero(converged))
-    if converged.any():
+    if converged.any() and not is_on_path:
         converged[converged] = _confirm(stats, np.flatnonzero(converged), floors[:, converged])
     kinds = [_has_left_bounds(stats), stats.statuses == BLEW_UP, converged]
     return np.select(kinds, [VIOLATED, DIVERGED, CONVERGED], UNSETTLED), converged

@@ -69,7 +69,9 @@ class RunStatistics:
         whole_starts = simulation.completed(simulation.begin, starts, first_inputs)
         self.lowest, self.highest = whole_starts.copy(), whole_starts.copy()
         self.envelopes = np.zeros((2, *starts.shape))  # the largest offsets in the last two quarters of the time
-        self.first_squared_norm = self.squared_norm(starts - targets.states)
+        self.first_squared_norm = self.squared_norm(
+            starts - self._targets_at(simulation.times[:1, None], slice(None))[:, 0]
+        )
         self.peak_squared_norm = self.first_squared_norm.copy()
         self.peak_inputs = np.zeros(count)
         self.times_at_limit = np.zeros(count)
@@ -98,7 +100,9 @@ class RunStatistics:
     @property
     def final_offsets(self) -> Array:
         """The distance of each state from the equilibrium at the end, with its sign."""
-        return self.simulation.loop.wrapped(self.finals - self.targets.states)
+        return self.simulation.loop.wrapped(
+            self.finals - self._targets_at(self.simulation.times[-1:, None], slice(None))[:, 0]
+        )
 
     @property
     def stays_at_equilibrium(self) -> Array:
@@ -156,7 +160,7 @@ class RunStatistics:
             whole = self.simulation.completed(times.ravel(), flat_states, flat_inputs).reshape(states.shape)
         self.lowest[:, runs] = np.fmin(self.lowest[:, runs], np.fmin.reduce(whole, axis=1))
         self.highest[:, runs] = np.fmax(self.highest[:, runs], np.fmax.reduce(whole, axis=1))
-        offsets = self.simulation.loop.wrapped(states - self.targets.states[:, None, runs])
+        offsets = self.simulation.loop.wrapped(states - self._targets_at(times, runs))
         squared_norms = self.squared_norm(offsets.reshape(len(offsets), -1)).reshape(times.shape)
         self.peak_squared_norm[runs] = np.fmax(self.peak_squared_norm[runs], squared_norms.max(axis=0))
         self._add_envelopes(times, offsets, runs)
@@ -171,6 +175,14 @@ class RunStatistics:
         """Take the results of these runs from statistics that have only them."""
         for name in _RESULTS:
             getattr(self, name)[..., runs] = getattr(other, name)
+
+    def _targets_at(self, times: Array, runs: Array | slice) -> Array:
+        """Where these runs should be at times (T, k), as (size, T, k): at their equilibria, or on the path."""
+        loop, targets = self.simulation.loop, self.targets.states[:, None, runs]
+        if not self.simulation.is_judged_by_path:
+            return targets
+        on_path = loop.states_at(loop.path_at(times.ravel())).reshape(loop.size, *times.shape)
+        return on_path + targets * (np.arange(loop.size) >= loop.carried.start)[:, None, None]
 
     def _add_envelopes(self, times: Array, offsets: Array, runs: Array) -> None:
         quarters = np.minimum((times - self.simulation.begin) * (4 / self.simulation.span), 3).astype(int)

@@ -7,10 +7,11 @@ import control
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._blocks.clock import Clock
 from .._blocks.design import Design
 from .._blocks.one_set_point import design_at
 from .._blocks.reference_generator import ReferenceGenerator
-from .signals import Signal, as_signal
+from .signals import Signal, TimeUntil, as_signal
 from .timeline import last_evaluated
 
 # Besides those asked for, so many times are looked at for a set-point that the tracker refuses.
@@ -30,6 +31,21 @@ class SetPoint:
     is_steady: bool  # whether that stands still under any exosystem
     equilibrium: Array  # [x; u], as a deviation from the tracker's operating point
     regulator: Design  # the tracker about that equilibrium, which gives the cost and the scales of the run
+    # For a law that changes with time, r is that time. The loop stays about the operating point.
+    start: Array | None = None  # [x; u] of the path at the first time
+    has_handed_over: bool = True  # whether the law for that point has taken over by the last time
+
+    @classmethod
+    def of_time(cls, design: Design, times: Array) -> Self:
+        clock = design.block
+        assert isinstance(clock, Clock)
+        timetable, start = clock.timetable, clock.solve_reference(times[:1])[2:]
+        has_handed_over = timetable.hands_over and times[-1] >= timetable.end - 1e-9 * (timetable.end - timetable.begin)
+        final = np.array([timetable.end if has_handed_over else min(times[-1], timetable.end)])
+        regulator = design.without(Clock)
+        return cls(
+            TimeUntil(timetable.end), final, False, np.zeros(len(start)), regulator, start, bool(has_handed_over)
+        )
 
     @classmethod
     def of(cls, tracker: Design, r: Any, times: Array, dt: float) -> Self:

@@ -44,6 +44,19 @@ class _Constant(Signal):
         return self._values
 
 
+class TimeUntil(Signal):
+    """The time itself, which stands still from `end` on."""
+
+    def __init__(self, end: float) -> None:
+        self._end = end
+
+    def __call__(self, t: Array) -> Array:
+        return np.minimum(t, self._end)[None]
+
+    def stops(self, begin: float, end: float) -> Stops:
+        return Stops(np.array([self._end] * (begin < self._end < end)), True)
+
+
 class _Table(Signal):
     """Joined by straight lines, as python-control joins an input."""
 

@@ -85,6 +85,11 @@ class Simulation:
     def span(self) -> float:
         return self.end - self.begin
 
+    @property
+    def is_judged_by_path(self) -> bool:
+        """Whether runs end while a law that changes with time still acts, so that no equilibrium is aimed at."""
+        return self.loop.set_point is not None and not self.loop.set_point.has_handed_over
+
     def loop_at(self, t: Any) -> ClosedLoop:
         """The loop at a time, or at one for each point of a batch. It changes only with a tracker's set-point."""
         set_point = self.loop.set_point

@@ -56,6 +56,7 @@ class ClosedLoopSystem(ExactSystem):
         r, disturbance = np.split(np.ravel(inputs).astype(float), [-loop.plant.system.ninputs])
         # The plant takes the scheduled parameters as its last inputs.
         disturbance = np.append(disturbance, r[len(r) - len(loop.plant.variables) :] - loop.plant.variable_values)
+        r = np.array([t], float) if loop.block.reads_time else r
         if refusal := loop.block.refusal(r):
             raise ValueError(refusal)
         u, controller_rate = (loop.with_set_point(r) if len(r) else loop).sample(state, None, disturbance)

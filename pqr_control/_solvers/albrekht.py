@@ -43,6 +43,9 @@ class PackedProblem:
     cost: dict[Inputs, Series]
     discrete: bool
     step_weight: float = 1.0  # in discrete time, the discount over a step
+    # Whether the value changes with time, and so may have a part that nothing here drives. In discrete time, S and the
+    # solver's results are then those of the next step.
+    changes: bool = False
 
 
 def run_recursion(problem: PackedProblem, degree: int, solve: Solver) -> tuple[Series, Series]:
@@ -83,7 +86,9 @@ class _Recursion:
             gradients = [self._input_gradient(e)]
         if e in self.costate:
             gradients.append(problem.B.T @ self.costate[e])
-        if residual is not None and residual.any():
+        if problem.changes and residual is None:
+            residual = np.zeros((1, count(self.n, d)))
+        if residual is not None and (problem.changes or residual.any()):
             # The solver may overwrite it, and with no products it is the cost's own array.
             residual = residual.copy() if residual is problem.cost.get((), {}).get(d) else residual
             with progress.stage(0.65):

@@ -6,6 +6,7 @@ A large sparse problem takes its own route.
 Memory is checked before each stage, since only then is it known which terms that stage will have.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -52,11 +53,14 @@ def solve(problem: StandardForm, options: SolverOptions) -> SeriesSolution:
         return _solve_constrained(problem.truncated(options.degree), options)
 
 
-def plain_form(problem: StandardForm, degree: int) -> StandardForm:
-    """The same problem with no hold and no weight on a rate, as far as a design of this degree needs it."""
+def plain_form(problem: StandardForm, degree: int, within: Sequence[Sequence[StandardForm]] = ()) -> StandardForm:
+    """The same problem with no hold and no weight on a rate, as far as a design of this degree needs it.
+
+    `within` is as for `discretize_zoh`.
+    """
     period = problem.sample_time
     if period is not None:
-        problem = discretize_zoh(problem, degree)
+        problem = discretize_zoh(problem, degree, within)
     return problem if problem.rate_weight is None else with_input_as_state(problem.truncated(degree), period or 1.0)
 
 

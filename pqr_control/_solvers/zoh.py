@@ -1,5 +1,6 @@
 """The exact discretisation of a continuous problem under a zero-order hold."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import scipy.linalg
 
 from .._algebra import forms
 from .._algebra.arrays import Array, Series
-from .._algebra.flow import flow_and_integral
+from .._algebra.flow import flow_and_integral_in_turn
 from .._algebra.terms import Terms
 from .._runtime.threads import own_threads
 from .standard_form import StandardForm
@@ -16,10 +17,12 @@ from .standard_form import StandardForm
 _LARGEST_GROWTH = 1e5
 
 
-def discretize_zoh(problem: StandardForm, degree: int) -> StandardForm:
+def discretize_zoh(problem: StandardForm, degree: int, within: Sequence[Sequence[StandardForm]] = ()) -> StandardForm:
     """The discrete problem of the step over one `sample_time`, with the cost that accrues during it.
 
     The controller's states are updated once a sample, so their rates are held along with the input.
+    If the plant changes with time, `within` has the problem at the two Gauss points of each of some equal parts of the
+    sample.
     """
     n, m, q, period = problem.n, problem.m, problem.integrators + problem.exogenous, problem.sample_time
     assert period is not None
@@ -27,8 +30,10 @@ def discretize_zoh(problem: StandardForm, degree: int) -> StandardForm:
     # The variables are the states, the inputs, and then the q held rates.
     running_cost = {2: forms.from_matrix(np.pad(problem.weight, (0, q)))[None]}
     running_cost |= problem.extra_cost.of_degree(3, degree + 1).packed(n + m + q)
+    fields = [field for pair in within for field in _magnus(*(_field(each, q, degree) for each in pair))]
+    fields = fields or [_field(problem, q, degree)]
     with own_threads(), np.errstate(over="ignore", invalid="ignore"):
-        step, cost = flow_and_integral(_field(problem, q, degree), running_cost, period, degree)
+        step, cost = flow_and_integral_in_turn(fields, running_cost, period, degree)
         if q:
             at_sample = np.vstack([np.eye(n + m), problem.jacobian[n - q :]])
             step = {d: forms.substitute(part, at_sample, d) for d, part in step.items()}
@@ -57,6 +62,15 @@ def _field(problem: StandardForm, q: int, degree: int) -> Series:
     if problem.mass is not None:
         field = {d: problem.mass.inverse @ part for d, part in field.items()}
     return field | {1: scipy.linalg.block_diag(problem.jacobian[: n - q], np.eye(q))}
+
+
+def _magnus(early: Series, late: Series) -> list[Series]:
+    """Two constant fields that in turn give the flow of a changing one to fourth order (Blanes and Moan, 2006)."""
+    degrees = early.keys() | late.keys()
+    return [
+        {d: share * early.get(d, 0) + (1 - share) * late.get(d, 0) for d in degrees}
+        for share in (0.5 + 3**-0.5, 0.5 - 3**-0.5)
+    ]
 
 
 def _check_growth(A: Array, period: float) -> None:

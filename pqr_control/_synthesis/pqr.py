@@ -1,6 +1,7 @@
 """`pqr`: check the arguments, solve, and wrap the result as a controller."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from numbers import Number
 from os import PathLike
 from typing import Any, cast
@@ -24,10 +25,12 @@ from .._problem.polynomial_system import PolynomialSystem, dynamics_of, snapshot
 from .._problem.problem import ControlProblem, traits_of
 from .._problem.refusals import Trait, refuse
 from .._problem.weights import quadratic_weights, sparse_weights, weight_on_rate
+from .._runtime.notices import silenced
 from .._solvers import memory
 from .._solvers.pipeline import SPARSE, SolverOptions
 from .._solvers.riccati import METHODS
 from .._tracing.casadi_call import is_casadi_function
+from .finite_horizon import design_for_horizon
 from .routes import takes_sparse_route
 from .selection import check_equilibrium_of_kept, check_independence, chosen_angles, chosen_signals
 from .solving import solve
@@ -56,6 +59,8 @@ def pqr(
     angles: Any = None,
     sample_time: float | None = None,
     rate_weight: Any = None,
+    horizon: float | None = None,
+    Qf: Any = None,
     gamma: float | None = None,
     discount: float | None = None,
     reduce: Any = None,
@@ -109,6 +114,12 @@ def pqr(
         A positive definite W. The cost gains ``u̇ᵀWu̇``, and R may then be zero. The inputs become the controller's last
         states, and `K` and the law give their rate. On a discrete plant the increment of u takes the place of u̇, and
         under a hold the increment over `sample_time`.
+    horizon : float, optional
+        Minimise the cost from t = 0 to this time only. The plant may then change with time, and need not be
+        stabilizable. The result is a `TimeVaryingController`, which reads t. Afterwards the law for an infinite
+        horizon takes over, if the plant has one; otherwise the last law stays.
+    Qf : float or array_like, optional
+        With `horizon`: the cost gains ``xᵀ Qf x`` at its end. The default is 0.
     gamma : float, optional
         For H∞ state feedback. The inputs w that `control_indices` leaves out are disturbances, and the cost gains
         ``−gamma²·wᵀw``. The controller's ``worst_disturbance`` maximises it. A gamma that is too small is
@@ -172,7 +183,10 @@ def pqr(
     if method not in (None, *METHODS, SPARSE):
         raise ControlArgument(f"method must be one of {(*METHODS, SPARSE)}, not {method!r}")
     given = _bind(args, named_args)
-    model = snapshot(_model(given, nonlinear, degree, params))
+    if horizon is None and Qf is not None:
+        raise ControlArgument("Qf is the weight at the end of a finite horizon, so it needs horizon=")
+    with nullcontext() if horizon is None else silenced("sys depends on time"):  # A horizon allows for that.
+        model = snapshot(_model(given, nonlinear, degree, params))
     controls = chosen_signals(control_indices, model.input_labels, "control_indices")
     kept = chosen_signals(state_indices, model.state_labels, "state_indices")
     check_equilibrium_of_kept(model, kept)
@@ -189,6 +203,12 @@ def pqr(
     extra = arguments.cost_terms(extra_cost, size, len(controls))
     reduce = _reduction(reduce, size)
     is_sparse = takes_sparse_route(model, method, given["Q"], extra, degree, reduce is not None, traits)
+    if horizon is not None:
+        refuse(
+            "horizon=",
+            traits
+            | {trait for trait, is_so in [(Trait.LOW_RANK, is_sparse), (Trait.REDUCED, reduce is not None)] if is_so},
+        )
     options = SolverOptions(degree, reduce, SPARSE if is_sparse else method or METHODS[0], max_memory)
 
     # Memory comes before the weights, since a scalar Q becomes a dense matrix that may itself not fit.
@@ -200,7 +220,7 @@ def pqr(
     angles = chosen_angles(angles, model, kept)
     problem = ControlProblem(model, controller_states, cost, controls, kept, sample_time, gamma, discount, W, angles)
     check_independence(problem if gamma is None else problem.as_game())
-    design = solve(problem, options)
+    design = solve(problem, options) if horizon is None else design_for_horizon(problem, options, horizon, Qf)
     # A model may hold no plant to check. Its analyses then ask for one, and check that.
     if len(angles) and model.plant is not None:
         scales = design.linear.state_scales[: problem.n]

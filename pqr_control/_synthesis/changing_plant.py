@@ -1,0 +1,112 @@
+"""A design's plant at any time and about any point, for a design that changes with time."""
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._algebra.terms import Terms
+from .._expression import graph
+from .._expression.function import Function
+from .._expression.graph import Expression
+from .._problem.equilibrium import equilibrium_tolerance
+from .._problem.formula import Formula
+from .._problem.plant_choice import own_plant
+from .._problem.polynomial_system import dynamics_of, true_state_labels
+from .._problem.problem import ControlProblem
+from .._runtime.notices import silenced
+from .._simulation.pulses import find_stops
+from .._tracing.user_function import UntraceableError, collected_domain_errors
+
+_PROBES = 201
+
+
+class ChangingPlant:
+    """Points are deviations [x; u] from the operating point, with the inputs that the controller sets."""
+
+    def __init__(self, problem: ControlProblem, span: tuple[float, float], points: Array) -> None:
+        """The plant is used over this span of time, and near these columns."""
+        self._problem, plant, n = problem, own_plant(problem.model), problem.n
+        self._placed = np.eye(n + len(plant.ueq))[:, np.append(np.arange(n), n + problem.controls)]
+        self._centre = np.append(plant.xeq, plant.ueq)
+        self._sizes = 1e-2 * (np.abs(points).max(axis=1) + np.minimum(np.abs(problem.operating_point), 1) + 1e-3)
+        times = np.linspace(*span, _PROBES)
+        times = (
+            span[0] + float(problem.model.dt) * np.round((times - span[0]) / float(problem.model.dt))
+            if problem.model.dt
+            else times
+        )
+        rng = np.random.default_rng(0)
+        nearby = points[:, rng.integers(points.shape[1], size=_PROBES)] + self._sizes[:, None] * rng.uniform(
+            -1, 1, (len(points), _PROBES)
+        )
+        x, u = np.split(self._placed @ nearby + self._centre[:, None], [n])
+        with collected_domain_errors(), np.errstate(all="ignore"):
+            try:
+                plant = plant.traced((times[None], x, u), span[0])
+            except UntraceableError:
+                pass  # Its expansions are then fitted to samples.
+            self.plant = plant
+            self.depends_on_time = plant.may_depend_on_time
+            if self.depends_on_time and (plant.trace is None or not plant.trace.depends_on(0)):
+                self.depends_on_time = not np.array_equal(
+                    plant.rate(times, x, u), plant.rate(0 * times, x, u), equal_nan=True
+                )
+        self._steady = None if self.depends_on_time else self._formula(span[0])
+        self._names = true_state_labels(problem.model) + [problem.origin.inputs[j] for j in problem.controls]
+
+    def rate(self, t: Array, points: Array) -> Array:
+        """ẋ, or the deviation of the next x, at each column."""
+        x, u = np.split(self._placed @ points + self._centre[:, None], [self._problem.n])
+        with collected_domain_errors(), np.errstate(all="ignore"):
+            return self.plant.rate(t, x, u) - (self.plant.xeq[:, None] if self._problem.model.dt else 0)
+
+    def stops(self, begin: float, end: float) -> Array:
+        """The times within a span at which the plant jumps, or begins a narrow pulse."""
+        if not self.depends_on_time or self.plant.trace is None:
+            return np.zeros(0)
+        found = find_stops(
+            self.plant.trace, tuple(np.split(self._centre + self._placed @ self._sizes, [self._problem.n])), begin, end
+        )
+        margin = 1e-9 * (end - begin)
+        found = np.unique(found[(found > begin + margin) & (found < end - margin)])
+        return found[np.diff(found, prepend=begin) > margin]
+
+    def expand(self, t: float, point: Array, degree: int, must_rest: bool) -> Terms:
+        """The terms in the deviations from a point, and in all of the plant's inputs."""
+        problem, n = self._problem, self._problem.n
+        if must_rest and not self.depends_on_time:
+            return self._own_terms(degree)
+        with silenced():  # A path may well cross a kink, where either slope will do.
+            value, terms = (self._steady or self._formula(t)).expand(
+                point + problem.operating_point, degree, self._names[:n], self._names
+            )
+        if must_rest:
+            self._check_rests(t, value - (self.plant.xeq if problem.model.dt else 0), terms)
+        places = self._placed.argmax(axis=0)
+        groups = [group._replace(indices=np.sort(places[group.indices], axis=1)) for group in terms.groups.values()]
+        return Terms(groups, n, len(self._centre))
+
+    def _own_terms(self, degree: int) -> Terms:
+        dynamics = dynamics_of(self._problem.model)
+        terms = dynamics.terms.of_degree(1, degree)
+        return terms if dynamics.mass is None else terms.premultiply(dynamics.mass.inverse)
+
+    def _check_rests(self, t: float, drift: Array, terms: Terms) -> None:
+        problem, point = self._problem, self._problem.operating_point
+        jacobian = terms.linear_part() - bool(problem.model.dt) * np.eye(problem.n, len(point))
+        is_drifting = np.abs(drift) > equilibrium_tolerance(jacobian, point) + 1e-14 * np.abs(point[: problem.n])
+        if is_drifting[problem.design_states].any():
+            state = problem.design_states[is_drifting[problem.design_states].argmax()]
+            raise ValueError(
+                f"the plant leaves its operating point: at t = {t:.6g}, {self._names[state]} changes by "
+                f"{drift[state]:.4g} there. Find a path for it, and pass that to follow()."
+            )
+
+    def _formula(self, t: float) -> Formula:
+        """The plant at one time, in the true coordinates."""
+        n, shift = self._problem.n, self._centre - self._placed @ self._problem.operating_point
+
+        def formula(point: Expression) -> Expression:
+            whole = self._placed @ point + shift
+            return self.plant.express(graph.constant(t), whole[:n], whole[n:], self._placed @ self._sizes + 1e-6)
+
+        return Formula(Function.of(formula, len(self._sizes)))
