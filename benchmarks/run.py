@@ -9,6 +9,7 @@ from pathlib import Path
 from time import perf_counter
 
 import beside_mpc
+import horizons
 import matplotlib.pyplot as plt
 import meshes
 import numpy as np
@@ -187,6 +188,10 @@ def varying():
     table(parameters.SCHEDULE_HEADER, parameters.measure_schedules())
 
 
+def following():
+    table(horizons.HEADER, horizons.measure_horizons())
+
+
 def observing():
     table(sensors.HEADER, sensors.measure_observers())
     table(sensors.CODE_HEADER, sensors.measure_code())
@@ -201,7 +206,19 @@ def simulating():
 
 
 OF_THE_SOLVER = scaling, problems, cores, reduction, sparse
-OF_CONTROLLERS = using, guarding, true_plants, refining, constrained, varying, comparing, observing, proving, simulating
+OF_CONTROLLERS = (
+    using,
+    guarding,
+    true_plants,
+    refining,
+    constrained,
+    varying,
+    following,
+    comparing,
+    observing,
+    proving,
+    simulating,
+)
 SECTIONS = {section.__name__: section for section in OF_THE_SOLVER + OF_CONTROLLERS}
 
 if __name__ == "__main__":

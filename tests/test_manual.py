@@ -26,6 +26,7 @@ EXAMPLES = {
     "quadrotor": r"3 .* 1\d\.\d+% +4 +converged",
     "reactor": r"peaks at 370\.\d K, and ends at 355\.0 K",
     "satellite": r"1 .* converged\n +3 .* converged",
+    "swing_up_in_c": r"holds 23\d of .* 4\.\d\d\n.* 2[45]\d of .*\n.* 2[56]\d of .* 2\.\d\d\n.* 0\.000\d rad .* 1\.00",
     "van_der_pol_ring": r"3 +57\.34375 +inf .* diverged",
     "wake": r"1 .* converged\n.*\n +3 .* converged",
 }

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.interpolate
 
 from .arrays import Array
 
@@ -38,3 +39,22 @@ class Piecewise:
         """A column for each of these pieces, at these shares of the way along them."""
         powers = np.power.outer(shares, np.arange(self.coefficients.shape[1]))
         return np.einsum("kpi,kp->ik", self.coefficients[pieces], powers)
+
+
+def through(times: Array, states: Array, rates: tuple[Array, Array] | None = None) -> Piecewise:
+    """The cubic through the states, with the plant's rates at the ends of each piece where those fit the samples.
+
+    A stiff plant's do not, since a slight error in a fast state gives it a huge rate.
+    """
+    smooth, chords = shape_keeping_slopes(times, states), np.abs(np.diff(states) / np.diff(times))
+    ends, padded = [smooth[:, :-1], smooth[:, 1:]], np.pad(chords, [(0, 0), (1, 1)])
+    if rates is not None:
+        allowed = 3 * np.max([padded[:, :-2], chords, padded[:, 2:]], axis=0)
+        ends = [np.where(np.abs(rate - end) <= allowed, rate, end) for rate, end in zip(rates, ends)]
+    return Piecewise.from_slopes(times, states, *ends)
+
+
+def shape_keeping_slopes(times: Array, rows: Array) -> Array:
+    """Those of a cubic that does not overshoot its samples, and so keeps within a limit that they ride."""
+    with np.errstate(over="ignore"):
+        return scipy.interpolate.PchipInterpolator(times, rows, axis=1)(times, 1)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
+from .._algebra.piecewise import through
 from .._blocks.design import Design
 from .._controllers.controller import Controller, design_of, regulator_of, state_labels_for
 from .._laws.guarded import USUAL_MAX_GAIN
@@ -266,6 +267,12 @@ def _within_limits(simulation: Simulation, system: OpenLoop, path: OptimalPath, 
         inputs = path._replace(inputs=system.plant_inputs(at_steps, rates)).at(times)[1]
     elif system.chooses_rate:
         inputs = states[loop.input_states]
+    if loop.problem.sample_time and not loop.dt:  # Between samples the plant moves on a curve, under the held input.
+        edges = np.column_stack([path.start, path.states])
+        held = system.plant_inputs(edges[:, :-1], path.inputs)
+        rates = [loop.rate(path.mesh[ends], edges[:, ends], held)[: loop.n] for ends in (slice(-1), slice(1, None))]
+        is_within = times <= path.mesh[-1]
+        states[: loop.n, is_within] = through(path.mesh, edges[: loop.n], (rates[0], rates[1]))(times[is_within])
     if simulation.bounds is not None:
         states = np.clip(states, *simulation.bounds[:, :, None])
     if loop.limits is not None:

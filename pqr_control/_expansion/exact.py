@@ -148,6 +148,14 @@ def _expand(graph: Function, point: Array, degree: int, direction: Array) -> _Si
     return _Side(graph, arithmetic, terms, is_known, remainders, np.array(norms))
 
 
+def on_one_side(graph: Function, point: Array, degree: int) -> tuple[Array, Terms] | None:
+    """The value and the terms of a graph that is trusted, from either side of any kink. None if it has no series."""
+    side = _expand(graph, point, degree, np.cos(1 + np.arange(len(point))))
+    if not side.is_known.all():
+        return None
+    return side.terms.of_degree(0, 0)(point), side.terms.of_degree(1)
+
+
 def _matches_plain_calls(side: _Side, plain: Callable[[Array], Array], scales: Array) -> bool:
     """Whether the graph gives what the function does, at points near and far. It may keep state, or be random."""
     point, rng = side.arithmetic.point, np.random.default_rng(0)

@@ -21,7 +21,7 @@ from .._algebra.monomials import count
 from .._algebra.projection import Inputs
 from .._runtime import progress
 from .albrekht import PackedProblem, run_recursion
-from .nway import Solver, real_schur, schur_solver
+from .nway import Solver, schur_solver
 from .standard_form import StandardForm
 
 # Hairer and Wanner's L-stable diagonally implicit method of order 4, and its difference from one of order 3.
@@ -30,11 +30,11 @@ _STAGES = [], [1 / 2], [17 / 50, -1 / 25], [371 / 1360, -137 / 2720, 15 / 544], 
 _ERROR = np.array([25 / 24 - 59 / 48, -49 / 48 + 17 / 96, 125 / 16 - 225 / 32, 0, 1 / 4])
 # From the law at the shares 0, ¼, ¾ and 1 of a step, to its cubic in the share.
 _TO_CUBIC = np.linalg.inv(np.vander([0, 1 / 4, 3 / 4, 1], increasing=True))
-_NEWTON_STEPS = 12
+_NEWTON_STEPS = 30
 # The higher terms may have this many times the error of the gain.
 _OF_HIGHER_TERMS = 10
-# Shares of the horizon: the longest step, and one so short that it is taken to straddle a jump.
-_LONGEST, _SHORTEST = 1 / 40, 1e-11
+# Shares of the horizon: the longest step, the shortest that gets a knot, and one at which the series has blown up.
+_LONGEST, _SHORTEST, _HOPELESS = 1 / 40, 1e-11, 1e-24
 
 
 class Instant(NamedTuple):
@@ -118,14 +118,17 @@ def integrate_backwards(
             h = t - begin if 1.05 * length >= t - begin else length
             instants = [instant_at(float(np.clip(t - share * h, *inside))) for share in _TIMES]
             step = _implicit_step(instants, v, start, h, layout)
-            error = np.inf if step is None else peaks.error_of(step)
-            if step is None and h < _SHORTEST * span:
+            # So short a step may straddle a jump of the law, and is too brief for a knot of its own.
+            is_brief = h < _SHORTEST * span
+            error = np.inf if step is None else peaks.error_of(step, with_law=not is_brief)
+            if h < _HOPELESS * span:
                 raise ValueError(f"the cost to go has no finite series before t = {t:.6g}. Shorten the horizon.")
-            if step is not None and (error <= 1 or h < _SHORTEST * span):
+            if step is not None and error <= 1:
                 t, v, start = begin if h == t - begin else t - h, step.value, step.end
                 peaks.add(step)
                 progress.advance(h / span)
-                yield Piece(t, step.cubic, _unflattened(v, layout))
+                if not is_brief or t == begin:
+                    yield Piece(t, step.cubic, _unflattened(v, layout))
             length = min(h * float(np.clip(0.9 * (error + 1e-10) ** -0.25, 0.2, 4)), _LONGEST * span)
 
 
@@ -172,7 +175,7 @@ def _implicit_stage(instant: Instant, known: Series, S: Array, discount: float) 
         problem, running = instant.regulator(S, is_discrete=False)
         if not np.isfinite(problem.T).all():
             return None
-        T, U = real_schur(problem.T)
+        T, U = scipy.linalg.schur(problem.T, check_finite=False)
         if np.diag(T).max() * max(known) >= 0.5 * discount:
             return None
         # Kleinman's iteration, of which each step is a Lyapunov equation.
@@ -229,14 +232,14 @@ class _Peaks:
     def add(self, step: _Step) -> None:
         self._largest = np.maximum(self._largest, self._by_degree(step.value, step.end.law))
 
-    def error_of(self, step: _Step) -> float:
+    def error_of(self, step: _Step, with_law: bool) -> float:
         """The error, as a share of the tolerance."""
         sizes = np.maximum(self._by_degree(step.value, step.end.law), 1e-3 * self._largest)
         # The scales make the value about 1. While it is far less, as it is after a start from zero, the law is too.
         sizes *= max(0.1 / (sizes[0, 0] or 0.1), 1)
         # A part that is zero by symmetry holds only rounding.
         sizes = np.maximum(sizes, 1e-6 * sizes[:, :1])
-        errors = self._by_degree(step.value_error, step.law_error)
+        errors = self._by_degree(step.value_error, step.law_error * with_law)
         return float(np.nan_to_num(errors / (self._tolerances * sizes + np.finfo(float).tiny), nan=np.inf).max())
 
     def _by_degree(self, value: Array, law: Array) -> Array:

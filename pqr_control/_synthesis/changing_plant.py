@@ -1,9 +1,12 @@
 """A design's plant at any time and about any point, for a design that changes with time."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms
+from .._expansion import exact
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
@@ -40,10 +43,8 @@ class ChangingPlant:
         )
         x, u = np.split(self._placed @ nearby + self._centre[:, None], [n])
         with collected_domain_errors(), np.errstate(all="ignore"):
-            try:
+            with suppress(UntraceableError):  # Its expansions are then fitted to samples.
                 plant = plant.traced((times[None], x, u), span[0])
-            except UntraceableError:
-                pass  # Its expansions are then fitted to samples.
             self.plant = plant
             self.depends_on_time = plant.may_depend_on_time
             if self.depends_on_time and (plant.trace is None or not plant.trace.depends_on(0)):
@@ -75,10 +76,10 @@ class ChangingPlant:
         problem, n = self._problem, self._problem.n
         if must_rest and not self.depends_on_time:
             return self._own_terms(degree)
-        with silenced():  # A path may well cross a kink, where either slope will do.
-            value, terms = (self._steady or self._formula(t)).expand(
-                point + problem.operating_point, degree, self._names[:n], self._names
-            )
+        formula, point = self._steady or self._formula(t), point + problem.operating_point
+        with silenced(), np.errstate(all="ignore"):  # A path may well cross a kink, where either slope will do.
+            found = exact.on_one_side(formula.function, point, degree) if self.plant.is_vectorized else None
+            value, terms = found or formula.expand(point, degree, self._names[:n], self._names)
         if must_rest:
             self._check_rests(t, value - (self.plant.xeq if problem.model.dt else 0), terms)
         places = self._placed.argmax(axis=0)
@@ -109,4 +110,6 @@ class ChangingPlant:
             whole = self._placed @ point + shift
             return self.plant.express(graph.constant(t), whole[:n], whole[n:], self._placed @ self._sizes + 1e-6)
 
-        return Formula(Function.of(formula, len(self._sizes)))
+        if self.plant.is_vectorized:
+            return Formula(Function.of(formula, len(self._sizes)))
+        return Formula.of_calls(Function.of(formula, len(self._sizes)), n, self._sizes, "the plant has no trace")

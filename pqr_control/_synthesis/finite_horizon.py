@@ -61,7 +61,7 @@ def _stand_in(horizon: Horizon, Qf: Array) -> Design:
     )
     n, scales = len(seen), np.ones(len(seen))
     # A tolerance means little until the states have their scales, so the first pass only finds those.
-    for _ in range(2):
+    for _ in range(2 - bool(horizon.period)):
         with np.errstate(all="ignore"), silenced():
             pieces = list(rough.pieces(scales, quadratic_cost(Qf, scales, 1)))
         costs = [

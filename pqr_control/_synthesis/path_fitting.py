@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.integrate
-import scipy.interpolate
 
 from .._algebra.arrays import Array
-from .._algebra.piecewise import Piecewise
+from .._algebra.piecewise import Piecewise, shape_keeping_slopes, through
 from .._problem.paths import SampledPath
 from .changing_plant import ChangingPlant
 
@@ -36,7 +35,7 @@ class FittedPath(NamedTuple):
 def fitted(path: SampledPath, plant: ChangingPlant, scales: Array, is_discrete: bool) -> FittedPath:
     """Samples do not say how the input moves between them, so the way that best explains the states is taken."""
     times, states, inputs = path
-    chords, smooth = np.diff(inputs) / np.diff(times), _shape_keeping_slopes(times, inputs)
+    chords, smooth = np.diff(inputs) / np.diff(times), shape_keeping_slopes(times, inputs)
     held = Piecewise(times, inputs.T[:, None])
     joined = [
         Piecewise.from_slopes(times, inputs, *ends) for ends in [(smooth[:, :-1], smooth[:, 1:]), (chords, chords)]
@@ -59,25 +58,6 @@ def fitted(path: SampledPath, plant: ChangingPlant, scales: Array, is_discrete: 
     explained = np.max([padded[:, :-2] / 2, spreads, padded[:, 2:] / 2], axis=0)
     mismatch = _mismatch(path, change / steps, explained, scales, steps)
     return FittedPath(through(times, states, (leaving, arriving)), chosen, mismatch)
-
-
-def through(times: Array, states: Array, rates: tuple[Array, Array] | None = None) -> Piecewise:
-    """The cubic through the states, with the plant's rates at the ends of each piece where those fit the samples.
-
-    A stiff plant's do not, since a slight error in a fast state gives it a huge rate.
-    """
-    smooth, chords = _shape_keeping_slopes(times, states), np.abs(np.diff(states) / np.diff(times))
-    ends, padded = [smooth[:, :-1], smooth[:, 1:]], np.pad(chords, [(0, 0), (1, 1)])
-    if rates is not None:
-        allowed = np.max([padded[:, :-2], chords, padded[:, 2:]], axis=0)
-        ends = [np.where(np.abs(rate - end) <= allowed, rate, end) for rate, end in zip(rates, ends)]
-    return Piecewise.from_slopes(times, states, *ends)
-
-
-def _shape_keeping_slopes(times: Array, rows: Array) -> Array:
-    """Those of a cubic that does not overshoot its samples, and so keeps within a limit that they ride."""
-    with np.errstate(over="ignore"):
-        return scipy.interpolate.PchipInterpolator(times, rows, axis=1)(times, 1)
 
 
 def _plant_changes(

@@ -40,12 +40,12 @@ def gain(ctrl, t):
 
 
 def riccati(A, B, Q=Q, Qf=QF):
-    def rate(t, entries):
-        S = entries.reshape(len(Q), -1)
-        return -(Q + A(t).T @ S + S @ A(t) - S @ B(t) @ B(t).T @ S / R).ravel()
+    def rate(left, entries):
+        S, t = entries.reshape(len(Q), -1), T - left
+        return (Q + A(t).T @ S + S @ A(t) - S @ B(t) @ B(t).T @ S / R).ravel()
 
-    solution = solve_ivp(rate, (T, 0), Qf.ravel(), "LSODA", dense_output=True, rtol=1e-12, atol=1e-14).sol
-    return lambda t: solution(t).reshape(len(Q), -1)
+    solution = solve_ivp(rate, (0, T), Qf.ravel(), "LSODA", dense_output=True, rtol=1e-12, atol=1e-18).sol
+    return lambda t: solution(T - t).reshape(len(Q), -1)
 
 
 def test_degree_one_is_the_riccati_differential_equation():
@@ -61,6 +61,7 @@ def test_degree_one_is_the_riccati_differential_equation():
     assert run.cost + end @ QF @ end == pytest.approx(start @ S(0) @ start, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_plant_that_jumps():
     def jumping(t):
         return A(0.3) + (t > 1.234) * np.eye(2)
@@ -110,7 +111,7 @@ def first_input_by_the_maximum_principle(start):
         x, costate, b = z[:2], z[2:], 1 + 0.5 * np.cos(3 * t)
         in_x = np.sin(2 * t) * np.cos(x[0]) + (1 + 0.4 * t) * x[0] - 0.3 * x[1], -0.3 * x[0]
         adjoint = [-2 * Q[0, 0] * x[0] - in_x[0] * costate[1], -2 * Q[1, 1] * x[1] - costate[0] - in_x[1] * costate[1]]
-        return np.vstack([softening(t, x) + [0 * t, -(b**2) * costate[1] / (2 * R)], adjoint])
+        return np.vstack([softening(t, x) + np.outer([0, -1], b**2 * costate[1] / (2 * R)), adjoint])
 
     def ends(first, last):
         return np.append(first[:2] - start, last[2:] - 2 * QF @ last[:2])
@@ -165,6 +166,7 @@ def test_a_long_horizon_gives_the_steady_law_which_then_takes_over(options):
     assert ctrl.dynamics(29.75, points[2:, 0], POINTS[:, 0]).shape == (steady.nstates,)
 
 
+@pytest.mark.slow
 def test_a_stiff_plant_takes_few_knots():
     def stiff(t):
         return np.array([[0, 1], [1, -1e6 * (1 + 0.5 * np.sin(t))]])
@@ -189,7 +191,7 @@ def test_it_runs_in_python_control_in_c_and_from_a_file(tmp_path):
     ctrl = pc.limit(pc.guard(design(plant, degree=3, horizon=1.0)), -4, 4)
     start, times = UNITS @ [0.6, 0], np.linspace(0, 2, 41)
     run = pc.closed_loop_response(ctrl, times, start)
-    tight = {"solve_ivp_kwargs": {"rtol": 1e-9}}
+    tight = {"solve_ivp_kwargs": {"rtol": 1e-9, "atol": 1e-12}}
     assert_close(
         ct.input_output_response(ct.feedback(plant, ctrl, sign=1), times, 0, start, **tight).states, run.states, 1e-5
     )

@@ -171,6 +171,7 @@ def test_a_lane_change_of_a_flat_system():
         pc.follow(ctrl, trajectory)
 
 
+@pytest.mark.slow
 def test_a_discrete_plant_and_a_stiff_one():
     stepping = ct.nlsys(lambda t, x, u, params: x + 0.1 * (u - np.sin(x)), states=1, inputs=1, dt=0.1)
     run = ct.input_output_response(stepping, 1 + 0.1 * np.arange(30), np.cos(np.arange(30) / 4), 2)
