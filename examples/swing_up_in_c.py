@@ -34,9 +34,8 @@ results = [
 ]
 held_by_all = np.all([result.converged for result in results], axis=0)
 for degree, result in enumerate(results, start=1):
-    print(
-        f"Degree {degree} holds {result.converged.sum()} of 300 starts, at a mean cost of {result.costs[held_by_all].mean():.2f}"
-    )
+    cost = result.costs[held_by_all].mean()
+    print(f"Degree {degree} holds {result.converged.sum()} of 300 starts, at a mean cost of {cost:.2f}")
 
 Path("swing_up.c").write_text(to_c(swing_up, "swing_up", sample_time=PERIOD, precision="single"))
 with tempfile.TemporaryDirectory() as folder:
@@ -52,9 +51,7 @@ for _ in times:
     library.swing_up_step(state, x.astype(np.float32), force)
     log.append([*x, *force])
     x = solve_ivp(cart_pole, (0, PERIOD), x, args=(force.astype(float), None), rtol=1e-8).y[:, -1]
-print(
-    f"After {times[-1] + PERIOD:g} s the pole is {abs(np.sin(x[1])):.4f} rad from upright, at a height of {np.cos(x[1]):.2f}"
-)
+print(f"In the end the pole is {abs(np.sin(x[1])):.4f} rad from upright, at a height of {np.cos(x[1]):.2f}")
 
 figure, axes = plt.subplots(5, sharex=True, figsize=(7, 8), layout="constrained")
 labels = "position (m)", "angle (rad)", "speed (m/s)", "spin (rad/s)", "force (N)"

@@ -75,7 +75,7 @@ def optimal_response(
     r : float or array_like, optional
         The set-point, if `ctrl` is a tracker. The cost is about its equilibrium.
     guess : ClosedLoopResponse, OptimalControlResult or (t, x, u), optional
-        One more path to start the search from, in the coordinates of `x0`. It need not be one that the plant can follow.
+        One more path to start the search from, in the coordinates of `x0`. The plant need not be able to follow it.
     bounds, plant, params
         As for `closed_loop_response`. The path keeps within the bounds, and any limit on the input's rate.
 
@@ -270,9 +270,9 @@ def _within_limits(simulation: Simulation, system: OpenLoop, path: OptimalPath, 
     if loop.problem.sample_time and not loop.dt:  # Between samples the plant moves on a curve, under the held input.
         edges = np.column_stack([path.start, path.states])
         held = system.plant_inputs(edges[:, :-1], path.inputs)
-        rates = [loop.rate(path.mesh[ends], edges[:, ends], held)[: loop.n] for ends in (slice(-1), slice(1, None))]
+        slopes = [loop.rate(path.mesh[ends], edges[:, ends], held)[: loop.n] for ends in (slice(-1), slice(1, None))]
         is_within = times <= path.mesh[-1]
-        states[: loop.n, is_within] = through(path.mesh, edges[: loop.n], (rates[0], rates[1]))(times[is_within])
+        states[: loop.n, is_within] = through(path.mesh, edges[: loop.n], (slopes[0], slopes[1]))(times[is_within])
     if simulation.bounds is not None:
         states = np.clip(states, *simulation.bounds[:, :, None])
     if loop.limits is not None:

@@ -26,6 +26,7 @@ from .standard_form import StandardForm
 
 # Hairer and Wanner's L-stable diagonally implicit method of order 4, and its difference from one of order 3.
 _DIAGONAL, _TIMES = 1 / 4, (1 / 4, 3 / 4, 11 / 20, 1 / 2, 1)
+_STAGES: tuple[list[float], ...]
 _STAGES = [], [1 / 2], [17 / 50, -1 / 25], [371 / 1360, -137 / 2720, 15 / 544], [25 / 24, -49 / 48, 125 / 16, -85 / 12]
 _ERROR = np.array([25 / 24 - 59 / 48, -49 / 48 + 17 / 96, 125 / 16 - 225 / 32, 0, 1 / 4])
 # From the law at the shares 0, ¼, ¾ and 1 of a step, to its cubic in the share.
@@ -157,15 +158,26 @@ def _implicit_step(instants: list[Instant], v: Array, start: _Point, h: float, l
         law, stage = solved
         rates.append((stage - known) / (_DIAGONAL * h))
 
-    def law_within(number: int) -> Array:
-        """The stages are rough, so the value within the step is the cubic through its ends and their slopes."""
-        s, change = _TIMES[number], stage - v
-        within = v + s * change + s * (1 - s) * ((1 - s) * (h * start.rate - change) - s * (h * rates[-1] - change))
-        return _explicit(instants[number], _unflattened(within, layout)).law
+    # The stages are rough. So within the step, the value is the cubic through its ends and their slopes. One more
+    # stage from there corrects its stiff parts, whose slopes are poor.
+    first, change, laws = h * start.rate, stage - v, []
+    second, third = 3 * change - 2 * first - h * rates[-1], first + h * rates[-1] - 2 * change
+    for number in 1, 0, 3:
+        s = _TIMES[number]
+        within, slope = v + s * (first + s * (second + s * third)), first + s * (2 * second + 3 * s * third)
+        guess, behind = _matrix(_unflattened(within, layout), n), _unflattened(within - _DIAGONAL * slope, layout)
+        if (solved := _implicit_stage(instants[number], behind, guess, 1 / (_DIAGONAL * h))) is None:
+            return None
+        laws.append(solved[0])
 
-    cubic = _TO_CUBIC @ [law, law_within(1), law_within(0), start.law]
-    law_error = 0.5 ** np.arange(4) @ cubic - law_within(3)
-    return _Step(stage, _Point(law, rates[-1]), cubic, h * _ERROR @ rates, law_error)
+    cubic = _TO_CUBIC @ [law, laws[0], laws[1], start.law]
+    value_error, law_error = h * _ERROR @ rates, np.abs(0.5 ** np.arange(4) @ cubic - laws[2])
+    # With a strong actuator, the gain comes from a part of S that is too small to count beside the rest.
+    gain_error = np.linalg.solve(
+        instants[-1].weight[n:, n:], instants[-1].B.T @ _matrix(_unflattened(value_error, layout), n)
+    )
+    law_error[: gain_error.size] += np.abs(gain_error.ravel())
+    return _Step(stage, _Point(law, rates[-1]), cubic, value_error, law_error)
 
 
 def _implicit_stage(instant: Instant, known: Series, S: Array, discount: float) -> tuple[Array, Array] | None:

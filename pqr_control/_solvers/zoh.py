@@ -66,11 +66,8 @@ def _field(problem: StandardForm, q: int, degree: int) -> Series:
 
 def _magnus(early: Series, late: Series) -> list[Series]:
     """Two constant fields that in turn give the flow of a changing one to fourth order (Blanes and Moan, 2006)."""
-    degrees = early.keys() | late.keys()
-    return [
-        {d: share * early.get(d, 0) + (1 - share) * late.get(d, 0) for d in degrees}
-        for share in (0.5 + 3**-0.5, 0.5 - 3**-0.5)
-    ]
+    early, late = ({d: 0 * part for d, part in (early | late).items()} | each for each in (early, late))
+    return [{d: share * early[d] + (1 - share) * late[d] for d in early} for share in (0.5 + 3**-0.5, 0.5 - 3**-0.5)]
 
 
 def _check_growth(A: Array, period: float) -> None:

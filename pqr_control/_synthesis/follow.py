@@ -177,8 +177,8 @@ def _ends_at_operating_point(design: Design, path: SampledPath, plant: ChangingP
     share = distances[-1] / distances.max()
     if is_moving and _ARRIVING < share < _NEARLY:
         warn(
-            f"path ends {share:.0%} short of the operating point, so ctrl does not take over, and the last point of the "
-            "path is held. If it was meant to arrive, give it more time."
+            f"path ends {share:.0%} short of the operating point, so ctrl does not take over, and the last point of "
+            "the path is held. If it was meant to arrive, give it more time."
         )
     return bool(is_moving and share <= _ARRIVING)
 

@@ -93,5 +93,5 @@ def _mismatch(path: SampledPath, of_plant: Array, explained: Array, scales: Arra
     rounding = 1e-9 * np.abs(path.states).max(axis=1, keepdims=True) / steps
     slight = _SLIGHT * np.maximum(largest, _STILL * scales * (largest / scales).max())[:, None] + rounding
     ratios = np.nan_to_num(np.abs(of_plant - of_path) / (explained + slight + np.finfo(float).tiny), nan=np.inf)
-    state, piece = np.unravel_index(ratios.argmax(), ratios.shape)
+    state, piece = divmod(int(ratios.argmax()), ratios.shape[1])
     return Mismatch(ratios[state, piece], path.times[piece], int(state), of_path[state, piece], of_plant[state, piece])

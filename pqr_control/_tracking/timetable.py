@@ -20,7 +20,7 @@ from .._solvers.solution import LQRSolution
 
 @dataclass(frozen=True, eq=False)
 class Timetable(Savable, kind="timetable"):
-    """The series are packed forms in z = to_z·e, where e is the error from the path, and then any states of the design."""
+    """The series are packed forms in z = to_z·e, where e is the error from the path and then any integrators."""
 
     states: Piecewise  # the path, in deviations from the operating point
     inputs: Piecewise
@@ -48,7 +48,7 @@ class Timetable(Savable, kind="timetable"):
     def has_path_of(self, other: "Timetable") -> bool:
         times = np.linspace(self.begin, self.end, 50)
         pairs = (self.states(times), other.states(times)), ([self.begin, self.end], [other.begin, other.end])
-        return self.hands_over == other.hands_over and all(np.allclose(*pair, rtol=1e-9, atol=0) for pair in pairs)
+        return self.hands_over == other.hands_over and all(np.allclose(a, b, rtol=1e-9, atol=0) for a, b in pairs)
 
     @property
     def first_gain(self) -> Array:

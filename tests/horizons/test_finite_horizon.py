@@ -174,7 +174,7 @@ def test_a_stiff_plant_takes_few_knots():
     plant = changing(lambda t, x, u: stiff(t) @ x + [0, 1e6 * (u[0] + x[0] ** 2)])
     ctrl, S = design(plant, degree=2), riccati(stiff, lambda t: np.array([[0], [1e6]]))
     for t in 0, 1.7, 2.9:
-        assert_close(gain(ctrl.truncate(1), t), 1e6 * S(t)[1:] / R, 1e-5)
+        assert_close(gain(ctrl.truncate(1), t), 1e6 * S(t)[1:] / R, 1e-6)
     assert len(ctrl._design.law.timetable.law.knots) < 2500
 
 
