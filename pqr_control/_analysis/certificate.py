@@ -190,5 +190,5 @@ def certify(
             loop = loop.with_plant(scope.provable_plant(loop.plant))
             proof = prove(loop, deadline)
     except OutOfTime:
-        proof = Proof(0.0, 0.0, reasons.TIMEOUT, None)
+        proof = Proof(0.0, 0.0, reasons.TIMEOUT, None, loop)
     return Certificate(proof.level, proof.floor, proof.counterexample, proof.limited_by, loop, loop.plant.title)

@@ -120,13 +120,6 @@ REFUSALS = (
         (Trait.WEIGHS_RATE,),
         "The input must keep moving to follow r, so its rate would cost for ever. Use `limit(rate=)` alone.",
     ),
-    Refusal(("certify",), (Trait.HELD,), "The step of a sampled loop is an integral, and not a formula."),
-    Refusal(
-        ("certify",),
-        (Trait.GUARDED, Trait.FITTED_LAW),
-        "The guard divides by a cost that is zero at the operating point, so its slope has no enclosure there. Pass "
-        "`ctrl.unguarded`, or the series that was refined, and use that controller.",
-    ),
 )
 
 

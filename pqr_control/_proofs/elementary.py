@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
 
 from .._algebra.arrays import Array
 from .intervals import EPS, TINY, Interval, outwards, padded
@@ -36,7 +35,7 @@ TaylorRule = Callable[[Interval, int], list[Interval]]
 
 
 def exp(x: Interval, order: int) -> list[Interval]:
-    value = _rising(_exp_at, x)
+    value = _rising(exp_at, x)
     return _over_factorials([value] * (order + 1))
 
 
@@ -136,10 +135,23 @@ def _rising(at_points: Callable[[Array], Interval], x: Interval) -> Interval:
     return Interval(ends.low[0], ends.high[1]).only_if(x.is_finite & ~np.isnan(ends.low).any(axis=0))
 
 
-def _exp_at(x: Array) -> Interval:
+def _horner(x: Array, coefficients: list[float]) -> Array:
+    total = np.full(np.shape(x), coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total *= x
+        total += coefficient
+    return total
+
+
+def near_exp(x: Array) -> Array:
+    """exp x for x in [−500, 700], within the relative error that `exp_at` allows for."""
+    doublings = np.rint(x / _LOG_2)
+    return np.ldexp(_horner(x - doublings * _LOG_2, _EXP), np.fmax(doublings, -2000).astype(np.intc))
+
+
+def exp_at(x: Array) -> Interval:
     inside = np.clip(x, -500, 700)
-    doublings = np.rint(inside / _LOG_2)
-    value = np.ldexp(polyval(inside - doublings * _LOG_2, _EXP), np.nan_to_num(doublings).astype(np.intc))
+    value = near_exp(inside)
     # The reduced argument is off by up to EPS·|x|.
     found = Interval.around(value, value * (_SERIES_ERROR + 4 * EPS * np.abs(inside)))
     return Interval(np.where(x < inside, 0, found.low), np.where(x > inside, np.inf, found.high))
@@ -151,7 +163,7 @@ def _log_at(x: Array) -> Interval:
     fraction, doublings = np.where(is_small, 2 * fraction, fraction), doublings - is_small
     # log f = 2·artanh((f − 1)/(f + 1)), and that ratio is within ±0.18.
     ratio = (fraction - 1) / (fraction + 1)
-    near, far = 2 * ratio * polyval(ratio * ratio, _ARCTANH), doublings * _LOG_2
+    near, far = 2 * ratio * _horner(ratio * ratio, _ARCTANH), doublings * _LOG_2
     return Interval.around(near + far, _SERIES_ERROR * (np.abs(near) + np.abs(far))).only_if(x > 0)
 
 
@@ -159,18 +171,18 @@ def _arctan_at(x: Array) -> Interval:
     tangent = np.clip(x, -1e100, 1e100)
     for _ in range(3):  # Each step halves the angle, and does not magnify a relative error.
         tangent = tangent / (1 + np.sqrt(1 + tangent * tangent))
-    value = 8 * tangent * polyval(-tangent * tangent, _ARCTANH)
+    value = 8 * tangent * _horner(-tangent * tangent, _ARCTANH)
     return Interval.around(value, _SERIES_ERROR * np.abs(value) + TINY * (x != 0))
 
 
 def _tanh_at(x: Array) -> Interval:
     # Beyond ±100 it moves by far less than the width of this interval.
-    value = 1 - 2 * (_exp_at(2 * np.clip(x, -100, 100)) + 1).reciprocal()
+    value = 1 - 2 * (exp_at(2 * np.clip(x, -100, 100)) + 1).reciprocal()
     return value.where(x != 0, Interval(0))
 
 
 def _erf_slope(x: Interval) -> Interval:
-    return _rising(_exp_at, -x.square()) * sqrt(2 * HALF_PI.reciprocal(), 0)[0]
+    return _rising(exp_at, -x.square()) * sqrt(2 * HALF_PI.reciprocal(), 0)[0]
 
 
 def _erf_at(x: Array) -> Interval:
@@ -201,13 +213,18 @@ def _wave(x: Interval, order: int, quarter_turns: int) -> list[Interval]:
     return _over_factorials([cycle[(quarter_turns + k) % 4] for k in range(order + 1)])
 
 
+def sine_and_cosine_at(x: Array) -> tuple[Array, Array]:
+    """For |x| < 1e12, each is within `_SERIES_ERROR` of itself, at an angle within 4·EPS·|x| of x."""
+    turns = np.rint(x / _HALF_PI)
+    angle, quadrant = x - turns * _HALF_PI, turns - 4 * np.floor(turns / 4)
+    sine, cosine = angle * _horner(angle * angle, _SIN), _horner(angle * angle, _COS)
+    is_odd, sign = (quadrant == 1) | (quadrant == 3), np.where(quadrant >= 2, -1.0, 1.0)
+    return sign * np.where(is_odd, cosine, sine), sign * np.where(is_odd, -sine, cosine)
+
+
 def _sine_and_cosine(x: Interval) -> tuple[Interval, Interval]:
     middle, radius = x.middle, x.radius
-    turns = np.rint(middle / _HALF_PI)
-    angle = middle - turns * _HALF_PI
-    sine, cosine = angle * polyval(angle * angle, _SIN), polyval(angle * angle, _COS)
-    is_odd, sign = turns % 2 == 1, np.where(turns % 4 >= 2, -1, 1)
-    values = sign * np.where(is_odd, cosine, sine), sign * np.where(is_odd, -sine, cosine)
+    values = sine_and_cosine_at(middle)
 
     # The reduced angle is off by up to EPS·|x|, and no slope is above 1.
     blur = radius + 4 * EPS * np.abs(middle)

@@ -16,8 +16,10 @@ from .._problem.polynomial_system import dynamics_of
 from .._simulation.closed_loop import ClosedLoop
 from . import enclosures, exact, formulas
 from .enclosures import Enclosure
+from .hold import HeldPlant
 from .intervals import UNKNOWN, Interval
 from .polynomials import Boxes, Cubes, IntervalPolynomial, substituted
+from .rewriting import rewritten
 from .scope import check_operations, refusal
 
 
@@ -32,26 +34,29 @@ class Equations:
     """The change of v is Σⱼ motionⱼ·weightⱼ, where both vanish at the equilibrium.
 
     In continuous time these are the rates of the states and the gradient of v. In discrete time they are the step, and
-    Taylor's series of v with one factor of the step taken out, so that no v is subtracted from another.
+    Taylor's series of v with one factor of the step taken out, so that no v is subtracted from another. Under
+    a hold, the step is that from one sample to the next. `bounds` has the lowest and the highest deviations allowed.
     """
 
-    def __init__(self, loop: ClosedLoop) -> None:
-        self._loop, self._is_discrete, self.n = loop, bool(loop.dt), len(loop.tested_states)
+    def __init__(self, loop: ClosedLoop, bounds: Array | None = None) -> None:
+        self._loop, self._is_discrete, self.n = loop, bool(loop.period), len(loop.tested_states)
+        self._bounds = bounds
         # state = to_x·y exactly, whatever rounding went into to_x. States that are left out have rows of zeros.
         self.to_x = _coordinates(loop)
         self._to_y = exact.inverse(self.to_x[loop.tested_states])
         self._states = {state: IntervalPolynomial.linear(self.to_x[state]) for state in loop.tested_states.tolist()}
 
         # The loop's own formulas: the command, and then under any command the rows of the plant and of the controller.
-        self._command = Function.of(loop.express_command, loop.size)
+        self._command = rewritten(Function.of(loop.express_command, loop.size), joins_series=True)
         check_operations(self._command, f"the {loop.design.law.kind} law, or a controller around it,")
+        of_plant = loop.tested_states[loop.tested_states < loop.n]
         self._plant_motion, self._controller_motion = (
-            Function.of(partial(self._express_motion, rows), loop.size, len(loop.ueq))
-            for rows in (
-                loop.tested_states[loop.tested_states < loop.n],
-                loop.tested_states[loop.tested_states >= loop.n],
-            )
+            rewritten(Function.of(partial(self._express_motion, rows), loop.size, len(loop.ueq)), joins_series=True)
+            for rows in (of_plant, loop.tested_states[loop.tested_states >= loop.n])
         )
+        self._held = None
+        if loop.sample_time:
+            self._held = HeldPlant(self._plant_motion, of_plant, loop.state_scales[of_plant], loop.sample_time)
         check_operations(self._controller_motion, "a controller")
 
         [self.value] = self._in_y(loop.value)
@@ -83,27 +88,43 @@ class Equations:
         return motion, list(map(weight, self._weights.values()))
 
     def command(self, region: Boxes | Cubes) -> list[Enclosure]:
-        return self._enclosed(self._command, region, [self._state(region, UNKNOWN)], not self._is_discrete)
+        return self._enclosed(self._command, region, [self._state(region, UNKNOWN)], is_law=True)
 
     def motion(self, region: Boxes | Cubes, left_out: Interval = UNKNOWN) -> list[Enclosure]:
         """The rate or the step of each judged state. The others deviate by `left_out`."""
-        # Only a continuous step is sure to stay in one part of a level set.
-        state, may_jump = self._state(region, left_out), not self._is_discrete
-        u = self._enclosed(self._command, region, [state], may_jump)
-        of_plant = self._enclosed(self._plant_motion, region, [state, u], may_jump)
-        # Anti-windup switches, but its enclosure holds every rate between the two sides. So the set of steps that
-        # is proved to lower v has no gap, which is all that the proof in discrete time needs of continuity.
-        return of_plant + self._enclosed(self._controller_motion, region, [state, u], may_jump=True)
+        state = self._state(region, left_out)
+        u = self._enclosed(self._command, region, [state], is_law=True)
+        of_plant = self._enclosed(self._plant_motion, region, [state, u], is_law=False)
+        of_controller = self._enclosed(self._controller_motion, region, [state, u], is_law=True)
+        if self._held is None:
+            return of_plant + of_controller
+        hold = Interval(self._loop.sample_time)
+        return self._held.displacements(state, u, of_plant).at_end + [rate * hold for rate in of_controller]
+
+    def margins(self, region: Boxes | Cubes) -> list[Enclosure]:
+        """The distance to each bound, which is positive within it. Under a hold, that is until the next sample."""
+        if self._bounds is None:
+            return []
+        state = self._state(region, UNKNOWN)
+        if self._held is not None:
+            u = self._enclosed(self._command, region, [state], is_law=True)
+            rates = self._enclosed(self._plant_motion, region, [state, u], is_law=False)
+            # The controller's states go straight from one sample to the next, so their ends are all that matters.
+            for j, move in zip(self._loop.tested_states, self._held.displacements(state, u, rates).on_the_way):
+                state[j] = state[j] + move
+        sides, states = np.nonzero(np.isfinite(self._bounds))
+        gaps = [state[j] - Interval(self._bounds[side, j]) for side, j in zip(sides, states)]
+        return [-gap if side else gap for side, gap in zip(sides, gaps)]
 
     def _express_motion(self, rows: Array, state: Expression, u: Expression) -> Expression:
         rate = self._loop.express_rate(graph.constant(0), state, u)[rows]
-        return rate - state[rows] if self._is_discrete else rate
+        return rate - state[rows] if self._loop.dt else rate
 
     def _state(self, region: Boxes | Cubes, left_out: Interval) -> list[Enclosure]:
         return [region.enclose(self._states[j]) if j in self._states else left_out for j in range(self._loop.size)]
 
     def _enclosed(
-        self, function: Function, region: Boxes | Cubes, arguments: list[list[Enclosure]], may_jump: bool
+        self, function: Function, region: Boxes | Cubes, arguments: list[list[Enclosure]], is_law: bool
     ) -> list[Enclosure]:
         """The value of a function whose first argument is the state."""
 
@@ -116,7 +137,10 @@ class Equations:
                 self._series_in_y[series] = self._in_y(series)
             return list(map(region.enclose, self._series_in_y[series]))
 
-        return formulas.enclose(function, arguments, may_jump, enclose_series)
+        # Only a continuous step is sure to stay in one part of a level set. A controller may switch, since its
+        # enclosure holds every value between the two sides. So the set of steps that is proved to lower v has no gap,
+        # which is all that the proof in discrete time needs of continuity.
+        return formulas.enclose(function, arguments, is_law or not self._is_discrete, enclose_series, is_law)
 
     def _in_y(self, series: MappedSeries) -> list[IntervalPolynomial]:
         """Each row of a series in the leading states."""

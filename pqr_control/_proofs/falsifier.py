@@ -8,9 +8,11 @@ from .._algebra.bisection import narrow
 from .._algebra.sublevel_set import highest_on_the_way
 from .._expression import graph
 from .._expression.function import Function
+from .._runtime.deadline import time_limit
 from .._simulation.closed_loop import ClosedLoop
 from .equations import Equations
-from .reasons import DOMAIN, RATE, RIDGE
+from .polynomials import Boxes
+from .reasons import BOUNDS, DOMAIN, RATE, RIDGE
 
 _RAYS = 100
 _FRACTIONS = np.arange(1, 33) / 32
@@ -23,7 +25,7 @@ class Falsifier:
 
     def __init__(self, loop: ClosedLoop, equations: Equations) -> None:
         self._value, self._to_x, self._is_discrete = loop.value, equations.to_x, bool(loop.dt)
-        self._polynomial = equations.value
+        self._equations, self._polynomial, self._is_held = equations, equations.value, bool(loop.sample_time)
         self._rate = Function.of(
             lambda state: loop.express_rate(graph.constant(0), state, loop.express_command(state)), loop.size
         )
@@ -66,15 +68,26 @@ class Falsifier:
         if not points.size:
             return np.zeros(0, bool)
         rises = polynomial.polyder(self._polynomial.ray_profiles(points)).sum(axis=0)
-        return ~((self._changes(points) < 0) & (rises > 0))
+        return ~((self._changes(points) < 0) & (rises > 0) & self._keeps_bounds(points))
 
     def _reason_at(self, point: Array) -> str:
         [change] = self._changes(point)
         if np.isnan(change):
             return DOMAIN
-        return RATE if change >= 0 else RIDGE
+        return RATE if change >= 0 else RIDGE if self._keeps_bounds(point).all() else BOUNDS
+
+    def _keeps_bounds(self, points: Array) -> Array:
+        with time_limit(np.inf):
+            margins = self._equations.margins(self._as_boxes(points))
+        return np.all([margin.bounds.low > 0 for margin in margins], axis=0)
+
+    def _as_boxes(self, points: Array) -> Boxes:
+        return Boxes(points, np.zeros(points.shape), self._equations.degree, 1)
 
     def _changes(self, points: Array) -> Array:
+        if self._is_held:  # The enclosure of a sample has some slack even at a point, and no box can do better.
+            with time_limit(np.inf):
+                return self._equations.change(self._as_boxes(points)).bounds.high
         states = self._to_x @ points
         rates = self._rate(states)
         if self._is_discrete:

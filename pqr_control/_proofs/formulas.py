@@ -18,8 +18,10 @@ from . import elementary, enclosures, exact
 from .elementary import HALF_PI
 from .enclosures import ONE, Enclosure, choose, difference, reciprocal, through
 from .intervals import TINY, UNKNOWN, Interval
+from .rewriting import Clamp
+from .slopes import Slopes
 
-_HALF = Interval(0.5)
+_HALF, _EITHER = Interval(0.5), Interval(0, 1)
 _exp, _log, _sqrt, _sin, _cos, _arctan = (
     partial(through, getattr(elementary, name)) for name in ("exp", "log", "sqrt", "sin", "cos", "arctan")
 )
@@ -115,12 +117,9 @@ def why_not_enclosable(function: Function) -> str | None:
     """The parts of a formula that have no enclosure, in words that follow "uses", or None if it has none."""
     obstacles = set()
     for step in all_steps(function):
-        if step.operation in ("interval", "lookup"):
+        if step.operation == "interval":
             obstacles.add("a table")
-        elif isinstance(step.data, Routine):
-            if step.data.is_loop:
-                obstacles.add("an iteration")
-        elif step.operation == "call" and type(step.data) not in (Terms, MappedSeries, SeparateParts):
+        elif step.operation == "call" and type(step.data) not in (Terms, MappedSeries, SeparateParts, Routine, Clamp):
             obstacles.add("a function that is no formula")
     return " and ".join(sorted(obstacles)) or None
 
@@ -130,37 +129,46 @@ def enclose(
     arguments: Sequence[list[Enclosure]],
     may_jump: bool,
     enclose_callee: CalleeEnclosure | None = None,
+    is_law: bool = False,
 ) -> list[Enclosure]:
     """The function's outputs. Unless it `may_jump`, they are unknown on a box in which a branch may change.
 
     `enclose_callee` is asked first about each callee, since a polynomial in the box's own variables has a far tighter
     enclosure than its products give. An entry of `arguments` that is only passed on reaches it as the same object.
+    A function that `is_law` may compare numbers of which nothing is known. In a plant, those are outside its domain.
     """
-    numbers = [list(map(_Signed, argument)) for argument in arguments]
-    outputs = evaluate(function, _EnclosureArithmetic(may_jump, enclose_callee), *numbers)
+    numbers = [list(map(Signed, argument)) for argument in arguments]
+    outputs = evaluate(function, EnclosureArithmetic(may_jump, enclose_callee, is_law), *numbers)
     return [output.enclosure for output in outputs]
 
 
-class _Signed(NamedTuple):
+def enclose_differences(function: Function, arguments: Sequence[list[Enclosure]]) -> list[Enclosure]:
+    """The outputs as `Slopes` whose r is the true value at y = 0, so that they bound difference quotients."""
+    numbers = [list(map(Signed, argument)) for argument in arguments]
+    return [output.enclosure for output in evaluate(function, _DifferenceArithmetic(may_jump=False), *numbers)]
+
+
+class Signed(NamedTuple):
     """An enclosure is too loose to show that a sum of squares is never negative, so that is noted beside it."""
 
     enclosure: Enclosure
     is_never_negative: bool = False
 
 
-class _EnclosureArithmetic(Arithmetic[_Signed]):
-    def __init__(self, may_jump: bool, enclose_callee: CalleeEnclosure | None) -> None:
-        self._may_jump, self._enclose_callee = may_jump, enclose_callee
+class EnclosureArithmetic(Arithmetic[Signed]):
+    def __init__(self, may_jump: bool, enclose_callee: CalleeEnclosure | None = None, is_law: bool = False) -> None:
+        self._may_jump, self._enclose_callee, self._is_law = may_jump, enclose_callee, is_law
 
-    def constant(self, value: float) -> _Signed:
-        return _Signed(Interval(value), value >= 0)
+    def constant(self, value: float) -> Signed:
+        return Signed(Interval(value), value >= 0)
 
-    def apply(self, name: str, *operands: _Signed) -> _Signed:
+    def apply(self, name: str, *operands: Signed) -> Signed:
         check_deadline()
         first, last = operands[0], operands[-1]
         result = _ELEMENTWISE[name](*(operand.enclosure for operand in operands))
-        if name in ("sqrt", "power") and first.is_never_negative:
-            result = _down_to_zero(result, first.enclosure, last.enclosure if name == "power" else _HALF)
+        result = self.where_not_smooth(name, result, first, last)
+        if self._is_law and name in ("less", "less_equal", "equal", "is_finite"):
+            result = result.where(result.is_finite, _EITHER)
         if name in _SWITCHES and not self._may_jump:
             result = result.only_if(result.low == result.high)
         if name == "where" and not self._may_jump:  # Its condition may be any number, and not only a switch.
@@ -168,12 +176,54 @@ class _EnclosureArithmetic(Arithmetic[_Signed]):
 
         is_square = name == "multiply" and first is last
         keeps_sign = name in ("add", "multiply") and first.is_never_negative and last.is_never_negative
-        return _Signed(result, is_square or keeps_sign or name in ("abs", "sqrt"))
+        return Signed(result, is_square or keeps_sign or name in ("abs", "sqrt"))
 
-    def combination(self, weights: Sequence[float], numbers: Sequence[_Signed]) -> _Signed:
-        return _Signed(enclosures.weighted_sum(Interval(weights), [number.enclosure for number in numbers]))
+    def where_not_smooth(self, name: str, result: Enclosure, first: Signed, last: Signed) -> Enclosure:
+        """The result of an operation, with plain bounds in those places where it has some and its series has none."""
+        if name in ("sqrt", "power") and first.is_never_negative:
+            return _down_to_zero(result, first.enclosure, last.enclosure if name == "power" else _HALF)
+        if name == "divide" and isinstance(first.enclosure, Slopes) and isinstance(last.enclosure, Slopes):
+            is_known = result.bounds.is_finite
+            return result if is_known.all() else choose(is_known, result, first.enclosure.bounds_over(last.enclosure))
+        return result
 
-    def solve(self, matrix: list[list[_Signed]], right: list[list[_Signed]]) -> list[list[_Signed]]:
+    def truth(self, condition: Signed) -> bool | None:
+        value = condition.enclosure
+        if not isinstance(value, Interval):
+            return None
+        return True if (value.low > 0).all() else False if (value.magnitude == 0).all() else None
+
+    def lookup(self, table: Array, index: Signed) -> list[Signed]:
+        bounds = index.enclosure.bounds
+        first, last = (np.floor(np.clip(end, 0, len(table) - 1))[..., None] for end in (bounds.low, bounds.high))
+        is_reached = ((first <= np.arange(len(table))) & (np.arange(len(table)) <= last))[..., None]
+        rows = Interval(np.where(is_reached, table, np.inf).min(-2), np.where(is_reached, table, -np.inf).max(-2))
+        rows = rows.only_if(first <= last if self._may_jump else first == last)
+        return [Signed(rows[..., column]) for column in range(table.shape[1])]
+
+    def loop(self, callee: Routine, argument: list[Signed]) -> list[Signed]:
+        """The carried values. Where the number of passes is in doubt, they hold those after each likely pass."""
+        argument = self.loop_argument(argument)
+        if not callee.stops_early:
+            return super().loop(callee, argument)
+        zero, results, fixed = self.constant(0.0), argument[: callee.nrows], argument[callee.nrows :]
+        carried, is_going = results, self.constant(1.0)
+        for _ in range(callee.repeats):
+            is_going = self.apply("multiply", is_going, self.apply("equal", carried[0], zero))
+            if not (is_going.enclosure.high > 0).any():
+                break
+            carried = evaluate(callee.function, self, [zero, *carried[1:], *fixed])
+            results = [self.apply("where", is_going, new, old) for new, old in zip(carried, results)]
+        return results
+
+    def loop_argument(self, argument: list[Signed]) -> list[Signed]:
+        """The argument of an iteration, as plain intervals. Its many passes would be too slow on anything finer."""
+        return [Signed(entry.enclosure.bounds) for entry in argument]
+
+    def combination(self, weights: Sequence[float], numbers: Sequence[Signed]) -> Signed:
+        return Signed(enclosures.weighted_sum(Interval(weights), [number.enclosure for number in numbers]))
+
+    def solve(self, matrix: list[list[Signed]], right: list[list[Signed]]) -> list[list[Signed]]:
         entries = [entry.enclosure for row in matrix for entry in row]
         if not all(
             isinstance(entry, Interval) and np.ndim(entry.low) == 0 and entry.low == entry.high for entry in entries
@@ -183,21 +233,36 @@ class _EnclosureArithmetic(Arithmetic[_Signed]):
         try:
             inverse = exact.inverse(np.reshape([entry.low for entry in entries], (len(matrix), -1)))
         except ZeroDivisionError:
-            return [[_Signed(UNKNOWN)] * len(row) for row in right]
+            return [[Signed(UNKNOWN)] * len(row) for row in right]
         columns = [enclosures.times_matrix(inverse, [entry.enclosure for entry in column]) for column in zip(*right)]
-        return [list(map(_Signed, row)) for row in zip(*columns)]
+        return [list(map(Signed, row)) for row in zip(*columns)]
 
-    def move_pivot_up(self, rows: list[list[_Signed]], k: int) -> None:
+    def move_pivot_up(self, rows: list[list[Signed]], k: int) -> None:
         # The result is unknown on a box where the pivot may be zero, so any choice of pivots is sound.
         best = max(range(k, len(rows)), key=lambda row: _fitness_as_pivot(rows[row][k].enclosure))
         rows[k], rows[best] = rows[best], rows[k]
 
-    def call(self, callee: Any, argument: list[_Signed]) -> list[_Signed]:
+    def call(self, callee: Any, argument: list[Signed]) -> list[Signed]:
+        if isinstance(callee, Clamp):
+            number, most = argument[0].enclosure, Interval(callee.most)
+            clamped = enclosures.minimum(enclosures.maximum(number, enclosures.ZERO), most)
+            # Where the number is known poorly or not at all, the range alone says more.
+            return [Signed(choose(clamped.bounds.radius < callee.most, clamped, enclosures.ZERO.hull(most)))]
         if self._enclose_callee is not None:
             values = self._enclose_callee(callee, [entry.enclosure for entry in argument])
             if values is not None:
-                return list(map(_Signed, values))
+                return list(map(Signed, values))
         return super().call(callee, argument)
+
+
+class _DifferenceArithmetic(EnclosureArithmetic):
+    """It never puts an interval in the place of a function that varies."""
+
+    def where_not_smooth(self, name: str, result: Enclosure, first: Signed, last: Signed) -> Enclosure:
+        return result
+
+    def loop_argument(self, argument: list[Signed]) -> list[Signed]:
+        return argument
 
 
 def _down_to_zero(power: Enclosure, base: Enclosure, exponent: Enclosure) -> Enclosure:

@@ -57,6 +57,10 @@ class Interval:
     def is_finite(self) -> Array:
         return np.isfinite(self.low) & np.isfinite(self.high)
 
+    @property
+    def T(self) -> "Interval":
+        return Interval(self.low.T, self.high.T)
+
     def __getitem__(self, which: Any) -> "Interval":
         return Interval(self.low[which], self.high[which])
 

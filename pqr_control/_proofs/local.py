@@ -12,7 +12,7 @@ from .enclosures import Enclosure
 from .equations import Equations
 from .intervals import Interval, padded
 from .polynomials import Cubes
-from .slopes import Slopes
+from .slopes import Slopes, least_of_form
 
 # The half-widths that are tried, all at once. The first stands for the origin itself.
 RADII = np.ldexp(1.0, np.arange(-100, 61))
@@ -36,7 +36,10 @@ def largest_certificate(equations: Equations) -> LocalCertificate | None:
     # A jump inside a cube would pass for a drift at the origin, and raise the floor.
     drifts = motions.at_origin.magnitude
     has_no_jump = (drifts <= 2 * drifts[:, :1] + 1e-200).all(axis=0)
-    for cube in np.flatnonzero(motions.slopes.is_finite.all(axis=(0, 1)) & has_no_jump)[::-1]:
+    is_usable = motions.slopes.is_finite.all(axis=(0, 1)) & has_no_jump
+    for margin in equations.margins(cubes):
+        is_usable &= margin.bounds.low > 0
+    for cube in np.flatnonzero(is_usable)[::-1]:
         certificate = _certificate(
             float(RADII[cube]), motions.of_cube(cube), weights.of_cube(cube), gradient[..., cube]
         )
@@ -74,8 +77,8 @@ def _certificate(
     radius: float, motion: VectorSlopes, weight: VectorSlopes, gradient: Interval
 ) -> LocalCertificate | None:
     # With |y| the Euclidean norm, v̇ ≤ −decay·|y|² + drift·|y| + offset, and y·∇v ≥ growth·|y|².
-    decay = _least_of_form(-(_transposed(weight.slopes) @ motion.slopes))
-    growth = _least_of_form(gradient) if decay > 0 else 0.0
+    decay = least_of_form(-(weight.slopes.T @ motion.slopes))
+    growth = least_of_form(gradient) if decay > 0 else 0.0
     if not growth > 0:
         return None
     # Integrating y·∇v along a ray halves its bounds.
@@ -93,24 +96,6 @@ def _certificate(
     # The step from the origin itself must stay in the cube too.
     is_within = floor < level and (not weight_at_origin.any() or motion_at_origin.max() < radius)
     return LocalCertificate(radius, level, float(floor)) if is_within else None
-
-
-def _least_of_form(matrix: Interval) -> float:
-    """A lower bound on yᵀMy/yᵀy for every M in the intervals, which is positive only if that could be shown."""
-    middle = matrix.middle
-    if not np.isfinite(middle).all():
-        return 0.0
-    strengths, axes = np.linalg.eigh(middle / 2 + middle.T / 2)
-    if not strengths[0] > 0:
-        return 0.0
-    # The symmetric part is least·I + FFᵀ + a remainder, whose norm is at most its largest row sum.
-    factor = Interval(axes * np.sqrt(strengths - strengths[0]))
-    remainder = (matrix + _transposed(matrix)) / 2 - strengths[0] * np.eye(len(axes)) - factor @ _transposed(factor)
-    return float((Interval(strengths[0]) - padded(remainder.magnitude.sum(axis=1).max())).low)
-
-
-def _transposed(matrix: Interval) -> Interval:
-    return Interval(matrix.low.T, matrix.high.T)
 
 
 def worst_direction(equations: Equations) -> Array:

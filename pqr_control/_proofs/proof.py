@@ -6,6 +6,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from .._algebra.arrays import Array
 from .._algebra.bisection import last_inside
@@ -14,12 +15,13 @@ from .._problem.equilibrium import equilibrium_tolerance
 from .._problem.region import unit_directions
 from .._runtime.deadline import OutOfTime, check_deadline, time_limit
 from .._simulation.closed_loop import ClosedLoop
+from .._solvers.modes import stability_margins
 from . import local, scope
 from .equations import Equations
 from .falsifier import Falsifier
 from .intervals import Interval
 from .polynomials import Boxes, Cubes
-from .reasons import EQUILIBRIUM_ERROR, NEAR_EQUILIBRIUM, TIMEOUT
+from .reasons import BOUNDS, EQUILIBRIUM_ERROR, INTERRUPT, NEAR_EQUILIBRIUM, TIMEOUT
 from .search import BranchAndBound
 
 # A floor that is more than this share of the level is no matter of rounding.
@@ -34,22 +36,30 @@ class Proof(NamedTuple):
     floor: float
     limited_by: str
     counterexample: Array | None  # in the plant's coordinates
+    loop: ClosedLoop  # whose `value` is the v that the level is of
 
 
 @np.errstate(all="ignore")
-def prove(loop: ClosedLoop, deadline: float) -> Proof:
-    """The proof for a loop with no hold and no observer, on a `scope.provable_plant`.
+def prove(loop: ClosedLoop, deadline: float, bounds: Array | None = None, may_replace_value: bool = False) -> Proof:
+    """The proof for a loop with no observer, on a `scope.provable_plant`. `bounds` are as for `Equations`.
 
-    Raises `OutOfTime` if the time limit passes before anything is proved.
+    With `may_replace_value`, a v that does not fall near the operating point gives way to one that does. Raises
+    `OutOfTime` if the time limit passes before anything is proved.
     """
-    equations = Equations(loop)
+    equations = Equations(loop, bounds)
     _check_command(equations, loop)
     _check_equilibrium(equations, loop)
     inner = local.largest_certificate(equations)
+    if inner is None and not all(margin.bounds.low[0] > 0 for margin in equations.margins(Cubes(local.RADII))):
+        return Proof(0.0, 0.0, BOUNDS, None, loop)
+    if inner is None and may_replace_value and (S := _lyapunov_matrix(equations, loop)) is not None:
+        other = prove(loop.with_quadratic_value(S), deadline, bounds)
+        if other.limited_by != NEAR_EQUILIBRIUM:
+            return other
     if inner is None:
         direction = local.worst_direction(equations)
         suspects = [sign * distance * direction for distance in np.geomspace(1e-6, 1, 13) for sign in (1, -1)]
-        return Proof(0.0, 0.0, NEAR_EQUILIBRIUM, _counterexample(equations, loop, suspects, 0.0))
+        return Proof(0.0, 0.0, NEAR_EQUILIBRIUM, _counterexample(equations, loop, suspects, 0.0), loop)
 
     begin = time.monotonic()
     # Before the long part, in case the trace is wrong.
@@ -62,9 +72,24 @@ def prove(loop: ClosedLoop, deadline: float) -> Proof:
     level = _rounded(min(search.level, falsifier.ceiling) * (1 - 1e-4), ROUND_FLOOR)
     floor = _rounded(inner.floor * (1 + 1e-4), ROUND_CEILING)
     if not floor < _HIGHEST_FLOOR * level:
-        level, floor, limited_by = 0.0, 0.0, TIMEOUT if limited_by == TIMEOUT else EQUILIBRIUM_ERROR
+        level, floor, limited_by = 0.0, 0.0, limited_by if limited_by in (TIMEOUT, INTERRUPT) else EQUILIBRIUM_ERROR
     _check_trace(equations, loop, level, deadline)
-    return Proof(level, floor, limited_by, _counterexample(equations, loop, falsifier.suspects, level))
+    return Proof(level, floor, limited_by, _counterexample(equations, loop, falsifier.suspects, level), loop)
+
+
+def _lyapunov_matrix(equations: Equations, loop: ClosedLoop) -> Array | None:
+    """An S for which xᵀSx falls along the linearised loop, or None if that loop is unstable. It is only a guess."""
+    to_y, identity = equations.in_y(Interval(np.eye(loop.size))).middle, np.eye(equations.n)
+    motion = local.stacked(equations.motion(Cubes(local.RADII)), equations.n).of_cube(0)
+    A = to_y[:, loop.tested_states] @ motion.slopes.middle + identity * bool(loop.period)
+    if not stability_margins(np.linalg.eigvals(A), bool(loop.period)).min() > 1e-9 * np.abs(A).max():
+        return None
+    if loop.period:
+        in_y = scipy.linalg.solve_discrete_lyapunov(A.T, identity)
+    else:
+        in_y = scipy.linalg.solve_continuous_lyapunov(A.T, -identity)
+    S = to_y.T @ in_y @ to_y / np.linalg.norm(in_y, 2)
+    return (S + S.T) / 2
 
 
 def _rounded(number: float, rounding: str) -> float:
@@ -103,7 +128,7 @@ def _check_equilibrium(equations: Equations, loop: ClosedLoop) -> None:
     if in_inputs is not None:
         allowed[: len(loop.problem.design_states)] += equilibrium_tolerance(
             in_inputs[loop.problem.design_states, n:], origin.ueq
-        )
+        ) * (loop.sample_time or 1)
     is_drifting = motion.at_origin.magnitude > allowed
     if is_drifting.any():
         row = int(is_drifting.argmax())

@@ -24,7 +24,7 @@ from .intervals import EPS
 from .local import LocalCertificate
 from .polynomials import Boxes
 from .quadratics import Quadratic, lowest_where_failing
-from .reasons import MEMORY, RADIUS, TIMEOUT, UNBOUNDED
+from .reasons import INTERRUPT, MEMORY, RADIUS, TIMEOUT, UNBOUNDED
 from .taylor_models import TaylorModel
 
 # The search ends at this share of a level that fails.
@@ -57,16 +57,21 @@ class BranchAndBound:
 
     def run(self, deadline: float) -> str:
         """Refine until the goal or the deadline is reached. Returns the reason that limits the level."""
-        self._falsifier.survey(self._local.radius, self._farthest / 2)
-        reported = 0.0
-        while not self.is_finished:
-            if self._open.centres.size > _MOST_CELL_ENTRIES:
-                return MEMORY
-            if not self.refine(deadline):
-                return TIMEOUT
-            reached = max(reported, min(self.level / self._goal, 1))
-            progress.advance(reached - reported)
-            reported = reached
+        reported, settled = 0.0, (self._open, self._closed_level)
+        try:
+            self._falsifier.survey(self._local.radius, self._farthest / 2)
+            while not self.is_finished:
+                if self._open.centres.size > _MOST_CELL_ENTRIES:
+                    return MEMORY
+                if not self.refine(deadline):
+                    return TIMEOUT
+                settled = self._open, self._closed_level
+                reached = max(reported, min(self.level / self._goal, 1))
+                progress.advance(reached - reported)
+                reported = reached
+        except KeyboardInterrupt:  # Within a round, some boxes are in neither list.
+            self._open, self._closed_level = settled
+            return INTERRUPT
         return self._falsifier.reason
 
     def refine(self, deadline: float) -> bool:
@@ -173,15 +178,17 @@ class BranchAndBound:
         return self._boxes(centres, half_widths + rounding).enclose(self._equations.value)
 
     def check_conditions(self, cells: Cells, below_value: Quadratic) -> tuple[Array, Array]:
-        """The level of each box by the two conditions of the proof, and the split scores of its sides."""
+        """The level of each box by the conditions of the proof, and the split scores of its sides."""
         boxes = self._boxes(cells.centres, cells.half_widths)
         fall, rise = -self._equations.change(boxes), boxes.enclose(self._equations.rise)
-        by_fall, by_rise = (self._lowest_failure(cells, below_value, margin) for margin in (fall, rise))
-        levels = np.maximum(cells.levels, np.minimum(by_fall, by_rise))
+        margins = [fall, rise, *self._equations.margins(boxes)]
+        by_margin = np.array([self._lowest_failure(cells, below_value, margin) for margin in margins])
+        levels = np.maximum(cells.levels, by_margin.min(axis=0))
 
         is_hopeless = ~np.isfinite(fall.error) & (cells.relative_sizes < _SMALLEST_UNBOUNDED)
         self._falsifier.note(levels[is_hopeless].min(initial=np.inf), UNBOUNDED)
-        return levels, np.where(by_fall <= by_rise, _split_scores(fall, cells), _split_scores(rise, cells))
+        scores = np.array([_split_scores(margin, cells) for margin in margins])
+        return levels, scores[by_margin.argmin(axis=0), :, np.arange(cells.number)].T
 
     def _lowest_failure(self, cells: Cells, below_value: Quadratic, margin: TaylorModel) -> Array:
         """A bound on v where `margin` may not be positive. The likeliest points are looked at for a failure."""

@@ -6,20 +6,23 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .elementary import TaylorRule
-from .intervals import Interval, padded
+from .intervals import UNKNOWN, Interval, padded
+
+Products = tuple[tuple[Interval, Interval, Interval], ...]
 
 
 class Slopes:
     """A function that is r + s·y at each y in the cube |yⱼ| ≤ radius, for some r in `at_origin` and s in `slopes`.
 
-    `at_origin` has an entry for each cube, and `slopes` a row for each variable too.
+    `at_origin` has an entry for each cube, and `slopes` a row for each variable too. If there are `products`,
+    the function is also r + Σ w·(a·y)(b·y), with each w, a and b in the intervals of one of them.
     """
 
-    __slots__ = ("_bounds", "at_origin", "radii", "slopes")
+    __slots__ = ("_bounds", "at_origin", "products", "radii", "slopes")
     __array_ufunc__ = None
 
-    def __init__(self, radii: Array, at_origin: Interval, slopes: Interval) -> None:
-        self.radii, self.at_origin, self.slopes = radii, at_origin, slopes
+    def __init__(self, radii: Array, at_origin: Interval, slopes: Interval, products: Products = ()) -> None:
+        self.radii, self.at_origin, self.slopes, self.products = radii, at_origin, slopes, products
         self._bounds: Interval | None = None
 
     @property
@@ -39,21 +42,48 @@ class Slopes:
 
     def __add__(self, other: Any) -> "Slopes":
         if isinstance(other, Interval):
-            return Slopes(self.radii, self.at_origin + other, self.slopes)
-        return Slopes(self.radii, self.at_origin + other.at_origin, self.slopes + other.slopes)
+            return Slopes(self.radii, self.at_origin + other, self.slopes, self.products)
+        products = self.products + other.products if self.products and other.products else ()
+        return Slopes(self.radii, self.at_origin + other.at_origin, self.slopes + other.slopes, products)
 
     def __sub__(self, other: Any) -> "Slopes":
         return self + -other
 
     def __mul__(self, other: Any) -> "Slopes":
         if isinstance(other, Interval):
-            return Slopes(self.radii, self.at_origin * other, self.slopes * other)
-        return Slopes(
-            self.radii, self.at_origin * other.at_origin, self.slopes * other.bounds + self.at_origin * other.slopes
-        )
+            products = tuple((weight * other, a, b) for weight, a, b in self.products)
+            return Slopes(self.radii, self.at_origin * other, self.slopes * other, products)
+        products = ((Interval(1), self.slopes, other.slopes),) if self._vanishes and other._vanishes else ()
+        slopes = self.slopes * other.bounds + self.at_origin * other.slopes
+        return Slopes(self.radii, self.at_origin * other.at_origin, slopes, products)
 
     __radd__ = __add__
     __rmul__ = __mul__
+
+    def bounds_over(self, divisor: "Slopes") -> Interval:
+        """Bounds on the ratio of two quadratic forms, such as two costs. The divisor may be next to zero at y = 0."""
+        if not (self.products and divisor.products and self._vanishes):
+            return UNKNOWN
+        forms = divisor._form
+        least = {}  # The divisor is often the same on every cube.
+        keys = [forms.low[..., cube].tobytes() + forms.high[..., cube].tobytes() for cube in range(len(self.radii))]
+        for cube, key in enumerate(keys):
+            if key not in least:
+                least[key] = least_of_form(forms[..., cube])
+        floors = np.array([least[key] for key in keys])
+        # The largest sum of a row and of a column bound the norm.
+        sizes = self._form.magnitude
+        most = padded(np.maximum(sizes.sum(axis=0), sizes.sum(axis=1)).max(axis=0) / floors)
+        return Interval(-most, most).only_if((floors > 0) & (divisor.at_origin.low > 0))
+
+    @property
+    def _vanishes(self) -> bool:
+        return not self.at_origin.magnitude.any()
+
+    @property
+    def _form(self) -> Interval:
+        """[i, j, cube]: the matrix of the quadratic form that the products add up to."""
+        return sum((a[:, None] * b[None] * weight for weight, a, b in self.products), Interval(0))
 
     def through(self, function: TaylorRule) -> "Slopes":
         """A smooth function of this one, by the mean value theorem."""
@@ -71,3 +101,17 @@ class Slopes:
 
     def hull(self, other: "Slopes") -> "Slopes":
         return Slopes(self.radii, self.at_origin.hull(other.at_origin), self.slopes.hull(other.slopes))
+
+
+def least_of_form(matrix: Interval) -> float:
+    """A lower bound on yᵀMy/yᵀy for every M in the intervals, which is positive only if that could be shown."""
+    middle = matrix.middle
+    if not np.isfinite(middle).all():
+        return 0.0
+    strengths, axes = np.linalg.eigh(middle / 2 + middle.T / 2)
+    if not strengths[0] > 0:
+        return 0.0
+    # The symmetric part is least·I + FFᵀ + a remainder, whose norm is at most its largest row sum.
+    factor = Interval(axes * np.sqrt(strengths - strengths[0]))
+    remainder = (matrix + matrix.T) / 2 - strengths[0] * np.eye(len(axes)) - factor @ factor.T
+    return float((Interval(strengths[0]) - padded(remainder.magnitude.sum(axis=1).max())).low)

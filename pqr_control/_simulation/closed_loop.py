@@ -234,6 +234,13 @@ class ClosedLoop:
         twin._install(design.in_deviations())
         return twin
 
+    def with_quadratic_value(self, S: Array) -> "ClosedLoop":
+        """The same loop, with xᵀSx as its `value`."""
+        twin = copy(self)
+        twin._quadratic_value = replace(self.quadratic_value, S=S)
+        twin._value = twin._quadratic_value.value_series({}, np.zeros((0, self.size)))
+        return twin
+
     def as_written(self) -> "ClosedLoop":
         """The same loop with the controller in its own coordinates, where no limit has been rounded by a shift."""
         twin = copy(self)

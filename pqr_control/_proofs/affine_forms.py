@@ -1,0 +1,163 @@
+"""Functions on a batch of ellipsoids, each as a tangent plane and a bound on what that leaves out.
+
+These are Taylor models of the first order. They serve where millions of sets must be carried along the loop.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from . import tangents
+from .elementary import TaylorRule
+from .ellipsoids import MATRIX_ROUNDING, ROUNDING, Ellipsoids, diagonal, inner, times
+from .intervals import TINY, Interval
+
+# More than the root of a sum of squares can lose by underflow.
+_ROOT_OF_TINY = 1e-125
+
+
+class AffineForm:
+    """A function that is within `error` of value + slopes·[d; η], at each point centre + d of an ellipsoid.
+
+    The η, if there are any, are unknowns in [−1, 1] that several forms share. `size` bounds the sum of the sizes of all
+    the terms, so that each operation can add its own rounding to the error at little cost.
+    """
+
+    __slots__ = ("_radius", "_stretched", "error", "shapes", "size", "slopes", "value")
+    __array_ufunc__ = None
+
+    def __init__(self, shapes: Array, value: Array, slopes: Array, error: Array, size: Array) -> None:
+        self.shapes, self.value, self.slopes, self.error, self.size = shapes, value, slopes, error, size
+        self._stretched: Array | None = None
+        self._radius: Array | None = None
+
+    @classmethod
+    def of_states(cls, sets: Ellipsoids) -> "list[AffineForm]":
+        n, count = sets.centres.shape
+        # With this margin, aᵀ·shape·a as it is computed is above the true one.
+        shapes = sets.shapes.copy()
+        diagonal(shapes)[:] *= 1 + MATRIX_ROUNDING
+        axes, sizes = np.repeat(np.eye(n)[:, :, None], count, axis=2), np.abs(sets.centres) + sets.extents
+        return [cls(shapes, sets.centres[j], axes[j], np.zeros(count), sizes[j]) for j in range(n)]
+
+    @property
+    def stretched(self) -> Array:
+        """The shape times the slopes in d."""
+        if self._stretched is None:
+            self._stretched = times(self.shapes, self.slopes[: len(self.shapes)])
+        return self._stretched
+
+    @property
+    def radius(self) -> Array:
+        """A bound on the term in d."""
+        if self._radius is None:
+            self._radius = np.sqrt(inner(self.stretched, self.slopes[: len(self.shapes)])) + _ROOT_OF_TINY
+        return self._radius
+
+    @property
+    def slack(self) -> Array:
+        """A bound on the terms in η and the error together."""
+        n = len(self.shapes)
+        return self.error if len(self.slopes) == n else self.error + np.abs(self.slopes[n:]).sum(axis=0)
+
+    @property
+    def reach(self) -> Array:
+        """A bound on the function's distance from `value`, with room for the rounding of value ± reach."""
+        return self.radius + self.slack + ROUNDING * self.size
+
+    @property
+    def bounds(self) -> Interval:
+        reach = self.reach
+        return Interval(self.value - reach, self.value + reach)
+
+    def constant(self, value: Interval) -> "AffineForm":
+        zeros = np.zeros(len(self.value))
+        return self.rounded(value.middle + zeros, np.zeros(self.slopes.shape), value.radius, value.magnitude + zeros)
+
+    def rounded(self, value: Array, slopes: Array, error: Any, size: Array) -> "AffineForm":
+        """The result of an operation on the same ellipsoids, with its rounding added to the error."""
+        return AffineForm(self.shapes, value, slopes, error + (ROUNDING * size + TINY), size)
+
+    def with_unknowns(self, count: int, own: int | None = None) -> "AffineForm":
+        """The same function with this many η. Its error becomes the one that is its `own`."""
+        unknowns = np.zeros((count, len(self.value)))
+        if own is not None:
+            unknowns[own] = self.error
+        error = self.error if own is None else 0 * self.error
+        form = AffineForm(self.shapes, self.value, np.concatenate([self.slopes, unknowns]), error, self.size)
+        form._stretched, form._radius = self._stretched, self._radius
+        return form
+
+    def __neg__(self) -> "AffineForm":
+        return AffineForm(self.shapes, -self.value, -self.slopes, self.error, self.size)
+
+    def __add__(self, other: Any) -> "AffineForm":
+        if not isinstance(other, Interval):
+            error, size = self.error + other.error, self.size + other.size
+            return self.rounded(self.value + other.value, self.slopes + other.slopes, error, size)
+        middle, radius, magnitude = _parts(other)
+        form = self.rounded(self.value + middle, self.slopes, self.error + radius, self.size + magnitude)
+        form._stretched, form._radius = self._stretched, self._radius
+        return form
+
+    def __sub__(self, other: Any) -> "AffineForm":
+        return self + -other
+
+    def __mul__(self, other: Any) -> "AffineForm":
+        if isinstance(other, Interval):
+            middle, radius, magnitude = _parts(other)
+            error = self.error * magnitude
+            if other.low is not other.high:
+                error += radius * (np.abs(self.value) + self.reach)
+            return self.rounded(self.value * middle, self.slopes * middle, error, self.size * magnitude)
+        # On an ellipsoid P, (a·d)(b·d) is within ½√(aᵀPa·bᵀPb) of ½aᵀPb. So a square is never negative.
+        shift = inner(self.stretched, other.slopes[: len(self.shapes)]) / 2
+        ours, theirs = self.slack, other.slack
+        error = self.radius * (other.radius / 2 + theirs) + ours * (other.radius + theirs)
+        error += np.abs(self.value) * other.error + np.abs(other.value) * self.error
+        slopes = self.slopes * other.value
+        slopes += other.slopes * self.value
+        return self.rounded(self.value * other.value + shift, slopes, error, self.size * other.size)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    @staticmethod
+    def linear(matrix: Array, forms: "Sequence[AffineForm]") -> "list[AffineForm]":
+        """A matrix of floats times a vector of forms."""
+        first, weights = forms[0], np.abs(matrix)
+        values, sizes = matrix @ [form.value for form in forms], weights @ [form.size for form in forms]
+        slopes = (matrix @ [form.slopes.ravel() for form in forms]).reshape(-1, *first.slopes.shape)
+        errors = weights @ [form.error for form in forms] + (ROUNDING * sizes + TINY)
+        return [AffineForm(first.shapes, *row) for row in zip(values, slopes, errors, sizes)]
+
+    def through(self, function: TaylorRule) -> "AffineForm":
+        return self._along(tangents.tangent(function, self.value, self.reach))
+
+    def positive_part(self) -> "AffineForm":
+        return self._along(tangents.of_positive_part(self.value, self.reach))
+
+    def where(self, is_chosen: Array, other: "AffineForm") -> "AffineForm":
+        fields = ((form.value, form.slopes, form.error, form.size) for form in (self, other))
+        return AffineForm(self.shapes, *(np.where(is_chosen, ours, theirs) for ours, theirs in zip(*fields)))
+
+    def hull(self, other: "AffineForm") -> "AffineForm":
+        """A form that holds both, and all that is between them."""
+        size = self.size + other.size
+        gap = self.rounded(self.value - other.value, self.slopes - other.slopes, 0.0, size)
+        error = np.maximum(self.error, other.error) + (np.abs(gap.value) + gap.reach) / 2
+        return self.rounded((self.value + other.value) / 2, (self.slopes + other.slopes) / 2, error, size + error)
+
+    def _along(self, line: tangents.Line) -> "AffineForm":
+        steepness = np.abs(line.slope)
+        size = np.abs(line.value) + steepness * self.size + line.error
+        return self.rounded(line.value, self.slopes * line.slope, line.error + steepness * self.error, size)
+
+
+def _parts(number: Interval) -> tuple[Any, Any, Any]:
+    """The middle, the radius and the magnitude. Most numbers in a formula are exact, and need no arithmetic."""
+    if number.low is number.high:
+        return number.low, 0.0, np.abs(number.low)
+    return number.middle, number.radius, number.magnitude

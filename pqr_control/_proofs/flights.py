@@ -1,0 +1,204 @@
+"""The runs from a batch of cells, enclosed until they land in what is already proved."""
+
+import time
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._runtime.deadline import OutOfTime, time_limit
+from . import flow
+from .ellipsoids import Ellipsoids, lengths, product
+from .level_landing import LevelLanding
+from .loop_enclosure import LoopEnclosure
+from .paving import ProvedVoxels
+
+import os
+def K(name, default): return float(os.environ.get(name, default))
+# A step may add this share of the cell's radius to the enclosure's, or sweep over the second share of that.
+_GROWTH, _SWEEP = K("GROWTH", 0.03), K("SWEEP", 0.5)
+# A step aims at this product of its length and the norm of the Jacobian.
+_NORM = K("NORM", 1.0)
+# An enclosure is given up once it is as wide as this share of the box, or of its own distance if that is more.
+_WIDEST = K("WIDEST", 0.5)
+_FIRST_LENGTH = 2.0**-6
+
+
+class Flights(NamedTuple):
+    """The enclosures that are under way. Every field has a last axis over them."""
+
+    cells: Array
+    centres: Array
+    shapes: Array
+    rates: Array  # these three are a `flow.Forecast`
+    jacobians: Array
+    errors: Array
+    lengths: Array  # of the next step
+    until_sample: Array  # the share of the hold that is left
+    steps_left: Array
+    first_radii: Array
+    sides: Array  # [state, side]: a guess at what has become of each side of the cell
+    blame: Array  # a guess at how much each side has added to the errors
+
+    @classmethod
+    def joined(cls, parts: "list[Flights]") -> "Flights":
+        return cls(*(np.concatenate(field, axis=-1) for field in zip(*parts)))
+
+    @property
+    def number(self) -> int:
+        return len(self.cells)
+
+    @property
+    def sets(self) -> Ellipsoids:
+        return Ellipsoids(self.centres, self.shapes)
+
+    def select(self, which: Array) -> "Flights":
+        places = np.flatnonzero(which) if which.dtype == bool else which
+        return self if len(places) == self.number else Flights(*(field.take(places, axis=-1) for field in self))
+
+
+class Leg(NamedTuple):
+    """The result of `Course.fly`."""
+
+    under_way: Flights
+    landed: Array  # cells
+    failed: Array
+    blame: Array  # of the cells that failed
+    steps: int
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """All that is needed to carry cells along the loop. The box has the half-widths `widths` in the states `varied`."""
+
+    loop: LoopEnclosure
+    level_set: LevelLanding
+    varied: Array
+    widths: Array
+    sizes: Array  # of all the states, beside which an enclosure counts as wide
+    metric: Array
+    bounds: Array | None
+
+    def launch(self, cells: Array, centres: Array, half_widths: Array, most_steps: Array) -> Flights:
+        """Flights from cells that are given in the box's own coordinates."""
+        n, count, k = len(self.metric), len(cells), len(self.varied)
+        in_box = Ellipsoids.around_boxes(centres * self.widths[:, None], half_widths * self.widths[:, None])
+        sets, sides = Ellipsoids(np.zeros((n, count)), np.zeros((n, n, count))), np.zeros((n, k, count))
+        sets.centres[self.varied], sets.shapes[np.ix_(self.varied, self.varied)] = in_box
+        sides[self.varied, range(k)] = half_widths * self.widths[:, None]
+        forecast = np.zeros((n, count)), np.zeros((n, n, count)), np.zeros((n, count))
+        clocks = np.full(count, _FIRST_LENGTH), np.zeros(count), most_steps
+        blame = 1e-6 * lengths(self.metric, sides) / sets.radii(self.metric)
+        return Flights(cells, *sets, *forecast, *clocks, sets.radii(self.metric), sides, blame)
+
+    @np.errstate(all="ignore")
+    def fly(self, flights: Flights, proved: ProvedVoxels, steps: int, seconds: float) -> Leg:
+        """Take up to so many steps, for no longer than `seconds`."""
+        landed, failed, blame, taken = [flights.cells[:0]], [flights.cells[:0]], [flights.blame[:, :0]], 0
+        try:
+            with time_limit(time.monotonic() + seconds):
+                for _ in range(steps):
+                    moved = self._advance(flights)
+                    is_lost = self._is_lost(moved)
+                    has_landed = ~is_lost & self._has_landed(moved, proved)
+                    landed.append(moved.cells[has_landed])
+                    failed.append(moved.cells[is_lost])
+                    blame.append(moved.blame[:, is_lost])
+                    taken += flights.number
+                    flights = moved.select(~(has_landed | is_lost))
+                    if not flights.number:
+                        break
+        except OutOfTime:
+            pass
+        return Leg(flights, np.concatenate(landed), np.concatenate(failed), np.hstack(blame), taken)
+
+    def _advance(self, flights: Flights) -> Flights:
+        if self.loop.is_sampled:
+            flights = self._sample(flights)
+        if self.loop.flows:
+            flights = self._flow(flights)
+        return flights._replace(steps_left=flights.steps_left - 1)
+
+    def _sample(self, flights: Flights) -> Flights:
+        """The flights after any samples that are due."""
+        is_due = flights.until_sample == 0
+        due = flights.select(is_due)
+        if not due.number:
+            return flights
+        before = due.sets.leading(self.loop.nstates)
+        found = self.loop.jump(before)
+        carried = before.mapped(found.matrix, found.value)
+        after = carried.widened(found.noise, np.zeros(found.value.shape), self.metric)
+        is_within = self._is_within_bounds(*before.corners) & self._is_within_bounds(*after.corners)
+        sides = product(found.matrix, due.sides[: self.loop.nstates])
+        due = due._replace(
+            centres=np.where(is_within, after.centres, np.nan),
+            shapes=after.shapes,
+            rates=due.rates + np.einsum("ijb,jb->ib", due.jacobians, after.centres - due.centres),
+            until_sample=np.full(due.number, float(self.loop.flows)),
+            sides=sides,
+            blame=self._blamed(due, after.radii(self.metric) - carried.radii(self.metric), after.radii(self.metric)),
+        )
+        return due if is_due.all() else Flights.joined([due, flights.select(~is_due)])
+
+    def _flow(self, flights: Flights) -> Flights:
+        """The flights after one step each. One whose step was too long stays where it is, to try a shorter one."""
+        tried = np.minimum(flights.lengths, flights.until_sample) if self.loop.is_sampled else flights.lengths
+        forecast = flow.Forecast(flights.rates, flights.jacobians, flights.errors)
+        step = flow.step(self.loop.rate, flights.sets, forecast, tried, self.metric)
+
+        # A step is short enough if its errors are small, or if its tube is hardly larger than the set itself.
+        radii = flights.sets.radii(self.metric)
+        allowed = _GROWTH * flights.first_radii
+        by_sweep = _SWEEP * np.maximum(radii, flights.first_radii / 4) / step.sweep
+        by_error = np.cbrt(allowed * (step.lengths / tried) / np.abs(step.growth))
+        factors = np.fmax(by_sweep, by_error)
+        is_valid = np.isfinite(step.growth + step.ends.centres.sum(axis=0)) & self._is_within_bounds(step.low, step.high)
+        is_taken = is_valid & (factors > 0.6)
+        factors = np.where(is_valid, np.fmin(np.clip(0.9 * factors, 0.1, 2), _NORM / step.norm), 0.3)
+        # Where a tube that small has no enclosure or meets a bound, no shorter step will do better.
+        is_stuck = ~is_valid & ~(step.norm > _NORM) & (step.excess < 0.2 * radii) | np.isnan(radii + flights.centres[0])
+
+        def taken(new: Array, old: Array) -> Array:
+            return np.where(is_taken, new, old)
+
+        is_known = np.isfinite(step.forecast.rate + step.forecast.error).all(axis=0) & is_taken
+        return flights._replace(
+            centres=taken(step.ends.centres, flights.centres),
+            shapes=taken(step.ends.shapes, flights.shapes),
+            rates=np.where(is_known, step.forecast.rate, flights.rates),
+            jacobians=np.where(is_known, step.forecast.matrix, flights.jacobians),
+            errors=np.where(is_known, step.forecast.error, flights.errors),
+            lengths=np.where(is_taken & (factors > 1), np.maximum(flights.lengths, tried * factors), tried * factors),
+            until_sample=flights.until_sample - taken(step.lengths, 0 * tried) * self.loop.is_sampled,
+            steps_left=np.where(is_stuck, 0, flights.steps_left),
+            sides=taken(product(step.transition, flights.sides), flights.sides),
+            blame=self._blamed(flights, taken(step.growth, 0 * tried), radii),
+        )
+
+    def _blamed(self, flights: Flights, growth: Array, radii: Array) -> Array:
+        """Errors grow with the square of the radius, so the longest sides get the blame for them."""
+        squares = np.square(lengths(self.metric, flights.sides))
+        return flights.blame + np.fmin(np.fmax(growth / radii, 0), 0.1) * np.nan_to_num(squares / squares.sum(axis=0))
+
+    def _is_within_bounds(self, low: Array, high: Array) -> Array:
+        if self.bounds is None:
+            return np.ones(low.shape[1], bool)
+        lower, upper = self.bounds[:, :, None]
+        return ((lower <= low[: len(lower)]) & (high[: len(lower)] <= upper)).all(axis=0)
+
+    def _is_lost(self, flights: Flights) -> Array:
+        sets = flights.sets.leading(self.loop.nstates)
+        is_narrow = sets.extents < _WIDEST * np.maximum(self.sizes[:, None], np.abs(sets.centres))
+        return ~(is_narrow.all(axis=0) & np.isfinite(flights.centres).all(axis=0) & (flights.steps_left > 0))
+
+    def _has_landed(self, flights: Flights, proved: ProvedVoxels) -> Array:
+        """In a sampled loop, only the state at a sample says what follows."""
+        sets = flights.sets.leading(self.loop.nstates)
+        has_landed = self.level_set.holds(sets)
+        # Cells have no width in a state that the box does not vary, so nothing can land in them.
+        if len(self.varied) == self.loop.nstates:
+            low, high = sets.corners
+            has_landed |= proved.hold(low / self.widths[:, None], high / self.widths[:, None])
+        return has_landed & (flights.until_sample == 0)

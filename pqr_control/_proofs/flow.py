@@ -1,0 +1,180 @@
+"""One step of a differential equation from a batch of ellipsoids, with truncation and rounding enclosed.
+
+1. Guess a tube that holds the runs during the step.
+2. Enclose the rate on the tube as b + A·d + Nη, where d is the distance from its middle and |η| ≤ 1.
+3. Find for how long the solutions of that linear inclusion stay strictly inside the tube. Until then every true run is
+   one of them, since it could not be the first to leave.
+4. Carry the ellipsoid along the inclusion for that long, by the series of the matrix exponential.
+
+The rate need not be smooth or continuous. Its enclosure is convex, so it holds Filippov's solutions too.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .ellipsoids import ROUNDING, THINNEST, Ellipsoids, diagonal, lengths, product, times
+
+# The series of the exponential is summed to this power, and is used while the step times the norm of A is below this.
+_ORDER, _LARGEST_NORM = 6, 2.5
+# Steps are multiples of this share of the unit of time, so that those within a hold add up exactly.
+_TICK = 2.0**-40
+
+
+class Linearisation(NamedTuple):
+    """A function that is value + matrix·d + noise·η, for some |η| ≤ 1, at each point centre + d of an ellipsoid."""
+
+    value: Array
+    matrix: Array
+    noise: Array  # indexed by state, unknown and ellipsoid
+
+    @property
+    def error(self) -> Array:
+        return np.abs(self.noise).sum(axis=1)
+
+
+class Forecast(NamedTuple):
+    """Guesses at the rate at the centres, at its Jacobian and at its error, from which the next tubes are drawn."""
+
+    rate: Array
+    matrix: Array
+    error: Array
+
+
+class Step(NamedTuple):
+    ends: Ellipsoids  # NaN where no step could be taken
+    lengths: Array  # the times that were covered
+    low: Array  # bounds on the states during the step
+    high: Array
+    transition: Array  # the matrices that carried the ellipsoids
+    forecast: Forecast
+    # These guide the choice of the next length.
+    growth: Array  # what the errors added to the radius
+    sweep: Array  # how far the tube had to reach beyond the ellipsoid, for the length that was tried
+    excess: Array  # how far the tube that was tried did reach beyond it
+    norm: Array  # of A, times the length that was tried
+
+
+def step(
+    rate: Callable[[Ellipsoids], Linearisation], starts: Ellipsoids, forecast: Forecast, tried: Array, metric: Array
+) -> Step:
+    """A step of at most the lengths that are `tried`. `metric` says how to weigh the states' errors."""
+    half_move, margin = _guess_tube(starts, forecast, tried)
+    middles = starts.centres + half_move
+    tube = Ellipsoids(middles, starts.shapes).widened(half_move[:, None], margin, metric)
+    found = rate(tube)
+
+    # The rate at the first centre. Its rounding, and that of the products with the step's length, count as noise.
+    A, extents = found.matrix, tube.extents
+    at_start = found.value - times(A, middles - starts.centres)
+    rounding = ROUNDING * (np.abs(found.value) + times(np.abs(A), extents + np.abs(half_move)))
+    majorant = _Majorant.of(np.abs(A) * tried, extents)
+    share, stray = _share_within_tube(
+        starts, A * tried, at_start * tried, (found.error + rounding) * tried, half_move, margin, majorant
+    )
+    length = np.floor(share * tried / _TICK) * _TICK
+
+    # The majorant was made for a step that is no shorter, and so still holds.
+    H, move, noise = A * length, at_start * length, found.noise * length
+    mean = _mean_exponential(H)
+    transition = product(H, mean)
+    diagonal(transition)[:] += 1
+    carried = starts.mapped(transition, starts.centres + times(mean, move))
+    # η varies during the step. Its mean moves the state along fixed segments, and the rest is bounded by a box, since
+    # the integral of |sᵏ − 1/(k + 1)| over [0, 1] is below 0.26 for every k.
+    box = majorant.mean_exponential(0.26 * np.abs(product(H, noise)).sum(axis=1) + rounding * length)
+    box += majorant.tail(np.abs(move) + times(np.abs(H), starts.extents) + np.abs(noise).sum(axis=1))
+    box += ROUNDING * (np.abs(starts.centres) + starts.extents)
+    ends = carried.widened(product(mean, noise), box, metric)
+
+    reach = (starts.extents + np.abs(half_move) + margin) * (1 + ROUNDING) + ROUNDING * np.abs(middles)
+    return Step(
+        ends,
+        length,
+        middles - reach,
+        middles + reach,
+        transition,
+        Forecast(found.value + times(A, np.nan_to_num(ends.centres - middles)), A, found.error),
+        growth=ends.radii(metric) - carried.radii(metric),
+        sweep=lengths(metric, at_start * tried) / 2 + lengths(metric, stray),
+        excess=tube.radii(metric) - starts.radii(metric),
+        norm=majorant.norm,
+    )
+
+
+def _guess_tube(starts: Ellipsoids, forecast: Forecast, length: Array) -> tuple[Array, Array]:
+    """Half of the centres' move, and a box for all else. The tube is each ellipsoid, swept along the move, plus that."""
+    H, move = forecast.matrix * length, forecast.rate * length
+    bend = times(H, move)
+    margin = _spread(H, starts) + 5 * length * forecast.error + np.abs(times(H, bend)) / 6
+    margin += times(np.abs(H), margin)
+    margin = 1.1 * margin + 0.16 * np.abs(bend) + 0.02 * (starts.extents + np.abs(move))
+    return (move + bend / 2) / 2, margin + 8 * ROUNDING * np.abs(starts.centres)
+
+
+def _share_within_tube(
+    starts: Ellipsoids, H: Array, move: Array, error: Array, half_move: Array, margin: Array, majorant: "_Majorant"
+) -> tuple[Array, Array]:
+    """The share of the step for which runs are sure to stay in the tube, and how far they may stray in all of it.
+
+    With H = hA, a run from centre + d has moved by Σ sᵏ⁺¹Hᵏ(move + Hd)/(k + 1)! and the effect of the error, after the
+    share s of the step. Its distance from 2s·half_move is at most s·stray + s(1 − s)·|H·move|/2.
+    """
+    bend = times(H, move)
+    stray = majorant.mean_exponential(_spread(H, starts) + error + np.abs(times(H, bend)) / 6)
+    stray += np.abs(move + bend / 2 - 2 * half_move) + ROUNDING * majorant.mean_exponential(np.abs(move))
+    room, bend = 0.999 * margin - ROUNDING * np.abs(starts.centres), np.abs(bend)
+    shares = np.maximum((room - bend / 8) / stray, room / (stray + bend / 2))
+    share = np.clip(shares.min(axis=0), 0, 1)
+    return np.where(majorant.norm <= _LARGEST_NORM, share, np.nan), stray
+
+
+def _spread(matrices: Array, sets: Ellipsoids) -> Array:
+    """A bound on each entry of matrices·d."""
+    squares = np.einsum("ikb,ikb->ib", product(matrices, sets.shapes), matrices)
+    return np.sqrt(squares + ROUNDING * np.square(times(np.abs(matrices), sets.extents))) + THINNEST
+
+
+def _mean_exponential(H: Array) -> Array:
+    """Σ Hᵏ/(k + 1)! up to `_ORDER`, by Horner's rule. The whole series is the mean of exp(sH) over s in [0, 1]."""
+    total = H / math.factorial(_ORDER + 1)
+    for k in range(_ORDER, 1, -1):
+        diagonal(total)[:] += 1 / math.factorial(k)
+        total = product(H, total)
+    diagonal(total)[:] += 1
+    return total
+
+
+class _Majorant(NamedTuple):
+    """A matrix M ≥ |H|, and positive weights with M·weights ≤ norm·weights. They bound series in H in any units."""
+
+    matrix: Array
+    weights: Array
+    norm: Array
+
+    @classmethod
+    def of(cls, matrix: Array, sizes: Array) -> "_Majorant":
+        weights = sizes
+        for _ in range(3):  # The power method brings the norm down towards the spectral radius.
+            weights = sizes + 2 * times(matrix, weights)
+        return cls(matrix, weights, (times(matrix, weights) / weights).max(axis=0) * (1 + ROUNDING))
+
+    def mean_exponential(self, sizes: Array) -> Array:
+        """A bound on Σ Mᵏ·sizes/(k + 1)!. From the fourth term on, the series is below a geometric one."""
+        once = times(self.matrix, sizes)
+        twice = times(self.matrix, once)
+        rest = self._cover(twice) * (self.norm / 24 / (1 - self.norm / 5))
+        return (sizes + once / 2 + twice / 6 + rest) * (1 + ROUNDING)
+
+    def tail(self, sizes: Array) -> Array:
+        """A bound on the terms of that series beyond `_ORDER`, and on the rounding of those up to it."""
+        square = self.norm * self.norm
+        first = square * square * square * self.norm / math.factorial(_ORDER + 2)
+        return self._cover(sizes) * (first / (1 - self.norm / (_ORDER + 3)) + 8 * ROUNDING)
+
+    def _cover(self, sizes: Array) -> Array:
+        """The least multiple of the weights that is above the sizes."""
+        return (sizes / self.weights).max(axis=0) * self.weights

@@ -1,0 +1,83 @@
+"""The closed loop on a batch of ellipsoids: its rate between samples, and its jump at each."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from .._expression import graph
+from .._expression.function import Function
+from .._expression.graph import Expression
+from .._simulation.closed_loop import ClosedLoop
+from .affine_forms import AffineForm
+from .ellipsoids import Ellipsoids, diagonal
+from .flow import Linearisation
+from .intervals import UNKNOWN, Interval
+from .on_ellipsoids import AffineFormula
+from .rewriting import rewritten
+
+
+class LoopEnclosure:
+    """Its states are the loop's `tested_states`. Under a hold the held input follows them, and the hold lasts 1.
+
+    It holds formulas alone and none of the user's code, so it can be sent to other processes.
+    """
+
+    def __init__(self, loop: ClosedLoop, time_unit: float) -> None:
+        self.is_sampled, self.flows = bool(loop.period), not loop.dt
+        self._tested, self._size, self._m = loop.tested_states.tolist(), loop.size, len(loop.ueq)
+        self.nstates = len(self._tested)
+        self.nheld = self._m if loop.sample_time else 0
+        of_plant = loop.tested_states[loop.tested_states < loop.n]
+        of_controller = loop.tested_states[loop.tested_states >= loop.n]
+        self._nplant = len(of_plant)
+
+        def express_rate(state: Expression, u: Expression) -> Expression:
+            return loop.express_rate(graph.constant(0), state, u)
+
+        def of_controller_states(state: Expression, u: Expression) -> Expression:
+            rate = express_rate(state, u)[of_controller]
+            return state[of_controller] + rate * loop.sample_time if loop.sample_time else rate
+
+        self._unit = Interval(loop.sample_time or time_unit)
+        self._command = AffineFormula(rewritten(Function.of(loop.express_command, loop.size)), is_law=True)
+        self._plant = AffineFormula(Function.of(lambda *point: express_rate(*point)[of_plant], loop.size, self._m))
+        self._controller = AffineFormula(rewritten(Function.of(of_controller_states, loop.size, self._m)), is_law=True)
+
+    def rate(self, sets: Ellipsoids) -> Linearisation:
+        """The rate of the whole loop, or under a hold that of the plant, with all else standing still."""
+        forms = AffineForm.of_states(sets)
+        if self.is_sampled:
+            rates = self._plant(self._in_loop(forms), forms[self.nstates :])
+        else:
+            forms, u = self._with_command(forms)
+            rates = self._plant(self._in_loop(forms), u) + self._controller(self._in_loop(forms), u)
+        return _linearisation([rate * self._unit for rate in rates], len(forms))
+
+    def jump(self, sets: Ellipsoids) -> Linearisation:
+        """The states just after a sample, from the first `nstates` just before it."""
+        forms, u = self._with_command(AffineForm.of_states(sets))
+        of_plant = forms[: self._nplant] if self.flows else self._plant(self._in_loop(forms), u)
+        following = of_plant + self._controller(self._in_loop(forms), u) + u[: self.nheld]
+        return _linearisation(following, len(following))
+
+    def _with_command(self, forms: list[AffineForm]) -> tuple[list[AffineForm], list[AffineForm]]:
+        """The states and the command. The error of each input becomes an unknown, which all that it drives shares."""
+        u = self._command(self._in_loop(forms))
+        return [form.with_unknowns(self._m) for form in forms], [u[j].with_unknowns(self._m, j) for j in range(self._m)]
+
+    def _in_loop(self, forms: Sequence[AffineForm]) -> list[AffineForm]:
+        """The whole state of the loop. Nothing is known of a state that the design leaves out."""
+        known = dict(zip(self._tested, forms))
+        return [known[j] if j in known else forms[0].constant(UNKNOWN) for j in range(self._size)]
+
+
+def _linearisation(forms: list[AffineForm], nrows: int) -> Linearisation:
+    """The forms as the first rows, and zeros as any others."""
+    n, (ncolumns, count), k = len(forms[0].shapes), forms[0].slopes.shape, len(forms)
+    value, matrix = np.zeros((nrows, count)), np.zeros((nrows, n, count))
+    noise: Array = np.zeros((nrows, ncolumns - n + k, count))
+    for row, form in enumerate(forms):
+        value[row], matrix[row], noise[row, k:] = form.value, form.slopes[:n], form.slopes[n:]
+    diagonal(noise[:k, :k])[:] = [form.error for form in forms]
+    return Linearisation(value, matrix, noise)
