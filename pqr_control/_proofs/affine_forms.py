@@ -80,15 +80,16 @@ class AffineForm:
         """The result of an operation on the same ellipsoids, with its rounding added to the error."""
         return AffineForm(self.shapes, value, slopes, error + (ROUNDING * size + TINY), size)
 
-    def with_unknowns(self, count: int, own: int | None = None) -> "AffineForm":
-        """The same function with this many η. Its error becomes the one that is its `own`."""
-        unknowns = np.zeros((count, len(self.value)))
-        if own is not None:
-            unknowns[own] = self.error
-        error = self.error if own is None else 0 * self.error
-        form = AffineForm(self.shapes, self.value, np.concatenate([self.slopes, unknowns]), error, self.size)
-        form._stretched, form._radius = self._stretched, self._radius
-        return form
+    def with_unknowns(self, count: int) -> "AffineForm":
+        """The same function, with room for this many η."""
+        slopes = np.concatenate([self.slopes, np.zeros((count, len(self.value)))])
+        return AffineForm(self.shapes, self.value, slopes, self.error, self.size)
+
+    def with_error_as(self, unknown: int) -> "AffineForm":
+        """The same function, whose error has become one of the η. No other form may have that one yet."""
+        slopes = self.slopes.copy()
+        slopes[len(self.shapes) + unknown] = self.error
+        return AffineForm(self.shapes, self.value, slopes, 0 * self.error, self.size + self.error)
 
     def __neg__(self) -> "AffineForm":
         return AffineForm(self.shapes, -self.value, -self.slopes, self.error, self.size)

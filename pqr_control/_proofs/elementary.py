@@ -6,6 +6,7 @@ whose terms fall so fast that the first one left out is far below rounding.
 
 import math
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -29,6 +30,8 @@ _ERF_REACH, _ERF_TERMS = 6.0, 130
 _ERFC_TAIL, _ERFC_LEVELS = 2.0, 60
 # Up to this angle, the series of sin(z)/z and of its derivatives need this many terms.
 _SINC_REACH, _SINC_TERMS = 2.0, 26
+# The table of tanh goes this far, with so many steps to the unit.
+_TANH_REACH, _TANH_STEPS = 20, 512
 
 # From an interval x and an order k to enclosures of φ(x), φ′(x), …, φ⁽ᵏ⁾(x)/k!. They are NaN outside φ's domain.
 TaylorRule = Callable[[Interval, int], list[Interval]]
@@ -143,15 +146,10 @@ def _horner(x: Array, coefficients: list[float]) -> Array:
     return total
 
 
-def near_exp(x: Array) -> Array:
-    """exp x for x in [−500, 700], within the relative error that `exp_at` allows for."""
-    doublings = np.rint(x / _LOG_2)
-    return np.ldexp(_horner(x - doublings * _LOG_2, _EXP), np.fmax(doublings, -2000).astype(np.intc))
-
-
 def exp_at(x: Array) -> Interval:
     inside = np.clip(x, -500, 700)
-    value = near_exp(inside)
+    doublings = np.rint(inside / _LOG_2)
+    value = np.ldexp(_horner(inside - doublings * _LOG_2, _EXP), np.fmax(doublings, -2000).astype(np.intc))
     # The reduced argument is off by up to EPS·|x|.
     found = Interval.around(value, value * (_SERIES_ERROR + 4 * EPS * np.abs(inside)))
     return Interval(np.where(x < inside, 0, found.low), np.where(x > inside, np.inf, found.high))
@@ -179,6 +177,23 @@ def _tanh_at(x: Array) -> Interval:
     # Beyond ±100 it moves by far less than the width of this interval.
     value = 1 - 2 * (exp_at(2 * np.clip(x, -100, 100)) + 1).reciprocal()
     return value.where(x != 0, Interval(0))
+
+
+def near_tanh(x: Array) -> Array:
+    """tanh x within 1e-13, from a table and the addition theorem. Beyond the table it is within 1e-17 of ±1."""
+    steps = np.clip(x, -_TANH_REACH, _TANH_REACH) * _TANH_STEPS
+    nearest = np.rint(steps)
+    rest = (steps - nearest) / _TANH_STEPS
+    of_rest = rest - rest * rest * rest / 3
+    of_nearest = _tanh_table().take(np.fmin(nearest, _TANH_REACH * _TANH_STEPS).astype(np.intp))
+    return (of_nearest + of_rest) / (1 + of_nearest * of_rest)
+
+
+@cache
+def _tanh_table() -> Array:
+    """The values at the steps from 0 up, and then those below 0, as negative indices find them."""
+    last = _TANH_REACH * _TANH_STEPS
+    return _tanh_at(np.roll(np.arange(-last, last + 1), -last) / _TANH_STEPS).middle
 
 
 def _erf_slope(x: Interval) -> Interval:

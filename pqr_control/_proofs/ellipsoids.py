@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._algebra import monomials
 from .._algebra.arrays import Array
 
 # A formula of up to some ten thousand operations errs by less than this share of the sum of its terms' sizes.
@@ -34,8 +35,26 @@ def diagonal(matrices: Array) -> Array:
 
 def lengths(metric: Array, vectors: Array) -> Array:
     """√(vᵀ·metric·v) for the vectors along the first axis. It is positive, and guides choices but bounds nothing."""
-    weighted = (metric @ vectors.reshape(len(vectors), -1)).reshape(vectors.shape)
+    weighted = (metric @ vectors.reshape(len(vectors), vectors[0].size)).reshape(vectors.shape)
     return np.sqrt(np.abs(np.einsum("i...,i...->...", vectors, weighted))) + THINNEST
+
+
+def symmetric(packed: Array, n: int) -> Array:
+    """The matrices H of quadratic forms dᵀHd, from the coefficients of their monomials."""
+    return packed[monomials.times_variable(n, 1)] * (0.5 + 0.5 * np.eye(n))[:, :, None]
+
+
+def quadratic_range(packed: Array, shapes: Array, extents: Array) -> tuple[Array, Array]:
+    """Bounds on a quadratic form over each ellipsoid. `extents` bound the terms that the shape was summed from.
+
+    dᵀHd is between 0 and the extreme eigenvalues of H·shape, which lie within √(n − 1) standard deviations of their mean.
+    """
+    n = len(shapes)
+    H = symmetric(packed, n)
+    both = product(H, shapes)
+    mean, rounding = np.trace(both) / n, ROUNDING * np.square(inner(extents, times(np.abs(H), extents)))
+    deviation = np.sqrt((n - 1) * (np.einsum("ijb,jib->b", both, both) / n - mean * mean + rounding))
+    return np.minimum(mean - deviation, 0), np.maximum(mean + deviation, 0)
 
 
 class Ellipsoids(NamedTuple):
@@ -81,15 +100,16 @@ class Ellipsoids(NamedTuple):
         diagonal(shapes)[:] += MATRIX_ROUNDING * np.square(times(np.abs(matrices), self.extents)) + THINNEST**2
         return Ellipsoids(centres, shapes)
 
-    def widened(self, segments: Array, box: Array, metric: Array) -> "Ellipsoids":
+    def widened(self, segments: Array, box: Array, metric: Array, least: float = 0.0) -> "Ellipsoids":
         """Ellipsoids that hold the sum of each of these, of any multiple up to ±1 of each segment, and of a box.
 
         By the Cauchy–Schwarz inequality, the sum of ellipsoids Pₖ is within (Σ ℓₖ)·Σ Pₖ/ℓₖ for any positive ℓ. Taking
-        their radii for ℓ gives the least radius. `segments` is indexed by state, segment and ellipsoid.
+        their radii for ℓ gives the least radius. `segments` is indexed by state, segment and ellipsoid. Raising
+        the box's ℓ by the share `least` of the ellipsoid's gives a longer result, but keeps a thin one thin.
         """
         box = box + THINNEST
         own, of_segments = self.radii(metric), lengths(metric, segments)
-        of_sides = box * np.sqrt(np.diag(metric))[:, None]
+        of_sides = box * np.sqrt(np.diag(metric))[:, None] + least / len(box) * own
         shapes = self.shapes / own + np.einsum("ikb,jkb->ijb", segments / of_segments, segments)
         diagonal(shapes)[:] += box * (box / of_sides)
         shapes *= own + of_segments.sum(axis=0) + of_sides.sum(axis=0)

@@ -19,7 +19,7 @@ from .enclosures import Enclosure
 from .hold import HeldPlant
 from .intervals import UNKNOWN, Interval
 from .polynomials import Boxes, Cubes, IntervalPolynomial, substituted
-from .rewriting import rewritten
+from .rewriting import for_boxes
 from .scope import check_operations, refusal
 
 
@@ -47,11 +47,11 @@ class Equations:
         self._states = {state: IntervalPolynomial.linear(self.to_x[state]) for state in loop.tested_states.tolist()}
 
         # The loop's own formulas: the command, and then under any command the rows of the plant and of the controller.
-        self._command = rewritten(Function.of(loop.express_command, loop.size), joins_series=True)
+        self._command = for_boxes(Function.of(loop.express_command, loop.size))
         check_operations(self._command, f"the {loop.design.law.kind} law, or a controller around it,")
         of_plant = loop.tested_states[loop.tested_states < loop.n]
         self._plant_motion, self._controller_motion = (
-            rewritten(Function.of(partial(self._express_motion, rows), loop.size, len(loop.ueq)), joins_series=True)
+            for_boxes(Function.of(partial(self._express_motion, rows), loop.size, len(loop.ueq)))
             for rows in (of_plant, loop.tested_states[loop.tested_states >= loop.n])
         )
         self._held = None

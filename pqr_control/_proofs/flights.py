@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from .._algebra.arrays import Array
 from .._runtime.deadline import OutOfTime, time_limit
+from .._simulation.closed_loop import ClosedLoop
 from . import flow
 from .ellipsoids import Ellipsoids, lengths, product
 from .level_landing import LevelLanding
@@ -36,6 +38,7 @@ class Flights(NamedTuple):
     errors: Array
     lengths: Array  # of the next step
     until_sample: Array  # the share of the hold that is left
+    times: Array  # for which each has been carried
     steps_left: Array
     first_radii: Array
     sides: Array  # [state, side]: a guess at what has become of each side of the cell
@@ -63,8 +66,7 @@ class Leg(NamedTuple):
 
     under_way: Flights
     landed: Array  # cells
-    failed: Array
-    blame: Array  # of the cells that failed
+    failed: Flights
     steps: int
 
 
@@ -74,11 +76,41 @@ class Course:
 
     loop: LoopEnclosure
     level_set: LevelLanding
-    varied: Array
+    states: Array  # the places in the closed loop of the states that are carried
+    varied: Array  # among those
     widths: Array
-    sizes: Array  # of all the states, beside which an enclosure counts as wide
+    sizes: Array  # of the states that are carried, beside which an enclosure counts as wide
     metric: Array
     bounds: Array | None
+
+    @classmethod
+    def of(cls, loop: ClosedLoop, level: float, widths: Array, bounds: Array | None) -> "Course":
+        """`widths` and `bounds` have an entry for each of the loop's states."""
+        states, enclosure = loop.tested_states, LoopEnclosure(loop)
+        varied = np.flatnonzero(widths[states])
+        # A state that the box does not vary gets the size at which it costs as much as the dearest that it does.
+        sizes = np.where(widths > 0, widths, loop.state_scales * (widths / loop.state_scales)[states].max())
+        # Errors are weighed by the cost to go, since that says how long the loop remembers them.
+        metric = loop.quadratic_value.projected_S(np.eye(loop.size)[:, states])
+        if enclosure.nheld:  # An error in the held input moves the plant's states until the next sample.
+            origin = np.zeros(loop.size)
+            in_input = loop.jacobians(0, origin, 0 * loop.ueq, sizes).in_input[np.ix_(states, loop.problem.controls)]
+            weights = np.diag(in_input.T @ metric @ in_input) * loop.period**2
+            metric = scipy.linalg.block_diag(metric, np.diag(np.where(weights > 0, weights, 1)))
+        level_set, bounds = LevelLanding(loop.value, level, states), None if bounds is None else bounds[:, states]
+        return cls(enclosure, level_set, states, varied, widths[states][varied], sizes[states], metric, bounds)
+
+    @property
+    def lands_in_cells(self) -> bool:
+        """Cells have no width in a state that the box does not vary, so then nothing can land in them."""
+        return len(self.varied) == len(self.states)
+
+    def in_box(self, points: Array) -> Array:
+        """The box's own coordinates of some states of the closed loop."""
+        return points[self.states[self.varied]] / self.widths[:, None]
+
+    def seems_in_level_set(self, centres: Array) -> Array:
+        return self.level_set.seems_to_hold(np.eye(len(self.states))[:, self.varied] @ (centres * self.widths[:, None]))
 
     def launch(self, cells: Array, centres: Array, half_widths: Array, most_steps: Array) -> Flights:
         """Flights from cells that are given in the box's own coordinates."""
@@ -88,14 +120,14 @@ class Course:
         sets.centres[self.varied], sets.shapes[np.ix_(self.varied, self.varied)] = in_box
         sides[self.varied, range(k)] = half_widths * self.widths[:, None]
         forecast = np.zeros((n, count)), np.zeros((n, n, count)), np.zeros((n, count))
-        clocks = np.full(count, _FIRST_LENGTH), np.zeros(count), most_steps
+        clocks = np.full(count, _FIRST_LENGTH), np.zeros(count), np.zeros(count), most_steps
         blame = 1e-6 * lengths(self.metric, sides) / sets.radii(self.metric)
         return Flights(cells, *sets, *forecast, *clocks, sets.radii(self.metric), sides, blame)
 
     @np.errstate(all="ignore")
     def fly(self, flights: Flights, proved: ProvedVoxels, steps: int, seconds: float) -> Leg:
         """Take up to so many steps, for no longer than `seconds`."""
-        landed, failed, blame, taken = [flights.cells[:0]], [flights.cells[:0]], [flights.blame[:, :0]], 0
+        landed, failed, taken = [flights.cells[:0]], [flights.select(flights.cells[:0])], 0
         try:
             with time_limit(time.monotonic() + seconds):
                 for _ in range(steps):
@@ -103,15 +135,14 @@ class Course:
                     is_lost = self._is_lost(moved)
                     has_landed = ~is_lost & self._has_landed(moved, proved)
                     landed.append(moved.cells[has_landed])
-                    failed.append(moved.cells[is_lost])
-                    blame.append(moved.blame[:, is_lost])
+                    failed.append(moved.select(is_lost))
                     taken += flights.number
                     flights = moved.select(~(has_landed | is_lost))
                     if not flights.number:
                         break
         except OutOfTime:
             pass
-        return Leg(flights, np.concatenate(landed), np.concatenate(failed), np.hstack(blame), taken)
+        return Leg(flights, np.concatenate(landed), Flights.joined(failed), taken)
 
     def _advance(self, flights: Flights) -> Flights:
         if self.loop.is_sampled:
@@ -137,6 +168,7 @@ class Course:
             shapes=after.shapes,
             rates=due.rates + np.einsum("ijb,jb->ib", due.jacobians, after.centres - due.centres),
             until_sample=np.full(due.number, float(self.loop.flows)),
+            times=due.times + (0 if self.loop.flows else self.loop.time_unit),
             sides=sides,
             blame=self._blamed(due, after.radii(self.metric) - carried.radii(self.metric), after.radii(self.metric)),
         )
@@ -146,7 +178,7 @@ class Course:
         """The flights after one step each. One whose step was too long stays where it is, to try a shorter one."""
         tried = np.minimum(flights.lengths, flights.until_sample) if self.loop.is_sampled else flights.lengths
         forecast = flow.Forecast(flights.rates, flights.jacobians, flights.errors)
-        step = flow.step(self.loop.rate, flights.sets, forecast, tried, self.metric)
+        step = flow.step(self.loop.rate, flights.sets, forecast, tried, self.metric, self.loop.is_sampled)
 
         # A step is short enough if its errors are small, or if its tube is hardly larger than the set itself.
         radii = flights.sets.radii(self.metric)
@@ -156,9 +188,10 @@ class Course:
         factors = np.fmax(by_sweep, by_error)
         is_valid = np.isfinite(step.growth + step.ends.centres.sum(axis=0)) & self._is_within_bounds(step.low, step.high)
         is_taken = is_valid & (factors > 0.6)
-        factors = np.where(is_valid, np.fmin(np.clip(0.9 * factors, 0.1, 2), _NORM / step.norm), 0.3)
+        factors = np.where(is_valid, np.fmin(np.clip(0.9 * factors, 0.1, np.clip(by_sweep, 2, 30)), _NORM / step.norm), 0.3)
         # Where a tube that small has no enclosure or meets a bound, no shorter step will do better.
         is_stuck = ~is_valid & ~(step.norm > _NORM) & (step.excess < 0.2 * radii) | np.isnan(radii + flights.centres[0])
+        is_stuck |= is_taken & (step.growth > K('BLOW',0.25) * radii) & (radii > 2 * flights.first_radii)
 
         def taken(new: Array, old: Array) -> Array:
             return np.where(is_taken, new, old)
@@ -172,6 +205,7 @@ class Course:
             errors=np.where(is_known, step.forecast.error, flights.errors),
             lengths=np.where(is_taken & (factors > 1), np.maximum(flights.lengths, tried * factors), tried * factors),
             until_sample=flights.until_sample - taken(step.lengths, 0 * tried) * self.loop.is_sampled,
+            times=flights.times + taken(step.lengths, 0 * tried) * self.loop.time_unit,
             steps_left=np.where(is_stuck, 0, flights.steps_left),
             sides=taken(product(step.transition, flights.sides), flights.sides),
             blame=self._blamed(flights, taken(step.growth, 0 * tried), radii),
@@ -197,8 +231,7 @@ class Course:
         """In a sampled loop, only the state at a sample says what follows."""
         sets = flights.sets.leading(self.loop.nstates)
         has_landed = self.level_set.holds(sets)
-        # Cells have no width in a state that the box does not vary, so nothing can land in them.
-        if len(self.varied) == self.loop.nstates:
+        if self.lands_in_cells:
             low, high = sets.corners
             has_landed |= proved.hold(low / self.widths[:, None], high / self.widths[:, None])
         return has_landed & (flights.until_sample == 0)

@@ -16,12 +16,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._algebra.arrays import Array
-from .ellipsoids import ROUNDING, THINNEST, Ellipsoids, diagonal, lengths, product, times
+from .ellipsoids import ROUNDING, THINNEST, Ellipsoids, diagonal, inner, lengths, product, times
 
 # The series of the exponential is summed to this power, and is used while the step times the norm of A is below this.
 _ORDER, _LARGEST_NORM = 6, 2.5
 # Steps are multiples of this share of the unit of time, so that those within a hold add up exactly.
 _TICK = 2.0**-40
+import os
+def K(name, default): return float(os.environ.get(name, default))
+_THIN=K("THIN",0.3); _PAD=K("PAD",0.02); _ERR=K("ERR",5); _SHIFT=K("SHIFT",0.25); _STRAIGHT=K("STR",0.1)
 
 
 class Linearisation(NamedTuple):
@@ -59,12 +62,20 @@ class Step(NamedTuple):
 
 
 def step(
-    rate: Callable[[Ellipsoids], Linearisation], starts: Ellipsoids, forecast: Forecast, tried: Array, metric: Array
+    rate: Callable[[Ellipsoids], Linearisation],
+    starts: Ellipsoids,
+    forecast: Forecast,
+    tried: Array,
+    metric: Array,
+    keeps_time: bool,
 ) -> Step:
-    """A step of at most the lengths that are `tried`. `metric` says how to weigh the states' errors."""
+    """A step of at most the lengths that are `tried`. `metric` says how to weigh the states' errors.
+
+    Unless it `keeps_time`, the runs from one ellipsoid may go for different times, so that they stay abreast.
+    """
     half_move, margin = _guess_tube(starts, forecast, tried)
     middles = starts.centres + half_move
-    tube = Ellipsoids(middles, starts.shapes).widened(half_move[:, None], margin, metric)
+    tube = Ellipsoids(middles, starts.shapes).widened(half_move[:, None], margin, metric, _THIN)
     found = rate(tube)
 
     # The rate at the first centre. Its rounding, and that of the products with the step's length, count as noise.
@@ -76,6 +87,10 @@ def step(
         starts, A * tried, at_start * tried, (found.error + rounding) * tried, half_move, margin, majorant
     )
     length = np.floor(share * tried / _TICK) * _TICK
+    covered = length
+    if not keeps_time:
+        leeway = _leeway(starts, at_start, stray / tried, length, metric)
+        length = length - leeway
 
     # The majorant was made for a step that is no shorter, and so still holds.
     H, move, noise = A * length, at_start * length, found.noise * length
@@ -89,29 +104,67 @@ def step(
     box += majorant.tail(np.abs(move) + times(np.abs(H), starts.extents) + np.abs(noise).sum(axis=1))
     box += ROUNDING * (np.abs(starts.centres) + starts.extents)
     ends = carried.widened(product(mean, noise), box, metric)
+    growth = ends.radii(metric) - carried.radii(metric)
+    at_end = found.value + times(A, ends.centres - middles)
+    if not keeps_time:
+        error = found.error + rounding + ROUNDING * times(np.abs(A), np.abs(ends.centres - middles))
+        ends, transition = _abreast(ends, transition, Forecast(at_end, A, error), 0.999 * leeway, majorant, metric)
 
     reach = (starts.extents + np.abs(half_move) + margin) * (1 + ROUNDING) + ROUNDING * np.abs(middles)
     return Step(
         ends,
-        length,
+        covered,
         middles - reach,
         middles + reach,
         transition,
-        Forecast(found.value + times(A, np.nan_to_num(ends.centres - middles)), A, found.error),
-        growth=ends.radii(metric) - carried.radii(metric),
+        Forecast(at_end, A, found.error),
+        growth=growth,
         sweep=lengths(metric, at_start * tried) / 2 + lengths(metric, stray),
         excess=tube.radii(metric) - starts.radii(metric),
         norm=majorant.norm,
     )
 
 
+def _lead(sets: Ellipsoids, rate: Array, metric: Array) -> tuple[Array, Array]:
+    """Weights k, for which k·d is about the time by which a run is ahead of the centre, and a bound on k·d."""
+    weights = metric @ rate
+    weights = np.nan_to_num(weights / inner(weights, rate), posinf=0, neginf=0)
+    return weights, _spread(weights[None], sets)[0]
+
+
+def _leeway(starts: Ellipsoids, rate: Array, variation: Array, length: Array, metric: Array) -> Array:
+    """The time by which a run's step may differ from the centre's. Near an equilibrium that would only add error."""
+    is_straight = lengths(metric, variation) < _STRAIGHT * lengths(metric, rate)
+    return np.fmin(_lead(starts, rate, metric)[1], _SHIFT * length) * is_straight
+
+
+def _abreast(
+    sets: Ellipsoids, transition: Array, at_centres: Forecast, leeway: Array, majorant: "_Majorant", metric: Array
+) -> tuple[Ellipsoids, Array]:
+    """The sets with each run moved along itself by the time −k·d, and the matrices that have then carried them.
+
+    A set that speeds up is drawn out along the flow, though its runs stay as near each other as before. This takes
+    that back. The runs must be within the tube for the `leeway` before and after now.
+    """
+    rate, A, error = at_centres
+    weights, lead = _lead(sets, rate, metric)
+    weights *= np.minimum(leeway / lead, 1)
+    time = np.minimum(leeway, lead) * (1 + 1e-6)
+    matrices = -rate[:, None] * weights
+    diagonal(matrices)[:] += 1
+    bend = np.abs(times(A, rate)) + ROUNDING * times(np.abs(A), np.abs(rate))
+    box = time * majorant.mean_exponential(_spread(A, sets) + error + time / 2 * bend)
+    box += ROUNDING * (sets.extents + np.abs(rate) * inner(np.abs(weights), sets.extents))
+    return sets.mapped(matrices, sets.centres).widened(matrices[:, :0], box, metric), product(matrices, transition)
+
+
 def _guess_tube(starts: Ellipsoids, forecast: Forecast, length: Array) -> tuple[Array, Array]:
     """Half of the centres' move, and a box for all else. The tube is each ellipsoid, swept along the move, plus that."""
     H, move = forecast.matrix * length, forecast.rate * length
     bend = times(H, move)
-    margin = _spread(H, starts) + 5 * length * forecast.error + np.abs(times(H, bend)) / 6
+    margin = _spread(H, starts) + _ERR * length * forecast.error + np.abs(times(H, bend)) / 6
     margin += times(np.abs(H), margin)
-    margin = 1.1 * margin + 0.16 * np.abs(bend) + 0.02 * (starts.extents + np.abs(move))
+    margin = 1.1 * margin + 0.16 * np.abs(bend) + _PAD * (starts.extents + np.abs(move))
     return (move + bend / 2) / 2, margin + 8 * ROUNDING * np.abs(starts.centres)
 
 

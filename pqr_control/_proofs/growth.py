@@ -1,78 +1,74 @@
 """The proved set, grown from a level set over a box of starts.
 
 A cell is proved once all of its runs are shown to enter the level set, or cells that were proved before it. So no cells
-prove each other in a circle. A cell that fails is halved. Sampled runs say which cells to try first, and prove nothing.
+prove each other in a circle. A cell that fails is halved, and its halves wait their turn.
 """
 
 import os
 import time
 from concurrent.futures import Executor
-from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from .._algebra.arrays import Array
 from .._runtime import progress
 from .._runtime.jobs import run_jobs
 from .._runtime.memory import available_bytes
-from .._simulation.closed_loop import ClosedLoop
+from .agenda import Agenda
 from .flights import Course, Flights, Leg, K
-from .level_landing import LevelLanding
-from .loop_enclosure import LoopEnclosure
 from .paving import MOST_HALVINGS, Coverage, Paving
-from .reasons import INTERRUPT, MEMORY, TIMEOUT, WHOLE_BOX, SMALLEST_CELLS
+from .reasons import INTERRUPT, MEMORY, SMALLEST_CELLS, TIMEOUT, WHOLE_BOX
+from .survey import Survey
 
 # A job carries this many cells for this many steps.
 _WIDTH, _STEPS = int(K("WIDTH", 4096)), int(K("STEPS", 8))
-_NEIGHBOURS = 4
+# No side of a cell is halved this many more times than another, since the blame for a failure is only a guess.
 _MOST_ELONGATION = int(K("ELONG", 5))
-
-
-class Survey(NamedTuple):
-    """Sampled runs from the box, in its own coordinates, with a column for each."""
-
-    starts: Array
-    converged: Array
-    costs: Array
+# A cell gets this many steps, times the root of how many of its width fit in the box.
+_STEPS_PER_CELL = K("MOST", 60)
+# A cell whose centre is in the level set gains only this share of its volume.
+_GAIN_IN_LEVEL_SET = K("GL", 0.25)
+# The agenda is reviewed so seldom that this share of the time goes to it.
+_SHARE_FOR_REVIEWS = 0.04
+# Cells may take this share of the free memory, at about so many bytes each beside those of the paving.
+_SHARE_OF_MEMORY, _BYTES_PER_CELL = 0.25, 150
 
 
 class Growth:
-    """`widths` are the box's half-widths in all of the loop's states."""
-
-    def __init__(self, loop: ClosedLoop, level: float, widths: Array, bounds: Array | None, survey: Survey) -> None:
-        self._course = _course(loop, level, widths, bounds)
-        n = len(self._course.varied)
+    def __init__(self, course: Course, survey: Survey) -> None:
+        self._course, n = course, len(course.varied)
         self.paving, self._coverage = Paving(n), Coverage(n)
         self._proved = self._coverage.snapshot()
-        self._survey, self._nearest = survey, KDTree(survey.starts.T)
-        self._ranks = np.argsort(np.argsort(np.where(survey.converged, survey.costs, np.inf))) / max(survey.converged.sum(), 1)
-        self._waiting, self._ranking = np.zeros(0, np.int64), np.zeros(0)
-        self._flights = self._launch(self._waiting)
-        self._admit(np.zeros(1, np.int64))
+        self._agenda = Agenda(survey, course.in_box(survey.starts))
+        self._flights = self._launch(np.zeros(0, np.int64))
+        self._admit(np.zeros(1, np.int64), np.zeros(1))
         self.steps = self.tried = 0
 
     def run(self, deadline: float, executor: Executor | None) -> str:
         """Prove cells until the deadline. Returns the reason that it stopped."""
         njobs = 1 if executor is None else getattr(executor, "_max_workers", os.cpu_count() or 1)
-        most_cells = available_bytes() / 8 / (self.paving.bytes_per_cell + 16)
-        last = time.monotonic()
-        span = deadline - last
+        most_cells = _SHARE_OF_MEMORY * available_bytes() / (2 * self.paving.bytes_per_cell + _BYTES_PER_CELL)
+        begin = last = next_review = time.monotonic()
         try:
-            while len(self._waiting) or self._flights.number:
-                if time.monotonic() > deadline:
+            while len(self._agenda) or self._flights.number:
+                if last > deadline:
                     return TIMEOUT
                 if self.paving.count > most_cells:
                     return MEMORY
+                if last > next_review and self._course.lands_in_cells:
+                    self._agenda.review(lambda states: self.paving.contains(self._course.in_box(states)))
+                    next_review = last + (time.monotonic() - last) / _SHARE_FOR_REVIEWS
                 self._round(njobs, deadline, executor)
-                progress.advance((time.monotonic() - last) / span)
+                progress.advance((time.monotonic() - last) / (deadline - begin))
                 last = time.monotonic()
         except KeyboardInterrupt:
             return INTERRUPT
         return WHOLE_BOX if self.paving.proved_share == 1 else SMALLEST_CELLS
 
     def _round(self, njobs: int, deadline: float, executor: Executor | None) -> None:
-        flights = Flights.joined([self._flights, self._launch(self._take_first(njobs * _WIDTH - self._flights.number))])
+        """Fill the jobs up with new cells, carry all of them a few steps, and record those that have ended."""
+        new = self._agenda.take(max(njobs * _WIDTH - self._flights.number, 0))
+        flights = Flights.joined([self._flights, self._launch(new)])
         shares = np.array_split(np.arange(flights.number), -(-flights.number // _WIDTH))
         arguments = [(flights.select(share), self._proved, _STEPS, deadline - time.monotonic()) for share in shares]
         with progress.muted():
@@ -85,51 +81,19 @@ class Growth:
             self.paving.is_proved[landed] = True
             self._coverage.add(self.paving.centres[:, landed], self.paving.halvings[:, landed])
             self._proved = self._coverage.snapshot()
-        failed = np.concatenate([leg.failed for leg in legs])
-        self.tried += len(landed) + len(failed)
-        self._admit(self._halved(failed, np.hstack([leg.blame for leg in legs])))
 
-    def _take_first(self, count: int) -> Array:
-        is_taken = np.ones(len(self._waiting), bool)
-        if count < len(self._waiting):
-            is_taken[np.argpartition(self._ranking, count)[count:]] = False
-        taken, self._waiting, self._ranking = self._waiting[is_taken], self._waiting[~is_taken], self._ranking[~is_taken]
-        return taken
+        failed = Flights.joined([leg.failed for leg in legs])
+        self.tried += len(landed) + failed.number
+        failed = failed.select(self.paving.depths(failed.cells) < MOST_HALVINGS)
+        halvings = self.paving.halvings[:, failed.cells]
+        axes = np.where(halvings < halvings.min(axis=0) + _MOST_ELONGATION, failed.blame, -1).argmax(axis=0)
+        self._admit(self.paving.halve(failed.cells, axes), np.repeat(failed.times, 2))
 
     def _launch(self, cells: Array) -> Flights:
-        most_steps = K("MOST", 60) * 2 ** (self.paving.depths(cells) / self.paving.n / 2)
+        most_steps = _STEPS_PER_CELL * 2 ** (self.paving.depths(cells) / self.paving.n / 2)
         return self._course.launch(cells, self.paving.centres[:, cells], self.paving.half_widths(cells), most_steps)
 
-    def _halved(self, cells: Array, blame: Array) -> Array:
-        halvings = self.paving.halvings[:, cells]
-        axes = np.where(halvings < halvings.min(axis=0) + _MOST_ELONGATION, blame, -1).argmax(axis=0)
-        may_be_cut = self.paving.depths(cells) < MOST_HALVINGS
-        return self.paving.halve(cells[may_be_cut], axes[may_be_cut])
-
-    def _admit(self, cells: Array) -> None:
-        """Put cells in the queue."""
+    def _admit(self, cells: Array, endurance: Array) -> None:
         centres = self.paving.centres[:, cells]
-        neighbours = self._nearest.query(centres.T, _NEIGHBOURS, eps=0.5)[1].T
-        converged = self._survey.converged[neighbours]
-        chance = converged.mean(axis=0)
-        rank = np.where(converged, self._ranks[neighbours], 1).mean(axis=0)
-        ranking = self.paving.depths(cells) - K("CH", 1) * np.log2(chance + K("FLOOR", 0.01)) + K("RANK", 1) * self.paving.n * rank
-        self._waiting, self._ranking = np.append(self._waiting, cells), np.append(self._ranking, ranking)
-
-
-def _course(loop: ClosedLoop, level: float, widths: Array, bounds: Array | None) -> Course:
-    states = loop.tested_states
-    enclosure = LoopEnclosure(loop, 1 / np.abs(loop.linear.E).max())
-    varied = np.flatnonzero(widths[states])
-    # A state that the box does not vary gets the size at which it costs as much as the dearest that it does.
-    scales = loop.state_scales[states]
-    sizes = np.where(widths[states] > 0, widths[states], scales * (widths[states] / scales).max())
-    S = loop.quadratic_value.projected_S(np.eye(loop.size)[:, states])
-    mode = K("METRIC", 0)
-    M = {0: S, 1: np.diag(np.diag(S)), 2: np.diag(1 / sizes**2), 3: S + 0.1 * np.diag(np.diag(S)), 4: S / (np.diag(S) @ sizes**2) + np.diag(1 / sizes**2) / len(S)}[mode]
-    metric = np.zeros(2 * [enclosure.nstates + enclosure.nheld])
-    metric[: len(S), : len(S)] = M
-    if enclosure.nheld:
-        metric[len(S) :, len(S) :] = np.diag(0.1 * np.trace(M * sizes**2) / loop.input_sizes(np.interp(np.arange(loop.size), states, sizes)) ** 2)
-    level_set = LevelLanding(loop.value, level, states)
-    return Course(enclosure, level_set, varied, widths[states][varied], sizes, metric, None if bounds is None else bounds[:, states])
+        gains = self.paving.shares(cells) * np.where(self._course.seems_in_level_set(centres), _GAIN_IN_LEVEL_SET, 1)
+        self._agenda.add(cells, centres, gains, endurance)

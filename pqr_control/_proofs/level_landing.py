@@ -23,10 +23,14 @@ class LevelLanding:
         self._formula = AffineFormula(Function.of(lambda x: graph.call(value, self._embedding @ x), len(states)))
         [self._polynomial] = substituted(value, self._embedding)
 
+    def seems_to_hold(self, points: Array) -> Array:
+        """A quick guess at whether each column is in the set."""
+        values = self._value(self._embedding @ points)[0]
+        return (values >= 0) & (values <= self._level)
+
     def holds(self, sets: Ellipsoids) -> Array:
         """Whether v is within the level on each ellipsoid and on the way to its centre. It is then in that part."""
-        guesses = self._value(self._embedding @ sets.centres)[0]
-        is_held = (guesses >= 0) & (guesses <= self._level)
+        is_held = self.seems_to_hold(sets.centres)
         if is_held.any():
             likely = sets.select(np.flatnonzero(is_held))
             [value] = self._formula(AffineForm.of_states(likely))

@@ -14,7 +14,7 @@ from .ellipsoids import Ellipsoids, diagonal
 from .flow import Linearisation
 from .intervals import UNKNOWN, Interval
 from .on_ellipsoids import AffineFormula
-from .rewriting import rewritten
+from .rewriting import for_ellipsoids, with_shared_errors
 
 
 class LoopEnclosure:
@@ -23,7 +23,7 @@ class LoopEnclosure:
     It holds formulas alone and none of the user's code, so it can be sent to other processes.
     """
 
-    def __init__(self, loop: ClosedLoop, time_unit: float) -> None:
+    def __init__(self, loop: ClosedLoop) -> None:
         self.is_sampled, self.flows = bool(loop.period), not loop.dt
         self._tested, self._size, self._m = loop.tested_states.tolist(), loop.size, len(loop.ueq)
         self.nstates = len(self._tested)
@@ -39,20 +39,25 @@ class LoopEnclosure:
             rate = express_rate(state, u)[of_controller]
             return state[of_controller] + rate * loop.sample_time if loop.sample_time else rate
 
-        self._unit = Interval(loop.sample_time or time_unit)
-        self._command = AffineFormula(rewritten(Function.of(loop.express_command, loop.size)), is_law=True)
-        self._plant = AffineFormula(Function.of(lambda *point: express_rate(*point)[of_plant], loop.size, self._m))
-        self._controller = AffineFormula(rewritten(Function.of(of_controller_states, loop.size, self._m)), is_law=True)
+        self.time_unit = loop.period or 1 / float(np.abs(loop.linear.E).max())
+        self._command = AffineFormula(for_ellipsoids(Function.of(loop.express_command, loop.size)), is_law=True)
+        of_plant_states = Function.of(lambda state, u: express_rate(state, u)[of_plant], loop.size, self._m)
+        # Each input's error is an unknown, unless the input is held and so a state. The plant's own follow those.
+        first = 0 if loop.sample_time else self._m
+        of_plant_states, nshared = with_shared_errors(of_plant_states, first, most=(self._nplant + 1) // 2)
+        self._plant, self._nunknowns = AffineFormula(of_plant_states), first + nshared
+        self._controller = AffineFormula(for_ellipsoids(Function.of(of_controller_states, loop.size, self._m)), is_law=True)
 
     def rate(self, sets: Ellipsoids) -> Linearisation:
         """The rate of the whole loop, or under a hold that of the plant, with all else standing still."""
         forms = AffineForm.of_states(sets)
         if self.is_sampled:
+            forms = [form.with_unknowns(self._nunknowns) for form in forms]
             rates = self._plant(self._in_loop(forms), forms[self.nstates :])
         else:
             forms, u = self._with_command(forms)
             rates = self._plant(self._in_loop(forms), u) + self._controller(self._in_loop(forms), u)
-        return _linearisation([rate * self._unit for rate in rates], len(forms))
+        return _linearisation([rate * Interval(self.time_unit) for rate in rates], len(forms))
 
     def jump(self, sets: Ellipsoids) -> Linearisation:
         """The states just after a sample, from the first `nstates` just before it."""
@@ -64,7 +69,9 @@ class LoopEnclosure:
     def _with_command(self, forms: list[AffineForm]) -> tuple[list[AffineForm], list[AffineForm]]:
         """The states and the command. The error of each input becomes an unknown, which all that it drives shares."""
         u = self._command(self._in_loop(forms))
-        return [form.with_unknowns(self._m) for form in forms], [u[j].with_unknowns(self._m, j) for j in range(self._m)]
+        count = self._m if self.nheld else self._nunknowns
+        u = [entry.with_unknowns(count).with_error_as(j) for j, entry in enumerate(u)]
+        return [form.with_unknowns(count) for form in forms], u
 
     def _in_loop(self, forms: Sequence[AffineForm]) -> list[AffineForm]:
         """The whole state of the loop. Nothing is known of a state that the design leaves out."""

@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._algebra import monomials
 from .._algebra.arrays import Array, Series
 from .._algebra.series import MappedSeries, SeparateParts
 from .._expression.evaluation import evaluate
 from .._expression.function import Function
 from . import basis
 from .affine_forms import AffineForm
-from .ellipsoids import ROUNDING, inner, product, times
+from .ellipsoids import inner, quadratic_range, symmetric, times
 from .enclosures import Enclosure
 from .formulas import EnclosureArithmetic, Signed
 from .intervals import Interval
+from .networks import Network
 from .polynomials import IntervalPolynomial
+from .rewriting import SharedError
 
 # Up to this many monomials, a dense matrix moves a polynomial to another centre more quickly than a sparse one.
 _MOST_DENSE = 300
@@ -52,17 +53,9 @@ class ShiftedPolynomial:
         n, count, forms = self.n, len(self.coefficients), point.forms
         terms = self._shift @ point.monomials[:count]
         gradient, start = terms[1 : n + 1], basis.length(n, 2)
-        # The quadratic term is δᵀHδ. Over an ellipsoid P it is between 0 and the extreme eigenvalues of HP, which lie
-        # within √(n − 1) standard deviations of their mean.
-        H = terms[basis.block(n, 2)][monomials.times_variable(n, 1)] * (0.5 + 0.5 * np.eye(n))[:, :, None]
-        HP, sizes_of_H = product(H, point.shapes), np.abs(H)
-        mean = np.trace(HP) / n
-        rounding = ROUNDING * np.square(inner(point.spreads, times(sizes_of_H, point.spreads)))
-        deviation = np.sqrt((n - 1) * (np.einsum("ijb,jib->b", HP, HP) / n - mean * mean + rounding))
-        low, high = np.minimum(mean - deviation, 0), np.maximum(mean + deviation, 0)
-
+        low, high = quadratic_range(terms[n + 1 : start], point.shapes, point.spreads)
         error = (high - low) / 2 + inner(np.abs(gradient), point.errors)
-        error += 2 * inner(point.slacks, times(sizes_of_H, point.reaches))
+        error += 2 * inner(point.slacks, times(np.abs(symmetric(terms[n + 1 : start], n)), point.reaches))
         error += inner(np.abs(terms[start:]), point.monomials_of_reaches[start:count])
         # The sums here are as long as the polynomial.
         size = np.abs(self.coefficients) @ point.monomials_of_sizes[:count] * (1 + count / 1000)
@@ -103,6 +96,10 @@ class _AffineArithmetic(EnclosureArithmetic):
         return Signed(AffineForm.linear(np.array([weights]), self._forms(numbers))[0])
 
     def call(self, callee: Any, argument: list[Signed]) -> list[Signed]:
+        if isinstance(callee, SharedError):
+            return [Signed(self._forms(argument)[0].with_error_as(callee.unknown), argument[0].is_never_negative)]
+        if isinstance(callee, Network):
+            return list(map(Signed, callee.enclose(self._forms(argument))))
         if isinstance(callee, SeparateParts):
             return self._series(callee, [{degree: part} for degree, part in callee.parts.items()], argument)
         if type(callee) is not MappedSeries or not callee.mapped:

@@ -1,5 +1,6 @@
 """Formulas restated with the same values, in forms that have better enclosures."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,9 @@ from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression, is_constant
 from .._expression.steps import rebuild
+from .networks import Network
+
+_CURVED = frozenset(["exp", "log", "sqrt", "power", "sin", "cos", "tan", "arctan", "tanh", "minimum", "maximum"])
 
 
 @dataclass(frozen=True)
@@ -26,13 +30,64 @@ class Clamp:
         return ((x > 0) & (x < self.most)).astype(float)[None]
 
 
-def rewritten(function: Function, joins_series: bool = False) -> Function:
-    """The same function. With `joins_series`, forms in a linear map of a vector become series of that vector."""
+@dataclass(frozen=True)
+class SharedError:
+    """A number as it is. The error of its affine form becomes this one of the form's unknowns."""
+
+    unknown: int
+    nrows = nvariables = 1
+
+    def __call__(self, x: Array) -> Array:
+        return x
+
+    def jacobian(self, x: Array) -> Array:
+        return np.ones((1, *x.shape))
+
+
+def with_shared_errors(function: Function, first: int, most: int) -> tuple[Function, int]:
+    """The same function with up to `most` of `SharedError`, which are numbered from `first`, and how many it has.
+
+    They go on the last nonlinear terms that several outputs use. The rate of a reaction, say, errs in the balances of
+    mass and of heat alike, and the loop may forget that error far sooner than one in either alone.
+    """
+    steps, result = function.steps, function.steps[function.result]
+    outputs: list[set[int]] = [set() for _ in steps]
+    for piece in result.operands if result.operation == "concatenate" else ():
+        outputs[piece].add(piece)
+    chosen: list[int] = []
+    for number in reversed(range(len(steps))):
+        step = steps[number]
+        nvarying = sum(steps[operand].operation != "constant" for operand in step.operands)
+        is_nonlinear = step.operation in _CURVED or (step.operation in ("multiply", "divide") and nvarying == 2)
+        if is_nonlinear and step.size == 1 and len(outputs[number]) > 1 and len(chosen) < most:
+            chosen.append(number)
+            outputs[number] = {number}
+        for operand in step.operands:
+            outputs[operand] |= outputs[number]
+
+    variables = [graph.variable(size) for size in function.sizes]
+    values = list(variables)
+    for number, step in enumerate(steps[len(variables) :], start=len(variables)):
+        value = rebuild(step, [values[operand] for operand in step.operands])
+        values.append(graph.call(SharedError(first + chosen.index(number)), value) if number in chosen else value)
+    return Function(variables, values[function.result]), len(chosen)
+
+
+def for_boxes(function: Function) -> Function:
+    """The same function, for Taylor models and slopes."""
+    return _rewritten(function, _as_series)
+
+
+def for_ellipsoids(function: Function) -> Function:
+    """The same function, for affine forms."""
+    return _rewritten(function, lambda value: _as_network(_as_complement(value)))
+
+
+def _rewritten(function: Function, rule: Callable[[Expression], Expression]) -> Function:
     variables = [graph.variable(size) for size in function.sizes]
     values = list(variables)
     for step in function.steps[len(variables) :]:
-        value = _with_clamp(rebuild(step, [values[operand] for operand in step.operands]))
-        values.append(_as_series(value) if joins_series else value)
+        values.append(rule(_with_clamp(rebuild(step, [values[operand] for operand in step.operands]))))
     return Function(variables, values[function.result])
 
 
@@ -49,12 +104,39 @@ def _with_clamp(value: Expression) -> Expression:
     return value
 
 
+def _as_complement(value: Expression) -> Expression:
+    """1 − c/(c + a) in the place of a/(c + a). The first has a in it once, so the errors of a large one die out."""
+    if value.operation == "divide" and value.operands[1].operation == "add":
+        number, total = value.operands
+        if total.operands[1] is number and is_constant(total.operands[0]):
+            return 1 - total.operands[0] / total
+    return value
+
+
+def _as_network(value: Expression) -> Expression:
+    """A `Network` in the place of M·tanh(Wx + b). If Wx is a network already, that gets one more layer."""
+    if not (_is_dense_product(value) and value.operands[0].operation == "tanh"):
+        return value
+    [inner] = value.operands[0].operands
+    biases = np.zeros(inner.size)
+    if inner.operation == "add" and is_constant(inner.operands[1]) and inner.operands[0].size == inner.size:
+        inner, biases = inner.operands[0], biases + inner.operands[1].data
+    if isinstance(inner.data, Network):
+        return graph.call(Network((*inner.data.layers, (inner.data.last, biases)), value.data), *inner.operands)
+    if _is_dense_product(inner):
+        return graph.call(Network(((inner.data, biases),), value.data), *inner.operands)
+    return value
+
+
+def _is_dense_product(value: Expression) -> bool:
+    return value.operation == "linear" and isinstance(value.data, np.ndarray)
+
+
 def _as_series(value: Expression) -> Expression:
-    if not (isinstance(value.data, SeparateParts) and value.operands[0].operation == "linear"):
+    """Forms in a linear map of a vector, as series of that vector."""
+    if not (isinstance(value.data, SeparateParts) and _is_dense_product(value.operands[0])):
         return value
     to_z, [vector] = value.operands[0].data, value.operands[0].operands
-    if not isinstance(to_z, np.ndarray):
-        return value
     return graph.concatenate(
         graph.call(MappedSeries({}, {degree: part}, to_z, len(part)), vector)
         for degree, part in value.data.parts.items()

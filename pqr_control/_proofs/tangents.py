@@ -93,8 +93,7 @@ def _cos(centre: Array, reach: Array) -> Line:
 
 
 def _tanh(centre: Array, reach: Array) -> Line:
-    # Beyond ±20 it is within 1e-17 of ±1. The value errs by less than 1e-13, and its derivatives by a few times that.
-    value = 1 - 2 / (elementary.near_exp(2 * np.clip(centre, -20, 20)) + 1)
+    value = elementary.near_tanh(centre)
     slope, square = 1 - value * value, reach * reach
     bend = value * slope * square / 2
     # The third derivative is at most 2, and at most four times the slope, which grows by at most e²ʳ ≤ 1/(1 − r)².

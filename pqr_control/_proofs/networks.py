@@ -1,0 +1,123 @@
+"""Layers of tanh on a batch of ellipsoids.
+
+The curvatures of a network's neurons nearly cancel, so bounding each by itself overstates the error a hundredfold.
+Here the quadratic terms are carried through the layers exactly, and only the cubic ones are bounded on the way.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._algebra import monomials
+from .._algebra.arrays import Array, chunks, column
+from . import elementary
+from .affine_forms import AffineForm
+from .ellipsoids import MATRIX_ROUNDING, ROUNDING, diagonal, quadratic_range
+
+# So many ellipsoids go through the layers together, which keeps the arrays in the cache.
+_CHUNK = 256
+# An input's error is followed through the layers with its sign, unless it is below this share of the input's range.
+_NEGLIGIBLE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """last·tanh(W₂·tanh(W₁x + b₁) + b₂), for any number of `layers` (W, b), as a callee of the graph."""
+
+    layers: tuple[tuple[Array, Array], ...]
+    last: Array
+
+    @property
+    def nrows(self) -> int:
+        return len(self.last)
+
+    @property
+    def nvariables(self) -> int:
+        return self.layers[0][0].shape[1]
+
+    def __call__(self, x: Array) -> Array:
+        for weights, biases in self.layers:
+            x = np.tanh(weights @ x + column(biases, x))
+        return self.last @ x
+
+    def jacobian(self, x: Array) -> Array:
+        raise NotImplementedError("a network in this form is only enclosed")
+
+    def enclose(self, inputs: Sequence[AffineForm]) -> list[AffineForm]:
+        like = inputs[0]
+        n, count = len(like.shapes), len(like.value)
+        # In units of the ellipsoid's extents, no entry of d is above 1.
+        extents = np.sqrt(diagonal(like.shapes))
+        shapes = like.shapes / extents / extents[:, None]
+        diagonal(shapes)[:] *= 1 + MATRIX_ROUNDING
+        first = _Layer.of_inputs(inputs, extents)
+
+        parts = []
+        for chunk in chunks(count, _CHUNK):
+            layer = _Layer(*(field[..., chunk] for field in first))
+            for weights, biases in self.layers:
+                layer = layer.mixed(weights, biases).through_tanh(shapes[..., chunk])
+            parts.append(layer.mixed(self.last, np.zeros(self.nrows)))
+        outputs = []
+        for value, slopes, bends, error, mass in zip(*(np.concatenate(field, axis=-1) for field in zip(*parts))):
+            low, high = quadratic_range(bends, shapes, np.ones((n, count)))
+            own = np.concatenate([slopes[:n] / extents, slopes[n : len(like.slopes)]])
+            error = error + (high - low) / 2 + np.abs(slopes[len(like.slopes) :]).sum(axis=0)
+            outputs.append(like.rounded(value + (high + low) / 2, own, error, np.abs(value) + mass + error))
+        return outputs
+
+
+class _Layer(NamedTuple):
+    """For each neuron, value + slopes·[d; η] + bends·(the products of two entries of d), within `error`."""
+
+    value: Array
+    slopes: Array
+    bends: Array
+    error: Array
+    mass: Array  # a bound on the sum of the sizes of all terms but `value`
+
+    @classmethod
+    def of_inputs(cls, inputs: Sequence[AffineForm], extents: Array) -> "_Layer":
+        n, count = extents.shape
+        slopes, errors = np.array([form.slopes for form in inputs]), np.array([form.error for form in inputs])
+        slopes[:, :n] *= extents
+        is_followed = np.array([(form.error > _NEGLIGIBLE * form.radius).any() for form in inputs])
+        slopes = np.hstack([slopes, np.eye(len(inputs))[:, is_followed, None] * errors[:, None]])
+        values, mass = np.array([form.value for form in inputs]), np.abs(slopes).sum(axis=1) + errors
+        bends = np.zeros((len(inputs), monomials.count(n, 2), count))
+        return cls(values, slopes, bends, errors * ~is_followed[:, None], mass)
+
+    def mixed(self, weights: Array, biases: Array) -> "_Layer":
+        sizes = np.abs(weights)
+        slopes, bends = (np.tensordot(weights, field, 1) for field in (self.slopes, self.bends))
+        error = sizes @ (self.error + ROUNDING * (np.abs(self.value) + self.mass)) + ROUNDING * np.abs(biases)[:, None]
+        return _Layer(weights @ self.value + biases[:, None], slopes, bends, error, sizes @ self.mass + error)
+
+    def through_tanh(self, shapes: Array) -> "_Layer":
+        n = len(shapes)
+        rows, columns = monomials.variables(n, 2)
+        squares = self.slopes[:, rows] * self.slopes[:, columns]
+        squares *= np.where(rows == columns, 1.0, 2.0)[:, None]
+        # The distance t from `value` is a term in d, of at most `radius`, and others of at most `slack`.
+        radius = np.sqrt(np.einsum("kpb,pb->kb", squares, shapes[rows, columns]))
+        slack = np.abs(self.slopes[:, n:]).sum(axis=1) + np.abs(self.bends).sum(axis=1) + self.error
+        reach = radius + slack + ROUNDING * self.mass
+        square = reach * reach
+
+        # Taylor's series to t³, which is within reach³/4 of ¾·reach²·t.
+        value = elementary.near_tanh(self.value)
+        first = 1 - value * value
+        second, third = -value * first, first * (2 / 3 - first)
+        slope = first + 0.75 * third * square
+        # The fourth derivative is at most 4.1, and at most 8 times the first, which grows by e²ʳ ≤ 1/(1 − r)² at most.
+        fourth = np.minimum((first + ROUNDING) / (3 * np.square(np.maximum(1 - reach, 0))), 4.1 / 24)
+        error = np.abs(slope) * self.error + np.abs(second) * slack * (radius + reach)
+        error += (np.abs(third) / 4 + fourth * reach) * reach * square
+        mass = self.mass * (1 + square + self.mass) + error
+        error += ROUNDING * (1 + mass)
+
+        squares *= second[:, None]
+        squares += self.bends * slope[:, None]
+        return _Layer(value, self.slopes * slope[:, None], squares, error, mass)
