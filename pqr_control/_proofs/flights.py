@@ -19,11 +19,12 @@ from .paving import ProvedVoxels
 import os
 def K(name, default): return float(os.environ.get(name, default))
 # A step may add this share of the cell's radius to the enclosure's, or sweep over the second share of that.
-_GROWTH, _SWEEP = K("GROWTH", 0.03), K("SWEEP", 0.5)
+_GROWTH, _SWEEP = K("GROWTH", 0.012), K("SWEEP", 0.12)
 # A step aims at this product of its length and the norm of the Jacobian.
 _NORM = K("NORM", 1.0)
 # An enclosure is given up once it is as wide as this share of the box, or of its own distance if that is more.
 _WIDEST = K("WIDEST", 0.5)
+_REL, _LOW = 0.0, 0.25
 _FIRST_LENGTH = 2.0**-6
 
 
@@ -182,8 +183,8 @@ class Course:
 
         # A step is short enough if its errors are small, or if its tube is hardly larger than the set itself.
         radii = flights.sets.radii(self.metric)
-        allowed = _GROWTH * flights.first_radii
-        by_sweep = _SWEEP * np.maximum(radii, flights.first_radii / 4) / step.sweep
+        allowed = _GROWTH * flights.first_radii * (radii / flights.first_radii) ** _REL
+        by_sweep = _SWEEP * np.maximum(radii, flights.first_radii * _LOW) / step.sweep
         by_error = np.cbrt(allowed * (step.lengths / tried) / np.abs(step.growth))
         factors = np.fmax(by_sweep, by_error)
         is_valid = np.isfinite(step.growth + step.ends.centres.sum(axis=0)) & self._is_within_bounds(step.low, step.high)

@@ -24,7 +24,7 @@ _ORDER, _LARGEST_NORM = 6, 2.5
 _TICK = 2.0**-40
 import os
 def K(name, default): return float(os.environ.get(name, default))
-_THIN=K("THIN",0.3); _PAD=K("PAD",0.02); _ERR=K("ERR",5); _SHIFT=K("SHIFT",0.25); _STRAIGHT=K("STR",0.1)
+_THIN=K("THIN",0.1); _PAD=K("PAD",0.007); _ERR=K("ERR",1.5); _SHIFT=K("SHIFT",0.25); _STRAIGHT=K("STR",0.1)
 
 
 class Linearisation(NamedTuple):

@@ -10,10 +10,11 @@ from .._expression.function import Function
 from .._expression.graph import Expression
 from .._simulation.closed_loop import ClosedLoop
 from .affine_forms import AffineForm
+from .bent_forms import UnitBall
 from .ellipsoids import Ellipsoids, diagonal
 from .flow import Linearisation
 from .intervals import UNKNOWN, Interval
-from .on_ellipsoids import AffineFormula
+from .on_ellipsoids import AffineFormula, Form
 from .rewriting import for_ellipsoids, with_shared_errors
 
 
@@ -35,45 +36,51 @@ class LoopEnclosure:
         def express_rate(state: Expression, u: Expression) -> Expression:
             return loop.express_rate(graph.constant(0), state, u)
 
-        def of_controller_states(state: Expression, u: Expression) -> Expression:
+        def express_controller(state: Expression) -> Expression:
+            """The command, and then the rates or the next values of the controller's states."""
+            u = loop.express_command(state)
             rate = express_rate(state, u)[of_controller]
-            return state[of_controller] + rate * loop.sample_time if loop.sample_time else rate
+            return graph.concatenate([u, state[of_controller] + rate * loop.sample_time if loop.sample_time else rate])
 
         self.time_unit = loop.period or 1 / float(np.abs(loop.linear.E).max())
-        self._command = AffineFormula(for_ellipsoids(Function.of(loop.express_command, loop.size)), is_law=True)
+        self._controller = AffineFormula(for_ellipsoids(Function.of(express_controller, loop.size)), is_law=True)
         of_plant_states = Function.of(lambda state, u: express_rate(state, u)[of_plant], loop.size, self._m)
         # Each input's error is an unknown, unless the input is held and so a state. The plant's own follow those.
         first = 0 if loop.sample_time else self._m
         of_plant_states, nshared = with_shared_errors(of_plant_states, first, most=(self._nplant + 1) // 2)
         self._plant, self._nunknowns = AffineFormula(of_plant_states), first + nshared
-        self._controller = AffineFormula(for_ellipsoids(Function.of(of_controller_states, loop.size, self._m)), is_law=True)
 
     def rate(self, sets: Ellipsoids) -> Linearisation:
         """The rate of the whole loop, or under a hold that of the plant, with all else standing still."""
-        forms = AffineForm.of_states(sets)
         if self.is_sampled:
-            forms = [form.with_unknowns(self._nunknowns) for form in forms]
+            forms = [form.with_unknowns(self._nunknowns) for form in AffineForm.of_states(sets)]
             rates = self._plant(self._in_loop(forms), forms[self.nstates :])
         else:
-            forms, u = self._with_command(forms)
-            rates = self._plant(self._in_loop(forms), u) + self._controller(self._in_loop(forms), u)
+            forms, u, of_controller = self._with_controller(sets)
+            rates = self._plant(self._in_loop(forms), u) + of_controller
         return _linearisation([rate * Interval(self.time_unit) for rate in rates], len(forms))
 
     def jump(self, sets: Ellipsoids) -> Linearisation:
         """The states just after a sample, from the first `nstates` just before it."""
-        forms, u = self._with_command(AffineForm.of_states(sets))
+        forms, u, of_controller = self._with_controller(sets)
         of_plant = forms[: self._nplant] if self.flows else self._plant(self._in_loop(forms), u)
-        following = of_plant + self._controller(self._in_loop(forms), u) + u[: self.nheld]
+        following = of_plant + of_controller + u[: self.nheld]
         return _linearisation(following, len(following))
 
-    def _with_command(self, forms: list[AffineForm]) -> tuple[list[AffineForm], list[AffineForm]]:
-        """The states and the command. The error of each input becomes an unknown, which all that it drives shares."""
-        u = self._command(self._in_loop(forms))
+    def _with_controller(self, sets: Ellipsoids) -> tuple[list[AffineForm], list[AffineForm], list[AffineForm]]:
+        """The states, the command, and the controller's own rows."""
+        forms = AffineForm.of_states(sets)
+        if self._controller.is_deep:
+            ball = UnitBall(sets)
+            rows = [ball.flattened(row, forms[0]) for row in self._controller(self._in_loop(ball.states()))]
+        else:
+            rows = self._controller(self._in_loop(forms))
+        # The error of each input becomes an unknown, which all that the input drives shares.
         count = self._m if self.nheld else self._nunknowns
-        u = [entry.with_unknowns(count).with_error_as(j) for j, entry in enumerate(u)]
-        return [form.with_unknowns(count) for form in forms], u
+        forms, rows = ([form.with_unknowns(count) for form in each] for each in (forms, rows))
+        return forms, [rows[j].with_error_as(j) for j in range(self._m)], rows[self._m :]
 
-    def _in_loop(self, forms: Sequence[AffineForm]) -> list[AffineForm]:
+    def _in_loop(self, forms: Sequence[Form]) -> list[Form]:
         """The whole state of the loop. Nothing is known of a state that the design leaves out."""
         known = dict(zip(self._tested, forms))
         return [known[j] if j in known else forms[0].constant(UNKNOWN) for j in range(self._size)]

@@ -14,7 +14,8 @@ from .._algebra import monomials
 from .._algebra.arrays import Array, chunks, column
 from . import elementary
 from .affine_forms import AffineForm
-from .ellipsoids import MATRIX_ROUNDING, ROUNDING, diagonal, quadratic_range
+from .bent_forms import BentForm, frobenius_norm
+from .ellipsoids import ROUNDING
 
 # So many ellipsoids go through the layers together, which keeps the arrays in the cache.
 _CHUNK = 256
@@ -45,28 +46,20 @@ class Network:
     def jacobian(self, x: Array) -> Array:
         raise NotImplementedError("a network in this form is only enclosed")
 
-    def enclose(self, inputs: Sequence[AffineForm]) -> list[AffineForm]:
-        like = inputs[0]
-        n, count = len(like.shapes), len(like.value)
-        # In units of the ellipsoid's extents, no entry of d is above 1.
-        extents = np.sqrt(diagonal(like.shapes))
-        shapes = like.shapes / extents / extents[:, None]
-        diagonal(shapes)[:] *= 1 + MATRIX_ROUNDING
-        first = _Layer.of_inputs(inputs, extents)
-
-        parts = []
-        for chunk in chunks(count, _CHUNK):
+    def enclose(self, inputs: Sequence[AffineForm]) -> list[BentForm]:
+        """The outputs, for inputs that are bent forms too."""
+        shapes, first, parts = inputs[0].shapes, _Layer.of_inputs(inputs), []
+        n = len(shapes)
+        for chunk in chunks(shapes.shape[-1], _CHUNK):
             layer = _Layer(*(field[..., chunk] for field in first))
             for weights, biases in self.layers:
-                layer = layer.mixed(weights, biases).through_tanh(shapes[..., chunk])
+                layer = layer.mixed(weights, biases).through_tanh(n)
             parts.append(layer.mixed(self.last, np.zeros(self.nrows)))
-        outputs = []
-        for value, slopes, bends, error, mass in zip(*(np.concatenate(field, axis=-1) for field in zip(*parts))):
-            low, high = quadratic_range(bends, shapes, np.ones((n, count)))
-            own = np.concatenate([slopes[:n] / extents, slopes[n : len(like.slopes)]])
-            error = error + (high - low) / 2 + np.abs(slopes[len(like.slopes) :]).sum(axis=0)
-            outputs.append(like.rounded(value + (high + low) / 2, own, error, np.abs(value) + mass + error))
-        return outputs
+        value, slopes, bends, error, mass = (np.concatenate(field, axis=-1) for field in zip(*parts))
+        # The unknowns that stood for the inputs' errors end here.
+        error = error + np.abs(slopes[:, n:]).sum(axis=1) + ROUNDING * mass
+        rows = zip(value, np.hstack([slopes[:, :n], bends]), error, np.abs(value) + mass)
+        return [BentForm(shapes, *row) for row in rows]
 
 
 class _Layer(NamedTuple):
@@ -79,30 +72,28 @@ class _Layer(NamedTuple):
     mass: Array  # a bound on the sum of the sizes of all terms but `value`
 
     @classmethod
-    def of_inputs(cls, inputs: Sequence[AffineForm], extents: Array) -> "_Layer":
-        n, count = extents.shape
+    def of_inputs(cls, inputs: Sequence[AffineForm]) -> "_Layer":
         slopes, errors = np.array([form.slopes for form in inputs]), np.array([form.error for form in inputs])
-        slopes[:, :n] *= extents
+        values, mass = np.array([form.value for form in inputs]), np.abs(slopes).sum(axis=1) + errors
+        slopes, bends = np.split(slopes, [len(inputs[0].shapes)], axis=1)
         is_followed = np.array([(form.error > _NEGLIGIBLE * form.radius).any() for form in inputs])
         slopes = np.hstack([slopes, np.eye(len(inputs))[:, is_followed, None] * errors[:, None]])
-        values, mass = np.array([form.value for form in inputs]), np.abs(slopes).sum(axis=1) + errors
-        bends = np.zeros((len(inputs), monomials.count(n, 2), count))
         return cls(values, slopes, bends, errors * ~is_followed[:, None], mass)
 
     def mixed(self, weights: Array, biases: Array) -> "_Layer":
         sizes = np.abs(weights)
-        slopes, bends = (np.tensordot(weights, field, 1) for field in (self.slopes, self.bends))
+        slopes, bends = ((weights @ field.reshape(len(field), -1)).reshape(-1, *field.shape[1:]) for field in (self.slopes, self.bends))
         error = sizes @ (self.error + ROUNDING * (np.abs(self.value) + self.mass)) + ROUNDING * np.abs(biases)[:, None]
         return _Layer(weights @ self.value + biases[:, None], slopes, bends, error, sizes @ self.mass + error)
 
-    def through_tanh(self, shapes: Array) -> "_Layer":
-        n = len(shapes)
+    def through_tanh(self, n: int) -> "_Layer":
         rows, columns = monomials.variables(n, 2)
-        squares = self.slopes[:, rows] * self.slopes[:, columns]
-        squares *= np.where(rows == columns, 1.0, 2.0)[:, None]
+        squares, doubled = np.empty(self.bends.shape), 2 * self.slopes[:, :n]
+        for place, (i, j) in enumerate(zip(rows, columns)):
+            np.multiply((self.slopes if i == j else doubled)[:, i], self.slopes[:, j], out=squares[:, place])
         # The distance t from `value` is a term in d, of at most `radius`, and others of at most `slack`.
-        radius = np.sqrt(np.einsum("kpb,pb->kb", squares, shapes[rows, columns]))
-        slack = np.abs(self.slopes[:, n:]).sum(axis=1) + np.abs(self.bends).sum(axis=1) + self.error
+        radius = np.sqrt(np.einsum("kib,kib->kb", self.slopes[:, :n], self.slopes[:, :n]))
+        slack = np.abs(self.slopes[:, n:]).sum(axis=1) + frobenius_norm(self.bends, n) + self.error
         reach = radius + slack + ROUNDING * self.mass
         square = reach * reach
 

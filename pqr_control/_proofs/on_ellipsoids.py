@@ -1,7 +1,7 @@
 """A formula on a batch of ellipsoids. Matrices and polynomials are taken whole, which is quicker and tighter."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -11,8 +11,8 @@ from .._algebra.series import MappedSeries, SeparateParts
 from .._expression.evaluation import evaluate
 from .._expression.function import Function
 from . import basis
-from .affine_forms import AffineForm
-from .ellipsoids import inner, quadratic_range, symmetric, times
+from .affine_forms import AffineForm, Argument
+from .ellipsoids import inner, symmetric, times
 from .enclosures import Enclosure
 from .formulas import EnclosureArithmetic, Signed
 from .intervals import Interval
@@ -23,6 +23,8 @@ from .rewriting import SharedError
 # Up to this many monomials, a dense matrix moves a polynomial to another centre more quickly than a sparse one.
 _MOST_DENSE = 300
 
+Form = TypeVar("Form", bound=AffineForm)
+
 
 class AffineFormula:
     """A function whose results are affine forms. It may jump, and they then hold all that is between the two sides."""
@@ -30,8 +32,14 @@ class AffineFormula:
     def __init__(self, function: Function, is_law: bool = False) -> None:
         self._function, self._is_law = function, is_law
         self._polynomials: dict[Any, list[ShiftedPolynomial]] = {}
+        # In ratios and networks, the curvatures of the parts are far larger than that of the whole.
+        self.is_deep = any(
+            isinstance(step.data, Network)
+            or (step.operation == "divide" and function.steps[step.operands[1]].operation != "constant")
+            for step in function.steps
+        )
 
-    def __call__(self, *arguments: Sequence[AffineForm]) -> list[AffineForm]:
+    def __call__(self, *arguments: Sequence[Form]) -> list[Form]:
         like = arguments[0][0]
         arithmetic = _AffineArithmetic(like, self._polynomials, self._is_law)
         results = evaluate(self._function, arithmetic, *(list(map(Signed, argument)) for argument in arguments))
@@ -49,33 +57,17 @@ class ShiftedPolynomial:
         shift = IntervalPolynomial(n, self.degree, Interval(self.coefficients)).shift
         self._shift = shift.toarray() if len(self.coefficients) <= _MOST_DENSE else shift
 
-    def enclose(self, point: "Argument") -> AffineForm:
+    def enclose(self, point: Argument) -> AffineForm:
         n, count, forms = self.n, len(self.coefficients), point.forms
         terms = self._shift @ point.monomials[:count]
         gradient, start = terms[1 : n + 1], basis.length(n, 2)
-        low, high = quadratic_range(terms[n + 1 : start], point.shapes, point.spreads)
-        error = (high - low) / 2 + inner(np.abs(gradient), point.errors)
+        error = inner(np.abs(gradient), point.errors)
         error += 2 * inner(point.slacks, times(np.abs(symmetric(terms[n + 1 : start], n)), point.reaches))
         error += inner(np.abs(terms[start:]), point.monomials_of_reaches[start:count])
         # The sums here are as long as the polynomial.
         size = np.abs(self.coefficients) @ point.monomials_of_sizes[:count] * (1 + count / 1000)
         slopes = np.einsum("ib,ijb->jb", gradient, point.slopes)
-        return forms[0].rounded(terms[0] + (high + low) / 2, slopes, error, size + error)
-
-
-class Argument:
-    """A vector of affine forms, with all that the polynomials in it share. δ is its distance from its `value`."""
-
-    def __init__(self, forms: Sequence[AffineForm], degree: int) -> None:
-        self.forms, self.slopes = forms, np.array([form.slopes for form in forms])
-        self.errors, self.slacks = np.array([form.error for form in forms]), np.array([form.slack for form in forms])
-        self.reaches = np.array([form.reach for form in forms])
-        in_d = self.slopes[:, : len(forms[0].shapes)]
-        self.shapes = np.einsum("ikb,jkb->ijb", np.array([form.stretched for form in forms]), in_d)
-        self.spreads = times(np.abs(in_d), np.sqrt(np.einsum("iib->ib", forms[0].shapes)))
-        self.monomials = basis.values(np.array([form.value for form in forms]), degree)
-        self.monomials_of_reaches = basis.values(self.reaches, degree)
-        self.monomials_of_sizes = basis.values(np.array([form.size for form in forms]), degree)
+        return forms[0].rounded(terms[0], slopes, error, size + error).plus_quadratic(terms[n + 1 : start], point)
 
 
 class _AffineArithmetic(EnclosureArithmetic):
@@ -125,5 +117,5 @@ class _AffineArithmetic(EnclosureArithmetic):
         return [_as_form(number.enclosure, self._like) for number in numbers]
 
 
-def _as_form(enclosure: Enclosure, like: AffineForm) -> AffineForm:
+def _as_form(enclosure: Enclosure, like: AffineForm) -> Any:
     return like.constant(enclosure) if isinstance(enclosure, Interval) else enclosure

@@ -42,6 +42,24 @@ def tangent(function: TaylorRule, centre: Array, reach: Array) -> Line:
     return line.or_range(value[1].middle, value[1].radius, value[1].is_finite)
 
 
+def parabola(function: TaylorRule, centre: Array, reach: Array) -> tuple[Line, Array] | None:
+    """A line, and the b for which the function less b·t² is near it. It is None if there is no closed form."""
+    if function is elementary.reciprocal:  # The remainder is −t³/(c³(c + t)).
+        value, clearance = 1 / centre, np.abs(centre) - reach
+        ratio, is_usable = np.abs(reach * value), (clearance > 0) & (np.abs(centre) < 1e80)
+        error = ratio * ratio * ratio / np.where(is_usable, clearance, np.nan)
+        return Line(value, -value * value, error), value * value * value
+    if function is elementary.sqrt:  # The remainder is Lagrange's.
+        root, ratio = np.sqrt(centre), reach / (centre - reach)
+        error = np.where(centre < 1e160, ratio * ratio * ratio * np.sqrt(centre - reach) / 16, np.nan)
+        return Line(root, 0.5 / root, error), -0.125 / (root * centre)
+    if function in (elementary.sin, elementary.cos):
+        sine, cosine = elementary.sine_and_cosine_at(centre)
+        value, slope = (sine, cosine) if function is elementary.sin else (cosine, -sine)
+        return Line(value, slope, _wave_remainder(centre, reach)), -value / 2
+    return None
+
+
 def of_positive_part(centre: Array, reach: Array) -> Line:
     """max(x, 0) lies between its chord and the parallel through the origin."""
     slope = np.clip((centre + reach) / (2 * reach), 0, 1)
@@ -75,10 +93,14 @@ def _exp(centre: Array, reach: Array) -> Line:
     return line.or_range(top / 2, top / 2, np.isfinite(top))
 
 
+def _wave_remainder(centre: Array, reach: Array) -> Array:
+    # The third derivative is at most 1. The last term is for the reduction of the angle.
+    return reach * reach * reach / 6 + ROUNDING * (1 + np.abs(centre)) * np.square(1 + reach)
+
+
 def _wave(value: Array, slope: Array, centre: Array, reach: Array) -> Line:
-    # The second derivative is −value, and the third is at most 1. The last term is for the reduction of the angle.
     bend = value * reach * reach / 4
-    error = np.abs(bend) + reach * reach * reach / 6 + ROUNDING * (1 + np.abs(centre)) * (1 + reach) ** 2
+    error = np.abs(bend) + _wave_remainder(centre, reach)
     return Line(value - bend, slope, error).or_range(0.0, 1.0, np.isfinite(centre + reach))
 
 
