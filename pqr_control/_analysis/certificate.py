@@ -2,6 +2,7 @@
 
 import textwrap
 import time
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,20 +14,27 @@ from .._algebra.arrays import Array
 from .._algebra.sublevel_set import SublevelSet
 from .._controllers.controller import Controller, design_of, loop_of, regulator_of
 from .._display.axes import plain
-from .._display.report import Report, Table
+from .._display.report import Report, Table, number
 from .._problem import arguments
 from .._problem.refusals import refuse
+from .._problem.region import Box, describe_widths
 from .._proofs import reasons, scope
+from .._proofs.box_proof import BoxProof, prove_box
 from .._proofs.proof import Proof, prove
 from .._runtime import progress
 from .._runtime.deadline import OutOfTime, time_limit
+from .._runtime.jobs import run_jobs
 from .._simulation import initial_states
+from .._simulation.bounds import as_bounds
 from .._simulation.closed_loop import ClosedLoop
 from .._simulation.scenario import Scenario
 from .set_plots import plot_certificate
 
 # However short the timeout, the set-up gets this many seconds of the processor. A small proof then has a level to show.
 _LEAST_WORK = 1.0
+# Under a box, the level set gets this share of the time for each state and one more, since cells do less in many states.
+# With a longer timeout than the last number, it gets no more.
+_SHARE_PER_STATE, _LARGEST_SHARE, _LONG_TIMEOUT = 0.05, 0.7, 600.0
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,6 +55,13 @@ class Certificate(Report):
         v up can hold. It is None if none was found.
     limited_by : str
         What stops the level from being higher, such as "v̇ < 0" or "the timeout". The manual lists them.
+    volume : float or None
+        With ``box=``, the size of the proved set within the box, over the states in which the box has a width.
+    basin_share : float or None
+        With ``box=``, the share that is proved of the random starts in the box whose runs converge within any bounds.
+        It is NaN if there are no such starts.
+    stopped_by : str or None
+        With ``box=``, what ended the proof, such as "the timeout", or "the box" if all of that is proved.
 
     See Also
     --------
@@ -63,8 +78,14 @@ class Certificate(Report):
     floor: float
     counterexample: Array | None
     limited_by: str
+    volume: float | None
+    basin_share: float | None
+    stopped_by: str | None
     _loop: ClosedLoop
     _plant: str
+    _bounds: Array | None
+    _in_box: BoxProof | None
+    _has_own_value: bool  # whether v is the controller's value function
 
     def contains(self, x: ArrayLike) -> Any:
         """Whether points are in the proved set.
@@ -72,17 +93,19 @@ class Certificate(Report):
         Parameters
         ----------
         x : array_like
-            A point (n,) or a batch (n, k), in the coordinates of the controller, or of any ``plant=``. Integrators
-            may follow the plant's states, and are zero otherwise. Angles are not wrapped, since nothing proves that
-            the plant is periodic.
+            A point (n,) or a batch (n, k), in the coordinates of the controller, or of any ``plant=``. The
+            controller's states may follow the plant's, and are zero otherwise. Angles are not wrapped, since nothing
+            proves that the plant is periodic.
 
         Returns
         -------
         bool or ndarray
-            True where v rises all the way from the operating point and stays within the level.
+            True where v rises all the way from the operating point and stays within the level, and in the cells
+            that are proved of any ``box=``.
         """
         points = initial_states.deviations(self._loop, x, "x")
-        inside = SublevelSet(self._loop.value, self.level).contains(points.reshape(len(points), -1))
+        proved = SublevelSet(self._loop.value, self.level) if self._in_box is None else self._in_box
+        inside = proved.contains(points.reshape(len(points), -1))
         return bool(inside[0]) if points.ndim == 1 else inside
 
     def plot(
@@ -96,9 +119,11 @@ class Certificate(Report):
             The two states that span the plane; the default is the first two that the design sees. Against a single
             state, v is drawn.
         box : float or array_like, optional
-            The half-widths to show, as for `basin`, or for `states` alone. The default is four times the proved set.
+            The half-widths to show, as for `basin`, or for `states` alone. The default is the box that was
+            proved, or else four times the level set.
         timepts : float or array_like, optional
-            The final time of the runs that sample the basin. The default is 20 times the slowest time constant.
+            The final time of the runs that sample the basin. The default is 20 times the slowest time constant,
+            and under a box also the time that the slowest sampled run took to the level set.
         ax : Axes, optional
             Where to draw.
 
@@ -108,7 +133,9 @@ class Certificate(Report):
             The lines, axes and figure.
         """
         title = f"Region of attraction of {self._loop.design.title}, on {plain(textwrap.shorten(self._plant, 60))}"
-        return plot_certificate(self._loop, self.level, self.counterexample, title, states, box, timepts, ax)
+        return plot_certificate(
+            self._loop, self.level, self.counterexample, self._in_box, self._bounds, title, states, box, timepts, ax
+        )
 
     def _tables(self) -> list[Table]:
         cells = {"level": f"{self.level:.5g}", "limited by": self.limited_by}
@@ -121,22 +148,58 @@ class Certificate(Report):
             notes.append(reasons.ADVICE[self.limited_by])
         if self.floor:
             notes.append(f"The operating point may not be an exact equilibrium: runs end within v ≤ {self.floor:.5g}.")
-        verdict = "proved" if self.level else "nothing proved"
-        title = f"Region of attraction ({verdict})"
-        return [Table(title, [list(cells), list(cells.values())], "\n".join(notes))]
+        if not self._has_own_value:
+            notes.append("ctrl.value does not fall along this loop, so v is a quadratic that suits its linearisation.")
+        conditions = [f"sampled every {self._loop.sample_time:g}"] if self._loop.sample_time else []
+        conditions += ["within the bounds"] * (self._bounds is not None)
+        verdict = ", ".join(["proved" if self.level else "nothing proved", *conditions])
+        rows, note = [list(cells), list(cells.values())], "\n".join(notes)
+        if self._in_box is None:
+            return [Table(f"Region of attraction ({verdict})", rows, note)]
+        return [self._box_table(self._in_box, verdict), Table("The level set that its runs enter", rows, note)]
+
+    def _box_table(self, in_box: BoxProof, verdict: str) -> Table:
+        widths = in_box.box.widths[: self._loop.n]
+        cells = {
+            "volume": number(self.volume, ".4g"),
+            "of the box": number(self.volume / np.prod(2 * widths[widths > 0]), ".1%"),
+            "of the sampled basin": number(self.basin_share, ".1%"),
+            "stopped by": in_box.stopped_by,
+        }
+        title = f"Region of attraction in the box ±{describe_widths(widths)} ({verdict})"
+        return Table(title, [list(cells), list(cells.values())])
 
 
 def certify(
-    ctrl: Controller, *, r: ArrayLike | None = None, plant: Any = None, params: Any = None, timeout: float = 60.0
+    ctrl: Controller,
+    *,
+    box: ArrayLike | None = None,
+    sample_time: float | None = None,
+    bounds: Any = None,
+    r: ArrayLike | None = None,
+    plant: Any = None,
+    params: Any = None,
+    timeout: float = 60.0,
+    executor: Executor | None = None,
 ) -> Certificate:
-    """Prove that v > 0 and v̇ < 0 in the largest level set of the value function that can be proved.
+    """Prove that the closed loop converges: from a level set of the value function, and from most of a box.
 
-    Every run that starts in the part of that set around the operating point stays in it, and converges.
+    First it finds the largest level set in which v > 0 and v̇ < 0 can be proved. With `box`, it then proves cells of
+    that box, by enclosing their runs until they enter what is already proved.
 
     Parameters
     ----------
     ctrl : Controller
-        A series from `pqr`, which may have limits and integrators. Its value series is v.
+        A feedback of the state from `pqr`. It may be guarded or refined, and have limits and integrators.
+    box : float or array_like, optional
+        The half-widths of a box of starts about the operating point, as for `basin`. More of it is proved for as long
+        as `timeout` allows. The controller's own states start at zero.
+    sample_time : float, optional
+        Prove the loop in which the controller runs at this period, behind a zero-order hold. The default is the
+        design's own, if it has one.
+    bounds : tuple, optional
+        The lower and upper bounds of the states, as for `closed_loop_response`. Runs from the proved set keep them,
+        between samples too. The default is those that `ctrl` was refined for.
     r : float or array_like, optional
         The set-point, if `ctrl` is a tracker. The result is that of ``ctrl.at(r)``.
     plant : NonlinearIOSystem, optional
@@ -144,28 +207,32 @@ def certify(
     params : dict, optional
         Parameter values that override the design's.
     timeout : float, optional
-        After about this many seconds, return the level proved so far. It may be ``inf``. Tracing the plant and
-        the rest of the set-up count too, but get at least one second.
+        After about this many seconds, return what is proved so far, as Ctrl-C also does. It may be ``inf``. Tracing the
+        plant and the rest of the set-up count too, but get at least one second.
+    executor : concurrent.futures.Executor, optional
+        Where to enclose the runs from `box`. With a pool of processes, more is proved in the same time.
 
     Returns
     -------
     Certificate
-        The level, and a counterexample that bounds the best level from above.
+        The proved set, with its level and any volume.
 
     Raises
     ------
     ValueError
-        For a law or a plant about which nothing can be proved, such as a guarded law or a plant that reads a table.
+        For a law or a plant about which nothing can be proved, such as a law behind an observer or
+        a plant that reads a table.
 
     See Also
     --------
-    level_set : The same set by sampling, for any law and any size.
-    basin : The starts that converge, which are often far more.
+    level_set : The same level set by sampling, for any law and any size.
+    basin : The starts that converge, by sampling.
 
     Notes
     -----
-    The proof is by branch and bound on Taylor models, with every rounding error bounded. It ends within 0.5% of a
-    level that fails. Its time grows exponentially with the number of states, and six is about the most.
+    The level set is proved by branch and bound on Taylor models, and cells by a validated integrator on ellipsoids.
+    Every rounding and truncation error is bounded. The time grows exponentially with the number of states: about six
+    is the most for the level set, and four for the box.
 
     It is about the equations in real arithmetic, with their constants as they are stored.
 
@@ -177,18 +244,69 @@ def certify(
     >>> proof = certify(pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}, degree=1))
     >>> 0.99 < proof.level < 1, abs(proof.counterexample).round(4)
     (True, array([1.]))
+
+    With an input limited to ±1, the plant ẋ = x + u converges from |x| < 1.
+
+    >>> from pqr_control import limit
+    >>> proof = certify(limit(pqr(1, 1, 1, 1, degree=1), -1, 1), box=0.99)
+    >>> proof.volume, proof.stopped_by
+    (1.98, 'the box')
     """
     is_unlimited = isinstance(timeout, float) and timeout == np.inf
-    deadline = np.inf if is_unlimited else time.monotonic() + arguments.positive_number(timeout, "timeout")
+    begin, seconds = time.monotonic(), np.inf if is_unlimited else arguments.positive_number(timeout, "timeout")
     ctrl = regulator_of(ctrl, r, "certify")
     design = design_of(ctrl)
     refuse("certify", design.traits)
     scope.check_size(design)
-    loop = loop_of(ctrl, Scenario(plant, params)).as_written()
-    try:
-        with time_limit(deadline, _LEAST_WORK), progress.bar("certify"):
-            loop = loop.with_plant(scope.provable_plant(loop.plant))
-            proof = prove(loop, deadline)
-    except OutOfTime:
-        proof = Proof(0.0, 0.0, reasons.TIMEOUT, None, loop)
-    return Certificate(proof.level, proof.floor, proof.counterexample, proof.limited_by, loop, loop.plant.title)
+    loop = loop_of(ctrl, Scenario(plant, params, sample_time)).as_written()
+    region, limits = _checked_box(box, executor, loop), _checked_bounds(bounds, loop)
+
+    share = 1.0 if region is None else min(_SHARE_PER_STATE * (len(loop.tested_states) + 1), _LARGEST_SHARE)
+    for_level = seconds if region is None else share * min(seconds, _LONG_TIMEOUT)
+    with progress.bar("certify"):
+        try:
+            with time_limit(begin + seconds, _LEAST_WORK), progress.stage(share):
+                loop = loop.with_plant(scope.provable_plant(loop.plant))
+                proof = prove(loop, begin + for_level, limits, region is not None or bool(loop.sample_time))
+        except OutOfTime:
+            proof = Proof(0.0, 0.0, reasons.TIMEOUT, None, loop)
+        with progress.stage(1 - share):
+            in_box = None if region is None else prove_box(proof, region, limits, begin + seconds, executor)
+    return Certificate(
+        level=proof.level,
+        floor=proof.floor,
+        counterexample=proof.counterexample,
+        limited_by=proof.limited_by,
+        volume=None if in_box is None else in_box.volume,
+        basin_share=None if in_box is None else in_box.basin_share,
+        stopped_by=None if in_box is None else in_box.stopped_by,
+        _loop=proof.loop,
+        _plant=loop.plant.title,
+        _bounds=limits,
+        _in_box=in_box,
+        _has_own_value=proof.loop is loop,
+    )
+
+
+def _checked_box(box: Any, executor: Executor | None, loop: ClosedLoop) -> Box | None:
+    if box is None:
+        if executor is not None:
+            raise ValueError("executor shares out the cells of a box, so it needs box=")
+        return None
+    run_jobs(id, [], executor)  # This refuses what is no executor, before any long work.
+    region = Box.from_argument(box, loop.n, loop.size - loop.n)
+    if not region.widths[loop.tested_states].any():
+        raise ValueError("box has a width only in states that state_indices leaves out, of which nothing is proved")
+    return region
+
+
+def _checked_bounds(bounds: Any, loop: ClosedLoop) -> Array | None:
+    """The bounds as deviations, or None if none is finite."""
+    limits = as_bounds(bounds, loop)
+    if limits is None or not np.isfinite(limits).any():
+        return None
+    left_out = np.setdiff1d(np.flatnonzero(np.isfinite(limits).any(axis=0)), loop.tested_states)
+    if len(left_out):
+        raise scope.refusal(f"a bound on {loop.state_labels[left_out[0]]}, which state_indices leaves out")
+    # The shift to deviations has rounded them, so each is moved inwards.
+    return np.where(np.isfinite(limits), limits * (1 - 2.0**-50), limits)

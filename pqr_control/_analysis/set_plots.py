@@ -1,6 +1,7 @@
 """Pictures of a level set in a slice through the operating point: over the flow, or within the sampled basin."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import control
@@ -10,9 +11,10 @@ from .._algebra.arrays import Array
 from .._algebra.sublevel_set import SublevelSet
 from .._display.axes import control_plot, legend_beside, mark_range, plain, plane, stacked_axes
 from .._problem.region import Box, grid_points
+from .._proofs.box_proof import BoxProof
 from .._runtime import progress
 from .._simulation.closed_loop import ClosedLoop
-from .._simulation.outcomes import CONVERGED, UNSETTLED
+from .._simulation.outcomes import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
 from .._simulation.runs import run_many, typical_start
 from .._simulation.scenario import Scenario
 from .._simulation.simulation import Simulation
@@ -21,13 +23,15 @@ from .residual import Flow
 
 # Grid points along each state, by the number of states that are drawn: for v and the sets, and for simulated runs.
 _POINTS, _RUNS = {1: 3001, 2: 201}, {1: 201, 2: 31}
+_CELL_POINTS = {1: 3001, 2: 501}
 _FLOW_POINTS, _RATE_POINTS = 41, 201
 _ZOOM_OUT, _TIME_CONSTANTS = 4, 20
 _SAMPLED_SET = "v > 0 and dv/dt < 0\n(sampled)"
 _OUTCOME_STYLES = [
     (CONVERGED, "converged (sampled)", {"color": "C0", "marker": "o"}),
     (UNSETTLED, "unsettled (sampled)", {"color": "C1", "marker": "s"}),
-    (None, "diverged (sampled)", {"color": "0.75", "marker": "x"}),
+    (VIOLATED, "passed a bound (sampled)", {"color": "C3", "marker": "+"}),
+    (DIVERGED, "diverged (sampled)", {"color": "0.75", "marker": "x"}),
 ]
 
 
@@ -120,6 +124,8 @@ def plot_certificate(
     loop: ClosedLoop,
     level: float,
     counterexample: Array | None,
+    in_box: BoxProof | None,
+    bounds: Array | None,
     title: str,
     states: Any,
     box: Any,
@@ -130,11 +136,24 @@ def plot_certificate(
     chosen = plane(loop.tested_states[:2].tolist() if states is None else states, loop.state_labels)
     proved = SublevelSet(loop.value, level)
     extents = _extents(loop, proved, chosen)
-    widths = _window(loop, extents, chosen, box)
-    times = time_points(_default_horizon(loop) if timepts is None else timepts, float(loop.dt))
+    if box is None and in_box is not None and in_box.box.widths[chosen].all():
+        widths = in_box.box.widths * np.isin(np.arange(loop.size), chosen)
+    else:
+        widths = _window(loop, extents, chosen, box)
+    horizon = _default_horizon(loop, 0 if in_box is None else in_box.longest_run)
+    times = time_points(horizon if timepts is None else timepts, float(loop.dt))
     view = _Slice(loop, chosen, ax)
 
-    _draw_runs(view, view.grid(widths, _RUNS[len(chosen)]), times)
+    starts = view.grid(widths, _RUNS[len(chosen)])
+    if in_box is not None:  # The runs that are drawn then show just what the proof has left.
+        starts = starts[:, ~in_box.contains(starts)]
+        fine = view.grid(widths, _CELL_POINTS[len(chosen)])
+        view.shade(fine, in_box.contains(fine), (0, level), "proved", color="C2", alpha=0.3)
+    if starts.size:
+        _draw_runs(view, starts, times, bounds)
+    if bounds is not None:
+        for state, is_vertical_axis in zip(chosen, (False, True)):
+            mark_range(view.axis, bounds[:, state] + loop.xeq[state], "bound", across=is_vertical_axis)
     if view.is_plane:
         # The set has a grid of its own, since it may be a speck in the picture.
         grid = view.grid(widths if extents is None else np.minimum(widths, 1.2 * extents))
@@ -146,7 +165,7 @@ def plot_certificate(
         if level > 0:
             view.axis.set_ylim(-0.3 * level, 3 * level)
     view.shade(grid, proved.contains(grid), (0, level), f"proved: v ≤ {level:.5g}", color="C2", alpha=0.75)
-    if counterexample is not None:
+    if counterexample is not None and in_box is None:
         _draw_counterexample(view, counterexample)
     return view.finish(title)
 
@@ -185,26 +204,26 @@ def _window(loop: ClosedLoop, extents: Array | None, chosen: list[int], box: Any
     return widths
 
 
-def _default_horizon(loop: ClosedLoop) -> float:
-    horizon = _TIME_CONSTANTS / abs(loop.design.linear.slowest_decay)
+def _default_horizon(loop: ClosedLoop, longest_run: float) -> float:
+    horizon = longest_run + _TIME_CONSTANTS / abs(loop.design.linear.slowest_decay)
     period = float(loop.dt)
     return period * max(np.ceil(horizon / period), _TIME_CONSTANTS) if period else horizon
 
 
-def _outcomes(loop: ClosedLoop, times: Array, starts: Array) -> Array:
-    simulation = Simulation.of(loop, times, Scenario(), typical_start(starts))
+def _outcomes(loop: ClosedLoop, times: Array, starts: Array, bounds: Array | None) -> Array:
+    simulation = replace(Simulation.of(loop, times, Scenario(), typical_start(starts)), bounds=bounds)
     with progress.bar("basin"):
         [results] = run_many([simulation], [starts], None, is_traced=True)
     return results.outcomes
 
 
-def _draw_runs(view: _Slice, starts: Array, times: Array) -> None:
+def _draw_runs(view: _Slice, starts: Array, times: Array, bounds: Array | None) -> None:
     """Mark each initial state by the outcome of its run."""
-    outcomes, places = _outcomes(view.loop, times, starts), view.places(starts)
+    outcomes, places = _outcomes(view.loop, times, starts, bounds), view.places(starts)
     if not view.is_plane:
         places = np.vstack([places, np.zeros(places.shape)])
     for outcome, label, style in _OUTCOME_STYLES:
-        which = ~np.isin(outcomes, [CONVERGED, UNSETTLED]) if outcome is None else outcomes == outcome
+        which = outcomes == outcome
         if which.any():
             view.axis.plot(*places[:, which], linestyle="none", markersize=3, label=label, zorder=1, **style)
 

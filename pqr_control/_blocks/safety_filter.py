@@ -207,4 +207,5 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
 def _crest(before: Expression, after: Expression, rise: Expression, fall: Expression) -> Expression:
     """The top of the cubic with these values and these slopes, per step, at the ends of a step."""
     s, change = rise / (rise - fall), after - before
+    s = where(s > 0, graph.minimum(s, 1), 0)  # It is so at any crest. This tells a proof, which may not see that.
     return before + s * change + s * (1 - s) * ((1 - s) * (rise - change) - s * (fall - change))

@@ -11,13 +11,13 @@ from scipy.spatial import KDTree
 
 from .._algebra.arrays import Array
 from .survey import Survey
-from .flights import K
 
 # A cell is judged by this many of the nearest sampled runs.
 _NEIGHBOURS = 4
-# The chance that is allowed to a cell whose neighbours all fail.
-_LEAST_CHANCE = K("FLOOR", 0.01)
-_CAUTION = K("BETA", 1)
+# The chance that all of a cell converges is the share of those that do, to this power, plus a little.
+_POWER, _LEAST_CHANCE = 4, 0.005
+# A cell waits for this share of the halvings that it seems to lack, which are at most those for this many times as long.
+_CAUTION, _MOST_SHORTFALL = 0.6, 50
 
 
 class Waiting(NamedTuple):
@@ -45,7 +45,7 @@ class Agenda:
     def add(self, cells: Array, centres: Array, gains: Array, endurance: Array) -> None:
         """`gains` are the shares of the box that the cells would add."""
         neighbours = self._nearest.query(centres.T, _NEIGHBOURS, eps=0.5)[1].T.astype(np.int32)
-        chances = self._survey.may_converge[neighbours].mean(axis=0) ** K("CH", 2) + _LEAST_CHANCE
+        chances = self._survey.may_converge[neighbours].mean(axis=0) ** _POWER + _LEAST_CHANCE
         added = self._ranked(Waiting(cells, neighbours, -np.log2(gains * chances), endurance, gains))
         self._waiting = Waiting(*(np.concatenate(pair, axis=-1) for pair in zip(self._waiting, added)))
 
@@ -69,5 +69,5 @@ class Agenda:
         is_known = np.isfinite(times)
         needed = np.where(is_known, times, 0).sum(axis=0) / np.maximum(is_known.sum(axis=0), 1)
         needed[~is_known.any(axis=0)] = self._times[np.isfinite(self._times)].max(initial=0)
-        shortfall = np.log2(1 + needed / (waiting.endurance + K("E0", 0.02) * needed + 1e-300))
+        shortfall = np.log2(1 + needed / (waiting.endurance + needed / _MOST_SHORTFALL + 1e-300))
         return waiting._replace(ranks=waiting.base_ranks + _CAUTION * self._n * shortfall)

@@ -9,22 +9,21 @@ import scipy.linalg
 
 from .._algebra.arrays import Array
 from .._runtime.deadline import OutOfTime, time_limit
+from .._runtime.threads import serial_blas
 from .._simulation.closed_loop import ClosedLoop
 from . import flow
 from .ellipsoids import Ellipsoids, lengths, product
 from .level_landing import LevelLanding
 from .loop_enclosure import LoopEnclosure
-from .paving import ProvedVoxels
+from .paving import MOST_STATES_ON_A_GRID, ProvedVoxels
 
-import os
-def K(name, default): return float(os.environ.get(name, default))
-# A step may add this share of the cell's radius to the enclosure's, or sweep over the second share of that.
-_GROWTH, _SWEEP = K("GROWTH", 0.012), K("SWEEP", 0.12)
-# A step aims at this product of its length and the norm of the Jacobian.
-_NORM = K("NORM", 1.0)
-# An enclosure is given up once it is as wide as this share of the box, or of its own distance if that is more.
-_WIDEST = K("WIDEST", 0.5)
-_REL, _LOW = 0.0, 0.25
+# A step may add this share of the cell's radius to the enclosure's, or sweep over the second share of the enclosure's.
+_GROWTH, _SWEEP = 0.012, 0.12
+# A step aims at no more than this product of its length and the norm of the Jacobian.
+_NORM = 1.0
+# An enclosure is given up once it is as wide as this share of the box, or of its own distance if that is more; or once
+# it has doubled, and one step's errors add the second share to it.
+_WIDEST, _RUNAWAY = 0.5, 0.15
 _FIRST_LENGTH = 2.0**-6
 
 
@@ -68,7 +67,6 @@ class Leg(NamedTuple):
     under_way: Flights
     landed: Array  # cells
     failed: Flights
-    steps: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +102,7 @@ class Course:
     @property
     def lands_in_cells(self) -> bool:
         """Cells have no width in a state that the box does not vary, so then nothing can land in them."""
-        return len(self.varied) == len(self.states)
+        return len(self.varied) == len(self.states) <= MOST_STATES_ON_A_GRID
 
     def in_box(self, points: Array) -> Array:
         """The box's own coordinates of some states of the closed loop."""
@@ -126,24 +124,23 @@ class Course:
         return Flights(cells, *sets, *forecast, *clocks, sets.radii(self.metric), sides, blame)
 
     @np.errstate(all="ignore")
-    def fly(self, flights: Flights, proved: ProvedVoxels, steps: int, seconds: float) -> Leg:
+    def fly(self, flights: Flights, proved: ProvedVoxels | None, steps: int, seconds: float) -> Leg:
         """Take up to so many steps, for no longer than `seconds`."""
-        landed, failed, taken = [flights.cells[:0]], [flights.select(flights.cells[:0])], 0
+        landed, failed = [flights.cells[:0]], [flights.select(flights.cells[:0])]
         try:
-            with time_limit(time.monotonic() + seconds):
+            with time_limit(time.monotonic() + seconds), serial_blas():
                 for _ in range(steps):
                     moved = self._advance(flights)
                     is_lost = self._is_lost(moved)
                     has_landed = ~is_lost & self._has_landed(moved, proved)
                     landed.append(moved.cells[has_landed])
                     failed.append(moved.select(is_lost))
-                    taken += flights.number
                     flights = moved.select(~(has_landed | is_lost))
                     if not flights.number:
                         break
         except OutOfTime:
             pass
-        return Leg(flights, np.concatenate(landed), Flights.joined(failed), taken)
+        return Leg(flights, np.concatenate(landed), Flights.joined(failed))
 
     def _advance(self, flights: Flights) -> Flights:
         if self.loop.is_sampled:
@@ -183,16 +180,20 @@ class Course:
 
         # A step is short enough if its errors are small, or if its tube is hardly larger than the set itself.
         radii = flights.sets.radii(self.metric)
-        allowed = _GROWTH * flights.first_radii * (radii / flights.first_radii) ** _REL
-        by_sweep = _SWEEP * np.maximum(radii, flights.first_radii * _LOW) / step.sweep
+        allowed = _GROWTH * flights.first_radii
+        by_sweep = _SWEEP * np.maximum(radii, flights.first_radii / 4) / step.sweep
         by_error = np.cbrt(allowed * (step.lengths / tried) / np.abs(step.growth))
         factors = np.fmax(by_sweep, by_error)
-        is_valid = np.isfinite(step.growth + step.ends.centres.sum(axis=0)) & self._is_within_bounds(step.low, step.high)
+        is_valid = np.isfinite(step.growth + step.ends.centres.sum(axis=0)) & self._is_within_bounds(
+            step.low, step.high
+        )
         is_taken = is_valid & (factors > 0.6)
-        factors = np.where(is_valid, np.fmin(np.clip(0.9 * factors, 0.1, np.clip(by_sweep, 2, 30)), _NORM / step.norm), 0.3)
+        factors = np.where(
+            is_valid, np.fmin(np.clip(0.9 * factors, 0.1, np.clip(by_sweep, 2, 30)), _NORM / step.norm), 0.3
+        )
         # Where a tube that small has no enclosure or meets a bound, no shorter step will do better.
         is_stuck = ~is_valid & ~(step.norm > _NORM) & (step.excess < 0.2 * radii) | np.isnan(radii + flights.centres[0])
-        is_stuck |= is_taken & (step.growth > K('BLOW',0.25) * radii) & (radii > 2 * flights.first_radii)
+        is_stuck |= is_taken & (step.growth > _RUNAWAY * radii) & (radii > 2 * flights.first_radii)
 
         def taken(new: Array, old: Array) -> Array:
             return np.where(is_taken, new, old)
@@ -228,11 +229,11 @@ class Course:
         is_narrow = sets.extents < _WIDEST * np.maximum(self.sizes[:, None], np.abs(sets.centres))
         return ~(is_narrow.all(axis=0) & np.isfinite(flights.centres).all(axis=0) & (flights.steps_left > 0))
 
-    def _has_landed(self, flights: Flights, proved: ProvedVoxels) -> Array:
+    def _has_landed(self, flights: Flights, proved: ProvedVoxels | None) -> Array:
         """In a sampled loop, only the state at a sample says what follows."""
         sets = flights.sets.leading(self.loop.nstates)
         has_landed = self.level_set.holds(sets)
-        if self.lands_in_cells:
+        if proved is not None:
             low, high = sets.corners
             has_landed |= proved.hold(low / self.widths[:, None], high / self.widths[:, None])
         return has_landed & (flights.until_sample == 0)

@@ -22,9 +22,11 @@ from .ellipsoids import ROUNDING, THINNEST, Ellipsoids, diagonal, inner, lengths
 _ORDER, _LARGEST_NORM = 6, 2.5
 # Steps are multiples of this share of the unit of time, so that those within a hold add up exactly.
 _TICK = 2.0**-40
-import os
-def K(name, default): return float(os.environ.get(name, default))
-_THIN=K("THIN",0.1); _PAD=K("PAD",0.007); _ERR=K("ERR",1.5); _SHIFT=K("SHIFT",0.25); _STRAIGHT=K("STR",0.1)
+# The rest are matters of speed alone. A tube has room for this many times the last error, and for this share of the set
+# and its move. The third number is `least` in `Ellipsoids.widened`.
+_ERROR_ROOM, _SPARE_ROOM, _THIN = 1.5, 0.007, 0.1
+# Runs are brought abreast by up to this share of a step, where the rate varies by less than the second share.
+_SHIFT, _STRAIGHT = 0.25, 0.1
 
 
 class Linearisation(NamedTuple):
@@ -162,9 +164,9 @@ def _guess_tube(starts: Ellipsoids, forecast: Forecast, length: Array) -> tuple[
     """Half of the centres' move, and a box for all else. The tube is each ellipsoid, swept along the move, plus that."""
     H, move = forecast.matrix * length, forecast.rate * length
     bend = times(H, move)
-    margin = _spread(H, starts) + _ERR * length * forecast.error + np.abs(times(H, bend)) / 6
+    margin = _spread(H, starts) + _ERROR_ROOM * length * forecast.error + np.abs(times(H, bend)) / 6
     margin += times(np.abs(H), margin)
-    margin = 1.1 * margin + 0.16 * np.abs(bend) + _PAD * (starts.extents + np.abs(move))
+    margin = 1.1 * margin + 0.16 * np.abs(bend) + _SPARE_ROOM * (starts.extents + np.abs(move))
     return (move + bend / 2) / 2, margin + 8 * ROUNDING * np.abs(starts.centres)
 
 

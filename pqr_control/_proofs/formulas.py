@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -210,8 +210,10 @@ class EnclosureArithmetic(Arithmetic[Signed]):
         carried, is_going = results, self.constant(1.0)
         for _ in range(callee.repeats):
             is_going = self.apply("multiply", is_going, self.apply("equal", carried[0], zero))
-            if not (is_going.enclosure.high > 0).any():
-                break
+            # Boxes on which a result is unknown are given up, and so are no reason to go on.
+            is_lost = reduce(operator.or_, [np.isnan(result.enclosure.bounds.low) for result in results])
+            if not ((is_going.enclosure.high > 0) & ~is_lost).any():
+                return [Signed(choose(is_lost, UNKNOWN, result.enclosure)) for result in results]
             carried = evaluate(callee.function, self, [zero, *carried[1:], *fixed])
             results = [self.apply("where", is_going, new, old) for new, old in zip(carried, results)]
         return results

@@ -15,19 +15,20 @@ from .._runtime import progress
 from .._runtime.jobs import run_jobs
 from .._runtime.memory import available_bytes
 from .agenda import Agenda
-from .flights import Course, Flights, Leg, K
-from .paving import MOST_HALVINGS, Coverage, Paving
-from .reasons import INTERRUPT, MEMORY, SMALLEST_CELLS, TIMEOUT, WHOLE_BOX
+from .flights import Course, Flights, Leg
+from .paving import MOST_HALVINGS, Coverage, Paving, ProvedVoxels
+from .reasons import MEMORY, SMALLEST_CELLS, TIMEOUT, WHOLE_BOX
 from .survey import Survey
 
 # A job carries this many cells for this many steps.
-_WIDTH, _STEPS = int(K("WIDTH", 4096)), int(K("STEPS", 8))
+_WIDTH, _STEPS = 4096, 8
 # No side of a cell is halved this many more times than another, since the blame for a failure is only a guess.
-_MOST_ELONGATION = int(K("ELONG", 5))
-# A cell gets this many steps, times the root of how many of its width fit in the box.
-_STEPS_PER_CELL = K("MOST", 60)
+_MOST_ELONGATION = 5
+# A cell gets this many steps, times the root of how many of its width fit in the box. In a sampled loop it
+# gets two more for each sample of the longest run that was seen.
+_STEPS_PER_CELL = 35
 # A cell whose centre is in the level set gains only this share of its volume.
-_GAIN_IN_LEVEL_SET = K("GL", 0.25)
+_GAIN_IN_LEVEL_SET = 0.25
 # The agenda is reviewed so seldom that this share of the time goes to it.
 _SHARE_FOR_REVIEWS = 0.04
 # Cells may take this share of the free memory, at about so many bytes each beside those of the paving.
@@ -35,35 +36,37 @@ _SHARE_OF_MEMORY, _BYTES_PER_CELL = 0.25, 150
 
 
 class Growth:
-    def __init__(self, course: Course, survey: Survey) -> None:
-        self._course, n = course, len(course.varied)
-        self.paving, self._coverage = Paving(n), Coverage(n)
-        self._proved = self._coverage.snapshot()
+    """It fills in a `paving` that has no cuts yet. What that holds is proved at every moment, even after an interrupt."""
+
+    def __init__(self, paving: Paving, course: Course, survey: Survey) -> None:
+        self._paving, self._course = paving, course
+        self._coverage = Coverage(paving.n) if course.lands_in_cells else None
+        self._proved: ProvedVoxels | None = None
+        self._steps_for_samples = 2 * survey.longest_run / course.loop.time_unit * course.loop.is_sampled
         self._agenda = Agenda(survey, course.in_box(survey.starts))
         self._flights = self._launch(np.zeros(0, np.int64))
         self._admit(np.zeros(1, np.int64), np.zeros(1))
-        self.steps = self.tried = 0
 
     def run(self, deadline: float, executor: Executor | None) -> str:
         """Prove cells until the deadline. Returns the reason that it stopped."""
         njobs = 1 if executor is None else getattr(executor, "_max_workers", os.cpu_count() or 1)
-        most_cells = _SHARE_OF_MEMORY * available_bytes() / (2 * self.paving.bytes_per_cell + _BYTES_PER_CELL)
+        most_cells = _SHARE_OF_MEMORY * available_bytes() / (2 * self._paving.bytes_per_cell + _BYTES_PER_CELL)
         begin = last = next_review = time.monotonic()
-        try:
-            while len(self._agenda) or self._flights.number:
-                if last > deadline:
-                    return TIMEOUT
-                if self.paving.count > most_cells:
-                    return MEMORY
-                if last > next_review and self._course.lands_in_cells:
-                    self._agenda.review(lambda states: self.paving.contains(self._course.in_box(states)))
-                    next_review = last + (time.monotonic() - last) / _SHARE_FOR_REVIEWS
-                self._round(njobs, deadline, executor)
-                progress.advance((time.monotonic() - last) / (deadline - begin))
-                last = time.monotonic()
-        except KeyboardInterrupt:
-            return INTERRUPT
-        return WHOLE_BOX if self.paving.proved_share == 1 else SMALLEST_CELLS
+        reported = 0.0
+        while len(self._agenda) or self._flights.number:
+            if last >= deadline:
+                return TIMEOUT
+            if self._paving.count > most_cells:
+                return MEMORY
+            if last > next_review and self._course.lands_in_cells:
+                self._agenda.review(lambda states: self._paving.contains(self._course.in_box(states)))
+                next_review = last + (time.monotonic() - last) / _SHARE_FOR_REVIEWS
+            self._round(njobs, deadline, executor)
+            # With no deadline, the bar shows the share of the box that is proved.
+            done = (time.monotonic() - begin) / (deadline - begin) if deadline < np.inf else self._paving.proved_share
+            progress.advance(done - reported)
+            last, reported = time.monotonic(), done
+        return WHOLE_BOX if self._paving.proved_share == 1 else SMALLEST_CELLS
 
     def _round(self, njobs: int, deadline: float, executor: Executor | None) -> None:
         """Fill the jobs up with new cells, carry all of them a few steps, and record those that have ended."""
@@ -74,26 +77,24 @@ class Growth:
         with progress.muted():
             legs: list[Leg] = run_jobs(self._course.fly, arguments, executor)
         self._flights = Flights.joined([leg.under_way for leg in legs])
-        self.steps += sum(leg.steps for leg in legs)
 
         landed = np.concatenate([leg.landed for leg in legs])
-        if len(landed):
-            self.paving.is_proved[landed] = True
-            self._coverage.add(self.paving.centres[:, landed], self.paving.halvings[:, landed])
+        self._paving.is_proved[landed] = True
+        if len(landed) and self._coverage is not None:
+            self._coverage.add(self._paving.centres[:, landed], self._paving.halvings[:, landed])
             self._proved = self._coverage.snapshot()
 
         failed = Flights.joined([leg.failed for leg in legs])
-        self.tried += len(landed) + failed.number
-        failed = failed.select(self.paving.depths(failed.cells) < MOST_HALVINGS)
-        halvings = self.paving.halvings[:, failed.cells]
+        failed = failed.select(self._paving.depths(failed.cells) < MOST_HALVINGS)
+        halvings = self._paving.halvings[:, failed.cells]
         axes = np.where(halvings < halvings.min(axis=0) + _MOST_ELONGATION, failed.blame, -1).argmax(axis=0)
-        self._admit(self.paving.halve(failed.cells, axes), np.repeat(failed.times, 2))
+        self._admit(self._paving.halve(failed.cells, axes), np.repeat(failed.times, 2))
 
     def _launch(self, cells: Array) -> Flights:
-        most_steps = _STEPS_PER_CELL * 2 ** (self.paving.depths(cells) / self.paving.n / 2)
-        return self._course.launch(cells, self.paving.centres[:, cells], self.paving.half_widths(cells), most_steps)
+        most_steps = _STEPS_PER_CELL * 2 ** (self._paving.depths(cells) / self._paving.n / 2) + self._steps_for_samples
+        return self._course.launch(cells, self._paving.centres[:, cells], self._paving.half_widths(cells), most_steps)
 
     def _admit(self, cells: Array, endurance: Array) -> None:
-        centres = self.paving.centres[:, cells]
-        gains = self.paving.shares(cells) * np.where(self._course.seems_in_level_set(centres), _GAIN_IN_LEVEL_SET, 1)
+        centres = self._paving.centres[:, cells]
+        gains = self._paving.shares(cells) * np.where(self._course.seems_in_level_set(centres), _GAIN_IN_LEVEL_SET, 1)
         self._agenda.add(cells, centres, gains, endurance)

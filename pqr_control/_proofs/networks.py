@@ -82,7 +82,10 @@ class _Layer(NamedTuple):
 
     def mixed(self, weights: Array, biases: Array) -> "_Layer":
         sizes = np.abs(weights)
-        slopes, bends = ((weights @ field.reshape(len(field), -1)).reshape(-1, *field.shape[1:]) for field in (self.slopes, self.bends))
+        slopes, bends = (
+            (weights @ field.reshape(len(field), -1)).reshape(-1, *field.shape[1:])
+            for field in (self.slopes, self.bends)
+        )
         error = sizes @ (self.error + ROUNDING * (np.abs(self.value) + self.mass)) + ROUNDING * np.abs(biases)[:, None]
         return _Layer(weights @ self.value + biases[:, None], slopes, bends, error, sizes @ self.mass + error)
 

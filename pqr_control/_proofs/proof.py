@@ -142,16 +142,26 @@ def _check_trace(equations: Equations, loop: ClosedLoop, level: float, deadline:
     """Compare a trace with plain calls, at random points of the set."""
     if loop.plant.trace is None or level == 0:
         return
+    with suppress(OutOfTime), time_limit(deadline, _LEAST_FOR_A_CHECK):
+        check_trace_at(loop, _states_in_set(equations, loop, level), deadline)
+
+
+def check_trace_at(loop: ClosedLoop, states: Array, deadline: float) -> None:
+    """Compare any trace with plain calls at these states, which come in the order of their size."""
+    if loop.plant.trace is None or not states.size:
+        return
+    # A batch's typical size sets what passes for rounding, so each has points of about one size.
+    batches = np.array_split(states, -(-states.shape[1] // _POINTS_IN_A_BATCH), axis=1)
     # The proof rests on the tracer's own accounts. This is a second opinion, so the time limit may cut it short.
     with suppress(OutOfTime), time_limit(deadline, _LEAST_FOR_A_CHECK):
-        for batch in _batches_in_set(equations, loop, level):
+        for number in np.random.default_rng(0).permutation(len(batches)):
             check_deadline()
-            x, u = loop.in_plant_coordinates(batch[: loop.n], loop.law(batch), None)
+            x, u = loop.in_plant_coordinates(batches[number][: loop.n], loop.law(batches[number]), None)
             scope.check_trace(loop.plant, (np.zeros((1, x.shape[1])), x, u))
 
 
-def _batches_in_set(equations: Equations, loop: ClosedLoop, level: float) -> list[Array]:
-    """Random states of the set at all its scales, a column each. The batches come in a random order."""
+def _states_in_set(equations: Equations, loop: ClosedLoop, level: float) -> Array:
+    """Random states of the set at all its scales, a column each and the nearest first."""
     rng = np.random.default_rng(0)
     directions = unit_directions(rng, equations.n, _CHECKED_POINTS)
     rays, proved = equations.to_x @ directions, SublevelSet(loop.value, level)
@@ -165,10 +175,7 @@ def _batches_in_set(equations: Equations, loop: ClosedLoop, level: float) -> lis
     # The set may be vast beside the plant's own scale, so half of the points are spread over its decades.
     nearest = 1e-6 * np.minimum(edges, 1)
     distances[::2] = (nearest * (edges / nearest) ** rng.uniform(0, 1, _CHECKED_POINTS))[::2]
-    states = (rays * distances)[:, np.argsort(distances)]
-    # A batch's typical size sets what passes for rounding, so each has points of about one size.
-    batches = np.array_split(states, _CHECKED_POINTS // _POINTS_IN_A_BATCH, axis=1)
-    return [batches[number] for number in rng.permutation(len(batches))]
+    return (rays * distances)[:, np.argsort(distances)]
 
 
 def _counterexample(equations: Equations, loop: ClosedLoop, suspects: list[Array], level: float) -> Array | None:

@@ -1,7 +1,7 @@
 """Formulas restated with the same values, in forms that have better enclosures."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from .._algebra.series import MappedSeries, SeparateParts
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression, is_constant
+from .._expression.routine import Routine
 from .._expression.steps import rebuild
 from .networks import Network
 
@@ -87,6 +88,8 @@ def _rewritten(function: Function, rule: Callable[[Expression], Expression]) -> 
     variables = [graph.variable(size) for size in function.sizes]
     values = list(variables)
     for step in function.steps[len(variables) :]:
+        if isinstance(step.data, Routine):
+            step = step._replace(data=replace(step.data, function=_rewritten(step.data.function, rule)))
         values.append(rule(_with_clamp(rebuild(step, [values[operand] for operand in step.operands]))))
     return Function(variables, values[function.result])
 

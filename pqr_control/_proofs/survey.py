@@ -45,6 +45,11 @@ class Survey(NamedTuple):
     def may_converge(self) -> Array:
         return self.arrivals != np.inf
 
+    @property
+    def longest_run(self) -> float:
+        """The time that the slowest of the runs that converge took."""
+        return float(self.arrivals[np.isfinite(self.arrivals)].max(initial=0))
+
     def times_to(self, is_reached: Callable[[Array], Array]) -> Array:
         """The time that each run takes to a set, or to the level set if that is sooner."""
         times, inside = np.where(np.isnan(self.arrivals), 2 * self.times.max(), self.arrivals), is_reached(self.points)
