@@ -33,6 +33,7 @@ NOT_OF_SDRE = [
 IN_ERRORS = {"dt": "discrete"}
 # What else a feature or a use calls on.
 INCLUDES = NEEDS | {"exosystem": ["track"]} | {use: ["basin"] for use in USES if use[-1] == "=" and use != "precision="}
+INCLUDES["certify over a box"] = ["certify"]
 MOST_WRAPPERS, DRAWS = 4, 40
 
 

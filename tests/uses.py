@@ -165,7 +165,7 @@ def find_residual(case, folder):
 
 def prove(case, folder):
     """From the edge of the proved set, v falls all the way."""
-    proof = pc.certify(case.ctrl, timeout=0.5, **case.r)
+    proof = pc.certify(case.ctrl, timeout=4 if "refine" in case else 0.5, **case.options)
     scale = next(scale for scale in np.geomspace(10, 1e-3, 50) if proof.contains(case.start(scale) - case.turn))
     run = pc.closed_loop_response(case.ctrl, STEP * np.arange(20), case.start(scale), **case.options)
     origin = case.with_design_states(case.origin[0] + case.turn)
@@ -175,6 +175,18 @@ def prove(case, folder):
         assert values[-1] < values[0] / 10
         return
     assert (np.diff(values) < 0).all() and values[0] <= proof.level and "<table>" in proof._repr_html_()
+
+
+def prove_box(case, folder):
+    """The volume is that of the points that are proved, and the farthest of those converge."""
+    widths = np.abs(case.deviation()) + 0.3
+    widths[2:] = 0  # A slice is enough here, and far quicker.
+    proof = pc.certify(case.ctrl, box=2 * widths, timeout=10 if "refine" in case else 4, **case.options)
+    points = 2 * widths[:, None] * np.random.default_rng(0).uniform(-1, 1, (len(widths), 4000))
+    is_proved = proof.contains(points + case.origin[0][:, None])
+    assert is_proved.any() and is_proved.mean() == pytest.approx(proof.volume / np.prod(4 * widths[:2]), abs=0.03)
+    farthest = points[:, is_proved][:, np.argsort(-np.abs(points[:, is_proved]).sum(axis=0))[:10]]
+    assert pc.basin(case.ctrl, 3 * SETTLED, x0=farthest + case.origin[0][:, None], **case.options).converged.all()
 
 
 def cost_at_the_end(case, folder):
@@ -252,6 +264,7 @@ USES = {
     "level_set": find_level_set,
     "hjb_residual": find_residual,
     "certify": prove,
+    "certify over a box": prove_box,
     "terminal_cost": cost_at_the_end,
     "closed_loop": close_the_loop,
     "linearize": linearise,
@@ -262,4 +275,4 @@ USES = {
     "to_casadi": export_to_casadi,
 }
 # The uses that are tried with no `sample_time`, and so need a loop that runs as it is.
-WITHOUT_HOLD = "hjb_residual", "certify", "linearize", "truncate"
+WITHOUT_HOLD = "hjb_residual", "linearize", "truncate"

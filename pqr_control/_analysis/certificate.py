@@ -32,8 +32,8 @@ from .set_plots import plot_certificate
 
 # However short the timeout, the set-up gets this many seconds of the processor. A small proof then has a level to show.
 _LEAST_WORK = 1.0
-# Under a box, the level set gets this share of the time for each state and one more, since cells do less in many states.
-# With a longer timeout than the last number, it gets no more.
+# Under a box, the level set gets this share of the time for each state and one more, since cells do less in many
+# states. With a longer timeout than the last number, it gets no more.
 _SHARE_PER_STATE, _LARGEST_SHARE, _LONG_TIMEOUT = 0.05, 0.7, 600.0
 
 

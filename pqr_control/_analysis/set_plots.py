@@ -153,7 +153,8 @@ def plot_certificate(
         _draw_runs(view, starts, times, bounds)
     if bounds is not None:
         for state, is_vertical_axis in zip(chosen, (False, True)):
-            mark_range(view.axis, bounds[:, state] + loop.xeq[state], "bound", across=is_vertical_axis)
+            in_view = np.where(np.abs(bounds[:, state]) <= widths[state], bounds[:, state], [-np.inf, np.inf])
+            mark_range(view.axis, in_view + loop.xeq[state], "bound", across=is_vertical_axis)
     if view.is_plane:
         # The set has a grid of its own, since it may be a speck in the picture.
         grid = view.grid(widths if extents is None else np.minimum(widths, 1.2 * extents))

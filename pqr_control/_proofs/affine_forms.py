@@ -85,6 +85,12 @@ class AffineForm:
         """The result of an operation on the same ellipsoids, with its rounding added to the error."""
         return type(self)(self.shapes, value, slopes, error + (ROUNDING * size + TINY), size)
 
+    def measured(self) -> "AffineForm":
+        """The same form with its `size` worked out anew. A size that is only passed on grows where terms cancel."""
+        sizes, n = np.abs(self.slopes), len(self.shapes)
+        size = np.abs(self.value) + inner(sizes[:n], self.extents) + sizes[n:].sum(axis=0) + self.error
+        return type(self)(self.shapes, self.value, self.slopes, self.error, size)
+
     def with_unknowns(self, count: int) -> "AffineForm":
         """The same function, with room for this many η."""
         slopes = np.concatenate([self.slopes, np.zeros((count, len(self.value)))])

@@ -16,7 +16,8 @@ from .survey import Survey
 _NEIGHBOURS = 4
 # The chance that all of a cell converges is the share of those that do, to this power, plus a little.
 _POWER, _LEAST_CHANCE = 4, 0.005
-# A cell waits for this share of the halvings that it seems to lack, which are at most those for this many times as long.
+# A cell is put back by this share of the halvings that it seems to lack. Its enclosure is taken to need to last at most
+# this many times as long as its parent's did.
 _CAUTION, _MOST_SHORTFALL = 0.6, 50
 
 

@@ -79,7 +79,7 @@ class UnitBall:
             for centre, row in zip(self._sets.centres, self._factor)
         ]
 
-    def flattened(self, form: BentForm, like: AffineForm) -> AffineForm:
+    def flattened(self, form: AffineForm, like: AffineForm) -> AffineForm:
         """The same function on the ellipsoids of `like`, with its terms of the second order in its error."""
         n = len(self._factor)
         low, high = quadratic_range(form.slopes[n:], form.shapes, form.extents)

@@ -66,7 +66,7 @@ class BoxProof(NamedTuple):
 def prove_box(proof: Proof, box: Box, bounds: Array | None, deadline: float, executor: Executor | None) -> BoxProof:
     """As much of the box as can be shown to lead into the level set of `proof`, within the bounds."""
     loop, states = proof.loop, proof.loop.tested_states
-    paving, level_set = Paving(np.count_nonzero(box.widths[states])), SublevelSet(loop.value, proof.level)
+    paving, level_set = Paving(int(np.count_nonzero(box.widths[states]))), SublevelSet(loop.value, proof.level)
     found = BoxProof(box, states, level_set, paving, proof.limited_by, np.zeros((loop.size, 0)), 0.0)
     if proof.level == 0 or proof.limited_by == INTERRUPT:
         return found

@@ -47,7 +47,8 @@ def symmetric(packed: Array, n: int) -> Array:
 def quadratic_range(packed: Array, shapes: Array, extents: Array) -> tuple[Array, Array]:
     """Bounds on a quadratic form over each ellipsoid. `extents` bound the terms that the shape was summed from.
 
-    dᵀHd is between 0 and the extreme eigenvalues of H·shape, which lie within √(n − 1) standard deviations of their mean.
+    dᵀHd is between 0 and the extreme eigenvalues of H·shape, which lie within √(n − 1) standard deviations of their
+    mean.
     """
     n = len(shapes)
     H = symmetric(packed, n)

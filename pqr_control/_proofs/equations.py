@@ -12,12 +12,14 @@ from .._algebra.series import MappedSeries
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
+from .._expression.routine import Routine
 from .._problem.polynomial_system import dynamics_of
 from .._simulation.closed_loop import ClosedLoop
 from . import enclosures, exact, formulas
 from .enclosures import Enclosure
 from .hold import HeldPlant
 from .intervals import UNKNOWN, Interval
+from .on_ellipsoids import bounds_of_iteration
 from .polynomials import Boxes, Cubes, IntervalPolynomial, substituted
 from .rewriting import for_boxes
 from .scope import check_operations, refusal
@@ -50,10 +52,11 @@ class Equations:
         self._command = for_boxes(Function.of(loop.express_command, loop.size))
         check_operations(self._command, f"the {loop.design.law.kind} law, or a controller around it,")
         of_plant = loop.tested_states[loop.tested_states < loop.n]
-        self._plant_motion, self._controller_motion = (
-            for_boxes(Function.of(partial(self._express_motion, rows), loop.size, len(loop.ueq)))
+        self._plant_motion, controller_motion = (
+            Function.of(partial(self._express_motion, rows), loop.size, len(loop.ueq))
             for rows in (of_plant, loop.tested_states[loop.tested_states >= loop.n])
         )
+        self._controller_motion = for_boxes(controller_motion)
         self._held = None
         if loop.sample_time:
             self._held = HeldPlant(self._plant_motion, of_plant, loop.state_scales[of_plant], loop.sample_time)
@@ -128,19 +131,21 @@ class Equations:
     ) -> list[Enclosure]:
         """The value of a function whose first argument is the state."""
 
-        def enclose_series(series: Any, argument: list[Enclosure]) -> list[Enclosure] | None:
+        def enclose_callee(callee: Any, argument: list[Enclosure]) -> list[Enclosure] | None:
+            if is_law and isinstance(callee, Routine) and callee.is_loop:  # Taylor models would be too slow for that.
+                return bounds_of_iteration(callee, [entry.bounds for entry in argument])
             is_of_state = len(argument) <= len(arguments[0]) and all(a is b for a, b in zip(argument, arguments[0]))
-            if not (is_of_state and type(series) is MappedSeries):
+            if not (is_of_state and type(callee) is MappedSeries):
                 return None
             # Written in y, a series of the state has a far tighter enclosure than the products of its terms.
-            if series not in self._series_in_y:
-                self._series_in_y[series] = self._in_y(series)
-            return list(map(region.enclose, self._series_in_y[series]))
+            if callee not in self._series_in_y:
+                self._series_in_y[callee] = self._in_y(callee)
+            return list(map(region.enclose, self._series_in_y[callee]))
 
         # Only a continuous step is sure to stay in one part of a level set. A controller may switch, since its
         # enclosure holds every value between the two sides. So the set of steps that is proved to lower v has no gap,
         # which is all that the proof in discrete time needs of continuity.
-        return formulas.enclose(function, arguments, is_law or not self._is_discrete, enclose_series, is_law)
+        return formulas.enclose(function, arguments, is_law or not self._is_discrete, enclose_callee, is_law)
 
     def _in_y(self, series: MappedSeries) -> list[IntervalPolynomial]:
         """Each row of a series in the leading states."""

@@ -8,7 +8,6 @@ from .._algebra.bisection import narrow
 from .._algebra.sublevel_set import highest_on_the_way
 from .._expression import graph
 from .._expression.function import Function
-from .._runtime.deadline import time_limit
 from .._simulation.closed_loop import ClosedLoop
 from .equations import Equations
 from .polynomials import Boxes
@@ -77,8 +76,7 @@ class Falsifier:
         return RATE if change >= 0 else RIDGE if self._keeps_bounds(point).all() else BOUNDS
 
     def _keeps_bounds(self, points: Array) -> Array:
-        with time_limit(np.inf):
-            margins = self._equations.margins(self._as_boxes(points))
+        margins = self._equations.margins(self._as_boxes(points))
         return np.all([margin.bounds.low > 0 for margin in margins], axis=0)
 
     def _as_boxes(self, points: Array) -> Boxes:
@@ -86,8 +84,7 @@ class Falsifier:
 
     def _changes(self, points: Array) -> Array:
         if self._is_held:  # The enclosure of a sample has some slack even at a point, and no box can do better.
-            with time_limit(np.inf):
-                return self._equations.change(self._as_boxes(points)).bounds.high
+            return self._equations.change(self._as_boxes(points)).bounds.high
         states = self._to_x @ points
         rates = self._rate(states)
         if self._is_discrete:

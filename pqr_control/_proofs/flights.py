@@ -129,15 +129,19 @@ class Course:
         landed, failed = [flights.cells[:0]], [flights.select(flights.cells[:0])]
         try:
             with time_limit(time.monotonic() + seconds), serial_blas():
+                # A cell that is in the level set already needs no step, and at the origin a guard would allow none.
+                has_landed = self._has_landed(flights, proved)
+                landed.append(flights.cells[has_landed])
+                flights = flights.select(~has_landed)
                 for _ in range(steps):
+                    if not flights.number:
+                        break
                     moved = self._advance(flights)
                     is_lost = self._is_lost(moved)
                     has_landed = ~is_lost & self._has_landed(moved, proved)
                     landed.append(moved.cells[has_landed])
                     failed.append(moved.select(is_lost))
                     flights = moved.select(~(has_landed | is_lost))
-                    if not flights.number:
-                        break
         except OutOfTime:
             pass
         return Leg(flights, np.concatenate(landed), Flights.joined(failed))

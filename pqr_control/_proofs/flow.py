@@ -161,7 +161,7 @@ def _abreast(
 
 
 def _guess_tube(starts: Ellipsoids, forecast: Forecast, length: Array) -> tuple[Array, Array]:
-    """Half of the centres' move, and a box for all else. The tube is each ellipsoid, swept along the move, plus that."""
+    """Half of the centres' move, and a box for all else. The tube is the ellipsoid swept along the move, plus that."""
     H, move = forecast.matrix * length, forecast.rate * length
     bend = times(H, move)
     margin = _spread(H, starts) + _ERROR_ROOM * length * forecast.error + np.abs(times(H, bend)) / 6

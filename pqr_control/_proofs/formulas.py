@@ -203,7 +203,6 @@ class EnclosureArithmetic(Arithmetic[Signed]):
 
     def loop(self, callee: Routine, argument: list[Signed]) -> list[Signed]:
         """The carried values. Where the number of passes is in doubt, they hold those after each likely pass."""
-        argument = self.loop_argument(argument)
         if not callee.stops_early:
             return super().loop(callee, argument)
         zero, results, fixed = self.constant(0.0), argument[: callee.nrows], argument[callee.nrows :]
@@ -217,10 +216,6 @@ class EnclosureArithmetic(Arithmetic[Signed]):
             carried = evaluate(callee.function, self, [zero, *carried[1:], *fixed])
             results = [self.apply("where", is_going, new, old) for new, old in zip(carried, results)]
         return results
-
-    def loop_argument(self, argument: list[Signed]) -> list[Signed]:
-        """The argument of an iteration, as plain intervals. Its many passes would be too slow on anything finer."""
-        return [Signed(entry.enclosure.bounds) for entry in argument]
 
     def combination(self, weights: Sequence[float], numbers: Sequence[Signed]) -> Signed:
         return Signed(enclosures.weighted_sum(Interval(weights), [number.enclosure for number in numbers]))
@@ -262,9 +257,6 @@ class _DifferenceArithmetic(EnclosureArithmetic):
 
     def where_not_smooth(self, name: str, result: Enclosure, first: Signed, last: Signed) -> Enclosure:
         return result
-
-    def loop_argument(self, argument: list[Signed]) -> list[Signed]:
-        return argument
 
 
 def _down_to_zero(power: Enclosure, base: Enclosure, exponent: Enclosure) -> Enclosure:

@@ -22,6 +22,8 @@ from .survey import Survey
 
 # A job carries this many cells for this many steps.
 _WIDTH, _STEPS = 4096, 8
+# The box is halved so often before any cell is tried, since a few cells take nearly as long as a thousand.
+_FIRST_CUTS = 10
 # No side of a cell is halved this many more times than another, since the blame for a failure is only a guess.
 _MOST_ELONGATION = 5
 # A cell gets this many steps, times the root of how many of its width fit in the box. In a sampled loop it
@@ -36,7 +38,7 @@ _SHARE_OF_MEMORY, _BYTES_PER_CELL = 0.25, 150
 
 
 class Growth:
-    """It fills in a `paving` that has no cuts yet. What that holds is proved at every moment, even after an interrupt."""
+    """It fills in a `paving` that has no cuts yet. What that marks is proved at any moment, even of an interrupt."""
 
     def __init__(self, paving: Paving, course: Course, survey: Survey) -> None:
         self._paving, self._course = paving, course
@@ -45,7 +47,10 @@ class Growth:
         self._steps_for_samples = 2 * survey.longest_run / course.loop.time_unit * course.loop.is_sampled
         self._agenda = Agenda(survey, course.in_box(survey.starts))
         self._flights = self._launch(np.zeros(0, np.int64))
-        self._admit(np.zeros(1, np.int64), np.zeros(1))
+        cells = np.zeros(1, np.int64)
+        for cut in range(_FIRST_CUTS):
+            cells = paving.halve(cells, np.full(len(cells), cut % paving.n))
+        self._admit(cells, np.zeros(len(cells)))
 
     def run(self, deadline: float, executor: Executor | None) -> str:
         """Prove cells until the deadline. Returns the reason that it stopped."""

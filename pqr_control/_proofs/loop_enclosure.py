@@ -14,7 +14,7 @@ from .bent_forms import UnitBall
 from .ellipsoids import Ellipsoids, diagonal
 from .flow import Linearisation
 from .intervals import UNKNOWN, Interval
-from .on_ellipsoids import AffineFormula, Form
+from .on_ellipsoids import AffineFormula
 from .rewriting import for_ellipsoids, with_shared_errors
 
 
@@ -80,7 +80,7 @@ class LoopEnclosure:
         forms, rows = ([form.with_unknowns(count) for form in each] for each in (forms, rows))
         return forms, [rows[j].with_error_as(j) for j in range(self._m)], rows[self._m :]
 
-    def _in_loop(self, forms: Sequence[Form]) -> list[Form]:
+    def _in_loop(self, forms: Sequence[AffineForm]) -> list[AffineForm]:
         """The whole state of the loop. Nothing is known of a state that the design leaves out."""
         known = dict(zip(self._tested, forms))
         return [known[j] if j in known else forms[0].constant(UNKNOWN) for j in range(self._size)]

@@ -1,18 +1,19 @@
 """A formula on a batch of ellipsoids. Matrices and polynomials are taken whole, which is quicker and tighter."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from .._algebra.arrays import Array, Series
+from .._algebra.arrays import Series
 from .._algebra.series import MappedSeries, SeparateParts
-from .._expression.evaluation import evaluate
+from .._expression.evaluation import all_steps, evaluate
 from .._expression.function import Function
+from .._expression.routine import Routine
 from . import basis
 from .affine_forms import AffineForm, Argument
-from .ellipsoids import inner, symmetric, times
+from .ellipsoids import Ellipsoids, inner, symmetric, times
 from .enclosures import Enclosure
 from .formulas import EnclosureArithmetic, Signed
 from .intervals import Interval
@@ -23,8 +24,6 @@ from .rewriting import SharedError
 # Up to this many monomials, a dense matrix moves a polynomial to another centre more quickly than a sparse one.
 _MOST_DENSE = 300
 
-Form = TypeVar("Form", bound=AffineForm)
-
 
 class AffineFormula:
     """A function whose results are affine forms. It may jump, and they then hold all that is between the two sides."""
@@ -33,17 +32,28 @@ class AffineFormula:
         self._function, self._is_law = function, is_law
         self._polynomials: dict[Any, list[ShiftedPolynomial]] = {}
         # In ratios and networks, the curvatures of the parts are far larger than that of the whole.
-        self.is_deep = any(
-            isinstance(step.data, Network)
-            or (step.operation == "divide" and function.steps[step.operands[1]].operation != "constant")
-            for step in function.steps
+        steps = function.steps
+        has_ratio = any(
+            step.operation == "divide" and steps[step.operands[1]].operation != "constant" for step in steps
         )
+        self.is_deep = has_ratio or any(isinstance(step.data, Network) for step in all_steps(function))
 
-    def __call__(self, *arguments: Sequence[Form]) -> list[Form]:
+    def __call__(self, *arguments: Sequence[AffineForm]) -> list[AffineForm]:
         like = arguments[0][0]
         arithmetic = _AffineArithmetic(like, self._polynomials, self._is_law)
         results = evaluate(self._function, arithmetic, *(list(map(Signed, argument)) for argument in arguments))
         return [_as_form(result.enclosure, like) for result in results]
+
+
+def bounds_of_iteration(routine: Routine, argument: list[Interval]) -> list[Interval]:
+    """The results of a law's iteration. Over its many passes, forms stay far tighter than intervals would."""
+    varying = [j for j, entry in enumerate(argument) if not (entry.low == entry.high).all()]
+    shape = np.broadcast_shapes((1,), *(entry.low.shape for entry in argument))
+    ranges = [argument[j] + np.zeros(shape) for j in varying] or [Interval(np.zeros(shape))]
+    sets = Ellipsoids.around_boxes(np.array([x.middle for x in ranges]), np.array([x.radius for x in ranges]))
+    forms = AffineForm.of_states(sets)
+    numbers = [Signed(dict(zip(varying, forms)).get(j, entry)) for j, entry in enumerate(argument)]
+    return [result.enclosure.bounds for result in _AffineArithmetic(forms[0], {}, is_law=True).loop(routine, numbers)]
 
 
 class ShiftedPolynomial:
@@ -75,9 +85,19 @@ class _AffineArithmetic(EnclosureArithmetic):
         super().__init__(may_jump=True, is_law=is_law)
         self._like, self._polynomials = like, polynomials
 
+    def apply(self, name: str, *operands: Signed) -> Signed:
+        result = super().apply(name, *operands)
+        if name in ("divide", "where") and isinstance(result.enclosure, AffineForm):
+            return result._replace(enclosure=result.enclosure.measured())
+        return result
+
+    def solve(self, matrix: list[list[Signed]], right: list[list[Signed]]) -> list[list[Signed]]:
+        solution = super().solve(matrix, right)
+        return [[Signed(form.measured()) for form in self._forms(row)] for row in solution]
+
     def linear(self, matrix: Any, vector: Sequence[Signed]) -> list[Signed]:
         matrix = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
-        used = np.flatnonzero(matrix.any(axis=0))  # An entry that has no weight may be unknown.
+        used = np.flatnonzero(matrix.any(axis=0)).tolist()  # An entry that has no weight may be unknown.
         if all(isinstance(vector[j].enclosure, Interval) for j in used):
             return super().linear(matrix, vector)
         return list(map(Signed, AffineForm.linear(matrix[:, used], self._forms([vector[j] for j in used]))))
@@ -99,9 +119,6 @@ class _AffineArithmetic(EnclosureArithmetic):
         higher = self._series(callee, [callee.mapped], self.linear(callee.to_z, argument))
         return [self.total(terms) for terms in zip(higher, *self.forms(callee.direct, argument))]
 
-    def loop_argument(self, argument: list[Signed]) -> list[Signed]:
-        return argument  # Forms are as cheap as intervals, and do not forget how the states depend on each other.
-
     def _series(self, callee: Any, series: list[Series], argument: list[Signed]) -> list[Signed]:
         if callee not in self._polynomials:
             self._polynomials[callee] = [
@@ -117,5 +134,5 @@ class _AffineArithmetic(EnclosureArithmetic):
         return [_as_form(number.enclosure, self._like) for number in numbers]
 
 
-def _as_form(enclosure: Enclosure, like: AffineForm) -> Any:
+def _as_form(enclosure: Enclosure, like: AffineForm) -> AffineForm:
     return like.constant(enclosure) if isinstance(enclosure, Interval) else enclosure

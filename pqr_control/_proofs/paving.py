@@ -35,7 +35,7 @@ class Paving:
         return float(self.shares(np.flatnonzero(self.is_proved)).sum())
 
     def half_widths(self, cells: Array) -> Array:
-        return np.ldexp(1.0, -self.halvings[:, cells])
+        return np.ldexp(1.0, -self.halvings[:, cells].astype(np.intc))
 
     def depths(self, cells: Array) -> Array:
         return self.halvings[:, cells].sum(axis=0)
@@ -88,7 +88,9 @@ class Coverage:
     def add(self, centres: Array, halvings: Array) -> None:
         """Count these cells in. Each is either several whole voxels along a state, or a part of one."""
         spans = 2 ** np.maximum(self._bits - halvings, 0)
-        firsts = np.floor((centres + 1 - np.ldexp(1.0, -halvings)) * 2.0 ** (self._bits - 1)).astype(np.int64)
+        firsts = np.floor((centres + 1 - np.ldexp(1.0, -halvings.astype(np.intc))) * 2.0 ** (self._bits - 1)).astype(
+            np.int64
+        )
         owners, voxels = np.arange(centres.shape[1]), np.zeros(centres.shape[1], np.int64)
         for first, span, length in zip(firsts, spans, self._shares.shape):
             counts = span[owners]
@@ -109,7 +111,7 @@ class ProvedVoxels:
 
     def hold(self, low: Array, high: Array) -> Array:
         """Whether each box, given by its corners, lies in proved voxels."""
-        is_held = (low >= -1).all(axis=0) & (high <= 1).all(axis=0)
+        is_held: Any = (low >= -1).all(axis=0) & (high <= 1).all(axis=0)
         lengths = np.array(self._shape)[:, None]
         # Scaling by a power of two is exact, and the shift is done in whole numbers.
         first, last = (np.floor(end[:, is_held] * lengths).astype(np.int64) + lengths >> 1 for end in (low, high))

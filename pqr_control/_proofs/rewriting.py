@@ -75,12 +75,12 @@ def with_shared_errors(function: Function, first: int, most: int) -> tuple[Funct
 
 
 def for_boxes(function: Function) -> Function:
-    """The same function, for Taylor models and slopes."""
+    """The same law, for Taylor models and slopes."""
     return _rewritten(function, _as_series)
 
 
 def for_ellipsoids(function: Function) -> Function:
-    """The same function, for affine forms."""
+    """The same law, for affine forms. If it has a `Network`, those must be bent ones."""
     return _rewritten(function, lambda value: _as_network(_as_complement(value)))
 
 

@@ -59,7 +59,8 @@ class BranchAndBound:
         """Refine until the goal or the deadline is reached. Returns the reason that limits the level."""
         reported, settled = 0.0, (self._open, self._closed_level)
         try:
-            self._falsifier.survey(self._local.radius, self._farthest / 2)
+            with time_limit(deadline):
+                self._falsifier.survey(self._local.radius, self._farthest / 2)
             while not self.is_finished:
                 if self._open.centres.size > _MOST_CELL_ENTRIES:
                     return MEMORY
@@ -69,14 +70,15 @@ class BranchAndBound:
                 reached = max(reported, min(self.level / self._goal, 1))
                 progress.advance(reached - reported)
                 reported = reached
-        except KeyboardInterrupt:  # Within a round, some boxes are in neither list.
+        except (KeyboardInterrupt, OutOfTime) as stop:  # Within a round, some boxes are in neither list.
             self._open, self._closed_level = settled
-            return INTERRUPT
+            return TIMEOUT if isinstance(stop, OutOfTime) else INTERRUPT
         return self._falsifier.reason
 
     def refine(self, deadline: float) -> bool:
         """Halve the lowest boxes and bound the halves. Returns False if the deadline cut that short."""
-        self._add_shells()
+        with time_limit(deadline):
+            self._add_shells()
         cells = self._take_lowest()
         parts = [self._open]
         for batch in chunks(cells.number, self._batch):

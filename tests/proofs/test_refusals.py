@@ -8,7 +8,7 @@ import scipy.special
 from helpers import scalar_cubic
 from plants import pendulum
 
-from pqr_control import PolynomialSystem, certify, from_nlsys, guard, limit, output_feedback, pqr, sdre, track
+from pqr_control import PolynomialSystem, certify, from_nlsys, output_feedback, pqr, sdre, track
 
 
 def upright(**options):
@@ -31,8 +31,6 @@ def sparse():
 
 
 LAWS = {
-    "guard": lambda: limit(guard(upright()), -1, 1),
-    "sample_time": lambda: upright(sample_time=0.1),
     "discount": lambda: upright(discount=0.1),
     "gamma": lambda: pqr(0, [[1, 0.5]], 1, 1, nonlinear={3: 1}, control_indices=[0], gamma=2),
     "sdre": lambda: sdre(pendulum(), 1, 1),
@@ -76,6 +74,37 @@ def test_plants(cause):
 def test_timeouts(timeout):
     with pytest.raises((ValueError, TypeError), match="timeout"):
         certify(scalar_cubic(1), timeout=timeout)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"box": [1, -1]}, "none negative"),
+        ({"box": [1, 1, 1]}, "box"),
+        ({"box": [[-1, -1], [1, 1]]}, "not two corners"),
+        ({"box": np.inf}, "box"),
+        ({"sample_time": 0}, "sample_time"),
+        ({"bounds": (1, 2)}, "the operating point between them"),
+        ({"executor": object()}, "needs box="),
+        ({"box": 1, "executor": object()}, "concurrent.futures.Executor"),
+    ],
+)
+def test_arguments_of_a_box(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        certify(upright(), **options)
+
+
+def test_states_that_the_design_leaves_out():
+    ctrl = pqr([[-1, 0], [1, 0]], [1, 0], 1, 1, degree=1, state_indices=[0])
+    with pytest.raises(ValueError, match=r"a bound on x\[1\], which state_indices leaves out"):
+        certify(ctrl, bounds=(-1, 1))
+    with pytest.raises(ValueError, match="only in states that state_indices leaves out"):
+        certify(ctrl, box=[0, 1])
+
+
+def test_an_observer_points_to_basin():
+    with pytest.raises(ValueError, match=r"output_feedback.*basin"):
+        certify(output_feedback(upright(), ["angle"], 1, 1), box=1)
 
 
 def test_other_arguments():
