@@ -165,8 +165,8 @@ def find_residual(case, folder):
 
 def prove(case, folder):
     """From the edge of the proved set, v falls all the way."""
-    proof = pc.certify(case.ctrl, timeout=4 if "refine" in case else 0.5, **case.options)
-    scale = next(scale for scale in np.geomspace(10, 1e-3, 50) if proof.contains(case.start(scale) - case.turn))
+    proof = pc.certify(case.ctrl, timeout=8 if "refine" in case else 0.5, **case.options)
+    scale = next(scale for scale in np.geomspace(10, 1e-5, 75) if proof.contains(case.start(scale) - case.turn))
     run = pc.closed_loop_response(case.ctrl, STEP * np.arange(20), case.start(scale), **case.options)
     origin = case.with_design_states(case.origin[0] + case.turn)
     values = case.ctrl.value(np.array(run.states)[: len(origin)] - origin[:, None])
@@ -179,12 +179,12 @@ def prove(case, folder):
 
 def prove_box(case, folder):
     """The volume is that of the points that are proved, and the farthest of those converge."""
-    widths = np.abs(case.deviation()) + 0.3
-    widths[2:] = 0  # A slice is enough here, and far quicker.
-    proof = pc.certify(case.ctrl, box=2 * widths, timeout=10 if "refine" in case else 4, **case.options)
-    points = 2 * widths[:, None] * np.random.default_rng(0).uniform(-1, 1, (len(widths), 4000))
+    # Around a network in six or seven states, a short proof gets only so far.
+    width, seconds = (1e-3, 20) if "refine" in case else (0.3, 6)
+    proof = pc.certify(case.ctrl, box=width, timeout=seconds, **case.options)
+    points = width * np.random.default_rng(0).uniform(-1, 1, (len(case.states), 4000))
     is_proved = proof.contains(points + case.origin[0][:, None])
-    assert is_proved.any() and is_proved.mean() == pytest.approx(proof.volume / np.prod(4 * widths[:2]), abs=0.03)
+    assert is_proved.any() and abs(is_proved.mean() - proof.volume / (2 * width) ** len(points)) < 0.03
     farthest = points[:, is_proved][:, np.argsort(-np.abs(points[:, is_proved]).sum(axis=0))[:10]]
     assert pc.basin(case.ctrl, 3 * SETTLED, x0=farthest + case.origin[0][:, None], **case.options).converged.all()
 

@@ -18,7 +18,7 @@ from .._simulation.closed_loop import ClosedLoop
 from . import enclosures, exact, formulas
 from .enclosures import Enclosure
 from .hold import HeldPlant
-from .intervals import UNKNOWN, Interval
+from .intervals import ANY_NUMBER, UNKNOWN, Interval
 from .on_ellipsoids import bounds_of_iteration
 from .polynomials import Boxes, Cubes, IntervalPolynomial, substituted
 from .rewriting import for_boxes
@@ -130,6 +130,8 @@ class Equations:
         self, function: Function, region: Boxes | Cubes, arguments: list[list[Enclosure]], is_law: bool
     ) -> list[Enclosure]:
         """The value of a function whose first argument is the state."""
+        if is_law:
+            arguments = [[ANY_NUMBER if entry is UNKNOWN else entry for entry in arguments[0]], *arguments[1:]]
 
         def enclose_callee(callee: Any, argument: list[Enclosure]) -> list[Enclosure] | None:
             if is_law and isinstance(callee, Routine) and callee.is_loop:  # Taylor models would be too slow for that.

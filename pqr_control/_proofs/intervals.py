@@ -127,6 +127,8 @@ class Interval:
 
 
 UNKNOWN = Interval(np.nan)
+# What a law reads for a state that the design leaves out, which is assumed to stay finite. Zero times this is zero.
+ANY_NUMBER = Interval(-1e300, 1e300)
 
 
 def outwards(low: Any, high: Any) -> Interval:

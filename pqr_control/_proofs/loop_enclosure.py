@@ -13,7 +13,7 @@ from .affine_forms import AffineForm
 from .bent_forms import UnitBall
 from .ellipsoids import Ellipsoids, diagonal
 from .flow import Linearisation
-from .intervals import UNKNOWN, Interval
+from .intervals import ANY_NUMBER, UNKNOWN, Interval
 from .on_ellipsoids import AffineFormula
 from .rewriting import for_ellipsoids, with_shared_errors
 
@@ -72,18 +72,18 @@ class LoopEnclosure:
         forms = AffineForm.of_states(sets)
         if self._controller.is_deep:
             ball = UnitBall(sets)
-            rows = [ball.flattened(row, forms[0]) for row in self._controller(self._in_loop(ball.states()))]
+            rows = [ball.flattened(row, forms[0]) for row in self._controller(self._in_loop(ball.states(), ANY_NUMBER))]
         else:
-            rows = self._controller(self._in_loop(forms))
+            rows = self._controller(self._in_loop(forms, ANY_NUMBER))
         # The error of each input becomes an unknown, which all that the input drives shares.
         count = self._m if self.nheld else self._nunknowns
         forms, rows = ([form.with_unknowns(count) for form in each] for each in (forms, rows))
         return forms, [rows[j].with_error_as(j) for j in range(self._m)], rows[self._m :]
 
-    def _in_loop(self, forms: Sequence[AffineForm]) -> list[AffineForm]:
-        """The whole state of the loop. Nothing is known of a state that the design leaves out."""
+    def _in_loop(self, forms: Sequence[AffineForm], left_out: Interval = UNKNOWN) -> list[AffineForm]:
+        """The whole state of the loop. The states that the design leaves out are within `left_out`."""
         known = dict(zip(self._tested, forms))
-        return [known[j] if j in known else forms[0].constant(UNKNOWN) for j in range(self._size)]
+        return [known[j] if j in known else forms[0].constant(left_out) for j in range(self._size)]
 
 
 def _linearisation(forms: list[AffineForm], nrows: int) -> Linearisation:

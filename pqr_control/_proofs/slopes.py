@@ -53,7 +53,8 @@ class Slopes:
         if isinstance(other, Interval):
             products = tuple((weight * other, a, b) for weight, a, b in self.products)
             return Slopes(self.radii, self.at_origin * other, self.slopes * other, products)
-        products = ((Interval(1), self.slopes, other.slopes),) if self._vanishes and other._vanishes else ()
+        both_vanish = self._vanishes & other._vanishes
+        products = ((Interval(1).only_if(both_vanish), self.slopes, other.slopes),) if both_vanish.any() else ()
         slopes = self.slopes * other.bounds + self.at_origin * other.slopes
         return Slopes(self.radii, self.at_origin * other.at_origin, slopes, products)
 
@@ -62,7 +63,7 @@ class Slopes:
 
     def bounds_over(self, divisor: "Slopes") -> Interval:
         """Bounds on the ratio of two quadratic forms, such as two costs. The divisor may be next to zero at y = 0."""
-        if not (self.products and divisor.products and self._vanishes):
+        if not (self.products and divisor.products):
             return UNKNOWN
         forms = divisor._form
         least = {}  # The divisor is often the same on every cube.
@@ -74,11 +75,11 @@ class Slopes:
         # The largest sum of a row and of a column bound the norm.
         sizes = self._form.magnitude
         most = padded(np.maximum(sizes.sum(axis=0), sizes.sum(axis=1)).max(axis=0) / floors)
-        return Interval(-most, most).only_if((floors > 0) & (divisor.at_origin.low > 0))
+        return Interval(-most, most).only_if((floors > 0) & (divisor.at_origin.low > 0) & self._vanishes)
 
     @property
-    def _vanishes(self) -> bool:
-        return not self.at_origin.magnitude.any()
+    def _vanishes(self) -> Array:
+        return self.at_origin.magnitude == 0
 
     @property
     def _form(self) -> Interval:
