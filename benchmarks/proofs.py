@@ -1,14 +1,16 @@
-"""How near `certify` comes to the sampled level, how long it takes, and how much of the basin its set is."""
+"""How near `certify` comes to the sampled level, how long it takes, and how much of the basin it proves."""
 
 from time import perf_counter
 
 import numpy as np
 from tasks import TASKS, Task
 
-from pqr_control import basin, certify, level_set, models, pqr
+from pqr_control import basin, certify, level_set, models, pqr, refine
 
 HEADER = "plant | states | degree | proved level | of the sampled level | s | share of the converging starts"
 STARTS, TIMEOUT = 2000, 15
+BOX_HEADER = "plant | states | law | s | volume | published | share of the sampled basin"
+BOX_TIMEOUT = 30
 
 
 def pendulum(t, state, torque, params):
@@ -48,3 +50,61 @@ def measure_proofs():
         share = f"{proof.contains(starts).sum()} of {converged.sum()}"
         ratio = f"{proof.level / sampled.level:.3f}"
         yield [name, len(box), ctrl.degree, f"{proof.level:.5g}", ratio, f"{seconds:.1f}", share]
+
+
+def oscillator(t, state, force, params):
+    position, speed = state
+    return [speed, force[0] - position + speed * (1 - position**2)]
+
+
+def free_mass(t, state, force, params):
+    return [state[1], force[0]]
+
+
+def weak_pendulum(t, state, torque, params):
+    """0.15 kg on a rod of 0.5 m, whose weight can exert nearly all of the largest torque."""
+    angle, spin = state
+    return [spin, 19.62 * np.sin(angle) + (torque[0] - 0.1 * spin) / 0.0375]
+
+
+def road(t, state, steering, params):
+    """A vehicle's offset from a circular road, and the error in its heading."""
+    heading = state[1]
+    return [2 * np.sin(heading), 2 * steering[0] + np.cos(heading) / (np.sin(heading) - 5)]
+
+
+def long_pole(t, state, force, params):
+    _, angle, speed, spin = state
+    sine, cosine = np.sin(angle), np.cos(angle)
+    acceleration = (force[0] + 0.1 * sine * (spin**2 - 9.81 * cosine)) / (1 + 0.1 * sine**2)
+    return [speed, spin, acceleration, 9.81 * sine - cosine * acceleration]
+
+
+# The plants, limits, boxes and proved volumes of Li, Zhong, Hu and Zhang (NeurIPS 2025, arXiv:2506.01356, Table 1).
+PUBLISHED = {
+    "oscillator": (Task(oscillator, [1, 1], [1], [4.8, 10.8], 60, (-1, 1)), 57.6),
+    "double integrator": (Task(free_mass, [1, 1], [1], [26.4, 9.6], 200, (-1, 1)), 302.5),
+    "weak pendulum": (Task(weak_pendulum, [1, 1], [1], [19.2, 64.8], 30, (-0.75, 0.75)), 1169.2),
+    "path tracking": (Task(road, [1, 1], [1], [10, 10], 40, (-0.5, 0.5), ueq=0.1), 73.8),
+    "long pole": (Task(long_pole, 4 * [1], [1], [3.6, 2.4, 12, 12], 30, (-30, 30)), 306.1),
+}
+
+
+def box_cases():
+    """Each is a name, a task, the name of a law, that law, and any published volume."""
+    for name, (task, volume) in PUBLISHED.items():
+        yield name, task, "LQR", task.design(1), volume
+    yield "Lorenz", TASKS["Lorenz"], "series", TASKS["Lorenz"].design(), ""
+    for name in "reactor", "cart-pole":
+        yield name, TASKS[name], "guarded", TASKS[name].design(guarded=True), ""
+    for name in "van der Pol", "F-8":
+        task = TASKS[name]
+        yield name, task, "refined", refine(task.design(), task.horizon, box=task.box), ""
+
+
+def measure_boxes():
+    for name, task, law, ctrl, published in box_cases():
+        start = perf_counter()
+        proof = certify(ctrl, box=task.box, timeout=BOX_TIMEOUT)
+        seconds = perf_counter() - start
+        yield [name, len(task.box), law, f"{seconds:.0f}", f"{proof.volume:.4g}", published, f"{proof.basin_share:.1%}"]

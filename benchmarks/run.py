@@ -189,8 +189,12 @@ def proving():
     table(proofs.HEADER, proofs.measure_proofs())
 
 
+def proving_boxes():
+    table(proofs.BOX_HEADER, proofs.measure_boxes())
+
+
 OF_THE_SOLVER = scaling, problems, cores, reduction, sparse
-OF_CONTROLLERS = using, guarding, true_plants, refining, constrained, comparing, observing, proving
+OF_CONTROLLERS = using, guarding, true_plants, refining, constrained, comparing, observing, proving, proving_boxes
 SECTIONS = {section.__name__: section for section in OF_THE_SOLVER + OF_CONTROLLERS}
 
 if __name__ == "__main__":

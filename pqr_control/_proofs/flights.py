@@ -12,7 +12,7 @@ from .._runtime.deadline import OutOfTime, time_limit
 from .._runtime.threads import serial_blas
 from .._simulation.closed_loop import ClosedLoop
 from . import flow
-from .ellipsoids import Ellipsoids, lengths, product
+from .ellipsoids import THINNEST, Ellipsoids, diagonal, lengths, product, times
 from .level_landing import LevelLanding
 from .loop_enclosure import LoopEnclosure
 from .paving import MOST_STATES_ON_A_GRID, ProvedVoxels
@@ -116,6 +116,7 @@ class Course:
         n, count, k = len(self.metric), len(cells), len(self.varied)
         in_box = Ellipsoids.around_boxes(centres * self.widths[:, None], half_widths * self.widths[:, None])
         sets, sides = Ellipsoids(np.zeros((n, count)), np.zeros((n, n, count))), np.zeros((n, k, count))
+        diagonal(sets.shapes)[:] = THINNEST**2
         sets.centres[self.varied], sets.shapes[np.ix_(self.varied, self.varied)] = in_box
         sides[self.varied, range(k)] = half_widths * self.widths[:, None]
         forecast = np.zeros((n, count)), np.zeros((n, n, count)), np.zeros((n, count))
@@ -168,7 +169,7 @@ class Course:
         due = due._replace(
             centres=np.where(is_within, after.centres, np.nan),
             shapes=after.shapes,
-            rates=due.rates + np.einsum("ijb,jb->ib", due.jacobians, after.centres - due.centres),
+            rates=due.rates + times(due.jacobians, after.centres - due.centres),
             until_sample=np.full(due.number, float(self.loop.flows)),
             times=due.times + (0 if self.loop.flows else self.loop.time_unit),
             sides=sides,
@@ -182,21 +183,20 @@ class Course:
         forecast = flow.Forecast(flights.rates, flights.jacobians, flights.errors)
         step = flow.step(self.loop.rate, flights.sets, forecast, tried, self.metric, self.loop.is_sampled)
 
-        # A step is short enough if its errors are small, or if its tube is hardly larger than the set itself.
+        is_valid = np.isfinite(step.growth + step.ends.centres.sum(axis=0))
+        is_valid &= self._is_within_bounds(step.low, step.high)
+
+        # The rest is a matter of speed. A step is short enough if its errors are small, or if its tube is hardly
+        # larger than the set itself. Each of these ratios says by how much it could have been longer.
         radii = flights.sets.radii(self.metric)
-        allowed = _GROWTH * flights.first_radii
         by_sweep = _SWEEP * np.maximum(radii, flights.first_radii / 4) / step.sweep
-        by_error = np.cbrt(allowed * (step.lengths / tried) / np.abs(step.growth))
+        by_error = np.cbrt(_GROWTH * flights.first_radii * (step.lengths / tried) / np.abs(step.growth))
         factors = np.fmax(by_sweep, by_error)
-        is_valid = np.isfinite(step.growth + step.ends.centres.sum(axis=0)) & self._is_within_bounds(
-            step.low, step.high
-        )
         is_taken = is_valid & (factors > 0.6)
-        factors = np.where(
-            is_valid, np.fmin(np.clip(0.9 * factors, 0.1, np.clip(by_sweep, 2, 30)), _NORM / step.norm), 0.3
-        )
+        factors = np.clip(0.9 * factors, 0.1, np.clip(by_sweep, 2, 30))
+        factors = np.where(is_valid, np.fmin(factors, _NORM / step.norm), 0.3)
         # Where a tube that small has no enclosure or meets a bound, no shorter step will do better.
-        is_stuck = ~is_valid & ~(step.norm > _NORM) & (step.excess < 0.2 * radii) | np.isnan(radii + flights.centres[0])
+        is_stuck = ~is_valid & ~(step.norm > _NORM) & (step.excess < 0.2 * radii)
         is_stuck |= is_taken & (step.growth > _RUNAWAY * radii) & (radii > 2 * flights.first_radii)
 
         def taken(new: Array, old: Array) -> Array:

@@ -138,8 +138,8 @@ def test_the_level_of_a_guard_is_that_which_sampling_finds():
 
 
 def test_a_value_function_that_does_not_fall_gives_way():
-    """With no weight on the speed, v̇ is zero along a line."""
-    ctrl = pc.pqr([[0, 1], [0, 0]], [0, 1], np.diag([1, 0]), 1, degree=1, sample_time=None)
+    """With less than half of the gain that it was designed for, LQR's v rises in places. The loop is still stable."""
+    ctrl = pc.pqr([[0, 1], [0, 0]], [0, 1], np.diag([1, 0]), 1, degree=1)
     plant = ct.ss([[0, 1], [0, 0]], [[0], [0.4]], np.eye(2), 0)
     assert pc.certify(ctrl, plant=plant).level == 0
     proof = pc.certify(ctrl, plant=plant, box=1, timeout=5)
@@ -150,7 +150,7 @@ BOUNDS = [-9, -1], [9, 1]
 LOOPS = {
     "guard": lambda: (pc.limit(pc.guard(upright()), -1, 1), {}),
     "hold and bounds": lambda: (pc.limit(pc.guard(upright()), -1, 1), {"sample_time": 0.2, "bounds": BOUNDS}),
-    "rate limit": lambda: (pc.limit(upright(), -1, 1, rate=5), {"sample_time": 0.1}),
+    "rate limit": lambda: (pc.limit(pc.guard(upright()), -1, 1, rate=5), {"sample_time": 0.1}),
     "rate weight": lambda: (pc.limit(pc.guard(upright(rate_weight=0.1)), -1, 1, rate=5), {}),
     "anti-windup": lambda: (pc.limit(upright(integral_action=[[1, 0]]), -2, 2), {}),
     "angles": lambda: (pc.limit(upright(angles=["angle"]), -3, 3), {}),
