@@ -93,7 +93,7 @@ PUBLISHED = {
 def box_cases():
     """Each is a name, a task, the name of a law, that law, and any published volume."""
     for name, (task, volume) in PUBLISHED.items():
-        yield name, task, "LQR", task.design(1), volume
+        yield name, task, "LQR", task.design(1), str(volume)
     yield "Lorenz", TASKS["Lorenz"], "series", TASKS["Lorenz"].design(), ""
     for name in "reactor", "cart-pole":
         yield name, TASKS[name], "guarded", TASKS[name].design(guarded=True), ""

@@ -32,9 +32,11 @@ from .set_plots import plot_certificate
 
 # However short the timeout, the set-up gets this many seconds of the processor. A small proof then has a level to show.
 _LEAST_WORK = 1.0
-# Under a box, the level set gets this share of the time for each state and one more, since cells do less in many
-# states. With a longer timeout than the last number, it gets no more.
-_SHARE_PER_STATE, _LARGEST_SHARE, _LONG_TIMEOUT = 0.05, 0.7, 600.0
+# Under a box, the level set may take this share of the time, and at most so many seconds. It mostly ends far sooner,
+# and cells gain little around one that was cut short.
+_SHARE_FOR_LEVEL, _LONGEST_FOR_LEVEL = 0.6, 300.0
+# The share of the progress bar that stands for the level set then.
+_BAR_FOR_LEVEL = 0.1
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -261,8 +263,8 @@ def certify(
     loop = loop_of(ctrl, Scenario(plant, params, sample_time)).as_written()
     region, limits = _checked_box(box, executor, loop), _checked_bounds(bounds, loop)
 
-    share = 1.0 if region is None else min(_SHARE_PER_STATE * (len(loop.tested_states) + 1), _LARGEST_SHARE)
-    for_level = seconds if region is None else share * min(seconds, _LONG_TIMEOUT)
+    share = 1.0 if region is None else _BAR_FOR_LEVEL
+    for_level = seconds if region is None else min(_SHARE_FOR_LEVEL * seconds, _LONGEST_FOR_LEVEL)
     with progress.bar("certify"):
         try:
             with time_limit(begin + seconds, _LEAST_WORK), progress.stage(share):
