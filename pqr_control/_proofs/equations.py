@@ -170,6 +170,8 @@ def _coordinates(loop: ClosedLoop) -> Array:
     for degree, group in dynamics_of(model).terms.groups.items():
         np.add.at(counts, group.indices.ravel(), degree - 1)
     counts = np.concatenate([counts[: loop.n], np.zeros(loop.size - loop.n)])
+    # States that the design does not see get variables of their own, on which the law then does not depend.
+    counts[loop.problem.size :] = -1
     order = loop.tested_states[np.argsort(counts[loop.tested_states], kind="stable")]
     S = loop.quadratic_value.projected_S(np.eye(loop.size)[:, order])
     try:

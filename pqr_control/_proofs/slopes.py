@@ -65,17 +65,29 @@ class Slopes:
         """Bounds on the ratio of two quadratic forms, such as two costs. The divisor may be next to zero at y = 0."""
         if not (self.products and divisor.products):
             return UNKNOWN
+        # The divisor need be definite only in the variables that it has.
         forms = divisor._form
+        is_absent = (forms.magnitude[..., 0] + forms.magnitude[..., 0].T == 0).all(axis=0)
+        if is_absent.all():
+            return UNKNOWN
+        is_outside = is_absent[:, None] | is_absent
+        stays_absent, forms = (forms.magnitude[is_outside] == 0).all(axis=0), forms[np.ix_(~is_absent, ~is_absent)]
         least = {}  # The divisor is often the same on every cube.
         keys = [forms.low[..., cube].tobytes() + forms.high[..., cube].tobytes() for cube in range(len(self.radii))]
         for cube, key in enumerate(keys):
             if key not in least:
                 least[key] = least_of_form(forms[..., cube])
         floors = np.array([least[key] for key in keys])
-        # The largest sum of a row and of a column bound the norm.
-        sizes = self._form.magnitude
-        most = padded(np.maximum(sizes.sum(axis=0), sizes.sum(axis=1)).max(axis=0) / floors)
-        return Interval(-most, most).only_if((floors > 0) & (divisor.at_origin.low > 0) & self._vanishes)
+
+        def over_root(slopes: Interval) -> Array:
+            """A bound on slopes·y over the root of the divisor."""
+            sizes = slopes.magnitude
+            of_absent = sizes[is_absent].sum(axis=0) * self.radii / np.sqrt(divisor.at_origin.low)
+            return padded(sizes[~is_absent].sum(axis=0) / np.sqrt(floors) + of_absent)
+
+        most = padded(sum(weight.magnitude * over_root(a) * over_root(b) for weight, a, b in self.products))
+        is_valid = (floors > 0) & stays_absent & (divisor.at_origin.low > 0) & self._vanishes
+        return Interval(-most, most).only_if(is_valid)
 
     @property
     def _vanishes(self) -> Array:
