@@ -242,7 +242,9 @@ class EnclosureArithmetic(Arithmetic[Signed]):
     def call(self, callee: Any, argument: list[Signed]) -> list[Signed]:
         if isinstance(callee, Clamp):
             number, most = argument[0].enclosure, Interval(callee.most)
-            clamped = enclosures.minimum(enclosures.maximum(number, enclosures.ZERO), most)
+            clamped = (
+                number if callee.is_redundant else enclosures.minimum(enclosures.maximum(number, enclosures.ZERO), most)
+            )
             # Where the number is known poorly or not at all, the range alone says more.
             return [Signed(choose(clamped.bounds.radius < callee.most, clamped, enclosures.ZERO.hull(most)))]
         if self._enclose_callee is not None:

@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, power_of_two
 from .._algebra.series import MappedSeries, SeparateParts
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression, is_constant
 from .._expression.routine import Routine
 from .._expression.steps import rebuild
+from .intervals import Interval
 from .networks import Network
+from .slopes import least_of_form
 
 _CURVED = frozenset(["exp", "log", "sqrt", "power", "sin", "cos", "tan", "arctan", "tanh", "minimum", "maximum"])
 
@@ -22,6 +24,7 @@ class Clamp:
     """A number clipped to [0, most], with 0 for NaN. So it has bounds even where nothing is known of the number."""
 
     most: float
+    is_redundant: bool = False  # whether the number is in that range wherever it has a value
     nrows = nvariables = 1
 
     def __call__(self, x: Array) -> Array:
@@ -76,7 +79,7 @@ def with_shared_errors(function: Function, first: int, most: int) -> tuple[Funct
 
 def for_boxes(function: Function) -> Function:
     """The same law, for Taylor models and slopes."""
-    return _rewritten(function, _as_series)
+    return _rewritten(function, lambda value: _as_series(_with_fade(value)))
 
 
 def for_ellipsoids(function: Function) -> Function:
@@ -105,6 +108,37 @@ def _with_clamp(value: Expression) -> Expression:
     if is_constant(zero, 0) and tested is number and is_constant(most) and 0 <= most.data[0] < np.inf:
         return graph.call(Clamp(float(most.data[0])), number)
     return value
+
+
+def _with_fade(value: Expression) -> Expression:
+    """where(a < c, 1/(1 + a), 0) within a `Clamp`, if a is never negative. It then has bounds even where a is 0/0."""
+    if value.operation != "where" or value.size != 1 or not is_constant(value.operands[2], 0):
+        return value
+    condition, chosen, _ = value.operands
+    if (condition.operation, chosen.operation) != ("less", "divide") or chosen.operands[1].operation != "add":
+        return value
+    one, number = chosen.operands[1].operands
+    is_fade = is_constant(chosen.operands[0], 1) and is_constant(one, 1) and number is condition.operands[0]
+    return graph.call(Clamp(1.0, is_redundant=True), value) if is_fade and _is_never_negative(number) else value
+
+
+def _is_never_negative(value: Expression) -> bool:
+    """Whether it is made of sums, products and ratios of squares, of definite forms and of such constants."""
+    if is_constant(value):
+        return bool((value.data >= 0).all())
+    terms = value.operands[0] if value.operation == "sum" else value
+    if terms.operation == "multiply":
+        first, second = terms.operands
+        if first is second:
+            return True
+        if value.size == 1 and _is_dense_product(second) and second.operands[0] is first and second.size == first.size:
+            is_used = second.data.any(axis=0) | second.data.any(axis=1)
+            matrix = second.data[np.ix_(is_used, is_used)]
+            if not (is_used.any() and (np.diag(matrix) > 0).all()):
+                return False
+            units = power_of_two(np.sqrt(np.diag(matrix)))
+            return least_of_form(Interval(matrix / units / units[:, None])) > 0
+    return value.operation in ("add", "multiply", "divide", "sum") and all(map(_is_never_negative, value.operands))
 
 
 def _as_complement(value: Expression) -> Expression:
