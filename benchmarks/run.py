@@ -201,6 +201,10 @@ def proving():
     table(proofs.HEADER, proofs.measure_proofs())
 
 
+def proving_boxes():
+    table(proofs.BOX_HEADER, proofs.measure_boxes())
+
+
 def simulating():
     table(simulators.HEADER, simulators.measure_simulators())
 
@@ -217,6 +221,7 @@ OF_CONTROLLERS = (
     comparing,
     observing,
     proving,
+    proving_boxes,
     simulating,
 )
 SECTIONS = {section.__name__: section for section in OF_THE_SOLVER + OF_CONTROLLERS}

@@ -6,9 +6,9 @@ whose terms fall so fast that the first one left out is far below rounding.
 
 import math
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
 
 from .._algebra.arrays import Array
 from .intervals import EPS, TINY, Interval, outwards, padded
@@ -30,13 +30,15 @@ _ERF_REACH, _ERF_TERMS = 6.0, 130
 _ERFC_TAIL, _ERFC_LEVELS = 2.0, 60
 # Up to this angle, the series of sin(z)/z and of its derivatives need this many terms.
 _SINC_REACH, _SINC_TERMS = 2.0, 26
+# The table of tanh goes this far, with so many steps to the unit.
+_TANH_REACH, _TANH_STEPS = 20, 512
 
 # From an interval x and an order k to enclosures of φ(x), φ′(x), …, φ⁽ᵏ⁾(x)/k!. They are NaN outside φ's domain.
 TaylorRule = Callable[[Interval, int], list[Interval]]
 
 
 def exp(x: Interval, order: int) -> list[Interval]:
-    value = _rising(_exp_at, x)
+    value = _rising(exp_at, x)
     return _over_factorials([value] * (order + 1))
 
 
@@ -136,10 +138,18 @@ def _rising(at_points: Callable[[Array], Interval], x: Interval) -> Interval:
     return Interval(ends.low[0], ends.high[1]).only_if(x.is_finite & ~np.isnan(ends.low).any(axis=0))
 
 
-def _exp_at(x: Array) -> Interval:
+def _horner(x: Array, coefficients: list[float]) -> Array:
+    total = np.full(np.shape(x), coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total *= x
+        total += coefficient
+    return total
+
+
+def exp_at(x: Array) -> Interval:
     inside = np.clip(x, -500, 700)
     doublings = np.rint(inside / _LOG_2)
-    value = np.ldexp(polyval(inside - doublings * _LOG_2, _EXP), np.nan_to_num(doublings).astype(np.intc))
+    value = np.ldexp(_horner(inside - doublings * _LOG_2, _EXP), np.fmax(doublings, -2000).astype(np.intc))
     # The reduced argument is off by up to EPS·|x|.
     found = Interval.around(value, value * (_SERIES_ERROR + 4 * EPS * np.abs(inside)))
     return Interval(np.where(x < inside, 0, found.low), np.where(x > inside, np.inf, found.high))
@@ -151,7 +161,7 @@ def _log_at(x: Array) -> Interval:
     fraction, doublings = np.where(is_small, 2 * fraction, fraction), doublings - is_small
     # log f = 2·artanh((f − 1)/(f + 1)), and that ratio is within ±0.18.
     ratio = (fraction - 1) / (fraction + 1)
-    near, far = 2 * ratio * polyval(ratio * ratio, _ARCTANH), doublings * _LOG_2
+    near, far = 2 * ratio * _horner(ratio * ratio, _ARCTANH), doublings * _LOG_2
     return Interval.around(near + far, _SERIES_ERROR * (np.abs(near) + np.abs(far))).only_if(x > 0)
 
 
@@ -159,18 +169,35 @@ def _arctan_at(x: Array) -> Interval:
     tangent = np.clip(x, -1e100, 1e100)
     for _ in range(3):  # Each step halves the angle, and does not magnify a relative error.
         tangent = tangent / (1 + np.sqrt(1 + tangent * tangent))
-    value = 8 * tangent * polyval(-tangent * tangent, _ARCTANH)
+    value = 8 * tangent * _horner(-tangent * tangent, _ARCTANH)
     return Interval.around(value, _SERIES_ERROR * np.abs(value) + TINY * (x != 0))
 
 
 def _tanh_at(x: Array) -> Interval:
     # Beyond ±100 it moves by far less than the width of this interval.
-    value = 1 - 2 * (_exp_at(2 * np.clip(x, -100, 100)) + 1).reciprocal()
+    value = 1 - 2 * (exp_at(2 * np.clip(x, -100, 100)) + 1).reciprocal()
     return value.where(x != 0, Interval(0))
 
 
+def near_tanh(x: Array) -> Array:
+    """tanh x within 1e-13, from a table and the addition theorem. Beyond the table it is within 1e-17 of ±1."""
+    steps = np.clip(x, -_TANH_REACH, _TANH_REACH) * _TANH_STEPS
+    nearest = np.rint(steps)
+    rest = (steps - nearest) / _TANH_STEPS
+    of_rest = rest - rest * rest * rest / 3
+    of_nearest = _tanh_table().take(np.fmin(nearest, _TANH_REACH * _TANH_STEPS).astype(np.intp))
+    return (of_nearest + of_rest) / (1 + of_nearest * of_rest)
+
+
+@cache
+def _tanh_table() -> Array:
+    """The values at the steps from 0 up, and then those below 0, as negative indices find them."""
+    last = _TANH_REACH * _TANH_STEPS
+    return _tanh_at(np.roll(np.arange(-last, last + 1), -last) / _TANH_STEPS).middle
+
+
 def _erf_slope(x: Interval) -> Interval:
-    return _rising(_exp_at, -x.square()) * sqrt(2 * HALF_PI.reciprocal(), 0)[0]
+    return _rising(exp_at, -x.square()) * sqrt(2 * HALF_PI.reciprocal(), 0)[0]
 
 
 def _erf_at(x: Array) -> Interval:
@@ -201,13 +228,18 @@ def _wave(x: Interval, order: int, quarter_turns: int) -> list[Interval]:
     return _over_factorials([cycle[(quarter_turns + k) % 4] for k in range(order + 1)])
 
 
+def sine_and_cosine_at(x: Array) -> tuple[Array, Array]:
+    """For |x| < 1e12, each is within `_SERIES_ERROR` of itself, at an angle within 4·EPS·|x| of x."""
+    turns = np.rint(x / _HALF_PI)
+    angle, quadrant = x - turns * _HALF_PI, turns - 4 * np.floor(turns / 4)
+    sine, cosine = angle * _horner(angle * angle, _SIN), _horner(angle * angle, _COS)
+    is_odd, sign = (quadrant == 1) | (quadrant == 3), np.where(quadrant >= 2, -1.0, 1.0)
+    return sign * np.where(is_odd, cosine, sine), sign * np.where(is_odd, -sine, cosine)
+
+
 def _sine_and_cosine(x: Interval) -> tuple[Interval, Interval]:
     middle, radius = x.middle, x.radius
-    turns = np.rint(middle / _HALF_PI)
-    angle = middle - turns * _HALF_PI
-    sine, cosine = angle * polyval(angle * angle, _SIN), polyval(angle * angle, _COS)
-    is_odd, sign = turns % 2 == 1, np.where(turns % 4 >= 2, -1, 1)
-    values = sign * np.where(is_odd, cosine, sine), sign * np.where(is_odd, -sine, cosine)
+    values = sine_and_cosine_at(middle)
 
     # The reduced angle is off by up to EPS·|x|, and no slope is above 1.
     blur = radius + 4 * EPS * np.abs(middle)

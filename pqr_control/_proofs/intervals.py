@@ -57,6 +57,10 @@ class Interval:
     def is_finite(self) -> Array:
         return np.isfinite(self.low) & np.isfinite(self.high)
 
+    @property
+    def T(self) -> "Interval":
+        return Interval(self.low.T, self.high.T)
+
     def __getitem__(self, which: Any) -> "Interval":
         return Interval(self.low[which], self.high[which])
 
@@ -123,6 +127,8 @@ class Interval:
 
 
 UNKNOWN = Interval(np.nan)
+# What a law reads for a state that the design leaves out, which is assumed to stay finite. Zero times this is zero.
+ANY_NUMBER = Interval(-1e300, 1e300)
 
 
 def outwards(low: Any, high: Any) -> Interval:
