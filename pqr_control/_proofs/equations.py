@@ -22,7 +22,7 @@ from .intervals import ANY_NUMBER, UNKNOWN, Interval
 from .on_ellipsoids import bounds_of_iteration
 from .polynomials import Boxes, Cubes, IntervalPolynomial, substituted
 from .rewriting import for_boxes
-from .scope import check_operations, refusal
+from .scope import check_operations, hold_of, refusal
 
 
 class _Term(NamedTuple):
@@ -58,8 +58,8 @@ class Equations:
         )
         self._controller_motion = for_boxes(controller_motion)
         self._held = None
-        if loop.sample_time:
-            self._held = HeldPlant(self._plant_motion, of_plant, loop.state_scales[of_plant], loop.sample_time)
+        if hold := hold_of(loop):
+            self._held = HeldPlant(self._plant_motion, of_plant, loop.state_scales[of_plant], hold)
         check_operations(self._controller_motion, "a controller")
 
         [self.value] = self._in_y(loop.value)
@@ -101,7 +101,7 @@ class Equations:
         of_controller = self._enclosed(self._controller_motion, region, [state, u], is_law=True)
         if self._held is None:
             return of_plant + of_controller
-        hold = Interval(self._loop.sample_time)
+        hold = Interval(hold_of(self._loop))
         return self._held.displacements(state, u, of_plant).at_end + [rate * hold for rate in of_controller]
 
     def margins(self, region: Boxes | Cubes) -> list[Enclosure]:

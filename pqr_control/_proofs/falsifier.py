@@ -12,6 +12,7 @@ from .._simulation.closed_loop import ClosedLoop
 from .equations import Equations
 from .polynomials import Boxes
 from .reasons import BOUNDS, DOMAIN, RATE, RIDGE
+from .scope import hold_of
 
 _RAYS = 100
 _FRACTIONS = np.arange(1, 33) / 32
@@ -24,7 +25,7 @@ class Falsifier:
 
     def __init__(self, loop: ClosedLoop, equations: Equations) -> None:
         self._value, self._to_x, self._is_discrete = loop.value, equations.to_x, bool(loop.dt)
-        self._equations, self._polynomial, self._is_held = equations, equations.value, bool(loop.sample_time)
+        self._equations, self._polynomial, self._is_held = equations, equations.value, bool(hold_of(loop))
         self._rate = Function.of(
             lambda state: loop.express_rate(graph.constant(0), state, loop.express_command(state)), loop.size
         )

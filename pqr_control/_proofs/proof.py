@@ -128,7 +128,7 @@ def _check_equilibrium(equations: Equations, loop: ClosedLoop) -> None:
     if in_inputs is not None:
         allowed[: len(loop.problem.design_states)] += equilibrium_tolerance(
             in_inputs[loop.problem.design_states, n:], origin.ueq
-        ) * (loop.sample_time or 1)
+        ) * (scope.hold_of(loop) or 1)
     is_drifting = motion.at_origin.magnitude > allowed
     if is_drifting.any():
         row = int(is_drifting.argmax())

@@ -107,6 +107,32 @@ def test_an_instability_that_only_the_hold_causes():
     assert nothing.volume == nothing.level == 0 and not nothing.contains(1e-6)
 
 
+@pytest.mark.parametrize("box", [None, 3])
+def test_a_discrete_plant_under_a_sampled_design_takes_steps(box):
+    """x⁺ = −1.5x + 0.1u diverges, though ẋ = x⁺ − x would not. And x⁺ = x − x³ + 0.1u ends in a cycle of two steps."""
+    ctrl = pc.pqr(0, 1, 1, 1, degree=1)
+    options = {"sample_time": 0.1, "box": box, "timeout": 1}
+    assert pc.certify(ctrl, plant=ct.ss(-1.5, 0.1, 1, 0, dt=0.1), **options).level == 0
+
+    plant = ct.nlsys(lambda t, x, u, params: x - x**3 + 0.1 * u, states=1, inputs=1, dt=0.1)
+    proof, cycle = pc.certify(ctrl, plant=plant, **options), np.sqrt(1.9)
+    assert proof.contains(0.99 * cycle) and not proof.contains(np.linspace(cycle + 1e-12, 3, 5000)[None]).any()
+
+
+def test_an_integrator_on_a_discrete_plant_under_a_sampled_design():
+    def step(x, u):
+        return x + 0.25 * (x**3 + u)
+
+    ctrl = pc.pqr(0, 1, 1, 1, degree=1, integral_action=[[1]])
+    plant = ct.nlsys(lambda t, x, u, params: step(x, u), states=1, inputs=1, dt=0.25)
+    proof, starts = pc.certify(ctrl, plant=plant, box=2, sample_time=0.25, timeout=2), np.linspace(-2, 2, 2001)
+    x, z = starts, 0 * starts
+    for _ in range(300):
+        x, z = np.clip(step(x, -(ctrl.K @ [x, z])[0]), -1e3, 1e3), z + 0.25 * x
+    is_proved, converged = proof.contains(starts[None]), np.abs(x) < 1e-9
+    assert converged[is_proved].all() and is_proved.sum() > 0.9 * converged.sum()
+
+
 @pytest.mark.parametrize("box", [None, [1, 3]])
 def test_a_bound_that_is_passed_between_samples(box):
     """Between samples, the position of a double integrator is a parabola."""
