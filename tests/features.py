@@ -1,6 +1,6 @@
 """One small plant that can be given any of the features, and its loop simulated with no help from the package."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from unittest import mock
 
@@ -23,6 +23,8 @@ TURN = 2 * np.pi
 # Costs are compared over the first, and a run has settled by the second.
 HORIZON, SETTLED = 4, 20
 GAMMA, DISCOUNT = 5, 0.1
+# The plant's one parameter: its value in the design, and the range of a schedule.
+DAMPING, DAMPINGS = 0.5, (0.45, 0.6)
 EXOSYSTEM = np.array([[0, 1, 0], [-0.25, 0, 0.25], [0, 0, 0]])  # a sinusoid about a mean
 LITTLE_EFFORT = Effort(6, 6, 2, 30, 20, 1, 8)
 
@@ -34,7 +36,8 @@ OPTIONS = [
 ]
 # These take a controller, and give another.
 WRAPPERS = [
-    *("guard", "limit", "antiwindup", "rate", "absolute", "refine", "output_feedback", "track", "exosystem", "at")
+    *("guard", "limit", "antiwindup", "rate", "absolute", "refine", "output_feedback", "track", "exosystem", "at"),
+    "schedule",
 ]
 # What a feature cannot do without.
 NEEDS = {"gamma": ["control_indices"], "sparse": ["reduce"], "antiwindup": ["integral_action"], "absolute": ["xeq"]}
@@ -47,11 +50,13 @@ class Case:
     With "angles" the plant feels only the sine of the position. The package is then given starts and set-points that
     are whole turns away, and the simulation here, which knows nothing of turns, is given the near ones.
 
-    `with_law` puts another kind of law in the place of the series.
+    `with_law` puts another kind of law in the place of the series. `damping` is that of the simulation here, and
+    the package's plant and controller keep the design's.
     """
 
     features: tuple
     with_law: object = None
+    damping: float = DAMPING
 
     def __str__(self):
         return ", ".join(self.features) or "plain"
@@ -91,14 +96,14 @@ class Case:
             return 2 * speed
         return sympy.sin(position) if isinstance(position, sympy.Expr) else np.sin(position)
 
-    def rates(self, x, u):
+    def rates(self, x, u, damping):
         """In deviations. The row of the tension is its algebraic equation."""
         position, speed, lag = self.stretch(*x[:2]), x[1], x[2]
         inputs, tension = dict(zip(self.inputs, u)), dict(zip(self.states, x)).get("tension", position**2)
         force = inputs["force"] * (1 + 0.3 * lag if "input terms" in self else 1) + inputs.get("gust", 0)
         rates = {
             "position": speed,
-            "speed": 0.5 * position - 0.5 * speed + 0.4 * tension - position**3 + force,
+            "speed": 0.5 * position - damping * speed + 0.4 * tension - position**3 + force,
             "lag": position - lag + inputs.get("trim", 0),
             "tension": position**2 - tension,
             "square": 2 * position * speed + self.dt * speed**2,
@@ -110,8 +115,8 @@ class Case:
             rates["square"] = self.stretch(2 * x[0]) * speed
         return np.array([rates[state] for state in self.states])
 
-    def update(self, t, x, u, params=None):
-        rates = self.rates(x - self.xeq, u - self.ueq)
+    def update(self, t, x, u, params):
+        rates = self.rates(x - self.xeq, u - self.ueq, params["damping"])
         return x + self.dt * rates if self.dt else rates
 
     @cached_property
@@ -121,8 +126,10 @@ class Case:
         if "mass" in self:
             mixing[1, :2] = 0.25, 2
         mass = mixing * (np.array(self.states) != "tension") if "mass" in self or "singular mass" in self else None
-        rhs = mixing @ self.update(0, x, u)
-        options = {"mass": mass, "dt": self.dt} | ({"degree": 3} if "angles" in self else {})
+        # Only a schedule needs the parameter by name. Without one, a polynomial model is its own plant.
+        params = {"damping": DAMPING} if "schedule" in self else None
+        rhs = mixing @ self.update(0, x, u, {"damping": sympy.Symbol("damping") if params else DAMPING})
+        options = {"mass": mass, "dt": self.dt, "params": params} | ({"degree": 3} if "angles" in self else {})
         if "invariants" not in self:
             return pc.from_sympy(rhs, x, u, xeq=self.xeq, ueq=self.ueq, **options)
 
@@ -137,7 +144,8 @@ class Case:
         """The true plant. An `nlsys` cannot have an algebraic equation, so there the model serves."""
         if "singular mass" in self and "invariants" not in self:
             return self.model
-        return ct.nlsys(self.update, states=self.states, inputs=self.inputs, outputs=self.states, dt=self.dt)
+        labels = {"states": self.states, "inputs": self.inputs, "outputs": self.states}
+        return ct.nlsys(self.update, **labels, dt=self.dt, params={"damping": DAMPING})
 
     def design(self):
         size = len(self.states) - ("state_indices" in self) + ("integral_action" in self)
@@ -162,7 +170,7 @@ class Case:
 
     @property
     def ctrl(self):
-        return _controller(self)
+        return _controller(replace(self, damping=DAMPING))
 
     def wrapped(self, ctrl, wrapper):
         match wrapper:
@@ -193,11 +201,14 @@ class Case:
                 return pc.track(ctrl, [0])
             case "exosystem":
                 return pc.track(ctrl, [0], exosystem=expm(self.dt * EXOSYSTEM) if self.dt else EXOSYSTEM)
-        return pc.track(ctrl, [0]).at(self.xeq[0])
+            case "schedule":
+                return pc.schedule(ctrl, {"damping": DAMPINGS})
+        values = [{"damping": DAMPING}] * ("damping" in ctrl.input_labels)
+        return pc.track(ctrl, [0]).at(*values, self.xeq[0])
 
     def rest_of(self, ctrl):
         """Its inputs and states at the operating point."""
-        at_rest = dict(zip(self.states, self.xeq)) | {"r[0]": self.xeq[0], "r[2]": self.xeq[0]}
+        at_rest = dict(zip(self.states, self.xeq)) | {"r[0]": self.xeq[0], "r[2]": self.xeq[0], "damping": self.damping}
         return np.array([at_rest.get(label, 0) for label in ctrl.input_labels] + [0] * ctrl.nstates, float)
 
     @cached_property
@@ -206,12 +217,17 @@ class Case:
 
     @cached_property
     def nmeasured(self):
-        return sum(not label.startswith("r[") for label in self.ctrl.input_labels)
+        return sum(not label.startswith(("r[", "damping")) for label in self.ctrl.input_labels)
+
+    @property
+    def references(self):
+        """The controller's inputs that follow the measurements: any set-point, and then any scheduled parameter."""
+        return self.rest[self.nmeasured : self.ctrl.ninputs]
 
     @property
     def set_point(self):
         """A tracker's r for the operating point. Any other controller's is empty."""
-        return self.rest[self.nmeasured : self.ctrl.ninputs]
+        return self.references[: sum(label.startswith("r[") for label in self.ctrl.input_labels)]
 
     @property
     def r(self):
@@ -241,12 +257,15 @@ class Case:
     @cached_property
     def origin(self):
         """The operating point in the controller's coordinates: the states, and then the controls."""
-        is_absolute = any(each in self for each in ("absolute", "output_feedback", "track", "exosystem", "at"))
+        absolute = "absolute", "output_feedback", "track", "exosystem", "at", "schedule"
+        is_absolute = any(each in self for each in absolute)
         return self.xeq * is_absolute, self.ueq[-len(self.controls) :] * is_absolute
 
     def points(self, size=0.3):
         spread = np.full(len(self.rest), size)
-        spread[[label.startswith("covariance") for label in self.ctrl.input_labels + self.ctrl.state_labels]] /= 100
+        labels = self.ctrl.input_labels + self.ctrl.state_labels
+        spread[[label.startswith("covariance") for label in labels]] /= 100
+        spread[[label == "damping" for label in labels]] /= 10
         return self.rest[:, None] + spread[:, None] * np.random.default_rng(0).uniform(-1, 1, (len(self.rest), 6))
 
     def deviation(self, scale=1.0):
@@ -280,7 +299,7 @@ class Case:
 
     def readings(self, x):
         """The controller's inputs, for this deviation of the plant."""
-        return self.rest[: self.ctrl.ninputs] + np.pad(x[: self.nmeasured], (0, len(self.set_point)))
+        return self.rest[: self.ctrl.ninputs] + np.pad(x[: self.nmeasured], (0, len(self.references)))
 
     def step_of(self, ctrl):
         """A discrete or static controller as a function from (state, readings) to (next state, u)."""
@@ -352,7 +371,7 @@ class Case:
     def _plant_rates(self, x, u, load):
         inputs = np.append([0] * ("control_indices" in self), u)
         inputs[self.inputs.index("force")] += load
-        return self.rates(x, inputs)
+        return self.rates(x, inputs, self.damping)
 
     @cached_property
     def cost(self):

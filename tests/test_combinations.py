@@ -23,6 +23,7 @@ PHRASES = {
     'method="sparse"': "sparse",
     "pqr(sample_time=)": "sample_time",
     "sample_time=": "sample_time=",
+    "params=": "params=",
 }
 # Arguments of pqr that sdre does not have.
 NOT_OF_SDRE = [

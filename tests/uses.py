@@ -5,14 +5,16 @@ A tracker's set-point is the design's own operating point.
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import control as ct
 import numpy as np
 import pytest
 from compiled import Compiled
-from features import HORIZON, RATE, SETTLED, STEP
+from features import DAMPINGS, HORIZON, RATE, SETTLED, STEP
 from helpers import assert_close
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import pqr_control as pc
 
@@ -32,6 +34,8 @@ def value_at(case, scale):
 
 def unlimited_scale(case):
     """The scale of a start from which no limit is met."""
+    if case.dt and "rate" in case and "integral_action" in case:  # A discrete integrator makes for a high gain.
+        return 0.02
     return 0.1 if case.dt or "rate" in case else 0.2
 
 
@@ -135,6 +139,16 @@ def use_an_executor(case, folder):
     assert result.costs[0] == pytest.approx(case.cost, rel=COST)
 
 
+def draw_a_parameter(case, folder):
+    """Each run is the one on a plant with its own value, which a scheduled controller is told."""
+    params = {"damping": stats.uniform(DAMPINGS[0], np.ptp(DAMPINGS))}
+    start = case.deviation() + case.turn + case.xeq
+    result = pc.basin(case.ctrl, HORIZON, x0=start, samples=2, plant=case.plant, params=params, **case.options)
+    costs = [replace(case, damping=value).cost for value in result.params["damping"]]
+    assert result.costs == pytest.approx(costs, rel=COST)
+    assert costs[0] != pytest.approx(costs[1], rel=5 * COST)
+
+
 def find_best_path(case, folder):
     """Near the operating point no limit is met, and the optimum is the value series."""
     near = unlimited_scale(case)
@@ -187,7 +201,7 @@ def close_the_loop(case, folder):
     ctrl, n, times = case.ctrl, len(case.states), STEP * np.arange(6)
     options = {"solve_ivp_kwargs": {"rtol": 1e-10, "atol": 1e-12}}
     loop, start = ctrl.closed_loop(**case.sampling), np.append(case.start(), np.zeros(ctrl.nstates))
-    inputs = np.outer(np.append(case.set_point, np.zeros(len(case.inputs))), np.ones(len(times)))
+    inputs = np.outer(np.append(case.references, np.zeros(len(case.inputs))), np.ones(len(times)))
     states = np.array(ct.input_output_response(loop, times, inputs, start, **options).states)[:n]
     assert_allclose(
         states, np.array(pc.closed_loop_response(ctrl, times, case.start(), **case.options).states)[:n], atol=1e-7
@@ -196,7 +210,7 @@ def close_the_loop(case, folder):
         return
     others = case.inputs[: -len(case.controls)] + ctrl.input_labels[case.nmeasured :]
     joined = ct.interconnect([case.plant, ctrl.absolute()], inplist=["force", *others], outlist=case.states)
-    inputs = np.outer([0, *case.ueq[: -len(case.controls)], *case.set_point], np.ones(len(times)))
+    inputs = np.outer([0, *case.ueq[: -len(case.controls)], *case.references], np.ones(len(times)))
     start[:n] = case.xeq + case.deviation() + case.turn
     by_name = np.array(ct.input_output_response(joined, times, inputs, start, **options).states)[:n]
     assert_allclose(by_name - case.xeq[:, None], states - case.origin[0][:, None], atol=1e-7)
@@ -248,6 +262,7 @@ USES = {
     "bounds=": bound,
     "baseline=": be_a_baseline,
     "executor=": use_an_executor,
+    "params=": draw_a_parameter,
     "optimal_response": find_best_path,
     "level_set": find_level_set,
     "hjb_residual": find_residual,

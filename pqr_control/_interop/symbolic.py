@@ -124,7 +124,9 @@ def _plant_behind(
         _, whole = source.expand(rows, "rhs", source.labels, None, taylor.AVERAGE)
         degree = None if degree is None or max(whole.groups, default=1) <= degree else degree
     origin, name = origin_of(model), "the equations given to from_sympy"
-    if degree is None and drift is None and (not origin.is_shifted or dynamics_of(model).is_descriptor):
+    # A polynomial has no parameters, so only the expressions can be run, or scheduled, with other values.
+    is_own_plant = not (origin.is_shifted or source.has_params) or dynamics_of(model).is_descriptor
+    if degree is None and drift is None and is_own_plant:
         return None
     if not dynamics_of(model).is_descriptor:
         labels = {"states": true_state_labels(model), "inputs": origin.inputs, "outputs": origin.outputs}
@@ -312,6 +314,10 @@ class _Source:
             )
         # x**2.0 is a square.
         return expression.replace(_is_whole_float_power, lambda power: power.base ** int(power.exp))
+
+    @property
+    def has_params(self) -> bool:
+        return bool(self._params)
 
     def as_nlsys(self, rows: list[Any], mass: Any, **keywords: Any) -> control.NonlinearIOSystem:
         """mass⁻¹·rows as a python-control system. The parameters that are numbers stay parameters."""

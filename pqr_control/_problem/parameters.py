@@ -14,6 +14,7 @@ from .._tracing.user_function import UntraceableError, UserFunction, collected_d
 from .draws import is_distribution
 from .formula_system import FormulaSystem
 from .plant import Plant, declared_params
+from .refusals import Trait, refuse
 from .simulator import Simulator
 
 _PLAIN_CALLS = 48
@@ -48,6 +49,7 @@ def with_checked_params(plant: Plant, params: Mapping[str, Any]) -> Plant:
     """The plant with these values. A system may read names that it does not declare, so those are watched."""
     if not params:
         return plant
+    refuse("params=", [Trait.ALGEBRAIC] if plant.is_descriptor else [])
     if plant.polynomial is not None:
         raise control.ControlArgument("params needs a plant= that has parameters; a polynomial model has none")
     if isinstance(plant.system, FormulaSystem) and not set(params) <= set(plant.system.params):

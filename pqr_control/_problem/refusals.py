@@ -49,6 +49,11 @@ REFUSALS = (
         "use `closed_loop_response`.",
     ),
     Refusal(
+        ("params=",),
+        (Trait.ALGEBRAIC,),
+        "Such a plant is a polynomial, whose coefficients are fixed. Eliminate the algebraic equations first.",
+    ),
+    Refusal(
         ("rate_weight=",),
         (Trait.ALGEBRAIC, Trait.GAME),
         "Write the input into the plant as a state, with its rate as the new input.",

@@ -6,6 +6,7 @@ from functools import cache
 import control as ct
 import numpy as np
 import pytest
+import sympy
 from compiled import Compiled
 from helpers import assert_close
 from scipy import stats
@@ -201,6 +202,15 @@ def scalar(update, value, x=0, u=0):
         lambda t, x, u, params: update(x, u, params["p"]), states=len(np.ravel(x)), inputs=1, params={"p": value}
     )
     return pc.pqr(pc.from_nlsys(plant, x, u, degree=2), 1, 1, degree=2)
+
+
+def test_a_polynomial_from_sympy_keeps_its_parameters():
+    x, u, a = sympy.symbols("x u a")
+    ctrl = pc.pqr(pc.from_sympy([a * x + u], [x], [u], params={a: 1}), 1, 1, degree=1)
+    gain = 3 + np.sqrt(10)
+    assert pc.schedule(ctrl, {"a": (0, 4)})([1, 3])[0] == pytest.approx(-gain, rel=2e-5)
+    result = pc.basin(ctrl, 40, x0=[1], samples=4, params={"a": stats.uniform(0, 2)})
+    assert result.costs == pytest.approx((1 + ctrl.K[0, 0] ** 2) / (2 * (ctrl.K[0, 0] - result.params["a"])), rel=1e-4)
 
 
 def test_a_fold_is_found():
