@@ -1,6 +1,6 @@
 """Chebyshev interpolation of a dear function on the cube [−1, 1]^k, on a grid that is refined by the measured error."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import product
 from typing import NamedTuple
@@ -29,13 +29,17 @@ class Interpolant(NamedTuple):
         return np.cos(self.degrees * np.arccos(point)).prod(axis=1) @ self.coefficients
 
 
-def interpolate(function: Sampled, k: int, tolerance: float) -> Interpolant:
-    """The interpolant, with only the terms that matter. Its error exceeds the tolerance if no grid is fine enough."""
+def interpolate(function: Sampled, bends: Sequence[Sequence[float]], tolerance: float) -> Interpolant:
+    """The interpolant, with only the terms that matter. Its error exceeds the tolerance if no grid is fine enough.
+
+    `bends` has, for each variable, the places where the function may bend sharply. The error is measured there too.
+    """
+    k = len(bends)
     function, degrees, last_errors = cache(function), np.full(k, 2), np.full(k, np.inf)
     tests = [tuple(point) for point in np.sin(np.pi * np.random.default_rng(0).uniform(-0.5, 0.5, (_TEST_POINTS, k)))]
     while True:
         whole, sizes = _on_grid(function, degrees)
-        probes = [_between_nodes(degrees, axis) for axis in range(k)]
+        probes = [_between_nodes(degrees, axis, bends[axis]) for axis in range(k)]
         errors = np.array([_largest_error(function, whole, points)[0] for points in probes])
         is_at_kink = (errors < _AT_A_KINK * tolerance) & (errors * _SMOOTH_GAIN > last_errors)
         is_coarse = (errors > tolerance) & ~is_at_kink
@@ -69,12 +73,12 @@ def _on_grid(function: Sampled, degrees: Array) -> tuple[Interpolant, Array]:
     return Interpolant(terms, coefficients * weights.prod(axis=1)[:, None], np.inf, np.zeros(0)), sizes.min(axis=0)
 
 
-def _between_nodes(degrees: Array, axis: int) -> list[tuple[float, ...]]:
+def _between_nodes(degrees: Array, axis: int, bends: Sequence[float]) -> list[tuple[float, ...]]:
     """Points that are off the grid in one variable alone, along two opposite edges of the cube."""
     return [
         tuple(place if other == axis else edge for other in range(len(degrees)))
         for edge in (-1.0, 1.0)[: len(degrees)]
-        for place in _nodes(2 * degrees[axis])[1::2]
+        for place in [*_nodes(2 * degrees[axis])[1::2], *bends]
     ]
 
 

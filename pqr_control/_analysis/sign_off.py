@@ -32,8 +32,10 @@ def drawn_parameters(
         return None
     # A stream of its own, so that the values are independent of the starts and of the noise.
     rng = np.random.default_rng([int(arguments.random_generator(seed).integers(2**63)), 1])
-    check_variables(loop.plant, distributions.names, distributions.draw(20, np.random.default_rng(0)))
-    return RunParameters(distributions.names, distributions.draw(count, rng), moves_starts)
+    values, sensors = distributions.draw(count, rng), loop.block.sensors
+    tried = np.hstack([values, distributions.draw(20, np.random.default_rng(0))])
+    check_variables(loop.plant, distributions.names, tried, [] if sensors is None else sensors.plant_outputs)
+    return RunParameters(distributions.names, values, moves_starts)
 
 
 def plant_title(loop: ClosedLoop, parameters: RunParameters | None) -> str:

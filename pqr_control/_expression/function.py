@@ -70,6 +70,10 @@ class Function:
     def depends_on(self, argument: int) -> bool:
         return self.result == argument or any(argument in step.operands for step in self.steps)
 
+    def picks_entry(self, argument: int, entry: int) -> bool:
+        """Whether a step takes this entry out of an argument. One that uses the whole argument does not count."""
+        return any(step.operation == "take" and argument in step.operands and entry in step.data for step in self.steps)
+
     def __getstate__(self) -> dict[str, Any]:
         return {"sizes": self.sizes, "steps": self.steps, "result": self.result}
 

@@ -29,6 +29,7 @@ from .._problem.polynomial_system import (
 )
 from .._problem.source import Source
 from .._runtime.optional import require
+from .._tracing.symbol import as_object_array
 from .._tracing.user_code import VectorFunction
 
 _MOST_TERMS = 200_000
@@ -340,7 +341,9 @@ class _Source:
             force = np.array(forces(point, values))
             if mass is None:
                 return force
-            return np.linalg.inv(np.array(mass(point, values), float).reshape(n, n)) @ force
+            # A parameter in the mass matrix may be traced as a variable.
+            matrix = np.array(mass(point, values)).reshape(n, n)
+            return np.linalg.inv(as_object_array(matrix) if matrix.dtype == object else matrix) @ force
 
         return control.nlsys(update, None, params=numbers, **keywords)
 

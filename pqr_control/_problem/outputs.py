@@ -55,7 +55,7 @@ def code_formula(
     n, names = problem.n, code.argument_names
     of_states, of_inputs = np.split(sizes_with_all_inputs(problem, scales), [n])
     nominal = {"t": np.zeros(1), "x": problem.origin.xeq, "u": np.append(problem.origin.ueq, variables)}
-    of_inputs = np.append(of_inputs, 1e-3 * np.abs(variables))
+    of_inputs = np.append(of_inputs, variable_sizes(variables))
     spreads = {"t": np.zeros(1), "x": of_states, "u": of_inputs}
     function = UserFunction(code, size, tuple(nominal[each] for each in names))
     sizes = np.append(of_states, of_inputs) if "u" in names else of_states
@@ -93,6 +93,19 @@ def depend_on(formula: Formula, centre: Array, sizes: Array, inputs: Array) -> A
     with np.errstate(invalid="ignore"):
         before = formula(points)
         return (np.abs(formula(moved) - before) > 1e-12 * np.abs(before)).any(axis=1)  # and false outside its domain
+
+
+def depend_on_variables(formula: Formula, centre: Array, sizes: Array, first: int) -> Array:
+    """The same for the parameters, which start at `first`."""
+    # A parameter's value is no guide to its size if it is a bias, whose median is a rounding error away from zero.
+    variables = np.arange(first, len(centre))
+    in_units_of_one = np.append(sizes[:first], np.full(len(variables), 1e-3))
+    return depend_on(formula, centre, sizes, variables) | depend_on(formula, centre, in_units_of_one, variables)
+
+
+def variable_sizes(values: Any) -> Array:
+    """Small changes of parameters that have these values."""
+    return 1e-3 * np.where(np.equal(values, 0), 1, np.abs(values))
 
 
 def at_operating_inputs(formula: Formula, problem: ControlProblem) -> Formula:

@@ -1,7 +1,7 @@
 """The argument `params`. A name that the plant never reads is a slip, and the results would be for another plant."""
 
 import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -18,6 +18,8 @@ from .refusals import Trait, refuse
 from .simulator import Simulator
 
 _PLAIN_CALLS = 48
+# A table may be flat but for a dip, so a parameter is tried at this many values over its range.
+_VALUES_TRIED = 33
 
 
 class _WatchedName(str):
@@ -78,10 +80,13 @@ def with_checked_params(plant: Plant, params: Mapping[str, Any]) -> Plant:
     return changed
 
 
-def check_variables(plant: Plant, names: Sequence[str], values: Array) -> None:
+def check_variables(
+    plant: Plant, names: Sequence[str], values: Array, measured: Collection[str | None] | None = None
+) -> None:
     """Refuse a parameter that the plant never reads, and warn of one that cannot be traced as a variable.
 
-    `values` has a row of some that each will take.
+    `values` has a row of some that each will take. `measured` has the labels of the plant's outputs that are in the
+    loop, if not all of them count.
     """
     obstacles = {}
     for name, row in zip(names, values):
@@ -90,10 +95,15 @@ def check_variables(plant: Plant, names: Sequence[str], values: Array) -> None:
             variable = variable.traced_at_operating_point()
         except UntraceableError as error:
             obstacles[name] = str(error)
-        if not _is_read(variable, row):
+        if not _is_read(variable, row, plant.system.output_labels):
             raise ValueError(
                 f"the plant never reads the parameter {name!r}, so its value would change nothing. "
                 f"Take it from params[{name!r}] in the update function, or leave it out."
+            )
+        if measured is not None and not _is_read(variable, row, measured):
+            raise ValueError(
+                f"the parameter {name!r} changes only outputs of the plant that the controller does not read, so every "
+                "run would have an ideal sensor. Name the output in output_feedback, by a label that no state has."
             )
     with suppress(UntraceableError):  # If the plant has no trace anyway, that is said where it matters.
         for name, obstacle in obstacles.items():
@@ -105,17 +115,21 @@ def check_variables(plant: Plant, names: Sequence[str], values: Array) -> None:
 
 
 @np.errstate(all="ignore")
-def _is_read(plant: Plant, values: Array) -> bool:
-    """Whether the plant's rate or its outputs change between these values of its only variable, somewhere."""
+def _is_read(plant: Plant, values: Array, labels: Collection[str | None]) -> bool:
+    """Whether the plant's rate or these outputs change between these values of its only variable, somewhere."""
     assert isinstance(plant.update, UserFunction)
+    # A formula shows what it reads, even if that matters only in a brief gust or beyond a rare threshold.
+    if plant.trace is not None and plant.trace.picks_entry(2, len(plant.ueq) - 1):
+        return True
     centre = plant.xeq, plant.ueq[:-1]
     x, u = points_around(centre, tuple(np.abs(each) + 1 for each in centre))
     # Plain calls stay near, since the user's code may never return from far out. A formula is tried at all times too.
     count = x.shape[1] if plant.trace is not None else _PLAIN_CALLS
     times = np.geomspace(1e-6, 1e6, x.shape[1])[:count] * (plant.trace is not None)
+    between = np.linspace(values.min(), values.max(), _VALUES_TRIED)[1:-1]
     results = []
     with plant.update.code.snapshot(), collected_domain_errors(), silenced():
-        for value in values.min(), np.median(values), values.max() + 1e-3 * (np.ptp(values) == 0) * values.max():
+        for value in values.min(), np.median(values), values.max() * (1 + 1e-3 * (np.ptp(values) == 0)), *between:
             inputs = np.vstack([u[:, :count], np.full(count, value)])
             rates = (
                 plant.rate(times, x[:, :count], inputs) if plant.trace is None else plant.trace(times[None], x, inputs)
@@ -123,8 +137,11 @@ def _is_read(plant: Plant, values: Array) -> bool:
             outputs = np.zeros(0)
             with suppress(Exception):
                 outputs = plant.system.output(0, x[:, 0], u[:, 0], {**plant.params, plant.variables[0]: float(value)})
+                outputs = np.ravel(outputs)[[label in labels for label in plant.system.output_labels]]
             results.append(np.append(rates, outputs))
-    return not all(np.array_equal(results[0], each, equal_nan=True) for each in results[1:])
+            if not np.array_equal(results[0], results[-1], equal_nan=True):
+                return True
+    return False
 
 
 def _run_every_branch(plant: Plant, names: list[_WatchedName]) -> bool:

@@ -10,7 +10,15 @@ from .._estimation.sensors import Sensors
 from .._expression import graph
 from .._expression.graph import Expression
 from .._problem.formula import Formula
-from .._problem.outputs import depend_on, has_own_outputs, in_rows, plant_outputs, sizes_with_all_inputs
+from .._problem.outputs import (
+    depend_on,
+    depend_on_variables,
+    has_own_outputs,
+    in_rows,
+    plant_outputs,
+    sizes_with_all_inputs,
+    variable_sizes,
+)
 from .._problem.plant import Plant
 from .._problem.scales import signal_scales
 from .._runtime.notices import silenced
@@ -30,7 +38,7 @@ def true_sensors(believed: Sensors | None, plant: Plant, linear: LQRSolution) ->
     if not named and not believed.parameters:
         return believed
     scales, variables = signal_scales(problem, linear), dict(zip(plant.variables, plant.variable_values.tolist()))
-    sizes = np.append(sizes_with_all_inputs(problem, scales), 1e-3 * np.abs(plant.variable_values))
+    sizes = np.append(sizes_with_all_inputs(problem, scales), variable_sizes(plant.variable_values))
     formula = Formula.built_on([believed.formula], partial(_express_believed, believed, plant), sizes)
     if named:
         with silenced():  # The design has warned of any output that depends on time.
@@ -39,7 +47,7 @@ def true_sensors(believed: Sensors | None, plant: Plant, linear: LQRSolution) ->
 
     point = np.concatenate([problem.origin.xeq, problem.origin.ueq, plant.variable_values])
     feedthrough, first = depend_on(formula, point, sizes, problem.n + problem.controls), len(point) - len(variables)
-    if variables and not depend_on(formula, point, sizes, np.arange(first, len(point))).any():
+    if variables and not depend_on_variables(formula, point, sizes, first).any():
         return true_sensors(believed, plant.with_variables([]), linear)
     return replace(believed, formula=formula, feedthrough=feedthrough, parameters=variables)
 

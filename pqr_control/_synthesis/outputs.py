@@ -2,6 +2,8 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
+from numbers import Real
 from typing import Any, NamedTuple
 
 import control
@@ -23,6 +25,7 @@ from .._problem.outputs import (
     plant_outputs,
     sizes_with_all_inputs,
 )
+from .._problem.plant import declared_params
 from .._problem.polynomial_system import DEVIATION_PREFIX
 from .._problem.scales import signal_scales
 from .._problem.signals import signal_indices
@@ -94,9 +97,13 @@ def _listed(given: Any, design: Design, plant: Any, state_labels: list[str]) -> 
     """States by index or label, and the plant's own outputs by label."""
     problem, n = design.problem, design.problem.n
     own = list(plant.output_labels) if has_own_outputs(plant) else []
-    items = _items(given)
+    items, sensors = _items(given), {}
     if isinstance(items, list | tuple):
-        items = [_as_signal(item, design, plant, state_labels, own) for item in items]
+        named_as, items = items, [_as_signal(item, design, plant, state_labels, own) for item in items]
+        # A sensor that is ideal only at the design's parameters keeps its label, so that a run feels its bias.
+        for label, state in zip(named_as, items):
+            if isinstance(label, str) and label in own and not isinstance(state, _Own):
+                sensors[state] = label if _is_ideal_only_at_own_params(label, state, design, plant) else None
         # Only here is an index beyond the states one of the plant's outputs, so the user's are checked first.
         places = [[n + own.index(each.label)] if isinstance(each, _Own) else None for each in items]
         chosen = [i for each, at in zip(items, places) for i in at or signal_indices([each], state_labels, "outputs")]
@@ -110,7 +117,9 @@ def _listed(given: Any, design: Design, plant: Any, state_labels: list[str]) -> 
         scales = signal_scales(problem, design.linear)
         named = plant_outputs(plant, [own[chosen[row] - n] for row in rows], problem, scales)
         formula = in_rows(rows, named, formula, sizes_with_all_inputs(problem, scales))
-    return Outputs(formula, [i if i < n else None for i in chosen], [None if i < n else own[i - n] for i in chosen])
+    return Outputs(
+        formula, [i if i < n else None for i in chosen], [sensors.get(i) if i < n else own[i - n] for i in chosen]
+    )
 
 
 class _Own(NamedTuple):
@@ -152,6 +161,26 @@ def _as_signal(item: Any, design: Design, plant: Any, states: list[str], own: li
             f"{len(states)}{hint}"
         )
     return state
+
+
+def _is_ideal_only_at_own_params(label: str, state: int, design: Design, plant: Any) -> bool:
+    """Whether the plant's output equals that state, and stops doing so when one of its parameters changes."""
+    problem, row = design.problem, plant.output_labels.index(label)
+    x = problem.origin.xeq + 1e-2 * signal_scales(problem, design.linear)[: problem.n]
+
+    def is_ideal(params: dict[str, float]) -> bool:
+        error = np.ravel(plant.output(0, x.copy(), problem.origin.ueq.copy(), params))[[row]] - x[state]
+        error = error - whole_turns(error, problem.periods[[state]])
+        return bool(abs(error[0]) <= 1e-12 * (abs(x[state]) + problem.periods[state]))
+
+    with StateSnapshot(plant), silenced(), np.errstate(all="ignore"):
+        if not is_ideal({}):
+            return False
+        for name, value in declared_params(plant).items():
+            with suppress(Exception):  # Not every parameter can take any value.
+                if isinstance(value, Real) and not is_ideal({name: 1.01 * float(value) or 1.0}):
+                    return True
+    return False
 
 
 def _stands_for_state(label: str, state: int, design: Design, plant: Any) -> bool:

@@ -15,10 +15,12 @@ from .._blocks.feedforward import Feedforward
 from .._blocks.output_feedback import OutputFeedback
 from .._blocks.reference_generator import ReferenceGenerator
 from .._controllers.controller import Controller, ScheduledController, design_of
+from .._expression.function import Function
 from .._laws.guarded import GuardedLaw
 from .._laws.series import SeriesLaw
 from .._problem import arguments
 from .._problem.formula import Formula
+from .._problem.outputs import with_all_inputs
 from .._problem.parameters import check_variables, with_checked_params
 from .._problem.plant import Plant
 from .._problem.plant_choice import own_plant
@@ -95,7 +97,10 @@ def schedule(ctrl: Controller, ranges: Mapping[str, Any], *, outputs: Any = None
         raise ValueError("ctrl is from track(), and holds the outputs that it tracks. Leave outputs out.")
     plant, start = _plant_with_variables(design, names, ends)
     system = embedded.own_system(design)
-    held = None if outputs is None else embedded.tracked_outputs(outputs, design, system)
+    own_values = dict(zip(names, start.tolist()))
+    held = None if outputs is None else embedded.tracked_outputs(outputs, design, system, own_values)
+    if tracker is not None:
+        _check_tracks_no_moving_output(design, tracker, embedded.outputs_that_read(own_values, design, system))
     _check_carries_own_plant(design, plant)
 
     with progress.bar("schedule"):
@@ -171,6 +176,21 @@ def _check_carries_own_plant(design: Design, plant: Plant) -> None:
             raise ValueError(
                 "the observer or the tracker of ctrl runs another plant than the design's. Schedule first, and add "
                 "the observer after that."
+            )
+
+
+def _check_tracks_no_moving_output(design: Design, tracker: Tracking, moving: Mapping[str, Formula]) -> None:
+    """A tracker keeps the formula of an output and not its label, so the output is recognised by its values."""
+    problem = design.problem
+    [points] = points_around((problem.operating_point,), (1e-2 * signal_scales(problem, design.linear),))
+    points, formula = points[:, :32], tracker.with_feedthrough or tracker.outputs
+    tracked = formula(points[: formula.nvariables])
+    arguments = Function.of(lambda point: with_all_inputs(point, problem), len(points))(points)
+    for label, output in moving.items():
+        if np.isclose(tracked, output(arguments), rtol=1e-9, atol=0, equal_nan=True).all(axis=1).any():
+            raise ValueError(
+                f"ctrl tracks the plant's output {label!r}, which depends on a parameter of the schedule, and would "
+                "miss its set-point at other values. To track a state instead, schedule first and track after."
             )
 
 

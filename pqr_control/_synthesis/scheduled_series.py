@@ -10,6 +10,7 @@ from .._algebra.arrays import Array, Series
 from .._algebra.interpolation import Interpolant, interpolate
 from .._blocks.design import Design
 from .._laws.series import SeriesLaw
+from .._problem.scales import signal_scales
 from .._runtime import progress
 from .._runtime.notices import warn
 from .._tracking.scheduled import ScheduledTracking
@@ -26,6 +27,8 @@ _SMALL_ROW = 1e-3
 _OF_VALUE = 10.0
 # A cost to go that is this many times what it is at the nominal values has no bound.
 _UNBOUNDED = 1e8
+# The plant is scanned at this many values of each parameter, for this many of its sharpest bends.
+_SCANNED, _MOST_BENDS = 1025, 4
 
 
 def scheduled_tracking(design: Design, frozen: FrozenDesigns) -> ScheduledTracking:
@@ -41,7 +44,7 @@ def scheduled_tracking(design: Design, frozen: FrozenDesigns) -> ScheduledTracki
         sizes = [*_sizes(law, design.block.input_scales), *(_OF_VALUE * each for each in _sizes(value, np.ones(1)))]
         return np.concatenate([part.ravel() for part in parts]), np.concatenate(sizes)
 
-    found = interpolate(sample, len(schedule.names), _TOLERANCE)
+    found = interpolate(sample, [_bends(design, outline, axis) for axis in range(len(schedule.names))], _TOLERANCE)
     if found.error > _DOUBTFUL:
         _explain(design, frozen, found)
     pieces = np.split(found.coefficients, np.cumsum([np.prod(shape) for shape in shapes])[:-1], axis=1)
@@ -52,6 +55,27 @@ def scheduled_tracking(design: Design, frozen: FrozenDesigns) -> ScheduledTracki
         value=dict(enumerate(parts[design.degree :], start=2)),
         parameters=replace(schedule, degrees=found.degrees, error=found.error),
     )
+
+
+@np.errstate(all="ignore")
+def _bends(design: Design, outline: ScheduledTracking, axis: int) -> list[float]:
+    """The places where the plant bends most sharply in one parameter. A dip in a table may lie between all nodes."""
+    problem, schedule, places = design.problem, outline.schedule, np.linspace(-1, 1, _SCANNED)
+    values = np.repeat(schedule.nominal[:, None], _SCANNED, axis=1)
+    values[axis] = schedule.values_at(np.outer(places, np.ones(len(values))))[:, axis]
+    # The rate at the operating point, and its changes in two directions, stand for the whole plant.
+    scales = signal_scales(problem, design.linear)
+    moves = 1e-2 * scales * np.random.default_rng(0).normal(size=(2, len(scales)))
+    points = problem.operating_point + np.pad(moves, [(1, 0), (0, 0)])
+    rates = np.array([outline.plant(np.vstack([np.outer(point, np.ones(_SCANNED)), values])) for point in points])
+    curves = np.concatenate([rates[0], *(rates[1:] - rates[0])])
+    rounding = 1e-6 * np.tile(np.abs(rates).max(axis=(0, 2)), len(rates))
+    # A fourth difference is next to nothing wherever the plant is smooth.
+    sharpness = np.nan_to_num(np.abs(np.diff(curves, 4)) / (np.ptp(curves, axis=1) + rounding)[:, None]).max(axis=0)
+    peaks = 1 + np.flatnonzero(
+        (sharpness[1:-1] > np.maximum(sharpness[:-2], 1e-8)) & (sharpness[1:-1] >= sharpness[2:])
+    )
+    return places[2:-2][peaks[np.argsort(-sharpness[peaks])[:_MOST_BENDS]]].tolist()
 
 
 def _series_at(design: Design, frozen: FrozenDesigns, values: Array) -> tuple[Series, Series]:

@@ -87,7 +87,9 @@ def track(
         raise ValueError("ctrl is scheduled on its own plant, so track takes no other plant or params")
     design, dynamics, plant = embedded.carried_plant(design, plant, params)
     dynamics = dynamics if schedule is None else dynamics.with_last(schedule.nominal)
-    tracked, state_labels = embedded.tracked_outputs(outputs, design, plant), embedded.state_labels(problem, plant)
+    told = {} if schedule is None else schedule.as_params(schedule.nominal)
+    tracked = embedded.tracked_outputs(outputs, design, plant, told)
+    state_labels = embedded.state_labels(problem, plant)
     if tracked.size > problem.m:
         raise ValueError(
             f"outputs has {tracked.size} signals, and {problem.m} inputs cannot hold each at a set-point of its own. "

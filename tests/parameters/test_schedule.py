@@ -213,6 +213,35 @@ def test_a_polynomial_from_sympy_keeps_its_parameters():
     assert result.costs == pytest.approx((1 + ctrl.K[0, 0] ** 2) / (2 * (ctrl.K[0, 0] - result.params["a"])), rel=1e-4)
 
 
+def test_a_parameter_in_a_mass_matrix_from_sympy_goes_into_c(tmp_path):
+    x, u, m = sympy.symbols("x u m")
+    model = pc.from_sympy([sympy.sin(x) + u], [x], [u], degree=1, mass=sympy.Matrix([[m]]), params={m: 1})
+    ctrl = pc.schedule(pc.pqr(model, 1, 1, degree=1, integral_action=[[1]]), {"m": (0.5, 4)})
+    gain = ct.lqr([[1 / 3, 0], [1, 0]], [[1 / 3], [0]], np.eye(2), 1)[0]
+    compiled = Compiled(pc.to_c(ctrl, "law"), tmp_path)
+    assert compiled.call("law", [1, 3, 2], [0])[1] == pytest.approx(-gain @ [1, 2], rel=1e-4)
+
+
+def test_an_output_that_depends_on_the_parameter_cannot_be_held():
+    plant = ct.nlsys(
+        lambda t, x, u, params: u - params["load"] * x,
+        lambda t, x, u, params: [params["load"] * x[0], 2 * x[0]],
+        states=1,
+        inputs=1,
+        outputs=["current", "doubled"],
+        params={"load": 3.0},
+    )
+    ctrl, ranges = pc.pqr(pc.from_nlsys(plant, 1, 3, degree=1), 1, 1, degree=1), {"load": (1, 5)}
+    for call in (
+        lambda output: pc.schedule(ctrl, ranges, outputs=[output]),
+        lambda output: pc.track(pc.schedule(ctrl, ranges), [output]),
+        lambda output: pc.schedule(pc.track(ctrl, [output]), ranges),
+    ):
+        with pytest.raises(ValueError, match=r"output 'current'.* depends on a parameter of the schedule"):
+            call("current")
+        assert call("doubled").at({"load": 5}).ueq == pytest.approx(5)
+
+
 def test_a_fold_is_found():
     """x² = p, with the other state held."""
     ctrl = scalar(lambda x, u, p: [p - x[0] ** 2 + x[1], u[0]], 1.0, [1, 0])
@@ -227,6 +256,14 @@ def test_the_place_where_it_cannot_be_stabilized_is_found(ends):
     with pytest.raises(ValueError, match="stabilizable") as caught:
         pc.schedule(scalar(lambda x, u, p: x + p * u, 1.0), {"p": ends})
     assert abs(float(str(caught.value).split("p = ")[1].split(",")[0])) < 1e-3
+
+
+def test_a_narrow_dip_between_the_nodes_is_followed():
+    effect = lambda p: 1 - 0.2 * np.exp(-(((p - 137) / 3) ** 2))  # noqa: E731
+    ctrl = pc.schedule(scalar(lambda x, u, p: x + effect(p) * u, 200.0), {"p": (100, 300)})
+    values = np.linspace(100, 300, 201)
+    gains = (1 + np.hypot(1, effect(values))) / effect(values)
+    assert -ctrl(np.vstack([np.ones(201), values]))[0] == pytest.approx(gains, rel=1e-4)
 
 
 def test_a_table_in_the_parameter():

@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.integrate import simpson
 
 import pqr_control as pc
 
@@ -180,6 +181,42 @@ def test_a_parameter_with_no_trace_still_works():
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def biased_plant(state):
+    sensor = lambda t, x, u, params: x[0] + params["bias"]  # noqa: E731
+    update = lambda t, x, u, params: [x[1], x[0] + u[0]]  # noqa: E731
+    return ct.nlsys(update, sensor, states=[state, "speed"], inputs="force", outputs="reading", params={"bias": 0})
+
+
+@pytest.mark.parametrize(("state", "mean"), [("position", 0), ("position", 1e-30), ("reading", 0)])
+def test_a_sensors_bias_about_zero_is_felt(state, mean):
+    plant, times = biased_plant(state), np.linspace(0, 15, 1501)
+    ctrl = pc.output_feedback(pc.pqr(plant, 1, 1, degree=1), ["reading"], np.eye(2), 0.01)
+    result = pc.basin(ctrl, 15, x0=[0.2, 0], samples=2, params={"bias": stats.norm(mean, 0.05)})
+    assert not result.converged.any()
+    loop = ct.interconnect([plant, ctrl], inplist=["force"], outlist=["force"])
+    options = {"params": {"bias": result.params["bias"][0]}, "solve_ivp_kwargs": {"rtol": 1e-8, "atol": 1e-10}}
+    run = ct.input_output_response(loop, times, 0, np.pad([0.2, 0], (0, ctrl.nstates)), **options)
+    running_cost = (run.states[:2] ** 2).sum(axis=0) + run.y[0] ** 2
+    assert result.costs[0] == pytest.approx(simpson(running_cost, x=times), rel=1e-5)
+
+
+def test_a_parameter_of_a_sensor_that_is_not_in_the_loop_is_refused():
+    ctrl = pc.pqr(biased_plant("position"), 1, 1, degree=1)
+    for each in ctrl, pc.output_feedback(ctrl, [0], np.eye(2), 0.01):
+        with pytest.raises(ValueError, match="'bias' changes only outputs of the plant that the controller does not"):
+            pc.basin(each, 15, box=0.1, params={"bias": stats.norm(0, 0.05)})
+
+
+def test_a_parameter_that_seldom_matters_is_still_read():
+    def update(t, x, u, params):
+        return (4 if params["wear"] > 2.5 else 1) * x + u + (params["gust"] if 4 < t < 4.01 else 0)
+
+    with pytest.warns(UserWarning, match="depends on time"):
+        ctrl = pc.pqr(ct.nlsys(update, states=1, inputs=1, params={"wear": 0.0, "gust": 0.0}), 1, 1, degree=1)
+    result = pc.basin(ctrl, 15, x0=[1], samples=500, params={"wear": stats.norm(0, 1.2), "gust": stats.norm()})
+    assert np.array_equal(result.converged, result.params["wear"] <= 2.5) and not result.converged.all()
 
 
 def test_a_parameter_that_is_declared_and_never_read():
