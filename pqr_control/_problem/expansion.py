@@ -198,6 +198,9 @@ def _source(plant: Plant, degree: int, drift: Array | None, kinks: str, invarian
         return Source.of(plant, cut, drift=drift, kinks=kinks, invariants=invariants)
     # A model of a model, about the same point, still stands for the first plant.
     cuts = [each for each in (earlier.degree, cut) if each is not None]
+    if invariants is not None:  # They read that model's states, which are deviations from the first plant's.
+        xeq = plant.system.xeq
+        earlier = replace(earlier, invariants=lambda x: invariants(x - xeq))
     return replace(earlier, degree=min(cuts, default=None))
 
 
