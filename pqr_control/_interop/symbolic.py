@@ -29,6 +29,7 @@ from .._problem.polynomial_system import (
 )
 from .._problem.source import Source
 from .._runtime.optional import require
+from .._tracing.symbol import as_object_array
 from .._tracing.user_code import VectorFunction
 
 _MOST_TERMS = 200_000
@@ -124,7 +125,9 @@ def _plant_behind(
         _, whole = source.expand(rows, "rhs", source.labels, None, taylor.AVERAGE)
         degree = None if degree is None or max(whole.groups, default=1) <= degree else degree
     origin, name = origin_of(model), "the equations given to from_sympy"
-    if degree is None and drift is None and (not origin.is_shifted or dynamics_of(model).is_descriptor):
+    # A polynomial has no parameters, so only the expressions can be run, or scheduled, with other values.
+    is_own_plant = not (origin.is_shifted or source.has_params) or dynamics_of(model).is_descriptor
+    if degree is None and drift is None and is_own_plant:
         return None
     if not dynamics_of(model).is_descriptor:
         labels = {"states": true_state_labels(model), "inputs": origin.inputs, "outputs": origin.outputs}
@@ -313,6 +316,10 @@ class _Source:
         # x**2.0 is a square.
         return expression.replace(_is_whole_float_power, lambda power: power.base ** int(power.exp))
 
+    @property
+    def has_params(self) -> bool:
+        return bool(self._params)
+
     def as_nlsys(self, rows: list[Any], mass: Any, **keywords: Any) -> control.NonlinearIOSystem:
         """mass⁻¹·rows as a python-control system. The parameters that are numbers stay parameters."""
         given = {name: self.sympy.sympify(value) for name, value in self._params.items()}
@@ -334,7 +341,9 @@ class _Source:
             force = np.array(forces(point, values))
             if mass is None:
                 return force
-            return np.linalg.inv(np.array(mass(point, values), float).reshape(n, n)) @ force
+            # A parameter in the mass matrix may be traced as a variable.
+            matrix = np.array(mass(point, values)).reshape(n, n)
+            return np.linalg.inv(as_object_array(matrix) if matrix.dtype == object else matrix) @ force
 
         return control.nlsys(update, None, params=numbers, **keywords)
 
