@@ -51,12 +51,13 @@ class Case:
     are whole turns away, and the simulation here, which knows nothing of turns, is given the near ones.
 
     `with_law` puts another kind of law in the place of the series. `damping` is that of the simulation here, and
-    the package's plant and controller keep the design's.
+    the package's plant and controller keep the design's. `horizon` goes to `pqr`.
     """
 
     features: tuple
     with_law: object = None
     damping: float = DAMPING
+    horizon: float | None = None
 
     def __str__(self):
         return ", ".join(self.features) or "plain"
@@ -163,6 +164,8 @@ class Case:
             "angles": ["position"],
         }
         keywords = {name: value for name, value in keywords.items() if name in self}
+        if self.horizon:
+            keywords["horizon"] = self.horizon
         if "sparse" in self:
             keywords["method"] = "sparse"
         ctrl = (pc.sdre if "sdre" in self else pc.pqr)(self.model, 1, 1, **keywords)

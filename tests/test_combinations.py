@@ -9,10 +9,12 @@ from functools import cache
 from itertools import combinations, permutations, product
 from pathlib import Path
 
+import numpy as np
 import pytest
-from features import NEEDS, OPTIONS, WRAPPERS, Case
-from uses import USES, WITHOUT_HOLD
+from features import HORIZON, NEEDS, OPTIONS, STEP, WRAPPERS, Case
+from uses import COST, USES, WITHOUT_HOLD
 
+import pqr_control as pc
 from pqr_control._problem import refusals
 
 # The features' names here, where they are not simply those of the table without the marks of code.
@@ -23,6 +25,7 @@ PHRASES = {
     'method="sparse"': "sparse",
     "pqr(sample_time=)": "sample_time",
     "sample_time=": "sample_time=",
+    "horizon=` or `follow": "timed",
     "params=": "params=",
 }
 # Arguments of pqr that sdre does not have.
@@ -43,9 +46,11 @@ def named(phrase):
 
 
 # Each as (what is refused, the obstacle).
-REFUSALS = {
+TABLE = {
     (named(refused), named(trait.value)) for row in refusals.REFUSALS for refused in row.refused for trait in row.traits
 } | {("sdre", option) for option in NOT_OF_SDRE}
+# A law that reads the time goes with few uses, so it is tried with each feature in turn, and not in the array.
+REFUSALS = {pair for pair in TABLE if not {*pair} & {"horizon", "follow", "timed"}}
 
 
 @cache
@@ -147,3 +152,46 @@ def test_it_is_refused(refused, obstacle, tmp_path):
             USES[refused](Case((obstacle,)), tmp_path)
         else:
             _ = Case((obstacle, refused)).ctrl
+
+
+def staying_at_rest(ctrl, origin=(0, 0)):
+    """It follows a path that never leaves the operating point, for half of the run."""
+    times = STEP * np.arange(round(HORIZON / 2 / STEP) + 1)
+    x, u = (np.outer(np.zeros(len(like)) + at, np.ones(len(times))) for at, like in zip(origin, (ctrl.xeq, ctrl.ueq)))
+    return pc.follow(ctrl, (times, x, u))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("feature", OPTIONS + WRAPPERS)
+@pytest.mark.parametrize("timed", ["horizon", "follow"])
+def test_a_timed_law_is_refused_or_tends_to_the_steady_one(timed, feature):
+    case = Case((feature,))
+
+    def designed():
+        if timed == "horizon":
+            return Case((feature,), horizon=10 * HORIZON).ctrl
+        return staying_at_rest(case.ctrl, case.origin)
+
+    has = [feature, *INCLUDES.get(feature, [])] + ["track"] * (feature == "at" and timed == "horizon")
+    in_the_way = {(timed, each) for each in has} | {(each, "timed") for each in has if timed == "horizon"}
+    if in_the_way & TABLE:
+        with pytest.raises(ValueError, match="cannot be combined"):
+            designed()
+    elif (timed, feature) in {("horizon", "sdre"), ("follow", "track"), ("follow", "exosystem")}:
+        with pytest.raises((ValueError, TypeError), match=r"horizon|one operating point"):
+            designed()
+    else:
+        run = pc.closed_loop_response(designed(), HORIZON, case.start(), **case.options)
+        assert run.cost == pytest.approx(case.cost, rel=COST)
+
+
+@pytest.mark.parametrize("refused", sorted(refused for refused, obstacle in TABLE if obstacle == "timed"))
+def test_it_is_refused_for_a_timed_law(refused, tmp_path):
+    case = Case((), with_law=staying_at_rest)
+    with pytest.raises(ValueError, match="cannot be combined with horizon= or follow"):
+        if refused in USES:
+            USES[refused](case, tmp_path)
+        elif refused == "follow":
+            staying_at_rest(case.ctrl)
+        else:
+            case.wrapped(case.ctrl, refused)

@@ -94,7 +94,8 @@ REFUSALS = (
     Refusal(
         ("refine", "level_set", "hjb_residual", "certify"),
         (Trait.ESTIMATES_STATE,),
-        "It is for feedback of the whole state, so pass the controller that went into that. `basin` takes either.",
+        "It is for feedback of the whole state, so pass the controller that went into that. `basin` takes either, and "
+        "its `failure_bound` bounds the chance of a failure.",
     ),
     Refusal(
         ("refine",),
