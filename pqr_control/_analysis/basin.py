@@ -277,11 +277,13 @@ def basin(
         checked over the region that it was refined for.
     seed : int or numpy.random.Generator, optional
         The seed of the random starts, of the parameters, and of the noise.
-    plant, sample_time, settling
+    plant, sample_time
         As for `closed_loop_response`.
     params : dict, optional
         Parameter values that override the design's. A distribution from ``scipy.stats`` is drawn anew for each run.
         A scheduled controller is told the values, and a box or a radius is about the equilibrium for them.
+    settling : float, optional
+        As for `closed_loop_response`.
     executor : concurrent.futures.Executor, optional
         Where to run the simulations. The results do not depend on it.
     box : float or array_like, optional

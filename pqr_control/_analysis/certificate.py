@@ -247,7 +247,7 @@ def certify(
     >>> 0.99 < proof.level < 1, abs(proof.counterexample).round(4)
     (True, array([1.]))
 
-    With an input limited to ±1, the plant ẋ = x + u converges from |x| < 1.
+    With an input limited to ±1, the plant ẋ = x + u converges from −1 < x < 1.
 
     >>> from pqr_control import limit
     >>> proof = certify(limit(pqr(1, 1, 1, 1, degree=1), -1, 1), box=0.99)

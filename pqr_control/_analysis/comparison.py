@@ -186,10 +186,12 @@ def compare_degrees(
         One start (n,), or a batch (n, k).
     degrees : iterable of int, optional
         The degrees to compare. The default is all.
-    plant, sample_time, settling
+    plant, sample_time
         As for `closed_loop_response`.
     params : dict, optional
         As for `basin`. A distribution is drawn once for each start, and every degree meets that value.
+    settling : float, optional
+        As for `closed_loop_response`.
     executor : concurrent.futures.Executor, optional
         Where to run a batch.
     bounds, disturbance, delay, noise, seed
