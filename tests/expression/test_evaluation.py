@@ -123,12 +123,7 @@ def test_jets_give_the_taylor_series(name):
     assert on_jets(function) == pytest.approx(expected, rel=1e-10, abs=1e-13)
 
 
-NOT_ENCLOSABLE = {
-    "table": "a table",
-    "lookup beyond the ends": "a table",
-    "loop": "an iteration",
-    "loop that stops": "an iteration",
-}
+NOT_ENCLOSABLE = {"table": "a table"}
 
 
 @pytest.mark.parametrize("name", CASES)
