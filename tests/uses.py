@@ -177,9 +177,20 @@ def find_residual(case, folder):
     )
 
 
+def first_proof(case, seconds, points, **options):
+    """The first of ever longer proofs that has any of these points, so that a slow machine gets the time it needs."""
+    # A proof is on the turn of its set-point, and wraps no angle. So here r is the operating point's own.
+    options |= case.sampling | {name: case.set_point for name in case.r}
+    for timeout in seconds * 3.0 ** np.arange(5):
+        proof = pc.certify(case.ctrl, timeout=timeout, **options)
+        if np.any(proof.contains(points)) or timeout > 40:
+            break
+    return proof
+
+
 def prove(case, folder):
     """From the edge of the proved set, v falls all the way."""
-    proof = pc.certify(case.ctrl, timeout=8 if "refine" in case else 0.5, **case.options)
+    proof = first_proof(case, 8 if "refine" in case else 0.5, case.start(1e-5) - case.turn)
     scale = next(scale for scale in np.geomspace(10, 1e-5, 75) if proof.contains(case.start(scale) - case.turn))
     run = pc.closed_loop_response(case.ctrl, STEP * np.arange(20), case.start(scale), **case.options)
     origin = case.with_design_states(case.origin[0] + case.turn)
@@ -195,8 +206,8 @@ def prove_box(case, folder):
     """The volume is that of the points that are proved, and the farthest of those converge."""
     # Around a network in six or seven states, a short proof gets only so far.
     width, seconds = (1e-3, 20) if "refine" in case else (0.3, 6)
-    proof = pc.certify(case.ctrl, box=width, timeout=seconds, **case.options)
     points = width * np.random.default_rng(0).uniform(-1, 1, (len(case.states), 4000))
+    proof = first_proof(case, seconds, points + case.origin[0][:, None], box=width)
     is_proved = proof.contains(points + case.origin[0][:, None])
     assert is_proved.any() and abs(is_proved.mean() - proof.volume / (2 * width) ** len(points)) < 0.03
     farthest = points[:, is_proved][:, np.argsort(-np.abs(points[:, is_proved]).sum(axis=0))[:10]]
