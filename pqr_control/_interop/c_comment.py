@@ -39,7 +39,7 @@ def heading(ctrl: Controller, name: str, has_law: bool, layout: StateLayout | No
     if layout is not None:
         remainders = [f"what rounding left out of {label}" for label in ctrl.state_labels[: layout.nremainders]]
         lines += _listed("state", ctrl.state_labels + remainders)
-        if layout.nremembered:
+        if layout.nremembered and not design.block.reads_time:  # A clock's own note tells of its count of steps.
             lines.append(
                 f"state[{layout.size - layout.nremembered}] to state[{layout.size - 1}]: the set-point, as solved"
             )
