@@ -93,7 +93,7 @@ def step_backwards(instants: Callable[[int], Instant], times: Array, value: Seri
 
 
 def _one_step(instant: Instant, following: Series) -> tuple[Series, Series]:
-    problem, running = instant.regulator(_matrix(following, len(instant.A)), is_discrete=True)
+    problem, running = instant.regulator(quadratic_part(following, len(instant.A)), is_discrete=True)
     T = problem.T
     value = {2: forms.from_matrix(running + T.T @ problem.S @ T)[None]}
 
@@ -152,7 +152,7 @@ def _implicit_step(instants: list[Instant], v: Array, start: _Point, h: float, l
     stage, n = v, len(instants[0].A)
     for instant, weights in zip(instants, _STAGES):
         known = v + h * sum(weight * rate for weight, rate in zip(weights, rates))
-        guess = _matrix(_unflattened(stage, layout), n)
+        guess = quadratic_part(_unflattened(stage, layout), n)
         if (solved := _implicit_stage(instant, _unflattened(known, layout), guess, 1 / (_DIAGONAL * h))) is None:
             return None
         law, stage = solved
@@ -165,7 +165,10 @@ def _implicit_step(instants: list[Instant], v: Array, start: _Point, h: float, l
     for number in 1, 0, 3:
         s = _TIMES[number]
         within, slope = v + s * (first + s * (second + s * third)), first + s * (2 * second + 3 * s * third)
-        guess, behind = _matrix(_unflattened(within, layout), n), _unflattened(within - _DIAGONAL * slope, layout)
+        guess, behind = (
+            quadratic_part(_unflattened(within, layout), n),
+            _unflattened(within - _DIAGONAL * slope, layout),
+        )
         if (solved := _implicit_stage(instants[number], behind, guess, 1 / (_DIAGONAL * h))) is None:
             return None
         laws.append(solved[0])
@@ -174,7 +177,7 @@ def _implicit_step(instants: list[Instant], v: Array, start: _Point, h: float, l
     value_error, law_error = h * _ERROR @ rates, np.abs(0.5 ** np.arange(4) @ cubic - laws[2])
     # With a strong actuator, the gain comes from a part of S that is too small to count beside the rest.
     gain_error = np.linalg.solve(
-        instants[-1].weight[n:, n:], instants[-1].B.T @ _matrix(_unflattened(value_error, layout), n)
+        instants[-1].weight[n:, n:], instants[-1].B.T @ quadratic_part(_unflattened(value_error, layout), n)
     )
     law_error[: gain_error.size] += np.abs(gain_error.ravel())
     return _Step(stage, _Point(law, rates[-1]), cubic, value_error, law_error)
@@ -191,7 +194,7 @@ def _implicit_stage(instant: Instant, known: Series, S: Array, discount: float) 
         if np.diag(T).max() * max(known) >= 0.5 * discount:
             return None
         # Kleinman's iteration, of which each step is a Lyapunov equation.
-        shifted, constant = T - discount / 2 * np.eye(n), U.T @ (running + discount * _matrix(known, n)) @ U
+        shifted, constant = T - discount / 2 * np.eye(n), U.T @ (running + discount * quadratic_part(known, n)) @ U
         solution, scale, _ = scipy.linalg.lapack.dtrsyl(shifted, shifted, -constant, trana="T")
         improved = U @ (solution + solution.T) @ U.T / (2 * scale)
         change, S = np.abs(improved - S).max(), improved
@@ -214,7 +217,7 @@ def _implicit_stage(instant: Instant, known: Series, S: Array, discount: float) 
 def _explicit(instant: Instant, value: Series) -> _Point:
     """The law that goes with a value function, and the rate of that."""
     n = len(instant.A)
-    problem, running = instant.regulator(_matrix(value, n), is_discrete=False)
+    problem, running = instant.regulator(quadratic_part(value, n), is_discrete=False)
     spread = problem.S @ problem.T
     rate = {2: forms.from_matrix(running + spread + spread.T)[None]}
 
@@ -263,7 +266,8 @@ class _Peaks:
         return np.array([np.maximum.reduceat(np.abs(each), first) for each, first in zip((value, law), starts)])
 
 
-def _matrix(value: Series, n: int) -> Array:
+def quadratic_part(value: Series, n: int) -> Array:
+    """The S of a value zᵀSz + higher terms."""
     return forms.to_kronecker(value[2][0], n, 2).reshape(n, n)
 
 

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import forms
 from .._algebra.arrays import Array, power_of_two
 from .._algebra.piecewise import Piecewise
 from .._blocks.design import Design
@@ -14,6 +13,7 @@ from .._problem.problem import ControlProblem
 from .._problem.weights import terminal_weight
 from .._runtime import progress
 from .._runtime.notices import silenced
+from .._solvers.horizon import quadratic_part
 from .._solvers.pipeline import SolverOptions
 from .._solvers.solution import LQRSolution
 from .changing_plant import ChangingPlant
@@ -64,9 +64,7 @@ def _stand_in(horizon: Horizon, Qf: Array) -> Design:
     for _ in range(2 - bool(horizon.period)):
         with np.errstate(all="ignore"), silenced():
             pieces = list(rough.pieces(scales, quadratic_cost(Qf, scales, 1)))
-        costs = [
-            forms.to_kronecker(piece.value[2][0], n, 2).reshape(n, n) / scales / scales[:, None] for piece in pieces
-        ]
+        costs = [quadratic_part(piece.value, n) / scales / scales[:, None] for piece in pieces]
         gain, S = -pieces[-1].law[0].reshape(problem.m, n) / scales, np.mean(costs, axis=0)
         largest = np.max([np.diag(each) for each in costs], axis=0)
         if not np.isfinite(largest).all():

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import scipy.optimize
 
-from .._algebra import monomials
 from .._algebra.arrays import Array, Series
 from .._algebra.interpolation import Interpolant, interpolate
 from .._blocks.design import Design
@@ -13,6 +12,7 @@ from .._laws.series import SeriesLaw
 from .._problem.scales import signal_scales
 from .._runtime import progress
 from .._runtime.notices import warn
+from .._solvers.horizon import in_units
 from .._tracking.scheduled import ScheduledTracking
 from .._tracking.solving import solve_tracking
 from .frozen_designs import FrozenDesigns
@@ -92,10 +92,7 @@ def _series_at(design: Design, frozen: FrozenDesigns, values: Array) -> tuple[Se
         law = {d: here.law.series.packed(d, size) for d in range(1, degree + 1)}
         value = {d: here.value.packed(d, size) for d in range(2, degree + 2)}
 
-    def in_units(series: Series) -> Series:
-        return {d: part * sizes[monomials.variables(len(sizes), d)].prod(axis=0) for d, part in series.items()}
-
-    return in_units(law), in_units(value)
+    return in_units(law, sizes), in_units(value, sizes)
 
 
 def _sizes(series: Series, row_scales: Array) -> list[Array]:
