@@ -36,7 +36,7 @@ def call(program: str, *arguments: str) -> None:
 
 
 def set_up(extra: str) -> None:
-    sources = [ROOT / "pyproject.toml", *sorted(ROOT.glob("pqr_control/_algebra/c/*"))]  # The install compiles these.
+    sources = [ROOT / "pyproject.toml", *sorted(ROOT.glob("pqr_control/*/c/*"))]  # The install compiles these.
     wanted = extra.encode() + str(ROOT).encode() + b"".join(source.read_bytes() for source in sources)
     stamp = ENVIRONMENT / f"installed-{hashlib.sha256(wanted).hexdigest()[:16]}"
     if not stamp.exists():

@@ -6,16 +6,29 @@ import sysconfig
 from setuptools import Extension, setup
 
 FOLDER = "pqr_control/_algebra/c"
-# A free-threaded Python cannot load the stable ABI, so there the extension is built for the one version.
+# A free-threaded Python cannot load the stable ABI, so there the extensions are built for the one version.
 IS_STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")
 
-kernels = Extension(
-    "pqr_control._algebra._compiled",
-    sources=[f"{FOLDER}/kernels.c"],
-    depends=[f"{FOLDER}/forms.h", f"{FOLDER}/nway.h"],
-    extra_compile_args=[] if sys.platform == "win32" else ["-O3", "-fopenmp-simd"],
-    define_macros=[("Py_LIMITED_API", "0x030b0000")] if IS_STABLE_ABI else [],
-    py_limited_api=IS_STABLE_ABI,
-    optional=True,
+
+def extension(name: str, source: str, headers: list[str], *flags: str) -> Extension:
+    return Extension(
+        name,
+        sources=[source],
+        depends=headers,
+        extra_compile_args=[] if sys.platform == "win32" else ["-O3", "-fopenmp-simd", *flags],
+        define_macros=[("Py_LIMITED_API", "0x030b0000")] if IS_STABLE_ABI else [],
+        py_limited_api=IS_STABLE_ABI,
+        optional=True,
+    )
+
+
+kernels = extension("pqr_control._algebra._compiled", f"{FOLDER}/kernels.c", [f"{FOLDER}/forms.h", f"{FOLDER}/nway.h"])
+# Nothing reads errno or the floating-point flags, and keeping them would stop choices and roots from being vectorized.
+machine = extension(
+    "pqr_control._expression._machine",
+    "pqr_control/_expression/c/machine.c",
+    ["pqr_control/_expression/c/elementary.h"],
+    "-fno-math-errno",
+    "-fno-trapping-math",
 )
-setup(ext_modules=[kernels], options={"bdist_wheel": {"py_limited_api": "cp311"}} if IS_STABLE_ABI else {})
+setup(ext_modules=[kernels, machine], options={"bdist_wheel": {"py_limited_api": "cp311"}} if IS_STABLE_ABI else {})

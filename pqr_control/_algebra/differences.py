@@ -7,11 +7,10 @@ import numpy as np
 from .arrays import Array
 
 
-def finite_difference(function: Callable[[Array], Array], x: Array, steps: Array, value: Array | None = None) -> Array:
+def finite_difference(function: Callable[[Array], Array], x: Array, steps: Array) -> Array:
     """The Jacobian at a point (n,), of shape (m, n); or at each column of a batch (n, k), of shape (m, n, k).
 
-    `steps` has a row for each variable. With fewer rows than x, only the first variables are varied. Differences are
-    central, unless the function's `value` at x is given: then they are forward, at half the cost.
+    The differences are central. `steps` has a row for each variable.
     """
 
     def moved(variable: int, step: Array) -> Array:
@@ -19,8 +18,5 @@ def finite_difference(function: Callable[[Array], Array], x: Array, steps: Array
         point[variable] += step
         return function(point)
 
-    columns = [
-        (moved(j, step) - moved(j, -step)) / (2 * step) if value is None else (moved(j, step) - value) / step
-        for j, step in enumerate(steps)
-    ]
+    columns = [(moved(j, step) - moved(j, -step)) / (2 * step) for j, step in enumerate(steps)]
     return np.stack(columns, axis=1)

@@ -8,6 +8,7 @@ from .._algebra.arrays import Array
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
+from .._expression.symbolic_batch import is_symbolic
 from .._runtime.locks import cached_property
 from .._tracking.timetable import Timetable
 from .._tracking.tracking import Reference
@@ -39,7 +40,7 @@ class Clock(Wrapper, kind="clock"):
         return graph.concatenate([0, r, self.timetable.express_path(r, self.period)])
 
     def solve_reference(self, r: Array) -> Array:
-        return self._solved(np.asarray(r, float))
+        return self._solved(r if is_symbolic(r) else np.asarray(r, float))
 
     def signals(self, measured: Expression, solved: Expression) -> Signals:
         return Signals(measured, Reference(solved[1:2], solved[2 : 2 + self.problem.n], solved[2 + self.problem.n :]))

@@ -8,6 +8,7 @@ from .._algebra.arrays import Array
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
+from .._expression.symbolic_batch import is_symbolic
 from .._runtime.locks import cached_property
 from .._tracking.set_point import BEYOND_LIMITS, NO_EQUILIBRIUM, OUT_OF_RANGE, SetPointSolver
 from .._tracking.stability import LoopTest
@@ -63,6 +64,8 @@ class ReferenceGenerator(Wrapper, kind="reference_generator"):
         return graph.concatenate([status, steady[1:] + graph.where(status, 0, graph.concatenate([moving, motion]))])
 
     def solve_reference(self, r: Array) -> Array:
+        if is_symbolic(r):
+            return self._solved(r)
         if r.ndim == 2:
             distinct, places = np.unique(r, axis=1, return_inverse=True)
             return self._solved(distinct)[:, places.ravel()]

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import partial, reduce
 from itertools import pairwise
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import scipy.sparse
 
@@ -13,8 +13,10 @@ from .._algebra import monomials
 from .._algebra.arrays import Array, Series
 from .._algebra.series import MappedSeries, SeparateParts
 from .._algebra.terms import Terms
+from .derivative import JacobianOf
 from .elementwise import ELEMENTWISE
 from .function import Function
+from .polynomials import express_jacobian
 from .routine import Routine
 from .steps import Step
 
@@ -138,6 +140,8 @@ class Arithmetic(ABC, Generic[Number]):
             if callee.mapped:
                 parts += self.forms(callee.mapped, self.linear(callee.to_z, argument))
             return [self.total([part[row] for part in parts]) for row in range(callee.nrows)]
+        if isinstance(callee, JacobianOf) and type(series := callee.callee) in (MappedSeries, SeparateParts):
+            return evaluate(Function.of(partial(express_jacobian, cast(Any, series)), len(argument)), self, argument)
         if not isinstance(callee, Routine):
             raise UnsupportedOperationError(f"a {type(callee).__name__} takes only floats")
         return self.loop(callee, argument) if callee.is_loop else evaluate(callee.function, self, argument)

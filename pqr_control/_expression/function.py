@@ -12,6 +12,7 @@ from .graph import Expression
 from .on_arrays import batch_program
 from .on_floats import point_program
 from .steps import flatten, rebuild
+from .symbolic_batch import expressed, is_symbolic
 
 
 class Function:
@@ -42,6 +43,8 @@ class Function:
                 return self._at_point(*arguments)
             except (ArithmeticError, ValueError):  # Floats raise where arrays give inf or NaN.
                 return self(*(argument[:, None] for argument in arguments))[:, 0]
+        if is_symbolic(*arguments):
+            return expressed(self.express, *arguments)
         values = self._on_batch(*arguments)
         width = 1
         for argument in arguments:

@@ -15,12 +15,9 @@ import scipy.sparse
 
 from .._algebra import monomials
 from .._algebra.arrays import Array, Series
-from .._algebra.series import MappedSeries, SeparateParts
 from .._algebra.terms import Terms
-from .derivative import JacobianOf
 from .evaluation import Arithmetic, UnsupportedOperationError, all_steps, evaluate
 from .function import Function
-from .polynomials import express_jacobian
 from .routine import Routine
 
 # A loop of fixed length is written out up to this many instructions, since CasADi runs plain symbols fastest.
@@ -210,12 +207,6 @@ class _CasadiArithmetic(Arithmetic[_Scalar]):
 
     def lookup(self, table: Array, index: _Scalar) -> list[_Scalar]:
         return _on_columns(partial(_row, table), [index])
-
-    def call(self, callee: Any, argument: list[_Scalar]) -> list[_Scalar]:
-        series: Any = callee.callee if isinstance(callee, JacobianOf) else None
-        if type(series) in (MappedSeries, SeparateParts):
-            return evaluate(Function.of(partial(express_jacobian, series), len(argument)), self, argument)
-        return super().call(callee, argument)
 
     def loop(self, callee: Routine, argument: list[_Scalar]) -> list[_Scalar]:
         if callee not in self._loops:

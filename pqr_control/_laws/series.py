@@ -10,6 +10,7 @@ from .._algebra.monomials import count
 from .._algebra.series import MappedSeries, SeparateParts
 from .._expression import graph
 from .._expression.graph import Expression
+from .._expression.symbolic_batch import called
 from .._problem import arguments
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_array
@@ -31,7 +32,7 @@ class SeriesLaw(Law, kind="series"):
         return graph.call(self.series, x)
 
     def __call__(self, x: Array) -> Array:
-        return self.series(x)
+        return called(self.series, x)
 
     def jacobian(self, x: Array) -> Array:
         return self.series.jacobian(x)

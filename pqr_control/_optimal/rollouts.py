@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._expression.compiler import of_columns
 from .._simulation.steppers.base import NOT_FINITE, Stepper, StepState, Trial
 from .._simulation.steppers.discrete_map import DiscreteMap
 from .._simulation.steppers.embedded import ErrorControl
@@ -211,7 +212,7 @@ class Rollouts:
             goes_on = self._review(runs) & (trial.end.h > shortest)
             if not goes_on.any():
                 break
-            runs, state = runs[goes_on], trial.end if goes_on.all() else trial.end.of_runs(goes_on)
+            runs, state = runs[goes_on], trial.end if goes_on.all() else of_columns(trial.end, np.flatnonzero(goes_on))
 
     def _keep(self, trial: Trial, runs: Array) -> None:
         """Move the runs on, and keep their accepted steps for the backward pass."""

@@ -5,6 +5,7 @@ import numpy as np
 from .._algebra.arrays import Array, column
 from .._expression import graph
 from .._expression.graph import Expression
+from .._expression.symbolic_batch import zeros
 from .._tracing.user_function import collected_domain_errors
 from .formula import Formula
 from .plant import Plant
@@ -17,7 +18,7 @@ _ROUNDING = 1e-9
 
 def whole_turns(errors: Array, periods: Array) -> Array:
     """The multiple of its period that is nearest to each row of `errors`. A period of 0 marks what is no angle."""
-    turns, angles = np.zeros(errors.shape), np.flatnonzero(periods[: len(errors)])
+    turns, angles = zeros(len(errors), like=errors), np.flatnonzero(periods[: len(errors)])
     lengths = periods[angles].reshape(-1, *[1] * (errors.ndim - 1))
     turns[angles] = np.nan_to_num(lengths * np.floor(errors[angles] / lengths + 0.5), posinf=0, neginf=0)
     return turns

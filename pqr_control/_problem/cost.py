@@ -10,6 +10,7 @@ from .._algebra.arrays import Array
 from .._algebra.terms import Terms
 from .._expression import graph
 from .._expression.graph import Expression
+from .._expression.symbolic_batch import called
 from .._runtime.locks import cached_property
 
 
@@ -27,7 +28,7 @@ class Cost:
         point = np.concatenate([x, u])
         cost = (point * (self._weight @ point)).sum(axis=0)
         if self.extra.groups:
-            cost = cost + self.extra(point)[0]
+            cost = cost + called(self.extra, point)[0]
         return cost
 
     def gradient(self, x: Array, u: Array) -> Array:

@@ -10,6 +10,7 @@ from .._algebra.arrays import Array
 from .._algebra.terms import Terms
 from .._expression import graph
 from .._expression.graph import Expression
+from .._expression.symbolic_batch import expressed, is_symbolic
 from .._runtime.locks import cached_property
 from .._solvers.factor import Factor
 from .._solvers.mass import Mass
@@ -62,6 +63,8 @@ class Dynamics:
 
     def rate(self, x: Array, u: Array) -> Array:
         """ẋ, or the next x."""
+        if is_symbolic(x, u):
+            return expressed(self.express, x, u)
         force = self.terms(np.concatenate([x, u], dtype=float))
         return force if self.mass is None else self.mass.solve(force)
 

@@ -1,7 +1,7 @@
 """The plant that is simulated, optimised, proved or carried by a controller."""
 
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -14,6 +14,7 @@ from .._algebra.formula import abridged
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
+from .._expression.symbolic_batch import is_symbolic
 from .._runtime.locks import cached_property
 from .._runtime.notices import silenced
 from .._tracing.user_function import (
@@ -125,7 +126,9 @@ class Plant:
         """ẋ, or the next x, which is NaN outside the plant's domain. A batch may have a t for each point."""
         update = self.update
         if isinstance(update, UserFunction):
-            return update(np.array([t], float) if x.ndim == 1 else np.asarray(t, float).reshape(1, -1), x, u)
+            if x.ndim == 1:
+                return update(np.array([t], float), x, u)
+            return update(t[None] if is_symbolic(t) else np.asarray(t, float).reshape(1, -1), x, u)
         if self.keeps_mass:
             x = update.descriptor.on_constraints(x, u) if update.is_descriptor else x
             return update.terms(np.concatenate([x, u]))
@@ -205,6 +208,11 @@ class Plant:
         """The same plant, which notes in `log` where its trace is used, so that it can be verified there afterwards."""
         assert isinstance(self.update, UserFunction)
         return replace(self, update=replace(self.update, log=log))
+
+    def note_use(self, points: Callable[[], Points]) -> None:
+        """Add to any log the points (t, x, u) at which compiled code has used the trace."""
+        if isinstance(self.update, UserFunction) and self.update.log is not None:
+            self.update.log.add(points)
 
     def with_params(self, params: Mapping[str, Any]) -> "Plant":
         """The same plant with other values for these names. A polynomial has no parameters, and stays as it is."""

@@ -3,7 +3,8 @@
 import numpy as np
 
 from .._algebra.arrays import Array
-from .hold import ZeroOrderHold
+from .._expression.compiler import of_columns
+from .hold import DelayLine, Position, after_events
 from .run_statistics import RunStatistics
 from .vector_field import LoopField
 
@@ -17,13 +18,13 @@ class Batch:
         self.t = np.full(count, self.simulation.begin)
         self.x = np.vstack([stats.starts, np.zeros(count)])
         self.h = np.full(count, 0.01 / loop.linear.fastest_rate)
-        self.segment = np.zeros(count, int)  # the number of the last breakpoint that was reached
         self.is_running = np.ones(count, bool)
-        self.hold = ZeroOrderHold(self.simulation, stats.starts) if loop.period else None
-        if self.hold is not None:
-            self.hold.update(self.segment, stats.starts, np.arange(count))
-        self._timeline = self.simulation.timeline
-        self._longest_steps = np.minimum(self._timeline.longest_steps, longest_step)
+        self.stiff_steps = np.zeros(count)  # in the last window, the steps that stability kept short
+        self.position = Position.before_first_sample(self.simulation, stats.starts)
+        self._longest_step, self._delay_line = longest_step, None
+        if self.simulation.delay and self.position.held is not None:
+            self._delay_line = DelayLine.filled_with(self.simulation, self.position.held)
+        self._handle_events(np.arange(count), stats.starts)
 
     @property
     def running(self) -> Array:
@@ -37,27 +38,36 @@ class Batch:
 
     def field(self, runs: Array, t: Array) -> LoopField:
         """The equations of these runs, which are at the times t. Those that have stopped get steps of zero."""
-        segment = np.minimum(self.segment[runs], len(self._longest_steps) - 1)
-        end = np.where(self.is_running[runs], self._timeline.instants[segment + 1], t)
-        held = (
-            () if self.hold is None else (self.hold.u.take(runs, axis=1), self.hold.controller_rate.take(runs, axis=1))
-        )
-        return LoopField(self.simulation, end, self._longest_steps[segment], self._timeline.interior(segment), *held)
+        field = LoopField.of(self.simulation, of_columns(self.position, runs))
+        field.end = np.where(self.is_running[runs], field.end, t)
+        field.longest_step = np.minimum(field.longest_step, self._longest_step)
+        return field
+
+    def move(self, runs: Array, position: Position) -> None:
+        for of_all, of_these in zip(self.position, position):
+            if of_all is not None:
+                of_all[..., runs] = of_these
 
     def terminate(self, runs: Array, status: Array | int) -> None:
         self.stats.statuses[runs], self.is_running[runs] = status, False
 
     def pass_breakpoints(self, runs: Array, states: Array) -> None:
         """Move runs that have reached the end of a segment, at these states, into the next."""
-        self.segment[runs] = segment = self.segment[runs] + 1
-        self.is_running[runs] = goes_on = self.is_running[runs] & (segment < len(self._longest_steps))
-        if self.hold is not None:
-            self.hold.update(segment[goes_on], states.compress(goes_on, axis=1), runs[goes_on])
+        self.position.segment[runs] = segment = self.position.segment[runs] + 1
+        self.is_running[runs] = goes_on = self.is_running[runs] & (
+            segment < len(self.simulation.timeline.longest_steps)
+        )
+        self._handle_events(runs[goes_on], states.compress(goes_on, axis=1))
 
     def final_inputs(self) -> Array | None:
         """The held inputs once all runs have stopped. At a sample, each is the one that would start there."""
-        if self.hold is None or self.simulation.is_one_step:
+        if self.position.held is None or self.simulation.is_one_step:
             return None
-        runs = np.flatnonzero(self.t == self._timeline.instants[self.segment])
-        self.hold.update(self.segment[runs], self.x[:-1].take(runs, axis=1), runs)
-        return self.hold.u
+        runs = np.flatnonzero(self.t == self.simulation.timeline.instants[self.position.segment])
+        self._handle_events(runs, self.x[:-1].take(runs, axis=1))
+        return self.position.held
+
+    def _handle_events(self, runs: Array, states: Array) -> None:
+        if self.position.held is not None and len(runs):
+            line = self._delay_line and self._delay_line._replace(runs=runs)
+            self.move(runs, after_events(self.simulation, of_columns(self.position, runs), states, line))

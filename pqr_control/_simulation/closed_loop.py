@@ -16,6 +16,7 @@ from .._blocks.input_state import InputState
 from .._blocks.one_set_point import settled_states
 from .._expression import graph
 from .._expression.graph import Expression
+from .._expression.symbolic_batch import is_symbolic, zeros
 from .._problem import arguments
 from .._problem.angles import periods_in, whole_turns
 from .._problem.plant import Plant
@@ -261,7 +262,7 @@ class ClosedLoop:
 
     def states_at(self, points: Array) -> Array:
         """The loop's state while the plant is at a deviation [x; u], and the controller knows that."""
-        states, (x, u) = np.zeros((self.size, *points.shape[1:])), np.split(points, [self.n])
+        states, (x, u) = zeros(self.size, like=points), np.split(points, [self.n])
         states[: self.n], states[self.estimates] = x, x[self._states.estimated[self.estimates - self.n]]
         states[self.input_states] = u[: len(self.input_states)]
         return states
@@ -423,7 +424,7 @@ class ClosedLoop:
         if self.size == self.n:
             return rate
         if controller_rate is None and self.carried.start == self.n:
-            controller_rate = state[self.n :] if self.dt else np.zeros(state[self.n :].shape)
+            controller_rate = state[self.n :] if self.dt else zeros(self.size - self.n, like=state)
         if controller_rate is None:
             controller_rate = self._wiring.controller_rate(
                 self.completed(state, u, disturbance), u, self._inputs(state, None, disturbance)
@@ -470,7 +471,7 @@ class ClosedLoop:
         """The plant's state, and all of its inputs. If `state` is the plant's alone, any variables are nominal."""
         x, inputs = state[: self.n], u
         if not self._sets_all_inputs:
-            inputs = np.zeros((len(self.plant.ueq), *u.shape[1:]))
+            inputs = zeros(len(self.plant.ueq), like=u)
             inputs[self.problem.controls] = u
             if len(self.carried_units) and len(state) == self.size:
                 inputs[self.plant.system.ninputs :] = self._carried_in(state)[0]
@@ -555,8 +556,9 @@ class ClosedLoop:
             self._aim_at(self.set_point.final)
 
     def _aim_at(self, r: Array) -> None:
-        solved = self.block.solve_reference(r[:, 0] if r.ndim == 2 and (r == r[:, :1]).all() else r)
-        errors = np.zeros((self.nmeasured + self._wiring.ninput_errors, *solved.shape[1:]))
+        is_shared = r.ndim == 2 and not is_symbolic(r) and (r == r[:, :1]).all()
+        solved = self.block.solve_reference(r[:, 0] if is_shared else r)
+        errors = zeros(self.nmeasured + self._wiring.ninput_errors, like=solved)
         self._nominal_inputs = np.concatenate([errors, solved])
 
     def _inputs(self, state: Array, errors: Array | None = None, disturbance: Array | None = None) -> Array:
@@ -572,7 +574,7 @@ class ClosedLoop:
             parts.append((len(inputs) - len(change), change if len(change) else None))
         for first, part in parts:
             if part is not None:
-                placed = np.zeros((len(inputs), *part.shape[1:]))
+                placed = zeros(len(inputs), like=part)
                 placed[first : first + len(part)] = part
                 inputs = inputs + (column(placed, state) if placed.ndim == 1 else placed)
         return inputs
@@ -585,7 +587,9 @@ class ClosedLoop:
         """The command that the sensors would feel with no delay: the newest, or under a hold the one before."""
         if not self.sample_time:
             return self.law(state)
-        return state[self.input_states] if len(self.input_states) else np.zeros((len(self.ueq), *state.shape[1:]))
+        if len(self.input_states):
+            return state[self.input_states]
+        return zeros(len(self.ueq), like=state)
 
     def _input_jacobians(self, state: Array, u: Array, columns: Array) -> tuple[Array, Array]:
         inputs, of_rate = self._inputs(state), np.zeros((self.size, len(columns)))

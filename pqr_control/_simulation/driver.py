@@ -14,11 +14,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._expression.compiler import PerColumn, of_columns
 from .._runtime import progress
 from .batch import Batch
+from .compiled_steps import MOST_RECORDED, Progress, compiled_steps
 from .monitor import Checks, StepMonitor
 from .run_statistics import FINISHED, HANDED_OVER, OVERSTEPPED, RunStatistics
 from .steppers.base import Stepper, StepState, Trial
+from .stretch import Stretch
 from .trajectory import Trajectory
 from .vector_field import LoopField
 
@@ -84,115 +87,100 @@ def _take_steps(
     trajectory: Trajectory | None,
 ) -> None:
     """Advance some runs by one window, on copies of their columns."""
-    stats, is_running, reach = batch.stats, batch.is_running[runs], batch.stats.reach.take(runs, axis=1)
-    may_jump = batch.hold is not None or batch.simulation.timeline.margin > 0
-    field = batch.field(runs, batch.t[runs])
+    stats, simulation = batch.stats, batch.simulation
+    is_running, reach, field = batch.is_running[runs], stats.reach.take(runs, axis=1), batch.field(runs, batch.t[runs])
     # Indexing would lay the columns out one by one, which makes all arithmetic on a state's row slow.
     state = StepState(batch.t[runs], batch.x.take(runs, axis=1), batch.h[runs], field.held)
-    trials, has_overstepped = [], np.zeros(len(runs), bool)
-    for _ in range(method.window):
-        if batch.simulation.checks_each_step:
-            trial = _felt_step(stepper, field, state, stats, runs)
+    steps_left, stiff_steps = np.full(len(runs), method.window), np.zeros(len(runs))
+    recorder = _Recorder(stats, runs, method.subdivisions)
+    may_compile = isinstance(stepper, PerColumn) and trajectory is None and not simulation.checks_each_step
+    while steps_left.max() > 0:
+        compiled = None
+        if may_compile:
+            state = state if field.held is not None else state.with_rate(field)
+            so_far = Progress(state, of_columns(batch.position, runs), steps_left, stiff_steps, np.zeros(1))
+            compiled = compiled_steps(simulation, stepper, so_far, reach, method.subdivisions)
+        failures: Array | None
+        if compiled is not None:
+            recorder.add_points(state, compiled[1])
+            state, position, steps_left, stiff_steps, failures = compiled[0]
+            batch.move(runs, position)
+            field = batch.field(runs, state.t)
+            state = state._replace(u=field.held) if simulation.may_jump else state
         else:
-            trial = stepper.step(field, state)
-        state = trial.end
-        trials.append(trial)
-        if trajectory is not None:
-            trajectory.add(trial, field.held)
+            trial = (
+                _felt_step(stepper, field, state, stats, runs)
+                if simulation.checks_each_step
+                else stepper.step(field, state)
+            )
+            state, failures = trial.end, trial.failures
+            steps_left, stiff_steps = steps_left - 1, stiff_steps + trial.is_stiff
+            recorder.add_trial(trial)
+            if trajectory is not None:
+                trajectory.add(trial, field.held)
 
         is_within_reach, has_arrived = np.abs(state.x[:-1]) < reach, (state.t >= field.end) & is_running
-        has_trouble, has_breakpoint = trial.failures is not None or not is_within_reach.all(), has_arrived.any()
+        has_trouble = (failures is not None and failures.any()) or not is_within_reach.all()
+        has_breakpoint = has_arrived.any()
         if has_trouble:
-            monitor.end_failed_runs(runs, state, trial.failures, has_escaped=~np.logical_and.reduce(is_within_reach))
+            monitor.end_failed_runs(runs, state, failures, has_escaped=~np.logical_and.reduce(is_within_reach))
         if has_breakpoint:
             batch.pass_breakpoints(runs[has_arrived], state.x[:-1].compress(has_arrived, axis=1))
         if has_trouble or has_breakpoint:
             field, is_running = batch.field(runs, state.t), batch.is_running[runs]
-            if not is_running.any():
-                break
-        if has_breakpoint and may_jump:
+            steps_left = steps_left * is_running
+        if has_breakpoint and simulation.may_jump:
             state = StepState(state.t, state.x, state.h, field.held)
-        if len(trials) * state.x.size > _MOST_UNRECORDED:
-            has_overstepped |= _record_steps(stats, runs, trials, method.subdivisions)
-            trials = []
-    if trials:
-        has_overstepped |= _record_steps(stats, runs, trials, method.subdivisions)
-    batch.t[runs], batch.x[:, runs], batch.h[runs] = state.t, state.x, state.h
-    batch.terminate(runs[has_overstepped], OVERSTEPPED)
+    recorder.flush()
+    batch.t[runs], batch.x[:, runs], batch.h[runs], batch.stiff_steps[runs] = state.t, state.x, state.h, stiff_steps
+    batch.terminate(runs[recorder.has_overstepped], OVERSTEPPED)
 
 
 def _felt_step(
     stepper: Stepper[LoopField], field: LoopField, start: StepState, stats: RunStatistics, runs: Array
 ) -> Trial:
     """A step of each run that hides no feature. One that would is cut to end within it, for error control to feel."""
+    simulation, tolerances = stats.simulation, stats.state_tolerances[:, runs]
     while True:
         trial = stepper.step(field, start)
-        times, states = np.array([start.t, trial.end.t]), _side_by_side([start.x, trial.end.x])[:-1]
-        inputs = _commands(stats, times, states) if field.held is None else _side_by_side([field.held] * 2)
-        within = _first_hidden(stats, runs, times, states, inputs)
+        [within] = Stretch.of_step(simulation, trial, field.held).first_hidden(simulation, tolerances)
         if np.isinf(within).all():
             return trial
-        field = replace(field, end=np.minimum(field.end, within[0]))
+        field = replace(field, end=np.minimum(field.end, within))
 
 
-def _first_hidden(stats: RunStatistics, runs: Array, times: Array, states: Array, inputs: Array) -> Array:
-    """`NarrowFeatures.first_hidden` for each step and run of a stretch, given as to `RunStatistics.add`."""
-    simulation, loop = stats.simulation, stats.simulation.loop
-    assert simulation.narrow_features is not None
-    margin = np.minimum(simulation.timeline.margin, np.diff(times, axis=0) / 2)  # to keep clear of a jump in time
-    starts = simulation.plant_points(
-        times[:-1] + margin, states[:, :-1], inputs[:, 1:] if loop.period else inputs[:, :-1]
-    )
-    ends = simulation.plant_points(times[1:] - margin, states[:, 1:], inputs[:, 1:])
-    tolerances = np.tile(stats.state_tolerances[: loop.n, runs], len(margin))
-    return simulation.narrow_features.first_hidden(starts, ends, tolerances).reshape(margin.shape)
+class _Recorder:
+    """Adds the steps of some runs to their statistics, several at a time, and looks for narrow features in them."""
 
+    def __init__(self, stats: RunStatistics, runs: Array, subdivisions: int) -> None:
+        self._stats, self._runs, self._subdivisions = stats, runs, subdivisions
+        self._trials: list[Trial] = []
+        self._points: list[Stretch] = []  # of compiled steps, which come after any trials
+        self.has_overstepped = np.zeros(len(runs), bool)
 
-def _commands(stats: RunStatistics, times: Array, states: Array) -> Array:
-    return stats.simulation.loop_at(times.ravel()).law(states.reshape(len(states), -1)).reshape(-1, *times.shape)
+    def add_trial(self, trial: Trial) -> None:
+        self._trials.append(trial)
+        if len(self._trials) * trial.end.x.size > _MOST_UNRECORDED:
+            self.flush()
 
+    def add_points(self, start: StepState, later: Stretch) -> None:
+        if not self._points:
+            assert start.u is not None
+            self._points.append(Stretch(start.t[None], start.x[:-1, None], start.u[:, None]))
+        self._points.append(later)
+        if sum(part.states.size for part in self._points) > MOST_RECORDED:
+            self.flush()
 
-def _record_steps(stats: RunStatistics, runs: Array, trials: list[Trial], subdivisions: int) -> Array | bool:
-    """Add to `stats` the ends of these steps, and points within those that may hide a peak.
+    def flush(self) -> None:
+        if self._trials:
+            self._record(Stretch.of_trials(self._stats.simulation, self._trials, self._subdivisions))
+        if self._points:
+            self._record(Stretch.joined(self._points, self._subdivisions))
+        self._trials, self._points = [], []
 
-    Returns whether each run has passed over a narrow feature.
-    """
-    ends = [trials[0].start, *(trial.end for trial in trials)]
-    times, x = np.array([end.t for end in ends]), _side_by_side([end.x for end in ends])
-    # Each point is repeated for those that lead up to it, which are then filled in.
-    counts = np.ones(len(ends), int)
-    if subdivisions > 1:
-        divided = np.flatnonzero(_may_hide_peak(trials, times, x, stats.simulation.hopeless_step))
-        counts[divided + 1] = subdivisions
-        times, x = np.repeat(times, counts, axis=0), np.repeat(x, counts, axis=1)
-        fractions = np.arange(1, subdivisions) / subdivisions
-        for step, first in zip(divided, np.cumsum(counts)[divided]):
-            trial, within = trials[step], slice(first, first + len(fractions))
-            times[within] = trial.start.t + fractions[:, None] * (trial.end.t - trial.start.t)
-            x[:, within] = trial.dense(fractions)
-
-    known = [end.u for end in ends if end.u is not None]
-    are_known = len(known) == len(ends)
-    inputs = _side_by_side(known).repeat(counts, axis=1) if are_known else _commands(stats, times, x[:-1])
-    stats.add(times, x[:-1], inputs, runs)
-
-    if stats.simulation.narrow_features is None or stats.simulation.checks_each_step:
-        return False
-    if subdivisions > 1:  # Error control has not seen the points within the steps.
-        at_ends = np.cumsum(counts) - 1
-        times, x, inputs = times[at_ends], x[:, at_ends], inputs[:, at_ends]
-    return _first_hidden(stats, runs, times, x[:-1], inputs).min(axis=0) < np.inf
-
-
-def _side_by_side(batches: list[Array]) -> Array:
-    """The batches stacked on axis 1. For many small ones, this is quicker than `np.stack`."""
-    return np.concatenate(batches, axis=1).reshape(len(batches[0]), len(batches), -1)
-
-
-def _may_hide_peak(trials: list[Trial], times: Array, x: Array, negligible_step: float) -> Array:
-    """For each step, whether it is long, or a state turns at either of its ends. At a window's edge, one may."""
-    changes = np.diff(x, axis=1)
-    turns = np.ones(len(trials) + 1, bool)
-    turns[1:-1] = (changes[:, 1:] * changes[:, :-1] < 0).any(axis=(0, 2))
-    is_felt = (np.diff(times, axis=0) > negligible_step).any(axis=1)
-    return np.array([trial.is_long for trial in trials]) | ((turns[:-1] | turns[1:]) & is_felt)
+    def _record(self, stretch: Stretch) -> None:
+        stats, simulation = self._stats, self._stats.simulation
+        stats.add(stretch.times, stretch.states, stretch.inputs, self._runs)
+        if simulation.narrow_features is not None and not simulation.checks_each_step:
+            first_hidden = stretch.first_hidden(simulation, stats.state_tolerances[:, self._runs])
+            self.has_overstepped |= first_hidden.min(axis=0) < np.inf

@@ -1,72 +1,94 @@
-"""Between the controller and the plant in a sampled loop: noise, a delay, and the zero-order hold."""
+"""Where a run is on its timeline, and the zero-order hold and the delay that act at the instants of that."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._expression.compiler import mapped
+from .._expression.symbolic_batch import is_symbolic, looked_up
 from .._runtime.memory import require_room
 from .simulation import Simulation
 from .timeline import NO_EVENT
 
 
-class ZeroOrderHold:
-    """For each run of a batch, the input `u` that the plant now feels, and the `controller_rate` of the other states.
+class Position(NamedTuple):
+    """For each run of a batch, the last breakpoint that it reached, and what any hold has had since."""
 
-    Until the first command arrives, the input is that of the operating point, or of a tracker's first set-point.
-    """
+    segment: Array
+    held: Array | None = None  # the input that the plant feels
+    controller_rate: Array | None = None  # the derivative of the other states
 
-    def __init__(self, simulation: Simulation, starts: Array) -> None:
-        self._simulation = simulation
+    @classmethod
+    def before_first_sample(cls, simulation: Simulation, starts: Array) -> "Position":
+        """Until a command arrives, the input is that of the operating point, or of a tracker's first set-point."""
         loop, count = simulation.loop, starts.shape[1]
-        self.controller_rate = np.zeros((loop.size - loop.n, count))
+        if not loop.period:
+            return cls(np.zeros(count, int))
         if simulation.is_extension:  # The delay buffer is not carried over. Fill it with u at the current state.
-            self.u = np.array(loop.law(starts))
+            held = np.array(loop.law(starts))
         else:
-            self.u = simulation.loop_at(simulation.begin).reference_inputs(starts)
-        # The delay buffer is a ring, with a row for each run at each place in it.
-        self._length = length = int(simulation.delay / loop.period) + 2
-        require_room(length * self.u.nbytes, f"a delay of {length - 2} samples", "Shorten delay=")
-        self._commands = np.tile(self.u.T, (length, 1))
+            held = simulation.loop_at(simulation.begin).reference_inputs(starts)
+        return cls(np.zeros(count, int), held, np.zeros((loop.size - loop.n, count)))
 
-    def update(self, instants: Array, states: Array, runs: Array) -> None:
-        """Take the samples and apply the commands that the timeline has for these runs, at their instants."""
-        is_discrete = bool(self._simulation.loop.dt)
-        if is_discrete:  # Its sensors feel the input of the same step. Those of a continuous plant are read before.
-            self._apply(instants, runs)
-        taken = self._simulation.timeline.sample_taken[instants]
-        if (is_taking := taken != NO_EVENT).all():
-            self._sample(instants, states, runs)
+
+class DelayLine(NamedTuple):
+    """The commands of some runs that are on their way to the plant."""
+
+    ring: Array  # [place, run of the whole batch, input]
+    runs: Array
+
+    @classmethod
+    def filled_with(cls, simulation: Simulation, held: Array) -> "DelayLine":
+        length = int(simulation.delay / simulation.loop.period) + 2
+        require_room(length * held.nbytes, f"a delay of {length - 2} samples", "Shorten delay=")
+        return cls(np.tile(held.T, (length, 1, 1)), np.arange(held.shape[1]))
+
+    def send(self, samples: Array, commands: Array) -> None:
+        is_sent = samples != NO_EVENT
+        self.ring[samples[is_sent] % len(self.ring), self.runs[is_sent]] = commands.T[is_sent]
+
+    def receive(self, samples: Array, held: Array) -> Array:
+        return np.where(samples != NO_EVENT, self.ring[samples % len(self.ring), self.runs].T, held)
+
+
+def after_events(simulation: Simulation, position: Position, states: Array, line: DelayLine | None = None) -> Position:
+    """Take the samples and apply the commands that the timeline has where each run's segment begins."""
+    (segment, held, controller_rate), timeline = position, simulation.timeline
+    if held is None or controller_rate is None:
+        return position
+    # The sensors of a discrete plant feel the input of the same step. Those of a continuous one are read before.
+    if line is not None and simulation.loop.dt:
+        held = line.receive(timeline.sample_applied[segment], held)
+
+    samples = looked_up(timeline.sample_taken, segment)
+    is_sampled = samples != NO_EVENT
+    if is_symbolic(is_sampled) or is_sampled.any():
+        errors = None if simulation.errors is None else looked_up(simulation.errors, samples)
+        signals = states, errors, None if line is None else held
+        commands, new_rate = _response(simulation, looked_up(timeline.instants, segment), signals)
+        controller_rate = np.where(is_sampled, new_rate, controller_rate)
+        if line is None:
+            held = np.where(is_sampled, commands, held)
         else:
-            self._sample(instants[is_taking], states.compress(is_taking, axis=1), runs[is_taking])
-        if not is_discrete:
-            self._apply(instants, runs)
+            line.send(samples, commands)
 
-    def _apply(self, instants: Array, runs: Array) -> None:
-        if self._simulation.delay:
-            applied = self._simulation.timeline.sample_applied[instants]
-            applied, runs = applied[applied != NO_EVENT], runs[applied != NO_EVENT]
-            self.u[:, self._columns(runs)] = self._commands.take(self._slots(applied, runs), axis=0).T
+    if line is not None and not simulation.loop.dt:
+        held = line.receive(timeline.sample_applied[segment], held)
+    return Position(segment, held, controller_rate)
 
-    def _sample(self, instants: Array, states: Array, runs: Array) -> None:
-        if not len(runs):
-            return
-        timeline, errors, columns = self._simulation.timeline, self._simulation.errors, self._columns(runs)
-        loop, numbers = self._simulation.loop_at(timeline.instants[instants]), timeline.sample_taken[instants]
-        # Formulas are several times as quick at a point as on a batch of one.
-        which = 0 if len(runs) == 1 else slice(None)
-        errors, disturbance, applied = None if errors is None else errors[:, numbers[which]], None, None
-        if loop.feels_inputs:
-            disturbance = self._simulation.disturbance_for(timeline.instants[instants][which], states[:, which])
-            applied = self.u[:, runs[which]] if self._simulation.delay else None
-        commands, controller_rate = loop.sample(states[:, which], errors, disturbance, applied)
-        self.controller_rate[:, columns] = controller_rate.reshape(-1, len(runs))
-        if self._simulation.delay:
-            self._commands[self._slots(numbers, runs)] = commands.T
-        else:
-            self.u[:, columns] = commands.reshape(-1, len(runs))
 
-    def _slots(self, numbers: Array, runs: Array) -> Array:
-        return numbers % self._length * self.u.shape[1] + runs
+def _response(simulation: Simulation, times: Array, signals: tuple[Array | None, ...]) -> tuple[Array, Array]:
+    """The commands and the controller's rate, for a batch of samples."""
+    if times.shape != (1,):
+        return simulation.compiler.call(_respond, simulation, times, *signals)
+    # Formulas are several times as quick at a point as on a batch of one.
+    commands, rate = _respond(simulation, times, *mapped(lambda batch: batch[:, 0], signals))
+    return commands[:, None], rate[:, None]
 
-    def _columns(self, runs: Array) -> Array | slice:
-        """Runs come in rising order, so all of them are a slice, which is far quicker to assign to."""
-        return slice(None) if len(runs) == self.u.shape[1] else runs
+
+def _respond(
+    simulation: Simulation, times: Array, states: Array, errors: Array | None, applied: Array | None
+) -> tuple[Array, Array]:
+    disturbance = simulation.disturbance_for(times, states) if simulation.loop.feels_inputs else None
+    return simulation.loop_at(times).sample(states, errors, disturbance, applied)

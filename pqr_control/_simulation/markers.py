@@ -14,6 +14,7 @@ from .._algebra.arrays import Array
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
+from .._expression.ranges import crude_ranges
 
 # These turn or level off while their argument passes the `_KNEES`.
 _SATURATING = {"exp", "expm1", "tanh", "erf", "erfc", "arctan", "arcsinh", "sinh", "cosh", "sinc"}
@@ -24,6 +25,8 @@ _SWITCHES = {"less", "less_equal", "minimum", "maximum", "floor", "interval"}
 # A formula that repeats this often within one step shows all that it has in the first of them.
 _MOST_REPEATS = 16
 _ZERO = (0.0,)
+# The reciprocal of what varies by less than this factor is about as smooth as that itself.
+_MILD_FACTOR = 5
 
 
 class Levels(NamedTuple):
@@ -100,6 +103,7 @@ def markers_of(point: Expression, rate: Expression, moving: Expression) -> Marke
 
     # A product or a sine is harmless in itself, but within a bump or a switch its zeros and peaks are centres.
     inner: set[int] = set()
+    ranges = crude_ranges(nodes)
     may_turn = False
     by_levels: dict[Levels, list[Expression]] = defaultdict(list)
     for node in reversed(nodes):
@@ -108,6 +112,8 @@ def markers_of(point: Expression, rate: Expression, moving: Expression) -> Marke
         if id(node) in inner or node.operation in _SATURATING | _SINGULAR | _SWITCHES:
             inner.update(map(id, node.operands))
         elif node.operation == "divide":
+            if _stays_within_a_factor(*ranges[id(node.operands[1])]):
+                continue
             inner.add(id(node.operands[1]))
         operands = list({id(operand): operand for operand in node.operands if id(operand) in varying}.values())
         all_vary = all(id(operand) in varying for operand in node.operands)
@@ -116,6 +122,12 @@ def markers_of(point: Expression, rate: Expression, moving: Expression) -> Marke
                 by_levels[levels].append(marker)
             may_turn |= node.operation == "multiply"
     return Markers(point, by_levels, may_turn) if by_levels else None
+
+
+def _stays_within_a_factor(lowest: Array, highest: Array) -> bool:
+    """Whether a divisor with this range, such as an inertia that varies with an angle, can make no bump of its own."""
+    least, most = np.where(lowest > 0, [lowest, highest], [-highest, -lowest])
+    return bool(((least > 0) & (most < _MILD_FACTOR * least)).all())
 
 
 def _markers_at(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._expression.compiler import of_columns
 from .._problem.angles import whole_turns
 from .._runtime.locks import cached_property
 from .equilibrium import Equilibrium
@@ -69,9 +70,7 @@ class RunStatistics:
         whole_starts = simulation.completed(simulation.begin, starts, first_inputs)
         self.lowest, self.highest = whole_starts.copy(), whole_starts.copy()
         self.envelopes = np.zeros((2, *starts.shape))  # the largest offsets in the last two quarters of the time
-        self.first_squared_norm = self.squared_norm(
-            starts - self._targets_at(simulation.times[:1, None], slice(None))[:, 0]
-        )
+        self.first_squared_norm = self.squared_norm(starts - self._targets_at(simulation.begin))
         self.peak_squared_norm = self.first_squared_norm.copy()
         self.peak_inputs = np.zeros(count)
         self.times_at_limit = np.zeros(count)
@@ -100,9 +99,7 @@ class RunStatistics:
     @property
     def final_offsets(self) -> Array:
         """The distance of each state from the equilibrium at the end, with its sign."""
-        return self.simulation.loop.wrapped(
-            self.finals - self._targets_at(self.simulation.times[-1:, None], slice(None))[:, 0]
-        )
+        return self.simulation.loop.wrapped(self.finals - self._targets_at(self.simulation.end))
 
     @property
     def stays_at_equilibrium(self) -> Array:
@@ -154,20 +151,20 @@ class RunStatistics:
 
         It starts where the last one ended. Each input is the one that led up to its time.
         """
-        whole = states
-        if self.simulation.loop.constraints is not None:
-            flat_states, flat_inputs = states.reshape(len(states), -1), inputs.reshape(len(inputs), -1)
-            whole = self.simulation.completed(times.ravel(), flat_states, flat_inputs).reshape(states.shape)
-        self.lowest[:, runs] = np.fmin(self.lowest[:, runs], np.fmin.reduce(whole, axis=1))
-        self.highest[:, runs] = np.fmax(self.highest[:, runs], np.fmax.reduce(whole, axis=1))
-        offsets = self.simulation.loop.wrapped(states - self._targets_at(times, runs))
-        squared_norms = self.squared_norm(offsets.reshape(len(offsets), -1)).reshape(times.shape)
-        self.peak_squared_norm[runs] = np.fmax(self.peak_squared_norm[runs], squared_norms.max(axis=0))
-        self._add_envelopes(times, offsets, runs)
-        if self.simulation.noise is not None:  # A run has settled once it is as near as the noise allows.
-            band = self.noise_band[:, None, runs]
-            excess = offsets - np.clip(offsets, -band, band)
-            squared_norms = self.squared_norm(excess.reshape(len(excess), -1)).reshape(times.shape)
+        simulation = self.simulation
+        lowest, highest, earlier, later, norms, targets, band = of_columns(
+            (self.lowest, self.highest, *self.envelopes, self.peak_squared_norm, self.targets.states, self._band), runs
+        )
+        peaks, squared_norms = simulation.compiler.largest(
+            _measure,
+            (-lowest, highest, earlier, later, norms),
+            (simulation, targets, band),
+            times[None],
+            states,
+            inputs,
+        )
+        self.lowest[:, runs], self.highest[:, runs], self.peak_squared_norm[runs] = -peaks[0], peaks[1], peaks[4]
+        self.envelopes[0][:, runs], self.envelopes[1][:, runs] = peaks[2:4]
         self._add_settling(times, squared_norms, runs)
         self.add_inputs(times, inputs, runs)
 
@@ -176,21 +173,12 @@ class RunStatistics:
         for name in _RESULTS:
             getattr(self, name)[..., runs] = getattr(other, name)
 
-    def _targets_at(self, times: Array, runs: Array | slice) -> Array:
-        """Where these runs should be at times (T, k), as (size, T, k): at their equilibria, or on the path."""
-        loop, targets = self.simulation.loop, self.targets.states[:, None, runs]
-        if not self.simulation.is_judged_by_path:
-            return targets
-        on_path = loop.states_at(loop.path_at(times.ravel())).reshape(loop.size, *times.shape)
-        return on_path + targets * (np.arange(loop.size) >= loop.carried.start)[:, None, None]
+    def _targets_at(self, time: float) -> Array:
+        return _targets_at(self.simulation, self.targets.states, np.array([time]))
 
-    def _add_envelopes(self, times: Array, offsets: Array, runs: Array) -> None:
-        quarters = np.minimum((times - self.simulation.begin) * (4 / self.simulation.span), 3).astype(int)
-        for envelope, quarter in zip(self.envelopes, (2, 3)):
-            is_within = quarters == quarter
-            if is_within.any():
-                farthest = np.where(is_within, np.abs(offsets), 0).max(axis=1)
-                envelope[:, runs] = np.maximum(envelope[:, runs], farthest)
+    @cached_property
+    def _band(self) -> Array | None:
+        return None if self.simulation.noise is None else self.noise_band
 
     def _add_settling(self, times: Array, squared_norms: Array, runs: Array) -> None:
         """Update the last time at which each run came within `settling` of the equilibrium."""
@@ -229,3 +217,28 @@ class RunStatistics:
         scale = np.full(self.starts.shape, np.inf)
         scale[loop.tested_states] = np.max([by_cost, by_number, by_motion], axis=0)[loop.tested_states]
         return scale
+
+
+def _targets_at(simulation: Simulation, equilibria: Array, times: Array) -> Array:
+    """Where runs should be at these times: at their equilibria, or on the path."""
+    if not simulation.is_judged_by_path:
+        return equilibria
+    loop = simulation.loop
+    return loop.states_at(loop.path_at(times)) + equilibria * (np.arange(loop.size) >= loop.carried.start)[:, None]
+
+
+def _measure(
+    of_runs: tuple[Simulation, Array, Array | None], times: Array, states: Array, inputs: Array
+) -> tuple[tuple[Array, ...], Array]:
+    """For a batch of points: the values whose peaks `RunStatistics.add` keeps, and the squared norm for settling."""
+    (simulation, equilibria, noise_band), t = of_runs, times[0]
+    loop = simulation.loop
+    whole = simulation.completed(t, states, inputs)
+    offsets = loop.wrapped(states - _targets_at(simulation, equilibria, t))
+    quarters = (t - simulation.begin) * (4 / simulation.span)
+    distances = np.abs(offsets)
+    envelopes = np.where((quarters >= 2) & (quarters < 3), distances, 0), np.where(quarters >= 3, distances, 0)
+    squared_norms = for_settling = loop.squared_norm(offsets)
+    if noise_band is not None:  # A run has settled once it is as near as the noise allows.
+        for_settling = loop.squared_norm(offsets - np.clip(offsets, -noise_band, noise_band))
+    return (-whole, whole, *envelopes, squared_norms), for_settling

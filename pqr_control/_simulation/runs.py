@@ -13,7 +13,7 @@ from .._algebra.arrays import Array, chunks
 from .._problem.plant import Plant
 from .._runtime.jobs import run_jobs
 from .._runtime.notices import warn
-from .._runtime.threads import serial_blas
+from .._runtime.threads import own_threads
 from .._tracing.user_function import CallLog, Points, collected_domain_errors, outside_its_domain
 from .closed_loop import ClosedLoop
 from .equilibrium import Equilibrium
@@ -27,8 +27,8 @@ from .speedup import CHECKED_POINTS, verified, with_traced_plant
 from .trajectory import Trajectory
 
 # The same split with and without an executor, so that the results are the same too.
-_STARTS_PER_JOB, _CALLED_STARTS_PER_JOB = 1000, 50
-_ENTRIES_PER_JOB = 2**14
+_STARTS_PER_JOB, _CALLED_STARTS_PER_JOB = 10_000, 50
+_ENTRIES_PER_JOB = 2**17
 _MESSAGES = {BLEW_UP: "the state blew up or left the plant's domain", STALLED: "the integrator stalled"}
 
 
@@ -151,8 +151,8 @@ def _run_job(simulation: Simulation, equilibrium: Equilibrium, starts: Array) ->
     if plant.trace is not None:
         log = CallLog()
         simulation = simulation.with_plant(plant.logging_to(log))
-    # Our products are too small to gain from threads, but the user's plant must keep the ones that it has.
-    threads = serial_blas() if plant.is_vectorized else nullcontext()
+    # Our products are too small to gain from BLAS's threads, so compiled steps get them. Plain calls keep theirs.
+    threads = own_threads() if plant.is_vectorized else nullcontext()
     with np.errstate(all="ignore"), threads, collected_domain_errors() as error_messages:
         stats = RunStatistics(simulation, equilibrium, starts)
         make_runs(stats)

@@ -9,6 +9,7 @@ import control
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._expression.symbolic_batch import is_symbolic
 from .._problem import arguments
 from .._tracing.recording import UntraceableError
 from .._tracing.user_code import TimeFunction
@@ -64,7 +65,7 @@ class _Table(Signal):
         self._times, self._values = times, values
 
     def __call__(self, t: Array) -> Array:
-        return np.array([np.interp(t, self._times, row) for row in self._values])
+        return np.vstack([np.interp(t, self._times, row) for row in self._values])
 
     def stops(self, begin: float, end: float) -> Stops:
         jacobians = np.diff(self._values) / np.diff(self._times)
@@ -91,6 +92,8 @@ class _OfTime(Signal):
         self._function = function
 
     def __call__(self, t: Array) -> Array:
+        if is_symbolic(t):
+            return self._function(t[None])
         t = np.asarray(t, float)
         if len(t) == 1:
             return self._function(t)[:, None]

@@ -8,6 +8,8 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._blocks.design import Design
+from .._expression.compiler import Compiler
+from .._expression.symbolic_batch import is_symbolic, zeros
 from .._problem import arguments
 from .._problem.plant import Plant
 from .._runtime.locks import cached_property
@@ -86,6 +88,11 @@ class Simulation:
         return self.end - self.begin
 
     @property
+    def may_jump(self) -> bool:
+        """Whether the loop's derivative may jump at a breakpoint."""
+        return bool(self.loop.period or self.timeline.margin)
+
+    @property
     def is_judged_by_path(self) -> bool:
         """Whether runs end while a law that changes with time still acts, so that no equilibrium is aimed at."""
         return self.loop.set_point is not None and not self.loop.set_point.has_handed_over
@@ -95,6 +102,8 @@ class Simulation:
         set_point = self.loop.set_point
         if set_point is None or set_point.signal.is_constant or self.is_extension:
             return self.loop
+        if is_symbolic(t):
+            return self.loop.with_set_point(set_point.signal(t))
         times = np.ravel(t)
         key = times.tobytes()
         loop = self._latest_loop.get(key)  # The command, the rate and the cost are all asked for at the same times.
@@ -124,6 +133,11 @@ class Simulation:
             return states
         return self.loop.completed(states, u, self.disturbance_for(t, states))
 
+    def plant_arguments(self, t: Array, states: Array, u: Array) -> tuple[Array, Array, Array]:
+        """The batches t, x and u with which the plant is called."""
+        x, inputs = self.loop.in_plant_coordinates(states, u, self.disturbance_for(t, states))
+        return np.reshape(self.clock(t), (1, -1)), x, inputs
+
     def plant_points(self, times: Array, states: Array, u: Array) -> Array:
         """Columns [t; x; u] in the plant's coordinates, with the disturbance. The axes of `times` become one."""
         t, x, u = times.ravel(), states.reshape(-1, times.size), u.reshape(-1, times.size)
@@ -145,7 +159,7 @@ class Simulation:
             return None
         disturbance = self.disturbance(np.atleast_1d(self.clock(t)))
         if variables := self.loop.plant.variables:  # They count as inputs of the plant.
-            disturbance = np.vstack([disturbance, np.zeros((len(variables), disturbance.shape[1]))])
+            disturbance = np.vstack([disturbance, zeros(len(variables), like=disturbance)])
         return disturbance if state.ndim == 2 else disturbance[:, 0]
 
     def clock(self, t: Any) -> Any:
@@ -215,6 +229,11 @@ class Simulation:
         else:
             inputs = self.loop_at(times).law(states)
         return times, np.nan_to_num(self.rate(times, states, inputs), posinf=0, neginf=0)
+
+    @cached_property
+    def compiler(self) -> Compiler:
+        """The programs of its batches."""
+        return Compiler()
 
     @cached_property
     def _latest_loop(self) -> dict[bytes, ClosedLoop]:

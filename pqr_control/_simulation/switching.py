@@ -4,19 +4,20 @@ SciPy's integrators give a batch one step size, so the hardest start would slow 
 """
 
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._algebra.arrays import Array
 from .._runtime.locks import cached_property
 from .batch import Batch
+from .closed_loop import ClosedLoop
 from .driver import Method
 from .monitor import Checks, StepMonitor
 from .run_statistics import BATCH_RTOL, HANDED_OVER, RunStatistics
 from .steppers.base import StepState
 from .steppers.embedded import EmbeddedStepper, ErrorControl
-from .steppers.extrapolation import ExtrapolatedEuler, Linearisation, own_jacobians, shared_jacobian
+from .steppers.extrapolation import ExtrapolatedEuler, Linearisation, OwnJacobians, SharedJacobian
 from .steppers.runge_kutta import DORMAND_PRINCE, RungeKutta
 
 _WINDOW, _CHECKS = 16, Checks(of_singularities=3, of_growth=10)
@@ -58,12 +59,12 @@ class StiffnessSwitching(Method):
         running, atol = batch.running, np.vstack([self._stats.state_tolerances, self._cost_tolerances])
         self._window_began = batch.t.copy()
         self._explicit_runs, stiff_runs = running[~self._is_stiff[running]], running[self._is_stiff[running]]
-        self._explicit = RungeKutta(DORMAND_PRINCE, _Tolerances(self._stats, atol, self.slack, self._explicit_runs))
         chosen: list[tuple[EmbeddedStepper, Array]] = []
         if len(self._explicit_runs):
-            chosen.append((self._explicit, self._explicit_runs))
+            tolerances = self._tolerances(atol, self._explicit_runs)
+            chosen.append((RungeKutta(DORMAND_PRINCE, tolerances), self._explicit_runs))
         if len(stiff_runs):
-            chosen.append((self._implicit(_Tolerances(self._stats, atol, self.slack, stiff_runs)), stiff_runs))
+            chosen.append((self._implicit(self._tolerances(atol, stiff_runs)), stiff_runs))
         return chosen
 
     def review(self, batch: Batch, monitor: StepMonitor) -> None:
@@ -78,10 +79,17 @@ class StiffnessSwitching(Method):
             is_ordinary = batch.is_running & (self.slack == 1) & (monitor.sliding == 0)
             batch.terminate(np.flatnonzero(has_far_to_go & is_ordinary), HANDED_OVER)
 
+    def _tolerances(self, atol: Array, runs: Array) -> "_Tolerances":
+        loop = self._simulation.loop
+        equilibrium = np.zeros((loop.size + 1, len(runs)))
+        equilibrium[: loop.carried.start] = self._stats.targets.states[: loop.carried.start, runs]
+        shortest_step = 1e-6 * self._simulation.hopeless_step
+        return _Tolerances(loop, shortest_step, atol.take(runs, axis=1), self.slack[runs], equilibrium)
+
     def _implicit(self, tolerances: "_Tolerances") -> EmbeddedStepper:
         if self._simulation.loop.size > _LARGEST_IMPLICIT:
             return ExtrapolatedEuler(tolerances, self._shared_jacobian)
-        return ExtrapolatedEuler(tolerances, partial(own_jacobians, self._difference * tolerances.atol[:-1]))
+        return ExtrapolatedEuler(tolerances, OwnJacobians(self._difference * tolerances.atol[:-1]))
 
     @cached_property
     def _shared_jacobian(self) -> Linearisation:
@@ -89,7 +97,7 @@ class StiffnessSwitching(Method):
         t = simulation.last_time
         open_loop = loop.jacobians(t, state, loop.law(state), simulation.sizes, simulation.disturbance_at(t))
         jacobian = open_loop.in_state if loop.period else loop.closed_jacobian(open_loop, loop.law_jacobian(state))
-        return shared_jacobian(np.pad(jacobian, (0, 1)))  # with the cost as the last state
+        return SharedJacobian(np.pad(jacobian, (0, 1)))  # with the cost as the last state
 
     def _switch_to_explicit(self, window: int, mean_steps: Array) -> None:
         """Switch back the runs that have gained nothing, as at a discontinuity, and wait longer each time."""
@@ -101,8 +109,8 @@ class StiffnessSwitching(Method):
     def _switch_to_implicit(self, batch: Batch, window: int, mean_steps: Array) -> None:
         """Switch the runs whose steps only stability keeps short, if far longer ones are allowed and needed."""
         runs, timeline = self._explicit_runs, self._simulation.timeline
-        runs = runs[(self._explicit.stiff_steps > _WINDOW // 2) & batch.is_running[runs]]
-        segments, mean_steps, failures = batch.segment[runs], mean_steps[runs], self._failed_switches[runs]
+        runs = runs[(batch.stiff_steps[runs] > _WINDOW // 2) & batch.is_running[runs]]
+        segments, mean_steps, failures = batch.position.segment[runs], mean_steps[runs], self._failed_switches[runs]
         lengths = timeline.instants[segments + 1] - timeline.instants[segments]
         allowed = np.minimum(lengths, timeline.longest_steps[segments])
         steps_to_go = (self._simulation.end - batch.t[runs]) / mean_steps
@@ -127,24 +135,23 @@ class StiffnessSwitching(Method):
             self.slack[runs] = np.maximum(self.slack[runs], np.where(is_sudden[runs], _ROUGH, _ROUGH_FAR_OUT))
 
 
+@dataclass
 class _Tolerances(ErrorControl):
     """The tolerances of some runs. The relative one applies to the distance from the equilibrium."""
 
-    def __init__(self, stats: RunStatistics, atol: Array, slack: Array, runs: Array) -> None:
-        loop = stats.simulation.loop
-        self.atol, self._slack = atol.take(runs, axis=1), slack[runs]
-        self.shortest_step = 1e-6 * stats.simulation.hopeless_step
-        self._equilibrium = np.zeros((loop.size + 1, len(runs)))
-        self._equilibrium[: loop.carried.start] = stats.targets.states[: loop.carried.start, runs]
-        self._limits = None if loop.period else loop.limits
+    loop: ClosedLoop
+    shortest_step: float
+    atol: Array
+    slack: Array
+    equilibrium: Array
 
     def tolerance(self, x: Array) -> Array:
-        return self.atol + BATCH_RTOL * np.abs(x - self._equilibrium)
+        return self.atol + BATCH_RTOL * np.abs(x - self.equilibrium)
 
     def error_ratio(self, error: Array, tolerance: Array, start: StepState, end: StepState) -> Array:
-        ratio = super().error_ratio(error, np.maximum(tolerance, self.tolerance(end.x)), start, end) / self._slack
-        if self._limits is not None:
-            lower, upper = self._limits[:, :, None]
-            turns_corner = ((start.u <= lower) != (end.u <= lower)) | ((start.u >= upper) != (end.u >= upper))
-            ratio[turns_corner.any(axis=0) & (self._slack == 1)] *= _AT_A_CORNER
-        return ratio
+        ratio = super().error_ratio(error, np.maximum(tolerance, self.tolerance(end.x)), start, end) / self.slack
+        if self.loop.period or (limits := self.loop.limits) is None:
+            return ratio
+        lower, upper = limits[:, :, None]
+        turns_corner = ((start.u <= lower) != (end.u <= lower)) | ((start.u >= upper) != (end.u >= upper))
+        return np.where(turns_corner.any(axis=0) & (self.slack == 1), _AT_A_CORNER * ratio, ratio)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
+from .._expression.symbolic_batch import looked_up
 from .._problem import arguments
 from .._runtime.locks import cached_property
 from .._runtime.memory import require_room
@@ -36,7 +37,7 @@ class Timeline:
         """The earliest and latest times at which to evaluate the loop, so as to stay on one side of each jump."""
         if not self.margin:
             return None
-        first, last = self.instants[segments], self.instants[segments + 1]
+        first, last = looked_up(self.instants, segments), looked_up(self.instants, segments + 1)
         margin = np.minimum(self.margin, (last - first) / 2)
         return first + margin, last - margin
 

@@ -6,10 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._expression.compiler import PerColumn, of_columns
+from .._expression.symbolic_batch import is_symbolic, looked_up, zeros
+from .hold import Position
 from .simulation import Simulation
 
 
-class VectorField(ABC):
+class VectorField(PerColumn, ABC):
     """ẋ = f(t, x), over a segment of time in which it has no known jump."""
 
     end: Array  # of each run's segment. For a run that has stopped, it is that run's own time.
@@ -34,13 +37,23 @@ class LoopField(VectorField):
     held: Array | None = None  # the input, under a zero-order hold
     controller_rate: Array | None = None  # and the derivative of the controller's states
 
+    @classmethod
+    def of(cls, simulation: Simulation, position: Position) -> "LoopField":
+        timeline = simulation.timeline
+        segment = np.minimum(position.segment, len(timeline.longest_steps) - 1)
+        end, longest_step = looked_up(timeline.instants, segment + 1), looked_up(timeline.longest_steps, segment)
+        return cls(simulation, end, longest_step, timeline.interior(segment), position.held, position.controller_rate)
+
     def evaluate(self, t: Array, x: Array) -> tuple[Array, Array]:
         if x.shape[1] == 1:  # Formulas are several times as quick at a point as on a batch of one.
             dxdt, u = self._evaluate_point(float(t[0]), x[:, 0])
             return dxdt[:, None], u[:, None]
-        if self.interior is not None:
-            t = np.minimum(np.maximum(t, self.interior[0]), self.interior[1])
-        return self._rate_and_cost(t, x, self.held, self.controller_rate)
+        values = self.simulation.compiler.compiled_call(LoopField._evaluate_batch, self, t, x)
+        if values is None:
+            return self._evaluate_batch(t, x)
+        if not is_symbolic(x) and self.simulation.loop.plant.trace is not None:
+            self._account_for_trace(t, x, *values)
+        return values
 
     def at_point(self, t: float, x: Array) -> Array:
         """ẋ of a single run, as a vector."""
@@ -64,6 +77,22 @@ class LoopField(VectorField):
         jacobian[:-1, :-1], jacobian[-1, :-1] = of_rate, of_cost
         return jacobian
 
+    def _evaluate_batch(self, t: Array, x: Array) -> tuple[Array, Array]:
+        if self.interior is not None:
+            t = np.minimum(np.maximum(t, self.interior[0]), self.interior[1])
+        return self._rate_and_cost(t, x, self.held, self.controller_rate)
+
+    def _account_for_trace(self, t: Array, x: Array, dxdt: Array, u: Array) -> None:
+        """Do for compiled code what a traced plant does when it is called.
+
+        It notes where its trace was used, to be verified. Where that has no value, the user's code is to say why.
+        """
+        simulation, state = self.simulation, x[:-1]
+        simulation.loop.plant.note_use(lambda: simulation.plant_arguments(t, state, u))
+        if not np.isfinite(dxdt[:-1].sum()):
+            gaps = np.flatnonzero(~np.isfinite(dxdt[:-1]).all(axis=0))
+            of_columns(self, gaps)._evaluate_batch(t[gaps], x[:, gaps])
+
     def _evaluate_point(self, t: float, x: Array) -> tuple[Array, Array]:
         if self.held is None or self.controller_rate is None:
             return self._rate_and_cost(self._within_segment(t), x, None, None)
@@ -72,7 +101,7 @@ class LoopField(VectorField):
     def _rate_and_cost(
         self, t: Array | float, x: Array, u: Array | None, controller_rate: Array | None
     ) -> tuple[Array, Array]:
-        simulation, state, dxdt = self.simulation, x[:-1], np.empty(x.shape)
+        simulation, state, dxdt = self.simulation, x[:-1], zeros(len(x), like=x)
         if u is None:
             u = simulation.loop_at(t).law(state)
         dxdt[:-1] = simulation.rate(t, state, u, controller_rate)

@@ -1,6 +1,6 @@
 """A function of the user's: traced, checked against plain calls, or called as it is. All three happen only here."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -11,6 +11,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._expression.function import Function
 from .._expression.rounding import rounding_allowance
+from .._expression.symbolic_batch import is_symbolic
 from .._runtime.notices import warn
 from .branches import Trace
 from .recording import UntraceableError
@@ -22,7 +23,7 @@ _TOLERANCE = 1e-9
 MOST_GAPS = 0.25
 # Where a function will be used may not be known. Its trace is then checked at all these multiples of the scales.
 _CHECKED_SPANS = np.repeat(np.geomspace(1e-3, 1e2, 6), 16)
-_LOGGED_BATCHES = 32
+_LOGGED_BATCHES, _LOGGED_COLUMNS = 32, 100
 # These errors come from a slip in the code, and never from an argument that is out of range.
 _SLIPS = (NameError, AttributeError, TypeError, KeyError, ImportError, MemoryError, NotImplementedError, Warning)
 _domain_errors: ContextVar[list[str] | None] = ContextVar("domain_errors", default=None)
@@ -35,10 +36,11 @@ class CallLog:
         self._batches: list[Points] = []
         self._calls, self._spacing = 0, 1
 
-    def add(self, arguments: Points) -> None:
+    def add(self, arguments: Callable[[], Points]) -> None:
+        """Count one call. Its arguments are worked out only if they are kept."""
         if self._calls % self._spacing == 0:
-            columns = [np.array(argument).reshape(len(argument), -1) for argument in arguments]
-            self._batches.append(_broadcast(columns))
+            columns = [np.array(argument).reshape(len(argument), -1) for argument in arguments()]
+            self._batches.append(_thinned(_broadcast(columns)))
             if len(self._batches) == 2 * _LOGGED_BATCHES:
                 self._batches, self._spacing = self._batches[::2], 2 * self._spacing
         self._calls += 1
@@ -62,8 +64,12 @@ class UserFunction:
     log: CallLog | None = None
 
     def __call__(self, *arguments: Array) -> Array:
+        if is_symbolic(*arguments):
+            if self.trace is None or not self.trace.is_complete:
+                raise TypeError("some of its values come only from plain calls")
+            return self.trace(*arguments)
         if self.log is not None:
-            self.log.add(arguments)
+            self.log.add(lambda: arguments)
         if self.trace is None:
             return self._plain(arguments)
         values = self.trace(*arguments)
@@ -182,6 +188,22 @@ def _is_within_rounding(function: Function, point: Points, traced: Array, plain:
     excess -= changes.sum(axis=1)
     # Near an equilibrium, what cancels may be constants, which no argument moves.
     return bool((excess <= 0).all() or (excess <= rounding_allowance(function, point)).all())
+
+
+def _thinned(points: Points) -> Points:
+    """Of a wide batch, an even spread, and the points at which an argument is at its least or its greatest."""
+    width = points[0].shape[1]
+    if width <= 2 * _LOGGED_COLUMNS:
+        return points
+    stacked = np.vstack(points)
+    stacked[:, ~np.isfinite(stacked).all(axis=0)] = np.nan
+    is_extreme = (
+        stacked == np.fmin.reduce(stacked, axis=1)[:, None],
+        stacked == np.fmax.reduce(stacked, axis=1)[:, None],
+    )
+    return _columns(
+        points, np.concatenate([*np.argmax(is_extreme, axis=2), np.arange(0, width, width // _LOGGED_COLUMNS)])
+    )
 
 
 def points_around(centre: Points, scales: Points) -> Points:

@@ -9,7 +9,7 @@ import pytest
 from pqr_control import PolynomialSystem, closed_loop_response, pqr
 from pqr_control._simulation.steppers.base import NO_FAILURE, NOT_FINITE, StepState
 from pqr_control._simulation.steppers.embedded import ErrorControl
-from pqr_control._simulation.steppers.extrapolation import ExtrapolatedEuler, own_jacobians, shared_jacobian
+from pqr_control._simulation.steppers.extrapolation import ExtrapolatedEuler, OwnJacobians, SharedJacobian
 from pqr_control._simulation.steppers.runge_kutta import BOGACKI_SHAMPINE, DORMAND_PRINCE, RungeKutta
 from pqr_control._simulation.vector_field import VectorField
 
@@ -22,7 +22,7 @@ class Absolute(ErrorControl):
 
 
 @dataclass
-class LowRankADI(VectorField):
+class QuadraticDecay(VectorField):
     """x' = −k·x², at the cost x², with a k for each run. It has no value below `floor`."""
 
     k: np.ndarray
@@ -38,8 +38,8 @@ class LowRankADI(VectorField):
 STEPPERS = {
     "Dormand–Prince": partial(RungeKutta, DORMAND_PRINCE),
     "Bogacki–Shampine": partial(RungeKutta, BOGACKI_SHAMPINE),
-    "own Jacobians": partial(ExtrapolatedEuler, linearisation=partial(own_jacobians, np.array([[1e-7]]))),
-    "a wrong Jacobian": partial(ExtrapolatedEuler, linearisation=shared_jacobian(np.diag([-0.3, 0]))),
+    "own Jacobians": partial(ExtrapolatedEuler, linearisation=OwnJacobians(np.array([[1e-7]]))),
+    "a wrong Jacobian": partial(ExtrapolatedEuler, linearisation=SharedJacobian(np.diag([-0.3, 0]))),
 }
 
 
@@ -52,15 +52,17 @@ def trials(kind, field):
             trial = stepper.step(field, state)
         yield trial
         state = trial.end
-        if (state.t == field.end).all() or trial.failures is not None:
+        if (state.t == field.end).all() or trial.failures.any():
             return
 
 
 @pytest.mark.parametrize("kind", STEPPERS)
 def test_each_run_keeps_to_its_own_segment_and_tolerance(kind):
-    field = LowRankADI(np.array([1.0, 20.0, 1.0]), np.array([3.0, 0.7, 0.0]), np.array([0.1, np.inf, np.inf]))
-    for start, end, dense, failures, _ in trials(kind, field):
-        assert failures is None and (end.t <= field.end).all() and (end.t - start.t <= 1.02 * field.longest_step).all()
+    field = QuadraticDecay(np.array([1.0, 20.0, 1.0]), np.array([3.0, 0.7, 0.0]), np.array([0.1, np.inf, np.inf]))
+    for start, end, dense, failures, *_ in trials(kind, field):
+        assert (
+            not failures.any() and (end.t <= field.end).all() and (end.t - start.t <= 1.02 * field.longest_step).all()
+        )
         middles = (start.t + end.t) / 2
         assert dense(np.array([0.5]))[0, 0] == pytest.approx(1 / (1 + field.k * middles), abs=2e-4)
     exact = 1 / (1 + field.k * field.end)
@@ -70,7 +72,7 @@ def test_each_run_keeps_to_its_own_segment_and_tolerance(kind):
 
 @pytest.mark.parametrize("kind", STEPPERS)
 def test_only_the_run_that_leaves_the_domain_fails(kind):
-    *_, last = trials(kind, LowRankADI(np.array([1.0, 0.01]), np.full(2, 3.0), np.full(2, np.inf), floor=0.5))
+    *_, last = trials(kind, QuadraticDecay(np.array([1.0, 0.01]), np.full(2, 3.0), np.full(2, np.inf), floor=0.5))
     assert last.failures.tolist() == [NOT_FINITE, NO_FAILURE]
     assert last.end.t[0] == pytest.approx(1, abs=1e-5)
 

@@ -28,9 +28,12 @@ class StepState(NamedTuple):
     u: Array | None = None  # the input, if it is known
     dxdt: Array | None = None  # f(t, x), if it is known. It must be dropped where the field jumps.
 
-    def of_runs(self, is_kept: Array) -> "StepState":
-        t, x, h = (array.compress(is_kept, axis=-1) for array in self[:3])
-        return StepState(t, x, h, *(None if array is None else array.compress(is_kept, axis=-1) for array in self[3:]))
+    def with_rate(self, field: VectorField) -> "StepState":
+        """The same state, with u and dxdt known."""
+        if self.dxdt is not None and self.u is not None:
+            return self
+        dxdt, u = field.evaluate(self.t, self.x)
+        return self._replace(u=u, dxdt=dxdt)
 
 
 class Trial(NamedTuple):
@@ -39,8 +42,9 @@ class Trial(NamedTuple):
     start: StepState
     end: StepState
     dense: Callable[[Array], Array]  # from fractions of the step to x there, of shape (rows, fractions, runs)
-    failures: Array | None = None  # for each run, if any is in trouble
+    failures: Array | None = None  # for each run. It may be None if none is in trouble.
     is_long: bool = True  # whether a state could go out and come back within the step, unseen at its ends
+    is_stiff: Array | bool = False  # for each run, whether stability kept the step short, if the method can tell
 
 
 def failed_trial(start: StepState, failure: int) -> Trial:
@@ -52,7 +56,10 @@ Field = TypeVar("Field", bound=VectorField, contravariant=True)
 
 
 class Stepper(ABC, Generic[Field]):
-    """A method that advances a batch of runs, under its own error control."""
+    """A method that advances a batch of runs, under its own error control.
+
+    One that is a `PerColumn` dataclass promises to keep no history and to branch on no value. It can then be compiled.
+    """
 
     @abstractmethod
     def step(self, field: Field, start: StepState) -> Trial:

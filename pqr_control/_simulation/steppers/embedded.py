@@ -2,17 +2,19 @@
 
 from abc import ABC, abstractmethod
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._algebra.arrays import Array
+from ..._expression.compiler import PerColumn
 from ..vector_field import VectorField
 from .base import CLOCK_RESOLUTION, NO_FAILURE, NOT_FINITE, UNRESOLVED, Stepper, StepState, Trial
 
-_MOST_SHRINKAGE = 0.2
+MOST_SHRINKAGE = 0.2
 
 
-class ErrorControl(ABC):
+class ErrorControl(PerColumn, ABC):
     """The tolerances of a batch, and how boldly its steps may grow."""
 
     safety, most_growth = 0.9, 10.0
@@ -27,25 +29,34 @@ class ErrorControl(ABC):
         return np.abs(error / tolerance).max(axis=0)
 
 
-class EmbeddedStepper(Stepper[VectorField]):
+class Attempt(NamedTuple):
+    """The end of a step that has yet to be accepted."""
+
+    x: Array
+    u: Array
+    dxdt: Array
+    error: Array  # an estimate of that in x
+    is_stiff: Array | bool = False  # as in `Trial`
+
+
+class EmbeddedStepper(Stepper[VectorField], PerColumn):
     """A subclass gives the formula for one step, and this class accepts or rejects that, run by run."""
 
-    order: int  # of the error estimate, in the step size
+    control: ErrorControl
 
-    def __init__(self, control: ErrorControl) -> None:
-        self._control = control
+    @property
+    @abstractmethod
+    def order(self) -> int:
+        """The order of the error estimate, in the step size."""
 
     @abstractmethod
-    def attempt(
-        self, field: VectorField, t: Array, x: Array, dxdt: Array, h: Array, tolerance: Array
-    ) -> tuple[Array, Array, Array, Array]:
-        """x, u and ẋ after a step of h, and an estimate of the error in x."""
+    def attempt(self, field: VectorField, t: Array, x: Array, dxdt: Array, h: Array, tolerance: Array) -> Attempt:
+        """A step of h."""
 
     def step(self, field: VectorField, start: StepState) -> Trial:
-        control, (t, x, proposed, u, dxdt) = self._control, start
-        if dxdt is None or u is None:
-            dxdt, u = field.evaluate(t, x)
-            start = StepState(t, x, proposed, u, dxdt)
+        control, start = self.control, start.with_rate(field)
+        t, x, proposed, u, dxdt = start
+        assert u is not None and dxdt is not None
 
         # Stretch a step to the end of its segment, rather than leave a sliver.
         h = np.minimum(proposed, field.longest_step)
@@ -53,33 +64,35 @@ class EmbeddedStepper(Stepper[VectorField]):
         h = np.where(arrives, field.end - t, h)
 
         tolerance = control.tolerance(x)
-        new_x, new_u, new_dxdt, error = self.attempt(field, t, x, dxdt, h, tolerance)
-        end = StepState(np.where(arrives, field.end, t + h), new_x, h, new_u, new_dxdt)
-        ratio = control.error_ratio(error, tolerance, start, end)
-        ratio[~np.isfinite(new_dxdt).all(axis=0)] = np.nan
+        new = self.attempt(field, t, x, dxdt, h, tolerance)
+        new_t = np.where(arrives, field.end, t + h)
+        ratio = control.error_ratio(new.error, tolerance, start, StepState(new_t, new.x, h, new.u, new.dxdt))
+        ratio = np.where(np.isfinite(new.dxdt).all(axis=0), ratio, np.nan)
         is_accepted = ratio <= 1
 
         # A NaN gives the most shrinkage. A step that was cut short at a breakpoint says little about the next.
-        factor = np.minimum(np.fmax(control.safety * ratio ** (-1 / self.order), _MOST_SHRINKAGE), control.most_growth)
+        factor = control.safety * np.exp(np.log(ratio) / -self.order)
+        factor = np.minimum(np.fmax(factor, MOST_SHRINKAGE), control.most_growth)
         next_h = np.where(arrives & is_accepted, np.maximum(h * factor, proposed), h * factor)
-        if not is_accepted.all():
-            pairs = zip((end.t, new_x, h, new_u, new_dxdt), (t, x, h, u, dxdt))
-            end = StepState(*(np.where(is_accepted, new, old) for new, old in pairs))
-        end = end._replace(h=next_h)
-        return Trial(start, end, partial(_hermite, start, end), self._failures(end, ratio))
 
-    def _failures(self, end: StepState, ratio: Array) -> Array | None:
-        is_short = end.h < self._control.shortest_step
-        if not is_short.any():
-            return None
-        is_unresolved = end.h < CLOCK_RESOLUTION * np.abs(end.t)
-        return np.select([is_short & np.isnan(ratio), is_short & is_unresolved], [NOT_FINITE, UNRESOLVED], NO_FAILURE)
+        def kept(if_accepted: Array, otherwise: Array) -> Array:
+            return np.where(is_accepted, if_accepted, otherwise)
+
+        end = StepState(kept(new_t, t), kept(new.x, x), next_h, kept(new.u, u), kept(new.dxdt, dxdt))
+        return Trial(start, end, partial(_dense, start, end), self._failures(end, ratio), is_stiff=new.is_stiff)
+
+    def _failures(self, end: StepState, ratio: Array) -> Array:
+        if_finite = np.where(end.h < CLOCK_RESOLUTION * np.abs(end.t), UNRESOLVED, NO_FAILURE)
+        if_short = np.where(np.isnan(ratio), NOT_FINITE, if_finite)
+        return np.where(end.h < self.control.shortest_step, if_short, NO_FAILURE)
 
 
-def _hermite(start: StepState, end: StepState, fractions: Array) -> Array:
-    """The cubic that has the values and the derivatives of both ends of a step, at these fractions of it."""
-    s, h = fractions[:, None], end.t - start.t
-    first, change = start.x[:, None], (end.x - start.x)[:, None]
-    bulge_at_start = (h * start.dxdt)[:, None] - change
-    bulge_at_end = change - (h * end.dxdt)[:, None]
-    return first + s * change + s * (1 - s) * ((1 - s) * bulge_at_start + s * bulge_at_end)
+def interpolated(start: StepState, end: StepState, fraction: Any) -> Array:
+    """The cubic that has the values and the derivatives of both ends of a step, at this fraction of it."""
+    s, h, change = fraction, end.t - start.t, end.x - start.x
+    bulge_at_start, bulge_at_end = h * start.dxdt - change, change - h * end.dxdt
+    return start.x + s * change + s * (1 - s) * ((1 - s) * bulge_at_start + s * bulge_at_end)
+
+
+def _dense(start: StepState, end: StepState, fractions: Array) -> Array:
+    return interpolated(start, end, fractions[:, None, None]).swapaxes(0, 1)

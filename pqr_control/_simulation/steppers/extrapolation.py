@@ -3,87 +3,121 @@
 It keeps its order however rough the Jacobians J are.
 """
 
-from collections.abc import Callable
-from functools import partial
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from math import prod
 
 import numpy as np
 
 from ..._algebra.arrays import Array
-from ..._algebra.differences import finite_difference
+from ..._expression import graph
+from ..._expression.compiler import PerColumn
+from ..._expression.function import Function
+from ..._expression.routine import Routine
+from ..._expression.symbolic_batch import called, weighted_sum, zeros
 from ..vector_field import VectorField
-from .embedded import EmbeddedStepper, ErrorControl
+from .embedded import Attempt, EmbeddedStepper, ErrorControl
 
 # The numbers of substeps whose results are extrapolated.
 _SUBSTEPS = (1, 2, 3, 4, 5, 6)
 
+
+def _extrapolation_weights(counts: Sequence[int]) -> Array:
+    """Those that take the results for these numbers of substeps to the limit, by a polynomial in the substep."""
+    return np.array([prod(count / (count - other) for other in counts if other != count) for count in counts])
+
+
+_WEIGHTS, _LOWER_ORDER_WEIGHTS = _extrapolation_weights(_SUBSTEPS), np.append(0, _extrapolation_weights(_SUBSTEPS[1:]))
+
 # From each run's step size h, to the map that multiplies its column by (I − hJ)⁻¹.
 Resolvent = Callable[[Array], Callable[[Array], Array]]
-# From the field, t, x, ẋ and the tolerance at the start of a step, to the resolvent for that step.
-Linearisation = Callable[[VectorField, Array, Array, Array, Array], Resolvent]
 
 
+class Linearisation(ABC):
+    @abstractmethod
+    def resolvent(self, field: VectorField, t: Array, x: Array, dxdt: Array, tolerance: Array) -> Resolvent:
+        """The resolvent for a step from this point."""
+
+
+@dataclass
 class ExtrapolatedEuler(EmbeddedStepper):
-    order = len(_SUBSTEPS)
+    control: ErrorControl
+    linearisation: Linearisation
 
-    def __init__(self, control: ErrorControl, linearisation: Linearisation) -> None:
-        super().__init__(control)
-        self._linearisation = linearisation
+    @property
+    def order(self) -> int:
+        return len(_SUBSTEPS)
 
-    def attempt(
-        self, field: VectorField, t: Array, x: Array, dxdt: Array, h: Array, tolerance: Array
-    ) -> tuple[Array, Array, Array, Array]:
-        resolvent = self._linearisation(field, t, x, dxdt, tolerance)
-        # Neville's table, of the change over the step. Each row extrapolates one order further than the last.
-        row: list[Array] = []
-        for level, count in enumerate(_SUBSTEPS):
+    def attempt(self, field: VectorField, t: Array, x: Array, dxdt: Array, h: Array, tolerance: Array) -> Attempt:
+        resolvent = self.linearisation.resolvent(field, t, x, dxdt, tolerance)
+        changes, last_slopes = [], []
+        for count in _SUBSTEPS:
             substep = h / count
             solve = resolvent(substep)
-            change = np.zeros(x.shape)
-            for done in range(count):
-                change += substep * solve(field(t + done * substep, x + change) if done else dxdt)
-            earlier, row = row, [change]
-            for order, coarser in enumerate(earlier):
-                row.append(row[-1] + (row[-1] - coarser) / (count / _SUBSTEPS[level - 1 - order] - 1))
-        new_x = x + row[-1]
-        new_dxdt, u = field.evaluate(t + h, new_x)
-        return new_x, u, new_dxdt, row[-1] - row[-2]
+            slope = solve(dxdt)
+            change = substep * slope
+            for done in range(1, count):
+                slope = solve(field(t + done * substep, x + change))
+                change += substep * slope
+            changes.append(change)
+            last_slopes.append(slope)
+
+        change = weighted_sum(_WEIGHTS, changes)
+        new_dxdt, u = field.evaluate(t + h, x + change)
+        error = weighted_sum(_WEIGHTS - _LOWER_ORDER_WEIGHTS, changes)
+        # No substep sees the field within the last of them. A corner there shows only in the slope at the end.
+        unseen = substep / 2 * solve(new_dxdt - weighted_sum(_WEIGHTS, last_slopes))
+        return Attempt(x + change, u, new_dxdt, np.maximum(np.abs(error), np.abs(unseen)))
 
 
-def own_jacobians(least: Array, field: VectorField, t: Array, x: Array, dxdt: Array, tolerance: Array) -> Resolvent:
-    """The resolvent of each run's own Jacobian, from differences over at least `least` of each state."""
-    in_states = finite_difference(partial(field, t), x, np.maximum(least, 1e-7 * np.abs(x[:-1])), dxdt)
-    # The linear algebra is in units of the tolerance. The cost's column is zero.
-    jacobians = np.zeros((x.shape[1], len(x), len(x)))
-    jacobians[..., :-1] = (in_states * tolerance[:-1] / tolerance[:, None]).transpose(2, 0, 1)
-    jacobians = np.nan_to_num(jacobians, posinf=0, neginf=0)
+@dataclass
+class OwnJacobians(Linearisation, PerColumn):
+    """Each run's own Jacobian, from differences over at least `least` of each state."""
 
-    def for_step(h: Array) -> Callable[[Array], Array]:
-        inverses = _inverses(np.eye(len(x)) - h[:, None, None] * jacobians)
-        return lambda columns: tolerance * np.einsum("kij,jk->ik", inverses, columns / tolerance)
+    least: Array
 
-    return for_step
+    def resolvent(self, field: VectorField, t: Array, x: Array, dxdt: Array, tolerance: Array) -> Resolvent:
+        size, steps = len(x), np.maximum(self.least, 1e-7 * np.abs(x[:-1]))
+        # The linear algebra is in units of the tolerance. The cost's column is zero.
+        columns = []
+        for state in range(size - 1):
+            moved = x.copy()
+            moved[state] = x[state] + steps[state]
+            columns.append((field(t, moved) - dxdt) / tolerance * (tolerance[state] / steps[state]))
+        transposed = np.nan_to_num(np.concatenate([*columns, zeros(size, like=x)]), posinf=0, neginf=0)
+        inverse, product = _matrix_functions(size)
+
+        def for_step(h: Array) -> Callable[[Array], Array]:
+            inverses = called(inverse, np.eye(size).reshape(-1, 1) - h * transposed)
+            return lambda columns: tolerance * product(inverses, columns / tolerance)
+
+        return for_step
 
 
-def shared_jacobian(jacobian: Array) -> Linearisation:
+class SharedJacobian(Linearisation):
     """One Jacobian for all runs and steps, which suits the stiffness of a diffusion.
 
     In its eigenvectors, each run has its own step size with no matrix to invert.
     """
-    poles, vectors = np.linalg.eig(np.nan_to_num(jacobian, posinf=0, neginf=0))
-    to_modes = np.linalg.pinv(vectors)
 
-    def for_step(h: Array) -> Callable[[Array], Array]:
-        # As the identity and a correction, so that poor eigenvectors only make the Jacobian rougher.
-        scaled_poles = poles[:, None] * h
-        gains = scaled_poles / (1 - scaled_poles)
-        return lambda columns: columns + (vectors @ (gains * (to_modes @ columns))).real
+    def __init__(self, jacobian: Array) -> None:
+        self._poles, self._vectors = np.linalg.eig(np.nan_to_num(jacobian, posinf=0, neginf=0))
+        self._to_modes = np.linalg.pinv(self._vectors)
 
-    return lambda *_: for_step
+    def resolvent(self, field: VectorField, t: Array, x: Array, dxdt: Array, tolerance: Array) -> Resolvent:
+        def for_step(h: Array) -> Callable[[Array], Array]:
+            # As the identity and a correction, so that poor eigenvectors only make the Jacobian rougher.
+            scaled_poles = self._poles[:, None] * h
+            gains = scaled_poles / (1 - scaled_poles)
+            return lambda columns: columns + (self._vectors @ (gains * (self._to_modes @ columns))).real
+
+        return for_step
 
 
-def _inverses(matrices: Array) -> Array:
-    try:
-        return np.linalg.inv(matrices)
-    except np.linalg.LinAlgError:  # One singular matrix must fail only its own run's step.
-        is_regular = (np.linalg.slogdet(matrices).sign != 0)[:, None, None]
-        return np.where(is_regular, np.linalg.inv(np.where(is_regular, matrices, np.eye(matrices.shape[1]))), np.nan)
+@cache
+def _matrix_functions(size: int) -> tuple[Routine, Function]:
+    """For matrices that are held column by column: the inverse, NaN if there is none; and the product with a vector."""
+    inverse = Function.of(lambda matrix: graph.solve(matrix, graph.constant(np.eye(size))), size * size)
+    return Routine(inverse), Function.of(lambda matrix, vector: graph.matmul(vector, matrix, 1), size * size, size)

@@ -1,0 +1,193 @@
+"""Array code on batches, which is compiled once it has been used enough to repay that.
+
+The code is called on symbolic batches, and the formula that comes out runs on the machine of in_lanes.py. Where there
+is no machine, or the code has no formula, it is called as it is.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from .._algebra.arrays import Array
+from . import graph, in_lanes
+from .function import Function
+from .graph import Expression
+from .routine import Routine
+from .symbolic_batch import SymbolicBatch, column_of, is_symbolic
+
+Result = TypeVar("Result")
+
+# A call in NumPy has a fixed cost of about this many columns, and compiling costs about as much as so many.
+COLUMNS_PER_CALL, COLUMNS_PER_COMPILATION = 400, 15_000
+
+
+class PerColumn:
+    """Marks a dataclass whose arrays all have a last axis over the batch. Its other fields must be hashable."""
+
+
+def mapped(function: Callable[[Any], Any], value: Any) -> Any:
+    """The same nest of tuples and `PerColumn` objects, with the function applied to each array in it."""
+    if isinstance(value, np.ndarray | SymbolicBatch):
+        return function(value)
+    if isinstance(value, tuple):
+        parts = [mapped(function, part) for part in value]
+        return value._make(parts) if hasattr(value, "_make") else tuple(parts)
+    if isinstance(value, PerColumn):
+        dataclass: Any = value
+        return replace(dataclass, **{name: mapped(function, part) for name, part in vars(value).items()})
+    return value
+
+
+def of_columns(value: Any, columns: Array) -> Any:
+    """A nest as for `mapped`, with only these columns of its arrays."""
+    return mapped(lambda array: array.take(columns, axis=-1), value)
+
+
+def _layout(value: Any, arrays: list[Any]) -> Hashable:
+    """All that a formula depends on, in a nest as for `mapped`. Its arrays are added to the list."""
+    if isinstance(value, np.ndarray | SymbolicBatch):
+        arrays.append(value)
+        return value.ndim, len(value) if value.ndim > 1 else 1
+    if isinstance(value, tuple | PerColumn):
+        parts = value if isinstance(value, tuple) else vars(value).values()
+        return type(value), tuple([_layout(part, arrays) for part in parts])
+    return value
+
+
+class _Traced(NamedTuple):
+    routine: Routine  # from the arguments' columns, stacked, to those of the results
+    results: Any  # as the code returned them
+
+
+class Compiler:
+    """Keeps the programs of some functions, whose arguments and results are nests as for `mapped`.
+
+    A function is known by its identity, and may depend on nothing that changes but its arguments.
+    """
+
+    def __init__(self) -> None:
+        self._formulas: dict[Hashable, _Traced | None] = {}
+        self._programs: dict[Hashable, in_lanes.Program | None] = {}
+        self._columns: Counter[Hashable] = Counter()  # that each function has been asked for so far
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Compiler, ()
+
+    def call(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        """The function's result. If it is compiled, truth values come as 1 and 0."""
+        result = self.compiled_call(function, *arguments)
+        return function(*arguments) if result is None else result
+
+    def compiled_call(self, function: Callable[..., Result], *arguments: Any) -> Result | None:
+        """The same if it is compiled, and otherwise None. Within another function's formula, it is a subroutine."""
+        if not in_lanes.HAS_MACHINE:
+            return None
+        arrays: list[Any] = []
+        key = function, _layout(arguments, arrays)
+        if is_symbolic(*arrays):
+            if (traced := self._traced(key, function, arguments)) is None:
+                raise TypeError(f"{function} has no formula")
+            stacked = graph.call(traced.routine, graph.concatenate(map(column_of, arrays)))
+            return _filled(traced.results, SymbolicBatch(stacked))
+        width = _width(arrays)
+        if (program := self._program(key, function, arguments, arrays, 0, width)) is None:
+            return None
+        return _filled(self._results(key), program(arrays, width)[1][:, 0])
+
+    def passes(self, function: Callable[..., Any], count: int, carried: Any, *others: Any) -> tuple[Any, Any] | None:
+        """Several passes of ``carried, records = function(carried, *others)``; or None if that is not compiled.
+
+        An array of shape (rows, count, k) among the `others` gives each pass its own batch. Returns the last `carried`,
+        and the records with such an axis for the passes.
+        """
+        if not in_lanes.HAS_MACHINE:
+            return None
+        arrays: list[Any] = []
+        of_carried = _layout(carried, arrays)
+        ncarried, key = len(arrays), (function, of_carried, _layout(others, arrays))
+        width = _width(arrays)
+        if (program := self._program(key, function, (carried, *others), arrays, ncarried, width * count)) is None:
+            return None
+        last, records = program(arrays, width, count)
+        return _filled(carried, last), _filled(self._results(key)[1], records)
+
+    def largest(
+        self, function: Callable[..., tuple[Any, Any]], so_far: Any, fixed: Any, *stretch: Array
+    ) -> tuple[Any, Any]:
+        """Apply ``values, records = function(fixed, *point)`` at each point of a stretch, with arrays (rows, T, k).
+
+        Returns the largest of the values and of those `so_far`, with NaN left out; and the records, as for `passes`.
+        """
+        _, count, width = stretch[0].shape
+        if (compiled := self.passes(_keep_largest, count, so_far, function, fixed, *stretch)) is not None:
+            return compiled
+        tiled = mapped(lambda array: np.tile(array, count), fixed)
+        results = function(tiled, *(array.reshape(len(array), -1) for array in stretch))
+        values, records = mapped(lambda array: array.reshape(*array.shape[:-1], count, width), results)
+        return tuple(np.fmax(old, np.fmax.reduce(new, axis=-2)) for old, new in zip(so_far, values)), records
+
+    def _program(
+        self, key: Hashable, function: Callable[..., Any], arguments: Any, arrays: list[Array], ncarried: int, work: int
+    ) -> in_lanes.Program | None:
+        if key not in self._programs:
+            self._columns[key] += work + COLUMNS_PER_CALL
+            if self._columns[key] < COLUMNS_PER_COMPILATION:
+                return None
+            self._programs[key] = None
+            if (traced := self._traced(key, function, arguments)) is not None:
+                variables = [graph.variable(len(array) if array.ndim > 1 else 1) for array in arrays]
+                formula = Function(variables, traced.routine.function.express(graph.concatenate(variables)))
+                varying = [number for number, array in enumerate(arrays) if array.ndim == 3]
+                try:
+                    self._programs[key] = in_lanes.Program.of(formula, ncarried, varying)
+                except TypeError:  # It calls Python, or is too large.
+                    self._formulas[key] = None
+        return self._programs[key]
+
+    def _traced(self, key: Hashable, function: Callable[..., Any], arguments: Any) -> _Traced | None:
+        if key not in self._formulas:
+            try:
+                self._formulas[key] = _trace(function, arguments)
+            except (TypeError, AttributeError):  # It needs more of an array than a symbolic batch has.
+                self._formulas[key] = None
+        return self._formulas[key]
+
+    def _results(self, key: Hashable) -> Any:
+        traced = self._formulas[key]
+        assert traced is not None
+        return traced.results
+
+
+def _keep_largest(so_far: Any, function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+    values, records = function(*arguments)
+    return tuple(np.where(new > old, new, old) for old, new in zip(so_far, values)), records
+
+
+def _trace(function: Callable[..., Any], arguments: Any) -> _Traced:
+    arrays: list[Any] = []
+    _layout(arguments, arrays)
+    stacked = graph.variable(sum(len(array) if array.ndim > 1 else 1 for array in arrays))
+    results, outputs = function(*_filled(arguments, SymbolicBatch(stacked))), list[Any]()
+    _layout(results, outputs)
+    column: Expression = graph.concatenate(map(column_of, outputs))
+    return _Traced(Routine(Function([stacked], column)), results)
+
+
+def _filled(nest: Any, rows: Any) -> Any:
+    """The nest with its arrays replaced, in order, by as many of these rows as each has."""
+    start = 0
+
+    def following(array: Any) -> Any:
+        nonlocal start
+        first, start = start, start + (len(array) if array.ndim > 1 else 1)
+        return rows[first:start] if array.ndim > 1 else rows[first]
+
+    return mapped(following, nest)
+
+
+def _width(arrays: Sequence[Array]) -> int:
+    widths = {array.shape[-1] for array in arrays} - {1}
+    return widths.pop() if widths else 1
