@@ -5,9 +5,11 @@ Usage: python benchmarks/run.py [SECTION ...]. With no section, all of them run.
 
 import sys
 import timeit
+from importlib.util import find_spec
 from pathlib import Path
 from time import perf_counter
 
+import beside_heyoka
 import beside_mpc
 import horizons
 import matplotlib.pyplot as plt
@@ -22,7 +24,7 @@ import simulators
 from first_call import measure
 from guard_trials import trials
 from threadpoolctl import threadpool_info
-from true_plants import HEADER, measure_tasks
+from true_plants import HEADER, SAMPLED_HEADER, measure_sampled, measure_tasks
 
 from pqr_control import basin, compare_degrees, guard, models, pqr
 
@@ -150,6 +152,9 @@ def guarding():
 
 def true_plants():
     table(HEADER, measure_tasks())
+    table(SAMPLED_HEADER, measure_sampled())
+    if find_spec("heyoka"):
+        table(beside_heyoka.HEADER, beside_heyoka.measure_beside_heyoka())
 
 
 def refining():

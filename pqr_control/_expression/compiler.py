@@ -46,14 +46,14 @@ def of_columns(value: Any, columns: Array) -> Any:
     return mapped(lambda array: array.take(columns, axis=-1), value)
 
 
-def _layout(value: Any, arrays: list[Any]) -> Hashable:
+def _layout(value: Any, arrays: list[Any]) -> Any:
     """All that a formula depends on, in a nest as for `mapped`. Its arrays are added to the list."""
     if isinstance(value, np.ndarray | SymbolicBatch):
         arrays.append(value)
         return value.ndim, len(value) if value.ndim > 1 else 1
     if isinstance(value, tuple | PerColumn):
         parts = value if isinstance(value, tuple) else vars(value).values()
-        return type(value), tuple([_layout(part, arrays) for part in parts])
+        return (type(value), *[_layout(part, arrays) for part in parts])
     return value
 
 

@@ -147,7 +147,7 @@ class ClosedLoop:
     @property
     def solved_reference(self) -> Array:
         """A tracker's present set-point, as from `Block.solve_reference`."""
-        return self._nominal_inputs[self.nmeasured :]
+        return self._nominal_inputs[self.nmeasured + self._wiring.ninput_errors :]
 
     def reference_inputs(self, states: Array) -> Array:
         """For each column, the input that keeps the plant on a tracker's reference, within the limits; or else zero."""

@@ -68,6 +68,18 @@ def test_each_run_is_the_run_with_its_own_values(name):
         assert alone.outcome != "converged" or alone.cost == pytest.approx(result.costs[run], rel=1e-5)
 
 
+def test_a_tracker_keeps_its_set_point_when_its_accelerometer_feels_a_drawn_mass():
+    ctrl = pc.track(observed(["y", "acceleration"], np.diag([1e-5, 1e-6])), ["gap"])
+    options = {"sample_time": 0.004, "r": 0.3}
+    result = pc.basin(
+        ctrl, HORIZON, box=[0.1, 2e-6], samples=4, params={"mass": stats.uniform(1.8e-6, 4e-7)}, **options
+    )
+    assert result.converged.all()
+    for start, mass, cost in zip(result.starts.T, result.params["mass"], result.costs):
+        alone = pc.closed_loop_response(ctrl, HORIZON, start, params={"mass": mass}, **options)
+        assert alone.cost == pytest.approx(cost, rel=1e-5)
+
+
 def test_the_bound_covers_a_chance_that_is_known_in_closed_form():
     """Under u = −Kx with |u| ≤ 1, ẋ = ax + u is lost from x = 1 exactly if a > 1."""
     plant = ct.nlsys(lambda t, x, u, params: params["a"] * x + u, states=1, inputs=1, params={"a": 0.0})
