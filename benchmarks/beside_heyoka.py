@@ -2,20 +2,19 @@
 
 import numpy as np
 from tasks import TASKS
-from true_plants import FINE_RTOL, LOOPED_STARTS, STARTS, looped_costs, on_one_core, per_run, timed
+from true_plants import FINE_RTOL, LOOPED_STARTS, RTOL, STARTS, looped_costs, on_one_core, per_run, timed
 
 from pqr_control import pqr, to_sympy
 
 HEADER = "cart-pole, from the starts that converge | µs a run | worst cost error"
 TASK = TASKS["cart-pole"]
 LIMIT = TASK.limits[1]
-TOLERANCE = 1e-8
 
 
 def equations(hy, law):
     """The loop with its cost, and the unlimited command. The parameter is −1 or 1 at a limit, and 0 between them."""
     states = _, angle, speed, spin = hy.make_vars(*TASK.plant.state_labels)
-    command = hy.from_sympy(law)
+    command = hy.from_sympy(law)  # By Horner's rule, in which heyoka is more than twice as quick.
     force = (1 - hy.par[0] * hy.par[0]) * command + LIMIT * hy.par[0]
     sine, cosine = hy.sin(angle), hy.cos(angle)
     acceleration = (force + 0.3 * sine * (0.5 * spin**2 - 9.81 * cosine)) / (1 + 0.3 * sine**2)
@@ -24,9 +23,8 @@ def equations(hy, law):
     return [*zip(states, rates), (hy.expression("cost"), cost)], command
 
 
-def heyoka_costs(law, starts, first_commands):
+def heyoka_costs(hy, law, starts, first_commands):
     """In heyoka's vector lanes, with an event at each limit, since a Taylor step cannot cross a corner."""
-    import heyoka as hy
 
     def at_limit(side):
         def switch(integrator, direction, lane):
@@ -37,9 +35,7 @@ def heyoka_costs(law, starts, first_commands):
 
     system, command = equations(hy, law)
     lanes = hy.recommended_simd_size()
-    integrator = hy.taylor_adaptive_batch(
-        system, np.zeros((5, lanes)), tol=TOLERANCE, t_events=[at_limit(-1), at_limit(1)], compact_mode=True
-    )
+    integrator = hy.taylor_adaptive_batch(system, np.zeros((5, lanes)), tol=RTOL, t_events=[at_limit(-1), at_limit(1)])
     costs = np.zeros(starts.shape[1])
     for first in range(0, len(costs), lanes):
         runs = np.arange(first, first + lanes) % len(costs)
@@ -53,6 +49,9 @@ def heyoka_costs(law, starts, first_commands):
 
 
 def measure_beside_heyoka():
+    import heyoka as hy
+    from sympy import horner
+
     ctrl, series = TASK.design(), pqr(TASK.plant, np.diag(TASK.state_weights), TASK.input_weights[0], degree=5)
     found, _ = per_run(ctrl, TASK, box=TASK.box, samples=2 * STARTS)
     starts = found.starts[:, found.converged][:, :STARTS]
@@ -65,5 +64,8 @@ def measure_beside_heyoka():
     found, ours = per_run(ctrl, TASK, x0=starts, baseline=ctrl)
     yield row("`basin`", found.costs, ours)
     yield row("`basin`, on one core", found.costs, on_one_core(ctrl, TASK, x0=starts, baseline=ctrl))
-    costs, theirs = timed(heyoka_costs, to_sympy(series.law)[0], starts, series(starts)[0])
-    yield row("heyoka, on one core", costs, theirs / STARTS)
+    law = horner(to_sympy(series.law)[0])
+    # It keeps compiled code in memory, so a second call shows the runs alone.
+    for name in "heyoka, on one core", "the same, once it is compiled":
+        costs, theirs = timed(heyoka_costs, hy, law, starts, series(starts)[0])
+        yield row(name, costs, theirs / STARTS)

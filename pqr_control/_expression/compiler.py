@@ -97,11 +97,13 @@ class Compiler:
             return None
         return _filled(self._results(key), program(arrays, width)[1][:, 0])
 
-    def passes(self, function: Callable[..., Any], count: int, carried: Any, *others: Any) -> tuple[Any, Any] | None:
+    def passes(
+        self, function: Callable[..., Any], count: int, carried: Any, *others: Any, lead: int = 0
+    ) -> tuple[Any, Any] | None:
         """Several passes of ``carried, records = function(carried, *others)``; or None if that is not compiled.
 
         An array of shape (rows, count, k) among the `others` gives each pass its own batch. Returns the last `carried`,
-        and the records with such an axis for the passes.
+        and the records with such an axis for the passes, after `lead` blank places.
         """
         if not in_lanes.HAS_MACHINE:
             return None
@@ -111,7 +113,7 @@ class Compiler:
         width = _width(arrays)
         if (program := self._program(key, function, (carried, *others), arrays, ncarried, width * count)) is None:
             return None
-        last, records = program(arrays, width, count)
+        last, records = program(arrays, width, count, lead)
         return _filled(carried, last), _filled(self._results(key)[1], records)
 
     def largest(

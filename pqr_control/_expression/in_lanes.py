@@ -61,9 +61,10 @@ class Program:
         """`varying` numbers the arguments with a value for each pass. Raises `UnsupportedOperationError`."""
         return _Assembler().program(function, ncarried, set(varying))
 
-    def __call__(self, arguments: Sequence[Array], width: int, passes: int = 1) -> tuple[Array, Array]:
-        """The carried rows after the last pass, and the records, of shape (rows, passes, width).
+    def __call__(self, arguments: Sequence[Array], width: int, passes: int = 1, lead: int = 0) -> tuple[Array, Array]:
+        """The carried rows after the last pass, and the records, of shape (rows, lead + passes, width).
 
+        The first `lead` places of the records are left for the caller to fill, which spares it a copy of them all.
         An argument has the shape (rows, passes, width), (rows, width) or (width,). Its last axis may have length 1.
         """
         arrays = [np.require(argument, float, "A") for argument in arguments]
@@ -73,10 +74,11 @@ class Program:
                 width,
             ):
                 raise ValueError("the arguments of a program do not fit it")
-        carried, records = np.empty((self.carried_size, width)), np.empty((self.recorded_size, passes, width))
+        carried, records = np.empty((self.carried_size, width)), np.empty((self.recorded_size, lead + passes, width))
+        buffers = *arrays, carried, records[:, lead:]
 
         def run(columns: slice) -> None:
-            _machine.run(*self.tables, self.entries, (*arrays, carried, records), passes, columns.start, columns.stop)
+            _machine.run(*self.tables, self.entries, buffers, passes, columns.start, columns.stop)
 
         blocks_per_task = 1 + _OPERATIONS_PER_TASK // (self.cost * passes * _machine.LANES)
         work = self.cost * passes * width / _OPERATIONS_PER_ENTRY

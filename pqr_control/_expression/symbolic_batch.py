@@ -17,7 +17,7 @@ from . import graph
 from .elementwise import ELEMENTWISE
 from .graph import Expression
 
-_LARGEST_TABLE = 10**6
+_LARGEST_TABLE, _FEW_LEVELS = 10**6, 8
 
 
 class SymbolicBatch(NDArrayOperatorsMixin):
@@ -178,6 +178,18 @@ def _split(batch: SymbolicBatch, edges: list[int]) -> list[SymbolicBatch]:
     return [batch[rows] for rows in np.split(np.arange(len(batch)), edges)]
 
 
+def _count_below(levels: Array, batch: SymbolicBatch) -> SymbolicBatch:
+    """As `np.searchsorted`, but for NaN. A few comparisons take less time than a search."""
+    x = batch.column
+    if len(levels) <= _FEW_LEVELS:
+        return SymbolicBatch(
+            sum((x > level for level in levels.tolist()), graph.constant(np.zeros(x.size))), batch.ndim
+        )
+    mirrored = np.pad(-levels[::-1], 1)
+    not_below = graph.concatenate(graph.interval(mirrored, -x[row]) for row in range(x.size))
+    return SymbolicBatch(len(levels) - not_below, batch.ndim)
+
+
 def _interpolated(points: SymbolicBatch, grid: Any, values: Any) -> SymbolicBatch:
     x = graph.minimum(graph.maximum(points.column, grid[0]), grid[-1])
     lines = np.column_stack([grid[:-1], values[:-1], np.diff(values) / np.diff(grid)])
@@ -208,5 +220,6 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.vstack: _stacked,
     np.split: _split,
     np.atleast_1d: SymbolicBatch.copy,
+    np.searchsorted: _count_below,
     np.interp: _interpolated,
 }

@@ -295,6 +295,14 @@ class ClosedLoop:
         )
         return twin
 
+    def with_traced_set_point(self, times: Array) -> "ClosedLoop":
+        """The same loop with its set-point in a form that is quick for batches over these times."""
+        if self.set_point is None:
+            return self
+        twin = copy(self)
+        twin.set_point = replace(self.set_point, signal=self.set_point.signal.for_batches(times))
+        return twin
+
     def with_design(self, design: Design) -> "ClosedLoop":
         """The same loop under another law for the same problem, behind the same observer."""
         twin = copy(self)

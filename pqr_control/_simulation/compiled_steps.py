@@ -30,7 +30,7 @@ class Progress(NamedTuple):
 def compiled_steps(
     simulation: Simulation, stepper: Stepper[LoopField], progress: Progress, reach: Array, subdivisions: int
 ) -> tuple[Progress, Stretch] | None:
-    """Some steps of each run, with the points that follow its start; or None if they are not compiled.
+    """Some steps of each run, with the points that they pass; or None if they are not compiled.
 
     A run waits where the driver has something to do: at its end, a failure, or a state beyond its `reach`. The delay
     line is the driver's too, so with one a call takes a single step.
@@ -38,15 +38,18 @@ def compiled_steps(
     state, is_waiting = progress.state, np.zeros(1)
     most = 1 if simulation.delay else 1 + MOST_RECORDED // (state.x.size * subdivisions)
     count, carried = min(int(progress.steps_left.max()), most), (_as_carried(simulation, progress), is_waiting)
-    passes = simulation.compiler.passes(_step, count, carried, simulation, stepper, reach, subdivisions)
+    passes = simulation.compiler.passes(_step, count, carried, simulation, stepper, reach, subdivisions, lead=1)
     if passes is None:
         return None
     (progress, _), (inputs, *points) = passes
     progress = progress._replace(position=progress.position._replace(segment=progress.position.segment.astype(int)))
     if simulation.loop.plant.trace is not None:
         _account_for_trace(simulation, stepper, progress)
-    times, states = (_in_order([point[part] for point in points]) for part in (0, 1))
-    return progress, Stretch(times, states, _in_order([inputs] * subdivisions))
+    assert state.u is not None
+    times, states = _in_order(state.t, [t for t, _ in points]), _in_order(state.x[:-1], [x for _, x in points])
+    return progress, Stretch(
+        times, states, _in_order(state.u, [inputs] * subdivisions), slice(None, None, subdivisions)
+    )
 
 
 def _step(
@@ -92,7 +95,10 @@ def _account_for_trace(simulation: Simulation, stepper: Stepper[LoopField], prog
         of_those.step(*arguments)
 
 
-def _in_order(parts: list[Array]) -> Array:
-    """The points along the steps, from an array over the steps and the runs for each fraction of a step."""
-    *rows, _, count = parts[0].shape
-    return parts[0] if len(parts) == 1 else np.stack(parts, axis=-2).reshape(*rows, -1, count)
+def _in_order(start: Array, records: list[Array]) -> Array:
+    """The start and the points after it, from the records of each fraction of a step, whose first place is blank."""
+    *rows, _, count = records[0].shape
+    records[-1][..., 0, :] = start
+    if len(records) == 1:
+        return records[0]
+    return np.stack(records, axis=-2).reshape(*rows, -1, count)[..., len(records) - 1 :, :]

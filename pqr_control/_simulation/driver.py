@@ -73,7 +73,7 @@ def drive(stats: RunStatistics, method: Method, trajectory: Trajectory | None = 
     stats.finals, stats.costs = batch.x[:-1], batch.x[-1]
     if (held := batch.final_inputs()) is not None:
         finished = np.flatnonzero(stats.statuses == FINISHED)
-        stats.add_inputs(batch.t[None, finished], held[:, None, finished], finished)
+        stats.add_final_inputs(held[:, finished], finished)
     if trajectory is not None:
         trajectory.end_at(batch.t[0], stats.finals, held)
 
@@ -102,7 +102,7 @@ def _take_steps(
             compiled = compiled_steps(simulation, stepper, so_far, reach, method.subdivisions)
         failures: Array | None
         if compiled is not None:
-            recorder.add_points(state, compiled[1])
+            recorder.add_stretch(compiled[1])
             state, position, steps_left, stiff_steps, failures = compiled[0]
             batch.move(runs, position)
             field = batch.field(runs, state.t)
@@ -155,7 +155,7 @@ class _Recorder:
     def __init__(self, stats: RunStatistics, runs: Array, subdivisions: int) -> None:
         self._stats, self._runs, self._subdivisions = stats, runs, subdivisions
         self._trials: list[Trial] = []
-        self._points: list[Stretch] = []  # of compiled steps, which come after any trials
+        self._stretches: list[Stretch] = []  # of compiled steps, which come after any trials
         self.has_overstepped = np.zeros(len(runs), bool)
 
     def add_trial(self, trial: Trial) -> None:
@@ -163,20 +163,17 @@ class _Recorder:
         if len(self._trials) * trial.end.x.size > _MOST_UNRECORDED:
             self.flush()
 
-    def add_points(self, start: StepState, later: Stretch) -> None:
-        if not self._points:
-            assert start.u is not None
-            self._points.append(Stretch(start.t[None], start.x[:-1, None], start.u[:, None]))
-        self._points.append(later)
-        if sum(part.states.size for part in self._points) > MOST_RECORDED:
+    def add_stretch(self, stretch: Stretch) -> None:
+        self._stretches.append(stretch)
+        if sum(part.states.size for part in self._stretches) > MOST_RECORDED:
             self.flush()
 
     def flush(self) -> None:
         if self._trials:
             self._record(Stretch.of_trials(self._stats.simulation, self._trials, self._subdivisions))
-        if self._points:
-            self._record(Stretch.joined(self._points, self._subdivisions))
-        self._trials, self._points = [], []
+        if self._stretches:
+            self._record(Stretch.joined(self._stretches))
+        self._trials, self._stretches = [], []
 
     def _record(self, stretch: Stretch) -> None:
         stats, simulation = self._stats, self._stats.simulation

@@ -58,6 +58,14 @@ class Markers:
             for stop, group, levels in zip(stops, groups, by_levels)
         ]
 
+    def may_cross(self, starts: Array, ends: Array) -> Array:
+        """For each line between two points, a quick test that holds wherever it has `crossings` or `turns`."""
+        first, last = self.values(starts), self.values(ends)
+        found = [_band(first[rows], levels) != _band(last[rows], levels) for rows, levels, _ in self._groups]
+        if self.may_turn:
+            found.append(np.abs(last - first) < np.abs(_curvature(first, self.values((starts + ends) / 2), last)))
+        return np.concatenate(found).any(axis=0)
+
     def crossings(self, first: Array, last: Array) -> Crossings | None:
         """The crossings between two batches of the markers' values, or None if there are none."""
         found = []
@@ -83,7 +91,7 @@ class Markers:
 
     def turns(self, first: Array, middle: Array, last: Array) -> Crossings | None:
         """The centres at which a marker turns back, were it a parabola through three batches of its values."""
-        curvature = 2 * (first + last) - 4 * middle
+        curvature = _curvature(first, middle, last)
         rows, lines = np.nonzero(np.abs(last - first) < np.abs(curvature))
         shares = 0.5 - (last - first)[rows, lines] / (2 * curvature[rows, lines])
         return Crossings(lines, shares, np.ones(len(lines), bool)) if len(lines) else None
@@ -155,8 +163,12 @@ def _markers_at(
             yield from ((Levels(_ZERO, True), operand) for operand in varying)
 
 
+def _curvature(first: Array, middle: Array, last: Array) -> Array:
+    return 2 * (first + last) - 4 * middle
+
+
 def _band(values: Array, levels: Array | None) -> Array:
     """The number of the band between two levels in which each value lies."""
     if levels is None:
         return np.floor(values)
-    return values > levels[0] if len(levels) == 1 else levels.searchsorted(values)
+    return values > levels[0] if len(levels) == 1 else np.searchsorted(levels, values)

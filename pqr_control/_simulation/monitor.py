@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._expression.compiler import of_columns
 from .batch import Batch
 from .run_statistics import BLEW_UP, CHATTERED, STALLED
 from .singularities import is_at_pole, is_sliding
@@ -80,8 +81,9 @@ class StepMonitor:
         # The steps that the timeline itself calls for are no sign of trouble.
         is_slow = (simulation.end - t > _LONG_WAY * mean_steps) & (mean_steps < 0.5 * simulation.timeline.mean_step)
         if is_slow.any():
-            sizes = self._stats.extents[:, runs]
-            self.sliding[runs] += is_sliding(batch.field(runs, t), t, x, np.where(is_slow, mean_steps, 0), sizes)
+            arrays = runs, t, x, mean_steps, self._stats.extents[:, runs]
+            slow, t_slow, x_slow, steps_slow, sizes = of_columns(arrays, np.flatnonzero(is_slow))
+            self.sliding[slow] += is_sliding(batch.field(slow, t_slow), t_slow, x_slow, steps_slow, sizes)
         # A search can miss the jump, so only longer steps clear a run.
         self.sliding[runs[~is_slow]] = 0
 

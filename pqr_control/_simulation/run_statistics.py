@@ -152,21 +152,22 @@ class RunStatistics:
         It starts where the last one ended. Each input is the one that led up to its time.
         """
         simulation = self.simulation
-        lowest, highest, earlier, later, norms, targets, band = of_columns(
-            (self.lowest, self.highest, *self.envelopes, self.peak_squared_norm, self.targets.states, self._band), runs
+        kept = self.highest, *self.envelopes, self.peak_squared_norm, self.peak_inputs
+        so_far = -of_columns(self.lowest, runs), *of_columns(kept, runs)
+        of_runs = simulation, *of_columns((self.targets.states, self._band), runs)
+        (depths, *peaks), (squared_norms, is_at_limit) = simulation.compiler.largest(
+            _measure, so_far, of_runs, times[None], states, inputs
         )
-        peaks, squared_norms = simulation.compiler.largest(
-            _measure,
-            (-lowest, highest, earlier, later, norms),
-            (simulation, targets, band),
-            times[None],
-            states,
-            inputs,
-        )
-        self.lowest[:, runs], self.highest[:, runs], self.peak_squared_norm[runs] = -peaks[0], peaks[1], peaks[4]
-        self.envelopes[0][:, runs], self.envelopes[1][:, runs] = peaks[2:4]
+        self.lowest[:, runs] = -depths
+        for of_all, of_these in zip(kept, peaks):
+            of_all[..., runs] = of_these
         self._add_settling(times, squared_norms, runs)
-        self.add_inputs(times, inputs, runs)
+        if is_at_limit is not None:
+            self.times_at_limit[runs] += np.einsum("ij,ij->j", np.diff(times, axis=0), is_at_limit[1:])
+
+    def add_final_inputs(self, inputs: Array, runs: Array) -> None:
+        """Take in the inputs that would start at the final time."""
+        self.peak_inputs[runs] = np.fmax(self.peak_inputs[runs], _largest_input(self.simulation, inputs))
 
     def replace_runs(self, runs: Array, other: "RunStatistics") -> None:
         """Take the results of these runs from statistics that have only them."""
@@ -194,18 +195,6 @@ class RunStatistics:
         crossing = times[last, which] + fraction * (times[following, which] - times[last, which])
         self.settling_times[runs[which]] = crossing - self.simulation.begin
 
-    def add_inputs(self, times: Array, inputs: Array, runs: Array) -> None:
-        """Take in inputs alone, with the shapes that `add` takes."""
-        loop = self.simulation.loop
-        largest = np.fmax.reduce(np.abs(inputs + loop.ueq[:, None, None]), axis=(0, 1))
-        self.peak_inputs[runs] = np.maximum(self.peak_inputs[runs], largest)
-        if (limits := loop.limits) is not None:
-            # In continuous time, an input that is a state only closes in on its limit.
-            is_approached = len(loop.input_states) and not loop.period
-            lower, upper = limits[:, :, None, None] * (_NEARLY if is_approached else 1)
-            is_at_limit = ((inputs <= lower) | (inputs >= upper)).any(axis=0)
-            self.times_at_limit[runs] += (np.diff(times, axis=0) * is_at_limit[1:]).sum(axis=0)
-
     def _scale_of_escape(self, driven_sizes: Array) -> Array:
         """For each state and run, the larger of all guesses at its size. One that is not tested may go anywhere."""
         loop = self.simulation.loop
@@ -229,8 +218,8 @@ def _targets_at(simulation: Simulation, equilibria: Array, times: Array) -> Arra
 
 def _measure(
     of_runs: tuple[Simulation, Array, Array | None], times: Array, states: Array, inputs: Array
-) -> tuple[tuple[Array, ...], Array]:
-    """For a batch of points: the values whose peaks `RunStatistics.add` keeps, and the squared norm for settling."""
+) -> tuple[tuple[Array, ...], tuple[Array, Array | None]]:
+    """For a batch of points: the values whose peaks are kept, the squared norm for settling, and `_is_at_limit`."""
     (simulation, equilibria, noise_band), t = of_runs, times[0]
     loop = simulation.loop
     whole = simulation.completed(t, states, inputs)
@@ -241,4 +230,19 @@ def _measure(
     squared_norms = for_settling = loop.squared_norm(offsets)
     if noise_band is not None:  # A run has settled once it is as near as the noise allows.
         for_settling = loop.squared_norm(offsets - np.clip(offsets, -noise_band, noise_band))
-    return (-whole, whole, *envelopes, squared_norms), for_settling
+    values = -whole, whole, *envelopes, squared_norms, _largest_input(simulation, inputs)
+    return values, (for_settling, _is_at_limit(simulation, inputs))
+
+
+def _largest_input(simulation: Simulation, inputs: Array) -> Array:
+    return np.abs(inputs + simulation.loop.ueq[:, None]).max(axis=0)
+
+
+def _is_at_limit(simulation: Simulation, inputs: Array) -> Array | None:
+    loop = simulation.loop
+    if (limits := loop.limits) is None:
+        return None
+    # In continuous time, an input that is a state only closes in on its limit.
+    is_approached = len(loop.input_states) and not loop.period
+    lower, upper = limits[:, :, None] * (_NEARLY if is_approached else 1)
+    return ((inputs <= lower) | (inputs >= upper)).any(axis=0)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._algebra.arrays import Array, chunks
+from .._expression import in_lanes
 from .._problem.plant import Plant
 from .._runtime.jobs import run_jobs
 from .._runtime.notices import warn
@@ -27,8 +28,10 @@ from .speedup import CHECKED_POINTS, verified, with_traced_plant
 from .trajectory import Trajectory
 
 # The same split with and without an executor, so that the results are the same too.
-_STARTS_PER_JOB, _CALLED_STARTS_PER_JOB = 10_000, 50
-_ENTRIES_PER_JOB = 2**17
+_STARTS_PER_JOB, _CALLED_STARTS_PER_JOB = 1000, 50
+_ENTRIES_PER_JOB = 2**14
+# NumPy's batches must fit the cache. Compiled ones need not, and each job compiles for itself, so they are larger.
+_COMPILED_JOBS = 10
 _MESSAGES = {BLEW_UP: "the state blew up or left the plant's domain", STALLED: "the integrator stalled"}
 
 
@@ -117,7 +120,8 @@ def _starts_per_job(simulation: Simulation) -> int:
         return 1
     if not simulation.loop.plant.takes_batches:
         return _CALLED_STARTS_PER_JOB
-    return int(np.clip(_ENTRIES_PER_JOB // simulation.loop.size, _CALLED_STARTS_PER_JOB, _STARTS_PER_JOB))
+    starts = int(np.clip(_ENTRIES_PER_JOB // simulation.loop.size, _CALLED_STARTS_PER_JOB, _STARTS_PER_JOB))
+    return starts * _COMPILED_JOBS if in_lanes.HAS_MACHINE and simulation.loop.plant.is_vectorized else starts
 
 
 def _for_batches(simulations: Sequence[Simulation], starts: Sequence[Array]) -> list[Simulation]:
@@ -126,6 +130,7 @@ def _for_batches(simulations: Sequence[Simulation], starts: Sequence[Array]) -> 
     if starts[0].shape[1] == 1:
         return list(simulations)
     loops = with_traced_plant([simulation.loop for simulation in simulations], starts, first.times)
+    loops = [loop.with_traced_set_point(first.times) for loop in loops]
     disturbance = first.disturbance and first.disturbance.for_batches(first.times)
     return [replace(each, disturbance=disturbance).with_loop(loop) for each, loop in zip(simulations, loops)]
 
@@ -147,7 +152,8 @@ def _run_in_jobs(
 
 
 def _run_job(simulation: Simulation, equilibrium: Equilibrium, starts: Array) -> _Summary:
-    plant, log = simulation.loop.plant, None
+    # A copy has no programs yet. So a job compiles at the same steps wherever it runs, and rounds alike.
+    simulation, plant, log = replace(simulation), simulation.loop.plant, None
     if plant.trace is not None:
         log = CallLog()
         simulation = simulation.with_plant(plant.logging_to(log))

@@ -133,15 +133,9 @@ class Simulation:
             return states
         return self.loop.completed(states, u, self.disturbance_for(t, states))
 
-    def plant_arguments(self, t: Array, states: Array, u: Array) -> tuple[Array, Array, Array]:
-        """The batches t, x and u with which the plant is called."""
-        x, inputs = self.loop.in_plant_coordinates(states, u, self.disturbance_for(t, states))
-        return np.reshape(self.clock(t), (1, -1)), x, inputs
-
-    def plant_points(self, times: Array, states: Array, u: Array) -> Array:
-        """Columns [t; x; u] in the plant's coordinates, with the disturbance. The axes of `times` become one."""
-        t, x, u = times.ravel(), states.reshape(-1, times.size), u.reshape(-1, times.size)
-        return np.vstack([t, *self.loop.in_plant_coordinates(x, u, self.disturbance_for(t, x))])
+    def plant_points(self, t: Array, states: Array, u: Array) -> Array:
+        """A batch as columns [t; x; u] in the plant's coordinates, with the disturbance."""
+        return np.vstack([t, *self.loop.in_plant_coordinates(states, u, self.disturbance_for(t, states))])
 
     @cached_property
     def narrow_features(self) -> NarrowFeatures | None:

@@ -48,22 +48,42 @@ class Stretch(NamedTuple):
         return cls(times, states, _commands(simulation, times, states) if held is None else _side_by_side([held] * 2))
 
     @classmethod
-    def joined(cls, parts: list["Stretch"], subdivisions: int) -> "Stretch":
-        """These parts in a row: one point, and then as many as `subdivisions` for each step."""
-        times, states, inputs = (np.concatenate([part[field] for part in parts], axis=-2) for field in range(3))
-        return cls(times, states, inputs, slice(None, None, subdivisions))
+    def joined(cls, parts: list["Stretch"]) -> "Stretch":
+        """These in a row. Each starts where the one before it ends, and all have as many points in a step."""
+        if len(parts) == 1:
+            return parts[0]
+        fields = [[parts[0][field], *(part[field][..., 1:, :] for part in parts[1:])] for field in range(3)]
+        times, states, inputs = (np.concatenate(field, axis=-2) for field in fields)
+        return cls(times, states, inputs, parts[0].ends)
 
     def first_hidden(self, simulation: Simulation, tolerances: Array) -> Array:
         """`NarrowFeatures.first_hidden` for each step and run, with the states' `tolerances` in each run."""
         assert simulation.narrow_features is not None
         # Error control has not seen the points within the steps.
-        times, states, inputs = self.times[self.ends], self.states[:, self.ends], self.inputs[:, self.ends]
-        margin = np.minimum(simulation.timeline.margin, np.diff(times, axis=0) / 2)  # to keep clear of a jump in time
+        times, states, inputs = self.times[None, self.ends], self.states[:, self.ends], self.inputs[:, self.ends]
         first_inputs = inputs[:, 1:] if simulation.loop.period else inputs[:, :-1]
-        starts = simulation.plant_points(times[:-1] + margin, states[:, :-1], first_inputs)
-        ends = simulation.plant_points(times[1:] - margin, states[:, 1:], inputs[:, 1:])
-        tolerances = np.tile(tolerances[: simulation.loop.n], len(margin))
-        return simulation.narrow_features.first_hidden(starts, ends, tolerances).reshape(margin.shape)
+        steps = times[:, :-1], states[:, :-1], first_inputs, times[:, 1:], states[:, 1:], inputs[:, 1:]
+        _, is_suspect = simulation.compiler.largest(_screen, (), simulation, *steps)
+        hidden = np.full(is_suspect.shape, np.inf)
+        if is_suspect.any():
+            suspects = np.nonzero(is_suspect)
+            chords = _chords(simulation, *(part[:, *suspects] for part in steps))
+            of_plant = tolerances[: simulation.loop.n, suspects[1]]
+            hidden[suspects] = simulation.narrow_features.first_hidden(*chords, of_plant)
+        return hidden
+
+
+def _chords(simulation: Simulation, *steps: Array) -> tuple[Array, Array]:
+    """The plant's points at both ends of a batch of steps, from the times, states and inputs at one and the other."""
+    begin, first_states, first_inputs, end, last_states, last_inputs = steps
+    margin = np.minimum(simulation.timeline.margin, (end - begin) / 2)  # to keep clear of a jump in time
+    starts = simulation.plant_points((begin + margin)[0], first_states, first_inputs)
+    return starts, simulation.plant_points((end - margin)[0], last_states, last_inputs)
+
+
+def _screen(simulation: Simulation, *steps: Array) -> tuple[tuple[()], Array]:
+    assert simulation.narrow_features is not None
+    return (), simulation.narrow_features.markers.may_cross(*_chords(simulation, *steps))
 
 
 def _commands(simulation: Simulation, times: Array, states: Array) -> Array:

@@ -87,8 +87,9 @@ class LoopField(VectorField):
 
         It notes where its trace was used, to be verified. Where that has no value, the user's code is to say why.
         """
-        simulation, state = self.simulation, x[:-1]
-        simulation.loop.plant.note_use(lambda: simulation.plant_arguments(t, state, u))
+        simulation, loop, state = self.simulation, self.simulation.loop, x[:-1]
+        clock = np.reshape(simulation.clock(t), (1, -1))
+        loop.plant.note_use(lambda: (clock, *loop.in_plant_coordinates(state, u, simulation.disturbance_for(t, state))))
         if not np.isfinite(dxdt[:-1].sum()):
             gaps = np.flatnonzero(~np.isfinite(dxdt[:-1]).all(axis=0))
             of_columns(self, gaps)._evaluate_batch(t[gaps], x[:, gaps])
