@@ -20,8 +20,12 @@ from .symbolic_batch import SymbolicBatch, column_of, is_symbolic
 
 Result = TypeVar("Result")
 
-# A call in NumPy has a fixed cost of about this many columns, and compiling costs about as much as so many.
-COLUMNS_PER_CALL, COLUMNS_PER_COMPILATION = 400, 15_000
+# Code is compiled once it has been asked for this many columns, so small jobs never are.
+COLUMNS_PER_COMPILATION = 15_000
+# NumPy's fixed cost counts as further columns. Compiling saves little of it in one call, and most of it over passes.
+_COLUMNS_PER_CALL, _COLUMNS_PER_PASS = 25, 200
+# With fewer columns most lanes would be idle, where NumPy can take a whole stretch at once.
+_FEWEST_FOR_A_STRETCH = 16
 
 
 class PerColumn:
@@ -93,7 +97,7 @@ class Compiler:
             stacked = graph.call(traced.routine, graph.concatenate(map(column_of, arrays)))
             return _filled(traced.results, SymbolicBatch(stacked))
         width = _width(arrays)
-        if (program := self._program(key, function, arguments, arrays, 0, width)) is None:
+        if (program := self._program(key, function, arguments, arrays, 0, width + _COLUMNS_PER_CALL)) is None:
             return None
         return _filled(self._results(key), program(arrays, width)[1][:, 0])
 
@@ -111,7 +115,8 @@ class Compiler:
         of_carried = _layout(carried, arrays)
         ncarried, key = len(arrays), (function, of_carried, _layout(others, arrays))
         width = _width(arrays)
-        if (program := self._program(key, function, (carried, *others), arrays, ncarried, width * count)) is None:
+        work = width * count + _COLUMNS_PER_PASS
+        if (program := self._program(key, function, (carried, *others), arrays, ncarried, work)) is None:
             return None
         last, records = program(arrays, width, count, lead)
         return _filled(carried, last), _filled(self._results(key)[1], records)
@@ -124,7 +129,8 @@ class Compiler:
         Returns the largest of the values and of those `so_far`, with NaN left out; and the records, as for `passes`.
         """
         _, count, width = stretch[0].shape
-        if (compiled := self.passes(_keep_largest, count, so_far, function, fixed, *stretch)) is not None:
+        is_wide = width >= _FEWEST_FOR_A_STRETCH
+        if is_wide and (compiled := self.passes(_keep_largest, count, so_far, function, fixed, *stretch)):
             return compiled
         tiled = mapped(lambda array: np.tile(array, count), fixed)
         results = function(tiled, *(array.reshape(len(array), -1) for array in stretch))
@@ -135,7 +141,7 @@ class Compiler:
         self, key: Hashable, function: Callable[..., Any], arguments: Any, arrays: list[Array], ncarried: int, work: int
     ) -> in_lanes.Program | None:
         if key not in self._programs:
-            self._columns[key] += work + COLUMNS_PER_CALL
+            self._columns[key] += work
             if self._columns[key] < COLUMNS_PER_COMPILATION:
                 return None
             self._programs[key] = None

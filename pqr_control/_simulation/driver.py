@@ -93,8 +93,10 @@ def _take_steps(
     state = StepState(batch.t[runs], batch.x.take(runs, axis=1), batch.h[runs], field.held)
     steps_left, stiff_steps = np.full(len(runs), method.window), np.zeros(len(runs))
     recorder = _Recorder(stats, runs, method.subdivisions)
-    may_compile = isinstance(stepper, PerColumn) and trajectory is None and not simulation.checks_each_step
+    is_careful = simulation.checks_each_step
+    may_compile = isinstance(stepper, PerColumn) and trajectory is None and not is_careful
     while steps_left.max() > 0:
+        # Take several compiled steps if that can be done, and otherwise one in NumPy.
         compiled = None
         if may_compile:
             state = state if field.held is not None else state.with_rate(field)
@@ -108,17 +110,14 @@ def _take_steps(
             field = batch.field(runs, state.t)
             state = state._replace(u=field.held) if simulation.may_jump else state
         else:
-            trial = (
-                _felt_step(stepper, field, state, stats, runs)
-                if simulation.checks_each_step
-                else stepper.step(field, state)
-            )
+            trial = _felt_step(stepper, field, state, stats, runs) if is_careful else stepper.step(field, state)
             state, failures = trial.end, trial.failures
             steps_left, stiff_steps = steps_left - 1, stiff_steps + trial.is_stiff
             recorder.add_trial(trial)
             if trajectory is not None:
                 trajectory.add(trial, field.held)
 
+        # Then see to the runs that have failed, escaped or reached a breakpoint.
         is_within_reach, has_arrived = np.abs(state.x[:-1]) < reach, (state.t >= field.end) & is_running
         has_trouble = (failures is not None and failures.any()) or not is_within_reach.all()
         has_breakpoint = has_arrived.any()

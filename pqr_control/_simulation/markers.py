@@ -64,7 +64,7 @@ class Markers:
         found = [_band(first[rows], levels) != _band(last[rows], levels) for rows, levels, _ in self._groups]
         if self.may_turn:
             found.append(np.abs(last - first) < np.abs(_curvature(first, self.values((starts + ends) / 2), last)))
-        return np.concatenate(found).any(axis=0)
+        return np.concatenate(found).max(axis=0)
 
     def crossings(self, first: Array, last: Array) -> Crossings | None:
         """The crossings between two batches of the markers' values, or None if there are none."""

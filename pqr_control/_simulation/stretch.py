@@ -52,8 +52,11 @@ class Stretch(NamedTuple):
         """These in a row. Each starts where the one before it ends, and all have as many points in a step."""
         if len(parts) == 1:
             return parts[0]
-        fields = [[parts[0][field], *(part[field][..., 1:, :] for part in parts[1:])] for field in range(3)]
-        times, states, inputs = (np.concatenate(field, axis=-2) for field in fields)
+
+        def in_a_row(first: Array, *later: Array) -> Array:
+            return np.concatenate([first, *(array[..., 1:, :] for array in later)], axis=-2)
+
+        times, states, inputs = map(in_a_row, *(part[:3] for part in parts))
         return cls(times, states, inputs, parts[0].ends)
 
     def first_hidden(self, simulation: Simulation, tolerances: Array) -> Array:
@@ -66,10 +69,10 @@ class Stretch(NamedTuple):
         _, is_suspect = simulation.compiler.largest(_screen, (), simulation, *steps)
         hidden = np.full(is_suspect.shape, np.inf)
         if is_suspect.any():
-            suspects = np.nonzero(is_suspect)
-            chords = _chords(simulation, *(part[:, *suspects] for part in steps))
-            of_plant = tolerances[: simulation.loop.n, suspects[1]]
-            hidden[suspects] = simulation.narrow_features.first_hidden(*chords, of_plant)
+            places, runs = np.nonzero(is_suspect)
+            chords = _chords(simulation, *(part[:, places, runs] for part in steps))
+            of_plant = tolerances[: simulation.loop.n, runs]
+            hidden[places, runs] = simulation.narrow_features.first_hidden(*chords, of_plant)
         return hidden
 
 

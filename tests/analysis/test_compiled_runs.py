@@ -1,10 +1,9 @@
-"""Compiled batches against the same in NumPy, and against SciPy, on a valve in SI units."""
+"""Compiled batches against the same in NumPy, on a valve in SI units."""
 
 import control as ct
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.integrate import solve_ivp
 
 import pqr_control as pc
 from pqr_control._expression import compiler, graph, in_lanes
@@ -106,24 +105,6 @@ def test_the_plants_own_error_is_heard_from_compiled_runs(monkeypatch):
     with pytest.warns(UserWarning, match="the tank is empty"):
         result = pc.basin(ctrl, 20, x0=[[-0.8, -0.3, 0.3]])
     assert result.outcomes.tolist() == ["diverged", "converged", "converged"]
-
-
-def test_an_implicit_step_feels_a_limit_that_is_left_near_its_end():
-    """A fast lag makes the loop stiff, and each start leaves the limit at another place within its step."""
-
-    def lagging(t, x, u, params):
-        return [x[1], 3e4 * (u[0] - x[1])]
-
-    ctrl = pc.limit(pc.pqr(ct.nlsys(lagging, states=2, inputs=1), np.diag([400, 0]), 1, degree=1), -1, 1)
-    starts = np.array([np.linspace(0.06, 0.3, 40), np.full(40, -1.0)])
-    result = pc.basin(ctrl, 1, x0=starts)
-
-    def rate(t, point):
-        u = np.clip(-ctrl.K @ point[:2], -1, 1)
-        return [*lagging(t, point, u, {}), 400 * point[0] ** 2 + u[0] ** 2]
-
-    exact = [solve_ivp(rate, (0, 1), [*x0, 0], "LSODA", rtol=1e-11, atol=1e-14).y[2, -1] for x0 in starts.T]
-    assert result.costs == pytest.approx(exact, rel=2e-6)
 
 
 @pytest.mark.parametrize(("depth", "has_markers"), [(0.3, False), (1e4, True)])

@@ -77,6 +77,25 @@ def test_only_the_run_that_leaves_the_domain_fails(kind):
     assert last.end.t[0] == pytest.approx(1, abs=1e-5)
 
 
+@dataclass
+class Ramp(VectorField):
+    """x' = min(t, 0.9), which every method integrates exactly on either side of the corner."""
+
+    end = longest_step = np.ones(1)
+
+    def evaluate(self, t, x):
+        return np.array([np.minimum(t, 0.9), 0 * t]), x[:1]
+
+
+@pytest.mark.parametrize("kind", STEPPERS)
+def test_a_corner_just_before_the_end_of_a_step_is_felt(kind):
+    stepper, state = STEPPERS[kind](Absolute()), StepState(np.zeros(1), np.zeros((2, 1)), np.ones(1))
+    while state.t < 1:
+        with np.errstate(all="ignore"):
+            state = stepper.step(Ramp(), state).end
+    assert state.x[0, 0] == pytest.approx(0.9**2 / 2 + 0.09, abs=1e-6)
+
+
 @pytest.mark.parametrize("is_discrete", [False, True])
 def test_the_peak_input_covers_the_sample_at_the_final_time(is_discrete):
     """Both plants double their state in each sample, under u = −gain·x."""

@@ -167,8 +167,8 @@ def test_code_that_branches_or_mixes_columns_is_called_as_it_is(at_once, code):
 
 def test_only_code_that_has_been_used_enough_is_compiled():
     programs, few = Compiler(), np.ones((1, 10))
-    is_compiled = [programs.compiled_call(np.negative, few) is not None for _ in range(100)]
-    assert not any(is_compiled[:20]) and is_compiled[-1]
+    is_compiled = [programs.compiled_call(np.negative, few) is not None for _ in range(1000)]
+    assert not any(is_compiled[:200]) and is_compiled[-1]
     assert Compiler().compiled_call(np.negative, np.ones((1, 20_000))) is not None
 
 
