@@ -8,7 +8,6 @@ from .._algebra import forms, monomials
 from .._algebra.arrays import Array, Series, power_of_two
 from .._algebra.monomials import count
 from .._algebra.terms import Terms
-from .._expression import graph
 from .._problem.formula import Formula
 from .._problem.integrators import Integrators, OutputIntegrators
 from .._problem.outputs import depend_on
@@ -95,10 +94,10 @@ def solve_tracking(
 
 def _without_feedthrough(outputs: Formula, problem: ControlProblem, sizes: Array) -> tuple[Formula, Array]:
     """The outputs under the operating input, and for each whether it depends on the input."""
-    n, ueq = problem.n, problem.operating_input
+    n = problem.n
     if outputs.nvariables == n:
         return outputs, np.zeros(outputs.size, bool)
-    of_state = Formula.built_on([outputs], lambda x: outputs.express(graph.concatenate([x, ueq])), sizes[:n])
+    of_state = outputs.with_last(problem.operating_input)
     return of_state, depend_on(outputs, problem.operating_point, sizes, n + np.arange(problem.m))
 
 

@@ -59,8 +59,9 @@ def invariants_formula(invariants: Invariants, xeq: Array, scales: Array) -> For
         return Formula(Function.of(lambda x: graph.call(invariants.terms, x - xeq), len(xeq)))
     if invariants.function is None:
         raise ValueError(
-            "track needs the invariants far from the operating point, and a design that was saved or pickled keeps "
-            "only their series. Track before saving, or write them as a polynomial, such as q·q in place of |q|."
+            "the invariants are needed far from the operating point, and a design that was saved or pickled keeps only "
+            "their series. Track before saving, and add any observer then; or write them as a polynomial, such as q·q "
+            "in place of |q|."
         )
     if isinstance(invariants.function, _InDeviations):  # It is a formula already, and no code to trace.
         return invariants.function.formula
