@@ -19,6 +19,7 @@ from .._problem.refusals import refuse
 from .._runtime import progress
 from .._runtime.notices import warn
 from .._tracking.solving import solve_tracking
+from .._tracking.tracking import Tracking
 from . import embedded
 from .schedule import scheduled
 
@@ -100,10 +101,7 @@ def track(
     consequence = "Equilibria are solved on it, but the feedback was designed for another plant."
     embedded.warn_unless_at_equilibrium(dynamics, problem, state_labels, consequence)
     if problem.controller_states.size and tracking.with_feedthrough is not None:
-        warn(
-            "outputs depend on the input, and an integrator acts on the state alone. So an error in the plant will "
-            "leave an offset in those that do."
-        )
+        _check_integrators_have_outputs(tracking, design)
     elif problem.controller_states.size and tracking.integrands is None:
         gradient = tracked.jacobian(problem.origin.xeq).tolist()
         warn(
@@ -125,6 +123,22 @@ def _check_law(design: Design) -> None:
         )
     if problem.n > _MOST_STATES:
         raise ValueError(f"track is for at most {_MOST_STATES} states, not {problem.n}. Design on a reduced model.")
+
+
+def _check_integrators_have_outputs(tracking: Tracking, design: Design) -> None:
+    """Refuse an integrator that may be meant for an output with feedthrough, where it would hold another signal."""
+    n, count = design.problem.n, design.problem.controller_states.size
+    of_outputs = np.zeros((count, 1)) if tracking.integrands is None else tracking.integrands[:, n:]
+    # In units of the integrators' and the outputs' own sizes, rounding can be told from a true rank.
+    scaled = (
+        of_outputs * tracking.sizes[tracking.nstates :][: of_outputs.shape[1]] / tracking.sizes[n : n + count, None]
+    )
+    if np.linalg.matrix_rank(scaled) < count:
+        raise ValueError(
+            "outputs depend on the input, and an integrator acts on the state alone, so it cannot remove their offset. "
+            "Give the plant a state for such an output, as the lag of its sensor or actuator, and integrate and track "
+            "that; or design with integrators only for the other outputs."
+        )
 
 
 def _check_periodic(design: Design, given: Any, params: Any) -> None:

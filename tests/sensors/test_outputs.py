@@ -116,8 +116,20 @@ def test_a_tracker_holds_an_output_with_feedthrough(outputs, tmp_path):
     assert pc.closed_loop_response(ctrl, 15, [0, 0], r=2.53).states[0, -1] == pytest.approx(100, abs=1e-3)
     compiled = Compiled(pc.to_c(ctrl, "law", precision="single"), tmp_path)
     assert compiled.call("law", [100, 0, 2.53], [0])[1] == pytest.approx(2.3, rel=1e-5)
-    with pytest.warns(UserWarning, match="an integrator acts on the state alone"):
-        assert_close(pc.track(design(integral_action=((1, 0),)), outputs).at(2.53).xeq, [100, 0], 1e-8)
+    with pytest.raises(ValueError, match="an integrator acts on the state alone"):
+        pc.track(design(integral_action=((1, 0),)), outputs)
+
+
+def test_an_integrator_serves_the_output_beside_one_with_feedthrough():
+    lags = ct.ss(-np.eye(2), np.eye(2), np.eye(2), 0)
+
+    def tracker(integrated):
+        return pc.track(pc.pqr(lags, 1, 1, degree=1, integral_action=[integrated]), lambda x, u: [x[0], x[1] + u[1]])
+
+    run = pc.closed_loop_response(tracker([1, 0]), 40, [0, 0], r=[1, 2], disturbance=[0.5, 0])
+    assert_close(run.states[:2, -1], [1, 1], 1e-6)
+    with pytest.raises(ValueError, match="cannot remove their offset"):
+        tracker([0, 1])
 
 
 def test_an_acceleration_follows_a_sinusoid():
