@@ -16,7 +16,7 @@ from .._laws.series import SeriesLaw
 from .._laws.timed import TimedLaw
 from .._laws.tracking import TrackingLaw
 from .._problem.formula import Formula
-from .._problem.polynomial_system import dynamics_of
+from .._problem.polynomial_system import dynamics_of, true_state_labels
 from .._problem.problem import ControlProblem
 from .._problem.refusals import Trait
 from .._problem.scales import short_time
@@ -31,6 +31,7 @@ from .feedforward import Feedforward
 from .input_state import InputState
 from .integral_action import IntegralAction
 from .reference_generator import ReferenceGenerator
+from .safety_filter import SafetyFilter
 from .saturation import Saturation
 
 Kind = TypeVar("Kind", bound=Wrapper)
@@ -118,6 +119,18 @@ class Design:
     def has_antiwindup(self) -> bool:
         saturation = self.find(Saturation)
         return saturation is not None and saturation.antiwindup
+
+    @property
+    def unfiltered_bounds(self) -> list[str]:
+        """The labels of the states that it was refined to keep within bounds, and for which it has no safety filter."""
+        problem, safety = self.problem, self.find(SafetyFilter)
+        if problem.bounds is None:
+            return []
+        is_unfiltered = np.isfinite(problem.bounds).any(axis=0)
+        if safety is not None:
+            is_unfiltered[: problem.n] &= ~safety.filtered_states
+        labels = true_state_labels(problem.model) + problem.state_labels[problem.n :]
+        return [labels[state] for state in np.flatnonzero(is_unfiltered)]
 
     @property
     def title(self) -> str:

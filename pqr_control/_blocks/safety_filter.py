@@ -21,6 +21,7 @@ from .._expression.matrix import Matrix
 from .._expression.routine import Routine
 from .._problem import arguments
 from .._problem.formula import Formula, checked_formula
+from .._problem.polynomial_system import true_state_labels
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_array
 from .._runtime.locks import cached_property
@@ -53,6 +54,11 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
 
     place = Place.SAFETY
 
+    @property
+    def filtered_states(self) -> Array:
+        """For each of the plant's states, whether it has a bound that the filter brakes for."""
+        return np.isfinite(self.bounds).any(axis=0) & self.effects.any(axis=1)
+
     def output(self, z: Expression, signals: Signals) -> Expression:
         command = self.inner.output(z, signals)
         for side, state in zip(*np.nonzero(np.isfinite(self.bounds) & self.effects.any(axis=1))):
@@ -69,7 +75,8 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
         return self.inner
 
     def notes(self, outputs: list[str]) -> list[str]:
-        return [*self.inner.notes(outputs), "with a safety filter for its bounds"]
+        labels = np.array(true_state_labels(self.problem.model))[self.filtered_states]
+        return self.inner.notes(outputs) + [f"with a safety filter for {', '.join(labels)}"] * bool(len(labels))
 
     @classmethod
     def from_data(cls, data: dict[str, Any], problem: ControlProblem, linear: LQRSolution) -> Self:

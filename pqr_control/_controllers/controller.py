@@ -337,7 +337,8 @@ class RefinedController(Controller):
         """How far it is from the optimum, on starts that it was not fitted to."""
         design = self._design
         assert isinstance(design.core, RefinedLaw)
-        return report_from(design.core.test_results, design.degree, design.in_deviations().block, design.core.tested_on)
+        block, core = design.in_deviations().block, design.core
+        return report_from(core.test_results, design.degree, block, core.tested_on, design.unfiltered_bounds)
 
 
 class TrackingController(Controller):
@@ -480,7 +481,7 @@ class TimeVaryingController(Controller):
 
     @property
     def E(self) -> Array:
-        """The poles under the law that takes over at the end. There are none if the last law stays."""
+        """The poles under the law that takes over at the end. There are none if no such law does."""
         return super().E if self._timetable.hands_over else np.zeros(0, complex)
 
     def __call__(
@@ -655,7 +656,10 @@ def notes_around_law(design: Design, outputs: list[str]) -> list[str]:
         notes.append(f"for gamma = {design.problem.gamma:g}")
     if design.problem.discount:
         notes.append(f"for discount = {design.problem.discount:g}")
-    return notes + design.block.notes(outputs)
+    notes += design.block.notes(outputs)
+    if unfiltered := design.unfiltered_bounds:
+        notes.append(f"with no safety filter for {', '.join(unfiltered)}, whose bounds it may break")
+    return notes
 
 
 def _class_for(design: Design) -> type[Controller]:

@@ -153,9 +153,19 @@ def limits_of(block: Block) -> dict[str, Array]:
     }
 
 
-def report_from(test_results: dict[str, Array], degree: int, block: Block, plant: str) -> RefinementReport:
-    """The report of a refined law's test results, for a controller that now has this block, in deviations."""
+def report_from(
+    test_results: dict[str, Array], degree: int, block: Block, plant: str, unfiltered: list[str]
+) -> RefinementReport:
+    """The report of a refined law's test results, for a controller that now has this block, in deviations.
+
+    `unfiltered` names the states whose bounds have no safety filter.
+    """
     remarks = []
+    if unfiltered:
+        remarks.append(
+            f"NO SAFETY FILTER KEEPS THE BOUNDS ON {', '.join(unfiltered)}. They were only a penalty in the fit, so "
+            "some starts may break them even if none of these did. Count those with basin."
+        )
     if test_results["is_unchanged"].item():
         remarks.append("The fit did no better than the law that it was given, so that law was kept.")
     if test_results.get("is_idealised", np.zeros(1)).item():

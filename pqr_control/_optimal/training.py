@@ -25,9 +25,8 @@ from .._expression import derivative
 from .._expression.function import Function
 from .._laws.law import Law
 from .._laws.refined import RefinedLaw
-from .._problem.formula import Formula
 from .._runtime import progress
-from .braking import Braking
+from .braking import Braking, FilterPlant
 from .fitting import Correction
 from .guesses import add_runs_of, multistart_policy, with_guesses
 from .mesh import OptimalPath
@@ -106,7 +105,7 @@ class Training:
     def __init__(
         self,
         ocp: OptimalControlProblem,
-        plant: Formula | None,
+        plant: FilterPlant | None,
         uncorrected: RefinedLaw,
         starts: TrainingStarts,
         effort: Effort,

@@ -43,6 +43,7 @@ from .._tracing.user_code import VectorFunction
 from .._tracing.user_function import UntraceableError, collected_domain_errors, points_around
 from .._tracking.schedule import Schedule
 from .._tracking.set_point import drift_at_operating_point
+from .._tracking.surface import invariants_formula
 from . import wiring
 from .outputs import read_outputs
 
@@ -129,7 +130,7 @@ def plant_formula(design: Design, plant: Plant) -> Formula:
         plant = plant.traced_everywhere(all_scales)
     except UntraceableError as error:
         formula = Formula.of_calls(
-            partial(_plain_rate, plant, problem), n, scales, f"plant could not be traced: {error}"
+            partial(plain_rate, plant, problem, 0.0), n, scales, f"plant could not be traced: {error}"
         )
         warn_if_untraced(formula)
         return formula
@@ -188,16 +189,11 @@ def invariant_surface(design: Design) -> Surface | None:
     invariants, xeq = dynamics_of(problem.model).invariants, problem.origin.xeq
     if invariants is None:
         return None
-    if invariants.is_exact:
-        formula = Formula(Function.of(lambda x: graph.call(invariants.terms, x - xeq), problem.n))
-        return Surface(formula, invariants.sizes)
-    if invariants.function is None or source is None or source.invariants is None:
-        raise ValueError(
-            "the observer must keep its estimate on the invariants, but a saved or pickled model holds only their "
-            "series. Add the observer before saving, or write them as polynomials, such as q @ q for norm(q)."
-        )
-    code = VectorFunction(source.invariants, invariants.terms.nrows)
     scales = signal_scales(problem, design.linear)
+    if invariants.is_exact or invariants.function is None or source is None or source.invariants is None:
+        return Surface(invariants_formula(invariants, xeq, scales[: problem.n]), invariants.sizes)
+    # Unlike a tracker, an observer can call code that has no trace.
+    code = VectorFunction(source.invariants, invariants.terms.nrows)
     formula = code_formula(code, code.size, "invariants", problem, scales)
     warn_if_untraced(formula)
     level = formula(xeq)
@@ -260,9 +256,10 @@ def check_sees_only_kept_states(outputs: Formula, design: Design, labels: list[s
             )
 
 
-def _plain_rate(plant: Plant, problem: ControlProblem, point: Array) -> Array:
+def plain_rate(plant: Plant, problem: ControlProblem, t: float, point: Array) -> Array:
+    """The result of a call of the plant itself, at a point as `plant_formula` takes it."""
     with collected_domain_errors(), np.errstate(all="ignore"):  # An estimate may stray outside the plant's domain.
-        return plant.rate(0.0, point[: problem.n], _all_inputs(plant, problem, point[problem.n :]))
+        return plant.rate(t, point[: problem.n], _all_inputs(plant, problem, point[problem.n :]))
 
 
 def _all_inputs(plant: Plant, problem: ControlProblem, u: Any) -> Any:

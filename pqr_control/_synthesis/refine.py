@@ -20,6 +20,7 @@ from .._display.refinement import limits_of
 from .._expression.function import Function
 from .._laws.guarded import GuardedLaw
 from .._laws.refined import RefinedLaw
+from .._optimal.braking import FilterPlant
 from .._optimal.evaluation import Check, evaluate
 from .._optimal.open_loop import UNBOUNDED, OpenLoop
 from .._optimal.paths import require_casadi
@@ -28,7 +29,6 @@ from .._optimal.search import traced_problem
 from .._optimal.starts import TrainingStarts
 from .._optimal.training import FULL_EFFORT, LIGHT_EFFORT, Effort, Training
 from .._problem import arguments
-from .._problem.formula import Formula
 from .._problem.plant_choice import for_plant, plant_of
 from .._problem.refusals import refuse
 from .._problem.region import Box, Cloud, Ellipsoid, Region
@@ -43,7 +43,7 @@ from .._simulation.set_point import SetPoint
 from .._simulation.timeline import time_points
 from .._tracing.user_function import collected_domain_errors
 from .._tracking.tracking import Tracking
-from .embedded import plant_formula
+from .embedded import plain_rate, plant_formula
 from .set_point_range import SetPointRange, check_within_bounds
 from .uncertainty import Uncertainty
 
@@ -91,7 +91,7 @@ def refine(
         equilibrium of each, and `x0` holds starts for the middle one.
     bounds, plant
         As for `closed_loop_response`. With bounds, the law is fitted to keep them, and gets a safety filter that brakes
-        in time wherever it would not.
+        in time wherever it would not. The report names any bound that could get no filter, and so may be broken.
     params : dict, optional
         Parameter values that override the design's. For a distribution from ``scipy.stats``, one law is fitted for all
         of its values, which the law is not told of. The equilibrium must not move with them.
@@ -110,8 +110,8 @@ def refine(
     Raises
     ------
     ValueError
-        If no start in the region can be brought to the equilibrium, a set-point of the range cannot be held, or the
-        plant has more than 40 states.
+        If no start in the region can be brought to the equilibrium, a set-point of the range cannot be held, the
+        design's gain is unstable for some value drawn of a parameter, or the plant has more than 40 states.
 
     See Also
     --------
@@ -161,7 +161,7 @@ def refine(
     examples = starts.sample(200, for_fit)
     ocp = traced_problem(loop, times, state_bounds, examples)
     uncertainty.check_equilibrium_stays(ocp, examples)
-    uncertainty.warn_unless_stable(ocp, examples)
+    uncertainty.check_stable(ocp, starts.parameters)
     effort = FULL_EFFORT if ocp.loop.plant.is_vectorized else LIGHT_EFFORT
     checks = _checks(ctrl, design, ocp, scenario, region, set_points, uncertainty, effort.test_starts, for_test)
 
@@ -237,16 +237,21 @@ def _fit(
     return fitted, max(training.extra_guesses, 2 * ocp.loop.plant.is_vectorized)
 
 
-def _plant_to_carry(loop: ClosedLoop) -> Formula:
-    """The plant's formula; or if it has none, that of the model, so that the result can still be saved and exported."""
+def _plant_to_carry(loop: ClosedLoop) -> FilterPlant:
+    """The plant's formula for a safety filter, or a stand-in, which serves only if it proves to agree with the plant.
+
+    The model stands in for a plant with no trace, so that the result can still be saved and exported. A plant that
+    changes with time is taken as it is at t = 0.
+    """
     design = loop.design if loop.set_point is None else loop.set_point.regulator
     names = () if loop.design.schedule is None else loop.design.schedule.names
+    plant, model = loop.plant.with_variables(names).untraced(), design.problem.model
     with silenced():
-        formula = plant_formula(design, loop.plant.with_variables(names).untraced())
-    model = design.problem.model
-    return (
-        formula if formula.obstacle is None or names else plant_formula(design, plant_of(model, model.xeq, model.ueq))
-    )
+        formula = plant_formula(design, plant)
+    is_exact = formula.obstacle is None and not loop.plant.may_depend_on_time
+    if formula.obstacle is not None and not names:
+        formula = plant_formula(design, plant_of(model, model.xeq, model.ueq))
+    return FilterPlant(formula, None if is_exact else partial(plain_rate, plant, design.problem))
 
 
 def _with_memory(

@@ -12,13 +12,14 @@ from .._expression.function import Function
 from .._optimal.problem import OptimalControlProblem
 from .._problem.draws import Distributions
 from .._problem.parameters import as_params, check_variables
-from .._runtime.notices import warn
 from .._simulation.closed_loop import ClosedLoop
 from .._simulation.run_parameters import carrying, in_units
 from .._tracking.schedule import Schedule
 
 # A drift at the equilibrium is none if it would take a state this share of the region within the slowest time constant.
 _NEGLIGIBLE = 1e-4
+# A growth rate below this share of the slowest decay is the rounding of a marginal pole.
+_MARGINAL = 1e-6
 
 
 @dataclass(frozen=True)
@@ -65,20 +66,22 @@ class Uncertainty:
                 "integral_action, refine for one value, and sign off over the rest with basin."
             )
 
-    def warn_unless_stable(self, ocp: OptimalControlProblem, starts: Array) -> None:
-        """A refined law keeps the design's gain at the equilibrium, and so cannot mend an instability there."""
+    def check_stable(self, ocp: OptimalControlProblem, parameters: Array) -> None:
+        """Refuse any of these columns for which the equilibrium is unstable. A refined law keeps the gain there."""
         if not self.distributions:
             return
+        starts = np.pad(parameters, [(ocp.system.nmoving, 0), (0, 0)])
         loop, at_rest, tested = ocp.loop, starts - ocp.system.errors(starts), ocp.loop.tested_states
         law, begin = ocp.system.policy(loop.design), graph.constant(ocp.begin)
         closed = Function.of(lambda state: ocp.dynamics.express(begin, state, law.express(state)), ocp.size)
         poles = np.linalg.eigvals(np.nan_to_num(closed.jacobian(at_rest)[np.ix_(tested, tested)].transpose(2, 0, 1)))
         growth = (np.abs(1 + poles) - 1 if ocp.period else poles.real).max(axis=1)
-        if (growth > 0).any():
+        is_unstable = growth > _MARGINAL * loop.linear.slowest_decay * (ocp.period or 1)
+        if is_unstable.any():
             worst = at_rest[loop.carried, growth.argmax()] * loop.carried_units + loop.plant.variable_values
             values = ", ".join(f"{name} = {value:.4g}" for name, value in zip(loop.plant.variables, worst))
-            warn(
-                f"the design's gain leaves the equilibrium unstable for {np.mean(growth > 0):.0%} of the values drawn, "
-                f"most of all at {values}. Refinement keeps that gain, and will lose those runs. Design for those "
-                "with params=, or lower R."
+            raise ValueError(
+                f"the design's gain leaves the equilibrium unstable for {is_unstable.sum()} of the {len(growth)} "
+                f"values drawn, most of all at {values}. Refinement keeps that gain, and so cannot help. Design for "
+                "such values with params=, lower R, or leave them out of the distribution, as stats.truncnorm does."
             )

@@ -236,7 +236,7 @@ def test_one_refined_law_serves_a_parameter_that_it_is_not_told_of():
     assert result.converged.sum() >= result.baseline_converged.sum()
     both = result.converged & result.baseline_converged
     assert np.log(result.costs / result.baseline_costs)[both].mean() < -0.01
-    with pytest.raises(UserWarning, match=r"unstable for \d+% of the values drawn, most of all at gain = 0\.1"):
+    with pytest.raises(ValueError, match=r"unstable for \d+ of the 2000 values drawn, most of all at gain = 0\.1"):
         pc.refine(ctrl, 20, box=1, params={"gain": stats.uniform(0.1, 2)})
     with pytest.raises(ValueError, match="moves with load"):
         pc.refine(design(), HORIZON, box=BOX, params={"load": stats.norm(0, 1e-3)})
