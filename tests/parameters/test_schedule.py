@@ -275,6 +275,21 @@ def test_a_table_in_the_parameter():
         assert ctrl.at({"p": p}).K.item() == pytest.approx(a + np.hypot(a, 1), rel=1e-3)
 
 
+def test_an_error_of_interpolation_leaves_no_offset_and_costs_only_its_square():
+    """The kink is as sharp as a schedule takes. For ẋ = ax + u + p, a gain k costs (1 + k²)/(2(k − a))."""
+
+    def slope(p):
+        return np.interp(p, [0, 0.37, 1], [-7, 0.2, 0.4])
+
+    with pytest.warns(UserWarning, match=r"off by 1\.\d+%"):
+        ctrl = pc.schedule(scalar(lambda x, u, p: slope(p) * x + u + p - 0.5, 0.5), {"p": (0, 1)})
+    values = np.append(np.linspace(0, 1, 501), 0.37)
+    at_rest, displaced = (ctrl(np.vstack([np.full(502, x), values]))[0] for x in (0.0, 1.0))
+    assert at_rest == pytest.approx(0.5 - values, abs=1e-9)
+    a, gain = slope(values), at_rest - displaced
+    assert (1 + gain**2) / (2 * (gain - a)) == pytest.approx(a + np.hypot(a, 1), rel=4e-4)
+
+
 def test_a_parameter_with_no_trace_still_works():
     ctrl = scalar(lambda x, u, p: float(str(p)) * x + u - p, 0.0)
     with pytest.warns(UserWarning, match="'p' cannot be traced as a variable"):
