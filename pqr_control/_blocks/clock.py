@@ -47,7 +47,8 @@ class Clock(Wrapper, kind="clock"):
     def notes(self, outputs: list[str]) -> list[str]:
         timetable = self.timetable
         kind = "along a path" if timetable.has_path else "for a finite horizon"
-        after = "the law for an infinite horizon takes over" if timetable.hands_over else "its last law stays"
+        after = "it holds its last point" if timetable.holds_end else "it must be stopped, since it can hold nothing"
+        after = "the law for an infinite horizon takes over" if timetable.hands_over else after
         return [
             *self.inner.notes(outputs),
             f"{kind} from t = {timetable.begin:g} to {timetable.end:g}, after which {after}",
@@ -55,7 +56,15 @@ class Clock(Wrapper, kind="clock"):
 
     def c_notes(self, name: str) -> list[str]:
         note = f"The last entry of the state counts the steps. The first step is at t = {self.timetable.begin:g}."
-        return [*self.inner.c_notes(name), note]
+        status = [f"{name}_status(state) is 0 until the end, and once another law has taken over. Otherwise it is then"]
+        status += ["  1 if the last point is held, on the plant as it is at the end;", "  2 if nothing is held: stop."]
+        return [*self.inner.c_notes(name), note, *status]
+
+    def express_status(self, t: Expression) -> Expression:
+        """The result of the status function in C, as `c_notes` describes it."""
+        timetable = self.timetable
+        afterwards = 0 if timetable.hands_over else 1 if timetable.holds_end else 2
+        return graph.where(t >= timetable.end - 0.01 * self.period, afterwards, 0)
 
     @cached_property
     def _solved(self) -> Function:

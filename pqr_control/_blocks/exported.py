@@ -128,8 +128,11 @@ class StepCounter(NoSetPoints):
         return graph.concatenate([inputs, self._clock.express_reference(inputs[inputs.size - 1 :])])
 
     def given(self, inputs: Expression, memory: Expression) -> Expression:
-        t = self._clock.timetable.begin + self._clock.period * graph.maximum(memory - 1, 0)
-        return self.given_alone(graph.concatenate([inputs, t]))
+        return self.given_alone(graph.concatenate([inputs, self._time(memory)]))
+
+    def status(self, state: Expression) -> Expression:
+        """The status of the latest step, from the whole state that it left."""
+        return self._clock.express_status(self._time(state[state.size - 1 :]))
 
     def first_memory(self, inputs: Expression) -> Expression:
         return graph.constant(0)
@@ -138,6 +141,9 @@ class StepCounter(NoSetPoints):
         timetable = self._clock.timetable
         last = (timetable.end - timetable.begin) // self._clock.period + 3
         return graph.where(memory < last, memory + 1, last)  # One that was spoilt from outside goes to the end.
+
+    def _time(self, memory: Expression) -> Expression:
+        return self._clock.timetable.begin + self._clock.period * graph.maximum(memory - 1, 0)
 
 
 def set_points_of(block: Block) -> NoSetPoints:

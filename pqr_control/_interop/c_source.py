@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._blocks.block import Block
-from .._blocks.exported import ExportedFunctions, SetPoints, set_points_of
+from .._blocks.exported import ExportedFunctions, SetPoints, StepCounter, set_points_of
 from .._controllers.controller import Controller, derived, design_of
 from .._expression import graph
 from .._expression.compensated import compensated
@@ -65,7 +65,8 @@ def to_c(
         With `sample_time` or an observer, it is ``void name_step(double *state, const double *y, double *u)``, where y
         is the controller's inputs and the state has ``name_nstates`` entries. Before the first step,
         ``void name_init(double *state, const double *y)`` starts it from the first inputs, with no bump. A state of
-        zeros starts it from the operating point. The step of a controller that changes with time counts that itself.
+        zeros starts it from the operating point. The step of a controller that changes with time counts that itself,
+        and ``int name_status(const double *state)`` is not 0 once it is past its end with no law to take over.
 
         A controller from `track` also has ``int name_status(const double *r)``, which is 0 for a set-point that it
         follows. In place of any other, the step keeps the last that it followed. The functions with no memory of one
@@ -74,7 +75,8 @@ def to_c(
     Raises
     ------
     ValueError
-        If the sampled loop is unstable at its operating point, or if single precision has too few digits.
+        If the sampled loop is unstable, at its operating point or along its path, or if single precision has too few
+        digits.
 
     See Also
     --------
@@ -194,6 +196,9 @@ class _Writer:
         if isinstance(self._set_points, SetPoints):
             status = Function.of(self._set_points.status, self._functions.block.nreferences)
             self.file.add_integer_function("NAME_status", status, "r")
+        elif isinstance(self._set_points, StepCounter):
+            status = Function.of(self._set_points.status, self.layout.size)
+            self.file.add_integer_function("NAME_status", status, "state")
 
     def _fitted(self, function: Function, results: Sequence[str] | None) -> Function:
         return function if self._single is None else self._single.fitted(function, results)

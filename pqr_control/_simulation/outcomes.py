@@ -32,6 +32,8 @@ def outcomes_of(stats: RunStatistics) -> tuple[Array, Array]:
     if is_on_path := stats.simulation.is_judged_by_path:
         floors = np.maximum(floors, _PATH_ERROR * (stats.highest - stats.lowest))
     converged = (stats.statuses == FINISHED) & _ends_near_equilibrium(stats, floors)
+    if (set_point := stats.simulation.loop.set_point) is not None and set_point.is_past_end:
+        converged[:] = False
     if converged.any() and not is_on_path:
         converged[converged] = ~stats.targets.is_unstable(np.flatnonzero(converged))
     if converged.any() and not is_on_path:

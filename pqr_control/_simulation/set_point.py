@@ -11,6 +11,7 @@ from .._blocks.clock import Clock
 from .._blocks.design import Design
 from .._blocks.one_set_point import design_at
 from .._blocks.reference_generator import ReferenceGenerator
+from .._runtime.notices import warn
 from .signals import Signal, TimeUntil, as_signal
 from .timeline import last_evaluated
 
@@ -34,18 +35,25 @@ class SetPoint:
     # For a law that changes with time, r is that time. The loop stays about the operating point.
     start: Array | None = None  # [x; u] of the path at the first time
     has_handed_over: bool = True  # whether the law for that point has taken over by the last time
+    is_past_end: bool = False  # whether the run outlasts a law that can hold nothing after its end
 
     @classmethod
     def of_time(cls, design: Design, times: Array) -> Self:
         clock = design.block
         assert isinstance(clock, Clock)
         timetable, start = clock.timetable, clock.solve_reference(times[:1])[2:]
-        has_handed_over = timetable.hands_over and times[-1] >= timetable.end - 1e-9 * (timetable.end - timetable.begin)
+        rounding = 1e-9 * (timetable.end - timetable.begin)
+        has_handed_over = bool(timetable.hands_over and times[-1] >= timetable.end - rounding)
+        last = max(timetable.end, timetable.states.knots[-1])  # A sampled law ends on the sample nearest to its path's.
+        if is_past_end := bool(not timetable.holds_end and times[-1] > last + rounding):
+            warn(
+                f"the run goes past the end of ctrl, at t = {last:g}, and so does not count as converged. Its path "
+                "ends in motion, or no feedback is stable there. End the run by then, or end the path at rest."
+            )
         final = np.array([timetable.end if has_handed_over else min(times[-1], timetable.end)])
         regulator = design.without(Clock)
-        return cls(
-            TimeUntil(timetable.end), final, False, np.zeros(len(start)), regulator, start, bool(has_handed_over)
-        )
+        signal = TimeUntil(timetable.end)
+        return cls(signal, final, False, np.zeros(len(start)), regulator, start, has_handed_over, is_past_end)
 
     @classmethod
     def of(cls, tracker: Design, r: Any, times: Array, dt: float) -> Self:

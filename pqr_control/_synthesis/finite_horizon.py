@@ -16,6 +16,7 @@ from .._runtime.notices import silenced
 from .._solvers.horizon import quadratic_part
 from .._solvers.pipeline import SolverOptions
 from .._solvers.solution import LQRSolution
+from .after_the_end import with_last_point_held
 from .changing_plant import ChangingPlant
 from .solving import solve
 from .timed_design import Horizon, quadratic_cost, scales_of
@@ -41,7 +42,8 @@ def design_for_horizon(problem: ControlProblem, options: SolverOptions, length: 
             design = steady or _stand_in(horizon, weight)
         assert isinstance(design.law, SeriesLaw)
         scales, following = scales_of(design), None if steady is None else design.law.series
-        return design.timed(horizon.timetable(scales, quadratic_cost(weight, scales, options.degree), following))
+        timetable = horizon.timetable(scales, quadratic_cost(weight, scales, options.degree), following)
+        return design.timed(timetable if steady else with_last_point_held(timetable, horizon, design, scales))
 
 
 def _steady_design(problem: ControlProblem, options: SolverOptions, plant: ChangingPlant) -> Design | None:

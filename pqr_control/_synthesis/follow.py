@@ -17,6 +17,7 @@ from .._problem.refusals import refuse
 from .._problem.weights import terminal_weight
 from .._runtime import progress
 from .._runtime.notices import silenced, warn
+from .after_the_end import with_last_point_held
 from .changing_plant import ChangingPlant
 from .path_fitting import FittedPath, fitted
 from .timed_design import Horizon, in_scales, quadratic_cost, scales_of
@@ -53,7 +54,9 @@ def follow(ctrl: Controller, path: Any, *, Qf: ArrayLike | None = None) -> Contr
     -------
     Controller
         It reads the time, as any ``nlsys`` does. If the path ends at the operating point, the terminal cost is
-        ``ctrl.value``, and `ctrl` takes over with no bump. Otherwise the last point and the last law stay.
+        ``ctrl.value``, and `ctrl` takes over with no bump. Otherwise it holds the last point, by the last law if that
+        is stable there. A path that ends in motion cannot be held: no run that goes on past its end counts as
+        converged, and the status of its C says so.
 
     Raises
     ------
@@ -100,9 +103,9 @@ def follow(ctrl: Controller, path: Any, *, Qf: ArrayLike | None = None) -> Contr
     horizon = Horizon(problem, plant, states, inputs, design.degree, _TOLERANCE)
     horizon.check_size()
     with progress.bar("follow"):
-        return derived(
-            ctrl, design.timed(horizon.timetable(scales, terminal, design.core.series if hands_over else None))
-        )
+        timetable = horizon.timetable(scales, terminal, design.core.series if hands_over else None)
+        timetable = timetable if hands_over else with_last_point_held(timetable, horizon, design, scales)
+    return derived(ctrl, design.timed(timetable))
 
 
 def _check_times(times: Array, dt: Any) -> None:
@@ -177,8 +180,8 @@ def _ends_at_operating_point(design: Design, path: SampledPath, plant: ChangingP
     share = distances[-1] / distances.max()
     if is_moving and _ARRIVING < share < _NEARLY:
         warn(
-            f"path ends {share:.0%} short of the operating point, so ctrl does not take over, and the last point of "
-            "the path is held. If it was meant to arrive, give it more time."
+            f"path ends {share:.0%} short of the operating point, so ctrl does not take over. If it was meant to "
+            "arrive, give it more time."
         )
     return bool(is_moving and share <= _ARRIVING)
 

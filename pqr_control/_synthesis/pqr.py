@@ -117,7 +117,7 @@ def pqr(
     horizon : float, optional
         Minimise the cost from t = 0 to this time only. The plant may then change with time, and need not be
         stabilizable. The result is a `TimeVaryingController`, which reads t. Afterwards the law for an infinite
-        horizon takes over, if the plant has one; otherwise the last law stays.
+        horizon takes over, if the plant has one; otherwise the last law stays, if it is a stabilizing feedback.
     Qf : float or array_like, optional
         With `horizon`: the cost gains ``xᵀ Qf x`` at its end. The default is 0.
     gamma : float, optional

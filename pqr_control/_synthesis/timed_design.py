@@ -21,7 +21,7 @@ from .._solvers import horizon
 from .._solvers.horizon import Instant, Piece
 from .._solvers.pipeline import plain_form
 from .._solvers.standard_form import StandardForm
-from .._tracking.timetable import Timetable
+from .._tracking.timetable import Timetable, is_path
 from .changing_plant import ChangingPlant
 
 _MOST_STEPS = 1_000_000
@@ -83,7 +83,8 @@ class Horizon(NamedTuple):
             last[0] = horizon.flattened(in_scales(following, range(1, self.degree + 1), problem, scales))
         knots = np.array([*(piece.begin for piece in reversed(pieces)), self.times[-1]])
         law = Piecewise(knots, np.array([*(piece.law for piece in reversed(pieces)), last]))
-        return Timetable(self.states, self.inputs, law, to_z, value, following is not None)
+        hands_over = following is not None
+        return Timetable(self.states, self.inputs, law, to_z, value, hands_over, holds_end=hands_over)
 
     def pieces(self, scales: Array, terminal: Series) -> Iterator[Piece]:
         """The solution, backwards from the end."""
@@ -103,7 +104,7 @@ class Horizon(NamedTuple):
 
     @property
     def _has_path(self) -> bool:
-        return bool(self.states.coefficients.any() or self.inputs.coefficients.any())
+        return is_path(self.states, self.inputs)
 
     def form_at(self, t: float) -> StandardForm:
         """The problem in the errors from the path: at the time t, or over the sample that begins there."""
@@ -119,11 +120,15 @@ class Horizon(NamedTuple):
             within = [[self._frozen(t + hold * (part + node) / parts, t) for node in _GAUSS] for part in range(parts)]
         return plain_form(middle, self.degree, within)
 
-    def _frozen(self, t: float, time_of_input: float) -> StandardForm:
+    def problem_at(self, t: float, time_of_input: float) -> ControlProblem:
+        """The problem in the errors from one point of the path, with the plant frozen as it is at the time t."""
         point = np.concatenate([self.states(np.array([t])), self.inputs(np.array([time_of_input]))])[:, 0]
         terms = self.plant.expand(t, point, self.degree, must_rest=not self._has_path)
         model = system_from_terms(terms, None, self.problem.model.dt, {})
-        return replace(self.problem, model=model).standard_form()
+        return replace(self.problem, model=model)
+
+    def _frozen(self, t: float, time_of_input: float) -> StandardForm:
+        return self.problem_at(t, time_of_input).standard_form()
 
     def _require_room(self, rows: int) -> None:
         n, m = len(self.problem.augmented_states), self.problem.m

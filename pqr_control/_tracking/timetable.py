@@ -28,6 +28,7 @@ class Timetable(Savable, kind="timetable"):
     to_z: Array
     value: Series  # the cost to go at the beginning
     hands_over: bool  # whether the law for an infinite horizon follows the end, at the operating point
+    holds_end: bool  # whether the last point is then an equilibrium, and stable on the plant as it is at the end
 
     @property
     def begin(self) -> float:
@@ -43,7 +44,7 @@ class Timetable(Savable, kind="timetable"):
 
     @property
     def has_path(self) -> bool:
-        return bool(self.states.coefficients.any() or self.inputs.coefficients.any())
+        return is_path(self.states, self.inputs)
 
     def has_path_of(self, other: "Timetable") -> bool:
         times = np.linspace(self.begin, self.end, 50)
@@ -65,6 +66,9 @@ class Timetable(Savable, kind="timetable"):
         of_input = t
         if period:  # The hundredth takes up the rounding of a time that is on a sample.
             of_input = self.begin + period * (graph.apply("floor", (t - self.begin) * (1 / period) + 0.01) + 0.5)
+            # The end need not be on a sample, and the last point must follow it all the same.
+            is_over, last = t >= self.end - 0.01 * period, float(self.states.knots[-1])
+            t, of_input = graph.where(is_over, last, t), graph.where(is_over, last, of_input)
         return graph.concatenate(
             [_express(self.states, self._tables[0], t), _express(self.inputs, self._tables[1], of_input)]
         )
@@ -84,7 +88,7 @@ class Timetable(Savable, kind="timetable"):
         return parts
 
     def to_data(self) -> dict[str, Any]:
-        data: dict[str, Any] = {"map": self.to_z, "hands_over": self.hands_over}
+        data: dict[str, Any] = {"map": self.to_z, "hands_over": self.hands_over, "holds_end": self.holds_end}
         for name, function in ("states", self.states), ("inputs", self.inputs), ("law", self.law):
             data |= {f"{name}_knots": function.knots, name: np.ascontiguousarray(function.coefficients)}
         return data | {f"value_{d}": part for d, part in self.value.items()}
@@ -105,7 +109,9 @@ class Timetable(Savable, kind="timetable"):
         law = function("law", problem.m * sum(count(len(to_z), d) for d in range(1, degree + 1)))
         value = {d: checked_array(data[f"value_{d}"], "value", 1, count(len(to_z), d)) for d in range(2, degree + 2)}
         hands_over = checked_flag(data["hands_over"], "hands_over")
-        return cls(function("states", problem.n), function("inputs", problem.m), law, to_z, value, hands_over)
+        holds_end = checked_flag(data.get("holds_end", hands_over), "holds_end")
+        states, inputs = function("states", problem.n), function("inputs", problem.m)
+        return cls(states, inputs, law, to_z, value, hands_over, holds_end)
 
     @cached_property
     def _tables(self) -> list[Array]:
@@ -114,6 +120,11 @@ class Timetable(Savable, kind="timetable"):
             np.column_stack([each.knots, 1 / each.lengths, each.coefficients.reshape(len(each.knots), -1)])
             for each in (self.states, self.inputs, self.law)
         ]
+
+
+def is_path(states: Piecewise, inputs: Piecewise) -> bool:
+    """Whether these deviations ever leave the operating point."""
+    return bool(states.coefficients.any() or inputs.coefficients.any())
 
 
 def _express(function: Piecewise, table: Array, t: Expression) -> Expression:
