@@ -13,7 +13,8 @@ _LARGEST_CONDITION = 0.01 / np.finfo(float).eps
 # Up to this size fill does not matter, and partial pivoting is the safest.
 _SMALL = 200
 # Without SymmetricMode, this ordering is many times slower on a mesh whose nodes are shuffled.
-_ON_THE_DIAGONAL = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+# Its supernodes are small, and suit narrower panels than the default.
+_ON_THE_DIAGONAL = {"permc_spec": "MMD_AT_PLUS_A", "panel_size": 6, "relax": 1, "options": {"SymmetricMode": True}}
 # The value that replaces a zero on the diagonal, and the most steps of iterative refinement to correct for it.
 _REGULARISATION, _MOST_REFINEMENTS = 1e-9, 3
 _ACCURATE = 1e-13
@@ -66,7 +67,10 @@ class Factor:
     def solve(self, b: Array, transposed: bool = False) -> Array:
         """matrix⁻¹·b, for a vector or for columns. The transpose is not conjugated."""
         first, last = (self.column_scales, self.row_scales) if transposed else (self.row_scales, self.column_scales)
-        return self._solve_scaled(b / column(first, b), transposed) / column(last, b)
+        # SuperLU works by columns. The scales are powers of two, so their reciprocals are exact.
+        x = self._solve_scaled(np.multiply(b, column(1 / first, b), order="F"), transposed)
+        x *= column(1 / last, b)
+        return x
 
     def condition(self) -> float:
         """An estimate of the 1-norm condition number of the equilibrated matrix, which must be real."""

@@ -19,6 +19,8 @@ _MOST_STEPS, _MOST_FACTORISATIONS = 2000, 400
 _WINDOW = 24
 # New factors cost some tens of solves. They must be this many times as effective as the old, which must be this poor.
 _WORTH_FACTORING, _POOR_DECAY = 3, 0.25
+# The same for factors that push out some that are in use, which must then be made again.
+_WORTH_REPLACING, _VERY_POOR_DECAY = 6, 0.1
 # A step with a complex shift, which stands for its conjugate too, costs about this many with a real one.
 _COMPLEX_COST = 2.0
 # A shift exactly opposite a pole of the loop may well be on a pole of the plant.
@@ -35,7 +37,8 @@ class RitzPairs(NamedTuple):
 
     poles: Array
     residuals: Array
-    sketches: Array  # the vectors, of unit length
+    basis: Array  # orthonormal, of the sketches that they came from
+    vectors: Array  # in that basis, of unit length
     mixes: Array  # the same as combinations of the columns that they came from
 
 
@@ -60,11 +63,13 @@ class LowRankADI:
         self, loop: ShiftedLoop, start: Array, target: float, adjoint: bool = False, is_strict: bool = False
     ) -> None:
         self._too_slow = loop.least_shift / 10 if is_strict else 0.0
-        self._loop, self._residual, self._target, self._adjoint = loop, start, target, adjoint
+        self._loop, self._residual, self._target, self._adjoint = loop, np.asfortranarray(start), target, adjoint
         self._window: deque[Array] = deque(maxlen=_WINDOW)
         # For every real column so far: the sketch of mass times it, and of the loop times that.
         self._sketches: list[Array] = []
         self._images: list[Array] = []
+        self._residual_sketch = loop.sketch(start, adjoint)
+        self._used: set[complex] = set()
 
     def __iter__(self) -> Iterator[AdiStep]:
         for _ in range(_MOST_STEPS):
@@ -87,27 +92,31 @@ class LowRankADI:
             raise NoConvergenceError
         basis, to_basis = basis[:, is_kept], axes[is_kept].T / singular_values[is_kept] / lengths[:, None]
         images = images @ to_basis
-        poles, vectors = np.linalg.eig(basis.T @ images)
-        residuals = np.linalg.norm(images @ vectors - basis @ vectors * poles, axis=0)
-        return RitzPairs(poles.astype(complex), residuals, basis @ vectors, to_basis @ vectors)
+        projected = basis.T @ images
+        poles, vectors = np.linalg.eig(projected)
+        residuals = np.linalg.norm(np.linalg.qr(images - basis @ projected, mode="r") @ vectors, axis=0)
+        return RitzPairs(poles.astype(complex), residuals, basis, vectors, to_basis @ vectors)
 
     def _step(self, shift: complex) -> AdiStep:
         loop, adjoint = self._loop, self._adjoint
         states = loop.solve(shift, self._residual, adjoint)
         moved = loop.times_mass(states, adjoint)
         sketch = loop.sketch(moved, adjoint)
-        image = shift * sketch - loop.sketch(self._residual, adjoint)
+        image = shift * sketch - self._residual_sketch
         for part in (np.real, np.imag) if shift.imag else (np.real,):
             self._window.extend(part(moved).T)
             self._sketches.extend(part(sketch).T)
             self._images.extend(part(image).T)
-        if not shift.imag:
+        if shift.imag:
+            # The step with the conjugate shift follows from this one, and leaves the residual real.
+            ratio = shift.real / shift.imag
+            self._residual = self._residual - 4 * shift.real * (moved.real + ratio * moved.imag)
+            states = states.conj() + 2 * ratio * states.imag
+        else:
             self._residual = self._residual - 2 * shift * moved
-            return AdiStep(shift, states)
-        # The step with the conjugate shift follows from this one, and leaves the residual real.
-        ratio = shift.real / shift.imag
-        self._residual = self._residual - 4 * shift.real * (moved.real + ratio * moved.imag)
-        return AdiStep(shift, states.conj() + 2 * ratio * states.imag)
+        self._residual_sketch = loop.sketch(self._residual, adjoint)
+        self._used.add(shift)
+        return AdiStep(shift, states)
 
     def _next_shift(self) -> complex:
         """The shift that shrinks the remaining modes most, for the work that it takes."""
@@ -116,8 +125,9 @@ class LowRankADI:
             return min(known, key=abs) if known else float(loop.fast_rate)
         ritz_pairs = self.ritz_pairs(_WINDOW)
         self._check_stability(ritz_pairs)
-        shares = np.linalg.lstsq(ritz_pairs.sketches, loop.sketch(self._residual, self._adjoint), rcond=1e-8)[0]
-        weights = (np.abs(shares) ** 2).sum(axis=1)
+        residual = ritz_pairs.basis.T @ self._residual_sketch
+        shares = np.linalg.lstsq(ritz_pairs.vectors, residual, rcond=1e-8)[0]
+        weights = np.linalg.norm(shares, axis=1)
 
         # A pole that seems unstable is mirrored. If it is real, the shift that suits its mirror brings it out.
         damping = np.maximum(np.abs(ritz_pairs.poles.real), 100 * rounding_rate(loop))
@@ -125,7 +135,9 @@ class LowRankADI:
         poles = -damping + 1j * ritz_pairs.poles.imag
         fresh = [_shift_for(pole) if abs(pole) >= loop.least_shift else loop.least_shift for pole in poles]
         old, new = _decay_rates(known, poles, weights), _decay_rates(fresh, poles, weights)
-        if old.max() < _POOR_DECAY and new.max() > _WORTH_FACTORING * old.max():
+        has_room = loop.has_room_beside(self._used)
+        gain, poor = (_WORTH_FACTORING, _POOR_DECAY) if has_room else (_WORTH_REPLACING, _VERY_POOR_DECAY)
+        if old.max() < poor and new.max() > gain * old.max():
             return fresh[new.argmax()]
         return known[old.argmax()]
 
@@ -147,10 +159,13 @@ def _shift_for(pole: complex) -> complex:
 
 
 def _decay_rates(shifts: list[complex], poles: Array, weights: Array) -> Array:
-    """For each shift, the logarithm of the factor by which it shrinks these modes, over its cost."""
+    """For each shift, the logarithm of the factor by which it shrinks these modes, over its cost.
+
+    It is the factor on the sum of their sizes. That on their norm would see only the largest few, though all must go.
+    """
     p = np.array(shifts, complex)[:, None]
     is_complex = p.imag != 0
     factors = np.abs((poles + p.conj()) / (poles - p))
     factors = factors * np.where(is_complex, np.abs((poles + p) / (poles - p.conj())), 1)
-    left = (factors**2 @ weights + 1e-300) / (weights.sum() + 1e-300)
-    return -0.5 * np.log(left) / np.where(is_complex[:, 0], _COMPLEX_COST, 1)
+    left = (factors @ weights + 1e-300) / (weights.sum() + 1e-300)
+    return -np.log(left) / np.where(is_complex[:, 0], _COMPLEX_COST, 1)

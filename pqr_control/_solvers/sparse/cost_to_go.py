@@ -14,7 +14,7 @@ from ..._algebra.arrays import Array, chunks
 from ..._runtime import progress
 from ..standard_form import DescriptorForm
 from .adi import AdiStep, LowRankADI
-from .shifted import ShiftedLoop
+from .shifted import ShiftedLoop, times
 
 # Each initial state's response is stored at every step, so only this many go together.
 _STARTS_AT_ONCE = 2
@@ -28,7 +28,7 @@ class Directions(NamedTuple):
     costates: Array
 
     def mixed(self, matrix: Array) -> "Directions":
-        return Directions(self.states @ matrix, self.costates @ matrix)
+        return Directions((matrix.T @ self.states.T).T, (matrix.T @ self.costates.T).T)  # with contiguous columns
 
     def dominant(self, most: int, least_share: float) -> "Directions":
         """Combinations that are orthogonal in S, by falling cost. Any below a share of the first are dropped."""
@@ -50,6 +50,25 @@ def joined(parts: list[Directions]) -> Directions:
     return Directions(*(np.hstack(field) for field in zip(*parts)))
 
 
+class _Compressor:
+    """Takes in the columns of a Gramian factor, and keeps their `most` dominant combinations in room of a fixed size."""
+
+    def __init__(self, n: int, most: int) -> None:
+        self._most, self._count = most, 0
+        self._room = Directions(*(np.empty((n, most + _COLUMNS_AT_ONCE), order="F") for _ in range(2)))
+
+    def add(self, directions: Directions) -> None:
+        if self._count + directions.states.shape[1] > self._most + _COLUMNS_AT_ONCE:
+            kept, self._count = self.dominant(), 0
+            self.add(kept)
+        first, self._count = self._count, self._count + directions.states.shape[1]
+        for room, columns in zip(self._room, directions):
+            room[:, first : self._count] = columns
+
+    def dominant(self) -> Directions:
+        return Directions(*(room[:, : self._count] for room in self._room)).dominant(self._most, 1e-15)
+
+
 class Responses(NamedTuple):
     """The initial states with their costates, and a low-rank factor of the Gramian of the responses from them."""
 
@@ -64,7 +83,7 @@ def adi_responses(loop: ShiftedLoop, problem: DescriptorForm, starts: Array, tol
     Errors in S are about the square of the tolerance.
     """
     costates = np.zeros(starts.shape)
-    gramian_factor = [Directions(starts[:, :0], starts[:, :0])]
+    gramian_factor = _Compressor(len(starts), most)
     for part in chunks(starts.shape[1], _STARTS_AT_ONCE):
         forces = loop.times_mass(starts[:, part], False)
         # Each response must decay against its own size.
@@ -74,21 +93,20 @@ def adi_responses(loop: ShiftedLoop, problem: DescriptorForm, starts: Array, tol
             steps.append(step._replace(states=step.states * sizes))
             progress.advance(0.001)
         for costates[:, part], found in _backwards(loop, problem, steps):
-            gramian_factor += [found] if most else []
-            if sum(each.states.shape[1] for each in gramian_factor) > most + _COLUMNS_AT_ONCE:
-                gramian_factor = [joined(gramian_factor).dominant(most, 1e-15)]
+            if most:
+                gramian_factor.add(found)
             progress.advance(0.001)
-    return Responses(Directions(starts, costates), joined(gramian_factor).dominant(most, 1e-15), iteration)
+    return Responses(Directions(starts, costates), gramian_factor.dominant(), iteration)
 
 
 def _backwards(loop: ShiftedLoop, problem: DescriptorForm, steps: list[AdiStep]) -> Iterator[tuple[Array, Directions]]:
     """From the last step to the first: S times the state before it, and its own directions. It empties `steps`."""
-    costates = np.zeros(steps[-1].states.shape) if steps else np.zeros(0)
+    costates = np.zeros(steps[-1].states.shape, order="F") if steps else np.zeros(0)
+    # Under u = −Kx, the running cost has the weight Q − NK − KᵀNᵀ + KᵀRK, which is Q + outerᵀ·inner.
+    outer, inner = np.vstack([loop.K, problem.N.T]), np.vstack([problem.R @ loop.K - problem.N.T, -loop.K])
     while steps:
         shift, states = steps.pop()
-        inputs = -loop.K @ states
-        by_inputs = problem.R @ inputs + problem.N.T @ states
-        running = problem.Q @ states + problem.N @ inputs - loop.K.T @ by_inputs
+        running = times(problem.Q, states) + ((inner @ states).T @ outer).T
         own_costates = loop.times_mass(loop.solve(shift, running - costates, adjoint=True), adjoint=True)
         found = Directions(_real_factor(shift, states), _real_factor(shift, own_costates))
         costates = costates + np.sqrt((4 if shift.imag else 2) * shift.real) * found.costates[:, : states.shape[1]]

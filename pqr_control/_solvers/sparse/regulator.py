@@ -1,7 +1,8 @@
 """A whole design by the sparse route.
 
 The gain comes from the Newton–Kleinman iteration, K ← R⁻¹(BᵀS + Nᵀ), which needs S only along B. Far from the
-solution that is slow, so there the Riccati equation of a balanced truncation of the loop takes its place.
+solution that is slow, so there the Riccati equation of a balanced truncation of the loop corrects it. Those
+passes are rough, and only a fine one can end the iteration.
 """
 
 import numpy as np
@@ -21,9 +22,12 @@ from .stabilise import stabilise
 _MOST_ITERATIONS = 60
 # Newton's method squares the error, so a step this small leaves about 1e-9. From the second, it is slow to converge.
 _CONVERGED, _FAR = 3e-5, 1e-2
-# Tolerances of the ADI iteration: in the first pass, in later ones, at the least, and for a cost to go.
-_ROUGH, _FINE, _FINEST, _FOR_VALUES = 1e-4, 1e-7, 1e-17, 1e-10
-# Each later pass lowers the tolerance by this factor, and does so even far from the solution after this many passes.
+# Tolerances of the ADI iteration for the gain: far from the solution, in any pass that may be the last, and at the
+# least. The error of the gain is about the square of each.
+_ROUGH, _FINAL, _FINEST = 1e-3, 1e-9, 1e-17
+# And for the responses from other states: for directions and the check of stability, and for a cost to go.
+_FINE, _FOR_VALUES = 1e-7, 1e-10
+# Near the solution each pass lowers the tolerance by this factor, and does so even far from the solution after this many passes.
 _FURTHER, _PATIENCE = 100, 4
 # An input's gain is judged against itself down to this share of the largest.
 _NEGLIGIBLE = 1e-4
@@ -102,25 +106,28 @@ def _newton_kleinman(loop: ShiftedLoop, problem: DescriptorForm, most: int) -> t
                 # This is also the check that the whole loop is stable.
                 noise = pencil.rates(loop.noise(_NOISY_STARTS, adjoint=False))
                 return responses, adi_responses(loop, problem, noise, _FINE, most)
-        except (NotStableError, NoConvergenceError) as error:
+        except (NotStableError, NoConvergenceError) as failure:
+            tolerance = min(tolerance, _FINE)  # A rough pass may be what gave a bad gain.
             if fallback is not None:
                 loop.set_gain(fallback)
                 may_use_galerkin, fallback = False, None
-            elif isinstance(error, NotStableError):
+            elif isinstance(failure, NotStableError):
                 stabilise(loop, problem)
             else:
                 raise
             continue
-        galerkin_gain = None
+        correction = None
         if may_use_galerkin and change > _FAR:
-            galerkin_gain = _truncated_gain(problem, responses.gramian_factor, tolerance)
-        loop.set_gain(newton if galerkin_gain is None else galerkin_gain)
-        fallback = None if galerkin_gain is None else newton
+            correction = _galerkin_correction(problem, newton, responses.gramian_factor, tolerance)
+        loop.set_gain(newton if correction is None else newton + correction)
+        fallback = None if correction is None else newton
+        # A fine pass is worth its time once it may be the last. The correction is about the error of Newton's gain.
+        error = change**2 if correction is None else _relative_change(loop, newton, to_inputs)
         # An ADI residual may be small and yet expensive, as a slow mode is under cheap control. With a lower
         # tolerance each time, the next change of the gain measures that error too.
-        is_finer = tolerance == _ROUGH or change <= _FAR or passes >= _PATIENCE
+        is_finer = error <= _CONVERGED or passes >= _PATIENCE
         if is_finer:
-            tolerance = min(max(tolerance / _FURTHER, _FINEST), _FINE)
+            tolerance = min(max(tolerance / _FURTHER, _FINEST), _FINAL)
     raise ValueError(
         "the Riccati equation has no stabilizing solution that the sparse route can find: (A, B) is nearly not "
         "stabilizable, Q barely sees a marginal mode, or control is very cheap. Add an actuator, weight more states "
@@ -154,8 +161,13 @@ def _relative_change(loop: ShiftedLoop, K: Array, to_inputs: Array) -> float:
     return float((np.linalg.norm(new - old, axis=1) / (sizes + _NEGLIGIBLE * (sizes.max() or 1.0))).max())
 
 
-def _truncated_gain(problem: DescriptorForm, gramian_factor: Directions, tolerance: float) -> Array | None:
-    """The optimal gain of the loop's balanced truncation, if it has one."""
+def _galerkin_correction(
+    problem: DescriptorForm, K: Array, gramian_factor: Directions, tolerance: float
+) -> Array | None:
+    """The change that makes K the optimal gain of the loop's balanced truncation, if that has one.
+
+    K stays as it is in the directions that the truncation leaves out.
+    """
     coordinates = _coordinates(problem, gramian_factor.dominant(_RANK, max(tolerance**2, _RESOLVED)))
     if not len(coordinates.to_z):
         return None
@@ -164,10 +176,7 @@ def _truncated_gain(problem: DescriptorForm, gramian_factor: Directions, toleran
             small = solve_riccati(linear_in(problem, coordinates), METHODS[0], ["z"] * len(coordinates.to_z))
     except ValueError:
         return None
-    # The part of the gain that comes from the cross weight is known in full, and the truncation would cut it.
-    cross = _on_differential_states(problem, problem.pencil.through_multipliers(problem.cross_weight)).T
-    cut_off = cross - cross @ coordinates.to_x @ coordinates.to_z
-    return small.K @ coordinates.to_z + np.linalg.solve(problem.input_weight, cut_off)
+    return (small.K - K @ coordinates.to_x) @ coordinates.to_z
 
 
 def _on_differential_states(problem: DescriptorForm, covectors: Array) -> Array:

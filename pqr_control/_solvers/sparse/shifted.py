@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from cachetools import LRUCache
+from cachetools import Cache, LRUCache
 
 from ..._algebra.arrays import Array
 from ..._runtime.memory import available_bytes
@@ -51,9 +51,17 @@ class ShiftedSolver:
             responses[adjoint] = source, factor.solve(into, adjoint)
         response = responses[adjoint][1]
         try:
-            return free - response @ np.linalg.solve(np.eye(len(self.K)) + out_of @ response, out_of @ free)
+            inputs = np.linalg.solve(np.eye(len(self.K)) + out_of @ response, out_of @ free)
         except np.linalg.LinAlgError:
             raise NoConvergenceError from None
+        free -= (inputs.T @ response.T).T  # in the order of `free`, by columns
+        return free
+
+    def has_room_beside(self, shifts: set[complex]) -> bool:
+        """Whether one more factor, as large as any so far, would leave those of these shifts at hand."""
+        sizes = {shift: self._factors.getsizeof(Cache.__getitem__(self._factors, shift)) for shift in self._factors}
+        needed = sum(size for shift, size in sizes.items() if shift in shifts) + max(sizes.values(), default=0)
+        return bool(needed <= self._factors.maxsize)
 
     def factor(self, shift: complex) -> Factor:
         """The LU factors of shift·mass − A, for the open loop."""
@@ -77,7 +85,7 @@ class ShiftedLoop(ShiftedSolver):
 
     def __init__(self, pencil: Pencil, B: Array, problem: DescriptorForm | None = None) -> None:
         super().__init__(pencil.mass, pencil.A, B)
-        self.pencil = pencil
+        self.pencil, self._mass_transposed = pencil, pencil.mass.T.tocsr()
         self.least_shift = 0.0  # Nearer to a multiple pole at zero, Woodbury's identity would lose every digit.
         self._rng = np.random.default_rng(0)
 
@@ -90,7 +98,8 @@ class ShiftedLoop(ShiftedSolver):
         # Each entry is added to a random one of a few, with a random sign. That keeps lengths and angles well enough.
         n, rows = pencil.size, min(pencil.size, _SKETCH_ROWS)
         places = self._rng.permutation(n) % rows, np.arange(n)
-        self._sketch = scipy.sparse.csr_array((self._rng.choice([-1.0, 1.0], n), places), shape=(rows, n))
+        signs = self._rng.choice([-1.0, 1.0], n)
+        self._sketches = [scipy.sparse.csc_array((signs / each, places), shape=(rows, n)) for each in scales]
 
         noise = self.noise(1, adjoint=False)
         change = pencil.mass @ pencil.rates(pencil.A @ pencil.rates(noise))
@@ -102,7 +111,7 @@ class ShiftedLoop(ShiftedSolver):
         return [shift for shift in self._factors if abs(shift) >= self.least_shift]
 
     def times_mass(self, x: Array, adjoint: bool) -> Array:
-        return (self.pencil.mass.T if adjoint else self.pencil.mass) @ x
+        return times(self._mass_transposed if adjoint else self.pencil.mass, x)
 
     def noise(self, columns: int, adjoint: bool) -> Array:
         """Random forces that meet the constraints. Each mode's share, as `norm` measures it, is standard normal."""
@@ -114,10 +123,18 @@ class ShiftedLoop(ShiftedSolver):
 
     def sketch(self, forces: Array, adjoint: bool) -> Array:
         """A random projection of these columns to fewer rows, which about keeps their inner products."""
-        return self._sketch @ (forces / self._scales(adjoint))
+        return times(self._sketches[adjoint], forces)
 
     def _scales(self, adjoint: bool) -> Array:
         return (self.column_scales if adjoint else self.row_scales)[:, None]
+
+
+def times(matrix: Any, x: Array) -> Array:
+    """The product of a real sparse matrix with x. For a complex x, SciPy would first make the matrix complex."""
+    if x.ndim == 1:
+        return matrix @ x
+    # NumPy is slow on tall arrays of a few columns unless each column is contiguous, and SciPy wants rows.
+    return np.asfortranarray((matrix @ np.ascontiguousarray(x).view(float)).view(x.dtype))
 
 
 class NoConvergenceError(ValueError):
