@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._algebra.arrays import Array, chunks
 from ..._runtime import progress
+from ..elimination import Coordinates
 from ..standard_form import DescriptorForm
 from .adi import AdiStep, LowRankADI
 from .shifted import ShiftedLoop, times
@@ -50,8 +51,33 @@ def joined(parts: list[Directions]) -> Directions:
     return Directions(*(np.hstack(field) for field in zip(*parts)))
 
 
+def on_differential_states(problem: DescriptorForm, covectors: Array) -> Array:
+    """The covectors that agree with these on the constraints, and that ignore the algebraic part of a state."""
+    pencil = problem.pencil
+    return pencil.mass.T @ pencil.on_forces(covectors) if pencil.has_constraints else covectors
+
+
+def scaled(directions: Directions, costs: Array) -> Directions:
+    """The directions, each divided by the root of its entry of `costs`."""
+    sizes = np.sqrt(np.where(costs > 0, costs, np.inf))
+    return Directions(directions.states / sizes, directions.costates / sizes)
+
+
+def normalised(directions: Directions) -> Directions:
+    return scaled(directions, directions.costs)
+
+
+def coordinates_along(problem: DescriptorForm, orthogonal: Directions) -> Coordinates:
+    """The projection on these directions that is orthogonal in S, with coordinates in which S is the identity."""
+    states, costates = normalised(orthogonal)
+    if not states.size:
+        return Coordinates(states, costates.T)
+    to_x, to_z = problem.pencil.projected(states), on_differential_states(problem, costates).T
+    return Coordinates(np.linalg.solve((to_z @ to_x).T, to_x.T).T, to_z)
+
+
 class _Compressor:
-    """Takes in the columns of a Gramian factor, and keeps their `most` dominant combinations in room of a fixed size."""
+    """Takes in the columns of a Gramian factor, and keeps the `most` dominant combinations, in fixed memory."""
 
     def __init__(self, n: int, most: int) -> None:
         self._most, self._count = most, 0
