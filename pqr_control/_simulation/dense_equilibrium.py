@@ -11,6 +11,7 @@ from .._runtime.notices import silenced
 from .closed_loop import LoopJacobians
 from .equilibrium import Equilibrium, LoadSearch
 from .growth import DenseLoop
+from .poles import decay_rate, has_unstable_pole
 from .sampled_map import SampledMap, sampled_map
 from .variation import Window
 
@@ -20,7 +21,7 @@ _STEP_LIMITS, _MOST_WORK = (600, 8000), 1e7
 
 
 class DenseEquilibrium(Equilibrium):
-    _search = LoadSearch(stages=8, least_move=1e-3, aimed_error=1e-12, accepted_error=1e-6)
+    _search = LoadSearch(stages=8, least_move=1e-3, tolerance=1e-12, accepted_error=1e-6)
 
     @cached_property
     def poles(self) -> Array:
@@ -36,7 +37,7 @@ class DenseEquilibrium(Equilibrium):
 
     @property
     def is_stable(self) -> bool:
-        return not self.is_time_varying and bool(-self.poles.real.max() > self.marginal_rate)
+        return not self.is_time_varying and bool(decay_rate(self.poles) > self.marginal_rate)
 
     @cached_property
     def noise_levels(self) -> Array:
@@ -49,7 +50,7 @@ class DenseEquilibrium(Equilibrium):
         return self._response(self._slow_rate * starts)
 
     def _has_unstable_pole(self) -> bool:
-        return bool((self.poles.real > self.marginal_rate + 1e-9 * np.abs(self.poles)).any())
+        return bool(has_unstable_pole(self.poles, self.marginal_rate))
 
     def _grows_over(self, window: Window) -> bool:
         scales = self._loop.state_scales[self._tested_states]
@@ -161,7 +162,7 @@ class DenseEquilibrium(Equilibrium):
 
     @cached_property
     def sensitivities(self) -> tuple[tuple[Array, Array], tuple[Array, Array] | None]:
-        """The derivatives of a sample in the noise, and in a delayed input that the sensors feel."""
+        """The derivatives of a sample in the noise, and in a delayed input that feeds through to the sensors."""
         law_in_errors, rate_in_errors = np.zeros((len(self._u), 0)), np.zeros((self._loop.size, 0))
         if self._simulation.noise is not None:
             law_in_errors, rate_in_errors = self._free.noise_jacobians(self.state, self._u)

@@ -1,6 +1,7 @@
 """The equilibrium that a run should reach, and what the loop's linearisation there says about runs near it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,11 +13,13 @@ from .._runtime.locks import cached_property
 from .._runtime.notices import silenced
 from .._tracing.user_function import collected_domain_errors
 from . import initial_states
+from .closed_loop import ClosedLoop
+from .poles import decay_rate, least_damping
 from .simulation import Simulation
 from .variation import Variation, Window, probe_times
 
 # Newton's iterations: in each stage of the search for the equilibrium under a load, and from the end of a run.
-_SEARCH_ITERATIONS, APPROACH_ITERATIONS = 40, 8
+_SEARCH_ITERATIONS, _APPROACH_ITERATIONS = 40, 8
 # Growth slower than this share of the design's slowest decay may be only the error of a difference.
 _MARGINAL = 1e-4
 # A loop that has stood unchanged for this many of its time constants, and of its samples, has stopped changing.
@@ -28,7 +31,7 @@ class LoadSearch(NamedTuple):
 
     stages: int
     least_move: float  # The move of a state counts as at least this share of the largest.
-    aimed_error: float
+    tolerance: float
     accepted_error: float
 
 
@@ -73,7 +76,7 @@ class Equilibrium(ABC):
 
     @property
     def simulation(self) -> Simulation:
-        """The one that it is the equilibrium of, with no anti-windup."""
+        """The simulation whose equilibrium this is, with no anti-windup."""
         return self._simulation
 
     @property
@@ -103,12 +106,12 @@ class Equilibrium(ABC):
     @property
     def slowest_decay(self) -> float:
         """The decay rate of the slowest pole: this loop's if it is stable, and otherwise the design's."""
-        return float(-self.poles.real.max()) if self.is_stable else self._loop.linear.slowest_decay
+        return float(decay_rate(self.poles)) if self.is_stable else self._loop.linear.slowest_decay
 
     @property
     def least_damping(self) -> float:
         """The least damping ratio of a stable loop."""
-        return float((-self.poles.real / np.abs(self.poles)).min())
+        return float(least_damping(self.poles))
 
     @property
     def noise_levels(self) -> Array:
@@ -124,12 +127,10 @@ class Equilibrium(ABC):
 
         One step reaches it if the loop is linear there. No number of steps leaves another equilibrium.
         """
-        states, distances = self.state[:, None] + self._loop.wrapped(states - self.state[:, None]), []
         with np.errstate(all="ignore"), collected_domain_errors():
-            for _ in range(APPROACH_ITERATIONS):
-                states[self._tested_states] -= self._inverse @ self._imbalance(states)
-                distances.append(np.abs(states - self.state[:, None]))
-        return distances[0], distances[-1]
+            return chord_distances(
+                self._loop, self.state[:, None], states, lambda x: self._inverse @ self._imbalance(x)
+            )
 
     def _linearise(self) -> None:
         """Work out what depends on `state`."""
@@ -177,7 +178,7 @@ class Equilibrium(ABC):
     def _follow_load(self, load: Array) -> Array | None:
         """The equilibrium as the load is brought in by stages, so that it is the one that belongs to the design."""
         loop, predicted = self._loop, self._inverse @ load
-        stages, least_move, aimed, accepted = self._search
+        stages, least_move, tolerance, accepted = self._search
         state_scales, is_sized = (
             loop.state_scales[self._tested_states],
             np.isin(self._tested_states, loop.dimensional_states),
@@ -200,7 +201,7 @@ class Equilibrium(ABC):
             def residual(state: Array) -> Array:
                 return self._inverse @ (self._imbalance(state) - withheld * load)
 
-            state, errors = newton(residual, step, guess, lambda _, r: norm(r) <= aimed, _SEARCH_ITERATIONS, norm)
+            state, errors = newton(residual, step, guess, lambda _, r: norm(r) <= tolerance, _SEARCH_ITERATIONS, norm)
             return state if norm(errors) <= accepted else None
 
         return continuation(solve, np.zeros(loop.size), stages)
@@ -244,3 +245,14 @@ class Equilibrium(ABC):
         states = np.repeat(simulation.time_dependence.probe_state[:, None], len(times), axis=1)
         rates = simulation.rate(times, states, simulation.loop_at(times).law(states))
         return not np.allclose(rates, rates[:, :1], rtol=1e-9, atol=0, equal_nan=True)
+
+
+def chord_distances(
+    loop: ClosedLoop, equilibria: Array, states: Array, step: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """The distances from the equilibria after one `step` of the chord method in the tested states, and after several."""
+    states, distances = equilibria + loop.wrapped(states - equilibria), []
+    for _ in range(_APPROACH_ITERATIONS):
+        states[loop.tested_states] -= step(states)
+        distances.append(np.abs(states - equilibria))
+    return distances[0], distances[-1]

@@ -49,7 +49,7 @@ class RunStatistics:
         starts = starts - self.turns
         self.simulation, self.equilibrium, self.starts = simulation, equilibrium, starts
         self.targets = targets = targets_of(equilibrium, starts)
-        starts, rest = starts - targets.aims, targets.states - targets.aims
+        starts, rest = starts - targets.references, targets.states - targets.references
         starts_at_zero = ~starts[loop.dimensional_states].any(axis=0)
         # A start at the operating point has no size of its own, and takes that of what drives it.
         driven_sizes = np.max([np.abs(rest), targets.forced_sizes, targets.noise_levels], axis=0)
@@ -119,7 +119,7 @@ class RunStatistics:
     @cached_property
     def _blur(self) -> Array:
         """The distance within which a state cannot be told from its equilibrium."""
-        return _ROUNDING_MARGIN * (self.equilibrium.rounding[:, None] + _EPSILON * np.abs(self.targets.aims))
+        return _ROUNDING_MARGIN * (self.equilibrium.rounding[:, None] + _EPSILON * np.abs(self.targets.references))
 
     def squared_norm(self, offsets: Array) -> Array:
         """The squared norm of each column of offsets from the equilibrium."""

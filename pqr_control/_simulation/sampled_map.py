@@ -9,6 +9,7 @@ from .._algebra.arrays import Array
 from .._algebra.linear_hold import zoh_matrices
 from .._runtime.notices import silenced
 from .closed_loop import ClosedLoop, LoopJacobians
+from .poles import decay_rate
 
 # The most commands on their way that are followed one by one. Beyond, a longer sample stands for several.
 _LONGEST_QUEUE = 200
@@ -28,8 +29,9 @@ class SampledMap(NamedTuple):
         poles = np.linalg.eigvals(self.transition).astype(complex)
         return np.log(np.where(np.abs(poles) > 1e-16, poles, 1e-16)) / self.period
 
-    def is_stable(self) -> bool:
-        return bool(self.continuous_poles().real.max() * self.period < -1e-12)
+    def is_stable(self) -> Array:
+        """Whether each loop has all of its poles inside the unit circle."""
+        return decay_rate(self.continuous_poles()) * self.period > 1e-12
 
     def spread(self, noise: Array) -> Array:
         """The standard deviation of each of its states, in the long run, under errors of these standard deviations."""
@@ -48,9 +50,10 @@ def sampled_map(
     in_applied: tuple[Array, Array] | None,
     delay: float,
 ) -> SampledMap:
-    """`in_errors` is as from `ClosedLoop.noise_jacobians`, and `in_applied` as from `feedthrough_jacobians`.
+    """The loop with these Jacobians, discretised exactly under its hold and this delay.
 
-    The other Jacobians may have a first axis over several loops.
+    `in_errors` is as from `ClosedLoop.noise_jacobians`, and `in_applied` as from `feedthrough_jacobians`. The other
+    Jacobians may have a first axis over several loops.
     """
     law_in_errors, rate_in_errors = in_errors
     tested_states, period = loop.tested_states, loop.period
@@ -62,12 +65,12 @@ def sampled_map(
     if not loop.dt:
         period = max(period, delay / _LONGEST_QUEUE)
 
-    # Over a period the plant feels the command that is `whole` + 1 samples old, and then the next one.
+    # Over a period the plant receives the command that is `whole` + 1 samples old, and then the next one.
     whole = int(delay / period + 1e-9)
     if loop.dt:
-        motion, over_period, over_newer = free, np.eye(size), np.eye(size)
+        transition, over_period, over_newer = free, np.eye(size), np.eye(size)
     else:
-        motion, over_period = _flow(free, period)
+        transition, over_period = _flow(free, period)
         over_newer = _flow(free, (whole + 1) * period - delay)[1] if delay else over_period
 
     # commands[age] gives that command from [state; queue; errors].
@@ -77,12 +80,12 @@ def sampled_map(
     width = commands[0].shape[-1]
     commands += np.split(np.eye(queue, width, k=size), whole + 1)
     controller_rate = _joined([by_measurement, np.zeros((size, queue)), rate_in_errors[tested_states]], axis=-1)
-    if in_applied is not None:  # The sensors feel the oldest command, where the controller expects its last.
-        surprise = commands[-1] - np.eye(size, width)[np.isin(tested_states, loop.input_states)]
-        commands[0] = commands[0] + in_applied[0] @ surprise
-        controller_rate = controller_rate + in_applied[1][tested_states] @ surprise
+    if in_applied is not None:  # The sensors see the oldest command, where the controller expects its last.
+        input_mismatch = commands[-1] - np.eye(size, width)[np.isin(tested_states, loop.input_states)]
+        commands[0] = commands[0] + in_applied[0] @ input_mismatch
+        controller_rate = controller_rate + in_applied[1][tested_states] @ input_mismatch
     following = over_period @ (controller_rate + open_loop.in_command[..., tested_states, :] @ commands[0])
-    following[..., :size] += motion
+    following[..., :size] += transition
     following += over_newer @ by_input @ commands[whole] + (over_period - over_newer) @ by_input @ commands[whole + 1]
     # A plant that is this unstable within one period is no less so for a smaller number.
     joined = np.nan_to_num(_joined([following, *commands[:-1]], axis=-2), nan=1e100, posinf=1e100, neginf=-1e100)

@@ -35,7 +35,7 @@ def equilibrium_of(simulation: Simulation) -> Equilibrium:
 class SparseEquilibrium(Equilibrium):
     """The poles are known only for the loop that was designed. In any other, a mode that grows is searched for."""
 
-    _search = LoadSearch(stages=1, least_move=1, aimed_error=_RESOLUTION, accepted_error=_RESOLUTION)
+    _search = LoadSearch(stages=1, least_move=1, tolerance=_RESOLUTION, accepted_error=_RESOLUTION)
     _most_window_steps = _MOST_STEPS
 
     @property

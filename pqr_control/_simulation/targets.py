@@ -6,10 +6,13 @@ from contextlib import suppress
 import numpy as np
 
 from .._algebra.arrays import Array
+from .._algebra.differences import finite_difference
+from .._algebra.newton import newton
 from .._runtime.locks import cached_property
 from .closed_loop import LoopJacobians
 from .dense_equilibrium import DenseEquilibrium
-from .equilibrium import APPROACH_ITERATIONS, Equilibrium
+from .equilibrium import Equilibrium, chord_distances
+from .poles import decay_rate, has_unstable_pole, least_damping
 from .sampled_map import SampledMap, sampled_map
 
 # The step of a central difference, against the size of each signal.
@@ -17,12 +20,12 @@ _STEP = 1e-6
 # The parameters are brought in from their nominal values by stages, so that the equilibrium keeps to its branch.
 _STAGES, _ITERATIONS = 4, 6
 # Shares of each state's size: the Newton step at which it stops, and the largest with which it has found its root.
-_AIMED, _ACCEPTED = 1e-12, 1e-6
+_TOLERANCE, _ACCEPTED = 1e-12, 1e-6
 
 
 def targets_of(equilibrium: Equilibrium, starts: Array) -> "Targets":
     if isinstance(equilibrium, DenseEquilibrium) and len(equilibrium.simulation.loop.carried_units):
-        return OwnTargets(equilibrium, starts)
+        return PerRunTargets(equilibrium, starts)
     return Targets(equilibrium, starts)
 
 
@@ -32,7 +35,9 @@ class Targets:
     def __init__(self, equilibrium: Equilibrium, starts: Array) -> None:
         self._equilibrium, self._shape = equilibrium, starts.shape
         self.states = self._for_each_run(equilibrium.state)
-        self.aims = self._for_each_run(0 * equilibrium.state)  # the equilibria that the controller knows of
+        self.references = self._for_each_run(
+            0 * equilibrium.state
+        )  # the equilibria that a scheduled controller regulates to
         self.forced_sizes = self._for_each_run(equilibrium.forced_sizes)
         self.holds_load = np.full(starts.shape[1], equilibrium.holds_load)
 
@@ -53,29 +58,29 @@ class Targets:
         return np.full(len(runs), self._equilibrium.least_damping)
 
     def newton_steps(self, states: Array, runs: Array) -> tuple[Array, Array]:
-        """As for `Equilibrium`, with a column for each of the runs."""
+        """The distances of `Equilibrium.newton_steps`, with a column for each of the runs."""
         return self._equilibrium.newton_steps(states)
 
     def _for_each_run(self, vector: Array) -> Array:
         return np.broadcast_to(vector[:, None], self._shape)
 
 
-class OwnTargets(Targets):
-    """An equilibrium for each run's parameters, by the rules of `Equilibrium`, but for all of the runs at once."""
+class PerRunTargets(Targets):
+    """An equilibrium for each run's parameters, with its linearisation. All are found at once, by differences."""
 
     _equilibrium: DenseEquilibrium
 
     def __init__(self, equilibrium: DenseEquilibrium, starts: Array) -> None:
         super().__init__(equilibrium, starts)
+        self._loop = loop = equilibrium.simulation.loop.without_rate_limits()
         self._simulation = simulation = equilibrium.simulation
-        self._loop = loop = simulation.loop.without_rate_limits()
         self._tested, self._lift = loop.tested_states, loop.along_constraints()
         self._sizes = np.minimum(np.maximum(simulation.sizes, equilibrium.forced_sizes), loop.state_scales)
         self._sizes = np.maximum(self._sizes, 1e-3 * (loop.magnitudes + np.abs(equilibrium.state)))
 
-        self.aims = loop.aimed_states(starts)
-        self.states = self.states + self.aims
-        self.states[loop.carried] = self.aims[loop.carried] = starts[loop.carried]
+        self.references = loop.aimed_states(starts)
+        self.states = self.states + self.references
+        self.states[loop.carried] = self.references[loop.carried] = starts[loop.carried]
         load = self._imbalance(self.states)
         # Without integrators, a controller leaves an offset, which does not count as the equilibrium.
         if loop.problem.controller_states.size:
@@ -96,7 +101,7 @@ class OwnTargets(Targets):
         levels, noise = np.zeros(self._shape), self._simulation.noise
         if noise is not None:
             transitions, from_noise, period = self._sampled_maps
-            for run in np.flatnonzero(self._poles.real.max(axis=1) * period < -1e-12):
+            for run in np.flatnonzero(self._sampled_maps.is_stable()):
                 spread = SampledMap(transitions[run], from_noise[run], period).spread(noise)
                 levels[self._tested, run] = spread[: len(self._tested)]
         return levels
@@ -104,58 +109,59 @@ class OwnTargets(Targets):
     def is_unstable(self, runs: Array) -> Array:
         if not self._equilibrium.has_constant_jacobian:  # Poles say nothing, so each run's loop is followed over time.
             return np.array([DenseEquilibrium(self._simulation, self.states[:, run]).is_unstable for run in runs], bool)
-        poles = self._poles[runs]
-        return (poles.real - 1e-9 * np.abs(poles)).max(axis=1) > self._equilibrium.marginal_rate
+        return has_unstable_pole(self._poles[runs], self._equilibrium.marginal_rate)
 
     def is_stable(self, runs: Array) -> Array:
-        decays = -self._poles[runs].real.max(axis=1)
-        return (decays > self._equilibrium.marginal_rate) & (not self._equilibrium.is_time_varying)
+        equilibrium = self._equilibrium
+        return (decay_rate(self._poles[runs]) > equilibrium.marginal_rate) & (not equilibrium.is_time_varying)
 
     def slowest_decay(self, runs: Array) -> Array:
-        return np.where(self.is_stable(runs), -self._poles[runs].real.max(axis=1), self._loop.linear.slowest_decay)
+        return np.where(self.is_stable(runs), decay_rate(self._poles[runs]), self._loop.linear.slowest_decay)
 
     def least_damping(self, runs: Array) -> Array:
-        return (-self._poles[runs].real / np.abs(self._poles[runs])).min(axis=1)
+        return least_damping(self._poles[runs])
 
     def newton_steps(self, states: Array, runs: Array) -> tuple[Array, Array]:
-        targets, distances = self.states[:, runs], []
-        states = targets + self._loop.wrapped(states - targets)
-        for _ in range(APPROACH_ITERATIONS):
-            states[self._tested] -= _times(self._inverses[runs], self._imbalance(states))
-            distances.append(np.abs(states - targets))
-        return distances[0], distances[-1]
+        inverses = self._inverses[runs]
+        return chord_distances(self._loop, self.states[:, runs], states, lambda x: _times(inverses, self._imbalance(x)))
 
     def _balance(self, places: Array) -> None:
-        """Move these of the tested states to where they stand still. A run with no such point keeps the one it has."""
+        """Move these of the tested states to their equilibrium. A run that has none keeps the values that it has."""
         loop, rows, nominal = self._loop, self._tested[places], self._equilibrium.state[:, None]
-        change, sizes = self.states - nominal, self._sizes[rows, None]
-        states = np.array(np.broadcast_to(nominal, self._shape))
+        change, sizes = self.states - nominal, self._sizes[:, None]
+
+        # The residual is the Newton step itself, which is about the error in the state, whatever the units.
+        def residual(states: Array) -> Array:
+            inverses = _inverses(self._closed_jacobians(states)[:, places[:, None], places], self._sizes[rows])
+            steps = np.zeros(states.shape)
+            steps[rows] = _times(inverses, self._imbalance(states)[places])
+            return steps
+
+        def error(states: Array, steps: Array) -> Array:
+            return np.abs(steps[rows] / (sizes + np.abs(states))[rows]).max(axis=0)
+
+        states = nominal
         for _ in range(_STAGES):
-            states += change / _STAGES
-            for _ in range(_ITERATIONS):
-                inverses = _inverses(self._closed_jacobians(states)[:, places[:, None], places], sizes[:, 0])
-                steps = _times(inverses, self._imbalance(states)[places])
-                states[rows] -= steps
-                errors = np.abs(steps / (sizes + np.abs(states[rows]))).max(axis=0)
-                if not (errors > _AIMED).any():
-                    break
+            guess = states + change / _STAGES
+            states, steps = newton(residual, lambda _, r: r, guess, lambda x, r: error(x, r) <= _TOLERANCE, _ITERATIONS)
+        is_found = error(states, steps) <= _ACCEPTED
         if self._lift is not None and loop.constraints is not None:
             states = self._lifted(states)
             states[: loop.n] = loop.constraints.consistent(np.nan_to_num(states[: loop.n]))
         states[loop.carried] = self.states[loop.carried]
-        self.states = np.where(errors <= _ACCEPTED, states, self.states)
+        self.states = np.where(is_found, states, self.states)
 
     def _lifted(self, states: Array) -> Array:
         """The states with those filled in that the constraints fix, to first order."""
         if self._lift is None:
             return states
-        aims = self._loop.aimed_states(states)
-        return aims + self._lift @ (states - aims)
+        references = self._loop.aimed_states(states)
+        return references + self._lift @ (states - references)
 
-    def _rate(self, states: Array, u: Array, controller_rate: Array | None = None) -> Array:
+    def _rate(self, states: Array, u: Array) -> Array:
         t = np.full(states.shape[1], self._simulation.last_time)
         disturbance = self._simulation.disturbance_for(t[:1], states)
-        return self._loop.rate(t, self._lifted(states), u, controller_rate, disturbance)[self._tested]
+        return self._loop.rate(t, self._lifted(states), u, None, disturbance)[self._tested]
 
     def _law(self, states: Array) -> Array:
         return self._loop.law(self._lifted(states))
@@ -198,15 +204,18 @@ class OwnTargets(Targets):
 
 def _differences(function: Callable[[Array], Array], points: Array, rows: Array, steps: Array) -> Array:
     """Central differences in these rows of a batch, as [column of the batch, row of the result, row of the points]."""
-    slopes = []
-    for row, step in zip(rows, np.where(steps > 0, steps, _STEP)):
-        change = step * (np.arange(len(points)) == row)[:, None]
-        slopes.append((function(points + change) - function(points - change)).T / (2 * step))
-    return np.nan_to_num(np.stack(slopes, axis=-1), posinf=0, neginf=0)
+
+    def of_rows(values: Array) -> Array:
+        moved = points.copy()
+        moved[rows] = values
+        return function(moved)
+
+    jacobians = finite_difference(of_rows, points[rows], np.where(steps > 0, steps, _STEP))
+    return np.nan_to_num(np.moveaxis(jacobians, -1, 0), posinf=0, neginf=0)
 
 
 def _inverses(matrices: Array, sizes: Array) -> Array:
-    """The inverse of each, or if one is singular the least-squares ones, with the states in units of `sizes`."""
+    """The inverse of each matrix, or if one is singular the least-squares ones, with the states in units of `sizes`."""
     ratios = sizes / sizes[:, None]
     with suppress(np.linalg.LinAlgError):
         return np.linalg.inv(matrices * ratios) / ratios
