@@ -19,10 +19,10 @@ from .._problem.plant_choice import chosen_plant
 from .._runtime import progress
 from .._runtime.jobs import run_jobs
 from .._simulation import initial_states
-from .._simulation.closed_loop import ClosedLoop, hold_time
+from .._simulation.closed_loop import ClosedLoop
 from .._simulation.outcomes import CONVERGED, DIVERGED, UNSETTLED, VIOLATED
 from .._simulation.runs import Results, run_many, run_one, typical_start
-from .._simulation.scenario import SETTLING, Scenario
+from .._simulation.scenario import SETTLING, Scenario, hold_time
 from .._simulation.simulation import Simulation
 from .._simulation.timeline import time_points
 from .best import Candidate, ModelSelection

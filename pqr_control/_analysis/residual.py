@@ -12,6 +12,7 @@ from .._problem.refusals import refuse
 from .._simulation import initial_states
 from .._simulation.closed_loop import ClosedLoop
 from .._simulation.integration import make_runs
+from .._simulation.loop_cost import running_cost
 from .._simulation.run_statistics import BLEW_UP, RunStatistics
 from .._simulation.runs import typical_start
 from .._simulation.scenario import Scenario
@@ -103,7 +104,7 @@ def _against_the_worst(loop: ClosedLoop, states: Array) -> tuple[Array, Array]:
     u, disturbance = loop.law(states), np.zeros((problem.model.ninputs, states.shape[1]))
     disturbance[problem.other_inputs] = design.worst(states[: problem.size])
     rate = loop.rate(0, states, u, disturbance=disturbance)
-    cost = loop.cost(states, u, rate) - problem.gamma**2 * (disturbance**2).sum(axis=0)
+    cost = running_cost(loop, states, u, rate) - problem.gamma**2 * (disturbance**2).sum(axis=0)
     if loop.dt:
         return _cost_to_go(loop, rate) - _cost_to_go(loop, states), cost
     return (design.value.jacobian(states)[0] * rate).sum(axis=0), cost
@@ -127,7 +128,7 @@ class Flow:
         if not loop.period:
             inputs = loop.law(states)
             rate = loop.rate(0, states, inputs)
-            return (loop.value.jacobian(states)[0] * rate).sum(axis=0), loop.cost(states, inputs, rate)
+            return (loop.value.jacobian(states)[0] * rate).sum(axis=0), running_cost(loop, states, inputs, rate)
         step = self._step(states)
         has_blown_up = step.statuses == BLEW_UP
         before, after = (_cost_to_go(loop, x) if is_cost_to_go else loop.value(x)[0] for x in (states, step.finals))

@@ -2,7 +2,7 @@
 
 from copy import copy
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import control
 import numpy as np
@@ -23,37 +23,23 @@ from .._problem.plant import Plant
 from .._problem.plant_choice import check_timebase, chosen_plant
 from .._problem.polynomial_system import dynamics_of
 from .._problem.problem import ControlProblem
-from .._problem.refusals import refuse
 from .._problem.scales import input_sizes, signal_scales
-from .._runtime.locks import cached_property
 from .._solvers.solution import LQRSolution
-from .constraints import Constraints, OfDescriptor, OfInvariants
+from .constraints import constraints_of
+from .loop_jacobians import LoopJacobians, plant_differences
 from .lyapunov import cost_to_go
-from .scenario import Scenario
+from .scenario import Scenario, hold_time
 from .sensors import true_sensors
-from .signals import as_signal
+from .signals import Signal, as_signal
+from .state_layout import StateLayout
 from .wiring import Wiring
 
 # A loop from the sparse route is simulated on sparse factors, unless dense matrices of its size are cheap.
 _LARGE_ABOVE = 400
 
 
-class LoopJacobians(NamedTuple):
-    """The derivatives of `ClosedLoop.rate`."""
-
-    in_state: Array  # of the plant's rows
-    in_input: Array  # the same, in all of the plant's inputs
-    in_measured: Array  # of the other rows, in the state as it is at a sample
-    in_command: Array  # the same, in the controller's own output, which has no delay
-
-
-class ClosedLoop:
-    """The closed loop, in deviations from the operating point. Its methods take a point or a batch.
-
-    Its state is the plant's n states, then the controller's: first those that its design sees. When a run is charged
-    the cost of another problem, `scored_by`, any states that only that cost needs follow. Last come any that are
-    `carried`: the parameters of each run, and then what those change in a scheduled controller's solved set-point.
-    """
+class ClosedLoop(StateLayout):
+    """The closed loop, in deviations from the operating point. Its methods take a point or a batch."""
 
     _wiring: Wiring
     _value: MappedSeries | None
@@ -77,43 +63,37 @@ class ClosedLoop:
 
         self.n = problem.n
         self.is_large = design.linear.is_low_rank and self.n > _LARGE_ABOVE
-        self.constraints = _constraints_of(self.plant, problem)
+        self.constraints = constraints_of(self.plant, problem)
         self.scored_by = scored_by or problem
         cost_states = self.scored_by.controller_states
         self._extra = 0 if cost_states.is_same_as(problem.controller_states) else cost_states.size
         self._delay = arguments.delay(scenario.delay)
         self._sensors = true_sensors(design.block.sensors, self.plant, design.linear)
         self.carried_units = np.zeros(0)
-        self._load: Array | None = None  # the disturbance that the sensors feel, where a call gives none
+        self._load: Array | None = None  # the disturbance that reaches the sensors, where a call gives none
         # In deviations, a small command is not lost in the rounding of a large operating point.
         self._install(design.in_deviations())
-        self._own = slice(self.n, self.n + self.block.nstates)
-        self.size = self._own.stop + self._extra
-        self.input_labels = [self.plant.shown.inputs[j] for j in problem.controls]
 
-        self._states = states = self.block.states
-        self.estimates = self.n + np.flatnonzero(states.estimated >= 0)  # the places of an observer's estimate
-        self._pure_numbers = slice(self.n + int(states.has_units.sum()), self._own.stop)  # and of its covariance
-        # The states that must converge: all that the design sees, and the controller's.
-        self.tested_states = np.concatenate([self.scored_by.design_states, np.arange(self.n, self._own.stop)])
+        plant_states = self.scored_by.design_states
         if self.constraints is not None and not self.is_large:  # The others follow from these.
-            self.tested_states = np.concatenate([self.constraints.tangent[0], self.tested_states[self.n :]])
-        self.dimensional_states = self.tested_states[self.tested_states < self._pure_numbers.start]
-        # The places of the applied inputs, if the controller keeps those as states.
-        self.input_states = self.n + np.flatnonzero(np.array(self.block.owners, str) == InputState.kind)
-        # Those that only sampling has brought, for sensors with feedthrough. The user's controller lacks them.
+            plant_states = self.constraints.tangent[0]
+        scales = self.linear.state_scales[: self.n]
+        periods = periods_in(self.plant, self.scored_by.periods, scales, bool(self.dt))
+        super().__init__(self.block, self._extra, plant_states, scales, periods)
+        # The states that only sampling has brought, for sensors with feedthrough. The user's controller lacks them.
         self.added_states = self.input_states[: self.block.nstates - design.block.nstates]
         self.state_labels = self.plant.shown.states + controller_labels[: design.block.nstates]
         for place, label in zip(self.added_states, problem.input_state_labels):
             self.state_labels.insert(place, label)
-        self.periods = np.zeros(self.size)  # 2π for an angle and for its estimate, and otherwise 0
-        self.periods[: self.n] = periods_in(
-            self.plant, self.scored_by.periods, self.linear.state_scales[: self.n], bool(self.dt)
+        self.input_labels = [self.plant.shown.inputs[j] for j in problem.controls]
+        # The states that the cost acts on.
+        self.costed: slice | Array = slice(self.scored_by.costed_size)
+        if self._extra:
+            self.costed = np.concatenate([np.arange(self.n), self._own.stop + np.arange(self._extra)])
+        cost = self.scored_by.cost
+        self.costs_algebraic_states = self.plant.is_descriptor and self._involves_algebraic_states(
+            (cost.Q.diagonal() != 0) | cost.extra.variables_used[: len(cost.N)]
         )
-        self.periods[self.estimates] = problem.periods[states.estimated[self.estimates - self.n]]
-        self._has_angles = bool(self.periods.any())
-        self.state_scales = np.ones(self.size)
-        self.state_scales[: self._own.stop] = np.append(self.linear.state_scales[: self.n], states.scales)
 
         # The operating point as the user sees it. The plant itself may work in other coordinates.
         self.xeq = np.concatenate([self.plant.shown.xeq, self._wiring.origin[self._own], np.zeros(self._extra)])
@@ -128,12 +108,8 @@ class ClosedLoop:
         return self.sample_time or float(self.dt)
 
     @property
-    def carried(self) -> slice:
-        return slice(self.size - len(self.carried_units), self.size)
-
-    @property
     def magnitudes(self) -> Array:
-        """For each state, the size of the numbers from which it is the difference. They set its rounding."""
+        """The magnitude of each state's operating value, which sets the rounding of its deviation."""
         magnitudes = np.pad(np.abs(self.plant.xeq), (0, self.size - self.n))
         magnitudes[self._own] = self._states.magnitudes + np.abs(self._wiring.origin[self._own])
         return magnitudes + self.periods  # A run may end a turn away.
@@ -149,12 +125,17 @@ class ClosedLoop:
         """A tracker's present set-point, as from `Block.solve_reference`."""
         return self._nominal_inputs[self.nmeasured + self._wiring.ninput_errors :]
 
+    def reference_at(self, state: Array) -> Array:
+        """A tracker's present reference [x; u] for each point, as a deviation from the loop's own equilibrium."""
+        assert self.set_point is not None
+        return self._inputs(state)[-len(self.set_point.equilibrium) :] - column(self.set_point.equilibrium, state)
+
     def reference_inputs(self, states: Array) -> Array:
         """For each column, the input that keeps the plant on a tracker's reference, within the limits; or else zero."""
         u = np.zeros((len(self.ueq), states.shape[1]))
         if self.set_point is None:
             return u
-        u += self._inputs(states)[-len(u) :] - self.set_point.equilibrium[self.n :, None]
+        u += self.reference_at(states)[self.n :]
         return u if self.limits is None else np.clip(u, *self.limits[..., None])
 
     @property
@@ -188,7 +169,7 @@ class ClosedLoop:
         return not self.block.reads_state
 
     @property
-    def feels_inputs(self) -> bool:
+    def has_input_feedthrough(self) -> bool:
         """Whether a measurement depends on an input of the plant."""
         return self._wiring.ninput_errors > 0
 
@@ -209,10 +190,6 @@ class ClosedLoop:
                 f"{user} cannot take a discrete plant for a design in continuous time. Pass the continuous plant, or "
                 "design on the discrete one."
             )
-
-    def wrapped(self, states: Array) -> Array:
-        """Deviations of the leading states, with each angle within half a turn of zero."""
-        return states - whole_turns(states, self.periods) if self._has_angles else states
 
     def input_sizes(self, state_sizes: Array) -> Array:
         """The size of each input under LQR, where the states have these sizes."""
@@ -255,17 +232,10 @@ class ClosedLoop:
         twin._wiring = replace(self._wiring, ncarried=count)
         return twin
 
-    def aimed_states(self, states: Array) -> Array:
-        """The equilibrium that a scheduled controller aims at, for what each column carries. Otherwise it is zero."""
+    def reference_states(self, states: Array) -> Array:
+        """The scheduled equilibrium for the parameters of each column, or zero if there is no schedule."""
         change = self._carried_in(states)[1]
         return self.states_at(change[self.block.nreferences :]) if len(change) else np.zeros(states.shape)
-
-    def states_at(self, points: Array) -> Array:
-        """The loop's state while the plant is at a deviation [x; u], and the controller knows that."""
-        states, (x, u) = zeros(self.size, like=points), np.split(points, [self.n])
-        states[: self.n], states[self.estimates] = x, x[self._states.estimated[self.estimates - self.n]]
-        states[self.input_states] = u[: len(self.input_states)]
-        return states
 
     def path_at(self, times: Array) -> Array:
         """The deviation [x; u] of the path at each time, for a law that changes with time."""
@@ -278,8 +248,8 @@ class ClosedLoop:
         return np.zeros(self.size) if start is None else self.states_at(start)
 
     def under_load(self, disturbance: Array | None) -> "ClosedLoop":
-        """The same loop, whose sensors feel this disturbance in calls that take none, such as `law`."""
-        if disturbance is None or not self.feels_inputs:
+        """The same loop, whose sensors see this disturbance in calls that take none, such as `law`."""
+        if disturbance is None or not self.has_input_feedthrough:
             return self
         twin = copy(self)
         twin._load = disturbance
@@ -289,19 +259,12 @@ class ClosedLoop:
         """The same loop with any law that changes with time left as it is at the last time."""
         if self.set_point is None or not self.block.reads_time:
             return self
-        twin = copy(self)
-        twin.set_point = replace(
-            self.set_point, signal=as_signal(self.set_point.final, self.set_point.final, 1, "t", "time")
-        )
-        return twin
+        final = self.set_point.final
+        return self._with_signal(as_signal(final, final, 1, "t", "time"))
 
     def with_traced_set_point(self, times: Array) -> "ClosedLoop":
         """The same loop with its set-point in a form that is quick for batches over these times."""
-        if self.set_point is None:
-            return self
-        twin = copy(self)
-        twin.set_point = replace(self.set_point, signal=self.set_point.signal.for_batches(times))
-        return twin
+        return self if self.set_point is None else self._with_signal(self.set_point.signal.for_batches(times))
 
     def with_design(self, design: Design) -> "ClosedLoop":
         """The same loop under another law for the same problem, behind the same observer."""
@@ -336,11 +299,11 @@ class ClosedLoop:
     def with_set_point(self, r: Array) -> "ClosedLoop":
         """The same loop while a tracker is given the set-point r, which may have a column for each point of a batch."""
         twin = copy(self)
-        twin._aim_at(r)
+        twin._set_reference(r)
         return twin
 
     def completed(self, states: Array, u: Array, disturbance: Array | None = None) -> Array:
-        """With the states filled in that a descriptor system's algebraic equations fix."""
+        """The states, with those filled in that a descriptor system's algebraic equations fix."""
         if not self.plant.is_descriptor:
             return states
         x = self.plant.completed(*self.in_plant_coordinates(states[: self.n], u, disturbance))
@@ -372,11 +335,15 @@ class ClosedLoop:
 
         `errors` are in the measurements. `applied` is the command that the plant now has, if a delay holds them up.
         """
-        if applied is not None and self.feels_inputs:
+        if applied is not None and self.has_input_feedthrough:
             late = np.eye(len(self.plant.ueq))[:, self.problem.controls] @ (applied - self._expected_input(state))
             disturbance = late if disturbance is None else disturbance + late
         inputs = self._inputs(state, errors, disturbance)
-        u = self.law(state) if errors is None and not self.feels_inputs else self._wiring.command(state, inputs)
+        u = (
+            self.law(state)
+            if errors is None and not self.has_input_feedthrough
+            else self._wiring.command(state, inputs)
+        )
         return u, self._wiring.controller_rate(state, u, inputs) if self.size > self.n else state[self.n :]
 
     def noise_jacobians(self, state: Array, u: Array) -> tuple[Array, Array]:
@@ -384,7 +351,7 @@ class ClosedLoop:
         return self._input_jacobians(state, u, np.arange(self.nmeasured))
 
     def feedthrough_jacobians(self, state: Array, u: Array) -> tuple[Array, Array]:
-        """The same in the command that the plant has as it is sampled, with the controller's memory of that fixed."""
+        """The Jacobians of the command and of the rate in the applied input, through the sensors' feedthrough."""
         return self._input_jacobians(state, u, self.nmeasured + self.problem.controls)
 
     def estimated_states(self, states: Array) -> Array | None:
@@ -396,26 +363,6 @@ class ClosedLoop:
         # A tracker's observer works about the design's operating point, and not about the set-point's equilibrium.
         estimates += (self.xeq[: self.n] - self._wiring.origin[: self.n])[:, None]
         return estimates - whole_turns(estimates - states[: self.n], self.periods)  # Each is on its state's turn.
-
-    def cost(self, state: Array, u: Array, rate: Array, disturbance: Array | None = None) -> Array:
-        """The running cost. `rate` is the result of `rate`, which holds that of the input if it is weighted."""
-        if self.costs_algebraic_states:
-            state = self.completed(state, u, disturbance)
-        cost, W = self.scored_by.cost(*self._errors(state, u)), self.scored_by.rate_weight
-        if self.steps_at_samples:  # The design's cost is an integral, which the trapezoid rule takes over the step.
-            cost = (cost + self.scored_by.cost(*self._errors(rate, u))) * (self.period / 2)
-            W = None if W is None else W / self.period
-        if W is None:
-            return cost
-        input_rate = (rate - state if self.dt else rate)[self.input_states]
-        return cost + (input_rate * (W @ input_rate)).sum(axis=0)
-
-    def cost_gradient(self, state: Array, u: Array) -> tuple[Array, Array]:
-        """The derivatives of the running cost in the state and in u, at a point, but for a term in u's rate."""
-        gradient = self.scored_by.cost.gradient(*self._errors(state, u))
-        in_state = np.zeros(self.size)
-        in_state[self.costed] = gradient[: -len(u)]
-        return in_state, gradient[-len(u) :]
 
     def rate(
         self, t: Any, state: Array, u: Array, controller_rate: Array | None = None, disturbance: Array | None = None
@@ -440,19 +387,19 @@ class ClosedLoop:
         return np.concatenate([rate, controller_rate])
 
     def express_command(
-        self, state: Expression, aim: Expression | None = None, chosen_rate: Expression | None = None
+        self, state: Expression, offset: Expression | None = None, chosen_rate: Expression | None = None
     ) -> Expression:
         """`law` as a formula in real numbers, with no tests for NaN.
 
-        `aim` is a change of a tracker's solved set-point, without the status. `chosen_rate` is as in `Signals`.
+        `offset` is a change of a tracker's solved set-point, without the status. `chosen_rate` is as in `Signals`.
         """
-        return self._wiring.express_command(state, self._exact_signals(state, None, aim, chosen_rate))
+        return self._wiring.express_command(state, self._exact_signals(state, None, offset, chosen_rate))
 
     def express_controller_rate(
-        self, state: Expression, u: Expression, aim: Expression | None = None, chosen_rate: Expression | None = None
+        self, state: Expression, u: Expression, offset: Expression | None = None, chosen_rate: Expression | None = None
     ) -> Expression:
         """The rows of `rate` after the plant's, as such a formula."""
-        return self._wiring.express_controller_rate(state, self._exact_signals(state, u, aim, chosen_rate), u)
+        return self._wiring.express_controller_rate(state, self._exact_signals(state, u, offset, chosen_rate), u)
 
     def express_rate(
         self,
@@ -460,7 +407,7 @@ class ClosedLoop:
         state: Expression,
         u: Expression,
         at_sample: Expression | None = None,
-        aim: Expression | None = None,
+        offset: Expression | None = None,
         chosen_rate: Expression | None = None,
     ) -> Expression:
         """`rate` as such a formula. Under a hold, the controller's states move as the state `at_sample` decided."""
@@ -473,7 +420,7 @@ class ClosedLoop:
         if self.dt:
             rate = rate - plant.xeq
         sampled = state if at_sample is None else at_sample
-        return graph.concatenate([rate, self.express_controller_rate(sampled, u, aim, chosen_rate)])
+        return graph.concatenate([rate, self.express_controller_rate(sampled, u, offset, chosen_rate)])
 
     def in_plant_coordinates(self, state: Array, u: Array, disturbance: Array | None) -> tuple[Array, Array]:
         """The plant's state, and all of its inputs. If `state` is the plant's alone, any variables are nominal."""
@@ -492,30 +439,12 @@ class ClosedLoop:
     def jacobians(
         self, t: float, state: Array, u: Array, sizes: Array, disturbance: Array | None = None
     ) -> LoopJacobians:
-        """At a point. Where the plant's are not known exactly, they are differences well within the states' `sizes`."""
-        n, size = self.n, self.size
+        """The Jacobians of `rate` at a point. Any differences stay well within the states' `sizes`."""
         x, inputs = self.in_plant_coordinates(state, u, disturbance)
         of_plant = self.plant.jacobian(t, x, inputs)
         if of_plant is None:
-            of_plant = self._plant_differences(t, x, inputs, sizes)
-        jacobians = LoopJacobians(*(np.zeros((size, columns)) for columns in (size, len(inputs), size, len(u))))
-        jacobians.in_state[:n, :n] = of_plant[:, :n]
-        jacobians.in_input[:n] = of_plant[:, n:]
-        if size > n:
-            of_own, point = self._wiring.controller_rate, (state, u, self._inputs(state, None, disturbance))
-            jacobians.in_measured[n:] = of_own.jacobian(*point, of=0)
-            jacobians.in_command[n:] = of_own.jacobian(*point, of=1)
-            if self.feels_inputs and not self.sample_time:  # What the sensors feel comes by way of the plant's input.
-                felt = self._wiring.ninput_errors
-                jacobians.in_input[n:, :felt] = of_own.jacobian(*point, of=2)[:, self.nmeasured :][:, :felt]
-                jacobians.in_command[n:] -= jacobians.in_input[n:, self.problem.controls]
-        if size > n and self.plant.is_descriptor:  # An algebraic state can follow the input at once.
-            of_inputs = dynamics_of(self.plant.system).pencil.feedthrough(self.plant.system.B)
-            jacobians.in_command[n:] += jacobians.in_measured[n:, :n] @ of_inputs[:, self.problem.controls]
-            jacobians.in_measured[n:, :n] = (
-                dynamics_of(self.plant.system).pencil.through_multipliers(jacobians.in_measured[n:, :n].T).T
-            )
-        return jacobians
+            of_plant = plant_differences(self.plant, t, x, inputs, self._difference_sizes(sizes))
+        return LoopJacobians.of(self.plant, of_plant, self._wiring, (state, u, self._inputs(state, None, disturbance)))
 
     def closed_jacobian(self, jacobians: LoopJacobians, law_jacobian: Array) -> Array:
         """The derivative of the rate in the state, with the loop closed and nothing held."""
@@ -529,19 +458,11 @@ class ClosedLoop:
             of_plant = of_plant * np.isin(np.arange(self.n), kept)[:, None]
         return self.linear.squared_norm(of_plant)
 
-    def typical_sizes(self, starts: Array) -> Array:
-        """The size that each state has near each start (size, k), for absolute tolerances.
-
-        It is the lesser of two guesses: that all states have like numbers, and that all have like costs.
-        """
-        state_scales = self.state_scales[:, None]
-        dimensional_states = np.abs(self.wrapped(starts)[self.dimensional_states])
-        by_number = dimensional_states.max(axis=0)
-        by_cost = state_scales * (dimensional_states / state_scales[self.dimensional_states]).max(axis=0)
-        # At the equilibrium, only a disturbance can move the state, and nothing tells how far.
-        sizes = np.where(by_number > 0, np.minimum(by_number, by_cost), np.minimum(state_scales, 1))
-        sizes[self._pure_numbers] = sizes[self.carried] = 1
-        return sizes
+    def _with_signal(self, signal: Signal) -> "ClosedLoop":
+        assert self.set_point is not None
+        twin = copy(self)
+        twin.set_point = replace(self.set_point, signal=signal)
+        return twin
 
     def _install(self, design: Design) -> None:
         if self.sample_time and self.has_feedthrough:
@@ -561,9 +482,9 @@ class ClosedLoop:
         self._wiring = Wiring(self.block, cost_states, origin, sensors, self.steps_at_samples, len(self.carried_units))
         self._nominal_inputs = np.zeros(self.nmeasured + self._wiring.ninput_errors + self.block.solved_size)
         if self.set_point is not None:
-            self._aim_at(self.set_point.final)
+            self._set_reference(self.set_point.final)
 
-    def _aim_at(self, r: Array) -> None:
+    def _set_reference(self, r: Array) -> None:
         is_shared = r.ndim == 2 and not is_symbolic(r) and (r == r[:, :1]).all()
         solved = self.block.solve_reference(r[:, 0] if is_shared else r)
         errors = zeros(self.nmeasured + self._wiring.ninput_errors, like=solved)
@@ -574,11 +495,11 @@ class ClosedLoop:
         inputs = self._nominal_inputs
         inputs = column(inputs, state) if inputs.ndim == 1 else inputs
         disturbance = self._load if disturbance is None else disturbance
-        felt = self._wiring.ninput_errors
-        parts = [(0, errors), (self.nmeasured, disturbance[:felt] if felt and disturbance is not None else None)]
+        count = self._wiring.ninput_errors
+        parts = [(0, errors), (self.nmeasured, disturbance[:count] if count and disturbance is not None else None)]
         if len(self.carried_units):
             (variables, change), first = self._carried_in(state), self.plant.system.ninputs
-            parts.append((self.nmeasured + first, variables if felt > first else None))
+            parts.append((self.nmeasured + first, variables if count > first else None))
             parts.append((len(inputs) - len(change), change if len(change) else None))
         for first, part in parts:
             if part is not None:
@@ -592,7 +513,7 @@ class ClosedLoop:
         return np.split(state[self.carried] * column(self.carried_units, state), [len(self.plant.variables)])
 
     def _expected_input(self, state: Array) -> Array:
-        """The command that the sensors would feel with no delay: the newest, or under a hold the one before."""
+        """The command that the sensors would see with no delay: the newest, or under a hold the one before."""
         if not self.sample_time:
             return self.law(state)
         if len(self.input_states):
@@ -605,35 +526,23 @@ class ClosedLoop:
             of_rate[self.n :] = self._wiring.controller_rate.jacobian(state, u, inputs, of=2)[:, columns]
         return self._wiring.command.jacobian(state, inputs, of=1)[:, columns], of_rate
 
-    def _errors(self, state: Array, u: Array) -> tuple[Array, Array]:
-        """The states and the inputs that the cost acts on. A tracker's are those about its present reference."""
-        if self.set_point is None:
-            return self.wrapped(state)[self.costed], u
-        reference = self._inputs(state)[-len(self.set_point.equilibrium) :] - column(self.set_point.equilibrium, state)
-        errors = np.concatenate([state[: self.n] - reference[: self.n], state[self.n :]])
-        return self.wrapped(errors)[self.costed], u - reference[self.n :]
-
     def _exact_signals(
-        self, state: Expression, u: Expression | None, aim: Expression | None, chosen_rate: Expression | None
+        self, state: Expression, u: Expression | None, offset: Expression | None, chosen_rate: Expression | None
     ) -> Signals:
         inputs = graph.constant(self._nominal_inputs)
-        if aim is not None:
-            inputs = inputs + graph.concatenate([np.zeros(inputs.size - aim.size), aim])
+        if offset is not None:
+            inputs = inputs + graph.concatenate([np.zeros(inputs.size - offset.size), offset])
         return self._wiring.express_signals(state, inputs, u)._replace(chosen_rate=chosen_rate, may_be_nan=False)
 
-    def _plant_differences(self, t: float, x: Array, inputs: Array, sizes: Array) -> Array:
+    def _difference_sizes(self, sizes: Array) -> Array:
+        """The sizes of the plant's states and of all its inputs, for differences, where the states have these."""
         # A start that is within the rounding of the operating point says nothing of the plant's scale.
         if self.plant.xeq.any():
             operating_point = np.pad(self.plant.xeq, (0, self.size - self.n))
             sizes = np.maximum(sizes, 1e-9 * self.typical_sizes(operating_point[:, None])[:, 0])
-        of_inputs, commands = np.ones(len(inputs)), self.input_sizes(sizes)
+        of_inputs, commands = np.ones(len(self.plant.ueq)), self.input_sizes(sizes)
         of_inputs[self.problem.controls] = np.where(commands > 0, commands, 1)
-        point = np.concatenate([x, inputs])
-        # The second term keeps the step above the rounding of a large operating point.
-        steps = np.maximum(1e-5 * np.concatenate([sizes[: self.n], of_inputs]), 1e-10 * np.abs(point))
-        points = point[:, None] + np.hstack([np.diag(steps), -np.diag(steps)])
-        ahead, behind = np.split(self.plant.rate(t, points[: self.n], points[self.n :]), 2, axis=1)
-        return np.nan_to_num((ahead - behind) / (2 * steps), posinf=0, neginf=0)
+        return np.concatenate([sizes[: self.n], of_inputs])
 
     @property
     def _plant_scales(self) -> Array:
@@ -642,18 +551,11 @@ class ClosedLoop:
         scales[np.append(np.arange(self.n), self.n + self.problem.controls)] = signal_scales(self.problem, self.linear)
         return scales
 
-    @cached_property
-    def costs_algebraic_states(self) -> bool:
-        cost = self.scored_by.cost
-        return self._involves_algebraic_states((cost.Q.diagonal() != 0) | cost.extra.variables_used[: len(cost.N)])
-
     def _involves_algebraic_states(self, is_used: Array) -> bool:
-        if not self.plant.is_descriptor:
-            return False
         return bool((is_used[: self.n] & dynamics_of(self.plant.system).pencil.may_jump).any())
 
     def _check_what_it_combines(self) -> None:
-        if self.feels_inputs or self.is_large or self.plant.is_descriptor:
+        if self.has_input_feedthrough or self.is_large or self.plant.is_descriptor:
             self.require_motion_between_samples("a loop with sensors of the input, algebraic states or sparse factors")
         if (input_state := self.design.find(InputState)) is not None:
             input_state.require_sampling()
@@ -673,30 +575,3 @@ class ClosedLoop:
                 raise ValueError(
                     "integral_action on an algebraic state cannot be simulated with sample_time, or on the sparse route"
                 )
-
-    @cached_property
-    def costed(self) -> slice | Array:
-        """The states that the cost acts on."""
-        if not self._extra:
-            return slice(self.scored_by.costed_size)
-        return np.concatenate([np.arange(self.n), self._own.stop + np.arange(self._extra)])
-
-
-def _constraints_of(plant: Plant, problem: ControlProblem) -> Constraints | None:
-    if plant.is_descriptor:
-        return OfDescriptor(dynamics_of(plant.system))
-    invariants = dynamics_of(problem.model).invariants
-    return None if invariants is None else OfInvariants(invariants, problem.origin.xeq)
-
-
-def hold_time(sample_time: Any, problem: ControlProblem) -> float | None:
-    if sample_time is None:
-        return problem.sample_time
-    sample_time = arguments.positive_number(sample_time, "sample_time")
-    refuse("sample_time=", problem.traits)
-    if problem.sample_time is not None and not np.isclose(sample_time, problem.sample_time, rtol=1e-9, atol=0):
-        raise ValueError(
-            f"sample_time is {sample_time}, but the controller was designed for {problem.sample_time}. "
-            "Leave it out, or design again."
-        )
-    return sample_time

@@ -7,6 +7,9 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._problem.dynamics import Dynamics
 from .._problem.invariants import Invariants
+from .._problem.plant import Plant
+from .._problem.polynomial_system import dynamics_of
+from .._problem.problem import ControlProblem
 from .._runtime.locks import cached_property
 from .._solvers.elimination import free_states
 
@@ -85,3 +88,10 @@ class OfInvariants(Constraints):
         n = len(self._xeq)
         free = np.setdiff1d(np.arange(n), self._invariants.dependent)
         return free, (np.eye(n) + self._invariants.pull_jacobian)[:, free]
+
+
+def constraints_of(plant: Plant, problem: ControlProblem) -> Constraints | None:
+    if plant.is_descriptor:
+        return OfDescriptor(dynamics_of(plant.system))
+    invariants = dynamics_of(problem.model).invariants
+    return None if invariants is None else OfInvariants(invariants, problem.origin.xeq)

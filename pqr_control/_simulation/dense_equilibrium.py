@@ -8,9 +8,9 @@ from .._algebra.arrays import Array
 from .._problem.equilibrium import equilibrium_tolerance
 from .._runtime.locks import cached_property
 from .._runtime.notices import silenced
-from .closed_loop import LoopJacobians
 from .equilibrium import Equilibrium, LoadSearch
 from .growth import DenseLoop
+from .loop_jacobians import LoopJacobians
 from .poles import decay_rate, has_unstable_pole
 from .sampled_map import SampledMap, sampled_map
 from .variation import Window

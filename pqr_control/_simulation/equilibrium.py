@@ -49,7 +49,7 @@ class Equilibrium(ABC):
     def __init__(self, simulation: Simulation, state: Array | None = None) -> None:
         """`state` is the equilibrium, if that is known."""
         # Anti-windup lets a loop stand still at a limit, with an offset. That does not count as the equilibrium.
-        load = simulation.disturbance_at(simulation.last_time) if simulation.loop.feels_inputs else None
+        load = simulation.disturbance_at(simulation.last_time) if simulation.loop.has_input_feedthrough else None
         simulation = replace(simulation, loop=simulation.loop.without_antiwindup().under_load(load).after_its_path())
         # A limit on the rate moves no equilibrium, and would only hold up the search for one.
         self._loop = simulation.loop.without_rate_limits()

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._algebra.linear_hold import zoh_matrices
-from .closed_loop import LoopJacobians
+from .loop_jacobians import LoopJacobians
 from .simulation import Simulation
 from .timeline import NO_CHANGES, NO_EVENT, build_timeline
 from .variation import Variation, Window

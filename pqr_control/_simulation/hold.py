@@ -90,5 +90,5 @@ def _response(simulation: Simulation, times: Array, signals: tuple[Array | None,
 def _respond(
     simulation: Simulation, times: Array, states: Array, errors: Array | None, applied: Array | None
 ) -> tuple[Array, Array]:
-    disturbance = simulation.disturbance_for(times, states) if simulation.loop.feels_inputs else None
+    disturbance = simulation.disturbance_for(times, states) if simulation.loop.has_input_feedthrough else None
     return simulation.loop_at(times).sample(states, errors, disturbance, applied)

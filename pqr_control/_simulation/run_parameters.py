@@ -35,7 +35,7 @@ class RunParameters(NamedTuple):
             carried = np.vstack([self.values - loop.plant.variable_values[:, None], self._aims(loop)])
             loop = carrying(loop, carried)
             points = np.vstack([its_starts, in_units(loop, carried)])
-            with_values.append(points + self.moves_starts * loop.aimed_states(points))
+            with_values.append(points + self.moves_starts * loop.reference_states(points))
             widened.append(_widened(simulation, loop))
         if len({len(each.loop.carried_units) for each in widened}) > 1 and self._moves_equilibrium(widened):
             raise ValueError(

@@ -8,7 +8,8 @@ import scipy.linalg
 from .._algebra.arrays import Array
 from .._algebra.linear_hold import zoh_matrices
 from .._runtime.notices import silenced
-from .closed_loop import ClosedLoop, LoopJacobians
+from .closed_loop import ClosedLoop
+from .loop_jacobians import LoopJacobians
 from .poles import decay_rate
 
 # The most commands on their way that are followed one by one. Beyond, a longer sample stands for several.

@@ -7,6 +7,8 @@ import numpy as np
 
 from .._blocks.design import Design
 from .._problem import arguments
+from .._problem.problem import ControlProblem
+from .._problem.refusals import refuse
 from .set_point import SetPoint
 
 SETTLING = 0.02
@@ -38,3 +40,17 @@ class Scenario:
         if self.noise is None or isinstance(self.seed, int | np.integer):
             return self
         return replace(self, seed=int(arguments.random_generator(self.seed).integers(2**63)))
+
+
+def hold_time(sample_time: Any, problem: ControlProblem) -> float | None:
+    """The period of the zero-order hold: the one given, checked against the design's, or else the design's own."""
+    if sample_time is None:
+        return problem.sample_time
+    sample_time = arguments.positive_number(sample_time, "sample_time")
+    refuse("sample_time=", problem.traits)
+    if problem.sample_time is not None and not np.isclose(sample_time, problem.sample_time, rtol=1e-9, atol=0):
+        raise ValueError(
+            f"sample_time is {sample_time}, but the controller was designed for {problem.sample_time}. "
+            "Leave it out, or design again."
+        )
+    return sample_time

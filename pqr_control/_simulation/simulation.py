@@ -16,6 +16,7 @@ from .._runtime.locks import cached_property
 from .._runtime.memory import require_room
 from .bounds import as_bounds
 from .closed_loop import ClosedLoop
+from .loop_cost import running_cost
 from .narrow_features import NarrowFeatures
 from .scenario import Scenario
 from .signals import Signal, as_signal
@@ -63,7 +64,7 @@ class Simulation:
         delay, noise = _delay(scenario.delay, loop, span), _noise_levels(scenario.noise, loop)
         errors = None if noise is None else _draw_errors(noise, count_samples(span, loop.period) + 1, scenario.seed)
         sizes = loop.typical_sizes(example[:, None])[:, 0]
-        # A state near the equilibrium with no zero in it, so that it feels a change in any term.
+        # A state near the equilibrium with no zero in it, so that it shows a change in any term.
         probe_state = 1e-2 * sizes * np.cos(1 + np.arange(loop.size))
         last_time = last_evaluated(times, float(loop.dt))
         may_change = not is_one_step and loop.plant.may_depend_on_time
@@ -94,7 +95,7 @@ class Simulation:
 
     @property
     def is_judged_by_path(self) -> bool:
-        """Whether runs end while a law that changes with time still acts, so that no equilibrium is aimed at."""
+        """Whether runs end while a law that changes with time still acts, so that they have no equilibrium to reach."""
         return self.loop.set_point is not None and not self.loop.set_point.has_handed_over
 
     def loop_at(self, t: Any) -> ClosedLoop:
@@ -122,7 +123,7 @@ class Simulation:
         disturbance = (
             self.disturbance_for(t, state) if loop.costs_algebraic_states or scored.gamma is not None else None
         )
-        cost = loop.cost(state, u, rate, disturbance)
+        cost = running_cost(loop, state, u, rate, disturbance)
         if scored.gamma is not None and disturbance is not None:
             cost = cost - scored.gamma**2 * (disturbance[scored.other_inputs] ** 2).sum(axis=0)
         return cost * np.exp(-scored.discount * (t - self.begin)) if scored.discount else cost

@@ -9,9 +9,9 @@ from .._algebra.arrays import Array
 from .._algebra.differences import finite_difference
 from .._algebra.newton import newton
 from .._runtime.locks import cached_property
-from .closed_loop import LoopJacobians
 from .dense_equilibrium import DenseEquilibrium
 from .equilibrium import Equilibrium, chord_distances
+from .loop_jacobians import LoopJacobians
 from .poles import decay_rate, has_unstable_pole, least_damping
 from .sampled_map import SampledMap, sampled_map
 
@@ -78,7 +78,7 @@ class PerRunTargets(Targets):
         self._sizes = np.minimum(np.maximum(simulation.sizes, equilibrium.forced_sizes), loop.state_scales)
         self._sizes = np.maximum(self._sizes, 1e-3 * (loop.magnitudes + np.abs(equilibrium.state)))
 
-        self.references = loop.aimed_states(starts)
+        self.references = loop.reference_states(starts)
         self.states = self.states + self.references
         self.states[loop.carried] = self.references[loop.carried] = starts[loop.carried]
         load = self._imbalance(self.states)
@@ -155,7 +155,7 @@ class PerRunTargets(Targets):
         """The states with those filled in that the constraints fix, to first order."""
         if self._lift is None:
             return states
-        references = self._loop.aimed_states(states)
+        references = self._loop.reference_states(states)
         return references + self._lift @ (states - references)
 
     def _rate(self, states: Array, u: Array) -> Array:

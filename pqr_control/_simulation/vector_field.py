@@ -9,6 +9,7 @@ from .._algebra.arrays import Array
 from .._expression.compiler import PerColumn, of_columns
 from .._expression.symbolic_batch import is_symbolic, looked_up, zeros
 from .hold import Position
+from .loop_cost import cost_gradient
 from .simulation import Simulation
 
 
@@ -69,7 +70,7 @@ class LoopField(VectorField):
         loop = simulation.loop_at(t)
         u = self.input_at(t, state)
         open_loop = loop.jacobians(simulation.clock(t), state, u, sizes, simulation.disturbance_at(t))
-        of_rate, (of_cost, cost_in_u) = open_loop.in_state, loop.cost_gradient(state, u)
+        of_rate, (of_cost, cost_in_u) = open_loop.in_state, cost_gradient(loop, state, u)
         if self.held is None:
             gain = loop.law_jacobian(state)
             of_rate, of_cost = loop.closed_jacobian(open_loop, gain), of_cost + cost_in_u @ gain
