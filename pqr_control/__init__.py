@@ -10,8 +10,8 @@ from ._analysis.level_set import LevelSet, level_set
 from ._analysis.optimal import optimal_response
 from ._analysis.residual import hjb_residual
 from ._analysis.response import ClosedLoopResponse, closed_loop_response
-from ._controllers.controller import (
-    Controller,
+from ._controllers.controller import Controller
+from ._controllers.kinds import (
     GuardedController,
     PolynomialController,
     RefinedController,

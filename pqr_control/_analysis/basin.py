@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array, read_only
-from .._controllers.controller import Controller, TrackingController, design_of, loop_of
+from .._controllers.controller import Controller, design_of, loop_of
+from .._controllers.kinds import TrackingController
 from .._display.axes import control_plot, legend_beside, mark_range, plain, plane, stacked_axes
 from .._display.report import Report, Table, median, number
 from .._optimal.paths import require_casadi

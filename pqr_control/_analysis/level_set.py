@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array, chunks
 from .._algebra.sublevel_set import SublevelSet
-from .._controllers.controller import Controller, design_of, loop_of, regulator_of
+from .._controllers.controller import Controller, design_of, loop_of
+from .._controllers.regulator import regulator_of
 from .._display.report import Report, Table
 from .._problem import arguments
 from .._problem.refusals import refuse

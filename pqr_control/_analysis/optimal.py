@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from .._algebra.arrays import Array
 from .._algebra.piecewise import through
 from .._blocks.design import Design
-from .._controllers.controller import Controller, design_of, regulator_of, state_labels_for
+from .._controllers.controller import Controller, design_of, state_labels_for
+from .._controllers.regulator import regulator_of
 from .._laws.guarded import USUAL_MAX_GAIN
 from .._laws.series import SeriesLaw
 from .._optimal.fallback import BestKnown, against_runs, may_compete

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
-from .._controllers.controller import Controller, design_of, loop_of, regulator_of
+from .._controllers.controller import Controller, design_of, loop_of
+from .._controllers.regulator import regulator_of
 from .._problem.refusals import refuse
 from .._simulation import initial_states
 from .._simulation.closed_loop import ClosedLoop

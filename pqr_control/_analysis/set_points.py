@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array
-from .._controllers.controller import Controller, TrackingController, check_set_point, design_of, loop_of, told_values
+from .._controllers.controller import Controller, design_of, loop_of
+from .._controllers.kinds import TrackingController
+from .._controllers.regulator import check_set_point, measured_parameters
 from .._problem.parameters import as_params
 from .._simulation.closed_loop import ClosedLoop
 from .._simulation.scenario import Scenario
@@ -39,7 +41,9 @@ def with_set_point(
     loop = loop_of(ctrl, replace(scenario, set_point=None))
     times = time_points(timepts, float(loop.dt))
     if schedule is not None:
-        r = _followed_by(r, told_values(schedule, loop.plant), times, loop.block.nreferences - len(schedule.names))
+        r = _followed_by(
+            r, measured_parameters(schedule, loop.plant), times, loop.block.nreferences - len(schedule.names)
+        )
     set_point = SetPoint.of(loop.as_written().design, r, times, float(loop.dt))
     # That is the same loop, with a law that is cheaper to work out, unless some state must move to the set-point's.
     if set_point.stands_still and not (loop.has_observer or len(loop.input_states) or varying):

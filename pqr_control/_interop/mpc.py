@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from .._algebra.polynomial import Polynomial, as_points, unlabelled
 from .._blocks.exported import ExportedFunctions, set_points_of
-from .._controllers.controller import Controller, design_of, regulator_of
+from .._controllers.controller import Controller, design_of
+from .._controllers.regulator import regulator_of
 from .._controllers.terminal import express_terminal_cost
 from .._expression import graph
 from .._expression.function import Function

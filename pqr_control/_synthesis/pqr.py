@@ -12,7 +12,8 @@ from control import ControlArgument, ControlDimension
 
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms
-from .._controllers.controller import PolynomialController, controller_for
+from .._controllers.controller import controller_for
+from .._controllers.kinds import PolynomialController
 from .._problem import arguments
 from .._problem.angles import check_periodic
 from .._problem.casadi_system import casadi_system, warn_if_called

@@ -7,7 +7,8 @@ from control import ControlArgument
 from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array, as_text
-from .._controllers.controller import Controller, GuardedController, derived, design_of
+from .._controllers.controller import Controller, derived, design_of
+from .._controllers.kinds import GuardedController
 from .._laws.guarded import USUAL_MAX_GAIN
 from .._problem import arguments
 from .._problem.refusals import refuse

@@ -15,7 +15,8 @@ from .._algebra.arrays import Array
 from .._blocks.design import Design
 from .._blocks.one_set_point import design_at
 from .._blocks.safety_filter import SafetyFilter
-from .._controllers.controller import Controller, RefinedController, derived, design_of, state_labels_for
+from .._controllers.controller import Controller, derived, design_of, state_labels_for
+from .._controllers.kinds import RefinedController
 from .._display.refinement import limits_of
 from .._expression.function import Function
 from .._laws.guarded import GuardedLaw

@@ -14,7 +14,8 @@ from .._blocks.design import Design
 from .._blocks.feedforward import Feedforward
 from .._blocks.output_feedback import OutputFeedback
 from .._blocks.reference_generator import ReferenceGenerator
-from .._controllers.controller import Controller, ScheduledController, design_of
+from .._controllers.controller import Controller, design_of
+from .._controllers.kinds import ScheduledController
 from .._expression.function import Function
 from .._laws.guarded import GuardedLaw
 from .._laws.series import SeriesLaw

@@ -6,11 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._blocks.design import Design
-from .._controllers.controller import (
-    Controller,
-    TrackingController,
-    design_of,
-)
+from .._controllers.controller import Controller, design_of
+from .._controllers.kinds import TrackingController
 from .._laws.series import SeriesLaw
 from .._problem import arguments
 from .._problem.angles import check_periodic
