@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from pqr_control._blocks.block import States, Wrapper
+from pqr_control._blocks.block import States
+from pqr_control._blocks.wrapper import Wrapper
 from pqr_control._controllers.controller import wrapped
 
 

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import pqr_control as pc
-from pqr_control._blocks.block import Wrapper
+from pqr_control._blocks.wrapper import Wrapper
 from pqr_control._controllers.controller import wrapped
 from pqr_control._expression import graph
 

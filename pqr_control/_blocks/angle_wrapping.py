@@ -5,7 +5,9 @@ from typing import Self
 
 from .._expression.graph import Expression
 from .._problem.angles import express_whole_turns
-from .block import Block, Place, Signals, Wrapper
+from .block import Block, Place
+from .signals import Signals
+from .wrapper import Wrapper
 
 
 @dataclass(frozen=True, eq=False)

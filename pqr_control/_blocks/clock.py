@@ -12,7 +12,9 @@ from .._expression.symbolic_batch import is_symbolic
 from .._runtime.locks import cached_property
 from .._tracking.timetable import Timetable
 from .._tracking.tracking import Reference
-from .block import Place, Signals, Wrapper
+from .block import Place
+from .signals import Signals
+from .wrapper import Wrapper
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,7 +25,7 @@ from .._tracking.schedule import Schedule
 from .._tracking.timetable import Timetable
 from .._tracking.tracking import Tracking
 from .angle_wrapping import AngleWrapping
-from .block import Block, Feedback, Place, Wrapper
+from .block import Block, Feedback, Place
 from .clock import Clock
 from .feedforward import Feedforward
 from .input_state import InputState
@@ -33,6 +33,7 @@ from .integral_action import IntegralAction
 from .reference_generator import ReferenceGenerator
 from .safety_filter import SafetyFilter
 from .saturation import Saturation
+from .wrapper import Wrapper
 
 Kind = TypeVar("Kind", bound=Wrapper)
 

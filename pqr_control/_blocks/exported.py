@@ -11,9 +11,10 @@ from .._expression.function import Function
 from .._expression.graph import Expression
 from .._expression.routine import Routine
 from .._tracking import fallbacks
-from .block import Block, Signals
+from .block import Block
 from .clock import Clock
 from .reference_generator import ReferenceGenerator
+from .signals import Signals
 
 
 class ExportedFunctions:

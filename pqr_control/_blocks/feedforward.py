@@ -9,7 +9,9 @@ from .._laws.law import Law
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_flag
 from .._solvers.solution import LQRSolution
-from .block import Block, Place, Signals, Wrapper
+from .block import Block, Place
+from .signals import Signals
+from .wrapper import Wrapper
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,8 @@ from .._algebra.arrays import Array
 from .._expression.function import Function
 from .._expression.graph import Expression
 from .._runtime.locks import cached_property
-from .block import Block, Signals
+from .block import Block
+from .signals import Signals
 
 # From the states and the signals.
 _Equation = Callable[[Expression, Signals], Expression]

@@ -11,8 +11,10 @@ from .._expression.graph import Expression
 from .._problem import arguments
 from .._problem.problem import ControlProblem
 from .._solvers.solution import LQRSolution
-from .block import AppliedInput, Block, Place, Signals, States, Wrapper
+from .block import Block, Place, States
 from .saturation import clipped
+from .signals import AppliedInput, Signals
+from .wrapper import Wrapper
 
 
 @dataclass(frozen=True, eq=False)

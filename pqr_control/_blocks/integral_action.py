@@ -14,7 +14,9 @@ from .._problem.savable import checked_array
 from .._problem.states import ControllerStates
 from .._solvers.solution import LQRSolution
 from .antiwindup import conditional_integration
-from .block import Block, Place, Signals, States, Wrapper
+from .block import Block, Place, States
+from .signals import Signals
+from .wrapper import Wrapper
 
 
 @dataclass(frozen=True, eq=False)

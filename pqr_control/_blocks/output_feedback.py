@@ -16,8 +16,10 @@ from .._laws.gain_margin import Sampling
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_part
 from .._solvers.solution import LQRSolution
-from .block import Block, Place, Signals, States, Wrapper
+from .block import Block, Place, States
 from .input_state import InputState
+from .signals import Signals
+from .wrapper import Wrapper
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,9 @@ from .._tracking.set_point import BEYOND_LIMITS, NO_EQUILIBRIUM, OUT_OF_RANGE, S
 from .._tracking.stability import LoopTest
 from .._tracking.tracking import Reference, Tracking
 from .._tracking.turns import Turns
-from .block import Place, Signals, Wrapper
+from .block import Place
+from .signals import Signals
+from .wrapper import Wrapper
 
 
 @dataclass(frozen=True, eq=False)

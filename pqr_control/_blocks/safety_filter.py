@@ -26,8 +26,10 @@ from .._problem.problem import ControlProblem
 from .._problem.savable import checked_array
 from .._runtime.locks import cached_property
 from .._solvers.solution import LQRSolution
-from .block import Block, Place, Signals, Wrapper
+from .block import Block, Place
 from .saturation import clipped, within_reach
+from .signals import Signals
+from .wrapper import Wrapper
 
 # A prediction's steps grow by this factor, so that each is short beside the time before it. It takes at most so many
 # after the hold, or on a discrete plant, whose steps cannot grow, the second number.

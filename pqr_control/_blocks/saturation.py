@@ -12,7 +12,9 @@ from .._expression.graph import Expression
 from .._problem.problem import ControlProblem
 from .._problem.savable import checked_array, checked_flag
 from .._solvers.solution import LQRSolution
-from .block import Block, Place, Signals, Wrapper
+from .block import Block, Place
+from .signals import Signals
+from .wrapper import Wrapper
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from .._algebra.arrays import Array, read_only
 from .._algebra.polynomial import Polynomial, as_points, labelled
-from .._blocks.block import Wrapper
 from .._blocks.design import Design
 from .._blocks.functions import BlockFunctions
+from .._blocks.wrapper import Wrapper
 from .._laws.series import SeriesLaw
 from .._problem import arguments
 from .._problem.base import ExactSystem

@@ -10,10 +10,11 @@ import scipy.linalg
 
 from .._algebra.arrays import Array, column
 from .._algebra.series import MappedSeries
-from .._blocks.block import Place, Signals
+from .._blocks.block import Place
 from .._blocks.design import Design
 from .._blocks.input_state import InputState
 from .._blocks.one_set_point import settled_states
+from .._blocks.signals import Signals
 from .._expression import graph
 from .._expression.graph import Expression
 from .._expression.symbolic_batch import is_symbolic, zeros

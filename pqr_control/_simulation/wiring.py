@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._algebra.arrays import Array
-from .._blocks.block import Block, Signals
+from .._blocks.block import Block
 from .._blocks.output_feedback import express_felt_input
+from .._blocks.signals import Signals
 from .._estimation.sensors import Sensors
 from .._expression import graph
 from .._expression.function import Function
