@@ -3,7 +3,8 @@
 from . import models
 from ._algebra.kernels import kernels
 from ._algebra.polynomial import Polynomial
-from ._analysis.basin import Basin, basin
+from ._analysis.basin import basin
+from ._analysis.basin_result import Basin
 from ._analysis.certificate import Certificate, certify
 from ._analysis.comparison import DegreeComparison, compare_degrees
 from ._analysis.level_set import LevelSet, level_set
