@@ -250,7 +250,7 @@ class Equilibrium(ABC):
 def chord_distances(
     loop: ClosedLoop, equilibria: Array, states: Array, step: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
-    """The distances from the equilibria after one `step` of the chord method in the tested states, and after several."""
+    """The distances from the equilibria after one `step` of the chord method, and after several."""
     states, distances = equilibria + loop.wrapped(states - equilibria), []
     for _ in range(_APPROACH_ITERATIONS):
         states[loop.tested_states] -= step(states)

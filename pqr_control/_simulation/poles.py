@@ -12,7 +12,7 @@ def decay_rate(poles: Array) -> Array:
 
 def has_unstable_pole(poles: Array, marginal_rate: float) -> Array:
     """Whether a mode grows faster than `marginal_rate`, by more than the rounding of its pole."""
-    return (poles.real > marginal_rate + 1e-9 * np.abs(poles)).any(axis=-1)
+    return (poles.real - 1e-9 * np.abs(poles)).max(axis=-1) > marginal_rate
 
 
 def least_damping(poles: Array) -> Array:

@@ -21,8 +21,8 @@ from .._display.refinement import limits_of
 from .._expression.function import Function
 from .._laws.guarded import GuardedLaw
 from .._laws.refined import RefinedLaw
-from .._optimal.braking import FilterPlant
 from .._optimal.evaluation import Check, evaluate
+from .._optimal.filter_tuning import FilterPlant
 from .._optimal.open_loop import UNBOUNDED, OpenLoop
 from .._optimal.paths import require_casadi
 from .._optimal.problem import OptimalControlProblem

@@ -40,7 +40,7 @@ class FilterPlant(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Braking:
+class SafetyFilterTuning:
     """The safety filters for a problem's bounds. `states` in its methods are those whose bounds a filter serves."""
 
     ocp: OptimalControlProblem
