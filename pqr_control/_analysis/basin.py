@@ -76,7 +76,7 @@ def basin(
         As for `closed_loop_response`.
     params : dict, optional
         Parameter values that override the design's. A distribution from ``scipy.stats`` is drawn anew for each run.
-        A scheduled controller is told the values, and a box or a radius is about the equilibrium for them.
+        A scheduled controller measures the values, and a box or a radius is about the equilibrium for them.
     settling : float, optional
         As for `closed_loop_response`.
     executor : concurrent.futures.Executor, optional

@@ -85,6 +85,6 @@ def _best_of(entries: list[Candidate]) -> Design | None:
     tied = np.flatnonzero(counts == counts.max())
     costs = np.array([entries[place].costs for place in tied])[:, converged[tied].all(axis=0)]
     costs = costs[:, (costs > 0).all(axis=0)]
-    # Each start counts alike, however dear it is.
+    # Each start counts alike, whatever it costs.
     excess = (costs / costs.min(axis=0)).sum(axis=1) / max(costs.shape[1], 1)
     return entries[tied[np.argmax(excess <= excess.min() + _TIE)]].design

@@ -328,7 +328,7 @@ def _refine(
 ) -> RayLevels:
     """Lower the level to that of each failure that a local search finds within it."""
     size = len(flow.loop.tested_states)
-    # Each climber costs a gradient at every step, so there are fewer where that is dear.
+    # Each climber costs a gradient at every step, so there are fewer where that is slow.
     budget = 4000 if flow.loop.plant.is_vectorized else 200
     climbers = int(np.clip(min(samples // 8, budget // size), 8, 256))
 

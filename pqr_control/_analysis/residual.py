@@ -97,7 +97,7 @@ def _cost_to_go(loop: ClosedLoop, states: Array) -> Array:
 
 
 def _against_the_worst(loop: ClosedLoop, states: Array) -> tuple[Array, Array]:
-    """As `Flow.value_rate`, in the game of a design with gamma."""
+    """v̇ and the running cost, in the game of a design with gamma."""
     design, problem = loop.design, loop.problem
     if loop.sample_time:
         raise ValueError("hjb_residual cannot take a sample_time for a design with gamma")

@@ -25,7 +25,7 @@ def with_set_point(
 ) -> tuple[Controller, Scenario]:
     """The controller to run, and the scenario with the set-point if that controller is still a tracker.
 
-    A scheduled controller is told the plant's parameters. Those that will be `drawn` for each run stay nominal here.
+    A scheduled controller measures the plant's parameters. Those that will be `drawn` for each run stay nominal here.
     """
     check_set_point(ctrl, r, caller)
     if design_of(ctrl).block.reads_time:

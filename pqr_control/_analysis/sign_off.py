@@ -45,7 +45,7 @@ def plant_title(loop: ClosedLoop, parameters: RunParameters | None) -> str:
 
 
 def failure_bound(failures: int, count: int, confidence: Any) -> float:
-    """The largest chance at which so few failures would still be seen with the probability 1 − confidence."""
+    """The one-sided Clopper–Pearson upper bound on the probability of failure."""
     if not arguments.positive_number(confidence, "confidence") < 1:
         raise ValueError(f"confidence must be between 0 and 1, such as 0.95, not {confidence}")
     return 1.0 if failures == count else float(scipy.special.betaincinv(failures + 1, count - failures, confidence))

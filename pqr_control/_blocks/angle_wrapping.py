@@ -12,7 +12,7 @@ from .wrapper import Wrapper
 
 @dataclass(frozen=True, eq=False)
 class AngleWrapping(Wrapper, kind="angle_wrapping"):
-    """Takes whole turns off the problem's angles, so that each is within ±π of the equilibrium that is aimed at."""
+    """Takes whole turns off the problem's angles, so that each is within ±π of the reference equilibrium."""
 
     place = Place.ANGLES
 

@@ -147,7 +147,7 @@ class Block(Savable):
 
     @property
     def sensors(self) -> Sensors | None:
-        """Its model of what it measures, unless that is the state."""
+        """The block's model of its sensors, or None if it measures the state."""
         return None
 
     @property
@@ -170,7 +170,7 @@ class Block(Savable):
         """The most that each command may change in a unit of time."""
         return None
 
-    # Set-points. Finding the equilibrium of one is dear, so that is a step of its own, whose result can be kept.
+    # Set-points. Finding the equilibrium of one is slow, so that is a step of its own, whose result can be kept.
 
     @property
     def nreferences(self) -> int:
@@ -203,7 +203,7 @@ class Block(Savable):
         return Signals(measured)
 
     def express_parameters(self, signals: Signals, count: int) -> Expression:
-        """The deviations of this many scheduled parameters. They are zero unless the law is told of them."""
+        """The deviations of this many scheduled parameters. They are zero unless the law measures them."""
         tracking = self.feedback.law.tracking
         if signals.reference is None or tracking is None or tracking.schedule is None or not count:
             return graph.constant(np.zeros(count))

@@ -1,4 +1,4 @@
-"""The reference generator of a law that changes with time: from t to the point of the path that the blocks aim at."""
+"""The reference generator of a law that changes with time: from t to the reference point on the path."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,7 @@ from .wrapper import Wrapper
 
 @dataclass(frozen=True, eq=False)
 class Clock(Wrapper, kind="clock"):
-    """Its one reference is the time, which its callers supply in place of the user."""
+    """A reference generator driven by time, which its callers supply in place of the user."""
 
     place = Place.REFERENCE
 

@@ -220,7 +220,7 @@ class Design:
         return next((wrapper for wrapper in self.wrappers if isinstance(wrapper, kind)), None)
 
     def wrapped(self, kind: type[Wrapper], *settings: Any) -> Self:
-        """With the wrapper ``kind(inner, *settings)``, in place of any of that kind that it has."""
+        """The design with the wrapper ``kind(inner, *settings)``, in place of any of that kind that it has."""
         others = self.without(kind)
         inside = others.keeping(lambda wrapper: wrapper.place <= kind.place).block
         outside = [wrapper for wrapper in others.wrappers if wrapper.place > kind.place]
@@ -230,19 +230,19 @@ class Design:
         return self.keeping(lambda wrapper: not isinstance(wrapper, kind))
 
     def each_block(self, change: Callable[[Any], Block]) -> Self:
-        """With `change` applied to each block, from the inside out."""
+        """The design with `change` applied to each block, from the inside out."""
         block = change(self.block.feedback)
         for wrapper in self.wrappers:
             block = change(wrapper.around(block))
         return replace(self, block=block)
 
     def as_designed(self) -> Self:
-        """With only the wrappers that an optimal path knows of. It reads the whole state, and needs no sampling."""
+        """The design with only the wrappers that an optimal path knows of: no observer, and no need of a hold."""
         kept = self.keeping(lambda wrapper: wrapper.place not in (Place.COMMAND, Place.SAFETY, Place.OBSERVER))
         return kept.with_needed_input_state().idealised()
 
     def idealised(self, is_so: bool = True) -> Self:
-        """With any limit on the rate acting in continuous time, as it does in the limit of fast sampling."""
+        """The design with any rate limit acting in continuous time, as it does under very fast sampling."""
         return self.each_block(
             lambda block: replace(block, is_idealised=is_so) if isinstance(block, InputState) else block
         )
@@ -256,22 +256,22 @@ class Design:
         return replace(design, block=design.block.sampled(Sampling(period, delay)))
 
     def limited(self, limits: Array | None, antiwindup: bool, rate: Array | None = None) -> Self:
-        """With these limits on its output and on the rate of that, in place of any that it has."""
+        """The design with these limits on its output and on the rate of that, in place of any that it has."""
         design = self.without(Saturation) if limits is None else self.wrapped(Saturation, limits, antiwindup, rate)
         return design.with_needed_input_state()
 
     def with_input_state(self) -> Self:
-        """With the applied input among its states."""
+        """The design with the applied input among its states."""
         return self if self.find(InputState) else self.wrapped(InputState, short_time(self.problem, self.linear))
 
     def with_needed_input_state(self, sample_time: float | None = None) -> Self:
-        """With that state just if it is read: for the input's rate, or for a sampled sensor with feedthrough."""
+        """The design with an `InputState` only if the input's rate or a sampled sensor's feedthrough needs one."""
         is_held = bool(sample_time or self.block.sample_time) and not self.problem.model.dt
         is_read = self.problem.weighs_rate or self.block.rate_limits is not None or (is_held and self._has_feedthrough)
         return self.with_input_state() if is_read else self.without(InputState)
 
     def with_saturation(self, **changes: Any) -> Self:
-        """With these fields of any `Saturation` changed, and with the same states."""
+        """The design with these fields of any `Saturation` changed, and with the same states."""
         return self.each_block(lambda block: replace(block, **changes) if isinstance(block, Saturation) else block)
 
     def tracked(self, tracking: Tracking) -> Self:
@@ -313,7 +313,7 @@ class Design:
         return replace(self, block=_stacked(feedback, self.wrappers))
 
     def keeping(self, is_kept: Callable[[Wrapper], bool]) -> Self:
-        """With only the wrappers that pass this test."""
+        """The design with only the wrappers that pass this test."""
         return replace(self, block=_stacked(self.block.feedback, list(filter(is_kept, self.wrappers))))
 
 

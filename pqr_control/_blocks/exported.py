@@ -58,16 +58,16 @@ class ExportedFunctions:
 
 
 class NoSetPoints:
-    """The source of what is given to the functions of a block that follows no set-point. It has no memory."""
+    """Supplies the arguments of a block that follows no set-point. It has no memory."""
 
     memory_size = 0
 
     def given_alone(self, inputs: Expression) -> Expression:
-        """What is given at these inputs, in code that has no memory."""
+        """The arguments of the block's functions for these inputs, in code that stores no set-point."""
         return inputs
 
     def given(self, inputs: Expression, memory: Expression) -> Expression:
-        """What is given at these inputs, once the memory has taken them in."""
+        """The arguments of the block's functions for these inputs, once the memory has been updated with them."""
         return inputs
 
     def first_memory(self, inputs: Expression) -> Expression:
@@ -78,7 +78,7 @@ class NoSetPoints:
 
 
 class SetPoints(NoSetPoints):
-    """The same for a tracker. `solve` is its `steady_solution`, which may have been rescaled."""
+    """Supplies a tracker's arguments. `solve` is its `steady_solution`, which may have been rescaled."""
 
     def __init__(self, generator: ReferenceGenerator, solve: Function) -> None:
         self._generator, self._solve = generator, Routine(solve)
@@ -117,7 +117,7 @@ class SetPoints(NoSetPoints):
 
 
 class StepCounter(NoSetPoints):
-    """The same for a law that changes with time. Its memory is the number of steps taken, which stops at the end."""
+    """Supplies a time-varying law's arguments. Its memory is the number of steps taken, which stops at the end."""
 
     memory_size = 1
 

@@ -18,7 +18,7 @@ from .wrapper import Wrapper
 class Feedforward(Wrapper, kind="feedforward"):
     """u = inner + κ(r), and + ueq if it `is_absolute`: in the plant's own coordinates, and not in deviations.
 
-    So all that is inside works about the equilibrium that is aimed at, wherever that is.
+    So all that is inside works about the reference equilibrium, wherever that is.
     """
 
     is_absolute: bool

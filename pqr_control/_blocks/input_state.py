@@ -19,7 +19,7 @@ from .wrapper import Wrapper
 
 @dataclass(frozen=True, eq=False)
 class InputState(Wrapper, kind="input_state"):
-    """Its states w are the input that is applied, as a deviation from its operating value.
+    """Keeps the applied input as states w, which are deviations from its operating value.
 
     The blocks inside say where the input should be one step from now, within its range and its rate. In a sampled loop
     that is the command, and the next w. In continuous time the command is w, which moves there with the time constant
@@ -47,7 +47,7 @@ class InputState(Wrapper, kind="input_state"):
     def output(self, z: Expression, signals: Signals) -> Expression:
         self.require_sampling()
         if self.period:
-            return self._aim(z, signals)
+            return self._next_command(z, signals)
         command = self.split(z)[1] + self.command_offset
         if self.limits is None or signals.chosen_rate is not None:
             return command
@@ -56,10 +56,10 @@ class InputState(Wrapper, kind="input_state"):
 
     def update(self, z: Expression, signals: Signals, u: Expression) -> Expression:
         of_inner, w = self.split(z)
-        aim = u if self.period else self._aim(z, signals) - self.command_offset
-        aim = signals.if_finite([aim], aim, w)  # One bad reading must not spoil it for ever.
-        updated = self.inner.update(of_inner, self.inner_signals(z, signals), aim)
-        return graph.concatenate([updated, aim if self.period else (aim - w) / self.lag])[self._order]
+        command = u if self.period else self._next_command(z, signals) - self.command_offset
+        command = signals.if_finite([command], command, w)  # One bad reading must not spoil it for ever.
+        updated = self.inner.update(of_inner, self.inner_signals(z, signals), command)
+        return graph.concatenate([updated, command if self.period else (command - w) / self.lag])[self._order]
 
     def express_start(self, signals: Signals) -> Expression:
         holding = np.zeros(self.problem.m) if signals.reference is None else signals.reference.input
@@ -116,7 +116,7 @@ class InputState(Wrapper, kind="input_state"):
         first, count = self.problem.controller_states.size, self.inner.nstates
         return np.concatenate([np.arange(first), count + np.arange(self.problem.m), np.arange(first, count)])
 
-    def _aim(self, z: Expression, signals: Signals) -> Expression:
+    def _next_command(self, z: Expression, signals: Signals) -> Expression:
         """The command one step from now."""
         if signals.chosen_rate is None:
             return super().output(z, signals)

@@ -53,7 +53,7 @@ class OutputFeedback(Wrapper, kind="output_feedback"):
         )
 
     def own_start(self, signals: Signals) -> Expression:
-        """The equilibrium that is aimed at, moved until it agrees with the readings."""
+        """The reference equilibrium, moved until it agrees with the readings."""
         x, u = (_zeros(self.problem.n), _zeros(self.problem.m)) if signals.reference is None else signals.reference[1:]
         return self.filter.express_start(signals.measured, x, self._with_parameters(u, signals))
 
@@ -64,16 +64,16 @@ class OutputFeedback(Wrapper, kind="output_feedback"):
 
     def inner_signals(self, z: Expression, signals: Signals) -> Signals:
         # Only in a sampled loop does the estimate wait for the reading, so the newest command is never needed here.
-        felt = self._felt_input(z, _zeros(self.problem.m), signals)
-        return signals._replace(measured=self.filter.express_estimate(signals.measured, self.split(z)[1], felt))
+        sensed = self._sensed_input(z, _zeros(self.problem.m), signals)
+        return signals._replace(measured=self.filter.express_estimate(signals.measured, self.split(z)[1], sensed))
 
     def update(self, z: Expression, signals: Signals, u: Expression) -> Expression:
-        (of_inner, own), felt = self.split(z), self._felt_input(z, u, signals)
+        (of_inner, own), sensed = self.split(z), self._sensed_input(z, u, signals)
         if of_inner.size:
             estimates = self.inner_signals(z, signals)
-            unbiased = self._unbiased(estimates, signals, felt)
+            unbiased = self._unbiased(estimates, signals, sensed)
             of_inner = self.inner.update(of_inner, estimates._replace(unbiased=unbiased), u)
-        updated = self.filter.express_update(signals.measured, own, self._with_parameters(u, signals), felt)
+        updated = self.filter.express_update(signals.measured, own, self._with_parameters(u, signals), sensed)
         return graph.concatenate([of_inner, updated])
 
     def at_set_point(self, inner: Block) -> Self:
@@ -135,10 +135,10 @@ class OutputFeedback(Wrapper, kind="output_feedback"):
             bool(self.sensors.feedthrough.any()) and InputState.kind in self.inner.owners and not self.problem.model.dt
         )
 
-    def _felt_input(self, z: Expression, u: Expression, signals: Signals) -> Expression:
+    def _sensed_input(self, z: Expression, u: Expression, signals: Signals) -> Expression:
         """The input under which the reading was taken, where u is the command that follows from that reading."""
-        felt = express_felt_input(self, z, u) if self.sensors.feedthrough.any() else _zeros(self.problem.m)
-        return self._with_parameters(felt, signals)
+        sensed = express_sensed_input(self, z, u) if self.sensors.feedthrough.any() else _zeros(self.problem.m)
+        return self._with_parameters(sensed, signals)
 
     def _with_parameters(self, u: Expression, signals: Signals) -> Expression:
         return graph.concatenate([u, self.express_parameters(signals, len(self.observer.parameters))])
@@ -146,15 +146,15 @@ class OutputFeedback(Wrapper, kind="output_feedback"):
     def _express_readings(self, x: Expression, u: Expression) -> Expression:
         return self.sensors.express(graph.concatenate([x, u]) + self.observer.equilibrium) - self.observer.yeq
 
-    def _unbiased(self, estimates: Signals, readings: Signals, felt: Expression) -> tuple[Expression, Expression]:
+    def _unbiased(self, estimates: Signals, readings: Signals, sensed: Expression) -> tuple[Expression, Expression]:
         """The estimates of the error and of the state, each moved to agree with the readings."""
         y, reference, inversion = readings.measured, readings.reference, self.filter.inversion
-        at_reference = self._express_readings(_zeros(self.problem.n) if reference is None else reference.state, felt)
+        at_reference = self._express_readings(_zeros(self.problem.n) if reference is None else reference.state, sensed)
         error = inversion.express_first_order(estimates.error, y - at_reference)
-        return error, inversion.express(estimates.measured, y, felt)
+        return error, inversion.express(estimates.measured, y, sensed)
 
 
-def express_felt_input(block: Block, z: Expression, u: Expression) -> Expression:
+def express_sensed_input(block: Block, z: Expression, u: Expression) -> Expression:
     """The block's own input to the plant as the sensors are read: u, or under a hold the command before that."""
     if not block.sample_time:
         return u

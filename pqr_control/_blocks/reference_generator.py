@@ -1,4 +1,4 @@
-"""The reference generator of a tracker: from a set-point to the equilibrium that the blocks inside aim at."""
+"""The reference generator of a tracker: from a set-point to the equilibrium to which the blocks inside regulate."""
 
 from dataclasses import dataclass
 
@@ -21,7 +21,7 @@ from .wrapper import Wrapper
 
 @dataclass(frozen=True, eq=False)
 class ReferenceGenerator(Wrapper, kind="reference_generator"):
-    """The law inside must be a tracker's. In place of a set-point that it refuses, it aims at the operating point."""
+    """Gives a tracker's law its reference. The operating point stands in for a set-point that is refused."""
 
     place = Place.REFERENCE
 
@@ -52,7 +52,7 @@ class ReferenceGenerator(Wrapper, kind="reference_generator"):
 
     @cached_property
     def steady_solution(self) -> Function:
-        """From the steady part of a set-point to its solution. This is the dear step."""
+        """From the steady part of a set-point to its solution. This is the expensive step."""
         return Function.of(lambda steady: self._solver.express(self.turns.express_wrapped(steady)), self.nreferences)
 
     def express_with_motion(self, steady: Expression, r: Expression) -> Expression:

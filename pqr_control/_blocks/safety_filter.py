@@ -1,9 +1,9 @@
 """A predictive safety filter, which keeps the plant's states within bounds with no solver.
 
-For each bound it predicts the state's peak, if the command were held for one step and the input then braked as hard as
-its range and its rate allow. While that peak is within the bound, there is still time, and the command passes. If not,
-it moves towards braking now, just far enough to put the peak on the bound. So a state from which braking keeps a bound
-is followed by another such state.
+Its backup policy brakes: the input moves to the end of its range that slows the state, as fast as its rate allows. For
+each bound the filter predicts the state's peak, if the command were held for one step and the backup policy then took
+over. While that peak is within the bound, the command passes. If not, it moves towards the backup input now, just far
+enough to put the peak on the bound. So the set of states from which the backup policy keeps a bound is invariant.
 """
 
 from dataclasses import dataclass, field, replace
@@ -36,20 +36,25 @@ from .wrapper import Wrapper
 _GROWTH, _MOST_STEPS, _MOST_DISCRETE_STEPS = 1.6, 60, 200
 _MOST_WITHIN_HOLD = 16
 # This share of the predicted rise is added to a peak. It shrinks as the peak nears, and so absorbs the error.
-_CAUTION = 0.02
+_PEAK_MARGIN = 0.02
 # Braking fades out where it takes back less than this share of the overshoot, so that the command has no jump.
 _USELESS = 1e-3
 _FAR = 1e30  # below any peak, in single precision too
+# The places of the scalars that lead the state of a prediction, after whether it is done; and their count.
+_NUMBER, _PEAK, _SLOPE, _NSCALARS = 1, 2, 3, 4
 
 
 @dataclass(frozen=True, eq=False)
 class SafetyFilter(Wrapper, kind="safety_filter"):
-    """Its arrays are in the true plant's coordinates. Those of two rows have the lower side first."""
+    """Blends the command towards a backup input when a predicted state would cross its bound.
+
+    Arrays are in the true plant's coordinates, and those of two rows have the lower side first.
+    """
 
     plant: Formula  # from [x; u] to ẋ, or to the next x
     bounds: Array  # 2 × n, perhaps infinite
     effects: Array  # n × m: the sign of each input's quickest effect on each state, or 0 for one that does not brake it
-    authority: Array  # 2 × m: the hardest braking of an input that has no limit
+    authority: Array  # 2 × m: the range of the backup input, where it has no limit
     longest_step: float  # of a prediction
     lag: float  # what stands for a hold in continuous time
     parameters: Array = field(default_factory=lambda: np.zeros(0))  # scheduled ones, which follow u in `plant`
@@ -59,7 +64,7 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
     @property
     def filtered_states(self) -> Array:
         """For each of the plant's states, whether it has a bound that the filter brakes for."""
-        return np.isfinite(self.bounds).any(axis=0) & self.effects.any(axis=1)
+        return np.logical_and(np.isfinite(self.bounds).any(axis=0), self.effects.any(axis=1))
 
     def output(self, z: Expression, signals: Signals) -> Expression:
         command = self.inner.output(z, signals)
@@ -95,12 +100,12 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
         )
 
     def _express_filtered(self, command: Expression, signals: Signals, state: int, sign: int) -> Expression:
-        """The nearest command on the way to braking that keeps sign·x[state] within its bound."""
+        """The nearest command on the way to the backup input that keeps sign·x[state] within its bound."""
         direction = -sign * self.effects[state]
-        lowest, highest = self._hardest
-        hardest = where(direction > 0, graph.maximum(command, highest), graph.minimum(command, lowest))
-        hardest = where(direction != 0, hardest, command)
-        braking = within_reach(self, hardest, signals)
+        lowest, highest = self._backup_range
+        backup = where(direction > 0, graph.maximum(command, highest), graph.minimum(command, lowest))
+        backup = where(direction != 0, backup, command)
+        reachable = within_reach(self, backup, signals)
         bound = sign * (self.bounds[(sign + 1) // 2, state] - self.problem.origin.xeq[state]) / self._scales[state]
         prediction = self._prediction(state, sign)
 
@@ -108,40 +113,41 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
             x, first = signals.measured / self._scales, first - self.command_offset
             # In continuous time, an input that is a state is only on its way to the command.
             now = first if self.period or signals.applied is None else signals.applied.value
-            start = [is_skipped, 0, -_FAR, 0, x, now, first, hardest - self.command_offset]
+            start = [is_skipped, 0, -_FAR, 0, x, now, first, backup - self.command_offset]
             start.append(self.express_parameters(signals, len(self.parameters)) + self.parameters)
-            highest = graph.stop_gradient(graph.call(prediction, graph.concatenate(start))[2])
-            return highest + _CAUTION * graph.maximum(highest - sign * x[state], 0)
+            highest = graph.stop_gradient(graph.call(prediction, graph.concatenate(start))[_PEAK])
+            return highest + _PEAK_MARGIN * graph.maximum(highest - sign * x[state], 0)
 
         as_commanded = peak(command, 0)
-        is_late = as_commanded > bound  # and false for NaN
-        relief = (as_commanded - peak(braking, 1 - is_late)) / (as_commanded - bound)
-        share = graph.minimum(1 / graph.maximum(relief, 1), relief / _USELESS)
-        filtered = where(is_late * (relief > 0), command + share * (braking - command), command)
+        violates_bound = as_commanded > bound  # and false for NaN
+        reduction = (as_commanded - peak(reachable, 1 - violates_bound)) / (as_commanded - bound)
+        share = graph.minimum(1 / graph.maximum(reduction, 1), reduction / _USELESS)
+        filtered = where(violates_bound * (reduction > 0), command + share * (reachable - command), command)
         return filtered if self.limits is None else clipped(filtered, self.limits)  # against rounding
 
     def _prediction(self, state: int, sign: int) -> Routine:
         """The loop that follows one side of one state until it has turned back."""
         if (state, sign) not in self._predictions:
-            size = 4 + self.problem.n + 3 * self.problem.m + len(self.parameters)
+            size = _NSCALARS + self.problem.n + 3 * self.problem.m + len(self.parameters)
             one_step = Function.of(partial(self._express_step, state, sign), size)
             self._predictions[state, sign] = Routine(one_step, len(self._schedule), stops_early=True)
         return self._predictions[state, sign]
 
     def _express_step(self, state: int, sign: int, argument: Expression) -> Expression:
-        """On [is done; step's number; peak; last slope; x; u now; u as commanded; u at its hardest; parameters]."""
+        """On [is done; step's number; peak; last slope; x; u now; u as commanded; backup input; parameters]."""
         n, m = self.problem.n, self.problem.m
-        number, peak, last_slope, x = argument[1], argument[2], argument[3], argument[4 : 4 + n]
-        now, commanded, hardest = (argument[4 + n + k * m : 4 + n + (k + 1) * m] for k in range(3))
-        parameters = argument[4 + n + 3 * m :]
+        number, peak, last_slope = argument[_NUMBER], argument[_PEAK], argument[_SLOPE]
+        x, first = argument[_NSCALARS : _NSCALARS + n], _NSCALARS + n
+        now, commanded, backup = (argument[first + k * m : first + (k + 1) * m] for k in range(3))
+        parameters = argument[first + 3 * m :]
         row = graph.lookup(self._schedule, number)
         length, is_braking, at_start, at_end = (row[k] for k in range(4))
 
         def input_at(time: Expression) -> Expression:
             rates = np.full(m, np.inf) if self.rate_limits is None else self.rate_limits
             travel = time * np.where(np.isfinite(rates), rates, 0)
-            slewed = graph.minimum(graph.maximum(hardest, commanded - travel), commanded + travel)
-            return where(is_braking, where(np.isfinite(rates), slewed, hardest), now + time * (commanded - now))
+            slewed = graph.minimum(graph.maximum(backup, commanded - travel), commanded + travel)
+            return where(is_braking, where(np.isfinite(rates), slewed, backup), now + time * (commanded - now))
 
         first_input, last_input = input_at(at_start), input_at(at_end)
         following = self._express_advance(x, first_input, last_input, parameters, length)
@@ -150,12 +156,12 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
         if not self.problem.model.dt:
             ends = (x, first_input), (following, last_input)
             rise, fall = (sign * length * self._express_plant(*end, parameters)[state] for end in ends)
-            # With no hold, a crest in the first step would make the command jump as it passes, and so chatter.
-            has_crest = (rise > 0) * (fall < 0) * (1 if self.period else is_braking)
-            peak = where(has_crest, graph.maximum(peak, _crest(before, after, rise, fall)), peak)
+            # With no hold, a maximum within the first step would make the command jump as it passes, and chatter.
+            has_maximum = (rise > 0) * (fall < 0) * (1 if self.period else is_braking)
+            peak = where(has_maximum, graph.maximum(peak, _interior_maximum(before, after, rise, fall)), peak)
 
-        slope, is_at_hardest = (after - before) / length, graph.total(abs(hardest - last_input)) <= 0
-        has_turned = is_braking * (slope < 0) * graph.maximum(slope <= last_slope, is_at_hardest)
+        slope, is_at_backup = (after - before) / length, graph.total(abs(backup - last_input)) <= 0
+        has_turned = is_braking * (slope < 0) * graph.maximum(slope <= last_slope, is_at_backup)
         is_done = 1 - (1 - has_turned) * graph.all_finite(following)
         return graph.concatenate([is_done, number + 1, peak, slope, following])
 
@@ -209,8 +215,8 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
         return np.vstack([within_hold, hold * braking])
 
     @property
-    def _hardest(self) -> Array:
-        """The least and the greatest command to brake with."""
+    def _backup_range(self) -> Array:
+        """The least and the greatest backup input."""
         authority = self.authority - self.problem.operating_input + self.command_offset
         return authority if self.limits is None else np.where(np.isfinite(self.limits), self.limits, authority)
 
@@ -223,8 +229,8 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
         return {}
 
 
-def _crest(before: Expression, after: Expression, rise: Expression, fall: Expression) -> Expression:
+def _interior_maximum(before: Expression, after: Expression, rise: Expression, fall: Expression) -> Expression:
     """The top of the cubic with these values and these slopes, per step, at the ends of a step."""
     s, change = rise / (rise - fall), after - before
-    s = where(s > 0, graph.minimum(s, 1), 0)  # It is so at any crest. This tells a proof, which may not see that.
+    s = where(s > 0, graph.minimum(s, 1), 0)  # It is so at any maximum. This tells a proof, which may not see that.
     return before + s * change + s * (1 - s) * ((1 - s) * (rise - change) - s * (fall - change))

@@ -53,7 +53,7 @@ class Saturation(Wrapper, kind="saturation"):
 
     @np.errstate(over="ignore")
     def for_single_precision(self) -> Self:
-        """With each limit rounded inwards, since the nearest float may be beyond what the actuator accepts."""
+        """The block with each limit rounded inwards, since the nearest float may be beyond the actuator's range."""
         nearest, inwards = self.range.astype(np.float32), np.array([[np.inf], [-np.inf]], np.float32)
         is_outside = np.array([nearest[0] < self.range[0], nearest[1] > self.range[1]])
         return replace(self, range=np.where(is_outside, np.nextafter(nearest, inwards), nearest).astype(float))

@@ -32,7 +32,7 @@ class Signals(NamedTuple):
 
     @property
     def error(self) -> Expression:
-        """The distance of the state from the equilibrium that is aimed at."""
+        """The distance of the state from the reference equilibrium."""
         return self.measured if self.reference is None else self.measured - self.reference.state
 
     def if_finite(self, tested: list[Expression], value: Expression, fallback: Any) -> Expression:

@@ -41,11 +41,11 @@ class Wrapper(Block):
         return [f"{self.kind}[{i}]" for i in range(self.nstates - self.inner.nstates)]
 
     def own_start(self, signals: Signals) -> Expression:
-        """As `express_start`, for its own states."""
+        """The first values of the wrapper's own states, for these first inputs."""
         return graph.constant(np.zeros(self.nstates - self.inner.nstates))
 
     def own_update(self, z: Expression, signals: Signals, u: Expression) -> Expression:
-        """As `update`, for its own states."""
+        """The rate of the wrapper's own states, or their next values if it has a `period`."""
         return graph.constant([])
 
     def inner_signals(self, z: Expression, signals: Signals) -> Signals:

@@ -11,7 +11,7 @@ from .._blocks.design import Design
 from .._blocks.safety_filter import SafetyFilter
 from .._problem.formula import Formula
 from .._problem.scales import signal_scales
-from .open_loop import UNBOUNDED
+from .open_loop import WHOLE_LINE
 from .problem import OptimalControlProblem
 from .rollouts import Rollouts
 from .training_set import TrainingSet
@@ -27,7 +27,7 @@ _AUTHORITY = 3.0
 _OF_CROSSING, _OF_MODE = 0.2, 0.5
 # With no hold, the filter looks ahead by this share of that step. A shorter look makes the loop stiffer.
 _LAG = 0.5
-# A stand-in for the plant may be off by this share of each state's greatest rate, which the filter's caution absorbs.
+# A stand-in for the plant may be off by this share of each state's greatest rate, which the margin on a peak absorbs.
 _MODEL_ERROR, _COMPARED_POINTS = 0.005, 300
 
 
@@ -75,7 +75,7 @@ class SafetyFilterTuning:
             return design
         ocp, system, loop, n = self.ocp, self.ocp.system, self.ocp.loop, self.ocp.loop.n
         equilibrium = loop.problem.operating_point
-        bounds = np.where(np.isin(range(n), states), ocp.bounds[:, :n], UNBOUNDED)
+        bounds = np.where(np.isin(range(n), states), ocp.bounds[:, :n], WHOLE_LINE)
         room = np.abs(bounds[..., None] - system.equilibria(self.parameters)[:n]).min(axis=2)
         margins = np.where(np.isfinite(bounds), np.minimum(_MARGIN * np.abs(bounds), room / 2), 0)
 
@@ -138,7 +138,7 @@ def _quickest_effects(A: Array, B: Array) -> Array:
     """For each state, the signs of its first Markov parameters that are not zero."""
     effects, markov = np.zeros(B.shape), B
     for _ in range(len(A)):
-        is_felt = np.abs(markov) > _NEGLIGIBLE * np.abs(markov).max()
-        effects = np.where(effects.any(axis=1, keepdims=True), effects, np.sign(markov) * is_felt)
-        markov = A @ (markov * is_felt)
+        is_significant = np.abs(markov) > _NEGLIGIBLE * np.abs(markov).max()
+        effects = np.where(effects.any(axis=1, keepdims=True), effects, np.sign(markov) * is_significant)
+        markov = A @ (markov * is_significant)
     return effects

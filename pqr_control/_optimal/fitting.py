@@ -21,7 +21,7 @@ from .training_set import TrainingSet
 
 # The gate is half open at this share of the region, and half shut at this many times the reach of the paths.
 _OPENS_AT, _SHUTS_AT = 0.1, 1.6
-# A least-squares fit stops just short of a limit, where anti-windup does not act yet. So it aims this share beyond.
+# A least-squares fit stops just short of a limit, where anti-windup does not act yet. Its target is this share beyond.
 _BEYOND_LIMIT = 0.2
 # The law is made periodic in an angle whose paths go this share of half a turn.
 _NEARLY_ROUND = 0.9

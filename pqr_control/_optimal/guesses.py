@@ -33,7 +33,7 @@ class Scales(NamedTuple):
 
 
 class Guess(NamedTuple):
-    """States and inputs at some times. After the last time, all is at rest."""
+    """States and inputs at some times. After the last time, all is at the equilibrium."""
 
     times: Array
     states: Array
@@ -41,10 +41,12 @@ class Guess(NamedTuple):
     intervals: int = 0  # the fewest on which a mesh can follow it, if that is known
 
     def at(self, times: Array, system: OpenLoop) -> tuple[Array, Array]:
-        def resampled(rows: Array, at_rest: Array) -> Array:
-            return np.array([np.interp(times, self.times, row, right=last) for row, last in zip(rows, at_rest)])
+        def resampled(rows: Array, equilibrium: Array) -> Array:
+            return np.array([np.interp(times, self.times, row, right=last) for row, last in zip(rows, equilibrium)])
 
-        return resampled(self.states, system.at_rest(self.states[:, -1])), resampled(self.inputs, np.zeros(system.m))
+        return resampled(self.states, system.nearest_equilibrium(self.states[:, -1])), resampled(
+            self.inputs, np.zeros(system.m)
+        )
 
 
 class PathRequest(NamedTuple):

@@ -39,7 +39,7 @@ class OptimalPath(NamedTuple):
     inputs: Array
     running_cost: float
     cost: float  # with the cost to go from its end
-    at_rest: Array  # the state after its end
+    equilibrium: Array  # the state after its end
     may_jump: bool = False  # whether its input may, as it does at the kinks of a plant
 
     @property
@@ -51,7 +51,7 @@ class OptimalPath(NamedTuple):
         slack = 1e-9 * np.diff(self.mesh).min()
         states, inputs = self._interpolated(np.minimum(times, self.mesh[-1]), slack)
         is_within = times <= self.mesh[-1] + 1e-9 * (self.mesh[-1] - self.mesh[-2])
-        return np.where(is_within, states, self.at_rest[:, None]), inputs * is_within
+        return np.where(is_within, states, self.equilibrium[:, None]), inputs * is_within
 
     def _interpolated(self, times: Array, slack: float) -> tuple[Array, Array]:
         interval = np.clip(np.searchsorted(self.mesh, times + slack, side="right") - 1, 0, len(self.mesh) - 2)

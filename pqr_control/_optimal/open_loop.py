@@ -15,7 +15,8 @@ from .._runtime.locks import cached_property
 from .._simulation.closed_loop import ClosedLoop
 from .._tracking.tracking import Reference
 
-UNBOUNDED = np.array([[-np.inf], [np.inf]])
+# The lower and the upper bound of a signal that has none, as a column.
+WHOLE_LINE = np.array([[-np.inf], [np.inf]])
 # A rate that costs nothing would leave a path's rate undecided wherever it is within its limit. So its move in one step
 # is charged this share of what as much input costs, which adds about 1e-5 to the cost of a path.
 _REGULARISATION = 1e-3
@@ -23,10 +24,10 @@ _REGULARISATION = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class OpenLoop:
-    """Its *input* is the plant's; or the rate of that, if the controller keeps the plant's input as a state.
+    """The loop cut at the controller's output. Its *input*, the decision variable, is u, or u̇ if u is a state.
 
-    Its state is the loop's, as errors from the equilibrium that is aimed at. Its last rows are *parameters*, which
-    never move: any that the loop carries for its plant, and then a tracker's *aim*. That is [r; x; u] of the
+    Its state is the loop's, as errors from the reference equilibrium. Its last rows are *parameters*, which never move:
+    any that the loop carries for its plant, and then a tracker's *reference offset*. That is [r; x; u] of the
     equilibrium, less those of the loop's own. So one problem serves every set-point, and its limits and bounds shift
     with them. Methods take a batch of states.
     """
@@ -57,17 +58,17 @@ class OpenLoop:
         return len(self.loop.input_states) > 0
 
     def errors(self, states: Array) -> Array:
-        """The distance of each state from where it should come to rest, which is zero for a parameter."""
+        """The distance of each state from its equilibrium, which is zero for a parameter."""
         errors = np.zeros(states.shape)
         errors[: self.nmoving] = self.loop.wrapped(states[: self.nmoving])
         return errors
 
-    def at_rest(self, state: Array) -> Array:
-        """The state at which one should come to rest: its parameters, and the nearest whole turn of each angle."""
+    def nearest_equilibrium(self, state: Array) -> Array:
+        """The equilibrium nearest this state: the same parameters, and each angle at its nearest whole turn."""
         return state - self.errors(state)
 
-    def aims_for(self, set_points: Array) -> Array:
-        """The aim of each column of set-points, all of which the tracker must follow."""
+    def reference_offsets(self, set_points: Array) -> Array:
+        """The reference offset of each column of set-points, all of which the tracker must follow."""
         return (self.loop.block.solve_reference(set_points) - self.loop.solved_reference[:, None])[1:]
 
     def equilibria(self, parameters: Array) -> Array:
@@ -93,7 +94,7 @@ class OpenLoop:
 
     def shifted(self, bounds: Array, states: Array) -> Array:
         """Bounds on the loop's states, as bounds on these."""
-        shifted = np.tile(UNBOUNDED[..., None], (1, *states.shape))
+        shifted = np.tile(WHOLE_LINE[..., None], (1, *states.shape))
         shifted[:, : self.loop.size] = bounds[..., None] - self._to_loop @ states[self.loop.size :]
         return shifted
 
@@ -107,20 +108,20 @@ class OpenLoop:
 
     # Formulas.
 
-    def express_motion(self, t: Expression, state: Expression, choice: Expression, moved: Expression) -> Expression:
+    def express_dynamics(self, t: Expression, state: Expression, choice: Expression, moved: Expression) -> Expression:
         """The derivative of the state, or its change over a discrete step; and then the running cost.
 
         The input `choice` was made at `state`. Under a hold, the state has `moved` on since then.
         """
-        loop, aim = self.loop, state[self.loop.size :]
+        loop, offset = self.loop, state[self.loop.size :]
         u, rate_chosen = self._express_plant_input(state, choice), choice if self.chooses_rate else None
         here = self._express_in_loop(moved)
-        rate = loop.express_rate(t, here, u, self._express_in_loop(state), aim, rate_chosen)
+        rate = loop.express_rate(t, here, u, self._express_in_loop(state), offset, rate_chosen)
         errors = self.express_errors(moved)[: loop.problem.costed_size]
-        cost = loop.problem.cost.express(errors, u - self._to_input @ aim)
+        cost = loop.problem.cost.express(errors, u - self._to_input @ offset)
         if self._rate_weight.any():
             cost = cost + graph.dot(choice, self._rate_weight @ choice)
-        return graph.concatenate([rate - here if loop.dt else rate, np.zeros(aim.size), cost])
+        return graph.concatenate([rate - here if loop.dt else rate, np.zeros(offset.size), cost])
 
     def express_errors(self, state: Expression) -> Expression:
         """The `errors` of the states that the law reads."""
@@ -139,11 +140,11 @@ class OpenLoop:
         loop = self.loop.with_design(design)
 
         def formula(state: Expression) -> Expression:
-            here, aim = self._express_in_loop(state), state[self.loop.size :]
-            u = loop.express_command(here, aim)
+            here, offset = self._express_in_loop(state), state[self.loop.size :]
+            u = loop.express_command(here, offset)
             if not self.chooses_rate:
-                return u - self._to_input @ aim
-            rate = loop.express_controller_rate(here, u, aim)[loop.input_states - loop.n]
+                return u - self._to_input @ offset
+            rate = loop.express_controller_rate(here, u, offset)[loop.input_states - loop.n]
             return rate - here[loop.input_states] if loop.dt else rate
 
         return Function.of(formula, self.size)
@@ -161,17 +162,19 @@ class OpenLoop:
 
     @property
     def law_per_input(self) -> float:
-        return self._move_per_rate if self._law_is_chased else 1.0
+        return self._move_per_rate if self._is_rate_limited_command else 1.0
 
     def law_outputs(self, states: Array, choices: Array) -> Array:
         """The output of a law that leads to each of these choices."""
-        return states[self.loop.input_states] + self._move_per_rate * choices if self._law_is_chased else choices
+        return (
+            states[self.loop.input_states] + self._move_per_rate * choices if self._is_rate_limited_command else choices
+        )
 
     @cached_property
     def gain(self) -> Array:
         """The K of LQR, for which the input is −K times the state."""
         K = self.loop.linear.K
-        if self._law_is_chased:
+        if self._is_rate_limited_command:
             K = np.hstack([K, np.eye(self.m)]) / self._move_per_rate
         return np.pad(K, [(0, 0), (0, self.size - K.shape[1])])
 
@@ -181,11 +184,11 @@ class OpenLoop:
         weights = np.diag(self.loop.problem.cost.R)
         if not self.chooses_rate:
             return weights
-        moves_plant_input = self._law_is_chased or self.loop.period > 0
+        moves_plant_input = self._is_rate_limited_command or self.loop.period > 0
         return np.diag(self._rate_weight) + moves_plant_input * self._move_per_rate**2 * weights
 
     @property
-    def _law_is_chased(self) -> bool:
+    def _is_rate_limited_command(self) -> bool:
         return self.chooses_rate and not self.loop.problem.weighs_rate
 
     @cached_property
@@ -203,18 +206,18 @@ class OpenLoop:
         return _REGULARISATION * self._move_per_rate**2 * problem.cost.R if is_free else 0 * problem.cost.R
 
     def _range(self, states: Array) -> Array:
-        limits = np.repeat(UNBOUNDED, self.m, axis=1) if self.loop.limits is None else self.loop.limits
+        limits = np.repeat(WHOLE_LINE, self.m, axis=1) if self.loop.limits is None else self.loop.limits
         return limits[..., None] - self._to_input @ states[self.loop.size :]
 
     @cached_property
     def _to_input(self) -> Array:
-        """The matrix from the aim to the plant's input at their equilibrium."""
+        """The matrix from the reference offset to the plant's equilibrium input."""
         count = self.size - self.loop.size
         return np.eye(self.m, count, k=count - self.m)
 
     @cached_property
     def _to_loop(self) -> Array:
-        """The same for the loop's states."""
+        """The matrix from the reference offset to the loop's equilibrium state."""
         loop, matrix = self.loop, np.zeros((self.loop.size, self.size - self.loop.size))
         matrix[: loop.n] = np.eye(loop.n, matrix.shape[1], k=loop.block.nreferences)
         if self.chooses_rate:
@@ -225,7 +228,7 @@ class OpenLoop:
         return state[: self.loop.size] + self._to_loop @ state[self.loop.size :]
 
     def _express_plant_input(self, state: Expression, choice: Expression) -> Expression:
-        aim = state[self.loop.size :]
+        offset = state[self.loop.size :]
         if not self.chooses_rate:
-            return choice + self._to_input @ aim
-        return self.loop.express_command(self._express_in_loop(state), aim, choice)
+            return choice + self._to_input @ offset
+        return self.loop.express_command(self._express_in_loop(state), offset, choice)

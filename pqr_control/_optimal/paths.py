@@ -16,7 +16,7 @@ from .._tracing.user_function import collected_domain_errors
 from .guesses import Guess, PathRequest, linear_guess, pumping_guesses
 from .mesh import OptimalPath, better_mesh, first_mesh, point_times, through_stops
 from .problem import OptimalControlProblem
-from .solver import Solver
+from .solver import TrajectorySolver
 
 # The numbers of intervals that are tried. Each needs a program of its own, so there are few. A path is refined beyond
 # the usual most only if its guess needed half of that.
@@ -125,7 +125,7 @@ class _PathSearch:
 
     def __init__(self, ocp: OptimalControlProblem, start: PathRequest, tolerance: float) -> None:
         self._ocp, self._start, self._tolerance = ocp, start, tolerance
-        self._solver = Solver(ocp, start.state, tolerance)
+        self._solver = TrajectorySolver(ocp, start.state, tolerance)
 
     def best(self) -> Solution:
         ocp, start = self._ocp, self._start

@@ -54,8 +54,8 @@ class Pieces:
                     places[number], count = slice(count, count + step.size), count + step.size
         return cls(dynamics, places) if places else None
 
-    def assign(self, times: Array, states: Array, inputs: Array, at_rest: Array) -> Assignment:
-        """The cells that these points are in. `at_rest` is the state at the equilibrium."""
+    def assign(self, times: Array, states: Array, inputs: Array, equilibrium: Array) -> Assignment:
+        """The cells that these points are in, on a path that ends at this `equilibrium`."""
         arguments = self._arguments(times[None], states, inputs)
         cells, lower, upper = np.zeros((3, *arguments.shape))
         for number, place in self._places.items():
@@ -66,7 +66,7 @@ class Pieces:
             )
             cells[place], lower[place], upper[place] = found, edges[found], edges[found + 1]
         # An argument's size is its distance from switching at the equilibrium, unless it moves far more or less.
-        at_equilibrium = self._arguments(times[None], 0 * states + at_rest[:, None], 0 * inputs)
+        at_equilibrium = self._arguments(times[None], 0 * states + equilibrium[:, None], 0 * inputs)
         travel = _largest(arguments - at_equilibrium)
         sizes = np.clip(_largest(at_equilibrium), _LEAST_SIZE * travel, travel)
         sizes = np.where(sizes > 0, sizes, np.where(_largest(at_equilibrium) > 0, _largest(at_equilibrium), 1))

@@ -12,7 +12,7 @@ from .._expression.function import Function
 from .._expression.graph import Expression
 from .._runtime.locks import cached_property
 from .._simulation.closed_loop import ClosedLoop
-from .open_loop import UNBOUNDED, OpenLoop
+from .open_loop import WHOLE_LINE, OpenLoop
 from .pieces import Pieces
 from .zoh_step import zoh_step
 
@@ -42,12 +42,12 @@ class OptimalControlProblem:
     def of(cls, loop: ClosedLoop, times: Array, bounds: Array | None, starts: Array) -> "OptimalControlProblem":
         """The problem of a loop, for starts like these. It is in discrete time if the design is discrete or sampled."""
         system, period = OpenLoop(loop), loop.problem.sample_time or float(loop.dt)
-        bounds = np.repeat(UNBOUNDED, loop.size, axis=1) if bounds is None else bounds
+        bounds = np.repeat(WHOLE_LINE, loop.size, axis=1) if bounds is None else bounds
         if loop.problem.sample_time:
             dynamics = zoh_step(system, float(times[0]), starts)
         else:
             dynamics = Function.of(
-                lambda t, state, u: system.express_motion(t, state, u, state), 1, system.size, system.m
+                lambda t, state, u: system.express_dynamics(t, state, u, state), 1, system.size, system.m
             )
         return cls(system, dynamics, period, float(times[0]), float(times[-1]), bounds)
 

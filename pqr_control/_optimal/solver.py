@@ -14,7 +14,7 @@ from .mesh import OptimalPath, ProgramResult, decision_points
 from .problem import OptimalControlProblem
 
 if TYPE_CHECKING:
-    from .transcription import Program
+    from .transcription import NonlinearProgram
 
 # The weight of the penalty on leaving a cell. It is soft at first, so that a poor guess can move far in one round.
 _SOFT, _STIFF, _STIFFEST = (10.0, 100.0), 2e3, 1e10
@@ -28,12 +28,12 @@ _WORTH_A_JUMP, _MOST_JUMPS = 2e-3, 8
 _TRIAL_INPUTS = 41
 
 # The programs that no thread is using: by problem, number of intervals, and whether they are piecewise.
-_idle: LRUCache[tuple[str, int, bool], list["Program"]] = LRUCache(16)
+_idle: LRUCache[tuple[str, int, bool], list["NonlinearProgram"]] = LRUCache(16)
 _idle_lock = ForkSafeLock()
 _building = ForkSafeLock()  # Not every build of CasADi can make symbols in two threads at once.
 
 
-class Solver:
+class TrajectorySolver:
     """The solver for one initial state. `tolerance` is for the relative error of a cost."""
 
     def __init__(self, ocp: OptimalControlProblem, start: Array, tolerance: float) -> None:
@@ -146,15 +146,15 @@ def _minimisers_of_hamiltonian(
 
 
 @contextmanager
-def _program(ocp: OptimalControlProblem, intervals: int, is_piecewise: bool) -> Iterator["Program"]:
+def _program(ocp: OptimalControlProblem, intervals: int, is_piecewise: bool) -> Iterator["NonlinearProgram"]:
     """A program on loan, since one cannot serve two threads at once, and is slower to build than to run."""
-    from .transcription import Program
+    from .transcription import NonlinearProgram
 
     with _idle_lock:
         spare = _idle.setdefault((ocp.identity, intervals, is_piecewise), [])
         program = spare.pop() if spare else None
     if program is None:
         with _building:
-            program = Program(ocp, intervals, is_piecewise)
+            program = NonlinearProgram(ocp, intervals, is_piecewise)
     yield program
     spare.append(program)

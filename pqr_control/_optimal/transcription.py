@@ -51,7 +51,7 @@ def _in_casadi(function: Function) -> Any:
     return casadi_function("f", function, [f"a{i}" for i in range(len(function.sizes))], "value", is_sparse=True)
 
 
-class Program:
+class NonlinearProgram:
     """The nonlinear program for any start, any bounds, and any mesh of this many intervals.
 
     If it `is_piecewise`, each point keeps to the formulas of the cells that it is assigned. Each switch then has one
@@ -131,7 +131,7 @@ class Program:
         parameters = [start, mesh, units, np.array([scales.cost])]
         if self._pieces is not None:
             points = *radau.decision_points(ocp, mesh, start, states), np.clip(inputs, *limits)
-            assigned = self._pieces.assign(*points, system.at_rest(start))
+            assigned = self._pieces.assign(*points, system.nearest_equilibrium(start))
             guess = np.vstack([guess, assigned.arguments])
             lower, upper = np.vstack([lower, assigned.lower]), np.vstack([upper, assigned.upper])
             parameters += [assigned.cells.T.ravel(), assigned.sizes.ravel(), np.array([stiffness])]
@@ -146,7 +146,14 @@ class Program:
         cost = float(found["f"]) * scales.cost / self._weight
         running_cost = cost - ocp.cost_to_go(states[:, -1].copy())[0]
         path = OptimalPath(
-            mesh, start, states, inputs, running_cost, cost, system.at_rest(states[:, -1]), ocp.pieces is not None
+            mesh,
+            start,
+            states,
+            inputs,
+            running_cost,
+            cost,
+            system.nearest_equilibrium(states[:, -1]),
+            ocp.pieces is not None,
         )
         penalty = float(self._penalty(found["x"], np.concatenate(parameters))) if self._pieces else 0.0
         multipliers = np.pad(found["lam_g"].full().reshape(count, -1).T, [(0, ocp.size - size), (0, 0)])

@@ -62,7 +62,7 @@ def zoh_step(system: OpenLoop, begin: float, starts: Array) -> Function:
 def _in_steps(system: OpenLoop, method: _Step, lengths: Array) -> Function:
     def formula(t: Expression, state: Expression, u: Expression) -> Expression:
         def rate(now: Expression, change: Expression) -> Expression:
-            return system.express_motion(now, state, u, state + change[:-1])
+            return system.express_dynamics(now, state, u, state + change[:-1])
 
         change = graph.constant(np.zeros(system.size + 1))
         for elapsed, length in zip(np.cumsum(lengths) - lengths, lengths.tolist()):

@@ -71,7 +71,7 @@ class NarrowFeatures:
         first, second, last_but_one, last = np.split(at_ends, 4, axis=1)
 
         # Take the rate's departure from the straight line between its ends. After a bend, a kink or a jump, which
-        # error control does feel, that is never more than its own slope at one of the ends.
+        # error control does detect, that is never more than its own slope at one of the ends.
         change = last - first
         slopes = np.abs([(second - first) / _FINEST - change, (last - last_but_one) / _FINEST - change]).max(axis=0)
         allowed = 2 * slopes + tolerances[:, probed] / (ends[0, probed] - starts[0, probed])

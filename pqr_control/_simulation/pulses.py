@@ -38,7 +38,7 @@ _PASSIVE = {"add", "subtract", "negative", "where", "equal", "is_finite"}
 
 
 class Stops(NamedTuple):
-    """Times at which an integrator must stop, so as to feel a jump or a pulse."""
+    """Times at which an integrator must stop, so as not to miss a jump or a pulse."""
 
     times: Array
     is_complete: bool  # False if the function has no formula, so that only sampling can find the others

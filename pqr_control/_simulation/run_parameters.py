@@ -32,9 +32,9 @@ class RunParameters(NamedTuple):
         widened, with_values = [], []
         for simulation, its_starts in zip(simulations, starts):
             loop = simulation.loop.with_plant(simulation.loop.plant.with_variables(self.names))
-            carried = np.vstack([self.values - loop.plant.variable_values[:, None], self._aims(loop)])
+            carried = np.vstack([self.values - loop.plant.variable_values[:, None], self._reference_offsets(loop)])
             loop = carrying(loop, carried)
-            points = np.vstack([its_starts, in_units(loop, carried)])
+            points = np.vstack([its_starts, as_carried_states(loop, carried)])
             with_values.append(points + self.moves_starts * loop.reference_states(points))
             widened.append(_widened(simulation, loop))
         if len({len(each.loop.carried_units) for each in widened}) > 1 and self._moves_equilibrium(widened):
@@ -51,8 +51,8 @@ class RunParameters(NamedTuple):
                 return True
         return False
 
-    def _aims(self, loop: ClosedLoop) -> Array:
-        """For a controller that is told of a parameter, the change that each value makes to its solved set-point."""
+    def _reference_offsets(self, loop: ClosedLoop) -> Array:
+        """For a controller that measures a parameter, the change that each value makes to its solved set-point."""
         schedule = loop.design.schedule
         if schedule is None or loop.set_point is None or not set(schedule.names) & set(self.names):
             return np.zeros((0, self.values.shape[1]))
@@ -74,7 +74,7 @@ def carrying(loop: ClosedLoop, carried: Array) -> ClosedLoop:
     return loop.carrying(_UNIT * np.abs(carried).mean(axis=1))
 
 
-def in_units(loop: ClosedLoop, carried: Array) -> Array:
+def as_carried_states(loop: ClosedLoop, carried: Array) -> Array:
     """The states in which a loop carries these rows."""
     units = loop.carried_units[:, None]
     return np.divide(carried, units, out=np.zeros(carried.shape), where=units > 0)

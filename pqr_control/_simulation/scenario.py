@@ -36,7 +36,7 @@ class Scenario:
         return design if self.set_point is None or not design.block.nreferences else self.set_point.regulator
 
     def replayable(self) -> "Scenario":
-        """With a seed that gives the same noise each time it is used, as a generator or None does not."""
+        """The scenario with a seed that gives the same noise at each use, as a generator or None does not."""
         if self.noise is None or isinstance(self.seed, int | np.integer):
             return self
         return replace(self, seed=int(arguments.random_generator(self.seed).integers(2**63)))

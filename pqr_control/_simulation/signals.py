@@ -58,7 +58,7 @@ class TimeUntil(Signal):
         return Stops(np.array([self._end] * (begin < self._end < end)), True)
 
 
-class _Table(Signal):
+class _PiecewiseLinear(Signal):
     """Joined by straight lines, as python-control joins an input."""
 
     def __init__(self, times: Array, values: Array) -> None:
@@ -68,8 +68,8 @@ class _Table(Signal):
         return np.vstack([np.interp(t, self._times, row) for row in self._values])
 
     def stops(self, begin: float, end: float) -> Stops:
-        jacobians = np.diff(self._values) / np.diff(self._times)
-        is_straight = np.isclose(jacobians[:, 1:], jacobians[:, :-1], rtol=1e-9, atol=0).all(axis=0)
+        slopes = np.diff(self._values) / np.diff(self._times)
+        is_straight = np.isclose(slopes[:, 1:], slopes[:, :-1], rtol=1e-9, atol=0).all(axis=0)
         return Stops(self._times[1:-1][~is_straight], True)
 
 
@@ -126,7 +126,7 @@ def as_signal(given: Any, times: Array, size: int, argument: str, entries: str) 
     if values.shape in ((), (size,), (size, 1)):
         return _Constant(arguments.real_vector(values, argument, size))
     if values.shape == (size, len(times)) or (size == 1 and values.shape == times.shape):
-        return _Table(times, values.reshape(size, -1))
+        return _PiecewiseLinear(times, values.reshape(size, -1))
     raise control.ControlDimension(
         f"{argument} has shape {values.shape}; expected a number, one for each of the {size} {entries}, "
         f"an array of shape ({size}, {len(times)}) with a column for each of timepts, or a function of t"

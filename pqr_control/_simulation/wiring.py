@@ -6,7 +6,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._blocks.block import Block
-from .._blocks.output_feedback import express_felt_input
+from .._blocks.output_feedback import express_sensed_input
 from .._blocks.signals import Signals
 from .._estimation.sensors import Sensors
 from .._expression import graph
@@ -64,7 +64,7 @@ class Wiring:
         if self.sensors is None:
             return block.signals(x + errors, solved)
         command = graph.constant(self._input_origin) if u is None else u + self._input_origin
-        point = graph.concatenate([x, express_felt_input(block, z, command)])
+        point = graph.concatenate([x, express_sensed_input(block, z, command)])
         readings = self.sensors.express(point + block.problem.operating_point, input_errors)
         return block.signals(readings - block.measured_offset + errors, solved)
 

@@ -23,7 +23,7 @@ from .._laws.guarded import GuardedLaw
 from .._laws.refined import RefinedLaw
 from .._optimal.evaluation import Check, evaluate
 from .._optimal.filter_tuning import FilterPlant
-from .._optimal.open_loop import UNBOUNDED, OpenLoop
+from .._optimal.open_loop import WHOLE_LINE, OpenLoop
 from .._optimal.paths import require_casadi
 from .._optimal.problem import OptimalControlProblem
 from .._optimal.search import traced_problem
@@ -156,7 +156,7 @@ def refine(
     region = _region(loop, box, radius, x0)
     loop, carried = uncertainty.carried_by(loop, drawn.shape[1], for_fit, set_points.told(drawn) if set_points else {})
     state_bounds, system = as_bounds(bounds, loop), OpenLoop(loop)
-    starts = TrainingStarts(system, region, np.vstack([carried, system.aims_for(drawn)]))
+    starts = TrainingStarts(system, region, np.vstack([carried, system.reference_offsets(drawn)]))
     if set_points is not None and state_bounds is not None:
         check_within_bounds(loop, state_bounds, system.equilibria(starts.parameters), drawn)
     examples = starts.sample(200, for_fit)
@@ -197,7 +197,7 @@ def _checks(
         whole, loop = (_loop_of(here(each), ctrl, scenario) for each in (design, design.as_designed()))
         tried = _starts_within(region, bounds, count, rng)
         loop, carried = uncertainty.carried_by(loop, count, rng, {})
-        tried, bounds = np.vstack([tried, carried]), np.hstack([bounds, np.repeat(UNBOUNDED, len(carried), axis=1)])
+        tried, bounds = np.vstack([tried, carried]), np.hstack([bounds, np.repeat(WHOLE_LINE, len(carried), axis=1)])
         # The fit's own problem has its solvers built already.
         problem = traced_problem(loop, times, bounds, tried) if len(r) or len(carried) else ocp
         return Check(problem, whole.with_plant(problem.loop.plant).carrying(loop.carried_units), tried, r, here)
@@ -205,7 +205,7 @@ def _checks(
     if set_points is None:
         return [check(np.zeros(0), lambda each: each, scenario, bounds, count)]
     checks, tested = [], set_points.for_test(rng)
-    for r, equilibrium in zip(tested.T, ocp.system.equilibria(ocp.system.aims_for(tested)).T):
+    for r, equilibrium in zip(tested.T, ocp.system.equilibria(ocp.system.reference_offsets(tested)).T):
         set_point, deviation = np.split(design.block.solve_reference(r)[1:], [len(r)])
         there = replace(scenario, set_point=None, params={**scenario.params, **set_points.told(r.tolist())})
         here = partial(design_at, set_point=set_point, deviation=deviation)

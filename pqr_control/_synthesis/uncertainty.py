@@ -13,7 +13,7 @@ from .._optimal.problem import OptimalControlProblem
 from .._problem.draws import Distributions
 from .._problem.parameters import as_params, check_variables
 from .._simulation.closed_loop import ClosedLoop
-from .._simulation.run_parameters import carrying, in_units
+from .._simulation.run_parameters import as_carried_states, carrying
 from .._tracking.schedule import Schedule
 
 # A drift at the equilibrium is none if it would take a state this share of the region within the slowest time constant.
@@ -49,7 +49,7 @@ class Uncertainty:
         values = np.vstack([self.distributions.draw(count, rng), *told.values()])
         changes = values - loop.plant.variable_values[:, None]
         loop = carrying(loop, changes)
-        return loop, in_units(loop, changes)
+        return loop, as_carried_states(loop, changes)
 
     def check_equilibrium_stays(self, ocp: OptimalControlProblem, starts: Array) -> None:
         """Every best path must end at the equilibrium that the law aims at."""

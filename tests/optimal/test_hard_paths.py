@@ -35,7 +35,7 @@ def little_effort(monkeypatch):
 
 @pytest.fixture
 def failing_solver(monkeypatch):
-    monkeypatch.setattr(solver.Solver, "solve", lambda *args, **options: None)
+    monkeypatch.setattr(solver.TrajectorySolver, "solve", lambda *args, **options: None)
 
 
 SATURATIONS = {
