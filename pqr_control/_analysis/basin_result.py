@@ -38,7 +38,7 @@ class Basin(Report):
 
     Examples
     --------
-    >>> from pqr_control import pqr
+    >>> from pqr_control import basin, pqr
     >>> result = basin(pqr([[0]], [[1]], 1, 1, nonlinear={3: [[1]]}), 10, x0=[[0.5, 2]])
     >>> result.converged, result.baseline_converged
     (array([ True,  True]), array([ True, False]))

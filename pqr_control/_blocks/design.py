@@ -127,7 +127,7 @@ class Design:
         problem, safety = self.problem, self.find(SafetyFilter)
         if problem.bounds is None:
             return []
-        is_unfiltered = np.isfinite(problem.bounds).any(axis=0)
+        is_unfiltered = np.asarray(np.isfinite(problem.bounds).any(axis=0))
         if safety is not None:
             is_unfiltered[: problem.n] &= ~safety.filtered_states
         labels = true_state_labels(problem.model) + problem.state_labels[problem.n :]
