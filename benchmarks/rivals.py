@@ -1,4 +1,4 @@
-"""LQR, SDRE, the series and the refined law, from the same starts on the same plants. It redraws docs/gap.png."""
+"""LQR, SDRE, the series and the refined law, from the same starts on the same plants. It redraws gap.png."""
 
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from pqr_control import basin, limit, refine, sdre
 
 HEADER = "plant | law | converged | mean excess | µs"
 PLANTS = "Lorenz", "F-8", "van der Pol", "cart-pole"
-PLOT = Path(__file__).parents[1] / "docs" / "gap.png"
+PLOT = Path(__file__).parents[1] / "docs" / "figures" / "gap.png"
 
 
 def compared(task):

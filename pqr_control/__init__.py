@@ -40,7 +40,7 @@ from ._synthesis.schedule import schedule
 from ._synthesis.sdre import sdre
 from ._synthesis.track import track
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Basin",

@@ -133,7 +133,7 @@ def test_a_rate_limit_needs_samples_or_a_weight(use, tmp_path):
 
 
 def test_the_manual_has_the_table_of_refusals():
-    manual = (Path(__file__).parents[1] / "docs" / "trust.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[1] / "docs" / "reference" / "combinations.md").read_text(encoding="utf-8")
     assert refusals.as_markdown() in manual, "run docs/generate.py"
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # A line that each example must print.
 EXAMPLES = {
     "allen_cahn": r"10  0\.494\d%\n +all  0\.494\d%",
@@ -58,7 +58,10 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_page(page, tmp_path):
     """A block marked `text` is output, and must be what the page's code prints."""
-    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
+    code = "\n".join(blocks(page, "python"))
+    if '"cc ' in code and not shutil.which("cc"):
+        pytest.skip("needs a C compiler")
+    (tmp_path / "page.py").write_text(code, encoding="utf-8")
     printed = run("page.py", tmp_path)
     for shown in blocks(page, "text"):
         assert shown in printed
@@ -70,6 +73,19 @@ def test_links(page):
         target = page.parent / path if path else page
         assert target.exists()
         assert not section or section in sections(target)
+
+
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/how-to/*.md")), ids=lambda page: page.name)
+def test_a_how_to_opens_with_its_code_and_shows_its_plot(page):
+    text = page.read_text(encoding="utf-8")
+    assert re.match(r"# .*\n\n```python\n", text) and "\n![" in text
+
+
+def test_the_readme_links_to_every_page_and_every_figure_is_shown():
+    texts = [page.read_text(encoding="utf-8") for page in PAGES]
+    unlisted = {page.name for page in PAGES[1:] if f"{page.relative_to(ROOT).as_posix()})" not in texts[0]}
+    assert unlisted == {"changelog.md", "formula-format.md"}
+    assert [path for path in ROOT.glob("docs/figures/*") if f"figures/{path.name})" not in "".join(texts)] == []
 
 
 @pytest.mark.slow

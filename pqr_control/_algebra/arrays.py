@@ -23,6 +23,15 @@ def chunks(length: int, step: int) -> list[slice]:
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
+def places_of_extremes(vector: Array) -> tuple[int, int]:
+    """The places of the least and the greatest of the finite entries, or 0 if there are none."""
+    least, greatest = vector.argmin(), vector.argmax()
+    if not np.isfinite(vector[least] + vector[greatest]):
+        is_finite = np.isfinite(vector)
+        least, greatest = np.where(is_finite, vector, np.inf).argmin(), np.where(is_finite, vector, -np.inf).argmax()
+    return int(least), int(greatest)
+
+
 def unique_rows(table: Array) -> tuple[Array, Array]:
     """The distinct rows of an integer table, sorted, and which of them each row is."""
     if not table.size:

@@ -33,7 +33,7 @@ class PerColumn:
 
 
 def mapped(function: Callable[[Any], Any], value: Any) -> Any:
-    """The same nest of tuples and `PerColumn` objects, with the function applied to each array in it."""
+    """A copy of nested tuples and `PerColumn` objects, with the function applied to each array in them."""
     if isinstance(value, np.ndarray | SymbolicBatch):
         return function(value)
     if isinstance(value, tuple):
@@ -46,12 +46,12 @@ def mapped(function: Callable[[Any], Any], value: Any) -> Any:
 
 
 def of_columns(value: Any, columns: Array) -> Any:
-    """A nest as for `mapped`, with only these columns of its arrays."""
+    """A copy as from `mapped`, with only these columns of each array."""
     return mapped(lambda array: array.take(columns, axis=-1), value)
 
 
 def _layout(value: Any, arrays: list[Any]) -> Any:
-    """All that a formula depends on, in a nest as for `mapped`. Its arrays are added to the list."""
+    """A key that is equal for arguments which need the same formula. Their arrays are appended to the list."""
     if isinstance(value, np.ndarray | SymbolicBatch):
         arrays.append(value)
         return value.ndim, len(value) if value.ndim > 1 else 1
@@ -67,7 +67,7 @@ class _Traced(NamedTuple):
 
 
 class Compiler:
-    """Keeps the programs of some functions, whose arguments and results are nests as for `mapped`.
+    """Keeps the programs of some functions, whose arguments and results may be nested as for `mapped`.
 
     A function is known by its identity, and may depend on nothing that changes but its arguments.
     """
@@ -76,9 +76,18 @@ class Compiler:
         self._formulas: dict[Hashable, _Traced | None] = {}
         self._programs: dict[Hashable, in_lanes.Program | None] = {}
         self._columns: Counter[Hashable] = Counter()  # that each function has been asked for so far
+        self.is_abandoned = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Compiler, ()
+
+    @property
+    def is_available(self) -> bool:
+        return in_lanes.HAS_MACHINE and not self.is_abandoned
+
+    def abandon(self) -> None:
+        """Call every function as it is from now on, since a formula has proved to differ from its code."""
+        self.is_abandoned = True
 
     def call(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """The function's result. If it is compiled, truth values come as 1 and 0."""
@@ -86,8 +95,11 @@ class Compiler:
         return function(*arguments) if result is None else result
 
     def compiled_call(self, function: Callable[..., Result], *arguments: Any) -> Result | None:
-        """The same if it is compiled, and otherwise None. Within another function's formula, it is a subroutine."""
-        if not in_lanes.HAS_MACHINE:
+        """The function's result from its program, or None if it has none.
+
+        Within another function's formula, it becomes a subroutine.
+        """
+        if not self.is_available:
             return None
         arrays: list[Any] = []
         key = function, _layout(arguments, arrays)
@@ -99,7 +111,8 @@ class Compiler:
         width = _width(arrays)
         if (program := self._program(key, function, arguments, arrays, 0, width + _COLUMNS_PER_CALL)) is None:
             return None
-        return _filled(self._results(key), program(arrays, width)[1][:, 0])
+        _, records = program(arrays, width)
+        return _filled(self._results(key), records[:, 0])
 
     def passes(
         self, function: Callable[..., Any], count: int, carried: Any, *others: Any, lead: int = 0
@@ -109,7 +122,7 @@ class Compiler:
         An array of shape (rows, count, k) among the `others` gives each pass its own batch. Returns the last `carried`,
         and the records with such an axis for the passes, after `lead` blank places.
         """
-        if not in_lanes.HAS_MACHINE:
+        if not self.is_available:
             return None
         arrays: list[Any] = []
         of_carried = _layout(carried, arrays)
@@ -136,6 +149,11 @@ class Compiler:
         results = function(tiled, *(array.reshape(len(array), -1) for array in stretch))
         values, records = mapped(lambda array: array.reshape(*array.shape[:-1], count, width), results)
         return tuple(np.fmax(old, np.fmax.reduce(new, axis=-2)) for old, new in zip(so_far, values)), records
+
+    def at_each_point(self, function: Callable[..., Any], fixed: Any, *stretch: Array) -> Any:
+        """The records of ``function(fixed, *point)``, as for `largest`, where there are no values to keep."""
+        _, records = self.largest(_only_records, (), (function, fixed), *stretch)
+        return records
 
     def _program(
         self, key: Hashable, function: Callable[..., Any], arguments: Any, arrays: list[Array], ncarried: int, work: int
@@ -174,6 +192,11 @@ def _keep_largest(so_far: Any, function: Callable[..., Any], *arguments: Any) ->
     return tuple(np.where(new > old, new, old) for old, new in zip(so_far, values)), records
 
 
+def _only_records(function_and_fixed: tuple[Any, Any], *point: Any) -> tuple[tuple[()], Any]:
+    function, fixed = function_and_fixed
+    return (), function(fixed, *point)
+
+
 def _trace(function: Callable[..., Any], arguments: Any) -> _Traced:
     arrays: list[Any] = []
     _layout(arguments, arrays)
@@ -184,8 +207,8 @@ def _trace(function: Callable[..., Any], arguments: Any) -> _Traced:
     return _Traced(Routine(Function([stacked], column)), results)
 
 
-def _filled(nest: Any, rows: Any) -> Any:
-    """The nest with its arrays replaced, in order, by as many of these rows as each has."""
+def _filled(template: Any, rows: Any) -> Any:
+    """The template with its arrays replaced, in order, by as many of these rows as each has."""
     start = 0
 
     def following(array: Any) -> Any:
@@ -193,7 +216,7 @@ def _filled(nest: Any, rows: Any) -> Any:
         first, start = start, start + (len(array) if array.ndim > 1 else 1)
         return rows[first:start] if array.ndim > 1 else rows[first]
 
-    return mapped(following, nest)
+    return mapped(following, template)
 
 
 def _width(arrays: Sequence[Array]) -> int:

@@ -1,4 +1,4 @@
-"""A function as a few arrays, and back. docs/formula-format.md describes them.
+"""A function as a few arrays, and back. docs/reference/formula-format.md describes them.
 
 What is read is only ever numbers, and names that must be among our own. Each step is built again through `graph`.
 """

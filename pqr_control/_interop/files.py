@@ -1,4 +1,4 @@
-"""Systems and controllers in files. The members are listed in docs/file-format.md."""
+"""Systems and controllers in files. The members are listed in docs/reference/file-format.md."""
 
 import os
 from typing import Any

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._expression.compiler import of_columns
-from .hold import DelayLine, Position, after_events
+from .hold import EventState, after_events
 from .run_statistics import RunStatistics
 from .vector_field import LoopField
 
@@ -20,10 +20,8 @@ class Batch:
         self.h = np.full(count, 0.01 / loop.linear.fastest_rate)
         self.is_running = np.ones(count, bool)
         self.stiff_steps = np.zeros(count)  # in the last window, the steps that stability kept short
-        self.position = Position.before_first_sample(self.simulation, stats.starts)
-        self._longest_step, self._delay_line = longest_step, None
-        if self.simulation.delay and self.position.held is not None:
-            self._delay_line = DelayLine.filled_with(self.simulation, self.position.held)
+        self.events = EventState.before_first_sample(self.simulation, stats.starts)
+        self._longest_step = longest_step
         self._handle_events(np.arange(count), stats.starts)
 
     @property
@@ -38,13 +36,13 @@ class Batch:
 
     def field(self, runs: Array, t: Array) -> LoopField:
         """The equations of these runs, which are at the times t. Those that have stopped get steps of zero."""
-        field = LoopField.of(self.simulation, of_columns(self.position, runs))
+        field = LoopField.of(self.simulation, of_columns(self.events, runs))
         field.end = np.where(self.is_running[runs], field.end, t)
         field.longest_step = np.minimum(field.longest_step, self._longest_step)
         return field
 
-    def move(self, runs: Array, position: Position) -> None:
-        for of_all, of_these in zip(self.position, position):
+    def set_events(self, runs: Array, events: EventState) -> None:
+        for of_all, of_these in zip(self.events, events):
             if of_all is not None:
                 of_all[..., runs] = of_these
 
@@ -53,7 +51,7 @@ class Batch:
 
     def pass_breakpoints(self, runs: Array, states: Array) -> None:
         """Move runs that have reached the end of a segment, at these states, into the next."""
-        self.position.segment[runs] = segment = self.position.segment[runs] + 1
+        self.events.segment[runs] = segment = self.events.segment[runs] + 1
         self.is_running[runs] = goes_on = self.is_running[runs] & (
             segment < len(self.simulation.timeline.longest_steps)
         )
@@ -61,13 +59,12 @@ class Batch:
 
     def final_inputs(self) -> Array | None:
         """The held inputs once all runs have stopped. At a sample, each is the one that would start there."""
-        if self.position.held is None or self.simulation.is_one_step:
+        if self.events.held is None or self.simulation.is_one_step:
             return None
-        runs = np.flatnonzero(self.t == self.simulation.timeline.instants[self.position.segment])
+        runs = np.flatnonzero(self.t == self.simulation.timeline.instants[self.events.segment])
         self._handle_events(runs, self.x[:-1].take(runs, axis=1))
-        return self.position.held
+        return self.events.held
 
     def _handle_events(self, runs: Array, states: Array) -> None:
-        if self.position.held is not None and len(runs):
-            line = self._delay_line and self._delay_line._replace(runs=runs)
-            self.move(runs, after_events(self.simulation, of_columns(self.position, runs), states, line))
+        if self.events.held is not None and len(runs):
+            self.set_events(runs, after_events(self.simulation, of_columns(self.events, runs), states))

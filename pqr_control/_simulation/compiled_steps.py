@@ -6,78 +6,101 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._expression.compiler import of_columns
-from .hold import Position, after_events
+from .hold import EventState, after_events
 from .simulation import Simulation
-from .steppers.base import NO_FAILURE, NOT_FINITE, Stepper, StepState
+from .steppers.base import NO_FAILURE, Stepper, StepState
 from .steppers.embedded import MOST_SHRINKAGE, interpolated
-from .stretch import Stretch
+from .trajectory_piece import TrajectoryPiece
 from .vector_field import LoopField
 
 # The most numbers that one call may record.
-MOST_RECORDED = 2**21
+MOST_RECORDED = 2**20
 
 
-class Progress(NamedTuple):
-    """Where each run stands after some steps."""
+class WindowState(NamedTuple):
+    """Where each run stands, part of the way through a window."""
 
     state: StepState
-    position: Position
-    steps_left: Array  # of its window. A run that has ended has none.
+    events: EventState
+    steps_left: Array  # A run that has ended has none.
     stiff_steps: Array
     failures: Array  # in its last step
 
 
+class _Carried(NamedTuple):
+    """The values that one compiled step passes to the next."""
+
+    window: WindowState
+    is_waiting: Array  # for the driver
+    is_undefined: Array  # whether its last step met a point at which the loop has no value
+
+
 def compiled_steps(
-    simulation: Simulation, stepper: Stepper[LoopField], progress: Progress, reach: Array, subdivisions: int
-) -> tuple[Progress, Stretch] | None:
+    simulation: Simulation, stepper: Stepper[LoopField], window: WindowState, reach: Array, subdivisions: int
+) -> tuple[WindowState, TrajectoryPiece] | None:
     """Some steps of each run, with the points that they pass; or None if they are not compiled.
 
-    A run waits where the driver has something to do: at its end, a failure, or a state beyond its `reach`. The delay
-    line is the driver's too, so with one a call takes a single step.
+    A run waits where the driver has something to do: at the final time, a failure, or a state beyond its `reach`.
     """
-    state, is_waiting = progress.state, np.zeros(1)
-    most = 1 if simulation.delay else 1 + MOST_RECORDED // (state.x.size * subdivisions)
-    count, carried = min(int(progress.steps_left.max()), most), (_as_carried(simulation, progress), is_waiting)
+    start, no = window.state, np.zeros(1)
+    count = min(int(window.steps_left.max()), 1 + MOST_RECORDED // (start.x.size * subdivisions))
+    carried = _Carried(window._replace(state=_as_carried(simulation, start)), is_waiting=no, is_undefined=no)
     passes = simulation.compiler.passes(_step, count, carried, simulation, stepper, reach, subdivisions, lead=1)
     if passes is None:
         return None
-    (progress, _), (inputs, *points) = passes
-    progress = progress._replace(position=progress.position._replace(segment=progress.position.segment.astype(int)))
-    if simulation.loop.plant.trace is not None:
-        _account_for_trace(simulation, stepper, progress)
-    assert state.u is not None
-    times, states = _in_order(state.t, [t for t, _ in points]), _in_order(state.x[:-1], [x for _, x in points])
-    return progress, Stretch(
-        times, states, _in_order(state.u, [inputs] * subdivisions), slice(None, None, subdivisions)
-    )
+    (window, _, is_undefined), (inputs, *points) = passes
+    window = window._replace(events=window.events._replace(segment=window.events.segment.astype(int)))
+
+    if simulation.calls_user_code and _trace_has_gap(simulation, stepper, window, np.flatnonzero(is_undefined)):
+        simulation.compiler.abandon()
+        return None
+
+    assert start.u is not None
+    times, states = _in_order(start.t, [t for t, _ in points]), _in_order(start.x[:-1], [x for _, x in points])
+    piece = TrajectoryPiece(times, states, _in_order(start.u, [inputs] * subdivisions), slice(None, None, subdivisions))
+    # A traced plant notes where it is called, so that its trace can be verified there. The program does not call it.
+    simulation.loop.plant.note_use(lambda: piece.sample_of_plant_points(simulation))
+    return window, piece
 
 
 def _step(
-    carried: tuple[Progress, Array], simulation: Simulation, stepper: Any, reach: Array, subdivisions: int
-) -> tuple[tuple[Progress, Array], tuple[Any, ...]]:
-    """One step of the runs that do not wait. It records the input, and then (t, x) along the step."""
-    (state, position, steps_left, stiff_steps, failures), is_waiting = carried
-    field, goes = LoopField.of(simulation, position), (is_waiting == 0) & (steps_left > 0)
+    carried: _Carried, simulation: Simulation, stepper: Any, reach: Array, subdivisions: int
+) -> tuple[_Carried, tuple[Any, ...]]:
+    """One step of the runs that do not wait. It records the input, and then (t, x) at each fraction of the step."""
+    state, events, steps_left, stiff_steps, failures = carried.window
+    is_active = (carried.is_waiting == 0) & (steps_left > 0)
+
+    # Every lane takes the step, and the others then keep what they had.
+    field = LoopField.of(simulation, events)
     trial = stepper.step(field, state)
-    start, end = trial.start, _chosen(goes, trial.end, trial.start)
-    failures = np.where(goes, trial.failures, failures)
+    start, end = trial.start, _chosen(is_active, trial.end, trial.start)
+    failures = np.where(is_active, trial.failures, failures)
+    is_undefined = np.where(is_active, trial.is_undefined, carried.is_undefined)
 
+    # Stop for whatever the driver tests after a step.
     has_trouble = (failures != NO_FAILURE) | ~(np.abs(end.x[:-1]) < reach).all(axis=0)
-    is_waiting = has_trouble | (has_arrived := end.t >= field.end)
-    if (last := len(simulation.timeline.longest_steps) - 1) and not simulation.delay:
-        moves_on = goes & has_arrived & ~has_trouble & (position.segment < last)
-        following = after_events(simulation, position._replace(segment=position.segment + 1), end.x[:-1])
-        position, is_waiting = _chosen(moves_on, following, position), is_waiting & ~moves_on
+    if simulation.calls_user_code:
+        has_trouble = has_trouble | is_undefined
+    has_arrived = end.t >= field.end
+    is_waiting = has_trouble | has_arrived
 
-    progress = Progress(end, position, steps_left - goes, stiff_steps + (goes & trial.is_stiff), failures)
+    # A breakpoint before the final time needs no driver: take any sample, and go on into the next segment.
+    last_segment = len(simulation.timeline.longest_steps) - 1
+    if last_segment > 0:
+        passes_breakpoint = is_active & has_arrived & ~has_trouble & (events.segment < last_segment)
+        following = after_events(simulation, events._replace(segment=events.segment + 1), end.x[:-1])
+        events, is_waiting = _chosen(passes_breakpoint, following, events), is_waiting & ~passes_breakpoint
+
+    stiff_steps = stiff_steps + (is_active & trial.is_stiff)
+    window = WindowState(_as_carried(simulation, end), events, steps_left - is_active, stiff_steps, failures)
     fractions = [part / subdivisions for part in range(1, subdivisions)]
     within = [(start.t + each * (end.t - start.t), interpolated(start, end, each)[:-1]) for each in fractions]
-    return (_as_carried(simulation, progress), is_waiting), (end.u, *within, (end.t, end.x[:-1]))
+    return _Carried(window, is_waiting, is_undefined), (end.u, *within, (end.t, end.x[:-1]))
 
 
-def _as_carried(simulation: Simulation, progress: Progress) -> Progress:
-    """Where the field may jump between any two steps, each finds its first u and ẋ for itself."""
-    return progress._replace(state=StepState(*progress.state[:3])) if simulation.may_jump else progress
+def _as_carried(simulation: Simulation, state: StepState) -> StepState:
+    """The state without u and ẋ, if the field may jump between two steps. Each step then finds its own."""
+    return StepState(state.t, state.x, state.h) if simulation.may_jump else state
 
 
 def _chosen(holds: Array, if_true: Any, if_false: Any) -> Any:
@@ -85,18 +108,20 @@ def _chosen(holds: Array, if_true: Any, if_false: Any) -> Any:
     return if_true._make(None if old is None else np.where(holds, new, old) for new, old in zip(if_true, if_false))
 
 
-def _account_for_trace(simulation: Simulation, stepper: Stepper[LoopField], progress: Progress) -> None:
-    """Have `LoopField.evaluate` see where the runs are, and any step that has failed, since the program hides both."""
-    state, field = progress.state, LoopField.of(simulation, progress.position)
-    if simulation.may_jump:  # Otherwise it is called as each window begins.
-        field.evaluate(state.t, state.x)
-    if len(undefined := np.flatnonzero(progress.failures == NOT_FINITE)):
-        of_those, *arguments = of_columns((stepper, field, state._replace(h=state.h / MOST_SHRINKAGE)), undefined)
-        of_those.step(*arguments)
+def _trace_has_gap(simulation: Simulation, stepper: Stepper[LoopField], window: WindowState, runs: Array) -> bool:
+    """Whether the last step of any of these runs, which met a NaN, meets none when the user's code is asked."""
+    if not len(runs):
+        return False
+    as_it_was = window.state._replace(h=window.state.h / MOST_SHRINKAGE)
+    stepper, field, start = of_columns((stepper, LoopField.of(simulation, window.events), as_it_was), runs)
+    return not np.all(stepper.step(field, start).is_undefined)
 
 
 def _in_order(start: Array, records: list[Array]) -> Array:
-    """The start and the points after it, from the records of each fraction of a step, whose first place is blank."""
+    """The start and the points after it, from the records of each fraction of a step.
+
+    The first place of each record is blank, and the start is written there.
+    """
     *rows, _, count = records[0].shape
     records[-1][..., 0, :] = start
     if len(records) == 1:

@@ -17,12 +17,12 @@ from .._algebra.arrays import Array
 from .._expression.compiler import PerColumn, of_columns
 from .._runtime import progress
 from .batch import Batch
-from .compiled_steps import MOST_RECORDED, Progress, compiled_steps
+from .compiled_steps import MOST_RECORDED, WindowState, compiled_steps
 from .monitor import Checks, StepMonitor
 from .run_statistics import FINISHED, HANDED_OVER, OVERSTEPPED, RunStatistics
 from .steppers.base import Stepper, StepState, Trial
-from .stretch import Stretch
 from .trajectory import Trajectory
+from .trajectory_piece import TrajectoryPiece
 from .vector_field import LoopField
 
 # Steps are recorded once they hold this many numbers, even within a window.
@@ -95,18 +95,19 @@ def _take_steps(
     recorder = _Recorder(stats, runs, method.subdivisions)
     is_careful = simulation.checks_each_step
     may_compile = isinstance(stepper, PerColumn) and trajectory is None and not is_careful
+    assert not may_compile or method.longest_step == np.inf
     while steps_left.max() > 0:
         # Take several compiled steps if that can be done, and otherwise one in NumPy.
         compiled = None
-        if may_compile:
+        if may_compile and simulation.compiler.is_available:
             state = state if field.held is not None else state.with_rate(field)
-            so_far = Progress(state, of_columns(batch.position, runs), steps_left, stiff_steps, np.zeros(1))
-            compiled = compiled_steps(simulation, stepper, so_far, reach, method.subdivisions)
+            window = WindowState(state, of_columns(batch.events, runs), steps_left, stiff_steps, np.zeros(1))
+            compiled = compiled_steps(simulation, stepper, window, reach, method.subdivisions)
         failures: Array | None
         if compiled is not None:
-            recorder.add_stretch(compiled[1])
-            state, position, steps_left, stiff_steps, failures = compiled[0]
-            batch.move(runs, position)
+            (state, events, steps_left, stiff_steps, failures), piece = compiled
+            recorder.add_piece(piece)
+            batch.set_events(runs, events)
             field = batch.field(runs, state.t)
             state = state._replace(u=field.held) if simulation.may_jump else state
         else:
@@ -142,7 +143,7 @@ def _felt_step(
     simulation, tolerances = stats.simulation, stats.state_tolerances[:, runs]
     while True:
         trial = stepper.step(field, start)
-        [within] = Stretch.of_step(simulation, trial, field.held).first_hidden(simulation, tolerances)
+        [within] = TrajectoryPiece.of_step(simulation, trial, field.held).first_hidden(simulation, tolerances)
         if np.isinf(within).all():
             return trial
         field = replace(field, end=np.minimum(field.end, within))
@@ -154,29 +155,31 @@ class _Recorder:
     def __init__(self, stats: RunStatistics, runs: Array, subdivisions: int) -> None:
         self._stats, self._runs, self._subdivisions = stats, runs, subdivisions
         self._trials: list[Trial] = []
-        self._stretches: list[Stretch] = []  # of compiled steps, which come after any trials
+        self._pieces: list[TrajectoryPiece] = []  # of compiled steps, which follow any trials
         self.has_overstepped = np.zeros(len(runs), bool)
 
     def add_trial(self, trial: Trial) -> None:
+        if self._pieces:
+            self.flush()
         self._trials.append(trial)
         if len(self._trials) * trial.end.x.size > _MOST_UNRECORDED:
             self.flush()
 
-    def add_stretch(self, stretch: Stretch) -> None:
-        self._stretches.append(stretch)
-        if sum(part.states.size for part in self._stretches) > MOST_RECORDED:
+    def add_piece(self, piece: TrajectoryPiece) -> None:
+        self._pieces.append(piece)
+        if sum(part.states.size for part in self._pieces) > MOST_RECORDED:
             self.flush()
 
     def flush(self) -> None:
         if self._trials:
-            self._record(Stretch.of_trials(self._stats.simulation, self._trials, self._subdivisions))
-        if self._stretches:
-            self._record(Stretch.joined(self._stretches))
-        self._trials, self._stretches = [], []
+            self._record(TrajectoryPiece.of_trials(self._stats.simulation, self._trials, self._subdivisions))
+        if self._pieces:
+            self._record(TrajectoryPiece.joined(self._pieces))
+        self._trials, self._pieces = [], []
 
-    def _record(self, stretch: Stretch) -> None:
+    def _record(self, piece: TrajectoryPiece) -> None:
         stats, simulation = self._stats, self._stats.simulation
-        stats.add(stretch.times, stretch.states, stretch.inputs, self._runs)
+        stats.add(piece.times, piece.states, piece.inputs, self._runs)
         if simulation.narrow_features is not None and not simulation.checks_each_step:
-            first_hidden = stretch.first_hidden(simulation, stats.state_tolerances[:, self._runs])
+            first_hidden = piece.first_hidden(simulation, stats.state_tolerances[:, self._runs])
             self.has_overstepped |= first_hidden.min(axis=0) < np.inf

@@ -9,73 +9,67 @@ from .._expression.compiler import mapped
 from .._expression.symbolic_batch import is_symbolic, looked_up
 from .._runtime.memory import require_room
 from .simulation import Simulation
-from .timeline import NO_EVENT
+from .timeline import NO_EVENT, Timeline
 
 
-class Position(NamedTuple):
-    """For each run of a batch, the last breakpoint that it reached, and what any hold has had since."""
+class EventState(NamedTuple):
+    """For each run of a batch, the last breakpoint that it reached, and the state of any hold and delay."""
 
     segment: Array
     held: Array | None = None  # the input that the plant feels
     controller_rate: Array | None = None  # the derivative of the other states
+    delay_line: Array | None = None  # the latest commands, one below the other, with the newest first
 
     @classmethod
-    def before_first_sample(cls, simulation: Simulation, starts: Array) -> "Position":
+    def before_first_sample(cls, simulation: Simulation, starts: Array) -> "EventState":
         """Until a command arrives, the input is that of the operating point, or of a tracker's first set-point."""
         loop, count = simulation.loop, starts.shape[1]
         if not loop.period:
             return cls(np.zeros(count, int))
-        if simulation.is_extension:  # The delay buffer is not carried over. Fill it with u at the current state.
+        if simulation.is_extension:  # The delay line is not carried over. Fill it with u at the current state.
             held = np.array(loop.law(starts))
         else:
             held = simulation.loop_at(simulation.begin).reference_inputs(starts)
-        return cls(np.zeros(count, int), held, np.zeros((loop.size - loop.n, count)))
+        delay_line = None
+        if simulation.delay:
+            length = int(simulation.delay / loop.period) + 2
+            require_room(3 * length * held.nbytes, f"a delay of {length - 2} samples", "Shorten delay=")
+            delay_line = np.tile(held, (length, 1))
+        return cls(np.zeros(count, int), held, np.zeros((loop.size - loop.n, count)), delay_line)
 
 
-class DelayLine(NamedTuple):
-    """The commands of some runs that are on their way to the plant."""
-
-    ring: Array  # [place, run of the whole batch, input]
-    runs: Array
-
-    @classmethod
-    def filled_with(cls, simulation: Simulation, held: Array) -> "DelayLine":
-        length = int(simulation.delay / simulation.loop.period) + 2
-        require_room(length * held.nbytes, f"a delay of {length - 2} samples", "Shorten delay=")
-        return cls(np.tile(held.T, (length, 1, 1)), np.arange(held.shape[1]))
-
-    def send(self, samples: Array, commands: Array) -> None:
-        is_sent = samples != NO_EVENT
-        self.ring[samples[is_sent] % len(self.ring), self.runs[is_sent]] = commands.T[is_sent]
-
-    def receive(self, samples: Array, held: Array) -> Array:
-        return np.where(samples != NO_EVENT, self.ring[samples % len(self.ring), self.runs].T, held)
-
-
-def after_events(simulation: Simulation, position: Position, states: Array, line: DelayLine | None = None) -> Position:
+def after_events(simulation: Simulation, events: EventState, states: Array) -> EventState:
     """Take the samples and apply the commands that the timeline has where each run's segment begins."""
-    (segment, held, controller_rate), timeline = position, simulation.timeline
+    (segment, held, controller_rate, delay_line), timeline = events, simulation.timeline
     if held is None or controller_rate is None:
-        return position
+        return events
     # The sensors of a discrete plant feel the input of the same step. Those of a continuous one are read before.
-    if line is not None and simulation.loop.dt:
-        held = line.receive(timeline.sample_applied[segment], held)
+    if delay_line is not None and simulation.loop.dt:
+        held = _after_arrivals(timeline, segment, delay_line, held, unsent=1)
 
     samples = looked_up(timeline.sample_taken, segment)
     is_sampled = samples != NO_EVENT
     if is_symbolic(is_sampled) or is_sampled.any():
         errors = None if simulation.errors is None else looked_up(simulation.errors, samples)
-        signals = states, errors, None if line is None else held
+        signals = states, errors, None if delay_line is None else held
         commands, new_rate = _response(simulation, looked_up(timeline.instants, segment), signals)
         controller_rate = np.where(is_sampled, new_rate, controller_rate)
-        if line is None:
+        if delay_line is None:
             held = np.where(is_sampled, commands, held)
         else:
-            line.send(samples, commands)
+            delay_line = np.where(is_sampled, np.concatenate([commands, delay_line[: -len(held)]]), delay_line)
 
-    if line is not None and not simulation.loop.dt:
-        held = line.receive(timeline.sample_applied[segment], held)
-    return Position(segment, held, controller_rate)
+    if delay_line is not None and not simulation.loop.dt:
+        held = _after_arrivals(timeline, segment, delay_line, held, unsent=0)
+    return EventState(segment, held, controller_rate, delay_line)
+
+
+def _after_arrivals(timeline: Timeline, segment: Array, delay_line: Array, held: Array, unsent: int) -> Array:
+    """The input once any command has arrived. `unsent` counts this instant's sample, if it is not in the line yet."""
+    ages, m = looked_up(timeline.ages, segment), len(held)
+    for age in timeline.distinct_ages:
+        held = np.where(ages == age, delay_line[(age - unsent) * m :][:m], held)
+    return held
 
 
 def _response(simulation: Simulation, times: Array, signals: tuple[Array | None, ...]) -> tuple[Array, Array]:

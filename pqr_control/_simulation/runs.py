@@ -121,7 +121,9 @@ def _starts_per_job(simulation: Simulation) -> int:
     if not simulation.loop.plant.takes_batches:
         return _CALLED_STARTS_PER_JOB
     starts = int(np.clip(_ENTRIES_PER_JOB // simulation.loop.size, _CALLED_STARTS_PER_JOB, _STARTS_PER_JOB))
-    return starts * _COMPILED_JOBS if in_lanes.HAS_MACHINE and simulation.loop.plant.is_vectorized else starts
+    plant = simulation.loop.plant
+    has_formula = plant.trace.is_complete if plant.trace else plant.polynomial is not None and not plant.is_descriptor
+    return starts * _COMPILED_JOBS if in_lanes.HAS_MACHINE and has_formula else starts
 
 
 def _for_batches(simulations: Sequence[Simulation], starts: Sequence[Array]) -> list[Simulation]:

@@ -88,6 +88,12 @@ class Simulation:
         return self.end - self.begin
 
     @property
+    def calls_user_code(self) -> bool:
+        """Whether the plant or a signal is a function of the user's, for which a trace may stand in."""
+        signals = _signals(self.loop, self.disturbance)
+        return self.loop.plant.polynomial is None or any(signal.is_function for signal in signals)
+
+    @property
     def may_jump(self) -> bool:
         """Whether the loop's derivative may jump at a breakpoint."""
         return bool(self.loop.period or self.timeline.margin)
@@ -123,6 +129,10 @@ class Simulation:
             self.disturbance_for(t, state) if loop.costs_algebraic_states or scored.gamma is not None else None
         )
         cost = loop.cost(state, u, rate, disturbance)
+        set_point = self.loop.set_point
+        if is_symbolic(t) and set_point and set_point.signal.is_function and not self.is_extension:
+            # The tracker would hide a NaN from the trace of r. This shows it, so that the user's code is asked.
+            cost = cost + 0 * set_point.signal(t).sum(axis=0)
         if scored.gamma is not None and disturbance is not None:
             cost = cost - scored.gamma**2 * (disturbance[scored.other_inputs] ** 2).sum(axis=0)
         return cost * np.exp(-scored.discount * (t - self.begin)) if scored.discount else cost

@@ -110,7 +110,7 @@ class StiffnessSwitching(Method):
         """Switch the runs whose steps only stability keeps short, if far longer ones are allowed and needed."""
         runs, timeline = self._explicit_runs, self._simulation.timeline
         runs = runs[(batch.stiff_steps[runs] > _WINDOW // 2) & batch.is_running[runs]]
-        segments, mean_steps, failures = batch.position.segment[runs], mean_steps[runs], self._failed_switches[runs]
+        segments, mean_steps, failures = batch.events.segment[runs], mean_steps[runs], self._failed_switches[runs]
         lengths = timeline.instants[segments + 1] - timeline.instants[segments]
         allowed = np.minimum(lengths, timeline.longest_steps[segments])
         steps_to_go = (self._simulation.end - batch.t[runs]) / mean_steps

@@ -33,6 +33,17 @@ class Timeline:
         """The mean step size of a run that takes no more steps than it must."""
         return float(np.ptp(self.instants) / np.ceil(np.diff(self.instants) / self.longest_steps).sum())
 
+    @cached_property
+    def ages(self) -> Array:
+        """At each instant, the number of samples since that whose command arrives there, or NO_EVENT."""
+        latest = np.maximum.accumulate(self.sample_taken)
+        return np.where(self.sample_applied == NO_EVENT, NO_EVENT, latest - self.sample_applied)
+
+    @cached_property
+    def distinct_ages(self) -> list[int]:
+        """There is only one, unless rounding moves an arrival to the other side of a sample."""
+        return np.unique(self.ages[self.ages != NO_EVENT]).tolist()
+
     def interior(self, segments: Any) -> tuple[Array, Array] | None:
         """The earliest and latest times at which to evaluate the loop, so as to stay on one side of each jump."""
         if not self.margin:

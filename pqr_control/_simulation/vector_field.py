@@ -8,7 +8,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._expression.compiler import PerColumn, of_columns
 from .._expression.symbolic_batch import is_symbolic, looked_up, zeros
-from .hold import Position
+from .hold import EventState
 from .simulation import Simulation
 
 
@@ -38,11 +38,11 @@ class LoopField(VectorField):
     controller_rate: Array | None = None  # and the derivative of the controller's states
 
     @classmethod
-    def of(cls, simulation: Simulation, position: Position) -> "LoopField":
+    def of(cls, simulation: Simulation, events: EventState) -> "LoopField":
         timeline = simulation.timeline
-        segment = np.minimum(position.segment, len(timeline.longest_steps) - 1)
+        segment = np.minimum(events.segment, len(timeline.longest_steps) - 1)
         end, longest_step = looked_up(timeline.instants, segment + 1), looked_up(timeline.longest_steps, segment)
-        return cls(simulation, end, longest_step, timeline.interior(segment), position.held, position.controller_rate)
+        return cls(simulation, end, longest_step, timeline.interior(segment), events.held, events.controller_rate)
 
     def evaluate(self, t: Array, x: Array) -> tuple[Array, Array]:
         if x.shape[1] == 1:  # Formulas are several times as quick at a point as on a batch of one.
@@ -51,8 +51,9 @@ class LoopField(VectorField):
         values = self.simulation.compiler.compiled_call(LoopField._evaluate_batch, self, t, x)
         if values is None:
             return self._evaluate_batch(t, x)
-        if not is_symbolic(x) and self.simulation.loop.plant.trace is not None:
-            self._account_for_trace(t, x, *values)
+        if not is_symbolic(x) and self.simulation.calls_user_code and self._trace_has_gap(t, x, values[0]):
+            self.simulation.compiler.abandon()
+            return self._evaluate_batch(t, x)
         return values
 
     def at_point(self, t: float, x: Array) -> Array:
@@ -82,17 +83,13 @@ class LoopField(VectorField):
             t = np.minimum(np.maximum(t, self.interior[0]), self.interior[1])
         return self._rate_and_cost(t, x, self.held, self.controller_rate)
 
-    def _account_for_trace(self, t: Array, x: Array, dxdt: Array, u: Array) -> None:
-        """Do for compiled code what a traced plant does when it is called.
-
-        It notes where its trace was used, to be verified. Where that has no value, the user's code is to say why.
-        """
-        simulation, loop, state = self.simulation, self.simulation.loop, x[:-1]
-        clock = np.reshape(simulation.clock(t), (1, -1))
-        loop.plant.note_use(lambda: (clock, *loop.in_plant_coordinates(state, u, simulation.disturbance_for(t, state))))
-        if not np.isfinite(dxdt[:-1].sum()):
-            gaps = np.flatnonzero(~np.isfinite(dxdt[:-1]).all(axis=0))
-            of_columns(self, gaps)._evaluate_batch(t[gaps], x[:, gaps])
+    def _trace_has_gap(self, t: Array, x: Array, dxdt: Array) -> bool:
+        """Whether the user's code has a value where the compiled ẋ has none. If it raises an error, that is noted."""
+        if np.isfinite(dxdt.sum()):
+            return False
+        suspects = np.flatnonzero(~np.isfinite(dxdt).all(axis=0))
+        by_plain_calls, _ = of_columns(self, suspects)._evaluate_batch(t[suspects], x[:, suspects])
+        return bool(np.isfinite(by_plain_calls).all(axis=0).any())
 
     def _evaluate_point(self, t: float, x: Array) -> tuple[Array, Array]:
         if self.held is None or self.controller_rate is None:

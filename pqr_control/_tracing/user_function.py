@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, places_of_extremes
 from .._expression.function import Function
 from .._expression.rounding import rounding_allowance
 from .._expression.symbolic_batch import is_symbolic
@@ -195,15 +195,8 @@ def _thinned(points: Points) -> Points:
     width = points[0].shape[1]
     if width <= 2 * _LOGGED_COLUMNS:
         return points
-    stacked = np.vstack(points)
-    stacked[:, ~np.isfinite(stacked).all(axis=0)] = np.nan
-    is_extreme = (
-        stacked == np.fmin.reduce(stacked, axis=1)[:, None],
-        stacked == np.fmax.reduce(stacked, axis=1)[:, None],
-    )
-    return _columns(
-        points, np.concatenate([*np.argmax(is_extreme, axis=2), np.arange(0, width, width // _LOGGED_COLUMNS)])
-    )
+    extremes = [place for rows in points for row in rows for place in places_of_extremes(row)]
+    return _columns(points, np.append(np.arange(0, width, width // _LOGGED_COLUMNS), extremes))
 
 
 def points_around(centre: Points, scales: Points) -> Points:

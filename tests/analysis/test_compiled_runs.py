@@ -107,6 +107,42 @@ def test_the_plants_own_error_is_heard_from_compiled_runs(monkeypatch):
     assert result.outcomes.tolist() == ["diverged", "converged", "converged"]
 
 
+@pytest.mark.parametrize("place", ["plant", "disturbance", "r"])
+def test_the_users_code_decides_where_its_trace_has_no_value(place):
+    """Python's max(0, NaN) is 0, and its trace is NaN. In the plant, only the last run goes there."""
+
+    def outflow(depth):
+        return max(0.0, np.sqrt(depth))
+
+    ctrl, starts = pc.pqr(-1, 1, 1, 1, degree=1), np.append(np.linspace(0.1, 0.3, 999), 2)[None]
+    options = {place: lambda t: 0.5 + outflow(1 - t) if place == "r" else outflow(1 - t)}
+    if place == "plant":
+        options[place] = ct.nlsys(
+            lambda t, x, u, _: u - x - x**3 * outflow((x[0] - 1) * (x[0] - 0.5)), states=1, inputs=1
+        )
+    if place == "r":
+        ctrl = pc.track(ctrl, [0])
+    with np.errstate(invalid="ignore"):
+        result = pc.basin(ctrl, 10, x0=starts, **options)
+        alone = pc.closed_loop_response(ctrl, 10, 2, **options)
+    assert result.converged.all() and result.costs[-1] == pytest.approx(alone.cost, rel=1e-5)
+
+
+def test_a_trace_is_verified_all_along_the_runs():
+    """The tracer cannot see the test of the speed, which the runs pass only in their first few steps."""
+
+    def cart(t, x, u, params):
+        if not x.dtype.hasobject and abs(x[1]) > 0.3:
+            raise ValueError("overspeed")
+        return [x[0] + 0.3 * x[1], x[1] + 0.3 * u[0]]
+
+    ctrl = pc.pqr(ct.ss([[1, 0.3], [0, 1]], [[0], [0.3]], np.eye(2), 0, dt=0.3), 1, 1, degree=1)
+    starts = np.array([np.linspace(0.9, 1, 1000), np.zeros(1000)])
+    with pytest.warns(UserWarning) as warnings:
+        result = pc.basin(ctrl, 30, x0=starts, plant=ct.nlsys(cart, states=2, inputs=1, dt=0.3))
+    assert not result.converged.any() and "overspeed" in str(warnings[0].message)
+
+
 @pytest.mark.parametrize(("depth", "has_markers"), [(0.3, False), (1e4, True)])
 def test_only_a_divisor_that_varies_much_marks_a_narrow_feature(depth, has_markers):
     x = graph.variable(1)

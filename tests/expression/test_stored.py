@@ -68,7 +68,7 @@ def test_data_written_from_the_manual():
 
 
 def test_the_manual_lists_every_operation():
-    page = (Path(__file__).parents[2] / "docs" / "formula-format.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "reference" / "formula-format.md").read_text(encoding="utf-8")
     functions = [Function.of(everything, SIZE), *map(function_of, ALL)]
     assert not {name for each in functions for name in function_to_data(each)["operations"] if f"`{name}`" not in page}
 

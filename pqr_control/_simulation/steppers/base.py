@@ -45,6 +45,7 @@ class Trial(NamedTuple):
     failures: Array | None = None  # for each run. It may be None if none is in trouble.
     is_long: bool = True  # whether a state could go out and come back within the step, unseen at its ends
     is_stiff: Array | bool = False  # for each run, whether stability kept the step short, if the method can tell
+    is_undefined: Array | np.bool = np.False_  # for each run, whether the step met a value that is not finite
 
 
 def failed_trial(start: StepState, failure: int) -> Trial:

@@ -25,4 +25,5 @@ class DiscreteMap(Stepper[VectorField], PerColumn):
         def dense(fractions: Array) -> Array:
             return x[:, None].repeat(len(fractions), axis=1)
 
-        return Trial(StepState(t, x, h, u), end, dense, np.where(is_finite, NO_FAILURE, NOT_FINITE))
+        failures = np.where(is_finite, NO_FAILURE, NOT_FINITE)
+        return Trial(StepState(t, x, h, u), end, dense, failures, is_undefined=~is_finite)

@@ -79,7 +79,8 @@ class EmbeddedStepper(Stepper[VectorField], PerColumn):
             return np.where(is_accepted, if_accepted, otherwise)
 
         end = StepState(kept(new_t, t), kept(new.x, x), next_h, kept(new.u, u), kept(new.dxdt, dxdt))
-        return Trial(start, end, partial(_dense, start, end), self._failures(end, ratio), is_stiff=new.is_stiff)
+        dense, failures = partial(_dense, start, end), self._failures(end, ratio)
+        return Trial(start, end, dense, failures, is_stiff=new.is_stiff, is_undefined=np.isnan(ratio))
 
     def _failures(self, end: StepState, ratio: Array) -> Array:
         if_finite = np.where(end.h < CLOCK_RESOLUTION * np.abs(end.t), UNRESOLVED, NO_FAILURE)

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, places_of_extremes
 from .simulation import Simulation
 from .steppers.base import Trial
 
+_SAMPLED_POINTS = 100
 
-class Stretch(NamedTuple):
+
+class TrajectoryPiece(NamedTuple):
     """Times (T, k), states (size, T, k) and inputs (m, T, k). Each input is the one that led up to its time."""
 
     times: Array
@@ -18,7 +20,7 @@ class Stretch(NamedTuple):
     ends: Array | slice = slice(None)  # the points at which a step begins or ends; the others are within steps
 
     @classmethod
-    def of_trials(cls, simulation: Simulation, trials: list[Trial], subdivisions: int) -> "Stretch":
+    def of_trials(cls, simulation: Simulation, trials: list[Trial], subdivisions: int) -> "TrajectoryPiece":
         """The ends of these steps, and points within those that may hide a peak."""
         ends = [trials[0].start, *(trial.end for trial in trials)]
         times, x = np.array([end.t for end in ends]), _side_by_side([end.x for end in ends])
@@ -42,14 +44,14 @@ class Stretch(NamedTuple):
         return cls(times, x[:-1], inputs, np.cumsum(counts) - 1 if subdivisions > 1 else slice(None))
 
     @classmethod
-    def of_step(cls, simulation: Simulation, trial: Trial, held: Array | None) -> "Stretch":
+    def of_step(cls, simulation: Simulation, trial: Trial, held: Array | None) -> "TrajectoryPiece":
         """The two ends of one step, with any input that is held over it."""
         times, states = np.array([trial.start.t, trial.end.t]), _side_by_side([trial.start.x, trial.end.x])[:-1]
         return cls(times, states, _commands(simulation, times, states) if held is None else _side_by_side([held] * 2))
 
     @classmethod
-    def joined(cls, parts: list["Stretch"]) -> "Stretch":
-        """These in a row. Each starts where the one before it ends, and all have as many points in a step."""
+    def joined(cls, parts: list["TrajectoryPiece"]) -> "TrajectoryPiece":
+        """The pieces as one. Each starts where the one before it ends, and all have as many points in a step."""
         if len(parts) == 1:
             return parts[0]
 
@@ -59,6 +61,16 @@ class Stretch(NamedTuple):
         times, states, inputs = map(in_a_row, *(part[:3] for part in parts))
         return cls(times, states, inputs, parts[0].ends)
 
+    def sample_of_plant_points(self, simulation: Simulation) -> tuple[Array, Array, Array]:
+        """The plant's arguments t, x and u at an even spread of the points, and where each signal has its extremes."""
+        t = self.times.ravel()
+        states, inputs = (rows.reshape(len(rows), -1) for rows in (self.states, self.inputs))
+        extremes = [place for row in (*states, *inputs) for place in places_of_extremes(row)]
+        chosen = np.append(np.linspace(0, len(t) - 1, _SAMPLED_POINTS).astype(int), extremes)
+        points = simulation.plant_points(t[chosen], states[:, chosen], inputs[:, chosen])
+        points[0] = simulation.clock(np.minimum(points[0], simulation.last_time))
+        return points[:1], points[1 : 1 + simulation.loop.n], points[1 + simulation.loop.n :]
+
     def first_hidden(self, simulation: Simulation, tolerances: Array) -> Array:
         """`NarrowFeatures.first_hidden` for each step and run, with the states' `tolerances` in each run."""
         assert simulation.narrow_features is not None
@@ -66,7 +78,7 @@ class Stretch(NamedTuple):
         times, states, inputs = self.times[None, self.ends], self.states[:, self.ends], self.inputs[:, self.ends]
         first_inputs = inputs[:, 1:] if simulation.loop.period else inputs[:, :-1]
         steps = times[:, :-1], states[:, :-1], first_inputs, times[:, 1:], states[:, 1:], inputs[:, 1:]
-        _, is_suspect = simulation.compiler.largest(_screen, (), simulation, *steps)
+        is_suspect = simulation.compiler.at_each_point(_screen, simulation, *steps)
         hidden = np.full(is_suspect.shape, np.inf)
         if is_suspect.any():
             places, runs = np.nonzero(is_suspect)
@@ -84,9 +96,9 @@ def _chords(simulation: Simulation, *steps: Array) -> tuple[Array, Array]:
     return starts, simulation.plant_points((end - margin)[0], last_states, last_inputs)
 
 
-def _screen(simulation: Simulation, *steps: Array) -> tuple[tuple[()], Array]:
+def _screen(simulation: Simulation, *steps: Array) -> Array:
     assert simulation.narrow_features is not None
-    return (), simulation.narrow_features.markers.may_cross(*_chords(simulation, *steps))
+    return simulation.narrow_features.markers.may_cross(*_chords(simulation, *steps))
 
 
 def _commands(simulation: Simulation, times: Array, states: Array) -> Array:
