@@ -126,7 +126,7 @@ class Design:
         problem, safety = self.problem, self.find(SafetyFilter)
         if problem.bounds is None:
             return []
-        is_unfiltered = np.isfinite(problem.bounds).any(axis=0)
+        is_unfiltered = np.isfinite(problem.bounds[0]) | np.isfinite(problem.bounds[1])
         if safety is not None:
             is_unfiltered[: problem.n] &= ~safety.filtered_states
         labels = true_state_labels(problem.model) + problem.state_labels[problem.n :]

@@ -57,7 +57,7 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
     @property
     def filtered_states(self) -> Array:
         """For each of the plant's states, whether it has a bound that the filter brakes for."""
-        return np.isfinite(self.bounds).any(axis=0) & self.effects.any(axis=1)
+        return np.logical_and(np.isfinite(self.bounds).any(axis=0), self.effects.any(axis=1))
 
     def output(self, z: Expression, signals: Signals) -> Expression:
         command = self.inner.output(z, signals)
