@@ -1,5 +1,6 @@
 """Spread array work over as many cores as the user allows BLAS."""
 
+import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -18,6 +19,7 @@ Item = TypeVar("Item")
 # In array entries. Below these, waking a thread, or passing the GIL to and fro, costs more than it saves.
 _SMALLEST_SHARED_JOB = 150_000
 _SMALLEST_SHARED_TASK = 4_000
+_EXTENSION_MODULE = re.compile(r"\.(cpython-[\w-]+|abi3)\.so$")
 
 
 class _Workers(NamedTuple):
@@ -35,9 +37,17 @@ _hold: Any = None
 _hold_lock = ForkSafeLock(delays_fork=True)
 
 
+class _Libraries(ThreadpoolController):
+    """The search for BLAS, without Python's extension modules. Resolving their paths would be most of its time."""
+
+    def _make_controller_from_path(self, filepath: str) -> None:
+        if not _EXTENSION_MODULE.search(filepath):
+            super()._make_controller_from_path(filepath)
+
+
 @cache
 def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+    return _Libraries().select(user_api="blas")
 
 
 def _release_blas() -> None:
