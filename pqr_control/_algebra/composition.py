@@ -5,9 +5,9 @@ import scipy.sparse
 
 from .._runtime import progress
 from . import forms, monomials
-from .arrays import Array, Series, chunks, unique_rows
+from .arrays import Array, Series, chunks
 from .monomials import count
-from .projection import Inputs
+from .products import add_products
 from .terms import Group, Terms
 
 # Terms are taken in chunks whose packed forms have at most this many entries.
@@ -104,7 +104,7 @@ class Composition:
             unfolded = unfolded.reshape(-1, *unfolded.shape[2:])
             if total is None:
                 total = np.zeros((len(unfolded), count(n, d)))
-            forms.add_products(total, unfolded, d - b, part / (order + 1 - self._order), b, n)
+            add_products(total, unfolded, d - b, part / (order + 1 - self._order), b, n)
         if order + d in self._outer:
             derivatives = np.vstack([forms.derivatives(form, n, order + d, order) for form in self._outer[order + d]])
             at_linear_part = forms.substitute(derivatives, self._T, d)
@@ -115,17 +115,3 @@ class Composition:
         if (order, d) not in self._stages:
             self._stages[order, d] = self._stage(order, d)
         return self._stages[order, d]
-
-
-def by_inputs(series: Series, r: int, m: int) -> dict[Inputs, Series]:
-    """Forms in [z; u], or in z alone, as the series in z that multiplies each monomial in u."""
-    split: dict[Inputs, Series] = {}
-    for d, part in series.items():
-        variables = monomials.variables(r + m, d)[:, : part.shape[1]].astype(np.intp)
-        patterns, pattern_of_monomial = unique_rows(np.maximum(variables.T - r, -1))
-        for number, pattern in enumerate(patterns):
-            inputs, chosen = tuple(pattern[pattern >= 0].tolist()), pattern_of_monomial == number
-            # Monomials are ordered by their last variables, so those with like inputs are in the order of z's own.
-            if part[:, chosen].any():
-                split.setdefault(inputs, {})[d - len(inputs)] = part[:, chosen]
-    return split

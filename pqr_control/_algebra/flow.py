@@ -17,6 +17,7 @@ from . import forms
 from .arrays import Array, Series
 from .composition import Composition
 from .monomials import count
+from .products import add_products
 
 # Over the short step no monomial changes by more than this share, for which so many terms reach the rounding.
 _SHORT_STEP, _TAYLOR_TERMS = 0.5, 14
@@ -77,7 +78,7 @@ def _lie_derivative(series: Series, field: Series, top: int) -> Series:
                 continue
             if d not in derivative:
                 derivative[d] = np.zeros((len(part), count(nvariables, d)))
-            forms.add_products(derivative[d], gradients, a - 1, velocity, b, nvariables)
+            add_products(derivative[d], gradients, a - 1, velocity, b, nvariables)
     return derivative
 
 

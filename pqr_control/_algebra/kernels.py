@@ -4,18 +4,25 @@ They hold no lock, and trust these wrappers for the shapes of their arguments.
 """
 
 import os
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, chunks
 from .monomials import count, counts
 
 # Set it to "numpy", before the import, to do without them.
 VARIABLE = "PQR_CONTROL_KERNELS"
 # The C has arrays of a fixed size for each degree. Beyond this, problems have too few states to gain.
 HIGHEST_DEGREE = 20
+# The product of forms counts its places in 32 bits.
+LONGEST_PRODUCT = 2**32
+# The most numbers that a vector may hold in a product of forms. The processor may allow fewer.
+WIDEST_VECTOR = 8
+# The columns of a table that `multiply_runs` takes in one pass.
+TABLE_WIDTH = 8
 
 
 def _load() -> Any:
@@ -62,15 +69,69 @@ def add_derivative(out: Array, form: Array, direction: Array, d: int) -> None:
     _compiled.add_derivative(out, np.ascontiguousarray(form), np.ascontiguousarray(direction), counts(n, d), n, d)
 
 
-def scatter(out: Array, offset: int, table: Array, values: Array) -> None:
-    """out[f, offset + table[i, j]] += values[f, i, j], for the corner of the table that `values` covers."""
-    nforms, rows, columns = values.shape
-    _require(len(out) == nforms and table.dtype == np.intp and rows <= len(table) and columns <= table.shape[1])
-    _compiled.scatter(out, table, values, nforms, out.shape[1], offset, rows, columns, table.shape[1])
+def differentiate(out: Array, form: Array, d: int, variables: slice) -> None:
+    """out[i] = the derivative of a form of degree d ≥ 2 in variable i, for each of these variables."""
+    n = len(out)
+    _require(d >= 2 and out.shape == (n, count(n, d - 1)) and form.shape == (count(n, d),))
+    _compiled.differentiate(out, form, counts(n, d), n, d, *variables.indices(n)[:2])
+
+
+def multiply_runs(forms: Array, lengths: Array, table: Array) -> Array:
+    """[form, run, column]: the runs of these lengths in each form, times the table's leading rows."""
+    _require(lengths.dtype == np.intp and lengths.sum() == forms.shape[1] and lengths.max() <= len(table))
+    forms, passes = np.ascontiguousarray(forms), chunks(table.shape[1], TABLE_WIDTH)
+    out, padded = np.empty((len(forms), len(lengths), table.shape[1])), np.zeros((len(table), TABLE_WIDTH))
+    products = np.empty((len(forms), len(lengths), TABLE_WIDTH))
+    for columns in passes:
+        width = columns.stop - columns.start
+        padded[:, :width] = table[:, columns]
+        for form, product in zip(forms, products):
+            _compiled.multiply_runs(product, form, padded, lengths)
+        out[..., columns] = products[..., :width]
+    return out
+
+
+def scatter(out: Array, table: Array, values: Array) -> None:
+    """out[f, table[i, j]] += values[f, i, j]."""
+    _require(values.shape == (len(out), *table.shape) and table.dtype == np.intp)
+    _compiled.scatter(out, table, values, *out.shape)
+
+
+class Factor:
+    """One side of a sum of products: the rows of some stacks of forms, which stay where they are in memory.
+
+    A stack is [row, monomial], or [form, row, monomial] if it differs for each form of the result.
+    """
+
+    def __init__(self, stacks: Sequence[Array], n: int, degree: int) -> None:
+        _require(degree > 0 and all(stack.shape[-1] == count(n, degree) for stack in stacks))
+        self.n, self.degree = n, degree
+        self.stacks = [np.ascontiguousarray(stack, float) for stack in stacks]  # This keeps the addresses valid.
+        # The `Row`s of c/products.h: an address, and the step to the next form.
+        self.rows = np.zeros((sum(stack.shape[-2] for stack in stacks), 2), np.uintp)
+        first = 0
+        for stack in self.stacks:
+            height, length = stack.shape[-2:]
+            rows = self.rows[first : first + height]
+            rows[:, 0] = np.arange(height, dtype=np.uintp) * np.uintp(length * stack.itemsize) + stack.ctypes.data
+            rows[:, 1] = height * length if stack.ndim == 3 else 0
+            first += height
+
+
+def add_products(out: Array, left: Factor, left_blocks: range, right: Factor, right_blocks: range) -> None:
+    """out[f] += Σ_k left[f, k]·right[f, k], from those monomials of each whose largest variable is in its range."""
+    n, d, used = left.n, left.degree + right.degree, max(left_blocks.stop, right_blocks.stop)
+    _require(right.n == n >= used and len(left.rows) == len(right.rows) and out.shape[1:] == (count(n, d),))
+    _require(all(stack.shape[:-2] in ((), out.shape[:1]) for stack in left.stacks + right.stacks))
+    spans = [
+        (factor.degree, count(blocks.start, factor.degree), count(blocks.stop, factor.degree))
+        for factor, blocks in ((left, left_blocks), (right, right_blocks))
+    ]
+    _compiled.add_products(out, left.rows, right.rows, counts(n, d), out.shape, *spans, used, WIDEST_VECTOR)
 
 
 class SchurLoop(NamedTuple):
-    """The `ClosedLoop` of c/nway.h."""
+    """The `Loop` of c/nway.h."""
 
     columns: Array
     doubled: Array

@@ -5,9 +5,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from .._runtime.threads import for_each
+from . import forms, monomials
 from .arrays import Array, Series, unique_rows
 from .monomials import blocks, count, factorials
 from .terms import Group, Terms
@@ -21,6 +23,13 @@ def project(terms: Terms, left: Array, basis: Array) -> dict[Inputs, Series]:
     n = len(basis)
     projected: dict[Inputs, Series] = {}
     for degree, group in terms.groups.items():
+        if degree in terms.dense_parts:
+            # The inputs are substituted for themselves.
+            whole_basis = scipy.linalg.block_diag(basis, np.eye(terms.nvariables - n))
+            in_z = left @ forms.substitute(terms.dense_parts[degree], whole_basis, degree)
+            for inputs, series in by_inputs({degree: in_z}, basis.shape[1], terms.nvariables - n).items():
+                projected.setdefault(inputs, {}).update(series)
+            continue
         # A term's pattern is its inputs, with −1 for each state. Indices are sorted, so the states come first.
         patterns, pattern_of_term = unique_rows(np.maximum(group.indices - n, -1))
         for number, pattern in enumerate(patterns):
@@ -30,6 +39,20 @@ def project(terms: Terms, left: Array, basis: Array) -> dict[Inputs, Series]:
             in_states = Group(rows, indices[:, :state_degree], coefficients)
             projected.setdefault(inputs, {})[state_degree] = _project_group(in_states, left, basis)
     return projected
+
+
+def by_inputs(series: Series, r: int, m: int) -> dict[Inputs, Series]:
+    """Forms in [z; u], or in z alone, as the series in z that multiplies each monomial in u."""
+    split: dict[Inputs, Series] = {}
+    for d, part in series.items():
+        variables = monomials.variables(r + m, d)[:, : part.shape[1]].astype(np.intp)
+        patterns, pattern_of_monomial = unique_rows(np.maximum(variables.T - r, -1))
+        for number, pattern in enumerate(patterns):
+            inputs, chosen = tuple(pattern[pattern >= 0].tolist()), pattern_of_monomial == number
+            # Monomials are ordered by their last variables, so those with like inputs are in the order of z's own.
+            if part[:, chosen].any():
+                split.setdefault(inputs, {})[d - len(inputs)] = part[:, chosen]
+    return split
 
 
 def _project_group(group: Group, left: Array, basis: Array) -> Array:

@@ -16,6 +16,8 @@ _SMALL_MATRIX = 4096
 _BATCH_ENTRIES = 2**20
 # From this many terms, it is quicker to sort one key for each than all of their indices.
 _MANY_TERMS = 5000
+# Many terms are handled as packed forms if they are at least this share of all that their degree could have.
+_DENSE_SHARE = 1 / 8
 
 
 class Group(NamedTuple):
@@ -68,11 +70,24 @@ class Terms:
 
     def packed(self, nvariables: int) -> Series:
         """The terms as packed forms, in the first of this many variables."""
-        series = {}
-        for degree, (rows, indices, coefficients) in self.groups.items():
-            series[degree] = np.zeros((self.nrows, monomials.count(nvariables, degree)))
-            series[degree][rows, monomials.rank(indices.T, nvariables)] = coefficients
-        return series
+        return {degree: self._packed_part(degree, nvariables) for degree in self.groups}
+
+    def _packed_part(self, degree: int, nvariables: int) -> Array:
+        rows, indices, coefficients = self.groups[degree]
+        part = np.zeros((self.nrows, monomials.count(nvariables, degree)))
+        part[rows, monomials.rank(indices.T, nvariables)] = coefficients
+        return part
+
+    def is_dense(self, degree: int) -> bool:
+        """Whether there are so many nonlinear terms of this degree that packed forms handle them faster."""
+        possible = self.nrows * monomials.count(self.nvariables, degree)
+        present = len(self.groups[degree].rows)
+        return degree > 1 and present >= _MANY_TERMS and present / possible >= _DENSE_SHARE
+
+    @cached_property
+    def dense_parts(self) -> Series:
+        """The packed forms of the degrees that are dense."""
+        return {degree: self._packed_part(degree, self.nvariables) for degree in self.groups if self.is_dense(degree)}
 
     @property
     def nterms(self) -> int:

@@ -21,6 +21,7 @@ from .._algebra import forms
 from .._algebra.arrays import Array, Series
 from .._algebra.composition import Composition
 from .._algebra.monomials import count
+from .._algebra.products import add_products, add_sum_of_products
 from .._algebra.projection import Inputs
 from .._runtime import progress
 from .nway import Solver
@@ -136,7 +137,9 @@ class _Recursion:
             costate, weight = self.costate.get(d - p), p / d if problem.discrete else 1.0
             drift = problem.T if p == 1 else self.drift.get(p)
             if costate is not None and drift is not None:
-                if d - p < p:  # Scale the smaller factor.
+                if weight == 1:
+                    products.append((costate, d - p, drift, p))
+                elif d - p < p:  # Scale the smaller factor.
                     products.append((weight * costate, d - p, drift, p))
                 else:
                     products.append((costate, d - p, weight * drift, p))
@@ -156,11 +159,11 @@ class _Recursion:
             by_degree.setdefault(min(a, b), []).append(lower_first)
         if not by_degree:
             return None
-        total = np.zeros((1, count(self.n, d)))
+        total = forms.zeros(1, count(self.n, d))
         for a, pairs in by_degree.items():
-            low, high = (np.vstack(side) if len(side) > 1 else side[0] for side in zip(*pairs))
+            lows, highs = [low[None] for low, _ in pairs], [high for _, high in pairs]
             with progress.stage(1 / len(by_degree)):
-                forms.add_products(total, low[None], a, high, d - a, self.n)
+                add_sum_of_products(total, lows, a, highs, d - a, self.n)
         return total
 
     def _power(self, inputs: Inputs, e: int) -> Array | None:
@@ -180,8 +183,8 @@ class _Recursion:
         for inputs, series in terms.items():
             for a, part in series.items():
                 if inputs and a < e and (power := self._power(inputs, e - a)) is not None:
-                    total = np.zeros((len(part), count(self.n, e))) if total is None else total
-                    forms.add_products(total, part[:, None], a, power, e - a, self.n)
+                    total = forms.zeros(len(part), count(self.n, e)) if total is None else total
+                    add_products(total, part[:, None], a, power, e - a, self.n)
         return _sum([total, terms.get((), {}).get(e)])
 
     def _input_gradient(self, e: int) -> Array | None:
@@ -199,7 +202,7 @@ class _Recursion:
                 for k, j in enumerate(inputs):
                     power = self._power(inputs[:k] + inputs[k + 1 :], e - a)
                     if factor is not None and power is not None:
-                        forms.add_products(gradient_in_u[j : j + 1], factor[None], a, power, e - a, self.n)
+                        add_products(gradient_in_u[j : j + 1], factor[None], a, power, e - a, self.n)
         return gradient_in_u
 
     def _input_factor(self, inputs: Inputs, a: int) -> Array | None:

@@ -11,7 +11,8 @@ import scipy.linalg
 import scipy.sparse
 
 from .._algebra.arrays import Array, Series
-from .._algebra.composition import by_inputs, compose
+from .._algebra.composition import compose
+from .._algebra.projection import by_inputs
 from .._algebra.terms import Group, Terms, linear_group
 from .._runtime import progress
 from .albrekht import PackedProblem, run_recursion

@@ -13,6 +13,7 @@ import scipy.sparse.csgraph
 
 from .._algebra import forms, monomials
 from .._algebra.arrays import Array
+from .._algebra.products import add_products
 from .nway import real_schur, schur_solver
 
 # Up to this many monomials, factoring the whole equation is quicker than a sweep.
@@ -144,7 +145,7 @@ class _LargeEquation(_Equation):
         if self.discrete:
             return forms.substitute(v[None], T, self.d)[0]
         n, moved = len(T), np.zeros((1, len(v)))
-        forms.add_products(moved, T[None], 1, forms.gradient(v, n, self.d), self.d - 1, n)
+        add_products(moved, T[None], 1, forms.gradient(v, n, self.d), self.d - 1, n)
         return moved[0]
 
     def solve_roughly(self, r: Array) -> Array:

@@ -16,9 +16,9 @@ import scipy.linalg
 
 from .._algebra import forms, monomials
 from .._algebra.arrays import Array, Series
-from .._algebra.composition import by_inputs
 from .._algebra.monomials import count
-from .._algebra.projection import Inputs
+from .._algebra.products import add_products
+from .._algebra.projection import Inputs, by_inputs
 from .._runtime import progress
 from .albrekht import PackedProblem, run_recursion
 from .nway import Solver, schur_solver
@@ -223,7 +223,7 @@ def _explicit(instant: Instant, value: Series) -> _Point:
 
     def given(residual: Array, d: int) -> Array:
         rate[d] = residual[None].copy()
-        forms.add_products(rate[d], forms.gradient(value[d], n, d), d - 1, problem.T, 1, n)
+        add_products(rate[d], forms.gradient(value[d], n, d), d - 1, problem.T, 1, n)
         return value[d][0]
 
     return _Point(flattened(_law(problem, max(value) - 1, given)), flattened(rate))

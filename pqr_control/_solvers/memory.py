@@ -137,7 +137,10 @@ def _recursion(r: int, m: int, present: list[int], discrete: bool, has_input_ter
 def _projected(terms: Terms, rows: int, n: int, r: int) -> int:
     """The terms in z: a packed form for each row and each product of inputs."""
     total = 0
-    for group in terms.groups.values():
+    for p, group in terms.groups.items():
+        if terms.is_dense(p):  # Every product of inputs is taken to be present, and the packed terms in x stay too.
+            total += rows * count(r + terms.nvariables - n, p) + terms.nrows * count(terms.nvariables, p)
+            continue
         for pattern in unique_rows((group.indices - n).clip(-1))[0]:
             total += rows * count(r, int((pattern < 0).sum()))
     return total
@@ -147,6 +150,10 @@ def _projecting(terms: Terms, n: int, r: int) -> int:
     """The coefficients of the largest stage on the way to z, and the lists of indices sorted to find it."""
     most = 0
     for p, group in terms.groups.items():
+        if terms.is_dense(p):  # A few copies of the packed forms, and the stages of their substitution.
+            stage = max(count(terms.nvariables, k) * count(terms.nvariables, p - k) for k in range(p))
+            most = max(most, 4 * terms.nrows * count(terms.nvariables, p) + 6 * stage + 2 * len(group.rows))
+            continue
         stage = max(min(len(group.rows) * 2**p, terms.nrows * count(n, p - k)) * count(r, k) for k in range(p))
         most = max(most, 3 * stage + (4 * p + 12) * p * len(group.rows))
     return most

@@ -6,7 +6,7 @@ so that its order 0 is its linear part.
 
 import numpy as np
 
-from .._algebra import monomials
+from .._algebra import kernels, monomials
 from .._algebra.arrays import Array, Series, chunks
 from .._algebra.terms import Terms
 from .._runtime.threads import for_each
@@ -24,8 +24,10 @@ def multiply(left: Array, right: Array) -> Array:
 
 def of_terms(terms: Terms, signal: Array, highest: int) -> Array:
     """Sparse terms of a signal, by power of t from 0 to `highest`."""
-    total = np.zeros((highest + 1, terms.nrows, signal.shape[2]), signal.dtype)
+    total = of_forms(terms.dense_parts, terms.nrows, signal, highest)
     for degree, group in terms.groups.items():
+        if degree in terms.dense_parts:
+            continue
         needed = signal[: highest + 1 - degree]
         for part in chunks(len(group.rows), _TERMS_AT_ONCE):
             rows, indices, coefficients = (field[part] for field in group)
@@ -38,30 +40,45 @@ def of_terms(terms: Terms, signal: Array, highest: int) -> Array:
 
 
 def of_forms(series: Series, rows: int, signal: Array, highest: int) -> Array:
-    """Packed forms of degree two and up of a signal, by power of t from 0 to `highest`."""
+    """Packed forms of degree two and up of a signal, by power of t from 0 to `highest`.
+
+    Each monomial is split into its smaller and its larger variables. Those that share the larger ones lie in one run,
+    in which the smaller ones are a prefix of their own degree. So only monomials of lower degrees are listed.
+    """
     n, rays = signal.shape[1:]
     total = np.zeros((highest + 1, rows, rays), signal.dtype)
-    lower = signal  # the monomials of one degree less
-    for d in range(2, max(series, default=0) + 1):
-        lower = np.ascontiguousarray(lower[: highest + 1 - d])
-        if d in series:
-            total[d : d + len(lower)] += multiply(_by_block(series[d], lower, n, d), signal[:, None]).sum(axis=2)
-        if d < max(series):
-            lower = _raise_degree(lower[: highest - d], signal, d)
+    listed = {1: signal}
+    for d, part in sorted(series.items()):
+        # An even split lists the fewest, but has more runs than a loop in Python could take.
+        larger = d // 2 if kernels.can_take(d, part) else 1
+        smaller, orders = d - larger, min(highest + 1 - d, len(signal))
+        if orders < 1:
+            break
+        for e in range(max(listed) + 1, smaller + 1):
+            listed[e] = _raise_degree(listed[e - 1][:orders], signal, e)
+        lengths = monomials.block_starts(n, smaller)[monomials.variables(n, larger)[0] + 1]
+        factors = _multiply_runs(part, lengths, listed[smaller][:orders], d)
+        for order in range(orders):
+            kept = factors[:, :, : orders - order]
+            total[d + order : d + orders] += np.einsum("ijkl,jl->kil", kept, listed[larger][order])
     return total
 
 
-def _by_block(part: Array, lower: Array, n: int, d: int) -> Array:
-    """[order, row, j, ray]: the factor of variable j in block j, which is a prefix of the lower monomials."""
-    pairs = lower.view(float)  # Complex numbers go as pairs of reals.
-    factors = np.empty((len(lower), len(part), n, pairs.shape[2]))
+def _multiply_runs(part: Array, lengths: Array, smaller: Array, d: int) -> Array:
+    """[row, run, order, ray]: the coefficients of each run, times the monomials in its smaller variables."""
+    orders, length, rays = smaller.shape
+    # Complex numbers go as pairs of reals.
+    table = np.ascontiguousarray(smaller.swapaxes(0, 1)).reshape(length, -1).view(float)
+    if kernels.can_take(d, part):
+        factors = kernels.multiply_runs(part, lengths, table)
+    else:
+        factors, ends = np.empty((len(part), len(lengths), table.shape[1])), np.cumsum(lengths)
 
-    def fill(block: tuple[int, slice, int]) -> None:
-        j, place, length = block
-        factors[:, :, j] = part[:, place] @ pairs[:, :length]
+        def fill(run: int) -> None:
+            factors[:, run] = part[:, ends[run] - lengths[run] : ends[run]] @ table[: lengths[run]]
 
-    for_each(fill, monomials.blocks(n, d), part.size)
-    return factors.view(lower.dtype)
+        for_each(fill, range(len(lengths)), part.size)
+    return factors.view(smaller.dtype).reshape(len(part), len(lengths), orders, rays)
 
 
 def _raise_degree(lower: Array, signal: Array, d: int) -> Array:

@@ -4,14 +4,17 @@ A scale is a state's typical size: the computation runs on x / scale. Scales tha
 powers of two, which add no rounding of their own.
 """
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 import scipy.sparse
 
-from .._algebra.arrays import Array, power_of_two
+from .._algebra.arrays import Array, chunks, power_of_two
 from .._algebra.terms import Group, Terms, linear_group
 from .standard_form import StandardForm
 
 _MAX_SWEEPS = 100
+_TERMS_AT_ONCE = 2**14
 # A state is unseen if its entry of the balanced S is this small: against the usual 1, or against the largest.
 _UNSEEN, _ROUNDING = 1e-13, 1e-20
 
@@ -51,18 +54,26 @@ def _normal_equations(
     logarithm: Array, is_free: Array, groups: list[Group], rate: float, nonlinear_weight: float
 ) -> tuple[Array, Array]:
     """The normal equations for the change to the free logarithms that brings each scaled term nearest `rate`."""
-    normal, target = np.zeros((is_free.sum(),) * 2), np.zeros(is_free.sum())
-    for rows, indices, coefficients in groups:
+    # Each free logarithm has a slot, and the others share one more, which is dropped at the end.
+    size = int(is_free.sum()) + 1
+    slot = np.where(is_free, np.cumsum(is_free) - 1, size - 1)
+    normal, target = np.zeros((size, size)), np.zeros(size)
+    for group in groups:
+        weight = 1.0 if group.indices.shape[1] < 2 else nonlinear_weight
         # A term is multiplied by the scale of each of its variables, and divided by that of its row.
-        states = np.column_stack([rows, indices])
-        signs = np.broadcast_to([-1.0] + [1.0] * indices.shape[1], states.shape)
-        terms = np.repeat(np.arange(len(rows)), states.shape[1])
-        powers = scipy.sparse.csc_array((signs.ravel(), (terms, states.ravel())), shape=(len(rows), len(logarithm)))
-        free = powers[:, np.flatnonzero(is_free)]
-        weight = 1.0 if indices.shape[1] < 2 else nonlinear_weight
-        normal += weight * (free.T @ free).toarray()
-        target += weight * free.T @ (np.log(rate / np.abs(coefficients)) - powers @ logarithm)
-    return normal, target
+        signs = [-1.0] + [1.0] * group.indices.shape[1]
+        for part in chunks(len(group.rows), _TERMS_AT_ONCE):
+            states = [group.rows[part], *group.indices[part].T]
+            misfit = np.log(rate / np.abs(group.coefficients[part]))
+            misfit -= sum(sign * logarithm[state] for sign, state in zip(signs, states))
+            slots = [slot[state] for state in states]
+            for sign, own in zip(signs, slots):
+                target += weight * sign * np.bincount(own, misfit, size)
+            # Only half of the symmetric matrix is summed: each pair of factors once, and half of each with itself.
+            for p, q in combinations_with_replacement(range(len(signs)), 2):
+                entry = signs[p] * signs[q] * weight / (2 if p == q else 1)
+                np.add.at(normal.reshape(-1), slots[p] * size + slots[q], entry)
+    return (normal + normal.T)[:-1, :-1], target[:-1]
 
 
 def riccati_scales(A: Array, B: Array, Q: Array, discrete: bool) -> Array:

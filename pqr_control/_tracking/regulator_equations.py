@@ -14,6 +14,7 @@ from .._algebra import forms
 from .._algebra.arrays import Array, Series
 from .._algebra.composition import compose
 from .._algebra.monomials import count
+from .._algebra.products import add_products
 from .._algebra.terms import Terms
 
 # Singular values below this share of the largest are zeros of the plant.
@@ -111,7 +112,7 @@ class RegulatorEquations:
         if self.discrete:
             return forms.substitute(each, self.S, degree)
         rates = np.zeros(each.shape)
-        forms.add_products(rates, forms.gradient(each, q, degree), degree - 1, self.S, 1, q)
+        add_products(rates, forms.gradient(each, q, degree), degree - 1, self.S, 1, q)
         return rates
 
     def _system_matrix(self, frequency: complex) -> tuple[Array, Array]:

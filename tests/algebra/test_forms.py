@@ -8,8 +8,9 @@ from helpers import assert_close
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pqr_control._algebra import forms, monomials
+from pqr_control._algebra import forms, monomials, products
 from pqr_control._algebra.evaluation import Evaluator
+from pqr_control._algebra.products import add_products
 
 sizes, degrees, seeds = st.integers(1, 5), st.integers(0, 4), st.integers(0, 10**6)
 
@@ -40,8 +41,8 @@ def test_products(tile, n, a, b, batch, seed):
     left, right, x = draw(rng, n, a, batch, 2), draw(rng, n, b, 2), rng.standard_normal((n, 5))
     product = 0 * draw(rng, n, a + b, batch)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(forms, "_PRODUCT_TILE", tile)
-        forms.add_products(product, left, a, right, b, n)
+        patch.setattr(products, "_PRODUCT_TILE", tile)
+        add_products(product, left, a, right, b, n)
     assert_close(evaluate(product, x, a + b), (evaluate(left, x, a) * evaluate(right, x, b)).sum(axis=1))
 
 

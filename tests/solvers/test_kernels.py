@@ -13,6 +13,7 @@ import pqr_control
 from pqr_control import PolynomialSystem, pqr
 from pqr_control._algebra import forms, kernels
 from pqr_control._algebra.monomials import count, variables
+from pqr_control._algebra.products import add_products
 from pqr_control._runtime import threads
 from pqr_control._solvers import coordinates
 from pqr_control._solvers.nway import real_schur, schur_solver
@@ -57,7 +58,7 @@ def test_products_and_derivatives_at_a_point(n, a, b, stack):
         return form @ point[variables(n, d)].prod(axis=0)
 
     with threads.own_threads():
-        forms.add_products(out, left, a, right, b, n)
+        add_products(out, left, a, right, b, n)
     assert_close(at(out, a + b), at(left, a) @ at(right, b), 1e-11)
     slope = at(out[0], a + b, z + 1e-30j * direction[:, 0]).imag * 1e30
     assert at(forms.gradient(out[0], n, a + b, direction)[0], a + b - 1) == pytest.approx(slope, rel=1e-10)

@@ -1,4 +1,4 @@
-/* Derivatives of packed forms, and the scatter of their products. */
+/* Derivatives and values of packed forms. */
 
 typedef Py_ssize_t Index;
 
@@ -105,9 +105,41 @@ HOT static void add_complex_derivative(Complex *__restrict out, const Complex *_
     }
 }
 
-/* out[places[i, j]] += values[i, j]. A row of `places` is `width` long. */
-static void scatter(double *out, const Index *places, const double *values, Index rows, Index columns, Index width)
+/* out = the derivative in variable i of v, which has degree d ≥ 2 in n variables. */
+HOT static void differentiate(double *__restrict out, const double *__restrict v, Index i, Index n, Index d, Counts counts)
 {
-    for (Index i = 0; i < rows; ++i, places += width, values += columns)
-        for (Index j = 0; j < columns; ++j) out[places[j]] += values[j];
+    /* Among the variables up to i, segment k gives segment k − 1 of the result. */
+    const double *segment = v + count(counts, i, d);
+    for (Index k = 1; k <= d; ++k) {
+        const Index length = count(counts, i, d - k);
+        for (Index at = 0; at < length; ++at) out[at] = k * segment[at];
+        out += length;
+        segment += length;
+    }
+    /* Each later block is its variable times a form of one degree less. */
+    for (Index j = i + 1; j < n; out += count(counts, ++j, d - 2)) {
+        if (d == 2) *out = v[count(counts, j, 2) + i];
+        else differentiate(out, v + count(counts, j, d), i, j + 1, d - 1, counts);
+    }
+}
+
+/* As kernels.TABLE_WIDTH. */
+enum { TABLE_WIDTH = 8 };
+
+/* out[run] = the next lengths[run] coefficients of v, times as many leading rows of the table. */
+HOT static void multiply_runs(double *__restrict out, const double *v, const double *table, const Index *lengths, Index runs)
+{
+    for (Index run = 0; run < runs; v += lengths[run++], out += TABLE_WIDTH) {
+        /* Two sums, so that neither waits for the other. */
+        double even[TABLE_WIDTH] = {0}, odd[TABLE_WIDTH] = {0};
+        const Index length = lengths[run];
+        for (Index i = 0; i + 1 < length; i += 2)
+#pragma omp simd
+            for (int lane = 0; lane < TABLE_WIDTH; ++lane) {
+                even[lane] += v[i] * table[i * TABLE_WIDTH + lane];
+                odd[lane] += v[i + 1] * table[(i + 1) * TABLE_WIDTH + lane];
+            }
+        if (length % 2) add_multiple(even, table + (length - 1) * TABLE_WIDTH, v[length - 1], TABLE_WIDTH);
+        for (int lane = 0; lane < TABLE_WIDTH; ++lane) out[lane] = even[lane] + odd[lane];
+    }
 }

@@ -10,11 +10,13 @@
 
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
+#include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "forms.h"
 #include "nway.h"
+#include "products.h"
 
 typedef struct {
     Py_buffer views[8];
@@ -42,21 +44,69 @@ static PyObject *py_add_derivative(PyObject *module, PyObject *args)
     return released(&buffers, 1);
 }
 
+static PyObject *py_differentiate(PyObject *module, PyObject *args)
+{
+    Buffers buffers = {.count = 3};
+    Py_buffer *view = buffers.views;
+    Index n, d, first, end;
+    (void)module;
+    if (!PyArg_ParseTuple(args, "w*y*y*nnnn", &view[0], &view[1], &view[2], &n, &d, &first, &end)) return NULL;
+    const Counts counts = {view[2].buf, d + 1};
+    Py_BEGIN_ALLOW_THREADS
+    for (Index i = first; i < end; ++i) differentiate((double *)view[0].buf + i * count(counts, n, d - 1), view[1].buf, i, n, d, counts);
+    Py_END_ALLOW_THREADS
+    return released(&buffers, 1);
+}
+
+static PyObject *py_multiply_runs(PyObject *module, PyObject *args)
+{
+    Buffers buffers = {.count = 4};
+    Py_buffer *view = buffers.views;
+    (void)module;
+    if (!PyArg_ParseTuple(args, "w*y*y*y*", &view[0], &view[1], &view[2], &view[3])) return NULL;
+    Py_BEGIN_ALLOW_THREADS
+    multiply_runs(view[0].buf, view[1].buf, view[2].buf, view[3].buf, view[3].len / sizeof(Index));
+    Py_END_ALLOW_THREADS
+    return released(&buffers, 1);
+}
+
 static PyObject *py_scatter(PyObject *module, PyObject *args)
 {
     Buffers buffers = {.count = 3};
     Py_buffer *view = buffers.views;
-    Index forms, length, offset, rows, columns, width;
+    Index forms, length;
     (void)module;
-    if (!PyArg_ParseTuple(args, "w*y*y*nnnnnn", &view[0], &view[1], &view[2], &forms, &length, &offset, &rows, &columns, &width))
-        return NULL;
-    Py_BEGIN_ALLOW_THREADS
-    for (Index form = 0; form < forms; ++form) {
-        double *out = (double *)view[0].buf + form * length + offset;
-        scatter(out, view[1].buf, (const double *)view[2].buf + form * rows * columns, rows, columns, width);
-    }
-    Py_END_ALLOW_THREADS
+    if (!PyArg_ParseTuple(args, "w*y*y*nn", &view[0], &view[1], &view[2], &forms, &length)) return NULL;
+    const Index *places = view[1].buf, size = view[1].len / sizeof *places;
+    double *out = view[0].buf;
+    const double *values = view[2].buf;
+    /* It is too brief to be worth releasing the GIL. */
+    for (Index form = 0; form < forms; ++form, out += length, values += size)
+        for (Index i = 0; i < size; ++i) out[places[i]] += values[i];
     return released(&buffers, 1);
+}
+
+static PyObject *py_add_products(PyObject *module, PyObject *args)
+{
+    Buffers buffers = {.count = 4};
+    Py_buffer *view = buffers.views;
+    Product product;
+    Factor left, right;
+    int widest, has_memory;
+    (void)module;
+    if (!PyArg_ParseTuple(args, "w*y*y*y*(nn)(nnn)(nnn)ni", &view[0], &view[1], &view[2], &view[3], &product.forms, &product.length,
+                          &left.degree, &left.first, &left.end, &right.degree, &right.first, &right.end, &product.n, &widest))
+        return NULL;
+    left.rows = view[1].buf;
+    right.rows = view[2].buf;
+    product.out = view[0].buf;
+    product.depth = view[1].len / sizeof(Row);
+    product.counts = (Counts){view[3].buf, left.degree + right.degree + 1};
+    product.multiply = choose_multiply(widest);
+    Py_BEGIN_ALLOW_THREADS
+    has_memory = add_products(&product, left, right);
+    Py_END_ALLOW_THREADS
+    return released(&buffers, has_memory);
 }
 
 static PyObject *py_solve_block(PyObject *module, PyObject *args)
@@ -78,7 +128,10 @@ static PyObject *py_solve_block(PyObject *module, PyObject *args)
 
 static PyMethodDef methods[] = {
     {"add_derivative", py_add_derivative, METH_VARARGS, NULL},
+    {"differentiate", py_differentiate, METH_VARARGS, NULL},
+    {"multiply_runs", py_multiply_runs, METH_VARARGS, NULL},
     {"scatter", py_scatter, METH_VARARGS, NULL},
+    {"add_products", py_add_products, METH_VARARGS, NULL},
     {"solve_block", py_solve_block, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
