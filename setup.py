@@ -12,7 +12,7 @@ IS_STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")
 kernels = Extension(
     "pqr_control._algebra._compiled",
     sources=[f"{FOLDER}/kernels.c"],
-    depends=[f"{FOLDER}/{name}.h" for name in ("forms", "nway", "products", "tile")],
+    depends=[f"{FOLDER}/{name}.h" for name in ("forms", "nway", "products", "riccati", "tile")],
     extra_compile_args=[] if sys.platform == "win32" else ["-O3", "-fopenmp-simd"],
     define_macros=[("Py_LIMITED_API", "0x030b0000")] if IS_STABLE_ABI else [],
     py_limited_api=IS_STABLE_ABI,

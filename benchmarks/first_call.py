@@ -1,5 +1,6 @@
 """Time one design as a user meets it: the first call, in a fresh process."""
 
+import ctypes
 import json
 import os
 import subprocess
@@ -32,6 +33,13 @@ def _megabytes(field):
     return next((int(line.split()[1]) * 1024e-6 for line in lines if line.startswith(field)), np.nan)
 
 
+def _forget_peak():
+    """Leave the building of the model out of the peak. What it freed is given back, or the call would reuse it."""
+    if sys.platform == "linux":
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)  # Only glibc has it.
+        Path("/proc/self/clear_refs").write_text("5")
+
+
 def _run(solver, name, n, degree, reduce):
     problem = PROBLEMS[name](n)
     system, Q, R = problem.system, problem.Q, problem.R
@@ -41,6 +49,7 @@ def _run(solver, name, n, degree, reduce):
         "blocked": lambda: baseline.design(system, Q, R, degree, blocked.solve),
         "lqr": lambda: control.lqr(system.A, system.B, Q, R),
     }[solver]
+    _forget_peak()
     before, start = _megabytes("VmRSS"), perf_counter()
     result = solve()
     report = {"seconds": perf_counter() - start, "megabytes": _megabytes("VmHWM") - before}

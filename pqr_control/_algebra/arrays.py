@@ -23,6 +23,11 @@ def chunks(length: int, step: int) -> list[slice]:
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
+def is_in_order(indices: Array, length: int) -> bool:
+    """Whether the indices are 0, 1, … up to this length, so that selecting by them changes nothing."""
+    return bool(indices.tolist() == list(range(length)))
+
+
 def unique_rows(table: Array) -> tuple[Array, Array]:
     """The distinct rows of an integer table, sorted, and which of them each row is."""
     if not table.size:

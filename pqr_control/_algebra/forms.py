@@ -19,18 +19,6 @@ from .monomials import block_starts, blocks, count, factorials
 # Sizes of temporaries, in entries: the first stays in the cache, the second bounds memory.
 _GATHER_TILE = 2**17
 SUBSTITUTION_STAGE = 2**21
-# The entries that the system maps at a time, for a large array.
-_HUGE_PAGE = 2**18
-
-
-def zeros(rows: int, length: int) -> Array:
-    """A stack of forms to add to.
-
-    NumPy's own zeros are mapped lazily. Adding to them reads each page and then writes it, which faults twice.
-    """
-    out = np.empty(rows * length)
-    for_each(lambda part: out[part].fill(0), chunks(out.size, _HUGE_PAGE), out.size / 4)
-    return out.reshape(rows, length)
 
 
 def gradient(forms: Array, n: int, d: int, directions: Array | None = None) -> Array:
@@ -63,8 +51,10 @@ def _compiled_gradient(form: Array, n: int, d: int, directions: Array | None) ->
         out = np.empty((n, length))
         for_each(lambda rows: kernels.differentiate(out, form, d, rows), chunks(n, _GATHER_TILE // length), out.size)
         return out
-    along = zeros(directions.shape[1], length)
-    for_each(lambda j: kernels.add_derivative(along[j], form, directions[:, j], d), range(len(along)), d * form.size)
+    along, rows = np.empty((directions.shape[1], length)), np.ascontiguousarray(directions.T)
+    work = d * form.size * len(rows)
+    largest_first = reversed(chunks(n, n * _GATHER_TILE // (work + 1)))
+    for_each(lambda blocks: kernels.differentiate_along(along, form, rows, d, blocks), largest_first, work / d)
     return along
 
 

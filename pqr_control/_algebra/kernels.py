@@ -6,10 +6,12 @@ They hold no lock, and trust these wrappers for the shapes of their arguments.
 import os
 from collections.abc import Sequence
 from importlib import import_module
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._runtime.threads import for_each
 from .arrays import Array, chunks
 from .monomials import count, counts
 
@@ -23,6 +25,10 @@ LONGEST_PRODUCT = 2**32
 WIDEST_VECTOR = 8
 # The columns of a table that `multiply_runs` takes in one pass.
 TABLE_WIDTH = 8
+# The most states, and the most inputs, of a compiled Riccati equation.
+LARGEST_RICCATI = 10
+# The coefficients that a thread takes at a time in `multiply_runs`.
+_TASK_ENTRIES = 2**18
 
 
 def _load() -> Any:
@@ -62,11 +68,11 @@ def can_take(degree: int, *arrays: Array) -> bool:
     return _compiled is not None and degree <= HIGHEST_DEGREE and all(array.dtype == np.float64 for array in arrays)
 
 
-def add_derivative(out: Array, form: Array, direction: Array, d: int) -> None:
-    """out += the derivative of a form of degree d along a direction."""
-    n = len(direction)
-    _require(out.shape == (count(n, d - 1),) and form.shape == (count(n, d),))
-    _compiled.add_derivative(out, np.ascontiguousarray(form), np.ascontiguousarray(direction), counts(n, d), n, d)
+def differentiate_along(out: Array, form: Array, directions: Array, d: int, blocks: slice) -> None:
+    """out[k] = the derivative of a form of degree d ≥ 2 along directions[k], in these blocks."""
+    rows, n = directions.shape
+    _require(d >= 2 and out.shape == (rows, count(n, d - 1)) and form.shape == (count(n, d),))
+    _compiled.differentiate_along(out, form, directions, counts(n, d), rows, n, d, *blocks.indices(n)[:2])
 
 
 def differentiate(out: Array, form: Array, d: int, variables: slice) -> None:
@@ -79,14 +85,19 @@ def differentiate(out: Array, form: Array, d: int, variables: slice) -> None:
 def multiply_runs(forms: Array, lengths: Array, table: Array) -> Array:
     """[form, run, column]: the runs of these lengths in each form, times the table's leading rows."""
     _require(lengths.dtype == np.intp and lengths.sum() == forms.shape[1] and lengths.max() <= len(table))
-    forms, passes = np.ascontiguousarray(forms), chunks(table.shape[1], TABLE_WIDTH)
+    forms, starts = np.ascontiguousarray(forms), np.cumsum(lengths) - lengths
     out, padded = np.empty((len(forms), len(lengths), table.shape[1])), np.zeros((len(table), TABLE_WIDTH))
     products = np.empty((len(forms), len(lengths), TABLE_WIDTH))
-    for columns in passes:
+
+    def multiply(task: tuple[int, slice]) -> None:
+        row, runs = task
+        _compiled.multiply_runs(products[row, runs], forms[row, starts[runs.start] :], padded, lengths[runs])
+
+    tasks = list(product(range(len(forms)), chunks(len(lengths), len(lengths) * _TASK_ENTRIES // forms.shape[1])))
+    for columns in chunks(table.shape[1], TABLE_WIDTH):
         width = columns.stop - columns.start
         padded[:, :width] = table[:, columns]
-        for form, product in zip(forms, products):
-            _compiled.multiply_runs(product, form, padded, lengths)
+        for_each(multiply, tasks, forms.size)
         out[..., columns] = products[..., :width]
     return out
 
@@ -147,6 +158,31 @@ class SchurLoop(NamedTuple):
         n = len(self.widths)
         _require(form.shape == (count(n, self.degree),) and self.widths[j] > 0)
         _compiled.solve_block(form, *self[:5], counts(n, self.degree), n, self.degree, j, *self[6:])
+
+
+class SmallRiccati:
+    """The `LinearProblem` of c/riccati.h. R must be definite."""
+
+    def __init__(self, A: Array, B: Array, Q: Array, R: Array, N: Array, discrete: bool) -> None:
+        n, m = self._shape = B.shape
+        _require(self.can_take(n, m) and A.shape == Q.shape == (n, n) and R.shape == (m, m) and N.shape == (n, m))
+        self._problem = (*[np.ascontiguousarray(matrix, float) for matrix in (A, B, Q, R, N)], n, m, discrete)
+
+    @staticmethod
+    def can_take(n: int, m: int) -> bool:
+        return _compiled is not None and max(n, m) <= LARGEST_RICCATI
+
+    def scales(self) -> Array | None:
+        """The state scales that balance the problem, or None unless the cost clearly sees every direction."""
+        scale = np.empty(self._shape[0])
+        return scale if _compiled.riccati_scales(self._problem, scale) else None
+
+    def solve(self, scale: Array, thresholds: tuple[float, float, float]) -> tuple[Array, Array, Array, float]:
+        """K, S, the closed loop in x / scale, and the relative error. If that is infinite, the others are not set."""
+        n, m = self._shape
+        _require(scale.shape == (n,) and scale.dtype == np.float64)
+        K, S, closed = np.empty((m, n)), np.empty((n, n)), np.empty((n, n))
+        return K, S, closed, _compiled.solve_riccati(self._problem, scale, thresholds, K, S, closed)
 
 
 def _require(fits: bool) -> None:

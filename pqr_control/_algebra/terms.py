@@ -1,5 +1,6 @@
 """Polynomial maps kept as the monomials that are present."""
 
+from array import array
 from collections.abc import Iterable, Iterator
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -49,11 +50,21 @@ class Terms:
 
     @classmethod
     def from_list(cls, terms: Iterable[tuple[int, float, Iterable[int]]], nrows: int, nvariables: int) -> "Terms":
-        by_degree: dict[int, list[tuple[int, list[int], float]]] = {}
+        # Typed arrays hold a long list in a fraction of the memory that Python's own numbers would take.
+        by_degree: dict[int, tuple[array[int], array[int], array[float]]] = {}
         for row, coefficient, variables in terms:
-            indices = list(variables)
-            by_degree.setdefault(len(indices), []).append((row, indices, coefficient))
-        return cls((Group(*map(np.array, zip(*listed))) for listed in by_degree.values()), nrows, nvariables)
+            listed = list(variables)
+            if len(listed) not in by_degree:
+                by_degree[len(listed)] = array("q"), array("q"), array("d")
+            rows, indices, coefficients = by_degree[len(listed)]
+            rows.append(row)
+            indices.extend(listed)
+            coefficients.append(coefficient)
+        groups = (
+            Group(np.asarray(rows), np.asarray(indices).reshape(len(rows), degree), np.asarray(coefficients))
+            for degree, (rows, indices, coefficients) in by_degree.items()
+        )
+        return cls(groups, nrows, nvariables)
 
     @classmethod
     def from_matrix(cls, matrix: Any) -> "Terms":
@@ -163,8 +174,8 @@ class Terms:
 
     def _with_groups(self, groups: dict[int, Group]) -> "Terms":
         """A map of the same shape, from groups that are already sorted and merged."""
-        terms = Terms([], self.nrows, self.nvariables)
-        terms.groups = groups
+        terms = Terms.__new__(Terms)
+        terms.nrows, terms.nvariables, terms.groups = self.nrows, self.nvariables, groups
         return terms
 
     def involves(self, first_variable: int) -> bool:

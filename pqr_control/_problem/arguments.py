@@ -35,7 +35,7 @@ def real_array(value: Any, name: str, *, allow_infinite: bool = False) -> Array:
         array = array.astype(float, copy=False)
     except (TypeError, ValueError):
         raise ControlArgument(f"{name} must be an array of real numbers, not {_brief(value)}") from None
-    if (np.isnan(array) if allow_infinite else ~np.isfinite(array)).any():
+    if np.count_nonzero(np.isnan(array) if allow_infinite else ~np.isfinite(array)):
         raise ValueError(f"{name} has NaN or infinite entries; expected finite numbers. Check how it was computed.")
     return array
 
@@ -172,12 +172,12 @@ def _state_numbers(value: Any, name: str, n: int) -> Array:
 
 def dynamics_terms(terms: Any, n: int, m: int) -> Terms:
     shape = "(row, coefficient, state_indices, input_indices)"
-    listed = []
-    for term in _as_list(terms, "terms", shape):
+
+    def checked(term: Any) -> tuple[int, float, list[int]]:
         row, *monomial = _fields(term, 4, "terms", shape)
-        _check_indices([row], n, "row", term, "terms")
-        listed.append((row, *_monomial(monomial, n, m, term, "terms")))
-    dynamics = Terms.from_list(listed, n, n + m)
+        return _check_indices([row], n, "row", term, "terms")[0], *_monomial(monomial, n, m, term, "terms")
+
+    dynamics = Terms.from_list(map(checked, _as_list(terms, "terms", shape)), n, n + m)
     for row, coefficient, _ in dynamics.of_degree(0, 0).to_list():
         raise ValueError(
             f"the term {(row, coefficient, [], [])} is a constant, so the origin is not an equilibrium. Write the "

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, is_in_order
 from .._solvers.mass import Mass
 from .dynamics import Dynamics
 from .polynomial_system import PolynomialSystem, dynamics_of
@@ -15,11 +15,12 @@ def seen_equations(
     """The dynamics of [kept states; s] under the controls, with the other signals at their operating values."""
     plant, n, q = dynamics_of(model), model.nstates, controller_states.size
     terms, mass = controller_states.added_to(model), plant.mass and plant.mass.padded(q)
+    keeps_all = is_in_order(kept, n)
+    if keeps_all and is_in_order(controls, terms.nvariables - n - q):
+        return Dynamics(terms, mass, plant.invariants)
     states = np.concatenate([kept, n + np.arange(q)])
-    variables = np.concatenate([states, n + q + controls])
-    if not np.array_equal(variables, np.arange(terms.nvariables)):
-        terms = terms.select(variables=variables)
-    if np.array_equal(kept, np.arange(n)):
+    terms = terms.select(variables=np.concatenate([states, n + q + controls]))
+    if keeps_all:
         return Dynamics(terms, mass, plant.invariants)
     if mass is None:
         return Dynamics(terms.select(rows=states), None)

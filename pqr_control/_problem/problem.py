@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, is_in_order
 from .._algebra.terms import Terms
 from .._expression.graph import Expression
 from .._runtime.locks import cached_property
@@ -125,7 +125,7 @@ class ControlProblem:
 
     @property
     def sees_all_states_in_order(self) -> bool:
-        return np.array_equal(self.design_states, np.arange(self.n))
+        return is_in_order(self.design_states, self.n)
 
     @property
     def invariants(self) -> Invariants | None:
@@ -154,7 +154,7 @@ class ControlProblem:
     def state_labels(self) -> list[str]:
         model = self.model
         integrators = self.controller_states.labels(model.output_labels + model.state_labels + model.input_labels)
-        return model.output_labels + integrators + self.input_state_labels * self.weighs_rate
+        return model.output_labels + integrators + (self.input_state_labels if self.weighs_rate else [])
 
     @property
     def input_state_labels(self) -> list[str]:
@@ -193,7 +193,7 @@ class ControlProblem:
 
     def _objective(self) -> dict[str, Any]:
         """The fields of a standard form other than its dynamics."""
-        seen = self.augmented_states[self.augmented_states < self.costed_size]
+        seen = self.augmented_states[: len(self.design_states) + self.controller_states.size]
         cost = self.cost if self.sees_all_states_in_order else self.cost.in_states(seen)
         dt, labels = float(self.model.dt or 0), self.state_labels
         return {
@@ -202,7 +202,7 @@ class ControlProblem:
             "N": cost.N,
             "extra_cost": cost.extra,
             "dt": dt,
-            "labels": [labels[state] for state in seen],
+            "labels": [labels[state] for state in seen.tolist()],
             "sample_time": self.sample_time,
             "rate_weight": self.rate_weight,
             "discount": self.discount * (dt or 1),

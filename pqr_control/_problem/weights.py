@@ -83,7 +83,7 @@ def sparse_weights(Q: Any, R: Any, N: Any, n: int, m: int) -> tuple[Any, Array, 
 
 
 def _is_positive_diagonal(weight: Array) -> bool:
-    return np.count_nonzero(weight) == len(weight) and bool(weight.diagonal().min() > 0)
+    return np.count_nonzero(weight) == len(weight) and min(weight.diagonal().tolist()) > 0
 
 
 def _check_definite(R: Array, name: str = "R") -> None:

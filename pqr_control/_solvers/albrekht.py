@@ -17,7 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._algebra import forms
+from .._algebra import forms, stacks
 from .._algebra.arrays import Array, Series
 from .._algebra.composition import Composition
 from .._algebra.monomials import count
@@ -89,7 +89,7 @@ class _Recursion:
             gradients.append(problem.B.T @ self.costate[e])
         if problem.changes and residual is None:
             residual = np.zeros((1, count(self.n, d)))
-        if residual is not None and (problem.changes or residual.any()):
+        if residual is not None and (problem.changes or not stacks.is_zero(residual)):
             # The solver may overwrite it, and with no products it is the cost's own array.
             residual = residual.copy() if residual is problem.cost.get((), {}).get(d) else residual
             with progress.stage(0.65):
@@ -98,8 +98,8 @@ class _Recursion:
             gradients.append(self._extend_costate(d, is_last))
 
         gradient_in_u = _sum(gradients)
-        if gradient_in_u is not None and gradient_in_u.any():
-            self.law[e] = self.gain @ gradient_in_u
+        if gradient_in_u is not None and not stacks.is_zero(gradient_in_u):
+            self.law[e] = stacks.combine(self.gain, gradient_in_u, overwrite=True)
             if problem.discrete and not is_last:  # The new part of k moves the point at which λ is taken.
                 input_effect = problem.B @ self.law[e]
                 _add(self.field, e, input_effect)
@@ -126,7 +126,7 @@ class _Recursion:
             return self._costate_from(d, self.problem.B)
         costate = self._costate_from(d)
         _add(self.costate, d - 1, costate)
-        return self.problem.B.T @ costate
+        return stacks.combine(self.problem.B.T, costate)
 
     def _bellman_products(self, d: int) -> list[Product]:
         """λ·F + kᵀRk, with B·k kept as two thin factors."""
@@ -144,8 +144,8 @@ class _Recursion:
                 else:
                     products.append((costate, d - p, weight * drift, p))
             if p > 1 and p in self.law:
-                by_costate = None if costate is None else weight * (problem.B.T @ costate)
-                by_cost = problem.R @ self.law[d - p] if d - p in self.law else None
+                by_costate = None if costate is None else stacks.combine(weight * problem.B.T, costate)
+                by_cost = stacks.combine(problem.R, self.law[d - p]) if d - p in self.law else None
                 products.append((_sum([by_costate, by_cost]), d - p, self.law[p], p))
         return products
 
@@ -159,7 +159,7 @@ class _Recursion:
             by_degree.setdefault(min(a, b), []).append(lower_first)
         if not by_degree:
             return None
-        total = forms.zeros(1, count(self.n, d))
+        total = stacks.zeros(1, count(self.n, d))
         for a, pairs in by_degree.items():
             lows, highs = [low[None] for low, _ in pairs], [high for _, high in pairs]
             with progress.stage(1 / len(by_degree)):
@@ -183,7 +183,7 @@ class _Recursion:
         for inputs, series in terms.items():
             for a, part in series.items():
                 if inputs and a < e and (power := self._power(inputs, e - a)) is not None:
-                    total = forms.zeros(len(part), count(self.n, e)) if total is None else total
+                    total = stacks.zeros(len(part), count(self.n, e)) if total is None else total
                     add_products(total, part[:, None], a, power, e - a, self.n)
         return _sum([total, terms.get((), {}).get(e)])
 
@@ -193,7 +193,7 @@ class _Recursion:
         patterns = sorted({*problem.dynamics, *problem.cost} - {()})
         if not patterns:
             return None
-        gradient_in_u = np.zeros((len(problem.R), count(self.n, e)))
+        gradient_in_u = stacks.zeros(len(problem.R), count(self.n, e))
         for inputs in patterns:
             # Of the degree e, a comes from what multiplies these inputs, and the rest from all of them but one.
             others = len(inputs) - 1

@@ -12,7 +12,7 @@ import scipy.linalg
 from .._algebra.arrays import Array
 from . import modes
 
-_DOMINANT = 1e3
+DOMINANT = 1e3
 
 
 class TransformedLoop(NamedTuple):
@@ -26,7 +26,7 @@ class TransformedLoop(NamedTuple):
 
 def is_high_gain(A: Array, B: Array, K: Array) -> bool:
     """Whether the feedback dwarfs the plant. The states must be scaled."""
-    return bool(np.abs(B @ K).max() > _DOMINANT * np.abs(A).max())
+    return bool(np.abs(B @ K).max() > DOMINANT * np.abs(A).max())
 
 
 def aligned_loop(A: Array, B: Array, K: Array) -> TransformedLoop:

@@ -43,6 +43,7 @@ def dense_route(terms: Terms, extra_cost: Terms, discrete: bool, degree: int, r:
     entries = _riccati(n, discrete)
     if present := _value_degrees(degree, dynamics.groups, cost.groups):
         kept, solving = _recursion(r, m, present, discrete, dynamics.involves(n))
+        solving += count(r, present[-1]) if cost.groups else 0  # The cost's share of the right-hand side.
         kept += _projected(dynamics, r, n, r) + _projected(cost, 1, n, r)
         projecting = max(_projecting(dynamics, n, r), _projecting(cost, n, r))
         # The first solution stays while the error is measured, and that may take a second Riccati solve.
@@ -119,11 +120,12 @@ def _recursion(r: int, m: int, present: list[int], discrete: bool, has_input_ter
     kept = sum((1 + m) * count(r, e) + vectors * r * count(r, e - 1) for e in present[:-1])
     if has_input_terms or discrete:
         kept += 2 * unfolding
-    kept += min(monomials.CACHE_BYTES // 8, unfolding) + r * count(r, d - 2)  # index tables
+    if discrete or not kernels.can_take(d):  # Index tables, which the compiled products and gradients do without.
+        kept += min(monomials.CACHE_BYTES // 8, unfolding) + r * count(r, d - 2)
 
     if kernels.can_take(d):
-        # The form, a copy where a cost joins it, and the complex blocks of two threads or the monomials of the checks.
-        solving = 2 * top + (32 if discrete else 20) * count(r, d - 1)
+        # The form and a copy, and the complex blocks of two threads. Those are gone before the feedback is taken.
+        solving = 2 * top + (32 if discrete else max(8 - 2 * m, 0)) * count(r, d - 1)
     elif discrete:
         solving = 6 * top + 5 * unfolding + 5 * min(forms.SUBSTITUTION_STAGE, count(2 * r, d))
     else:

@@ -42,9 +42,17 @@ def balance(A: Array) -> tuple[Array, Array]:
     return balanced, scale
 
 
+def sorted_poles(A: Array) -> Array:
+    """The eigenvalues of a small, finite matrix, or NaN if LAPACK fails. NumPy's checks would take most of the time."""
+    poles = np.empty(len(A), complex)
+    poles.real, poles.imag, _, _, failure = scipy.linalg.lapack.dgeev(A, compute_vl=False, compute_vr=False)
+    poles.sort()
+    return poles * np.nan if failure else poles
+
+
 def is_stable(poles: Array, A: Array, discrete: bool) -> bool:
     """Whether the poles of A are stable by more than their rounding."""
-    size = float(np.linalg.norm(balance(A)[0], 1))
+    size = float(scipy.linalg.lapack.dlange("1", balance(A)[0]))
     return bool(stability_margins(poles, discrete).min() > 50 * _EPSILON * (max(size, 1) if discrete else size))
 
 

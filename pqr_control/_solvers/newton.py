@@ -16,10 +16,10 @@ from .modes import balance
 from .precise import Precise
 
 # Relative errors: stop refining, and too large for a step that grows to be mere rounding.
-_CONVERGED, _FAR = 1e-11, 1e-2
+CONVERGED, _FAR = 1e-11, 1e-2
 _MAX_STEPS, _SAMPLED_STEPS = 50, 5
 # An entry of S or K is judged against itself down to this share of the largest.
-_NEGLIGIBLE = 1e-8
+NEGLIGIBLE = 1e-8
 _SINGULAR = 1e-14
 
 
@@ -96,7 +96,7 @@ def refine(problem: LinearProblem, K: Array, S: Array, remainder: LinearProblem 
 
         previous, error = steps[-1], _relative_size(problem, K, S, K_step, S_step)
         steps.append(error)
-        if error < _CONVERGED:  # The step was taken, so what remains is about the next one.
+        if error < CONVERGED:  # The step was taken, so what remains is about the next one.
             return Refined(K, S, error * max(error / previous, 1e-3))
         if previous <= error < _FAR:
             return Refined(K, S, error)
@@ -170,12 +170,12 @@ def _relative_size(problem: LinearProblem, K: Array, S: Array, K_step: Array, S_
     # S can vanish, where the cross weight lets the input cancel the whole cost.
     expected = Q / (A + B * np.sqrt(Q) + problem.discrete) if Q else 0.0
     costs = np.abs(np.diag(S))
-    size = np.sqrt(costs + _NEGLIGIBLE * max(costs.max(), expected))
+    size = np.sqrt(costs + NEGLIGIBLE * max(costs.max(), expected))
     S_error = np.abs(S_step / size / size[:, None]).max()
 
     # A row of K can vanish too, and is then judged against the terms that cancel in it.
     uncancelled = np.abs(problem.B.T) @ size / np.abs(np.diag(problem.input_hessian(S)))
-    gains = np.abs(K / size).max(axis=1) + _NEGLIGIBLE * uncancelled
+    gains = np.abs(K / size).max(axis=1) + NEGLIGIBLE * uncancelled
     K_error = np.abs(K_step / size).max(axis=1) / np.where(gains > 0, gains, 1)
     return float(max(S_error, K_error.max()))
 

@@ -97,10 +97,10 @@ def _check_nothing_conserved(problem: StandardForm) -> None:
 def _solve_dense(problem: StandardForm, options: SolverOptions) -> SeriesSolution:
     lqr = solve_linear_part(problem, options.method)
     lqr = replace(lqr, state_scales=scaling.scales_by_cost(problem, lqr.S, lqr.state_scales), period=problem.dt)
-    problem = problem.truncated(options.degree)
     # A basis is checked even where there is nothing to reduce.
-    if problem.is_linear_quadratic and not isinstance(options.reduce, np.ndarray):
+    if problem.is_linear_quadratic_through(options.degree) and not isinstance(options.reduce, np.ndarray):
         return SeriesSolution.of_lqr(lqr)
+    problem = problem.truncated(options.degree)
     progress.advance(0)
     with own_threads(), np.errstate(all="ignore"):
         return higher_terms(problem, lqr, options.degree, _basis(problem, lqr, options.reduce))

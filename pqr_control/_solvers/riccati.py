@@ -1,6 +1,6 @@
-"""The Riccati equation, solved by slycot or SciPy and then checked.
+"""The Riccati equation, solved by doubling, slycot or SciPy and then checked.
 
-Both libraries can return a wrong answer without a word. So they only give a first guess, on a balanced problem.
+Each of those can return a wrong answer without a word. So they only give a first guess, on a balanced problem.
 Newton's method refines it and measures its error, and the poles are computed afresh.
 """
 
@@ -15,9 +15,11 @@ import slycot
 from slycot.exceptions import SlycotError
 
 from .._algebra.arrays import Array, power_of_two
+from .._algebra.kernels import SmallRiccati
 from .._runtime import notices
 from .._runtime.threads import serial_blas
 from . import alignment, cost_coordinates, modes, newton
+from .doubling import solve_by_doubling
 from .newton import LinearProblem
 from .scaling import riccati_scales, typical_rate
 from .solution import LQRSolution
@@ -32,6 +34,8 @@ _THREADED_FROM = 400
 _NEVER_THREADED = 12
 # The attempts to make before looking for an uncontrollable mode; from this many states on, just one.
 _ATTEMPTS_BEFORE_CHECK, _LARGE_FROM = 6, 50
+# Doubling is tried before slycot on a problem that is small enough for the compiled loop, or has this many states.
+_DOUBLING, _DOUBLING_FROM = "doubling", 64
 # Continuation in R starts from an R that is larger by each of these numbers of decades in turn.
 _CONTINUATION_DECADES = (6, 12, 18, 26)
 # With free control, Newton's method creeps towards a zero on the unit circle: the margin is then near the error.
@@ -57,6 +61,9 @@ def solve_riccati(problem: LinearProblem, method: str, labels: Sequence[str]) ->
     The state scales in the result are those that balance the problem, and a discrete step counts as a unit of time.
     """
     n, m = problem.B.shape
+    # A cost that clearly sees every direction leaves no state to set aside, and no unobservable mode to look for.
+    if (found := _solve_compiled(problem, method)) is not None:
+        return found
     with serial_blas() if _NEVER_THREADED <= n < _THREADED_FROM else nullcontext():
         # States that never lead to a cost are left out, so that their entries are exactly zero.
         is_weighted = np.count_nonzero(np.hstack([problem.Q, problem.N]), axis=1) > 0
@@ -72,6 +79,24 @@ def solve_riccati(problem: LinearProblem, method: str, labels: Sequence[str]) ->
             raise ValueError(_FREE_INPUT)
         K, S = np.zeros((m, n)), np.zeros((n, n))
         return LQRSolution(K, S, np.sort_complex(poles), np.ones(n), float(problem.discrete))
+
+
+def _solve_compiled(problem: LinearProblem, method: str, scale: Array | None = None) -> LQRSolution | None:
+    """The solution of a small problem by compiled doubling and Newton steps, or None if those meet any trouble.
+
+    With no `scale` the loop finds its own, and takes only a problem whose cost is definite.
+    """
+    if method != METHODS[0] or not SmallRiccati.can_take(*problem.B.shape):
+        return None
+    if problem.discrete and not newton.is_definite(problem.R):
+        return None
+    equation = SmallRiccati(*problem)
+    if scale is None and (scale := equation.scales()) is None:
+        return None
+    K, S, closed, error = equation.solve(scale, (newton.CONVERGED, newton.NEGLIGIBLE, alignment.DOMINANT))
+    if not error < GOOD or not modes.is_stable(poles := modes.sorted_poles(closed), closed, problem.discrete):
+        return None
+    return LQRSolution(K, S, poles, scale, float(problem.discrete), error)
 
 
 def _solve_checked(problem: LinearProblem, method: str, labels: Sequence[str]) -> LQRSolution:
@@ -103,6 +128,14 @@ def _best_attempt(
     weight_sizes = np.sqrt(np.abs(np.diag(problem.Q))) * scale
     # This comes first, since rounding can move a marginal mode to the stable side and so pass for a solution.
     modes.check_observable(balanced.A, balanced.Q, problem.discrete, labels, weight_sizes)
+
+    # Doubling is the quickest start. It fails on some sound problems, so its failure counts for nothing.
+    if method == METHODS[0] and len(scale) >= _DOUBLING_FROM:
+        found = _solve_and_refine([problem], start, normalised, scale, _DOUBLING)
+    else:
+        found = _solve_compiled(problem, method, scale)
+    if found is not None and found.error < GOOD:
+        return found
 
     # A barely controllable mode can pass for an uncontrollable one, so where attempts are cheap, several come first.
     best, attempts_before_check = None, _ATTEMPTS_BEFORE_CHECK if len(problem.A) < _LARGE_FROM else 1
@@ -172,14 +205,14 @@ def _attempts(
 def _solve_and_refine(
     path: list[LinearProblem], start: LinearProblem, normalised: LinearProblem, states: Array, solver: str
 ) -> LQRSolution | None:
-    """Solve `start` with a library, then each problem on the path from the solution before it.
+    """Solve `start` with the solver named, then each problem on the path from the solution before it.
 
     The result is None if a step fails, or if the last leaves the loop unstable.
     """
     inputs = power_of_two(np.diag(start.R) ** -0.5)
     with notices.silenced(), np.errstate(all="ignore"):
         try:
-            S = _library_solution(normalised.scaled(states, np.ones(len(inputs))), solver)
+            S = _first_guess(normalised.scaled(states, np.ones(len(inputs))), solver)
             K = start.scaled(states, inputs).gain(S)
             for problem in path:
                 scaled = problem.scaled(states, inputs)
@@ -204,7 +237,7 @@ def _in_cost_coordinates(
             try:
                 if solver is not None:
                     balanced = _normalised(start).scaled(scale, np.ones(len(start.R)))
-                    S = _library_solution(balanced, solver) / scale / scale[:, None]
+                    S = _first_guess(balanced, solver) / scale / scale[:, None]
                     K = start.gain(S)
                 elif best is not None:
                     K, S = best.K, best.S
@@ -218,7 +251,9 @@ def _in_cost_coordinates(
     return best
 
 
-def _library_solution(normalised: LinearProblem, solver: str) -> Array:
+def _first_guess(normalised: LinearProblem, solver: str) -> Array:
+    if solver == _DOUBLING:
+        return solve_by_doubling(normalised)
     # slycot overwrites some of its arguments.
     A, B, Q, R = (matrix.copy() for matrix in (normalised.A, normalised.B, normalised.Q, normalised.R))
     n, m = B.shape

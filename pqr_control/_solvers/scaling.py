@@ -113,13 +113,13 @@ def scales_by_cost(problem: StandardForm, S: Array, balancing: Array) -> Array:
     A state that S does not see takes the size at which its terms in the dynamics are typical. `balancing` is from
     `riccati_scales`.
     """
-    costs = np.diag(S)
+    costs = S.diagonal()
     balanced = costs * balancing**2
     largest = max(balanced.max(), 0)
     is_seen = balanced > max(_UNSEEN * min(largest, 1), _ROUNDING * largest)
-    sizes = 1 / np.sqrt(np.where(is_seen, costs, np.nan))
     if is_seen.all():
-        return sizes
+        return 1 / np.sqrt(costs)
+    sizes = 1 / np.sqrt(np.where(is_seen, costs, np.nan))
     rate = typical_rate(problem.A, problem.discrete)
     known = np.concatenate([sizes, input_sizes(problem, S)])
     return complete_scales(known, plant_groups(problem), rate)[: len(S)]

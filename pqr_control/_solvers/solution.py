@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._algebra import forms
+from .._algebra import forms, stacks
 from .._algebra.arrays import Array, Series, column
 from .._algebra.series import LowRankValue, MappedSeries
 from .._expression.graph import Expression
@@ -147,7 +147,7 @@ class SeriesSolution(NamedTuple):
 
     @property
     def overflowed_degrees(self) -> list[int]:
-        return [d for d, part in (*self.law.items(), *self.value.items()) if not np.isfinite(part).all()]
+        return [d for d, part in (*self.law.items(), *self.value.items()) if not stacks.is_finite(part)]
 
     def feedback_series(self) -> MappedSeries:
         return self.lqr.feedback_series(self.law, self.to_z)

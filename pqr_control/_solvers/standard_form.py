@@ -78,6 +78,10 @@ class StandardForm:
     def is_linear_quadratic(self) -> bool:
         return not (self.nonlinear.groups or self.extra_cost.groups)
 
+    def is_linear_quadratic_through(self, degree: int) -> bool:
+        """Whether a feedback of this degree depends on no term beyond those of LQR."""
+        return not (self.terms.of_degree(2, degree).groups or self.extra_cost.of_degree(3, degree + 1).groups)
+
     @property
     def linear(self) -> LinearProblem:
         """The linear-quadratic part. With a discount, it is for x and u times exp(−discount·t/2), and has none."""

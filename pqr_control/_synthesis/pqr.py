@@ -10,7 +10,7 @@ import control
 import numpy as np
 from control import ControlArgument, ControlDimension
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, is_in_order
 from .._algebra.terms import Terms
 from .._controllers.controller import PolynomialController, controller_for
 from .._problem import arguments
@@ -133,7 +133,7 @@ def pqr(
         takes the sparse route, on which no n × n array is formed and Q may be sparse.
     method : {"slycot", "scipy", "sparse"}, optional
         The Riccati solver. The default is slycot, with SciPy behind it if its answer fails the checks; or the
-        sparse route for a large, sparse plant.
+        sparse route for a large, sparse plant. Where the doubling algorithm is faster, it is tried before slycot.
     max_memory : float, optional
         The bytes that the design may use. The default is the memory available.
     name : str, optional
@@ -272,7 +272,7 @@ def _cost(
     except ControlDimension as error:
         raise ControlDimension(f"{error}{_selection_hint(model, kept, controls)}") from None
     cost = Cost(Q, R, N, extra)
-    if np.array_equal(kept, np.arange(n)):
+    if is_in_order(kept, n):
         return cost
     return cost.among_states(np.concatenate([kept, n + np.arange(q)]), n + q)
 

@@ -40,7 +40,7 @@ def test_under_a_memory_cap():
     script = """
 import resource, psutil
 from pqr_control import models, pqr
-plant = models.burgers(40).system
+plant = models.burgers(52).system
 pqr(plant, 1, 1, degree=2)
 cap = psutil.Process().memory_info().vms + 400 * 2**20
 resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
@@ -51,7 +51,7 @@ except MemoryError as error:
 print(pqr(plant, 1, 1, degree=5, reduce=8).degree)
 """
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
-    assert "degree 5 with 40 states needs about" in output and output.endswith("5\n")
+    assert "degree 5 with 52 states needs about" in output and output.endswith("5\n")
 
 
 @pytest.mark.parametrize(

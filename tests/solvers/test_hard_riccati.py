@@ -13,6 +13,7 @@ from helpers import assert_close
 from random_units import Problem, exact_law_parts, exact_riccati, largest_error, law_parts
 
 from pqr_control import PolynomialSystem, pqr
+from pqr_control._algebra import kernels
 from pqr_control._solvers.precise import Precise
 
 # Position, speed and two chamber pressures, driven by a flow.
@@ -139,6 +140,7 @@ def test_precise_products():
 
 
 def test_another_threads_warning_is_not_swallowed(monkeypatch):
+    monkeypatch.setattr(kernels, "LARGEST_RICCATI", 0)
     solve = slycot.sb02md
 
     def while_another_thread_warns(*args, **kwargs):

@@ -11,11 +11,11 @@ from helpers import assert_close
 
 import pqr_control
 from pqr_control import PolynomialSystem, pqr
-from pqr_control._algebra import forms, kernels
+from pqr_control._algebra import forms, kernels, products
 from pqr_control._algebra.monomials import count, variables
 from pqr_control._algebra.products import add_products
 from pqr_control._runtime import threads
-from pqr_control._solvers import coordinates
+from pqr_control._solvers import coordinates, rays
 from pqr_control._solvers.nway import real_schur, schur_solver
 
 needs_kernels = pytest.mark.skipif(pqr_control.kernels() != "compiled", reason="needs the compiled loops")
@@ -62,6 +62,54 @@ def test_products_and_derivatives_at_a_point(n, a, b, stack):
     assert_close(at(out, a + b), at(left, a) @ at(right, b), 1e-11)
     slope = at(out[0], a + b, z + 1e-30j * direction[:, 0]).imag * 1e30
     assert at(forms.gradient(out[0], n, a + b, direction)[0], a + b - 1) == pytest.approx(slope, rel=1e-10)
+
+
+@needs_kernels
+@pytest.mark.parametrize("widest", [2, 4, 8])
+@pytest.mark.parametrize("shared_from", [0, np.inf])
+def test_products_with_each_width_of_vector(widest, shared_from, monkeypatch):
+    monkeypatch.setattr(kernels, "WIDEST_VECTOR", widest)
+    monkeypatch.setattr(products, "_SMALL_PRODUCT", 0)
+    monkeypatch.setattr(products, "_SHARED_PRODUCT", shared_from)
+    rng = np.random.default_rng(0)
+    shapes = [(*rng.integers(1, [10, 5, 5]).tolist(), 3) for _ in range(40)]
+    for n, a, b, depth in [*shapes, (2, 9, 11, 2), (70, 1, 2, 5), (21, 2, 2, 400)]:
+        stack = rng.integers(1, 4)
+        lefts = [rng.standard_normal((stack, rows, count(n, a))) for rows in (depth, 1)]
+        rights = [rng.standard_normal((count(n, b), rows)).T for rows in (depth, 1)]
+        start = rng.standard_normal((stack, count(n, a + b)))
+
+        def summed(start=start, factors=(lefts, a, rights, b, n)):
+            out = start.copy()
+            products.add_sum_of_products(out, *factors)
+            return out
+
+        assert_close(*both_ways(monkeypatch, summed), 1e-12)
+
+
+@needs_kernels
+@pytest.mark.parametrize(("n", "d"), [(1, 2), (1, 5), (2, 20), (7, 2), (6, 3), (9, 6), (50, 4)])
+def test_gradients(n, d, monkeypatch):
+    rng = np.random.default_rng(0)
+    form = rng.standard_normal(count(n, d))
+    for directions in None, rng.standard_normal((n, 3)):
+        assert_close(*both_ways(monkeypatch, lambda along=directions: forms.gradient(form, n, d, along)), 1e-12)
+
+
+@pytest.mark.parametrize(("n", "degrees"), [(1, [2, 3]), (4, [2, 3, 4, 7]), (9, [3, 6]), (60, [2, 4])])
+def test_forms_along_rays(n, degrees, monkeypatch):
+    rng, highest = np.random.default_rng(0), max(degrees) + 1
+    series = {d: rng.standard_normal((2, count(n, d))) for d in degrees}
+    signal = rng.standard_normal((2, n, 3)) + 1j * rng.standard_normal((2, n, 3))
+    signal = np.pad(signal, [(0, highest), (0, 0), (0, 0)])  # A result has no more orders than its signal.
+    found, plain = both_ways(monkeypatch, lambda: rays.of_forms(series, 2, signal, highest))
+    assert_close(found, plain, 1e-12)
+
+    # The coefficients of a polynomial in t are the Fourier transform of its values at the roots of unity.
+    points = 2 * highest
+    states = (t * signal[0] + t**2 * signal[1] for t in np.exp(2j * np.pi * np.arange(points) / points))
+    values = [sum(part @ z[variables(n, d)].prod(axis=0) for d, part in series.items()) for z in states]
+    assert_close(found, np.fft.fft(values, axis=0)[: highest + 1] / points, 1e-12)
 
 
 def plant(seed, kind, dt):

@@ -6,6 +6,7 @@ import slycot
 from helpers import RandomProblem, assert_close, lorenz
 
 from pqr_control import PolynomialSystem, models, pqr
+from pqr_control._algebra import kernels
 from pqr_control._solvers import newton
 
 
@@ -34,7 +35,8 @@ def test_poles_are_those_of_the_gain():
 
 
 @pytest.mark.parametrize("dt", [0, 1])
-def test_slycot_is_the_default_and_scipy_the_fallback(monkeypatch, dt):
+def test_slycot_comes_before_scipy_which_is_its_fallback(monkeypatch, dt):
+    monkeypatch.setattr(kernels, "LARGEST_RICCATI", 0)
     calls = []
 
     def wrong(*args, **kwargs):
@@ -96,6 +98,7 @@ def test_a_chain_of_integrators_gets_butterworth_poles():
 
 
 def test_a_doubtful_solution_warns(monkeypatch):
+    monkeypatch.setattr(kernels, "LARGEST_RICCATI", 0)
     refine = newton.refine
     monkeypatch.setattr(newton, "refine", lambda *given: refine(*given)._replace(error=1e-4))
     with pytest.warns(UserWarning, match="only good to about 1e-04"):

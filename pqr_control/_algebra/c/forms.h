@@ -12,6 +12,13 @@ typedef Py_ssize_t Index;
 #define HOT
 #endif
 
+/* A helper of a hot loop must be inlined, or it is compiled only for the older processor. */
+#ifdef __GNUC__
+#define ALWAYS_INLINE inline __attribute__((always_inline))
+#else
+#define ALWAYS_INLINE inline
+#endif
+
 typedef struct {
     double re, im;
 } Complex;
@@ -71,7 +78,22 @@ HOT static void add_real_derivative(double *__restrict out, const double *__rest
     }
 }
 
-/* The same for complex coefficients. Each entry of t comes twice, once for each half of a number. */
+/* Block i of the derivative of v along each row of t, in a row of `out`. v has degree d ≥ 2 in n variables.
+ *
+ * Block j of v is z_j·w_j, whose derivative is t_j·w_j plus z_j times that of w_j. The second term is in block j.
+ */
+HOT static void differentiate_block(double *out, const double *v, const double *t, Index rows, Index i, Index n, Index d, Counts counts)
+{
+    const Index start = count(counts, i, d - 1), length = count(counts, i + 1, d - 2), stride = count(counts, n, d - 1);
+    for (Index row = 0; row < rows; ++row) {
+        double *block = memset(out + row * stride + start, 0, length * sizeof *out);
+        add_real_derivative(block, v + count(counts, i, d), t + row * n, i + 1, d - 1, counts);
+    }
+    for (Index j = i; j < n; ++j)
+        for (Index row = 0; row < rows; ++row) add_multiple(out + row * stride + start, v + count(counts, j, d) + start, t[row * n + j], length);
+}
+
+/* `add_real_derivative` for complex coefficients. Each entry of t comes twice, once for each half of a number. */
 HOT static void add_complex_derivative(Complex *__restrict out, const Complex *__restrict v, const Complex *t, Index n, Index d, Counts counts)
 {
     if (d <= 2) {

@@ -1,6 +1,6 @@
 /* Compiled loops on packed forms, in the order of monomials.py. kernels.py checks the arguments, and says what each does.
  *
- * Everything here rests on one fact. A form of degree d in the variables 0 … j is
+ * All but riccati.h rests on one fact. A form of degree d in the variables 0 … j is
  *
  *     v = v_0 + z_j·v_1 + … + z_j^d·v_d,
  *
@@ -10,6 +10,7 @@
 
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
+#include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
@@ -17,6 +18,7 @@
 #include "forms.h"
 #include "nway.h"
 #include "products.h"
+#include "riccati.h"
 
 typedef struct {
     Py_buffer views[8];
@@ -30,16 +32,16 @@ static PyObject *released(Buffers *buffers, int has_memory)
     Py_RETURN_NONE;
 }
 
-static PyObject *py_add_derivative(PyObject *module, PyObject *args)
+static PyObject *py_differentiate_along(PyObject *module, PyObject *args)
 {
     Buffers buffers = {.count = 4};
     Py_buffer *view = buffers.views;
-    Index n, d;
+    Index rows, n, d, first, end;
     (void)module;
-    if (!PyArg_ParseTuple(args, "w*y*y*y*nn", &view[0], &view[1], &view[2], &view[3], &n, &d)) return NULL;
+    if (!PyArg_ParseTuple(args, "w*y*y*y*nnnnn", &view[0], &view[1], &view[2], &view[3], &rows, &n, &d, &first, &end)) return NULL;
     const Counts counts = {view[3].buf, d + 1};
     Py_BEGIN_ALLOW_THREADS
-    add_real_derivative(view[0].buf, view[1].buf, view[2].buf, n, d, counts);
+    for (Index i = first; i < end; ++i) differentiate_block(view[0].buf, view[1].buf, view[2].buf, rows, i, n, d, counts);
     Py_END_ALLOW_THREADS
     return released(&buffers, 1);
 }
@@ -126,13 +128,66 @@ static PyObject *py_solve_block(PyObject *module, PyObject *args)
     return released(&buffers, has_memory);
 }
 
+static Matrix read_matrix(const Py_buffer *view, int rows, int columns)
+{
+    Matrix matrix = {rows, columns, {{0}}};
+    EACH(matrix) matrix.at[i][j] = ((const double *)view->buf)[i * columns + j];
+    return matrix;
+}
+
+static void write_matrix(Py_buffer *view, const Matrix *matrix)
+{
+    EACH(*matrix) ((double *)view->buf)[i * matrix->columns + j] = matrix->at[i][j];
+}
+
+/* A converter for PyArg_ParseTuple, from (A, B, Q, R, N, n, m, is_discrete) to a LinearProblem. */
+static int read_problem(PyObject *fields, void *problem)
+{
+    Py_buffer view[5];
+    int n, m, is_discrete;
+    if (!PyArg_ParseTuple(fields, "y*y*y*y*y*iip", &view[0], &view[1], &view[2], &view[3], &view[4], &n, &m, &is_discrete)) return 0;
+    *(LinearProblem *)problem = (LinearProblem){read_matrix(&view[0], n, n), read_matrix(&view[1], n, m), read_matrix(&view[2], n, n),
+                                                read_matrix(&view[3], m, m), read_matrix(&view[4], n, m), is_discrete};
+    for (int i = 0; i < 5; ++i) PyBuffer_Release(&view[i]);
+    return 1;
+}
+
+static PyObject *py_riccati_scales(PyObject *module, PyObject *args)
+{
+    LinearProblem problem;
+    Py_buffer scale;
+    (void)module;
+    if (!PyArg_ParseTuple(args, "O&w*", read_problem, &problem, &scale)) return NULL;
+    const int is_found = riccati_scales(&problem, scale.buf);
+    PyBuffer_Release(&scale);
+    return PyBool_FromLong(is_found);
+}
+
+static PyObject *py_solve_riccati(PyObject *module, PyObject *args)
+{
+    LinearProblem problem;
+    Thresholds limits;
+    Py_buffer view[4];
+    Matrix found[3];
+    (void)module;
+    if (!PyArg_ParseTuple(args, "O&y*(ddd)w*w*w*", read_problem, &problem, &view[3], &limits.converged, &limits.negligible,
+                          &limits.dominant, &view[0], &view[1], &view[2]))
+        return NULL;
+    const double error = solve_riccati(&problem, view[3].buf, limits, &found[0], &found[1], &found[2]);
+    for (int i = 0; i < 3 && isfinite(error); ++i) write_matrix(&view[i], &found[i]);
+    for (int i = 0; i < 4; ++i) PyBuffer_Release(&view[i]);
+    return PyFloat_FromDouble(error);
+}
+
 static PyMethodDef methods[] = {
-    {"add_derivative", py_add_derivative, METH_VARARGS, NULL},
+    {"differentiate_along", py_differentiate_along, METH_VARARGS, NULL},
     {"differentiate", py_differentiate, METH_VARARGS, NULL},
     {"multiply_runs", py_multiply_runs, METH_VARARGS, NULL},
     {"scatter", py_scatter, METH_VARARGS, NULL},
     {"add_products", py_add_products, METH_VARARGS, NULL},
     {"solve_block", py_solve_block, METH_VARARGS, NULL},
+    {"riccati_scales", py_riccati_scales, METH_VARARGS, NULL},
+    {"solve_riccati", py_solve_riccati, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 

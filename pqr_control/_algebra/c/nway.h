@@ -59,7 +59,7 @@ static inline const Complex *matrix(Block block, Index k, int which)
 }
 
 /* What T's own block does to group k: entry [row, column] of ACTION, or once it is rotated, of TRIANGLE. */
-static inline Complex entry(Block block, Index k, int which, Index row, Index column)
+static ALWAYS_INLINE Complex entry(Block block, Index k, int which, Index row, Index column)
 {
     if (block.is_pair) return matrix(block, k, which)[row * (block.loop->degree + 1) + column];
     const double pole = block.loop->columns[block.j * block.loop->n + block.j];
@@ -73,35 +73,50 @@ static inline void add_complex_multiple(Complex *__restrict out, const Complex *
     for (Index i = 0; i < length; ++i) out[i] = plus(out[i], times(factor, v[i]));
 }
 
-/* Multiply the members of a group by a matrix, in place. */
-static inline void mix(Block block, Complex *v, Index k, int which)
+/* `mix`, for a group of this many members. */
+static ALWAYS_INLINE void mix_members(Block block, Complex *v, Index size, const Complex *__restrict m)
 {
-    const Index side = block.loop->degree + 1, length = segment_length(block, k);
+    const Index side = block.loop->degree + 1, length = segment_length(block, size - 1);
+    Complex *segments[HIGHEST_DEGREE + 1], old[HIGHEST_DEGREE + 1];
+    for (Index b = 0; b < size; ++b) segments[b] = v + place(block, size - 1, b);
+    for (Index i = 0; i < length; ++i) {
+        for (Index b = 0; b < size; ++b) old[b] = segments[b][i];
+        for (Index row = 0; row < size; ++row) {
+            /* The real and the imaginary part of the matrix act apart, so that only the last step crosses halves. */
+            Complex by_real = {0, 0}, by_imaginary = {0, 0};
+            for (Index b = 0; b < size; ++b) {
+                by_real = plus(by_real, scaled(m[row * side + b].re, old[b]));
+                by_imaginary = plus(by_imaginary, scaled(m[row * side + b].im, old[b]));
+            }
+            segments[row][i] = (Complex){by_real.re - by_imaginary.im, by_real.im + by_imaginary.re};
+        }
+    }
+}
+
+/* Multiply the members of a group by a matrix, in place. Most groups are small, and a constant size is unrolled. */
+static ALWAYS_INLINE void mix(Block block, Complex *v, Index k, int which)
+{
     const Complex *m = matrix(block, k, which);
     if (k == 1) {
         Complex *__restrict first = v + place(block, 1, 0), *__restrict second = v + place(block, 1, 1);
+        const Index side = block.loop->degree + 1, length = segment_length(block, 1);
         const Complex m00 = m[0], m01 = m[1], m10 = m[side], m11 = m[side + 1];
         for (Index i = 0; i < length; ++i) {
             const Complex a = first[i], b = second[i];
             first[i] = plus(times(m00, a), times(m01, b));
             second[i] = plus(times(m10, a), times(m11, b));
         }
-        return;
-    }
-    Complex *segments[HIGHEST_DEGREE + 1], old[HIGHEST_DEGREE + 1];
-    for (Index b = 0; b <= k; ++b) segments[b] = v + place(block, k, b);
-    for (Index i = 0; i < length; ++i) {
-        for (Index b = 0; b <= k; ++b) old[b] = segments[b][i];
-        for (Index row = 0; row <= k; ++row) {
-            Complex sum = {0, 0};
-            for (Index b = 0; b <= k; ++b) sum = plus(sum, times(m[row * side + b], old[b]));
-            segments[row][i] = sum;
-        }
+    } else if (k == 2) {
+        mix_members(block, v, 3, m);
+    } else if (k == 3) {
+        mix_members(block, v, 4, m);
+    } else {
+        mix_members(block, v, k + 1, m);
     }
 }
 
 /* Group k of `out` += ACTION times that of v. */
-static inline void add_action(Block block, Complex *out, const Complex *v, Index k)
+static ALWAYS_INLINE void add_action(Block block, Complex *out, const Complex *v, Index k)
 {
     for (Index row = 0; row < members(block, k); ++row)
         for (Index b = 0; b < members(block, k); ++b) {
@@ -141,7 +156,7 @@ static void add_taylor_terms(Block block, Complex *offsets, Complex *terms, Inde
 static void solve(const Loop *loop, Complex *v, const Complex *y, Index n, Index d, Complex shift, Complex *spare);
 
 /* Solve group k, whose right-hand sides are complete. If its solution `is_real`, one member may give both. */
-static inline void solve_group(Block block, Complex *v, Complex *offsets, Index k, Complex shift, int is_real, Complex *spare)
+static ALWAYS_INLINE void solve_group(Block block, Complex *v, Complex *offsets, Index k, Complex shift, int is_real, Complex *spare)
 {
     const Loop *loop = block.loop;
     const Index length = segment_length(block, k);
@@ -199,7 +214,7 @@ static inline Complex dot(const Complex *column, const Complex *v, Index length)
 }
 
 /* Degree 1 is a substitution in a quasi-triangular matrix. Most calls end here, so it is written out. */
-static inline void solve_linear(const Loop *loop, Complex *v, const Complex *y, Index n, Complex shift, Complex *sums)
+static ALWAYS_INLINE void solve_linear(const Loop *loop, Complex *v, const Complex *y, Index n, Complex shift, Complex *sums)
 {
     /* Either equation is gain·Tᵀv + diagonal·v + what is known = 0. */
     const Complex one = {1, 0}, gain = loop->is_discrete ? shift : one, diagonal = loop->is_discrete ? scaled(-1, one) : shift;

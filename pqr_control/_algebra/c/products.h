@@ -17,11 +17,9 @@ enum { MOST_PANELS = 8, CACHED_ENTRIES = 1 << 15 };
 enum { CACHE_LINE = 64 };
 
 #ifdef __GNUC__
-#define ALWAYS_INLINE inline __attribute__((always_inline))
 #define PREFETCH(address) __builtin_prefetch(address, 0, 2)
 #define WIDTH 2
 #else
-#define ALWAYS_INLINE inline
 #define PREFETCH(address)
 #define WIDTH 1
 #endif
@@ -136,16 +134,27 @@ static ALWAYS_INLINE void pack(double *packed, Factor factor, Index form, Index 
     }
 }
 
-/* Add one row of a tile. `beta` holds where its monomial's b shares are. */
-static ALWAYS_INLINE void add_row(double *out, const double *values, const Place *shares, const Index *beta, Index b, Index lanes)
+/* The places of one row of a tile. `beta` holds where its monomial's b shares are. */
+static ALWAYS_INLINE void find_places(Place *__restrict places, const Place *shares, const Index *beta, Index b)
 {
-    Place places[PANEL];
-    for (int lane = 0; lane < PANEL; ++lane) places[lane] = shares[beta[0] + lane];
-    for (Index q = 1; q < b; ++q)
-#pragma omp simd
+#ifdef __GNUC__
+    /* Left to itself, the compiler keeps the sums in memory. */
+    typedef Place Places __attribute__((vector_size(PANEL / 3 * sizeof(Place)), aligned(sizeof(Place)), may_alias));
+    Places sums[3] = {{0}, {0}, {0}};
+    for (Index q = 0; q < b; ++q)
+        for (int v = 0; v < 3; ++v) sums[v] += ((const Places *)(shares + beta[q]))[v];
+    for (int v = 0; v < 3; ++v) ((Places *)places)[v] = sums[v];
+#else
+    memset(places, 0, PANEL * sizeof *places);
+    for (Index q = 0; q < b; ++q)
         for (int lane = 0; lane < PANEL; ++lane) places[lane] += shares[beta[q] + lane];
-    if (lanes == PANEL) for (int lane = 0; lane < PANEL; ++lane) out[places[lane]] += values[lane];
-    else for (Index lane = 0; lane < lanes; ++lane) out[places[lane]] += values[lane];
+#endif
+}
+
+static ALWAYS_INLINE void add_tile(double *out, const double *tile, const Place *places, Index height, Index width)
+{
+    for (Index row = 0; row < height; ++row, tile += PANEL, places += PANEL)
+        for (Index lane = 0; lane < width; ++lane) out[places[lane]] += tile[lane];
 }
 
 /* One form of the product of a few panels with every strip. `packed` is room for a strip and those panels. */
@@ -165,8 +174,11 @@ HOT static void add_panels(const Product *product, Index form, Factor along, Fac
             for (Index q = 0; q < b; ++q) betas[row][q] = (q * n + variables[q]) * PANEL;
         for (Index lane = 0; lane < lanes; lane += PANEL) {
             const Index width = least(PANEL, lanes - lane);
+            Place places[STRIP * PANEL];
+            for (Index row = 0; row < height; ++row) find_places(places + row * PANEL, shares + lane * b * n, betas[row], b);
             product->multiply(tile, strip, panels + lane * depth, depth, width);
-            for (Index row = 0; row < height; ++row) add_row(out, tile + row * PANEL, shares + lane * b * n, betas[row], b, width);
+            if (width == PANEL) add_tile(out, tile, places, height, PANEL); /* A constant width is unrolled. */
+            else add_tile(out, tile, places, height, width);
         }
     }
 }
