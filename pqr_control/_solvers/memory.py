@@ -126,6 +126,8 @@ def _recursion(r: int, m: int, present: list[int], discrete: bool, has_input_ter
     if kernels.can_take(d):
         # The form and a copy, and the complex blocks of two threads. Those are gone before the feedback is taken.
         solving = 2 * top + (32 if discrete else max(8 - 2 * m, 0)) * count(r, d - 1)
+        if discrete:  # The costate is taken at the next state, by a substitution on each thread.
+            solving += 2 * min(forms.SUBSTITUTION_STAGE, count(2 * r, d - 1))
     elif discrete:
         solving = 6 * top + 5 * unfolding + 5 * min(forms.SUBSTITUTION_STAGE, count(2 * r, d))
     else:
