@@ -5,10 +5,12 @@ Usage: python benchmarks/run.py [SECTION ...]. With no section, all of them run.
 
 import sys
 import timeit
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 
 import beside_mpc
+import control
 import horizons
 import matplotlib.pyplot as plt
 import meshes
@@ -174,6 +176,21 @@ def cores():
     table("degree | states | one thread, s | two, s | ratio", rows)
 
 
+def beside_lqr():
+    """Warm designs of degree 1. The two calls take turns, so that a slow spell of the machine falls on both."""
+
+    def row(name, problem):
+        A, B = problem.system.A, problem.system.B
+        calls = partial(design, problem, 1), partial(control.lqr, A, B, problem.Q, problem.R)
+        number = 1 + 100 // len(A)
+        times = [[timeit.timeit(call, number=number) for call in calls] for _ in range(25)]
+        ours, theirs = 1e3 * np.median(times, axis=0) / number
+        return [name, len(A), ours, theirs, ours / theirs]
+
+    rows = [row("Lorenz", models.lorenz()), *(row("Burgers", models.burgers(n)) for n in (8, 16, 128))]
+    table("problem | states | `pqr`, ms | `ct.lqr`, ms | ratio", rows)
+
+
 def comparing():
     table(rivals.HEADER, rivals.measure_rivals())
 
@@ -209,7 +226,7 @@ def simulating():
     table(simulators.HEADER, simulators.measure_simulators())
 
 
-OF_THE_SOLVER = scaling, problems, cores, reduction, sparse
+OF_THE_SOLVER = scaling, problems, cores, beside_lqr, reduction, sparse
 OF_CONTROLLERS = (
     using,
     guarding,
