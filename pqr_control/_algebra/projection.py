@@ -1,7 +1,7 @@
 """Sparse terms in x as packed forms in z, where x = basis·z."""
 
+from collections.abc import Callable
 from copy import copy
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,11 @@ from .terms import Group, Terms
 
 # The inputs that a term holds, sorted and with repeats: (0, 0, 1) is u₀²u₁.
 Inputs = tuple[int, ...]
+# As `blocks` gives them: a variable, a place and a length.
+Block = tuple[int, slice, int]
+
+# From this many coefficients, it is worth a second pass not to hold a form for every state.
+_LARGE_STACK = 2**20
 
 
 def project(terms: Terms, left: Array, basis: Array) -> dict[Inputs, Series]:
@@ -55,39 +60,94 @@ def by_inputs(series: Series, r: int, m: int) -> dict[Inputs, Series]:
     return split
 
 
-def _project_group(group: Group, left: Array, basis: Array) -> Array:
-    """Differentiate along the basis, one order at a time, keeping only the monomials in x that remain.
+def split_for_dotting(terms: Terms, degree: int, r: int) -> tuple[Terms, Group | None]:
+    """Dynamics of at most this degree, as the terms for `project` and any for `project_dotted`, in r coordinates.
 
-    After k orders, derivatives[t, α] is the coefficient of remaining term t in ∂^α of the polynomial.
+    The second are those of that very degree with no input, if they are sparse and their forms would be large.
     """
+    if degree not in terms.groups or terms.is_dense(degree) or r * count(r, degree) < _LARGE_STACK:
+        return terms, None
+    group = terms.groups[degree]
+    has_input = group.indices[:, -1] >= terms.nrows  # Indices are sorted, so the inputs come last.
+    if has_input.all():
+        return terms, None
+    with_inputs = Terms([group.select(has_input)], terms.nrows, terms.nvariables)
+    return terms.of_degree(0, degree - 1) + with_inputs, group.select(~has_input)
+
+
+def project_dotted(group: Group, left: Array, basis: Array) -> Array:
+    """The one form zᵀ·left·terms(basis·z), for terms of degree two or more in x alone.
+
+    It is built a block at a time, so the forms of all the rows, which are several times larger, are never held.
+    """
+    r, degree = basis.shape[1], group.indices.shape[1]
+    rows, block_of = _derivative_blocks(group, basis, degree)
+    mix, weights = left[:, rows[:, 0]], factorials(r, degree)
+    within_block, starts = monomials.times_variable(r, degree - 1), monomials.block_starts(r, degree + 1)
+    out = np.empty(starts[-1])
+
+    def times_earlier(block: Block) -> None:
+        """Times z_i with i ≤ j, the monomials of block j stay in block j."""
+        j, place, length = block
+        products = mix[: j + 1] @ block_of(j, length) / weights[place]
+        out[starts[j] : starts[j + 1]] = np.bincount(within_block[: j + 1, :length].ravel(), products.ravel())
+
+    def times_later(block: Block) -> None:
+        """Times z_i with i > j, they go to block i, each at its own place."""
+        j, place, length = block
+        products = mix[j + 1 :] @ block_of(j, length) / weights[place]
+        out[starts[j + 1 : r, None] + np.arange(place.start, place.stop)] += products
+
+    # Within each pass, no two blocks write to the same place.
+    for add in times_earlier, times_later:
+        for_each(add, reversed(list(blocks(r, degree))), r * len(weights))
+    return out[None]
+
+
+def _project_group(group: Group, left: Array, basis: Array) -> Array:
     r, degree = basis.shape[1], group.indices.shape[1]
     if degree == 0:
         return left[:, group.rows] @ group.coefficients[:, None]
-    remaining = np.column_stack([group.rows, group.indices])
-    derivatives = group.coefficients[:, None]
-    for order in range(1, degree + 1):
-        remaining, step, removed = _remove_one_factor(remaining)
-        # In the end a term is just its row. Applying `left` block by block saves holding all the rows.
-        is_last = order == degree
-        mix = left[:, remaining[:, 0]] if is_last else None
-        height = len(left) if is_last else len(remaining)
-        following = np.empty((height, count(r, order)))
-        fill = partial(_fill_block, following, derivatives, step, removed, basis, mix)
-        for_each(fill, reversed(list(blocks(r, order))), following.size)
-        derivatives = following
-    derivatives /= factorials(r, degree)
-    return derivatives
+    # In the end a term is just its row. Applying `left` block by block saves holding all the rows.
+    rows, block_of = _derivative_blocks(group, basis, degree)
+    mix, weights = left[:, rows[:, 0]], factorials(r, degree)
+    out = np.empty((len(left), len(weights)))
+
+    def fill(block: Block) -> None:
+        j, place, length = block
+        np.divide(mix @ block_of(j, length), weights[place], out=out[:, place])
+
+    for_each(fill, reversed(list(blocks(r, degree))), out.size)
+    return out
 
 
-def _fill_block(
-    out: Array, lower: Array, step: Any, removed: Array, basis: Array, mix: Array | None, block: tuple[int, slice, int]
-) -> None:
-    j, place, length = block
-    # By the chain rule, ∂/∂z_j turns each factor that `step` removes into its entry of the basis.
-    weighted = copy(step)
-    weighted.data = basis[removed, j]
-    along = weighted @ lower[:, :length]
-    out[:, place] = along if mix is None else mix @ along
+def _derivative_blocks(group: Group, basis: Array, order: int) -> tuple[Array, Callable[[int, int], Array]]:
+    """The derivatives of some order along the basis, which keep only the monomials in x that remain.
+
+    Returns the remaining terms, and a function from a block's variable and length to its part of [t, α]: the
+    coefficient of remaining term t in ∂^α of the polynomial.
+    """
+    r = basis.shape[1]
+    if order == 1:
+        remaining, lower = np.column_stack([group.rows, group.indices]), group.coefficients[:, None]
+    else:
+        remaining, lower_block = _derivative_blocks(group, basis, order - 1)
+        lower = np.empty((len(remaining), count(r, order - 1)))
+
+        def fill(block: Block) -> None:
+            j, place, length = block
+            lower[:, place] = lower_block(j, length)
+
+        for_each(fill, reversed(list(blocks(r, order - 1))), lower.size)
+    remaining, step, removed = _remove_one_factor(remaining)
+
+    def block_of(j: int, length: int) -> Array:
+        # By the chain rule, ∂/∂z_j turns each factor that `step` removes into its entry of the basis.
+        weighted = copy(step)
+        weighted.data = basis[removed, j]
+        return weighted @ lower[:, :length]
+
+    return remaining, block_of
 
 
 def _remove_one_factor(terms: Array) -> tuple[Array, Any, Array]:

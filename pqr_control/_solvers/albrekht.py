@@ -47,6 +47,8 @@ class PackedProblem:
     # Whether the value changes with time, and so may have a part that nothing here drives. In discrete time, S and the
     # solver's results are then those of the next step.
     changes: bool = False
+    # A share of r_d of the highest degree, from terms that `dynamics` leaves out. The recursion overwrites it.
+    last_residual: Array | None = None
 
 
 def run_recursion(problem: PackedProblem, degree: int, solve: Solver) -> tuple[Series, Series]:
@@ -80,7 +82,8 @@ class _Recursion:
         with progress.muted():
             self._extend_loop(e)
         with progress.stage(0.3):
-            residual = _sum([self._dot(self._bellman_products(d), d), self._close_loop(problem.cost, d)])
+            known = problem.last_residual if is_last else None
+            residual = _sum([self._dot(self._bellman_products(d), d, known), self._close_loop(problem.cost, d)])
 
         # The gradient of the Hamiltonian in u: first what is known without v_d, then what v_d adds.
         with progress.muted():
@@ -149,8 +152,8 @@ class _Recursion:
                 products.append((_sum([by_costate, by_cost]), d - p, self.law[p], p))
         return products
 
-    def _dot(self, products: Iterable[Product], d: int) -> Array | None:
-        """The sum of the products, as a stack of one. Those of like degrees share one scatter."""
+    def _dot(self, products: Iterable[Product], d: int, total: Array | None = None) -> Array | None:
+        """The sum of the products, as a stack of one, added to any `total`. Those of like degrees share one scatter."""
         by_degree: dict[int, list[tuple[Array, Array]]] = {}
         for left, a, right, b in products:
             if left is None or right is None:
@@ -158,8 +161,8 @@ class _Recursion:
             lower_first = (left, right) if a <= b else (right, left)
             by_degree.setdefault(min(a, b), []).append(lower_first)
         if not by_degree:
-            return None
-        total = stacks.zeros(1, count(self.n, d))
+            return total
+        total = stacks.zeros(1, count(self.n, d)) if total is None else total
         for a, pairs in by_degree.items():
             lows, highs = [low[None] for low, _ in pairs], [high for _, high in pairs]
             with progress.stage(1 / len(by_degree)):

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from .._algebra.arrays import Array
+from .._runtime.threads import for_each
 from .newton import LinearProblem
 
 # What is left of the cost goes as the square of the loop, so it is then below rounding.
@@ -25,16 +26,26 @@ def solve_by_doubling(normalised: LinearProblem) -> Array:
     A, G, Q = normalised.A, normalised.B @ normalised.B.T, normalised.Q
     if not normalised.discrete:
         A, G, Q = _cayley_transform(A, G, Q)
-    identity = np.eye(len(A))
     for _ in range(_MOST_DOUBLINGS):
-        coupling = scipy.linalg.inv(identity + G @ Q)
-        closed = coupling @ A
-        Q = _symmetrised(Q + A.T @ (Q @ closed))
-        doubled = A @ closed
-        if np.abs(doubled).max() < _VANISHED:
+        A, G, Q = _doubled(A, G, Q)
+        if np.abs(A).max() < _VANISHED:
             return Q
-        A, G = doubled, _symmetrised(G + A @ (coupling @ G) @ A.T)
     raise ArithmeticError("the doubling did not converge")
+
+
+def _doubled(A: Array, G: Array, Q: Array) -> tuple[Array, Array, Array]:
+    """The three matrices for twice the horizon."""
+    coupling, doubled = scipy.linalg.inv(np.eye(len(A)) + G @ Q), np.empty((3, *A.shape))
+
+    def loop_and_cost() -> None:
+        closed = coupling @ A
+        doubled[0], doubled[2] = A @ closed, _symmetrised(Q + A.T @ (Q @ closed))
+
+    def reach() -> None:
+        doubled[1] = _symmetrised(G + A @ (coupling @ G) @ A.T)
+
+    for_each(lambda task: task(), [loop_and_cost, reach], 7 * A.size)
+    return doubled[0], doubled[1], doubled[2]
 
 
 def _cayley_transform(A: Array, G: Array, Q: Array) -> tuple[Array, Array, Array]:

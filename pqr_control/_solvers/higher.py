@@ -15,7 +15,7 @@ import numpy as np
 from .._algebra import kernels
 from .._algebra.arrays import Array
 from .._algebra.monomials import count
-from .._algebra.projection import project
+from .._algebra.projection import project, project_dotted, split_for_dotting
 from .._algebra.terms import Terms
 from .._runtime import notices
 from . import coordinates, entrywise, sizing
@@ -146,17 +146,21 @@ class _AccuracySearch:
             return solvers[-1](r, d)
 
         mixing = loop.to_z if problem.mass is None else loop.to_z @ problem.mass.inverse
+        S, terms, highest = loop.to_x.T @ lqr.S @ loop.to_x, problem.nonlinear, None
+        if not problem.discrete:  # Then a term of the highest degree meets only the linear costate, 2Sz.
+            terms, highest = split_for_dotting(terms, self.degree, len(S))
         in_z = PackedProblem(
             T=loop.T,
             B=loop.B,
-            S=loop.to_x.T @ lqr.S @ loop.to_x,
+            S=S,
             K=lqr.K @ loop.to_x,
             R=problem.R,
             input_hessian=problem.linear.input_hessian(lqr.S),
-            dynamics=project(problem.nonlinear, mixing, loop.to_x),
+            dynamics=project(terms, mixing, loop.to_x),
             cost=project(problem.extra_cost, np.ones((1, 1)), loop.to_x),
             discrete=problem.discrete,
             step_weight=problem.step_weight,
+            last_residual=None if highest is None else project_dotted(highest, (S + S.T) @ mixing, loop.to_x),
         )
         law, value = run_recursion(in_z, self.degree, solver)
         return SeriesSolution(lqr, law, value, loop.to_z), solvers

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from .._algebra import forms, kernels, monomials
 from .._algebra.arrays import unique_rows
 from .._algebra.monomials import count
+from .._algebra.projection import split_for_dotting
 from .._algebra.terms import Terms
 from .._runtime.memory import require_memory
 from .entrywise import DENSE_MONOMIALS
@@ -44,8 +45,10 @@ def dense_route(terms: Terms, extra_cost: Terms, discrete: bool, degree: int, r:
     if present := _value_degrees(degree, dynamics.groups, cost.groups):
         kept, solving = _recursion(r, m, present, discrete, dynamics.involves(n))
         solving += count(r, present[-1]) if cost.groups else 0  # The cost's share of the right-hand side.
-        kept += _projected(dynamics, r, n, r) + _projected(cost, 1, n, r)
+        as_forms, dotted = (dynamics, None) if discrete else split_for_dotting(dynamics, degree, r)
+        kept += _projected(as_forms, r, n, r) + _projected(cost, 1, n, r)
         projecting = max(_projecting(dynamics, n, r), _projecting(cost, n, r))
+        projecting += 0 if dotted is None else count(r, degree + 1)
         # The first solution stays while the error is measured, and that may take a second Riccati solve.
         entries = _KEPT_MATRICES * n * n + max(entries, kept + max(solving, projecting))
     return _design_stage(entries + _PER_LINEAR_TERM * terms.of_degree(1, 1).nterms, n, r, degree)

@@ -1,7 +1,7 @@
 """N-way Lyapunov and Stein equations for packed forms, with a matrix in real Schur form."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import scipy.linalg
@@ -26,10 +26,12 @@ Solver = Callable[[Array, int], Array]
 
 def schur_solver(T: Array, discrete: bool) -> Solver:
     """An N-way solver for a T in real Schur form: the compiled one where possible. It may overwrite r."""
-    in_numpy: Solver = partial(solve_stein, T) if discrete else LyapunovSolver(T)
+    lyapunov_solver = cache(partial(LyapunovSolver, T))  # It is made only if it is needed.
 
     def solve(r: Array, d: int) -> Array:
-        return solve_compiled(T, discrete, r, d) if kernels.can_take(d, T, r) else in_numpy(r, d)
+        if kernels.can_take(d, T, r):
+            return solve_compiled(T, discrete, r, d)
+        return solve_stein(T, r, d) if discrete else lyapunov_solver()(r, d)
 
     return solve
 

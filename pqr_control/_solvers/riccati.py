@@ -17,7 +17,7 @@ from slycot.exceptions import SlycotError
 from .._algebra.arrays import Array, power_of_two
 from .._algebra.kernels import SmallRiccati
 from .._runtime import notices
-from .._runtime.threads import serial_blas
+from .._runtime.threads import own_threads
 from . import alignment, cost_coordinates, modes, newton
 from .doubling import solve_by_doubling
 from .newton import LinearProblem
@@ -64,7 +64,7 @@ def solve_riccati(problem: LinearProblem, method: str, labels: Sequence[str]) ->
     # A cost that clearly sees every direction leaves no state to set aside, and no unobservable mode to look for.
     if (found := _solve_compiled(problem, method)) is not None:
         return found
-    with serial_blas() if _NEVER_THREADED <= n < _THREADED_FROM else nullcontext():
+    with own_threads() if _NEVER_THREADED <= n < _THREADED_FROM else nullcontext():
         # States that never lead to a cost are left out, so that their entries are exactly zero.
         is_weighted = np.count_nonzero(np.hstack([problem.Q, problem.N]), axis=1) > 0
         relevant = modes.relevant_states(problem.A, is_weighted, problem.discrete)

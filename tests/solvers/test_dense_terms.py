@@ -1,4 +1,4 @@
-"""Plants with most of the monomials of their degree, whose terms are handled as packed forms."""
+"""Plants with many terms, or large forms: the routes that spare memory, against those that do not."""
 
 from itertools import combinations_with_replacement
 
@@ -7,7 +7,7 @@ import pytest
 from helpers import assert_close
 
 from pqr_control import PolynomialSystem, pqr
-from pqr_control._algebra import stacks, terms
+from pqr_control._algebra import projection, stacks, terms
 from pqr_control._algebra.monomials import variables
 from pqr_control._algebra.projection import project
 from pqr_control._runtime import threads
@@ -45,6 +45,19 @@ def test_a_design_passes_its_check_and_is_that_of_the_sparse_terms(dt, monkeypat
     packed = pqr(plant, 1, 1, degree=3)
     monkeypatch.setattr(terms, "_DENSE_SHARE", 2)
     assert_close(packed.law.part(3)(x), pqr(plant, 1, 1, degree=3).law.part(3)(x), 1e-12)
+
+
+@pytest.mark.parametrize(("degree", "options"), [(2, {}), (3, {}), (3, {"reduce": 6}), (2, {"discount": 0.1})])
+def test_the_highest_terms_may_join_the_residual_directly(degree, options, monkeypatch):
+    listed = listed_terms([1]) + listed_terms([2, 3], 0.1) + [(i, -0.8, [i]) for i in range(N)]
+    monomials = [(i, c, [j for j in each if j < N], [j - N for j in each if j >= N]) for i, c, each in listed]
+    plant = PolynomialSystem.from_monomials(monomials, N, M, mass=np.eye(N) + np.eye(N, k=1) / 5)
+    x, expected = np.random.default_rng(1).normal(size=(N, 9)), pqr(plant, 1, 1, degree=degree, **options)
+    monkeypatch.setattr(projection, "_LARGE_STACK", 0)
+    monkeypatch.setattr(higher._AccuracySearch, "_entry_by_entry", None)
+    found = pqr(plant, 1, 1, degree=degree, **options)
+    assert_close(found.law.part(degree)(x), expected.law.part(degree)(x), 1e-12)
+    assert_close(found.value.part(degree + 1)(x), expected.value.part(degree + 1)(x), 1e-12)
 
 
 def test_sizes_solve_the_least_squares_problem_of_the_logarithms():
