@@ -11,13 +11,11 @@ import scipy.sparse
 from .._runtime.threads import for_each
 from . import forms, monomials
 from .arrays import Array, Series, unique_rows
-from .monomials import blocks, count, factorials
+from .monomials import count, factorials
 from .terms import Group, Terms
 
 # The inputs that a term holds, sorted and with repeats: (0, 0, 1) is u₀²u₁.
 Inputs = tuple[int, ...]
-# As `blocks` gives them: a variable, a place and a length.
-Block = tuple[int, slice, int]
 
 # From this many coefficients, it is worth a second pass not to hold a form for every state.
 _LARGE_STACK = 2**20
@@ -86,21 +84,21 @@ def project_dotted(group: Group, left: Array, basis: Array) -> Array:
     within_block, starts = monomials.times_variable(r, degree - 1), monomials.block_starts(r, degree + 1)
     out = np.empty(starts[-1])
 
-    def times_earlier(block: Block) -> None:
+    def times_earlier(j: int, place: slice) -> None:
         """Times z_i with i ≤ j, the monomials of block j stay in block j."""
-        j, place, length = block
-        products = mix[: j + 1] @ block_of(j, length) / weights[place]
-        out[starts[j] : starts[j + 1]] = np.bincount(within_block[: j + 1, :length].ravel(), products.ravel())
+        products = mix[: j + 1] @ block_of(j) / weights[place]
+        out[starts[j] : starts[j + 1]] = np.bincount(
+            within_block[: j + 1, : products.shape[1]].ravel(), products.ravel()
+        )
 
-    def times_later(block: Block) -> None:
+    def times_later(j: int, place: slice) -> None:
         """Times z_i with i > j, they go to block i, each at its own place."""
-        j, place, length = block
-        products = mix[j + 1 :] @ block_of(j, length) / weights[place]
+        products = mix[j + 1 :] @ block_of(j) / weights[place]
         out[starts[j + 1 : r, None] + np.arange(place.start, place.stop)] += products
 
     # Within each pass, no two blocks write to the same place.
     for add in times_earlier, times_later:
-        for_each(add, reversed(list(blocks(r, degree))), r * len(weights))
+        _for_each_block(add, r, degree, r * len(weights))
     return out[None]
 
 
@@ -113,18 +111,17 @@ def _project_group(group: Group, left: Array, basis: Array) -> Array:
     mix, weights = left[:, rows[:, 0]], factorials(r, degree)
     out = np.empty((len(left), len(weights)))
 
-    def fill(block: Block) -> None:
-        j, place, length = block
-        np.divide(mix @ block_of(j, length), weights[place], out=out[:, place])
+    def fill(j: int, place: slice) -> None:
+        np.divide(mix @ block_of(j), weights[place], out=out[:, place])
 
-    for_each(fill, reversed(list(blocks(r, degree))), out.size)
+    _for_each_block(fill, r, degree, out.size)
     return out
 
 
-def _derivative_blocks(group: Group, basis: Array, order: int) -> tuple[Array, Callable[[int, int], Array]]:
+def _derivative_blocks(group: Group, basis: Array, order: int) -> tuple[Array, Callable[[int], Array]]:
     """The derivatives of some order along the basis, which keep only the monomials in x that remain.
 
-    Returns the remaining terms, and a function from a block's variable and length to its part of [t, α]: the
+    Returns the remaining terms, and a function from a block's variable to its part of [t, α]: the
     coefficient of remaining term t in ∂^α of the polynomial.
     """
     r = basis.shape[1]
@@ -134,20 +131,25 @@ def _derivative_blocks(group: Group, basis: Array, order: int) -> tuple[Array, C
         remaining, lower_block = _derivative_blocks(group, basis, order - 1)
         lower = np.empty((len(remaining), count(r, order - 1)))
 
-        def fill(block: Block) -> None:
-            j, place, length = block
-            lower[:, place] = lower_block(j, length)
+        def fill(j: int, place: slice) -> None:
+            lower[:, place] = lower_block(j)
 
-        for_each(fill, reversed(list(blocks(r, order - 1))), lower.size)
+        _for_each_block(fill, r, order - 1, lower.size)
     remaining, step, removed = _remove_one_factor(remaining)
 
-    def block_of(j: int, length: int) -> Array:
+    def block_of(j: int) -> Array:
         # By the chain rule, ∂/∂z_j turns each factor that `step` removes into its entry of the basis.
         weighted = copy(step)
         weighted.data = basis[removed, j]
-        return weighted @ lower[:, :length]
+        return weighted @ lower[:, : count(j + 1, order - 1)]
 
     return remaining, block_of
+
+
+def _for_each_block(task: Callable[[int, slice], None], r: int, d: int, entries: int) -> None:
+    """Run a task on each block's variable and place. The largest come first, so that the threads finish together."""
+    starts = monomials.block_starts(r, d).tolist()
+    for_each(lambda j: task(j, slice(starts[j], starts[j + 1])), reversed(range(r)), entries)
 
 
 def _remove_one_factor(terms: Array) -> tuple[Array, Any, Array]:
