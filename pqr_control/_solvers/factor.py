@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from .._algebra.arrays import Array, column, power_of_two
+from .._algebra import kernels
+from .._algebra.arrays import Array, chunks, column, power_of_two
 
 _EQUILIBRATION_SWEEPS, _EVEN_ENOUGH = 20, 0.05
 _LARGEST_CONDITION = 0.01 / np.finfo(float).eps
@@ -110,10 +111,39 @@ class Factor:
         return False
 
 
+class _CompiledLU:
+    """SuperLU's factors, solved by our own loop. That takes a third of the time, since it reads them once in order."""
+
+    def __init__(self, lu: Any) -> None:
+        self.nnz = lu.nnz
+        self._lower, self._upper = (
+            kernels.Triangular.of(lu.L, is_lower=True),
+            kernels.Triangular.of(lu.U, is_lower=False),
+        )
+        # Copies, so that SuperLU's own storage is freed.
+        self._row_places, self._column_places = lu.perm_r.astype(np.intp), lu.perm_c.astype(np.intp)
+        self._rows, self._columns = np.argsort(self._row_places), np.argsort(self._column_places)
+
+    def solve(self, b: Array, mode: str) -> Array:
+        """As SuperLU's, whose `mode` is "T" for the transpose."""
+        is_transposed = mode == "T"
+        factors = (self._upper, self._lower) if is_transposed else (self._lower, self._upper)
+        order, places = (self._columns, self._row_places) if is_transposed else (self._rows, self._column_places)
+        sides = (b if b.ndim == 2 else b[:, None]).astype(self._lower.values.dtype, casting="safe", copy=False)
+        solutions = np.empty(sides.shape, sides.dtype, order="F")
+        for part in chunks(sides.shape[1], kernels.MOST_SIDES):
+            x = np.stack([side.take(order) for side in sides[:, part].T], axis=1)
+            for factor in factors:
+                factor.solve(x, is_transposed)
+            solutions[:, part] = x.take(places, axis=0)
+        return solutions.reshape(b.shape)
+
+
 def _lu(matrix: Any, **options: Any) -> Any:
     try:
-        return scipy.sparse.linalg.splu(matrix, **options)
+        lu = scipy.sparse.linalg.splu(matrix, **options)
     except RuntimeError as error:
         if "alloc" in str(error).lower() or "memory" in str(error).lower():
             raise MemoryError(f"the sparse factors of {matrix.shape[0]} equations do not fit in memory") from None
         raise SingularError from None
+    return _CompiledLU(lu) if kernels.kernels() == "compiled" and matrix.shape[0] > _SMALL else lu

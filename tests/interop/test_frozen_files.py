@@ -47,4 +47,6 @@ def test_it_opens_computes_the_same_and_can_be_saved_again(version, name, tmp_pa
         assert type(ctrl).__name__ == expected["type"]
         np.testing.assert_allclose(ctrl.output(expected.get("t", 0), states, inputs), expected["output"], rtol=1e-10)
         if expected["update"]:
-            np.testing.assert_allclose(ctrl.dynamics(expected.get("t", 0), states, inputs), expected["update"], rtol=1e-10)
+            np.testing.assert_allclose(
+                ctrl.dynamics(expected.get("t", 0), states, inputs), expected["update"], rtol=1e-10
+            )

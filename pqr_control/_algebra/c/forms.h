@@ -1,4 +1,4 @@
-/* Derivatives of packed forms, and the scatter of their products. */
+/* Derivatives and values of packed forms. */
 
 typedef Py_ssize_t Index;
 
@@ -10,6 +10,13 @@ typedef Py_ssize_t Index;
 #define HOT __attribute__((target_clones("arch=x86-64-v3", "default")))
 #else
 #define HOT
+#endif
+
+/* A helper of a hot loop must be inlined, or it is compiled only for the older processor. */
+#ifdef __GNUC__
+#define ALWAYS_INLINE inline __attribute__((always_inline))
+#else
+#define ALWAYS_INLINE inline
 #endif
 
 typedef struct {
@@ -71,7 +78,22 @@ HOT static void add_real_derivative(double *__restrict out, const double *__rest
     }
 }
 
-/* The same for complex coefficients. Each entry of t comes twice, once for each half of a number. */
+/* Block i of the derivative of v along each row of t, in a row of `out`. v has degree d ≥ 2 in n variables.
+ *
+ * Block j of v is z_j·w_j, whose derivative is t_j·w_j plus z_j times that of w_j. The second term is in block j.
+ */
+HOT static void differentiate_block(double *out, const double *v, const double *t, Index rows, Index i, Index n, Index d, Counts counts)
+{
+    const Index start = count(counts, i, d - 1), length = count(counts, i + 1, d - 2), stride = count(counts, n, d - 1);
+    for (Index row = 0; row < rows; ++row) {
+        double *block = memset(out + row * stride + start, 0, length * sizeof *out);
+        add_real_derivative(block, v + count(counts, i, d), t + row * n, i + 1, d - 1, counts);
+    }
+    for (Index j = i; j < n; ++j)
+        for (Index row = 0; row < rows; ++row) add_multiple(out + row * stride + start, v + count(counts, j, d) + start, t[row * n + j], length);
+}
+
+/* `add_real_derivative` for complex coefficients. Each entry of t comes twice, once for each half of a number. */
 HOT static void add_complex_derivative(Complex *__restrict out, const Complex *__restrict v, const Complex *t, Index n, Index d, Counts counts)
 {
     if (d <= 2) {
@@ -105,9 +127,41 @@ HOT static void add_complex_derivative(Complex *__restrict out, const Complex *_
     }
 }
 
-/* out[places[i, j]] += values[i, j]. A row of `places` is `width` long. */
-static void scatter(double *out, const Index *places, const double *values, Index rows, Index columns, Index width)
+/* out = the derivative in variable i of v, which has degree d ≥ 2 in n variables. */
+HOT static void differentiate(double *__restrict out, const double *__restrict v, Index i, Index n, Index d, Counts counts)
 {
-    for (Index i = 0; i < rows; ++i, places += width, values += columns)
-        for (Index j = 0; j < columns; ++j) out[places[j]] += values[j];
+    /* Among the variables up to i, segment k gives segment k − 1 of the result. */
+    const double *segment = v + count(counts, i, d);
+    for (Index k = 1; k <= d; ++k) {
+        const Index length = count(counts, i, d - k);
+        for (Index at = 0; at < length; ++at) out[at] = k * segment[at];
+        out += length;
+        segment += length;
+    }
+    /* Each later block is its variable times a form of one degree less. */
+    for (Index j = i + 1; j < n; out += count(counts, ++j, d - 2)) {
+        if (d == 2) *out = v[count(counts, j, 2) + i];
+        else differentiate(out, v + count(counts, j, d), i, j + 1, d - 1, counts);
+    }
+}
+
+/* As kernels.TABLE_WIDTH. */
+enum { TABLE_WIDTH = 8 };
+
+/* out[run] = the next lengths[run] coefficients of v, times as many leading rows of the table. */
+HOT static void multiply_runs(double *__restrict out, const double *v, const double *table, const Index *lengths, Index runs)
+{
+    for (Index run = 0; run < runs; v += lengths[run++], out += TABLE_WIDTH) {
+        /* Two sums, so that neither waits for the other. */
+        double even[TABLE_WIDTH] = {0}, odd[TABLE_WIDTH] = {0};
+        const Index length = lengths[run];
+        for (Index i = 0; i + 1 < length; i += 2)
+#pragma omp simd
+            for (int lane = 0; lane < TABLE_WIDTH; ++lane) {
+                even[lane] += v[i] * table[i * TABLE_WIDTH + lane];
+                odd[lane] += v[i + 1] * table[(i + 1) * TABLE_WIDTH + lane];
+            }
+        if (length % 2) add_multiple(even, table + (length - 1) * TABLE_WIDTH, v[length - 1], TABLE_WIDTH);
+        for (int lane = 0; lane < TABLE_WIDTH; ++lane) out[lane] = even[lane] + odd[lane];
+    }
 }
