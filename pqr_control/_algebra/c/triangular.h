@@ -4,6 +4,7 @@
  */
 
 #define MOST_SIDES 2
+#define AHEAD 1024
 
 typedef struct {
     Index order;
@@ -67,10 +68,22 @@ static ALWAYS_INLINE void solve_column(const Triangular *T, Index j, double *x, 
     divide(x + j * width, sum, T->inverse_diagonal + parts * j, width, is_complex);
 }
 
+/* Ask for the entries that are AHEAD of this column's, since the processor foresees neither direction far enough. */
+static ALWAYS_INLINE void prefetch_beyond(const Triangular *T, Index j, int is_forward, int parts)
+{
+#ifdef __GNUC__
+    const Index shift = is_forward ? AHEAD : -AHEAD, first = T->starts[j] + shift, end = T->starts[j + 1] + shift;
+    if (first < 0 || end > T->starts[T->order]) return;
+    for (Index k = parts * first; k < parts * end; k += 8) __builtin_prefetch(T->values + k);
+    for (Index k = first; k < end; k += 16) __builtin_prefetch(T->rows + k);
+#endif
+}
+
 static ALWAYS_INLINE void substitute(const Triangular *T, double *x, int is_lower, int is_transposed, int width, int is_complex)
 {
     for (Index step = 0; step < T->order; ++step) {
         const Index j = is_lower != is_transposed ? step : T->order - 1 - step;
+        prefetch_beyond(T, j, is_lower != is_transposed, is_complex ? 2 : 1);
         if (is_transposed) solve_column(T, j, x, width, is_complex);
         else eliminate_column(T, j, x, width, is_complex);
     }
