@@ -1,13 +1,13 @@
-"""Plants with a flow, whose lightly damped poles are the hard case of the sparse route, and how long it takes on them.
+"""Plants with a flow, whose lightly damped poles are the hard case of the sparse solver, and how long it takes on them.
 
-Run this file to print the table. With a plant's name and a number of cells, it measures that row alone.
+Run with a plant's name and a number of cells, this file measures one row of the table.
 """
 
 import json
 import resource
 import subprocess
 import sys
-from time import process_time
+from time import perf_counter
 
 import numpy as np
 import scipy.sparse as sp
@@ -63,9 +63,9 @@ def channel(cells):
 
 
 def _seconds(function, *args, **options):
-    start = process_time()
+    start = perf_counter()
     function(*args, **options)
-    return process_time() - start
+    return perf_counter() - start
 
 
 def _run(name, cells):
@@ -84,9 +84,4 @@ def measure_flows(cells=200):
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        print(json.dumps(_run(sys.argv[1], int(sys.argv[2]))))
-    else:
-        print(HEADER)
-        for row in measure_flows():
-            print(*(f"{cell:.3g}" if isinstance(cell, float) else cell for cell in row), sep=" | ")
+    print(json.dumps(_run(sys.argv[1], int(sys.argv[2]))))

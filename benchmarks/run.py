@@ -148,7 +148,8 @@ def guarding():
 
     rows = (row(name, trial, degree) for name, trial in trials().items() for degree in (3, 5))
     table(
-        "plant | radius | degree | LQR | plain | guarded | lost | wins kept | median cost | worst cost | worst start",
+        "plant | radius | degree | LQR | unguarded | guarded | lost | wins kept | median cost | worst cost "
+        "| worst start",
         rows,
     )
 

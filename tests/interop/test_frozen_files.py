@@ -44,9 +44,8 @@ def test_it_opens_computes_the_same_and_can_be_saved_again(version, name, tmp_pa
     save(opened, tmp_path / "again.pqr")
     for ctrl in opened, load(tmp_path / "again.pqr"):
         inputs, states = 0.4 * np.cos(1 + np.arange(ctrl.ninputs)), 0.1 * np.sin(1 + np.arange(ctrl.nstates))
+        t = expected.get("t", 0)
         assert type(ctrl).__name__ == expected["type"]
-        np.testing.assert_allclose(ctrl.output(expected.get("t", 0), states, inputs), expected["output"], rtol=1e-10)
+        np.testing.assert_allclose(ctrl.output(t, states, inputs), expected["output"], rtol=1e-10)
         if expected["update"]:
-            np.testing.assert_allclose(
-                ctrl.dynamics(expected.get("t", 0), states, inputs), expected["update"], rtol=1e-10
-            )
+            np.testing.assert_allclose(ctrl.dynamics(t, states, inputs), expected["update"], rtol=1e-10)
