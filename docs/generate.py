@@ -33,6 +33,7 @@ def draw_figures(page: Path) -> None:
         exec(code, {"new_figure": plt.figure})
     figures = [figure for figure in map(plt.figure, plt.get_fignums()) if figure.axes]
     for figure, image in zip(figures, re.findall(r"^!\[.*\]\((.*)\)", text, re.MULTILINE), strict=True):
+        figure.set_figheight(max(figure.get_figheight(), 1.2 * len(figure.axes)))
         figure.savefig(page.parent / image, dpi=80, bbox_inches="tight")
     plt.close("all")
 
