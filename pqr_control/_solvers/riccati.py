@@ -35,7 +35,7 @@ _NEVER_THREADED = 12
 # The attempts to make before looking for an uncontrollable mode; from this many states on, just one.
 _ATTEMPTS_BEFORE_CHECK, _LARGE_FROM = 6, 50
 # Doubling is tried before slycot on a problem that is small enough for the compiled loop, or has this many states.
-_DOUBLING, _DOUBLING_FROM = "doubling", 64
+_DOUBLING, _DOUBLING_SIZES = "doubling", range(64, _THREADED_FROM)
 # Continuation in R starts from an R that is larger by each of these numbers of decades in turn.
 _CONTINUATION_DECADES = (6, 12, 18, 26)
 # With free control, Newton's method creeps towards a zero on the unit circle: the margin is then near the error.
@@ -130,7 +130,7 @@ def _best_attempt(
     modes.check_observable(balanced.A, balanced.Q, problem.discrete, labels, weight_sizes)
 
     # Doubling is the quickest start. It fails on some sound problems, so its failure counts for nothing.
-    if method == METHODS[0] and len(scale) >= _DOUBLING_FROM:
+    if method == METHODS[0] and len(scale) in _DOUBLING_SIZES:
         found = _solve_and_refine([problem], start, normalised, scale, _DOUBLING)
     else:
         found = _solve_compiled(problem, method, scale)
