@@ -31,7 +31,7 @@ from true_plants import HEADER, SAMPLED_HEADER, measure_sampled, measure_tasks
 
 from pqr_control import basin, compare_degrees, guard, models, pqr
 
-PLOT = Path(__file__).parents[1] / "docs" / "performance.png"
+PLOT = Path(__file__).parents[1] / "docs" / "figures" / "performance.png"
 BASELINES = "baseline", "blocked"
 
 

@@ -1,11 +1,25 @@
 """A function of time that is a polynomial from each knot to the next, and constant beyond the last."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.interpolate
 
 from .arrays import Array
+
+
+def hermite(start: Any, change: Any, first: Any, last: Any, s: Any) -> Any:
+    """The cubic in s that goes from `start` at 0 by `change` to 1, with the slopes `first` and `last` at those ends.
+
+    It is plain arithmetic, and so serves for arrays and for formulas.
+    """
+    return start + s * change + s * (1 - s) * ((1 - s) * (first - change) - s * (last - change))
+
+
+def higher_coefficients(change: Array, first: Array, last: Array) -> tuple[Array, Array]:
+    """The coefficients of s² and s³ in that cubic."""
+    return 3 * change - 2 * first - last, first + last - 2 * change
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +32,7 @@ class Piecewise:
     def from_slopes(cls, knots: Array, values: Array, leaving: Array, arriving: Array) -> "Piecewise":
         """The cubic through these columns, with the slopes at which each piece leaves one and arrives at the next."""
         change, first, last = np.diff(values), leaving * np.diff(knots), arriving * np.diff(knots)
-        higher = np.array([first, 3 * change - 2 * first - last, first + last - 2 * change])
+        higher = np.array([first, *higher_coefficients(change, first, last)])
         return cls(knots, np.concatenate([values[None], np.pad(higher, [(0, 0), (0, 0), (0, 1)])]).transpose(2, 0, 1))
 
     @property
@@ -55,6 +69,6 @@ def through(times: Array, states: Array, rates: tuple[Array, Array] | None = Non
 
 
 def shape_keeping_slopes(times: Array, rows: Array) -> Array:
-    """Those of a cubic that does not overshoot its samples, and so keeps within a limit that they ride."""
+    """PCHIP slopes at the samples. That cubic does not overshoot, so a saturated input stays within its limit."""
     with np.errstate(over="ignore"):
         return scipy.interpolate.PchipInterpolator(times, rows, axis=1)(times, 1)

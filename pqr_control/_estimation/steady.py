@@ -8,7 +8,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._solvers import modes
 from .._solvers.newton import LinearProblem
-from .._solvers.riccati import METHODS, solve_riccati
+from .._solvers.riccati import AUTOMATIC, solve_riccati
 
 # Over a step with ‖A‖·step ≤ 1/4, this many terms of a Taylor series reach the rounding.
 _TAYLOR_TERMS = 16
@@ -24,7 +24,7 @@ class SteadyFilter(NamedTuple):
 def steady_filter(A: Array, H: Array, QN: Array, RN: Array, discrete: bool, labels: Sequence[str]) -> SteadyFilter:
     """The filter is the regulator of the transposed plant, so the same checked solver serves."""
     try:
-        dual = solve_riccati(LinearProblem(A.T, H.T, QN, RN, np.zeros(H.T.shape), discrete), METHODS[0], labels)
+        dual = solve_riccati(LinearProblem(A.T, H.T, QN, RN, np.zeros(H.T.shape), discrete), AUTOMATIC, labels)
     except modes.UncontrollableModeError as error:
         raise ValueError(
             f"the plant is not detectable: outputs cannot see the mode {error.mode}. Add or move a sensor; or, if "

@@ -86,7 +86,7 @@ class Program:
         return carried, records
 
 
-class _Body(NamedTuple):
+class _Assembled(NamedTuple):
     """The instructions of a function, with the registers of its arguments' entries and of its result's."""
 
     instructions: list[Instruction]
@@ -97,7 +97,7 @@ class _Body(NamedTuple):
 
 class _Subroutine(NamedTuple):
     entry: int
-    body: _Body
+    body: _Assembled
 
 
 class _Assembler:
@@ -141,7 +141,7 @@ class _Assembler:
             self._subroutines[routine] = _Subroutine(entry, body._replace(results=results))
         return self._subroutines[routine]
 
-    def _body(self, function: Function, ncarried: int, stops_early: bool = False) -> _Body:
+    def _body(self, function: Function, ncarried: int, stops_early: bool = False) -> _Assembled:
         scalars = ScalarSteps()
         arguments = [scalars.variables(size) for size in function.sizes]
         results, variables = evaluate(function, scalars, *arguments), list(chain(*arguments))
@@ -155,7 +155,7 @@ class _Assembler:
         last_uses = self._last_uses(steps, [*results, *variables[:ncarried]])
         registers, instructions, cost = self._allocate(steps, last_uses)
         of_variables = [registers.get(variable, _NO_REGISTER) for variable in variables]
-        return _Body(instructions, of_variables, [registers[result] for result in results], cost)
+        return _Assembled(instructions, of_variables, [registers[result] for result in results], cost)
 
     def _last_uses(self, steps: list[ScalarStep], kept: list[int]) -> dict[int, int]:
         """For each step that is needed at all, the last step that reads it."""

@@ -31,7 +31,7 @@ _LEAST_WEIGHT = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
-class _Solver(Routine):
+class _DifferencedRoutine(Routine):
     """A routine that is differentiated by central differences, since its exact Jacobian would be far too large."""
 
     @cached_property
@@ -147,7 +147,7 @@ class SdreLaw(Law, kind="sdre"):
 
     @cached_property
     def _gain(self) -> Routine:
-        return _Solver(Function.of(self._express_gain, self.problem.n))
+        return _DifferencedRoutine(Function.of(self._express_gain, self.problem.n))
 
     def _express_gain(self, z: Expression) -> Expression:
         n, cost, sizes = self.problem.n, self.problem.cost, self._sizes[:, None]

@@ -25,7 +25,7 @@ from .alignment import TransformedLoop
 from .coordinates import Transformation
 from .linear_part import solve_linear_part
 from .nway import Solver, schur_solver
-from .riccati import DOUBTFUL, GOOD, METHODS, WRONG
+from .riccati import AUTOMATIC, DOUBTFUL, GOOD, WRONG
 from .solution import LQRSolution, SeriesSolution
 from .standard_form import StandardForm
 
@@ -187,7 +187,7 @@ class _AccuracySearch:
         """The problem with A and B changed in their last bits, and its LQR solution. All its rounding differs."""
         problem = replace(self.problem, terms=self.problem.terms + _rounding_errors(self.problem.terms))
         with notices.silenced():
-            return problem, replace(solve_linear_part(problem, METHODS[0]), state_scales=self.lqr.state_scales)
+            return problem, replace(solve_linear_part(problem, AUTOMATIC), state_scales=self.lqr.state_scales)
 
 
 def _rounding_errors(terms: Terms) -> Terms:

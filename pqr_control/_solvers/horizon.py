@@ -17,6 +17,7 @@ import scipy.linalg
 from .._algebra import forms, monomials
 from .._algebra.arrays import Array, Series
 from .._algebra.monomials import count
+from .._algebra.piecewise import higher_coefficients
 from .._algebra.products import add_products
 from .._algebra.projection import Inputs, by_inputs
 from .._runtime import progress
@@ -138,7 +139,7 @@ class _Point(NamedTuple):
     rate: Array  # of the value, backwards in time
 
 
-class _Step(NamedTuple):
+class _ImplicitStep(NamedTuple):
     value: Array
     end: _Point
     cubic: Array
@@ -146,7 +147,9 @@ class _Step(NamedTuple):
     law_error: Array
 
 
-def _implicit_step(instants: list[Instant], v: Array, start: _Point, h: float, layout: dict[int, int]) -> _Step | None:
+def _implicit_step(
+    instants: list[Instant], v: Array, start: _Point, h: float, layout: dict[int, int]
+) -> _ImplicitStep | None:
     """A step of h backwards from the value v; or None if it is too long for Newton's method."""
     rates: list[Array] = []
     stage, n = v, len(instants[0].A)
@@ -161,7 +164,7 @@ def _implicit_step(instants: list[Instant], v: Array, start: _Point, h: float, l
     # The stages are rough. So within the step, the value is the cubic through its ends and their slopes. One more
     # stage from there corrects its stiff parts, whose slopes are poor.
     first, change, laws = h * start.rate, stage - v, []
-    second, third = 3 * change - 2 * first - h * rates[-1], first + h * rates[-1] - 2 * change
+    second, third = higher_coefficients(change, first, h * rates[-1])
     for number in 1, 0, 3:
         s = _TIMES[number]
         within, slope = v + s * (first + s * (second + s * third)), first + s * (2 * second + 3 * s * third)
@@ -180,7 +183,7 @@ def _implicit_step(instants: list[Instant], v: Array, start: _Point, h: float, l
         instants[-1].weight[n:, n:], instants[-1].B.T @ quadratic_part(_unflattened(value_error, layout), n)
     )
     law_error[: gain_error.size] += np.abs(gain_error.ravel())
-    return _Step(stage, _Point(law, rates[-1]), cubic, value_error, law_error)
+    return _ImplicitStep(stage, _Point(law, rates[-1]), cubic, value_error, law_error)
 
 
 def _implicit_stage(instant: Instant, known: Series, S: Array, discount: float) -> tuple[Array, Array] | None:
@@ -215,7 +218,7 @@ def _implicit_stage(instant: Instant, known: Series, S: Array, discount: float) 
 
 
 def _explicit(instant: Instant, value: Series) -> _Point:
-    """The law that goes with a value function, and the rate of that."""
+    """The minimising law for a value function v, and −∂v/∂t from the HJB equation."""
     n = len(instant.A)
     problem, running = instant.regulator(quadratic_part(value, n), is_discrete=False)
     spread = problem.S @ problem.T
@@ -244,10 +247,10 @@ class _Peaks:
         self._tolerances = tolerance * np.where(np.arange(degree) == 0, 1, _OF_HIGHER_TERMS)
         self._largest = np.zeros((2, degree))
 
-    def add(self, step: _Step) -> None:
+    def add(self, step: _ImplicitStep) -> None:
         self._largest = np.maximum(self._largest, self._by_degree(step.value, step.end.law))
 
-    def error_of(self, step: _Step, with_law: bool) -> float:
+    def error_of(self, step: _ImplicitStep, with_law: bool) -> float:
         """The error, as a share of the tolerance."""
         sizes = np.maximum(self._by_degree(step.value, step.end.law), 1e-3 * self._largest)
         # The scales make the value about 1. While it is far less, as it is after a start from zero, the law is too.

@@ -20,7 +20,7 @@ from .elimination import Coordinates
 from .higher import higher_terms
 from .input_rate import with_input_as_state
 from .linear_part import solve_linear_part
-from .riccati import METHODS
+from .riccati import AUTOMATIC
 from .solution import LQRSolution, SeriesSolution
 from .sparse import regulator as sparse_regulator
 from .standard_form import DescriptorForm, StandardForm
@@ -33,7 +33,7 @@ SPARSE = "sparse"
 class SolverOptions:
     degree: int
     reduce: int | Array | None = None  # for the higher terms: a number of directions, a basis, or None for all
-    method: str = METHODS[0]
+    method: str = AUTOMATIC
     max_memory: float | None = None
 
     def directions(self, n: int) -> int:

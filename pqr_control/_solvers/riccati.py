@@ -25,6 +25,8 @@ from .scaling import riccati_scales, typical_rate
 from .solution import LQRSolution
 
 METHODS = ("slycot", "scipy")
+# The default: doubling where that is quicker, and otherwise or if it fails, slycot.
+AUTOMATIC = "automatic"
 
 # Relative errors in S and K at which to stop trying, to warn, and to refuse.
 GOOD, DOUBTFUL, WRONG = 1e-9, 1e-6, 1e-2
@@ -86,7 +88,7 @@ def _solve_compiled(problem: LinearProblem, method: str, scale: Array | None = N
 
     With no `scale` the loop finds its own, and takes only a problem whose cost is definite.
     """
-    if method != METHODS[0] or not SmallRiccati.can_take(*problem.B.shape):
+    if method != AUTOMATIC or not SmallRiccati.can_take(*problem.B.shape):
         return None
     if problem.discrete and not newton.is_definite(problem.R):
         return None
@@ -130,7 +132,7 @@ def _best_attempt(
     modes.check_observable(balanced.A, balanced.Q, problem.discrete, labels, weight_sizes)
 
     # Doubling is the quickest start. It fails on some sound problems, so its failure counts for nothing.
-    if method == METHODS[0] and len(scale) in _DOUBLING_SIZES:
+    if method == AUTOMATIC and len(scale) in _DOUBLING_SIZES:
         found = _solve_and_refine([problem], start, normalised, scale, _DOUBLING)
     else:
         found = _solve_compiled(problem, method, scale)
@@ -139,7 +141,8 @@ def _best_attempt(
 
     # A barely controllable mode can pass for an uncontrollable one, so where attempts are cheap, several come first.
     best, attempts_before_check = None, _ATTEMPTS_BEFORE_CHECK if len(problem.A) < _LARGE_FROM else 1
-    for number, found in enumerate(_attempts(problem, start, normalised, scale, method), start=1):
+    library = METHODS[0] if method == AUTOMATIC else method
+    for number, found in enumerate(_attempts(problem, start, normalised, scale, library), start=1):
         if found is not None and (best is None or found.error < best.error):
             best = found
         if best is not None and best.error < GOOD:

@@ -28,7 +28,7 @@ from .._problem.weights import quadratic_weights, sparse_weights, weight_on_rate
 from .._runtime.notices import silenced
 from .._solvers import memory
 from .._solvers.pipeline import SPARSE, SolverOptions
-from .._solvers.riccati import METHODS
+from .._solvers.riccati import AUTOMATIC, METHODS
 from .._tracing.casadi_call import is_casadi_function
 from .finite_horizon import design_for_horizon
 from .routes import takes_sparse_route
@@ -133,7 +133,7 @@ def pqr(
         takes the sparse route, on which no n × n array is formed and Q may be sparse.
     method : {"slycot", "scipy", "sparse"}, optional
         The Riccati solver. The default is slycot, with SciPy behind it if its answer fails the checks; or the
-        sparse route for a large, sparse plant. Where the doubling algorithm is faster, it is tried before slycot.
+        sparse route for a large, sparse plant. By default, the doubling algorithm is tried first where it is faster.
     max_memory : float, optional
         The bytes that the design may use. The default is the memory available.
     name : str, optional
@@ -209,7 +209,7 @@ def pqr(
             traits
             | {trait for trait, is_so in [(Trait.LOW_RANK, is_sparse), (Trait.REDUCED, reduce is not None)] if is_so},
         )
-    options = SolverOptions(degree, reduce, SPARSE if is_sparse else method or METHODS[0], max_memory)
+    options = SolverOptions(degree, reduce, SPARSE if is_sparse else method or AUTOMATIC, max_memory)
 
     # Memory comes before the weights, since a scalar Q becomes a dense matrix that may itself not fit.
     players = controls if gamma is None else np.arange(model.ninputs)

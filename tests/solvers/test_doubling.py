@@ -23,7 +23,7 @@ def draw(seed, n, m, discrete, unweighted=0):
 
 
 def solve(problem):
-    return riccati.solve_riccati(problem, "slycot", [f"x{i}" for i in range(len(problem.A))])
+    return riccati.solve_riccati(problem, riccati.AUTOMATIC, [f"x{i}" for i in range(len(problem.A))])
 
 
 def by_scipy(problem):
@@ -51,7 +51,7 @@ def test_doubling_alone_solves_a_problem_in_any_units(n, m, unweighted, discrete
 def test_the_compiled_steps_agree_with_numpy(discrete, monkeypatch):
     for seed in range(40):
         problem = draw(seed, 1 + seed % 10, 1 + seed % 3, discrete)
-        compiled = riccati._solve_compiled(problem, "slycot")
+        compiled = riccati._solve_compiled(problem, riccati.AUTOMATIC)
         with monkeypatch.context() as patch:
             patch.setattr(kernels, "_compiled", None)
             plain = solve(problem)
@@ -67,7 +67,7 @@ def test_a_barely_controllable_plant_is_solved_to_rounding_or_passed_on(gap):
     a, b = 1.0, 1.0 + gap
     problem = LinearProblem(np.diag([a, b]), np.ones((2, 1)), 1e-20 * np.eye(2), np.eye(1), np.zeros((2, 1)), False)
     S = 2 * (a + b) / (a - b) ** 2 * np.array([[a * (a + b), -2 * a * b], [-2 * a * b, b * (a + b)]])
-    if (found := riccati._solve_compiled(problem, "slycot")) is not None:
+    if (found := riccati._solve_compiled(problem, riccati.AUTOMATIC)) is not None:
         assert_close(found.S, S, 1e-12)
     assert_close(solve(problem).S, S, 1e-9)
 

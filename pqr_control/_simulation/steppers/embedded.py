@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._algebra.arrays import Array
+from ..._algebra.piecewise import hermite
 from ..._expression.compiler import PerColumn
 from ..vector_field import VectorField
 from .base import CLOCK_RESOLUTION, NO_FAILURE, NOT_FINITE, UNRESOLVED, Stepper, StepState, Trial
@@ -90,9 +91,8 @@ class EmbeddedStepper(Stepper[VectorField], PerColumn):
 
 def interpolated(start: StepState, end: StepState, fraction: Any) -> Array:
     """The cubic that has the values and the derivatives of both ends of a step, at this fraction of it."""
-    s, h, change = fraction, end.t - start.t, end.x - start.x
-    bulge_at_start, bulge_at_end = h * start.dxdt - change, change - h * end.dxdt
-    return start.x + s * change + s * (1 - s) * ((1 - s) * bulge_at_start + s * bulge_at_end)
+    h = end.t - start.t
+    return hermite(start.x, end.x - start.x, h * start.dxdt, h * end.dxdt, fraction)
 
 
 def _dense(start: StepState, end: StepState, fractions: Array) -> Array:

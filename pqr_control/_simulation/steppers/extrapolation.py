@@ -25,7 +25,7 @@ _SUBSTEPS = (1, 2, 3, 4, 5, 6)
 
 
 def _extrapolation_weights(counts: Sequence[int]) -> Array:
-    """Those that take the results for these numbers of substeps to the limit, by a polynomial in the substep."""
+    """The weights of Richardson extrapolation, for the results from these numbers of substeps."""
     return np.array([prod(count / (count - other) for other in counts if other != count) for count in counts])
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..._algebra.arrays import Array
 from ..._runtime import notices
 from ..elimination import linear_in
-from ..riccati import METHODS, solve_riccati
+from ..riccati import AUTOMATIC, solve_riccati
 from ..standard_form import DescriptorForm
 from .adi import NotStableError
 from .cost_to_go import Directions, Responses, adi_responses, coordinates_along, on_differential_states
@@ -132,7 +132,7 @@ def _galerkin_correction(
         return None
     try:
         with notices.silenced():
-            small = solve_riccati(linear_in(problem, coordinates), METHODS[0], ["z"] * len(coordinates.to_z))
+            small = solve_riccati(linear_in(problem, coordinates), AUTOMATIC, ["z"] * len(coordinates.to_z))
     except ValueError:
         return None
     return (small.K - K @ coordinates.to_x) @ coordinates.to_z
