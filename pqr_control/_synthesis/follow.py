@@ -19,7 +19,7 @@ from .._runtime import progress
 from .._runtime.notices import silenced, warn
 from .after_the_end import with_last_point_held
 from .changing_plant import ChangingPlant
-from .path_fitting import FittedPath, fitted
+from .path_fitting import FittedPath, fit_path
 from .timed_design import Horizon, in_scales, quadratic_cost, scales_of
 
 # The relative error of the gain in a step. Samples of a path are seldom better than that.
@@ -61,7 +61,8 @@ def follow(ctrl: Controller, path: Any, *, Qf: ArrayLike | None = None) -> Contr
     Raises
     ------
     ValueError
-        If the plant cannot follow the path, within its limits. The message says where, and by how much.
+        If the plant cannot follow the path, within its limits. The message says where, and by how much. Also if
+        the plant cannot be integrated along it.
 
     See Also
     --------
@@ -86,8 +87,9 @@ def follow(ctrl: Controller, path: Any, *, Qf: ArrayLike | None = None) -> Contr
     sampled = _shifted(given, offset, problem.periods)
     plant = ChangingPlant(problem, (given.times[0], given.times[-1]), np.vstack(sampled[1:]))
     found = _fitted(design, sampled, plant)
-    if found.mismatch.ratio > 1:
-        _refuse_mismatch(design, found, _shifted(given, problem.operating_point - offset, problem.periods), plant)
+    if found is None or found.mismatch.ratio > 1:
+        otherwise = _shifted(given, problem.operating_point - offset, problem.periods)
+        raise _path_error(design, found, _coordinates_hint(design, otherwise, plant))
     _check_limits(design, sampled)
 
     states, inputs, scales = found.states, found.inputs, scales_of(design)
@@ -121,23 +123,29 @@ def _shifted(path: SampledPath, offset: Array, periods: Array) -> SampledPath:
     )
 
 
-def _fitted(design: Design, path: SampledPath, plant: ChangingPlant) -> FittedPath:
+def _fitted(design: Design, path: SampledPath, plant: ChangingPlant) -> FittedPath | None:
     with silenced():
-        return fitted(path, plant, design.linear.state_scales[: design.problem.n], bool(design.problem.model.dt))
+        return fit_path(path, plant, design.linear.state_scales[: design.problem.n], bool(design.problem.model.dt))
 
 
-def _refuse_mismatch(design: Design, found: FittedPath, otherwise: SampledPath, plant: ChangingPlant) -> None:
-    """`otherwise` is the path as it would be read in the other coordinates."""
+def _coordinates_hint(design: Design, otherwise: SampledPath, plant: ChangingPlant) -> str | None:
+    """Advice for a path that the plant can follow as `otherwise`, which is its reading in the other coordinates."""
+    found = _fitted(design, otherwise, plant) if design.problem.origin.is_shifted else None
+    if found is None or found.mismatch.ratio > 1:
+        return None
+    if design.is_absolute:
+        return "It seems to be in deviations, and ctrl is absolute: add xeq and ueq."
+    return "It seems to be in the plant's own coordinates: pass ctrl.absolute()."
+
+
+def _path_error(design: Design, found: FittedPath | None, hint: str | None) -> ValueError:
+    if found is None:
+        hint = hint or "If the plant chatters on a switch there, as with dry friction that sticks, smooth the switch."
+        return ValueError(f"the plant could not be integrated between the samples of path. {hint}")
     problem, (_, time, state, of_path, of_plant) = design.problem, found.mismatch
     kind = "in a step" if problem.model.dt else "per unit of time"
-    hint = "Find the path on the design's own plant, with its params."
-    if problem.origin.is_shifted and _fitted(design, otherwise, plant).mismatch.ratio <= 1:
-        hint = (
-            "It seems to be in deviations, and ctrl is absolute: add xeq and ueq."
-            if design.is_absolute
-            else "It seems to be in the plant's own coordinates: pass ctrl.absolute()."
-        )
-    raise ValueError(
+    hint = hint or "Find the path on the design's own plant, with its params."
+    return ValueError(
         f"the plant cannot follow path: at t = {time:.6g}, {true_state_labels(problem.model)[state]} changes by "
         f"{of_path:.4g} {kind} in the path, and by {of_plant:.4g} in the plant under the same input. {hint}"
     )

@@ -12,8 +12,9 @@ from .changing_plant import ChangingPlant
 
 # Beyond the error of its discretisation, a state's rate may be off by this share of the largest that it has.
 _SLIGHT = 0.02
-# A state that hardly moves is judged by this share of the quickest, in units of their scales.
+# A state that hardly moves is measured against this share of the quickest, in units of their scales.
 _STILL = 1e-4
+_MOST_STEPS = 20_000
 
 
 class Mismatch(NamedTuple):
@@ -32,8 +33,11 @@ class FittedPath(NamedTuple):
     mismatch: Mismatch
 
 
-def fitted(path: SampledPath, plant: ChangingPlant, scales: Array, is_discrete: bool) -> FittedPath:
-    """Samples do not say how the input moves between them, so the way that best explains the states is taken."""
+def fit_path(path: SampledPath, plant: ChangingPlant, scales: Array, is_discrete: bool) -> FittedPath | None:
+    """The interpolated path, or None if the plant cannot be integrated between its samples.
+
+    Of PCHIP, linear and held inputs, it has the one that best reproduces the states.
+    """
     times, states, inputs = path
     chords, smooth = np.diff(inputs) / np.diff(times), shape_keeping_slopes(times, inputs)
     held = Piecewise(times, inputs.T[:, None])
@@ -42,8 +46,11 @@ def fitted(path: SampledPath, plant: ChangingPlant, scales: Array, is_discrete: 
     ]
     candidates = [held] if is_discrete else [*joined, held]
     changes = [_plant_changes(path, each, plant, scales, is_discrete) for each in candidates]
-    misses = [np.nan_to_num(np.abs(each - np.diff(states)) / scales[:, None], nan=np.inf).sum() for each in changes]
-    chosen, change = candidates[int(np.argmin(misses))], changes[int(np.argmin(misses))]
+    integrated = [(each, change) for each, change in zip(candidates, changes) if change is not None]
+    if not integrated:
+        return None
+    errors = [np.abs(change - np.diff(states)) / scales[:, None] for _, change in integrated]
+    chosen, change = integrated[int(np.argmin([np.nan_to_num(each, nan=np.inf).sum() for each in errors]))]
     if is_discrete:
         return FittedPath(through(times, states), chosen, _mismatch(path, change, np.zeros(change.shape), scales, 1))
 
@@ -62,15 +69,16 @@ def fitted(path: SampledPath, plant: ChangingPlant, scales: Array, is_discrete: 
 
 def _plant_changes(
     path: SampledPath, inputs: Piecewise, plant: ChangingPlant, scales: Array, is_discrete: bool
-) -> Array:
-    """The plant's move from each sample until the next. All are integrated at once, in the share of their steps."""
+) -> Array | None:
+    """The change of the plant's state from each sample to the next, or None if the integrator fails.
+
+    All intervals are integrated as one banded system, each in a time that runs from 0 to 1.
+    """
     starts, pieces, steps = path.states[:, :-1], np.arange(len(path.times) - 1), np.diff(path.times)
     if is_discrete:
         return plant.rate(path.times[:-1], np.vstack([starts, path.inputs[:, :-1]])) - starts
-    n, sizes = (
-        len(starts),
-        np.maximum(np.ptp(path.states, axis=1), _STILL * scales * (np.ptp(path.states, axis=1) / scales).max()),
-    )
+    n, extents = len(starts), np.ptp(path.states, axis=1)
+    sizes = np.maximum(extents, _STILL * scales * (extents / scales).max())
     sizes = np.where(sizes > 0, sizes, scales)[:, None]
 
     def rate(share: float, moves: Array) -> Array:
@@ -82,9 +90,10 @@ def _plant_changes(
         ).T.ravel()
 
     solver = scipy.integrate.ode(rate).set_integrator(
-        "vode", method="bdf", lband=n - 1, uband=n - 1, rtol=1e-5, atol=1e-6 / len(steps), nsteps=20_000
+        "vode", method="bdf", lband=n - 1, uband=n - 1, rtol=1e-5, atol=1e-6 / len(steps), nsteps=_MOST_STEPS
     )
-    return sizes * solver.set_initial_value(np.zeros(starts.size), 0).integrate(1).reshape(-1, n).T
+    moves = solver.set_initial_value(np.zeros(starts.size), 0).integrate(1)
+    return sizes * moves.reshape(-1, n).T if solver.successful() else None
 
 
 def _mismatch(path: SampledPath, of_plant: Array, explained: Array, scales: Array, steps: Array | float) -> Mismatch:

@@ -245,3 +245,12 @@ def test_bad_input(ctrl, path, message):
 def test_arrays_may_have_a_row_for_each_time():
     rows = pc.follow(design(degree=1), (PATH[0].tolist(), PATH[1].T, PATH[2][:, None]))
     assert_close(rows([1, 50], t=0.7), follower().truncate(1)([1, 50], t=0.7), 1e-4)
+
+
+def test_a_failed_integration_is_not_taken_for_the_plants_move(monkeypatch):
+    """Friction holds the block still, so the path is right. The integrator stalls as the speed chatters about zero."""
+    monkeypatch.setattr("pqr_control._synthesis.path_fitting._MOST_STEPS", 500)  # It would stall after any number.
+    block = ct.nlsys(lambda t, x, u, params: [x[1], u[0] - np.sign(x[1]) * (abs(x[0]) > 0.1)], states=2, inputs=1)
+    t = np.linspace(0, 1, 11)
+    with pytest.raises(ValueError, match="could not be integrated between the samples"):
+        pc.follow(pc.pqr(block, 1, 1, degree=1), (t, [1 + 0 * t, 0 * t], 0.5 + 0 * t))
