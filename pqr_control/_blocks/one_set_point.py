@@ -31,11 +31,11 @@ from .._problem.polynomial_system import (
 from .._problem.problem import ControlProblem
 from .._problem.source import Source
 from .._problem.states import ControllerStates
+from .._problem.surface import invariants_about
 from .._solvers import elimination
 from .._solvers.pipeline import plain_form
 from .._solvers.solution import LQRSolution
 from .._solvers.standard_form import DescriptorForm, StandardForm
-from .._tracking.surface import invariants_about
 from .._tracking.tracking import Reference, Tracking
 from .._tracking.turns import Turns
 from .block import Block, Feedback

@@ -24,9 +24,9 @@ from .given_gain import require_stable, sampled_gain
 from .inversion import SensorInversion
 from .observer import KALMAN, Observer
 from .prediction import Predictor, count_substeps, transition
+from .projection import Projection, Tangent, projection_onto
 from .readings import express_imputed, express_read_covariance, is_correlated
 from .steady import SteadyFilter, discretized, steady_filter
-from .surface import Projection, Tangent, projection_onto
 
 # The leading digits of 2π, whose small multiples are exact in single precision.
 _ROUGH_TURN = 6.28125
@@ -135,11 +135,11 @@ class Filter(ABC):
             return A, self._gain @ H
         # Across the surface the error is drawn back, whatever the gain.
         along = self._projection.jacobian(estimate, Matrix.of(np.eye(self._count)))
-        return along @ A @ along - (np.eye(self._count) - along) * self._pull_rate, along @ self._gain @ H @ along
+        return along @ A @ along - (np.eye(self._count) - along) * self._transverse_rate, along @ self._gain @ H @ along
 
     @property
     @abstractmethod
-    def _pull_rate(self) -> float:
+    def _transverse_rate(self) -> float:
         """The rate at which an error across the surface decays. A discrete plant's is gone in one step, and has 0."""
 
     def _linearised(self, point: Array) -> Linearised:
@@ -231,7 +231,7 @@ class ContinuousFilter(Filter):
         rate, A = self._dynamics(estimate, u)
         innovation, H = self._compared(y, estimate, felt)
         if isinstance(projection, Projection):
-            rate = rate + self._pull_rate * projection.pull(estimate)
+            rate = rate + self._transverse_rate * projection.newton_step(estimate)
         if P is None:
             correction = self._gain @ express_imputed(innovation, y, self._RN)
             return self._packed(rate + projection.move(estimate, correction), None)
@@ -242,11 +242,11 @@ class ContinuousFilter(Filter):
             gain = seen.T @ np.linalg.inv(self._RN)
         of_P = spread + spread.T + projection.covariance(estimate, Matrix.of(self._QN)) - gain @ seen
         if isinstance(projection, Projection):
-            of_P = of_P + (projection.covariance(estimate, P) - P) * (2 * self._pull_rate)
+            of_P = of_P + (projection.covariance(estimate, P) - P) * (2 * self._transverse_rate)
         return self._packed(rate + projection.move(estimate, gain.times(innovation)), of_P)
 
     @property
-    def _pull_rate(self) -> float:
+    def _transverse_rate(self) -> float:
         """Quicker than the error along the surface, and than any mode of the plant that grows."""
         growth = np.linalg.eigvals(self._at_equilibrium.A).real.max()
         return float(np.abs(self.poles).max() + max(growth, 0))
@@ -306,7 +306,7 @@ class DiscreteFilter(Filter):
         return A - A @ problem.tangent.coordinates @ gain @ H
 
     @property
-    def _pull_rate(self) -> float:
+    def _transverse_rate(self) -> float:
         return 0.0
 
     @property
@@ -383,7 +383,7 @@ class SampledFilter(DiscreteFilter):
         return gain
 
     @property
-    def _pull_rate(self) -> float:
+    def _transverse_rate(self) -> float:
         return 1 / self._period
 
     def _predicted(self, estimate: Expression, u: Expression) -> tuple[Expression, Matrix | None]:

@@ -11,10 +11,11 @@ from .._expression.function import Function
 from .._expression.graph import Expression
 from .._expression.matrix import Matrix
 from .._expression.routine import Routine
+from .._problem.surface import Surface
 from .observer import Observer
+from .projection import Tangent, projection_onto
 from .readings import express_imputed
 from .sensors import Sensors
-from .surface import Surface, Tangent, projection_onto
 
 # Sensors whose Jacobians are parallel to within this angle measure the same thing.
 _REDUNDANT = 1e-9

@@ -12,10 +12,10 @@ from .._problem.angles import express_whole_turns
 from .._problem.formula import Formula, checked_formula
 from .._problem.problem import ControlProblem
 from .._problem.savable import Savable, checked_array
+from .._problem.surface import Surface
 from .._runtime.locks import cached_property
 from .._solvers.solution import LQRSolution
 from .sensors import Sensors
-from .surface import Surface
 
 # The extended Kalman filter, the steady gain of that at the operating point, and a gain that the user chose.
 KALMAN, CONSTANT, GIVEN = "kalman", "constant", "given"

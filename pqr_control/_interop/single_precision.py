@@ -12,7 +12,7 @@ from .._blocks.exported import NoSetPoints, SetPoints, StepCounter
 from .._blocks.output_feedback import OutputFeedback
 from .._blocks.reference_generator import ReferenceGenerator
 from .._estimation.observer import KALMAN
-from .._estimation.surface import Projection
+from .._estimation.projection import Projection
 from .._expression.function import Function
 from .._expression.rescaling import rescaled
 from .._expression.stepwise import in_single_precision

@@ -12,7 +12,6 @@ from .._blocks.design import Design
 from .._blocks.output_feedback import OutputFeedback
 from .._controllers.controller import Controller, chosen_name, controller_for, design_of
 from .._estimation.observer import Observer
-from .._estimation.surface import Surface
 from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
@@ -21,7 +20,6 @@ from .._problem.formula import Formula
 from .._problem.formula_system import FormulaSystem
 from .._problem.outputs import (
     at_operating_inputs,
-    code_formula,
     depend_on_variables,
     depends_on_inputs,
     has_own_outputs,
@@ -33,17 +31,16 @@ from .._problem.outputs import (
 from .._problem.parameters import with_checked_params
 from .._problem.plant import Plant
 from .._problem.plant_choice import chosen_plant, for_plant
-from .._problem.polynomial_system import PolynomialSystem, dynamics_of, origin_of, source_of, true_state_labels
+from .._problem.polynomial_system import PolynomialSystem, origin_of, source_of, true_state_labels
 from .._problem.problem import ControlProblem
 from .._problem.scales import signal_scales
+from .._problem.surface import Surface
 from .._runtime.notices import silenced, warn
 from .._simulation.sensors import true_sensors
 from .._tracing.state_snapshot import StateSnapshot
-from .._tracing.user_code import VectorFunction
 from .._tracing.user_function import UntraceableError, collected_domain_errors, points_around
 from .._tracking.schedule import Schedule
 from .._tracking.set_point import drift_at_operating_point
-from .._tracking.surface import invariants_formula
 from . import wiring
 from .outputs import read_outputs
 
@@ -184,22 +181,11 @@ def outputs_that_read(params: Mapping[str, float], design: Design, plant: Any) -
 
 
 def invariant_surface(design: Design) -> Surface | None:
-    """The surface on which the plant's invariants keep its state, if it has any."""
-    problem, source = design.problem, source_of(design.problem.model)
-    invariants, xeq = dynamics_of(problem.model).invariants, problem.origin.xeq
-    if invariants is None:
-        return None
-    scales = signal_scales(problem, design.linear)
-    if invariants.is_exact or invariants.function is None or source is None or source.invariants is None:
-        return Surface(invariants_formula(invariants, xeq, scales[: problem.n]), invariants.sizes)
-    # Unlike a tracker, an observer can call code that has no trace.
-    code = VectorFunction(source.invariants, invariants.terms.nrows)
-    formula = code_formula(code, code.size, "invariants", problem, scales)
-    warn_if_untraced(formula)
-    level = formula(xeq)
-    return Surface(
-        Formula.built_on([formula], lambda x: formula.express(x) - level, scales[: problem.n]), invariants.sizes
-    )
+    """The surface of any invariants, for an observer. Code that cannot be traced is called as it is, with a warning."""
+    surface = Surface.of(design.problem, signal_scales(design.problem, design.linear), "output_feedback")
+    if surface is not None:
+        warn_if_untraced(surface.formula)
+    return surface
 
 
 def warn_if_untraced(formula: Formula) -> None:

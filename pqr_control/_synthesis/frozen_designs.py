@@ -23,8 +23,8 @@ from .._solvers.pipeline import SolverOptions
 from .._tracking.schedule import Schedule
 from .._tracking.scheduled import ScheduledTracking
 from .._tracking.set_point import SetPointSolver
+from .._tracking.stabilised_plant import traced_invariants
 from .._tracking.stability import LoopTest
-from .._tracking.surface import invariants_formula
 from .._tracking.tracking import Tracking
 from . import embedded
 from .solving import solve
@@ -147,8 +147,8 @@ def _holding(design: Design, plant: Formula, outputs: Formula) -> dict[str, Any]
     combinations of the outputs are held. Along the others, the cheapest equilibrium is taken.
     """
     problem, n, point = design.problem, design.problem.n, design.problem.operating_point
-    scales, surface = signal_scales(problem, design.linear), design.problem.invariants
-    invariants = None if surface is None else invariants_formula(surface, problem.origin.xeq, scales[:n])
+    scales = signal_scales(problem, design.linear)
+    invariants = traced_invariants(problem, scales, "schedule")
     unknowns = np.append(problem.design_states, n + np.arange(problem.m))
 
     def scaled_slopes(formula: Formula) -> Array:

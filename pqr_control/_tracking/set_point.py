@@ -16,12 +16,12 @@ from .._expression.routine import Routine
 from .._problem.equilibrium import equilibrium_tolerance
 from .._problem.formula import Formula
 from .._problem.integrators import OutputIntegrators
-from .._problem.polynomial_system import dynamics_of
 from .._problem.problem import ControlProblem
 from .._problem.scales import signal_scales
+from .._problem.surface import Surface
 from .._solvers.solution import LQRSolution
+from .stabilised_plant import StabilisedPlant
 from .stability import LoopTest, express_error_dies_out, express_is_stable
-from .surface import PulledPlant
 from .tracking import Tracking
 
 # What can become of a set-point.
@@ -56,13 +56,13 @@ class SetPointSolver:
         self._placed = np.diag(sizes)[:, self._unknowns]
         self._sizes = sizes[self._unknowns]
         self._drift = _drift(tracking.plant_at(0 * tracking.r0), problem)
-        self._plant: Formula | PulledPlant = tracking.plant
-        if (surface := dynamics_of(problem.model).invariants) and tracking.invariants:
+        self._plant: Formula | StabilisedPlant = tracking.plant
+        if (invariants := problem.invariants) and tracking.invariants:
             # A discrete plant may itself return to the surface in one step, and must then not overshoot by much.
             rate = (
                 min(self._characteristic_rate * linear.period, 0.5) if problem.model.dt else self._characteristic_rate
             )
-            self._plant = PulledPlant(tracking.plant, tracking.invariants, surface.sizes, rate)
+            self._plant = StabilisedPlant(tracking.plant, Surface(tracking.invariants, invariants.sizes), rate)
 
         # Each equation gets the size of its largest slope, for the sake of pivoting.
         nothing = tracking.express_wanted(graph.constant(0 * tracking.r0))

@@ -22,7 +22,7 @@ from .integral_action import split_integrands
 from .joint import DAMPING, in_errors, with_exosystem
 from .regulator_equations import RegulatorEquations
 from .set_point import drift_at_operating_point
-from .surface import invariants_formula
+from .stabilised_plant import traced_invariants
 from .tracking import Tracking
 
 # The share of its own cost that each signal gets in the choice among equilibria, so that none is free.
@@ -37,9 +37,8 @@ def solve_tracking(
     `outputs` is of x or of [x; u]. `S` is the exosystem, or None for constant set-points.
     """
     n, m, kept = problem.n, problem.m, problem.design_states
-    form, surface = problem.standard_form(), dynamics_of(problem.model).invariants
-    invariants = None if surface is None else invariants_formula(surface, problem.origin.xeq, linear.state_scales[:n])
     sizes, variables = signal_scales(problem, linear), np.append(kept, n + np.arange(m))
+    form, invariants = problem.standard_form(), traced_invariants(problem, sizes, "track")
     of_point = Formula.built_on([outputs], lambda point: outputs.express(point[: outputs.nvariables]), sizes)
     rows = [f"outputs[{i}]" for i in range(outputs.size)]
     names = [*problem.origin.outputs, *(problem.origin.inputs[j] for j in problem.controls)]

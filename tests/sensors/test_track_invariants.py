@@ -9,6 +9,7 @@ import pytest
 from compiled import Compiled
 from helpers import assert_close
 from scipy.integrate import solve_ivp
+from untraceable import opaque
 
 import pqr_control as pc
 
@@ -217,8 +218,25 @@ def test_a_total_that_is_conserved():
 
 def test_invariants_that_a_file_has_lost_are_refused(tmp_path):
     pc.save(hinged(radius="root"), tmp_path / "ctrl.pqr")
-    with pytest.raises(ValueError, match="Track before saving"):
+    with pytest.raises(ValueError, match="Call track before saving"):
         pc.track(pc.load(tmp_path / "ctrl.pqr"), angle_of)
+    with pytest.raises(ValueError, match="Call output_feedback before saving"):
+        pc.output_feedback(pc.load(tmp_path / "ctrl.pqr"), angle_of, 1, 1)
+
+
+def test_invariants_with_no_trace_are_refused_in_the_name_of_the_call():
+    def hinge(t, x, u, params):
+        return [-x[1] * x[2], x[0] * x[2], params["gravity"] * x[1] + u[0]]
+
+    def radius(x):
+        return opaque(np.hypot(x[0], x[1]))
+
+    plant = ct.nlsys(hinge, states=3, inputs=1, params={"gravity": 1})
+    ctrl = pc.pqr(pc.from_nlsys(plant, [1, 0, 0], 0, degree=2, invariants=radius), 1, 1, degree=1)
+    with pytest.raises(ValueError, match=r"^schedule needs a formula for the invariants"):
+        pc.schedule(ctrl, {"gravity": (0.5, 2)})
+    with pytest.raises(ValueError, match=r"^track needs a formula for the invariants"):
+        pc.track(ctrl, [1])
 
 
 @pytest.mark.slow

@@ -1,8 +1,8 @@
-"""The surface c(x) = 0 of a plant's invariants, on which an estimate must stay.
+"""The projection of an estimate onto the surface c(x) = 0 of a plant's invariants.
 
 No noise moves the state off it, and no sensor need see that direction. So the gain and the covariance are those of its
 tangent space, onto which Π = I − WNᵀ(NWNᵀ)⁻¹N projects. N is the Jacobian of c, and W holds the squares of the sizes at
-which the surface bends. For a unit quaternion q, that is Π = I − qqᵀ.
+which the surface curves. For a unit quaternion q, that is Π = I − qqᵀ.
 """
 
 from typing import NamedTuple
@@ -16,15 +16,10 @@ from .._expression.function import Function
 from .._expression.graph import Expression
 from .._expression.matrix import Matrix
 from .._expression.routine import Routine
-from .._problem.formula import Formula
+from .._problem.surface import Surface
 
 # Newton's steps back to the surface. From twice a sphere's radius they reach the rounding.
 _NEWTON_STEPS = 5
-
-
-class Surface(NamedTuple):
-    formula: Formula  # c, in the true plant's coordinates
-    sizes: Array  # for each state, how far it moves before the surface bends
 
 
 class Tangent(NamedTuple):
@@ -80,7 +75,9 @@ class Projection(NoProjection):
     def __init__(self, surface: Surface, xeq: Array, units: Array) -> None:
         self._surface, self._xeq, self._units = surface, xeq, units
         self._lengths = np.linalg.norm(surface.formula.jacobian(xeq) * surface.sizes, axis=1)
-        self._newton = Routine(Function.of(lambda estimate: estimate + self.pull(estimate), len(xeq)), _NEWTON_STEPS)
+        self._newton = Routine(
+            Function.of(lambda estimate: estimate + self.newton_step(estimate), len(xeq)), _NEWTON_STEPS
+        )
 
     def move(self, estimate: Expression, move: Expression) -> Expression:
         normals, right_inverse = self._normals(estimate)
@@ -97,16 +94,14 @@ class Projection(NoProjection):
     def nearest(self, estimate: Expression) -> Expression:
         return graph.call(self._newton, estimate)
 
-    def pull(self, estimate: Expression) -> Expression:
+    def newton_step(self, estimate: Expression) -> Expression:
         """Newton's step to the surface."""
         offsets = self._surface.formula.express(estimate * self._units + self._xeq) / self._lengths
         return -self._normals(estimate)[1].times(offsets)
 
     def _normals(self, estimate: Expression) -> tuple[Matrix, Matrix]:
         """N and WNᵀ(NWNᵀ)⁻¹."""
-        sizes, x = self._surface.sizes, estimate * self._units + self._xeq
-        scaled = self._surface.formula.express_jacobian(x, np.arange(x.size)) * (sizes / self._lengths[:, None])
-        return scaled * (self._units / sizes), ((scaled @ scaled.T).solve(scaled) * (sizes / self._units)).T
+        return self._surface.express_normals(estimate * self._units + self._xeq, self._units, self._lengths)
 
 
 def projection_onto(surface: Surface | None, xeq: Array, units: Array) -> NoProjection:
