@@ -122,7 +122,7 @@ def plant_formula(design: Design, plant: Plant) -> Formula:
     problem, n = design.problem, design.problem.n
     scales, all_scales = signal_scales(problem, design.linear), np.zeros(n + len(plant.ueq))
     all_scales[np.append(np.arange(n), n + problem.controls)] = scales
-    scales = np.append(scales, 1e-3 * np.abs(plant.variable_values) + (plant.variable_values == 0))
+    scales = np.append(scales, variable_sizes(plant.variable_values))
     try:
         plant = plant.traced_everywhere(all_scales)
     except UntraceableError as error:

@@ -10,8 +10,12 @@ import sympy
 from compiled import Compiled
 from helpers import assert_close
 from scipy import stats
+from untraceable import opaque
 
 import pqr_control as pc
+from pqr_control._controllers.controller import design_of
+from pqr_control._problem.plant_choice import own_plant
+from pqr_control._synthesis.embedded import plant_formula
 
 RANGES = {"mass": (0.2, 10.0), "length": (300.0, 700.0)}
 Q, R, ANGLE = np.diag([20, 2e-4]), 0.02, 2.2
@@ -339,3 +343,13 @@ def test_it_is_refined_over_its_range(tmp_path):
     assert_close(
         Compiled(pc.to_c(refined, "law"), tmp_path).run("law", given({"mass": 3}), 1), refined(given({"mass": 3})), 1e-9
     )
+
+
+def test_a_parameter_of_zero_is_differenced_in_small_steps():
+    plant = ct.nlsys(
+        lambda t, x, u, params: x + u + opaque(np.tanh(1e5 * params["bias"])), states=1, inputs=1, params={"bias": 0}
+    )
+    design = design_of(pc.pqr(plant, 1, 1, degree=1))
+    with pytest.warns(UserWarning, match="could not be traced"):
+        formula = plant_formula(design, own_plant(design.problem.model).with_variables(["bias"]))
+    assert formula.jacobian(np.zeros(3))[0] == pytest.approx([1, 1, 1e5], rel=1e-7)
