@@ -61,7 +61,7 @@ def _holding_input(horizon: Horizon, design: Design) -> Array | None:
         drift = (horizon.plant.rate(end, point[:, None])[:, 0] - carried_over @ point)[kept]
         if not np.isfinite(drift).all():
             return None
-        slopes = horizon.plant.expand(float(end[0]), point, 1, must_rest=False).linear_part()
+        slopes = horizon.plant.expand(float(end[0]), point, 1, is_equilibrium=False).linear_part()
         slopes = (slopes[:, np.append(np.arange(n), n + problem.controls)] - carried_over)[kept][:, unknowns] * units
         # Each equation is scaled by its slope, so that what is left of it is a distance.
         rows = np.linalg.norm(slopes, axis=1) + np.finfo(float).tiny

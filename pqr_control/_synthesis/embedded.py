@@ -2,19 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._algebra.arrays import Array
 from .._blocks.design import Design
 from .._blocks.output_feedback import OutputFeedback
 from .._controllers.controller import Controller, chosen_name, controller_for, design_of
 from .._estimation.observer import Observer
-from .._expression import graph
 from .._expression.function import Function
-from .._expression.graph import Expression
 from .._problem.angles import unwrapped
 from .._problem.formula import Formula
 from .._problem.formula_system import FormulaSystem
@@ -31,6 +27,7 @@ from .._problem.outputs import (
 from .._problem.parameters import with_checked_params
 from .._problem.plant import Plant
 from .._problem.plant_choice import chosen_plant, for_plant
+from .._problem.plant_formula import frozen_formula
 from .._problem.polynomial_system import PolynomialSystem, origin_of, source_of, true_state_labels
 from .._problem.problem import ControlProblem
 from .._problem.scales import signal_scales
@@ -38,7 +35,7 @@ from .._problem.surface import Surface
 from .._runtime.notices import silenced, warn
 from .._simulation.sensors import true_sensors
 from .._tracing.state_snapshot import StateSnapshot
-from .._tracing.user_function import UntraceableError, collected_domain_errors, points_around
+from .._tracing.user_function import UntraceableError, points_around
 from .._tracking.schedule import Schedule
 from .._tracking.set_point import drift_at_operating_point
 from . import wiring
@@ -115,31 +112,20 @@ def tracker_for(ctrl: Controller, design: Design, plant: Any) -> Controller:
 
 
 def plant_formula(design: Design, plant: Plant) -> Formula:
-    """From [x; u] to ẋ, or to the next x. Code that cannot be traced is called as it is, with a warning.
-
-    The formula is in the true coordinates, and its u is what the controller sets. The plant's variables follow that.
-    """
-    problem, n = design.problem, design.problem.n
+    """The plant's `frozen_formula` at t = 0, traced everywhere. Code with no trace is called, with a warning."""
+    problem, n, obstacle = design.problem, design.problem.n, None
+    # The inputs that the controller does not set never move, so the trace need hold only at their operating values.
     scales, all_scales = signal_scales(problem, design.linear), np.zeros(n + len(plant.ueq))
     all_scales[np.append(np.arange(n), n + problem.controls)] = scales
-    scales = np.append(scales, variable_sizes(plant.variable_values))
     try:
         plant = plant.traced_everywhere(all_scales)
     except UntraceableError as error:
-        formula = Formula.of_calls(
-            partial(plain_rate, plant, problem, 0.0), n, scales, f"plant could not be traced: {error}"
-        )
-        warn_if_untraced(formula)
-        return formula
-    if plant.may_depend_on_time:
+        obstacle = f"plant could not be traced: {error}"
+    if obstacle is None and plant.may_depend_on_time:
         warn("plant depends on time; the controller runs it as it is at t = 0")
-
-    def rate(point: Expression) -> Expression:
-        offset = plant.xeq - problem.origin.xeq  # A model works in deviations.
-        value = plant.express(graph.constant(0), point[:n] + offset, _all_inputs(plant, problem, point[n:]), all_scales)
-        return value - offset if problem.model.dt else value
-
-    return Formula(Function.of(rate, len(scales)))
+    formula = frozen_formula(plant, problem, 0.0, scales, obstacle)
+    warn_if_untraced(formula)
+    return formula
 
 
 def tracked_outputs(outputs: Any, design: Design, plant: Any, scheduled: Mapping[str, float] = {}) -> Formula:
@@ -240,18 +226,3 @@ def check_sees_only_kept_states(outputs: Formula, design: Design, labels: list[s
                 f"outputs depend on {labels[state]}, which state_indices leaves out of the design. "
                 "Keep it in the design, or leave it out of outputs."
             )
-
-
-def plain_rate(plant: Plant, problem: ControlProblem, t: float, point: Array) -> Array:
-    """The result of a call of the plant itself, at a point as `plant_formula` takes it."""
-    with collected_domain_errors(), np.errstate(all="ignore"):  # An estimate may stray outside the plant's domain.
-        return plant.rate(t, point[: problem.n], _all_inputs(plant, problem, point[problem.n :]))
-
-
-def _all_inputs(plant: Plant, problem: ControlProblem, u: Any) -> Any:
-    """The plant's inputs in its own coordinates, from those that are set and its variables: as a point or a formula."""
-    places = np.append(problem.controls, np.arange(plant.system.ninputs, len(plant.ueq)))
-    placed = np.eye(len(plant.ueq))[:, places]
-    if not np.array_equal(places, np.arange(len(plant.ueq))):
-        u = placed @ u
-    return u + (plant.ueq - placed @ np.append(problem.operating_input, plant.variable_values))

@@ -17,7 +17,7 @@ from .._solvers.horizon import quadratic_part
 from .._solvers.pipeline import SolverOptions
 from .._solvers.solution import LQRSolution
 from .after_the_end import with_last_point_held
-from .changing_plant import ChangingPlant
+from .path_expansion import PathExpansion
 from .solving import solve
 from .timed_design import Horizon, quadratic_cost, scales_of
 
@@ -31,9 +31,9 @@ def design_for_horizon(problem: ControlProblem, options: SolverOptions, length: 
         raise ValueError(f"horizon is a time, and must be a whole number of steps of {period:g}, not {length:g}")
     weight = terminal_weight(0 if Qf is None else Qf, len(problem.design_states) + problem.controller_states.size)
     weight = np.pad(weight, (0, problem.m * problem.weighs_rate))
-    at_rest = (Piecewise(np.array([0, length]), np.zeros((2, 1, size))) for size in (problem.n, problem.m))
-    plant = ChangingPlant(problem, (0, length), np.zeros((problem.n + problem.m, 1)))
-    horizon = Horizon(problem, plant, next(at_rest), next(at_rest), options.degree, _TOLERANCE)
+    no_path = (Piecewise(np.array([0, length]), np.zeros((2, 1, size))) for size in (problem.n, problem.m))
+    plant = PathExpansion(problem, (0, length), np.zeros((problem.n + problem.m, 1)))
+    horizon = Horizon(problem, plant, next(no_path), next(no_path), options.degree, _TOLERANCE)
     horizon.check_size()
 
     with progress.bar("pqr"):
@@ -46,7 +46,7 @@ def design_for_horizon(problem: ControlProblem, options: SolverOptions, length: 
         return design.timed(timetable if steady else with_last_point_held(timetable, horizon, design, scales))
 
 
-def _steady_design(problem: ControlProblem, options: SolverOptions, plant: ChangingPlant) -> Design | None:
+def _steady_design(problem: ControlProblem, options: SolverOptions, plant: PathExpansion) -> Design | None:
     """The design for an infinite horizon, if there is one. A finite one needs no stabilizable or detectable plant."""
     try:
         return None if plant.depends_on_time else solve(problem, options)

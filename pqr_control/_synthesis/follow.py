@@ -18,7 +18,7 @@ from .._problem.weights import terminal_weight
 from .._runtime import progress
 from .._runtime.notices import silenced, warn
 from .after_the_end import with_last_point_held
-from .changing_plant import ChangingPlant
+from .path_expansion import PathExpansion
 from .path_fitting import FittedPath, fit_path
 from .timed_design import Horizon, in_scales, quadratic_cost, scales_of
 
@@ -85,7 +85,7 @@ def follow(ctrl: Controller, path: Any, *, Qf: ArrayLike | None = None) -> Contr
     _check_times(given.times, problem.model.dt)
     offset = problem.operating_point * design.is_absolute
     sampled = _shifted(given, offset, problem.periods)
-    plant = ChangingPlant(problem, (given.times[0], given.times[-1]), np.vstack(sampled[1:]))
+    plant = PathExpansion(problem, (given.times[0], given.times[-1]), np.vstack(sampled[1:]))
     found = _fitted(design, sampled, plant)
     if found is None or found.mismatch.ratio > 1:
         otherwise = _shifted(given, problem.operating_point - offset, problem.periods)
@@ -123,12 +123,12 @@ def _shifted(path: SampledPath, offset: Array, periods: Array) -> SampledPath:
     )
 
 
-def _fitted(design: Design, path: SampledPath, plant: ChangingPlant) -> FittedPath | None:
+def _fitted(design: Design, path: SampledPath, plant: PathExpansion) -> FittedPath | None:
     with silenced():
         return fit_path(path, plant, design.linear.state_scales[: design.problem.n], bool(design.problem.model.dt))
 
 
-def _coordinates_hint(design: Design, otherwise: SampledPath, plant: ChangingPlant) -> str | None:
+def _coordinates_hint(design: Design, otherwise: SampledPath, plant: PathExpansion) -> str | None:
     """Advice for a path that the plant can follow as `otherwise`, which is its reading in the other coordinates."""
     found = _fitted(design, otherwise, plant) if design.problem.origin.is_shifted else None
     if found is None or found.mismatch.ratio > 1:
@@ -175,7 +175,7 @@ def _check_limits(design: Design, path: SampledPath) -> None:
             )
 
 
-def _ends_at_operating_point(design: Design, path: SampledPath, plant: ChangingPlant) -> bool:
+def _ends_at_operating_point(design: Design, path: SampledPath, plant: PathExpansion) -> bool:
     problem, linear = design.problem, design.linear
     kept = np.isin(np.arange(problem.n), problem.design_states)[:, None]
     distances = np.sqrt(linear.squared_norm(path.states * kept))

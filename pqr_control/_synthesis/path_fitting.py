@@ -8,7 +8,7 @@ import scipy.integrate
 from .._algebra.arrays import Array
 from .._algebra.piecewise import Piecewise, shape_keeping_slopes, through
 from .._problem.paths import SampledPath
-from .changing_plant import ChangingPlant
+from .path_expansion import PathExpansion
 
 # Beyond the error of its discretisation, a state's rate may be off by this share of the largest that it has.
 _SLIGHT = 0.02
@@ -33,7 +33,7 @@ class FittedPath(NamedTuple):
     mismatch: Mismatch
 
 
-def fit_path(path: SampledPath, plant: ChangingPlant, scales: Array, is_discrete: bool) -> FittedPath | None:
+def fit_path(path: SampledPath, plant: PathExpansion, scales: Array, is_discrete: bool) -> FittedPath | None:
     """The interpolated path, or None if the plant cannot be integrated between its samples.
 
     Of PCHIP, linear and held inputs, it has the one that best reproduces the states.
@@ -68,7 +68,7 @@ def fit_path(path: SampledPath, plant: ChangingPlant, scales: Array, is_discrete
 
 
 def _plant_changes(
-    path: SampledPath, inputs: Piecewise, plant: ChangingPlant, scales: Array, is_discrete: bool
+    path: SampledPath, inputs: Piecewise, plant: PathExpansion, scales: Array, is_discrete: bool
 ) -> Array | None:
     """The change of the plant's state from each sample to the next, or None if the integrator fails.
 

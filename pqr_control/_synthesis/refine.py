@@ -30,6 +30,7 @@ from .._optimal.starts import TrainingStarts
 from .._optimal.training import FULL_EFFORT, LIGHT_EFFORT, Effort, Training
 from .._problem import arguments
 from .._problem.plant_choice import for_plant, plant_of
+from .._problem.plant_formula import plain_rate
 from .._problem.refusals import refuse
 from .._problem.region import Box, Cloud, Ellipsoid, Region
 from .._runtime import progress
@@ -43,7 +44,7 @@ from .._simulation.set_point import SetPoint
 from .._simulation.timeline import time_points
 from .._tracing.user_function import collected_domain_errors
 from .._tracking.tracking import Tracking
-from .embedded import plain_rate, plant_formula
+from .embedded import plant_formula
 from .set_point_range import SetPointRange, check_within_bounds
 from .uncertainty import Uncertainty
 

@@ -22,7 +22,7 @@ from .._solvers.horizon import Instant, Piece
 from .._solvers.pipeline import plain_form
 from .._solvers.standard_form import StandardForm
 from .._tracking.timetable import Timetable, is_path
-from .changing_plant import ChangingPlant
+from .path_expansion import PathExpansion
 
 _MOST_STEPS = 1_000_000
 # A continuous design has at least so many knots.
@@ -38,7 +38,7 @@ class Horizon(NamedTuple):
     """A problem over a span of time. `states` and `inputs` are the path, in deviations from the operating point."""
 
     problem: ControlProblem
-    plant: ChangingPlant
+    plant: PathExpansion
     states: Piecewise
     inputs: Piecewise
     degree: int
@@ -123,7 +123,7 @@ class Horizon(NamedTuple):
     def problem_at(self, t: float, time_of_input: float) -> ControlProblem:
         """The problem in the errors from one point of the path, with the plant frozen as it is at the time t."""
         point = np.concatenate([self.states(np.array([t])), self.inputs(np.array([time_of_input]))])[:, 0]
-        terms = self.plant.expand(t, point, self.degree, must_rest=not self._has_path)
+        terms = self.plant.expand(t, point, self.degree, is_equilibrium=not self._has_path)
         model = system_from_terms(terms, None, self.problem.model.dt, {})
         return replace(self.problem, model=model)
 

@@ -1,4 +1,4 @@
-"""A design's plant at any time and about any point, for a design that changes with time."""
+"""The Taylor series of a design's plant at any time and about any point, for a time-varying design."""
 
 from contextlib import suppress
 
@@ -7,12 +7,10 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms
 from .._expansion import exact
-from .._expression import graph
-from .._expression.function import Function
-from .._expression.graph import Expression
 from .._problem.equilibrium import equilibrium_tolerance
 from .._problem.formula import Formula
 from .._problem.plant_choice import own_plant
+from .._problem.plant_formula import frozen_formula
 from .._problem.polynomial_system import dynamics_of, true_state_labels
 from .._problem.problem import ControlProblem
 from .._runtime.notices import silenced
@@ -22,8 +20,8 @@ from .._tracing.user_function import UntraceableError, collected_domain_errors
 _PROBES = 201
 
 
-class ChangingPlant:
-    """Points are deviations [x; u] from the operating point, with the inputs that the controller sets."""
+class PathExpansion:
+    """The design's plant, traced near a path. Points are deviations [x; u], where u is what the controller sets."""
 
     def __init__(self, problem: ControlProblem, span: tuple[float, float], points: Array) -> None:
         """The plant is used over this span of time, and near these columns."""
@@ -31,21 +29,13 @@ class ChangingPlant:
         self._placed = np.eye(n + len(plant.ueq))[:, np.append(np.arange(n), n + problem.controls)]
         self._centre = np.append(plant.xeq, plant.ueq)
         self._sizes = 1e-2 * (np.abs(points).max(axis=1) + np.minimum(np.abs(problem.operating_point), 1) + 1e-3)
-        times = np.linspace(*span, _PROBES)
-        times = (
-            span[0] + float(problem.model.dt) * np.round((times - span[0]) / float(problem.model.dt))
-            if problem.model.dt
-            else times
-        )
-        rng = np.random.default_rng(0)
-        nearby = points[:, rng.integers(points.shape[1], size=_PROBES)] + self._sizes[:, None] * rng.uniform(
-            -1, 1, (len(points), _PROBES)
-        )
-        x, u = np.split(self._placed @ nearby + self._centre[:, None], [n])
+        times, rng = _probe_times(span, float(problem.model.dt or 0)), np.random.default_rng(0)
+        nearby = points[:, rng.integers(points.shape[1], size=_PROBES)]
+        x, u = self._arguments(nearby + self._sizes[:, None] * rng.uniform(-1, 1, nearby.shape))
         with collected_domain_errors(), np.errstate(all="ignore"):
             with suppress(UntraceableError):  # Its expansions are then fitted to samples.
                 plant = plant.traced((times[None], x, u), span[0])
-            self.plant = plant
+            self._plant = plant
             self.depends_on_time = plant.may_depend_on_time
             if self.depends_on_time and (plant.trace is None or not plant.trace.depends_on(0)):
                 self.depends_on_time = not np.array_equal(
@@ -56,32 +46,35 @@ class ChangingPlant:
 
     def rate(self, t: Array, points: Array) -> Array:
         """ẋ, or the deviation of the next x, at each column."""
-        x, u = np.split(self._placed @ points + self._centre[:, None], [self._problem.n])
+        x, u = self._arguments(points)
         with collected_domain_errors(), np.errstate(all="ignore"):
-            return self.plant.rate(t, x, u) - (self.plant.xeq[:, None] if self._problem.model.dt else 0)
+            return self._plant.rate(t, x, u) - (self._plant.xeq[:, None] if self._problem.model.dt else 0)
 
     def stops(self, begin: float, end: float) -> Array:
         """The times within a span at which the plant jumps, or begins a narrow pulse."""
-        if not self.depends_on_time or self.plant.trace is None:
+        if not self.depends_on_time or self._plant.trace is None:
             return np.zeros(0)
         found = find_stops(
-            self.plant.trace, tuple(np.split(self._centre + self._placed @ self._sizes, [self._problem.n])), begin, end
+            self._plant.trace, tuple(np.split(self._centre + self._placed @ self._sizes, [self._problem.n])), begin, end
         )
         margin = 1e-9 * (end - begin)
         found = np.unique(found[(found > begin + margin) & (found < end - margin)])
         return found[np.diff(found, prepend=begin) > margin]
 
-    def expand(self, t: float, point: Array, degree: int, must_rest: bool) -> Terms:
-        """The terms in the deviations from a point, and in all of the plant's inputs."""
+    def expand(self, t: float, point: Array, degree: int, is_equilibrium: bool) -> Terms:
+        """The Taylor terms about a point, in the states and all of the plant's inputs.
+
+        With `is_equilibrium` the point is the operating point, and a plant that drifts there is refused.
+        """
         problem, n = self._problem, self._problem.n
-        if must_rest and not self.depends_on_time:
+        if is_equilibrium and not self.depends_on_time:
             return self._own_terms(degree)
         formula, point = self._steady or self._formula(t), point + problem.operating_point
         with silenced(), np.errstate(all="ignore"):  # A path may well cross a kink, where either slope will do.
-            found = exact.on_one_side(formula.function, point, degree) if self.plant.is_vectorized else None
+            found = exact.on_one_side(formula.function, point, degree) if self._plant.is_vectorized else None
             value, terms = found or formula.expand(point, degree, self._names[:n], self._names)
-        if must_rest:
-            self._check_rests(t, value - (self.plant.xeq if problem.model.dt else 0), terms)
+        if is_equilibrium:
+            self._check_equilibrium(t, value - (problem.origin.xeq if problem.model.dt else 0), terms)
         places = self._placed.argmax(axis=0)
         groups = [group._replace(indices=np.sort(places[group.indices], axis=1)) for group in terms.groups.values()]
         return Terms(groups, n, len(self._centre))
@@ -91,7 +84,7 @@ class ChangingPlant:
         terms = dynamics.terms.of_degree(1, degree)
         return terms if dynamics.mass is None else terms.premultiply(dynamics.mass.inverse)
 
-    def _check_rests(self, t: float, drift: Array, terms: Terms) -> None:
+    def _check_equilibrium(self, t: float, drift: Array, terms: Terms) -> None:
         problem, point = self._problem, self._problem.operating_point
         jacobian = terms.linear_part() - bool(problem.model.dt) * np.eye(problem.n, len(point))
         is_drifting = np.abs(drift) > equilibrium_tolerance(jacobian, point) + 1e-14 * np.abs(point[: problem.n])
@@ -103,13 +96,18 @@ class ChangingPlant:
             )
 
     def _formula(self, t: float) -> Formula:
-        """The plant at one time, in the true coordinates."""
-        n, shift = self._problem.n, self._centre - self._placed @ self._problem.operating_point
+        """The plant at one time, as a formula of [x; u] in the true coordinates."""
+        obstacle = None if self._plant.is_vectorized else "the plant has no trace"
+        return frozen_formula(self._plant, self._problem, t, self._sizes, obstacle).with_last(
+            self._plant.variable_values
+        )
 
-        def formula(point: Expression) -> Expression:
-            whole = self._placed @ point + shift
-            return self.plant.express(graph.constant(t), whole[:n], whole[n:], self._placed @ self._sizes + 1e-6)
+    def _arguments(self, points: Array) -> list[Array]:
+        """The plant's own x and all of its inputs, at each column."""
+        return np.split(self._placed @ points + self._centre[:, None], [self._problem.n])
 
-        if self.plant.is_vectorized:
-            return Formula(Function.of(formula, len(self._sizes)))
-        return Formula.of_calls(Function.of(formula, len(self._sizes)), n, self._sizes, "the plant has no trace")
+
+def _probe_times(span: tuple[float, float], dt: float) -> Array:
+    """Times that are spread over the span. On a discrete plant they are on its steps."""
+    times = np.linspace(*span, _PROBES)
+    return span[0] + dt * np.round((times - span[0]) / dt) if dt else times
