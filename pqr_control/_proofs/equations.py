@@ -9,7 +9,6 @@ import scipy.linalg
 from .._algebra import monomials
 from .._algebra.arrays import Array
 from .._algebra.series import MappedSeries
-from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
 from .._expression.routine import Routine
@@ -19,10 +18,11 @@ from . import enclosures, exact, formulas
 from .enclosures import Enclosure
 from .hold import HeldPlant
 from .intervals import ANY_NUMBER, UNKNOWN, Interval
+from .loop_formulas import LoopFormulas
 from .on_ellipsoids import bounds_of_iteration
 from .polynomials import Boxes, Cubes, IntervalPolynomial, substituted
 from .rewriting import for_boxes
-from .scope import check_operations, hold_of, refusal
+from .scope import check_operations, refusal
 
 
 class _Term(NamedTuple):
@@ -49,17 +49,19 @@ class Equations:
         self._states = {state: IntervalPolynomial.linear(self.to_x[state]) for state in loop.tested_states.tolist()}
 
         # The loop's own formulas: the command, and then under any command the rows of the plant and of the controller.
-        self._command = for_boxes(Function.of(loop.express_command, loop.size))
+        self._formulas = parts = LoopFormulas.of(loop)
+        self._command = for_boxes(Function.of(parts.express_command, loop.size))
         check_operations(self._command, f"the {loop.design.law.kind} law, or a controller around it,")
-        of_plant = loop.tested_states[loop.tested_states < loop.n]
         self._plant_motion, controller_motion = (
             Function.of(partial(self._express_motion, rows), loop.size, len(loop.ueq))
-            for rows in (of_plant, loop.tested_states[loop.tested_states >= loop.n])
+            for rows in (parts.plant_rows, parts.controller_rows)
         )
         self._controller_motion = for_boxes(controller_motion)
         self._held = None
-        if hold := hold_of(loop):
-            self._held = HeldPlant(self._plant_motion, of_plant, loop.state_scales[of_plant], hold)
+        if parts.hold:
+            self._held = HeldPlant(
+                self._plant_motion, parts.plant_rows, loop.state_scales[parts.plant_rows], parts.hold
+            )
         check_operations(self._controller_motion, "a controller")
 
         [self.value] = self._in_y(loop.value)
@@ -101,7 +103,7 @@ class Equations:
         of_controller = self._enclosed(self._controller_motion, region, [state, u], is_law=True)
         if self._held is None:
             return of_plant + of_controller
-        hold = Interval(hold_of(self._loop))
+        hold = Interval(self._formulas.hold)
         return self._held.displacements(state, u, of_plant).at_end + [rate * hold for rate in of_controller]
 
     def margins(self, region: Boxes | Cubes) -> list[Enclosure]:
@@ -120,7 +122,7 @@ class Equations:
         return [-gap if side else gap for side, gap in zip(sides, gaps)]
 
     def _express_motion(self, rows: Array, state: Expression, u: Expression) -> Expression:
-        rate = self._loop.express_rate(graph.constant(0), state, u)[rows]
+        rate = self._formulas.express_dynamics(state, u)[rows]
         return rate - state[rows] if self._loop.dt else rate
 
     def _state(self, region: Boxes | Cubes, left_out: Interval) -> list[Enclosure]:

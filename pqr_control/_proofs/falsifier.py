@@ -6,13 +6,12 @@ from numpy.polynomial import polynomial
 from .._algebra.arrays import Array
 from .._algebra.bisection import narrow
 from .._algebra.sublevel_set import highest_on_the_way
-from .._expression import graph
 from .._expression.function import Function
 from .._simulation.closed_loop import ClosedLoop
 from .equations import Equations
+from .loop_formulas import LoopFormulas
 from .polynomials import Boxes
 from .reasons import BOUNDS, DOMAIN, RATE, RIDGE
-from .scope import hold_of
 
 _RAYS = 100
 _FRACTIONS = np.arange(1, 33) / 32
@@ -24,11 +23,10 @@ class Falsifier:
     """A search for failures. `ceiling` is the lowest level that is known to hold one. Points are columns of y."""
 
     def __init__(self, loop: ClosedLoop, equations: Equations) -> None:
+        parts = LoopFormulas.of(loop)
         self._value, self._to_x, self._is_discrete = loop.value, equations.to_x, bool(loop.dt)
-        self._equations, self._polynomial, self._is_held = equations, equations.value, bool(hold_of(loop))
-        self._rate = Function.of(
-            lambda state: loop.express_rate(graph.constant(0), state, loop.express_command(state)), loop.size
-        )
+        self._equations, self._polynomial, self._is_held = equations, equations.value, bool(parts.hold)
+        self._rate = Function.of(lambda state: parts.express_dynamics(state, parts.express_command(state)), loop.size)
         self.ceiling, self.reason = np.inf, ""
         self.suspects: list[Array] = []  # where v seems not to fall
 

@@ -14,9 +14,9 @@ from .bent_forms import UnitBall
 from .ellipsoids import Ellipsoids, diagonal
 from .flow import Linearisation
 from .intervals import ANY_NUMBER, UNKNOWN, Interval
+from .loop_formulas import LoopFormulas
 from .on_ellipsoids import AffineFormula
 from .rewriting import for_ellipsoids, with_shared_errors
-from .scope import hold_of
 
 
 class LoopEnclosure:
@@ -29,26 +29,20 @@ class LoopEnclosure:
         self.is_sampled, self.flows = bool(loop.period), not loop.dt
         self._tested, self._size, self._m = loop.tested_states.tolist(), loop.size, len(loop.ueq)
         self.nstates = len(self._tested)
-        hold = hold_of(loop)
-        self.nheld = self._m if hold else 0
-        of_plant = loop.tested_states[loop.tested_states < loop.n]
-        of_controller = loop.tested_states[loop.tested_states >= loop.n]
-        self._nplant = len(of_plant)
-
-        def express_rate(state: Expression, u: Expression) -> Expression:
-            return loop.express_rate(graph.constant(0), state, u)
+        parts = LoopFormulas.of(loop)
+        self.nheld, self._nplant = self._m if parts.hold else 0, len(parts.plant_rows)
 
         def express_controller(state: Expression) -> Expression:
             """The command, and then the rates or the next values of the controller's states."""
-            u = loop.express_command(state)
-            rate = express_rate(state, u)[of_controller]
-            return graph.concatenate([u, state[of_controller] + rate * hold if hold else rate])
+            u = parts.express_command(state)
+            rate = parts.express_controller(state, u)
+            return graph.concatenate([u, state[parts.controller_rows] + rate * parts.hold if parts.hold else rate])
 
         self.time_unit = loop.period or 1 / float(np.abs(loop.linear.E).max())
         self._controller = AffineFormula(for_ellipsoids(Function.of(express_controller, loop.size)), is_law=True)
-        of_plant_states = Function.of(lambda state, u: express_rate(state, u)[of_plant], loop.size, self._m)
+        of_plant_states = Function.of(parts.express_plant, loop.size, self._m)
         # Each input's error is an unknown, unless the input is held and so a state. The plant's own follow those.
-        first = 0 if hold else self._m
+        first = 0 if parts.hold else self._m
         of_plant_states, nshared = with_shared_errors(of_plant_states, first, most=(self._nplant + 1) // 2)
         self._plant, self._nunknowns = AffineFormula(of_plant_states), first + nshared
 

@@ -20,6 +20,7 @@ from . import local, scope
 from .equations import Equations
 from .falsifier import Falsifier
 from .intervals import Interval
+from .loop_formulas import LoopFormulas
 from .polynomials import Boxes, Cubes
 from .reasons import BOUNDS, EQUILIBRIUM_ERROR, INTERRUPT, NEAR_EQUILIBRIUM, TIMEOUT
 from .search import BranchAndBound
@@ -128,7 +129,7 @@ def _check_equilibrium(equations: Equations, loop: ClosedLoop) -> None:
     if in_inputs is not None:
         allowed[: len(loop.problem.design_states)] += equilibrium_tolerance(
             in_inputs[loop.problem.design_states, n:], origin.ueq
-        ) * (scope.hold_of(loop) or 1)
+        ) * (LoopFormulas.of(loop).hold or 1)
     is_drifting = motion.at_origin.magnitude > allowed
     if is_drifting.any():
         row = int(is_drifting.argmax())

@@ -7,7 +7,6 @@ import numpy as np
 from .._blocks.design import Design
 from .._expression.function import Function
 from .._problem.plant import Plant
-from .._simulation.closed_loop import ClosedLoop
 from .._tracing.user_function import Points, UntraceableError
 from . import basis
 from .formulas import why_not_enclosable
@@ -27,11 +26,6 @@ def check_size(design: Design) -> None:
     is_too_large = size > MOST_STATES or design.degree > MOST_DEGREE
     if is_too_large or basis.length(2 * tested_states, design.degree + 1) > _MOST_SHIFT_ENTRIES:
         raise refusal(f"a design as large as {size} states at degree {design.degree}")
-
-
-def hold_of(loop: ClosedLoop) -> float:
-    """The time for which the plant flows under a held input, or 0. A discrete plant may have a `sample_time` too."""
-    return 0.0 if loop.dt else loop.period
 
 
 def provable_plant(plant: Plant) -> Plant:
