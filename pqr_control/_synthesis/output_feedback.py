@@ -20,7 +20,7 @@ from .._problem.refusals import refuse
 from .._problem.scales import signal_scales
 from .._problem.weights import noise_covariances
 from . import embedded, wiring
-from .outputs import Outputs, read_outputs
+from .outputs import Outputs, check_sees_only_kept_states, read_outputs
 
 # The covariance has a state for each pair of the plant's, and the plant's Jacobian is written out in full.
 _MOST_STATES = {KALMAN: 40, CONSTANT: 500, GIVEN: 500}
@@ -102,11 +102,11 @@ def output_feedback(
     kind = _kind_of_gain(gain, QN, RN, problem.n)
 
     given = plant
-    design, dynamics, plant = embedded.carried_plant(design, plant, params)
-    state_labels = embedded.state_labels(problem, plant)
+    design, dynamics, plant = embedded.embedded_plant(design, plant, params)
+    state_labels = wiring.state_labels(problem, plant)
     measured = read_outputs(outputs, design, plant, state_labels)
     embedded.warn_if_untraced(measured.formula)
-    embedded.check_sees_only_kept_states(measured.formula, design, state_labels)
+    check_sees_only_kept_states(measured.formula, design, state_labels)
     sensors = Sensors.of(measured.formula, design.problem, signal_scales(problem, design.linear), measured.labels)
     process_noise = sensor_noise = L = None
     if kind == GIVEN:
@@ -142,7 +142,7 @@ def output_feedback(
         design,
         name=chosen_name(ctrl),
         inputs=labels + references,
-        outputs=embedded.command_labels(ctrl, plant),
+        outputs=wiring.command_labels(ctrl, plant),
         states=state_labels_for(design, ctrl, {OutputFeedback.kind: observer.labels(state_labels)}),
     )
 
@@ -175,7 +175,7 @@ def _given_gain(gain: Any, problem: ControlProblem, p: int) -> Array:
 
 def _input_labels(measured: Outputs, design: Design, plant: Any) -> list[str]:
     """For each measurement: the label that it was named by, or that of the plant's output which equals it."""
-    problem, is_wired = design.problem, embedded.is_in_true_coordinates(plant)
-    names = embedded.state_labels(problem, plant) if is_wired else problem.origin.outputs
+    problem, is_wired = design.problem, wiring.is_in_true_coordinates(plant)
+    names = wiring.state_labels(problem, plant) if is_wired else problem.origin.outputs
     defaults = [f"y[{i}]" if state is None else names[state] for i, state in enumerate(measured.states)]
     return wiring.wired_labels(measured.formula, defaults, design, plant, measured.labels) if is_wired else defaults

@@ -32,6 +32,7 @@ from .._problem.signals import signal_indices
 from .._runtime.notices import silenced
 from .._tracing.state_snapshot import StateSnapshot
 from .._tracing.user_code import VectorFunction
+from .._tracing.user_function import points_around
 
 _FORMS = "a function of the state alone, h(x), or of the state and the input, h(x, u)"
 
@@ -203,3 +204,21 @@ def _stands_for_state(label: str, state: int, design: Design, plant: Any) -> boo
         is_equal = not (np.abs(errors) > 1e-12 * (np.abs(points[state]) + problem.periods[state])).any()
         is_coarse = np.median(np.abs(np.nan_to_num(output.jacobian(points)[0][: problem.n])).max(axis=0)) == 0
     return is_equal or bool(is_coarse)
+
+
+def check_sees_only_kept_states(outputs: Formula, design: Design, labels: list[str]) -> None:
+    problem = design.problem
+    dropped = np.setdiff1d(np.arange(problem.n), problem.design_states)
+    [points] = points_around((problem.origin.xeq,), (design.linear.state_scales[: problem.n],))
+    if outputs.nvariables > problem.n:  # An input may multiply a state, so it is moved too.
+        sizes = sizes_with_all_inputs(problem, signal_scales(problem, design.linear))
+        [points] = points_around((np.append(problem.origin.xeq, problem.origin.ueq),), (sizes,))
+    at_points = outputs(points)
+    for state in dropped:
+        moved = points.copy()
+        moved[state] = problem.origin.xeq[state]
+        if not np.allclose(outputs(moved), at_points, rtol=1e-12, atol=0, equal_nan=True):
+            raise ValueError(
+                f"outputs depend on {labels[state]}, which state_indices leaves out of the design. "
+                "Keep it in the design, or leave it out of outputs."
+            )

@@ -32,9 +32,10 @@ from .._tracing.user_function import points_around
 from .._tracking.schedule import Schedule
 from .._tracking.solving import solve_tracking
 from .._tracking.tracking import Tracking
-from . import embedded
+from . import embedded, wiring
 from .frozen_designs import FrozenDesigns
 from .scheduled_series import scheduled_tracking
+from .tracked_outputs import outputs_that_read, tracked_outputs
 
 # The number of designs grows as a power of this.
 _MOST_PARAMETERS = 3
@@ -98,9 +99,9 @@ def schedule(ctrl: Controller, ranges: Mapping[str, Any], *, outputs: Any = None
     plant, start = _plant_with_variables(design, names, ends)
     system = embedded.own_system(design)
     own_values = dict(zip(names, start.tolist()))
-    held = None if outputs is None else embedded.tracked_outputs(outputs, design, system, own_values)
+    held = None if outputs is None else tracked_outputs(outputs, design, system, own_values)
     if tracker is not None:
-        _check_tracks_no_moving_output(design, tracker, embedded.outputs_that_read(own_values, design, system))
+        _check_tracks_no_moving_output(design, tracker, outputs_that_read(own_values, design, system))
     _check_carries_own_plant(design, plant)
 
     with progress.bar("schedule"):
@@ -110,7 +111,7 @@ def schedule(ctrl: Controller, ranges: Mapping[str, Any], *, outputs: Any = None
             # The C falls back on the operating point, which must therefore be within the ranges.
             design, tracker = _moved(design, FrozenDesigns(design, plant, outline, held, tracker), nominal)
         design = scheduled(design, replace(outline, nominal=nominal), held, tracker)
-    return cast(ScheduledController, embedded.tracker_for(ctrl, design, system))
+    return cast(ScheduledController, wiring.tracker_for(ctrl, design, system))
 
 
 def scheduled(design: Design, outline: Schedule, held: Formula | None, tracker: Tracking | None) -> Design:

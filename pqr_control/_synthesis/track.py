@@ -20,8 +20,9 @@ from .._runtime import progress
 from .._runtime.notices import warn
 from .._tracking.solving import solve_tracking
 from .._tracking.tracking import Tracking
-from . import embedded
+from . import embedded, wiring
 from .schedule import scheduled
+from .tracked_outputs import tracked_outputs
 
 # The equilibrium comes from the plant's Jacobian, which is written out in full.
 _MOST_STATES = 500
@@ -86,11 +87,11 @@ def track(
         _check_periodic(design, plant, params)
     if (schedule := design.schedule) is not None and (plant is not None or params):
         raise ValueError("ctrl is scheduled on its own plant, so track takes no other plant or params")
-    design, dynamics, plant = embedded.carried_plant(design, plant, params)
+    design, dynamics, plant = embedded.embedded_plant(design, plant, params)
     dynamics = dynamics if schedule is None else dynamics.with_last(schedule.nominal)
     told = {} if schedule is None else schedule.as_params(schedule.nominal)
-    tracked = embedded.tracked_outputs(outputs, design, plant, told)
-    state_labels = embedded.state_labels(problem, plant)
+    tracked = tracked_outputs(outputs, design, plant, told)
+    state_labels = wiring.state_labels(problem, plant)
     if tracked.size > problem.m:
         raise ValueError(
             f"outputs has {tracked.size} signals, and {problem.m} inputs cannot hold each at a set-point of its own. "
@@ -110,9 +111,9 @@ def track(
         )
 
     if schedule is None:
-        return cast(TrackingController, embedded.tracker_for(ctrl, design.tracked(tracking), plant))
+        return cast(TrackingController, wiring.tracker_for(ctrl, design.tracked(tracking), plant))
     with progress.bar("track"):
-        return cast(TrackingController, embedded.tracker_for(ctrl, scheduled(design, schedule, None, tracking), plant))
+        return cast(TrackingController, wiring.tracker_for(ctrl, scheduled(design, schedule, None, tracking), plant))
 
 
 def _check_law(design: Design) -> None:

@@ -1,4 +1,4 @@
-"""Labels for a controller's inputs. python-control joins signals by label, so a wrong one closes a wrong loop."""
+"""Labels for a controller's signals. python-control joins signals by label, so a wrong one closes a wrong loop."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -8,8 +8,12 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._blocks.design import Design
+from .._controllers.controller import Controller, chosen_name, controller_for, design_of
+from .._expression.function import Function
 from .._problem.formula import Formula
 from .._problem.outputs import at_operating_inputs
+from .._problem.polynomial_system import PolynomialSystem, origin_of, true_state_labels
+from .._problem.problem import ControlProblem
 from .._problem.scales import signal_scales
 from .._runtime.notices import silenced, warn
 from .._tracing.state_snapshot import StateSnapshot
@@ -103,3 +107,40 @@ def _output(plant: Any, t: float, x: Array, u: Array) -> Array:
     with suppress(Exception):  # A probe may be far outside the plant's domain, or beyond the end of a recorded signal.
         return np.array(plant.output(t, x.copy(), u.copy()), float).reshape(plant.noutputs)
     return np.full(plant.noutputs, np.nan)
+
+
+def state_labels(problem: ControlProblem, plant: Any) -> list[str]:
+    """The labels of the true plant's states."""
+    system = problem.model if plant is None else plant
+    return true_state_labels(system) if isinstance(system, PolynomialSystem) else list(system.state_labels)
+
+
+def is_in_true_coordinates(plant: Any) -> bool:
+    """Whether a `plant` was given, with signals that a controller in the true coordinates can be wired to."""
+    return plant is not None and not (isinstance(plant, PolynomialSystem) and origin_of(plant).is_shifted)
+
+
+def command_labels(ctrl: Controller, plant: Any) -> list[str]:
+    if not is_in_true_coordinates(plant):
+        return ctrl.output_labels
+    return [plant.input_labels[j] for j in design_of(ctrl).problem.controls]
+
+
+def tracker_for(ctrl: Controller, design: Design, plant: Any) -> Controller:
+    """The controller of a design that has gained set-points or a schedule, wired to the signals of `plant`."""
+    problem, tracking = design.problem, design.law.tracking
+    assert tracking is not None
+    measured, taken = ctrl.input_labels[: design.block.nmeasured], []
+    if is_in_true_coordinates(plant):
+        taken = plant.output_labels
+        if design.block.reads_state:
+            whole_state = Formula(Function.of(lambda x: x, problem.n))
+            measured = wired_labels(whole_state, state_labels(problem, plant), design, plant)
+    inputs = measured + reference_labels(tracking.ntracked, measured + taken)
+    outputs = command_labels(ctrl, plant)
+    for name in () if tracking.schedule is None else tracking.schedule.names:
+        label = name.replace(".", "_")
+        while label in inputs + outputs:
+            label += "_"
+        inputs.append(label)
+    return controller_for(design, name=chosen_name(ctrl), inputs=inputs, outputs=outputs, states=ctrl.state_labels)
