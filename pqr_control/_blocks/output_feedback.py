@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from .._algebra.arrays import Array
-from .._estimation.filters import Filter, filter_of
+from .._estimation.base_filter import Filter
+from .._estimation.filters import filter_of
 from .._estimation.observer import KALMAN, Observer
 from .._estimation.sensors import Sensors
 from .._expression import graph
