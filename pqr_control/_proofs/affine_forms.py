@@ -1,6 +1,6 @@
 """Functions on a batch of ellipsoids, each as a tangent plane and a bound on what that leaves out.
 
-These are Taylor models of the first order. They serve where millions of sets must be carried along the loop.
+These are Taylor models of the first order. They serve where millions of sets must be advanced along the loop.
 """
 
 from collections.abc import Sequence
@@ -129,8 +129,8 @@ class AffineForm:
         error += np.abs(self.value) * other.error + np.abs(other.value) * self.error
         slopes = self.slopes * other.value
         slopes += other.slopes * self.value
-        shift, doubt = self._second_order(other, slopes)
-        return self.rounded(self.value * other.value + shift, slopes, error + doubt, self.size * other.size)
+        shift, remainder = self._second_order(other, slopes)
+        return self.rounded(self.value * other.value + shift, slopes, error + remainder, self.size * other.size)
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -172,7 +172,7 @@ class AffineForm:
         # On an ellipsoid P, (a·d)(b·d) is within ½√(aᵀPa·bᵀPb) of ½aᵀPb. So a square is never negative.
         return inner(self.stretched, other.slopes[: len(self.shapes)]) / 2, self.radius * other.radius / 2
 
-    def _along(self, line: tangents.Line) -> "AffineForm":
+    def _along(self, line: tangents.AffineBound) -> "AffineForm":
         steepness = np.abs(line.slope)
         size = np.abs(line.value) + steepness * self.size + line.error
         return self.rounded(line.value, self.slopes * line.slope, line.error + steepness * self.error, size)

@@ -13,9 +13,9 @@ from .._algebra.sublevel_set import SublevelSet
 from .._problem.region import Box
 from .._runtime import progress
 from .._simulation.closed_loop import ClosedLoop
-from .flights import Course
-from .growth import Growth
+from .flowpipes import ReachabilityProblem
 from .paving import Paving
+from .paving_search import PavingSearch
 from .proof import Proof, check_trace_at
 from .reasons import INTERRUPT
 from .survey import Survey, survey
@@ -79,8 +79,8 @@ def prove_box(proof: Proof, box: Box, bounds: Array | None, deadline: float, exe
         found = found._replace(converging_starts=runs.starts[:, runs.may_converge], longest_run=runs.longest_run)
         check_trace_at(loop, _points_to_check(loop, runs), time.monotonic() + seconds)
         with progress.stage(1 - _SHARE_FOR_RUNS):
-            growth = Growth(paving, Course.of(loop, proof.level, box.widths, bounds), runs)
-            found = found._replace(stopped_by=growth.run(deadline, executor))
+            search = PavingSearch(paving, ReachabilityProblem.of(loop, proof.level, box.widths, bounds), runs)
+            found = found._replace(stopped_by=search.run(deadline, executor))
     return found
 
 

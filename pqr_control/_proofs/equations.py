@@ -33,7 +33,7 @@ class _Term(NamedTuple):
 
 
 class Equations:
-    """The change of v is Σⱼ motionⱼ·weightⱼ, where both vanish at the equilibrium.
+    """The change of v is Σⱼ dynamicsⱼ·weightⱼ, where both vanish at the equilibrium.
 
     In continuous time these are the rates of the states and the gradient of v. In discrete time they are the step, and
     Taylor's series of v with one factor of the step taken out, so that no v is subtracted from another. Under
@@ -52,17 +52,17 @@ class Equations:
         self._formulas = parts = LoopFormulas.of(loop)
         self._command = for_boxes(Function.of(parts.express_command, loop.size))
         check_operations(self._command, f"the {loop.design.law.kind} law, or a controller around it,")
-        self._plant_motion, controller_motion = (
-            Function.of(partial(self._express_motion, rows), loop.size, len(loop.ueq))
+        self._plant_dynamics, controller_dynamics = (
+            Function.of(partial(self._express_rate_or_step, rows), loop.size, len(loop.ueq))
             for rows in (parts.plant_rows, parts.controller_rows)
         )
-        self._controller_motion = for_boxes(controller_motion)
+        self._controller_dynamics = for_boxes(controller_dynamics)
         self._held = None
         if parts.hold:
             self._held = HeldPlant(
-                self._plant_motion, parts.plant_rows, loop.state_scales[parts.plant_rows], parts.hold
+                self._plant_dynamics, parts.plant_rows, loop.state_scales[parts.plant_rows], parts.hold
             )
-        check_operations(self._controller_motion, "a controller")
+        check_operations(self._controller_dynamics, "a controller")
 
         [self.value] = self._in_y(loop.value)
         self.rise = self.value.radial_derivative()
@@ -78,29 +78,29 @@ class Equations:
 
     def change(self, region: Boxes | Cubes) -> Enclosure:
         """v̇, or the change of v over a step."""
-        return enclosures.total([motion * weight for motion, weight in zip(*self.factors(region))])
+        return enclosures.total([dynamics * weight for dynamics, weight in zip(*self.factors(region))])
 
     def factors(self, region: Boxes | Cubes) -> tuple[list[Enclosure], list[Enclosure]]:
-        """The motions and their weights."""
-        motion = self.motion(region)
+        """The rate or the step of each state, and its weight."""
+        dynamics = self.dynamics(region)
         if self._is_discrete:
-            motion = enclosures.times_matrix(self._to_y, motion)
+            dynamics = enclosures.times_matrix(self._to_y, dynamics)
 
         def weight(term: _Term) -> Enclosure:
-            products = [motion[j] * weight(higher) for j, higher in term.higher.items()]
+            products = [dynamics[j] * weight(higher) for j, higher in term.higher.items()]
             return enclosures.total([*products, region.enclose(term.coefficient)])
 
-        return motion, list(map(weight, self._weights.values()))
+        return dynamics, list(map(weight, self._weights.values()))
 
     def command(self, region: Boxes | Cubes) -> list[Enclosure]:
         return self._enclosed(self._command, region, [self._state(region, UNKNOWN)], is_law=True)
 
-    def motion(self, region: Boxes | Cubes, left_out: Interval = UNKNOWN) -> list[Enclosure]:
-        """The rate or the step of each judged state. The others deviate by `left_out`."""
+    def dynamics(self, region: Boxes | Cubes, left_out: Interval = UNKNOWN) -> list[Enclosure]:
+        """The rate or the step of each tested state. The others deviate by `left_out`."""
         state = self._state(region, left_out)
         u = self._enclosed(self._command, region, [state], is_law=True)
-        of_plant = self._enclosed(self._plant_motion, region, [state, u], is_law=False)
-        of_controller = self._enclosed(self._controller_motion, region, [state, u], is_law=True)
+        of_plant = self._enclosed(self._plant_dynamics, region, [state, u], is_law=False)
+        of_controller = self._enclosed(self._controller_dynamics, region, [state, u], is_law=True)
         if self._held is None:
             return of_plant + of_controller
         hold = Interval(self._formulas.hold)
@@ -113,7 +113,7 @@ class Equations:
         state = self._state(region, UNKNOWN)
         if self._held is not None:
             u = self._enclosed(self._command, region, [state], is_law=True)
-            rates = self._enclosed(self._plant_motion, region, [state, u], is_law=False)
+            rates = self._enclosed(self._plant_dynamics, region, [state, u], is_law=False)
             # The controller's states go straight from one sample to the next, so their ends are all that matters.
             for j, move in zip(self._loop.tested_states, self._held.displacements(state, u, rates).on_the_way):
                 state[j] = state[j] + move
@@ -121,7 +121,7 @@ class Equations:
         gaps = [state[j] - Interval(self._bounds[side, j]) for side, j in zip(sides, states)]
         return [-gap if side else gap for side, gap in zip(sides, gaps)]
 
-    def _express_motion(self, rows: Array, state: Expression, u: Expression) -> Expression:
+    def _express_rate_or_step(self, rows: Array, state: Expression, u: Expression) -> Expression:
         rate = self._formulas.express_dynamics(state, u)[rows]
         return rate - state[rows] if self._loop.dt else rate
 

@@ -1,10 +1,10 @@
 """One step of a differential equation from a batch of ellipsoids, with truncation and rounding enclosed.
 
-1. Guess a tube that holds the runs during the step.
-2. Enclose the rate on the tube as b + A·d + Nη, where d is the distance from its middle and |η| ≤ 1.
-3. Find for how long the solutions of that linear inclusion stay strictly inside the tube. Until then every true run is
-   one of them, since it could not be the first to leave.
-4. Carry the ellipsoid along the inclusion for that long, by the series of the matrix exponential.
+1. Guess an a priori enclosure, which is to hold the runs during the step.
+2. Enclose the rate on it as b + A·d + Nη, where d is the distance from its middle and |η| ≤ 1.
+3. Find for how long the solutions of that linear inclusion stay strictly inside that enclosure. Until then every
+   true run is one of them, since it could not be the first to leave.
+4. Advance the ellipsoid along the inclusion for that long, by the series of the matrix exponential.
 
 The rate need not be smooth or continuous. Its enclosure is convex, so it holds Filippov's solutions too.
 """
@@ -22,14 +22,14 @@ from .ellipsoids import ROUNDING, THINNEST, Ellipsoids, diagonal, inner, lengths
 _ORDER, _LARGEST_NORM = 6, 2.5
 # Steps are multiples of this share of the unit of time, so that those within a hold add up exactly.
 _TICK = 2.0**-40
-# The rest are matters of speed alone. A tube has room for this many times the last error, and for this share of the set
-# and its move. The third number is `least` in `Ellipsoids.widened`.
+# The rest are matters of speed alone. An a priori enclosure has room for this many times the last error, and for this
+# share of the set and its move. The third number is `least` in `Ellipsoids.widened`.
 _ERROR_ROOM, _SPARE_ROOM, _THIN = 1.5, 0.007, 0.1
-# Runs are brought abreast by up to this share of a step, where the rate varies by less than the second share.
+# Runs are shifted in time by up to this share of a step, where the rate varies by less than the second share.
 _SHIFT, _STRAIGHT = 0.25, 0.1
 
 
-class Linearisation(NamedTuple):
+class LinearInclusion(NamedTuple):
     """A function that is value + matrix·d + noise·η, for some |η| ≤ 1, at each point centre + d of an ellipsoid."""
 
     value: Array
@@ -41,58 +41,58 @@ class Linearisation(NamedTuple):
         return np.abs(self.noise).sum(axis=1)
 
 
-class Forecast(NamedTuple):
-    """Guesses at the rate at the centres, at its Jacobian and at its error, from which the next tubes are drawn."""
+class Prediction(NamedTuple):
+    """Guesses at the rate at the centres, at its Jacobian and at its error, for the next a priori enclosure."""
 
     rate: Array
     matrix: Array
     error: Array
 
 
-class Step(NamedTuple):
+class EnclosedStep(NamedTuple):
     ends: Ellipsoids  # NaN where no step could be taken
     lengths: Array  # the times that were covered
     low: Array  # bounds on the states during the step
     high: Array
-    transition: Array  # the matrices that carried the ellipsoids
-    forecast: Forecast
+    transition: Array  # the state transition matrices
+    prediction: Prediction
     # These guide the choice of the next length.
     growth: Array  # what the errors added to the radius
-    sweep: Array  # how far the tube had to reach beyond the ellipsoid, for the length that was tried
-    excess: Array  # how far the tube that was tried did reach beyond it
+    sweep: Array  # how far the a priori enclosure had to reach beyond the ellipsoid, for the length that was tried
+    excess: Array  # how far the one that was tried did reach beyond it
     norm: Array  # of A, times the length that was tried
 
 
 def step(
-    rate: Callable[[Ellipsoids], Linearisation],
+    rate: Callable[[Ellipsoids], LinearInclusion],
     starts: Ellipsoids,
-    forecast: Forecast,
+    prediction: Prediction,
     tried: Array,
     metric: Array,
     keeps_time: bool,
-) -> Step:
+) -> EnclosedStep:
     """A step of at most the lengths that are `tried`. `metric` says how to weigh the states' errors.
 
-    Unless it `keeps_time`, the runs from one ellipsoid may go for different times, so that they stay abreast.
+    Unless it `keeps_time`, the runs from one ellipsoid may go for different times, which keeps the set short.
     """
-    half_move, margin = _guess_tube(starts, forecast, tried)
+    half_move, margin = _guess_enclosure(starts, prediction, tried)
     middles = starts.centres + half_move
-    tube = Ellipsoids(middles, starts.shapes).widened(half_move[:, None], margin, metric, _THIN)
-    found = rate(tube)
+    a_priori = Ellipsoids(middles, starts.shapes).widened(half_move[:, None], margin, metric, _THIN)
+    found = rate(a_priori)
 
     # The rate at the first centre. Its rounding, and that of the products with the step's length, count as noise.
-    A, extents = found.matrix, tube.extents
+    A, extents = found.matrix, a_priori.extents
     at_start = found.value - times(A, middles - starts.centres)
     rounding = ROUNDING * (np.abs(found.value) + times(np.abs(A), extents + np.abs(half_move)))
     majorant = _Majorant.of(np.abs(A) * tried, extents)
-    share, stray = _share_within_tube(
+    share, deviation = _share_within_enclosure(
         starts, A * tried, at_start * tried, (found.error + rounding) * tried, half_move, margin, majorant
     )
     length = np.floor(share * tried / _TICK) * _TICK
     covered = length
     if not keeps_time:
-        leeway = _leeway(starts, at_start, stray / tried, length, metric)
-        length = length - leeway
+        max_shift = _largest_time_shift(starts, at_start, deviation / tried, length, metric)
+        length = length - max_shift
 
     # The majorant was made for a step that is no shorter, and so still holds.
     H, move, noise = A * length, at_start * length, found.noise * length
@@ -110,81 +110,84 @@ def step(
     at_end = found.value + times(A, ends.centres - middles)
     if not keeps_time:
         error = found.error + rounding + ROUNDING * times(np.abs(A), np.abs(ends.centres - middles))
-        ends, transition = _abreast(ends, transition, Forecast(at_end, A, error), 0.999 * leeway, majorant, metric)
+        ends, transition = _reparametrised(
+            ends, transition, Prediction(at_end, A, error), 0.999 * max_shift, majorant, metric
+        )
 
     reach = (starts.extents + np.abs(half_move) + margin) * (1 + ROUNDING) + ROUNDING * np.abs(middles)
-    return Step(
+    return EnclosedStep(
         ends,
         covered,
         middles - reach,
         middles + reach,
         transition,
-        Forecast(at_end, A, found.error),
+        Prediction(at_end, A, found.error),
         growth=growth,
-        sweep=lengths(metric, at_start * tried) / 2 + lengths(metric, stray),
-        excess=tube.radii(metric) - starts.radii(metric),
+        sweep=lengths(metric, at_start * tried) / 2 + lengths(metric, deviation),
+        excess=a_priori.radii(metric) - starts.radii(metric),
         norm=majorant.norm,
     )
 
 
-def _lead(sets: Ellipsoids, rate: Array, metric: Array) -> tuple[Array, Array]:
+def _time_offset(sets: Ellipsoids, rate: Array, metric: Array) -> tuple[Array, Array]:
     """Weights k, for which k·d is about the time by which a run is ahead of the centre, and a bound on k·d."""
     weights = metric @ rate
     weights = np.nan_to_num(weights / inner(weights, rate), posinf=0, neginf=0)
     return weights, _spread(weights[None], sets)[0]
 
 
-def _leeway(starts: Ellipsoids, rate: Array, variation: Array, length: Array, metric: Array) -> Array:
-    """The time by which a run's step may differ from the centre's. Near an equilibrium that would only add error."""
+def _largest_time_shift(starts: Ellipsoids, rate: Array, variation: Array, length: Array, metric: Array) -> Array:
+    """The largest time by which a run's step may differ from the centre's. It is zero near an equilibrium."""
+    # Where the rate varies much over the set, a shift would only add error.
     is_straight = lengths(metric, variation) < _STRAIGHT * lengths(metric, rate)
-    return np.fmin(_lead(starts, rate, metric)[1], _SHIFT * length) * is_straight
+    return np.fmin(_time_offset(starts, rate, metric)[1], _SHIFT * length) * is_straight
 
 
-def _abreast(
-    sets: Ellipsoids, transition: Array, at_centres: Forecast, leeway: Array, majorant: "_Majorant", metric: Array
+def _reparametrised(
+    sets: Ellipsoids, transition: Array, at_centres: Prediction, max_shift: Array, majorant: "_Majorant", metric: Array
 ) -> tuple[Ellipsoids, Array]:
-    """The sets with each run moved along itself by the time −k·d, and the matrices that have then carried them.
+    """The sets with each run shifted in time by −k·d, and the transition matrices that include the shift.
 
-    A set that speeds up is drawn out along the flow, though its runs stay as near each other as before. This takes
-    that back. The runs must be within the tube for the `leeway` before and after now.
+    A set that speeds up is stretched along the flow, though its runs stay as near each other as before. This undoes
+    the stretch. The runs must be within the a priori enclosure for `max_shift` before and after now.
     """
     rate, A, error = at_centres
-    weights, lead = _lead(sets, rate, metric)
-    weights *= np.minimum(leeway / lead, 1)
-    time = np.minimum(leeway, lead) * (1 + 1e-6)
+    weights, offset = _time_offset(sets, rate, metric)
+    weights *= np.minimum(max_shift / offset, 1)
+    time = np.minimum(max_shift, offset) * (1 + 1e-6)
     matrices = -rate[:, None] * weights
     diagonal(matrices)[:] += 1
-    bend = np.abs(times(A, rate)) + ROUNDING * times(np.abs(A), np.abs(rate))
-    box = time * majorant.mean_exponential(_spread(A, sets) + error + time / 2 * bend)
+    acceleration = np.abs(times(A, rate)) + ROUNDING * times(np.abs(A), np.abs(rate))
+    box = time * majorant.mean_exponential(_spread(A, sets) + error + time / 2 * acceleration)
     box += ROUNDING * (sets.extents + np.abs(rate) * inner(np.abs(weights), sets.extents))
     return sets.mapped(matrices, sets.centres).widened(matrices[:, :0], box, metric), product(matrices, transition)
 
 
-def _guess_tube(starts: Ellipsoids, forecast: Forecast, length: Array) -> tuple[Array, Array]:
-    """Half of the centres' move, and a box for all else. The tube is the ellipsoid swept along the move, plus that."""
-    H, move = forecast.matrix * length, forecast.rate * length
-    bend = times(H, move)
-    margin = _spread(H, starts) + _ERROR_ROOM * length * forecast.error + np.abs(times(H, bend)) / 6
+def _guess_enclosure(starts: Ellipsoids, prediction: Prediction, length: Array) -> tuple[Array, Array]:
+    """Half of the centres' move, and a margin. The enclosure is the ellipsoid swept along the move, plus that box."""
+    H, move = prediction.matrix * length, prediction.rate * length
+    acceleration = times(H, move)
+    margin = _spread(H, starts) + _ERROR_ROOM * length * prediction.error + np.abs(times(H, acceleration)) / 6
     margin += times(np.abs(H), margin)
-    margin = 1.1 * margin + 0.16 * np.abs(bend) + _SPARE_ROOM * (starts.extents + np.abs(move))
-    return (move + bend / 2) / 2, margin + 8 * ROUNDING * np.abs(starts.centres)
+    margin = 1.1 * margin + 0.16 * np.abs(acceleration) + _SPARE_ROOM * (starts.extents + np.abs(move))
+    return (move + acceleration / 2) / 2, margin + 8 * ROUNDING * np.abs(starts.centres)
 
 
-def _share_within_tube(
+def _share_within_enclosure(
     starts: Ellipsoids, H: Array, move: Array, error: Array, half_move: Array, margin: Array, majorant: "_Majorant"
 ) -> tuple[Array, Array]:
-    """The share of the step for which runs are sure to stay in the tube, and how far they may stray in all of it.
+    """The share of the step for which runs stay in the a priori enclosure, and a deviation bound for the whole step.
 
     With H = hA, a run from centre + d has moved by Σ sᵏ⁺¹Hᵏ(move + Hd)/(k + 1)! and the effect of the error, after the
-    share s of the step. Its distance from 2s·half_move is at most s·stray + s(1 − s)·|H·move|/2.
+    share s of the step. Its distance from 2s·half_move is at most s·deviation + s(1 − s)·|H·move|/2.
     """
-    bend = times(H, move)
-    stray = majorant.mean_exponential(_spread(H, starts) + error + np.abs(times(H, bend)) / 6)
-    stray += np.abs(move + bend / 2 - 2 * half_move) + ROUNDING * majorant.mean_exponential(np.abs(move))
-    room, bend = 0.999 * margin - ROUNDING * np.abs(starts.centres), np.abs(bend)
-    shares = np.maximum((room - bend / 8) / stray, room / (stray + bend / 2))
+    acceleration = times(H, move)
+    deviation = majorant.mean_exponential(_spread(H, starts) + error + np.abs(times(H, acceleration)) / 6)
+    deviation += np.abs(move + acceleration / 2 - 2 * half_move) + ROUNDING * majorant.mean_exponential(np.abs(move))
+    room, acceleration = 0.999 * margin - ROUNDING * np.abs(starts.centres), np.abs(acceleration)
+    shares = np.maximum((room - acceleration / 8) / deviation, room / (deviation + acceleration / 2))
     share = np.clip(shares.min(axis=0), 0, 1)
-    return np.where(majorant.norm <= _LARGEST_NORM, share, np.nan), stray
+    return np.where(majorant.norm <= _LARGEST_NORM, share, np.nan), deviation
 
 
 def _spread(matrices: Array, sets: Ellipsoids) -> Array:

@@ -255,7 +255,7 @@ class EnclosureArithmetic(Arithmetic[Signed]):
 
 
 class _DifferenceArithmetic(EnclosureArithmetic):
-    """It never puts an interval in the place of a function that varies."""
+    """An arithmetic that never puts an interval in the place of a function that varies."""
 
     def where_not_smooth(self, name: str, result: Enclosure, first: Signed, last: Signed) -> Enclosure:
         return result

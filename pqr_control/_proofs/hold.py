@@ -35,7 +35,10 @@ class HeldPlant:
         self._rate, self._rows, self._hold, self._units = rate, rows.tolist(), hold, power_of_two(scales)
 
     def displacements(self, state: list[Enclosure], u: list[Enclosure], rates: list[Enclosure]) -> Displacements:
-        """They are unknown wherever the plant may jump within the hold. `rates` are those at the sample."""
+        """Enclosures of x(t) − x(0) at the end of the hold and throughout it, from the `rates` at the sample.
+
+        They are unknown where the plant may be discontinuous within the hold.
+        """
         count = max(np.size(entry.bounds.low) for entry in state)
         speeds = np.array([rate.bounds.magnitude + np.zeros(count) for rate in rates]).T / self._units
         reach = np.full(speeds.shape, 1e-100)

@@ -31,17 +31,17 @@ class LocalCertificate(NamedTuple):
 
 def largest_certificate(equations: Equations) -> LocalCertificate | None:
     cubes, n = Cubes(RADII), equations.n
-    motions, weights = (stacked(factors, n) for factors in equations.factors(cubes))
+    dynamics, weights = (stacked(factors, n) for factors in equations.factors(cubes))
     _, gradient = _gradient(equations, cubes)
     # A jump inside a cube would pass for a drift at the origin, and raise the floor.
-    drifts = motions.at_origin.magnitude
+    drifts = dynamics.at_origin.magnitude
     has_no_jump = (drifts <= 2 * drifts[:, :1] + 1e-200).all(axis=0)
-    is_usable = motions.slopes.is_finite.all(axis=(0, 1)) & has_no_jump
+    is_usable = dynamics.slopes.is_finite.all(axis=(0, 1)) & has_no_jump
     for margin in equations.margins(cubes):
         is_usable &= margin.bounds.low > 0
     for cube in np.flatnonzero(is_usable)[::-1]:
         certificate = _certificate(
-            float(RADII[cube]), motions.of_cube(cube), weights.of_cube(cube), gradient[..., cube]
+            float(RADII[cube]), dynamics.of_cube(cube), weights.of_cube(cube), gradient[..., cube]
         )
         if certificate is not None:
             return certificate
@@ -74,32 +74,32 @@ def _gradient(equations: Equations, cubes: Cubes) -> VectorSlopes:
 
 
 def _certificate(
-    radius: float, motion: VectorSlopes, weight: VectorSlopes, gradient: Interval
+    radius: float, dynamics: VectorSlopes, weight: VectorSlopes, gradient: Interval
 ) -> LocalCertificate | None:
     # With |y| the Euclidean norm, v̇ ≤ −decay·|y|² + drift·|y| + offset, and y·∇v ≥ growth·|y|².
-    decay = least_of_form(-(weight.slopes.T @ motion.slopes))
+    decay = least_of_form(-(weight.slopes.T @ dynamics.slopes))
     growth = least_of_form(gradient) if decay > 0 else 0.0
     if not growth > 0:
         return None
     # Integrating y·∇v along a ray halves its bounds.
     level = float((Interval(growth) * radius * radius / 2).low)
-    if not (motion.at_origin.magnitude.any() or weight.at_origin.magnitude.any()):
+    if not (dynamics.at_origin.magnitude.any() or weight.at_origin.magnitude.any()):
         return LocalCertificate(radius, level, 0.0)
 
-    motion_at_origin, weight_at_origin = motion.at_origin.magnitude, weight.at_origin.magnitude
-    drift = padded((motion_at_origin @ weight.slopes.magnitude + weight_at_origin @ motion.slopes.magnitude).sum())
-    offset = padded(motion_at_origin @ weight_at_origin)
+    dynamics_at_origin, weight_at_origin = dynamics.at_origin.magnitude, weight.at_origin.magnitude
+    drift = padded((dynamics_at_origin @ weight.slopes.magnitude + weight_at_origin @ dynamics.slopes.magnitude).sum())
+    offset = padded(dynamics_at_origin @ weight_at_origin)
     drift_radius = padded(drift / decay + np.sqrt(offset / decay))  # Beyond this |y|, v falls.
     floor = padded(gradient.magnitude.sum() * drift_radius * drift_radius / 2)
     if weight_at_origin.any():  # In discrete time, a step from within that radius may add this much.
         floor = padded(floor + drift * drift_radius + offset)
     # The step from the origin itself must stay in the cube too.
-    is_within = floor < level and (not weight_at_origin.any() or motion_at_origin.max() < radius)
+    is_within = floor < level and (not weight_at_origin.any() or dynamics_at_origin.max() < radius)
     return LocalCertificate(radius, level, float(floor)) if is_within else None
 
 
 def worst_direction(equations: Equations) -> Array:
     """A guess at the y along which v falls least near the origin."""
-    motion, weight = (stacked(factors, equations.n).of_cube(0) for factors in equations.factors(Cubes(RADII)))
-    form = np.nan_to_num(weight.slopes.middle.T @ motion.slopes.middle)
+    dynamics, weight = (stacked(factors, equations.n).of_cube(0) for factors in equations.factors(Cubes(RADII)))
+    form = np.nan_to_num(weight.slopes.middle.T @ dynamics.slopes.middle)
     return np.linalg.eigh(form + form.T)[1][:, -1]

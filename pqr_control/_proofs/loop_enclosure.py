@@ -10,19 +10,20 @@ from .._expression.function import Function
 from .._expression.graph import Expression
 from .._simulation.closed_loop import ClosedLoop
 from .affine_forms import AffineForm
-from .bent_forms import UnitBall
 from .ellipsoids import Ellipsoids, diagonal
-from .flow import Linearisation
+from .flow import LinearInclusion
 from .intervals import ANY_NUMBER, UNKNOWN, Interval
 from .loop_formulas import LoopFormulas
 from .on_ellipsoids import AffineFormula
 from .rewriting import for_ellipsoids, with_shared_errors
+from .second_order_forms import UnitBall
 
 
 class LoopEnclosure:
-    """Its states are the loop's `tested_states`. Under a hold the held input follows them, and the hold lasts 1.
+    """Affine enclosures of the loop on ellipsoids.
 
-    It holds formulas alone and none of the user's code, so it can be sent to other processes.
+    The state is the loop's `tested_states`, and then any held input. Under a hold, time is in sample periods.
+    It keeps formulas alone and none of the user's code, so it can be sent to other processes.
     """
 
     def __init__(self, loop: ClosedLoop) -> None:
@@ -46,7 +47,7 @@ class LoopEnclosure:
         of_plant_states, nshared = with_shared_errors(of_plant_states, first, most=(self._nplant + 1) // 2)
         self._plant, self._nunknowns = AffineFormula(of_plant_states), first + nshared
 
-    def rate(self, sets: Ellipsoids) -> Linearisation:
+    def rate(self, sets: Ellipsoids) -> LinearInclusion:
         """The rate of the whole loop, or under a hold that of the plant, with all else standing still."""
         if self.is_sampled:
             forms = [form.with_unknowns(self._nunknowns) for form in AffineForm.of_states(sets)]
@@ -54,14 +55,14 @@ class LoopEnclosure:
         else:
             forms, u, of_controller = self._with_controller(sets)
             rates = self._plant(self._in_loop(forms), u) + of_controller
-        return _linearisation([rate * Interval(self.time_unit) for rate in rates], len(forms))
+        return _linear_inclusion([rate * Interval(self.time_unit) for rate in rates], len(forms))
 
-    def jump(self, sets: Ellipsoids) -> Linearisation:
+    def jump(self, sets: Ellipsoids) -> LinearInclusion:
         """The states just after a sample, from the first `nstates` just before it."""
         forms, u, of_controller = self._with_controller(sets)
         of_plant = forms[: self._nplant] if self.flows else self._plant(self._in_loop(forms), u)
         following = of_plant + of_controller + u[: self.nheld]
-        return _linearisation(following, len(following))
+        return _linear_inclusion(following, len(following))
 
     def _with_controller(self, sets: Ellipsoids) -> tuple[list[AffineForm], list[AffineForm], list[AffineForm]]:
         """The states, the command, and the controller's own rows."""
@@ -82,7 +83,7 @@ class LoopEnclosure:
         return [known[j] if j in known else forms[0].constant(left_out) for j in range(self._size)]
 
 
-def _linearisation(forms: list[AffineForm], nrows: int) -> Linearisation:
+def _linear_inclusion(forms: list[AffineForm], nrows: int) -> LinearInclusion:
     """The forms as the first rows, and zeros as any others."""
     n, (ncolumns, count), k = len(forms[0].shapes), forms[0].slopes.shape, len(forms)
     value, matrix = np.zeros((nrows, count)), np.zeros((nrows, n, count))
@@ -90,4 +91,4 @@ def _linearisation(forms: list[AffineForm], nrows: int) -> Linearisation:
     for row, form in enumerate(forms):
         value[row], matrix[row], noise[row, k:] = form.value, form.slopes[:n], form.slopes[n:]
     diagonal(noise[:k, :k])[:] = [form.error for form in forms]
-    return Linearisation(value, matrix, noise)
+    return LinearInclusion(value, matrix, noise)

@@ -14,8 +14,8 @@ from .._algebra import monomials
 from .._algebra.arrays import Array, chunks, column
 from . import elementary
 from .affine_forms import AffineForm
-from .bent_forms import BentForm, frobenius_norm
 from .ellipsoids import ROUNDING
+from .second_order_forms import SecondOrderForm, frobenius_norm
 
 # So many ellipsoids go through the layers together, which keeps the arrays in the cache.
 _CHUNK = 256
@@ -24,7 +24,7 @@ _NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
+class NetworkEnclosure:
     """last·tanh(W₂·tanh(W₁x + b₁) + b₂), for any number of `layers` (W, b), as a callee of the graph."""
 
     layers: tuple[tuple[Array, Array], ...]
@@ -46,8 +46,8 @@ class Network:
     def jacobian(self, x: Array) -> Array:
         raise NotImplementedError("a network in this form is only enclosed")
 
-    def enclose(self, inputs: Sequence[AffineForm]) -> list[BentForm]:
-        """The outputs, for inputs that are bent forms too."""
+    def enclose(self, inputs: Sequence[AffineForm]) -> list[SecondOrderForm]:
+        """The outputs, for inputs that are second-order forms too."""
         shapes, first, parts = inputs[0].shapes, _Layer.of_inputs(inputs), []
         n = len(shapes)
         for chunk in chunks(shapes.shape[-1], _CHUNK):
@@ -55,19 +55,19 @@ class Network:
             for weights, biases in self.layers:
                 layer = layer.mixed(weights, biases).through_tanh(n)
             parts.append(layer.mixed(self.last, np.zeros(self.nrows)))
-        value, slopes, bends, error, mass = (np.concatenate(field, axis=-1) for field in zip(*parts))
+        value, slopes, quadratics, error, mass = (np.concatenate(field, axis=-1) for field in zip(*parts))
         # The unknowns that stood for the inputs' errors end here.
         error = error + np.abs(slopes[:, n:]).sum(axis=1) + ROUNDING * mass
-        rows = zip(value, np.hstack([slopes[:, :n], bends]), error, np.abs(value) + mass)
-        return [BentForm(shapes, *row) for row in rows]
+        rows = zip(value, np.hstack([slopes[:, :n], quadratics]), error, np.abs(value) + mass)
+        return [SecondOrderForm(shapes, *row) for row in rows]
 
 
 class _Layer(NamedTuple):
-    """For each neuron, value + slopes·[d; η] + bends·(the products of two entries of d), within `error`."""
+    """For each neuron, value + slopes·[d; η] + quadratics·(the products of two entries of d), within `error`."""
 
     value: Array
     slopes: Array
-    bends: Array
+    quadratics: Array
     error: Array
     mass: Array  # a bound on the sum of the sizes of all terms but `value`
 
@@ -75,28 +75,28 @@ class _Layer(NamedTuple):
     def of_inputs(cls, inputs: Sequence[AffineForm]) -> "_Layer":
         slopes, errors = np.array([form.slopes for form in inputs]), np.array([form.error for form in inputs])
         values, mass = np.array([form.value for form in inputs]), np.abs(slopes).sum(axis=1) + errors
-        slopes, bends = np.split(slopes, [len(inputs[0].shapes)], axis=1)
+        slopes, quadratics = np.split(slopes, [len(inputs[0].shapes)], axis=1)
         is_followed = np.array([(form.error > _NEGLIGIBLE * form.radius).any() for form in inputs])
         slopes = np.hstack([slopes, np.eye(len(inputs))[:, is_followed, None] * errors[:, None]])
-        return cls(values, slopes, bends, errors * ~is_followed[:, None], mass)
+        return cls(values, slopes, quadratics, errors * ~is_followed[:, None], mass)
 
     def mixed(self, weights: Array, biases: Array) -> "_Layer":
         sizes = np.abs(weights)
-        slopes, bends = (
+        slopes, quadratics = (
             (weights @ field.reshape(len(field), -1)).reshape(-1, *field.shape[1:])
-            for field in (self.slopes, self.bends)
+            for field in (self.slopes, self.quadratics)
         )
         error = sizes @ (self.error + ROUNDING * (np.abs(self.value) + self.mass)) + ROUNDING * np.abs(biases)[:, None]
-        return _Layer(weights @ self.value + biases[:, None], slopes, bends, error, sizes @ self.mass + error)
+        return _Layer(weights @ self.value + biases[:, None], slopes, quadratics, error, sizes @ self.mass + error)
 
     def through_tanh(self, n: int) -> "_Layer":
         rows, columns = monomials.variables(n, 2)
-        squares, doubled = np.empty(self.bends.shape), 2 * self.slopes[:, :n]
+        squares, doubled = np.empty(self.quadratics.shape), 2 * self.slopes[:, :n]
         for place, (i, j) in enumerate(zip(rows, columns)):
             np.multiply((self.slopes if i == j else doubled)[:, i], self.slopes[:, j], out=squares[:, place])
         # The distance t from `value` is a term in d, of at most `radius`, and others of at most `slack`.
         radius = np.sqrt(np.einsum("kib,kib->kb", self.slopes[:, :n], self.slopes[:, :n]))
-        slack = np.abs(self.slopes[:, n:]).sum(axis=1) + frobenius_norm(self.bends, n) + self.error
+        slack = np.abs(self.slopes[:, n:]).sum(axis=1) + frobenius_norm(self.quadratics, n) + self.error
         reach = radius + slack + ROUNDING * self.mass
         square = reach * reach
 
@@ -113,5 +113,5 @@ class _Layer(NamedTuple):
         error += ROUNDING * (1 + mass)
 
         squares *= second[:, None]
-        squares += self.bends * slope[:, None]
+        squares += self.quadratics * slope[:, None]
         return _Layer(value, self.slopes * slope[:, None], squares, error, mass)

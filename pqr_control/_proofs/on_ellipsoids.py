@@ -17,7 +17,7 @@ from .ellipsoids import Ellipsoids, inner, symmetric, times
 from .enclosures import Enclosure
 from .formulas import EnclosureArithmetic, Signed
 from .intervals import Interval
-from .networks import Network
+from .networks import NetworkEnclosure
 from .polynomials import IntervalPolynomial
 from .rewriting import SharedError
 
@@ -36,7 +36,7 @@ class AffineFormula:
         has_ratio = any(
             step.operation == "divide" and steps[step.operands[1]].operation != "constant" for step in steps
         )
-        self.is_deep = has_ratio or any(isinstance(step.data, Network) for step in all_steps(function))
+        self.is_deep = has_ratio or any(isinstance(step.data, NetworkEnclosure) for step in all_steps(function))
 
     def __call__(self, *arguments: Sequence[AffineForm]) -> list[AffineForm]:
         like = arguments[0][0]
@@ -110,7 +110,7 @@ class _AffineArithmetic(EnclosureArithmetic):
     def call(self, callee: Any, argument: list[Signed]) -> list[Signed]:
         if isinstance(callee, SharedError):
             return [Signed(self._forms(argument)[0].with_error_as(callee.unknown), argument[0].is_never_negative)]
-        if isinstance(callee, Network):
+        if isinstance(callee, NetworkEnclosure):
             return list(map(Signed, callee.enclose(self._forms(argument))))
         if isinstance(callee, SeparateParts):
             return self._series(callee, [{degree: part} for degree, part in callee.parts.items()], argument)

@@ -10,7 +10,7 @@ from .._runtime.locks import cached_property
 
 # The grid has 2 to this power of voxels: so many bits for each state, up to the second number in all.
 _BITS_PER_STATE, _MOST_BITS = 10, 22
-# With more states than this, a grid is too coarse to land in.
+# With more states than this, a grid is too coarse to serve as a target.
 MOST_STATES_ON_A_GRID = 6
 # Cells are not halved more often than this, so that their faces and their shares of a voxel are exact.
 MOST_HALVINGS = 48

@@ -81,8 +81,8 @@ def prove(loop: ClosedLoop, deadline: float, bounds: Array | None = None, may_re
 def _lyapunov_matrix(equations: Equations, loop: ClosedLoop) -> Array | None:
     """An S for which xᵀSx falls along the linearised loop, or None if that loop is unstable. It is only a guess."""
     to_y, identity = equations.in_y(Interval(np.eye(loop.size))).middle, np.eye(equations.n)
-    motion = local.stacked(equations.motion(Cubes(local.RADII)), equations.n).of_cube(0)
-    A = to_y[:, loop.tested_states] @ motion.slopes.middle + identity * bool(loop.period)
+    dynamics = local.stacked(equations.dynamics(Cubes(local.RADII)), equations.n).of_cube(0)
+    A = to_y[:, loop.tested_states] @ dynamics.slopes.middle + identity * bool(loop.period)
     if not stability_margins(np.linalg.eigvals(A), bool(loop.period)).min() > 1e-9 * np.abs(A).max():
         return None
     if loop.period:
@@ -107,12 +107,12 @@ def _check_command(equations: Equations, loop: ClosedLoop) -> None:
 def _check_equilibrium(equations: Equations, loop: ClosedLoop) -> None:
     """Refuse a plant that has no Jacobian at the operating point, or is not in equilibrium there."""
     seen, cubes = loop.tested_states, Cubes(local.RADII)
-    motion = local.stacked(equations.motion(cubes), equations.n).of_cube(0)
-    is_known = motion.at_origin.is_finite & motion.slopes.is_finite.all(axis=1)
+    dynamics = local.stacked(equations.dynamics(cubes), equations.n).of_cube(0)
+    is_known = dynamics.at_origin.is_finite & dynamics.slopes.is_finite.all(axis=1)
     if not is_known.all():
         row = int(is_known.argmin())
         label = loop.state_labels[seen[row]]
-        with_all_at_zero = local.stacked(equations.motion(cubes, left_out=Interval(0)), equations.n).of_cube(0)
+        with_all_at_zero = local.stacked(equations.dynamics(cubes, left_out=Interval(0)), equations.n).of_cube(0)
         if with_all_at_zero.at_origin.is_finite[row] and with_all_at_zero.slopes.is_finite[row].all():
             raise scope.refusal(f"a plant in which {label} depends on a state that state_indices leaves out")
         raise scope.refusal(
@@ -121,7 +121,7 @@ def _check_equilibrium(equations: Equations, loop: ClosedLoop) -> None:
 
     # The same test as that of `from_nlsys`, which lets a root finder's error pass.
     n, origin = loop.n, loop.problem.origin
-    jacobian = np.abs(motion.slopes.middle) @ equations.in_y(Interval(np.eye(loop.size))).magnitude
+    jacobian = np.abs(dynamics.slopes.middle) @ equations.in_y(Interval(np.eye(loop.size))).magnitude
     in_inputs = loop.plant.jacobian(0, loop.plant.xeq, loop.plant.ueq)
     allowed = equilibrium_tolerance(jacobian, np.pad(origin.xeq, (0, loop.size - n))) + 1e-14 * loop.magnitudes[
         seen
@@ -130,12 +130,12 @@ def _check_equilibrium(equations: Equations, loop: ClosedLoop) -> None:
         allowed[: len(loop.problem.design_states)] += equilibrium_tolerance(
             in_inputs[loop.problem.design_states, n:], origin.ueq
         ) * (LoopFormulas.of(loop).hold or 1)
-    is_drifting = motion.at_origin.magnitude > allowed
+    is_drifting = dynamics.at_origin.magnitude > allowed
     if is_drifting.any():
         row = int(is_drifting.argmax())
         raise scope.refusal(
             f"a plant that is not in equilibrium at the design's operating point, or jumps there: "
-            f"{loop.state_labels[seen[row]]} changes by up to {motion.at_origin.magnitude[row]:.4g}"
+            f"{loop.state_labels[seen[row]]} changes by up to {dynamics.at_origin.magnitude[row]:.4g}"
         )
 
 

@@ -3,7 +3,7 @@
 RATE = "v̇ < 0"
 RIDGE = "v rising along rays"
 DOMAIN = "the plant's domain"
-UNBOUNDED = "a point with no bound on v̇"
+NO_BOUND = "a point with no bound on v̇"
 RADIUS = "the search radius"
 BOUNDS = "the bounds"
 INTERRUPT = "an interrupt"

@@ -13,7 +13,7 @@ from .._expression.graph import Expression, is_constant
 from .._expression.routine import Routine
 from .._expression.steps import rebuild
 from .intervals import Interval
-from .networks import Network
+from .networks import NetworkEnclosure
 from .slopes import least_of_form
 
 _CURVED = frozenset(["exp", "log", "sqrt", "power", "sin", "cos", "tan", "arctan", "tanh", "minimum", "maximum"])
@@ -36,7 +36,7 @@ class Clamp:
 
 @dataclass(frozen=True)
 class SharedError:
-    """A number as it is. The error of its affine form becomes this one of the form's unknowns."""
+    """The identity, whose enclosure turns its error into a shared noise symbol: the η with the index `unknown`."""
 
     unknown: int
     nrows = nvariables = 1
@@ -83,7 +83,7 @@ def for_boxes(function: Function) -> Function:
 
 
 def for_ellipsoids(function: Function) -> Function:
-    """The same law, for affine forms. If it has a `Network`, those must be bent ones."""
+    """The same law, for affine forms. If it has a `NetworkEnclosure`, those must be of the second order."""
     return _rewritten(function, lambda value: _as_network(_as_complement(value)))
 
 
@@ -151,17 +151,19 @@ def _as_complement(value: Expression) -> Expression:
 
 
 def _as_network(value: Expression) -> Expression:
-    """A `Network` in the place of M·tanh(Wx + b). If Wx is a network already, that gets one more layer."""
+    """A `NetworkEnclosure` in the place of M·tanh(Wx + b). If Wx is a network already, that gets one more layer."""
     if not (_is_dense_product(value) and value.operands[0].operation == "tanh"):
         return value
     [inner] = value.operands[0].operands
     biases = np.zeros(inner.size)
     if inner.operation == "add" and is_constant(inner.operands[1]) and inner.operands[0].size == inner.size:
         inner, biases = inner.operands[0], biases + inner.operands[1].data
-    if isinstance(inner.data, Network):
-        return graph.call(Network((*inner.data.layers, (inner.data.last, biases)), value.data), *inner.operands)
+    if isinstance(inner.data, NetworkEnclosure):
+        return graph.call(
+            NetworkEnclosure((*inner.data.layers, (inner.data.last, biases)), value.data), *inner.operands
+        )
     if _is_dense_product(inner):
-        return graph.call(Network(((inner.data, biases),), value.data), *inner.operands)
+        return graph.call(NetworkEnclosure(((inner.data, biases),), value.data), *inner.operands)
     return value
 
 

@@ -24,7 +24,7 @@ from .intervals import EPS
 from .local import LocalCertificate
 from .polynomials import Boxes
 from .quadratics import Quadratic, lowest_where_failing
-from .reasons import INTERRUPT, MEMORY, RADIUS, TIMEOUT, UNBOUNDED
+from .reasons import INTERRUPT, MEMORY, NO_BOUND, RADIUS, TIMEOUT
 from .taylor_models import TaylorModel
 
 # The search ends at this share of a level that fails.
@@ -142,7 +142,7 @@ class BranchAndBound:
 
     def _close_finished(self) -> None:
         is_stuck = self._open.relative_sizes < _SMALLEST
-        self._falsifier.note(self._open.levels[is_stuck].min(initial=np.inf), UNBOUNDED)
+        self._falsifier.note(self._open.levels[is_stuck].min(initial=np.inf), NO_BOUND)
         is_finished = is_stuck | (self._open.levels >= self._goal)
         self._closed_level = self._take(is_finished).levels.min(initial=self._closed_level)
 
@@ -188,7 +188,7 @@ class BranchAndBound:
         levels = np.maximum(cells.levels, by_margin.min(axis=0))
 
         is_hopeless = ~np.isfinite(fall.error) & (cells.relative_sizes < _SMALLEST_UNBOUNDED)
-        self._falsifier.note(levels[is_hopeless].min(initial=np.inf), UNBOUNDED)
+        self._falsifier.note(levels[is_hopeless].min(initial=np.inf), NO_BOUND)
         scores = np.array([_split_scores(margin, cells) for margin in margins])
         return levels, scores[by_margin.argmin(axis=0), :, np.arange(cells.number)].T
 

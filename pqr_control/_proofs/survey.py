@@ -24,7 +24,7 @@ from .._simulation.sparse_equilibrium import equilibrium_of
 # Batches of these sizes are run for as long as there is time.
 _BATCHES = 250, 750, 3000, 4000, 8000
 # Runs are looked at after this share of the slowest time constant, and then at times that grow by this factor.
-_FIRST_LEG, _LEG_GROWTH = 1 / 16, 1.4
+_FIRST_SEGMENT, _SEGMENT_GROWTH = 1 / 16, 1.4
 # They are given up after this many time constants, if none has arrived in the last two thirds of the time.
 _LEAST_HORIZON, _LONGEST_HORIZON = 20, 2000
 # A run has diverged once it is this many times as far out as any start, by the norm of the LQR solution.
@@ -66,7 +66,7 @@ def survey(loop: ClosedLoop, level: float, box: Box, bounds: Array | None, deadl
     rng, found = np.random.default_rng(0), None
     for count in _BATCHES:
         begin = time.monotonic()
-        batch = follow(loop, level, box.sample(count, rng), bounds, deadline)
+        batch = simulate_to_level_set(loop, level, box.sample(count, rng), bounds, deadline)
         if found is not None and np.isnan(batch.arrivals).any():
             break
         found = batch if found is None else found.joined(batch)
@@ -77,8 +77,10 @@ def survey(loop: ClosedLoop, level: float, box: Box, bounds: Array | None, deadl
 
 
 @np.errstate(all="ignore")
-def follow(loop: ClosedLoop, level: float, starts: Array, bounds: Array | None, deadline: float) -> Survey:
-    """The runs from these starts, made in legs so that each can end as soon as its fate is known."""
+def simulate_to_level_set(
+    loop: ClosedLoop, level: float, starts: Array, bounds: Array | None, deadline: float
+) -> Survey:
+    """The runs from these starts, made in segments so that each can end as soon as its outcome is known."""
     level_set, time_constant = SublevelSet(loop.value, level), 1 / abs(loop.linear.slowest_decay)
     farthest = _ESCAPED**2 * loop.squared_norm(starts).max()
     arrivals, going, states = np.full(starts.shape[1], np.nan), np.arange(starts.shape[1]), starts
@@ -86,9 +88,9 @@ def follow(loop: ClosedLoop, level: float, starts: Array, bounds: Array | None, 
     # The driver reports its progress every few steps, which is the chance to stop it.
     with suppress(OutOfTime), time_limit(deadline), progress.reporting_to(lambda _: check_deadline()):
         while len(going):
-            span = max(_FIRST_LEG * time_constant, (_LEG_GROWTH - 1) * now)
+            span = max(_FIRST_SEGMENT * time_constant, (_SEGMENT_GROWTH - 1) * now)
             span = loop.period * np.ceil(span / loop.period) if loop.period else span
-            states, is_alive = _leg(loop, states, span, bounds)
+            states, is_alive = _segment(loop, states, span, bounds)
             now += span
             has_arrived = is_alive & level_set.contains(states)
             last_arrival = now if has_arrived.any() else last_arrival
@@ -101,7 +103,7 @@ def follow(loop: ClosedLoop, level: float, starts: Array, bounds: Array | None, 
     return Survey(starts, arrivals, *(np.concatenate(field, axis=-1) for field in zip(*seen)))
 
 
-def _leg(loop: ClosedLoop, starts: Array, span: float, bounds: Array | None) -> tuple[Array, Array]:
+def _segment(loop: ClosedLoop, starts: Array, span: float, bounds: Array | None) -> tuple[Array, Array]:
     """The states after this time, and whether each run got there within the bounds."""
     simulation = Simulation.of(loop, np.array([0, span]), Scenario(), typical_start(starts))
     simulation = replace(simulation, bounds=bounds)

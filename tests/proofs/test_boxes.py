@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import pqr_control as pc
-from pqr_control._proofs.growth import Growth
+from pqr_control._proofs.paving_search import PavingSearch
 from pqr_control._proofs.search import BranchAndBound
 
 
@@ -247,7 +247,7 @@ def interrupted(owner, method, calls):
 def test_ctrl_c_keeps_what_is_proved():
     ctrl = pc.limit(upright(), -1, 1)
     level_set = pc.certify(ctrl)
-    with interrupted(Growth, "_round", 12):
+    with interrupted(PavingSearch, "_round", 12):
         proof = pc.certify(ctrl, box=2, timeout=8)
     starts = uniform([2, 2], 3000)
     assert proof.stopped_by == "an interrupt" and proof.contains(starts).sum() > level_set.contains(starts).sum()
@@ -259,13 +259,13 @@ def test_ctrl_c_keeps_what_is_proved():
 
 
 def test_it_keeps_within_its_memory():
-    with mock.patch("pqr_control._proofs.growth.available_bytes", return_value=2e6):
+    with mock.patch("pqr_control._proofs.paving_search.available_bytes", return_value=2e6):
         proof = pc.certify(pc.limit(upright(), -1, 1), box=2, timeout=8)
     assert proof.stopped_by == "memory" and proof.volume > 0
 
 
 def test_the_plot_shows_what_is_proved_and_what_is_left():
-    with interrupted(Growth, "_round", 0):
+    with interrupted(PavingSearch, "_round", 0):
         proof = pc.certify(pc.limit(upright(), -1, 1), box=2, bounds=([-9, -1.9], [9, 1.9]), timeout=5)
     [[axis]] = proof.plot().axes
     marks = {line.get_label(): np.array(line.get_data()) for line in axis.lines if "sampled" in line.get_label()}

@@ -18,16 +18,16 @@ from pqr_control._expression.routine import Routine
 from pqr_control._laws.refined import Gate, RefinedLaw, Weights
 from pqr_control._proofs import elementary, flow
 from pqr_control._proofs.affine_forms import AffineForm
-from pqr_control._proofs.bent_forms import UnitBall
 from pqr_control._proofs.ellipsoids import Ellipsoids
 from pqr_control._proofs.equations import Equations
-from pqr_control._proofs.flights import Course
+from pqr_control._proofs.flowpipes import ReachabilityProblem
 from pqr_control._proofs.loop_enclosure import LoopEnclosure
 from pqr_control._proofs.on_ellipsoids import AffineFormula
 from pqr_control._proofs.paving import Coverage, Paving
 from pqr_control._proofs.polynomials import Boxes
 from pqr_control._proofs.rewriting import for_ellipsoids
 from pqr_control._proofs.scope import provable_plant
+from pqr_control._proofs.second_order_forms import UnitBall
 from pqr_control._simulation.scenario import Scenario
 
 precise = np.frompyfunc(mpmath.mpf, 1, 1)
@@ -63,10 +63,10 @@ def random_sets(rng, centres, radii):
     return Ellipsoids(centres, shapes), factors
 
 
-def worst_misses(function, sets, factors, is_bent, points=8):
+def worst_misses(function, sets, factors, is_second_order, points=8):
     """For each set, the largest distance of the true value from the form, as a share of the form's error."""
     rng, formula, forms = np.random.default_rng(1), AffineFormula(for_ellipsoids(function)), AffineForm.of_states(sets)
-    if is_bent:
+    if is_second_order:
         ball = UnitBall(sets)
         form = ball.flattened(formula(ball.states())[0], forms[0])
     else:
@@ -83,9 +83,9 @@ def worst_misses(function, sets, factors, is_bent, points=8):
     return np.array(misses)
 
 
-@pytest.mark.parametrize("is_bent", [False, True])
+@pytest.mark.parametrize("is_second_order", [False, True])
 @pytest.mark.parametrize("name", ELEMENTWISE)
-def test_every_operation(name, is_bent):
+def test_every_operation(name, is_second_order):
     """Some sets are so small that only rounding is left, and some cross a kink or the edge of the domain."""
 
     def formula(x):
@@ -94,7 +94,9 @@ def test_every_operation(name, is_bent):
 
     rng, radii = np.random.default_rng(0), np.geomspace(2, 1e-3, 60)
     radii[::6] = 1e-10
-    misses = worst_misses(Function.of(formula, 2), *random_sets(rng, rng.uniform(-2, 2, (2, 60)), radii), is_bent)
+    misses = worst_misses(
+        Function.of(formula, 2), *random_sets(rng, rng.uniform(-2, 2, (2, 60)), radii), is_second_order
+    )
     assert len(misses) > 8 and misses.max() <= 1
 
 
@@ -119,12 +121,13 @@ def laws():
 
 
 @pytest.mark.parametrize(
-    ("law", "is_bent"), [("series", False), ("series", True), ("guarded", False), ("guarded", True), ("refined", True)]
+    ("law", "is_second_order"),
+    [("series", False), ("series", True), ("guarded", False), ("guarded", True), ("refined", True)],
 )
-def test_laws(law, is_bent):
+def test_laws(law, is_second_order):
     rng = np.random.default_rng(0)
     sets = random_sets(rng, rng.uniform(-1.5, 1.5, (2, 60)), np.geomspace(0.3, 1e-5, 60))
-    misses = worst_misses(Function.of(laws()[law].express, 2), *sets, is_bent)
+    misses = worst_misses(Function.of(laws()[law].express, 2), *sets, is_second_order)
     assert len(misses) > 45 and 0.3 < misses.max() <= 1
 
 
@@ -159,10 +162,14 @@ def carried(loop, centre, half_width, steps, length, keeps_time):
         Ellipsoids.around_boxes(np.array(centre)[:, None], np.array(half_width)[:, None]),
     )
     n, elapsed = len(centre), mpmath.mpf(0)
-    forecast = flow.Forecast(np.zeros((n, 1)), np.zeros((n, n, 1)), np.zeros((n, 1)))
+    prediction = flow.Prediction(np.zeros((n, 1)), np.zeros((n, n, 1)), np.zeros((n, 1)))
     for _ in range(steps):
-        step = flow.step(enclosure.rate, sets, forecast, np.array([length]), np.eye(n), keeps_time)
-        sets, forecast, elapsed = step.ends, step.forecast, elapsed + mpmath.mpf(step.lengths[0]) * enclosure.time_unit
+        step = flow.step(enclosure.rate, sets, prediction, np.array([length]), np.eye(n), keeps_time)
+        sets, prediction, elapsed = (
+            step.ends,
+            step.prediction,
+            elapsed + mpmath.mpf(step.lengths[0]) * enclosure.time_unit,
+        )
     return sets, elapsed
 
 
@@ -236,15 +243,15 @@ def held_run(ctrl, x, hold, times):
 
 def test_a_sampled_run():
     ctrl = pc.pqr(PENDULUM, 1, 1, degree=1)
-    course = Course.of(loop_for(ctrl, sample_time=0.3), 1e-9, np.ones(2), None)
-    flights = course.launch(np.zeros(1, int), np.array([[0.5], [0.25]]), np.full((2, 1), 2.0**-9), np.array([1000]))
+    problem = ReachabilityProblem.of(loop_for(ctrl, sample_time=0.3), 1e-9, np.ones(2), None)
+    pipes = problem.from_cells(np.zeros(1, int), np.array([[0.5], [0.25]]), np.full((2, 1), 2.0**-9), np.array([1000]))
     states = precise(np.array([0.5, 0.25]) + 2.0**-9 * CORNERS)
     for _ in range(2):
-        flights = course.fly(flights, None, 1, np.inf).under_way
-        while flights.until_sample[0]:
-            flights = course.fly(flights, None, 1, np.inf).under_way
+        pipes = problem.advance(pipes, None, 1, np.inf).active
+        while pipes.until_sample[0]:
+            pipes = problem.advance(pipes, None, 1, np.inf).active
         states = np.array([held_run(ctrl, x, 0.3, [1])[0] for x in states])
-        assert 0.3 < gauge(flights.sets.leading(2), states.T).max() <= 1
+        assert 0.3 < gauge(pipes.sets.leading(2), states.T).max() <= 1
 
 
 @pytest.mark.parametrize("hold", [0.01, 0.4])
@@ -253,7 +260,7 @@ def test_one_sample_on_boxes(hold):
     equations = Equations(loop_for(ctrl, sample_time=hold), np.array([[-np.inf, -np.inf], [np.inf, 5]]))
     centres, half_widths = rng.uniform(-0.7, 0.7, (2, 6)), np.tile(np.geomspace(0.05, 1e-12, 6), (2, 1))
     boxes = Boxes(centres, half_widths, 2, 3)
-    steps, [margin] = [model.bounds for model in equations.motion(boxes)], equations.margins(boxes)
+    steps, [margin] = [model.bounds for model in equations.dynamics(boxes)], equations.margins(boxes)
     for k in range(6):
         x = precise(equations.to_x) @ (precise(centres[:, k]) + precise(half_widths[:, k]) * CORNERS[k % 4])
         run = held_run(ctrl, x, hold, [0, 0.3, 0.7, 1])

@@ -15,7 +15,7 @@ from .on_ellipsoids import AffineFormula
 from .polynomials import substituted
 
 
-class LevelLanding:
+class TargetSet:
     """The part of {v ≤ level} around the origin. Points have a row for each of the `states`, which are all v reads."""
 
     def __init__(self, value: MappedSeries, level: float, states: Array) -> None:
@@ -41,7 +41,7 @@ class LevelLanding:
         """A bound on v(s·x) for s in [0, 1]: the largest of its coefficients in Bernstein's basis."""
         n, degree, coefficients = self._polynomial.n, self._polynomial.degree, self._polynomial.coefficients
         monomials, by_degree = basis.values(points, degree), basis.by_degree(n, degree)
-        doubt = coefficients.radius + ROUNDING * (1 + len(monomials) / 1000) * coefficients.magnitude
-        profiles = (by_degree * coefficients.middle) @ monomials + (by_degree * doubt) @ np.abs(monomials)
+        error_bound = coefficients.radius + ROUNDING * (1 + len(monomials) / 1000) * coefficients.magnitude
+        profiles = (by_degree * coefficients.middle) @ monomials + (by_degree * error_bound) @ np.abs(monomials)
         orders = range(degree + 1)
         return (np.array([[math.comb(i, k) / math.comb(degree, k) for k in orders] for i in orders]) @ profiles).max(0)

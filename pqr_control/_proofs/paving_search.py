@@ -14,39 +14,39 @@ from .._algebra.arrays import Array
 from .._runtime import progress
 from .._runtime.jobs import run_jobs
 from .._runtime.memory import available_bytes
-from .agenda import Agenda
-from .flights import Course, Flights, Leg
+from .cell_queue import CellQueue
+from .flowpipes import AdvanceResult, Flowpipes, ReachabilityProblem
 from .paving import MOST_HALVINGS, Coverage, Paving, ProvedVoxels
 from .reasons import MEMORY, SMALLEST_CELLS, TIMEOUT, WHOLE_BOX
 from .survey import Survey
 
-# A job carries this many cells for this many steps.
+# A job advances this many cells for this many steps.
 _WIDTH, _STEPS = 4096, 8
 # The box is halved so often before any cell is tried, since a few cells take nearly as long as a thousand.
 _FIRST_CUTS = 10
-# No side of a cell is halved this many more times than another, since the blame for a failure is only a guess.
+# No side of a cell is halved this many more times than another, since the split scores are only guesses.
 _MOST_ELONGATION = 5
 # A cell gets this many steps, times the root of how many of its width fit in the box. In a sampled loop it
 # gets two more for each sample of the longest run that was seen.
 _STEPS_PER_CELL = 35
 # A cell whose centre is in the level set gains only this share of its volume.
 _GAIN_IN_LEVEL_SET = 0.25
-# The agenda is reviewed so seldom that this share of the time goes to it.
+# The queue is reviewed so seldom that this share of the time goes to it.
 _SHARE_FOR_REVIEWS = 0.04
 # Cells may take this share of the free memory, at about so many bytes each beside those of the paving.
 _SHARE_OF_MEMORY, _BYTES_PER_CELL = 0.25, 150
 
 
-class Growth:
-    """It fills in a `paving` that has no cuts yet. What that marks is proved at any moment, even of an interrupt."""
+class PavingSearch:
+    """Branch and bound over an uncut `paving`. Marked cells are proved, so an interrupt leaves a valid result."""
 
-    def __init__(self, paving: Paving, course: Course, survey: Survey) -> None:
-        self._paving, self._course = paving, course
-        self._coverage = Coverage(paving.n) if course.lands_in_cells else None
+    def __init__(self, paving: Paving, problem: ReachabilityProblem, survey: Survey) -> None:
+        self._paving, self._problem = paving, problem
+        self._coverage = Coverage(paving.n) if problem.targets_proved_cells else None
         self._proved: ProvedVoxels | None = None
-        self._steps_for_samples = 2 * survey.longest_run / course.loop.time_unit * course.loop.is_sampled
-        self._agenda = Agenda(survey, course.in_box(survey.starts))
-        self._flights = self._launch(np.zeros(0, np.int64))
+        self._steps_for_samples = 2 * survey.longest_run / problem.loop.time_unit * problem.loop.is_sampled
+        self._queue = CellQueue(survey, problem.in_box(survey.starts))
+        self._pipes = self._from_cells(np.zeros(0, np.int64))
         cells = np.zeros(1, np.int64)
         for cut in range(_FIRST_CUTS):
             cells = paving.halve(cells, np.full(len(cells), cut % paving.n))
@@ -58,13 +58,13 @@ class Growth:
         most_cells = _SHARE_OF_MEMORY * available_bytes() / (2 * self._paving.bytes_per_cell + _BYTES_PER_CELL)
         begin = last = next_review = time.monotonic()
         reported = 0.0
-        while len(self._agenda) or self._flights.number:
+        while len(self._queue) or self._pipes.number:
             if last >= deadline:
                 return TIMEOUT
             if self._paving.count > most_cells:
                 return MEMORY
-            if last > next_review and self._course.lands_in_cells:
-                self._agenda.review(lambda states: self._paving.contains(self._course.in_box(states)))
+            if last > next_review and self._problem.targets_proved_cells:
+                self._queue.review(lambda states: self._paving.contains(self._problem.in_box(states)))
                 next_review = last + (time.monotonic() - last) / _SHARE_FOR_REVIEWS
             self._round(njobs, deadline, executor)
             # With no deadline, the bar shows the share of the box that is proved.
@@ -74,32 +74,34 @@ class Growth:
         return WHOLE_BOX if self._paving.proved_share == 1 else SMALLEST_CELLS
 
     def _round(self, njobs: int, deadline: float, executor: Executor | None) -> None:
-        """Fill the jobs up with new cells, carry all of them a few steps, and record those that have ended."""
-        new = self._agenda.take(max(njobs * _WIDTH - self._flights.number, 0))
-        flights = Flights.joined([self._flights, self._launch(new)])
-        shares = np.array_split(np.arange(flights.number), -(-flights.number // _WIDTH))
-        arguments = [(flights.select(share), self._proved, _STEPS, deadline - time.monotonic()) for share in shares]
+        """Fill the jobs up with new cells, advance all of them a few steps, and record those that have ended."""
+        new = self._queue.take(max(njobs * _WIDTH - self._pipes.number, 0))
+        pipes = Flowpipes.joined([self._pipes, self._from_cells(new)])
+        shares = np.array_split(np.arange(pipes.number), -(-pipes.number // _WIDTH))
+        arguments = [(pipes.select(share), self._proved, _STEPS, deadline - time.monotonic()) for share in shares]
         with progress.muted():
-            legs: list[Leg] = run_jobs(self._course.fly, arguments, executor)
-        self._flights = Flights.joined([leg.under_way for leg in legs])
+            results: list[AdvanceResult] = run_jobs(self._problem.advance, arguments, executor)
+        self._pipes = Flowpipes.joined([result.active for result in results])
 
-        landed = np.concatenate([leg.landed for leg in legs])
-        self._paving.is_proved[landed] = True
-        if len(landed) and self._coverage is not None:
-            self._coverage.add(self._paving.centres[:, landed], self._paving.halvings[:, landed])
+        reached = np.concatenate([result.reached for result in results])
+        self._paving.is_proved[reached] = True
+        if len(reached) and self._coverage is not None:
+            self._coverage.add(self._paving.centres[:, reached], self._paving.halvings[:, reached])
             self._proved = self._coverage.snapshot()
 
-        failed = Flights.joined([leg.failed for leg in legs])
+        failed = Flowpipes.joined([result.failed for result in results])
         failed = failed.select(self._paving.depths(failed.cells) < MOST_HALVINGS)
         halvings = self._paving.halvings[:, failed.cells]
-        axes = np.where(halvings < halvings.min(axis=0) + _MOST_ELONGATION, failed.blame, -1).argmax(axis=0)
+        axes = np.where(halvings < halvings.min(axis=0) + _MOST_ELONGATION, failed.split_scores, -1).argmax(axis=0)
         self._admit(self._paving.halve(failed.cells, axes), np.repeat(failed.times, 2))
 
-    def _launch(self, cells: Array) -> Flights:
+    def _from_cells(self, cells: Array) -> Flowpipes:
         most_steps = _STEPS_PER_CELL * 2 ** (self._paving.depths(cells) / self._paving.n / 2) + self._steps_for_samples
-        return self._course.launch(cells, self._paving.centres[:, cells], self._paving.half_widths(cells), most_steps)
+        return self._problem.from_cells(
+            cells, self._paving.centres[:, cells], self._paving.half_widths(cells), most_steps
+        )
 
-    def _admit(self, cells: Array, endurance: Array) -> None:
+    def _admit(self, cells: Array, parent_horizons: Array) -> None:
         centres = self._paving.centres[:, cells]
-        gains = self._paving.shares(cells) * np.where(self._course.seems_in_level_set(centres), _GAIN_IN_LEVEL_SET, 1)
-        self._agenda.add(cells, centres, gains, endurance)
+        gains = self._paving.shares(cells) * np.where(self._problem.seems_in_level_set(centres), _GAIN_IN_LEVEL_SET, 1)
+        self._queue.add(cells, centres, gains, parent_horizons)

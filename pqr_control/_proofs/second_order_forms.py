@@ -1,4 +1,4 @@
-"""Affine forms that also keep their terms of the second order, so that curvatures can cancel."""
+"""Taylor models of order 2: affine forms that keep their second-order terms, so that curvatures can cancel."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from .elementary import TaylorRule
 from .ellipsoids import MATRIX_ROUNDING, ROUNDING, Ellipsoids, diagonal, inner, product, quadratic_range, symmetric
 
 
-class BentForm(AffineForm):
+class SecondOrderForm(AffineForm):
     """An affine form on the unit ball, whose unknowns η are the products dᵢdⱼ."""
 
     __slots__ = ("_slack",)
@@ -41,13 +41,15 @@ class BentForm(AffineForm):
         if (found := tangents.parabola(function, self.value, reach)) is None:
             return self._along(straight)
         # The square of the distance from `value` is that of the term in d, and a little more.
-        line, bend = found
-        line = line._replace(error=line.error + np.abs(bend) * self.slack * (self.radius + reach))
+        line, quadratic = found
+        line = line._replace(error=line.error + np.abs(quadratic) * self.slack * (self.radius + reach))
         is_better = line.error < straight.error
-        form = self._along(tangents.Line(*(np.where(is_better, *pair) for pair in zip(line, straight))))
-        bend, in_d = np.where(is_better, bend, 0), self.stretched
-        form.slopes[len(in_d) :] += _packed(in_d[:, None] * (bend * in_d))
-        return form.rounded(form.value, form.slopes, form.error, form.size + np.abs(bend) * len(in_d) * reach * reach)
+        form = self._along(tangents.AffineBound(*(np.where(is_better, *pair) for pair in zip(line, straight))))
+        quadratic, in_d = np.where(is_better, quadratic, 0), self.stretched
+        form.slopes[len(in_d) :] += _packed(in_d[:, None] * (quadratic * in_d))
+        return form.rounded(
+            form.value, form.slopes, form.error, form.size + np.abs(quadratic) * len(in_d) * reach * reach
+        )
 
     def plus_quadratic(self, packed: Array, forms: Argument) -> AffineForm:
         slopes, H = self.slopes.copy(), symmetric(packed, len(forms.in_d))
@@ -71,11 +73,16 @@ class UnitBall:
             self._factor[k:, k] = column = remaining[k:, k] / np.sqrt(remaining[k, k])
             remaining[k + 1 :, k + 1 :] -= column[1:, None] * column[1:]
 
-    def states(self) -> list[BentForm]:
+    def states(self) -> list[SecondOrderForm]:
         n, count = self._sets.centres.shape
-        shapes, bends = np.broadcast_to(np.eye(n)[:, :, None], (n, n, count)), np.zeros((monomials.count(n, 2), count))
+        shapes, quadratics = (
+            np.broadcast_to(np.eye(n)[:, :, None], (n, n, count)),
+            np.zeros((monomials.count(n, 2), count)),
+        )
         return [
-            BentForm(shapes, centre, np.vstack([row, bends]), np.zeros(count), np.abs(centre) + np.abs(row).sum(axis=0))
+            SecondOrderForm(
+                shapes, centre, np.vstack([row, quadratics]), np.zeros(count), np.abs(centre) + np.abs(row).sum(axis=0)
+            )
             for centre, row in zip(self._sets.centres, self._factor)
         ]
 
