@@ -1,6 +1,5 @@
 """A design made again for frozen values of some parameters, about the equilibrium that goes with them."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from .._algebra.arrays import Array, power_of_two
+from .._algebra.bisection import bisect
 from .._blocks.design import Design
 from .._expression import graph
 from .._expression.function import Function
@@ -78,7 +78,9 @@ class FrozenDesigns:
         """The plain design for these values. If there is none, the error says where that begins."""
         schedule = self._schedule
         if (deviation := self._equilibrium(values)) is None:
-            edge = _edge(lambda each: self._equilibrium(each) is not None, schedule.nominal, values)
+            _, edge = bisect(
+                lambda each: np.array(self._equilibrium(each) is not None), schedule.nominal, values, _BISECTIONS
+            )
             raise ValueError(
                 f"the equilibrium ends at {schedule.describe(edge)}, where it folds back or runs off to infinity, or "
                 "where an input loses its effect, so that the plant is not stabilizable. Make the range stop short of "
@@ -89,7 +91,9 @@ class FrozenDesigns:
         try:
             return self._solve(values, deviation, degree)
         except ValueError as error:
-            edge = _edge(lambda each: self.linear_at(each) is not None, schedule.nominal, values)
+            _, edge = bisect(
+                lambda each: np.array(self.linear_at(each) is not None), schedule.nominal, values, _BISECTIONS
+            )
             raise ValueError(
                 f"there is no design at {schedule.describe(edge)}, so the range must stop short of that. "
                 f"At {schedule.describe(values)}: {error}"
@@ -183,11 +187,3 @@ def _holding(design: Design, plant: Formula, outputs: Formula) -> dict[str, Any]
 def _lengths(rows: Array) -> Array:
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     return np.where(lengths > 0, lengths, 1)
-
-
-def _edge(is_good: Callable[[Array], bool], good: Array, bad: Array) -> Array:
-    """The place where the test starts to fail, on the line between these values."""
-    for _ in range(_BISECTIONS):
-        middle = (good + bad) / 2
-        good, bad = (middle, bad) if is_good(middle) else (good, middle)
-    return bad
