@@ -1,4 +1,4 @@
-"""What an observer measures: y = h(x, u)."""
+"""An observer's measurements: y = h(x, u)."""
 
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -39,7 +39,7 @@ class Sensors:
             return sensors
         argument = sensors.argument_at(problem.operating_point)
         periods = reading_periods(formula, argument, problem, scales[: problem.n])
-        if formula.calls is not None:  # Its slopes are differences, which must not straddle the place where it wraps.
+        if formula.calls is not None:  # Its Jacobian is by differences, which must not straddle a wrap.
             calls = partial(_centred, formula.calls.function, formula(argument), periods)
             formula = Formula.of_calls(calls, formula.size, formula.calls.sizes, str(formula.obstacle))
         return replace(sensors, formula=formula, periods=periods)

@@ -109,8 +109,10 @@ def _growth_rates(loop: ClosedLoop, t: float, delay: float) -> tuple[float, floa
 
     def poles_with(delay: float) -> Array:
         no_noise = np.zeros((len(u), 0)), np.zeros((loop.size, 0))
-        felt = loop.feedthrough_jacobians(state, u) if delay and loop.sample_time and loop.has_feedthrough else None
-        return sampled_map(loop, jacobians, gain, no_noise, felt, delay).continuous_poles()
+        feedthrough = (
+            loop.feedthrough_jacobians(state, u) if delay and loop.sample_time and loop.has_feedthrough else None
+        )
+        return sampled_map(loop, jacobians, gain, no_noise, feedthrough, delay).continuous_poles()
 
     designed = poles_with(0) if loop.problem.is_discrete else np.linalg.eigvals(closed)
     return float(poles_with(delay).real.max()), float(designed.real.max())

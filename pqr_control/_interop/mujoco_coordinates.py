@@ -12,7 +12,7 @@ _FREE, _BALL, _SLIDE = (int(getattr(mujoco.mjtJoint, f"mjJNT_{kind}")) for kind 
 _SMALL_ANGLE = 0.1
 
 
-class Coordinates:
+class MinimalCoordinates:
     """Positions q with one entry for each degree of freedom, where MuJoCo's qpos has quaternions.
 
     An orientation is the rotation vector φ for which quaternion = reference ⊗ exp(φ/2), so φ is in the body's frame, as

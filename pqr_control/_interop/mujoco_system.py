@@ -14,7 +14,7 @@ from .._algebra.formula import abridged
 from .._problem import arguments
 from .._problem.simulator import Simulator
 from .._runtime.notices import warn
-from .mujoco_coordinates import Coordinates, driven_dofs, input_labels, name_of, state_labels, translations
+from .mujoco_coordinates import MinimalCoordinates, driven_dofs, input_labels, name_of, state_labels, translations
 
 _DISABLE, _STATE, _CONSTRAINT = mujoco.mjtDisableBit, mujoco.mjtState, mujoco.mjtConstraint
 _MOTION = int(_STATE.mjSTATE_QPOS) | int(_STATE.mjSTATE_QVEL) | int(_STATE.mjSTATE_ACT)
@@ -41,7 +41,7 @@ class MujocoSystem(Simulator):
             raise ValueError("the model has no joints, and so no state")
         if not model.nu and not len(driven_dofs(model)):
             raise ValueError("the model has no actuators, and no hinge, slide or ball joint to drive. Add an actuator.")
-        self._model, self._coordinates = _memoryless(model), Coordinates(model, reference)
+        self._model, self._coordinates = _memoryless(model), MinimalCoordinates(model, reference)
         self._driven = None if model.nu else driven_dofs(model)
         self._spare_data: list[Any] = []  # Each call takes one out, so that threads do not share it.
         labels = state_labels(model)

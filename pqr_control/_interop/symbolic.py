@@ -90,7 +90,7 @@ def from_sympy(
     >>> from_sympy([a * sympy.sin(x) + u], [x], [u], degree=3, params={a: 6}).kron(3)
     array([[-1.]])
     """
-    source = _Source(states, inputs, params, xeq, ueq)
+    source = _Symbols(states, inputs, params, xeq, ueq)
     n, rows = source.n, _listed(rhs, "rhs")
     if len(rows) != n:
         raise ControlDimension(f"rhs has {len(rows)} entries; expected {n}, one for each state")
@@ -111,7 +111,7 @@ def from_sympy(
 
 def _plant_behind(
     model: PolynomialSystem,
-    source: "_Source",
+    source: "_Symbols",
     rows: list[Any],
     mass: Any,
     degree: int | None,
@@ -179,7 +179,7 @@ def cost_from_sympy(
     >>> cost_from_sympy(x**2 + u**2 + 3 * x**4, [x], [u])["extra_cost"]
     [(3.0, [0, 0, 0, 0], [])]
     """
-    source = _Source(states, inputs, params, xeq, ueq)
+    source = _Symbols(states, inputs, params, xeq, ueq)
     n, expressions = source.n, _listed(cost, "cost")
     if len(expressions) != 1:
         raise ControlDimension(f"cost must be one expression, not {len(expressions)}")
@@ -205,7 +205,7 @@ def _split_cost(terms: Terms, n: int) -> tuple[Array, list[Any]]:
     return weight, extra
 
 
-def _check_minimum(value: float, terms: Terms, weight: Array, source: "_Source") -> None:
+def _check_minimum(value: float, terms: Terms, weight: Array, source: "_Symbols") -> None:
     # The rounding of the operating point leaves this much of a slope and a value.
     slack = np.abs(weight) @ (1e-8 * np.abs(source.point))
     slopes = terms.linear_part()[0]
@@ -265,7 +265,7 @@ def to_sympy(polynomial: Polynomial, states: Iterable[Any] | None = None) -> Any
     return rows[0] if is_scalar else sympy.Matrix(rows)
 
 
-class _Source:
+class _Symbols:
     """The variables, parameters and operating point that expressions are read against."""
 
     def __init__(self, states: Any, inputs: Any, params: Mapping[Any, Any] | None, xeq: Any, ueq: Any) -> None:

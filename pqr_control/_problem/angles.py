@@ -39,7 +39,7 @@ def shifts_per_turn(function: Formula, xeq: Array, periods: Array, scales: Array
     It is 2πc for an output with the constant slope c, and 0 for one that repeats, or for a state that is no angle.
     """
     x, shifts = _states_around(xeq, periods, scales, np.random.default_rng(0)), np.zeros((function.size, len(xeq)))
-    before, slopes = function(x), function.jacobian(xeq)
+    before, jacobian = function(x), function.jacobian(xeq)
     for angle in np.flatnonzero(periods):
         turn = column(periods[angle] * np.eye(len(xeq))[angle], x)
         with np.errstate(invalid="ignore"):
@@ -48,7 +48,7 @@ def shifts_per_turn(function: Formula, xeq: Array, periods: Array, scales: Array
             change = change[np.isfinite(change)]
             allowed = _ROUNDING * np.abs(before[row][np.isfinite(before[row])]).max(initial=0)
             # The first two of these are exact, where a difference is rounded.
-            candidates = [0, periods[angle] * slopes[row, angle], *change[:1]] if len(change) else []
+            candidates = [0, periods[angle] * jacobian[row, angle], *change[:1]] if len(change) else []
             shifts[row, angle] = next((each for each in candidates if np.abs(change - each).max() <= allowed), np.nan)
     return shifts
 
@@ -57,20 +57,20 @@ def unwrapped(function: Formula, xeq: Array, periods: Array, scales: Array) -> F
     """h(x), with each output that is an angle which h wraps, as an encoder does, carried on in a straight line."""
     if not periods.any():
         return function
-    x, value, slopes = (
+    x, value, jacobian = (
         _states_around(xeq, periods, scales, np.random.default_rng(0)),
         function(xeq),
         function.jacobian(xeq),
     )
-    is_straight = np.isclose(function.jacobian(x), slopes[:, :, None], rtol=_ROUNDING, atol=0).all(axis=(1, 2))
+    is_straight = np.isclose(function.jacobian(x), jacobian[:, :, None], rtol=_ROUNDING, atol=0).all(axis=(1, 2))
     repeats = ~shifts_per_turn(function, xeq, periods, scales).any(axis=1)
-    wraps = is_straight & repeats & slopes[:, periods > 0].any(axis=1)
+    wraps = is_straight & repeats & jacobian[:, periods > 0].any(axis=1)
     if not wraps.any():
         return function
     rows = np.arange(function.size) + function.size * wraps
 
     def formula(point: Expression) -> Expression:
-        line = value + slopes @ (point - xeq)
+        line = value + jacobian @ (point - xeq)
         return line if wraps.all() else graph.concatenate([function.express(point), line])[rows]
 
     return Formula.built_on([function], formula, scales)

@@ -38,7 +38,7 @@ class Invariants:
 
     @cached_property
     def sizes(self) -> Array:
-        """For each state, how far it moves before the surface bends, or 1 where that is not known.
+        """For each state, the distance over which the surface curves, or 1 where that is not known.
 
         These follow the states' units, where the gradients alone would favour a state in small ones.
         """
@@ -46,12 +46,12 @@ class Invariants:
 
     @property
     def reach(self) -> Array:
-        """The same, with infinity where no bend is known."""
+        """`sizes`, with infinity where no curvature is known."""
         return np.where(self._known_sizes > 0, self._known_sizes, np.inf)
 
     @cached_property
     def typical_gradients(self) -> Array:
-        """The sizes of the gradients, as rows, where the surface has begun to bend."""
+        """The sizes of the gradients, as rows, where the surface has begun to curve."""
         return np.abs(self.normals) + 2 * self._square_coefficients * self._known_sizes
 
     @cached_property

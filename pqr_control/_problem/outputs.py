@@ -83,7 +83,7 @@ def depends_on_inputs(formula: Formula, problem: ControlProblem, scales: Array, 
 
 
 def depend_on(formula: Formula, centre: Array, sizes: Array, inputs: Array) -> Array:
-    """The same for these entries of a formula's argument, which has these typical `sizes` about `centre`."""
+    """For each output, whether it changes with these entries of the argument, which has `sizes` about `centre`."""
     rng = np.random.default_rng(0)
     # The states move by several amounts too, since an input may be multiplied by one.
     spans = np.resize([1e-3, 1e-2, 1e-1, 1], len(_PROBES))
@@ -96,7 +96,7 @@ def depend_on(formula: Formula, centre: Array, sizes: Array, inputs: Array) -> A
 
 
 def depend_on_variables(formula: Formula, centre: Array, sizes: Array, first: int) -> Array:
-    """The same for the parameters, which start at `first`."""
+    """For each output, whether it changes with any parameter. Those start at the entry `first` of the argument."""
     # A parameter's value is no guide to its size if it is a bias, whose median is a rounding error away from zero.
     variables = np.arange(first, len(centre))
     in_units_of_one = np.append(sizes[:first], np.full(len(variables), 1e-3))

@@ -82,7 +82,7 @@ class Source:
 
     @cached_property
     def portable(self) -> "Source":
-        """The same for a file or a pickle: with the plant's trace in place of the user's code, and plain `params`."""
+        """The record for a file or a pickle: with the plant's trace in place of the user's code, and plain `params`."""
         plant = None if self.plant is None or self.has_changed() else self.plant.with_variables(self.variables).portable
         plant = plant and plant.with_variables([])
         params, defaults = _plain_values(self.params), _plain_values(self.defaults)

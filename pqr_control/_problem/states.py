@@ -33,7 +33,7 @@ class ControllerStates(Savable):
     def express_rate_about(
         self, error: Expression, s: Expression, x: Expression, set_point: Expression | None
     ) -> Expression:
-        """The same in a tracker, whose state x is off the equilibrium of `set_point` by `error`."""
+        """`express_rate` in a tracker, whose state x is off the equilibrium of `set_point` by `error`."""
         return self.express_rate(error, s)
 
     @abstractmethod

@@ -78,7 +78,7 @@ class SystemUpdate:
 
 @dataclass(frozen=True, eq=False)
 class SystemOutput(SystemUpdate):
-    """The same for these `rows` of its output."""
+    """These `rows` of a system's output function, in place of its update."""
 
     rows: list[int]
     on_batches = None

@@ -1,4 +1,4 @@
-"""What a law for a finite horizon does after its end, if no law for the operating point takes over.
+"""The law that follows the end of a finite horizon, if no law for the operating point takes over.
 
 It holds the last point of its path, which needs an input that makes that point an equilibrium, and a gain that makes it
 stable. Neither comes by itself: a path may brake until its last instant, and with Qf = 0 the last gain is zero.
@@ -61,15 +61,17 @@ def _holding_input(horizon: Horizon, design: Design) -> Array | None:
         drift = (horizon.plant.rate(end, point[:, None])[:, 0] - carried_over @ point)[kept]
         if not np.isfinite(drift).all():
             return None
-        slopes = horizon.plant.expand(float(end[0]), point, 1, is_equilibrium=False).linear_part()
-        slopes = (slopes[:, np.append(np.arange(n), n + problem.controls)] - carried_over)[kept][:, unknowns] * units
-        # Each equation is scaled by its slope, so that what is left of it is a distance.
-        rows = np.linalg.norm(slopes, axis=1) + np.finfo(float).tiny
+        jacobian = horizon.plant.expand(float(end[0]), point, 1, is_equilibrium=False).linear_part()
+        jacobian = (jacobian[:, np.append(np.arange(n), n + problem.controls)] - carried_over)[kept][
+            :, unknowns
+        ] * units
+        # Each equation is scaled by its gradient, so that what is left of it is a distance.
+        rows = np.linalg.norm(jacobian, axis=1) + np.finfo(float).tiny
         if not np.isfinite(drift / rows).all() or not np.isfinite(rows).all():
             return None
         if np.linalg.norm(drift / rows) <= 1e-9 * length:
             break
-        point[unknowns] -= units * np.linalg.lstsq(slopes / rows[:, None], drift / rows, rcond=1e-9)[0]
+        point[unknowns] -= units * np.linalg.lstsq(jacobian / rows[:, None], drift / rows, rcond=1e-9)[0]
     else:
         return None
 

@@ -29,7 +29,7 @@ from .._tracking.tracking import Tracking
 from . import embedded
 from .solving import solve
 
-# In units of the signals' scales, a slope this small beside the largest is none.
+# In units of the signals' scales, a singular value this small beside the largest is none.
 _NEGLIGIBLE = 1e-9
 # The share of the largest cost that each signal gets in the choice among equilibria, so that none is free.
 _LEAST_WEIGHT = 1e-6
@@ -37,7 +37,10 @@ _BISECTIONS = 24
 
 
 class FrozenDesigns:
-    """`plant` has the schedule's parameters as its variables. `outputs` stay put, unless the design is a tracker's."""
+    """Designs at any values of the parameters, which are the variables of `plant`.
+
+    `outputs` are held constant, unless the design is a tracker's.
+    """
 
     def __init__(
         self, design: Design, plant: Plant, schedule: Schedule, outputs: Formula | None, tracker: Tracking | None
@@ -52,12 +55,12 @@ class FrozenDesigns:
         fields = (
             vars(tracker)
             if tracker is not None
-            else _holding(design, formula.with_last(schedule.nominal), self._outputs)
+            else _trim_conditions(design, formula.with_last(schedule.nominal), self._outputs)
         )
         r0, sizes = fields["r0"], np.append(fields["sizes"], power_of_two(np.ptp(schedule.range, axis=0) / 2))
         names = "outputs", "allocation", "integrands", "invariants", "with_feedthrough"
-        # All of the solution but its series, which is enough to find equilibria.
-        self.outline = ScheduledTracking(
+        # A solution with empty series, which is enough to find equilibria.
+        self.template = ScheduledTracking(
             **{name: fields[name] for name in names},
             plant=formula,
             r0=np.append(r0, schedule.nominal),
@@ -69,7 +72,7 @@ class FrozenDesigns:
             parameters=schedule,
             held=fields.get("held"),
         )
-        solver = SetPointSolver(self.outline, problem, design.linear, None, LoopTest(None, lambda point: None))
+        solver = SetPointSolver(self.template, problem, design.linear, None, LoopTest(None, lambda point: None))
         self._solved = Function.of(
             lambda steady: graph.concatenate(solver.express_equilibrium(steady)), len(sizes) - problem.size
         )
@@ -87,7 +90,7 @@ class FrozenDesigns:
                 "that, or hold other signals with outputs=."
             )
         if not self._is_tracker:
-            self._check_stays_put(deviation, values)
+            self._check_outputs_held(deviation, values)
         try:
             return self._solve(values, deviation, degree)
         except ValueError as error:
@@ -109,7 +112,7 @@ class FrozenDesigns:
 
     def _equilibrium(self, values: Array) -> Array | None:
         """The deviation [x; u] from the design's operating point."""
-        solved = self._solved(np.append(np.zeros(self.outline.ntracked), values - self._schedule.nominal))
+        solved = self._solved(np.append(np.zeros(self.template.ntracked), values - self._schedule.nominal))
         return solved[1:] if solved[0] else None
 
     def _solve(self, values: Array, deviation: Array, degree: int) -> Design:
@@ -125,8 +128,8 @@ class FrozenDesigns:
             )
             return solve(replace(problem, model=model), SolverOptions(degree))
 
-    def _check_stays_put(self, deviation: Array, values: Array) -> None:
-        """There may be more signals to hold than inputs to hold them with."""
+    def _check_outputs_held(self, deviation: Array, values: Array) -> None:
+        """Raise if a held output moves at this equilibrium, as it may if there are more of them than inputs."""
         problem, count = self._design.problem, self._outputs.nvariables
         point, scales = problem.operating_point[:count], signal_scales(problem, self._design.linear)
         rounding = np.abs(point) + scales[:count] * np.abs(deviation / scales).max()
@@ -139,13 +142,13 @@ class FrozenDesigns:
             raise ValueError(f"at {place} the inputs cannot hold all of outputs where they are: entry {row} moves")
         raise ValueError(
             f"at {place} no input holds all of the states where they are: "
-            f"{true_state_labels(problem.model)[problem.design_states[row]]} moves. Name those that are to stay put "
+            f"{true_state_labels(problem.model)[problem.design_states[row]]} moves. Name those that are to be held "
             f"with outputs=; there may be {problem.m}."
         )
 
 
-def _holding(design: Design, plant: Formula, outputs: Formula) -> dict[str, Any]:
-    """The fields of a `Tracking` whose equations have one solution, at which `outputs` stay put if they can.
+def _trim_conditions(design: Design, plant: Formula, outputs: Formula) -> dict[str, Any]:
+    """The fields of a `Tracking` whose equations have one solution, which holds `outputs` constant if it can.
 
     The equilibria form a family with a direction for each input. Along those directions that move the outputs, as many
     combinations of the outputs are held. Along the others, the cheapest equilibrium is taken.
@@ -155,19 +158,19 @@ def _holding(design: Design, plant: Formula, outputs: Formula) -> dict[str, Any]
     invariants = traced_invariants(problem, scales, "schedule")
     unknowns = np.append(problem.design_states, n + np.arange(problem.m))
 
-    def scaled_slopes(formula: Formula) -> Array:
+    def scaled_jacobian(formula: Formula) -> Array:
         jacobian = formula.jacobian(point[: formula.nvariables])
         return (np.pad(jacobian, [(0, 0), (0, len(point) - formula.nvariables)]) * scales)[:, unknowns]
 
-    drift = scaled_slopes(plant) - bool(problem.model.dt) * np.diag(scales)[:n, unknowns]
-    rows = np.vstack([drift[problem.design_states], *([scaled_slopes(invariants)] if invariants else [])])
+    drift = scaled_jacobian(plant) - bool(problem.model.dt) * np.diag(scales)[:n, unknowns]
+    rows = np.vstack([drift[problem.design_states], *([scaled_jacobian(invariants)] if invariants else [])])
     directions = scipy.linalg.svd(rows / _lengths(rows))[2][-problem.m :].T
-    slopes = scaled_slopes(outputs)
-    left, strengths, right = scipy.linalg.svd(slopes / _lengths(slopes) @ directions)
+    jacobian = scaled_jacobian(outputs)
+    left, strengths, right = scipy.linalg.svd(jacobian / _lengths(jacobian) @ directions)
     count = int((strengths > _NEGLIGIBLE).sum())
     if not count:
         raise ValueError("outputs are the same at every equilibrium, so they do not say which to take. Name others.")
-    combinations = left[:, :count].T / _lengths(slopes).T
+    combinations = left[:, :count].T / _lengths(jacobian).T
 
     def combined(variable: Expression) -> Expression:
         return combinations @ outputs.express(variable)

@@ -154,7 +154,9 @@ def refine(
     _check_horizon(times[-1] - times[0], loop.period)
     uncertainty.check(loop)
     region = _region(loop, box, radius, x0)
-    loop, carried = uncertainty.carried_by(loop, drawn.shape[1], for_fit, set_points.told(drawn) if set_points else {})
+    loop, carried = uncertainty.carried_by(
+        loop, drawn.shape[1], for_fit, set_points.scheduled_params(drawn) if set_points else {}
+    )
     state_bounds, system = as_bounds(bounds, loop), OpenLoop(loop)
     starts = TrainingStarts(system, region, np.vstack([carried, system.aims_for(drawn)]))
     if set_points is not None and state_bounds is not None:
@@ -207,7 +209,7 @@ def _checks(
     checks, tested = [], set_points.for_test(rng)
     for r, equilibrium in zip(tested.T, ocp.system.equilibria(ocp.system.aims_for(tested)).T):
         set_point, deviation = np.split(design.block.solve_reference(r)[1:], [len(r)])
-        there = replace(scenario, set_point=None, params={**scenario.params, **set_points.told(r.tolist())})
+        there = replace(scenario, set_point=None, params={**scenario.params, **set_points.scheduled_params(r.tolist())})
         here = partial(design_at, set_point=set_point, deviation=deviation)
         checks.append(check(r, here, there, bounds - equilibrium[: bounds.shape[1]], max(count // tested.shape[1], 1)))
     return checks

@@ -102,27 +102,27 @@ def schedule(ctrl: Controller, ranges: Mapping[str, Any], *, outputs: Any = None
     held = None if outputs is None else tracked_outputs(outputs, design, system, own_values)
     if tracker is not None:
         _check_tracks_no_moving_output(design, tracker, outputs_that_read(own_values, design, system))
-    _check_carries_own_plant(design, plant)
+    _check_embeds_own_plant(design, plant)
 
     with progress.bar("schedule"):
-        outline = Schedule(names, ends, start, np.zeros((1, len(names)), int))
+        template = Schedule(names, ends, start, np.zeros((1, len(names)), int))
         nominal = np.clip(start, *ends)
         if (nominal != start).any() or any(own_plant(design.problem.model).value_of(name) is None for name in names):
             # The C falls back on the operating point, which must therefore be within the ranges.
-            design, tracker = _moved(design, FrozenDesigns(design, plant, outline, held, tracker), nominal)
-        design = scheduled(design, replace(outline, nominal=nominal), held, tracker)
+            design, tracker = _moved(design, FrozenDesigns(design, plant, template, held, tracker), nominal)
+        design = scheduled(design, replace(template, nominal=nominal), held, tracker)
     return cast(ScheduledController, wiring.tracker_for(ctrl, design, system))
 
 
-def scheduled(design: Design, outline: Schedule, held: Formula | None, tracker: Tracking | None) -> Design:
+def scheduled(design: Design, template: Schedule, held: Formula | None, tracker: Tracking | None) -> Design:
     """The design with this schedule, whose nominal values are those of its operating point."""
     plant = (
-        own_plant(design.problem.model).with_params(outline.as_params(outline.nominal)).with_variables(outline.names)
+        own_plant(design.problem.model).with_params(template.as_params(template.nominal)).with_variables(template.names)
     )
-    tracking = scheduled_tracking(design, FrozenDesigns(design, plant, outline, held, tracker))
+    tracking = scheduled_tracking(design, FrozenDesigns(design, plant, template, held, tracker))
     problem, source = design.problem, source_of(design.problem.model)
     assert source is not None
-    problem = replace(problem, model=with_source(problem.model, replace(source, variables=outline.names)))
+    problem = replace(problem, model=with_source(problem.model, replace(source, variables=template.names)))
     design = design.with_problem(problem).tracked(tracking)
     if (estimator := design.find(OutputFeedback)) is not None:
         observer = embedded.scheduled_observer(estimator.observer, tracking.plant, tracking.schedule, plant)
@@ -163,17 +163,17 @@ def _plant_with_variables(design: Design, names: tuple[str, ...], ends: Array) -
     return plant.with_variables(names), np.array(start)
 
 
-def _check_carries_own_plant(design: Design, plant: Plant) -> None:
+def _check_embeds_own_plant(design: Design, plant: Plant) -> None:
     """An observer or a tracker is given the design's plant, with its variables, in place of the one that it runs."""
     estimator = design.find(OutputFeedback)
     formulas = [] if design.law.tracking is None else [design.law.tracking.plant]
     if estimator is not None:
         formulas.append(estimator.observer.plant.with_last(estimator.observer.parameters))
-    for carried in formulas:
+    for formula in formulas:
         problem = design.problem
         [points] = points_around((problem.operating_point,), (1e-2 * signal_scales(problem, design.linear),))
         own = embedded.plant_formula(design, plant.with_variables([]))
-        if not np.allclose(carried(points[:, :32]), own(points[:, :32]), rtol=1e-9, atol=0, equal_nan=True):
+        if not np.allclose(formula(points[:, :32]), own(points[:, :32]), rtol=1e-9, atol=0, equal_nan=True):
             raise ValueError(
                 "the observer or the tracker of ctrl runs another plant than the design's. Schedule first, and add "
                 "the observer after that."
@@ -204,6 +204,6 @@ def _moved(design: Design, frozen: FrozenDesigns, values: Array) -> tuple[Design
     for wrapper in design.without(ReferenceGenerator).wrappers:
         block = wrapper.at_set_point(block)
     if tracker is not None:
-        plant, outputs = frozen.outline.plant.with_last(values), tracker.with_feedthrough or tracker.outputs
+        plant, outputs = frozen.template.plant.with_last(values), tracker.with_feedthrough or tracker.outputs
         tracker = solve_tracking(moved.problem, moved.linear, design.degree, plant, outputs, None)
     return replace(moved, block=block).wrapped(Feedforward, moved.problem.origin.is_shifted), tracker

@@ -33,7 +33,7 @@ _SCANNED, _MOST_BENDS = 1025, 4
 
 def scheduled_tracking(design: Design, frozen: FrozenDesigns) -> ScheduledTracking:
     """The whole solution, from its outline and the designs that the error calls for."""
-    outline, schedule = frozen.outline, frozen.outline.schedule
+    template, schedule = frozen.template, frozen.template.schedule
     shapes: list[tuple[int, ...]] = []
 
     def sample(place: tuple[float, ...]) -> tuple[Array, Array]:
@@ -44,13 +44,13 @@ def scheduled_tracking(design: Design, frozen: FrozenDesigns) -> ScheduledTracki
         sizes = [*_sizes(law, design.block.input_scales), *(_OF_VALUE * each for each in _sizes(value, np.ones(1)))]
         return np.concatenate([part.ravel() for part in parts]), np.concatenate(sizes)
 
-    found = interpolate(sample, [_bends(design, outline, axis) for axis in range(len(schedule.names))], _TOLERANCE)
+    found = interpolate(sample, [_bends(design, template, axis) for axis in range(len(schedule.names))], _TOLERANCE)
     if found.error > _DOUBTFUL:
         _explain(design, frozen, found)
     pieces = np.split(found.coefficients, np.cumsum([np.prod(shape) for shape in shapes])[:-1], axis=1)
     parts = [piece.reshape(-1, shape[1]) for piece, shape in zip(pieces, shapes)]
     return replace(
-        outline,
+        template,
         law=dict(enumerate(parts[: design.degree], start=1)),
         value=dict(enumerate(parts[design.degree :], start=2)),
         parameters=replace(schedule, degrees=found.degrees, error=found.error),
@@ -58,16 +58,16 @@ def scheduled_tracking(design: Design, frozen: FrozenDesigns) -> ScheduledTracki
 
 
 @np.errstate(all="ignore")
-def _bends(design: Design, outline: ScheduledTracking, axis: int) -> list[float]:
+def _bends(design: Design, template: ScheduledTracking, axis: int) -> list[float]:
     """The places where the plant bends most sharply in one parameter. A dip in a table may lie between all nodes."""
-    problem, schedule, places = design.problem, outline.schedule, np.linspace(-1, 1, _SCANNED)
+    problem, schedule, places = design.problem, template.schedule, np.linspace(-1, 1, _SCANNED)
     values = np.repeat(schedule.nominal[:, None], _SCANNED, axis=1)
     values[axis] = schedule.values_at(np.outer(places, np.ones(len(values))))[:, axis]
     # The rate at the operating point, and its changes in two directions, stand for the whole plant.
     scales = signal_scales(problem, design.linear)
     moves = 1e-2 * scales * np.random.default_rng(0).normal(size=(2, len(scales)))
     points = problem.operating_point + np.pad(moves, [(1, 0), (0, 0)])
-    rates = np.array([outline.plant(np.vstack([np.outer(point, np.ones(_SCANNED)), values])) for point in points])
+    rates = np.array([template.plant(np.vstack([np.outer(point, np.ones(_SCANNED)), values])) for point in points])
     curves = np.concatenate([rates[0], *(rates[1:] - rates[0])])
     rounding = 1e-6 * np.tile(np.abs(rates).max(axis=(0, 2)), len(rates))
     # A fourth difference is next to nothing wherever the plant is smooth.
@@ -80,10 +80,10 @@ def _bends(design: Design, outline: ScheduledTracking, axis: int) -> list[float]
 
 def _series_at(design: Design, frozen: FrozenDesigns, values: Array) -> tuple[Series, Series]:
     """The law and the value for frozen parameters, in the outline's units."""
-    outline, degree, size = frozen.outline, design.degree, design.problem.size
-    here, sizes = frozen.at(values, 1 if outline.ntracked else degree), outline.sizes[: size + outline.ntracked]
-    if outline.ntracked:
-        plant, outputs = outline.plant.with_last(values), outline.with_feedthrough or outline.outputs
+    template, degree, size = frozen.template, design.degree, design.problem.size
+    here, sizes = frozen.at(values, 1 if template.ntracked else degree), template.sizes[: size + template.ntracked]
+    if template.ntracked:
+        plant, outputs = template.plant.with_last(values), template.with_feedthrough or template.outputs
         with progress.muted():
             tracking = solve_tracking(here.problem, here.linear, degree, plant, outputs, None)
         law, value, sizes = tracking.law, tracking.value, sizes / tracking.sizes
@@ -105,9 +105,9 @@ def _sizes(series: Series, row_scales: Array) -> list[Array]:
 
 def _explain(design: Design, frozen: FrozenDesigns, found: Interpolant) -> None:
     """Say why no grid gave a small error. A place where the plant cannot be stabilized may lie between all nodes."""
-    schedule, scales = frozen.outline.schedule, design.linear.state_scales
+    schedule, scales = frozen.template.schedule, design.linear.state_scales
 
-    def cheapness(place: Array) -> float:
+    def reciprocal_cost(place: Array) -> float:
         """The reciprocal of the cost to go."""
         here = frozen.linear_at(schedule.values_at(place))
         return 0.0 if here is None else 1 / float(np.diag(here.linear.S) @ scales**2)
@@ -115,11 +115,13 @@ def _explain(design: Design, frozen: FrozenDesigns, found: Interpolant) -> None:
     bounds = len(found.worst) * [(-1, 1)]
     simplex = np.vstack([found.worst, found.worst - 0.05 * np.diag(np.where(found.worst > 0, 1, -1))])
     options = {"xatol": 1e-9, "fatol": 0, "maxfev": 200 * len(found.worst), "initial_simplex": simplex}
-    dearest = scipy.optimize.minimize(cheapness, found.worst, method="Nelder-Mead", bounds=bounds, options=options)
-    if _UNBOUNDED * dearest.fun * np.diag(design.linear.S) @ scales**2 < 1:
+    costliest = scipy.optimize.minimize(
+        reciprocal_cost, found.worst, method="Nelder-Mead", bounds=bounds, options=options
+    )
+    if _UNBOUNDED * costliest.fun * np.diag(design.linear.S) @ scales**2 < 1:
         raise ValueError(
-            f"the plant stops being stabilizable at {schedule.describe(schedule.values_at(dearest.x))}, where the cost "
-            "to go has no bound. Make the range stop short of that."
+            f"the plant stops being stabilizable at {schedule.describe(schedule.values_at(costliest.x))}, where the "
+            "cost to go has no bound. Make the range stop short of that."
         )
     message = (
         f"the law changes too abruptly near {schedule.describe(schedule.values_at(found.worst))} to be interpolated "

@@ -54,7 +54,7 @@ class SetPointRange:
     def middle(self) -> Array:
         return np.append((self.low + self.high) / 2, [] if self.schedule is None else self.schedule.nominal)
 
-    def told(self, set_points: Any) -> dict[str, Any]:
+    def scheduled_params(self, set_points: Any) -> dict[str, Any]:
         """The row of each scheduled parameter."""
         return dict(zip(() if self.schedule is None else self.schedule.names, set_points[len(self.low) :]))
 
@@ -96,5 +96,5 @@ def check_within_bounds(loop: ClosedLoop, bounds: Array, equilibria: Array, set_
         state, place = states[0], places[0]
         raise ValueError(
             f"setpoints has a range that cannot be held within bounds: at r = {set_points[:, place]}, "
-            f"{loop.state_labels[state]} comes to rest at {equilibria[state, place] + loop.xeq[state]:g}"
+            f"{loop.state_labels[state]} has its equilibrium at {equilibria[state, place] + loop.xeq[state]:g}"
         )

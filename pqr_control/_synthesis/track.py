@@ -89,8 +89,8 @@ def track(
         raise ValueError("ctrl is scheduled on its own plant, so track takes no other plant or params")
     design, dynamics, plant = embedded.embedded_plant(design, plant, params)
     dynamics = dynamics if schedule is None else dynamics.with_last(schedule.nominal)
-    told = {} if schedule is None else schedule.as_params(schedule.nominal)
-    tracked = tracked_outputs(outputs, design, plant, told)
+    scheduled_params = {} if schedule is None else schedule.as_params(schedule.nominal)
+    tracked = tracked_outputs(outputs, design, plant, scheduled_params)
     state_labels = wiring.state_labels(problem, plant)
     if tracked.size > problem.m:
         raise ValueError(

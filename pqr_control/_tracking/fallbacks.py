@@ -1,4 +1,4 @@
-"""What exported code aims at in place of a set-point that is refused, since it cannot raise an error.
+"""The reference that exported code uses in place of a refused set-point, since it cannot raise an error.
 
 Code that has a memory keeps the last set-point that it followed. Code that has none takes the nearest that it can.
 Here `solve` takes a set-point ρ that stands still to [status; ρ; x; u], which is zeros after a status that is not 0.

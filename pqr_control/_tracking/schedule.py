@@ -22,12 +22,12 @@ _ROUNDING = 3e-7
 
 @dataclass(frozen=True, eq=False)
 class Schedule(Savable, kind="schedule"):
-    """A *change* is the distance of the parameters from `nominal`. Their *place* is from −1 to 1 over each range."""
+    """The scheduling parameters. A *deviation* is from `nominal`; *normalised*, each spans its range from −1 to 1."""
 
     names: tuple[str, ...]
     range: Array  # the lower ends, and then the upper
     nominal: Array  # the values at the design's own operating point
-    degrees: Array  # with a row for each polynomial: its degree in the place of each parameter
+    degrees: Array  # with a row for each polynomial: its degree in each normalised parameter
     error: float = 0.0  # of the interpolated law, as measured against separate designs
 
     def describe(self, values: Array) -> str:
@@ -39,46 +39,46 @@ class Schedule(Savable, kind="schedule"):
     def as_params(self, values: Array) -> dict[str, float]:
         return dict(zip(self.names, np.asarray(values, float).tolist()))
 
-    def values_at(self, places: Array) -> Array:
-        """The parameters at each row of places."""
-        (low, high), shares, is_wide = self.range, (places + 1) / 2, self._is_wide
+    def values_at(self, normalised: Array) -> Array:
+        """The parameters at each row of normalised values."""
+        (low, high), shares, is_wide = self.range, (normalised + 1) / 2, self._is_wide
         ratios = np.divide(high, low, out=np.ones(len(low)), where=is_wide)
         return np.clip(np.where(is_wide, low * ratios**shares, low + shares * (high - low)), low, high)
 
     def grid(self) -> Array:
         """Columns of values that are spread over the ranges, with all of their corners."""
-        places = np.linspace(-1, 1, 33 if len(self.names) == 1 else 7)
-        return self.values_at(np.array(list(product(places, repeat=len(self.names))))).T
+        normalised = np.linspace(-1, 1, 33 if len(self.names) == 1 else 7)
+        return self.values_at(np.array(list(product(normalised, repeat=len(self.names))))).T
 
-    def express_places(self, change: Expression) -> Expression:
-        places = []
+    def express_normalised(self, deviation: Expression) -> Expression:
+        normalised = []
         for j, (low, high) in enumerate(self.range.T):
-            value = change[j] + self.nominal[j]
+            value = deviation[j] + self.nominal[j]
             if self._is_wide[j]:
-                places.append(graph.apply("log", value * (1 / low)) * (2 / np.log(high / low)) - 1)
+                normalised.append(graph.apply("log", value * (1 / low)) * (2 / np.log(high / low)) - 1)
             else:
-                places.append((value - (low + high) / 2) * (2 / (high - low)))
-        return graph.concatenate(places)
+                normalised.append((value - (low + high) / 2) * (2 / (high - low)))
+        return graph.concatenate(normalised)
 
-    def express_basis(self, change: Expression) -> Expression:
+    def express_basis(self, deviation: Expression) -> Expression:
         """The value of each polynomial."""
-        places, basis = self.express_places(change), graph.constant(np.ones(len(self.degrees)))
+        normalised, basis = self.express_normalised(deviation), graph.constant(np.ones(len(self.degrees)))
         for j, degrees in enumerate(self.degrees.T):
-            basis = basis * _chebyshev(places[j], int(degrees.max()))[degrees]
+            basis = basis * _chebyshev(normalised[j], int(degrees.max()))[degrees]
         return basis
 
-    def basis(self, change: Array) -> Array:
-        return Function.of(self.express_basis, len(change))(change)
+    def basis(self, deviation: Array) -> Array:
+        return Function.of(self.express_basis, len(deviation))(deviation)
 
-    def express_is_outside(self, change: Expression) -> Expression:
+    def express_is_outside(self, deviation: Expression) -> Expression:
         """1 if a parameter is outside its range, and otherwise 0."""
         low, high = self.range - self.nominal + [[-_ROUNDING], [_ROUNDING]] * (abs(self.range) + abs(self.nominal))
-        return graph.total((change < low) + (change > high)) > 0
+        return graph.total((deviation < low) + (deviation > high)) > 0
 
-    def express_nearest(self, change: Expression) -> Expression:
-        """The nearest change within the ranges."""
+    def express_nearest(self, deviation: Expression) -> Expression:
+        """The nearest deviation within the ranges."""
         low, high = self.range - self.nominal
-        return graph.minimum(graph.maximum(change, low), high)
+        return graph.minimum(graph.maximum(deviation, low), high)
 
     def to_data(self) -> dict[str, Any]:
         data = {"names": list(self.names), "range": self.range, "nominal": self.nominal}
@@ -102,9 +102,9 @@ class Schedule(Savable, kind="schedule"):
         return (low * high > 0) & (np.maximum(abs(low), abs(high)) > _WIDE * np.minimum(abs(low), abs(high)))
 
 
-def _chebyshev(place: Expression, degree: int) -> Expression:
+def _chebyshev(s: Expression, degree: int) -> Expression:
     """T₀ to T_degree at least. Each pass doubles their number, by T(n + j) = 2·T(n)·T(j) − T(n − j)."""
-    known = graph.concatenate([1, place])
+    known = graph.concatenate([1, s])
     while (n := known.size - 1) < degree:
         j = np.arange(1, min(n, degree - n) + 1)
         known = graph.concatenate([known, 2 * known[n] * known[j] - known[n - j]])

@@ -41,14 +41,16 @@ class ScheduledTracking(Tracking, kind="scheduled_tracking"):
         return steady if self.held is None else graph.concatenate([0 * self.held, steady])
 
     def express_coordinates(self, set_point: Expression) -> Expression:
-        return graph.concatenate([set_point[: self.ntracked], self.schedule.express_places(set_point[self.ntracked :])])
+        return graph.concatenate(
+            [set_point[: self.ntracked], self.schedule.express_normalised(set_point[self.ntracked :])]
+        )
 
     def at(self, series: Series, set_point: Array) -> Series:
         basis = self.schedule.basis(set_point[self.ntracked :])
         frozen = {d: (basis @ part.reshape(len(basis), -1)).reshape(-1, part.shape[1]) for d, part in series.items()}
         return super().at(frozen, set_point)
 
-    def _blended(self, values: Expression, set_point: Expression) -> Expression:
+    def _interpolated(self, values: Expression, set_point: Expression) -> Expression:
         basis = self.schedule.express_basis(set_point[self.ntracked :])
         return Matrix(values, basis.size, values.size // basis.size).T.times(basis)
 

@@ -70,7 +70,7 @@ def express_is_stable(
 def express_error_dies_out(
     problem: ControlProblem, A: Matrix, correction: Matrix, characteristic_rate: float, sample_time: float | None
 ) -> Expression:
-    """The same for an observer's error, where `correction` is its gain times the sensors' Jacobian."""
+    """1 if an observer's error is stable, and otherwise 0. `correction` is its gain times the sensors' Jacobian."""
     if sample_time is None and not problem.is_discrete:
         return _dies_out(_cayley_change((A - correction) * (1 / characteristic_rate)))
     change = A - np.eye(A.rows) if sample_time is None else _change_under_zoh(A, sample_time)

@@ -113,16 +113,16 @@ class Tracking(Savable, kind="tracking"):
         return steady[: self.outputs.size]
 
     def express_coordinates(self, set_point: Expression) -> Expression:
-        """ρ, in terms in which the law varies evenly."""
+        """The coordinates of ρ in which the law is approximated. For a plain tracker, ρ itself."""
         return set_point
 
     def express_outputs(self, point: Expression) -> Expression:
-        """What is tracked, at [x; u]."""
+        """The tracked outputs at [x; u]."""
         formula = self.with_feedthrough or self.outputs
         return formula.express(point[: formula.nvariables])
 
     def express_output_jacobian(self, point: Expression, columns: Array) -> Matrix:
-        """Its derivative in these entries of [x; u], of which the states come first."""
+        """The tracked outputs' Jacobian in these entries of [x; u], of which the states come first."""
         formula = self.with_feedthrough or self.outputs
         known = formula.express_jacobian(point[: formula.nvariables], columns[columns < formula.nvariables])
         if known.columns == len(columns):
@@ -131,13 +131,13 @@ class Tracking(Savable, kind="tracking"):
 
     def express_law(self, state: Expression, reference: Reference) -> Expression:
         variables = graph.concatenate([state, reference.set_point[: self.ntracked]])
-        return self._blended(graph.call(self._law, variables), reference.set_point)
+        return self._interpolated(graph.call(self._law, variables), reference.set_point)
 
     def express_parts(self, state: Expression, reference: Reference) -> dict[int, Expression]:
         """The law, split by its degree in the state alone."""
         stacked = graph.call(self._parts, graph.concatenate([state, reference.set_point[: self.ntracked]]))
         rows = self._law.nrows
-        return {d: self._blended(stacked[(d - 1) * rows : d * rows], reference.set_point) for d in self.law}
+        return {d: self._interpolated(stacked[(d - 1) * rows : d * rows], reference.set_point) for d in self.law}
 
     def express_gain(self, set_point: Expression) -> Matrix:
         """The law's Jacobian in the state, where that is zero."""
@@ -145,7 +145,7 @@ class Tracking(Savable, kind="tracking"):
         gain = graph.constant(self.law[1][:, :size] / self.sizes[:size])
         if len(self.law) > 1 and self.ntracked:
             gain = gain + graph.call(self._gain_change, set_point[: self.ntracked])
-        gain = self._blended(gain, set_point)
+        gain = self._interpolated(gain, set_point)
         return Matrix(gain, gain.size // size, size)
 
     def express_cost_matrix(self, set_point: Expression) -> Matrix:
@@ -153,10 +153,10 @@ class Tracking(Savable, kind="tracking"):
         size, series, tracked = self.nstates, self._cost_matrix, set_point[: self.ntracked]
         S = graph.constant(series[0])
         if len(series) > 1:
-            change = in_units({degree: part for degree, part in series.items() if degree}, self._series_sizes[size:])
+            change = _unscaled({degree: part for degree, part in series.items() if degree}, self._series_sizes[size:])
             # A formula that calls a series cannot be saved, and that of one set-point must be.
             S = S + (change(tracked.data) if graph.is_constant(tracked) else graph.call(change, tracked))
-        return Matrix(self._blended(S, set_point), size, size)
+        return Matrix(self._interpolated(S, set_point), size, size)
 
     def express_regulator_solution(self, set_point: Expression) -> Expression:
         return graph.call(self._regulator_solution, set_point)
@@ -225,8 +225,8 @@ class Tracking(Savable, kind="tracking"):
             with_feedthrough=with_feedthrough,
         )
 
-    def _blended(self, values: Expression, set_point: Expression) -> Expression:
-        """A result of the series, for any parameters in ρ."""
+    def _interpolated(self, values: Expression, set_point: Expression) -> Expression:
+        """The series' values, interpolated at the scheduled parameters in ρ; unchanged if there are none."""
         return values
 
     @property
@@ -239,13 +239,13 @@ class Tracking(Savable, kind="tracking"):
 
     @cached_property
     def _law(self) -> MappedSeries:
-        return in_units(self.law, self._series_sizes)
+        return _unscaled(self.law, self._series_sizes)
 
     @cached_property
     def _parts(self) -> MappedSeries:
         wanted = np.arange(1, max(self.law) + 1)[:, None, None]
         split = {d: np.vstack(list(part * (self._state_degrees(d) == wanted))) for d, part in self.law.items()}
-        return in_units(split, self._series_sizes)
+        return _unscaled(split, self._series_sizes)
 
     @cached_property
     def _gain_change(self) -> MappedSeries:
@@ -257,7 +257,7 @@ class Tracking(Savable, kind="tracking"):
             part = np.zeros((self._law.nrows, size, count(q, degree - 1)))
             part[:, state, monomials.rank(np.array(others) - size, q)] = self.law[degree][:, which] / self.sizes[state]
             series[degree - 1] = part.reshape(-1, part.shape[2])
-        return in_units(series, self._series_sizes[size:])
+        return _unscaled(series, self._series_sizes[size:])
 
     @cached_property
     def _cost_matrix(self) -> Series:
@@ -276,10 +276,10 @@ class Tracking(Savable, kind="tracking"):
 
     @cached_property
     def _regulator_solution(self) -> MappedSeries:
-        return in_units(self.regulator_solution, self.sizes[self.nstates :])
+        return _unscaled(self.regulator_solution, self.sizes[self.nstates :])
 
 
-def in_units(series: Series, sizes: Array) -> MappedSeries:
+def _unscaled(series: Series, sizes: Array) -> MappedSeries:
     """Packed forms in variables that are divided by their sizes, as a map of the variables themselves."""
     higher = {degree: part for degree, part in series.items() if degree > 1}
     return MappedSeries({1: series[1] / sizes}, higher, np.diag(1 / sizes), len(series[1]))

@@ -19,7 +19,10 @@ _ROUNDING = 1e-9
 
 
 class Turns(NamedTuple):
-    """With a column, or in `counting` a row, for each angle whose turns the set-point shows."""
+    """The changes of set-point that equal whole turns.
+
+    Each angle that the set-point determines has a column, or in `counting` a row.
+    """
 
     of_set_point: Array  # the change of r in one turn
     of_point: Array  # and that of its equilibrium [x; u]
@@ -28,12 +31,8 @@ class Turns(NamedTuple):
     @classmethod
     def of(cls, tracking: Tracking, problem: ControlProblem) -> Self:
         if not tracking.ntracked:
-            return cls(
-                *(
-                    np.zeros(shape)
-                    for shape in [(tracking.nreferences, 0), (problem.n + problem.m, 0), (0, tracking.nreferences)]
-                )
-            )
+            none = np.zeros((tracking.nreferences, 0))
+            return cls(none, np.zeros((problem.n + problem.m, 0)), none.T)
         p, q, scales = tracking.outputs.size, tracking.nreferences, tracking.sizes[: problem.n]
         sizes, xeq = tracking.sizes[tracking.nstates :], problem.origin.xeq
         shifts = shifts_per_turn(tracking.outputs, xeq, problem.periods, scales) / sizes[:p, None]
