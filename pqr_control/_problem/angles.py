@@ -34,7 +34,7 @@ def express_whole_turns(errors: Expression, periods: Array) -> Expression:
 
 
 def shifts_per_turn(function: Formula, xeq: Array, periods: Array, scales: Array) -> Array:
-    """[output, state]: what a whole turn of that state adds to that output of h(x), or NaN if that is no constant.
+    """The change of each output of h(x) in a whole turn of each state, or NaN where that is not constant.
 
     It is 2πc for an output with the constant slope c, and 0 for one that repeats, or for a state that is no angle.
     """
@@ -54,14 +54,12 @@ def shifts_per_turn(function: Formula, xeq: Array, periods: Array, scales: Array
 
 
 def unwrapped(function: Formula, xeq: Array, periods: Array, scales: Array) -> Formula:
-    """h(x), with each output that is an angle which h wraps, as an encoder does, carried on in a straight line."""
+    """h(x), with each output that wraps an angle, as an encoder does, replaced by its linear extension."""
     if not periods.any():
         return function
-    x, value, jacobian = (
-        _states_around(xeq, periods, scales, np.random.default_rng(0)),
-        function(xeq),
-        function.jacobian(xeq),
-    )
+    x = _states_around(xeq, periods, scales, np.random.default_rng(0))
+    value, jacobian = function(xeq), function.jacobian(xeq)
+    # An output wraps if it has a constant slope in an angle, and yet is the same after a whole turn.
     is_straight = np.isclose(function.jacobian(x), jacobian[:, :, None], rtol=_ROUNDING, atol=0).all(axis=(1, 2))
     repeats = ~shifts_per_turn(function, xeq, periods, scales).any(axis=1)
     wraps = is_straight & repeats & jacobian[:, periods > 0].any(axis=1)

@@ -24,11 +24,11 @@ from .timed_design import Horizon, in_scales, quadratic_cost, scales_of
 
 # The relative error of the gain in a step. Samples of a path are seldom better than that.
 _TOLERANCE = 1e-4
-# Shares of its greatest distance from the operating point, within which a path ends there: if it is still on its way,
-# and if it has come to rest. Within the third, it may have been meant to.
-_ARRIVING, _AT_REST, _NEARLY = 0.02, 1e-4, 0.2
+# A path ends at the operating point if its last distance from it is within this share of its greatest: the first if it
+# is still moving, and the second if not. A moving path that ends within the third gets a warning.
+_ARRIVING, _AT_EQUILIBRIUM, _NEARLY = 0.02, 1e-4, 0.2
 # The gap that is left is closed over this share of the path.
-_CLOSING = 0.1
+_BLEND = 0.1
 # An input may be beyond a limit by this share of its own range, as a solver's tolerance leaves it.
 _BEYOND = 0.01
 
@@ -81,27 +81,32 @@ def follow(ctrl: Controller, path: Any, *, Qf: ArrayLike | None = None) -> Contr
     refuse("follow", design.traits)
     if not isinstance(design.core, SeriesLaw) or design.block.nreferences:
         raise ValueError("follow needs a series for one operating point. Pass the controller from pqr, or from at().")
+
+    # The path becomes functions of time, in deviations, once the plant is seen to follow it.
     given = as_path(path, problem, "path")
     _check_times(given.times, problem.model.dt)
     offset = problem.operating_point * design.is_absolute
     sampled = _shifted(given, offset, problem.periods)
     plant = PathExpansion(problem, (given.times[0], given.times[-1]), np.vstack(sampled[1:]))
-    found = _fitted(design, sampled, plant)
+    found = _fit_quietly(design, sampled, plant)
     if found is None or found.mismatch.ratio > 1:
         otherwise = _shifted(given, problem.operating_point - offset, problem.periods)
         raise _path_error(design, found, _coordinates_hint(design, otherwise, plant))
     _check_limits(design, sampled)
 
+    # The terminal cost is that of the law which takes over, or else Qf.
     states, inputs, scales = found.states, found.inputs, scales_of(design)
     if hands_over := _ends_at_operating_point(design, sampled, plant):
         if Qf is not None:
             warn("path ends at the operating point, so its terminal cost is ctrl.value, and Qf is not used")
-        states, inputs = _closed(states, problem.design_states), _closed_at_last(inputs)
+        states, inputs = _blended_to_zero(states, problem.design_states), _with_last_sample_zero(inputs)
         terminal = in_scales(design.value, range(2, design.degree + 2), problem, scales)
     else:
         seen = problem.augmented_states
         weight = design.linear.S[np.ix_(seen, seen)] if Qf is None else terminal_weight(Qf, len(seen))
         terminal = quadratic_cost(weight, scales, design.degree)
+
+    # The HJB equation is solved backwards along the path.
     horizon = Horizon(problem, plant, states, inputs, design.degree, _TOLERANCE)
     horizon.check_size()
     with progress.bar("follow"):
@@ -123,14 +128,14 @@ def _shifted(path: SampledPath, offset: Array, periods: Array) -> SampledPath:
     )
 
 
-def _fitted(design: Design, path: SampledPath, plant: PathExpansion) -> FittedPath | None:
+def _fit_quietly(design: Design, path: SampledPath, plant: PathExpansion) -> FittedPath | None:
     with silenced():
         return fit_path(path, plant, design.linear.state_scales[: design.problem.n], bool(design.problem.model.dt))
 
 
 def _coordinates_hint(design: Design, otherwise: SampledPath, plant: PathExpansion) -> str | None:
     """Advice for a path that the plant can follow as `otherwise`, which is its reading in the other coordinates."""
-    found = _fitted(design, otherwise, plant) if design.problem.origin.is_shifted else None
+    found = _fit_quietly(design, otherwise, plant) if design.problem.origin.is_shifted else None
     if found is None or found.mismatch.ratio > 1:
         return None
     if design.is_absolute:
@@ -153,10 +158,8 @@ def _path_error(design: Design, found: FittedPath | None, hint: str | None) -> V
 
 def _check_limits(design: Design, path: SampledPath) -> None:
     block, names = design.block, [design.problem.origin.inputs[j] for j in design.problem.controls]
-    inputs, slack = (
-        path.inputs[:, :-1],
-        _BEYOND * np.ptp(path.inputs, axis=1, keepdims=True) + 1e-9 * np.abs(path.inputs).max(),
-    )
+    inputs = path.inputs[:, :-1]
+    slack = _BEYOND * np.ptp(path.inputs, axis=1, keepdims=True) + 1e-9 * np.abs(path.inputs).max()
     excesses = {}
     if block.limits is not None:
         excesses["limit"] = np.abs(inputs - np.clip(inputs, *(block.limits - block.command_offset)[..., None])), slack
@@ -179,9 +182,9 @@ def _ends_at_operating_point(design: Design, path: SampledPath, plant: PathExpan
     problem, linear = design.problem, design.linear
     kept = np.isin(np.arange(problem.n), problem.design_states)[:, None]
     distances = np.sqrt(linear.squared_norm(path.states * kept))
-    if distances[-1] <= _AT_REST * distances.max():
+    if distances[-1] <= _AT_EQUILIBRIUM * distances.max():
         return True
-    # A path that has come to rest near the operating point was meant to stop short of it.
+    # A path that has settled near the operating point was meant to stop short of it.
     rate = plant.rate(path.times[-1:], np.vstack([path.states[:, -1:], path.inputs[:, -1:]]))
     rate = (rate - path.states[:, -1:]) / float(problem.model.dt) if problem.model.dt else rate
     is_moving = np.sqrt(linear.squared_norm(rate * kept))[0] > 0.1 * linear.slowest_decay * distances[-1]
@@ -194,17 +197,17 @@ def _ends_at_operating_point(design: Design, path: SampledPath, plant: PathExpan
     return bool(is_moving and share <= _ARRIVING)
 
 
-def _closed(states: Piecewise, kept: Array) -> Piecewise:
+def _blended_to_zero(states: Piecewise, kept: Array) -> Piecewise:
     """The path with its last gap taken off smoothly, so that these states end at zero."""
     knots, gap = states.knots, states.coefficients[-1, 0] * np.isin(np.arange(states.size), kept)
-    begin = knots[np.searchsorted(knots, knots[-1] - _CLOSING * np.ptp(knots), side="right") - 1]
+    begin = knots[np.searchsorted(knots, knots[-1] - _BLEND * np.ptp(knots), side="right") - 1]
     s = np.clip((knots - begin) / (knots[-1] - begin), 0, 1)
     slopes = np.outer(gap, 6 * s * (1 - s) / (knots[-1] - begin))
     correction = Piecewise.from_slopes(knots, np.outer(gap, s**2 * (3 - 2 * s)), slopes[:, :-1], slopes[:, 1:])
     return Piecewise(knots, states.coefficients - correction.coefficients)
 
 
-def _closed_at_last(inputs: Piecewise) -> Piecewise:
+def _with_last_sample_zero(inputs: Piecewise) -> Piecewise:
     """The input with its last sample at zero. One that is not held goes there in a straight line."""
     coefficients = inputs.coefficients.copy()
     if coefficients.shape[1] > 1:

@@ -95,7 +95,7 @@ def refine(
         in time wherever it would not. The report names any bound that could get no filter, and so may be broken.
     params : dict, optional
         Parameter values that override the design's. For a distribution from ``scipy.stats``, one law is fitted for all
-        of its values, which the law is not told of. The equilibrium must not move with them.
+        of its values, which the law does not measure. The equilibrium must not move with them.
     seed : int or numpy.random.Generator, optional
         The seed of the starts and of the fit.
     executor : concurrent.futures.Executor, optional
@@ -143,7 +143,7 @@ def refine(
     uncertainty = Uncertainty.from_argument(params, design.schedule)
     scenario, times = Scenario(plant, uncertainty.params), time_points(timepts, float(design.problem.model.dt or 0))
     drawn = np.zeros((0, _DRAWS if uncertainty.distributions else 1))
-    if set_points is not None:
+    if set_points is not None:  # A tracker's loop is taken about the middle of its range.
         drawn = set_points.for_fit(for_fit)
         set_points.check_followed(design, drawn)
         middle = SetPoint.of(design.sampled(None), set_points.middle, times, float(design.problem.model.dt or 0))
@@ -168,13 +168,14 @@ def refine(
     effort = FULL_EFFORT if ocp.loop.plant.is_vectorized else LIGHT_EFFORT
     checks = _checks(ctrl, design, ocp, scenario, region, set_points, uncertainty, effort.test_starts, for_test)
 
+    # The test keeps the original law if the fitted one does worse.
     with progress.bar("refine"):
         with progress.stage(0.85):
             fitted, extra_guesses = _fit(design, ocp, starts, effort, for_fit, executor)
         with progress.stage(0.15):
             kept, test_results = evaluate(checks, design, fitted, extra_guesses, executor)
     has_other_plant = plant is not None or bool(set(params or ()) - set(loop.plant.variables))
-    return cast(RefinedController, derived(ctrl, _with_memory(kept, test_results, ocp, region, has_other_plant)))
+    return cast(RefinedController, derived(ctrl, _with_record(kept, test_results, ocp, region, has_other_plant)))
 
 
 def _loop_of(design: Design, ctrl: Controller, scenario: Scenario) -> ClosedLoop:
@@ -195,14 +196,14 @@ def _checks(
     """The checks of the result, with `count` starts in all. Each set-point has its own problem, as `at` gives it."""
     bounds, times = ocp.bounds[:, : ocp.system.nmoving], np.array([ocp.begin, ocp.end])
 
-    def check(r: Array, here: Callable[[Design], Design], scenario: Scenario, bounds: Array, count: int) -> Check:
-        whole, loop = (_loop_of(here(each), ctrl, scenario) for each in (design, design.as_designed()))
-        tried = _starts_within(region, bounds, count, rng)
+    def check(r: Array, localised: Callable[[Design], Design], scenario: Scenario, bounds: Array, count: int) -> Check:
+        whole, loop = (_loop_of(localised(each), ctrl, scenario) for each in (design, design.as_designed()))
+        starts = _starts_within(region, bounds, count, rng)
         loop, carried = uncertainty.carried_by(loop, count, rng, {})
-        tried, bounds = np.vstack([tried, carried]), np.hstack([bounds, np.repeat(UNBOUNDED, len(carried), axis=1)])
+        starts, bounds = np.vstack([starts, carried]), np.hstack([bounds, np.repeat(UNBOUNDED, len(carried), axis=1)])
         # The fit's own problem has its solvers built already.
-        problem = traced_problem(loop, times, bounds, tried) if len(r) or len(carried) else ocp
-        return Check(problem, whole.with_plant(problem.loop.plant).carrying(loop.carried_units), tried, r, here)
+        problem = traced_problem(loop, times, bounds, starts) if len(r) or len(carried) else ocp
+        return Check(problem, whole.with_plant(problem.loop.plant).carrying(loop.carried_units), starts, r, localised)
 
     if set_points is None:
         return [check(np.zeros(0), lambda each: each, scenario, bounds, count)]
@@ -210,8 +211,10 @@ def _checks(
     for r, equilibrium in zip(tested.T, ocp.system.equilibria(ocp.system.aims_for(tested)).T):
         set_point, deviation = np.split(design.block.solve_reference(r)[1:], [len(r)])
         there = replace(scenario, set_point=None, params={**scenario.params, **set_points.scheduled_params(r.tolist())})
-        here = partial(design_at, set_point=set_point, deviation=deviation)
-        checks.append(check(r, here, there, bounds - equilibrium[: bounds.shape[1]], max(count // tested.shape[1], 1)))
+        localised = partial(design_at, set_point=set_point, deviation=deviation)
+        checks.append(
+            check(r, localised, there, bounds - equilibrium[: bounds.shape[1]], max(count // tested.shape[1], 1))
+        )
     return checks
 
 
@@ -230,17 +233,17 @@ def _fit(
         drawn = (starts.parameters[len(ocp.loop.carried_units) :] + ocp.loop.solved_reference[1:, None])[:count]
         drawn = Function.of(cast(Tracking, design.law.tracking).express_coordinates, count)(drawn)
         uncorrected = replace(uncorrected, set_points=np.array([drawn.min(axis=1), drawn.max(axis=1)]))
-    to_carry = _plant_to_carry(ocp.loop) if np.isfinite(ocp.bounds[:, : ocp.loop.n]).any() else None
+    filter_plant = _filter_plant(ocp.loop) if np.isfinite(ocp.bounds[:, : ocp.loop.n]).any() else None
     # With threads of our own, the rounding does not depend on their number. The user's plant keeps BLAS's.
     threads = own_threads() if ocp.loop.plant.is_vectorized else nullcontext()
     with threads, np.errstate(all="ignore"), collected_domain_errors():
-        training = Training(ocp, to_carry, uncorrected, starts, effort, rng, executor)
+        training = Training(ocp, filter_plant, uncorrected, starts, effort, rng, executor)
         fitted = training.with_safety_filter(design.without(SafetyFilter).with_law(training.run()))
     # The test tries some in any case, since a better family of paths that the fit missed must show in the report.
     return fitted, max(training.extra_guesses, 2 * ocp.loop.plant.is_vectorized)
 
 
-def _plant_to_carry(loop: ClosedLoop) -> FilterPlant:
+def _filter_plant(loop: ClosedLoop) -> FilterPlant:
     """The plant's formula for a safety filter, or a stand-in, which serves only if it proves to agree with the plant.
 
     The model stands in for a plant with no trace, so that the result can still be saved and exported. A plant that
@@ -257,10 +260,10 @@ def _plant_to_carry(loop: ClosedLoop) -> FilterPlant:
     return FilterPlant(formula, None if is_exact else partial(plain_rate, plant, design.problem))
 
 
-def _with_memory(
+def _with_record(
     design: Design, test_results: dict[str, Array], ocp: OptimalControlProblem, region: Region, has_other_plant: bool
 ) -> Design:
-    """The design as it is handed over: with its test results, and their plant, region and bounds."""
+    """The design with its test results, and with the plant, the region and the bounds that they hold for."""
     loop, problem, bounds = ocp.loop, design.problem, None
     if has_other_plant:
         problem = for_plant(problem, loop.plant)

@@ -122,9 +122,8 @@ class TracedMatrix(SymbolArray):
     def __getitem__(self, index: Any) -> Any:
         entries = self.full()
         # A single index counts down the columns.
-        return as_array(_as_matrix(entries[index] if isinstance(index, tuple) else entries.T.ravel()[index])).view(
-            TracedMatrix
-        )
+        chosen = entries[index] if isinstance(index, tuple) else entries.T.ravel()[index]
+        return as_array(_as_matrix(chosen)).view(TracedMatrix)
 
     def full(self) -> Any:
         return as_array(np.array(self, object))

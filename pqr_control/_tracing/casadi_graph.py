@@ -6,7 +6,6 @@ a number is folded in, and one that is traced stays a variable. Whatever has no 
 """
 
 import math
-from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -16,54 +15,12 @@ import numpy as np
 from .._expression import graph
 from .._expression.graph import Expression, where
 from . import casadi_tables
+from .casadi_scalars import SCALAR_OPERATIONS, express_scalar
+from .casadi_tables import Entries, Translation
 from .formulas import FORMULAS
 from .recording import Recording
 
-Entries = list[Expression]
-# From the nonzeros of each input to those of each output.
-Translation = Callable[[Recording, list[Entries]], list[Entries]]
-
 _ZERO = graph.constant(0)
-
-
-def _negation(condition: Expression) -> Expression:
-    return where(condition, 0, 1)
-
-
-def _is_negation(expression: Expression, of: Expression) -> bool:
-    if expression.operation != "where" or expression.operands[0] is not of:
-        return False
-    return graph.is_constant(expression.operands[1], 0) and graph.is_constant(expression.operands[2], 1)
-
-
-def _add(first: Expression, second: Expression) -> Expression:
-    """The sum. CasADi writes `if_else` as a sum of two masked terms, and one choice is easier to bound and expand."""
-    if all(term.operation == "where" and graph.is_constant(term.operands[2], 0) for term in (first, second)):
-        for chosen, other in (first, second), (second, first):
-            if _is_negation(other.operands[0], of=chosen.operands[0]):
-                return where(chosen.operands[0], chosen.operands[1], other.operands[1])
-    return first + second
-
-
-# Our name for each of CasADi's scalar operations.
-_NAMES = {
-    **{name.upper(): name for name in "exp expm1 log log1p sqrt sin cos tan sinh cosh tanh erf".split()},
-    **{name.upper(): name for name in "floor ceil fmod fabs sign copysign hypot fmin fmax".split()},
-    **{f"A{name.upper()}": f"arc{name}" for name in "sin cos tan tan2 sinh cosh tanh".split()},
-    **{"SUB": "subtract", "MUL": "multiply", "DIV": "divide", "NEG": "negative", "ASSIGN": "positive"},
-    **{"POW": "power", "CONSTPOW": "power", "SQ": "square", "INV": "reciprocal"},
-    **{"LT": "less", "LE": "less_equal", "EQ": "equal", "NE": "not_equal", "AND": "logical_and", "OR": "logical_or"},
-}
-_SCALAR: dict[int, Callable[..., Expression]] = {
-    **{getattr(casadi, f"OP_{theirs}"): FORMULAS[ours] for theirs, ours in _NAMES.items()},
-    casadi.OP_ADD: _add,
-    casadi.OP_NOT: _negation,
-    casadi.OP_TWICE: lambda x: 2 * x,
-    casadi.OP_IF_ELSE_ZERO: lambda condition, x: where(condition, x, 0),
-    casadi.OP_REMAINDER: lambda a, b: a - b * FORMULAS["rint"](a / b),
-}
-# CasADi's extremes drop a NaN. Where none can arise they are the plain ones, which proofs bound more tightly.
-_WITHOUT_NAN = {casadi.OP_FMIN: graph.minimum, casadi.OP_FMAX: graph.maximum}
 _OPERATION_NAMES = {code: name[3:].lower() for name, code in vars(casadi).items() if name.startswith("OP_")}
 
 
@@ -76,7 +33,7 @@ class _Instruction(NamedTuple):
 
 
 class Translator:
-    """Reads functions, and each of those that they call only once."""
+    """A reader of functions, which translates a function once however often it is called."""
 
     def __init__(self) -> None:
         self._known: dict[int, tuple[Any, Translation]] = {}  # The function is kept, so that its address stays its own.
@@ -106,7 +63,7 @@ class Translator:
         raise TypeError(f"CasADi's {_kind_of(function)} {function.name()!r} has no formula")
 
     def _of_scalar_graph(self, function: Any) -> Translation:
-        """An SX function. Its work vector holds scalars, and a call reads and writes one place for each nonzero."""
+        """The translation of an SX function. Its work vector holds scalars, so a call has a place for each nonzero."""
         steps: list[tuple[int, Any, list[int], list[int]]] = []
         nodes = None
         for k in range(function.n_instructions()):
@@ -118,13 +75,13 @@ class Translator:
                 nodes = function.instructions_sx() if nodes is None else nodes
                 callee = nodes[k].which_function()
                 detail = self.translation(callee), [callee.nnz_in(i) for i in range(callee.n_in())]
-            elif code not in (casadi.OP_INPUT, casadi.OP_OUTPUT, *_SCALAR):
-                raise _no_formula(code)
+            elif code not in (casadi.OP_INPUT, casadi.OP_OUTPUT, *SCALAR_OPERATIONS):
+                raise _no_formula(_OPERATION_NAMES[code])
             steps.append((code, detail, function.instruction_input(k), function.instruction_output(k)))
         return partial(_run_scalar_graph, steps, [function.nnz_out(i) for i in range(function.n_out())])
 
     def _of_matrix_graph(self, function: Any) -> Translation:
-        """An MX function. Its work vector holds matrices, and an input or an output may come in several segments."""
+        """The translation of an MX function. Its work vector holds matrices, and inputs and outputs come in parts."""
         inputs, steps, outputs = [], [], []
         # CasADi uses each place again and again. Here every result gets a new one, so outputs can be read at the end.
         places: dict[int, int] = {}
@@ -151,7 +108,7 @@ class Translator:
     def _of_node(self, code: int, node: Any) -> Translation:
         if code == casadi.OP_CALL:
             return self.translation(node.which_function())
-        if code in _SCALAR:
+        if code in SCALAR_OPERATIONS:
             return partial(_entrywise, code, node.nnz())
         if code == casadi.OP_CONST:
             entries = [graph.constant(value) for value in casadi.evalf(node).nonzeros()]
@@ -191,7 +148,7 @@ def _run_scalar_graph(
             returned = translation(recording, [[next(given) for _ in range(size)] for size in input_sizes])
             work.update(zip(writes, (entry for entries in returned for entry in entries), strict=True))
         else:
-            work[writes[0]] = _scalar(recording, code, [work[place] for place in reads])
+            work[writes[0]] = express_scalar(recording, code, [work[place] for place in reads])
     return results
 
 
@@ -213,15 +170,10 @@ def _run_matrix_graph(
     return results
 
 
-def _scalar(recording: Recording, code: int, operands: Entries) -> Expression:
-    has_no_nan = code in _WITHOUT_NAN and not any(map(recording.may_fail, operands))
-    return recording.unique((_WITHOUT_NAN if has_no_nan else _SCALAR)[code](*operands))
-
-
 def _entrywise(code: int, size: int, recording: Recording, arguments: list[Entries]) -> list[Entries]:
     """A scalar operation on matrices. They have one pattern, except that a scalar goes with every entry."""
     spread = [entries if len(entries) == size else size * (entries or [_ZERO]) for entries in arguments]
-    return [[_scalar(recording, code, list(operands)) for operands in zip(*spread, strict=True)]]
+    return [[express_scalar(recording, code, list(operands)) for operands in zip(*spread, strict=True)]]
 
 
 def _log_sum_exp(recording: Recording, arguments: list[Entries]) -> list[Entries]:
@@ -291,14 +243,14 @@ def _expanded(function: Any, name: str) -> Any:
     try:
         expanded = function.expand()
     except RuntimeError:
-        raise TypeError(f"CasADi's operation {name!r} has no formula") from None
+        raise _no_formula(name) from None
     if hash(function) in map(hash, expanded.find_functions(0)):  # It has only been wrapped.
-        raise TypeError(f"CasADi's operation {name!r} has no formula")
+        raise _no_formula(name)
     return expanded
 
 
-def _no_formula(code: int) -> TypeError:
-    return TypeError(f"CasADi's operation {_OPERATION_NAMES[code]!r} has no formula")
+def _no_formula(name: str) -> TypeError:
+    return TypeError(f"CasADi's operation {name!r} has no formula")
 
 
 def _kind_of(function: Any) -> str:

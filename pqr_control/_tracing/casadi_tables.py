@@ -20,8 +20,9 @@ from .._expression.graph import Expression, where
 from . import tables
 from .recording import Recording
 
-_Entries = list[Expression]
-_Translation = Callable[[Recording, list[_Entries]], list[_Entries]]
+Entries = list[Expression]
+# From the nonzeros of each input to those of each output.
+Translation = Callable[[Recording, list[Entries]], list[Entries]]
 
 
 class _Fields:
@@ -48,7 +49,7 @@ class _Fields:
         return np.split(self.vector(field, "d"), self.vector(offsets, "J")[1:-1])
 
 
-def linear_table(function: Any) -> _Translation:
+def linear_table(function: Any) -> Translation:
     """A linear interpolant, which goes on in a straight line beyond its grid."""
     if function.name_in() not in (["x"], ["x", "c"]):
         raise TypeError(f"CasADi's table {function.name()!r} has a grid that is a variable, and so has no formula")
@@ -56,7 +57,7 @@ def linear_table(function: Any) -> _Translation:
     grids = fields.axes("Interpolant::grid", "Interpolant::offset")
     own_values = fields.vector("Interpolant::values", "d")
 
-    def at_point(values: Array, recording: Recording, point: _Entries) -> Expression:
+    def at_point(values: Array, recording: Recording, point: Entries) -> Expression:
         if len(grids) == 1:
             return tables.lines(grids[0], values)(point[0])
         table = interpolate.RegularGridInterpolator(grids, values, bounds_error=False, fill_value=None)
@@ -65,7 +66,7 @@ def linear_table(function: Any) -> _Translation:
     return partial(_at_each_point, at_point, list(map(len, grids)), own_values)
 
 
-def spline(function: Any) -> _Translation:
+def spline(function: Any) -> Translation:
     """A function whose one node is a B-spline, which is zero beyond its knots."""
     fields = _Fields(function)
     knots = fields.axes("BSplineCommon::knots", "BSplineCommon::offset")
@@ -78,12 +79,12 @@ def spline(function: Any) -> _Translation:
 
 
 def _at_each_point(
-    at_point: Callable[[Array, Recording, _Entries], Expression],
+    at_point: Callable[[Array, Recording, Entries], Expression],
     shape: list[int],
     own_values: Array,
     recording: Recording,
-    arguments: list[_Entries],
-) -> list[_Entries]:
+    arguments: list[Entries],
+) -> list[Entries]:
     """The table at the points in the first argument. Its values are its own, or else the second argument."""
     given = graph.concatenate(arguments[1]) if len(arguments) > 1 else graph.constant(own_values)
     if not graph.is_constant(given):
@@ -98,7 +99,7 @@ def _at_each_point(
 
 
 def _on_spline(
-    function: Any, knots: list[Array], degrees: list[int], coefficients: Array, recording: Recording, point: _Entries
+    function: Any, knots: list[Array], degrees: list[int], coefficients: Array, recording: Recording, point: Entries
 ) -> Expression:
     if len(point) == 1:
         curve = interpolate.BSpline(knots[0], coefficients, degrees[0])
@@ -114,7 +115,7 @@ def _on_spline(
 
 
 def _tensor_product(
-    knots: list[Array], degrees: list[int], coefficients: Array, recording: Recording, point: _Entries
+    knots: list[Array], degrees: list[int], coefficients: Array, recording: Recording, point: Entries
 ) -> Expression:
     """The sum of the coefficients around the point's cell, each times one basis function from every axis."""
     shape = coefficients.shape[:-1]
