@@ -1,6 +1,6 @@
 """A MuJoCo model as a python-control system in continuous time. Importing this file needs MuJoCo."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from copy import copy
 from typing import Any
 
@@ -184,8 +184,7 @@ class MujocoSystem(Simulator):
     def _typical_changes(self, x: Array, u: Array) -> Array:
         """Changes of [x; u] that have like effects: a radian, or half the model's extent, and what matches that."""
         model, n, point = self._model, len(x), np.append(x, u)
-        steps = 1e-5 * np.maximum(np.abs(point), 1)
-        effects = np.abs(finite_difference(lambda at: self.dynamics(0, at[:n], at[n:]), point, steps))
+        effects = np.abs(differenced_jacobian(lambda at: self.dynamics(0, at[:n], at[n:]), point))
         sizes = np.where(translations(model), model.stat.extent / 2, 1.0)
         # The fastest that gravity and the springs swing a joint sets the unit of time, which is at most a second.
         frequency = np.sqrt(max((effects[model.nv : 2 * model.nv, : model.nv] @ sizes / sizes).max(), 1))
@@ -287,3 +286,8 @@ def _geom_name(model: Any, geom: int) -> str:
     if name := model.geom(int(geom)).name:
         return repr(name)
     return f"a geom of {name_of(model, 'body', model.geom_bodyid[geom])!r}"
+
+
+def differenced_jacobian(function: Callable[[Array], Array], point: Array) -> Array:
+    """The Jacobian of a function of MuJoCo's dynamics, by central differences."""
+    return finite_difference(function, point, 1e-5 * np.maximum(np.abs(point), 1))

@@ -6,9 +6,8 @@ import numpy as np
 import scipy.optimize
 
 from .._algebra.arrays import Array
-from .._algebra.differences import finite_difference
 from .._problem.equilibrium import equilibrium_tolerance
-from .mujoco_system import MujocoSystem
+from .mujoco_system import MujocoSystem, differenced_jacobian
 
 _NEWTON_STEPS = 20
 # Differences are good to about 1e-10, so a smaller singular value than this share of the largest is zero.
@@ -34,7 +33,7 @@ def trim(system: MujocoSystem, at_rest: Array, nv: int, ueq: Array | None) -> tu
         return smooth.dynamics(0, at[:n], at[n:])
 
     def is_held(at: Array) -> bool:
-        allowed = equilibrium_tolerance(_jacobian(rate, at), at)
+        allowed = equilibrium_tolerance(differenced_jacobian(rate, at), at)
         return bool((np.abs(rate(at)) <= np.maximum(allowed, 1e-12)).all())
 
     unbounded = np.repeat([[-np.inf], [np.inf]], len(point), axis=1)
@@ -48,14 +47,10 @@ def trim(system: MujocoSystem, at_rest: Array, nv: int, ueq: Array | None) -> tu
     raise ValueError(_why_not_held(smooth, found[:n], found[n:], nv, ueq is not None))
 
 
-def _jacobian(function: Callable[[Array], Array], point: Array) -> Array:
-    return finite_difference(function, point, 1e-5 * np.maximum(np.abs(point), 1))
-
-
 def _least_root(residual: Callable[[Array], Array], values: Array, limits: Array) -> Array:
     """The least root within the limits, by Newton's method. If there is none, the values that come nearest."""
     for _ in range(_NEWTON_STEPS * bool(len(values))):
-        jacobian, earlier = _jacobian(residual, values), values
+        jacobian, earlier = differenced_jacobian(residual, values), values
         target = jacobian @ values - residual(values)
         # The equations have different units. A row that is only the rounding of the others must not be blown up.
         sizes = np.abs(jacobian).max(axis=1)
@@ -80,7 +75,7 @@ def _why_not_held(system: MujocoSystem, x: Array, u: Array, nv: int, is_given: b
         cause = f"{system.state_labels[state]} changes by {rate[state]:.4g} per second"
     else:
         if not is_given:  # Take out all that the activations and the inputs could balance.
-            reach = _jacobian(
+            reach = differenced_jacobian(
                 lambda free: system.net_forces(np.append(x[: 2 * nv], free[: -len(u)]), free[-len(u) :]),
                 np.append(x[2 * nv :], u),
             )
