@@ -1,6 +1,6 @@
 """A MuJoCo model as a python-control system in continuous time. Importing this file needs MuJoCo."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from copy import copy
 from typing import Any
 
@@ -14,7 +14,7 @@ from .._algebra.formula import abridged
 from .._problem import arguments
 from .._problem.simulator import Simulator
 from .._runtime.notices import warn
-from .mujoco_coordinates import Coordinates, driven_dofs, input_labels, name_of, state_labels, translations
+from .mujoco_coordinates import MinimalCoordinates, driven_dofs, input_labels, name_of, state_labels, translations
 
 _DISABLE, _STATE, _CONSTRAINT = mujoco.mjtDisableBit, mujoco.mjtState, mujoco.mjtConstraint
 _MOTION = int(_STATE.mjSTATE_QPOS) | int(_STATE.mjSTATE_QVEL) | int(_STATE.mjSTATE_ACT)
@@ -41,7 +41,7 @@ class MujocoSystem(Simulator):
             raise ValueError("the model has no joints, and so no state")
         if not model.nu and not len(driven_dofs(model)):
             raise ValueError("the model has no actuators, and no hinge, slide or ball joint to drive. Add an actuator.")
-        self._model, self._coordinates = _memoryless(model), Coordinates(model, reference)
+        self._model, self._coordinates = _memoryless(model), MinimalCoordinates(model, reference)
         self._driven = None if model.nu else driven_dofs(model)
         self._spare_data: list[Any] = []  # Each call takes one out, so that threads do not share it.
         labels = state_labels(model)
@@ -184,8 +184,7 @@ class MujocoSystem(Simulator):
     def _typical_changes(self, x: Array, u: Array) -> Array:
         """Changes of [x; u] that have like effects: a radian, or half the model's extent, and what matches that."""
         model, n, point = self._model, len(x), np.append(x, u)
-        steps = 1e-5 * np.maximum(np.abs(point), 1)
-        effects = np.abs(finite_difference(lambda at: self.dynamics(0, at[:n], at[n:]), point, steps))
+        effects = np.abs(differenced_jacobian(lambda at: self.dynamics(0, at[:n], at[n:]), point))
         sizes = np.where(translations(model), model.stat.extent / 2, 1.0)
         # The fastest that gravity and the springs swing a joint sets the unit of time, which is at most a second.
         frequency = np.sqrt(max((effects[model.nv : 2 * model.nv, : model.nv] @ sizes / sizes).max(), 1))
@@ -287,3 +286,8 @@ def _geom_name(model: Any, geom: int) -> str:
     if name := model.geom(int(geom)).name:
         return repr(name)
     return f"a geom of {name_of(model, 'body', model.geom_bodyid[geom])!r}"
+
+
+def differenced_jacobian(function: Callable[[Array], Array], point: Array) -> Array:
+    """The Jacobian of a function of MuJoCo's dynamics, by central differences."""
+    return finite_difference(function, point, 1e-5 * np.maximum(np.abs(point), 1))

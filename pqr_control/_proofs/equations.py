@@ -9,7 +9,6 @@ import scipy.linalg
 from .._algebra import monomials
 from .._algebra.arrays import Array
 from .._algebra.series import MappedSeries
-from .._expression import graph
 from .._expression.function import Function
 from .._expression.graph import Expression
 from .._expression.routine import Routine
@@ -19,10 +18,11 @@ from . import enclosures, exact, formulas
 from .enclosures import Enclosure
 from .hold import HeldPlant
 from .intervals import ANY_NUMBER, UNKNOWN, Interval
+from .loop_formulas import LoopFormulas
 from .on_ellipsoids import bounds_of_iteration
 from .polynomials import Boxes, Cubes, IntervalPolynomial, substituted
 from .rewriting import for_boxes
-from .scope import check_operations, hold_of, refusal
+from .scope import check_operations, refusal
 
 
 class _Term(NamedTuple):
@@ -33,7 +33,7 @@ class _Term(NamedTuple):
 
 
 class Equations:
-    """The change of v is Σⱼ motionⱼ·weightⱼ, where both vanish at the equilibrium.
+    """The change of v is Σⱼ dynamicsⱼ·weightⱼ, where both vanish at the equilibrium.
 
     In continuous time these are the rates of the states and the gradient of v. In discrete time they are the step, and
     Taylor's series of v with one factor of the step taken out, so that no v is subtracted from another. Under
@@ -49,18 +49,20 @@ class Equations:
         self._states = {state: IntervalPolynomial.linear(self.to_x[state]) for state in loop.tested_states.tolist()}
 
         # The loop's own formulas: the command, and then under any command the rows of the plant and of the controller.
-        self._command = for_boxes(Function.of(loop.express_command, loop.size))
+        self._formulas = parts = LoopFormulas.of(loop)
+        self._command = for_boxes(Function.of(parts.express_command, loop.size))
         check_operations(self._command, f"the {loop.design.law.kind} law, or a controller around it,")
-        of_plant = loop.tested_states[loop.tested_states < loop.n]
-        self._plant_motion, controller_motion = (
-            Function.of(partial(self._express_motion, rows), loop.size, len(loop.ueq))
-            for rows in (of_plant, loop.tested_states[loop.tested_states >= loop.n])
+        self._plant_dynamics, controller_dynamics = (
+            Function.of(partial(self._express_rate_or_step, rows), loop.size, len(loop.ueq))
+            for rows in (parts.plant_rows, parts.controller_rows)
         )
-        self._controller_motion = for_boxes(controller_motion)
+        self._controller_dynamics = for_boxes(controller_dynamics)
         self._held = None
-        if hold := hold_of(loop):
-            self._held = HeldPlant(self._plant_motion, of_plant, loop.state_scales[of_plant], hold)
-        check_operations(self._controller_motion, "a controller")
+        if parts.hold:
+            self._held = HeldPlant(
+                self._plant_dynamics, parts.plant_rows, loop.state_scales[parts.plant_rows], parts.hold
+            )
+        check_operations(self._controller_dynamics, "a controller")
 
         [self.value] = self._in_y(loop.value)
         self.rise = self.value.radial_derivative()
@@ -76,32 +78,32 @@ class Equations:
 
     def change(self, region: Boxes | Cubes) -> Enclosure:
         """v̇, or the change of v over a step."""
-        return enclosures.total([motion * weight for motion, weight in zip(*self.factors(region))])
+        return enclosures.total([dynamics * weight for dynamics, weight in zip(*self.factors(region))])
 
     def factors(self, region: Boxes | Cubes) -> tuple[list[Enclosure], list[Enclosure]]:
-        """The motions and their weights."""
-        motion = self.motion(region)
+        """The rate or the step of each state, and its weight."""
+        dynamics = self.dynamics(region)
         if self._is_discrete:
-            motion = enclosures.times_matrix(self._to_y, motion)
+            dynamics = enclosures.times_matrix(self._to_y, dynamics)
 
         def weight(term: _Term) -> Enclosure:
-            products = [motion[j] * weight(higher) for j, higher in term.higher.items()]
+            products = [dynamics[j] * weight(higher) for j, higher in term.higher.items()]
             return enclosures.total([*products, region.enclose(term.coefficient)])
 
-        return motion, list(map(weight, self._weights.values()))
+        return dynamics, list(map(weight, self._weights.values()))
 
     def command(self, region: Boxes | Cubes) -> list[Enclosure]:
         return self._enclosed(self._command, region, [self._state(region, UNKNOWN)], is_law=True)
 
-    def motion(self, region: Boxes | Cubes, left_out: Interval = UNKNOWN) -> list[Enclosure]:
-        """The rate or the step of each judged state. The others deviate by `left_out`."""
+    def dynamics(self, region: Boxes | Cubes, left_out: Interval = UNKNOWN) -> list[Enclosure]:
+        """The rate or the step of each tested state. The others deviate by `left_out`."""
         state = self._state(region, left_out)
         u = self._enclosed(self._command, region, [state], is_law=True)
-        of_plant = self._enclosed(self._plant_motion, region, [state, u], is_law=False)
-        of_controller = self._enclosed(self._controller_motion, region, [state, u], is_law=True)
+        of_plant = self._enclosed(self._plant_dynamics, region, [state, u], is_law=False)
+        of_controller = self._enclosed(self._controller_dynamics, region, [state, u], is_law=True)
         if self._held is None:
             return of_plant + of_controller
-        hold = Interval(hold_of(self._loop))
+        hold = Interval(self._formulas.hold)
         return self._held.displacements(state, u, of_plant).at_end + [rate * hold for rate in of_controller]
 
     def margins(self, region: Boxes | Cubes) -> list[Enclosure]:
@@ -111,7 +113,7 @@ class Equations:
         state = self._state(region, UNKNOWN)
         if self._held is not None:
             u = self._enclosed(self._command, region, [state], is_law=True)
-            rates = self._enclosed(self._plant_motion, region, [state, u], is_law=False)
+            rates = self._enclosed(self._plant_dynamics, region, [state, u], is_law=False)
             # The controller's states go straight from one sample to the next, so their ends are all that matters.
             for j, move in zip(self._loop.tested_states, self._held.displacements(state, u, rates).on_the_way):
                 state[j] = state[j] + move
@@ -119,8 +121,8 @@ class Equations:
         gaps = [state[j] - Interval(self._bounds[side, j]) for side, j in zip(sides, states)]
         return [-gap if side else gap for side, gap in zip(sides, gaps)]
 
-    def _express_motion(self, rows: Array, state: Expression, u: Expression) -> Expression:
-        rate = self._loop.express_rate(graph.constant(0), state, u)[rows]
+    def _express_rate_or_step(self, rows: Array, state: Expression, u: Expression) -> Expression:
+        rate = self._formulas.express_dynamics(state, u)[rows]
         return rate - state[rows] if self._loop.dt else rate
 
     def _state(self, region: Boxes | Cubes, left_out: Interval) -> list[Enclosure]:

@@ -10,49 +10,44 @@ from .._expression.function import Function
 from .._expression.graph import Expression
 from .._simulation.closed_loop import ClosedLoop
 from .affine_forms import AffineForm
-from .bent_forms import UnitBall
 from .ellipsoids import Ellipsoids, diagonal
-from .flow import Linearisation
+from .flow import LinearInclusion
 from .intervals import ANY_NUMBER, UNKNOWN, Interval
+from .loop_formulas import LoopFormulas
 from .on_ellipsoids import AffineFormula
 from .rewriting import for_ellipsoids, with_shared_errors
-from .scope import hold_of
+from .second_order_forms import UnitBall
 
 
 class LoopEnclosure:
-    """Its states are the loop's `tested_states`. Under a hold the held input follows them, and the hold lasts 1.
+    """Affine enclosures of the loop on ellipsoids.
 
-    It holds formulas alone and none of the user's code, so it can be sent to other processes.
+    The state is the loop's `tested_states`, and then any held input. Under a hold, time is in sample periods.
+    It keeps formulas alone and none of the user's code, so it can be sent to other processes.
     """
 
     def __init__(self, loop: ClosedLoop) -> None:
         self.is_sampled, self.flows = bool(loop.period), not loop.dt
         self._tested, self._size, self._m = loop.tested_states.tolist(), loop.size, len(loop.ueq)
         self.nstates = len(self._tested)
-        hold = hold_of(loop)
-        self.nheld = self._m if hold else 0
-        of_plant = loop.tested_states[loop.tested_states < loop.n]
-        of_controller = loop.tested_states[loop.tested_states >= loop.n]
-        self._nplant = len(of_plant)
-
-        def express_rate(state: Expression, u: Expression) -> Expression:
-            return loop.express_rate(graph.constant(0), state, u)
+        parts = LoopFormulas.of(loop)
+        self.nheld, self._nplant = self._m if parts.hold else 0, len(parts.plant_rows)
 
         def express_controller(state: Expression) -> Expression:
             """The command, and then the rates or the next values of the controller's states."""
-            u = loop.express_command(state)
-            rate = express_rate(state, u)[of_controller]
-            return graph.concatenate([u, state[of_controller] + rate * hold if hold else rate])
+            u = parts.express_command(state)
+            rate = parts.express_controller(state, u)
+            return graph.concatenate([u, state[parts.controller_rows] + rate * parts.hold if parts.hold else rate])
 
         self.time_unit = loop.period or 1 / float(np.abs(loop.linear.E).max())
         self._controller = AffineFormula(for_ellipsoids(Function.of(express_controller, loop.size)), is_law=True)
-        of_plant_states = Function.of(lambda state, u: express_rate(state, u)[of_plant], loop.size, self._m)
+        of_plant_states = Function.of(parts.express_plant, loop.size, self._m)
         # Each input's error is an unknown, unless the input is held and so a state. The plant's own follow those.
-        first = 0 if hold else self._m
+        first = 0 if parts.hold else self._m
         of_plant_states, nshared = with_shared_errors(of_plant_states, first, most=(self._nplant + 1) // 2)
         self._plant, self._nunknowns = AffineFormula(of_plant_states), first + nshared
 
-    def rate(self, sets: Ellipsoids) -> Linearisation:
+    def rate(self, sets: Ellipsoids) -> LinearInclusion:
         """The rate of the whole loop, or under a hold that of the plant, with all else standing still."""
         if self.is_sampled:
             forms = [form.with_unknowns(self._nunknowns) for form in AffineForm.of_states(sets)]
@@ -60,14 +55,14 @@ class LoopEnclosure:
         else:
             forms, u, of_controller = self._with_controller(sets)
             rates = self._plant(self._in_loop(forms), u) + of_controller
-        return _linearisation([rate * Interval(self.time_unit) for rate in rates], len(forms))
+        return _linear_inclusion([rate * Interval(self.time_unit) for rate in rates], len(forms))
 
-    def jump(self, sets: Ellipsoids) -> Linearisation:
+    def jump(self, sets: Ellipsoids) -> LinearInclusion:
         """The states just after a sample, from the first `nstates` just before it."""
         forms, u, of_controller = self._with_controller(sets)
         of_plant = forms[: self._nplant] if self.flows else self._plant(self._in_loop(forms), u)
         following = of_plant + of_controller + u[: self.nheld]
-        return _linearisation(following, len(following))
+        return _linear_inclusion(following, len(following))
 
     def _with_controller(self, sets: Ellipsoids) -> tuple[list[AffineForm], list[AffineForm], list[AffineForm]]:
         """The states, the command, and the controller's own rows."""
@@ -88,7 +83,7 @@ class LoopEnclosure:
         return [known[j] if j in known else forms[0].constant(left_out) for j in range(self._size)]
 
 
-def _linearisation(forms: list[AffineForm], nrows: int) -> Linearisation:
+def _linear_inclusion(forms: list[AffineForm], nrows: int) -> LinearInclusion:
     """The forms as the first rows, and zeros as any others."""
     n, (ncolumns, count), k = len(forms[0].shapes), forms[0].slopes.shape, len(forms)
     value, matrix = np.zeros((nrows, count)), np.zeros((nrows, n, count))
@@ -96,4 +91,4 @@ def _linearisation(forms: list[AffineForm], nrows: int) -> Linearisation:
     for row, form in enumerate(forms):
         value[row], matrix[row], noise[row, k:] = form.value, form.slopes[:n], form.slopes[n:]
     diagonal(noise[:k, :k])[:] = [form.error for form in forms]
-    return Linearisation(value, matrix, noise)
+    return LinearInclusion(value, matrix, noise)
