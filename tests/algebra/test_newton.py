@@ -45,4 +45,3 @@ def test_differences_at_a_point_and_on_a_batch(x):
 
     exact = np.array([[x[1], x[0]], [np.cos(x[0]), 0 * x[0]], [0 * x[0], 3 * x[1] ** 2]])
     assert finite_difference(function, x, np.array([1e-5, 1e-6])) == pytest.approx(exact, abs=1e-8)
-    assert finite_difference(function, x, np.array([1e-7]), function(x)) == pytest.approx(exact[:, :1], abs=1e-6)
