@@ -5,12 +5,15 @@ Usage: python benchmarks/run.py [SECTION ...]. With no section, all of them run.
 
 import sys
 import timeit
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from time import perf_counter
 
 import beside_heyoka
 import beside_mpc
+import control
+import flows
 import horizons
 import matplotlib.pyplot as plt
 import meshes
@@ -28,7 +31,7 @@ from true_plants import HEADER, SAMPLED_HEADER, measure_sampled, measure_tasks
 
 from pqr_control import basin, compare_degrees, guard, models, pqr
 
-PLOT = Path(__file__).parents[1] / "docs" / "performance.png"
+PLOT = Path(__file__).parents[1] / "docs" / "figures" / "performance.png"
 BASELINES = "baseline", "blocked"
 
 
@@ -145,7 +148,8 @@ def guarding():
 
     rows = (row(name, trial, degree) for name, trial in trials().items() for degree in (3, 5))
     table(
-        "plant | radius | degree | LQR | plain | guarded | lost | wins kept | median cost | worst cost | worst start",
+        "plant | radius | degree | LQR | unguarded | guarded | lost | wins kept | median cost | worst cost "
+        "| worst start",
         rows,
     )
 
@@ -164,6 +168,7 @@ def refining():
 
 def sparse():
     table(meshes.HEADER, meshes.measure_meshes())
+    table(flows.HEADER, flows.measure_flows())
 
 
 def cores():
@@ -177,6 +182,21 @@ def cores():
         one, two = seconds(1, *case), seconds(2, *case)
         rows.append([case[2], case[1], one, two, one / two])
     table("degree | states | one thread, s | two, s | ratio", rows)
+
+
+def beside_lqr():
+    """Warm designs of degree 1. The two calls take turns, so that a slow spell of the machine falls on both."""
+
+    def row(name, problem):
+        A, B = problem.system.A, problem.system.B
+        calls = partial(design, problem, 1), partial(control.lqr, A, B, problem.Q, problem.R)
+        number = 1 + 100 // len(A)
+        times = [[timeit.timeit(call, number=number) for call in calls] for _ in range(25)]
+        ours, theirs = 1e3 * np.median(times, axis=0) / number
+        return [name, len(A), ours, theirs, ours / theirs]
+
+    rows = [row("Lorenz", models.lorenz()), *(row("Burgers", models.burgers(n)) for n in (8, 16, 128))]
+    table("problem | states | `pqr`, ms | `ct.lqr`, ms | ratio", rows)
 
 
 def comparing():
@@ -214,7 +234,7 @@ def simulating():
     table(simulators.HEADER, simulators.measure_simulators())
 
 
-OF_THE_SOLVER = scaling, problems, cores, reduction, sparse
+OF_THE_SOLVER = scaling, problems, cores, beside_lqr, reduction, sparse
 OF_CONTROLLERS = (
     using,
     guarding,

@@ -1,5 +1,6 @@
 """Polynomial maps kept as the monomials that are present."""
 
+from array import array
 from collections.abc import Iterable, Iterator
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -16,6 +17,8 @@ _SMALL_MATRIX = 4096
 _BATCH_ENTRIES = 2**20
 # From this many terms, it is quicker to sort one key for each than all of their indices.
 _MANY_TERMS = 5000
+# Many terms are handled as packed forms if they are at least this share of all that their degree could have.
+_DENSE_SHARE = 1 / 8
 
 
 class Group(NamedTuple):
@@ -47,11 +50,21 @@ class Terms:
 
     @classmethod
     def from_list(cls, terms: Iterable[tuple[int, float, Iterable[int]]], nrows: int, nvariables: int) -> "Terms":
-        by_degree: dict[int, list[tuple[int, list[int], float]]] = {}
+        # Typed arrays hold a long list in a fraction of the memory that Python's own numbers would take.
+        by_degree: dict[int, tuple[array[int], array[int], array[float]]] = {}
         for row, coefficient, variables in terms:
-            indices = list(variables)
-            by_degree.setdefault(len(indices), []).append((row, indices, coefficient))
-        return cls((Group(*map(np.array, zip(*listed))) for listed in by_degree.values()), nrows, nvariables)
+            listed = list(variables)
+            if len(listed) not in by_degree:
+                by_degree[len(listed)] = array("q"), array("q"), array("d")
+            rows, indices, coefficients = by_degree[len(listed)]
+            rows.append(row)
+            indices.extend(listed)
+            coefficients.append(coefficient)
+        groups = (
+            Group(np.asarray(rows), np.asarray(indices).reshape(len(rows), degree), np.asarray(coefficients))
+            for degree, (rows, indices, coefficients) in by_degree.items()
+        )
+        return cls(groups, nrows, nvariables)
 
     @classmethod
     def from_matrix(cls, matrix: Any) -> "Terms":
@@ -68,11 +81,24 @@ class Terms:
 
     def packed(self, nvariables: int) -> Series:
         """The terms as packed forms, in the first of this many variables."""
-        series = {}
-        for degree, (rows, indices, coefficients) in self.groups.items():
-            series[degree] = np.zeros((self.nrows, monomials.count(nvariables, degree)))
-            series[degree][rows, monomials.rank(indices.T, nvariables)] = coefficients
-        return series
+        return {degree: self._packed_part(degree, nvariables) for degree in self.groups}
+
+    def _packed_part(self, degree: int, nvariables: int) -> Array:
+        rows, indices, coefficients = self.groups[degree]
+        part = np.zeros((self.nrows, monomials.count(nvariables, degree)))
+        part[rows, monomials.rank(indices.T, nvariables)] = coefficients
+        return part
+
+    def is_dense(self, degree: int) -> bool:
+        """Whether there are so many nonlinear terms of this degree that packed forms handle them faster."""
+        possible = self.nrows * monomials.count(self.nvariables, degree)
+        present = len(self.groups[degree].rows)
+        return degree > 1 and present >= _MANY_TERMS and present / possible >= _DENSE_SHARE
+
+    @cached_property
+    def dense_parts(self) -> Series:
+        """The packed forms of the degrees that are dense."""
+        return {degree: self._packed_part(degree, self.nvariables) for degree in self.groups if self.is_dense(degree)}
 
     @property
     def nterms(self) -> int:
@@ -148,8 +174,8 @@ class Terms:
 
     def _with_groups(self, groups: dict[int, Group]) -> "Terms":
         """A map of the same shape, from groups that are already sorted and merged."""
-        terms = Terms([], self.nrows, self.nvariables)
-        terms.groups = groups
+        terms = Terms.__new__(Terms)
+        terms.nrows, terms.nvariables, terms.groups = self.nrows, self.nvariables, groups
         return terms
 
     def involves(self, first_variable: int) -> bool:

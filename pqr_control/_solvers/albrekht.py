@@ -17,10 +17,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._algebra import forms
+from .._algebra import forms, stacks
 from .._algebra.arrays import Array, Series
 from .._algebra.composition import Composition
 from .._algebra.monomials import count
+from .._algebra.products import add_products, add_sum_of_products
 from .._algebra.projection import Inputs
 from .._runtime import progress
 from .nway import Solver
@@ -46,6 +47,8 @@ class PackedProblem:
     # Whether the value changes with time, and so may have a part that nothing here drives. In discrete time, S and the
     # solver's results are then those of the next step.
     changes: bool = False
+    # A share of r_d of the highest degree, from terms that `dynamics` leaves out. The recursion overwrites it.
+    last_residual: Array | None = None
 
 
 def run_recursion(problem: PackedProblem, degree: int, solve: Solver) -> tuple[Series, Series]:
@@ -79,7 +82,8 @@ class _Recursion:
         with progress.muted():
             self._extend_loop(e)
         with progress.stage(0.3):
-            residual = _sum([self._dot(self._bellman_products(d), d), self._close_loop(problem.cost, d)])
+            known = problem.last_residual if is_last else None
+            residual = _sum([self._dot(self._bellman_products(d), d, known), self._close_loop(problem.cost, d)])
 
         # The gradient of the Hamiltonian in u: first what is known without v_d, then what v_d adds.
         with progress.muted():
@@ -88,7 +92,7 @@ class _Recursion:
             gradients.append(problem.B.T @ self.costate[e])
         if problem.changes and residual is None:
             residual = np.zeros((1, count(self.n, d)))
-        if residual is not None and (problem.changes or residual.any()):
+        if residual is not None and (problem.changes or not stacks.is_zero(residual)):
             # The solver may overwrite it, and with no products it is the cost's own array.
             residual = residual.copy() if residual is problem.cost.get((), {}).get(d) else residual
             with progress.stage(0.65):
@@ -97,8 +101,8 @@ class _Recursion:
             gradients.append(self._extend_costate(d, is_last))
 
         gradient_in_u = _sum(gradients)
-        if gradient_in_u is not None and gradient_in_u.any():
-            self.law[e] = self.gain @ gradient_in_u
+        if gradient_in_u is not None and not stacks.is_zero(gradient_in_u):
+            self.law[e] = stacks.combine(self.gain, gradient_in_u, overwrite=True)
             if problem.discrete and not is_last:  # The new part of k moves the point at which λ is taken.
                 input_effect = problem.B @ self.law[e]
                 _add(self.field, e, input_effect)
@@ -125,7 +129,7 @@ class _Recursion:
             return self._costate_from(d, self.problem.B)
         costate = self._costate_from(d)
         _add(self.costate, d - 1, costate)
-        return self.problem.B.T @ costate
+        return stacks.combine(self.problem.B.T, costate)
 
     def _bellman_products(self, d: int) -> list[Product]:
         """λ·F + kᵀRk, with B·k kept as two thin factors."""
@@ -136,18 +140,20 @@ class _Recursion:
             costate, weight = self.costate.get(d - p), p / d if problem.discrete else 1.0
             drift = problem.T if p == 1 else self.drift.get(p)
             if costate is not None and drift is not None:
-                if d - p < p:  # Scale the smaller factor.
+                if weight == 1:
+                    products.append((costate, d - p, drift, p))
+                elif d - p < p:  # Scale the smaller factor.
                     products.append((weight * costate, d - p, drift, p))
                 else:
                     products.append((costate, d - p, weight * drift, p))
             if p > 1 and p in self.law:
-                by_costate = None if costate is None else weight * (problem.B.T @ costate)
-                by_cost = problem.R @ self.law[d - p] if d - p in self.law else None
+                by_costate = None if costate is None else stacks.combine(weight * problem.B.T, costate)
+                by_cost = stacks.combine(problem.R, self.law[d - p]) if d - p in self.law else None
                 products.append((_sum([by_costate, by_cost]), d - p, self.law[p], p))
         return products
 
-    def _dot(self, products: Iterable[Product], d: int) -> Array | None:
-        """The sum of the products, as a stack of one. Those of like degrees share one scatter."""
+    def _dot(self, products: Iterable[Product], d: int, total: Array | None = None) -> Array | None:
+        """The sum of the products, as a stack of one, added to any `total`. Those of like degrees share one scatter."""
         by_degree: dict[int, list[tuple[Array, Array]]] = {}
         for left, a, right, b in products:
             if left is None or right is None:
@@ -155,12 +161,12 @@ class _Recursion:
             lower_first = (left, right) if a <= b else (right, left)
             by_degree.setdefault(min(a, b), []).append(lower_first)
         if not by_degree:
-            return None
-        total = np.zeros((1, count(self.n, d)))
+            return total
+        total = stacks.zeros(1, count(self.n, d)) if total is None else total
         for a, pairs in by_degree.items():
-            low, high = (np.vstack(side) if len(side) > 1 else side[0] for side in zip(*pairs))
+            lows, highs = [low[None] for low, _ in pairs], [high for _, high in pairs]
             with progress.stage(1 / len(by_degree)):
-                forms.add_products(total, low[None], a, high, d - a, self.n)
+                add_sum_of_products(total, lows, a, highs, d - a, self.n)
         return total
 
     def _power(self, inputs: Inputs, e: int) -> Array | None:
@@ -180,8 +186,8 @@ class _Recursion:
         for inputs, series in terms.items():
             for a, part in series.items():
                 if inputs and a < e and (power := self._power(inputs, e - a)) is not None:
-                    total = np.zeros((len(part), count(self.n, e))) if total is None else total
-                    forms.add_products(total, part[:, None], a, power, e - a, self.n)
+                    total = stacks.zeros(len(part), count(self.n, e)) if total is None else total
+                    add_products(total, part[:, None], a, power, e - a, self.n)
         return _sum([total, terms.get((), {}).get(e)])
 
     def _input_gradient(self, e: int) -> Array | None:
@@ -190,7 +196,7 @@ class _Recursion:
         patterns = sorted({*problem.dynamics, *problem.cost} - {()})
         if not patterns:
             return None
-        gradient_in_u = np.zeros((len(problem.R), count(self.n, e)))
+        gradient_in_u = stacks.zeros(len(problem.R), count(self.n, e))
         for inputs in patterns:
             # Of the degree e, a comes from what multiplies these inputs, and the rest from all of them but one.
             others = len(inputs) - 1
@@ -199,7 +205,7 @@ class _Recursion:
                 for k, j in enumerate(inputs):
                     power = self._power(inputs[:k] + inputs[k + 1 :], e - a)
                     if factor is not None and power is not None:
-                        forms.add_products(gradient_in_u[j : j + 1], factor[None], a, power, e - a, self.n)
+                        add_products(gradient_in_u[j : j + 1], factor[None], a, power, e - a, self.n)
         return gradient_in_u
 
     def _input_factor(self, inputs: Inputs, a: int) -> Array | None:

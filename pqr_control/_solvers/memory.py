@@ -9,6 +9,7 @@ from typing import NamedTuple
 from .._algebra import forms, kernels, monomials
 from .._algebra.arrays import unique_rows
 from .._algebra.monomials import count
+from .._algebra.projection import split_for_dotting
 from .._algebra.terms import Terms
 from .._runtime.memory import require_memory
 from .entrywise import DENSE_MONOMIALS
@@ -43,8 +44,11 @@ def dense_route(terms: Terms, extra_cost: Terms, discrete: bool, degree: int, r:
     entries = _riccati(n, discrete)
     if present := _value_degrees(degree, dynamics.groups, cost.groups):
         kept, solving = _recursion(r, m, present, discrete, dynamics.involves(n))
-        kept += _projected(dynamics, r, n, r) + _projected(cost, 1, n, r)
+        solving += count(r, present[-1]) if cost.groups else 0  # The cost's share of the right-hand side.
+        as_forms, dotted = (dynamics, None) if discrete else split_for_dotting(dynamics, degree, r)
+        kept += _projected(as_forms, r, n, r) + _projected(cost, 1, n, r)
         projecting = max(_projecting(dynamics, n, r), _projecting(cost, n, r))
+        projecting += 0 if dotted is None else count(r, degree + 1)
         # The first solution stays while the error is measured, and that may take a second Riccati solve.
         entries = _KEPT_MATRICES * n * n + max(entries, kept + max(solving, projecting))
     return _design_stage(entries + _PER_LINEAR_TERM * terms.of_degree(1, 1).nterms, n, r, degree)
@@ -119,11 +123,14 @@ def _recursion(r: int, m: int, present: list[int], discrete: bool, has_input_ter
     kept = sum((1 + m) * count(r, e) + vectors * r * count(r, e - 1) for e in present[:-1])
     if has_input_terms or discrete:
         kept += 2 * unfolding
-    kept += min(monomials.CACHE_BYTES // 8, unfolding) + r * count(r, d - 2)  # index tables
+    if discrete or not kernels.can_take(d):  # Index tables, which the compiled products and gradients do without.
+        kept += min(monomials.CACHE_BYTES // 8, unfolding) + r * count(r, d - 2)
 
     if kernels.can_take(d):
-        # The form, a copy where a cost joins it, and the complex blocks of two threads or the monomials of the checks.
-        solving = 2 * top + (32 if discrete else 20) * count(r, d - 1)
+        # The form and a copy, and the complex blocks of two threads. Those are gone before the feedback is taken.
+        solving = 2 * top + (32 if discrete else max(8 - 2 * m, 0)) * count(r, d - 1)
+        if discrete:  # The costate is taken at the next state, by a substitution on each thread.
+            solving += 2 * min(forms.SUBSTITUTION_STAGE, count(2 * r, d - 1))
     elif discrete:
         solving = 6 * top + 5 * unfolding + 5 * min(forms.SUBSTITUTION_STAGE, count(2 * r, d))
     else:
@@ -137,7 +144,10 @@ def _recursion(r: int, m: int, present: list[int], discrete: bool, has_input_ter
 def _projected(terms: Terms, rows: int, n: int, r: int) -> int:
     """The terms in z: a packed form for each row and each product of inputs."""
     total = 0
-    for group in terms.groups.values():
+    for p, group in terms.groups.items():
+        if terms.is_dense(p):  # Every product of inputs is taken to be present, and the packed terms in x stay too.
+            total += rows * count(r + terms.nvariables - n, p) + terms.nrows * count(terms.nvariables, p)
+            continue
         for pattern in unique_rows((group.indices - n).clip(-1))[0]:
             total += rows * count(r, int((pattern < 0).sum()))
     return total
@@ -147,6 +157,10 @@ def _projecting(terms: Terms, n: int, r: int) -> int:
     """The coefficients of the largest stage on the way to z, and the lists of indices sorted to find it."""
     most = 0
     for p, group in terms.groups.items():
+        if terms.is_dense(p):  # A few copies of the packed forms, and the stages of their substitution.
+            stage = max(count(terms.nvariables, k) * count(terms.nvariables, p - k) for k in range(p))
+            most = max(most, 4 * terms.nrows * count(terms.nvariables, p) + 6 * stage + 2 * len(group.rows))
+            continue
         stage = max(min(len(group.rows) * 2**p, terms.nrows * count(n, p - k)) * count(r, k) for k in range(p))
         most = max(most, 3 * stage + (4 * p + 12) * p * len(group.rows))
     return most

@@ -20,7 +20,7 @@ from .elimination import Coordinates
 from .higher import higher_terms
 from .input_rate import with_input_as_state
 from .linear_part import solve_linear_part
-from .riccati import METHODS
+from .riccati import AUTOMATIC
 from .solution import LQRSolution, SeriesSolution
 from .sparse import regulator as sparse_regulator
 from .standard_form import DescriptorForm, StandardForm
@@ -33,7 +33,7 @@ SPARSE = "sparse"
 class SolverOptions:
     degree: int
     reduce: int | Array | None = None  # for the higher terms: a number of directions, a basis, or None for all
-    method: str = METHODS[0]
+    method: str = AUTOMATIC
     max_memory: float | None = None
 
     def directions(self, n: int) -> int:
@@ -97,10 +97,10 @@ def _check_nothing_conserved(problem: StandardForm) -> None:
 def _solve_dense(problem: StandardForm, options: SolverOptions) -> SeriesSolution:
     lqr = solve_linear_part(problem, options.method)
     lqr = replace(lqr, state_scales=scaling.scales_by_cost(problem, lqr.S, lqr.state_scales), period=problem.dt)
-    problem = problem.truncated(options.degree)
     # A basis is checked even where there is nothing to reduce.
-    if problem.is_linear_quadratic and not isinstance(options.reduce, np.ndarray):
+    if problem.is_linear_quadratic_through(options.degree) and not isinstance(options.reduce, np.ndarray):
         return SeriesSolution.of_lqr(lqr)
+    problem = problem.truncated(options.degree)
     progress.advance(0)
     with own_threads(), np.errstate(all="ignore"):
         return higher_terms(problem, lqr, options.degree, _basis(problem, lqr, options.reduce))

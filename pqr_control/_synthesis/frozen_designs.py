@@ -1,6 +1,5 @@
 """A design made again for frozen values of some parameters, about the equilibrium that goes with them."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from .._algebra.arrays import Array, power_of_two
+from .._algebra.bisection import bisect
 from .._blocks.design import Design
 from .._expression import graph
 from .._expression.function import Function
@@ -23,13 +23,13 @@ from .._solvers.pipeline import SolverOptions
 from .._tracking.schedule import Schedule
 from .._tracking.scheduled import ScheduledTracking
 from .._tracking.set_point import SetPointSolver
+from .._tracking.stabilised_plant import traced_invariants
 from .._tracking.stability import LoopTest
-from .._tracking.surface import invariants_formula
 from .._tracking.tracking import Tracking
 from . import embedded
 from .solving import solve
 
-# In units of the signals' scales, a slope this small beside the largest is none.
+# In units of the signals' scales, a singular value this small beside the largest is none.
 _NEGLIGIBLE = 1e-9
 # The share of the largest cost that each signal gets in the choice among equilibria, so that none is free.
 _LEAST_WEIGHT = 1e-6
@@ -37,7 +37,10 @@ _BISECTIONS = 24
 
 
 class FrozenDesigns:
-    """`plant` has the schedule's parameters as its variables. `outputs` stay put, unless the design is a tracker's."""
+    """Designs at any values of the parameters, which are the variables of `plant`.
+
+    `outputs` are held constant, unless the design is a tracker's.
+    """
 
     def __init__(
         self, design: Design, plant: Plant, schedule: Schedule, outputs: Formula | None, tracker: Tracking | None
@@ -52,12 +55,12 @@ class FrozenDesigns:
         fields = (
             vars(tracker)
             if tracker is not None
-            else _holding(design, formula.with_last(schedule.nominal), self._outputs)
+            else _trim_conditions(design, formula.with_last(schedule.nominal), self._outputs)
         )
         r0, sizes = fields["r0"], np.append(fields["sizes"], power_of_two(np.ptp(schedule.range, axis=0) / 2))
         names = "outputs", "allocation", "integrands", "invariants", "with_feedthrough"
-        # All of the solution but its series, which is enough to find equilibria.
-        self.outline = ScheduledTracking(
+        # A solution with empty series, which is enough to find equilibria.
+        self.template = ScheduledTracking(
             **{name: fields[name] for name in names},
             plant=formula,
             r0=np.append(r0, schedule.nominal),
@@ -69,7 +72,7 @@ class FrozenDesigns:
             parameters=schedule,
             held=fields.get("held"),
         )
-        solver = SetPointSolver(self.outline, problem, design.linear, None, LoopTest(None, lambda point: None))
+        solver = SetPointSolver(self.template, problem, design.linear, None, LoopTest(None, lambda point: None))
         self._solved = Function.of(
             lambda steady: graph.concatenate(solver.express_equilibrium(steady)), len(sizes) - problem.size
         )
@@ -78,18 +81,22 @@ class FrozenDesigns:
         """The plain design for these values. If there is none, the error says where that begins."""
         schedule = self._schedule
         if (deviation := self._equilibrium(values)) is None:
-            edge = _edge(lambda each: self._equilibrium(each) is not None, schedule.nominal, values)
+            _, edge = bisect(
+                lambda each: np.array(self._equilibrium(each) is not None), schedule.nominal, values, _BISECTIONS
+            )
             raise ValueError(
                 f"the equilibrium ends at {schedule.describe(edge)}, where it folds back or runs off to infinity, or "
                 "where an input loses its effect, so that the plant is not stabilizable. Make the range stop short of "
                 "that, or hold other signals with outputs=."
             )
         if not self._is_tracker:
-            self._check_stays_put(deviation, values)
+            self._check_outputs_held(deviation, values)
         try:
             return self._solve(values, deviation, degree)
         except ValueError as error:
-            edge = _edge(lambda each: self.linear_at(each) is not None, schedule.nominal, values)
+            _, edge = bisect(
+                lambda each: np.array(self.linear_at(each) is not None), schedule.nominal, values, _BISECTIONS
+            )
             raise ValueError(
                 f"there is no design at {schedule.describe(edge)}, so the range must stop short of that. "
                 f"At {schedule.describe(values)}: {error}"
@@ -105,7 +112,7 @@ class FrozenDesigns:
 
     def _equilibrium(self, values: Array) -> Array | None:
         """The deviation [x; u] from the design's operating point."""
-        solved = self._solved(np.append(np.zeros(self.outline.ntracked), values - self._schedule.nominal))
+        solved = self._solved(np.append(np.zeros(self.template.ntracked), values - self._schedule.nominal))
         return solved[1:] if solved[0] else None
 
     def _solve(self, values: Array, deviation: Array, degree: int) -> Design:
@@ -121,8 +128,8 @@ class FrozenDesigns:
             )
             return solve(replace(problem, model=model), SolverOptions(degree))
 
-    def _check_stays_put(self, deviation: Array, values: Array) -> None:
-        """There may be more signals to hold than inputs to hold them with."""
+    def _check_outputs_held(self, deviation: Array, values: Array) -> None:
+        """Raise if a held output moves at this equilibrium, as it may if there are more of them than inputs."""
         problem, count = self._design.problem, self._outputs.nvariables
         point, scales = problem.operating_point[:count], signal_scales(problem, self._design.linear)
         rounding = np.abs(point) + scales[:count] * np.abs(deviation / scales).max()
@@ -135,35 +142,35 @@ class FrozenDesigns:
             raise ValueError(f"at {place} the inputs cannot hold all of outputs where they are: entry {row} moves")
         raise ValueError(
             f"at {place} no input holds all of the states where they are: "
-            f"{true_state_labels(problem.model)[problem.design_states[row]]} moves. Name those that are to stay put "
+            f"{true_state_labels(problem.model)[problem.design_states[row]]} moves. Name those that are to be held "
             f"with outputs=; there may be {problem.m}."
         )
 
 
-def _holding(design: Design, plant: Formula, outputs: Formula) -> dict[str, Any]:
-    """The fields of a `Tracking` whose equations have one solution, at which `outputs` stay put if they can.
+def _trim_conditions(design: Design, plant: Formula, outputs: Formula) -> dict[str, Any]:
+    """The fields of a `Tracking` whose equations have one solution, which holds `outputs` constant if it can.
 
     The equilibria form a family with a direction for each input. Along those directions that move the outputs, as many
     combinations of the outputs are held. Along the others, the cheapest equilibrium is taken.
     """
     problem, n, point = design.problem, design.problem.n, design.problem.operating_point
-    scales, surface = signal_scales(problem, design.linear), design.problem.invariants
-    invariants = None if surface is None else invariants_formula(surface, problem.origin.xeq, scales[:n])
+    scales = signal_scales(problem, design.linear)
+    invariants = traced_invariants(problem, scales, "schedule")
     unknowns = np.append(problem.design_states, n + np.arange(problem.m))
 
-    def scaled_slopes(formula: Formula) -> Array:
+    def scaled_jacobian(formula: Formula) -> Array:
         jacobian = formula.jacobian(point[: formula.nvariables])
         return (np.pad(jacobian, [(0, 0), (0, len(point) - formula.nvariables)]) * scales)[:, unknowns]
 
-    drift = scaled_slopes(plant) - bool(problem.model.dt) * np.diag(scales)[:n, unknowns]
-    rows = np.vstack([drift[problem.design_states], *([scaled_slopes(invariants)] if invariants else [])])
+    drift = scaled_jacobian(plant) - bool(problem.model.dt) * np.diag(scales)[:n, unknowns]
+    rows = np.vstack([drift[problem.design_states], *([scaled_jacobian(invariants)] if invariants else [])])
     directions = scipy.linalg.svd(rows / _lengths(rows))[2][-problem.m :].T
-    slopes = scaled_slopes(outputs)
-    left, strengths, right = scipy.linalg.svd(slopes / _lengths(slopes) @ directions)
+    jacobian = scaled_jacobian(outputs)
+    left, strengths, right = scipy.linalg.svd(jacobian / _lengths(jacobian) @ directions)
     count = int((strengths > _NEGLIGIBLE).sum())
     if not count:
         raise ValueError("outputs are the same at every equilibrium, so they do not say which to take. Name others.")
-    combinations = left[:, :count].T / _lengths(slopes).T
+    combinations = left[:, :count].T / _lengths(jacobian).T
 
     def combined(variable: Expression) -> Expression:
         return combinations @ outputs.express(variable)
@@ -183,11 +190,3 @@ def _holding(design: Design, plant: Formula, outputs: Formula) -> dict[str, Any]
 def _lengths(rows: Array) -> Array:
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     return np.where(lengths > 0, lengths, 1)
-
-
-def _edge(is_good: Callable[[Array], bool], good: Array, bad: Array) -> Array:
-    """The place where the test starts to fail, on the line between these values."""
-    for _ in range(_BISECTIONS):
-        middle = (good + bad) / 2
-        good, bad = (middle, bad) if is_good(middle) else (good, middle)
-    return bad

@@ -10,7 +10,7 @@ import control
 import numpy as np
 from control import ControlArgument, ControlDimension
 
-from .._algebra.arrays import Array
+from .._algebra.arrays import Array, is_in_order
 from .._algebra.terms import Terms
 from .._controllers.controller import controller_for
 from .._controllers.kinds import PolynomialController
@@ -29,7 +29,7 @@ from .._problem.weights import quadratic_weights, sparse_weights, weight_on_rate
 from .._runtime.notices import silenced
 from .._solvers import memory
 from .._solvers.pipeline import SPARSE, SolverOptions
-from .._solvers.riccati import METHODS
+from .._solvers.riccati import AUTOMATIC, METHODS
 from .._tracing.casadi_call import is_casadi_function
 from .finite_horizon import design_for_horizon
 from .routes import takes_sparse_route
@@ -134,7 +134,7 @@ def pqr(
         takes the sparse route, on which no n × n array is formed and Q may be sparse.
     method : {"slycot", "scipy", "sparse"}, optional
         The Riccati solver. The default is slycot, with SciPy behind it if its answer fails the checks; or the
-        sparse route for a large, sparse plant.
+        sparse route for a large, sparse plant. By default, the doubling algorithm is tried first where it is faster.
     max_memory : float, optional
         The bytes that the design may use. The default is the memory available.
     name : str, optional
@@ -210,7 +210,7 @@ def pqr(
             traits
             | {trait for trait, is_so in [(Trait.LOW_RANK, is_sparse), (Trait.REDUCED, reduce is not None)] if is_so},
         )
-    options = SolverOptions(degree, reduce, SPARSE if is_sparse else method or METHODS[0], max_memory)
+    options = SolverOptions(degree, reduce, SPARSE if is_sparse else method or AUTOMATIC, max_memory)
 
     # Memory comes before the weights, since a scalar Q becomes a dense matrix that may itself not fit.
     players = controls if gamma is None else np.arange(model.ninputs)
@@ -273,7 +273,7 @@ def _cost(
     except ControlDimension as error:
         raise ControlDimension(f"{error}{_selection_hint(model, kept, controls)}") from None
     cost = Cost(Q, R, N, extra)
-    if np.array_equal(kept, np.arange(n)):
+    if is_in_order(kept, n):
         return cost
     return cost.among_states(np.concatenate([kept, n + np.arange(q)]), n + q)
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._algebra.arrays import Array
+from ..._algebra.piecewise import hermite
 from ..._expression.compiler import PerColumn
 from ..vector_field import VectorField
 from .base import CLOCK_RESOLUTION, NO_FAILURE, NOT_FINITE, UNRESOLVED, Stepper, StepState, Trial
@@ -79,7 +80,8 @@ class EmbeddedStepper(Stepper[VectorField], PerColumn):
             return np.where(is_accepted, if_accepted, otherwise)
 
         end = StepState(kept(new_t, t), kept(new.x, x), next_h, kept(new.u, u), kept(new.dxdt, dxdt))
-        return Trial(start, end, partial(_dense, start, end), self._failures(end, ratio), is_stiff=new.is_stiff)
+        dense, failures = partial(_dense, start, end), self._failures(end, ratio)
+        return Trial(start, end, dense, failures, is_stiff=new.is_stiff, is_undefined=np.isnan(ratio))
 
     def _failures(self, end: StepState, ratio: Array) -> Array:
         if_finite = np.where(end.h < CLOCK_RESOLUTION * np.abs(end.t), UNRESOLVED, NO_FAILURE)
@@ -89,9 +91,8 @@ class EmbeddedStepper(Stepper[VectorField], PerColumn):
 
 def interpolated(start: StepState, end: StepState, fraction: Any) -> Array:
     """The cubic that has the values and the derivatives of both ends of a step, at this fraction of it."""
-    s, h, change = fraction, end.t - start.t, end.x - start.x
-    bulge_at_start, bulge_at_end = h * start.dxdt - change, change - h * end.dxdt
-    return start.x + s * change + s * (1 - s) * ((1 - s) * bulge_at_start + s * bulge_at_end)
+    h = end.t - start.t
+    return hermite(start.x, end.x - start.x, h * start.dxdt, h * end.dxdt, fraction)
 
 
 def _dense(start: StepState, end: StepState, fractions: Array) -> Array:
