@@ -1,4 +1,4 @@
-"""Plants on a square mesh, as large as one likes, and how long the sparse route takes on them."""
+"""Plants on a square mesh, as large as one likes, and how long the sparse solver takes on them."""
 
 import json
 import resource

@@ -21,7 +21,7 @@ from pqr_control._problem import refusals
 PHRASES = {
     "a discrete plant": "dt",
     "a singular mass matrix": "singular mass",
-    "the sparse route": "sparse",
+    "the sparse solver": "sparse",
     'method="sparse"': "sparse",
     "pqr(sample_time=)": "sample_time",
     "sample_time=": "sample_time=",

@@ -170,7 +170,10 @@ def labelled(series: MappedSeries, variables: Sequence[str], outputs: Sequence[s
 def unlabelled(polynomial: Polynomial) -> tuple[MappedSeries, tuple[str, ...], bool]:
     """The series, the names of its variables, and whether it is scalar; for exports."""
     if isinstance(polynomial._series, LowRankValue):
-        raise ValueError("the value function of a design by the sparse route has too many terms to export; call it")
+        raise ValueError(
+            "the value function of a design from the sparse solver has too many terms to export. Evaluate it at points "
+            "instead, as ctrl.value(x)."
+        )
     return polynomial._series, polynomial._variables, polynomial._is_scalar
 
 

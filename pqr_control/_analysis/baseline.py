@@ -84,5 +84,8 @@ def baseline_loop(
     scenario = replace(scenario, plant=plant, sample_time=theirs.sample_time or loop.sample_time)
     rival = ClosedLoop(design, scenario, baseline.state_labels, scored_by=ours)
     if np.size(scenario.noise) > 1 and rival.nmeasured != loop.nmeasured:
-        raise ValueError("noise has a level for each signal that ctrl measures, and baseline measures others")
+        raise ValueError(
+            "noise has a level for each signal that ctrl measures, and baseline measures others. Give both the same "
+            "sensors, or pass one number as noise."
+        )
     return rival, f"baseline ({design.title})"

@@ -68,8 +68,8 @@ def basin(
     states : list of str or int, optional
         The states that vary; the others start at the operating point. The default is all.
     x0 : array_like, optional
-        Your own starts (n, k), in place of `radius` or `box`. With none of the three, a controller from `refine` is
-        checked over the region that it was refined for.
+        Your own starts (n, k), in place of `radius` or `box`, in the coordinates of the controller or of any `plant`.
+        With none of the three, a controller from `refine` is checked over the region that it was refined for.
     seed : int or numpy.random.Generator, optional
         The seed of the random starts, of the parameters, and of the noise.
     plant, sample_time

@@ -203,7 +203,8 @@ class Basin(Report):
             innermost = np.where(self.converged, np.inf, self._reach).argmin()
             place = np.array2string(self.starts[: self._nstates, innermost], precision=4, threshold=12)
             note += (
-                f"\nThe innermost failure of {self._name} is {self._reach[innermost]:.0%} of the way out, at {place}."
+                f"\nThe innermost failure of {self._name} is {self._reach[innermost]:.0%} of the way out to the "
+                f"region's edge, at {place}."
             )
         tables = [Table(f"Basin from {len(self.outcomes)} starts{self._region} (sampled, not proved)", rows, note)]
         if self.params:

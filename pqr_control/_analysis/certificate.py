@@ -61,8 +61,8 @@ class Certificate(Report):
     volume : float or None
         With ``box=``, the size of the proved set within the box, over the states in which the box has a width.
     basin_share : float or None
-        With ``box=``, the share that is proved of the random starts in the box whose runs converge within any bounds.
-        It is NaN if there are no such starts.
+        With ``box=``, the fraction that is proved of the random starts in the box whose runs converge within any
+        bounds. It is NaN if there are no such starts.
     stopped_by : str or None
         With ``box=``, what ended the proof, such as "the timeout", or "the box" if all of that is proved.
 
@@ -294,7 +294,7 @@ def certify(
 def _checked_box(box: Any, executor: Executor | None, loop: ClosedLoop) -> Box | None:
     if box is None:
         if executor is not None:
-            raise ValueError("executor shares out the cells of a box, so it needs box=")
+            raise ValueError("executor only speeds up the proof of a box, so it needs box=")
         return None
     run_jobs(id, [], executor)  # This refuses what is no executor, before any long work.
     region = Box.from_argument(box, loop.n, loop.size - loop.n)

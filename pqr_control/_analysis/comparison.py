@@ -44,7 +44,7 @@ class DegreeComparison(Report):
     degrees : ndarray
         The degrees compared.
     values : ndarray
-        The cost that the value series of each degree predicts; NaN if a tracker's set-point moves.
+        The cost that the value function of each degree predicts; NaN if a tracker's set-point moves.
     costs : ndarray
         The simulated cost.
     savings : ndarray
@@ -88,7 +88,7 @@ class DegreeComparison(Report):
 
     @property
     def best(self) -> Controller:
-        """The controller that did best: of each degree, plain or guarded, by starts converged and then by cost.
+        """The controller that did best: of each degree, guarded or not, by starts converged and then by cost.
 
         The first use simulates each degree again: with a guard if it had none, and without if it had one.
         """
@@ -183,7 +183,7 @@ def compare_degrees(
     timepts : float or array_like
         The times to report, or just the final time.
     x0 : array_like
-        One start (n,), or a batch (n, k).
+        One start (n,), or a batch (n, k), in the coordinates of the controller, or of any ``plant=``.
     degrees : iterable of int, optional
         The degrees to compare. The default is all.
     plant, sample_time

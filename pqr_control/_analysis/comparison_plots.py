@@ -50,7 +50,7 @@ def plot_savings(degrees: Sequence[str], savings: Array, outcomes: Array, ax: An
         axis.plot(place + spread, 1 - of_degree, ".", markersize=4)
     shares = (outcomes == CONVERGED).mean(axis=1)
     axis.set_xticks(range(len(shares)), [f"{degree}\n{share:.0%}" for degree, share in zip(degrees, shares)])
-    axis.set(xlabel="Degree, and the share of starts that converged", ylabel="Cost / LQR's cost", yscale="log")
+    axis.set(xlabel="Degree, and the fraction of starts that converged", ylabel="Cost / LQR's cost", yscale="log")
     axis.yaxis.set_major_formatter("{x:g}")
     axis.yaxis.set_minor_formatter("{x:g}")
     low, high = axis.get_ylim()

@@ -50,11 +50,11 @@ class LevelSet(Report):
     Attributes
     ----------
     level : float
-        Sampling found v > 0 and v̇ < 0 throughout the part of ``v < level`` that surrounds the origin.
+        Sampling found v > 0 and v̇ < 0 throughout the part of ``v < level`` around the operating point.
     limited_by : str
         What stops the level from being higher: "the search radius", "v > 0", "v̇ < 0" or "the bounds".
     point : ndarray
-        Where that limit was met, in the coordinates of the controller, or of any ``plant=``.
+        Where `limited_by` was met, in the coordinates of the controller, or of any ``plant=``.
     radius : ndarray
         The search radius along each state.
 
@@ -87,14 +87,15 @@ class LevelSet(Report):
         Returns
         -------
         bool or ndarray
-            True within the search radius, where v rises all the way from the origin and stays within the level.
+            True within the search radius, where v rises all the way from the operating point and stays within the
+            level.
         """
         points = self._flow.loop.wrapped(initial_states.deviations(self._flow.loop, x, "x"))
         inside = self._contains_deviations(points.reshape(len(points), -1))
         return bool(inside[0]) if points.ndim == 1 else inside
 
     def plot(self, *, states: Any = None, ax: Any = None) -> control.ControlPlot:
-        """Draw the value function's contours, the flow, the set and any bounds, in a plane through the origin.
+        """Draw the contours of v, the flow, the set and any bounds, in a plane through the operating point.
 
         Parameters
         ----------
@@ -162,13 +163,13 @@ def level_set(
     """Find the largest level set of the value function on which v > 0 and v̇ < 0.
 
     The loop converges from everywhere in such a set; in a sampled or discrete one, no step may leave it. Only
-    its component around the origin counts, since a truncated v turns negative far out. The result
+    its component around the operating point counts, since a truncated v turns negative far out. The result
     is sampled, not proved.
 
     Parameters
     ----------
     ctrl : Controller
-        The controller, whose value series is v.
+        The controller. Its value function ``ctrl.value`` is v.
     radius : float or array_like, optional
         The ellipsoid that the set must stay in: one radius, or one for each state and integrator. For a controller
         from `refine`, the default is the extent of its region.

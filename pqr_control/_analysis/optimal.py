@@ -70,7 +70,7 @@ def optimal_response(
     ctrl : Controller
         It gives the cost, the limits and the first guesses.
     timepts : float or array_like
-        The times to report, or just the final time. What follows that is charged xᵀSx, so allow time to settle.
+        The times to report, or just the final time. The terminal cost is xᵀSx, so allow time to settle.
     x0 : array_like
         The start, in the coordinates of the controller, or of any ``plant=``.
     r : float or array_like, optional
@@ -143,7 +143,9 @@ def _response_of_path(simulation: Simulation, system: OpenLoop, start: Array, be
         message = _NO_PATH if results.outcomes[0] == DIVERGED else "the start is outside the bounds, so no path exists"
         times, states, inputs = simulation.times[:1], start[:, None], loop.law(start)[:, None]
     else:
-        message = "" if best.is_solved else "the cost did not settle as the mesh was refined, so this is no optimum"
+        message = (
+            "" if best.is_solved else "the cost did not settle as the mesh was refined, so this may not be an optimum"
+        )
         times = simulation.times
         states, inputs = _within_limits(simulation, system, best.solution.path, times)
         states += (start - best.solution.path.start)[:, None]  # any whole turns

@@ -39,7 +39,7 @@ def hjb_residual(
     Parameters
     ----------
     ctrl : Controller
-        The controller, whose value series is v.
+        The controller. Its value function ``ctrl.value`` is v.
     x : array_like
         A point (n,) or a batch (n, k), in the coordinates of the controller, or of any ``plant=``.
     r : float or array_like, optional
@@ -73,7 +73,8 @@ def hjb_residual(
     # The last input, which a rate limit keeps, only restricts the command.
     if loop.n + loop.block.nstates > loop.problem.costed_size + len(loop.input_states):
         raise ValueError(
-            "hjb_residual needs the cost to go of every state, and ctrl has some that its design did not see"
+            "hjb_residual needs the cost to go of every state, and ctrl has some that its design did not see. Pass the "
+            "controller from pqr."
         )
     points = loop.wrapped(initial_states.deviations(loop, x, "x"))
     if points.ndim == 2 and points.shape[1] > 1:
@@ -100,7 +101,10 @@ def _against_the_worst(loop: ClosedLoop, states: Array) -> tuple[Array, Array]:
     """v̇ and the running cost, in the game of a design with gamma."""
     design, problem = loop.design, loop.problem
     if loop.sample_time:
-        raise ValueError("hjb_residual cannot take a sample_time for a design with gamma")
+        raise ValueError(
+            "hjb_residual cannot take a sample_time for a design with gamma, whose worst disturbance varies between "
+            "samples. Leave sample_time out."
+        )
     assert design.worst is not None and problem.gamma is not None
     u, disturbance = loop.law(states), np.zeros((problem.model.ninputs, states.shape[1]))
     disturbance[problem.other_inputs] = design.worst(states[: problem.size])

@@ -152,20 +152,22 @@ def closed_loop_response(
         The times to report, or just the final time. They affect the accuracy only if the plant or the disturbance
         cannot be traced in t: a pulse shorter than 1/20,000 of the span is then felt only if they resolve it.
     x0 : array_like
-        The start. It and the results are in the controller's coordinates: the plant's own if that is absolute or has
-        an observer, and otherwise deviations from the operating point. With `plant` they are that plant's. The
-        controller's states start at zero unless given, so an observer's estimate starts at the operating point.
+        The start. It and the results are in the controller's coordinates: the plant's own after ``absolute()``,
+        `output_feedback`, `track` or `schedule`, and otherwise deviations from the operating point. With `plant` they
+        are that plant's. The controller's states start at zero unless given, so an observer's estimate starts at the
+        operating point.
     r : float, array_like or callable, optional
         A tracker's set-point, in any form that `disturbance` takes. The cost is that of the errors from its
         equilibrium, or from the moving reference of an exosystem. The outcome is about the last set-point.
     plant : NonlinearIOSystem, optional
         The plant to simulate. The default is ``ctrl.plant``, the one that the controller was designed for.
     sample_time : float, optional
-        Hold u for this long between samples.
+        Run the controller at this period, behind a zero-order hold. The default is the design's own, if it has one.
     params : dict, optional
         Parameter values. They change only the names given; the design's own plant keeps the design's other values.
     settling : float, optional
-        A run has converged once it is within this fraction of its start, and on its way to the equilibrium.
+        A run has converged once its distance from the equilibrium is below this fraction of the initial distance, and
+        it is heading there.
     bounds : (lower, upper), optional
         On the simulated states: for all of them or for each, with None or an infinity for no bound. A run
         that leaves them goes on, and has the outcome "violated". The default is those that ``ctrl`` was refined for.
@@ -183,8 +185,8 @@ def closed_loop_response(
     Returns
     -------
     ClosedLoopResponse
-        Its states are the loop's, its outputs are the same without an observer's, and its inputs are u, without the
-        disturbance. A run that blows up ends early.
+        Its states are the plant's and then the controller's. Its outputs are those states, less an observer's, and its
+        inputs are u, without the disturbance. A run that blows up ends early.
 
     See Also
     --------

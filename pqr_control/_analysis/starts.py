@@ -37,7 +37,10 @@ def starts_from(
         each is not None for each in (grid, states, None if is_random else samples)
     )
     if not has_one_region or is_sampled_twice or is_sampled_in_vain:
-        raise control.ControlArgument("give either x0, or a radius or a box with at most one of samples and grid")
+        raise control.ControlArgument(
+            "give either x0, or a radius or a box, as the region of starts. A radius or a box takes states, and at "
+            "most one of samples and grid."
+        )
     if x0 is not None:
         points = initial_states.deviations(loop, x0, "x0").reshape(loop.size, -1)
         if is_random and (samples is not None or points.shape[1] == 1):
@@ -50,7 +53,7 @@ def starts_from(
     widths = ball.widths[: loop.n]
     varied = [state for state in state_indices(states, loop.state_labels[: loop.n], loop.n) if widths[state]]
     if not varied:
-        raise ValueError("box has no width in any of states")
+        raise ValueError("box has no width in any of the states that are to vary. Widen it, or name others in states=.")
     if grid is None:
         count = sample_count(_DEFAULT_SAMPLES if samples is None else samples, loop.size)
         drawn = ball.sample_over(varied, count, arguments.random_generator(seed))
@@ -69,7 +72,9 @@ def starts_from(
 
 def _from_cloud(loop: ClosedLoop, cloud: Cloud, samples: Any, seed: Any, is_valid: bool) -> Starts:
     if not is_valid:
-        raise control.ControlArgument("grid and states need a box or a radius, and ctrl was refined about given starts")
+        raise control.ControlArgument(
+            "grid and states need a box or a radius, and ctrl was refined with x0=. Pass box= or radius=."
+        )
     count = sample_count(_DEFAULT_SAMPLES if samples is None else samples, loop.size)
     drawn = cloud.sample(count, arguments.random_generator(seed))
     return Starts(np.pad(drawn, [(0, loop.size - len(drawn)), (0, 0)]), " about those that it was refined for")

@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._algebra.arrays import Array, power_of_two
+from .._algebra.piecewise import hermite
 from .._estimation.prediction import rodas3_step
 from .._expression import graph
 from .._expression.function import Function
@@ -231,6 +232,6 @@ class SafetyFilter(Wrapper, kind="safety_filter"):
 
 def _interior_maximum(before: Expression, after: Expression, rise: Expression, fall: Expression) -> Expression:
     """The top of the cubic with these values and these slopes, per step, at the ends of a step."""
-    s, change = rise / (rise - fall), after - before
+    s = rise / (rise - fall)
     s = where(s > 0, graph.minimum(s, 1), 0)  # It is so at any maximum. This tells a proof, which may not see that.
-    return before + s * change + s * (1 - s) * ((1 - s) * (rise - change) - s * (fall - change))
+    return hermite(before, after - before, rise, fall, s)

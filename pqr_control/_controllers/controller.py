@@ -24,20 +24,20 @@ from .._simulation.system import ClosedLoopSystem
 
 # The members that only some controllers have, and where to find each.
 _ELSEWHERE = {
-    "law": "only the controller that pqr returns is a polynomial. Take it from that one, or call this one for u",
-    "unguarded": "it is on the controller that guard returns, unless that is a tracker",
-    "report": "it is on the controller that refine returns, and says nothing of an observer or of at(r). Use basin",
-    "at": "it is on the controller that track or schedule returns",
+    "law": "only the controller that pqr returns is a polynomial. Take law from that controller, or call ctrl(x) for u",
+    "unguarded": "only the controller that guard returns has it, and not if that is a tracker",
+    "report": "only the controller that refine returns has one, and it does not cover an observer or at(r). Use basin",
+    "at": "only the controller that track or schedule returns has it",
 }
 
 
 class Controller(ExactSystem, GivesInput):
     """Feedback as a ``control.NonlinearIOSystem``: the plant's state in, its input u out.
 
-    Controllers come from `pqr`, `sdre`, `guard`, `limit`, `refine`, `output_feedback`, `track` and `load`, and are not
-    built directly. The output is u itself, so close the loop with ``sign=1``. The controller's states are any
-    integrators z; then the applied inputs, if their rate is weighted or limited; and then an observer's. Behind an
-    observer it takes the measurements in place of the state.
+    Controllers come from `pqr`, `sdre`, `guard`, `limit`, `refine`, `output_feedback`, `track`, `schedule`, `follow`
+    and `load`, and are not built directly. The output is u itself, so close the loop with ``sign=1``. The controller's
+    states are any integrators z; then the applied inputs, if their rate is weighted or limited; and then an observer's.
+    Behind an observer it takes the measurements in place of the state.
 
     See Also
     --------
@@ -67,18 +67,18 @@ class Controller(ExactSystem, GivesInput):
 
     @property
     def S(self) -> Any:
-        """The Riccati solution: v = xᵀSx + higher terms. On the sparse route, a ``LinearOperator``."""
+        """The Riccati solution: v = xᵀSx + higher terms. From the sparse solver, a ``LinearOperator``."""
         S = self._design.linear.S
         return read_only(S) if isinstance(S, np.ndarray) else S
 
     @property
     def E(self) -> Array:
-        """The poles of the linearised loop, sorted: none for states left out, and on the sparse route the slowest."""
+        """The poles of the linearised loop, sorted: none for states left out; from the sparse solver, the slowest."""
         return read_only(self._design.linear.E)
 
     @property
     def value(self) -> Polynomial:
-        """The series of the optimal cost to go, in deviations from `xeq`."""
+        """The value function: the series of the optimal cost to go, in deviations from `xeq`."""
         return self._value
 
     @property
@@ -109,7 +109,7 @@ class Controller(ExactSystem, GivesInput):
     def plant(self) -> Any:
         """The system that it was designed for, with the design's ``params``. Every analysis runs on it by default.
 
-        After `load` or unpickling it is that plant's trace, or None if the plant could not be traced.
+        After `load` or unpickling it is that plant's traced formula, or None if the plant could not be traced.
         """
         return self._design.problem.model.plant
 
@@ -177,8 +177,8 @@ class Controller(ExactSystem, GivesInput):
         plant : NonlinearIOSystem, optional
             The plant, in its own coordinates. The default is `plant`, in the controller's coordinates.
         sample_time : float, optional
-            Hold u for this long between samples. The loop is then a discrete-time system. The default
-            is the design's own, if it has one.
+            Run the controller at this period, behind a zero-order hold. The loop is then a discrete-time system. The
+            default is the design's own, if it has one.
         params : dict, optional
             Parameter values that override the design's.
         name : str, optional

@@ -147,14 +147,15 @@ class TrackingController(Controller):
         Parameters
         ----------
         r : array_like
-            The set-point. With an exosystem, it must be one that stands still.
+            The set-point. With an exosystem, it must be one that stays constant.
 
         Returns
         -------
         Controller
             Its operating point is the equilibrium of r, and analyses charge it
             the cost about that point. An observer's estimate starts there too, where the tracker's starts at the
-            design's operating point; so behind an observer, simulate a change of set-point with `closed_loop`.
+            design's operating point; so behind an observer, simulate a change of set-point with
+            ``closed_loop_response(tracker, …, r=)``.
 
         Raises
         ------
@@ -344,7 +345,7 @@ def at_set_point(ctrl: Controller, r: ArrayLike) -> Design:
     tracking = block.tracking
     r = arguments.real_vector(r, "r", tracking.nreferences)
     if not tracking.stands_still(r):
-        raise ValueError(f"r = {r} moves under the exosystem, and at() is for a set-point that stands still")
+        raise ValueError(f"r = {r} moves under the exosystem, and at() is for a constant set-point")
     if refusal := block.refusal(r):
         raise ValueError(refusal)
     return design_at(ctrl._design, *block.equilibrium_of(r))

@@ -22,7 +22,7 @@ def regulator_of(ctrl: Controller, r: Any, caller: str, plant: Any = None, param
     if not isinstance(ctrl, TrackingController) or tracking is None:
         return ctrl
     if r is not None and (callable(r) or np.size(r) > tracking.ntracked):
-        raise ValueError(f"{caller} is about one equilibrium, so r must be one set-point that stands still")
+        raise ValueError(f"{caller} is about one equilibrium, so r must be one constant set-point")
     if not isinstance(ctrl, ScheduledController) or tracking.schedule is None:
         return ctrl.at(r)
     chosen = chosen_plant(plant, params, design_of(ctrl).problem, is_absolute=True)

@@ -25,7 +25,8 @@ class RefinementReport(Report):
     Attributes
     ----------
     starts : ndarray
-        A column for each start that can be saved, in the coordinates of the controller, or of any ``plant=``.
+        A column for each test start from which the equilibrium was reached, in the coordinates of the controller, or of
+        any ``plant=``.
     best_costs : ndarray
         The least cost that was found from each of them.
     solved : ndarray of bool
@@ -63,12 +64,12 @@ class RefinementReport(Report):
 
     @property
     def converged(self) -> Array:
-        """Whether the refined law converged, within any bounds, from each start that can be saved."""
+        """Whether the refined law converged, within any bounds, from each of `starts`."""
         return np.isfinite(self._costs[0])
 
     @property
     def excess(self) -> Array:
-        """The share by which it cost more than the best found from each start.
+        """The refined law's cost above that of the best path found from each start, as a fraction: 0.01 is 1%.
 
         It is ``inf`` where the law did not converge, and otherwise NaN where the start was not `solved`.
         """
@@ -102,7 +103,7 @@ class RefinementReport(Report):
             axis.plot(shares[: len(known)], 100 * known, ".-", color=colour, label=label)
         axis.set_yscale("symlog", linthresh=0.1)
         axis.yaxis.set_major_formatter("{x:g}%")
-        axis.set(xlabel="Share of the starts that can be saved (%)", ylabel="Cost above the best path found")
+        axis.set(xlabel="Test starts, in order of excess (%)", ylabel="Cost above the best path found")
         axis.set(xlim=(0, 101), ylim=(0, max(axis.get_ylim()[1], 1)))
         axis.grid(alpha=0.3)
         return control_plot(axes, "The gap to the optimum (sampled, not proved)", legend_beside(axis))
@@ -169,7 +170,9 @@ def report_from(
     if test_results["is_unchanged"].item():
         remarks.append("The fit did no better than the law that it was given, so that law was kept.")
     if test_results.get("is_idealised", np.zeros(1)).item():
-        remarks.append("The rate was limited as by very fast sampling. Check your own sample_time with basin.")
+        remarks.append(
+            "The rate limit was modelled as if the sampling were very fast. Check your own sample_time with basin."
+        )
     if "knew_parameters" in test_results:
         remarks.append("Each best path knew the value of each random parameter, which no law here does.")
     if not all(
@@ -182,7 +185,7 @@ def report_from(
         "is_solved" not in test_results
         and (test_results["costs"][1:] == test_results["best_costs"]).any(axis=0).mean() > 0.5
     ):
-        remarks.append("Most of the best costs are those of the series or LQR, and may be no optima. Refine again.")
+        remarks.append("Most of the best costs are those of the series or LQR, and may not be optimal. Refine again.")
     tracking = block.feedback.law.tracking
     schedule = None if tracking is None else tracking.schedule
     return RefinementReport(

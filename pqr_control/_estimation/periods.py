@@ -36,9 +36,9 @@ def reading_periods(sensors: Formula, point: Array, problem: ControlProblem, sca
         if period is None:
             angles = " and ".join(problem.origin.outputs[angle] for angle in problem.angles[advances != 0])
             raise ValueError(
-                f"entry {sensor} of outputs tells one turn of {angles} from the next, but angles says that they are "
-                "the same state. A reading must repeat in each turn, or advance by a whole number of its periods. "
-                "Write it so, or leave that state out of angles."
+                f"entry {sensor} of outputs tells one turn of {angles} from the next, but angles= says that a whole "
+                "turn changes nothing. A reading must repeat in each turn, or advance by a whole number of its "
+                "periods. Write it so, or leave that state out of angles."
             )
         # A geared encoder may wrap several times in a turn.
         jumps = [_jumps(values[sensor], slopes[sensor]) for (values, slopes), each in zip(turns, advances) if each]

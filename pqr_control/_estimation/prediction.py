@@ -116,6 +116,6 @@ def count_substeps(A: Array, period: float, scales: Array) -> int:
                 return substeps
         substeps = max(substeps + 1, round(1.25 * substeps))
     raise ValueError(
-        f"the plant oscillates or grows too fast for an observer to follow it over sample_time={period:g}. "
-        "Shorten that, or leave the fast mode out of the plant."
+        f"the plant oscillates or grows too fast for an observer to follow it over sample_time={period:g}. Sample "
+        "faster, or leave the fast mode out of the plant."
     )

@@ -37,7 +37,7 @@ def heading(ctrl: Controller, name: str, has_law: bool, layout: StateLayout | No
         lines += _listed("y", ctrl.input_labels)
     lines += _listed("u", ctrl.output_labels)
     if layout is not None:
-        remainders = [f"what rounding left out of {label}" for label in ctrl.state_labels[: layout.nremainders]]
+        remainders = [f"the rounding error carried for {label}" for label in ctrl.state_labels[: layout.nremainders]]
         lines += _listed("state", ctrl.state_labels + remainders)
         if layout.nremembered and not design.block.reads_time:  # A clock's own note tells of its count of steps.
             lines.append(
@@ -70,7 +70,7 @@ def _usage(
     if period and not problem.model.dt:
         yield "Hold u until the next call."
     if layout is not None and layout.size:
-        yield f"Keep state, which has {name}_nstates = {layout.size} entries, between calls. For a start with no bump,"
+        yield f"Keep state, which has {name}_nstates = {layout.size} entries, between calls. For a bumpless start,"
         yield f"first call {name}_init(state, y) with the first inputs. Zeros start it from the operating point."
     elif ctrl.nstates:
         update = "their next values" if problem.is_discrete else "their time derivatives"
@@ -97,10 +97,10 @@ def _refusals(design: Design, name: str, has_law: bool, has_step: bool) -> Itera
     yield "In place of a set-point whose status is not 0:"
     if has_step:
         yield f"  {name}_step keeps the last that it followed;"
-    yield f"  in {' and '.join(without_memory)} it is the nearest that can be followed, with {ROOM:.0%} of room,"
+    yield f"  in {' and '.join(without_memory)} it is the nearest that can be followed, with a {ROOM:.0%} margin,"
     yield "  or the design's own if r is not finite. That search takes many times as long as an ordinary call."
     if design.law.tracking is not None and design.law.tracking.moves:
-        yield "  Only the part that stands still is then kept: a ramp stops, and a sinusoid rests at its mean."
+        yield "  Only the constant part of r is then kept: a ramp stops, and a sinusoid rests at its mean."
 
 
 def _listed(array: str, labels: Sequence[str]) -> list[str]:

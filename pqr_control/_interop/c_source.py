@@ -39,7 +39,7 @@ _LIBRARY = re.compile(
 def to_c(
     ctrl: Controller, name: str, *, sample_time: float | None = None, delay: float = 0.0, precision: str = "double"
 ) -> str:
-    """Write a controller as C99 that allocates nothing, and needs no library unless a plant that it runs does.
+    """Write a controller as C99 that allocates no memory and needs at most ``<math.h>``.
 
     Parameters
     ----------
@@ -48,7 +48,8 @@ def to_c(
     name : str
         The function's name, a C identifier.
     sample_time : float, optional
-        Write a step function that is called at this interval. A continuous observer needs it.
+        Write a step function that is called at this period. A continuous controller needs it if it has an observer or
+        changes with time.
     delay : float, optional
         The time from a reading to its command's effect, as in the analyses. The C adds no delay of its own. The loop
         must be stable with this one, and a guard adds no more gain than it leaves room for.
@@ -64,8 +65,8 @@ def to_c(
 
         With `sample_time` or an observer, it is ``void name_step(double *state, const double *y, double *u)``, where y
         is the controller's inputs and the state has ``name_nstates`` entries. Before the first step,
-        ``void name_init(double *state, const double *y)`` starts it from the first inputs, with no bump. A state of
-        zeros starts it from the operating point. The step of a controller that changes with time counts that itself,
+        ``void name_init(double *state, const double *y)`` starts it from the first inputs, with no jump in u. A state
+        of zeros starts it from the operating point. The step of a controller that changes with time counts that itself,
         and ``int name_status(const double *state)`` is not 0 once it is past its end with no law to take over.
 
         A controller from `track` also has ``int name_status(const double *r)``, which is 0 for a set-point that it

@@ -31,8 +31,8 @@ def save(obj: PolynomialSystem | Controller, path: str | os.PathLike[str]) -> No
 
     Notes
     -----
-    The file holds the trace of the plant that the model was expanded from, with its parameter values fixed. If that
-    plant cannot be traced, the file says so, and the analyses of what is loaded ask for ``plant=``.
+    The file contains the traced formula of the plant that the model was expanded from, with its parameter values fixed.
+    If that plant cannot be traced, the file says so, and the analyses of what is loaded ask for ``plant=``.
 
     Examples
     --------

@@ -37,7 +37,7 @@ def terminal_cost(
 ) -> Any:
     """The cost to go, as a terminal cost for ``control.optimal``.
 
-    Near the operating point it is the value series. Unlike that series it is positive everywhere, and rises along
+    Near the operating point it is ``ctrl.value``. Unlike that series it is positive everywhere, and rises along
     every ray from the point, so that an optimiser cannot exploit it.
 
     Parameters
@@ -85,7 +85,7 @@ def terminal_cost(
 def to_casadi(obj: Any, *, sample_time: float | None = None) -> Any:
     """Write a controller, a polynomial or a terminal cost as a CasADi function.
 
-    It needs CasADi, the extra ``refine``.
+    It needs CasADi, from the extra ``casadi`` or ``refine``.
 
     Parameters
     ----------
@@ -118,7 +118,7 @@ def to_casadi(obj: Any, *, sample_time: float | None = None) -> Any:
     from .._expression.in_casadi import casadi_function
 
     if sample_time is not None and not isinstance(obj, Controller):
-        raise ValueError("sample_time is for a controller")
+        raise ValueError("sample_time is for a controller, and obj is a polynomial or a terminal cost. Leave it out.")
     if isinstance(obj, _TerminalCost):
         return casadi_function("terminal_cost", obj.function, ["x"], "v")
     if isinstance(obj, Polynomial):

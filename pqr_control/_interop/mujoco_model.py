@@ -16,7 +16,7 @@ from .._runtime.optional import require
 def from_mujoco(
     model: Any, qpos: Any = None, ueq: Any = None, *, degree: int, kinks: str = "refuse"
 ) -> PolynomialSystem:
-    """Expand a MuJoCo model about a pose in which it is at rest.
+    """Expand a MuJoCo model about an equilibrium, at a given pose and zero velocity.
 
     The state is [q; qvel; act], with labels from the joints and actuators. q is qpos, except that the orientation of a
     ball or free joint is a rotation vector from `qpos`, in the body's frame. The inputs are ``ctrl``. A model with no

@@ -88,7 +88,7 @@ class MujocoSystem(Simulator):
         if names := _with_friction(self._model):
             warn(
                 f"the design leaves out the dry friction (frictionloss) of {abridged(names)}, which has no series. The "
-                "analyses run the plant with it. It can hold the plant a little short of the pose."
+                "analyses run the plant with it. Friction can stop the plant a little short of the pose."
             )
         return smooth, smooth._typical_changes(x, u)
 

@@ -27,7 +27,7 @@ from .earlier_formats import from_version_1, from_version_2
 from .stored_parts import restore_part, store_part
 from .stored_system import restore_terms, store_terms, stored_degrees
 
-# The member that marks a design by the sparse route.
+# The member that marks a design by the sparse solver.
 _LOW_RANK = "S_root"
 
 

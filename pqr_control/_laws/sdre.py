@@ -80,7 +80,7 @@ class SdreLaw(Law, kind="sdre"):
         try:
             modes.check_stabilizable(pair[:, :n], pair[:, n:], self.problem.is_discrete, labels)
         except modes.UncontrollableModeError as error:
-            return f"{place}: the frozen pair cannot be stabilised there, as no input reaches the mode {error.mode}"
+            return f"{place}: (A(x), B(x)) is not stabilizable there, as no input reaches the mode {error.mode}"
         return f"{place}: the frozen pair cannot be stabilised there in double precision. Stay nearer"
 
     @property

@@ -85,9 +85,12 @@ def periods_in(plant: Plant, periods: Array, scales: Array, is_discrete: bool) -
 def check_periodic(plant: Plant, periods: Array, scales: Array, is_discrete: bool, labels: list[str]) -> None:
     """Refuse an angle in which the plant does not repeat after 2π."""
     for angle in np.flatnonzero(periods_in(plant, periods, scales, is_discrete) != periods).tolist():
-        remedy = "Leave it out, since a whole turn is then another state, as with a spring, end stops or a polynomial."
+        remedy = (
+            "Leave that state out of angles: a whole turn changes the dynamics, as with a spring, end stops or a "
+            "polynomial."
+        )
         if _repeats(plant, angle, 360, periods, scales, is_discrete):
-            remedy = "It repeats after 360, so write that state in radians."
+            remedy = "The plant repeats after 360, so write that state in radians."
         raise ValueError(f"angles has {labels[angle]}, but {plant.title} is not periodic in it with 2π. {remedy}")
 
 

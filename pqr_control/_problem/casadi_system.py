@@ -83,7 +83,7 @@ def _signals(f: Any) -> tuple[int, int, int]:
     """The places of x and u among the inputs, and of the right-hand side among the outputs."""
     names = f.name_in()
     if len(names) < 2 or not f.n_out():
-        raise ControlDimension(f"f must take the state and the input, and return the state's rate; it is {f}")
+        raise ControlDimension(f"f must take the state and the input, and return ẋ or the next state; it is {f}")
     # The names x and u decide. Whichever is not named is the first of the other inputs.
     others = iter([i for i, name in enumerate(names) if name not in ("x", "u")])
     state, input_ = (names.index(name) if name in names else next(others) for name in ("x", "u"))

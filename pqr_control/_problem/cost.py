@@ -18,7 +18,7 @@ from .._runtime.locks import cached_property
 class Cost:
     """xᵀQx + uᵀRu + 2xᵀNu + extra(x, u), in deviations, where x includes the controller's states."""
 
-    Q: Any  # sparse on the sparse route
+    Q: Any  # sparse with the sparse solver
     R: Array
     N: Array
     extra: Terms

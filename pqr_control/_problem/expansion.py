@@ -49,10 +49,10 @@ def from_nlsys(
     invariants: Callable[[Array], Any] | None = None,
     **names: Any,
 ) -> PolynomialSystem:
-    """Expand a python-control system about an equilibrium: ``control.linearize``, continued.
+    """Expand a python-control system in a Taylor series about an equilibrium: ``control.linearize`` to any degree.
 
     The coefficients are exact where the update function can be traced as a formula, and are fitted to
-    samples where it cannot. Either way the result is checked against plain calls.
+    samples where it cannot. Either way the result is checked against the function's own values.
 
     Parameters
     ----------

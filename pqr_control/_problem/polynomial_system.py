@@ -25,7 +25,7 @@ from .refusals import Trait, refuse
 from .source import Source
 
 DEVIATION_PREFIX = "delta_"
-# A plant with more states than this hands out no dense square matrix, and is designed for by the sparse route.
+# A plant with more states than this hands out no dense square matrix, and is designed for by the sparse solver.
 MOST_DENSE_STATES = 3000
 
 
@@ -198,8 +198,8 @@ class PolynomialSystem(ExactSystem):
     def plant(self) -> Any:
         """The system that this model was expanded from, in its own coordinates and with the ``params`` that were used.
 
-        For a polynomial in the first place it is the model itself. After `load` or unpickling it is the plant's
-        trace, or None if the plant could not be traced.
+        A model that was a polynomial from the start is its own plant. After `load` or unpickling it is the plant's
+        traced formula, or None if the plant could not be traced.
         """
         source = self._source
         if source is None or not source.is_recorded:
@@ -207,7 +207,7 @@ class PolynomialSystem(ExactSystem):
         return None if source.plant is None else source.plant.as_nlsys()
 
     def kron(self, degree: int, *, max_memory: float | None = None) -> Array:
-        """The symmetric coefficients N_d of x ⊗ … ⊗ x. Terms that hold an input are not among them.
+        """The symmetric coefficients N_d of x ⊗ … ⊗ x. Terms that contain an input are not among them.
 
         Parameters
         ----------

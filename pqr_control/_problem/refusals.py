@@ -11,7 +11,7 @@ class Trait(Enum):
     DISCRETE = "a discrete plant"
     ALGEBRAIC = "a singular mass matrix"
     INVARIANTS = "`invariants=`"
-    LOW_RANK = "the sparse route"
+    LOW_RANK = "the sparse solver"
     LEAVES_OUT_STATES = "`state_indices=`"
     HELD = "`pqr(sample_time=)`"
     GAME = "`gamma=`"
@@ -37,11 +37,16 @@ _CONSTRAINED = Trait.ALGEBRAIC, Trait.INVARIANTS
 _NOT_PLAIN = Trait.GAME, Trait.DISCOUNTED
 
 REFUSALS = (
-    Refusal(("pqr(sample_time=)", "sample_time="), (Trait.DISCRETE,), "It already runs at its `dt`."),
+    Refusal(
+        ("pqr(sample_time=)", "sample_time="),
+        (Trait.DISCRETE,),
+        "A discrete plant already runs at its `dt`, so leave `sample_time` out.",
+    ),
     Refusal(
         ("gamma=", "discount="),
         (Trait.HELD, *_CONSTRAINED),
-        "Design in continuous time and in the free states, and pass `sample_time` to the analyses.",
+        "Design in continuous time, on a plant with no constraints among its states, and pass `sample_time` to the "
+        "analyses.",
     ),
     Refusal(
         ("dt=", "invariants=", "state_indices=", "closed_loop"),
@@ -63,75 +68,82 @@ REFUSALS = (
     Refusal(
         ('method="sparse"',),
         (Trait.DISCRETE, Trait.INVARIANTS, Trait.LEAVES_OUT_STATES, Trait.HELD, *_NOT_PLAIN, Trait.WEIGHS_RATE),
-        "The sparse route solves only the plain, continuous Riccati equation. Design without that, and pass "
-        '`sample_time` to the analyses; or take `method="slycot"`, whose work grows as the cube of the states.',
+        "The sparse solver handles only the standard continuous-time Riccati equation. Design without that feature (a "
+        '`sample_time` can go to the analyses instead), or pass `method="slycot"`, whose work grows as the cube of '
+        "the states.",
     ),
     Refusal(
         ("sdre", "refine", "optimal_response", "level_set", "certify", "terminal_cost"),
         _CONSTRAINED,
-        "It needs states that are free to move in every direction. Write the plant in its free states alone.",
+        "The call needs states that are independent of each other. Eliminate the constraints, and write the plant in "
+        "the states that remain.",
     ),
     Refusal(
         ("output_feedback", "track", "schedule"),
         (Trait.ALGEBRAIC,),
-        "The controller runs the plant, which must be a formula. Eliminate the algebraic equations first.",
+        "The controller would contain a model of the plant, which must be an ordinary differential equation. "
+        "Eliminate the algebraic equations first.",
     ),
     Refusal(
         ("refine", "optimal_response", "output_feedback", "track", "schedule", "level_set", "certify", "terminal_cost"),
         (Trait.LOW_RANK,),
-        "It needs S in full, and that route has no dense S.",
+        'The call needs S as a dense matrix, which the sparse solver never forms. Design with `method="slycot"`, or '
+        "on a smaller model.",
     ),
     Refusal(
         ("refine", "optimal_response", "track", "schedule", "certify"),
         _NOT_PLAIN,
-        "It rests on the plain cost, whose cost to go falls along every optimal run.",
+        "The call needs a value function that falls along every optimal run. Design without `gamma` and `discount`.",
     ),
     Refusal(
         ("refine", "track", "schedule", "certify"),
         (Trait.IMPLICIT_LAW,),
-        "That law is no series, and solves an equation at each call. Pass the controller that `pqr` gives.",
+        "The call needs a Taylor series, and an SDRE law solves a Riccati equation at each state instead. Pass the "
+        "controller that `pqr` gives.",
     ),
     Refusal(
         ("refine", "level_set", "hjb_residual", "certify"),
         (Trait.ESTIMATES_STATE,),
-        "It is for feedback of the whole state, so pass the controller that went into that. `basin` takes either, and "
-        "its `failure_bound` bounds the chance of a failure.",
+        "The call is for feedback of the whole state, so make it before adding the observer. To test the loop with "
+        "its observer, use `basin` and its `failure_bound`.",
     ),
     Refusal(
         ("refine",),
         (Trait.MOVING_SET_POINT,),
-        "Its best paths end at an equilibrium. Track with no exosystem, or pass `ctrl.at(r)`.",
+        "`refine` fits to optimal paths that end at an equilibrium. Track with no exosystem, or pass `ctrl.at(r)`.",
     ),
     Refusal(
         ("guard",),
         (Trait.FITTED_LAW,),
-        "It would undo the correction, and a refined law falls back on a guard by itself.",
+        "A refined law has its own guard, and another would undo the fitted correction. Leave `guard` out.",
     ),
     Refusal(
         ("track",),
         (Trait.FITTED_LAW,),
-        "That law was fitted about one equilibrium. Track first and refine after: "
-        "`refine(track(ctrl, outputs), timepts, box=…, setpoints=(low, high))`, with the `ctrl` that was refined.",
+        "A refined law is fitted about one equilibrium. Track first and refine after: `refine(track(ctrl, outputs), "
+        "timepts, box=…, setpoints=(low, high))`, with the `ctrl` that was refined.",
     ),
     Refusal(
         ("track", "schedule"),
         (Trait.REDUCED,),
-        "It solves the series again, in all of the states. Pass the whole series that `pqr` gives.",
+        "The call solves the series again, in all of the states. Design without `reduce`.",
     ),
     Refusal(
         ("schedule",),
         (Trait.FITTED_LAW,),
-        "That law was fitted for one value of each parameter. Schedule first, and refine after.",
+        "A refined law is fitted for one value of each parameter. Schedule first, and refine after.",
     ),
     Refusal(
         ("horizon=", "follow"),
         (Trait.ALGEBRAIC, Trait.LOW_RANK, Trait.REDUCED, *_NOT_PLAIN),
-        "The series is solved backwards in time in all of the states, and for the plain cost.",
+        "The series is solved backwards in time with dense matrices, in all of the states, and for the standard cost. "
+        "Design without that feature.",
     ),
     Refusal(
         ("follow",),
         (Trait.IMPLICIT_LAW, Trait.FITTED_LAW, Trait.SCHEDULED, Trait.TIMED),
-        "It solves the series again along the path. Pass the controller that `pqr` gives for an infinite horizon.",
+        "`follow` solves the series again along the path. Pass the controller that `pqr` gives for an infinite "
+        "horizon.",
     ),
     Refusal(
         ("follow",),
@@ -141,10 +153,13 @@ REFUSALS = (
     Refusal(
         ("refine", "optimal_response", "track", "schedule", "level_set", "hjb_residual", "certify", "terminal_cost"),
         (Trait.TIMED,),
-        "It is for a law that does not change with time. Pass the one for an infinite horizon, or use `basin`.",
+        "The call is for a law that does not change with time. Pass the controller for an infinite horizon, or use "
+        "`basin`.",
     ),
     Refusal(("schedule",), (Trait.SCHEDULED,), "Name all of the parameters in one call."),
-    Refusal(("schedule",), (Trait.MOVING_SET_POINT,), "A schedule is for set-points that stand still."),
+    Refusal(
+        ("schedule",), (Trait.MOVING_SET_POINT,), "A schedule is for constant set-points. Track with no exosystem."
+    ),
     Refusal(("exosystem=",), (Trait.SCHEDULED,), "Track with `ctrl.at(…)`, or with no exosystem."),
     Refusal(
         ("exosystem=",),

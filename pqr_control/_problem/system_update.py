@@ -50,7 +50,9 @@ class SystemUpdate:
 
     def trace(self, point: Points, explores: bool = True) -> Trace:
         if isinstance(self.system, Simulator):
-            raise UntraceableError("it is a simulator, and has no formula. For its expansion, pass the model as plant=")
+            raise UntraceableError(
+                "it is a simulator, and has no formula. To use its polynomial model instead, pass that as plant="
+            )
         given = dict(self.params or {})
         merged = _merged_params(self.system, given)
 

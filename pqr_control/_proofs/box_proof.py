@@ -21,7 +21,7 @@ from .reasons import INTERRUPT
 from .survey import Survey, survey
 
 # Sampled runs get this share of the time left, within these numbers of seconds.
-_SHARE_FOR_RUNS, _SECONDS_FOR_RUNS = 0.06, (0.5, 10.0)
+_SHARE_FOR_RUNS, _SECONDS_FOR_RUNS = 0.06, (1.0, 10.0)
 # The part of the level set that no proved cell covers is measured on 2 to this power of points.
 _BITS_FOR_VOLUME = 15
 _CHECKED_POINTS = 400

@@ -35,7 +35,7 @@ from .signals import Signal, as_signal
 from .state_layout import StateLayout
 from .wiring import Wiring
 
-# A loop from the sparse route is simulated on sparse factors, unless dense matrices of its size are cheap.
+# A loop from the sparse solver is simulated on sparse factors, unless dense matrices of its size are cheap.
 _LARGE_ABOVE = 400
 
 
@@ -562,11 +562,11 @@ class ClosedLoop(StateLayout):
             input_state.require_sampling()
         elif self.scored_by.weighs_rate:
             raise ValueError(
-                "ctrl's cost weighs the rate of u, which baseline does not keep track of. Design that with rate_weight "
-                "too; or in a sampled loop, give it limit(…, rate=)."
+                "ctrl's cost weighs the rate of u, which baseline does not keep track of. Design baseline with "
+                "rate_weight too; or in a sampled loop, give it limit(…, rate=)."
             )
         if self.is_large and self._extra:
-            raise ValueError("on the sparse route, baseline must have the same integral_action as ctrl")
+            raise ValueError("for a design from the sparse solver, baseline must have the same integral_action as ctrl")
         if self.plant.is_descriptor and self.size > self.n:
             if self.is_large:
                 rates = self.problem.equations.terms.sparse_linear_part()[self.n :]
@@ -574,5 +574,6 @@ class ClosedLoop(StateLayout):
                 rates = self._wiring.controller_rate.jacobian(np.zeros(self.size), 0 * self.ueq, self._inputs(self.xeq))
             if (self.sample_time or self.is_large) and self._involves_algebraic_states(abs(rates).sum(axis=0) > 0):
                 raise ValueError(
-                    "integral_action on an algebraic state cannot be simulated with sample_time, or on the sparse route"
+                    "integral_action on an algebraic state cannot be simulated with sample_time, or with the sparse "
+                    "solver"
                 )

@@ -57,7 +57,7 @@ class RunParameters(NamedTuple):
         if schedule is None or loop.set_point is None or not set(schedule.names) & set(self.names):
             return np.zeros((0, self.values.shape[1]))
         if not loop.set_point.stands_still:
-            raise ValueError("r must stand still if a parameter that ctrl is scheduled on is drawn at random")
+            raise ValueError("r must be constant if a parameter that ctrl is scheduled on is drawn at random")
         given = np.repeat(loop.set_point.final[:, None], self.values.shape[1], axis=1)
         for row, name in enumerate(schedule.names, start=len(given) - len(schedule.names)):
             if name in self.names:

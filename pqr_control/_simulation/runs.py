@@ -205,7 +205,10 @@ def _warn_of_trouble(results: Results, error_message: str | None, loop: ClosedLo
             "Otherwise write np.tanh(v / eps), with eps far below v."
         )
         if loop.has_observer and not loop.period:
-            causes = f"The observer's estimate may be caught at a kink or a root's edge; try sample_time=. {causes}"
+            causes = (
+                "The observer's estimate may be caught at a kink, or where the argument of a square root reaches zero; "
+                f"try sample_time=. {causes}"
+            )
         warn(
             f"the integrator stalled in {stalls} of {len(results.statuses)} runs, which count as unsettled and whose "
             f"costs stop there. {causes}"

@@ -48,7 +48,8 @@ class SetPoint:
         if is_past_end := bool(not timetable.holds_end and times[-1] > last + rounding):
             warn(
                 f"the run goes past the end of ctrl, at t = {last:g}, and so does not count as converged. Its path "
-                "ends in motion, or no feedback is stable there. End the run by then, or end the path at rest."
+                "ends in motion, or no feedback is stable there. End the run by then, or end the path at an "
+                "equilibrium."
             )
         final = np.array([timetable.end if has_handed_over else min(times[-1], timetable.end)])
         regulator = design.without(Clock)

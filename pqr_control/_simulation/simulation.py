@@ -259,7 +259,7 @@ def _draw_errors(levels: Array, count: int, seed: Any) -> Array:
 
 def _settling_fraction(settling: Any) -> float:
     if arguments.positive_number(settling, "settling") >= 1:
-        raise ValueError(f"settling must be a fraction of the start, between 0 and 1, not {settling}")
+        raise ValueError(f"settling must be a fraction of the initial distance, between 0 and 1, not {settling}")
     return float(settling)
 
 
@@ -285,7 +285,10 @@ def _noise_levels(noise: Any, loop: ClosedLoop) -> Array | None:
         return None
     _require_samples(loop, "noise")
     if loop.is_large:
-        raise ValueError("noise cannot be simulated on the sparse route, since its outcome needs a dense covariance")
+        raise ValueError(
+            "noise cannot be simulated for a design from the sparse solver, since the outcome needs a dense "
+            'covariance. Leave noise out, or design with method="slycot".'
+        )
     return levels
 
 

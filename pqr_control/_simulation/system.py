@@ -23,7 +23,9 @@ class ClosedLoopSystem(ExactSystem):
     def __init__(self, loop: ClosedLoop, name: str | None, references: Sequence[str]) -> None:
         refuse("closed_loop", [Trait.ALGEBRAIC] * loop.plant.is_descriptor)
         if loop.is_large and loop.sample_time:
-            raise ValueError("closed_loop cannot take a sample_time on the sparse route; use closed_loop_response")
+            raise ValueError(
+                "closed_loop cannot take a sample_time for a design from the sparse solver; use closed_loop_response"
+            )
         if (schedule := loop.design.schedule) is not None and loop.plant.polynomial is None:
             nominal = schedule.as_params(schedule.nominal)
             loop = loop.with_plant(loop.plant.with_params(nominal).with_variables(schedule.names))

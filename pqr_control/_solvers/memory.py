@@ -21,7 +21,7 @@ _FIXED_BYTES = 12 * 2**20
 _RICCATI_MATRICES, _DENSE_MATRICES, _ZOH_MATRICES = 42, 7, 64
 # The square matrices that outlive the Riccati solver, and the entries in all copies of one linear term.
 _KEPT_MATRICES, _PER_LINEAR_TERM = 8, 12
-# How many vectors of the state's length the sparse route holds at once, apart from its factors.
+# How many vectors of the state's length the sparse solver holds at once, apart from its factors.
 _SPARSE_VECTORS = 700
 
 
@@ -37,7 +37,7 @@ class Stage(NamedTuple):
         require_memory(self.peak_bytes, max_memory, self.description, self.advice)
 
 
-def dense_route(terms: Terms, extra_cost: Terms, discrete: bool, degree: int, r: int) -> Stage:
+def dense_solver(terms: Terms, extra_cost: Terms, discrete: bool, degree: int, r: int) -> Stage:
     """The Riccati equation, and then the recursion in r coordinates."""
     n, m = terms.nrows, terms.nvariables - terms.nrows
     dynamics, cost = terms.of_degree(2, degree), extra_cost.of_degree(3, degree + 1)
@@ -98,9 +98,9 @@ def zero_order_hold(terms: Terms, extra_cost: Terms, degree: int, controller_sta
     return Stage(2 * _FIXED_BYTES + 8 * entries, f"sample_time, at degree {degree} with {n} states,", advice)
 
 
-def sparse_route(n: int, r: int) -> Stage:
+def sparse_solver(n: int, r: int) -> Stage:
     """The sparse Riccati solver and its r directions. The LU factors keep to a budget of their own."""
-    return Stage(8 * n * (_SPARSE_VECTORS + 6 * r), f"the sparse route with {n} states", "Use a coarser model")
+    return Stage(8 * n * (_SPARSE_VECTORS + 6 * r), f"the sparse solver with {n} states", "Use a coarser model")
 
 
 def _riccati(n: int, discrete: bool) -> int:

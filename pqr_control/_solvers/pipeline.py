@@ -73,7 +73,7 @@ def _solve_unconstrained(problem: StandardForm, options: SolverOptions) -> Serie
         options = replace(options, reduce=scipy.linalg.block_diag(options.reduce, np.eye(problem.m)))
     given, problem = problem, plain_form(problem, degree)
     r = options.directions(problem.n)
-    memory.dense_route(problem.terms, problem.extra_cost, problem.discrete, degree, r).check(options.max_memory)
+    memory.dense_solver(problem.terms, problem.extra_cost, problem.discrete, degree, r).check(options.max_memory)
     try:
         return _solve_dense(problem, options)
     except ValueError as error:
@@ -157,9 +157,9 @@ def _in_free_states(options: SolverOptions, free: Coordinates) -> SolverOptions:
 
 
 def _solve_sparse(problem: DescriptorForm, options: SolverOptions) -> SeriesSolution:
-    """The solution by the sparse route. Without `reduce`, the problem must be linear-quadratic."""
+    """The solution by the sparse solver. Without `reduce`, the problem must be linear-quadratic."""
     r = options.directions(1)
-    memory.sparse_route(problem.n, r).check(options.max_memory)
+    memory.sparse_solver(problem.n, r).check(options.max_memory)
     _check_reduced_memory(problem, options, r)
     with np.errstate(all="ignore"):
         return sparse_regulator.solve(problem, options.degree, r if options.reduce is None else options.reduce)

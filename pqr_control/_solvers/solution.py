@@ -24,7 +24,7 @@ class LQRSolution:
     Only this class knows how S is stored. Others ask it for what they need of S.
     """
 
-    is_low_rank: ClassVar[bool] = False  # as on the sparse route
+    is_low_rank: ClassVar[bool] = False  # as with the sparse solver
 
     K: Array
     S: Array
@@ -105,7 +105,7 @@ class LowRankMatrix(LinearOperator):
 
 @dataclass(frozen=True, eq=False)
 class LowRankSolution(LQRSolution):
-    """The solution of the sparse route. E holds only the slow poles, and S is an operator.
+    """The solution of the sparse solver. E holds only the slow poles, and S is an operator.
 
     Guards and norms must be quick, so they take S to be rootᵀ·root.
     """

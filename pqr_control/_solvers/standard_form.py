@@ -23,7 +23,7 @@ class StandardForm:
 
     terms: Terms
     mass: Mass | None = None
-    Q: Any  # sparse on the sparse route
+    Q: Any  # sparse with the sparse solver
     R: Array
     N: Array
     extra_cost: Terms

@@ -52,10 +52,10 @@ def follow(ctrl: Controller, path: Any, *, Qf: ArrayLike | None = None) -> Contr
 
     Returns
     -------
-    Controller
+    TimeVaryingController
         It reads the time, as any ``nlsys`` does. If the path ends at the operating point, the terminal cost is
-        ``ctrl.value``, and `ctrl` takes over with no bump. Otherwise it holds the last point, by the last law if that
-        is stable there. A path that ends in motion cannot be held: no run that goes on past its end counts as
+        ``ctrl.value``, and `ctrl` takes over with no jump in u. Otherwise it holds the last point, by the last law if
+        that is stable there. A path that ends in motion cannot be held: no run that goes on past its end counts as
         converged, and the status of its C says so.
 
     Raises
@@ -139,8 +139,8 @@ def _coordinates_hint(design: Design, otherwise: SampledPath, plant: PathExpansi
     if found is None or found.mismatch.ratio > 1:
         return None
     if design.is_absolute:
-        return "It seems to be in deviations, and ctrl is absolute: add xeq and ueq."
-    return "It seems to be in the plant's own coordinates: pass ctrl.absolute()."
+        return "The path seems to be in deviations, and ctrl is absolute: add xeq and ueq."
+    return "The path seems to be in the plant's own coordinates: pass ctrl.absolute()."
 
 
 def _path_error(design: Design, found: FittedPath | None, hint: str | None) -> ValueError:

@@ -87,7 +87,7 @@ class FrozenDesigns:
             raise ValueError(
                 f"the equilibrium ends at {schedule.describe(edge)}, where it folds back or runs off to infinity, or "
                 "where an input loses its effect, so that the plant is not stabilizable. Make the range stop short of "
-                "that, or hold other signals with outputs=."
+                "that, or keep other signals constant with outputs=."
             )
         if not self._is_tracker:
             self._check_outputs_held(deviation, values)
@@ -169,7 +169,9 @@ def _trim_conditions(design: Design, plant: Formula, outputs: Formula) -> dict[s
     left, strengths, right = scipy.linalg.svd(jacobian / _lengths(jacobian) @ directions)
     count = int((strengths > _NEGLIGIBLE).sum())
     if not count:
-        raise ValueError("outputs are the same at every equilibrium, so they do not say which to take. Name others.")
+        raise ValueError(
+            "outputs are the same at every equilibrium, so they do not single one out. Name other signals in outputs=."
+        )
     combinations = left[:, :count].T / _lengths(jacobian).T
 
     def combined(variable: Expression) -> Expression:

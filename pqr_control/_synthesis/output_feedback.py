@@ -114,7 +114,9 @@ def output_feedback(
     else:
         process_noise, sensor_noise = noise_covariances(QN, RN, problem.n, sensors.size, problem.design_states)
     if not design.block.nreferences:  # A tracker finds the equilibrium of its own plant.
-        consequence = "The observer runs it, but the law aims at that point, which leaves an offset."
+        consequence = (
+            "The observer runs this plant, but the law aims at the design's operating point, which leaves an offset."
+        )
         embedded.warn_unless_at_equilibrium(dynamics, problem, state_labels, consequence)
 
     observer = Observer(

@@ -155,7 +155,9 @@ def _as_signal(item: Any, design: Design, plant: Any, states: list[str], own: li
     if state is None:
         others = f", one of the plant's outputs {abridged(own)}" if own else ""
         hint = (
-            "" if plant is not None else ". To name the outputs of a plant that ctrl does not hold, pass it as plant="
+            ""
+            if plant is not None
+            else ". To name the outputs of a plant that ctrl was not designed for, pass it as plant="
         )
         raise ValueError(
             f"outputs holds {item!r}; expected one of the states {abridged(states)}{others}, or an index below "

@@ -32,7 +32,7 @@ from .._solvers.pipeline import SPARSE, SolverOptions
 from .._solvers.riccati import AUTOMATIC, METHODS
 from .._tracing.casadi_call import is_casadi_function
 from .finite_horizon import design_for_horizon
-from .routes import takes_sparse_route
+from .routes import takes_sparse_solver
 from .selection import check_equilibrium_of_kept, check_independence, chosen_angles, chosen_signals
 from .solving import solve
 
@@ -102,7 +102,7 @@ def pqr(
         these, in this order. The others stay at their operating values. As in python-control, a bare
         integer k means the first k, or if negative the last −k.
     state_indices : list, slice or int, optional
-        The states to keep, named in the same way. They must not depend on the others. Q, N, `extra_cost`,
+        The states to keep, by index or label, or as a count. They must not depend on the others. Q, N, `extra_cost`,
         `integral_action` and `reduce` are for these, in this order. The controller still takes the whole state.
         A state that is left out may keep moving, as a car's distance does.
     angles : list, optional
@@ -131,10 +131,10 @@ def pqr(
     reduce : int or array_like, optional
         Compute the terms above the linear one in this many coordinates, or in the span of the columns
         of this n × r matrix. The linear gain stays at full order. A sparse plant of more than 2,000 states then
-        takes the sparse route, on which no n × n array is formed and Q may be sparse.
+        goes to the sparse solver, which forms no n × n array and takes a sparse Q.
     method : {"slycot", "scipy", "sparse"}, optional
         The Riccati solver. The default is slycot, with SciPy behind it if its answer fails the checks; or the
-        sparse route for a large, sparse plant. By default, the doubling algorithm is tried first where it is faster.
+        sparse solver for a large, sparse plant. By default, the doubling algorithm is tried first where it is faster.
     max_memory : float, optional
         The bytes that the design may use. The default is the memory available.
     name : str, optional
@@ -203,7 +203,7 @@ def pqr(
     size = len(kept) + controller_states.size
     extra = arguments.cost_terms(extra_cost, size, len(controls))
     reduce = _reduction(reduce, size)
-    is_sparse = takes_sparse_route(model, method, given["Q"], extra, degree, reduce is not None, traits)
+    is_sparse = takes_sparse_solver(model, method, given["Q"], extra, degree, reduce is not None, traits)
     if horizon is not None:
         refuse(
             "horizon=",
@@ -243,14 +243,14 @@ def _check_memory(
     """Refuse a design that is already known not to fit. The solver checks again before each of its stages."""
     n, max_memory = len(kept) + controller_states.size, options.max_memory
     if options.method == SPARSE:
-        memory.sparse_route(n, options.directions(1)).check(max_memory)
+        memory.sparse_solver(n, options.directions(1)).check(max_memory)
         return
     # With constraints, only their elimination tells how large the higher terms are.
     degree = 1 if dynamics_of(model).has_constraints else options.degree
     terms = seen_equations(model, controller_states, kept, inputs).terms
     if is_sampled:
         memory.zero_order_hold(terms, extra, degree, controller_states.size).check(max_memory)
-    memory.dense_route(terms, extra, bool(model.dt), degree, options.directions(n)).check(max_memory)
+    memory.dense_solver(terms, extra, bool(model.dt), degree, options.directions(n)).check(max_memory)
 
 
 def _cost(
@@ -283,7 +283,8 @@ def _gamma(gamma: Any, model: PolynomialSystem, controls: Array) -> float | None
         return None
     if len(controls) == model.ninputs:
         raise ValueError(
-            "gamma needs a disturbance: name the controls with control_indices, and the other inputs are it"
+            "gamma needs a disturbance: name the controls with control_indices, and the other inputs are then the "
+            "disturbances"
         )
     gamma = arguments.positive_number(gamma, "gamma")
     if not _SMALLEST_GAMMA < gamma < 1 / _SMALLEST_GAMMA:

@@ -43,7 +43,7 @@ def guard(ctrl: Controller, *, max_gain: float = USUAL_MAX_GAIN) -> GuardedContr
     Notes
     -----
     The law is ``u₁ + σΔ + (1 − σ)γu₁``, where u₁ is LQR, Δ is the higher terms, σ falls from 1 to 0 as they
-    come to cost more than u₁ does, and γ is the extra gain. The manual's page on the method has σ and γ.
+    come to cost more than u₁ does, and γ is the extra gain. The manual's page "The guard" has σ and γ.
 
     Examples
     --------
@@ -69,7 +69,7 @@ def limit(
 ) -> Controller:
     """Clip the controller's output and its rate, as an actuator does.
 
-    The design does not know of the limits; `refine` does.
+    The series does not allow for the limits. To design for them, call `refine` on the result.
 
     Parameters
     ----------
@@ -78,7 +78,7 @@ def limit(
     lower, upper : float, array_like or None
         The limits, for all inputs or for each. None is no limit, also as an entry of a list. They are in the
         coordinates of the controller's output: deviations from ``ueq``, unless it came from ``absolute()``,
-        `output_feedback` or `track`.
+        `output_feedback`, `track` or `schedule`.
     rate : float or array_like, optional
         The most that each input may change in a unit of time, or None for one that is free. With ``rate_weight``, the
         design's own rate is clipped. Without it the loop must be sampled, and the last u becomes a state.
@@ -98,8 +98,8 @@ def limit(
     Notes
     -----
     The output is always finite and within the limits. If the state has a NaN or an infinity, or the law
-    overflows, every input makes for its operating value, within any rate: 0, or ``ueq`` for an absolute controller.
-    The C does the same.
+    overflows, every input moves to its operating value, within any rate limit: 0, or ``ueq`` for an absolute
+    controller. The C does the same.
 
     Examples
     --------

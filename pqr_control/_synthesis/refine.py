@@ -85,9 +85,10 @@ def refine(
     box : float or array_like, optional
         The region of starts, as half-widths about the operating point.
     radius : float or array_like, optional
-        Or the region as an ellipsoid.
+        Or the region as an ellipsoid about the operating point: one radius, or one for each state.
     x0 : array_like, optional
-        Or your own starts (n, k). The region is then their neighbourhoods, to 5% of their extent in each state.
+        Or your own starts (n, k), in the coordinates of the controller or of any `plant`. The region is then their
+        neighbourhoods, to 5% of their extent in each state.
     setpoints : (low, high), optional
         For a tracker: the range of set-points, as a number or an entry for each output. The region is then about the
         equilibrium of each, and `x0` holds starts for the middle one.

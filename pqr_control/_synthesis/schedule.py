@@ -53,12 +53,13 @@ def schedule(ctrl: Controller, ranges: Mapping[str, Any], *, outputs: Any = None
     ----------
     ctrl : Controller
         A series for a plant with ``params``. It may have a guard, limits, integrators, an observer and a set-point.
-        The limits stay where they are.
+        The limits do not move with the equilibrium.
     ranges : dict
         For each of up to three parameters, its name and its range ``(low, high)``.
     outputs : list, array_like or callable, optional
-        What stays put as the operating point moves, in any form that `track` takes. The default is all of the states.
-        If that leaves a choice, the cheapest equilibrium is taken. A tracker holds its own outputs.
+        The signals that stay constant as the parameters move, in any form that `track` takes. The default is all of the
+        states. If that leaves a choice, the cheapest equilibrium is taken. A tracker keeps its outputs at their
+        set-points.
 
     Returns
     -------
@@ -93,10 +94,14 @@ def schedule(ctrl: Controller, ranges: Mapping[str, Any], *, outputs: Any = None
     ctrl = ctrl.absolute()
     design, (names, ends) = design_of(ctrl), _checked_ranges(ranges)
     if not isinstance(design.core, SeriesLaw):
-        raise ValueError(f"schedule needs a series, which the {design.core.kind} law is not")
+        raise ValueError(
+            f"schedule needs a series, which the {design.core.kind} law is not. Pass the controller that pqr gave."
+        )
     tracker = design.law.tracking
     if tracker is not None and outputs is not None:
-        raise ValueError("ctrl is from track(), and holds the outputs that it tracks. Leave outputs out.")
+        raise ValueError(
+            "ctrl is from track(), so the schedule keeps its tracked outputs at their set-points. Leave outputs out."
+        )
     plant, start = _plant_with_variables(design, names, ends)
     system = embedded.own_system(design)
     own_values = dict(zip(names, start.tolist()))
@@ -158,7 +163,10 @@ def _plant_with_variables(design: Design, names: tuple[str, ...], ends: Array) -
             raise ValueError(f"a schedule is on single numbers, and the parameter {name!r} is {value!r}")
         start.append(float(value))
     if plant.polynomial is not None:
-        raise ValueError("schedule needs a plant that has params, and a polynomial or linear model has none")
+        raise ValueError(
+            "schedule needs a plant that has params, and a polynomial or linear model has none. Design on an nlsys "
+            "that reads them."
+        )
     plant = with_checked_params(plant, dict(zip(names, start)))
     check_variables(plant, names, ends.T)
     return plant.with_variables(names), np.array(start)

@@ -33,7 +33,7 @@ def sdre(
         A `PolynomialSystem`, or any system with an equilibrium at the origin, in either timebase. The law runs
         the system itself, or for an expansion the plant that was expanded.
     Q, R, N : array_like
-        The weights, as for `pqr`. R must be positive definite.
+        The weights, as for `pqr`. R must be positive definite, and N is zero by default.
     angles : list, optional
         The states whose errors are taken the short way round, as for `pqr`.
     params : dict, optional

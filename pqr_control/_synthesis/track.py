@@ -36,8 +36,9 @@ def track(
     Parameters
     ----------
     ctrl : Controller
-        A series, which may have a guard, limits, integrators, an observer and a schedule. The limits stay put.
-        An integrator whose row of ``integral_action`` is the Jacobian of `outputs` integrates their error itself.
+        A series, which may have a guard, limits, integrators, an observer and a schedule. The limits do not move with
+        the equilibrium. An integrator whose row of ``integral_action`` is the Jacobian of `outputs` integrates their
+        error itself.
     outputs : list, array_like or callable
         What is to follow r: a list of states, by index or label, and of the plant's own outputs, by label; a
         two-dimensional matrix C; or a function h(x) or h(x, u).
@@ -60,7 +61,7 @@ def track(
 
     See Also
     --------
-    TrackingController.at : An ordinary controller for one set-point, to analyse.
+    TrackingController.at : An ordinary controller for one set-point.
     output_feedback : Work from a few sensors.
 
     Notes
@@ -96,7 +97,7 @@ def track(
         )
     S = _exosystem(exosystem, tracked.size, design)
     tracking = solve_tracking(problem, design.linear, design.degree, dynamics, tracked, S)
-    consequence = "Equilibria are solved on it, but the feedback was designed for another plant."
+    consequence = "Equilibria are solved on this plant, but the feedback was designed for another plant."
     embedded.warn_unless_at_equilibrium(dynamics, problem, state_labels, consequence)
     if problem.controller_states.size and tracking.with_feedthrough is not None:
         _check_integrators_have_outputs(tracking, design)

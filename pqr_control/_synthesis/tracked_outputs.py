@@ -37,8 +37,9 @@ def tracked_outputs(outputs: Any, design: Design, plant: Any, scheduled: Mapping
     for label in outputs_that_read(scheduled, design, plant):
         if label in named:
             raise ValueError(
-                f"the plant's output {label!r} depends on a parameter of the schedule, and what a schedule holds must "
-                "be the same function of the state and the input for every value. Name states, or another output."
+                f"the plant's output {label!r} depends on a parameter of the schedule, and what a schedule keeps "
+                "constant must be the same function of the state and the input for every value. Name states, or "
+                "another output."
             )
     warn_if_untraced(formula)
     check_sees_only_kept_states(formula, design, labels)

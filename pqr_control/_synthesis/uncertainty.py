@@ -67,8 +67,8 @@ class Uncertainty:
         if (np.abs(drifts).max(axis=1) > allowed * (ocp.period or 1)).any():
             raise ValueError(
                 f"the equilibrium, or the input that holds it, moves with {' or '.join(self.distributions.names)}. A "
-                "law that is not told of that has no one point to aim at. Measure it and use schedule; or design with "
-                "integral_action, refine for one value, and sign off over the rest with basin."
+                "law that does not know the value has no single equilibrium to aim at. Measure the parameter and use "
+                "schedule; or design with integral_action, refine for one value, and sign off over the rest with basin."
             )
 
     def check_stable(self, ocp: OptimalControlProblem, parameters: Array) -> None:

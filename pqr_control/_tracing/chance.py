@@ -19,9 +19,12 @@ import numpy as np
 from .recording import Recording
 from .symbol import Symbol, as_array, plain
 
-RANDOM = "draws a random number, so its trace differs from a plain call. It may be random only through noise="
-_CLOCK = "reads a clock, so its trace differs from a plain call. Use its argument t"
-_ITERATES = "reads an iterator that it keeps between calls, so its trace differs from a plain call"
+RANDOM = (
+    "draws a random number, so its trace differs from a call with numbers. For sensor noise, pass noise= to the "
+    "analysis instead"
+)
+_CLOCK = "reads a clock, so its trace differs from a call with numbers. Use its argument t"
+_ITERATES = "reads an iterator that it keeps between calls, so its trace differs from a call with numbers"
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _MAKERS = (np.random.default_rng, np.random.RandomState, random.Random, random.SystemRandom)

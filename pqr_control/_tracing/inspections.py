@@ -24,8 +24,8 @@ from .views import View, original_of
 
 _UNKNOWN: Any = object()
 _FLAG = (
-    "tests a flag with `is` or `match`, so its trace differs from a plain call. "
-    "Write `if flag:`, or take bool() of the comparison"
+    "tests a flag with `is` or `match`, so its trace differs from a call with numbers. Write `if flag:`, or take "
+    "bool() of the comparison"
 )
 _NUMBER_TYPES = (numbers.Number, np.generic)
 

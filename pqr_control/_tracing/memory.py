@@ -38,7 +38,7 @@ class StatefulError(UntraceableError):
     def __init__(self, name: str, is_restored: bool = True, writer: str = "it") -> None:
         self.is_restored = is_restored
         super().__init__(
-            f"{writer} changes {name!r} and keeps it between calls, so its trace differs from a plain call. "
+            f"{writer} changes {name!r} and keeps it between calls, so its trace differs from a call with numbers. "
             "Make that a state of the plant"
         )
 

@@ -38,8 +38,8 @@ _METHODS_FOR_NUMPY = (
     *("exp", "expm1", "log", "log1p", "log2", "log10"),
 )
 
-LOOKS_AT_TYPE = "looks at the type of a number, so its trace differs from a plain call. Remove the test"
-MAKES_TEXT = "turns a number into text, so its trace differs from a plain call. Use the text only in a message"
+LOOKS_AT_TYPE = "looks at the type of a number, so its trace differs from a call with numbers. Remove the test"
+MAKES_TEXT = "turns a number into text, so its trace differs from a call with numbers. Use the text only in a message"
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:

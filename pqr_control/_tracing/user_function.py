@@ -66,7 +66,7 @@ class UserFunction:
     def __call__(self, *arguments: Array) -> Array:
         if is_symbolic(*arguments):
             if self.trace is None or not self.trace.is_complete:
-                raise TypeError("some of its values come only from plain calls")
+                raise TypeError("some of its values come only from calls with numbers")
             return self.trace(*arguments)
         if self.log is not None:
             self.log.add(lambda: arguments)
@@ -137,8 +137,8 @@ class UserFunction:
             raise UntraceableError(f"it raises {error!r} {self._place(point)}, and its trace does not") from None
         if not _is_within_rounding(self.trace, point, traced, plain, scales):
             raise UntraceableError(
-                f"its trace differs from a plain call {self._place(point)}. It may be random, keep state between "
-                "calls, or look at the types of its arguments"
+                f"its trace differs from a call with numbers {self._place(point)}. It may be random, keep state "
+                "between calls, or look at the types of its arguments"
             )
 
     def _plain(self, arguments: Points) -> Array:

@@ -37,16 +37,16 @@ def exosystem_about(S: Array, y0: Array, y_sizes: Array, discrete: bool, charact
         raise ValueError(
             f"exosystem has a pole at {poles[stability_margins(poles, discrete).argmin()]:.6g}, so r would grow "
             "exponentially, and no series can follow it. "
-            + ("In discrete time it takes r to the next r." if discrete else "It is S in r' = Sr.")
+            + ("In discrete time, exosystem is S in r[k+1] = S·r[k]." if discrete else "exosystem is S in r' = Sr.")
         )
 
     still = scipy.linalg.null_space(change, _ZERO)
     r0 = still @ np.linalg.lstsq(still[:p], y0 / sizes[:p], rcond=_ZERO)[0]
     if np.abs(r0[:p] - y0 / sizes[:p]).max() > 1e-6 * np.abs(y0 / sizes[:p]).max() + _ZERO:
         raise ValueError(
-            f"outputs are {y0} at the operating point, and no constant r of this exosystem has that value. "
-            "Give r a further entry that stands still, as its mean: for a sinusoid, "
-            "r = [y, y', mean] and S = [[0, 1, 0], [-ω², 0, ω²], [0, 0, 0]]."
+            f"outputs are {y0} at the operating point, and no constant r of this exosystem has that value. Give r a "
+            "further, constant entry as its mean: for a sinusoid, r = [y, y', mean] and S = [[0, 1, 0], [-ω², 0, ω²], "
+            "[0, 0, 0]]."
         )
     r0 = np.concatenate([y0, (r0 * sizes)[p:]])
     steady_part = still @ still.T @ _onto_polynomials(change, norm)

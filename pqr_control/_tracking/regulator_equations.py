@@ -139,5 +139,5 @@ class RegulatorEquations:
                 "them independently. Track a position in place of its speed, or fewer outputs."
             )
         place = f"{frequency.real:.6g} ± {abs(frequency.imag):.6g}j"
-        harmonic = f", which is a harmonic of degree {degree}. Lower the degree" if degree > 1 else ". Change it"
+        harmonic = f", which is a harmonic of degree {degree}. Lower the degree" if degree > 1 else ". Change exosystem"
         return f"outputs cannot follow exosystem: the plant has a zero at {place}{harmonic}, or track other outputs."

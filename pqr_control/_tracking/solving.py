@@ -104,7 +104,10 @@ def _integrands(problem: ControlProblem, linear: LQRSolution, H: Array) -> Array
     """[C₀ T] in ṡ = C₀·e + T·(h(x) − r), or None if no integrator acts on the outputs, whose Jacobian is H."""
     integrators = problem.controller_states
     if isinstance(integrators, OutputIntegrators):
-        raise ValueError("ctrl is from at(r), and integrates the function that it tracks. Track with the one from pqr.")
+        raise ValueError(
+            "ctrl is from at(r), and its integrators act on the outputs that it tracked. Call track on the controller "
+            "from pqr."
+        )
     if not isinstance(integrators, Integrators) or not integrators.size:
         return None
     others, T = split_integrands(integrators.C, H, linear.state_scales[: problem.n])
@@ -141,7 +144,7 @@ def _solve_jointly(
     """The solution in the entries of [e; s] that any constraints leave free, and ρ; and the places of those entries."""
     joint = with_exosystem(form, S, damping)
     # The solver checks too, but expanding the terms about the regulator solution can itself take long.
-    memory.dense_route(joint.terms, joint.extra_cost, joint.discrete, degree, joint.n).check(None)
+    memory.dense_solver(joint.terms, joint.extra_cost, joint.discrete, degree, joint.n).check(None)
     joint, seen = in_errors(joint, regulator_solution, degree), np.arange(form.n)
     if isinstance(joint, DescriptorForm):
         states, free = elimination.free_states(joint.pencil)

@@ -106,7 +106,7 @@ def by_iteration(t, x):
 
 
 @pytest.mark.parametrize(
-    ("force", "reason"), [(by_type, "differs from a plain call"), (by_solver, "line"), (by_iteration, "solver")]
+    ("force", "reason"), [(by_type, "differs from a call"), (by_solver, "line"), (by_iteration, "solver")]
 )
 def test_one_warning_and_the_right_costs(force, reason):
     plant = with_force(force)
@@ -134,7 +134,7 @@ def test_random_plants_and_kept_state_are_noticed():
         return before
 
     for force in lambda t, x: rng.normal(), lagging:
-        with pytest.warns(UserWarning, match="differs from a plain call"):
+        with pytest.warns(UserWarning, match="differs from a call with numbers"):
             hjb_residual(CTRL, STARTS, plant=with_force(force))
 
 

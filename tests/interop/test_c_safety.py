@@ -140,7 +140,7 @@ def test_nothing_depends_on_print_options(precision):
 
 
 @pytest.mark.slow
-def test_an_unstable_hold_is_refused_on_the_sparse_route():
+def test_an_unstable_hold_is_refused_on_the_sparse_solver():
     """The input reaches one state alone, an integrator, whose hold is unstable from K·h = 2."""
     n = 500
     A = scipy.sparse.diags_array(-np.linspace(0, 50, n)).tocsr()

@@ -299,7 +299,7 @@ def test_an_observer_for_c_runs_on_the_expansion_and_is_checked_in_mj_step(tmp_p
     simulator = pendulum(more='<option timestep="0.002"/>')
     model = from_mujoco(simulator, [1], degree=3)
     ctrl = pqr(model, 10, 1, sample_time=0.01)
-    with pytest.warns(UserWarning, match="pass the model as plant="):
+    with pytest.warns(UserWarning, match="pass that as plant="):
         output_feedback(ctrl, ["pin"], 1, 1e-3)
     compensator, data = output_feedback(ctrl, ["pin"], 1, 1e-3, plant=model), mujoco.MjData(simulator)
     assert compensator.plant.name == model.plant.name

@@ -1,4 +1,4 @@
-"""The sparse route on plants with a flow, whose many lightly damped poles are its hard case."""
+"""The sparse solver on plants with a flow, whose many lightly damped poles are its hard case."""
 
 import control as ct
 import numpy as np

@@ -1,4 +1,4 @@
-"""The sparse route, against the dense one, on plants small enough for both."""
+"""The sparse solver, against the dense one, on plants small enough for both."""
 
 import pickle
 import tracemalloc
@@ -61,7 +61,7 @@ def test_a_cross_weight_integrators_and_some_inputs():
     assert_close(sparse.E[-3:], dense.E[-3:], 1e-5)
 
 
-def test_the_higher_terms_in_a_given_basis_are_the_dense_routes():
+def test_the_higher_terms_in_a_given_basis_are_the_dense_solvers():
     plant, mass, start = rod(100)
     waves = 2 * np.pi * np.outer(np.arange(100) / 100, [1, 2])
     basis = np.column_stack([np.ones(100), np.cos(waves), np.sin(waves)])
@@ -356,7 +356,7 @@ def test_no_dense_square_matrix_exists_at_any_point(tmp_path):
             ),
             "semidefinite",
         ),
-        (lambda: level_set(large()[0], 1), "sparse route"),
+        (lambda: level_set(large()[0], 1), "sparse solver"),
         (lambda: closed_loop_response(large()[0], 1, 0.1, sample_time=0.1, noise=0.1), "noise cannot be simulated"),
     ],
 )

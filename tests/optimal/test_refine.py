@@ -151,7 +151,7 @@ def test_it_works_with_the_other_calls():
     wired = ct.interconnect([PENDULUM, refined], inplist=["torque"], outlist=["angle"])
     assert ct.input_output_response(wired, np.linspace(0, HORIZON), 0, x0).outputs[-1] == pytest.approx(XEQ[0], 1e-2)
     assert_close(ct.linearize(refined, [], XEQ).D, -refined.K)
-    with pytest.raises(ValueError, match=r"guard cannot be combined with refine\. It would undo"):
+    with pytest.raises(ValueError, match=r"guard cannot be combined with refine\. A refined law"):
         guard(refined)
 
 

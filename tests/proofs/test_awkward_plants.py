@@ -95,7 +95,7 @@ def test_the_trace_is_checked_near_the_point_in_a_vast_set(extra_cost, monkeypat
         return 9 * x * (type(x) is np.float64 and 1 < abs(x) < 10)
 
     ctrl = pqr(1, 1, 1, 1, degree=3, extra_cost=extra_cost)
-    with pytest.raises(ValueError, match="trace differs from a plain call"):
+    with pytest.raises(ValueError, match="trace differs from a call with numbers"):
         certify(ctrl, plant=scalar(in_a_band))
 
     checked = []

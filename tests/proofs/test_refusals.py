@@ -38,7 +38,7 @@ LAWS = {
     "needs the set-point": lambda: track(upright(), ["angle"]),
     "singular mass": lambda: pqr(PolynomialSystem([[0, 1], [1, -1]], [1, 0], mass=np.diag([1, 0])), 1, 1, degree=1),
     "invariants": on_a_circle,
-    "sparse route": sparse,
+    "sparse solver": sparse,
     "as large as 30 states": lambda: pqr(-np.eye(30), np.ones(30), 1, 1, degree=1),
     "S is singular": lambda: pqr(-np.eye(2), [1, 0], np.diag([1, 0]), 1, degree=1),
 }
@@ -56,7 +56,7 @@ PLANTS = {
     "depends on time": lambda t, x: np.sin(t) * x**3,
     "uses a table": lambda t, x: np.interp(x, [-1, 0, 1, 2], [-0.1, 0, 0.3, 0.4]),
     "cannot be traced": lambda t, x: scipy.special.j1(x) * x,
-    "may be random": lambda t, x: NOISE.uniform() * x**3,
+    "random": lambda t, x: NOISE.uniform() * x**3,
     "slope that could not be bounded": lambda t, x: -np.cbrt(x),
     "not in equilibrium": lambda t, x: x**3 + 0.01,
     "jumps there": lambda t, x: -0.1 * np.sign(x),

@@ -208,7 +208,7 @@ def test_the_other_analyses_are_about_that_equilibrium():
         (lambda: pc.closed_loop_response(tracker(), 6, [HOME, 0], r=50, sample_time=1), "unstable at the set-point"),
         (lambda: pc.basin(tracker(), 6, box=1, r=np.cos, baseline="optimal"), "baseline must be a tracker"),
         (lambda: pc.basin(tracker().at(50), 6, box=1, baseline=tracker()), r"pass baseline.at\(r\)"),
-        (lambda: pc.certify(tracker(), r=np.cos), "one set-point that stands still"),
+        (lambda: pc.certify(tracker(), r=np.cos), "one constant set-point"),
     ],
 )
 def test_bad_set_points(call, message):

@@ -150,7 +150,7 @@ def test_a_ramp_is_followed():
 
 
 def test_a_sinusoid_about_an_operating_point_needs_a_mean():
-    with pytest.raises(ValueError, match="further entry that stands still"):
+    with pytest.raises(ValueError, match="further, constant entry"):
         track(reactor_design(), [1], exosystem=[[0, 1], [-1, 0]], plant=REACTOR)
     tracker = track(reactor_design(), [1], exosystem=[[0, 1, 0], [-1, 0, 1], [0, 0, 0]], plant=REACTOR)
 

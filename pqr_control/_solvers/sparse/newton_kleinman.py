@@ -69,9 +69,9 @@ def newton_kleinman(loop: ShiftedLoop, problem: DescriptorForm, most: int) -> tu
         if is_finer:
             tolerance = max(tolerance / _FURTHER, _FINEST)
     raise ValueError(
-        "the Riccati equation has no stabilizing solution that the sparse route can find: (A, B) is nearly not "
-        "stabilizable, Q barely sees a marginal mode, or control is very cheap. Add an actuator, weight more states "
-        "in Q, or raise R."
+        "the Riccati equation has no stabilizing solution that the sparse solver can find: (A, B) is nearly not "
+        "stabilizable, Q barely sees a marginal mode, or control is very cheap. Add an actuator, weight more states in "
+        "Q, or raise R."
     )
 
 

@@ -1,4 +1,4 @@
-"""A whole design by the sparse route: the gain, an S of low rank, and the directions for the higher terms."""
+"""A whole design by the sparse solver: the gain, an S of low rank, and the directions for the higher terms."""
 
 import numpy as np
 
@@ -53,7 +53,7 @@ def _solve_lqr(problem: DescriptorForm, reduce: int | Array) -> tuple[LowRankSol
     if not isinstance(reduce, int):
         given = normalised(adi_responses(loop, problem, problem.pencil.projected(reduce), _FOR_BASIS, 0).starts)
     K, scales, poles = loop.K, 1 / loop.column_scales, _slow_poles(by_noise.last_iteration)
-    # As on the dense route, each source of excitation is scaled to a cost of 1.
+    # As on the dense solver, each source of excitation is scaled to a cost of 1.
     sources = [scaled(responses.gramian_factor, responses.starts.costs.sum()) for responses in (by_inputs, by_noise)]
     del loop, by_noise  # and with them the factors
     dominant = joined(sources).dominant(most, RESOLVED)

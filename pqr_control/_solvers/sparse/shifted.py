@@ -138,10 +138,10 @@ def times(matrix: Any, x: Array) -> Array:
 
 
 class NoConvergenceError(ValueError):
-    """The sparse route has given up."""
+    """The sparse solver has given up."""
 
     def __init__(self) -> None:
         super().__init__(
-            "the sparse route did not converge: the plant has too many poles with next to no damping, or its rates "
-            'span too many decades. Add damping, reduce the model first, or pass method="slycot" for the dense route.'
+            "the sparse solver did not converge: the plant has too many poles with next to no damping, or its rates "
+            'span too many decades. Add damping, reduce the model first, or pass method="slycot" for a dense solver.'
         )

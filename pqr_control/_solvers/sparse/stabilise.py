@@ -45,7 +45,7 @@ def stabilise(loop: ShiftedLoop, problem: DescriptorForm) -> None:
             _check_observable(loop, problem, pole)
         loop.set_gain(loop.K + _mirroring_gain(pole, covector, input_rates, problem.input_weight, margin))
     raise ValueError(
-        f"the plant has more than {_MOST_MOVES} unstable poles, which is too many for the sparse route. Check the "
+        f"the plant has more than {_MOST_MOVES} unstable poles, which is too many for the sparse solver. Check the "
         "signs of A and mass."
     )
 
