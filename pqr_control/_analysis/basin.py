@@ -89,7 +89,7 @@ def basin(
         best path that `optimal_response` finds from each start, which knows nothing of `sample_time`, `delay` or
         `noise`.
     bounds, disturbance, delay, noise
-        As for `closed_loop_response`. Every run meets the same noise.
+        As for `closed_loop_response`. Each run has its own noise, and the baseline's run from that start has the same.
     r
         As for `closed_loop_response`.
 
@@ -160,7 +160,7 @@ def basin(
         baseline_costs=theirs.costs,
         radius=region.radii,
         params={} if parameters is None else dict(zip(parameters.names, read_only(parameters.values))),
-        _has_noise=simulation.noise is not None,
+        seeds=None if simulation.noise is None else read_only(np.array(simulation.seeds(starts.shape[1]))),
         _region=region.description,
         _reach=region.reach,
         _centre=loop.xeq + loop.path_start,

@@ -22,7 +22,8 @@ class Basin(Report):
     Attributes
     ----------
     starts : ndarray
-        A column for each start, in the coordinates of the controller, or of any ``plant=``.
+        A column for each start, in the coordinates of the controller, or of any ``plant=``. The plant's states
+        come first, and are followed by any of the controller's.
     outcomes, baseline_outcomes : ndarray
         How each run ended, under the controller and under the baseline, which is LQR or LQG by default.
     costs, baseline_costs : ndarray
@@ -31,6 +32,8 @@ class Basin(Report):
         The search radius along each state, or None if a box or the starts were given.
     params : dict
         For each parameter that was drawn at random, its value in each run.
+    seeds : ndarray or None
+        With ``noise=``, the seed of each run. Pass it to `closed_loop_response` to repeat that run.
 
     See Also
     --------
@@ -51,7 +54,7 @@ class Basin(Report):
     baseline_costs: Array
     radius: Array | None
     params: dict[str, Array]
-    _has_noise: bool
+    seeds: Array | None
     _region: str
     _reach: Array | None  # how far out each start is, where the region's edge is 1; None if its widths are all alike
     _centre: Array
@@ -208,5 +211,5 @@ class Basin(Report):
             )
         tables = [Table(f"Basin from {len(self.outcomes)} starts{self._region} (sampled, not proved)", rows, note)]
         if self.params:
-            tables.append(sign_off_table(self.params, self.outcomes, self.costs, self._has_noise))
+            tables.append(sign_off_table(self.params, self.outcomes, self.costs))
         return tables

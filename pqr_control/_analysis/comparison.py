@@ -195,7 +195,7 @@ def compare_degrees(
     executor : concurrent.futures.Executor, optional
         Where to run a batch.
     bounds, disturbance, delay, noise, seed
-        As for `closed_loop_response`. Every run meets the same noise.
+        As for `closed_loop_response`. Each start has its own noise, which is the same for every degree.
     r
         As for `closed_loop_response`.
 

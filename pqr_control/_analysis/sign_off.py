@@ -51,7 +51,7 @@ def failure_bound(failures: int, count: int, confidence: Any) -> float:
     return 1.0 if failures == count else float(scipy.special.betaincinv(failures + 1, count - failures, confidence))
 
 
-def sign_off_table(params: Mapping[str, Array], outcomes: Array, costs: Array, has_noise: bool) -> Table:
+def sign_off_table(params: Mapping[str, Array], outcomes: Array, costs: Array) -> Table:
     """The runs that did worst, and the bound in words."""
     badness = np.select([outcomes == kind for kind in _STYLES], range(len(_STYLES)))
     worst = np.lexsort([-costs, -badness])[:_WORST_SHOWN]
@@ -68,7 +68,7 @@ def sign_off_table(params: Mapping[str, Array], outcomes: Array, costs: Array, h
         f"{failures} of {len(outcomes)} runs failed. With 95% confidence, the chance that such a run fails is at most "
         f"{np.ceil(percent / unit) * unit:.3g}%."
     )
-    return Table("The worst runs", rows, note + "\nAll of the runs met the same noise." * has_noise)
+    return Table("The worst runs", rows, note)
 
 
 def plot_over_parameters(params: Mapping[str, Array], outcomes: Array, costs: Array, ax: Any) -> tuple[Array, Any]:

@@ -4,6 +4,7 @@ NumPy passes over the whole batch for each operation. The machine takes a few co
 they are in the cache, and shares the columns among the cores.
 """
 
+import array as packed
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
@@ -106,7 +107,7 @@ class _Assembler:
     def __init__(self) -> None:
         self._instructions: list[Instruction] = []
         self._lists: list[int] = []
-        self._numbers: list[float] = []
+        self._numbers = packed.array("d")  # weights and tables
         self._initial = [0.0]  # the value with which each register starts. The first stands for an unused operand.
         self._constants: dict[str, int] = {}
         self._subroutines: dict[Routine, _Subroutine] = {}
@@ -126,7 +127,7 @@ class _Assembler:
         )
 
         instructions, lists = np.array(self._instructions, np.int32), np.array(self._lists, np.int32)
-        tables = instructions, lists, np.array(self._numbers, float), np.array(self._initial, float)
+        tables = instructions, lists, np.frombuffer(self._numbers), np.array(self._initial, float)
         cost = body.cost + len(loads) + function.size
         return Program(
             tables, (before, each_pass, after), function.sizes, carried_size, function.size - carried_size, cost
@@ -212,11 +213,11 @@ class _Assembler:
         in_lists, in_numbers = len(self._lists), len(self._numbers)
         if step.operation in ("combination", "dot"):
             self._lists += operands
-            self._numbers += step.data or ()
+            self._numbers.extend(step.data or ())
             count = len(operands) // 2 if step.operation == "dot" else len(operands)
             return _instruction(step.operation, result, in_lists, count, in_numbers)
         if step.operation in ("interval", "lookup"):
-            self._numbers += step.data.tolist()
+            self._numbers.frombytes(step.data.tobytes())
             return _instruction(step.operation, result, operands[0], len(step.data), in_numbers)
         return _instruction(step.operation, result, *operands)
 

@@ -101,7 +101,8 @@ class ScalarSteps(Arithmetic[int]):
     def lookup(self, table: Array, index: int) -> list[int]:
         if len(table) == 1:
             return list(map(self.constant, table[0].tolist()))
-        return [self._add(ScalarStep("lookup", (index,), column), column.tobytes()) for column in table.T]
+        # A table may be large, so it is known by its identity. The steps hold views of it, which keep it alive.
+        return [self._add(ScalarStep("lookup", (index,), column), (id(table), j)) for j, column in enumerate(table.T)]
 
     def call(self, callee: Any, argument: list[int]) -> list[int]:
         if not isinstance(callee, Routine):

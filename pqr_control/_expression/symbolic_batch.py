@@ -17,7 +17,7 @@ from . import graph
 from .elementwise import ELEMENTWISE
 from .graph import Expression
 
-_LARGEST_TABLE, _FEW_LEVELS = 10**6, 8
+_LARGEST_TABLE, _FEW_LEVELS = 2**23, 8
 
 
 class SymbolicBatch(NDArrayOperatorsMixin):

@@ -20,7 +20,7 @@ class Batch:
         self.h = np.full(count, 0.01 / loop.linear.fastest_rate)
         self.is_running = np.ones(count, bool)
         self.stiff_steps = np.zeros(count)  # in the last window, the steps that stability kept short
-        self.events = EventState.before_first_sample(self.simulation, stats.starts)
+        self.events = EventState.before_first_sample(self.simulation, stats.starts, stats.numbers)
         self._longest_step = longest_step
         self._handle_events(np.arange(count), stats.starts)
 

@@ -49,7 +49,11 @@ def compiled_steps(
     if passes is None:
         return None
     (window, _, is_undefined), (inputs, *points) = passes
-    window = window._replace(events=window.events._replace(segment=window.events.segment.astype(int)))
+    # A program gives floats, where these are whole numbers.
+    events = window.events._replace(
+        segment=window.events.segment.astype(int), first_error=carried.window.events.first_error
+    )
+    window = window._replace(events=events)
 
     if simulation.calls_user_code and _trace_has_gap(simulation, stepper, window, np.flatnonzero(is_undefined)):
         simulation.compiler.abandon()

@@ -19,9 +19,10 @@ class EventState(NamedTuple):
     held: Array | None = None  # the input that the plant feels
     controller_rate: Array | None = None  # the derivative of the other states
     delay_line: Array | None = None  # the latest commands, one below the other, with the newest first
+    first_error: Array | None = None  # the column of `Simulation.errors` at which the run's own begin
 
     @classmethod
-    def before_first_sample(cls, simulation: Simulation, starts: Array) -> "EventState":
+    def before_first_sample(cls, simulation: Simulation, starts: Array, numbers: Array) -> "EventState":
         """Until a command arrives, the input is that of the operating point, or of a tracker's first set-point."""
         loop, count = simulation.loop, starts.shape[1]
         if not loop.period:
@@ -35,12 +36,13 @@ class EventState(NamedTuple):
             length = int(simulation.delay / loop.period) + 2
             require_room(3 * length * held.nbytes, f"a delay of {length - 2} samples", "Shorten delay=")
             delay_line = np.tile(held, (length, 1))
-        return cls(np.zeros(count, int), held, np.zeros((loop.size - loop.n, count)), delay_line)
+        first_error = None if simulation.noise is None else numbers * simulation.sample_count
+        return cls(np.zeros(count, int), held, np.zeros((loop.size - loop.n, count)), delay_line, first_error)
 
 
 def after_events(simulation: Simulation, events: EventState, states: Array) -> EventState:
     """Take the samples and apply the commands that the timeline has where each run's segment begins."""
-    (segment, held, controller_rate, delay_line), timeline = events, simulation.timeline
+    (segment, held, controller_rate, delay_line, first_error), timeline = events, simulation.timeline
     if held is None or controller_rate is None:
         return events
     # The sensors of a discrete plant feel the input of the same step. Those of a continuous one are read before.
@@ -50,7 +52,10 @@ def after_events(simulation: Simulation, events: EventState, states: Array) -> E
     samples = looked_up(timeline.sample_taken, segment)
     is_sampled = samples != NO_EVENT
     if is_symbolic(is_sampled) or is_sampled.any():
-        errors = None if simulation.errors is None else looked_up(simulation.errors, samples)
+        errors = None
+        if first_error is not None:
+            assert simulation.errors is not None
+            errors = looked_up(simulation.errors, first_error + samples)
         signals = states, errors, None if delay_line is None else held
         commands, new_rate = _response(simulation, looked_up(timeline.instants, segment), signals)
         controller_rate = np.where(is_sampled, new_rate, controller_rate)
@@ -61,7 +66,7 @@ def after_events(simulation: Simulation, events: EventState, states: Array) -> E
 
     if delay_line is not None and not simulation.loop.dt:
         held = _after_arrivals(timeline, segment, delay_line, held, unsent=0)
-    return EventState(segment, held, controller_rate, delay_line)
+    return EventState(segment, held, controller_rate, delay_line, first_error)
 
 
 def _after_arrivals(timeline: Timeline, segment: Array, delay_line: Array, held: Array, unsent: int) -> Array:

@@ -108,5 +108,6 @@ def _drive_alone(stats: RunStatistics, rtol: float, trajectory: Trajectory | Non
 def _redo(stats: RunStatistics, runs: Array, simulation: Simulation, make: Callable[[RunStatistics], None]) -> None:
     """Make these runs afresh in this simulation, and replace their results in `stats`."""
     part = RunStatistics(simulation, stats.equilibrium, stats.starts.take(runs, axis=1))
+    part.numbers = stats.numbers[runs]
     make(part)
     stats.replace_runs(runs, part)

@@ -48,6 +48,7 @@ class RunStatistics:
         self.turns = 0 * starts if simulation.is_one_step else whole_turns(starts, loop.periods * is_wrapped)
         starts = starts - self.turns
         self.simulation, self.equilibrium, self.starts = simulation, equilibrium, starts
+        self.numbers = np.arange(count)  # of the runs within their job, by which each finds its own noise
         self.targets = targets = targets_of(equilibrium, starts)
         starts, rest = starts - targets.references, targets.states - targets.references
         starts_at_zero = ~starts[loop.dimensional_states].any(axis=0)

@@ -29,7 +29,7 @@ from .trajectory import Trajectory
 
 # The same split with and without an executor, so that the results are the same too.
 _STARTS_PER_JOB, _CALLED_STARTS_PER_JOB = 1000, 50
-_ENTRIES_PER_JOB = 2**14
+_ENTRIES_PER_JOB, _ERRORS_PER_JOB = 2**14, 2**23
 # NumPy's batches must fit the cache. Compiled ones need not, and each job compiles for itself, so they are larger.
 _COMPILED_JOBS = 10
 _MESSAGES = {BLEW_UP: "the state blew up or left the plant's domain", STALLED: "the integrator stalled"}
@@ -66,6 +66,7 @@ class Run(NamedTuple):
 
 
 def run_one(simulation: Simulation, start: Array) -> Run:
+    simulation = simulation.with_errors(simulation.seeds(1))
     loop, trajectory = simulation.loop, Trajectory(simulation.times)
     with np.errstate(all="ignore"), collected_domain_errors() as error_messages:
         stats = RunStatistics(simulation, equilibrium_of(simulation), start[:, None])
@@ -146,16 +147,19 @@ def _run_in_jobs(
         with np.errstate(all="ignore"), collected_domain_errors():
             equilibrium = equilibrium_of(simulation)
             _ = simulation.time_dependence.changes  # Found once, and not in every job.
-        parts = list(chunks(its_starts.shape[1], _starts_per_job(simulation)))
-        jobs += [(simulation, equilibrium, its_starts[:, part]) for part in parts]
+        per_job, seeds = _starts_per_job(simulation), simulation.seeds(its_starts.shape[1])
+        if simulation.noise is not None:
+            per_job = min(per_job, _ERRORS_PER_JOB // (simulation.sample_count * len(simulation.noise)))
+        parts = chunks(its_starts.shape[1], per_job)
+        jobs += [(simulation, equilibrium, its_starts[:, part], seeds[part]) for part in parts]
         counts.append(len(parts))
     finished = iter(run_jobs(_run_job, jobs, executor))
     return [list(islice(finished, count)) for count in counts]
 
 
-def _run_job(simulation: Simulation, equilibrium: Equilibrium, starts: Array) -> _Summary:
+def _run_job(simulation: Simulation, equilibrium: Equilibrium, starts: Array, seeds: list[int]) -> _Summary:
     # A copy has no programs yet. So a job compiles at the same steps wherever it runs, and rounds alike.
-    simulation, plant, log = replace(simulation), simulation.loop.plant, None
+    simulation, plant, log = simulation.with_errors(seeds), simulation.loop.plant, None
     if plant.trace is not None:
         log = CallLog()
         simulation = simulation.with_plant(plant.logging_to(log))

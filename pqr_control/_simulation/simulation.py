@@ -1,5 +1,6 @@
 """A loop, and all that happens to it over a span of time. Only the start is left open."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Self
@@ -13,11 +14,11 @@ from .._expression.symbolic_batch import is_symbolic, zeros
 from .._problem import arguments
 from .._problem.plant import Plant
 from .._runtime.locks import cached_property
-from .._runtime.memory import require_room
 from .bounds import as_bounds
 from .closed_loop import ClosedLoop
 from .loop_cost import running_cost
 from .narrow_features import NarrowFeatures
+from .noise import draw_errors, run_seeds
 from .scenario import Scenario
 from .signals import Signal, as_signal
 from .time_dependence import PROBES, TimeDependence
@@ -41,13 +42,14 @@ class Simulation:
     disturbance: Signal | None
     delay: float
     noise: Array | None  # the standard deviation of each measurement
-    errors: Array | None  # drawn from that noise, with a column for each sample
+    seed: Any  # of that noise
     sizes: Array  # typical of the states
     time_dependence: TimeDependence
     is_one_step: bool  # whether the runs are a single sample long, and get no outcome
     # Whether they follow the end of others, with the plant and the signals as they last were.
     is_extension: bool = False
     checks_each_step: bool = False  # for narrow features, as it is taken
+    errors: Array | None = None  # as from `draw_errors`, once the runs are known
 
     @classmethod
     def of(cls, loop: ClosedLoop, times: Array, scenario: Scenario, example: Array, is_one_step: bool = False) -> Self:
@@ -62,14 +64,14 @@ class Simulation:
                 scenario.disturbance, times, loop.plant.system.ninputs, "disturbance", "plant's inputs"
             )
         delay, noise = _delay(scenario.delay, loop, span), _noise_levels(scenario.noise, loop)
-        errors = None if noise is None else _draw_errors(noise, count_samples(span, loop.period) + 1, scenario.seed)
+        seed = scenario.replayable().seed
         sizes = loop.typical_sizes(example[:, None])[:, 0]
         # A state near the equilibrium with no zero in it, so that it shows a change in any term.
         probe_state = 1e-2 * sizes * np.cos(1 + np.arange(loop.size))
         last_time = last_evaluated(times, float(loop.dt))
         may_change = not is_one_step and loop.plant.may_depend_on_time
         in_time = TimeDependence(loop, may_change, _signals(loop, disturbance), times, last_time, probe_state)
-        return cls(loop, times, settling, bounds, disturbance, delay, noise, errors, sizes, in_time, is_one_step)
+        return cls(loop, times, settling, bounds, disturbance, delay, noise, seed, sizes, in_time, is_one_step)
 
     @property
     def begin(self) -> float:
@@ -193,6 +195,19 @@ class Simulation:
         constant = replace(self.time_dependence, may_change=False, signals=())
         return replace(self.without_noise(), times=times, bounds=None, time_dependence=constant, is_extension=True)
 
+    @property
+    def sample_count(self) -> int:
+        """The most samples that a run can take, with one at the final time."""
+        return count_samples(self.span, self.loop.period) + 1
+
+    def seeds(self, count: int) -> list[int]:
+        """The seeds of the noise for this many runs, or none if there is no noise."""
+        return [] if self.noise is None else run_seeds(self.seed, count)
+
+    def with_errors(self, seeds: Sequence[int]) -> Self:
+        """A copy in which the runs have the noise of these seeds. Like any copy, it has compiled nothing yet."""
+        return replace(self, errors=None if self.noise is None else draw_errors(self.noise, self.sample_count, seeds))
+
     def without_noise(self) -> Self:
         return replace(self, noise=None, errors=None)
 
@@ -247,14 +262,6 @@ class Simulation:
 
 def _signals(loop: ClosedLoop, disturbance: Signal | None) -> tuple[Signal, ...]:
     return tuple(filter(None, [disturbance, loop.set_point.signal if loop.set_point else None]))
-
-
-def _draw_errors(levels: Array, count: int, seed: Any) -> Array:
-    """A column for each sample. Every start meets the same errors, so that runs differ only by their start."""
-    require_room(16 * count * len(levels), f"noise over {count} samples", "Shorten timepts")
-    # A stream of its own, since the same seed may also draw the starts.
-    stream = np.random.default_rng(arguments.random_generator(seed).integers(2**63))
-    return (stream.standard_normal((count, len(levels))) * levels).T
 
 
 def _settling_fraction(settling: Any) -> float:

@@ -169,9 +169,10 @@ def test_the_settling_time_allows_for_noise():
     is_outside = np.abs(stepped.states[0]) > 0.5 * np.sqrt(gain / (2 - gain)) + 0.08
     assert 0 < stepped.settling_time == stepped.time[is_outside][-1] + 0.5 < 3
     options = {"noise": 0.1, "sample_time": 0.1}
-    single = closed_loop_response(MASS, 20, [0, 1], **options).settling_time
+    seeds = basin(MASS, 20, x0=[[0, 0], [1, 1]], **options).seeds
+    singles = [closed_loop_response(MASS, 20, [0, 1], seed=seed, **options).settling_time for seed in seeds]
     batch = compare_degrees(MASS, 20, [[0, 0], [1, 1]], **options).settling_times
-    assert 0 < single < 3 and np.abs(batch - single).max() < 0.1
+    assert 0 < min(singles) < max(singles) < 3 and np.abs(batch - singles).max() < 0.1
 
 
 def test_noise_does_not_excuse_a_run_that_is_stuck():

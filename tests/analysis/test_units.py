@@ -15,7 +15,8 @@ def assert_converges_from_rest(ctrl, times, cost, **options):
     batch = basin(ctrl, times, x0=np.zeros((len(single.states), 2)), **options)
     assert [single.outcome, *batch.outcomes] == ["converged"] * 3
     assert single.cost / cost == pytest.approx(1, rel=1e-6)
-    assert_close(batch.costs / cost, [1, 1], 1e-4)
+    second = cost if batch.seeds is None else closed_loop_response(ctrl, times, 0, seed=batch.seeds[1], **options).cost
+    assert_close(batch.costs / [cost, second], [1, 1], 1e-4)
 
 
 def pulse_cost(height, width):

@@ -63,7 +63,8 @@ def test_each_run_is_the_run_with_its_own_values(name):
     assert result.converged.any() and (name.startswith("integrators") or not result.converged.all())
     for run, start in enumerate(result.starts.T):
         values = {name: row[run] for name, row in result.params.items()}
-        alone = pc.closed_loop_response(ctrl, HORIZON, start, params=values, seed=4, **options)
+        seed = 0 if result.seeds is None else result.seeds[run]
+        alone = pc.closed_loop_response(ctrl, HORIZON, start, params=values, seed=seed, **options)
         assert alone.outcome == result.outcomes[run]
         assert alone.outcome != "converged" or alone.cost == pytest.approx(result.costs[run], rel=1e-5)
 
@@ -92,6 +93,19 @@ def test_the_bound_covers_a_chance_that_is_known_in_closed_form():
     assert f"{failures} of 4000 runs failed. With 95% confidence" in str(result)
     worst = [int(line.split()[0]) for line in str(result).split("The worst runs")[1].splitlines()[2:7]]
     assert len(worst) == 5 and (result.params["a"][worst] > 1).all()
+
+
+@pytest.mark.parametrize("seed", [0, 4])
+def test_the_bound_covers_failures_that_noise_causes(seed):
+    """The law is deadbeat, so each state is minus the last error, and leaves ±2σ independently of the others."""
+    ctrl = pc.pqr(pc.PolynomialSystem(1, 1, dt=1), 1, 0, degree=1)
+    result = pc.basin(ctrl, 10, x0=np.zeros((1, 3000)), noise=1e-3, bounds=(-2e-3, 2e-3), seed=seed)
+    chance = 1 - (1 - 2 * stats.norm.sf(2)) ** 10
+    assert (result.outcomes == "violated").mean() == pytest.approx(chance, abs=0.03)
+    assert np.array_equal(result.outcomes, result.baseline_outcomes) and result.failure_bound(0.999) > chance
+    for run in 0, 1, 2999:
+        alone = pc.closed_loop_response(ctrl, 10, 0, noise=1e-3, seed=result.seeds[run])
+        assert alone.cost == pytest.approx(result.costs[run], rel=1e-9)
 
 
 def test_a_loop_that_is_barely_unstable_does_not_pass_for_converged():
