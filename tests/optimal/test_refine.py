@@ -207,7 +207,7 @@ def test_a_plant_that_cannot_be_traced():
 
 
 def test_a_fit_that_does_worse_is_not_returned(monkeypatch):
-    monkeypatch.setattr(training.Training, "run", lambda self: self._uncorrected)
+    monkeypatch.setattr(training.Training, "run", lambda self: self._data.uncorrected)
     given, x = scalar_cubic(5), [[0.3, 1.1]]  # This series beats its own guard.
     kept = refine(given, 10, box=1.2)
     assert np.array_equal(kept(x), given(x)) and "that law was kept" in str(kept.report)

@@ -9,6 +9,7 @@ import pytest
 from compiled import Compiled
 from helpers import assert_close
 from scipy.integrate import solve_ivp
+from scipy.optimize import linear_sum_assignment
 from untraceable import opaque
 
 import pqr_control as pc
@@ -61,7 +62,8 @@ def test_a_quadrotor_has_the_feedback_of_a_design_at_its_set_point():
         x, own, at_r = tilted(r, size), flying(r), flying_tracker().at(r)
         assert_close(at_r.xeq, hover(r), 1e-10)
         assert_close(at_r(x), flying_tracker()([*x, *r]), 1e-9)
-        assert_close(at_r.E, own.E, 1e-2)
+        ours, theirs = linear_sum_assignment(np.abs(at_r.E[:, None] - own.E))  # Rounding decides a double pole's order.
+        assert_close(at_r.E[ours], own.E[theirs], 1e-2)
         misses.append([np.abs(at_r(x) - own(x)).max(), abs(at_r.value(x - own.xeq) - own.value(x - own.xeq))])
     assert (np.divide(*misses) > [13, 26]).all()
 
