@@ -6,7 +6,7 @@ import numpy as np
 import scipy.optimize
 
 from .._algebra.arrays import Array
-from .._problem.equilibrium import equilibrium_tolerance
+from .._problem.equilibrium import is_drifting
 from .mujoco_system import MujocoSystem, differenced_jacobian
 
 _NEWTON_STEPS = 20
@@ -33,8 +33,7 @@ def trim(system: MujocoSystem, at_rest: Array, nv: int, ueq: Array | None) -> tu
         return smooth.dynamics(0, at[:n], at[n:])
 
     def is_held(at: Array) -> bool:
-        allowed = equilibrium_tolerance(differenced_jacobian(rate, at), at)
-        return bool((np.abs(rate(at)) <= np.maximum(allowed, 1e-12)).all())
+        return not is_drifting(rate(at), differenced_jacobian(rate, at), at, discrete=False).any()
 
     unbounded = np.repeat([[-np.inf], [np.inf]], len(point), axis=1)
     bounds = np.hstack([unbounded[:, :n], system.input_range])[:, unknown]

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._tracing.user_function import UserFunction
-from .equilibrium import equilibrium_tolerance
+from .equilibrium import is_drifting
 from .parameters import as_params, with_checked_params
 from .plant import Plant, UserCoordinates
 from .polynomial_system import (
@@ -177,9 +177,9 @@ def check_timebase(system: Any, model: PolynomialSystem, sample_time: float | No
 
 def _check_equilibrium_of_linear_plant(system: control.StateSpace, problem: ControlProblem) -> None:
     point = np.concatenate([problem.origin.xeq, problem.origin.ueq])
-    change = system.A - np.eye(problem.n) if problem.model.dt or system.dt else system.A
-    jacobian = np.hstack([change, system.B])[problem.design_states]
-    if (np.abs(jacobian @ point) > equilibrium_tolerance(jacobian, point)).any():
+    jacobian, discrete = np.hstack([system.A, system.B]), bool(problem.model.dt or system.dt)
+    drift = jacobian @ point - discrete * problem.origin.xeq
+    if is_drifting(drift, jacobian, point, discrete)[problem.design_states].any():
         raise ValueError(
             "plant is linear and not in equilibrium at the design's operating point, so it seems to be in deviations. "
             "For a linearisation, pass from_nlsys(sys, xeq, ueq, degree=1), which remembers its point."

@@ -11,7 +11,7 @@ import scipy.linalg
 from .._algebra.arrays import Array
 from .._algebra.bisection import last_inside
 from .._algebra.sublevel_set import RayProfiles, SublevelSet, highest_on_the_way
-from .._problem.equilibrium import equilibrium_tolerance
+from .._problem.equilibrium import equilibrium_tolerance, is_drifting
 from .._problem.region import unit_directions
 from .._runtime.deadline import OutOfTime, check_deadline, time_limit
 from .._simulation.closed_loop import ClosedLoop
@@ -119,20 +119,21 @@ def _check_equilibrium(equations: Equations, loop: ClosedLoop) -> None:
             f"a plant whose equation for {label} has a slope that could not be bounded at the operating point"
         )
 
-    # The same test as that of `from_nlsys`, which lets a root finder's error pass.
-    n, origin = loop.n, loop.problem.origin
+    # The enclosure shows a jump too. A root finder's error passes, at the scale of the design.
+    n, origin, plant, kept = loop.n, loop.problem.origin, loop.plant, loop.problem.design_states
     jacobian = np.abs(dynamics.slopes.middle) @ equations.in_y(Interval(np.eye(loop.size))).magnitude
-    in_inputs = loop.plant.jacobian(0, loop.plant.xeq, loop.plant.ueq)
-    allowed = equilibrium_tolerance(jacobian, np.pad(origin.xeq, (0, loop.size - n))) + 1e-14 * loop.magnitudes[
-        seen
-    ] * bool(loop.dt)
-    if in_inputs is not None:
-        allowed[: len(loop.problem.design_states)] += equilibrium_tolerance(
-            in_inputs[loop.problem.design_states, n:], origin.ueq
-        ) * (LoopFormulas.of(loop).hold or 1)
-    is_drifting = dynamics.at_origin.magnitude > allowed
-    if is_drifting.any():
-        row = int(is_drifting.argmax())
+    allowed = equilibrium_tolerance(jacobian, np.pad(origin.xeq, (0, loop.size - n)), np.minimum(loop.state_scales, 1))
+    allowed += 1e-14 * loop.magnitudes[seen] * bool(loop.dt)
+    is_moving = np.zeros(len(seen), bool)
+    if (of_plant := plant.jacobian(0, plant.xeq, plant.ueq)) is not None:
+        hold = LoopFormulas.of(loop).hold or 1
+        allowed[: len(kept)] += equilibrium_tolerance(of_plant[kept, n:], origin.ueq) * hold
+        # That scale may be far too large, so the plant must also pass the test of `from_nlsys`.
+        drift = plant.rate(0, plant.xeq, plant.ueq) - bool(loop.dt) * plant.xeq
+        is_moving = np.isin(seen, np.flatnonzero(is_drifting(drift, of_plant, np.append(plant.xeq, plant.ueq), bool(loop.dt))))
+    is_moving |= dynamics.at_origin.magnitude > allowed
+    if is_moving.any():
+        row = int(is_moving.argmax())
         raise scope.refusal(
             f"a plant that is not in equilibrium at the design's operating point, or jumps there: "
             f"{loop.state_labels[seen[row]]} changes by up to {dynamics.at_origin.magnitude[row]:.4g}"

@@ -20,6 +20,7 @@ from .._expression.graph import Expression
 from .._expression.symbolic_batch import is_symbolic, zeros
 from .._problem import arguments
 from .._problem.angles import periods_in, whole_turns
+from .._problem.equilibrium import equilibrium_tolerance, is_drifting
 from .._problem.plant import Plant
 from .._problem.plant_choice import check_timebase, chosen_plant
 from .._problem.polynomial_system import dynamics_of
@@ -195,6 +196,22 @@ class ClosedLoop(StateLayout):
     def input_sizes(self, state_sizes: Array) -> Array:
         """The size of each input under LQR, where the states have these sizes."""
         return input_sizes(self.problem, self.linear, state_sizes)
+
+    def is_load(self, drift: Array, jacobian: Array, of_plant: Array) -> Array:
+        """For each tested state, whether its drift at the operating point is more than the rounding of that point.
+
+        `jacobian` is that of the drift in the tested states, and `of_plant` that of the plant's update in [x; u].
+        """
+        tested, plant = self.tested_states, self.plant
+        in_plant, point = tested < self.n, np.concatenate([plant.xeq, plant.ueq])
+        rows = tested[in_plant]
+        is_load = np.abs(drift) > equilibrium_tolerance(jacobian, self.magnitudes[tested])
+        plant_drift = np.zeros(self.n)
+        plant_drift[rows] = drift[in_plant]
+        is_load[in_plant] &= is_drifting(plant_drift, of_plant, point, bool(self.dt))[rows]
+        # An observer's copy of the plant has the same error, but its terms are out of sight.
+        allowed = equilibrium_tolerance(jacobian, self.magnitudes[tested], np.minimum(self.state_scales[tested], 1))
+        return is_load & (in_plant | (np.abs(drift) > allowed))
 
     def law_failure(self, states: Array) -> str | None:
         """A message, if the law has no value at one of these states."""

@@ -5,7 +5,6 @@ import scipy.integrate
 import scipy.linalg
 
 from .._algebra.arrays import Array
-from .._problem.equilibrium import equilibrium_tolerance
 from .._runtime.locks import cached_property
 from .._runtime.notices import silenced
 from .equilibrium import Equilibrium, LoadSearch
@@ -124,14 +123,11 @@ class DenseEquilibrium(Equilibrium):
 
     def _move_to_balance(self, load: Array) -> None:
         loop = self._loop
-        open_loop = np.hstack([self._jacobian, self._open_loop.in_input[self._tested_states]])
-        allowed = equilibrium_tolerance(
-            open_loop, np.concatenate([loop.magnitudes[self._tested_states], loop.plant.ueq])
-        )
+        of_plant = np.hstack([self._open_loop.in_state[: loop.n, : loop.n], self._open_loop.in_input[: loop.n]])
         # The residual of a root finder is an error in the operating point, and not a load.
         is_shifted = loop.problem.origin.is_shifted if loop.has_observer else loop.plant.is_shifted
         is_inexact = is_shifted | (loop.magnitudes[self._tested_states] > 0)
-        leftover = np.where((np.abs(load) <= allowed) & is_inexact, load, 0)
+        leftover = np.where(~loop.is_load(load, self._jacobian, np.nan_to_num(of_plant)) & is_inexact, load, 0)
         if self._simulation.disturbance is not None:
             leftover = np.where(
                 self._open_loop.in_input[self._tested_states] @ self._final_disturbance != 0, 0, leftover

@@ -7,7 +7,7 @@ import numpy as np
 from .._algebra.arrays import Array
 from .._algebra.terms import Terms
 from .._expansion import exact
-from .._problem.equilibrium import equilibrium_tolerance
+from .._problem.equilibrium import is_drifting
 from .._problem.formula import Formula
 from .._problem.plant_choice import own_plant
 from .._problem.plant_formula import frozen_formula
@@ -86,10 +86,9 @@ class PathExpansion:
 
     def _check_equilibrium(self, t: float, drift: Array, terms: Terms) -> None:
         problem, point = self._problem, self._problem.operating_point
-        jacobian = terms.linear_part() - bool(problem.model.dt) * np.eye(problem.n, len(point))
-        is_drifting = np.abs(drift) > equilibrium_tolerance(jacobian, point) + 1e-14 * np.abs(point[: problem.n])
-        if is_drifting[problem.design_states].any():
-            state = problem.design_states[is_drifting[problem.design_states].argmax()]
+        is_moving = is_drifting(drift, terms.linear_part(), point, bool(problem.model.dt))[problem.design_states]
+        if is_moving.any():
+            state = problem.design_states[is_moving.argmax()]
             raise ValueError(
                 f"the plant leaves its operating point: at t = {t:.6g}, {self._names[state]} changes by "
                 f"{drift[state]:.4g} there. Find a path for it, and pass that to follow()."

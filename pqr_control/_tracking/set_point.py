@@ -13,7 +13,7 @@ from .._expression.function import Function
 from .._expression.graph import Expression, where
 from .._expression.matrix import Matrix
 from .._expression.routine import Routine
-from .._problem.equilibrium import equilibrium_tolerance
+from .._problem.equilibrium import is_drifting
 from .._problem.formula import Formula
 from .._problem.integrators import OutputIntegrators
 from .._problem.problem import ControlProblem
@@ -189,11 +189,9 @@ class SetPointSolver:
 def drift_at_operating_point(plant: Formula, problem: ControlProblem) -> Array:
     """The rate, or the change over a step, of each design state that is not in equilibrium. The others get 0."""
     point, n = problem.operating_point, problem.n
-    drift, jacobian, rounding = _drift(plant, problem), np.nan_to_num(plant.jacobian(point)), np.zeros(n)
-    if problem.model.dt:
-        jacobian, rounding = jacobian - np.eye(*jacobian.shape), 1e-14 * np.abs(point[:n])
-    is_drifting = np.abs(drift) > equilibrium_tolerance(jacobian, point) + rounding
-    return np.where(is_drifting & np.isin(np.arange(n), problem.design_states), drift, 0)
+    drift, jacobian = _drift(plant, problem), np.nan_to_num(plant.jacobian(point))
+    is_moving = is_drifting(drift, jacobian, point, bool(problem.model.dt))
+    return np.where(is_moving & np.isin(np.arange(n), problem.design_states), drift, 0)
 
 
 def _drift(plant: Formula, problem: ControlProblem) -> Array:
