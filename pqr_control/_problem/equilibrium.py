@@ -17,6 +17,8 @@ _SIX_DIGITS = 5e-6
 _ROOT_ERROR = 1e-8
 _ROUNDING = 1e-14
 _POWER_ITERATIONS = 64
+# A plant that bends only farther out than this is as good as linear: its coefficients may be the noise of a fit.
+_STRAIGHT = 1e3
 
 
 def operating_point(xeq: Any, ueq: Any, n: int, m: int) -> tuple[Array, Array]:
@@ -35,10 +37,11 @@ def equilibrium_tolerance(jacobian: Array, point: Array, sizes: Array | float = 
     return np.abs(jacobian) @ (_SIX_DIGITS * np.abs(point) + _ROOT_ERROR * sizes)
 
 
-def is_drifting(drift: Array, jacobian: Array, point: Array, discrete: bool) -> Array:
+def is_drifting(drift: Array, jacobian: Array, point: Array, discrete: bool, terms: Terms | None = None) -> Array:
     """For each state, whether its drift at the point [x; u] is more than rounding or a root finder leaves.
 
-    `drift` is the rate, or the change over a step. `jacobian` is that of the update function.
+    `drift` is the rate, or the change over a step. `jacobian` is that of the update function, and `terms` are any
+    of its series.
     """
     n = len(drift)
     if not drift.any():
@@ -47,6 +50,11 @@ def is_drifting(drift: Array, jacobian: Array, point: Array, discrete: bool) -> 
         jacobian = jacobian - np.eye(*jacobian.shape)
     slopes, rounding = np.abs(jacobian), _ROUNDING * np.abs(point[:n]) * discrete
     as_given = _is_unbalanced(np.abs(drift) - rounding, slopes, np.abs(point))
+    if terms is not None and as_given.any():
+        # In a plant that is written in deviations the terms are hidden, but its curvature gives the states a size.
+        has_no_terms = ~slopes[:, point != 0].any(axis=1)
+        allowed = _ROOT_ERROR * slopes[:, :n] @ _linear_ranges(terms, slopes)
+        as_given &= ~(has_no_terms & (np.abs(drift) <= np.minimum(allowed, _negligible_input(slopes[:, n:]))))
 
     # Where a whole part of the plant rests at zero, a root finder leaves noise there, which has no terms to be judged
     # against. Such entries stand for zeros if the equations hold with zeros in their place, and none is the worse.
@@ -70,6 +78,17 @@ def _is_unbalanced(residuals: Array, slopes: Array, magnitudes: Array) -> Array:
     rounding = _ROUNDING * np.where(slopes.any(axis=1), slopes.sum(axis=1), 1)
     rounding = np.minimum(rounding, _negligible_input(slopes[:, len(residuals) :]))
     return is_open & ~(has_no_terms & (residuals <= rounding))
+
+
+def _linear_ranges(terms: Terms, slopes: Array) -> Array:
+    """For each state, the distance at which a power of it first matches its linear term, up to 1; or 0 if none does."""
+    ranges = np.full(len(slopes), np.inf)
+    for degree, (rows, indices, coefficients) in terms.of_degree(2).groups.items():
+        is_power = (indices == indices[:, :1]).all(axis=1) & (indices[:, 0] < len(slopes)) & (coefficients != 0)
+        states = indices[is_power, 0]
+        ratios = slopes[rows[is_power], states] / np.abs(coefficients[is_power])
+        np.minimum.at(ranges, states[ratios > 0], ratios[ratios > 0] ** (1 / (degree - 1)))
+    return np.where(ranges < _STRAIGHT, np.minimum(ranges, 1), 0)
 
 
 def _negligible_input(gains: Array) -> Array:
@@ -110,7 +129,7 @@ def check_equilibrium(rate: Array, terms: Terms, point: Array, discrete: bool, l
     """
     n, jacobian = len(rate), terms.linear_part()
     drift = rate - point[:n] if discrete else rate
-    drift = np.where(is_drifting(drift, jacobian, point, discrete), drift, 0)
+    drift = np.where(is_drifting(drift, jacobian, point, discrete, terms), drift, 0)
     if not drift.any():
         return None
     if discrete:

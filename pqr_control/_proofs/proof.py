@@ -12,6 +12,7 @@ from .._algebra.arrays import Array
 from .._algebra.bisection import last_inside
 from .._algebra.sublevel_set import RayProfiles, SublevelSet, highest_on_the_way
 from .._problem.equilibrium import equilibrium_tolerance, is_drifting
+from .._problem.polynomial_system import dynamics_of
 from .._problem.region import unit_directions
 from .._runtime.deadline import OutOfTime, check_deadline, time_limit
 from .._simulation.closed_loop import ClosedLoop
@@ -130,7 +131,8 @@ def _check_equilibrium(equations: Equations, loop: ClosedLoop) -> None:
         allowed[: len(kept)] += equilibrium_tolerance(of_plant[kept, n:], origin.ueq) * hold
         # That scale may be far too large, so the plant must also pass the test of `from_nlsys`.
         drift = plant.rate(0, plant.xeq, plant.ueq) - bool(loop.dt) * plant.xeq
-        is_moving = np.isin(seen, np.flatnonzero(is_drifting(drift, of_plant, np.append(plant.xeq, plant.ueq), bool(loop.dt))))
+        point, terms = np.append(plant.xeq, plant.ueq), dynamics_of(loop.problem.model).terms
+        is_moving = np.isin(seen, np.flatnonzero(is_drifting(drift, of_plant, point, bool(loop.dt), terms)))
     is_moving |= dynamics.at_origin.magnitude > allowed
     if is_moving.any():
         row = int(is_moving.argmax())

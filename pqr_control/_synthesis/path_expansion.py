@@ -86,7 +86,7 @@ class PathExpansion:
 
     def _check_equilibrium(self, t: float, drift: Array, terms: Terms) -> None:
         problem, point = self._problem, self._problem.operating_point
-        is_moving = is_drifting(drift, terms.linear_part(), point, bool(problem.model.dt))[problem.design_states]
+        is_moving = is_drifting(drift, terms.linear_part(), point, bool(problem.model.dt), terms)[problem.design_states]
         if is_moving.any():
             state = problem.design_states[is_moving.argmax()]
             raise ValueError(

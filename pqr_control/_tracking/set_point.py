@@ -16,6 +16,7 @@ from .._expression.routine import Routine
 from .._problem.equilibrium import is_drifting
 from .._problem.formula import Formula
 from .._problem.integrators import OutputIntegrators
+from .._problem.polynomial_system import dynamics_of
 from .._problem.problem import ControlProblem
 from .._problem.scales import signal_scales
 from .._problem.surface import Surface
@@ -190,7 +191,7 @@ def drift_at_operating_point(plant: Formula, problem: ControlProblem) -> Array:
     """The rate, or the change over a step, of each design state that is not in equilibrium. The others get 0."""
     point, n = problem.operating_point, problem.n
     drift, jacobian = _drift(plant, problem), np.nan_to_num(plant.jacobian(point))
-    is_moving = is_drifting(drift, jacobian, point, bool(problem.model.dt))
+    is_moving = is_drifting(drift, jacobian, point, bool(problem.model.dt), dynamics_of(problem.model).terms)
     return np.where(is_moving & np.isin(np.arange(n), problem.design_states), drift, 0)
 
 

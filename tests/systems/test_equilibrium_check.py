@@ -78,6 +78,16 @@ def test_what_a_root_finder_leaves_of_zero_passes(update, n, inputs, place):
     pc.from_nlsys(ct.nlsys(cart_pole, states=4, inputs=1), [place, 0, 1e-17, 0], degree=1)
 
 
+@pytest.mark.parametrize("unit", [1, 1e-12])
+def test_a_plant_in_deviations_is_judged_by_its_curvature(unit):
+    def plant(error):
+        return ct.nlsys(lambda t, x, u, params: u + unit * (error - np.sin(x / unit)), states=1, inputs=1)
+
+    pc.from_nlsys(plant(1e-9), 0, degree=3)
+    with pytest.raises(ValueError, match="not an equilibrium"):
+        pc.from_nlsys(plant(0.1), 0, degree=3)
+
+
 def test_constants_that_cancel_to_rounding_pass():
     pc.from_nlsys(ct.nlsys(lambda t, x, u, params: 0.1 + 0.2 - 0.3 + u - x, states=1, inputs=1), 0, degree=1)
 
