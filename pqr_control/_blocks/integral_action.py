@@ -13,6 +13,7 @@ from .._problem.problem import ControlProblem
 from .._problem.savable import checked_array
 from .._problem.states import ControllerStates
 from .._solvers.solution import LQRSolution
+from .._tracking.tracking import Reference
 from .antiwindup import conditional_integration
 from .block import Block, Place, States
 from .signals import Signals
@@ -36,14 +37,19 @@ class IntegralAction(Wrapper, kind="integral_action"):
 
     def own_update(self, z: Expression, signals: Signals, u: Expression) -> Expression:
         error, state = signals.unbiased or (signals.error, signals.measured)
-        set_point = None if signals.reference is None else signals.reference.set_point
-        rate = self._integrators.express_rate_about(error, z, state, set_point)
+        rate = self.express_integrands(error, z, state, signals.reference)
         if signals.limits is not None:
             rate = self._without_windup(rate, signals, u)
         # One bad reading must not spoil the states for ever, so they wait for a good one.
         rate = signals.if_finite([error, rate], rate, 0)
         # On a discrete plant they add up the samples, whatever its dt, as in python-control.
         return z + rate if self.problem.model.dt else self.advanced(z, rate)
+
+    def express_integrands(
+        self, error: Expression, z: Expression, state: Expression, reference: Reference | None
+    ) -> Expression:
+        """What is integrated, where the plant has this state, which is off the reference equilibrium by `error`."""
+        return self._integrators.express_rate_about(error, z, state, None if reference is None else reference.set_point)
 
     def at_set_point(self, inner: Block) -> Self:
         return replace(self, inner=inner, tracker_gain=self._antiwindup_gain)

@@ -13,6 +13,7 @@ from .._algebra.series import MappedSeries
 from .._blocks.block import Place
 from .._blocks.design import Design
 from .._blocks.input_state import InputState
+from .._blocks.integral_action import IntegralAction
 from .._blocks.one_set_point import settled_states
 from .._blocks.signals import Signals
 from .._expression import graph
@@ -212,6 +213,22 @@ class ClosedLoop(StateLayout):
         # An observer's copy of the plant has the same error, but its terms are out of sight.
         allowed = equilibrium_tolerance(jacobian, self.magnitudes[tested], np.minimum(self.state_scales[tested], 1))
         return is_load & (in_plant | (np.abs(drift) > allowed))
+
+    def hidden_offsets(self, equilibria: Array) -> Array:
+        """For each column, the least offset of the plant's states that explains the errors in the integrated outputs.
+
+        Integrators leave none, unless they read an estimate or a sensor that is wrong.
+        """
+        offsets, integrators = np.zeros(equilibria.shape), self.design.find(IntegralAction)
+        if integrators is None or not self.has_observer:
+            return offsets
+        integrands, origin = self._wiring.true_integrands(integrators), np.zeros(self.size)
+        scales = self.state_scales[: self.n]
+        slopes = integrands.jacobian(origin, self._inputs(origin))[:, : self.n] * scales
+        sizes = np.abs(slopes).max(axis=1, keepdims=True) + np.finfo(float).tiny  # The outputs have their own units.
+        errors = integrands(equilibria, self._inputs(equilibria))
+        offsets[: self.n] = scales[:, None] * (np.linalg.pinv(slopes / sizes) @ (errors / sizes))
+        return offsets
 
     def law_failure(self, states: Array) -> str | None:
         """A message, if the law has no value at one of these states."""

@@ -52,9 +52,17 @@ def _has_left_bounds(stats: RunStatistics) -> Array:
 
 
 def _ends_near_equilibrium(stats: RunStatistics, floors: Array) -> Array:
+    is_near = _is_near(stats, stats.final_offsets, floors + stats.noise_band)
+    targets = stats.targets
+    if stats.simulation.is_judged_by_path or not targets.holds_load.any():
+        return is_near
+    # Behind an observer, integrators may balance a load while the true outputs are far from their references.
+    hidden = stats.equilibrium.simulation.loop.hidden_offsets(targets.states)
+    return is_near & (~targets.holds_load | _is_near(stats, hidden, floors))
+
+
+def _is_near(stats: RunStatistics, offsets: Array, excused: Array) -> Array:
     settling, kept = stats.simulation.settling, stats.simulation.loop.problem.design_states
-    offsets = stats.final_offsets
-    excused = floors + stats.noise_band
     excess = offsets - np.clip(offsets, -excused, excused)
     is_near = stats.squared_norm(excess) <= settling**2 * stats.reference_squared_norm
     # The cost may barely see a state, which must settle all the same.

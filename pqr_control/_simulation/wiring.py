@@ -6,6 +6,7 @@ import numpy as np
 
 from .._algebra.arrays import Array
 from .._blocks.block import Block
+from .._blocks.integral_action import IntegralAction
 from .._blocks.output_feedback import express_sensed_input
 from .._blocks.signals import Signals
 from .._estimation.sensors import Sensors
@@ -52,6 +53,18 @@ class Wiring:
             return self.express_controller_rate(state, self.express_signals(state, inputs, u), u)
 
         return Function.of(formula, self._size, self.block.problem.m, self._ninputs)
+
+    def true_integrands(self, integrators: IntegralAction) -> Function:
+        """From the state and the inputs to what the integrators would get if they read the plant's true state."""
+
+        def formula(state: Expression, inputs: Expression) -> Expression:
+            (x, z), block = self._in_block(state), self.block
+            signals = block.signals(x, inputs[block.nmeasured + self.ninput_errors :])
+            turns = express_whole_turns(signals.error, block.problem.periods)
+            integrals = z[integrators.inner.nstates : integrators.nstates]
+            return integrators.express_integrands(signals.error - turns, integrals, x - turns, signals.reference)
+
+        return Function.of(formula, self._size, self._ninputs)
 
     @property
     def ninput_errors(self) -> int:
