@@ -149,8 +149,10 @@ class Certificate(Report):
         notes = []
         if self.limited_by in reasons.ADVICE:
             notes.append(reasons.ADVICE[self.limited_by])
+        if self.level and self.counterexample is not None:
+            notes.append("The counterexample bounds only the level set of v: a run from there may still converge.")
         if self.floor:
-            notes.append(f"The operating point may not be an exact equilibrium: runs end within v ≤ {self.floor:.5g}.")
+            notes.append(f"Runs end within v ≤ {self.floor:.5g}, which allows for the rounding of the operating point.")
         if not self._has_own_value:
             notes.append("ctrl.value does not fall along this loop, so v is a quadratic that suits its linearisation.")
         conditions = [f"sampled every {self._loop.sample_time:g}"] if self._loop.sample_time else []

@@ -168,7 +168,9 @@ class Design:
     def require_traced(self, caller: str) -> None:
         for part in *self.block.parts(), *self.problem.controller_states.parts():
             if isinstance(part, Formula) and part.obstacle is not None:
-                raise ValueError(f"{caller} must write out the plant that ctrl carries, but {part.obstacle}")
+                # The advice is for the call that gave ctrl its plant, since this one has no such argument.
+                where = " to output_feedback or track" if part.obstacle.endswith("plant=") else ""
+                raise ValueError(f"{caller} must write out the plant that ctrl carries, but {part.obstacle}{where}")
 
     def require_schedule_is_held(self) -> None:
         """Refuse any schedule with values that the design cannot use, for its limits, its hold or its observer."""

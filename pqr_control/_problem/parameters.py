@@ -57,10 +57,12 @@ def with_checked_params(plant: Plant, params: Mapping[str, Any]) -> Plant:
     if isinstance(plant.system, FormulaSystem) and not set(params) <= set(plant.system.params):
         raise ValueError(
             "params cannot change the trace of a plant from a file or a pickle, whose parameters are fixed unless it "
-            "is scheduled on them. Pass the plant itself."
+            "is scheduled on them. Pass the original system too, as plant=model.plant."
         )
     if isinstance(plant.system, Simulator):
-        raise ValueError("a simulator has no params. Change its model, and pass the plant that is made from that.")
+        raise ValueError(
+            "a simulator has no params. Change its MuJoCo model, and pass plant=from_mujoco(changed, …).plant."
+        )
     changed = plant.with_params(params)
     declared = set(declared_params(plant.system)) | set(plant.params)
     keys = [_WatchedName(name) if isinstance(name, str) and name not in declared else name for name in params]

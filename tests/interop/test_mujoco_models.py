@@ -127,7 +127,7 @@ def test_the_analyses_agree_with_those_of_the_equations(arm):
     np.testing.assert_allclose(end, [0.2, 1], atol=1e-5)
     with pytest.raises(ValueError, match="simulator, and has no formula"):
         certify(ctrl)
-    with pytest.raises(ValueError, match="simulator has no params"):
+    with pytest.raises(ValueError, match=r"simulator has no params.*plant=from_mujoco\(changed, …\)\.plant"):
         basin(ctrl, 6, x0=starts, params={"mass": 2})
 
 
@@ -300,7 +300,9 @@ def test_an_observer_for_c_runs_on_the_expansion_and_is_checked_in_mj_step(tmp_p
     model = from_mujoco(simulator, [1], degree=3)
     ctrl = pqr(model, 10, 1, sample_time=0.01)
     with pytest.warns(UserWarning, match="pass that as plant="):
-        output_feedback(ctrl, ["pin"], 1, 1e-3)
+        on_simulator = output_feedback(ctrl, ["pin"], 1, 1e-3)
+    with pytest.raises(ValueError, match="as plant= to output_feedback or track"):
+        to_c(on_simulator, "law")
     compensator, data = output_feedback(ctrl, ["pin"], 1, 1e-3, plant=model), mujoco.MjData(simulator)
     assert compensator.plant.name == model.plant.name
 

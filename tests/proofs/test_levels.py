@@ -92,7 +92,7 @@ def test_it_proves_nearly_the_best_level(name, degree):
     proof = certify(ctrl, plant=plant, timeout=np.inf)
     assert 0.99 * best < proof.level < best
     assert proof.level < ctrl.value(proof.counterexample) < 1.01 * best
-    assert not proof.contains(proof.counterexample)
+    assert not proof.contains(proof.counterexample) and "bounds only the level set" in str(proof)
 
 
 class BlindFalsifier:
@@ -220,7 +220,7 @@ def test_true_plants_about_an_operating_point(name):
         ctrl = track(limit(pqr(plant, 1, 1, degree=3), -2, 2), ["angle"], plant=plant).at(0.3)
     proof = certify(ctrl, plant=plant)
     assert 0 < proof.floor < 1e-15 * proof.level
-    assert "may not be an exact equilibrium" in str(proof) and "model" not in str(proof)
+    assert "allows for the rounding of the operating point" in str(proof) and "model" not in str(proof)
     assert_value_falls(ctrl, plant, proof)
 
 
