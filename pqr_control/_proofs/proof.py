@@ -120,16 +120,16 @@ def _check_equilibrium(equations: Equations, loop: ClosedLoop) -> None:
             f"a plant whose equation for {label} has a slope that could not be bounded at the operating point"
         )
 
-    # The enclosure shows a jump too. A root finder's error passes, at the scale of the design.
+    # The enclosure shows a jump too. Its own rounding must pass, whatever the scale of the cost.
     n, origin, plant, kept = loop.n, loop.problem.origin, loop.plant, loop.problem.design_states
     jacobian = np.abs(dynamics.slopes.middle) @ equations.in_y(Interval(np.eye(loop.size))).magnitude
-    allowed = equilibrium_tolerance(jacobian, np.pad(origin.xeq, (0, loop.size - n)), np.minimum(loop.state_scales, 1))
+    allowed = equilibrium_tolerance(jacobian, np.pad(origin.xeq, (0, loop.size - n)), sizes=1)
     allowed += 1e-14 * loop.magnitudes[seen] * bool(loop.dt)
     is_moving = np.zeros(len(seen), bool)
     if (of_plant := plant.jacobian(0, plant.xeq, plant.ueq)) is not None:
         hold = LoopFormulas.of(loop).hold or 1
         allowed[: len(kept)] += equilibrium_tolerance(of_plant[kept, n:], origin.ueq) * hold
-        # That scale may be far too large, so the plant must also pass the test of `from_nlsys`.
+        # A size of 1 may be far too large, so the plant must also pass the test of `from_nlsys`.
         drift = plant.rate(0, plant.xeq, plant.ueq) - bool(loop.dt) * plant.xeq
         point, terms = np.append(plant.xeq, plant.ueq), dynamics_of(loop.problem.model).terms
         is_moving = np.isin(seen, np.flatnonzero(is_drifting(drift, of_plant, point, bool(loop.dt), terms)))
