@@ -196,7 +196,10 @@ def test_everything_at_once_in_every_analysis(dt):
     options = {"bounds": (-0.85, 0.85), "disturbance": lambda t: 0.2 * (t > 3), "delay": 0.1, "noise": 1e-3, "seed": 4}
     options |= {} if dt else {"sample_time": 0.2}
     result = basin(ctrl, 25, box=1, samples=6, baseline=ctrl.truncate(2), **options)
-    singles = [closed_loop_response(ctrl, 25, start, **options) for start in result.starts.T]
+    singles = [
+        closed_loop_response(ctrl, 25, start, **(options | {"seed": seed}))
+        for start, seed in zip(result.starts.T, result.seeds, strict=True)
+    ]
     assert result.outcomes.tolist() == [run.outcome for run in singles]
     assert set(result.outcomes) == {"converged", "violated"}
     assert_close(result.costs, [run.cost for run in singles], 1e-5)
