@@ -54,7 +54,7 @@ def _layout(value: Any, arrays: list[Any]) -> Any:
     """A key that is equal for arguments which need the same formula. Their arrays are appended to the list."""
     if isinstance(value, np.ndarray | SymbolicBatch):
         arrays.append(value)
-        return value.ndim, len(value) if value.ndim > 1 else 1
+        return value.ndim, _row_count(value)
     if isinstance(value, tuple | PerColumn):
         parts = value if isinstance(value, tuple) else vars(value).values()
         return (type(value), *[_layout(part, arrays) for part in parts])
@@ -164,7 +164,7 @@ class Compiler:
                 return None
             self._programs[key] = None
             if (traced := self._traced(key, function, arguments)) is not None:
-                variables = [graph.variable(len(array) if array.ndim > 1 else 1) for array in arrays]
+                variables = [graph.variable(_row_count(array)) for array in arrays]
                 formula = Function(variables, traced.routine.function.express(graph.concatenate(variables)))
                 varying = [number for number, array in enumerate(arrays) if array.ndim == 3]
                 try:
@@ -200,7 +200,7 @@ def _only_records(function_and_fixed: tuple[Any, Any], *point: Any) -> tuple[tup
 def _trace(function: Callable[..., Any], arguments: Any) -> _Traced:
     arrays: list[Any] = []
     _layout(arguments, arrays)
-    stacked = graph.variable(sum(len(array) if array.ndim > 1 else 1 for array in arrays))
+    stacked = graph.variable(sum(_row_count(array) for array in arrays))
     results, outputs = function(*_filled(arguments, SymbolicBatch(stacked))), list[Any]()
     _layout(results, outputs)
     column: Expression = graph.concatenate(map(column_of, outputs))
@@ -213,10 +213,15 @@ def _filled(template: Any, rows: Any) -> Any:
 
     def following(array: Any) -> Any:
         nonlocal start
-        first, start = start, start + (len(array) if array.ndim > 1 else 1)
+        first, start = start, start + _row_count(array)
         return rows[first:start] if array.ndim > 1 else rows[first]
 
     return mapped(following, template)
+
+
+def _row_count(array: Any) -> int:
+    """A vector over the batch counts as one row."""
+    return len(array) if array.ndim > 1 else 1
 
 
 def _width(arrays: Sequence[Array]) -> int:

@@ -70,10 +70,8 @@ class Program:
         """
         arrays = [np.require(argument, float, "A") for argument in arguments]
         for array, size in zip(arrays, self.sizes, strict=True):
-            if array.shape[:-1] not in [(size, passes), (size,), *[()] * (size == 1)] or array.shape[-1] not in (
-                1,
-                width,
-            ):
+            rows_fit = array.shape[:-1] in [(size, passes), (size,)] or (size == 1 and array.ndim <= 1)
+            if not rows_fit or array.shape[-1] not in (1, width):
                 raise ValueError("the arguments of a program do not fit it")
         carried, records = np.empty((self.carried_size, width)), np.empty((self.recorded_size, lead + passes, width))
         buffers = *arrays, carried, records[:, lead:]
